@@ -1,0 +1,5 @@
+"""`python -m hpxtool`."""
+
+from hpxtool.cli.main import main
+
+main()

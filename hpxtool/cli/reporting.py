@@ -1,0 +1,81 @@
+"""The one place where errors, notices and signals become messages and exit codes."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+import click
+
+from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+class ReportingGroup(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with _unwinding_on_signals():
+                return super().invoke(ctx)
+        except OptionError as error:
+            raise click.UsageError(_printable(str(error))) from error
+        except HpxError as error:
+            raise click.ClickException(_printable(str(error))) from error
+        except MemoryError as error:
+            raise click.ClickException("There is not enough memory for this input.") from error
+        except BrokenPipeError:
+            # Python flushes stdout as it exits, and would complain of the closed pipe then.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+            raise SystemExit(128 + signal.SIGPIPE) from None
+        except OSError as error:
+            raise click.ClickException(f"A read or write failed: {error.strerror or error}.") from error
+
+
+@contextmanager
+def notices(*, quiet: bool) -> Iterator[None]:
+    """Print the library's notices once the work has succeeded, so that an error stands alone."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    labels: dict[type[Warning], str] = {HpxWarning: "Warning"} | ({} if quiet else {HpxNotice: "Note"})
+    for warning in caught:
+        if warning.category in labels:
+            click.echo(f"{labels[warning.category]}: {_printable(str(warning.message))}", err=True)
+
+
+def is_watched(*, quiet: bool) -> bool:
+    """Whether someone is there to see progress and a closing line."""
+    return not quiet and sys.stderr is not None and sys.stderr.isatty()
+
+
+def announce(result: object, *, quiet: bool) -> None:
+    if is_watched(quiet=quiet):
+        click.echo(_printable(str(result)), err=True)
+
+
+def _printable(text: str) -> str:
+    """Escape control characters, which a path or a header could use to drive the terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Turn a stop signal into an exception, so that temporary files are removed on the way out."""
+
+    def stop(number: int, _frame: FrameType | None) -> None:
+        for each in _STOP_SIGNALS:
+            signal.signal(each, signal.SIG_IGN)
+        raise SystemExit(128 + number)
+
+    # nohup and background jobs ignore some of these on purpose.
+    heeded = [number for number in _STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
+    previous = {number: signal.signal(number, stop) for number in heeded}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,25 @@
+"""What the library raises and warns. The command line turns each into a message."""
+
+
+class HpxError(Exception):
+    """The base of every error that hpxtool raises on purpose."""
+
+
+class InputError(HpxError):
+    """The input is unreadable, damaged, or not what the call needs."""
+
+
+class OutputError(HpxError):
+    """The output cannot be written, or must not be."""
+
+
+class OptionError(HpxError, ValueError):
+    """An option has a bad value, or does not go with another."""
+
+
+class HpxNotice(UserWarning):
+    """Something was assumed or left out."""
+
+
+class HpxWarning(UserWarning):
+    """The data contradicts itself, and a rule decided."""

@@ -1,0 +1,23 @@
+"""Byte counts as people read and type them."""
+
+import re
+
+from hpxtool.errors import OptionError
+
+_PREFIXES = "KMGTPE"
+
+
+def format_size(size: int) -> str:
+    if size < 1024:
+        return f"{size} bytes"
+    power = min((size.bit_length() - 1) // 10, len(_PREFIXES))
+    return f"{size / 1024**power:.1f}".removesuffix(".0") + f" {_PREFIXES[power - 1]}iB"
+
+
+def parse_size(text: str) -> int:
+    """Read `500M`, `2TiB` or a plain count. Every prefix is a power of 1024."""
+    match = re.fullmatch(rf"(\d{{1,30}}(?:\.\d+)?)\s*(?:([{_PREFIXES}])I?)?B?", text.strip().upper())
+    if match is None:
+        raise OptionError(f"{text!r} is not a size. Give bytes, or a number with K, M, G or T, such as 200G.")
+    power = _PREFIXES.index(match[2]) + 1 if match[2] else 0
+    return int(float(match[1]) * 1024**power)

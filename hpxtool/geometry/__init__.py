@@ -1,0 +1,1 @@
+"""Pixels, facets, layouts and projections: numpy only, no files."""
