@@ -1,0 +1,46 @@
+"""Four ways to cut the sphere into cells, behind one interface."""
+
+from typing import Literal, overload
+
+from hpxtool.errors import OptionError
+from hpxtool.geometry.pixelisations.double import Double
+from hpxtool.geometry.pixelisations.healpix import Healpix
+from hpxtool.geometry.pixelisations.hexagonal import Hexagonal
+from hpxtool.geometry.pixelisations.interface import Pixelisation
+from hpxtool.geometry.pixelisations.triangular import Centers, Triangular
+from hpxtool.vocabulary import Ordering
+
+Scheme = Literal["healpix", "double", "triangular", "hexagonal"]
+
+
+@overload
+def pixelisation(scheme: Literal["double"], resolution: int) -> Double: ...
+@overload
+def pixelisation(
+    scheme: Literal["triangular"], resolution: int, *, centers: Centers | None = None
+) -> Triangular: ...
+@overload
+def pixelisation(
+    scheme: Scheme, resolution: int, *, ordering: Ordering | None = None, centers: Centers | None = None
+) -> Pixelisation: ...
+def pixelisation(
+    scheme: Scheme, resolution: int, *, ordering: Ordering | None = None, centers: Centers | None = None
+) -> Pixelisation:
+    """Return the pixelisation `scheme` at `resolution`, which is nside for healpix and double.
+
+    `ordering` (default ring) is for healpix, and `centers` (default centroid) for triangular.
+    """
+    if ordering not in (None, "ring") and scheme != "healpix":
+        raise OptionError(f"The ordering is {ordering!r}, but every scheme except healpix has only ring.")
+    if centers is not None and scheme != "triangular":
+        raise OptionError("Only the triangular scheme has a choice of centers.")
+    match scheme:
+        case "healpix":
+            return Healpix(resolution, "ring" if ordering is None else ordering)
+        case "double":
+            return Double(resolution)
+        case "triangular":
+            return Triangular(resolution, "centroid" if centers is None else centers)
+        case "hexagonal":
+            return Hexagonal(resolution)
+    raise OptionError(f"scheme is {scheme!r}, but must be one of healpix, double, triangular, hexagonal.")

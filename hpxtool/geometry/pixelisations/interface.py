@@ -1,0 +1,97 @@
+"""What every pixelisation offers. Arguments are checked here, so a scheme holds only geometry."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hpxtool.errors import InputError
+from hpxtool.geometry.projection import Floats, in_blocks, sky_positions, whole_number
+
+Integers = NDArray[np.int64]
+
+_MAX_POINTS_PER_EDGE = 1_000_000
+
+
+@dataclass(frozen=True)
+class Pixelisation(ABC):
+    """Cells that cover the sphere, numbered from 0 without gaps. Angles are in degrees."""
+
+    resolution: int
+
+    _max_resolution: ClassVar[int] = 2**28  # indices must fit in 64 bits
+
+    def __post_init__(self) -> None:
+        resolution = whole_number("The resolution", self.resolution, self._max_resolution)
+        object.__setattr__(self, "resolution", resolution)
+
+    @property
+    @abstractmethod
+    def cell_count(self) -> int:
+        """The number of cells."""
+
+    def sky_to_index(self, lon: ArrayLike, lat: ArrayLike) -> Integers:
+        """The index of the cell that holds each position."""
+        (index,) = in_blocks(self._locate_block, sky_positions(lon, lat), (np.int64,))
+        return index
+
+    def index_to_sky(self, index: ArrayLike) -> tuple[Floats, Floats]:
+        """The longitude, from 0 up to 360, and latitude of each cell's centre."""
+        lon, lat = in_blocks(self._center, (self._checked(index),), (np.float64, np.float64))
+        return lon, lat
+
+    def outline(self, index: ArrayLike, *, points_per_edge: int = 1) -> tuple[Floats, Floats]:
+        """Longitudes and latitudes round each cell, along a new last axis, starting at a corner.
+
+        They run anticlockwise as seen from outside the sphere. Edges are not great circles,
+        so a drawing needs several points on each.
+        """
+        points_per_edge = whole_number("points_per_edge", points_per_edge, _MAX_POINTS_PER_EDGE)
+        index = self._checked(index)
+        lon, lat = self._outline(index.reshape(-1), points_per_edge)
+        shape = (*index.shape, lon.shape[-1])
+        # The first remainder of a tiny negative longitude rounds to 360.
+        return (lon % 360 % 360).reshape(shape), lat.reshape(shape)
+
+    def area(self, index: ArrayLike) -> Floats:
+        """The area of each cell in steradians."""
+        (area,) = in_blocks(lambda block: (self._area(block),), (self._checked(index),), (np.float64,))
+        return area
+
+    @abstractmethod
+    def _locate(self, lon: Floats, lat: Floats) -> Integers:
+        """Longitudes come in from 0 up to, but never at, 360."""
+
+    @abstractmethod
+    def _center(self, index: Integers) -> tuple[Floats, Floats]: ...
+
+    @abstractmethod
+    def _outline(self, index: Integers, points_per_edge: int) -> tuple[Floats, Floats]: ...
+
+    def _area(self, index: Integers) -> Floats:
+        return np.full(index.shape, 4 * math.pi / self.cell_count)
+
+    def _locate_block(self, lon: Floats, lat: Floats) -> tuple[Integers]:
+        west, east = lon.min(), lon.max()
+        if math.isnan(west) or math.isnan(lat.min()):
+            raise InputError("A position is NaN or masked, so it lies in no cell. Leave such positions out.")
+        if west <= -360 or east >= 360:
+            lon = np.fmod(lon, 360)
+        if west < 0:
+            lon = np.minimum(lon + 360 * (lon < 0), math.nextafter(360, 0))
+        return (self._locate(lon, lat),)
+
+    def _checked(self, index: ArrayLike) -> Integers:
+        if np.ma.is_masked(index):
+            raise InputError("An index is masked, so it names no cell. Leave such indices out.")
+        index = np.asarray(index)
+        rule = f"an integer from 0 to {self.cell_count - 1}"
+        if index.size and index.dtype.kind not in "iu":
+            raise InputError(f"The indices have type {index.dtype}, but each must be {rule}.")
+        for extreme in (index.min(), index.max()) if index.size else ():
+            if not 0 <= int(extreme) < self.cell_count:
+                raise InputError(f"Index {extreme} names no cell: it must be {rule}.")
+        return index.astype(np.int64, copy=False)
