@@ -23,3 +23,8 @@ class HpxNotice(UserWarning):
 
 class HpxWarning(UserWarning):
     """The data contradicts itself, and a rule decided."""
+
+
+def printable(text: str) -> str:
+    """Escape control characters, which a path or a header could use to drive the terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -15,6 +15,10 @@ Facet4 = Literal["duplicate", "split", "join", "join-lower-left", "join-upper-ri
 Fill = Literal["mean", "copy", "blank"]
 Faces = Literal[6, 12]
 Reduce = Literal["mean", "sum", "min", "max"]
+Scheme = Literal["healpix", "double", "triangular", "hexagonal"]
+ImageScheme = Literal["triangular", "hexagonal"]
+Centers = Literal["centroid", "halfway"]
+Scale = Literal["linear", "log", "asinh", "hist"]
 
 STANDARD_STREAM = "-"
 DEFAULT_MAX_SIZE = 64 * 1024**3
@@ -24,6 +28,4 @@ MAX_NSIDE = 2**29
 def check_choice(name: str, value: object, choices: object) -> None:
     """Refuse a `value` that is neither None nor one of the Literal type `choices`."""
     if value is not None and value not in get_args(choices):
-        raise OptionError(
-            f"{name} is {value!r}, but must be one of {', '.join(map(str, get_args(choices)))}."
-        )
+        raise OptionError(f"{name} is {value!r}, but must be one of {', '.join(map(str, get_args(choices)))}.")

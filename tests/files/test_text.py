@@ -120,9 +120,7 @@ def test_a_change_of_separator_is_refused(read):
         read("1 2\n3,4\n")
 
 
-@pytest.mark.parametrize(
-    "header", ["Dec,RA", "# latitude longitude", "dec_deg ra_deg", "Dec (J2000);RA (J2000)"]
-)
+@pytest.mark.parametrize("header", ["Dec,RA", "# latitude longitude", "dec_deg ra_deg", "Dec (J2000);RA (J2000)"])
 def test_a_header_with_latitude_first_is_refused(read, header):
     with pytest.raises(InputError, match=r"line 1: the header puts .* Give longitude first"):
         read(f"{header}\n1 2\n")
@@ -208,9 +206,7 @@ def test_bulk_and_line_by_line_reading_agree(read, fields, first):
 @given(st.lists(st.floats() | st.floats(-360, 360), min_size=1))
 def test_written_numbers_read_back_the_same(values):
     lines = format_rows([np.array(values), np.array(values[::-1])]).splitlines()
-    assert_array_equal(
-        [[float(word) for word in line.split()] for line in lines], np.c_[values, values[::-1]]
-    )
+    assert_array_equal([[float(word) for word in line.split()] for line in lines], np.c_[values, values[::-1]])
 
 
 def test_short_numbers_are_written_short():

@@ -88,9 +88,7 @@ def test_areas_sum_to_the_sphere(cells):
 @each_small
 def test_uniform_points_fill_the_cells_in_proportion_to_area(cells):
     random, count = np.random.default_rng(2), 1000 * cells.cell_count
-    index = cells.sky_to_index(
-        random.uniform(0, 360, count), np.degrees(np.arcsin(random.uniform(-1, 1, count)))
-    )
+    index = cells.sky_to_index(random.uniform(0, 360, count), np.degrees(np.arcsin(random.uniform(-1, 1, count))))
     expected = count * cells.area(np.arange(cells.cell_count)) / (4 * math.pi)
     deviation = (np.bincount(index) - expected) / np.sqrt(expected)
     assert np.abs(deviation).max() < 5

@@ -83,9 +83,7 @@ def test_a_point_lies_in_a_child_of_its_triangle(n):
 
 def test_children_and_parents_at_the_highest_resolution():
     coarse = Triangular(2**27)
-    index = np.append(
-        np.random.default_rng(2).integers(coarse.cell_count, size=2000), [0, coarse.cell_count - 1]
-    )
+    index = np.append(np.random.default_rng(2).integers(coarse.cell_count, size=2000), [0, coarse.cell_count - 1])
     assert (Triangular(2**28).parent(coarse.children(index)) == index[:, None]).all()
     assert coarse.children(0).tolist() == [0, 6, 7, 8]
 
@@ -106,13 +104,13 @@ def test_triangle_centres_in_the_plane(centers, weights):
 @pytest.mark.parametrize("n", [1, 2, 4, 5, 10])
 def test_a_hexagon_is_the_nearest_centre_in_the_squashed_plane(n):
     cells = Hexagonal(n)
-    image = cells.lattice_cells(0, cells.lattice.shape[0])
-    rows, columns = np.nonzero(image >= 0)
-    center_x, center_y = plane_position(cells.lattice, columns, rows)
+    center_lon, center_lat = cells.index_to_sky(np.arange(cells.cell_count))
+    # A centre on a seam stands on both its sides.
+    center_x, center_y = hpx(3).wcs_world2pix(np.r_[center_lon - 1e-9, center_lon + 1e-9], np.tile(center_lat, 2), 1)
     lon, lat = random_sky(3000)
     x, y = hpx(3).wcs_world2pix(lon, lat, 1)
     nearest = np.argmin((x[:, None] - center_x) ** 2 + (y[:, None] - center_y) ** 2 / 3, axis=1)
-    assert_array_equal(cells.sky_to_index(lon, lat), image[rows, columns][nearest])
+    assert_array_equal(cells.sky_to_index(lon, lat), nearest % cells.cell_count)
 
 
 @pytest.mark.parametrize("cells", IMAGED, ids=repr)
@@ -125,9 +123,7 @@ def test_wcslib_puts_each_image_pixel_on_its_cell_centre(cells):
     # wcslib also gives positions along the seams of a fourth hexagon, past the edge of the map.
     within_frame = np.abs(plane_position(cells.lattice, columns, rows)[0]) < 180 + 1e-9
     assert_array_equal(np.isfinite(lon) & within_frame, filled)
-    assert_allclose(
-        vectors(lon[filled], lat[filled]), vectors(*cells.index_to_sky(image[filled])), atol=1e-11
-    )
+    assert_allclose(vectors(lon[filled], lat[filled]), vectors(*cells.index_to_sky(image[filled])), atol=1e-11)
     assert all(edge.any() for edge in (filled[0], filled[-1], filled[:, 0], filled[:, -1]))
 
 
@@ -141,9 +137,8 @@ def test_wcslib_finds_each_cell_centre_in_the_image(cells):
 
 
 @pytest.mark.parametrize("cells", IMAGED, ids=repr)
-def test_an_image_can_hold_each_cell_once(cells):
-    options = {"repeat_halved": False} if isinstance(cells, Hexagonal) else {}
-    image = cells.lattice_cells(0, cells.lattice.shape[0], **options)
+def test_an_image_holds_each_cell_once(cells):
+    image = cells.lattice_cells(0, cells.lattice.shape[0])
     assert_array_equal(np.sort(image[image >= 0]), np.arange(cells.cell_count))
 
 

@@ -7,18 +7,14 @@ from hpxtool.geometry.pixelisations.double import Double
 from hpxtool.geometry.pixelisations.healpix import Healpix
 from hpxtool.geometry.pixelisations.hexagonal import Hexagonal
 from hpxtool.geometry.pixelisations.interface import Pixelisation
-from hpxtool.geometry.pixelisations.triangular import Centers, Triangular
-from hpxtool.vocabulary import Ordering
-
-Scheme = Literal["healpix", "double", "triangular", "hexagonal"]
+from hpxtool.geometry.pixelisations.triangular import Triangular
+from hpxtool.vocabulary import Centers, Ordering, Scheme
 
 
 @overload
 def pixelisation(scheme: Literal["double"], resolution: int) -> Double: ...
 @overload
-def pixelisation(
-    scheme: Literal["triangular"], resolution: int, *, centers: Centers | None = None
-) -> Triangular: ...
+def pixelisation(scheme: Literal["triangular"], resolution: int, *, centers: Centers | None = None) -> Triangular: ...
 @overload
 def pixelisation(
     scheme: Scheme, resolution: int, *, ordering: Ordering | None = None, centers: Centers | None = None

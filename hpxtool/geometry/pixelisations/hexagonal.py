@@ -14,7 +14,7 @@ import numpy as np
 
 from hpxtool.errors import OptionError
 from hpxtool.geometry.pixelisations.interface import Integers, Pixelisation
-from hpxtool.geometry.pixelisations.lattice import OFF_MAP, Lattice
+from hpxtool.geometry.pixelisations.lattice import OFF_MAP, Lattice, edge_longitudes
 from hpxtool.geometry.pixelisations.outlines import along_edges, polygons_to_sky
 from hpxtool.geometry.pixelisations.rings import Rings
 from hpxtool.geometry.projection import Floats, height_to_latitude, latitude_to_height
@@ -62,19 +62,32 @@ class Hexagonal(Pixelisation):
             pc=((1.0, -0.5), (0.0, 1.0)),
         )
 
-    def lattice_cells(self, start: int, stop: int, *, repeat_halved: bool = True) -> Integers:
+    def lattice_cells(self, start: int, stop: int) -> Integers:
         """The cell of each pixel in image rows `start` up to `stop`, from the bottom; -1 off the map.
 
-        A cell that a seam or longitude 180 halves stands on both sides. Without `repeat_halved` it
-        stands on the eastern side only, so that the mean of the image is the mean of the sky.
+        A cell that a seam or longitude 180 halves stands once, so that the mean of the image is the mean of
+        the sky, and on the side where wcslib looks for its centre: east of a seam, and at +180.
         """
         n, (rows, columns) = self.resolution, self.lattice.shape
         row = np.arange(start, min(stop, rows))[:, None] - self._top_row
         half_steps = row - 2 * (np.arange(columns) - columns // 2)
         hexagon = np.clip((half_steps + n) // (2 * n), -1, 1)
         offset, width = half_steps - 2 * n * hexagon, self._width(row)
-        on_map = (np.abs(offset) <= width) & (repeat_halved | (offset < width))
+        is_twin = np.where(np.abs(hexagon * width + offset) == 2 * width, hexagon < 0, offset == width)
+        on_map = (np.abs(offset) <= width) & ~is_twin
         return np.where(on_map, self._join(row, 2 * hexagon * width + offset), OFF_MAP)
+
+    def lattice_heights(self, start: int, stop: int) -> range:
+        """The heights, in units of 1/n, between which the cells of those image rows lie."""
+        n, low, high = self.resolution, start - self._top_row, stop - 1 - self._top_row
+        return range(max(3 * low - 2, -2 * n), min(3 * high + 2, 2 * n))
+
+    def cells_along(self, height: float) -> tuple[Floats, Integers]:
+        """The longitudes where a parallel passes from cell to cell, from 0 to 360, and the cells between."""
+        n = self.resolution
+        row, above = divmod(height * n / 3, 1)
+        edges = edge_longitudes(3, 0, n, height, parity=int(row) % 2, half_width=min(max(2 - 3 * above, 0), 1))
+        return edges, self._locate((edges[1:] + edges[:-1]) / 2, height_to_latitude(np.full(1, height)))
 
     @property
     def _top_row(self) -> int:
@@ -119,9 +132,7 @@ class Hexagonal(Pixelisation):
         row = np.where(higher, high_row, low_row)
         return self._join(row, 2 * hexagon * self._width(row) + np.where(higher, high, low))
 
-    def _nearest_in_row(
-        self, row: Integers, offset: Floats, rise: Floats
-    ) -> tuple[Integers, Integers, Floats]:
+    def _nearest_in_row(self, row: Integers, offset: Floats, rise: Floats) -> tuple[Integers, Integers, Floats]:
         """The row, the offset in half steps and the squared distance of its nearest centre on the map."""
         row = np.clip(row, -self._top_row, self._top_row)
         odd, width = row & 1, self._width(row)

@@ -14,20 +14,18 @@ A triangle's `column` is the x of its axis in half-bases east of longitude 0.
 
 import math
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpxtool.errors import OptionError
 from hpxtool.geometry.pixelisations.interface import Integers, Pixelisation
-from hpxtool.geometry.pixelisations.lattice import OFF_MAP, Lattice
+from hpxtool.geometry.pixelisations.lattice import OFF_MAP, Lattice, edge_longitudes
 from hpxtool.geometry.pixelisations.outlines import along_edges, facet_middle, facet_to_sky
 from hpxtool.geometry.pixelisations.rings import Rings
 from hpxtool.geometry.projection import Floats, height_to_latitude, latitude_to_height
-from hpxtool.vocabulary import check_choice
-
-Centers = Literal["centroid", "halfway"]
+from hpxtool.vocabulary import Centers, check_choice
 
 _UPWARD_TRIANGLE = ((0, 0.5), (-1, -0.5), (1, -0.5))
 
@@ -87,6 +85,17 @@ class Triangular(Pixelisation):
         column = (6 * n - np.arange(12 * n)) % (12 * n)
         on_map = np.abs(column % (2 * n) - n) <= self._rings.from_pole(ring)
         return np.where(on_map, self._join(ring, column), OFF_MAP)
+
+    def lattice_heights(self, start: int, stop: int) -> range:
+        """The heights, in units of 1/n, between which the cells of those image rows lie."""
+        return range(start - 2 * self.resolution, stop - 2 * self.resolution)
+
+    def cells_along(self, height: float) -> tuple[Floats, Integers]:
+        """The longitudes where a parallel passes from cell to cell, from 0 to 360, and the cells between."""
+        n = self.resolution
+        ring, below_top = divmod((2 - height) * n, 1)
+        edges = edge_longitudes(6, 30, n, height, parity=int(ring) % 2, half_width=below_top)
+        return edges, self._locate((edges[1:] + edges[:-1]) / 2, height_to_latitude(np.full(1, height)))
 
     @property
     def _rings(self) -> Rings:

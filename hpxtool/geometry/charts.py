@@ -1,0 +1,152 @@
+"""Whole-sky images as data: which facet lies where, turned how, and the WCS numbers that say so."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import sqrt
+from typing import Literal
+
+from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box
+from hpxtool.geometry.placement import Pair, Placement, Window
+from hpxtool.geometry.ranges import Array, Indices, overlap
+from hpxtool.vocabulary import Facet4
+
+Aspect = Literal["equator", "north", "south"]
+Matrix = tuple[tuple[float, float], tuple[float, float]]
+
+_COS_45 = sqrt(0.5)
+_UNTURNED: Matrix = ((1.0, 0.0), (0.0, 1.0))
+_TURNED: Matrix = ((_COS_45, _COS_45), (-_COS_45, _COS_45))
+_TURNED_BACK: Matrix = ((_COS_45, -_COS_45), (_COS_45, _COS_45))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One facet, or the part of it within `eastings`, placed by its `[row, col]`."""
+
+    nside: int
+    facet: int
+    placement: Placement
+    eastings: range
+
+    def box_in(self, window: Window) -> Box:
+        whole = Box(self.facet, range(self.nside), range(self.nside))
+        return whole & Box(self.facet, *self.placement.spans_in(window))
+
+    def holds(self, rows: Indices, cols: Indices) -> Array:
+        limit = self.nside - 1 - rows
+        return (cols > limit - self.eastings.stop) & (cols <= limit - self.eastings.start)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A stretch of sky within `steps`, placed by `[ring, step]` on the doubled lattice."""
+
+    placement: Placement
+    steps: range
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A whole-sky image on HPX (aspect `equator`) or XPH (a pole)."""
+
+    nside: int
+    aspect: Aspect = "equator"
+    center: int = 0
+    doubled: bool = False
+    facet4: Facet4 = "duplicate"
+
+    @property
+    def window(self) -> Window:
+        n = self.nside
+        if self.doubled:
+            return Window(range((4 if self.aspect == "equator" else 8) * n + 1), range(8 * n + 1))
+        side = range((5 if self.aspect == "equator" else 4) * n)
+        return Window(side, side)
+
+    @property
+    def reference(self) -> tuple[float, float]:
+        """Where the projection's origin stands."""
+        return self.window.xs[-1] / 2, self.window.ys[-1] / 2
+
+    @property
+    def scale(self) -> float:
+        """Degrees of the projection plane per pixel."""
+        return 45 / self.nside if self.doubled else 90 / (self.nside * sqrt(2))
+
+    @property
+    def rotation(self) -> Matrix:
+        """The FITS PC matrix."""
+        if self.aspect == "equator":
+            return _UNTURNED if self.doubled else _TURNED
+        if not self.doubled:
+            return _UNTURNED
+        return _TURNED if self.aspect == "north" else _TURNED_BACK
+
+    def sheets(self) -> list[Sheet]:
+        """One sheet for HPX, or XPH's four gores, placed about the projection's origin."""
+        n, middle = self.nside, self.center // 45 * self.nside
+        if self.aspect == "equator":
+            placement = Placement((middle, 2 * n), down=(0, -1), across=(-1, 0))
+            return [Sheet(placement, range(middle - 4 * n, middle + 4 * n + 1))]
+        north = self.aspect == "north"
+        quarter_turn = Placement((0, 0), (1, 0), (0, -1)) if north else Placement((0, 0), (-1, 0), (0, 1))
+        sheets = []
+        for gore in range(4):
+            meridian = middle + (2 * gore + 1) * n
+            placement = Placement((meridian, 0 if north else 4 * n), down=(0, -1), across=(-1, 0))
+            for _ in range(gore):
+                placement = placement.then(quarter_turn)
+            sheets.append(Sheet(placement, range(meridian - n, meridian + n + 1)))
+        return sheets
+
+    def pieces(self) -> list[Piece]:
+        """The pieces that the image holds. None overlaps another there."""
+        whole = range(1 - self.nside, self.nside)
+        if self.doubled:
+            return self.on_sky_pieces()
+        if self.aspect != "equator":
+            # A pixel on the edge between two gores goes to the one where wcslib looks for it.
+            kept = slice(None, -1) if self.aspect == "north" else slice(1, None)
+            gores = [replace(sheet, steps=sheet.steps[kept]) for sheet in self.sheets()]
+            return [piece for gore in gores for piece in self._pieces_of(gore)]
+        pieces = []
+        for piece in self.on_sky_pieces():
+            corner = "join" if piece.placement.origin == (0, 0) else "join-upper-right"
+            if self.facet4 == "split" or not self.is_cut_by_edge(piece.facet):
+                pieces.append(piece)
+            elif self.facet4 in ("duplicate", corner):
+                pieces.append(replace(piece, eastings=whole))
+        return pieces
+
+    def on_sky_pieces(self) -> list[Piece]:
+        """Every place where the projection puts a pixel centre, those on an edge twice."""
+        return [piece for sheet in self.sheets() for piece in self._pieces_of(sheet)]
+
+    def is_cut_by_edge(self, facet: int) -> bool:
+        """Whether this is the paper's facet 4, which straddles native longitude 180."""
+        return self.aspect == "equator" and CENTRE_STEP[facet] * 45 == (self.center + 180) % 360
+
+    def _pieces_of(self, sheet: Sheet) -> Iterator[Piece]:
+        n = self.nside
+        for facet, centre in facets_within(n, sheet.steps):
+            on_lattice = Placement((centre + n - 1, CENTRE_RING[facet] * n), down=(-1, -1), across=(-1, 1))
+            eastings = overlap(range(1 - n, n), range(sheet.steps.start - centre, sheet.steps.stop - centre))
+            yield Piece(n, facet, self.to_pixels(on_lattice.then(sheet.placement)), eastings)
+
+    def to_pixels(self, placement: Placement) -> Placement:
+        """Go from the doubled lattice about the projection's origin to this image's pixels."""
+        right, top = self.window.xs[-1], self.window.ys[-1]
+        if self.doubled:
+            return placement.then(Placement((right // 2, top // 2), (0, 1), (1, 0)))
+        sense = -1 if self.aspect == "north" else 1
+        twice = placement.then(Placement((right, top), down=(-sense, 1), across=(1, sense)))
+        return Placement(*((x // 2, y // 2) for x, y in (twice.origin, twice.down, twice.across)))
+
+
+def facets_within(nside: int, steps: range) -> Iterator[Pair]:
+    """Each facet that has a pixel centre within `steps`, with the step of its centre. Steps repeat every 8N."""
+    for turn in (2, 1, 0, -1):
+        for facet in FACETS:
+            centre = (CENTRE_STEP[facet] + 8 * turn) * nside
+            if overlap(steps, range(centre + 1 - nside, centre + nside)):
+                yield facet, centre

@@ -1,0 +1,135 @@
+"""The outline of a set of pixels, small enough to try against every layout."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpxtool.geometry.charts import Chart
+from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box, quarter_length
+from hpxtool.geometry.placement import Window
+from hpxtool.geometry.projection import Projection
+from hpxtool.geometry.ranges import Array, Indices, hull, numbers, overlap, split
+
+_RINGS_AT_ONCE = 1 << 16
+
+
+class Footprint:
+    """The outermost pixels of a set, for each side of each facet's central meridian, where layouts cut."""
+
+    def __init__(self, nside: int) -> None:
+        self.nside = nside
+        self._pixels: dict[int, tuple[Indices, Indices]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._pixels)
+
+    def __iter__(self) -> Iterator[tuple[int, Indices, Indices]]:
+        return ((facet, rows, cols) for facet, (rows, cols) in self._pixels.items())
+
+    def add(self, facet: int, rows: Indices, cols: Indices) -> None:
+        if not rows.size:
+            return
+        if facet in self._pixels:
+            rows, cols = (np.concatenate(both) for both in zip(self._pixels[facet], (rows, cols), strict=True))
+        sides = np.sign(self.nside - 1 - rows - cols)
+        outermost = []
+        for side in (-1, 0, 1):
+            if (chosen := np.flatnonzero(sides == side)).size:
+                row, col = rows[chosen], cols[chosen]
+                for measure in (row, col, col - row, col + row):
+                    outermost += [chosen[measure.argmin()], chosen[measure.argmax()]]
+        self._pixels[facet] = rows[outermost], cols[outermost]
+
+    def add_mask(self, box: Box, mask: Array) -> None:
+        rows, cols = numbers(box.rows), numbers(box.cols)
+        parts = [mask]
+        if 0 in box.eastings(self.nside):
+            meridian = (self.nside - 1 - rows)[:, None]
+            parts = [mask & (cols < meridian), mask & (cols == meridian), mask & (cols > meridian)]
+        for part in parts:
+            filled = part.any(axis=1)
+            self.add(box.facet, rows[filled], cols[part.argmax(axis=1)][filled])
+            self.add(box.facet, rows[filled], cols[::-1][part[:, ::-1].argmax(axis=1)][filled])
+
+    def add_squares(self, facet: int, rows: Indices, cols: Indices, side: int) -> None:
+        """Add the pixels of a map `side` times coarser."""
+        # A square on the meridian reaches furthest, on each side of it, next to its corners.
+        offsets = {offset for offset in (0, 1, side - 2, side - 1) if 0 <= offset < side}
+        for row_offset in offsets:
+            for col_offset in offsets:
+                self.add(facet, rows * side + row_offset, cols * side + col_offset)
+
+    def add_disc(self, lon: float, lat: float, radius: float) -> None:
+        """Add the pixels whose centres lie in the disc, and the one that holds its centre. Angles are degrees."""
+        n = self.nside
+        self.add(*_pixel_at(n, lon % 360, lat))
+        top, bottom = (_ring_at(n, np.clip(edge, -90, 90)) for edge in (lat + radius, lat - radius))
+        for facet in FACETS:
+            middle = CENTRE_RING[facet] * n
+            spanned = overlap(range(int(top), int(bottom) + 2), range(middle + 1 - n, middle + n))
+            for part in split(spanned, _RINGS_AT_ONCE):
+                self._add_arcs(facet, numbers(part), lon % 360, lat, radius)
+
+    def window_in(self, chart: Chart) -> Window:
+        """The smallest rectangle of `chart` that shows every pixel, at its true position where it has one."""
+        twice_drawn = chart.aspect == "equator" and chart.facet4 == "duplicate"
+        xs: list[int] = []
+        ys: list[int] = []
+        for piece in chart.on_sky_pieces() if twice_drawn else chart.pieces():
+            if piece.facet in self._pixels:
+                rows, cols = self._pixels[piece.facet]
+                held = piece.holds(rows, cols)
+                x, y = piece.placement.to_image(rows[held], cols[held])
+                xs += x.tolist()
+                ys += y.tolist()
+        return Window(hull(ys), hull(xs))
+
+    def _add_arcs(self, facet: int, rings: Indices, lon: float, lat: float, radius: float) -> None:
+        n = self.nside
+        diagonals = rings - CENTRE_RING[facet] * n
+        reach = n - 1 - np.abs(diagonals)
+        half_width = _half_width(_latitude_of(n, rings), lat, radius)
+        steps_per_degree = quarter_length(n, rings) / 45
+        for turn in (-360, 0, 360):
+            offset = lon + turn - 45 * CENTRE_STEP[facet]
+            # Pixels of this ring are numbered 0 to `reach` from the facet's western edge.
+            first = np.ceil(((offset - half_width) * steps_per_degree + reach) / 2).astype(np.int64)
+            last = np.floor(((offset + half_width) * steps_per_degree + reach) / 2).astype(np.int64)
+            first, last = np.maximum(first, 0), np.minimum(last, reach)
+            crossed = first <= last
+            for place in (first, last, reach // 2 - 1, reach // 2, reach // 2 + 1):
+                eastings = 2 * np.clip(place, first, last) - reach
+                rows = (n - 1 - diagonals - eastings) // 2
+                self.add(facet, rows[crossed], (rows + diagonals)[crossed])
+
+
+def _half_width(latitudes: Array, lat: float, radius: float) -> Array:
+    """Half the longitude that the disc spans on each parallel, or -1 where it misses. Haversines keep it precise."""
+    apart = latitudes - lat
+    slack = np.sin(np.radians(radius + apart) / 2) * np.sin(np.radians(radius - apart) / 2)
+    cosines = np.sin(np.radians(90 - np.abs(latitudes))) * np.cos(np.radians(lat))
+    width = 2 * np.degrees(np.arcsin(np.sqrt(np.clip(slack / cosines, 0, 1))))
+    return np.where(np.abs(apart) <= radius, width, -1.0)
+
+
+def _latitude_of(nside: int, rings: Indices) -> Array:
+    from_equator = 2 * nside - rings
+    in_belt = np.arcsin(np.clip(from_equator / (1.5 * nside), -1, 1))
+    in_cap = np.pi / 2 - 2 * np.arcsin(quarter_length(nside, rings) / (np.sqrt(6) * nside))
+    return np.degrees(np.where(np.abs(from_equator) <= nside, in_belt, np.sign(from_equator) * in_cap))
+
+
+def _ring_at(nside: int, lat: float) -> float:
+    return float(nside * (2 - Projection().sky_to_plane(0, lat)[1] / 45))
+
+
+def _pixel_at(nside: int, lon: float, lat: float) -> tuple[int, Indices, Indices]:
+    x, y = Projection().sky_to_plane(lon, lat)
+    eastings = ((x / 45 - np.array(CENTRE_STEP) + 4) % 8 - 4) * nside
+    diagonals = (2 - y / 45 - np.array(CENTRE_RING)) * nside
+    facet = int(np.argmin(np.abs(eastings) + np.abs(diagonals)))
+    row, col = (
+        np.clip([(nside - eastings[facet] + sense * diagonals[facet]) // 2], 0, nside - 1).astype(np.int64)
+        for sense in (-1, 1)
+    )
+    return facet, row, col

@@ -1,0 +1,70 @@
+"""What a file shows of the sky: one window on a chart, or several as faces."""
+
+from dataclasses import dataclass, replace
+from math import prod
+
+from hpxtool.geometry.charts import Chart
+from hpxtool.geometry.facets import FACETS, Box
+from hpxtool.geometry.footprints import Footprint
+from hpxtool.geometry.placement import Window
+from hpxtool.vocabulary import Facet4, LayoutName
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One 2-D image: a window on a chart."""
+
+    chart: Chart
+    window: Window
+
+    @property
+    def is_whole(self) -> bool:
+        return self.window & self.chart.window == self.chart.window
+
+    def boxes(self) -> list[Box]:
+        """Rectangles that together hold every map pixel that the panel shows."""
+        return [box for piece in self.chart.pieces() if (box := piece.box_in(self.window))]
+
+
+def named_chart(name: LayoutName, nside: int, center: int = 0, facet4: Facet4 = "duplicate") -> Chart:
+    if name == "north" or name == "south":
+        return Chart(nside, name, center)
+    if name == "upright":
+        return Chart(nside, center=center, doubled=True)
+    return Chart(nside, center=center, facet4="join" if facet4 == "join-lower-left" else facet4)
+
+
+def layout_name(chart: Chart) -> LayoutName:
+    if chart.aspect != "equator":
+        return chart.aspect
+    return "upright" if chart.doubled else "diagonal"
+
+
+def smallest_panel(footprint: Footprint, charts: list[Chart]) -> Panel:
+    """The smallest cut-out that holds `footprint`. Of equals, the earlier chart wins."""
+    panels = (Panel(chart, footprint.window_in(chart)) for chart in charts)
+    return min(panels, key=lambda panel: prod(panel.window.shape))
+
+
+def six_faces(nside: int) -> list[Panel]:
+    """The pseudo-quadcube: north, the squares centred on longitudes 45, 135, 225 and 315, then south."""
+    n = nside
+    belt = Chart(n, center=180, doubled=True)
+    sides = [Panel(belt, Window(range(n, 3 * n + 1), range(left * n, (left + 2) * n + 1))) for left in (6, 4, 2, 0)]
+    round_pole = range(3 * n, 5 * n + 1)
+    north = Panel(Chart(n, "north", doubled=True), Window(round_pole, round_pole))
+    return [north, *sides, replace(north, chart=Chart(n, "south", doubled=True))]
+
+
+def twelve_faces(nside: int) -> list[Panel]:
+    """Each facet as it lies in the diagonal layout, on a chart whose edge does not cut it."""
+    panels = []
+    for facet in FACETS:
+        chart = Chart(nside, center=180 if Chart(nside).is_cut_by_edge(facet) else 0)
+        (piece,) = (piece for piece in chart.pieces() if piece.facet == facet)
+        panels.append(Panel(chart, piece.placement.window_of(range(nside), range(nside))))
+    return panels
+
+
+def faces(count: int, nside: int) -> list[Panel]:
+    return six_faces(nside) if count == 6 else twelve_faces(nside)
