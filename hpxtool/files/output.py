@@ -1,7 +1,6 @@
 """Outputs that appear whole or not at all."""
 
 import os
-import secrets
 import shutil
 import stat
 import sys
@@ -41,15 +40,12 @@ class Sink:
             self._write_all([self._compressor.flush()])
 
     def _write_all(self, chunks: list[Chunk]) -> None:
-        chunks = [chunk for chunk in chunks if len(chunk)]
-        done = 0
-        while done < len(chunks):
-            written = os.writev(self._descriptor, chunks[done : done + _CHUNKS_PER_CALL])
-            while done < len(chunks) and written >= len(chunks[done]):
-                written -= len(chunks[done])
-                done += 1
-            if written:
-                chunks[done] = memoryview(chunks[done])[written:]
+        for start in range(0, len(chunks), _CHUNKS_PER_CALL):
+            batch = chunks[start : start + _CHUNKS_PER_CALL]
+            while (written := os.writev(self._descriptor, batch)) < sum(map(len, batch)):
+                while written >= len(batch[0]):
+                    written -= len(batch.pop(0))
+                batch[0] = memoryview(batch[0])[written:]
 
 
 @dataclass(frozen=True)
@@ -77,9 +73,7 @@ class Output:
         """Refuse, before any work is done, an output that would destroy something or cannot be made."""
         with self._errors():
             if self.is_stdout and binary and sys.stdout is not None and sys.stdout.isatty():
-                raise OutputError(
-                    "The output is binary, and stdout is a terminal. Name an OUTPUT file or a pipe."
-                )
+                raise OutputError("The output is binary, and stdout is a terminal. Name an OUTPUT file or a pipe.")
             found = _status(self.path, stream=1)
             if found is None:
                 if not self.is_stdout and (self.name.endswith(os.sep) or not self._target.parent.is_dir()):
@@ -92,7 +86,7 @@ class Output:
             read = _status(source, stream=0)
             if read is not None and os.path.samestat(found, read):
                 raise OutputError(f"{self.name} is the input file. Name another OUTPUT.")
-            if not self._is_stream:
+            if not self.is_stream:
                 self._keep_existing()
 
     def check_size(self, size: int, advice: str = "") -> None:
@@ -100,10 +94,8 @@ class Output:
         start = f"{self.name} would take {format_size(size)}"
         if size > self.max_size:
             limit = format_size(self.max_size)
-            raise OutputError(
-                f"{start}, above the limit of {limit}, which --max-size raises. {advice}".strip()
-            )
-        if self._is_stream or self._is_gzip:
+            raise OutputError(f"{start}, above the limit of {limit}, which --max-size raises. {advice}".strip())
+        if self.is_stream or self._is_gzip:
             return
         with self._errors():
             free = shutil.disk_usage(self._target.parent).free
@@ -112,7 +104,7 @@ class Output:
 
     @contextmanager
     def open(self) -> Iterator[Sink]:
-        with self._errors(), self._stream() if self._is_stream else self._replacement() as descriptor:
+        with self._errors(), self._stream() if self.is_stream else self._replacement() as descriptor:
             sink = Sink(descriptor, compress=self._is_gzip)
             yield sink
             sink.finish()
@@ -127,7 +119,7 @@ class Output:
         return Path(os.path.realpath(self.path))
 
     @property
-    def _is_stream(self) -> bool:
+    def is_stream(self) -> bool:
         """Whether this is stdout, a device or a pipe, which must be written in place."""
         if self._is_own_stdout:
             return True
@@ -153,7 +145,7 @@ class Output:
     @contextmanager
     def _replacement(self) -> Iterator[int]:
         # The name is short and fixed in length, so it fits wherever the final name does.
-        temporary = self._target.with_name(f".hpxtool-{secrets.token_hex(6)}.tmp")
+        temporary = self._target.with_name(f".hpxtool-{os.urandom(6).hex()}.tmp")
         try:
             with temporary.open("xb", buffering=0) as file:
                 yield file.fileno()

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpxtool.errors import HpxNotice, InputError
+from hpxtool.files.input import source_name
 from hpxtool.files.text_fields import (
     SEPARATOR_NAMES,
     SPREADSHEET_ERROR,
@@ -21,7 +22,7 @@ from hpxtool.files.text_fields import (
     shown,
     split_line,
 )
-from hpxtool.files.text_lines import open_lines, source_name
+from hpxtool.files.text_lines import open_lines
 from hpxtool.vocabulary import PathLike
 
 Rows = NDArray[Any]

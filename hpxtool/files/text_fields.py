@@ -50,9 +50,7 @@ class Field:
         if text.lstrip("+-").isdigit():
             return int(text)
         if _DOTTED_THOUSANDS.fullmatch(text):
-            raise LineError(
-                f"{shown(text)} could have a decimal point or a thousands mark. Write digits only."
-            )
+            raise LineError(f"{shown(text)} could have a decimal point or a thousands mark. Write digits only.")
         # A number too small for a float may have an exponent too long for a Decimal.
         value = Decimal(text if float(text) else text.lower().partition("e")[0])
         if value != int(value) or (value and not float(text)):
@@ -104,9 +102,7 @@ def parse_cells(cells: Sequence[str], separator: str | None, fields: Sequence[Fi
         )
     if len(cells) != len(fields):
         found = f"{len(cells)} field{'s' * (len(cells) != 1)}"
-        raise LineError(
-            f"found {found} in {shown((separator or ' ').join(cells))}. Give just {_names(fields)}."
-        )
+        raise LineError(f"found {found} in {shown((separator or ' ').join(cells))}. Give just {_names(fields)}.")
     return [field.parse(cell) for field, cell in zip(fields, cells, strict=True)]
 
 

@@ -4,12 +4,12 @@ import codecs
 import gzip
 import io
 import os
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from hpxtool.errors import InputError
+from hpxtool.files.input import read_errors, source_name
 from hpxtool.vocabulary import STANDARD_STREAM, PathLike
 
 _BLOCK_SIZE = 256 * 1024
@@ -29,15 +29,11 @@ _OTHER_FORMATS = {
 }
 
 
-def source_name(path: PathLike) -> str:
-    return "stdin" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
-
-
 @contextmanager
 def open_lines(path: PathLike) -> Iterator[Iterator[tuple[int, list[str]]]]:
     """Give blocks of lines as they arrive, each with the number of its first line."""
     name = source_name(path)
-    with _read_errors(name):
+    with read_errors(name):
         is_stdin = os.fspath(path) == STANDARD_STREAM
         file = os.fdopen(os.dup(0), "rb") if is_stdin else Path(path).open("rb")  # noqa: SIM115
     with file:
@@ -52,15 +48,13 @@ def _line_blocks(file: io.BufferedReader, name: str) -> Iterator[tuple[int, list
             yield number, lines
             number += len(lines)
         if len(unfinished) > _MAX_LINE_LENGTH:
-            raise InputError(
-                f"{name}, line {number}: over a million characters long. Put one entry on a line."
-            )
+            raise InputError(f"{name}, line {number}: over a million characters long. Put one entry on a line.")
     if unfinished:
         yield number, [unfinished]
 
 
 def _decoded(file: io.BufferedReader, name: str) -> Iterator[str]:
-    with _read_errors(name):
+    with read_errors(name):
         first = file.peek(1)[:1]
         if not first:
             return
@@ -98,13 +92,3 @@ def _encoding(head: bytes) -> str:
     if head[:1] == b"\0":
         return "utf-16-be"
     return "utf-16-le" if head[1:2] == b"\0" else "utf-8-sig"
-
-
-@contextmanager
-def _read_errors(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{name} is a gzip file that is damaged or cut short: {error}.") from error
-    except OSError as error:
-        raise InputError(f"Cannot read {name}: {error.strerror or error}.") from error
