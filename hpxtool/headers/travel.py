@@ -1,0 +1,93 @@
+"""The user's keywords on their way from a table to an image and back.
+
+In the image they follow two marker cards that say which header they came from. A card that would mislead
+there, or would repeat a keyword, is *stowed*: HPXKn says what it was, and HPXVn is the card itself.
+"""
+
+import re
+from collections import defaultdict
+
+from hpxtool.files.cards import COMMENTARY, Card, make_card
+
+_STRUCTURE = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|GROUPS|BLOCKED|TFIELDS|THEAP|CHECKSUM|DATASUM|LONGSTRN"
+)
+_COMPRESSION = re.compile(
+    r"Z(IMAGE|CMPTYPE|BITPIX|NAXIS\d*|TILE\d+|NAME\d+|VAL\d+|MASKCMP|QUANTIZ|DITHER0|SIMPLE|TENSION|EXTEND"
+    r"|BLOCKED|[PG]COUNT|HECKSUM|DATASUM|BLANK|SCALE|ZERO)"
+)
+COLUMN_KEYWORD = re.compile(
+    r"(TTYPE|TFORM|TUNIT|TSCAL|TZERO|TNULL|TDISP|TDIM|TBCOL|TLMIN|TLMAX|TDMIN|TDMAX|TCOMM|TUCD|TUTYP|TDESC"
+    r"|TCTYP|TCUNI|TCRPX|TCRVL|TCDLT|TCROT)(\d+)"
+)
+_IMAGE_VALUES = re.compile(r"BSCALE|BZERO|BLANK|BUNIT|DATAMIN|DATAMAX")
+_WCS = re.compile(
+    r"((CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA|CNAME|CRDER|CSYER|CPDIS|CQDIS)\d+|(PC|CD|PV|PS)\d+_\d+"
+    r"|WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?|(PC|CD)\d{6}|PROJP\d+|[AB]P?_(ORDER|\d+_\d+)"
+)
+_SYSTEM = re.compile(r"(RADESYS|EQUINOX)[A-Z]?|RADECSYS|EPOCH")
+_IDENTITY = re.compile(r"EXTNAME|EXTVER|EXTLEVEL|HDUNAME|HDUVER|HDULEVEL|INHERIT")
+_HEALPIX = re.compile(
+    r"PIXTYPE|ORDERING|NSIDE|ORDER|NEST|NESTED|NPIX|FIRSTPIX|LASTPIX|INDXSCHM|GRAIN|OBS_NPIX|BAD_DATA|HPX_\w+"
+)
+_OURS = re.compile(r"HPX[A-Z]+\d*")
+_LABEL = re.compile(r"(PRIMARY|TABLE|COLUMN \d+) ([A-Z0-9_-]{1,8})")
+_MARKERS = {"HPXPRIM": "PRIMARY", "HPXTABLE": "TABLE"}
+
+# Cards by where they belong: PRIMARY, TABLE, or COLUMN n for the nth column in an image HDU.
+Luggage = dict[str, list[Card]]
+
+
+def map_cards(cards: list[Card], *, is_image: bool) -> list[Card]:
+    """The cards of a map's header that are the user's, rather than a description of its bytes or columns."""
+    describing = (_STRUCTURE, COLUMN_KEYWORD) + ((_COMPRESSION, _IMAGE_VALUES) if is_image else ())
+    return [card for card in cards if not _matches(card, *describing)]
+
+
+def pack(luggage: Luggage) -> list[Card]:
+    """The cards for an image header."""
+    packed = []
+    taken = set()
+    count = 0
+    # Where both headers have a keyword, the table's value stands under its own name.
+    in_table = {card.keyword for card in luggage.get("TABLE", [])}
+    for place, cards in luggage.items():
+        for marker in (keyword for keyword, marked in _MARKERS.items() if marked == place):
+            packed.append(make_card(marker, True, f"the map's {place.lower()} header follows"))
+        for card in cards:
+            keyword = card.keyword
+            is_repeat = keyword in taken or (place == "PRIMARY" and keyword in in_table)
+            may_stand = place in _MARKERS.values() and not is_repeat and not _misleads(card)
+            if may_stand or keyword in COMMENTARY or card.is_hierarch:
+                taken.add(keyword)
+                packed.append(card)
+            else:
+                count += 1
+                packed.append(make_card(f"HPXK{count}", f"{place} {keyword}", "the next card's place and keyword"))
+                packed.append(card.renamed(f"HPXV{count}"))
+    return packed
+
+
+def unpack(cards: list[Card]) -> Luggage:
+    """The user's cards of any image header. Those that follow no marker belong to the table."""
+    luggage: Luggage = defaultdict(list)
+    labels = {card.keyword: str(card.value) for card in cards}
+    place = "TABLE"
+    for card in map_cards(cards, is_image=True):
+        keyword = card.keyword
+        place = _MARKERS.get(keyword, place)
+        if keyword.startswith("HPXV") and (label := _LABEL.fullmatch(labels.get(f"HPXK{keyword[4:]}", ""))):
+            luggage[label[1]].append(card.renamed(label[2]))
+        elif not _matches(card, _OURS, _WCS, _SYSTEM, _IDENTITY):
+            luggage[place].append(card)
+    return luggage
+
+
+def _misleads(card: Card) -> bool:
+    if card.keyword == "OBJECT":
+        return str(card.value).strip().upper() in ("FULLSKY", "PARTIAL")
+    return _matches(card, _COMPRESSION, _IMAGE_VALUES, _WCS, _SYSTEM, _IDENTITY, _HEALPIX, _OURS)
+
+
+def _matches(card: Card, *patterns: re.Pattern[str]) -> bool:
+    return not card.is_hierarch and any(pattern.fullmatch(card.keyword) for pattern in patterns)

@@ -1,0 +1,47 @@
+"""The images of `resample`, which can be described and drawn but are no map."""
+
+from dataclasses import dataclass
+from math import prod
+
+from hpxtool.errors import InputError
+from hpxtool.files.arrays import LongArray
+from hpxtool.files.hdus import Hdu
+from hpxtool.files.images import image_pixels
+from hpxtool.files.keywords import Keywords
+from hpxtool.geometry.ranges import Array
+from hpxtool.headers.recognition import image_frame
+from hpxtool.headers.records import read_map_record
+from hpxtool.readers.columns import image_field
+from hpxtool.sources.skymap import Field, SkyFrame
+
+
+@dataclass(frozen=True)
+class Resampled:
+    keywords: Keywords
+    scheme: str
+    frame: SkyFrame
+    field: Field
+    shape: tuple[int, int]
+    pixels: LongArray
+
+    @property
+    def cell_count(self) -> int:
+        return (36 if self.scheme == "triangular" else 3) * self.keywords.count("HPXRESOL") ** 2
+
+    def rows(self, ys: range) -> Array:
+        width = self.shape[1]
+        stored = self.pixels.read(range(ys.start * width, ys.stop * width))
+        return self.field.scaling.apply(stored).reshape(-1, width)
+
+
+def is_resampled(hdu: Hdu) -> bool:
+    return "HPXRESAM" in hdu.keywords
+
+
+def read_resampled(hdu: Hdu) -> Resampled:
+    if not hdu.is_image or len(hdu.axes) != 2 or not prod(hdu.axes) or not hdu.keywords.count("HPXRESOL"):
+        raise InputError(f"{hdu.owner} says that it was resampled, but HDU {hdu.title} is not such an image.")
+    pixels = image_pixels(hdu)
+    field = image_field(hdu.keywords, pixels.dtype, hdu.name)
+    scheme = read_map_record(hdu.keywords).resampled_to
+    return Resampled(hdu.keywords, scheme, image_frame(hdu.keywords), field, (hdu.axes[1], hdu.axes[0]), pixels)

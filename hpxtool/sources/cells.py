@@ -1,0 +1,101 @@
+"""Maps held in memory as lists of cells: partial maps, and multi-order maps with cells of several sizes."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpxtool.files.arrays import DType
+from hpxtool.geometry.facets import Box
+from hpxtool.geometry.footprints import Footprint
+from hpxtool.geometry.ranges import Array, Indices, concatenated, numbers
+from hpxtool.sources.source import Source
+from hpxtool.vocabulary import Ordering
+
+_CELLS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells of one size. A key is `(facet * nside + row) * nside + col`, and the keys ascend."""
+
+    nside: int
+    keys: Indices
+    values: Array
+
+    def parts(self) -> Iterator["Cells"]:
+        for start in range(0, len(self.keys), _CELLS_AT_ONCE):
+            part = slice(start, start + _CELLS_AT_ONCE)
+            yield Cells(self.nside, self.keys[part], self.values[part])
+
+    def pixels(self) -> tuple[Indices, Indices, Indices]:
+        facets, rest = np.divmod(self.keys, self.nside**2)
+        return facets, *np.divmod(rest, self.nside)
+
+    def paint(self, box: Box, out: Array) -> None:
+        row_keys = pixels_to_keys(self.nside, np.int64(box.facet), numbers(box.rows), np.int64(box.cols.start))
+        starts = np.searchsorted(self.keys, row_keys)
+        counts = np.searchsorted(self.keys, row_keys + len(box.cols)) - starts
+        for rows in np.array_split(np.flatnonzero(counts), counts.sum() // _CELLS_AT_ONCE + 1):
+            found, row = concatenated(starts[rows], counts[rows]), np.repeat(rows, counts[rows])
+            out[row, self.keys[found] - row_keys[row]] = self.values[found]
+
+
+class CellSource(Source):
+    def __init__(self, nside: int, dtype: DType, null: int | None, levels: list[Cells]) -> None:
+        """`levels` go from coarse to fine, none finer than `nside`, and no two cells overlap."""
+        super().__init__(nside, dtype, null)
+        self.levels = levels
+
+    def read_into(self, box: Box, out: Array) -> None:
+        # Each level is painted over an enlarged copy of the coarser ones, so only the last is full size.
+        canvas, factor = np.full((1, 1), self.blank, self.dtype), self.nside
+        for cells in self.levels:
+            finer = self.nside // cells.nside
+            canvas = enlarged(canvas, box.coarser(finer), factor // finer)
+            cells.paint(box.coarser(finer), canvas)
+            factor = finer
+        out[...] = enlarged(canvas, box, factor)
+
+    def samples(self, boxes: Iterable[Box] | None = None) -> Iterator[tuple[Array, int]]:
+        for cells in self.levels:
+            for part in cells.parts():
+                yield part.values[self.has_data(part.values)], (self.nside // cells.nside) ** 2
+
+    def mark(self, footprint: Footprint) -> None:
+        for cells in self.levels:
+            for part in cells.parts():
+                facets, rows, cols = (each[self.has_data(part.values)] for each in part.pixels())
+                for facet in np.unique(facets).tolist():
+                    here = facets == facet
+                    footprint.add_squares(facet, rows[here], cols[here], self.nside // cells.nside)
+
+
+def enlarged(coarse: Array, box: Box, factor: int) -> Array:
+    """The values of `box`, from those of `box.coarser(factor)`."""
+    if factor == 1:
+        return coarse
+    if coarse.size == 1:
+        return np.full(box.shape, coarse, coarse.dtype)
+    rows, cols = (numbers(span) // factor - span.start // factor for span in (box.rows, box.cols))
+    return coarse.take(cols, axis=1).take(rows, axis=0)
+
+
+def pixels_to_keys(nside: int, facets: Indices | np.int64, rows: Indices, cols: Indices | np.int64) -> Indices:
+    return (facets * nside + rows) * nside + cols
+
+
+def indices_to_pixels(nside: int, ordering: Ordering, indices: Indices) -> tuple[Indices, Indices, Indices]:
+    """The facet, row and column of each HEALPix index."""
+    import healpy  # slow to import, and full-sky maps never need it
+
+    x, y, facets = healpy.pix2xyf(nside, indices, nest=ordering == "nested")
+    return facets.astype(np.int64), y.astype(np.int64), nside - 1 - x.astype(np.int64)
+
+
+def indices_to_keys(nside: int, ordering: Ordering, indices: Indices) -> Indices:
+    keys = np.empty(len(indices), np.int64)
+    for start in range(0, len(indices), _CELLS_AT_ONCE):
+        part = slice(start, start + _CELLS_AT_ONCE)
+        keys[part] = pixels_to_keys(nside, *indices_to_pixels(nside, ordering, indices[part]))
+    return keys

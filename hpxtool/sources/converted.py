@@ -1,0 +1,57 @@
+"""A source seen in another number type."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from hpxtool.files.arrays import DType
+from hpxtool.geometry.facets import Box
+from hpxtool.geometry.footprints import Footprint
+from hpxtool.geometry.ranges import Array
+from hpxtool.sources.skymap import Column, Scaling
+from hpxtool.sources.source import Source
+
+
+class ConvertedSource(Source):
+    """Values pass through `convert` and a cast. Pixels without data stay without."""
+
+    def __init__(
+        self, source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array] = np.asarray
+    ) -> None:
+        super().__init__(source.nside, dtype, null)
+        self._source = source
+        self._convert = convert
+
+    def read_into(self, box: Box, out: Array) -> None:
+        for block in box.tiles(1024):
+            out[block.within(box)] = self._converted(self._source.read(block))
+
+    def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
+        return self._converted(self._source.read_diagonals(facet, diagonals, rows))
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        return self._source.occupied(box)
+
+    def mark(self, footprint: Footprint) -> None:
+        self._source.mark(footprint)
+
+    def _converted(self, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            out = self._convert(values).astype(self.dtype)
+        if self._source.null is not None or self._source.dtype.kind == "f":
+            out[~self._source.has_data(values)] = self.blank
+        return out
+
+
+def with_null(source: Source, dtype: DType, null: int | None) -> Source:
+    """The same integers in `dtype`, with `null` where there is no data."""
+    return source if (source.dtype, source.null) == (dtype, null) else ConvertedSource(source, dtype, null)
+
+
+def as_floats(column: Column) -> Column:
+    """The true values, with NaN where there is no data. Plain float32 stays as it is."""
+    if column.source.dtype.kind == "f" and not column.scaling:
+        return column
+    source = ConvertedSource(column.source, np.dtype(">f8"), None, column.scaling.apply)
+    return replace(column, source=source, scaling=Scaling())
