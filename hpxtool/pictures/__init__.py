@@ -1,0 +1,1 @@
+"""Pictures of maps and images. Only `figure` and `colours` need matplotlib."""

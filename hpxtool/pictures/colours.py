@@ -1,0 +1,99 @@
+"""Limits and scales that suit a real sky."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import matplotlib
+import numpy as np
+from matplotlib import colors, ticker
+
+from hpxtool.errors import InputError, OptionError
+from hpxtool.geometry.ranges import Array
+from hpxtool.vocabulary import Scale, check_choice
+
+BLANK_COLOUR = "#c9ccd1"
+
+_CLIPPED_PERCENT = 0.2
+_HEAVY_TAIL = 12  # the upper limit's distance from the median, in widths of the bulk
+_SAMPLE_SIZE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Colouring:
+    cmap: str | None = None
+    vmin: float | None = None
+    vmax: float | None = None
+    scale: Scale | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("--scale", self.scale, Scale)
+        if self.cmap is not None and self.cmap not in matplotlib.colormaps:
+            raise OptionError(f"--cmap {self.cmap} is not a matplotlib colour map. Try viridis, magma or RdBu_r.")
+        limits = [limit for limit in (self.vmin, self.vmax) if limit is not None]
+        if not np.isfinite(limits).all() or (len(limits) == 2 and limits[0] >= limits[1]):
+            raise OptionError("--min and --max must be finite, and --min the smaller.")
+        if self.scale == "log" and any(limit <= 0 for limit in limits):
+            raise OptionError("--scale log needs --min and --max above 0.")
+
+    def colormap(self, *, is_probability: bool) -> colors.Colormap:
+        name = self.cmap or ("YlOrRd" if is_probability else "viridis")
+        return matplotlib.colormaps[name].with_extremes(bad=(0, 0, 0, 0))
+
+    def norm(self, values: Array, *, is_probability: bool) -> tuple[colors.Normalize, list[float] | None]:
+        """How `values` map to colours, and the colour bar's ticks where matplotlib's own would not do."""
+        finite = values[np.isfinite(values)]
+        if self.scale == "log":
+            finite = finite[finite > 0]
+            if not finite.size:
+                raise InputError("The map has no value above 0, so --scale log would show nothing.")
+        finite = np.clip(finite, -1e150, 1e150) if finite.size else np.zeros(1)
+        sample = finite[:: finite.size // _SAMPLE_SIZE + 1]
+        low, high = self._limits(finite, sample, is_probability)
+        first, median, third = np.percentile(sample, [25, 50, 75]).tolist()
+        width = third - first
+        is_heavy_tailed = width > 0 and _HEAVY_TAIL * width < high - median < 1e4 * width and not is_probability
+        scale = self.scale or ("asinh" if is_heavy_tailed else "linear")
+        if scale == "linear":
+            return colors.Normalize(low, high), None
+        if scale == "log":
+            return colors.LogNorm(low, high), None
+        if scale == "asinh":
+            width, median = max(width, (high - low) * 1e-4), min(max(median, low), high)
+            return _stretched(
+                low, high, lambda x: np.arcsinh((x - median) / width), lambda y: np.sinh(y) * width + median
+            )
+        inside = np.sort(np.r_[low, sample[(sample > low) & (sample < high)], high])
+        levels = np.unique(inside[np.linspace(0, len(inside) - 1, 257).astype(int)])
+        shares = (inside.searchsorted(levels, "left") + inside.searchsorted(levels, "right")) / len(inside)
+        return _stretched(low, high, lambda x: np.interp(x, levels, shares), lambda y: np.interp(y, shares, levels))
+
+    def _limits(self, finite: Array, sample: Array, is_probability: bool) -> tuple[float, float]:
+        low, high = np.percentile(sample, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT]).tolist()
+        # In a probability map or a sparse mask, the rare values are the subject.
+        if is_probability or low == high:
+            low, high = float(finite.min()), float(finite.max())
+        if is_probability:
+            low = max(low, high * 1e-6) if self.scale == "log" else min(low, 0)
+        low, high = (low if self.vmin is None else self.vmin), (high if self.vmax is None else self.vmax)
+        if low < high:
+            return low, high
+        if self.vmax is not None:
+            return high - (abs(high) / 2 or 1), high
+        spread = abs(low) / 2 or 1
+        return (low - spread if self.vmin is None else low), low + spread
+
+
+def _stretched(
+    low: float, high: float, forward: Callable[[Array], Array], inverse: Callable[[Array], Array]
+) -> tuple[colors.Normalize, list[float]]:
+    """A norm, and ticks at round numbers that are about evenly spaced along the bar."""
+    start, stop = forward(np.array([low, high]))
+    spots = inverse(np.linspace(start, stop, 15))
+    ticks = []
+    for before, spot, after in zip(spots[:-2:2], spots[1::2], spots[2::2], strict=True):
+        candidates = np.asarray(ticker.MaxNLocator(2, steps=[1, 2, 5, 10]).tick_values(before, after))
+        if (near := candidates[(candidates > (before + spot) / 2) & (candidates < (spot + after) / 2)]).size:
+            ticks.append(float(near[np.abs(near - spot).argmin()]))
+        else:
+            ticks.append(float(round(spot, 1 - int(np.floor(np.log10(max(after - before, 1e-300)))))))
+    return colors.FuncNorm((forward, inverse), low, high), ticks

@@ -1,0 +1,150 @@
+"""What a picture shows: a few small arrays, each with its coordinates and its place on the page."""
+
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from math import ceil
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from hpxtool.errors import InputError
+from hpxtool.files.cards import Card, format_header
+from hpxtool.geometry.layouts import Panel, faces
+from hpxtool.geometry.placement import Window
+from hpxtool.geometry.ranges import Array, split
+from hpxtool.headers.wcs import panel_cards
+from hpxtool.readers.resampled import Resampled
+from hpxtool.sources.converted import as_floats
+from hpxtool.sources.rescaled import rescaled
+from hpxtool.sources.skymap import SkyFrame, SkyMap
+from hpxtool.vocabulary import MAX_NSIDE, Fill, Frame
+from hpxtool.writers.painting import Painter
+
+_MAX_SIDE = 2100  # pixels across the whole scene
+_BAND_PIXELS = 1 << 21
+
+# The column and the row of each face, from the bottom left. East is to the left, as in each face.
+_FACE_PLACES = {
+    6: [(3, 2), (3, 1), (2, 1), (1, 1), (0, 1), (3, 0)],
+    12: [(3 - facet % 4, 2 - facet // 4) for facet in range(12)],
+}
+_FACET_GAP = 0.04
+
+
+@dataclass(frozen=True)
+class Tile:
+    values: Array
+    """Each is the mean of `step` x `step` pixels of the image that `wcs` describes."""
+    step: int
+    shape: tuple[int, int]
+    wcs: WCS
+    to_page: Array
+    """A 3 x 3 affine matrix from that image's pixels to the page."""
+    panel: Panel | None
+
+    def sky_to_pixels(self, lon: Array, lat: Array) -> Array:
+        return np.array(self.wcs.wcs_world2pix(lon, lat, 0))
+
+    def pixels_to_sky(self, x: Array, y: Array) -> Array:
+        return np.array(self.wcs.wcs_pix2world(x, y, 0))
+
+    def pixels_to_page(self, pixels: Array) -> Array:
+        return np.asarray(self.to_page[:2, :2] @ pixels + self.to_page[:2, 2:])
+
+    def holds(self, pixels: Array) -> Array:
+        height, width = self.shape
+        inside: Array = (np.abs(pixels[0] - (width - 1) / 2) <= width / 2) & (
+            np.abs(pixels[1] - (height - 1) / 2) <= height / 2
+        )
+        return inside
+
+
+@dataclass(frozen=True)
+class Scene:
+    tiles: list[Tile]
+    frame: Frame | None
+    column: str
+    unit: str
+    is_cut_out: bool
+
+
+def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
+    """The first column. With a `fill`, the points of the doubled lattice are shown as they are."""
+    across = max(panels[0].window.shape) * (4 if len(panels) > 1 else 1)
+    nside = sky.nside
+    while across * nside > _MAX_SIDE * sky.nside and nside % 2 == 0:
+        nside //= 2
+    # Small pixels draw the large ones in their true shape, with clean edges.
+    while 2 * across * nside <= _MAX_SIDE * sky.nside and nside < MAX_NSIDE and fill is None:
+        nside *= 2
+    column = as_floats(rescaled(replace(sky, columns=sky.columns[:1]), nside, "mean", keep_all=True).columns[0])
+    scaled = [_scaled(panels[0], nside)] if len(panels) == 1 else faces(len(panels), nside)
+    step = ceil(across * nside / sky.nside / _MAX_SIDE / 1.05)
+    tiles = []
+    for number, panel in enumerate(scaled):
+        to_page = np.eye(3)
+        if len(scaled) > 1:
+            side = len(panel.window.xs)
+            pitch = side - 1 if len(scaled) == 6 else side * (1 + _FACET_GAP)
+            to_page[:2, 2] = np.multiply(_FACE_PLACES[len(scaled)][number], pitch)
+        values = _shrunk(partial(_painted, Painter(column.source, panel, fill or "copy")), panel.window.shape, step)
+        tiles.append(Tile(values, step, panel.window.shape, _wcs(panel_cards(panel, SkyFrame())), to_page, panel))
+    return Scene(tiles, sky.frame.name, column.name, column.field.unit, len(panels) == 1 and not panels[0].is_whole)
+
+
+def resampled_scene(image: Resampled) -> Scene:
+    step = ceil(max(image.shape) / _MAX_SIDE)
+    wcs = _wcs([card for card in image.keywords.cards if re.match(r"(C(TYPE|RPIX|RVAL|DELT)|P[CV])\d", card.keyword)])
+    # On the page, the cells are the regular triangles and hexagons of the paper.
+    to_page = np.eye(3)
+    to_page[:2, :2] = np.diag([-1, 3**0.5 if image.scheme == "triangular" else 3**-0.5]) @ wcs.pixel_scale_matrix
+    tile = Tile(_shrunk(image.rows, image.shape, step), step, image.shape, wcs, to_page, None)
+    return Scene([tile], image.frame.name, image.field.name, image.field.unit, is_cut_out=False)
+
+
+def _scaled(panel: Panel, nside: int) -> Panel:
+    """The same sky at another nside."""
+    chart, old = replace(panel.chart, nside=nside), panel.chart.nside
+    # A point of the doubled lattice has no width of its own, but a pixel centre reaches one step all round.
+    reach = int(chart.doubled and nside > old)
+    ys, xs = (
+        range(
+            (span.start - reach) * nside // old,
+            -(-(span.stop - chart.doubled + reach) * nside // old) + chart.doubled,
+        )
+        for span in (panel.window.ys, panel.window.xs)
+    )
+    return Panel(chart, Window(ys, xs) & chart.window)
+
+
+def _painted(painter: Painter, rows: range) -> Array:
+    window = painter.panel.window
+    return painter.paint(Window(window.ys[rows.start : rows.stop], window.xs))
+
+
+def _shrunk(read_rows: Callable[[range], Array], shape: tuple[int, int], step: int) -> Array:
+    """The mean of the finite values in each square of `step` pixels."""
+    height, width = shape
+    bands = []
+    for rows in split(range(height), step * max(_BAND_PIXELS // (width * step), 1)):
+        with np.errstate(all="ignore"):
+            values = read_rows(rows).astype(np.float64)
+            if step > 1:
+                values = np.pad(values, ((0, -len(rows) % step), (0, -width % step)), constant_values=np.nan)
+                values = values.reshape(-1, step, values.shape[1] // step, step)
+                finite = np.isfinite(values)
+                values = np.where(finite, values, 0).sum(axis=(1, 3)) / finite.sum(axis=(1, 3))
+        bands.append(values)
+    return np.concatenate(bands)
+
+
+def _wcs(cards: list[Card]) -> WCS:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return WCS(fits.Header.fromstring(format_header(cards)))
+    except ValueError as error:
+        raise InputError(f"The image's coordinates cannot be read: {' '.join(str(error).split())}") from error

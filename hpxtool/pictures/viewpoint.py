@@ -1,0 +1,75 @@
+"""The part of a map, and the layout, that a picture shows when the user does not say."""
+
+from dataclasses import replace
+from math import prod
+from typing import get_args
+
+import numpy as np
+
+from hpxtool.geometry.facets import whole_facets
+from hpxtool.geometry.footprints import Footprint
+from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
+from hpxtool.geometry.placement import Window
+from hpxtool.sources.converted import as_floats
+from hpxtool.sources.rescaled import rescaled
+from hpxtool.sources.skymap import SkyMap
+from hpxtool.vocabulary import Center
+
+ZOOM_SHARE = 0.99
+
+_SURVEY_NSIDE = 256
+_MARGIN = 0.12
+_WORTH_ZOOMING = 0.4  # of the whole image's area
+
+
+def is_probability(column: str) -> bool:
+    return column.upper() in ("PROB", "PROBDENSITY", "PROBABILITY")
+
+
+def subject(sky: SkyMap) -> Footprint | None:
+    """The pixels worth looking at, if they may be much less than the sky."""
+    footprint = Footprint(sky.nside)
+    if sky.index is not None:
+        sky.columns[0].source.mark(footprint)
+    elif is_probability(sky.columns[0].name):
+        _mark_most_probable(sky, footprint)
+    return footprint or None
+
+
+def best_view(nside: int, footprint: Footprint | None, *, may_zoom_out: bool) -> Panel:
+    """Upright, because north is then up, unless a pole's layout shows the subject far better."""
+    whole = named_chart("upright", nside)
+    if footprint is None:
+        return Panel(whole, whole.window)
+    upright = smallest_panel(footprint, [named_chart("upright", nside, center) for center in get_args(Center)])
+    polar = smallest_panel(footprint, [named_chart("north", nside), named_chart("south", nside)])
+    # An upright pixel has half the area of a polar one.
+    panel = polar if 3 * prod(polar.window.shape) < prod(upright.window.shape) else upright
+    if not may_zoom_out:
+        return panel
+    if prod(panel.window.shape) > _WORTH_ZOOMING * prod(panel.chart.window.shape):
+        return Panel(whole, whole.window)
+    longest = max(panel.window.shape)
+    margins = (max(round(_MARGIN * longest), (longest * 3 // 5 - side) // 2, 2) for side in panel.window.shape)
+    ys, xs = (
+        range(span.start - margin, span.stop + margin)
+        for span, margin in zip((panel.window.ys, panel.window.xs), margins, strict=True)
+    )
+    return Panel(panel.chart, Window(ys, xs) & panel.chart.window)
+
+
+def _mark_most_probable(sky: SkyMap, footprint: Footprint) -> None:
+    nside = sky.nside
+    while nside > _SURVEY_NSIDE and nside % 2 == 0:
+        nside //= 2
+    if nside > 2 * _SURVEY_NSIDE:
+        return
+    source = as_floats(rescaled(replace(sky, columns=sky.columns[:1]), nside, "mean").columns[0]).source
+    values = np.nan_to_num([source.read(box).astype(np.float64) for box in whole_facets(nside)], posinf=0, neginf=0)
+    descending = np.sort(values, axis=None)[::-1]
+    if descending[0] > 0 and descending[-1] >= 0:
+        totals = np.cumsum(descending / descending[0])
+        threshold = descending[np.searchsorted(totals, ZOOM_SHARE * totals[-1])]
+        for facet, plane in enumerate(values):
+            rows, cols = np.nonzero(plane >= threshold)
+            footprint.add_squares(facet, rows, cols, sky.nside // nside)
