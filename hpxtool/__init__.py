@@ -1,3 +1,71 @@
-"""Turn HEALPix maps into ordinary FITS images and back, exactly."""
+"""Turn HEALPix maps into ordinary FITS images and back, exactly.
+
+The names in `__all__` are the public API. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from hpxtool.errors import HpxError, HpxNotice, HpxWarning, InputError, OptionError, OutputError
+
+if TYPE_CHECKING:
+    from hpxtool.api.arrays import image_to_map, map_to_image
+    from hpxtool.api.filters import locate, project
+    from hpxtool.api.grid import cubeface, grid
+    from hpxtool.api.info import info
+    from hpxtool.api.plot import plot
+    from hpxtool.api.resample import resample
+    from hpxtool.api.ungrid import ungrid
+    from hpxtool.geometry.pixelisations import pixelisation
+    from hpxtool.geometry.pixelisations.interface import Pixelisation
+    from hpxtool.geometry.projection import Projection
 
 __version__ = "0.1.0"
+__all__ = [
+    "HpxError",
+    "HpxNotice",
+    "HpxWarning",
+    "InputError",
+    "OptionError",
+    "OutputError",
+    "Pixelisation",
+    "Projection",
+    "cubeface",
+    "grid",
+    "image_to_map",
+    "info",
+    "locate",
+    "map_to_image",
+    "pixelisation",
+    "plot",
+    "project",
+    "resample",
+    "ungrid",
+]
+
+# These load on first use, so that `hpxtool --help` imports none of numpy, astropy and healpy.
+_MODULES = {
+    "Pixelisation": "geometry.pixelisations.interface",
+    "Projection": "geometry.projection",
+    "cubeface": "api.grid",
+    "grid": "api.grid",
+    "image_to_map": "api.arrays",
+    "info": "api.info",
+    "locate": "api.filters",
+    "map_to_image": "api.arrays",
+    "pixelisation": "geometry.pixelisations",
+    "plot": "api.plot",
+    "project": "api.filters",
+    "resample": "api.resample",
+    "ungrid": "api.ungrid",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        if name not in _MODULES:
+            raise AttributeError(f"module 'hpxtool' has no attribute {name!r}")
+        return getattr(import_module(f"hpxtool.{_MODULES[name]}"), name)
+
+    def __dir__():
+        return [*__all__, "__version__"]

@@ -14,10 +14,9 @@ from hpxtool.files.output import Output
 from hpxtool.files.progress import byte_progress
 from hpxtool.files.text import format_rows, open_rows
 from hpxtool.files.text_fields import Field
-from hpxtool.geometry.pixelisations import Scheme, pixelisation
-from hpxtool.geometry.pixelisations.triangular import Centers
+from hpxtool.geometry.pixelisations import pixelisation
 from hpxtool.geometry.projection import Floats, Projection
-from hpxtool.vocabulary import Ordering, PathLike
+from hpxtool.vocabulary import Centers, Ordering, PathLike, Scheme
 
 _SKY = (
     Field("longitude", aliases=("lon", "long", "lng", "glon", "elon", "l", "ra", "phi")),

@@ -4,8 +4,16 @@ from typing import Any
 
 import click
 
-from hpxtool.cli.options import ORDERING, input_argument, output_argument, overwrite_option, quiet_option
+from hpxtool.cli.options import (
+    ORDERING,
+    Named,
+    input_argument,
+    output_argument,
+    overwrite_option,
+    quiet_option,
+)
 from hpxtool.cli.reporting import is_watched, notices
+from hpxtool.vocabulary import Centers, Scheme
 
 _EXAMPLES = """\b
 Examples:
@@ -20,7 +28,7 @@ Examples:
 @output_argument
 @click.option(
     "--scheme",
-    type=click.Choice(["healpix", "double", "triangular", "hexagonal"], case_sensitive=False),
+    type=Named(Scheme),
     required=True,
     metavar="NAME",
     help="healpix (12 N^2 cells), double (24 N^2 + 2), triangular (36 N^2) or hexagonal (3 N^2).",
@@ -30,7 +38,7 @@ Examples:
 @click.option("--ordering", type=ORDERING, metavar="NAME", help="For healpix: ring (default) or nested.")
 @click.option(
     "--centers",
-    type=click.Choice(["centroid", "halfway"], case_sensitive=False),
+    type=Named(Centers),
     metavar="NAME",
     help="For triangular: centroid (default) or halfway.",
 )

@@ -70,22 +70,24 @@ writer_options = together(overwrite_option, max_size_option, quiet_option)
 ORDERING = Named(Ordering, {"nest": "nested"})
 
 column_option = click.option(
-    "-C", "--column", "columns", metavar="NAME|NUMBER", multiple=True, help="Take this column; repeatable.  [default: all]"
+    "-C",
+    "--column",
+    "columns",
+    metavar="NAME|NUMBER",
+    multiple=True,
+    help="Take this column; repeatable.  [default: all]",
 )
 hdu_option = click.option("--hdu", metavar="NAME|NUMBER", help="Read this HDU; the primary is 0.")
-selection_options = together(
-    column_option,
+header_options = together(
     hdu_option,
     click.option("--ordering", type=ORDERING, help="The table's ordering; overrides the header."),
     click.option("--frame", type=Named(Frame), help="Labels the axes; overrides the header."),
 )
-reader_options = together(
-    selection_options,
+rescale_options = together(
     click.option("--nside", type=int, metavar="N", help="Change the resolution by a power of two."),
-    click.option(
-        "--reduce", type=Named(Reduce), help="How --nside combines pixels.  [default: mean; sum for pix-1]"
-    ),
+    click.option("--reduce", type=Named(Reduce), help="How --nside combines pixels.  [default: mean; sum for pix-1]"),
 )
+reader_options = together(column_option, header_options, rescale_options)
 
 fill_option = click.option(
     "--fill", type=Named(Fill), help="Value at added corner points.  [default: mean; copy for integers]"

@@ -30,6 +30,4 @@ def project(source: str, target: str, h: int, inverse: bool, overwrite: bool, qu
     from hpxtool.api import filters
 
     with notices(quiet=quiet):
-        filters.project(
-            source, target, h=h, inverse=inverse, overwrite=overwrite, progress=is_watched(quiet=quiet)
-        )
+        filters.project(source, target, h=h, inverse=inverse, overwrite=overwrite, progress=is_watched(quiet=quiet))

@@ -11,7 +11,8 @@ from typing import Any
 
 import click
 
-from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError
+import hpxtool
+from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -22,9 +23,9 @@ class ReportingGroup(click.Group):
             with _unwinding_on_signals():
                 return super().invoke(ctx)
         except OptionError as error:
-            raise click.UsageError(_printable(str(error))) from error
+            raise click.UsageError(printable(str(error))) from error
         except HpxError as error:
-            raise click.ClickException(_printable(str(error))) from error
+            raise click.ClickException(printable(str(error))) from error
         except MemoryError as error:
             raise click.ClickException("There is not enough memory for this input.") from error
         except BrokenPipeError:
@@ -33,6 +34,13 @@ class ReportingGroup(click.Group):
             raise SystemExit(128 + signal.SIGPIPE) from None
         except OSError as error:
             raise click.ClickException(f"A read or write failed: {error.strerror or error}.") from error
+
+
+def convert(name: str, *, quiet: bool, **settings: Any) -> None:
+    """Run the library function of that name, and tell the user what it has to say."""
+    with notices(quiet=quiet):
+        written = getattr(hpxtool, name)(progress=is_watched(quiet=quiet), **settings)
+    announce(written, quiet=quiet)
 
 
 @contextmanager
@@ -44,7 +52,7 @@ def notices(*, quiet: bool) -> Iterator[None]:
     labels: dict[type[Warning], str] = {HpxWarning: "Warning"} | ({} if quiet else {HpxNotice: "Note"})
     for warning in caught:
         if warning.category in labels:
-            click.echo(f"{labels[warning.category]}: {_printable(str(warning.message))}", err=True)
+            click.echo(f"{labels[warning.category]}: {printable(str(warning.message))}", err=True)
 
 
 def is_watched(*, quiet: bool) -> bool:
@@ -54,12 +62,7 @@ def is_watched(*, quiet: bool) -> bool:
 
 def announce(result: object, *, quiet: bool) -> None:
     if is_watched(quiet=quiet):
-        click.echo(_printable(str(result)), err=True)
-
-
-def _printable(text: str) -> str:
-    """Escape control characters, which a path or a header could use to drive the terminal."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+        click.echo(printable(str(result)), err=True)
 
 
 @contextmanager

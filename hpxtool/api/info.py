@@ -1,0 +1,106 @@
+"""Describing a file."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from hpxtool.errors import HpxWarning
+from hpxtool.files.hdus import scan
+from hpxtool.files.input import open_input
+from hpxtool.geometry.facets import pixel_count, pixel_size
+from hpxtool.geometry.ranges import Array, split
+from hpxtool.readers.anything import read_anything
+from hpxtool.readers.request import Request
+from hpxtool.readers.resampled import Resampled
+from hpxtool.sources.fullsky import FullSkySource
+from hpxtool.sources.skymap import Field, Scaling, SkyMap
+from hpxtool.sources.statistics import Statistics, is_smoother_in_other_ordering, measure
+from hpxtool.vocabulary import DEFAULT_MAX_SIZE, Frame, Ordering, PathLike
+
+
+def info(
+    source: PathLike,
+    *,
+    stats: bool = False,
+    columns: Sequence[str | int] = (),
+    hdu: str | int | None = None,
+    ordering: Ordering | None = None,
+    frame: Frame | None = None,
+    max_size: int = DEFAULT_MAX_SIZE,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Describe the map or image in `source`. The result is the object that `hpxtool info --json` prints."""
+    request = Request(columns, hdu, ordering, frame)
+    with open_input(source, max_size=max_size, progress=progress) as file:
+        found = read_anything(scan(file), request)
+        if isinstance(found, list):
+            return _resampled_facts(file.name, found, stats)
+        facts = _map_facts(found if isinstance(found, SkyMap) else found.sky, stats)
+    for warning in facts["warnings"]:
+        warnings.warn(warning, HpxWarning, stacklevel=2)
+    return facts
+
+
+def _map_facts(sky: SkyMap, stats: bool) -> dict[str, Any]:
+    columns = []
+    for column in sky.columns:
+        measured = measure(column.source.samples(), column.scaling) if stats else None
+        columns.append(_column_facts(column.name, column.type_name, column.field, measured, pixel_count(sky.nside)))
+    return {
+        "file": sky.name,
+        "form": sky.form,
+        "nside": sky.nside,
+        "pixel_size_deg": pixel_size(sky.nside),
+        "ordering": sky.ordering,
+        "frame": sky.frame.name,
+        "columns": columns,
+        "assumptions": sky.notes,
+        "warnings": _ordering_warnings(sky) if stats else [],
+    }
+
+
+def _ordering_warnings(sky: SkyMap) -> list[str]:
+    other = "nested" if sky.ordering == "ring" else "ring"
+    for column in sky.columns[:4]:
+        if isinstance(column.source, FullSkySource) and is_smoother_in_other_ordering(column.source, sky.ordering):
+            return [
+                f"{column.name} is far smoother in {other} ordering than in {sky.ordering}, so the file may be "
+                f"mislabelled. Try --ordering {other}."
+            ]
+    return []
+
+
+def _resampled_facts(name: str, images: list[Resampled], stats: bool) -> dict[str, Any]:
+    first = images[0]
+    columns = []
+    for image in images:
+        measured = measure(_samples(image), Scaling()) if stats else None
+        columns.append(
+            _column_facts(image.field.name, image.pixels.dtype.name, image.field, measured, image.cell_count)
+        )
+    return {
+        "file": name,
+        "form": f"image resampled to {first.cell_count:,} {first.scheme} cells",
+        "nside": None,
+        "pixel_size_deg": math.degrees(math.sqrt(4 * math.pi / first.cell_count)),
+        "ordering": None,
+        "frame": first.frame.name,
+        "columns": columns,
+        "assumptions": [],
+        "warnings": [],
+    }
+
+
+def _samples(image: Resampled) -> Iterator[tuple[Array, int]]:
+    for ys in split(range(image.shape[0]), 64):
+        values = image.rows(ys)
+        yield values[~np.isnan(values)], 1
+
+
+def _column_facts(name: str, type_name: str, field: Field, measured: Statistics | None, pixels: int) -> dict[str, Any]:
+    facts: dict[str, Any] = {"name": name, "type": type_name, "unit": field.unit or None}
+    return facts if measured is None else facts | {"coverage": measured.valid_pixels / pixels} | asdict(measured)

@@ -1,0 +1,117 @@
+"""Maps and images to pictures."""
+
+import warnings
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+
+from hpxtool.api.framing import Framing
+from hpxtool.api.jobs import Written, announce, conversion
+from hpxtool.errors import HpxError, OptionError
+from hpxtool.files.output import Output
+from hpxtool.geometry.layouts import Panel
+from hpxtool.pictures.scenes import Scene, map_scene, resampled_scene
+from hpxtool.pictures.viewpoint import ZOOM_SHARE, best_view, subject
+from hpxtool.readers.anything import read_anything
+from hpxtool.readers.images import Gridded
+from hpxtool.readers.request import Request
+from hpxtool.readers.resampled import Resampled
+from hpxtool.sources.skymap import SkyMap
+from hpxtool.vocabulary import (
+    DEFAULT_MAX_SIZE,
+    Center,
+    Facet4,
+    Fill,
+    Frame,
+    LayoutName,
+    Ordering,
+    PathLike,
+    Reduce,
+    Scale,
+)
+
+_KINDS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
+
+
+def plot(
+    source: PathLike,
+    target: PathLike,
+    *,
+    layout: LayoutName | None = None,
+    center: Center | None = None,
+    facet4: Facet4 | None = None,
+    fill: Fill | None = None,
+    crop: bool = False,
+    region: tuple[float, float, float] | None = None,
+    cmap: str | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    scale: Scale | None = None,
+    facets: bool = False,
+    title: str | None = None,
+    column: str | int | None = None,
+    hdu: str | int | None = None,
+    ordering: Ordering | None = None,
+    frame: Frame | None = None,
+    nside: int | None = None,
+    reduce: Reduce | None = None,
+    overwrite: bool = False,
+    max_size: int = DEFAULT_MAX_SIZE,
+    progress: bool = False,
+) -> Written:
+    """Draw one column of a map or an image as PNG, PDF or SVG, with the options of `hpxtool plot`."""
+    if find_spec("matplotlib") is None:
+        raise HpxError('plot needs matplotlib, the extra hpxtool[plot]. Install it with: pip install "matplotlib>=3.8"')
+    from hpxtool.pictures.colours import Colouring
+    from hpxtool.pictures.figure import render
+
+    colouring = Colouring(cmap, vmin, vmax, scale)
+    # A picture is upright unless an option says otherwise.
+    implied: LayoutName | None = "upright" if not facet4 and (fill or center is not None) else None
+    framing = Framing(layout or implied, center, facet4, fill, crop, region)
+    request = Request(() if column is None else [column], hdu, ordering, frame, nside=nside, reduce=reduce)
+    output = Output(target, overwrite, max_size)
+    if output.suffix not in _KINDS and not output.is_stream:
+        raise OptionError(f"{output.name} must end in .png, .pdf or .svg.")
+    with conversion(source, output, progress=progress) as job:
+        scene, notes = _scene(read_anything(job.file, request), framing, request)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            picture = render(
+                scene,
+                colouring,
+                Path(job.file.name).name if title is None else title,
+                _KINDS.get(output.suffix, "png"),
+                facets=facets,
+            )
+    output.check_size(len(picture))
+    with output.open() as sink:
+        sink.write([picture])
+    announce(notes)
+    return Written(output.name, f"a picture of {scene.column}", len(picture))
+
+
+def _scene(found: SkyMap | Gridded | list[Resampled], framing: Framing, request: Request) -> tuple[Scene, list[str]]:
+    if request.nside is not None and not isinstance(found, SkyMap):
+        raise OptionError("--nside is for maps, and this input is an image.")
+    if isinstance(found, list):
+        if framing != Framing():
+            raise OptionError("A resampled image has only one layout, so the layout options do not apply.")
+        return replace(resampled_scene(found[0]), frame=request.frame or found[0].frame.name), []
+    sky = found if isinstance(found, SkyMap) else found.sky
+    sky = replace(sky, columns=sky.columns[:1])
+    if isinstance(found, Gridded) and framing == Framing():
+        panels = found.panels if len(found.panels) in (6, 12) and found.is_whole else found.panels[:1]
+        return map_scene(sky, panels, found.record.fill), sky.notes
+    panel, notes = _panel(sky, framing)
+    return map_scene(sky, [panel], framing.fill), sky.notes + notes
+
+
+def _panel(sky: SkyMap, framing: Framing) -> tuple[Panel, list[str]]:
+    if framing.layout or framing.facet4:
+        return framing.panel(sky), []
+    if asked := framing.footprint(sky):
+        return best_view(sky.nside, asked, may_zoom_out=False), []
+    panel = best_view(sky.nside, subject(sky), may_zoom_out=True)
+    shown = "the data" if sky.index else f"{ZOOM_SHARE:.0%} of the probability"
+    return panel, [] if panel.is_whole else [f"Zoomed in on {shown}. For the whole sky, pass --layout upright."]

@@ -1,0 +1,70 @@
+"""`hpxtool grid`."""
+
+from typing import Any
+
+import click
+
+from hpxtool.cli import options
+from hpxtool.cli.reporting import convert
+
+_FRAMES = {"g": "galactic", "e": "ecliptic", "q": "equatorial"}
+_POLES = {"n": "north", "s": "south"}
+
+_EXAMPLES = """\b
+Examples:
+  hpxtool grid map.fits image.fits
+  hpxtool grid --layout upright --column I_STOKES map.fits image.fits
+  hpxtool grid --region 83.6,22.0,2 map.fits crab.fits
+  cat map.fits.gz | hpxtool grid --nside 256 > small.fits
+"""
+
+
+class _GridCommand(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # A bare -x means north to HPXcvt. Left alone, it would take the next word as its value.
+        end = args.index("--") if "--" in args else len(args)
+        for at, word in enumerate(args[:end]):
+            if word == "-x" and args[at + 1 : at + 2] not in (["n"], ["s"]):
+                args[at] = "-xn"
+        return super().parse_args(ctx, args)
+
+
+@click.command(cls=_GridCommand, epilog=_EXAMPLES)
+@options.input_argument
+@options.output_argument
+@options.layout_options
+@click.option("--cube", is_flag=True, help="Make columns of one type the planes of one cube.")
+@options.reader_options
+@options.writer_options
+@click.option("-n", "nested", is_flag=True, help="As in HPXcvt: nested, if the header is silent.")
+@click.option("-r", "ring", is_flag=True, help="As in HPXcvt: ring, if the header is silent.")
+@click.option(
+    "-c",
+    "system",
+    type=click.Choice(list(_FRAMES), case_sensitive=False),
+    help="As in HPXcvt: galactic, ecliptic or equatorial, if the header is silent.",
+)
+@click.option("-q", "quadrant", type=int, metavar="QUADRANT", help="As in HPXcvt: centre on 90 x QUADRANT.")
+@click.option("-x", "pole", type=click.Choice(list(_POLES)), help="As in HPXcvt: the north or south layout.")
+def grid(
+    *, nested: bool, ring: bool, system: str | None, quadrant: int | None, pole: str | None, **settings: Any
+) -> None:
+    """Turn a HEALPix map into FITS images with true coordinates.
+
+    No value is changed, and each column becomes one image. The default layout is diagonal; for a cut-out
+    it is whichever is smallest. A missing path or - is stdin or stdout.
+    """
+    if nested and ring:
+        raise click.UsageError("-n and -r name different orderings, so give only one.")
+    if quadrant is not None:
+        _settle(settings, "center", 90 * (quadrant % 4), "-q")
+    if pole is not None:
+        _settle(settings, "layout", _POLES[pole], "-x")
+    default_ordering = "nested" if nested else "ring" if ring else None
+    convert("grid", default_ordering=default_ordering, default_frame=_FRAMES.get(system or ""), **settings)
+
+
+def _settle(settings: dict[str, Any], name: str, value: object, flag: str) -> None:
+    if settings[name] not in (None, value):
+        raise click.UsageError(f"{flag} means --{name} {value}, but --{name} is {settings[name]}. Give only one.")
+    settings[name] = value

@@ -1,0 +1,72 @@
+"""`hpxtool info`."""
+
+import json
+from typing import Any
+
+import click
+
+import hpxtool
+from hpxtool.cli import options
+from hpxtool.cli.reporting import is_watched, notices
+from hpxtool.errors import printable
+
+_EXAMPLES = """\b
+Examples:
+  hpxtool info map.fits
+  hpxtool info --stats --json map.fits | jq .columns
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@options.input_argument
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option("--stats", is_flag=True, help="Read the values: coverage, ranges, and a check of the ordering.")
+@options.column_option
+@options.header_options
+@options.max_size_option
+@options.quiet_option
+def info(*, as_json: bool, quiet: bool, **settings: Any) -> None:
+    """Say what a map or an image is, and what hpxtool assumes in reading it."""
+    with notices(quiet=quiet):
+        facts = hpxtool.info(progress=is_watched(quiet=quiet), **settings)
+        click.echo(
+            json.dumps(facts, indent=2, allow_nan=False) if as_json else "\n".join(map(printable, _lines(facts)))
+        )
+
+
+def _lines(facts: dict[str, Any]) -> list[str]:
+    size = facts["pixel_size_deg"]
+    unit, per_degree = next((pair for pair in (("deg", 1), ("arcmin", 60)) if size * pair[1] >= 1), ("arcsec", 3600))
+    shown = {
+        "file": facts["file"],
+        "form": facts["form"],
+        "nside": facts["nside"] or "none",
+        "pixel size": f"{size * per_degree:.4g} {unit}",
+        "ordering": facts["ordering"] or "none",
+        "frame": facts["frame"] or "unknown",
+    }
+    lines = [f"{label:12}{value}" for label, value in shown.items()]
+    lines += _labelled("columns", _aligned([_column_cells(column) for column in facts["columns"]]))
+    return lines + _labelled("assumed", facts["assumptions"] or ["nothing"])
+
+
+def _column_cells(column: dict[str, Any]) -> list[str]:
+    cells = [column["name"], column["type"], column["unit"] or ""]
+    if "valid_pixels" in column:
+        cells.append(f"{column['valid_pixels']:,} pixels ({100 * column['coverage']:.4g}% of the sky)")
+        if column["min"] is not None:
+            cells.append("min {min:.7g}, mean {mean:.7g}, max {max:.7g}".format(**column))
+        if column["infinite_pixels"]:
+            cells.append(f"{column['infinite_pixels']:,} infinite")
+    return cells
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(len(row[at]) for row in rows if at < len(row)) for at in range(max(map(len, rows)))]
+    return [
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=False) if width).rstrip() for row in rows
+    ]
+
+
+def _labelled(label: str, lines: list[str]) -> list[str]:
+    return [f"{'' if number else label:12}{line}" for number, line in enumerate(lines)]
