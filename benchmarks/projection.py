@@ -4,15 +4,13 @@ python benchmarks/projection.py [--points N] [--lines SHORT LONG]
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 from astropy.wcs import WCS
+from processes import HPXTOOL, measure
 
 from hpxtool.geometry.pixelisations import pixelisation
 from hpxtool.geometry.projection import Projection
@@ -20,15 +18,6 @@ from hpxtool.geometry.projection import Projection
 SCHEMES = ["healpix", "double", "triangular", "hexagonal"]
 RESOLUTION = 2048
 BLOCK_LINES = 50_000
-
-# A child's peak memory starts at its parent's, so a small process stands between.
-MEASURE = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
-MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 
 
 def random_sky(count):
@@ -83,19 +72,16 @@ def time_filters(lengths):
                 repeats = max(length // BLOCK_LINES, 1)
                 with source.open("w") as file:
                     file.writelines([block] * repeats)
-                hpxtool = [sys.executable, "-m", "hpxtool", *command.split(), os.fspath(source)]
-                seconds, peak = subprocess.check_output([sys.executable, "-c", MEASURE, *hpxtool]).split()
-                lines, megabytes = repeats * BLOCK_LINES, int(peak) * MAXRSS_BYTES / 1e6
-                rate = round(lines / float(seconds), -3)
+                seconds, megabytes = measure([*HPXTOOL, *command.split(), source])
+                lines = repeats * BLOCK_LINES
+                rate = round(lines / seconds, -3)
                 print(f"| `{command}` | {lines:,} | {rate:,.0f} | {megabytes:.0f} |")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--points", type=int, default=10_000_000)
-    parser.add_argument(
-        "--lines", type=int, nargs=2, default=[1_000_000, 4_000_000], metavar=("SHORT", "LONG")
-    )
+    parser.add_argument("--lines", type=int, nargs=2, default=[1_000_000, 4_000_000], metavar=("SHORT", "LONG"))
     arguments = parser.parse_args()
     time_arrays(arguments.points)
     print()

@@ -1,0 +1,44 @@
+"""Write a float32 map of noise for the benchmarks.
+
+python benchmarks/make_map.py PATH NSIDE ring|nested cells|three|field
+
+`cells` is one column with 1024 pixels per row, `three` is three columns with one pixel per row, and `field`
+is a partial map of a small disc across longitude 180.
+"""
+
+import sys
+from pathlib import Path
+
+import healpy
+import numpy as np
+from astropy.io import fits
+
+
+def write(path, nside, ordering, columns, rows, blocks):
+    header = fits.BinTableHDU.from_columns([fits.Column(name, form) for name, form in columns.items()]).header
+    header.update(NAXIS2=rows, PIXTYPE="HEALPIX", ORDERING=ordering.upper(), NSIDE=nside, COORDSYS="G")
+    header["INDXSCHM"] = "EXPLICIT" if "PIXEL" in columns else "IMPLICIT"
+    with Path(path).open("wb") as file:
+        file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
+        file.writelines(blocks)
+        file.write(bytes(-file.tell() % 2880))
+
+
+def main(path, nside, ordering, form):
+    nside, random = int(nside), np.random.default_rng(1)
+    if form == "field":
+        pixels = healpy.query_disc(
+            nside, healpy.ang2vec(180, 10, lonlat=True), np.radians(0.2035), nest=ordering == "nested"
+        )
+        table = np.rec.fromarrays([pixels, random.normal(size=len(pixels))], formats=">i8,>f4")
+        write(path, nside, ordering, {"PIXEL": "K", "T": "E"}, len(table), [table.tobytes()])
+        return
+    block = random.normal(size=nside**2 // 4).astype(">f4").tobytes()
+    if form == "three":
+        write(path, nside, ordering, dict.fromkeys("IQU", "E"), 12 * nside**2, [block] * 144)
+    else:
+        write(path, nside, ordering, {"T": "1024E"}, 12 * nside**2 // 1024, [block] * 48)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
