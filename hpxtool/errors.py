@@ -22,7 +22,7 @@ class HpxNotice(UserWarning):
 
 
 class HpxWarning(UserWarning):
-    """The data contradicts itself, and a rule decided."""
+    """The data contradicts itself or its header."""
 
 
 def printable(text: str) -> str:

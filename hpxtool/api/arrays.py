@@ -139,7 +139,7 @@ def _maps(sky: SkyMap, column: TableColumn) -> Iterator[Array]:
     for source in column.sources:
         parts = full_sky_parts(sky.nside, sky.ordering, PART_BYTES // source.dtype.itemsize)
         values = np.concatenate([read(source) for read in parts], dtype=source.dtype)
-        dtype = np.dtype(Column(field, source, field.scaling).type_name)
+        dtype = np.dtype(field.type_name)
         if source.dtype.kind == "f":
             image_to_table(source.dtype, sky.bad_data)(values)
             yield values.astype(dtype)

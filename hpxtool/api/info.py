@@ -49,7 +49,9 @@ def _map_facts(sky: SkyMap, stats: bool) -> dict[str, Any]:
     columns = []
     for column in sky.columns:
         measured = measure(column.source.samples(), column.scaling) if stats else None
-        columns.append(_column_facts(column.name, column.type_name, column.field, measured, pixel_count(sky.nside)))
+        # An integer column may be held in a wider type, to make room for a blank.
+        type_name = (column if column.source.dtype.kind == "f" else column.field).type_name
+        columns.append(_column_facts(column.name, type_name, column.field, measured, pixel_count(sky.nside)))
     return {
         "file": sky.name,
         "form": sky.form,

@@ -80,6 +80,12 @@ class Hdu:
         for keyword in filter(_ESSENTIAL.fullmatch, self.unreadable_cards):
             raise InputError(f"{self.owner} has a {keyword} card that cannot be read, and its values depend on it.")
 
+    def check_ends_as_declared(self) -> None:
+        """For a table whose length nothing else confirms: more rows must not follow the last one."""
+        following = self.file.read(self.data_offset + self.data_size, CARD_SIZE).lstrip(_FILL)
+        if following and not _EXTENSION.startswith(following[:8]):
+            raise InputError(f"{self.owner} has data beyond the end of HDU {self.number}, so its row count is damaged.")
+
 
 @dataclass(frozen=True)
 class FitsFile:

@@ -12,9 +12,11 @@ from hpxtool.errors import InputError
 from hpxtool.files.arrays import DType, StoredArray
 from hpxtool.files.hdus import Hdu
 from hpxtool.files.sizes import format_size
+from hpxtool.files.tables import read_fields
 from hpxtool.geometry.ranges import Array, split
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_RICE_SETTINGS = {"BLOCKSIZE": (16, 32), "BYTEPIX": (1, 2, 4, 8)}
 _UNPACK_BYTES = 16 << 20
 _MAX_TILE_BYTES = 2 << 30
 
@@ -36,6 +38,7 @@ def image_pixels(hdu: Hdu) -> StoredArray:
     dtype, size = image_dtype(hdu), prod(hdu.axes)
     if not hdu.is_compressed:
         return StoredArray.contiguous(hdu.file, dtype, size, hdu.data_offset)
+    _check_decoder_input(hdu)
     tile = _tile_shape(hdu, dtype)
     unpacked = hdu.file.spooler.copy(hdu.owner, _unpack(hdu, dtype, tile), size * dtype.itemsize)
     return StoredArray.contiguous(unpacked, dtype, size, 0)
@@ -47,6 +50,15 @@ def image_planes(hdu: Hdu, plane_size: int) -> list[StoredArray]:
         replace(pixels, size=plane_size, offset=pixels.offset + start * pixels.dtype.itemsize)
         for start in range(0, pixels.size, plane_size)
     ]
+
+
+def _check_decoder_input(hdu: Hdu) -> None:
+    """astropy and its C decoders trust these counts, and can hang or crash on wild ones."""
+    read_fields(hdu)
+    for number in range(1, 10):
+        name = hdu.keywords.word(f"ZNAME{number}")
+        if name in _RICE_SETTINGS and hdu.keywords.count(f"ZVAL{number}") not in _RICE_SETTINGS[name]:
+            raise InputError(f"{hdu.owner} has a compressed image whose {name} is damaged.")
 
 
 def _tile_shape(hdu: Hdu, dtype: DType) -> list[int]:

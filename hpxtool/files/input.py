@@ -6,10 +6,9 @@ import os
 import shutil
 import stat
 import tempfile
-import threading
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from itertools import chain, repeat
 from typing import BinaryIO
 
@@ -22,7 +21,6 @@ from hpxtool.geometry.ranges import Array, Indices
 from hpxtool.vocabulary import STANDARD_STREAM, PathLike
 
 _CHUNK = 1 << 20
-_FEW_READS = 32
 _GZIP_MAGIC = b"\x1f\x8b"
 _OTHER_FORMATS = {
     b"BZh": "is compressed with bzip2. Pipe it through bzcat",
@@ -43,8 +41,6 @@ class InputFile:
         self.file = file
         self.spooler = spooler
         self.size = os.fstat(file.fileno()).st_size
-        # Each read gives up the GIL for a moment. Two threads doing so at once spend their time waking each other.
-        self._many_reads = threading.Lock()
 
     def read(self, offset: int, count: int) -> bytes:
         """Up to `count` bytes: fewer at the end of the file."""
@@ -61,7 +57,7 @@ class InputFile:
         memory = out.reshape(-1).view(np.uint8).data
         targets = map(memory.__getitem__, map(slice, positions.tolist(), (positions + sizes).tolist()))
         # A ring table takes some 10^5 reads, so the loop is left to `map`, which runs in C.
-        with read_errors(self.name), self._many_reads if len(sizes) > _FEW_READS else nullcontext():
+        with read_errors(self.name):
             done = sum(map(os.preadv, repeat(self.file.fileno()), zip(targets), offsets.tolist()))
         if done != sizes.sum():
             raise InputError(f"{self.name} became shorter while it was being read.")

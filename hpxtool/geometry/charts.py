@@ -64,6 +64,14 @@ class Chart:
         return Window(side, side)
 
     @property
+    def gapless_window(self) -> Window:
+        """On the doubled lattice, the equatorial zone of HPX, or the polar zone of XPH."""
+        n = self.nside
+        if self.aspect == "equator":
+            return Window(range(n, 3 * n + 1), self.window.xs)
+        return Window(range(3 * n, 5 * n + 1), range(3 * n, 5 * n + 1))
+
+    @property
     def reference(self) -> tuple[float, float]:
         """Where the projection's origin stands."""
         return self.window.xs[-1] / 2, self.window.ys[-1] / 2

@@ -50,10 +50,9 @@ def six_faces(nside: int) -> list[Panel]:
     """The pseudo-quadcube: north, the squares centred on longitudes 45, 135, 225 and 315, then south."""
     n = nside
     belt = Chart(n, center=180, doubled=True)
-    sides = [Panel(belt, Window(range(n, 3 * n + 1), range(left * n, (left + 2) * n + 1))) for left in (6, 4, 2, 0)]
-    round_pole = range(3 * n, 5 * n + 1)
-    north = Panel(Chart(n, "north", doubled=True), Window(round_pole, round_pole))
-    return [north, *sides, replace(north, chart=Chart(n, "south", doubled=True))]
+    sides = [Panel(belt, replace(belt.gapless_window, xs=range(at * n, (at + 2) * n + 1))) for at in (6, 4, 2, 0)]
+    north, south = Chart(n, "north", doubled=True), Chart(n, "south", doubled=True)
+    return [Panel(north, north.gapless_window), *sides, Panel(south, south.gapless_window)]
 
 
 def twelve_faces(nside: int) -> list[Panel]:

@@ -22,6 +22,7 @@ ImageCells = Triangular | Hexagonal
 
 _FINE_ENOUGH = 1024  # strips per unit of height that a coarse pair of grids is given, at little cost
 _MAX_PARTS = 16
+_ROUNDING_DEGREES = 1e-12  # where the grids share an edge, a cell must not take a value from across it
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ def shared_areas(nside: int, cells: ImageCells, strip: Strip) -> tuple[Indices, 
     order = np.argsort(edges, kind="stable")
     pixel = np.cumsum(order[:-1] < len(pixels)) - 1
     cell = np.arange(len(pixel)) - pixel
-    areas = np.diff(edges[order]) * (strip.thickness * min(2 - abs(strip.height), 1))
+    widths = np.diff(edges[order])
+    widths[widths < _ROUNDING_DEGREES] = 0
+    areas = widths * (strip.thickness * min(2 - abs(strip.height), 1))
     return pixels[pixel], indices[cell], areas
 
 

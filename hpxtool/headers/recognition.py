@@ -11,7 +11,7 @@ from hpxtool.geometry.charts import Aspect, Chart
 from hpxtool.geometry.facets import is_power_of_two
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Placement, Window
-from hpxtool.geometry.ranges import Array, contains
+from hpxtool.geometry.ranges import Array
 from hpxtool.headers.frames import described_frame, frame_of_axis
 from hpxtool.sources.skymap import SkyFrame
 from hpxtool.vocabulary import MAX_NSIDE
@@ -109,10 +109,8 @@ class _Image:
 
 
 def _is_in_belt(panel: Panel) -> bool:
-    n = panel.chart.nside
     is_upright = panel.chart.aspect == "equator" and panel.chart.doubled
-    inside = contains(panel.chart.window.xs, panel.window.xs)
-    return is_upright and inside and contains(range(n, 3 * n + 1), panel.window.ys)
+    return is_upright and panel.window & panel.chart.gapless_window == panel.window
 
 
 def _celestial_axes(keywords: Keywords) -> tuple[int, int]:

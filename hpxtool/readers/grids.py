@@ -101,6 +101,8 @@ def read_grid(keywords: Keywords, axes: tuple[int, ...], *, trust_wcs: bool) -> 
     else:
         is_turned = by_hpxcvt and projection_of(keywords) == "XPH" and not trust_wcs
         views = [recognise(keywords, axes[0], axes[1], nside_hint=record.nside, turn=180 * is_turned)]
+        if axes[2:] == (6,) and "CTYPE3" not in keywords and views[0].panel == faces(6, views[0].panel.chart.nside)[1]:
+            raise InputError(f"{keywords.owner} seems to be a stack of six faces, but has no CTYPE3 = 'CUBEFACE'.")
         if is_turned:
             notes.append(
                 "Corrected the longitudes of HPXcvt's polar header by 180 degrees. --trust-wcs turns that off."

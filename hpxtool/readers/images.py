@@ -1,15 +1,17 @@
 """Reading the images of a file back as a map."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import prod
 
-from hpxtool.errors import InputError
+from hpxtool.errors import HpxWarning, InputError
 from hpxtool.files.arrays import LongArray, TranslatedArray
 from hpxtool.files.cards import Card
 from hpxtool.files.hdus import FitsFile, Hdu
 from hpxtool.files.images import image_planes
+from hpxtool.geometry.facets import FACETS, Box
 from hpxtool.geometry.layouts import Panel, faces
 from hpxtool.geometry.ranges import Array, split
 from hpxtool.headers.records import MAX_COLUMNS, ColumnRecord, MapRecord, read_column_record
@@ -82,7 +84,8 @@ def read_images(
     gridded = assemble(images, [] if images[0].grid.keywords is primary else primary.cards, ordering)
     expected, found = images[0].grid.record.column_count or 0, len(gridded.sky.columns)
     if choice is None and found < expected:
-        notes.append(f"The image was written with {expected} columns but has {found}. The file may be cut short.")
+        message = f"{file.name} was written with {expected} columns but has {found}. It may be cut short."
+        warnings.warn(message, HpxWarning, stacklevel=3)
     return replace(gridded, sky=replace(gridded.sky, notes=gridded.sky.notes + notes))
 
 
@@ -101,7 +104,7 @@ def assemble(images: list[Image], primary_cards: list[Card], ordering: Ordering 
     if all(image.grid.record.is_ours for image in images):
         layers.sort(key=lambda layer: layer.record.position)
     grid = images[0].grid
-    is_whole = all(_is_whole(layer.panels) for layer in layers)
+    is_whole = all(_is_whole(layer) for layer in layers)
     primary, table = grid.user_cards(primary_cards)
     notes = list(dict.fromkeys(note for image in images for note in image.grid.notes))
     if not (ordering or grid.ordering):
@@ -184,20 +187,23 @@ def _is_further_face(earlier: _Layer, layer: _Layer) -> bool:
     )
 
 
-def _is_whole(panels: list[Panel]) -> bool:
-    if len(panels) not in (6, 12):
-        return any(panel.is_whole for panel in panels)
-    found, expected = (
-        {(panel.window.shape, frozenset(panel.boxes())) for panel in each}
-        for each in (panels, faces(len(panels), panels[0].chart.nside))
+def _is_whole(layer: _Layer) -> bool:
+    """Whether one panel shows the whole sky, or a full set of faces reaches every corner of every facet."""
+    if len(layer.panels) not in (6, 12):
+        return any(panel.is_whole for panel in layer.panels)
+    nside = layer.panels[0].chart.nside
+    shape = faces(len(layer.panels), nside)[0].window.shape
+    edges = (range(1), range(nside - 1, nside))
+    corners = (Box(facet, rows, cols) for facet in FACETS for rows in edges for cols in edges)
+    return all(panel.window.shape == shape for panel in layer.panels) and all(
+        any(copy.piece.facet == corner.facet and copy.covers_all(corner) for copy in layer.copies) for corner in corners
     )
-    return found == expected
 
 
 def _column(layer: _Layer, nside: int) -> Column:
     stored = layer.as_stored
     dtype, null = layer.planes[0].dtype, stored.null
-    if dtype.kind != "f" and null is None and not _is_whole(layer.panels):
+    if dtype.kind != "f" and null is None and not _is_whole(layer):
 
         def samples() -> Iterator[Array]:
             return (plane.read(part) for plane in layer.planes for part in split(range(plane.size), 1 << 20))

@@ -85,6 +85,7 @@ def _extent(header: MapHeader, count: int, per_row: int) -> tuple[int, range]:
             raise InputError(
                 f"{header.owner} has no NSIDE keyword, and its {count:,} values are not a full sky of 12 nside^2."
             )
+        header.hdu.check_ends_as_declared()
         header.notes.append(f"The header gives no NSIDE, so it is {nside}, from the {count:,} pixels.")
     total = pixel_count(nside)
     if fills(total):

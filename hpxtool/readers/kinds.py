@@ -34,7 +34,8 @@ def evidence(hdu: Hdu, primary: Hdu) -> Evidence:
 
 def is_empty(hdu: Hdu) -> bool:
     """Some writers put one dummy pixel in an empty primary HDU."""
-    return hdu.is_image and (not hdu.axes or prod(hdu.axes) <= 1)
+    pixels = prod(hdu.axes) if hdu.axes else 0
+    return hdu.is_image and (pixels == 0 or (pixels == 1 and "CTYPE1" not in hdu.keywords))
 
 
 def is_grid_image(hdu: Hdu) -> bool:

@@ -69,6 +69,7 @@ def read_table(header: MapHeader, fields: list[TableField], index: TableField) -
 
 def values_beside(header: MapHeader, fields: list[TableField], index: TableField) -> list[StoredColumn]:
     header.hdu.check_readable()
+    header.hdu.check_ends_as_declared()
     others = [field for field in fields if field is not index]
     if not any(field.is_numeric for field in others):
         raise InputError(f"{header.owner} lists cells but no values: it is a coverage map (MOC), not a HEALPix map.")

@@ -69,7 +69,8 @@ def unused_value(dtype: DType, samples: Callable[[], Iterable[Array]], scaling: 
         if free.any():
             return dtype, low + int(np.flatnonzero(free)[-1 if unsigned else 0])
     wider = np.dtype(f">i{2 * dtype.itemsize}")
-    return wider, int(np.iinfo(wider).min)
+    # With the offset added, the value must still fit the type.
+    return wider, int(np.iinfo(wider).max if scaling.zero < 0 else np.iinfo(wider).min)
 
 
 def _single(value: float) -> float:

@@ -20,6 +20,7 @@ class ConvertedSource(Source):
         self, source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array] = np.asarray
     ) -> None:
         super().__init__(source.nside, dtype, null)
+        self.reads_short_runs = source.reads_short_runs
         self._source = source
         self._convert = convert
 

@@ -36,6 +36,8 @@ class FullSkySource(Source):
 class RingSource(FullSkySource):
     """A ring is a diagonal of a facet, so a rectangle is a skewed view of one run from each ring."""
 
+    reads_short_runs = True
+
     def read_into(self, box: Box, out: Array) -> None:
         # The runs of a tall, narrow box would lie mostly outside it.
         for rows in split(box.rows, min(max(len(box.cols), 32), _RING_ROWS), box.rows.start):

@@ -74,6 +74,8 @@ class Copy:
 class ImageSource(Source):
     """Where a pixel stands in several copies, the first of them decides."""
 
+    reads_short_runs = True
+
     def __init__(self, nside: int, dtype: DType, null: int | None, copies: list[Copy]) -> None:
         super().__init__(nside, dtype, null)
         self._copies = {facet: [each for each in copies if each.piece.facet == facet and each.box] for facet in FACETS}

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpxtool.files.arrays import DType
 from hpxtool.files.cards import Card
-from hpxtool.files.tables import COMPLEX_CODES, INTEGER_CODES
+from hpxtool.files.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES
 from hpxtool.geometry.ranges import Array
 from hpxtool.sources.source import Source
 from hpxtool.vocabulary import Frame, Ordering
@@ -61,6 +62,10 @@ class Field:
         return self.code in INTEGER_CODES or self.code == "L"
 
     @property
+    def type_name(self) -> str:
+        return _type_name(DTYPES[self.code], self.scaling, self.code)
+
+    @property
     def form(self) -> str:
         repeat = self.width // 2 if self.code in COMPLEX_CODES else self.width
         return self.code if repeat == 1 else f"{repeat}{self.code}"
@@ -82,13 +87,7 @@ class Column:
     @property
     def type_name(self) -> str:
         """The numpy name of the true values' type."""
-        dtype = self.source.dtype
-        offset = 1 << 8 * dtype.itemsize - 1
-        if self.field.code == "L" and dtype.kind == "u":
-            return "bool"
-        if dtype.kind != "f" and self.scaling == Scaling(1, -offset if dtype.kind == "u" else offset):
-            return "int8" if dtype.kind == "u" else f"u{dtype.name}"
-        return "float64" if self.scaling else dtype.name
+        return _type_name(self.source.dtype, self.scaling, self.field.code)
 
 
 @dataclass(frozen=True)
@@ -121,3 +120,12 @@ def element_name(field: Field, element: int) -> str:
         number = "" if field.width == 2 else f"_{element // 2 + 1}"
         return f"{field.name}{number}_{'IMAG' if element % 2 else 'REAL'}"
     return field.name if field.width == 1 else f"{field.name}_{element + 1}"
+
+
+def _type_name(stored: DType, scaling: Scaling, code: str) -> str:
+    offset = 1 << 8 * stored.itemsize - 1
+    if code == "L" and stored.kind == "u":
+        return "bool"
+    if stored.kind != "f" and scaling == Scaling(1, -offset if stored.kind == "u" else offset):
+        return "int8" if stored.kind == "u" else f"u{stored.name}"
+    return "float64" if scaling else stored.name

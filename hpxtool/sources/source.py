@@ -20,6 +20,9 @@ class Source(ABC):
     A float pixel without data is NaN. An integer one equals `null`; if that is None, all pixels have data.
     """
 
+    reads_short_runs = False
+    """Whether a rectangle takes a read for each row or ring, so that a few large ones cost least."""
+
     def __init__(self, nside: int, dtype: DType, null: int | None) -> None:
         self.nside = nside
         self.dtype = dtype

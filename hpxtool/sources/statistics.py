@@ -13,7 +13,7 @@ from hpxtool.vocabulary import Ordering
 
 _PROBE_NSIDE = 32
 _LEAST_DIFFERING_PAIRS = 30
-_FAR_ROUGHER = 2.5
+_FAR_ROUGHER = 2.0
 
 
 @dataclass
@@ -42,7 +42,7 @@ def measure(samples: Iterable[tuple[Array, int]], scaling: Scaling) -> Statistic
             # Dividing first keeps the largest floats from overflowing.
             mean = mean * (1 - share) + share * float((scaling.apply(finite) / finite.size).sum())
     if limits and np.isfinite([*map(float, limits), mean]).all():
-        found.min, found.max, found.mean = min(limits), max(limits), mean
+        found.min, found.max, found.mean = min(limits), max(limits), min(max(mean, min(limits)), max(limits))
     return found
 
 
@@ -52,7 +52,7 @@ def is_smoother_in_other_ordering(source: FullSkySource, ordering: Ordering) -> 
         return False
     import healpy  # slow to import, and no conversion of a full-sky map needs it
 
-    coarse = min(source.nside, _PROBE_NSIDE)
+    coarse = min(max(source.nside // 4, 4), _PROBE_NSIDE)
     corners = np.arange(pixel_count(coarse)) * (source.nside // coarse) ** 2
     south_west, south_east = healpy.get_all_neighbours(source.nside, corners, nest=True)[[0, 6]]
     pairs = np.array([np.r_[corners, corners], np.r_[south_west, south_east]])

@@ -5,6 +5,7 @@ alternate all the way through memory, and every corner has its four neighbours a
 """
 
 from functools import reduce
+from itertools import product
 
 import numpy as np
 
@@ -17,56 +18,65 @@ from hpxtool.sources.source import Source
 from hpxtool.vocabulary import Fill
 
 _RINGS_AT_ONCE = 512
-_CACHED_POINTS = 1 << 18
+_CACHED_POINTS = 1 << 16
+_CACHED_STEPS = 128
 
 
 def paint_doubled(source: Source, chart: Chart, fill: Fill, window: Window, out: Array) -> None:
     n = chart.nside
-    if chart.aspect != "equator":
+    if window & chart.gapless_window != window:
         out[...] = source.blank
     for sheet in chart.sheets():
         placement = chart.to_pixels(sheet.placement)
         rings, steps = placement.spans_in(window)
-        rings, steps = overlap(rings, range(4 * n + 1)), overlap(steps, sheet.steps)
-        for band in split(rings, _RINGS_AT_ONCE, rings.start) if steps else ():
-            if chart.aspect == "equator":
-                _paint_lattice(source, fill, band, steps, placement.view(out, window, band, steps))
-                continue
-            # A gore narrows towards the pole, and its neighbours lie where it has no sky.
-            meridian, reach = sheet.steps[n], quarter_length(n, numbers(band))[:, None]
-            if part := overlap(steps, range(meridian - int(reach.max()), meridian + int(reach.max()) + 1)):
+        for band in split(overlap(rings, range(4 * n + 1)), _RINGS_AT_ONCE, rings.start):
+            # A gore narrows towards the pole, and only the part of it that may hold sky needs work.
+            reach = quarter_length(n, numbers(band))[:, None]
+            for meridian in sheet.steps[n :: 2 * n]:
+                if not (part := overlap(steps, _around(meridian, int(reach.max())))):
+                    continue
+                if chart.aspect == "equator":
+                    _paint_lattice(source, fill, band, part, placement.view(out, window, band, part))
+                    continue
+                # Round a pole, the neighbouring gores lie where this one has no sky.
                 values = buffers.empty((len(band), len(part)), source.dtype)
                 _paint_lattice(source, fill, band, part, values)
-                on_sky = np.abs(numbers(part) - meridian) <= reach
-                np.copyto(placement.view(out, window, band, part), values, where=on_sky)
+                for some in split(part, _CACHED_STEPS):
+                    is_inside = contains(_around(meridian, int(reach.min())), some)
+                    on_sky = is_inside or np.abs(numbers(some) - meridian) <= reach
+                    np.copyto(placement.view(out, window, band, some), values[:, within(some, part)], where=on_sky)
+
+
+def _around(middle: int, reach: int) -> range:
+    return range(middle - reach, middle + reach + 1)
 
 
 def _paint_lattice(source: Source, fill: Fill, rings: range, steps: range, out: Array) -> None:
     """Fill `out[ring, step]`."""
-    n = source.nside
     # Add a margin all round, starting on a centre and of odd width.
-    first = steps.start - 1 - (rings.start + steps.start + n + 1) % 2
-    wide = range(first, first + ((steps.stop + 1 - first) | 1))
-    tall = range(rings.start - 1, rings.stop + 1)
-    width = len(wide)
-    centres = _centres(source, tall, wide)
-    for part in split(rings, max(_CACHED_POINTS // width, 1), rings.start):
-        begin, end = (part.start - tall.start) * width, (part.stop - tall.start) * width
-        points = np.empty(end - begin, source.dtype)
-        points[begin % 2 :: 2] = centres[(begin + 1) // 2 : (end + 1) // 2]
+    first = steps.start - 1 - (rings.start + steps.start + source.nside + 1) % 2
+    width = (steps.stop + 1 - first) | 1
+    centres = _centres(source, range(rings.start - 1, rings.stop + 1), range(first, first + width))
+    half = width // 2
+    for rows in split(range(len(rings)), max(_CACHED_POINTS // width, 8)):
+        begin, end = (rows.start + 1) * width // 2, ((rows.stop + 1) * width + 1) // 2
         # The corner after centre k lies between centres k and k + 1, and half a row from the other two.
-        half, count = width // 2, end // 2 - begin // 2
-        nearby = centres[begin // 2 - half : end // 2 + half + 1]
-        west, east, north, south = (slice(at, at + count) for at in (half, half + 1, 0, width))
-        points[1 - begin % 2 :: 2] = _corner_values(source, fill, nearby, west, east, north, south)
-        out[within(part, rings)] = points.reshape(-1, width)[:, within(steps, wide)]
+        sides = (slice(at, at + end - begin) for at in (half, half + 1, 0, width))
+        corners = _corner_values(source, fill, centres[begin - half : end + half + 1], *sides)
+        for row, column in product(rows[:2], range(min(len(steps), 2))):
+            place, is_corner = divmod((row + 1) * width + steps.start - first + column, 2)
+            values = (corners if is_corner else centres[begin:end])[place - begin :]
+            target = out[row : rows.stop : 2, column::2]
+            target[...] = np.ndarray(
+                target.shape, values.dtype, values, strides=(width * values.itemsize, values.itemsize)
+            )
     if fill != "blank":
         _mend_seams(source, fill, rings, steps, out)
 
 
 def _centres(source: Source, rings: range, steps: range) -> Array:
     """The pixels of a window, which are every second point of it. Gaps between the polar facets are blank."""
-    centres = buffers.empty(((len(rings) * len(steps) + 1) // 2,), source.dtype)
+    centres = buffers.empty((len(rings) * len(steps) // 2 + 2,), source.dtype)
     if not contains(range(source.nside, 3 * source.nside + 1), rings):
         centres[...] = source.blank
     for facet, middle_step in facets_within(source.nside, steps):
@@ -79,10 +89,10 @@ def _centres(source: Source, rings: range, steps: range) -> Array:
     return centres
 
 
-def _corner_values(source: Source, fill: Fill, pixels: Array, *sides: slice) -> Array | float:
+def _corner_values(source: Source, fill: Fill, pixels: Array, *sides: slice) -> Array:
     """The value at corners. The four `sides`, the western first, pick the pixels that touch each."""
     if fill != "mean":
-        return pixels[sides[0]] if fill == "copy" else source.blank
+        return pixels[sides[0]] if fill == "copy" else np.full_like(pixels[sides[0]], source.blank)
     with np.errstate(all="ignore"):
         wide = pixels.astype(np.float64)
         means = _sum_in_pairs([wide[side] for side in sides])

@@ -99,7 +99,10 @@ def _as_integers(field: Field, sources: list[Source], scaling: Scaling, rows: in
         present += values.size
         has_null_as_data |= field.null is not None and bool((stored(values) == field.null).any())
     null = LOGICAL_NULL if field.code == "L" else field.null
-    if has_null_as_data or (null is None and present < rows * len(sources)):
+    needs_null = has_null_as_data or (null is None and present < rows * len(sources))
+    if needs_null and not offset and {(source.dtype, source.null) for source in sources} == {(dtype, sources[0].null)}:
+        null = sources[0].null
+    elif needs_null:
         dtype, null = unused_value(dtype, lambda: map(stored, samples()), field.scaling)
     if field.code != "L":
         field = replace(field, code=code_of(dtype), null=null)

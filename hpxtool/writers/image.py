@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 
 from hpxtool.files.cards import Card, make_card
 from hpxtool.files.images import bitpix_of
@@ -16,6 +17,7 @@ from hpxtool.writers.planes import Canvas
 from hpxtool.writers.table import ALWAYS_WRITTEN
 
 _STOKES_NAME = re.compile(r"(?:STOKES[_ ]?)?([IQUVT])(?:[_ -]?(?:STOKES|POLARI[SZ]ATION|POL))?|(T)EMPERATURE")
+_NAME_LENGTH = 50  # fitsverify crashes on a name that fills its card
 _STOKES_CODES = {"I": 1, "T": 1, "Q": 2, "U": 3, "V": 4}
 
 # The columns of one HDU, by their position in the map.
@@ -29,7 +31,9 @@ def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> Plan:
     for group in drawable_groups(sky, canvas, cube=cube):
         cards = image_cards(sky, canvas, group, names, cube=cube)
         plans.append(Plan.of_hdu(cards, *(plan for column in group.values() for plan in canvas.plans(column))))
-    return Plan.joined(plans)
+    # Picking a column out from between others takes longer than writing it.
+    shares_rows = len(sky.columns) > 1 and not canvas.painters(sky.columns[0])[0].takes_short_steps
+    return replace(Plan.joined(plans), workers=2 if shares_rows else 1)
 
 
 def plan_extensions(sky: SkyMap, canvas: Canvas) -> Plan:
@@ -41,7 +45,7 @@ def plan_extensions(sky: SkyMap, canvas: Canvas) -> Plan:
         for number, (panel, plan) in enumerate(zip(canvas.panels, canvas.plans(column), strict=True)):
             cards = [
                 *structure_cards(bitpix_of(column.source.dtype), panel.window.shape[::-1], is_primary=False),
-                *name_cards(f"{column.name[:60]}_FACE{number}", names),
+                *name_cards(column.name, names, f"_FACE{number}"),
                 *value_cards([column]),
                 *panel_cards(panel, sky.frame, centred=panel.chart.doubled),
                 *_record_cards(sky, canvas, group),
@@ -82,10 +86,9 @@ def structure_cards(bitpix: int, axes: tuple[int, ...], *, is_primary: bool) -> 
     return [make_card(keyword, value) for keyword, value in values.items()]
 
 
-def name_cards(name: str, names: Counter[str]) -> list[Card]:
-    """A name that fits one card, with a version if it is taken. The records keep the name in full."""
-    while len(make_card("EXTNAME", name).image) > 80:
-        name = name[:-1]
+def name_cards(name: str, names: Counter[str], suffix: str = "") -> list[Card]:
+    """A short name, with a version if it is taken. The records keep the name in full."""
+    name = name[: _NAME_LENGTH - min(name.count("'"), _NAME_LENGTH // 2)].rstrip() + suffix  # FITS doubles quotes
     names[name.upper()] += 1
     version = [make_card("EXTVER", names[name.upper()])] if names[name.upper()] > 1 else []
     return [make_card("EXTNAME", name), *version]

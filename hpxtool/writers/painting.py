@@ -48,11 +48,16 @@ class Painter:
 
     def plan(self) -> Plan:
         height, width = self.panel.window.shape
-        return Plan(height * width * self.source.dtype.itemsize, self._jobs(), 2 if self.panel.chart.doubled else 1)
+        return Plan(height * width * self.source.dtype.itemsize, self._jobs())
+
+    @property
+    def takes_short_steps(self) -> bool:
+        """Work done ring by ring wants large bands, and a second thread would only contend for the GIL."""
+        return self.source.reads_short_runs or self.panel.chart.doubled
 
     def _jobs(self) -> Iterator[Job]:
         chart, window = self.panel.chart, self.panel.window
-        budget = PART_BYTES // self.source.dtype.itemsize
+        budget = PART_BYTES // self.source.dtype.itemsize // (1 if self.takes_short_steps else 4)
         for tier in [window.ys] if chart.doubled else split(window.ys, chart.nside):
             filled = self._filled(Window(tier, window.xs))
             if len(window.xs) > budget:

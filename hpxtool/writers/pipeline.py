@@ -28,7 +28,6 @@ class Plan:
     size: int
     jobs: Iterable[Job]
     workers: int = 1
-    """One keeps up with the writing, unless the jobs have arithmetic to do."""
 
     @classmethod
     def of_bytes(cls, content: bytes) -> "Plan":

@@ -122,9 +122,14 @@ def test_wcslib_puts_each_image_pixel_on_its_cell_centre(cells):
     filled = image >= 0
     # wcslib also gives positions along the seams of a fourth hexagon, past the edge of the map.
     within_frame = np.abs(plane_position(cells.lattice, columns, rows)[0]) < 180 + 1e-9
-    assert_array_equal(np.isfinite(lon) & within_frame, filled)
+    on_map = np.isfinite(lon) & within_frame
+    # What is left is the second place of each hexagon that a seam halves.
+    twins = on_map & ~filled
+    assert on_map[filled].all()
+    assert_allclose((lon[twins] + 1e-7) % 120, 60, atol=1e-6)
+    assert isinstance(cells, Hexagonal) or not twins.any()
     assert_allclose(vectors(lon[filled], lat[filled]), vectors(*cells.index_to_sky(image[filled])), atol=1e-11)
-    assert all(edge.any() for edge in (filled[0], filled[-1], filled[:, 0], filled[:, -1]))
+    assert all(edge.any() for edge in (on_map[0], on_map[-1], on_map[:, 0], on_map[:, -1]))
 
 
 @pytest.mark.parametrize("cells", IMAGED, ids=repr)

@@ -32,7 +32,8 @@ def edge_longitudes(h: int, middle: float, n: int, height: float, *, parity: int
     reach = n * min(2 - abs(height), 1)
     last = 2 * (int(reach) // 2 + 1) + parity
     offsets = (np.arange(-last, last + 1, 2)[:, None] + [-half_width, half_width]).reshape(-1)
-    in_facet = np.r_[-1, offsets[np.abs(offsets) < reach] / reach] * (180 / h)
+    # An edge that runs along a seam must not round to just inside it.
+    in_facet = np.r_[-1, offsets[np.abs(offsets) < reach - 1e-9] / reach] * (180 / h)
     edges = (middle + 360 / h * np.arange(h + 1)[:, None] + in_facet).reshape(-1)
     edges = np.r_[0, edges[(edges > 0) & (edges < 360)], 360]
     distinct: Floats = edges[np.r_[True, np.diff(edges) > 0]]

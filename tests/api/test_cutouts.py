@@ -1,0 +1,113 @@
+"""`--crop` and `--region`."""
+
+import healpy
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+import hpxtool
+from tests import support
+from tests.support import UNSEEN, index_map, look_up, read, write_map, write_partial
+
+DISCS = st.tuples(st.floats(-400, 400), st.floats(-90, 90), st.floats(0.01, 100))
+NAMED = [{"layout": name} for name in ("diagonal", "north", "south", "upright")] + [{}, {"center": 90}]
+
+
+def disc(nside, lon, lat, radius, nest=False):
+    return healpy.query_disc(nside, healpy.ang2vec(lon, lat, lonlat=True), np.radians(radius), nest=nest)
+
+
+def assert_is_tight(image, wanted):
+    assert all(np.isin(edge, wanted).any() for edge in (image[0], image[-1], image[:, 0], image[:, -1]))
+
+
+@settings(max_examples=120)
+@given(DISCS, st.sampled_from(NAMED), st.sampled_from([(16, True), (7, False), (1, False)]))
+@example((180, 0, 20), {"center": 0}, (16, True))
+@example((0, 90, 30), {}, (16, True))
+@example((10, -85, 180), {}, (7, False))
+def test_a_region_is_the_smallest_exact_cut_out_that_holds_the_disc(shop, region, options, size):
+    (nside, nest), (lon, lat, radius) = size, region
+    write_map(shop.map, index_map(nside), ORDERING="NESTED" if nest else "RING")
+    fill = {"fill": "blank"} if options.get("layout") == "upright" else {}
+    image, header = read(shop.grid(region=region, **options, **fill))
+    seen = support.assert_shows_map(image, header, index_map(nside), nest=nest)
+    assert np.isin(disc(nside, lon, lat, radius - 1e-6, nest), seen).all()
+    holders = healpy.query_disc(nside, healpy.ang2vec(lon, lat, lonlat=True), 1e-6, inclusive=True, fact=64, nest=nest)
+    assert np.isin(holders, seen).any()
+    assert_is_tight(image, np.r_[disc(nside, lon, lat, radius + 1e-6, nest), holders])
+
+
+@settings(max_examples=60)
+@given(DISCS, st.sampled_from(NAMED[:3] + NAMED[4:] + [{"facet4": "join"}]), st.sampled_from(["partial", "full"]))
+def test_a_crop_is_the_smallest_cut_out_that_holds_the_data(shop, region, options, form):
+    pixels = np.union1d(disc(16, *region), [healpy.ang2pix(16, *region[:2], lonlat=True)])
+    if form == "partial":
+        write_partial(shop.map, 16, pixels[::-1], pixels[::-1].astype(float))
+    else:
+        write_map(shop.map, np.where(np.isin(index_map(16), pixels), index_map(16), UNSEEN))
+    image, header = read(shop.grid(crop=True, **options))
+    support.assert_shows_map(image, header, index_map(16))
+    assert_is_tight(image, pixels)
+    assert_array_equal(read(shop.ungrid(partial=True), 1)[0].tolist(), np.c_[pixels, pixels])
+
+
+@pytest.mark.parametrize(
+    ("lon", "lat", "projection"), [(180, 5, "HPX"), (30, 90, "XPH"), (90, -60, "XPH"), (0, 0, "HPX")]
+)
+@pytest.mark.parametrize(("nside", "nest"), [(262144, True), (2**29, False), (2**29, True), (100001, False)])
+def test_a_small_field_at_any_nside_comes_out_in_one_piece_and_returns(shop, lon, lat, projection, nside, nest):
+    radius = 40 * 58.6 / nside
+    vector = healpy.ang2vec(lon, lat, lonlat=True)
+    # healpy.query_disc loses precision on so small a disc.
+    nearby = vector + np.random.default_rng(1).uniform(-1, 1, (60000, 3)) * np.radians(radius)
+    pixels = np.unique(healpy.vec2pix(nside, *nearby.T, nest=nest))
+    write_partial(
+        shop.map, nside, pixels, np.arange(len(pixels), dtype=np.int32), ORDERING="NESTED" if nest else "RING"
+    )
+    image, header = read(shop.grid(crop=True))
+    assert (header["CTYPE1"][-3:], max(image.shape) < 220) == (projection, True)
+    assert support.table_bytes(shop.ungrid()) == support.table_bytes(shop.map)
+    if nside < 2**29:
+        centres = healpy.pix2ang(nside, pixels, nest=nest, lonlat=True)
+        assert_array_equal(look_up(image, header, *centres), np.arange(len(pixels)))
+    image, _ = read(shop.grid(region=(lon, lat, radius / 2)))
+    assert 30 <= min(image.shape) <= max(image.shape) < 70
+    assert np.isfinite(image).mean() > 0.9
+
+
+@pytest.mark.parametrize("region", [(90, 60, 9), (200, -88, 5), (181, 41, 7), (10, 10, 0.1)])
+@pytest.mark.parametrize("dtype", ["f8", "u1"])
+def test_an_upright_cut_out_equals_that_part_of_the_whole(shop, region, dtype):
+    write_map(shop.map, (support.noise(16) * 30 + 128).astype(dtype))
+    whole, whole_header = read(shop.grid(layout="upright", center=0))
+    part, header = read(shop.grid(layout="upright", center=0, region=region))
+    x, y = (round(whole_header[key] - header[key]) for key in ("CRPIX1", "CRPIX2"))
+    assert_array_equal(part, whole[y : y + part.shape[0], x : x + part.shape[1]])
+
+
+def test_a_value_across_a_seam_is_never_taken_for_blank(shop):
+    values = np.zeros(12 * 16**2, np.uint8)
+    values[healpy.ang2pix(16, 89.9, np.linspace(45, 89, 300), lonlat=True)] = 255
+    write_map(shop.map, values)
+    image, _ = read(shop.grid(layout="upright", region=(93, 60, 5)))
+    assert np.nanmax(image) == 255
+
+
+def test_partial_rows_without_data_return_as_rows(shop):
+    write_partial(shop.map, 4, [3, 50, 51, 190], np.float32([1, UNSEEN, np.nan, 4]))
+    shop.grid()
+    assert support.table_bytes(shop.ungrid()) == support.table_bytes(shop.map)
+    assert np.count_nonzero(read(shop.ungrid(partial=False), 1)[0]["T"] == np.float32(UNSEEN)) == 189
+
+
+def test_a_map_without_data_cannot_be_cropped(shop):
+    shop.refuses("nothing to crop", source=write_map(shop.map, np.full(12, UNSEEN)), crop=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"region": (0, 0, 10)}, {"crop": True}], ids=str)
+def test_an_enormous_image_is_refused_at_once(shop, options):
+    write_partial(shop.map, 2**29, [0, 2**60, 3 * 2**60 - 1], np.ones(3, np.int16))
+    shop.refuses(r"64 GiB.*--max-size.*--crop.*--region.*--nside", error=hpxtool.OutputError, **options)

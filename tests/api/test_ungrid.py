@@ -1,0 +1,245 @@
+"""`ungrid` on images that others wrote or edited."""
+
+import healpy
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.nddata import Cutout2D
+from astropy.wcs import WCS
+from numpy.testing import assert_array_equal
+
+import hpxtool
+from tests import support
+from tests.support import UNSEEN, index_map, read, write_map
+
+LAYOUTS = [{"facet4": mode} for mode in ("duplicate", "split", "join", "join-upper-right")] + [
+    {"layout": name} for name in ("north", "south", "upright")
+]
+
+
+def save(path, data, header):
+    fits.PrimaryHDU(data, header).writeto(path, overwrite=True)
+
+
+def column(path):
+    return read(path, 1)[0].field(-1)
+
+
+@pytest.mark.parametrize("flags", [[], ["-q1"], ["-q2"], ["-xn"], ["-xn", "-q3"], ["-xs"], ["-xs", "-q1"]], ids=str)
+@pytest.mark.parametrize(("nside", "ordering"), [(1, "RING"), (6, "RING"), (64, "NESTED")])
+def test_images_by_hpxcvt_return_to_their_map(shop, flags, nside, ordering):
+    values = index_map(nside, np.float32)
+    values[3] = UNSEEN
+    support.hpxcvt(write_map(shop.map, values, ORDERING=ordering), shop.image, *flags)
+    assert_array_equal(column(shop.ungrid()), values)
+    assert [read(shop.back, 1)[1][key] for key in ("ORDERING", "COORDSYS")] == [ordering, "G"]
+
+
+def test_the_correction_of_hpxcvt_is_announced_optional_and_made_once(shop):
+    support.hpxcvt(write_map(shop.map, index_map(1, np.float32)), shop.image, "-xn")
+    assert_array_equal(column(shop.ungrid(trust_wcs=True)), [2, 3, 0, 1, 6, 7, 4, 5, 10, 11, 8, 9])
+    with pytest.warns(hpxtool.HpxNotice, match="180 degrees"):
+        shop.ungrid()
+    fits.setval(shop.back, "COMMENT", value="once made by HPXcvt", ext=1)
+    shop.grid(shop.back, layout="north")
+    assert_array_equal(column(shop.ungrid()), index_map(1))
+
+
+@pytest.mark.parametrize("options", LAYOUTS, ids=str)
+@pytest.mark.parametrize("digits", [4, 17])
+def test_the_wcs_alone_is_enough_even_if_rounded(shop, options, digits):
+    write_map(shop.map, index_map(6))
+    image, header = read(shop.grid(center=270, **options))
+    bare = WCS(header).to_header()
+    bare.update({key: float(f"{value:.{digits}g}") for key, value in bare.items() if key[:2] in ("CD", "PC")})
+    save(shop.image, image, bare)
+    assert_array_equal(column(shop.ungrid()), index_map(6))
+
+
+@pytest.mark.parametrize("faces", [6, 12])
+@pytest.mark.parametrize("extensions", [False, True])
+def test_faces_are_recognised_without_the_private_keywords(shop, faces, extensions):
+    write_map(shop.map, {"A": index_map(4), "B": index_map(4, np.int32)})
+    with fits.open(shop.cubeface(faces=faces, extensions=extensions), "update") as hdus:
+        for hdu in hdus:
+            del hdu.header["HPX*"]
+    assert support.table_bytes(shop.ungrid()) == support.table_bytes(shop.map)
+
+
+@pytest.mark.parametrize("options", [{}, {"layout": "south"}, {"layout": "upright"}], ids=str)
+@pytest.mark.parametrize("form", ["flipped", "transposed", "axes swapped", "CD", "CROTA2"])
+def test_equivalent_headers_give_the_same_map(shop, options, form):
+    write_map(shop.map, index_map(4))
+    image, header = read(shop.grid(**options))
+    wcs = WCS(header)
+    matrix = wcs.pixel_scale_matrix
+    if form == "flipped":
+        image, matrix = image[:, ::-1], matrix * [-1, 1]
+    elif form == "transposed":
+        image, matrix, wcs.wcs.crpix = image.T, matrix[:, ::-1], wcs.wcs.crpix[::-1].copy()
+    elif form == "axes swapped":
+        wcs = wcs.swapaxes(0, 1)
+        image, matrix = image.T, wcs.pixel_scale_matrix
+    bare = wcs.to_header()
+    del bare["PC*"], bare["CDELT*"]
+    if form == "CROTA2":
+        bare.update(CDELT1=header["CDELT1"], CDELT2=header["CDELT2"], CROTA2=0 if options else 45)
+    else:
+        bare.update({f"CD{i + 1}_{j + 1}": matrix[i, j] for i in (0, 1) for j in (0, 1)})
+    save(shop.image, image, bare)
+    assert_array_equal(column(shop.ungrid()), index_map(4))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"CRPIX1": 20.8},
+        {"CRVAL1": 10.0},
+        {"CRVAL1": 45.0},
+        {"CRVAL2": 5.0},
+        {"CDELT1": -8.0, "CDELT2": 8.0},
+        {"CDELT1": 0.0},
+        {"PC1_2": 0.7},
+        {"PV2_1": 6},
+        {"LONPOLE": 180.0},
+        {"LATPOLE": -90.0},
+        {"CUNIT1": "rad"},
+        {"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR"},
+        {"CTYPE1": "X", "CTYPE2": "Y"},
+    ],
+    ids=str,
+)
+def test_an_image_off_the_grid_is_refused(shop, change):
+    write_map(shop.map, index_map(8))
+    image, header = read(shop.grid())
+    header.update(change)
+    save(shop.image, image, header)
+    shop.refuses("not on a HEALPix grid", hpxtool.ungrid, shop.image)
+
+
+def test_other_things_that_are_no_grid_are_refused(shop):
+    shop.refuses("a table.*hpxtool grid", hpxtool.ungrid, write_map(shop.map, index_map(3)))
+    shop.refuses("power of two", hpxtool.ungrid, shop.grid(), ordering="nested")
+    fits.setval(shop.image, "HPXVER", value=2)
+    shop.refuses("Upgrade hpxtool", hpxtool.ungrid, shop.image)
+    stack, header = read(shop.cubeface())
+    save(shop.image, stack[3], header)
+    shop.refuses("not 6 whole faces", hpxtool.ungrid, shop.image)
+    save(shop.image, stack, support.celestial(header).to_header())
+    shop.refuses("no CTYPE3", hpxtool.ungrid, shop.image)
+
+
+def test_a_pixel_blanked_by_hand_returns_unseen_beside_a_true_nan(shop):
+    values = index_map(2, np.float32)
+    values[1] = np.nan
+    write_map(shop.map, values)
+    with fits.open(shop.grid(), "update") as hdus:
+        hdus[0].data[hdus[0].data == 5] = np.nan
+        hdus[0].data[hdus[0].data == 7] = 70
+    values[[5, 7]] = UNSEEN, 70
+    assert_array_equal(column(shop.ungrid()), values)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2", "i4", "u2", "?"])
+def test_integers_that_astropy_saved_as_floats_are_narrowed_again(shop, dtype):
+    values = (index_map(8, int) % 256).astype(dtype)
+    write_map(shop.map, values)
+    image, header = read(shop.grid())
+    if image.dtype.kind == "f":
+        header.remove("BLANK", ignore_missing=True)
+    save(shop.image, image, header)
+    assert support.table_bytes(shop.ungrid()) == support.table_bytes(shop.map)
+
+
+@pytest.mark.parametrize(("new", "form"), [(np.nan, "B"), (0.5, "E"), (300, "E")])
+def test_edited_integers_lose_nothing(shop, new, form):
+    write_map(shop.map, index_map(1, np.uint8))
+    image, header = read(shop.grid())
+    header.remove("BLANK", ignore_missing=True)
+    save(shop.image, np.where(image == 2, np.float32(new), image), header)
+    table, header = read(shop.ungrid(), 1)
+    assert (header["TFORM1"], table["T"][2]) == (form, header["TNULL1"] if np.isnan(new) else new)
+
+
+@pytest.mark.parametrize(
+    ("y", "x", "new", "kept"),
+    [
+        (0, 0, -1, False),
+        (3, 3, -1, True),
+        (16, 16, -1, True),
+        (0, 3, -1, True),
+        (16, 19, -1, False),
+        (3, 3, np.nan, True),
+    ],
+)
+def test_the_copy_with_sky_coordinates_decides(shop, y, x, new, kept):
+    write_map(shop.map, index_map(4))
+    image, header = read(shop.grid())
+    expected, pixel = index_map(4), int(image[y, x])
+    image[y, x] = new
+    save(shop.image, image, header)
+    with pytest.warns(hpxtool.HpxWarning, match="^1 pixel of T had copies that disagree"):
+        shop.ungrid()
+    if kept:
+        expected[pixel] = np.nan_to_num(new, nan=UNSEEN)
+    assert_array_equal(column(shop.back), expected)
+
+
+def test_disagreements_on_shared_edges_are_counted(shop):
+    write_map(shop.map, index_map(4))
+    stack, header = read(shop.cubeface())
+    stack[1, -1] = -1
+    save(shop.image, stack, header)
+    with pytest.warns(hpxtool.HpxWarning, match="^4 pixels"):
+        assert_array_equal(column(shop.ungrid()), index_map(4))
+
+
+@pytest.mark.parametrize("options", [{"facet4": "split"}, {"layout": "north"}, {"layout": "upright"}], ids=str)
+@pytest.mark.parametrize("ordering", ["ring", "nested"])
+@pytest.mark.usefixtures("any_band_size")
+def test_a_cutout2d_becomes_a_partial_map(shop, options, ordering):
+    write_map(shop.map, index_map(16), ORDERING=ordering)
+    image, header = read(shop.grid(**options))
+    cut = Cutout2D(image, (30, 41), (27, 38), WCS(header))
+    save(shop.image, cut.data, cut.wcs.to_header())
+    header.update(cut.wcs.to_header())
+    expected = support.assert_shows_map(cut.data, header, index_map(16), nest=ordering == "nested")
+    table, header = read(shop.ungrid(ordering=ordering), 1)
+    assert_array_equal([table["PIXEL"], table.field(1)], [expected, expected])
+    full = np.where(np.isin(index_map(16), expected), index_map(16), UNSEEN)
+    assert_array_equal(healpy.read_map(shop.back, nest=None), full)
+    assert_array_equal(column(shop.ungrid(ordering=ordering, partial=False)), full)
+
+
+def test_one_face_of_integers_is_a_partial_map(shop):
+    write_map(shop.map, index_map(2, np.int16), ORDERING="NESTED")
+    shop.cubeface(faces=12, extensions=True)
+    assert read(shop.ungrid(hdu="T_FACE6"), 1)[0].tolist() == [[pixel, pixel] for pixel in range(24, 28)]
+    table, header = read(shop.ungrid(hdu=7, partial=False), 1)
+    assert np.flatnonzero(table["T"] != header["TNULL1"]).tolist() == [24, 25, 26, 27]
+
+
+@pytest.mark.parametrize(("dtype", "kind"), [("f4", "GZIP_2"), ("i4", "RICE_1")])
+@pytest.mark.parametrize("options", [{}, {"faces": 6}], ids=str)
+def test_tile_compressed_images_are_read(shop, dtype, kind, options):
+    write_map(shop.map, index_map(8, dtype), TELESCOP="mine")
+    image, header = read(shop.draw(**options), raw=True)
+    support.write_hdus(shop.image, fits.CompImageHDU(image, header, compression_type=kind, quantize_level=0))
+    assert support.table_bytes(shop.ungrid()) == support.table_bytes(shop.map)
+    assert read(shop.back, 1)[1]["TELESCOP"] == "mine"
+    support.assert_verifies(shop.back)
+
+
+def test_missing_columns_and_foreign_hdus_do_not_pass_in_silence(shop):
+    write_map(shop.map, {"A": index_map(1), "B": index_map(1)})
+    content = shop.grid().read_bytes()
+    for size in (len(content) - 2800, len(content) // 2 + 800):
+        shop.image.write_bytes(content[:size])
+        shop.refuses("cut short", hpxtool.ungrid, shop.image)
+    shop.image.write_bytes(content[: len(content) // 2])
+    with pytest.warns(hpxtool.HpxWarning, match="written with 2 columns but has 1"):
+        shop.ungrid()
+    shop.image.write_bytes(content)
+    fits.append(shop.image, np.zeros((3, 3)))
+    with pytest.warns(hpxtool.HpxNotice, match="Left out HDU 2"):
+        assert read(shop.ungrid(), 1)[0].names == ["A", "B"]

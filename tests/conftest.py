@@ -1,0 +1,51 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+import hpxtool
+from hpxtool.writers import painting, table
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+class Workshop:
+    """A folder with a map, its image and the map that comes back, each overwritten at will."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.map, self.image, self.back = (folder / f"{name}.fits" for name in ("map", "image", "back"))
+
+    def grid(self, source=None, **options):
+        hpxtool.grid(source or self.map, self.image, overwrite=True, **options)
+        return self.image
+
+    def cubeface(self, source=None, **options):
+        hpxtool.cubeface(source or self.map, self.image, overwrite=True, **options)
+        return self.image
+
+    def draw(self, **options):
+        return (self.cubeface if "faces" in options else self.grid)(**options)
+
+    def ungrid(self, source=None, **options):
+        hpxtool.ungrid(source or self.image, self.back, overwrite=True, **options)
+        return self.back
+
+    def refuses(self, message, convert=hpxtool.grid, source=None, error=hpxtool.InputError, **options):
+        before = set(self.folder.iterdir())
+        with pytest.raises(error, match=message):
+            convert(source or self.map, self.folder / "refused.fits", **options)
+        assert set(self.folder.iterdir()) == before
+
+
+@pytest.fixture
+def shop(tmp_path):
+    return Workshop(tmp_path)
+
+
+@pytest.fixture(params=[48 << 20, 6000, 100], ids=["one band", "many bands", "split rows"])
+def any_band_size(request, monkeypatch):
+    """Make small maps take the paths of large ones."""
+    for module in (painting, table):
+        monkeypatch.setattr(module, "PART_BYTES", request.param)

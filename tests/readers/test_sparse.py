@@ -1,0 +1,180 @@
+"""Partial, multi-order and healsparse maps."""
+
+import healpy
+import healsparse
+import numpy as np
+import pytest
+from astropy.io import fits
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hpxtool
+from tests import support
+from tests.support import UNSEEN, assert_shows_map, fits_column, index_map, read, write_map, write_partial
+
+PIXELS = np.random.default_rng(1).permutation(768)[:200]
+
+
+def filled(pixels, values, count=768):
+    full = np.full(count, np.nan)
+    full[pixels] = values
+    return full
+
+
+def assert_reads(shop, full, *, nest=False, number=0, **options):
+    image, header = read(shop.grid(**options), number)
+    assert_array_equal(assert_shows_map(image, header, full, nest=nest), np.flatnonzero(~np.isnan(full)))
+
+
+@pytest.mark.parametrize("nest", [False, True])
+def test_healpys_partial_maps(shop, nest):
+    full = filled(PIXELS, PIXELS + 0.5)
+    healpy.write_map(shop.map, np.nan_to_num(full, nan=UNSEEN), nest=nest, partial=True, dtype=np.float32)
+    assert_reads(shop, full, nest=nest)
+    assert support.table_bytes(shop.ungrid()) == support.table_bytes(shop.map)
+    assert_array_equal(healpy.read_map(shop.back, nest=None), healpy.read_map(shop.map, nest=None))
+    support.assert_verifies(shop.back)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "per_row", "keywords"),
+    [
+        ("PIXEL", "i4", 1, {"OBJECT": "PARTIAL", "GRAIN": 1}),
+        ("PIX", "i8", 1, {"INDXSCHM": "EXPLICIT", "NSIDE": None, "ORDER": 3}),
+        ("HPIX", "u4", 1, {"PIXTYPE": None}),
+        ("ipix", "u8", 1, {"INDXSCHM": "IMPLICIT"}),
+        ("WHERE", "i2", 8, {"INDXSCHM": "explicit"}),
+    ],
+)
+def test_index_columns_of_other_producers(shop, name, dtype, per_row, keywords):
+    columns = {name: PIXELS.astype(dtype), "SIGNAL": PIXELS * 2.0, "N_OBS": PIXELS.astype("i2")}
+    write_map(shop.map, columns, per_row, **{"NSIDE": 8} | keywords)
+    assert_reads(shop, filled(PIXELS, PIXELS * 2))
+    assert_reads(shop, filled(PIXELS, PIXELS), columns=[3])
+
+
+def test_a_shuffled_list_of_every_pixel_is_not_taken_for_a_plain_map(shop):
+    order = np.random.default_rng(2).permutation(48)
+    write_map(shop.map, {"VALUE": order * 1.0, "PIXEL": order})
+    assert_reads(shop, index_map(2))
+
+
+@pytest.mark.parametrize(
+    ("pixels", "keywords", "message"),
+    [
+        ([1, 48], {}, "pixel 48, which is out of range"),
+        ([-1, 4], {}, "pixel -1, which is out of range"),
+        ([7, 3, 7], {}, "7 is listed more than once"),
+        ([1, 2], {"NSIDE": None}, "no NSIDE"),
+        ([1, 2], {"NSIDE": 3, "ORDERING": "NESTED"}, "power of two"),
+        ([1, 2], {"INDXSCHM": "SPARSE"}, "SPARSE"),
+        ([1, 2], {"GRAIN": 2}, "GRAIN"),
+    ],
+)
+def test_bad_partial_maps_are_refused(shop, pixels, keywords, message):
+    shop.refuses(message, source=write_partial(shop.map, 2, pixels, np.ones(len(pixels)), **keywords))
+
+
+def test_bands_of_different_nside_are_refused(shop):
+    bands = fits.BinTableHDU.from_columns([fits_column("NSIDE", [1, 2])], name="BANDS")
+    support.write_hdus(shop.map, support.table_hdu({"A": index_map(2), "B": index_map(2)}, BANDSHDU="BANDS"), bands)
+    shop.refuses("bands of different nside")
+
+
+def multi_order(shop, keep=slice(None)):
+    """A map split at random down to nside 16. Returns the cell that holds each pixel, and the cells' densities."""
+    random, cells, uniq = np.random.default_rng(3), np.arange(12), []
+    for level in range(5):
+        split = (random.random(len(cells)) < 0.5) & (level < 4)
+        uniq += list(4 * 4**level + cells[~split])
+        cells = (4 * cells[split, None] + np.arange(4)).ravel()
+    uniq = random.permutation(uniq)[keep]
+    levels = (np.log2(uniq) // 2 - 1).astype(int)
+    owner = np.full(12 * 16**2, -1)
+    for row, (level, cell) in enumerate(zip(levels, uniq - 4 * 4**levels, strict=True)):
+        owner[cell * 4 ** (4 - level) :][: 4 ** (4 - level)] = row
+    density = random.random(len(uniq))
+    columns = [
+        fits_column("UNIQ", uniq),
+        fits_column("PROBDENSITY", density, unit="sr-1"),
+        fits_column("PROB", density * 4.0 ** (4 - levels), unit="pix-1"),
+        fits_column("DISTMU", density + 1, unit="Mpc"),
+    ]
+    write_map(shop.map, columns, ORDERING="NUNIQ", NSIDE=None, MOCORDER=4)
+    return np.where(owner < 0, np.nan, density[owner])
+
+
+@pytest.mark.parametrize("keep", [slice(None), slice(150)])
+def test_multi_order_maps_are_drawn_at_their_finest_level(shop, keep):
+    full = multi_order(shop, keep)
+    for number, expected in enumerate([full, full, full + 1]):
+        assert_reads(shop, expected, nest=True, number=number)
+    table, header = read(shop.ungrid(), 1)
+    assert (header["ORDERING"], len(table), "MOCORDER" in header) == ("NESTED", np.isfinite(full).sum(), False)
+
+
+@pytest.mark.parametrize("nside", [1, 4, 32])
+def test_at_another_nside_densities_stay_densities_and_probability_is_conserved(shop, nside):
+    full = multi_order(shop)
+    shop.grid(nside=nside)
+    table = read(shop.ungrid(), 1)[0]
+    assert table.names == ["PROBDENSITY", "PROB"] + ["DISTMU"] * (nside > 16)
+    assert_allclose(table["PROBDENSITY"], healpy.ud_grade(full, nside, order_in="NESTED"))
+    assert_allclose(table["PROB"], healpy.ud_grade(full, nside, order_in="NESTED", power=-2))
+
+
+def test_a_cell_at_the_deepest_level_costs_no_more_than_any_other(shop):
+    write_map(shop.map, {"UNIQ": np.array([4, 4**30 + 4**29]), "V": np.array([2.0, 3.0])}, ORDERING="NUNIQ", NSIDE=None)
+    assert_reads(shop, filled([0, 1], [2, 3], 12), nside=1)
+    assert hpxtool.info(shop.map, stats=True)["columns"][0]["valid_pixels"] == 4**29 + 1
+
+
+@pytest.mark.parametrize(
+    ("uniq", "message"), [([4, 17], "overlapping"), ([20, 20], "overlapping"), ([3, 5], "UNIQ 3"), ([2**62], "range")]
+)
+def test_bad_multi_order_maps_are_refused(shop, uniq, message):
+    write_map(shop.map, {"UNIQ": np.array(uniq), "V": np.ones(len(uniq))}, ORDERING="NUNIQ", NSIDE=None)
+    shop.refuses(message)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize(("dtype", "sentinel"), [("f4", None), ("f8", -1.0), ("i2", None), ("u1", None), ("i8", -5)])
+def test_healsparse_images(shop, compressed, dtype, sentinel):
+    sparse = healsparse.HealSparseMap.make_empty(2, 8, dtype, sentinel=sentinel)
+    sparse[PIXELS[:20]] = np.arange(1, 21).astype(dtype)
+    sparse.write(str(shop.map), nocompress=not compressed, format="fits")
+    assert_reads(shop, filled(PIXELS[:20], np.arange(1, 21)), nest=True)
+    table = read(shop.ungrid(), 1)[0]
+    assert (table["PIXEL"].tolist(), table.field(1).dtype.name) == (sorted(PIXELS[:20]), np.dtype(dtype).name)
+    support.assert_verifies(shop.back)
+
+
+def test_healsparse_records_have_data_where_their_primary_field_has(shop):
+    kind = [("count", "u1"), ("depth", "f4"), ("width", "f8")]
+    sparse = healsparse.HealSparseMap.make_empty(2, 8, kind, primary="depth")
+    sparse.update_values_pix(PIXELS, np.array([(pixel % 3, pixel, -pixel) for pixel in PIXELS], kind))
+    sparse.write(str(shop.map), format="fits")
+    for number, values in enumerate([PIXELS % 3, PIXELS, -PIXELS]):
+        assert_reads(shop, filled(PIXELS, values), nest=True, number=number)
+    assert_reads(shop, filled(PIXELS, PIXELS % 3), nest=True, columns=["count"])
+
+
+def test_a_fine_healsparse_map_is_cropped_and_reduced_without_visiting_the_sky(shop):
+    sparse = healsparse.HealSparseMap.make_empty(128, 2**17, np.float32)
+    pixels = 7 * 2**34 + np.arange(1000, 3000)
+    sparse[pixels] = np.float32(3)
+    sparse.write(str(shop.map), format="fits")
+    shop.grid(crop=True)
+    assert read(shop.ungrid(), 1)[0].tolist() == [[pixel, 3] for pixel in pixels]
+    assert_reads(shop, filled([7], [6000], 12), nside=1, reduce="sum")
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"dtype": healsparse.WIDE_MASK, "wide_mask_maxbits": 20}, "WIDEMASK"),
+        ({"dtype": bool, "bit_packed": True}, "BITPACK"),
+    ],
+)
+def test_healsparse_bit_masks_are_refused_by_name(shop, options, name):
+    healsparse.HealSparseMap.make_empty(2, 16, **options).write(str(shop.map), format="fits")
+    shop.refuses(name)

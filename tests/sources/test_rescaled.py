@@ -1,0 +1,81 @@
+"""`--nside` and `--reduce`."""
+
+import healpy
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hpxtool
+from tests import support
+from tests.support import UNSEEN, fits_column, index_map, noise, read, write_map, write_partial
+
+
+def result(shop, **options):
+    shop.cubeface(faces=12, **options)
+    return read(shop.ungrid(ordering="nested", partial=False), 1)[0]
+
+
+@pytest.mark.parametrize("how", ["mean", "sum", "min", "max"])
+@pytest.mark.parametrize("form", ["RING", "NESTED", "partial"])
+@pytest.mark.parametrize(("nside", "lower"), [(16, 8), (16, 1), (512, 1)])
+def test_reductions_ignore_blanks(shop, how, form, nside, lower):
+    values = np.ma.masked_where((noise(nside, seed=1) > 0) | (index_map(nside) < nside**2), noise(nside))
+    if form == "partial":
+        write_partial(shop.map, nside, np.flatnonzero(~values.mask), values.compressed(), ORDERING="NESTED")
+    else:
+        stored = values.filled(UNSEEN)
+        write_map(shop.map, stored if form == "NESTED" else healpy.reorder(stored, n2r=True), ORDERING=form)
+    expected = getattr(values.reshape(12 * lower**2, -1), how)(axis=1)
+    assert_allclose(result(shop, nside=lower, reduce=how)["T"], expected.filled(UNSEEN), rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "how", "expected_type", "first"),
+    [
+        ("f4", None, "float32", 201.5),
+        ("u1", None, "float64", 201.5),
+        ("u1", "sum", "int64", 806),
+        ("u2", "sum", "int64", 806),
+        ("u8", "mean", "float64", 201.5),
+        ("u2", "max", "uint16", 203),
+        ("?", "min", "bool", True),
+        ("?", "sum", "int64", 4),
+    ],
+)
+def test_the_type_suits_the_reduction(shop, dtype, how, expected_type, first):
+    write_map(shop.map, (index_map(2) + 200).astype(dtype), ORDERING="NESTED")
+    values = result(shop, nside=1, reduce=how)["T"]
+    assert (values.dtype.name, values[0]) == (expected_type, first)
+
+
+def test_sums_of_large_integers_are_exact_or_refused(shop):
+    write_map(shop.map, np.full(48, 2**60 + 1))
+    assert result(shop, nside=1, reduce="sum")["T"].tolist() == [2**62 + 4] * 12
+    shop.refuses("too large", source=write_map(shop.map, np.full(48, 2**62)), nside=1, reduce="sum")
+
+
+@pytest.mark.parametrize("unit", ["pix-1", "count/pixel", "ct pix^-1"])
+@pytest.mark.parametrize("nside", [1, 4, 32])
+def test_per_pixel_quantities_are_conserved_either_way(shop, unit, nside):
+    write_map(shop.map, [fits_column("P", index_map(4, np.int32), unit=unit), fits_column("T", index_map(4), unit="K")])
+    table = result(shop, nside=nside)
+    assert table["P"].sum() == index_map(4).sum()
+    assert_allclose(table["T"], healpy.ud_grade(index_map(4), nside, order_out="NESTED"))
+
+
+def test_a_ring_map_of_any_nside_changes_by_powers_of_two(shop):
+    write_map(shop.map, index_map(6, np.int16))
+    lon, lat = healpy.pix2ang(12, np.arange(12 * 12**2), lonlat=True)
+    fine = healpy.ang2pix(6, lon, lat, lonlat=True)
+    assert len(support.assert_shows_map(*read(shop.grid(nside=12)), fine)) == len(fine)
+    shop.ungrid().replace(shop.map)
+    shop.grid(nside=6)
+    assert_array_equal(read(shop.ungrid(), 1)[0]["T"], index_map(6))
+    shop.refuses("no power of two", nside=4)
+
+
+def test_distances_are_left_out_unless_named(shop):
+    write_map(shop.map, dict.fromkeys(["PROB", "DISTMU", "DISTSIGMA", "DISTNORM"], index_map(2)))
+    with pytest.warns(hpxtool.HpxNotice, match="Left out DISTMU, DISTSIGMA, DISTNORM"):
+        assert result(shop, nside=1).names == ["PROB"]
+    assert result(shop, nside=1, columns=["DISTMU"]).names == ["DISTMU"]
