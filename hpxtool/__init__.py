@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hpxtool.api.filters import locate, project
     from hpxtool.api.grid import cubeface, grid
     from hpxtool.api.info import info
+    from hpxtool.api.jobs import Written
     from hpxtool.api.plot import plot
     from hpxtool.api.resample import resample
     from hpxtool.api.ungrid import ungrid
@@ -30,6 +31,7 @@ __all__ = [
     "OutputError",
     "Pixelisation",
     "Projection",
+    "Written",
     "cubeface",
     "grid",
     "image_to_map",
@@ -47,6 +49,7 @@ __all__ = [
 _MODULES = {
     "Pixelisation": "geometry.pixelisations.interface",
     "Projection": "geometry.projection",
+    "Written": "api.jobs",
     "cubeface": "api.grid",
     "grid": "api.grid",
     "image_to_map": "api.arrays",

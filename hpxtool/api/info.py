@@ -82,13 +82,13 @@ def _resampled_facts(name: str, images: list[Resampled], stats: bool) -> dict[st
     for image in images:
         measured = measure(_samples(image), Scaling()) if stats else None
         columns.append(
-            _column_facts(image.field.name, image.pixels.dtype.name, image.field, measured, image.cell_count)
+            _column_facts(image.field.name, image.pixels.dtype.name, image.field, measured, image.cells.cell_count)
         )
     return {
         "file": name,
-        "form": f"image resampled to {first.cell_count:,} {first.scheme} cells",
+        "form": f"image resampled to {first.cells.cell_count:,} {first.scheme} cells",
         "nside": None,
-        "pixel_size_deg": math.degrees(math.sqrt(4 * math.pi / first.cell_count)),
+        "pixel_size_deg": math.degrees(math.sqrt(4 * math.pi / first.cells.cell_count)),
         "ordering": None,
         "frame": first.frame.name,
         "columns": columns,

@@ -10,15 +10,18 @@ from hpxtool.api.jobs import Written, announce, conversion
 from hpxtool.errors import HpxError, OptionError
 from hpxtool.files.output import Output
 from hpxtool.geometry.layouts import Panel
+from hpxtool.geometry.placement import Window
 from hpxtool.pictures.scenes import Scene, map_scene, resampled_scene
 from hpxtool.pictures.viewpoint import ZOOM_SHARE, best_view, subject
 from hpxtool.readers.anything import read_anything
 from hpxtool.readers.images import Gridded
 from hpxtool.readers.request import Request
 from hpxtool.readers.resampled import Resampled
+from hpxtool.sources.rescaled import rescaled
 from hpxtool.sources.skymap import SkyMap
 from hpxtool.vocabulary import (
     DEFAULT_MAX_SIZE,
+    STANDARD_STREAM,
     Center,
     Facet4,
     Fill,
@@ -30,6 +33,7 @@ from hpxtool.vocabulary import (
     Scale,
 )
 
+_MOST_REGION_PIXELS = 1 << 26  # far more than a picture shows, and still quick to outline
 _KINDS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
 
 
@@ -65,6 +69,8 @@ def plot(
     from hpxtool.pictures.colours import Colouring
     from hpxtool.pictures.figure import render
 
+    if title is None:
+        title = "" if source == STANDARD_STREAM else Path(source).name
     colouring = Colouring(cmap, vmin, vmax, scale)
     # A picture is upright unless an option says otherwise.
     implied: LayoutName | None = "upright" if not facet4 and (fill or center is not None) else None
@@ -80,7 +86,7 @@ def plot(
             picture = render(
                 scene,
                 colouring,
-                Path(job.file.name).name if title is None else title,
+                title,
                 _KINDS.get(output.suffix, "png"),
                 facets=facets,
             )
@@ -101,10 +107,23 @@ def _scene(found: SkyMap | Gridded | list[Resampled], framing: Framing, request:
     sky = found if isinstance(found, SkyMap) else found.sky
     sky = replace(sky, columns=sky.columns[:1])
     if isinstance(found, Gridded) and framing == Framing():
-        panels = found.panels if len(found.panels) in (6, 12) and found.is_whole else found.panels[:1]
-        return map_scene(sky, panels, found.record.fill), sky.notes
+        return map_scene(sky, _panels_of(found), found.record.fill), sky.notes
+    nside = sky.nside
+    while framing.least_pixels(nside) > _MOST_REGION_PIXELS and nside % 2 == 0:
+        nside //= 2
+    sky = rescaled(sky, nside, "mean", keep_all=True)
     panel, notes = _panel(sky, framing)
     return map_scene(sky, [panel], framing.fill), sky.notes + notes
+
+
+def _panels_of(image: Gridded) -> list[Panel]:
+    panel = image.panels[0]
+    if image.is_whole:
+        return image.panels if len(image.panels) in (6, 12) else [panel]
+    if panel.chart.doubled and min(panel.window.shape) > 2:
+        # Corners are filled anew, and those on the rim lack a neighbour that the map had.
+        return [replace(panel, window=Window(panel.window.ys[1:-1], panel.window.xs[1:-1]))]
+    return [panel]
 
 
 def _panel(sky: SkyMap, framing: Framing) -> tuple[Panel, list[str]]:

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 from hpxtool.api.jobs import Written, conversion
 from hpxtool.errors import InputError, OptionError
 from hpxtool.files.output import Output
-from hpxtool.geometry.overlaps import ImageCells
-from hpxtool.geometry.pixelisations.hexagonal import Hexagonal
-from hpxtool.geometry.pixelisations.triangular import Triangular
+from hpxtool.geometry.overlaps import CELL_KINDS
 from hpxtool.readers.maps import read_map
 from hpxtool.readers.request import Request
 from hpxtool.sources.rescaled import is_per_pixel, without_distances
@@ -35,7 +33,7 @@ def resample(
 ) -> Written:
     """Write the area-weighted mean of the map in each cell of `scheme`. This does not keep values exactly."""
     check_choice("--scheme", scheme or "", ImageScheme)
-    kind: type[ImageCells] = Triangular if scheme == "triangular" else Hexagonal
+    kind = CELL_KINDS[scheme]
     cells = None if resolution is None else kind(resolution)
     request = Request(columns, hdu, ordering, frame, nside=nside, reduce=reduce)
     output = Output(target, overwrite, max_size)

@@ -26,7 +26,7 @@ Examples:
 @options.max_size_option
 @options.quiet_option
 def info(*, as_json: bool, quiet: bool, **settings: Any) -> None:
-    """Say what a map or an image is, and what hpxtool assumes in reading it."""
+    """Describe a map or an image, and what is assumed in reading it."""
     with notices(quiet=quiet):
         facts = hpxtool.info(progress=is_watched(quiet=quiet), **settings)
         click.echo(

@@ -94,7 +94,7 @@ fill_option = click.option(
 )
 layout_options = together(
     click.option("--layout", type=Named(LayoutName), help="How the sky lies in the image."),
-    click.option("--center", type=Named(Center), help="Central longitude.  [default: 0]"),
+    click.option("--center", type=Named(Center), help="Central longitude.  [default: 0; for a cut-out, the best]"),
     click.option(
         "--facet4",
         type=Named(Facet4, {"join-lower-left": "join"}),

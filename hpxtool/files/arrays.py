@@ -13,7 +13,8 @@ from hpxtool.geometry.ranges import Array, Indices, concatenated, split
 
 DType = np.dtype[Any]
 
-_CACHE_BYTES = 1 << 19
+_VALUES_AT_ONCE = 1 << 15
+_STAGED_BYTES = 1 << 21
 _WIDE_ROW_BYTES = 2048  # beyond this, one more system call costs less than reading the other columns
 
 
@@ -35,7 +36,7 @@ class LongArray(ABC):
 
     def read(self, span: range) -> Array:
         out = np.empty(len(span), self.dtype)
-        for part in split(span, _CACHE_BYTES, span.start):
+        for part in split(span, _VALUES_AT_ONCE, span.start):
             self.read_into(np.array([part.start]), out[None, part.start - span.start : part.stop - span.start])
         return out
 
@@ -137,5 +138,5 @@ class TranslatedArray(LongArray):
 
 
 def _batches(runs: int, run_bytes: int) -> list[slice]:
-    step = max(4 * _CACHE_BYTES // run_bytes, 1)
+    step = max(_STAGED_BYTES // run_bytes, 1)
     return [slice(start, start + step) for start in range(0, runs, step)]

@@ -64,7 +64,12 @@ class Hdu:
     @property
     def axes(self) -> tuple[int, ...]:
         """The lengths of the axes, NAXIS1 first."""
-        return _axes(self.keywords, "ZNAXIS" if self.is_compressed else "NAXIS")
+        return _axes(self.keywords, "ZNAXIS") if self.is_compressed else self.stored_axes
+
+    @property
+    def stored_axes(self) -> tuple[int, ...]:
+        """The same, except that for a compressed image they are those of the table that holds it."""
+        return _axes(self.keywords, "NAXIS")
 
     @property
     def _extension(self) -> str:

@@ -44,7 +44,7 @@ class TableField:
 
     @property
     def rows(self) -> int:
-        return self.hdu.axes[1]
+        return self.hdu.stored_axes[1]
 
     def flattened(self) -> StoredArray:
         """Every value, row after row."""
@@ -57,11 +57,11 @@ class TableField:
     def _array(self, repeat: int, first: int) -> StoredArray:
         dtype = DTYPES[self.code]
         offset = self.hdu.data_offset + self.offset + first * dtype.itemsize
-        return StoredArray(self.hdu.file, dtype, self.rows * repeat, offset, repeat, self.hdu.axes[0])
+        return StoredArray(self.hdu.file, dtype, self.rows * repeat, offset, repeat, self.hdu.stored_axes[0])
 
 
 def read_fields(hdu: Hdu) -> list[TableField]:
-    if len(hdu.axes) != 2 or hdu.keywords.integer("BITPIX") != 8:
+    if len(hdu.stored_axes) != 2 or hdu.keywords.integer("BITPIX") != 8:
         raise InputError(f"{hdu.owner} has a table whose NAXIS is not 2 or BITPIX not 8, so its header is damaged.")
     if hdu.keywords.flag("ZTABLE"):
         raise InputError(f"{hdu.owner} holds a tile-compressed table. Unpack it with funpack first.")
@@ -76,9 +76,9 @@ def read_fields(hdu: Hdu) -> list[TableField]:
         name = hdu.keywords.text(f"TTYPE{number}") or f"COLUMN{number}"
         fields.append(TableField(hdu, number, name, code, repeat, offset))
         offset += -(-repeat * (_BITS.get(code) or 8 * DTYPES[code].itemsize) // 8)
-    if offset != hdu.axes[0]:
+    if offset != hdu.stored_axes[0]:
         raise InputError(
-            f"{hdu.owner} has rows of {hdu.axes[0]} bytes but columns that add up to {offset}, "
+            f"{hdu.owner} has rows of {hdu.stored_axes[0]} bytes but columns that add up to {offset}, "
             "so its header is damaged."
         )
     return fields

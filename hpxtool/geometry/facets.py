@@ -23,7 +23,7 @@ import numpy as np
 from hpxtool.geometry.ranges import Indices, coarser, finer, hull, overlap, split, within
 
 FACETS = range(12)
-NORTH_FACETS, EQUATORIAL_FACETS, SOUTH_FACETS = range(4), range(4, 8), range(8, 12)
+EQUATORIAL_FACETS = range(4, 8)
 
 # Each facet's centre, in units of N steps and of N rings.
 CENTRE_STEP = (1, 3, 5, 7, 0, 2, 4, 6, 1, 3, 5, 7)

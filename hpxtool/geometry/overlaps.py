@@ -19,6 +19,7 @@ from hpxtool.geometry.projection import Floats
 from hpxtool.geometry.ranges import Indices
 
 ImageCells = Triangular | Hexagonal
+CELL_KINDS: dict[str, type[ImageCells]] = {"triangular": Triangular, "hexagonal": Hexagonal}
 
 _FINE_ENOUGH = 1024  # strips per unit of height that a coarse pair of grids is given, at little cost
 _MAX_PARTS = 16

@@ -78,15 +78,19 @@ def with_frame(frame: SkyFrame, primary: list[Card], table: list[Card]) -> tuple
     if frame.name is None:
         return primary, table
     names = _FRAMES[frame.name]
-    primary, table = (
-        [
+    others = {word for other in _FRAMES.values() for word in other.words} - names.words
+
+    def corrected(card: Card) -> Card:
+        # Only COORDSYS is sure to mean a frame whatever it says.
+        word = str(card.value).strip().upper()
+        is_false = word not in names.words if card.keyword == "COORDSYS" else word in others
+        return (
             make_card(card.keyword, names.letter, card.comment)
-            if card.keyword in _FRAME_KEYWORDS and str(card.value).strip().upper() not in names.words
+            if card.keyword in _FRAME_KEYWORDS and is_false
             else card
-            for card in cards
-        ]
-        for cards in (primary, table)
-    )
+        )
+
+    primary, table = list(map(corrected, primary)), list(map(corrected, table))
     if not any(card.keyword == "COORDSYS" for card in table):
         table.insert(0, make_card("COORDSYS", names.letter, frame.name))
     if described_frame(frame.name, Keywords("The map", table, Keywords("The map", primary))) != frame:

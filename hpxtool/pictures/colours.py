@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import matplotlib
 import numpy as np
-from matplotlib import colors, ticker
+from matplotlib import colors
 
 from hpxtool.errors import InputError, OptionError
 from hpxtool.geometry.ranges import Array
@@ -15,6 +15,8 @@ BLANK_COLOUR = "#c9ccd1"
 
 _CLIPPED_PERCENT = 0.2
 _HEAVY_TAIL = 12  # the upper limit's distance from the median, in widths of the bulk
+_LARGEST = 1e150  # matplotlib overflows on limits near those of float64
+_TICKS = 6
 _SAMPLE_SIZE = 1 << 20
 
 
@@ -43,10 +45,10 @@ class Colouring:
         """How `values` map to colours, and the colour bar's ticks where matplotlib's own would not do."""
         finite = values[np.isfinite(values)]
         if self.scale == "log":
-            finite = finite[finite > 0]
+            finite = np.maximum(finite[finite > 0], 1 / _LARGEST)
             if not finite.size:
                 raise InputError("The map has no value above 0, so --scale log would show nothing.")
-        finite = np.clip(finite, -1e150, 1e150) if finite.size else np.zeros(1)
+        finite = np.clip(finite, -_LARGEST, _LARGEST) if finite.size else np.zeros(1)
         sample = finite[:: finite.size // _SAMPLE_SIZE + 1]
         low, high = self._limits(finite, sample, is_probability)
         first, median, third = np.percentile(sample, [25, 50, 75]).tolist()
@@ -56,7 +58,7 @@ class Colouring:
         if scale == "linear":
             return colors.Normalize(low, high), None
         if scale == "log":
-            return colors.LogNorm(low, high), None
+            return _stretched(low, high, np.log, np.exp)
         if scale == "asinh":
             width, median = max(width, (high - low) * 1e-4), min(max(median, low), high)
             return _stretched(
@@ -88,12 +90,13 @@ def _stretched(
 ) -> tuple[colors.Normalize, list[float]]:
     """A norm, and ticks at round numbers that are about evenly spaced along the bar."""
     start, stop = forward(np.array([low, high]))
-    spots = inverse(np.linspace(start, stop, 15))
-    ticks = []
-    for before, spot, after in zip(spots[:-2:2], spots[1::2], spots[2::2], strict=True):
-        candidates = np.asarray(ticker.MaxNLocator(2, steps=[1, 2, 5, 10]).tick_values(before, after))
-        if (near := candidates[(candidates > (before + spot) / 2) & (candidates < (spot + after) / 2)]).size:
-            ticks.append(float(near[np.abs(near - spot).argmin()]))
-        else:
-            ticks.append(float(round(spot, 1 - int(np.floor(np.log10(max(after - before, 1e-300)))))))
+    marks = inverse(np.linspace(start, stop, 4 * _TICKS + 1))
+    ticks = [_roundest(*marks[at : at + 3]) for at in range(1, 4 * _TICKS, 4)]
     return colors.FuncNorm((forward, inverse), low, high), ticks
+
+
+def _roundest(low: float, middle: float, high: float) -> float:
+    """The number from `low` to `high` that is simplest to write."""
+    largest = int(np.log10(max(abs(low), abs(high), 1e-280))) + 1
+    steps = (digit * 10.0**power for power in range(largest, largest - 16, -1) for digit in (5, 2, 1))
+    return next((value for step in steps if low <= (value := round(middle / step) * step) <= high), middle)

@@ -5,12 +5,13 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib import colors, patches, patheffects, ticker, transforms
+from matplotlib import colors, patches, ticker, transforms
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from hpxtool.errors import printable
+from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.ranges import Array
 from hpxtool.pictures.colours import BLANK_COLOUR, Colouring
 from hpxtool.pictures.graticule import Line, cut_out_lines, seams, whole_sky_lines
@@ -19,7 +20,7 @@ from hpxtool.pictures.viewpoint import is_probability
 
 _MAP_INCHES = (11.0, 7.0)
 _INK = "#1c1c1c"
-_HALO = [patheffects.withStroke(linewidth=2.5, foreground="white")]
+_LABEL_BOX = {"boxstyle": "round,pad=0.18", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
 _STYLE: dict[Any, Any] = {"font.size": 12, "text.parse_math": False, "text.usetex": False, "svg.hashsalt": "hpxtool"}
 _NO_DATE: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 _FRAME_NAMES = {
@@ -37,7 +38,7 @@ def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets:
     colours = ScalarMappable(norm, colouring.colormap(is_probability=is_probability(scene.column)))
     finite = values[np.isfinite(values)]
     beyond = (bool((finite < norm.vmin).any()), bool((finite > norm.vmax).any()))
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(_STYLE), np.errstate(all="ignore"):
         figure, axes, bar_axes = _page(scene)
         for tile in scene.tiles:
             _draw_values(axes, tile, colours)
@@ -61,7 +62,9 @@ def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets:
             (False, True): "max",
             (True, True): "both",
         }[beyond]
-        bar = figure.colorbar(colours, bar_axes, orientation="horizontal", extend=extend, ticks=ticks)
+        bar = figure.colorbar(
+            colours, bar_axes, orientation="horizontal", extend=extend, ticks=ticks or ticker.MaxNLocator(5)
+        )
         bar.formatter = ticker.FuncFormatter(lambda value, _: f"{value:.6g}".replace("-", "\N{MINUS SIGN}"))
         bar.ax.minorticks_off()
         bar.set_label(f"{scene.column} [{scene.unit}]" if scene.unit else scene.column)
@@ -116,22 +119,13 @@ def _draw_values(axes: Axes, tile: Tile, colours: ScalarMappable) -> None:
     is_blank = np.isnan(tile.values)
     pixels[is_blank] = (255, 255, 255, 0)
     y, x = np.nonzero(is_blank)
-    on_sky = _is_on_sky(tile, (np.array([x, y]) + 0.5) * tile.step - 0.5)
+    on_sky = tile.is_on_sky((np.array([x, y]) + 0.5) * tile.step - 0.5)
     pixels[y[on_sky], x[on_sky]] = np.multiply(colors.to_rgba(BLANK_COLOUR), 255)
     axes.imshow(
         pixels,
         interpolation="nearest" if max(rows, cols) * len(axes.images or [0]) < 600 else "antialiased",
         **style,
     )
-
-
-def _is_on_sky(tile: Tile, pixels: Array) -> Array:
-    if not pixels.size:
-        return np.zeros(0, bool)
-    lon, lat = tile.pixels_to_sky(*pixels)
-    back = tile.sky_to_pixels(np.nan_to_num(lon), np.nan_to_num(lat))
-    on_sky: Array = np.isfinite(lat) & (np.hypot(*(back - pixels)) < 0.5)
-    return on_sky
 
 
 def _draw_graticule(axes: Axes, scene: Scene) -> None:
@@ -141,27 +135,32 @@ def _draw_graticule(axes: Axes, scene: Scene) -> None:
         for line in lines:
             page = tile.pixels_to_page(line.pixels)
             # A light line on a dark one shows against every colour.
-            axes.plot(*page, color="black", alpha=0.18, linewidth=1.3)
-            axes.plot(*page, color="white", alpha=0.55, linewidth=0.6)
+            axes.plot(*page, color="black", alpha=0.25, linewidth=1.2)
+            axes.plot(*page, color="white", alpha=0.5, linewidth=0.5)
         for edge in seams(tile):
             axes.plot(*tile.pixels_to_page(edge), color=_INK, linewidth=0.7, clip_on=False)
         for line in lines:
-            (_label_at_frame if scene.is_cut_out else _label_on_line)(axes, tile, line, placed)
+            if scene.is_cut_out:
+                _label_at_frame(axes, tile, line, placed)
+            else:
+                _label_on_line(axes, tile, line, placed, is_face=len(scene.tiles) > 1)
 
 
-def _label_on_line(axes: Axes, tile: Tile, line: Line, placed: list[Array]) -> None:
+def _label_on_line(axes: Axes, tile: Tile, line: Line, placed: list[Array], *, is_face: bool) -> None:
     """Labels keep off the equator and the central meridian, where a Galactic map is busiest."""
-    center = tile.panel.chart.center if tile.panel else 0
-    is_polar = tile.panel is not None and tile.panel.chart.aspect != "equator" and not tile.panel.chart.doubled
-    lat = (50 if tile.panel and tile.panel.chart.aspect == "north" else -50) if is_polar else -15
-    spot = (
-        (line.angle + 1e-9, lat)
-        if line.is_meridian
-        else (center + (45 if tile.panel else 0) + 90 * (tile.panel is not None), line.angle)
-    )
+    chart = tile.panel.chart if tile.panel else Chart(1, doubled=True)
+    side = (0, 0)
+    spot: tuple[float, float]
+    if line.is_meridian:
+        lat = {"equator": -15, "north": 50, "south": -50}[chart.aspect]
+        spot = (line.angle + 1e-9, lat)
+    elif chart.doubled and not is_face:
+        spot, side = (chart.center + 180 - 1e-9, line.angle), (-1, 0)
+    else:
+        spot = (75 if is_face else chart.center + 165, line.angle)
     pixels = tile.sky_to_pixels(*np.array(spot)[:, None])
-    if tile.holds(pixels)[0]:
-        _label(axes, tile.pixels_to_page(pixels)[:, 0], line.label, placed, (0, 0))
+    if tile.holds(pixels)[0] and not (is_face and line.is_meridian and chart.aspect != "equator"):
+        _label(axes, tile.pixels_to_page(pixels)[:, 0], line.label, placed, side)
 
 
 def _label_at_frame(axes: Axes, tile: Tile, line: Line, placed: list[Array]) -> None:
@@ -188,13 +187,13 @@ def _label(axes: Axes, spot: Array, text: str, placed: list[Array], side: tuple[
     axes.annotate(
         text,
         (spot[0], spot[1]),
-        (5 * side[0], 5 * side[1]),
+        (7 * side[0], 6 * side[1]),
         textcoords="offset points",
         ha=("right", "center", "left")[side[0] + 1],
         va=("top", "center", "bottom")[side[1] + 1],
         fontsize=10,
         color=_INK,
-        path_effects=_HALO,
+        bbox=_LABEL_BOX,
         annotation_clip=False,
     )
 

@@ -8,7 +8,7 @@ from hpxtool.geometry.ranges import Array
 from hpxtool.pictures.scenes import Tile
 
 _POINTS = 1441
-_LINES = 6
+_LINES = 7
 _BESIDE_SEAM = 1e-9
 _ROUND_STEPS = [60, 30, 20, 10] + [digit * 10.0**-power for power in range(9) for digit in (5, 2, 1)]
 

@@ -14,6 +14,8 @@ from astropy.wcs import WCS
 from hpxtool.errors import InputError
 from hpxtool.files.cards import Card, format_header
 from hpxtool.geometry.layouts import Panel, faces
+from hpxtool.geometry.overlaps import ImageCells
+from hpxtool.geometry.pixelisations.lattice import OFF_MAP
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import Array, split
 from hpxtool.headers.wcs import panel_cards
@@ -38,8 +40,8 @@ _FACET_GAP = 0.04
 @dataclass(frozen=True)
 class Tile:
     values: Array
-    """Each is the mean of `step` x `step` pixels of the image that `wcs` describes."""
-    step: int
+    """Each stands for `step` x `step` pixels of the image that `wcs` describes."""
+    step: float
     shape: tuple[int, int]
     wcs: WCS
     to_page: Array
@@ -54,6 +56,15 @@ class Tile:
 
     def pixels_to_page(self, pixels: Array) -> Array:
         return np.asarray(self.to_page[:2, :2] @ pixels + self.to_page[:2, 2:])
+
+    def is_on_sky(self, pixels: Array) -> Array:
+        """wcslib gives a position for some places off the map, but those do not project back."""
+        if not pixels.size:
+            return np.zeros(0, bool)
+        lon, lat = self.pixels_to_sky(*pixels)
+        back = self.sky_to_pixels(np.nan_to_num(lon), np.nan_to_num(lat))
+        on_sky: Array = np.isfinite(lat) & (np.hypot(*(back - pixels)) < 0.01)
+        return on_sky
 
     def holds(self, pixels: Array) -> Array:
         height, width = self.shape
@@ -103,7 +114,24 @@ def resampled_scene(image: Resampled) -> Scene:
     to_page = np.eye(3)
     to_page[:2, :2] = np.diag([-1, 3**0.5 if image.scheme == "triangular" else 3**-0.5]) @ wcs.pixel_scale_matrix
     tile = Tile(_shrunk(image.rows, image.shape, step), step, image.shape, wcs, to_page, None)
+    if (zoom := _MAX_SIDE // max(image.shape)) > 2 and image.cells.lattice.shape == image.shape:
+        tile = _in_true_cells(tile, image.cells, zoom)
     return Scene([tile], image.frame.name, image.field.name, image.field.unit, is_cut_out=False)
+
+
+def _in_true_cells(tile: Tile, cells: ImageCells, zoom: int) -> Tile:
+    """Large cells are drawn as the triangles or hexagons that they are, not as the pixels that hold them."""
+    indices = cells.lattice_cells(0, tile.shape[0])
+    by_cell = np.empty(cells.cell_count)
+    by_cell[indices[indices != OFF_MAP]] = tile.values[indices != OFF_MAP]
+    # The outermost cells reach beyond their pixels.
+    wcs, shape = tile.wcs.deepcopy(), (tile.shape[0] + 2, tile.shape[1] + 2)
+    wcs.wcs.crpix += 1
+    wide = replace(tile, step=1 / zoom, shape=shape, wcs=wcs)
+    pixels = (np.indices(np.multiply(shape, zoom).tolist())[::-1].reshape(2, -1) + 0.5) / zoom - 0.5
+    on_sky, values = wide.is_on_sky(pixels), np.full(pixels.shape[1], np.nan)
+    values[on_sky] = by_cell[cells.sky_to_index(*wide.pixels_to_sky(*pixels[:, on_sky]))]
+    return replace(wide, values=values.reshape(shape[0] * zoom, -1))
 
 
 def _scaled(panel: Panel, nside: int) -> Panel:

@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 
-from hpxtool.geometry.facets import whole_facets
+from hpxtool.geometry.facets import CENTRE_RING, EQUATORIAL_FACETS, whole_facets
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
 from hpxtool.geometry.placement import Window
@@ -18,8 +18,9 @@ from hpxtool.vocabulary import Center
 ZOOM_SHARE = 0.99
 
 _SURVEY_NSIDE = 256
+_POLAR_REACH = 1.25  # in units of N rings: latitude 30
 _MARGIN = 0.12
-_WORTH_ZOOMING = 0.4  # of the whole image's area
+_WORTH_ZOOMING = 0.25  # of the whole image's area
 
 
 def is_probability(column: str) -> bool:
@@ -37,20 +38,24 @@ def subject(sky: SkyMap) -> Footprint | None:
 
 
 def best_view(nside: int, footprint: Footprint | None, *, may_zoom_out: bool) -> Panel:
-    """Upright, because north is then up, unless a pole's layout shows the subject far better."""
+    """Upright, because north is then up, unless that tears a subject that a polar layout keeps together."""
     whole = named_chart("upright", nside)
     if footprint is None:
         return Panel(whole, whole.window)
-    upright = smallest_panel(footprint, [named_chart("upright", nside, center) for center in get_args(Center)])
-    polar = smallest_panel(footprint, [named_chart("north", nside), named_chart("south", nside)])
-    # An upright pixel has half the area of a polar one.
-    panel = polar if 3 * prod(polar.window.shape) < prod(upright.window.shape) else upright
+    rings = np.concatenate([CENTRE_RING[facet] * nside + cols - rows for facet, rows, cols in footprint])
+    is_torn = sum(facet not in EQUATORIAL_FACETS for facet, _, _ in footprint) > 1
+    charts = [named_chart("upright", nside, center) for center in get_args(Center)]
+    if is_torn and rings.max() <= _POLAR_REACH * nside:
+        charts = [named_chart("north", nside)]
+    elif is_torn and rings.min() >= (4 - _POLAR_REACH) * nside:
+        charts = [named_chart("south", nside)]
+    panel = smallest_panel(footprint, charts)
     if not may_zoom_out:
         return panel
     if prod(panel.window.shape) > _WORTH_ZOOMING * prod(panel.chart.window.shape):
         return Panel(whole, whole.window)
     longest = max(panel.window.shape)
-    margins = (max(round(_MARGIN * longest), (longest * 3 // 5 - side) // 2, 2) for side in panel.window.shape)
+    margins = (max(round(_MARGIN * longest), (longest * 4 // 5 - side) // 2, 2) for side in panel.window.shape)
     ys, xs = (
         range(span.start - margin, span.stop + margin)
         for span, margin in zip((panel.window.ys, panel.window.xs), margins, strict=True)

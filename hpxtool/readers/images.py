@@ -139,7 +139,7 @@ def _layers(image: Image) -> list[_Layer]:
     grid, planes = image.grid, image.planes
     as_stored = image_field(grid.keywords, planes[0].dtype, _FACE_SUFFIX.sub("", image.name))
     if planes[0].dtype.kind == "f" and not grid.record.is_ours:
-        # HPXcvt leaves UNSEEN in the image as a number.
+        # Another program may have left UNSEEN in the image as a number.
         planes = [TranslatedArray(plane, values_to_nan(plane.dtype, [UNSEEN])) for plane in planes]
     layers = []
     for number, record in enumerate(_records(grid, as_stored, len(planes) // len(grid.views))):

@@ -112,7 +112,7 @@ def _described(header: MapHeader, contents: Contents) -> SkyMap:
     primary, table = (
         [
             card
-            for card in map_cards(hdu.keywords.cards, is_image=hdu.is_image)
+            for card in map_cards(hdu.keywords.cards, is_image=hdu.is_image and not is_empty(hdu))
             if card.keyword not in contents.spent_keywords
         ]
         for hdu in (header.primary, header.hdu)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.files.tables import INTEGER_CODES, TableField
-from hpxtool.geometry.facets import pixel_count
+from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.geometry.ranges import Indices
 from hpxtool.readers.columns import StoredColumn, describe, table_columns
 from hpxtool.readers.contents import Contents
@@ -18,14 +18,46 @@ from hpxtool.sources.skymap import Column, Field
 
 _INDEX_NAME = re.compile(r"(I|H|HP|HPX|HEALPIX)?_?PIX(EL)?S?(_?(ID|INDEX|NUM|NUMBER|NEST|RING|\d+))?|HEALPIX\w*|HPX")
 
+_SAMPLE_SIZE = 4096
+
 # The cells of one size: their nside, their sorted keys, and the rows that hold them.
 Level = tuple[int, Indices, Indices]
 
 
 def index_field(header: MapHeader, fields: list[TableField]) -> TableField | None:
     """The column of pixel numbers, if the table has one."""
+    scheme = _indexing_scheme(header)
+    numeric = [field for field in fields if field.is_numeric]
+    named = [field for field in numeric if _INDEX_NAME.fullmatch(field.name.upper())]
+    # healpy takes the first column, whatever its name.
+    first = [field for field in numeric if field.number == 1 and field.code in INTEGER_CODES]
+    if scheme == "EXPLICIT":
+        if candidates := [field for field in named if field.code in INTEGER_CODES] or first:
+            return candidates[0]
+        raise InputError(f"{header.owner} declares explicit indexing, but has no integer column of pixel numbers.")
+
+    nside = header.declared_nside()
+    counts = [field.rows * repeat for field in numeric for repeat in (1, field.repeat)]
+    if pixel_count(nside) in counts if nside else any(map(nside_of, counts)):
+        # The length suits a full sky, so a name is not enough.
+        is_open = not scheme and len(numeric) > 1
+        named = [field for field in named if is_open and _could_number_pixels(field)]
+    elif not (named or scheme or "LASTPIX" in header.keywords) and header.keywords.word("OBJECT") == "PARTIAL":
+        named = first
+    if not named:
+        return None
+    if named[0].code not in INTEGER_CODES:
+        raise InputError(
+            f"{header.owner} has a column {named[0].name} that should number pixels, but holds no integers."
+        )
+    header.notes.append(f"Column {named[0].name} is taken to hold the pixel numbers.")
+    return named[0]
+
+
+def _indexing_scheme(header: MapHeader) -> str:
+    """IMPLICIT, EXPLICIT, or nothing if the header does not say."""
     keywords = header.keywords
-    scheme = keywords.word("INDXSCHM")
+    scheme, grain = keywords.word("INDXSCHM"), keywords.word("GRAIN")
     if scheme in ("SPARSE", "LOCAL"):
         raise InputError(
             f"{header.owner} uses the gamma-ray formats' {scheme} indexing, which hpxtool does not read. "
@@ -33,30 +65,19 @@ def index_field(header: MapHeader, fields: list[TableField]) -> TableField | Non
         )
     if scheme not in ("", "IMPLICIT", "EXPLICIT"):
         raise InputError(f"{header.owner} has INDXSCHM = {keywords.text('INDXSCHM')!r}, an unknown indexing scheme.")
-    if keywords.word("GRAIN") not in ("", "0", "1"):
-        raise InputError(f"{header.owner} has GRAIN = {keywords.text('GRAIN')}, but only 0 and 1 can be read.")
-    named = [field for field in fields if field.is_numeric and _INDEX_NAME.fullmatch(field.name.upper())]
-    integers = [field for field in fields if field.code in INTEGER_CODES and field.is_numeric]
-    nside = header.declared_nside()
-    is_full = any(field.rows * repeat == pixel_count(nside or 0) for field in fields for repeat in (1, field.repeat))
-    if scheme == "EXPLICIT" or (not scheme and keywords.word("GRAIN") == "1"):
-        # healpy takes the first column, whatever its name.
-        candidates = [field for field in named if field in integers] or [each for each in integers if each.number == 1]
-        if not candidates:
-            raise InputError(f"{header.owner} declares explicit indexing, but has no integer column of pixel numbers.")
-        return candidates[0]
-    if scheme == "IMPLICIT" and (is_full or nside is None):
-        return None
-    if named and len(fields) > 1 and named[0] not in integers:
-        raise InputError(
-            f"{header.owner} has a column {named[0].name} that should number pixels, but holds no integers."
-        )
-    if not named and not scheme and keywords.word("OBJECT") == "PARTIAL" and "LASTPIX" not in keywords and not is_full:
-        named = [field for field in integers if field.number == 1]
-    if not named or (len(fields) == 1 and is_full):
-        return None
-    header.notes.append(f"Column {named[0].name} is taken to hold the pixel numbers.")
-    return named[0]
+    if grain not in ("", "0", "1"):
+        raise InputError(f"{header.owner} has GRAIN = {grain}, but only 0 and 1 can be read.")
+    return scheme or ("EXPLICIT" if grain == "1" else "")
+
+
+def _could_number_pixels(field: TableField) -> bool:
+    """Whether its first values are whole numbers, and mostly differ, as those of a mask or of counts do not."""
+    field.hdu.check_readable()
+    stored = field.flattened()
+    values = stored.read(range(min(stored.size, _SAMPLE_SIZE)))
+    return (values.dtype.kind != "f" or np.array_equal(values, np.rint(values))) and len(np.unique(values)) > 0.9 * len(
+        values
+    )
 
 
 def read_table(header: MapHeader, fields: list[TableField], index: TableField) -> Contents:

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from math import prod
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, OptionError
 from hpxtool.files.arrays import LongArray
 from hpxtool.files.hdus import Hdu
 from hpxtool.files.images import image_pixels
 from hpxtool.files.keywords import Keywords
+from hpxtool.geometry.overlaps import CELL_KINDS, ImageCells
 from hpxtool.geometry.ranges import Array
 from hpxtool.headers.recognition import image_frame
 from hpxtool.headers.records import read_map_record
@@ -19,14 +20,11 @@ from hpxtool.sources.skymap import Field, SkyFrame
 class Resampled:
     keywords: Keywords
     scheme: str
+    cells: ImageCells
     frame: SkyFrame
     field: Field
     shape: tuple[int, int]
     pixels: LongArray
-
-    @property
-    def cell_count(self) -> int:
-        return (36 if self.scheme == "triangular" else 3) * self.keywords.count("HPXRESOL") ** 2
 
     def rows(self, ys: range) -> Array:
         width = self.shape[1]
@@ -39,9 +37,13 @@ def is_resampled(hdu: Hdu) -> bool:
 
 
 def read_resampled(hdu: Hdu) -> Resampled:
-    if not hdu.is_image or len(hdu.axes) != 2 or not prod(hdu.axes) or not hdu.keywords.count("HPXRESOL"):
+    if not hdu.is_image or len(hdu.axes) != 2 or not prod(hdu.axes):
         raise InputError(f"{hdu.owner} says that it was resampled, but HDU {hdu.title} is not such an image.")
     pixels = image_pixels(hdu)
     field = image_field(hdu.keywords, pixels.dtype, hdu.name)
     scheme = read_map_record(hdu.keywords).resampled_to
-    return Resampled(hdu.keywords, scheme, image_frame(hdu.keywords), field, (hdu.axes[1], hdu.axes[0]), pixels)
+    try:
+        cells = CELL_KINDS[scheme](hdu.keywords.count("HPXRESOL"))
+    except (KeyError, OptionError) as error:
+        raise InputError(f"{hdu.owner} has an HPXRESAM or HPXRESOL that hpxtool never writes.") from error
+    return Resampled(hdu.keywords, scheme, cells, image_frame(hdu.keywords), field, (hdu.axes[1], hdu.axes[0]), pixels)

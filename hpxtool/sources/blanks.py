@@ -58,6 +58,9 @@ def unused_value(dtype: DType, samples: Callable[[], Iterable[Array]], scaling: 
     """A value that `samples` lack, as far from zero as may be, and the type that holds it: wider if need be."""
     limits = np.iinfo(dtype)
     unsigned = scaling.zero > 0 or (dtype.kind == "u" and scaling.zero == 0)
+    furthest = int(limits.max if unsigned else limits.min)
+    if not any((values == furthest).any() for values in samples()):
+        return dtype, furthest
     width = min(_SEARCH_WIDTH, limits.max - limits.min + 1)
     for skipped in range(0, 1 << 62 if dtype.itemsize == 8 else 1, width):
         low = limits.max - skipped - width + 1 if unsigned else limits.min + skipped

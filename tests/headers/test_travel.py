@@ -24,7 +24,16 @@ def test_both_headers_return_as_they_were(shop, options):
     )
     table.header["COMMENT"], table.header["HISTORY"] = "a comment", "a history"
     support.write_hdus(
-        shop.map, table, primary={"TELESCOP": "primary's", "OBSERVER": "x", "HISTORY": "first", "NSIDE": 2}
+        shop.map,
+        table,
+        primary={
+            "TELESCOP": "primary's",
+            "OBSERVER": "x",
+            "HISTORY": "first",
+            "BUNIT": "K",
+            "COORDS": "12h +30",
+            "NSIDE": 2,
+        },
     )
     header = read(shop.draw(**options))[1]
     assert [header[key] for key in ("TELESCOP", "OBSERVER", "POLCCONV", "NOTE")] == ["table's", "x", "COSMO", LONG_TEXT]

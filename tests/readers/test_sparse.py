@@ -58,6 +58,12 @@ def test_a_shuffled_list_of_every_pixel_is_not_taken_for_a_plain_map(shop):
     assert_reads(shop, index_map(2))
 
 
+def test_a_full_sky_of_counts_is_not_taken_for_a_list_by_its_name(shop):
+    write_map(shop.map, {"PIXELS": index_map(2, np.int32) % 3, "HPX": support.noise(2)})
+    assert_reads(shop, index_map(2) % 3)
+    assert_reads(shop, support.noise(2), number=1)
+
+
 @pytest.mark.parametrize(
     ("pixels", "keywords", "message"),
     [
