@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench figures clean
+
+demo: $(VENV)/has-plot
+	mkdir -p demo
+	$(BIN)/hpxtool info sample_data/iqu_ring.fits
+	$(BIN)/hpxtool grid --overwrite sample_data/iqu_ring.fits demo/image.fits
+	$(BIN)/hpxtool ungrid --overwrite demo/image.fits demo/back.fits
+	$(BIN)/python docs/scripts/compare.py sample_data/iqu_ring.fits demo/back.fits
+	$(BIN)/hpxtool plot --overwrite sample_data/iqu_ring.fits demo/sky.png
+	@echo "Open demo/sky.png to see the sky, or demo/image.fits in any FITS viewer."
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 8
+
+lint: $(VENV)/has-plot $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/has-plot
+	$(BIN)/python benchmarks/projection.py
+	$(BIN)/python benchmarks/conversions.py
+
+figures: $(VENV)/has-plot
+	$(BIN)/python docs/scripts/figures.py
+
+clean:
+	rm -rf $(VENV) demo build dist hpxtool.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Installs the package with one of its extras.
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

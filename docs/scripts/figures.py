@@ -1,0 +1,78 @@
+"""Redraw the pictures of the manual from the synthetic samples."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+import hpxtool
+
+DOCS = Path(__file__).parent.parent
+SKY = DOCS.parent / "sample_data" / "dust_nested.fits"
+WIDTH = 1400
+
+
+def save(name, pictures, per_row):
+    """Lay pictures side by side, small enough to keep in the repository."""
+    images = [Image.open(path).convert("RGB") for path in pictures]
+    width, height = np.max([image.size for image in images], axis=0).tolist()
+    page = Image.new("RGB", (width * per_row, height * -(-len(images) // per_row)), "white")
+    for number, image in enumerate(images):
+        page.paste(image, (number % per_row * width + (width - image.width) // 2, number // per_row * height))
+    page.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
+    page.quantize(255, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(DOCS / "figures" / name, optimize=True)
+
+
+def graticules(path):
+    figure = Figure((11, 8.5), layout="constrained")
+    panels = figure.subplot_mosaic("ab;ac;ad", width_ratios=[1, 1.25], height_ratios=[1 / 2, 1 / 3, 1 / 4])
+    for h, axes in enumerate(panels.values(), 1):
+        projection, lat = hpxtool.Projection(h), np.linspace(-90, 90, 721)
+        for west in np.linspace(-180, 180, h, endpoint=False):
+            # Each facet's longitudes are drawn apart, so that no line crosses a gap.
+            edges = np.array([west + 1e-9, west + 360 / h - 1e-9])
+            for lon in np.arange(np.ceil(west / 15) * 15, edges[1], 15):
+                axes.plot(*projection.sky_to_plane(lon, lat), color="#3b6ea5", linewidth=0.5)
+            for parallel in range(-75, 76, 15):
+                axes.plot(*projection.sky_to_plane(edges, parallel), color="#3b6ea5", linewidth=0.5)
+            for edge, caps_only in zip(edges, (west > -180, edges[1] < 179), strict=True):
+                shown = np.where(caps_only & (np.abs(lat) < projection.transition_latitude), np.nan, lat)
+                axes.plot(*projection.sky_to_plane(edge, shown), color="black", linewidth=1.2)
+        axes.set(title=f"H = {h}", aspect="equal")
+        axes.axis("off")
+    figure.savefig(path, dpi=130)
+    return path
+
+
+def main(folder):
+    paths = (folder / f"{number}.png" for number in range(99))
+
+    def plot(title, convert=None, *, facets=True, **options):
+        source, target = SKY, next(paths)
+        if convert:
+            source = target.with_suffix(".fits")
+            convert(SKY, source, **options)
+        hpxtool.plot(source, target, title=title, facets=facets)
+        return target
+
+    def grid(option, *values):
+        return [plot(f"--{option} {value}", hpxtool.grid, **{option: value}) for value in values]
+
+    save("sky.png", [plot("A synthetic sky", facets=False)], 1)
+    save("facet4.png", grid("facet4", "duplicate", "split", "join", "join-upper-right"), 2)
+    save("polar.png", grid("layout", "north", "south"), 2)
+    save("upright.png", grid("layout", "upright"), 1)
+    save("faces.png", [plot(f"--faces {count}", hpxtool.cubeface, faces=count) for count in (6, 12)], 2)
+    cells = [
+        plot(f"--scheme {scheme} --resolution {n}", hpxtool.resample, facets=False, scheme=scheme, resolution=n)
+        for scheme, n in (("triangular", 5), ("hexagonal", 16))
+    ]
+    save("cells.png", cells, 1)
+    save("projections.png", [graticules(next(paths))], 1)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as temporary:
+        main(Path(temporary))
