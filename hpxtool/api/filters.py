@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from hpxtool.errors import HpxNotice
 from hpxtool.files.output import Output
 from hpxtool.files.progress import byte_progress
-from hpxtool.files.text import format_rows, open_rows
+from hpxtool.files.text import open_rows
 from hpxtool.files.text_fields import Field
+from hpxtool.files.text_output import format_rows
 from hpxtool.geometry.pixelisations import pixelisation
 from hpxtool.geometry.projection import Floats, Projection
 from hpxtool.vocabulary import Centers, Ordering, PathLike, Scheme

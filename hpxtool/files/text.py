@@ -1,4 +1,4 @@
-"""Lines of numbers, read and written a block at a time."""
+"""Lines of numbers, read a block at a time."""
 
 import re
 import warnings
@@ -35,20 +35,6 @@ def open_rows(path: PathLike, fields: Sequence[Field]) -> Iterator[Iterator[Rows
     """Give arrays of shape (lines, fields): int64 if the fields are whole, else float64."""
     with open_lines(path) as blocks:
         yield _Parser(source_name(path), fields).rows(blocks)
-
-
-def format_rows(columns: Sequence[NDArray[Any]]) -> bytes:
-    """One line for each row, in digits that read back as the very same numbers."""
-    rows = np.stack(columns, axis=1)
-    if rows.dtype.kind == "i":
-        return (b" ".join([b"%d"] * len(columns)) + b"\n") * len(rows) % tuple(rows.ravel().tolist())
-    # `repr` takes half as long again as a fixed precision. 17 digits always suffice, and 15 keep
-    # a number such as 0.1 short.
-    small = np.clip(rows, -999, 999)
-    formats = np.where(small.round(12) == rows, b"%.15g ", b"%.17g ")
-    formats.view("S1").reshape(len(rows), formats.itemsize * len(columns))[:, -1] = b"\n"
-    without_negative_zero = rows + 0.0
-    return formats.tobytes() % tuple(without_negative_zero.ravel().tolist())
 
 
 class _Parser:

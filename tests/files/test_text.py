@@ -11,8 +11,9 @@ from numpy.testing import assert_array_equal
 
 from hpxtool.errors import HpxNotice, InputError
 from hpxtool.files import text_lines
-from hpxtool.files.text import format_rows, open_rows
+from hpxtool.files.text import open_rows
 from hpxtool.files.text_fields import Field
+from hpxtool.files.text_output import format_rows
 
 SKY = [Field("longitude", aliases=("ra",)), Field("latitude", -90, 90, aliases=("dec",))]
 INDEX = [Field("index", 0, 2**62, whole=True)]
