@@ -72,7 +72,9 @@ class Output:
     def check(self, source: PathLike, *, binary: bool = True) -> None:
         """Refuse, before any work is done, an output that would destroy something or cannot be made."""
         with self._errors():
-            if self.is_stdout and binary and sys.stdout is not None and sys.stdout.isatty():
+            if self.is_stdout and sys.__stdout__ is None:
+                raise OutputError("stdout is closed. Name an OUTPUT file.")
+            if self.is_stdout and binary and os.isatty(1):
                 raise OutputError("The output is binary, and stdout is a terminal. Name an OUTPUT file or a pipe.")
             found = _status(self.path, stream=1)
             if found is None:

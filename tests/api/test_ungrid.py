@@ -230,6 +230,25 @@ def test_tile_compressed_images_are_read(shop, dtype, kind, options):
     support.assert_verifies(shop.back)
 
 
+def test_a_foreign_stokes_cube_becomes_named_columns_in_its_own_system(shop):
+    write_map(shop.map, {"Q": index_map(2), "U": -index_map(2)}, COORDSYS="C")
+    cube, header = read(shop.grid(cube=True))
+    del header["HPX*"]
+    header.update(RADESYS="FK4", EQUINOX=1950.0)
+    save(shop.image, cube, header)
+    table, header = read(shop.ungrid(), 1)
+    assert (table.names, header["RADESYS"], header["EQUINOX"]) == (["Q_STOKES", "U_STOKES"], "FK4", 1950)
+    assert_array_equal(table["U_STOKES"], -index_map(2))
+
+
+def test_integers_edited_beyond_their_type_keep_the_wider_one(shop):
+    write_map(shop.map, (index_map(8, int) % 256).astype(np.uint8))
+    with fits.open(shop.grid(facet4="join"), "update", do_not_scale_image_data=True) as hdus:
+        hdus[0].data[hdus[0].data == 7] = 700
+    with pytest.warns(hpxtool.HpxNotice, match="keeps the image's type"):
+        assert_array_equal(column(shop.ungrid()), np.where(index_map(8) % 256 == 7, 700, index_map(8) % 256))
+
+
 def test_missing_columns_and_foreign_hdus_do_not_pass_in_silence(shop):
     write_map(shop.map, {"A": index_map(1), "B": index_map(1)})
     content = shop.grid().read_bytes()

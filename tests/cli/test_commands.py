@@ -110,6 +110,7 @@ def test_bad_paths_exit_1(shop):
     assert_fails(run("grid", IQU, shop.folder / "no" / "out.fits"), 1, "folder does not exist")
     assert_fails(run("grid", IQU, shop.folder / ("x" * 300)), 1, "too long")
     assert_fails(run("grid"), 1, "stdin is empty")
+    assert_fails(run("grid", IQU, preexec_fn=lambda: os.close(1)), 1, "stdout is closed")
 
 
 def test_long_and_foreign_paths_work(shop):

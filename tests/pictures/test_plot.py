@@ -124,6 +124,14 @@ def test_a_constant_map_is_drawn_in_one_colour(shop, value, scale):
     assert np.ptp(np.median(middle, axis=0)) > 0.2
 
 
+@pytest.mark.parametrize("lat", [90, -90])
+def test_a_field_round_a_pole_is_drawn_in_one_piece(shop, lat):
+    pixels = healpy.query_disc(64, healpy.ang2vec(0, lat, lonlat=True), 0.3)
+    picture = drawn(shop, support.write_partial(shop.map, 64, pixels, np.ones(len(pixels))), vmin=0, vmax=1)
+    middle = picture[len(picture) * 3 // 10 : len(picture) // 2, picture.shape[1] * 2 // 5 : picture.shape[1] * 3 // 5]
+    assert np.median(middle, axis=(0, 1)) == pytest.approx(HIGH, abs=0.01)
+
+
 def test_a_wide_region_of_the_finest_map_is_drawn(shop):
     support.write_partial(shop.map, 2**29, [0], np.ones(1))
     assert len(where(drawn(shop, region=(0, 0, 10)), BLANK_COLOUR)) > 10**5

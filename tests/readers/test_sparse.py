@@ -22,6 +22,8 @@ def filled(pixels, values, count=768):
 
 def assert_reads(shop, full, *, nest=False, number=0, **options):
     image, header = read(shop.grid(**options), number)
+    if header.get("BLANK") == 0:  # astropy 6 overlooks that value
+        image = np.where(image == 0, np.nan, image)
     assert_array_equal(assert_shows_map(image, header, full, nest=nest), np.flatnonzero(~np.isnan(full)))
 
 

@@ -74,6 +74,13 @@ def test_a_ring_map_of_any_nside_changes_by_powers_of_two(shop):
     shop.refuses("no power of two", nside=4)
 
 
+@pytest.mark.parametrize("how", ["mean", "sum"])
+def test_a_crop_at_a_far_higher_nside_follows_the_data(shop, how):
+    write_map(shop.map, np.where(index_map(64) == 20000, 4096.0**2, UNSEEN))
+    image, _ = read(shop.grid(nside=64 * 256, reduce=how, crop=True))
+    assert_array_equal(image, np.full((256, 256), 4096.0**2 if how == "mean" else 256))
+
+
 def test_distances_are_left_out_unless_named(shop):
     write_map(shop.map, dict.fromkeys(["PROB", "DISTMU", "DISTSIGMA", "DISTNORM"], index_map(2)))
     with pytest.warns(hpxtool.HpxNotice, match="Left out DISTMU, DISTSIGMA, DISTNORM"):
