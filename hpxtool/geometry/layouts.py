@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from math import prod
 
 from hpxtool.geometry.charts import Chart
-from hpxtool.geometry.facets import FACETS, Box
+from hpxtool.geometry.facets import FACETS
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.placement import Window
 from hpxtool.vocabulary import Facet4, LayoutName
@@ -20,10 +20,6 @@ class Panel:
     @property
     def is_whole(self) -> bool:
         return self.window & self.chart.window == self.chart.window
-
-    def boxes(self) -> list[Box]:
-        """Rectangles that together hold every map pixel that the panel shows."""
-        return [box for piece in self.chart.pieces() if (box := piece.box_in(self.window))]
 
 
 def named_chart(name: LayoutName, nside: int, center: int = 0, facet4: Facet4 = "duplicate") -> Chart:

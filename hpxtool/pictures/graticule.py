@@ -30,8 +30,8 @@ def cut_out_lines(tile: Tile) -> list[Line]:
     height, width = tile.shape
     x, y = np.meshgrid(np.linspace(-0.5, width - 0.5, 101), np.linspace(-0.5, height - 0.5, 101))
     lon, lat = tile.pixels_to_sky(x.ravel(), y.ravel())
-    lon, lat = np.sort(lon[np.isfinite(lat)] % 360), lat[np.isfinite(lat)]
-    if not lat.size:
+    lon, lat = np.sort(lon[np.isfinite(lon)] % 360), lat[np.isfinite(lat)]
+    if not lon.size:
         return []
     # The longitudes in view begin after the widest gap between them.
     gaps = np.diff(lon, prepend=lon[-1] - 360)

@@ -57,8 +57,11 @@ def _pixels_per_row(header: MapHeader, rows: int, repeats: list[int]) -> int:
     if cell == 1 or (counted == rows and nside is None):
         return 1
     if nside is not None:
-        fills_rows = rows == pixel_count(nside) or (counted == rows and rows * cell != pixel_count(nside))
-        return 1 if fills_rows and (len(declared or ()) != rows * cell or len(set(repeats)) > 1) else cell
+        # A wrong NSIDE must not turn the pixels of a row into columns.
+        holds_many_pixels = len(declared or ()) == rows * cell or (cell == _USUAL_CELL and counted != rows)
+        if rows * cell == pixel_count(nside) or (holds_many_pixels and len(set(repeats)) == 1):
+            return cell
+        return 1 if rows in (pixel_count(nside), counted) else cell
     if nside_of(rows) is None:
         return cell
     if len(set(repeats)) > 1 or nside_of(rows * cell) is None:

@@ -1,6 +1,6 @@
 """Maps held in memory as lists of cells: partial maps, and multi-order maps with cells of several sizes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +57,7 @@ class CellSource(Source):
             factor = finer
         out[...] = enlarged(canvas, box, factor)
 
-    def samples(self, boxes: Iterable[Box] | None = None) -> Iterator[tuple[Array, int]]:
+    def samples(self) -> Iterator[tuple[Array, int]]:
         for cells in self.levels:
             for part in cells.parts():
                 yield part.values[self.has_data(part.values)], (self.nside // cells.nside) ** 2

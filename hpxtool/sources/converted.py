@@ -10,7 +10,7 @@ from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import Array
 from hpxtool.sources.skymap import Column, Scaling
-from hpxtool.sources.source import Source
+from hpxtool.sources.source import BLOCK_SIDE, Source
 
 
 class ConvertedSource(Source):
@@ -25,7 +25,7 @@ class ConvertedSource(Source):
         self._convert = convert
 
     def read_into(self, box: Box, out: Array) -> None:
-        for block in box.tiles(1024):
+        for block in box.tiles(BLOCK_SIDE):
             out[block.within(box)] = self._converted(self._source.read(block))
 
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:

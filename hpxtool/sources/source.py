@@ -57,9 +57,9 @@ class Source(ABC):
             for part in self.occupied(box):
                 yield from part.tiles(BLOCK_SIDE)
 
-    def samples(self, boxes: Iterable[Box] | None = None) -> Iterator[tuple[Array, int]]:
-        """At least the values with data in `boxes`, in no order, and how many pixels each stands for."""
-        for block in self.blocks(boxes):
+    def samples(self) -> Iterator[tuple[Array, int]]:
+        """The values with data, in no order, and how many pixels each stands for."""
+        for block in self.blocks():
             values = self.read(block)
             has_data = self.has_data(values)
             yield values.reshape(-1) if has_data.all() else values[has_data], 1

@@ -11,12 +11,14 @@ from hpxtool.files.output import Chunk
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import Array, contains, ends, hull, numbers, split, within
+from hpxtool.sources.fullsky import NESTED_TILE
 from hpxtool.sources.source import Source
 from hpxtool.vocabulary import Fill
 from hpxtool.writers.doubling import paint_doubled
 from hpxtool.writers.pipeline import PART_BYTES, Job, Plan, raw
 
-_ROW_MULTIPLE = 64  # so that bands do not cut the tiles of a nested table
+_MOST_ROWS = 1024
+_ROW_MULTIPLE = NESTED_TILE  # so that bands do not cut the tiles of a nested table
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Painter:
             return out
         # The image is a grid of facet-sized squares, each holding one piece or none.
         side = range(chart.nside)
-        pieces = {piece.placement.window_of(side, side) & window: piece for piece in chart.pieces() if piece.eastings}
+        pieces = {piece.placement.window_of(side, side) & window: piece for piece in chart.pieces()}
         for square in (Window(ys, xs) for ys in split(window.ys, chart.nside) for xs in split(window.xs, chart.nside)):
             if (piece := pieces.get(square)) is None:
                 out[within(square.ys, window.ys), within(square.xs, window.xs)] = self.source.blank
@@ -66,7 +68,7 @@ class Painter:
                 continue
             height = max(budget // max(len(filled), 1), 1)
             height -= height % _ROW_MULTIPLE if height > _ROW_MULTIPLE else 0
-            for ys in split(tier, min(height, 1024), origin=tier.start - tier.start % chart.nside):
+            for ys in split(tier, min(height, _MOST_ROWS), origin=tier.start - tier.start % chart.nside):
                 yield partial(self._band, Window(ys, filled), window.xs)
 
     def _filled(self, window: Window) -> range:

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.files.tables import DTYPES
 from hpxtool.geometry.layouts import Panel
-from hpxtool.geometry.ranges import Array
+from hpxtool.geometry.placement import Window
+from hpxtool.geometry.ranges import Array, split
 from hpxtool.sources.blanks import unused_value
 from hpxtool.sources.converted import ConvertedSource, with_null
 from hpxtool.sources.skymap import Column, Scaling
+from hpxtool.sources.source import BLOCK_SIDE
 from hpxtool.vocabulary import Fill
 from hpxtool.writers.painting import Painter
 from hpxtool.writers.pipeline import Plan
@@ -61,8 +64,14 @@ class Canvas:
     def samples(self, columns: list[Column]) -> Iterator[Array]:
         """At least the values that the canvas shows."""
         panel = self.panels[0]
-        boxes = None if len(self.panels) > 1 or panel.is_whole else panel.boxes()
-        return (values for column in columns for values, _ in column.source.samples(boxes))
+        for source in (column.source for column in columns):
+            if len(self.panels) > 1 or panel.is_whole:
+                yield from (values for values, _ in source.samples())
+                continue
+            # Drawing a cut-out also finds what its corners copy from outside it, or from across a seam.
+            for ys, xs in product(split(panel.window.ys, BLOCK_SIDE), split(panel.window.xs, BLOCK_SIDE)):
+                values = Painter(source, panel, "copy").paint(Window(ys, xs))
+                yield values[source.has_data(values)]
 
     def _as_float(self, column: Column) -> Column:
         source, scaling = column.source, column.scaling

@@ -15,7 +15,7 @@ from hpxtool.geometry.facets import Box, is_power_of_two, pixel_count, whole_fac
 from hpxtool.geometry.ranges import Array, ends, hull
 from hpxtool.sources.blanks import LOGICAL_NULL, image_to_table, is_plain_nan
 from hpxtool.sources.skymap import Field, SkyMap
-from hpxtool.sources.source import Source
+from hpxtool.sources.source import BLOCK_SIDE, Source
 from hpxtool.writers.fields import TableColumn, table_columns
 from hpxtool.writers.pipeline import PART_BYTES, Job, Plan, raw
 from hpxtool.writers.runs import Part, Reader, full_sky_parts, partial_parts
@@ -105,7 +105,7 @@ class TableWriter:
         return reduce(np.logical_or, (has_row(column.source) for column in self._sky.columns))
 
     def _count_listed(self) -> int:
-        tiles = (tile for box in self._boxes() for tile in box.tiles(1024))
+        tiles = (tile for box in self._boxes() for tile in box.tiles(BLOCK_SIDE))
         return sum(int(np.count_nonzero(self._is_listed(partial(Source.read, box=tile)))) for tile in tiles)
 
     def _boxes(self) -> list[Box]:

@@ -88,12 +88,11 @@ def test_an_upright_cut_out_equals_that_part_of_the_whole(shop, region, dtype):
     assert_array_equal(part, whole[y : y + part.shape[0], x : x + part.shape[1]])
 
 
-def test_a_value_across_a_seam_is_never_taken_for_blank(shop):
-    values = np.zeros(12 * 16**2, np.uint8)
-    values[healpy.ang2pix(16, 89.9, np.linspace(45, 89, 300), lonlat=True)] = 255
-    write_map(shop.map, values)
-    image, _ = read(shop.grid(layout="upright", region=(93, 60, 5)))
-    assert np.nanmax(image) == 255
+def test_a_value_copied_across_a_seam_is_never_taken_for_blank(shop):
+    lon, _ = healpy.pix2ang(64, np.arange(49152), lonlat=True)
+    write_map(shop.map, np.where(lon < 90, 255, 1).astype(np.uint8))
+    image, _ = read(shop.grid(layout="upright", region=(96, 70, 2)))
+    assert set(image[~np.isnan(image)]) == {1, 255}
 
 
 def test_partial_rows_without_data_return_as_rows(shop):

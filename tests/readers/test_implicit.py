@@ -184,8 +184,8 @@ def test_contradictions_are_refused(shop, keywords, message):
 
 
 def test_a_wrong_nside_does_not_turn_pixels_into_columns(shop):
-    write_map(shop.map, index_map(32), 1024, NSIDE=1, FIRSTPIX=0, LASTPIX=12287)
-    shop.refuses("but holds 12,288")
+    shop.refuses("but holds 12,288", source=write_map(shop.map, index_map(32), 1024, NSIDE=1))
+    shop.refuses("but holds 48", source=write_map(shop.map, index_map(2), 4, NSIDE=1, FIRSTPIX=0, LASTPIX=47))
 
 
 @pytest.mark.parametrize("options", [{}, {"ordering": "ring"}], ids=str)
