@@ -73,5 +73,6 @@ def test_real_maps_return_bit_for_bit_and_are_not_taken_for_mislabelled(shop, na
     ],
 )
 def test_real_maps_in_the_wrong_ordering_are_noticed(name, wrong):
+    source = corpus(name)
     with pytest.warns(hpxtool.HpxWarning, match="mislabelled"):
-        hpxtool.info(corpus(name), stats=True, ordering=wrong)
+        hpxtool.info(source, stats=True, ordering=wrong)
