@@ -131,6 +131,13 @@ def celestial(header, key=" "):
         return WCS(header, key=key, naxis=2)
 
 
+def wcslib(h):
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype = ["RA---HPX", "DEC--HPX"]
+    wcs.wcs.set_pv([(2, 1, h), (2, 2, 3)])
+    return wcs
+
+
 def pixel_positions(header, shape, key=" "):
     y, x = np.indices(shape)
     return celestial(header, key).wcs_pix2world(x, y, 0)

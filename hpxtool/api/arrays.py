@@ -18,7 +18,7 @@ from hpxtool.files.arrays import MemoryArray, TranslatedArray
 from hpxtool.files.cards import CARD_SIZE, Card, format_header, make_card, parse_cards
 from hpxtool.files.keywords import Keywords
 from hpxtool.files.tables import code_of
-from hpxtool.geometry.facets import is_power_of_two, nside_of, pixel_count
+from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
 from hpxtool.geometry.ranges import Array
 from hpxtool.headers.frames import described_frame
 from hpxtool.readers.grids import read_grid
@@ -56,8 +56,7 @@ def map_to_image(
     nside = nside_of(array.size)
     if array.ndim != 1 or nside is None:
         raise InputError(f"The map has shape {array.shape}, but must be one row of 12 nside^2 values.")
-    if ordering == "nested" and not is_power_of_two(nside):
-        raise InputError(f"The map has nside {nside}, but nested ordering needs a power of two.")
+    check_ordering("The map", nside, ordering)
     stored, scaling, null = _stored(array)
     pixels = MemoryArray(stored)
     code = "L" if array.dtype == bool else code_of(pixels.dtype)
@@ -91,8 +90,7 @@ def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, t
     stored, scaling, null = _stored(array)
     keywords = _keywords(header, scaling, null, is_integer=stored.dtype.kind != "f")
     grid = read_grid(keywords, array.shape[::-1], trust_wcs=trust_wcs)
-    if ordering == "nested" and not is_power_of_two(grid.nside):
-        raise InputError(f"The image has nside {grid.nside}, but nested ordering needs a power of two.")
+    check_ordering("The image", grid.nside, ordering)
     planes = stored.reshape(-1, prod(array.shape[-2:]))
     sky = assemble([Image(grid, "", [MemoryArray(plane) for plane in planes])], [], ordering).sky
     notes = list(sky.notes)

@@ -20,7 +20,9 @@ from math import isqrt
 
 import numpy as np
 
-from hpxtool.geometry.ranges import Indices, coarser, finer, hull, overlap, split, within
+from hpxtool.errors import InputError
+from hpxtool.geometry.ranges import Indices, coarser, ends, finer, hull, overlap, split, within
+from hpxtool.vocabulary import Ordering
 
 FACETS = range(12)
 EQUATORIAL_FACETS = range(4, 8)
@@ -73,6 +75,13 @@ class Box:
         return Box(self.facet, finer(self.rows, factor), finer(self.cols, factor))
 
 
+def enclosing(boxes: list[Box]) -> list[Box]:
+    """The smallest box that holds all these boxes of one facet, or none if there are none."""
+    rows = hull(end for box in boxes for end in ends(box.rows))
+    cols = hull(end for box in boxes for end in ends(box.cols))
+    return [Box(boxes[0].facet, rows, cols)] if boxes else []
+
+
 def whole_facets(nside: int) -> list[Box]:
     return [Box(facet, range(nside), range(nside)) for facet in FACETS]
 
@@ -89,6 +98,11 @@ def nside_of(count: int) -> int | None:
 
 def is_power_of_two(number: int) -> bool:
     return number > 0 and number & (number - 1) == 0
+
+
+def check_ordering(owner: str, nside: int, ordering: Ordering) -> None:
+    if ordering == "nested" and not is_power_of_two(nside):
+        raise InputError(f"{owner} has nside {nside}, but nested ordering needs a power of two.")
 
 
 def pixel_size(nside: int) -> float:

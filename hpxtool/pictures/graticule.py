@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpxtool.geometry.projection import TRANSITION_LATITUDE
 from hpxtool.geometry.ranges import Array
 from hpxtool.pictures.scenes import Tile
 
@@ -45,13 +46,13 @@ def seams(tile: Tile) -> list[Array]:
     """The edges of the sky in the projection, as pixels."""
     count = 4 if tile.panel else int(next(value for _, number, value in tile.wcs.wcs.get_pv() if number == 1))
     edge = tile.wcs.wcs.crval[0] + 180
-    caps = np.r_[np.linspace(-90, -41.8103, 50), np.nan, np.linspace(41.8103, 90, 50)]
+    caps = np.r_[np.linspace(-90, -TRANSITION_LATITUDE, 50), np.nan, np.linspace(TRANSITION_LATITUDE, 90, 50)]
     aspect = tile.panel.chart.aspect if tile.panel else "equator"
     edges = []
     for number in range(count):
         lat = np.linspace(-90, 90, _POINTS) if number == 0 or aspect != "equator" else caps
         if aspect != "equator":
-            lat = np.linspace(-90, 41.8103, _POINTS) * (1 if aspect == "north" else -1)
+            lat = np.linspace(-90, TRANSITION_LATITUDE, _POINTS) * (1 if aspect == "north" else -1)
         for side in (-_BESIDE_SEAM, _BESIDE_SEAM):
             edges.append(_traced(tile, np.full(len(lat), edge + 360 / count * number + side), lat))
     return edges

@@ -6,7 +6,7 @@ from hpxtool.files.hdus import FitsFile
 from hpxtool.headers.frames import described_frame
 from hpxtool.readers.columns import chosen
 from hpxtool.readers.images import Gridded, read_images
-from hpxtool.readers.kinds import is_empty, is_grid_image
+from hpxtool.readers.kinds import hdus_to_read, is_grid_image
 from hpxtool.readers.maps import read_map
 from hpxtool.readers.request import Request
 from hpxtool.readers.resampled import Resampled, is_resampled, read_resampled
@@ -14,7 +14,7 @@ from hpxtool.sources.skymap import SkyMap
 
 
 def read_anything(file: FitsFile, request: Request) -> SkyMap | Gridded | list[Resampled]:
-    hdus = [hdu for hdu in file.hdus if not is_empty(hdu)] if request.hdu is None else [file.select(request.hdu)]
+    hdus = hdus_to_read(file, request.hdu)
     if hdus and is_resampled(hdus[0]):
         images = [read_resampled(hdu) for hdu in hdus if is_resampled(hdu)]
         labels = [(number, image.field.name, image.field.name) for number, image in enumerate(images, 1)]

@@ -6,7 +6,7 @@ from functools import cached_property
 from hpxtool.errors import InputError
 from hpxtool.files.hdus import Hdu
 from hpxtool.files.keywords import Keywords
-from hpxtool.geometry.facets import is_power_of_two
+from hpxtool.geometry.facets import check_ordering
 from hpxtool.readers.request import Request
 from hpxtool.vocabulary import MAX_NSIDE, Ordering
 
@@ -47,8 +47,7 @@ class MapHeader:
 
     def ordering(self, nside: int) -> Ordering:
         ordering = self._ordering()
-        if ordering == "nested" and not is_power_of_two(nside):
-            raise InputError(f"{self.owner} has nside {nside}, but nested ordering needs a power of two.")
+        check_ordering(self.owner, nside, ordering)
         return ordering
 
     def _ordering(self) -> Ordering:

@@ -18,7 +18,7 @@ from hpxtool.headers.records import MAX_COLUMNS, ColumnRecord, MapRecord, read_c
 from hpxtool.headers.travel import unpack
 from hpxtool.readers.columns import image_field
 from hpxtool.readers.grids import Grid, read_grid
-from hpxtool.readers.kinds import is_empty
+from hpxtool.readers.kinds import hdus_to_read, is_empty
 from hpxtool.sources.blanks import UNSEEN, unused_value, values_to_nan
 from hpxtool.sources.image import Copy, ImageSource
 from hpxtool.sources.skymap import Column, Field, SkyMap
@@ -61,7 +61,7 @@ def read_images(
 ) -> Gridded:
     if file.damage and choice is None:
         raise file.damage
-    hdus = [hdu for hdu in file.hdus if not is_empty(hdu)] if choice is None else [file.select(choice)]
+    hdus = hdus_to_read(file, choice)
     images: list[Image] = []
     refusals: dict[str, InputError] = {}
     for hdu in hdus:

@@ -4,7 +4,7 @@ import re
 from enum import IntEnum
 from math import prod
 
-from hpxtool.files.hdus import Hdu
+from hpxtool.files.hdus import FitsFile, Hdu
 from hpxtool.files.keywords import Keywords
 from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.headers.recognition import projection_of
@@ -36,6 +36,11 @@ def is_empty(hdu: Hdu) -> bool:
     """Some writers put one dummy pixel in an empty primary HDU."""
     pixels = prod(hdu.axes) if hdu.axes else 0
     return hdu.is_image and (pixels == 0 or (pixels == 1 and "CTYPE1" not in hdu.keywords))
+
+
+def hdus_to_read(file: FitsFile, choice: str | int | None) -> list[Hdu]:
+    """The HDU that the user chose, or else all that hold data."""
+    return [hdu for hdu in file.hdus if not is_empty(hdu)] if choice is None else [file.select(choice)]
 
 
 def is_grid_image(hdu: Hdu) -> bool:

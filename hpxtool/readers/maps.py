@@ -10,7 +10,7 @@ from hpxtool.headers.travel import map_cards
 from hpxtool.readers import healsparse, implicit, multiorder, partial
 from hpxtool.readers.contents import Contents
 from hpxtool.readers.header import MapHeader
-from hpxtool.readers.kinds import Evidence, evidence, is_empty, other_kind, undeclared
+from hpxtool.readers.kinds import Evidence, evidence, hdus_to_read, is_empty, other_kind, undeclared
 from hpxtool.readers.request import Request
 from hpxtool.sources.blanks import UNSEEN
 from hpxtool.sources.rescaled import rescaled
@@ -30,7 +30,7 @@ def read_map(file: FitsFile, request: Request) -> SkyMap:
 
 def _find(file: FitsFile, request: Request) -> tuple[MapHeader, Contents]:
     primary = file.hdus[0]
-    hdus = [hdu for hdu in file.hdus if not is_empty(hdu)] if request.hdu is None else [file.select(request.hdu)]
+    hdus = hdus_to_read(file, request.hdu)
     if healsparse.is_healsparse(primary) and hdus and hdus[0].number <= 1:
         if len(file.hdus) < 2:
             raise file.damage or InputError(f"{file.name} is a healsparse file cut short, or only its coverage map.")

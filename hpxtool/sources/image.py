@@ -9,9 +9,9 @@ import numpy as np
 from hpxtool.files import buffers
 from hpxtool.files.arrays import DType, LongArray
 from hpxtool.geometry.charts import Piece
-from hpxtool.geometry.facets import FACETS, Box, whole_facets
+from hpxtool.geometry.facets import FACETS, Box, enclosing, whole_facets
 from hpxtool.geometry.placement import Window
-from hpxtool.geometry.ranges import Array, contains, ends, hull, numbers, overlap, split
+from hpxtool.geometry.ranges import Array, contains, numbers, overlap, split
 from hpxtool.sources.source import Source
 
 _SLANTED_TILE = 512
@@ -85,10 +85,7 @@ class ImageSource(Source):
         return _CACHED_ROWS if along_rows else _SLANTED_TILE
 
     def occupied(self, box: Box) -> list[Box]:
-        parts = [part for copy in self._copies[box.facet] if (part := copy.part_of(box))]
-        rows = hull(end for part in parts for end in ends(part.rows))
-        cols = hull(end for part in parts for end in ends(part.cols))
-        return [Box(box.facet, rows, cols)] if parts else []
+        return enclosing([part for copy in self._copies[box.facet] if (part := copy.part_of(box))])
 
     def read_into(self, box: Box, out: Array) -> None:
         for tile in self._tiles(box):

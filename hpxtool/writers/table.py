@@ -11,8 +11,8 @@ from hpxtool.files import buffers
 from hpxtool.files.cards import Card, make_card
 from hpxtool.files.output import Chunk
 from hpxtool.files.tables import DTYPES
-from hpxtool.geometry.facets import Box, is_power_of_two, pixel_count, whole_facets
-from hpxtool.geometry.ranges import Array, ends, hull
+from hpxtool.geometry.facets import Box, check_ordering, enclosing, is_power_of_two, pixel_count, whole_facets
+from hpxtool.geometry.ranges import Array
 from hpxtool.sources.blanks import LOGICAL_NULL, image_to_table, is_plain_nan
 from hpxtool.sources.skymap import Field, SkyMap
 from hpxtool.sources.source import BLOCK_SIDE, Source
@@ -29,8 +29,7 @@ _INDEX_WORK_BYTES = 96  # what indexing and sorting take for each pixel
 class TableWriter:
     def __init__(self, sky: SkyMap, *, partial: bool, keeps_listed_blanks: bool) -> None:
         """`keeps_listed_blanks` is for a map that was partial before: its own NaN and UNSEEN rows stay."""
-        if sky.ordering == "nested" and not is_power_of_two(sky.nside):
-            raise InputError(f"{sky.name} has nside {sky.nside}, but nested ordering needs a power of two.")
+        check_ordering(sky.name, sky.nside, sky.ordering)
         self.notes: list[str] = []
         self._sky = sky
         self._keeps_listed_blanks = keeps_listed_blanks
@@ -112,10 +111,8 @@ class TableWriter:
         """For each facet, a box round all that any column holds of it."""
         boxes = []
         for facet in whole_facets(self._sky.nside):
-            parts = [part for column in self._sky.columns for part in column.source.occupied(facet)]
-            rows = hull(end for part in parts for end in ends(part.rows))
-            boxes.append(Box(facet.facet, rows, hull(end for part in parts for end in ends(part.cols))))
-        return [box for box in boxes if box]
+            boxes += enclosing([part for column in self._sky.columns for part in column.source.occupied(facet)])
+        return boxes
 
     def _table_cards(self) -> list[Card]:
         fields = ([self._index] if self._index else []) + [column.field for column in self.columns]

@@ -5,7 +5,6 @@ import math
 import healpy
 import numpy as np
 import pytest
-from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hpxtool.errors import OptionError
@@ -13,6 +12,7 @@ from hpxtool.geometry.pixelisations.double import Double
 from hpxtool.geometry.pixelisations.healpix import Healpix
 from hpxtool.geometry.pixelisations.hexagonal import Hexagonal
 from hpxtool.geometry.pixelisations.triangular import Triangular
+from tests.support import wcslib
 
 IMAGED = [Triangular(n, "halfway") for n in (1, 2, 3, 7, 37)]
 IMAGED += [Hexagonal(n) for n in (1, 2, 4, 5, 7, 8, 13, 64, 101)]
@@ -22,15 +22,8 @@ def vectors(lon, lat):
     return healpy.ang2vec(lon, lat, lonlat=True)
 
 
-def hpx(h):
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype = ["RA---HPX", "DEC--HPX"]
-    wcs.wcs.set_pv([(2, 1, h), (2, 2, 3)])
-    return wcs
-
-
 def image_wcs(lattice):
-    wcs = hpx(lattice.h)
+    wcs = wcslib(lattice.h)
     wcs.wcs.crpix, wcs.wcs.cdelt, wcs.wcs.pc = lattice.crpix, lattice.cdelt, lattice.pc
     return wcs
 
@@ -96,8 +89,8 @@ def test_an_odd_resolution_has_no_parents():
 @pytest.mark.parametrize(("centers", "weights"), [("centroid", [1, 1, 1]), ("halfway", [2, 1, 1])])
 def test_triangle_centres_in_the_plane(centers, weights):
     cells, index = Triangular(3, centers), np.arange(324)
-    corner_y = hpx(6).wcs_world2pix(*cells.outline(index), 1)[1]
-    center_y = hpx(6).wcs_world2pix(*cells.index_to_sky(index), 1)[1]
+    corner_y = wcslib(6).wcs_world2pix(*cells.outline(index), 1)[1]
+    center_y = wcslib(6).wcs_world2pix(*cells.index_to_sky(index), 1)[1]
     assert_allclose(center_y, np.average(corner_y, axis=1, weights=weights), atol=1e-9)
 
 
@@ -106,9 +99,9 @@ def test_a_hexagon_is_the_nearest_centre_in_the_squashed_plane(n):
     cells = Hexagonal(n)
     center_lon, center_lat = cells.index_to_sky(np.arange(cells.cell_count))
     # A centre on a seam stands on both its sides.
-    center_x, center_y = hpx(3).wcs_world2pix(np.r_[center_lon - 1e-9, center_lon + 1e-9], np.tile(center_lat, 2), 1)
+    center_x, center_y = wcslib(3).wcs_world2pix(np.r_[center_lon - 1e-9, center_lon + 1e-9], np.tile(center_lat, 2), 1)
     lon, lat = random_sky(3000)
-    x, y = hpx(3).wcs_world2pix(lon, lat, 1)
+    x, y = wcslib(3).wcs_world2pix(lon, lat, 1)
     nearest = np.argmin((x[:, None] - center_x) ** 2 + (y[:, None] - center_y) ** 2 / 3, axis=1)
     assert_array_equal(cells.sky_to_index(lon, lat), nearest % cells.cell_count)
 

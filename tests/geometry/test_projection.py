@@ -6,20 +6,13 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.table import Column
-from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hpxtool.errors import InputError, OptionError
 from hpxtool.geometry.projection import Projection
+from tests.support import wcslib
 
 every_h = pytest.mark.parametrize("h", range(1, 9))
-
-
-def wcslib(h):
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype = ["RA---HPX", "DEC--HPX"]
-    wcs.wcs.set_pv([(2, 1, h), (2, 2, 3)])
-    return wcs
 
 
 def random_sky(count):
