@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, InputError, OptionError, OutputError
 
 if TYPE_CHECKING:
-    from hpxtool.api.arrays import image_to_map, map_to_image
     from hpxtool.api.filters import locate, project
     from hpxtool.api.grid import cubeface, grid
+    from hpxtool.api.in_memory import image_to_map, map_to_image
     from hpxtool.api.info import info
     from hpxtool.api.jobs import Written
     from hpxtool.api.plot import plot
@@ -52,10 +52,10 @@ _MODULES = {
     "Written": "api.jobs",
     "cubeface": "api.grid",
     "grid": "api.grid",
-    "image_to_map": "api.arrays",
+    "image_to_map": "api.in_memory",
     "info": "api.info",
     "locate": "api.filters",
-    "map_to_image": "api.arrays",
+    "map_to_image": "api.in_memory",
     "pixelisation": "geometry.pixelisations",
     "plot": "api.plot",
     "project": "api.filters",

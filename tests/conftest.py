@@ -2,7 +2,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hpxtool
-from hpxtool.writers import painting, table
+from hpxtool.formats.fits_maps import table_writer
+from hpxtool.writing import painting
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -47,5 +48,5 @@ def shop(tmp_path):
 @pytest.fixture(params=[48 << 20, 6000, 100], ids=["one band", "many bands", "split rows"])
 def any_band_size(request, monkeypatch):
     """Make small maps take the paths of large ones."""
-    for module in (painting, table):
+    for module in (painting, table_writer):
         monkeypatch.setattr(module, "PART_BYTES", request.param)

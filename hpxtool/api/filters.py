@@ -10,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpxtool.errors import HpxNotice
-from hpxtool.files.output import Output
-from hpxtool.files.progress import byte_progress
-from hpxtool.files.text import open_rows
-from hpxtool.files.text_fields import Field
-from hpxtool.files.text_output import format_rows
 from hpxtool.geometry.pixelisations import pixelisation
 from hpxtool.geometry.projection import Floats, Projection
+from hpxtool.streams.output import Output
+from hpxtool.streams.progress import byte_progress
+from hpxtool.text.digits import format_rows
+from hpxtool.text.fields import Field
+from hpxtool.text.rows import open_rows
 from hpxtool.vocabulary import Centers, Ordering, PathLike, Scheme
 
 _SKY = (

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from hpxtool.api.framing import Framing
 from hpxtool.api.jobs import SMALLER_IMAGE, Conversion, Written, conversion
 from hpxtool.errors import OptionError
-from hpxtool.files.output import Output
+from hpxtool.formats.fits_images.image_writer import plan_extensions, plan_images
+from hpxtool.formats.fits_maps.finding import read_map
+from hpxtool.formats.npy.face_writer import plan_array
+from hpxtool.formats.request import Request
 from hpxtool.geometry import layouts
-from hpxtool.readers.maps import read_map
-from hpxtool.readers.request import Request
 from hpxtool.sources.skymap import SkyMap
+from hpxtool.streams.output import Output
 from hpxtool.vocabulary import (
     DEFAULT_MAX_SIZE,
     Center,
@@ -23,9 +25,7 @@ from hpxtool.vocabulary import (
     Reduce,
     check_choice,
 )
-from hpxtool.writers.image import plan_extensions, plan_images
-from hpxtool.writers.npy import plan_array
-from hpxtool.writers.planes import Canvas
+from hpxtool.writing.canvas import Canvas
 
 
 def grid(

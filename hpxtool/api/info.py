@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from hpxtool.errors import HpxWarning
-from hpxtool.files.hdus import scan
-from hpxtool.files.input import open_input
+from hpxtool.fits.hdus import scan
+from hpxtool.formats.door import read_anything
+from hpxtool.formats.request import Request
 from hpxtool.geometry.facets import pixel_count, pixel_size
-from hpxtool.geometry.ranges import Array, split
-from hpxtool.readers.anything import read_anything
-from hpxtool.readers.request import Request
-from hpxtool.readers.resampled import Resampled
+from hpxtool.numerics.ranges import split
+from hpxtool.numerics.types import Array
+from hpxtool.sources.cell_image import Resampled
 from hpxtool.sources.fullsky import FullSkySource
 from hpxtool.sources.skymap import Field, Scaling, SkyMap
 from hpxtool.sources.statistics import Statistics, is_smoother_in_other_ordering, measure
+from hpxtool.streams.input import open_input
 from hpxtool.vocabulary import DEFAULT_MAX_SIZE, Frame, Ordering, PathLike
 
 

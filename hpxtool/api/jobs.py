@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from hpxtool.errors import HpxNotice
-from hpxtool.files.hdus import FitsFile, scan
-from hpxtool.files.input import open_input
-from hpxtool.files.output import Output
-from hpxtool.files.sizes import format_size
+from hpxtool.fits.hdus import FitsFile, scan
 from hpxtool.sources.skymap import SkyMap
+from hpxtool.streams.input import open_input
+from hpxtool.streams.output import Output
+from hpxtool.streams.sizes import format_size
 from hpxtool.vocabulary import PathLike
-from hpxtool.writers.pipeline import Plan, write
+from hpxtool.writing.pipeline import Plan, write
 
 SMALLER_IMAGE = "For less, use grid's --crop or --region, or a lower --nside."
 

@@ -8,17 +8,17 @@ from pathlib import Path
 from hpxtool.api.framing import Framing
 from hpxtool.api.jobs import Written, announce, conversion
 from hpxtool.errors import HpxError, OptionError
-from hpxtool.files.output import Output
+from hpxtool.formats.door import read_anything
+from hpxtool.formats.fits_images.image_reader import Gridded
+from hpxtool.formats.request import Request
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
 from hpxtool.pictures.scenes import Scene, map_scene, resampled_scene
 from hpxtool.pictures.viewpoint import ZOOM_SHARE, best_view, subject
-from hpxtool.readers.anything import read_anything
-from hpxtool.readers.images import Gridded
-from hpxtool.readers.request import Request
-from hpxtool.readers.resampled import Resampled
+from hpxtool.sources.cell_image import Resampled
 from hpxtool.sources.rescaled import rescaled
 from hpxtool.sources.skymap import SkyMap
+from hpxtool.streams.output import Output
 from hpxtool.vocabulary import (
     DEFAULT_MAX_SIZE,
     STANDARD_STREAM,

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from hpxtool.api.jobs import Written, conversion
 from hpxtool.errors import InputError, OptionError
-from hpxtool.files.output import Output
+from hpxtool.formats.fits_cells.cell_writer import plan_resampled
+from hpxtool.formats.fits_maps.finding import read_map
+from hpxtool.formats.request import Request
 from hpxtool.geometry.overlaps import CELL_KINDS
-from hpxtool.readers.maps import read_map
-from hpxtool.readers.request import Request
 from hpxtool.sources.rescaled import is_per_pixel, without_distances
+from hpxtool.streams.output import Output
 from hpxtool.vocabulary import DEFAULT_MAX_SIZE, Frame, ImageScheme, Ordering, PathLike, Reduce, check_choice
-from hpxtool.writers.resampled import plan_resampled
 
 _MAX_NSIDE = 16384  # it visits the whole sky, even for a partial map
 

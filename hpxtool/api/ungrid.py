@@ -4,12 +4,12 @@ import warnings
 
 from hpxtool.api.jobs import Written, conversion
 from hpxtool.errors import HpxWarning, OptionError
-from hpxtool.files.output import Output
-from hpxtool.readers.images import read_images
-from hpxtool.sources.image import ImageSource
+from hpxtool.formats.fits_images.image_reader import read_images
+from hpxtool.formats.fits_maps.table_writer import TableWriter
+from hpxtool.sources.gridded import ImageSource
 from hpxtool.sources.skymap import SkyMap
+from hpxtool.streams.output import Output
 from hpxtool.vocabulary import DEFAULT_MAX_SIZE, Ordering, PathLike, check_choice
-from hpxtool.writers.table import TableWriter
 
 
 def ungrid(

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, get_args
 import click
 
 from hpxtool.errors import OptionError
-from hpxtool.files.sizes import parse_size
+from hpxtool.streams.sizes import parse_size
 from hpxtool.vocabulary import STANDARD_STREAM, Center, Facet4, Fill, Frame, LayoutName, Ordering, Reduce
 
 Command = TypeVar("Command", bound=Callable[..., Any])

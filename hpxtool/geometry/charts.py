@@ -7,7 +7,8 @@ from typing import Literal
 
 from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box
 from hpxtool.geometry.placement import Pair, Placement, Window
-from hpxtool.geometry.ranges import Array, Indices, overlap
+from hpxtool.numerics.ranges import overlap
+from hpxtool.numerics.types import Array, Indices
 from hpxtool.vocabulary import Facet4
 
 Aspect = Literal["equator", "north", "south"]

@@ -21,7 +21,8 @@ from math import isqrt
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.geometry.ranges import Indices, coarser, ends, finer, hull, overlap, split, within
+from hpxtool.numerics.ranges import coarser, ends, finer, hull, overlap, split, within
+from hpxtool.numerics.types import Indices
 from hpxtool.vocabulary import Ordering
 
 FACETS = range(12)

@@ -8,7 +8,8 @@ from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box, quarter_length
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.projection import Projection
-from hpxtool.geometry.ranges import Array, Indices, hull, numbers, overlap, split
+from hpxtool.numerics.ranges import hull, numbers, overlap, split
+from hpxtool.numerics.types import Array, Indices
 
 _RINGS_AT_ONCE = 1 << 16
 

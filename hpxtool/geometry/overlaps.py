@@ -16,7 +16,7 @@ from hpxtool.geometry.pixelisations.hexagonal import Hexagonal
 from hpxtool.geometry.pixelisations.lattice import edge_longitudes
 from hpxtool.geometry.pixelisations.triangular import Triangular
 from hpxtool.geometry.projection import Floats
-from hpxtool.geometry.ranges import Indices
+from hpxtool.numerics.types import Indices
 
 ImageCells = Triangular | Hexagonal
 CELL_KINDS: dict[str, type[ImageCells]] = {"triangular": Triangular, "hexagonal": Hexagonal}

@@ -5,7 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from hpxtool.geometry.ranges import Array, Indices, ends, hull, overlap
+from hpxtool.numerics.ranges import ends, hull, overlap
+from hpxtool.numerics.types import Array, Indices
 
 Pair = tuple[int, int]
 Number = TypeVar("Number", int, Indices)

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from hpxtool.errors import InputError
-from hpxtool.files.cards import Card, make_card
-from hpxtool.files.keywords import Keywords
+from hpxtool.fits.cards import Card, make_card
+from hpxtool.fits.keywords import Keywords
 from hpxtool.sources.skymap import SkyFrame
 from hpxtool.vocabulary import Frame
 

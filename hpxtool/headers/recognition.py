@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.files.keywords import Keywords
+from hpxtool.fits.hdus import Hdu, is_empty
+from hpxtool.fits.keywords import Keywords
 from hpxtool.geometry.charts import Aspect, Chart
 from hpxtool.geometry.facets import is_power_of_two
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Placement, Window
-from hpxtool.geometry.ranges import Array
 from hpxtool.headers.frames import described_frame, frame_of_axis
+from hpxtool.numerics.types import Array
 from hpxtool.sources.skymap import SkyFrame
 from hpxtool.vocabulary import MAX_NSIDE
 
@@ -164,3 +165,10 @@ def _is_near(angle: float, target: float) -> bool:
 
 def _off_grid(keywords: Keywords, reason: str) -> InputError:
     return InputError(f"{keywords.owner} is not on a HEALPix grid: {reason}. Only resampling could make it a map.")
+
+
+def is_grid_image(hdu: Hdu) -> bool:
+    """Whether it looks like one of our images, rather than a map."""
+    keywords = hdu.keywords
+    is_on_grid = projection_of(keywords) in ("HPX", "XPH") or keywords.word("CTYPE3") == "FACET"
+    return hdu.is_image and len(hdu.axes) > 1 and not is_empty(hdu) and is_on_grid

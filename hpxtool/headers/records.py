@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import cast, get_args
 
 from hpxtool.errors import InputError
-from hpxtool.files.cards import Card, comment_cards, make_card
-from hpxtool.files.keywords import Keywords
-from hpxtool.files.tables import COMPLEX_CODES, INTEGER_CODES
+from hpxtool.fits.cards import Card, comment_cards, make_card
+from hpxtool.fits.keywords import Keywords
+from hpxtool.fits.tables import COMPLEX_CODES, INTEGER_CODES
 from hpxtool.geometry.charts import Chart
 from hpxtool.sources.skymap import Column, Field, Scaling, SkyMap
 from hpxtool.vocabulary import Facet4, Fill, Frame, Ordering

@@ -7,7 +7,7 @@ there, or would repeat a keyword, is *stowed*: HPXKn says what it was, and HPXVn
 import re
 from collections import defaultdict
 
-from hpxtool.files.cards import COMMENTARY, Card, make_card
+from hpxtool.fits.cards import COMMENTARY, Card, make_card
 
 _STRUCTURE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|GROUPS|BLOCKED|TFIELDS|THEAP|CHECKSUM|DATASUM|LONGSTRN"

@@ -1,6 +1,6 @@
 """The WCS cards that describe a panel."""
 
-from hpxtool.files.cards import Card, make_card
+from hpxtool.fits.cards import Card, make_card
 from hpxtool.geometry.charts import Matrix
 from hpxtool.geometry.layouts import Panel
 from hpxtool.headers.frames import axis_names, system_cards

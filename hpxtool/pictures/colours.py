@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colors
 
 from hpxtool.errors import InputError, OptionError
-from hpxtool.geometry.ranges import Array
+from hpxtool.numerics.types import Array
 from hpxtool.vocabulary import Scale, check_choice
 
 BLANK_COLOUR = "#c9ccd1"

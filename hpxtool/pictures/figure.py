@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from hpxtool.errors import printable
 from hpxtool.geometry.charts import Chart
-from hpxtool.geometry.ranges import Array
+from hpxtool.numerics.types import Array
 from hpxtool.pictures.colours import BLANK_COLOUR, Colouring
 from hpxtool.pictures.graticule import Line, cut_out_lines, seams, whole_sky_lines
 from hpxtool.pictures.scenes import Scene, Tile

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpxtool.geometry.projection import TRANSITION_LATITUDE
-from hpxtool.geometry.ranges import Array
+from hpxtool.numerics.types import Array
 from hpxtool.pictures.scenes import Tile
 
 _POINTS = 1441

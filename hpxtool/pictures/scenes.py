@@ -12,19 +12,20 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from hpxtool.errors import InputError
-from hpxtool.files.cards import Card, format_header
+from hpxtool.fits.cards import Card, format_header
 from hpxtool.geometry.layouts import Panel, faces
 from hpxtool.geometry.overlaps import ImageCells
 from hpxtool.geometry.pixelisations.lattice import OFF_MAP
 from hpxtool.geometry.placement import Window
-from hpxtool.geometry.ranges import Array, split
 from hpxtool.headers.wcs import panel_cards
-from hpxtool.readers.resampled import Resampled
+from hpxtool.numerics.ranges import split
+from hpxtool.numerics.types import Array
+from hpxtool.sources.cell_image import Resampled
 from hpxtool.sources.converted import as_floats
 from hpxtool.sources.rescaled import rescaled
 from hpxtool.sources.skymap import SkyFrame, SkyMap
 from hpxtool.vocabulary import MAX_NSIDE, Fill, Frame
-from hpxtool.writers.painting import Painter
+from hpxtool.writing.painting import Painter
 
 _MAX_SIDE = 2100  # pixels across the whole scene
 _BAND_PIXELS = 1 << 21

@@ -9,8 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from hpxtool.files.arrays import DType
-from hpxtool.geometry.ranges import Array
+from hpxtool.numerics.types import Array, DType
 from hpxtool.sources.skymap import Scaling
 
 UNSEEN = -1.6375e30

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpxtool.files.arrays import DType
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.geometry.ranges import Array, Indices, concatenated, numbers
+from hpxtool.numerics.ranges import concatenated, numbers
+from hpxtool.numerics.types import Array, DType, Indices
 from hpxtool.sources.source import Source
 from hpxtool.vocabulary import Ordering
 

@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.files.arrays import DType
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.geometry.ranges import Array
+from hpxtool.numerics.types import Array, DType
 from hpxtool.sources.skymap import Column, Scaling
 from hpxtool.sources.source import BLOCK_SIDE, Source
 
@@ -56,3 +55,13 @@ def as_floats(column: Column) -> Column:
         return column
     source = ConvertedSource(column.source, np.dtype(">f8"), None, column.scaling.apply)
     return replace(column, source=source, scaling=Scaling())
+
+
+def true_values(column: Column, dtype: DType) -> Column:
+    source, scaling = column.source, column.scaling
+    if dtype.kind == "f":
+        converted = ConvertedSource(source, dtype, None, scaling.apply if scaling else np.asarray)
+    else:
+        null = None if source.null is None or dtype.kind == "b" else source.null + int(scaling.zero)
+        converted = ConvertedSource(source, dtype, null, scaling.apply_exactly)
+    return replace(column, source=converted, scaling=Scaling())

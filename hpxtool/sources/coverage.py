@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hpxtool.files.arrays import DType, LongArray
 from hpxtool.geometry.facets import Box, pixel_count
-from hpxtool.geometry.ranges import Array, Indices
+from hpxtool.numerics.types import Array, DType, Indices
 from hpxtool.sources.cells import indices_to_pixels
 from hpxtool.sources.fullsky import NestedSource
 from hpxtool.sources.source import Source
+from hpxtool.streams.long_arrays import LongArray
 
 
 class CoverageSource(NestedSource):

@@ -4,8 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from hpxtool.files import buffers
-from hpxtool.files.arrays import LongArray
 from hpxtool.geometry.facets import (
     CENTRE_RING,
     CENTRE_STEP,
@@ -15,8 +13,11 @@ from hpxtool.geometry.facets import (
     place_on_ring,
     ring_start,
 )
-from hpxtool.geometry.ranges import Array, Indices, coarser, numbers, split, within
+from hpxtool.numerics import buffers
+from hpxtool.numerics.ranges import coarser, numbers, split, within
+from hpxtool.numerics.types import Array, Indices
 from hpxtool.sources.source import Source
+from hpxtool.streams.long_arrays import LongArray
 from hpxtool.vocabulary import Ordering
 
 NESTED_TILE = 64

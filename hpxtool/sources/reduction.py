@@ -3,8 +3,7 @@
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.files.arrays import DType
-from hpxtool.geometry.ranges import Array
+from hpxtool.numerics.types import Array, DType
 from hpxtool.sources.skymap import Column, Scaling
 from hpxtool.vocabulary import Reduce
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.files.tables import COMPLEX_CODES, code_of
+from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.geometry.facets import Box, is_power_of_two
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.geometry.ranges import Array
+from hpxtool.numerics.types import Array
 from hpxtool.sources.cells import Cells, CellSource, enlarged, pixels_to_keys
 from hpxtool.sources.converted import ConvertedSource
 from hpxtool.sources.reduction import Reduction

@@ -4,10 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpxtool.files.arrays import DType
-from hpxtool.files.cards import Card
-from hpxtool.files.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES
-from hpxtool.geometry.ranges import Array
+from hpxtool.fits.cards import Card
+from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES
+from hpxtool.numerics.types import Array, DType
 from hpxtool.sources.source import Source
 from hpxtool.vocabulary import Frame, Ordering
 

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hpxtool.files import buffers
-from hpxtool.files.arrays import DType
 from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.geometry.ranges import Array, hull, numbers, overlap, split
+from hpxtool.numerics import buffers
+from hpxtool.numerics.ranges import hull, numbers, overlap, split
+from hpxtool.numerics.types import Array, DType
 
 BLOCK_SIDE = 1024
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
-from hpxtool.geometry.ranges import Array, Indices
+from hpxtool.numerics.types import Array, Indices
 from hpxtool.sources.fullsky import FullSkySource
 from hpxtool.sources.skymap import Scaling
 from hpxtool.vocabulary import Ordering

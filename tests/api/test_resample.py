@@ -55,7 +55,7 @@ def test_each_cell_is_the_mean_of_fine_samples_that_have_data(shop, scheme):
 def test_bands_join_without_a_trace(shop, scheme, monkeypatch):
     write_map(shop.map, noise(12))
     whole = resampled(shop, scheme)[0]
-    monkeypatch.setattr("hpxtool.writers.resampled._BAND_PIXELS", 300)
+    monkeypatch.setattr("hpxtool.formats.fits_cells.cell_writer._BAND_PIXELS", 300)
     assert_allclose(resampled(shop, scheme)[0], whole, rtol=1e-12)
 
 

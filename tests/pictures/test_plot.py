@@ -8,13 +8,13 @@ import pytest
 from matplotlib import colormaps, colors, image
 
 import hpxtool
-from hpxtool.files.arrays import MemoryArray
 from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.layouts import Panel
 from hpxtool.pictures import graticule, scenes
 from hpxtool.pictures.colours import BLANK_COLOUR, Colouring
 from hpxtool.sources.fullsky import RingSource
 from hpxtool.sources.skymap import Column, Field, Scaling, SkyFrame, SkyMap
+from hpxtool.streams.long_arrays import MemoryArray
 from tests import support
 from tests.support import SAMPLES, UNSEEN, fits_column, index_map, write_map
 

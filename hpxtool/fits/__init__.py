@@ -1,0 +1,1 @@
+"""FITS headers and data, with no knowledge of HEALPix."""

@@ -1,0 +1,85 @@
+"""Looking values up in a header."""
+
+import math
+from typing import Any
+
+from hpxtool.errors import InputError
+from hpxtool.fits.cards import COMMENTARY, Card
+
+
+class Keywords:
+    """The values of a header, checked for type. A blank value counts as absent."""
+
+    def __init__(self, owner: str, cards: list[Card], fallback: "Keywords | None" = None) -> None:
+        self.owner = owner
+        self.cards = cards
+        self._fallback = fallback
+        self._values: dict[str, list[Any]] = {}
+        for card in cards:
+            value = card.value.strip() if isinstance(card.value, str) else card.value
+            if card.keyword not in COMMENTARY and value not in (None, ""):
+                self._values.setdefault(card.keyword.upper(), []).append(value)
+
+    def __contains__(self, keyword: str) -> bool:
+        return keyword in self._values or (self._fallback is not None and keyword in self._fallback)
+
+    def backed_by(self, fallback: "Keywords") -> "Keywords":
+        return Keywords(self.owner, self.cards, fallback)
+
+    def get(self, keyword: str) -> Any:
+        if keyword not in self._values:
+            return None if self._fallback is None else self._fallback.get(keyword)
+        first, *others = self._values[keyword]
+        for other in others:
+            if other != first and str(other).upper() != str(first).upper():
+                raise InputError(f"{self.owner} gives {keyword} twice, as {first!r} and as {other!r}.")
+        return first
+
+    def text(self, keyword: str) -> str:
+        value = self.get(keyword)
+        return "" if value is None else str(value)
+
+    def word(self, keyword: str) -> str:
+        return self.text(keyword).upper()
+
+    def comment(self, keyword: str) -> str:
+        return next((card.comment for card in self.cards if card.keyword == keyword), "")
+
+    def number(self, keyword: str) -> int | float | None:
+        """A finite number. A whole one is an `int`, even if it was written as a float or in quotes."""
+        value = self.get(keyword)
+        if value is None or (isinstance(value, int) and not isinstance(value, bool)):
+            return value
+        try:
+            number = float(str(value))
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(f"{self.owner} has {keyword} = {value!r}, which should be a number.")
+        return int(number) if number.is_integer() and abs(number) <= 2**63 else number
+
+    def real(self, keyword: str, default: float) -> float:
+        value = self.number(keyword)
+        return default if value is None else value
+
+    def integer(self, keyword: str) -> int | None:
+        value = self.number(keyword)
+        if isinstance(value, float):
+            raise InputError(f"{self.owner} has {keyword} = {value!r}, which should be a whole number.")
+        return value
+
+    def count(self, keyword: str, default: int | None = None) -> int:
+        """A size that the file's structure depends on."""
+        value = self.integer(keyword)
+        if value is None and default is not None:
+            return default
+        if value is None or value < 0:
+            found = f"no {keyword}" if value is None else f"{keyword} = {value}"
+            raise InputError(f"{self.owner} has {found}, so its header is damaged.")
+        return value
+
+    def flag(self, keyword: str) -> bool | None:
+        word = self.word(keyword)
+        if word not in ("", "T", "TRUE", "1", "F", "FALSE", "0"):
+            raise InputError(f"{self.owner} has {keyword} = {self.get(keyword)!r}, which should be T or F.")
+        return word in ("T", "TRUE", "1") if word else None

@@ -1,0 +1,1 @@
+"""FITS images of triangular or hexagonal cells, as `resample` writes them."""

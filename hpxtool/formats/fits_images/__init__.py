@@ -1,0 +1,1 @@
+"""FITS images on a HEALPix grid, as `grid` and `cubeface` write them."""

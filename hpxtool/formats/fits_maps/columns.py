@@ -1,0 +1,132 @@
+"""The value columns of a table or a 1-D image, and the user's choice among them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from hpxtool.errors import InputError
+from hpxtool.fits.pixels import image_dtype, image_planes
+from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, TableField
+from hpxtool.formats.fits_maps.header import MapHeader
+from hpxtool.formats.request import chosen
+from hpxtool.headers.records import MAX_COLUMNS
+from hpxtool.headers.travel import COLUMN_KEYWORD
+from hpxtool.headers.values import image_field, read_scaling, stored_integer
+from hpxtool.numerics.types import Array
+from hpxtool.sources.blanks import LOGICAL_NULL, table_to_image
+from hpxtool.sources.skymap import Column, Field, Scaling, element_name
+from hpxtool.sources.source import Source
+from hpxtool.streams.long_arrays import AlternateArray, LongArray, TranslatedArray
+
+_DESCRIBED_BY_FIELD = ("TTYPE", "TFORM", "TUNIT", "TSCAL", "TZERO", "TNULL", "TBCOL")
+_NOT_NUMBERS = {"A": "text", "X": "bits", "P": "arrays of varying length", "Q": "arrays of varying length"}
+
+
+@dataclass(frozen=True)
+class StoredColumn:
+    """One value per pixel, in the sequence that the file has them."""
+
+    number: int
+    field: Field
+    element: int
+    values: LongArray
+
+    @property
+    def name(self) -> str:
+        return element_name(self.field, self.element)
+
+    def decoded(self, header: MapHeader, *, listed: bool = False) -> tuple[LongArray, int | None]:
+        """The values with blanks as a source has them, and the null value."""
+        if self.field.code == "L":
+            return TranslatedArray(self.values, partial(_decode_logicals, header.owner, self.name)), LOGICAL_NULL
+        if self.values.dtype.kind == "f":
+            translate = table_to_image(self.values.dtype, header.bad_data, listed=listed)
+            return TranslatedArray(self.values, translate), None
+        if self.field.null is None:
+            return self.values, stored_integer(header.bad_data, self.values.dtype, self.field.scaling)
+        return self.values, self.field.null
+
+    def reading(self, source: Source) -> Column:
+        return Column(self.field, source, self.field.scaling, self.element)
+
+
+def table_columns(
+    header: MapHeader, fields: list[TableField], has_one_pixel_per_row: Callable[[TableField], bool]
+) -> list[StoredColumn]:
+    """The columns that the user wants from `fields`, which exclude any index column."""
+    choices = header.request.choices
+    if sum(field.width for field in fields if field.is_numeric and has_one_pixel_per_row(field)) > MAX_COLUMNS:
+        raise InputError(f"{header.owner} has more than {MAX_COLUMNS} values per pixel, which is the limit.")
+    columns = []
+    for field in fields:
+        kind = _NOT_NUMBERS.get(field.code, "nothing")
+        if field.is_numeric:
+            columns += _elements(field, has_one_pixel_per_row(field))
+        elif any(str(choice).upper() in (field.name.upper(), str(field.number)) for choice in choices):
+            raise InputError(f"Column {field.name} of {header.owner} holds {kind}, which an image cannot.")
+        elif not choices:
+            header.notes.append(f"Left out column {field.name}: it holds {kind}.")
+    if not columns:
+        raise InputError(f"{header.owner} has no column of values, so there is nothing to draw.")
+    return _chosen(header, columns)
+
+
+def image_columns(header: MapHeader, length: int) -> list[StoredColumn]:
+    """The columns that the user wants from an image, each `length` pixels of it being one map."""
+    planes = image_planes(header.hdu, length)
+    field = replace(image_field(header.hdu.keywords, image_dtype(header.hdu), header.hdu.name), width=len(planes))
+    columns = [StoredColumn(1, field, element, plane) for element, plane in enumerate(planes)]
+    return _chosen(header, columns)
+
+
+def describe(table_field: TableField, *, one_pixel_per_row: bool = False) -> Field:
+    keywords, number, code = table_field.hdu.keywords, table_field.number, table_field.code
+    # TDIM shapes a row, which stays as it is only if it holds one pixel.
+    described = _DESCRIBED_BY_FIELD if one_pixel_per_row else (*_DESCRIBED_BY_FIELD, "TDIM")
+    field = Field(
+        table_field.name,
+        code,
+        width=table_field.width // (1 if one_pixel_per_row else table_field.repeat),
+        unit=keywords.text(f"TUNIT{number}"),
+        comment=keywords.comment(f"TTYPE{number}"),
+        cards=[
+            card.renamed(match[1])
+            for card in keywords.cards
+            if (match := COLUMN_KEYWORD.fullmatch(card.keyword))
+            and int(match[2]) == number
+            and match[1] not in described
+        ],
+    )
+    if code == "L":
+        return field
+    null = keywords.integer(f"TNULL{number}") if field.is_integer else None
+    scaling = read_scaling(keywords, f"TSCAL{number}", f"TZERO{number}")
+    if code in COMPLEX_CODES and scaling.zero:
+        raise InputError(f"{keywords.owner} has TZERO{number} on a complex column, which two images cannot share.")
+    stored_null = stored_integer(null, DTYPES[code], Scaling())
+    # Some writers give the null of an unsigned column as a true value, which no stored value can equal.
+    null = stored_integer(null, DTYPES[code], scaling) if stored_null is None else stored_null
+    return replace(field, scaling=scaling, null=null)
+
+
+def _elements(table_field: TableField, one_pixel_per_row: bool) -> list[StoredColumn]:
+    field = describe(table_field, one_pixel_per_row=one_pixel_per_row)
+    arrays: Sequence[LongArray] = [table_field.flattened()]
+    if one_pixel_per_row:
+        arrays = [table_field.element(element) for element in range(field.width)]
+    elif field.code in COMPLEX_CODES:
+        arrays = [AlternateArray(arrays[0], part) for part in (0, 1)]
+    return [StoredColumn(table_field.number, field, element, array) for element, array in enumerate(arrays)]
+
+
+def _chosen(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
+    labels = [(column.number, column.field.name, column.name) for column in columns]
+    return [columns[at] for at in chosen(header.owner, labels, header.request.choices)]
+
+
+def _decode_logicals(owner: str, name: str, values: Array) -> None:
+    is_true, is_null = values == ord("T"), values == 0
+    if not (is_true | is_null | (values == ord("F"))).all():
+        raise InputError(f"Column {name} of {owner} is declared logical, but holds bytes other than T and F.")
+    values[...] = is_true
+    values[is_null] = LOGICAL_NULL

@@ -1,0 +1,80 @@
+"""The HEALPix keywords of a map, which stand in its own header or in the primary one."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from hpxtool.errors import InputError
+from hpxtool.fits.hdus import Hdu
+from hpxtool.fits.keywords import Keywords
+from hpxtool.formats.request import Request
+from hpxtool.geometry.facets import check_ordering
+from hpxtool.vocabulary import MAX_NSIDE, Ordering
+
+ORDERING_KEYWORDS = ("ORDERING", "NEST", "NESTED")
+PASS_ORDERING = "--ordering ring or --ordering nested"
+
+_ORDERINGS: dict[str, Ordering] = {"RING": "ring", "NEST": "nested", "NESTED": "nested"}
+
+
+@dataclass(frozen=True)
+class MapHeader:
+    hdu: Hdu
+    primary: Hdu
+    request: Request
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def owner(self) -> str:
+        return self.hdu.owner
+
+    @cached_property
+    def keywords(self) -> Keywords:
+        return self.hdu.keywords.backed_by(self.primary.keywords)
+
+    @cached_property
+    def bad_data(self) -> float | None:
+        # A NaN cannot be a FITS number, so some writers give it as text. It is a blank in any case.
+        return None if self.keywords.word("BAD_DATA") == "NAN" else self.keywords.number("BAD_DATA")
+
+    def declared_nside(self) -> int | None:
+        nside = self.keywords.integer("NSIDE")
+        # The gamma-ray formats may give only the level, as ORDER.
+        if nside is None and isinstance(level := self.keywords.get("ORDER"), int) and 0 <= level < 30:
+            nside = 1 << level
+        if nside is not None and not 1 <= nside <= MAX_NSIDE:
+            raise InputError(f"{self.owner} declares NSIDE {nside}, but nside must be from 1 to 2^29.")
+        return nside
+
+    def ordering(self, nside: int) -> Ordering:
+        ordering = self._ordering()
+        check_ordering(self.owner, nside, ordering)
+        return ordering
+
+    def _ordering(self) -> Ordering:
+        if self.request.ordering:
+            return self.request.ordering
+        own, primary = (_stated_ordering(hdu.keywords) for hdu in (self.hdu, self.primary))
+        if own and primary and own != primary:
+            self.notes.append(f"The primary header says {primary} ordering, but the map's own says {own} and decides.")
+        if ordering := own or primary:
+            return ordering
+        if self.request.default_ordering:
+            self.notes.append(f"The header gives no ordering, so it is {self.request.default_ordering}, as you said.")
+            return self.request.default_ordering
+        raise InputError(
+            f"{self.owner} has no ORDERING keyword, so its pixels could be ring or nested. Pass {PASS_ORDERING}."
+        )
+
+
+def _stated_ordering(keywords: Keywords) -> Ordering | None:
+    word = keywords.word("ORDERING")
+    if word and word not in _ORDERINGS:
+        raise InputError(
+            f"{keywords.owner} has ORDERING = {keywords.text('ORDERING')!r}, which is neither RING nor NESTED. "
+            f"Pass {PASS_ORDERING}."
+        )
+    stated: set[Ordering] = {_ORDERINGS[word]} if word else set()
+    stated |= {"nested" if keywords.flag(flag) else "ring" for flag in ("NEST", "NESTED") if flag in keywords}
+    if len(stated) > 1:
+        raise InputError(f"{keywords.owner} has ORDERING and NEST keywords that disagree. Pass {PASS_ORDERING}.")
+    return next(iter(stated), None)

@@ -1,0 +1,142 @@
+"""Partial maps: a column of pixel numbers beside the values."""
+
+import re
+from functools import partial
+
+import numpy as np
+
+from hpxtool.errors import InputError
+from hpxtool.fits.tables import INTEGER_CODES, TableField
+from hpxtool.formats.fits_maps.columns import StoredColumn, describe, table_columns
+from hpxtool.formats.fits_maps.contents import Contents
+from hpxtool.formats.fits_maps.header import MapHeader
+from hpxtool.geometry.facets import nside_of, pixel_count
+from hpxtool.numerics.types import Indices
+from hpxtool.sources.blanks import unused_value
+from hpxtool.sources.cells import Cells, CellSource, indices_to_keys
+from hpxtool.sources.skymap import Column, Field
+
+_INDEX_NAME = re.compile(r"(I|H|HP|HPX|HEALPIX)?_?PIX(EL)?S?(_?(ID|INDEX|NUM|NUMBER|NEST|RING|\d+))?|HEALPIX\w*|HPX")
+
+_SAMPLE_SIZE = 4096
+
+# The cells of one size: their nside, their sorted keys, and the rows that hold them.
+Level = tuple[int, Indices, Indices]
+
+
+def index_field(header: MapHeader, fields: list[TableField]) -> TableField | None:
+    """The column of pixel numbers, if the table has one."""
+    scheme = _indexing_scheme(header)
+    numeric = [field for field in fields if field.is_numeric]
+    named = [field for field in numeric if _INDEX_NAME.fullmatch(field.name.upper())]
+    # healpy takes the first column, whatever its name.
+    first = [field for field in numeric if field.number == 1 and field.code in INTEGER_CODES]
+    if scheme == "EXPLICIT":
+        if candidates := [field for field in named if field.code in INTEGER_CODES] or first:
+            return candidates[0]
+        raise InputError(f"{header.owner} declares explicit indexing, but has no integer column of pixel numbers.")
+
+    nside = header.declared_nside()
+    counts = [field.rows * repeat for field in numeric for repeat in (1, field.repeat)]
+    if pixel_count(nside) in counts if nside else any(map(nside_of, counts)):
+        # The length suits a full sky, so a name is not enough.
+        is_open = not scheme and len(numeric) > 1
+        named = [field for field in named if is_open and _could_number_pixels(field)]
+    elif not (named or scheme or "LASTPIX" in header.keywords) and header.keywords.word("OBJECT") == "PARTIAL":
+        named = first
+    if not named:
+        return None
+    if named[0].code not in INTEGER_CODES:
+        raise InputError(
+            f"{header.owner} has a column {named[0].name} that should number pixels, but holds no integers."
+        )
+    header.notes.append(f"Column {named[0].name} is taken to hold the pixel numbers.")
+    return named[0]
+
+
+def _indexing_scheme(header: MapHeader) -> str:
+    """IMPLICIT, EXPLICIT, or nothing if the header does not say."""
+    keywords = header.keywords
+    scheme, grain = keywords.word("INDXSCHM"), keywords.word("GRAIN")
+    if scheme in ("SPARSE", "LOCAL"):
+        raise InputError(
+            f"{header.owner} uses the gamma-ray formats' {scheme} indexing, which hpxtool does not read. "
+            "Write it with IMPLICIT or EXPLICIT indexing."
+        )
+    if scheme not in ("", "IMPLICIT", "EXPLICIT"):
+        raise InputError(f"{header.owner} has INDXSCHM = {keywords.text('INDXSCHM')!r}, an unknown indexing scheme.")
+    if grain not in ("", "0", "1"):
+        raise InputError(f"{header.owner} has GRAIN = {grain}, but only 0 and 1 can be read.")
+    return scheme or ("EXPLICIT" if grain == "1" else "")
+
+
+def _could_number_pixels(field: TableField) -> bool:
+    """Whether its first values are whole numbers, and mostly differ, as those of a mask or of counts do not."""
+    field.hdu.check_readable()
+    stored = field.flattened()
+    values = stored.read(range(min(stored.size, _SAMPLE_SIZE)))
+    return (values.dtype.kind != "f" or np.array_equal(values, np.rint(values))) and len(np.unique(values)) > 0.9 * len(
+        values
+    )
+
+
+def read_table(header: MapHeader, fields: list[TableField], index: TableField) -> Contents:
+    nside = header.declared_nside()
+    if nside is None:
+        raise InputError(f"{header.owner} lists pixel numbers, but has no NSIDE keyword to say what they mean.")
+    stored = values_beside(header, fields, index)
+    return listed_contents(header, "partial table", nside, read_indices(index), Field(index.name, index.code), stored)
+
+
+def values_beside(header: MapHeader, fields: list[TableField], index: TableField) -> list[StoredColumn]:
+    header.hdu.check_readable()
+    header.hdu.check_ends_as_declared()
+    others = [field for field in fields if field is not index]
+    if not any(field.is_numeric for field in others):
+        raise InputError(f"{header.owner} lists cells but no values: it is a coverage map (MOC), not a HEALPix map.")
+    for field in others:
+        if field.is_numeric and index.repeat not in (1, field.repeat):
+            raise InputError(
+                f"{header.owner} has {index.repeat} pixel numbers per row, but {field.repeat} values of {field.name}."
+            )
+    return table_columns(header, others, lambda _: index.repeat == 1)
+
+
+def read_indices(index: TableField) -> Indices:
+    stored, scaling = index.flattened(), describe(index).scaling
+    if not scaling.keeps_integers:
+        raise InputError(f"{index.hdu.owner} scales its column {index.name}, so that cannot hold pixel numbers.")
+    return scaling.apply_exactly(stored.read(range(stored.size)))
+
+
+def listed_contents(
+    header: MapHeader, form: str, nside: int, indices: Indices, index: Field, stored: list[StoredColumn]
+) -> Contents:
+    ordering = header.ordering(nside)
+    if (outside := indices[(indices < 0) | (indices >= pixel_count(nside))]).size:
+        raise InputError(
+            f"{header.owner} lists pixel {outside[0]}, which is out of range: "
+            f"nside {nside} has pixels 0 to {pixel_count(nside) - 1}."
+        )
+    keys = indices_to_keys(nside, ordering, indices)
+    rows = np.argsort(keys)
+    keys = keys[rows]
+    if (repeated := np.flatnonzero(keys[1:] == keys[:-1])).size:
+        raise InputError(f"{header.owner} has repeated pixels: {indices[rows[repeated[0]]]} is listed more than once.")
+    columns = cell_columns(header, stored, nside, [(nside, keys, rows)], is_complete=len(keys) == pixel_count(nside))
+    return Contents(form, nside, ordering, columns, index)
+
+
+def cell_columns(
+    header: MapHeader, stored: list[StoredColumn], nside: int, levels: list[Level], *, is_complete: bool
+) -> list[Column]:
+    columns = []
+    for each in stored:
+        array, null = each.decoded(header, listed=True)
+        values = array.read(range(array.size))
+        dtype = values.dtype
+        if dtype.kind != "f" and null is None and not is_complete:
+            dtype, null = unused_value(dtype, partial(list, [values]), each.field.scaling)
+        cells = [Cells(size, keys, values[rows]) for size, keys, rows in levels]
+        columns.append(each.reading(CellSource(nside, dtype, null, cells)))
+    return columns

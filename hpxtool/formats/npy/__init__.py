@@ -1,0 +1,1 @@
+"""Bare numpy arrays."""

@@ -1,0 +1,41 @@
+"""The cards that any image HDU of ours begins with, and those that carry the user's keywords."""
+
+from collections import Counter
+
+from hpxtool.fits.cards import Card, make_card
+from hpxtool.headers.travel import Luggage
+from hpxtool.sources.skymap import Column, SkyMap
+
+_NAME_LENGTH = 50  # fitsverify crashes on a name that fills its card
+ALWAYS_WRITTEN = ("PIXTYPE", "ORDERING", "NSIDE", "INDXSCHM", "FIRSTPIX", "LASTPIX")
+
+
+def structure_cards(bitpix: int, axes: tuple[int, ...], *, is_primary: bool) -> list[Card]:
+    opening = {"SIMPLE": True} if is_primary else {"XTENSION": "IMAGE"}
+    closing = {"EXTEND": True} if is_primary else {"PCOUNT": 0, "GCOUNT": 1}
+    lengths = {f"NAXIS{axis}": length for axis, length in enumerate(axes, 1)}
+    values = opening | {"BITPIX": bitpix, "NAXIS": len(axes)} | lengths | closing
+    return [make_card(keyword, value) for keyword, value in values.items()]
+
+
+def name_cards(name: str, names: Counter[str], suffix: str = "") -> list[Card]:
+    """A short name, with a version if it is taken. The records keep the name in full."""
+    name = name[: _NAME_LENGTH - min(name.count("'"), _NAME_LENGTH // 2)].rstrip() + suffix  # FITS doubles quotes
+    names[name.upper()] += 1
+    version = [make_card("EXTVER", names[name.upper()])] if names[name.upper()] > 1 else []
+    return [make_card("EXTNAME", name), *version]
+
+
+def user_luggage(sky: SkyMap) -> Luggage:
+    table = [card for card in sky.table_cards if card.keyword not in ALWAYS_WRITTEN]
+    return {"PRIMARY": sky.primary_cards, "TABLE": table} if sky.primary_cards else {"TABLE": table}
+
+
+def value_cards(columns: list[Column]) -> list[Card]:
+    first = columns[0]
+    cards = [make_card("BSCALE", first.scaling.scale), make_card("BZERO", first.scaling.zero)] if first.scaling else []
+    if first.source.null is not None:
+        cards.append(make_card("BLANK", first.source.null, "no data"))
+    if first.field.unit and all(column.field.unit == first.field.unit for column in columns):
+        cards.append(make_card("BUNIT", first.field.unit))
+    return cards

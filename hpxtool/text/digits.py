@@ -1,0 +1,74 @@
+"""Lines of numbers, in digits that read back as the very same numbers.
+
+A float is written as `%.15g` would if that is exact, so that 0.1 stays short, and else as `%.17g` would.
+Python's own formatting takes longer than all else that a filter does, so angles are formatted here, by arrays.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from hpxtool.numerics.types import Array, Indices
+
+_DECIMALS = 18
+_GROUPS = _DECIMALS // 3
+_POWERS = 10 ** np.arange(_DECIMALS + 1, dtype=np.int64)
+_SPLITTER = 2.0**27 + 1
+
+
+def format_rows(columns: Sequence[Array]) -> bytes:
+    rows = np.stack(columns, axis=1)
+    if rows.dtype.kind == "i":
+        return (b" ".join([b"%d"] * len(columns)) + b"\n") * len(rows) % tuple(rows.ravel().tolist())
+    values = rows.ravel() + 0.0  # no negative zero
+    size = np.abs(values)
+    is_angle = (size >= 0.01) & (size < 999) | (size == 0)
+    is_short = np.clip(values, -999, 999).round(12) == values
+    # Each number has a slot of four-byte cells, padded with NULs that are dropped at the end.
+    slots = np.empty((len(values), _GROUPS + 2), "S4")
+    _write_angles(np.where(is_angle, values, 0), is_short, slots)
+    others = zip(values[~is_angle].tolist(), is_short[~is_angle].tolist(), strict=True)
+    texts = np.array([(b"%.15g" if short else b"%.17g") % value for value, short in others], f"S{4 * (_GROUPS + 1)}")
+    slots[~is_angle, :-1] = texts.view("S4").reshape(-1, _GROUPS + 1)
+    slots[:, -1] = b" "
+    slots[len(columns) - 1 :: len(columns), -1] = b"\n"
+    return slots.tobytes().translate(None, b"\0")
+
+
+def _write_angles(values: Array, is_short: Array, slots: Array) -> None:
+    size = np.abs(values)
+    decimals = np.where(is_short, 12, _DECIMALS - np.searchsorted([0.1, 1, 10, 100], size, side="right"))
+    whole, fraction = np.divmod(_rounded_product(size, _POWERS[decimals].astype(np.float64)), _POWERS[decimals])
+    fraction *= _POWERS[_DECIMALS - decimals]
+    wholes, first_groups, later_groups = _digit_tables()
+    slots[:, 0] = wholes[whole + 1000 * (values < 0)]
+    for group in range(_GROUPS):
+        digits, fraction = np.divmod(fraction, _POWERS[_DECIMALS - 3 * (group + 1)])
+        slots[:, group + 1] = (later_groups if group else first_groups)[digits + 1000 * (fraction == 0)]
+
+
+def _rounded_product(first: Array, second: Array) -> Indices:
+    """The integer nearest to the exact product. Halves of 26 bits multiply exactly, and so give the rounding error."""
+    product = first * second
+    first_high, second_high = (each * _SPLITTER - (each * _SPLITTER - each) for each in (first, second))
+    first_low, second_low = first - first_high, second - second_high
+    error = (
+        first_high * second_high - product + first_high * second_low + first_low * second_high + first_low * second_low
+    )
+    nearest = np.rint(product)
+    rounded: Indices = nearest.astype(np.int64) + np.rint(product - nearest + error).astype(np.int64)
+    return rounded
+
+
+@cache
+def _digit_tables() -> tuple[Array, Array, Array]:
+    """The text of 0 to 999 before the point, just after it, and further on; then the negative, or the last, form."""
+    wholes = [b"%s%d" % (sign, number) for sign in (b"", b"-") for number in range(1000)]
+    groups = [b"%03d" % number for number in range(1000)]
+    groups += [group.rstrip(b"0") for group in groups]
+    return (
+        np.array(wholes, "S4"),
+        np.array([b"." + group if group else b"" for group in groups], "S4"),
+        np.array(groups, "S4"),
+    )

@@ -1,0 +1,88 @@
+"""The number type, blank and fill that each column takes in an image."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from hpxtool.errors import InputError
+from hpxtool.fits.tables import DTYPES
+from hpxtool.geometry.layouts import Panel
+from hpxtool.geometry.placement import Window
+from hpxtool.numerics.ranges import split
+from hpxtool.numerics.types import Array
+from hpxtool.sources.blanks import unused_value
+from hpxtool.sources.converted import ConvertedSource, with_null
+from hpxtool.sources.skymap import Column, Scaling
+from hpxtool.sources.source import BLOCK_SIDE
+from hpxtool.vocabulary import Fill
+from hpxtool.writing.painting import Painter
+from hpxtool.writing.pipeline import Plan
+
+_EXACT_IN_FLOAT64 = 2**53
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """The panels that every column is drawn on."""
+
+    panels: list[Panel]
+    fill: Fill | None = None
+
+    @property
+    def pixel_count(self) -> int:
+        return sum(len(panel.window.ys) * len(panel.window.xs) for panel in self.panels)
+
+    def fill_for(self, column: Column) -> Fill:
+        return self.fill or ("mean" if column.source.dtype.kind == "f" else "copy")
+
+    def painters(self, column: Column) -> list[Painter]:
+        return [Painter(column.source, panel, self.fill_for(column)) for panel in self.panels]
+
+    def plans(self, column: Column) -> list[Plan]:
+        return [painter.plan() for painter in self.painters(column)]
+
+    def drawable(self, columns: list[Column]) -> list[Column]:
+        """Columns of one type, made to share a type and a blank that suit the canvas."""
+        if columns[0].source.dtype.kind == "f":
+            return columns
+        if self.fill == "mean":
+            return [self._as_float(column) for column in columns]
+        nulls = {column.source.null for column in columns}
+        # Faces have no gaps, and an integer image without BLANK stays integer in more programs.
+        needs_blank = len(self.panels) == 1 or self.fill == "blank"
+        if (
+            len({column.source.dtype for column in columns}) == 1
+            and len(nulls) == 1
+            and (None not in nulls or not needs_blank)
+        ):
+            return columns
+        widest = max((column.source.dtype for column in columns), key=lambda dtype: dtype.itemsize)
+        dtype, null = unused_value(widest, lambda: self.samples(columns), columns[0].scaling)
+        return [replace(column, source=with_null(column.source, dtype, null)) for column in columns]
+
+    def samples(self, columns: list[Column]) -> Iterator[Array]:
+        """At least the values that the canvas shows."""
+        panel = self.panels[0]
+        for source in (column.source for column in columns):
+            if len(self.panels) > 1 or panel.is_whole:
+                yield from (values for values, _ in source.samples())
+                continue
+            # Drawing a cut-out also finds what its corners copy from outside it, or from across a seam.
+            for ys, xs in product(split(panel.window.ys, BLOCK_SIDE), split(panel.window.xs, BLOCK_SIDE)):
+                values = Painter(source, panel, "copy").paint(Window(ys, xs))
+                yield values[source.has_data(values)]
+
+    def _as_float(self, column: Column) -> Column:
+        source, scaling = column.source, column.scaling
+        # A true scaling stays in the header: a mean commutes with it, and the stored values stay exact.
+        applied = scaling if scaling.keeps_integers else Scaling()
+        if source.dtype.itemsize == 8 and any(
+            np.abs(applied.apply(values)).max(initial=0) >= _EXACT_IN_FLOAT64 for values in self.samples([column])
+        ):
+            raise InputError(
+                f"Column {column.name} has integers of 2^53 or more, which --fill mean would round. Use --fill copy."
+            )
+        converted = ConvertedSource(source, DTYPES["D"], None, applied.apply)
+        return replace(column, source=converted, scaling=Scaling() if applied else scaling)

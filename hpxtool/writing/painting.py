@@ -1,0 +1,90 @@
+"""The pixels of a panel, band by band."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hpxtool.geometry.layouts import Panel
+from hpxtool.geometry.placement import Window
+from hpxtool.numerics import buffers
+from hpxtool.numerics.ranges import contains, ends, hull, numbers, split, within
+from hpxtool.numerics.types import Array
+from hpxtool.sources.fullsky import NESTED_TILE
+from hpxtool.sources.source import Source
+from hpxtool.streams.output import Chunk
+from hpxtool.vocabulary import Fill
+from hpxtool.writing.doubling import paint_doubled
+from hpxtool.writing.pipeline import PART_BYTES, Job, Plan, raw
+
+_MOST_ROWS = 1024
+_ROW_MULTIPLE = NESTED_TILE  # so that bands do not cut the tiles of a nested table
+
+
+@dataclass(frozen=True)
+class Painter:
+    source: Source
+    panel: Panel
+    fill: Fill
+
+    def paint(self, window: Window) -> Array:
+        """Any window of the panel's chart."""
+        chart = self.panel.chart
+        out = buffers.empty(window.shape, self.source.dtype)
+        if chart.doubled:
+            paint_doubled(self.source, chart, self.fill, window, out)
+            return out
+        # The image is a grid of facet-sized squares, each holding one piece or none.
+        side = range(chart.nside)
+        pieces = {piece.placement.window_of(side, side) & window: piece for piece in chart.pieces()}
+        for square in (Window(ys, xs) for ys in split(window.ys, chart.nside) for xs in split(window.xs, chart.nside)):
+            if (piece := pieces.get(square)) is None:
+                out[within(square.ys, window.ys), within(square.xs, window.xs)] = self.source.blank
+                continue
+            box = piece.box_in(square)
+            placed = piece.placement.view(out, window, box.rows, box.cols)
+            self.source.read_into(box, placed)
+            if not contains(piece.eastings, box.eastings(chart.nside)):
+                placed[~piece.holds(numbers(box.rows)[:, None], numbers(box.cols))] = self.source.blank
+        return out
+
+    def plan(self) -> Plan:
+        height, width = self.panel.window.shape
+        return Plan(height * width * self.source.dtype.itemsize, self._jobs())
+
+    @property
+    def takes_short_steps(self) -> bool:
+        """Work done ring by ring wants large bands, and a second thread would only contend for the GIL."""
+        return self.source.reads_short_runs or self.panel.chart.doubled
+
+    def _jobs(self) -> Iterator[Job]:
+        chart, window = self.panel.chart, self.panel.window
+        budget = PART_BYTES // self.source.dtype.itemsize // (1 if self.takes_short_steps else 4)
+        for tier in [window.ys] if chart.doubled else split(window.ys, chart.nside):
+            filled = self._filled(Window(tier, window.xs))
+            if len(window.xs) > budget:
+                rows = (Window(range(y, y + 1), xs) for y in tier for xs in split(window.xs, budget))
+                yield from (partial(self._band, row, row.xs) for row in rows)
+                continue
+            height = max(budget // max(len(filled), 1), 1)
+            height -= height % _ROW_MULTIPLE if height > _ROW_MULTIPLE else 0
+            for ys in split(tier, min(height, _MOST_ROWS), origin=tier.start - tier.start % chart.nside):
+                yield partial(self._band, Window(ys, filled), window.xs)
+
+    def _filled(self, window: Window) -> range:
+        """The columns of `window` that may hold data. Those beside them need no memory."""
+        if self.panel.chart.doubled:
+            return window.xs
+        boxes = ((piece, piece.box_in(window)) for piece in self.panel.chart.pieces())
+        spans = (piece.placement.window_of(box.rows, box.cols).xs for piece, box in boxes if box)
+        return hull(end for span in spans for end in ends(span)) or window.xs[:1]
+
+    def _band(self, filled: Window, xs: range) -> list[Chunk]:
+        pixels = self.paint(filled)
+        if filled.xs == xs:
+            return [raw(pixels)]
+        margins = (filled.xs.start - xs.start, xs.stop - filled.xs.stop)
+        left, right = (raw(np.full(width, self.source.blank, pixels.dtype)) for width in margins)
+        data, pitch = raw(pixels), pixels.strides[0]
+        return [chunk for at in range(0, len(data), pitch) for chunk in (left, data[at : at + pitch], right)]
