@@ -23,7 +23,7 @@ lint: $(VENV)/has-plot $(VENV)/has-lint
 
 bench: $(VENV)/has-plot
 	$(BIN)/python benchmarks/projection.py
-	$(BIN)/python benchmarks/conversions.py
+	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
 figures: $(VENV)/has-plot
 	$(BIN)/python docs/scripts/figures.py

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, InputError, OptionError, OutputError
 
 if TYPE_CHECKING:
+    from hpxtool.api.cubeface import cubeface
     from hpxtool.api.filters import locate, project
-    from hpxtool.api.grid import cubeface, grid
+    from hpxtool.api.grid import grid
     from hpxtool.api.in_memory import image_to_map, map_to_image
     from hpxtool.api.info import info
     from hpxtool.api.jobs import Written
@@ -50,8 +51,13 @@ _MODULES = {
     "Pixelisation": "geometry.pixelisations.interface",
     "Projection": "geometry.projection",
     "Written": "api.jobs",
-    "cubeface": "api.grid",
+    "cubeface": "api.cubeface",
+    "faces_to_map": "api.faces",
     "grid": "api.grid",
+    "hips": "api.hips",
+    "map_to_faces": "api.faces",
+    "reproject": "api.reproject",
+    "sample": "api.sample",
     "image_to_map": "api.in_memory",
     "info": "api.info",
     "locate": "api.filters",

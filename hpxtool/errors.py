@@ -1,5 +1,8 @@
 """What the library raises and warns. The command line turns each into a message."""
 
+import warnings
+from collections.abc import Iterable
+
 
 class HpxError(Exception):
     """The base of every error that hpxtool raises on purpose."""
@@ -23,6 +26,15 @@ class HpxNotice(UserWarning):
 
 class HpxWarning(UserWarning):
     """The data contradicts itself or its header."""
+
+
+def announce(notes: Iterable[str]) -> None:
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, HpxNotice, stacklevel=2)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, HpxWarning, stacklevel=2)
 
 
 def printable(text: str) -> str:

@@ -8,13 +8,17 @@ from hpxtool.errors import OptionError
 PathLike = str | os.PathLike[str]
 
 Ordering = Literal["ring", "nested"]
-Frame = Literal["galactic", "equatorial", "ecliptic"]
+Frame = Literal["galactic", "equatorial", "ecliptic", "earth"]
 LayoutName = Literal["diagonal", "north", "south", "upright"]
 Center = Literal[0, 90, 180, 270]
 Facet4 = Literal["duplicate", "split", "join", "join-lower-left", "join-upper-right"]
 Fill = Literal["mean", "copy", "blank"]
 Faces = Literal[6, 12]
-Reduce = Literal["mean", "sum", "min", "max"]
+Reduce = Literal["mean", "sum", "min", "max", "variance"]
+Kind = Literal["amount", "counts", "variance", "mask", "flags", "Q", "U", "distance", "other"]
+Orientation = Literal[
+    "north-cw", "north-ccw", "east-cw", "east-ccw", "south-cw", "south-ccw", "west-cw", "west-ccw", "dlwp"
+]
 Scheme = Literal["healpix", "double", "triangular", "hexagonal"]
 ImageScheme = Literal["triangular", "hexagonal"]
 Centers = Literal["centroid", "halfway"]

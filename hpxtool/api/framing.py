@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import get_args
+from typing import Any, TypedDict, get_args
 
 from hpxtool.errors import InputError, OptionError
 from hpxtool.geometry.charts import Chart
@@ -13,6 +13,15 @@ from hpxtool.sources.skymap import SkyMap
 from hpxtool.vocabulary import Center, Facet4, Fill, LayoutName, check_choice
 
 
+class FramingOptions(TypedDict, total=False):
+    layout: LayoutName | None
+    center: Center | None
+    facet4: Facet4 | None
+    fill: Fill | None
+    crop: bool
+    region: tuple[float, float, float] | None
+
+
 @dataclass(frozen=True)
 class Framing:
     layout: LayoutName | None = None
@@ -21,6 +30,11 @@ class Framing:
     fill: Fill | None = None
     crop: bool = False
     region: tuple[float, float, float] | None = None
+
+    @classmethod
+    def of(cls, options: FramingOptions) -> "Framing":
+        given: dict[str, Any] = {key: value for key, value in options.items() if key in cls.__dataclass_fields__}
+        return cls(**given)
 
     def __post_init__(self) -> None:
         for name, choices in (("layout", LayoutName), ("center", Center), ("facet4", Facet4), ("fill", Fill)):

@@ -11,14 +11,12 @@ from astropy.io import fits
 from numpy.typing import ArrayLike, NDArray
 
 from hpxtool.api.framing import Framing
-from hpxtool.api.jobs import announce
-from hpxtool.api.ungrid import warn_of_disagreements
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, announce
 from hpxtool.fits.cards import CARD_SIZE, Card, format_header, make_card, parse_cards
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import code_of
 from hpxtool.formats.fits_images.grids import read_grid
-from hpxtool.formats.fits_images.image_reader import Image, assemble
+from hpxtool.formats.fits_images.image_reader import Image, assemble, warn_of_disagreements
 from hpxtool.formats.fits_images.image_writer import image_cards
 from hpxtool.formats.fits_maps.column_types import TableColumn, table_columns
 from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
@@ -92,7 +90,7 @@ def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, t
     grid = read_grid(keywords, array.shape[::-1], trust_wcs=trust_wcs)
     check_ordering("The image", grid.nside, ordering)
     planes = stored.reshape(-1, prod(array.shape[-2:]))
-    sky = assemble([Image(grid, "", [MemoryArray(plane) for plane in planes])], [], ordering).sky
+    sky = assemble([Image(grid, "", [MemoryArray(plane) for plane in planes])], [], ordering)
     notes = list(sky.notes)
     maps = [each for column in table_columns(sky.columns, pixel_count(sky.nside), notes) for each in _maps(sky, column)]
     announce(notes)

@@ -2,16 +2,18 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from hpxtool.api.checks import checked
+from hpxtool.api.jobs import size_limit
 from hpxtool.errors import HpxWarning
-from hpxtool.fits.hdus import scan
-from hpxtool.formats.door import read_anything
-from hpxtool.formats.request import Request
+from hpxtool.formats.door import open_entry, read_map
+from hpxtool.formats.fits_cells import open_resampled
+from hpxtool.formats.request import InputOptions, Request
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.numerics.ranges import split
 from hpxtool.numerics.types import Array
@@ -19,28 +21,17 @@ from hpxtool.sources.cell_image import Resampled
 from hpxtool.sources.fullsky import FullSkySource
 from hpxtool.sources.skymap import Field, Scaling, SkyMap
 from hpxtool.sources.statistics import Statistics, is_smoother_in_other_ordering, measure
-from hpxtool.streams.input import open_input
-from hpxtool.vocabulary import DEFAULT_MAX_SIZE, Frame, Ordering, PathLike
+from hpxtool.vocabulary import PathLike
 
 
-def info(
-    source: PathLike,
-    *,
-    stats: bool = False,
-    columns: Sequence[str | int] = (),
-    hdu: str | int | None = None,
-    ordering: Ordering | None = None,
-    frame: Frame | None = None,
-    max_size: int = DEFAULT_MAX_SIZE,
-    progress: bool = False,
-) -> dict[str, Any]:
+@checked
+def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOptions]) -> dict[str, Any]:
     """Describe the map or image in `source`. The result is the object that `hpxtool info --json` prints."""
-    request = Request(columns, hdu, ordering, frame)
-    with open_input(source, max_size=max_size, progress=progress) as file:
-        found = read_anything(scan(file), request)
-        if isinstance(found, list):
-            return _resampled_facts(file.name, found, stats)
-        facts = _map_facts(found if isinstance(found, SkyMap) else found.sky, stats)
+    request, progress = Request.of(options), options.get("progress", False)
+    with open_entry(source, max_size=size_limit(options), progress=progress, whole=stats) as entry:
+        if images := open_resampled(entry, request):
+            return _resampled_facts(entry.name, images, stats)
+        facts = _map_facts(read_map(entry, request), stats)
     for warning in facts["warnings"]:
         warnings.warn(warning, HpxWarning, stacklevel=2)
     return facts

@@ -1,25 +1,30 @@
 """What every file-to-file conversion does before and after its own work."""
 
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from hpxtool.errors import HpxNotice
-from hpxtool.fits.hdus import FitsFile, scan
+from hpxtool.errors import OptionError
+from hpxtool.formats import door
+from hpxtool.formats.delivery import Delivery
+from hpxtool.formats.entry import Entry
+from hpxtool.formats.request import InputOptions, Request
 from hpxtool.sources.skymap import SkyMap
-from hpxtool.streams.input import open_input
+from hpxtool.streams.folders import FolderKind, check_folder
 from hpxtool.streams.output import Output
 from hpxtool.streams.sizes import format_size
-from hpxtool.vocabulary import PathLike
-from hpxtool.writing.pipeline import Plan, write
+from hpxtool.streams.suffixes import check_suffix
+from hpxtool.vocabulary import DEFAULT_MAX_SIZE, PathLike
+from hpxtool.writing.pipeline import Plan
 
-SMALLER_IMAGE = "For less, use grid's --crop or --region, or a lower --nside."
+
+class ConversionOptions(InputOptions, total=False):
+    overwrite: bool
 
 
 @dataclass(frozen=True)
 class Written:
-    """What a conversion wrote. `size` is in bytes, before any gzip."""
+    """What a conversion wrote. `size` is in bytes, before any compression."""
 
     name: str
     description: str
@@ -31,25 +36,74 @@ class Written:
 
 @dataclass(frozen=True)
 class Conversion:
-    file: FitsFile
-    output: Output
-    progress: bool
+    entry: Entry
+    request: Request
+    delivery: Delivery
+
+    @property
+    def output(self) -> Output:
+        return self.delivery.output
+
+    def read_map(self, *, merges: bool = False) -> SkyMap:
+        return door.read_map(self.entry, self.request, merges=merges)
+
+    def check_room(self, sky: SkyMap, pixels: int, advice: str) -> None:
+        """Refuse images of that many pixels at once: planning reads a whole integer map, to find a value for BLANK."""
+        self.output.check_size(pixels * sum(column.source.dtype.itemsize for column in sky.columns), advice)
+
+    def write_map(self, sky: SkyMap, *, partial: bool) -> Written:
+        """As a HEALPix map, in the format that the output's suffix names."""
+        size = door.format_of(self.output).module.write_map(sky, self.delivery, partial=partial)
+        noun = "map" if self.output.suffix in door.MAP_SUFFIXES[1:] else "table"
+        return self.written(sky, f"{'partial' if partial else 'full-sky'} {sky.ordering} {noun}", size)
 
     def finish(self, plan: Plan, sky: SkyMap, what: str, advice: str, notes: Iterable[str] = ()) -> Written:
-        self.output.check_size(plan.size, advice)
-        write(plan, self.output, progress=self.progress)
-        announce([*sky.notes, *notes])
+        return self.written(sky, what, self.delivery.write(plan, [*sky.notes, *notes], advice))
+
+    def written(self, sky: SkyMap, what: str, size: int) -> Written:
         count = len(sky.columns)
-        return Written(self.output.name, f"{what}, nside {sky.nside}, {count} column{'s' * (count > 1)}", plan.size)
+        return Written(self.output.name, f"{what}, nside {sky.nside}, {count} column{'s' * (count > 1)}", size)
 
 
 @contextmanager
-def conversion(source: PathLike, output: Output, *, progress: bool) -> Iterator[Conversion]:
-    output.check(source)
-    with open_input(source, max_size=output.max_size, progress=progress) as file:
-        yield Conversion(scan(file), output, progress)
+def conversion(
+    source: PathLike,
+    target: PathLike,
+    options: ConversionOptions,
+    *,
+    writes: Sequence[str] | FolderKind = (".fits",),
+    whole: bool = True,
+    scheduler: str | None = None,
+) -> Iterator[Conversion]:
+    """`writes` is the usual suffix of each format that the command can write, or its one kind of folder.
+
+    `whole` says that all of the input will be read.
+    """
+    request, progress = Request.of(options), options.get("progress", False)
+    output = Output(target, options.get("overwrite", False), size_limit(options))
+    if scheduler is not None and output.suffix != ".zarr":
+        raise OptionError("--scheduler is for an OUTPUT that ends in .zarr: only a store can be written by many.")
+    if isinstance(writes, FolderKind):
+        check_folder(output, writes, source)
+    else:
+        check_suffix(output, writes)
+        if output.suffix == ".zarr":
+            check_folder(output, door.ZARR, source)
+        else:
+            output.check(source)
+    with door.open_entry(source, max_size=output.max_size, progress=progress, whole=whole) as entry:
+        yield Conversion(entry, request, Delivery(output, progress, entry.size, scheduler))
 
 
-def announce(notes: Iterable[str]) -> None:
-    for note in notes:
-        warnings.warn(note, HpxNotice, stacklevel=4)
+def smaller_image(sky: SkyMap) -> str:
+    """The remedies that work for this map."""
+    # The cells of a multi-order map that is not partial cover the sky.
+    crop = "" if sky.index is None and sky.form.startswith("multi-order") else "--crop (if much is blank), "
+    return f"For less, use grid's {crop}--region or a lower --nside."
+
+
+def size_limit(options: InputOptions) -> int:
+    limit = options.get("max_size", DEFAULT_MAX_SIZE)
+    if not limit >= 0:
+        raise OptionError(f"max_size is {limit!r}, but must be a number of bytes.")
+    return int(min(limit, 1 << 100))

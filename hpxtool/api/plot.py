@@ -4,12 +4,13 @@ import warnings
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Unpack
 
-from hpxtool.api.framing import Framing
-from hpxtool.api.jobs import Written, announce, conversion
-from hpxtool.errors import HpxError, OptionError
-from hpxtool.formats.door import read_anything
-from hpxtool.formats.fits_images.image_reader import Gridded
+from hpxtool.api.checks import checked
+from hpxtool.api.framing import Framing, FramingOptions
+from hpxtool.api.jobs import ConversionOptions, Written, conversion
+from hpxtool.errors import HpxError, OptionError, announce
+from hpxtool.formats.fits_cells import open_resampled
 from hpxtool.formats.request import Request
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
@@ -17,19 +18,11 @@ from hpxtool.pictures.scenes import Scene, map_scene, resampled_scene
 from hpxtool.pictures.viewpoint import ZOOM_SHARE, best_view, subject
 from hpxtool.sources.cell_image import Resampled
 from hpxtool.sources.rescaled import rescaled
-from hpxtool.sources.skymap import SkyMap
+from hpxtool.sources.skymap import Drawing, SkyMap
 from hpxtool.streams.output import Output
 from hpxtool.vocabulary import (
-    DEFAULT_MAX_SIZE,
     STANDARD_STREAM,
-    Center,
-    Facet4,
-    Fill,
-    Frame,
-    LayoutName,
-    Ordering,
     PathLike,
-    Reduce,
     Scale,
 )
 
@@ -37,16 +30,15 @@ _MOST_REGION_PIXELS = 1 << 26  # far more than a picture shows, and still quick 
 _KINDS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
 
 
+class PlotOptions(FramingOptions, ConversionOptions, total=False):
+    pass
+
+
+@checked
 def plot(
     source: PathLike,
     target: PathLike,
     *,
-    layout: LayoutName | None = None,
-    center: Center | None = None,
-    facet4: Facet4 | None = None,
-    fill: Fill | None = None,
-    crop: bool = False,
-    region: tuple[float, float, float] | None = None,
     cmap: str | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
@@ -54,14 +46,7 @@ def plot(
     facets: bool = False,
     title: str | None = None,
     column: str | int | None = None,
-    hdu: str | int | None = None,
-    ordering: Ordering | None = None,
-    frame: Frame | None = None,
-    nside: int | None = None,
-    reduce: Reduce | None = None,
-    overwrite: bool = False,
-    max_size: int = DEFAULT_MAX_SIZE,
-    progress: bool = False,
+    **options: Unpack[PlotOptions],
 ) -> Written:
     """Draw one column of a map or an image as PNG, PDF or SVG, with the options of `hpxtool plot`."""
     if find_spec("matplotlib") is None:
@@ -73,14 +58,19 @@ def plot(
         title = "" if source == STANDARD_STREAM else Path(source).name
     colouring = Colouring(cmap, vmin, vmax, scale)
     # A picture is upright unless an option says otherwise.
-    implied: LayoutName | None = "upright" if not facet4 and (fill or center is not None) else None
-    framing = Framing(layout or implied, center, facet4, fill, crop, region)
-    request = Request(() if column is None else [column], hdu, ordering, frame, nside=nside, reduce=reduce)
-    output = Output(target, overwrite, max_size)
+    if not (options.get("layout") or options.get("facet4")) and (
+        options.get("fill") or options.get("center") is not None
+    ):
+        options["layout"] = "upright"
+    framing = Framing.of(options)
+    if column is not None:
+        options["columns"] = [column]
+    output = Output(target)
     if output.suffix not in _KINDS and not output.is_stream:
         raise OptionError(f"{output.name} must end in .png, .pdf or .svg.")
-    with conversion(source, output, progress=progress) as job:
-        scene, notes = _scene(read_anything(job.file, request), framing, request)
+    with conversion(source, target, options, writes=tuple(_KINDS), whole=framing.region is None) as job:
+        scene, notes = _scene(open_resampled(job.entry, job.request) or job.read_map(), framing, job.request)
+        output = job.output
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             picture = render(
@@ -97,17 +87,16 @@ def plot(
     return Written(output.name, f"a picture of {scene.column}", len(picture))
 
 
-def _scene(found: SkyMap | Gridded | list[Resampled], framing: Framing, request: Request) -> tuple[Scene, list[str]]:
+def _scene(found: SkyMap | list[Resampled], framing: Framing, request: Request) -> tuple[Scene, list[str]]:
     if request.nside is not None and not isinstance(found, SkyMap):
         raise OptionError("--nside is for maps, and this input is an image.")
     if isinstance(found, list):
         if framing != Framing():
             raise OptionError("A resampled image has only one layout, so the layout options do not apply.")
         return replace(resampled_scene(found[0]), frame=request.frame or found[0].frame.name), []
-    sky = found if isinstance(found, SkyMap) else found.sky
-    sky = replace(sky, columns=sky.columns[:1])
-    if isinstance(found, Gridded) and framing == Framing():
-        return map_scene(sky, _panels_of(found), found.record.fill), sky.notes
+    sky = replace(found, columns=found.columns[:1])
+    if sky.drawing and framing == Framing():
+        return map_scene(sky, _panels_of(sky.drawing), sky.drawing.fill), sky.notes
     nside = sky.nside
     while framing.least_pixels(nside) > _MOST_REGION_PIXELS and nside % 2 == 0:
         nside //= 2
@@ -116,7 +105,7 @@ def _scene(found: SkyMap | Gridded | list[Resampled], framing: Framing, request:
     return map_scene(sky, [panel], framing.fill), sky.notes + notes
 
 
-def _panels_of(image: Gridded) -> list[Panel]:
+def _panels_of(image: Drawing) -> list[Panel]:
     panel = image.panels[0]
     if image.is_whole:
         return image.panels if len(image.panels) in (6, 12) else [panel]

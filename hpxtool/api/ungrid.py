@@ -1,56 +1,33 @@
-"""Images to maps."""
+"""Anything to a HEALPix map."""
 
-import warnings
+from dataclasses import replace
+from typing import Unpack
 
-from hpxtool.api.jobs import Written, conversion
-from hpxtool.errors import HpxWarning, OptionError
-from hpxtool.formats.fits_images.image_reader import read_images
-from hpxtool.formats.fits_maps.table_writer import TableWriter
-from hpxtool.sources.gridded import ImageSource
-from hpxtool.sources.skymap import SkyMap
-from hpxtool.streams.output import Output
-from hpxtool.vocabulary import DEFAULT_MAX_SIZE, Ordering, PathLike, check_choice
+from hpxtool.api.checks import checked
+from hpxtool.api.jobs import ConversionOptions, Written, conversion
+from hpxtool.formats.door import MAP_SUFFIXES
+from hpxtool.geometry.facets import check_ordering
+from hpxtool.vocabulary import Ordering, PathLike, check_choice
 
 
+@checked
 def ungrid(
     source: PathLike,
     target: PathLike,
     *,
-    ordering: Ordering | None = None,
     partial: bool | None = None,
-    hdu: str | int | None = None,
-    trust_wcs: bool = False,
-    overwrite: bool = False,
-    max_size: int = DEFAULT_MAX_SIZE,
-    progress: bool = False,
+    scheduler: str | None = None,
+    **options: Unpack[ConversionOptions],
 ) -> Written:
-    """Write the images in `source` to `target` as a HEALPix table, with the options of `hpxtool ungrid`.
+    """Write the images or the map in `source` to `target` as a HEALPix map, with the options of `hpxtool ungrid`.
 
-    `partial` is True for `--partial` and False for `--full`.
+    `partial` is True for `--partial` and False for `--full`. `ordering` is that of the output.
     """
+    ordering = options.pop("ordering", None)
     check_choice("The ordering", ordering, Ordering)
-    output = Output(target, overwrite, max_size)
-    if output.suffix == ".npy":
-        raise OptionError("ungrid writes FITS tables, not .npy arrays.")
-    with conversion(source, output, progress=progress) as job:
-        gridded = read_images(job.file, hdu, ordering=ordering, trust_wcs=trust_wcs)
-        sky = gridded.sky
-        if partial is None:
-            partial = sky.index is not None
-        writer = TableWriter(sky, partial=partial, keeps_listed_blanks=gridded.record.index is not None)
-        what = f"{'partial' if partial else 'full-sky'} {sky.ordering} table"
-        advice = "For less, use --partial, or grid again with --crop, --region or a lower --nside."
-        written = job.finish(writer.plan(), sky, what, advice, writer.notes)
-        warn_of_disagreements(sky)
-        return written
-
-
-def warn_of_disagreements(sky: SkyMap) -> None:
-    for column in sky.columns:
-        if isinstance(column.source, ImageSource) and (count := column.source.count_disagreements()):
-            warnings.warn(
-                f"{count} pixel{'s' * (count > 1)} of {column.name} had copies that disagree. The copy at the true "
-                "sky position was kept or, of two such, the one further left or in the earlier face.",
-                HpxWarning,
-                stacklevel=3,
-            )
+    with conversion(source, target, options, writes=MAP_SUFFIXES, scheduler=scheduler) as job:
+        job = replace(job, request=replace(job.request, output_ordering=ordering))
+        sky = job.read_map()
+        sky = replace(sky, ordering=ordering or sky.ordering)
+        check_ordering(sky.name, sky.nside, sky.ordering)
+        return job.write_map(sky, partial=sky.index is not None if partial is None else partial)

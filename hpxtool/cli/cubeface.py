@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import options
+from hpxtool.cli import batches, options
 from hpxtool.cli.reporting import convert
 from hpxtool.vocabulary import Faces
 
@@ -17,12 +17,11 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@options.input_argument
-@options.output_argument
+@batches.paths
 @click.option("--faces", type=options.Named(Faces), default="6", help="Cube faces, or facets.  [default: 6]")
 @click.option("--extensions", is_flag=True, help="One image per face, each with a complete WCS.")
 @options.fill_option
-@options.reader_options
+@options.reader_options()
 @options.writer_options
 def cubeface(**settings: Any) -> None:
     """Turn a HEALPix map into a stack of square faces, with no gaps.

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import options
+from hpxtool.cli import batches, options, regions
 from hpxtool.cli.reporting import convert
 
 _FRAMES = {"g": "galactic", "e": "ecliptic", "q": "equatorial"}
@@ -30,14 +30,12 @@ class _GridCommand(click.Command):
 
 
 @click.command(cls=_GridCommand, epilog=_EXAMPLES)
-@options.input_argument
-@options.output_argument
+@batches.paths
 @options.layout_options
+@regions.region_options
 @click.option("--cube", is_flag=True, help="Make columns of one type the planes of one cube.")
-@options.reader_options
+@options.reader_options()
 @options.writer_options
-@click.option("-n", "nested", is_flag=True, help="As in HPXcvt: nested, if the header is silent.")
-@click.option("-r", "ring", is_flag=True, help="As in HPXcvt: ring, if the header is silent.")
 @click.option(
     "-c",
     "system",
@@ -46,22 +44,17 @@ class _GridCommand(click.Command):
 )
 @click.option("-q", "quadrant", type=int, metavar="QUADRANT", help="As in HPXcvt: centre on 90 x QUADRANT.")
 @click.option("-x", "pole", type=click.Choice(list(_POLES)), help="As in HPXcvt: the north or south layout.")
-def grid(
-    *, nested: bool, ring: bool, system: str | None, quadrant: int | None, pole: str | None, **settings: Any
-) -> None:
+def grid(*, system: str | None, quadrant: int | None, pole: str | None, **settings: Any) -> None:
     """Turn a HEALPix map into FITS images with true coordinates.
 
-    No value is changed, and each column becomes one image. The default layout is diagonal; for a cut-out
-    it is whichever is smallest. A missing path or - is stdin or stdout.
+    Each column becomes one image, and values stay exact unless pixels merge or split, as with --nside.
+    The default layout is diagonal; for a cut-out it is whichever is smallest. A missing path or - is stdin or stdout.
     """
-    if nested and ring:
-        raise click.UsageError("-n and -r name different orderings, so give only one.")
     if quadrant is not None:
         _settle(settings, "center", 90 * (quadrant % 4), "-q")
     if pole is not None:
         _settle(settings, "layout", _POLES[pole], "-x")
-    default_ordering = "nested" if nested else "ring" if ring else None
-    convert("grid", default_ordering=default_ordering, default_frame=_FRAMES.get(system or ""), **settings)
+    convert("grid", default_frame=_FRAMES.get(system or ""), **settings)
 
 
 def _settle(settings: dict[str, Any], name: str, value: object, flag: str) -> None:

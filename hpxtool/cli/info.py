@@ -21,8 +21,7 @@ Examples:
 @options.input_argument
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @click.option("--stats", is_flag=True, help="Read the values: coverage, ranges, and a check of the ordering.")
-@options.column_option
-@options.header_options
+@options.reader_options()
 @options.max_size_option
 @options.quiet_option
 def info(*, as_json: bool, quiet: bool, **settings: Any) -> None:

@@ -1,13 +1,14 @@
 """Arguments and options that several commands share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar, get_args
 
 import click
 
 from hpxtool.errors import OptionError
 from hpxtool.streams.sizes import parse_size
-from hpxtool.vocabulary import STANDARD_STREAM, Center, Facet4, Fill, Frame, LayoutName, Ordering, Reduce
+from hpxtool.vocabulary import STANDARD_STREAM, Center, Facet4, Fill, Frame, LayoutName, Ordering, Orientation
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -32,14 +33,12 @@ def _size(_ctx: click.Context, _param: click.Parameter, text: str) -> int:
         raise click.BadParameter(str(error)) from error
 
 
-def _region(_ctx: click.Context, _param: click.Parameter, text: str | None) -> tuple[float, ...] | None:
-    if text is None:
-        return None
-    try:
-        lon, lat, radius = map(float, text.split(","))
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not three numbers in degrees, such as 83.6,22.0,1.5.") from None
-    return lon, lat, radius
+def _number(_ctx: click.Context, _param: click.Parameter, text: str | None) -> float | None:
+    """A whole number stays exact, however large."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return None if text is None else kind(text)
+    raise click.BadParameter(f"{text!r} is not a number.")
 
 
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
@@ -77,18 +76,48 @@ column_option = click.option(
     multiple=True,
     help="Take this column; repeatable.  [default: all]",
 )
-hdu_option = click.option("--hdu", metavar="NAME|NUMBER", help="Read this HDU; the primary is 0.")
-header_options = together(
-    hdu_option,
-    click.option("--ordering", type=ORDERING, help="The table's ordering; overrides the header."),
-    click.option("--frame", type=Named(Frame), help="Labels the axes; overrides the header."),
-)
-rescale_options = together(
-    click.option("--nside", type=int, metavar="N", help="Change the resolution by a power of two."),
-    click.option("--reduce", type=Named(Reduce), help="How --nside combines pixels.  [default: mean; sum for pix-1]"),
-)
-reader_options = together(column_option, header_options, rescale_options)
+ORIENTATION = Named(Orientation)
 
+
+def _default_ordering(ctx: click.Context, param: click.Parameter, is_given: bool) -> None:
+    if is_given and ctx.params.get("default_ordering") and not ctx.resilient_parsing:
+        raise click.UsageError("-n and -r name different orderings, so give only one.")
+    ctx.params["default_ordering"] = param.name if is_given else ctx.params.get("default_ordering")
+
+
+def _silent_ordering(flag: str, name: str) -> Callable[[Command], Command]:
+    text = f"The ordering is {name}, if the input does not say."
+    return click.option(flag, name, is_flag=True, expose_value=False, callback=_default_ordering, help=text)
+
+
+_READER_OPTIONS = {
+    "columns": column_option,
+    "select": click.option(
+        "--select", metavar="AXIS=INDEX", multiple=True, help="Take this plane, or START:STOP, from 0; repeatable."
+    ),
+    "hdu": click.option("--hdu", metavar="NAME|NUMBER", help="Read this HDU; the primary is 0."),
+    "ordering": click.option("--ordering", type=ORDERING, help="The input's ordering; overrides the header."),
+    "default_ordering": together(_silent_ordering("-n", "nested"), _silent_ordering("-r", "ring")),
+    "frame": click.option(
+        "--frame", type=Named(Frame), metavar="FRAME", help="Label it galactic, equatorial, ecliptic or earth."
+    ),
+    "orientation": click.option(
+        "--orientation", type=ORIENTATION, metavar="NAME", help="How the faces of a .npy input lie.  [default: west-cw]"
+    ),
+    "blank": click.option("--blank", metavar="VALUE", callback=_number, help="A value that marks gaps."),
+    "nside": click.option("--nside", type=int, metavar="N", help="Change the resolution by a power of two."),
+    "reduce": click.option(
+        "--reduce", metavar="[COLUMN=]RULE", multiple=True, help="Merge by mean, sum, min, max or variance."
+    ),
+}
+
+
+def reader_options(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """A command leaves out those that it gives a meaning of its own."""
+    return together(*(option for name, option in _READER_OPTIONS.items() if name not in without))
+
+
+scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Write a Zarr store on this Dask cluster.")
 fill_option = click.option(
     "--fill", type=Named(Fill), help="Value at added corner points.  [default: mean; copy for integers]"
 )
@@ -103,10 +132,4 @@ layout_options = together(
     ),
     fill_option,
     click.option("--crop", is_flag=True, help="Only the smallest rectangle that holds the data."),
-    click.option(
-        "--region",
-        metavar="LON,LAT,RADIUS",
-        callback=_region,
-        help="Only the smallest rectangle that holds this disc, in degrees in the map's frame.",
-    ),
 )

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import options
+from hpxtool.cli import batches, options, regions
 from hpxtool.cli.reporting import convert
 from hpxtool.vocabulary import Scale
 
@@ -18,8 +18,7 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@options.input_argument
-@options.output_argument
+@batches.paths
 @click.option("--cmap", metavar="NAME", help="A matplotlib colour map.")
 @click.option("--min", "vmin", type=float, help="Value at the low end of the colour bar.")
 @click.option("--max", "vmax", type=float, help="Value at the high end.")
@@ -27,9 +26,9 @@ Examples:
 @click.option("--facets", is_flag=True, help="Outline and number the HEALPix base pixels.")
 @click.option("--title", help="[default: the file's name]")
 @options.layout_options
+@regions.region_options
 @click.option("-C", "--column", metavar="NAME|NUMBER", help="Draw this column.  [default: the first]")
-@options.header_options
-@options.rescale_options
+@options.reader_options(without=["columns"])
 @options.writer_options
 def plot(**settings: Any) -> None:
     """Draw a map, or an image that hpxtool wrote, with a graticule.

@@ -38,21 +38,31 @@ class ReportingGroup(click.Group):
 
 def convert(name: str, *, quiet: bool, **settings: Any) -> None:
     """Run the library function of that name, and tell the user what it has to say."""
-    with notices(quiet=quiet):
+    with notices(quiet=quiet, at_once=True):
         written = getattr(hpxtool, name)(progress=is_watched(quiet=quiet), **settings)
     announce(written, quiet=quiet)
 
 
 @contextmanager
-def notices(*, quiet: bool) -> Iterator[None]:
-    """Print the library's notices once the work has succeeded, so that an error stands alone."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
+def notices(*, quiet: bool, at_once: bool = False) -> Iterator[None]:
+    """Print the library's notices once the work has succeeded, so that an error stands alone.
+
+    A conversion holds its notes back itself until it is ready to write, and those are printed `at_once`.
+    """
     labels: dict[type[Warning], str] = {HpxWarning: "Warning"} | ({} if quiet else {HpxNotice: "Note"})
-    for warning in caught:
-        if warning.category in labels:
-            click.echo(f"{labels[warning.category]}: {printable(str(warning.message))}", err=True)
+    lines: list[str] = []
+
+    def show(message: Warning | str, category: type[Warning], *_where: Any, **_more: Any) -> None:
+        if category in labels:
+            lines.append(f"{labels[category]}: {printable(str(message))}")
+            if at_once:
+                click.echo(lines.pop(), err=True)
+
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = show
+        yield
+    for line in lines:
+        click.echo(line, err=True)
 
 
 def is_watched(*, quiet: bool) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import options
+from hpxtool.cli import batches, options
 from hpxtool.cli.reporting import convert
 from hpxtool.vocabulary import ImageScheme
 
@@ -16,17 +16,16 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@options.input_argument
-@options.output_argument
+@batches.paths
 @click.option("--scheme", type=options.Named(ImageScheme), required=True, help="36 N^2 or 3 N^2 cells.")
 @click.option("--resolution", type=int, metavar="N", help="[default: the nearest in cell area]")
-@options.reader_options
+@options.reader_options()
 @options.writer_options
 def resample(**settings: Any) -> None:
     """Average a map into triangular or hexagonal cells.
 
     Writes a FITS image whose pixel centres are the cell centres, each the map's area-weighted mean in
-    its cell. This command alone does not keep values exactly, and ungrid cannot undo it. A missing
+    its cell. The values are not kept exactly, so ungrid cannot undo it. A missing
     path or - is stdin or stdout.
     """
     convert("resample", **settings)

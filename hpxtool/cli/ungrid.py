@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import options
+from hpxtool.cli import batches, options
 from hpxtool.cli.reporting import convert
 
 _EXAMPLES = """\b
@@ -16,13 +16,13 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@options.input_argument
-@options.output_argument
-@click.option("--ordering", type=options.ORDERING, help="The table's ordering.  [default: as it was, or ring]")
+@batches.paths
+@click.option("--ordering", type=options.ORDERING, help="The output's ordering.  [default: as it was, or ring]")
 @click.option("--partial", is_flag=True, help="List only the pixels with data, as for a cut-out.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")
-@options.hdu_option
+@options.reader_options(without=["ordering"])
 @click.option("--trust-wcs", is_flag=True, help="Do not correct the polar headers of HPXcvt.")
+@options.scheduler_option
 @options.writer_options
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:
     """Turn images on a HEALPix grid back into a map.

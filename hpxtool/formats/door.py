@@ -1,29 +1,106 @@
-"""For commands that take a map or any image of ours alike."""
+"""The one way in: a path and the reader options give a SkyMap. A format is known by its content.
 
-from dataclasses import replace
+A format is a folder beside this file, and a line in `FORMATS`. It is imported only when it is needed.
+"""
 
-from hpxtool.fits.hdus import FitsFile, hdus_to_read
-from hpxtool.formats.fits_cells.cell_reader import is_resampled, read_resampled
-from hpxtool.formats.fits_images.image_reader import Gridded, read_images
-from hpxtool.formats.fits_maps.finding import read_map
-from hpxtool.formats.request import Request, chosen
-from hpxtool.headers.frames import described_frame
-from hpxtool.headers.recognition import is_grid_image
-from hpxtool.sources.cell_image import Resampled
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+from hpxtool.errors import InputError
+from hpxtool.formats.adjusting import adjusted
+from hpxtool.formats.entry import Entry
+from hpxtool.formats.request import Request
 from hpxtool.sources.skymap import SkyMap
+from hpxtool.streams.folders import FolderKind
+from hpxtool.streams.input import Spooler, open_input, source_name
+from hpxtool.streams.output import Output
+from hpxtool.vocabulary import STANDARD_STREAM, PathLike
+
+ZARR = FolderKind("a Zarr store", ("zarr.json", ".zgroup", ".zarray", ".zmetadata"))
+HIPS = FolderKind("a HiPS", ("properties",))
 
 
-def read_anything(file: FitsFile, request: Request) -> SkyMap | Gridded | list[Resampled]:
-    hdus = hdus_to_read(file, request.hdu)
-    if hdus and is_resampled(hdus[0]):
-        images = [read_resampled(hdu) for hdu in hdus if is_resampled(hdu)]
-        labels = [(number, image.field.name, image.field.name) for number, image in enumerate(images, 1)]
-        return [images[at] for at in chosen(file.name, labels, request.choices)]
-    if not hdus or not is_grid_image(hdus[0]):
-        return read_map(file, request)
-    gridded = read_images(file, request.hdu, ordering=request.ordering)
-    sky = gridded.sky
-    labels = [(number, column.field.name, column.name) for number, column in enumerate(sky.columns, 1)]
-    columns = [sky.columns[at] for at in chosen(file.name, labels, request.choices)]
-    frame = described_frame(request.frame, hdus[0].keywords) if request.frame else sky.frame
-    return replace(gridded, sky=replace(sky, columns=columns, frame=frame))
+@dataclass(frozen=True)
+class Format:
+    """Its module has `open_map(entry, request)` and, if it has suffixes, `write_map(sky, delivery, *, partial)`.
+
+    Where two formats begin alike, the first also has `can_open(entry, request)`.
+    """
+
+    module_name: str
+    signatures: tuple[bytes, ...] = ()
+    folder: FolderKind | None = None
+    suffixes: tuple[str, ...] = ()
+
+    @property
+    def module(self) -> ModuleType:
+        return import_module(f"hpxtool.formats.{self.module_name}")
+
+    def may_hold(self, content: bytes | Path) -> bool:
+        if isinstance(content, Path):
+            return self.folder is not None and self.folder.is_at(content)
+        return content.upper().startswith(self.signatures)
+
+
+FORMATS = (
+    Format("fits_images", (b"SIMPLE",)),
+    Format("fits_maps", (b"SIMPLE",), suffixes=(".fits",)),
+    Format("npy", (b"\x93NUMPY",), suffixes=(".npy",)),
+    Format("datasets", (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"), ZARR, (".nc", ".zarr")),
+    Format("hips", folder=HIPS),
+)
+MAP_SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.suffixes)
+
+_NOT_READ = {
+    b"BZh": "is compressed with bzip2. Pipe it through bzcat",
+    b"\xfd7zXZ": "is compressed with xz. Pipe it through xzcat",
+    b"\x28\xb5\x2f\xfd": "is compressed with zstd. Pipe it through zstdcat",
+    b"PK\x03\x04": "is a zip archive. Unpack it first",
+    b"PAR1": "is a Parquet file, which hpxtool does not read",
+    b"GRIB": "is a GRIB file. Convert it to netCDF first, as with `cdo -f nc copy`",
+    b"\x89PNG": "is a PNG picture, which has colours but no values",
+}
+
+
+@contextmanager
+def open_entry(path: PathLike, *, max_size: int, progress: bool, whole: bool = True) -> Iterator[Entry]:
+    """`whole` says that all of the input will be read, and not only a region or its header."""
+    with ExitStack() as stack:
+        name, spooler = source_name(path), Spooler(stack, max_size, progress)
+        if os.fspath(path) != STANDARD_STREAM and os.path.isdir(path):  # noqa: PTH112 (Path raises on a long name)
+            if not any(each.may_hold(Path(path)) for each in FORMATS):
+                raise InputError(f"Cannot read {name}: Is a directory, but neither a Zarr store nor a HiPS.")
+            yield Entry(name, Path(path), spooler, stack, whole)
+        else:
+            file = stack.enter_context(open_input(path, spooler, _admit, whole=whole))
+            yield Entry(name, file, spooler, stack, whole)
+
+
+def read_map(entry: Entry, request: Request, *, merges: bool = False) -> SkyMap:
+    """`merges` says that the caller combines pixels itself, so that `--reduce` needs no `--nside`."""
+    content = entry.content if isinstance(entry.content, Path) else entry.file.read(0, 8)
+    modules = (each.module for each in FORMATS if each.may_hold(content))
+    module = next(each for each in modules if not hasattr(each, "can_open") or each.can_open(entry, request))
+    return adjusted(module.open_map(entry, request), request, merges=merges)
+
+
+def format_of(output: Output) -> Format:
+    """The format that a map takes there: FITS, unless the suffix names another."""
+    wanted = output.suffix if output.suffix in MAP_SUFFIXES else ".fits"
+    return next(each for each in FORMATS if wanted in each.suffixes)
+
+
+def _admit(name: str, head: bytes) -> None:
+    """Refuse by the first bytes, before a long stream is copied in vain."""
+    if not head:
+        raise InputError(f"{name} is empty.")
+    if head.startswith(b"PK\x03\x04") and b".npy" in head:
+        raise InputError(f"{name} is a numpy .npz archive of several arrays. Save the map alone, with numpy.save.")
+    if not any(each.may_hold(head) for each in FORMATS):
+        known = (text for magic, text in _NOT_READ.items() if head.startswith(magic))
+        raise InputError(f"{name} {next(known, 'is not a FITS file, a netCDF file or a numpy array')}.")

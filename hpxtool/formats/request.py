@@ -1,38 +1,119 @@
 """What the user says about the map to read."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any, TypedDict, cast
 
-from hpxtool.errors import InputError, OptionError
-from hpxtool.vocabulary import MAX_NSIDE, Frame, Ordering, Reduce, check_choice
+from hpxtool.errors import InputError, OptionError, warn
+from hpxtool.sources.selection import Selection
+from hpxtool.vocabulary import MAX_NSIDE, Frame, Ordering, Orientation, Reduce, check_choice
+
+_SELECT = re.compile(r"(.+?) *= *(?:(-?\d{1,18})|(-?\d{1,18})?:(-?\d{1,18})?)")
+
+
+class InputOptions(TypedDict, total=False):
+    """The keywords of every public function that reads a map."""
+
+    columns: Sequence[str | int] | str | int | None
+    hdu: str | int | None
+    ordering: Ordering | None
+    frame: Frame | None
+    default_ordering: Ordering | None
+    default_frame: Frame | None
+    orientation: Orientation | None
+    trust_wcs: bool
+    blank: float | None
+    select: Mapping[str, int | slice] | Sequence[str] | str | None
+    nside: int | None
+    reduce: Mapping[str, Reduce] | Sequence[str] | str | None
+    max_size: int | float
+    progress: bool
 
 
 @dataclass(frozen=True)
 class Request:
-    columns: Sequence[str | int] = ()
+    """A format heeds the fields down to `blank`. The door applies the rest."""
+
+    choices: Sequence[str | int] = ()
+    """The columns asked for."""
     hdu: str | int | None = None
     ordering: Ordering | None = None
     frame: Frame | None = None
     default_ordering: Ordering | None = None
+    """This and the next count only where the input is silent."""
     default_frame: Frame | None = None
+    output_ordering: Ordering | None = None
+    """The one that `ungrid` will write. An image, which has none of its own, need not assume one."""
+    orientation: Orientation | None = None
+    trust_wcs: bool = False
+    blank: float | None = None
+    """A true value that marks gaps. A format may leave it to the door."""
+    selection: Selection = field(default_factory=dict)
     nside: int | None = None
-    reduce: Reduce | None = None
+    rules: Mapping[str, Reduce] = field(default_factory=dict)
+    """By column. That of the empty name is for all others."""
+
+    @classmethod
+    def of(cls, options: InputOptions) -> "Request":
+        given: dict[str, Any] = {key: value for key, value in options.items() if key in cls.__dataclass_fields__}
+        columns, nside = options.get("columns"), options.get("nside")
+        # One name alone is not a sequence of letters.
+        given["choices"] = [] if columns is None else [columns] if isinstance(columns, str | Integral) else [*columns]  # type: ignore[misc]
+        given["nside"] = None if nside is None else int(nside)
+        return cls(**given, selection=_selection(options.get("select")), rules=_rules(options.get("reduce")))
 
     def __post_init__(self) -> None:
         for ordering in (self.ordering, self.default_ordering):
             check_choice("The ordering", ordering, Ordering)
         for frame in (self.frame, self.default_frame):
             check_choice("The frame", frame, Frame)
-        check_choice("--reduce", self.reduce, Reduce)
-        if self.nside is not None and not (isinstance(self.nside, int) and 1 <= self.nside <= MAX_NSIDE):
+        check_choice("--orientation", self.orientation, Orientation)
+        for rule in self.rules.values():
+            check_choice("--reduce", rule, Reduce)
+        if self.nside is not None and not 1 <= self.nside <= MAX_NSIDE:
             raise OptionError(f"--nside is {self.nside!r}, but must be a whole number from 1 to 2^29.")
-        if self.reduce and self.nside is None:
-            raise OptionError("--reduce says how --nside combines pixels, so it needs --nside.")
 
-    @property
-    def choices(self) -> Sequence[str | int]:
-        """The columns asked for. One name alone is not a sequence of letters."""
-        return [self.columns] if isinstance(self.columns, str | int) else self.columns
+    def check_frame(self, owner: str, stated: Frame | None) -> None:
+        """Warn if `--frame` contradicts the frame that the input states."""
+        if stated and self.frame not in (None, stated):
+            warn(
+                f"The header of {owner} says {stated}. --frame {self.frame} only changes the labels, and rotates "
+                f"nothing. To convert, use --region-frame {self.frame} or `hpxtool reproject --to-frame {self.frame}`."
+            )
+
+
+def _selection(given: Mapping[str, int | slice] | Sequence[str] | None) -> Selection:
+    if isinstance(given, Mapping):
+        for name, choice in given.items():
+            limits = (choice.start, choice.stop) if isinstance(choice, slice) else (choice,)
+            if getattr(choice, "step", None) not in (None, 1) or not all(
+                each is None or isinstance(each, Integral) for each in limits
+            ):
+                raise OptionError(f"select has {choice!r} for {name}, but takes an index or a slice without a step.")
+        return given
+    selection: dict[str, int | slice] = {}
+    for text in _each(given):
+        if (match := _SELECT.fullmatch(text.strip())) is None:
+            raise OptionError(f"--select {text} is neither AXIS=INDEX nor AXIS=START:STOP, counted from 0.")
+        if match[1].lower() in map(str.lower, selection):
+            raise OptionError(f"--select names {match[1]} twice. Give one index or one range for each axis.")
+        index, start, stop = (None if each is None else int(each) for each in match.groups()[1:])
+        selection[match[1]] = slice(start, stop) if index is None else index
+    return selection
+
+
+def _rules(given: Mapping[str, Reduce] | Sequence[str] | None) -> Mapping[str, Reduce]:
+    if isinstance(given, Mapping):
+        return given
+    # As with any option, the last one counts.
+    pairs = (text.rpartition("=")[::2] for text in _each(given))
+    return {name.strip(): cast(Reduce, rule.strip().lower()) for name, rule in pairs}
+
+
+def _each(given: Sequence[str] | None) -> Sequence[str]:
+    return [] if given is None else [given] if isinstance(given, str) else given
 
 
 def chosen(owner: str, labels: list[tuple[int, str, str]], choices: Sequence[str | int]) -> list[int]:

@@ -23,9 +23,10 @@ _FRAMES: dict[Frame, _Names] = {
         frozenset({"C", "Q", "CEL", "CELESTIAL", "EQ", "EQU", "EQUATORIAL", "ICRS", "FK5", "FK4", "J2000"}),
     ),
     "ecliptic": _Names("E", ("ELON", "ELAT"), frozenset({"E", "ECL", "ECLIPTIC"})),
+    "earth": _Names("TERRESTRIAL", ("TLON", "TLAT"), frozenset({"TERRESTRIAL", "GEOGRAPHIC"})),
 }
 _UNKNOWN_AXES = ("XLON", "XLAT")
-_FRAME_KEYWORDS = ("COORDSYS", "SKYCOORD", "COORDTYP", "COORSYS", "COORD", "COORDS")
+_FRAME_KEYWORDS = ("COORDSYS", "SKYCOORD", "COORDTYP", "COORSYS", "COORD", "COORDS", "HIER_CRD")
 _SYSTEM_KEYWORDS = ("RADESYS", "RADECSYS")
 _EQUINOX_KEYWORDS = ("EQUINOX", "EPOCH")
 _SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
@@ -48,7 +49,7 @@ def frame_words(keywords: Keywords) -> dict[str, str]:
 
 def described_frame(name: Frame | None, keywords: Keywords) -> SkyFrame:
     """Add the reference system and the equinox that the header gives."""
-    if name in (None, "galactic"):
+    if name in (None, "galactic", "earth"):
         return SkyFrame(name)
     equinox = next(filter(None, (_year(keywords.word(key)) for key in _EQUINOX_KEYWORDS)), None)
     words = (keywords.word(key) for key in (*_SYSTEM_KEYWORDS, *_FRAME_KEYWORDS))

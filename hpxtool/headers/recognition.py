@@ -164,7 +164,9 @@ def _is_near(angle: float, target: float) -> bool:
 
 
 def _off_grid(keywords: Keywords, reason: str) -> InputError:
-    return InputError(f"{keywords.owner} is not on a HEALPix grid: {reason}. Only resampling could make it a map.")
+    return InputError(
+        f"{keywords.owner} is an image, but not on a HEALPix grid: {reason}. `hpxtool reproject` can resample it."
+    )
 
 
 def is_grid_image(hdu: Hdu) -> bool:

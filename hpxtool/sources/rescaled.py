@@ -1,6 +1,5 @@
 """A map at another nside."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,14 +12,11 @@ from hpxtool.geometry.footprints import Footprint
 from hpxtool.numerics.types import Array
 from hpxtool.sources.cells import Cells, CellSource, enlarged, pixels_to_keys
 from hpxtool.sources.converted import ConvertedSource
+from hpxtool.sources.meaning import meaning_of, without_distances
 from hpxtool.sources.reduction import Reduction
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.sources.source import BLOCK_SIDE, Source
 from hpxtool.vocabulary import Reduce
-
-# The parameters of the distance distribution along each line of sight, in gravitational-wave maps.
-_DISTANCE_COLUMNS = ("DISTMU", "DISTSIGMA", "DISTNORM")
-_PER_PIXEL = re.compile(r"/ *pix(el)?\b|\bpix(el)?(\^|\*\*)?[({]?-1\b", re.IGNORECASE)
 
 
 def rescaled(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_all: bool = False) -> SkyMap:
@@ -30,27 +26,8 @@ def rescaled(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_all: bo
         raise InputError(f"{sky.name} has nside {sky.nside}, and --nside {nside} differs from it by no power of two.")
     if nside < sky.nside and not keep_all:
         sky = without_distances(sky)
-    columns = [_rescaled_column(column, nside, how or _default_reduction(column)) for column in sky.columns]
-    return replace(sky, nside=nside, columns=columns)
-
-
-def without_distances(sky: SkyMap) -> SkyMap:
-    left_out = [column.name for column in sky.columns if column.name.upper() in _DISTANCE_COLUMNS]
-    if not left_out:
-        return sky
-    reason = f"{', '.join(left_out)}: distance parameters cannot be averaged. Name them with --column to insist."
-    columns = [column for column in sky.columns if column.name not in left_out]
-    if not columns:
-        raise InputError(f"{sky.name} holds only {reason}")
-    return replace(sky, columns=columns, notes=[*sky.notes, f"Left out {reason}"])
-
-
-def _default_reduction(column: Column) -> Reduce:
-    return "sum" if is_per_pixel(column.field.unit) else "mean"
-
-
-def is_per_pixel(unit: str) -> bool:
-    return _PER_PIXEL.search(unit) is not None
+    columns = [_rescaled_column(column, nside, how or meaning_of(column).rule) for column in sky.columns]
+    return replace(sky, nside=nside, columns=columns, is_multi_order=False, drawing=None, origin=None)
 
 
 def _rescaled_column(column: Column, nside: int, how: Reduce) -> Column:
@@ -76,7 +53,7 @@ def _rescaled_column(column: Column, nside: int, how: Reduce) -> Column:
     field = column.field
     if how in ("mean", "sum") and field.code not in COMPLEX_CODES:
         field = replace(field, code=code_of(source.dtype), scaling=reduction.scaling, null=None)
-    return Column(field, source, reduction.scaling, column.element)
+    return replace(column, field=field, source=source, scaling=reduction.scaling)
 
 
 class _Enlarged(Source):

@@ -1,14 +1,18 @@
 """A map as the readers hand it to the writers, whatever file it came from."""
 
-from dataclasses import dataclass, field
+import textwrap
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hpxtool.fits.cards import Card
+from hpxtool.fits.cards import Card, comment_cards
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES
+from hpxtool.geometry.layouts import Panel
 from hpxtool.numerics.types import Array, DType
+from hpxtool.sources.axes import Axis, Plane
+from hpxtool.sources.companions import Companion
 from hpxtool.sources.source import Source
-from hpxtool.vocabulary import Frame, Ordering
+from hpxtool.vocabulary import Fill, Frame, Kind, Ordering, Reduce
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,10 @@ class Field:
     null: int | None = None
     cards: list[Card] = field(default_factory=list)
     """Its other keywords, such as TLMIN, without their column number."""
+    extension: str = ""
+    """The name of its table, if the map fills several and this is not the first."""
+    kind: Kind | None = None
+    """What the format says it means, where a name and a unit do not show that."""
 
     @property
     def is_integer(self) -> bool:
@@ -78,6 +86,14 @@ class Column:
     source: Source
     scaling: Scaling
     element: int = 0
+    plane: Plane | None = None
+    rule: Reduce | None = None
+    """What the user gave with `--reduce`."""
+
+    @property
+    def variable(self) -> str:
+        """The name that all its planes share."""
+        return self.plane.variable if self.plane else _full_name(self.field)
 
     @property
     def name(self) -> str:
@@ -98,6 +114,15 @@ class SkyFrame:
 
 
 @dataclass(frozen=True)
+class Drawing:
+    """How an input that is an image showed its first column."""
+
+    panels: list[Panel]
+    is_whole: bool
+    fill: Fill | None
+
+
+@dataclass(frozen=True)
 class SkyMap:
     name: str
     form: str
@@ -112,13 +137,50 @@ class SkyMap:
     table_cards: list[Card] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """What was assumed or left out, in whole sentences."""
+    further_tables: dict[str, list[Card]] = field(default_factory=dict)
+    """The cards of each `Field.extension`, as `table_cards` has those of the first table."""
+    companions: list[Companion] = field(default_factory=list)
+    lists_blanks: bool = False
+    """Whether it was a partial table, whose rows of NaN or UNSEEN are rows all the same."""
+    is_multi_order: bool = False
+    """Whether its values are still those of cells of several sizes."""
+    is_selected: bool = False
+    """Whether the format has applied `--select` itself, as one with very many planes should."""
+    drawing: Drawing | None = None
+    origin: object = None
+    """The format's own view of these very values, for its writer. Whatever changes them must drop it."""
+
+    @property
+    def axes(self) -> list[Axis]:
+        return list(dict.fromkeys(axis for column in self.columns if column.plane for axis in column.plane.axes))
+
+    def variables(self) -> list[list[Column]]:
+        """The planes of each variable together, and every other column alone."""
+        groups: dict[object, list[Column]] = {}
+        for at, column in enumerate(self.columns):
+            groups.setdefault((column.plane.variable, column.plane.axes) if column.plane else at, []).append(column)
+        return list(groups.values())
+
+    def noting(self, *notes: str) -> "SkyMap":
+        return replace(self, notes=list(dict.fromkeys([*self.notes, *filter(None, notes)])))
+
+    def with_history(self, text: str) -> "SkyMap":
+        """For whatever changes values: the header says how."""
+        cards = [card for line in textwrap.wrap(f"hpxtool: {text}", 72) for card in comment_cards(line, "HISTORY")]
+        further = {name: own + cards for name, own in self.further_tables.items()}
+        return replace(self, table_cards=self.table_cards + cards, further_tables=further, origin=None)
 
 
 def element_name(field: Field, element: int) -> str:
+    name = _full_name(field)
     if field.code in COMPLEX_CODES:
         number = "" if field.width == 2 else f"_{element // 2 + 1}"
-        return f"{field.name}{number}_{'IMAG' if element % 2 else 'REAL'}"
-    return field.name if field.width == 1 else f"{field.name}_{element + 1}"
+        return f"{name}{number}_{'IMAG' if element % 2 else 'REAL'}"
+    return name if field.width == 1 else f"{name}_{element + 1}"
+
+
+def _full_name(field: Field) -> str:
+    return f"{field.extension}_{field.name}" if field.extension else field.name
 
 
 def _type_name(stored: DType, scaling: Scaling, code: str) -> str:

@@ -1,4 +1,4 @@
-"""FITS input with random access. Pipes and gzip are first copied to a nameless temporary file."""
+"""Input with random access. Pipes and gzip are first copied to a nameless temporary file."""
 
 import gzip
 import io
@@ -7,7 +7,7 @@ import shutil
 import stat
 import tempfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain, repeat
 from typing import BinaryIO
@@ -22,15 +22,8 @@ from hpxtool.vocabulary import STANDARD_STREAM, PathLike
 
 _CHUNK = 1 << 20
 _GZIP_MAGIC = b"\x1f\x8b"
-_OTHER_FORMATS = {
-    b"BZh": "is compressed with bzip2. Pipe it through bzcat",
-    b"\xfd7zXZ": "is compressed with xz. Pipe it through xzcat",
-    b"\x28\xb5\x2f\xfd": "is compressed with zstd. Pipe it through zstdcat",
-    b"PK\x03\x04": "is a zip archive. Unpack the FITS file first",
-    b"\x89HDF": "is an HDF5 file, not FITS",
-    b"\x93NUMPY": "is a numpy array, not FITS, and holds no coordinates",
-    b"PAR1": "is a Parquet file, not FITS",
-}
+
+Admit = Callable[[str, bytes], None]
 
 
 class InputFile:
@@ -106,10 +99,10 @@ def source_name(path: PathLike) -> str:
 
 
 @contextmanager
-def open_input(path: PathLike, *, max_size: int, progress: bool) -> Iterator[InputFile]:
+def open_input(path: PathLike, spooler: Spooler, admit: Admit, *, whole: bool) -> Iterator[InputFile]:
+    """`admit` sees the name and the first bytes, and may refuse. `whole` says that all of the file will be read."""
     from_stdin, name = os.fspath(path) == STANDARD_STREAM, source_name(path)
     with ExitStack() as stack:
-        spooler = Spooler(stack, max_size, progress)
         with read_errors(name):
             file = stack.enter_context(open(0 if from_stdin else path, "rb", closefd=not from_stdin))
             if file.isatty():
@@ -117,25 +110,17 @@ def open_input(path: PathLike, *, max_size: int, progress: bool) -> Iterator[Inp
             in_place = stat.S_ISREG(os.fstat(file.fileno()).st_mode) and file.tell() == 0
             head = file.read(80)
         if in_place and not head.startswith(_GZIP_MAGIC):
-            _check_signature(name, head)
+            admit(name, head)
             yield InputFile(name, file, spooler)
         else:
-            yield spooler.copy(name, _fits_chunks(name, _Resumed(head, file), head.startswith(_GZIP_MAGIC)))
+            yield spooler.copy(name, _chunks(name, _Resumed(head, file), head.startswith(_GZIP_MAGIC), admit))
 
 
-def _fits_chunks(name: str, stream: "_Resumed", compressed: bool) -> Iterator[bytes]:
+def _chunks(name: str, stream: "_Resumed", compressed: bool, admit: Admit) -> Iterator[bytes]:
     with read_errors(name), gzip.GzipFile(fileobj=stream) if compressed else stream as plain:
         head = plain.read(80)
-        _check_signature(name, head)
+        admit(name, head)
         yield from chain([head], iter(lambda: plain.read(_CHUNK), b""))
-
-
-def _check_signature(name: str, head: bytes) -> None:
-    if not head:
-        raise InputError(f"{name} is empty.")
-    if not head.upper().startswith(b"SIMPLE"):
-        known = (text for magic, text in _OTHER_FORMATS.items() if head.startswith(magic))
-        raise InputError(f"{name} {next(known, 'is not a FITS file: it does not begin with SIMPLE')}.")
 
 
 class _Resumed(io.BufferedIOBase):

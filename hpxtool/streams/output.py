@@ -24,7 +24,8 @@ _GZIP_LEVEL = 1  # sky values are mostly noise, so more effort gains little
 class Sink:
     """An open descriptor that takes lists of byte chunks."""
 
-    def __init__(self, descriptor: int, *, compress: bool) -> None:
+    def __init__(self, descriptor: int, *, compress: bool, can_seek: bool = False) -> None:
+        self.can_seek = can_seek
         self._descriptor = descriptor
         self._compressor = zlib.compressobj(_GZIP_LEVEL, wbits=_GZIP_WINDOW) if compress else None
 
@@ -34,6 +35,10 @@ class Sink:
         else:
             for chunk in chunks:
                 self._write_all([self._compressor.compress(chunk)])
+
+    def seek(self, offset: int) -> None:
+        """Go on at another place, if it `can_seek`."""
+        os.lseek(self._descriptor, offset, os.SEEK_SET)
 
     def finish(self) -> None:
         if self._compressor is not None:
@@ -71,14 +76,14 @@ class Output:
 
     def check(self, source: PathLike, *, binary: bool = True) -> None:
         """Refuse, before any work is done, an output that would destroy something or cannot be made."""
-        with self._errors():
+        with self.errors():
             if self.is_stdout and sys.__stdout__ is None:
                 raise OutputError("stdout is closed. Name an OUTPUT file.")
             if self.is_stdout and binary and os.isatty(1):
                 raise OutputError("The output is binary, and stdout is a terminal. Name an OUTPUT file or a pipe.")
             found = _status(self.path, stream=1)
             if found is None:
-                if not self.is_stdout and (self.name.endswith(os.sep) or not self._target.parent.is_dir()):
+                if not self.is_stdout and (self.name.endswith(os.sep) or not self.target.parent.is_dir()):
                     raise OutputError(f"Cannot write {self.name}: its folder does not exist.")
                 return
             if stat.S_ISDIR(found.st_mode):
@@ -97,26 +102,26 @@ class Output:
         if size > self.max_size:
             limit = format_size(self.max_size)
             raise OutputError(f"{start}, above the limit of {limit}, which --max-size raises. {advice}".strip())
-        if self.is_stream or self._is_gzip:
+        if self.is_stream or self.is_compressed:
             return
-        with self._errors():
-            free = shutil.disk_usage(self._target.parent).free
+        with self.errors():
+            free = shutil.disk_usage(self.target.parent).free
         if size > free:
             raise OutputError(f"{start}, but only {format_size(free)} is free there. {advice}".strip())
 
     @contextmanager
     def open(self) -> Iterator[Sink]:
-        with self._errors(), self._stream() if self.is_stream else self._replacement() as descriptor:
-            sink = Sink(descriptor, compress=self._is_gzip)
+        with self.errors(), self._stream() if self.is_stream else self._replacement() as descriptor:
+            sink = Sink(descriptor, compress=self.is_compressed, can_seek=not (self.is_stream or self.is_compressed))
             yield sink
             sink.finish()
 
     @property
-    def _is_gzip(self) -> bool:
+    def is_compressed(self) -> bool:
         return self.name.lower().endswith(".gz")
 
     @property
-    def _target(self) -> Path:
+    def target(self) -> Path:
         # A link stays a link: the file behind it is replaced.
         return Path(os.path.realpath(self.path))
 
@@ -133,7 +138,7 @@ class Output:
         return self.is_stdout or self.name in ("/dev/stdout", "/dev/fd/1")
 
     def _keep_existing(self) -> None:
-        if not self.overwrite and self._target.exists():
+        if not self.overwrite and self.target.exists():
             raise OutputError(f"{self.name} exists. Pass --overwrite to replace it.")
 
     @contextmanager
@@ -147,20 +152,20 @@ class Output:
     @contextmanager
     def _replacement(self) -> Iterator[int]:
         # The name is short and fixed in length, so it fits wherever the final name does.
-        temporary = self._target.with_name(f".hpxtool-{os.urandom(6).hex()}.tmp")
+        temporary = self.target.with_name(f".hpxtool-{os.urandom(6).hex()}.tmp")
         try:
             with temporary.open("xb", buffering=0) as file:
                 yield file.fileno()
             self._keep_existing()
             with suppress(FileNotFoundError):
-                shutil.copymode(self._target, temporary)
-            temporary.replace(self._target)
+                shutil.copymode(self.target, temporary)
+            temporary.replace(self.target)
         finally:
             with suppress(OSError):
                 temporary.unlink()
 
     @contextmanager
-    def _errors(self) -> Iterator[None]:
+    def errors(self) -> Iterator[None]:
         try:
             yield
         except BrokenPipeError:

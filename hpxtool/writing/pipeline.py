@@ -39,8 +39,8 @@ class Plan:
         return cls(sum(plan.size for plan in plans), jobs, max(plan.workers for plan in plans))
 
     @classmethod
-    def of_hdu(cls, cards: list[Card], *data: "Plan") -> "Plan":
-        padding = bytes(-sum(plan.size for plan in data) % BLOCK_SIZE)
+    def of_hdu(cls, cards: list[Card], *data: "Plan", fill: bytes = b"\0") -> "Plan":
+        padding = fill * (-sum(plan.size for plan in data) % BLOCK_SIZE)
         return cls.joined([cls.of_bytes(format_header(cards)), *data, cls.of_bytes(padding)])
 
 

@@ -194,7 +194,7 @@ def imported_by(*arguments):
     return {line.split("|")[-1].strip() for line in result.stderr.decode().splitlines()}, result.stdout
 
 
-@pytest.mark.parametrize("command", ["", *main.commands])
+@pytest.mark.parametrize("command", ["", *main.list_commands(None)])
 def test_help_is_light_short_and_ends_with_examples(command):
     modules, text = imported_by(*command.split(), "--help")
     assert "click" in modules

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+import hpxtool
 from tests import support
 from tests.support import assert_verifies, fits_column, index_map, read, write_map
 
@@ -62,7 +63,8 @@ def test_a_columns_keywords_follow_it_to_its_new_number(shop):
 def test_keywords_that_describe_the_map_follow_a_change(shop):
     primary = {"ORDERING": "RING", "NSIDE": 4, "SKYCOORD": "Galactic"}
     write_map(shop.map, index_map(4), primary=primary, NPIX=192, NEST=False, ORDER=2, OBJECT="FULLSKY")
-    shop.grid(nside=2, frame="ecliptic")
+    with pytest.warns(hpxtool.HpxWarning, match="says galactic"):
+        shop.grid(nside=2, frame="ecliptic")
     first, header = (read(shop.ungrid(ordering="nested", partial=True), number)[1] for number in (0, 1))
     assert [first[key] for key in primary] == ["NESTED", 2, "E"]
     assert [header[key] for key in ("NPIX", "NEST", "ORDER", "OBJECT", "COORDSYS")] == [48, True, 1, "PARTIAL", "E"]

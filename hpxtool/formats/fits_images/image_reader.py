@@ -6,36 +6,26 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import prod
 
-from hpxtool.errors import HpxWarning, InputError
+from hpxtool.errors import HpxWarning, InputError, warn
 from hpxtool.fits.cards import Card
 from hpxtool.fits.hdus import FitsFile, Hdu, hdus_to_read, is_empty
 from hpxtool.fits.pixels import image_planes
 from hpxtool.formats.fits_images.grids import Grid, read_grid
 from hpxtool.geometry.facets import FACETS, Box
 from hpxtool.geometry.layouts import Panel, faces
-from hpxtool.headers.records import MAX_COLUMNS, ColumnRecord, MapRecord, read_column_record
+from hpxtool.headers.records import MAX_COLUMNS, ColumnRecord, read_column_record
 from hpxtool.headers.travel import unpack
 from hpxtool.headers.values import image_field
 from hpxtool.numerics.ranges import split
 from hpxtool.numerics.types import Array
 from hpxtool.sources.blanks import UNSEEN, unused_value, values_to_nan
 from hpxtool.sources.gridded import Copy, ImageSource
-from hpxtool.sources.skymap import Column, Field, SkyMap
+from hpxtool.sources.skymap import Column, Drawing, Field, SkyMap
 from hpxtool.streams.long_arrays import LongArray, TranslatedArray
 from hpxtool.vocabulary import Ordering
 
 _STOKES = {1: "I_STOKES", 2: "Q_STOKES", 3: "U_STOKES", 4: "V_STOKES"}
 _FACE_SUFFIX = re.compile(r"_FACE\d+$")
-
-
-@dataclass(frozen=True)
-class Gridded:
-    """A map, and the panels that showed its first column."""
-
-    sky: SkyMap
-    panels: list[Panel]
-    is_whole: bool
-    record: MapRecord
 
 
 @dataclass(frozen=True)
@@ -58,7 +48,7 @@ class _Layer:
 
 def read_images(
     file: FitsFile, choice: str | int | None, *, ordering: Ordering | None = None, trust_wcs: bool = False
-) -> Gridded:
+) -> SkyMap:
     if file.damage and choice is None:
         raise file.damage
     hdus = hdus_to_read(file, choice)
@@ -81,15 +71,15 @@ def read_images(
         raise next(iter(refusals.values()), InputError(f"{file.name} holds no data."))
     notes = [f"Left out HDU {title}: {error}" for title, error in refusals.items()]
     primary = file.hdus[0].keywords
-    gridded = assemble(images, [] if images[0].grid.keywords is primary else primary.cards, ordering)
-    expected, found = images[0].grid.record.column_count or 0, len(gridded.sky.columns)
+    sky = assemble(images, [] if images[0].grid.keywords is primary else primary.cards, ordering)
+    expected, found = images[0].grid.record.column_count or 0, len(sky.columns)
     if choice is None and found < expected:
         message = f"{file.name} was written with {expected} columns but has {found}. It may be cut short."
         warnings.warn(message, HpxWarning, stacklevel=3)
-    return replace(gridded, sky=replace(gridded.sky, notes=gridded.sky.notes + notes))
+    return sky.noting(*notes)
 
 
-def assemble(images: list[Image], primary_cards: list[Card], ordering: Ordering | None) -> Gridded:
+def assemble(images: list[Image], primary_cards: list[Card], ordering: Ordering | None) -> SkyMap:
     """`primary_cards` are those of the file's primary header, unless the first image is there."""
     layers: list[_Layer] = []
     for image in images:
@@ -109,7 +99,7 @@ def assemble(images: list[Image], primary_cards: list[Card], ordering: Ordering 
     notes = list(dict.fromkeys(note for image in images for note in image.grid.notes))
     if not (ordering or grid.ordering):
         notes.append("The image does not say how its map was ordered, so the default is ring.")
-    sky = SkyMap(
+    return SkyMap(
         grid.keywords.owner,
         grid.form if len(layers[0].panels) == len(grid.views) else f"{len(layers[0].panels)} faces in extensions",
         grid.nside,
@@ -121,8 +111,9 @@ def assemble(images: list[Image], primary_cards: list[Card], ordering: Ordering 
         primary,
         table,
         notes,
+        lists_blanks=grid.record.index is not None,
+        drawing=Drawing(layers[0].panels, is_whole, grid.record.fill),
     )
-    return Gridded(sky, layers[0].panels, is_whole, grid.record)
 
 
 def _grid_of(hdu: Hdu, trust_wcs: bool) -> Grid:
@@ -211,3 +202,12 @@ def _column(layer: _Layer, nside: int) -> Column:
         dtype, null = unused_value(dtype, samples, stored.scaling)
     source = ImageSource(nside, dtype, null, layer.copies)
     return Column(layer.record.field, source, stored.scaling, layer.record.element)
+
+
+def warn_of_disagreements(sky: SkyMap) -> None:
+    for column in sky.columns:
+        if isinstance(column.source, ImageSource) and (count := column.source.count_disagreements()):
+            warn(
+                f"{count} pixel{'s' * (count > 1)} of {column.name} had copies that disagree. The copy at the true "
+                "sky position was kept or, of two such, the one further left or in the earlier face."
+            )

@@ -23,8 +23,8 @@ _STOKES_CODES = {"I": 1, "T": 1, "Q": 2, "U": 3, "V": 4}
 Group = dict[int, Column]
 
 
-def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> Plan:
-    """One HDU for each column, or for each type of column. Several panels become a stack."""
+def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> tuple[Plan, list[str]]:
+    """The plan and its notes: one HDU for each column, or for each type of column. Several panels become a stack."""
     plans = []
     names: Counter[str] = Counter()
     for group in drawable_groups(sky, canvas, cube=cube):
@@ -32,10 +32,12 @@ def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> Plan:
         plans.append(Plan.of_hdu(cards, *(plan for column in group.values() for plan in canvas.plans(column))))
     # Picking a column out from between others takes longer than writing it.
     shares_rows = len(sky.columns) > 1 and not canvas.painters(sky.columns[0])[0].takes_short_steps
-    return replace(Plan.joined(plans), workers=2 if shares_rows else 1)
+    types = {column.type_name for column in sky.columns}
+    notes = [f"The columns have {len(types)} types, so each type has a cube of its own."] * (cube and len(types) > 1)
+    return replace(Plan.joined(plans), workers=2 if shares_rows else 1), notes
 
 
-def plan_extensions(sky: SkyMap, canvas: Canvas) -> Plan:
+def plan_extensions(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
     """An empty primary HDU, then each face of each column as an image of its own."""
     plans = [Plan.of_hdu(structure_cards(8, (), is_primary=True) + pack(user_luggage(sky)))]
     names: Counter[str] = Counter()
@@ -51,7 +53,7 @@ def plan_extensions(sky: SkyMap, canvas: Canvas) -> Plan:
                 *pack(_column_luggage(group)),
             ]
             plans.append(Plan.of_hdu(cards, plan))
-    return Plan.joined(plans)
+    return Plan.joined(plans), []
 
 
 def drawable_groups(sky: SkyMap, canvas: Canvas, *, cube: bool) -> list[Group]:

@@ -1,5 +1,8 @@
 """Finding the map in a file, and handing it to the reader of its form."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from hpxtool.errors import InputError
@@ -13,19 +16,14 @@ from hpxtool.formats.request import Request
 from hpxtool.headers.frames import described_frame, frame_words, named_frame, with_frame
 from hpxtool.headers.travel import map_cards
 from hpxtool.sources.blanks import UNSEEN
-from hpxtool.sources.rescaled import rescaled
 from hpxtool.sources.skymap import SkyFrame, SkyMap
 
 
-def read_map(file: FitsFile, request: Request) -> SkyMap:
+def find_map(file: FitsFile, request: Request) -> SkyMap:
     header, contents = _find(file, request)
     if file.damage:
         header.notes.append(f"{file.damage} The map itself is whole.")
-    sky = _described(header, contents)
-    if request.nside is not None or contents.form == multiorder.FORM:
-        # Even at its finest level, a multi-order map must share out what it holds per cell.
-        return rescaled(sky, request.nside or sky.nside, request.reduce, keep_all=bool(request.choices))
-    return sky
+    return replace(_described(header, contents), is_multi_order=contents.form == multiorder.FORM)
 
 
 def _find(file: FitsFile, request: Request) -> tuple[MapHeader, Contents]:
@@ -133,6 +131,7 @@ def _described(header: MapHeader, contents: Contents) -> SkyMap:
         primary,
         table,
         header.notes,
+        lists_blanks=contents.index is not None and contents.form != "healsparse map",
     )
 
 
@@ -146,4 +145,6 @@ def _frame(header: MapHeader) -> SkyFrame:
         if name is None:
             reason = f"{found} names no known frame" if words else "The header names no frame"
             header.notes.append(f"{reason}, so the axes are XLON and XLAT. Pass --frame to name one.")
+    with suppress(InputError):
+        request.check_frame(header.owner, named_frame(own, primary))
     return described_frame(name, header.keywords)

@@ -64,7 +64,7 @@ def read_file(header: MapHeader) -> Contents:
     else:
         fields = read_fields(hdu)
         stored = table_columns(header, fields, lambda _: True)
-        wanted = replace(header.request, columns=[keywords.text("PRIMARY")])
+        wanted = replace(header.request, choices=[keywords.text("PRIMARY")])
         deciding = table_columns(replace(header, request=wanted), fields, lambda _: True)[0]
     valid = source_of(deciding, sentinel)
     if valid.null is None and valid.dtype.kind != "f":

@@ -200,4 +200,3 @@ def test_other_healpix_products_are_named(shop, options):
     shop.refuses("coverage", **options)
     fits.PrimaryHDU(np.ones((12, 4))).writeto(shop.map, overwrite=True)
     shop.refuses("ordinary 4 x 12 image", **options)
-    shop.refuses("hpxtool ungrid", source=shop.grid(write_map(shop.map, index_map(1))), **options)

@@ -1,71 +1,12 @@
-"""Time whole hpxtool processes beside HPXcvt on a RAM disk, and hold them to the project's targets.
+"""`grid`, `ungrid` and `cubeface`, beside HPXcvt."""
 
-python benchmarks/conversions.py [--folder /dev/shm] [--repeats 5] [SECTION ...]
-
-It needs about 15 GB in the folder, and exits 1 if a target is missed.
-"""
-
-import argparse
-import compileall
-import importlib.util
-import shutil
-import statistics
 import sys
-import tempfile
-from pathlib import Path
 
-from processes import HPXTOOL, measure
+from harness import MEMORY_TARGET, heading, row
+from processes import HPXTOOL
 
-MAKE_MAP = [sys.executable, str(Path(__file__).with_name("make_map.py"))]
 ORDERINGS = ("ring", "nested")
 SPEED_TARGETS = {(2048, "ring"): 1.5, (2048, "nested"): 3, (4096, "ring"): 3, (4096, "nested"): 6}
-MEMORY_TARGET = 400
-
-
-class Bench:
-    def __init__(self, folder, repeats):
-        self.folder, self.repeats, self.missed = folder, repeats, 0
-        self.map, self.image, self.out = (folder / f"{name}.fits" for name in ("map", "image", "out"))
-
-    def make_map(self, nside, ordering, form="cells", path=None):
-        measure([*MAKE_MAP, path or self.map, nside, ordering, form])
-
-    def in_turn(self, commands, repeats=None):
-        """The median seconds and highest peak MB of each command, whose last word is its output."""
-        runs = {name: [] for name in commands}
-        for _ in range(repeats or self.repeats):
-            for name, command in commands.items():
-                Path(command[-1]).unlink(missing_ok=True)
-                runs[name].append(measure(command))
-        return {
-            name: (statistics.median(seconds for seconds, _ in results), max(peak for _, peak in results))
-            for name, results in runs.items()
-        }
-
-    def at_most(self, value, limit, digits=2):
-        return self._judged(f"{value:.{digits}f}", value <= limit, f"at most {limit}")
-
-    def at_least(self, value, limit):
-        return self._judged(f"{value:.1f}", value >= limit, f"at least {limit}")
-
-    def megabytes(self, peak, limit=MEMORY_TARGET):
-        return self.at_most(peak, limit, 0)
-
-    def _judged(self, text, is_met, target):
-        self.missed += not is_met
-        return text if is_met else f"**{text}, MISSED: {target}**"
-
-
-def row(*cells):
-    print(
-        "| " + " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
-    )
-
-
-def heading(*cells):
-    print()
-    row(*cells)
-    print("|" + "---|" * len(cells))
 
 
 def against_hpxcvt(bench):
@@ -163,29 +104,3 @@ def the_rest(bench):
 
 
 SECTIONS = {"hpxcvt": against_hpxcvt, "forms": other_forms, "8192": largest, "rest": the_rest}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; default all")
-    parser.add_argument("--folder", type=Path, default=Path("/dev/shm"), help="a RAM disk")
-    parser.add_argument("--repeats", type=int, default=5)
-    arguments = parser.parse_args()
-    sections = arguments.sections or list(SECTIONS)
-    if unknown := set(sections) - set(SECTIONS):
-        parser.error(f"there is no section {unknown.pop()}")
-    if "hpxcvt" in sections and not shutil.which("HPXcvt"):
-        parser.error("HPXcvt is not installed. Debian has it in wcslib-tools.")
-    # An installed package has its bytecode, and a checkout may not.
-    compileall.compile_dir(Path(importlib.util.find_spec("hpxtool").origin).parent, quiet=1)
-    missed = 0
-    for section in sections:
-        with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-            bench = Bench(Path(folder), arguments.repeats)
-            SECTIONS[section](bench)
-            missed += bench.missed
-    sys.exit(f"\n{missed} targets were missed." if missed else 0)
-
-
-if __name__ == "__main__":
-    main()

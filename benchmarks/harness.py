@@ -1,0 +1,56 @@
+"""Timing commands in turn, and judging them against their targets."""
+
+import statistics
+import sys
+from pathlib import Path
+
+from processes import measure
+
+MAKE_MAP = [sys.executable, str(Path(__file__).with_name("make_map.py"))]
+MEMORY_TARGET = 400
+
+
+class Bench:
+    def __init__(self, folder, repeats):
+        self.folder, self.repeats, self.missed = folder, repeats, 0
+        self.map, self.image, self.out = (folder / f"{name}.fits" for name in ("map", "image", "out"))
+
+    def make_map(self, nside, ordering, form="cells", path=None):
+        measure([*MAKE_MAP, path or self.map, nside, ordering, form])
+
+    def in_turn(self, commands, repeats=None):
+        """The median seconds and highest peak MB of each command, whose last word is its output."""
+        runs = {name: [] for name in commands}
+        for _ in range(repeats or self.repeats):
+            for name, command in commands.items():
+                Path(command[-1]).unlink(missing_ok=True)
+                runs[name].append(measure(command))
+        return {
+            name: (statistics.median(seconds for seconds, _ in results), max(peak for _, peak in results))
+            for name, results in runs.items()
+        }
+
+    def at_most(self, value, limit, digits=2):
+        return self._judged(f"{value:.{digits}f}", value <= limit, f"at most {limit}")
+
+    def at_least(self, value, limit):
+        return self._judged(f"{value:.1f}", value >= limit, f"at least {limit}")
+
+    def megabytes(self, peak, limit=MEMORY_TARGET):
+        return self.at_most(peak, limit, 0)
+
+    def _judged(self, text, is_met, target):
+        self.missed += not is_met
+        return text if is_met else f"**{text}, MISSED: {target}**"
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
+
+
+def heading(*cells):
+    print()
+    row(*cells)
+    print("|" + "---|" * len(cells))

@@ -1,0 +1,1 @@
+"""Maps on other grids and in other frames, where values are interpolated."""

@@ -1,0 +1,147 @@
+"""What a column means, and so what must happen to its values when pixels merge, split or turn."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from hpxtool.errors import InputError
+from hpxtool.fits.keywords import Keywords
+from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.vocabulary import Kind, Reduce
+
+_PER_PIXEL = re.compile(r"(/ *|\bper[ _-])pix(el)?\b|\bpix(el)?(\^|\*\*)?[({]?-1\b", re.IGNORECASE)
+_PER_AREA = re.compile(
+    r"(/[ (]*|\bper )(sr|steradian|(deg|arcmin|arcsec)\S*2|beam)|\b(sr|deg|arcmin|arcsec)\W{0,3}-[12]", re.IGNORECASE
+)
+_COUNT_UNIT = re.compile(r"(counts?|cts?|cnts?|hits?|photons?|ph|events?|samples?|obs|observations?)", re.IGNORECASE)
+_SUFFIX = r"([_ -]?(MAP|\d+))*"
+_PROBABILITY = re.compile(rf"PROB(ABILITY)?{_SUFFIX}")
+_DENSITY = re.compile(r"PROB(ABILITY)?[_ ]?DENS(ITY)?")
+# The parameters of the distance distribution along each line of sight, in gravitational-wave maps.
+_DISTANCE = re.compile(r"DIST(MU|SIGMA|NORM)")
+_COUNTS = re.compile(
+    rf"(\w+_)?((N|NUM)[_ -]?(OBS|HITS?|COUNTS?|EVENTS?|SAMP(LES)?|GAL|STARS?|SRC|EXP|VISITS?)|HITS?|COUNTS?){_SUFFIX}"
+)
+_VARIANCE = re.compile(rf"(?!INV)(\w+[_ ])?(COV|COVARIANCE|VAR|VARIANCE)(_[IQUT]{{1,2}})?{_SUFFIX}")
+_POLARISED_VARIANCE = re.compile(r"(.*[_ ])?([IT][QU]|[QU][QU]|Q|U)([_ ].*)?")
+_STOKES = re.compile(
+    r"(?P<before>(?:.*[_ ])??)(?:STOKES[_ ]?)?(?P<letter>[QU])"
+    r"(?:[_ -]?(?:STOKES|POLARI[SZ]ATION|POL))?(?P<after>[_ ].*|\d*)"
+)
+_NOT_SIGNAL = re.compile(
+    r"(^|[_ ])(S?ERR(OR)?S?|SIGMA|RMS|STD(DEV)?|STDEV|WEIGHTS?|MASK|FLAGS?|IVAR|[IQU]{1,2})($|[_ ])"
+)
+_MAYBE_WIND = re.compile(r"\bm ?(/ ?s\b|s(\*\*|\^)?-1)|kg", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Meaning:
+    kind: Kind
+    rule: Reduce
+    """How values combine when pixels merge. `sum` also shares a value out when its pixel splits."""
+    doubt: str = ""
+    """What to tell the user if the rule is used, where it is only a guess."""
+
+
+def meaning_of(column: Column) -> Meaning:
+    kind, name = kind_of(column), column.variable
+    if column.rule:
+        return Meaning(kind, column.rule)
+    if kind == "amount":
+        guess = f"{name} is taken for an amount per pixel, so its total is kept. For a mean, pass --reduce {name}=mean."
+        return Meaning(kind, "sum", "" if is_per_pixel(column.field.unit) else guess)
+    if kind == "counts":
+        doubt = f"{name} seems to hold counts, but its mean is kept, not its total. For that, pass --reduce {name}=sum."
+        return Meaning(kind, "mean", doubt)
+    if kind == "variance":
+        doubt = (
+            f"{name} seems to be a variance, but its mean is kept. "
+            f"For the variance of the mean, pass --reduce {name}=variance."
+        )
+        return Meaning(kind, "mean", doubt)
+    return Meaning(kind, "mean")
+
+
+def kind_of(column: Column) -> Kind:
+    name, unit = column.variable.upper(), column.field.unit.strip()
+    if column.field.kind:
+        return column.field.kind
+    if column.field.code == "L":
+        return "mask"
+    if _DISTANCE.fullmatch(name):
+        return "distance"
+    if _VARIANCE.fullmatch(name):
+        return "variance"
+    if is_per_pixel(unit) or (_PROBABILITY.fullmatch(name) and not _PER_AREA.search(unit)):
+        return "amount"
+    if _COUNT_UNIT.fullmatch(unit) or (_COUNTS.fullmatch(name) and not _PER_AREA.search(unit)):
+        return "counts"
+    if stokes := _stokes_name(column):
+        return "Q" if stokes[0] == "Q" else "U"
+    return "other"
+
+
+def is_per_pixel(unit: str) -> bool:
+    return _PER_PIXEL.search(unit) is not None
+
+
+def is_probability(column: Column) -> bool:
+    """Whether it is a probability on the sky, per pixel or per unit of area."""
+    return any(pattern.fullmatch(column.variable.upper()) for pattern in (_PROBABILITY, _DENSITY))
+
+
+def stokes_pairs(columns: list[Column]) -> tuple[list[tuple[int, int]], list[int]]:
+    """The places of each Q and its U, and of the columns that depend on the frame but cannot be turned."""
+    found: dict[object, dict[str, int]] = {}
+    stranded = []
+    for at, column in enumerate(columns):
+        if stokes := _stokes_name(column):
+            pair = found.setdefault((stokes[1], column.plane and column.plane.index, column.element), {})
+            if pair.setdefault(stokes[0], at) != at:
+                stranded.append(at)
+        elif _depends_on_frame(column):
+            stranded.append(at)
+    stranded += [at for pair in found.values() if len(pair) == 1 for at in pair.values()]
+    return [(pair["Q"], pair["U"]) for pair in found.values() if len(pair) == 2], sorted(stranded)
+
+
+def polarisation_convention(sky: SkyMap) -> Literal["COSMO", "IAU"]:
+    """The two differ in the sign of U. HEALPix's own is COSMO."""
+    word = Keywords(sky.name, sky.table_cards, Keywords(sky.name, sky.primary_cards)).word("POLCCONV") or "COSMO"
+    if word not in ("COSMO", "IAU"):
+        raise InputError(f"{sky.name} has POLCCONV = {word!r}, which is neither COSMO nor IAU, so U has no known sign.")
+    return "IAU" if word == "IAU" else "COSMO"
+
+
+def without_distances(sky: SkyMap) -> SkyMap:
+    left_out = [column.name for column in sky.columns if kind_of(column) == "distance" and not column.rule]
+    if not left_out:
+        return sky
+    reason = f"{', '.join(left_out)}: distance parameters cannot be averaged. Name them with --column to insist."
+    columns = [column for column in sky.columns if column.name not in left_out]
+    if not columns:
+        raise InputError(f"{sky.name} holds only {reason}")
+    return replace(sky, columns=columns).noting(f"Left out {reason}")
+
+
+def _depends_on_frame(column: Column) -> bool:
+    """Whether it is an error, a weight or a covariance of Q or U."""
+    name = column.variable.upper()
+    is_polarised = _STOKES.fullmatch(name) or _POLARISED_VARIANCE.fullmatch(name)
+    return bool(is_polarised) and kind_of(column) != "counts" and not _is_weather(column)
+
+
+def _is_weather(column: Column) -> bool:
+    """In climate data, u is a wind and q a humidity."""
+    return column.field.kind == "other" or _MAYBE_WIND.search(column.field.unit) is not None
+
+
+def _stokes_name(column: Column) -> tuple[str, str] | None:
+    """Q or U, and the rest of the name, which the two of a pair share."""
+    name = column.variable.upper()
+    match = _STOKES.fullmatch(name)
+    if match is None or _is_weather(column):
+        return None
+    rest = f"{match['before']}_{match['after']}"
+    is_signal = not (_NOT_SIGNAL.search(rest) or _VARIANCE.fullmatch(name) or _COUNTS.fullmatch(name))
+    return (match["letter"], rest) if is_signal else None

@@ -1,0 +1,29 @@
+"""What the ending of a file's name promises."""
+
+from collections.abc import Sequence
+
+from hpxtool.errors import OptionError
+from hpxtool.streams.output import Output
+
+# The endings of each format, its usual one first. Any other ending promises nothing.
+_PROMISES = {
+    "FITS": (".fits", ".fit", ".fts"),
+    "a numpy array": (".npy",),
+    "netCDF": (".nc",),
+    "a Zarr store": (".zarr",),
+    "text": (".csv", ".tsv", ".txt"),
+    "a picture": (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".webp", ".eps"),
+    "a numpy archive": (".npz",),
+    "a healsparse file": (".hsp", ".hs"),
+    "HDF5 or netCDF": (".h5", ".hdf5", ".hdf", ".nc4", ".cdf"),
+    "another kind of compression": (".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz"),
+    "another format": (".parquet", ".json", ".html", ".xlsx", ".xml", ".vot", ".ecsv", ".asdf", ".grib", ".pt", ".pkl"),
+}
+
+
+def check_suffix(output: Output, written: Sequence[str]) -> None:
+    """Refuse a name that promises a format other than those `written`, each named by its usual ending."""
+    for kind, suffixes in _PROMISES.items():
+        if output.suffix in suffixes and suffixes[0] not in written:
+            endings = " or ".join(filter(None, (", ".join(written[:-1]), written[-1])))
+            raise OptionError(f"The name {output.name} promises {kind}, but this command writes {endings}.")

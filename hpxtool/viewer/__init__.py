@@ -1,0 +1,1 @@
+"""A HiPS in the browser: its page, and the local server."""
