@@ -1,5 +1,6 @@
 """The one place where errors, notices and signals become messages and exit codes."""
 
+import io
 import os
 import signal
 import sys
@@ -13,12 +14,14 @@ import click
 
 import hpxtool
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable
+from hpxtool.streams.descriptors import PatientFile
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class ReportingGroup(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        _wait_on_full_pipes()
         try:
             with _unwinding_on_signals():
                 return super().invoke(ctx)
@@ -73,6 +76,15 @@ def is_watched(*, quiet: bool) -> bool:
 def announce(result: object, *, quiet: bool) -> None:
     if is_watched(quiet=quiet):
         click.echo(printable(str(result)), err=True)
+
+
+def _wait_on_full_pipes() -> None:
+    """Python's own streams fail, or lose text, on a full pipe that another process has made non-blocking."""
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        if stream is not None and stream is getattr(sys, f"__{name}__") and not os.get_blocking(stream.fileno()):
+            file = io.BufferedWriter(PatientFile(io.FileIO(stream.fileno(), "w", closefd=False)))
+            setattr(sys, name, io.TextIOWrapper(file, stream.encoding, stream.errors, line_buffering=True))
 
 
 @contextmanager

@@ -1,12 +1,8 @@
 """Input with random access. Pipes and gzip are first copied to a nameless temporary file."""
 
-import gzip
 import io
 import os
-import shutil
 import stat
-import tempfile
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import chain, repeat
@@ -16,12 +12,14 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.numerics.types import Array, Indices
+from hpxtool.streams import deflate
+from hpxtool.streams.descriptors import Chunk, PatientFile, write_all
 from hpxtool.streams.progress import byte_progress
 from hpxtool.streams.sizes import format_size
+from hpxtool.streams.temporary import temporary_errors, temporary_file
 from hpxtool.vocabulary import STANDARD_STREAM, PathLike
 
 _CHUNK = 1 << 20
-_GZIP_MAGIC = b"\x1f\x8b"
 
 Admit = Callable[[str, bytes], None]
 
@@ -64,27 +62,14 @@ class Spooler:
         self._max_size = max_size
         self._progress = progress
 
-    def copy(self, name: str, chunks: Iterable[bytes], size: int | None = None) -> InputFile:
-        try:
-            self._check(name, size or 0)
-            if size is not None and size > shutil.disk_usage(tempfile.gettempdir()).free:
-                raise InputError(
-                    f"{name} unpacks to {format_size(size)}, more than is free in {tempfile.gettempdir()}. "
-                    "Set TMPDIR to a folder with room."
-                )
-            # Unbuffered, so that closing it on a full disk cannot fail a second time.
-            file = self._stack.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
-            with byte_progress("Reading", size, shown=self._progress) as advance:
-                for chunk in chunks:
-                    self._check(name, file.tell() + len(chunk))
-                    rest = memoryview(chunk)
-                    while rest:
-                        rest = rest[file.write(rest) :]
-                    advance(len(chunk))
-        except OSError as error:
-            raise InputError(
-                f"Cannot keep a temporary copy of {name}: {error.strerror or error}. Set TMPDIR to a folder with room."
-            ) from error
+    def copy(self, name: str, chunks: Iterable[Chunk], size: int | None = None) -> InputFile:
+        self._check(name, size or 0)
+        file = self._stack.enter_context(temporary_file(name, size or 0, InputError))
+        with temporary_errors(name, InputError), byte_progress("Reading", size, shown=self._progress) as advance:
+            for chunk in chunks:
+                self._check(name, file.tell() + len(chunk))
+                write_all(file.fileno(), [chunk])
+                advance(len(chunk))
         return InputFile(name, file, self)
 
     def _check(self, name: str, size: int) -> None:
@@ -98,26 +83,33 @@ def source_name(path: PathLike) -> str:
     return "stdin" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
 
 
+def open_stream(path: PathLike) -> io.BufferedReader:
+    """A file or stdin, to be read in order, and under `read_errors`."""
+    from_stdin = os.fspath(path) == STANDARD_STREAM
+    with read_errors(source_name(path)):
+        return io.BufferedReader(PatientFile(io.FileIO(0 if from_stdin else path, closefd=not from_stdin)))
+
+
 @contextmanager
 def open_input(path: PathLike, spooler: Spooler, admit: Admit, *, whole: bool) -> Iterator[InputFile]:
     """`admit` sees the name and the first bytes, and may refuse. `whole` says that all of the file will be read."""
-    from_stdin, name = os.fspath(path) == STANDARD_STREAM, source_name(path)
-    with ExitStack() as stack:
+    name = source_name(path)
+    with open_stream(path) as file:
         with read_errors(name):
-            file = stack.enter_context(open(0 if from_stdin else path, "rb", closefd=not from_stdin))
             if file.isatty():
                 raise InputError(f"{name} is a terminal. Name an INPUT file, or pipe one in.")
-            in_place = stat.S_ISREG(os.fstat(file.fileno()).st_mode) and file.tell() == 0
+            in_place = stat.S_ISREG(os.fstat(file.fileno()).st_mode) and os.lseek(file.fileno(), 0, os.SEEK_CUR) == 0
             head = file.read(80)
-        if in_place and not head.startswith(_GZIP_MAGIC):
+        is_gzip = head.startswith(deflate.GZIP_MAGIC)
+        if in_place and not is_gzip:
             admit(name, head)
             yield InputFile(name, file, spooler)
         else:
-            yield spooler.copy(name, _chunks(name, _Resumed(head, file), head.startswith(_GZIP_MAGIC), admit))
+            yield spooler.copy(name, _chunks(name, _Resumed(head, file), is_gzip, admit))
 
 
-def _chunks(name: str, stream: "_Resumed", compressed: bool, admit: Admit) -> Iterator[bytes]:
-    with read_errors(name), gzip.GzipFile(fileobj=stream) if compressed else stream as plain:
+def _chunks(name: str, stream: "_Resumed", is_gzip: bool, admit: Admit) -> Iterator[bytes]:
+    with read_errors(name), deflate.gunzipped(stream) if is_gzip else stream as plain:
         head = plain.read(80)
         admit(name, head)
         yield from chain([head], iter(lambda: plain.read(_CHUNK), b""))
@@ -138,7 +130,9 @@ class _Resumed(io.BufferedIOBase):
 def read_errors(name: str) -> Iterator[None]:
     try:
         yield
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except deflate.read_failures() as error:
+        from gzip import BadGzipFile
+
+        if isinstance(error, OSError) and not isinstance(error, BadGzipFile):
+            raise InputError(f"Cannot read {name}: {error.strerror or error}.") from error
         raise InputError(f"{name} is a broken gzip file, damaged or cut short ({error}).") from error
-    except OSError as error:
-        raise InputError(f"Cannot read {name}: {error.strerror or error}.") from error

@@ -4,62 +4,36 @@ import os
 import shutil
 import stat
 import sys
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpxtool.errors import OutputError
+from hpxtool.errors import OptionError, OutputError
+from hpxtool.streams.descriptors import Chunk as Chunk
+from hpxtool.streams.sinks import FileSink, GzipSink
+from hpxtool.streams.sinks import Sink as Sink
 from hpxtool.streams.sizes import format_size
+from hpxtool.streams.temporary import temporary_errors, temporary_folder
 from hpxtool.vocabulary import DEFAULT_MAX_SIZE, STANDARD_STREAM, PathLike
 
-Chunk = bytes | memoryview
-
-_CHUNKS_PER_CALL = 1024  # IOV_MAX on Linux and macOS
-_GZIP_WINDOW = 16 + zlib.MAX_WBITS
-_GZIP_LEVEL = 1  # sky values are mostly noise, so more effort gains little
-
-
-class Sink:
-    """An open descriptor that takes lists of byte chunks."""
-
-    def __init__(self, descriptor: int, *, compress: bool, can_seek: bool = False) -> None:
-        self.can_seek = can_seek
-        self._descriptor = descriptor
-        self._compressor = zlib.compressobj(_GZIP_LEVEL, wbits=_GZIP_WINDOW) if compress else None
-
-    def write(self, chunks: Sequence[Chunk]) -> None:
-        if self._compressor is None:
-            self._write_all(list(chunks))
-        else:
-            for chunk in chunks:
-                self._write_all([self._compressor.compress(chunk)])
-
-    def seek(self, offset: int) -> None:
-        """Go on at another place, if it `can_seek`."""
-        os.lseek(self._descriptor, offset, os.SEEK_SET)
-
-    def finish(self) -> None:
-        if self._compressor is not None:
-            self._write_all([self._compressor.flush()])
-
-    def _write_all(self, chunks: list[Chunk]) -> None:
-        for start in range(0, len(chunks), _CHUNKS_PER_CALL):
-            batch = chunks[start : start + _CHUNKS_PER_CALL]
-            while (written := os.writev(self._descriptor, batch)) < sum(map(len, batch)):
-                while written >= len(batch[0]):
-                    written -= len(batch.pop(0))
-                batch[0] = memoryview(batch[0])[written:]
+_COPIED_BYTES = 1 << 22
 
 
 @dataclass(frozen=True)
 class Output:
-    """Where a result goes: a path, or `-` for stdout."""
+    """Where a result goes: a path, or `-` for stdout. As in CFITSIO, the text `!name` overwrites `name`."""
 
     path: PathLike
     overwrite: bool = False
     max_size: int = DEFAULT_MAX_SIZE
+
+    def __post_init__(self) -> None:
+        if isinstance(self.path, str) and self.path.startswith("!"):
+            if self.path == "!":
+                raise OptionError("The OUTPUT ! names no file. Write !name to overwrite name.")
+            object.__setattr__(self, "path", Path(self.path[1:]) if self.path[1] == "!" else self.path[1:])
+            object.__setattr__(self, "overwrite", True)
 
     @property
     def is_stdout(self) -> bool:
@@ -71,8 +45,8 @@ class Output:
 
     @property
     def suffix(self) -> str:
-        """The ending that names the format, in lower case, without any `.gz`."""
-        return Path(self.name.lower().removesuffix(".gz")).suffix
+        """The ending that names the format, in lower case, without one `.gz` or `.fz`."""
+        return Path(self.name.lower()[: -3 if self.is_compressed else None]).suffix
 
     def check(self, source: PathLike, *, binary: bool = True) -> None:
         """Refuse, before any work is done, an output that would destroy something or cannot be made."""
@@ -111,14 +85,52 @@ class Output:
 
     @contextmanager
     def open(self) -> Iterator[Sink]:
-        with self.errors(), self._stream() if self.is_stream else self._replacement() as descriptor:
-            sink = Sink(descriptor, compress=self.is_compressed, can_seek=not (self.is_stream or self.is_compressed))
-            yield sink
-            sink.finish()
+        """For any bytes. A FITS file that may hold images goes through `fits.packing.open_sink` instead."""
+        if self.is_tiled:
+            raise self.not_tiled()
+        with self.open_plain() as file:
+            if not self.is_compressed:
+                yield file
+                return
+            with closing(GzipSink(file)) as sink:
+                yield sink
+                sink.finish()
+
+    @contextmanager
+    def open_plain(self) -> Iterator[Sink]:
+        """For bytes that are already as the name promises."""
+        with self.errors():
+            if self.is_stream:
+                with self._stream() as descriptor:
+                    yield FileSink(descriptor, can_seek=False)
+            else:
+                with self._replacement() as path, path.open("xb", buffering=0) as file:
+                    yield FileSink(file.fileno(), can_seek=True)
+
+    @contextmanager
+    def open_path(self) -> Iterator[Path]:
+        """For a library that writes to a path: a new one, whose file becomes the output if all goes well."""
+        if not (self.is_stream or self.is_compressed):
+            with self.errors(), self._replacement() as path:
+                yield path
+            return
+        with temporary_folder(self.name) as folder:
+            with temporary_errors(self.name):
+                yield folder / "output"
+            with self.open() as sink, (folder / "output").open("rb") as file:
+                while chunk := file.read(_COPIED_BYTES):
+                    sink.write([chunk])
+
+    def not_tiled(self) -> OptionError:
+        return OptionError(f"The name {self.name} promises compressed FITS images, but this output is none. Use .gz.")
 
     @property
     def is_compressed(self) -> bool:
-        return self.name.lower().endswith(".gz")
+        return self.is_tiled or self.name.lower().endswith(".gz")
+
+    @property
+    def is_tiled(self) -> bool:
+        return self.name.lower().endswith(".fz")
 
     @property
     def target(self) -> Path:
@@ -150,15 +162,18 @@ class Output:
             os.close(descriptor)
 
     @contextmanager
-    def _replacement(self) -> Iterator[int]:
+    def _replacement(self) -> Iterator[Path]:
         # The name is short and fixed in length, so it fits wherever the final name does.
         temporary = self.target.with_name(f".hpxtool-{os.urandom(6).hex()}.tmp")
         try:
-            with temporary.open("xb", buffering=0) as file:
-                yield file.fileno()
+            yield temporary
             self._keep_existing()
-            with suppress(FileNotFoundError):
-                shutil.copymode(self.target, temporary)
+            if self.target.exists():
+                # After a crash, the new name must not be on the disk without the new content.
+                with temporary.open("rb") as file:
+                    os.fsync(file)
+                with suppress(FileNotFoundError):
+                    shutil.copymode(self.target, temporary)
             temporary.replace(self.target)
         finally:
             with suppress(OSError):

@@ -12,11 +12,15 @@ _PROMISES = {
     "netCDF": (".nc",),
     "a Zarr store": (".zarr",),
     "text": (".csv", ".tsv", ".txt"),
-    "a picture": (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".webp", ".eps"),
+    "a PNG picture": (".png",),
+    "a PDF picture": (".pdf",),
+    "an SVG picture": (".svg",),
+    "another kind of picture": (".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".webp", ".eps", ".ps", ".bmp", ".svgz"),
     "a numpy archive": (".npz",),
     "a healsparse file": (".hsp", ".hs"),
     "HDF5 or netCDF": (".h5", ".hdf5", ".hdf", ".nc4", ".cdf"),
-    "another kind of compression": (".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz"),
+    "another kind of compression": (".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz", ".lz4", ".7z"),
+    "compression twice over": (".gz", ".fz"),
     "another format": (".parquet", ".json", ".html", ".xlsx", ".xml", ".vot", ".ecsv", ".asdf", ".grib", ".pt", ".pkl"),
 }
 
@@ -27,3 +31,10 @@ def check_suffix(output: Output, written: Sequence[str]) -> None:
         if output.suffix in suffixes and suffixes[0] not in written:
             endings = " or ".join(filter(None, (", ".join(written[:-1]), written[-1])))
             raise OptionError(f"The name {output.name} promises {kind}, but this command writes {endings}.")
+    if output.is_compressed and output.suffix == ".zarr":
+        raise OptionError(
+            f"{output.name} would be a Zarr store, a folder that compresses its own files. End it in .zarr."
+        )
+    is_fits = output.suffix in _PROMISES["FITS"] or not any(output.suffix in each for each in _PROMISES.values())
+    if output.is_tiled and not (is_fits and ".fits" in written):
+        raise output.not_tiled()

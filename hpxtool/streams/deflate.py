@@ -1,0 +1,51 @@
+"""gzip by ISA-L, which is several times as fast as zlib, or by zlib where ISA-L is not installed."""
+
+import io
+import struct
+import zlib
+from typing import Any
+
+from hpxtool.streams.descriptors import Chunk
+
+try:
+    from isal import isal_zlib
+except ImportError:
+    isal_zlib = None  # type: ignore[assignment]
+
+GZIP_MAGIC = b"\x1f\x8b"
+GZIP_HEADER = GZIP_MAGIC + b"\x08\0\0\0\0\0\0\xff"  # no name and no time, so that equal content gives equal bytes
+
+_LEVEL = 1  # sky values are mostly noise, so more effort gains little
+_LAST_BLOCK = b"\x03\0"
+
+
+def _library() -> Any:
+    return isal_zlib or zlib
+
+
+def read_failures() -> tuple[type[Exception], ...]:
+    return OSError, EOFError, zlib.error, _library().error
+
+
+def deflated(block: Chunk) -> bytes:
+    """A stretch of a deflate stream that ends on a byte and refers to nothing before it, so any such can be joined."""
+    packer = _library().compressobj(_LEVEL, wbits=-zlib.MAX_WBITS)
+    packed: bytes = packer.compress(block) + packer.flush(zlib.Z_SYNC_FLUSH)
+    return packed
+
+
+def checksum(block: Chunk, so_far: int = 0) -> int:
+    return int(_library().crc32(block, so_far))
+
+
+def gzip_trailer(crc: int, size: int) -> bytes:
+    return _LAST_BLOCK + struct.pack("<II", crc, size % 2**32)
+
+
+def gunzipped(file: io.BufferedIOBase) -> io.BufferedIOBase:
+    """The content of a gzip stream, as a file."""
+    if isal_zlib is None:
+        from gzip import GzipFile
+    else:
+        from isal.igzip import GzipFile  # type: ignore[no-redef]
+    return GzipFile(fileobj=file, mode="rb")
