@@ -16,13 +16,17 @@ Examples:
   hpxtool cubeface map.fits | hpxtool plot > cube.png
 """
 
+colour_options = options.together(
+    click.option("--cmap", metavar="NAME", help="A matplotlib colour map."),
+    click.option("--min", "vmin", type=float, help="Value at the low end of the colour bar."),
+    click.option("--max", "vmax", type=float, help="Value at the high end."),
+    click.option("--scale", type=options.Named(Scale), help="[default: linear; asinh for a bright tail]"),
+)
+
 
 @click.command(epilog=_EXAMPLES)
 @batches.paths
-@click.option("--cmap", metavar="NAME", help="A matplotlib colour map.")
-@click.option("--min", "vmin", type=float, help="Value at the low end of the colour bar.")
-@click.option("--max", "vmax", type=float, help="Value at the high end.")
-@click.option("--scale", type=options.Named(Scale), help="[default: linear; asinh for a bright tail]")
+@colour_options
 @click.option("--facets", is_flag=True, help="Outline and number the HEALPix base pixels.")
 @click.option("--title", help="[default: the file's name]")
 @options.layout_options

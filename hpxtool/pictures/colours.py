@@ -1,15 +1,17 @@
-"""Limits and scales that suit a real sky."""
+"""Limits and scales that suit a real sky. Only the colour maps need matplotlib."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import matplotlib
 import numpy as np
-from matplotlib import colors
 
 from hpxtool.errors import InputError, OptionError
 from hpxtool.numerics.types import Array
 from hpxtool.vocabulary import Scale, check_choice
+
+if TYPE_CHECKING:
+    from matplotlib import colors
 
 BLANK_COLOUR = "#c9ccd1"
 
@@ -21,6 +23,23 @@ _SAMPLE_SIZE = 1 << 20
 
 
 @dataclass(frozen=True)
+class Stretch:
+    """From `low` to `high`, the colours are evenly spaced in `forward` of the value."""
+
+    scale: Scale
+    low: float
+    high: float
+    forward: Callable[[Array], Array] = np.asarray
+    inverse: Callable[[Array], Array] = np.asarray
+
+    def ticks(self) -> list[float]:
+        """Round numbers that are about evenly spaced along the bar."""
+        start, stop = self.forward(np.array([self.low, self.high]))
+        marks = self.inverse(np.linspace(start, stop, 4 * _TICKS + 1))
+        return [_roundest(*marks[at : at + 3]) for at in range(1, 4 * _TICKS, 4)]
+
+
+@dataclass(frozen=True)
 class Colouring:
     cmap: str | None = None
     vmin: float | None = None
@@ -29,20 +48,32 @@ class Colouring:
 
     def __post_init__(self) -> None:
         check_choice("--scale", self.scale, Scale)
-        if self.cmap is not None and self.cmap not in matplotlib.colormaps:
-            raise OptionError(f"--cmap {self.cmap} is not a matplotlib colour map. Try viridis, magma or RdBu_r.")
+        if self.cmap is not None:
+            self.colormap(is_probability=False)
         limits = [limit for limit in (self.vmin, self.vmax) if limit is not None]
         if not np.isfinite(limits).all() or (len(limits) == 2 and limits[0] >= limits[1]):
             raise OptionError("--min and --max must be finite, and --min the smaller.")
         if self.scale == "log" and any(limit <= 0 for limit in limits):
             raise OptionError("--scale log needs --min and --max above 0.")
 
-    def colormap(self, *, is_probability: bool) -> colors.Colormap:
-        name = self.cmap or ("YlOrRd" if is_probability else "viridis")
+    def colormap(self, *, is_probability: bool) -> "colors.Colormap":
+        import matplotlib
+
+        name = ("YlOrRd" if is_probability else "viridis") if self.cmap is None else self.cmap
+        if name not in matplotlib.colormaps:
+            raise OptionError(f"--cmap {name} is not a matplotlib colour map. Try viridis, magma or RdBu_r.")
         return matplotlib.colormaps[name].with_extremes(bad=(0, 0, 0, 0))
 
-    def norm(self, values: Array, *, is_probability: bool) -> tuple[colors.Normalize, list[float] | None]:
+    def norm(self, values: Array, *, is_probability: bool) -> tuple["colors.Normalize", list[float] | None]:
         """How `values` map to colours, and the colour bar's ticks where matplotlib's own would not do."""
+        from matplotlib import colors
+
+        stretch = self.stretch(values, is_probability=is_probability)
+        if stretch.scale == "linear":
+            return colors.Normalize(stretch.low, stretch.high), None
+        return colors.FuncNorm((stretch.forward, stretch.inverse), stretch.low, stretch.high), stretch.ticks()
+
+    def stretch(self, values: Array, *, is_probability: bool) -> Stretch:
         finite = values[np.isfinite(values)]
         if self.scale == "log":
             finite = np.maximum(finite[finite > 0], 1 / _LARGEST)
@@ -56,18 +87,18 @@ class Colouring:
         is_heavy_tailed = width > 0 and _HEAVY_TAIL * width < high - median < 1e4 * width and not is_probability
         scale = self.scale or ("asinh" if is_heavy_tailed else "linear")
         if scale == "linear":
-            return colors.Normalize(low, high), None
+            return Stretch(scale, low, high)
         if scale == "log":
-            return _stretched(low, high, np.log, np.exp)
+            return Stretch(scale, low, high, np.log, np.exp)
         if scale == "asinh":
             width, median = max(width, (high - low) * 1e-4), min(max(median, low), high)
-            return _stretched(
-                low, high, lambda x: np.arcsinh((x - median) / width), lambda y: np.sinh(y) * width + median
+            return Stretch(
+                scale, low, high, lambda x: np.arcsinh((x - median) / width), lambda y: np.sinh(y) * width + median
             )
         inside = np.sort(np.r_[low, sample[(sample > low) & (sample < high)], high])
         levels = np.unique(inside[np.linspace(0, len(inside) - 1, 257).astype(int)])
         shares = (inside.searchsorted(levels, "left") + inside.searchsorted(levels, "right")) / len(inside)
-        return _stretched(low, high, lambda x: np.interp(x, levels, shares), lambda y: np.interp(y, shares, levels))
+        return Stretch(scale, low, high, lambda x: np.interp(x, levels, shares), lambda y: np.interp(y, shares, levels))
 
     def _limits(self, finite: Array, sample: Array, is_probability: bool) -> tuple[float, float]:
         low, high = np.percentile(sample, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT]).tolist()
@@ -83,16 +114,6 @@ class Colouring:
             return high - (abs(high) / 2 or 1), high
         spread = abs(low) / 2 or 1
         return (low - spread if self.vmin is None else low), low + spread
-
-
-def _stretched(
-    low: float, high: float, forward: Callable[[Array], Array], inverse: Callable[[Array], Array]
-) -> tuple[colors.Normalize, list[float]]:
-    """A norm, and ticks at round numbers that are about evenly spaced along the bar."""
-    start, stop = forward(np.array([low, high]))
-    marks = inverse(np.linspace(start, stop, 4 * _TICKS + 1))
-    ticks = [_roundest(*marks[at : at + 3]) for at in range(1, 4 * _TICKS, 4)]
-    return colors.FuncNorm((forward, inverse), low, high), ticks
 
 
 def _roundest(low: float, middle: float, high: float) -> float:
