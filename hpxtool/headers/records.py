@@ -10,9 +10,9 @@ from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES, INTEGER_CODES
 from hpxtool.geometry.charts import Chart
 from hpxtool.sources.skymap import Column, Field, Scaling, SkyMap
-from hpxtool.vocabulary import Facet4, Fill, Frame, Ordering
+from hpxtool.vocabulary import Facet4, Fill, Frame, Kind, Ordering
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_COLUMNS = 9999  # what the keywords have room to number
 
 
@@ -26,6 +26,7 @@ class MapRecord:
     index: Field | None
     bad_data: float | None
     column_count: int | None
+    companion_count: int
     resampled_to: str
     fill: Fill | None
 
@@ -35,6 +36,8 @@ class ColumnRecord:
     field: Field
     element: int
     position: int
+    further_table: int | None = None
+    """The number of the luggage that has the header of its table."""
 
 
 def map_record_cards(sky: SkyMap, chart: Chart | None) -> list[Card]:
@@ -44,6 +47,8 @@ def map_record_cards(sky: SkyMap, chart: Chart | None) -> list[Card]:
         make_card("HPXORDER", sky.ordering.upper(), "ordering of its table"),
         make_card("HPXNCOL", len(sky.columns), "its columns in this file"),
     ]
+    if sky.companions:
+        cards.append(make_card("HPXNTAB", len(sky.companions), "its companion tables in this file"))
     if sky.frame.name:
         cards.append(make_card("HPXFRAME", sky.frame.name, "its frame"))
     if sky.index:
@@ -81,14 +86,15 @@ def read_map_record(keywords: Keywords) -> MapRecord:
         index=index if index.name else None,
         bad_data=keywords.number("HPXBAD"),
         column_count=keywords.integer("HPXNCOL"),
+        companion_count=keywords.count("HPXNTAB", 0),
         resampled_to=keywords.text("HPXRESAM"),
         fill=cast(Fill | None, _choice(keywords, "HPXFILL", Fill)),
     )
 
 
-def column_record_cards(number: int, column: Column, position: int) -> list[Card]:
+def column_record_cards(sky: SkyMap, number: int, column: Column, position: int) -> list[Card]:
     """`number` counts within the HDU, and `position` within the map. Both begin at 1."""
-    field = column.field
+    field, further = column.field, list(sky.further_tables)
     cards = [
         make_card(f"HPXC{number}", position, "column's position in the map"),
         make_card(f"HPXN{number}", field.name, field.comment),
@@ -100,6 +106,9 @@ def column_record_cards(number: int, column: Column, position: int) -> list[Card
         ("HPXB", field.null, "its TNULL"),
         ("HPXS", field.scaling.scale if field.scaling else None, "its TSCAL"),
         ("HPXZ", field.scaling.zero if field.scaling else None, "its TZERO"),
+        ("HPXM", field.kind, "what its values mean"),
+        ("HPXX", field.extension or None, "the further table that it is in"),
+        ("HPXH", further.index(field.extension) + 1 if field.extension in further else None, "that table's HPXFn"),
     ]
     return cards + [make_card(f"{stem}{number}", value, note) for stem, value, note in optional if value is not None]
 
@@ -116,13 +125,17 @@ def read_column_record(keywords: Keywords, number: int, cards: list[Card]) -> Co
         comment=keywords.comment(f"HPXN{number}"),
         scaling=Scaling(keywords.real(f"HPXS{number}", 1), keywords.real(f"HPXZ{number}", 0)),
         null=keywords.integer(f"HPXB{number}"),
+        extension=keywords.text(f"HPXX{number}"),
+        kind=cast(Kind | None, _choice(keywords, f"HPXM{number}", Kind)),
     )
     position = keywords.count(f"HPXC{number}", number)
-    return ColumnRecord(replace(field, cards=cards), keywords.count(f"HPXE{number}", 1) - 1, position)
+    element = keywords.count(f"HPXE{number}", 1) - 1
+    return ColumnRecord(replace(field, cards=cards), element, position, keywords.integer(f"HPXH{number}"))
 
 
 def _choice(keywords: Keywords, keyword: str, choices: object) -> str | None:
     word = keywords.text(keyword).lower()
-    if word and word not in get_args(choices):
+    choice: str | None = next((each for each in get_args(choices) if each.lower() == word), None)
+    if word and choice is None:
         raise InputError(f"{keywords.owner} has {keyword} = {keywords.text(keyword)!r}, which hpxtool never writes.")
-    return word or None
+    return choice

@@ -27,8 +27,13 @@ def name_cards(name: str, names: Counter[str], suffix: str = "") -> list[Card]:
 
 
 def user_luggage(sky: SkyMap) -> Luggage:
-    table = [card for card in sky.table_cards if card.keyword not in ALWAYS_WRITTEN]
-    return {"PRIMARY": sky.primary_cards, "TABLE": table} if sky.primary_cards else {"TABLE": table}
+    """The first table comes last, so that it gets the cards that are added to the image."""
+    table, *further = (
+        [card for card in cards if card.keyword not in ALWAYS_WRITTEN]
+        for cards in (sky.table_cards, *sky.further_tables.values())
+    )
+    luggage = {f"FURTHER {number}": cards for number, cards in enumerate(further, 1)}
+    return luggage | ({"PRIMARY": sky.primary_cards} if sky.primary_cards else {}) | {"TABLE": table}
 
 
 def value_cards(columns: list[Column]) -> list[Card]:

@@ -1,6 +1,6 @@
 """The user's keywords on their way from a table to an image and back.
 
-In the image they follow two marker cards that say which header they came from. A card that would mislead
+In the image they follow marker cards that say which header they came from. A card that would mislead
 there, or would repeat a keyword, is *stowed*: HPXKn says what it was, and HPXVn is the card itself.
 """
 
@@ -31,10 +31,12 @@ _HEALPIX = re.compile(
     r"PIXTYPE|ORDERING|NSIDE|ORDER|NEST|NESTED|NPIX|FIRSTPIX|LASTPIX|INDXSCHM|GRAIN|OBS_NPIX|BAD_DATA|HPX_\w+"
 )
 _OURS = re.compile(r"HPX[A-Z]+\d*")
-_LABEL = re.compile(r"(PRIMARY|TABLE|COLUMN \d+) ([A-Z0-9_-]{1,8})")
+_LABEL = re.compile(r"(PRIMARY|TABLE|(?:COLUMN|FURTHER) \d+) ([A-Z0-9_-]{1,8})")
 _MARKERS = {"HPXPRIM": "PRIMARY", "HPXTABLE": "TABLE"}
+_FURTHER_MARKER = re.compile(r"HPXF(\d+)")
 
-# Cards by where they belong: PRIMARY, TABLE, or COLUMN n for the nth column in an image HDU.
+# Cards by where they belong: PRIMARY, TABLE, FURTHER n for the map's nth further table, or COLUMN n for the nth
+# column record of an image HDU.
 Luggage = dict[str, list[Card]]
 
 
@@ -54,6 +56,8 @@ def pack(luggage: Luggage) -> list[Card]:
     for place, cards in luggage.items():
         for marker in (keyword for keyword, marked in _MARKERS.items() if marked == place):
             packed.append(make_card(marker, True, f"the map's {place.lower()} header follows"))
+        if place.startswith("FURTHER"):
+            packed.append(make_card(f"HPXF{place.split()[1]}", True, "the header of a further table follows"))
         for card in cards:
             keyword = card.keyword
             is_repeat = keyword in taken or (place == "PRIMARY" and keyword in in_table)
@@ -75,7 +79,8 @@ def unpack(cards: list[Card]) -> Luggage:
     place = "TABLE"
     for card in map_cards(cards, is_image=True):
         keyword = card.keyword
-        place = _MARKERS.get(keyword, place)
+        further = _FURTHER_MARKER.fullmatch(keyword)
+        place = f"FURTHER {further[1]}" if further else _MARKERS.get(keyword, place)
         if keyword.startswith("HPXV") and (label := _LABEL.fullmatch(labels.get(f"HPXK{keyword[4:]}", ""))):
             luggage[label[1]].append(card.renamed(label[2]))
         elif not _matches(card, _OURS, _WCS, _SYSTEM, _IDENTITY):

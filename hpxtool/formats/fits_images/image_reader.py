@@ -19,6 +19,7 @@ from hpxtool.headers.values import image_field
 from hpxtool.numerics.ranges import split
 from hpxtool.numerics.types import Array
 from hpxtool.sources.blanks import UNSEEN, unused_value, values_to_nan
+from hpxtool.sources.companions import Companion
 from hpxtool.sources.gridded import Copy, ImageSource
 from hpxtool.sources.skymap import Column, Drawing, Field, SkyMap
 from hpxtool.streams.long_arrays import LongArray, TranslatedArray
@@ -54,7 +55,10 @@ def read_images(
     hdus = hdus_to_read(file, choice)
     images: list[Image] = []
     refusals: dict[str, InputError] = {}
-    for hdu in hdus:
+    tables = [
+        hdu for hdu in file.hdus if _is_companion(hdu, is_ours=any("HPXVER" in each.keywords for each in hdus[:1]))
+    ]
+    for hdu in (hdu for hdu in hdus if choice is not None or hdu not in tables):
         hdu.check_readable()
         try:
             grid = _grid_of(hdu, trust_wcs)
@@ -69,14 +73,21 @@ def read_images(
         images.append(Image(grid, hdu.name, list(image_planes(hdu, prod(hdu.axes[:2])))))
     if not images:
         raise next(iter(refusals.values()), InputError(f"{file.name} holds no data."))
-    notes = [f"Left out HDU {title}: {error}" for title, error in refusals.items()]
+    notes = [f"Left out HDU {', '.join(refusals)}: not part of this map."] if refusals else []
+    if (missing := images[0].grid.record.companion_count - len(tables)) > 0:
+        notes.append(f"{file.name} has lost {missing} of the tables that came with its map, such as bands or GTI.")
     primary = file.hdus[0].keywords
     sky = assemble(images, [] if images[0].grid.keywords is primary else primary.cards, ordering)
     expected, found = images[0].grid.record.column_count or 0, len(sky.columns)
     if choice is None and found < expected:
         message = f"{file.name} was written with {expected} columns but has {found}. It may be cut short."
         warnings.warn(message, HpxWarning, stacklevel=3)
-    return sky.noting(*notes)
+    return replace(sky, companions=list(map(Companion.of, tables))).noting(*notes)
+
+
+def _is_companion(hdu: Hdu, *, is_ours: bool) -> bool:
+    is_table = (hdu.is_binary_table or hdu.is_ascii_table) and "HPXVER" not in hdu.keywords
+    return is_table and (is_ours or hdu.name.upper().endswith(("BANDS", "EBOUNDS", "ENERGIES", "GTI")))
 
 
 def assemble(images: list[Image], primary_cards: list[Card], ordering: Ordering | None) -> SkyMap:
@@ -111,9 +122,17 @@ def assemble(images: list[Image], primary_cards: list[Card], ordering: Ordering 
         primary,
         table,
         notes,
+        further_tables=_further_tables(layers, grid, primary_cards),
         lists_blanks=grid.record.index is not None,
         drawing=Drawing(layers[0].panels, is_whole, grid.record.fill),
     )
+
+
+def _further_tables(layers: list[_Layer], grid: Grid, primary_cards: list[Card]) -> dict[str, list[Card]]:
+    numbers = {layer.record.field.extension: layer.record.further_table for layer in layers}
+    numbers.pop("", None)
+    luggage = unpack(primary_cards) | unpack(grid.keywords.cards) if numbers else {}
+    return {name: luggage.get(f"FURTHER {number}", []) for name, number in numbers.items()}
 
 
 def _grid_of(hdu: Hdu, trust_wcs: bool) -> Grid:

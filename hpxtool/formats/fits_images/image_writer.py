@@ -14,6 +14,7 @@ from hpxtool.headers.travel import Luggage, pack
 from hpxtool.headers.wcs import counting_axis_cards, panel_cards
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.writing.canvas import Canvas
+from hpxtool.writing.companions import plan_companion
 from hpxtool.writing.pipeline import Plan
 
 _STOKES_NAME = re.compile(r"(?:STOKES[_ ]?)?([IQUVT])(?:[_ -]?(?:STOKES|POLARI[SZ]ATION|POL))?|(T)EMPERATURE")
@@ -30,6 +31,7 @@ def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> tuple[Pla
     for group in drawable_groups(sky, canvas, cube=cube):
         cards = image_cards(sky, canvas, group, names, cube=cube)
         plans.append(Plan.of_hdu(cards, *(plan for column in group.values() for plan in canvas.plans(column))))
+    plans += map(plan_companion, sky.companions)
     # Picking a column out from between others takes longer than writing it.
     shares_rows = len(sky.columns) > 1 and not canvas.painters(sky.columns[0])[0].takes_short_steps
     types = {column.type_name for column in sky.columns}
@@ -53,7 +55,7 @@ def plan_extensions(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
                 *pack(_column_luggage(group)),
             ]
             plans.append(Plan.of_hdu(cards, plan))
-    return Plan.joined(plans), []
+    return Plan.joined([*plans, *map(plan_companion, sky.companions)]), []
 
 
 def drawable_groups(sky: SkyMap, canvas: Canvas, *, cube: bool) -> list[Group]:
@@ -111,5 +113,5 @@ def _record_cards(sky: SkyMap, canvas: Canvas, group: Group) -> list[Card]:
     if chart.doubled:
         cards.append(make_card("HPXFILL", canvas.fill_for(next(iter(group.values()))), "value at the pixel corners"))
     for number, (position, column) in enumerate(group.items(), 1):
-        cards += column_record_cards(number, column, position)
+        cards += column_record_cards(sky, number, column, position)
     return cards

@@ -120,7 +120,7 @@ def test_an_image_off_the_grid_is_refused(shop, change):
 def test_other_things_that_are_no_grid_are_refused(shop):
     write_map(shop.map, index_map(3))
     shop.refuses("power of two", hpxtool.ungrid, shop.grid(), ordering="nested")
-    fits.setval(shop.image, "HPXVER", value=2)
+    fits.setval(shop.image, "HPXVER", value=3)
     shop.refuses("Upgrade hpxtool", hpxtool.ungrid, shop.image)
     stack, header = read(shop.cubeface())
     save(shop.image, stack[3], header)

@@ -1,0 +1,56 @@
+"""What belongs with a map travels with its images."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import hpxtool
+from hpxtool.fits.cards import comment_cards, make_card
+from hpxtool.sources.companions import Companion
+from tests import support
+from tests.formats.fits_images.maps import FORMS, opened, redrawn
+from tests.support import index_map, write_map
+
+
+@pytest.mark.parametrize("options", FORMS, ids=str)
+def test_companions_further_tables_and_kinds_return(shop, options):
+    bands = fits.BinTableHDU.from_columns([support.fits_column("E_MIN", [1.0, 2.0])], name="EBOUNDS")
+    text = fits.TableHDU.from_columns([fits.Column("START", "F8.2", array=[1.5])], name="GTI")
+    support.write_hdus(shop.back, bands, text)
+    write_map(shop.map, {"A": index_map(2), "B": index_map(2), "C": index_map(2)}, OBSERVER="first")
+    further = {
+        name: [make_card("OBSERVER", name), make_card("EXTNAME", name), *comment_cards(f"of {name}", "HISTORY")]
+        for name in ("Q", "U")
+    }
+    with opened(shop.map) as (sky, _), opened(shop.back, read=False) as (_, entry):
+        columns = [
+            replace(column, field=replace(column.field, name="SIGNAL", extension=name, kind=kind))
+            for column, name, kind in zip(sky.columns, ("", "Q", "U"), (None, "Q", "flags"), strict=True)
+        ]
+        tables = [Companion.of(hdu) for hdu in entry.fits.hdus[1:]]
+        sky = replace(sky, columns=columns, further_tables=further, companions=tables)
+        with redrawn(sky, shop.image, **options) as back:
+            assert [column.field for column in back.columns] == [column.field for column in columns]
+            assert back.further_tables == further
+            assert [card.value for card in back.table_cards if card.keyword in ("OBSERVER", "HISTORY")] == ["first"]
+            assert [(each.cards, each.rows().tolist()) for each in back.companions] == [
+                (each.cards, each.rows().tolist()) for each in tables
+            ]
+    support.assert_verifies(shop.image)
+
+    with fits.open(shop.image) as hdus:
+        hdus[:-1].writeto(shop.map, overwrite=True)
+    with pytest.warns(hpxtool.HpxNotice, match="has lost 1 of the tables"):
+        shop.ungrid(shop.map)
+
+
+def test_all_that_is_not_read_is_named_in_one_note(shop):
+    write_map(shop.map, index_map(1))
+    with fits.open(shop.grid(), "append") as hdus:
+        hdus.append(fits.ImageHDU(np.zeros((3, 3)), name="BEAM"))
+        hdus.append(fits.ImageHDU(np.zeros(5)))
+    with pytest.warns(hpxtool.HpxNotice) as notes:
+        shop.ungrid()
+    assert [str(note.message) for note in notes] == ["Left out HDU 1 (BEAM), 2: not part of this map."]
