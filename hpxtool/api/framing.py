@@ -2,39 +2,33 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypedDict, get_args
+from typing import get_args
 
-from hpxtool.errors import InputError, OptionError
+from hpxtool.errors import InputError, OptionError, announce
 from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
+from hpxtool.reprojection.region import RegionChoice, RegionOptions
 from hpxtool.sources.skymap import SkyMap
 from hpxtool.vocabulary import Center, Facet4, Fill, LayoutName, check_choice
 
 
-class FramingOptions(TypedDict, total=False):
+class FramingOptions(RegionOptions, total=False):
     layout: LayoutName | None
     center: Center | None
     facet4: Facet4 | None
     fill: Fill | None
     crop: bool
-    region: tuple[float, float, float] | None
 
 
 @dataclass(frozen=True)
-class Framing:
+class Framing(RegionChoice):
     layout: LayoutName | None = None
     center: Center | None = None
     facet4: Facet4 | None = None
     fill: Fill | None = None
     crop: bool = False
-    region: tuple[float, float, float] | None = None
-
-    @classmethod
-    def of(cls, options: FramingOptions) -> "Framing":
-        given: dict[str, Any] = {key: value for key, value in options.items() if key in cls.__dataclass_fields__}
-        return cls(**given)
 
     def __post_init__(self) -> None:
         for name, choices in (("layout", LayoutName), ("center", Center), ("facet4", Facet4), ("fill", Fill)):
@@ -43,21 +37,14 @@ class Framing:
             raise OptionError(f"--facet4 is for the diagonal layout: the {self.layout} layout has no facet to place.")
         if self.fill and self.layout != "upright":
             raise OptionError("--fill is for --layout upright: no other layout adds points to fill.")
-        if self.crop and self.region is not None:
-            raise OptionError("--crop and --region each choose the rectangle, so give only one.")
-        if self.region is not None:
-            if len(self.region) != 3 or not all(map(math.isfinite, self.region)):
-                raise OptionError(f"--region is {self.region}, but must be three finite numbers.")
-            if abs(self.region[1]) > 90 or not 0 < self.region[2] <= 180:
-                raise OptionError(
-                    "--region needs a latitude from -90 to 90, and a radius above 0 and up to 180 degrees."
-                )
+        if self.crop and self.has_region:
+            other = "--credible" if self.region is None else "--region"
+            raise OptionError(f"--crop and {other} each choose the rectangle, so give only one.")
+        super().__post_init__()
 
     def least_pixels(self, nside: int) -> int:
         """A lower bound on the image's size that takes no time to find, however large that is."""
-        if self.region is not None:
-            return int(0.9 * pixel_count(nside) * math.sin(math.radians(self.region[2]) / 2) ** 2)
-        return 0
+        return int(0.9 * pixel_count(nside) * math.sin(math.radians(self.radius or 0) / 2) ** 2)
 
     def panel(self, sky: SkyMap) -> Panel:
         charts = self.charts(sky.nside)
@@ -74,8 +61,9 @@ class Framing:
     def footprint(self, sky: SkyMap) -> Footprint | None:
         """The pixels that a cut-out must hold, or None for the whole sky."""
         footprint = Footprint(sky.nside)
-        if self.region is not None:
-            footprint.add_disc(*self.region)
+        if self.has_region:
+            self.mark(footprint, sky)
+            announce(self.notes(sky.frame))
         elif self.crop:
             for column in sky.columns:
                 column.source.mark(footprint)

@@ -1,25 +1,17 @@
-"""The options that choose a part of the sky."""
+"""The options that choose a part of the sky, and a frame."""
 
 import click
 
-from hpxtool.cli.options import together
+from hpxtool.cli.options import Named, together
+from hpxtool.reprojection.names import FrameName
 
+FRAME_NAME = Named(FrameName)
 
-def _region(_ctx: click.Context, _param: click.Parameter, text: str | None) -> tuple[float, ...] | None:
-    if text is None:
-        return None
-    try:
-        lon, lat, radius = map(float, text.split(","))
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not three numbers in degrees, such as 83.6,22.0,1.5.") from None
-    return lon, lat, radius
-
-
+to_frame_option = click.option(
+    "--to-frame", type=FRAME_NAME, metavar="FRAME", help="Turn it to galactic, equatorial, ecliptic, fk5 or fk4."
+)
 region_options = together(
-    click.option(
-        "--region",
-        metavar="LON,LAT,RADIUS",
-        callback=_region,
-        help="Only the smallest rectangle that holds this disc, in degrees in the map's frame.",
-    ),
+    click.option("--region", metavar="LON,LAT,RADIUS", help="Only this field: degrees, or 05:34:32,+22:00:52,9arcmin."),
+    click.option("--region-frame", type=FRAME_NAME, metavar="FRAME", help="Its frame.  [default: the output's]"),
+    click.option("--credible", type=float, metavar="PERCENT", help="Only the region with this much probability."),
 )

@@ -110,3 +110,79 @@ def test_a_map_without_data_cannot_be_cropped(shop):
 def test_an_enormous_image_is_refused_at_once(shop, options):
     write_partial(shop.map, 2**29, [0, 2**60, 3 * 2**60 - 1], np.ones(3, np.int16))
     shop.refuses(r"64 GiB.*--max-size.*--crop.*--region.*--nside", error=hpxtool.OutputError, **options)
+
+
+CRAB = (184.55745, -5.78436)
+
+
+@pytest.mark.parametrize(
+    ("region", "frame"),
+    [
+        ("05:34:31.94,+22:00:52.2,300arcmin", "equatorial"),
+        ("5h34m31.94s, 22d00m52.2s, 5deg", "icrs"),
+        (("5 31 31.4", "21 58 54", "18000 arcsec"), "fk4"),
+        ((84.0976, -1.2944, "5:00"), "ecliptic"),
+        ("184:33:26.8,-05:47:03.7,5", "galactic"),
+    ],
+)
+def test_a_region_may_be_in_any_frame_and_notation(shop, region, frame):
+    write_map(shop.map, index_map(64))
+    expected, _ = read(shop.grid(region=(*CRAB, 5)))
+    assert_array_equal(read(shop.grid(region=region, region_frame=frame))[0], expected)
+
+
+def test_a_likely_right_ascension_on_a_galactic_map_gets_a_note(shop):
+    write_map(shop.map, index_map(4))
+    with pytest.warns(hpxtool.HpxNotice, match="5.5756 degrees of galactic longitude.*--region-frame equatorial"):
+        shop.grid(region="05:34:32,+22:00:52,1")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"region": "1,2,wide"}, "'wide', which is not an angle"),
+        ({"region": "1,10:70:00,1"}, "not an angle"),
+        ({"region": "1,2,3km"}, "not an angle"),
+        ({"region": "83:37:59,22,1", "region_frame": "fk5"}, "in hours"),
+        ({"region_frame": "galactic"}, "needs --region"),
+        ({"region": "1,2,3", "credible": 90}, "only one"),
+        ({"crop": True, "credible": 90}, "only one"),
+        ({"credible": 101}, "percentage"),
+    ],
+)
+def test_a_bad_region_is_refused(shop, options, message):
+    shop.refuses(message, source=write_map(shop.map, index_map(1)), error=hpxtool.OptionError, **options)
+
+
+@pytest.mark.parametrize("percent", [10, 50, 90, 99.9])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_credible_cut_out_holds_the_most_probable_pixels(shop, percent, dtype):
+    nearness = healpy.ang2vec(40, 20, lonlat=True) @ healpy.pix2vec(32, np.arange(12288))
+    probability = (np.exp(100 * (nearness - 1)) * (2 + np.tanh(support.noise(32)))).astype(dtype)
+    write_map(shop.map, {"N": index_map(32), "PROB": probability})
+    order = np.argsort(-probability)
+    totals = np.cumsum(probability[order], dtype=float)
+    wanted = order[: np.searchsorted(totals, totals[-1] * percent / 100) + 1]
+    image, _ = read(shop.grid(credible=percent))
+    assert np.isin(wanted, image).all()
+    assert_is_tight(image, wanted)
+
+
+def test_a_credible_region_weighs_the_cells_of_a_multi_order_map_by_their_area(shop):
+    # The denser cell, of level 20, holds next to nothing.
+    uniq, density = [4 * 4**20, 4 * 4**17 + 10**9], [50.0, 1.0]
+    write_map(shop.map, {"UNIQ": np.array(uniq), "PROBDENSITY": np.array(density)}, ORDERING="NUNIQ", NSIDE=None)
+    assert read(shop.grid(credible=40))[0].tolist() == [[50]]
+    shop.refuses("limit", error=hpxtool.OutputError, credible=50, max_size=10**6)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"T": support.noise(2)}, "negative"),
+        ({"A": np.ones(12), "B": np.ones(12)}, "--column"),
+        (np.zeros(12), "above 0"),
+    ],
+)
+def test_only_a_probability_has_a_credible_region(shop, columns, message):
+    shop.refuses(message, source=write_map(shop.map, columns), credible=90)
