@@ -16,6 +16,8 @@ _BARE_SEXAGESIMAL = re.compile(r"[+\u2212-]? *\d+([: ] *[\d.]+){1,2}")
 def parse_angle(given: float | str, what: str, *, hours: bool = False) -> float:
     """Degrees. `hours` says that a form such as 05:34:32, which names no unit, is a right ascension."""
     degrees = _degrees(given.strip(), hours=hours) if isinstance(given, str) else float(given)
+    if degrees is None and hours and is_bare_sexagesimal(given):
+        raise OptionError(f"{what} has {given!r}, but a right ascension of that form is in hours, up to 24:00:00.")
     if degrees is None:
         raise OptionError(f"{what} has {given!r}, which is not an angle such as 1.5, 30arcmin or -22:00:52.")
     return degrees

@@ -117,8 +117,6 @@ class RegionChoice:
             raise OptionError(f"--region is {self.region}, but must be three finite numbers.")
         if abs(lat) > 90 or not 0 < radius <= 180:
             raise OptionError("--region needs a latitude from -90 to 90, and a radius above 0 and up to 180 degrees.")
-        if hours and is_bare_sexagesimal(angles[0]) and abs(lon) > 360:
-            raise OptionError(f"--region has the right ascension {angles[0]}, but that form is in hours, up to 24.")
         return lon, lat, radius
 
 
