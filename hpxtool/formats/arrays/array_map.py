@@ -1,0 +1,163 @@
+"""A map that is held in arrays, and the SkyMap with a column for each of its planes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from hpxtool.errors import InputError
+from hpxtool.formats.arrays.arrangement import Arrangement
+from hpxtool.formats.arrays.chunk_cache import ChunkCache, Chunked
+from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, Packing, with_room_for_blanks
+from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane, plane_source
+from hpxtool.formats.arrays.variables import Attributes, Variable
+from hpxtool.formats.request import Request
+from hpxtool.numerics.types import Array
+from hpxtool.sources.axes import Axis, Plane
+from hpxtool.sources.blanks import LOGICAL_NULL
+from hpxtool.sources.selection import selected_spans
+from hpxtool.sources.skymap import Column, Field, SkyFrame, SkyMap
+from hpxtool.sources.source import Source
+from hpxtool.vocabulary import Kind, Ordering
+
+MOST_PLANES = 100_000
+"""Each takes about a kilobyte as a column."""
+
+_PLANES_AT_A_GLANCE = 2000
+_LARGEST_COORDINATE = 64 << 20
+
+SourceMaker = Callable[[StoredPlane, Decoding], Source]
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayMap:
+    owner: str
+    arrangement: Arrangement
+    sky_dims: tuple[str, ...]
+    values: Sequence[Variable]
+    """These and the next end in `sky_dims`."""
+    coordinates: Sequence[Variable] = ()
+    """Such as the longitude of each cell."""
+    others: Sequence[Variable] = ()
+    """Those that do not lie on the sky, such as the times."""
+    attributes: Attributes = field(default_factory=dict)
+    grid_variables: Sequence[Variable] = ()
+    """Those that declare the grid and number its cells, which a writer makes anew."""
+    cache: ChunkCache = field(default_factory=ChunkCache)
+
+    def leading(self, variable: Variable) -> dict[str, int]:
+        count = len(variable.dims) - len(self.sky_dims)
+        return dict(zip(variable.dims[:count], variable.shape[:count], strict=True))
+
+    def planes(self, variable: Variable) -> Iterator[StoredPlane]:
+        chunked = Chunked(variable, self.cache)
+        return (StoredPlane(chunked, index) for index in np.ndindex(*self.leading(variable).values()))
+
+    def cut(self, spans: dict[str, range]) -> "ArrayMap":
+        values, coordinates, others = (
+            [variable.cut(spans) for variable in group] for group in (self.values, self.coordinates, self.others)
+        )
+        return replace(self, values=values, coordinates=coordinates, others=others)
+
+
+@dataclass(frozen=True)
+class VariableField(Field):
+    """It remembers where it came from, so that attributes and coordinates outlive a change of values."""
+
+    variable: Variable = field(kw_only=True, compare=False, repr=False)
+    held: ArrayMap = field(kw_only=True, compare=False, repr=False)
+
+
+def sky_map(
+    held: ArrayMap,
+    request: Request,
+    *,
+    form: str,
+    ordering: Ordering,
+    frame: SkyFrame,
+    make_source: SourceMaker | None = None,
+) -> SkyMap:
+    """`make_source` is for arrays that their arrangement does not describe, and that no writer can copy from."""
+    lengths = {dim: length for variable in held.values for dim, length in held.leading(variable).items()}
+    if empty := [dim for dim, length in lengths.items() if not length]:
+        raise InputError(f"{held.owner} holds no values: its axis {empty[0]} has length 0.")
+    spans = selected_spans(held.owner, lengths, request.selection)
+    held = held.cut(spans)
+    axes = {dim: _axis(held, dim, spans.get(dim, range(length))) for dim, length in lengths.items()}
+    count = sum(prod(held.leading(variable).values()) for variable in held.values)
+    only_first = getattr(request, "first_planes", False) and count > _PLANES_AT_A_GLANCE and make_source is None
+    if count > MOST_PLANES and not only_first:
+        listed = ", ".join(f"{axis.name} {axis.length:,}" for axis in axes.values())
+        raise InputError(
+            f"{held.owner} has {count:,} planes ({listed}), and this takes at most {MOST_PLANES:,} at a time. "
+            "Choose some with --select or --column."
+        )
+    maker = make_source or partial(plane_source, held.arrangement)
+    columns = [column for each in held.values for column in _columns(held, each, axes, frame, maker, only_first)]
+    index = Field("PIXEL", "K") if held.arrangement.has_gaps else None
+    sky = SkyMap(held.owner, form, held.arrangement.nside, ordering, frame, columns, index, is_selected=True)
+    return replace(sky, origin=None if make_source else held)
+
+
+def _columns(
+    held: ArrayMap, variable: Variable, axes: dict[str, Axis], frame: SkyFrame, maker: SourceMaker, only_first: bool
+) -> Iterator[Column]:
+    own_axes = tuple(axes[dim] for dim in held.leading(variable))
+    declared = Packing.of(held.owner, variable)
+    is_mask = variable.dtype.kind == "b"
+    needs_null = held.arrangement.has_gaps and not is_mask
+    readable = with_room_for_blanks(held.owner, variable) if needs_null else variable
+    packing = Packing.of(held.owner, readable)
+    null = LOGICAL_NULL if is_mask else packing.null
+    for suffix, part in {"_REAL": np.real, "_IMAG": np.imag}.items() if variable.dtype.kind == "c" else [("", None)]:
+        name = variable.name + suffix
+        convert = packing.for_source if part is None else partial(_part_of, packing, part)
+        decoding = Decoding(packing.source_dtype, null, convert, np.nan if null is None else null)
+        # A type that was widened for its blank is declared as it was, unless the offset of FITS differs.
+        told = declared if declared.source_scaling == packing.source_scaling else packing
+        described = VariableField(
+            name,
+            told.code,
+            width=prod(axis.length for axis in own_axes),
+            unit=variable.text("units"),
+            comment=variable.text("long_name"),
+            scaling=told.source_scaling,
+            null=told.null,
+            kind=_kind(variable, frame),
+            variable=variable,
+            held=held,
+        )
+        for element, stored in enumerate(held.planes(readable)):
+            plane = Plane(name, own_axes, stored.index) if own_axes else None
+            yield Column(described, maker(stored, decoding), packing.source_scaling, element, plane)
+            if only_first:
+                break
+
+
+def _part_of(packing: Packing, part: Callable[[Array], Array], stored: Array) -> Array:
+    return part(packing.for_source(stored))
+
+
+def _kind(variable: Variable, frame: SkyFrame) -> Kind | None:
+    if variable.text("standard_name") == "cell_area":
+        return "amount"
+    if "flag_meanings" in variable.attributes and variable.dtype.kind in "iu":
+        return "flags"
+    # On the Earth, u is a wind and q a humidity.
+    is_like_stokes = any(word.rstrip("0123456789") in ("q", "u") for word in variable.name.lower().split("_"))
+    return "other" if frame.name == "earth" and is_like_stokes else None
+
+
+def _axis(held: ArrayMap, dim: str, span: range) -> Axis:
+    others = {each.name: each for each in held.others if each.is_numeric and each.size <= _LARGEST_COORDINATE}
+    coordinate = others.get(dim)
+    if coordinate is None or coordinate.dims != (dim,) or coordinate.dtype.kind not in "iuf":
+        return Axis(dim, len(span), first=span.start)
+    edges = others.get(coordinate.text("bounds"))
+    values = Packing.of(held.owner, coordinate).true(coordinate.read())
+    has_bounds = edges is not None and edges.shape == (len(span), 2)
+    bounds = Packing.of(held.owner, edges).true(edges.read()) if edges and has_bounds else None
+    attributes = coordinate.without("units", "bounds", *MARK_ATTRIBUTES, *SCALE_ATTRIBUTES).attributes
+    return Axis(dim, len(span), values, coordinate.text("units"), bounds, attributes, span.start)

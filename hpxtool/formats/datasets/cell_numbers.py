@@ -1,0 +1,129 @@
+"""Which cells a dataset holds: the coordinate that numbers them, and the longitudes and latitudes that place them."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from hpxtool.errors import InputError
+from hpxtool.formats.arrays.arrangement import Arrangement
+from hpxtool.formats.arrays.packing import Packing
+from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane
+from hpxtool.formats.arrays.variables import Variable
+from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
+from hpxtool.numerics.ranges import numbers, split
+from hpxtool.numerics.types import Array, Indices
+from hpxtool.sources.cells import Cells, CellSource
+from hpxtool.sources.source import Source
+from hpxtool.vocabulary import Ordering
+
+_NAMES = {"east": ("lon", "longitude", "clon"), "north": ("lat", "latitude", "clat")}
+_GLANCE = 4096
+_CELLS_AT_ONCE = 1 << 19
+_TOLERANCE = 0.25  # of a pixel
+_DEEPEST_LEVEL = 29
+_FIRST_OF_LEVEL = 4 ** np.arange(1, _DEEPEST_LEVEL + 3, dtype=np.int64)
+
+
+def counts_from(first: int, coordinate: Variable) -> bool:
+    """In the coordinate's own type, since ICON numbers its cells in float32."""
+    return coordinate.dtype.kind in "iuf" and all(
+        np.array_equal(values, (numbers(span) + first).astype(values.dtype if values.dtype.kind == "f" else np.int64))
+        for (span,), values in coordinate.parts()
+    )
+
+
+def read_numbers(owner: str, index: Variable) -> Indices:
+    values = index.read()
+    if not values.size:
+        raise InputError(f"{owner} lists no cells.")
+    is_exact = values.dtype.kind in "iu"
+    if values.dtype.kind == "f":
+        is_exact = np.array_equal(values, np.rint(values)) and np.abs(values).max() <= 2 << np.finfo(values.dtype).nmant
+    if not is_exact:
+        raise InputError(
+            f"{index.name} in {owner} should number the cells, but its {index.dtype} holds no exact integers."
+        )
+    return values.astype(np.int64)
+
+
+def listed(owner: str, nside: int, ordering: Ordering, indices: Indices) -> Arrangement:
+    if (outside := indices[(indices < 0) | (indices >= pixel_count(nside))]).size:
+        raise InputError(f"{owner} lists cell {outside[0]}, but nside {nside} has cells 0 to {pixel_count(nside) - 1}.")
+    arrangement = Arrangement(nside, ordering, indices)
+    cells = arrangement.cells
+    if (repeated := np.flatnonzero(np.diff(cells.keys) == 0)).size:
+        raise InputError(f"{owner} lists cell {indices[cells.values[repeated[0]]]} more than once.")
+    return arrangement
+
+
+class UniqueCells:
+    """Cells of several sizes, in the scheme nuniq or zuniq."""
+
+    def __init__(self, owner: str, scheme: str, unique: Indices) -> None:
+        lowest_bit = unique & -unique
+        if scheme == "nuniq":
+            level = np.searchsorted(_FIRST_OF_LEVEL, unique, side="right").clip(1, _DEEPEST_LEVEL + 1) - 1
+            nested = unique - _FIRST_OF_LEVEL[level]
+            is_valid = (nested >= 0) & (nested < 12 << 2 * level)
+        else:
+            level = (_DEEPEST_LEVEL - np.searchsorted(_FIRST_OF_LEVEL, lowest_bit, side="right")).clip(0)
+            nested = unique >> 2 * (_DEEPEST_LEVEL - level) + 1
+            is_valid = (lowest_bit == 1 << 2 * (_DEEPEST_LEVEL - level)) & (nested >= 0) & (nested < 12 << 2 * level)
+        if not is_valid.all():
+            raise InputError(f"{owner} lists cell {unique[~is_valid][0]}, which is no number of the scheme {scheme}.")
+        areas = 1 << 2 * (level.max() - level)
+        order = np.argsort(starts := nested * areas)
+        if (clash := np.flatnonzero(np.diff(starts[order]) < areas[order[:-1]])).size:
+            raise InputError(f"{owner} has cells that overlap, such as {unique[order[clash[0]]]} in {scheme}.")
+        self.nside = 1 << int(level.max())
+        self.arrangement = Arrangement(self.nside, "nested", starts)
+        self.is_complete = int(areas.sum()) == pixel_count(self.nside)
+        self.levels = []
+        for each in np.unique(level).tolist():
+            places = np.flatnonzero(level == each)
+            cells = Arrangement(1 << each, "nested", nested[places]).cells
+            self.levels.append(Cells(cells.nside, cells.keys, places[cells.values]))
+
+    def source(self, plane: StoredPlane, decoding: Decoding) -> Source:
+        values = decoding.convert(plane.read((range(self.arrangement.count),))).astype(decoding.dtype)
+        levels = [replace(cells, values=values[cells.values]) for cells in self.levels]
+        return CellSource(self.nside, decoding.dtype, decoding.null, levels)
+
+
+def is_position(variable: Variable, direction: str) -> bool:
+    names, units = _NAMES[direction], variable.text("units").lower()
+    is_named = variable.name.lower() in names or variable.text("standard_name") == names[1]
+    return variable.dtype.kind in "iuf" and (is_named or units in (f"degree_{direction}", f"degrees_{direction}"))
+
+
+def positions_along(dim: str, variables: Iterable[Variable]) -> tuple[Variable, Variable] | None:
+    along = [variable for variable in variables if variable.dims == (dim,)]
+    lon, lat = (next((each for each in along if is_position(each, direction)), None) for direction in _NAMES)
+    return (lon, lat) if lon and lat else None
+
+
+def orderings_that_fit(
+    owner: str, positions: tuple[Variable, Variable], nside: int, indices: Indices | None, *, everywhere: bool
+) -> list[Ordering]:
+    """Those in which each cell's centre is where the coordinates say. A glance takes only some cells in the middle."""
+    import healpy  # slow to import, and most datasets have no positions
+
+    cells = range(positions[0].shape[0])
+    fitting: list[Ordering] = ["ring", "nested"] if is_power_of_two(nside) else ["ring"]
+    for span in split(cells, _CELLS_AT_ONCE) if everywhere else [cells[len(cells) // 2 :][:_GLANCE]]:
+        lon, lat = (_degrees(owner, each, span) for each in positions)
+        pixels = numbers(span) if indices is None else indices[span.start : span.stop]
+        for ordering in list(fitting):
+            true_lon, true_lat = healpy.pix2ang(nside, pixels, nest=ordering == "nested", lonlat=True)
+            east = ((lon - true_lon + 180) % 360 - 180) * np.cos(np.radians(true_lat))
+            if not (np.hypot(east, lat - true_lat) < _TOLERANCE * pixel_size(nside)).all():
+                fitting.remove(ordering)
+        if not fitting:
+            break
+    return fitting
+
+
+def _degrees(owner: str, position: Variable, span: range) -> Array:
+    values: Array = Packing.of(owner, position).true(position.read((span,))).astype(np.float64)
+    return np.degrees(values) if position.text("units").lower().startswith("rad") else values

@@ -1,0 +1,139 @@
+"""From the groups of a netCDF file or a Zarr store to a map."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+from hpxtool.errors import InputError
+from hpxtool.formats.arrays.array_map import ArrayMap, sky_map
+from hpxtool.formats.arrays.choosing import chosen_variables
+from hpxtool.formats.arrays.variables import Dataset, Variable
+from hpxtool.formats.datasets import labels
+from hpxtool.formats.datasets.cell_numbers import is_position
+from hpxtool.formats.datasets.dialects import is_mapping
+from hpxtool.formats.datasets.grid_finding import Grid, Placing, placing_of, read_grid
+from hpxtool.formats.request import Request
+from hpxtool.sources.skymap import Field, SkyMap
+
+_REFERENCES = ("coordinates", "bounds", "climatology")
+_NAMES_SHOWN = 8
+
+_ELLIPSOID = "The grid is on an ellipsoid, so its latitudes are authalic: up to 0.13 degrees from geodetic ones."
+
+
+def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset]], request: Request) -> SkyMap:
+    """`--hdu` names a group. Without it, the root or else the only group that has a map is read."""
+    paths = list(groups)
+    if request.hdu is not None:
+        paths = [str(request.hdu).strip("/")]
+        if paths[0] not in groups:
+            known = f"Its groups are {_listed(list(groups)[1:])}." if len(groups) > 1 else "It has no groups."
+            raise InputError(f"{owner} has no group {request.hdu} for --hdu. {known}")
+    found = {}
+    for path in paths:
+        dataset = groups[path]()
+        if placings := _placings(owner, dataset):
+            found[path] = dataset, placings
+            if not path:
+                break
+    if not found:
+        raise InputError(_what_it_holds(owner, kind, groups[paths[0]]()))
+    if len(found) > 1:
+        raise InputError(f"{owner} has maps in the groups {_listed(list(found))}. Choose one with --hdu.")
+    return _read(owner, kind, *next(iter(found.values())), request)
+
+
+def _placings(owner: str, dataset: Dataset) -> dict[str, Placing]:
+    """For each variable that holds values on the sky."""
+    variables = dataset.variables.values()
+    holders = [dataset.attributes.get("coordinates"), *(each.text(key) for each in variables for key in _REFERENCES)]
+    coordinates = {name for text in holders if isinstance(text, str) for name in text.split()}
+    placings = {}
+    for variable in variables:
+        is_angle = len(variable.dims) != 2 and (is_position(variable, "east") or is_position(variable, "north"))
+        is_index = variable.text("standard_name") == "healpix_index" or variable.name == "cell_ids"
+        if is_angle or is_index or variable.name in coordinates or variable.dims == (variable.name,):
+            continue
+        placing = None if is_mapping(variable) else placing_of(owner, dataset, variable)
+        if placing and not (placing.declaration and placing.declaration.index == variable.name):
+            placings[variable.name] = placing
+    return placings
+
+
+def _read(owner: str, kind: str, dataset: Dataset, placings: dict[str, Placing], request: Request) -> SkyMap:
+    notes: list[str] = []
+    wanted = chosen_variables(owner, [dataset.variables[name] for name in placings], request, notes)
+    placing = max((placings[each.name] for each in wanted), key=lambda each: (bool(each.declaration), each.shape))
+    values = [variable for variable in wanted if placings[variable.name] == placing]
+    if apart := [variable.name for variable in wanted if variable not in values]:
+        if request.choices:
+            raise InputError(f"{apart[0]} and {values[0].name} of {owner} lie on different grids. Choose one grid.")
+        notes.append(f"Left out {_listed(apart)}: on another grid than {values[0].name}. See --column.")
+    grid = read_grid(owner, dataset, placing, request)
+    held = _held(owner, dataset, placing, grid, values, skipped=set(placings), is_all=not request.choices)
+    frame = labels.read_frame(owner, dataset, placing, request)
+    maker = grid.unique.source if grid.unique else None
+    sky = sky_map(held, request, form=_form(kind, grid), ordering=grid.ordering, frame=frame, make_source=maker)
+    if grid.unique:
+        sky = replace(sky, is_multi_order=True, index=None if grid.unique.is_complete else sky.index)
+    elif grid.was_partial:
+        sky = replace(sky, index=Field("PIXEL", "K"))
+    if zeros := [each.name for each in values if "zarr" in each.storage and each.attributes.get("_FillValue") == 0]:
+        notes.append(f"In {_listed(zeros)}, 0 is the fill value, so each 0 is a blank.")
+    notes += [_ELLIPSOID] if placing.declaration and placing.declaration.has_ellipsoid else []
+    return labels.with_cards(sky, dataset).noting(*notes, *grid.notes)
+
+
+def _held(
+    owner: str,
+    dataset: Dataset,
+    placing: Placing,
+    grid: Grid,
+    values: list[Variable],
+    *,
+    skipped: set[str],
+    is_all: bool,
+) -> ArrayMap:
+    """The values, with the coordinates and the other variables that belong with them."""
+    holder = placing.declaration and placing.declaration.holder
+    variables = dataset.variables.values()
+    of_grid = [each for each in variables if each is grid.index or each.name in (holder, *placing.dims)]
+    rest = [each for each in variables if each.name not in skipped and each not in of_grid and not is_mapping(each)]
+    used = {dim for variable in values for dim in variable.dims}
+    kept = [each for each in rest if used.issuperset(each.dims) or (is_all and not _is_index(each))]
+    bounds = {each.text(key) for each in kept for key in _REFERENCES}
+    kept = [each for each in rest if each in kept or each.name in bounds]
+    on_sky = [each for each in kept if set(placing.dims) <= set(each.dims) and each.is_numeric and not grid.unique]
+    others = [each for each in kept if set(placing.dims).isdisjoint(each.dims)]
+    values, on_sky = ([each.ending_in(placing.dims) for each in group] for group in (values, on_sky))
+    return ArrayMap(owner, grid.arrangement, placing.dims, values, on_sky, others, dataset.attributes, of_grid)
+
+
+def _is_index(variable: Variable) -> bool:
+    return variable.text("standard_name") == "healpix_index" or bool(variable.text("grid_name"))
+
+
+def _form(kind: str, grid: Grid) -> str:
+    if grid.arrangement.kind == "faces":
+        return f"{kind} faces, {grid.arrangement.order}"
+    return f"{'multi-order ' if grid.unique else 'partial ' if grid.arrangement.has_gaps else ''}{kind} map"
+
+
+def _what_it_holds(owner: str, kind: str, dataset: Dataset) -> str:
+    variables = [each for each in dataset.variables.values() if each.dims]
+    if not variables:
+        return f"{owner} is {'netCDF or HDF5' if kind == 'netCDF' else kind}, but holds no array that could be a map."
+    angles = [each for each in variables if is_position(each, "east") or is_position(each, "north")]
+    if len(angles) > 1 and {len(each.dims) for each in angles} == {1}:
+        if len({each.dims for each in angles}) > 1:
+            return f"{owner} is on a latitude-longitude grid, not HEALPix. Remap it, as with `cdo remapcon,hpz7`."
+        return (
+            f"{owner} has {angles[0].shape[0]:,} cells with longitudes and latitudes but no HEALPix metadata, and they "
+            "are not the whole sphere. CDO's sellonlatbox drops the metadata: cut the global file with --region."
+        )
+    lengths = {dim: length for each in variables for dim, length in zip(each.dims, each.shape, strict=True)}
+    listed = _listed([f"{dim} {length:,}" for dim, length in lengths.items()])
+    return f"{owner} is {kind}, but has no HEALPix metadata and no dimension of 12 nside^2 cells ({listed})."
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join([*names[:_NAMES_SHOWN], *["..."] * (len(names) > _NAMES_SHOWN)])

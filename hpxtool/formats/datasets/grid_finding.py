@@ -1,0 +1,191 @@
+"""Along which dimensions a dataset holds the sky, and in what arrangement. Nothing that matters is guessed."""
+
+from dataclasses import dataclass, field
+from typing import Any, cast, get_args
+
+from hpxtool.errors import InputError, warn
+from hpxtool.formats.arrays.arrangement import Arrangement
+from hpxtool.formats.arrays.choosing import given_ordering, ordering_for_faces
+from hpxtool.formats.arrays.variables import Dataset, Variable
+from hpxtool.formats.datasets import cell_numbers
+from hpxtool.formats.datasets.dialects import Declaration, declaration_for
+from hpxtool.formats.request import Request
+from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
+from hpxtool.geometry.orientations import proper_name
+from hpxtool.numerics.types import Indices
+from hpxtool.vocabulary import Ordering, Orientation
+
+ORIENTATION = "healpix_orientation"
+WAS_PARTIAL = "healpix_partial"
+
+_CELL_DIMS = ("cell", "cells", "ncells", "healpix_index", "cell_ids", "pix", "pixel", "ipix", "value", "values", "x")
+_FACE_DIMS = ("face", "faces", "facet")
+
+
+@dataclass(frozen=True)
+class Placing:
+    """Where one variable has the sky. Those that share it are on one grid."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    declaration: Declaration | None
+
+
+@dataclass
+class Grid:
+    arrangement: Arrangement
+    ordering: Ordering
+    notes: list[str] = field(default_factory=list)
+    index: Variable | None = None
+    unique: cell_numbers.UniqueCells | None = None
+    """Its cells, if they are of several sizes."""
+    was_partial: bool = False
+
+
+def placing_of(owner: str, dataset: Dataset, variable: Variable) -> Placing | None:
+    lengths = dict(zip(variable.dims, variable.shape, strict=True))
+    if not lengths or len(lengths) < len(variable.dims):
+        return None
+    declared = declaration_for(owner, dataset, variable)
+    for face in (dim for dim in lengths if dim.lower() in _FACE_DIMS and lengths[dim] <= 12):
+        after = variable.dims[variable.dims.index(face) + 1 :]
+        square = ("y", "x") if {"y", "x"} <= lengths.keys() else after[-2:]
+        if len(square) == 2:
+            return Placing((face, *square), tuple(lengths[dim] for dim in (face, *square)), declared)
+    dim = _cell_dim(dataset, lengths, declared)
+    return None if dim is None else Placing((dim,), (lengths[dim],), declared)
+
+
+def _cell_dim(dataset: Dataset, lengths: dict[str, int], declared: Declaration | None) -> str | None:
+    if declared and declared.dim:
+        return declared.dim if declared.dim in lengths else None
+    if numbered := [dim for dim in lengths if _marked_index(dataset, dim)]:
+        return numbered[-1]
+    possible = [dim for dim in lengths if not _is_other_axis(dataset.variables.get(dim), dim)]
+    named = [dim for dim in possible if dim.lower() in _CELL_DIMS and (dim != "x" or "y" not in lengths)]
+    if declared and declared.nside:
+        named = named or [dim for dim in possible if lengths[dim] == pixel_count(declared.nside)]
+    if not declared or not declared.nside:
+        # Twelve of anything are more often months than a map of nside 1.
+        full = [dim for dim in named or list(lengths)[-1:] if dim in possible and nside_of(lengths[dim])]
+        named = [dim for dim in full if dim in named or lengths[dim] > 12] or (named if declared else [])
+    return named[-1] if named else None
+
+
+def _is_other_axis(coordinate: Variable | None, dim: str) -> bool:
+    if coordinate is None:
+        return dim.lower() in ("time", "lon", "lat", "longitude", "latitude")
+    is_angle = any(cell_numbers.is_position(coordinate, direction) for direction in ("east", "north"))
+    return is_angle or " since " in coordinate.text("units") or coordinate.dtype.kind not in "iuf"
+
+
+def _marked_index(dataset: Dataset, dim: str) -> Variable | None:
+    along = (each for each in dataset.variables.values() if each.dims == (dim,))
+    return next((each for each in along if each.text("standard_name") == "healpix_index"), None)
+
+
+def stated(dataset: Dataset, placing: Placing, key: str) -> Any:
+    """One of our own attributes. That of the sky's coordinate also outlives arithmetic in xarray."""
+    coordinate = dataset.variables.get(placing.dims[0])
+    return {**dataset.attributes, **(coordinate.attributes if coordinate else {})}.get(key)
+
+
+def read_grid(owner: str, dataset: Dataset, placing: Placing, request: Request) -> Grid:
+    if len(placing.dims) == 3:
+        return _faces(owner, dataset, placing, request)
+    if request.orientation:
+        raise InputError(f"{owner} holds cells along {placing.dims[0]}, but --orientation is for faces.")
+    (dim,), (count,), declared = placing.dims, placing.shape, placing.declaration or Declaration()
+    index = _index(owner, dataset, dim, declared)
+    if declared.scheme in ("nuniq", "zuniq"):
+        if index is None or request.ordering == "ring":
+            raise InputError(f"{owner} has the scheme {declared.scheme}, whose cells must be listed, and are nested.")
+        unique = cell_numbers.UniqueCells(owner, declared.scheme, cell_numbers.read_numbers(owner, index))
+        return Grid(unique.arrangement, "nested", index=index, unique=unique if len(unique.levels) > 1 else None)
+    nside = declared.nside or nside_of(count)
+    if nside is None:
+        raise InputError(f"{owner} has {count:,} cells, which is not the whole sphere, but no refinement_level.")
+    is_whole = count == pixel_count(nside)
+    if index is None and not is_whole:
+        raise InputError(
+            f"{owner} declares nside {nside} ({pixel_count(nside):,} cells) but has {count:,} along {dim}, and no "
+            "coordinate numbers them. Mend its grid mapping, or add one with standard_name healpix_index."
+        )
+    indices = None
+    if index and not (is_whole and _only_counts(index)):
+        indices = cell_numbers.read_numbers(owner, index)
+    notes: list[str] = []
+    ordering = _ordering(owner, dataset, placing, nside, indices, request, notes)
+    check_ordering(owner, nside, ordering)
+    if indices is None:
+        return Grid(Arrangement(nside, ordering), ordering, notes, index)
+    return Grid(cell_numbers.listed(owner, nside, ordering, indices), ordering, notes, index)
+
+
+def _index(owner: str, dataset: Dataset, dim: str, declared: Declaration) -> Variable | None:
+    if declared.index and declared.index not in dataset.variables:
+        raise InputError(f"{owner} says that {declared.index} numbers its cells, but has no such variable.")
+    named = (dataset.variables.get(name) for name in (declared.index or "", dim, "cell_ids"))
+    found = [each for each in named if each and each.dims == (dim,)]
+    return found[0] if declared.index and found else _marked_index(dataset, dim) or next(iter(found), None)
+
+
+def _only_counts(index: Variable) -> bool:
+    """A coordinate that is not declared to be the index may count from 1, as in Fortran."""
+    is_plain = index.dims == (index.name,) and not index.text("standard_name")
+    return cell_numbers.counts_from(0, index) or (is_plain and cell_numbers.counts_from(1, index))
+
+
+def _ordering(
+    owner: str,
+    dataset: Dataset,
+    placing: Placing,
+    nside: int,
+    indices: Indices | None,
+    request: Request,
+    notes: list[str],
+) -> Ordering:
+    if request.ordering:
+        return request.ordering
+    said = cast(Ordering | None, placing.declaration and placing.declaration.scheme)
+    positions = cell_numbers.positions_along(placing.dims[0], dataset.variables.values())
+    is_in_range = indices is None or (indices.min() >= 0 and indices.max() < pixel_count(nside))
+    if positions is None or not is_in_range:
+        if not said and request.default_ordering:
+            notes.append(f"The dataset gives no ordering, so it is {request.default_ordering}, as you said.")
+        return said or given_ordering(f"{owner} declares no ordering", request)
+    names = " and ".join(each.name for each in positions)
+    fitting = cell_numbers.orderings_that_fit(owner, positions, nside, indices, everywhere=not said)
+    if said:
+        if fitting and said not in fitting:
+            warn(f"{owner} declares {said} ordering, but its {names} prove otherwise. Try --ordering {fitting[0]}.")
+        return said
+    if not fitting:
+        raise InputError(
+            f"{owner} declares no ordering, and its {names} are not the centres of HEALPix cells in either. "
+            "If it is HEALPix all the same, pass --ordering."
+        )
+    notes.append(f"The dataset gives no ordering, but its {names} prove it {fitting[0]}.")
+    return fitting[0]
+
+
+def _faces(owner: str, dataset: Dataset, placing: Placing, request: Request) -> Grid:
+    declared, (count, nside, width) = placing.declaration or Declaration(), placing.shape
+    if (count, nside) != (12, width) or declared.nside not in (None, nside):
+        side = declared.nside or "N"
+        raise InputError(f"{owner} has faces of shape {placing.shape}, but they must be (12, {side}, {side}).")
+    for coordinate in filter(None, map(dataset.variables.get, placing.dims)):
+        if not _only_counts(coordinate):
+            raise InputError(f"The faces of {owner} were flipped or moved: {coordinate.name} does not count up from 0.")
+    said = stated(dataset, placing, ORIENTATION)
+    if said is not None and said not in get_args(Orientation):
+        raise InputError(f"{owner} has {ORIENTATION} = {said}, which is none of {', '.join(get_args(Orientation))}.")
+    if not (said or request.orientation):
+        raise InputError(f"{owner} holds faces, but does not say how they lie. Make a map with `ungrid --orientation`.")
+    orientation = proper_name(request.orientation or said)
+    if said and orientation != proper_name(said):
+        warn(f"{owner} says that its faces lie {said}, but they are read as {orientation}, as you said.")
+    recorded = declared.scheme if declared.scheme == "ring" or declared.scheme == "nested" else None
+    ordering = ordering_for_faces(request, recorded)
+    check_ordering(owner, nside, ordering)
+    return Grid(Arrangement(nside, orientation), ordering, was_partial=bool(stated(dataset, placing, WAS_PARTIAL)))
