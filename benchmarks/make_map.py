@@ -7,6 +7,7 @@ is a partial map of a small disc across longitude 180.
 """
 
 import sys
+from itertools import count, islice
 from pathlib import Path
 
 import healpy
@@ -33,11 +34,13 @@ def main(path, nside, ordering, form):
         table = np.rec.fromarrays([pixels, random.normal(size=len(pixels))], formats=">i8,>f4")
         write(path, nside, ordering, {"PIXEL": "K", "T": "E"}, len(table), [table.tobytes()])
         return
-    block = random.normal(size=nside**2 // 4).astype(">f4").tobytes()
+    noise = random.normal(size=nside**2 // 4).astype("f4")
+    # Each block has a scale of its own, or compression would find the repeats.
+    blocks = ((noise * np.float32(random.uniform(1, 2))).astype(">f4").tobytes() for _ in count())
     if form == "three":
-        write(path, nside, ordering, dict.fromkeys("IQU", "E"), 12 * nside**2, [block] * 144)
+        write(path, nside, ordering, dict.fromkeys("IQU", "E"), 12 * nside**2, islice(blocks, 144))
     else:
-        write(path, nside, ordering, {"T": "1024E"}, 12 * nside**2 // 1024, [block] * 48)
+        write(path, nside, ordering, {"T": "1024E"}, 12 * nside**2 // 1024, islice(blocks, 48))
 
 
 if __name__ == "__main__":

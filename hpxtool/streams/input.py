@@ -15,6 +15,7 @@ from hpxtool.numerics.types import Array, Indices
 from hpxtool.streams import deflate
 from hpxtool.streams.descriptors import Chunk, PatientFile, write_all
 from hpxtool.streams.progress import byte_progress
+from hpxtool.streams.read_ahead import ReadAhead
 from hpxtool.streams.sizes import format_size
 from hpxtool.streams.temporary import temporary_errors, temporary_file
 from hpxtool.vocabulary import STANDARD_STREAM, PathLike
@@ -27,11 +28,12 @@ Admit = Callable[[str, bytes], None]
 class InputFile:
     """Bytes that any thread can read at any offset. Plain reads keep memory flat, as a memory map would not."""
 
-    def __init__(self, name: str, file: BinaryIO, spooler: "Spooler") -> None:
+    def __init__(self, name: str, file: BinaryIO, spooler: "Spooler", *, whole: bool = True) -> None:
         self.name = name
         self.file = file
         self.spooler = spooler
         self.size = os.fstat(file.fileno()).st_size
+        self._ahead = ReadAhead(file.fileno(), self.size, whole=whole)
 
     def read(self, offset: int, count: int) -> bytes:
         """Up to `count` bytes: fewer at the end of the file."""
@@ -45,6 +47,7 @@ class InputFile:
         if follows.any():
             firsts = np.flatnonzero(np.r_[True, ~follows])
             positions, offsets, sizes = positions[firsts], offsets[firsts], np.add.reduceat(sizes, firsts)
+        self._prepare(offsets, sizes)
         memory = out.reshape(-1).view(np.uint8).data
         targets = map(memory.__getitem__, map(slice, positions.tolist(), (positions + sizes).tolist()))
         # A ring table takes some 10^5 reads, so the loop is left to `map`, which runs in C.
@@ -52,6 +55,9 @@ class InputFile:
             done = sum(map(os.preadv, repeat(self.file.fileno()), zip(targets), offsets.tolist()))
         if done != sizes.sum():
             raise InputError(f"{self.name} became shorter while it was being read.")
+
+    def _prepare(self, offsets: Indices, sizes: Indices) -> None:
+        self._ahead.expect(offsets, sizes)
 
 
 class Spooler:
@@ -103,7 +109,7 @@ def open_input(path: PathLike, spooler: Spooler, admit: Admit, *, whole: bool) -
         is_gzip = head.startswith(deflate.GZIP_MAGIC)
         if in_place and not is_gzip:
             admit(name, head)
-            yield InputFile(name, file, spooler)
+            yield InputFile(name, file, spooler, whole=whole)
         else:
             yield spooler.copy(name, _chunks(name, _Resumed(head, file), is_gzip, admit))
 

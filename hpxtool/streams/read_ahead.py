@@ -1,0 +1,82 @@
+"""Telling the system what is about to be read, so that a disk sees long reads in order.
+
+A band of an image takes a short run from each of thousands of rings. Fetched one by one, those leave a disk
+idle between its seeks, and the system's own read-ahead cannot guess them.
+"""
+
+import os
+from contextlib import suppress
+
+import numpy as np
+
+from hpxtool.numerics.ranges import concatenated
+from hpxtool.numerics.types import Indices
+from hpxtool.streams.memory import available_memory
+
+_LONG_WINDOW = 4 << 20
+_SHORT_WINDOW = 16 << 10
+_ADVISED_BYTES = 128 << 10  # Linux drops the rest of a longer advice, on a disk with the default read-ahead
+_SMALL_FILE = 64 << 20
+_READS_PER_BAND = 4
+
+
+class ReadAhead:
+    """Fetches the aligned windows that a read touches. Two threads may race in it, and at worst ask twice."""
+
+    def __init__(self, descriptor: int, size: int, *, whole: bool) -> None:
+        self._descriptor = descriptor
+        self._whole = whole
+        # The output passes through the page cache too, so the input can count on only half.
+        self._room = size if size <= _SMALL_FILE or not whole else available_memory() // 2
+        self._fits = size <= self._room
+        self._window = _LONG_WINDOW if whole else _SHORT_WINDOW
+        self._is_asked = np.zeros(-(-size // self._window), bool)
+        self._is_done = False
+
+    def expect(self, offsets: Indices, sizes: Indices) -> None:
+        # The system does well with one piece after another, unless our advice hides the pattern from it.
+        if self._is_done or (len(offsets) < 2 and not (self._whole and self._fits)):
+            return
+        if self._fits:
+            self._fetch_once(_windows(offsets, sizes, self._window))
+        else:
+            self._fetch_what_can_stay(offsets, sizes)
+
+    def _fetch_once(self, windows: Indices) -> None:
+        windows = windows[windows < len(self._is_asked)]
+        self._ask(windows[~self._is_asked[windows]])
+        if self._whole and windows.size:
+            # As much again keeps the disk busy while these are worked on.
+            following = windows[0] + np.flatnonzero(~self._is_asked[windows[0] : windows[-1] + 1 + 2 * len(windows)])
+            self._ask(following[: len(windows)])
+            self._is_done = bool(self._is_asked.all())
+
+    def _ask(self, windows: Indices) -> None:
+        self._is_asked[windows] = True
+        self._fetch(windows, self._window)
+
+    def _fetch_what_can_stay(self, offsets: Indices, sizes: Indices) -> None:
+        """The next bands want what lies beside these pieces. Longer windows would be evicted before their turn."""
+        window = _LONG_WINDOW
+        while len(windows := _windows(offsets, sizes, window)) * window * _READS_PER_BAND > self._room:
+            if window == _SHORT_WINDOW:
+                break
+            window //= 2
+        self._fetch(windows, window)
+
+    def _fetch(self, windows: Indices, window: int) -> None:
+        step = min(window, _ADVISED_BYTES)
+        with suppress(OSError):  # the read itself will tell what is wrong
+            for offset in (windows[:, None] * window + np.arange(0, window, step)).reshape(-1).tolist():
+                if hasattr(os, "posix_fadvise"):
+                    os.posix_fadvise(self._descriptor, offset, step, os.POSIX_FADV_WILLNEED)
+                elif self._whole and self._fits:
+                    os.pread(self._descriptor, step, offset)
+
+
+def _windows(offsets: Indices, sizes: Indices, window: int) -> Indices:
+    """The numbers of the windows that the pieces touch, in order."""
+    firsts = offsets // window
+    counts = np.where(sizes > 0, (offsets + sizes - 1) // window + 1 - firsts, 0)
+    touched = np.sort(concatenated(firsts, counts))
+    return touched[np.diff(touched, prepend=-1) > 0]
