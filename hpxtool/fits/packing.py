@@ -1,9 +1,164 @@
-"""The sink for a FITS file."""
+"""Lossless tile compression of a FITS file on its way out, so that no writer need know of it.
 
-from contextlib import AbstractContextManager
+The result is laid out as fpack's: an empty primary HDU, a table of tiles for each image, and other HDUs as they are.
+"""
 
-from hpxtool.streams.output import Output, Sink
+import re
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from hpxtool.errors import announce
+from hpxtool.fits import gzip_tiles
+from hpxtool.fits.cards import BLOCK_SIZE, CARD_SIZE, format_header, make_card, parse_cards
+from hpxtool.fits.hdus import padded
+from hpxtool.fits.keywords import Keywords
+from hpxtool.streams.output import Chunk, Output, Sink
+from hpxtool.streams.sinks import Blocks
+from hpxtool.streams.threads import Conveyor
+
+# Each step yields the number of bytes that it wants next, and is sent them.
+Steps = Generator[int, bytes, None]
+
+_STRIP_BYTES = 4 << 20
+_TILE_PIXELS = 1 << 16
+_MOST_TILE_ROWS = 256
+_END = b"END".ljust(CARD_SIZE)
+_STRUCTURE = re.compile(rb"(SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT) *= ")
+_EMPTY_PRIMARY = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
 
 
-def open_sink(output: Output) -> AbstractContextManager[Sink]:
-    return output.open()
+@contextmanager
+def open_sink(output: Output) -> Iterator[Sink]:
+    """`output.open()`, which also keeps the promise of a name that ends in .fz."""
+    if not output.is_tiled:
+        with output.open() as sink:
+            yield sink
+        return
+    with output.open_seekable() as file, closing(_PackingSink(file, output)) as packing:
+        yield packing
+
+
+class _PackingSink(Sink):
+    def __init__(self, file: Sink, output: Output) -> None:
+        self._file = file
+        self._output = output
+        self._size = 0
+        self._steps = self._hdus()
+        self._blocks = Blocks(next(self._steps))
+
+    def write(self, chunks: Sequence[Chunk]) -> None:
+        for block in self._blocks.filled_by(chunks):
+            self._blocks.size = self._steps.send(block)
+
+    def close(self) -> None:
+        self._steps.close()
+
+    def _append(self, chunks: Sequence[Chunk]) -> None:
+        self._file.write(chunks)
+        self._size += sum(map(len, chunks))
+
+    def _hdus(self) -> Steps:
+        has_image = False
+        while True:
+            images: list[bytes] = []
+            while _END not in images[-BLOCK_SIZE // CARD_SIZE :]:
+                block = yield BLOCK_SIZE
+                images += (block[at : at + CARD_SIZE] for at in range(0, BLOCK_SIZE, CARD_SIZE))
+            structure = Keywords(self._output.name, parse_cards(filter(_STRUCTURE.match, images))[0])
+            axes = [structure.count(f"NAXIS{axis + 1}") for axis in range(structure.count("NAXIS"))]
+            bitpix = structure.integer("BITPIX") or 0
+            size = abs(bitpix) // 8 * (prod(axes) + structure.count("PCOUNT", 0)) if axes else 0
+            is_image = structure.word("XTENSION") in ("", "IMAGE")
+            if not (is_image or has_image):
+                raise self._output.not_tiled()
+            has_image |= size > 0
+            if is_image and size and bitpix != 64:
+                yield from self._packed(_Table(images[: images.index(_END)], structure, axes, abs(bitpix) // 8))
+            else:
+                if is_image and size:
+                    announce(["Images of 64-bit integers stay uncompressed, or funpack could not open the file."])
+                self._append(images)
+                for start in range(0, padded(size), _STRIP_BYTES):
+                    self._append([(yield min(padded(size) - start, _STRIP_BYTES))])
+
+    def _packed(self, table: "_Table") -> Steps:
+        if not self._size:
+            self._append([format_header(make_card(*each) for each in _EMPTY_PRIMARY.items())])
+        start, lengths = self._size, list[int]()
+
+        def deliver(tiles: list[bytes]) -> None:
+            self._append(tiles)
+            lengths.extend(map(len, tiles))
+
+        # The header and the rows come first but tell the tiles' sizes, so they are written again at the end.
+        self._append([table.front([0] * table.count)])
+        with closing(Conveyor(deliver)) as conveyor:
+            for size in table.strip_sizes():
+                conveyor.add(partial(table.packed_strip, (yield size)))
+            conveyor.drain()
+        self._append([bytes(-self._size % BLOCK_SIZE)])
+        self._file.seek(start)
+        self._file.write([table.front(lengths)])
+        self._file.seek(self._size)
+        if padding := -table.image_size % BLOCK_SIZE:
+            yield padding
+
+
+class _Table:
+    """An image as a table of tiles. Their sides are powers of two, so that most lie within one facet or none."""
+
+    def __init__(self, images: list[bytes], structure: Keywords, axes: list[int], itemsize: int) -> None:
+        self._others = [image for image in images if not _STRUCTURE.match(image)]
+        self._structure = structure
+        self._itemsize = itemsize
+        self._width, self._height = (*axes, 1)[:2]
+        self._planes = prod(axes[2:])
+        rows = min(max(_STRIP_BYTES // (self._width * itemsize), 1), _MOST_TILE_ROWS, self._height)
+        self._tile_height = rows if rows == self._height else 1 << rows.bit_length() - 1
+        self._tile_width = min(_TILE_PIXELS // self._tile_height, self._width)
+        self._tile = [self._tile_width, self._tile_height, *(1 for _ in axes)][: len(axes)]
+        self.count = prod(-(-length // side) for length, side in zip(axes, self._tile, strict=True))
+        self.image_size = prod(axes) * itemsize
+        # Offsets of 32 bits suit more readers, if they suffice even for data that grows.
+        self._code, self._offset_type = (
+            ("P", ">i4") if self.image_size * 1.1 + 999 * self.count < 2**31 else ("Q", ">i8")
+        )
+
+    def strip_sizes(self) -> Iterator[int]:
+        for _ in range(self._planes):
+            for row in range(0, self._height, self._tile_height):
+                yield min(self._height - row, self._tile_height) * self._width * self._itemsize
+
+    def packed_strip(self, content: bytes) -> list[bytes]:
+        strip = np.frombuffer(content, f"u{self._itemsize}").reshape(-1, self._width)
+        return [gzip_tiles.packed(strip[:, x : x + self._tile_width]) for x in range(0, self._width, self._tile_width)]
+
+    def front(self, lengths: list[int]) -> bytes:
+        """All that comes before the tiles. Its size does not depend on their `lengths`."""
+        rows = np.stack([lengths, np.cumsum(lengths) - lengths], axis=1).astype(self._offset_type)
+        values: dict[str, str | int] = {
+            "XTENSION": "BINTABLE",
+            "BITPIX": 8,
+            "NAXIS": 2,
+            "NAXIS1": rows[0].nbytes,
+            "NAXIS2": self.count,
+            "PCOUNT": sum(lengths),
+            "GCOUNT": 1,
+            "TFIELDS": 1,
+            "TTYPE1": "COMPRESSED_DATA",
+            "TFORM1": f"1{self._code}B({max(lengths)})",
+            "ZIMAGE": True,
+            "ZCMPTYPE": "GZIP_2",
+            **{f"ZTILE{axis}": side for axis, side in enumerate(self._tile, 1)},
+        }
+        if self._structure.real("BITPIX", 0) < 0:
+            # No ZBLANK, though fpack writes one: with it, funpack 4.2 loses the NaNs of tiles more than a row deep.
+            values["ZQUANTIZ"] = "NONE"
+        cards = [make_card(*each) for each in values.items()]
+        cards += [card.renamed("Z" + card.keyword.removeprefix("X")) for card in self._structure.cards]
+        header = b"".join([*(card.image.encode() for card in cards), *self._others, _END])
+        return header.ljust(padded(len(header))) + rows.tobytes()

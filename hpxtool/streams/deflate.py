@@ -16,6 +16,7 @@ GZIP_MAGIC = b"\x1f\x8b"
 GZIP_HEADER = GZIP_MAGIC + b"\x08\0\0\0\0\0\0\xff"  # no name and no time, so that equal content gives equal bytes
 
 _LEVEL = 1  # sky values are mostly noise, so more effort gains little
+_MOST_STORED = 0xFFFF
 _LAST_BLOCK = b"\x03\0"
 
 
@@ -32,6 +33,21 @@ def deflated(block: Chunk) -> bytes:
     packer = _library().compressobj(_LEVEL, wbits=-zlib.MAX_WBITS)
     packed: bytes = packer.compress(block) + packer.flush(zlib.Z_SYNC_FLUSH)
     return packed
+
+
+def stored(block: memoryview) -> list[Chunk]:
+    """The same, with no attempt to compress."""
+    parts = (block[at : at + _MOST_STORED] for at in range(0, len(block), _MOST_STORED))
+    return [chunk for part in parts for chunk in (struct.pack("<BHH", 0, len(part), len(part) ^ 0xFFFF), part)]
+
+
+def inflated(member: Chunk, limit: int) -> bytes:
+    """The content of one gzip or zlib stream, which must be whole and of at most `limit` bytes."""
+    unpacker = _library().decompressobj(zlib.MAX_WBITS + 16 * (member[:2] == GZIP_MAGIC))
+    content: bytes = unpacker.decompress(member, limit + 1)
+    if not unpacker.eof:
+        raise EOFError("a gzip stream is cut short or too long")
+    return content
 
 
 def checksum(block: Chunk, so_far: int = 0) -> int:

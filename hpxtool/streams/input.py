@@ -33,6 +33,7 @@ class InputFile:
         self.file = file
         self.spooler = spooler
         self.size = os.fstat(file.fileno()).st_size
+        self.is_wanted_whole = whole
         self._ahead = ReadAhead(file.fileno(), self.size, whole=whole)
 
     def read(self, offset: int, count: int) -> bytes:
@@ -67,6 +68,7 @@ class Spooler:
         self._stack = stack
         self._max_size = max_size
         self._progress = progress
+        self._shared: BinaryIO | None = None
 
     def copy(self, name: str, chunks: Iterable[Chunk], size: int | None = None) -> InputFile:
         self._check(name, size or 0)
@@ -77,6 +79,16 @@ class Spooler:
                 write_all(file.fileno(), [chunk])
                 advance(len(chunk))
         return InputFile(name, file, self)
+
+    def reserve(self, name: str, size: int) -> tuple[BinaryIO, int]:
+        """A file and the offset of `size` bytes in it, which take no room until they are written."""
+        self._check(name, size)
+        # One file serves them all, since an input may have more images than a process may have open files.
+        self._shared = self._shared or self._stack.enter_context(temporary_file(name, 0, InputError))
+        with temporary_errors(name, InputError):
+            start = self._shared.seek(0, os.SEEK_END)
+            self._shared.truncate(start + size)
+        return self._shared, start
 
     def _check(self, name: str, size: int) -> None:
         if size > self._max_size:

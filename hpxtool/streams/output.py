@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from hpxtool.errors import OptionError, OutputError
 from hpxtool.streams.descriptors import Chunk as Chunk
 from hpxtool.streams.sinks import FileSink, GzipSink
 from hpxtool.streams.sinks import Sink as Sink
 from hpxtool.streams.sizes import format_size
-from hpxtool.streams.temporary import temporary_errors, temporary_folder
+from hpxtool.streams.temporary import temporary_errors, temporary_file, temporary_folder
 from hpxtool.vocabulary import DEFAULT_MAX_SIZE, STANDARD_STREAM, PathLike
 
 _COPIED_BYTES = 1 << 22
@@ -88,7 +89,7 @@ class Output:
         """For any bytes. A FITS file that may hold images goes through `fits.packing.open_sink` instead."""
         if self.is_tiled:
             raise self.not_tiled()
-        with self.open_plain() as file:
+        with self._open_plain() as file:
             if not self.is_compressed:
                 yield file
                 return
@@ -97,8 +98,20 @@ class Output:
                 sink.finish()
 
     @contextmanager
-    def open_plain(self) -> Iterator[Sink]:
-        """For bytes that are already as the name promises."""
+    def open_seekable(self) -> Iterator[Sink]:
+        """For bytes that are already as the name promises. A pipe gets them at the end."""
+        with self._open_plain() as file:
+            if file.can_seek:
+                yield file
+                return
+            with temporary_file(self.name) as spool:
+                with temporary_errors(self.name):
+                    yield FileSink(spool.fileno(), can_seek=True)
+                spool.seek(0)
+                _copy(spool, file)
+
+    @contextmanager
+    def _open_plain(self) -> Iterator[Sink]:
         with self.errors():
             if self.is_stream:
                 with self._stream() as descriptor:
@@ -118,8 +131,7 @@ class Output:
             with temporary_errors(self.name):
                 yield folder / "output"
             with self.open() as sink, (folder / "output").open("rb") as file:
-                while chunk := file.read(_COPIED_BYTES):
-                    sink.write([chunk])
+                _copy(file, sink)
 
     def not_tiled(self) -> OptionError:
         return OptionError(f"The name {self.name} promises compressed FITS images, but this output is none. Use .gz.")
@@ -187,6 +199,11 @@ class Output:
             raise
         except OSError as error:
             raise OutputError(f"Cannot write {self.name}: {error.strerror or error}.") from error
+
+
+def _copy(file: BinaryIO, sink: Sink) -> None:
+    while chunk := file.read(_COPIED_BYTES):
+        sink.write([chunk])
 
 
 def _status(path: PathLike, *, stream: int) -> os.stat_result | None:

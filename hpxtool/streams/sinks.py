@@ -37,17 +37,17 @@ class FileSink(Sink):
 
 
 class Blocks:
-    """Copies of a stream in blocks of one size, however it was cut into chunks."""
+    """Copies of a stream in blocks of `size`, however it was cut into chunks. The size may change after each."""
 
     def __init__(self, size: int) -> None:
-        self._size = size
+        self.size = size
         self._chunks: list[Chunk] = []
         self._count = 0
 
     def filled_by(self, chunks: Sequence[Chunk]) -> Iterator[bytes]:
         kept = len(self._chunks)
         for chunk in chunks:
-            while len(chunk) >= (room := self._size - self._count):
+            while len(chunk) >= (room := self.size - self._count):
                 self._chunks.append(memoryview(chunk)[:room])
                 chunk, kept = memoryview(chunk)[room:], 0
                 yield self.rest()

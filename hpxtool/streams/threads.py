@@ -18,8 +18,8 @@ def usable_cores() -> int:
 class Conveyor(Generic[Result]):
     """Runs jobs on threads. The thread that adds them hands each result to `deliver`, and few ever wait."""
 
-    def __init__(self, deliver: Callable[[Result], object]) -> None:
-        threads = min(usable_cores(), _MOST_THREADS)
+    def __init__(self, deliver: Callable[[Result], object], most_threads: int = _MOST_THREADS) -> None:
+        threads = min(usable_cores(), most_threads, _MOST_THREADS)
         self._deliver = deliver
         self._pool = ThreadPoolExecutor(threads)
         self._pending: deque[Future[Result]] = deque()

@@ -1,0 +1,55 @@
+"""The tiles of the lossless methods GZIP_1 and GZIP_2. The second groups the pixels' bytes in planes."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from hpxtool.numerics.types import Array
+from hpxtool.streams import deflate
+from hpxtool.streams.descriptors import Chunk
+
+_NOISE_MARGIN = 0.25
+
+
+def packed(tile: Array) -> bytes:
+    """By GZIP_2. The pixels are unsigned integers, so that every bit of a NaN counts."""
+    first = tile[:1, :1]
+    if first == tile[-1, -1] and (tile == first).all():
+        return _packed_constant(first.tobytes(), tile.size)
+    return _packed_planes(np.ascontiguousarray(_bytes_of(tile).transpose(2, 0, 1)).reshape(tile.itemsize, -1))
+
+
+def unpack(content: Chunk, out: Array, *, shuffled: bool) -> None:
+    """Fill the big-endian `out`, whose last axis is contiguous. ValueError says that the tile is damaged."""
+    plain = np.frombuffer(deflate.inflated(content, 8 * out.size), np.uint8)
+    width, surplus = divmod(plain.size, out.size)
+    # CFITSIO once widened short integers to four bytes.
+    if surplus or not (width == out.itemsize or (width == 4 > out.itemsize)):
+        raise ValueError(f"a tile of {out.size} pixels has {plain.size} bytes")
+    if not shuffled:
+        out[...] = plain.view(out.dtype if width == out.itemsize else ">i4").reshape(out.shape)
+        return
+    for place, plane in enumerate(plain.reshape(width, *out.shape)[-out.itemsize :]):
+        _bytes_of(out)[..., place] = plane
+
+
+def _bytes_of(pixels: Array) -> Array:
+    return pixels[..., None].view(np.uint8)
+
+
+@lru_cache(maxsize=16)
+def _packed_constant(pixel: bytes, count: int) -> bytes:
+    return _packed_planes(np.repeat(np.frombuffer(pixel, np.uint8)[:, None], count, axis=1))
+
+
+def _packed_planes(planes: Array) -> bytes:
+    """The low bytes of measured values are noise. Stored as they are, they cost no time, now or when read."""
+    parts: list[Chunk] = [deflate.GZIP_HEADER]
+    for plane in planes:
+        parts += deflate.stored(plane.data) if _is_noise(plane) else [deflate.deflated(plane.data)]
+    return b"".join([*parts, deflate.gzip_trailer(deflate.checksum(planes.reshape(-1).data), planes.size)])
+
+
+def _is_noise(plane: Array) -> bool:
+    """In noise, one byte in 256 equals the next. Runs and common values make that more, and ramps less."""
+    return bool(abs(256 * np.count_nonzero(plane[1:] == plane[:-1]) / plane.size - 1) < _NOISE_MARGIN)

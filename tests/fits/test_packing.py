@@ -1,0 +1,155 @@
+"""Tile compression both ways, held to astropy, fpack and funpack."""
+
+import io
+import os
+import shutil
+import subprocess
+import threading
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import hpxtool
+from hpxtool.fits import gzip_tiles, packing, unpacking
+from hpxtool.fits.hdus import scan
+from hpxtool.fits.pixels import image_pixels
+from hpxtool.streams import deflate
+from hpxtool.streams.input import Spooler, open_input
+from hpxtool.streams.output import Output
+from tests import support
+
+TYPES = ["u1", ">i2", ">i4", ">i8", ">f4", ">f8"]
+
+
+@pytest.fixture(autouse=True)
+def small_tiles(monkeypatch):
+    monkeypatch.setattr(packing, "_MOST_TILE_ROWS", 32)
+    monkeypatch.setattr(packing, "_TILE_PIXELS", 2048)
+    monkeypatch.setattr(unpacking, "_SLAB_BYTES", 5000)
+
+
+def any_bits(shape, dtype, seed=0):
+    """Noise in every bit, so NaNs of every payload, with a constant corner."""
+    dtype = np.dtype(dtype)
+    values = np.frombuffer(bytearray(np.random.default_rng(seed).bytes(np.prod(shape) * dtype.itemsize)), dtype)
+    values = values.reshape(shape)
+    values[..., :130][tuple(slice(40) for _ in shape[1:])] = np.nan if dtype.kind == "f" else 7
+    return values
+
+
+def pack(path, *hdus):
+    plain = io.BytesIO()
+    fits.HDUList(list(hdus)).writeto(plain)
+    with packing.open_sink(Output(path, overwrite=True)) as sink:
+        for start in range(0, plain.tell(), 7001):
+            sink.write([plain.getbuffer()[start : start + 7001]])
+    return plain.getvalue()
+
+
+def cfitsio(program, *arguments):
+    support.need(shutil.which(program), program)
+    return subprocess.run([program, "-S", *arguments], capture_output=True, check=True).stdout
+
+
+def our_pixels(path, number=1, span=None):
+    with ExitStack() as stack:
+        file = stack.enter_context(open_input(path, Spooler(stack, 1 << 30, False), lambda *_: None, whole=not span))
+        pixels = image_pixels(scan(file).hdus[number])
+        return pixels.read(span or range(pixels.size))
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("shape", [(5000,), (1, 1), (70, 150), (3, 33, 65), (2, 2, 5, 3)], ids=str)
+def test_every_bit_comes_back(shop, dtype, shape):
+    values, path = any_bits(shape, dtype), shop.folder / "a.fz"
+    pack(path, fits.PrimaryHDU(values))
+    with fits.open(path) as hdus:
+        assert hdus[-1].data.astype(dtype).tobytes() == values.tobytes()
+    assert our_pixels(path, -1).tobytes() == values.tobytes()
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+def test_funpack_gives_the_file_back(shop, dtype):
+    path, values = shop.folder / "a.fits.fz", (1000 * support.noise(32)).reshape(2, 64, 96).astype(int).astype(dtype)
+    first = fits.PrimaryHDU(values, fits.Header({"EXTNAME": "ONE", "BUNIT": "K", "LONG": "words " * 40}))
+    first.header["LONGSTRN"] = "OGIP 1.0"
+    if values.dtype.kind != "f":
+        first.header["BLANK"] = 7
+    table = fits.BinTableHDU.from_columns([fits.Column("E", "D", array=np.arange(999.0))], name="BANDS")
+    plain = pack(path, first, table, fits.ImageHDU(values[0, ::-1], name="TWO"))
+    support.assert_verifies(path)
+    with (
+        fits.open(io.BytesIO(plain), do_not_scale_image_data=True) as expected,
+        fits.open(io.BytesIO(cfitsio("funpack", "-C", path)), do_not_scale_image_data=True) as found,
+    ):
+        assert fits.FITSDiff(found, expected, ignore_keywords=["COMMENT"], ignore_comments=["*"]).identical
+
+
+@pytest.mark.parametrize(
+    ("dtype", "flags"),
+    [
+        *((dtype, "-g2 -q 0") for dtype in ("u1", ">i2", ">i4", ">f4", ">f8")),
+        *((">f4", flags) for flags in ("-g -q 0 -t 17,9,2", "-g2 -q 0 -w", "-r", "-g2 -q 8")),
+        *((">i2", flags) for flags in ("-g", "-r", "-r -t 20,20,1", "-h", "-p")),
+    ],
+)
+def test_the_files_of_fpack_are_read(shop, dtype, flags):
+    values = (100 + 20 * support.noise(32)).reshape(3, 64, 64).astype(dtype)
+    values[1, :20] = np.nan if values.dtype.kind == "f" else 0
+    fits.writeto(shop.map, values)
+    shop.image.write_bytes(cfitsio("fpack", *flags.split(), shop.map))
+    if dtype == ">f4" and "-q 0" not in flags:
+        values = fits.getdata(io.BytesIO(cfitsio("funpack", shop.image)))  # it was quantised
+    np.testing.assert_array_equal(our_pixels(shop.image), values.reshape(-1))
+
+
+def test_64_bit_integers_stay_plain_with_a_note_but_are_read_compressed(shop):
+    values, path = any_bits((70, 150), ">i8"), shop.folder / "a.fz"
+    with pytest.warns(hpxtool.HpxNotice, match="64-bit integers stay uncompressed"):
+        assert pack(path, fits.PrimaryHDU(values)) == path.read_bytes()
+    support.write_hdus(path, fits.CompImageHDU(values, compression_type="GZIP_2"))
+    assert our_pixels(path).tobytes() == values.tobytes()
+
+
+def test_a_part_unpacks_only_its_strip_of_tiles(shop, monkeypatch):
+    values, path, shapes = any_bits((320, 128), ">f4"), shop.folder / "a.fz", []
+    pack(path, fits.PrimaryHDU(values))
+    unpack = gzip_tiles.unpack
+    monkeypatch.setattr(
+        gzip_tiles, "unpack", lambda tile, out, **how: (shapes.append(out.shape), unpack(tile, out, **how))
+    )
+    assert our_pixels(path, span=range(100 * 128, 110 * 128)).tobytes() == values[100:110].tobytes()
+    assert shapes == [(32, 64)] * 2
+
+
+@pytest.mark.parametrize("at", [5760 + 8, 5760 + 13, 9000], ids=["a size", "an offset", "a tile"])
+def test_damage_is_refused(shop, at):
+    path = shop.folder / "a.fz"
+    pack(path, fits.PrimaryHDU(any_bits((70, 150), ">f4")))
+    content = bytearray(path.read_bytes())
+    content[at] ^= 0x10
+    path.write_bytes(content)
+    with pytest.raises(hpxtool.InputError, match="a.fz has a compressed image that cannot be unpacked"):
+        our_pixels(path)
+
+
+def test_zlib_serves_where_isal_is_absent_and_a_named_pipe_gets_the_same(shop, monkeypatch):
+    monkeypatch.setattr(deflate, "isal_zlib", None)
+    values, path, pipe = any_bits((70, 150), ">f8"), shop.folder / "a.fz", shop.folder / "pipe.fz"
+    os.mkfifo(pipe)
+    writer = threading.Thread(target=pack, args=(pipe, fits.PrimaryHDU(values)))
+    writer.start()
+    pack(path, fits.PrimaryHDU(values))
+    assert pipe.read_bytes() == path.read_bytes()
+    writer.join()
+    assert our_pixels(path).tobytes() == values.tobytes()
+
+
+def test_noise_is_stored_and_all_else_is_compressed():
+    noise = np.random.default_rng(0).integers(0, 256, (256, 256), np.uint8)
+    assert noise.tobytes()[:999] in gzip_tiles.packed(noise)
+    ramp = np.arange(1 << 16).astype(np.uint8).reshape(256, 256)
+    for tile in (noise // 16, noise[:, :64].repeat(4, axis=1), ramp):
+        assert len(gzip_tiles.packed(tile)) < 0.8 * tile.size
