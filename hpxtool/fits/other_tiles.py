@@ -37,7 +37,7 @@ class _View(io.RawIOBase):
 
     def __init__(self, hdu: Hdu) -> None:
         self._hdu = hdu
-        self._front = fits.PrimaryHDU().header.tostring().encode() + format_header(hdu.keywords.cards)
+        self._front: bytes = fits.PrimaryHDU().header.tostring().encode() + format_header(hdu.keywords.cards)
         self._size = len(self._front) + padded(hdu.data_size)
         self._thread = threading.local()
 

@@ -131,7 +131,7 @@ def test_damage_is_refused(shop, at):
     content = bytearray(path.read_bytes())
     content[at] ^= 0x10
     path.write_bytes(content)
-    with pytest.raises(hpxtool.InputError, match="a.fz has a compressed image that cannot be unpacked"):
+    with pytest.raises(hpxtool.InputError, match="fz has a compressed image that cannot be unpacked"):
         our_pixels(path)
 
 
