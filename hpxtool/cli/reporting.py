@@ -5,42 +5,56 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import FrameType
 from typing import Any
 
 import click
 
 import hpxtool
+from hpxtool.cli.batches import Batch
+from hpxtool.cli.signals import unwinding_on_signals
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable
 from hpxtool.streams.descriptors import PatientFile
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+FAILURES = (HpxError, MemoryError, OSError)
 
 
 class ReportingGroup(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         _wait_on_full_pipes()
         try:
-            with _unwinding_on_signals():
+            with unwinding_on_signals():
                 return super().invoke(ctx)
         except OptionError as error:
             raise click.UsageError(printable(str(error))) from error
-        except HpxError as error:
-            raise click.ClickException(printable(str(error))) from error
-        except MemoryError as error:
-            raise click.ClickException("There is not enough memory for this input.") from error
         except BrokenPipeError:
             # Python flushes stdout as it exits, and would complain of the closed pipe then.
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
             raise SystemExit(128 + signal.SIGPIPE) from None
-        except OSError as error:
-            raise click.ClickException(f"A read or write failed: {error.strerror or error}.") from error
+        except FAILURES as error:
+            raise click.ClickException(printable(failure_text(error))) from error
 
 
-def convert(name: str, *, quiet: bool, **settings: Any) -> None:
-    """Run the library function of that name, and tell the user what it has to say."""
+def failure_text(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return f"A read or write failed: {error.strerror or error}."
+    return "There is not enough memory for this input." if isinstance(error, MemoryError) else str(error)
+
+
+def convert(name: str, *, quiet: bool, batch: Batch | None, skip_existing: bool, **settings: Any) -> None:
+    """Run the library function of that name, once or for a batch, and tell the user what it has to say."""
+    if batch is not None:
+        from hpxtool.cli.batch_run import run_batch
+
+        del settings["source"], settings["target"]
+        run_batch(name, batch, settings, quiet=quiet, skip_existing=skip_existing)
+        return
+    from hpxtool.streams.output import Output
+
+    if skip_existing and (output := Output(settings["target"])).exists and not output.overwrite:
+        announce(f"Skipped {output.name}, which exists.", quiet=quiet)
+        return
     with notices(quiet=quiet, at_once=True):
         written = getattr(hpxtool, name)(progress=is_watched(quiet=quiet), **settings)
     announce(written, quiet=quiet)
@@ -52,20 +66,31 @@ def notices(*, quiet: bool, at_once: bool = False) -> Iterator[None]:
 
     A conversion holds its notes back itself until it is ready to write, and those are printed `at_once`.
     """
-    labels: dict[type[Warning], str] = {HpxWarning: "Warning"} | ({} if quiet else {HpxNotice: "Note"})
     lines: list[str] = []
+
+    def hear(label: str, text: str) -> None:
+        lines.append(f"{label}: {printable(text)}")
+        if at_once:
+            click.echo(lines.pop(), err=True)
+
+    with heard(hear, quiet=quiet):
+        yield
+    for line in lines:
+        click.echo(line, err=True)
+
+
+@contextmanager
+def heard(hear: Callable[[str, str], object], *, quiet: bool) -> Iterator[None]:
+    """Hand the label and the text of each of the library's notices to `hear`."""
+    labels: dict[type[Warning], str] = {HpxWarning: "Warning"} | ({} if quiet else {HpxNotice: "Note"})
 
     def show(message: Warning | str, category: type[Warning], *_where: Any, **_more: Any) -> None:
         if category in labels:
-            lines.append(f"{labels[category]}: {printable(str(message))}")
-            if at_once:
-                click.echo(lines.pop(), err=True)
+            hear(labels[category], str(message))
 
     with warnings.catch_warnings(action="always"):
         warnings.showwarning = show
         yield
-    for line in lines:
-        click.echo(line, err=True)
 
 
 def is_watched(*, quiet: bool) -> bool:
@@ -85,22 +110,3 @@ def _wait_on_full_pipes() -> None:
         if stream is not None and stream is getattr(sys, f"__{name}__") and not os.get_blocking(stream.fileno()):
             file = io.BufferedWriter(PatientFile(io.FileIO(stream.fileno(), "w", closefd=False)))
             setattr(sys, name, io.TextIOWrapper(file, stream.encoding, stream.errors, line_buffering=True))
-
-
-@contextmanager
-def _unwinding_on_signals() -> Iterator[None]:
-    """Turn a stop signal into an exception, so that temporary files are removed on the way out."""
-
-    def stop(number: int, _frame: FrameType | None) -> None:
-        for each in _STOP_SIGNALS:
-            signal.signal(each, signal.SIG_IGN)
-        raise SystemExit(128 + number)
-
-    # nohup and background jobs ignore some of these on purpose.
-    heeded = [number for number in _STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
-    previous = {number: signal.signal(number, stop) for number in heeded}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

@@ -38,8 +38,8 @@ def check_folder(output: Output, kind: FolderKind, source: PathLike) -> None:
 @contextmanager
 def open_folder(output: Output, kind: FolderKind) -> Iterator[Path]:
     """An empty folder, which takes the output's place if all goes well."""
-    stem = f".hpxtool-{os.urandom(6).hex()}"
-    new, old = (output.target.with_name(f"{stem}.{ending}") for ending in ("tmp", "old"))
+    new = output.temporary_path()
+    old = new.with_suffix(".old")
     with output.errors():
         try:
             new.mkdir()

@@ -19,6 +19,7 @@ from hpxtool.streams.temporary import temporary_errors, temporary_file, temporar
 from hpxtool.vocabulary import DEFAULT_MAX_SIZE, STANDARD_STREAM, PathLike
 
 _COPIED_BYTES = 1 << 22
+_RUN = os.urandom(4).hex()  # forked workers share it
 
 
 @dataclass(frozen=True)
@@ -133,8 +134,21 @@ class Output:
             with self.open() as sink, (folder / "output").open("rb") as file:
                 _copy(file, sink)
 
+    def temporary_path(self) -> Path:
+        """A new name beside the output. It is short and tells nothing of the final name, so it fits where that does."""
+        return self.target.with_name(f".hpxtool-{_RUN}-{os.getpid()}-{os.urandom(3).hex()}.tmp")
+
     def not_tiled(self) -> OptionError:
         return OptionError(f"The name {self.name} promises compressed FITS images, but this output is none. Use .gz.")
+
+    @property
+    def exists(self) -> bool:
+        """Whether a finished output is there. An empty folder is none."""
+        with suppress(OSError):
+            if self.target.is_dir() and not self.is_stdout:
+                return any(self.target.iterdir())
+            return not self.is_stream and self.target.exists()
+        return False
 
     @property
     def is_compressed(self) -> bool:
@@ -175,8 +189,7 @@ class Output:
 
     @contextmanager
     def _replacement(self) -> Iterator[Path]:
-        # The name is short and fixed in length, so it fits wherever the final name does.
-        temporary = self.target.with_name(f".hpxtool-{os.urandom(6).hex()}.tmp")
+        temporary = self.temporary_path()
         try:
             yield temporary
             self._keep_existing()
@@ -199,6 +212,13 @@ class Output:
             raise
         except OSError as error:
             raise OutputError(f"Cannot write {self.name}: {error.strerror or error}.") from error
+
+
+def remove_leftovers(output: Output, process_id: int) -> None:
+    """What a worker of this process was writing when it was killed."""
+    for path in output.target.parent.glob(f".hpxtool-{_RUN}-{process_id}-*.tmp"):
+        with suppress(OSError):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
 def _copy(file: BinaryIO, sink: Sink) -> None:

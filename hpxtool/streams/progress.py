@@ -1,5 +1,6 @@
 """A progress bar that appears only once the work has proved long."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -25,3 +26,28 @@ def byte_progress(label: str, total: int | None, *, shown: bool) -> Iterator[Cal
         dynamic_ncols=True,
     ) as bar:
         yield bar.update
+
+
+@contextmanager
+def file_progress(total: int, *, shown: bool) -> Iterator[Callable[[list[str]], None]]:
+    """Yield the function to call with each further file done, and with the lines to print above the bar."""
+    if not shown:
+        yield _print
+        return
+    from tqdm import tqdm
+
+    tqdm.monitor_interval = 0  # it would start a thread, and the caller forks
+    with tqdm(desc="Converting", total=total, unit="file", leave=False, dynamic_ncols=True, miniters=1) as bar:
+
+        def advance(lines: list[str]) -> None:
+            if lines:
+                with tqdm.external_write_mode(sys.stderr):
+                    _print(lines)
+            bar.update()
+
+        yield advance
+
+
+def _print(lines: list[str]) -> None:
+    for line in lines if sys.stderr else ():
+        print(line, file=sys.stderr, flush=True)

@@ -25,6 +25,17 @@ _PROMISES = {
 }
 
 
+def names_a_format(name: str) -> bool:
+    return any(name.lower().endswith(suffixes) for suffixes in _PROMISES.values())
+
+
+def stem_of(name: str) -> str:
+    """`name` without the endings that tell its format. Other dots stay, as in `map.v1.2`."""
+    while names_a_format(name) and name.rindex("."):
+        name = name[: name.rindex(".")]
+    return name
+
+
 def check_suffix(output: Output, written: Sequence[str]) -> None:
     """Refuse a name that promises a format other than those `written`, each named by its usual ending."""
     for kind, suffixes in _PROMISES.items():
@@ -35,6 +46,6 @@ def check_suffix(output: Output, written: Sequence[str]) -> None:
         raise OptionError(
             f"{output.name} would be a Zarr store, a folder that compresses its own files. End it in .zarr."
         )
-    is_fits = output.suffix in _PROMISES["FITS"] or not any(output.suffix in each for each in _PROMISES.values())
+    is_fits = output.suffix in _PROMISES["FITS"] or not names_a_format(output.suffix)
     if output.is_tiled and not (is_fits and ".fits" in written):
         raise output.not_tiled()
