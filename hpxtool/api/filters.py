@@ -1,43 +1,48 @@
-"""Filters from lines of numbers to lines of numbers."""
+"""Filters that give each row of a catalogue its place on the plane, or its cell."""
 
-import os
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hpxtool.errors import HpxNotice
+from hpxtool.api.checks import checked
+from hpxtool.errors import announce
+from hpxtool.formats.catalogues import check_output, is_text, open_catalogue, write_catalogue, write_numbers
 from hpxtool.geometry.pixelisations import pixelisation
 from hpxtool.geometry.projection import Floats, Projection
+from hpxtool.numerics.types import Array
+from hpxtool.reprojection.names import FrameName
 from hpxtool.streams.output import Output
-from hpxtool.streams.progress import byte_progress
-from hpxtool.text.digits import format_rows
-from hpxtool.text.fields import Field
-from hpxtool.text.rows import open_rows
-from hpxtool.vocabulary import Centers, Ordering, PathLike, Scheme
+from hpxtool.text.catalogue import Addition, Answers, Values
+from hpxtool.text.position_names import Kind
+from hpxtool.text.rows import TextCatalogue
+from hpxtool.text.wanted import Wanted
+from hpxtool.vocabulary import DEFAULT_MAX_SIZE, Centers, Ordering, PathLike, Scheme, check_choice
 
-_SKY = (
-    Field("longitude", aliases=("lon", "long", "lng", "glon", "elon", "l", "ra", "phi")),
-    Field("latitude", -90, 90, aliases=("lat", "glat", "elat", "b", "dec", "de", "theta")),
-)
-_PLANE = (Field("x"), Field("y"))
+_PLANE, _SKY = ([Addition(name, np.dtype(np.float64), "deg") for name in pair] for pair in ("xy", ("lon", "lat")))
 
 
+class CatalogueOptions(TypedDict, total=False):
+    """The keywords of every public function that reads a catalogue."""
+
+    lon: str | int | None
+    lat: str | int | None
+    catalogue_frame: FrameName | None
+    catalogue_hdu: str | int | None
+
+
+class FilterOptions(CatalogueOptions, total=False):
+    overwrite: bool
+    progress: bool
+
+
+@checked
 def project(
-    source: PathLike,
-    target: PathLike,
-    *,
-    h: int = 4,
-    inverse: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
+    source: PathLike, target: PathLike, *, h: int = 4, inverse: bool = False, **options: Unpack[FilterOptions]
 ) -> int:
-    """Turn lines of `lon lat` into lines of `x y`, or back if `inverse`, and return their number.
+    """Add `x` and `y` to each row of a catalogue, or `lon` and `lat` if `inverse`; return the number of rows.
 
-    All are in degrees. A point off the map gives `nan nan`. A path of `-` is stdin or stdout.
+    All are in degrees. Two bare columns give the results alone. A path of `-` is stdin or stdout.
     """
     projection = Projection(h)
     off_map = 0
@@ -45,18 +50,18 @@ def project(
     def to_sky(x: Floats, y: Floats) -> tuple[Floats, Floats]:
         nonlocal off_map
         lon, lat = projection.plane_to_sky(x, y)
-        off_map += int(np.count_nonzero(np.isnan(lon) & ~np.isnan(x) & ~np.isnan(y)))
+        off_map += int(np.count_nonzero(np.isnan(lon)))
         return lon, lat
 
-    fields = [replace(field, may_be_nan=True) for field in (_PLANE if inverse else _SKY)]
-    convert = to_sky if inverse else projection.sky_to_plane
-    count = _filter(source, Output(target, overwrite), fields, convert, progress)
+    if not inverse:
+        return _filter(source, target, wanted_by(options), _PLANE, projection.sky_to_plane, options)
+    count = _filter(source, target, wanted_by(options, "plane"), _SKY, to_sky, options)
     if off_map:
-        notice = f"Points off the map for H = {h} were written as nan: {off_map:,} of {count:,}."
-        warnings.warn(notice, HpxNotice, stacklevel=2)
+        announce([f"Points off the map for H = {h} were written as empty or nan: {off_map:,} of {count:,}."])
     return count
 
 
+@checked
 def locate(
     source: PathLike,
     target: PathLike,
@@ -66,36 +71,43 @@ def locate(
     ordering: Ordering | None = None,
     centers: Centers | None = None,
     inverse: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
+    **options: Unpack[FilterOptions],
 ) -> int:
-    """Turn lines of `lon lat` into cell indices, or indices into centres if `inverse`; return their number.
+    """Add `cell` to each row of a catalogue, or its centre's `lon` and `lat` if `inverse`; return the number of rows.
 
-    The cells are those of `pixelisation`. A path of `-` is stdin or stdout.
+    The cells are those of `pixelisation`. Bare columns give the results alone. A path of `-` is stdin or stdout.
     """
     cells = pixelisation(scheme, resolution, ordering=ordering, centers=centers)
-    output = Output(target, overwrite)
+    wanted = wanted_by(options, "cells" if inverse else "sky", cells.cell_count)
     if inverse:
-        index = Field("index", 0, cells.cell_count - 1, whole=True)
-        return _filter(source, output, [index], cells.index_to_sky, progress)
-    return _filter(source, output, _SKY, lambda lon, lat: [cells.sky_to_index(lon, lat)], progress)
+        return _filter(source, target, wanted, _SKY, cells.index_to_sky, options)
+    added = Addition("cell", np.dtype(np.int64), comment=f"{scheme} {resolution} {ordering or ''}".strip())
+    return _filter(source, target, wanted, [added], lambda lon, lat: [cells.sky_to_index(lon, lat)], options)
+
+
+def wanted_by(options: CatalogueOptions, kind: Kind = "sky", cell_count: int | None = None) -> Wanted:
+    name = options.get("catalogue_frame")
+    check_choice("--catalogue-frame", name, FrameName)
+    frame = "equatorial" if name in ("icrs", "fk5", "fk4") else name
+    return Wanted(kind, options.get("lon"), options.get("lat"), frame, options.get("catalogue_hdu"), cell_count)
 
 
 def _filter(
     source: PathLike,
-    output: Output,
-    fields: Sequence[Field],
-    convert: Callable[..., Sequence[NDArray[Any]]],
-    progress: bool,
+    target: PathLike,
+    wanted: Wanted,
+    additions: Sequence[Addition],
+    convert: Callable[..., Sequence[Array]],
+    options: FilterOptions,
 ) -> int:
-    output.check(source, binary=False)
-    count = 0
-    # Lines that go to the terminal are their own progress, and a bar would break them up.
-    bar = byte_progress("Writing", None, shown=progress and not (output.is_stdout and os.isatty(1)))
-    with open_rows(source, fields) as blocks, output.open() as sink, bar as advance:
-        for rows in blocks:
-            lines = format_rows(convert(*rows.T))
-            sink.write([lines])
-            advance(len(lines))
-            count += len(rows)
-    return count
+    output, progress = Output(target, options.get("overwrite", False)), options.get("progress", False)
+    check_output(output, source)
+    with open_catalogue(source, wanted, DEFAULT_MAX_SIZE) as catalogue:
+        answers = Answers(catalogue, lambda *position: [Values(each, np.isnan(each)) for each in convert(*position)])
+        if isinstance(catalogue, TextCatalogue) and catalogue.preamble.is_bare and is_text(catalogue, output):
+            catalogue.skip_header()
+            write_numbers(answers.results(), output, progress=progress)
+        else:
+            write_catalogue(catalogue, additions, answers.results(), output, progress=progress)
+    announce(answers.notes())
+    return answers.count

@@ -1,15 +1,18 @@
 """`hpxtool project`."""
 
+from typing import Any
+
 import click
 
 from hpxtool.cli.options import input_argument, output_argument, overwrite_option, quiet_option
+from hpxtool.cli.positions import position_options
 from hpxtool.cli.reporting import is_watched, notices
 
 _EXAMPLES = """\b
 Examples:
   echo 83.63 22.01 | hpxtool project
-  hpxtool project -H 6 sources.csv plane.txt
-  hpxtool project -H 6 --inverse plane.txt
+  hpxtool project -H 6 sources.csv plane.csv
+  hpxtool project -H 6 --inverse plane.csv
 """
 
 
@@ -17,17 +20,17 @@ Examples:
 @input_argument
 @output_argument
 @click.option("-H", "h", type=int, default=4, metavar="N", help="Facets round each pole.  [default: 4]")
-@click.option("--inverse", is_flag=True, help="From `x y` to `lon lat`; `nan nan` off the map.")
+@click.option("--inverse", is_flag=True, help="From `x y` to `lon lat`; nan off the map.")
+@position_options
 @overwrite_option
 @quiet_option
-def project(source: str, target: str, h: int, inverse: bool, overwrite: bool, quiet: bool) -> None:
+def project(source: str, target: str, quiet: bool, **options: Any) -> None:
     """Project sky positions onto the HEALPix plane, or back.
 
-    Turns lines of `lon lat` into lines of `x y`, all in degrees. Numbers may be split by spaces, tabs,
-    commas or semicolons. Blank lines, # comments and a header line are skipped. A missing path or - is
-    stdin or stdout.
+    Adds x and y, in degrees, to each row of a catalogue in text or FITS. Bare lines of `lon lat` give
+    lines of `x y`. A missing path or - is stdin or stdout.
     """
     from hpxtool.api import filters
 
     with notices(quiet=quiet):
-        filters.project(source, target, h=h, inverse=inverse, overwrite=overwrite, progress=is_watched(quiet=quiet))
+        filters.project(source, target, progress=is_watched(quiet=quiet), **options)

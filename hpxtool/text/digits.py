@@ -1,7 +1,7 @@
 """Lines of numbers, in digits that read back as the very same numbers.
 
 A float is written as `%.15g` would if that is exact, so that 0.1 stays short, and else as `%.17g` would.
-Python's own formatting takes longer than all else that a filter does, so angles are formatted here, by arrays.
+Python's own formatting takes longer than all else that a filter does, so angles and float32 are done here, by arrays.
 """
 
 from collections.abc import Sequence
@@ -36,15 +36,59 @@ def format_rows(columns: Sequence[Array]) -> bytes:
     return slots.tobytes().translate(None, b"\0")
 
 
+def format_cells(values: Array) -> list[str]:
+    """Each number in the fewest digits that read back as it, in its own type."""
+    if values.dtype != np.float32:
+        return list(map(repr, (values.view(np.uint8) if values.dtype.kind == "b" else values).tolist()))
+    is_plain = np.isfinite(values) & (np.abs(values) >= np.finfo(np.float32).smallest_normal)
+    digits, exponent = _shortest_decimals(np.where(is_plain, np.abs(values), 1))
+    digits[values == 0] = 0
+    is_scientific = (exponent < -3) | (exponent > 2)
+    # Nine digits, of which up to three stand before the point.
+    decimals = np.where(is_scientific, 8, 8 - exponent)
+    whole, fraction = np.divmod(digits, _POWERS[decimals])
+    slots = np.empty((len(values), 7), "S4")
+    _write_decimals(whole + 1000 * np.signbit(values), fraction * _POWERS[12 - decimals], slots[:, :5])
+    slots[:, 5], slots[:, 6] = _exponents()[np.where(is_scientific, exponent, 0)], b"\n"
+    cells = slots.tobytes().translate(None, b"\0").decode().split()
+    others = np.flatnonzero(~(is_plain | (values == 0)) | ((exponent > 2) & (exponent < 7)))
+    for at, cell in zip(others.tolist(), values[others].astype(str).tolist(), strict=True):
+        cells[at] = cell.removesuffix(".0")
+    return cells
+
+
+def _shortest_decimals(sizes: Array) -> tuple[Indices, Indices]:
+    """Nine digits, with as many zeros last as float32 allows, and the power of ten of the first."""
+    exact = sizes.astype(np.float64)
+    exponent = np.floor(np.log10(exact)).astype(np.int64)
+    scale = 10.0 ** np.arange(-40, 50)[48 - exponent]
+    exact *= scale
+    digits = np.rint(exact)
+    for step in (10, 100, 1000):
+        shorter = np.rint(exact / step) * step
+        # A decimal within rounding error of a tie might be read either way.
+        with np.errstate(over="ignore"):
+            low, high = ((shorter / scale * margin).astype(np.float32) for margin in (1 - 1e-15, 1 + 1e-15))
+        digits = np.where((low == sizes) & (high == sizes), shorter, digits)
+    has_carried = digits >= 1e9
+    return np.where(has_carried, digits / 10, digits).astype(np.int64), exponent + has_carried
+
+
 def _write_angles(values: Array, is_short: Array, slots: Array) -> None:
     size = np.abs(values)
     decimals = np.where(is_short, 12, _DECIMALS - np.searchsorted([0.1, 1, 10, 100], size, side="right"))
     whole, fraction = np.divmod(_rounded_product(size, _POWERS[decimals].astype(np.float64)), _POWERS[decimals])
     fraction *= _POWERS[_DECIMALS - decimals]
+    _write_decimals(whole + 1000 * (values < 0), fraction, slots[:, :-1])
+
+
+def _write_decimals(whole: Indices, fraction: Indices, slots: Array) -> None:
+    """`whole` has 1000 added if it is negative, and `fraction` has three digits for each slot after the first."""
     wholes, first_groups, later_groups = _digit_tables()
-    slots[:, 0] = wholes[whole + 1000 * (values < 0)]
-    for group in range(_GROUPS):
-        digits, fraction = np.divmod(fraction, _POWERS[_DECIMALS - 3 * (group + 1)])
+    slots[:, 0] = wholes[whole]
+    groups = slots.shape[1] - 1
+    for group in range(groups):
+        digits, fraction = np.divmod(fraction, _POWERS[3 * (groups - group - 1)])
         slots[:, group + 1] = (later_groups if group else first_groups)[digits + 1000 * (fraction == 0)]
 
 
@@ -59,6 +103,12 @@ def _rounded_product(first: Array, second: Array) -> Indices:
     nearest = np.rint(product)
     rounded: Indices = nearest.astype(np.int64) + np.rint(product - nearest + error).astype(np.int64)
     return rounded
+
+
+@cache
+def _exponents() -> Array:
+    """The negative ones are at negative indices."""
+    return np.array([b"e%+03d" % power if power else b"" for power in (*range(50), *range(-50, 0))], "S4")
 
 
 @cache

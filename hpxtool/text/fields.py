@@ -1,22 +1,32 @@
-"""The grammar of one line of numbers, and the cause when a line breaks it."""
+"""The grammar of a cell that holds a coordinate or an index, and the cause when a cell breaks it."""
 
-import csv
 import math
 import re
-from collections.abc import Sequence
+import unicodedata
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Literal
 
-_NUMBER = re.compile(r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?|nan|inf(?:inity)?)", re.I)
+import numpy as np
+
+from hpxtool.numerics.types import Array
+
+NO_INDEX = -1
+SPREADSHEET_ERROR = r"#(?:N/A\b|NV\b|(?:DIV/0|VALUE|WERT|REF|NUM|NULL|SPILL|CALC)!|NAME\?)"
+
+_NUMBER = re.compile(r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf(?:inity)?)", re.I)
+_MISSING = re.compile(rf"|[+-]?nan|<?na>?|n/a|null|none|\\N|[-?.\u2013\u2014]+|{SPREADSHEET_ERROR}", re.I)
+_DECIMAL_COMMA = re.compile(r"[^.,]*,[^.,]*")
 _COMMA_IN_NUMBER = re.compile(r"[+-]?[0-9.]*,[0-9][0-9,.]*(?:e[+-]?[0-9]+)?", re.I)
 _DOTTED_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}\.[0-9]{3}")
-_SEXAGESIMAL = re.compile(r"[+-]?[0-9]+ ?[:hd°] ?[0-9].*")
-_LIKE_DATA = re.compile(r"\W*\d.*|[+-]?(?:nan|inf|infinity)|na|n/a|null|none|\W+", re.I)
+_PART = r"[0-9]{1,2}(?:\.[0-9]*)?"
+_ANGLE = re.compile(
+    rf"(?P<sign>[+-]?) ?(?P<first>[0-9]{{1,3}}(?:\.[0-9]*)?) *(?P<mark>deg|[:hd°o ]|(?=[NSEW]$))"
+    rf"(?: *(?P<minutes>{_PART})(?: *[:m' ](?: *(?P<seconds>{_PART}) *(?:s|\"|'')?)?)?)? *(?P<side>[NSEW])?"
+)
+_TYPESET = str.maketrans("\u2212\u2013\u2032\u2019\u201d", "--''\"")
 _LARGEST_EXACT_FLOAT = 2**53
 _SHOWN_LENGTH = 40
-
-SPREADSHEET_ERROR = re.compile(r"#(?:N/A\b|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!|NAME\?)")
-SEPARATOR_NAMES = {";": "semicolons", ",": "commas", None: "spaces or tabs"}
 
 
 class LineError(Exception):
@@ -25,24 +35,62 @@ class LineError(Exception):
 
 @dataclass(frozen=True)
 class Field:
-    """One column: its name, its range, and the other names that a header may give it."""
+    """One column that a command needs."""
 
     name: str
     low: float = -math.inf
     high: float = math.inf
     whole: bool = False
-    may_be_nan: bool = False
-    aliases: tuple[str, ...] = ()
+    sides: str = ""
+    """The letters of the positive and the negative hemisphere, if it is an angle."""
+    scale: float = 1
+    """Degrees in the unit of a plain number."""
+    sexagesimal: Literal["hours", "degrees"] | None = None
+    """What `12:30:00` counts, if that is known."""
+    is_required: bool = False
 
     def parse(self, text: str) -> float:
-        if not _NUMBER.fullmatch(text):
+        """NaN, or `NO_INDEX`, if the cell says that there is none."""
+        plain = text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_TYPESET).strip()
+        if "," in plain and not self.whole and _DECIMAL_COMMA.fullmatch(plain):
+            plain = plain.replace(",", ".")
+        if _NUMBER.fullmatch(plain):
+            value = self._whole(plain) if self.whole else float(plain) * self.scale
+        elif self.sides and (angle := _ANGLE.fullmatch(plain)):
+            value = self._angle(angle)
+        elif is_missing(plain) and not self.is_required:
+            return NO_INDEX if self.whole else math.nan
+        else:
             raise LineError(self._why_no_number(text))
-        value = self._whole(text) if self.whole else float(text)
-        if not math.isfinite(value) and not (self.may_be_nan and math.isnan(value)):
+        if not math.isfinite(value):
             raise LineError(f"{self.name} is {shown(text)}, but must be a finite number.")
         if value < self.low or value > self.high:
             raise self._outside(text)
         return value
+
+    def allows(self, values: Array) -> Array:
+        inside: Array = np.isfinite(values) & (values >= self.low) & (values <= self.high)
+        return inside if self.is_required else inside | np.isnan(values)
+
+    def _angle(self, angle: re.Match[str]) -> float:
+        sign, first, mark, minutes, seconds, side = angle.groups()
+        sixtieths = float(minutes or 0), float(seconds or 0)
+        # Rounding leaves 60.0 seconds in real catalogues.
+        if sixtieths[0] >= 60 or sixtieths[1] > 60 or (minutes and "." in first) or (seconds and "." in minutes):
+            raise LineError(f"{self.name} is {shown(angle[0])}, whose minutes or seconds are not possible.")
+        if side and (sign or side not in self.sides):
+            raise LineError(f"{self.name} is {shown(angle[0])}, which cannot lie to the {side}.")
+        value = float(first) + sixtieths[0] / 60 + sixtieths[1] / 3600
+        if mark in (":", " ") and not side and self.sexagesimal is None:
+            raise LineError(
+                f"{shown(angle[0])} looks sexagesimal, and could be hours or degrees. "
+                "Pass --catalogue-frame, or write it as 5h34m32s or 83d38m."
+            )
+        if mark == "h" or (mark in (":", " ") and not side and self.sexagesimal == "hours"):
+            if value > 24 or self.sides == "NS":
+                raise LineError(f"{self.name} is {shown(angle[0])}, which cannot be hours. Write degrees as 83d38m.")
+            value *= 15
+        return -value if sign == "-" or side == self.sides[1] else value
 
     def _whole(self, text: str) -> int:
         if not math.isfinite(float(text)) or len(text) > _SHOWN_LENGTH:
@@ -63,77 +111,30 @@ class Field:
         return LineError(f"{self.name} is {shown(text)}, but must be from {self.low} to {self.high}.")
 
     def _why_no_number(self, text: str) -> str:
-        if not text:
-            return f"{self.name} is missing."
+        if is_missing(text):
+            return f"{self.name} is {shown(text) if text else 'missing'}. Only a table with a header may have gaps."
         if _COMMA_IN_NUMBER.fullmatch(text):
             return f"{shown(text)} has a decimal comma or a thousands mark. Write numbers such as 1234.5."
-        if _SEXAGESIMAL.fullmatch(text):
-            return f"{shown(text)} looks sexagesimal. Write decimal degrees."
         return f"{self.name} is {shown(text)}, which is not a number."
 
 
-def split_line(line: str) -> tuple[list[str], str | None]:
-    """The cells of a line, none if it is blank, and their separator, None for white space."""
-    if spoilt := SPREADSHEET_ERROR.match(line, max(line.find("#"), 0)):
-        raise LineError(f"{spoilt[0]} is a spreadsheet's error, where a number should be.")
-    # Files joined end to end keep a byte-order mark at each join.
-    line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-").strip("\ufeff\x1a").strip()
-    separator = ";" if ";" in line else "," if "," in line else None
-    if '"' in line:
-        try:
-            spaced = line if separator else " ".join(line.split())
-            cells = next(csv.reader([spaced], delimiter=separator or " ", skipinitialspace=True))
-        except csv.Error as error:
-            raise LineError(f"its quotes cannot be read: {error}.") from error
-    else:
-        cells = line.split(separator)
-    cells = [cell.strip() for cell in cells]
-    # Spreadsheets pad rows with empty cells.
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells, separator
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
 
 
-def parse_cells(cells: Sequence[str], separator: str | None, fields: Sequence[Field]) -> list[float]:
-    if separator == "," and _has_commas_in_numbers(cells, len(fields)):
-        raise LineError(
-            f"the commas in {shown(','.join(cells))} could be separators, decimal commas or thousands marks. "
-            f"Give just {_names(fields)}, in numbers such as 1234.5."
-        )
-    if len(cells) != len(fields):
-        found = f"{len(cells)} field{'s' * (len(cells) != 1)}"
-        raise LineError(f"found {found} in {shown((separator or ' ').join(cells))}. Give just {_names(fields)}.")
-    return [field.parse(cell) for field, cell in zip(fields, cells, strict=True)]
+def is_number(cell: str) -> bool:
+    """Whether it has the form of a number or an angle, whatever its size."""
+    plain = unicodedata.normalize("NFKC", cell).translate(_TYPESET)
+    plain = plain.replace(",", ".") if _DECIMAL_COMMA.fullmatch(plain) and plain[-1] != "," else plain
+    angle = _ANGLE.fullmatch(plain)
+    # Two numbers and a space are more likely two cells.
+    return bool(_NUMBER.fullmatch(plain) or (angle and (angle["mark"] != " " or angle["seconds"] or angle["side"])))
 
 
-def is_heading(cells: Sequence[str]) -> bool:
-    """Whether no cell could be a number, even a mistyped or a missing one."""
-    return not any(_LIKE_DATA.fullmatch(cell) for cell in cells)
-
-
-def check_heading(line: str, fields: Sequence[Field]) -> None:
-    """Refuse a header, commented or not, that names the two columns the other way round."""
-    without_units = re.sub(r"\([^()]*\)|\[[^][]*\]|_?deg(?:rees)?\b|_?j?2000|_?icrs", "", line.lower())
-    words = re.findall(r"[a-z]+", without_units)
-    if len(words) == len(fields) == 2 and all(
-        word in (field.name, *field.aliases) for word, field in zip(words, reversed(fields), strict=True)
-    ):
-        raise LineError(f"the header puts {words[0]} before {words[1]}. Give {fields[0].name} first.")
+def is_sexagesimal(cell: str) -> bool:
+    return is_number(cell) and re.fullmatch(r"[0-9]+ *(?:[:h] *[0-9].*| [0-9]+ +[0-9.,]+)", cell) is not None
 
 
 def shown(text: str) -> str:
+    text = text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
     return repr(text if len(text) <= _SHOWN_LENGTH else text[:_SHOWN_LENGTH] + "...")
-
-
-def _has_commas_in_numbers(cells: Sequence[str], expected: int) -> bool:
-    if len(cells) > expected:
-        return all(re.fullmatch(r"[-+0-9\s]+", cell) for cell in cells) or _is_spaced(cells)
-    return _is_spaced(cells)
-
-
-def _is_spaced(cells: Sequence[str]) -> bool:
-    return any(re.search(r"[0-9]\s+[-+0-9]", cell) for cell in cells)
-
-
-def _names(fields: Sequence[Field]) -> str:
-    return " and ".join(field.name for field in fields)

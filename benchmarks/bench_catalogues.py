@@ -1,0 +1,68 @@
+"""`sample` on long catalogues, with a change of frame."""
+
+import numpy as np
+from harness import heading, row
+from processes import HPXTOOL, measure
+from projection import random_sky
+
+ROWS = 1_000_000
+ROWS_A_SECOND = 300_000
+
+
+def sexagesimal(angles):
+    sizes, signs = np.abs(angles).tolist(), np.where(angles < 0, "-", "+").tolist()
+    return [
+        f"{sign}{int(a):02}:{int(a * 60 % 60):02}:{a * 3600 % 60:05.2f}" for sign, a in zip(signs, sizes, strict=True)
+    ]
+
+
+def catalogue_forms():
+    """The text of a million rows, as it may have been saved."""
+    lon, lat = random_sky(ROWS)
+
+    def text(name, lons, lats):
+        return "".join(
+            f"{name % at},{ra},{dec},{at % 997 / 50}\n" for at, (ra, dec) in enumerate(zip(lons, lats, strict=True))
+        )
+
+    lons, lats = lon.round(7).tolist(), lat.round(7).tolist()
+    plain = text("S%d", lons, lats)
+    yield "CSV", plain
+    yield "quotes and empty cells", text('"S, %d"', [ra if at % 100 else "" for at, ra in enumerate(lons)], lats)
+    yield "semicolons and decimal commas", plain.replace(",", ";").replace(".", ",")
+    yield "sexagesimal", text("S%d", sexagesimal(lon / 15), sexagesimal(lat))
+
+
+def sample(bench):
+    source, table, target = (bench.folder / name for name in ("in.csv", "in.fits", "out.csv"))
+
+    def save(text, repeats=1):
+        with source.open("w") as file:
+            file.writelines(["id;ra;dec;mag\n" if ";" in text[:50] else "id,ra,dec,mag\n", *[text] * repeats])
+
+    def time(name, *arguments, rows=ROWS, is_judged=False):
+        seconds, peak = bench.in_turn({name: [*HPXTOOL, "sample", "--quiet", bench.map, *arguments]})[name]
+        rate = rows / seconds / 1000
+        shown = bench.at_least(rate, ROWS_A_SECOND // 1000) if is_judged else f"{rate:.1f}"
+        row(name, f"{rows:,}", seconds, shown, bench.megabytes(peak))
+
+    heading(
+        "`sample`, equatorial rows on a Galactic ring map of nside 2048", "rows", "seconds", "1000 rows a second", "MB"
+    )
+    bench.make_map(2048, "ring")
+    forms = dict(catalogue_forms())
+    for name, text in forms.items():
+        save(text)
+        time(name, source, target, is_judged=name == "CSV")
+    save(forms["CSV"], 4)
+    time("CSV", source, target, rows=4 * ROWS, is_judged=True)
+    save(forms["CSV"])
+    time("CSV, `--method bilinear`", "--method", "bilinear", source, target)
+    time("CSV to a FITS table", source, bench.out)
+    measure([*HPXTOOL, "project", source, table])
+    time("a FITS table", table, bench.out)
+    bench.make_map(2048, "ring", "three")
+    time("CSV, and a map of three columns", source, target, is_judged=True)
+
+
+SECTIONS = {"sample": sample}

@@ -1,0 +1,48 @@
+"""`hpxtool sample`."""
+
+from typing import Any
+
+import click
+
+from hpxtool.cli import options
+from hpxtool.cli.positions import position_options
+from hpxtool.cli.regions import FRAME_NAME
+from hpxtool.cli.reporting import is_watched, notices
+from hpxtool.reprojection.names import Interpolation
+from hpxtool.vocabulary import STANDARD_STREAM
+
+_PATH = click.Path(readable=False, allow_dash=True)
+_EXAMPLES = """\b
+Examples:
+  hpxtool sample dust.fits sources.csv with_dust.csv
+  hpxtool sample --method bilinear -C I_STOKES planck.fits gaia.fits out.fits
+  echo 83.63 22.01 | hpxtool sample --catalogue-frame equatorial dust.fits
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@click.argument("source", metavar="MAP", type=_PATH)
+@click.argument("catalogue", metavar="[CATALOGUE]", type=_PATH, default=STANDARD_STREAM)
+@options.output_argument
+@position_options
+@click.option(
+    "--method",
+    type=options.Named(Interpolation),
+    default="nearest",
+    metavar="NAME",
+    help="nearest, the pixel's exact value (default), or bilinear.",
+)
+@click.option("--to-frame", type=FRAME_NAME, metavar="FRAME", help="Turn Q and U to this frame.  [default: the map's]")
+@options.reader_options()
+@options.writer_options
+def sample(quiet: bool, **settings: Any) -> None:
+    """Add a map's values to each row of a catalogue.
+
+    CATALOGUE is delimited text or a FITS table. Names such as ra and dec, or glon and glat, give its
+    positions and their frame. OUTPUT ends in .csv, .tsv, .txt or .fits; a pipe gets the format of
+    CATALOGUE. A missing path or - is stdin or stdout.
+    """
+    from hpxtool.api import sample as library
+
+    with notices(quiet=quiet, at_once=True):
+        library.sample(progress=is_watched(quiet=quiet), **settings)
