@@ -166,7 +166,7 @@ def test_indices_are_read_exactly(read):
         ("nan", "may have gaps"),
         ("1,234", "thousands"),
         ("1.000", "thousands"),
-        ("1 234", "found 2 fields"),
+        ("1 234", "not a number"),
         ("1_000", "not a number"),
         ("1.23457E+11", "rounded"),
         ("9.007199254740992000e+15", "rounded"),
