@@ -1,6 +1,7 @@
 """The names and defaults that every layer shares. It imports nothing heavy, so `--help` can use it."""
 
 import os
+from collections.abc import Hashable
 from typing import Literal, get_args
 
 from hpxtool.errors import OptionError
@@ -31,5 +32,5 @@ MAX_NSIDE = 2**29
 
 def check_choice(name: str, value: object, choices: object) -> None:
     """Refuse a `value` that is neither None nor one of the Literal type `choices`."""
-    if value is not None and value not in get_args(choices):
+    if value is not None and (not isinstance(value, Hashable) or value not in get_args(choices)):
         raise OptionError(f"{name} is {value!r}, but must be one of {', '.join(map(str, get_args(choices)))}.")

@@ -10,8 +10,9 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import ArrayLike, NDArray
 
+from hpxtool.api.checks import checked
 from hpxtool.api.framing import Framing
-from hpxtool.errors import InputError, announce
+from hpxtool.errors import InputError, OptionError, announce
 from hpxtool.fits.cards import CARD_SIZE, Card, format_header, make_card, parse_cards
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import code_of
@@ -29,10 +30,11 @@ from hpxtool.sources.skymap import Column, Field, Scaling, SkyMap
 from hpxtool.streams.long_arrays import MemoryArray, TranslatedArray
 from hpxtool.vocabulary import Center, Facet4, Fill, Frame, LayoutName, Ordering, check_choice
 from hpxtool.writing.canvas import Canvas
-from hpxtool.writing.pipeline import PART_BYTES
+from hpxtool.writing.plans import PART_BYTES
 from hpxtool.writing.runs import full_sky_parts
 
 
+@checked
 def map_to_image(
     values: ArrayLike,
     *,
@@ -48,9 +50,9 @@ def map_to_image(
     UNSEEN and masked values become blanks: NaN or, in an integer image, the header's BLANK plus BZERO.
     """
     framing = Framing(layout, center, facet4, fill)
-    check_choice("The ordering", ordering or "", Ordering)
+    check_choice("The ordering", ordering, Ordering)
     check_choice("The frame", frame, Frame)
-    array = np.asanyarray(values)
+    array = _array(values)
     nside = nside_of(array.size)
     if array.ndim != 1 or nside is None:
         raise InputError(f"The map has shape {array.shape}, but must be one row of 12 nside^2 values.")
@@ -76,13 +78,16 @@ def map_to_image(
     return painter.paint(painter.panel.window), header
 
 
+@checked
 def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, trust_wcs: bool = False) -> NDArray[Any]:
     """Return the full-sky map of an image as astropy gives it, one row for each column if there are several.
 
     Blank floats become UNSEEN. Integers with blanks come as a masked array.
     """
-    check_choice("The ordering", ordering or "", Ordering)
-    array = np.asanyarray(image)
+    check_choice("The ordering", ordering, Ordering)
+    if not isinstance(header, fits.Header):
+        raise OptionError(f"header is a {type(header).__name__}, but must be an astropy.io.fits.Header.")
+    array = _array(image)
     if array.ndim < 2 or not array.size:
         raise InputError(f"The image has shape {array.shape}, but must have two axes or more.")
     stored, scaling, null = _stored(array)
@@ -97,6 +102,13 @@ def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, t
     warn_of_disagreements(sky)
     stack = np.ma.stack if any(map(np.ma.isMaskedArray, maps)) else np.stack
     return maps[0] if len(maps) == 1 else stack(maps)
+
+
+def _array(values: ArrayLike) -> Array:
+    try:
+        return np.asanyarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The values do not make an array: {error}") from error
 
 
 def _stored(array: Array) -> tuple[Array, Scaling, int | None]:

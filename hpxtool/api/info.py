@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import replace
+from itertools import islice
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,18 +16,22 @@ from hpxtool.formats.fits_cells import open_resampled
 from hpxtool.formats.request import InputOptions, Request
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.numerics.ranges import split
-from hpxtool.numerics.types import Array
+from hpxtool.sources.axes import Axis
+from hpxtool.sources.bundles import BundledSource, samples_of
 from hpxtool.sources.cell_image import Resampled
 from hpxtool.sources.fullsky import FullSkySource
-from hpxtool.sources.skymap import Field, Scaling, SkyMap
-from hpxtool.sources.statistics import Statistics, is_smoother_in_other_ordering, measure
+from hpxtool.sources.meaning import kind_of
+from hpxtool.sources.skymap import Column, Scaling, SkyMap
+from hpxtool.sources.statistics import Statistics, is_smoother_in_other_ordering
 from hpxtool.vocabulary import PathLike
+
+_MOST_SENTINELS = 3
 
 
 @checked
 def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOptions]) -> dict[str, Any]:
     """Describe the map or image in `source`. The result is the object that `hpxtool info --json` prints."""
-    request, progress = Request.of(options), options.get("progress", False)
+    request, progress = replace(Request.of(options), first_planes=not stats), options.get("progress", False)
     with open_entry(source, max_size=size_limit(options), progress=progress, whole=stats) as entry:
         if images := open_resampled(entry, request):
             return _resampled_facts(entry.name, images, stats)
@@ -38,12 +42,13 @@ def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOption
 
 
 def _map_facts(sky: SkyMap, stats: bool) -> dict[str, Any]:
-    columns = []
-    for column in sky.columns:
-        measured = measure(column.source.samples(), column.scaling) if stats else None
-        # An integer column may be held in a wider type, to make room for a blank.
-        type_name = (column if column.source.dtype.kind == "f" else column.field).type_name
-        columns.append(_column_facts(column.name, type_name, column.field, measured, pixel_count(sky.nside)))
+    columns = [_column_facts(column) for column in sky.columns]
+    if stats:
+        measured = [Statistics(column.scaling) for column in sky.columns]
+        for at, values, weight in samples_of([column.source for column in sky.columns]):
+            measured[at].add(values, weight)
+        columns = [facts | each.facts(pixel_count(sky.nside)) for facts, each in zip(columns, measured, strict=True)]
+        sky = sky.noting(*islice(filter(None, map(_sentinel_note, sky.columns, measured)), _MOST_SENTINELS))
     return {
         "file": sky.name,
         "form": sky.form,
@@ -52,15 +57,43 @@ def _map_facts(sky: SkyMap, stats: bool) -> dict[str, Any]:
         "ordering": sky.ordering,
         "frame": sky.frame.name,
         "columns": columns,
+        "axes": [_axis_facts(axis) for axis in sky.axes],
+        "tables": [companion.name for companion in sky.companions],
         "assumptions": sky.notes,
         "warnings": _ordering_warnings(sky) if stats else [],
     }
 
 
+def _column_facts(column: Column) -> dict[str, Any]:
+    # An integer column may be held in a wider type, to make room for a blank.
+    type_name = (column if column.source.dtype.kind == "f" else column.field).type_name
+    facts: dict[str, Any] = {"name": column.name, "type": type_name, "unit": column.field.unit or None}
+    facts["kind"] = kind_of(column)
+    if column.plane is None:
+        return facts
+    places = {axis.name: axis.first + at for axis, at in zip(column.plane.axes, column.plane.index, strict=True)}
+    return facts | {"variable": column.variable, "plane": places}
+
+
+def _axis_facts(axis: Axis) -> dict[str, Any]:
+    ends = [] if axis.values is None else [float(each) for each in axis.values[[0, -1]]]
+    first, last = ends if ends and all(map(math.isfinite, ends)) else (None, None)
+    return {"name": axis.name, "length": axis.length, "unit": axis.unit or None, "first": first, "last": last}
+
+
+def _sentinel_note(column: Column, measured: Statistics) -> str:
+    if (found := measured.likely_sentinel()) is None or kind_of(column) in ("flags", "amount", "distance"):
+        return ""
+    value, pixels = found
+    text = str(np.float32(value) if column.type_name == "float32" else value).removesuffix(".0")
+    return f"{column.name} is {text} in {pixels:,} pixels, far from the rest. If those are gaps, pass --blank {text}."
+
+
 def _ordering_warnings(sky: SkyMap) -> list[str]:
     other = "nested" if sky.ordering == "ring" else "ring"
     for column in sky.columns[:4]:
-        if isinstance(column.source, FullSkySource) and is_smoother_in_other_ordering(column.source, sky.ordering):
+        source = column.source.alone if isinstance(column.source, BundledSource) else column.source
+        if isinstance(source, FullSkySource) and is_smoother_in_other_ordering(source, sky.ordering):
             return [
                 f"{column.name} is far smoother in {other} ordering than in {sky.ordering}, so the file may be "
                 f"mislabelled. Try --ordering {other}."
@@ -70,12 +103,10 @@ def _ordering_warnings(sky: SkyMap) -> list[str]:
 
 def _resampled_facts(name: str, images: list[Resampled], stats: bool) -> dict[str, Any]:
     first = images[0]
-    columns = []
+    columns: list[dict[str, Any]] = []
     for image in images:
-        measured = measure(_samples(image), Scaling()) if stats else None
-        columns.append(
-            _column_facts(image.field.name, image.pixels.dtype.name, image.field, measured, image.cells.cell_count)
-        )
+        facts = {"name": image.field.name, "type": image.pixels.dtype.name, "unit": image.field.unit or None}
+        columns.append(facts | {"kind": "other"} | (_measured(image) if stats else {}))
     return {
         "file": name,
         "form": f"image resampled to {first.cells.cell_count:,} {first.scheme} cells",
@@ -84,17 +115,16 @@ def _resampled_facts(name: str, images: list[Resampled], stats: bool) -> dict[st
         "ordering": None,
         "frame": first.frame.name,
         "columns": columns,
+        "axes": [],
+        "tables": [],
         "assumptions": [],
         "warnings": [],
     }
 
 
-def _samples(image: Resampled) -> Iterator[tuple[Array, int]]:
+def _measured(image: Resampled) -> dict[str, Any]:
+    measured = Statistics(Scaling())
     for ys in split(range(image.shape[0]), 64):
         values = image.rows(ys)
-        yield values[~np.isnan(values)], 1
-
-
-def _column_facts(name: str, type_name: str, field: Field, measured: Statistics | None, pixels: int) -> dict[str, Any]:
-    facts: dict[str, Any] = {"name": name, "type": type_name, "unit": field.unit or None}
-    return facts if measured is None else facts | {"coverage": measured.valid_pixels / pixels} | asdict(measured)
+        measured.add(values[~np.isnan(values)], 1)
+    return measured.facts(image.cells.cell_count)

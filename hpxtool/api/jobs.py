@@ -2,20 +2,20 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hpxtool.errors import OptionError
 from hpxtool.formats import door
 from hpxtool.formats.delivery import Delivery
 from hpxtool.formats.entry import Entry
 from hpxtool.formats.request import InputOptions, Request
-from hpxtool.sources.skymap import SkyMap
+from hpxtool.sources.skymap import SkyMap, plane_count
 from hpxtool.streams.folders import FolderKind, check_folder
 from hpxtool.streams.output import Output
 from hpxtool.streams.sizes import format_size
 from hpxtool.streams.suffixes import check_suffix
 from hpxtool.vocabulary import DEFAULT_MAX_SIZE, PathLike
-from hpxtool.writing.pipeline import Plan
+from hpxtool.writing.plans import Plan
 
 
 class ConversionOptions(InputOptions, total=False):
@@ -44,8 +44,9 @@ class Conversion:
     def output(self) -> Output:
         return self.delivery.output
 
-    def read_map(self, *, merges: bool = False) -> SkyMap:
-        return door.read_map(self.entry, self.request, merges=merges)
+    def read_map(self, *, merges: bool = False, first_planes: bool = False) -> SkyMap:
+        request = replace(self.request, first_planes=True) if first_planes else self.request
+        return door.read_map(self.entry, request, merges=merges)
 
     def check_room(self, sky: SkyMap, pixels: int, advice: str) -> None:
         """Refuse images of that many pixels at once: planning reads a whole integer map, to find a value for BLANK."""
@@ -53,6 +54,8 @@ class Conversion:
 
     def write_map(self, sky: SkyMap, *, partial: bool) -> Written:
         """As a HEALPix map, in the format that the output's suffix names."""
+        if self.output.is_tiled:
+            raise self.output.not_tiled()
         size = door.format_of(self.output).module.write_map(sky, self.delivery, partial=partial)
         noun = "map" if self.output.suffix in door.MAP_SUFFIXES[1:] else "table"
         return self.written(sky, f"{'partial' if partial else 'full-sky'} {sky.ordering} {noun}", size)
@@ -61,7 +64,7 @@ class Conversion:
         return self.written(sky, what, self.delivery.write(plan, [*sky.notes, *notes], advice))
 
     def written(self, sky: SkyMap, what: str, size: int) -> Written:
-        count = len(sky.columns)
+        count = sum(map(plane_count, sky.variables()))
         return Written(self.output.name, f"{what}, nside {sky.nside}, {count} column{'s' * (count > 1)}", size)
 
 

@@ -10,6 +10,8 @@ from hpxtool.cli import options
 from hpxtool.cli.reporting import is_watched, notices
 from hpxtool.errors import printable
 
+_KINDS = {"amount": "amount per pixel", "Q": "Stokes Q", "U": "Stokes U", "other": ""}
+
 _EXAMPLES = """\b
 Examples:
   hpxtool info map.fits
@@ -45,12 +47,36 @@ def _lines(facts: dict[str, Any]) -> list[str]:
         "frame": facts["frame"] or "unknown",
     }
     lines = [f"{label:12}{value}" for label, value in shown.items()]
-    lines += _labelled("columns", _aligned([_column_cells(column) for column in facts["columns"]]))
+    lines += _labelled("columns", _aligned(_column_rows(facts["columns"])))
+    lines += _labelled("axes", _aligned([_axis_cells(axis) for axis in facts["axes"]]))
+    lines += _labelled("tables", [", ".join(name or "(no name)" for name in facts["tables"])] * bool(facts["tables"]))
     return lines + _labelled("assumed", facts["assumptions"] or ["nothing"])
 
 
+def _column_rows(columns: list[dict[str, Any]]) -> list[list[str]]:
+    """The planes of a variable share a line, unless each has its own statistics."""
+    rows: dict[object, list[str]] = {}
+    for at, column in enumerate(columns):
+        if "plane" in column and "valid_pixels" not in column:
+            name = f"{column['variable']} ({', '.join(column['plane'])})"
+            rows.setdefault(name, _column_cells(column | {"name": name}))
+        else:
+            rows[at] = _column_cells(column)
+    return list(rows.values())
+
+
+def _axis_cells(axis: dict[str, Any]) -> list[str]:
+    ends = dict.fromkeys(f"{axis[end]:.7g}" for end in ("first", "last") if axis[end] is not None)
+    return [
+        axis["name"],
+        f"{axis['length']:,} plane{'s' * (axis['length'] > 1)}",
+        " to ".join(ends),
+        axis["unit"] or "",
+    ]
+
+
 def _column_cells(column: dict[str, Any]) -> list[str]:
-    cells = [column["name"], column["type"], column["unit"] or ""]
+    cells = [column["name"], column["type"], column["unit"] or "", _KINDS.get(column["kind"], column["kind"])]
     if "valid_pixels" in column:
         cells.append(f"{column['valid_pixels']:,} pixels ({100 * column['coverage']:.4g}% of the sky)")
         if column["min"] is not None:
@@ -61,7 +87,7 @@ def _column_cells(column: dict[str, Any]) -> list[str]:
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(len(row[at]) for row in rows if at < len(row)) for at in range(max(map(len, rows)))]
+    widths = [max(len(row[at]) for row in rows if at < len(row)) for at in range(max(map(len, rows), default=0))]
     return [
         "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=False) if width).rstrip() for row in rows
     ]

@@ -11,7 +11,8 @@ _EXAMPLES = """\b
 Examples:
   hpxtool ungrid image.fits map.fits
   hpxtool ungrid --ordering nested --full cutout.fits map.fits
-  hpxtool grid map.fits | hpxtool ungrid --ordering ring > ring.fits
+  hpxtool ungrid --ordering ring --nside 256 map.fits small.fits
+  hpxtool ungrid -n faces.npy map.nc
 """
 
 
@@ -21,15 +22,14 @@ Examples:
 @click.option("--partial", is_flag=True, help="List only the pixels with data, as for a cut-out.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")
 @options.reader_options(without=["ordering"])
-@click.option("--trust-wcs", is_flag=True, help="Do not correct the polar headers of HPXcvt.")
+@click.option("--trust-wcs", is_flag=True, help="Read an image as its WCS says: no checks, no corrections.")
 @options.scheduler_option
 @options.writer_options
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:
-    """Turn images on a HEALPix grid back into a map.
+    """Turn images on a HEALPix grid, or any other form, into a HEALPix map.
 
-    It reads all that grid and cubeface write as FITS, and the images of HPXcvt and Starlink. Where two
-    copies of a pixel disagree, the one at its true sky position decides, with a warning. A missing path
-    or - is stdin or stdout.
+    It also reorders or degrades a map. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr. An edited
+    image is read rightly or refused. A missing path or - is stdin or stdout.
     """
     if partial and full:
         raise click.UsageError("--partial and --full are opposites, so give only one.")

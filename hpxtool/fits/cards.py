@@ -60,6 +60,16 @@ def make_card(keyword: str, value: str | int | float, comment: str = "") -> Card
     )
 
 
+def with_card(cards: list[Card], keyword: str, value: str | int | float, comment: str = "") -> list[Card]:
+    """The cards with that keyword given that value, in its old place if it had one."""
+    if not any(card.keyword == keyword for card in cards):
+        return [*cards, make_card(keyword, value, comment)]
+    return [
+        make_card(keyword, value, card.comment) if card.keyword == keyword and card.value != value else card
+        for card in cards
+    ]
+
+
 def comment_cards(text: str, keyword: str = "COMMENT") -> list[Card]:
     text = _legal(text)
     lines = (text[at : at + 72] for at in range(0, len(text) or 1, 72))

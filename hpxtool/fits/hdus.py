@@ -8,6 +8,7 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import BLOCK_SIZE, CARD_SIZE, parse_cards
 from hpxtool.fits.keywords import Keywords
 from hpxtool.streams.input import InputFile
+from hpxtool.streams.sizes import format_size
 
 _MAX_HEADER_SIZE = 8 << 20
 _MAX_SURPLUS_PADDING = 1 << 20
@@ -20,7 +21,7 @@ _ESSENTIAL = re.compile(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Hdu:
     file: InputFile
     number: int
@@ -154,8 +155,10 @@ def _card_images(file: InputFile, number: int, offset: int) -> list[bytes]:
                 raise InputError(f"{file.name} has no END card in the header of HDU {number}.")
             images.append(image)
         if len(block) < BLOCK_SIZE:
-            break
-    raise InputError(f"{file.name} is cut short or damaged: the header of HDU {number} has no END card.")
+            raise InputError(f"{file.name} is cut short or damaged: the header of HDU {number} has no END card.")
+    if not images[-1].decode("latin-1").isprintable():
+        raise InputError(f"{file.name} is damaged: the header of HDU {number} has no END card.")
+    raise InputError(f"{file.name} has a header above the limit of {format_size(_MAX_HEADER_SIZE)} in HDU {number}.")
 
 
 def _data_offset(file: InputFile, offset: int, header_size: int, data_size: int) -> int:

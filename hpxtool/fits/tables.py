@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.hdus import Hdu
+from hpxtool.fits.keywords import Keywords
 from hpxtool.numerics.types import DType
 from hpxtool.streams.long_arrays import StoredArray
 
@@ -61,25 +63,40 @@ class TableField:
         return StoredArray(self.hdu.file, dtype, self.rows * repeat, offset, repeat, self.hdu.stored_axes[0])
 
 
+class Slot(NamedTuple):
+    """A column's place in a row."""
+
+    number: int
+    name: str
+    code: str
+    repeat: int
+    offset: int
+
+
 def read_fields(hdu: Hdu) -> list[TableField]:
-    if len(hdu.stored_axes) != 2 or hdu.keywords.integer("BITPIX") != 8:
-        raise InputError(f"{hdu.owner} has a table whose NAXIS is not 2 or BITPIX not 8, so its header is damaged.")
-    if hdu.keywords.flag("ZTABLE"):
-        raise InputError(f"{hdu.owner} holds a tile-compressed table. Unpack it with funpack first.")
-    fields = []
+    return [TableField(hdu, *slot) for slot in row_layout(hdu.keywords)]
+
+
+def row_layout(keywords: Keywords) -> list[Slot]:
+    owner = keywords.owner
+    if keywords.count("NAXIS") != 2 or keywords.integer("BITPIX") != 8:
+        raise InputError(f"{owner} has a table whose NAXIS is not 2 or BITPIX not 8, so its header is damaged.")
+    if keywords.flag("ZTABLE"):
+        raise InputError(f"{owner} holds a tile-compressed table. Unpack it with funpack first.")
+    slots = []
     offset = 0
-    for number in range(1, hdu.keywords.count("TFIELDS") + 1):
-        form = hdu.keywords.word(f"TFORM{number}")
-        match = re.fullmatch(r"(\d*) *(?:([LXBIJKEDCM])|([APQ]).*)", form)
+    for number in range(1, keywords.count("TFIELDS") + 1):
+        form = keywords.word(f"TFORM{number}")
+        # The standard allows any text after the letter, as in E15.7.
+        match = re.match(r"(\d*) *([LXBIJKEDCMAPQ])", form)
         if match is None:
-            raise InputError(f"{hdu.owner} has TFORM{number} = {form!r}, which is not a FITS column type.")
-        repeat, code = int(match[1] or 1), match[2] or match[3]
-        name = hdu.keywords.text(f"TTYPE{number}") or f"COLUMN{number}"
-        fields.append(TableField(hdu, number, name, code, repeat, offset))
+            raise InputError(f"{owner} has TFORM{number} = {form!r}, which is not a FITS column type.")
+        repeat, code = int(match[1] or 1), match[2]
+        slots.append(Slot(number, keywords.text(f"TTYPE{number}") or f"COLUMN{number}", code, repeat, offset))
         offset += -(-repeat * (_BITS.get(code) or 8 * DTYPES[code].itemsize) // 8)
-    if offset != hdu.stored_axes[0]:
+    if offset != keywords.count("NAXIS1"):
         raise InputError(
-            f"{hdu.owner} has rows of {hdu.stored_axes[0]} bytes but columns that add up to {offset}, "
+            f"{owner} has rows of {keywords.count('NAXIS1')} bytes but columns that add up to {offset}, "
             "so its header is damaged."
         )
-    return fields
+    return slots

@@ -4,21 +4,30 @@ from dataclasses import replace
 
 from hpxtool.errors import InputError, OptionError
 from hpxtool.formats.request import Request
+from hpxtool.headers.bands import with_band_planes, with_bands_to_match
+from hpxtool.sources.gaps import with_gaps
 from hpxtool.sources.rescaled import rescaled
-from hpxtool.sources.selection import selected
+from hpxtool.sources.rows import sharing_rows
+from hpxtool.sources.selection import selected, with_whole_axes
 from hpxtool.sources.skymap import SkyMap
 
 
 def adjusted(sky: SkyMap, request: Request, *, merges: bool) -> SkyMap:
+    sky = with_whole_axes(with_band_planes(sky))
     if request.selection and not sky.is_selected:
         sky = selected(sky, request.selection)
+    sky = sharing_rows(sky)
+    if request.blank is not None:
+        sky = with_gaps(sky, request.blank)
     rescales = request.nside is not None or sky.is_multi_order
     if request.rules:
         if not (rescales or merges):
             raise OptionError("--reduce says how --nside combines pixels, so it needs --nside.")
         sky = _with_rules(sky, request)
     # Even at its finest level, a multi-order map must share out what it holds per cell.
-    return rescaled(sky, request.nside or sky.nside, keep_all=bool(request.choices)) if rescales else sky
+    if rescales:
+        sky = rescaled(sky, request.nside or sky.nside, keep_all=bool(request.choices))
+    return with_bands_to_match(sky)
 
 
 def _with_rules(sky: SkyMap, request: Request) -> SkyMap:

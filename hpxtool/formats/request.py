@@ -34,7 +34,7 @@ class InputOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Request:
-    """A format heeds the fields down to `blank`. The door applies the rest."""
+    """A format heeds the fields down to `first_planes`. The door applies the rest."""
 
     choices: Sequence[str | int] = ()
     """The columns asked for."""
@@ -48,8 +48,10 @@ class Request:
     """The one that `ungrid` will write. An image, which has none of its own, need not assume one."""
     orientation: Orientation | None = None
     trust_wcs: bool = False
+    first_planes: bool = False
+    """The caller needs only each variable's first plane, its axes and `origin`, so the others may be left out."""
     blank: float | None = None
-    """A true value that marks gaps. A format may leave it to the door."""
+    """A true value that marks gaps."""
     selection: Selection = field(default_factory=dict)
     nside: int | None = None
     rules: Mapping[str, Reduce] = field(default_factory=dict)

@@ -13,7 +13,7 @@ On the whole sky, a *ring* runs from 0 at the north pole to 4N at the south pole
 degrees along the projection's x axis, eastwards from longitude 0. Pixels of one ring are two steps apart.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from math import isqrt
@@ -81,6 +81,17 @@ def enclosing(boxes: list[Box]) -> list[Box]:
     rows = hull(end for box in boxes for end in ends(box.rows))
     cols = hull(end for box in boxes for end in ends(box.cols))
     return [Box(boxes[0].facet, rows, cols)] if boxes else []
+
+
+def gathered(boxes: Iterable[Box], side: int) -> list[Box]:
+    """Separate boxes that hold all these of one facet: no two in one aligned square of `side`, unless one holds all."""
+    listed = list(boxes)
+    if len(listed) < 2:
+        return listed
+    squares: dict[Box, list[Box]] = {}
+    for piece in (piece for box in listed for piece in box.tiles(side)):
+        squares.setdefault(piece.coarser(side), []).append(piece)
+    return [whole for pieces in squares.values() for whole in enclosing(pieces)]
 
 
 def whole_facets(nside: int) -> list[Box]:

@@ -1,11 +1,10 @@
 """What a header says of its values: their unit, their scaling and their null."""
 
-import numpy as np
-
 from hpxtool.errors import InputError
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import code_of
 from hpxtool.numerics.types import DType
+from hpxtool.sources.blanks import stored_integer
 from hpxtool.sources.skymap import Field, Scaling
 
 
@@ -19,14 +18,6 @@ def image_field(keywords: Keywords, dtype: DType, name: str) -> Field:
         scaling=read_scaling(keywords, "BSCALE", "BZERO"),
         null=stored_integer(null, dtype, Scaling()),
     )
-
-
-def stored_integer(value: float | None, dtype: DType, scaling: Scaling) -> int | None:
-    """How a column of `dtype` stores the true `value`, if it can."""
-    if value is None or dtype.kind == "f":
-        return None
-    stored = value - scaling.zero if scaling.scale == 1 else (value - scaling.zero) / scaling.scale
-    return int(stored) if np.iinfo(dtype).min <= stored <= np.iinfo(dtype).max and stored == int(stored) else None
 
 
 def read_scaling(keywords: Keywords, scale: str, zero: str) -> Scaling:

@@ -1,6 +1,6 @@
 """The axes that a map can have beside the sky: energy, frequency, time, level."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,9 +26,12 @@ class Axis:
     first: int = 0
     """The number that the first plane has in the input, which is not 0 after `--select`."""
 
+    def taken(self, places: Sequence[int]) -> "Axis":
+        values, bounds = (None if each is None else each[list(places)] for each in (self.values, self.bounds))
+        return replace(self, length=len(places), values=values, bounds=bounds, first=self.first + places[0])
+
     def cut(self, span: range) -> "Axis":
-        values, bounds = (None if each is None else each[span.start : span.stop] for each in (self.values, self.bounds))
-        return replace(self, length=len(span), values=values, bounds=bounds, first=self.first + span.start)
+        return self.taken(span)
 
     def label(self, index: int) -> str:
         """Such as `energy 2 (316.2 GeV)`."""
@@ -44,6 +47,10 @@ class Plane:
     axes: tuple[Axis, ...]
     """The slowest first, as in numpy."""
     index: tuple[int, ...]
+
+    @property
+    def flat_index(self) -> int:
+        return int(np.ravel_multi_index(self.index, [axis.length for axis in self.axes]))
 
     @property
     def label(self) -> str:

@@ -5,12 +5,13 @@ pixel blanked by hand returns as UNSEEN. Each other mark becomes a NaN with a pa
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 
 from hpxtool.numerics.types import Array, DType
 from hpxtool.sources.skymap import Scaling
+from hpxtool.sources.source import Source
 
 UNSEEN = -1.6375e30
 LOGICAL_NULL = 255  # in an image, false is 0 and true is 1
@@ -19,32 +20,58 @@ LOGICAL_NULL = 255  # in an image, false is 0 and true is 1
 _PAYLOAD_BASE = 0x0A5C00
 _NAN, _NEGATIVE_NAN, _ALL_BITS_NAN, _SINGLE_UNSEEN, _BAD_DATA, _SINGLE_BAD_DATA, _LISTED_UNSEEN = range(1, 8)
 
+# healpy takes all within 1e-5 of UNSEEN for blank. Such a value's distance from UNSEEN, in the last place, is added
+# to this payload.
+_NEAR_UNSEEN = 0x200
+_TOLERANCE = 1e-5
+
 _CACHED_VALUES = 1 << 16
 _SEARCH_WIDTH = 1 << 16
 
 Translation = Callable[[Array], None]
 
 
+@cache
 def table_to_image(dtype: DType, bad_data: float | None = None, *, listed: bool = False) -> Translation:
     """`listed` is for a partial map, where a row that says UNSEEN differs from no row."""
     own_nans = [(nan, _marked(dtype, code)) for code, nan in _plain_nans(dtype).items()]
     unseen = (_bits(dtype, UNSEEN), _marked(dtype, _LISTED_UNSEEN) if listed else _bits(dtype, np.nan))
     others = [(bits, _marked(dtype, code)) for code, bits in _sentinels(dtype, bad_data).items()]
-    return _replacing(dtype, [*own_nans, unseen, *others])
+    return _replacing(
+        dtype, [*own_nans, unseen, *others], _shifting(dtype, _bits(dtype, UNSEEN), _marked(dtype, _NEAR_UNSEEN))
+    )
 
 
-def image_to_table(dtype: DType, bad_data: float | None = None) -> Translation:
+@cache
+def image_to_table(dtype: DType, bad_data: float | None = None, gap: float = UNSEEN) -> Translation:
+    """`gap` is what a pixel gets that the table never had."""
     plain = _plain_nans(dtype)
     unseen = _bits(dtype, UNSEEN)
     # A mark that this column cannot hold, as after a change of precision, still means no data.
     meanings = dict.fromkeys(range(_SINGLE_UNSEEN, _LISTED_UNSEEN + 1), unseen) | plain | _sentinels(dtype, bad_data)
     marked = [(_marked(dtype, code), bits) for code, bits in meanings.items()]
-    return _replacing(dtype, [*((nan, unseen) for nan in plain.values()), *marked])
+    return _replacing(
+        dtype,
+        [*((nan, _bits(dtype, gap)) for nan in plain.values()), *marked],
+        _shifting(dtype, _marked(dtype, _NEAR_UNSEEN), unseen),
+    )
 
 
-def values_to_nan(dtype: DType, sentinels: Iterable[float]) -> Translation:
-    """For sentinels that need not come back as themselves."""
-    patterns = {_bits(dtype, value) for each in sentinels for value in (each, _single(each))}
+def values_to_nan(dtype: DType, sentinels: Iterable[float], *, keeps_nans: bool = False) -> Translation:
+    """For sentinels that need not come back as themselves. With `keeps_nans`, a NaN stays apart from them."""
+    values, nan = list(sentinels), _bits(dtype, np.nan)
+    own_nans = [(bits, _marked(dtype, code)) for code, bits in _plain_nans(dtype).items() if keeps_nans]
+    patterns = {_bits(dtype, value) for each in values for value in (each, _single(each))}
+    near = _shifting(dtype, _bits(dtype, UNSEEN), _marked(dtype, _NEAR_UNSEEN)) if UNSEEN in values else None
+    return _replacing(dtype, own_nans + [(bits, nan) for bits in patterns], near)
+
+
+def marking(dtype: DType, value: float, *, returns: bool) -> Translation:
+    """Blank a value of a source. If it `returns`, it is the map's BAD_DATA."""
+    own = {code: bits for code, bits in _sentinels(dtype, value).items() if code != _SINGLE_UNSEEN}
+    if returns and own:
+        return _replacing(dtype, [(bits, _marked(dtype, code)) for code, bits in own.items()])
+    patterns = own.values() if np.isfinite(value) else [_bits(dtype, value)]
     return _replacing(dtype, [(bits, _bits(dtype, np.nan)) for bits in patterns])
 
 
@@ -53,11 +80,21 @@ def is_plain_nan(values: Array) -> Array:
     return np.isin(bits, list(_plain_nans(values.dtype).values()))
 
 
+def is_listed(source: Source, values: Array) -> Array:
+    """Which of its values have data, or are a NaN or an UNSEEN that a partial map really lists."""
+    return ~is_plain_nan(values) if values.dtype.kind == "f" else source.has_data(values)
+
+
+def furthest_value(dtype: DType, scaling: Scaling) -> int:
+    """The stored integer whose true value is furthest from zero."""
+    unsigned = scaling.zero > 0 or (dtype.kind == "u" and scaling.zero == 0)
+    return int(np.iinfo(dtype).max if unsigned else np.iinfo(dtype).min)
+
+
 def unused_value(dtype: DType, samples: Callable[[], Iterable[Array]], scaling: Scaling) -> tuple[DType, int]:
     """A value that `samples` lack, as far from zero as may be, and the type that holds it: wider if need be."""
-    limits = np.iinfo(dtype)
-    unsigned = scaling.zero > 0 or (dtype.kind == "u" and scaling.zero == 0)
-    furthest = int(limits.max if unsigned else limits.min)
+    limits, furthest = np.iinfo(dtype), furthest_value(dtype, scaling)
+    unsigned = furthest == limits.max
     if not any((values == furthest).any() for values in samples()):
         return dtype, furthest
     width = min(_SEARCH_WIDTH, limits.max - limits.min + 1)
@@ -73,6 +110,14 @@ def unused_value(dtype: DType, samples: Callable[[], Iterable[Array]], scaling: 
     wider = np.dtype(f">i{2 * dtype.itemsize}")
     # With the offset added, the value must still fit the type.
     return wider, int(np.iinfo(wider).max if scaling.zero < 0 else np.iinfo(wider).min)
+
+
+def stored_integer(value: float | None, dtype: DType, scaling: Scaling) -> int | None:
+    """How a column of `dtype` stores the true `value`, if it can."""
+    if value is None or dtype.kind == "f":
+        return None
+    stored = value - scaling.zero if scaling.scale == 1 else (value - scaling.zero) / scaling.scale
+    return int(stored) if np.iinfo(dtype).min <= stored <= np.iinfo(dtype).max and stored == int(stored) else None
 
 
 def _single(value: float) -> float:
@@ -113,10 +158,10 @@ def _sentinels(dtype: DType, bad_data: float | None) -> dict[int, Array]:
     return {code: _bits(dtype, value) for code, value in values.items()}
 
 
-def _replacing(dtype: DType, pairs: list[tuple[Array, Array]]) -> Translation:
-    """Replace each bit pattern in turn, in place, in a contiguous array."""
+def _replacing(dtype: DType, pairs: list[tuple[Array, Array]], then: Translation | None = None) -> Translation:
+    """Replace each bit pattern in turn, in place, in a contiguous array. `then` sees the bits of what is left."""
     # Ordinary values lack the high exponent bits that all these patterns share, and one pass shows it.
-    shared = reduce(np.bitwise_and, (old for old, _ in pairs))
+    shared = reduce(np.bitwise_and, (old for old, _ in pairs), _bits(dtype, np.nan) if then else ~_bits(dtype, 0))
 
     def translate(values: Array) -> None:
         for bits in _cache_sized(values.reshape(-1).view(f"u{dtype.itemsize}")):
@@ -124,8 +169,27 @@ def _replacing(dtype: DType, pairs: list[tuple[Array, Array]]) -> Translation:
                 for old, new in pairs:
                     if (found := bits == old).any():
                         np.putmask(bits, found, new)
+                if then:
+                    then(bits)
 
     return translate
+
+
+def _shifting(dtype: DType, old: Array, new: Array) -> Translation:
+    """Move the bit patterns near `old` to the same distance from `new`. Near is as healpy has it for UNSEEN."""
+    number = np.dtype(f"{dtype.byteorder.replace('=', '<')}i{dtype.itemsize}")
+    start, end = (int(np.array(bits).view(number)) for bits in (old, new))
+    reach = int(-UNSEEN * _TOLERANCE / float(np.spacing(dtype.type(-UNSEEN))))
+    # They all begin with the same 16 bits, which is quick to see.
+    head = np.array(-1 << 8 * dtype.itemsize - 16, number).view(f"u{dtype.itemsize}")[()]
+
+    def shift(bits: Array) -> None:
+        if (places := np.flatnonzero(bits & head == old & head)).size:
+            distances = bits[places].view(number) - start
+            near = np.abs(distances) <= reach
+            bits.view(number)[places[near]] = distances[near] + end
+
+    return shift
 
 
 def _cache_sized(values: Array) -> Iterator[Array]:

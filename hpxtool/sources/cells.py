@@ -1,15 +1,16 @@
 """Maps held in memory as lists of cells: partial maps, and multi-order maps with cells of several sizes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from hpxtool.geometry.facets import Box
+from hpxtool.geometry.facets import FACETS, Box
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.numerics.ranges import concatenated, numbers
 from hpxtool.numerics.types import Array, DType, Indices
-from hpxtool.sources.source import Source
+from hpxtool.sources.source import BLOCK_SIDE, Source
 from hpxtool.vocabulary import Ordering
 
 _CELLS_AT_ONCE = 1 << 20
@@ -31,6 +32,14 @@ class Cells:
     def pixels(self) -> tuple[Indices, Indices, Indices]:
         facets, rest = np.divmod(self.keys, self.nside**2)
         return facets, *np.divmod(rest, self.nside)
+
+    def values_at(self, keys: Indices, blank: float, dtype: DType) -> Array:
+        """`keys` ascend, and hold all of its own."""
+        if keys is self.keys:
+            return self.values.astype(dtype)
+        values = np.full(len(keys), blank, dtype)
+        values[np.searchsorted(keys, self.keys)] = self.values
+        return values
 
     def paint(self, box: Box, out: Array) -> None:
         row_keys = pixels_to_keys(self.nside, np.int64(box.facet), numbers(box.rows), np.int64(box.cols.start))
@@ -57,6 +66,25 @@ class CellSource(Source):
             factor = finer
         out[...] = enlarged(canvas, box, factor)
 
+    def occupied(self, box: Box) -> Iterable[Box]:
+        boxes = self._boxes[box.facet]
+        near = (boxes[0] < box.rows.stop) & (boxes[1] > box.rows.start)
+        near &= (boxes[2] < box.cols.stop) & (boxes[3] > box.cols.start)
+        return [box & Box(box.facet, range(*edges[:2]), range(*edges[2:])) for edges in boxes[:, near].T.tolist()]
+
+    @cached_property
+    def _boxes(self) -> list[Indices]:
+        """For each facet, the first row, the row after the last, and the same for the columns, of separate boxes."""
+        found: list[list[Indices]] = [[np.empty((4, 0), np.int64)] for _ in FACETS]
+        # A large cell is a box by itself. Smaller ones share one with those in the same square.
+        for cells in self.levels:
+            side = self.nside // cells.nside
+            for facets, rows, cols in (part.pixels() for part in cells.parts()):
+                edges = np.stack([rows, rows + 1, cols, cols + 1]) * side
+                for facet in np.unique(facets).tolist():
+                    found[facet].append(_merged(edges[:, facets == facet]))
+        return [_merged(np.hstack(parts)) for parts in found]
+
     def samples(self) -> Iterator[tuple[Array, int]]:
         for cells in self.levels:
             for part in cells.parts():
@@ -69,6 +97,29 @@ class CellSource(Source):
                 for facet in np.unique(facets).tolist():
                     here = facets == facet
                     footprint.add_squares(facet, rows[here], cols[here], self.nside // cells.nside)
+
+
+class SparseSource(Source):
+    """A full sky that is 0 but for its cells."""
+
+    def __init__(self, cells: Cells, null: int | None) -> None:
+        super().__init__(cells.nside, cells.values.dtype, null)
+        self._cells = cells
+
+    def read_into(self, box: Box, out: Array) -> None:
+        out[...] = 0
+        self._cells.paint(box, out)
+
+
+def _merged(edges: Indices) -> Indices:
+    """One box round those that begin in each aligned square."""
+    if not edges.size:
+        return edges
+    squares = (edges[0] // BLOCK_SIDE << 32) + edges[2] // BLOCK_SIDE
+    order = np.argsort(squares, kind="stable")
+    starts = np.flatnonzero(np.diff(squares[order], prepend=-1))
+    picks = (np.minimum, np.maximum) * 2
+    return np.stack([pick.reduceat(each[order], starts) for pick, each in zip(picks, edges, strict=True)])
 
 
 def enlarged(coarse: Array, box: Box, factor: int) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpxtool.geometry.facets import Box, pixel_count
 from hpxtool.numerics.types import Array, DType, Indices
+from hpxtool.sources.blanks import is_listed
 from hpxtool.sources.cells import indices_to_pixels
 from hpxtool.sources.fullsky import NestedSource
 from hpxtool.sources.source import Source
@@ -39,7 +40,7 @@ class CoverageSource(NestedSource):
 
 
 class MaskedSource(Source):
-    """A source that has data only where `valid` has."""
+    """A source that has data only where `valid` lists a pixel."""
 
     def __init__(self, source: Source, valid: Source, dtype: DType, null: int | None) -> None:
         super().__init__(source.nside, dtype, null)
@@ -51,7 +52,7 @@ class MaskedSource(Source):
 
     def read_into(self, box: Box, out: Array) -> None:
         out[...] = self._source.read(box)
-        out[~self._valid.has_data(self._valid.read(box))] = self.blank
+        out[~is_listed(self._valid, self._valid.read(box))] = self.blank
 
 
 class _Redirected(LongArray):

@@ -1,6 +1,7 @@
 """Maps stored as one value after another, in ring or nested ordering."""
 
 from functools import lru_cache
+from math import isqrt
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from hpxtool.vocabulary import Ordering
 
 NESTED_TILE = 64
 
+_TILE_BYTES = 1 << 16
 _RING_ROWS = 1024
 _RING_COLS = 8192
 _CACHED_COLS = 512
@@ -47,7 +49,8 @@ class RingSource(FullSkySource):
                 self._read_part(part, out[part.within(box)])
 
     def _read_part(self, box: Box, out: Array) -> None:
-        padded_rows = range(box.rows.stop - buffers.unaligned(len(box.rows)), box.rows.stop)
+        height = buffers.unaligned(len(box.rows)) if self.dtype.kind != "V" else len(box.rows)
+        padded_rows = range(box.rows.stop - height, box.rows.stop)
         runs = self.read_diagonals(box.facet, box.diagonals, padded_rows)
         pitch, itemsize = runs.strides[0], runs.itemsize
         skewed = np.ndarray(
@@ -80,7 +83,9 @@ class NestedSource(FullSkySource):
 
     @property
     def tile_side(self) -> int:
-        return min(self.nside, NESTED_TILE)
+        # The wide values of whole rows come in thin bands, which large tiles would overhang.
+        widest = 1 << max(isqrt(_TILE_BYTES // self.dtype.itemsize).bit_length() - 1, 0)
+        return min(self.nside, NESTED_TILE, widest)
 
     def read_into(self, box: Box, out: Array) -> None:
         side = self.tile_side

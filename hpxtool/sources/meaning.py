@@ -22,6 +22,7 @@ _DISTANCE = re.compile(r"DIST(MU|SIGMA|NORM)")
 _COUNTS = re.compile(
     rf"(\w+_)?((N|NUM)[_ -]?(OBS|HITS?|COUNTS?|EVENTS?|SAMP(LES)?|GAL|STARS?|SRC|EXP|VISITS?)|HITS?|COUNTS?){_SUFFIX}"
 )
+_FLAGS = re.compile(r"(\w+_)?(FLAGS?|BITMASK|MASKBITS|BITS)")
 _VARIANCE = re.compile(rf"(?!INV)(\w+[_ ])?(COV|COVARIANCE|VAR|VARIANCE)(_[IQUT]{{1,2}})?{_SUFFIX}")
 _POLARISED_VARIANCE = re.compile(r"(.*[_ ])?([IT][QU]|[QU][QU]|Q|U)([_ ].*)?")
 _STOKES = re.compile(
@@ -59,6 +60,9 @@ def meaning_of(column: Column) -> Meaning:
             f"For the variance of the mean, pass --reduce {name}=variance."
         )
         return Meaning(kind, "mean", doubt)
+    if kind == "flags":
+        doubt = f"{name} holds bit flags, whose mean says little. Consider --reduce {name}=min or {name}=max."
+        return Meaning(kind, "mean", doubt)
     return Meaning(kind, "mean")
 
 
@@ -76,9 +80,21 @@ def kind_of(column: Column) -> Kind:
         return "amount"
     if _COUNT_UNIT.fullmatch(unit) or (_COUNTS.fullmatch(name) and not _PER_AREA.search(unit)):
         return "counts"
+    if column.field.is_integer and _FLAGS.fullmatch(name):
+        return "flags"
     if stokes := _stokes_name(column):
         return "Q" if stokes[0] == "Q" else "U"
     return "other"
+
+
+def absent_value(column: Column) -> int | None:
+    """What a mask is where it has no pixel, if that is known: in healsparse, false."""
+    return column.source.null if column.field.code == "L" and column.source.null in (0, 1) else None
+
+
+def may_be_extensive(column: Column) -> bool:
+    """Whether nothing says that its values are the same in a cell of any size."""
+    return kind_of(column) == "other" and not column.field.unit and not is_probability(column)
 
 
 def is_per_pixel(unit: str) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.numerics.types import Array, DType
+from hpxtool.sources.meaning import absent_value
 from hpxtool.sources.skymap import Column, Scaling
 from hpxtool.vocabulary import Reduce
 
@@ -20,6 +21,9 @@ class Reduction:
         source = column.source
         self._picks = how in ("min", "max")
         self._counts = how == "sum" and source.dtype.kind != "f" and column.scaling.keeps_integers and not spreads
+        self._absent = absent_value(column) if how != "sum" else None
+        self.adds_plainly = source.dtype.kind == "f" and not column.scaling and not self._picks
+        """Whether values that are all present are their own terms."""
         self.scaling = column.scaling if self._picks else Scaling()
         self.combine: np.ufunc = np.add
         self.neutral: float = 0
@@ -48,18 +52,24 @@ class Reduction:
                 weights = has_data * (np.abs(scaling.apply(values)) + 1)
             else:
                 terms = scaling.apply(values)
-                if self.how == "mean" and area != 1:
-                    terms *= area
+                if self.how in ("mean", "variance") and area != 1:
+                    terms *= area if self.how == "mean" else area**2
         np.putmask(terms, ~has_data, self.neutral)
         return terms, weights
 
-    def finish(self, terms: Array, weights: Array, shares: int = 1) -> Array:
-        """`shares` is the number of output pixels that each of these covers."""
+    def finish(self, terms: Array, weights: Array, shares: int = 1, whole: float = 1) -> Array:
+        """`shares` is the number of output pixels that each of these covers, and `whole` the weight of a full one."""
         if self._counts and weights.size and weights.max() >= _INT64.max:
             raise InputError(f"The sums of {self._column.name} are too large for 64-bit integers. Use --reduce mean.")
         with np.errstate(all="ignore"):
-            if self.how == "mean":
+            if self._absent is not None and self._picks:
+                terms = np.where(weights < whole, self.combine(terms, self._absent), terms)
+            elif self._absent is not None and self.how == "mean":
+                terms = (terms + self._absent * (whole - weights)) / whole
+            elif self.how == "mean":
                 terms = terms / weights
+            elif self.how == "variance":
+                terms = terms / weights / weights
             elif self.how == "sum" and shares > 1:
                 terms = terms / float(shares)
             values = terms.astype(self.dtype)

@@ -1,6 +1,5 @@
 """A map at another nside."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,27 +11,69 @@ from hpxtool.geometry.footprints import Footprint
 from hpxtool.numerics.types import Array
 from hpxtool.sources.cells import Cells, CellSource, enlarged, pixels_to_keys
 from hpxtool.sources.converted import ConvertedSource
-from hpxtool.sources.meaning import meaning_of, without_distances
+from hpxtool.sources.meaning import may_be_extensive, meaning_of, without_distances
+from hpxtool.sources.reduced import ReducedSource, bundled
 from hpxtool.sources.reduction import Reduction
+from hpxtool.sources.resolution import with_resolution
 from hpxtool.sources.skymap import Column, SkyMap
-from hpxtool.sources.source import BLOCK_SIDE, Source
+from hpxtool.sources.source import Source
 from hpxtool.vocabulary import Reduce
+
+_BOUNDS = ("TDMIN", "TDMAX", "TLMIN", "TLMAX")
+_NAMES_SHOWN = 4
 
 
 def rescaled(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_all: bool = False) -> SkyMap:
-    """`keep_all` keeps even the columns whose mean means nothing."""
-    low, high = sorted((nside, sky.nside))
-    if high % low or not is_power_of_two(high // low):
-        raise InputError(f"{sky.name} has nside {sky.nside}, and --nside {nside} differs from it by no power of two.")
+    """`how` overrides what each column means. `keep_all` keeps even the columns whose mean means nothing."""
+    sizes = {size for column in sky.columns for size in _sizes(column.source)}
+    for low, high in (sorted((nside, size)) for size in sizes | {sky.nside}):
+        if high % low or not is_power_of_two(high // low):
+            raise InputError(
+                f"{sky.name} has nside {sky.nside}, and --nside {nside} differs from it by no power of two."
+            )
+    if nside == sky.nside and not sky.is_multi_order and all(each.source.nside == nside for each in sky.columns):
+        return sky
     if nside < sky.nside and not keep_all:
         sky = without_distances(sky)
-    columns = [_rescaled_column(column, nside, how or meaning_of(column).rule) for column in sky.columns]
-    return replace(sky, nside=nside, columns=columns, is_multi_order=False, drawing=None, origin=None)
+    rules = [how or meaning_of(column).rule for column in sky.columns]
+    columns = [_rescaled_column(column, nside, rule) for column, rule in zip(sky.columns, rules, strict=True)]
+    sources = bundled([column.source for column in columns])
+    columns = [replace(column, source=source) for column, source in zip(columns, sources, strict=True)]
+    sky = sky.noting(*(_doubt(sky, column, nside) for column in sky.columns if not how))
+    sky = with_resolution(sky, nside).with_history(_history(sky, nside, sizes, rules))
+    return replace(sky, nside=nside, columns=columns, is_multi_order=False, drawing=None)
+
+
+def _sizes(source: Source) -> list[int]:
+    return [cells.nside for cells in source.levels] if isinstance(source, CellSource) else [source.nside]
+
+
+def _doubt(sky: SkyMap, column: Column, nside: int) -> str:
+    """The note for a column whose meaning is a guess, if the guess changes its values."""
+    meaning, sizes, name = meaning_of(column), _sizes(column.source), column.variable
+    merges, spreads = any(size > nside for size in sizes), any(size < nside for size in sizes)
+    if sky.is_multi_order and (merges or spreads) and not column.rule and may_be_extensive(column):
+        return (
+            f"The values of {name} were {'averaged or ' * merges}copied from cells of several sizes, as suits a "
+            f"density. If they are counts or amounts per cell, pass --reduce {name}=sum."
+        )
+    return meaning.doubt if merges or (spreads and meaning.kind in ("amount", "counts")) else ""
+
+
+def _history(sky: SkyMap, nside: int, sizes: set[int], rules: list[Reduce]) -> str:
+    old = f"nside {min(sizes)} to {max(sizes)}" if len(sizes) > 1 else f"nside {sky.nside}"
+    merges, spreads = any(size > nside for size in sizes), any(size < nside for size in sizes)
+    steps = []
+    for rule in dict.fromkeys(rules):
+        names = list(dict.fromkeys(each.variable for each, own in zip(sky.columns, rules, strict=True) if own == rule))
+        listed = ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
+        ways = [f"merged by {rule}"] * merges + ["shared out" if rule == "sum" else "copied"] * (spreads or not merges)
+        steps.append(f"{listed} {' or '.join(ways)}")
+    return f"from {old} to nside {nside}: {'; '.join(steps)}."
 
 
 def _rescaled_column(column: Column, nside: int, how: Reduce) -> Column:
-    source = column.source
-    sizes = [cells.nside for cells in source.levels] if isinstance(source, CellSource) else [source.nside]
+    source, sizes = column.source, _sizes(column.source)
     spreads, merges = any(size < nside for size in sizes), any(size > nside for size in sizes)
     if not merges and not (spreads and how == "sum"):
         # Values are only copied, so they keep their type.
@@ -43,15 +84,16 @@ def _rescaled_column(column: Column, nside: int, how: Reduce) -> Column:
     if isinstance(source, CellSource):
         source = _regrouped(source, nside, reduction)
     elif merges:
-        source = _Reduced(source, nside, reduction)
+        source = ReducedSource(source, nside, reduction)
     else:
         shares = (nside // source.nside) ** 2
         share = ConvertedSource(
             source, reduction.dtype, None, lambda values: reduction.finish(*reduction.terms(values), shares)
         )
         source = _Enlarged(share, nside)
-    field = column.field
-    if how in ("mean", "sum") and field.code not in COMPLEX_CODES:
+    outdated = _BOUNDS if how in ("sum", "variance") else _BOUNDS[:2]
+    field = replace(column.field, cards=[card for card in column.field.cards if card.keyword not in outdated])
+    if how not in ("min", "max") and field.code not in COMPLEX_CODES:
         field = replace(field, code=code_of(source.dtype), scaling=reduction.scaling, null=None)
     return replace(column, field=field, source=source, scaling=reduction.scaling)
 
@@ -61,6 +103,10 @@ class _Enlarged(Source):
         super().__init__(nside, source.dtype, source.null)
         self._source = source
         self._factor = nside // source.nside
+        self.bundle = source.bundle
+
+    def occupied(self, box: Box) -> list[Box]:
+        return [box & part.finer(self._factor) for part in self._source.occupied(box.coarser(self._factor))]
 
     def read_into(self, box: Box, out: Array) -> None:
         out[...] = enlarged(self._source.read(box.coarser(self._factor)), box, self._factor)
@@ -70,46 +116,6 @@ class _Enlarged(Source):
         self._source.mark(coarse)
         for facet, rows, cols in coarse:
             footprint.add_squares(facet, rows, cols, self._factor)
-
-
-class _Reduced(Source):
-    def __init__(self, source: Source, nside: int, reduction: Reduction) -> None:
-        super().__init__(nside, reduction.dtype, reduction.null)
-        self._source = source
-        self._factor = source.nside // nside
-        self._reduction = reduction
-
-    def occupied(self, box: Box) -> Iterator[Box]:
-        parts = self._source.occupied(box.finer(self._factor))
-        tiles = {tile for part in parts for tile in part.coarser(self._factor * BLOCK_SIDE).tiles(1)}
-        return (box & tile.finer(BLOCK_SIDE) for tile in tiles)
-
-    def read_into(self, box: Box, out: Array) -> None:
-        for tile in box.tiles(BLOCK_SIDE // 2):
-            out[tile.within(box)] = self._reduced(tile)
-
-    def _reduced(self, box: Box) -> Array:
-        reduction = self._reduction
-        terms, weights = np.full(box.shape, reduction.neutral, reduction.term_dtype), np.zeros(box.shape)
-        for block in self._source.blocks([box.finer(self._factor)]):
-            values = self._source.read(block)
-            for part in block.tiles(BLOCK_SIDE // 4):
-                target = part.coarser(self._factor)
-                place = target.within(box)
-                new_terms, new_weights = reduction.terms(values[part.within(block)])
-                with np.errstate(all="ignore"):
-                    folded = _folded(reduction.combine, new_terms, target.shape)
-                    reduction.combine(terms[place], folded, out=terms[place])
-                weights[place] += _folded(np.add, new_weights, target.shape)
-        return reduction.finish(terms, weights)
-
-
-def _folded(combine: np.ufunc, values: Array, shape: tuple[int, int]) -> Array:
-    """Combine the values of each equal rectangle, so that an array of `shape` is left."""
-    folded: Array = combine.reduce(values.reshape(shape[0], -1, values.shape[1]), axis=1, dtype=values.dtype)
-    while folded.shape[1] > shape[1]:
-        folded = combine(folded[:, ::2], folded[:, 1::2])
-    return folded
 
 
 def _regrouped(source: CellSource, nside: int, reduction: Reduction) -> CellSource:

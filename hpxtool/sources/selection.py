@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from math import prod
 
-import numpy as np
-
 from hpxtool.errors import InputError
-from hpxtool.sources.axes import Axis, Plane
+from hpxtool.sources.axes import Axis, Plane, planes_of
 from hpxtool.sources.skymap import Column, SkyMap
 
 Selection = Mapping[str, int | slice]
@@ -40,7 +39,29 @@ def selected(sky: SkyMap, selection: Selection) -> SkyMap:
         elif all(at in spans_by_axis[axis] for axis, at in zip(plane.axes, plane.index, strict=True)):
             index = tuple(at - spans_by_axis[axis].start for axis, at in zip(plane.axes, plane.index, strict=True))
             columns.append(_moved(column, Plane(plane.variable, tuple(cut[axis] for axis in plane.axes), index)))
-    return replace(sky, columns=columns, origin=None)
+    taken = ", ".join(f"{name} {span.start}:{span.stop}" for name, span in spans.items())
+    return replace(sky, columns=columns).with_history(f"took the planes {taken}, counted from 0.")
+
+
+def with_whole_axes(sky: SkyMap) -> SkyMap:
+    """After a choice of columns: each variable again has every plane of its axes, in order, or else no axes."""
+    moved: dict[int, Plane | None] = {}
+    for columns in sky.variables():
+        planes = [column.plane for column in columns if column.plane]
+        if (
+            not planes
+            or sky.is_selected
+            or [each.index for each in planes] == [each.index for each in planes_of("", planes[0].axes)]
+        ):
+            continue
+        places = [list(dict.fromkeys(along)) for along in zip(*(plane.index for plane in planes), strict=True)]
+        if [plane.index for plane in planes] == list(product(*places)):
+            axes = tuple(axis.taken(along) for axis, along in zip(planes[0].axes, places, strict=True))
+            moved |= dict(zip(map(id, columns), planes_of(planes[0].variable, axes), strict=True))
+        else:
+            moved |= dict.fromkeys(map(id, columns))
+    columns = [replace(each, plane=moved[id(each)]) if id(each) in moved else each for each in sky.columns]
+    return replace(sky, columns=columns) if moved else sky
 
 
 def _lengths(axes: Sequence[Axis]) -> dict[str, int]:
@@ -58,4 +79,4 @@ def _moved(column: Column, plane: Plane) -> Column:
     if field.width != prod(axis.length for axis in column.plane.axes) or field.width == prod(shape):
         return replace(column, plane=plane)
     field = replace(field, width=prod(shape), cards=[card for card in field.cards if card.keyword != "TDIM"])
-    return replace(column, field=field, plane=plane, element=int(np.ravel_multi_index(plane.index, shape)))
+    return replace(column, field=field, plane=plane, element=plane.flat_index)

@@ -2,6 +2,7 @@
 
 import textwrap
 from dataclasses import dataclass, field, replace
+from math import prod
 
 import numpy as np
 
@@ -169,6 +170,11 @@ class SkyMap:
         cards = [card for line in textwrap.wrap(f"hpxtool: {text}", 72) for card in comment_cards(line, "HISTORY")]
         further = {name: own + cards for name, own in self.further_tables.items()}
         return replace(self, table_cards=self.table_cards + cards, further_tables=further, origin=None)
+
+
+def plane_count(variable: list[Column]) -> int:
+    """By its axes, since a reader that was asked for the first plane may have left the others out."""
+    return prod(axis.length for axis in variable[0].plane.axes) if variable[0].plane else len(variable)
 
 
 def element_name(field: Field, element: int) -> str:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from hpxtool.geometry.footprints import Footprint
 from hpxtool.numerics import buffers
 from hpxtool.numerics.ranges import hull, numbers, overlap, split
 from hpxtool.numerics.types import Array, DType
+
+if TYPE_CHECKING:
+    from hpxtool.sources.bundles import Bundle
 
 BLOCK_SIDE = 1024
 
@@ -22,6 +26,10 @@ class Source(ABC):
 
     reads_short_runs = False
     """Whether a rectangle takes a read for each row or ring, so that a few large ones cost least."""
+    is_costly = False
+    """Whether one pixel stands for many that must be read."""
+    bundle: "Bundle | None" = None
+    """The sources that it is cheapest read with."""
 
     def __init__(self, nside: int, dtype: DType, null: int | None) -> None:
         self.nside = nside
@@ -46,6 +54,10 @@ class Source(ABC):
         if self.dtype.kind == "f":
             return np.logical_not(np.isnan(values))
         return np.ones(values.shape, bool) if self.null is None else np.not_equal(values, self.null)
+
+    def may_hold(self, value: int) -> bool:
+        """False if it can tell more cheaply than by its `samples` that it lacks this integer."""
+        return True
 
     def occupied(self, box: Box) -> Iterable[Box]:
         """Separate parts of `box`, outside which there is no data."""

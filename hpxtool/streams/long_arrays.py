@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from hpxtool.numerics.ranges import concatenated, split
 from hpxtool.numerics.types import Array, DType, Indices
 from hpxtool.streams.input import InputFile
 
-_VALUES_AT_ONCE = 1 << 15
+_BYTES_AT_ONCE = 1 << 18
 _STAGED_BYTES = 1 << 21
 _WIDE_ROW_BYTES = 2048  # beyond this, one more system call costs less than reading the other columns
 
@@ -34,7 +35,7 @@ class LongArray(ABC):
 
     def read(self, span: range) -> Array:
         out = np.empty(len(span), self.dtype)
-        for part in split(span, _VALUES_AT_ONCE, span.start):
+        for part in split(span, max(_BYTES_AT_ONCE // self.dtype.itemsize, 1), span.start):
             self.read_into(np.array([part.start]), out[None, part.start - span.start : part.stop - span.start])
         return out
 
@@ -59,7 +60,7 @@ class StoredArray(LongArray):
         first, last = starts, starts + length
         if len(starts) and (starts.min() < 0 or last.max() > self.size):
             first, last = np.clip(first, 0, self.size), np.clip(last, 0, self.size)
-            out[last - first < length] = 0
+            out[last - first < length] = np.zeros((), self.dtype)
         places = np.arange(len(starts)) * length + first - starts
         if self.row_size == self.repeat * itemsize:
             self.file.read_pieces(out, places * itemsize, self.offset + first * itemsize, (last - first) * itemsize)
@@ -109,30 +110,59 @@ class MemoryArray(LongArray):
 
 
 class AlternateArray(LongArray):
-    """Every second value of another array, from `first`: the real or the imaginary parts."""
+    """Every `step`th value of another array, from `first`: the real parts, or one byte of a wide mask."""
 
-    def __init__(self, stored: LongArray, first: int) -> None:
+    def __init__(self, stored: LongArray, first: int, step: int = 2) -> None:
         self._stored = stored
         self._first = first
+        self._step = step
         self.dtype = stored.dtype
-        self.size = stored.size // 2
+        self.size = stored.size // step
 
     def read_into(self, starts: Indices, out: Array) -> None:
-        out[...] = self._stored.read_runs(2 * starts, 2 * out.shape[1])[:, self._first :: 2]
+        out[...] = self._stored.read_runs(self._step * starts, self._step * out.shape[1])[:, self._first :: self._step]
+
+
+class NonZero(LongArray):
+    """Whether each `width` values of another array hold anything but 0, as a byte."""
+
+    def __init__(self, stored: LongArray, width: int = 1) -> None:
+        self._stored = stored
+        self._width = width
+        self.dtype = np.dtype(np.uint8)
+        self.size = stored.size // width
+
+    def read_into(self, starts: Indices, out: Array) -> None:
+        values = self._stored.read_runs(self._width * starts, self._width * out.shape[1])
+        out[...] = reduce(np.bitwise_or, (values[:, first :: self._width] for first in range(self._width))) != 0
+
+
+class PackedBits(LongArray):
+    """The bits of an array of bytes, the lowest first, each as a byte."""
+
+    def __init__(self, stored: LongArray) -> None:
+        self._stored = stored
+        self.dtype = np.dtype(np.uint8)
+        self.size = stored.size * 8
+
+    def read_into(self, starts: Indices, out: Array) -> None:
+        length = out.shape[1]
+        bits = np.unpackbits(self._stored.read_runs(starts // 8, length // 8 + 2), axis=1, bitorder="little")
+        out[...] = np.lib.stride_tricks.sliding_window_view(bits, length, axis=1)[np.arange(len(starts)), starts % 8]
 
 
 class TranslatedArray(LongArray):
     """Another array, changed in place by `translate` as each few runs arrive."""
 
     def __init__(self, stored: LongArray, translate: Callable[[Array], None]) -> None:
-        self._stored = stored
-        self._translate = translate
+        self.stored = stored
+        self.translate = translate
         self.dtype = stored.dtype
         self.size = stored.size
 
     def read_into(self, starts: Indices, out: Array) -> None:
-        self._stored.read_into(starts, out)
-        self._translate(out)
+        self.stored.read_into(starts, out)
+        self.translate(out)
 
 
 def _batches(runs: int, run_bytes: int) -> list[slice]:

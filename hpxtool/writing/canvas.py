@@ -12,13 +12,14 @@ from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
 from hpxtool.numerics.ranges import split
 from hpxtool.numerics.types import Array
-from hpxtool.sources.blanks import unused_value
+from hpxtool.sources.blanks import furthest_value, unused_value
+from hpxtool.sources.bundles import samples_of
 from hpxtool.sources.converted import ConvertedSource, with_null
 from hpxtool.sources.skymap import Column, Scaling
 from hpxtool.sources.source import BLOCK_SIDE
 from hpxtool.vocabulary import Fill
 from hpxtool.writing.painting import Painter
-from hpxtool.writing.pipeline import Plan
+from hpxtool.writing.plans import Plan
 
 _EXACT_IN_FLOAT64 = 2**53
 
@@ -59,20 +60,22 @@ class Canvas:
         ):
             return columns
         widest = max((column.source.dtype for column in columns), key=lambda dtype: dtype.itemsize)
-        dtype, null = unused_value(widest, lambda: self.samples(columns), columns[0].scaling)
+        dtype, null = widest, furthest_value(widest, columns[0].scaling)
+        is_whole = len(self.panels) > 1 or self.panels[0].is_whole
+        if not is_whole or any(column.source.may_hold(null) for column in columns):
+            dtype, null = unused_value(widest, lambda: self.samples(columns), columns[0].scaling)
         return [replace(column, source=with_null(column.source, dtype, null)) for column in columns]
 
     def samples(self, columns: list[Column]) -> Iterator[Array]:
         """At least the values that the canvas shows."""
-        panel = self.panels[0]
-        for source in (column.source for column in columns):
-            if len(self.panels) > 1 or panel.is_whole:
-                yield from (values for values, _ in source.samples())
-                continue
-            # Drawing a cut-out also finds what its corners copy from outside it, or from across a seam.
-            for ys, xs in product(split(panel.window.ys, BLOCK_SIDE), split(panel.window.xs, BLOCK_SIDE)):
-                values = Painter(source, panel, "copy").paint(Window(ys, xs))
-                yield values[source.has_data(values)]
+        panel, sources = self.panels[0], [column.source for column in columns]
+        if len(self.panels) > 1 or panel.is_whole:
+            yield from (values for _, values, _ in samples_of(sources))
+            return
+        # Drawing a cut-out also finds what its corners copy from outside it, or from across a seam.
+        for ys, xs, source in product(split(panel.window.ys, BLOCK_SIDE), split(panel.window.xs, BLOCK_SIDE), sources):
+            values = Painter(source, panel, "copy").paint(Window(ys, xs))
+            yield values[source.has_data(values)]
 
     def _as_float(self, column: Column) -> Column:
         source, scaling = column.source, column.scaling

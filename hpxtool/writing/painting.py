@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
+from hpxtool.geometry.charts import Chart, Piece
+from hpxtool.geometry.facets import Box
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
 from hpxtool.numerics import buffers
@@ -13,10 +15,10 @@ from hpxtool.numerics.ranges import contains, ends, hull, numbers, split, within
 from hpxtool.numerics.types import Array
 from hpxtool.sources.fullsky import NESTED_TILE
 from hpxtool.sources.source import Source
-from hpxtool.streams.output import Chunk
+from hpxtool.streams.descriptors import Chunk
 from hpxtool.vocabulary import Fill
 from hpxtool.writing.doubling import paint_doubled
-from hpxtool.writing.pipeline import PART_BYTES, Job, Plan, raw
+from hpxtool.writing.plans import PART_BYTES, Job, Plan, Weave, raw
 
 _MOST_ROWS = 1024
 _ROW_MULTIPLE = NESTED_TILE  # so that bands do not cut the tiles of a nested table
@@ -35,14 +37,10 @@ class Painter:
         if chart.doubled:
             paint_doubled(self.source, chart, self.fill, window, out)
             return out
-        # The image is a grid of facet-sized squares, each holding one piece or none.
-        side = range(chart.nside)
-        pieces = {piece.placement.window_of(side, side) & window: piece for piece in chart.pieces()}
-        for square in (Window(ys, xs) for ys in split(window.ys, chart.nside) for xs in split(window.xs, chart.nside)):
-            if (piece := pieces.get(square)) is None:
-                out[within(square.ys, window.ys), within(square.xs, window.xs)] = self.source.blank
+        for place, piece, box in _squares(chart, window):
+            if piece is None or box is None:
+                out[place] = self.source.blank
                 continue
-            box = piece.box_in(square)
             placed = piece.placement.view(out, window, box.rows, box.cols)
             self.source.read_into(box, placed)
             if not contains(piece.eastings, box.eastings(chart.nside)):
@@ -51,7 +49,8 @@ class Painter:
 
     def plan(self) -> Plan:
         height, width = self.panel.window.shape
-        return Plan(height * width * self.source.dtype.itemsize, self._jobs())
+        weave = Weave(self.source.bundle, self.panel) if self.source.bundle else None
+        return Plan(height * width * self.source.dtype.itemsize, self._jobs(), weave=weave)
 
     @property
     def takes_short_steps(self) -> bool:
@@ -61,24 +60,18 @@ class Painter:
     def _jobs(self) -> Iterator[Job]:
         chart, window = self.panel.chart, self.panel.window
         budget = PART_BYTES // self.source.dtype.itemsize // (1 if self.takes_short_steps else 4)
+        if self.source.bundle:
+            budget = min(PART_BYTES // 8, self.source.bundle.pixels_at_once)
         for tier in [window.ys] if chart.doubled else split(window.ys, chart.nside):
-            filled = self._filled(Window(tier, window.xs))
+            filled = _filled(chart, Window(tier, window.xs))
             if len(window.xs) > budget:
                 rows = (Window(range(y, y + 1), xs) for y in tier for xs in split(window.xs, budget))
                 yield from (partial(self._band, row, row.xs) for row in rows)
                 continue
             height = max(budget // max(len(filled), 1), 1)
-            height -= height % _ROW_MULTIPLE if height > _ROW_MULTIPLE else 0
+            height -= height % min(_ROW_MULTIPLE, 1 << height.bit_length() - 1)
             for ys in split(tier, min(height, _MOST_ROWS), origin=tier.start - tier.start % chart.nside):
                 yield partial(self._band, Window(ys, filled), window.xs)
-
-    def _filled(self, window: Window) -> range:
-        """The columns of `window` that may hold data. Those beside them need no memory."""
-        if self.panel.chart.doubled:
-            return window.xs
-        boxes = ((piece, piece.box_in(window)) for piece in self.panel.chart.pieces())
-        spans = (piece.placement.window_of(box.rows, box.cols).xs for piece, box in boxes if box)
-        return hull(end for span in spans for end in ends(span)) or window.xs[:1]
 
     def _band(self, filled: Window, xs: range) -> list[Chunk]:
         pixels = self.paint(filled)
@@ -88,3 +81,32 @@ class Painter:
         left, right = (raw(np.full(width, self.source.blank, pixels.dtype)) for width in margins)
         data, pitch = raw(pixels), pixels.strides[0]
         return [chunk for at in range(0, len(data), pitch) for chunk in (left, data[at : at + pitch], right)]
+
+
+@lru_cache(maxsize=16)
+def _squares(chart: Chart, window: Window) -> list[tuple[tuple[slice, slice], Piece | None, Box | None]]:
+    """The image is a grid of facet-sized squares, each holding one piece or none. Every plane has the same."""
+    side = range(chart.nside)
+    pieces = {piece.placement.window_of(side, side) & window: piece for piece in _pieces(chart)}
+    squares = (Window(ys, xs) for ys in split(window.ys, chart.nside) for xs in split(window.xs, chart.nside))
+    return [
+        (
+            (within(each.ys, window.ys), within(each.xs, window.xs)),
+            piece := pieces.get(each),
+            piece.box_in(each) if piece else None,
+        )
+        for each in squares
+    ]
+
+
+@lru_cache(maxsize=16)
+def _filled(chart: Chart, window: Window) -> range:
+    """The columns of `window` that may hold data. Those beside them need no memory."""
+    if chart.doubled:
+        return window.xs
+    boxes = ((piece, piece.box_in(window)) for piece in _pieces(chart))
+    spans = (piece.placement.window_of(box.rows, box.cols).xs for piece, box in boxes if box)
+    return hull(end for span in spans for end in ends(span)) or window.xs[:1]
+
+
+_pieces = lru_cache(maxsize=16)(Chart.pieces)

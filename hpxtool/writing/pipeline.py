@@ -3,67 +3,36 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
-from dataclasses import dataclass
-from itertools import chain
+from contextlib import ExitStack, closing
+from typing import TypeVar
 
-import numpy as np
-
-from hpxtool.fits.cards import BLOCK_SIZE, Card, format_header
+from hpxtool.fits.packing import open_sink
 from hpxtool.numerics.buffers import BufferPool
-from hpxtool.numerics.types import Array
-from hpxtool.streams.output import Chunk, Output
+from hpxtool.streams.output import Output
 from hpxtool.streams.progress import byte_progress
+from hpxtool.writing.plans import PART_BYTES, Job, Plan, raw
+from hpxtool.writing.weaving import Loom
 
-Job = Callable[[], list[Chunk]]
+__all__ = ["PART_BYTES", "Job", "Plan", "in_order", "raw", "write"]
 
-# A ring table is read one short run per ring, so the larger a part, the fewer reads it takes in all.
-PART_BYTES = 48 << 20
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A stretch of a file whose size is known before any of it is made."""
-
-    size: int
-    jobs: Iterable[Job]
-    workers: int = 1
-
-    @classmethod
-    def of_bytes(cls, content: bytes) -> "Plan":
-        return cls(len(content), [lambda: [content]])
-
-    @classmethod
-    def joined(cls, plans: list["Plan"]) -> "Plan":
-        jobs = chain.from_iterable(plan.jobs for plan in plans)
-        return cls(sum(plan.size for plan in plans), jobs, max(plan.workers for plan in plans))
-
-    @classmethod
-    def of_hdu(cls, cards: list[Card], *data: "Plan", fill: bytes = b"\0") -> "Plan":
-        padding = fill * (-sum(plan.size for plan in data) % BLOCK_SIZE)
-        return cls.joined([cls.of_bytes(format_header(cards)), *data, cls.of_bytes(padding)])
-
-
-def raw(values: Array) -> memoryview:
-    return values.reshape(-1).view(np.uint8).data
+Result = TypeVar("Result")
 
 
 def write(plan: Plan, output: Output, *, progress: bool) -> None:
-    with (
-        output.open() as sink,
-        byte_progress("Writing", plan.size, shown=progress) as advance,
-        closing(_results(plan.jobs, plan.workers)) as results,
-    ):
-        for chunks in results:
-            sink.write(chunks)
-            advance(sum(map(len, chunks)))
-            chunks.clear()  # its memory must be free before one more job starts
+    with ExitStack() as stack:
+        loom = Loom(plan, stack.enter_context(open_sink(output)), stack)
+        advance = stack.enter_context(byte_progress("Writing", plan.size, shown=progress))
+        # Parting the columns of a table takes longer than writing them.
+        workers = max(plan.workers, 1 + loom.is_woven)
+        for pieces in stack.enter_context(closing(in_order(loom.tasks(), workers))):
+            advance(loom.take(pieces))
+            pieces.clear()  # its memory must be free before one more job starts
 
 
-def _results(jobs: Iterable[Job], workers: int) -> Generator[list[Chunk], None, None]:
+def in_order(jobs: Iterable[Callable[[], Result]], workers: int) -> Generator[Result, None, None]:
     """numpy's copies and the system's reads and writes release the GIL, so threads overlap them."""
     pool = ThreadPoolExecutor(workers, initializer=BufferPool().serve_this_thread)
-    pending: deque[Future[list[Chunk]]] = deque()
+    pending: deque[Future[Result]] = deque()
     try:
         for job in jobs:
             pending.append(pool.submit(job))

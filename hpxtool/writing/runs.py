@@ -11,6 +11,7 @@ from hpxtool.geometry.facets import (
     CENTRE_STEP,
     FACETS,
     Box,
+    gathered,
     nested_sequence,
     nested_square,
     pixels_to_nested,
@@ -49,7 +50,7 @@ def full_sky_parts(nside: int, ordering: Ordering, pixels: int) -> Iterator[Read
 
 
 def partial_parts(nside: int, ordering: Ordering, boxes: list[Box], pixels: int) -> Iterator[Part]:
-    """Parts that hold the pixels of `boxes`, which are one to a facet."""
+    """Parts that hold the pixels of `boxes`, which for ring ordering are one to a facet."""
     if ordering == "nested":
         for box in _in_nested_order(nside, boxes, _side_for(pixels, nside)):
             rows, cols = numbers(box.rows)[:, None], numbers(box.cols)
@@ -72,9 +73,13 @@ def _side_for(pixels: int, nside: int) -> int:
 
 
 def _in_nested_order(nside: int, boxes: list[Box], side: int) -> Iterator[Box]:
-    for box in sorted(boxes, key=lambda each: each.facet):
-        tiles = list(box.tiles(side))
-        rows, cols = np.array([(tile.rows.start // side, tile.cols.start // side) for tile in tiles]).T
+    for facet in FACETS:
+        tiles = [
+            tile for box in gathered((box for box in boxes if box.facet == facet), side) for tile in box.tiles(side)
+        ]
+        rows, cols = (
+            np.array([(tile.rows.start // side, tile.cols.start // side) for tile in tiles], np.int64).reshape(-1, 2).T
+        )
         yield from (tiles[index] for index in np.argsort(pixels_to_nested(nside // side, 0, rows, cols)))
 
 

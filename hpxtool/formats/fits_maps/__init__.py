@@ -1,9 +1,11 @@
 """HEALPix maps in FITS: tables of every indexing, 1-D images and healsparse files."""
 
+from hpxtool.fits.tables import DTYPES
 from hpxtool.formats.delivery import Delivery
 from hpxtool.formats.entry import Entry
 from hpxtool.formats.fits_maps.finding import find_map
 from hpxtool.formats.request import Request
+from hpxtool.geometry.facets import pixel_count
 from hpxtool.sources.skymap import SkyMap
 
 
@@ -12,8 +14,17 @@ def open_map(entry: Entry, request: Request) -> SkyMap:
 
 
 def write_map(sky: SkyMap, delivery: Delivery, *, partial: bool) -> int:
-    from hpxtool.formats.fits_maps.table_writer import TableWriter
+    from hpxtool.formats.fits_maps.table_writer import plan_tables
+    from hpxtool.writing.listing import pixels_to_visit
 
-    writer = TableWriter(sky, partial=partial, keeps_listed_blanks=sky.lists_blanks)
     advice = f"For less, use {'--partial or ' * (sky.index is not None and not partial)}a lower --nside."
-    return delivery.write(writer.plan(), [*sky.notes, *writer.notes], advice)
+    # Refuse at once: planning reads the whole map.
+    sources = [column.source for column in sky.columns]
+    if not partial:
+        delivery.output.check_size(
+            pixel_count(sky.nside) * sum(DTYPES[each.field.code].itemsize for each in sky.columns), advice
+        )
+    elif (pixels := pixels_to_visit(sources)) > delivery.output.max_size:
+        delivery.output.check_size(pixels * (8 + sum(source.dtype.itemsize for source in sources)), advice)
+    plan, notes = plan_tables(sky, partial=partial)
+    return delivery.write(plan, notes, advice)

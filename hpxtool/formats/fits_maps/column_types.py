@@ -8,7 +8,7 @@ import numpy as np
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, code_of
 from hpxtool.numerics.types import Array, DType
 from hpxtool.sources.blanks import LOGICAL_NULL, unused_value
-from hpxtool.sources.converted import ConvertedSource
+from hpxtool.sources.converted import converted
 from hpxtool.sources.skymap import Column, Field, Scaling
 from hpxtool.sources.source import Source
 
@@ -48,7 +48,19 @@ def _groups(columns: list[Column]) -> Iterator[list[Column]]:
             continue
         code = code_of(first.source.dtype) if first.field.code in COMPLEX_CODES else first.field.code
         cards = [card for card in first.field.cards if card.keyword != "TDIM"]
-        yield [replace(first, field=replace(first.field, name=first.name, code=code, width=1, cards=cards), element=0)]
+        yield [
+            replace(
+                first,
+                field=replace(
+                    first.field,
+                    name=first.name.removeprefix(f"{first.field.extension}_" * bool(first.field.extension)),
+                    code=code,
+                    width=1,
+                    cards=cards,
+                ),
+                element=0,
+            )
+        ]
         start += 1
 
 
@@ -67,7 +79,7 @@ def _typed(group: list[Column], rows: int, notes: list[str]) -> TableColumn:
     code = code_of(dtype)
     if field.code in COMPLEX_CODES:
         code = COMPLEX_CODES[dtype.itemsize == 8]
-    sources = [each if each.dtype == dtype else ConvertedSource(each, dtype, None) for each in sources]
+    sources = [each if each.dtype == dtype else converted(each, dtype, None) for each in sources]
     return TableColumn(replace(field, code=code, scaling=scaling, null=None), sources)
 
 
@@ -98,6 +110,8 @@ def _as_integers(field: Field, sources: list[Source], scaling: Scaling, rows: in
         present += values.size
         has_null_as_data |= field.null is not None and bool((stored(values) == field.null).any())
     null = LOGICAL_NULL if field.code == "L" else field.null
+    if field.code == "L" and sources[0].null in (0, 1) and sources[0].dtype == dtype:
+        return TableColumn(field, sources)  # a gap in such a mask is false or true
     needs_null = has_null_as_data or (null is None and present < rows * len(sources))
     if needs_null and not offset and {(source.dtype, source.null) for source in sources} == {(dtype, sources[0].null)}:
         null = sources[0].null
@@ -111,4 +125,4 @@ def _as_integers(field: Field, sources: list[Source], scaling: Scaling, rows: in
 def _narrowed(source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array]) -> Source:
     if source.dtype == dtype and convert is np.asarray and null in (None, source.null):
         return source
-    return ConvertedSource(source, dtype, null, convert)
+    return converted(source, dtype, null, convert)

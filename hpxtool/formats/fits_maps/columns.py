@@ -4,16 +4,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from hpxtool.errors import InputError
 from hpxtool.fits.pixels import image_dtype, image_planes
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, TableField
 from hpxtool.formats.fits_maps.header import MapHeader
 from hpxtool.formats.request import chosen
+from hpxtool.headers.bands import cube_name, is_channel
 from hpxtool.headers.records import MAX_COLUMNS
 from hpxtool.headers.travel import COLUMN_KEYWORD
-from hpxtool.headers.values import image_field, read_scaling, stored_integer
+from hpxtool.headers.values import image_field, read_scaling
 from hpxtool.numerics.types import Array
-from hpxtool.sources.blanks import LOGICAL_NULL, table_to_image
+from hpxtool.sources.axes import Axis, Plane, planes_of
+from hpxtool.sources.blanks import LOGICAL_NULL, stored_integer, table_to_image
 from hpxtool.sources.skymap import Column, Field, Scaling, element_name
 from hpxtool.sources.source import Source
 from hpxtool.streams.long_arrays import AlternateArray, LongArray, TranslatedArray
@@ -30,6 +34,7 @@ class StoredColumn:
     field: Field
     element: int
     values: LongArray
+    plane: Plane | None = None
 
     @property
     def name(self) -> str:
@@ -38,7 +43,8 @@ class StoredColumn:
     def decoded(self, header: MapHeader, *, listed: bool = False) -> tuple[LongArray, int | None]:
         """The values with blanks as a source has them, and the null value."""
         if self.field.code == "L":
-            return TranslatedArray(self.values, partial(_decode_logicals, header.owner, self.name)), LOGICAL_NULL
+            null = LOGICAL_NULL if header.absent is None else int(header.absent)
+            return TranslatedArray(self.values, partial(_decode_logicals, header.owner, self.name, null)), null
         if self.values.dtype.kind == "f":
             translate = table_to_image(self.values.dtype, header.bad_data, listed=listed)
             return TranslatedArray(self.values, translate), None
@@ -47,7 +53,7 @@ class StoredColumn:
         return self.values, self.field.null
 
     def reading(self, source: Source) -> Column:
-        return Column(self.field, source, self.field.scaling, self.element)
+        return Column(self.field, source, self.field.scaling, self.element, self.plane)
 
 
 def table_columns(
@@ -68,7 +74,7 @@ def table_columns(
             header.notes.append(f"Left out column {field.name}: it holds {kind}.")
     if not columns:
         raise InputError(f"{header.owner} has no column of values, so there is nothing to draw.")
-    return _chosen(header, columns)
+    return chosen_columns(header, with_planes(header, columns))
 
 
 def image_columns(header: MapHeader, length: int) -> list[StoredColumn]:
@@ -76,7 +82,46 @@ def image_columns(header: MapHeader, length: int) -> list[StoredColumn]:
     planes = image_planes(header.hdu, length)
     field = replace(image_field(header.hdu.keywords, image_dtype(header.hdu), header.hdu.name), width=len(planes))
     columns = [StoredColumn(1, field, element, plane) for element, plane in enumerate(planes)]
-    return _chosen(header, columns)
+    return chosen_columns(header, with_planes(header, columns))
+
+
+def with_planes(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
+    """Put the channels of a cube, and the values of each column that has several per pixel, on their axes."""
+    planes: dict[int, Plane] = {}
+    channels = [at for at, each in enumerate(columns) if each.field.width == 1 and is_channel(each.field.name)]
+    names, variable = [columns[at].field.name for at in channels], cube_name(header.hdu.keywords)
+    if header.bands:
+        planes |= zip(channels, header.bands.planes(variable, names) or [], strict=False)
+    elif header.keywords.word("INDXSCHM") == "SPARSE":
+        planes |= zip(channels, planes_of(variable, (Axis("channel", len(names)),)), strict=True)
+    # Such a cube holds counts unless it gives a unit.
+    counts = {at for at in planes if not columns[at].field.unit and columns[at].name.upper().startswith("CHANNEL")}
+    axes: dict[int, tuple[Axis, ...]] = {}
+    for at, each in enumerate(columns):
+        if each.field.width > 1 and each.field.code not in COMPLEX_CODES:
+            if each.field.width not in axes:
+                axes[each.field.width] = _vector_axes(header, each)
+            own = axes[each.field.width]
+            index = tuple(map(int, np.unravel_index(each.element, [axis.length for axis in own])))
+            planes[at] = Plane(
+                f"{header.extension}_{each.field.name}".removeprefix("_" * (not header.extension)), own, index
+            )
+    return [
+        replace(
+            each,
+            plane=planes.get(at),
+            field=replace(each.field, kind="counts" if at in counts else each.field.kind, extension=header.extension),
+        )
+        if at in planes or header.extension
+        else each
+        for at, each in enumerate(columns)
+    ]
+
+
+def _vector_axes(header: MapHeader, column: StoredColumn) -> tuple[Axis, ...]:
+    if header.bands and header.bands.count == column.field.width:
+        return header.bands.axes
+    return (Axis("element", column.field.width),)
 
 
 def describe(table_field: TableField, *, one_pixel_per_row: bool = False) -> Field:
@@ -87,7 +132,7 @@ def describe(table_field: TableField, *, one_pixel_per_row: bool = False) -> Fie
         table_field.name,
         code,
         width=table_field.width // (1 if one_pixel_per_row else table_field.repeat),
-        unit=keywords.text(f"TUNIT{number}"),
+        unit=keywords.text(f"TUNIT{number}") or keywords.text("BUNIT"),
         comment=keywords.comment(f"TTYPE{number}"),
         cards=[
             card.renamed(match[1])
@@ -119,14 +164,14 @@ def _elements(table_field: TableField, one_pixel_per_row: bool) -> list[StoredCo
     return [StoredColumn(table_field.number, field, element, array) for element, array in enumerate(arrays)]
 
 
-def _chosen(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
+def chosen_columns(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
     labels = [(column.number, column.field.name, column.name) for column in columns]
     return [columns[at] for at in chosen(header.owner, labels, header.request.choices)]
 
 
-def _decode_logicals(owner: str, name: str, values: Array) -> None:
+def _decode_logicals(owner: str, name: str, null: int, values: Array) -> None:
     is_true, is_null = values == ord("T"), values == 0
     if not (is_true | is_null | (values == ord("F"))).all():
         raise InputError(f"Column {name} of {owner} is declared logical, but holds bytes other than T and F.")
     values[...] = is_true
-    values[is_null] = LOGICAL_NULL
+    values[is_null] = null

@@ -3,61 +3,71 @@
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from hpxtool.errors import InputError
+from hpxtool.fits.cards import with_card
 from hpxtool.fits.hdus import FitsFile, Hdu, hdus_to_read, is_empty
 from hpxtool.fits.tables import read_fields
-from hpxtool.formats.fits_maps import healsparse, implicit, multiorder, partial
+from hpxtool.formats.fits_maps import gamma, healsparse, implicit, multiorder, partial
 from hpxtool.formats.fits_maps.contents import Contents
 from hpxtool.formats.fits_maps.header import MapHeader
 from hpxtool.formats.fits_maps.lookalikes import Evidence, evidence, other_kind, undeclared
-from hpxtool.formats.request import Request
+from hpxtool.formats.fits_maps.neighbours import neighbours_of
+from hpxtool.formats.request import Request, chosen
 from hpxtool.headers.frames import described_frame, frame_words, named_frame, with_frame
 from hpxtool.headers.travel import map_cards
 from hpxtool.sources.blanks import UNSEEN
+from hpxtool.sources.meaning import kind_of
 from hpxtool.sources.skymap import SkyFrame, SkyMap
 
 
 def find_map(file: FitsFile, request: Request) -> SkyMap:
-    header, contents = _find(file, request)
-    if file.damage:
-        header.notes.append(f"{file.damage} The map itself is whole.")
-    return replace(_described(header, contents), is_multi_order=contents.form == multiorder.FORM)
-
-
-def _find(file: FitsFile, request: Request) -> tuple[MapHeader, Contents]:
     primary = file.hdus[0]
     hdus = hdus_to_read(file, request.hdu)
     if healsparse.is_healsparse(primary) and hdus and hdus[0].number <= 1:
         if len(file.hdus) < 2:
             raise file.damage or InputError(f"{file.name} is a healsparse file cut short, or only its coverage map.")
-        header = MapHeader(file.hdus[1], primary, request)
-        return header, healsparse.read_file(header)
+        return _map_in(file, file.hdus[1], request, [])
 
-    candidates = _candidates(file, hdus, request)
-    failures: list[tuple[Hdu, InputError]] = []
-    for hdu in candidates:
-        header = MapHeader(hdu, primary, request)
+    failures: dict[Hdu, InputError] = {}
+    for hdu in _candidates(file, hdus, request):
         try:
-            contents = _read(file, header)
+            sky = _map_in(file, hdu, request, list(failures))
         except InputError as error:
             # Keywords in the primary header speak for every table, even one that is no map.
             if evidence(hdu, primary) == Evidence.DECLARED:
                 raise
-            failures.append((hdu, error))
-            continue
-        header.notes.extend(f"Passed over HDU {failed.title}: {error}" for failed, error in failures)
-        others = [
-            other.title
-            for other in candidates
-            if other.number > hdu.number
-            and (evidence(other, primary) == Evidence.DECLARED or other.axes[-1] == hdu.axes[-1])
-        ]
-        if others:
-            header.notes.append(f"Read HDU {hdu.title}. There are more maps in HDU {', '.join(others)}: see --hdu.")
-        return header, contents
-    raise failures[0][1]
+            failures[hdu] = error
+        else:
+            return sky.noting(*(f"Passed over HDU {failed.title}: {error}" for failed, error in failures.items()))
+    raise next(iter(failures.values()))
+
+
+def _map_in(file: FitsFile, hdu: Hdu, request: Request, passed_over: list[Hdu]) -> SkyMap:
+    neighbours = neighbours_of(file, hdu, is_chosen=request.hdu is not None, passed_over=passed_over)
+    # Columns are chosen once those of all three tables are known.
+    own_request = replace(request, choices=()) if neighbours.polarisation else request
+    header = MapHeader(hdu, file.hdus[0], own_request, companions=neighbours.companions)
+    sky = _described(header, _read(file, header))
+    for name, table in neighbours.polarisation.items():
+        further = replace(header, hdu=table, extension=name, notes=[])
+        other = _described(further, _read(file, further))
+        if (other.nside, other.index is None) != (sky.nside, sky.index is None):
+            raise InputError(f"{file.name} has its {name} on other pixels than its first table. Choose with --hdu.")
+        tables = sky.further_tables | {name: other.table_cards}
+        sky = replace(sky, columns=sky.columns + other.columns, further_tables=tables)
+    if neighbours.polarisation:
+        first = 1 + (sky.index is not None)
+        labels = [(number, column.variable, column.name) for number, column in enumerate(sky.columns, first)]
+        sky = replace(sky, columns=[sky.columns[at] for at in chosen(file.name, labels, request.choices)])
+    if (request.choices or (request.hdu is not None and len(file.hdus) > 2)) and _has_lost_polarisation(sky):
+        sky = replace(sky, table_cards=with_card(sky.table_cards, "POLAR", False))
+    return sky.noting(neighbours.note, f"{file.damage} The map itself is whole." if file.damage else "")
+
+
+def _has_lost_polarisation(sky: SkyMap) -> bool:
+    is_marked = any(card.keyword == "POLAR" and card.value is True for card in sky.table_cards)
+    signals = [column for column in sky.columns if column.field.name not in ("N_OBS", "SERROR")]
+    return is_marked and len(signals) < 3 and not any(kind_of(column) in ("Q", "U") for column in signals)
 
 
 def _candidates(file: FitsFile, hdus: list[Hdu], request: Request) -> list[Hdu]:
@@ -81,6 +91,8 @@ def _candidates(file: FitsFile, hdus: list[Hdu], request: Request) -> list[Hdu]:
 
 
 def _read(file: FitsFile, header: MapHeader) -> Contents:
+    if healsparse.is_healsparse(header.primary) and header.hdu.number == 1:
+        return healsparse.read_file(header)
     if header.keywords.word("PIXTYPE") not in ("", "HEALPIX"):
         raise InputError(f"{file.name} has PIXTYPE = {header.keywords.text('PIXTYPE')!r}, so it is not a HEALPix map.")
     if header.hdu.is_image:
@@ -88,22 +100,10 @@ def _read(file: FitsFile, header: MapHeader) -> Contents:
     fields = read_fields(header.hdu)
     if uniq := multiorder.uniq_field(header, fields):
         return multiorder.read_table(header, fields, uniq)
+    if gamma.is_special(header):
+        return gamma.read_table(header, fields)
     index = partial.index_field(header, fields)
-    _check_bands(file, header)
     return partial.read_table(header, fields, index) if index else implicit.read_table(header, fields)
-
-
-def _check_bands(file: FitsFile, header: MapHeader) -> None:
-    """The gamma-ray formats can give each energy band an nside of its own, in a second table."""
-    name = header.keywords.word("BANDSHDU")
-    for hdu in (hdu for hdu in file.hdus if name and hdu.name.upper() == name and hdu.is_binary_table):
-        for field in (field for field in read_fields(hdu) if field.name.upper() == "NSIDE" and field.is_numeric):
-            hdu.check_readable()
-            if len(sizes := np.unique(partial.read_indices(field))) > 1:
-                raise InputError(
-                    f"{file.name} has bands of different nside ({', '.join(map(str, sizes))}), "
-                    "which cannot share a grid."
-                )
 
 
 def _described(header: MapHeader, contents: Contents) -> SkyMap:
@@ -130,8 +130,10 @@ def _described(header: MapHeader, contents: Contents) -> SkyMap:
         None if header.bad_data == UNSEEN else header.bad_data,
         primary,
         table,
-        header.notes,
-        lists_blanks=contents.index is not None and contents.form != "healsparse map",
+        list(dict.fromkeys(header.notes)),
+        companions=header.companions,
+        lists_blanks=contents.index is not None,
+        is_multi_order=contents.form == multiorder.FORM,
     )
 
 

@@ -3,11 +3,15 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from hpxtool.errors import InputError
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
 from hpxtool.formats.request import Request
 from hpxtool.geometry.facets import check_ordering
+from hpxtool.headers.bands import Bands
+from hpxtool.sources.companions import Companion
 from hpxtool.vocabulary import MAX_NSIDE, Ordering
 
 ORDERING_KEYWORDS = ("ORDERING", "NEST", "NESTED")
@@ -22,6 +26,9 @@ class MapHeader:
     primary: Hdu
     request: Request
     notes: list[str] = field(default_factory=list)
+    companions: list[Companion] = field(default_factory=list)
+    extension: str = ""
+    """The name that its columns go by, if it is not the map's first table."""
 
     @property
     def owner(self) -> str:
@@ -32,15 +39,30 @@ class MapHeader:
         return self.hdu.keywords.backed_by(self.primary.keywords)
 
     @cached_property
+    def bands(self) -> Bands | None:
+        return Bands.among(self.companions, self.keywords)
+
+    @cached_property
+    def absent(self) -> bool | None:
+        """What a mask is where it lists no pixel. healsparse gives that as BAD_DATA."""
+        return value if isinstance(value := self.keywords.get("BAD_DATA"), bool) else None
+
+    @cached_property
     def bad_data(self) -> float | None:
         # A NaN cannot be a FITS number, so some writers give it as text. It is a blank in any case.
-        return None if self.keywords.word("BAD_DATA") == "NAN" else self.keywords.number("BAD_DATA")
+        return (
+            None
+            if self.keywords.word("BAD_DATA") == "NAN" or self.absent is not None
+            else self.keywords.number("BAD_DATA")
+        )
 
     def declared_nside(self) -> int | None:
         nside = self.keywords.integer("NSIDE")
         # The gamma-ray formats may give only the level, as ORDER.
         if nside is None and isinstance(level := self.keywords.get("ORDER"), int) and 0 <= level < 30:
             nside = 1 << level
+        if nside is None and self.bands and (nsides := self.bands.column("NSIDE")) is not None and nsides.size:
+            nside = int(np.nan_to_num(nsides).max())
         if nside is not None and not 1 <= nside <= MAX_NSIDE:
             raise InputError(f"{self.owner} declares NSIDE {nside}, but nside must be from 1 to 2^29.")
         return nside

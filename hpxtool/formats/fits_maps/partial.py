@@ -11,10 +11,11 @@ from hpxtool.formats.fits_maps.columns import StoredColumn, describe, table_colu
 from hpxtool.formats.fits_maps.contents import Contents
 from hpxtool.formats.fits_maps.header import MapHeader
 from hpxtool.geometry.facets import nside_of, pixel_count
-from hpxtool.numerics.types import Indices
+from hpxtool.numerics.types import Array, Indices
 from hpxtool.sources.blanks import unused_value
 from hpxtool.sources.cells import Cells, CellSource, indices_to_keys
 from hpxtool.sources.skymap import Column, Field
+from hpxtool.streams.interleaved import read_whole
 
 _INDEX_NAME = re.compile(r"(I|H|HP|HPX|HEALPIX)?_?PIX(EL)?S?(_?(ID|INDEX|NUM|NUMBER|NEST|RING|\d+))?|HEALPIX\w*|HPX")
 
@@ -31,14 +32,19 @@ def index_field(header: MapHeader, fields: list[TableField]) -> TableField | Non
     named = [field for field in numeric if _INDEX_NAME.fullmatch(field.name.upper())]
     # healpy takes the first column, whatever its name.
     first = [field for field in numeric if field.number == 1 and field.code in INTEGER_CODES]
-    if scheme == "EXPLICIT":
-        if candidates := [field for field in named if field.code in INTEGER_CODES] or first:
-            return candidates[0]
-        raise InputError(f"{header.owner} declares explicit indexing, but has no integer column of pixel numbers.")
-
     nside = header.declared_nside()
     counts = [field.rows * repeat for field in numeric for repeat in (1, field.repeat)]
-    if pixel_count(nside) in counts if nside else any(map(nside_of, counts)):
+    is_full_length = pixel_count(nside) in counts if nside else any(map(nside_of, counts))
+    if scheme == "EXPLICIT":
+        unnamed = [field for field in first if not is_full_length or (len(numeric) > 1 and _could_number_pixels(field))]
+        if candidates := [field for field in named if field.code in INTEGER_CODES] or unnamed:
+            return candidates[0]
+        if not is_full_length or named:
+            raise InputError(f"{header.owner} declares explicit indexing, but has no integer column of pixel numbers.")
+        header.notes.append("The header declares explicit indexing, but no column numbers pixels, so it is a full sky.")
+        return None
+
+    if is_full_length:
         # The length suits a full sky, so a name is not enough.
         is_open = not scheme and len(numeric) > 1
         named = [field for field in named if is_open and _could_number_pixels(field)]
@@ -58,11 +64,6 @@ def _indexing_scheme(header: MapHeader) -> str:
     """IMPLICIT, EXPLICIT, or nothing if the header does not say."""
     keywords = header.keywords
     scheme, grain = keywords.word("INDXSCHM"), keywords.word("GRAIN")
-    if scheme in ("SPARSE", "LOCAL"):
-        raise InputError(
-            f"{header.owner} uses the gamma-ray formats' {scheme} indexing, which hpxtool does not read. "
-            "Write it with IMPLICIT or EXPLICIT indexing."
-        )
     if scheme not in ("", "IMPLICIT", "EXPLICIT"):
         raise InputError(f"{header.owner} has INDXSCHM = {keywords.text('INDXSCHM')!r}, an unknown indexing scheme.")
     if grain not in ("", "0", "1"):
@@ -112,6 +113,12 @@ def read_indices(index: TableField) -> Indices:
 def listed_contents(
     header: MapHeader, form: str, nside: int, indices: Indices, index: Field, stored: list[StoredColumn]
 ) -> Contents:
+    level = sorted_cells(header, nside, indices)
+    columns = cell_columns(header, stored, nside, [level], is_complete=len(indices) == pixel_count(nside))
+    return Contents(form, nside, header.ordering(nside), columns, index)
+
+
+def sorted_cells(header: MapHeader, nside: int, indices: Indices) -> Level:
     ordering = header.ordering(nside)
     if (outside := indices[(indices < 0) | (indices >= pixel_count(nside))]).size:
         raise InputError(
@@ -123,20 +130,27 @@ def listed_contents(
     keys = keys[rows]
     if (repeated := np.flatnonzero(keys[1:] == keys[:-1])).size:
         raise InputError(f"{header.owner} has repeated pixels: {indices[rows[repeated[0]]]} is listed more than once.")
-    columns = cell_columns(header, stored, nside, [(nside, keys, rows)], is_complete=len(keys) == pixel_count(nside))
-    return Contents(form, nside, ordering, columns, index)
+    return nside, keys, rows
 
 
 def cell_columns(
     header: MapHeader, stored: list[StoredColumn], nside: int, levels: list[Level], *, is_complete: bool
 ) -> list[Column]:
-    columns = []
-    for each in stored:
-        array, null = each.decoded(header, listed=True)
-        values = array.read(range(array.size))
-        dtype = values.dtype
-        if dtype.kind != "f" and null is None and not is_complete:
-            dtype, null = unused_value(dtype, partial(list, [values]), each.field.scaling)
-        cells = [Cells(size, keys, values[rows]) for size, keys, rows in levels]
-        columns.append(each.reading(CellSource(nside, dtype, null, cells)))
-    return columns
+    decoded = [each.decoded(header, listed=True) for each in stored]
+    values = read_whole([array for array, _ in decoded])
+    # Each is dropped as soon as its sorted copy is made.
+    return [
+        cell_column(each, values.pop(0), null, nside, levels, is_complete=is_complete)
+        for each, (_, null) in zip(stored, decoded, strict=True)
+    ]
+
+
+def cell_column(
+    stored: StoredColumn, values: Array, null: int | None, nside: int, levels: list[Level], *, is_complete: bool
+) -> Column:
+    dtype = values.dtype
+    if dtype.kind != "f" and null is None and not is_complete:
+        dtype, null = unused_value(dtype, partial(list, [values]), stored.field.scaling)
+    return stored.reading(
+        CellSource(nside, dtype, null, [Cells(size, keys, values[rows]) for size, keys, rows in levels])
+    )

@@ -176,13 +176,75 @@ def test_a_fine_healsparse_map_is_cropped_and_reduced_without_visiting_the_sky(s
     assert_reads(shop, filled([7], [6000], 12), nside=1, reduce="sum")
 
 
-@pytest.mark.parametrize(
-    ("options", "name"),
-    [
-        ({"dtype": healsparse.WIDE_MASK, "wide_mask_maxbits": 20}, "WIDEMASK"),
-        ({"dtype": bool, "bit_packed": True}, "BITPACK"),
-    ],
-)
-def test_healsparse_bit_masks_are_refused_by_name(shop, options, name):
-    healsparse.HealSparseMap.make_empty(2, 16, **options).write(str(shop.map), format="fits")
-    shop.refuses(name)
+@pytest.mark.parametrize("packed", [False, True])
+def test_a_healsparse_mask_is_false_where_it_is_absent(shop, packed):
+    sparse = healsparse.HealSparseMap.make_empty(2, 8, bool, bit_packed=packed)
+    sparse[PIXELS] = True
+    sparse.write(str(shop.map), format="fits")
+    assert hpxtool.info(shop.map)["columns"][0] == {"name": "SPARSE", "type": "bool", "unit": None, "kind": "mask"}
+    assert_reads(shop, filled(PIXELS, 1), nest=True)
+    back = healsparse.HealSparseMap.read(str(shop.ungrid()), nside_coverage=2)
+    assert sorted(back.valid_pixels) == sorted(PIXELS)
+    fraction = sparse.fracdet_map(4)[np.arange(192)]
+    # The meaning survives the image, and the table that comes of it.
+    for source in (shop.map, shop.image, shop.back):
+        hpxtool.ungrid(source, shop.folder / "low.fits", nside=4, overwrite=True)
+        table = read(shop.folder / "low.fits", 1)[0]
+        assert_array_equal(filled(table["PIXEL"], table["SPARSE"], 192), np.where(fraction, fraction, np.nan))
+    assert_reads(shop, np.where(fraction == 1, 1, np.nan), nest=True, nside=4, reduce="min")
+    assert_array_equal(read(shop.ungrid(shop.map, partial=False), 1)[0]["SPARSE"], filled(PIXELS, 1) == 1)
+
+
+def test_the_bytes_of_a_wide_mask_are_its_values(shop):
+    sparse = healsparse.HealSparseMap.make_empty(2, 8, healsparse.WIDE_MASK, wide_mask_maxbits=20)
+    sparse.set_bits_pix(PIXELS[:150], [0, 3])
+    sparse.set_bits_pix(PIXELS[100:], list(range(16, 24)))
+    sparse.write(str(shop.map), format="fits")
+    for byte in range(3):
+        assert_reads(shop, filled(PIXELS, sparse[PIXELS][:, byte]), nest=True, number=byte)
+    assert_array_equal(read(shop.ungrid(), 1)[0]["SPARSE"], sparse[np.sort(PIXELS)])
+    with pytest.warns(hpxtool.HpxNotice, match="bit flags"):
+        shop.grid(nside=4)
+
+
+def test_a_healsparse_record_whose_primary_is_nan_is_still_a_record(shop):
+    kind = [("depth", "f4"), ("count", "i4")]
+    sparse = healsparse.HealSparseMap.make_empty(2, 8, kind, primary="depth")
+    sparse.update_values_pix(np.array([3, 4]), np.array([(np.nan, 7), (1, 8)], kind))
+    sparse.write(str(shop.map), format="fits")
+    assert_reads(shop, filled([3, 4], [7, 8]), nest=True, number=1)
+    table = read(shop.ungrid(), 1)[0]
+    assert_array_equal([table[name] for name in table.names], [[3, 4], [np.nan, 1], [7, 8]])
+
+
+def test_a_logical_map_as_healsparse_exports_it(shop):
+    write_partial(shop.map, 8, PIXELS, np.ones(200, bool), BAD_DATA=False)
+    assert_reads(shop, filled(PIXELS, 1))
+
+
+def test_explicit_indexing_without_an_index_is_a_full_sky(shop):
+    for values in (index_map(2), index_map(2, np.int32)):
+        write_map(shop.map, values, INDXSCHM="EXPLICIT")
+        with pytest.warns(hpxtool.HpxNotice, match="so it is a full sky"):
+            assert_reads(shop, index_map(2))
+
+
+@pytest.mark.parametrize("ordering", ["ring", "nested"])
+@pytest.mark.parametrize("form", ["table", "healsparse"])
+def test_scattered_pixels_at_a_vast_nside_are_reordered_without_visiting_the_sky(shop, form, ordering):
+    nside = 2**15
+    pixels = np.sort(np.random.default_rng(4).choice(12 * nside**2, 60, replace=False))
+    if form == "table":
+        write_partial(shop.map, nside, pixels, np.arange(60, dtype="u1"), ORDERING="NESTED")
+    else:
+        sparse = healsparse.HealSparseMap.make_empty(128, nside, np.int16)
+        sparse[pixels] = np.arange(60, dtype="i2")
+        sparse.write(str(shop.map), format="fits", nocompress=True)
+    expected = healpy.nest2ring(nside, pixels) if ordering == "ring" else pixels
+    table = read(shop.ungrid(shop.map, ordering=ordering), 1)[0]
+    assert_array_equal([table["PIXEL"], table.field(1)], [np.sort(expected), np.argsort(expected)])
+
+
+def test_a_vast_partial_table_is_refused_at_once(shop):
+    write_map(shop.map, {"UNIQ": np.array([4, 4**30 + 4**29]), "V": np.ones(2)}, ORDERING="NUNIQ", NSIDE=None)
+    shop.refuses("lower --nside", hpxtool.ungrid, error=hpxtool.OutputError)

@@ -1,0 +1,82 @@
+"""What other programs need of a table, if they are to read it rightly."""
+
+from dataclasses import replace
+
+from hpxtool.errors import InputError
+from hpxtool.fits.cards import Card, with_card
+from hpxtool.fits.keywords import Keywords
+from hpxtool.fits.tables import INTEGER_CODES
+from hpxtool.formats.fits_maps.column_types import TableColumn
+from hpxtool.formats.fits_maps.gamma import REGION_KEYWORDS, region_pixels, region_text
+from hpxtool.geometry.facets import pixel_count
+from hpxtool.headers.bands import Bands
+from hpxtool.sources.meaning import absent_value
+from hpxtool.sources.skymap import Column, SkyMap
+
+
+def is_gamma_ray(sky: SkyMap) -> bool:
+    """gammapy takes UNSEEN for a number, and calls the index column PIX."""
+    keywords = Keywords(sky.name, sky.table_cards)
+    return "HPX_CONV" in keywords or bool(region_text(keywords)) or Bands.of(sky) is not None
+
+
+def with_true_region(sky: SkyMap, rows: int, *, partial: bool) -> SkyMap:
+    """gammapy does not read a table's pixel numbers: it takes them to be those of HPX_REG, or the whole sky."""
+    region = region_text(Keywords(sky.name, sky.table_cards))
+    if not is_gamma_ray(sky) or not (partial or sky.index):
+        return sky
+    try:
+        if partial and rows == (
+            len(region_pixels(sky.name, region, sky.nside, sky.ordering)) if region else pixel_count(sky.nside)
+        ):
+            return sky
+    except InputError:
+        return sky
+    sky = replace(sky, table_cards=[card for card in sky.table_cards if card.keyword not in REGION_KEYWORDS])
+    return sky.noting("gammapy cannot read a table of just these pixels. For gammapy, pass --full." * partial)
+
+
+def with_true_unit(cards: list[Card], columns: list[TableColumn]) -> list[Card]:
+    """A table's BUNIT speaks for all its columns, and must follow a change of their unit."""
+    units = {column.field.unit for column in columns}
+    stated = next((card.value for card in cards if card.keyword == "BUNIT"), None)
+    return with_card(cards, "BUNIT", *units) if stated and len(units) == 1 and units != {""} else cards
+
+
+def with_integer_gaps(
+    cards: list[Card], columns: list[Column], typed: list[TableColumn], *, partial: bool, has_gaps: bool
+) -> tuple[list[Card], list[str]]:
+    """healpy and healsparse know no TNULL, and no UNSEEN in integers. Returns the cards and the notes."""
+    absent = {absent_value(column) for column in columns}
+    if len(absent) == 1 and (value := absent.pop()) is not None:
+        return with_card(cards, "BAD_DATA", bool(value), "absent pixels"), []
+    integers = (each for each in typed if each.field.code in INTEGER_CODES)
+    marks = {each.field.name: mark for each in integers if (mark := _gap_mark(each, columns)) is not None}
+    if not marks or not (partial or has_gaps):
+        return cards, []
+    # One keyword speaks for every column, and must not turn a value of another into a gap.
+    is_shared = len(marks) == len(typed) and len(set(marks.values())) == 1
+    stated = next((card.value for card in cards if card.keyword == "BAD_DATA"), None)
+    if set(marks.values()) == {stated}:
+        return cards, []
+    listed = ", ".join(f"{mark} in {name}" for name, mark in list(marks.items())[:3]) + ", ..." * (len(marks) > 3)
+    if is_shared:
+        cards = with_card(cards, "BAD_DATA", next(iter(marks.values())), "no data")
+    elif partial:
+        return cards, []
+    return cards, [f"Gaps are marked by {listed} ({'BAD_DATA' if is_shared else 'TNULL'}). healpy does not mask them."]
+
+
+def _gap_mark(typed: TableColumn, columns: list[Column]) -> int | None:
+    """The true value that means no data in this column, or that its values are known to lack."""
+    field, null = typed.field, typed.field.null
+    if null is None:
+        null = next(
+            (
+                each.source.null
+                for each in columns
+                if each.field.name == field.name and each.source.dtype == typed.sources[0].dtype
+            ),
+            None,
+        )
+    return None if null is None or not field.scaling.keeps_integers else null + int(field.scaling.zero)
