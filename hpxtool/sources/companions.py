@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpxtool.fits.cards import Card, make_card
+from hpxtool.fits.cards import Card, with_card
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
 from hpxtool.numerics.types import Array
@@ -41,5 +41,4 @@ class Companion:
 
     def with_rows(self, rows: Array) -> "Companion":
         """For a table that has no heap."""
-        cards = [make_card("NAXIS2", len(rows)) if card.keyword == "NAXIS2" else card for card in self.cards]
-        return replace(self, cards=cards, data=MemoryArray(rows))
+        return replace(self, cards=with_card(self.cards, "NAXIS2", len(rows)), data=MemoryArray(rows))

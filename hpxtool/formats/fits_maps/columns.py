@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from hpxtool.errors import InputError
+from hpxtool.fits.cards import make_card
 from hpxtool.fits.pixels import image_dtype, image_planes
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, TableField
 from hpxtool.formats.fits_maps.header import MapHeader
@@ -23,6 +24,9 @@ from hpxtool.sources.source import Source
 from hpxtool.streams.long_arrays import AlternateArray, LongArray, TranslatedArray
 
 _DESCRIBED_BY_FIELD = ("TTYPE", "TFORM", "TUNIT", "TSCAL", "TZERO", "TNULL", "TBCOL")
+UNIT_OF_TABLE = make_card("TUNIT", "BUNIT", "its unit is that of the table")
+"""Travels among a column's cards, so that no TUNIT returns where there was none."""
+
 _NOT_NUMBERS = {"A": "text", "X": "bits", "P": "arrays of varying length", "Q": "arrays of varying length"}
 
 
@@ -132,7 +136,7 @@ def describe(table_field: TableField, *, one_pixel_per_row: bool = False) -> Fie
         table_field.name,
         code,
         width=table_field.width // (1 if one_pixel_per_row else table_field.repeat),
-        unit=keywords.text(f"TUNIT{number}") or keywords.text("BUNIT"),
+        unit=keywords.text(f"TUNIT{number}"),
         comment=keywords.comment(f"TTYPE{number}"),
         cards=[
             card.renamed(match[1])
@@ -142,6 +146,8 @@ def describe(table_field: TableField, *, one_pixel_per_row: bool = False) -> Fie
             and match[1] not in described
         ],
     )
+    if not field.unit and "BUNIT" in keywords:
+        field = replace(field, unit=keywords.text("BUNIT"), cards=[*field.cards, UNIT_OF_TABLE])
     if code == "L":
         return field
     null = keywords.integer(f"TNULL{number}") if field.is_integer else None

@@ -1,17 +1,19 @@
 """What other programs need of a table, if they are to read it rightly."""
 
 from dataclasses import replace
+from itertools import compress
 
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, with_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import INTEGER_CODES
 from hpxtool.formats.fits_maps.column_types import TableColumn
+from hpxtool.formats.fits_maps.columns import UNIT_OF_TABLE
 from hpxtool.formats.fits_maps.gamma import REGION_KEYWORDS, region_pixels, region_text
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.bands import Bands
 from hpxtool.sources.meaning import absent_value
-from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.sources.skymap import Column, Field, SkyMap
 
 
 def is_gamma_ray(sky: SkyMap) -> bool:
@@ -36,11 +38,20 @@ def with_true_region(sky: SkyMap, rows: int, *, partial: bool) -> SkyMap:
     return sky.noting("gammapy cannot read a table of just these pixels. For gammapy, pass --full." * partial)
 
 
-def with_true_unit(cards: list[Card], columns: list[TableColumn]) -> list[Card]:
-    """A table's BUNIT speaks for all its columns, and must follow a change of their unit."""
-    units = {column.field.unit for column in columns}
-    stated = next((card.value for card in cards if card.keyword == "BUNIT"), None)
-    return with_card(cards, "BUNIT", *units) if stated and len(units) == 1 and units != {""} else cards
+def with_true_units(cards: list[Card], fields: list[Field]) -> tuple[list[Card], list[Field]]:
+    """A table's BUNIT speaks for the columns that have no unit of their own, and must follow a change of theirs."""
+    inherits = [any(card.keyword == UNIT_OF_TABLE.keyword for card in field.cards) for field in fields]
+    units = {field.unit for field in compress(fields, inherits)}
+    is_shared = len(units) == 1 and any(card.keyword == "BUNIT" for card in cards)
+    own = [
+        replace(
+            field, unit="" if is_shared else field.unit, cards=[card for card in field.cards if card.keyword != "TUNIT"]
+        )
+        if does
+        else field
+        for field, does in zip(fields, inherits, strict=True)
+    ]
+    return with_card(cards, "BUNIT", *units) if is_shared else cards, own
 
 
 def with_integer_gaps(

@@ -71,7 +71,8 @@ class _Table:
         )
         self.notes += notes
         fields = ([self._index] if self._index else []) + [column.field for column in self._typed]
-        header = self.facts.table_header(fields, self._row.itemsize, conventions.with_true_unit(cards, self._typed))
+        cards, fields = conventions.with_true_units(cards, fields)
+        header = self.facts.table_header(fields, self._row.itemsize, cards)
         return Plan.of_hdu(header, Plan(self.facts.rows * self._row.itemsize, self._jobs(), 1 + bool(self._bundles)))
 
     def _jobs(self) -> Iterable[Job]:

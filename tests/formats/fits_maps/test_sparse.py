@@ -185,7 +185,9 @@ def test_a_healsparse_mask_is_false_where_it_is_absent(shop, packed):
     assert_reads(shop, filled(PIXELS, 1), nest=True)
     back = healsparse.HealSparseMap.read(str(shop.ungrid()), nside_coverage=2)
     assert sorted(back.valid_pixels) == sorted(PIXELS)
-    fraction = sparse.fracdet_map(4)[np.arange(192)]
+    plain = healsparse.HealSparseMap.make_empty(2, 8, bool)
+    plain[PIXELS] = True
+    fraction = plain.fracdet_map(4)[np.arange(192)]
     # The meaning survives the image, and the table that comes of it.
     for source in (shop.map, shop.image, shop.back):
         hpxtool.ungrid(source, shop.folder / "low.fits", nside=4, overwrite=True)
