@@ -15,6 +15,7 @@ Examples:
   hpxtool grid map.fits image.fits
   hpxtool grid --layout upright --column I_STOKES map.fits image.fits
   hpxtool grid --region 83.6,22.0,2 map.fits crab.fits
+  hpxtool grid --into images --suffix .fz maps/*.fits
   cat map.fits.gz | hpxtool grid --nside 256 > small.fits
 """
 

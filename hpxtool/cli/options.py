@@ -74,7 +74,7 @@ column_option = click.option(
     "columns",
     metavar="NAME|NUMBER",
     multiple=True,
-    help="Take this column; repeatable.  [default: all]",
+    help="Take only this column; repeatable.",
 )
 ORIENTATION = Named(Orientation)
 
@@ -86,14 +86,14 @@ def _default_ordering(ctx: click.Context, param: click.Parameter, is_given: bool
 
 
 def _silent_ordering(flag: str, name: str) -> Callable[[Command], Command]:
-    text = f"The ordering is {name}, if the input does not say."
+    text = f"It is {name}, if the input does not say."
     return click.option(flag, name, is_flag=True, expose_value=False, callback=_default_ordering, help=text)
 
 
 _READER_OPTIONS = {
     "columns": column_option,
     "select": click.option(
-        "--select", metavar="AXIS=INDEX", multiple=True, help="Take this plane, or START:STOP, from 0; repeatable."
+        "--select", metavar="AXIS=INDEX", multiple=True, help="Plane from 0, or START:STOP; repeatable."
     ),
     "hdu": click.option("--hdu", metavar="NAME|NUMBER", help="Read this HDU; the primary is 0."),
     "ordering": click.option("--ordering", type=ORDERING, help="The input's ordering; overrides the header."),
@@ -122,7 +122,7 @@ fill_option = click.option(
     "--fill", type=Named(Fill), help="Value at added corner points.  [default: mean; copy for integers]"
 )
 layout_options = together(
-    click.option("--layout", type=Named(LayoutName), help="How the sky lies in the image."),
+    click.option("--layout", type=Named(LayoutName), metavar="NAME", help="diagonal, north, south or upright."),
     click.option("--center", type=Named(Center), help="Central longitude.  [default: 0; for a cut-out, the best]"),
     click.option(
         "--facet4",
@@ -131,5 +131,5 @@ layout_options = together(
         "which is HEALPix base pixel 6 at centre 0.  [default: duplicate]",
     ),
     fill_option,
-    click.option("--crop", is_flag=True, help="Only the smallest rectangle that holds the data."),
+    click.option("--crop", is_flag=True, help="Only the rectangle that holds the data."),
 )

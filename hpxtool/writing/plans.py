@@ -1,6 +1,6 @@
 """A file as stretches of known size, and the jobs that make them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hpxtool.fits.cards import BLOCK_SIZE, Card, format_header
-from hpxtool.geometry.layouts import Panel
 from hpxtool.numerics.types import Array
 from hpxtool.sources.bundles import Bundle
 from hpxtool.streams.descriptors import Chunk
@@ -22,8 +21,8 @@ PART_BYTES = 48 << 20
 class Weave(NamedTuple):
     """Stretches with the same weave have jobs that read the same boxes, one for one."""
 
-    bundle: Bundle
-    panel: Panel
+    bundle: Bundle | None
+    key: Hashable
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ class Loom:
         return made
 
     def _run(self, group: list[int], jobs: tuple[Job | None, ...]) -> Pieces:
-        if len(group) > 1 and (weave := self._stretches[group[0]].plan.weave):
+        if len(group) > 1 and (weave := self._stretches[group[0]].plan.weave) and weave.bundle:
             weave.bundle.start_turn()
         return [(number, job()) for number, job in zip(group, jobs, strict=True) if job]
 

@@ -19,6 +19,7 @@ class TableColumn:
 
     field: Field
     sources: list[Source]
+    first: Column
 
 
 def table_columns(columns: list[Column], rows: int, notes: list[str]) -> list[TableColumn]:
@@ -69,26 +70,26 @@ def _typed(group: list[Column], rows: int, notes: list[str]) -> TableColumn:
     sources = [column.source for column in group]
     if field.is_integer:
         if restored := _as_integers(field, sources, scaling, rows):
-            return restored
+            return TableColumn(*restored, group[0])
         notes.append(f"Column {field.name} keeps the image's type: its values no longer fit the table's.")
     dtype = max((source.dtype for source in sources), key=lambda each: each.itemsize)
     if dtype.kind != "f":
         as_image = replace(field, code=code_of(dtype), scaling=scaling, null=sources[0].null)
         if restored := _as_integers(as_image, sources, scaling, rows):
-            return restored
+            return TableColumn(*restored, group[0])
     code = code_of(dtype)
     if field.code in COMPLEX_CODES:
         code = COMPLEX_CODES[dtype.itemsize == 8]
     sources = [each if each.dtype == dtype else converted(each, dtype, None) for each in sources]
-    return TableColumn(replace(field, code=code, scaling=scaling, null=None), sources)
+    return TableColumn(replace(field, code=code, scaling=scaling, null=None), sources, group[0])
 
 
-def _as_integers(field: Field, sources: list[Source], scaling: Scaling, rows: int) -> TableColumn | None:
+def _as_integers(field: Field, sources: list[Source], scaling: Scaling, rows: int) -> tuple[Field, list[Source]] | None:
     """The column as `field` declares it, if the values allow. `scaling` is that of the image."""
     dtype = DTYPES[field.code]
     is_unchanged = all((source.dtype, source.null) == (dtype, field.null) for source in sources)
     if is_unchanged and scaling == field.scaling and field.code != "L":
-        return TableColumn(field, sources)
+        return field, sources
     if scaling != field.scaling and (scaling or not field.scaling.keeps_integers):
         return None
     # An image of true values, as astropy saves one, has the offset of an unsigned type added in.
@@ -111,7 +112,7 @@ def _as_integers(field: Field, sources: list[Source], scaling: Scaling, rows: in
         has_null_as_data |= field.null is not None and bool((stored(values) == field.null).any())
     null = LOGICAL_NULL if field.code == "L" else field.null
     if field.code == "L" and sources[0].null in (0, 1) and sources[0].dtype == dtype:
-        return TableColumn(field, sources)  # a gap in such a mask is false or true
+        return field, sources  # a gap in such a mask is false or true
     needs_null = has_null_as_data or (null is None and present < rows * len(sources))
     if needs_null and not offset and {(source.dtype, source.null) for source in sources} == {(dtype, sources[0].null)}:
         null = sources[0].null
@@ -119,7 +120,7 @@ def _as_integers(field: Field, sources: list[Source], scaling: Scaling, rows: in
         dtype, null = unused_value(dtype, lambda: map(stored, samples()), field.scaling)
     if field.code != "L":
         field = replace(field, code=code_of(dtype), null=null)
-    return TableColumn(field, [_narrowed(source, dtype, null, stored if offset else np.asarray) for source in sources])
+    return field, [_narrowed(source, dtype, null, stored if offset else np.asarray) for source in sources]
 
 
 def _narrowed(source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array]) -> Source:

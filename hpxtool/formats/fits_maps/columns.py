@@ -1,23 +1,22 @@
 """The value columns of a table or a 1-D image, and the user's choice among them."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-
-import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import make_card
 from hpxtool.fits.pixels import image_dtype, image_planes
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, TableField
 from hpxtool.formats.fits_maps.header import MapHeader
+from hpxtool.formats.fits_maps.table_axes import find_planes
 from hpxtool.formats.request import chosen
-from hpxtool.headers.bands import cube_name, is_channel
 from hpxtool.headers.records import MAX_COLUMNS
 from hpxtool.headers.travel import COLUMN_KEYWORD
 from hpxtool.headers.values import image_field, read_scaling
 from hpxtool.numerics.types import Array
-from hpxtool.sources.axes import Axis, Plane, planes_of
+from hpxtool.sources.axes import Plane
 from hpxtool.sources.blanks import LOGICAL_NULL, stored_integer, table_to_image
 from hpxtool.sources.skymap import Column, Field, Scaling, element_name
 from hpxtool.sources.source import Source
@@ -91,41 +90,16 @@ def image_columns(header: MapHeader, length: int) -> list[StoredColumn]:
 
 def with_planes(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
     """Put the channels of a cube, and the values of each column that has several per pixel, on their axes."""
-    planes: dict[int, Plane] = {}
-    channels = [at for at, each in enumerate(columns) if each.field.width == 1 and is_channel(each.field.name)]
-    names, variable = [columns[at].field.name for at in channels], cube_name(header.hdu.keywords)
-    if header.bands:
-        planes |= zip(channels, header.bands.planes(variable, names) or [], strict=False)
-    elif header.keywords.word("INDXSCHM") == "SPARSE":
-        planes |= zip(channels, planes_of(variable, (Axis("channel", len(names)),)), strict=True)
-    # Such a cube holds counts unless it gives a unit.
-    counts = {at for at in planes if not columns[at].field.unit and columns[at].name.upper().startswith("CHANNEL")}
-    axes: dict[int, tuple[Axis, ...]] = {}
-    for at, each in enumerate(columns):
-        if each.field.width > 1 and each.field.code not in COMPLEX_CODES:
-            if each.field.width not in axes:
-                axes[each.field.width] = _vector_axes(header, each)
-            own = axes[each.field.width]
-            index = tuple(map(int, np.unravel_index(each.element, [axis.length for axis in own])))
-            planes[at] = Plane(
-                f"{header.extension}_{each.field.name}".removeprefix("_" * (not header.extension)), own, index
-            )
-    return [
-        replace(
-            each,
-            plane=planes.get(at),
-            field=replace(each.field, kind="counts" if at in counts else each.field.kind, extension=header.extension),
-        )
-        if at in planes or header.extension
-        else each
-        for at, each in enumerate(columns)
-    ]
+    if header.extension:
+        columns = [replace(each, field=replace(each.field, extension=header.extension)) for each in columns]
+    planes = find_planes(header, [(each.number, each.field, each.element) for each in columns])
+    return [_placed(each, planes[at]) if at in planes else each for at, each in enumerate(columns)]
 
 
-def _vector_axes(header: MapHeader, column: StoredColumn) -> tuple[Axis, ...]:
-    if header.bands and header.bands.count == column.field.width:
-        return header.bands.axes
-    return (Axis("element", column.field.width),)
+def _placed(column: StoredColumn, plane: Plane) -> StoredColumn:
+    """A gamma-ray cube holds counts unless it gives a unit."""
+    is_counts = not column.field.unit and re.fullmatch(r"CHANNEL\d+", column.field.name.upper())
+    return replace(column, plane=plane, field=replace(column.field, kind="counts") if is_counts else column.field)
 
 
 def describe(table_field: TableField, *, one_pixel_per_row: bool = False) -> Field:

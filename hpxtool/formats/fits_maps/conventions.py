@@ -13,7 +13,7 @@ from hpxtool.formats.fits_maps.gamma import REGION_KEYWORDS, region_pixels, regi
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.bands import Bands
 from hpxtool.sources.meaning import absent_value
-from hpxtool.sources.skymap import Column, Field, SkyMap
+from hpxtool.sources.skymap import Field, SkyMap
 
 
 def is_gamma_ray(sky: SkyMap) -> bool:
@@ -55,14 +55,14 @@ def with_true_units(cards: list[Card], fields: list[Field]) -> tuple[list[Card],
 
 
 def with_integer_gaps(
-    cards: list[Card], columns: list[Column], typed: list[TableColumn], *, partial: bool, has_gaps: bool
+    cards: list[Card], typed: list[TableColumn], *, partial: bool, has_gaps: bool
 ) -> tuple[list[Card], list[str]]:
     """healpy and healsparse know no TNULL, and no UNSEEN in integers. Returns the cards and the notes."""
-    absent = {absent_value(column) for column in columns}
+    absent = {absent_value(each.first) for each in typed}
     if len(absent) == 1 and (value := absent.pop()) is not None:
         return with_card(cards, "BAD_DATA", bool(value), "absent pixels"), []
     integers = (each for each in typed if each.field.code in INTEGER_CODES)
-    marks = {each.field.name: mark for each in integers if (mark := _gap_mark(each, columns)) is not None}
+    marks = {each.field.name: mark for each in integers if (mark := _gap_mark(each)) is not None}
     if not marks or not (partial or has_gaps):
         return cards, []
     # One keyword speaks for every column, and must not turn a value of another into a gap.
@@ -78,16 +78,9 @@ def with_integer_gaps(
     return cards, [f"Gaps are marked by {listed} ({'BAD_DATA' if is_shared else 'TNULL'}). healpy does not mask them."]
 
 
-def _gap_mark(typed: TableColumn, columns: list[Column]) -> int | None:
+def _gap_mark(typed: TableColumn) -> int | None:
     """The true value that means no data in this column, or that its values are known to lack."""
     field, null = typed.field, typed.field.null
-    if null is None:
-        null = next(
-            (
-                each.source.null
-                for each in columns
-                if each.field.name == field.name and each.source.dtype == typed.sources[0].dtype
-            ),
-            None,
-        )
+    if null is None and typed.first.source.dtype == typed.sources[0].dtype:
+        null = typed.first.source.null
     return None if null is None or not field.scaling.keeps_integers else null + int(field.scaling.zero)

@@ -12,7 +12,9 @@ from hpxtool.formats.fits_maps.contents import Contents
 from hpxtool.formats.fits_maps.header import MapHeader
 from hpxtool.formats.fits_maps.lookalikes import Evidence, evidence, other_kind, undeclared
 from hpxtool.formats.fits_maps.neighbours import neighbours_of
+from hpxtool.formats.fits_maps.table_axes import AXIS_RECORD
 from hpxtool.formats.request import Request, chosen
+from hpxtool.headers.axis_tables import is_axis_table
 from hpxtool.headers.frames import described_frame, frame_words, named_frame, with_frame
 from hpxtool.headers.travel import map_cards
 from hpxtool.sources.blanks import UNSEEN
@@ -111,7 +113,7 @@ def _described(header: MapHeader, contents: Contents) -> SkyMap:
         [
             card
             for card in map_cards(hdu.keywords.cards, is_image=hdu.is_image and not is_empty(hdu))
-            if card.keyword not in contents.spent_keywords
+            if card.keyword not in contents.spent_keywords and not AXIS_RECORD.fullmatch(card.keyword)
         ]
         for hdu in (header.primary, header.hdu)
     )
@@ -131,7 +133,7 @@ def _described(header: MapHeader, contents: Contents) -> SkyMap:
         primary,
         table,
         list(dict.fromkeys(header.notes)),
-        companions=header.companions,
+        companions=[each for each in header.companions if not is_axis_table(each.keywords)],
         lists_blanks=contents.index is not None,
         is_multi_order=contents.form == multiorder.FORM,
     )

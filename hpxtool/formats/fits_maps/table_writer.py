@@ -11,12 +11,14 @@ from hpxtool.fits.cards import Card
 from hpxtool.fits.tables import DTYPES
 from hpxtool.formats.fits_maps import conventions
 from hpxtool.formats.fits_maps.column_types import TableColumn, table_columns
+from hpxtool.formats.fits_maps.table_axes import axis_records, without_stale_wcs
 from hpxtool.formats.fits_maps.table_cards import TableFacts
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.bands import with_bands_to_match
 from hpxtool.numerics import buffers
 from hpxtool.numerics.types import Array
 from hpxtool.sources.blanks import LOGICAL_NULL, UNSEEN, image_to_table
+from hpxtool.sources.companions import Companion
 from hpxtool.sources.skymap import Column, Field, SkyMap
 from hpxtool.streams.descriptors import Chunk
 from hpxtool.writing.companions import plan_companion
@@ -39,12 +41,13 @@ def plan_tables(sky: SkyMap, *, partial: bool) -> tuple[Plan, list[str]]:
     plans = [Plan.of_hdu(first.primary_header(sky.primary_cards))]
     plans += [table.plan(sky.further_tables.get(name, sky.table_cards)) for name, table in tables.items()]
     notes = [*sky.notes, *(note for table in tables.values() for note in table.notes)]
-    return Plan.joined([*plans, *map(plan_companion, sky.companions)]), notes
+    return Plan.joined([*plans, *map(plan_companion, sky.companions + next(iter(tables.values())).axis_tables)]), notes
 
 
 class _Table:
     def __init__(self, sky: SkyMap, columns: list[Column], *, partial: bool) -> None:
         self.notes: list[str] = []
+        self.axis_tables: list[Companion] = []
         self._sky, self._columns = sky, columns
         sources = [column.source for column in columns]
         self._bundles = {source.bundle for source in sources if source.bundle}
@@ -67,12 +70,13 @@ class _Table:
         declared = {column.field.null for column in self._columns}
         has_gaps = self._sky.index is not None or any(column.field.null not in declared for column in self._typed)
         cards, notes = conventions.with_integer_gaps(
-            cards, self._columns, self._typed, partial=self.facts.is_partial, has_gaps=has_gaps
+            cards, self._typed, partial=self.facts.is_partial, has_gaps=has_gaps
         )
         self.notes += notes
         fields = ([self._index] if self._index else []) + [column.field for column in self._typed]
         cards, fields = conventions.with_true_units(cards, fields)
-        header = self.facts.table_header(fields, self._row.itemsize, cards)
+        records, self.axis_tables = axis_records(self._sky, [each.first for each in self._typed], 1 + bool(self._index))
+        header = self.facts.table_header(fields, self._row.itemsize, without_stale_wcs(self._sky, cards) + records)
         return Plan.of_hdu(header, Plan(self.facts.rows * self._row.itemsize, self._jobs(), 1 + bool(self._bundles)))
 
     def _jobs(self) -> Iterable[Job]:
