@@ -1,6 +1,5 @@
 """Running a batch, and telling of each input without saying one thing 500 times."""
 
-import gc
 import os
 import re
 from collections.abc import Callable
@@ -16,7 +15,7 @@ import hpxtool
 from hpxtool.cli import workers
 from hpxtool.cli.batch_names import targets_of
 from hpxtool.cli.batches import Batch
-from hpxtool.cli.reporting import FAILURES, failure_text, heard, is_watched
+from hpxtool.cli.reporting import FAILURES, failure_text, heard, is_watched, library_function
 from hpxtool.errors import InputError, OutputError, printable
 from hpxtool.streams.memory import available_memory
 from hpxtool.streams.output import Output, remove_leftovers
@@ -64,11 +63,10 @@ def _check_options(name: str, target: Path, settings: dict[str, Any]) -> None:
     """A call on an empty input refuses once what would be wrong for every input, and imports what they all need."""
     try:
         with heard(lambda *_: None, quiet=True), suppress(OutputError):
-            getattr(hpxtool, name)(source=os.devnull, target=target, **settings | {"overwrite": True})
+            library_function(name)(source=os.devnull, target=target, **settings | {"overwrite": True})
     except InputError as error:
         if os.devnull not in str(error):
             raise
-    gc.freeze()  # or each worker's collector would copy the pages that it shares
 
 
 def _convert_one(name: str, settings: dict[str, Any], quiet: bool, task: Task) -> Outcome:

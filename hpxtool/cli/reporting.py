@@ -1,5 +1,6 @@
 """The one place where errors, notices and signals become messages and exit codes."""
 
+import gc
 import io
 import os
 import signal
@@ -56,8 +57,18 @@ def convert(name: str, *, quiet: bool, batch: Batch | None, skip_existing: bool,
         announce(f"Skipped {output.name}, which exists.", quiet=quiet)
         return
     with notices(quiet=quiet, at_once=True):
-        written = getattr(hpxtool, name)(progress=is_watched(quiet=quiet), **settings)
+        written = library_function(name)(progress=is_watched(quiet=quiet), **settings)
     announce(written, quiet=quiet)
+
+
+def library_function(name: str) -> Any:
+    """Modules last as long as the process, so the collector is kept from searching them, now and at the exit."""
+    gc.disable()
+    try:
+        return getattr(hpxtool, name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

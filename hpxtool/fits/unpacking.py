@@ -43,6 +43,7 @@ class _UnpackedImage(InputFile):
         tile = _tile_shape(hdu, dtype)[::-1]
         file, self.start = hdu.file.spooler.reserve(hdu.owner, prod(self._shape) * dtype.itemsize)
         super().__init__(hdu.owner, file, hdu.file.spooler, whole=hdu.file.is_wanted_whole)
+        self._may_hold = False  # its content is not there yet
         with _decoding(hdu.owner):
             self._read_section = _section_reader(hdu, fields, dtype, tile)
         # A slab is cut along the slowest axis on which a tile is more than one pixel deep, or one step is small.

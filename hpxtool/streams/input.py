@@ -4,8 +4,9 @@ import io
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import chain, repeat
+from contextlib import ExitStack, closing, contextmanager
+from functools import cached_property, partial
+from itertools import chain
 from typing import BinaryIO
 
 import numpy as np
@@ -13,14 +14,19 @@ import numpy as np
 from hpxtool.errors import InputError
 from hpxtool.numerics.types import Array, Indices
 from hpxtool.streams import deflate
-from hpxtool.streams.descriptors import Chunk, PatientFile, write_all
+from hpxtool.streams.descriptors import PatientFile, write_all
+from hpxtool.streams.pieces import copy_from_memory, read_from_file
 from hpxtool.streams.progress import byte_progress
 from hpxtool.streams.read_ahead import ReadAhead
 from hpxtool.streams.sizes import format_size
 from hpxtool.streams.temporary import temporary_errors, temporary_file
+from hpxtool.streams.threads import Conveyor
 from hpxtool.vocabulary import STANDARD_STREAM, PathLike
 
 _CHUNK = 1 << 20
+_MOST_HELD = 64 << 20
+_MANY_PIECES = 64
+_SHORT_PIECE = 6 << 10
 
 Admit = Callable[[str, bytes], None]
 
@@ -34,6 +40,7 @@ class InputFile:
         self.spooler = spooler
         self.size = os.fstat(file.fileno()).st_size
         self.is_wanted_whole = whole
+        self._may_hold = whole and _SHORT_PIECE <= self.size <= _MOST_HELD
         self._ahead = ReadAhead(file.fileno(), self.size, whole=whole)
 
     def read(self, offset: int, count: int) -> bytes:
@@ -43,19 +50,26 @@ class InputFile:
 
     def read_pieces(self, out: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
         """Copy `sizes` bytes from each of `offsets` to the matching position in the contiguous `out`."""
-        # Pieces that follow each other in both places need only one call.
-        follows = (offsets[1:] == (offsets + sizes)[:-1]) & (positions[1:] == (positions + sizes)[:-1])
-        if follows.any():
-            firsts = np.flatnonzero(np.r_[True, ~follows])
-            positions, offsets, sizes = positions[firsts], offsets[firsts], np.add.reduceat(sizes, firsts)
         self._prepare(offsets, sizes)
-        memory = out.reshape(-1).view(np.uint8).data
-        targets = map(memory.__getitem__, map(slice, positions.tolist(), (positions + sizes).tolist()))
-        # A ring table takes some 10^5 reads, so the loop is left to `map`, which runs in C.
+        memory = out.reshape(-1).view(np.uint8)
+        if self._may_hold and len(sizes) >= _MANY_PIECES and 0 < (size := int(sizes.max())) <= _SHORT_PIECE:
+            usual = (sizes == size) & (offsets + size <= self.size)
+            copy_from_memory(self._content, memory, positions[usual], offsets[usual], size)
+            positions, offsets, sizes = positions[~usual], offsets[~usual], sizes[~usual]
+        if len(sizes):
+            self._read(memory, positions, offsets, sizes)
+
+    @cached_property
+    def _content(self) -> Array:
+        """All of a small file, whose many short pieces would cost more in system calls than in copying."""
+        content, start, size = np.empty(self.size, np.uint8), np.array([0]), np.array([self.size])
+        self._read(content, start, start, size)
+        return content
+
+    def _read(self, memory: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
         with read_errors(self.name):
-            done = sum(map(os.preadv, repeat(self.file.fileno()), zip(targets), offsets.tolist()))
-        if done != sizes.sum():
-            raise InputError(f"{self.name} became shorter while it was being read.")
+            if not read_from_file(self.file.fileno(), memory, positions, offsets, sizes):
+                raise InputError(f"{self.name} became shorter while it was being read.")
 
     def _prepare(self, offsets: Indices, sizes: Indices) -> None:
         self._ahead.expect(offsets, sizes)
@@ -70,14 +84,21 @@ class Spooler:
         self._progress = progress
         self._shared: BinaryIO | None = None
 
-    def copy(self, name: str, chunks: Iterable[Chunk], size: int | None = None) -> InputFile:
+    def copy(self, name: str, chunks: Iterable[bytes], size: int | None = None) -> InputFile:
         self._check(name, size or 0)
         file = self._stack.enter_context(temporary_file(name, size or 0, InputError))
-        with temporary_errors(name, InputError), byte_progress("Reading", size, shown=self._progress) as advance:
+        copied = 0
+        with (
+            temporary_errors(name, InputError),
+            byte_progress("Reading", size, shown=self._progress) as advance,
+            closing(Conveyor[None](lambda _: None, most_threads=1)) as writer,
+        ):
             for chunk in chunks:
-                self._check(name, file.tell() + len(chunk))
-                write_all(file.fileno(), [chunk])
+                copied += len(chunk)
+                self._check(name, copied)
+                writer.add(partial(write_all, file.fileno(), [chunk]))  # while the next is unpacked
                 advance(len(chunk))
+            writer.drain()
         return InputFile(name, file, self)
 
     def reserve(self, name: str, size: int) -> tuple[BinaryIO, int]:

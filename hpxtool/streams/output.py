@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
@@ -45,7 +46,7 @@ class Output:
     def name(self) -> str:
         return "stdout" if self.is_stdout else os.fspath(self.path)
 
-    @property
+    @cached_property
     def suffix(self) -> str:
         """The ending that names the format, in lower case, without one `.gz` or `.fz`."""
         return Path(self.name.lower()[: -3 if self.is_compressed else None]).suffix
@@ -158,7 +159,7 @@ class Output:
     def is_tiled(self) -> bool:
         return self.name.lower().endswith(".fz")
 
-    @property
+    @cached_property
     def target(self) -> Path:
         # A link stays a link: the file behind it is replaced.
         return Path(os.path.realpath(self.path))

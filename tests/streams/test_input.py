@@ -9,9 +9,12 @@ import termios
 import time
 from collections import namedtuple
 
+import numpy as np
 import pytest
 
 import hpxtool
+from hpxtool.streams import memory, read_ahead
+from hpxtool.streams.input import InputFile
 from hpxtool.streams.temporary import temporary_file
 from tests import support
 from tests.support import HPXTOOL, SAMPLES
@@ -69,3 +72,93 @@ def test_a_full_tmpdir_is_foreseen(shop, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
     with pytest.raises(hpxtool.OutputError, match=f"planes takes 2 KiB, more than is free in {shop.folder}"):
         temporary_file("the planes", 2048).__enter__()
+
+
+@pytest.mark.parametrize("whole", [True, False], ids=["from memory", "from the file"])
+def test_pieces_of_any_sizes_arrive_and_a_file_cut_short_is_noticed(shop, whole):
+    random = np.random.default_rng(0)
+    content = random.bytes(50_000)
+    shop.map.write_bytes(content)
+    sizes = np.where(random.random(300) < 0.8, 101, random.integers(0, 101, 300))
+    offsets, positions = random.integers(0, len(content) - 101, 300), 101 * random.permutation(300)
+    offsets[0], sizes[0] = len(content) - 101, 101
+    out, expected = np.zeros(300 * 101, np.uint8), bytearray(300 * 101)
+    for position, offset, size in zip(positions, offsets, sizes, strict=True):
+        expected[position : position + size] = content[offset : offset + size]
+    with shop.map.open("rb") as file:
+        first, second = (InputFile("map", file, None, whole=whole) for _ in range(2))
+        first.read_pieces(out, positions, offsets, sizes)
+        assert out.tobytes() == expected
+        os.truncate(shop.map, len(content) - 1)
+        with pytest.raises(hpxtool.InputError, match="became shorter"):
+            second.read_pieces(out, positions, offsets, sizes)
+
+
+@pytest.fixture
+def requests(monkeypatch):
+    """What the system is asked to fetch and to read, when a small file is treated as a large one."""
+    log, preadv = [], os.preadv
+
+    def logged(descriptor, buffers, offset):
+        log.append(("read", offset, len(buffers[0])))
+        return preadv(descriptor, buffers, offset)
+
+    monkeypatch.setattr(os, "preadv", logged)
+    monkeypatch.setattr(os, "posix_fadvise", lambda _, *span: log.append(("fetch", *span[:2])), raising=False)
+    monkeypatch.setattr(os, "POSIX_FADV_WILLNEED", 3, raising=False)
+    monkeypatch.setattr("hpxtool.streams.input._MOST_HELD", 0)
+    for name, value in (("_LONG_WINDOW", 1 << 16), ("_SHORT_WINDOW", 256), ("_SMALL_FILE", 0)):
+        monkeypatch.setattr(read_ahead, name, value)
+    return log
+
+
+@pytest.mark.parametrize("ordering", ["RING", "NESTED"])
+@pytest.mark.parametrize("command", ["grid", "cubeface", "ungrid"])
+def test_a_whole_file_is_fetched_once_in_long_pieces_before_it_is_read(shop, requests, command, ordering):
+    support.write_map(shop.map, support.noise(128, "f4"), ORDERING=ordering)
+    if command == "ungrid":
+        shop.grid()
+        requests.clear()
+    getattr(shop, command)()
+    fetched = set()
+    for kind, offset, size in requests:
+        if kind == "fetch":
+            assert (size, offset in fetched) == (1 << 16, False)
+            fetched.add(offset)
+        elif size:
+            assert {offset >> 16 << 16, offset + size - 1 >> 16 << 16} <= fetched
+    assert len(fetched) >= 12
+
+
+def test_a_cut_out_fetches_only_its_part(shop, requests):
+    support.write_map(shop.map, support.noise(128, "f4"))
+    shop.grid(region=(83, 22, 3))
+    assert 0 < sum(size for kind, _, size in requests if kind == "fetch") < shop.map.stat().st_size / 30
+
+
+@pytest.mark.parametrize(("pitch", "window"), [(1 << 10, 1 << 16), (1 << 16, 1 << 11)], ids=["dense", "scattered"])
+def test_a_file_larger_than_the_memory_is_fetched_in_order_in_pieces_that_can_stay(
+    monkeypatch, requests, pitch, window
+):
+    monkeypatch.setattr(read_ahead, "available_memory", lambda: 1 << 21)
+    offsets = np.arange(100)[::-1] * pitch + 300
+    read_ahead.ReadAhead(0, 1 << 23, whole=True).expect(offsets, np.full(100, 200))
+    assert requests == [("fetch", start, window) for start in sorted(set(offsets // window * window))]
+
+
+@pytest.mark.parametrize(
+    ("line", "limits"),
+    [
+        ("0::/job/step", {"job/memory.max": "5000", "job/step/memory.max": "max"}),
+        ("4:memory:/job", {"memory/job/memory.limit_in_bytes": "5000"}),
+    ],
+)
+def test_the_memory_limit_of_a_batch_system_counts(shop, monkeypatch, line, limits):
+    for name, text in (limits | {"meminfo": "MemAvailable:   9 kB", "self/cgroup": line}).items():
+        (shop.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (shop.folder / name).write_text(text + "\n")
+    monkeypatch.setattr(memory, "_PROC", shop.folder)
+    monkeypatch.setattr(memory, "_GROUPS", shop.folder / "none")
+    assert memory.available_memory() == 9 << 10
+    monkeypatch.setattr(memory, "_GROUPS", shop.folder)
+    assert memory.available_memory() == 5000
