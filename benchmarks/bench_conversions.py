@@ -2,20 +2,22 @@
 
 import sys
 
-from harness import MEMORY_TARGET, heading, row
+from harness import MEMORY_TARGET, heading, need, row
 from processes import HPXTOOL
 
 ORDERINGS = ("ring", "nested")
-SPEED_TARGETS = {(2048, "ring"): 1.5, (2048, "nested"): 3, (4096, "ring"): 3, (4096, "nested"): 6}
+SPEED_TARGETS = {(2048, "ring"): 1.5, (2048, "nested"): 3, (4096, "ring"): 4, (4096, "nested"): 9}
 
 
 def against_hpxcvt(bench):
+    need("HPXcvt", "wcslib-tools")
     heading(
         "map",
         "HPXcvt s",
         "grid s",
         "times faster",
         "write floor s",
+        "grid / floor",
         "ungrid / grid",
         "HPXcvt MB",
         "grid MB",
@@ -35,7 +37,7 @@ def against_hpxcvt(bench):
         (theirs, their_peak), (floor, _), (ours, peak), (back, back_peak) = results.values()
         faster, ungrid = bench.at_least(theirs / ours, target), bench.at_most(back / ours, 1.5)
         peaks = (f"{their_peak:.0f}", bench.megabytes(peak), bench.megabytes(back_peak))
-        row(f"{nside} {ordering}", theirs, ours, faster, floor, ungrid, *peaks)
+        row(f"{nside} {ordering}", theirs, ours, faster, floor, ours / floor, ungrid, *peaks)
 
 
 def other_forms(bench):
@@ -74,7 +76,7 @@ def largest(bench):
                 "`grid --region 83.6,22,1`": [*HPXTOOL, "grid", "--region", "83.6,22,1", bench.map, region],
                 "`plot`": [*HPXTOOL, "plot", bench.map, picture],
             },
-            repeats=min(bench.repeats, 3),
+            repeats=1,
         )
         for name, (seconds, peak) in results.items():
             shown = bench.at_most(seconds, round(results["`grid`"][0] / 5, 2)) if "region" in name else seconds

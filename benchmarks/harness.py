@@ -1,5 +1,7 @@
 """Timing commands in turn, and judging them against their targets."""
 
+import os
+import shutil
 import statistics
 import sys
 from pathlib import Path
@@ -11,19 +13,21 @@ MEMORY_TARGET = 400
 
 
 class Bench:
-    def __init__(self, folder, repeats):
-        self.folder, self.repeats, self.missed = folder, repeats, 0
+    def __init__(self, folder, repeats, disk):
+        """`folder` is on a RAM disk, and `disk` on a real one."""
+        self.folder, self.repeats, self.disk, self.missed = folder, repeats, disk, 0
         self.map, self.image, self.out = (folder / f"{name}.fits" for name in ("map", "image", "out"))
 
     def make_map(self, nside, ordering, form="cells", path=None):
         measure([*MAKE_MAP, path or self.map, nside, ordering, form])
 
-    def in_turn(self, commands, repeats=None):
+    def in_turn(self, commands, repeats=None, before=lambda: None):
         """The median seconds and highest peak MB of each command, whose last word is its output."""
         runs = {name: [] for name in commands}
         for _ in range(repeats or self.repeats):
             for name, command in commands.items():
-                Path(command[-1]).unlink(missing_ok=True)
+                remove(Path(command[-1]))
+                before()
                 runs[name].append(measure(command))
         return {
             name: (statistics.median(seconds for seconds, _ in results), max(peak for _, peak in results))
@@ -42,6 +46,25 @@ class Bench:
     def _judged(self, text, is_met, target):
         self.missed += not is_met
         return text if is_met else f"**{text}, MISSED: {target}**"
+
+
+def remove(path):
+    if path.is_dir():
+        shutil.rmtree(path)
+    elif path.is_file():
+        path.unlink()
+
+
+def evict(path):
+    """Drop one file from the page cache, so that it is next read from its disk."""
+    with path.open("rb") as file:
+        os.fsync(file)
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def need(program, package):
+    if not shutil.which(program):
+        sys.exit(f"{program} is not installed. Debian has it in {package}.")
 
 
 def row(*cells):

@@ -1,14 +1,14 @@
 """Time whole hpxtool processes beside their peers, and hold them to the project's targets.
 
-python benchmarks/run.py [--folder /dev/shm] [--repeats 5] [SECTION ...]
+python benchmarks/run.py [--folder /dev/shm] [--disk /var/tmp] [--repeats 3] [SECTION ...]
 
-It needs about 15 GB in the folder, and exits 1 if a target is missed.
+It needs about 15 GB in the folder and 3 GB on the disk, and exits 1 if a target is missed.
 """
 
 import argparse
 import compileall
 import importlib.util
-import shutil
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -23,19 +23,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; default all")
     parser.add_argument("--folder", type=Path, default=Path("/dev/shm"), help="a RAM disk")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--disk", type=Path, default=Path("/var/tmp"), help="a real disk, for cold reads")
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     sections = arguments.sections or list(SECTIONS)
     if unknown := set(sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()}")
-    if "hpxcvt" in sections and not shutil.which("HPXcvt"):
-        parser.error("HPXcvt is not installed. Debian has it in wcslib-tools.")
     # An installed package has its bytecode, and a checkout may not.
     compileall.compile_dir(Path(importlib.util.find_spec("hpxtool").origin).parent, quiet=1)
     missed = 0
     for section in sections:
-        with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-            bench = Bench(Path(folder), arguments.repeats)
+        with (
+            tempfile.TemporaryDirectory(dir=arguments.folder) as folder,
+            tempfile.TemporaryDirectory(dir=arguments.disk) as disk,
+        ):
+            os.environ["TMPDIR"] = folder
+            bench = Bench(Path(folder), arguments.repeats, Path(disk))
             SECTIONS[section](bench)
             missed += bench.missed
     sys.exit(f"\n{missed} targets were missed." if missed else 0)

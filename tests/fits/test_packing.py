@@ -153,3 +153,25 @@ def test_noise_is_stored_and_all_else_is_compressed():
     ramp = np.arange(1 << 16).astype(np.uint8).reshape(256, 256)
     for tile in (noise // 16, noise[:, :64].repeat(4, axis=1), ramp):
         assert len(gzip_tiles.packed(tile)) < 0.8 * tile.size
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"cube": True, "crop": True}, {"faces": 6, "extensions": True, "columns": ["A"]}],
+    ids=str,
+)
+def test_ungrid_returns_from_fz_what_it_does_from_a_plain_file(shop, options):
+    odd = support.noise(16, "f4")
+    odd[:99], odd[99:199] = support.UNSEEN, np.arange(0x7FC00100, 0x7FC00164, dtype="u4").view("f4")
+    columns = {"A": odd, "B": -support.noise(16, "f4"), "D": support.noise(16), "L": odd > 0}
+    columns |= {kind.upper(): support.index_map(16, kind) % 100 for kind in ("u1", "i2", "u2", "i4", "i8")}
+    times = fits.BinTableHDU.from_columns([fits.Column("START", "D", array=[1.0, 2.0])], name="GTI")
+    support.write_hdus(shop.map, support.table_hdu(columns, TELESCOP="mine"), times, primary={"ORIGIN": "here"})
+    expected = shop.ungrid(shop.draw(**options)).read_bytes()
+    shop.image = shop.folder / "image.fits.fz"
+    assert shop.ungrid(shop.draw(**options)).read_bytes() == expected
+    if not options:
+        assert support.table_bytes(shop.back) == support.table_bytes(shop.map)
+        support.assert_verifies(shop.image)
+        shop.image.with_suffix("").write_bytes(cfitsio("funpack", shop.image))
+        assert support.table_bytes(shop.ungrid(shop.image.with_suffix(""))) == support.table_bytes(shop.map)

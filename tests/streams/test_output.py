@@ -5,6 +5,8 @@ import os
 import random
 import subprocess
 import zlib
+from itertools import pairwise
+from pathlib import Path
 
 import pytest
 
@@ -29,7 +31,7 @@ def test_gzip_has_the_same_bytes_however_it_is_cut_and_on_any_number_of_cores(sh
         monkeypatch.setattr(threads, "usable_cores", lambda cores=cores: cores)
         cuts = [0, *sorted(random.Random(cores).choices(range(len(content)), k=cores**3)), len(content)]
         with Output(shop.folder / "out.gz", overwrite=True).open() as sink:
-            for start, stop in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
+            for start, stop in pairwise(cuts):
                 reused = bytearray(content[start:stop])
                 sink.write([memoryview(reused)[:9], b"", memoryview(reused)[9:]])
                 reused[:] = bytes(len(reused))
@@ -59,8 +61,9 @@ def test_a_leading_exclamation_mark_overwrites(shop, monkeypatch):
     with pytest.raises(hpxtool.OptionError, match="names no file"):
         hpxtool.grid(IQU, "!")
     shop.map.write_text("10 20\n")
-    hpxtool.project(shop.map, f"!{shop.image}")
-    assert len(shop.image.read_text().split()) == 2
+    Path("plane.txt").write_text("old")
+    hpxtool.project(shop.map, "!plane.txt")
+    assert len(Path("plane.txt").read_text().split()) == 2
     hpxtool.grid(IQU, "./!literal.fits")
     assert (shop.folder / "!literal.fits").exists()
 
