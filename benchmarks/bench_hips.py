@@ -1,0 +1,97 @@
+"""`hips` beside Hipsgen, the way back, and how soon `view` is ready."""
+
+import shutil
+import signal
+import statistics
+import subprocess
+import sys
+import time
+from http.client import HTTPConnection
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from harness import heading, row
+from processes import HPXTOOL, measure
+
+JAR = Path("/usr/share/java/aladin.jar")
+# Hipsgen would call its publisher, so it gets a network with the loopback alone.
+HIPSGEN = [
+    *("unshare", "-rn", "sh", "-c", 'PATH=$PATH:/usr/sbin:/sbin; ip link set lo up && exec "$@"', "sh"),
+    *("java", "-Djava.awt.headless=true", "-jar", JAR, "-hipsgen", "creator_did=EXA/P/bench"),
+]
+TIMES_FASTER = 5
+VIEW_SECONDS = 3
+
+
+def against_hipsgen(bench):
+    if not JAR.is_file():
+        sys.exit("Hipsgen is not installed. .ci/browser-tools installs it.")
+    heading("nside 2048", "tiles", "Hipsgen s", "hips s", "times faster", "Hipsgen MB", "hips MB")
+    tiles = bench.folder / "tiles"
+    for ordering in ("ring", "nested"):
+        bench.make_map(2048, ordering)
+        for name, option, actions in (("FITS", "fits", ["MAPTILES"]), ("FITS and PNG", "both", ["MAPTILES", "PNG"])):
+            hipsgen = [*HIPSGEN, f"in={bench.map}", f"out={tiles}", *actions]
+            theirs, their_peak = _writing(tiles, hipsgen, min(bench.repeats, 3), 3)
+            ours, peak = _writing(tiles, [*HPXTOOL, "hips", "--format", option, bench.map, tiles], bench.repeats, 3)
+            faster = bench.at_least(theirs / ours, TIMES_FASTER)
+            row(ordering, name, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak))
+
+
+def viewing_and_reading(bench):
+    heading("HiPS", "ordering", "s", "MB")
+    tiles = bench.folder / "tiles"
+    for nside, order, repeats in ((2048, 3, bench.repeats), (8192, 4, 1)):
+        for ordering in ("ring", "nested"):
+            bench.make_map(nside, ordering)
+            seconds, peak = _summary([_viewed(bench.map) for _ in range(repeats)])
+            shown = bench.at_most(seconds, VIEW_SECONDS) if nside == 2048 else seconds
+            row(f"`view` ready, nside {nside}", ordering, shown, bench.megabytes(peak))
+            seconds, peak = _writing(tiles, [*HPXTOOL, "hips", bench.map, tiles], repeats, order)
+            row(f"`hips`, FITS and PNG, nside {nside}", ordering, seconds, bench.megabytes(peak))
+            bench.map.unlink()
+            seconds, peak = bench.in_turn({"back": [*HPXTOOL, "ungrid", tiles, bench.out]}, repeats)["back"]
+            row(f"`ungrid` of it, nside {nside}", ordering, seconds, bench.megabytes(peak))
+            bench.out.unlink()
+            shutil.rmtree(tiles)
+
+
+def _writing(folder, command, repeats, order):
+    runs = []
+    for _ in range(repeats):
+        shutil.rmtree(folder, ignore_errors=True)
+        runs.append(measure(command))
+        # Hipsgen exits 0 after a failure.
+        if len(list(folder.glob(f"Norder{order}/Dir*/Npix*.fits"))) != 12 * 4**order:
+            sys.exit(f"Tiles are missing after: {' '.join(map(str, command))}")
+    return _summary(runs)
+
+
+def _viewed(path):
+    """The seconds until the page and its first picture have come, and the megabytes once it has been zoomed."""
+    start = time.perf_counter()
+    with subprocess.Popen([*HPXTOOL, "view", "--no-browser", path], stdout=subprocess.PIPE, text=True) as process:
+        try:
+            server = HTTPConnection(urlsplit(process.stdout.readline().strip()).netloc)
+            _fetch(server, "", "properties", "Moc.fits", "Norder3/Allsky.png")
+            seconds = time.perf_counter() - start
+            _fetch(server, *(f"Norder{order}/Dir0/Npix{index}.png" for order in range(4) for index in range(12)))
+            status = Path(f"/proc/{process.pid}/status").read_text()
+        finally:
+            process.send_signal(signal.SIGTERM)
+    return seconds, int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
+
+def _fetch(server, *names):
+    for name in names:
+        server.request("GET", f"/{name}")
+        with server.getresponse() as response:
+            if response.status != 200 or not response.read():
+                sys.exit(f"view did not serve {name}.")
+
+
+def _summary(runs):
+    return statistics.median(seconds for seconds, _ in runs), max(peak for _, peak in runs)
+
+
+SECTIONS = {"hipsgen": against_hipsgen, "hips": viewing_and_reading}

@@ -1,0 +1,89 @@
+"""Maps to HiPS folders."""
+
+import os
+import re
+from datetime import UTC, datetime
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Literal, Unpack
+
+from hpxtool.api.checks import checked
+from hpxtool.api.jobs import ConversionOptions, Written, conversion
+from hpxtool.errors import HpxError, OptionError
+from hpxtool.formats.hips.hips_writer import HipsWriter
+from hpxtool.formats.hips.properties import HIPS_FOLDER
+from hpxtool.formats.hips.subject import first_plane
+from hpxtool.formats.hips.tiling import check_width
+from hpxtool.formats.request import InputOptions
+from hpxtool.pictures.colours import Colouring
+from hpxtool.vocabulary import STANDARD_STREAM, PathLike, Scale, check_choice
+
+TileFormat = Literal["both", "fits", "png"]
+
+_IDENTIFIER = re.compile(r"(?:ivo://)?([A-Za-z0-9][\w.~-]{2,}(?:/[\w.~+-]+)+)", re.ASCII)
+
+
+@checked
+def hips(
+    source: PathLike,
+    target: PathLike,
+    *,
+    format: TileFormat = "both",
+    tile_width: int | None = None,
+    title: str | None = None,
+    id: str | None = None,
+    cmap: str | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    scale: Scale | None = None,
+    column: str | int | None = None,
+    **options: Unpack[ConversionOptions],
+) -> Written:
+    """Write one column or plane of `source` as the HiPS folder `target`, with the options of `hpxtool hips`."""
+    check_choice("--format", format, TileFormat)
+    width = None if tile_width is None else int(tile_width)
+    check_width(width)
+    if format == "fits" and (cmap or scale):
+        raise OptionError("--cmap and --scale colour the PNG tiles, and --format fits writes none.")
+    if format != "fits":
+        check_matplotlib("PNG tiles need", " For FITS tiles alone, pass --format fits.")
+    colouring = Colouring(cmap, vmin, vmax, scale)
+    properties = {"creator_did": _identifier(id), "obs_title": title, "hips_release_date": _release_date(source)}
+    choose_column(options, column)
+    with conversion(source, target, options, writes=HIPS_FOLDER) as job:
+        sky = first_plane(job.read_map())
+        writer = HipsWriter(sky, width, ["png", "fits"] if format == "both" else [format], colouring)
+        if sky.form.startswith("multi-order") and job.request.nside is None:
+            writer.check_not_vast()
+        size = writer.write(job.delivery, properties)
+        return job.written(sky, f"HiPS of order {writer.tiling.order} with tiles {writer.tiling.width} wide", size)
+
+
+def choose_column(options: InputOptions, column: str | int | None) -> None:
+    if column is not None:
+        options["columns"] = [column]
+
+
+def check_matplotlib(what_needs: str, otherwise: str = "") -> None:
+    if find_spec("matplotlib") is None:
+        install = 'Install it with: pip install "matplotlib>=3.8".'
+        raise HpxError(f"{what_needs} matplotlib, the extra hpxtool[plot]. {install}{otherwise}")
+
+
+def _identifier(text: str | None) -> str | None:
+    if text is None:
+        return None
+    if (match := _IDENTIFIER.fullmatch(text)) is None:
+        raise OptionError(f"--id is {text!r}, but must be like ivo://my.institute/P/name, without spaces.")
+    return f"ivo://{match[1]}"
+
+
+def _release_date(source: PathLike) -> str:
+    """When the input last changed, and not the clock's time, so that the same call gives the same bytes."""
+    fixed = os.environ.get("SOURCE_DATE_EPOCH", "")
+    try:
+        is_stored = os.fspath(source) != STANDARD_STREAM and (Path(source).is_file() or Path(source).is_dir())
+        date = datetime.fromtimestamp(int(fixed) if fixed else Path(source).stat().st_mtime if is_stored else 0, UTC)
+    except (OSError, OverflowError, ValueError):
+        date = datetime.fromtimestamp(0, UTC)
+    return f"{date:%Y-%m-%dT%H:%MZ}"

@@ -1,0 +1,81 @@
+"""Any map or HiPS, served to a browser."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from math import isfinite
+from pathlib import Path
+from typing import Unpack
+
+from hpxtool.api.hips import check_matplotlib, choose_column
+from hpxtool.api.jobs import size_limit
+from hpxtool.errors import InputError, announce
+from hpxtool.formats import door
+from hpxtool.formats.entry import Entry
+from hpxtool.formats.hips.hips_reader import has_only_pictures
+from hpxtool.formats.hips.properties import HIPS_FOLDER, Properties
+from hpxtool.formats.hips.sites import FolderSite, LiveSite
+from hpxtool.formats.hips.subject import first_plane
+from hpxtool.formats.request import InputOptions, Request
+from hpxtool.pictures.colours import Colouring
+from hpxtool.streams.input import read_errors
+from hpxtool.viewer.server import Server, Site
+from hpxtool.vocabulary import PathLike, Scale
+
+
+@contextmanager
+def viewing(
+    source: PathLike,
+    *,
+    port: int = 0,
+    aladin: PathLike | None = None,
+    title: str | None = None,
+    cmap: str | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    scale: Scale | None = None,
+    column: str | int | None = None,
+    **options: Unpack[InputOptions],
+) -> Iterator[Server]:
+    """A server that is ready to `serve_forever`, with the options of `hpxtool view`."""
+    if cmap is not None:
+        check_matplotlib("--cmap needs")
+    colouring = Colouring(cmap, vmin, vmax, scale)
+    choose_column(options, column)
+    request, progress = Request.of(options), options.get("progress", False)
+    with (
+        Server(port, None if aladin is None else _script(Path(aladin))) as server,
+        door.open_entry(source, max_size=size_limit(options), progress=progress) as entry,
+    ):
+        server.site = _site(entry, request, colouring, title, progress)
+        yield server
+
+
+def _site(entry: Entry, request: Request, colouring: Colouring, title: str | None, progress: bool) -> Site:
+    if isinstance(entry.content, Path) and HIPS_FOLDER.is_at(entry.content):
+        properties = Properties.read(entry.name, entry.content)
+        if (request, colouring) == (Request.of({}), Colouring()):
+            if has_only_pictures(properties):
+                announce([f"{entry.name} has no FITS tiles, so there are no values to show under the pointer."])
+            # Another program's PNG tiles do not say what their colours mean.
+            if has_only_pictures(properties) or (properties.is_ours and "png" in properties.formats):
+                return FolderSite(entry.content, properties, title)
+            colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
+        title = title or properties.text("obs_title")
+    sky = first_plane(door.read_map(entry, request))
+    site = LiveSite(sky, colouring, title, progress=progress)
+    announce(sky.notes)
+    return site
+
+
+def _with_cuts(colouring: Colouring, cuts: list[float]) -> Colouring:
+    is_usable = len(cuts) == 2 and all(map(isfinite, cuts)) and cuts[0] < cuts[1]
+    return replace(colouring, vmin=cuts[0], vmax=cuts[1]) if is_usable else colouring
+
+
+def _script(path: Path) -> bytes:
+    with read_errors(str(path)):
+        script = path.read_bytes()
+    if b"aladin" not in script.lower() or b"\0" in script[:1000]:
+        raise InputError(f"{path} is not Aladin Lite's script. It is dist/aladin.js in the npm package aladin-lite.")
+    return script

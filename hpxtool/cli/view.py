@@ -1,0 +1,59 @@
+"""`hpxtool view`."""
+
+import os
+import sys
+import threading
+from typing import Any
+
+import click
+
+from hpxtool.cli import options
+from hpxtool.cli.hips import subject_options
+from hpxtool.cli.reporting import is_watched, notices
+
+_EXAMPLES = """\b
+Examples:
+  hpxtool view map.fits
+  hpxtool view --column Q_STOKES --cmap RdBu_r map.fits
+  hpxtool view --aladin node_modules/aladin-lite/dist/aladin.js map_hips
+  ssh -t -L 8000:127.0.0.1:8000 cluster hpxtool view --port 8000 --no-browser map.fits
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@options.input_argument
+@click.option("--port", type=click.IntRange(0, 65535), metavar="N", default=0, help="[default: any free one]")
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+@click.option(
+    "--aladin", metavar="FILE", type=click.Path(readable=False), help="A local copy of Aladin Lite's aladin.js."
+)
+@subject_options
+@options.max_size_option
+@options.quiet_option
+def view(*, no_browser: bool, quiet: bool, **settings: Any) -> None:
+    """Explore a map or a HiPS in the browser, with the value under the pointer.
+
+    It serves this machine alone, until Ctrl-C, and writes no tiles. The page loads Aladin Lite from its
+    publisher, CDS, unless --aladin names a copy.
+    """
+    from hpxtool.api.view import viewing
+
+    with notices(quiet=quiet, at_once=True), viewing(progress=is_watched(quiet=quiet), **settings) as server:
+        click.echo(server.url)
+        if is_watched(quiet=quiet):
+            if "SSH_CONNECTION" in os.environ:
+                click.echo(
+                    f"From your own machine, reach it by: ssh -L {server.port}:127.0.0.1:{server.port} HOST", err=True
+                )
+            click.echo("Press Ctrl-C to stop.", err=True)
+        if not no_browser and _has_desktop():
+            import webbrowser
+
+            # Some browsers return only when they are closed.
+            threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()
+        server.serve_forever()
+
+
+def _has_desktop() -> bool:
+    """Without one, Python would start a text browser in this terminal."""
+    return sys.platform == "darwin" or any(os.environ.get(name) for name in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))

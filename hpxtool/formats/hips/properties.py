@@ -1,0 +1,69 @@
+"""The file `properties`: a HiPS's description, with one `key = value` a line."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpxtool.errors import InputError, printable
+from hpxtool.streams.folders import FolderKind
+from hpxtool.streams.input import read_errors
+
+PROPERTIES_PATH = "properties"
+
+_MOST_BYTES = 1 << 20
+# The names of the time before the standard.
+_OLDER_KEYS = {"maxOrder": "hips_order", "format": "hips_tile_format", "coordsys": "hips_frame", "label": "obs_title"}
+
+
+@dataclass(frozen=True)
+class Properties:
+    owner: str
+    values: Mapping[str, str]
+
+    @classmethod
+    def read(cls, owner: str, folder: Path) -> "Properties":
+        with read_errors(f"the properties of {owner}"), (folder / PROPERTIES_PATH).open("rb") as file:
+            lines = file.read(_MOST_BYTES).splitlines()
+        pairs = (line.decode("utf-8-sig", "replace").partition("=") for line in lines)
+        values = {key.strip(): value.strip() for key, _, value in pairs}
+        return cls(owner, {new: values[old] for old, new in _OLDER_KEYS.items() if old in values} | values)
+
+    def text(self, key: str) -> str:
+        return self.values.get(key, "")
+
+    def integer(self, key: str) -> int | None:
+        try:
+            return int(self.text(key)) if self.text(key) else None
+        except ValueError:
+            raise InputError(f"{self.owner} has {key} = {self.text(key)!r}, which should be a whole number.") from None
+
+    def numbers(self, key: str) -> list[float]:
+        """None at all, if it holds anything else."""
+        try:
+            return [float(word) for word in self.text(key).split()]
+        except ValueError:
+            return []
+
+    @property
+    def formats(self) -> list[str]:
+        return self.text("hips_tile_format").lower().replace(",", " ").split()
+
+    @property
+    def is_ours(self) -> bool:
+        return "hpxtool_column" in self.values
+
+
+class HipsFolder(FolderKind):
+    """Other programs have files named `properties` too, and their folders must not be overwritten."""
+
+    def is_at(self, folder: Path) -> bool:
+        return super().is_at(folder) and bool(Properties.read(str(folder), folder).text("hips_order"))
+
+
+HIPS_FOLDER = HipsFolder("a HiPS", (PROPERTIES_PATH,))
+
+
+def properties_file(values: Mapping[str, object]) -> bytes:
+    """A value cannot begin another line: its control characters are escaped."""
+    texts = {key: printable(str(value)).strip() for key, value in values.items() if value is not None}
+    return "".join(f"{key:20} = {text}\n" for key, text in texts.items() if text).encode()

@@ -1,0 +1,154 @@
+"""All the tiles of a map in one pass: the deepest as they are stored, each other as the mean of its children."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby, islice
+
+import numpy as np
+
+from hpxtool.formats.hips.extent import Extent, occupied_tiles
+from hpxtool.formats.hips.tiling import Tiling, level_of
+from hpxtool.geometry.facets import nested_square
+from hpxtool.numerics import buffers
+from hpxtool.numerics.types import Array
+from hpxtool.sources.skymap import Scaling
+from hpxtool.sources.source import BLOCK_SIDE, Source
+from hpxtool.streams.threads import usable_cores
+
+_WORKERS = min(usable_cores(), 4)
+_BLOCKS_AT_ONCE = 16
+
+
+@dataclass(frozen=True)
+class Tile:
+    order: int
+    index: int
+    values: Array
+    """The true values as floats, with NaN where there is no data."""
+    stored: Array | None = None
+    """At the deepest order, the source's own values."""
+
+
+Visit = Callable[[Tile], object]
+_Quarters = Iterable[tuple[int, Array]]
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    source: Source
+    scaling: Scaling
+    tiling: Tiling
+    extent: Extent
+    """The deepest tiles that may hold data."""
+
+    @classmethod
+    def of(cls, source: Source, scaling: Scaling, tiling: Tiling) -> "Pyramid":
+        return cls(source, scaling, tiling, occupied_tiles(source, tiling))
+
+    def walk(self, visit: Visit) -> None:
+        """Show `visit` every tile that has data, on several threads. It must copy what it keeps."""
+        self._walk(self.extent, 0, visit)
+
+    def tile(self, order: int, index: int, encode: Callable[[Tile], bytes]) -> bytes | None:
+        """One tile, from only the pixels that it covers."""
+        found: list[bytes] = []
+
+        def visit(tile: Tile) -> None:
+            if tile.order == order:
+                found.append(encode(tile))
+
+        self._walk(self.extent.under(order, index), order, visit)
+        return found[0] if found else None
+
+    def _walk(self, extent: Extent, top: int, visit: Visit) -> None:
+        # A block of many tiles takes fewer reads than its tiles would, unless most of them are empty.
+        deepest = self.tiling.order
+        orders = range(max(deepest - max(level_of(BLOCK_SIDE // self.tiling.width), 0), top), deepest + 1)
+        order = next(each for each in orders if extent.at(each).count << 2 * (deepest - each) <= 2 * extent.count)
+        with closing(self._blocks(extent.at(order), visit)) as blocks:
+            quarters: _Quarters = blocks
+            for parent in reversed(range(top, order)):
+                quarters = self._parents(quarters, parent, visit)
+            for _ in quarters:
+                pass
+
+    def _blocks(self, extent: Extent, visit: Visit) -> Generator[tuple[int, Array], None, None]:
+        indices = iter(extent)
+        pool = ThreadPoolExecutor(_WORKERS, initializer=buffers.BufferPool().serve_this_thread)
+        try:
+            while batch := list(islice(indices, _BLOCKS_AT_ONCE)):
+                yield from zip(batch, pool.map(partial(self._block, extent.order, visit), batch), strict=True)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _block(self, top: int, visit: Visit, index: int) -> Array:
+        """Visit a tile and all below it. Returns its quarter of its parent."""
+        box, width = self.tiling.box(top, index), self.tiling.width
+        stored = buffers.empty(box.shape, self.source.dtype)
+        self.source.read_into(box, stored.T)
+        values = self._true_values(stored)
+        for order in reversed(range(top, self.tiling.order + 1)):
+            along = 1 << order - top
+            for (col, row), place in np.ndenumerate(nested_square(along)):
+                part = np.s_[row * width : (row + 1) * width, col * width : (col + 1) * width]
+                if _has_data(values[part]):
+                    exact = stored[part] if order == self.tiling.order else None
+                    visit(Tile(order, index * along**2 + int(place), values[part], exact))
+            values = halved(values)
+        return values
+
+    def _parents(self, quarters: _Quarters, order: int, visit: Visit) -> Iterator[tuple[int, Array]]:
+        for index, children in groupby(quarters, lambda quarter: quarter[0] >> 2):
+            values = _joined({child & 3: quarter for child, quarter in children})
+            if len(values) > self.tiling.width:
+                values = halved(values)  # tiles of one pixel could not be halved before
+            if _has_data(values):
+                visit(Tile(order, index, values))
+            yield index, halved(values)
+
+    def _true_values(self, stored: Array) -> Array:
+        if stored.dtype.kind == "f" and not self.scaling:
+            values = buffers.empty(stored.shape, stored.dtype.newbyteorder("="))
+            values[...] = stored
+            return values
+        with np.errstate(all="ignore"):
+            values = self.scaling.apply(stored)
+        if self.source.null is not None:
+            np.putmask(values, stored == self.source.null, np.nan)
+        return values
+
+
+def halved(values: Array) -> Array:
+    """The mean of those of each four pixels that have data. One pixel alone stays as it is."""
+    if len(values) == 1:
+        return np.copy(values)
+    with np.errstate(all="ignore"):
+        means = _summed(values)
+        means *= 0.25
+        if np.isfinite(means).all():
+            return means
+        is_blank = np.isnan(values)
+        quarters = values * 0.25  # first, so that the largest floats do not overflow
+        np.putmask(quarters, is_blank, 0)
+        means = _summed(quarters)
+        means /= (4 - _summed(is_blank.view(np.uint8))) * np.float32(0.25)
+    np.putmask(means, np.isnan(means), np.nan)  # 0 / 0 is another NaN on each processor
+    return means
+
+
+def _joined(quarters: dict[int, Array]) -> Array:
+    blank = np.full_like(next(iter(quarters.values())), np.nan)
+    return np.block([[quarters.get(child, blank) for child in row] for row in ((1, 3), (0, 2))])
+
+
+def _summed(values: Array) -> Array:
+    pairs = values[::2] + values[1::2]
+    sums: Array = pairs[:, ::2] + pairs[:, 1::2]
+    return sums
+
+
+def _has_data(values: Array) -> bool:
+    return not (np.isnan(values[0, 0]) and np.isnan(values).all())

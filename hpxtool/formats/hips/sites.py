@@ -1,0 +1,125 @@
+"""The files that `view` serves: those of a folder, or tiles that are made as the browser asks for them."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from hpxtool.formats.hips.fits_tiles import FitsTiles
+from hpxtool.formats.hips.hips_reader import tile_source
+from hpxtool.formats.hips.moc import MOC_PATH, moc_file
+from hpxtool.formats.hips.png_tiles import PngTiles
+from hpxtool.formats.hips.properties import PROPERTIES_PATH, Properties, properties_file
+from hpxtool.formats.hips.pyramid import Pyramid, Tile
+from hpxtool.formats.hips.subject import check_has_data, described
+from hpxtool.formats.hips.survey import Survey
+from hpxtool.formats.hips.tile_source import TileFiles, TileSource
+from hpxtool.formats.hips.tiling import TILE_PATH, Tiling, allsky_path, tile_path
+from hpxtool.geometry.facets import pixel_count
+from hpxtool.pictures.colours import Colouring
+from hpxtool.sources.cells import CellSource
+from hpxtool.sources.meaning import is_probability
+from hpxtool.sources.rescaled import rescaled
+from hpxtool.sources.skymap import SkyMap
+from hpxtool.streams.progress import byte_progress
+
+_OTHER_PATHS = re.compile(rf"{PROPERTIES_PATH}|{re.escape(MOC_PATH)}|Norder[0-3]/Allsky\.[a-z]{{3,4}}")
+_SURVEYED_PIXELS = 1 << 24
+_KEPT_PIXELS = 12 << 20
+
+
+class FolderSite:
+    """Only the files that a HiPS is made of, and none that a link leads out to."""
+
+    def __init__(self, folder: Path, properties: Properties, title: str | None) -> None:
+        self._folder = folder.resolve()
+        known = {key: value for key, value in properties.values.items() if re.fullmatch(r"\w+", key)}
+        self._properties = properties_file(known | ({"obs_title": title} if title else {}))
+
+    def __call__(self, name: str) -> bytes | None:
+        if name == PROPERTIES_PATH:
+            return self._properties
+        if not (TILE_PATH.fullmatch(name) or _OTHER_PATHS.fullmatch(name)):
+            return None
+        path = (self._folder / name).resolve()
+        return path.read_bytes() if path.is_relative_to(self._folder) and path.is_file() else None
+
+
+class LiveSite:
+    """One pass finds the colours and keeps the lowest orders. No tile is ever written."""
+
+    def __init__(self, sky: SkyMap, colouring: Colouring, title: str | None, *, progress: bool) -> None:
+        """`sky` has one column."""
+        column = sky.columns[0]
+        self._sky, self._tiling = sky, Tiling.of(sky.nside)
+        self._whole = Pyramid.of(column.source, column.scaling, self._tiling)
+        self._pyramid_down_to = cache(self._quickest_pyramid)
+        self._kept: dict[tuple[int, int], Tile] = {}
+        survey = self._survey(progress)
+        self._values = FitsTiles(column, self._tiling.width)
+        self._pictures = PngTiles.of(colouring, survey.sample(), is_probability=is_probability(column))
+        properties = described(sky, self._tiling, survey, self._pictures) | {"hips_tile_format": "png fits"}
+        self._files = {
+            PROPERTIES_PATH: properties_file(properties | ({"obs_title": title} if title else {})),
+            MOC_PATH: moc_file(survey.extent(), self._tiling.order, sky.frame.name),
+            allsky_path("png"): self._pictures.allsky(survey.allsky()),
+        }
+
+    def __call__(self, name: str) -> bytes | None:
+        if (match := TILE_PATH.fullmatch(name)) is None:
+            return self._files.get(name)
+        order, index, suffix = int(match["order"]), int(match["index"]), match["suffix"]
+        encoders: dict[str, Callable[[Tile], bytes]] = {"png": self._pictures.tile, "fits": self._values.tile}
+        is_tile = suffix in encoders and order <= self._tiling.order and index < pixel_count(1 << order)
+        if not is_tile or name != tile_path(order, index, suffix):
+            return None
+        if suffix == "fits":
+            # The page reads values from the deepest order alone.
+            return self._whole.tile(order, index, encoders[suffix]) if order == self._tiling.order else None
+        if kept := self._kept.get((order, index)):
+            return encoders[suffix](kept)
+        return self._pyramid_down_to(order).tile(order, index, encoders[suffix])
+
+    def _survey(self, progress: bool) -> Survey:
+        pyramid = self._pyramid_down_to(self._deepest_order_within(_SURVEYED_PIXELS))
+        survey, kept = Survey(pyramid), self._deepest_order_within(_KEPT_PIXELS)
+        tile_size = self._tiling.width**2 * pyramid.source.dtype.itemsize
+        with byte_progress("Reading", pyramid.extent.count * tile_size, shown=progress) as advance:
+
+            def visit(tile: Tile) -> None:
+                survey.add(tile)
+                advance(tile_size * (tile.stored is not None))
+                if tile.order <= kept:
+                    self._kept[tile.order, tile.index] = Tile(tile.order, tile.index, tile.values.copy())
+
+            pyramid.walk(visit)
+        check_has_data(self._sky, survey)
+        column = self._sky.columns[0]
+        if isinstance(column.source, CellSource):
+            # Means would miss the peak of a small source.
+            for values, _ in column.source.samples():
+                survey.add_extremes(column.scaling.apply(values))
+        return survey
+
+    def _deepest_order_within(self, pixels: int) -> int:
+        most = pixels // self._tiling.width**2
+        return sum(self._whole.extent.at(order + 1).count <= most for order in range(self._tiling.order))
+
+    def _quickest_pyramid(self, order: int) -> Pyramid:
+        """One whose deepest order is this, if that can be had without reading every pixel."""
+        column, tiling = self._sky.columns[0], Tiling(self._tiling.width << order, self._tiling.width)
+        source = column.source
+        if order < self._tiling.order and isinstance(source, CellSource):
+            means = rescaled(
+                replace(self._sky, columns=[replace(column, rule="mean")]), tiling.nside, "mean", keep_all=True
+            ).columns[0]
+            return Pyramid(means.source, means.scaling, tiling, self._whole.extent.at(order))
+        if order < self._tiling.order and isinstance(source, TileSource):
+            own = source.files
+            lower = own.order - (self._tiling.order - order)
+            if lower >= 0 and (files := TileFiles.find(own.owner, own.folder, lower, own.tiling.width)):
+                source = tile_source(files, Properties(own.owner, {}))
+                return Pyramid(source, files.field.scaling, tiling, self._whole.extent.at(order))
+            return self._pyramid_down_to(order + 1)
+        return self._whole

@@ -1,0 +1,152 @@
+"""The one plane that a HiPS shows, and how its properties describe it."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hpxtool import __version__
+from hpxtool.errors import InputError
+from hpxtool.fits.pixels import bitpix_of
+from hpxtool.formats.hips.extent import Extent
+from hpxtool.formats.hips.memento import remembered
+from hpxtool.formats.hips.png_tiles import PngTiles
+from hpxtool.formats.hips.survey import Survey
+from hpxtool.formats.hips.tiling import Tiling
+from hpxtool.geometry.facets import is_power_of_two, pixel_size
+from hpxtool.reprojection.directions import Directions, separation
+from hpxtool.reprojection.healpix_grid import HealpixGrid
+from hpxtool.reprojection.rotation import Rotation, frame_title
+from hpxtool.sources.meaning import is_probability
+from hpxtool.sources.skymap import SkyFrame, SkyMap
+
+_WHOLE_SKY = (0.0, 0.0, 360.0)
+_GALACTIC_CENTRE = (266.40499, -28.93617)
+_SHOWN_PROBABILITY = 0.99
+_WIDEST_RADIUS = 70
+_MOST_TICKS = 7
+_TICK_SLACK = 1e-3
+_MARGIN = 1.15
+_OUTLINE_CELLS = 2048
+
+
+def first_plane(sky: SkyMap) -> SkyMap:
+    """With a note that says which it is, if there were others."""
+    if not is_power_of_two(sky.nside):
+        raise InputError(
+            f"{sky.name} has nside {sky.nside}, but the tiles of a HiPS need a power of two. Resample it first, "
+            f"with `hpxtool reproject --projection healpix --nside {1 << sky.nside.bit_length()}`."
+        )
+    first, variables = sky.columns[0], sky.variables()
+    if len(variables) > 1:
+        names = [each[0].variable if each[0].plane else each[0].name for each in variables]
+        listed = ", ".join(names[1:6]) + ", ..." * (len(names) > 6)
+        sky = sky.noting(f"Took the column {names[0]}. For another ({listed}), pass --column.")
+    if first.plane and len(variables[0]) > 1:
+        axis = next(axis for axis in first.plane.axes if axis.length > 1)
+        planes = f"{first.plane.label}, the first of {len(variables[0]):,} planes"
+        sky = sky.noting(f"Took {planes}. For another, pass --select {axis.name}=INDEX.")
+    return replace(sky, columns=[first], origin=None)
+
+
+def check_has_data(sky: SkyMap, survey: Survey) -> None:
+    if survey.is_empty:
+        raise InputError(f"{sky.name} has no pixel with data in {sky.columns[0].name}, so there is no tile to make.")
+
+
+def frame_label(frame: SkyFrame) -> str | None:
+    """The name of a frame that a HiPS cannot state. FK5 at J2000 is within 0.03 arcseconds of ICRS."""
+    if frame.name is None:
+        return "unknown frame"
+    title = frame_title(frame)
+    return None if title in ("ICRS", "FK5 2000", frame.name) else title
+
+
+def described(sky: SkyMap, tiling: Tiling, survey: Survey, pictures: PngTiles) -> dict[str, object]:
+    """The properties that follow from the map."""
+    column, frame, stretch, extent = sky.columns[0], sky.frame, pictures.stretch, survey.extent()
+    own = remembered(sky, tiling, survey.tiles())
+    name = "" if sky.name == "stdin" else Path(sky.name).resolve().name
+    words = re.findall(r"[A-Za-z0-9_+-]+", f"{name.partition('.')[0]} {own['hpxtool_column']}")
+    planes = (
+        [f"{axis.first + at}" for axis, at in zip(column.plane.axes, column.plane.index, strict=True)]
+        if column.plane
+        else []
+    )
+    lon, lat, field_of_view = _first_view(sky, survey, extent)
+    ra, dec = _in_icrs(frame, lon, lat)
+    ticks = _even_ticks(stretch.low, stretch.high) if stretch.scale == "linear" else stretch.ticks()
+    places = pictures.shares(np.array(ticks, np.float64))
+    return {
+        "creator_did": "/".join(["ivo://hpxtool/P", *words, *planes]),
+        "obs_title": name or own["hpxtool_column"],
+        "dataproduct_type": "image",
+        "hips_version": "1.4",
+        "hips_builder": f"hpxtool {__version__}",
+        "hips_status": "private master unclonable",
+        "hips_frame": frame.name or "equatorial",
+        "hips_body": "earth" if frame.name == "earth" else None,
+        "hips_order": tiling.order,
+        "hips_order_min": 0,
+        "hips_tile_width": tiling.width,
+        "hips_pixel_scale": f"{pixel_size(tiling.nside):.5g}",
+        "hips_pixel_bitpix": bitpix_of(column.source.dtype),
+        "hips_bunit": column.field.unit,
+        "hips_pixel_cut": f"{stretch.low!r} {stretch.high!r}",
+        "hips_data_range": " ".join(map(repr, survey.extremes())),
+        "hips_hierarchy": "mean",
+        "hips_initial_ra": f"{ra:.8f}",
+        "hips_initial_dec": f"{dec:.8f}",
+        "hips_initial_fov": f"{field_of_view:.4g}",
+        "moc_sky_fraction": f"{extent.sky_fraction:.4g}",
+        **own,
+        "hpxtool_frame": frame_label(frame),
+        "hpxtool_centre": f"{lon:.8f} {lat:.8f}",
+        "hpxtool_scale": stretch.scale,
+        "hpxtool_ticks": " ".join(f"{tick:.12g}@{place:.4f}" for tick, place in zip(ticks, places, strict=True)),
+        "hpxtool_colours": pictures.colours.tobytes().hex(" ", 3),
+    }
+
+
+def _even_ticks(low: float, high: float) -> list[float]:
+    power = 10.0 ** np.floor(np.log10(high - low) - 1)
+    step = next(digit * power for digit in (2, 5, 10, 20) if (high - low) / (digit * power) <= _MOST_TICKS)
+    first, last = np.ceil(low / step - _TICK_SLACK), np.floor(high / step + _TICK_SLACK)
+    return [(first + number) * step + 0 for number in range(int(last - first) + 1)]
+
+
+def _first_view(sky: SkyMap, survey: Survey, extent: Extent) -> tuple[float, float, float]:
+    """The centre and the diameter, in degrees, of a circle round the data or most of the probability."""
+    subjects = [extent]
+    if is_probability(sky.columns[0]):
+        subjects.append(survey.brightest(_SHOWN_PROBABILITY))
+    elif survey.extremes()[:1] == [0]:
+        subjects.append(survey.brightest(1))  # counts and masks have zeros for the rest of the sky
+    views = [_circle_round(each) for each in subjects if 0 < each.sky_fraction < 0.5]
+    return min([_WHOLE_SKY, *views], key=lambda view: view[2])
+
+
+def _circle_round(extent: Extent) -> tuple[float, float, float]:
+    nside = 1 << extent.order
+    ends = np.r_[extent.starts, extent.stops - 1]  # so that a small island is not missed
+    cells = np.r_[extent.spread(_OUTLINE_CELLS), ends[:: len(ends) // _OUTLINE_CELLS + 1]]
+    boxes = (Tiling(nside, 1).box(extent.order, cell) for cell in cells.tolist())
+    facets, rows, cols = np.transpose([(box.facet, box.rows[0], box.cols[0]) for box in boxes])
+    grid = HealpixGrid(nside)
+    points = grid.directions(*grid.from_facets(facets, rows + 0.5, cols + 0.5)).vectors()
+    centre = (points.min(axis=1, keepdims=True) + points.max(axis=1, keepdims=True)) / 2
+    if not (length := np.linalg.norm(centre)):
+        return _WHOLE_SKY
+    radius = np.degrees(separation(points, centre / length).max()) + pixel_size(nside)
+    lon, lat = Directions.of_vectors(centre / length).degrees()
+    return _WHOLE_SKY if radius > _WIDEST_RADIUS else (lon.item(), lat.item(), float(2 * _MARGIN * radius))
+
+
+def _in_icrs(frame: SkyFrame, lon: float, lat: float) -> tuple[float, float]:
+    if frame.name not in ("galactic", "ecliptic"):
+        return lon, lat
+    if lon == lat == 0:
+        return _GALACTIC_CENTRE if frame.name == "galactic" else (0, 0)
+    ra, dec = Rotation(frame, SkyFrame("equatorial", "ICRS")).of_degrees(np.array([lon]), np.array([lat]))
+    return ra.item(), dec.item()

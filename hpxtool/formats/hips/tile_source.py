@@ -1,0 +1,168 @@
+"""The FITS tiles of one order, as a source."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from hpxtool.errors import InputError
+from hpxtool.fits.hdus import FitsFile, Hdu, scan
+from hpxtool.fits.pixels import image_dtype, image_pixels
+from hpxtool.formats.hips.tiling import Tiling, tile_path
+from hpxtool.geometry.facets import Box, is_power_of_two, pixel_count, pixels_to_nested
+from hpxtool.headers.values import image_field
+from hpxtool.numerics.ranges import numbers
+from hpxtool.numerics.types import Array, DType, Indices
+from hpxtool.sources.blanks import UNSEEN, values_to_nan
+from hpxtool.sources.skymap import Field
+from hpxtool.sources.source import Source
+from hpxtool.streams.input import Spooler, open_input, read_errors
+from hpxtool.vocabulary import MAX_NSIDE
+
+_TILE_NAME = re.compile(r"Npix(0|[1-9]\d{0,18})\.(fits(?:\.fz|\.gz)?)")
+_CACHED_BYTES = 48 << 20
+_MOST_CACHED_TILES = 4096
+_MOST_WIDTH = 8192
+
+
+@dataclass(frozen=True)
+class TileFiles:
+    """The tiles of one order, which must all be like the first."""
+
+    owner: str
+    folder: Path
+    order: int
+    indices: Indices
+    suffix: str
+    stated_width: int | None
+
+    @classmethod
+    def find(cls, owner: str, folder: Path, order: int, stated_width: int | None) -> "TileFiles | None":
+        found: dict[str, list[Indices]] = {}
+        for part in folder.glob(f"Norder{order}/Dir*/"):
+            with read_errors(f"{owner}/Norder{order}/{part.name}"):
+                names = [match.groups() for name in os.listdir(part) if (match := _TILE_NAME.fullmatch(name))]  # noqa: PTH208
+            for suffix in {suffix for _, suffix in names}:
+                indices = [int(index) for index, own in names if own == suffix]
+                if max(indices) >= pixel_count(1 << order):
+                    raise InputError(f"{owner} has a tile {max(indices)} in order {order}, which has fewer tiles.")
+                found.setdefault(suffix, []).append(np.array(indices, np.int64))
+        if not found:
+            return None
+        suffix = max(sorted(found), key=lambda each: sum(map(len, found[each])))
+        listed = np.unique(np.concatenate([each for parts in found.values() for each in parts]))
+        return cls(owner, folder, order, listed, suffix, stated_width)
+
+    @cached_property
+    def _first(self) -> tuple[Field, DType, int]:
+        with self._image(int(self.indices[0])) as hdu:
+            dtype = image_dtype(hdu)
+            is_trimmed = "TRIM1" in hdu.keywords or "TRIM2" in hdu.keywords
+            width = hdu.keywords.count("ONAXIS1", (is_trimmed and self.stated_width) or hdu.axes[0])
+            if not (is_power_of_two(width) and width <= _MOST_WIDTH and width << self.order <= MAX_NSIDE):
+                raise InputError(f"{hdu.owner} is {width} pixels wide, which no tile of order {self.order} can be.")
+            if self.stated_width not in (None, width):
+                raise InputError(f"{hdu.owner} is {width} pixels wide, but hips_tile_width is {self.stated_width}.")
+            return image_field(hdu.keywords, dtype, ""), dtype, width
+
+    @property
+    def field(self) -> Field:
+        return self._first[0]
+
+    @property
+    def dtype(self) -> DType:
+        return self._first[1]
+
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling(self._first[2] << self.order, self._first[2])
+
+    def __contains__(self, index: int) -> bool:
+        at = self.indices.searchsorted(index)
+        return bool(at < len(self.indices) and self.indices[at] == index)
+
+    def read(self, index: int) -> Array:
+        field, dtype, width = self._first
+        with self._image(index) as hdu:
+            own = image_field(hdu.keywords, image_dtype(hdu), "")
+            if (own.code, own.scaling, own.null) != (field.code, field.scaling, field.null):
+                raise InputError(f"{hdu.owner} differs from the first tile in its BITPIX, BSCALE, BZERO or BLANK.")
+            cols, rows = hdu.axes[:2]
+            left, bottom = (hdu.keywords.count(keyword, 0) for keyword in ("TRIM1", "TRIM2"))
+            may_be_smaller = any(keyword in hdu.keywords for keyword in ("TRIM1", "TRIM2", "ONAXIS1"))
+            if max(left + cols, bottom + rows) > width or not (may_be_smaller or cols == rows == width):
+                raise InputError(f"{hdu.owner} has {cols} x {rows} pixels, but the tiles are {width} wide.")
+            values = image_pixels(hdu).read(range(rows * cols)).reshape(rows, cols)
+            if dtype.kind == "f":
+                # Hipsgen copies a map's UNSEEN into its tiles, and gives float tiles a BLANK too.
+                blank = hdu.keywords.get("BLANK")
+                values_to_nan(dtype, [UNSEEN, blank] if isinstance(blank, int | float) else [UNSEEN])(values)
+            if cols == rows == width:
+                return values
+            if dtype.kind != "f" and field.null is None:
+                raise InputError(f"{hdu.owner} is trimmed, but has no BLANK to stand for the rest.")
+        whole = np.full((width, width), np.nan if dtype.kind == "f" else field.null, dtype)
+        whole[bottom : bottom + rows, left : left + cols] = values
+        return whole
+
+    @contextmanager
+    def _image(self, index: int) -> Iterator[Hdu]:
+        paths = [
+            self.folder / tile_path(self.order, index, each) for each in (self.suffix, "fits", "fits.fz", "fits.gz")
+        ]
+        with open_fits(next(filter(Path.exists, paths), paths[0])) as file:
+            images = [hdu for hdu in file.hdus if hdu.is_image and hdu.axes]
+            if not images or len(images[0].axes) < 2 or prod(images[0].axes[2:]) != 1:
+                raise file.damage or InputError(f"{file.name} holds no flat image, so it is no tile.")
+            yield images[0]
+
+
+class TileSource(Source):
+    def __init__(self, files: TileFiles, dtype: DType, null: int | None, gap: Array | None = None) -> None:
+        """`gap` is the NaN that fills a tile that is not there."""
+        super().__init__(files.tiling.nside, dtype, null)
+        self.files = files
+        self._gap = self.blank if gap is None else gap
+        # Bands and rings cross a tile many times.
+        room = _CACHED_BYTES // (files.tiling.width**2 * files.dtype.itemsize)
+        self._tile = lru_cache(min(max(room, 4), _MOST_CACHED_TILES))(files.read)
+
+    def read_into(self, box: Box, out: Array) -> None:
+        width = self.files.tiling.width
+        tiles = box.coarser(width)
+        indices = pixels_to_nested(1 << self.files.order, box.facet, numbers(tiles.rows)[:, None], numbers(tiles.cols))
+        for part, index in zip(box.tiles(width), indices.reshape(-1).tolist(), strict=True):
+            whole = part.coarser(width).finer(width)
+            out[part.within(box)] = self._tile(index).T[part.within(whole)] if index in self.files else self._gap
+
+    def occupied(self, box: Box) -> Iterator[Box]:
+        return self._occupied(box, 0, box.facet)
+
+    def _occupied(self, box: Box, order: int, index: int) -> Iterator[Box]:
+        below = 4 ** (self.files.order - order)
+        first, last = self.files.indices.searchsorted([index * below, (index + 1) * below])
+        if last > first and (part := box & self.files.tiling.box(order, index)):
+            if last - first == below:
+                yield part
+            else:
+                for child in range(4 * index, 4 * index + 4):
+                    yield from self._occupied(box, order + 1, child)
+
+
+@contextmanager
+def open_fits(path: Path) -> Iterator[FitsFile]:
+    """With a stack of its own, so that the copy of a compressed tile is gone at once."""
+
+    def admit(name: str, head: bytes) -> None:
+        if not head.startswith(b"SIMPLE"):
+            raise InputError(f"{name} is not a FITS file.")
+
+    with ExitStack() as stack:
+        spooler = Spooler(stack, 16 * _MOST_WIDTH**2, False)
+        yield scan(stack.enter_context(open_input(path, spooler, admit, whole=False)))

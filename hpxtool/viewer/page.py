@@ -1,0 +1,23 @@
+"""The page that shows a HiPS. It is the same for every map: its script reads all that it shows from `properties`."""
+
+from base64 import b64encode
+from hashlib import sha256
+from importlib.resources import files
+from string import Template
+
+PAGE_PATH = "index.html"
+PUBLISHED_SCRIPT = "https://aladin.cds.unistra.fr/AladinLite/api/v3/3.8.2/aladin.js"
+
+
+def page(aladin: str = PUBLISHED_SCRIPT) -> bytes:
+    """`aladin` is the address of Aladin Lite, and the page's policy lets the browser ask no other outside."""
+    html, style, script = (
+        files(__package__).joinpath(f"page.{each}").read_text("utf-8") for each in ("html", "css", "js")
+    )
+    digest = b64encode(sha256(script.encode()).digest()).decode()
+    origin = aladin if aladin == PUBLISHED_SCRIPT else "'self'"
+    policy = (
+        "default-src 'self' data: blob:; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'; "
+        f"script-src {origin} 'sha256-{digest}' 'wasm-unsafe-eval' blob:"
+    )
+    return Template(html).substitute(policy=policy, aladin=aladin, style=style, script=script).encode()

@@ -1,0 +1,97 @@
+"""A web server for one HiPS and its page, which only this machine can reach."""
+
+import re
+import socketserver
+import sys
+from collections.abc import Callable
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from pathlib import PurePosixPath
+from typing import Any
+
+from hpxtool.errors import HpxError, OutputError, warn
+from hpxtool.viewer.page import PAGE_PATH, PUBLISHED_SCRIPT, page
+
+Site = Callable[[str], bytes | None]
+"""The content of the file of that name, if there is one."""
+
+_ADDRESS = "127.0.0.1"
+# Any port, since a tunnel may have another at its end. Any other name may be an outside page's, pointed here.
+_OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d{1,5})?", re.IGNORECASE)
+_SCRIPT_PATH = "aladin.js"
+_TYPES = {
+    "": "text/plain; charset=utf-8",
+    ".html": "text/html; charset=utf-8",
+    ".js": "text/javascript; charset=utf-8",
+    ".png": "image/png",
+    ".jpg": "image/jpeg",
+    ".webp": "image/webp",
+}
+
+
+class Server(socketserver.ThreadingTCPServer):
+    """It takes its port at once, and answers when it has a `site` and is told to `serve_forever`."""
+
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = 64
+
+    def __init__(self, port: int, aladin: bytes | None) -> None:
+        """Port 0 is any free one. `aladin` is a copy of Aladin Lite, for the page to use and not the publisher's."""
+        try:
+            super().__init__((_ADDRESS, port), _Handler)
+        except OSError as error:
+            raise OutputError(
+                f"Cannot listen on port {port}: {error.strerror}. Pass another --port, or none."
+            ) from error
+        self.site: Site = lambda _name: None
+        self.port: int = self.server_address[1]
+        self.url = f"http://{_ADDRESS}:{self.port}/"
+        self._own = {PAGE_PATH: page(PUBLISHED_SCRIPT if aladin is None else _SCRIPT_PATH), _SCRIPT_PATH: aladin}
+
+    def content(self, name: str) -> bytes | None:
+        return self._own[name] if name in self._own else self.site(name)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        # A browser hangs up on tiles that it no longer needs.
+        if not isinstance(sys.exception(), ConnectionError):
+            super().handle_error(request, client_address)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Server
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def do_GET(self) -> None:
+        hosts = self.headers.get_all("Host", [])
+        if len(hosts) != 1 or not _OWN_HOST.fullmatch(hosts[0].strip()):
+            return self._refuse(HTTPStatus.FORBIDDEN, f"This server answers only to {_ADDRESS} and localhost.")
+        name = self.path.partition("?")[0].removeprefix("/") or PAGE_PATH
+        try:
+            content = self.server.content(name)
+        except (HpxError, OSError) as error:
+            warn(str(error))
+            return self._refuse(HTTPStatus.INTERNAL_SERVER_ERROR, str(error))
+        if content is None:
+            return self._refuse(HTTPStatus.NOT_FOUND, "There is no such file.")
+        return self._send(HTTPStatus.OK, _TYPES.get(PurePosixPath(name).suffix, "application/octet-stream"), content)
+
+    do_HEAD = do_GET
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """A view asks for hundreds of tiles."""
+
+    def _refuse(self, status: HTTPStatus, reason: str) -> None:
+        self._send(status, _TYPES[""], f"{reason}\n".encode(errors="replace"))
+
+    def _send(self, status: HTTPStatus, kind: str, content: bytes) -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(content)))
+        self.send_header("Cache-Control", "no-store")  # the next map may be served on the same port
+        self.send_header("Cross-Origin-Resource-Policy", "same-origin")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(content)
