@@ -61,6 +61,10 @@ class AxisWcs:
     def is_logarithmic(self) -> bool:
         return self.ctype[4:] == "-LOG"
 
+    @property
+    def is_counting(self) -> bool:
+        return self.ctype in ("", "COLUMN", "PIXEL", "STOKES") or self.ctype.startswith("INDEX")
+
     def cards(self, number: int) -> list[Card]:
         return [
             make_card(f"CTYPE{number}", self.ctype),
@@ -71,7 +75,10 @@ class AxisWcs:
         ]
 
     def values(self, length: int) -> Array:
-        offsets = float(self.step) * (np.arange(1.0, length + 1) - self.pixel)
+        return self.value_at(np.arange(length))
+
+    def value_at(self, indices: Indices) -> Array:
+        offsets = float(self.step) * (indices + 1.0 - self.pixel)
         with np.errstate(all="ignore"):
             return self.value * np.exp(offsets / self.value) if self.is_logarithmic else self.value + offsets
 
@@ -152,7 +159,7 @@ def read_axis(keywords: Keywords, number: int, length: int, tabled: Sequence[Axi
         if places is not None and places.min() >= 0 and places.max() < axis.length:
             return taken(axis, places)
     stem = "VOPT" if wcs.ctype[:4] == "FELO" else wcs.ctype.split("-")[0]
-    if stem in ("", "COLUMN", "PIXEL") or stem.startswith("INDEX"):
+    if wcs.is_counting:
         return Axis(name or "element", length)
     known_name, unit = SPECTRAL_TYPES.get(stem) or (("time", "s") if stem in TIME_SCALES else (stem.lower(), ""))
     shared = _SPECTRAL_KEYWORDS if stem in SPECTRAL_TYPES else _TIME_KEYWORDS if stem in TIME_SCALES else ()
@@ -172,8 +179,8 @@ def read_axis(keywords: Keywords, number: int, length: int, tabled: Sequence[Axi
 
 
 def taken(axis: Axis, places: Indices) -> Axis:
-    values, bounds = (None if each is None else each[places] for each in (axis.values, axis.bounds))
-    return replace(axis, length=len(places), values=values, bounds=bounds, first=0)
+    """As an axis in its own right, whose planes count from 0."""
+    return replace(axis.taken(places.tolist()), first=0)
 
 
 def _is_spectral(ctype: str) -> bool:

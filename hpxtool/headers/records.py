@@ -1,7 +1,8 @@
 """The HPX keywords that record what an image's table looked like. `ungrid` also works without them."""
 
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import cast, get_args
 
 from hpxtool.errors import InputError
@@ -9,16 +10,20 @@ from hpxtool.fits.cards import Card, comment_cards, make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES, INTEGER_CODES
 from hpxtool.geometry.charts import Chart
-from hpxtool.sources.skymap import Column, Field, Scaling, SkyMap
+from hpxtool.headers.plane_records import Place, place_cards, read_places
+from hpxtool.headers.travel import Luggage
+from hpxtool.sources.axes import Axis
+from hpxtool.sources.skymap import Column, Field, Scaling, SkyMap, element_name
 from hpxtool.vocabulary import Facet4, Fill, Frame, Kind, Ordering
 
 FORMAT_VERSION = 2
 MAX_COLUMNS = 9999  # what the keywords have room to number
+MAX_PLANES = 12 * MAX_COLUMNS
 
 
 @dataclass(frozen=True)
 class MapRecord:
-    is_ours: bool
+    version: int | None
     nside: int | None
     ordering: Ordering | None
     frame: Frame | None
@@ -30,6 +35,10 @@ class MapRecord:
     resampled_to: str
     fill: Fill | None
 
+    @property
+    def is_ours(self) -> bool:
+        return self.version is not None
+
 
 @dataclass(frozen=True)
 class ColumnRecord:
@@ -38,6 +47,13 @@ class ColumnRecord:
     position: int
     further_table: int | None = None
     """The number of the luggage that has the header of its table."""
+    place: Place | None = None
+    rank: int = 0
+    """Its order among the planes of an image that has no records."""
+
+    @property
+    def name(self) -> str:
+        return element_name(self.field, self.element)
 
 
 def map_record_cards(sky: SkyMap, chart: Chart | None) -> list[Card]:
@@ -78,7 +94,7 @@ def read_map_record(keywords: Keywords) -> MapRecord:
     index_code = keywords.word("HPXITYPE")
     index = Field(keywords.text("HPXINDEX"), index_code if index_code in INTEGER_CODES else "K")
     return MapRecord(
-        is_ours=version is not None,
+        version=version,
         nside=keywords.integer("HPXNSIDE"),
         ordering=cast(Ordering | None, _choice(keywords, "HPXORDER", Ordering)),
         frame=cast(Frame | None, _choice(keywords, "HPXFRAME", Frame)),
@@ -92,8 +108,42 @@ def read_map_record(keywords: Keywords) -> MapRecord:
     )
 
 
-def column_record_cards(sky: SkyMap, number: int, column: Column, position: int) -> list[Card]:
-    """`number` counts within the HDU, and `position` within the map. Both begin at 1."""
+def column_record_cards(
+    sky: SkyMap, members: Mapping[int, Column], axis_numbers: Mapping[Axis, int]
+) -> tuple[list[Card], Luggage]:
+    """For the columns of an HDU, by their position in the map. One record serves a run of a field's values."""
+    runs = list(_runs(members))
+    if len(runs) > MAX_COLUMNS:
+        raise InputError(f"{sky.name} has more than the {MAX_COLUMNS} columns that a cube can name. Omit --cube.")
+    cards = []
+    for number, (position, count) in enumerate(runs, 1):
+        column = members[position]
+        cards += _run_cards(sky, number, column, position, count)
+        cards += place_cards(number, column.plane, axis_numbers) if column.plane else []
+    return cards, {f"COLUMN {number}": members[position].field.cards for number, (position, _) in enumerate(runs, 1)}
+
+
+def _runs(members: Mapping[int, Column]) -> Iterator[tuple[int, int]]:
+    """The first position and the length of each."""
+    start, count = next(iter(members)), 0
+    for position, column in members.items():
+        if count and not (position == start + count and _follows(members[position - 1], column)):
+            yield start, count
+            start, count = position, 0
+        count += 1
+    yield start, count
+
+
+def _follows(last: Column, column: Column) -> bool:
+    if column.element != last.element + 1 or (column.field is not last.field and column.field != last.field):
+        return False
+    if last.plane is None or column.plane is None:
+        return last.plane is column.plane
+    is_alike = (last.plane.variable, last.plane.axes) == (column.plane.variable, column.plane.axes)
+    return is_alike and column.plane.flat_index == last.plane.flat_index + 1
+
+
+def _run_cards(sky: SkyMap, number: int, column: Column, position: int, count: int) -> list[Card]:
     field, further = column.field, list(sky.further_tables)
     cards = [
         make_card(f"HPXC{number}", position, "column's position in the map"),
@@ -102,6 +152,7 @@ def column_record_cards(sky: SkyMap, number: int, column: Column, position: int)
     ]
     optional: list[tuple[str, str | float | None, str]] = [
         ("HPXE", column.element + 1 if field.width > 1 else None, "which of its values per pixel this is"),
+        ("HPXR", count if count > 1 else None, "planes in this run of its values"),
         ("HPXU", field.unit or None, "its TUNIT"),
         ("HPXB", field.null, "its TNULL"),
         ("HPXS", field.scaling.scale if field.scaling else None, "its TSCAL"),
@@ -113,24 +164,35 @@ def column_record_cards(sky: SkyMap, number: int, column: Column, position: int)
     return cards + [make_card(f"{stem}{number}", value, note) for stem, value, note in optional if value is not None]
 
 
-def read_column_record(keywords: Keywords, number: int, cards: list[Card]) -> ColumnRecord | None:
-    form = re.fullmatch(r"([1-9]\d{0,3})?([LBIJKEDCM])", keywords.word(f"HPXT{number}"))
-    if form is None or f"HPXN{number}" not in keywords:
-        return None
-    field = Field(
-        name=keywords.text(f"HPXN{number}"),
-        code=form[2],
-        width=int(form[1] or 1) * (2 if form[2] in COMPLEX_CODES else 1),
-        unit=keywords.text(f"HPXU{number}"),
-        comment=keywords.comment(f"HPXN{number}"),
-        scaling=Scaling(keywords.real(f"HPXS{number}", 1), keywords.real(f"HPXZ{number}", 0)),
-        null=keywords.integer(f"HPXB{number}"),
-        extension=keywords.text(f"HPXX{number}"),
-        kind=cast(Kind | None, _choice(keywords, f"HPXM{number}", Kind)),
-    )
-    position = keywords.count(f"HPXC{number}", number)
-    element = keywords.count(f"HPXE{number}", 1) - 1
-    return ColumnRecord(replace(field, cards=cards), element, position, keywords.integer(f"HPXH{number}"))
+def read_column_records(keywords: Keywords, luggage: Luggage) -> list[ColumnRecord]:
+    """One for each plane as written, or for each stack of faces."""
+    comments = {card.keyword: card.comment for card in keywords.cards}
+    records: list[ColumnRecord] = []
+    for number in range(1, MAX_COLUMNS + 1):
+        form = re.fullmatch(r"([1-9]\d{0,8})?([LBIJKEDCM])", keywords.word(f"HPXT{number}"))
+        count = keywords.count(f"HPXR{number}", 1)
+        if form is None or f"HPXN{number}" not in keywords or len(records) + count > MAX_PLANES:
+            break
+        field = Field(
+            name=keywords.text(f"HPXN{number}"),
+            code=form[2],
+            width=int(form[1] or 1) * (2 if form[2] in COMPLEX_CODES else 1),
+            # A unit that the user has given the image overrides the table's.
+            unit=keywords.text("BUNIT") or keywords.text(f"HPXU{number}"),
+            comment=comments.get(f"HPXN{number}", ""),
+            scaling=Scaling(keywords.real(f"HPXS{number}", 1), keywords.real(f"HPXZ{number}", 0)),
+            null=keywords.integer(f"HPXB{number}"),
+            cards=luggage.get(f"COLUMN {number}", []),
+            extension=keywords.text(f"HPXX{number}"),
+            kind=cast(Kind | None, _choice(keywords, f"HPXM{number}", Kind)),
+        )
+        position, element = keywords.count(f"HPXC{number}", number), keywords.count(f"HPXE{number}", 1) - 1
+        table, places = keywords.integer(f"HPXH{number}"), read_places(keywords, number, count)
+        records += [
+            ColumnRecord(field, element + at, position + at, table, places[at] if places else None)
+            for at in range(count)
+        ]
+    return records
 
 
 def _choice(keywords: Keywords, keyword: str, choices: object) -> str | None:

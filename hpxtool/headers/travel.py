@@ -6,7 +6,9 @@ there, or would repeat a keyword, is *stowed*: HPXKn says what it was, and HPXVn
 
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 
+from hpxtool.errors import InputError
 from hpxtool.fits.cards import COMMENTARY, Card, make_card
 
 _STRUCTURE = re.compile(
@@ -30,7 +32,9 @@ _IDENTITY = re.compile(r"EXTNAME|EXTVER|EXTLEVEL|HDUNAME|HDUVER|HDULEVEL|INHERIT
 _HEALPIX = re.compile(
     r"PIXTYPE|ORDERING|NSIDE|ORDER|NEST|NESTED|NPIX|FIRSTPIX|LASTPIX|INDXSCHM|GRAIN|OBS_NPIX|BAD_DATA|HPX_\w+"
 )
-_OURS = re.compile(r"HPX[A-Z]+\d*")
+_OURS = re.compile(r"HPX[A-Z]+\d*|PIXAR_SR")
+_IMAGES_OWN = re.compile("|".join(f"(?:{each.pattern})" for each in (_OURS, _WCS, _SYSTEM, _IDENTITY)))
+_MOST_STOWED = 9999  # what the keywords have room to number
 _LABEL = re.compile(r"(PRIMARY|TABLE|(?:COLUMN|FURTHER) \d+) ([A-Z0-9_-]{1,8})")
 _MARKERS = {"HPXPRIM": "PRIMARY", "HPXTABLE": "TABLE"}
 _FURTHER_MARKER = re.compile(r"HPXF(\d+)")
@@ -46,10 +50,10 @@ def map_cards(cards: list[Card], *, is_image: bool) -> list[Card]:
     return [card for card in cards if not _matches(card, *describing)]
 
 
-def pack(luggage: Luggage) -> list[Card]:
-    """The cards for an image header."""
-    packed = []
-    taken = set()
+def pack(luggage: Luggage, added: Sequence[str] = ()) -> list[Card]:
+    """The cards for an image header. `added` are keywords that the header has already, which must not go back."""
+    taken = {keyword for keyword in added if not _IMAGES_OWN.fullmatch(keyword)}
+    packed = [make_card("HPXADDED", " ".join(sorted(taken)), "not from the map's header")] if taken else []
     count = 0
     # Where both headers have a keyword, the table's value stands under its own name.
     in_table = {card.keyword for card in luggage.get("TABLE", [])}
@@ -69,6 +73,8 @@ def pack(luggage: Luggage) -> list[Card]:
                 count += 1
                 packed.append(make_card(f"HPXK{count}", f"{place} {keyword}", "the next card's place and keyword"))
                 packed.append(card.renamed(f"HPXV{count}"))
+    if count > _MOST_STOWED:
+        raise InputError(f"The map has more than the {_MOST_STOWED} keywords that an image can stow. Use --column.")
     return packed
 
 
@@ -76,14 +82,14 @@ def unpack(cards: list[Card]) -> Luggage:
     """The user's cards of any image header. Those that follow no marker belong to the table."""
     luggage: Luggage = defaultdict(list)
     labels = {card.keyword: str(card.value) for card in cards}
-    place = "TABLE"
+    place, added = "TABLE", labels.get("HPXADDED", "").split()
     for card in map_cards(cards, is_image=True):
         keyword = card.keyword
         further = _FURTHER_MARKER.fullmatch(keyword)
         place = f"FURTHER {further[1]}" if further else _MARKERS.get(keyword, place)
         if keyword.startswith("HPXV") and (label := _LABEL.fullmatch(labels.get(f"HPXK{keyword[4:]}", ""))):
             luggage[label[1]].append(card.renamed(label[2]))
-        elif not _matches(card, _OURS, _WCS, _SYSTEM, _IDENTITY):
+        elif not _matches(card, _IMAGES_OWN) and keyword not in added:
             luggage[place].append(card)
     return luggage
 
@@ -91,7 +97,7 @@ def unpack(cards: list[Card]) -> Luggage:
 def _misleads(card: Card) -> bool:
     if card.keyword == "OBJECT":
         return str(card.value).strip().upper() in ("FULLSKY", "PARTIAL")
-    return _matches(card, _COMPRESSION, _IMAGE_VALUES, _WCS, _SYSTEM, _IDENTITY, _HEALPIX, _OURS)
+    return _matches(card, _COMPRESSION, _IMAGE_VALUES, _HEALPIX, _IMAGES_OWN)
 
 
 def _matches(card: Card, *patterns: re.Pattern[str]) -> bool:

@@ -1,8 +1,9 @@
 """A map read back from images that lie on its grid."""
 
-from collections.abc import Iterator
+import copy as copying
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from hpxtool.streams.long_arrays import LongArray
 
 _SLANTED_TILE = 512
 _CACHED_ROWS = 256
+_REMEMBERED_BOXES = 256
 
 
 @dataclass(frozen=True)
@@ -43,17 +45,17 @@ class Copy:
             return part if self.piece.placement.window_of(part.rows, part.cols) & self.window else None
         return None
 
-    def read(self, box: Box) -> Array:
-        """The values of `box`. Those that `covers` rules out mean nothing."""
+    def read(self, box: Box, pixels: LongArray) -> Array:
+        """The values of `box` in these or like `pixels`. Those that `covers` rules out mean nothing."""
         window = self.piece.placement.window_of(box.rows, box.cols)
-        pixels = self.pixels.read_runs(numbers(window.ys) * len(self.window.xs) + window.xs.start, len(window.xs))
-        return self.piece.placement.view(pixels, window, box.rows, box.cols)
+        runs = pixels.read_runs(numbers(window.ys) * len(self.window.xs) + window.xs.start, len(window.xs))
+        return self.piece.placement.view(runs, window, box.rows, box.cols)
 
-    def read_sheared(self, rows: range, diagonals: range) -> Array:
+    def read_sheared(self, rows: range, diagonals: range, pixels: LongArray) -> Array:
         """The values at `[row, diagonal]`, if the copy `runs_along_rows`."""
         sense = self.piece.placement.across[0]
         x, y = self.piece.placement.to_image(numbers(rows), numbers(rows) + diagonals[0 if sense > 0 else -1])
-        runs = self.pixels.read_runs(y * len(self.window.xs) + x, buffers.unaligned(len(diagonals)))
+        runs = pixels.read_runs(y * len(self.window.xs) + x, buffers.unaligned(len(diagonals)))
         return runs[:, : len(diagonals)][:, ::sense]
 
     def covers_all(self, box: Box) -> bool:
@@ -80,13 +82,24 @@ class ImageSource(Source):
     def __init__(self, nside: int, dtype: DType, null: int | None, copies: list[Copy]) -> None:
         super().__init__(nside, dtype, null)
         self._copies = {facet: [each for each in copies if each.piece.facet == facet and each.box] for facet in FACETS}
+        self._stand_ins: dict[int, LongArray] = {}
+        # The planes of a cube ask the same questions in turn.
+        self._copies_of = lru_cache(maxsize=_REMEMBERED_BOXES)(self._find_copies)
+        self._sole_copy = lru_cache(maxsize=_REMEMBERED_BOXES)(self._find_sole_copy)
+        self._repeats = lru_cache(maxsize=1)(self._find_repeats)
+
+    def twin(self, dtype: DType, null: int | None, planes: Iterable[tuple[LongArray, LongArray]]) -> "ImageSource":
+        """A source that lies alike in other planes, given after each of this one's. It shares all the geometry."""
+        twin = copying.copy(self)
+        twin.dtype, twin.null, twin._stand_ins = dtype, null, {id(own): other for own, other in planes}
+        return twin
 
     def strip_height(self, facet: int) -> int:
         along_rows = all(copy.runs_along_rows for copy in self._copies[facet])
         return _CACHED_ROWS if along_rows else _SLANTED_TILE
 
     def occupied(self, box: Box) -> list[Box]:
-        return enclosing([part for copy in self._copies[box.facet] if (part := copy.part_of(box))])
+        return enclosing([part for _, part in self._copies_of(box)])
 
     def read_into(self, box: Box, out: Array) -> None:
         for tile in self._tiles(box):
@@ -99,14 +112,30 @@ class ImageSource(Source):
             return super().read_diagonals(facet, diagonals, rows)
         out = buffers.empty((len(diagonals), len(rows)), self.dtype)
         for strip in split(rows, _CACHED_ROWS, rows.start):
-            out[:, rows.stop - strip.stop : rows.stop - strip.start] = copy.read_sheared(strip, diagonals)[::-1].T
+            out[:, rows.stop - strip.stop : rows.stop - strip.start] = copy.read_sheared(
+                strip, diagonals, self._pixels(copy)
+            )[::-1].T
         return out
 
     def count_disagreements(self) -> int:
         """How many pixels have a copy that differs from the one that decides."""
+        return sum(self._disagreements_in(tile) for tile, copies in self._repeats() if self._may_disagree(tile, copies))
+
+    def _pixels(self, copy: Copy) -> LongArray:
+        return self._stand_ins.get(id(copy.pixels), copy.pixels)
+
+    def _find_copies(self, box: Box) -> list[tuple[Copy, Box]]:
+        return [(copy, part) for copy in self._copies[box.facet] if (part := copy.part_of(box))]
+
+    def _find_repeats(self) -> list[tuple[Box, list[Copy]]]:
+        """The tiles that stand in several places, and a copy for each place."""
         repeated = (box for box in whole_facets(self.nside) if len(self._copies[box.facet]) > 1)
         tiles = (tile for box in repeated for part in self.occupied(box) for tile in self._tiles(part))
-        return sum(self._disagreements_in(tile) for tile in tiles if self._may_disagree(tile))
+        places = (
+            (tile, {(id(copy.pixels), copy.piece.placement): copy for copy, _ in self._copies_of(tile)})
+            for tile in tiles
+        )
+        return [(tile, list(copies.values())) for tile, copies in places if len(copies) > 1]
 
     def _tiles(self, box: Box) -> Iterator[Box]:
         copies = self._copies[box.facet]
@@ -116,14 +145,10 @@ class ImageSource(Source):
         # On the doubled lattice a box lies slanted, and only a square one fills much of its window.
         return box.tiles(_SLANTED_TILE)
 
-    def _may_disagree(self, box: Box) -> bool:
+    def _may_disagree(self, box: Box, copies: list[Copy]) -> bool:
         """A quick look, which clears the untouched copies of an image that nobody edited."""
-        places = {
-            (id(copy.pixels), copy.piece.placement): copy for copy in self._copies[box.facet] if copy.part_of(box)
-        }
-        if len(places) < 2:
-            return False
-        first, *others = (copy.read(box).view(f"u{copy.pixels.dtype.itemsize}") for copy in places.values())
+        read = (copy.read(box, self._pixels(copy)) for copy in copies)
+        first, *others = (values.view(f"u{values.itemsize}") for values in read)
         return not all(np.array_equal(first, other) for other in others)
 
     def _disagreements_in(self, box: Box) -> int:
@@ -135,15 +160,15 @@ class ImageSource(Source):
             differs[place] |= unequal & present
         return int(np.count_nonzero(differs))
 
-    def _sole_copy(self, box: Box) -> Copy | None:
+    def _find_sole_copy(self, box: Box) -> Copy | None:
         """The copy that decides every pixel of `box`, if one does."""
-        copies = [copy for copy in self._copies[box.facet] if copy.part_of(box)]
+        copies = [copy for copy, _ in self._copies_of(box)]
         is_enough = copies and copies[0].covers_all(box) and (len(copies) == 1 or not copies[0].may_be_absent)
         return copies[0] if is_enough else None
 
     def _read_tile(self, box: Box, out: Array) -> None:
         if copy := self._sole_copy(box):
-            out[...] = copy.read(box)
+            out[...] = copy.read(box, self._pixels(copy))
             return
         out[...] = self.blank
         undecided = np.ones(box.shape, bool)
@@ -156,9 +181,8 @@ class ImageSource(Source):
 
     def _versions(self, box: Box) -> Iterator[tuple[tuple[slice, slice], Array, Array]]:
         """Each copy's place in `box`, its values there, and which of them count."""
-        for copy in self._copies[box.facet]:
-            if part := copy.part_of(box):
-                values, present = copy.read(part), copy.covers(part)
-                if copy.may_be_absent:
-                    present &= self.has_data(values)
-                yield part.within(box), values, present
+        for copy, part in self._copies_of(box):
+            values, present = copy.read(part, self._pixels(copy)), copy.covers(part)
+            if copy.may_be_absent:
+                present &= self.has_data(values)
+            yield part.within(box), values, present

@@ -1,117 +1,162 @@
-"""FITS images: which columns share an HDU, and what each header says."""
+"""FITS images: their HDUs, and what each header says."""
 
-import re
 from collections import Counter
 from dataclasses import replace
+from functools import cached_property, lru_cache
+from math import pi
 
+from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.pixels import bitpix_of
+from hpxtool.formats.fits_images.cautions import notes_on_sums
+from hpxtool.formats.fits_images.groups import Group, Members, groups_of
+from hpxtool.formats.fits_images.witnesses import WitnessFinder
+from hpxtool.geometry.facets import pixel_count
 from hpxtool.geometry.layouts import Panel
+from hpxtool.headers.as_written import AsWritten
+from hpxtool.headers.axis_cards import AxisWcs, axes_cards, cube_wcs
+from hpxtool.headers.axis_tables import axis_table
 from hpxtool.headers.frames import system_cards
-from hpxtool.headers.records import column_record_cards, map_record_cards
+from hpxtool.headers.plane_records import axis_record_cards
+from hpxtool.headers.records import MAX_PLANES, column_record_cards, map_record_cards
+from hpxtool.headers.stokes import column_axis, convention_cards, stokes_axis_note
 from hpxtool.headers.structure import name_cards, structure_cards, user_luggage, value_cards
-from hpxtool.headers.travel import Luggage, pack
+from hpxtool.headers.travel import pack
 from hpxtool.headers.wcs import counting_axis_cards, panel_cards
-from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.sources.skymap import SkyFrame, SkyMap
 from hpxtool.writing.canvas import Canvas
 from hpxtool.writing.companions import plan_companion
-from hpxtool.writing.pipeline import Plan
+from hpxtool.writing.plans import Plan
 
-_STOKES_NAME = re.compile(r"(?:STOKES[_ ]?)?([IQUVT])(?:[_ -]?(?:STOKES|POLARI[SZ]ATION|POL))?|(T)EMPERATURE")
-_STOKES_CODES = {"I": 1, "T": 1, "Q": 2, "U": 3, "V": 4}
-
-# The columns of one HDU, by their position in the map.
-Group = dict[int, Column]
+_MOST_AXES = 999  # what the keywords have room to number
 
 
 def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> tuple[Plan, list[str]]:
-    """The plan and its notes: one HDU for each column, or for each type of column. Several panels become a stack."""
-    plans = []
-    names: Counter[str] = Counter()
-    for group in drawable_groups(sky, canvas, cube=cube):
-        cards = image_cards(sky, canvas, group, names, cube=cube)
-        plans.append(Plan.of_hdu(cards, *(plan for column in group.values() for plan in canvas.plans(column))))
-    plans += map(plan_companion, sky.companions)
+    """The plan and its notes: one HDU for each column, or for each cube. Several panels become a stack."""
+    headers, groups = _Headers(sky, canvas), _drawable_groups(sky, canvas, cube=cube)
+    plans = [
+        Plan.of_hdu(headers.image(group), *(plan for column in group.columns for plan in canvas.plans(column)))
+        for group in groups
+    ]
+    cubes = [group for group in groups if group.is_cube]
+    tabled = dict.fromkeys(axis for group in cubes for each in group.columns if each.plane for axis in each.plane.axes)
+    tables = [axis_table(axis, headers.axis_numbers[axis]) for axis in tabled if axis.values is not None]
+    plans += map(plan_companion, [*sky.companions, *tables])
     # Picking a column out from between others takes longer than writing it.
     shares_rows = len(sky.columns) > 1 and not canvas.painters(sky.columns[0])[0].takes_short_steps
-    types = {column.type_name for column in sky.columns}
-    notes = [f"The columns have {len(types)} types, so each type has a cube of its own."] * (cube and len(types) > 1)
-    return replace(Plan.joined(plans), workers=2 if shares_rows else 1), notes
+    by_type = [group.columns for group in cubes if not group.axes]
+    types = {column.type_name for columns in by_type for column in columns}
+    notes = [f"The columns have {len(types)} types, so each type has a cube of its own."] * (len(types) > 1)
+    notes += [note for columns in by_type if (note := stokes_axis_note(sky, columns))]
+    return replace(Plan.joined(plans), workers=2 if shares_rows else 1), notes + notes_on_sums(sky, canvas)
 
 
 def plan_extensions(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
     """An empty primary HDU, then each face of each column as an image of its own."""
+    headers = _Headers(sky, canvas)
     plans = [Plan.of_hdu(structure_cards(8, (), is_primary=True) + pack(user_luggage(sky)))]
-    names: Counter[str] = Counter()
-    for group in drawable_groups(sky, canvas, cube=False):
-        (column,) = group.values()
-        for number, (panel, plan) in enumerate(zip(canvas.panels, canvas.plans(column), strict=True)):
-            cards = [
-                *structure_cards(bitpix_of(column.source.dtype), panel.window.shape[::-1], is_primary=False),
-                *name_cards(column.name, names, f"_FACE{number}"),
-                *value_cards([column]),
-                *panel_cards(panel, sky.frame, centred=panel.chart.doubled),
-                *_record_cards(sky, canvas, group),
-                *pack(_column_luggage(group)),
-            ]
-            plans.append(Plan.of_hdu(cards, plan))
-    return Plan.joined([*plans, *map(plan_companion, sky.companions)]), []
+    for group in _drawable_groups(sky, canvas, cube=False):
+        plans += (Plan.of_hdu(headers.face(group, at), plan) for at, plan in enumerate(canvas.plans(group.columns[0])))
+    return Plan.joined([*plans, *map(plan_companion, sky.companions)]), notes_on_sums(sky, canvas)
 
 
-def drawable_groups(sky: SkyMap, canvas: Canvas, *, cube: bool) -> list[Group]:
-    groups: dict[object, Group] = {}
-    for position, column in enumerate(sky.columns, 1):
-        kind = (column.field.code == "L", column.source.dtype, column.scaling) if cube else position
-        groups.setdefault(kind, {})[position] = column
-    return [dict(zip(group, canvas.drawable(list(group.values())), strict=True)) for group in groups.values()]
+def image_cards(sky: SkyMap, canvas: Canvas, members: Members, names: Counter[str]) -> list[Card]:
+    """The header of one column, which is already drawable. `names` counts the HDUs of each name so far."""
+    return _Headers(sky, canvas, names).image(Group(members))
 
 
-def image_cards(sky: SkyMap, canvas: Canvas, group: Group, names: Counter[str], *, cube: bool = False) -> list[Card]:
-    """`names` counts the HDUs of each name so far. If there is none, this is the primary HDU."""
-    columns, panels, is_primary = list(group.values()), canvas.panels, not names
-    axes = panels[0].window.shape[::-1] + ((len(panels),) if len(panels) > 1 else (len(columns),) if cube else ())
+def _drawable_groups(sky: SkyMap, canvas: Canvas, *, cube: bool) -> list[Group]:
+    groups = groups_of(sky, cube=cube)
+    if (most := max(len(group.members) for group in groups)) > MAX_PLANES or len(sky.axes) > _MOST_AXES:
+        raise InputError(
+            f"{sky.name} has {len(sky.axes)} axes and up to {most:,} planes for a cube, but the limits are "
+            f"{_MOST_AXES} and {MAX_PLANES:,}. Choose some with --select or --column."
+        )
     return [
-        *structure_cards(bitpix_of(columns[0].source.dtype), axes, is_primary=is_primary),
-        *name_cards("CUBE" if len(columns) > 1 else columns[0].name, names),
-        *value_cards(columns),
-        *_coordinate_cards(sky, panels),
-        *(_plane_axis_cards(columns) if cube else []),
-        *_record_cards(sky, canvas, group),
-        *pack(_column_luggage(group) | (user_luggage(sky) if is_primary else {})),
+        replace(group, members=dict(zip(group.members, canvas.drawable(group.columns), strict=True)))
+        for group in groups
     ]
 
 
-def _column_luggage(group: Group) -> Luggage:
-    return {f"COLUMN {number}": column.field.cards for number, column in enumerate(group.values(), 1)}
+class _Headers:
+    """Those of one file, in its order."""
+
+    def __init__(self, sky: SkyMap, canvas: Canvas, names: Counter[str] | None = None) -> None:
+        self._sky = sky
+        self._canvas = canvas
+        self._names = Counter() if names is None else names
+        self.axis_numbers = {axis: number for number, axis in enumerate(sky.axes, 1)}
+
+    def image(self, group: Group) -> list[Card]:
+        panels, columns, is_primary = self._canvas.panels, group.columns, not self._names
+        cards = list(_coordinate_cards(self._sky.frame, tuple(panels)))
+        lengths, axes = [], []
+        if len(panels) > 1:
+            lengths, axes = [len(panels)], [AxisWcs("FACET" if len(panels) == 12 else "CUBEFACE")]
+        elif group.axes:
+            lengths, axes = [axis.length for axis in reversed(group.axes)], cube_wcs(group.axes)
+            cards += axes_cards(group.axes)
+        elif group.is_cube:
+            lengths, axes = [len(columns)], [column_axis([column.name for column in columns])]
+            cards += axes[0].cards(3)
+        shape = (*panels[0].window.shape[::-1], *lengths)
+        written = AsWritten(shape, _reference(cards), axes, self._witness_finder.witnesses(columns))
+        return self._whole(group, "", cards, written, is_primary=is_primary)
+
+    def face(self, group: Group, number: int) -> list[Card]:
+        panel = self._canvas.panels[number]
+        cards = panel_cards(panel, self._sky.frame, centred=panel.chart.doubled)
+        witnesses = self._face_witness_finders[number].witnesses(group.columns)
+        written = AsWritten(panel.window.shape[::-1], _reference(cards), [], witnesses)
+        return self._whole(group, f"_FACE{number}", cards, written, is_primary=False)
+
+    @cached_property
+    def _witness_finder(self) -> WitnessFinder:
+        return WitnessFinder(self._canvas.panels, self._sky.columns[0].source)
+
+    @cached_property
+    def _face_witness_finders(self) -> list[WitnessFinder]:
+        return [WitnessFinder([panel], self._sky.columns[0].source) for panel in self._canvas.panels]
+
+    def _whole(self, group: Group, suffix: str, wcs: list[Card], written: AsWritten, *, is_primary: bool) -> list[Card]:
+        sky, canvas, columns = self._sky, self._canvas, group.columns
+        chart = canvas.panels[0].chart
+        area = 4 * pi / pixel_count(sky.nside) / (1 + chart.doubled)
+        added = [make_card("PIXAR_SR", area, "[sr] true area of a pixel"), *convention_cards(sky, columns)]
+        records = map_record_cards(sky, chart if len(canvas.panels) == 1 else None)
+        if chart.doubled:
+            records.append(make_card("HPXFILL", canvas.fill_for(columns[0]), "value at the pixel corners"))
+        column_cards, luggage = column_record_cards(sky, group.members, self.axis_numbers)
+        planes = [column.plane for column in columns if column.plane]
+        return [
+            *structure_cards(bitpix_of(columns[0].source.dtype), written.shape, is_primary=is_primary),
+            *name_cards(group.name, self._names, suffix),
+            *value_cards(columns),
+            *wcs,
+            *added,
+            *axis_record_cards(planes, self.axis_numbers, with_values=not group.is_cube),
+            *records,
+            *written.cards(),
+            *column_cards,
+            *pack(luggage | (user_luggage(sky) if is_primary else {}), added=[card.keyword for card in wcs + added]),
+        ]
 
 
-def _coordinate_cards(sky: SkyMap, panels: list[Panel]) -> list[Card]:
+def _reference(cards: list[Card]) -> tuple[float, float]:
+    x, y = (float(str(card.value)) for card in cards if card.keyword in ("CRPIX1", "CRPIX2"))
+    return x, y
+
+
+@lru_cache(maxsize=1)
+def _coordinate_cards(frame: SkyFrame, panels: tuple[Panel, ...]) -> list[Card]:
     if len(panels) == 1:
-        return panel_cards(panels[0], sky.frame)
+        return panel_cards(panels[0], frame)
     if len(panels) == 12:
         # Named CUBEFACE, this axis would make wcslib apply the offsets of six faces.
         axes = [counting_axis_cards(axis, name, 0) for axis, name in enumerate(("COLUMN", "ROW", "FACET"), 1)]
-        return [card for cards in axes for card in cards] + system_cards(sky.frame)
-    cards = panel_cards(panels[1], sky.frame) + counting_axis_cards(3, "CUBEFACE", 0)
+        return [card for cards in axes for card in cards] + system_cards(frame)
+    cards = panel_cards(panels[1], frame) + counting_axis_cards(3, "CUBEFACE", 0)
     for key, pole, plane in (("N", "north", 0), ("S", "south", 5)):
         cards.append(make_card(f"WCSNAME{key}", f"{pole} face, plane {plane} only"))
-        cards += panel_cards(panels[plane], sky.frame, key=key) + counting_axis_cards(3, "PLANE", 0, key=key)
-    return cards
-
-
-def _plane_axis_cards(columns: list[Column]) -> list[Card]:
-    matches = [_STOKES_NAME.fullmatch(column.name.upper()) for column in columns]
-    codes = [_STOKES_CODES[match[1] or match[2]] for match in matches if match]
-    if len(codes) == len(columns) > 1 and codes == list(range(codes[0], codes[0] + len(codes))):
-        return counting_axis_cards(3, "STOKES", codes[0])
-    return counting_axis_cards(3, "COLUMN", 1)
-
-
-def _record_cards(sky: SkyMap, canvas: Canvas, group: Group) -> list[Card]:
-    chart = canvas.panels[0].chart
-    cards = map_record_cards(sky, chart if len(canvas.panels) == 1 else None)
-    if chart.doubled:
-        cards.append(make_card("HPXFILL", canvas.fill_for(next(iter(group.values()))), "value at the pixel corners"))
-    for number, (position, column) in enumerate(group.items(), 1):
-        cards += column_record_cards(sky, number, column, position)
+        cards += panel_cards(panels[plane], frame, key=key) + counting_axis_cards(3, "PLANE", 0, key=key)
     return cards

@@ -1,0 +1,154 @@
+"""The planes of images, gathered into one layer for each column."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from hpxtool.formats.fits_images.edits import check_edits
+from hpxtool.formats.fits_images.grids import Grid
+from hpxtool.formats.fits_images.planes import Identities, identify
+from hpxtool.formats.fits_images.testimony import Testimony
+from hpxtool.geometry.facets import FACETS, Box
+from hpxtool.geometry.layouts import Panel, faces
+from hpxtool.headers.as_written import AsWritten
+from hpxtool.headers.plane_records import AxisGatherer
+from hpxtool.headers.recognition import View
+from hpxtool.headers.records import ColumnRecord, read_column_records
+from hpxtool.headers.values import image_field
+from hpxtool.numerics.ranges import split
+from hpxtool.numerics.types import Array
+from hpxtool.sources.axes import Plane
+from hpxtool.sources.blanks import UNSEEN, unused_value, values_to_nan
+from hpxtool.sources.gridded import ImageSource
+from hpxtool.sources.skymap import Column, Field
+from hpxtool.streams.long_arrays import LongArray, TranslatedArray
+
+_FACE_SUFFIX = re.compile(r"_FACE\d+$")
+
+
+@dataclass(frozen=True)
+class Image:
+    grid: Grid
+    name: str
+    planes: list[LongArray]
+
+
+@dataclass(frozen=True)
+class Layer:
+    """The planes that hold one column."""
+
+    record: ColumnRecord
+    plane: Plane | None
+    as_stored: Field
+    grid: Grid
+    """That of its first image."""
+    views: list[View]
+    planes: list[LongArray]
+    order: tuple[int, int]
+    """The number of its first image, and its rank there."""
+
+
+@dataclass
+class Layers:
+    """It checks each image that is added."""
+
+    axes: AxisGatherer
+    closely: bool
+    """Whether the checks may read much."""
+    layers: list[Layer] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    positions: set[int] = field(default_factory=set)
+    """Those of the columns that the images were written with."""
+    _by_identity: dict[object, list[Layer]] = field(default_factory=dict)
+    _patterns: dict[object, "Pattern"] = field(default_factory=dict)
+
+    def add(self, image: Image, number: int) -> None:
+        grid, planes = image.grid, image.planes
+        stored = image_field(grid.keywords, planes[0].dtype, _FACE_SUFFIX.sub("", image.name))
+        if planes[0].dtype.kind == "f" and not grid.record.is_ours:
+            # Another program may have left UNSEEN in the image as a number.
+            translate = values_to_nan(planes[0].dtype, [UNSEEN])
+            planes = [TranslatedArray(plane, translate) for plane in planes]
+        found = self._identified(grid, planes, stored)
+        written = grid.written.axes[bool(grid.faces) :] if grid.written else []
+        self.axes.add(grid.keywords, [record.place for record in found.records if record.place], written)
+        count = len(grid.views)
+        by_face = sorted(range(count), key=grid.faces.__getitem__) if grid.faces else [0]
+        for at, record in enumerate(found.records):
+            views, own = [grid.views[each] for each in by_face], [planes[at * count + each] for each in by_face]
+            plane = found.planes[at] if found.planes else None
+            self._keep(Layer(record, plane, stored, grid, views, own, (number, record.rank)))
+
+    def pattern(self, layer: Layer) -> "Pattern":
+        key = (layer.grid.facet4, *layer.views)
+        if key not in self._patterns:
+            self._patterns[key] = Pattern(layer)
+        return self._patterns[key]
+
+    def _identified(self, grid: Grid, planes: list[LongArray], stored: Field) -> Identities:
+        records = read_column_records(grid.keywords, grid.luggage)
+        testimony = Testimony(grid.written or AsWritten(grid.axes, (0, 0)), planes, grid.axes[:2], stored)
+        found = identify(grid, records, stored, testimony)
+        moved = {
+            number * grid.face_count + face: at * len(grid.views) + each
+            for at, number in enumerate(found.numbers)
+            for each, face in enumerate(grid.faces or [0])
+        }
+        self.notes += [
+            *grid.notes,
+            found.note,
+            *check_edits(grid, planes, stored, testimony, moved, closely=self.closely),
+        ]
+        self.positions.update(record.position for record in records)
+        return found
+
+    def _keep(self, layer: Layer) -> None:
+        """As a column of its own, or as a further face of one."""
+        record, stored, panel = layer.record, layer.as_stored, layer.views[0].panel
+        identity = (record.field.name, record.element, record.position, stored.code, stored.scaling, stored.null)
+        alike = [] if panel.is_whole else self._by_identity.setdefault(identity, [])
+        if earlier := next((each for each in alike if all(view.panel != panel for view in each.views)), None):
+            earlier.views.extend(layer.views)
+            earlier.planes.extend(layer.planes)
+        else:
+            alike.append(layer)
+            self.layers.append(layer)
+
+
+class Pattern:
+    """How a layer lies in its planes. It is worked out once for all that lie alike."""
+
+    def __init__(self, layer: Layer) -> None:
+        self._planes = layer.planes
+        grid = replace(layer.grid, views=layer.views)
+        self.panels: list[Panel] = grid.panels
+        pairs = zip(layer.views, layer.planes, strict=True)
+        self._copies = [copy for view, plane in pairs for copy in grid.copies(view, plane)]
+        self._source = ImageSource(grid.nside, layer.planes[0].dtype, None, self._copies)
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether one panel shows the whole sky, or a full set of faces reaches every corner of every facet."""
+        if len(self.panels) not in (6, 12):
+            return any(panel.is_whole for panel in self.panels)
+        nside = self._source.nside
+        shape = faces(len(self.panels), nside)[0].window.shape
+        edges = (range(1), range(nside - 1, nside))
+        corners = (Box(facet, rows, cols) for facet in FACETS for rows in edges for cols in edges)
+        return all(panel.window.shape == shape for panel in self.panels) and all(
+            any(copy.piece.facet == corner.facet and copy.covers_all(corner) for copy in self._copies)
+            for corner in corners
+        )
+
+    def column(self, layer: Layer, plane: Plane | None) -> Column:
+        stored = layer.as_stored
+        dtype, null = layer.planes[0].dtype, stored.null
+        if dtype.kind != "f" and null is None and not self.is_whole:
+
+            def samples() -> Iterator[Array]:
+                return (each.read(part) for each in layer.planes for part in split(range(each.size), 1 << 20))
+
+            dtype, null = unused_value(dtype, samples, stored.scaling)
+        source = self._source.twin(dtype, null, zip(self._planes, layer.planes, strict=True))
+        return Column(layer.record.field, source, stored.scaling, layer.record.element, layer.plane or plane)

@@ -1,0 +1,285 @@
+"""After any edit, `ungrid` gives right pixels or refuses."""
+
+import os
+import random
+import shutil
+import subprocess
+import warnings
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from numpy.testing import assert_array_equal
+
+import hpxtool
+from tests import support
+from tests.support import UNSEEN, index_map, noise, read, write_map
+
+SEEDS = int(os.environ.get("HPXTOOL_EDIT_SEEDS", 10))
+NSIDE = 8
+LAYOUTS = [{"facet4": mode} for mode in ("duplicate", "split", "join")] + [
+    {"layout": name} for name in ("north", "south", "upright")
+]
+FORMS = [
+    *LAYOUTS,
+    *({**layout, "region": (100, 35, 40)} for layout in LAYOUTS[:1] + LAYOUTS[3:]),
+    {"cube": True, "columns": ["I", "Q", "U"]},
+    {"cube": True, "columns": ["U", "N", "I", "Q"], "layout": "north", "region": (10, 70, 30)},
+    {"faces": 6},
+    {"faces": 12},
+    {"faces": 6, "extensions": True},
+    {"faces": 12, "extensions": True},
+]
+MAPS = {name: noise(NSIDE, np.float32, seed) for seed, name in enumerate("IQUN")}
+
+
+def save(path, data, header):
+    fits.PrimaryHDU(data, header).writeto(path, overwrite=True)
+
+
+def linear_part(header, count):
+    matrix = [[header.get(f"PC{i}_{j}", float(i == j)) for j in range(1, count + 1)] for i in range(1, count + 1)]
+    return np.array(matrix), np.array([header[f"CRPIX{axis}"] for axis in range(1, count + 1)])
+
+
+def mended(header, matrix, reference):
+    header = header.copy()
+    for i, row in enumerate(matrix, 1):
+        header[f"CRPIX{i}"] = reference[i - 1]
+        header.update({f"PC{i}_{j}": value for j, value in enumerate(row, 1)})
+    return header
+
+
+def sectioned(data, header, spans):
+    """`spans` has a range of pixels for each FITS axis. The header is mended as the standard defines it."""
+    matrix, reference = linear_part(header, data.ndim)
+    starts, steps = np.array([(span.start, span.step) for span in spans]).T
+    return data[np.ix_(*spans[::-1])], mended(header, matrix * steps, (reference - 1 - starts) / steps + 1)
+
+
+def transposed(data, header):
+    if header["CTYPE1"] == "COLUMN":
+        header = header.copy()
+        header.update(CTYPE1="ROW", CTYPE2="COLUMN")
+        return data.swapaxes(-1, -2), header
+    order = [1, 0, *range(2, data.ndim)]
+    matrix, reference = linear_part(header, data.ndim)
+    return data.swapaxes(-1, -2), mended(header, matrix[:, order], reference[order])
+
+
+def random_spans(chance, shape, kind):
+    spans = [range(length) for length in shape[::-1]]
+    for axis in chance.sample(range(len(spans)), chance.randint(1, len(spans))):
+        if kind == "flip":
+            spans[axis] = spans[axis][::-1]
+        elif kind == "stride":
+            spans[axis] = spans[axis][chance.randrange(2) :: 2]
+        else:
+            length = len(spans[axis])
+            spans[axis] = spans[axis][chance.randint(0, length // 3) : length - chance.randint(0, length // 3)]
+    return spans
+
+
+def outcome(shop, source, data):
+    """It fails on any wrong pixel, and on any that the edited `data` still has but the map has not."""
+    try:
+        table = read(shop.ungrid(source, partial=False), 1)[0]
+    except hpxtool.InputError:
+        return "refused"
+    for name in table.names:
+        is_there = table[name] != np.float32(UNSEEN)
+        assert_array_equal(table[name][is_there], MAPS[name][is_there])
+    returned = np.concatenate([table[name] for name in table.names])
+    assert np.isin(np.intersect1d(data, list(MAPS.values())), returned).all()
+    return "right"
+
+
+def drawn(shop, options):
+    write_map(shop.map, MAPS)
+    shop.draw(**{"columns": ["I"]} | options)
+    with fits.open(shop.image, memmap=False) as hdus:
+        return [(hdu.data, hdu.header) for hdu in hdus if hdu.data is not None]
+
+
+@pytest.mark.parametrize("options", FORMS, ids=str)
+def test_edits_through_astropy(shop, options):
+    images, outcomes = drawn(shop, options), set()
+    for seed in range(SEEDS):
+        chance = random.Random(f"{options}{seed}")
+        (data, header), kind = chance.choice(images), ["flip", "transpose", "slice", "stride", "flip"][seed % 5]
+        spans = random_spans(chance, data.shape, kind)
+        edited, right = transposed(data, header) if kind == "transpose" else sectioned(data, header, spans)
+        save(shop.image, edited, header)
+        outcomes.add(outcome(shop, shop.image, edited))
+        save(shop.image, edited, right)
+        # A strided sky is no grid, and a slice from the first pixel may have nothing to show that it is one.
+        may_be_refused = kind == "stride" or (kind == "slice" and spans[0].start == spans[1].start == 0)
+        assert outcome(shop, shop.image, edited) == "right" or may_be_refused, (kind, spans)
+    assert "refused" in outcomes
+
+
+@pytest.mark.parametrize("options", FORMS, ids=str)
+def test_edits_through_fitscopy(shop, options):
+    support.need(shutil.which("fitscopy"), "fitscopy")
+    images, outcomes = drawn(shop, options), set()
+    for seed in range(SEEDS // 2):
+        chance = random.Random(f"{options}{seed}")
+        number, kind = chance.randrange(len(images)), ["flip", "slice", "flip", "stride", "slice"][seed % 5]
+        spans = random_spans(chance, images[number][0].shape, kind)
+        section = ",".join(f"{span[0] + 1}:{span[-1] + 1}:{abs(span.step)}" for span in spans)
+        source = f"{shop.image.name}[{number + ('extensions' in options)}][{section}]"
+        subprocess.run(["fitscopy", source, "!copy.fits"], cwd=shop.folder, check=True)
+        copy = shop.folder / "copy.fits"
+        outcomes.add(outcome(shop, copy, fits.getdata(copy, memmap=False)))
+    assert "right" in outcomes
+
+
+def without_format_2(header):
+    header = header.copy()
+    del header["HPXW*"], header["HPXSHAPE"], header["HPXCRPIX"]
+    header["HPXVER"] = 1
+    return header
+
+
+def without_records(header):
+    return WCS(header).to_header()
+
+
+@pytest.mark.parametrize("age", [fits.Header.copy, without_format_2, without_records])
+@pytest.mark.parametrize("options", [{}, {"region": (10, 10, 20), "layout": "diagonal"}], ids=str)
+def test_cfitsios_flip_is_named_as_the_cause(shop, age, options):
+    ((data, header),) = drawn(shop, options)
+    header = age(header)
+    header.update(CDELT1=-header["CDELT1"], CRPIX1=data.shape[1] + 1 - header["CRPIX1"])
+    save(shop.image, data[:, ::-1], header)
+    shop.refuses(r"flipped.*CFITSIO's \[-\*,\*\]", hpxtool.ungrid, shop.image)
+
+
+@pytest.mark.parametrize("age", [fits.Header.copy, without_format_2])
+def test_reversed_planes_are_what_their_axis_says(shop, age):
+    ((cube, header),) = drawn(shop, {"cube": True, "columns": ["I", "Q", "U"]})
+    header = age(header)
+    header.update(CRPIX3=3.0, CDELT3=-1.0)
+    save(shop.image, cube[::-1], header)
+    assert outcome(shop, shop.image, cube) == "right"
+    assert read(shop.back, 1)[0].names == ["I", "Q", "U"]
+    assert_array_equal(hpxtool.image_to_map(cube[::-1], header, ordering="ring")[0], MAPS["I"])
+
+
+@pytest.mark.parametrize("age", [without_format_2, without_records])
+@pytest.mark.parametrize("edit", [np.fliplr, np.flipud, np.rot90, lambda data: np.nan_to_num(data)[::-1]])
+def test_data_off_the_sky_betrays_older_and_foreign_images(shop, age, edit):
+    ((data, header),) = drawn(shop, {})
+    save(shop.image, edit(data), age(header))
+    shop.refuses("data off the sky", hpxtool.ungrid, shop.image)
+    with pytest.raises(hpxtool.InputError, match="data off the sky"):
+        hpxtool.image_to_map(edit(data), age(header), ordering="ring")
+    with pytest.warns(hpxtool.HpxWarning, match="off the sky|disagree"):
+        shop.ungrid(trust_wcs=True)
+
+
+@pytest.mark.parametrize("flags", [[], ["-xn"]], ids=str)
+def test_a_slice_of_hpxcvts_image_needs_its_crpix_moved(shop, flags):
+    support.hpxcvt(write_map(shop.map, {"I": MAPS["I"]}), shop.image, *flags)
+    data, header = read(shop.image)
+    header["EXTNAME"] = "I"
+    save(shop.image, data[16:24, 16:23], header)
+    shop.refuses("same CRPIX", hpxtool.ungrid, shop.image)
+    header.update(CRPIX1=header["CRPIX1"] - 16, CRPIX2=header["CRPIX2"] - 16)
+    save(shop.image, data[16:24, 16:23], header)
+    assert outcome(shop, shop.image, data[16:24, 16:23]) == "right"
+
+
+def test_an_unmended_slice_of_format_1_is_refused_or_noted(shop):
+    ((data, header),) = drawn(shop, {})
+    save(shop.image, data[17:22, 17:22], without_format_2(header))
+    shop.refuses("CRPIX of a whole image", hpxtool.ungrid, shop.image)
+    save(shop.image, data[16:24, 16:24], without_format_2(header))
+    with pytest.warns(hpxtool.HpxNotice, match="sliced without moving CRPIX"):
+        shop.ungrid()
+
+
+def sparse(value):
+    return np.where(np.isin(index_map(NSIDE), [100, 101, 333]), index_map(NSIDE), value).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [MAPS["I"] > 0, index_map(NSIDE, np.uint16), (index_map(NSIDE) < 200).astype("u1"), sparse(0), sparse(UNSEEN)],
+    ids=["mask", "unsigned", "cap", "zeros", "blanks"],
+)
+def test_a_flip_is_noticed_in_maps_of_few_values_too(shop, values):
+    write_map(shop.map, values)
+    data, header = read(shop.grid(layout="upright"))
+    header.remove("BLANK", ignore_missing=True)
+    save(shop.image, data[::-1], header)
+    shop.refuses("was flipped", hpxtool.ungrid, shop.image)
+
+
+@pytest.mark.parametrize("options", [{"facet4": "join"}, {"layout": "north"}, {"faces": 12}, {"cube": True}], ids=str)
+@pytest.mark.parametrize(
+    "values", [index_map(NSIDE), np.ones(768), index_map(NSIDE) // 32 % 2], ids=["index", "1", "mask"]
+)
+def test_edits_of_values_are_never_refused(shop, options, values):
+    write_map(shop.map, {"A": values, "B": values + 1})
+    with fits.open(shop.draw(**options), memmap=False) as hdus:
+        data, header = hdus[0].data, hdus[0].header
+    y, x = np.indices(data.shape[-2:]) / data.shape[-1]
+    patches = [np.where(np.hypot(x - at, y - 0.5) < 0.2, data * 0 - 5, data) for at in (0.3, 0.5, 0.7)]
+    for edited in [data + 1, -data, data * 2, *patches, np.where(y > 0.5, np.nan, data)]:
+        with warnings.catch_warnings(action="ignore"):  # of the duplicate's two copies
+            back = hpxtool.image_to_map(edited, header, ordering="ring")
+        assert set(back[back != UNSEEN]) <= set(edited.ravel())
+
+
+def test_a_fill_or_a_smear_beyond_the_sky_is_no_move(shop):
+    ((data, header),) = drawn(shop, {"facet4": "join"})
+    save(shop.image, np.nan_to_num(data * 2), header)
+    with pytest.warns(hpxtool.HpxNotice, match="off the sky hold 0, not blanks"):
+        assert_array_equal(read(shop.ungrid(), 1)[0]["I"], MAPS["I"] * 2)
+    save(shop.image, np.where(np.isnan(data), np.roll(data, 1, 0), data) * 2, header)
+    with pytest.warns(hpxtool.HpxWarning, match="off the sky, which is left out"):
+        assert_array_equal(read(shop.ungrid(), 1)[0]["I"], MAPS["I"] * 2)
+
+
+def test_planes_that_lost_their_header_are_recognised_or_nameless(shop):
+    ((cube, header),) = drawn(shop, {"cube": True, "columns": ["I", "Q", "U"]})
+    save(shop.image, cube[2], header)
+    with pytest.warns(hpxtool.HpxNotice, match="recognised by their values"):
+        assert read(shop.ungrid(), 1)[0].names == ["U"]
+    save(shop.image, cube.sum(axis=0), header)
+    with pytest.warns(hpxtool.HpxNotice, match="unknown which columns"):
+        assert read(shop.ungrid(), 1)[0].names == ["CUBE"]
+    save(shop.image, cube[1:] * 2, header)
+    shop.refuses("written with 3 planes and has 2", hpxtool.ungrid, shop.image)
+    save(shop.image, cube[[1, 0, 2]], header)
+    shop.refuses("planes reordered", hpxtool.ungrid, shop.image)
+    save(shop.image, cube.transpose(1, 0, 2), WCS(header).swapaxes(1, 2).to_header())
+    shop.refuses("sky must be axes 1 and 2", hpxtool.ungrid, shop.image)
+
+
+def test_a_rebinned_image_is_read_only_on_request(shop):
+    ((data, header),) = drawn(shop, {})
+    header.update(WCS(header)[::2, ::2].to_header())
+    save(shop.image, data.reshape(20, 2, 20, 2).mean(axis=(1, 3)), header)
+    shop.refuses("written at nside 8, but has the WCS of nside 4", hpxtool.ungrid, shop.image)
+    assert read(shop.ungrid(trust_wcs=True), 1)[1]["NSIDE"] == 4
+
+
+@pytest.mark.parametrize(
+    ("dtype", "settings", "is_lossy"),
+    [
+        ("f4", {"compression_type": "RICE_1"}, True),
+        ("f4", {"compression_type": "GZIP_2", "quantize_level": 0}, False),
+        ("i4", {"compression_type": "HCOMPRESS_1", "hcomp_scale": 30}, True),
+        ("i4", {"compression_type": "HCOMPRESS_1"}, False),
+    ],
+)
+def test_lossy_compression_gets_a_note(shop, dtype, settings, is_lossy):
+    write_map(shop.map, (noise(16) * 999).astype(dtype))
+    data, header = read(shop.cubeface(faces=12), raw=True)
+    support.write_hdus(shop.image, fits.CompImageHDU(data, header, **settings))
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        is_changed = support.table_bytes(shop.ungrid()) != support.table_bytes(shop.map)
+    assert is_changed == is_lossy == any("was lossy" in str(note.message) for note in notes)
