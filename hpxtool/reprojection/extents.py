@@ -1,11 +1,11 @@
 """Which part of the sky a column fills, and which part of a map lies near some discs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpxtool.geometry.facets import FACETS, Box
+from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.numerics.types import Array, Indices
 from hpxtool.reprojection.directions import separation
@@ -14,7 +14,7 @@ from hpxtool.reprojection.interpolation import true_floats
 from hpxtool.sources.cells import CellSource
 from hpxtool.sources.skymap import Column
 
-CELL_RADIUS = 1.07  # radians, times the nside: no corner of a cell is further from its centre
+_CELL_RADIUS = 1.07  # radians, times the nside: no corner of a cell is further from its centre
 
 
 @dataclass(frozen=True)
@@ -25,15 +25,39 @@ class Discs:
     """In radians."""
 
     @classmethod
-    def of_cells(cls, nside: int, facets: Indices, rows: Indices, cols: Indices) -> "Discs":
+    def of_rectangles(
+        cls, nside: int, facets: Indices, top: Indices, bottom: Indices, left: Indices, right: Indices
+    ) -> "Discs":
+        """Each stops before its row `bottom` and its column `right`."""
         grid = HealpixGrid(nside)
-        centres = grid.directions(*grid.from_facets(facets, rows + 0.5, cols + 0.5)).vectors()
-        return cls(centres, np.full(len(rows), CELL_RADIUS / nside))
+        centres = grid.directions(*grid.from_facets(facets, (top + bottom) / 2, (left + right) / 2)).vectors()
+        return cls.round_cells(centres, nside / np.maximum(bottom - top, right - left))
+
+    @classmethod
+    def round_cells(cls, centres: Array, nsides: Array | float) -> "Discs":
+        return cls(centres, np.broadcast_to(_CELL_RADIUS / nsides, centres.shape[1:]))
+
+    @classmethod
+    def of_cells(cls, nside: int, facets: Indices, rows: Indices, cols: Indices) -> "Discs":
+        return cls.of_rectangles(nside, facets, rows, rows + 1, cols, cols + 1)
+
+    @classmethod
+    def of_boxes(cls, nside: int, boxes: Iterable[Box]) -> "Discs":
+        return cls.of_rectangles(nside, *_edges(boxes))
+
+    @classmethod
+    def whole_sky(cls) -> "Discs":
+        return cls(np.array([[1.0], [0.0], [0.0]]), np.array([np.pi]))
 
     @classmethod
     def joined(cls, parts: list["Discs"]) -> "Discs":
         centres = np.hstack([np.empty((3, 0)), *(part.centres for part in parts)])
         return cls(centres, np.hstack([np.empty(0), *(part.radii for part in parts)]))
+
+    def touch(self, other: "Discs") -> Array:
+        """Whether each touches its counterpart in `other`, or the only one there."""
+        is_near: Array = separation(self.centres, other.centres) <= self.radii + other.radii
+        return is_near
 
     def enclosing(self) -> "Discs":
         """One disc round them all, within a few per cent of the smallest."""
@@ -67,24 +91,32 @@ def mark_from(footprint: Footprint, column: Column, least: float) -> None:
             footprint.add_squares(facet, rows[here], cols[here], footprint.nside // nside)
 
 
-def boxes_near(nside: int, discs: Discs, side: int) -> list[Box]:
-    """The tiles of `side` pixels, a power of two, that may touch any of `discs`, in nested order."""
-    grid, size = HealpixGrid(nside), max(1 << (nside - 1).bit_length(), side)
-    which = np.repeat(np.arange(len(discs.radii)), len(FACETS))
-    facets = np.tile(FACETS, len(discs.radii))
-    rows = cols = np.zeros_like(facets)
-    while True:
-        middles = ((starts + np.minimum(starts + size, nside)) / 2 for starts in (rows, cols))
-        centres = grid.directions(*grid.from_facets(facets, *middles)).vectors()
-        reach = discs.radii[which] + CELL_RADIUS * min(size / nside, 1)
-        near = (separation(centres, discs.centres[:, which]) <= reach) & (rows < nside) & (cols < nside)
-        which, facets, rows, cols = which[near], facets[near], rows[near], cols[near]
-        if size == side:
-            break
-        size //= 2
-        which, facets = np.repeat(which, 4), np.repeat(facets, 4)
-        rows, cols = (rows[:, None] + [0, 0, size, size]).ravel(), (cols[:, None] + [0, size, 0, size]).ravel()
+def tiles_near(nside: int, boxes: Iterable[Box], discs: Discs, side: int) -> list[Box]:
+    """The aligned tiles of `side` pixels in which some of `boxes` may touch one of `discs`, facet by facet."""
+    edges, count = _edges(boxes), len(discs.radii)
+    # Each column is a rectangle and the number of a disc. Those that touch are halved until they lie in one tile.
+    pairs = np.vstack([np.repeat(edges, count, axis=1), np.tile(np.arange(count), edges.shape[1])])
+    found = [np.empty((3, 0), np.int64)]
+    while pairs.size:
+        own = Discs(discs.centres[:, pairs[5]], discs.radii[pairs[5]])
+        pairs = pairs[:, Discs.of_rectangles(nside, *pairs[:5]).touch(own)]
+        is_done = (pairs[[1, 3]] // side == (pairs[[2, 4]] - 1) // side).all(axis=0)
+        found.append(np.unique(pairs[[0, 1, 3]][:, is_done] // [[1], [side], [side]], axis=1))
+        pairs = _halved(_halved(pairs[:, ~is_done], 1, side), 3, side)
     return [
         Box(facet, range(row, min(row + side, nside)), range(col, min(col + side, nside)))
-        for facet, row, col in dict.fromkeys(zip(facets.tolist(), rows.tolist(), cols.tolist(), strict=True))
+        for facet, row, col in (np.unique(np.hstack(found), axis=1).T * [1, side, side]).tolist()
     ]
+
+
+def _halved(pairs: Indices, at: int, side: int) -> Indices:
+    """Cut each span from row `at` to the next at a multiple of `side`, if it crosses one."""
+    first, last = pairs[at] // side, (pairs[at + 1] - 1) // side
+    lower, upper = pairs.copy(), pairs[:, first < last]
+    lower[at + 1, first < last] = upper[at] = (first + last + 1)[first < last] // 2 * side
+    return np.hstack([lower, upper])
+
+
+def _edges(boxes: Iterable[Box]) -> Indices:
+    listed = [(box.facet, box.rows.start, box.rows.stop, box.cols.start, box.cols.stop) for box in boxes if box]
+    return np.array(listed, np.int64).reshape(-1, 5).T

@@ -60,6 +60,16 @@ class HealpixGrid(PixelGrid):
                 box = Box(facet, range(row, row + len(ys)), range(col, col + len(xs)))
                 yield box, (within(ys, window.ys), within(xs, window.xs))
 
+    def areas(self, ys: Array, xs: Array) -> Array:
+        return np.broadcast_to(self.pixel_area, np.broadcast_shapes(ys.shape, xs.shape))
+
+    def settled(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
+        """One facet lies at both ends of the staircase, and is moved to the end that `window_of` gives."""
+        n = self.nside
+        down, across = ys // n, xs // n
+        turns = (down + across + 7) // 8 * (4 * n)
+        return ys - turns, xs - turns, np.abs(across - down - 2) <= 1
+
     def directions(self, ys: Array, xs: Array) -> Directions:
         height, quarters = 2 - (xs - ys) / self.nside, (1 - (xs + ys) / self.nside) / 2
         z = height * _BELT

@@ -1,16 +1,20 @@
 """The values of columns at positions on the sky."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpxtool.numerics.types import Array, DType
+from hpxtool.numerics.types import Array, DType, Indices
 from hpxtool.reprojection.directions import Directions
 from hpxtool.reprojection.lookup import look_up
 from hpxtool.reprojection.names import Interpolation
 from hpxtool.reprojection.pixel_grid import PixelGrid
+from hpxtool.sources.meaning import absent_value
 from hpxtool.sources.skymap import Column
+from hpxtool.sources.source import Source
+
+Fetch = Callable[[PixelGrid, Sequence[Source], Indices, Indices], list[Array]]
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,14 @@ def true_floats(column: Column, stored: Array) -> Array:
         return np.where(column.source.has_data(stored), column.scaling.apply(stored), np.nan)
 
 
-def values_at(grid: PixelGrid, columns: Sequence[Column], directions: Directions, how: Interpolation) -> list[Sampled]:
+def values_at(
+    grid: PixelGrid, columns: Sequence[Column], directions: Directions, how: Interpolation, fetch: Fetch = look_up
+) -> list[Sampled]:
     """`directions` are in the grid's frame, and may be NaN. Memory grows with positions times columns."""
     shape, flat = directions.shape, directions.flattened()
     on_sky = ~np.isnan(flat.quarters + flat.z)
     is_whole = bool(on_sky.all())
-    found = (_nearest if how == "nearest" else _bilinear)(grid, columns, flat if is_whole else flat[on_sky])
+    found = (_nearest if how == "nearest" else _bilinear)(grid, columns, flat if is_whole else flat[on_sky], fetch)
     results = []
     for column, values in zip(columns, found, strict=True):
         has_data = column.source.has_data(values) if how == "nearest" else ~np.isnan(values)
@@ -51,22 +57,24 @@ def values_at(grid: PixelGrid, columns: Sequence[Column], directions: Directions
     return results
 
 
-def _nearest(grid: PixelGrid, columns: Sequence[Column], directions: Directions) -> list[Array]:
-    return look_up(grid, [column.source for column in columns], *grid.nearest(directions))
+def _nearest(grid: PixelGrid, columns: Sequence[Column], directions: Directions, fetch: Fetch) -> list[Array]:
+    return fetch(grid, [column.source for column in columns], *grid.nearest(directions))
 
 
-def _bilinear(grid: PixelGrid, columns: Sequence[Column], directions: Directions) -> list[Array]:
+def _bilinear(grid: PixelGrid, columns: Sequence[Column], directions: Directions, fetch: Fetch) -> list[Array]:
     if not directions.z.size:
         return [np.empty(0, float_dtype(column).newbyteorder("=")) for column in columns]
     ys, xs, weights = grid.neighbours(directions)
     results = []
-    for column, stored in zip(columns, look_up(grid, [column.source for column in columns], ys, xs), strict=True):
+    for column, stored in zip(columns, fetch(grid, [column.source for column in columns], ys, xs), strict=True):
         values = true_floats(column, stored)
+        if (absent := absent_value(column)) is not None:
+            values = np.where(np.isnan(values) & ~np.isnan(values).all(axis=0), absent, values)
         with np.errstate(all="ignore"):
             means = np.einsum("ij,ij->j", values, weights)
             if (spoilt := np.flatnonzero(np.isnan(means))).size:
                 mixed = spoilt[~np.isnan(values[:, spoilt]).all(axis=0)]
-                (own,) = _nearest(grid, [column], directions[mixed])
+                (own,) = _nearest(grid, [column], directions[mixed], fetch)
                 means[mixed] = _without_blanks(values[:, mixed], weights[:, mixed], true_floats(column, own))
             results.append(means.astype(float_dtype(column).newbyteorder("="), copy=False))
     return results

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpxtool.geometry.facets import pixels_to_nested, pixels_to_ring
-from hpxtool.geometry.placement import Window
 from hpxtool.numerics.types import Array, Indices
 from hpxtool.reprojection.healpix_grid import HealpixGrid
-from hpxtool.reprojection.pixel_grid import PixelGrid
+from hpxtool.reprojection.pixel_grid import PixelGrid, window_round
+from hpxtool.sources.bundles import BundledSource
 from hpxtool.sources.cells import CellSource, pixels_to_keys
 from hpxtool.sources.fullsky import FullSkySource, RingSource
 from hpxtool.sources.source import Source
 
-_MOST_PIXELS = 1 << 21  # in one window
-_TILE_SIDES = (1024, 32)
+_WINDOW_BYTES = 24 << 20
+_TILE_SIDES = (1024, 128, 32)
 # Costs, in units of one pixel of a large read.
 _WINDOW_COST = 20_000
 _SINGLE_COST = 200
@@ -38,17 +38,17 @@ def _fill(
     sides: Sequence[int],
 ) -> None:
     """Read one window round all the pixels or, if that would be wasteful, sort them into tiles of `sides[0]`."""
-    window = Window(range(int(ys.min()), int(ys.max()) + 1), range(int(xs.min()), int(xs.max()) + 1))
+    window = window_round(ys, xs)
     height, width = window.shape
-    reads_singly = all(isinstance(source, CellSource | FullSkySource) for source, _ in targets)
+    reads_singly = all(isinstance(_alone(source), CellSource | FullSkySource) for source, _ in targets)
     worth = _SORTING_COST if len(sides) == len(_TILE_SIDES) else _SINGLE_COST if reads_singly else _WINDOW_COST
-    if not sides or height * width <= min(worth * len(ys) + _WINDOW_COST, _MOST_PIXELS):
+    most = _WINDOW_BYTES // sum(source.dtype.itemsize for source, _ in targets)
+    if not sides or height * width <= min(worth * len(ys) + _WINDOW_COST, most):
         flat = ys * width
         flat += xs
         flat -= window.ys.start * width + window.xs.start
-        # The columns of a table share what was last read, so the windows are the outer loop.
-        for source, out in targets:
-            out[places] = grid.read(source, window).take(flat, mode="wrap")  # the fastest mode; nothing wraps
+        for (_, out), values in zip(targets, grid.read([source for source, _ in targets], window), strict=True):
+            out[places] = values.take(flat, mode="wrap")  # the fastest mode; nothing wraps
         return
     side = sides[0]
     tiles = (ys - window.ys.start) // side * (width // side + 1) + (xs - window.xs.start) // side
@@ -65,10 +65,14 @@ def _fill(
         if (single := np.flatnonzero(np.repeat(is_sparse, counts))).size:
             pixels = grid.to_facets(ys[single], xs[single])
             for source, out in targets:
-                out[places[single]] = _read_singly(source, *pixels)
+                out[places[single]] = _read_singly(_alone(source), *pixels)
         starts, counts = starts[~is_sparse], counts[~is_sparse]
     for start, stop in zip(starts.tolist(), (starts + counts).tolist(), strict=True):
         _fill(grid, targets, places[start:stop], ys[start:stop], xs[start:stop], sides[1:])
+
+
+def _alone(source: Source) -> Source:
+    return source.alone if isinstance(source, BundledSource) else source
 
 
 def _read_singly(source: Source, facets: Indices, rows: Indices, cols: Indices) -> Array:

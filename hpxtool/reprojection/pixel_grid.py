@@ -4,7 +4,9 @@ The pixel `(y, x)` covers y to y + 1 and x to x + 1, so its centre is at halves.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from math import prod
 
 import numpy as np
 
@@ -20,6 +22,8 @@ class PixelGrid(ABC):
     frame: SkyFrame
     pixel_size: float
     """A typical side, in degrees."""
+    window: Window | None = None
+    """Where its pixels end, if they do."""
 
     @abstractmethod
     def directions(self, ys: Array, xs: Array) -> Directions:
@@ -41,17 +45,34 @@ class PixelGrid(ABC):
     def boxes(self, window: Window) -> Iterator[tuple[Box, tuple[slice, slice]]]:
         """What a source holds of `window`, and where that lies in it."""
 
-    def read(self, source: Source, window: Window) -> Array:
+    @abstractmethod
+    def areas(self, ys: Array, xs: Array) -> Array:
+        """The steradians in a unit of the plane's area, at these points."""
+
+    @abstractmethod
+    def settled(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
+        """The pixel that stands for each of these unit squares, and whether there is one."""
+
+    def read(self, sources: Sequence[Source], window: Window) -> list[Array]:
         """Blank where the plane has no pixels."""
-        out = np.empty(window.shape, source.dtype)
+        results = [np.empty(window.shape, source.dtype) for source in sources]
         boxes = list(self.boxes(window))
-        if sum(len(box.rows) * len(box.cols) for box, _ in boxes) < out.size:
-            out[...] = source.blank
+        if sum(prod(box.shape) for box, _ in boxes) < prod(window.shape):
+            for source, out in zip(sources, results, strict=True):
+                out[...] = source.blank
+        bundles = Counter(source.bundle for source in sources)
         for box, place in boxes:
-            source.read_into(box, out[place])
-        return out
+            for bundle in (bundle for bundle, count in bundles.items() if bundle and count > 1):
+                bundle.start_turn()
+            for source, out in zip(sources, results, strict=True):
+                source.read_into(box, out[place])
+        return results
 
 
 def centres(window: Window) -> tuple[Array, Array]:
     """The centres of a window's pixels, as a column and a row."""
     return np.arange(window.ys.start, window.ys.stop)[:, None] + 0.5, np.arange(window.xs.start, window.xs.stop) + 0.5
+
+
+def window_round(ys: Indices, xs: Indices) -> Window:
+    return Window(range(int(ys.min()), int(ys.max()) + 1), range(int(xs.min()), int(xs.max()) + 1))

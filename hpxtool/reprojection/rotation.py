@@ -76,7 +76,7 @@ class Rotation:
         flat = vectors.reshape(3, -1)
         # FK4 positions include a part of the aberration, which no matrix can take out.
         is_linear = "FK4" not in (_essence(self.start)[1], _essence(self.end)[1])
-        return (self._matrix @ flat if is_linear else self._by_astropy(flat)).reshape(vectors.shape)
+        return (self.matrix @ flat if is_linear else self._by_astropy(flat)).reshape(vectors.shape)
 
     def turning(self, directions: Directions, convention: Literal["COSMO", "IAU"]) -> tuple[Array, Array]:
         """The cosine and sine by which Q and U turn, at `directions` of the frame `start`. See `turned`."""
@@ -90,7 +90,8 @@ class Rotation:
         return np.cos(doubled), np.sin(doubled)
 
     @cached_property
-    def _matrix(self) -> Array:
+    def matrix(self) -> Array:
+        """For FK4, it is right only to the size of the aberration's E-terms, a third of an arcsecond."""
         return self._by_astropy(np.eye(3))
 
     @cached_property

@@ -1,0 +1,219 @@
+"""Maps and images to any other grid or frame."""
+
+import math
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
+from typing import Unpack
+
+from hpxtool.api.checks import checked
+from hpxtool.api.jobs import Conversion, ConversionOptions, Written, conversion
+from hpxtool.errors import HpxError, InputError, OptionError
+from hpxtool.formats.adjusting import adjusted
+from hpxtool.formats.door import MAP_SUFFIXES
+from hpxtool.formats.sky_images import METHOD_KEYWORD
+from hpxtool.formats.sky_images.sky_image_reader import first_sky_image, read_sky_image
+from hpxtool.formats.sky_images.sky_image_writer import plan_sky_images
+from hpxtool.formats.sky_images.templates import template_grid
+from hpxtool.geometry.facets import is_power_of_two, pixel_size
+from hpxtool.headers.recognition import is_grid_image
+from hpxtool.reprojection.angles import parse_angle
+from hpxtool.reprojection.fields import Field, check_projection
+from hpxtool.reprojection.healpix_grid import HealpixGrid
+from hpxtool.reprojection.map_target import MapTarget
+from hpxtool.reprojection.names import FrameName, Method
+from hpxtool.reprojection.pixel_grid import PixelGrid
+from hpxtool.reprojection.region import RegionChoice, RegionOptions
+from hpxtool.reprojection.regridding import Regridding
+from hpxtool.reprojection.rotation import frame_named, frame_title
+from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.sources.meaning import without_distances
+from hpxtool.sources.skymap import Field as TableField
+from hpxtool.sources.skymap import SkyMap
+from hpxtool.vocabulary import MAX_NSIDE, PathLike, check_choice
+
+_HEALPIX = "healpix"
+_LEAST_SIDE = 8
+_SMALLEST_PIXEL = 1e-9  # degrees
+
+
+class ReprojectOptions(RegionOptions, ConversionOptions, total=False):
+    pass
+
+
+@dataclass(frozen=True)
+class _Wish:
+    projection: str | None
+    like: PathLike | None
+    to_frame: FrameName | None
+    pixel_size: float | None
+    method: Method | None
+    region: RegionChoice
+
+    def __post_init__(self) -> None:
+        check_choice("--to-frame", self.to_frame, FrameName)
+        check_choice("--method", self.method, Method)
+        if self.pixel_size is not None and not _SMALLEST_PIXEL <= self.pixel_size <= 180:
+            raise OptionError(f"--pixel-size is {self.pixel_size:g} degrees, but must be from 1e-9 to 180.")
+        others = {"--projection": self.projection, "--to-frame": self.to_frame, "--pixel-size": self.pixel_size}
+        others |= {"--region": self.region.radius, "--credible": self.region.credible}
+        for name in (name for name, value in others.items() if value is not None and self.like is not None):
+            raise OptionError(f"--like gives the whole grid and its frame, so it does not go with {name}.")
+
+
+@checked
+def reproject(
+    source: PathLike,
+    target: PathLike,
+    *,
+    projection: str | None = None,
+    like: PathLike | None = None,
+    to_frame: FrameName | None = None,
+    pixel_size: float | str | None = None,
+    method: Method | None = None,
+    **options: Unpack[ReprojectOptions],
+) -> Written:
+    """Write the map or image in `source` to `target` on another grid, with the options of `hpxtool reproject`.
+
+    An angle is a number of degrees, or text such as "30arcmin".
+    """
+    if projection is not None:
+        projection = _HEALPIX if projection.lower() == _HEALPIX else check_projection(projection)
+    size = None if pixel_size is None else parse_angle(pixel_size, "--pixel-size")
+    wish = _Wish(projection, like, to_frame, size, method, RegionChoice.of(options))
+    with conversion(
+        source, target, options, writes=MAP_SUFFIXES, whole=options.get("region") is None and not like
+    ) as job:
+        image = ordinary_image(job)
+        makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
+        if image is None:
+            # For a map, --nside is the output's, and the input is read as it is.
+            sky = replace(job, request=replace(job.request, nside=None) if makes_map else job.request).read_map(
+                merges=True
+            )
+            grid: PixelGrid = HealpixGrid(sky.nside, sky.frame)
+        elif wish.region.credible is not None or (job.request.nside and not makes_map):
+            option = "--nside" if wish.region.credible is None else "--credible"
+            raise OptionError(f"{option} is for maps, and {job.entry.name} is an ordinary image.")
+        else:
+            sky, grid = adjusted(image[0], replace(job.request, nside=None), merges=True), image[1]
+        if method in ("bilinear", "area") and not job.request.choices:
+            sky = without_distances(sky)
+        return (_write_map if makes_map else _write_image)(job, sky, grid, wish)
+
+
+def ordinary_image(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
+    """The input, unless it is a map or holds one exactly."""
+    if (hdu := first_sky_image(job.entry, job.request)) is None:
+        return None
+    if "HPXVER" in hdu.keywords and is_grid_image(hdu):
+        return None
+    if is_grid_image(hdu) and METHOD_KEYWORD not in hdu.keywords:
+        try:
+            replace(
+                job, entry=replace(job.entry, whole=False), request=replace(job.request, nside=None, frame=None)
+            ).read_map(merges=True)
+            return None
+        except InputError:
+            pass  # its projection is HEALPix's, but its pixels are not
+    return read_sky_image(job.entry, job.request, hdu)
+
+
+def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> Written:
+    if job.request.nside and wish.pixel_size:
+        raise OptionError("--nside and --pixel-size each set the size of the pixels, so give only one.")
+    keeps_nside = isinstance(source, HealpixGrid) and wish.pixel_size is None
+    nside = job.request.nside or (sky.nside if keeps_nside else _nside_for(wish.pixel_size or source.pixel_size))
+    grid = HealpixGrid(nside, frame_named(wish.to_frame, sky.frame))
+    regridding = Regridding(sky, source, grid, wish.method)
+    target = MapTarget(sky, source, grid, wish.region.disc(sky, grid.frame))
+    job.output.check_size(target.pixel_count * regridding.pixel_bytes, "For less, use --region or a lower --nside.")
+    if target.is_partial or isinstance(source, WcsGrid):
+        regridding.allow_blanks()
+    result = regridding.described(f"nside {nside}").noting(*wish.region.notes(grid.frame))
+    if sky.ordering == "nested" and not is_power_of_two(nside):
+        result = replace(result, ordering="ring").noting(
+            f"The output is in ring ordering, since nside {nside} has no other."
+        )
+    columns = target.filled(result, regridding, job.entry.stack, progress=job.delivery.progress)
+    index = sky.index or TableField("PIXEL", "K") if target.is_partial else None
+    return job.write_map(replace(result, nside=nside, columns=columns, index=index), partial=target.is_partial)
+
+
+def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> Written:
+    is_netcdf = job.output.suffix == ".nc"
+    if job.output.suffix in MAP_SUFFIXES[1:] and not is_netcdf:
+        raise OptionError(
+            f"Images are written as .fits or .nc. For a map as {job.output.suffix}, add --projection healpix."
+        )
+    if is_netcdf and find_spec("netCDF4") is None:
+        raise HpxError("netCDF output needs the extra hpxtool[xarray]. Install it with: pip install 'hpxtool[xarray]'")
+    sky = _in_whole_cubes(sky)
+    grid, notes = _image_grid(
+        job, sky, source, replace(wish, projection=wish.projection or "CAR") if is_netcdf and not wish.like else wish
+    )
+    if is_netcdf and not grid.is_graticule:
+        raise OptionError(
+            f"A .nc image needs rows of one latitude, as CAR has, and this {grid.projection} grid has none."
+        )
+    regridding = Regridding(sky, source, grid, wish.method)
+    size, advice = math.prod(grid.shape) * regridding.pixel_bytes, "For less, use --region or a larger --pixel-size."
+    job.output.check_size(size, advice)
+    if grid.has_rim or isinstance(source, WcsGrid):
+        regridding.allow_blanks()
+    result = regridding.described(grid.projection).noting(*notes)
+    if is_netcdf and result.companions:
+        result = result.noting(
+            f"netCDF has no place for the table {', '.join(each.name for each in result.companions)}."
+        )
+    job.delivery.begin(size, result.notes, advice)
+    regridding.prepare(job.entry.stack, progress=job.delivery.progress)
+    if is_netcdf:
+        from hpxtool.formats.latlon.latlon_writer import write_latlon
+
+        size = write_latlon(result, regridding, grid, job.delivery)
+    else:
+        size = replace(job.delivery, input_size=None).write(plan_sky_images(result, regridding, grid), [], advice)
+    count, (height, width) = len(sky.columns), grid.shape
+    what = f"{width} x {height} {grid.projection} image, {frame_title(grid.frame)}, {count} column{'s' * (count > 1)}"
+    return Written(job.output.name, what, size)
+
+
+def _image_grid(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> tuple[WcsGrid, list[str]]:
+    if wish.like is not None:
+        grid = template_grid(wish.like, job.entry.spooler)
+        if grid.frame.name is None and sky.frame.name is not None:
+            raise InputError(
+                f"--like {wish.like} has {grid.wcs.wcs.ctype[0]} axes, which are of no frame that hpxtool knows."
+            )
+        return grid, []
+    frame = frame_named(wish.to_frame, sky.frame)
+    disc = wish.region.disc(sky, frame)
+    field = Field(wish.projection, frame, disc)
+    # Within 3% of a map's own, and such that whole numbers of them span the sky.
+    usual = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_size)
+    size = wish.pixel_size or (usual if disc is None else min(usual, field.width / _LEAST_SIDE))
+    notes = wish.region.notes(frame)
+    if wish.projection is None and field.projection == "ZEA":
+        notes.append("The region is too wide for TAN, so the projection is ZEA.")
+    return field.grid(size, holds_all=wish.region.region is None), notes + field.notes
+
+
+def _in_whole_cubes(sky: SkyMap) -> SkyMap:
+    """The planes of each variable in order. Those that make no cube of one type become images of their own."""
+    columns = []
+    for planes in sky.variables():
+        types = {(column.source.dtype, column.source.null, column.scaling, column.rule) for column in planes}
+        if (
+            (first := planes[0].plane)
+            and len(types) == 1
+            and len(planes) == math.prod(axis.length for axis in first.axes)
+        ):
+            columns += sorted(planes, key=lambda column: column.plane.index if column.plane else ())
+        else:
+            columns += [replace(column, plane=None) for column in planes]
+    return replace(sky, columns=columns)
+
+
+def _nside_for(size: float) -> int:
+    """The power of two whose pixels are nearest to that many degrees."""
+    return min(1 << max(round(math.log2(pixel_size(1) / size)), 0), MAX_NSIDE)

@@ -1,0 +1,166 @@
+"""A variable for each of the map's, written band by band."""
+
+import re
+from collections.abc import Mapping
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from hpxtool.errors import OutputError
+from hpxtool.formats.arrays.array_map import VariableField
+from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, SCALE_ATTRIBUTES
+from hpxtool.formats.datasets.netcdf_files import LIBRARY_LOCK
+from hpxtool.formats.delivery import Delivery
+from hpxtool.numerics.types import Array, DType
+from hpxtool.reprojection.interpolation import true_floats
+from hpxtool.reprojection.regridding import Regridding
+from hpxtool.reprojection.rotation import frame_title
+from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.reprojection.workers import computed
+from hpxtool.sources.axes import Axis
+from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.streams.progress import byte_progress
+
+# Those that describe the old grid, its packing or the old values' range.
+_OUTDATED = re.compile(
+    r"_.*|grid_mapping|coordinates|cell_measures|CDI_grid_type|number_of_grid_in_reference|(valid|actual)_(min|max|range)"
+    rf"|healpix.*|Conventions|{'|'.join((*MARK_ATTRIBUTES, *SCALE_ATTRIBUTES))}"
+)
+_OF_THE_TABLE = re.compile(
+    r"PIXTYPE|ORDERING|NSIDE|ORDER|NPIX|FIRSTPIX|LASTPIX|INDXSCHM|GRAIN|OBS_NPIX|BAD_DATA|EXTNAME"
+)
+_COORDINATES = {"lat": ("latitude", "degrees_north", "Y"), "lon": ("longitude", "degrees_east", "X")}
+
+
+def write_latlon(sky: SkyMap, regridding: Regridding, grid: WcsGrid, delivery: Delivery) -> int:
+    """`sky` describes the result. The rows and columns of `grid` are parallels and meridians."""
+    windows, (height, width) = regridding.bands(), grid.shape
+    size = height * width * regridding.pixel_bytes
+    with delivery.output.open_path() as path, byte_progress("Writing", size, shown=delivery.progress) as advance:
+        try:
+            with LIBRARY_LOCK:
+                file = _LatLonFile(netCDF4.Dataset(path, "w"), sky, grid)
+            with (
+                closing(file),
+                computed(partial(regridding.read, each) for each in windows) as bands,
+            ):
+                for window, band in zip(windows, bands, strict=True):
+                    file.write(window.ys, band)
+                    advance(sum(values.nbytes for values in band))
+        except RuntimeError as error:
+            raise OutputError(f"Cannot write {delivery.output.name}: {error}.") from error
+        return path.stat().st_size
+
+
+class _LatLonFile:
+    def __init__(self, dataset: Any, sky: SkyMap, grid: WcsGrid) -> None:
+        self._dataset, self._columns = dataset, sky.columns
+        self._names = {"lat", "lon", "lat_bnds", "lon_bnds", "bnds"}
+        dataset.setncatts(_global_attributes(sky))
+        dataset.createDimension("bnds", 2)
+        ys, xs = (np.arange(2 * side + 1) / 2 for side in grid.shape)
+        # Longitudes run on through 0 or 180, and ascend whichever way the image would be drawn.
+        lons = np.unwrap(grid.degrees(ys[1:2], xs[1::2])[0], period=360)
+        step = grid.wcs.pixel_scale_matrix[0, 0]
+        lons = lons[0] - 360 * np.round((lons.mean() - grid.wcs.wcs.crval[0]) / 360) + step * (xs - 0.5)
+        lats = grid.degrees(ys, xs[1:2])[1]
+        lats = np.where(np.isnan(lats), np.copysign(90, (ys - ys.mean()) * grid.wcs.pixel_scale_matrix[1, 1]), lats)
+        self._eastwards = slice(None, None, 1 if step > 0 else -1)
+        for name, halves in (("lat", lats), ("lon", lons[self._eastwards])):
+            attributes = dict(zip(("standard_name", "units", "axis"), _COORDINATES[name], strict=True))
+            if sky.frame.name != "earth":
+                attributes["long_name"] = f"{attributes.pop('standard_name')} ({frame_title(sky.frame)} frame)"
+            halves = np.round(halves, 11)
+            self._add_coordinate(name, halves[1::2], np.c_[halves[:-1:2], halves[2::2]], attributes)
+        dimensions = {axis: self._add_axis(axis) for axis in sky.axes}
+        variables = [(columns, self._add_variable(columns[0], dimensions)) for columns in sky.variables()]
+        self._variables = {id(column): variable for columns, variable in variables for column in columns}
+
+    def write(self, ys: range, band: list[Array]) -> None:
+        for column, stored in zip(self._columns, band, strict=True):
+            place = (*(column.plane.index if column.plane else ()), slice(ys.start, ys.stop))
+            values = _true_values(column, stored)[:, self._eastwards]
+            with LIBRARY_LOCK:
+                self._variables[id(column)][place] = values
+
+    def close(self) -> None:
+        with LIBRARY_LOCK:
+            self._dataset.close()
+
+    def _add_coordinate(self, name: str, values: Array, bounds: Array | None, attributes: Mapping[str, Any]) -> None:
+        self._dataset.createDimension(name, len(values))
+        variable = self._dataset.createVariable(name, values.dtype.newbyteorder("="), (name,))
+        variable[:] = values
+        variable.setncatts(_storable(attributes))
+        if bounds is not None:
+            variable.bounds = f"{name}_bnds"
+            self._names.add(variable.bounds)
+            self._dataset.createVariable(variable.bounds, bounds.dtype.newbyteorder("="), (name, "bnds"))[:] = bounds
+
+    def _add_axis(self, axis: Axis) -> str:
+        name = self._new_name(axis.name)
+        if axis.values is None:
+            self._dataset.createDimension(name, axis.length)
+        else:
+            self._add_coordinate(name, axis.values, axis.bounds, {**axis.attributes, "units": axis.unit})
+        return name
+
+    def _add_variable(self, column: Column, dimensions: dict[Axis, str]) -> Any:
+        field, source = column.field, column.source
+        leading = [dimensions[axis] for axis in column.plane.axes] if column.plane else []
+        dtype, has_blank = _true_dtype(column), source.dtype.kind == "f" or source.null is not None
+        blank = _true_values(column, np.full(1, source.blank, source.dtype))[0] if has_blank else False
+        name = self._new_name(column.variable if leading else column.name)
+        variable = self._dataset.createVariable(name, dtype, (*leading, "lat", "lon"), fill_value=blank)
+        variable.set_auto_maskandscale(False)
+        own = field.variable.attributes if isinstance(field, VariableField) else {}
+        variable.setncatts(_storable({"long_name": field.comment, "units": field.unit, **own}))
+        return variable
+
+    def _new_name(self, wanted: str) -> str:
+        name = re.sub(r"^(?=\W)|[/\x00-\x1f\x7f]", "_", wanted.strip()[:200]) or "value"
+        while name in self._names:
+            name += "_"
+        self._names.add(name)
+        return name
+
+
+def _true_dtype(column: Column) -> DType:
+    """netCDF has unsigned integers, so it needs no offset. It has no booleans."""
+    return np.dtype(np.uint8 if column.type_name == "bool" else column.type_name)
+
+
+def _true_values(column: Column, stored: Array) -> Array:
+    dtype = _true_dtype(column)
+    return (true_floats(column, stored) if dtype.kind == "f" else column.scaling.apply_exactly(stored)).astype(dtype)
+
+
+def _global_attributes(sky: SkyMap) -> dict[str, Any]:
+    cards, field = [*sky.primary_cards, *sky.table_cards], sky.columns[0].field
+    own = dict(field.held.attributes) if isinstance(field, VariableField) else {}
+    told = {
+        card.keyword: card.value
+        for card in cards
+        if re.fullmatch(r"[A-Z][\w-]*", card.keyword) and not _OF_THE_TABLE.fullmatch(card.keyword)
+    }
+    texts = {
+        keyword: " ".join(str(card.value) for card in cards if card.keyword == keyword)
+        for keyword in ("COMMENT", "HISTORY")
+    }
+    history = "\n".join(filter(None, (texts.pop("HISTORY"), str(own.get("history", "")))))
+    told = {keyword: value for keyword, value in (told | texts).items() if keyword != "HISTORY"}
+    return {"Conventions": "CF-1.13"} | _storable(told | own | {"history": history})
+
+
+def _storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    kept = {}
+    for name, value in attributes.items():
+        kind = (
+            "U" if isinstance(value, str) else "O" if isinstance(value, list | dict) else np.asarray(value).dtype.kind
+        )
+        if not (_OUTDATED.fullmatch(name) or value is None or (kind == "U" and not len(value))):
+            kept[name] = value if kind in "Uiuf" else str(value)
+    return kept

@@ -1,0 +1,150 @@
+"""An image, or several on one grid, as the columns of a SkyMap."""
+
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from hpxtool.errors import InputError
+from hpxtool.fits.cards import Card, make_card
+from hpxtool.fits.hdus import Hdu, hdus_to_read
+from hpxtool.fits.keywords import Keywords
+from hpxtool.fits.pixels import image_dtype, image_planes
+from hpxtool.formats.entry import Entry
+from hpxtool.formats.request import Request, chosen
+from hpxtool.formats.sky_images import METHOD_KEYWORD
+from hpxtool.formats.sky_images.templates import grid_of, is_sky_image, wcs_cards
+from hpxtool.geometry.facets import Box
+from hpxtool.headers.axis_cards import read_axis
+from hpxtool.headers.axis_tables import is_axis_table, read_axis_table
+from hpxtool.headers.frames import described_frame
+from hpxtool.headers.travel import unpack
+from hpxtool.headers.values import image_field
+from hpxtool.numerics.ranges import numbers
+from hpxtool.numerics.types import Array
+from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.sources.axes import Axis, Plane
+from hpxtool.sources.blanks import UNSEEN, values_to_nan
+from hpxtool.sources.companions import Companion
+from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.sources.source import Source
+from hpxtool.streams.long_arrays import LongArray, TranslatedArray
+
+_STOKES = dict(enumerate(("YX", "XY", "YY", "XX", "LR", "RL", "LL", "RR", "", "I", "Q", "U", "V"), -8))
+_USUAL_TABLES = ("EBOUNDS", "ENERGIES", "BANDS", "GTI", "BEAMS")
+
+
+class ImageSource(Source):
+    """The image lies in a corner of facet 0."""
+
+    def __init__(self, pixels: LongArray, shape: tuple[int, int], null: int | None) -> None:
+        super().__init__(max(shape), pixels.dtype, null)
+        self._pixels = (
+            TranslatedArray(pixels, values_to_nan(self.dtype, [UNSEEN])) if self.dtype.kind == "f" else pixels
+        )
+        self._box = Box(0, range(shape[0]), range(shape[1]))
+
+    def occupied(self, box: Box) -> list[Box]:
+        return [box & self._box] if box.facet == 0 and box & self._box else []
+
+    def read_into(self, box: Box, out: Array) -> None:
+        starts = numbers(box.rows) * len(self._box.cols) + box.cols.start
+        out[...] = self._pixels.read_runs(starts, len(box.cols))
+
+
+def first_sky_image(entry: Entry, request: Request) -> Hdu | None:
+    """The input's image, unless a HEALPix table comes before it."""
+    for hdu in hdus_to_read(entry.fits, request.hdu) if entry.is_fits else []:
+        if is_sky_image(hdu):
+            return hdu
+        if hdu.is_binary_table and any(keyword in hdu.keywords for keyword in ("PIXTYPE", "NSIDE", "ORDERING")):
+            break
+    return None
+
+
+def read_sky_image(entry: Entry, request: Request, first: Hdu) -> tuple[SkyMap, WcsGrid]:
+    """`first`, and the other images that share its grid."""
+    if entry.fits.damage and request.hdu is None:
+        raise entry.fits.damage
+    grid = grid_of(first)
+    request.check_frame(entry.name, grid.frame.name)
+    if (name := request.frame or grid.frame.name or request.default_frame) != grid.frame.name:
+        grid.frame = described_frame(name, first.keywords)
+    hdus = hdus_to_read(entry.fits, request.hdu)
+    images = [hdu for hdu in hdus if is_sky_image(hdu) and _grid_facts(hdu) == _grid_facts(first)]
+    tables = [hdu for hdu in hdus_to_read(entry.fits, None) if not hdu.is_image]
+    tabled = [read_axis_table(Companion.of(hdu))[1] for hdu in tables if is_axis_table(hdu.keywords)]
+    tables = [hdu for hdu in tables if METHOD_KEYWORD in first.keywords or hdu.name.upper() in _USUAL_TABLES]
+    axes: dict[object, Axis] = {}
+    columns = [column for hdu in images for column in _columns(hdu, grid.shape, tabled, axes)]
+    variables = list(dict.fromkeys(column.field.name for column in columns))
+    labels = [(variables.index(each.field.name) + 1, each.field.name, each.name) for each in columns]
+    columns = [columns[at] for at in chosen(entry.name, labels, request.choices)]
+    primary, table = _user_cards(entry.fits.hdus[0], first, has_stokes_axis=any(map(_stokes_axis, images)))
+    companions = [Companion.of(hdu) for hdu in tables if not is_axis_table(hdu.keywords)]
+    sky = SkyMap(
+        entry.name,
+        "image",
+        max(grid.shape),
+        request.ordering or request.default_ordering or "ring",
+        grid.frame,
+        columns,
+    )
+    sky = replace(sky, primary_cards=primary, table_cards=table, companions=companions)
+    if left := [hdu.title for hdu in hdus if hdu not in images and hdu not in tables]:
+        sky = sky.noting(
+            f"Left out HDU {', '.join(left)}: not on the grid of HDU {first.title}. Choose one with --hdu."
+        )
+    if any(keyword in first.keywords for keyword in ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")):
+        sky = sky.noting("The lookup tables of distortion (CPDIS, D2IMDIS) are not applied.")
+    return sky, grid
+
+
+def _grid_facts(hdu: Hdu) -> object:
+    return hdu.axes[:2], {card.keyword: card.value for card in wcs_cards(hdu.keywords.cards)}
+
+
+def _stokes_axis(hdu: Hdu) -> int | None:
+    numbered = range(3, len(hdu.axes) + 1)
+    return next((number for number in numbered if hdu.keywords.word(f"CTYPE{number}") == "STOKES"), None)
+
+
+def _columns(hdu: Hdu, shape: tuple[int, int], tabled: list[Axis], shared: dict[object, Axis]) -> list[Column]:
+    """Each Stokes parameter becomes a variable of its own. `shared` has the axes of the images so far."""
+    field, stokes = image_field(hdu.keywords, image_dtype(hdu), hdu.name), _stokes_axis(hdu)
+    if (version := hdu.keywords.integer("EXTVER") or 1) > 1:
+        field = replace(field, name=f"{field.name}_{version}")
+    lengths = {number: hdu.axes[number - 1] for number in range(len(hdu.axes), 2, -1)}
+    axes = {}
+    for number in (number for number in lengths if number != stokes):
+        axis = read_axis(hdu.keywords, number, lengths[number], tabled)
+        if axis.length > 1 or axis.values is not None or f"CNAME{number}" in hdu.keywords:
+            key = (axis.name, axis.length, None if axis.values is None else axis.values.tobytes())
+            axes[number] = shared.setdefault(key if axis.values is not None else (key, number), axis)
+    field = replace(field, width=prod(axis.length for axis in axes.values()))
+    variables: dict[str, list[Column]] = {}
+    for index, pixels in zip(np.ndindex(*lengths.values()), image_planes(hdu, prod(shape)), strict=True):
+        place = dict(zip(lengths, index, strict=True))
+        name = field.name if stokes is None else _stokes_name(hdu, stokes, place[stokes], field.name)
+        plane = Plane(name, tuple(axes.values()), tuple(place[number] for number in axes)) if axes else None
+        own = variables.setdefault(name, [])
+        declared = own[0].field if own else replace(field, name=name)
+        own.append(Column(declared, ImageSource(pixels, shape, field.null), field.scaling, len(own), plane))
+    return [column for columns in variables.values() for column in columns]
+
+
+def _stokes_name(hdu: Hdu, number: int, at: int, name: str) -> str:
+    axis = read_axis(hdu.keywords, number, hdu.axes[number - 1])
+    code = np.nan if axis.values is None else axis.values[at]
+    if not (letter := _STOKES.get(code)):  # type: ignore[arg-type]
+        raise InputError(f"{hdu.owner} has {code:g} on its STOKES axis, which names no Stokes parameter.")
+    return f"{letter}_STOKES" if name == "VALUE" or hdu.number == 0 else f"{letter}_STOKES_{name}"
+
+
+def _user_cards(primary: Hdu, first: Hdu, *, has_stokes_axis: bool) -> tuple[list[Card], list[Card]]:
+    luggage = unpack([card for card in first.keywords.cards if not wcs_cards([card])])
+    own = luggage["TABLE"]
+    above = luggage["PRIMARY"] if first.number == 0 else unpack(primary.keywords.cards)["TABLE"]
+    if has_stokes_axis and "POLCCONV" not in Keywords(first.owner, own + above):
+        own.append(make_card("POLCCONV", "IAU", "as a STOKES axis implies"))
+    return above, own

@@ -1,0 +1,89 @@
+"""Reprojected images: an HDU for each variable, with its planes as a cube."""
+
+from collections import Counter
+from functools import partial
+from math import prod
+
+from hpxtool.fits.cards import Card, make_card
+from hpxtool.fits.keywords import Keywords
+from hpxtool.fits.pixels import bitpix_of
+from hpxtool.formats.sky_images import METHOD_KEYWORD
+from hpxtool.geometry.facets import Box
+from hpxtool.geometry.placement import Window
+from hpxtool.headers.axis_cards import axes_cards
+from hpxtool.headers.axis_tables import axis_table
+from hpxtool.headers.structure import name_cards, structure_cards, user_luggage, value_cards
+from hpxtool.headers.travel import pack
+from hpxtool.numerics.types import Array
+from hpxtool.reprojection.fields import constant_area
+from hpxtool.reprojection.regridding import Regridding
+from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.reprojection.workers import WORKERS
+from hpxtool.sources.bundles import Bundle
+from hpxtool.sources.meaning import kind_of
+from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.streams.descriptors import Chunk
+from hpxtool.writing.companions import plan_companion
+from hpxtool.writing.plans import Plan, Weave, raw
+
+
+class _Bands(Bundle):
+    """The writer takes a band of every column before the next band, so the positions are computed once."""
+
+    def __init__(self, regridding: Regridding) -> None:
+        super().__init__(regridding.pixel_bytes)
+        self._regridding = regridding
+
+    def read_all(self, box: Box) -> list[Array]:
+        return self._regridding.read(Window(box.rows, box.cols))
+
+    def take(self, at: int, window: Window) -> list[Chunk]:
+        box = Box(0, window.ys, window.xs)
+        values = self.share(at, box, prod(box.shape), partial(self.read_all, box))
+        return [raw(self.read_all(box)[at] if values is None else values)]
+
+
+def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
+    """`sky` describes the result."""
+    bands, windows, area = _Bands(regridding), regridding.bands(), constant_area(grid)
+    places = {id(column): at for at, column in enumerate(sky.columns)}
+    names: Counter[str] = Counter()
+    plans, weave = [], Weave(bands, grid.window)  # type: ignore[arg-type]
+    for columns in sky.variables():
+        first, is_primary = columns[0], not names
+        axes = first.plane.axes if first.plane else ()
+        own = [
+            *grid.cards,
+            *axes_cards(axes),
+            *([] if area is None else [make_card("PIXAR_SR", area, "[sr] the true area of each pixel")]),
+            make_card(METHOD_KEYWORD, regridding.recipes[places[id(first)]].method, "how hpxtool made the values"),
+        ]
+        lengths = (*grid.shape[::-1], *(axis.length for axis in reversed(axes)))
+        cards = [
+            *structure_cards(bitpix_of(first.source.dtype), lengths, is_primary=is_primary),
+            *name_cards(first.variable if axes else first.name, names),
+            *value_cards(columns),
+            *own,
+            *(_user_cards(sky, own) if is_primary else _convention_cards(sky, first)),
+        ]
+        size = prod(grid.shape) * first.source.dtype.itemsize
+        jobs = (map(partial(partial, bands.take, places[id(column)]), windows) for column in columns)
+        plans.append(Plan.of_hdu(cards, *(Plan(size, each, WORKERS, weave) for each in jobs)))
+    tables = [
+        axis_table(axis, number)
+        for number, axis in enumerate((each for each in sky.axes if each.values is not None), 1)
+    ]
+    return Plan.joined([*plans, *map(plan_companion, [*tables, *sky.companions])])
+
+
+def _user_cards(sky: SkyMap, own: list[Card]) -> list[Card]:
+    taken = {card.keyword for card in own}
+    return pack(
+        {place: [card for card in cards if card.keyword not in taken] for place, cards in user_luggage(sky).items()}
+    )
+
+
+def _convention_cards(sky: SkyMap, column: Column) -> list[Card]:
+    """A program that opens Q or U alone must still see the sign of U."""
+    convention = Keywords(sky.name, sky.table_cards, Keywords(sky.name, sky.primary_cards)).text("POLCCONV") or "COSMO"
+    return [make_card("POLCCONV", convention, "the sign convention of U")] if kind_of(column) in ("Q", "U") else []

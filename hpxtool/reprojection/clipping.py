@@ -1,0 +1,78 @@
+"""How much of each quadrilateral lies in each unit square."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpxtool.numerics.ranges import split
+from hpxtool.numerics.types import Array, Indices
+
+_SLIVER = 1e-7  # where two grids share an edge, rounding must not carry a value across it
+_CACHED_SQUARES = 1 << 15
+
+
+def shares(ys: Array, xs: Array) -> Iterator[tuple[Indices, Indices, Indices, Array]]:
+    """Which quadrilateral, a square's y and x, and the share. The corners go round along the first axis.
+
+    The shares of each quadrilateral add up to 1.
+    """
+    (bottom, height), (left, width) = _span(ys), _span(xs)
+    shapes = _rounded_up(height) << 16 | _rounded_up(width)
+    for shape in np.unique(shapes).tolist():
+        rows, cols = shape >> 16, shape & 0xFFFF
+        alike = np.flatnonzero(shapes == shape)
+        if rows == cols == 1:
+            yield alike, bottom[alike], left[alike], np.ones(len(alike))
+            continue
+        for part in split(range(len(alike)), max(_CACHED_SQUARES // (rows * cols), 1)):
+            which = alike[part.start : part.stop]
+            y, x = bottom[which], left[which]
+            parts = _parts(ys.take(which, axis=1) - y, xs.take(which, axis=1) - x, rows, cols)
+            kept = np.flatnonzero(parts)
+            offsets = np.arange(rows)[:, None, None], np.arange(cols)[:, None]
+            quads, y, x = (
+                np.broadcast_to(each, parts.shape).take(kept) for each in (which, y + offsets[0], x + offsets[1])
+            )
+            yield quads, y, x, parts.take(kept)
+
+
+def _span(values: Array) -> tuple[Indices, Indices]:
+    first = np.floor(values.min(axis=0) + _SLIVER)
+    return first.astype(np.int64), np.maximum(np.ceil(values.max(axis=0) - _SLIVER) - first, 1).astype(np.int64)
+
+
+def _rounded_up(lengths: Indices) -> Indices:
+    """To few different lengths, since each shape takes a pass of its own."""
+    if lengths.max(initial=0) <= 6:
+        return lengths
+    return np.where(lengths <= 6, lengths, np.ceil(1.5 ** np.ceil(np.log(lengths) / np.log(1.5))).astype(np.int64))
+
+
+def _parts(ys: Array, xs: Array, rows: int, cols: int) -> Array:
+    """Green's theorem gives the area in each column and below each line, as a sum over the four edges."""
+    lefts, lines = np.arange(cols, dtype=np.float64)[:, None], np.arange(1.0, rows + 1)[:, None, None]
+    below = np.zeros((rows, cols, ys.shape[1]))
+    clipped = np.minimum(np.maximum(xs[:, None], lefts), lefts + 1)
+    for start, end in ((0, 1), (1, 2), (2, 3), (3, 0)):
+        run = xs[end] - xs[start]
+        slope = (ys[end] - ys[start]) / np.where(run == 0, 1, run)
+        first, last = (ys[start] + slope * (clipped[corner] - xs[start]) for corner in (start, end))
+        # The mean depth of the edge below the line, counting 0 where it is above.
+        depths = lines - first, lines - last
+        spread = np.abs(depths[0]) + np.abs(depths[1]) + 1e-100
+        doubled = spread + depths[0] + depths[1]
+        doubled *= doubled
+        doubled /= spread
+        doubled *= clipped[end] - clipped[start]
+        below += doubled
+    parts = below.copy()
+    parts[1:] -= below[:-1]
+    with np.errstate(all="ignore"):
+        parts /= below[-1].sum(axis=0)
+        parts[~(parts > _SLIVER)] = 0
+    totals = parts.sum(axis=(0, 1))
+    if (is_flat := ~np.isfinite(totals) | (totals == 0)).any():
+        parts[:, :, is_flat], totals[is_flat] = 0, 1
+        parts[0, 0, is_flat] = 1
+    parts /= totals
+    return parts

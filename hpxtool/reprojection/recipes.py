@@ -1,0 +1,94 @@
+"""How each column is to be reprojected, by what it means, and what the user should hear of that."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+from hpxtool.fits.tables import COMPLEX_CODES, code_of
+from hpxtool.reprojection.names import Method
+from hpxtool.sources.converted import as_floats
+from hpxtool.sources.meaning import is_probability, kind_of, meaning_of
+from hpxtool.sources.skymap import Column, Scaling
+from hpxtool.vocabulary import Reduce
+
+_MUCH_LARGER = 2  # times the side of the input's pixels
+_BOUNDS = ("TDMIN", "TDMAX", "TLMIN", "TLMAX")
+_NAMES_SHOWN = 4
+
+
+class Stokes(NamedTuple):
+    pairs: list[tuple[int, int]]
+    """The places of each Q and its U that must be turned."""
+    convention: Literal["COSMO", "IAU"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    column: Column
+    method: Method
+    rule: Reduce
+    """What `area` does with the values in a pixel."""
+    turns: bool = False
+    """Whether it is a Q or a U that the change of frame mixes with its partner."""
+
+    @classmethod
+    def of(cls, column: Column, method: Method | None, growth: float) -> "Recipe":
+        """`growth` is the side of an output pixel in input pixels."""
+        return cls(column, method or _default_method(column, growth), meaning_of(column).rule)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.method == "nearest" and not self.turns
+
+    @property
+    def result(self) -> Column:
+        """The column as it will be described. Its source has the right type, but is still on the old grid."""
+        if self.is_exact:
+            return self.column
+        column = as_floats(self.column)
+        field = replace(column.field, cards=[card for card in column.field.cards if card.keyword not in _BOUNDS])
+        if field.code not in COMPLEX_CODES:
+            field = replace(field, code=code_of(column.source.dtype), scaling=Scaling(), null=None)
+        return replace(column, field=field)
+
+    @property
+    def description(self) -> str:
+        return f"area ({self.rule})" if self.method == "area" else self.method
+
+    @property
+    def note(self) -> str:
+        name, meaning = self.column.variable, meaning_of(self.column)
+        if self.method == "area":
+            return meaning.doubt
+        if self.rule == "sum":
+            return (
+                f"With --method {self.method}, {name} stays an amount for each pixel of the input, "
+                "so its total is not kept. For that, use --method area."
+            )
+        if self.rule != "mean":
+            return f"--method {self.method} takes {name} at points. Only --method area gives its {self.rule}."
+        return meaning.doubt if meaning.kind == "counts" or self.method == "bilinear" else ""
+
+
+def history(recipes: list[Recipe]) -> str:
+    """Such as `I, Q, U by bilinear; HITS by nearest`."""
+    steps = (
+        f"{listed(each.column for each in recipes if each.description == how)} by {how}"
+        for how in dict.fromkeys(recipe.description for recipe in recipes)
+    )
+    return "; ".join(steps)
+
+
+def listed(columns: Iterable[Column]) -> str:
+    names = list(dict.fromkeys(column.variable for column in columns))
+    return ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
+
+
+def _default_method(column: Column, growth: float) -> Method:
+    if column.rule or meaning_of(column).rule == "sum" or is_probability(column):
+        return "area"
+    is_whole = column.source.dtype.kind != "f" and column.scaling.keeps_integers
+    # The parameters of a distance distribution hold for one line of sight, and their mean holds for none.
+    if is_whole or kind_of(column) in ("mask", "flags", "distance"):
+        return "nearest"
+    return "area" if growth > _MUCH_LARGER else "bilinear"

@@ -1,0 +1,158 @@
+"""The columns of a map or an image on another grid, any window at a time."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+from typing import get_args
+
+import numpy as np
+
+from hpxtool.errors import warn
+from hpxtool.geometry.placement import Window
+from hpxtool.numerics import buffers
+from hpxtool.numerics.ranges import split, within
+from hpxtool.numerics.types import Array
+from hpxtool.reprojection.extents import Discs
+from hpxtool.reprojection.fields import discs_of
+from hpxtool.reprojection.interpolation import true_floats, values_at
+from hpxtool.reprojection.names import Interpolation, Method
+from hpxtool.reprojection.pieces import same_cells
+from hpxtool.reprojection.pixel_grid import PixelGrid, centres
+from hpxtool.reprojection.recipes import Recipe, Stokes, history, listed
+from hpxtool.reprojection.renewal import renewed
+from hpxtool.reprojection.rotation import Rotation, frame_title, turned
+from hpxtool.reprojection.sharing import Overlay
+from hpxtool.reprojection.totals import Totals
+from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.reprojection.workers import keep_freed_memory
+from hpxtool.sources.blanks import unused_value
+from hpxtool.sources.converted import ConvertedSource, as_floats, with_null
+from hpxtool.sources.meaning import polarisation_convention, stokes_pairs
+from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.streams.progress import byte_progress
+
+_BLOCK_PIXELS = 1 << 17
+_BLOCK_VALUES = 1 << 20
+_BAND_ROWS = 256
+_BAND_BYTES = 16 << 20
+
+
+class Regridding:
+    """Making one is quick and reads no values. `prepare` comes before the first `read`."""
+
+    def __init__(self, sky: SkyMap, source: PixelGrid, target: PixelGrid, method: Method | None) -> None:
+        self.target = target
+        self._sky, self._source = sky, source
+        self._rotation = Rotation.between(source.frame, target.frame, sky.name)
+        self.recipes = [Recipe.of(column, method, target.pixel_size / source.pixel_size) for column in sky.columns]
+        pairs, self._stranded = stokes_pairs(sky.columns) if self._rotation else ([], [])
+        self._stokes = Stokes(pairs, polarisation_convention(sky) if pairs else "COSMO")
+        for q, u in pairs:
+            columns = [sky.columns[q], sky.columns[u]]
+            if not same_cells(columns[0].source, columns[1].source):
+                columns = [
+                    replace(each, source=ConvertedSource(each.source, each.source.dtype, each.source.null))
+                    for each in columns
+                ]
+            self.recipes[q], self.recipes[u] = (replace(self.recipes[q], column=each, turns=True) for each in columns)
+        self._totals: Totals | None = None
+
+    @property
+    def pixel_bytes(self) -> int:
+        return sum(recipe.result.source.dtype.itemsize for recipe in self.recipes)
+
+    def allow_blanks(self) -> None:
+        """Give the integers a value for places without data. It reads all of a column that has none."""
+        for at, recipe in enumerate(self.recipes):
+            if recipe.column.source.dtype.kind == "f" or recipe.column.source.null is not None:
+                continue
+            if recipe.is_exact:
+                self.recipes[at] = replace(recipe, column=_with_blank(recipe.column))
+            elif isinstance(self._source, WcsGrid):
+                self.recipes[at] = replace(recipe, column=as_floats(recipe.column))
+
+    def described(self, target_title: str) -> SkyMap:
+        """The input, with the columns, frame, history and notes of the result."""
+        sky, frame = self._sky, self.target.frame
+        move = f", from {frame_title(sky.frame)} to {frame_title(frame)}" if self._rotation else ""
+        turning = f" Q and U were turned ({self._stokes.convention})." if self._stokes.pairs else ""
+        sky = sky.with_history(f"reprojected to {target_title}{move}: {history(self.recipes)}.{turning}")
+        if self._stranded:
+            warn(
+                f"{listed(sky.columns[at] for at in self._stranded)}: these depend on where north is, but are not a "
+                f"Q with its U, so they cannot be turned. They still refer to {frame_title(sky.frame)} north."
+            )
+        sky = renewed(sky, self._source, self.target, is_turned=bool(self._rotation))
+        sky = sky.noting(*(recipe.note for recipe in self.recipes))
+        return replace(sky, columns=self._results(), frame=frame, lists_blanks=False, drawing=None)
+
+    def prepare(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> None:
+        """The area method goes through its input here. `near` is a disc round all that will be read of a map."""
+        keep_freed_memory()
+        if not (recipes := {at: recipe for at, recipe in enumerate(self.recipes) if recipe.method == "area"}):
+            return
+        near = discs_of(self.target, 16).enclosing() if isinstance(self.target, WcsGrid) else near or Discs.whole_sky()
+        near = Discs(self._rotation.inverse.of_vectors(near.centres), near.radii)
+        self._totals = Totals(Overlay(self._source, self._rotation, self.target), recipes, self._stokes, stack)
+        with byte_progress("Sharing out", None, shown=progress) as advance:
+            for size in self._totals.gather(near):
+                advance(size)
+
+    def bands(self) -> list[Window]:
+        """Whole rows of an image, few enough at a time for all the columns."""
+        window = self.target.window
+        assert window is not None
+        rows = min(max(_BAND_BYTES // (len(window.xs) * self.pixel_bytes), 1), _BAND_ROWS)
+        return [Window(ys, window.xs) for ys in split(window.ys, rows)]
+
+    def read(self, window: Window) -> list[Array]:
+        """Each column's values as they are stored."""
+        results = [buffers.empty(window.shape, column.source.dtype) for column in self._result_columns]
+        pixels = min(_BLOCK_PIXELS, _BLOCK_VALUES // len(results))
+        height = min(len(window.ys), max(int(pixels**0.5), 1))
+        blocks = product(
+            split(window.ys, height, window.ys.start), split(window.xs, max(pixels // height, 1), window.xs.start)
+        )
+        for ys, xs in blocks:
+            for at, values in self._block(Window(ys, xs)).items():
+                with np.errstate(over="ignore"):
+                    results[at][within(ys, window.ys), within(xs, window.xs)] = values
+        return results
+
+    @cached_property
+    def _result_columns(self) -> list[Column]:
+        return self._results()
+
+    def _results(self) -> list[Column]:
+        return [recipe.result for recipe in self.recipes]
+
+    def _block(self, window: Window) -> dict[int, Array]:
+        found: dict[int, Array] = {}
+        by_method = {
+            how: [at for at, each in enumerate(self.recipes) if each.method == how] for how in get_args(Method)
+        }
+        if self._totals:
+            found |= {at: self._totals.values(at, window) for at in by_method["area"]}
+        if len(found) == len(self.recipes):
+            return found
+        directions = self._rotation.inverse(self.target.directions(*centres(window)))
+        for how in get_args(Interpolation):
+            if places := by_method[how]:
+                columns = [self.recipes[at].column for at in places]
+                for at, column, each in zip(
+                    places, columns, values_at(self._source, columns, directions, how), strict=True
+                ):
+                    is_stored = how == "nearest" and self.recipes[at].turns
+                    found[at] = true_floats(column, each.values) if is_stored else each.values
+        if pairs := [(q, u) for q, u in self._stokes.pairs if self.recipes[q].method != "area"]:
+            turning = self._rotation.turning(directions, self._stokes.convention)
+            for q, u in pairs:
+                found[q], found[u] = turned(found[q], found[u], turning)
+        return found
+
+
+def _with_blank(column: Column) -> Column:
+    source = column.source
+    dtype, null = unused_value(source.dtype, lambda: (values for values, _ in source.samples()), column.scaling)
+    return replace(column, source=with_null(source, dtype, null))

@@ -1,0 +1,186 @@
+"""How much sky each pixel of one grid shares with each pixel of another.
+
+A pixel's corners are taken to the other grid's plane, and the quadrilateral is clipped there. One that is bent, or
+torn by a seam or a pole, is quartered until it is straight or tiny. All of it goes somewhere, so totals are exact.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpxtool.geometry.placement import Window
+from hpxtool.numerics.types import Array, Indices
+from hpxtool.reprojection.clipping import shares
+from hpxtool.reprojection.healpix_grid import HealpixGrid
+from hpxtool.reprojection.pixel_grid import PixelGrid
+from hpxtool.reprojection.rotation import Rotation
+
+# In pixels of the target.
+_STRAIGHT = 0.003
+_MOST_SPANNED = 1024
+_TINY = 1 / 32
+
+_FEW = 4096  # torn squares, which cost little to quarter further
+_COARSE = 8  # pixels between the points from which a smooth lattice is interpolated
+# Points of a square.
+_CORNERS = np.array([(0, 0, 1, 1), (0, 1, 1, 0)])[:, :, None]
+_EDGE_MIDDLES = np.array([(0, 1, 2, 1), (1, 2, 1, 0)])[:, :, None] / 2
+_CENTRE = np.array([0.5, 0.5])
+# Among those nine, the corners of each quarter, which come in the order of `_CORNERS`.
+_CORNERS_OF_QUARTERS = np.array([(0, 4, 8, 7), (4, 1, 5, 8), (8, 5, 2, 6), (7, 8, 6, 3)]).T
+# None lies on a diagonal, where a seam may well run.
+_POINTS = np.array([(1, 3, 7, 5), (3, 7, 5, 1)])[:, :, None] / 8
+
+
+class Shares(NamedTuple):
+    owners: Indices
+    """The number of the source's pixel."""
+    ys: Indices
+    xs: Indices
+    areas: Array
+    """In steradians."""
+
+
+@dataclass(frozen=True)
+class Squares:
+    """Of the source's plane, each by its corner of least y and x."""
+
+    owners: Indices
+    ys: Array
+    xs: Array
+    side: float
+
+    def __getitem__(self, chosen: Array | slice) -> "Squares":
+        return Squares(self.owners[chosen], self.ys[chosen], self.xs[chosen], self.side)
+
+    def at(self, offsets: Array) -> tuple[Array, Array]:
+        return self.ys + self.side * offsets[0], self.xs + self.side * offsets[1]
+
+    def quartered(self) -> "Squares":
+        ys, xs = (each.T.reshape(-1) for each in self.at(_CORNERS / 2))
+        return Squares(np.repeat(self.owners, 4), ys, xs, self.side / 2)
+
+
+@dataclass(frozen=True)
+class Overlay:
+    source: PixelGrid
+    rotation: Rotation
+    target: PixelGrid
+
+    def of_window(self, window: Window) -> Shares:
+        """The pixels are numbered row by row. Neighbours share their corners, which saves most of the work."""
+        ys, xs = (np.arange(span.start, span.stop + 1.0) for span in (window.ys, window.xs))
+        lattice = _interpolated(self._points, ys, xs, _STRAIGHT / 4)
+        owners = np.arange((len(ys) - 1) * (len(xs) - 1))
+        if self._is_outside(*lattice.reshape(2, -1, 1)).all():
+            return _joined([])
+        corners = np.stack([lattice[:, :-1, :-1], lattice[:, :-1, 1:], lattice[:, 1:, 1:], lattice[:, 1:, :-1]], axis=1)
+        corners = corners.reshape(2, 4, -1)
+        squares = Squares(owners, np.repeat(ys[:-1], len(xs) - 1), np.tile(xs[:-1], len(ys) - 1), 1)
+        if not _bend(lattice) <= 4 * _STRAIGHT:
+            return self._refined(squares, corners)
+        return _joined(_clipped(owners, corners, self._areas_of_straight(squares, corners)))
+
+    def of_squares(self, squares: Squares) -> Shares:
+        return self._refined(squares, np.array(self._points(*squares.at(_CORNERS))))
+
+    def _refined(self, squares: Squares, corners: Array) -> Shares:
+        """`corners` has y and x in the target along its first axis, and goes round each square along its second."""
+        tiny = _TINY * min(self.target.pixel_size / self.source.pixel_size, squares.side)
+        straight, parts = [], []
+        while squares.owners.size:
+            centres = np.array(self._points(*squares.at(_CENTRE)))[:, None]
+            probes = np.concatenate([corners, centres], axis=1)
+            is_outside = self._is_outside(*probes)
+            is_straight = _is_straight(*probes, roughly=squares.side <= tiny) & ~is_outside
+            chosen, own = squares[is_straight], corners[:, :, is_straight]
+            straight.append((chosen.owners, own, self._areas_of_straight(chosen, own)))
+            # What falls outside still counts towards its pixel's whole area.
+            chosen, nowhere = squares[is_outside], np.full(np.count_nonzero(is_outside), -1)
+            parts.append(Shares(chosen.owners, nowhere, nowhere, self._areas(chosen)))
+            is_left = ~(is_straight | is_outside | np.isnan(probes[0]).all(axis=0))
+            squares = squares[is_left]
+            if squares.side <= (tiny if len(squares.owners) > _FEW else tiny / 8):
+                parts.append(self._as_points(squares))
+                break
+            middles = self._points(*squares.at(_EDGE_MIDDLES))
+            nine = np.concatenate([corners[:, :, is_left], middles, centres[:, :, is_left]], axis=1)
+            squares, corners = squares.quartered(), nine[:, _CORNERS_OF_QUARTERS].swapaxes(2, 3).reshape(2, 4, -1)
+        if straight:
+            parts += _clipped(*(np.concatenate(each, axis=-1) for each in zip(*straight, strict=True)))
+        return _joined(parts)
+
+    def _areas_of_straight(self, squares: Squares, corners: Array) -> Array:
+        if isinstance(self.source, HealpixGrid) or not isinstance(self.target, HealpixGrid):
+            return self._areas(squares)
+        # The target's plane has true areas, which spares asking the image's projection for them.
+        first, second = corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]
+        areas: Array = np.abs(first[0] * second[1] - first[1] * second[0]) * (self.target.pixel_area / 2)
+        return areas
+
+    def _points(self, ys: Array, xs: Array) -> tuple[Array, Array]:
+        return self.target.points(self.rotation(self.source.directions(ys, xs)))
+
+    def _areas(self, squares: Squares) -> Array:
+        areas: Array = np.nan_to_num(self.source.areas(*squares.at(_CENTRE)))
+        return areas * squares.side**2
+
+    def _as_points(self, squares: Squares) -> Shares:
+        places = [each.reshape(-1) for each in squares.at(_POINTS)]
+        (ys, xs), areas = self._points(*places), self.source.areas(*places) * (squares.side**2 / 4)
+        known = np.flatnonzero(np.isfinite(ys + xs + areas))
+        ys, xs = (np.floor(np.clip(each[known], -(2**62), 2**62)).astype(np.int64) for each in (ys, xs))
+        return Shares(np.tile(squares.owners, 4)[known], ys, xs, areas[known])
+
+    def _is_outside(self, ys: Array, xs: Array) -> Array:
+        """Whether all the points of each column are well beyond one edge of the target."""
+        is_outside = np.zeros(ys.shape[1], bool)
+        if (window := self.target.window) is not None:
+            for values, span in ((ys, window.ys), (xs, window.xs)):
+                is_outside |= (values.max(axis=0) < span.start - 1) | (values.min(axis=0) > span.stop + 1)
+        return is_outside
+
+
+def _is_straight(ys: Array, xs: Array, *, roughly: bool) -> Array:
+    """`roughly` asks only that they are not torn."""
+    extents = [np.ptp(values[:4], axis=0) for values in (ys, xs)]
+    is_straight: Array = (extents[0] + 1) * (extents[1] + 1) <= _MOST_SPANNED
+    for values, extent in zip((ys, xs), extents, strict=True):
+        # Each diagonal's middle should be the centre.
+        bend = np.maximum(*(np.abs((values[at] + values[at + 2]) / 2 - values[4]) for at in (0, 1)))
+        is_straight &= bend <= (np.maximum(extent / 8, _STRAIGHT) if roughly else _STRAIGHT * np.maximum(extent / 2, 1))
+    return is_straight
+
+
+def _bend(lattice: Array) -> float:
+    """The greatest second difference of a stack of planes: NaN if any value is, or if they are too small to tell."""
+    if min(lattice.shape[1:]) < 3:
+        return np.nan
+    return float(np.max([np.abs(np.diff(lattice, 2, axis=axis)).max() for axis in (1, 2)]))
+
+
+def _interpolated(function: Callable[[Array, Array], tuple[Array, ...]], ys: Array, xs: Array, error: float) -> Array:
+    """The function's results on a lattice, from far fewer points if that makes less than `error`."""
+    coarse = [np.linspace(each[0], each[-1], -(-(len(each) - 1) // _COARSE) + 1) for each in (ys, xs)]
+    with np.errstate(all="ignore"):
+        values = np.array(function(coarse[0][:, None], coarse[1]))
+        if not _bend(values) <= 8 * error:
+            return np.array(function(ys[:, None], xs))
+    for axis, count in ((2, len(xs)), (1, len(ys))):
+        places = np.linspace(0, values.shape[axis] - 1, count)
+        before = np.minimum(places.astype(np.intp), values.shape[axis] - 2)
+        steps = np.diff(values, axis=axis).take(before, axis=axis)
+        steps *= (places - before).reshape(-1, *[1] * (2 - axis))
+        values = values.take(before, axis=axis) + steps
+    return values
+
+
+def _clipped(owners: Indices, corners: Array, areas: Array) -> list[Shares]:
+    return [Shares(owners[which], y, x, share * areas[which]) for which, y, x, share in shares(*corners)]
+
+
+def _joined(parts: list[Shares]) -> Shares:
+    none = np.empty(0, np.int64)
+    return Shares(*map(np.concatenate, zip(Shares(none, none, none, np.empty(0)), *parts, strict=True)))

@@ -1,0 +1,213 @@
+"""The pixels of an image with a celestial WCS, through wcslib."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpxtool.errors import InputError
+from hpxtool.fits.cards import Card, format_header
+from hpxtool.geometry.facets import Box
+from hpxtool.geometry.placement import Window
+from hpxtool.headers.frames import frame_of_axis
+from hpxtool.numerics.ranges import within
+from hpxtool.numerics.types import Array, Indices
+from hpxtool.reprojection.directions import Directions
+from hpxtool.reprojection.pixel_grid import PixelGrid
+from hpxtool.sources.skymap import SkyFrame
+
+CYLINDRICAL = ("CAR", "CEA", "MER", "CYP")
+
+_ROUNDING = 1e-6  # of a pixel
+_SURVEY_POINTS = 256  # along each side
+_ROUND_ABOUT = np.array([(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)]).T[:, :, None]
+
+
+class WcsGrid(PixelGrid):
+    """To a source, an image is facet 0."""
+
+    window: Window
+
+    def __init__(self, owner: str, cards: list[Card], shape: tuple[int, int]) -> None:
+        self.cards, self.shape = cards, shape
+        self.window = Window(range(shape[0]), range(shape[1]))
+        self.wcs = _parsed(owner, cards)
+        self._copies = threading.local()
+        self._copying = threading.Lock()
+        described = self.wcs.wcs
+        self.projection: str = described.ctype[0][5:8]
+        self.frame = SkyFrame(frame_of_axis(described.ctype[described.lng][:4]))
+        if self.frame.name in ("equatorial", "ecliptic"):
+            # astropy's own reading would take ecliptic axes for ICRS.
+            has_equinox = described.radesys != "ICRS" and np.isfinite(described.equinox)
+            self.frame = SkyFrame(self.frame.name, described.radesys, described.equinox if has_equinox else None)
+        self._steps = np.array(self.wcs.pixel_scale_matrix)
+        self.pixel_size = float(np.sqrt(abs(np.linalg.det(self._steps))))
+        self.is_graticule = self._is_graticule()
+        """Whether its columns are meridians and its rows parallels."""
+        turn = 360 / abs(self._steps[0, 0]) if self.is_graticule and self._has_true_longitudes() else 0
+        self._turn: float = turn if shape[1] <= turn + _ROUNDING else 0
+        self._is_closed = abs(shape[1] - turn) < _ROUNDING
+
+    def directions(self, ys: Array, xs: Array) -> Directions:
+        return Directions.of_degrees(*self.degrees(ys, xs))
+
+    def degrees(self, ys: Array, xs: Array) -> tuple[Array, Array]:
+        if not self.is_graticule:
+            return self._to_sky(ys, xs)
+        y, x = self.wcs.wcs.crpix[::-1] - 0.5
+        lon, lat = self._to_sky(y, xs)[0], self._to_sky(ys, x)[1]
+        if self._turn:
+            # wcslib stops 180 degrees from the reference point, but many a grid runs on from there.
+            lon = np.where(np.isnan(lon), (self.wcs.wcs.crval[0] + (xs - x) * self._steps[0, 0]) % 360, lon)
+        return lon, lat
+
+    def points(self, directions: Directions) -> tuple[Array, Array]:
+        lon, lat = directions.degrees()
+        ys, xs = self._to_plane(lon, lat)
+        if self._turn:
+            start = (self.shape[1] - self._turn) / 2
+            xs = xs - self._turn * np.floor((xs - start) / self._turn)
+        return ys, xs
+
+    def nearest(self, directions: Directions) -> tuple[Indices, Indices]:
+        ys, xs, is_inside = self._inside(directions)
+        return self._pixels(np.floor(ys), np.floor(xs), is_inside)
+
+    def neighbours(self, directions: Directions) -> tuple[Indices, Indices, Array]:
+        ys, xs, is_inside = self._inside(directions)
+        (lower, up), (left, right) = np.divmod(ys - 0.5, 1), np.divmod(xs - 0.5, 1)
+        ys, xs = lower + np.array([[0], [0], [1], [1]]), left + np.array([[0], [1], [0], [1]])
+        height, width = self.shape
+        if self._is_closed:
+            for row, edge in ((-1, 0), (height, height)):
+                # Beyond a pole lies the opposite meridian.
+                if abs(self._to_sky(edge + (_ROUNDING if row < 0 else -_ROUNDING), width / 2)[1]) > 90 - 1e-4:
+                    xs[ys == row] += width // 2
+            xs %= width
+        weights = np.array([(1 - up) * (1 - right), (1 - up) * right, up * (1 - right), up * right])
+        return *self._pixels(ys, xs, is_inside), weights
+
+    def boxes(self, window: Window) -> Iterator[tuple[Box, tuple[slice, slice]]]:
+        if part := window & self.window:
+            yield Box(0, part.ys, part.xs), (within(part.ys, window.ys), within(part.xs, window.xs))
+
+    def areas(self, ys: Array, xs: Array) -> Array:
+        # Short enough to be on one side of a seam nearly always, and long enough for the precision of the positions.
+        step = min(max(1e-4 / self.pixel_size, 1e-3), 16)
+        up, right = (
+            self.directions(ys + dy, xs + dx).vectors() - self.directions(ys - dy, xs - dx).vectors()
+            for dy, dx in ((step, 0), (0, step))
+        )
+        areas: Array = np.sqrt((np.cross(up, right, axis=0) ** 2).sum(axis=0)) / (2 * step) ** 2
+        return areas
+
+    def settled(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
+        """A pixel whose centre is off the sky has no value, so a neighbour stands for its part that is on it."""
+        is_held = (ys >= 0) & (ys < self.shape[0]) & (xs >= 0) & (xs < self.shape[1])
+        if not self.has_rim:
+            return ys, xs, is_held
+        step, is_clear = self._clear_squares
+        doubtful = np.flatnonzero(is_held)
+        doubtful = doubtful[~is_clear[ys[doubtful] // step, xs[doubtful] // step]]
+        pixels, places = np.unique(ys[doubtful] * self.shape[1] + xs[doubtful], return_inverse=True)
+        near = np.array(np.divmod(pixels, self.shape[1]))[:, None] + _ROUND_ABOUT
+        is_fit = self.is_on_sky(*(near + 0.5)) & (near >= 0).all(axis=0)
+        is_fit &= (near[0] < self.shape[0]) & (near[1] < self.shape[1])
+        ys, xs = ys.copy(), xs.copy()
+        ys[doubtful], xs[doubtful] = near[:, is_fit.argmax(axis=0), np.arange(len(pixels))][:, places]
+        return ys, xs, is_held
+
+    def is_on_sky(self, ys: Array, xs: Array) -> Array:
+        lon, lat = self.degrees(ys, xs)
+        is_on: Array = ~np.isnan(lon + lat)
+        return is_on
+
+    @cached_property
+    def has_rim(self) -> bool:
+        """Whether some pixels are off the sky."""
+        return not self._clear_squares[1].all()
+
+    @cached_property
+    def _clear_squares(self) -> tuple[int, Array]:
+        """The side of some squares of pixels, and whether each is on the sky at all its corners."""
+        step = -(-max(self.shape) // _SURVEY_POINTS)
+        ys, xs = (np.minimum(np.arange(0, side + step, step), side - 1) + 0.5 for side in self.shape)
+        is_on = self.is_on_sky(ys[:, None], xs)
+        return step, is_on[1:, 1:] & is_on[1:, :-1] & is_on[:-1, 1:] & is_on[:-1, :-1]
+
+    def _inside(self, directions: Directions) -> tuple[Array, Array, Array]:
+        ys, xs = self.points(directions)
+        height, width = self.shape
+        is_inside = (np.abs(ys - height / 2) < height / 2 + _ROUNDING) & (
+            np.abs(xs - width / 2) < width / 2 + _ROUNDING
+        )
+        return np.nan_to_num(ys, posinf=0, neginf=0), np.nan_to_num(xs, posinf=0, neginf=0), is_inside
+
+    def _pixels(self, ys: Array, xs: Array, is_inside: Array) -> tuple[Indices, Indices]:
+        """The edge's values reach to the edge. A position beyond it gets a row that is not there, and so a blank."""
+        flat = (
+            np.clip(each, 0, side - 1).astype(np.int64).ravel() for each, side in zip((ys, xs), self.shape, strict=True)
+        )
+        rows, cols, _ = (each.reshape(ys.shape) for each in self.settled(*flat))
+        return np.where(is_inside, rows, -1), cols
+
+    def _to_sky(self, ys: Array | float, xs: Array | float) -> tuple[Array, Array]:
+        ys, xs = np.broadcast_arrays(ys, xs)
+        if not ys.size:
+            return np.empty(ys.shape), np.empty(ys.shape)
+        wcs, pixels = self._own_copy(), np.stack([xs.reshape(-1), ys.reshape(-1)], axis=1) + 0.5
+        world = wcs.wcs.p2s(pixels if wcs.sip is None else wcs.pix2foc(pixels, 1), 1)["world"]
+        return world[:, wcs.wcs.lng].reshape(ys.shape), world[:, wcs.wcs.lat].reshape(ys.shape)
+
+    def _to_plane(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+        if not lon.size:
+            return np.empty(lon.shape), np.empty(lon.shape)
+        wcs, world = self._own_copy(), np.empty((lon.size, 2))
+        world[:, wcs.wcs.lng], world[:, wcs.wcs.lat] = lon.reshape(-1), lat.reshape(-1)
+        pixels = wcs.wcs.s2p(world, 1)["pixcrd"]
+        if wcs.sip is not None:
+            # The polynomials run wild far from the image, where it is enough to know that a point is outside.
+            middle = np.array(self.shape[::-1]) / 2
+            near = np.flatnonzero((np.abs(pixels - middle) < 1.5 * middle + 16).all(axis=1))
+            if near.size:
+                found = wcs.all_world2pix(world[near], 1, tolerance=1e-7, maxiter=50, quiet=True)
+                with np.errstate(all="ignore"):
+                    is_true = np.abs(wcs.pix2foc(found, 1) - pixels[near]).max(axis=1) < 1e-3
+                pixels[near] = np.where(is_true[:, None], found, np.nan)
+        return (pixels[:, 1] - 0.5).reshape(lon.shape), (pixels[:, 0] - 0.5).reshape(lon.shape)
+
+    def _own_copy(self) -> Any:
+        """wcslib writes to its parameters as it works, so threads must not share them."""
+        if not hasattr(self._copies, "wcs"):
+            with self._copying:
+                self._copies.wcs = self.wcs.deepcopy()
+        return self._copies.wcs
+
+    def _is_graticule(self) -> bool:
+        described = self.wcs.wcs
+        is_upright = described.lng == 0 and self._steps[0, 1] == self._steps[1, 0] == 0 and self.wcs.sip is None
+        return bool(self.projection in CYLINDRICAL and is_upright and abs(described.cel.euler[1]) < 1e-12)
+
+    def _has_true_longitudes(self) -> bool:
+        """CYP can stretch them."""
+        return all(number != 2 or value == 1 for axis, number, value in self.wcs.wcs.get_pv() if axis == 2)
+
+
+def _parsed(owner: str, cards: list[Card]) -> Any:
+    from astropy.io.fits import Header
+    from astropy.wcs import WCS
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            wcs = WCS(Header.fromstring(format_header(cards)), naxis=2)
+            wcs.wcs.set()
+    except (ValueError, KeyError, TypeError, AttributeError, MemoryError) as error:  # astropy raises all of these
+        reason = str(error).strip().splitlines()[-1].strip(" .") if str(error).strip() else type(error).__name__
+        raise InputError(f"{owner} has a WCS that wcslib refuses: {reason}.") from error
+    if not wcs.has_celestial:
+        raise InputError(f"{owner} has no celestial WCS on its first two axes.")
+    return wcs

@@ -1,0 +1,273 @@
+"""`reproject`: positions, polarisation, images in and out, and what is refused."""
+
+from itertools import cycle, permutations
+
+import healpy
+import numpy as np
+import pytest
+from astropy import coordinates
+from astropy import units as u
+from astropy.io import fits
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hpxtool
+from hpxtool.reprojection import regridding
+from hpxtool.reprojection.fields import PROJECTIONS
+from tests import support
+from tests.reprojection import skies
+from tests.reprojection.skies import centres, full_map, image_header, moved, positions, reprojected, smooth, write_image
+from tests.support import UNSEEN, index_map, noise, read, write_map, write_partial
+
+FIELDS = [(0, 90, 20), (180, 3, 30), (0, -90, 9), (359, -50, 25), (77, 80, 40)]
+PAIRS = [*permutations(skies.FRAMES, 2), *((name, name) for name in skies.FRAMES)]
+CASES = [
+    *zip(PROJECTIONS, cycle(FIELDS), cycle(PAIRS)),
+    *zip(
+        ("CAR", "MOL", "AIT", "ZEA", "SFL", "CEA", "MER", "SIN", "HPX", "XPH", "TSC", "BON"), cycle([None]), PAIRS[::-2]
+    ),
+]
+
+
+@pytest.mark.parametrize(("projection", "region", "frames"), CASES, ids=str)
+def test_nearest_and_bilinear_are_healpys_at_each_pixels_position(shop, projection, region, frames):
+    values, (start, end) = noise(16), frames
+    write_map(shop.map, {"N": index_map(16, np.int32), "T": values}, **skies.FRAME_CARDS[start])
+    reprojected(shop, projection=projection, region=region, to_frame=end)
+    (nearest, header), (bilinear, other) = read(shop.image), read(shop.image, 1)
+    assert (header["CTYPE1"][-3:], header["HPXMETH"], other["HPXMETH"]) == (projection, "nearest", "bilinear")
+    lon, lat = positions(header)
+    on_sky = np.isfinite(lat)
+    assert_array_equal([np.isfinite(nearest), np.isfinite(bilinear)], [on_sky, on_sky])
+    lon, lat = moved(lon[on_sky], lat[on_sky], end, start)
+    assert_array_equal(nearest[on_sky], healpy.ang2pix(16, lon, lat, lonlat=True))
+    assert_allclose(bilinear[on_sky], healpy.get_interp_val(values, lon, lat, lonlat=True), atol=1e-8)
+    # The image reaches to the rim of what was asked for.
+    if projection not in ("SIN", "MER"):
+        lon, lat, radius = region or (0, 0, 180)
+        inner = healpy.query_disc(8, healpy.ang2vec(lon, lat, lonlat=True), np.radians(radius * 0.85))
+        x, y = support.celestial(header).wcs_world2pix(*healpy.pix2ang(8, inner, lonlat=True), 0)
+        assert np.all((x >= -0.501) & (x <= nearest.shape[1] - 0.499) & (y >= -0.501) & (y <= nearest.shape[0] - 0.499))
+
+
+def test_the_defaults_are_a_tan_field_and_a_car_sky(shop):
+    write_map(shop.map, noise(32))
+    _, header = read(reprojected(shop))
+    assert [header[key] for key in ("CTYPE1", "NAXIS1", "NAXIS2", "CDELT1")] == ["GLON-CAR", 192, 96, -1.875]
+    _, header = read(reprojected(shop, region="83.6,22,1", pixel_size="1arcmin", to_frame="fk4"))
+    assert [header[key] for key in ("CTYPE2", "NAXIS1", "NAXIS2", "RADESYS")] == ["DEC--TAN", 120, 120, "FK4"]
+    assert_allclose(support.celestial(header).wcs_pix2world(59.5, 59.5, 0), (83.6, 22))
+    assert "PIXAR_SR" not in header
+    support.assert_verifies(shop.image)
+    assert read(reprojected(shop, pixel_size=10))[1]["HPXMETH"] == "area"
+
+
+def polarised(lon, lat, frame):
+    """Q + iU by the IAU's convention, of headless vectors that are fixed in Galactic space and seen on the sky."""
+    field = skies.unit_vectors(*moved(np.array([40.0]), np.array([25.0]), "galactic", frame))[:, 0]
+    north, east = skies.unit_vectors(lon, lat + 90).T @ field, skies.unit_vectors(lon + 90, 0 * lat).T @ field
+    return ((north + 1j * east) ** 2).T
+
+
+@pytest.mark.parametrize(("convention", "sign"), [("IAU", 1), ("COSMO", -1), (None, -1)])
+@pytest.mark.parametrize(
+    ("options", "error"),
+    [
+        ({"projection": "healpix", "nside": 16, "method": "bilinear"}, 0.006),
+        ({"projection": "CAR", "pixel_size": 4}, 0.02),
+        ({"projection": "TAN", "region": (0, 80, 15), "pixel_size": 0.7, "method": "area"}, 0.05),
+        ({"projection": "ZEA", "region": (0, 80, 15), "method": "nearest"}, 0.05),
+    ],
+    ids=str,
+)
+def test_an_analytic_polarised_field_keeps_its_true_q_and_u(shop, convention, sign, options, error):
+    stokes = polarised(*centres(64), "galactic")
+    write_map(shop.map, {"Q_STOKES": stokes.real, "U_STOKES": sign * stokes.imag}, POLCCONV=convention)
+    result = reprojected(shop, to_frame="equatorial", **options)
+    if options["projection"] == "healpix":
+        found, (lon, lat) = np.array([full_map(result, 0), full_map(result, 1)]), centres(16)
+        assert read(result, 1)[1]["COORDSYS"] == "C"
+    else:
+        found, (lon, lat) = np.array([read(result, 0)[0], read(result, 1)[0]]), positions(read(result)[1])
+        assert read(result, 1)[1]["POLCCONV"] == (convention or "COSMO")
+    stokes, is_clear = polarised(lon, lat, "equatorial"), abs(moved(lon, lat, "equatorial", "galactic")[1]) < 80
+    assert_allclose(found[:, is_clear], [stokes.real[is_clear], sign * stokes.imag[is_clear]], atol=error)
+
+
+def test_columns_that_cannot_follow_the_frame_get_a_warning(shop):
+    write_map(shop.map, {"I": noise(2), "Q": noise(2), "QU_COV": noise(2)})
+    reprojected(shop)
+    with pytest.warns(hpxtool.HpxWarning, match="Q, QU_COV: .*galactic north"):
+        reprojected(shop, to_frame="ecliptic")
+
+
+@pytest.mark.parametrize(("method", "error"), [("bilinear", 0.02), ("area", 0.06), ("nearest", 0.1)])
+@pytest.mark.parametrize("projection", ["CAR", "MOL"])
+def test_a_map_returns_from_an_image_smooth_and_whole(shop, projection, method, error):
+    write_map(shop.map, smooth(*centres(32)), TELESCOP="mine")
+    reprojected(shop, projection=projection, to_frame="equatorial", method=method)
+    reprojected(shop, shop.image, shop.back, to_frame="galactic", method=method)
+    assert_allclose(full_map(shop.back), smooth(*centres(32)), atol=error if projection == "CAR" else 0.2)
+    header = read(shop.back, 1)[1]
+    assert [header[key] for key in ("TTYPE1", "INDXSCHM", "COORDSYS", "TELESCOP")] == ["T", "IMPLICIT", "G", "mine"]
+    assert "".join(header["HISTORY"]).count("reprojected") == 2
+    support.assert_verifies(shop.back)
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [{}, {"CRPIX1": 0.5, "CDELT1": 4}, {"CRPIX1": 1, "CRVAL1": 100.0}, {"NAXIS2": 46, "CRPIX2": 23.5, "NAXIS1": 91}],
+    ids=["centred", "from 0 to 360", "from 100", "through the poles"],
+)
+@pytest.mark.parametrize("method", ["bilinear", "area"])
+def test_a_grid_of_longitudes_has_no_seam_wherever_it_starts(shop, cards, method):
+    header = image_header("CAR", (45, 90), 4, **cards)
+    lat, lon = (
+        header[f"CRVAL{axis}"] + header[f"CDELT{axis}"] * (pixels + 1 - header[f"CRPIX{axis}"])
+        for axis, pixels in zip((2, 1), np.indices((header["NAXIS2"], header["NAXIS1"])), strict=True)
+    )
+    reprojected(shop, write_image(shop.image, smooth(lon, lat), header), shop.back, nside=32, method=method)
+    assert_allclose(full_map(shop.back), smooth(*centres(32)), atol=0.01 if method == "bilinear" else 0.12)
+
+
+SIP = {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 2e-3, "A_1_1": -1e-3, "B_0_2": 3e-3, "CROTA2": 30.0}
+
+
+@pytest.mark.parametrize("method", ["nearest", "bilinear", "area"])
+def test_a_distorted_image_gives_a_partial_map_and_returns(shop, method):
+    header = image_header("TAN-SIP", (60, 80), 0.01, (359.9, 60), ("RA--", "DEC-"), **SIP)
+
+    def slope(lon, lat):
+        return 100 * (lat - 60) + 30 * ((lon + 180) % 360 - 180)
+
+    write_image(shop.map, slope(*positions(header)), header)
+    table, told = read(reprojected(shop, target=shop.back, method=method, to_frame="galactic", nside=8192), 1)
+    assert (told["INDXSCHM"], told["COORDSYS"]) == ("EXPLICIT", "G")
+    assert len(table) == pytest.approx(60 * 80 * 1e-4 / healpy.nside2pixarea(8192, degrees=True), rel=0.06)
+    errors = table["VALUE"] - slope(
+        *moved(*healpy.pix2ang(8192, table["PIXEL"], lonlat=True), "galactic", "equatorial")
+    )
+    assert np.median(abs(errors)) < (1e-3 if method == "bilinear" else 0.4)
+    assert abs(errors).max() < 1.5
+    image, returned = read(reprojected(shop, shop.back, like=shop.map, method=method))
+    assert_array_equal(positions(returned), positions(header))
+    assert_allclose(image[1:-1, 1:-1], slope(*positions(header))[1:-1, 1:-1], atol=1.5)
+
+
+def test_ecliptic_axes_are_not_taken_for_icrs(shop):
+    header = image_header("CAR", (45, 90), 4, axes=("ELON", "ELAT"))
+    write_image(shop.image, smooth(*moved(*positions(header), "ecliptic", "galactic")), header)
+    reprojected(shop, shop.image, shop.back, to_frame="galactic")
+    assert_allclose(full_map(shop.back), smooth(*centres(16)), atol=0.01)
+
+
+def test_like_takes_a_text_header_with_latitude_first_and_its_own_equinox(shop):
+    header = image_header("SIN", (9, 7), 2, (50, 10), ("DEC-", "RA--"), EQUINOX=1900.0)
+    header.totextfile(shop.folder / "like.txt")
+    write_map(shop.map, index_map(64, np.int32))
+    image, _ = read(reprojected(shop, like=shop.folder / "like.txt"))
+    dec, ra = positions(header)
+    places = coordinates.FK4(ra * u.deg, dec * u.deg, equinox="B1900").transform_to(coordinates.Galactic())
+    assert_array_equal(image, healpy.ang2pix(64, places.l.deg, places.b.deg, lonlat=True))
+
+
+def test_a_cube_with_stokes_and_frequency_axes_keeps_both(shop):
+    axes = {"CTYPE3": "FREQ", "CUNIT3": "Hz", "CRVAL3": 1e9, "CDELT3": 1e6, "CRPIX3": 1, "BUNIT": "Jy/beam"}
+    header = image_header("CAR", (45, 90), 4, **axes, CTYPE4="STOKES", CRVAL4=1, CDELT4=1, CRPIX4=1)
+    stokes = polarised(*positions(header), "galactic")
+    cube = np.array([[each * gain for gain in (1, 2, 3)] for each in (abs(stokes), stokes.real, stokes.imag)])
+    write_image(shop.map, cube, header)
+    options = {"projection": "TAN", "region": (20, 30, 10), "to_frame": "equatorial", "select": "frequency=1:3"}
+    values, header = read(reprojected(shop, **options), "U_STOKES")
+    assert [header[key] for key in ("CTYPE3", "CRVAL3", "BUNIT", "POLCCONV")] == ["FREQ", 1.001e9, "Jy/beam", "IAU"]
+    expected = polarised(*positions(header), "equatorial").imag
+    assert_allclose(values, [2 * expected, 3 * expected], atol=0.03)
+    support.assert_verifies(shop.image)
+    assert read(reprojected(shop, target=shop.back, nside=2), 1)[0]["Q_STOKES"].shape == (48, 3)
+
+
+def test_compressed_integers_with_blanks_and_several_hdus(shop):
+    header = image_header("TAN", (20, 20), 1, (0, 0.3), BLANK=-1)
+    flags = fits.CompImageHDU(np.where(np.indices((20, 20))[0] < 10, -1, 7).astype(np.int16), header, name="FLAGS")
+    header = image_header("TAN", (20, 20), 1, (0, 0.3))
+    scaled = fits.ImageHDU(np.full((20, 20), 2.5), header, name="FLUX")
+    scaled.scale("int16", bscale=0.5, bzero=1)
+    support.write_hdus(shop.map, flags, scaled, fits.ImageHDU(np.ones((3, 3)), header, name="OTHER"))
+    with pytest.warns(hpxtool.HpxNotice, match=r"Left out HDU 3 \(OTHER\)"):
+        table, told = read(reprojected(shop, target=shop.back), 1)
+    is_north = healpy.pix2ang(told["NSIDE"], table["PIXEL"], lonlat=True)[1] > 0
+    assert_array_equal(table["FLAGS"], np.where(is_north, 7, told["TNULL2"]))
+    assert_allclose(table["FLUX"], 2.5)
+
+
+@pytest.mark.parametrize("method", ["nearest", "bilinear", "area"])
+def test_a_partial_map_stays_partial_at_any_nside(shop, method):
+    pixels = healpy.query_disc(2**20, healpy.ang2vec(0, 89.9995, lonlat=True), np.radians(0.002), nest=True)
+    write_partial(shop.map, 2**20, pixels, np.full(len(pixels), 4.0), ORDERING="NESTED")
+    table, header = read(reprojected(shop, projection="healpix", to_frame="ecliptic", method=method), 1)
+    assert (header["ORDERING"], len(table)) == ("NESTED", pytest.approx(len(pixels), rel=0.08))
+    assert_allclose(table["T"], 4)
+    lon, lat = moved(*healpy.pix2ang(2**20, table["PIXEL"], nest=True, lonlat=True), "ecliptic", "galactic")
+    assert healpy.rotator.angdist((0, 89.9995), (lon, lat), lonlat=True).max() < np.radians(0.00215)
+
+
+def test_a_region_of_a_map_is_a_partial_map_of_that_disc(shop):
+    write_map(shop.map, index_map(32, np.int16))
+    table, _ = read(reprojected(shop, projection="healpix", region=(1, 50, 12)), 1)
+    pixels = healpy.query_disc(32, healpy.ang2vec(1, 50, lonlat=True), np.radians(12))
+    assert_array_equal([table["PIXEL"], table["T"]], [pixels, pixels])
+
+
+def test_many_bands_a_pipe_and_gzip_give_the_same_bytes(shop, monkeypatch):
+    write_map(
+        shop.map, {"I": noise(8), "Q": noise(8, seed=1), "U": np.where(noise(8) > 1, UNSEEN, 1), "PROB": noise(8) ** 2}
+    )
+    expected = reprojected(shop, projection="AIT", to_frame="fk5").read_bytes()
+    piped = support.run("reproject", "--projection", "ait", "--to-frame", "fk5", stdin=shop.map.read_bytes())
+    assert piped.stdout == expected
+    monkeypatch.setattr(regridding, "_BAND_BYTES", 5000)
+    monkeypatch.setattr(regridding, "_BLOCK_PIXELS", 50)
+    packed = reprojected(shop, target=shop.folder / "image.fits.gz", projection="AIT", to_frame="fk5")
+    for number in range(4):
+        assert_allclose(read(packed, number)[0], read(shop.image, number)[0], rtol=1e-12)
+
+
+def test_an_exact_image_is_read_as_its_map_and_an_interpolated_one_is_not(shop):
+    write_map(shop.map, noise(8))
+    expected, _ = read(reprojected(shop, projection="MOL"))
+    exact = shop.grid().rename(shop.folder / "exact.fits")
+    assert_array_equal(read(reprojected(shop, exact, projection="MOL"))[0], expected)
+    for options in ({"projection": "HPX"}, {"like": exact}):
+        reprojected(shop, **options)
+        assert np.isfinite(full_map(reprojected(shop, shop.image, shop.back))).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"projection": "FLAT"}, "must be one of TAN"),
+        ({"projection": "TAN"}, "whole sky.*--region"),
+        ({"projection": "TAN", "region": (0, 0, 90)}, "below 90"),
+        ({"pixel_size": 0}, "--pixel-size"),
+        ({"pixel_size": "fine"}, "not an angle"),
+        ({"like": "other.fits", "to_frame": "fk5"}, "--like.*--to-frame"),
+        ({"projection": "healpix", "nside": 4, "pixel_size": 1}, "only one"),
+        ({"method": "cubic"}, "nearest, bilinear, area"),
+    ],
+    ids=str,
+)
+def test_bad_options_are_refused(shop, options, message):
+    shop.refuses(message, hpxtool.reproject, write_map(shop.map, noise(1)), hpxtool.OptionError, **options)
+
+
+def test_bad_inputs_are_refused(shop):
+    write_map(shop.map, noise(1), COORDSYS=None)
+    assert read(reprojected(shop))[1]["CTYPE1"] == "XLON-CAR"
+    shop.refuses("no known frame.*--frame", hpxtool.reproject, to_frame="galactic")
+    shop.refuses("no image with a celestial WCS", hpxtool.reproject, like=shop.map)
+    for cards, message in (
+        ({"CDELT1": 0}, "wcslib refuses"),
+        ({"CRVAL1": "x"}, "a number"),
+        ({"CTYPE2": "FREQ"}, "pair"),
+    ):
+        write_image(shop.image, np.ones((4, 4)), image_header("TAN", (4, 4), 1, **cards))
+        shop.refuses(message, hpxtool.reproject, shop.image)
