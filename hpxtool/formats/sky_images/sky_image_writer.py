@@ -48,7 +48,7 @@ def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
     bands, windows, area = _Bands(regridding), regridding.bands(), constant_area(grid)
     places = {id(column): at for at, column in enumerate(sky.columns)}
     names: Counter[str] = Counter()
-    plans, weave = [], Weave(bands, grid.window)  # type: ignore[arg-type]
+    plans, weave = [], Weave(bands, grid.window)
     for columns in sky.variables():
         first, is_primary = columns[0], not names
         axes = first.plane.axes if first.plane else ()
