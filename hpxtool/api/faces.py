@@ -1,0 +1,187 @@
+"""Maps to faces and back in memory, for networks. Only numpy is needed."""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from hpxtool.api.checks import checked
+from hpxtool.errors import InputError, OptionError
+from hpxtool.geometry.facets import FACETS, check_ordering, nside_of, pixels_to_nested, pixels_to_ring
+from hpxtool.geometry.halos import fill_halos
+from hpxtool.geometry.orientations import DEFAULT_ORIENTATION, TURNS, Turn, proper_name
+from hpxtool.numerics.ranges import numbers, split
+from hpxtool.numerics.types import Array, Indices
+from hpxtool.sources.blanks import UNSEEN
+from hpxtool.vocabulary import Ordering, Orientation, check_choice
+
+_LARGEST_TABLE_NSIDE = 256
+_STRIP_PIXELS = 1 << 17
+
+
+@checked
+def map_to_faces(
+    values: Any, *, ordering: Ordering, orientation: Orientation = DEFAULT_ORIENTATION, pad: int = 0
+) -> Any:
+    """Return the faces `(..., 12, N + 2 pad, N + 2 pad)` of the maps `(..., 12 N^2)`, in the same dtype.
+
+    `pad` adds a halo from the neighbouring faces. A masked array keeps its mask, and a Dask array stays lazy.
+    """
+    array, turn = _array_of(values), _turn_of(ordering, orientation, pad)
+    nside = nside_of(array.shape[-1]) if array.ndim else None
+    if nside is None:
+        raise InputError(f"The map has shape {array.shape}, but its last axis must have 12 nside^2 values.")
+    _check_sizes(nside, ordering, pad)
+    convert = partial(_to_faces, nside=nside, ordering=ordering, turn=turn, pad=pad)
+    if not _is_lazy(array):
+        return convert(array)
+    facets, side = _facets_at_once(ordering, pad), nside + 2 * pad
+    array = array.rechunk((*_leading_chunks(array, 1, facets * nside**2), facets * nside**2))
+    chunks = (*array.chunks[:-1], (facets,) * (12 // facets), (side,), (side,))
+    return array.map_blocks(convert, chunks=chunks, new_axis=[array.ndim, array.ndim + 1], meta=_meta(array, chunks))
+
+
+@checked
+def faces_to_map(
+    faces: Any, *, ordering: Ordering, orientation: Orientation = DEFAULT_ORIENTATION, pad: int = 0
+) -> Any:
+    """Return the maps `(..., 12 N^2)` of the faces `(..., 12, N + 2 pad, N + 2 pad)`. The halo is dropped."""
+    array, turn = _array_of(faces), _turn_of(ordering, orientation, pad)
+    if array.ndim < 3 or array.shape[-3:] != (12, array.shape[-1], array.shape[-1]) or array.shape[-1] <= 2 * pad:
+        side = f"N + {2 * pad}" if pad else "N"
+        raise InputError(f"The faces have shape {array.shape}, but must be (..., 12, {side}, {side}).")
+    nside = array.shape[-1] - 2 * pad
+    _check_sizes(nside, ordering, pad)
+    array = array[..., pad : pad + nside, pad : pad + nside]
+    convert = partial(_to_map, ordering=ordering, turn=turn)
+    if not _is_lazy(array):
+        return convert(array)
+    facets = _facets_at_once(ordering, 0)
+    array = array.rechunk((*_leading_chunks(array, 3, facets * nside**2), facets, nside, nside))
+    chunks = (*array.chunks[:-3], (facets * nside**2,) * (12 // facets))
+    return array.map_blocks(convert, chunks=chunks, drop_axis=[-2, -1], meta=_meta(array, chunks))
+
+
+def _array_of(given: Any) -> Any:
+    given = given.data if hasattr(given, "dims") and hasattr(given, "data") else given  # xarray's own array
+    try:
+        return given if _is_lazy(given) else np.asanyarray(given)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"The values make no numpy array: {error}") from error
+
+
+def _is_lazy(array: Any) -> bool:
+    return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
+
+
+def _turn_of(ordering: Ordering, orientation: Orientation, pad: int) -> Turn:
+    check_choice("The ordering", ordering, Ordering)
+    check_choice("The orientation", orientation, Orientation)
+    if pad < 0:
+        raise OptionError(f"pad is {pad}, but cannot be negative.")
+    return TURNS[proper_name(orientation)]
+
+
+def _check_sizes(nside: int, ordering: Ordering, pad: int) -> None:
+    check_ordering("The map", nside, ordering)
+    if pad > nside:
+        raise OptionError(f"pad is {pad}, but a halo can be no wider than a face, which is {nside}.")
+
+
+def _facets_at_once(ordering: Ordering, pad: int) -> int:
+    """A nested facet is one run of cells, and so needs no other."""
+    return 1 if ordering == "nested" and not pad else 12
+
+
+def _leading_chunks(array: Any, sky_axes: int, pixels: int) -> list[Any]:
+    """As they are, unless joining the pixels of a face would make a chunk large."""
+    planes = int(np.prod(array.chunksize[:-sky_axes]))
+    is_large = planes * pixels * array.dtype.itemsize > 128 << 20 and not array.dtype.hasobject
+    return ["auto" if is_large else own for own in array.chunks[:-sky_axes]]
+
+
+def _meta(array: Any, chunks: tuple[Any, ...]) -> Any:
+    return np.empty_like(array._meta, shape=(0,) * len(chunks))
+
+
+def _to_faces(values: Array, *, nside: int, ordering: Ordering, turn: Turn, pad: int) -> Array:
+    """It also serves for one nested facet alone."""
+    facets, side = values.shape[-1] // nside**2, nside + 2 * pad
+
+    def arranged(part: Array, blend: Callable[[Array, Array], Array]) -> Array:
+        part = part if part.flags.c_contiguous else part.copy()  # or `take` would copy it for each strip
+        padded = np.empty_like(part, shape=(*part.shape[:-1], facets, side, side), order="C")
+        faces = padded[..., pad : pad + nside, pad : pad + nside]
+        for place, table in _tables(nside, ordering, turn, facets):
+            faces[(..., *place)] = part.take(table, axis=-1, mode="wrap")  # the fastest mode; nothing wraps
+        if pad:
+            fill_halos(TURNS["north-cw"].apply(turn.undo(padded)), pad, blend)
+        return padded
+
+    if not isinstance(values, np.ma.MaskedArray):
+        return arranged(values, _mean)
+    mask = arranged(np.ma.getmaskarray(values), np.logical_or if values.dtype.kind in "fc" else _mean)
+    return np.ma.MaskedArray(arranged(values.data, _mean), mask, fill_value=values.fill_value)
+
+
+def _to_map(faces: Array, *, ordering: Ordering, turn: Turn) -> Array:
+    if isinstance(faces, np.ma.MaskedArray):
+        data, mask = (_to_map(each, ordering=ordering, turn=turn) for each in (faces.data, np.ma.getmaskarray(faces)))
+        return np.ma.MaskedArray(data, mask, fill_value=faces.fill_value)
+    facets, nside = faces.shape[-3:-1]
+    values = np.empty_like(faces, shape=(*faces.shape[:-3], facets * nside**2), order="C")
+    if nside <= _LARGEST_TABLE_NSIDE:
+        return faces.reshape(values.shape).take(_inverse_table(nside, ordering, turn, facets), axis=-1, mode="wrap")
+    for place, table in _tables(nside, ordering, turn, facets):
+        for plane in np.ndindex(values.shape[:-1]):
+            values[plane][table] = faces[plane][place]
+    return values
+
+
+def _mean(first: Array, second: Array) -> Array:
+    """Only floats have one in their own type. Any other cell is a copy of the first."""
+    if first.dtype.kind not in "fc":
+        return first
+    with np.errstate(all="ignore"):
+        mean: Array = first / 2 + second / 2
+        for each in (first, second) if first.itemsize > 2 else ():
+            is_unseen = np.isclose(np.asarray(each), UNSEEN, rtol=1e-6)
+            mean[is_unseen] = each[is_unseen]
+    return mean
+
+
+def _tables(nside: int, ordering: Ordering, turn: Turn, facets: int) -> Iterator[tuple[tuple[Any, ...], Indices]]:
+    """Parts of the faces, and the index of each pixel there. A small map's one table is kept for the next call."""
+    if nside <= _LARGEST_TABLE_NSIDE:
+        yield (slice(None),) * 3, _whole_table(nside, ordering, turn, facets)
+        return
+    for facet in FACETS[:facets]:
+        for ys in split(range(nside), max(_STRIP_PIXELS // nside, 1)):
+            yield (facet, slice(ys.start, ys.stop), slice(None)), _table(nside, ordering, turn, facet, ys)
+
+
+@lru_cache(maxsize=4)
+def _whole_table(nside: int, ordering: Ordering, turn: Turn, facets: int) -> Indices:
+    return np.stack([_table(nside, ordering, turn, facet, range(nside)) for facet in FACETS[:facets]])
+
+
+@lru_cache(maxsize=4)
+def _inverse_table(nside: int, ordering: Ordering, turn: Turn, facets: int) -> Indices:
+    return np.argsort(_whole_table(nside, ordering, turn, facets), axis=None)
+
+
+def _table(nside: int, ordering: Ordering, turn: Turn, facet: int, ys: range) -> Indices:
+    box = turn.box_at(nside, facet, ys, range(nside))
+    rows, cols = numbers(box.rows)[:: turn.row_step], numbers(box.cols)[:: turn.col_step]
+    rows, cols = (rows, cols[:, None]) if turn.swaps else (rows[:, None], cols)
+    if ordering == "nested":
+        return pixels_to_nested(nside, facet, rows, cols)
+    if facet == 4:  # its rings begin anew at longitude 0
+        return pixels_to_ring(nside, facet, rows, cols)
+    # Along a diagonal the index falls by one for each row, so the facet's edge gives all the others.
+    diagonals = numbers(range(1 - nside, nside))
+    first_rows = np.maximum(-diagonals, 0)
+    starts = pixels_to_ring(nside, facet, first_rows, first_rows + diagonals) + first_rows
+    table: Indices = starts[cols - rows + nside - 1] - rows
+    return table
