@@ -3,14 +3,17 @@
 from typing import Unpack
 
 from hpxtool.api.checks import checked
-from hpxtool.api.jobs import ConversionOptions, Written, conversion
+from hpxtool.api.jobs import Conversion, ConversionOptions, Written, conversion
 from hpxtool.errors import OptionError
-from hpxtool.formats.fits_images.image_writer import plan_extensions, plan_images
-from hpxtool.formats.npy.face_writer import plan_array
+from hpxtool.formats import door
 from hpxtool.geometry import layouts
+from hpxtool.geometry.orientations import DEFAULT_ORIENTATION, proper_name
 from hpxtool.streams.output import Output
-from hpxtool.vocabulary import Faces, Fill, PathLike, check_choice
+from hpxtool.vocabulary import Faces, Fill, Orientation, PathLike, check_choice
 from hpxtool.writing.canvas import Canvas
+
+_ARRAY_SUFFIXES = door.MAP_SUFFIXES[1:]
+_ADVICE = "For less, use a lower --nside."
 
 
 @checked
@@ -18,26 +21,55 @@ def cubeface(
     source: PathLike,
     target: PathLike,
     *,
-    faces: Faces = 6,
+    faces: Faces | None = None,
     extensions: bool = False,
     fill: Fill | None = None,
+    scheduler: str | None = None,
     **options: Unpack[ConversionOptions],
 ) -> Written:
-    """Write the map in `source` to `target` as six or twelve faces, with the options of `hpxtool cubeface`."""
-    check_choice("--faces", faces, Faces)
-    check_choice("--fill", fill, Fill)
-    if fill and faces == 12:
-        raise OptionError("--fill is for six faces: twelve faces add no points to fill.")
-    if extensions and Output(target).suffix == ".npy":
-        raise OptionError("--extensions is for FITS: a .npy file holds one array.")
-    with conversion(source, target, options, writes=(".fits", ".npy")) as job:
+    """Write the map in `source` to `target` as six or twelve faces, with the options of `hpxtool cubeface`.
+
+    `orientation` is that of the output. There are six faces, unless it or a netCDF or Zarr output needs twelve.
+    """
+    orientation, suffix = options.pop("orientation", None), Output(target).suffix
+    faces = (12 if orientation or suffix in (".nc", ".zarr") else 6) if faces is None else faces
+    _check(suffix, faces, extensions, fill, orientation)
+    with conversion(source, target, options, writes=door.MAP_SUFFIXES, scheduler=scheduler) as job:
+        if faces == 12 and suffix in _ARRAY_SUFFIXES:
+            return _write_twelve(job, proper_name(orientation))
         sky = job.read_map()
         canvas = Canvas(layouts.faces(faces, sky.nside), fill)
-        job.check_room(sky, canvas.pixel_count, "For less, use a lower --nside.")
-        notes: list[str] = []
-        if job.output.suffix == ".npy":
-            plan, notes = plan_array(sky, canvas)
+        job.check_room(sky, canvas.pixel_count, _ADVICE)
+        if suffix == ".npy":
+            from hpxtool.formats.npy.face_writer import plan_six_faces
+
+            plan, notes = plan_six_faces(sky, canvas)
         else:
+            from hpxtool.formats.fits_images.image_writer import plan_extensions, plan_images
+
             plan, notes = plan_extensions(sky, canvas) if extensions else plan_images(sky, canvas)
         side = len(canvas.panels[0].window.xs)
-        return job.finish(plan, sky, f"{faces} faces of {side} x {side}", "For less, use a lower --nside.", notes)
+        return job.finish(plan, sky, f"{faces} faces of {side} x {side}", _ADVICE, notes)
+
+
+def _check(suffix: str, faces: Faces, extensions: bool, fill: Fill | None, orientation: Orientation | None) -> None:
+    check_choice("--faces", faces, Faces)
+    check_choice("--fill", fill, Fill)
+    check_choice("--orientation", orientation, Orientation)
+    if fill and faces == 12:
+        raise OptionError("--fill is for six faces: twelve faces add no points to fill.")
+    if extensions and suffix in _ARRAY_SUFFIXES:
+        raise OptionError(f"--extensions is for FITS: a {suffix} output holds the faces in one array.")
+    if faces == 6 and orientation:
+        raise OptionError("--orientation is for --faces 12: six faces always stand upright.")
+    if faces == 6 and suffix in (".nc", ".zarr"):
+        raise OptionError(f"A {suffix} output takes only --faces 12. Six faces go to FITS or .npy.")
+    if proper_name(orientation) != DEFAULT_ORIENTATION and suffix not in _ARRAY_SUFFIXES:
+        raise OptionError(f"Faces in FITS always lie {DEFAULT_ORIENTATION}. For another, write .npy, .nc or .zarr.")
+
+
+def _write_twelve(job: Conversion, orientation: Orientation) -> Written:
+    # The array formats copy each other's planes without looking at each.
+    sky = job.read_map(first_planes=job.request.nside is None and job.request.blank is None)
+    size = door.format_of(job.output).module.write_faces(sky, job.delivery, orientation)
+    return job.written(sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
+from typing import cast, get_args
 
 import numpy as np
 
@@ -14,14 +15,17 @@ from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, Pa
 from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane, plane_source
 from hpxtool.formats.arrays.variables import Attributes, Variable
 from hpxtool.formats.request import Request
-from hpxtool.numerics.types import Array
+from hpxtool.headers.frames import with_frame
+from hpxtool.numerics.types import Array, DType
 from hpxtool.sources.axes import Axis, Plane
-from hpxtool.sources.blanks import LOGICAL_NULL
+from hpxtool.sources.blanks import LOGICAL_NULL, UNSEEN, is_plain_nan, table_to_image
 from hpxtool.sources.selection import selected_spans
 from hpxtool.sources.skymap import Column, Field, SkyFrame, SkyMap
 from hpxtool.sources.source import Source
 from hpxtool.vocabulary import Kind, Ordering
 
+KIND = "healpix_kind"
+"""The attribute for what a column means, where its name and unit do not show that."""
 MOST_PLANES = 100_000
 """Each takes about a kilobyte as a column."""
 
@@ -43,8 +47,11 @@ class ArrayMap:
     others: Sequence[Variable] = ()
     """Those that do not lie on the sky, such as the times."""
     attributes: Attributes = field(default_factory=dict)
-    grid_variables: Sequence[Variable] = ()
-    """Those that declare the grid and number its cells, which a writer makes anew."""
+    mapping: Variable | None = None
+    index: Variable | None = None
+    """These two declare the grid and number its cells. A writer makes them anew, under the same names."""
+    is_bare: bool = False
+    """Whether it came from a format that has no attributes."""
     cache: ChunkCache = field(default_factory=ChunkCache)
 
     def leading(self, variable: Variable) -> dict[str, int]:
@@ -87,7 +94,7 @@ def sky_map(
     held = held.cut(spans)
     axes = {dim: _axis(held, dim, spans.get(dim, range(length))) for dim, length in lengths.items()}
     count = sum(prod(held.leading(variable).values()) for variable in held.values)
-    only_first = getattr(request, "first_planes", False) and count > _PLANES_AT_A_GLANCE and make_source is None
+    only_first = request.first_planes and count > _PLANES_AT_A_GLANCE and make_source is None
     if count > MOST_PLANES and not only_first:
         listed = ", ".join(f"{axis.name} {axis.length:,}" for axis in axes.values())
         raise InputError(
@@ -98,7 +105,15 @@ def sky_map(
     columns = [column for each in held.values for column in _columns(held, each, axes, frame, maker, only_first)]
     index = Field("PIXEL", "K") if held.arrangement.has_gaps else None
     sky = SkyMap(held.owner, form, held.arrangement.nside, ordering, frame, columns, index, is_selected=True)
-    return replace(sky, origin=None if make_source else held)
+    cards = with_frame(frame, [], [])[1]
+    return replace(sky, table_cards=cards, lists_blanks=index is not None, origin=None if make_source else held)
+
+
+def all_sources(held: ArrayMap) -> list[Source]:
+    """Those of every plane, of which the map's columns may have only the first."""
+    axes = {dim: Axis(dim, length) for variable in held.values for dim, length in held.leading(variable).items()}
+    maker = partial(plane_source, held.arrangement)
+    return [column.source for each in held.values for column in _columns(held, each, axes, SkyFrame(), maker, False)]
 
 
 def _columns(
@@ -114,6 +129,8 @@ def _columns(
     for suffix, part in {"_REAL": np.real, "_IMAG": np.imag}.items() if variable.dtype.kind == "c" else [("", None)]:
         name = variable.name + suffix
         convert = packing.for_source if part is None else partial(_part_of, packing, part)
+        if held.arrangement.has_gaps and packing.source_dtype.kind == "f":
+            convert = partial(_as_listed, convert, packing.source_dtype)
         decoding = Decoding(packing.source_dtype, null, convert, np.nan if null is None else null)
         # A type that was widened for its blank is declared as it was, unless the offset of FITS differs.
         told = declared if declared.source_scaling == packing.source_scaling else packing
@@ -140,7 +157,17 @@ def _part_of(packing: Packing, part: Callable[[Array], Array], stored: Array) ->
     return part(packing.for_source(stored))
 
 
+def _as_listed(convert: Callable[[Array], Array], dtype: DType, stored: Array) -> Array:
+    """A cell that is listed with a blank stays listed, as a row of UNSEEN does in a partial table."""
+    values, mark = convert(stored).astype(dtype), np.array([UNSEEN], dtype)
+    table_to_image(dtype, listed=True)(mark)
+    values[is_plain_nan(values)] = mark
+    return values
+
+
 def _kind(variable: Variable, frame: SkyFrame) -> Kind | None:
+    if variable.text(KIND) in get_args(Kind):
+        return cast(Kind, variable.text(KIND))
     if variable.text("standard_name") == "cell_area":
         return "amount"
     if "flag_meanings" in variable.attributes and variable.dtype.kind in "iu":

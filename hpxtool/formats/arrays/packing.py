@@ -12,7 +12,7 @@ from hpxtool.fits.tables import code_of
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.numerics.types import Array, DType
 from hpxtool.sources.blanks import LOGICAL_NULL, UNSEEN, unused_value
-from hpxtool.sources.skymap import Scaling
+from hpxtool.sources.skymap import Column, Scaling
 
 MARK_ATTRIBUTES = ("_FillValue", "missing_value")
 SCALE_ATTRIBUTES = ("scale_factor", "add_offset")
@@ -86,11 +86,13 @@ class Packing:
             return Scaling(1, -self.source_scaling.zero).apply_exactly(values).astype(self.source_dtype)
         return values
 
-    def true(self, stored: Array) -> Array:
-        """The values in `true_dtype`. A blank is NaN or, among integers, `fill`."""
-        if self.scaling:
-            return self.with_nan(stored.astype(self.true_dtype)) * self.scaling.scale + self.scaling.zero
-        return self.with_nan(stored) if self.dtype.kind in "fc" else self._with_one_mark(stored)
+    def true(self, stored: Array, dtype: DType | None = None) -> Array:
+        """The values in `true_dtype`, or in a `dtype` that holds them. A blank is NaN or, among integers, `fill`."""
+        dtype = self.true_dtype if dtype is None else dtype
+        if dtype.kind not in "fc":
+            return self._with_one_mark(stored).astype(dtype, copy=False)
+        values = self.with_nan(stored.astype(dtype, copy=False))
+        return values * self.scaling.scale + self.scaling.zero if self.scaling else values
 
     def with_nan(self, values: Array) -> Array:
         marks = list(self.marks)
@@ -132,6 +134,14 @@ def with_room_for_blanks(owner: str, variable: Variable) -> Variable:
         dtype, null = unused_value(variable.dtype, lambda: (values for _, values in variable.parts()), Scaling())
     dtype = dtype.newbyteorder("=")
     return replace(variable, dtype=dtype, attributes={**variable.attributes, "_FillValue": dtype.type(null)})
+
+
+def true_dtype(column: Column, pixels: int) -> DType:
+    """A mask stays boolean if all of that many pixels have data."""
+    if column.type_name != "bool":
+        return np.dtype(column.type_name)
+    present = sum(values.size * weight for values, weight in column.source.samples())
+    return np.dtype(bool if present == pixels else np.uint8)
 
 
 def _has_huge(values: Array) -> bool:

@@ -1,6 +1,6 @@
 """Named arrays with attributes, read a block at a time. Readers give them and writers take them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
@@ -41,6 +41,8 @@ class Variable:
     """Whether the file has these very chunks, which an output should then follow."""
     is_mapped: bool = False
     """Whether a block costs nothing until it is touched, so that none is worth keeping."""
+    tract: Shape | None = None
+    """The shape of the regions whose blocks are made from the same chunks, where those are not a block's own."""
 
     @classmethod
     def of(cls, name: str, dims: tuple[str, ...], values: Array, attributes: Attributes) -> "Variable":
@@ -71,6 +73,9 @@ class Variable:
     def without(self, *attributes: str) -> "Variable":
         return replace(self, attributes={key: value for key, value in self.attributes.items() if key not in attributes})
 
+    def converted(self, dtype: DType, convert: Callable[[Array], Array] = np.asarray) -> "Variable":
+        return replace(self, dtype=dtype, blocks=_Converted(self, convert))
+
     def cut(self, wanted: Mapping[str, range]) -> "Variable":
         """Only the `wanted` span of each dimension that it names."""
         if not wanted.keys() & set(self.dims):
@@ -86,7 +91,7 @@ class Variable:
             return self
         dims = tuple(self.dims[at] for at in order)
         shape, chunks = (tuple(each[at] for at in order) for each in (self.shape, self.chunks))
-        return replace(self, dims=dims, shape=shape, chunks=chunks, blocks=_Transposed(self.blocks, order))
+        return replace(self, dims=dims, shape=shape, chunks=chunks, blocks=_Transposed(self.blocks, order), tract=None)
 
 
 @dataclass(frozen=True)
@@ -136,6 +141,15 @@ class _Held:
 
     def read(self, spans: Spans) -> Array:
         return self.values[slices_of(spans)]
+
+
+@dataclass(frozen=True)
+class _Converted:
+    variable: Variable
+    convert: Callable[[Array], Array]
+
+    def read(self, spans: Spans) -> Array:
+        return self.convert(self.variable.read(spans))
 
 
 @dataclass(frozen=True)

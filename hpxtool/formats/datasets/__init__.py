@@ -3,10 +3,16 @@
 from importlib.util import find_spec
 from pathlib import Path
 
-from hpxtool.errors import HpxError, InputError
+from hpxtool.errors import HpxError, InputError, OptionError, OutputError
+from hpxtool.formats.arrays.arrangement import Arrangement
+from hpxtool.formats.arrays.array_map import ArrayMap
+from hpxtool.formats.delivery import Delivery
 from hpxtool.formats.entry import Entry
 from hpxtool.formats.request import Request
 from hpxtool.sources.skymap import SkyMap
+from hpxtool.vocabulary import Orientation
+
+_ADVICE = "--select, --column or a lower --nside."
 
 
 def open_map(entry: Entry, request: Request) -> SkyMap:
@@ -21,6 +27,49 @@ def open_map(entry: Entry, request: Request) -> SkyMap:
     from hpxtool.formats.datasets.netcdf_files import open_file
 
     return read_groups(entry.name, "netCDF", open_file(entry), request)
+
+
+def write_map(sky: SkyMap, delivery: Delivery, *, partial: bool) -> int:
+    from hpxtool.formats.arrays.rearranging import cell_arrangement
+
+    _check_writer(sky, delivery)
+    return _write(sky, delivery, cell_arrangement(sky, partial=partial))
+
+
+def write_faces(sky: SkyMap, delivery: Delivery, orientation: Orientation) -> int:
+    _check_writer(sky, delivery)
+    return _write(sky, delivery, Arrangement(sky.nside, orientation))
+
+
+def _check_writer(sky: SkyMap, delivery: Delivery) -> None:
+    name, is_store = delivery.output.name, delivery.output.suffix == ".zarr"
+    if not is_store:
+        return _require(f"{name} would be a netCDF file", OutputError, "netCDF4")
+    _require(f"{name} would be a Zarr store", OutputError, "zarr", "dask")
+    if delivery.scheduler is not None:
+        _require("--scheduler names a Dask cluster", OutputError, "distributed")
+        if not isinstance(sky.origin, ArrayMap) or "zarr" not in sky.origin.values[0].storage:
+            raise OptionError("--scheduler is for a Zarr input whose values only move, so without --nside or --blank.")
+    return None
+
+
+def _write(sky: SkyMap, delivery: Delivery, target: Arrangement) -> int:
+    from hpxtool.formats.arrays.rearranging import bundles_of
+    from hpxtool.formats.datasets.cf_dataset import cf_dataset
+
+    is_store = delivery.output.suffix == ".zarr"
+    advice = f"For less, use {'--partial, ' * (sky.index is not None and target.kind in ('ring', 'nested'))}{_ADVICE}"
+    delivery.output.check_size(target.count, advice)  # before anything is read to choose a type
+    dataset, notes = cf_dataset(sky, target, in_runs=not is_store)
+    if is_store:
+        from hpxtool.formats.datasets.zarr_writer import write_store
+
+        write_store(dataset, bundles_of(sky), delivery, [*sky.notes, *notes], advice)
+    else:
+        from hpxtool.formats.datasets.netcdf_writer import write_file
+
+        write_file(dataset, bundles_of(sky), delivery, [*sky.notes, *notes], advice)
+    return dataset.size
 
 
 def _require(reason: str, error: type[HpxError], *modules: str) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.array_map import ArrayMap, sky_map
 from hpxtool.formats.arrays.choosing import chosen_variables
@@ -68,6 +70,7 @@ def _read(owner: str, kind: str, dataset: Dataset, placings: dict[str, Placing],
         if request.choices:
             raise InputError(f"{apart[0]} and {values[0].name} of {owner} lie on different grids. Choose one grid.")
         notes.append(f"Left out {_listed(apart)}: on another grid than {values[0].name}. See --column.")
+    _check_lengths(owner, dataset)
     grid = read_grid(owner, dataset, placing, request)
     held = _held(owner, dataset, placing, grid, values, skipped=set(placings), is_all=not request.choices)
     frame = labels.read_frame(owner, dataset, placing, request)
@@ -79,7 +82,7 @@ def _read(owner: str, kind: str, dataset: Dataset, placings: dict[str, Placing],
         sky = replace(sky, index=Field("PIXEL", "K"))
     if zeros := [each.name for each in values if "zarr" in each.storage and each.attributes.get("_FillValue") == 0]:
         notes.append(f"In {_listed(zeros)}, 0 is the fill value, so each 0 is a blank.")
-    notes += [_ELLIPSOID] if placing.declaration and placing.declaration.has_ellipsoid else []
+    notes += [_ELLIPSOID] if placing.declaration and placing.declaration.ellipsoid else []
     return labels.with_cards(sky, dataset).noting(*notes, *grid.notes)
 
 
@@ -105,7 +108,21 @@ def _held(
     on_sky = [each for each in kept if set(placing.dims) <= set(each.dims) and each.is_numeric and not grid.unique]
     others = [each for each in kept if set(placing.dims).isdisjoint(each.dims)]
     values, on_sky = ([each.ending_in(placing.dims) for each in group] for group in (values, on_sky))
-    return ArrayMap(owner, grid.arrangement, placing.dims, values, on_sky, others, dataset.attributes, of_grid)
+    mapping = dataset.variables.get(holder or "")
+    if mapping is None and placing.declaration and placing.declaration.ellipsoid:
+        mapping = Variable.of("crs", (), np.zeros((), np.int32), {"ellipsoid": placing.declaration.ellipsoid})
+    held = ArrayMap(owner, grid.arrangement, placing.dims, values, on_sky, others, dataset.attributes)
+    return replace(held, mapping=mapping, index=grid.index)
+
+
+def _check_lengths(owner: str, dataset: Dataset) -> None:
+    """Nothing in Zarr holds its arrays to one length, as when appending to a store was cut short."""
+    first: dict[str, tuple[str, int]] = {}
+    for variable in dataset.variables.values():
+        for dim, length in zip(variable.dims, variable.shape, strict=True):
+            name, known = first.setdefault(dim, (variable.name, length))
+            if known != length:
+                raise InputError(f"{dim} of {owner} has length {known:,} in {name}, but {length:,} in {variable.name}.")
 
 
 def _is_index(variable: Variable) -> bool:

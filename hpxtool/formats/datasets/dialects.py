@@ -39,7 +39,8 @@ class Declaration:
     dim: str | None = None
     index: str | None = None
     """The coordinate that numbers the cells."""
-    has_ellipsoid: bool = False
+    ellipsoid: Any = None
+    """Its name or its numbers, if the Earth is not taken for a sphere."""
 
 
 def declaration_for(owner: str, dataset: Dataset, variable: Variable) -> Declaration | None:
@@ -93,13 +94,9 @@ def _parsed(owner: str, attributes: Attributes) -> Declaration:
         if len(set(found.values())) > 1:
             stated = " and ".join(f"{key} = {given[key]}" for key in found)
             raise InputError(f"{owner} has {stated}, which contradict each other. Mend its attributes.")
-    shape = given.get("ellipsoid", given.get("reference_ellipsoid_name", "sphere"))
-    has_ellipsoid = "inverse_flattening" in given or not any(
-        word in str(shape).lower() for word in ("sphere", "radius")
-    )
-    return Declaration(
-        next(iter(nsides.values()), None), next(iter(schemes.values()), None), has_ellipsoid=has_ellipsoid
-    )
+    shape = given.get("ellipsoid", given.get("reference_ellipsoid_name", given.get("inverse_flattening") or "sphere"))
+    ellipsoid = None if any(word in str(shape).lower() for word in ("sphere", "radius")) else shape
+    return Declaration(next(iter(nsides.values()), None), next(iter(schemes.values()), None), ellipsoid=ellipsoid)
 
 
 def _whole(owner: str, key: str, value: Any, least: int, most: int) -> int:

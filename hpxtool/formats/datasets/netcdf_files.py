@@ -85,7 +85,7 @@ def _dataset(owner: str, group: Any) -> Dataset:
 def _variable(owner: str, stored: Any) -> Variable:
     attributes, shape = dict(stored.__dict__), tuple(stored.shape)
     is_plain = isinstance(stored.datatype, np.dtype | netCDF4.EnumType)
-    dtype = np.dtype(stored.dtype).newbyteorder("=") if is_plain else np.dtype(object)
+    dtype = np.dtype(stored.dtype).newbyteorder("=") if is_plain else np.dtype(object if stored.dtype is str else "V1")
     if dtype.kind == "i" and str(attributes.pop("_Unsigned", "")).lower() == "true":
         signed, dtype = dtype, np.dtype(f"u{dtype.itemsize}")
         for name in attributes.keys() & _UNSIGNED_ATTRIBUTES:

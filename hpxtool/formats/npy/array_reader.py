@@ -52,7 +52,7 @@ def read_array(file: InputFile, request: Request) -> SkyMap:
     values = chosen_variables(name, array.variables((*leading, *sky_dims)), request, notes)
     frame = described_frame(request.frame or request.default_frame, Keywords(name, []))
     maker = partial(_six_faces_source, nside) if holding == "six" else None
-    held = ArrayMap(name, arrangement, sky_dims, values)
+    held = ArrayMap(name, arrangement, sky_dims, values, is_bare=True)
     return sky_map(held, request, form=form, ordering=ordering, frame=frame, make_source=maker).noting(*notes)
 
 

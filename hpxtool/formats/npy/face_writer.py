@@ -1,45 +1,30 @@
-"""Faces as a bare numpy array of true values, in native byte order."""
+"""Six faces as a bare numpy array of true values, in native byte order."""
 
-import io
 from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.formats.arrays.packing import true_dtype
+from hpxtool.formats.npy import true_array
 from hpxtool.geometry.facets import pixel_count
-from hpxtool.numerics.types import DType
-from hpxtool.sources.converted import true_values
-from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.sources.skymap import SkyMap
 from hpxtool.writing.canvas import Canvas
-from hpxtool.writing.pipeline import Plan
+from hpxtool.writing.plans import Plan
 
 
-def plan_array(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
+def plan_six_faces(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
     """The plan, and notes on what an array without a header cannot say."""
     columns = [canvas.drawable([column])[0] for column in sky.columns]
-    dtypes = [true_dtype(column, canvas) for column in columns]
-    common = np.result_type(*dtypes)
-    if common.kind == "f" and any(dtype.kind != "f" and dtype.itemsize == 8 for dtype in dtypes):
-        raise InputError(f"No one array type holds all columns of {sky.name} exactly. Choose some with --column.")
+    dtypes = [true_dtype(column, pixel_count(sky.nside)) for column in columns]
+    common = true_array.common_dtype(sky, dtypes + [np.dtype(np.uint8)] * (canvas.fill == "blank" and bool in dtypes))
+    converted = [true_array.in_type(column, common) for column in columns]
     # The fill follows each column's own type, not the array's.
     plans = [
         plan
-        for column in columns
-        for plan in replace(canvas, fill=canvas.fill_for(column)).plans(true_values(column, common))
+        for column, true in zip(columns, converted, strict=True)
+        for plan in replace(canvas, fill=canvas.fill_for(column)).plans(true)
     ]
-    notes = [
-        f"In the array, {true_values(column, common).source.null} marks the pixels of {column.name} that have no data."
-        for column in columns
-        if column.source.null is not None and common.kind in "iu"
-    ]
-    shape = (len(columns),) * (len(columns) > 1) + (len(canvas.panels), *canvas.panels[0].window.shape)
-    header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": common.str, "fortran_order": False, "shape": shape})
-    return Plan.joined([Plan.of_bytes(header.getvalue()), *plans]), notes
-
-
-def true_dtype(column: Column, canvas: Canvas) -> DType:
-    if column.type_name != "bool":
-        return np.dtype(column.type_name)
-    present = sum(values.size * weight for values, weight in column.source.samples())
-    return np.dtype(bool if present == pixel_count(column.source.nside) and canvas.fill != "blank" else np.uint8)
+    nulls = [(column.variable, column.source.null) for column in converted if column.source.null is not None]
+    leading = true_array.leading_shape(sky, true_array.column_shapes(sky))
+    header = true_array.header(common, (*leading, len(canvas.panels), *canvas.panels[0].window.shape))
+    return Plan.joined([Plan.of_bytes(header), *plans]), true_array.blank_notes(nulls) + true_array.loss_notes(sky)
