@@ -51,7 +51,7 @@ def hips(
     properties = {"creator_did": _identifier(id), "obs_title": title, "hips_release_date": _release_date(source)}
     choose_column(options, column)
     with conversion(source, target, options, writes=HIPS_FOLDER) as job:
-        sky = first_plane(job.read_map())
+        sky = first_plane(job.read_map(first_planes=True))
         writer = HipsWriter(sky, width, ["png", "fits"] if format == "both" else [format], colouring)
         if sky.form.startswith("multi-order") and job.request.nside is None:
             writer.check_not_vast()

@@ -62,7 +62,7 @@ def _site(entry: Entry, request: Request, colouring: Colouring, title: str | Non
                 return FolderSite(entry.content, properties, title)
             colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
         title = title or properties.text("obs_title")
-    sky = first_plane(door.read_map(entry, request))
+    sky = first_plane(door.read_map(entry, replace(request, first_planes=True)))
     site = LiveSite(sky, colouring, title, progress=progress)
     announce(sky.notes)
     return site

@@ -14,6 +14,7 @@ from hpxtool.formats.hips.tile_source import TileFiles, TileSource, open_fits
 from hpxtool.formats.request import Request, chosen
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.frames import described_frame, with_frame
+from hpxtool.numerics.types import Array
 from hpxtool.sources.blanks import unused_value
 from hpxtool.sources.skymap import Column, Field, SkyFrame, SkyMap
 from hpxtool.vocabulary import Frame
@@ -38,7 +39,7 @@ def read_hips(name: str, folder: Path, request: Request) -> SkyMap:
     _check_complete(files, stated)
 
     field = replace(files.field, unit=properties.text("hips_bunit") or files.field.unit)
-    column = Column(field, tile_source(files, properties), field.scaling)
+    column = Column(field, tile_source(files, memento.blank_of_empty_tiles(properties, files.dtype)), field.scaling)
     index = None if _is_full(files) else Field("PIXEL", "K")
     form = f"HiPS of order {files.order}, with tiles {files.tiling.width} wide"
     sky = SkyMap(name, form, files.tiling.nside, "nested", SkyFrame(), [column], index)
@@ -64,11 +65,11 @@ def has_only_pictures(properties: Properties) -> bool:
     return bool(formats) and not any(each.startswith("fits") or each == "tsv" for each in formats)
 
 
-def tile_source(files: TileFiles, properties: Properties) -> TileSource:
+def tile_source(files: TileFiles, gap: Array | None = None) -> TileSource:
     dtype, null = files.dtype, files.field.null
     if dtype.kind != "f" and null is None and not _is_full(files):
         dtype, null = unused_value(dtype, lambda: map(files.read, files.indices.tolist()), files.field.scaling)
-    return TileSource(files, dtype, null, memento.blank_of_empty_tiles(properties, dtype))
+    return TileSource(files, dtype, null, gap)
 
 
 def _deepest_tiles(properties: Properties, folder: Path) -> TileFiles:

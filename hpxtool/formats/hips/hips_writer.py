@@ -7,7 +7,7 @@ from pathlib import Path
 from hpxtool.errors import InputError, OutputError
 from hpxtool.formats.delivery import Delivery
 from hpxtool.formats.hips.fits_tiles import FitsTiles
-from hpxtool.formats.hips.memento import HEADER_PATH, header_file
+from hpxtool.formats.hips.memento import HEADER_PATH, header_file, shown_name
 from hpxtool.formats.hips.moc import MOC_PATH, moc_file
 from hpxtool.formats.hips.png_tiles import PngTiles
 from hpxtool.formats.hips.properties import HIPS_FOLDER, PROPERTIES_PATH, properties_file
@@ -31,10 +31,9 @@ class HipsWriter:
     def __init__(self, sky: SkyMap, width: int | None, formats: list[str], colouring: Colouring) -> None:
         """`sky` has one column."""
         _check_frame(sky)
-        column = sky.columns[0]
         self.tiling = Tiling.of(sky.nside, width)
         self._sky, self._width, self._formats, self._colouring = sky, width, formats, colouring
-        self._pyramid = Pyramid.of(column.source, column.scaling, self.tiling)
+        self._pyramid = Pyramid.of(sky.columns[0], self.tiling)
 
     def check_not_vast(self) -> None:
         """For a multi-order map: its finest cell sets the depth of every tile, however few the cells are."""
@@ -106,12 +105,12 @@ class HipsWriter:
         column, notes = self._sky.columns[0], []
         if self.tiling.order and kind_of(column) in ("amount", "counts"):
             notes.append(
-                f"The lower orders hold means of {column.name}, as viewers expect, "
+                f"The lower orders hold means of {shown_name(column)}, as viewers expect, "
                 f"so only the tiles of order {self.tiling.order} add up to its total."
             )
         if self.tiling.order and kind_of(column) == "flags":
             notes.append(
-                f"The lower orders hold means of {column.name}, whose bits mean nothing. Zoom in to read them."
+                f"The lower orders hold means of {shown_name(column)}, whose bits mean nothing. Zoom in to read them."
             )
         if self._sky.frame.name == "ecliptic":
             notes.append(

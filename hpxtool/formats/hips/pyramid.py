@@ -1,11 +1,10 @@
 """All the tiles of a map in one pass: the deepest as they are stored, each other as the mean of its children."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby, islice
+from itertools import groupby
 
 import numpy as np
 
@@ -14,12 +13,13 @@ from hpxtool.formats.hips.tiling import Tiling, level_of
 from hpxtool.geometry.facets import nested_square
 from hpxtool.numerics import buffers
 from hpxtool.numerics.types import Array
-from hpxtool.sources.skymap import Scaling
-from hpxtool.sources.source import BLOCK_SIDE, Source
+from hpxtool.sources.meaning import absent_value
+from hpxtool.sources.skymap import Column
+from hpxtool.sources.source import BLOCK_SIDE
 from hpxtool.streams.threads import usable_cores
+from hpxtool.writing.pipeline import in_order
 
 _WORKERS = min(usable_cores(), 4)
-_BLOCKS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -38,15 +38,28 @@ _Quarters = Iterable[tuple[int, Array]]
 
 @dataclass(frozen=True)
 class Pyramid:
-    source: Source
-    scaling: Scaling
+    column: Column
     tiling: Tiling
     extent: Extent
     """The deepest tiles that may hold data."""
 
     @classmethod
-    def of(cls, source: Source, scaling: Scaling, tiling: Tiling) -> "Pyramid":
-        return cls(source, scaling, tiling, occupied_tiles(source, tiling))
+    def of(cls, column: Column, tiling: Tiling) -> "Pyramid":
+        return cls(column, tiling, occupied_tiles(column.source, tiling))
+
+    @property
+    def is_footprint(self) -> bool:
+        """Whether it is a mask that is false wherever it has no pixel. Its means are then the fraction covered."""
+        return absent_value(self.column) == 0
+
+    def halved(self, values: Array) -> Array:
+        """The mean of those of each four pixels that have data. One pixel alone stays as it is."""
+        if len(values) == 1:
+            return np.copy(values)
+        if not self.is_footprint:
+            return _means(values)
+        fractions = _means(np.nan_to_num(values))
+        return np.where(fractions > 0, fractions, np.nan)
 
     def walk(self, visit: Visit) -> None:
         """Show `visit` every tile that has data, on several threads. It must copy what it keeps."""
@@ -68,27 +81,19 @@ class Pyramid:
         deepest = self.tiling.order
         orders = range(max(deepest - max(level_of(BLOCK_SIDE // self.tiling.width), 0), top), deepest + 1)
         order = next(each for each in orders if extent.at(each).count << 2 * (deepest - each) <= 2 * extent.count)
-        with closing(self._blocks(extent.at(order), visit)) as blocks:
-            quarters: _Quarters = blocks
+        blocks = extent.at(order)
+        with closing(in_order((partial(self._block, order, index, visit) for index in blocks), _WORKERS)) as results:
+            quarters: _Quarters = zip(blocks, results, strict=True)
             for parent in reversed(range(top, order)):
                 quarters = self._parents(quarters, parent, visit)
             for _ in quarters:
                 pass
 
-    def _blocks(self, extent: Extent, visit: Visit) -> Generator[tuple[int, Array], None, None]:
-        indices = iter(extent)
-        pool = ThreadPoolExecutor(_WORKERS, initializer=buffers.BufferPool().serve_this_thread)
-        try:
-            while batch := list(islice(indices, _BLOCKS_AT_ONCE)):
-                yield from zip(batch, pool.map(partial(self._block, extent.order, visit), batch), strict=True)
-        finally:
-            pool.shutdown(cancel_futures=True)
-
-    def _block(self, top: int, visit: Visit, index: int) -> Array:
+    def _block(self, top: int, index: int, visit: Visit) -> Array:
         """Visit a tile and all below it. Returns its quarter of its parent."""
         box, width = self.tiling.box(top, index), self.tiling.width
-        stored = buffers.empty(box.shape, self.source.dtype)
-        self.source.read_into(box, stored.T)
+        stored = buffers.empty(box.shape, self.column.source.dtype)
+        self.column.source.read_into(box, stored.T)
         values = self._true_values(stored)
         for order in reversed(range(top, self.tiling.order + 1)):
             along = 1 << order - top
@@ -97,34 +102,31 @@ class Pyramid:
                 if _has_data(values[part]):
                     exact = stored[part] if order == self.tiling.order else None
                     visit(Tile(order, index * along**2 + int(place), values[part], exact))
-            values = halved(values)
+            values = self.halved(values)
         return values
 
     def _parents(self, quarters: _Quarters, order: int, visit: Visit) -> Iterator[tuple[int, Array]]:
         for index, children in groupby(quarters, lambda quarter: quarter[0] >> 2):
             values = _joined({child & 3: quarter for child, quarter in children})
             if len(values) > self.tiling.width:
-                values = halved(values)  # tiles of one pixel could not be halved before
+                values = self.halved(values)  # tiles of one pixel could not be halved before
             if _has_data(values):
                 visit(Tile(order, index, values))
-            yield index, halved(values)
+            yield index, self.halved(values)
 
     def _true_values(self, stored: Array) -> Array:
-        if stored.dtype.kind == "f" and not self.scaling:
+        if stored.dtype.kind == "f" and not self.column.scaling:
             values = buffers.empty(stored.shape, stored.dtype.newbyteorder("="))
             values[...] = stored
             return values
         with np.errstate(all="ignore"):
-            values = self.scaling.apply(stored)
-        if self.source.null is not None:
-            np.putmask(values, stored == self.source.null, np.nan)
+            values = self.column.scaling.apply(stored)
+        if self.column.source.null is not None:
+            np.putmask(values, stored == self.column.source.null, np.nan)
         return values
 
 
-def halved(values: Array) -> Array:
-    """The mean of those of each four pixels that have data. One pixel alone stays as it is."""
-    if len(values) == 1:
-        return np.copy(values)
+def _means(values: Array) -> Array:
     with np.errstate(all="ignore"):
         means = _summed(values)
         means *= 0.25

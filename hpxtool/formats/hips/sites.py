@@ -14,7 +14,7 @@ from hpxtool.formats.hips.properties import PROPERTIES_PATH, Properties, propert
 from hpxtool.formats.hips.pyramid import Pyramid, Tile
 from hpxtool.formats.hips.subject import check_has_data, described
 from hpxtool.formats.hips.survey import Survey
-from hpxtool.formats.hips.tile_source import TileFiles, TileSource
+from hpxtool.formats.hips.tile_source import TileSource
 from hpxtool.formats.hips.tiling import TILE_PATH, Tiling, allsky_path, tile_path
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.pictures.colours import Colouring
@@ -53,7 +53,7 @@ class LiveSite:
         """`sky` has one column."""
         column = sky.columns[0]
         self._sky, self._tiling = sky, Tiling.of(sky.nside)
-        self._whole = Pyramid.of(column.source, column.scaling, self._tiling)
+        self._whole = Pyramid.of(column, self._tiling)
         self._pyramid_down_to = cache(self._quickest_pyramid)
         self._kept: dict[tuple[int, int], Tile] = {}
         survey = self._survey(progress)
@@ -84,7 +84,7 @@ class LiveSite:
     def _survey(self, progress: bool) -> Survey:
         pyramid = self._pyramid_down_to(self._deepest_order_within(_SURVEYED_PIXELS))
         survey, kept = Survey(pyramid), self._deepest_order_within(_KEPT_PIXELS)
-        tile_size = self._tiling.width**2 * pyramid.source.dtype.itemsize
+        tile_size = self._tiling.width**2 * pyramid.column.source.dtype.itemsize
         with byte_progress("Reading", pyramid.extent.count * tile_size, shown=progress) as advance:
 
             def visit(tile: Tile) -> None:
@@ -108,18 +108,13 @@ class LiveSite:
 
     def _quickest_pyramid(self, order: int) -> Pyramid:
         """One whose deepest order is this, if that can be had without reading every pixel."""
-        column, tiling = self._sky.columns[0], Tiling(self._tiling.width << order, self._tiling.width)
-        source = column.source
-        if order < self._tiling.order and isinstance(source, CellSource):
-            means = rescaled(
-                replace(self._sky, columns=[replace(column, rule="mean")]), tiling.nside, "mean", keep_all=True
-            ).columns[0]
-            return Pyramid(means.source, means.scaling, tiling, self._whole.extent.at(order))
-        if order < self._tiling.order and isinstance(source, TileSource):
-            own = source.files
-            lower = own.order - (self._tiling.order - order)
-            if lower >= 0 and (files := TileFiles.find(own.owner, own.folder, lower, own.tiling.width)):
-                source = tile_source(files, Properties(own.owner, {}))
-                return Pyramid(source, files.field.scaling, tiling, self._whole.extent.at(order))
+        column, tiling = self._whole.column, Tiling(self._tiling.width << order, self._tiling.width)
+        if order == self._tiling.order or not isinstance(column.source, CellSource | TileSource):
+            return self._whole
+        if isinstance(column.source, CellSource):
+            column = rescaled(self._sky, tiling.nside, "mean", keep_all=True).columns[0]
+        elif files := column.source.files.lower(self._tiling.order - order):
+            column = replace(column, source=tile_source(files), scaling=files.field.scaling)
+        else:
             return self._pyramid_down_to(order + 1)
-        return self._whole
+        return Pyramid(column, tiling, self._whole.extent.at(order))

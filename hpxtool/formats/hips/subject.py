@@ -10,7 +10,7 @@ from hpxtool import __version__
 from hpxtool.errors import InputError
 from hpxtool.fits.pixels import bitpix_of
 from hpxtool.formats.hips.extent import Extent
-from hpxtool.formats.hips.memento import remembered
+from hpxtool.formats.hips.memento import remembered, shown_name
 from hpxtool.formats.hips.png_tiles import PngTiles
 from hpxtool.formats.hips.survey import Survey
 from hpxtool.formats.hips.tiling import Tiling
@@ -19,7 +19,7 @@ from hpxtool.reprojection.directions import Directions, separation
 from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.rotation import Rotation, frame_title
 from hpxtool.sources.meaning import is_probability
-from hpxtool.sources.skymap import SkyFrame, SkyMap
+from hpxtool.sources.skymap import SkyFrame, SkyMap, plane_count
 
 _WHOLE_SKY = (0.0, 0.0, 360.0)
 _GALACTIC_CENTRE = (266.40499, -28.93617)
@@ -40,19 +40,21 @@ def first_plane(sky: SkyMap) -> SkyMap:
         )
     first, variables = sky.columns[0], sky.variables()
     if len(variables) > 1:
-        names = [each[0].variable if each[0].plane else each[0].name for each in variables]
+        names = [shown_name(each[0]) for each in variables]
         listed = ", ".join(names[1:6]) + ", ..." * (len(names) > 6)
         sky = sky.noting(f"Took the column {names[0]}. For another ({listed}), pass --column.")
-    if first.plane and len(variables[0]) > 1:
+    if first.plane and (count := plane_count(variables[0])) > 1:
         axis = next(axis for axis in first.plane.axes if axis.length > 1)
-        planes = f"{first.plane.label}, the first of {len(variables[0]):,} planes"
+        planes = f"{first.plane.label}, the first of {count:,} planes"
         sky = sky.noting(f"Took {planes}. For another, pass --select {axis.name}=INDEX.")
     return replace(sky, columns=[first], origin=None)
 
 
 def check_has_data(sky: SkyMap, survey: Survey) -> None:
     if survey.is_empty:
-        raise InputError(f"{sky.name} has no pixel with data in {sky.columns[0].name}, so there is no tile to make.")
+        raise InputError(
+            f"{sky.name} has no pixel with data in {shown_name(sky.columns[0])}, so there is no tile to make."
+        )
 
 
 def frame_label(frame: SkyFrame) -> str | None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpxtool.formats.hips.extent import Extent
-from hpxtool.formats.hips.pyramid import Pyramid, Tile, halved
+from hpxtool.formats.hips.pyramid import Pyramid, Tile
 from hpxtool.formats.hips.tiling import ALLSKY_ORDER, level_of
 from hpxtool.geometry.facets import nested_sequence, nested_square, pixel_count
 from hpxtool.numerics.types import Array, Indices
@@ -19,12 +19,12 @@ class Survey:
     """Any thread may `add` a tile, and the results do not depend on which came first."""
 
     def __init__(self, pyramid: Pyramid) -> None:
-        self._tiling = pyramid.tiling
+        self._tiling, self._halved = pyramid.tiling, pyramid.halved
         tiles, side = max(pyramid.extent.count, 1), min(pyramid.tiling.width, _MOST_ALLSKY_WIDTH)
         self._quota = max(_SAMPLE_SIZE // tiles, 1)
         self._cells_along = min(pyramid.tiling.width, 1 << level_of(max(_MOST_CELLS // tiles, 1)) // 2)
         self._samples: dict[int, Array] = {}
-        self._extremes: list[float] = []
+        self._extremes = [0.0] if pyramid.is_footprint else []
         self._extents: list[Extent] = []
         self._small_tiles = np.full((_ALLSKY_SHAPE[0] * _ALLSKY_SHAPE[1], side, side), np.nan)
 
@@ -97,7 +97,7 @@ class Survey:
         along, side = 1 << ALLSKY_ORDER - tile.order, self._small_tiles.shape[-1]
         values = tile.values
         while len(values) > along * side:
-            values = halved(values)
+            values = self._halved(values)
         repeats = along * side // len(values)
         values = values.repeat(repeats, axis=0).repeat(repeats, axis=1)
         indices = tile.index * along**2 + nested_square(along).T

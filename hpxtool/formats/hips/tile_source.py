@@ -59,6 +59,11 @@ class TileFiles:
         listed = np.unique(np.concatenate([each for parts in found.values() for each in parts]))
         return cls(owner, folder, order, listed, suffix, stated_width)
 
+    def lower(self, steps: int) -> "TileFiles | None":
+        return (
+            self.find(self.owner, self.folder, self.order - steps, self.tiling.width) if steps <= self.order else None
+        )
+
     @cached_property
     def _first(self) -> tuple[Field, DType, int]:
         with self._image(int(self.indices[0])) as hdu:

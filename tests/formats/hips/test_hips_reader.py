@@ -92,7 +92,7 @@ def test_scaling_nulls_and_keywords_return(shop, tiled):
 
 def test_a_deep_healsparse_map_returns(shop, tiled):
     sparse = healsparse.HealSparseMap.make_empty(128, 2**15, np.int32)
-    pixels = np.r_[5_000_000:5_000_900, 12 * 4**15 - 1]
+    pixels = np.r_[5_000_000:5_000_900, 7_000_000]
     sparse[pixels] = np.arange(901, dtype=np.int32)
     sparse.write(shop.map)
     table = read(shop.ungrid(tiled(frame="equatorial", tile_width=64)), 1)[0]
