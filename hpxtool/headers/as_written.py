@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import count, takewhile
 from math import isfinite, prod
 
 from hpxtool.fits.cards import Card, make_card
@@ -11,7 +12,7 @@ from hpxtool.headers.axis_cards import AxisWcs
 
 _WITNESS = re.compile(r"(\d{1,19})([=!])([0-9A-F]{8})")
 _TEXT_ROOM = 68
-_MOST_WITNESS_CARDS = 99
+_MOST_WITNESSES = 256
 
 
 @dataclass(frozen=True)
@@ -68,5 +69,6 @@ def _axis(keywords: Keywords, number: int) -> AxisWcs:
 
 
 def _witnesses(keywords: Keywords) -> list[Witness]:
-    text = " ".join(keywords.text(f"HPXW{number}") for number in range(1, _MOST_WITNESS_CARDS + 1))
-    return [Witness(int(place), int(bits, 16), mark == "!") for place, mark, bits in _WITNESS.findall(text)]
+    text = " ".join(takewhile(bool, (keywords.text(f"HPXW{number}") for number in count(1))))
+    found = _WITNESS.findall(text)[:_MOST_WITNESSES]
+    return [Witness(int(place), int(bits, 16), mark == "!") for place, mark, bits in found]

@@ -94,7 +94,7 @@ class AxisWcs:
             if not (np.abs(places - np.rint(places)) < _SAME_PLANE).all() or np.abs(places).max() > 2**31:
                 return None
         whole = np.rint(places).astype(np.int64)
-        return whole if len(np.unique(whole)) == length else None
+        return whole if len(set(whole.tolist())) == length else None
 
 
 def axis_wcs(axis: Axis, number: int) -> AxisWcs:

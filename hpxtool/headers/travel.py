@@ -7,6 +7,7 @@ there, or would repeat a keyword, is *stowed*: HPXKn says what it was, and HPXVn
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import COMMENTARY, Card, make_card
@@ -101,4 +102,9 @@ def _misleads(card: Card) -> bool:
 
 
 def _matches(card: Card, *patterns: re.Pattern[str]) -> bool:
-    return not card.is_hierarch and any(pattern.fullmatch(card.keyword) for pattern in patterns)
+    return not card.is_hierarch and _is_among(card.keyword, patterns)
+
+
+@lru_cache(maxsize=1024)  # every HDU of a file has much the same keywords
+def _is_among(keyword: str, patterns: tuple[re.Pattern[str], ...]) -> bool:
+    return any(pattern.fullmatch(keyword) for pattern in patterns)

@@ -9,10 +9,10 @@ import numpy as np
 
 from hpxtool.geometry.charts import Piece
 from hpxtool.geometry.facets import FACETS, Box, enclosing, whole_facets
-from hpxtool.geometry.placement import Window
+from hpxtool.geometry.placement import Placement, Window
 from hpxtool.numerics import buffers
 from hpxtool.numerics.ranges import contains, numbers, overlap, split
-from hpxtool.numerics.types import Array, DType
+from hpxtool.numerics.types import Array, DType, Indices
 from hpxtool.sources.source import Source
 from hpxtool.streams.long_arrays import LongArray
 
@@ -47,9 +47,8 @@ class Copy:
 
     def read(self, box: Box, pixels: LongArray) -> Array:
         """The values of `box` in these or like `pixels`. Those that `covers` rules out mean nothing."""
-        window = self.piece.placement.window_of(box.rows, box.cols)
-        runs = pixels.read_runs(numbers(window.ys) * len(self.window.xs) + window.xs.start, len(window.xs))
-        return self.piece.placement.view(runs, window, box.rows, box.cols)
+        window, starts = _runs_of(self.piece.placement, box, len(self.window.xs))
+        return self.piece.placement.view(pixels.read_runs(starts, len(window.xs)), window, box.rows, box.cols)
 
     def read_sheared(self, rows: range, diagonals: range, pixels: LongArray) -> Array:
         """The values at `[row, diagonal]`, if the copy `runs_along_rows`."""
@@ -72,6 +71,13 @@ class Copy:
     def _is_in_image(self, box: Box) -> bool:
         window = self.piece.placement.window_of(box.rows, box.cols)
         return window & self.window == window
+
+
+@lru_cache(maxsize=32)
+def _runs_of(placement: Placement, box: Box, width: int) -> tuple[Window, Indices]:
+    """Where `box` lies in an image, and the start of each row of that."""
+    window = placement.window_of(box.rows, box.cols)
+    return window, numbers(window.ys) * width + window.xs.start
 
 
 class ImageSource(Source):

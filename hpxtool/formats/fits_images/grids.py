@@ -2,15 +2,15 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import COMMENTARY, Card
 from hpxtool.fits.keywords import Keywords
-from hpxtool.formats.fits_images.stacks import FACE_AXES, read_stack
+from hpxtool.formats.fits_images.stacks import FACE_AXES, faces_of, read_stack
 from hpxtool.geometry.charts import Chart, Piece
 from hpxtool.geometry.facets import EQUATORIAL_FACETS
-from hpxtool.geometry.layouts import Panel, faces, layout_name
+from hpxtool.geometry.layouts import Panel, layout_name
 from hpxtool.geometry.placement import Placement
 from hpxtool.headers.as_written import AsWritten
 from hpxtool.headers.axis_cards import AxisWcs
@@ -136,13 +136,13 @@ def read_grid(keywords: Keywords, axes: tuple[int, ...], *, trust_wcs: bool) -> 
     notes, numbers = [], list[int]()
     if face_count:
         views, numbers, from_written = read_stack(keywords, axes, record.nside)
-        side = len(faces(face_count, views[0].panel.chart.nside)[0].window.xs)
+        side = len(faces_of(face_count, views[0].panel.chart.nside)[0].window.xs)
         written = written or AsWritten((side, side, face_count), (0, 0), [AxisWcs(keywords.word("CTYPE3"))])
     else:
         is_turned = by_hpxcvt and projection_of(keywords) == "XPH" and not trust_wcs
         views = [recognise(keywords, axes[0], axes[1], nside_hint=record.nside, turn=180 * is_turned)]
         chart = views[0].panel.chart
-        if axes[2:] == (6,) and "CTYPE3" not in keywords and views[0].panel == faces(6, chart.nside)[1]:
+        if axes[2:] == (6,) and "CTYPE3" not in keywords and views[0].panel == faces_of(6, chart.nside)[1]:
             raise InputError(f"{keywords.owner} seems to be a stack of six faces, but has no CTYPE3 = 'CUBEFACE'.")
         if is_turned:
             notes.append(
@@ -196,6 +196,7 @@ def _from_written(keywords: Keywords, view: View, written: AsWritten | None) -> 
     return replace(turn, origin=(origin[0], origin[1]))
 
 
+@lru_cache(maxsize=32)
 def pieces_to_read(chart: Chart, *, is_known: bool) -> list[Piece]:
     pieces = chart.pieces()
     if chart.aspect != "equator" and not chart.doubled and not is_known:

@@ -1,8 +1,7 @@
 """Which face each plane of a stack is, and how it lies in the file, as the WCS of all three axes says."""
 
 from dataclasses import replace
-
-import numpy as np
+from functools import lru_cache
 
 from hpxtool.errors import InputError
 from hpxtool.fits.keywords import Keywords
@@ -14,6 +13,8 @@ from hpxtool.vocabulary import MAX_NSIDE
 
 FACE_AXES = {"CUBEFACE": 6, "FACET": 12}
 
+faces_of = lru_cache(maxsize=2)(faces)  # every HDU of a file has the same
+
 
 def read_stack(keywords: Keywords, axes: tuple[int, ...], nside: int | None) -> tuple[list[View], list[int], Placement]:
     """The view and the number of each face, and where the `[y, x]` of a whole face stand in the file."""
@@ -21,9 +22,9 @@ def read_stack(keywords: Keywords, axes: tuple[int, ...], nside: int | None) -> 
     count = FACE_AXES[ctype]
     numbers = AxisWcs(ctype).places_of(AxisWcs.read(keywords, 3), min((*axes, 1)[2], count + 1))
     placed = _on_six(keywords, axes, nside) if count == 6 else _on_twelve(keywords, axes, nside)
-    if numbers is not None and placed is not None and np.isin(numbers, range(count)).all():
+    if numbers is not None and placed is not None and 0 <= numbers.min() <= numbers.max() < count:
         nside, to_file = placed
-        panels, shown = faces(count, nside), to_file.inverse().window_of(range(axes[1]), range(axes[0]))
+        panels, shown = faces_of(count, nside), to_file.inverse().window_of(range(axes[1]), range(axes[0]))
         if shown & Window(*map(range, panels[0].window.shape)) == shown:
             return [_view(panels[number], shown, to_file) for number in numbers], numbers.tolist(), to_file
     size = " x ".join(map(str, axes))
@@ -40,7 +41,7 @@ def _view(face: Panel, shown: Window, to_file: Placement) -> View:
 def _on_six(keywords: Keywords, axes: tuple[int, ...], nside: int | None) -> tuple[int, Placement] | None:
     """The celestial WCS is that of face 1."""
     view = recognise(keywords, axes[0], axes[1], nside_hint=nside or max(axes[0] // 2, 1))
-    face = faces(6, view.panel.chart.nside)[1]
+    face = faces_of(6, view.panel.chart.nside)[1]
     if view.panel.chart != face.chart:
         return None
     return face.chart.nside, View.of(face).to_file.inverse().then(view.to_file)
