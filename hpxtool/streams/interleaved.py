@@ -46,10 +46,13 @@ class Interleaved:
                 block[:, span.start : span.stop] = view[:, span.start : span.stop]
         parted = []
         for block, (_, arrays) in zip(blocks, self._stretches, strict=True):
-            for values, array in zip(block[:, : len(flat)], arrays, strict=True):
-                if isinstance(array, TranslatedArray):
-                    array.translate(values)
-                parted.append(values.reshape(rows.shape))
+            steps = [array.translate if isinstance(array, TranslatedArray) else None for array in arrays]
+            columns = block[:, : len(flat)]
+            is_alike = len(arrays) > 1 and len(set(steps)) == 1
+            for values, translate in [(block, steps[0])] if is_alike else zip(columns, steps, strict=True):
+                if translate:
+                    translate(values)
+            parted += [values.reshape(rows.shape) for values in columns]
         return parted
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,13 @@ _MOST_ROWS = 1024
 _ROW_MULTIPLE = NESTED_TILE  # so that bands do not cut the tiles of a nested table
 
 
+class _Square(NamedTuple):
+    place: tuple[slice, slice]
+    piece: Piece | None = None
+    box: Box | None = None
+    is_cut: bool = False
+
+
 @dataclass(frozen=True)
 class Painter:
     source: Source
@@ -37,13 +45,15 @@ class Painter:
         if chart.doubled:
             paint_doubled(self.source, chart, self.fill, window, out)
             return out
-        for place, piece, box in _squares(chart, window):
+        for place, piece, box, is_cut in _squares(chart, window):
             if piece is None or box is None:
                 out[place] = self.source.blank
                 continue
-            placed = piece.placement.view(out, window, box.rows, box.cols)
+            # Most pieces lie as their facet does, and need no view of their own.
+            is_turned = (piece.placement.down, piece.placement.across) != ((0, 1), (1, 0))
+            placed = piece.placement.view(out, window, box.rows, box.cols) if is_turned else out[place]
             self.source.read_into(box, placed)
-            if not contains(piece.eastings, box.eastings(chart.nside)):
+            if is_cut:
                 placed[~piece.holds(numbers(box.rows)[:, None], numbers(box.cols))] = self.source.blank
         return out
 
@@ -84,19 +94,19 @@ class Painter:
 
 
 @lru_cache(maxsize=16)
-def _squares(chart: Chart, window: Window) -> list[tuple[tuple[slice, slice], Piece | None, Box | None]]:
+def _squares(chart: Chart, window: Window) -> list[_Square]:
     """The image is a grid of facet-sized squares, each holding one piece or none. Every plane has the same."""
     side = range(chart.nside)
     pieces = {piece.placement.window_of(side, side) & window: piece for piece in _pieces(chart)}
-    squares = (Window(ys, xs) for ys in split(window.ys, chart.nside) for xs in split(window.xs, chart.nside))
-    return [
-        (
-            (within(each.ys, window.ys), within(each.xs, window.xs)),
-            piece := pieces.get(each),
-            piece.box_in(each) if piece else None,
-        )
-        for each in squares
-    ]
+    squares = []
+    for each in (Window(ys, xs) for ys in split(window.ys, chart.nside) for xs in split(window.xs, chart.nside)):
+        place = within(each.ys, window.ys), within(each.xs, window.xs)
+        if piece := pieces.get(each):
+            box = piece.box_in(each)
+            squares.append(_Square(place, piece, box, not contains(piece.eastings, box.eastings(chart.nside))))
+        else:
+            squares.append(_Square(place))
+    return squares
 
 
 @lru_cache(maxsize=16)

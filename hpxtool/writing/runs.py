@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from hpxtool.vocabulary import Ordering
 Reader = Callable[[Source], Array]
 
 _MAX_RINGS = 1024
+_TABLED_PIXELS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,13 @@ def _read_square(square: Box, source: Source) -> Array:
 
 def read_rings(rings: range, source: Source) -> Array:
     n = source.nside
+    if len(rings) * 4 * n <= _TABLED_PIXELS:
+        # A step for each ring would cost more than its few pixels, over and again if there are many planes.
+        count, gathers = _ring_gathers(n, rings)
+        out = np.empty(count, source.dtype)
+        for piece, inside, places in gathers:
+            out[places] = source.read_diagonals(piece.box.facet, piece.diagonals, piece.box.rows)[inside]
+        return out
     runs: dict[tuple[int, int], Array] = {}
     for facet in FACETS:
         middle, step = CENTRE_RING[facet] * n, CENTRE_STEP[facet]
@@ -110,6 +118,15 @@ def read_rings(rings: range, source: Source) -> Array:
             runs[middle + diagonal, step] = values
     first, stop = ring_start(n, np.array([rings.start, rings.stop])).tolist()
     return np.concatenate([runs[key] for key in sorted(runs)], out=buffers.empty((stop - first,), source.dtype))
+
+
+@lru_cache(maxsize=4)
+def _ring_gathers(nside: int, rings: range) -> tuple[int, list[tuple["_Slice", Array, Indices]]]:
+    """How many pixels the rings have and, for each facet, which of its diagonals' values go where."""
+    first, stop = ring_start(nside, np.array([rings.start, rings.stop])).tolist()
+    crossed = ((box, overlap(rings, _rings_of(nside, box))) for box in whole_facets(nside))
+    pieces = [_Slice.of(nside, box, own) for box, own in crossed if own]
+    return stop - first, [(piece, piece.pixels()[2], _index_slices(nside, [piece]) - first) for piece in pieces]
 
 
 def _read_box(box: Box, source: Source) -> Array:
