@@ -3,6 +3,7 @@
 import tempfile
 from pathlib import Path
 
+import healpy
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
@@ -17,10 +18,12 @@ WIDTH = 1400
 def save(name, pictures, per_row):
     """Lay pictures side by side, small enough to keep in the repository."""
     images = [Image.open(path).convert("RGB") for path in pictures]
-    width, height = np.max([image.size for image in images], axis=0).tolist()
-    page = Image.new("RGB", (width * per_row, height * -(-len(images) // per_row)), "white")
+    widths = [max(image.width for image in images[column::per_row]) for column in range(per_row)]
+    height = max(image.height for image in images)
+    page = Image.new("RGB", (sum(widths), height * -(-len(images) // per_row)), "white")
     for number, image in enumerate(images):
-        page.paste(image, (number % per_row * width + (width - image.width) // 2, number // per_row * height))
+        row, column = divmod(number, per_row)
+        page.paste(image, (sum(widths[:column]) + (widths[column] - image.width) // 2, row * height))
     page.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
     page.quantize(255, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(DOCS / "figures" / name, optimize=True)
 
@@ -46,6 +49,16 @@ def graticules(path):
     return path
 
 
+def burst(path):
+    """A probability along a short arc, as two detectors would give."""
+    directions = np.transpose(healpy.pix2vec(256, np.arange(12 * 256**2)))
+    axis, peak = healpy.ang2vec([150, 172], [10, 24], lonlat=True)
+    off_arc = np.arccos(directions @ axis) - np.arccos(peak @ axis)
+    weights = np.exp(-0.5 * (off_arc / 0.015) ** 2 + (directions @ peak - 1) / 0.08**2)
+    healpy.write_map(path, weights / weights.sum(), coord="C", column_names=["PROB"], column_units="pix-1")
+    return path
+
+
 def main(folder):
     paths = (folder / f"{number}.png" for number in range(99))
 
@@ -61,6 +74,11 @@ def main(folder):
         return [plot(f"--{option} {value}", hpxtool.grid, **{option: value}) for value in values]
 
     save("sky.png", [plot("A synthetic sky", facets=False)], 1)
+    sky, field = next(paths), next(paths)
+    hpxtool.plot(SKY, sky, projection="MOL", cmap="magma", scale="log", title="--projection MOL")
+    title = "--projection TAN --contours 50,90"
+    hpxtool.plot(burst(folder / "burst.fits"), field, projection="TAN", contours=[50, 90], title=title)
+    save("plots.png", [sky, field], 2)
     save("facet4.png", grid("facet4", "duplicate", "split", "join", "join-upper-right"), 2)
     save("polar.png", grid("layout", "north", "south"), 2)
     save("upright.png", grid("layout", "upright"), 1)

@@ -11,7 +11,8 @@ from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.interpolation import Sampled, float_dtype, true_floats, values_at
 from hpxtool.reprojection.names import FrameName, Interpolation
 from hpxtool.reprojection.rotation import Rotation, frame_named, frame_title, turned
-from hpxtool.sources.meaning import kind_of, polarisation_convention, stokes_pairs
+from hpxtool.reprojection.scattered import look_up_scattered
+from hpxtool.sources.meaning import absent_value, kind_of, polarisation_convention, stokes_pairs
 from hpxtool.sources.skymap import Column, SkyFrame, SkyMap
 from hpxtool.text.catalogue import Addition, Values
 
@@ -36,8 +37,10 @@ class Sampler:
         self._pairs = pairs if self._turn else []
         self._convention = polarisation_convention(sky) if self._pairs else "COSMO"
         self._turned = {at for pair in self._pairs for at in pair}
-        # A mean of bit flags is no set of flags.
-        self._methods: list[Interpolation] = ["nearest" if kind_of(each) == "flags" else method for each in sky.columns]
+        # A mean of flags is no set of flags.
+        self._methods: list[Interpolation] = [
+            "nearest" if kind_of(each) in ("flags", "mask") else method for each in sky.columns
+        ]
         self._polarised = sorted({at for pair in pairs for at in pair} | set(stranded))
         self.additions = [self._addition(at, column) for at, column in enumerate(sky.columns)]
         self.batch_size = max(
@@ -53,21 +56,25 @@ class Sampler:
         found: dict[int, Values] = {}
         for method in set(self._methods):
             places = [at for at, own in enumerate(self._methods) if own == method]
-            sampled = values_at(self._grid, [columns[at] for at in places], directions, method)
+            sampled = values_at(self._grid, [columns[at] for at in places], directions, method, look_up_scattered)
             for at, each in zip(places, sampled, strict=True):
                 numbers = each.values if method == "bilinear" else _true_values(columns[at], each)
-                found[at] = Values(numbers, ~each.has_data)
-        turning = self._turn.turning(directions, self._convention) if self._pairs else None
-        for pair in self._pairs if turning else ():
-            q, u = (np.where(found[at].gaps, np.nan, found[at].numbers) for at in pair)
-            for at, numbers in zip(pair, turned(q, u, turning), strict=True):  # type: ignore[arg-type]
-                found[at] = Values(numbers.astype(self.additions[at].dtype), np.isnan(numbers))
+                # A healsparse mask lists only some of its pixels, and the others have a value all the same.
+                found[at] = Values(numbers, ~each.has_data & (absent_value(columns[at]) is None))
+        if self._pairs:
+            self._turn_pairs(found, self._turn.turning(directions, self._convention))
         self._blank_rows += int(np.logical_or.reduce([each.gaps for each in found.values()]).sum())
         return [found[at] for at in range(len(columns))]
 
     def closing_notes(self, count: int) -> Iterator[str]:
         if self._blank_rows:
             yield f"Rows where the map has no data got an empty result: {self._blank_rows:,} of {count:,}."
+
+    def _turn_pairs(self, found: dict[int, Values], turning: tuple[Array, Array]) -> None:
+        for pair in self._pairs:
+            q, u = (np.where(found[at].gaps, np.nan, found[at].numbers) for at in pair)
+            for at, numbers in zip(pair, turned(q, u, turning), strict=True):
+                found[at] = Values(numbers.astype(self.additions[at].dtype), np.isnan(numbers))
 
     def _addition(self, at: int, column: Column) -> Addition:
         is_computed = self._methods[at] == "bilinear" or at in self._turned

@@ -11,21 +11,23 @@ from hpxtool.vocabulary import Scale
 _EXAMPLES = """\b
 Examples:
   hpxtool plot map.fits sky.png
-  hpxtool plot --layout diagonal --facets map.fits facets.pdf
-  hpxtool plot --column Q_STOKES --cmap RdBu_r --min -0.05 --max 0.05 map.fits q.svg
-  hpxtool cubeface map.fits | hpxtool plot > cube.png
+  hpxtool plot --projection MOL --contours 50,90 bayestar.fits event.pdf
+  hpxtool plot --to-frame equatorial --region 05:34:32,+22:00:52,3 map.fits crab.png
 """
 
 colour_options = options.together(
     click.option("--cmap", metavar="NAME", help="A matplotlib colour map."),
     click.option("--min", "vmin", type=float, help="Value at the low end of the colour bar."),
     click.option("--max", "vmax", type=float, help="Value at the high end."),
-    click.option("--scale", type=options.Named(Scale), help="[default: linear; asinh for a bright tail]"),
+    click.option("--scale", type=options.Named(Scale), metavar="NAME", help="linear, log, asinh or hist."),
 )
 
 
 @click.command(epilog=_EXAMPLES)
 @batches.paths
+@click.option("--projection", metavar="CODE", help="MOL, AIT, TAN, ZEA, CAR or another WCS code.")
+@regions.to_frame_option
+@click.option("--contours", metavar="PERCENTS", help="Outline credible regions, such as 50,90.")
 @colour_options
 @click.option("--facets", is_flag=True, help="Outline and number the HEALPix base pixels.")
 @click.option("--title", help="[default: the file's name]")
@@ -35,9 +37,8 @@ colour_options = options.together(
 @options.reader_options(without=["columns"])
 @options.writer_options
 def plot(**settings: Any) -> None:
-    """Draw a map, or an image that hpxtool wrote, with a graticule.
+    """Draw a map or an image, with a graticule.
 
-    OUTPUT ends in .png, .pdf or .svg; a pipe gets PNG. A map is drawn upright, zoomed in if it is
-    partial or a probability map. Grey is sky without data. This command needs matplotlib.
+    OUTPUT ends in .png, .pdf or .svg; a pipe gets PNG. Grey is sky without data. This command needs matplotlib.
     """
     convert("plot", **settings)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 BLANK_COLOUR = "#c9ccd1"
 
 _CLIPPED_PERCENT = 0.2
-_HEAVY_TAIL = 12  # the upper limit's distance from the median, in widths of the bulk
+_HEAVY_TAIL = 12  # the farther limit's distance from the median, in widths of the bulk
 _LARGEST = 1e150  # matplotlib overflows on limits near those of float64
 _TICKS = 6
 _SAMPLE_SIZE = 1 << 20
@@ -84,7 +84,8 @@ class Colouring:
         low, high = self._limits(finite, sample, is_probability)
         first, median, third = np.percentile(sample, [25, 50, 75]).tolist()
         width = third - first
-        is_heavy_tailed = width > 0 and _HEAVY_TAIL * width < high - median < 1e4 * width and not is_probability
+        reach = max(high - median, median - low)
+        is_heavy_tailed = width > 0 and _HEAVY_TAIL * width < reach < 1e4 * width and not is_probability
         scale = self.scale or ("asinh" if is_heavy_tailed else "linear")
         if scale == "linear":
             return Stretch(scale, low, high)

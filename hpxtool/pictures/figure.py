@@ -5,79 +5,69 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib import colors, patches, ticker, transforms
+from matplotlib import colors, lines, patches, patheffects, transforms
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from hpxtool.errors import printable
-from hpxtool.geometry.charts import Chart
 from hpxtool.numerics.types import Array
+from hpxtool.pictures.annotation import INK, Graticule
+from hpxtool.pictures.colour_bar import Palette
 from hpxtool.pictures.colours import BLANK_COLOUR, Colouring
-from hpxtool.pictures.graticule import Line, cut_out_lines, seams, whole_sky_lines
+from hpxtool.pictures.graticule import seams
+from hpxtool.pictures.projected import ProjectedTile
 from hpxtool.pictures.scenes import Scene, Tile
-from hpxtool.pictures.viewpoint import is_probability
 
 _MAP_INCHES = (11.0, 7.0)
-_INK = "#1c1c1c"
-_LABEL_BOX = {"boxstyle": "round,pad=0.18", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
-_STYLE: dict[Any, Any] = {"font.size": 12, "text.parse_math": False, "text.usetex": False, "svg.hashsalt": "hpxtool"}
-_NO_DATE: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
-_FRAME_NAMES = {
-    "galactic": "Galactic longitude and latitude",
-    "equatorial": "Right ascension and declination",
-    "ecliptic": "Ecliptic longitude and latitude",
-    None: "Longitude and latitude (frame unknown)",
+_FIELD_INCHES = (11.0, 6.0)
+_STYLE: dict[Any, Any] = {
+    "font.size": 13,
+    "text.color": INK,
+    "text.parse_math": False,
+    "text.usetex": False,
+    "svg.hashsalt": "hpxtool",
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
 }
+_DOTS_PER_INCH = {"png": 150, "pdf": 240, "svg": 150}
+_NO_DATE: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+# From the outermost contour inwards.
+_DASHES: list[Any] = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2)), (0, (2, 3))]
 
 
 def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets: bool) -> bytes:
     """The picture as a file of `kind`. Text from the user is never read as markup."""
-    values = np.concatenate([tile.values.ravel() for tile in scene.tiles])
-    norm, ticks = colouring.norm(values, is_probability=is_probability(scene.column))
-    colours = ScalarMappable(norm, colouring.colormap(is_probability=is_probability(scene.column)))
-    finite = values[np.isfinite(values)]
-    beyond = (bool((finite < norm.vmin).any()), bool((finite > norm.vmax).any()))
     with matplotlib.rc_context(_STYLE), np.errstate(all="ignore"):
+        palette = Palette.of(scene.quantity, np.concatenate([tile.values.ravel() for tile in scene.tiles]), colouring)
         figure, axes, bar_axes = _page(scene)
         for tile in scene.tiles:
-            _draw_values(axes, tile, colours)
+            _draw_values(axes, tile, palette)
             if facets:
                 _draw_facets(axes, tile)
-        _draw_graticule(axes, scene)
-        axes.set_title(printable(title), pad=24 if scene.is_cut_out else 10)
-        axes.annotate(
-            _FRAME_NAMES[scene.frame],
-            (0.5, 0),
-            (0, -26 if scene.is_cut_out else -8),
-            xycoords="axes fraction",
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            color=_INK,
-        )
-        extend = {
-            (False, False): "neither",
-            (True, False): "min",
-            (False, True): "max",
-            (True, True): "both",
-        }[beyond]
-        bar = figure.colorbar(
-            colours, bar_axes, orientation="horizontal", extend=extend, ticks=ticks or ticker.MaxNLocator(5)
-        )
-        bar.formatter = ticker.FuncFormatter(lambda value, _: f"{value:.6g}".replace("-", "\N{MINUS SIGN}"))
-        bar.ax.minorticks_off()
-        bar.set_label(f"{scene.column} [{scene.unit}]" if scene.unit else scene.column)
+        # A probability is near 0 over most of the picture.
+        is_plain = scene.quantity.is_probability and min(palette.colormap(0.0)[:2]) > 0.8 and colouring.scale is None
+        graticule = Graticule(axes, scene, is_plain=is_plain)
+        graticule.draw()
+        _draw_contours(axes, scene, is_plain=is_plain)
+        axes.set_title(printable(title), pad=26 if graticule.has_labels_above else 12, fontsize=14)
+        palette.draw(bar_axes)
         picture = io.BytesIO()
-        figure.savefig(picture, format=kind, dpi=150, bbox_inches="tight", pad_inches=0.2, metadata=_NO_DATE[kind])
+        figure.savefig(
+            picture,
+            format=kind,
+            dpi=_DOTS_PER_INCH[kind],
+            bbox_inches="tight",
+            pad_inches=0.15,
+            metadata=_NO_DATE[kind],
+        )
     return picture.getvalue()
 
 
 def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
     corners = np.hstack([tile.pixels_to_page(_extent(tile)) for tile in scene.tiles])
     low, high = corners.min(axis=1), corners.max(axis=1)
-    width, height = np.maximum((high - low) * min(np.divide(_MAP_INCHES, high - low)), 0.1)
-    page_width, below = max(width, 6.0), 1.15 if scene.is_cut_out else 0.9
+    room = _FIELD_INCHES if isinstance(scene.tiles[0], ProjectedTile) else _MAP_INCHES
+    width, height = np.maximum((high - low) * min(np.divide(room, high - low)), 0.1)
+    page_width, below = max(width, 6.0), 1.25 if scene.is_cut_out else 0.95
     figure = Figure((page_width, height + below))
     axes = figure.add_axes(
         (
@@ -88,7 +78,7 @@ def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
         )
     )
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], frame_on=scene.is_cut_out)
-    bar_width = max(0.6 * page_width, 5.5) / page_width
+    bar_width = max(0.6 * page_width, 6.0) / page_width
     return (
         figure,
         axes,
@@ -98,14 +88,14 @@ def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
 
 def _extent(tile: Tile) -> Array:
     """Points that bound the tile's sky: its corners or, if it is sheared, the projection's edge."""
-    if tile.panel is None:
+    if tile.panel is None and not isinstance(tile, ProjectedTile):
         edge = np.hstack(seams(tile))
         return edge[:, np.isfinite(edge[0])]
     height, width = tile.shape
     return np.array([[-0.5, width - 0.5], [-0.5, height - 0.5]])
 
 
-def _draw_values(axes: Axes, tile: Tile, colours: ScalarMappable) -> None:
+def _draw_values(axes: Axes, tile: Tile, palette: Palette) -> None:
     rows, cols = tile.values.shape
     style: dict[str, Any] = {
         "origin": "lower",
@@ -113,14 +103,14 @@ def _draw_values(axes: Axes, tile: Tile, colours: ScalarMappable) -> None:
         "transform": transforms.Affine2D(tile.to_page) + axes.transData,
         "aspect": "auto",
     }
-    pixels = colours.to_rgba(
-        np.ma.masked_invalid(np.clip(tile.values, colours.norm.vmin, colours.norm.vmax)), bytes=True
-    )
+    pixels = palette.pixels(tile.values)
     is_blank = np.isnan(tile.values)
     pixels[is_blank] = (255, 255, 255, 0)
     y, x = np.nonzero(is_blank)
     on_sky = tile.is_on_sky((np.array([x, y]) + 0.5) * tile.step - 0.5)
     pixels[y[on_sky], x[on_sky]] = np.multiply(colors.to_rgba(BLANK_COLOUR), 255)
+    if isinstance(tile, ProjectedTile) and not on_sky.all():
+        _draw_rim(axes, tile, pixels[..., 3] > 0)
     axes.imshow(
         pixels,
         interpolation="nearest" if max(rows, cols) * len(axes.images or [0]) < 600 else "antialiased",
@@ -128,74 +118,37 @@ def _draw_values(axes: Axes, tile: Tile, colours: ScalarMappable) -> None:
     )
 
 
-def _draw_graticule(axes: Axes, scene: Scene) -> None:
-    placed: list[Array] = []
-    for tile in scene.tiles:
-        lines = cut_out_lines(tile) if scene.is_cut_out else whole_sky_lines(tile)
-        for line in lines:
-            page = tile.pixels_to_page(line.pixels)
-            # A light line on a dark one shows against every colour.
-            axes.plot(*page, color="black", alpha=0.25, linewidth=1.2)
-            axes.plot(*page, color="white", alpha=0.5, linewidth=0.5)
-        for edge in seams(tile):
-            axes.plot(*tile.pixels_to_page(edge), color=_INK, linewidth=0.7, clip_on=False)
-        for line in lines:
-            if scene.is_cut_out:
-                _label_at_frame(axes, tile, line, placed)
-            else:
-                _label_on_line(axes, tile, line, placed, is_face=len(scene.tiles) > 1)
-
-
-def _label_on_line(axes: Axes, tile: Tile, line: Line, placed: list[Array], *, is_face: bool) -> None:
-    """Labels keep off the equator and the central meridian, where a Galactic map is busiest."""
-    chart = tile.panel.chart if tile.panel else Chart(1, doubled=True)
-    side = (0, 0)
-    spot: tuple[float, float]
-    if line.is_meridian:
-        lat = {"equator": -15, "north": 50, "south": -50}[chart.aspect]
-        spot = (line.angle + 1e-9, lat)
-    elif chart.doubled and not is_face:
-        spot, side = (chart.center + 180 - 1e-9, line.angle), (-1, 0)
-    else:
-        spot = (75 if is_face else chart.center + 165, line.angle)
-    pixels = tile.sky_to_pixels(*np.array(spot)[:, None])
-    if tile.holds(pixels)[0] and not (is_face and line.is_meridian and chart.aspect != "equator"):
-        _label(axes, tile.pixels_to_page(pixels)[:, 0], line.label, placed, side)
-
-
-def _label_at_frame(axes: Axes, tile: Tile, line: Line, placed: list[Array]) -> None:
-    """Meridians are labelled where they leave the picture lowest, and parallels furthest left."""
-    x, y = line.pixels[:, np.isfinite(line.pixels[0])]
-    if not x.size:
+def _draw_contours(axes: Axes, scene: Scene, *, is_plain: bool) -> None:
+    if not scene.contours:
         return
-    height, width = tile.shape
-    margins = {(0, -1): y + 0.5, (-1, 0): x + 0.5, (0, 1): height - 0.5 - y, (1, 0): width - 0.5 - x}
-    sides = [(0, -1), (0, 1), (1, 0), (-1, 0)] if line.is_meridian else [(-1, 0), (1, 0), (0, 1), (0, -1)]
-    for side in sides:
-        at = margins[side].argmin()
-        if margins[side][at] < 0.004 * max(tile.shape):
-            _label(axes, np.array([x[at], y[at]]), line.label, placed, side)
-            return
-    _label(axes, np.array([x[len(x) // 8], y[len(x) // 8]]), line.label, placed, (0, 0))
-
-
-def _label(axes: Axes, spot: Array, text: str, placed: list[Array], side: tuple[int, int]) -> None:
-    dots = axes.transData.transform(spot) * 72 / axes.figure.dpi
-    if any((np.abs(dots - other) < (5.5 * len(text) + 4, 12)).all() for other in placed):
-        return
-    placed.append(dots)
-    axes.annotate(
-        text,
-        (spot[0], spot[1]),
-        (7 * side[0], 6 * side[1]),
-        textcoords="offset points",
-        ha=("right", "center", "left")[side[0] + 1],
-        va=("top", "center", "bottom")[side[1] + 1],
-        fontsize=10,
-        color=_INK,
-        bbox=_LABEL_BOX,
-        annotation_clip=False,
+    halo = [] if is_plain else [patheffects.withStroke(linewidth=2.2, foreground="white", alpha=0.8)]
+    keys = []
+    for contour, dashes in zip(scene.contours[::-1], _DASHES, strict=False):
+        for tile in scene.probabilities:
+            outline = _draw_outline(axes, tile, contour.holds(tile.values), linewidths=1.0, linestyles=[dashes])
+            outline.set_path_effects(halo)
+        keys.append(lines.Line2D([], [], color=INK, linewidth=1.2, linestyle=dashes, label=contour.label))
+    place = (
+        {"loc": "best"} if scene.is_cut_out else {"loc": "lower right", "bbox_to_anchor": (1, -0.09), "frameon": False}
     )
+    axes.legend(handles=keys[::-1], fontsize=11, framealpha=0.85, borderaxespad=0.4 * scene.is_cut_out, **place)
+
+
+def _draw_outline(axes: Axes, tile: Tile, inside: Array, **style: Any) -> Any:
+    """`inside` says how much of each of the tile's values is."""
+    rows, cols = inside.shape
+    x, y = ((np.arange(-1, count + 1) + 0.5) * tile.step - 0.5 for count in (cols, rows))
+    style |= {"colors": INK, "zorder": 3, "transform": transforms.Affine2D(tile.to_page) + axes.transData}
+    return axes.contour(x, y, np.pad(inside.astype(np.float32), 1), [0.5], **style)
+
+
+def _draw_rim(axes: Axes, tile: Tile, on_sky: Array) -> None:
+    """Blurred first, so that the line does not follow the steps of the pixels."""
+    blurred = on_sky.astype(np.float32)
+    for axis in (0, 1, 0, 1):
+        blurred = np.swapaxes(np.pad(np.swapaxes(blurred, 0, axis), ((1, 1), (0, 0))), 0, axis)
+        blurred = np.lib.stride_tricks.sliding_window_view(blurred, 3, axis).mean(axis=2)
+    _draw_outline(axes, tile, blurred, linewidths=0.9).set_clip_on(False)
 
 
 def _draw_facets(axes: Axes, tile: Tile) -> None:
@@ -214,7 +167,7 @@ def _draw_facets(axes: Axes, tile: Tile) -> None:
         middle = pixels.mean(axis=1, keepdims=True)
         if tile.holds(middle)[0]:
             x, y = tile.pixels_to_page(middle)[:, 0]
-            box = {"boxstyle": "circle,pad=0.25", "facecolor": "white", "edgecolor": _INK, "linewidth": 0.7}
+            box = {"boxstyle": "circle,pad=0.25", "facecolor": "white", "edgecolor": INK, "linewidth": 0.7}
             axes.text(
                 x,
                 y,
@@ -222,7 +175,7 @@ def _draw_facets(axes: Axes, tile: Tile) -> None:
                 ha="center",
                 va="center",
                 weight="bold",
-                color=_INK,
+                color=INK,
                 bbox=box,
                 zorder=4,
             )

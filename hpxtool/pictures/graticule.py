@@ -1,6 +1,7 @@
 """Lines of longitude and latitude across a tile, broken wherever the projection is."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -8,10 +9,18 @@ from hpxtool.geometry.projection import TRANSITION_LATITUDE
 from hpxtool.numerics.types import Array
 from hpxtool.pictures.scenes import Tile
 
+Notation = Literal["degrees", "hours", "compass"]
+"""Decimal degrees; hours and degrees with their minutes and seconds; or degrees east, west, north and south."""
+
 _POINTS = 1441
 _LINES = 7
 _BESIDE_SEAM = 1e-9
 _ROUND_STEPS = [60, 30, 20, 10] + [digit * 10.0**-power for power in range(9) for digit in (5, 2, 1)]
+_SIXTIETHS = [parts / 60**power for power in (1, 2) for parts in (30, 20, 10, 5, 2, 1)]
+_SIXTIETHS += [step / 3600 for step in _ROUND_STEPS[7:19]]
+_DECLINATION_STEPS = [*_ROUND_STEPS[:7], *_SIXTIETHS]
+_HOUR_STEPS = [15 * hours for hours in (4, 2, 1, *_SIXTIETHS)]
+_MINUS = "\N{MINUS SIGN}"
 
 
 @dataclass(frozen=True)
@@ -23,11 +32,11 @@ class Line:
     """Rows x and y, with NaN at every break and beyond the tile."""
 
 
-def whole_sky_lines(tile: Tile) -> list[Line]:
-    return _lines(tile, (0, 360), (-90, 90), 30, 30)
+def whole_sky_lines(tile: Tile, notation: Notation = "degrees") -> list[Line]:
+    return _lines(tile, (0, 360), (-90, 90), (30, 30), notation)
 
 
-def cut_out_lines(tile: Tile) -> list[Line]:
+def cut_out_lines(tile: Tile, notation: Notation) -> list[Line]:
     height, width = tile.shape
     x, y = np.meshgrid(np.linspace(-0.5, width - 0.5, 101), np.linspace(-0.5, height - 0.5, 101))
     lon, lat = tile.pixels_to_sky(x.ravel(), y.ravel())
@@ -39,7 +48,12 @@ def cut_out_lines(tile: Tile) -> list[Line]:
     west, span, rise = lon[gaps.argmax()], 360 - gaps.max(), np.ptp(lat)
     lons = (0, 360) if span > 300 else (west - span / 20, west + span * 21 / 20)
     lats = (max(lat.min() - rise / 20, -90), min(lat.max() + rise / 20, 90))
-    return _lines(tile, lons, lats, _round_step(span), _round_step(rise))
+    if span > 300:
+        # A pole is in view, or soon would be.
+        lats = (-90 if lats[0] < rise / 10 - 90 else lats[0], 90 if lats[1] > 90 - rise / 10 else lats[1])
+    choices = (_HOUR_STEPS, _DECLINATION_STEPS) if notation == "hours" else (_ROUND_STEPS, _ROUND_STEPS)
+    steps = (30 if span > 300 else _round_step(span, choices[0]), _round_step(rise, choices[1]))
+    return _lines(tile, lons, lats, steps, notation)
 
 
 def seams(tile: Tile) -> list[Array]:
@@ -59,18 +73,19 @@ def seams(tile: Tile) -> list[Array]:
 
 
 def _lines(
-    tile: Tile, lons: tuple[float, float], lats: tuple[float, float], lon_step: float, lat_step: float
+    tile: Tile, lons: tuple[float, float], lats: tuple[float, float], steps: tuple[float, float], notation: Notation
 ) -> list[Line]:
-    lines = []
+    lines, (lon_step, lat_step) = [], steps
     for lon in _multiples(lons[0], min(lons[1], lons[0] + 360 - lon_step / 2), lon_step):
         # A meridian on a seam runs along both its sides.
         along = np.r_[np.linspace(*lats, _POINTS), np.nan, np.linspace(*lats, _POINTS)]
         sides = np.repeat([lon + _BESIDE_SEAM, np.nan, lon - _BESIDE_SEAM], [_POINTS, 1, _POINTS])
-        lines.append(Line(True, lon % 360, _label(lon % 360, lon_step), _traced(tile, sides, along)))
+        lines.append(Line(True, lon % 360, _longitude(lon % 360, lon_step, notation), _traced(tile, sides, along)))
     for lat in _multiples(max(lats[0], lat_step / 2 - 90), min(lats[1], 90 - lat_step / 2), lat_step):
-        label = ("+" if lat > 0 else "\N{MINUS SIGN}" if lat < 0 else "") + _label(abs(lat), lat_step)
         along = np.linspace(lons[0] + _BESIDE_SEAM, lons[1] - _BESIDE_SEAM, 2 * _POINTS)
-        lines.append(Line(False, lat, label, _traced(tile, along, np.full(len(along), lat))))
+        lines.append(
+            Line(False, lat, _latitude(lat, lat_step, notation), _traced(tile, along, np.full(len(along), lat)))
+        )
     return lines
 
 
@@ -85,13 +100,35 @@ def _traced(tile: Tile, lon: Array, lat: Array) -> Array:
     return pixels
 
 
-def _round_step(span: float) -> float:
-    return next((step for step in reversed(_ROUND_STEPS) if span / step <= _LINES), _ROUND_STEPS[0])
+def _round_step(span: float, steps: list[float]) -> float:
+    return next((step for step in reversed(steps) if span / step <= _LINES), steps[0])
 
 
 def _multiples(low: float, high: float, step: float) -> list[float]:
-    return [round(count * step, 9) for count in range(int(np.ceil(low / step)), int(np.floor(high / step)) + 1)]
+    return [round(count * step, 12) for count in range(int(np.ceil(low / step)), int(np.floor(high / step)) + 1)]
 
 
-def _label(angle: float, step: float) -> str:
+def _longitude(lon: float, step: float, notation: Notation) -> str:
+    if notation == "compass":
+        return _degrees(min(lon, 360 - lon), step) + ("" if lon % 180 == 0 else "E" if lon < 180 else "W")
+    return _in_sixtieths(lon / 15, step / 15, "ʰᵐˢ") if notation == "hours" else _degrees(lon, step)
+
+
+def _latitude(lat: float, step: float, notation: Notation) -> str:
+    if notation == "compass":
+        return _degrees(abs(lat), step) + ("" if lat == 0 else "N" if lat > 0 else "S")
+    size = _in_sixtieths(abs(lat), step, "°\N{PRIME}″") if notation == "hours" else _degrees(abs(lat), step)
+    return ("+" if lat > 0 else _MINUS if lat < 0 else "") + size
+
+
+def _in_sixtieths(size: float, step: float, marks: str) -> str:
+    """With as many parts as `step` needs."""
+    decimals = max(-int(np.floor(np.log10(step * 3600.001))), 0)
+    minutes, seconds = divmod(round(size * 3600, decimals), 60)
+    parts = [f"{minutes // 60:.0f}", f"{minutes % 60:02.0f}", f"{seconds:0{2 + decimals + bool(decimals)}.{decimals}f}"]
+    count = 1 if step > 0.999 else 2 if step * 60 > 0.999 else 3
+    return "".join(part + mark for part, mark in zip(parts[:count], marks, strict=False))
+
+
+def _degrees(angle: float, step: float) -> str:
     return f"{angle:.{max(-int(np.floor(np.log10(step))), 0)}f}\N{DEGREE SIGN}"

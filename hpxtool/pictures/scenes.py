@@ -3,9 +3,10 @@
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil
+from typing import cast
 
 import numpy as np
 from astropy.io import fits
@@ -20,11 +21,15 @@ from hpxtool.geometry.placement import Window
 from hpxtool.headers.wcs import panel_cards
 from hpxtool.numerics.ranges import split
 from hpxtool.numerics.types import Array
+from hpxtool.pictures.contours import Contour
+from hpxtool.pictures.quantity import Quantity, few_values
 from hpxtool.sources.cell_image import Resampled
 from hpxtool.sources.converted import as_floats
+from hpxtool.sources.meaning import is_probability
 from hpxtool.sources.rescaled import rescaled
-from hpxtool.sources.skymap import SkyFrame, SkyMap
-from hpxtool.vocabulary import MAX_NSIDE, Fill, Frame
+from hpxtool.sources.skymap import Column, Scaling, SkyFrame, SkyMap
+from hpxtool.sources.source import Source
+from hpxtool.vocabulary import MAX_NSIDE, Fill
 from hpxtool.writing.painting import Painter
 
 _MAX_SIDE = 2100  # pixels across the whole scene
@@ -78,24 +83,32 @@ class Tile:
 @dataclass(frozen=True)
 class Scene:
     tiles: list[Tile]
-    frame: Frame | None
-    column: str
-    unit: str
+    frame: SkyFrame
+    quantity: Quantity
     is_cut_out: bool
+    """Whether the sky fills a rectangle, which then gets a frame."""
+    contours: list[Contour] = field(default_factory=list)
+    probabilities: list[Tile] = field(default_factory=list)
+    """What the contours outline: one for each of `tiles`."""
+
+
+def longest_side() -> int:
+    """How many pixels a scene should have across."""
+    return _MAX_SIDE
 
 
 def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
     """The first column. With a `fill`, the points of the doubled lattice are shown as they are."""
     across = max(panels[0].window.shape) * (4 if len(panels) > 1 else 1)
-    nside = sky.nside
-    while across * nside > _MAX_SIDE * sky.nside and nside % 2 == 0:
+    nside = own = panels[0].chart.nside
+    while across * nside > _MAX_SIDE * own and nside % 2 == 0:
         nside //= 2
     # Small pixels draw the large ones in their true shape, with clean edges.
-    while 2 * across * nside <= _MAX_SIDE * sky.nside and nside < MAX_NSIDE and fill is None:
+    while 2 * across * nside <= _MAX_SIDE * own and nside < MAX_NSIDE and fill is None:
         nside *= 2
     column = as_floats(rescaled(replace(sky, columns=sky.columns[:1]), nside, "mean", keep_all=True).columns[0])
     scaled = [_scaled(panels[0], nside)] if len(panels) == 1 else faces(len(panels), nside)
-    step = ceil(across * nside / sky.nside / _MAX_SIDE / 1.05)
+    step = ceil(across * nside / own / _MAX_SIDE / 1.05)
     tiles = []
     for number, panel in enumerate(scaled):
         to_page = np.eye(3)
@@ -103,9 +116,10 @@ def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
             side = len(panel.window.xs)
             pitch = side - 1 if len(scaled) == 6 else side * (1 + _FACET_GAP)
             to_page[:2, 2] = np.multiply(_FACE_PLACES[len(scaled)][number], pitch)
-        values = _shrunk(partial(_painted, Painter(column.source, panel, fill or "copy")), panel.window.shape, step)
+        values = shrunk(partial(_painted, Painter(column.source, panel, fill or "copy")), panel.window.shape, step)
         tiles.append(Tile(values, step, panel.window.shape, _wcs(panel_cards(panel, SkyFrame())), to_page, panel))
-    return Scene(tiles, sky.frame.name, column.name, column.field.unit, len(panels) == 1 and not panels[0].is_whole)
+    quantity = Quantity.of(sky.columns[0], (tile.values for tile in tiles))
+    return _scene(tiles, sky.frame, quantity, is_cut_out=len(panels) == 1 and not panels[0].is_whole)
 
 
 def resampled_scene(image: Resampled) -> Scene:
@@ -114,10 +128,19 @@ def resampled_scene(image: Resampled) -> Scene:
     # On the page, the cells are the regular triangles and hexagons of the paper.
     to_page = np.eye(3)
     to_page[:2, :2] = np.diag([-1, 3**0.5 if image.scheme == "triangular" else 3**-0.5]) @ wcs.pixel_scale_matrix
-    tile = Tile(_shrunk(image.rows, image.shape, step), step, image.shape, wcs, to_page, None)
+    tile = Tile(shrunk(image.rows, image.shape, step), step, image.shape, wcs, to_page, None)
     if (zoom := _MAX_SIDE // max(image.shape)) > 2 and image.cells.lattice.shape == image.shape:
         tile = _in_true_cells(tile, image.cells, zoom)
-    return Scene([tile], image.frame.name, image.field.name, image.field.unit, is_cut_out=False)
+    # Its cells are not HEALPix pixels, but a column's meaning needs only the field.
+    is_probable = is_probability(Column(image.field, cast(Source, None), Scaling()))
+    quantity = Quantity(image.field.name, image.field.unit, "", is_probable, few_values([tile.values]))
+    return _scene([tile], image.frame, quantity, is_cut_out=False)
+
+
+def _scene(tiles: list[Tile], frame: SkyFrame, quantity: Quantity, *, is_cut_out: bool) -> Scene:
+    # The layouts show the sphere from inside, and the Earth is seen from outside.
+    mirror = np.diag([-1 if frame.name == "earth" else 1, 1, 1])
+    return Scene([replace(tile, to_page=mirror @ tile.to_page) for tile in tiles], frame, quantity, is_cut_out)
 
 
 def _in_true_cells(tile: Tile, cells: ImageCells, zoom: int) -> Tile:
@@ -155,7 +178,7 @@ def _painted(painter: Painter, rows: range) -> Array:
     return painter.paint(Window(window.ys[rows.start : rows.stop], window.xs))
 
 
-def _shrunk(read_rows: Callable[[range], Array], shape: tuple[int, int], step: int) -> Array:
+def shrunk(read_rows: Callable[[range], Array], shape: tuple[int, int], step: int) -> Array:
     """The mean of the finite values in each square of `step` pixels."""
     height, width = shape
     bands = []

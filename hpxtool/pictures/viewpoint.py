@@ -10,7 +10,12 @@ from hpxtool.geometry.facets import CENTRE_RING, EQUATORIAL_FACETS, whole_facets
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
 from hpxtool.geometry.placement import Window
+from hpxtool.reprojection.directions import Directions
+from hpxtool.reprojection.extents import Discs
+from hpxtool.reprojection.region import Disc
+from hpxtool.reprojection.rotation import Rotation
 from hpxtool.sources.converted import as_floats
+from hpxtool.sources.meaning import is_probability
 from hpxtool.sources.rescaled import rescaled
 from hpxtool.sources.skymap import SkyMap
 from hpxtool.vocabulary import Center
@@ -23,18 +28,22 @@ _MARGIN = 0.12
 _WORTH_ZOOMING = 0.25  # of the whole image's area
 
 
-def is_probability(column: str) -> bool:
-    return column.upper() in ("PROB", "PROBDENSITY", "PROBABILITY")
-
-
 def subject(sky: SkyMap) -> Footprint | None:
     """The pixels worth looking at, if they may be much less than the sky."""
     footprint = Footprint(sky.nside)
     if sky.index is not None:
         sky.columns[0].source.mark(footprint)
-    elif is_probability(sky.columns[0].name):
+    elif is_probability(sky.columns[0]):
         _mark_most_probable(sky, footprint)
     return footprint or None
+
+
+def disc_round(footprint: Footprint, rotation: Rotation) -> Disc:
+    """In the frame that `rotation` leads to."""
+    parts = [Discs.of_cells(footprint.nside, np.full(len(rows), facet), rows, cols) for facet, rows, cols in footprint]
+    disc = Discs.joined(parts).enclosing()
+    lon, lat = rotation(Directions.of_vectors(disc.centres)).degrees()
+    return lon.item(), lat.item(), min(np.degrees(disc.radii).item(), 180)
 
 
 def best_view(nside: int, footprint: Footprint | None, *, may_zoom_out: bool) -> Panel:

@@ -1,0 +1,67 @@
+"""The credible regions of a probability map, as a picture outlines them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpxtool.errors import OptionError
+from hpxtool.geometry.facets import pixel_size
+from hpxtool.numerics.types import Array
+from hpxtool.reprojection.credible import credible_levels
+from hpxtool.sources.converted import as_floats
+from hpxtool.sources.meaning import kind_of
+from hpxtool.sources.skymap import Column
+
+_MOST = 6
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Contour:
+    percent: float
+    level: float
+    area: float
+    """In square degrees."""
+
+    @property
+    def label(self) -> str:
+        area, unit = (self.area, "deg²") if self.area >= 0.1 else (self.area * 3600, "arcmin²")
+        return f"{self.percent:g}%: {area:,.0f} {unit}" if area >= 100 else f"{self.percent:g}%: {area:.3g} {unit}"
+
+    def holds(self, values: Array) -> Array:
+        return values >= self.level * (1 - _ROUNDING)
+
+
+def parse_percents(given: Sequence[float] | float | str | None) -> list[float]:
+    if given is None:
+        return []
+    try:
+        listed = given.replace("%", "").split(",") if isinstance(given, str) else np.atleast_1d(given).tolist()
+        percents = sorted(set(map(float, listed)))
+    except ValueError:
+        percents = [math.nan]
+    if len(percents) > _MOST or not all(0 < each <= 100 for each in percents):
+        raise OptionError(f"--contours is {given}, but must be up to {_MOST} percentages above 0, such as 50,90.")
+    return percents
+
+
+def credible_contours(column: Column, percents: list[float]) -> tuple[list[Contour], list[str]]:
+    """Those of the map's own pixels, and what the user should hear of them."""
+    source, levels = as_floats(column).source, credible_levels(column, percents)
+    counts, total = np.zeros(len(levels)), 0.0
+    for values, pixels in source.samples():
+        counts += [np.count_nonzero(values >= level) * float(pixels) for level in levels]
+        total += float(values.sum(dtype=np.float64)) * pixels
+    area = pixel_size(source.nside) ** 2
+    notes = []
+    if percents[-1] < 1:
+        notes.append(f"--contours takes percentages, so {percents[-1]:g} is less than a hundredth of the total.")
+    if column.field.unit.strip() in ("sr-1", "1/sr"):
+        total *= area * math.radians(1) ** 2
+    elif kind_of(column) != "amount":
+        total = 1
+    if abs(total - 1) > 0.01:
+        notes.append(f"{column.name} adds up to {total:.3g}, not 1. The contours hold shares of that total.")
+    return list(map(Contour, percents, levels, (counts * area).tolist())), notes
