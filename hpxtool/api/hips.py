@@ -16,6 +16,7 @@ from hpxtool.formats.hips.subject import first_plane
 from hpxtool.formats.hips.tiling import check_width
 from hpxtool.formats.request import InputOptions
 from hpxtool.pictures.colours import Colouring
+from hpxtool.streams.suffixes import names_a_format
 from hpxtool.vocabulary import STANDARD_STREAM, PathLike, Scale, check_choice
 
 TileFormat = Literal["both", "fits", "png"]
@@ -47,6 +48,8 @@ def hips(
         raise OptionError("--cmap and --scale colour the PNG tiles, and --format fits writes none.")
     if format != "fits":
         check_matplotlib("PNG tiles need", " For FITS tiles alone, pass --format fits.")
+    if names_a_format(os.fspath(target)):
+        raise OptionError(f"The name {os.fspath(target)} promises a file, but a HiPS is a folder. Drop the ending.")
     colouring = Colouring(cmap, vmin, vmax, scale)
     properties = {"creator_did": _identifier(id), "obs_title": title, "hips_release_date": _release_date(source)}
     choose_column(options, column)

@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 
+from hpxtool.formats.hips.tile_source import TileSource
 from hpxtool.formats.hips.tiling import Tiling, level_of
 from hpxtool.geometry.facets import Box, pixel_count, pixels_to_nested, whole_facets
 from hpxtool.numerics.ranges import numbers
@@ -78,6 +79,8 @@ def occupied_tiles(source: Source, tiling: Tiling) -> Extent:
     """The deepest tiles that may hold data. No value is read from a file."""
     if isinstance(source, CellSource):
         return Extent.union(tiling.order, _cells_with_data(source, tiling.order))
+    if isinstance(source, TileSource):
+        return Extent.of_cells(source.files.order, source.files.indices).at(tiling.order)
     boxes = (box for facet in whole_facets(source.nside) for box in source.occupied(facet))
     return Extent.union(tiling.order, (_squares_round(box.coarser(tiling.width), tiling.order) for box in boxes if box))
 

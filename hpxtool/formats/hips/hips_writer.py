@@ -7,12 +7,12 @@ from pathlib import Path
 from hpxtool.errors import InputError, OutputError
 from hpxtool.formats.delivery import Delivery
 from hpxtool.formats.hips.fits_tiles import FitsTiles
-from hpxtool.formats.hips.memento import HEADER_PATH, header_file, shown_name
+from hpxtool.formats.hips.memento import HEADER_PATH, header_file, remembered
 from hpxtool.formats.hips.moc import MOC_PATH, moc_file
 from hpxtool.formats.hips.png_tiles import PngTiles
 from hpxtool.formats.hips.properties import HIPS_FOLDER, PROPERTIES_PATH, properties_file
 from hpxtool.formats.hips.pyramid import Pyramid, Tile
-from hpxtool.formats.hips.subject import check_has_data, described, frame_label
+from hpxtool.formats.hips.subject import check_has_data, described, frame_label, shown_name
 from hpxtool.formats.hips.survey import Survey
 from hpxtool.formats.hips.tiling import Tiling, allsky_path, tile_path
 from hpxtool.pictures.colours import Colouring
@@ -31,9 +31,10 @@ class HipsWriter:
     def __init__(self, sky: SkyMap, width: int | None, formats: list[str], colouring: Colouring) -> None:
         """`sky` has one column."""
         _check_frame(sky)
-        self.tiling = Tiling.of(sky.nside, width)
-        self._sky, self._width, self._formats, self._colouring = sky, width, formats, colouring
-        self._pyramid = Pyramid.of(sky.columns[0], self.tiling)
+        self._sky, self._formats, self._colouring = sky, formats, colouring
+        self._pyramid = Pyramid.of(sky.columns[0], width)
+        self.tiling = self._pyramid.tiling
+        self._width = None if self.tiling == Tiling.of(sky.nside) else self.tiling.width
 
     def check_not_vast(self) -> None:
         """For a multi-order map: its finest cell sets the depth of every tile, however few the cells are."""
@@ -55,6 +56,7 @@ class HipsWriter:
             self._write_values(folder, survey)
             pictures = self._write_pictures(folder, survey)
             usual = described(sky, self.tiling, survey, pictures) | {"hips_tile_format": " ".join(self._formats)}
+            usual |= remembered(sky, self.tiling, survey.tiles())
             folder.put(PROPERTIES_PATH, properties_file(_updated(usual, properties)))
             folder.put(MOC_PATH, moc_file(survey.extent(), self.tiling.order, sky.frame.name))
             folder.put(HEADER_PATH, header_file(sky))
@@ -92,8 +94,7 @@ class HipsWriter:
             "fits": FitsTiles(self._sky.columns[0], tiling.width).tile_size,
             "png": max(tiling.width**2, _LEAST_FILE_BYTES),
         }
-        count = sum(self._pyramid.extent.at(order).count for order in range(tiling.order + 1))
-        return count * sum(sizes[each] for each in self._formats)
+        return self._pyramid.tile_count(tiling.order) * sum(sizes[each] for each in self._formats)
 
     def _advice(self, limit: int) -> str:
         nside = self._sky.nside

@@ -14,7 +14,7 @@ from hpxtool.formats.hips.properties import Properties
 from hpxtool.formats.hips.tiling import Tiling
 from hpxtool.headers.travel import map_cards
 from hpxtool.numerics.types import Array, DType
-from hpxtool.sources.skymap import Column, Field, SkyMap
+from hpxtool.sources.skymap import Field, SkyMap
 from hpxtool.streams.input import read_errors
 from hpxtool.vocabulary import Kind
 
@@ -25,18 +25,12 @@ _END = b"END"
 _OF_OTHER_PLANES = re.compile(r"BANDSHDU|AXCOLS\d*|INTERP\d*|HPX_CONV")
 
 
-def shown_name(column: Column) -> str:
-    return column.variable if column.plane else column.name
-
-
 def remembered(sky: SkyMap, tiling: Tiling, tiles: Extent) -> dict[str, object]:
     """Further properties. `tiles` are the deepest that have data."""
     column = sky.columns[0]
     field, source = column.field, column.source
     code = field.code if field.is_integer and field.scaling == column.scaling else code_of(source.dtype)
     return {
-        "hpxtool_column": shown_name(column),
-        "hpxtool_plane": column.plane and column.plane.label,
         "hpxtool_kind": field.kind,
         "hpxtool_tform": code,
         "hpxtool_tnull": field.null if code == field.code else None,

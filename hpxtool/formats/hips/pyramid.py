@@ -19,6 +19,9 @@ from hpxtool.sources.source import BLOCK_SIDE
 from hpxtool.streams.threads import usable_cores
 from hpxtool.writing.pipeline import in_order
 
+_FEW_PIXELS = 1 << 25
+_NARROW_WIDTH = 64
+_WORTHWHILE_SAVING = 16
 _WORKERS = min(usable_cores(), 4)
 
 
@@ -44,8 +47,22 @@ class Pyramid:
     """The deepest tiles that may hold data."""
 
     @classmethod
-    def of(cls, column: Column, tiling: Tiling) -> "Pyramid":
-        return cls(column, tiling, occupied_tiles(column.source, tiling))
+    def of(cls, column: Column, width: int | None = None) -> "Pyramid":
+        """Unless a width is given, scattered pixels get narrow tiles: wide ones would be nearly all blank."""
+        tiling = Tiling.of(column.source.nside, width)
+        usual = cls(column, tiling, occupied_tiles(column.source, tiling))
+        if width or usual._pixel_count < _FEW_PIXELS:
+            return usual
+        narrow = cls.of(column, _NARROW_WIDTH)
+        return narrow if narrow._pixel_count * _WORTHWHILE_SAVING < usual._pixel_count else usual
+
+    def tile_count(self, deepest: int) -> int:
+        """At most so many, in all orders down to that one."""
+        return sum(self.extent.at(order).count for order in range(deepest + 1))
+
+    @property
+    def _pixel_count(self) -> int:
+        return self.tile_count(self.tiling.order) * self.tiling.width**2
 
     @property
     def is_footprint(self) -> bool:

@@ -52,8 +52,8 @@ class LiveSite:
     def __init__(self, sky: SkyMap, colouring: Colouring, title: str | None, *, progress: bool) -> None:
         """`sky` has one column."""
         column = sky.columns[0]
-        self._sky, self._tiling = sky, Tiling.of(sky.nside)
-        self._whole = Pyramid.of(column, self._tiling)
+        self._sky, self._whole = sky, Pyramid.of(column)
+        self._tiling = self._whole.tiling
         self._pyramid_down_to = cache(self._quickest_pyramid)
         self._kept: dict[tuple[int, int], Tile] = {}
         survey = self._survey(progress)

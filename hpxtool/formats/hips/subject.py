@@ -1,7 +1,10 @@
 """The one plane that a HiPS shows, and how its properties describe it."""
 
+import os
 import re
 from dataclasses import replace
+from decimal import Decimal
+from math import ceil, floor
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +13,6 @@ from hpxtool import __version__
 from hpxtool.errors import InputError
 from hpxtool.fits.pixels import bitpix_of
 from hpxtool.formats.hips.extent import Extent
-from hpxtool.formats.hips.memento import remembered, shown_name
 from hpxtool.formats.hips.png_tiles import PngTiles
 from hpxtool.formats.hips.survey import Survey
 from hpxtool.formats.hips.tiling import Tiling
@@ -19,16 +21,22 @@ from hpxtool.reprojection.directions import Directions, separation
 from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.rotation import Rotation, frame_title
 from hpxtool.sources.meaning import is_probability
-from hpxtool.sources.skymap import SkyFrame, SkyMap, plane_count
+from hpxtool.sources.skymap import Column, SkyFrame, SkyMap, plane_count
+from hpxtool.streams.suffixes import stem_of
 
 _WHOLE_SKY = (0.0, 0.0, 360.0)
 _GALACTIC_CENTRE = (266.40499, -28.93617)
 _SHOWN_PROBABILITY = 0.99
 _WIDEST_RADIUS = 70
 _MOST_TICKS = 7
-_TICK_SLACK = 1e-3
+_TICK_SLACK = Decimal("0.001")
 _MARGIN = 1.15
 _OUTLINE_CELLS = 2048
+
+
+def shown_name(column: Column) -> str:
+    """Without the number of an element, which the plane's label gives."""
+    return column.variable if column.plane and column.field.width > 1 else column.name
 
 
 def first_plane(sky: SkyMap) -> SkyMap:
@@ -68,21 +76,15 @@ def frame_label(frame: SkyFrame) -> str | None:
 def described(sky: SkyMap, tiling: Tiling, survey: Survey, pictures: PngTiles) -> dict[str, object]:
     """The properties that follow from the map."""
     column, frame, stretch, extent = sky.columns[0], sky.frame, pictures.stretch, survey.extent()
-    own = remembered(sky, tiling, survey.tiles())
-    name = "" if sky.name == "stdin" else Path(sky.name).resolve().name
-    words = re.findall(r"[A-Za-z0-9_+-]+", f"{name.partition('.')[0]} {own['hpxtool_column']}")
-    planes = (
-        [f"{axis.first + at}" for axis, at in zip(column.plane.axes, column.plane.index, strict=True)]
-        if column.plane
-        else []
-    )
+    name = "" if sky.name == "stdin" else Path(os.path.normpath(Path.cwd() / sky.name)).name
+    low, high = float(stretch.low), float(stretch.high)
     lon, lat, field_of_view = _first_view(sky, survey, extent)
     ra, dec = _in_icrs(frame, lon, lat)
-    ticks = _even_ticks(stretch.low, stretch.high) if stretch.scale == "linear" else stretch.ticks()
+    ticks = _even_ticks(low, high) if stretch.scale == "linear" else stretch.ticks()
     places = pictures.shares(np.array(ticks, np.float64))
     return {
-        "creator_did": "/".join(["ivo://hpxtool/P", *words, *planes]),
-        "obs_title": name or own["hpxtool_column"],
+        "creator_did": _identifier(name, column),
+        "obs_title": name or shown_name(column),
         "dataproduct_type": "image",
         "hips_version": "1.4",
         "hips_builder": f"hpxtool {__version__}",
@@ -95,27 +97,38 @@ def described(sky: SkyMap, tiling: Tiling, survey: Survey, pictures: PngTiles) -
         "hips_pixel_scale": f"{pixel_size(tiling.nside):.5g}",
         "hips_pixel_bitpix": bitpix_of(column.source.dtype),
         "hips_bunit": column.field.unit,
-        "hips_pixel_cut": f"{stretch.low!r} {stretch.high!r}",
+        "hips_pixel_cut": f"{low!r} {high!r}",
         "hips_data_range": " ".join(map(repr, survey.extremes())),
         "hips_hierarchy": "mean",
         "hips_initial_ra": f"{ra:.8f}",
         "hips_initial_dec": f"{dec:.8f}",
         "hips_initial_fov": f"{field_of_view:.4g}",
         "moc_sky_fraction": f"{extent.sky_fraction:.4g}",
-        **own,
+        "hpxtool_column": shown_name(column),
+        "hpxtool_plane": column.plane and column.plane.label,
         "hpxtool_frame": frame_label(frame),
         "hpxtool_centre": f"{lon:.8f} {lat:.8f}",
         "hpxtool_scale": stretch.scale,
-        "hpxtool_ticks": " ".join(f"{tick:.12g}@{place:.4f}" for tick, place in zip(ticks, places, strict=True)),
+        "hpxtool_ticks": " ".join(f"{tick:.15g}@{place:.4f}" for tick, place in zip(ticks, places, strict=True)),
         "hpxtool_colours": pictures.colours.tobytes().hex(" ", 3),
     }
 
 
+def _identifier(file_name: str, column: Column) -> str:
+    words = re.findall(r"[A-Za-z0-9_+-]+", f"{stem_of(file_name)} {shown_name(column)}")
+    if plane := column.plane:
+        words += [str(axis.first + at) for axis, at in zip(plane.axes, plane.index, strict=True)]
+    return "/".join(["ivo://hpxtool/P", *words])
+
+
 def _even_ticks(low: float, high: float) -> list[float]:
-    power = 10.0 ** np.floor(np.log10(high - low) - 1)
-    step = next(digit * power for digit in (2, 5, 10, 20) if (high - low) / (digit * power) <= _MOST_TICKS)
-    first, last = np.ceil(low / step - _TICK_SLACK), np.floor(high / step + _TICK_SLACK)
-    return [(first + number) * step + 0 for number in range(int(last - first) + 1)]
+    """In decimals, where a round number is exact and no range overflows."""
+    start, stop = Decimal(low), Decimal(high)
+    steps = (Decimal(digit).scaleb((stop - start).adjusted() - 1) for digit in (2, 5, 10, 20))
+    step = next(each for each in steps if (stop - start) / each <= _MOST_TICKS)
+    return [
+        float(count * step) for count in range(ceil(start / step - _TICK_SLACK), floor(stop / step + _TICK_SLACK) + 1)
+    ]
 
 
 def _first_view(sky: SkyMap, survey: Survey, extent: Extent) -> tuple[float, float, float]:

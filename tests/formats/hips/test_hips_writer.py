@@ -5,6 +5,7 @@ import sys
 import warnings
 
 import healpy
+import healsparse
 import matplotlib
 import numpy as np
 import pytest
@@ -29,6 +30,12 @@ from tests.support import (
     write_map,
     write_partial,
 )
+
+
+def refused(shop, message, error=hpxtool.InputError, **options):
+    with pytest.raises(error, match=message):
+        hpxtool.hips(shop.map, shop.folder / "refused", **options)
+    assert list(shop.folder.iterdir()) == [shop.map]
 
 
 def holed(nside, dtype=np.float32):
@@ -109,7 +116,7 @@ def test_png_tiles_have_the_colours_asked_for(shop, tiled, scale, share):
     expected = matplotlib.colormaps["magma"](share(values[has_data].clip(1, 100)), bytes=True)
     assert np.abs(colours[has_data].astype(int) - expected).max() <= 4
     assert not list(folder.rglob("Npix*.fits"))
-    assert (properties(folder)["hips_tile_format"], properties(folder)["hips_pixel_cut"]) == ("png", "1 100")
+    assert (properties(folder)["hips_tile_format"], properties(folder)["hips_pixel_cut"]) == ("png", "1.0 100.0")
 
 
 def test_the_usual_limits_are_those_of_plot(shop, tiled):
@@ -150,6 +157,35 @@ def test_a_speck_at_the_highest_nside_costs_one_tile_an_order(shop, tiled):
     assert read(shop.ungrid(folder), 1)[0].tolist() == [[pixel, 7]]
 
 
+def test_scattered_pixels_get_narrow_tiles(shop, tiled):
+    pixels = np.arange(20) * (12 * 4**18 // 20)
+    write_partial(shop.map, 2**18, pixels, np.ones(20, np.float32), ORDERING="NESTED")
+    folder = tiled()
+    assert properties(folder)["hips_tile_width"] == "64"
+    assert read(shop.ungrid(folder), 1)[0]["PIXEL"].tolist() == pixels.tolist()
+
+
+def test_a_healsparse_mask_fades_with_the_fraction_covered(shop, tiled):
+    mask = healsparse.HealSparseMap.make_empty(1, 2, bool)
+    mask[np.array([0, 1, 2, 3, 4])] = True
+    mask.write(shop.map)
+    folder = tiled(format="both", frame="equatorial", cmap="gray")
+    assert {at: int(tile[0, 0, 0]) for at, tile in tiles(folder, 0, "png").items()} == {
+        0: 255,
+        1: pytest.approx(64, abs=5),
+    }
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "ticks"),
+    [(-0.3, 0.3, "-0.3 -0.2 -0.1 0 0.1 0.2 0.3"), (-1e308, 1.2e308, "-1e+308 -5e+307 0 5e+307 1e+308")],
+)
+def test_the_bar_has_round_ticks(shop, tiled, low, high, ticks):
+    found = properties(tiled(write_map(shop.map, noise(1)), vmin=np.float64(low), vmax=high))
+    assert re.sub(r"@\S+", "", found["hpxtool_ticks"]) == ticks
+    assert found["hips_pixel_cut"] == f"{low} {high}"
+
+
 def test_the_first_view_is_of_the_probability(shop, tiled):
     distance = healpy.rotator.angdist(healpy.pix2vec(32, np.arange(12288)), healpy.ang2vec(200, -20, lonlat=True))
     write_map(shop.map, {"PROB": np.exp(-((distance / 0.05) ** 2))}, COORDSYS="C")
@@ -172,7 +208,7 @@ def multi_order(path, finest):
 
 def test_a_vast_multi_order_map_is_refused_with_an_nside_that_fits(shop, tiled):
     multi_order(shop.map, 29)
-    shop.refuses(r"nside 536870912.*Pass --nside 2048 for \d+.* MiB", hpxtool.hips, error=hpxtool.OutputError)
+    refused(shop, r"nside 536870912.*Pass --nside 2048 for \d+.* MiB", hpxtool.OutputError)
     assert nested_map(tiled(nside=8))[-1] == 10
     multi_order(shop.map, 3)
     assert nested_map(tiled())[:5].tolist() == [20, 17, 18, 19, 14]
@@ -193,6 +229,17 @@ def test_it_says_which_column_it_took(shop, tiled):
         np.testing.assert_array_equal(nested_map(tiled(column="q")), index_map(2))
 
 
+def test_it_says_which_plane_it_took(shop, tiled):
+    np.save(shop.folder / "stack.npy", [index_map(2), -index_map(2)])
+    options = {"source": shop.folder / "stack.npy", "ordering": "nested", "frame": "galactic"}
+    with pytest.warns(hpxtool.HpxNotice, match="the first of 2 planes") as notes:
+        np.testing.assert_array_equal(nested_map(tiled(**options)), index_map(2))
+    axis = re.search(r"--select (\w+)=INDEX", " ".join(str(note.message) for note in notes))[1]
+    folder = tiled(select={axis: 1}, **options)
+    np.testing.assert_array_equal(nested_map(folder), -index_map(2))
+    assert properties(folder)["hpxtool_plane"] == f"{axis} 1"
+
+
 @pytest.mark.parametrize(
     ("values", "keywords", "message"),
     [
@@ -204,7 +251,7 @@ def test_it_says_which_column_it_took(shop, tiled):
 )
 def test_maps_that_make_no_hips_are_refused(shop, values, keywords, message):
     write_map(shop.map, values, **keywords)
-    shop.refuses(message, hpxtool.hips)
+    refused(shop, message)
 
 
 @pytest.mark.parametrize(
@@ -220,7 +267,12 @@ def test_maps_that_make_no_hips_are_refused(shop, values, keywords, message):
 )
 def test_bad_options_are_refused(shop, options):
     write_map(shop.map, noise(1))
-    shop.refuses(f"--{list(options)[-1].replace('_', '-')}", hpxtool.hips, error=hpxtool.OptionError, **options)
+    refused(shop, f"--{list(options)[-1].replace('_', '-')}", hpxtool.OptionError, **options)
+
+
+def test_a_name_that_promises_a_file_is_refused(shop, tiled):
+    with pytest.raises(hpxtool.OptionError, match="a HiPS is a folder"):
+        tiled(write_map(shop.map, noise(1)), "sky.png")
 
 
 def test_overwrite_replaces_only_a_hips_and_only_by_a_whole_one(shop, tiled):
