@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import count, takewhile
 from math import isfinite, prod
+from typing import NamedTuple
 
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.keywords import Keywords
@@ -15,8 +16,7 @@ _TEXT_ROOM = 68
 _MOST_WITNESSES = 256
 
 
-@dataclass(frozen=True)
-class Witness:
+class Witness(NamedTuple):
     """A pixel whose value shows where the pixels have gone."""
 
     place: int

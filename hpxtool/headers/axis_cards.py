@@ -22,6 +22,7 @@ from hpxtool.headers.axis_types import (
     ratio,
     type_of,
 )
+from hpxtool.headers.dates import epoch_cards
 from hpxtool.numerics.types import Array, Indices
 from hpxtool.sources.axes import Axis
 
@@ -131,8 +132,8 @@ def axes_cards(axes: Sequence[Axis]) -> list[Card]:
             value = axis.attributes.get(keyword)
             if isinstance(value, str) or (isinstance(value, int | float) and np.isfinite(value)):
                 shared[keyword] = make_card(keyword, value)
-        if wcs.ctype[:4] == "TIME":
-            shared |= {card.keyword: card for card in type_of(axis).epoch_cards}
+        if wcs.ctype[:4] == "TIME" and "DATEREF" not in axis.attributes and (epoch := type_of(axis).epoch):
+            shared |= {card.keyword: card for card in epoch_cards(epoch)}
     return cards + list(shared.values())
 
 

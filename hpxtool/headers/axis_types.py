@@ -3,10 +3,9 @@
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
-from hpxtool.fits.cards import Card, make_card
 from hpxtool.sources.axes import Axis
 
 # Each spectral type's name, and the unit that it has without a CUNIT. Of those that share a unit, the first is usual.
@@ -49,25 +48,14 @@ _DATE = re.compile(
     r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)? *(?:Z|UTC|\+0+:?0*)?"
 )
 _FIRST_GREGORIAN_YEAR = {"standard": 1583, "gregorian": 1583, "proleptic_gregorian": 1}
-_MJD_ZERO = datetime(1858, 11, 17)
 
 
-@dataclass(frozen=True)
-class AxisType:
+class AxisType(NamedTuple):
     ctype: str
     unit: str
     factor: float = 1
     """What the axis's values are multiplied by, to be in that unit."""
     epoch: datetime | None = None
-
-    @property
-    def epoch_cards(self) -> list[Card]:
-        if self.epoch is None:
-            return []
-        return [
-            make_card("DATEREF", self.epoch.isoformat(), "the time axis counts from here"),
-            make_card("MJDREF", (self.epoch - _MJD_ZERO) / timedelta(days=1)),
-        ]
 
 
 def type_of(axis: Axis) -> AxisType:

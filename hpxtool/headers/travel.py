@@ -11,6 +11,7 @@ from functools import lru_cache
 
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import COMMENTARY, Card, make_card
+from hpxtool.headers.dates import EPOCH_KEYWORDS
 
 _STRUCTURE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|GROUPS|BLOCKED|TFIELDS|THEAP|CHECKSUM|DATASUM|LONGSTRN"
@@ -55,6 +56,8 @@ def pack(luggage: Luggage, added: Sequence[str] = ()) -> list[Card]:
     """The cards for an image header. `added` are keywords that the header has already, which must not go back."""
     taken = {keyword for keyword in added if not _IMAGES_OWN.fullmatch(keyword)}
     packed = [make_card("HPXADDED", " ".join(sorted(taken)), "not from the map's header")] if taken else []
+    if "MJDREF" in taken:  # the map's own epoch, in any of its spellings, would displace that of the time axis
+        taken.update(EPOCH_KEYWORDS)
     count = 0
     # Where both headers have a keyword, the table's value stands under its own name.
     in_table = {card.keyword for card in luggage.get("TABLE", [])}

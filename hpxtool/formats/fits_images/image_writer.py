@@ -16,6 +16,7 @@ from hpxtool.geometry.layouts import Panel
 from hpxtool.headers.as_written import AsWritten
 from hpxtool.headers.axis_cards import AxisWcs, axes_cards, cube_wcs
 from hpxtool.headers.axis_tables import axis_table
+from hpxtool.headers.dates import missing_date_cards
 from hpxtool.headers.frames import system_cards
 from hpxtool.headers.plane_records import axis_record_cards
 from hpxtool.headers.records import MAX_PLANES, column_record_cards, map_record_cards
@@ -96,6 +97,8 @@ class _Headers:
         elif group.axes:
             lengths, axes = [axis.length for axis in reversed(group.axes)], cube_wcs(group.axes)
             cards += axes_cards(group.axes)
+            standing = [*cards, *self._sky.table_cards, *self._sky.primary_cards] if is_primary else cards
+            cards += missing_date_cards(standing)
         elif group.is_cube:
             lengths, axes = [len(columns)], [column_axis([column.name for column in columns])]
             cards += axes[0].cards(3)

@@ -1,7 +1,8 @@
 """Looking for data where an image's header puts no sky."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,7 @@ _PLANES = 3
 _LEAST_FILL = 4
 
 
-@dataclass(frozen=True)
-class Survey:
+class Survey(NamedTuple):
     """What some rows of an image hold."""
 
     strays: int = 0

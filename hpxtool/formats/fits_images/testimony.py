@@ -4,8 +4,8 @@ Values may be edited freely, so a witness that is gone proves nothing. Only one 
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ PlaneMap = Mapping[int, int]
 _Hearing = dict[Witness, bool]
 
 
-@dataclass(frozen=True)
-class _Sworn:
+class _Sworn(NamedTuple):
     witness: Witness
     y: int
     x: int

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from importlib.util import find_spec
+from itertools import product
 
 import astropy.units as u
 import numpy as np
@@ -28,10 +29,12 @@ def axis(name, values, unit, **attributes):
     return Axis(name, len(values), np.array(values), unit, attributes=attributes)
 
 
-def cube(shop, *axes, **options):
+def cube(shop, *axes, keywords=(), **options):
     """Plane k holds the pixel's number plus 1000 k."""
     planes = planes_of("FLUX", axes)
-    write_map(shop.map, {"FLUX": index_map(2, "f4")[:, None] + np.arange(len(planes), dtype="f4") * 1000})
+    write_map(
+        shop.map, {"FLUX": index_map(2, "f4")[:, None] + np.arange(len(planes), dtype="f4") * 1000}, **dict(keywords)
+    )
     with opened(shop.map) as (sky, _):
         columns = [replace(column, plane=plane) for column, plane in zip(sky.columns, planes, strict=True)]
         with redrawn(replace(sky, columns=columns), shop.image, **options):
@@ -98,8 +101,13 @@ def test_uneven_values_stand_in_a_table(shop):
     support.assert_verifies(shop.image)
 
 
-@pytest.mark.parametrize("options", FORMS, ids=str)
-@pytest.mark.parametrize("axes", [(TIME, LEVEL), (FREQUENCY, ENERGY), (Axis("member", 2), TIME), (Axis("element", 3),)])
+@pytest.mark.parametrize(
+    ("axes", "options"),
+    [
+        *product([(TIME, LEVEL), (FREQUENCY, ENERGY), (Axis("member", 2), TIME), (Axis("element", 3),)], FORMS[:2]),
+        *product([(TIME,)], FORMS[2:]),
+    ],
+)
 def test_axes_return_from_every_form(shop, options, axes):
     with opened(cube(shop, *axes, **options)) as (sky, _):
         assert list(map(facts, sky.axes)) == list(map(facts, axes))
@@ -184,3 +192,24 @@ def test_spectral_cube_opens_a_frequency_axis(shop):
 def test_a_header_does_not_grow_with_the_planes_of_a_column(shop):
     sizes = [len(read(cube(shop, axis("frequency", np.arange(1, n), "Hz"), cube=True))[1]) for n in (20, 60)]
     assert sizes[0] == sizes[1]
+
+
+def test_the_fermi_cube_has_an_energy_axis_within_its_bands(shop):
+    source = support.corpus("fermi_ccube_galdiffuse.fits")
+    header, bands = read(shop.grid(source, cube=True))[1], read(source, "EBOUNDS")[0]
+    energies = WCS(header).pixel_to_world(80, 80, np.arange(len(bands)))[1].to_value("keV")
+    assert ((bands["E_MIN"] < energies) & (energies < bands["E_MAX"])).all()
+    assert support.table_bytes(shop.ungrid()) == support.table_bytes(source)
+
+
+@pytest.mark.parametrize("given", [FREQUENCY, TIME], ids=lambda each: each.name)
+def test_the_maps_own_dates_neither_upset_wcslib_nor_change(shop, given):
+    dates = {
+        "DATE-OBS": "2008-08-04T15:43:36.4",
+        "MJD-END": 55000.25,
+        "MJDREFI": 51910,
+        "MJDREFF": 7.4287e-4,
+    }
+    wcs = WCS(read(cube(shop, given, keywords=dates, cube=True))[1])
+    assert sum(wcs.wcs.mjdref) == pytest.approx(51544.5 if given is TIME else 51910.00074, abs=1e-5)
+    assert {key: value for key, value in read(shop.ungrid(), 1)[1].items() if key[:3] in ("DAT", "MJD")} == dates

@@ -13,6 +13,7 @@ from astropy.wcs import WCS
 from numpy.testing import assert_array_equal
 
 import hpxtool
+from hpxtool.streams.long_arrays import StoredArray
 from tests import support
 from tests.support import UNSEEN, index_map, noise, read, write_map
 
@@ -283,3 +284,13 @@ def test_lossy_compression_gets_a_note(shop, dtype, settings, is_lossy):
     with warnings.catch_warnings(record=True, action="always") as notes:
         is_changed = support.table_bytes(shop.ungrid()) != support.table_bytes(shop.map)
     assert is_changed == is_lossy == any("was lossy" in str(note.message) for note in notes)
+
+
+def test_the_checks_do_not_make_a_region_read_the_whole_image(shop, monkeypatch):
+    write_map(shop.map, noise(256, np.float32))
+    data, header = read(shop.grid())
+    save(shop.image, data * 2, header)
+    sizes, read_into = [], StoredArray.read_into
+    monkeypatch.setattr(StoredArray, "read_into", lambda *given: sizes.append(given[-1].size) or read_into(*given))
+    hpxtool.grid(shop.image, shop.back, region=(10, 10, 2))
+    assert 0 < sum(sizes) < data.size / 10
