@@ -75,7 +75,8 @@ def tiles(bench):
     heading("nside 2048", "s", "peer", "peer s", "times faster", "file MB", "MB")
     ours, theirs = bench.folder / "ours.fits.fz", bench.folder / "fpack.fits.fz"
     bench.make_map(2048, "nested")
-    measure([*HPXTOOL, "grid", bench.map, bench.image])
+    released = _released_hpxtool(bench.folder)
+    measure([*(released or HPXTOOL), "grid", bench.map, bench.image])  # in a format that both read
 
     def compare(label, command, path, peers):
         results = bench.in_turn({label: command} | peers)
@@ -87,7 +88,7 @@ def tiles(bench):
     fpack = ["sh", "-c", 'fpack -g2 -q 0 -O "$1" "$0"', bench.image, theirs]
     compare("`grid` to `.fz`", [*HPXTOOL, "grid", bench.map, ours], ours, {"`fpack -g2 -q 0` of the image": fpack})
     peers = {"`funpack`": ["sh", "-c", 'funpack -O "$1" "$0"', theirs, bench.image]}
-    if released := _released_hpxtool(bench.folder):
+    if released:
         peers["hpxtool 0.1"] = [*released, "ungrid", theirs, bench.out]
     compare("`ungrid` of fpack's", [*HPXTOOL, "ungrid", theirs, bench.out], theirs, peers)
     peers = {"`funpack`": ["sh", "-c", 'funpack -O "$1" "$0"', ours, bench.image]}
