@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -61,18 +62,18 @@ class BulkReader:
         dtype = np.dtype([(str(at), kind if at in self.places else "U1") for at in range(self.width)])
         zeros = self.separator.join("0" * self.width)  # lest a block of blank lines be empty
         delimiter = None if self.separator == SPACE else self.separator
-        table = np.loadtxt([zeros, *lines], dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
+        table = np.loadtxt(chain([zeros], lines), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
         return [table[str(at)][1:] for at in self.places]
 
 
 def parse_cells(field: Field, cells: list[str]) -> Array:
     """What `Field.parse` gives for each, but quickly where all have one of the usual forms."""
-    text = "\n".join([*cells, ""])
+    text = "\n".join(cells) + "\n"
     # int() and float() would accept more than digits.
     if text.isascii() and "_" not in text:
         with suppress(ValueError, OverflowError):
             if field.whole:
-                return _checked(field, np.array(list(map(int, cells)), np.int64))
+                return _checked(field, np.fromiter(map(int, cells), np.int64, len(cells)))
             if field.sexagesimal and _SEXAGESIMAL.fullmatch(text):
                 return _sexagesimal(field, text, len(cells))
             return _checked(field, np.array([float(cell or "nan") for cell in cells]))

@@ -50,7 +50,7 @@ def format_cells(values: Array) -> list[str]:
     slots = np.empty((len(values), 7), "S4")
     _write_decimals(whole + 1000 * np.signbit(values), fraction * _POWERS[12 - decimals], slots[:, :5])
     slots[:, 5], slots[:, 6] = _exponents()[np.where(is_scientific, exponent, 0)], b"\n"
-    cells = slots.tobytes().translate(None, b"\0").decode().split()
+    cells = slots.tobytes().translate(None, b"\0").decode().split("\n")[:-1]
     others = np.flatnonzero(~(is_plain | (values == 0)) | ((exponent > 2) & (exponent < 7)))
     for at, cell in zip(others.tolist(), values[others].astype(str).tolist(), strict=True):
         cells[at] = cell.removesuffix(".0")
@@ -88,7 +88,9 @@ def _write_decimals(whole: Indices, fraction: Indices, slots: Array) -> None:
     slots[:, 0] = wholes[whole]
     groups = slots.shape[1] - 1
     for group in range(groups):
-        digits, fraction = np.divmod(fraction, _POWERS[3 * (groups - group - 1)])
+        # Division by a constant is several times as fast as np.divmod.
+        digits = fraction // (power := _POWERS[3 * (groups - group - 1)])
+        fraction = fraction - digits * power
         slots[:, group + 1] = (later_groups if group else first_groups)[digits + 1000 * (fraction == 0)]
 
 

@@ -30,9 +30,10 @@ from hpxtool.text.wanted import Wanted
 
 _MOST_BYTES = 24 << 20  # of text in one batch
 _PATIENCE_SECONDS = 0.05  # for a pipe to give more, before its rows so far are answered
-_TOTAL = r'"?(?:Total|TOTAL|Sum|SUM)"?[,;|\s]'
+_TOTAL = r'"?(?:Total|TOTAL)"?[,;|\s]'
 _IS_TOTAL = re.compile(_TOTAL)
-_ODD_START = re.compile(rf"\n(?: *#|{_TOTAL})")
+_ODD = re.compile(rf"\n(?:[^\S\n]*#|{_TOTAL})|[\ufeff\x1a]")
+_ODD_SIGNS = ("#", "\ufeff", "\x1a", "Total", "TOTAL")  # far quicker to search for
 _COMMA_POSITION = re.compile(r"[0-9],[0-9]")
 
 
@@ -122,12 +123,12 @@ class TextCatalogue(Catalogue):
             raise InputError(f"{self.name}, line {self._open_row[0]}: {OPEN_QUOTE}")
 
     def _in_bulk(self, lines: list[str]) -> Batch | None:
-        text = "\n".join(["", *lines, ""])
-        if "\n\n" in text:
+        text = "\n" + "\n".join(lines)
+        if not all(lines):
             lines = list(filter(None, lines))
         if self.preamble.is_bare and "#" in text and '"' not in text:
             lines = [row for row in map(without_remark, lines) if row]
-        elif _ODD_START.search(text) or "\ufeff" in text or "\x1a" in text:
+        elif any(sign[0] in text and sign in text for sign in _ODD_SIGNS) and _ODD.search(text):
             return None
         positions = self._bulk.read(lines, text) if lines else None
         return None if positions is None else Batch(lines, positions)

@@ -9,7 +9,6 @@ from itertools import chain, count
 from pathlib import Path
 
 from hpxtool.errors import InputError
-from hpxtool.fits.hdus import scan
 from hpxtool.streams.input import Spooler, open_input
 from hpxtool.streams.output import Output
 from hpxtool.streams.progress import byte_progress
@@ -49,7 +48,7 @@ def open_catalogue(path: PathLike, wanted: Wanted, max_size: int) -> Iterator[Ca
             file = stack.enter_context(open_input(path, spooler, lambda *_: None, whole=True))
         else:
             file = spooler.copy(arrivals.name, arrivals.chunks())
-        yield find_catalogue(scan(file), wanted)
+        yield find_catalogue(file, wanted)
 
 
 def is_text(catalogue: Catalogue, output: Output) -> bool:

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.fits.hdus import FitsFile, Hdu
+from hpxtool.fits.hdus import Hdu, scan
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES, read_fields
 from hpxtool.headers.frames import described_frame, named_frame
 from hpxtool.numerics.ranges import split
 from hpxtool.numerics.types import Array
 from hpxtool.sources.skymap import Scaling
+from hpxtool.streams.input import InputFile
 from hpxtool.text.appending import cells_of
 from hpxtool.text.bulk import parse_cells
 from hpxtool.text.catalogue import Batch, Catalogue, Values
@@ -122,8 +123,9 @@ class TableCatalogue(Catalogue):
             raise
 
 
-def find_catalogue(file: FitsFile, wanted: Wanted) -> TableCatalogue:
+def find_catalogue(content: InputFile, wanted: Wanted) -> TableCatalogue:
     """The table that the user chose, or else the first that has the columns."""
+    file = scan(content)
     tables = [hdu for hdu in (file.hdus if wanted.hdu is None else [file.select(wanted.hdu)]) if _is_table(hdu)]
     if not tables:
         where = "" if wanted.hdu is None else f" in HDU {wanted.hdu}"
