@@ -9,6 +9,7 @@ from hpxtool.streams import deflate
 from hpxtool.streams.descriptors import Chunk
 
 _NOISE_MARGIN = 0.25
+_LEAST_PLANE = 2048  # a shorter one does not repay a code table of its own
 
 
 def packed(tile: Array) -> bytes:
@@ -45,7 +46,7 @@ def _packed_constant(pixel: bytes, count: int) -> bytes:
 def _packed_planes(planes: Array) -> bytes:
     """The low bytes of measured values are noise. Stored as they are, they cost no time, now or when read."""
     parts: list[Chunk] = [deflate.GZIP_HEADER]
-    for plane in planes:
+    for plane in planes if planes.shape[1] >= _LEAST_PLANE else planes.reshape(1, -1):
         parts += deflate.stored(plane.data) if _is_noise(plane) else [deflate.deflated(plane.data)]
     return b"".join([*parts, deflate.gzip_trailer(deflate.checksum(planes.reshape(-1).data), planes.size)])
 

@@ -109,7 +109,7 @@ class _PackingSink(Sink):
 
 
 class _Table:
-    """An image as a table of tiles. Their sides are powers of two, so that most lie within one facet or none."""
+    """An image as a table of tiles."""
 
     def __init__(self, images: list[bytes], structure: Keywords, axes: list[int], itemsize: int) -> None:
         self._others = [image for image in images if not _STRUCTURE.match(image)]
@@ -117,11 +117,14 @@ class _Table:
         self._itemsize = itemsize
         self._width, self._height = (*axes, 1)[:2]
         self._planes = prod(axes[2:])
-        rows = min(max(_STRIP_BYTES // (self._width * itemsize), 1), _MOST_TILE_ROWS, self._height)
-        self._tile_height = rows if rows == self._height else 1 << rows.bit_length() - 1
-        self._tile_width = min(_TILE_PIXELS // self._tile_height, self._width)
+        rows = max(_STRIP_BYTES // (self._width * itemsize), 1)
+        self._tile_height = _tile_side(self._height, min(rows, _MOST_TILE_ROWS))
+        self._tile_width = _tile_side(self._width, _TILE_PIXELS // self._tile_height)
+        if self._tile_width * self._tile_height < _TILE_PIXELS // 8:
+            self._tile_width = self._width
+        self._strip_height = rows - rows % self._tile_height
         self._tile = [self._tile_width, self._tile_height, *(1 for _ in axes)][: len(axes)]
-        self.count = prod(-(-length // side) for length, side in zip(axes, self._tile, strict=True))
+        self.count = prod(axes) // prod(self._tile)
         self.image_size = prod(axes) * itemsize
         # Offsets of 32 bits suit more readers, if they suffice even for data that grows.
         self._code, self._offset_type = (
@@ -130,12 +133,13 @@ class _Table:
 
     def strip_sizes(self) -> Iterator[int]:
         for _ in range(self._planes):
-            for row in range(0, self._height, self._tile_height):
-                yield min(self._height - row, self._tile_height) * self._width * self._itemsize
+            for row in range(0, self._height, self._strip_height):
+                yield min(self._height - row, self._strip_height) * self._width * self._itemsize
 
     def packed_strip(self, content: bytes) -> list[bytes]:
-        strip = np.frombuffer(content, f"u{self._itemsize}").reshape(-1, self._width)
-        return [gzip_tiles.packed(strip[:, x : x + self._tile_width]) for x in range(0, self._width, self._tile_width)]
+        shape = (-1, self._tile_height, self._width // self._tile_width, self._tile_width)
+        strip = np.frombuffer(content, f"u{self._itemsize}").reshape(shape).swapaxes(1, 2)
+        return [gzip_tiles.packed(tile) for tiles in strip for tile in tiles]
 
     def front(self, lengths: list[int]) -> bytes:
         """All that comes before the tiles. Its size does not depend on their `lengths`."""
@@ -162,3 +166,14 @@ class _Table:
         cards += [card.renamed("Z" + card.keyword.removeprefix("X")) for card in self._structure.cards]
         header = b"".join([*(card.image.encode() for card in cards), *self._others, _END])
         return header.ljust(padded(len(header))) + rows.tobytes()
+
+
+def _tile_side(length: int, most: int) -> int:
+    """A divisor of `length`, since DS9 misreads a tile that the image's edge cuts short.
+
+    A power of two comes first, so that each tile lies within one facet or is wholly blank.
+    """
+    if length <= most:
+        return length
+    power = min(length & -length, 1 << most.bit_length() - 1)
+    return power if 4 * power > most else next(side for side in range(most, 0, -1) if length % side == 0)

@@ -27,6 +27,7 @@ TYPES = ["u1", ">i2", ">i4", ">i8", ">f4", ">f8"]
 def small_tiles(monkeypatch):
     monkeypatch.setattr(packing, "_MOST_TILE_ROWS", 32)
     monkeypatch.setattr(packing, "_TILE_PIXELS", 2048)
+    monkeypatch.setattr(packing, "_STRIP_BYTES", 40_000)
     monkeypatch.setattr(unpacking, "_SLAB_BYTES", 5000)
 
 
@@ -61,12 +62,13 @@ def our_pixels(path, number=1, span=None):
 
 
 @pytest.mark.parametrize("dtype", TYPES)
-@pytest.mark.parametrize("shape", [(5000,), (1, 1), (70, 150), (3, 33, 65), (2, 2, 5, 3)], ids=str)
+@pytest.mark.parametrize("shape", [(5000,), (1, 1), (70, 150), (3, 37, 67), (64, 128), (2, 2, 5, 3)], ids=str)
 def test_every_bit_comes_back(shop, dtype, shape):
     values, path = any_bits(shape, dtype), shop.folder / "a.fz"
     pack(path, fits.PrimaryHDU(values))
     with fits.open(path) as hdus:
         assert hdus[-1].data.astype(dtype).tobytes() == values.tobytes()
+        assert dtype == ">i8" or not np.remainder(shape, hdus[1].tile_shape).any()  # as DS9 needs
     assert our_pixels(path, -1).tobytes() == values.tobytes()
 
 
@@ -103,6 +105,15 @@ def test_the_files_of_fpack_are_read(shop, dtype, flags):
     if dtype == ">f4" and "-q 0" not in flags:
         values = fits.getdata(io.BytesIO(cfitsio("funpack", shop.image)))  # it was quantised
     np.testing.assert_array_equal(our_pixels(shop.image), values.reshape(-1))
+
+
+@pytest.mark.parametrize("tile", [(1, 1, 70), (2, 5, 33), (3, 11, 7)], ids=str)
+def test_tiles_that_the_edges_cut_short_are_read(shop, tile):
+    values = any_bits((3, 11, 150), ">f8")
+    support.write_hdus(
+        shop.map, fits.CompImageHDU(values, compression_type="GZIP_2", quantize_level=0, tile_shape=tile)
+    )
+    assert our_pixels(shop.map).tobytes() == values.tobytes()
 
 
 def test_64_bit_integers_stay_plain_with_a_note_but_are_read_compressed(shop):
