@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench figures clean
+.PHONY: demo test oracles lint bench figures clean
 
 demo: $(VENV)/has-plot
 	mkdir -p demo
@@ -16,12 +16,15 @@ demo: $(VENV)/has-plot
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 8
 
-lint: $(VENV)/has-plot $(VENV)/has-lint
+# Other programs that some tests compare with. Those tests skip without them.
+oracles: $(VENV)/has-oracles
+
+lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/has-plot
+bench: $(VENV)/has-test $(VENV)/has-oracles
 	$(BIN)/python benchmarks/projection.py
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 

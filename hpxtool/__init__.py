@@ -10,19 +10,23 @@ from hpxtool.errors import HpxError, HpxNotice, HpxWarning, InputError, OptionEr
 
 if TYPE_CHECKING:
     from hpxtool.api.cubeface import cubeface
+    from hpxtool.api.faces import faces_to_map, map_to_faces
     from hpxtool.api.filters import locate, project
     from hpxtool.api.grid import grid
+    from hpxtool.api.hips import hips
     from hpxtool.api.in_memory import image_to_map, map_to_image
     from hpxtool.api.info import info
     from hpxtool.api.jobs import Written
     from hpxtool.api.plot import plot
+    from hpxtool.api.reproject import reproject
     from hpxtool.api.resample import resample
+    from hpxtool.api.sample import sample
     from hpxtool.api.ungrid import ungrid
     from hpxtool.geometry.pixelisations import pixelisation
     from hpxtool.geometry.pixelisations.interface import Pixelisation
     from hpxtool.geometry.projection import Projection
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "HpxError",
     "HpxNotice",
@@ -34,15 +38,20 @@ __all__ = [
     "Projection",
     "Written",
     "cubeface",
+    "faces_to_map",
     "grid",
+    "hips",
     "image_to_map",
     "info",
     "locate",
+    "map_to_faces",
     "map_to_image",
     "pixelisation",
     "plot",
     "project",
+    "reproject",
     "resample",
+    "sample",
     "ungrid",
 ]
 
@@ -55,17 +64,17 @@ _MODULES = {
     "faces_to_map": "api.faces",
     "grid": "api.grid",
     "hips": "api.hips",
-    "map_to_faces": "api.faces",
-    "reproject": "api.reproject",
-    "sample": "api.sample",
     "image_to_map": "api.in_memory",
     "info": "api.info",
     "locate": "api.filters",
+    "map_to_faces": "api.faces",
     "map_to_image": "api.in_memory",
     "pixelisation": "geometry.pixelisations",
     "plot": "api.plot",
     "project": "api.filters",
+    "reproject": "api.reproject",
     "resample": "api.resample",
+    "sample": "api.sample",
     "ungrid": "api.ungrid",
 }
 

@@ -21,9 +21,7 @@ EXAMPLES = [
 @pytest.fixture
 def shell(tmp_path):
     """Runs a command beside the samples, with this checkout's hpxtool on the path."""
-    (tmp_path / "sample_data").mkdir()
-    for sample in SAMPLES.glob("*.fits"):
-        (tmp_path / "sample_data" / sample.name).symlink_to(sample)
+    (tmp_path / "sample_data").symlink_to(SAMPLES)
     launcher = tmp_path / "bin" / "hpxtool"
     launcher.parent.mkdir()
     launcher.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m hpxtool "$@"\n')

@@ -2,7 +2,6 @@
 
 import os
 from importlib import import_module
-from importlib.util import find_spec
 
 import click
 
@@ -29,7 +28,7 @@ class _Commands(ReportingGroup):
     """Imports only the command that runs, and lists them all by purpose."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for names in PURPOSES.values() for name in names if find_spec(f"hpxtool.cli.{name}")]
+        return [name for names in PURPOSES.values() for name in names]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):

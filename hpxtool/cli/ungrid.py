@@ -26,7 +26,7 @@ Examples:
 @options.scheduler_option
 @options.writer_options
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:
-    """Turn images on a HEALPix grid, or any other form, into a HEALPix map.
+    """Turn images, or any other form, into a HEALPix map.
 
     It also reorders or degrades a map. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr. An edited
     image is read rightly or refused. A missing path or - is stdin or stdout.
