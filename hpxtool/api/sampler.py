@@ -91,8 +91,15 @@ class Sampler:
             name = frame.system.lower() if frame.system in ("FK4", "FK5") else frame.name
             remedy = f" To turn Q and U, pass --to-frame {name}." if has_pairs else ""
             yield f"{self._listed(self._polarised)} refer to the map's {own} north, not the catalogue's.{remedy}"
+        for planes in self._sky.variables()[:_LISTED]:
+            if (first := planes[0].plane) and (last := planes[-1].plane) and first.axes[0].values is not None:
+                names, labels = (
+                    " to ".join(dict.fromkeys(ends))
+                    for ends in ((planes[0].name, planes[-1].name), (first.label, last.label))
+                )
+                yield f"{names}: {labels}."
         if flags := [at for at, each in enumerate(self._methods) if each != method]:
-            yield f"{self._listed(flags)}: flags cannot be interpolated, so they are those of the nearest pixel."
+            yield f"{self._listed(flags)}: masks and flags cannot be interpolated, so they stay exact."
 
     def _listed(self, places: list[int]) -> str:
         names = list(dict.fromkeys(self._sky.columns[at].variable for at in places))

@@ -10,7 +10,7 @@ import numpy as np
 from hpxtool.api.framing import Framing
 from hpxtool.api.jobs import Conversion
 from hpxtool.api.reproject import ordinary_image
-from hpxtool.errors import OptionError
+from hpxtool.errors import InputError, OptionError
 from hpxtool.formats.adjusting import adjusted
 from hpxtool.formats.fits_cells import open_resampled
 from hpxtool.geometry.layouts import Panel
@@ -35,6 +35,7 @@ Staged = tuple[Scene, list[str]]
 """A scene, and what the user should hear of it."""
 
 _MOST_REGION_PIXELS = 1 << 26  # far more than a picture shows, and still quick to outline
+_FINEST_BANDS = 1 << 11
 _FOR_FIELDS = ("TAN", "SIN", "STG", "AZP", "SZP", "AIR")
 _WIDEST_ZOOM = 60  # degrees of radius
 _MARGIN = 1.15
@@ -77,7 +78,7 @@ class Staging:
         scene, more = draw(sky)
         if self.percents:
             column = probability_column(sky, "--contours")
-            contours, about = credible_contours(column, self.percents)
+            contours, about = credible_contours(column, self.percents, Rotation(sky.frame, scene.frame))
             outlined = scene if column is sky.columns[0] else draw(replace(sky, columns=[column]))[0]
             scene, more = replace(scene, contours=contours, probabilities=outlined.tiles), more + about
         return scene, sky.notes + notes + more
@@ -90,9 +91,15 @@ class Staging:
 
     def _read(self, job: Conversion) -> SkyMap:
         """The column to draw, and then any that it needs: its Q or U, or a probability."""
-        nside = job.request.nside
-        job = replace(job, request=replace(job.request, nside=None))
-        sky = job.read_map(merges=nside is not None, first_planes=True)
+        nside, as_stored = job.request.nside, replace(job, request=replace(job.request, nside=None))
+        try:
+            job, sky = as_stored, as_stored.read_map(merges=nside is not None, first_planes=True)
+        except InputError:
+            if nside is None:
+                raise
+            # Bands of different nside have none of their own.
+            job = replace(job, request=replace(job.request, nside=min(nside, _FINEST_BANDS)))
+            sky = job.read_map(first_planes=True)
         drawn, others = sky.columns[0], sky.columns[1:]
         needs_partner = self.to_frame is not None and kind_of(drawn) in ("Q", "U")
         needs_probability = bool(self.percents or self.framing.credible) and not is_probability(drawn)

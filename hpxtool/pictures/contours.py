@@ -10,12 +10,16 @@ from hpxtool.errors import OptionError
 from hpxtool.geometry.facets import pixel_size
 from hpxtool.numerics.types import Array
 from hpxtool.reprojection.credible import credible_levels
+from hpxtool.reprojection.directions import Directions
+from hpxtool.reprojection.extents import Discs, cells_from
+from hpxtool.reprojection.rotation import Rotation
 from hpxtool.sources.converted import as_floats
 from hpxtool.sources.meaning import kind_of
 from hpxtool.sources.skymap import Column
 
 _MOST = 6
-_ROUNDING = 1e-6
+_SMALL_AREA = 50  # square degrees
+_MOST_SPOTS = 2000
 
 
 @dataclass(frozen=True)
@@ -24,14 +28,13 @@ class Contour:
     level: float
     area: float
     """In square degrees."""
+    spots: Array
+    """The longitudes and latitudes of some of its pixels, if it is so small that a picture's means might lose it."""
 
     @property
     def label(self) -> str:
         area, unit = (self.area, "deg²") if self.area >= 0.1 else (self.area * 3600, "arcmin²")
         return f"{self.percent:g}%: {area:,.0f} {unit}" if area >= 100 else f"{self.percent:g}%: {area:.3g} {unit}"
-
-    def holds(self, values: Array) -> Array:
-        return values >= self.level * (1 - _ROUNDING)
 
 
 def parse_percents(given: Sequence[float] | float | str | None) -> list[float]:
@@ -47,8 +50,8 @@ def parse_percents(given: Sequence[float] | float | str | None) -> list[float]:
     return percents
 
 
-def credible_contours(column: Column, percents: list[float]) -> tuple[list[Contour], list[str]]:
-    """Those of the map's own pixels, and what the user should hear of them."""
+def credible_contours(column: Column, percents: list[float], rotation: Rotation) -> tuple[list[Contour], list[str]]:
+    """Those of the map's own pixels, and what the user should hear. `rotation` leads to the picture's frame."""
     source, levels = as_floats(column).source, credible_levels(column, percents)
     counts, total = np.zeros(len(levels)), 0.0
     for values, pixels in source.samples():
@@ -64,4 +67,17 @@ def credible_contours(column: Column, percents: list[float]) -> tuple[list[Conto
         total = 1
     if abs(total - 1) > 0.01:
         notes.append(f"{column.name} adds up to {total:.3g}, not 1. The contours hold shares of that total.")
-    return list(map(Contour, percents, levels, (counts * area).tolist())), notes
+    areas = (counts * area).tolist()
+    spots = (
+        _spots(column, level, rotation) if size < _SMALL_AREA else np.empty((2, 0))
+        for level, size in zip(levels, areas, strict=True)
+    )
+    return list(map(Contour, percents, levels, areas, spots)), notes
+
+
+def _spots(column: Column, level: float, rotation: Rotation) -> Array:
+    parts = [
+        Discs.of_cells(nside, *(each[:: len(each) // _MOST_SPOTS + 1] for each in cells))
+        for nside, *cells in cells_from(column, level)
+    ]
+    return np.array(rotation(Directions.of_vectors(Discs.joined(parts).centres)).degrees())

@@ -108,7 +108,9 @@ def _draw_values(axes: Axes, tile: Tile, palette: Palette) -> None:
     pixels[is_blank] = (255, 255, 255, 0)
     y, x = np.nonzero(is_blank)
     on_sky = tile.is_on_sky((np.array([x, y]) + 0.5) * tile.step - 0.5)
-    pixels[y[on_sky], x[on_sky]] = np.multiply(colors.to_rgba(BLANK_COLOUR), 255)
+    gap = palette.quantity.gap
+    grey = np.multiply(colors.to_rgba(BLANK_COLOUR), 255)
+    pixels[y[on_sky], x[on_sky]] = grey if gap is None else palette.pixels(np.array([gap], float))
     if isinstance(tile, ProjectedTile) and not on_sky.all():
         _draw_rim(axes, tile, pixels[..., 3] > 0)
     axes.imshow(
@@ -125,7 +127,7 @@ def _draw_contours(axes: Axes, scene: Scene, *, is_plain: bool) -> None:
     keys = []
     for contour, dashes in zip(scene.contours[::-1], _DASHES, strict=False):
         for tile in scene.probabilities:
-            outline = _draw_outline(axes, tile, contour.holds(tile.values), linewidths=1.0, linestyles=[dashes])
+            outline = _draw_outline(axes, tile, tile.within(contour), linewidths=1.0, linestyles=[dashes])
             outline.set_path_effects(halo)
         keys.append(lines.Line2D([], [], color=INK, linewidth=1.2, linestyle=dashes, label=contour.label))
     place = (

@@ -9,7 +9,7 @@ import numpy as np
 from hpxtool.numerics.types import Array
 from hpxtool.sources.axes import Axis
 from hpxtool.sources.converted import as_floats
-from hpxtool.sources.meaning import is_probability, kind_of
+from hpxtool.sources.meaning import absent_value, is_probability, kind_of
 from hpxtool.sources.skymap import Column
 
 _FEW = 6
@@ -27,6 +27,8 @@ class Quantity:
     is_probability: bool = False
     few_values: list[float] = field(default_factory=list)
     """All that it takes, if it is a mask or the like."""
+    gap: float | None = None
+    """Its value where it lists no pixel, if it has one there."""
 
     @classmethod
     def of(cls, column: Column, shown: Iterable[Array]) -> "Quantity":
@@ -36,7 +38,8 @@ class Quantity:
             few = few_values(shown) or few_values(values for values, _ in as_floats(column).source.samples())
         name = column.variable if column.plane else column.name
         unit = column.field.unit or ("counts" if column.field.kind == "counts" else "")
-        return cls(name, unit, plane_label(column), is_probability(column), few)
+        gap = absent_value(column)
+        return cls(name, unit, plane_label(column), is_probability(column), few if gap is None else [0.0, 1.0], gap)
 
 
 def few_values(parts: Iterable[Array]) -> list[float]:

@@ -33,6 +33,7 @@ from hpxtool.vocabulary import MAX_NSIDE, Fill
 from hpxtool.writing.painting import Painter
 
 _MAX_SIDE = 2100  # pixels across the whole scene
+_ROUNDING = 1e-6
 _BAND_PIXELS = 1 << 21
 
 # The column and the row of each face, from the bottom left. East is to the left, as in each face.
@@ -77,6 +78,15 @@ class Tile:
         inside: Array = (np.abs(pixels[0] - (width - 1) / 2) <= width / 2) & (
             np.abs(pixels[1] - (height - 1) / 2) <= height / 2
         )
+        return inside
+
+    def within(self, contour: Contour) -> Array:
+        """Which of its values, if they are probabilities, lie in that region."""
+        inside: Array = self.values >= contour.level * (1 - _ROUNDING)
+        if contour.spots.size:
+            pixels = self.sky_to_pixels(*contour.spots)
+            x, y = ((pixels[:, self.holds(pixels)] + 0.5) // self.step).astype(int)
+            inside[np.minimum(y, len(inside) - 1), np.minimum(x, inside.shape[1] - 1)] = True
         return inside
 
 

@@ -4,6 +4,7 @@ import gzip
 import tracemalloc
 
 import healpy
+import healsparse
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
 from hpxtool.api import sampler
+from hpxtool.reprojection import scattered
 from tests import support
 from tests.support import UNSEEN, fits_column, index_map, noise, write_map
 
@@ -179,3 +181,24 @@ def test_memory_does_not_grow_with_the_catalogue(shop, monkeypatch):
     monkeypatch.setattr(sampler, "_MOST_ROWS", 1000)
     write_map(shop.map, index_map(1))
     assert peak(5000) * 1.2 > peak(25_000)
+
+
+@pytest.mark.parametrize("ordering", ["RING", "NESTED"])
+@pytest.mark.parametrize("per_row", [1, 1024])
+@pytest.mark.parametrize("window", [64, 4096, 2**20])
+def test_sparse_and_dense_reads_of_a_table_agree_with_healpy(shop, monkeypatch, ordering, per_row, window):
+    monkeypatch.setattr(scattered, "_WINDOW_BYTES", window)
+    monkeypatch.setattr(scattered, "_BYTES_PER_READ", 200)
+    columns = {"A": noise(32, "f4"), "B": index_map(32, "u1"), "C": noise(32, "f4", 1), "D": noise(32, "f8")}
+    write_map(shop.map, columns, per_row, ORDERING=ordering)
+    table, pixels = sampled(shop), healpy.ang2pix(32, LON, LAT, nest=ordering == "NESTED", lonlat=True)
+    for name, values in columns.items():
+        assert_array_equal(table[name], values[pixels])
+
+
+def test_a_healsparse_mask_is_false_where_it_lists_nothing(shop):
+    mask = healsparse.HealSparseMap.make_empty(4, 64, bool)
+    mask[healpy.ang2pix(64, LON[:50], LAT[:50], nest=True, lonlat=True)] = True
+    mask.write(shop.map)
+    for method in ("nearest", "bilinear"):
+        assert sampled(shop, "lon,lat", method=method).columns[2].tolist() == mask.get_values_pos(LON, LAT).tolist()
