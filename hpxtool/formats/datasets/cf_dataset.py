@@ -37,12 +37,11 @@ def cf_dataset(sky: SkyMap, target: Arrangement, *, in_runs: bool) -> tuple[Data
     own = [mapping, *coordinates]
     reserved = {*dims, *(each.name for each in own)}
     variables, notes = naming.legally_named([*values, *beside], dict(zip(stand_ins, dims, strict=True)), reserved)
-    # Naming them makes xarray keep the grid with each variable.
-    attached = [each.name for each in own if each.dims != (each.name,)]
+    attached = [each.name for each in coordinates if each.dims != (each.name,)]
     variables[: len(values)] = [_on_grid(each, mapping.name, attached) for each in variables[: len(values)]]
     left_out += [f"the table {each.name}" for each in sky.companions]
     notes += [f"The dataset cannot carry {', '.join(left_out)}."] * bool(left_out)
-    dataset = Dataset({each.name: each for each in (*own, *variables)}, _attributes(sky, held, target))
+    dataset = Dataset({each.name: each for each in (*own, *variables)}, _attributes(sky, held, target, mapping.name))
     return naming.without_dangling_names(dataset), notes
 
 
@@ -128,14 +127,17 @@ def _own_attributes(sky: SkyMap, target: Arrangement) -> dict[str, Any]:
 
 
 def _on_grid(variable: Variable, mapping: str, attached: list[str]) -> Variable:
-    coordinates = " ".join(dict.fromkeys([*variable.text("coordinates").split(), *attached]))
+    names = [name for name in variable.text("coordinates").split() if name != mapping]
+    coordinates = " ".join(dict.fromkeys(names + attached))
     attributes = {**variable.without(*_OF_THE_OLD_GRID).attributes, "grid_mapping": mapping, "coordinates": coordinates}
     return replace(variable, attributes=attributes)
 
 
-def _attributes(sky: SkyMap, held: ArrayMap | None, target: Arrangement) -> dict[str, Any]:
+def _attributes(sky: SkyMap, held: ArrayMap | None, target: Arrangement, mapping: str) -> dict[str, Any]:
     outdated = (*_OF_THE_OLD_GRID, *labels.FRAME_ATTRIBUTES, ORIENTATION, WAS_PARTIAL)
     attributes = {key: value for key, value in (held.attributes if held else {}).items() if key not in outdated}
     others = re.sub(r"CF-[\d.]+[ ,]*", "", str(attributes.get("Conventions", "")))
     attributes["Conventions"] = f"{_CONVENTION} {others}".strip(" ,")
+    # Named here, xarray keeps it with each variable. CDO would complain of it among a variable's own coordinates.
+    attributes["coordinates"] = " ".join(dict.fromkeys([*str(attributes.get("coordinates", "")).split(), mapping]))
     return attributes | _own_attributes(sky, target) | labels.card_attributes(sky, held.attributes if held else None)

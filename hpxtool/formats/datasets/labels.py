@@ -44,7 +44,8 @@ def frame_attributes(frame: SkyFrame) -> dict[str, Any]:
 def with_cards(sky: SkyMap, dataset: Dataset) -> SkyMap:
     """The headers that came from FITS or, for a FITS output to carry, the attributes as comments."""
     primary, table = with_frame(sky.frame, *_cards_of(dataset.attributes))
-    return replace(sky, primary_cards=primary, table_cards=table)
+    bad_data = next((card.value for card in (*table, *primary) if card.keyword == "BAD_DATA"), None)
+    return replace(sky, primary_cards=primary, table_cards=table, bad_data=bad_data if isinstance(bad_data, int | float) else None)
 
 
 def card_attributes(sky: SkyMap, inherited: Attributes | None) -> dict[str, str]:
@@ -62,7 +63,7 @@ def _cards_of(attributes: Attributes) -> tuple[list[Card], list[Card]]:
         texts = (str(attributes.get(key, "")).encode().splitlines() for key in HEADERS)
         primary, table = (parse_cards(line[:CARD_SIZE].ljust(CARD_SIZE) for line in lines)[0] for lines in texts)
         return map_cards(primary, is_image=False), map_cards(table, is_image=False)
-    plain = {key: value for key, value in attributes.items() if not isinstance(value, dict | list)}
+    plain = {key: value for key, value in attributes.items() if key not in ("coordinates", "dggs", "zarr_conventions")}
     lines = (f"{key}: {value}"[:_LONGEST_COMMENT] for key, value in plain.items() if not key.startswith("healpix_"))
     return [], [card for text in lines for line in text.splitlines() for card in comment_cards(line)]
 
