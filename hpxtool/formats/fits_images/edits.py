@@ -25,8 +25,8 @@ def check_edits(
 ) -> list[str]:
     """Returns notes. `moved` is where the header puts the planes as written. `closely` allows a long look."""
     is_confirmed = testimony.confirms(grid.from_written, moved)
-    is_sure, notes = is_confirmed or grid.is_trusted, []
-    if not is_sure:
+    notes = []
+    if not (is_confirmed or grid.is_trusted):
         if _is_flipped_by_cdelt(grid):
             raise InputError(f"{grid.subject} seems to have been flipped, with a wrong WCS. {_FITSCOPY}")
         if move := testimony.move(grid.from_written, moved):
@@ -35,7 +35,7 @@ def check_edits(
         notes += _size_doubts(grid)
     if not grid.faces:
         most_pixels = _CLOSE_LOOK if closely and not is_confirmed else _GLANCE
-        notes += _check_off_sky(grid, planes, stored, most_pixels, is_sure=is_sure)
+        notes += _check_off_sky(grid, planes, stored, most_pixels, is_confirmed=is_confirmed)
     return notes
 
 
@@ -76,16 +76,17 @@ def _size_doubts(grid: Grid) -> list[str]:
     return [f"{found} If it was sliced without moving CRPIX, the map is wrong."]
 
 
-def _check_off_sky(grid: Grid, planes: list[LongArray], stored: Field, most_pixels: int, *, is_sure: bool) -> list[str]:
-    view = View(grid.panels[0], grid.views[0].to_file)
-    found = survey(view, planes, stored, most_pixels=most_pixels)
+def _check_off_sky(
+    grid: Grid, planes: list[LongArray], stored: Field, most_pixels: int, *, is_confirmed: bool
+) -> list[str]:
+    found = survey(grid, planes, stored, most_pixels=most_pixels)
     if not found.strays:
         if found.fill is None:
             return []
         return [f"The places off the sky hold {found.fill:.9g}, not blanks. If gaps on the sky do too, pass --blank."]
-    has_its_size = grid.axes[:2] == grid.written.shape[:2] if grid.written else view.panel.is_whole
+    has_its_size = grid.axes[:2] == grid.written.shape[:2] if grid.written else grid.panels[0].is_whole
     # Smoothing spreads data over the edge, but only a move leaves holes behind.
-    if not is_sure and (found.has_holes or not has_its_size):
+    if not grid.is_trusted and (found.has_holes or not (has_its_size or is_confirmed)):
         raise InputError(
             f"{grid.subject} has data off the sky, so it seems to have been flipped, turned or sliced without its "
             f"header. {MEND}"

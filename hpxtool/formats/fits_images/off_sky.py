@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpxtool.formats.fits_images.grids import pieces_to_read
+from hpxtool.formats.fits_images.grids import Grid, pieces_to_read
 from hpxtool.formats.fits_images.witnesses import BLANK_BITS, value_bits
 from hpxtool.geometry.facets import quarter_length
 from hpxtool.geometry.placement import Window
@@ -31,14 +31,15 @@ class Survey(NamedTuple):
     """The value that stands for a blank, in an image that has none."""
 
 
-def survey(view: View, planes: list[LongArray], stored: Field, *, most_pixels: int) -> Survey:
+def survey(grid: Grid, planes: list[LongArray], stored: Field, *, most_pixels: int) -> Survey:
     """Of a larger image it takes evenly spaced rows, and of a cube a few planes."""
+    view = View(grid.panels[0], grid.views[0].to_file)
     placed = view.to_file.window_of(view.panel.window.ys, view.panel.window.xs)
     chosen = sorted({round(each) for each in np.linspace(0, len(planes) - 1, _PLANES)})
     xs = placed.xs[: most_pixels // 4]
     step = -(-len(placed.ys) * len(xs) * len(chosen) // most_pixels)
     ys = placed.ys[min(step, len(placed.ys)) // 2 :: step]
-    is_off = _off_sky(view, ys, xs)
+    is_off = _off_sky(view, ys, xs, is_known=grid.facet4 is not None)
     if not is_off.any():
         return Survey()
     starts = np.array(ys, np.int64) * len(placed.xs)
@@ -64,8 +65,8 @@ def _of_plane(values: Array, is_off: Array, stored: Field) -> Survey:
 
 
 @lru_cache(maxsize=2)
-def _off_sky(view: View, ys: range, xs: range) -> Array:
-    """For those rows and columns of the file."""
+def _off_sky(view: View, ys: range, xs: range, *, is_known: bool) -> Array:
+    """For those rows and columns of the file. A known writer fills only one half of a pixel that a gore cuts."""
     chart, is_off = view.panel.chart, np.ones((len(ys), len(xs)), bool)
     n, y = chart.nside, np.array(ys, np.int64)[:, None]
     if chart.doubled:
@@ -77,7 +78,7 @@ def _off_sky(view: View, ys: range, xs: range) -> Array:
             is_within = (steps >= sheet.steps.start) & (steps < sheet.steps.stop)
             is_off &= np.where(is_within, np.abs(steps % (2 * n) - n), 2 * n) > quarter_length(n, rings)
         return is_off
-    for piece in pieces_to_read(chart, is_known=False):
+    for piece in pieces_to_read(chart, is_known=is_known):
         piece = replace(piece, placement=piece.placement.then(view.to_file))
         square = piece.placement.window_of(range(n), range(n)) & Window(range(ys[0], ys[-1] + 1), xs)
         rows = slice(*np.searchsorted(y[:, 0], (square.ys.start, square.ys.stop)))

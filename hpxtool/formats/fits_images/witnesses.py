@@ -17,6 +17,7 @@ _WITNESSES_IN_A_CUBE = 8  # on each plane that has any
 _PLANES_AT_EACH_END = 4
 _SEARCHED_COLUMNS = 4
 _SEARCHED_SIDE = 32
+_FROM_A_TILE = 3
 _RARE = 1 / 64
 
 BLANK_BITS = 0x7FC00000
@@ -61,7 +62,7 @@ class WitnessFinder:
         return found | self._rare(column)
 
     def _rare(self, column: Column) -> dict[int, tuple[int, bool]]:
-        """Where most pixels are alike, the least usual one near each pick."""
+        """Where most pixels are alike, the least usual one near each pick, and some more where they differ."""
         tiles = {}
         for pick in self._picks.each:
             tile = pick.pixel.coarser(_SEARCHED_SIDE).finer(_SEARCHED_SIDE) & pick.piece.box_in(pick.window)
@@ -75,9 +76,12 @@ class WitnessFinder:
         kinds, counts = np.unique(np.concatenate(values), return_counts=True)
         found = {}
         for number, (near, bits) in enumerate(zip(places, values, strict=True)):
-            shares = counts[np.searchsorted(kinds, bits)] / counts.sum()
-            rarest = np.flatnonzero(shares == shares.min())
-            at = rarest[int(len(rarest) * ((number + 1) * STEPS[0] % 1))]
-            if shares[at] < 0.5:
-                found[int(near[at])] = (int(bits[at]), bool(shares[at] < _RARE))
+            seen = counts[np.searchsorted(kinds, bits)]
+            if (bits == kinds[counts.argmax()]).all():
+                continue
+            rarest = np.flatnonzero(seen == seen.min())
+            spread = [(number * _FROM_A_TILE + turn + 1) * STEPS[0] % 1 for turn in range(_FROM_A_TILE)]
+            others = [] if len(rarest) == len(bits) else [int(len(bits) * each) for each in spread[1:]]
+            for at in (rarest[int(len(rarest) * spread[0])], *others):
+                found[int(near[at])] = (int(bits[at]), bool(seen[at] <= max(_RARE * counts.sum(), 1)))
         return found

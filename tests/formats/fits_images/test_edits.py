@@ -192,6 +192,12 @@ def test_a_slice_of_hpxcvts_image_needs_its_crpix_moved(shop, flags):
     assert outcome(shop, shop.image, data[16:24, 16:23]) == "right"
 
 
+def test_the_edges_of_the_gores_betray_a_flipped_polar_image(shop):
+    ((data, header),) = drawn(shop, {"layout": "north"})
+    save(shop.image, data[::-1], without_format_2(header))
+    shop.refuses("data off the sky", hpxtool.ungrid, shop.image)
+
+
 def test_an_unmended_slice_of_format_1_is_refused_or_noted(shop):
     ((data, header),) = drawn(shop, {})
     save(shop.image, data[17:22, 17:22], without_format_2(header))
