@@ -55,7 +55,7 @@ def burst(path):
     axis, peak = healpy.ang2vec([150, 172], [10, 24], lonlat=True)
     off_arc = np.arccos(directions @ axis) - np.arccos(peak @ axis)
     weights = np.exp(-0.5 * (off_arc / 0.015) ** 2 + (directions @ peak - 1) / 0.08**2)
-    healpy.write_map(path, weights / weights.sum(), coord="C", column_names=["PROB"], column_units="pix-1")
+    healpy.write_map(path, weights / weights.sum(), coord="C", column_names=["PROB"], column_units="pix-1", dtype="f8")
     return path
 
 

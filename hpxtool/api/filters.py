@@ -1,5 +1,6 @@
 """Filters that give each row of a catalogue its place on the plane, or its cell."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import TypedDict, Unpack
 
@@ -100,7 +101,7 @@ def _filter(
     convert: Callable[..., Sequence[Array]],
     options: FilterOptions,
 ) -> int:
-    output, progress = Output(target, options.get("overwrite", False)), options.get("progress", False)
+    output, progress = Output(target, options.get("overwrite", False), sys.maxsize), options.get("progress", False)
     check_output(output, source)
     with open_catalogue(source, wanted, DEFAULT_MAX_SIZE) as catalogue:
         answers = Answers(catalogue, lambda *position: [Values(each, np.isnan(each)) for each in convert(*position)])

@@ -13,6 +13,7 @@ from hpxtool.api.staging import Staging
 from hpxtool.errors import HpxError, OptionError
 from hpxtool.pictures.colours import Colouring
 from hpxtool.pictures.contours import parse_percents
+from hpxtool.reprojection.fields import check_projection
 from hpxtool.reprojection.names import FrameName
 from hpxtool.streams.output import Output
 from hpxtool.vocabulary import STANDARD_STREAM, PathLike, Scale
@@ -53,7 +54,8 @@ def plot(
     is_open = not (options.get("layout") or options.get("facet4") or projection or to_frame)
     if is_open and (options.get("fill") or options.get("center") is not None):
         options["layout"] = "upright"
-    staging = Staging(Framing.of(options), projection, to_frame, parse_percents(contours), facets)
+    code = None if projection is None else check_projection(projection)
+    staging = Staging(Framing.of(options), code, to_frame, parse_percents(contours), facets)
     if column is not None:
         options["columns"] = [column]
     output = Output(target)

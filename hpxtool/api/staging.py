@@ -21,7 +21,6 @@ from hpxtool.pictures.quantity import plane_label
 from hpxtool.pictures.scenes import Scene, map_scene, resampled_scene
 from hpxtool.pictures.viewpoint import ZOOM_SHARE, best_view, disc_round, subject
 from hpxtool.reprojection.credible import probability_column
-from hpxtool.reprojection.fields import check_projection
 from hpxtool.reprojection.names import FrameName
 from hpxtool.reprojection.region import Disc
 from hpxtool.reprojection.rotation import Rotation, frame_named
@@ -51,8 +50,6 @@ class Staging:
 
     def __post_init__(self) -> None:
         check_choice("--to-frame", self.to_frame, FrameName)
-        if self.projection is not None:
-            object.__setattr__(self, "projection", check_projection(self.projection))
         exact = {"--layout": self.framing.layout, "--facet4": self.framing.facet4, "--facets": self.facets}
         for name in (name for name, value in exact.items() if value and self._is_projected):
             raise OptionError(f"{name} is for the HEALPix layouts, so it does not go with --projection or --to-frame.")

@@ -57,7 +57,7 @@ class Palette:
         if self.stretch is None:
             count = len(quantity.few_values)
             colormap = colors.ListedColormap(self.colormap(self.shares(np.array(quantity.few_values))))
-            places, labels = (np.arange(count) + 0.5) / count, distinct_labels(quantity.few_values)
+            places, labels = (np.arange(count) + 0.5) / count, _distinct_labels(quantity.few_values)
         else:
             ticks = _ticks(self.stretch)
             places, (labels, offset) = self.shares(np.array(ticks)), _short_labels(ticks)
@@ -69,19 +69,17 @@ class Palette:
         bar.set_label(printable(", ".join(filter(None, (f"{quantity.name}{offset}{unit}", quantity.plane)))))
 
 
-def distinct_labels(values: list[float]) -> list[str]:
-    """With as many digits as it takes to tell each from its neighbours, to a hundredth of the gap."""
-    gaps = np.diff(values, prepend=-np.inf, append=np.inf)
-    allowed = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 100, np.abs(values) * 1e-5)
-    digits = next(
-        (
-            n
-            for n in range(1, 17)
-            if (np.abs(np.subtract([float(f"{v:.{n}g}") for v in values], values)) <= allowed).all()
-        ),
-        17,
-    )
-    return [_number(value, digits) for value in values]
+def _distinct_labels(values: list[float]) -> list[str]:
+    """In one notation, and with enough digits to be right to a hundredth of the gap to each neighbour."""
+    gaps, sizes = np.diff(values, prepend=-np.inf, append=np.inf), np.abs(values)
+    allowed = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 100, sizes * 1e-5)
+
+    def is_enough(digits: int) -> bool:
+        return bool((np.abs(np.subtract([float(f"{each:.{digits}g}") for each in values], values)) <= allowed).all())
+
+    digits, largest = next(filter(is_enough, range(1, 17)), 17), sizes.max()
+    is_plain = (largest == 0 or 1e-3 <= largest < 10 ** max(6, digits + 2)) and (sizes[sizes > 0] >= 1e-4).all()
+    return [_number(value, digits, is_plain=bool(is_plain)) for value in values]
 
 
 def _ticks(stretch: Stretch) -> list[float]:
@@ -104,15 +102,15 @@ def _short_labels(ticks: list[float]) -> tuple[list[str], str]:
     """The labels, and what was taken from each if they differ only in their last digits."""
     middle, span = ticks[len(ticks) // 2], ticks[-1] - ticks[0]
     if abs(middle) < span * 10 ** (_MOST_DIGITS - 2):
-        return distinct_labels(ticks), ""
+        return _distinct_labels(ticks), ""
     common = min((float(f"{middle:.{n}g}") for n in range(1, 18)), key=lambda value: abs(value - middle) > span)
     rests = [float(f"{tick - common:.3g}") for tick in ticks]
-    return distinct_labels(rests), f" {'+' if common < 0 else _MINUS} {repr(abs(common)).removesuffix('.0')}"
+    return _distinct_labels(rests), f" {'+' if common < 0 else _MINUS} {repr(abs(common)).removesuffix('.0')}"
 
 
-def _number(value: float, digits: int) -> str:
+def _number(value: float, digits: int, *, is_plain: bool) -> str:
     mantissa, power = f"{value:.{digits - 1}e}".split("e")
-    if -4 < int(power) < 6 or (value.is_integer() and 6 <= int(power) < digits):
+    if is_plain or int(power) == 0:
         text = np.format_float_positional(float(f"{mantissa}e{power}"), trim="-")
     else:
         factor = mantissa.rstrip("0").rstrip(".")

@@ -68,6 +68,7 @@ def _interpreted(owner: str, top: TopRows, wanted: Wanted) -> tuple[Preamble, li
     titles, subheaders, body = _parts(top.rows, header, separator, choice.places)
     described = (_cells(row, header, separator) for row in subheaders)
     units = _padded(next((each for each in described if any(map(angle_unit, each))), []), len(names))
+    units = [unit or top.declared_units.get(name, "") for name, unit in zip(names, units, strict=True)]
     notes = _skipped(owner, titles)
     if header and header.is_comment and not (is_bare and choice.places == tuple(range(count))):
         notes.append(f"{owner}, line {header.row.number}: the comment {shown(header.row.text)} was taken as a header.")

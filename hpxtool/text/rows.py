@@ -75,6 +75,10 @@ class TextCatalogue(Catalogue):
             self.notes.append(f"Rows that begin with # were left out as comments: {self._rows_in_comments:,}.")
 
     def cells(self, rows: list[str]) -> list[list[str]]:
+        text = self._separator.join(rows)
+        if self._separator != SPACE and '"' not in text:
+            cells = list(map(str.strip, text.split(self._separator)))
+            return [cells[at :: self._width] for at in range(self._width)]
         split = (split_row(row, self._separator, self._width) for row in rows)
         return [list(column) for column in zip(*split, strict=True)]
 

@@ -27,6 +27,7 @@ _EXCEL_HINT = re.compile(r'\W*sep=."?\W*', re.IGNORECASE)
 _LIKE_DATA = re.compile(r"\W*\d.*|[+-]?inf(?:inity)?", re.IGNORECASE)
 _RULE = re.compile(r":?[-=]+:?")
 _TYPE = re.compile(r"double|float\d*|real|int\d*|long|char|string|[JB]\d{4}", re.IGNORECASE)
+_ECSV_UNIT = re.compile(r"# - \{name: '?([^,']+)'?, unit: '?([^,'}]+)")
 _COMMENT_START = re.compile(r"^\s*#+(?: *\w+: )?")
 # Between spaces, a unit in brackets and these first words are not names of their own.
 _SPACED_NAME = re.compile(
@@ -58,6 +59,8 @@ class TopRows:
         """Those that are neither blank nor comments, down to the first with a position."""
         self.open_quote: int | None = None
         """The line where a quoted cell begins, whose end has not come."""
+        self.declared_units: dict[str, str] = {}
+        """By column, as the comments of astropy's ECSV give them."""
         self._separator: str | None = None
         self._headers: list[Header] = []
         self._seen = 0
@@ -71,7 +74,9 @@ class TopRows:
             if number <= self._seen or is_blank(row.text) or _EXCEL_HINT.fullmatch(row.text):
                 continue
             self._seen = number
-            if not is_comment(row.text):
+            if declared := _ECSV_UNIT.match(row.text):
+                self.declared_units[declared[1]] = declared[2]
+            elif not is_comment(row.text):
                 self.rows.append(row)
                 separators = dict.fromkeys([*(each.separator for each in self._headers[::-1]), *SEPARATORS])
                 self._separator = next((each for each in separators if self._holds_position(row, each)), None)

@@ -81,7 +81,11 @@ class Wanted:
         found = named_positions(names, self.kind)
         if not found:
             if may_be_bare and len(names) == len(self.fields):
-                return self._described(owner, self._order(owner, names), names)
+                choice = self._described(owner, self._order(owner, names), names)
+                taken = (
+                    f"{shown(names[at])} for {each.name}" for at, each in zip(choice.places, self.fields, strict=True)
+                )
+                return replace(choice, note=f"Took {' and '.join(taken)}." if any(names) else "")
             raise InputError(
                 f"{owner} has no columns with names such as {_USUAL_NAMES[self.kind]}. "
                 f"Choose with {self.options} among {_listed(names)}."

@@ -10,7 +10,7 @@ from matplotlib import colormaps, colors, image
 import hpxtool
 from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.layouts import Panel
-from hpxtool.pictures import graticule, scenes
+from hpxtool.pictures import figure, graticule, scenes
 from hpxtool.pictures.colours import BLANK_COLOUR, Colouring
 from hpxtool.sources.fullsky import RingSource
 from hpxtool.sources.skymap import Column, Field, Scaling, SkyFrame, SkyMap
@@ -24,6 +24,7 @@ LOW, HIGH = colormaps["viridis"](0.0), colormaps["viridis"](1.0)
 @pytest.fixture(autouse=True)
 def small_scenes(monkeypatch):
     monkeypatch.setattr(scenes, "_MAX_SIDE", 600)
+    monkeypatch.setitem(figure._DOTS_PER_INCH, "png", 100)
 
 
 def drawn(shop, source=None, **options):

@@ -39,6 +39,8 @@ FORMS = {
     "joined": "id,ra,dec\n1,83.625,22.5\n\ufeffid,ra,dec\n2,266.5,-29.25\n3,0.25,-0.5",
     "ipac": "\\rows = 3\n|  n |  ra |  dec |\n|char|double|double|\n|null|null|null|\n"
     " a 83.625 22.5\n b 266.5 -29.25\n c .25 -.5",
+    "ecsv": "# %ECSV 1.0\n# - {name: c.ra, unit: hourangle, datatype: float64}\nn c.ra c.dec\n"
+    + "".join(f'"" {lon / 15} {lat}\n' for lon, lat in zip(RA, DEC, strict=True)),
     "units": "n\tra\tdec\n\trad\trad\n--\t--\t--\n"
     + "".join(f"a\t{lon}\t{lat}\n" for lon, lat in np.radians([RA, DEC]).T),
 }

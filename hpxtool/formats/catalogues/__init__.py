@@ -98,7 +98,10 @@ def _with_own_names(catalogue: Catalogue, additions: Sequence[Addition]) -> list
 def _write(parts: Iterator[bytes], output: Output, progress: bool) -> None:
     # Lines that go to the terminal are their own progress, and a bar would break them up.
     with output.open() as sink, byte_progress("Writing", None, shown=progress and not _is_terminal(output)) as advance:
+        size = 0
         for part in parts:
+            if (size := size + len(part)) > output.max_size:
+                output.check_size(size)
             sink.write([part])
             advance(len(part))
 

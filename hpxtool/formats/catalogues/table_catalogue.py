@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, warn
 from hpxtool.fits.hdus import Hdu, scan
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES, read_fields
 from hpxtool.headers.frames import described_frame, named_frame
@@ -17,7 +17,7 @@ from hpxtool.streams.input import InputFile
 from hpxtool.text.appending import cells_of
 from hpxtool.text.bulk import parse_cells
 from hpxtool.text.catalogue import Batch, Catalogue, Values
-from hpxtool.text.fields import NO_INDEX, Field, LineError
+from hpxtool.text.fields import NO_INDEX, Field, LineError, is_missing
 from hpxtool.text.position_names import angle_unit
 from hpxtool.text.wanted import Wanted
 
@@ -97,8 +97,8 @@ class TableCatalogue(Catalogue):
     def _unit(self, place: int) -> str:
         column = self._columns[place]
         unit = angle_unit(column.unit)
-        if column.unit and not unit and column.code != "A":
-            raise InputError(f"{column.name} in {self.name} has the unit {column.unit!r}, which is not one of angle.")
+        if not (unit or is_missing(column.unit) or column.code == "A"):
+            warn(f"{column.name} in {self.name} has the unit {column.unit!r}, but was read as degrees.")
         return unit
 
     def _read(self, field: Field, place: int, rows: Array, start: int) -> Array:
