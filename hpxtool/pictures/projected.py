@@ -16,7 +16,8 @@ from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sources.converted import as_floats
 from hpxtool.sources.skymap import Column, SkyFrame, SkyMap
 
-_FIELD_SHARE = 0.7  # a field is square, and so takes less of the page's width than the whole sky
+_SKY_SHARE = 0.8  # of the longest side, which gives one value for each dot of a PNG
+_FIELD_SHARE = 0.7
 _EDGE_POINTS = 50
 
 
@@ -37,7 +38,7 @@ class ProjectedTile(Tile):
 
 def projected_scene(sky: SkyMap, projection: str | None, frame: SkyFrame, disc: Disc | None) -> tuple[Scene, list[str]]:
     """The first column. The others are there for a Q or U to turn with."""
-    width = round(scenes.longest_side() * (1 if disc is None or disc[2] == 180 else _FIELD_SHARE))
+    width = round(scenes.longest_side() * (_SKY_SHARE if disc is None or disc[2] == 180 else _FIELD_SHARE))
     view = view_of(sky, sky.columns[0], projection=projection, frame=frame, disc=disc, width=width)
     return _scene(view.values, 1, view.grid, sky.columns[0]), view.notes
 
