@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from hpxtool.errors import InputError
-from hpxtool.fits.cards import Card, make_card
+from hpxtool.fits.cards import Card, make_card, with_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.headers.axis_cards import AxisWcs
 from hpxtool.sources.meaning import kind_of
@@ -61,16 +61,17 @@ def with_convention(sky: SkyMap, images: Iterable[tuple[Column, Keywords]]) -> S
         if decided.setdefault(table, word) != word:
             raise InputError(f"{sky.name} has images of U with different POLCCONV, but a table has one. Use --hdu.")
         if word != _convention(sky, column) and not (is_implied and _stated_convention(sky, column)):
-            cards = [card for card in sky.further_tables.get(table, sky.table_cards) if card.keyword != "POLCCONV"]
-            cards.append(make_card("POLCCONV", word, "sign convention of U"))
-            is_further = table in sky.further_tables
-            sky = (
-                replace(sky, further_tables=sky.further_tables | {table: cards})
-                if is_further
-                else replace(sky, table_cards=cards)
-            )
+            sky = _with_polcconv(sky, table, word)
             sky = sky.noting("A STOKES axis implies IAU signs, so the map has POLCCONV = IAU." * is_implied)
     return sky
+
+
+def _with_polcconv(sky: SkyMap, table: str, word: str) -> SkyMap:
+    if table not in sky.further_tables:
+        return replace(sky, table_cards=with_card(sky.table_cards, "POLCCONV", word))
+    return replace(
+        sky, further_tables=sky.further_tables | {table: with_card(sky.further_tables[table], "POLCCONV", word)}
+    )
 
 
 def _convention(sky: SkyMap, column: Column) -> str:

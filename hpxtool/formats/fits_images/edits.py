@@ -26,12 +26,13 @@ def check_edits(
     """Returns notes. `moved` is where the header puts the planes as written. `closely` allows a long look."""
     is_confirmed = testimony.confirms(grid.from_written, moved)
     notes = []
-    if not (is_confirmed or grid.is_trusted):
-        if _is_flipped_by_cdelt(grid):
+    if not grid.is_trusted:
+        if _is_flipped_by_cdelt(grid) and not testimony.pins(grid.from_written, moved):
             raise InputError(f"{grid.subject} seems to have been flipped, with a wrong WCS. {_FITSCOPY}")
         if move := testimony.move(grid.from_written, moved):
             raise InputError(f"{grid.subject} {move}. {MEND}")
-        _check_size(grid)
+        if (change := _change_of_size(grid)) and not testimony.pins(grid.from_written, moved):
+            raise InputError(f"{grid.subject} {change}. {MEND}")
         notes += _size_doubts(grid)
     if not grid.faces:
         most_pixels = _CLOSE_LOOK if closely and not is_confirmed else _GLANCE
@@ -49,19 +50,17 @@ def _is_flipped_by_cdelt(grid: Grid) -> bool:
     return is_in_pixels and np.allclose(matrix, rotation, atol=1e-3)
 
 
-def _check_size(grid: Grid) -> None:
+def _change_of_size(grid: Grid) -> str:
+    """One that the header shows no sign of."""
     written, now = grid.written, " x ".join(map(str, grid.axes))
     if written is None:
-        return
+        return ""
     is_resized = grid.axes[:2] != written.shape[:2] and grid.from_written == UNMOVED
     is_short = bool(grid.faces) and grid.faces == list(range(len(grid.faces))) and len(grid.faces) != grid.face_count
     if grid.faces and (is_resized or is_short):
-        raise InputError(
-            f"{grid.subject} has the WCS of a stack, but is not {grid.face_count} whole faces ({now}). {MEND}"
-        )
-    if is_resized:
-        before = " x ".join(map(str, written.shape))
-        raise InputError(f"{grid.subject} was {before} pixels and is now {now}, but has the same CRPIX. {MEND}")
+        return f"has the WCS of a stack, but is not {grid.face_count} whole faces ({now})"
+    before = " x ".join(map(str, written.shape))
+    return f"was {before} pixels and is now {now}, but has the same CRPIX" if is_resized else ""
 
 
 def _size_doubts(grid: Grid) -> list[str]:

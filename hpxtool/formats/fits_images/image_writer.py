@@ -103,7 +103,7 @@ class _Headers:
             lengths, axes = [len(columns)], [column_axis([column.name for column in columns])]
             cards += axes[0].cards(3)
         shape = (*panels[0].window.shape[::-1], *lengths)
-        written = AsWritten(shape, _reference(cards), axes, self._witness_finder.witnesses(columns))
+        written = AsWritten(shape, _reference(cards), axes, self._witness_finder.witnesses(columns, lengths))
         return self._whole(group, "", cards, written, is_primary=is_primary)
 
     def face(self, group: Group, number: int) -> list[Card]:

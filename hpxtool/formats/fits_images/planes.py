@@ -1,8 +1,10 @@
 """Which column each plane of an image is: by the WCS of its axes, and the records of those that were written."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import accumulate, product
 from math import prod
+from operator import mul
 
 import numpy as np
 
@@ -33,21 +35,23 @@ class Identities:
 
 def identify(grid: Grid, records: list[ColumnRecord], stored: Field, testimony: Testimony) -> Identities:
     """`records` are those of the planes as written."""
-    axes, written = grid.further_axes, _written_axes(grid, records)
-    count = prod(length for _, length in axes.values())
-    if not records or prod(length for _, length in written) != len(records):
+    axes, written = list(grid.further_axes.values()), _written_axes(grid, records)
+    if not records or prod(_lengths(written)) != len(records):
         return _by_wcs(grid, stored)
-    numbers = _numbers(written, list(axes.values()))
-    is_complete = count == len(records) and [length for _, length in axes.values() if length > 1] == [
-        length for _, length in written if length > 1
-    ]
-    if numbers is None and is_complete:
+    numbers, count = _numbers(written, axes), prod(_lengths(axes))
+    if numbers is None and _lengths(axes) == _lengths(written):
         return _relabelled(grid, records, stored, written)
-    if numbers is not None and (grid.is_trusted or not _may_be_sliced(written, list(axes.values()))):
+
+    def origins(planes: Iterable[int]) -> list[int | None]:
+        return [None if grid.faces else testimony.origin_of(plane, grid.from_written) for plane in planes]
+
+    # The first plane, and the second along each axis.
+    telling = [0, *accumulate(_lengths(axes), mul, initial=1)][:-1]
+    if numbers is not None and (
+        grid.is_trusted or not _may_be_sliced(written, axes) or origins(telling) == [numbers[at] for at in telling]
+    ):
         return Identities([records[number] for number in numbers], numbers)
-    known = [] if grid.faces else [testimony.origin_of(at, grid.from_written) for at in range(count)[:_MOST_RECOGNISED]]
-    if numbers is not None and known[:2] == numbers[:2]:
-        return Identities([records[number] for number in numbers], numbers)
+    known = origins(range(count)[:_MOST_RECOGNISED])
     if len(found := [number for number in dict.fromkeys(known) if number is not None]) == count:
         note = f"The WCS of {grid.subject} does not fit its planes, so they were recognised by their values."
         return Identities([records[number] for number in found], found, note=note)
@@ -58,6 +62,10 @@ def identify(grid: Grid, records: list[ColumnRecord], stored: Field, testimony: 
     if count > 1 and [wcs.ctype for wcs, _ in written] != ["COLUMN"]:
         raise InputError(f"{found_text}. {MEND}")
     return Identities(_nameless(stored, count), note=f"{found_text}, so it is unknown which columns they are.")
+
+
+def _lengths(axes: list[tuple[AxisWcs, int]]) -> list[int]:
+    return [length for _, length in axes if length > 1]
 
 
 def _written_axes(grid: Grid, records: list[ColumnRecord]) -> list[tuple[AxisWcs, int]]:

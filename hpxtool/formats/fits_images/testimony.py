@@ -4,6 +4,7 @@ Values may be edited freely, so a witness that is gone proves nothing. Only one 
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -50,6 +51,12 @@ class Testimony:
         found = [witness for witness in inner if witness in heard]
         is_varied = len(found) >= _MANY and len({witness.bits for witness in found}) > 1
         return all(heard.values()) and (is_varied or any(witness.is_telling for witness in found))
+
+    def pins(self, placement: Placement, planes: PlaneMap) -> bool:
+        """Whether it confirms that to the pixel, which a map of large even patches cannot."""
+        x, y = placement.origin
+        shifted = (replace(placement, origin=(x - dx, y - dy)) for dx, dy in ((1, 0), (0, 1), (1, 1)))
+        return self.confirms(placement, planes) and not any(self.confirms(each, planes) for each in shifted)
 
     def origin_of(self, plane: int, placement: Placement) -> int | None:
         """Which plane as written this one of the file is, if its values tell."""

@@ -1,7 +1,10 @@
 """Choosing the few pixels whose values the header records. The header comes first, so they are read ahead."""
 
 from collections import Counter
+from collections.abc import Sequence
+from itertools import accumulate
 from math import prod
+from operator import mul
 
 import numpy as np
 
@@ -39,11 +42,13 @@ class WitnessFinder:
         self._size = len(panels) * prod(panels[0].window.shape)
         self._searches_left = _SEARCHED_COLUMNS
 
-    def witnesses(self, columns: list[Column]) -> list[Witness]:
+    def witnesses(self, columns: list[Column], lengths: Sequence[int] = ()) -> list[Witness]:
+        """`lengths` are those of a cube's axes, the fastest first. The second plane along each shows a stride."""
         planes, most = range(len(columns)), None if len(columns) == 1 else _WITNESSES_IN_A_CUBE
+        seconds = [plane for plane in accumulate(lengths, mul) if plane in planes]
         return [
             Witness(plane * self._size + place, bits, is_telling)
-            for plane in sorted({*planes[:_PLANES_AT_EACH_END], *planes[-_PLANES_AT_EACH_END:]})
+            for plane in sorted({*planes[:_PLANES_AT_EACH_END], *seconds, *planes[-_PLANES_AT_EACH_END:]})
             for place, (bits, is_telling) in self._of(columns[plane], most).items()
         ]
 

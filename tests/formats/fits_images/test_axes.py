@@ -149,6 +149,14 @@ def test_planes_keep_their_values_when_reversed_or_sliced(shop, given, keeps_tab
     shop.refuses("planes reordered", hpxtool.ungrid, shop.back)
 
 
+def test_an_unmended_header_serves_only_the_first_planes_of_a_slow_axis(shop):
+    data, header = read(cube(shop, TIME, ENERGY, cube=True))
+    fits.PrimaryHDU(data[:2], header).writeto(shop.back)
+    assert [time for time, _ in planes_in(shop.back)[0].values()] == [10] * 5 + [12] * 5
+    fits.PrimaryHDU(data[::2], header).writeto(shop.back, overwrite=True)
+    shop.refuses("written with 15 planes and has 10", hpxtool.ungrid, shop.back)
+
+
 def test_two_axes_may_change_places(shop):
     data, header = read(cube(shop, TIME, FREQUENCY, cube=True))
     expected = planes_in(shop.image)[0]

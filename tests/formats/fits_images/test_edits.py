@@ -207,6 +207,17 @@ def test_an_unmended_slice_of_format_1_is_refused_or_noted(shop):
         shop.ungrid()
 
 
+def test_a_slice_from_the_first_pixel_is_read_only_if_its_values_prove_it(shop):
+    ((data, header),) = drawn(shop, {"region": (0, 0, 25)})
+    save(shop.image, data[:-1, :-1], header)
+    assert outcome(shop, shop.image, data[:-1, :-1]) == "right"
+    # Witnesses deep within the two halves of this mask would agree with a slice that is one pixel off.
+    write_map(shop.map, (index_map(512) < 6 * 512**2 + 99999).astype(np.uint8))
+    data, header = read(shop.grid(region=(0, 0, 20)), raw=True)
+    save(shop.image, data[1:, 1:], header)
+    shop.refuses("same CRPIX", hpxtool.ungrid, shop.image)
+
+
 def sparse(value):
     return np.where(np.isin(index_map(NSIDE), [100, 101, 333]), index_map(NSIDE), value).astype(np.float32)
 

@@ -54,3 +54,8 @@ def test_all_that_is_not_read_is_named_in_one_note(shop):
     with pytest.warns(hpxtool.HpxNotice) as notes:
         shop.ungrid()
     assert [str(note.message) for note in notes] == ["Left out HDU 1 (BEAM), 2: not part of this map."]
+
+
+def test_an_interpolated_image_is_not_taken_for_an_exact_one(shop):
+    hpxtool.reproject(write_map(shop.map, index_map(2)), shop.back, like=shop.grid(), method="bilinear")
+    shop.refuses("interpolated by `hpxtool reproject`", hpxtool.ungrid, shop.back)
