@@ -1,6 +1,7 @@
 """How much of each quadrilateral lies in each unit square."""
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 
@@ -16,11 +17,13 @@ def shares(ys: Array, xs: Array) -> Iterator[tuple[Indices, Indices, Indices, Ar
 
     The shares of each quadrilateral add up to 1.
     """
+    ys, xs = np.ascontiguousarray(ys), np.ascontiguousarray(xs)  # or each `take` would copy them
     (bottom, height), (left, width) = _span(ys), _span(xs)
-    shapes = _rounded_up(height) << 16 | _rounded_up(width)
-    for shape in np.unique(shapes).tolist():
-        rows, cols = shape >> 16, shape & 0xFFFF
-        alike = np.flatnonzero(shapes == shape)
+    heights, widths = _rounded_up(height), _rounded_up(width)
+    pitch = int(widths.max(initial=0)) + 1
+    shapes = heights * pitch + widths
+    for shape in np.flatnonzero(np.bincount(shapes)).tolist():
+        (rows, cols), alike = divmod(shape, pitch), np.flatnonzero(shapes == shape)
         if rows == cols == 1:
             yield alike, bottom[alike], left[alike], np.ones(len(alike))
             continue
@@ -29,16 +32,15 @@ def shares(ys: Array, xs: Array) -> Iterator[tuple[Indices, Indices, Indices, Ar
             y, x = bottom[which], left[which]
             parts = _parts(ys.take(which, axis=1) - y, xs.take(which, axis=1) - x, rows, cols)
             kept = np.flatnonzero(parts)
-            offsets = np.arange(rows)[:, None, None], np.arange(cols)[:, None]
-            quads, y, x = (
-                np.broadcast_to(each, parts.shape).take(kept) for each in (which, y + offsets[0], x + offsets[1])
-            )
-            yield quads, y, x, parts.take(kept)
+            squares, quads = np.divmod(kept.astype(np.uint32), np.uint32(len(which)))
+            quads = quads.astype(np.intp)
+            up, right = (each.reshape(-1).take(squares) for each in np.indices((rows, cols)))
+            yield which.take(quads), y.take(quads) + up, x.take(quads) + right, parts.take(kept)
 
 
 def _span(values: Array) -> tuple[Indices, Indices]:
-    first = np.floor(values.min(axis=0) + _SLIVER)
-    return first.astype(np.int64), np.maximum(np.ceil(values.max(axis=0) - _SLIVER) - first, 1).astype(np.int64)
+    first = np.floor(reduce(np.minimum, values) + _SLIVER)
+    return first.astype(np.int64), np.maximum(np.ceil(reduce(np.maximum, values) - _SLIVER) - first, 1).astype(np.int64)
 
 
 def _rounded_up(lengths: Indices) -> Indices:

@@ -55,12 +55,6 @@ class MapTarget:
     def filled(self, sky: SkyMap, regridding: Regridding, stack: ExitStack, *, progress: bool) -> list[Column]:
         """The columns of `sky`, which describes the result, with their new values."""
         grid, sources = self._grid, [column.source for column in sky.columns]
-        reach = (
-            None
-            if self._disc is None
-            else Discs(self._disc.centres, self._disc.radii + math.radians(2 * grid.pixel_size))
-        )
-        regridding.prepare(stack, progress=progress, near=reach)
         store = TileStore([(source.dtype, source.blank) for source in sources], stack)
         side = store.side
         # Large tiles are quicker, but round scattered pixels they would be nearly empty.
@@ -70,7 +64,10 @@ class MapTarget:
         boxes, filled = tiles_near(grid.nside, whole_facets(grid.nside), self._discs, side), []
         jobs = (partial(self._tile, regridding, sources, box) for box in boxes)
         size = sum(math.prod(box.shape) for box in boxes) * regridding.pixel_bytes
-        with computed(jobs) as tiles, byte_progress("Reprojecting", size, shown=progress) as advance:
+        with ExitStack() as work:
+            regridding.prepare(work, progress=progress, near=self._reach)
+            tiles = work.enter_context(computed(jobs))
+            advance = work.enter_context(byte_progress("Reprojecting", size, shown=progress))
             for box, layers in zip(boxes, tiles, strict=True):
                 if any(source.has_data(values).any() for source, values in zip(sources, layers, strict=True)):
                     store.write(grid.window_of(box), layers)
@@ -82,6 +79,11 @@ class MapTarget:
             )
             for layer, column in enumerate(sky.columns)
         ]
+
+    @property
+    def _reach(self) -> Discs | None:
+        """Round every pixel whose centre is in the disc."""
+        return self._disc and Discs(self._disc.centres, self._disc.radii + math.radians(2 * self._grid.pixel_size))
 
     def _tile(self, regridding: Regridding, sources: list[Source], box: Box) -> list[Array]:
         window = self._grid.window_of(box)

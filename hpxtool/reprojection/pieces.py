@@ -20,6 +20,8 @@ from hpxtool.sources.cells import CellSource
 from hpxtool.sources.source import Source
 
 _SIDE = 256  # in pixels of the finer grid
+_LEAST_SIDE = 32
+_MOST_REACHED = 3 * _SIDE**2
 _LARGEST_CELL = 4  # in pixels of the target
 _SQUARES_AT_ONCE = 1 << 15
 _VALUE_BYTES = 8 << 20
@@ -47,7 +49,9 @@ def pieces_of(overlay: Overlay, sources: Sequence[Source], near: Discs) -> Itera
     side = 1 << max(round(np.log2(widest)), 0)
     if isinstance(grid, WcsGrid):
         windows = (Window(ys, xs) for ys, xs in product(split(grid.window.ys, side), split(grid.window.xs, side)))
-        yield from (partial(_image_piece, overlay, sources, window) for window in windows)
+        yield from (
+            partial(_image_piece, overlay, sources, window) for each in windows for window in _modest(overlay, each)
+        )
         return
     assert isinstance(grid, HealpixGrid)
     if lists := [source for source in sources if isinstance(source, CellSource)]:
@@ -66,7 +70,7 @@ def pieces_of(overlay: Overlay, sources: Sequence[Source], near: Discs) -> Itera
     for box in tiles_near(grid.nside, filled, near, side if spread <= _LARGEST_CELL else 64):
         window = grid.window_of(box)
         if spread <= _LARGEST_CELL:
-            yield partial(_map_piece, overlay, sources, window)
+            yield from (partial(_map_piece, overlay, sources, part) for part in _modest(overlay, window))
         else:
             ys, xs = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*centres(window)))
             values = [each.reshape(-1) for each in grid.read(sources, window)]
@@ -81,6 +85,16 @@ def same_cells(first: Source, second: Source) -> bool:
         one.nside == other.nside and (one.keys is other.keys or np.array_equal(one.keys, other.keys))
         for one, other in zip(first.levels, second.levels, strict=True)
     )
+
+
+def _modest(overlay: Overlay, window: Window) -> Iterator[Window]:
+    """The window, in quarters where it meets very many pixels of the target, as round the pole of a CAR image."""
+    half = -(-max(window.shape) // 2)
+    if half < _LEAST_SIDE or not overlay.reach(window) > _MOST_REACHED:
+        yield window
+        return
+    for ys, xs in product(split(window.ys, half, window.ys.start), split(window.xs, half, window.xs.start)):
+        yield from _modest(overlay, Window(ys, xs))
 
 
 def _map_piece(overlay: Overlay, sources: Sequence[Source], window: Window) -> Piece:

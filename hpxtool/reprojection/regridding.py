@@ -1,5 +1,6 @@
 """The columns of a map or an image on another grid, any window at a time."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
@@ -15,10 +16,12 @@ from hpxtool.numerics.ranges import split, within
 from hpxtool.numerics.types import Array
 from hpxtool.reprojection.extents import Discs
 from hpxtool.reprojection.fields import discs_of
+from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.interpolation import true_floats, values_at
 from hpxtool.reprojection.names import Interpolation, Method
 from hpxtool.reprojection.pieces import same_cells
 from hpxtool.reprojection.pixel_grid import PixelGrid, centres
+from hpxtool.reprojection.read_cache import cached
 from hpxtool.reprojection.recipes import Recipe, Stokes, history, listed
 from hpxtool.reprojection.renewal import renewed
 from hpxtool.reprojection.rotation import Rotation, frame_title, turned
@@ -32,10 +35,13 @@ from hpxtool.sources.meaning import polarisation_convention, stokes_pairs
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.streams.progress import byte_progress
 
-_BLOCK_PIXELS = 1 << 17
+_BLOCK_PIXELS = 1 << 16
 _BLOCK_VALUES = 1 << 20
 _BAND_ROWS = 256
 _BAND_BYTES = 16 << 20
+# An output that is this large, with pixels at most so many times the input's, reads most of what it passes over.
+_MANY_PIXELS = 1 << 22
+_DENSE = 8
 
 
 class Regridding:
@@ -57,6 +63,7 @@ class Regridding:
                 ]
             self.recipes[q], self.recipes[u] = (replace(self.recipes[q], column=each, turns=True) for each in columns)
         self._totals: Totals | None = None
+        self._sampled: dict[int, Column] = {}
 
     @property
     def pixel_bytes(self) -> int:
@@ -90,6 +97,8 @@ class Regridding:
     def prepare(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> None:
         """The area method goes through its input here. `near` is a disc round all that will be read of a map."""
         keep_freed_memory()
+        self._sampled = self._sampled_columns()
+        stack.callback(self._sampled.clear)
         if not (recipes := {at: recipe for at, recipe in enumerate(self.recipes) if recipe.method == "area"}):
             return
         near = discs_of(self.target, 16).enclosing() if isinstance(self.target, WcsGrid) else near or Discs.whole_sky()
@@ -120,6 +129,16 @@ class Regridding:
                     results[at][within(ys, window.ys), within(xs, window.xs)] = values
         return results
 
+    def _sampled_columns(self) -> dict[int, Column]:
+        """Those that are taken at points."""
+        columns = {at: recipe.column for at, recipe in enumerate(self.recipes) if recipe.method != "area"}
+        pixels = math.prod(self.target.window.shape) if self.target.window else math.inf
+        is_dense = self.target.pixel_size < _DENSE * self._source.pixel_size
+        if not (is_dense and pixels > _MANY_PIXELS and isinstance(self._source, HealpixGrid)):
+            return columns
+        sources = cached([column.source for column in columns.values()])
+        return {at: replace(columns[at], source=source) for at, source in zip(columns, sources, strict=True)}
+
     @cached_property
     def _result_columns(self) -> list[Column]:
         return self._results()
@@ -139,7 +158,7 @@ class Regridding:
         directions = self._rotation.inverse(self.target.directions(*centres(window)))
         for how in get_args(Interpolation):
             if places := by_method[how]:
-                columns = [self.recipes[at].column for at in places]
+                columns = [self._sampled[at] for at in places]
                 for at, column, each in zip(
                     places, columns, values_at(self._source, columns, directions, how), strict=True
                 ):

@@ -4,7 +4,7 @@ A pixel's corners are taken to the other grid's plane, and the quadrilateral is 
 torn by a seam or a pole, is quartered until it is straight or tiny. All of it goes somewhere, so totals are exact.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,14 +22,14 @@ _STRAIGHT = 0.003
 _MOST_SPANNED = 1024
 _TINY = 1 / 32
 
-_FEW = 4096  # torn squares, which cost little to quarter further
+_LARGE = 0.4  # degrees: pixels of this size are so few that it costs little to quarter them twice more
 _COARSE = 8  # pixels between the points from which a smooth lattice is interpolated
 # Points of a square.
 _CORNERS = np.array([(0, 0, 1, 1), (0, 1, 1, 0)])[:, :, None]
 _EDGE_MIDDLES = np.array([(0, 1, 2, 1), (1, 2, 1, 0)])[:, :, None] / 2
 _CENTRE = np.array([0.5, 0.5])
-# Among those nine, the corners of each quarter, which come in the order of `_CORNERS`.
-_CORNERS_OF_QUARTERS = np.array([(0, 4, 8, 7), (4, 1, 5, 8), (8, 5, 2, 6), (7, 8, 6, 3)]).T
+# Among the corners, the centre and those middles, the corners of each quarter, which come in the order of `_CORNERS`.
+_CORNERS_OF_QUARTERS = np.array([(0, 5, 4, 8), (5, 1, 6, 4), (4, 6, 2, 7), (8, 4, 7, 3)]).T
 # None lies on a diagonal, where a seam may well run.
 _POINTS = np.array([(1, 3, 7, 5), (3, 7, 5, 1)])[:, :, None] / 8
 
@@ -72,21 +72,58 @@ class Overlay:
     def of_window(self, window: Window) -> Shares:
         """The pixels are numbered row by row. Neighbours share their corners, which saves most of the work."""
         ys, xs = (np.arange(span.start, span.stop + 1.0) for span in (window.ys, window.xs))
-        lattice = _interpolated(self._points, ys, xs, _STRAIGHT / 4)
-        owners = np.arange((len(ys) - 1) * (len(xs) - 1))
+        lattice, is_straight = self._lattice(ys, xs)
         if self._is_outside(*lattice.reshape(2, -1, 1)).all():
             return _joined([])
-        corners = np.stack([lattice[:, :-1, :-1], lattice[:, :-1, 1:], lattice[:, 1:, 1:], lattice[:, 1:, :-1]], axis=1)
-        corners = corners.reshape(2, 4, -1)
-        squares = Squares(owners, np.repeat(ys[:-1], len(xs) - 1), np.tile(xs[:-1], len(ys) - 1), 1)
-        if not _bend(lattice) <= 4 * _STRAIGHT:
-            return self._refined(squares, corners)
-        return _joined(_clipped(owners, corners, self._areas_of_straight(squares, corners)))
+        parts, is_bent, width = [], ~is_straight, len(window.xs)
+        if isinstance(self.source, HealpixGrid) and self.target.pixel_size > 3 * self.source.pixel_size:
+            # Most lie within one pixel of the target.
+            with np.errstate(invalid="ignore"):
+                pixels = np.floor(lattice).astype(np.int64)
+            first, *others = _at_corners(pixels[0] << 32 ^ pixels[1])
+            is_whole = is_straight & (first == others[0]) & (first == others[1]) & (first == others[2])
+            whole, is_straight = np.flatnonzero(is_whole), is_straight & ~is_whole
+            y, x = pixels.reshape(2, -1).take(whole + whole // width, axis=1)
+            parts.append(Shares(whole, y, x, np.full(len(whole), self.source.pixel_area)))
+
+        def taken(is_chosen: Array) -> tuple[Squares, Array]:
+            owners = np.flatnonzero(is_chosen)
+            rows = owners // width
+            places = owners + rows + (_CORNERS[0] * (width + 1) + _CORNERS[1])
+            return Squares(owners, ys[0] + rows, xs[0] + (owners - rows * width), 1), lattice.reshape(2, -1).take(
+                places, axis=1
+            )
+
+        squares, corners = taken(is_straight)
+        parts += _clipped(squares.owners, corners, self._areas_of_straight(squares, corners))
+        return _joined(parts + self._refined(*taken(is_bent)))
+
+    def reach(self, window: Window) -> float:
+        """About how many pixels of the target a rectangle round the window has."""
+        ys, xs = (np.linspace(span.start, span.stop, 3) for span in (window.ys, window.xs))
+        points = np.array(self._points(ys[:, None], xs)).reshape(2, -1)
+        sides = np.fmax.reduce(points, axis=1) - np.fmin.reduce(points, axis=1)
+        return float(np.prod(sides if self.target.window is None else np.minimum(sides, self.target.window.shape)))
+
+    def _lattice(self, ys: Array, xs: Array) -> tuple[Array, Array]:
+        """Where all these points are in the target, and which of the squares between them are surely straight.
+
+        wcslib is the slow part, so a smooth lattice is interpolated from as few points as will do.
+        """
+        step = float(_COARSE)
+        while step >= 2:
+            coarse = [np.linspace(each[0], each[-1], math.ceil((len(each) - 1) / step) + 1) for each in (ys, xs)]
+            points = np.array(self._points(coarse[0][:, None], coarse[1]))
+            if (bend := _bends(points).max()) <= 2 * _STRAIGHT:
+                return _stretched(_stretched(points, 2, len(xs)), 1, len(ys)), np.ones((len(ys) - 1, len(xs) - 1), bool)
+            step *= 0.9 * math.sqrt(2 * _STRAIGHT / bend)
+        points = np.array(self._points(ys[:, None], xs))
+        return points, np.logical_and.reduce(_at_corners(_bends(points) <= 4 * _STRAIGHT))
 
     def of_squares(self, squares: Squares) -> Shares:
-        return self._refined(squares, np.array(self._points(*squares.at(_CORNERS))))
+        return _joined(self._refined(squares, np.array(self._points(*squares.at(_CORNERS)))))
 
-    def _refined(self, squares: Squares, corners: Array) -> Shares:
+    def _refined(self, squares: Squares, corners: Array) -> list[Shares]:
         """`corners` has y and x in the target along its first axis, and goes round each square along its second."""
         tiny = _TINY * min(self.target.pixel_size / self.source.pixel_size, squares.side)
         straight, parts = [], []
@@ -95,22 +132,22 @@ class Overlay:
             probes = np.concatenate([corners, centres], axis=1)
             is_outside = self._is_outside(*probes)
             is_straight = _is_straight(*probes, roughly=squares.side <= tiny) & ~is_outside
-            chosen, own = squares[is_straight], corners[:, :, is_straight]
+            chosen, own = squares[is_straight], corners.compress(is_straight, axis=2)
             straight.append((chosen.owners, own, self._areas_of_straight(chosen, own)))
             # What falls outside still counts towards its pixel's whole area.
             chosen, nowhere = squares[is_outside], np.full(np.count_nonzero(is_outside), -1)
             parts.append(Shares(chosen.owners, nowhere, nowhere, self._areas(chosen)))
             is_left = ~(is_straight | is_outside | np.isnan(probes[0]).all(axis=0))
             squares = squares[is_left]
-            if squares.side <= (tiny if len(squares.owners) > _FEW else tiny / 8):
+            if squares.side <= (tiny / 4 if min(self.source.pixel_size, self.target.pixel_size) > _LARGE else tiny):
                 parts.append(self._as_points(squares))
                 break
             middles = self._points(*squares.at(_EDGE_MIDDLES))
-            nine = np.concatenate([corners[:, :, is_left], middles, centres[:, :, is_left]], axis=1)
+            nine = np.concatenate([probes.compress(is_left, axis=2), middles], axis=1)
             squares, corners = squares.quartered(), nine[:, _CORNERS_OF_QUARTERS].swapaxes(2, 3).reshape(2, 4, -1)
         if straight:
             parts += _clipped(*(np.concatenate(each, axis=-1) for each in zip(*straight, strict=True)))
-        return _joined(parts)
+        return parts
 
     def _areas_of_straight(self, squares: Squares, corners: Array) -> Array:
         if isinstance(self.source, HealpixGrid) or not isinstance(self.target, HealpixGrid):
@@ -124,6 +161,8 @@ class Overlay:
         return self.target.points(self.rotation(self.source.directions(ys, xs)))
 
     def _areas(self, squares: Squares) -> Array:
+        if isinstance(self.source, HealpixGrid):
+            return np.full(len(squares.owners), self.source.pixel_area * squares.side**2)
         areas: Array = np.nan_to_num(self.source.areas(*squares.at(_CENTRE)))
         return areas * squares.side**2
 
@@ -154,27 +193,28 @@ def _is_straight(ys: Array, xs: Array, *, roughly: bool) -> Array:
     return is_straight
 
 
-def _bend(lattice: Array) -> float:
-    """The greatest second difference of a stack of planes: NaN if any value is, or if they are too small to tell."""
+def _bends(lattice: Array) -> Array:
+    """At each point of a stack of planes, the greatest second difference. It is NaN where that cannot be told."""
     if min(lattice.shape[1:]) < 3:
-        return np.nan
-    return float(np.max([np.abs(np.diff(lattice, 2, axis=axis)).max() for axis in (1, 2)]))
+        return np.full(lattice.shape[1:], np.nan)
+    down, across = (np.abs(np.diff(lattice, 2, axis=axis)).max(axis=0) for axis in (1, 2))
+    bends: Array = np.maximum(np.pad(down, ((1, 1), (0, 0)), "edge"), np.pad(across, ((0, 0), (1, 1)), "edge"))
+    return bends
 
 
-def _interpolated(function: Callable[[Array, Array], tuple[Array, ...]], ys: Array, xs: Array, error: float) -> Array:
-    """The function's results on a lattice, from far fewer points if that makes less than `error`."""
-    coarse = [np.linspace(each[0], each[-1], -(-(len(each) - 1) // _COARSE) + 1) for each in (ys, xs)]
-    with np.errstate(all="ignore"):
-        values = np.array(function(coarse[0][:, None], coarse[1]))
-        if not _bend(values) <= 8 * error:
-            return np.array(function(ys[:, None], xs))
-    for axis, count in ((2, len(xs)), (1, len(ys))):
-        places = np.linspace(0, values.shape[axis] - 1, count)
-        before = np.minimum(places.astype(np.intp), values.shape[axis] - 2)
-        steps = np.diff(values, axis=axis).take(before, axis=axis)
-        steps *= (places - before).reshape(-1, *[1] * (2 - axis))
-        values = values.take(before, axis=axis) + steps
-    return values
+def _at_corners(values: Array) -> list[Array]:
+    """From the points of a lattice, those at each corner of its squares."""
+    return [values[:-1, :-1], values[:-1, 1:], values[1:, 1:], values[1:, :-1]]
+
+
+def _stretched(values: Array, axis: int, count: int) -> Array:
+    """Linear interpolation along one axis of a stack of planes, to `count` points between the same ends."""
+    places = np.linspace(0, values.shape[axis] - 1, count)
+    before = np.minimum(places.astype(np.intp), values.shape[axis] - 2)
+    stretched: Array = np.diff(values, axis=axis).take(before, axis=axis)
+    stretched *= (places - before).reshape(-1, *[1] * (2 - axis))
+    stretched += values.take(before, axis=axis)
+    return stretched
 
 
 def _clipped(owners: Indices, corners: Array, areas: Array) -> list[Shares]:

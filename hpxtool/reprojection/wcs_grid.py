@@ -107,7 +107,7 @@ class WcsGrid(PixelGrid):
 
     def settled(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
         """A pixel whose centre is off the sky has no value, so a neighbour stands for its part that is on it."""
-        is_held = (ys >= 0) & (ys < self.shape[0]) & (xs >= 0) & (xs < self.shape[1])
+        is_held = (ys.view(np.uint64) < self.shape[0]) & (xs.view(np.uint64) < self.shape[1])  # nor below 0
         if not self.has_rim:
             return ys, xs, is_held
         step, is_clear = self._clear_squares

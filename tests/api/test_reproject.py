@@ -237,7 +237,7 @@ def test_an_exact_image_is_read_as_its_map_and_an_interpolated_one_is_not(shop):
     exact = shop.grid().rename(shop.folder / "exact.fits")
     assert_array_equal(read(reprojected(shop, exact, projection="MOL"))[0], expected)
     for options in ({"projection": "HPX"}, {"like": exact}):
-        reprojected(shop, **options)
+        shop.refuses("reproject", hpxtool.ungrid, reprojected(shop, **options))
         assert np.isfinite(full_map(reprojected(shop, shop.image, shop.back))).all()
 
 

@@ -1,0 +1,57 @@
+"""`reproject` to netCDF on a grid of latitudes and longitudes."""
+
+import healpy
+import numpy as np
+import pytest
+import xarray
+from numpy.testing import assert_allclose, assert_array_equal
+
+import hpxtool
+from tests import support
+from tests.reprojection.skies import reprojected
+from tests.support import UNSEEN, index_map, noise, write_map
+
+
+def opened(shop, source=None, **options):
+    return xarray.load_dataset(reprojected(shop, source, shop.folder / "latlon.nc", **options))
+
+
+@pytest.mark.parametrize("options", [{}, {"region": (355, 50, 20)}, {"pixel_size": 7}], ids=str)
+def test_each_value_stands_at_its_coordinates(shop, options):
+    values = np.where(noise(16) > 1, UNSEEN, noise(16)).astype(np.float32)
+    write_map(shop.map, {"N": index_map(16, np.uint16), "lat": values, "a/b": noise(16) > 0}, TUNIT2="K", ORIGIN="here")
+    found = opened(shop, method="nearest", **options)
+    assert (np.diff(found.lon) > 0).all()
+    assert (np.diff(found.lat) > 0).all()
+    assert_allclose(found.lon_bnds.mean("bnds"), found.lon)
+    assert abs(found.lat_bnds).max() == 90 or "region" in options
+    # Centres on the edge of a pixel may fall to either side.
+    pixels = [healpy.ang2pix(16, *np.meshgrid(found.lon + nudge, found.lat), lonlat=True) for nudge in (-1e-9, 1e-9)]
+    assert ((found.N == pixels[0]) | (found.N == pixels[1])).all()
+    assert_array_equal(found.lat_, np.where(values < -1e30, np.nan, values)[found.N])
+    assert_array_equal(found.a_b, (noise(16) > 0)[found.N])
+    assert (found.N.dtype, found.lat_.units, found.ORIGIN, found.lon.units) == ("uint16", "K", "here", "degrees_east")
+    assert "reprojected to CAR" in found.history
+
+
+def test_climate_data_keeps_its_axes_and_attributes(shop):
+    source = support.corpus("arrays/cdo_levels.nc")
+    before, after = xarray.load_dataset(source), opened(shop, source, pixel_size=10, method="area")
+    weights = np.sin(np.radians(after.lat_bnds)).diff("bnds").squeeze()
+    assert (after.Conventions, after.lat.standard_name) == ("CF-1.13", "latitude")
+    for name in (name for name in before.data_vars if before[name].attrs.get("grid_mapping")):
+        old, new = before[name], after[name]
+        assert (new.dims, new.attrs.get("units")) == ((*old.dims[:-1], "lat", "lon"), old.attrs.get("units"))
+        assert "grid_mapping" not in new.attrs
+        assert_allclose(new.weighted(weights).mean(["lat", "lon"]), old.mean(old.dims[-1]), rtol=1e-3, atol=1e-3)
+        for dim in old.dims[:-1]:
+            assert_array_equal(new[dim], old[dim])
+    assert "old" in locals()
+
+
+def test_only_a_graticule_goes_to_netcdf(shop):
+    write_map(shop.map, noise(1))
+    with pytest.raises(hpxtool.OptionError, match="rows of one latitude"):
+        opened(shop, projection="MOL")
+    with pytest.raises(hpxtool.OptionError, match="--projection healpix"):
+        reprojected(shop, target=shop.folder / "image.npy")
