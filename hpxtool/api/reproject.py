@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
-from typing import Unpack
+from typing import Any, Unpack
 
 from hpxtool.api.checks import checked
 from hpxtool.api.jobs import Conversion, ConversionOptions, Written, conversion
@@ -14,7 +14,7 @@ from hpxtool.formats.sky_images import METHOD_KEYWORD
 from hpxtool.formats.sky_images.sky_image_reader import first_sky_image, read_sky_image
 from hpxtool.formats.sky_images.sky_image_writer import plan_sky_images
 from hpxtool.formats.sky_images.templates import template_grid
-from hpxtool.geometry.facets import is_power_of_two, pixel_size
+from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.headers.recognition import is_grid_image
 from hpxtool.reprojection.angles import parse_angle
 from hpxtool.reprojection.fields import Field, check_projection
@@ -34,6 +34,8 @@ from hpxtool.vocabulary import MAX_NSIDE, PathLike, check_choice
 _HEALPIX = "healpix"
 _LEAST_SIDE = 8
 _SMALLEST_PIXEL = 1e-9  # degrees
+_SMALLER_MAP = "For less, use --region or a lower --nside."
+_SMALLER_IMAGE = "For less, use --region or a larger --pixel-size."
 
 
 class ReprojectOptions(RegionOptions, ConversionOptions, total=False):
@@ -48,6 +50,7 @@ class _Wish:
     pixel_size: float | None
     method: Method | None
     region: RegionChoice
+    partial: bool | None
 
     def __post_init__(self) -> None:
         check_choice("--to-frame", self.to_frame, FrameName)
@@ -70,26 +73,25 @@ def reproject(
     to_frame: FrameName | None = None,
     pixel_size: float | str | None = None,
     method: Method | None = None,
+    partial: bool | None = None,
     **options: Unpack[ReprojectOptions],
 ) -> Written:
     """Write the map or image in `source` to `target` on another grid, with the options of `hpxtool reproject`.
 
-    An angle is a number of degrees, or text such as "30arcmin".
+    An angle is a number of degrees, or text such as "30arcmin". `partial` is True for `--partial` and False
+    for `--full`.
     """
     if projection is not None:
         projection = _HEALPIX if projection.lower() == _HEALPIX else check_projection(projection)
     size = None if pixel_size is None else parse_angle(pixel_size, "--pixel-size")
-    wish = _Wish(projection, like, to_frame, size, method, RegionChoice.of(options))
+    wish = _Wish(projection, like, to_frame, size, method, RegionChoice.of(options), partial)
     with conversion(
         source, target, options, writes=MAP_SUFFIXES, whole=options.get("region") is None and not like
     ) as job:
         image = ordinary_image(job)
         makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
         if image is None:
-            # For a map, --nside is the output's, and the input is read as it is.
-            sky = replace(job, request=replace(job.request, nside=None) if makes_map else job.request).read_map(
-                merges=True
-            )
+            sky = _unscaled_map(job) if makes_map else _read_with(job, output_ordering="ring")
             grid: PixelGrid = HealpixGrid(sky.nside, sky.frame)
         elif wish.region.credible is not None or (job.request.nside and not makes_map):
             option = "--nside" if wish.region.credible is None else "--credible"
@@ -109,13 +111,25 @@ def ordinary_image(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
         return None
     if is_grid_image(hdu) and METHOD_KEYWORD not in hdu.keywords:
         try:
-            replace(
-                job, entry=replace(job.entry, whole=False), request=replace(job.request, nside=None, frame=None)
-            ).read_map(merges=True)
+            _read_with(replace(job, entry=replace(job.entry, whole=False)), nside=None, frame=None)
             return None
         except InputError:
             pass  # its projection is HEALPix's, but its pixels are not
     return read_sky_image(job.entry, job.request, hdu)
+
+
+def _unscaled_map(job: Conversion) -> SkyMap:
+    """--nside is the output's, unless the input cannot be read without one, as with bands of several."""
+    try:
+        return _read_with(job, nside=None)
+    except InputError:
+        if job.request.nside is None:
+            raise
+    return job.read_map(merges=True)
+
+
+def _read_with(job: Conversion, **changes: Any) -> SkyMap:
+    return replace(job, request=replace(job.request, **changes)).read_map(merges=True)
 
 
 def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> Written:
@@ -126,7 +140,9 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> 
     grid = HealpixGrid(nside, frame_named(wish.to_frame, sky.frame))
     regridding = Regridding(sky, source, grid, wish.method)
     target = MapTarget(sky, source, grid, wish.region.disc(sky, grid.frame))
-    job.output.check_size(target.pixel_count * regridding.pixel_bytes, "For less, use --region or a lower --nside.")
+    is_partial = target.is_partial if wish.partial is None else bool(wish.partial)
+    size = (target.pixel_count if is_partial else pixel_count(nside)) * regridding.pixel_bytes
+    job.output.check_size(size, _SMALLER_MAP)
     if target.is_partial or isinstance(source, WcsGrid):
         regridding.allow_blanks()
     result = regridding.described(f"nside {nside}").noting(*wish.region.notes(grid.frame))
@@ -134,13 +150,16 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> 
         result = replace(result, ordering="ring").noting(
             f"The output is in ring ordering, since nside {nside} has no other."
         )
+    job = _begun(job, size, result.notes, _SMALLER_MAP)
     columns = target.filled(result, regridding, job.entry.stack, progress=job.delivery.progress)
-    index = sky.index or TableField("PIXEL", "K") if target.is_partial else None
-    return job.write_map(replace(result, nside=nside, columns=columns, index=index), partial=target.is_partial)
+    index = sky.index or TableField("PIXEL", "K") if is_partial else None
+    return job.write_map(replace(result, nside=nside, columns=columns, index=index, notes=[]), partial=is_partial)
 
 
 def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> Written:
     is_netcdf = job.output.suffix == ".nc"
+    if wish.partial is not None:
+        raise OptionError("--partial and --full are for a map that is written, so they need --projection healpix.")
     if job.output.suffix in MAP_SUFFIXES[1:] and not is_netcdf:
         raise OptionError(
             f"Images are written as .fits or .nc. For a map as {job.output.suffix}, add --projection healpix."
@@ -156,8 +175,8 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -
             f"A .nc image needs rows of one latitude, as CAR has, and this {grid.projection} grid has none."
         )
     regridding = Regridding(sky, source, grid, wish.method)
-    size, advice = math.prod(grid.shape) * regridding.pixel_bytes, "For less, use --region or a larger --pixel-size."
-    job.output.check_size(size, advice)
+    size = math.prod(grid.shape) * regridding.pixel_bytes
+    job.output.check_size(size, _SMALLER_IMAGE)
     if grid.has_rim or isinstance(source, WcsGrid):
         regridding.allow_blanks()
     result = regridding.described(grid.projection).noting(*notes)
@@ -165,17 +184,23 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -
         result = result.noting(
             f"netCDF has no place for the table {', '.join(each.name for each in result.companions)}."
         )
-    job.delivery.begin(size, result.notes, advice)
+    job = _begun(job, size, result.notes, _SMALLER_IMAGE)
     regridding.prepare(job.entry.stack, progress=job.delivery.progress)
     if is_netcdf:
         from hpxtool.formats.latlon.latlon_writer import write_latlon
 
         size = write_latlon(result, regridding, grid, job.delivery)
     else:
-        size = replace(job.delivery, input_size=None).write(plan_sky_images(result, regridding, grid), [], advice)
+        size = job.delivery.write(plan_sky_images(result, regridding, grid), [], _SMALLER_IMAGE)
     count, (height, width) = len(sky.columns), grid.shape
     what = f"{width} x {height} {grid.projection} image, {frame_title(grid.frame)}, {count} column{'s' * (count > 1)}"
     return Written(job.output.name, what, size)
+
+
+def _begun(job: Conversion, size: int, notes: list[str], advice: str) -> Conversion:
+    """The user hears of everything before the long work, and not again before the writing."""
+    job.delivery.begin(size, notes, advice)
+    return replace(job, delivery=replace(job.delivery, input_size=None))
 
 
 def _image_grid(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> tuple[WcsGrid, list[str]]:

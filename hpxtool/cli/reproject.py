@@ -10,23 +10,24 @@ from hpxtool.reprojection.names import Method
 
 _EXAMPLES = """\b
 Examples:
-  hpxtool reproject --to-frame equatorial --region 05:34:32,+22:00:52,2 map.fits crab.fits
+  hpxtool reproject --to-frame icrs --region 5:34:32,+22:00:52,2 map.fits m1.fits
   hpxtool reproject --projection MOL map.fits mollweide.fits
   hpxtool reproject --pixel-size 0.5 map.nc latlon.nc
-  hpxtool reproject --projection healpix --to-frame ecliptic map.fits ecliptic.fits
+  hpxtool reproject --projection healpix --to-frame fk5 map.fits fk5.fits
   hpxtool reproject --nside 4096 image.fits map.fits
 """
 
 
 @click.command(epilog=_EXAMPLES)
 @batches.paths
-@click.option("--projection", metavar="CODE", help="TAN, ZEA, CAR, MOL, AIT or any other of wcslib; or healpix.")
-@click.option("--like", metavar="FILE", help="Take the grid of this FITS image or text header.")
+@click.option("--projection", metavar="CODE", help="TAN, ZEA, CAR, MOL, AIT, ...; or healpix.")
+@click.option("--like", metavar="FILE", help="The grid of this FITS image or text header.")
 @regions.to_frame_option
 @regions.region_options
 @click.option("--pixel-size", metavar="ANGLE", help="Degrees, or such as 2arcmin.  [default: as the input's]")
 @click.option("--method", type=options.Named(Method), help="[default: by what each column means]")
 @click.option("--nside", type=int, metavar="N", help="That of a map that is written.")
+@click.option("--partial/--full", default=None, help="Whether that map lists only its data.")
 @options.reader_options(without=["nside"])
 @options.writer_options
 def reproject(**settings: Any) -> None:

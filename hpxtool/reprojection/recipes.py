@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.reprojection.names import Method
 from hpxtool.sources.converted import as_floats
-from hpxtool.sources.meaning import is_probability, kind_of, meaning_of
+from hpxtool.sources.meaning import is_probability, meaning_of
 from hpxtool.sources.skymap import Column, Scaling
 from hpxtool.vocabulary import Reduce
 
@@ -28,13 +28,31 @@ class Recipe:
     method: Method
     rule: Reduce
     """What `area` does with the values in a pixel."""
+    remark: str = ""
+    """Why the method was chosen, where that may surprise."""
     turns: bool = False
     """Whether it is a Q or a U that the change of frame mixes with its partner."""
 
     @classmethod
     def of(cls, column: Column, method: Method | None, growth: float) -> "Recipe":
         """`growth` is the side of an output pixel in input pixels."""
-        return cls(column, method or _default_method(column, growth), meaning_of(column).rule)
+        name, meaning, merges = column.variable, meaning_of(column), growth > _MUCH_LARGER
+        kind, rule = meaning.kind, meaning.rule
+        if method:
+            return cls(column, method, rule)
+        if column.rule or rule == "sum" or is_probability(column) or (kind == "mask" and merges):
+            return cls(column, "area", rule)
+        if kind == "distance":
+            return cls(
+                column, "nearest", rule, "Distance parameters cannot be averaged, so they are the nearest pixel's."
+            )
+        if kind in ("mask", "flags") or (column.source.dtype.kind != "f" and column.scaling.keeps_integers):
+            remark = (
+                f"{name} holds integers, so each pixel takes the one at its centre, and most are not used. "
+                f"For all, pass --reduce {name}=mean or {name}=sum."
+            )
+            return cls(column, "nearest", rule, remark if merges and kind != "flags" else "")
+        return cls(column, "area" if merges else "bilinear", rule)
 
     @property
     def is_exact(self) -> bool:
@@ -67,7 +85,9 @@ class Recipe:
             )
         if self.rule != "mean":
             return f"--method {self.method} takes {name} at points. Only --method area gives its {self.rule}."
-        return meaning.doubt if meaning.kind == "counts" or self.method == "bilinear" else ""
+        if meaning.kind == "counts" and not (self.column.rule or self.remark):
+            return f"{name} seems to hold counts, but its total is not kept. For that, pass --reduce {name}=sum."
+        return self.remark or (meaning.doubt if self.method == "bilinear" else "")
 
 
 def history(recipes: list[Recipe]) -> str:
@@ -82,13 +102,3 @@ def history(recipes: list[Recipe]) -> str:
 def listed(columns: Iterable[Column]) -> str:
     names = list(dict.fromkeys(column.variable for column in columns))
     return ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
-
-
-def _default_method(column: Column, growth: float) -> Method:
-    if column.rule or meaning_of(column).rule == "sum" or is_probability(column):
-        return "area"
-    is_whole = column.source.dtype.kind != "f" and column.scaling.keeps_integers
-    # The parameters of a distance distribution hold for one line of sight, and their mean holds for none.
-    if is_whole or kind_of(column) in ("mask", "flags", "distance"):
-        return "nearest"
-    return "area" if growth > _MUCH_LARGER else "bilinear"

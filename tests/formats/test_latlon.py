@@ -27,7 +27,7 @@ def test_each_value_stands_at_its_coordinates(shop, options):
     assert abs(found.lat_bnds).max() == 90 or "region" in options
     # Centres on the edge of a pixel may fall to either side.
     pixels = [healpy.ang2pix(16, *np.meshgrid(found.lon + nudge, found.lat), lonlat=True) for nudge in (-1e-9, 1e-9)]
-    assert ((found.N == pixels[0]) | (found.N == pixels[1])).all()
+    assert np.equal(pixels, found.N.values).any(axis=0).all()
     assert_array_equal(found.lat_, np.where(values < -1e30, np.nan, values)[found.N])
     assert_array_equal(found.a_b, (noise(16) > 0)[found.N])
     assert (found.N.dtype, found.lat_.units, found.ORIGIN, found.lon.units) == ("uint16", "K", "here", "degrees_east")
@@ -39,14 +39,13 @@ def test_climate_data_keeps_its_axes_and_attributes(shop):
     before, after = xarray.load_dataset(source), opened(shop, source, pixel_size=10, method="area")
     weights = np.sin(np.radians(after.lat_bnds)).diff("bnds").squeeze()
     assert (after.Conventions, after.lat.standard_name) == ("CF-1.13", "latitude")
-    for name in (name for name in before.data_vars if before[name].attrs.get("grid_mapping")):
+    for name in ("P", "T"):
         old, new = before[name], after[name]
         assert (new.dims, new.attrs.get("units")) == ((*old.dims[:-1], "lat", "lon"), old.attrs.get("units"))
         assert "grid_mapping" not in new.attrs
         assert_allclose(new.weighted(weights).mean(["lat", "lon"]), old.mean(old.dims[-1]), rtol=1e-3, atol=1e-3)
         for dim in old.dims[:-1]:
             assert_array_equal(new[dim], old[dim])
-    assert "old" in locals()
 
 
 def test_only_a_graticule_goes_to_netcdf(shop):

@@ -1,7 +1,10 @@
 """An image, or several on one grid, as the columns of a SkyMap."""
 
+import re
 from dataclasses import replace
+from itertools import count
 from math import prod
+from typing import get_args
 
 import numpy as np
 
@@ -12,10 +15,11 @@ from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.pixels import image_dtype, image_planes
 from hpxtool.formats.entry import Entry
 from hpxtool.formats.request import Request, chosen
-from hpxtool.formats.sky_images import METHOD_KEYWORD
+from hpxtool.formats.sky_images import CHANNEL_KEYWORD, KIND_KEYWORD, METHOD_KEYWORD
+from hpxtool.formats.sky_images.band_columns import beside_map
 from hpxtool.formats.sky_images.templates import grid_of, is_sky_image, wcs_cards
 from hpxtool.geometry.facets import Box
-from hpxtool.headers.axis_cards import read_axis
+from hpxtool.headers.axis_cards import AxisWcs, read_axis
 from hpxtool.headers.axis_tables import is_axis_table, read_axis_table
 from hpxtool.headers.frames import described_frame
 from hpxtool.headers.travel import unpack
@@ -29,6 +33,7 @@ from hpxtool.sources.companions import Companion
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.sources.source import Source
 from hpxtool.streams.long_arrays import LongArray, TranslatedArray
+from hpxtool.vocabulary import Kind
 
 _STOKES = dict(enumerate(("YX", "XY", "YY", "XX", "LR", "RL", "LL", "RR", "", "I", "Q", "U", "V"), -8))
 _USUAL_TABLES = ("EBOUNDS", "ENERGIES", "BANDS", "GTI", "BEAMS")
@@ -81,7 +86,7 @@ def read_sky_image(entry: Entry, request: Request, first: Hdu) -> tuple[SkyMap, 
     labels = [(variables.index(each.field.name) + 1, each.field.name, each.name) for each in columns]
     columns = [columns[at] for at in chosen(entry.name, labels, request.choices)]
     primary, table = _user_cards(entry.fits.hdus[0], first, has_stokes_axis=any(map(_stokes_axis, images)))
-    companions = [Companion.of(hdu) for hdu in tables if not is_axis_table(hdu.keywords)]
+    companions = [beside_map(Companion.of(hdu)) for hdu in tables if not is_axis_table(hdu.keywords)]
     sky = SkyMap(
         entry.name,
         "image",
@@ -121,7 +126,8 @@ def _columns(hdu: Hdu, shape: tuple[int, int], tabled: list[Axis], shared: dict[
         if axis.length > 1 or axis.values is not None or f"CNAME{number}" in hdu.keywords:
             key = (axis.name, axis.length, None if axis.values is None else axis.values.tobytes())
             axes[number] = shared.setdefault(key if axis.values is not None else (key, number), axis)
-    field = replace(field, width=prod(axis.length for axis in axes.values()))
+    kind = next((each for each in get_args(Kind) if each == hdu.keywords.text(KIND_KEYWORD)), None)
+    field = replace(field, width=prod(axis.length for axis in axes.values()), kind=kind)
     variables: dict[str, list[Column]] = {}
     for index, pixels in zip(np.ndindex(*lengths.values()), image_planes(hdu, prod(shape)), strict=True):
         place = dict(zip(lengths, index, strict=True))
@@ -130,13 +136,16 @@ def _columns(hdu: Hdu, shape: tuple[int, int], tabled: list[Axis], shared: dict[
         own = variables.setdefault(name, [])
         declared = own[0].field if own else replace(field, name=name)
         own.append(Column(declared, ImageSource(pixels, shape, field.null), field.scaling, len(own), plane))
-    return [column for columns in variables.values() for column in columns]
+    columns = [column for own in variables.values() for column in own]
+    if channel := re.fullmatch(r"(\D+)(\d{1,9})", hdu.keywords.text(CHANNEL_KEYWORD)):
+        fields = (replace(field, name=f"{channel[1]}{number}", width=1) for number in count(int(channel[2])))
+        return [replace(column, field=own, element=0) for column, own in zip(columns, fields, strict=False)]
+    return columns
 
 
 def _stokes_name(hdu: Hdu, number: int, at: int, name: str) -> str:
-    axis = read_axis(hdu.keywords, number, hdu.axes[number - 1])
-    code = np.nan if axis.values is None else axis.values[at]
-    if not (letter := _STOKES.get(code)):  # type: ignore[arg-type]
+    code = AxisWcs.read(hdu.keywords, number).values(at + 1)[at]
+    if not (letter := _STOKES.get(code)):
         raise InputError(f"{hdu.owner} has {code:g} on its STOKES axis, which names no Stokes parameter.")
     return f"{letter}_STOKES" if name == "VALUE" or hdu.number == 0 else f"{letter}_STOKES_{name}"
 

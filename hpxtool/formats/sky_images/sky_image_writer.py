@@ -7,11 +7,13 @@ from math import prod
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.pixels import bitpix_of
-from hpxtool.formats.sky_images import METHOD_KEYWORD
+from hpxtool.formats.sky_images import CHANNEL_KEYWORD, KIND_KEYWORD, METHOD_KEYWORD
+from hpxtool.formats.sky_images.band_columns import beside_image
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.placement import Window
 from hpxtool.headers.axis_cards import axes_cards
 from hpxtool.headers.axis_tables import axis_table
+from hpxtool.headers.bands import is_channel
 from hpxtool.headers.structure import name_cards, structure_cards, user_luggage, value_cards
 from hpxtool.headers.travel import pack
 from hpxtool.numerics.types import Array
@@ -57,6 +59,7 @@ def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
             *axes_cards(axes),
             *([] if area is None else [make_card("PIXAR_SR", area, "[sr] the true area of each pixel")]),
             make_card(METHOD_KEYWORD, regridding.recipes[places[id(first)]].method, "how hpxtool made the values"),
+            *_origin_cards(columns),
         ]
         lengths = (*grid.shape[::-1], *(axis.length for axis in reversed(axes)))
         cards = [
@@ -73,7 +76,16 @@ def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
         axis_table(axis, number)
         for number, axis in enumerate((each for each in sky.axes if each.values is not None), 1)
     ]
-    return Plan.joined([*plans, *map(plan_companion, [*tables, *sky.companions])])
+    return Plan.joined([*plans, *map(plan_companion, [*tables, *map(beside_image, sky.companions)])])
+
+
+def _origin_cards(columns: list[Column]) -> list[Card]:
+    """What a map that is made from the image should be again."""
+    field = columns[0].field
+    cards = [make_card(KIND_KEYWORD, field.kind, "what the values mean")] if field.kind else []
+    if columns[0].plane and field.width == 1 and is_channel(field.name):
+        cards.append(make_card(CHANNEL_KEYWORD, field.name, "the column of the first plane"))
+    return cards
 
 
 def _user_cards(sky: SkyMap, own: list[Card]) -> list[Card]:
