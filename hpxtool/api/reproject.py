@@ -109,13 +109,15 @@ def ordinary_image(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
         return None
     if "HPXVER" in hdu.keywords and is_grid_image(hdu):
         return None
+    doubt = ""
     if is_grid_image(hdu) and METHOD_KEYWORD not in hdu.keywords:
         try:
             _read_with(replace(job, entry=replace(job.entry, whole=False)), nside=None, frame=None)
             return None
-        except InputError:
-            pass  # its projection is HEALPix's, but its pixels are not
-    return read_sky_image(job.entry, job.request, hdu)
+        except InputError as error:
+            doubt = f"The input is read as an ordinary image, by its WCS alone, since it holds no exact map: {error}"
+    sky, grid = read_sky_image(job.entry, job.request, hdu)
+    return sky.noting(doubt), grid
 
 
 def _unscaled_map(job: Conversion) -> SkyMap:

@@ -14,6 +14,7 @@ from hpxtool.reprojection.interpolation import true_floats
 from hpxtool.sources.cells import CellSource
 from hpxtool.sources.skymap import Column
 
+_MOST_SEARCHED = 20_000
 _CELL_RADIUS = 1.07  # radians, times the nside: no corner of a cell is further from its centre
 
 
@@ -61,10 +62,11 @@ class Discs:
 
     def enclosing(self) -> "Discs":
         """One disc round them all, within a few per cent of the smallest."""
-        centre = self.centres[:, :1]
+        stride = len(self.radii) // _MOST_SEARCHED + 1
+        centres, radii, centre = self.centres[:, ::stride], self.radii[::stride], self.centres[:, :1]
         # Ever shorter steps towards whatever is furthest.
         for step in range(2, 200):
-            furthest = self.centres[:, [(separation(self.centres, centre) + self.radii).argmax()]]
+            furthest = centres[:, [(separation(centres, centre) + radii).argmax()]]
             moved = centre + (furthest - centre) / step
             centre = moved / length if (length := np.linalg.norm(moved)) > 1e-6 else centre
         return Discs(centre, (separation(self.centres, centre) + self.radii).max(keepdims=True))

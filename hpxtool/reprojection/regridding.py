@@ -87,8 +87,8 @@ class Regridding:
         sky = sky.with_history(f"reprojected to {target_title}{move}: {history(self.recipes)}.{turning}")
         if self._stranded:
             warn(
-                f"{listed(sky.columns[at] for at in self._stranded)}: these depend on where north is, but are not a "
-                f"Q with its U, so they cannot be turned. They still refer to {frame_title(sky.frame)} north."
+                f"{listed(sky.columns[at] for at in self._stranded)} cannot turn with the frame, as only a Q with its "
+                f"U can. The values still refer to {frame_title(sky.frame)} north."
             )
         sky = renewed(sky, self._source, self.target, is_turned=bool(self._rotation))
         sky = sky.noting(*(recipe.note for recipe in self.recipes))

@@ -49,7 +49,7 @@ class WcsGrid(PixelGrid):
         self.is_graticule = self._is_graticule()
         """Whether its columns are meridians and its rows parallels."""
         turn = 360 / abs(self._steps[0, 0]) if self.is_graticule and self._has_true_longitudes() else 0
-        self._turn: float = turn if shape[1] <= turn + _ROUNDING else 0
+        self._turn: float = turn if shape[1] <= turn + 2 else 0  # some grids repeat their first meridian
         self._is_closed = abs(shape[1] - turn) < _ROUNDING
 
     def directions(self, ys: Array, xs: Array) -> Directions:

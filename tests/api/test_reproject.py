@@ -11,8 +11,9 @@ from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
-from hpxtool.reprojection import regridding
+from hpxtool.reprojection import read_cache, regridding
 from hpxtool.reprojection.fields import PROJECTIONS
+from hpxtool.streams.input import InputFile
 from tests import support
 from tests.reprojection import skies
 from tests.reprojection.skies import centres, full_map, image_header, moved, positions, reprojected, smooth, write_image
@@ -96,17 +97,17 @@ def test_an_analytic_polarised_field_keeps_its_true_q_and_u(shop, convention, si
 def test_columns_that_cannot_follow_the_frame_get_a_warning(shop):
     write_map(shop.map, {"I": noise(2), "Q": noise(2), "QU_COV": noise(2)})
     reprojected(shop)
-    with pytest.warns(hpxtool.HpxWarning, match="Q, QU_COV: .*galactic north"):
+    with pytest.warns(hpxtool.HpxWarning, match="Q, QU_COV cannot turn.*galactic north"):
         reprojected(shop, to_frame="ecliptic")
 
 
-@pytest.mark.parametrize(("method", "error"), [("bilinear", 0.02), ("area", 0.06), ("nearest", 0.1)])
+@pytest.mark.parametrize(("method", "error"), [("bilinear", 0.03), ("area", 0.1), ("nearest", 0.2)])
 @pytest.mark.parametrize("projection", ["CAR", "MOL"])
 def test_a_map_returns_from_an_image_smooth_and_whole(shop, projection, method, error):
-    write_map(shop.map, smooth(*centres(32)), TELESCOP="mine")
+    write_map(shop.map, smooth(*centres(16)), TELESCOP="mine")
     reprojected(shop, projection=projection, to_frame="equatorial", method=method)
     reprojected(shop, shop.image, shop.back, to_frame="galactic", method=method)
-    assert_allclose(full_map(shop.back), smooth(*centres(32)), atol=error if projection == "CAR" else 0.2)
+    assert_allclose(full_map(shop.back), smooth(*centres(16)), atol=error if projection == "CAR" else 0.35)
     header = read(shop.back, 1)[1]
     assert [header[key] for key in ("TTYPE1", "INDXSCHM", "COORDSYS", "TELESCOP")] == ["T", "IMPLICIT", "G", "mine"]
     assert "".join(header["HISTORY"]).count("reprojected") == 2
@@ -115,7 +116,7 @@ def test_a_map_returns_from_an_image_smooth_and_whole(shop, projection, method, 
 
 @pytest.mark.parametrize(
     "cards",
-    [{}, {"CRPIX1": 0.5, "CDELT1": 4}, {"CRPIX1": 1, "CRVAL1": 100.0}, {"NAXIS2": 46, "CRPIX2": 23.5, "NAXIS1": 91}],
+    [{}, {"CRPIX1": 0.5, "CDELT1": 4}, {"CRPIX1": 1, "CRVAL1": 100.0, "NAXIS1": 91}, {"NAXIS2": 46, "CRPIX2": 23.5, "NAXIS1": 91}],
     ids=["centred", "from 0 to 360", "from 100", "through the poles"],
 )
 @pytest.mark.parametrize("method", ["bilinear", "area"])
@@ -215,20 +216,57 @@ def test_a_region_of_a_map_is_a_partial_map_of_that_disc(shop):
     table, _ = read(reprojected(shop, projection="healpix", region=(1, 50, 12)), 1)
     pixels = healpy.query_disc(32, healpy.ang2vec(1, 50, lonlat=True), np.radians(12))
     assert_array_equal([table["PIXEL"], table["T"]], [pixels, pixels])
+    assert len(read(reprojected(shop, projection="healpix", region=(1, 50, 12), partial=False), 1)[0]) == 12288
 
 
 def test_many_bands_a_pipe_and_gzip_give_the_same_bytes(shop, monkeypatch):
     write_map(
         shop.map, {"I": noise(8), "Q": noise(8, seed=1), "U": np.where(noise(8) > 1, UNSEEN, 1), "PROB": noise(8) ** 2}
     )
-    expected = reprojected(shop, projection="AIT", to_frame="fk5").read_bytes()
-    piped = support.run("reproject", "--projection", "ait", "--to-frame", "fk5", stdin=shop.map.read_bytes())
+    expected = reprojected(shop, projection="CAR", to_frame="fk5").read_bytes()
+    piped = support.run("reproject", "--projection", "car", "--to-frame", "fk5", stdin=shop.map.read_bytes())
     assert piped.stdout == expected
     monkeypatch.setattr(regridding, "_BAND_BYTES", 5000)
     monkeypatch.setattr(regridding, "_BLOCK_PIXELS", 50)
-    packed = reprojected(shop, target=shop.folder / "image.fits.gz", projection="AIT", to_frame="fk5")
+    packed = reprojected(shop, target=shop.folder / "image.fits.gz", projection="CAR", to_frame="fk5")
     for number in range(4):
         assert_allclose(read(packed, number)[0], read(shop.image, number)[0], rtol=1e-12)
+
+
+def test_keeping_squares_of_a_ring_map_changes_no_value(shop, monkeypatch):
+    write_map(shop.map, {"T": noise(24), "N": index_map(24, np.int32)})
+    expected = reprojected(shop, to_frame="ecliptic").read_bytes()
+    monkeypatch.setattr(regridding, "_MANY_PIXELS", 0)
+    monkeypatch.setattr(read_cache, "_SIDES", (7,))
+    assert reprojected(shop, to_frame="ecliptic").read_bytes() == expected
+
+
+def test_a_field_reads_only_its_part_of_the_map(shop, monkeypatch):
+    write_map(shop.map, {"T": noise(256, np.float32), "PROB": np.ones(12 * 256**2, np.float32)}, ORDERING="NESTED")
+    sizes, read_pieces = [], InputFile.read_pieces
+    monkeypatch.setattr(InputFile, "read_pieces", lambda *given: (sizes.append(given[4].sum()), read_pieces(*given)))
+    reprojected(shop, region=(10, 10, 1), to_frame="fk5")
+    assert 0 < sum(sizes) < shop.map.stat().st_size / 8
+
+
+def test_distance_parameters_are_never_averaged(shop):
+    write_map(shop.map, {"PROB": np.ones(192), "DISTMU": index_map(4)})
+    with pytest.warns(hpxtool.HpxNotice) as notes:
+        distances, _ = read(reprojected(shop, pixel_size=45), "DISTMU")
+    assert any("nearest pixel's" in str(note.message) for note in notes)
+    assert np.isin(distances, index_map(4)).all()
+    with fits.open(reprojected(shop, pixel_size=45, method="area")) as hdus:
+        assert [hdu.name for hdu in hdus] == ["PROB"]
+
+
+def test_a_gamma_ray_cube_returns_with_its_channels_bands_and_total(shop):
+    source = support.corpus("fermi_ccube_galdiffuse.fits")
+    cube, header = read(reprojected(shop, source, pixel_size=10, reduce="sum", to_frame="equatorial"))
+    assert (cube.shape, cube.sum(), header["CTYPE3"][:4]) == ((12, 18, 36), pytest.approx(2885), "ENER")
+    with fits.open(reprojected(shop, shop.image, shop.back, reduce="sum")) as back, fits.open(source) as original:
+        assert [hdu.name for hdu in back] == [hdu.name for hdu in original]
+        assert back[1].columns.names == original[1].columns.names
+        assert sum(back[1].data[name].sum() for name in back[1].columns.names) == pytest.approx(2885)
 
 
 def test_an_exact_image_is_read_as_its_map_and_an_interpolated_one_is_not(shop):

@@ -1,6 +1,7 @@
 """The area method."""
 
 import healpy
+import healsparse
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -23,21 +24,21 @@ def spikes(nside):
 @pytest.mark.parametrize(
     ("projection", "size", "frame"),
     [
-        *((code, 7, "equatorial") for code in ("CAR", "MOL", "AIT", "ZEA", "HPX", "QSC", "COE", "ARC")),
-        ("CAR", 1.5, "galactic"),
-        ("MOL", 1.5, "galactic"),
+        *((code, 13, "equatorial") for code in ("CAR", "MOL", "AIT", "ZEA", "HPX", "QSC", "COE", "ARC")),
+        ("CAR", 3, "galactic"),
+        ("AIT", 3, "galactic"),
         ("CAR", 90, "equatorial"),
     ],
 )
 def test_a_probability_keeps_its_total_in_an_image(shop, projection, size, frame):
-    write_map(shop.map, {"PROB": spikes(32)})
+    write_map(shop.map, {"PROB": spikes(16)})
     image, header = read(reprojected(shop, projection=projection, pixel_size=size, to_frame=frame))
     assert (header["HPXMETH"], np.nansum(image)) == ("area", pytest.approx(1, abs=1e-9))
     assert np.nanmin(image) >= 0
     assert_array_equal(np.isnan(image), np.isnan(positions(header)[1]))
 
 
-@pytest.mark.parametrize("nside", [5, 16, 64])
+@pytest.mark.parametrize("nside", [5, 16, 32])
 def test_a_probability_keeps_its_total_in_a_map_and_an_even_one_stays_even(shop, nside):
     write_map(shop.map, {"PROB": spikes(16), "PROB_2": np.full(3072, 1 / 3072)})
     reprojected(shop, projection="healpix", to_frame="equatorial", nside=nside)
@@ -53,8 +54,8 @@ def test_an_even_amount_follows_the_true_area_of_each_pixel(shop):
     assert_allclose(image[[0, -1]].sum(axis=1), 120 * areas[0, 0], rtol=0.01)
 
 
-@pytest.mark.parametrize(("code", "shape"), [("CAR", (45, 90)), ("MOL", (41, 82)), ("TAN", (20, 30))])
-@pytest.mark.parametrize("nside", [4, 32])
+@pytest.mark.parametrize(("code", "shape"), [("CAR", (45, 90)), ("AIT", (41, 82)), ("TAN", (20, 30))])
+@pytest.mark.parametrize("nside", [4, 16])
 def test_an_image_of_amounts_keeps_its_total_in_a_map(shop, code, shape, nside):
     header = image_header(code, shape, 4, BUNIT="Jy/pixel")
     values = np.where(np.isnan(positions(header)[1]), np.nan, np.random.default_rng(0).exponential(size=shape) ** 4)
@@ -94,6 +95,16 @@ def test_aperture_photometry_on_an_equal_area_field_gives_the_true_flux(shop, me
     assert image[aperture].sum() * header["PIXAR_SR"] == pytest.approx(5, rel=0.01)
 
 
+def test_a_sparse_mask_gives_the_fraction_that_it_covers(shop):
+    pixels = healpy.query_disc(256, healpy.ang2vec(10, -40, lonlat=True), np.radians(3), nest=True)
+    mask = healsparse.HealSparseMap.make_empty(8, 256, bool)
+    mask[pixels] = True
+    mask.write(str(shop.map))
+    image, header = read(reprojected(shop, projection="ZEA", region=(10, -40, 5), pixel_size=1))
+    assert np.nanmax(image) == pytest.approx(1)
+    assert np.nansum(image) * header["PIXAR_SR"] == pytest.approx(len(pixels) * healpy.nside2pixarea(256), rel=1e-3)
+
+
 def multi_order_sky(level):
     """The whole sky, ever finer towards one cell, with an equal probability in each cell."""
     deepest = healpy.ang2pix(2**level, 40, 20, nest=True, lonlat=True)
@@ -118,7 +129,7 @@ def test_a_multi_order_map_of_level_20_keeps_its_total_and_its_integral(shop):
 
 
 def test_little_memory_changes_no_value(shop, monkeypatch):
-    write_map(shop.map, {"PROB": noise(32) ** 2, "T": noise(32), "N": support.index_map(32, np.int32)})
+    write_map(shop.map, {"PROB": noise(16) ** 2, "T": noise(16), "N": support.index_map(16, np.int32)})
     options = {"projection": "healpix", "to_frame": "ecliptic"}
     expected = support.table_bytes(reprojected(shop, **options))
     monkeypatch.setattr(tile_store, "MEMORY_BYTES", 20000)

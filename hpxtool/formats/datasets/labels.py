@@ -45,7 +45,9 @@ def with_cards(sky: SkyMap, dataset: Dataset) -> SkyMap:
     """The headers that came from FITS or, for a FITS output to carry, the attributes as comments."""
     primary, table = with_frame(sky.frame, *_cards_of(dataset.attributes))
     bad_data = next((card.value for card in (*table, *primary) if card.keyword == "BAD_DATA"), None)
-    return replace(sky, primary_cards=primary, table_cards=table, bad_data=bad_data if isinstance(bad_data, int | float) else None)
+    return replace(
+        sky, primary_cards=primary, table_cards=table, bad_data=bad_data if isinstance(bad_data, int | float) else None
+    )
 
 
 def card_attributes(sky: SkyMap, inherited: Attributes | None) -> dict[str, str]:
