@@ -13,8 +13,8 @@ from hpxtool.api.staging import Staging
 from hpxtool.errors import HpxError, OptionError
 from hpxtool.pictures.colours import Colouring
 from hpxtool.pictures.contours import parse_percents
-from hpxtool.reprojection.fields import check_projection
 from hpxtool.reprojection.names import FrameName
+from hpxtool.reprojection.sky_fields import check_projection
 from hpxtool.streams.output import Output
 from hpxtool.vocabulary import STANDARD_STREAM, PathLike, Scale
 

@@ -17,7 +17,6 @@ from hpxtool.formats.sky_images.templates import template_grid
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.headers.recognition import is_grid_image
 from hpxtool.reprojection.angles import parse_angle
-from hpxtool.reprojection.fields import Field, check_projection
 from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.map_target import MapTarget
 from hpxtool.reprojection.names import FrameName, Method
@@ -25,6 +24,7 @@ from hpxtool.reprojection.pixel_grid import PixelGrid
 from hpxtool.reprojection.region import RegionChoice, RegionOptions
 from hpxtool.reprojection.regridding import Regridding
 from hpxtool.reprojection.rotation import frame_named, frame_title
+from hpxtool.reprojection.sky_fields import Field, check_projection
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sources.meaning import without_distances
 from hpxtool.sources.skymap import Field as TableField

@@ -9,15 +9,15 @@ import numpy as np
 
 from hpxtool.errors import warn
 from hpxtool.numerics.types import Array
-from hpxtool.reprojection.fields import Field
+from hpxtool.reprojection.computing import computed
 from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.interpolation import true_floats
 from hpxtool.reprojection.pixel_grid import centres
 from hpxtool.reprojection.region import Disc
 from hpxtool.reprojection.regridding import Regridding
 from hpxtool.reprojection.rotation import Rotation, frame_title
+from hpxtool.reprojection.sky_fields import Field
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.reprojection.workers import computed
 from hpxtool.sources.converted import as_floats
 from hpxtool.sources.meaning import stokes_pairs
 from hpxtool.sources.rescaled import rescaled

@@ -14,21 +14,21 @@ from hpxtool.geometry.placement import Window
 from hpxtool.numerics import buffers
 from hpxtool.numerics.ranges import split, within
 from hpxtool.numerics.types import Array
+from hpxtool.reprojection.computing import keep_freed_memory
 from hpxtool.reprojection.extents import Discs
-from hpxtool.reprojection.fields import discs_of
 from hpxtool.reprojection.healpix_grid import HealpixGrid
+from hpxtool.reprojection.input_pieces import same_cells
 from hpxtool.reprojection.interpolation import true_floats, values_at
 from hpxtool.reprojection.names import Interpolation, Method
-from hpxtool.reprojection.pieces import same_cells
 from hpxtool.reprojection.pixel_grid import PixelGrid, centres
 from hpxtool.reprojection.read_cache import cached
 from hpxtool.reprojection.recipes import Recipe, Stokes, history, listed
 from hpxtool.reprojection.renewal import renewed
 from hpxtool.reprojection.rotation import Rotation, frame_title, turned
 from hpxtool.reprojection.sharing import Overlay
+from hpxtool.reprojection.sky_fields import discs_of
 from hpxtool.reprojection.totals import Totals
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.reprojection.workers import keep_freed_memory
 from hpxtool.sources.blanks import unused_value
 from hpxtool.sources.converted import ConvertedSource, as_floats, with_null
 from hpxtool.sources.meaning import polarisation_convention, stokes_pairs

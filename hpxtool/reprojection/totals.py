@@ -8,16 +8,16 @@ import numpy as np
 
 from hpxtool.geometry.placement import Window
 from hpxtool.numerics.types import Array, Indices
+from hpxtool.reprojection.computing import computed
 from hpxtool.reprojection.extents import Discs
+from hpxtool.reprojection.input_pieces import Maker, Piece, pieces_of, same_cells
 from hpxtool.reprojection.interpolation import true_floats
-from hpxtool.reprojection.pieces import Maker, Piece, pieces_of, same_cells
 from hpxtool.reprojection.pixel_grid import centres
 from hpxtool.reprojection.recipes import Recipe, Stokes
 from hpxtool.reprojection.rotation import turned
 from hpxtool.reprojection.sharing import Overlay, Shares
 from hpxtool.reprojection.tile_store import TileStore
 from hpxtool.reprojection.transport import turning_of
-from hpxtool.reprojection.workers import computed
 from hpxtool.sources.meaning import absent_value
 from hpxtool.vocabulary import Reduce
 

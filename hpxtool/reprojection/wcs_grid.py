@@ -22,6 +22,7 @@ from hpxtool.sources.skymap import SkyFrame
 CYLINDRICAL = ("CAR", "CEA", "MER", "CYP")
 
 _ROUNDING = 1e-6  # of a pixel
+_WHOLE = 1e-2  # of a pixel: a header may give their size to few digits
 _SURVEY_POINTS = 256  # along each side
 _ROUND_ABOUT = np.array([(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)]).T[:, :, None]
 
@@ -50,7 +51,7 @@ class WcsGrid(PixelGrid):
         """Whether its columns are meridians and its rows parallels."""
         turn = 360 / abs(self._steps[0, 0]) if self.is_graticule and self._has_true_longitudes() else 0
         self._turn: float = turn if shape[1] <= turn + 2 else 0  # some grids repeat their first meridian
-        self._is_closed = abs(shape[1] - turn) < _ROUNDING
+        self._is_closed = 0 < round(self._turn) <= shape[1] and abs(turn - round(turn)) < _WHOLE
 
     def directions(self, ys: Array, xs: Array) -> Directions:
         return Directions.of_degrees(*self.degrees(ys, xs))
@@ -81,11 +82,11 @@ class WcsGrid(PixelGrid):
         ys, xs, is_inside = self._inside(directions)
         (lower, up), (left, right) = np.divmod(ys - 0.5, 1), np.divmod(xs - 0.5, 1)
         ys, xs = lower + np.array([[0], [0], [1], [1]]), left + np.array([[0], [1], [0], [1]])
-        height, width = self.shape
         if self._is_closed:
-            for row, edge in ((-1, 0), (height, height)):
+            height, width = self.shape[0], round(self._turn)
+            for row, middle in ((-1, 0.5), (height, height - 0.5)):
                 # Beyond a pole lies the opposite meridian.
-                if abs(self._to_sky(edge + (_ROUNDING if row < 0 else -_ROUNDING), width / 2)[1]) > 90 - 1e-4:
+                if 90 - abs(self.degrees(np.array(middle), np.array(0.5))[1]) < 0.51 * abs(self._steps[1, 1]):
                     xs[ys == row] += width // 2
             xs %= width
         weights = np.array([(1 - up) * (1 - right), (1 - up) * right, up * (1 - right), up * right])
@@ -141,10 +142,12 @@ class WcsGrid(PixelGrid):
 
     def _inside(self, directions: Directions) -> tuple[Array, Array, Array]:
         ys, xs = self.points(directions)
-        height, width = self.shape
-        is_inside = (np.abs(ys - height / 2) < height / 2 + _ROUNDING) & (
-            np.abs(xs - width / 2) < width / 2 + _ROUNDING
+        # A grid that goes round the sky is meant to reach the poles too, if it nearly does.
+        slack = _WHOLE if self._is_closed else _ROUNDING
+        within_y, within_x = (
+            np.abs(each - side / 2) < side / 2 + slack for each, side in zip((ys, xs), self.shape, strict=True)
         )
+        is_inside = within_y & within_x
         return np.nan_to_num(ys, posinf=0, neginf=0), np.nan_to_num(xs, posinf=0, neginf=0), is_inside
 
     def _pixels(self, ys: Array, xs: Array, is_inside: Array) -> tuple[Indices, Indices]:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
 from hpxtool.reprojection import read_cache, regridding
-from hpxtool.reprojection.fields import PROJECTIONS
+from hpxtool.reprojection.sky_fields import PROJECTIONS
 from hpxtool.streams.input import InputFile
 from tests import support
 from tests.reprojection import skies
@@ -116,7 +116,12 @@ def test_a_map_returns_from_an_image_smooth_and_whole(shop, projection, method, 
 
 @pytest.mark.parametrize(
     "cards",
-    [{}, {"CRPIX1": 0.5, "CDELT1": 4}, {"CRPIX1": 1, "CRVAL1": 100.0, "NAXIS1": 91}, {"NAXIS2": 46, "CRPIX2": 23.5, "NAXIS1": 91}],
+    [
+        {},
+        {"CRPIX1": 0.5, "CDELT1": 4},
+        {"CRPIX1": 1, "CRVAL1": 100.0, "NAXIS1": 91},
+        {"NAXIS2": 46, "CRPIX2": 23.5, "NAXIS1": 91},
+    ],
     ids=["centred", "from 0 to 360", "from 100", "through the poles"],
 )
 @pytest.mark.parametrize("method", ["bilinear", "area"])

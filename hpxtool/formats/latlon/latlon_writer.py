@@ -15,11 +15,11 @@ from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, SCALE_ATTRIBUTES
 from hpxtool.formats.datasets.netcdf_files import LIBRARY_LOCK
 from hpxtool.formats.delivery import Delivery
 from hpxtool.numerics.types import Array, DType
+from hpxtool.reprojection.computing import computed
 from hpxtool.reprojection.interpolation import true_floats
 from hpxtool.reprojection.regridding import Regridding
 from hpxtool.reprojection.rotation import frame_title
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.reprojection.workers import computed
 from hpxtool.sources.axes import Axis
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.streams.progress import byte_progress

@@ -17,10 +17,10 @@ from hpxtool.headers.bands import is_channel
 from hpxtool.headers.structure import name_cards, structure_cards, user_luggage, value_cards
 from hpxtool.headers.travel import pack
 from hpxtool.numerics.types import Array
-from hpxtool.reprojection.fields import constant_area
+from hpxtool.reprojection.computing import WORKERS
 from hpxtool.reprojection.regridding import Regridding
+from hpxtool.reprojection.sky_fields import constant_area
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.reprojection.workers import WORKERS
 from hpxtool.sources.bundles import Bundle
 from hpxtool.sources.meaning import kind_of
 from hpxtool.sources.skymap import Column, SkyMap

@@ -79,7 +79,8 @@ class Field:
         return max(high - low for low, high in self._limits)
 
     def grid(self, pixel_size: float, *, holds_all: bool) -> WcsGrid:
-        """Unless it `holds_all`, the sides are rounded to the nearest pixel."""
+        """Unless it `holds_all`, a square field is rounded to the nearest pixel, as its width was asked for."""
+        holds_all = holds_all or self.projection not in _ZENITHAL
         counts = (min((high - low) / pixel_size, _MOST_PIXELS) for low, high in self._limits)
         height, width = (max(math.ceil(count - 1e-4) if holds_all else round(count), 1) for count in counts)
         y, x = (round(-(low + high) / 2 / pixel_size, 6) for low, high in self._limits)
