@@ -19,7 +19,7 @@ from hpxtool.geometry.facets import (
 )
 from hpxtool.geometry.orientations import TURNS, Turn
 from hpxtool.numerics.ranges import numbers, split
-from hpxtool.numerics.types import Indices
+from hpxtool.numerics.types import Array, Indices
 from hpxtool.sources.cells import Cells, CellSource, indices_to_keys
 from hpxtool.vocabulary import Ordering, Orientation
 
@@ -87,6 +87,11 @@ class Arrangement:
         """A source of each listed cell's place in the list, which is -1 elsewhere."""
         return CellSource(self.nside, np.dtype(np.int64), -1, [self.cells])
 
+    @cached_property
+    def table(self) -> Indices:
+        """The place of each `[facet, row, col]` of a whole sky."""
+        return inverted(self.keys()).reshape(12, self.nside, self.nside)
+
     def keys(self) -> Indices:
         """Which pixel stands at each place, as `Cells` numbers them."""
         if self.indices is not None:
@@ -101,9 +106,8 @@ class Arrangement:
         """Where this has each pixel of `other`, or -1. It takes memory for the whole sky, unless both are lists."""
         wanted = other.keys()
         if self.indices is None:
-            return inverted(self.keys())[wanted]
-        found = np.searchsorted(self.cells.keys, wanted).clip(max=self.count - 1)
-        return np.where(self.cells.keys[found] == wanted, self.cells.values[found], -1)
+            return self.table.reshape(-1)[wanted]
+        return looked_up(self.cells, wanted, -1)
 
     def piece_shape(self, pixels: int, *, in_runs: bool) -> Shape:
         """The largest regular piece of at most that many pixels. `in_runs` keeps the rows of a face whole."""
@@ -152,6 +156,11 @@ def square_move(old: Order, new: Order, side: int) -> Indices:
         return Arrangement(side, order).turn.apply(numbers(range(side**2)).reshape(side, side)).reshape(-1)
 
     return inverted(positions(old))[positions(new)]
+
+
+def looked_up(cells: Cells, keys: Indices, absent: float) -> Array:
+    found = np.searchsorted(cells.keys, keys).clip(max=len(cells.keys) - 1)
+    return np.where(cells.keys[found] == keys, cells.values[found], absent)
 
 
 def inverted(permutation: Indices) -> Indices:

@@ -12,7 +12,7 @@ from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.chunk_cache import ChunkCache, Chunked
 from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, Packing, with_room_for_blanks
-from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane, plane_source
+from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane, loaded_source, plane_source
 from hpxtool.formats.arrays.variables import Attributes, Variable
 from hpxtool.formats.request import Request
 from hpxtool.headers.frames import with_frame
@@ -31,6 +31,8 @@ MOST_PLANES = 100_000
 
 _PLANES_AT_A_GLANCE = 2000
 _LARGEST_COORDINATE = 64 << 20
+_LOADED_BYTES = 32 << 20
+_FEW_CELLS = 200
 
 SourceMaker = Callable[[StoredPlane, Decoding], Source]
 
@@ -52,6 +54,7 @@ class ArrayMap:
     """These two declare the grid and number its cells. A writer makes them anew, under the same names."""
     is_bare: bool = False
     """Whether it came from a format that has no attributes."""
+    frame: SkyFrame = field(default_factory=SkyFrame)
     cache: ChunkCache = field(default_factory=ChunkCache)
 
     def leading(self, variable: Variable) -> dict[str, int]:
@@ -91,7 +94,7 @@ def sky_map(
     if empty := [dim for dim, length in lengths.items() if not length]:
         raise InputError(f"{held.owner} holds no values: its axis {empty[0]} has length 0.")
     spans = selected_spans(held.owner, lengths, request.selection)
-    held = held.cut(spans)
+    held = replace(held.cut(spans), frame=frame)
     axes = {dim: _axis(held, dim, spans.get(dim, range(length))) for dim, length in lengths.items()}
     count = sum(prod(held.leading(variable).values()) for variable in held.values)
     only_first = request.first_planes and count > _PLANES_AT_A_GLANCE and make_source is None
@@ -101,8 +104,8 @@ def sky_map(
             f"{held.owner} has {count:,} planes ({listed}), and this takes at most {MOST_PLANES:,} at a time. "
             "Choose some with --select or --column."
         )
-    maker = make_source or partial(plane_source, held.arrangement)
-    columns = [column for each in held.values for column in _columns(held, each, axes, frame, maker, only_first)]
+    maker = make_source or _source_maker(held, is_wanted=not request.first_planes)
+    columns = [column for each in held.values for column in _columns(held, each, axes, maker, only_first)]
     index = Field("PIXEL", "K") if held.arrangement.has_gaps else None
     sky = SkyMap(held.owner, form, held.arrangement.nside, ordering, frame, columns, index, is_selected=True)
     cards = with_frame(frame, [], [])[1]
@@ -113,11 +116,20 @@ def all_sources(held: ArrayMap) -> list[Source]:
     """Those of every plane, of which the map's columns may have only the first."""
     axes = {dim: Axis(dim, length) for variable in held.values for dim, length in held.leading(variable).items()}
     maker = partial(plane_source, held.arrangement)
-    return [column.source for each in held.values for column in _columns(held, each, axes, SkyFrame(), maker, False)]
+    return [column.source for each in held.values for column in _columns(held, each, axes, maker, False)]
+
+
+def _source_maker(held: ArrayMap, *, is_wanted: bool) -> SourceMaker:
+    """Scattered cells cost least in memory, where nothing need look at the pixels between them."""
+    arrangement = held.arrangement
+    is_modest = arrangement.count > _FEW_CELLS and sum(each.size for each in held.values) <= _LOADED_BYTES
+    if is_wanted and arrangement.kind == "listed" and is_modest:
+        return partial(loaded_source, arrangement.nside, [arrangement.cells])
+    return partial(plane_source, arrangement)
 
 
 def _columns(
-    held: ArrayMap, variable: Variable, axes: dict[str, Axis], frame: SkyFrame, maker: SourceMaker, only_first: bool
+    held: ArrayMap, variable: Variable, axes: dict[str, Axis], maker: SourceMaker, only_first: bool
 ) -> Iterator[Column]:
     own_axes = tuple(axes[dim] for dim in held.leading(variable))
     declared = Packing.of(held.owner, variable)
@@ -142,7 +154,7 @@ def _columns(
             comment=variable.text("long_name"),
             scaling=told.source_scaling,
             null=told.null,
-            kind=_kind(variable, frame),
+            kind=_kind(variable, held.frame),
             variable=variable,
             held=held,
         )
@@ -183,8 +195,8 @@ def _axis(held: ArrayMap, dim: str, span: range) -> Axis:
     if coordinate is None or coordinate.dims != (dim,) or coordinate.dtype.kind not in "iuf":
         return Axis(dim, len(span), first=span.start)
     edges = others.get(coordinate.text("bounds"))
-    values = Packing.of(held.owner, coordinate).true(coordinate.read())
+    values = Packing.of(held.owner, coordinate).unpacked(coordinate.read())
     has_bounds = edges is not None and edges.shape == (len(span), 2)
-    bounds = Packing.of(held.owner, edges).true(edges.read()) if edges and has_bounds else None
+    bounds = Packing.of(held.owner, edges).unpacked(edges.read()) if edges and has_bounds else None
     attributes = coordinate.without("units", "bounds", *MARK_ATTRIBUTES, *SCALE_ATTRIBUTES).attributes
     return Axis(dim, len(span), values, coordinate.text("units"), bounds, attributes, span.start)

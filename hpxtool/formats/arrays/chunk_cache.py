@@ -107,10 +107,10 @@ class Chunked:
     cache: ChunkCache
 
     def chunk(self, numbers: Shape) -> Array:
-        variable, spans = self.variable, self._spans_of(numbers)
+        variable = self.variable
         if variable.is_mapped:
-            return variable.blocks.read(spans)
-        return self.cache.get((variable, numbers), lambda: variable.read(spans))
+            return variable.blocks.read(self._spans_of(numbers))
+        return self.cache.get((variable, numbers), lambda: variable.read(self._spans_of(numbers)))
 
     def read(self, spans: Spans) -> Array:
         out = np.empty(shape_of(spans), self.variable.dtype)

@@ -7,14 +7,14 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from hpxtool.formats.arrays.arrangement import Arrangement, square_move
+from hpxtool.formats.arrays.arrangement import Arrangement, looked_up, square_move
 from hpxtool.formats.arrays.chunk_cache import Chunked
 from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane, plane_source
 from hpxtool.formats.arrays.variables import Shape, Spans, shape_of, slices_of, whole
 from hpxtool.geometry.facets import Box, ring_start
-from hpxtool.numerics.ranges import hull, numbers, within
+from hpxtool.numerics.ranges import hull, numbers, split, within
 from hpxtool.numerics.types import Array, DType, Indices
-from hpxtool.sources.cells import indices_to_pixels
+from hpxtool.sources.cells import Cells, CellSource, indices_to_pixels, pixels_to_keys
 from hpxtool.sources.source import Source
 from hpxtool.writing.runs import read_rings
 
@@ -60,6 +60,11 @@ class FromArray:
             if self.stored.has_gaps:
                 values.reshape(-1, len(places))[:, places < 0] = self.fill
             return values
+        if self.stored.kind == self.target.kind == "listed":
+            places = _places(self.stored, self.target)[slices_of(piece)]
+            values = np.stack([StoredPlane(self.chunked, at).take(places.clip(0)) for at in product(*planes)])
+            values[:, places < 0] = self.fill
+            return values.reshape(shape_of(spans))
         if not (self.stored.has_squares and self.target.has_squares):
             decoding = Decoding(dtype, absent=self.fill)
             sources = [plane_source(self.stored, StoredPlane(self.chunked, at), decoding) for at in product(*planes)]
@@ -103,13 +108,19 @@ def _read_piece(sources: Sequence[Source], dtype: DType, target: Arrangement, pi
         for source, plane in zip(sources, out, strict=True):
             plane[:] = read_rings(rings, source)[first : first + len(plane)]
     else:
-        _gather(sources, target, piece[0], out)
+        for cells in split(piece[0], _GATHERED_SIDE**2, piece[0].start):
+            _gather(sources, target, cells, out[:, within(cells, piece[0])])
     return out
 
 
 def _gather(sources: Sequence[Source], target: Arrangement, cells: range, out: Array) -> None:
     assert target.indices is not None
     facets, rows, cols = indices_to_pixels(target.nside, target.ordering, target.indices[cells.start : cells.stop])
+    if all(own := [_own_cells(source) for source in sources]):
+        keys = pixels_to_keys(target.nside, facets, rows, cols)
+        for source, held, plane in zip(sources, filter(None, own), out, strict=True):
+            plane[:] = looked_up(held, keys, source.blank)
+        return
     tiles = (facets * target.nside + rows // _GATHERED_SIDE) * target.nside + cols // _GATHERED_SIDE
     order = np.argsort(tiles, kind="stable")
     for start, stop in pairwise([*np.flatnonzero(np.diff(tiles[order], prepend=-1)).tolist(), len(order)]):
@@ -119,3 +130,9 @@ def _gather(sources: Sequence[Source], target: Arrangement, cells: range, out: A
         places = (rows[here] - box.rows.start) * len(box.cols) + cols[here] - box.cols.start
         for source, plane in zip(sources, out, strict=True):
             plane[here] = source.read(box).take(places)
+
+
+def _own_cells(source: Source) -> Cells | None:
+    """Cells that are its very pixels can be looked up, however scattered they are."""
+    levels = source.levels if isinstance(source, CellSource) else []
+    return levels[0] if len(levels) == 1 and levels[0].nside == source.nside and len(levels[0].keys) else None

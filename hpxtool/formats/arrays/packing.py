@@ -94,6 +94,10 @@ class Packing:
         values = self.with_nan(stored.astype(dtype, copy=False))
         return values * self.scaling.scale + self.scaling.zero if self.scaling else values
 
+    def unpacked(self, stored: Array) -> Array:
+        """For a coordinate, which has no blanks, though Zarr may give it the fill value 0."""
+        return stored * self.scaling.scale + self.scaling.zero if self.scaling else stored
+
     def with_nan(self, values: Array) -> Array:
         marks = list(self.marks)
         with np.errstate(invalid="ignore"):

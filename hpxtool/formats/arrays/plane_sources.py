@@ -9,16 +9,19 @@ import numpy as np
 
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.chunk_cache import Chunked
-from hpxtool.formats.arrays.variables import Shape, Spans, shape_of
+from hpxtool.formats.arrays.variables import Shape, Spans, shape_of, whole
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.numerics import buffers
-from hpxtool.numerics.ranges import concatenated
+from hpxtool.numerics.ranges import concatenated, split
 from hpxtool.numerics.types import Array, DType, Indices
-from hpxtool.sources.cells import CellSource
-from hpxtool.sources.fullsky import full_sky_source
+from hpxtool.sources.cells import Cells, CellSource
+from hpxtool.sources.fullsky import FullSkySource, NestedSource, RingSource, full_sky_source
 from hpxtool.sources.source import Source
 from hpxtool.streams.long_arrays import LongArray
+
+_SMALL_NSIDE = 128
+_CELLS_AT_ONCE = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,19 @@ class StoredPlane:
     def read(self, spans: Spans) -> Array:
         return self.chunked.read((*(range(at, at + 1) for at in self.index), *spans)).reshape(shape_of(spans))
 
+    def chunk(self, number: int) -> Array:
+        """This plane's part of that chunk of cells."""
+        places = [divmod(at, depth) for at, depth in zip(self.index, self.chunked.variable.chunks, strict=False)]
+        values: Array = self.chunked.chunk((*(outer for outer, _ in places), number))[
+            tuple(inner for _, inner in places)
+        ]
+        return values
+
     def by_chunk(self, numbers: Indices) -> Iterator[tuple[Indices, Array]]:
-        """For each chunk of cells among `numbers`: the places where it is named, and this plane's part of it."""
-        depths = self.chunked.variable.chunks[:-1]
-        outer = tuple(at // depth for at, depth in zip(self.index, depths, strict=True))
-        inner = tuple(at % depth for at, depth in zip(self.index, depths, strict=True))
+        """For each chunk among `numbers`: the places where it is named, and its values."""
         order = np.argsort(numbers, kind="stable")
         for start, stop in pairwise([*np.flatnonzero(np.diff(numbers[order], prepend=-1)).tolist(), len(order)]):
-            yield order[start:stop], self.chunked.chunk((*outer, int(numbers[order[start]])))[inner]
+            yield order[start:stop], self.chunk(int(numbers[order[start]]))
 
     def take(self, places: Indices) -> Array:
         variable = self.chunked.variable
@@ -63,7 +71,17 @@ def plane_source(arrangement: Arrangement, plane: StoredPlane, decoding: Decodin
         return _FacesSource(arrangement, plane, decoding)
     if arrangement.kind == "listed":
         return _ListedSource(arrangement, plane, decoding)
+    if arrangement.nside <= _SMALL_NSIDE and plane.chunked.variable.chunks[-1] == arrangement.count:
+        return (_SmallRingSource if arrangement.kind == "ring" else _SmallNestedSource)(arrangement, plane, decoding)
     return full_sky_source(arrangement.nside, arrangement.ordering, PlaneArray(plane, decoding), decoding.null)
+
+
+def loaded_source(nside: int, levels: list[Cells], plane: StoredPlane, decoding: Decoding) -> Source:
+    """Cells with their values in memory. The values of `levels` are places in the plane."""
+    values = decoding.convert(plane.read(whole(plane.chunked.variable.shape[-1:]))).astype(decoding.dtype)
+    return CellSource(
+        nside, decoding.dtype, decoding.null, [replace(each, values=values[each.values]) for each in levels]
+    )
 
 
 class PlaneArray(LongArray):
@@ -76,8 +94,11 @@ class PlaneArray(LongArray):
 
     def read_into(self, starts: Indices, out: Array) -> None:
         variable, length = self._plane.chunked.variable, out.shape[1]
-        size, stored = variable.chunks[-1], buffers.empty(out.shape, variable.dtype)
         starts = starts + self._first
+        if length == 1:
+            out[:, 0] = self._convert(self._plane.take(starts.clip(0, variable.shape[-1] - 1)))
+            return
+        size, stored = variable.chunks[-1], buffers.empty(out.shape, variable.dtype)
         first, last = starts.clip(0, variable.shape[-1]), (starts + length).clip(0, variable.shape[-1])
         stored[last - first < length] = 0
         # Each run is cut where one chunk ends and the next begins.
@@ -90,6 +111,32 @@ class PlaneArray(LongArray):
             for place, offset, count in pieces[named].tolist():
                 flat[place : place + count] = chunk[offset : offset + count]
         out[...] = self._convert(stored)
+
+
+class _SmallSource(FullSkySource):
+    """Small maps come in thousands of planes, so each read must cost little: one table places every pixel."""
+
+    def __init__(self, arrangement: Arrangement, plane: StoredPlane, decoding: Decoding) -> None:
+        super().__init__(arrangement.nside, PlaneArray(plane, decoding), decoding.null)
+        self._arrangement = arrangement
+        self._plane = plane
+        self._convert = decoding.convert
+
+    def read_into(self, box: Box, out: Array) -> None:
+        places = self._arrangement.table[box.facet, box.rows.start : box.rows.stop, box.cols.start : box.cols.stop]
+        out[...] = self._convert(self._plane.chunk(0).take(places).astype(self._plane.chunked.variable.dtype))
+
+    def samples(self) -> Iterator[tuple[Array, int]]:
+        values = self._convert(self._plane.read((range(self._arrangement.count),))).astype(self.dtype)
+        yield values[self.has_data(values)], 1
+
+
+class _SmallRingSource(_SmallSource, RingSource):
+    reads_short_runs = False
+
+
+class _SmallNestedSource(_SmallSource, NestedSource):
+    pass
 
 
 class _PlaneSource(Source):
@@ -113,11 +160,13 @@ class _ListedSource(_PlaneSource):
     """The planes share the list of cells, and their values stay in the file."""
 
     def read_into(self, box: Box, out: Array) -> None:
-        places = np.full(box.shape, -1, np.int64)
-        self._arrangement.cells.paint(box, places)
-        is_listed = places >= 0
         out[...] = self._decoding.absent
-        out[is_listed] = self._decoding.convert(self._plane.take(places[is_listed]))
+        for rows in split(box.rows, max(_CELLS_AT_ONCE // len(box.cols), 1), box.rows.start):
+            strip = Box(box.facet, rows, box.cols)
+            places = np.full(strip.shape, -1, np.int64)
+            self._arrangement.cells.paint(strip, places)
+            if (is_listed := places >= 0).any():
+                out[strip.within(box)][is_listed] = self._decoding.convert(self._plane.take(places[is_listed]))
 
     def occupied(self, box: Box) -> Iterable[Box]:
         return self._arrangement.coverage.occupied(box)
@@ -130,6 +179,8 @@ class _ListedSource(_PlaneSource):
             yield values[self.has_data(values)], 1
 
     def mark(self, footprint: Footprint) -> None:
-        for part in self._arrangement.cells.parts():
+        cells = self._arrangement.cells
+        for start in range(0, len(cells.keys), _CELLS_AT_ONCE):
+            part = Cells(self.nside, *(each[start : start + _CELLS_AT_ONCE] for each in (cells.keys, cells.values)))
             values = self._decoding.convert(self._plane.take(part.values)).astype(self.dtype)
             CellSource(self.nside, self.dtype, self.null, [replace(part, values=values)]).mark(footprint)

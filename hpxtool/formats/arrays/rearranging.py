@@ -59,7 +59,7 @@ def moved(held: ArrayMap, variable: Variable, target: Arrangement, dims: tuple[s
     blocks = FromArray(Chunked(variable, held.cache), stored, target, Packing.of(held.owner, variable).fill)
     lengths, depths, itemsize = tuple(leading.values()), variable.chunks[: len(leading)], variable.dtype.itemsize
     is_local = stored.matches(target) or (stored.has_squares and target.has_squares)
-    follows = variable.is_chunked and not in_runs
+    follows = "zarr" in variable.storage and not in_runs  # a chunk of netCDF may be too small for a file of its own
     tract = None
     if is_local:
         room = (_LARGEST_BLOCK if variable.is_chunked else CHUNK_BYTES) // itemsize // prod(depths)

@@ -1,20 +1,17 @@
 """Which cells a dataset holds: the coordinate that numbers them, and the longitudes and latitudes that place them."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.packing import Packing
-from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.numerics.ranges import numbers, split
 from hpxtool.numerics.types import Array, Indices
-from hpxtool.sources.cells import Cells, CellSource
-from hpxtool.sources.source import Source
+from hpxtool.sources.cells import Cells
 from hpxtool.vocabulary import Ordering
 
 _NAMES = {"east": ("lon", "longitude", "clon"), "north": ("lat", "latitude", "clat")}
@@ -44,7 +41,7 @@ def read_numbers(owner: str, index: Variable) -> Indices:
         raise InputError(
             f"{index.name} in {owner} should number the cells, but its {index.dtype} holds no exact integers."
         )
-    return values.astype(np.int64)
+    return values.astype(np.int64, copy=False)
 
 
 def listed(owner: str, nside: int, ordering: Ordering, indices: Indices) -> Arrangement:
@@ -52,7 +49,7 @@ def listed(owner: str, nside: int, ordering: Ordering, indices: Indices) -> Arra
         raise InputError(f"{owner} lists cell {outside[0]}, but nside {nside} has cells 0 to {pixel_count(nside) - 1}.")
     arrangement = Arrangement(nside, ordering, indices)
     cells = arrangement.cells
-    if (repeated := np.flatnonzero(np.diff(cells.keys) == 0)).size:
+    if (repeated := np.flatnonzero(cells.keys[1:] == cells.keys[:-1])).size:
         raise InputError(f"{owner} lists cell {indices[cells.values[repeated[0]]]} more than once.")
     return arrangement
 
@@ -84,11 +81,6 @@ class UniqueCells:
             places = np.flatnonzero(level == each)
             cells = Arrangement(1 << each, "nested", nested[places]).cells
             self.levels.append(Cells(cells.nside, cells.keys, places[cells.values]))
-
-    def source(self, plane: StoredPlane, decoding: Decoding) -> Source:
-        values = decoding.convert(plane.read((range(self.arrangement.count),))).astype(decoding.dtype)
-        levels = [replace(cells, values=values[cells.values]) for cells in self.levels]
-        return CellSource(self.nside, decoding.dtype, decoding.null, levels)
 
 
 def is_position(variable: Variable, direction: str) -> bool:
@@ -125,5 +117,5 @@ def orderings_that_fit(
 
 
 def _degrees(owner: str, position: Variable, span: range) -> Array:
-    values: Array = Packing.of(owner, position).true(position.read((span,))).astype(np.float64)
+    values: Array = Packing.of(owner, position).unpacked(position.read((span,))).astype(np.float64)
     return np.degrees(values) if position.text("units").lower().startswith("rad") else values

@@ -74,7 +74,7 @@ def _carried(
         return list(axis_variables(axis_names(sky))), []
     others = [each for each in held.others if each.dtype.kind != "V"]
     left_out = [each.name for each in held.others if each.dtype.kind == "V"]
-    if held.arrangement.nside != sky.nside:
+    if (held.arrangement.nside, held.frame) != (sky.nside, sky.frame):
         return others, left_out + [f"the old cells' {each.name}" for each in held.coordinates]
     bounds = {each.text("bounds") for each in held.coordinates}
     for variable in held.coordinates:

@@ -72,7 +72,8 @@ class Cluster:
             # No worker may still be writing when a failed store is removed.
             flag.unlink()
             with suppress(Exception), self.client.as_current():
-                distributed.wait(futures, timeout=_SETTLE_SECONDS)
+                if not all(future.done() for future in futures) and self.client.nthreads():
+                    distributed.wait(futures, timeout=_SETTLE_SECONDS)
         for unfinished in folder.rglob("*.partial"):  # what a lost worker was writing
             if unfinished.is_file():
                 unfinished.unlink()

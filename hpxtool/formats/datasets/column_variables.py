@@ -85,7 +85,7 @@ def _packed(columns: list[Column], pixels: int) -> tuple[list[Source], DType, di
         attributes = {"scale_factor": np.float64(scaling.scale), "add_offset": np.float64(scaling.zero)}
     else:
         dtype = np.result_type(*(true_dtype(column, pixels) for column in columns))
-        columns = columns if dtype.kind == "f" else [true_values(column, dtype) for column in columns]
-    if (fill := np.nan if dtype.kind == "f" else columns[0].source.null) is not None:
+        columns = [true_values(column, dtype) for column in columns] if scaling else columns
+    if (fill := np.nan if dtype.kind == "f" else columns[0].source.null) is not None and dtype.kind != "b":
         attributes["_FillValue"] = dtype.type(fill)
     return [column.source for column in columns], dtype, attributes

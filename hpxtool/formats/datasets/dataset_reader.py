@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.array_map import ArrayMap, sky_map
 from hpxtool.formats.arrays.choosing import chosen_variables
+from hpxtool.formats.arrays.plane_sources import loaded_source
 from hpxtool.formats.arrays.variables import Dataset, Variable
 from hpxtool.formats.datasets import labels
 from hpxtool.formats.datasets.cell_numbers import is_position
@@ -33,7 +35,7 @@ def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset
     found = {}
     for path in paths:
         dataset = groups[path]()
-        if placings := _placings(owner, dataset):
+        if placings := _placings(owner, dataset, request):
             found[path] = dataset, placings
             if not path:
                 break
@@ -44,7 +46,7 @@ def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset
     return _read(owner, kind, *next(iter(found.values())), request)
 
 
-def _placings(owner: str, dataset: Dataset) -> dict[str, Placing]:
+def _placings(owner: str, dataset: Dataset, request: Request) -> dict[str, Placing]:
     """For each variable that holds values on the sky."""
     variables = dataset.variables.values()
     holders = [dataset.attributes.get("coordinates"), *(each.text(key) for each in variables for key in _REFERENCES)]
@@ -55,7 +57,7 @@ def _placings(owner: str, dataset: Dataset) -> dict[str, Placing]:
         is_index = variable.text("standard_name") == "healpix_index" or variable.name == "cell_ids"
         if is_angle or is_index or variable.name in coordinates or variable.dims == (variable.name,):
             continue
-        placing = None if is_mapping(variable) else placing_of(owner, dataset, variable)
+        placing = None if is_mapping(variable) else placing_of(owner, dataset, variable, request)
         if placing and not (placing.declaration and placing.declaration.index == variable.name):
             placings[variable.name] = placing
     return placings
@@ -74,7 +76,7 @@ def _read(owner: str, kind: str, dataset: Dataset, placings: dict[str, Placing],
     grid = read_grid(owner, dataset, placing, request)
     held = _held(owner, dataset, placing, grid, values, skipped=set(placings), is_all=not request.choices)
     frame = labels.read_frame(owner, dataset, placing, request)
-    maker = grid.unique.source if grid.unique else None
+    maker = partial(loaded_source, grid.unique.nside, grid.unique.levels) if grid.unique else None
     sky = sky_map(held, request, form=_form(kind, grid), ordering=grid.ordering, frame=frame, make_source=maker)
     if grid.unique:
         sky = replace(sky, is_multi_order=True, index=None if grid.unique.is_complete else sky.index)
@@ -144,8 +146,8 @@ def _what_it_holds(owner: str, kind: str, dataset: Dataset) -> str:
         if len({each.dims for each in angles}) > 1:
             return f"{owner} is on a latitude-longitude grid, not HEALPix. Remap it, as with `cdo remapcon,hpz7`."
         return (
-            f"{owner} has {angles[0].shape[0]:,} cells with longitudes and latitudes but no HEALPix metadata, and they "
-            "are not the whole sphere. CDO's sellonlatbox drops the metadata: cut the global file with --region."
+            f"{owner} has {angles[0].shape[0]:,} cells with longitudes and latitudes but no HEALPix metadata, and that "
+            "is not 12 nside^2. CDO's sellonlatbox drops the metadata: cut the global file with --region."
         )
     lengths = {dim: length for each in variables for dim, length in zip(each.dims, each.shape, strict=True)}
     listed = _listed([f"{dim} {length:,}" for dim, length in lengths.items()])

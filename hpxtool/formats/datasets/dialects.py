@@ -50,7 +50,8 @@ def declaration_for(owner: str, dataset: Dataset, variable: Variable) -> Declara
             _check_name(owner, dggs.get("name"))
             if dggs.get("compression", "none") not in ("none", None):
                 raise InputError(f"{owner} lists its cells as {dggs['compression']}, which hpxtool does not read.")
-            return replace(_parsed(owner, dggs), dim=dggs.get("spatial_dimension"), index=dggs.get("coordinate"))
+            dim, index_name = (str(dggs[key]) if dggs.get(key) else None for key in ("spatial_dimension", "coordinate"))
+            return replace(_parsed(owner, dggs), dim=dim, index=index_name)
     for index in dataset.variables.values():
         if index.text("grid_name") and len(index.dims) == 1 and index.dims[0] in variable.dims:
             _check_name(owner, index.text("grid_name"))

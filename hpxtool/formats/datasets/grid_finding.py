@@ -42,21 +42,23 @@ class Grid:
     was_partial: bool = False
 
 
-def placing_of(owner: str, dataset: Dataset, variable: Variable) -> Placing | None:
+def placing_of(owner: str, dataset: Dataset, variable: Variable, request: Request) -> Placing | None:
     lengths = dict(zip(variable.dims, variable.shape, strict=True))
     if not lengths or len(lengths) < len(variable.dims):
         return None
     declared = declaration_for(owner, dataset, variable)
-    for face in (dim for dim in lengths if dim.lower() in _FACE_DIMS and lengths[dim] <= 12):
+    named = [dim for dim in lengths if dim.lower() in _FACE_DIMS and lengths[dim] <= 12]
+    for face in named or [dim for dim in variable.dims[-3:-2] if request.orientation and lengths[dim] == 12]:
         after = variable.dims[variable.dims.index(face) + 1 :]
         square = ("y", "x") if {"y", "x"} <= lengths.keys() else after[-2:]
         if len(square) == 2:
             return Placing((face, *square), tuple(lengths[dim] for dim in (face, *square)), declared)
-    dim = _cell_dim(dataset, lengths, declared)
+    dim = _cell_dim(dataset, variable, declared)
     return None if dim is None else Placing((dim,), (lengths[dim],), declared)
 
 
-def _cell_dim(dataset: Dataset, lengths: dict[str, int], declared: Declaration | None) -> str | None:
+def _cell_dim(dataset: Dataset, variable: Variable, declared: Declaration | None) -> str | None:
+    lengths = dict(zip(variable.dims, variable.shape, strict=True))
     if declared and declared.dim:
         return declared.dim if declared.dim in lengths else None
     if numbered := [dim for dim in lengths if _marked_index(dataset, dim)]:
@@ -65,7 +67,8 @@ def _cell_dim(dataset: Dataset, lengths: dict[str, int], declared: Declaration |
     named = [dim for dim in possible if dim.lower() in _CELL_DIMS and (dim != "x" or "y" not in lengths)]
     if declared and declared.nside:
         named = named or [dim for dim in possible if lengths[dim] == pixel_count(declared.nside)]
-    if not declared or not declared.nside:
+        named = named or [dim for dim in variable.dims[-1:] if dim in possible and variable.text("grid_mapping")]
+    else:
         # Twelve of anything are more often months than a map of nside 1.
         full = [dim for dim in named or list(lengths)[-1:] if dim in possible and nside_of(lengths[dim])]
         named = [dim for dim in full if dim in named or lengths[dim] > 12] or (named if declared else [])
@@ -159,6 +162,8 @@ def _ordering(
     if said:
         if fitting and said not in fitting:
             warn(f"{owner} declares {said} ordering, but its {names} prove otherwise. Try --ordering {fitting[0]}.")
+        elif not fitting and not (placing.declaration and placing.declaration.ellipsoid):
+            warn(f"The {names} of {owner} are not the centres of the cells that it declares. The declaration decides.")
         return said
     if not fitting:
         raise InputError(

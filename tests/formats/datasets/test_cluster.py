@@ -50,6 +50,13 @@ def test_two_workers_give_the_same_arrays_though_one_is_killed(tmp_path, start):
         for store in (tmp_path / "far.zarr", tmp_path / "near.zarr")
     )
     assert far == near
+    # What a worker cannot read is told as it would be here, and nothing of the store is left.
+    (source / "tas" / "c" / "1" / "3").write_bytes(b"nonsense")
+    client = start(
+        "hpxtool", 30, "ungrid", "--scheduler", address, source, tmp_path / "bad.zarr", stderr=subprocess.PIPE
+    )
+    assert client.communicate(timeout=120)[1].startswith("Error: Cannot read tas in")
+    assert not [*tmp_path.glob(".*"), *tmp_path.glob("bad.zarr")]
 
 
 def test_a_scheduler_that_does_not_answer_is_named(tmp_path, start):

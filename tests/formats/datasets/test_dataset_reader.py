@@ -117,7 +117,9 @@ def test_positions_prove_an_ordering_and_contradict_a_false_one(shop, ordering):
         hpxtool.info(save(made, shop.folder / "false.nc"))
     silent = made.drop_vars("crs")
     assert hpxtool.info(save(silent, shop.folder / "silent.nc"))["ordering"] == ordering
-    silent["lat"][0] = 0
+    silent["lat"][-1] = 0
+    with pytest.warns(hpxtool.HpxWarning, match="not the centres of the cells that it declares"):
+        hpxtool.info(save(silent.assign_coords(crs=made["crs"].variable), shop.folder / "moved.nc"))
     shop.refuses("not the centres", source=save(silent, shop.folder / "other.nc"), default_ordering=ordering)
 
 
@@ -130,6 +132,19 @@ def test_every_kind_of_blank_and_the_unsigned_mark_are_heeded(tmp_path):
     stored = (np.arange(48) - 24) % 256
     expected = [np.where(np.arange(48) < 40, 1, np.nan), np.where(np.isin(stored, (3, 4, 255)), np.nan, stored / 2)]
     assert_array_equal(through_fits(tmp_path / "a.nc", tmp_path, columns=["unwritten", "marked"]), expected)
+
+
+@pytest.mark.parametrize("ordering", ["ring", "nested"])
+@pytest.mark.parametrize("chunk", [50, 192])
+def test_values_at_positions_are_those_of_healpy(tmp_path, ordering, chunk):
+    path = save(
+        dataset(noise(4), ordering), tmp_path / "a.nc", encoding={"tas": {"chunksizes": (chunk,), "zlib": True}}
+    )
+    hpxtool.reproject(path, tmp_path / "car.fits", method="nearest", pixel_size=7.1)
+    image, header = read(tmp_path / "car.fits")
+    lon, lat = support.pixel_positions(header, image.shape)
+    pixels = healpy.ang2pix(4, lon, lat, nest=ordering == "nested", lonlat=True)
+    assert (image == noise(4)[pixels]).mean() > 0.98  # a few centres lie on an edge
 
 
 def test_wind_and_humidity_are_not_polarisation(tmp_path):
@@ -148,6 +163,11 @@ def test_groups_are_found_or_chosen(shop):
 def test_a_bare_zarr_array_is_a_map_whose_zeros_count(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", data=index_map(2, np.int32), zarr_format=2)
     assert_array_equal(through_fits(tmp_path / "a.zarr", tmp_path, default_ordering="nested"), [index_map(2)])
+
+
+def test_a_bare_zarr_array_holds_faces_if_they_have_an_orientation(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=true_faces(noise(4), "nested", "south-ccw"), chunks=(5, 3, 2))
+    assert_array_equal(through_fits(tmp_path / "a.zarr", tmp_path, orientation="south-ccw"), [noise(4)])
 
 
 def test_faces_of_another_program_need_their_orientation_and_edited_ones_are_refused(shop):
