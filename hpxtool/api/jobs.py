@@ -95,7 +95,9 @@ def conversion(
         else:
             output.check(source)
     with door.open_entry(source, max_size=output.max_size, progress=progress, whole=whole) as entry:
-        yield Conversion(entry, request, Delivery(output, progress, entry.size, scheduler))
+        # The copies that a higher --nside makes shrink to almost nothing when compressed.
+        input_size = None if request.nside and output.is_compressed else entry.size
+        yield Conversion(entry, request, Delivery(output, progress, input_size, scheduler))
 
 
 def smaller_image(sky: SkyMap) -> str:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from hpxtool.errors import announce
 from hpxtool.streams.output import Output
 from hpxtool.streams.sizes import format_size
-from hpxtool.writing.pipeline import Plan, write
+from hpxtool.writing.pipeline import write
+from hpxtool.writing.plans import Plan
 
 _HUGE_BYTES = 1 << 30
 _HUGE_GROWTH = 50
@@ -17,6 +18,7 @@ class Delivery:
     output: Output
     progress: bool = False
     input_size: int | None = None
+    """What the output's size may surprise the user beside."""
     scheduler: str | None = None
     """The address of a Dask scheduler, for the formats that can use one."""
 
@@ -24,9 +26,9 @@ class Delivery:
         """The last step before writing `size` bytes. `advice` says how to get fewer."""
         self.output.check_size(size, advice)
         announce(notes)
-        is_plain = not self.output.is_compressed  # else the size is not known yet
-        if is_plain and self.input_size is not None and size > max(_HUGE_BYTES, _HUGE_GROWTH * self.input_size):
-            sizes = f"{format_size(size)}, from an input of {format_size(self.input_size)}"
+        if self.input_size is not None and size > max(_HUGE_BYTES, _HUGE_GROWTH * self.input_size):
+            packed = " before compression" * self.output.is_compressed
+            sizes = f"{format_size(size)}{packed}, from an input of {format_size(self.input_size)}"
             announce([f"{self.output.name} will take {sizes}. {advice}".strip()])
 
     def write(self, plan: Plan, notes: Iterable[str], advice: str) -> int:

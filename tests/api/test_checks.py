@@ -1,13 +1,14 @@
-"""A wrong type is a clear error, in every public function that takes files."""
+"""What every public function checks before it works: the types of its arguments, and the size of its output."""
 
 import inspect
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import hpxtool
-from tests.support import index_map, read, write_map
+from tests.support import index_map, read, write_map, write_partial
 
 NEEDED = {"resample": {"scheme": "triangular"}, "locate": {"scheme": "healpix", "resolution": 1}}
 FUNCTIONS = [
@@ -57,3 +58,12 @@ def test_numpy_numbers_lists_and_paths_serve(shop):
 def test_the_array_functions_refuse_wrong_types_too(call):
     with pytest.raises(hpxtool.HpxError):
         call()
+
+
+@pytest.mark.parametrize("name", ["huge.fits", "huge.fits.gz"])
+def test_a_huge_output_is_announced_before_any_of_it_is_written(shop, name):
+    write_partial(shop.map, 4096, np.arange(1024), np.ones(1024, "f4"), ORDERING="NESTED")
+    with warnings.catch_warnings(action="error"), pytest.raises(hpxtool.HpxNotice, match=r"will take 1\.6 GiB.*--crop"):
+        hpxtool.grid(shop.map, shop.folder / name)
+    assert list(shop.folder.iterdir()) == [shop.map]
+    assert read(shop.grid(crop=True))[0].shape == (32, 32)
