@@ -1,6 +1,6 @@
 """Files that released versions wrote still open. Never write these files anew: add a folder for a new version.
 
-Each folder has a full and a partial map, and images that the release made of them.
+Each folder has some maps, and images that the release made of them: NAME-FORM is an image of NAME.
 """
 
 from pathlib import Path
@@ -10,6 +10,7 @@ from astropy.io import fits
 
 import hpxtool
 from tests import support
+from tests.formats.fits_images.maps import opened
 
 FOLDER = Path(__file__).parent
 
@@ -18,8 +19,27 @@ FOLDER = Path(__file__).parent
 def test_a_released_image_gives_back_its_map(shop, image):
     original = image.with_name(image.name.split("-")[0] + ".fits.gz")
     assert support.table_bytes(shop.ungrid(image)) == support.table_bytes(original)
-    for number in (0, 1):
-        assert set(fits.getheader(shop.back, number).items()) >= set(fits.getheader(original, number).items())
+    with fits.open(shop.back) as returned, fits.open(original) as hdus:
+        assert len(returned) == len(hdus)
+        for back, hdu in zip(returned, hdus, strict=True):
+            assert set(back.header.items()) >= set(hdu.header.items())
+            assert hdu.data is None or back.data.tobytes() == hdu.data.tobytes()
+
+
+@pytest.mark.parametrize("name", ["full-cube", "full-north", "full-twelve", "partial-crop"])
+def test_the_witnesses_of_format_2_still_tell_a_flip(shop, name):
+    with fits.open(FOLDER / "version2" / f"{name}.fits.gz") as hdus:
+        hdus[0].data = hdus[0].data[..., ::-1, ::-1]
+        hdus.writeto(shop.image)
+    shop.refuses("was turned", hpxtool.ungrid, shop.image)
+
+
+@pytest.mark.parametrize("form", ["cube", "diagonal", "twelve"])
+def test_the_axes_of_format_2_still_return(form):
+    with opened(FOLDER / "version2" / f"bands-{form}.fits.gz") as (sky, _):
+        (axis,) = sky.axes
+        assert (axis.name, axis.unit, axis.values.tolist()) == ("energy", "GeV", [2, 8, 32])
+        assert axis.bounds.tolist() == [[1, 4], [4, 16], [16, 64]]
 
 
 @pytest.mark.parametrize(("scheme", "cells"), [("triangular", 36), ("hexagonal", 48)])
