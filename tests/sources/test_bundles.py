@@ -59,7 +59,7 @@ def test_columns_read_together_equal_those_read_alone(shop, ordering, options):
     "call",
     [
         lambda shop: shop.grid(cube=True),
-        lambda shop: shop.grid(nside=1),
+        lambda shop: shop.grid(nside=16),
         lambda shop: hpxtool.grid(shop.map, shop.folder / "cube.fits.gz", cube=True),
         lambda shop: shop.cubeface(faces=12),
         lambda shop: shop.ungrid(shop.map, ordering="nested"),
@@ -70,7 +70,7 @@ def test_columns_read_together_equal_those_read_alone(shop, ordering, options):
 def test_forty_planes_cost_no_more_reading_than_one(shop, bytes_read, monkeypatch, ordering, call):
     # That check reads a fixed sample, which here would be most of the map.
     monkeypatch.setattr("hpxtool.api.info.is_smoother_in_other_ordering", lambda *_: False)
-    values = np.random.default_rng(1).normal(size=(3072, 40)).astype("f4")
+    values = np.random.default_rng(1).normal(size=(49152, 40)).astype("f4")
     write_map(shop.map, {"V": values}, ORDERING=ordering)
     call(shop)
     # The runs of a ring table overhang a facet, which doubles what a small one reads.

@@ -148,7 +148,7 @@ def _frame(header: MapHeader) -> SkyFrame:
         found = " and ".join(f"{keyword} = {word!r}" for keyword, word in words.items())
         if name is None:
             reason = f"{found} names no known frame" if words else "The header names no frame"
-            header.notes.append(f"{reason}, so the axes are XLON and XLAT. Pass --frame to name one.")
+            header.notes.append(f"{reason}, so it is unknown (XLON and XLAT in an image). Pass --frame to name one.")
     with suppress(InputError):
         request.check_frame(header.owner, named_frame(own, primary))
     return described_frame(name, header.keywords)

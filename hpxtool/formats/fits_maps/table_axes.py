@@ -4,6 +4,8 @@ import re
 from dataclasses import replace
 from math import prod
 
+import numpy as np
+
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES
@@ -18,7 +20,7 @@ from hpxtool.sources.skymap import Column, Field, SkyMap, element_name
 
 AXIS_RECORD = re.compile(r"HPX(S|G|A|AU|AD|AT)\d+")
 
-_PLAIN_WCS = re.compile(r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CNAME)\d|(PC|CD)\d_\d")
+_AXIS_WCS = re.compile(r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CNAME)\d|(PC|CD)\d_\d|1(CTYP|CUNI|CRPX|CRVL|CDLT)\d+")
 _VECTOR_WCS = {"CTYP": "CTYPE", "CUNI": "CUNIT", "CRPX": "CRPIX", "CRVL": "CRVAL", "CDLT": "CDELT"}
 
 Element = tuple[int, Field, int]
@@ -59,14 +61,14 @@ def axis_records(sky: SkyMap, firsts: list[Column], start: int) -> tuple[list[Ca
     return cards, [axis_table(axis, number) for axis, number in numbers.items() if axis.values is not None]
 
 
-def without_stale_wcs(sky: SkyMap, cards: list[Card]) -> list[Card]:
-    """The WCS of a stack of maps no longer holds once its first planes are gone."""
-    is_cut = any(axis.first and "CTYPE" in axis.attributes for axis in sky.axes)
-    return [
-        card
-        for card in cards
-        if not (is_cut and (_PLAIN_WCS.fullmatch(card.keyword) or card.keyword[1:5] in _VECTOR_WCS))
-    ]
+def without_stale_wcs(cards: list[Card], firsts: list[Column], start: int) -> list[Card]:
+    """The WCS that a stack of maps came with no longer holds once its planes were cut or reordered."""
+    for number, plane in enumerate((column.plane for column in firsts), start):
+        if plane and (axis := plane.axes[-1]).values is not None and "CTYPE" in axis.attributes:
+            stated = _wcs_axis(Keywords("The map", cards), number, axis.length)
+            if stated and stated.values is not None and not np.allclose(stated.values, axis.values, 1e-12, 0):
+                return [card for card in cards if not _AXIS_WCS.fullmatch(card.keyword)]
+    return cards
 
 
 def _channels(header: MapHeader, elements: list[Element]) -> dict[int, Plane]:
@@ -102,16 +104,20 @@ def _recorded(header: MapHeader, elements: list[Element]) -> dict[int, Plane]:
 def _vector_axes(header: MapHeader, number: int, length: int) -> tuple[Axis, ...]:
     if header.bands and header.bands.count == length:
         return header.bands.axes
+    return (_wcs_axis(header.keywords, number, length) or Axis("element", length),)
+
+
+def _wcs_axis(stated: Keywords, number: int, length: int) -> Axis | None:
     # A column's own WCS is spelt 1CTYPn. Many writers give that of the cube that the spectra came from.
     own = [
         card.renamed(f"{plain}1")
-        for card in header.hdu.keywords.cards
+        for card in stated.cards
         for short, plain in _VECTOR_WCS.items()
         if card.keyword == f"1{short}{number}"
     ]
-    keywords = Keywords(header.owner, own, header.keywords)
+    keywords = Keywords(stated.owner, own, stated)
     for axis in range(1, 5):
         stem = keywords.word(f"CTYPE{axis}").split("-")[0]
         if stem in SPECTRAL_TYPES or stem in TIME_SCALES or stem == "FELO":
-            return (read_axis(keywords, axis, length),)
-    return (Axis("element", length),)
+            return read_axis(keywords, axis, length)
+    return None

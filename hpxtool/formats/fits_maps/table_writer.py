@@ -75,8 +75,9 @@ class _Table:
         self.notes += notes
         fields = ([self._index] if self._index else []) + [column.field for column in self._typed]
         cards, fields = conventions.with_true_units(cards, fields)
-        records, self.axis_tables = axis_records(self._sky, [each.first for each in self._typed], 1 + bool(self._index))
-        header = self.facts.table_header(fields, self._row.itemsize, without_stale_wcs(self._sky, cards) + records)
+        firsts, start = [each.first for each in self._typed], 1 + bool(self._index)
+        records, self.axis_tables = axis_records(self._sky, firsts, start)
+        header = self.facts.table_header(fields, self._row.itemsize, without_stale_wcs(cards, firsts, start) + records)
         return Plan.of_hdu(header, Plan(self.facts.rows * self._row.itemsize, self._jobs(), 1 + bool(self._bundles)))
 
     def _jobs(self) -> Iterable[Job]:
