@@ -159,6 +159,14 @@ def test_an_ascii_table_with_sexagesimal_text_is_read(shop):
     assert [Table.read(shop.back)[name].tolist() for name in "Nx"] == [[1, 2], [15, 30]]
 
 
+def test_an_ascii_table_may_leave_its_decimal_points_out(shop):
+    columns = [fits.Column(name, "I6", array=each) for name, each in {"RA": [1550, 5], "DEC": [0, 0]}.items()]
+    support.write_hdus(shop.map, fits.TableHDU.from_columns(columns))
+    support.replace_card(shop.map, "TFORM1", "TFORM1  = 'F6.2'")
+    hpxtool.project(shop.map, shop.folder / "plane.txt")
+    assert np.loadtxt(shop.folder / "plane.txt")[:, 0].tolist() == [15.5, 0.05]
+
+
 def test_no_input_is_overwritten(shop):
     write_map(shop.map, index_map(1))
     with pytest.raises(hpxtool.OutputError, match="is the input file"):

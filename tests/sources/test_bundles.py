@@ -6,6 +6,7 @@ from astropy.io import fits
 from numpy.testing import assert_array_equal
 
 import hpxtool
+from hpxtool.formats.fits_images.witnesses import WitnessFinder
 from hpxtool.sources import bundles
 from hpxtool.streams.input import InputFile
 from tests import support
@@ -68,7 +69,8 @@ def test_columns_read_together_equal_those_read_alone(shop, ordering, options):
     ids=["cube", "nside", "stream", "faces", "reorder", "stats"],
 )
 def test_forty_planes_cost_no_more_reading_than_one(shop, bytes_read, monkeypatch, ordering, call):
-    # That check reads a fixed sample, which here would be most of the map.
+    # These read a fixed sample, which here would be much of the map.
+    monkeypatch.setattr(WitnessFinder, "witnesses", lambda *_: [])
     monkeypatch.setattr("hpxtool.api.info.is_smoother_in_other_ordering", lambda *_: False)
     values = np.random.default_rng(1).normal(size=(49152, 40)).astype("f4")
     write_map(shop.map, {"V": values}, ORDERING=ordering)

@@ -37,6 +37,8 @@ class _Column:
     """Its bytes in the row."""
     scaling: Scaling
     null: int | str | None
+    decimals: int = 0
+    """In an ASCII table, how many digits of a number without a point are decimals."""
 
     def numbers(self, rows: Array) -> Values:
         stored = np.ascontiguousarray(rows[:, self.span]).view(DTYPES[self.code])[:, 0]
@@ -58,8 +60,15 @@ class _Column:
         texts = stored.view(f"S{stored.shape[1]}")[:, 0].tolist()
         cells = [text.partition(b"\0")[0].decode("utf-8", "surrogateescape").strip() for text in texts]
         cells = ["" if cell == self.null else cell for cell in cells] if self.null else cells
-        # Fortran writes the exponent of a double with D.
-        return cells if self.code == "A" else [cell.upper().replace("D", "E") for cell in cells]
+        return cells if self.code == "A" else list(map(self._plain_number, cells))
+
+    def _plain_number(self, cell: str) -> str:
+        """Fortran writes the exponent of a double with D, and may leave the point out."""
+        cell = cell.upper().replace("D", "E")
+        if self.decimals and (match := re.fullmatch(r"([+-]?)(\d+)(E[+-]?\d+)?", cell)):
+            digits = match[2].rjust(self.decimals + 1, "0")
+            return f"{match[1]}{digits[: -self.decimals]}.{digits[-self.decimals :]}{match[3] or ''}"
+        return cell
 
 
 class TableCatalogue(Catalogue):
@@ -179,4 +188,4 @@ def _ascii_column(hdu: Hdu, number: int) -> _Column:
     column = _column(hdu, number, name, "A" if match[1] == "A" else "number", start, int(match[2]))
     if column.scaling:
         raise InputError(f"{hdu.owner} scales {name} in an ASCII table. Save it as a binary table first.")
-    return column
+    return replace(column, decimals=min(int((match[3] or ".0")[1:]), 99) if match[1] in "FED" else 0)
