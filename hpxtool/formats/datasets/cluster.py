@@ -1,8 +1,10 @@
 """Making the chunks of a store on a Dask cluster that is already running."""
 
+import logging
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,7 +64,9 @@ class Cluster:
                 advance(future.result())
         except (HpxError, MemoryError):
             raise
-        except Exception as error:  # whatever a worker raised, or the loss of the scheduler
+        except CancelledError as error:
+            raise OutputError(f"The scheduler at {self.address} was lost, or cancelled the work.") from error
+        except Exception as error:  # whatever a worker raised
             reason = " ".join(str(error).split())[:200] or type(error).__name__
             raise OutputError(
                 f"The cluster at {self.address} failed: {reason.rstrip('.')}. Its scheduler and workers need this "
@@ -81,21 +85,42 @@ class Cluster:
 
 @contextmanager
 def connected(address: str) -> Iterator[Cluster]:
-    # Given no address, the client would start a cluster of its own.
-    if not address.strip() or address.startswith("inproc"):
-        raise OptionError(f"--scheduler is {address!r}, but must be an address such as tcp://host:8786.")
+    _check_address(address)
+    with _unlogged():
+        try:
+            with warnings.catch_warnings(
+                action="ignore"
+            ):  # about differing versions, which fail clearly if they matter
+                client = distributed.Client(
+                    address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=False
+                )
+        except Exception as error:  # each transport has its own
+            raise OutputError(
+                f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. Start one with `dask scheduler`, "
+                "or drop --scheduler to use this machine."
+            ) from error
+        try:
+            yield Cluster(address, client)
+        finally:
+            with suppress(Exception):
+                client.close(timeout=CONNECT_SECONDS)
+
+
+def _check_address(address: str) -> None:
+    """Given no address, the client would start a cluster of its own."""
+    with suppress(ValueError, NotImplementedError):
+        host, port = distributed.comm.get_address_host_port(address)
+        if host and 0 < port < 1 << 16:
+            return
+    raise OptionError(f"--scheduler is {address!r}, but must be an address such as tcp://host:8786.")
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """The client logs a traceback of each failure that it also raises."""
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, True
     try:
-        with warnings.catch_warnings(action="ignore"):  # about differing versions, which fail clearly if they matter
-            client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=False)
-    except (ValueError, TypeError) as error:
-        raise OptionError(f"--scheduler {address} is no address such as tcp://host:8786: {error}") from error
-    except Exception as error:
-        raise OutputError(
-            f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. Start one with `dask scheduler`, "
-            "or drop --scheduler to use this machine."
-        ) from error
-    try:
-        yield Cluster(address, client)
+        yield
     finally:
-        with suppress(Exception):
-            client.close(timeout=CONNECT_SECONDS)
+        logger.disabled = was_disabled

@@ -72,4 +72,6 @@ def test_a_scheduler_that_does_not_answer_is_named(tmp_path, start):
         assert message.startswith(f"Error: No Dask scheduler answered at {address}")
         with pytest.raises(hpxtool.OptionError, match="without --nside"):
             hpxtool.ungrid(source, tmp_path / "b.zarr", scheduler=address, nside=2)
+    with pytest.raises(hpxtool.OptionError, match="must be an address"):
+        hpxtool.ungrid(source, tmp_path / "b.zarr", scheduler="127.0.0.1:port")
     assert [path.name for path in tmp_path.iterdir()] == ["a.zarr"]
