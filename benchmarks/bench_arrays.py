@@ -1,7 +1,6 @@
 """Zarr to faces and back, beside a plain copy and beside indexing the whole array, as is usual."""
 
 import shutil
-import statistics
 import sys
 
 from harness import heading, row
@@ -47,16 +46,6 @@ store(faces.rechunk((20, 1, 256, 256)))
 )
 
 
-def _in_turn(bench, commands, repeats=None):
-    """As `Bench.in_turn`, for outputs that are folders."""
-    results = {name: [] for name in commands}
-    for _ in range(repeats or bench.repeats):
-        for name, command in commands.items():
-            shutil.rmtree(command[-1], ignore_errors=True)
-            results[name].append(measure(command))
-    return {name: (statistics.median(s for s, _ in runs), max(mb for _, mb in runs)) for name, runs in results.items()}
-
-
 def zarr_to_faces(bench):
     heading("Zarr, nside 512", "GB", "s", "times a copy", "MB")
     store, faces, out = (bench.folder / f"{name}.zarr" for name in ("map", "faces", "out"))
@@ -69,7 +58,7 @@ def zarr_to_faces(bench):
         }
         if (times, ordering) == (80, "nested"):
             commands["indexing whole planes with Dask"] = [sys.executable, "-c", _INDEX, store, out]
-        results = _in_turn(bench, commands, repeats=1 if times > 80 else None)
+        results = bench.in_turn(commands, repeats=1 if times > 80 else None)
         copy, size = next(iter(results.values()))[0], f"{times * 48 * 512**2 / 1e9:.0f}"
         for name, (seconds, peak) in results.items():
             is_ours = name.startswith("`")

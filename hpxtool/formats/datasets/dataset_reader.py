@@ -46,16 +46,20 @@ def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset
     return _read(owner, kind, *next(iter(found.values())), request)
 
 
+def _coordinates(dataset: Dataset) -> set[str]:
+    variables = dataset.variables.values()
+    lists = [dataset.attributes.get("coordinates"), *(each.text(key) for each in variables for key in _REFERENCES)]
+    named = {name for text in lists if isinstance(text, str) for name in text.split()}
+    return named | {each.name for each in variables if each.dims == (each.name,)}
+
+
 def _placings(owner: str, dataset: Dataset, request: Request) -> dict[str, Placing]:
     """For each variable that holds values on the sky."""
-    variables = dataset.variables.values()
-    holders = [dataset.attributes.get("coordinates"), *(each.text(key) for each in variables for key in _REFERENCES)]
-    coordinates = {name for text in holders if isinstance(text, str) for name in text.split()}
-    placings = {}
-    for variable in variables:
+    coordinates, placings = _coordinates(dataset), {}
+    for variable in dataset.variables.values():
         is_angle = len(variable.dims) != 2 and (is_position(variable, "east") or is_position(variable, "north"))
         is_index = variable.text("standard_name") == "healpix_index" or variable.name == "cell_ids"
-        if is_angle or is_index or variable.name in coordinates or variable.dims == (variable.name,):
+        if is_angle or is_index or variable.name in coordinates:
             continue
         placing = None if is_mapping(variable) else placing_of(owner, dataset, variable, request)
         if placing and not (placing.declaration and placing.declaration.index == variable.name):
@@ -84,6 +88,9 @@ def _read(owner: str, kind: str, dataset: Dataset, placings: dict[str, Placing],
         sky = replace(sky, index=Field("PIXEL", "K"))
     if zeros := [each.name for each in values if "zarr" in each.storage and each.attributes.get("_FillValue") == 0]:
         notes.append(f"In {_listed(zeros)}, 0 is the fill value, so each 0 is a blank.")
+    coordinates = _coordinates(dataset)
+    if aside := [each.name for each in held.others if each.dims and each.name not in coordinates]:
+        notes.append(f"Not on the sky, and so kept only in netCDF or Zarr: {_listed(aside)}.")
     notes += [_ELLIPSOID] if placing.declaration and placing.declaration.ellipsoid else []
     return labels.with_cards(sky, dataset).noting(*notes, *grid.notes)
 

@@ -226,11 +226,12 @@ def test_of_a_vast_store_only_what_is_needed_is_read(shop, reads):
     assert reads == {(range(77_777, 77_778), range(5, 6), range(4**8, 2 * 4**8)): 1}
 
 
-def test_an_ellipsoid_and_a_second_grid_are_mentioned(tmp_path):
-    made = dataset(noise(2)).assign(low=("ncells", noise(1)))
+def test_an_ellipsoid_and_what_is_left_out_are_mentioned(tmp_path):
+    made = dataset(noise(2)).assign(low=("ncells", noise(1)), co2=("year", [1, 2]))
     made["crs"].attrs["reference_ellipsoid_name"] = "WGS84"
     notes = notes_of(hpxtool.grid, save(made, tmp_path / "a.nc"), tmp_path / "a.fits")
     assert "authalic" in notes
+    assert "netCDF or Zarr: co2" in notes
     assert "Left out low" in notes
 
 
