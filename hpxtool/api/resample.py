@@ -35,9 +35,9 @@ def resample(
         sky = sky if job.request.choices else without_distances(sky)
         cells = cells or kind.nearest_to_nside(sky.nside)
         notes = [
-            f"{column.name} stays per HEALPix pixel of nside {sky.nside}, not per new cell."
+            f"{column.variable} stays per HEALPix pixel of nside {sky.nside}, not per new cell."
             for column in sky.columns
-            if kind_of(column) == "amount"
+            if kind_of(column) in ("amount", "counts")
         ]
         what = f"{cells.cell_count:,} {scheme} cells (resolution {cells.resolution}) resampled from a map"
         return job.finish(plan_resampled(sky, scheme, cells), sky, what, "For less, lower --resolution.", notes)

@@ -164,7 +164,7 @@ def test_an_ascii_table_may_leave_its_decimal_points_out(shop):
     support.write_hdus(shop.map, fits.TableHDU.from_columns(columns))
     support.replace_card(shop.map, "TFORM1", "TFORM1  = 'F6.2'")
     hpxtool.project(shop.map, shop.folder / "plane.txt")
-    assert np.loadtxt(shop.folder / "plane.txt")[:, 0].tolist() == [15.5, 0.05]
+    assert np.loadtxt(shop.folder / "plane.txt", delimiter=",", skiprows=1)[:, 2].tolist() == [15.5, 0.05]
 
 
 def test_no_input_is_overwritten(shop):

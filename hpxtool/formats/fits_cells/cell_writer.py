@@ -7,6 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
+from hpxtool.fits.cards import make_card
 from hpxtool.fits.pixels import bitpix_of
 from hpxtool.geometry.facets import ring_start
 from hpxtool.geometry.overlaps import ImageCells, shared_areas, strips
@@ -20,9 +21,10 @@ from hpxtool.numerics.types import Array
 from hpxtool.sources.converted import as_floats
 from hpxtool.sources.skymap import SkyMap
 from hpxtool.sources.source import Source
-from hpxtool.streams.output import Chunk
+from hpxtool.streams.descriptors import Chunk
 from hpxtool.vocabulary import ImageScheme
-from hpxtool.writing.pipeline import Job, Plan, raw
+from hpxtool.writing.companions import plan_companion
+from hpxtool.writing.plans import Job, Plan, raw
 from hpxtool.writing.runs import read_rings
 
 _BAND_PIXELS = 1 << 20
@@ -49,11 +51,12 @@ def plan_resampled(sky: SkyMap, scheme: ImageScheme, cells: ImageCells) -> Plan:
             *name_cards(column.name, names),
             *value_cards([column]),
             *coordinates,
+            make_card("PIXAR_SR", 4 * np.pi / cells.cell_count, "[sr] true area of a cell"),
             *resampled_cards(scheme, cells.resolution),
             *(pack(user_luggage(sky)) if number == 0 else []),
         ]
         plans.append(Plan.of_hdu(cards, Plan(height * width * dtype.itemsize, _jobs(column.source, cells), workers=2)))
-    return Plan.joined(plans)
+    return Plan.joined([*plans, *map(plan_companion, sky.companions)])
 
 
 def _jobs(source: Source, cells: ImageCells) -> Iterator[Job]:
