@@ -32,7 +32,7 @@ def against_hipsgen(bench):
         bench.make_map(2048, ordering)
         for name, option, actions in (("FITS", "fits", ["MAPTILES"]), ("FITS and PNG", "both", ["MAPTILES", "PNG"])):
             hipsgen = [*HIPSGEN, f"in={bench.map}", f"out={tiles}", *actions]
-            theirs, their_peak = _writing(tiles, hipsgen, min(bench.repeats, 3), 3)
+            theirs, their_peak = _writing(tiles, hipsgen, bench.repeats if option == "fits" else 1, 3)
             ours, peak = _writing(tiles, [*HPXTOOL, "hips", "--format", option, bench.map, tiles], bench.repeats, 3)
             faster = bench.at_least(theirs / ours, TIMES_FASTER)
             row(ordering, name, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak))

@@ -48,7 +48,8 @@ def viewing(
         door.open_entry(source, max_size=size_limit(options), progress=progress) as entry,
     ):
         server.site = _site(entry, request, colouring, title, progress)
-        yield server
+        with server:  # it closes before the input does
+            yield server
 
 
 def _site(entry: Entry, request: Request, colouring: Colouring, title: str | None, progress: bool) -> Site:

@@ -53,8 +53,8 @@ class Server(socketserver.ThreadingTCPServer):
         return self._own[name] if name in self._own else self.site(name)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        # A browser hangs up on tiles that it no longer needs.
-        if not isinstance(sys.exception(), ConnectionError):
+        # A browser hangs up on tiles that it no longer needs, and those still asked for at the end find no input.
+        if not isinstance(sys.exception(), ConnectionError) and self.socket.fileno() >= 0:
             super().handle_error(request, client_address)
 
 

@@ -55,7 +55,7 @@ def test_it_serves_nothing_but_the_hips_and_its_own_page(shop, folder):
 
 @pytest.mark.parametrize("kept", [12 << 20, 0])
 def test_tiles_made_on_demand_are_those_that_hips_writes(shop, folder, monkeypatch, kept):
-    monkeypatch.setattr(sites, "_KEPT_PIXELS", kept)
+    monkeypatch.setattr(sites, "_KEPT_BYTES", kept)
     written = {str(path): content for path, content in contents(folder).items()}
     wanted = [name for name in written if name.endswith(".png") or name.startswith(("Norder1", "Moc"))]
     assert len(wanted) > 80

@@ -1,6 +1,6 @@
 """All the tiles of a map in one pass: the deepest as they are stored, each other as the mean of its children."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -36,6 +36,7 @@ class Tile:
 
 
 Visit = Callable[[Tile], object]
+_Runner = Callable[[Iterable[Callable[[], Array]]], Generator[Array, None, None]]
 _Quarters = Iterable[tuple[int, Array]]
 
 
@@ -80,26 +81,26 @@ class Pyramid:
 
     def walk(self, visit: Visit) -> None:
         """Show `visit` every tile that has data, on several threads. It must copy what it keeps."""
-        self._walk(self.extent, 0, visit)
+        self._walk(self.extent, 0, visit, partial(in_order, workers=_WORKERS))
 
     def tile(self, order: int, index: int, encode: Callable[[Tile], bytes]) -> bytes | None:
-        """One tile, from only the pixels that it covers."""
+        """One tile, made on this thread from only the pixels that it covers."""
         found: list[bytes] = []
 
         def visit(tile: Tile) -> None:
             if tile.order == order:
                 found.append(encode(tile))
 
-        self._walk(self.extent.under(order, index), order, visit)
+        self._walk(self.extent.under(order, index), order, visit, lambda jobs: (job() for job in jobs))
         return found[0] if found else None
 
-    def _walk(self, extent: Extent, top: int, visit: Visit) -> None:
+    def _walk(self, extent: Extent, top: int, visit: Visit, run: _Runner) -> None:
         # A block of many tiles takes fewer reads than its tiles would, unless most of them are empty.
         deepest = self.tiling.order
         orders = range(max(deepest - max(level_of(BLOCK_SIDE // self.tiling.width), 0), top), deepest + 1)
         order = next(each for each in orders if extent.at(each).count << 2 * (deepest - each) <= 2 * extent.count)
         blocks = extent.at(order)
-        with closing(in_order((partial(self._block, order, index, visit) for index in blocks), _WORKERS)) as results:
+        with closing(run(partial(self._block, order, index, visit) for index in blocks)) as results:
             quarters: _Quarters = zip(blocks, results, strict=True)
             for parent in reversed(range(top, order)):
                 quarters = self._parents(quarters, parent, visit)

@@ -1,7 +1,7 @@
 """The files that `view` serves: those of a folder, or tiles that are made as the browser asks for them."""
 
 import re
-from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -17,7 +17,9 @@ from hpxtool.formats.hips.survey import Survey
 from hpxtool.formats.hips.tile_source import TileSource
 from hpxtool.formats.hips.tiling import TILE_PATH, Tiling, allsky_path, tile_path
 from hpxtool.geometry.facets import pixel_count
+from hpxtool.numerics.buffers import BufferPool
 from hpxtool.pictures.colours import Colouring
+from hpxtool.reprojection.interpolation import float_dtype
 from hpxtool.sources.cells import CellSource
 from hpxtool.sources.meaning import is_probability
 from hpxtool.sources.rescaled import rescaled
@@ -26,7 +28,9 @@ from hpxtool.streams.progress import byte_progress
 
 _OTHER_PATHS = re.compile(rf"{PROPERTIES_PATH}|{re.escape(MOC_PATH)}|Norder[0-3]/Allsky\.[a-z]{{3,4}}")
 _SURVEYED_PIXELS = 1 << 24
-_KEPT_PIXELS = 12 << 20
+_KEPT_BYTES = 48 << 20
+_MAKERS = 2
+_PIXELS_PER_CELL = 32  # above this, merging cells is quicker than painting them
 
 
 class FolderSite:
@@ -55,6 +59,8 @@ class LiveSite:
         self._sky, self._whole = sky, Pyramid.of(column)
         self._tiling = self._whole.tiling
         self._pyramid_down_to = cache(self._quickest_pyramid)
+        # Memory grows with the threads that make tiles, and the server has one for each connection.
+        self._makers = ThreadPoolExecutor(_MAKERS, initializer=BufferPool().serve_this_thread)
         self._kept: dict[tuple[int, int], Tile] = {}
         survey = self._survey(progress)
         self._values = FitsTiles(column, self._tiling.width)
@@ -70,20 +76,24 @@ class LiveSite:
         if (match := TILE_PATH.fullmatch(name)) is None:
             return self._files.get(name)
         order, index, suffix = int(match["order"]), int(match["index"]), match["suffix"]
-        encoders: dict[str, Callable[[Tile], bytes]] = {"png": self._pictures.tile, "fits": self._values.tile}
-        is_tile = suffix in encoders and order <= self._tiling.order and index < pixel_count(1 << order)
-        if not is_tile or name != tile_path(order, index, suffix):
+        deepest = self._tiling.order
+        # The page reads values from the deepest order alone.
+        is_served = order <= deepest if suffix == "png" else (order, suffix) == (deepest, "fits")
+        if not is_served or index >= pixel_count(1 << order) or name != tile_path(order, index, suffix):
             return None
+        return self._makers.submit(self._tile, order, index, suffix).result()
+
+    def _tile(self, order: int, index: int, suffix: str) -> bytes | None:
         if suffix == "fits":
-            # The page reads values from the deepest order alone.
-            return self._whole.tile(order, index, encoders[suffix]) if order == self._tiling.order else None
+            return self._whole.tile(order, index, self._values.tile)
         if kept := self._kept.get((order, index)):
-            return encoders[suffix](kept)
-        return self._pyramid_down_to(order).tile(order, index, encoders[suffix])
+            return self._pictures.tile(kept)
+        return self._pyramid_down_to(order).tile(order, index, self._pictures.tile)
 
     def _survey(self, progress: bool) -> Survey:
         pyramid = self._pyramid_down_to(self._deepest_order_within(_SURVEYED_PIXELS))
-        survey, kept = Survey(pyramid), self._deepest_order_within(_KEPT_PIXELS)
+        survey = Survey(pyramid)
+        kept = self._deepest_order_within(_KEPT_BYTES // float_dtype(pyramid.column).itemsize)
         tile_size = self._tiling.width**2 * pyramid.column.source.dtype.itemsize
         with byte_progress("Reading", pyramid.extent.count * tile_size, shown=progress) as advance:
 
@@ -109,12 +119,19 @@ class LiveSite:
     def _quickest_pyramid(self, order: int) -> Pyramid:
         """One whose deepest order is this, if that can be had without reading every pixel."""
         column, tiling = self._whole.column, Tiling(self._tiling.width << order, self._tiling.width)
-        if order == self._tiling.order or not isinstance(column.source, CellSource | TileSource):
+        source = column.source
+        if order == self._tiling.order:
             return self._whole
-        if isinstance(column.source, CellSource):
-            column = rescaled(self._sky, tiling.nside, "mean", keep_all=True).columns[0]
-        elif files := column.source.files.lower(self._tiling.order - order):
+        if isinstance(source, TileSource):
+            if (files := source.files.lower(self._tiling.order - order)) is None:
+                return self._pyramid_down_to(order + 1)
             column = replace(column, source=tile_source(files), scaling=files.field.scaling)
+        elif isinstance(source, CellSource) and self._has_few(source):
+            column = rescaled(self._sky, tiling.nside, "mean", keep_all=True).columns[0]
         else:
-            return self._pyramid_down_to(order + 1)
+            return self._whole
         return Pyramid(column, tiling, self._whole.extent.at(order))
+
+    def _has_few(self, source: CellSource) -> bool:
+        cells = sum(len(level.keys) for level in source.levels)
+        return cells * _PIXELS_PER_CELL < self._whole.extent.count * self._tiling.width**2
