@@ -56,7 +56,9 @@ def view_of(
     regridding = Regridding(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
     with ExitStack() as stack:
         regridding.prepare(stack, progress=False)
-        bands = stack.enter_context(computed(partial(regridding.read, each) for each in regridding.bands()))
+        bands = stack.enter_context(
+            computed(partial(regridding.read, each) for each in regridding.bands(range(len(shown.columns))))
+        )
         values = np.concatenate(
             [true_floats(regridding.recipes[0].result, band[0]).astype(np.float64) for band in bands]
         )

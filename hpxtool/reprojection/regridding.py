@@ -3,7 +3,6 @@
 import math
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
 from itertools import product
 from typing import get_args
 
@@ -13,7 +12,7 @@ from hpxtool.errors import warn
 from hpxtool.geometry.placement import Window
 from hpxtool.numerics import buffers
 from hpxtool.numerics.ranges import split, within
-from hpxtool.numerics.types import Array
+from hpxtool.numerics.types import Array, DType
 from hpxtool.reprojection.computing import keep_freed_memory
 from hpxtool.reprojection.extents import Discs
 from hpxtool.reprojection.healpix_grid import HealpixGrid
@@ -37,6 +36,7 @@ from hpxtool.streams.progress import byte_progress
 
 _BLOCK_PIXELS = 1 << 16
 _BLOCK_VALUES = 1 << 20
+_BATCH_COLUMNS = 16
 _BAND_ROWS = 256
 _BAND_BYTES = 16 << 20
 # An output that is this large, with pixels at most so many times the input's, reads most of what it passes over.
@@ -45,7 +45,7 @@ _DENSE = 8
 
 
 class Regridding:
-    """Making one is quick and reads no values. `prepare` comes before the first `read`."""
+    """Making one is quick and reads no values. `prepare` comes before `bands` and `read`."""
 
     def __init__(self, sky: SkyMap, source: PixelGrid, target: PixelGrid, method: Method | None) -> None:
         self.target = target
@@ -63,6 +63,7 @@ class Regridding:
                 ]
             self.recipes[q], self.recipes[u] = (replace(self.recipes[q], column=each, turns=True) for each in columns)
         self._totals: Totals | None = None
+        self._dtypes: list[DType] = []
         self._sampled: dict[int, Column] = {}
 
     @property
@@ -92,11 +93,14 @@ class Regridding:
             )
         sky = renewed(sky, self._source, self.target, is_turned=bool(self._rotation))
         sky = sky.noting(*(recipe.note for recipe in self.recipes))
-        return replace(sky, columns=self._results(), frame=frame, lists_blanks=False, drawing=None)
+        return replace(
+            sky, columns=[recipe.result for recipe in self.recipes], frame=frame, lists_blanks=False, drawing=None
+        )
 
     def prepare(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> None:
         """The area method goes through its input here. `near` is a disc round all that will be read of a map."""
         keep_freed_memory()
+        self._dtypes = [recipe.result.source.dtype for recipe in self.recipes]
         self._sampled = self._sampled_columns()
         stack.callback(self._sampled.clear)
         if not (recipes := {at: recipe for at, recipe in enumerate(self.recipes) if recipe.method == "area"}):
@@ -108,25 +112,34 @@ class Regridding:
             for size in self._totals.gather(near):
                 advance(size)
 
-    def bands(self) -> list[Window]:
-        """Whole rows of an image, few enough at a time for all the columns."""
+    def batches(self) -> list[range]:
+        """The columns that an image takes together.
+
+        A long series goes some planes at a time, or the reads would be tiny. Not so a table, which is read once.
+        """
+        is_joined = self._stokes.pairs or any(recipe.column.source.bundle for recipe in self.recipes)
+        return list(split(range(len(self.recipes)), len(self.recipes) if is_joined else _BATCH_COLUMNS))
+
+    def bands(self, batch: range) -> list[Window]:
+        """Whole rows of an image, few enough at a time for these columns."""
         window = self.target.window
         assert window is not None
-        rows = min(max(_BAND_BYTES // (len(window.xs) * self.pixel_bytes), 1), _BAND_ROWS)
-        return [Window(ys, window.xs) for ys in split(window.ys, rows)]
+        row_bytes = len(window.xs) * sum(self._dtypes[at].itemsize for at in batch)
+        return [Window(ys, window.xs) for ys in split(window.ys, min(max(_BAND_BYTES // row_bytes, 1), _BAND_ROWS))]
 
-    def read(self, window: Window) -> list[Array]:
-        """Each column's values as they are stored."""
-        results = [buffers.empty(window.shape, column.source.dtype) for column in self._result_columns]
-        pixels = min(_BLOCK_PIXELS, _BLOCK_VALUES // len(results))
+    def read(self, window: Window, batch: range | None = None) -> list[Array]:
+        """The values of these columns, or of all, as they are stored."""
+        batch = batch or range(len(self.recipes))
+        results = [buffers.empty(window.shape, self._dtypes[at]) for at in batch]
+        pixels = max(min(_BLOCK_PIXELS, _BLOCK_VALUES // len(results)), 1)
         height = min(len(window.ys), max(int(pixels**0.5), 1))
         blocks = product(
             split(window.ys, height, window.ys.start), split(window.xs, max(pixels // height, 1), window.xs.start)
         )
         for ys, xs in blocks:
-            for at, values in self._block(Window(ys, xs)).items():
+            for at, values in self._block(Window(ys, xs), batch).items():
                 with np.errstate(over="ignore"):
-                    results[at][within(ys, window.ys), within(xs, window.xs)] = values
+                    results[at - batch.start][within(ys, window.ys), within(xs, window.xs)] = values
         return results
 
     def _sampled_columns(self) -> dict[int, Column]:
@@ -139,29 +152,19 @@ class Regridding:
         sources = cached([column.source for column in columns.values()])
         return {at: replace(columns[at], source=source) for at, source in zip(columns, sources, strict=True)}
 
-    @cached_property
-    def _result_columns(self) -> list[Column]:
-        return self._results()
-
-    def _results(self) -> list[Column]:
-        return [recipe.result for recipe in self.recipes]
-
-    def _block(self, window: Window) -> dict[int, Array]:
+    def _block(self, window: Window, batch: range) -> dict[int, Array]:
         found: dict[int, Array] = {}
-        by_method = {
-            how: [at for at, each in enumerate(self.recipes) if each.method == how] for how in get_args(Method)
-        }
+        by_method = {how: [at for at in batch if self.recipes[at].method == how] for how in get_args(Method)}
         if self._totals:
             found |= {at: self._totals.values(at, window) for at in by_method["area"]}
-        if len(found) == len(self.recipes):
+        if len(found) == len(batch):
             return found
         directions = self._rotation.inverse(self.target.directions(*centres(window)))
         for how in get_args(Interpolation):
             if places := by_method[how]:
                 columns = [self._sampled[at] for at in places]
-                for at, column, each in zip(
-                    places, columns, values_at(self._source, columns, directions, how), strict=True
-                ):
+                sampled = values_at(self._source, columns, directions, how)
+                for at, column, each in zip(places, columns, sampled, strict=True):
                     is_stored = how == "nearest" and self.recipes[at].turns
                     found[at] = true_floats(column, each.values) if is_stored else each.values
         if pairs := [(q, u) for q, u in self._stokes.pairs if self.recipes[q].method != "area"]:

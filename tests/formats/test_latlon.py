@@ -48,6 +48,27 @@ def test_climate_data_keeps_its_axes_and_attributes(shop):
             assert_array_equal(new[dim], old[dim])
 
 
+def test_coordinates_beside_the_axes_are_kept(shop):
+    crs = ((), 0, {"grid_mapping_name": "healpix", "healpix_nside": 1, "healpix_order": "nest"})
+    values = (("time", "cell"), np.ones((2, 12)), {"grid_mapping": "crs"})
+    coordinates = {"time": [5, 6], "height": ((), 2.0, {"units": "m"}), "step": ("time", [1.5, np.nan])}
+    xarray.Dataset({"tas": values, "crs": crs}, coordinates).to_netcdf(shop.folder / "map.nc")
+    found = opened(shop, shop.folder / "map.nc").tas
+    assert (found.height, found.height.units) == (2, "m")
+    assert_array_equal(found.step, [1.5, np.nan])
+
+
+def test_every_plane_of_a_long_series_keeps_its_place(shop):
+    np.save(shop.folder / "series.npy", np.arange(40.0).reshape(2, 20, 1) + np.zeros(48))
+    options = {"source": shop.folder / "series.npy", "ordering": "ring", "frame": "earth"}
+    expected = np.arange(40.0).reshape(2, 20, 1, 1) + np.zeros((6, 12))
+    (found,) = (each for each in opened(shop, **options).data_vars.values() if each.ndim == 4)
+    assert_allclose(found, expected)
+    for name in ("image.fits", "image.fits.gz", "image.fits.fz"):
+        cube, _ = support.read(reprojected(shop, target=shop.folder / name, **options), name.endswith("fz") * 1)
+        assert_allclose(cube, expected)
+
+
 def test_only_a_graticule_goes_to_netcdf(shop):
     write_map(shop.map, noise(1))
     with pytest.raises(hpxtool.OptionError, match="rows of one latitude"):

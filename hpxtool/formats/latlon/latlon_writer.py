@@ -10,7 +10,7 @@ import netCDF4
 import numpy as np
 
 from hpxtool.errors import OutputError
-from hpxtool.formats.arrays.array_map import VariableField
+from hpxtool.formats.arrays.array_map import ArrayMap, VariableField
 from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, SCALE_ATTRIBUTES
 from hpxtool.formats.datasets.netcdf_files import LIBRARY_LOCK
 from hpxtool.formats.delivery import Delivery
@@ -37,18 +37,15 @@ _COORDINATES = {"lat": ("latitude", "degrees_north", "Y"), "lon": ("longitude", 
 
 def write_latlon(sky: SkyMap, regridding: Regridding, grid: WcsGrid, delivery: Delivery) -> int:
     """`sky` describes the result. The rows and columns of `grid` are parallels and meridians."""
-    windows, (height, width) = regridding.bands(), grid.shape
-    size = height * width * regridding.pixel_bytes
+    parts = [(window, batch) for batch in regridding.batches() for window in regridding.bands(batch)]
+    size = grid.shape[0] * grid.shape[1] * regridding.pixel_bytes
     with delivery.output.open_path() as path, byte_progress("Writing", size, shown=delivery.progress) as advance:
         try:
             with LIBRARY_LOCK:
                 file = _LatLonFile(netCDF4.Dataset(path, "w"), sky, grid)
-            with (
-                closing(file),
-                computed(partial(regridding.read, each) for each in windows) as bands,
-            ):
-                for window, band in zip(windows, bands, strict=True):
-                    file.write(window.ys, band)
+            with closing(file), computed(partial(regridding.read, *part) for part in parts) as bands:
+                for (window, batch), band in zip(parts, bands, strict=True):
+                    file.write(window.ys, sky.columns[batch.start : batch.stop], band)
                     advance(sum(values.nbytes for values in band))
         except RuntimeError as error:
             raise OutputError(f"Cannot write {delivery.output.name}: {error}.") from error
@@ -57,7 +54,7 @@ def write_latlon(sky: SkyMap, regridding: Regridding, grid: WcsGrid, delivery: D
 
 class _LatLonFile:
     def __init__(self, dataset: Any, sky: SkyMap, grid: WcsGrid) -> None:
-        self._dataset, self._columns = dataset, sky.columns
+        self._dataset = dataset
         self._names = {"lat", "lon", "lat_bnds", "lon_bnds", "bnds"}
         dataset.setncatts(_global_attributes(sky))
         dataset.createDimension("bnds", 2)
@@ -76,11 +73,13 @@ class _LatLonFile:
             halves = np.round(halves, 11)
             self._add_coordinate(name, halves[1::2], np.c_[halves[:-1:2], halves[2::2]], attributes)
         dimensions = {axis: self._add_axis(axis) for axis in sky.axes}
+        if isinstance(field := sky.columns[0].field, VariableField):
+            self._add_others(field.held)
         variables = [(columns, self._add_variable(columns[0], dimensions)) for columns in sky.variables()]
         self._variables = {id(column): variable for columns, variable in variables for column in columns}
 
-    def write(self, ys: range, band: list[Array]) -> None:
-        for column, stored in zip(self._columns, band, strict=True):
+    def write(self, ys: range, columns: list[Column], band: list[Array]) -> None:
+        for column, stored in zip(columns, band, strict=True):
             place = (*(column.plane.index if column.plane else ()), slice(ys.start, ys.stop))
             values = _true_values(column, stored)[:, self._eastwards]
             with LIBRARY_LOCK:
@@ -108,6 +107,19 @@ class _LatLonFile:
             self._add_coordinate(name, axis.values, axis.bounds, {**axis.attributes, "units": axis.unit})
         return name
 
+    def _add_others(self, held: ArrayMap) -> None:
+        """The input's variables that do not lie on the sky and are no axis, such as the height of a measurement."""
+        for other in held.others:
+            if other.is_numeric and other.name not in self._names and set(other.dims) <= set(self._dataset.dimensions):
+                dtype, fill = other.dtype.newbyteorder("="), other.attributes.get("_FillValue")
+                variable = self._dataset.createVariable(
+                    self._new_name(other.name), "i1" if dtype.kind == "b" else dtype, other.dims, fill_value=fill
+                )
+                variable.set_auto_maskandscale(False)
+                variable[...] = other.read()
+                packing = {name: other.attributes[name] for name in SCALE_ATTRIBUTES if name in other.attributes}
+                variable.setncatts(_storable(other.without("bounds").attributes) | packing)
+
     def _add_variable(self, column: Column, dimensions: dict[Axis, str]) -> Any:
         field, source = column.field, column.source
         leading = [dimensions[axis] for axis in column.plane.axes] if column.plane else []
@@ -118,6 +130,8 @@ class _LatLonFile:
         variable.set_auto_maskandscale(False)
         own = field.variable.attributes if isinstance(field, VariableField) else {}
         variable.setncatts(_storable({"long_name": field.comment, "units": field.unit, **own}))
+        if kept := [each for each in str(own.get("coordinates", "")).split() if each in self._dataset.variables]:
+            variable.coordinates = " ".join(kept)
         return variable
 
     def _new_name(self, wanted: str) -> str:

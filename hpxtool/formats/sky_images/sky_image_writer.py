@@ -32,25 +32,32 @@ from hpxtool.writing.plans import Plan, Weave, raw
 class _Bands(Bundle):
     """The writer takes a band of every column before the next band, so the positions are computed once."""
 
-    def __init__(self, regridding: Regridding) -> None:
-        super().__init__(regridding.pixel_bytes)
-        self._regridding = regridding
+    def __init__(self, regridding: Regridding, batch: range, sky: SkyMap) -> None:
+        self._sizes = {at: sky.columns[at].source.dtype.itemsize for at in batch}
+        super().__init__(sum(self._sizes.values()))
+        self._regridding, self._batch, self._windows = regridding, batch, regridding.bands(batch)
 
     def read_all(self, box: Box) -> list[Array]:
-        return self._regridding.read(Window(box.rows, box.cols))
+        return self._regridding.read(Window(box.rows, box.cols), self._batch)
 
-    def take(self, at: int, window: Window) -> list[Chunk]:
+    def plan(self, at: int) -> Plan:
+        size = sum(prod(window.shape) for window in self._windows) * self._sizes[at]
+        jobs = (partial(self._take, at - self._batch.start, window) for window in self._windows)
+        return Plan(size, jobs, WORKERS, Weave(self, None))
+
+    def _take(self, member: int, window: Window) -> list[Chunk]:
         box = Box(0, window.ys, window.xs)
-        values = self.share(at, box, prod(box.shape), partial(self.read_all, box))
-        return [raw(self.read_all(box)[at] if values is None else values)]
+        values = self.share(member, box, prod(box.shape), partial(self.read_all, box))
+        return [raw(self.read_all(box)[member] if values is None else values)]
 
 
 def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
     """`sky` describes the result."""
-    bands, windows, area = _Bands(regridding), regridding.bands(), constant_area(grid)
+    bands = [each for batch in regridding.batches() for each in [_Bands(regridding, batch, sky)] * len(batch)]
+    area = constant_area(grid)
     places = {id(column): at for at, column in enumerate(sky.columns)}
     names: Counter[str] = Counter()
-    plans, weave = [], Weave(bands, grid.window)
+    plans = []
     for columns in sky.variables():
         first, is_primary = columns[0], not names
         axes = first.plane.axes if first.plane else ()
@@ -69,9 +76,7 @@ def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
             *own,
             *(_user_cards(sky, own) if is_primary else _convention_cards(sky, first)),
         ]
-        size = prod(grid.shape) * first.source.dtype.itemsize
-        jobs = (map(partial(partial, bands.take, places[id(column)]), windows) for column in columns)
-        plans.append(Plan.of_hdu(cards, *(Plan(size, each, WORKERS, weave) for each in jobs)))
+        plans.append(Plan.of_hdu(cards, *(bands[at].plan(at) for at in (places[id(each)] for each in columns))))
     tables = [
         axis_table(axis, number)
         for number, axis in enumerate((each for each in sky.axes if each.values is not None), 1)
