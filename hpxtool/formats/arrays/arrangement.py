@@ -24,7 +24,7 @@ from hpxtool.sources.cells import Cells, CellSource, indices_to_keys
 from hpxtool.vocabulary import Ordering, Orientation
 
 Order = Ordering | Orientation
-Kind = Literal["ring", "nested", "listed", "faces"]
+Holding = Literal["ring", "nested", "listed", "faces"]
 
 LARGEST_SQUARE = 1024
 
@@ -38,7 +38,7 @@ class Arrangement:
     """The index of each cell, if they are listed."""
 
     @property
-    def kind(self) -> Kind:
+    def kind(self) -> Holding:
         if self.order == "ring" or self.order == "nested":
             return self.order if self.indices is None else "listed"
         return "faces"

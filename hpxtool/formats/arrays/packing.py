@@ -86,16 +86,14 @@ class Packing:
             return Scaling(1, -self.source_scaling.zero).apply_exactly(values).astype(self.source_dtype)
         return values
 
-    def true(self, stored: Array, dtype: DType | None = None) -> Array:
-        """The values in `true_dtype`, or in a `dtype` that holds them. A blank is NaN or, among integers, `fill`."""
-        dtype = self.true_dtype if dtype is None else dtype
+    def true(self, stored: Array, dtype: DType) -> Array:
+        """The values in a `dtype` that holds `true_dtype`. A blank is NaN or, among integers, `fill`."""
         if dtype.kind not in "fc":
             return self._with_one_mark(stored).astype(dtype, copy=False)
-        values = self.with_nan(stored.astype(dtype, copy=False))
-        return values * self.scaling.scale + self.scaling.zero if self.scaling else values
+        return self.unpacked(self.with_nan(stored.astype(dtype, copy=False)))
 
     def unpacked(self, stored: Array) -> Array:
-        """For a coordinate, which has no blanks, though Zarr may give it the fill value 0."""
+        """With no regard to blanks. A coordinate has none, though Zarr may give it the fill value 0."""
         return stored * self.scaling.scale + self.scaling.zero if self.scaling else stored
 
     def with_nan(self, values: Array) -> Array:

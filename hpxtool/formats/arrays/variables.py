@@ -38,7 +38,7 @@ class Variable:
     storage: Attributes = field(default_factory=dict)
     """How a format compressed it, under that format's name."""
     is_chunked: bool = False
-    """Whether the file has these very chunks, which an output should then follow."""
+    """Whether the file has these very chunks, each of which must be unpacked whole."""
     is_mapped: bool = False
     """Whether a block costs nothing until it is touched, so that none is worth keeping."""
     tract: Shape | None = None

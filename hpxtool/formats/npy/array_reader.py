@@ -22,7 +22,7 @@ from hpxtool.sources.skymap import SkyMap
 from hpxtool.sources.source import Source
 from hpxtool.streams.input import InputFile
 
-Holding = Literal["cells", "twelve", "six"]
+Content = Literal["cells", "twelve", "six"]
 
 
 def read_array(file: InputFile, request: Request) -> SkyMap:
@@ -56,7 +56,7 @@ def read_array(file: InputFile, request: Request) -> SkyMap:
     return sky_map(held, request, form=form, ordering=ordering, frame=frame, make_source=maker).noting(*notes)
 
 
-def _holding(array: ArrayFile, request: Request) -> tuple[Holding, int]:
+def _holding(array: ArrayFile, request: Request) -> tuple[Content, int]:
     name, shape = array.file.name, array.shape
     nside = nside_of(shape[-1]) if shape else None
     faces, side = (shape[-3], shape[-1]) if len(shape) > 2 and shape[-1] == shape[-2] else (0, 0)
