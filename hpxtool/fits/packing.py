@@ -26,6 +26,7 @@ Steps = Generator[int, bytes, None]
 _STRIP_BYTES = 4 << 20
 _TILE_PIXELS = 1 << 16
 _MOST_TILE_ROWS = 256
+_SHORT_OFFSETS = 2**31
 _END = b"END".ljust(CARD_SIZE)
 _STRUCTURE = re.compile(rb"(SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT) *= ")
 _EMPTY_PRIMARY = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
@@ -128,7 +129,7 @@ class _Table:
         self.image_size = prod(axes) * itemsize
         # Offsets of 32 bits suit more readers, if they suffice even for data that grows.
         self._code, self._offset_type = (
-            ("P", ">i4") if self.image_size * 1.1 + 999 * self.count < 2**31 else ("Q", ">i8")
+            ("P", ">i4") if self.image_size * 1.1 + 999 * self.count < _SHORT_OFFSETS else ("Q", ">i8")
         )
 
     def strip_sizes(self) -> Iterator[int]:

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from hpxtool.numerics.ranges import concatenated
+from hpxtool.numerics.ranges import concatenated, split
 from hpxtool.numerics.types import Indices
 from hpxtool.streams.memory import available_memory
 
@@ -17,7 +17,6 @@ _LONG_WINDOW = 4 << 20
 _SHORT_WINDOW = 16 << 10
 _ADVISED_BYTES = 128 << 10  # Linux drops the rest of a longer advice, on a disk with the default read-ahead
 _SMALL_FILE = 64 << 20
-_READS_PER_BAND = 4
 
 
 class ReadAhead:
@@ -27,8 +26,8 @@ class ReadAhead:
         self._descriptor = descriptor
         self._whole = whole
         # The output passes through the page cache too, so the input can count on only half.
-        self._room = size if size <= _SMALL_FILE or not whole else available_memory() // 2
-        self._fits = size <= self._room
+        self._share = 1 if size <= _SMALL_FILE or not whole else available_memory() / 2 / size
+        self._fits = self._share >= 1
         self._window = _LONG_WINDOW if whole else _SHORT_WINDOW
         self._is_asked = np.zeros(-(-size // self._window), bool)
         self._is_done = False
@@ -56,22 +55,26 @@ class ReadAhead:
         self._fetch(windows, self._window)
 
     def _fetch_what_can_stay(self, offsets: Indices, sizes: Indices) -> None:
-        """The next bands want what lies beside these pieces. Longer windows would be evicted before their turn."""
+        """The next bands want what lies beside these pieces, but only a share of the file can wait for them.
+
+        Reads that are scattered so are likely to go on through all of it, so they get that share of their span.
+        """
+        allowed = int(np.ptp(offsets)) * self._share
         window = _LONG_WINDOW
-        while len(windows := _windows(offsets, sizes, window)) * window * _READS_PER_BAND > self._room:
-            if window == _SHORT_WINDOW:
-                break
+        while len(windows := _windows(offsets, sizes, window)) * window > allowed and window > _SHORT_WINDOW:
             window //= 2
         self._fetch(windows, window)
 
     def _fetch(self, windows: Indices, window: int) -> None:
-        step = min(window, _ADVISED_BYTES)
+        firsts = np.flatnonzero(np.diff(windows, prepend=-2) > 1)
+        starts, counts = windows[firsts], np.diff(firsts, append=len(windows))
+        runs = map(range, (starts * window).tolist(), ((starts + counts) * window).tolist())
         with suppress(OSError):  # the read itself will tell what is wrong
-            for offset in (windows[:, None] * window + np.arange(0, window, step)).reshape(-1).tolist():
+            for span in (span for run in runs for span in split(run, _ADVISED_BYTES)):
                 if hasattr(os, "posix_fadvise"):
-                    os.posix_fadvise(self._descriptor, offset, step, os.POSIX_FADV_WILLNEED)
+                    os.posix_fadvise(self._descriptor, span.start, len(span), os.POSIX_FADV_WILLNEED)
                 elif self._whole and self._fits:
-                    os.pread(self._descriptor, step, offset)
+                    os.pread(self._descriptor, len(span), span.start)
 
 
 def _windows(offsets: Indices, sizes: Indices, window: int) -> Indices:

@@ -116,6 +116,15 @@ def test_tiles_that_the_edges_cut_short_are_read(shop, tile):
     assert our_pixels(shop.map).tobytes() == values.tobytes()
 
 
+def test_a_huge_image_has_long_offsets(shop, monkeypatch):
+    monkeypatch.setattr(packing, "_SHORT_OFFSETS", 9999)
+    values, path = support.noise(32).reshape(96, 128).astype(">f8"), shop.folder / "a.fz"
+    pack(path, fits.PrimaryHDU(values))
+    assert b"TFORM1  = '1QB(" in path.read_bytes()
+    for found in (our_pixels(path), fits.getdata(path), fits.getdata(io.BytesIO(cfitsio("funpack", path)))):
+        np.testing.assert_array_equal(found.reshape(values.shape), values)
+
+
 def test_64_bit_integers_stay_plain_with_a_note_but_are_read_compressed(shop):
     values, path = any_bits((70, 150), ">i8"), shop.folder / "a.fz"
     with pytest.warns(hpxtool.HpxNotice, match="64-bit integers stay uncompressed"):

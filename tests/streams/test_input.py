@@ -107,7 +107,12 @@ def requests(monkeypatch):
     monkeypatch.setattr(os, "posix_fadvise", lambda _, *span: log.append(("fetch", *span[:2])), raising=False)
     monkeypatch.setattr(os, "POSIX_FADV_WILLNEED", 3, raising=False)
     monkeypatch.setattr("hpxtool.streams.input._MOST_HELD", 0)
-    for name, value in (("_LONG_WINDOW", 1 << 16), ("_SHORT_WINDOW", 256), ("_SMALL_FILE", 0)):
+    for name, value in (
+        ("_LONG_WINDOW", 1 << 16),
+        ("_SHORT_WINDOW", 256),
+        ("_SMALL_FILE", 0),
+        ("_ADVISED_BYTES", 1 << 16),
+    ):
         monkeypatch.setattr(read_ahead, name, value)
     return log
 
@@ -136,14 +141,14 @@ def test_a_cut_out_fetches_only_its_part(shop, requests):
     assert 0 < sum(size for kind, _, size in requests if kind == "fetch") < shop.map.stat().st_size / 30
 
 
-@pytest.mark.parametrize(("pitch", "window"), [(1 << 10, 1 << 16), (1 << 16, 1 << 11)], ids=["dense", "scattered"])
+@pytest.mark.parametrize(("memory", "window"), [(1 << 23, 1 << 14), (1 << 20, 1 << 11)])
 def test_a_file_larger_than_the_memory_is_fetched_in_order_in_pieces_that_can_stay(
-    monkeypatch, requests, pitch, window
+    monkeypatch, requests, memory, window
 ):
-    monkeypatch.setattr(read_ahead, "available_memory", lambda: 1 << 21)
-    offsets = np.arange(100)[::-1] * pitch + 300
-    read_ahead.ReadAhead(0, 1 << 23, whole=True).expect(offsets, np.full(100, 200))
-    assert requests == [("fetch", start, window) for start in sorted(set(offsets // window * window))]
+    monkeypatch.setattr(read_ahead, "available_memory", lambda: memory)
+    rings = range(0, 1 << 23, 1 << 16)
+    read_ahead.ReadAhead(0, 1 << 23, whole=True).expect(np.array(rings[::-1]) + 300, np.full(len(rings), 200))
+    assert requests == [("fetch", start, window) for start in rings]
 
 
 @pytest.mark.parametrize(
