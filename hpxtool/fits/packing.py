@@ -63,7 +63,7 @@ class _PackingSink(Sink):
         self._size += sum(map(len, chunks))
 
     def _hdus(self) -> Steps:
-        has_image = False
+        has_image = has_plain_image = False
         while True:
             images: list[bytes] = []
             while _END not in images[-BLOCK_SIZE // CARD_SIZE :]:
@@ -80,7 +80,8 @@ class _PackingSink(Sink):
             if is_image and size and bitpix != 64:
                 yield from self._packed(_Table(images[: images.index(_END)], structure, axes, abs(bitpix) // 8))
             else:
-                if is_image and size:
+                if is_image and size and not has_plain_image:
+                    has_plain_image = True
                     announce(["Images of 64-bit integers stay uncompressed, or funpack could not open the file."])
                 self._append(images)
                 for start in range(0, padded(size), _STRIP_BYTES):

@@ -31,9 +31,8 @@ def names_a_format(name: str) -> bool:
 
 def stem_of(name: str) -> str:
     """`name` without the endings that tell its format. Other dots stay, as in `map.v1.2`."""
-    while names_a_format(name) and name.rindex("."):
-        name = name[: name.rindex(".")]
-    return name
+    plain = name[:-3] if name.lower().endswith((".gz", ".fz")) else name
+    return (plain.rpartition(".")[0] if names_a_format(plain) else "") or plain or name
 
 
 def check_suffix(output: Output, written: Sequence[str]) -> None:

@@ -92,6 +92,7 @@ def test_existing_outputs_are_kept_skipped_or_overwritten():
     [
         ("grid", "in/m.fits.gz", None, "m.fits"),
         ("grid", "m.v1.2", None, "m.v1.2.fits"),
+        ("grid", "m.ps.fits", None, "m.ps.fits"),
         ("grid", "m.hsp", "fz", "m.fits.fz"),
         ("grid", "m.fits", "_small.gz", "m_small.fits.gz"),
         ("ungrid", "m.zarr/", None, "m.fits"),
