@@ -74,10 +74,10 @@ def test_the_file_is_valid_says_what_it_is_and_cannot_be_ungridded(shop, scheme)
     support.assert_verifies(shop.image)
 
 
-def test_the_true_area_of_a_cell_and_the_maps_tables_are_in_the_file(shop):
+def test_the_true_area_of_a_cell_and_the_maps_tables_are_in_the_file(shop, scheme):
     times = fits.BinTableHDU.from_columns([support.fits_column("START", [1.0])], name="GTI")
     support.write_hdus(shop.map, support.table_hdu(np.ones(48)), times)
-    hpxtool.resample(shop.map, shop.image, scheme="hexagonal", resolution=4)
+    hpxtool.resample(shop.map, shop.image, scheme=scheme, resolution=4)
     image, header = read(shop.image)
     assert np.nansum(image) * header["PIXAR_SR"] == pytest.approx(4 * np.pi)
     assert read(shop.image, "GTI")[0].tolist() == [[1]]
