@@ -19,8 +19,10 @@ from hpxtool.reprojection.rotation import Rotation
 
 # In pixels of the target.
 _STRAIGHT = 0.003
-_MOST_SPANNED = 1024
+_LONGEST = 16
+_ROUGHLY_LONGEST = 512
 _TINY = 1 / 32
+_NARROW = 4  # times narrower than usual
 
 _LARGE = 0.4  # degrees: pixels of this size are so few that it costs little to quarter them twice more
 _COARSE = 8  # pixels between the points from which a smooth lattice is interpolated
@@ -138,16 +140,25 @@ class Overlay:
             chosen, nowhere = squares[is_outside], np.full(np.count_nonzero(is_outside), -1)
             parts.append(Shares(chosen.owners, nowhere, nowhere, self._areas(chosen)))
             is_left = ~(is_straight | is_outside | np.isnan(probes[0]).all(axis=0))
+            if squares.side <= tiny:
+                is_small = self._is_small_enough(squares.side / tiny, centres[:, 0, is_left])
+                parts.append(self._as_points(squares[is_left][is_small]))
+                is_left[is_left] = ~is_small
             squares = squares[is_left]
-            if squares.side <= (tiny / 4 if min(self.source.pixel_size, self.target.pixel_size) > _LARGE else tiny):
-                parts.append(self._as_points(squares))
-                break
             middles = self._points(*squares.at(_EDGE_MIDDLES))
             nine = np.concatenate([probes.compress(is_left, axis=2), middles], axis=1)
             squares, corners = squares.quartered(), nine[:, _CORNERS_OF_QUARTERS].swapaxes(2, 3).reshape(2, 4, -1)
         if straight:
             parts += _clipped(*(np.concatenate(each, axis=-1) for each in zip(*straight, strict=True)))
         return parts
+
+    def _is_small_enough(self, side: float, centres: Array) -> Array:
+        """Whether torn squares of `side` times the usual least may be taken as points. Narrow pixels need less."""
+        if min(self.source.pixel_size, self.target.pixel_size) > _LARGE and side > 1 / 4:
+            return np.zeros(centres.shape[1], bool)
+        widths = self.target.areas(*centres) / math.radians(self.target.pixel_size) ** 2
+        is_small: Array = ~(np.maximum(_NARROW * widths, 1 / 16) < side)
+        return is_small
 
     def _areas_of_straight(self, squares: Squares, corners: Array) -> Array:
         if isinstance(self.source, HealpixGrid) or not isinstance(self.target, HealpixGrid):
@@ -185,11 +196,12 @@ class Overlay:
 def _is_straight(ys: Array, xs: Array, *, roughly: bool) -> Array:
     """`roughly` asks only that they are not torn."""
     extents = [np.ptp(values[:4], axis=0) for values in (ys, xs)]
-    is_straight: Array = (extents[0] + 1) * (extents[1] + 1) <= _MOST_SPANNED
+    # The edges of a long one can bulge evenly, which its centre does not show.
+    is_straight: Array = np.maximum(*extents) <= (_ROUGHLY_LONGEST if roughly else _LONGEST)
     for values, extent in zip((ys, xs), extents, strict=True):
         # Each diagonal's middle should be the centre.
         bend = np.maximum(*(np.abs((values[at] + values[at + 2]) / 2 - values[4]) for at in (0, 1)))
-        is_straight &= bend <= (np.maximum(extent / 8, _STRAIGHT) if roughly else _STRAIGHT * np.maximum(extent / 2, 1))
+        is_straight &= bend <= (np.maximum(extent / 8, _STRAIGHT) if roughly else _STRAIGHT * np.clip(extent / 2, 1, 3))
     return is_straight
 
 
