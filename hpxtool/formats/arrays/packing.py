@@ -12,6 +12,7 @@ from hpxtool.fits.tables import code_of
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.numerics.types import Array, DType
 from hpxtool.sources.blanks import LOGICAL_NULL, UNSEEN, unused_value
+from hpxtool.sources.meaning import absent_value
 from hpxtool.sources.skymap import Column, Scaling
 
 MARK_ATTRIBUTES = ("_FillValue", "missing_value")
@@ -139,8 +140,8 @@ def with_room_for_blanks(owner: str, variable: Variable) -> Variable:
 
 
 def true_dtype(column: Column, pixels: int) -> DType:
-    """A mask stays boolean if all of that many pixels have data."""
-    if column.type_name != "bool":
+    """A mask stays boolean if all of that many pixels have data, or if an absent one is false, as in healsparse."""
+    if column.type_name != "bool" or absent_value(column) is not None:
         return np.dtype(column.type_name)
     present = sum(values.size * weight for values, weight in column.source.samples())
     return np.dtype(bool if present == pixels else np.uint8)

@@ -17,10 +17,13 @@ from hpxtool.numerics.types import DType
 from hpxtool.sources.bundles import Bundle
 from hpxtool.sources.skymap import SkyMap
 from hpxtool.sources.source import Source
-from hpxtool.writing.listing import listing
+from hpxtool.streams.output import Output
+from hpxtool.writing.listing import listing, pixels_to_visit
 
 _LARGEST_BLOCK = 16 << 20
 _LEAST_PIXELS = 64 * 64
+_INDEX_BYTES = 4  # at the least
+_ADVICE = "For less, use a lower --nside."
 
 
 def origin_of(sky: SkyMap) -> ArrayMap | None:
@@ -32,7 +35,7 @@ def bundles_of(sky: SkyMap) -> list[Bundle]:
     return list(dict.fromkeys(column.source.bundle for column in sky.columns if column.source.bundle))
 
 
-def cell_arrangement(sky: SkyMap, *, partial: bool) -> Arrangement:
+def cell_arrangement(sky: SkyMap, output: Output, *, partial: bool) -> Arrangement:
     """A list of cells stays that list. Otherwise a partial map lists the cells where any plane has data."""
     if not partial:
         return Arrangement(sky.nside, sky.ordering)
@@ -45,7 +48,10 @@ def cell_arrangement(sky: SkyMap, *, partial: bool) -> Arrangement:
         renumber = healpy.ring2nest if sky.ordering == "nested" else healpy.nest2ring
         return Arrangement(sky.nside, sky.ordering, np.sort(renumber(sky.nside, held.arrangement.indices)))
     sources = all_sources(held) if held else [column.source for column in sky.columns]
+    if (pixels := pixels_to_visit(sources)) > output.max_size:  # even counting them would take too long
+        output.check_size(pixels * _INDEX_BYTES, _ADVICE)
     listed = listing(sources, sky.ordering, lists_blanks=sky.lists_blanks)
+    output.check_size(listed.rows * _INDEX_BYTES, _ADVICE)
     if not listed.rows:
         raise InputError(f"{sky.name} has no pixel with data, so a partial map would list none. Pass --full.")
     return Arrangement(sky.nside, sky.ordering, np.concatenate([rows()[0] for rows in listed.parts(SMALL_SKY)]))

@@ -33,7 +33,7 @@ def write_map(sky: SkyMap, delivery: Delivery, *, partial: bool) -> int:
     from hpxtool.formats.arrays.rearranging import cell_arrangement
 
     _check_writer(sky, delivery)
-    return _write(sky, delivery, cell_arrangement(sky, partial=partial))
+    return _write(sky, delivery, cell_arrangement(sky, delivery.output, partial=partial))
 
 
 def write_faces(sky: SkyMap, delivery: Delivery, orientation: Orientation) -> int:

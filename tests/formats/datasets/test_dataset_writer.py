@@ -4,6 +4,7 @@ import warnings
 from importlib.util import find_spec
 
 import healpy
+import healsparse
 import numpy as np
 import pytest
 import xarray as xr
@@ -207,6 +208,22 @@ def test_a_few_pixels_of_a_vast_sky_stay_a_few(shop, ordering):
     assert read(shop.ungrid(shop.folder / "a.nc"), 1)[0].tolist() == read(shop.map, 1)[0].tolist()
     with pytest.raises(hpxtool.OutputError, match="above the limit"):
         hpxtool.cubeface(shop.folder / "a.nc", shop.folder / "faces.zarr")
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.npy"])
+def test_a_healsparse_mask_is_false_where_it_has_no_pixel(shop, name):
+    mask = healsparse.HealSparseMap.make_empty(2, 8, bool)
+    mask[np.array([3, 500])] = True
+    mask.write(str(shop.map), format="fits")
+    hpxtool.ungrid(shop.map, shop.folder / name, partial=False)
+    found = np.load(shop.folder / name) if name == "a.npy" else load(shop.folder / name)["SPARSE"]
+    assert_same_bits(found, np.isin(np.arange(768), [3, 500]))
+
+
+def test_a_partial_map_that_would_list_too_much_is_refused_at_once(shop):
+    write_partial(shop.map, 1, [3], np.ones(1), ORDERING="NESTED")
+    with pytest.raises(hpxtool.OutputError, match="above the limit"):
+        hpxtool.ungrid(shop.map, shop.folder / "a.nc", nside=2**24)
 
 
 def test_names_that_a_format_cannot_take_are_changed_and_said(shop):
