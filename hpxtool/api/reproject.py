@@ -7,12 +7,12 @@ from typing import Any, Unpack
 
 from hpxtool.api.checks import checked
 from hpxtool.api.jobs import Conversion, ConversionOptions, Written, conversion
-from hpxtool.errors import HpxError, InputError, OptionError
+from hpxtool.errors import HpxError, InputError, OptionError, announce
 from hpxtool.formats.adjusting import adjusted
 from hpxtool.formats.door import MAP_SUFFIXES
 from hpxtool.formats.sky_images import METHOD_KEYWORD
 from hpxtool.formats.sky_images.sky_image_reader import first_sky_image, read_sky_image
-from hpxtool.formats.sky_images.sky_image_writer import plan_sky_images
+from hpxtool.formats.sky_images.sky_image_writer import in_whole_cubes, plan_sky_images
 from hpxtool.formats.sky_images.templates import template_grid
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.headers.recognition import is_grid_image
@@ -85,9 +85,8 @@ def reproject(
         projection = _HEALPIX if projection.lower() == _HEALPIX else check_projection(projection)
     size = None if pixel_size is None else parse_angle(pixel_size, "--pixel-size")
     wish = _Wish(projection, like, to_frame, size, method, RegionChoice.of(options), partial)
-    with conversion(
-        source, target, options, writes=MAP_SUFFIXES, whole=options.get("region") is None and not like
-    ) as job:
+    is_whole = wish.region.region is None and like is None
+    with conversion(source, target, options, writes=MAP_SUFFIXES, whole=is_whole) as job:
         image = ordinary_image(job)
         makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
         if image is None:
@@ -154,6 +153,7 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> 
         )
     job = _begun(job, size, result.notes, _SMALLER_MAP)
     columns = target.filled(result, regridding, job.entry.stack, progress=job.delivery.progress)
+    _mention_emptiness(job, target.has_data)
     index = sky.index or TableField("PIXEL", "K") if is_partial else None
     return job.write_map(replace(result, nside=nside, columns=columns, index=index, notes=[]), partial=is_partial)
 
@@ -168,10 +168,10 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -
         )
     if is_netcdf and find_spec("netCDF4") is None:
         raise HpxError("netCDF output needs the extra hpxtool[xarray]. Install it with: pip install 'hpxtool[xarray]'")
-    sky = _in_whole_cubes(sky)
-    grid, notes = _image_grid(
-        job, sky, source, replace(wish, projection=wish.projection or "CAR") if is_netcdf and not wish.like else wish
-    )
+    sky = in_whole_cubes(sky)
+    if is_netcdf and not (wish.like or wish.projection):
+        wish = replace(wish, projection="CAR")
+    grid, notes = _image_grid(job, sky, source, wish)
     if is_netcdf and not grid.is_graticule:
         raise OptionError(
             f"A .nc image needs rows of one latitude, as CAR has, and this {grid.projection} grid has none."
@@ -194,6 +194,7 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -
         size = write_latlon(result, regridding, grid, job.delivery)
     else:
         size = job.delivery.write(plan_sky_images(result, regridding, grid), [], _SMALLER_IMAGE)
+    _mention_emptiness(job, regridding.has_found_data)
     count, (height, width) = len(sky.columns), grid.shape
     what = f"{width} x {height} {grid.projection} image, {frame_title(grid.frame)}, {count} column{'s' * (count > 1)}"
     return Written(job.output.name, what, size)
@@ -203,6 +204,11 @@ def _begun(job: Conversion, size: int, notes: list[str], advice: str) -> Convers
     """The user hears of everything before the long work, and not again before the writing."""
     job.delivery.begin(size, notes, advice)
     return replace(job, delivery=replace(job.delivery, input_size=None))
+
+
+def _mention_emptiness(job: Conversion, has_data: bool) -> None:
+    if not has_data:
+        announce([f"No pixel of {job.output.name} has data. Check the region and its frame."])
 
 
 def _image_grid(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> tuple[WcsGrid, list[str]]:
@@ -223,22 +229,6 @@ def _image_grid(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) ->
     if wish.projection is None and field.projection == "ZEA":
         notes.append("The region is too wide for TAN, so the projection is ZEA.")
     return field.grid(size, holds_all=wish.region.region is None), notes + field.notes
-
-
-def _in_whole_cubes(sky: SkyMap) -> SkyMap:
-    """The planes of each variable in order. Those that make no cube of one type become images of their own."""
-    columns = []
-    for planes in sky.variables():
-        types = {(column.source.dtype, column.source.null, column.scaling, column.rule) for column in planes}
-        if (
-            (first := planes[0].plane)
-            and len(types) == 1
-            and len(planes) == math.prod(axis.length for axis in first.axes)
-        ):
-            columns += sorted(planes, key=lambda column: column.plane.index if column.plane else ())
-        else:
-            columns += [replace(column, plane=None) for column in planes]
-    return replace(sky, columns=columns)
 
 
 def _nside_for(size: float) -> int:

@@ -34,6 +34,7 @@ class MapTarget:
 
     def __init__(self, sky: SkyMap, source: PixelGrid, grid: HealpixGrid, disc: Disc | None) -> None:
         self._grid, self._disc = grid, None
+        self.has_data = False
         if isinstance(source, WcsGrid):
             self.is_partial = not _covers_the_sky(source)
             discs = discs_of(source, 32) if self.is_partial else Discs.whole_sky()
@@ -72,6 +73,7 @@ class MapTarget:
                 if any(source.has_data(values).any() for source, values in zip(sources, layers, strict=True)):
                     store.write(grid.window_of(box), layers)
                     filled.append(box)
+                    self.has_data = True
                 advance(sum(values.nbytes for values in layers))
         return [
             replace(

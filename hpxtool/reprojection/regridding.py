@@ -12,7 +12,7 @@ from hpxtool.errors import warn
 from hpxtool.geometry.placement import Window
 from hpxtool.numerics import buffers
 from hpxtool.numerics.ranges import split, within
-from hpxtool.numerics.types import Array, DType
+from hpxtool.numerics.types import Array
 from hpxtool.reprojection.computing import keep_freed_memory
 from hpxtool.reprojection.extents import Discs
 from hpxtool.reprojection.healpix_grid import HealpixGrid
@@ -32,6 +32,7 @@ from hpxtool.sources.blanks import unused_value
 from hpxtool.sources.converted import ConvertedSource, as_floats, with_null
 from hpxtool.sources.meaning import polarisation_convention, stokes_pairs
 from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.sources.source import Source
 from hpxtool.streams.progress import byte_progress
 
 _BLOCK_PIXELS = 1 << 16
@@ -63,7 +64,8 @@ class Regridding:
                 ]
             self.recipes[q], self.recipes[u] = (replace(self.recipes[q], column=each, turns=True) for each in columns)
         self._totals: Totals | None = None
-        self._dtypes: list[DType] = []
+        self.has_found_data = False
+        self._sources: list[Source] = []
         self._sampled: dict[int, Column] = {}
 
     @property
@@ -100,7 +102,7 @@ class Regridding:
     def prepare(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> None:
         """The area method goes through its input here. `near` is a disc round all that will be read of a map."""
         keep_freed_memory()
-        self._dtypes = [recipe.result.source.dtype for recipe in self.recipes]
+        self._sources = [recipe.result.source for recipe in self.recipes]
         self._sampled = self._sampled_columns()
         stack.callback(self._sampled.clear)
         if not (recipes := {at: recipe for at, recipe in enumerate(self.recipes) if recipe.method == "area"}):
@@ -124,13 +126,13 @@ class Regridding:
         """Whole rows of an image, few enough at a time for these columns."""
         window = self.target.window
         assert window is not None
-        row_bytes = len(window.xs) * sum(self._dtypes[at].itemsize for at in batch)
+        row_bytes = len(window.xs) * sum(self._sources[at].dtype.itemsize for at in batch)
         return [Window(ys, window.xs) for ys in split(window.ys, min(max(_BAND_BYTES // row_bytes, 1), _BAND_ROWS))]
 
     def read(self, window: Window, batch: range | None = None) -> list[Array]:
         """The values of these columns, or of all, as they are stored."""
         batch = batch or range(len(self.recipes))
-        results = [buffers.empty(window.shape, self._dtypes[at]) for at in batch]
+        results = [buffers.empty(window.shape, self._sources[at].dtype) for at in batch]
         pixels = max(min(_BLOCK_PIXELS, _BLOCK_VALUES // len(results)), 1)
         height = min(len(window.ys), max(int(pixels**0.5), 1))
         blocks = product(
@@ -140,6 +142,8 @@ class Regridding:
             for at, values in self._block(Window(ys, xs), batch).items():
                 with np.errstate(over="ignore"):
                     results[at - batch.start][within(ys, window.ys), within(xs, window.xs)] = values
+        if not self.has_found_data and any(self._sources[at].has_data(results[at - batch.start]).any() for at in batch):
+            self.has_found_data = True
         return results
 
     def _sampled_columns(self) -> dict[int, Column]:

@@ -216,6 +216,14 @@ def test_a_partial_map_stays_partial_at_any_nside(shop, method):
     assert healpy.rotator.angdist((0, 89.9995), (lon, lat), lonlat=True).max() < np.radians(0.00215)
 
 
+@pytest.mark.parametrize("projection", ["TAN", "healpix"])
+@pytest.mark.parametrize("method", ["nearest", "bilinear", "area"])
+def test_a_region_that_misses_the_data_gets_a_note(shop, projection, method):
+    write_partial(shop.map, 16, [0, 1], np.ones(2))
+    with pytest.warns(hpxtool.HpxNotice, match="No pixel of .* has data"):
+        reprojected(shop, projection=projection, region=(0, -60, 9), method=method)
+
+
 def test_a_region_of_a_map_is_a_partial_map_of_that_disc(shop):
     write_map(shop.map, index_map(32, np.int16))
     table, _ = read(reprojected(shop, projection="healpix", region=(1, 50, 12)), 1)

@@ -1,6 +1,7 @@
 """Reprojected images: an HDU for each variable, with its planes as a cube."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 from math import prod
 
@@ -23,7 +24,7 @@ from hpxtool.reprojection.sky_fields import constant_area
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sources.bundles import Bundle
 from hpxtool.sources.meaning import kind_of
-from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.sources.skymap import Column, SkyMap, plane_count
 from hpxtool.streams.descriptors import Chunk
 from hpxtool.writing.companions import plan_companion
 from hpxtool.writing.plans import Plan, Weave, raw
@@ -51,8 +52,20 @@ class _Bands(Bundle):
         return [raw(self.read_all(box)[member] if values is None else values)]
 
 
+def in_whole_cubes(sky: SkyMap) -> SkyMap:
+    """The planes of each variable in order. Those that make no cube of one type become images of their own."""
+    columns = []
+    for planes in sky.variables():
+        types = {(column.source.dtype, column.source.null, column.scaling, column.rule) for column in planes}
+        if planes[0].plane and len(types) == 1 and len(planes) == plane_count(planes):
+            columns += sorted(planes, key=lambda column: column.plane.index if column.plane else ())
+        else:
+            columns += [replace(column, plane=None) for column in planes]
+    return replace(sky, columns=columns)
+
+
 def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
-    """`sky` describes the result."""
+    """`sky` describes the result, `in_whole_cubes`."""
     bands = [each for batch in regridding.batches() for each in [_Bands(regridding, batch, sky)] * len(batch)]
     area = constant_area(grid)
     places = {id(column): at for at, column in enumerate(sky.columns)}
