@@ -56,7 +56,7 @@ def test_the_shell_completes_options():
 
 def test_each_layer_imports_only_those_that_the_guide_puts_above_it():
     guide = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    layers = re.findall(r"^\| `(\w+)` \|", guide, re.MULTILINE)
+    layers = re.findall(r"^\| `([a-z]+)` \|", guide, re.MULTILINE)
     assert sorted(layers) == sorted(path.parent.name for path in ROOT.glob("hpxtool/*/__init__.py"))
     for number, layer in enumerate(layers):
         for module in (ROOT / "hpxtool" / layer).rglob("*.py"):

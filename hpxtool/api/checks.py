@@ -3,7 +3,7 @@
 import inspect
 import os
 import reprlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from numbers import Integral, Real
 from types import UnionType
@@ -75,13 +75,11 @@ def _conforms(value: Any, hint: Any) -> bool:
 def _described(hint: Any) -> str:
     origin, parts = get_origin(hint) or hint, get_args(hint)
     if origin in (Union, UnionType):
-        return _either(_described(part) for part in parts if part is not type(None))
+        return " or ".join(dict.fromkeys(_described(part) for part in parts if part is not type(None)))
     if origin is Literal:
         return f"one of {', '.join(map(str, parts))}"
-    if origin in (Sequence, tuple, Mapping):
-        return f"a {'dict' if origin is Mapping else 'list'} whose items are {_described(parts[-1])}"
+    if origin in (Sequence, tuple):
+        return f"a list of [{_described(parts[0])}]"
+    if origin is Mapping:
+        return f"a dict of {{{_described(parts[0])}: {_described(parts[1])}}}"
     return _NAMES.get(origin, f"a {origin.__name__}")
-
-
-def _either(names: Iterable[str]) -> str:
-    return " or ".join(dict.fromkeys(names))

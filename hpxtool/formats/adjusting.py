@@ -6,10 +6,11 @@ from hpxtool.errors import InputError, OptionError
 from hpxtool.formats.request import Request
 from hpxtool.headers.bands import with_band_planes, with_bands_to_match
 from hpxtool.sources.gaps import with_gaps
+from hpxtool.sources.meaning import kind_of
 from hpxtool.sources.rescaled import rescaled
-from hpxtool.sources.rows import sharing_rows
 from hpxtool.sources.selection import selected, with_whole_axes
 from hpxtool.sources.skymap import SkyMap
+from hpxtool.sources.table_rows import sharing_rows
 
 
 def adjusted(sky: SkyMap, request: Request, *, merges: bool) -> SkyMap:
@@ -37,8 +38,9 @@ def _with_rules(sky: SkyMap, request: Request) -> SkyMap:
         if name and not any(name.upper() in each for each in names):
             listed = ", ".join(dict.fromkeys(column.variable for column in sky.columns))
             raise InputError(f"--reduce names {name}, but the columns read from {sky.name} are {listed}.")
-    columns = [
-        replace(column, rule=next((rules[name] for name in (*own, "") if name in rules), None))
-        for column, own in zip(sky.columns, names, strict=True)
-    ]
+    columns = []
+    for column, own in zip(sky.columns, names, strict=True):
+        # A rule for all is not meant for distances that nobody asked for.
+        general = [] if kind_of(column) == "distance" and not request.choices else [""]
+        columns.append(replace(column, rule=next((rules[name] for name in own + general if name in rules), None)))
     return replace(sky, columns=columns)

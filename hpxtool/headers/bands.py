@@ -9,6 +9,7 @@ import numpy as np
 
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import DTYPES, INTEGER_CODES, Slot, row_layout
+from hpxtool.headers.dates import stated_epoch
 from hpxtool.headers.values import read_scaling
 from hpxtool.numerics.types import Array
 from hpxtool.sources.axes import Axis, Plane, planes_of
@@ -57,14 +58,16 @@ class Bands:
         ]
         for number, names in (numbered or dict(enumerate(usual[:1], 1))).items():
             columns = [each for name in names if (each := self.column(name.strip())) is not None]
-            if len(columns) != len(names) or not self.count:
+            labels = self._labels(names[0].strip())
+            if (len(columns) != len(names) and labels is None) or not self.count:
                 break
-            edges = np.stack(columns[:2], axis=1)
+            edges = np.stack(columns[:2], axis=1) if labels is None else labels
             length = len(np.unique(edges, axis=0)) if len(numbered) > 1 else self.count
             own = edges[: length * stride : stride]
             if len(own) < length or not np.array_equal(edges, own[np.arange(self.count) // stride % length]):
                 break
-            axes.insert(0, self._axis(names[0].strip(), own, keywords.word(f"INTERP{number}")))
+            name, spacing = names[0].strip(), keywords.word(f"INTERP{number}")
+            axes.insert(0, self._axis(name, own, spacing) if labels is None else Axis(name.lower(), length))
             stride *= length
         return tuple(axes) if axes and stride == self.count else (Axis("band", self.count),)
 
@@ -104,11 +107,18 @@ class Bands:
         dtype = DTYPES[slot.code]
         return rows[:, slot.offset : slot.offset + dtype.itemsize].view(dtype)[:, 0]
 
+    def _labels(self, name: str) -> Array | None:
+        """The bytes of a column of text."""
+        slots = (slot for slot in row_layout(self.table.keywords) if (slot.name.upper(), slot.code) == (name, "A"))
+        return next((self.table.rows()[:, slot.offset : slot.offset + slot.repeat] for slot in slots), None)
+
     def _axis(self, column: str, edges: Array, spacing: str) -> Axis:
         stem = _EDGE.sub("", column)
         is_energy = stem in ("E", "ENERG") or stem.startswith("ENERGY")
         unit = self.table.keywords.text(f"TUNIT{self._slots[column].number}")
         unit = unit or _USUAL_TABLES.get(self.table.name.upper(), "")
+        if stem.startswith("TIME") and unit and (epoch := stated_epoch(self.table.keywords)):
+            unit = f"{unit} since {epoch.isoformat()}"
         values = edges.mean(axis=1)
         if edges.shape[1] == 2 and (is_energy or spacing == "LOG") and (edges > 0).all():
             values = np.sqrt(edges[:, 0] * edges[:, 1])
@@ -136,13 +146,27 @@ def with_bands_to_match(sky: SkyMap, *, rows: int | None = None) -> SkyMap:
     if (bands := Bands.of(sky)) is None or bands.table.keywords.count("PCOUNT", 0):
         return sky
     table = bands.with_counts({"NSIDE": sky.nside} | ({} if rows is None else {"NPIX": rows}))
+    tables = [table]
+    names = [axis.name for axis in bands.axes]
     if kept := next(filter(None, map(bands.rows_of, sky.variables())), None):
-        table = table.with_rows(table.rows()[kept])
-    elif 0 < (count := sum(is_channel(column.name) for column in sky.columns)) != bands.count:
-        sky = sky.noting(
-            f"The table {table.name} lists {bands.count} bands, but the map has {count}. It is kept as it is."
+        tables = [table.with_rows(table.rows()[kept])]
+        if len(names) == 1 and kept != list(range(kept[0], kept[0] + len(kept))):
+            sky = sky.noting(
+                "The bands that are left do not follow each other in order, which gammapy takes for granted."
+            )
+    elif any(each.plane and [axis.name for axis in each.plane.axes] == names for each in sky.columns):
+        tables = []
+        cards = [card for card in sky.table_cards if card.keyword != "BANDSHDU"]
+        sky = replace(sky, table_cards=cards).noting(
+            f"Left out the table {table.name}: the planes now have other values."
         )
-    return replace(sky, companions=[table if each is bands.table else each for each in sky.companions])
+    elif bands.count > 1 and (any(is_channel(each.name) for each in sky.columns) or names == ["energy"]):
+        sky = sky.noting(
+            f"The columns are not the {bands.count} bands of the table {table.name}, which is kept as it is."
+        )
+    return replace(
+        sky, companions=[new for each in sky.companions for new in (tables if each is bands.table else [each])]
+    )
 
 
 def cube_name(keywords: Keywords) -> str:

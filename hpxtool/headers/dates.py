@@ -5,6 +5,7 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 
 from hpxtool.fits.cards import Card, make_card
+from hpxtool.fits.keywords import Keywords
 
 EPOCH_KEYWORDS = ("DATEREF", "MJDREF", "MJDREFI", "MJDREFF", "JDREF", "JDREFI", "JDREFF")
 
@@ -18,6 +19,14 @@ def epoch_cards(epoch: datetime) -> list[Card]:
         make_card("DATEREF", epoch.isoformat(), "the time axis counts from here"),
         make_card("MJDREF", (epoch - _MJD_ZERO) / _DAY),
     ]
+
+
+def stated_epoch(keywords: Keywords) -> datetime | None:
+    """The date from which a header's times count."""
+    days = keywords.real("MJDREF", keywords.real("MJDREFI", 0) + keywords.real("MJDREFF", 0))
+    with suppress(OverflowError):
+        return _MJD_ZERO + days * _DAY if days else None
+    return None
 
 
 def missing_date_cards(cards: list[Card]) -> Iterator[Card]:

@@ -31,6 +31,10 @@ class Companion:
         return next((str(card.value).strip() for card in self.cards if card.keyword == "EXTNAME"), "")
 
     @property
+    def title(self) -> str:
+        return self.name or "(no name)"
+
+    @property
     def keywords(self) -> Keywords:
         return Keywords(f"The table {self.name}", self.cards)
 

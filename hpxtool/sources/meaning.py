@@ -9,10 +9,15 @@ from hpxtool.fits.keywords import Keywords
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.vocabulary import Kind, Reduce
 
-_PER_PIXEL = re.compile(r"(/ *|\bper[ _-])pix(el)?\b|\bpix(el)?(\^|\*\*)?[({]?-1\b", re.IGNORECASE)
+_PIXEL = r"pix(el)?"
+_AREA = r"(sr|steradians?|beam|(deg(ree)?s?|rad(ian)?s?|arcmin\w*|arcsec\w*)\W{0,3}2|(sq|square)\W*(deg|arc)\w*)"
+_DIVIDED_BY = r"(/ *(\([^()]*\b)?|\bper[ _-])"  # as in `/pix`, `/ (s pix)` and `per pixel`
+_PER_PIXEL = re.compile(rf"{_DIVIDED_BY}{_PIXEL}\b|\b{_PIXEL}(\^|\*\*)?[({{]?-1\b", re.IGNORECASE)
 _PER_AREA = re.compile(
-    r"(/[ (]*|\bper )(sr|steradian|(deg|arcmin|arcsec)\S*2|beam)|\b(sr|deg|arcmin|arcsec)\W{0,3}-[12]", re.IGNORECASE
+    rf"{_DIVIDED_BY}{_AREA}|\b(sr|steradian|deg|degree|rad|arcmin|arcsec)\W{{0,3}}-[12]", re.IGNORECASE
 )
+# Noise and depth are often given "per pixel", though they do not add up.
+_NEVER_ADDS = re.compile(r"\W*([munk]?K(_\w+)?|mag|deg(ree)?|arcmin|arcsec)\b")
 _COUNT_UNIT = re.compile(r"(counts?|cts?|cnts?|hits?|photons?|ph|events?|samples?|obs|observations?)", re.IGNORECASE)
 _SUFFIX = r"([_ -]?(MAP|\d+))*"
 _PROBABILITY = re.compile(rf"PROB(ABILITY)?{_SUFFIX}")
@@ -20,10 +25,13 @@ _DENSITY = re.compile(r"PROB(ABILITY)?[_ ]?DENS(ITY)?")
 # The parameters of the distance distribution along each line of sight, in gravitational-wave maps.
 _DISTANCE = re.compile(r"DIST(MU|SIGMA|NORM)")
 _COUNTS = re.compile(
-    rf"(\w+_)?((N|NUM)[_ -]?(OBS|HITS?|COUNTS?|EVENTS?|SAMP(LES)?|GAL|STARS?|SRC|EXP|VISITS?)|HITS?|COUNTS?){_SUFFIX}"
+    rf"(\w+_)?((N|NUM)[_ -]?(OBS|HITS?|COUNTS?|EVENTS?|SAMP(LES)?|GAL|STARS?|SRC|EXP|VISITS?)|HITS?|COUNTS?)"
+    rf"(_[IQUT]{{1,2}})?{_SUFFIX}"
 )
 _FLAGS = re.compile(r"(\w+_)?(FLAGS?|BITMASK|MASKBITS|BITS)")
-_VARIANCE = re.compile(rf"(?!INV)(\w+[_ ])?(COV|COVARIANCE|VAR|VARIANCE)(_[IQUT]{{1,2}})?{_SUFFIX}")
+_VARIANCE = re.compile(
+    rf"(?!(.*_)?(INV|INVERSE|FRAC|SKY)_)(\w+[_ ])?(COV|COVARIANCE|VAR|VARIANCE)(_[IQUT]{{1,2}})?{_SUFFIX}"
+)
 _POLARISED_VARIANCE = re.compile(r"(.*[_ ])?([IT][QU]|[QU][QU]|Q|U)([_ ].*)?")
 _STOKES = re.compile(
     r"(?P<before>(?:.*[_ ])??)(?:STOKES[_ ]?)?(?P<letter>[QU])"
@@ -50,7 +58,8 @@ def meaning_of(column: Column) -> Meaning:
         return Meaning(kind, column.rule)
     if kind == "amount":
         guess = f"{name} is taken for an amount per pixel, so its total is kept. For a mean, pass --reduce {name}=mean."
-        return Meaning(kind, "sum", "" if is_per_pixel(column.field.unit) else guess)
+        is_sure = is_per_pixel(column.field.unit) and not _NEVER_ADDS.match(column.field.unit)
+        return Meaning(kind, "sum", "" if is_sure else guess)
     if kind == "counts":
         doubt = f"{name} seems to hold counts, but its mean is kept, not its total. For that, pass --reduce {name}=sum."
         return Meaning(kind, "mean", doubt)

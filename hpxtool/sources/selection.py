@@ -6,6 +6,7 @@ from itertools import product
 from math import prod
 
 from hpxtool.errors import InputError
+from hpxtool.fits.tables import COMPLEX_CODES
 from hpxtool.sources.axes import Axis, Plane, planes_of
 from hpxtool.sources.skymap import Column, SkyMap
 
@@ -40,6 +41,8 @@ def selected(sky: SkyMap, selection: Selection) -> SkyMap:
             index = tuple(at - spans_by_axis[axis].start for axis, at in zip(plane.axes, plane.index, strict=True))
             columns.append(_moved(column, Plane(plane.variable, tuple(cut[axis] for axis in plane.axes), index)))
     taken = ", ".join(f"{name} {span.start}:{span.stop}" for name, span in spans.items())
+    if whole := [each.field.name for each in columns if each.field.code in COMPLEX_CODES and each.field.width > 2]:
+        sky = sky.noting(f"Complex columns have no axis, so --select leaves {', '.join(dict.fromkeys(whole))} whole.")
     return replace(sky, columns=columns).with_history(f"took the planes {taken}, counted from 0.")
 
 

@@ -26,13 +26,21 @@ def table(shop, **options):
 @pytest.mark.parametrize(
     ("kind", "names", "units"),
     [
-        ("amount", "PROB PROBABILITY prob Probability_2", ["pix-1", "count/pixel", "Jy / pix", "ct per pixel"]),
-        ("counts", "HITS Hit N_OBS NOBS NHITS COUNTS HIT_MAP QQ_HITS", ["count", "counts", "ct", "photon"]),
+        (
+            "amount",
+            "PROB PROBABILITY prob Probability_2",
+            ["pix-1", "count/pixel", "Jy / pix", "ct per pixel", "ph / (cm2 s pix)", "1 / (pix s)"],
+        ),
+        ("counts", "HITS Hit N_OBS NOBS NHITS COUNTS HIT_MAP QQ_HITS NHITS_Q", ["count", "counts", "ct", "photon"]),
         ("variance", "II_COV QU_COV VARIANCE I_VAR VAR_Q COV_II", []),
         ("Q", "Q Q_STOKES Q_POLARISATION Q-POLARISATION STOKES_Q Q_STOKES_INP Q_ML_FULL", []),
         ("U", "U U_STOKES u_polarization", []),
         ("distance", "DISTMU DISTNORM", []),
-        ("other", "T SIGNIFICANCE PROBDENSITY Q_ERR INV_VAR COVERAGE QUALITY FLUX", ["K", "count/sr", "counts s-1"]),
+        (
+            "other",
+            "T SIGNIFICANCE PROBDENSITY Q_ERR INV_VAR I_INV_COV FRAC_COV COVERAGE QUALITY FLUX",
+            ["K", "count/sr", "counts s-1"],
+        ),
     ],
 )
 def test_info_shows_each_columns_kind(shop, kind, names, units):
@@ -50,8 +58,9 @@ def test_a_probability_without_a_unit_keeps_its_total(shop, nside):
     assert 0 <= np.nanmin(read(shop.image, 1)[0]) < np.nanmax(read(shop.image, 1)[0]) <= 1
 
 
-def test_a_probability_per_steradian_is_a_density(shop):
-    write_map(shop.map, [fits_column("PROB", np.full(48, 3.0), unit="sr-1")])
+@pytest.mark.parametrize("unit", ["sr-1", "steradian^-1", "1 / deg2", "rad-2", "1/sq deg", "per square degree"])
+def test_a_probability_per_area_is_a_density(shop, unit):
+    write_map(shop.map, [fits_column("PROB", np.full(48, 3.0), unit=unit)])
     assert_array_equal(table(shop, nside=1)[0]["PROB"], 3)
 
 
@@ -150,3 +159,23 @@ def test_a_blank_that_no_column_can_hold_is_noted(shop):
 def test_masks_and_skies_suggest_no_sentinel():
     for name in ("mask", "dust_nested", "iqu_ring"):
         assert hpxtool.info(support.SAMPLES / f"{name}.fits", stats=True)["assumptions"] == []
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+def test_a_mean_that_equals_the_old_mark_for_gaps_is_no_gap(shop, dtype):
+    write_map(shop.map, np.tile(np.array([1, -1, 0, 0], dtype), 48), ORDERING="NESTED", BAD_DATA=0)
+    assert "BAD_DATA = 0 is dropped" in notes_of(shop.ungrid, shop.map, nside=2)
+    assert hpxtool.info(shop.back, stats=True)["columns"][0]["valid_pixels"] == 48
+    assert read(shop.ungrid(shop.map), 1)[1]["BAD_DATA"] == 0
+
+
+def test_a_rule_for_all_columns_spares_distances(shop):
+    write_map(shop.map, {"PROB": np.ones(48), "DISTMU": np.full(48, 100.0)})
+    assert table(shop, nside=1, reduce="sum")[0].names == ["PROB"]
+    assert list(table(shop, nside=4, reduce="sum")[0][0]) == [0.25, 100]
+    assert list(table(shop, nside=1, reduce="DISTMU=max")[0][0]) == [4, 100]
+
+
+def test_noise_per_pixel_is_summed_only_with_a_note(shop):
+    write_map(shop.map, [fits_column("NOISE", np.ones(48), unit="uK/pix")])
+    assert "--reduce NOISE=mean" in notes_of(shop.grid, nside=1)

@@ -11,7 +11,7 @@ import numpy as np
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.chunk_cache import ChunkCache, Chunked
-from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, Packing, with_room_for_blanks
+from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, Packing, with_room_for_blanks
 from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane, loaded_source, plane_source
 from hpxtool.formats.arrays.variables import Attributes, Variable
 from hpxtool.formats.request import Request

@@ -10,8 +10,8 @@ from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import LARGEST_SQUARE, Arrangement
 from hpxtool.formats.arrays.array_map import ArrayMap, all_sources
 from hpxtool.formats.arrays.chunk_cache import Chunked
+from hpxtool.formats.arrays.encoding import Packing, with_room_for_blanks
 from hpxtool.formats.arrays.moves import SMALL_SKY, FromArray, FromSources
-from hpxtool.formats.arrays.packing import Packing, with_room_for_blanks
 from hpxtool.formats.arrays.variables import CHUNK_BYTES, Shape, Variable, even_chunks
 from hpxtool.numerics.types import DType
 from hpxtool.sources.bundles import Bundle

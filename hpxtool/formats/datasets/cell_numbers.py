@@ -6,7 +6,7 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.packing import Packing
+from hpxtool.formats.arrays.encoding import Packing
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.numerics.ranges import numbers, split

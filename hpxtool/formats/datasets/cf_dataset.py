@@ -8,7 +8,7 @@ import numpy as np
 
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import ArrayMap, VariableField
-from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, Packing
+from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES, Packing
 from hpxtool.formats.arrays.rearranging import moved, origin_of
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, even_chunks
 from hpxtool.formats.datasets import labels, naming
@@ -39,7 +39,7 @@ def cf_dataset(sky: SkyMap, target: Arrangement, *, in_runs: bool) -> tuple[Data
     variables, notes = naming.legally_named([*values, *beside], dict(zip(stand_ins, dims, strict=True)), reserved)
     attached = [each.name for each in coordinates if each.dims != (each.name,)]
     variables[: len(values)] = [_on_grid(each, mapping.name, attached) for each in variables[: len(values)]]
-    left_out += [f"the table {each.name}" for each in sky.companions]
+    left_out += [f"the table {each.title}" for each in sky.companions]
     notes += [f"The dataset cannot carry {', '.join(left_out)}."] * bool(left_out)
     dataset = Dataset({each.name: each for each in (*own, *variables)}, _attributes(sky, held, target, mapping.name))
     return naming.without_dangling_names(dataset), notes

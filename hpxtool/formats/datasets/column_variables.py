@@ -9,7 +9,7 @@ import numpy as np
 
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import KIND, VariableField
-from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, true_dtype
+from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, true_dtype
 from hpxtool.formats.arrays.rearranging import bundles_of, drawn
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.numerics.types import DType

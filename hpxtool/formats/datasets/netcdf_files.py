@@ -14,7 +14,7 @@ import netCDF4
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES
+from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, even_chunks, slices_of
 from hpxtool.formats.entry import Entry
 from hpxtool.numerics.types import Array

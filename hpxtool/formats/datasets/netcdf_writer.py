@@ -11,7 +11,7 @@ import numpy as np
 
 from hpxtool.errors import InputError, OutputError
 from hpxtool.formats.arrays.batching import store_all
-from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES
+from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, slices_of
 from hpxtool.formats.datasets.netcdf_files import LIBRARY_LOCK
 from hpxtool.formats.delivery import Delivery

@@ -17,7 +17,7 @@ import numpy as np
 import zarr
 
 from hpxtool.formats.arrays.batching import Batch, batches, store_batch
-from hpxtool.formats.arrays.packing import held_by
+from hpxtool.formats.arrays.encoding import held_by
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, slices_of
 from hpxtool.formats.datasets.zarr_stores import DIMENSIONS
 from hpxtool.formats.delivery import Delivery

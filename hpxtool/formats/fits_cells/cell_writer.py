@@ -23,7 +23,7 @@ from hpxtool.sources.skymap import SkyMap
 from hpxtool.sources.source import Source
 from hpxtool.streams.descriptors import Chunk
 from hpxtool.vocabulary import ImageScheme
-from hpxtool.writing.companions import plan_companion
+from hpxtool.writing.copying import plan_companion
 from hpxtool.writing.plans import Job, Plan, raw
 from hpxtool.writing.runs import read_rings
 

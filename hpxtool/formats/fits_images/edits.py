@@ -84,8 +84,10 @@ def _check_off_sky(
             return []
         return [f"The places off the sky hold {found.fill:.9g}, not blanks. If gaps on the sky do too, pass --blank."]
     has_its_size = grid.axes[:2] == grid.written.shape[:2] if grid.written else grid.panels[0].is_whole
-    # Smoothing spreads data over the edge, but only a move leaves holes behind.
-    if not grid.is_trusted and (found.has_holes or not (has_its_size or is_confirmed)):
+    # Smoothing spreads data over the edge, but only a move leaves holes behind. A masked map has holes of its own,
+    # so a thin rim all round passes too, where there were witnesses to show a move.
+    is_smoothed = not found.has_holes or (grid.written is not None and found.rim <= grid.nside / 2)
+    if not grid.is_trusted and not (is_smoothed and (has_its_size or is_confirmed)):
         raise InputError(
             f"{grid.subject} has data off the sky, so it seems to have been flipped, turned or sliced without its "
             f"header. {MEND}"

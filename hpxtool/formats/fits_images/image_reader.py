@@ -81,7 +81,16 @@ def assemble(
     if (found := max(len(gathered.positions), len(gathered.layers))) < expected:
         warn(f"{grid.keywords.owner} was written with {expected} columns but has {found}. It may be cut short.")
     is_ours = all(image.grid.record.is_ours for image in images)
-    layers = sorted(gathered.layers, key=lambda layer: (layer.record.position * is_ours, layer.order))
+    # An image that was added with a copy of another's header must not come between the map's own columns.
+    homes = {layer.record.position: layer.order[0] for layer in reversed(gathered.layers)}
+    layers = sorted(
+        gathered.layers,
+        key=lambda layer: (
+            is_ours and homes[layer.record.position] != layer.order[0],
+            layer.record.position * is_ours,
+            layer.order,
+        ),
+    )
     patterns = list(map(gathered.pattern, layers))
     planes = gathered.axes.planes([layer.record.place for layer in layers])
     is_whole, panels = all(pattern.is_whole for pattern in patterns), patterns[0].panels

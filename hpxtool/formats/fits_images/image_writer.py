@@ -26,7 +26,7 @@ from hpxtool.headers.travel import pack
 from hpxtool.headers.wcs import counting_axis_cards, panel_cards
 from hpxtool.sources.skymap import SkyFrame, SkyMap
 from hpxtool.writing.canvas import Canvas
-from hpxtool.writing.companions import plan_companion
+from hpxtool.writing.copying import plan_companion
 from hpxtool.writing.plans import Plan
 
 _MOST_AXES = 999  # what the keywords have room to number

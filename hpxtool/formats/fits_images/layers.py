@@ -21,7 +21,7 @@ from hpxtool.numerics.types import Array
 from hpxtool.sources.axes import Plane
 from hpxtool.sources.blanks import UNSEEN, unused_value, values_to_nan
 from hpxtool.sources.gridded import ImageSource
-from hpxtool.sources.skymap import Column, Field
+from hpxtool.sources.skymap import Column, Field, element_name
 from hpxtool.streams.long_arrays import LongArray, TranslatedArray
 
 _FACE_SUFFIX = re.compile(r"_FACE\d+$")
@@ -78,6 +78,7 @@ class Layers:
         for at, record in enumerate(found.records):
             views, own = [grid.views[each] for each in by_face], [planes[at * count + each] for each in by_face]
             plane = found.planes[at] if found.planes else None
+            record = _renamed(record, stored.name) if len(found.records) == 1 else record
             self._keep(Layer(record, plane, stored, grid, views, own, (number, record.rank)))
 
     def pattern(self, layer: Layer) -> "Pattern":
@@ -114,6 +115,21 @@ class Layers:
         else:
             alike.append(layer)
             self.layers.append(layer)
+
+
+def _renamed(record: ColumnRecord, name: str) -> ColumnRecord:
+    """An image that was given another EXTNAME is another column, as when a header was copied for a new one."""
+    written = element_name(record.field, record.element).upper()
+    variable = record.place.variable.upper() if record.place else written
+    if (
+        not record.position
+        or name in ("VALUE", "CUBE")
+        or any(each.startswith(name.upper()) for each in (written, variable))
+    ):
+        return record
+    if record.field.width > 1 or record.place:
+        return record  # the planes of a variable stay together, under its name
+    return replace(record, field=replace(record.field, name=name, comment="", kind=None))
 
 
 class Pattern:

@@ -1,5 +1,6 @@
 """Looking for data where an image's header puts no sky."""
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -29,6 +30,8 @@ class Survey(NamedTuple):
     """Whether pixels on the sky have none, as when data has moved off it."""
     fill: float | None = None
     """The value that stands for a blank, in an image that has none."""
+    rim: float = math.inf
+    """The strays for each row's end that they adjoin, if they do so on both sides alike, as after smoothing."""
 
 
 def survey(grid: Grid, planes: list[LongArray], stored: Field, *, most_pixels: int) -> Survey:
@@ -61,7 +64,11 @@ def _of_plane(values: Array, is_off: Array, stored: Field) -> Survey:
             blank = kinds[counts.argmax()]
             fill = float(stored.scaling.apply(values[is_off & (bits == blank)][:1])[0])
     is_blank = bits == blank
-    return Survey(int(np.count_nonzero(is_off & ~is_blank)), bool((is_blank & ~is_off).any()), fill)
+    is_stray, is_data = is_off & ~is_blank, ~is_off & ~is_blank
+    strays = int(np.count_nonzero(is_stray))
+    fewer, more = sorted(map(np.count_nonzero, (is_stray[:, 1:] & is_data[:, :-1], is_stray[:, :-1] & is_data[:, 1:])))
+    rim = strays / (fewer + more) if 3 * fewer > more else math.inf
+    return Survey(strays, bool((is_blank & ~is_off).any()), fill, float(rim))
 
 
 @lru_cache(maxsize=2)

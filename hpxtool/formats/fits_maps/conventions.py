@@ -3,6 +3,8 @@
 from dataclasses import replace
 from itertools import compress
 
+import numpy as np
+
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, with_card
 from hpxtool.fits.keywords import Keywords
@@ -12,14 +14,42 @@ from hpxtool.formats.fits_maps.columns import UNIT_OF_TABLE
 from hpxtool.formats.fits_maps.gamma import REGION_KEYWORDS, region_pixels, region_text
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.bands import Bands
+from hpxtool.numerics.types import Array
+from hpxtool.sources.blanks import stored_integer
+from hpxtool.sources.bundles import samples_of
 from hpxtool.sources.meaning import absent_value
-from hpxtool.sources.skymap import Field, SkyMap
+from hpxtool.sources.skymap import Column, Field, SkyMap
 
 
 def is_gamma_ray(sky: SkyMap) -> bool:
     """gammapy takes UNSEEN for a number, and calls the index column PIX."""
     keywords = Keywords(sky.name, sky.table_cards)
     return "HPX_CONV" in keywords or bool(region_text(keywords)) or Bands.of(sky) is not None
+
+
+def without_false_bad_data(sky: SkyMap) -> SkyMap:
+    """A value that was computed or edited may equal the map's old mark for gaps, and must not become one."""
+    mark = sky.bad_data
+    columns = [column for column in sky.columns if column.field.null is None and column.field.code != "L"]
+    samples = samples_of([column.source for column in columns]) if mark is not None else ()
+    with np.errstate(over="ignore"):
+        if not any(_holds(columns[at], values, mark) for at, values, _ in samples):
+            return sky
+    primary, table = (
+        [card for card in cards if card.keyword != "BAD_DATA"] for cards in (sky.primary_cards, sky.table_cards)
+    )
+    further = {
+        name: [card for card in cards if card.keyword != "BAD_DATA"] for name, cards in sky.further_tables.items()
+    }
+    sky = replace(sky, bad_data=None, primary_cards=primary, table_cards=table, further_tables=further)
+    return sky.noting(f"Some values are now {mark}, so BAD_DATA = {mark} is dropped. Gaps are UNSEEN, or the TNULL.")
+
+
+def _holds(column: Column, values: Array, mark: float | None) -> bool:
+    if values.dtype.kind == "f":
+        return bool(np.isin(values, np.array([mark, np.float32(mark)], values.dtype)).any())
+    stored = stored_integer(mark, values.dtype, column.scaling)
+    return stored is not None and bool((values == stored).any())
 
 
 def with_true_region(sky: SkyMap, rows: int, *, partial: bool) -> SkyMap:

@@ -30,7 +30,10 @@ def neighbours_of(file: FitsFile, hdu: Hdu, *, is_chosen: bool, passed_over: lis
     maps = [each for each in maps if each not in passed_over]
     polarisation = {} if is_chosen else _polarisation(hdu, maps)
     maps = [each for each in maps if each not in polarisation.values()]
-    foreign_bands = {each.keywords.word("BANDSHDU") for each in maps} - {own_bands, ""}
+    foreign_bands = {each.keywords.word("BANDSHDU") for each in others if each in maps or each.is_image} - {
+        own_bands,
+        "",
+    }
     companions, left = [], []
     for each in (each for each in others if each not in maps and each not in polarisation.values()):
         is_table = each.is_binary_table or each.is_ascii_table

@@ -21,7 +21,7 @@ from hpxtool.sources.blanks import LOGICAL_NULL, UNSEEN, image_to_table
 from hpxtool.sources.companions import Companion
 from hpxtool.sources.skymap import Column, Field, SkyMap
 from hpxtool.streams.descriptors import Chunk
-from hpxtool.writing.companions import plan_companion
+from hpxtool.writing.copying import plan_companion
 from hpxtool.writing.listing import Rows, listing
 from hpxtool.writing.plans import PART_BYTES, Job, Plan, raw
 from hpxtool.writing.runs import Reader, full_sky_parts
@@ -32,6 +32,7 @@ _INDEX_WORK_BYTES = 96  # what indexing and sorting take for each pixel
 
 def plan_tables(sky: SkyMap, *, partial: bool) -> tuple[Plan, list[str]]:
     """The plan and its notes: the map's table, any further ones, and the tables that travel with it."""
+    sky = conventions.without_false_bad_data(sky)
     groups: dict[str, list[Column]] = {}
     for column in sky.columns:
         groups.setdefault(column.field.extension, []).append(column)

@@ -119,7 +119,7 @@ class HipsWriter:
                 f"To lay it over other surveys, first use {_TO_EQUATORIAL}."
             )
         if self._sky.companions:
-            names = ", ".join(companion.name for companion in self._sky.companions)
+            names = ", ".join(companion.title for companion in self._sky.companions)
             notes.append(f"A HiPS has no place for the tables beside the map, so they are left out: {names}.")
         return notes
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpxtool.errors import OutputError
 from hpxtool.formats.arrays.array_map import ArrayMap, VariableField
-from hpxtool.formats.arrays.packing import MARK_ATTRIBUTES, SCALE_ATTRIBUTES
+from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES, SCALE_ATTRIBUTES
 from hpxtool.formats.datasets.netcdf_files import LIBRARY_LOCK
 from hpxtool.formats.delivery import Delivery
 from hpxtool.numerics.types import Array, DType

@@ -12,7 +12,7 @@ from hpxtool.errors import OptionError
 from hpxtool.formats.arrays.arrangement import Arrangement, Order
 from hpxtool.formats.arrays.array_map import ArrayMap
 from hpxtool.formats.arrays.batching import store_all
-from hpxtool.formats.arrays.packing import Packing, true_dtype
+from hpxtool.formats.arrays.encoding import Packing, true_dtype
 from hpxtool.formats.arrays.rearranging import bundles_of, drawn, moved, origin_of
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable
 from hpxtool.formats.delivery import Delivery

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.formats.arrays.packing import true_dtype
+from hpxtool.formats.arrays.encoding import true_dtype
 from hpxtool.formats.npy import true_array
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.sources.skymap import SkyMap

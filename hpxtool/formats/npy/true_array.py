@@ -65,5 +65,5 @@ def loss_notes(sky: SkyMap) -> list[str]:
         lost = [] if field.held.is_bare else ["attributes", "coordinates"]
     else:
         has_keywords = any(card.keyword not in ALWAYS_WRITTEN for card in (*sky.primary_cards, *sky.table_cards))
-        lost = ["keywords"] * has_keywords + [f"the table {each.name}" for each in sky.companions]
+        lost = ["keywords"] * has_keywords + [f"the table {each.title}" for each in sky.companions]
     return [f"A bare array holds only the values. Left out: {', '.join(lost)}."] * bool(lost)

@@ -26,7 +26,7 @@ from hpxtool.sources.bundles import Bundle
 from hpxtool.sources.meaning import kind_of
 from hpxtool.sources.skymap import Column, SkyMap, plane_count
 from hpxtool.streams.descriptors import Chunk
-from hpxtool.writing.companions import plan_companion
+from hpxtool.writing.copying import plan_companion
 from hpxtool.writing.plans import Plan, Weave, raw
 
 

@@ -1,8 +1,11 @@
 """`ungrid` on images that others wrote or edited."""
 
+import warnings
+
 import healpy
 import numpy as np
 import pytest
+from astropy.convolution import Gaussian2DKernel, convolve
 from astropy.io import fits
 from astropy.nddata import Cutout2D
 from astropy.wcs import WCS
@@ -262,3 +265,26 @@ def test_missing_columns_and_foreign_hdus_do_not_pass_in_silence(shop):
     fits.append(shop.image, np.zeros((3, 3)))
     with pytest.warns(hpxtool.HpxNotice, match="Left out HDU 2"):
         assert read(shop.ungrid(), 1)[0].names == ["A", "B"]
+
+
+@pytest.mark.parametrize("copied", [0, 1])
+def test_an_added_image_comes_last_under_its_own_name(shop, copied):
+    write_map(shop.map, {"I": index_map(2), "Q": index_map(2) + 1, "U": index_map(2) + 2})
+    image, header = read(shop.grid(), copied)
+    with fits.open(shop.image, "append") as hdus:
+        hdus.append(fits.ImageHDU(image + 50, header, name="P"))
+    table = read(shop.ungrid(), 1)[0]
+    assert (table.names, list(table[0])) == (["I", "Q", "U", "P"], [0, 1, 2, 50 + copied])
+
+
+def test_a_smoothed_masked_map_is_read_but_a_shifted_one_is_not(shop):
+    latitude = healpy.pix2ang(32, np.arange(12288), lonlat=True)[1]
+    write_map(shop.map, np.where(np.abs(latitude) > 25, support.noise(32), UNSEEN))
+    image, header = read(shop.grid(facet4="join"))
+    with warnings.catch_warnings(action="ignore"):
+        save(shop.image, convolve(image, Gaussian2DKernel(1), fill_value=np.nan), header)
+    with pytest.warns(hpxtool.HpxWarning, match="data off the sky"):
+        assert (column(shop.ungrid())[np.abs(latitude) > 25] != UNSEEN).all()
+    for shift in ((0, 2), (2, 0), (1, 1)):
+        save(shop.image, np.roll(image, shift, (0, 1)), header)
+        shop.refuses("--trust-wcs", hpxtool.ungrid, shop.image)

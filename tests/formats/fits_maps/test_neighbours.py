@@ -7,7 +7,10 @@ import healpy
 import healsparse
 import numpy as np
 import pytest
+from astropy import units
 from astropy.io import fits
+from astropy.time import Time
+from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
@@ -200,3 +203,32 @@ def test_real_cubes_keep_their_totals_for_gammapy(shop, gammapy, name):
     channels = [data[name].sum() for name in data.names if name.startswith("CHANNEL")]
     totals = np.bincount(data["CHANNEL"], data["VALUE"]) if "VALUE" in data.names else channels
     assert_allclose(np.nansum(back.data, axis=1), totals, rtol=1e-5)
+
+
+def test_times_keep_their_epoch_and_labels_do_not_hide_the_energy(shop, gammapy):
+    energy = gammapy.MapAxis.from_edges([1, 10, 100], unit="GeV", name="energy", interp="log")
+    time = gammapy.TimeMapAxis([0, 1] * units.d, [1, 2] * units.d, Time(58849, format="mjd"))
+    gammapy.Map.create(map_type="hpx", nside=2, axes=[energy, time]).write(shop.map)
+    wcs = WCS(read(shop.grid(cube=True))[1])
+    assert wcs.temporal.pixel_to_world(0).mjd == pytest.approx(58849.5, abs=1e-3)
+    labels = gammapy.LabelMapAxis(["front", "back", "both"], name="kind")
+    gammapy.Map.create(map_type="hpx", nside=2, axes=[energy, labels]).write(shop.map, overwrite=True)
+    back = gammapy.Map.read(shop.ungrid(shop.map, select=["energy=1", "kind=1:3"]))
+    assert (back.geom.axes["energy"].edges.value.round().tolist(), list(back.geom.axes["kind"].center)) == (
+        [10, 100],
+        ["back", "both"],
+    )
+
+
+def test_bands_that_no_longer_fit_are_not_passed_off(shop, gammapy):
+    cube(gammapy, shop.map)
+    with pytest.warns(hpxtool.HpxNotice, match="do not follow each other"):
+        shop.ungrid(shop.map, columns=[1, 3])
+    with fits.open(shop.grid(cube=True), "update") as hdus:
+        hdus[0].header["CRVAL3"] *= 2
+    with pytest.warns(hpxtool.HpxNotice, match="Left out the table .*BANDS"):
+        shop.ungrid()
+    with fits.open(shop.grid(cube=True), "update") as hdus:
+        hdus[0].data = hdus[0].data.sum(axis=0)
+    with pytest.warns(hpxtool.HpxNotice, match="not the 3 bands"):
+        shop.ungrid()
