@@ -1,5 +1,6 @@
 """The tiles of the lossless methods GZIP_1 and GZIP_2. The second groups the pixels' bytes in planes."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -20,17 +21,20 @@ def packed(tile: Array) -> bytes:
     return _packed_planes(np.ascontiguousarray(_bytes_of(tile).transpose(2, 0, 1)).reshape(tile.itemsize, -1))
 
 
-def unpack(content: Chunk, out: Array, *, shuffled: bool) -> None:
-    """Fill the big-endian `out`, whose last axis is contiguous. ValueError says that the tile is damaged."""
-    plain = np.frombuffer(deflate.inflated(content, 8 * out.size), np.uint8)
-    width, surplus = divmod(plain.size, out.size)
+def unpack(contents: Sequence[Chunk], out: Array, *, shuffled: bool) -> None:
+    """Fill the big-endian `out` with a tile at each first index. ValueError says that one is damaged."""
+    count = out[0].size
+    tiles = [deflate.inflated(content, 8 * count) for content in contents]
+    width = len(tiles[0]) // count
     # CFITSIO once widened short integers to four bytes.
-    if surplus or not (width == out.itemsize or (width == 4 > out.itemsize)):
-        raise ValueError(f"a tile of {out.size} pixels has {plain.size} bytes")
+    if not (width == out.itemsize or width == 4 > out.itemsize) or any(len(each) != width * count for each in tiles):
+        raise ValueError(f"a tile of {count} pixels has the wrong size")
+    plain = np.frombuffer(b"".join(tiles), np.uint8)
     if not shuffled:
         out[...] = plain.view(out.dtype if width == out.itemsize else ">i4").reshape(out.shape)
         return
-    for place, plane in enumerate(plain.reshape(width, *out.shape)[-out.itemsize :]):
+    planes = plain.reshape(len(out), width, *out.shape[1:]).swapaxes(0, 1)
+    for place, plane in enumerate(planes[-out.itemsize :]):
         _bytes_of(out)[..., place] = plane
 
 

@@ -62,7 +62,7 @@ class _UnpackedImage(InputFile):
             wanted = concatenated(firsts, lasts + 1 - firsts)
             if not self._is_unpacked[wanted].all():
                 with self._lock:
-                    self._unpack_all(sorted(set(wanted[~self._is_unpacked[wanted]].tolist())))
+                    self._unpack_all(wanted[~self._is_unpacked[wanted]])
         super()._prepare(offsets, sizes)
 
     def _slab_at(self, offsets: Indices) -> Indices:
@@ -70,11 +70,16 @@ class _UnpackedImage(InputFile):
         slabs: Indices = run * self._slabs_per_run + place // self._step
         return slabs
 
-    def _unpack_all(self, slabs: list[int]) -> None:
-        most_threads = max(_BYTES_AT_ONCE // (self._step * self._pitch), 1)
-        with closing(Conveyor[None](lambda _: None, most_threads)) as conveyor:
-            for slab in slabs:
-                conveyor.add(partial(self._unpack, slab))
+    def _unpack_all(self, wanted: Indices) -> None:
+        at_once = max(_BYTES_AT_ONCE // (self._step * self._pitch), 1)
+        slabs = set(wanted.tolist())
+        if self.is_wanted_whole and len(slabs) > 1:
+            # The threads idle at the end of each round, so a round takes in the slabs that will be wanted next.
+            slabs.update(range(max(slabs), min(max(slabs) + at_once // 2, len(self._is_unpacked))))
+        with closing(Conveyor[None](lambda _: None, at_once)) as conveyor:
+            for slab in sorted(slabs):
+                if not self._is_unpacked[slab]:
+                    conveyor.add(partial(self._unpack, slab))
             conveyor.drain()
 
     def _unpack(self, slab: int) -> None:
@@ -114,12 +119,17 @@ class _GzipTiles:
         places = list(product(*([slice(span.start, span.stop) for span in spans] for spans in sides)))
         corner = [span.start // side for span, side in zip(slab, self._tile, strict=True)]
         first = int(np.ravel_multi_index(corner, self._counts))
+        contents = self._contents(range(first, first + len(places)))
+        if out[places[0]].flags.c_contiguous and out[places[0]].size * len(places) == out.size:
+            # Tiles of one row, as fpack's are, take too short a time each for threads to share the work.
+            gzip_tiles.unpack(contents, out.reshape(len(places), -1), shuffled=self._is_shuffled)
+            return out
         last_content, last_tile = b"", out[:0]
-        for place, content in zip(places, self._contents(range(first, first + len(places))), strict=True):
+        for place, content in zip(places, contents, strict=True):
             if content == last_content and out[place].shape == last_tile.shape:  # as blank tiles are
                 out[place] = last_tile
             else:
-                gzip_tiles.unpack(content, out[place], shuffled=self._is_shuffled)
+                gzip_tiles.unpack([content], out[place][None], shuffled=self._is_shuffled)
             last_content, last_tile = content, out[place]
         return out
 

@@ -141,7 +141,7 @@ def test_a_part_unpacks_only_its_strip_of_tiles(shop, monkeypatch):
         gzip_tiles, "unpack", lambda tile, out, **how: (shapes.append(out.shape), unpack(tile, out, **how))
     )
     assert our_pixels(path, span=range(100 * 128, 110 * 128)).tobytes() == values[100:110].tobytes()
-    assert shapes == [(32, 64)] * 2
+    assert shapes == [(1, 32, 64)] * 2
 
 
 @pytest.mark.parametrize("at", [5760 + 8, 5760 + 13, 9000], ids=["a size", "an offset", "a tile"])
