@@ -17,22 +17,24 @@ from hpxtool.formats.sky_images.templates import template_grid
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.headers.recognition import is_grid_image
 from hpxtool.reprojection.angles import parse_angle
+from hpxtool.reprojection.directions import Directions
 from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.map_target import MapTarget
 from hpxtool.reprojection.names import FrameName, Method
 from hpxtool.reprojection.pixel_grid import PixelGrid
 from hpxtool.reprojection.region import RegionChoice, RegionOptions
 from hpxtool.reprojection.regridding import Regridding
-from hpxtool.reprojection.rotation import frame_named, frame_title
-from hpxtool.reprojection.sky_fields import Field, check_projection
+from hpxtool.reprojection.rotation import Rotation, frame_named, frame_title
+from hpxtool.reprojection.sky_fields import Field, check_projection, discs_of
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sources.meaning import without_distances
 from hpxtool.sources.skymap import Field as TableField
-from hpxtool.sources.skymap import SkyMap
+from hpxtool.sources.skymap import SkyFrame, SkyMap
 from hpxtool.vocabulary import MAX_NSIDE, PathLike, check_choice
 
 _HEALPIX = "healpix"
 _LEAST_SIDE = 8
+_WIDEST_FIELD = 60  # degrees of radius
 _SMALLEST_PIXEL = 1e-9  # degrees
 _SMALLER_MAP = "For less, use --region or a lower --nside."
 _SMALLER_IMAGE = "For less, use --region or a larger --pixel-size."
@@ -220,15 +222,26 @@ def _image_grid(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) ->
             )
         return grid, []
     frame = frame_named(wish.to_frame, sky.frame)
-    disc = wish.region.disc(sky, frame)
+    disc = wish.region.disc(sky, frame) or _footprint(sky, source, frame)
     field = Field(wish.projection, frame, disc)
     # Within 3% of a map's own, and such that whole numbers of them span the sky.
     usual = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_size)
+    if wish.projection == "ZEA" and disc and isinstance(source, HealpixGrid) and wish.method in (None, "bilinear"):
+        usual /= 2  # it is chosen for photometry, and two grids of one size beat: a source's flux would be 4% off
     size = wish.pixel_size or (usual if disc is None else min(usual, field.width / _LEAST_SIDE))
     notes = wish.region.notes(frame)
     if wish.projection is None and field.projection == "ZEA":
         notes.append("The region is too wide for TAN, so the projection is ZEA.")
     return field.grid(size, holds_all=wish.region.region is None), notes + field.notes
+
+
+def _footprint(sky: SkyMap, source: PixelGrid, frame: SkyFrame) -> tuple[float, float, float] | None:
+    """The disc round an ordinary image, if that is a field and not most of the sky."""
+    disc = discs_of(source, 32).enclosing() if isinstance(source, WcsGrid) else None
+    if disc is None or (radius := math.degrees(disc.radii.item())) > _WIDEST_FIELD:
+        return None
+    lon, lat = Rotation.between(sky.frame, frame, sky.name)(Directions.of_vectors(disc.centres)).degrees()
+    return lon.item(), lat.item(), radius
 
 
 def _nside_for(size: float) -> int:

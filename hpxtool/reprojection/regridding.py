@@ -30,7 +30,7 @@ from hpxtool.reprojection.totals import Totals
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sources.blanks import unused_value
 from hpxtool.sources.converted import ConvertedSource, as_floats, with_null
-from hpxtool.sources.meaning import polarisation_convention, stokes_pairs
+from hpxtool.sources.meaning import has_unnamed_polarisation, polarisation_convention, stokes_pairs
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.sources.source import Source
 from hpxtool.streams.progress import byte_progress
@@ -93,6 +93,8 @@ class Regridding:
                 f"{listed(sky.columns[at] for at in self._stranded)} cannot turn with the frame, as only a Q with its "
                 f"U can. The values still refer to {frame_title(sky.frame)} north."
             )
+        if self._rotation and has_unnamed_polarisation(sky):
+            warn(f"{sky.name} is marked as polarised, but no column has a name such as Q_STOKES. None is turned.")
         sky = renewed(sky, self._source, self.target, is_turned=bool(self._rotation))
         sky = sky.noting(*(recipe.note for recipe in self.recipes))
         return replace(

@@ -25,6 +25,7 @@ _NAN, _NEGATIVE_NAN, _ALL_BITS_NAN, _SINGLE_UNSEEN, _BAD_DATA, _SINGLE_BAD_DATA,
 _NEAR_UNSEEN = 0x200
 _TOLERANCE = 1e-5
 
+_STEP_SLACK = 0.05
 _CACHED_VALUES = 1 << 16
 _SEARCH_WIDTH = 1 << 16
 
@@ -117,7 +118,10 @@ def stored_integer(value: float | None, dtype: DType, scaling: Scaling) -> int |
     if value is None or dtype.kind == "f":
         return None
     stored = value - scaling.zero if scaling.scale == 1 else (value - scaling.zero) / scaling.scale
-    return int(stored) if np.iinfo(dtype).min <= stored <= np.iinfo(dtype).max and stored == int(stored) else None
+    if not np.iinfo(dtype).min <= stored <= np.iinfo(dtype).max:
+        return None
+    # A true value that was typed or printed is seldom a whole number of steps to the last bit.
+    return round(stored) if abs(stored - round(stored)) <= (0 if scaling.keeps_integers else _STEP_SLACK) else None
 
 
 def _single(value: float) -> float:

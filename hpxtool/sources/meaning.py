@@ -35,7 +35,7 @@ _VARIANCE = re.compile(
 _POLARISED_VARIANCE = re.compile(r"(.*[_ ])?([IT][QU]|[QU][QU]|Q|U)([_ ].*)?")
 _STOKES = re.compile(
     r"(?P<before>(?:.*[_ ])??)(?:STOKES[_ ]?)?(?P<letter>[QU])"
-    r"(?:[_ -]?(?:STOKES|POLARI[SZ]ATION|POL))?(?P<after>[_ ].*|\d*)"
+    r"(?:[_ -]?(?:STOKES|POLARI[SZ]ATION|POL|MAP))?(?P<after>[_ ].*|\d*)"
 )
 _NOT_SIGNAL = re.compile(
     r"(^|[_ ])(S?ERR(OR)?S?|SIGMA|RMS|STD(DEV)?|STDEV|WEIGHTS?|MASK|FLAGS?|IVAR|[IQU]{1,2})($|[_ ])"
@@ -130,6 +130,16 @@ def stokes_pairs(columns: list[Column]) -> tuple[list[tuple[int, int]], list[int
     return [(pair["Q"], pair["U"]) for pair in found.values() if len(pair) == 2], sorted(stranded)
 
 
+def has_unnamed_polarisation(sky: SkyMap) -> bool:
+    """Whether the header speaks of polarisation, though no column's name shows it to be Q or U."""
+    keywords, kinds = (
+        Keywords(sky.name, sky.table_cards, Keywords(sky.name, sky.primary_cards)),
+        list(map(kind_of, sky.columns)),
+    )
+    is_declared = keywords.word("POLAR") in ("T", "TRUE") or ("POLCCONV" in keywords and "POLAR" not in keywords)
+    return is_declared and kinds.count("other") > 1 and not {"Q", "U"} & set(kinds)
+
+
 def polarisation_convention(sky: SkyMap) -> Literal["COSMO", "IAU"]:
     """The two differ in the sign of U. HEALPix's own is COSMO."""
     word = Keywords(sky.name, sky.table_cards, Keywords(sky.name, sky.primary_cards)).word("POLCCONV") or "COSMO"
@@ -158,7 +168,8 @@ def _depends_on_frame(column: Column) -> bool:
 
 def _is_weather(column: Column) -> bool:
     """In climate data, u is a wind and q a humidity."""
-    return column.field.kind == "other" or _MAYBE_WIND.search(column.field.unit) is not None
+    is_named_for_light = re.search("STOKES|POL", column.variable.upper())
+    return column.field.kind == "other" or bool(_MAYBE_WIND.search(column.field.unit) and not is_named_for_light)
 
 
 def _stokes_name(column: Column) -> tuple[str, str] | None:

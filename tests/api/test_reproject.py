@@ -322,3 +322,38 @@ def test_bad_inputs_are_refused(shop):
     ):
         write_image(shop.image, np.ones((4, 4)), image_header("TAN", (4, 4), 1, **cards))
         shop.refuses(message, hpxtool.reproject, shop.image)
+
+
+@pytest.mark.parametrize("options", [{"method": "bilinear"}, {"reduce": "mean"}], ids=str)
+def test_a_sampled_probability_is_not_added_up_on_its_way_back(shop, options):
+    write_map(shop.map, {"PROB": np.full(768, 1 / 768)})
+    hpxtool.reproject(shop.map, shop.image, pixel_size=2, **options)
+    with pytest.warns(hpxtool.HpxNotice, match="still per pixel of the map"):
+        hpxtool.reproject(shop.image, shop.back, nside=8)
+    assert healpy.read_map(shop.back).sum() == pytest.approx(1)
+
+
+def test_polarisation_that_no_name_shows_is_not_left_unturned_in_silence(shop):
+    write_map(shop.map, dict.fromkeys("ABC", np.ones(48)), POLAR=True)
+    with pytest.warns(hpxtool.HpxWarning, match="marked as polarised"):
+        hpxtool.reproject(shop.map, shop.image, to_frame="ecliptic")
+    columns = [support.fits_column(name, np.ones(48), unit="Jy/beam m/s") for name in ("Q_STOKES", "U_STOKES")]
+    assert [each["kind"] for each in hpxtool.info(write_map(shop.map, columns))["columns"]] == ["Q", "U"]
+
+
+def test_a_field_goes_to_another_frame_without_a_region(shop):
+    write_map(shop.map, np.ones(768))
+    hpxtool.reproject(shop.map, shop.image, region=(30, 40, 0.01), pixel_size="2arcsec")
+    hpxtool.reproject(shop.image, shop.back, projection="TAN", to_frame="equatorial")
+    (before, _), (after, _) = read(shop.image), read(shop.back)
+    assert max(after.shape) < 2 * max(before.shape)
+    assert np.nansum(after) == pytest.approx(before.sum(), rel=0.03)
+
+
+@pytest.mark.parametrize("centre", [(100, 41), (45, 60), (184.55, -5.78)])
+def test_a_default_zea_field_keeps_the_flux_of_a_barely_resolved_source(shop, centre):
+    cosines = healpy.ang2vec(*centre, lonlat=True) @ healpy.pix2vec(64, np.arange(49152))
+    values = np.exp(-0.5 * (np.arccos(np.minimum(cosines, 1)) / (2.5 / 2.355 * healpy.nside2resol(64))) ** 2)
+    hpxtool.reproject(write_map(shop.map, values), shop.image, projection="ZEA", region=(*centre, 8))
+    image, header = read(shop.image)
+    assert image.sum() * header["PIXAR_SR"] == pytest.approx(values.sum() * healpy.nside2pixarea(64), rel=0.01)

@@ -179,3 +179,8 @@ def test_a_rule_for_all_columns_spares_distances(shop):
 def test_noise_per_pixel_is_summed_only_with_a_note(shop):
     write_map(shop.map, [fits_column("NOISE", np.ones(48), unit="uK/pix")])
     assert "--reduce NOISE=mean" in notes_of(shop.grid, nside=1)
+
+
+def test_blank_finds_its_value_among_packed_integers(shop):
+    write_map(shop.map, np.where(index_map(2) % 4, 100, -9999).astype("i2"), TSCAL1=0.01, TZERO1=273.15)
+    assert hpxtool.info(shop.map, stats=True, blank=173.16)["columns"][0]["mean"] == pytest.approx(274.15)

@@ -26,6 +26,8 @@ from hpxtool.vocabulary import Kind, Ordering
 
 KIND = "healpix_kind"
 """The attribute for what a column means, where its name and unit do not show that."""
+ABSENT = "healpix_absent"
+"""The attribute for what a mask is where it has no cell: 0, as in healsparse, or 1."""
 MOST_PLANES = 100_000
 """Each takes about a kilobyte as a column."""
 
@@ -137,7 +139,8 @@ def _columns(
     needs_null = held.arrangement.has_gaps and not is_mask
     readable = with_room_for_blanks(held.owner, variable) if needs_null else variable
     packing = Packing.of(held.owner, readable)
-    null = LOGICAL_NULL if is_mask else packing.null
+    absent = {"0": 0, "1": 1}.get(str(variable.attributes.get(ABSENT)), LOGICAL_NULL)
+    null = absent if is_mask else packing.null
     for suffix, part in {"_REAL": np.real, "_IMAG": np.imag}.items() if variable.dtype.kind == "c" else [("", None)]:
         name = variable.name + suffix
         convert = packing.for_source if part is None else partial(_part_of, packing, part)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.array_map import KIND, VariableField
+from hpxtool.formats.arrays.array_map import ABSENT, KIND, VariableField
 from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, true_dtype
 from hpxtool.formats.arrays.rearranging import bundles_of, drawn
 from hpxtool.formats.arrays.variables import Variable
@@ -16,6 +16,7 @@ from hpxtool.numerics.types import DType
 from hpxtool.sources.axes import Axis
 from hpxtool.sources.blanks import unused_value
 from hpxtool.sources.converted import as_floats, true_values, with_null
+from hpxtool.sources.meaning import absent_value
 from hpxtool.sources.skymap import Column, SkyMap, plane_count
 from hpxtool.sources.source import Source
 
@@ -66,7 +67,12 @@ def _described(column: Column, dtype: DType) -> dict[str, Any]:
         attributes = dict(field.variable.without(*_OUTDATED, *_OF_FLAGS * (dtype.kind == "f")).attributes)
     else:
         attributes = {"long_name": field.comment} if field.comment else {}
-        attributes |= {KIND: field.kind} if field.kind else {}
+        # Where it has blanks, a logical column is stored as bytes.
+        kind = field.kind or ("mask" if field.code == "L" and dtype.kind != "b" else None)
+        attributes |= {KIND: kind} if kind else {}
+    attributes.pop(ABSENT, None)
+    if (absent := absent_value(column)) is not None:
+        attributes[ABSENT] = np.int32(absent)
     return attributes | ({"units": field.unit} if field.unit else {})
 
 

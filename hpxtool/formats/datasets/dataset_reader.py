@@ -88,8 +88,13 @@ def _read(owner: str, kind: str, dataset: Dataset, placings: dict[str, Placing],
         sky = replace(sky, index=Field("PIXEL", "K"))
     if zeros := [each.name for each in values if "zarr" in each.storage and each.attributes.get("_FillValue") == 0]:
         notes.append(f"In {_listed(zeros)}, 0 is the fill value, so each 0 is a blank.")
-    coordinates = _coordinates(dataset)
-    if aside := [each.name for each in held.others if each.dims and each.name not in coordinates]:
+    as_axes = {
+        name
+        for each in held.others
+        if each.dims == (each.name,) and each.is_numeric
+        for name in (each.name, each.text("bounds"))
+    }
+    if aside := [each.name for each in held.others if each.name not in as_axes]:
         notes.append(f"Not on the sky, and so kept only in netCDF or Zarr: {_listed(aside)}.")
     notes += [_ELLIPSOID] if placing.declaration and placing.declaration.ellipsoid else []
     return labels.with_cards(sky, dataset).noting(*notes, *grid.notes)
@@ -151,7 +156,10 @@ def _what_it_holds(owner: str, kind: str, dataset: Dataset) -> str:
     angles = [each for each in variables if is_position(each, "east") or is_position(each, "north")]
     if len(angles) > 1 and {len(each.dims) for each in angles} == {1}:
         if len({each.dims for each in angles}) > 1:
-            return f"{owner} is on a latitude-longitude grid, not HEALPix. Remap it, as with `cdo remapcon,hpz7`."
+            return (
+                f"{owner} is on a latitude-longitude grid, not HEALPix. Remap it, as with `cdo remapcon,hpz7`. "
+                "`hpxtool reproject` reads such a grid only as a FITS image."
+            )
         return (
             f"{owner} has {angles[0].shape[0]:,} cells with longitudes and latitudes but no HEALPix metadata, and that "
             "is not 12 nside^2. CDO's sellonlatbox drops the metadata: cut the global file with --region."

@@ -19,6 +19,8 @@ from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, slices_of
 from hpxtool.numerics.types import Array
 
 DIMENSIONS = "_ARRAY_DIMENSIONS"
+SEQUENCE = "healpix_variables"
+"""The names of the maps in their order, where that is not the alphabet's. A store has none of its own."""
 
 _LARGEST_SHARD = 16 << 20
 
@@ -43,12 +45,15 @@ def _unconsolidated(folder: Path) -> dict[str, bool]:
 
 
 def _groups(owner: str, group: Any, above: Callable[[], Dataset]) -> Iterator[tuple[str, Callable[[], Dataset]]]:
-    members = sorted(group.members(), key=lambda member: member[0])
+    attributes = dict(group.attrs)
+    listed = attributes.pop(SEQUENCE, None)
+    ranks = {str(name): at for at, name in enumerate(listed if isinstance(listed, list) else [])}
+    members = sorted(group.members(), key=lambda member: (ranks.get(member[0], len(ranks)), member[0]))
 
     def dataset() -> Dataset:
         with _opening(owner):
             own = {name: _variable(owner, name, each) for name, each in members if isinstance(each, zarr.Array)}
-            return Dataset(own, dict(group.attrs)).within(above())
+            return Dataset(own, dict(attributes)).within(above())
 
     yield group.path, dataset
     for _, member in members:

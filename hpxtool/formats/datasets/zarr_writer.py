@@ -19,7 +19,7 @@ import zarr
 from hpxtool.formats.arrays.batching import Batch, batches, store_batch
 from hpxtool.formats.arrays.encoding import held_by
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, slices_of
-from hpxtool.formats.datasets.zarr_stores import DIMENSIONS
+from hpxtool.formats.datasets.zarr_stores import DIMENSIONS, SEQUENCE
 from hpxtool.formats.delivery import Delivery
 from hpxtool.formats.door import ZARR
 from hpxtool.numerics.types import Array
@@ -53,7 +53,9 @@ def write_store(dataset: Dataset, bundles: Sequence[Bundle], delivery: Delivery,
         delivery.begin(dataset.size, [*notes, *(cluster.notes() if cluster else [])], advice)
         folder = stack.enter_context(open_folder(delivery.output, ZARR))
         with warnings.catch_warnings(action="ignore"):  # that version 3 has no standard for text, or for consolidating
-            group = zarr.create_group(folder, zarr_format=version, attributes=_as_json(dataset.attributes))
+            maps = [name for name, each in dataset.variables.items() if each.text("grid_mapping")]
+            attributes = _as_json(dataset.attributes) | ({} if maps == sorted(maps) else {SEQUENCE: maps})
+            group = zarr.create_group(folder, zarr_format=version, attributes=attributes)
             chunks = _Chunks({name: _declare(group, each, version) for name, each in dataset.variables.items()})
             zarr.consolidate_metadata(folder)
         advance = stack.enter_context(byte_progress("Writing", dataset.size, shown=delivery.progress))

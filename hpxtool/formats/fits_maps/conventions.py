@@ -1,5 +1,6 @@
 """What other programs need of a table, if they are to read it rightly."""
 
+import re
 from dataclasses import replace
 from itertools import compress
 
@@ -50,6 +51,20 @@ def _holds(column: Column, values: Array, mark: float | None) -> bool:
         return bool(np.isin(values, np.array([mark, np.float32(mark)], values.dtype)).any())
     stored = stored_integer(mark, values.dtype, column.scaling)
     return stored is not None and bool((values == stored).any())
+
+
+def with_named_convention(sky: SkyMap) -> SkyMap:
+    """Without HPX_CONV, gammapy knows a cube by its first column, which a choice of planes may have taken."""
+    bands, first = Bands.of(sky), sky.columns[0].name.upper()
+    if (
+        bands is None
+        or "HPX_CONV" in Keywords(sky.name, sky.table_cards)
+        or not re.fullmatch(r"(CHANNEL|ENERGY)([2-9]|\d\d+)", first)
+    ):
+        return sky
+    name = {"EBOUNDS": "FGST-CCUBE", "ENERGIES": "FGST-TEMPLATE"}.get(bands.table.name.upper(), "GADF")
+    is_named = any(card.keyword == "EXTNAME" and card.value == "HPXEXPOSURES" for card in sky.table_cards)
+    return sky if is_named else replace(sky, table_cards=with_card(sky.table_cards, "HPX_CONV", name))
 
 
 def with_true_region(sky: SkyMap, rows: int, *, partial: bool) -> SkyMap:

@@ -32,7 +32,7 @@ _INDEX_WORK_BYTES = 96  # what indexing and sorting take for each pixel
 
 def plan_tables(sky: SkyMap, *, partial: bool) -> tuple[Plan, list[str]]:
     """The plan and its notes: the map's table, any further ones, and the tables that travel with it."""
-    sky = conventions.without_false_bad_data(sky)
+    sky = conventions.with_named_convention(conventions.without_false_bad_data(sky))
     groups: dict[str, list[Column]] = {}
     for column in sky.columns:
         groups.setdefault(column.field.extension, []).append(column)

@@ -38,7 +38,9 @@ class _Floats(ConvertedSource):
 def leading_shape(sky: SkyMap, shapes: Sequence[Shape]) -> Shape:
     """Variables of these shapes keep their axes, after one that counts them. Any other columns are only counted."""
     is_from_arrays = isinstance(sky.columns[0].field, VariableField)
-    has_axes = is_from_arrays or (len(sky.columns) > 1 and any(axis.values is not None for axis in sky.axes))
+    has_axes = is_from_arrays or (
+        len(sky.columns) > 1 and any(axis.values is not None or axis.name != "element" for axis in sky.axes)
+    )
     if has_axes and len(set(shapes)) == 1:
         return (len(shapes),) * (len(shapes) > 1) + shapes[0]
     if is_from_arrays:

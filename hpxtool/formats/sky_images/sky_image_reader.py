@@ -30,6 +30,7 @@ from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sources.axes import Axis, Plane
 from hpxtool.sources.blanks import UNSEEN, values_to_nan
 from hpxtool.sources.companions import Companion
+from hpxtool.sources.meaning import kind_of
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.sources.source import Source
 from hpxtool.streams.long_arrays import LongArray, TranslatedArray
@@ -100,6 +101,11 @@ def read_sky_image(entry: Entry, request: Request, first: Hdu) -> tuple[SkyMap, 
         sky = sky.noting(
             f"Left out HDU {', '.join(left)}: not on the grid of HDU {first.title}. Choose one with --hdu."
         )
+    for column in (each for each in columns if each.field.kind == "other"):
+        if kind_of(replace(column, field=replace(column.field, kind=None))) == "amount":
+            sky = sky.noting(
+                f"{column.variable} is still per pixel of the map that this image was made from, so it is averaged."
+            )
     if any(keyword in first.keywords for keyword in ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")):
         sky = sky.noting("The lookup tables of distortion (CPDIS, D2IMDIS) are not applied.")
     return sky, grid

@@ -19,6 +19,7 @@ from hpxtool.headers.structure import name_cards, structure_cards, user_luggage,
 from hpxtool.headers.travel import pack
 from hpxtool.numerics.types import Array
 from hpxtool.reprojection.computing import WORKERS
+from hpxtool.reprojection.recipes import Recipe
 from hpxtool.reprojection.regridding import Regridding
 from hpxtool.reprojection.sky_fields import constant_area
 from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -79,7 +80,7 @@ def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
             *axes_cards(axes),
             *([] if area is None else [make_card("PIXAR_SR", area, "[sr] the true area of each pixel")]),
             make_card(METHOD_KEYWORD, regridding.recipes[places[id(first)]].method, "how hpxtool made the values"),
-            *_origin_cards(columns),
+            *_origin_cards(columns, regridding.recipes[places[id(first)]]),
         ]
         lengths = (*grid.shape[::-1], *(axis.length for axis in reversed(axes)))
         cards = [
@@ -97,10 +98,13 @@ def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
     return Plan.joined([*plans, *map(plan_companion, [*tables, *map(beside_image, sky.companions)])])
 
 
-def _origin_cards(columns: list[Column]) -> list[Card]:
+def _origin_cards(columns: list[Column], recipe: Recipe) -> list[Card]:
     """What a map that is made from the image should be again."""
     field = columns[0].field
-    cards = [make_card(KIND_KEYWORD, field.kind, "what the values mean")] if field.kind else []
+    # An amount that was sampled or averaged is still per pixel of the input, and must never be added up.
+    is_unshared = kind_of(columns[0]) == "amount" and (recipe.method, recipe.rule) != ("area", "sum")
+    kind = "other" if is_unshared else field.kind
+    cards = [make_card(KIND_KEYWORD, kind, "what the values mean")] if kind else []
     if columns[0].plane and field.width == 1 and is_channel(field.name):
         cards.append(make_card(CHANNEL_KEYWORD, field.name, "the column of the first plane"))
     return cards

@@ -273,3 +273,28 @@ def test_a_store_appears_whole_or_not_at_all_and_replaces_only_a_store(tmp_path)
             hpxtool.cubeface(source, tmp_path / name, overwrite=True)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.zarr", "out.zarr"]
     assert_array_equal(load(target)["tas"], noise(2))
+
+
+@pytest.mark.parametrize("write", [hpxtool.ungrid, hpxtool.cubeface])
+def test_a_store_keeps_the_order_of_the_columns(shop, write):
+    support.write_map(shop.map, {"T": np.full(48, 1.0), "Q": np.full(48, 2.0), "U": np.full(48, 3.0)})
+    write(shop.map, shop.folder / "map.zarr")
+    assert healpy.read_map(shop.ungrid(shop.folder / "map.zarr"), field=None)[:, 0].tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("name", ["mask.nc", "mask.zarr"])
+@pytest.mark.parametrize("write", [hpxtool.ungrid, hpxtool.cubeface])
+def test_a_healsparse_mask_stays_false_where_it_is_absent(shop, name, write):
+    sparse = healsparse.HealSparseMap.make_empty(1, 4, bool)
+    sparse[np.arange(4)] = True
+    sparse.write(str(shop.map), format="fits")
+    write(shop.map, shop.folder / name)
+    table = support.read(shop.ungrid(shop.folder / name, nside=1, partial=True), 1)[0]
+    assert table.tolist() == [[0, 0.25]]
+
+
+def test_leading_axes_return_through_a_cube(shop):
+    values = np.arange(6 * 48.0).reshape(2, 3, 48)
+    np.save(shop.folder / "maps.npy", values)
+    hpxtool.ungrid(shop.grid(shop.folder / "maps.npy", cube=True, default_ordering="ring"), shop.folder / "back.npy")
+    assert_array_equal(np.load(shop.folder / "back.npy"), values, strict=True)

@@ -232,3 +232,10 @@ def test_bands_that_no_longer_fit_are_not_passed_off(shop, gammapy):
         hdus[0].data = hdus[0].data.sum(axis=0)
     with pytest.warns(hpxtool.HpxNotice, match="not the 3 bands"):
         shop.ungrid()
+
+
+def test_gammapy_reads_later_planes_of_a_fermi_cube(shop, gammapy):
+    source = support.corpus("fermi_ccube_galdiffuse.fits")
+    assert_array_equal(
+        gammapy.Map.read(shop.ungrid(source, select="energy=1:3")).data, gammapy.Map.read(source).data[1:3]
+    )
