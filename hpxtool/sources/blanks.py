@@ -26,7 +26,7 @@ _NEAR_UNSEEN = 0x200
 _TOLERANCE = 1e-5
 
 _STEP_SLACK = 0.05
-_CACHED_VALUES = 1 << 16
+_CACHED_VALUES = 1 << 17
 _SEARCH_WIDTH = 1 << 16
 
 Translation = Callable[[Array], None]

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from math import isqrt
+from math import isqrt, prod
 
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
@@ -102,6 +102,10 @@ class BundledSource(Source):
         else:
             out[...] = values
 
+    def peek(self, box: Box) -> Array:
+        values = self.bundle.share(self.number, box, prod(box.shape), lambda: self.bundle.read_all(box))
+        return self.alone.read(box) if values is None else values
+
     def occupied(self, box: Box) -> Iterable[Box]:
         return self.alone.occupied(box)
 
@@ -127,7 +131,7 @@ def blocks_of(sources: Sequence[Source]) -> Iterator[tuple[int, Box, Array]]:
             for box in block.tiles(bundle.block_side if bundle else BLOCK_SIDE):
                 if bundle:
                     bundle.start_turn()
-                yield from ((at, box, sources[at].read(box)) for at in places)
+                yield from ((at, box, sources[at].peek(box)) for at in places)
 
 
 def samples_of(sources: Sequence[Source]) -> Iterator[tuple[int, Array, int]]:

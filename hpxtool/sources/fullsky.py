@@ -15,7 +15,7 @@ from hpxtool.geometry.facets import (
     ring_start,
 )
 from hpxtool.numerics import buffers
-from hpxtool.numerics.ranges import coarser, numbers, split, within
+from hpxtool.numerics.ranges import coarser, numbers, overlap, split, within
 from hpxtool.numerics.types import Array, Indices
 from hpxtool.sources.source import Source
 from hpxtool.streams.long_arrays import LongArray
@@ -93,6 +93,11 @@ class NestedSource(FullSkySource):
         covered = tiles.finer(side)
         starts = self._tile_starts(box.facet, numbers(tiles.rows)[:, None], numbers(tiles.cols))
         for rows, strip_starts in zip(split(covered.rows, side), starts, strict=True):
+            if self.dtype.kind == "V" and (rows, box.cols) == (overlap(rows, box.rows), covered.cols):
+                # Copying a wide value costs as much as finding it, so each goes straight to its place.
+                runs, table = self.values.read_runs(strip_starts, side**2), _strip_table(side, len(tiles.cols))
+                runs.take(table, out=out[within(rows, box.rows)], mode="wrap")
+                continue
             squares = self._arranged(strip_starts, side**2, nested_square(side)).swapaxes(0, 1)
             wanted = box & Box(box.facet, rows, box.cols)
             place, squares = out[wanted.within(box)], squares[within(wanted.rows, rows)]
@@ -125,6 +130,13 @@ class NestedSource(FullSkySource):
         runs = self.values.read_runs(starts, self.tile_side**2).reshape(-1, group)
         out = buffers.empty((len(runs), *table.shape), self.dtype)
         return runs.take(table, axis=1, out=out, mode="wrap")  # the fastest mode; nothing wraps
+
+
+@lru_cache(maxsize=8)
+def _strip_table(side: int, count: int) -> Indices:
+    """Where each pixel of a row of `count` tiles stands, when they are read one after another."""
+    table: Indices = np.hstack([nested_square(side) + tile * side**2 for tile in range(count)])
+    return table
 
 
 @lru_cache(maxsize=8)

@@ -88,7 +88,7 @@ def _blocks(source: Source, box: Box, factor: int, side: int) -> Iterator[Box]:
 
 def _add(member: ReducedSource, block: Box, tile: Box, terms: Array, weights: Array) -> None:
     reduction, factor = member.reduction, member.factor
-    values = member.source.read(block)
+    values = member.source.peek(block)
     with np.errstate(all="ignore"):
         target = block.coarser(factor)
         if reduction.adds_plainly:

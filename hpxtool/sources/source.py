@@ -45,6 +45,10 @@ class Source(ABC):
         self.read_into(box, out)
         return out
 
+    def peek(self, box: Box) -> Array:
+        """As `read`, for a caller that will not change the values, which spares some sources a copy."""
+        return self.read(box)
+
     @property
     def blank(self) -> float | int:
         """The value for a place without data. An integer source that has no `null` never needs one."""

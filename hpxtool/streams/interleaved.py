@@ -1,7 +1,8 @@
 """Arrays that lie side by side in the rows of a file, one value of each in a row."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from hpxtool.numerics.ranges import split
 from hpxtool.numerics.types import Array
 from hpxtool.streams.long_arrays import LongArray, StoredArray, TranslatedArray
 
-_CACHED_BYTES = 1 << 18
+_CACHED_BYTES = 1 << 19
 _READ_BYTES = 1 << 23
 
 
@@ -32,7 +33,7 @@ class Interleaved:
                 self._stretches.append((each.offset - start, [array]))
 
     def parted(self, rows: Array) -> list[Array]:
-        """The values of each array, in the shape of `rows`."""
+        """The values of each array, in the shape of `rows`, which may be changed."""
         flat, width = np.ascontiguousarray(rows).reshape(-1), rows.itemsize
         blocks = [
             buffers.empty((len(arrays), buffers.unaligned(len(flat))), arrays[0].dtype) for _, arrays in self._stretches
@@ -41,19 +42,19 @@ class Interleaved:
             np.ndarray((len(block), len(flat)), block.dtype, flat, offset, (block.itemsize, width))
             for block, (offset, _) in zip(blocks, self._stretches, strict=True)
         ]
+        steps = [[_translation(array) for array in arrays] for _, arrays in self._stretches]
+        # Rows of one type are translated whole, a part at a time, which brings that part into the cache as well.
+        is_alike = len(steps) == 1 and len(set(steps[0])) == 1
         for span in split(range(len(flat)), max(_CACHED_BYTES // width, 64)):
+            if is_alike and (translate := steps[0][0]):
+                translate(flat[span.start : span.stop].view(blocks[0].dtype))
             for block, view in zip(blocks, views, strict=True):
                 block[:, span.start : span.stop] = view[:, span.start : span.stop]
-        parted = []
-        for block, (_, arrays) in zip(blocks, self._stretches, strict=True):
-            steps = [array.translate if isinstance(array, TranslatedArray) else None for array in arrays]
-            columns = block[:, : len(flat)]
-            is_alike = len(arrays) > 1 and len(set(steps)) == 1
-            for values, translate in [(block, steps[0])] if is_alike else zip(columns, steps, strict=True):
-                if translate:
-                    translate(values)
-            parted += [values.reshape(rows.shape) for values in columns]
-        return parted
+        parted = [values for block in blocks for values in block[:, : len(flat)]]
+        for values, translate in () if is_alike else zip(parted, chain(*steps), strict=True):
+            if translate:
+                translate(values)
+        return [values.reshape(rows.shape) for values in parted]
 
 
 def interleaved_groups(arrays: Sequence[LongArray]) -> list[list[int]]:
@@ -81,6 +82,10 @@ def read_whole(arrays: Sequence[LongArray]) -> list[Array]:
             for at, values in zip(group, columns.parted(columns.rows.read(span)), strict=True):
                 results[at][span.start : span.stop] = values
     return [results[at] if at in results else array.read(range(array.size)) for at, array in enumerate(arrays)]
+
+
+def _translation(array: LongArray) -> Callable[[Array], None] | None:
+    return array.translate if isinstance(array, TranslatedArray) else None
 
 
 def _stored(array: LongArray) -> StoredArray | None:

@@ -17,6 +17,7 @@ _LONG_WINDOW = 4 << 20
 _SHORT_WINDOW = 16 << 10
 _ADVISED_BYTES = 128 << 10  # Linux drops the rest of a longer advice, on a disk with the default read-ahead
 _SMALL_FILE = 64 << 20
+_NEAR = np.arange(4)  # the windows from a piece's own
 
 
 class ReadAhead:
@@ -36,10 +37,17 @@ class ReadAhead:
         # The system does well with one piece after another, unless our advice hides the pattern from it.
         if self._is_done or (len(offsets) < 2 and not (self._whole and self._fits)):
             return
+        if self._whole and self._fits and self._is_well_ahead(offsets, sizes):
+            return
         if self._fits:
             self._fetch_once(_windows(offsets, sizes, self._window))
         else:
             self._fetch_what_can_stay(offsets, sizes)
+
+    def _is_well_ahead(self, offsets: Indices, sizes: Indices) -> bool:
+        """A quick look, which spares most reads the work of finding their windows."""
+        near = offsets[:, None] // self._window + _NEAR
+        return int(sizes.max(initial=0)) <= self._window and bool(self._is_asked.take(near, mode="clip").all())
 
     def _fetch_once(self, windows: Indices) -> None:
         windows = windows[windows < len(self._is_asked)]
