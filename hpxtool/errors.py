@@ -40,3 +40,9 @@ def warn(message: str) -> None:
 def printable(text: str) -> str:
     """Escape control characters, which a path or a header could use to drive the terminal."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def some_of(names: Iterable[str], most: int = 4) -> str:
+    """The first few different names, for a message."""
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:most] + ["..."] * (len(distinct) > most))

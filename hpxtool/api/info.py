@@ -17,7 +17,7 @@ from hpxtool.formats.request import InputOptions, Request
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.numerics.ranges import split
 from hpxtool.sources.axes import Axis
-from hpxtool.sources.bundles import BundledSource, samples_of
+from hpxtool.sources.bundles import samples_of, unbundled
 from hpxtool.sources.cell_image import Resampled
 from hpxtool.sources.fullsky import FullSkySource
 from hpxtool.sources.meaning import kind_of
@@ -92,7 +92,7 @@ def _sentinel_note(column: Column, measured: Statistics) -> str:
 def _ordering_warnings(sky: SkyMap) -> list[str]:
     other = "nested" if sky.ordering == "ring" else "ring"
     for column in sky.columns[:4]:
-        source = column.source.alone if isinstance(column.source, BundledSource) else column.source
+        source = unbundled(column.source)
         if isinstance(source, FullSkySource) and is_smoother_in_other_ordering(source, sky.ordering):
             return [
                 f"{column.name} is far smoother in {other} ordering than in {sky.ordering}, so the file may be "

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpxtool.errors import OptionError, warn
+from hpxtool.errors import OptionError, some_of, warn
 from hpxtool.numerics.types import Array, DType
 from hpxtool.reprojection.directions import Directions
 from hpxtool.reprojection.healpix_grid import HealpixGrid
@@ -102,8 +102,7 @@ class Sampler:
             yield f"{self._listed(flags)}: masks and flags cannot be interpolated, so they stay exact."
 
     def _listed(self, places: list[int]) -> str:
-        names = list(dict.fromkeys(self._sky.columns[at].variable for at in places))
-        return ", ".join(names[:_LISTED]) + (", ..." if names[_LISTED:] else "")
+        return some_of(self._sky.columns[at].variable for at in places)
 
 
 def _true_dtype(column: Column) -> DType:

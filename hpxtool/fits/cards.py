@@ -6,12 +6,13 @@ form is read here, and astropy is imported for the first card that is anything e
 
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 CARD_SIZE = 80
 BLOCK_SIZE = 2880
 COMMENTARY = frozenset({"COMMENT", "HISTORY", ""})
+EMPTY_PRIMARY = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
 
 _TEXT = r"'(?P<text>(?:[^']|'')*)'"
 _COMMENT = r" *(?:/(?P<comment>.*))?"
@@ -44,9 +45,9 @@ class Card:
 
 def make_card(keyword: str, value: str | int | float, comment: str = "") -> Card:
     """A float keeps all its digits, and text too long for one card continues on more."""
-    comment = _legal(comment)
+    comment = legal_text(comment)
     if isinstance(value, str):
-        value = _legal(value)
+        value = legal_text(value)
         quoted = value.replace("'", "''")
         # A break must not part the two quotes that stand for one.
         *pieces, last = [quoted] if len(quoted) <= _TEXT_ROOM else re.findall(r"(?:''|[^']){1,33}", quoted)
@@ -60,6 +61,16 @@ def make_card(keyword: str, value: str | int | float, comment: str = "") -> Card
     )
 
 
+def cards_of(values: Mapping[str, str | float]) -> list[Card]:
+    return [make_card(keyword, value) for keyword, value in values.items()]
+
+
+def table_structure(row_size: int, rows: int, fields: int, heap_size: int = 0) -> dict[str, str | int]:
+    """The keywords that a binary table begins with."""
+    sizes = {"NAXIS1": row_size, "NAXIS2": rows, "PCOUNT": heap_size, "GCOUNT": 1, "TFIELDS": fields}
+    return {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, **sizes}
+
+
 def with_card(cards: list[Card], keyword: str, value: str | int | float, comment: str = "") -> list[Card]:
     """The cards with that keyword given that value, in its old place if it had one."""
     if not any(card.keyword == keyword for card in cards):
@@ -71,7 +82,7 @@ def with_card(cards: list[Card], keyword: str, value: str | int | float, comment
 
 
 def comment_cards(text: str, keyword: str = "COMMENT") -> list[Card]:
-    text = _legal(text)
+    text = legal_text(text)
     lines = (text[at : at + 72] for at in range(0, len(text) or 1, 72))
     return [Card(keyword, line, "", _fitted(f"{keyword:8}{line}")) for line in lines]
 
@@ -97,11 +108,11 @@ def parse_cards(images: Iterable[bytes]) -> tuple[list[Card], list[str]]:
             cards.append(card)
         else:
             cards += comment_cards(image.rstrip())
-            demoted.append(_legal(re.split(r"[ =]", image.strip())[0][:8].upper()))
+            demoted.append(legal_text(re.split(r"[ =]", image.strip())[0][:8].upper()))
     return cards, demoted
 
 
-def _legal(text: str) -> str:
+def legal_text(text: str) -> str:
     """`text` in the printable ASCII that FITS allows, with a backslash escape for each other character."""
     if text.isascii() and text.isprintable():
         return text
@@ -132,7 +143,7 @@ def _joined(images: Iterable[bytes]) -> Iterator[str]:
 
 
 def _plain(image: str) -> Card | None:
-    match = _PLAIN.fullmatch(image) if len(image) == CARD_SIZE and _legal(image) == image else None
+    match = _PLAIN.fullmatch(image) if len(image) == CARD_SIZE and legal_text(image) == image else None
     if match is None or match["keyword"] == "CONTINUE":
         return None
     value: str | int | float
@@ -156,7 +167,7 @@ def _repaired(image: str) -> Card | None:
         keyword = loose["keyword"].upper()
         if quoted := _LOOSE_TEXT.fullmatch(loose["rest"]):
             return make_card(keyword, quoted["text"].replace("''", "'").rstrip(), (quoted["comment"] or "").strip())
-        image = _fitted(f"{keyword:8}= {_legal(loose['rest'].strip()):>20}")
+        image = _fitted(f"{keyword:8}= {legal_text(loose['rest'].strip()):>20}")
     return _parsed_by_astropy(image)
 
 
@@ -174,4 +185,4 @@ def _parsed_by_astropy(image: str) -> Card | None:
             parsed = Card(card.rawkeyword, value, card.comment, card.image)
     except (fits.VerifyError, ValueError, IndexError):
         return None
-    return parsed if _legal(parsed.image) == parsed.image else None
+    return parsed if legal_text(parsed.image) == parsed.image else None

@@ -13,7 +13,15 @@ import numpy as np
 
 from hpxtool.errors import announce
 from hpxtool.fits import gzip_tiles
-from hpxtool.fits.cards import BLOCK_SIZE, CARD_SIZE, format_header, make_card, parse_cards
+from hpxtool.fits.cards import (
+    BLOCK_SIZE,
+    CARD_SIZE,
+    EMPTY_PRIMARY,
+    cards_of,
+    format_header,
+    parse_cards,
+    table_structure,
+)
 from hpxtool.fits.hdus import padded
 from hpxtool.fits.keywords import Keywords
 from hpxtool.streams.output import Chunk, Output, Sink
@@ -29,7 +37,6 @@ _MOST_TILE_ROWS = 256
 _SHORT_OFFSETS = 2**31
 _END = b"END".ljust(CARD_SIZE)
 _STRUCTURE = re.compile(rb"(SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT) *= ")
-_EMPTY_PRIMARY = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
 
 
 @contextmanager
@@ -89,7 +96,7 @@ class _PackingSink(Sink):
 
     def _packed(self, table: "_Table") -> Steps:
         if not self._size:
-            self._append([format_header(make_card(*each) for each in _EMPTY_PRIMARY.items())])
+            self._append([format_header(cards_of(EMPTY_PRIMARY))])
         start, lengths = self._size, list[int]()
 
         def deliver(tiles: list[bytes]) -> None:
@@ -147,14 +154,7 @@ class _Table:
         """All that comes before the tiles. Its size does not depend on their `lengths`."""
         rows = np.stack([lengths, np.cumsum(lengths) - lengths], axis=1).astype(self._offset_type)
         values: dict[str, str | int] = {
-            "XTENSION": "BINTABLE",
-            "BITPIX": 8,
-            "NAXIS": 2,
-            "NAXIS1": rows[0].nbytes,
-            "NAXIS2": self.count,
-            "PCOUNT": sum(lengths),
-            "GCOUNT": 1,
-            "TFIELDS": 1,
+            **table_structure(rows[0].nbytes, self.count, 1, sum(lengths)),
             "TTYPE1": "COMPRESSED_DATA",
             "TFORM1": f"1{self._code}B({max(lengths)})",
             "ZIMAGE": True,
@@ -164,7 +164,7 @@ class _Table:
         if self._structure.real("BITPIX", 0) < 0:
             # No ZBLANK, though fpack writes one: with it, funpack 4.2 loses the NaNs of tiles more than a row deep.
             values["ZQUANTIZ"] = "NONE"
-        cards = [make_card(*each) for each in values.items()]
+        cards = cards_of(values)
         cards += [card.renamed("Z" + card.keyword.removeprefix("X")) for card in self._structure.cards]
         header = b"".join([*(card.image.encode() for card in cards), *self._others, _END])
         return header.ljust(padded(len(header))) + rows.tobytes()

@@ -1,6 +1,5 @@
 """A tile-compressed image as a plain one in a temporary file, which is filled in only where it is read."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -16,6 +15,7 @@ from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.tables import TableField, read_fields
 from hpxtool.numerics.ranges import concatenated, split
 from hpxtool.numerics.types import Array, DType, Indices
+from hpxtool.streams.descriptors import write_at
 from hpxtool.streams.input import InputFile
 from hpxtool.streams.long_arrays import StoredArray
 from hpxtool.streams.sizes import format_size
@@ -92,11 +92,9 @@ class _UnpackedImage(InputFile):
         )
         with _decoding(self.name):
             pixels = np.ascontiguousarray(self._read_section(section), self._dtype)
-        rest, offset = pixels.reshape(-1).view(np.uint8).data, self.start + (run * length + first) * self._pitch
+        offset = self.start + (run * length + first) * self._pitch
         with temporary_errors(self.name, InputError):
-            while rest:
-                written = os.pwrite(self.file.fileno(), rest, offset)
-                rest, offset = rest[written:], offset + written
+            write_at(self.file.fileno(), pixels.reshape(-1).view(np.uint8).data, offset)
         self._is_unpacked[slab] = True
 
 

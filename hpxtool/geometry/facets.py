@@ -134,20 +134,24 @@ def ring_start(nside: int, rings: Indices) -> Indices:
     return np.where(rings <= 3 * nside, in_north, pixel_count(nside) - 2 * quarter * (quarter + 1))
 
 
-def place_on_ring(nside: int, facet: int, rings: Indices, eastings: Indices) -> Indices:
+def place_on_ring(nside: int, facet: int | Indices, rings: Indices, eastings: Indices) -> Indices:
     """How many pixels precede each one on its ring. It is negative west of longitude 0, in base pixel 4."""
-    return (CENTRE_STEP[facet] * quarter_length(nside, rings) + eastings) // 2
+    return (np.take(CENTRE_STEP, facet) * quarter_length(nside, rings) + eastings) // 2
 
 
-def pixels_to_ring(nside: int, facet: int, rows: Indices, cols: Indices) -> Indices:
-    rings = CENTRE_RING[facet] * nside + cols - rows
+def pixels_to_ring(nside: int, facet: int | Indices, rows: Indices, cols: Indices) -> Indices:
+    rings = np.take(CENTRE_RING, facet) * nside + cols - rows
     places = place_on_ring(nside, facet, rings, nside - 1 - cols - rows)
     return ring_start(nside, rings) + places % (4 * quarter_length(nside, rings))
 
 
-def pixels_to_nested(nside: int, facet: int, rows: Indices, cols: Indices) -> Indices:
+def pixels_to_nested(nside: int, facet: int | Indices, rows: Indices, cols: Indices) -> Indices:
     """The nested indices. `rows` and `cols` broadcast, so a whole box costs little more than its sides."""
     return facet * nside * nside + 2 * _spread_bits(rows) + _spread_bits(nside - 1 - cols)
+
+
+def pixels_to_indices(nside: int, ordering: Ordering, facet: int | Indices, rows: Indices, cols: Indices) -> Indices:
+    return (pixels_to_ring if ordering == "ring" else pixels_to_nested)(nside, facet, rows, cols)
 
 
 @cache

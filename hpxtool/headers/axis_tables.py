@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.fits.cards import Card, make_card
+from hpxtool.fits.cards import Card, cards_of, make_card, table_structure
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import DTYPES
 from hpxtool.headers.axis_types import fits_unit
@@ -25,12 +25,11 @@ def axis_table(axis: Axis, number: int = 1) -> Companion:
     columns = [axis.values, *([] if axis.bounds is None else axis.bounds.T)]
     codes = ["D" if column.dtype.kind == "f" else "K" for column in columns]
     rows = np.rec.fromarrays([column.astype(DTYPES[code]) for column, code in zip(columns, codes, strict=True)])
-    structure: dict[str, str | int] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows.itemsize}
-    structure |= {"NAXIS2": len(rows), "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(columns)}
+    structure = table_structure(rows.itemsize, len(rows), len(columns))
     unit = fits_unit(axis.unit.split(" since ")[0]) if axis.unit else ""
     for field, (name, code) in enumerate(zip(_COLUMNS, codes, strict=False), 1):
         structure |= {f"TTYPE{field}": name, f"TFORM{field}": code} | ({f"TUNIT{field}": unit} if unit else {})
-    cards = [make_card(keyword, value) for keyword, value in structure.items()]
+    cards = cards_of(structure)
     cards += [
         make_card("EXTNAME", f"AXIS{number}"),
         make_card("HPXAXIS", number, "one row for each place on this axis"),

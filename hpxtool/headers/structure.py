@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from hpxtool.fits.cards import Card, make_card
+from hpxtool.fits.cards import Card, cards_of, make_card
 from hpxtool.headers.travel import Luggage
 from hpxtool.sources.skymap import Column, SkyMap
 
@@ -15,7 +15,7 @@ def structure_cards(bitpix: int, axes: tuple[int, ...], *, is_primary: bool) -> 
     closing = {"EXTEND": True} if is_primary else {"PCOUNT": 0, "GCOUNT": 1}
     lengths = {f"NAXIS{axis}": length for axis, length in enumerate(axes, 1)}
     values = opening | {"BITPIX": bitpix, "NAXIS": len(axes)} | lengths | closing
-    return [make_card(keyword, value) for keyword, value in values.items()]
+    return cards_of(values)
 
 
 def name_cards(name: str, names: Counter[str], suffix: str = "") -> list[Card]:

@@ -45,9 +45,7 @@ class Palette:
         if self.stretch is None:
             few = self.quantity.few_values
             return np.asarray(np.interp(values, few, np.linspace(0, 1, len(few)) if few[1:] else [0.5]))
-        low, high, forward = self.stretch.low, self.stretch.high, self.stretch.forward
-        start, stop = forward(np.array([low, high]))
-        return np.asarray((forward(np.clip(values, low, high)) - start) / (stop - start))
+        return self.stretch.shares(values)
 
     def pixels(self, values: Array) -> Array:
         return np.asarray(self.colormap(self.shares(values), bytes=True))

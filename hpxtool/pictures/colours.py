@@ -32,6 +32,15 @@ class Stretch:
     forward: Callable[[Array], Array] = np.asarray
     inverse: Callable[[Array], Array] = np.asarray
 
+    def shares(self, values: Array) -> Array:
+        """How far along the colour bar each value is, from 0 to 1."""
+        with np.errstate(all="ignore"):
+            start, stop = self.forward(np.array([self.low, self.high], np.float64))
+            shares = self.forward(np.clip(values, self.low, self.high, dtype=np.float64))
+            shares -= start
+            shares /= stop - start
+        return shares
+
     def ticks(self) -> list[float]:
         """Round numbers that are about evenly spaced along the bar."""
         start, stop = self.forward(np.array([self.low, self.high]))
@@ -63,15 +72,6 @@ class Colouring:
         if name not in matplotlib.colormaps:
             raise OptionError(f"--cmap {name} is not a matplotlib colour map. Try viridis, magma or RdBu_r.")
         return matplotlib.colormaps[name].with_extremes(bad=(0, 0, 0, 0))
-
-    def norm(self, values: Array, *, is_probability: bool) -> tuple["colors.Normalize", list[float] | None]:
-        """How `values` map to colours, and the colour bar's ticks where matplotlib's own would not do."""
-        from matplotlib import colors
-
-        stretch = self.stretch(values, is_probability=is_probability)
-        if stretch.scale == "linear":
-            return colors.Normalize(stretch.low, stretch.high), None
-        return colors.FuncNorm((stretch.forward, stretch.inverse), stretch.low, stretch.high), stretch.ticks()
 
     def stretch(self, values: Array, *, is_probability: bool) -> Stretch:
         finite = values[np.isfinite(values)]

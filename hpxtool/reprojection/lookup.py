@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpxtool.geometry.facets import pixels_to_nested, pixels_to_ring
+from hpxtool.geometry.facets import pixels_to_indices
 from hpxtool.numerics.types import Array, Indices
 from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.pixel_grid import PixelGrid, window_round
-from hpxtool.sources.bundles import BundledSource
+from hpxtool.sources.bundles import unbundled
 from hpxtool.sources.cells import CellSource, pixels_to_keys
-from hpxtool.sources.fullsky import FullSkySource, RingSource
+from hpxtool.sources.fullsky import FullSkySource
 from hpxtool.sources.source import Source
 
 _WINDOW_BYTES = 24 << 20
@@ -40,7 +40,7 @@ def _fill(
     """Read one window round all the pixels or, if that would be wasteful, sort them into tiles of `sides[0]`."""
     window = window_round(ys, xs)
     height, width = window.shape
-    reads_singly = all(isinstance(_alone(source), CellSource | FullSkySource) for source, _ in targets)
+    reads_singly = all(isinstance(unbundled(source), CellSource | FullSkySource) for source, _ in targets)
     worth = _SORTING_COST if len(sides) == len(_TILE_SIDES) else _SINGLE_COST if reads_singly else _WINDOW_COST
     most = _WINDOW_BYTES // sum(source.dtype.itemsize for source, _ in targets)
     if not sides or height * width <= min(worth * len(ys) + _WINDOW_COST, most):
@@ -65,23 +65,15 @@ def _fill(
         if (single := np.flatnonzero(np.repeat(is_sparse, counts))).size:
             pixels = grid.to_facets(ys[single], xs[single])
             for source, out in targets:
-                out[places[single]] = _read_singly(_alone(source), *pixels)
+                out[places[single]] = _read_singly(unbundled(source), *pixels)
         starts, counts = starts[~is_sparse], counts[~is_sparse]
     for start, stop in zip(starts.tolist(), (starts + counts).tolist(), strict=True):
         _fill(grid, targets, places[start:stop], ys[start:stop], xs[start:stop], sides[1:])
 
 
-def _alone(source: Source) -> Source:
-    return source.alone if isinstance(source, BundledSource) else source
-
-
 def _read_singly(source: Source, facets: Indices, rows: Indices, cols: Indices) -> Array:
     if isinstance(source, FullSkySource):
-        index_of = pixels_to_ring if isinstance(source, RingSource) else pixels_to_nested
-        indices = np.empty(len(facets), np.int64)
-        for facet in np.unique(facets).tolist():
-            here = facets == facet
-            indices[here] = index_of(source.nside, facet, rows[here], cols[here])
+        indices = pixels_to_indices(source.nside, source.ordering, facets, rows, cols)
         # In order, so that neighbours take one read and a disk need not jump back.
         wanted, places = np.unique(indices, return_inverse=True)
         return source.values.read_runs(wanted, 1).take(places)

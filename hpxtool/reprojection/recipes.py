@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+from hpxtool.errors import some_of
 from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.reprojection.names import Method
 from hpxtool.sources.converted import as_floats
@@ -12,8 +13,6 @@ from hpxtool.sources.skymap import Column, Scaling
 from hpxtool.vocabulary import Reduce
 
 _MUCH_LARGER = 2  # times the side of the input's pixels
-_BOUNDS = ("TDMIN", "TDMAX", "TLMIN", "TLMAX")
-_NAMES_SHOWN = 4
 
 
 class Stokes(NamedTuple):
@@ -64,7 +63,7 @@ class Recipe:
         if self.is_exact:
             return self.column
         column = as_floats(self.column)
-        field = replace(column.field, cards=[card for card in column.field.cards if card.keyword not in _BOUNDS])
+        field = column.field.without_range()
         if field.code not in COMPLEX_CODES:
             field = replace(field, code=code_of(column.source.dtype), scaling=Scaling(), null=None)
         return replace(column, field=field)
@@ -100,5 +99,4 @@ def history(recipes: list[Recipe]) -> str:
 
 
 def listed(columns: Iterable[Column]) -> str:
-    names = list(dict.fromkeys(column.variable for column in columns))
-    return ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
+    return some_of(column.variable for column in columns)

@@ -15,6 +15,7 @@ from hpxtool.reprojection.directions import Directions
 from hpxtool.reprojection.extents import Discs, cells_from, mark_from
 from hpxtool.reprojection.names import FrameName
 from hpxtool.reprojection.rotation import Rotation, frame_named, frame_title
+from hpxtool.sources.cells import keys_to_pixels, pixels_to_keys
 from hpxtool.sources.skymap import Column, SkyFrame, SkyMap
 from hpxtool.vocabulary import check_choice
 
@@ -127,7 +128,6 @@ def _outline(column: Column, least: float) -> Discs:
         facets, rows, cols = pixels
         while len(rows) > _MOST_CELLS and nside % 2 == 0:
             nside //= 2
-            facets, rest = np.divmod(np.unique((facets * nside + rows // 2) * nside + cols // 2), nside * nside)
-            rows, cols = np.divmod(rest, nside)
+            facets, rows, cols = keys_to_pixels(nside, np.unique(pixels_to_keys(nside, facets, rows // 2, cols // 2)))
         parts.append(Discs.of_cells(nside, facets, rows, cols))
     return Discs.joined(parts)

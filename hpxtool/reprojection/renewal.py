@@ -1,6 +1,5 @@
 """Keeping the user's cards true of a reprojected map or image."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from hpxtool.fits.cards import Card
@@ -21,23 +20,16 @@ def renewed(sky: SkyMap, source: PixelGrid, target: PixelGrid, *, is_turned: boo
     elif isinstance(source, HealpixGrid):
         # An image has no nside, so the cards that would change with it go.
         outdated = _all_cards(sky) - _all_cards(with_resolution(sky, 2 * sky.nside))
-    sky = _changed(
-        sky, lambda cards: [each for each in cards if each not in outdated and each.keyword not in _OF_THE_OLD_GRID]
+    sky = sky.with_cards(
+        lambda cards: [each for each in cards if each not in outdated and each.keyword not in _OF_THE_OLD_GRID]
     )
     if not is_turned and isinstance(source, HealpixGrid):
         return sky
     primary, table = with_frame(target.frame, sky.primary_cards, sky.table_cards)
     return replace(
-        _changed(sky, lambda cards: with_frame(target.frame, [], cards)[1]), primary_cards=primary, table_cards=table
+        sky.with_cards(lambda cards: with_frame(target.frame, [], cards)[1]), primary_cards=primary, table_cards=table
     )
 
 
 def _all_cards(sky: SkyMap) -> set[Card]:
     return {card for cards in (sky.primary_cards, sky.table_cards, *sky.further_tables.values()) for card in cards}
-
-
-def _changed(sky: SkyMap, change: Callable[[list[Card]], list[Card]]) -> SkyMap:
-    further = {name: change(cards) for name, cards in sky.further_tables.items()}
-    return replace(
-        sky, primary_cards=change(sky.primary_cards), table_cards=change(sky.table_cards), further_tables=further
-    )

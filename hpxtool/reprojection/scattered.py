@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpxtool.geometry.facets import pixels_to_nested, pixels_to_ring
+from hpxtool.geometry.facets import pixels_to_indices
 from hpxtool.numerics.types import Array, Indices
 from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.lookup import look_up
 from hpxtool.reprojection.pixel_grid import PixelGrid
-from hpxtool.sources.bundles import BundledSource
-from hpxtool.sources.fullsky import FullSkySource, RingSource
+from hpxtool.sources.bundles import unbundled
+from hpxtool.sources.fullsky import FullSkySource
 from hpxtool.sources.source import Source
 from hpxtool.streams.long_arrays import StoredArray, TranslatedArray
 
@@ -26,7 +26,7 @@ class _Stored(NamedTuple):
 
     def shares_rows_with(self, other: "_Stored") -> bool:
         mine, theirs = (
-            (type(source), array.file, array.row_size, array.repeat, array.repeat > 1 and array.dtype.itemsize)
+            (source.ordering, array.file, array.row_size, array.repeat, array.repeat > 1 and array.dtype.itemsize)
             for _, source, array in (self, other)
         )
         return mine == theirs and abs(self.array.offset - other.array.offset) < min(self.array.row_size, _WINDOW_BYTES)
@@ -35,13 +35,14 @@ class _Stored(NamedTuple):
 def look_up_scattered(grid: PixelGrid, sources: Sequence[Source], ys: Indices, xs: Indices) -> list[Array]:
     """As `look_up`, which still serves for all but the columns of a full-sky table."""
     found: dict[int, Array] = {}
-    in_order: dict[type, tuple[Indices, Indices]] = {}
+    in_order: dict[str, tuple[Indices, Indices]] = {}
     for table in _tables(sources) if ys.size else []:
         assert isinstance(grid, HealpixGrid)
-        first = table[0].source
-        if type(first) not in in_order:
-            in_order[type(first)] = _sorted_indices(first, *grid.to_facets(ys.reshape(-1), xs.reshape(-1)))
-        order, indices = in_order[type(first)]
+        if (ordering := table[0].source.ordering) not in in_order:
+            indices = pixels_to_indices(grid.nside, ordering, *grid.to_facets(ys.reshape(-1), xs.reshape(-1)))
+            order = np.argsort(indices)
+            in_order[ordering] = order, indices[order]
+        order, indices = in_order[ordering]
         for (at, source, _), values in zip(table, _gathered([each.array for each in table], indices), strict=True):
             if isinstance(source.values, TranslatedArray):
                 source.values.translate(values)
@@ -55,7 +56,7 @@ def look_up_scattered(grid: PixelGrid, sources: Sequence[Source], ys: Indices, x
 def _tables(sources: Sequence[Source]) -> list[list[_Stored]]:
     tables: list[list[_Stored]] = []
     for at, source in enumerate(sources):
-        alone = source.alone if isinstance(source, BundledSource) else source
+        alone = unbundled(source)
         if not isinstance(alone, FullSkySource):
             continue
         array = alone.values.stored if isinstance(alone.values, TranslatedArray) else alone.values
@@ -65,16 +66,6 @@ def _tables(sources: Sequence[Source]) -> list[list[_Stored]]:
                 tables.append([])
             tables[-1].append(column)
     return tables
-
-
-def _sorted_indices(source: FullSkySource, facets: Indices, rows: Indices, cols: Indices) -> tuple[Indices, Indices]:
-    """The order of the pixels in the file, and their indices in that order."""
-    index_of, indices = pixels_to_ring if isinstance(source, RingSource) else pixels_to_nested, np.empty_like(rows)
-    for facet in range(12):
-        here = np.flatnonzero(facets == facet)
-        indices[here] = index_of(source.nside, facet, rows[here], cols[here])
-    order = np.argsort(indices)
-    return order, indices[order]
 
 
 def _gathered(arrays: list[StoredArray], indices: Indices) -> list[Array]:

@@ -12,6 +12,7 @@ import numpy as np
 from hpxtool.geometry.placement import Window
 from hpxtool.numerics.ranges import split, within
 from hpxtool.numerics.types import Array, DType, Indices
+from hpxtool.streams.descriptors import write_at
 from hpxtool.streams.temporary import temporary_errors, temporary_file
 
 MEMORY_BYTES = 64 << 20
@@ -107,11 +108,9 @@ class TileStore:
     def _evict(self) -> int:
         key, slot = self._slots.popitem(last=False)
         self._file = self._file or self._stack.enter_context(temporary_file(_WHAT))
-        rest = memoryview(b"".join(arena[slot].tobytes() for arena in self._arenas))
+        tile = memoryview(b"".join(arena[slot].tobytes() for arena in self._arenas))
         with temporary_errors(_WHAT):
-            self._file.seek(self._offsets.setdefault(key, len(self._offsets) * len(rest)))
-            while rest:
-                rest = rest[self._file.write(rest) :]
+            write_at(self._file.fileno(), tile, self._offsets.setdefault(key, len(self._offsets) * len(tile)))
         return slot
 
     def _stored(self, key: Key, number: int) -> Array:

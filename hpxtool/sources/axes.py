@@ -30,9 +30,6 @@ class Axis:
         values, bounds = (None if each is None else each[list(places)] for each in (self.values, self.bounds))
         return replace(self, length=len(places), values=values, bounds=bounds, first=self.first + places[0])
 
-    def cut(self, span: range) -> "Axis":
-        return self.taken(span)
-
     def label(self, index: int) -> str:
         """Such as `energy 2 (316.2 GeV)`."""
         value = "" if self.values is None else f" ({self.values[index]:.7g} {self.unit}".rstrip() + ")"

@@ -119,6 +119,11 @@ class BundledSource(Source):
         return self.bundle.may_hold(self.number, value)
 
 
+def unbundled(source: Source) -> Source:
+    """For a reader of a few scattered pixels, who gains nothing from the bundle."""
+    return source.alone if isinstance(source, BundledSource) else source
+
+
 def blocks_of(sources: Sequence[Source]) -> Iterator[tuple[int, Box, Array]]:
     """The place in `sources`, a box and its values, until all data is given. A bundle is read once."""
     groups: dict[object, list[int]] = {}

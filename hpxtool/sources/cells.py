@@ -30,8 +30,7 @@ class Cells:
             yield Cells(self.nside, self.keys[part], self.values[part])
 
     def pixels(self) -> tuple[Indices, Indices, Indices]:
-        facets, rest = np.divmod(self.keys, self.nside**2)
-        return facets, *np.divmod(rest, self.nside)
+        return keys_to_pixels(self.nside, self.keys)
 
     def values_at(self, keys: Indices, blank: float, dtype: DType) -> Array:
         """`keys` ascend, and hold all of its own."""
@@ -40,6 +39,13 @@ class Cells:
         values = np.full(len(keys), blank, dtype)
         values[np.searchsorted(keys, self.keys)] = self.values
         return values
+
+    def look_up(self, keys: Indices, absent: float) -> Array:
+        """The values at any keys, however scattered."""
+        if not self.keys.size:
+            return np.full(len(keys), absent, self.values.dtype)
+        found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[found] == keys, self.values[found], absent)
 
     def paint(self, box: Box, out: Array) -> None:
         row_keys = pixels_to_keys(self.nside, np.int64(box.facet), numbers(box.rows), np.int64(box.cols.start))
@@ -111,6 +117,12 @@ class SparseSource(Source):
         self._cells.paint(box, out)
 
 
+def own_cells(source: Source) -> Cells | None:
+    """Its cells, if they are its very pixels."""
+    levels = source.levels if isinstance(source, CellSource) else []
+    return levels[0] if [cells.nside for cells in levels] == [source.nside] else None
+
+
 def _merged(edges: Indices) -> Indices:
     """One box round those that begin in each aligned square."""
     if not edges.size:
@@ -134,6 +146,11 @@ def enlarged(coarse: Array, box: Box, factor: int) -> Array:
 
 def pixels_to_keys(nside: int, facets: Indices | np.int64, rows: Indices, cols: Indices | np.int64) -> Indices:
     return (facets * nside + rows) * nside + cols
+
+
+def keys_to_pixels(nside: int, keys: Indices) -> tuple[Indices, Indices, Indices]:
+    facets, rest = np.divmod(keys, nside**2)
+    return facets, *np.divmod(rest, nside)
 
 
 def indices_to_pixels(nside: int, ordering: Ordering, indices: Indices) -> tuple[Indices, Indices, Indices]:

@@ -31,6 +31,8 @@ _CACHED_PIXELS = 1 << 18
 
 
 class FullSkySource(Source):
+    ordering: Ordering
+
     def __init__(self, nside: int, values: LongArray, null: int | None) -> None:
         super().__init__(nside, values.dtype, null)
         self.values = values
@@ -39,6 +41,7 @@ class FullSkySource(Source):
 class RingSource(FullSkySource):
     """A ring is a diagonal of a facet, so a rectangle is a skewed view of one run from each ring."""
 
+    ordering = "ring"
     reads_short_runs = True
 
     def read_into(self, box: Box, out: Array) -> None:
@@ -80,6 +83,8 @@ class RingSource(FullSkySource):
 
 class NestedSource(FullSkySource):
     """An aligned square is one run of values, and one small table puts every such run in order."""
+
+    ordering = "nested"
 
     @property
     def tile_side(self) -> int:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from hpxtool.errors import InputError
-from hpxtool.fits.keywords import Keywords
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.vocabulary import Kind, Reduce
 
@@ -132,17 +131,14 @@ def stokes_pairs(columns: list[Column]) -> tuple[list[tuple[int, int]], list[int
 
 def has_unnamed_polarisation(sky: SkyMap) -> bool:
     """Whether the header speaks of polarisation, though no column's name shows it to be Q or U."""
-    keywords, kinds = (
-        Keywords(sky.name, sky.table_cards, Keywords(sky.name, sky.primary_cards)),
-        list(map(kind_of, sky.columns)),
-    )
+    keywords, kinds = sky.keywords, list(map(kind_of, sky.columns))
     is_declared = keywords.word("POLAR") in ("T", "TRUE") or ("POLCCONV" in keywords and "POLAR" not in keywords)
     return is_declared and kinds.count("other") > 1 and not {"Q", "U"} & set(kinds)
 
 
 def polarisation_convention(sky: SkyMap) -> Literal["COSMO", "IAU"]:
     """The two differ in the sign of U. HEALPix's own is COSMO."""
-    word = Keywords(sky.name, sky.table_cards, Keywords(sky.name, sky.primary_cards)).word("POLCCONV") or "COSMO"
+    word = sky.keywords.word("POLCCONV") or "COSMO"
     if word not in ("COSMO", "IAU"):
         raise InputError(f"{sky.name} has POLCCONV = {word!r}, which is neither COSMO nor IAU, so U has no known sign.")
     return "IAU" if word == "IAU" else "COSMO"

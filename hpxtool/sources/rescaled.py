@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, some_of
 from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.geometry.facets import Box, is_power_of_two
 from hpxtool.geometry.footprints import Footprint
@@ -18,9 +18,6 @@ from hpxtool.sources.resolution import with_resolution
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.sources.source import Source
 from hpxtool.vocabulary import Reduce
-
-_BOUNDS = ("TDMIN", "TDMAX", "TLMIN", "TLMAX")
-_NAMES_SHOWN = 4
 
 
 def rescaled(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_all: bool = False) -> SkyMap:
@@ -65,8 +62,7 @@ def _history(sky: SkyMap, nside: int, sizes: set[int], rules: list[Reduce]) -> s
     merges, spreads = any(size > nside for size in sizes), any(size < nside for size in sizes)
     steps = []
     for rule in dict.fromkeys(rules):
-        names = list(dict.fromkeys(each.variable for each, own in zip(sky.columns, rules, strict=True) if own == rule))
-        listed = ", ".join(names[:_NAMES_SHOWN] + ["..."] * (len(names) > _NAMES_SHOWN))
+        listed = some_of(each.variable for each, own in zip(sky.columns, rules, strict=True) if own == rule)
         ways = [f"merged by {rule}"] * merges + ["shared out" if rule == "sum" else "copied"] * (spreads or not merges)
         steps.append(f"{listed} {' or '.join(ways)}")
     return f"from {old} to nside {nside}: {'; '.join(steps)}."
@@ -91,8 +87,7 @@ def _rescaled_column(column: Column, nside: int, how: Reduce) -> Column:
             source, reduction.dtype, None, lambda values: reduction.finish(*reduction.terms(values), shares)
         )
         source = _Enlarged(share, nside)
-    outdated = _BOUNDS if how in ("sum", "variance") else _BOUNDS[:2]
-    field = replace(column.field, cards=[card for card in column.field.cards if card.keyword not in outdated])
+    field = column.field.without_range(keeps_limits=how not in ("sum", "variance"))
     if how not in ("min", "max") and field.code not in COMPLEX_CODES:
         field = replace(field, code=code_of(source.dtype), scaling=reduction.scaling, null=None)
     return replace(column, field=field, source=source, scaling=reduction.scaling)

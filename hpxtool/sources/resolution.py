@@ -1,7 +1,6 @@
 """Keeping the cards that state a map's resolution true when its nside changes."""
 
 import re
-from dataclasses import replace
 from math import isclose, radians
 
 from hpxtool.fits.cards import Card, make_card
@@ -15,14 +14,7 @@ _ROUNDING = 0.02
 
 def with_resolution(sky: SkyMap, nside: int) -> SkyMap:
     """A card is changed only if both its name and its value show it to speak of the old pixels."""
-
-    def renewed(cards: list[Card]) -> list[Card]:
-        return [_renewed(card, sky.nside, nside) for card in cards]
-
-    further = {name: renewed(cards) for name, cards in sky.further_tables.items()}
-    return replace(
-        sky, primary_cards=renewed(sky.primary_cards), table_cards=renewed(sky.table_cards), further_tables=further
-    )
+    return sky.with_cards(lambda cards: [_renewed(card, sky.nside, nside) for card in cards])
 
 
 def _renewed(card: Card, old: int, new: int) -> Card:

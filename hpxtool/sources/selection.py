@@ -32,7 +32,7 @@ def selected(sky: SkyMap, selection: Selection) -> SkyMap:
     """An axis stays, even with one plane left, so that its value is not lost."""
     spans = selected_spans(sky.name, _lengths(sky.axes), selection)
     spans_by_axis = {axis: range(axis.length)[_as_slice(spans.get(axis.name))] for axis in sky.axes}
-    cut = {axis: axis.cut(span) for axis, span in spans_by_axis.items()}
+    cut = {axis: axis.taken(span) for axis, span in spans_by_axis.items()}
     columns = []
     for column in sky.columns:
         if (plane := column.plane) is None:

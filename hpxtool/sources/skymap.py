@@ -1,12 +1,14 @@
 """A map as the readers hand it to the writers, whatever file it came from."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import prod
 
 import numpy as np
 
 from hpxtool.fits.cards import Card, comment_cards
+from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES
 from hpxtool.geometry.layouts import Panel
 from hpxtool.numerics.types import Array, DType
@@ -77,6 +79,11 @@ class Field:
     def form(self) -> str:
         repeat = self.width // 2 if self.code in COMPLEX_CODES else self.width
         return self.code if repeat == 1 else f"{repeat}{self.code}"
+
+    def without_range(self, *, keeps_limits: bool = False) -> "Field":
+        """For new values, which have other extremes, and may pass the limits that the old ones kept to."""
+        outdated = ("TDMIN", "TDMAX") if keeps_limits else ("TDMIN", "TDMAX", "TLMIN", "TLMAX")
+        return replace(self, cards=[card for card in self.cards if card.keyword not in outdated])
 
 
 @dataclass(frozen=True)
@@ -155,6 +162,11 @@ class SkyMap:
     def axes(self) -> list[Axis]:
         return list(dict.fromkeys(axis for column in self.columns if column.plane for axis in column.plane.axes))
 
+    @property
+    def keywords(self) -> Keywords:
+        """Those of its table and, where that is silent, of the primary header."""
+        return Keywords(self.name, self.table_cards, Keywords(self.name, self.primary_cards))
+
     def variables(self) -> list[list[Column]]:
         """The planes of each variable together, and every other column alone."""
         groups: dict[object, list[Column]] = {}
@@ -164,6 +176,12 @@ class SkyMap:
 
     def noting(self, *notes: str) -> "SkyMap":
         return replace(self, notes=list(dict.fromkeys([*self.notes, *filter(None, notes)])))
+
+    def with_cards(self, change: Callable[[list[Card]], list[Card]]) -> "SkyMap":
+        """With every header changed alike."""
+        further = {name: change(cards) for name, cards in self.further_tables.items()}
+        primary, table = change(self.primary_cards), change(self.table_cards)
+        return replace(self, primary_cards=primary, table_cards=table, further_tables=further)
 
     def with_history(self, text: str) -> "SkyMap":
         """For whatever changes values: the header says how."""

@@ -54,6 +54,13 @@ def write_all(descriptor: int, chunks: Sequence[Chunk]) -> None:
             batch[0] = memoryview(batch[0])[written:]
 
 
+def write_at(descriptor: int, data: memoryview, offset: int) -> None:
+    """To a file, from any thread."""
+    while data:
+        written = os.pwrite(descriptor, data, offset)
+        data, offset = data[written:], offset + written
+
+
 def _write_some(descriptor: int, chunks: Sequence[Chunk]) -> int:
     while True:
         try:

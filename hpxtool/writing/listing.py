@@ -7,11 +7,17 @@ from math import prod
 
 import numpy as np
 
-from hpxtool.geometry.facets import FACETS, Box, enclosing, gathered, pixels_to_nested, pixels_to_ring, whole_facets
-from hpxtool.numerics.ranges import split
+from hpxtool.geometry.facets import (
+    Box,
+    enclosing,
+    gathered,
+    pixels_to_indices,
+    pixels_to_ring,
+    whole_facets,
+)
 from hpxtool.numerics.types import Array, Indices
 from hpxtool.sources.blanks import is_listed
-from hpxtool.sources.cells import Cells, CellSource
+from hpxtool.sources.cells import keys_to_pixels, own_cells
 from hpxtool.sources.source import BLOCK_SIDE, Source
 from hpxtool.vocabulary import Ordering
 from hpxtool.writing.runs import Part, Reader, partial_parts
@@ -42,20 +48,14 @@ class Listing(ABC):
 
 def listing(sources: Sequence[Source], ordering: Ordering, *, lists_blanks: bool) -> Listing:
     """A pixel is listed if any source has data there or, with `lists_blanks`, a blank of its own."""
-    return (_OfCells if all(map(_own_cells, sources)) else _OfBoxes)(sources, ordering, lists_blanks)
+    return (_OfCells if all(map(own_cells, sources)) else _OfBoxes)(sources, ordering, lists_blanks)
 
 
 def pixels_to_visit(sources: Sequence[Source]) -> int:
     """How many pixels a listing must look at, found without looking."""
-    if all(map(_own_cells, sources)):
+    if all(map(own_cells, sources)):
         return 0
     return _area([box for facet in whole_facets(sources[0].nside) for box in sources[0].occupied(facet)])
-
-
-def _own_cells(source: Source) -> Cells | None:
-    """Its cells, if they are its very pixels."""
-    is_plain = isinstance(source, CellSource) and [cells.nside for cells in source.levels] == [source.nside]
-    return source.levels[0] if is_plain and isinstance(source, CellSource) else None
 
 
 class _OfCells(Listing):
@@ -63,7 +63,7 @@ class _OfCells(Listing):
 
     def __init__(self, sources: Sequence[Source], ordering: Ordering, lists_blanks: bool) -> None:
         super().__init__(sources, ordering, lists_blanks)
-        keys = {id(cells.keys): cells.keys for cells in map(_own_cells, sources) if cells}
+        keys = {id(cells.keys): cells.keys for cells in map(own_cells, sources) if cells}
         self._keys = reduce(np.union1d, keys.values())
         self._listed = np.flatnonzero(self._is_listed(self._values))
         self.rows = len(self._listed)
@@ -72,18 +72,14 @@ class _OfCells(Listing):
         yield self._all
 
     def _all(self) -> tuple[Indices, Reader]:
-        number = pixels_to_ring if self._ordering == "ring" else pixels_to_nested
         keys, indices = self._keys[self._listed], np.empty(self.rows, np.int64)
-        edges = np.searchsorted(keys, np.arange(13) * self._nside**2).tolist()
-        for facet in FACETS:
-            for span in split(range(edges[facet], edges[facet + 1]), _CELLS_AT_ONCE):
-                rows, cols = np.divmod(keys[span.start : span.stop] % self._nside**2, self._nside)
-                indices[span.start : span.stop] = number(self._nside, facet, rows, cols)
+        for part in (slice(start, start + _CELLS_AT_ONCE) for start in range(0, self.rows, _CELLS_AT_ONCE)):
+            indices[part] = pixels_to_indices(self._nside, self._ordering, *keys_to_pixels(self._nside, keys[part]))
         order = np.argsort(indices)
         return indices[order], lambda source: self._values(source)[self._listed[order]]
 
     def _values(self, source: Source) -> Array:
-        cells = _own_cells(source)
+        cells = own_cells(source)
         assert cells is not None
         return cells.values_at(self._keys, source.blank, source.dtype)
 

@@ -109,12 +109,12 @@ def test_partial_and_probability_maps_are_zoomed_in_on(shop):
 def test_each_scale_ascends_between_robust_limits(scale):
     values = np.exp(2 * support.noise(16))
     values[:3] = 1e30, np.nan, np.inf
-    norm, _ = Colouring(scale=scale).norm(values, is_probability=False)
-    assert norm.vmax < 1000
-    shades = norm(np.linspace(norm.vmin, norm.vmax, 50))
+    stretch = Colouring(scale=scale).stretch(values, is_probability=False)
+    assert stretch.high < 1000
+    shades = stretch.shares(np.linspace(stretch.low, stretch.high, 50))
     assert (shades[0], shades[-1], (np.diff(shades) > 0).all()) == (pytest.approx(0), pytest.approx(1), True)
     if scale == "hist":
-        assert norm(np.nanmedian(values)) == pytest.approx(0.5, abs=0.02)
+        assert stretch.shares(np.nanmedian(values, keepdims=True)) == pytest.approx(0.5, abs=0.02)
 
 
 @pytest.mark.parametrize("scale", [None, "log", "asinh", "hist"])

@@ -14,12 +14,12 @@ from hpxtool.geometry.facets import (
     is_power_of_two,
     nested_sequence,
     pixel_count,
+    pixels_to_indices,
     pixels_to_nested,
-    pixels_to_ring,
 )
 from hpxtool.geometry.orientations import TURNS, Turn
 from hpxtool.numerics.ranges import numbers, split
-from hpxtool.numerics.types import Array, Indices
+from hpxtool.numerics.types import Indices
 from hpxtool.sources.cells import Cells, CellSource, indices_to_keys
 from hpxtool.vocabulary import Ordering, Orientation
 
@@ -99,15 +99,16 @@ class Arrangement:
         keys = numbers(range(self.count))
         if self.kind == "faces":
             return self.turn.apply(keys.reshape(self.shape)).reshape(-1)
-        index, along = pixels_to_ring if self.kind == "ring" else pixels_to_nested, numbers(range(self.nside))
-        return inverted(np.stack([index(self.nside, facet, along[:, None], along) for facet in FACETS]))
+        along = numbers(range(self.nside))
+        by_facet = [pixels_to_indices(self.nside, self.ordering, facet, along[:, None], along) for facet in FACETS]
+        return inverted(np.stack(by_facet))
 
     def places_of(self, other: "Arrangement") -> Indices:
         """Where this has each pixel of `other`, or -1. It takes memory for the whole sky, unless both are lists."""
         wanted = other.keys()
         if self.indices is None:
             return self.table.reshape(-1)[wanted]
-        return looked_up(self.cells, wanted, -1)
+        return self.cells.look_up(wanted, -1)
 
     def piece_shape(self, pixels: int, *, in_runs: bool) -> Shape:
         """The largest regular piece of at most that many pixels. `in_runs` keeps the rows of a face whole."""
@@ -156,11 +157,6 @@ def square_move(old: Order, new: Order, side: int) -> Indices:
         return Arrangement(side, order).turn.apply(numbers(range(side**2)).reshape(side, side)).reshape(-1)
 
     return inverted(positions(old))[positions(new)]
-
-
-def looked_up(cells: Cells, keys: Indices, absent: float) -> Array:
-    found = np.searchsorted(cells.keys, keys).clip(max=len(cells.keys) - 1)
-    return np.where(cells.keys[found] == keys, cells.values[found], absent)
 
 
 def inverted(permutation: Indices) -> Indices:

@@ -7,14 +7,14 @@ from itertools import pairwise, product
 
 import numpy as np
 
-from hpxtool.formats.arrays.arrangement import Arrangement, looked_up, square_move
+from hpxtool.formats.arrays.arrangement import Arrangement, square_move
 from hpxtool.formats.arrays.chunk_cache import Chunked
 from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane, plane_source
 from hpxtool.formats.arrays.variables import Shape, Spans, shape_of, slices_of, whole
 from hpxtool.geometry.facets import Box, ring_start
 from hpxtool.numerics.ranges import hull, numbers, split, within
 from hpxtool.numerics.types import Array, DType, Indices
-from hpxtool.sources.cells import Cells, CellSource, indices_to_pixels, pixels_to_keys
+from hpxtool.sources.cells import indices_to_pixels, own_cells, pixels_to_keys
 from hpxtool.sources.source import Source
 from hpxtool.writing.runs import read_rings
 
@@ -116,10 +116,10 @@ def _read_piece(sources: Sequence[Source], dtype: DType, target: Arrangement, pi
 def _gather(sources: Sequence[Source], target: Arrangement, cells: range, out: Array) -> None:
     assert target.indices is not None
     facets, rows, cols = indices_to_pixels(target.nside, target.ordering, target.indices[cells.start : cells.stop])
-    if all(own := [_own_cells(source) for source in sources]):
+    if all(own := [own_cells(source) for source in sources]):
         keys = pixels_to_keys(target.nside, facets, rows, cols)
         for source, held, plane in zip(sources, filter(None, own), out, strict=True):
-            plane[:] = looked_up(held, keys, source.blank)
+            plane[:] = held.look_up(keys, source.blank)
         return
     tiles = (facets * target.nside + rows // _GATHERED_SIDE) * target.nside + cols // _GATHERED_SIDE
     order = np.argsort(tiles, kind="stable")
@@ -130,9 +130,3 @@ def _gather(sources: Sequence[Source], target: Arrangement, cells: range, out: A
         places = (rows[here] - box.rows.start) * len(box.cols) + cols[here] - box.cols.start
         for source, plane in zip(sources, out, strict=True):
             plane[here] = source.read(box).take(places)
-
-
-def _own_cells(source: Source) -> Cells | None:
-    """Cells that are its very pixels can be looked up, however scattered they are."""
-    levels = source.levels if isinstance(source, CellSource) else []
-    return levels[0] if len(levels) == 1 and levels[0].nside == source.nside and len(levels[0].keys) else None

@@ -8,11 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpxtool.errors import OutputError, warn
-from hpxtool.fits.cards import BLOCK_SIZE, Card, format_header, make_card
+from hpxtool.fits.cards import (
+    BLOCK_SIZE,
+    EMPTY_PRIMARY,
+    Card,
+    cards_of,
+    format_header,
+    legal_text,
+    make_card,
+    table_structure,
+)
 from hpxtool.fits.hdus import padded
 from hpxtool.formats.catalogues.table_catalogue import TableCatalogue
 from hpxtool.numerics.ranges import split
 from hpxtool.numerics.types import Array
+from hpxtool.streams.descriptors import write_all
 from hpxtool.streams.input import InputFile
 from hpxtool.streams.temporary import temporary_errors, temporary_file
 from hpxtool.text.catalogue import Addition, Catalogue, Results, Values
@@ -104,18 +114,16 @@ def _from_cells(catalogue: Catalogue, additions: Sequence[Addition], results: Re
     with temporary_file(catalogue.name) as file:
         for rows, added in results:
             cells = [column.admit(each) for column, each in zip(columns, catalogue.cells(rows), strict=True)]
-            rest = memoryview(pickle.dumps((cells, list(map(_added_bytes, additions, added)))))
+            waiting = pickle.dumps((cells, list(map(_added_bytes, additions, added))))
             with temporary_errors(catalogue.name):
-                while rest:
-                    rest = rest[file.write(rest) :]
+                write_all(file.fileno(), [waiting])
             counts.append(len(rows))
             if any(b"\\x" in each.tobytes() or b"\\u" in each.tobytes() for each in cells):
                 catalogue.notes.append("FITS text is ASCII, so other characters were written as escapes such as \\xe9.")
         width = sum(each.size for each in columns) + sum(np.dtype(_STORED[_code(each)]).itemsize for each in additions)
-        shape = {"BITPIX": 8, "NAXIS": 2, "NAXIS1": width, "NAXIS2": sum(counts), "PCOUNT": 0, "GCOUNT": 1}
-        table = {"XTENSION": "BINTABLE", **shape, "TFIELDS": len(columns) + len(additions)}
-        yield format_header(map(make_card, ("SIMPLE", "BITPIX", "NAXIS", "EXTEND"), (True, 8, 0, True)))
-        yield format_header([*map(make_card, table, table.values()), *_own_cards(catalogue, columns), *added_cards])  # type: ignore[arg-type]
+        table = table_structure(width, sum(counts), len(columns) + len(additions))
+        yield format_header(cards_of(EMPTY_PRIMARY))
+        yield format_header([*cards_of(table), *_own_cards(catalogue, columns), *added_cards])
         file.seek(0)
         for _ in counts:
             cells, added_bytes = pickle.load(file)
@@ -177,8 +185,7 @@ def _as_bytes(values: Array) -> Array:
 
 
 def _escaped(text: str) -> str:
-    plain = encoded(text).decode("utf-8", "backslashreplace")
-    return "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in plain)
+    return legal_text(encoded(text).decode("utf-8", "backslashreplace"))
 
 
 def _copied(file: InputFile, span: range) -> Iterator[bytes]:

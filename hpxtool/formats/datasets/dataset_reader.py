@@ -1,12 +1,12 @@
 """From the groups of a netCDF file or a Zarr store to a map."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, some_of
 from hpxtool.formats.arrays.array_map import ArrayMap, sky_map
 from hpxtool.formats.arrays.choosing import chosen_variables
 from hpxtool.formats.arrays.plane_sources import loaded_source
@@ -19,7 +19,7 @@ from hpxtool.formats.request import Request
 from hpxtool.sources.skymap import Field, SkyMap
 
 _REFERENCES = ("coordinates", "bounds", "climatology")
-_NAMES_SHOWN = 8
+_listed = partial(some_of, most=8)
 
 _ELLIPSOID = "The grid is on an ellipsoid, so its latitudes are authalic: up to 0.13 degrees from geodetic ones."
 
@@ -167,7 +167,3 @@ def _what_it_holds(owner: str, kind: str, dataset: Dataset) -> str:
     lengths = {dim: length for each in variables for dim, length in zip(each.dims, each.shape, strict=True)}
     listed = _listed([f"{dim} {length:,}" for dim, length in lengths.items()])
     return f"{owner} is {kind}, but has no HEALPix metadata and no dimension of 12 nside^2 cells ({listed})."
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join([*names[:_NAMES_SHOWN], *["..."] * (len(names) > _NAMES_SHOWN)])

@@ -1,7 +1,6 @@
 """A dataset as a Zarr store. Its chunks are the tasks of a Dask graph, for local threads or for a cluster."""
 
 import base64
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -26,6 +25,7 @@ from hpxtool.numerics.types import Array
 from hpxtool.sources.bundles import Bundle
 from hpxtool.streams.folders import open_folder
 from hpxtool.streams.progress import byte_progress
+from hpxtool.streams.threads import usable_cores
 
 _WORKING_BYTES = 256 << 20
 _COPIES_OF_A_BLOCK = 6
@@ -74,7 +74,7 @@ def _run_here(task: Callable[[Batch], object], work: list[Batch], threads: int) 
 
 
 def _thread_count(dataset: Dataset, bundles: Sequence[Bundle]) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     variables = dataset.variables.values()
     if bundles or any(each.tract for each in variables):  # these hold much more than their blocks
         return min(cores, 2)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hpxtool.geometry.charts import Piece
-from hpxtool.geometry.facets import Box, pixels_to_nested, pixels_to_ring
+from hpxtool.geometry.facets import Box, pixels_to_indices
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Number, Window
 from hpxtool.numerics.types import Array, Indices
-from hpxtool.sources.bundles import BundledSource
-from hpxtool.sources.fullsky import FullSkySource, RingSource
+from hpxtool.sources.bundles import unbundled
+from hpxtool.sources.fullsky import FullSkySource
 from hpxtool.sources.source import Source
 
 STEPS = (0.7548776662466927, 0.5698402909980532)  # of the R2 sequence, which is even and has no symmetry
@@ -47,27 +47,24 @@ class Picks:
     def __init__(self, each: list[Pick]) -> None:
         self.each = each
         self.places = [pick.place_of(pick.pixel.rows.start, pick.pixel.cols.start) for pick in each]
-        self._indices: dict[bool, Indices] = {}
+        self._indices: dict[str, Indices] = {}
 
     def read(self, source: Source) -> Array:
-        source = source.alone if isinstance(source, BundledSource) else source
+        source = unbundled(source)
         if isinstance(source, FullSkySource):
             # Box by box, these few would take as long as all the rest of a small map.
-            return source.values.read_runs(self._indices_in(isinstance(source, RingSource)), 1)[:, 0]
+            return source.values.read_runs(self._indices_in(source), 1)[:, 0]
         values = np.empty((len(self.each), 1, 1), source.dtype)
         for pick, out in zip(self.each, values, strict=True):
             source.read_into(pick.pixel, out)
         return values.reshape(-1)
 
-    def _indices_in(self, is_ring: bool) -> Indices:
-        if is_ring not in self._indices:
-            index_of = pixels_to_ring if is_ring else pixels_to_nested
-            found = (
-                index_of(piece.nside, pixel.facet, np.array(pixel.rows.start), np.array(pixel.cols.start))
-                for *_, piece, pixel in self.each
-            )
-            self._indices[is_ring] = np.fromiter(found, np.int64)
-        return self._indices[is_ring]
+    def _indices_in(self, source: FullSkySource) -> Indices:
+        if source.ordering not in self._indices:
+            pixels = [(pick.pixel.facet, pick.pixel.rows.start, pick.pixel.cols.start) for pick in self.each]
+            facets, rows, cols = np.array(pixels, np.int64).reshape(-1, 3).T
+            self._indices[source.ordering] = pixels_to_indices(source.nside, source.ordering, facets, rows, cols)
+        return self._indices[source.ordering]
 
 
 def picks_on(panels: list[Panel], source: Source) -> Picks:

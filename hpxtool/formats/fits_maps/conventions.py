@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, some_of
 from hpxtool.fits.cards import Card, with_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import INTEGER_CODES
@@ -36,13 +36,7 @@ def without_false_bad_data(sky: SkyMap) -> SkyMap:
     with np.errstate(over="ignore"):
         if not any(_holds(columns[at], values, mark) for at, values, _ in samples):
             return sky
-    primary, table = (
-        [card for card in cards if card.keyword != "BAD_DATA"] for cards in (sky.primary_cards, sky.table_cards)
-    )
-    further = {
-        name: [card for card in cards if card.keyword != "BAD_DATA"] for name, cards in sky.further_tables.items()
-    }
-    sky = replace(sky, bad_data=None, primary_cards=primary, table_cards=table, further_tables=further)
+    sky = replace(sky, bad_data=None).with_cards(lambda cards: [card for card in cards if card.keyword != "BAD_DATA"])
     return sky.noting(f"Some values are now {mark}, so BAD_DATA = {mark} is dropped. Gaps are UNSEEN, or the TNULL.")
 
 
@@ -115,7 +109,7 @@ def with_integer_gaps(
     stated = next((card.value for card in cards if card.keyword == "BAD_DATA"), None)
     if set(marks.values()) == {stated}:
         return cards, []
-    listed = ", ".join(f"{mark} in {name}" for name, mark in list(marks.items())[:3]) + ", ..." * (len(marks) > 3)
+    listed = some_of((f"{mark} in {name}" for name, mark in marks.items()), 3)
     if is_shared:
         cards = with_card(cards, "BAD_DATA", next(iter(marks.values())), "no data")
     elif partial:

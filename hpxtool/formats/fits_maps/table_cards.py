@@ -1,9 +1,8 @@
 """The headers of a table that we write: the user's cards, with those that describe the map made true."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
-from hpxtool.fits.cards import Card, make_card
+from hpxtool.fits.cards import EMPTY_PRIMARY, Card, cards_of, make_card, table_structure
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
 from hpxtool.headers.structure import ALWAYS_WRITTEN
 from hpxtool.sources.skymap import Field
@@ -18,16 +17,15 @@ class TableFacts:
     is_partial: bool
 
     def primary_header(self, own: list[Card]) -> list[Card]:
-        return _cards({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}) + self._refreshed(own)
+        return cards_of(EMPTY_PRIMARY) + self._refreshed(own)
 
     def table_header(self, fields: list[Field], row_size: int, cards: list[Card]) -> list[Card]:
-        structure: dict[str, str | int] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": row_size}
-        structure |= {"NAXIS2": self.rows, "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(fields)}
+        structure = table_structure(row_size, self.rows, len(fields))
         own = self._refreshed([card for card in cards if card.keyword not in ALWAYS_WRITTEN])
         needed = ALWAYS_WRITTEN + (() if any(card.keyword == "OBJECT" for card in own) else ("OBJECT",))
         facts = {keyword: value for keyword, value in self._facts().items() if keyword in needed and value is not None}
         described = [card for number, field in enumerate(fields, 1) for card in _field_cards(number, field)]
-        return _cards(structure) + described + _cards(facts) + own
+        return cards_of(structure) + described + cards_of(facts) + own
 
     def _facts(self) -> dict[str, str | int | None]:
         """The true value of each keyword that describes a map, or None where there is none."""
@@ -72,7 +70,3 @@ def _field_cards(number: int, field: Field) -> list[Card]:
         *(make_card(f"{stem}{number}", value) for stem, value in optional.items() if value is not None),
         *(card.renamed(f"{card.keyword}{number}") for card in field.cards),
     ]
-
-
-def _cards(values: Mapping[str, str | int]) -> list[Card]:
-    return [make_card(keyword, value) for keyword, value in values.items()]

@@ -87,7 +87,7 @@ def occupied_tiles(source: Source, tiling: Tiling) -> Extent:
 
 def _cells_with_data(source: CellSource, order: int) -> Iterator[Extent]:
     for part in chain.from_iterable(cells.parts() for cells in source.levels):
-        nested = pixels_to_nested(part.nside, *part.pixels())  # type: ignore[arg-type]
+        nested = pixels_to_nested(part.nside, *part.pixels())
         yield Extent.of_cells(level_of(part.nside), nested[source.has_data(part.values)]).at(order)
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from hpxtool.errors import InputError, warn
-from hpxtool.fits.keywords import Keywords
 from hpxtool.formats.hips import memento
 from hpxtool.formats.hips.extent import Extent
 from hpxtool.formats.hips.moc import MOC_PATH, promised_tiles
@@ -47,8 +46,7 @@ def read_hips(name: str, folder: Path, request: Request) -> SkyMap:
         sky = memento.recalled(sky, properties, folder)
     chosen(name, [(1, sky.columns[0].name, sky.columns[0].name)], request.choices)
 
-    keywords = Keywords(name, sky.table_cards, Keywords(name, sky.primary_cards))
-    frame = described_frame(request.frame or stated or request.default_frame, keywords)
+    frame = described_frame(request.frame or stated or request.default_frame, sky.keywords)
     primary, table = with_frame(frame, sky.primary_cards, sky.table_cards)
     sky = replace(sky, frame=frame, primary_cards=primary, table_cards=table)
     found = f"hips_frame = {properties.text('hips_frame')}" if properties.text("hips_frame") else "no hips_frame"

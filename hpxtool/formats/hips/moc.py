@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpxtool.fits.cards import BLOCK_SIZE, format_header, make_card
+from hpxtool.fits.cards import BLOCK_SIZE, EMPTY_PRIMARY, cards_of, format_header, table_structure
 from hpxtool.fits.hdus import FitsFile
 from hpxtool.fits.tables import read_fields
 from hpxtool.formats.hips.extent import Extent
@@ -23,12 +23,10 @@ def moc_file(extent: Extent, least_order: int, frame: Frame | None) -> bytes:
     while len(extent.starts) > _MOST_RUNS and extent.order > least_order:
         extent = extent.at(extent.order - 1)
     data = np.sort(np.concatenate(list(_largest_cells(extent)))).astype(">i8").tobytes()
-    primary = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}
-    table: dict[str, str | int] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 8}
-    table |= {"NAXIS2": len(data) // 8, "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": 1, "TTYPE1": "UNIQ", "TFORM1": "1K"}
+    table = table_structure(8, len(data) // 8, 1) | {"TTYPE1": "UNIQ", "TFORM1": "1K"}
     table |= {"PIXTYPE": "HEALPIX", "ORDERING": "NUNIQ", "COORDSYS": _LETTERS.get(frame, "C")}
     table |= {"MOCVERS": "2.0", "MOCDIM": "SPACE", "MOCORD_S": extent.order, "MOCORDER": extent.order}
-    headers = (format_header(make_card(*item) for item in header.items()) for header in (primary, table))
+    headers = format_header(cards_of(EMPTY_PRIMARY)), format_header(cards_of(table))
     return b"".join([*headers, data, bytes(-len(data) % BLOCK_SIZE)])
 
 

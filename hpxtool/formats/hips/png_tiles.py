@@ -45,22 +45,12 @@ class PngTiles:
         colours = [np.interp(places, range(len(anchors)), channel) for channel in anchors.T]
         return cls(stretch, np.rint(colours).astype(np.uint8).T)
 
-    def shares(self, values: Array) -> Array:
-        """How far along the colour bar each value is, from 0 to 1."""
-        low, high = self.stretch.low, self.stretch.high
-        with np.errstate(all="ignore"):
-            start, stop = self.stretch.forward(np.array([low, high], np.float64))
-            shares = self.stretch.forward(np.clip(values, low, high, dtype=np.float64))
-            shares -= start
-            shares /= stop - start
-        return shares
-
     def tile(self, tile: Tile) -> bytes:
         return self.allsky(tile.values)
 
     def allsky(self, values: Array) -> bytes:
         height, width = values.shape
-        indices = self.shares(values[::-1])
+        indices = self.stretch.shares(values[::-1])
         indices *= _COLOURS - 1e-9
         indices += 1
         rows = np.zeros((height, 1 + width), np.uint8)  # each begins with its filter, which is none

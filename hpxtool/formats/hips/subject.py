@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hpxtool import __version__
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, some_of
 from hpxtool.fits.pixels import bitpix_of
 from hpxtool.formats.hips.extent import Extent
 from hpxtool.formats.hips.png_tiles import PngTiles
@@ -49,8 +49,7 @@ def first_plane(sky: SkyMap) -> SkyMap:
     first, variables = sky.columns[0], sky.variables()
     if len(variables) > 1:
         names = [shown_name(each[0]) for each in variables]
-        listed = ", ".join(names[1:6]) + ", ..." * (len(names) > 6)
-        sky = sky.noting(f"Took the column {names[0]}. For another ({listed}), pass --column.")
+        sky = sky.noting(f"Took the column {names[0]}. For another ({some_of(names[1:], 5)}), pass --column.")
     if first.plane and (count := plane_count(variables[0])) > 1:
         axis = next(axis for axis in first.plane.axes if axis.length > 1)
         planes = f"{first.plane.label}, the first of {count:,} planes"
@@ -81,7 +80,7 @@ def described(sky: SkyMap, tiling: Tiling, survey: Survey, pictures: PngTiles) -
     lon, lat, field_of_view = _first_view(sky, survey, extent)
     ra, dec = _in_icrs(frame, lon, lat)
     ticks = _even_ticks(low, high) if stretch.scale == "linear" else stretch.ticks()
-    places = pictures.shares(np.array(ticks, np.float64))
+    places = stretch.shares(np.array(ticks, np.float64))
     return {
         "creator_did": _identifier(name, column),
         "obs_title": name or shown_name(column),

@@ -1,6 +1,5 @@
 """A map or its twelve faces as a bare numpy array of true values, in native byte order."""
 
-import os
 from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
@@ -19,6 +18,7 @@ from hpxtool.formats.delivery import Delivery
 from hpxtool.formats.npy import true_array
 from hpxtool.numerics.types import Array
 from hpxtool.sources.skymap import SkyMap
+from hpxtool.streams.descriptors import write_at
 from hpxtool.writing.plans import raw
 
 _ADVICE = "For less, use --select, --column or a lower --nside."
@@ -41,7 +41,7 @@ def write_array(sky: SkyMap, delivery: Delivery, order: Order, notes: list[str])
     delivery.begin(size, [*sky.notes, *notes, *true_array.blank_notes(nulls), *true_array.loss_notes(sky)], _ADVICE)
     dataset = Dataset({each.name: each for each in variables}, {})
     with delivery.output.open_path() as path, path.open("xb", buffering=0) as file:
-        _write_at(file.fileno(), memoryview(header), 0)
+        write_at(file.fileno(), memoryview(header), 0)
         store = partial(_store, file.fileno(), dict(zip(variables, offsets, strict=True)))
         store_all(dataset, bundles_of(sky), store, progress=delivery.progress)
     return size
@@ -80,10 +80,4 @@ def _store(descriptor: int, offsets: dict[Variable, int], variable: Variable, sp
     for index, run in zip(np.ndindex(outer), runs, strict=True):
         first = [span.start + (index[axis] if axis < len(index) else 0) for axis, span in enumerate(spans)]
         place = int(np.ravel_multi_index(first, variable.shape))
-        _write_at(descriptor, raw(run), offsets[variable] + place * values.itemsize)
-
-
-def _write_at(descriptor: int, data: memoryview, offset: int) -> None:
-    while data:
-        written = os.pwrite(descriptor, data, offset)
-        data, offset = data[written:], offset + written
+        write_at(descriptor, raw(run), offsets[variable] + place * values.itemsize)

@@ -6,7 +6,6 @@ from functools import partial
 from math import prod
 
 from hpxtool.fits.cards import Card, make_card
-from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.pixels import bitpix_of
 from hpxtool.formats.sky_images import CHANNEL_KEYWORD, KIND_KEYWORD, METHOD_KEYWORD
 from hpxtool.formats.sky_images.band_columns import beside_image
@@ -119,5 +118,5 @@ def _user_cards(sky: SkyMap, own: list[Card]) -> list[Card]:
 
 def _convention_cards(sky: SkyMap, column: Column) -> list[Card]:
     """A program that opens Q or U alone must still see the sign of U."""
-    convention = Keywords(sky.name, sky.table_cards, Keywords(sky.name, sky.primary_cards)).text("POLCCONV") or "COSMO"
+    convention = sky.keywords.text("POLCCONV") or "COSMO"
     return [make_card("POLCCONV", convention, "the sign convention of U")] if kind_of(column) in ("Q", "U") else []
