@@ -104,6 +104,7 @@ _READER_OPTIONS = {
     "orientation": click.option(
         "--orientation", type=ORIENTATION, metavar="NAME", help="How the faces of a .npy input lie.  [default: west-cw]"
     ),
+    "trust_wcs": click.option("--trust-wcs", is_flag=True, help="Read an image as its WCS says, unchecked."),
     "blank": click.option("--blank", metavar="VALUE", callback=_number, help="A value that marks gaps."),
     "nside": click.option("--nside", type=int, metavar="N", help="Change the resolution by a power of two."),
     "reduce": click.option(
@@ -127,8 +128,8 @@ layout_options = together(
     click.option(
         "--facet4",
         type=Named(Facet4, {"join-lower-left": "join"}),
-        help="Where the diagonal layout puts the facet that the map's edge cuts: the paper's facet 4, "
-        "which is HEALPix base pixel 6 at centre 0.  [default: duplicate]",
+        help="Where the paper's facet 4 goes, which the edge cuts: HEALPix base pixel 6 at centre 0.  "
+        "[default: duplicate]",
     ),
     fill_option,
     click.option("--crop", is_flag=True, help="Only the rectangle that holds the data."),

@@ -22,7 +22,6 @@ Examples:
 @click.option("--partial", is_flag=True, help="List only the pixels with data, as for a cut-out.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")
 @options.reader_options(without=["ordering"])
-@click.option("--trust-wcs", is_flag=True, help="Read an image as its WCS says: no checks, no corrections.")
 @options.scheduler_option
 @options.writer_options
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:

@@ -14,6 +14,7 @@ from collections import namedtuple
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from numpy.testing import assert_array_equal
 
 import hpxtool
@@ -210,3 +211,13 @@ def test_a_plain_conversion_imports_only_numpy():
 
 def test_version():
     assert run("--version").stdout.decode() == f"hpxtool, version {hpxtool.__version__}\n"
+
+
+@pytest.mark.parametrize(("command", "suffix"), [("grid", "fits"), ("cubeface", "npy"), ("reproject", "fits")])
+def test_every_command_takes_the_option_that_a_refusal_names(shop, command, suffix):
+    write_map(shop.map, support.noise(8))
+    with fits.open(shop.grid(layout="north"), "update") as hdus:
+        hdus[0].data = hdus[0].data[::-1]
+    target = shop.folder / f"out.{suffix}"
+    assert_fails(run(command, shop.image, target), 1, "--trust-wcs")
+    assert run(command, "--trust-wcs", shop.image, target).returncode == 0
