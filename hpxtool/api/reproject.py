@@ -9,7 +9,7 @@ from hpxtool.api.checks import checked
 from hpxtool.api.jobs import Conversion, ConversionOptions, Written, conversion
 from hpxtool.errors import HpxError, InputError, OptionError, announce
 from hpxtool.formats.adjusting import adjusted
-from hpxtool.formats.door import MAP_SUFFIXES
+from hpxtool.formats.door import DATASETS, MAP_SUFFIXES
 from hpxtool.formats.sky_images import METHOD_KEYWORD
 from hpxtool.formats.sky_images.sky_image_reader import first_sky_image, read_sky_image
 from hpxtool.formats.sky_images.sky_image_writer import in_whole_cubes, plan_sky_images
@@ -22,6 +22,7 @@ from hpxtool.reprojection.healpix_grid import HealpixGrid
 from hpxtool.reprojection.map_target import MapTarget
 from hpxtool.reprojection.names import FrameName, Method
 from hpxtool.reprojection.pixel_grid import PixelGrid
+from hpxtool.reprojection.recipes import notes_on_unshared
 from hpxtool.reprojection.region import RegionChoice, RegionOptions
 from hpxtool.reprojection.regridding import Regridding
 from hpxtool.reprojection.rotation import Rotation, frame_named, frame_title
@@ -106,6 +107,17 @@ def reproject(
 
 def ordinary_image(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
     """The input, unless it is a map or holds one exactly."""
+    image = _latlon_grid(job) if DATASETS.may_hold(job.entry.lead) else _fits_image(job)
+    return image and (image[0].noting(*notes_on_unshared(image[0].columns)), image[1])
+
+
+def _latlon_grid(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
+    from hpxtool.formats.latlon.latlon_reader import read_latlon
+
+    return read_latlon(job.entry.name, DATASETS.module.open_groups(job.entry), job.request)
+
+
+def _fits_image(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
     if (hdu := first_sky_image(job.entry, job.request)) is None:
         return None
     if "HPXVER" in hdu.keywords and is_grid_image(hdu):

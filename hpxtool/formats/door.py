@@ -47,11 +47,12 @@ class Format:
         return content.upper().startswith(self.signatures)
 
 
+DATASETS = Format("datasets", (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"), ZARR, (".nc", ".zarr"))
 FORMATS = (
     Format("fits_images", (b"SIMPLE",)),
     Format("fits_maps", (b"SIMPLE",), suffixes=(".fits",)),
     Format("npy", (b"\x93NUMPY",), suffixes=(".npy",)),
-    Format("datasets", (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"), ZARR, (".nc", ".zarr")),
+    DATASETS,
     Format("hips", folder=HIPS),
 )
 MAP_SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.suffixes)
@@ -83,8 +84,7 @@ def open_entry(path: PathLike, *, max_size: int, progress: bool, whole: bool = T
 
 def read_map(entry: Entry, request: Request, *, merges: bool = False) -> SkyMap:
     """`merges` says that the caller combines pixels itself, so that `--reduce` needs no `--nside`."""
-    content = entry.content if isinstance(entry.content, Path) else entry.file.read(0, 8)
-    modules = (each.module for each in FORMATS if each.may_hold(content))
+    modules = (each.module for each in FORMATS if each.may_hold(entry.lead))
     module = next(each for each in modules if not hasattr(each, "can_open") or each.can_open(entry, request))
     return adjusted(module.open_map(entry, request), request, merges=merges)
 

@@ -32,6 +32,11 @@ class Entry:
         return None if isinstance(self.content, Path) else self.content.size
 
     @property
+    def lead(self) -> bytes | Path:
+        """What its format is known by: the first bytes, or the folder."""
+        return self.content if isinstance(self.content, Path) else self.content.read(0, 8)
+
+    @property
     def is_fits(self) -> bool:
         return not isinstance(self.content, Path) and self.content.read(0, 6).upper() == b"SIMPLE"
 

@@ -136,7 +136,8 @@ def ring_start(nside: int, rings: Indices) -> Indices:
 
 def place_on_ring(nside: int, facet: int | Indices, rings: Indices, eastings: Indices) -> Indices:
     """How many pixels precede each one on its ring. It is negative west of longitude 0, in base pixel 4."""
-    return (np.take(CENTRE_STEP, facet) * quarter_length(nside, rings) + eastings) // 2
+    steps: Indices = np.take(CENTRE_STEP, facet) * quarter_length(nside, rings)
+    return (steps + eastings) // 2
 
 
 def pixels_to_ring(nside: int, facet: int | Indices, rows: Indices, cols: Indices) -> Indices:

@@ -1,6 +1,6 @@
 """How each column is to be reprojected, by what it means, and what the user should hear of that."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -8,9 +8,9 @@ from hpxtool.errors import some_of
 from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.reprojection.names import Method
 from hpxtool.sources.converted import as_floats
-from hpxtool.sources.meaning import is_probability, meaning_of
+from hpxtool.sources.meaning import is_probability, kind_of, meaning_of
 from hpxtool.sources.skymap import Column, Scaling
-from hpxtool.vocabulary import Reduce
+from hpxtool.vocabulary import Kind, Reduce
 
 _MUCH_LARGER = 2  # times the side of the input's pixels
 
@@ -69,6 +69,15 @@ class Recipe:
         return replace(column, field=field)
 
     @property
+    def kind(self) -> Kind | None:
+        """What an image must say that its values mean.
+
+        An amount that was sampled or averaged is still per pixel of the input, and must never be added up.
+        """
+        is_unshared = kind_of(self.column) == "amount" and (self.method, self.rule) != ("area", "sum")
+        return "other" if is_unshared else self.column.field.kind
+
+    @property
     def description(self) -> str:
         return f"area ({self.rule})" if self.method == "area" else self.method
 
@@ -87,6 +96,13 @@ class Recipe:
         if meaning.kind == "counts" and not (self.column.rule or self.remark):
             return f"{name} seems to hold counts, but its total is not kept. For that, pass --reduce {name}=sum."
         return self.remark or (meaning.doubt if self.method == "bilinear" else "")
+
+
+def notes_on_unshared(columns: list[Column]) -> Iterator[str]:
+    """For the columns of an image, where `Recipe.kind` has overruled a name or a unit."""
+    for column in (each for each in columns if each.field.kind == "other"):
+        if kind_of(replace(column, field=replace(column.field, kind=None))) == "amount":
+            yield f"{column.variable} is still per pixel of the map that this image was made from, so it is averaged."
 
 
 def history(recipes: list[Recipe]) -> str:

@@ -126,3 +126,14 @@ class Source(ABC):
         columns = (diagonal, turn - 2 * top, rows[-1] - top, rows.stop - bottom)
         for each, easting, start, stop in zip(*(column.tolist() for column in columns), strict=True):
             yield each, easting, values[each - read.start, start:stop]
+
+
+class ImagePlane(Source):
+    """An ordinary image, which lies in a corner of facet 0."""
+
+    def __init__(self, shape: tuple[int, int], dtype: DType, null: int | None) -> None:
+        super().__init__(max(shape), dtype, null)
+        self.whole = Box(0, range(shape[0]), range(shape[1]))
+
+    def occupied(self, box: Box) -> list[Box]:
+        return [box & self.whole] if box.facet == 0 and box & self.whole else []

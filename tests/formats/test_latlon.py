@@ -1,14 +1,17 @@
-"""`reproject` to netCDF on a grid of latitudes and longitudes."""
+"""`reproject` to and from netCDF on a grid of latitudes and longitudes."""
+
+from functools import partial
 
 import healpy
 import numpy as np
 import pytest
 import xarray
+from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
 from tests import support
-from tests.reprojection.skies import reprojected
+from tests.reprojection.skies import centres, full_map, reprojected, smooth
 from tests.support import UNSEEN, index_map, noise, write_map
 
 
@@ -75,3 +78,74 @@ def test_only_a_graticule_goes_to_netcdf(shop):
         opened(shop, projection="MOL")
     with pytest.raises(hpxtool.OptionError, match="--projection healpix"):
         reprojected(shop, target=shop.folder / "image.npy")
+
+
+def write_grid(path, lon, lat, dims=("time", "latitude", "longitude"), **more):
+    """As a reanalysis is: float32 coordinates, and packed values."""
+    values = smooth(*np.meshgrid(lon, lat)) + np.array([0, 10])[:, None, None]
+    coordinates = {"time": ("time", [6, 18], {"units": "hours since 2020-01-01"})}
+    coordinates |= {"latitude": np.float32(lat), "longitude": np.float32(lon)}
+    variables = {"t2m": (("time", "latitude", "longitude"), values, {"units": "K"}), **more}
+    dataset = xarray.Dataset(variables, coordinates, {"title": "weather"}).transpose(*dims)
+    packing = {"t2m": {"dtype": "i2", "scale_factor": 5e-4, "add_offset": 8.0, "_FillValue": -32767}}
+    (dataset.to_netcdf if path.suffix == ".nc" else partial(dataset.to_zarr, zarr_format=2))(path, encoding=packing)
+    return path
+
+
+GRIDS = {
+    "rows on the poles, from the north": (np.arange(0, 360, 1.2), np.linspace(90, -90, 151)),
+    "from the date line": (np.arange(-179, 180, 2), np.arange(-89.25, 90, 1.5)),
+    "westwards, with a meridian twice": (np.linspace(360, 0, 271), np.linspace(-90, 90, 136)),
+    "numbered anew at longitude 0": (np.arange(181, 540, 2) % 360, np.arange(-89, 90, 2)),
+}
+
+
+@pytest.mark.parametrize("method", ["nearest", "bilinear", "area"])
+@pytest.mark.parametrize("name", GRIDS)
+def test_a_grid_becomes_a_whole_map(shop, name, method):
+    source = write_grid(shop.folder / "grid.nc", *GRIDS[name])
+    found = xarray.load_dataset(reprojected(shop, source, shop.folder / "map.nc", nside=16, method=method))
+    expected = healpy.ud_grade(smooth(*centres(64)), 16) if method == "area" else smooth(*centres(16))
+    allowed = {"nearest": 0.05, "bilinear": 1e-3, "area": 6e-3}[method]
+    assert_allclose(found.t2m, [expected, expected + 10], atol=allowed)
+    assert (found.t2m.units, found.title, found.crs.indexing_scheme) == ("K", "weather", "ring")
+    assert_array_equal(found.time, xarray.load_dataset(source).time)
+    assert hpxtool.info(shop.folder / "map.nc")["frame"] == "earth"
+
+
+def test_a_region_of_a_store_becomes_a_partial_map(shop):
+    lon, lat, dims = np.arange(-20.0, 31), np.arange(70.0, 29, -1), ("longitude", "time", "latitude")
+    source = write_grid(shop.folder / "grid.zarr", lon, lat, dims, zonal=("latitude", lat))
+    with pytest.warns(hpxtool.HpxNotice, match="Left out zonal"):
+        found = full_map(reprojected(shop, source, shop.back, nside=32, select="time=1"))
+    lons, lats = centres(32)
+    is_inside = (np.abs((lons + 180) % 360 - 185) < 25.5) & (np.abs(lats - 50) < 20.5)
+    assert_array_equal(np.isfinite(found), is_inside)
+    assert_allclose(found[is_inside], 10 + smooth(lons, lats)[is_inside], atol=0.02)
+
+
+def test_a_sky_returns_with_what_its_values_mean(shop):
+    columns = {"Q_STOKES": smooth(*centres(16)), "U_STOKES": np.ones(3072), "PROB": np.full(3072, 1 / 3072)}
+    write_map(shop.map, columns, COORDSYS="C", RADESYS="FK4", POLCCONV="IAU")
+    direct = reprojected(shop, target=shop.folder / "direct.fits", projection="healpix", to_frame="galactic")
+    grid = reprojected(shop, target=shop.folder / "grid.nc", pixel_size=1, method="bilinear")
+    with pytest.warns(hpxtool.HpxNotice, match="PROB is still per pixel"):
+        back = reprojected(shop, grid, shop.back, nside=16, to_frame="galactic", method="bilinear")
+    for column in (0, 1):
+        assert np.median(np.abs(full_map(back, column) - full_map(direct, column))) < 1e-3
+    assert full_map(back, 2).sum() == pytest.approx(1)
+    header = fits.getheader(back, 1)
+    assert (header["POLCCONV"], header["COORDSYS"], str(header["HISTORY"]).count("reprojected")) == ("IAU", "G", 2)
+
+
+def test_grids_that_are_not_even_or_not_true_are_refused(shop):
+    lon, gaussian = np.arange(0, 360, 3.75), np.degrees(np.arcsin(np.polynomial.legendre.leggauss(48)[0]))
+    shop.refuses("uneven ones", hpxtool.reproject, write_grid(shop.folder / "gauss.nc", lon, gaussian))
+    shop.refuses("too few", hpxtool.reproject, write_grid(shop.folder / "row.nc", lon, [10.0]))
+    shop.refuses("beyond the sphere", hpxtool.reproject, write_grid(shop.folder / "over.nc", lon, np.arange(0, 180, 5)))
+    even = write_grid(shop.folder / "even.nc", lon, np.arange(-80, 81, 5))
+    shop.refuses("`hpxtool reproject` makes a map", hpxtool.grid, even)
+    rotated = xarray.load_dataset(even).assign(pole=((), 0, {"grid_mapping_name": "rotated_latitude_longitude"}))
+    rotated.t2m.attrs["grid_mapping"] = "pole"
+    rotated.to_netcdf(shop.folder / "rotated.nc")
+    shop.refuses("not the true ones", hpxtool.reproject, shop.folder / "rotated.nc")

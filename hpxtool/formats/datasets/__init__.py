@@ -1,11 +1,13 @@
 """netCDF files and Zarr stores, which need the extra `xarray`."""
 
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
 from hpxtool.errors import HpxError, InputError, OptionError, OutputError
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import ArrayMap
+from hpxtool.formats.arrays.variables import Dataset
 from hpxtool.formats.delivery import Delivery
 from hpxtool.formats.entry import Entry
 from hpxtool.formats.request import Request
@@ -18,15 +20,20 @@ _ADVICE = "--select, --column or a lower --nside."
 def open_map(entry: Entry, request: Request) -> SkyMap:
     from hpxtool.formats.datasets.dataset_reader import read_groups
 
+    return read_groups(entry.name, "Zarr" if isinstance(entry.content, Path) else "netCDF", open_groups(entry), request)
+
+
+def open_groups(entry: Entry) -> dict[str, Callable[[], Dataset]]:
+    """A function that gives each group, by its path. That of the root is empty."""
     if isinstance(entry.content, Path):
         _require(f"{entry.name} is a Zarr store", InputError, "zarr")
         from hpxtool.formats.datasets.zarr_stores import open_store
 
-        return read_groups(entry.name, "Zarr", open_store(entry.name, entry.content), request)
+        return open_store(entry.name, entry.content)
     _require(f"{entry.name} is a netCDF or HDF5 file", InputError, "netCDF4")
     from hpxtool.formats.datasets.netcdf_files import open_file
 
-    return read_groups(entry.name, "netCDF", open_file(entry), request)
+    return open_file(entry)
 
 
 def write_map(sky: SkyMap, delivery: Delivery, *, partial: bool) -> int:

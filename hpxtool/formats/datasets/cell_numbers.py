@@ -7,7 +7,7 @@ import numpy as np
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.encoding import Packing
-from hpxtool.formats.arrays.variables import Variable
+from hpxtool.formats.arrays.variables import Dataset, Variable
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.numerics.ranges import numbers, split
 from hpxtool.numerics.types import Array, Indices
@@ -95,6 +95,17 @@ def positions_along(dim: str, variables: Iterable[Variable]) -> tuple[Variable, 
     return (lon, lat) if lon and lat else None
 
 
+def graticule_of(dataset: Dataset) -> tuple[Variable, Variable] | None:
+    """The longitudes and the latitudes, if each has a dimension of its own."""
+    vectors = sorted((each for each in dataset.variables.values() if len(each.dims) == 1), key=_is_auxiliary)
+    lon, lat = (next((each for each in vectors if is_position(each, direction)), None) for direction in _NAMES)
+    return (lon, lat) if lon and lat and lon.dims != lat.dims else None
+
+
+def _is_auxiliary(variable: Variable) -> bool:
+    return variable.dims != (variable.name,)
+
+
 def orderings_that_fit(
     owner: str, positions: tuple[Variable, Variable], nside: int, indices: Indices | None, *, everywhere: bool
 ) -> list[Ordering]:
@@ -104,7 +115,7 @@ def orderings_that_fit(
     cells = range(positions[0].shape[0])
     fitting: list[Ordering] = ["ring", "nested"] if is_power_of_two(nside) else ["ring"]
     for span in split(cells, _CELLS_AT_ONCE) if everywhere else [cells[len(cells) // 2 :][:_GLANCE]]:
-        lon, lat = (_degrees(owner, each, span) for each in positions)
+        lon, lat = (degrees_of(owner, each, span) for each in positions)
         pixels = numbers(span) if indices is None else indices[span.start : span.stop]
         for ordering in list(fitting):
             true_lon, true_lat = healpy.pix2ang(nside, pixels, nest=ordering == "nested", lonlat=True)
@@ -116,6 +127,6 @@ def orderings_that_fit(
     return fitting
 
 
-def _degrees(owner: str, position: Variable, span: range) -> Array:
+def degrees_of(owner: str, position: Variable, span: range) -> Array:
     values: Array = Packing.of(owner, position).unpacked(position.read((span,))).astype(np.float64)
     return np.degrees(values) if position.text("units").lower().startswith("rad") else values

@@ -12,9 +12,9 @@ from hpxtool.formats.arrays.choosing import chosen_variables
 from hpxtool.formats.arrays.plane_sources import loaded_source
 from hpxtool.formats.arrays.variables import Dataset, Variable
 from hpxtool.formats.datasets import labels
-from hpxtool.formats.datasets.cell_numbers import is_position
+from hpxtool.formats.datasets.cell_numbers import graticule_of, is_position
 from hpxtool.formats.datasets.dialects import is_mapping
-from hpxtool.formats.datasets.grid_finding import Grid, Placing, placing_of, read_grid
+from hpxtool.formats.datasets.grid_finding import Grid, Placing, own_attributes, placing_of, read_grid
 from hpxtool.formats.request import Request
 from hpxtool.sources.skymap import Field, SkyMap
 
@@ -46,7 +46,12 @@ def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset
     return _read(owner, kind, *next(iter(found.values())), request)
 
 
-def _coordinates(dataset: Dataset) -> set[str]:
+def has_map(owner: str, dataset: Dataset, request: Request) -> bool:
+    """Whether a variable says that it is HEALPix. A length of 12 n^2 alone may be chance, as of 48 levels."""
+    return any(placing.declaration for placing in _placings(owner, dataset, request).values())
+
+
+def coordinate_names(dataset: Dataset) -> set[str]:
     variables = dataset.variables.values()
     lists = [dataset.attributes.get("coordinates"), *(each.text(key) for each in variables for key in _REFERENCES)]
     named = {name for text in lists if isinstance(text, str) for name in text.split()}
@@ -55,7 +60,7 @@ def _coordinates(dataset: Dataset) -> set[str]:
 
 def _placings(owner: str, dataset: Dataset, request: Request) -> dict[str, Placing]:
     """For each variable that holds values on the sky."""
-    coordinates, placings = _coordinates(dataset), {}
+    coordinates, placings = coordinate_names(dataset), {}
     for variable in dataset.variables.values():
         is_angle = len(variable.dims) != 2 and (is_position(variable, "east") or is_position(variable, "north"))
         is_index = variable.text("standard_name") == "healpix_index" or variable.name == "cell_ids"
@@ -76,10 +81,10 @@ def _read(owner: str, kind: str, dataset: Dataset, placings: dict[str, Placing],
         if request.choices:
             raise InputError(f"{apart[0]} and {values[0].name} of {owner} lie on different grids. Choose one grid.")
         notes.append(f"Left out {_listed(apart)}: on another grid than {values[0].name}. See --column.")
-    _check_lengths(owner, dataset)
+    check_lengths(owner, dataset)
     grid = read_grid(owner, dataset, placing, request)
     held = _held(owner, dataset, placing, grid, values, skipped=set(placings), is_all=not request.choices)
-    frame = labels.read_frame(owner, dataset, placing, request)
+    frame = labels.read_frame(owner, own_attributes(dataset, placing), request)
     maker = partial(loaded_source, grid.unique.nside, grid.unique.levels) if grid.unique else None
     sky = sky_map(held, request, form=_form(kind, grid), ordering=grid.ordering, frame=frame, make_source=maker)
     if grid.unique:
@@ -97,7 +102,7 @@ def _read(owner: str, kind: str, dataset: Dataset, placings: dict[str, Placing],
     if aside := [each.name for each in held.others if each.name not in as_axes]:
         notes.append(f"Not on the sky, and so kept only in netCDF or Zarr: {_listed(aside)}.")
     notes += [_ELLIPSOID] if placing.declaration and placing.declaration.ellipsoid else []
-    return labels.with_cards(sky, dataset).noting(*notes, *grid.notes)
+    return labels.with_cards(sky, dataset.attributes).noting(*notes, *grid.notes)
 
 
 def _held(
@@ -129,7 +134,7 @@ def _held(
     return replace(held, mapping=mapping, index=grid.index)
 
 
-def _check_lengths(owner: str, dataset: Dataset) -> None:
+def check_lengths(owner: str, dataset: Dataset) -> None:
     """Nothing in Zarr holds its arrays to one length, as when appending to a store was cut short."""
     first: dict[str, tuple[str, int]] = {}
     for variable in dataset.variables.values():
@@ -153,13 +158,10 @@ def _what_it_holds(owner: str, kind: str, dataset: Dataset) -> str:
     variables = [each for each in dataset.variables.values() if each.dims]
     if not variables:
         return f"{owner} is {'netCDF or HDF5' if kind == 'netCDF' else kind}, but holds no array that could be a map."
+    if graticule_of(dataset):
+        return f"{owner} is on a latitude-longitude grid, not HEALPix. `hpxtool reproject` makes a map of it."
     angles = [each for each in variables if is_position(each, "east") or is_position(each, "north")]
     if len(angles) > 1 and {len(each.dims) for each in angles} == {1}:
-        if len({each.dims for each in angles}) > 1:
-            return (
-                f"{owner} is on a latitude-longitude grid, not HEALPix. Remap it, as with `cdo remapcon,hpz7`. "
-                "`hpxtool reproject` reads such a grid only as a FITS image."
-            )
         return (
             f"{owner} has {angles[0].shape[0]:,} cells with longitudes and latitudes but no HEALPix metadata, and that "
             "is not 12 nside^2. CDO's sellonlatbox drops the metadata: cut the global file with --region."

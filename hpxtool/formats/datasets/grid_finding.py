@@ -1,12 +1,12 @@
 """Along which dimensions a dataset holds the sky, and in what arrangement. Nothing that matters is guessed."""
 
 from dataclasses import dataclass, field
-from typing import Any, cast, get_args
+from typing import cast, get_args
 
 from hpxtool.errors import InputError, warn
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.choosing import given_ordering, ordering_for_faces
-from hpxtool.formats.arrays.variables import Dataset, Variable
+from hpxtool.formats.arrays.variables import Attributes, Dataset, Variable
 from hpxtool.formats.datasets import cell_numbers
 from hpxtool.formats.datasets.dialects import Declaration, declaration_for
 from hpxtool.formats.request import Request
@@ -87,10 +87,10 @@ def _marked_index(dataset: Dataset, dim: str) -> Variable | None:
     return next((each for each in along if each.text("standard_name") == "healpix_index"), None)
 
 
-def stated(dataset: Dataset, placing: Placing, key: str) -> Any:
-    """One of our own attributes. That of the sky's coordinate also outlives arithmetic in xarray."""
+def own_attributes(dataset: Dataset, placing: Placing) -> Attributes:
+    """Where ours stand. Those of the sky's coordinate also outlive arithmetic in xarray."""
     coordinate = dataset.variables.get(placing.dims[0])
-    return {**dataset.attributes, **(coordinate.attributes if coordinate else {})}.get(key)
+    return {**dataset.attributes, **(coordinate.attributes if coordinate else {})}
 
 
 def read_grid(owner: str, dataset: Dataset, placing: Placing, request: Request) -> Grid:
@@ -182,7 +182,8 @@ def _faces(owner: str, dataset: Dataset, placing: Placing, request: Request) -> 
     for coordinate in filter(None, map(dataset.variables.get, placing.dims)):
         if not _only_counts(coordinate):
             raise InputError(f"The faces of {owner} were flipped or moved: {coordinate.name} does not count up from 0.")
-    said = stated(dataset, placing, ORIENTATION)
+    attributes = own_attributes(dataset, placing)
+    said = attributes.get(ORIENTATION)
     if said is not None and said not in get_args(Orientation):
         raise InputError(f"{owner} has {ORIENTATION} = {said}, which is none of {', '.join(get_args(Orientation))}.")
     if not (said or request.orientation):
@@ -193,4 +194,4 @@ def _faces(owner: str, dataset: Dataset, placing: Placing, request: Request) -> 
     recorded = declared.scheme if declared.scheme == "ring" or declared.scheme == "nested" else None
     ordering = ordering_for_faces(request, recorded)
     check_ordering(owner, nside, ordering)
-    return Grid(Arrangement(nside, orientation), ordering, was_partial=bool(stated(dataset, placing, WAS_PARTIAL)))
+    return Grid(Arrangement(nside, orientation), ordering, was_partial=bool(attributes.get(WAS_PARTIAL)))

@@ -6,8 +6,7 @@ from typing import Any, get_args
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import CARD_SIZE, Card, comment_cards, make_card, parse_cards
 from hpxtool.fits.keywords import Keywords
-from hpxtool.formats.arrays.variables import Attributes, Dataset
-from hpxtool.formats.datasets.grid_finding import Placing, stated
+from hpxtool.formats.arrays.variables import Attributes
 from hpxtool.formats.request import Request
 from hpxtool.headers.frames import described_frame, with_frame
 from hpxtool.headers.structure import ALWAYS_WRITTEN
@@ -24,14 +23,14 @@ FRAME_ATTRIBUTES = (FRAME, *_FRAME_DETAILS.values())
 _LONGEST_COMMENT = 2000
 
 
-def read_frame(owner: str, dataset: Dataset, placing: Placing, request: Request) -> SkyFrame:
-    said = stated(dataset, placing, FRAME)
+def read_frame(owner: str, attributes: Attributes, request: Request) -> SkyFrame:
+    said = attributes.get(FRAME)
     if said not in (None, "unknown", *get_args(Frame)) and not request.frame:
         raise InputError(f"{owner} has {FRAME} = {said}, which is none of {', '.join(get_args(Frame))}. Pass --frame.")
     known = said if said in get_args(Frame) else None
     request.check_frame(owner, known)
     name = request.frame or known or request.default_frame or (None if said else "earth")
-    details = ((keyword, stated(dataset, placing, key)) for keyword, key in _FRAME_DETAILS.items())
+    details = ((keyword, attributes.get(key)) for keyword, key in _FRAME_DETAILS.items())
     return described_frame(name, Keywords(owner, [make_card(key, str(value)) for key, value in details if value]))
 
 
@@ -41,9 +40,9 @@ def frame_attributes(frame: SkyFrame) -> dict[str, Any]:
     return {key: value for key, value in zip(FRAME_ATTRIBUTES, values, strict=False) if value}
 
 
-def with_cards(sky: SkyMap, dataset: Dataset) -> SkyMap:
+def with_cards(sky: SkyMap, attributes: Attributes) -> SkyMap:
     """The headers that came from FITS or, for a FITS output to carry, the attributes as comments."""
-    primary, table = with_frame(sky.frame, *_cards_of(dataset.attributes))
+    primary, table = with_frame(sky.frame, *_cards_of(attributes))
     bad_data = next((card.value for card in (*table, *primary) if card.keyword == "BAD_DATA"), None)
     return replace(
         sky, primary_cards=primary, table_cards=table, bad_data=bad_data if isinstance(bad_data, int | float) else None
@@ -54,10 +53,14 @@ def card_attributes(sky: SkyMap, inherited: Attributes | None) -> dict[str, str]
     """`inherited` is the attributes of the dataset that the map came from."""
     if inherited is None or any(key in inherited for key in HEADERS):
         table = [card for card in sky.table_cards if card.keyword not in ALWAYS_WRITTEN]
-        texts = ("\n".join(_lines(cards)) for cards in (sky.primary_cards, table))
-        return {key: text for key, text in zip(HEADERS, texts, strict=True) if text}
+        return header_attributes(sky.primary_cards, table)
     news = " ".join(str(card.value) for card in sky.table_cards if card.keyword == "HISTORY")
     return {"history": f"{inherited.get('history', '')}\n{news}".strip()} if news else {}
+
+
+def header_attributes(primary: list[Card], table: list[Card]) -> dict[str, str]:
+    texts = ("\n".join(_lines(cards)) for cards in (primary, table))
+    return {key: text for key, text in zip(HEADERS, texts, strict=True) if text}
 
 
 def _cards_of(attributes: Attributes) -> tuple[list[Card], list[Card]]:

@@ -30,7 +30,6 @@ _UNSIGNED_ATTRIBUTES = (*MARK_ATTRIBUTES, "valid_min", "valid_max", "valid_range
 
 
 def open_file(entry: Entry) -> dict[str, Callable[[], Dataset]]:
-    """A function that gives each group, by its path. That of the root is empty."""
     path = _path_of(entry)
     with _reading(entry.name), warnings.catch_warnings(action="ignore"):  # about types that numpy lacks
         root = netCDF4.Dataset(path)

@@ -26,7 +26,6 @@ _LARGEST_SHARD = 16 << 20
 
 
 def open_store(owner: str, folder: Path) -> dict[str, Callable[[], Dataset]]:
-    """A function that gives each group, by its path. That of the root is empty."""
     with _opening(owner):
         # Consolidated metadata goes stale when a store is edited, and on a disk it saves little.
         store = zarr.storage.LocalStore(folder.resolve(), read_only=True)

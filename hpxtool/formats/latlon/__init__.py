@@ -1,1 +1,1 @@
-"""netCDF on a grid of latitudes and longitudes, by the CF conventions. Only `reproject` writes it."""
+"""netCDF and Zarr on a grid of latitudes and longitudes, by the CF conventions: to `reproject`, ordinary images."""

@@ -10,24 +10,27 @@ import netCDF4
 import numpy as np
 
 from hpxtool.errors import OutputError
-from hpxtool.formats.arrays.array_map import ArrayMap, VariableField
+from hpxtool.formats.arrays.array_map import KIND, ArrayMap, VariableField
 from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES, SCALE_ATTRIBUTES
+from hpxtool.formats.datasets.labels import frame_attributes
 from hpxtool.formats.datasets.netcdf_files import LIBRARY_LOCK
 from hpxtool.formats.delivery import Delivery
 from hpxtool.numerics.types import Array, DType
 from hpxtool.reprojection.computing import computed
 from hpxtool.reprojection.interpolation import true_floats
+from hpxtool.reprojection.recipes import Recipe
 from hpxtool.reprojection.regridding import Regridding
 from hpxtool.reprojection.rotation import frame_title
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sources.axes import Axis
 from hpxtool.sources.skymap import Column, SkyMap
 from hpxtool.streams.progress import byte_progress
+from hpxtool.vocabulary import Kind
 
 # Those that describe the old grid, its packing or the old values' range.
 _OUTDATED = re.compile(
     r"_.*|grid_mapping|coordinates|cell_measures|CDI_grid_type|number_of_grid_in_reference|(valid|actual)_(min|max|range)"
-    rf"|healpix.*|Conventions|{'|'.join((*MARK_ATTRIBUTES, *SCALE_ATTRIBUTES))}"
+    rf"|healpix.*|fits_.*header|Conventions|{'|'.join((*MARK_ATTRIBUTES, *SCALE_ATTRIBUTES))}"
 )
 _OF_THE_TABLE = re.compile(
     r"PIXTYPE|ORDERING|NSIDE|ORDER|NPIX|FIRSTPIX|LASTPIX|INDXSCHM|GRAIN|OBS_NPIX|BAD_DATA|EXTNAME"
@@ -42,7 +45,7 @@ def write_latlon(sky: SkyMap, regridding: Regridding, grid: WcsGrid, delivery: D
     with delivery.output.open_path() as path, byte_progress("Writing", size, shown=delivery.progress) as advance:
         try:
             with LIBRARY_LOCK:
-                file = _LatLonFile(netCDF4.Dataset(path, "w"), sky, grid)
+                file = _LatLonFile(netCDF4.Dataset(path, "w"), sky, grid, regridding.recipes)
             with closing(file), computed(partial(regridding.read, *part) for part in parts) as bands:
                 for (window, batch), band in zip(parts, bands, strict=True):
                     file.write(window.ys, sky.columns[batch.start : batch.stop], band)
@@ -53,7 +56,7 @@ def write_latlon(sky: SkyMap, regridding: Regridding, grid: WcsGrid, delivery: D
 
 
 class _LatLonFile:
-    def __init__(self, dataset: Any, sky: SkyMap, grid: WcsGrid) -> None:
+    def __init__(self, dataset: Any, sky: SkyMap, grid: WcsGrid, recipes: list[Recipe]) -> None:
         self._dataset = dataset
         self._names = {"lat", "lon", "lat_bnds", "lon_bnds", "bnds"}
         dataset.setncatts(_global_attributes(sky))
@@ -75,7 +78,8 @@ class _LatLonFile:
         dimensions = {axis: self._add_axis(axis) for axis in sky.axes}
         if isinstance(field := sky.columns[0].field, VariableField):
             self._add_others(field.held)
-        variables = [(columns, self._add_variable(columns[0], dimensions)) for columns in sky.variables()]
+        kinds = {id(column): recipe.kind for column, recipe in zip(sky.columns, recipes, strict=True)}
+        variables = [(each, self._add_variable(each[0], dimensions, kinds[id(each[0])])) for each in sky.variables()]
         self._variables = {id(column): variable for columns, variable in variables for column in columns}
 
     def write(self, ys: range, columns: list[Column], band: list[Array]) -> None:
@@ -120,7 +124,7 @@ class _LatLonFile:
                 packing = {name: other.attributes[name] for name in SCALE_ATTRIBUTES if name in other.attributes}
                 variable.setncatts(_storable(other.without("bounds").attributes) | packing)
 
-    def _add_variable(self, column: Column, dimensions: dict[Axis, str]) -> Any:
+    def _add_variable(self, column: Column, dimensions: dict[Axis, str], kind: Kind | None) -> Any:
         field, source = column.field, column.source
         leading = [dimensions[axis] for axis in column.plane.axes] if column.plane else []
         dtype, has_blank = _true_dtype(column), source.dtype.kind == "f" or source.null is not None
@@ -129,7 +133,9 @@ class _LatLonFile:
         variable = self._dataset.createVariable(name, dtype, (*leading, "lat", "lon"), fill_value=blank)
         variable.set_auto_maskandscale(False)
         own = field.variable.attributes if isinstance(field, VariableField) else {}
-        variable.setncatts(_storable({"long_name": field.comment, "units": field.unit, **own}))
+        variable.setncatts(
+            _storable({"long_name": field.comment, "units": field.unit, **own}) | ({KIND: kind} if kind else {})
+        )
         if kept := [each for each in str(own.get("coordinates", "")).split() if each in self._dataset.variables]:
             variable.coordinates = " ".join(kept)
         return variable
@@ -166,7 +172,7 @@ def _global_attributes(sky: SkyMap) -> dict[str, Any]:
     }
     history = "\n".join(filter(None, (texts.pop("HISTORY"), str(own.get("history", "")))))
     told = {keyword: value for keyword, value in (told | texts).items() if keyword != "HISTORY"}
-    return {"Conventions": "CF-1.13"} | _storable(told | own | {"history": history})
+    return {"Conventions": "CF-1.13"} | _storable(told | own | {"history": history}) | frame_attributes(sky.frame)
 
 
 def _storable(attributes: Mapping[str, Any]) -> dict[str, Any]:

@@ -30,9 +30,8 @@ from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sources.axes import Axis, Plane
 from hpxtool.sources.blanks import UNSEEN, values_to_nan
 from hpxtool.sources.companions import Companion
-from hpxtool.sources.meaning import kind_of
 from hpxtool.sources.skymap import Column, SkyMap
-from hpxtool.sources.source import Source
+from hpxtool.sources.source import ImagePlane
 from hpxtool.streams.long_arrays import LongArray, TranslatedArray
 from hpxtool.vocabulary import Kind
 
@@ -40,21 +39,14 @@ _STOKES = dict(enumerate(("YX", "XY", "YY", "XX", "LR", "RL", "LL", "RR", "", "I
 _USUAL_TABLES = ("EBOUNDS", "ENERGIES", "BANDS", "GTI", "BEAMS")
 
 
-class ImageSource(Source):
-    """The image lies in a corner of facet 0."""
-
+class _Plane(ImagePlane):
     def __init__(self, pixels: LongArray, shape: tuple[int, int], null: int | None) -> None:
-        super().__init__(max(shape), pixels.dtype, null)
-        self._pixels = (
-            TranslatedArray(pixels, values_to_nan(self.dtype, [UNSEEN])) if self.dtype.kind == "f" else pixels
-        )
-        self._box = Box(0, range(shape[0]), range(shape[1]))
-
-    def occupied(self, box: Box) -> list[Box]:
-        return [box & self._box] if box.facet == 0 and box & self._box else []
+        super().__init__(shape, pixels.dtype, null)
+        is_float = self.dtype.kind == "f"
+        self._pixels = TranslatedArray(pixels, values_to_nan(self.dtype, [UNSEEN])) if is_float else pixels
 
     def read_into(self, box: Box, out: Array) -> None:
-        starts = numbers(box.rows) * len(self._box.cols) + box.cols.start
+        starts = numbers(box.rows) * len(self.whole.cols) + box.cols.start
         out[...] = self._pixels.read_runs(starts, len(box.cols))
 
 
@@ -101,11 +93,6 @@ def read_sky_image(entry: Entry, request: Request, first: Hdu) -> tuple[SkyMap, 
         sky = sky.noting(
             f"Left out HDU {', '.join(left)}: not on the grid of HDU {first.title}. Choose one with --hdu."
         )
-    for column in (each for each in columns if each.field.kind == "other"):
-        if kind_of(replace(column, field=replace(column.field, kind=None))) == "amount":
-            sky = sky.noting(
-                f"{column.variable} is still per pixel of the map that this image was made from, so it is averaged."
-            )
     if any(keyword in first.keywords for keyword in ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")):
         sky = sky.noting("The lookup tables of distortion (CPDIS, D2IMDIS) are not applied.")
     return sky, grid
@@ -141,7 +128,7 @@ def _columns(hdu: Hdu, shape: tuple[int, int], tabled: list[Axis], shared: dict[
         plane = Plane(name, tuple(axes.values()), tuple(place[number] for number in axes)) if axes else None
         own = variables.setdefault(name, [])
         declared = own[0].field if own else replace(field, name=name)
-        own.append(Column(declared, ImageSource(pixels, shape, field.null), field.scaling, len(own), plane))
+        own.append(Column(declared, _Plane(pixels, shape, field.null), field.scaling, len(own), plane))
     columns = [column for own in variables.values() for column in own]
     if channel := re.fullmatch(r"(\D+)(\d{1,9})", hdu.keywords.text(CHANNEL_KEYWORD)):
         fields = (replace(field, name=f"{channel[1]}{number}", width=1) for number in count(int(channel[2])))

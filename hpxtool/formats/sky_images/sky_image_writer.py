@@ -100,10 +100,7 @@ def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
 def _origin_cards(columns: list[Column], recipe: Recipe) -> list[Card]:
     """What a map that is made from the image should be again."""
     field = columns[0].field
-    # An amount that was sampled or averaged is still per pixel of the input, and must never be added up.
-    is_unshared = kind_of(columns[0]) == "amount" and (recipe.method, recipe.rule) != ("area", "sum")
-    kind = "other" if is_unshared else field.kind
-    cards = [make_card(KIND_KEYWORD, kind, "what the values mean")] if kind else []
+    cards = [make_card(KIND_KEYWORD, recipe.kind, "what the values mean")] if recipe.kind else []
     if columns[0].plane and field.width == 1 and is_channel(field.name):
         cards.append(make_card(CHANNEL_KEYWORD, field.name, "the column of the first plane"))
     return cards
