@@ -3,18 +3,17 @@
 import os
 import re
 from datetime import UTC, datetime
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal, Unpack
 
 from hpxtool.api.checks import checked
 from hpxtool.api.jobs import ConversionOptions, Written, conversion
-from hpxtool.errors import HpxError, OptionError
+from hpxtool.api.picture_options import check_matplotlib, choose_column
+from hpxtool.errors import OptionError
 from hpxtool.formats.hips.hips_writer import HipsWriter
 from hpxtool.formats.hips.properties import HIPS_FOLDER
 from hpxtool.formats.hips.subject import first_plane
 from hpxtool.formats.hips.tiling import check_width
-from hpxtool.formats.request import InputOptions
 from hpxtool.pictures.colours import Colouring
 from hpxtool.streams.suffixes import names_a_format
 from hpxtool.vocabulary import STANDARD_STREAM, PathLike, Scale, check_choice
@@ -60,17 +59,6 @@ def hips(
             writer.check_not_vast()
         size = writer.write(job.delivery, properties)
         return job.written(sky, f"HiPS of order {writer.tiling.order} with tiles {writer.tiling.width} wide", size)
-
-
-def choose_column(options: InputOptions, column: str | int | None) -> None:
-    if column is not None:
-        options["columns"] = [column]
-
-
-def check_matplotlib(what_needs: str, otherwise: str = "") -> None:
-    if find_spec("matplotlib") is None:
-        install = 'Install it with: pip install "matplotlib>=3.8".'
-        raise HpxError(f"{what_needs} matplotlib, the extra hpxtool[plot]. {install}{otherwise}")
 
 
 def _identifier(text: str | None) -> str | None:

@@ -2,15 +2,15 @@
 
 import warnings
 from collections.abc import Sequence
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Unpack
 
 from hpxtool.api.checks import checked
 from hpxtool.api.framing import Framing, FramingOptions
 from hpxtool.api.jobs import ConversionOptions, Written, conversion
+from hpxtool.api.picture_options import check_matplotlib, choose_column
 from hpxtool.api.staging import Staging
-from hpxtool.errors import HpxError, OptionError
+from hpxtool.errors import OptionError
 from hpxtool.pictures.colours import Colouring
 from hpxtool.pictures.contours import parse_percents
 from hpxtool.reprojection.names import FrameName
@@ -43,8 +43,7 @@ def plot(
     **options: Unpack[PlotOptions],
 ) -> Written:
     """Draw one column of a map or an image as PNG, PDF or SVG, with the options of `hpxtool plot`."""
-    if find_spec("matplotlib") is None:
-        raise HpxError('plot needs matplotlib, the extra hpxtool[plot]. Install it with: pip install "matplotlib>=3.8"')
+    check_matplotlib("plot needs")
     from hpxtool.pictures.figure import render
 
     if title is None:
@@ -56,8 +55,7 @@ def plot(
         options["layout"] = "upright"
     code = None if projection is None else check_projection(projection)
     staging = Staging(Framing.of(options), code, to_frame, parse_percents(contours), facets)
-    if column is not None:
-        options["columns"] = [column]
+    choose_column(options, column)
     output = Output(target)
     if output.suffix not in _KINDS and not output.is_stream:
         raise OptionError(f"{output.name} must end in .png, .pdf or .svg.")

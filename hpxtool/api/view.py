@@ -7,8 +7,8 @@ from math import isfinite
 from pathlib import Path
 from typing import Unpack
 
-from hpxtool.api.hips import check_matplotlib, choose_column
 from hpxtool.api.jobs import size_limit
+from hpxtool.api.picture_options import check_matplotlib, choose_column
 from hpxtool.errors import InputError, announce
 from hpxtool.formats import door
 from hpxtool.formats.entry import Entry
