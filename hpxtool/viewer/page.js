@@ -86,9 +86,23 @@ function gridColour(properties) {
   return greens.reduce((sum, green) => sum + green) / greens.length > 150 ? "rgb(40, 40, 40)" : "rgb(235, 235, 235)";
 }
 
+// Aladin Lite learns the scale of FITS values from a tile alone, and asks for none while Allsky.fits fills the view.
+// If that came first, the whole sky would have one colour.
+function holdAllskyUntilATile() {
+  const plainFetch = window.fetch.bind(window);
+  let release;
+  const hasTile = new Promise((resolve) => (release = resolve));
+  window.fetch = (request, ...options) => {
+    const url = String(request.url ?? request);
+    if (url.endsWith("/Allsky.fits")) return hasTile.then(() => plainFetch(request, ...options));
+    return /\/Npix\d+\.fits$/.test(url) ? plainFetch(request, ...options).finally(release) : plainFetch(request, ...options);
+  };
+}
+
 function draw(A, properties, frame) {
   const formats = (properties.hips_tile_format ?? "jpeg").toLowerCase().split(" ");
   const imgFormat = ["png", "webp", "jpeg", "fits"].find((each) => formats.includes(each));
+  if (imgFormat === "fits") holdAllskyUntilATile();
   const survey = A.HiPS(hipsUrl.slice(0, -1), { name: "map", imgFormat, errorCallback: fail });
   const aladin = A.aladin("#sky", {
     survey, hipsList: [], log: false, projection: "AIT", cooFrame: frame.system, backgroundColor: "rgb(84, 88, 96)",

@@ -101,7 +101,13 @@ def test_a_folder_s_own_page_asks_for_the_pinned_script_alone(browser, shop, kin
     # The publisher serves the same code as a classic script.
     script = re.sub(r"export\{(\w+) as default\};?", r"window.A=\1", ALADIN.read_text(encoding="utf-8"))
     places = centres(16, [45, 290, 100], [10, -45, 42])
-    handler = partial(SimpleHTTPRequestHandler, directory=shop.folder)
+    asked = []
+
+    class Handler(SimpleHTTPRequestHandler):
+        def log_request(self, *_):
+            asked.append(re.sub(r"\d+\.fits", "", self.path.rpartition("/")[2]))
+
+    handler = partial(Handler, directory=shop.folder)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server, running(server):
         address = f"http://127.0.0.1:{server.server_port}/tiles/index.html"
         with Tab(browser, address, {PUBLISHED_SCRIPT: f"(() => {{{script}}})()"}) as tab:
@@ -109,6 +115,7 @@ def test_a_folder_s_own_page_asks_for_the_pinned_script_alone(browser, shop, kin
             assert [float(tab.value_at(*place)) for place in places.values()] == values[list(places)].tolist()
             assert tab.text("column").endswith("ecliptic")
             assert (tab.outside, tab.errors) == ([PUBLISHED_SCRIPT], [])
+    assert asked.index("Npix") < asked.index("Allsky.fits")
 
 
 def test_it_says_when_the_script_cannot_be_loaded(browser, shop):
