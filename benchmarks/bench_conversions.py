@@ -6,6 +6,7 @@ from harness import MEMORY_TARGET, heading, need, row
 from processes import HPXTOOL
 
 ORDERINGS = ("ring", "nested")
+NESTED = ("--ordering", "nested")
 SPEED_TARGETS = {(2048, "ring"): 1.5, (2048, "nested"): 3, (4096, "ring"): 4, (4096, "nested"): 9}
 
 
@@ -93,6 +94,7 @@ def the_rest(bench):
     bench.make_map(4096, "ring")
     pipeline = 'cat "$0" | "$1" -m hpxtool grid | "$1" -m hpxtool ungrid > "$2"'
     once("`cat \\| grid \\| ungrid`, nside 4096", "sh", "-c", pipeline, bench.map, sys.executable, bench.out)
+    once("`ungrid --ordering nested` of a ring map, nside 4096", *HPXTOOL, "ungrid", *NESTED, bench.map, bench.out)
     once("`grid --nside 512`, nside 4096", *HPXTOOL, "grid", "--nside", 512, bench.map, bench.out)
     bench.make_map(262144, "nested", "field")
     field = "2.6 million pixels across longitude 180 at nside 262144"

@@ -106,6 +106,9 @@ class BundledSource(Source):
         values = self.bundle.share(self.number, box, prod(box.shape), lambda: self.bundle.read_all(box))
         return self.alone.read(box) if values is None else values
 
+    def strip_height(self, facet: int) -> int:
+        return self.alone.strip_height(facet)
+
     def occupied(self, box: Box) -> Iterable[Box]:
         return self.alone.occupied(box)
 

@@ -33,6 +33,9 @@ class ConvertedSource(Source):
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
         return self.convert(self._source.read_diagonals(facet, diagonals, rows))
 
+    def strip_height(self, facet: int) -> int:
+        return self._source.strip_height(facet)
+
     def occupied(self, box: Box) -> Iterable[Box]:
         return self._source.occupied(box)
 

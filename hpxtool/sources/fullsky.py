@@ -44,6 +44,9 @@ class RingSource(FullSkySource):
     ordering = "ring"
     reads_short_runs = True
 
+    def strip_height(self, facet: int) -> int:
+        return _RING_ROWS
+
     def read_into(self, box: Box, out: Array) -> None:
         # The runs of a tall, narrow box would lie mostly outside it.
         for rows in split(box.rows, min(max(len(box.cols), 32), _RING_ROWS), box.rows.start):

@@ -86,7 +86,7 @@ class Source(ABC):
             footprint.add_mask(block, self.has_data(self.read(block)))
 
     def strip_height(self, facet: int) -> int:
-        """How many rows at a time `read_diagonals` should take."""
+        """How many rows at a time a reader of a large box should take."""
         return 64
 
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:

@@ -79,7 +79,9 @@ class _Table:
         firsts, start = [each.first for each in self._typed], 1 + bool(self._index)
         records, self.axis_tables = axis_records(self._sky, firsts, start)
         header = self.facts.table_header(fields, self._row.itemsize, without_stale_wcs(cards, firsts, start) + records)
-        return Plan.of_hdu(header, Plan(self.facts.rows * self._row.itemsize, self._jobs(), 1 + bool(self._bundles)))
+        # Rings are made in steps so short that a second thread would only contend for the GIL.
+        workers = 2 if self._bundles or (self._sky.ordering == "nested" and not self._listing) else 1
+        return Plan.of_hdu(header, Plan(self.facts.rows * self._row.itemsize, self._jobs(), workers))
 
     def _jobs(self) -> Iterable[Job]:
         work = _INDEX_WORK_BYTES if self._listing else 8 * (len(self._columns) > 1)
