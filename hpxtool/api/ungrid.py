@@ -26,7 +26,7 @@ def ungrid(
     ordering = options.pop("ordering", None)
     check_choice("The ordering", ordering, Ordering)
     with conversion(source, target, options, writes=MAP_SUFFIXES, scheduler=scheduler) as job:
-        job = replace(job, request=replace(job.request, output_ordering=ordering))
+        job = replace(job, request=replace(job.request, output_ordering=ordering, takes_ordering=False))
         # The array formats copy each other's planes without looking at each.
         is_copy = job.output.suffix in MAP_SUFFIXES[1:] and job.request.nside is None and job.request.blank is None
         sky = job.read_map(first_planes=is_copy)

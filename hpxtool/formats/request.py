@@ -46,6 +46,8 @@ class Request:
     default_frame: Frame | None = None
     output_ordering: Ordering | None = None
     """The one that `ungrid` will write. An image, which has none of its own, need not assume one."""
+    takes_ordering: bool = True
+    """Whether the command's `--ordering` is the input's, and so is worth advising."""
     orientation: Orientation | None = None
     trust_wcs: bool = False
     first_planes: bool = False
@@ -76,6 +78,14 @@ class Request:
             check_choice("--reduce", rule, Reduce)
         if self.nside is not None and not 1 <= self.nside <= MAX_NSIDE:
             raise OptionError(f"--nside is {self.nside!r}, but must be a whole number from 1 to 2^29.")
+
+    def ordering_advice(self, *, is_silent: bool) -> str:
+        """What to pass to state the input's ordering. `is_silent` says that the input has no word on it."""
+        if self.takes_ordering:
+            return "--ordering ring or --ordering nested"
+        if is_silent:
+            return "-r for ring or -n for nested"
+        return "it through `hpxtool grid --ordering ring` or `nested` first, since ungrid's --ordering is the output's"
 
     def check_frame(self, owner: str, stated: Frame | None) -> None:
         """Warn if `--frame` contradicts the frame that the input states."""

@@ -221,3 +221,17 @@ def test_every_command_takes_the_option_that_a_refusal_names(shop, command, suff
     target = shop.folder / f"out.{suffix}"
     assert_fails(run(command, shop.image, target), 1, "--trust-wcs")
     assert run(command, "--trust-wcs", shop.image, target).returncode == 0
+
+
+def test_ungrid_advises_no_ordering_option_that_it_gives_another_meaning(shop):
+    values, target = support.noise(8), shop.folder / "out.fits"
+    write_map(shop.map, values, ORDERING=None)
+    assert_fails(run("ungrid", "--ordering", "nested", shop.map, target), 1, "-n for nested")
+    assert run("ungrid", "-n", shop.map, target).returncode == 0
+    assert fits.getval(target, "ORDERING", 1) == "NESTED"
+
+    write_map(shop.map, values, ORDERING="SPIRAL")
+    assert_fails(run("ungrid", shop.map), 1, "through `hpxtool grid --ordering ring`")
+    image = run("grid", "--ordering", "ring", shop.map).stdout
+    assert run("ungrid", "--overwrite", "-", target, stdin=image).returncode == 0
+    assert_array_equal(fits.getdata(target, 1).field(0).ravel(), values)

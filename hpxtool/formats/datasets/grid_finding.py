@@ -161,14 +161,15 @@ def _ordering(
     fitting = cell_numbers.orderings_that_fit(owner, positions, nside, indices, everywhere=not said)
     if said:
         if fitting and said not in fitting:
-            warn(f"{owner} declares {said} ordering, but its {names} prove otherwise. Try --ordering {fitting[0]}.")
+            remedy = f"--ordering {fitting[0]}" + ("" if request.takes_ordering else " in `hpxtool grid`")
+            warn(f"{owner} declares {said} ordering, but its {names} prove otherwise. Try {remedy}.")
         elif not fitting and not (placing.declaration and placing.declaration.ellipsoid):
             warn(f"The {names} of {owner} are not the centres of the cells that it declares. The declaration decides.")
         return said
     if not fitting:
         raise InputError(
             f"{owner} declares no ordering, and its {names} are not the centres of HEALPix cells in either. "
-            "If it is HEALPix all the same, pass --ordering."
+            f"If it is HEALPix all the same, pass {request.ordering_advice(is_silent=False)}."
         )
     notes.append(f"The dataset gives no ordering, but its {names} prove it {fitting[0]}.")
     return fitting[0]

@@ -89,7 +89,7 @@ def _candidates(file: FitsFile, hdus: list[Hdu], request: Request) -> list[Hdu]:
     subject = file.name if request.hdu is None else f"HDU {hdus[0].title} of {file.name}"
     if kind := other_kind(hdus[0], primary):
         raise InputError(f"{subject} seems to be {kind}, not a HEALPix map.")
-    raise InputError(f"{subject} {undeclared(hdus[0])}")
+    raise InputError(f"{subject} {undeclared(hdus[0], request.ordering_advice(is_silent=True))}")
 
 
 def _read(file: FitsFile, header: MapHeader) -> Contents:

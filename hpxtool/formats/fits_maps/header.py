@@ -15,7 +15,6 @@ from hpxtool.sources.companions import Companion
 from hpxtool.vocabulary import MAX_NSIDE, Ordering
 
 ORDERING_KEYWORDS = ("ORDERING", "NEST", "NESTED")
-PASS_ORDERING = "--ordering ring or --ordering nested"
 
 _ORDERINGS: dict[str, Ordering] = {"RING": "ring", "NEST": "nested", "NESTED": "nested"}
 
@@ -75,7 +74,7 @@ class MapHeader:
     def _ordering(self) -> Ordering:
         if self.request.ordering:
             return self.request.ordering
-        own, primary = (_stated_ordering(hdu.keywords) for hdu in (self.hdu, self.primary))
+        own, primary = (_stated_ordering(hdu.keywords, self.request) for hdu in (self.hdu, self.primary))
         if own and primary and own != primary:
             self.notes.append(f"The primary header says {primary} ordering, but the map's own says {own} and decides.")
         if ordering := own or primary:
@@ -83,20 +82,19 @@ class MapHeader:
         if self.request.default_ordering:
             self.notes.append(f"The header gives no ordering, so it is {self.request.default_ordering}, as you said.")
             return self.request.default_ordering
-        raise InputError(
-            f"{self.owner} has no ORDERING keyword, so its pixels could be ring or nested. Pass {PASS_ORDERING}."
-        )
+        advice = self.request.ordering_advice(is_silent=True)
+        raise InputError(f"{self.owner} has no ORDERING keyword, so its pixels could be ring or nested. Pass {advice}.")
 
 
-def _stated_ordering(keywords: Keywords) -> Ordering | None:
-    word = keywords.word("ORDERING")
+def _stated_ordering(keywords: Keywords, request: Request) -> Ordering | None:
+    word, advice = keywords.word("ORDERING"), request.ordering_advice(is_silent=False)
     if word and word not in _ORDERINGS:
         raise InputError(
             f"{keywords.owner} has ORDERING = {keywords.text('ORDERING')!r}, which is neither RING nor NESTED. "
-            f"Pass {PASS_ORDERING}."
+            f"Pass {advice}."
         )
     stated: set[Ordering] = {_ORDERINGS[word]} if word else set()
     stated |= {"nested" if keywords.flag(flag) else "ring" for flag in ("NEST", "NESTED") if flag in keywords}
     if len(stated) > 1:
-        raise InputError(f"{keywords.owner} has ORDERING and NEST keywords that disagree. Pass {PASS_ORDERING}.")
+        raise InputError(f"{keywords.owner} has ORDERING and NEST keywords that disagree. Pass {advice}.")
     return next(iter(stated), None)

@@ -6,7 +6,7 @@ from math import prod
 
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
-from hpxtool.formats.fits_maps.header import ORDERING_KEYWORDS, PASS_ORDERING
+from hpxtool.formats.fits_maps.header import ORDERING_KEYWORDS
 from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.headers.recognition import is_grid_image, projection_of
 
@@ -51,14 +51,14 @@ def other_kind(hdu: Hdu, primary: Hdu) -> str | None:
     return None if hdu.is_binary_table else f"an extension of type {hdu.keywords.text('XTENSION')!r}"
 
 
-def undeclared(hdu: Hdu) -> str:
-    """Why an HDU that could be read as a map is not, as the rest of a sentence."""
+def undeclared(hdu: Hdu, advice: str) -> str:
+    """Why an HDU that could be read as a map is not, as the rest of a sentence. `advice` is what to pass."""
     if hdu.is_image:
         found, counts = f"a bare array of {prod(hdu.axes):,} values, such as a spectrum", [prod(hdu.axes)]
     else:
         found, counts = f"a table of {', '.join(_column_names(hdu)[:6]) or 'no columns'}", _lengths(hdu)
     if "NSIDE" in hdu.keywords or any(map(nside_of, counts)):
-        return f"holds {found}, with no ORDERING keyword. If it is a HEALPix map, pass {PASS_ORDERING}."
+        return f"holds {found}, with no ORDERING keyword. If it is a HEALPix map, pass {advice}."
     return f"holds {found}, with no HEALPix keywords. It is not a map."
 
 
