@@ -11,15 +11,13 @@ from hpxtool.formats.arrays.variables import Dataset, Variable
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.numerics.ranges import numbers, split
 from hpxtool.numerics.types import Array, Indices
-from hpxtool.sources.cells import Cells
+from hpxtool.sources.mixed_cells import MixedCells
 from hpxtool.vocabulary import Ordering
 
 _NAMES = {"east": ("lon", "longitude", "clon"), "north": ("lat", "latitude", "clat")}
 _GLANCE = 4096
 _CELLS_AT_ONCE = 1 << 19
 _TOLERANCE = 0.25  # of a pixel
-_DEEPEST_LEVEL = 29
-_FIRST_OF_LEVEL = 4 ** np.arange(1, _DEEPEST_LEVEL + 3, dtype=np.int64)
 
 
 def counts_from(first: int, coordinate: Variable) -> bool:
@@ -54,33 +52,13 @@ def listed(owner: str, nside: int, ordering: Ordering, indices: Indices) -> Arra
     return arrangement
 
 
-class UniqueCells:
-    """Cells of several sizes, in the scheme nuniq or zuniq."""
-
-    def __init__(self, owner: str, scheme: str, unique: Indices) -> None:
-        lowest_bit = unique & -unique
-        if scheme == "nuniq":
-            level = np.searchsorted(_FIRST_OF_LEVEL, unique, side="right").clip(1, _DEEPEST_LEVEL + 1) - 1
-            nested = unique - _FIRST_OF_LEVEL[level]
-            is_valid = (nested >= 0) & (nested < 12 << 2 * level)
-        else:
-            level = (_DEEPEST_LEVEL - np.searchsorted(_FIRST_OF_LEVEL, lowest_bit, side="right")).clip(0)
-            nested = unique >> 2 * (_DEEPEST_LEVEL - level) + 1
-            is_valid = (lowest_bit == 1 << 2 * (_DEEPEST_LEVEL - level)) & (nested >= 0) & (nested < 12 << 2 * level)
-        if not is_valid.all():
-            raise InputError(f"{owner} lists cell {unique[~is_valid][0]}, which is no number of the scheme {scheme}.")
-        areas = 1 << 2 * (level.max() - level)
-        order = np.argsort(starts := nested * areas)
-        if (clash := np.flatnonzero(np.diff(starts[order]) < areas[order[:-1]])).size:
-            raise InputError(f"{owner} has cells that overlap, such as {unique[order[clash[0]]]} in {scheme}.")
-        self.nside = 1 << int(level.max())
-        self.arrangement = Arrangement(self.nside, "nested", starts)
-        self.is_complete = int(areas.sum()) == pixel_count(self.nside)
-        self.levels = []
-        for each in np.unique(level).tolist():
-            places = np.flatnonzero(level == each)
-            cells = Arrangement(1 << each, "nested", nested[places]).cells
-            self.levels.append(Cells(cells.nside, cells.keys, places[cells.values]))
+def mixed(owner: str, scheme: str, unique: Indices) -> MixedCells:
+    cells = MixedCells(unique, scheme)
+    if cells.invalid.size:
+        raise InputError(f"{owner} lists cell {cells.invalid[0]}, which is no number of the scheme {scheme}.")
+    if pair := cells.overlapping():
+        raise InputError(f"{owner} has cells that overlap, such as {pair[0]} in {scheme}.")
+    return cells
 
 
 def is_position(variable: Variable, direction: str) -> bool:

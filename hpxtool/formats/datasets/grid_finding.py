@@ -13,6 +13,7 @@ from hpxtool.formats.request import Request
 from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
 from hpxtool.geometry.orientations import proper_name
 from hpxtool.numerics.types import Indices
+from hpxtool.sources.mixed_cells import MixedCells
 from hpxtool.vocabulary import Ordering, Orientation
 
 ORIENTATION = "healpix_orientation"
@@ -37,7 +38,7 @@ class Grid:
     ordering: Ordering
     notes: list[str] = field(default_factory=list)
     index: Variable | None = None
-    unique: cell_numbers.UniqueCells | None = None
+    unique: MixedCells | None = None
     """Its cells, if they are of several sizes."""
     was_partial: bool = False
 
@@ -103,8 +104,9 @@ def read_grid(owner: str, dataset: Dataset, placing: Placing, request: Request) 
     if declared.scheme in ("nuniq", "zuniq"):
         if index is None or request.ordering == "ring":
             raise InputError(f"{owner} has the scheme {declared.scheme}, whose cells must be listed, and are nested.")
-        unique = cell_numbers.UniqueCells(owner, declared.scheme, cell_numbers.read_numbers(owner, index))
-        return Grid(unique.arrangement, "nested", index=index, unique=unique if len(unique.levels) > 1 else None)
+        unique = cell_numbers.mixed(owner, declared.scheme, cell_numbers.read_numbers(owner, index))
+        arrangement = Arrangement(unique.nside, "nested", unique.starts)
+        return Grid(arrangement, "nested", index=index, unique=unique if len(unique.levels) > 1 else None)
     nside = declared.nside or nside_of(count)
     if nside is None:
         raise InputError(f"{owner} has {count:,} cells, which is not the whole sphere, but no refinement_level.")
