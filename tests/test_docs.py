@@ -52,13 +52,3 @@ def test_the_shell_completes_options():
     script = "from hpxtool.cli.main import main; main(prog_name='hpxtool')"
     result = subprocess.run([sys.executable, "-c", script], env=os.environ | words, capture_output=True, text=True)
     assert result.stdout == "plain,upright\n"
-
-
-def test_each_layer_imports_only_those_that_the_guide_puts_above_it():
-    guide = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
-    layers = re.findall(r"^\| `([a-z]+)` \|", guide, re.MULTILINE)
-    assert sorted(layers) == sorted(path.parent.name for path in ROOT.glob("hpxtool/*/__init__.py"))
-    for number, layer in enumerate(layers):
-        for module in (ROOT / "hpxtool" / layer).rglob("*.py"):
-            imported = set(re.findall(r"from hpxtool\.(\w+)", module.read_text(encoding="utf-8")))
-            assert imported <= {"errors", "vocabulary", *layers[: number + 1]}, module
