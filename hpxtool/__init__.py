@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, InputError, OptionError, OutputError
 
 if TYPE_CHECKING:
+    from hpxtool.api.conversion import Written
     from hpxtool.api.cubeface import cubeface
     from hpxtool.api.faces import faces_to_map, map_to_faces
-    from hpxtool.api.filters import locate, project
     from hpxtool.api.grid import grid
     from hpxtool.api.hips import hips
     from hpxtool.api.in_memory import image_to_map, map_to_image
     from hpxtool.api.info import info
-    from hpxtool.api.jobs import Written
     from hpxtool.api.plot import plot
+    from hpxtool.api.positions import locate, project
     from hpxtool.api.reproject import reproject
     from hpxtool.api.resample import resample
     from hpxtool.api.sample import sample
     from hpxtool.api.ungrid import ungrid
     from hpxtool.geometry.pixelisations import pixelisation
-    from hpxtool.geometry.pixelisations.interface import Pixelisation
+    from hpxtool.geometry.pixelisations.base import Pixelisation
     from hpxtool.geometry.projection import Projection
 
 __version__ = "0.2.0"
@@ -57,21 +57,21 @@ __all__ = [
 
 # These load on first use, so that `hpxtool --help` imports none of numpy, astropy and healpy.
 _MODULES = {
-    "Pixelisation": "geometry.pixelisations.interface",
+    "Pixelisation": "geometry.pixelisations.base",
     "Projection": "geometry.projection",
-    "Written": "api.jobs",
+    "Written": "api.conversion",
     "cubeface": "api.cubeface",
     "faces_to_map": "api.faces",
     "grid": "api.grid",
     "hips": "api.hips",
     "image_to_map": "api.in_memory",
     "info": "api.info",
-    "locate": "api.filters",
+    "locate": "api.positions",
     "map_to_faces": "api.faces",
     "map_to_image": "api.in_memory",
     "pixelisation": "geometry.pixelisations",
     "plot": "api.plot",
-    "project": "api.filters",
+    "project": "api.positions",
     "reproject": "api.reproject",
     "resample": "api.resample",
     "sample": "api.sample",

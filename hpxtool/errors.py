@@ -28,7 +28,7 @@ class HpxWarning(UserWarning):
     """The data contradicts itself or its header."""
 
 
-def announce(notes: Iterable[str]) -> None:
+def emit_notes(notes: Iterable[str]) -> None:
     for note in dict.fromkeys(notes):
         warnings.warn(note, HpxNotice, stacklevel=2)
 
@@ -42,7 +42,7 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def some_of(names: Iterable[str], most: int = 4) -> str:
+def short_list(names: Iterable[str], most: int = 4) -> str:
     """The first few different names, for a message."""
     distinct = list(dict.fromkeys(names))
     return ", ".join(distinct[:most] + ["..."] * (len(distinct) > most))

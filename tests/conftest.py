@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hpxtool
-from hpxtool.formats.fits_maps import table_writer
+from hpxtool.formats.healpix_table import writer
 from hpxtool.writing import painting
 
 settings.register_profile(
@@ -11,7 +11,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-class Workshop:
+class Workspace:
     """A folder with a map, its image and the map that comes back, each overwritten at will."""
 
     def __init__(self, folder):
@@ -41,12 +41,12 @@ class Workshop:
 
 
 @pytest.fixture
-def shop(tmp_path):
-    return Workshop(tmp_path)
+def workspace(tmp_path):
+    return Workspace(tmp_path)
 
 
 @pytest.fixture(params=[48 << 20, 6000, 100], ids=["one band", "many bands", "split rows"])
 def any_band_size(request, monkeypatch):
     """Make small maps take the paths of large ones."""
-    for module in (painting, table_writer):
+    for module in (painting, writer):
         monkeypatch.setattr(module, "PART_BYTES", request.param)

@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 _NAMES = {int: "a whole number", float: "a number", str: "text", bool: "True or False", os.PathLike: "a path"}
 
 
-def checked(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+def check_arguments(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """It also spells `**options: Unpack[...]` out in the signature, for `help` and for a misspelt keyword."""
     signature = _spelt_out(inspect.signature(function))
 

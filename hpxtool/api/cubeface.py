@@ -2,21 +2,21 @@
 
 from typing import Unpack
 
-from hpxtool.api.checks import checked
-from hpxtool.api.jobs import Conversion, ConversionOptions, Written, conversion
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion
+from hpxtool.choices import Faces, Fill, Orientation, PathLike, check_choice
 from hpxtool.errors import OptionError
-from hpxtool.formats import door
+from hpxtool.formats import registry
 from hpxtool.geometry import layouts
-from hpxtool.geometry.orientations import DEFAULT_ORIENTATION, proper_name
-from hpxtool.streams.output import Output
-from hpxtool.vocabulary import Faces, Fill, Orientation, PathLike, check_choice
+from hpxtool.geometry.face_arrays import DEFAULT_ORIENTATION, canonical_orientation
+from hpxtool.io.output import Output
 from hpxtool.writing.canvas import Canvas
 
-_ARRAY_SUFFIXES = door.MAP_SUFFIXES[1:]
+_ARRAY_SUFFIXES = registry.MAP_SUFFIXES[1:]
 _ADVICE = "For less, use a lower --nside."
 
 
-@checked
+@check_arguments
 def cubeface(
     source: PathLike,
     target: PathLike,
@@ -34,18 +34,18 @@ def cubeface(
     orientation, suffix = options.pop("orientation", None), Output(target).suffix
     faces = (12 if orientation or suffix in (".nc", ".zarr") else 6) if faces is None else faces
     _check(suffix, faces, extensions, fill, orientation)
-    with conversion(source, target, options, writes=door.MAP_SUFFIXES, scheduler=scheduler) as job:
+    with conversion(source, target, options, writes=registry.MAP_SUFFIXES, scheduler=scheduler) as job:
         if faces == 12 and suffix in _ARRAY_SUFFIXES:
-            return _write_twelve(job, proper_name(orientation))
+            return _write_twelve(job, canonical_orientation(orientation))
         sky = job.read_map()
         canvas = Canvas(layouts.faces(faces, sky.nside), fill)
         job.check_room(sky, canvas.pixel_count, _ADVICE)
         if suffix == ".npy":
-            from hpxtool.formats.npy.face_writer import plan_six_faces
+            from hpxtool.formats.npy.writer import plan_six_faces
 
             plan, notes = plan_six_faces(sky, canvas)
         else:
-            from hpxtool.formats.fits_images.image_writer import plan_extensions, plan_images
+            from hpxtool.formats.hpx_image.writer import plan_extensions, plan_images
 
             plan, notes = plan_extensions(sky, canvas) if extensions else plan_images(sky, canvas)
         side = len(canvas.panels[0].window.xs)
@@ -64,12 +64,12 @@ def _check(suffix: str, faces: Faces, extensions: bool, fill: Fill | None, orien
         raise OptionError("--orientation is for --faces 12: six faces always stand upright.")
     if faces == 6 and suffix in (".nc", ".zarr"):
         raise OptionError(f"A {suffix} output takes only --faces 12. Six faces go to FITS or .npy.")
-    if proper_name(orientation) != DEFAULT_ORIENTATION and suffix not in _ARRAY_SUFFIXES:
+    if canonical_orientation(orientation) != DEFAULT_ORIENTATION and suffix not in _ARRAY_SUFFIXES:
         raise OptionError(f"Faces in FITS always lie {DEFAULT_ORIENTATION}. For another, write .npy, .nc or .zarr.")
 
 
 def _write_twelve(job: Conversion, orientation: Orientation) -> Written:
     # The array formats copy each other's planes without looking at each.
     sky = job.read_map(first_planes=job.request.nside is None and job.request.blank is None)
-    size = door.format_of(job.output).module.write_faces(sky, job.delivery, orientation)
+    size = registry.format_of(job.output).module.write_faces(sky, job.delivery, orientation)
     return job.written(sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)

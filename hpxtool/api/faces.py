@@ -6,21 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from hpxtool.api.checks import checked
+from hpxtool.api.checks import check_arguments
+from hpxtool.choices import Ordering, Orientation, check_choice
 from hpxtool.errors import InputError, OptionError
+from hpxtool.geometry.face_arrays import (
+    DEFAULT_ORIENTATION,
+    FACE_TRANSFORMS,
+    FaceTransform,
+    canonical_orientation,
+    fill_halos,
+)
 from hpxtool.geometry.facets import FACETS, check_ordering, nside_of, pixels_to_nested, pixels_to_ring
-from hpxtool.geometry.halos import fill_halos
-from hpxtool.geometry.orientations import DEFAULT_ORIENTATION, TURNS, Turn, proper_name
-from hpxtool.numerics.ranges import numbers, split
-from hpxtool.numerics.types import Array, Indices
-from hpxtool.sources.blanks import UNSEEN
-from hpxtool.vocabulary import Ordering, Orientation, check_choice
+from hpxtool.geometry.ranges import range_to_array, split
+from hpxtool.model.blanks import UNSEEN
+from hpxtool.types import Array, Indices
 
 _LARGEST_TABLE_NSIDE = 256
 _STRIP_PIXELS = 1 << 17
 
 
-@checked
+@check_arguments
 def map_to_faces(
     values: Any, *, ordering: Ordering, orientation: Orientation = DEFAULT_ORIENTATION, pad: int = 0
 ) -> Any:
@@ -42,7 +47,7 @@ def map_to_faces(
     return array.map_blocks(convert, chunks=chunks, new_axis=[array.ndim, array.ndim + 1], meta=_meta(array, chunks))
 
 
-@checked
+@check_arguments
 def faces_to_map(
     faces: Any, *, ordering: Ordering, orientation: Orientation = DEFAULT_ORIENTATION, pad: int = 0
 ) -> Any:
@@ -75,12 +80,12 @@ def _is_lazy(array: Any) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
 
 
-def _turn_of(ordering: Ordering, orientation: Orientation, pad: int) -> Turn:
+def _turn_of(ordering: Ordering, orientation: Orientation, pad: int) -> FaceTransform:
     check_choice("The ordering", ordering, Ordering)
     check_choice("The orientation", orientation, Orientation)
     if pad < 0:
         raise OptionError(f"pad is {pad}, but cannot be negative.")
-    return TURNS[proper_name(orientation)]
+    return FACE_TRANSFORMS[canonical_orientation(orientation)]
 
 
 def _check_sizes(nside: int, ordering: Ordering, pad: int) -> None:
@@ -105,7 +110,7 @@ def _meta(array: Any, chunks: tuple[Any, ...]) -> Any:
     return np.empty_like(array._meta, shape=(0,) * len(chunks))
 
 
-def _to_faces(values: Array, *, nside: int, ordering: Ordering, turn: Turn, pad: int) -> Array:
+def _to_faces(values: Array, *, nside: int, ordering: Ordering, turn: FaceTransform, pad: int) -> Array:
     """It also serves for one nested facet alone."""
     facets, side = values.shape[-1] // nside**2, nside + 2 * pad
 
@@ -116,7 +121,7 @@ def _to_faces(values: Array, *, nside: int, ordering: Ordering, turn: Turn, pad:
         for place, table in _tables(nside, ordering, turn, facets):
             faces[(..., *place)] = part.take(table, axis=-1, mode="wrap")  # the fastest mode; nothing wraps
         if pad:
-            fill_halos(TURNS["north-cw"].apply(turn.undo(padded)), pad, blend)
+            fill_halos(FACE_TRANSFORMS["north-cw"].apply(turn.undo(padded)), pad, blend)
         return padded
 
     if not isinstance(values, np.ma.MaskedArray):
@@ -125,7 +130,7 @@ def _to_faces(values: Array, *, nside: int, ordering: Ordering, turn: Turn, pad:
     return np.ma.MaskedArray(arranged(values.data, _mean), mask, fill_value=values.fill_value)
 
 
-def _to_map(faces: Array, *, ordering: Ordering, turn: Turn) -> Array:
+def _to_map(faces: Array, *, ordering: Ordering, turn: FaceTransform) -> Array:
     if isinstance(faces, np.ma.MaskedArray):
         data, mask = (_to_map(each, ordering=ordering, turn=turn) for each in (faces.data, np.ma.getmaskarray(faces)))
         return np.ma.MaskedArray(data, mask, fill_value=faces.fill_value)
@@ -151,7 +156,9 @@ def _mean(first: Array, second: Array) -> Array:
     return mean
 
 
-def _tables(nside: int, ordering: Ordering, turn: Turn, facets: int) -> Iterator[tuple[tuple[Any, ...], Indices]]:
+def _tables(
+    nside: int, ordering: Ordering, turn: FaceTransform, facets: int
+) -> Iterator[tuple[tuple[Any, ...], Indices]]:
     """Parts of the faces, and the index of each pixel there. A small map's one table is kept for the next call."""
     if nside <= _LARGEST_TABLE_NSIDE:
         yield (slice(None),) * 3, _whole_table(nside, ordering, turn, facets)
@@ -162,25 +169,25 @@ def _tables(nside: int, ordering: Ordering, turn: Turn, facets: int) -> Iterator
 
 
 @lru_cache(maxsize=4)
-def _whole_table(nside: int, ordering: Ordering, turn: Turn, facets: int) -> Indices:
+def _whole_table(nside: int, ordering: Ordering, turn: FaceTransform, facets: int) -> Indices:
     return np.stack([_table(nside, ordering, turn, facet, range(nside)) for facet in FACETS[:facets]])
 
 
 @lru_cache(maxsize=4)
-def _inverse_table(nside: int, ordering: Ordering, turn: Turn, facets: int) -> Indices:
+def _inverse_table(nside: int, ordering: Ordering, turn: FaceTransform, facets: int) -> Indices:
     return np.argsort(_whole_table(nside, ordering, turn, facets), axis=None)
 
 
-def _table(nside: int, ordering: Ordering, turn: Turn, facet: int, ys: range) -> Indices:
+def _table(nside: int, ordering: Ordering, turn: FaceTransform, facet: int, ys: range) -> Indices:
     box = turn.box_at(nside, facet, ys, range(nside))
-    rows, cols = numbers(box.rows)[:: turn.row_step], numbers(box.cols)[:: turn.col_step]
+    rows, cols = range_to_array(box.rows)[:: turn.row_step], range_to_array(box.cols)[:: turn.col_step]
     rows, cols = (rows, cols[:, None]) if turn.swaps else (rows[:, None], cols)
     if ordering == "nested":
         return pixels_to_nested(nside, facet, rows, cols)
     if facet == 4:  # its rings begin anew at longitude 0
         return pixels_to_ring(nside, facet, rows, cols)
     # Along a diagonal the index falls by one for each row, so the facet's edge gives all the others.
-    diagonals = numbers(range(1 - nside, nside))
+    diagonals = range_to_array(range(1 - nside, nside))
     first_rows = np.maximum(-diagonals, 0)
     starts = pixels_to_ring(nside, facet, first_rows, first_rows + diagonals) + first_rows
     table: Indices = starts[cols - rows + nside - 1] - rows

@@ -2,23 +2,23 @@
 
 from typing import Unpack
 
-from hpxtool.api.checks import checked
-from hpxtool.api.framing import Framing, FramingOptions
-from hpxtool.api.jobs import ConversionOptions, Written, conversion, smaller_image
-from hpxtool.formats.fits_images.image_writer import plan_images
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import ConversionOptions, Written, conversion, smaller_image
+from hpxtool.choices import PathLike
+from hpxtool.formats.hpx_image.writer import plan_images
 from hpxtool.geometry import layouts
-from hpxtool.vocabulary import PathLike
+from hpxtool.sky.cutouts import LayoutOptions, LayoutSettings
 from hpxtool.writing.canvas import Canvas
 
 
-class GridOptions(FramingOptions, ConversionOptions, total=False):
+class GridOptions(LayoutOptions, ConversionOptions, total=False):
     pass
 
 
-@checked
+@check_arguments
 def grid(source: PathLike, target: PathLike, *, cube: bool = False, **options: Unpack[GridOptions]) -> Written:
     """Write the map in `source` to `target` as FITS images, with the options of `hpxtool grid`."""
-    framing = Framing.of(options)
+    framing = LayoutSettings.of(options)
     with conversion(source, target, options, whole=framing.region is None) as job:
         sky = job.read_map()
         advice = smaller_image(sky)

@@ -6,24 +6,23 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal, Unpack
 
-from hpxtool.api.checks import checked
-from hpxtool.api.jobs import ConversionOptions, Written, conversion
-from hpxtool.api.picture_options import check_matplotlib, choose_column
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import ConversionOptions, Written, check_matplotlib, choose_column, conversion
+from hpxtool.choices import STANDARD_STREAM, PathLike, Scale, check_choice
 from hpxtool.errors import OptionError
-from hpxtool.formats.hips.hips_writer import HipsWriter
+from hpxtool.formats.hips.description import first_plane
 from hpxtool.formats.hips.properties import HIPS_FOLDER
-from hpxtool.formats.hips.subject import first_plane
 from hpxtool.formats.hips.tiling import check_width
-from hpxtool.pictures.colours import Colouring
-from hpxtool.streams.suffixes import names_a_format
-from hpxtool.vocabulary import STANDARD_STREAM, PathLike, Scale, check_choice
+from hpxtool.formats.hips.writer import HipsWriter
+from hpxtool.io.suffixes import names_a_format
+from hpxtool.plotting.colours import Colouring
 
 TileFormat = Literal["both", "fits", "png"]
 
 _IDENTIFIER = re.compile(r"(?:ivo://)?([A-Za-z0-9][\w.~-]{2,}(?:/[\w.~+-]+)+)", re.ASCII)
 
 
-@checked
+@check_arguments
 def hips(
     source: PathLike,
     target: PathLike,

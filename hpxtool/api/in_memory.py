@@ -10,31 +10,32 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import ArrayLike, NDArray
 
-from hpxtool.api.checks import checked
-from hpxtool.api.framing import Framing
-from hpxtool.errors import InputError, OptionError, announce
+from hpxtool.api.checks import check_arguments
+from hpxtool.choices import Center, Facet4, Fill, Frame, LayoutName, Ordering, check_choice
+from hpxtool.errors import InputError, OptionError, emit_notes
 from hpxtool.fits.cards import CARD_SIZE, Card, format_header, make_card, parse_cards
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import code_of
-from hpxtool.formats.fits_images.grids import read_grid
-from hpxtool.formats.fits_images.image_reader import Image, assemble, warn_of_disagreements
-from hpxtool.formats.fits_images.image_writer import image_cards
-from hpxtool.formats.fits_maps.column_types import TableColumn, table_columns
+from hpxtool.formats.healpix_table.column_types import TableColumn, table_columns
+from hpxtool.formats.hpx_image.column_planes import ImageHdu
+from hpxtool.formats.hpx_image.image_grid import read_image_grid
+from hpxtool.formats.hpx_image.reader import assemble, warn_of_disagreements
+from hpxtool.formats.hpx_image.writer import image_cards
 from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
 from hpxtool.headers.frames import described_frame
-from hpxtool.numerics.types import Array
-from hpxtool.sources.blanks import LOGICAL_NULL, UNSEEN, image_to_table, table_to_image, unused_value
-from hpxtool.sources.converted import true_values
-from hpxtool.sources.fullsky import full_sky_source
-from hpxtool.sources.skymap import Column, Field, Scaling, SkyMap
-from hpxtool.streams.long_arrays import MemoryArray, TranslatedArray
-from hpxtool.vocabulary import Center, Facet4, Fill, Frame, LayoutName, Ordering, check_choice
+from hpxtool.io.long_arrays import MemoryArray, TranslatedArray
+from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, image_to_table, table_to_image, unused_value
+from hpxtool.model.converted import as_physical
+from hpxtool.model.full_sky import full_sky_source
+from hpxtool.model.skymap import Column, Field, Scaling, SkyMap
+from hpxtool.sky.cutouts import LayoutSettings
+from hpxtool.types import Array
 from hpxtool.writing.canvas import Canvas
 from hpxtool.writing.plans import PART_BYTES
-from hpxtool.writing.runs import full_sky_parts
+from hpxtool.writing.table_order import full_sky_parts
 
 
-@checked
+@check_arguments
 def map_to_image(
     values: ArrayLike,
     *,
@@ -49,7 +50,7 @@ def map_to_image(
 
     UNSEEN and masked values become blanks: NaN or, in an integer image, the header's BLANK plus BZERO.
     """
-    framing = Framing(layout, center, facet4, fill)
+    framing = LayoutSettings(layout, center, facet4, fill)
     check_choice("The ordering", ordering, Ordering)
     check_choice("The frame", frame, Frame)
     array = _array(values)
@@ -74,11 +75,11 @@ def map_to_image(
         dtype = column.source.dtype.newbyteorder("=")
         header["BLANK"] = int(column.source.blank + column.scaling.zero)
         del header["BSCALE"], header["BZERO"]
-    (painter,) = replace(canvas, fill=canvas.fill_for(column)).painters(true_values(column, dtype))
+    (painter,) = replace(canvas, fill=canvas.fill_for(column)).painters(as_physical(column, dtype))
     return painter.paint(painter.panel.window), header
 
 
-@checked
+@check_arguments
 def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, trust_wcs: bool = False) -> NDArray[Any]:
     """Return the full-sky map of an image as astropy gives it, one row for each column if there are several.
 
@@ -92,13 +93,13 @@ def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, t
         raise InputError(f"The image has shape {array.shape}, but must have two axes or more.")
     stored, scaling, null = _stored(array)
     keywords = _keywords(header, scaling, null, is_integer=stored.dtype.kind != "f")
-    grid = read_grid(keywords, array.shape[::-1], trust_wcs=trust_wcs)
+    grid = read_image_grid(keywords, array.shape[::-1], trust_wcs=trust_wcs)
     check_ordering("The image", grid.nside, ordering)
     planes = stored.reshape(-1, prod(array.shape[-2:]))
-    sky = assemble([Image(grid, "", [MemoryArray(plane) for plane in planes])], [], ordering)
+    sky = assemble([ImageHdu(grid, "", [MemoryArray(plane) for plane in planes])], [], ordering)
     notes = list(sky.notes)
     maps = [each for column in table_columns(sky.columns, pixel_count(sky.nside), notes) for each in _maps(sky, column)]
-    announce(notes)
+    emit_notes(notes)
     warn_of_disagreements(sky)
     stack = np.ma.stack if any(map(np.ma.isMaskedArray, maps)) else np.stack
     return maps[0] if len(maps) == 1 else stack(maps)

@@ -8,31 +8,30 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from hpxtool.api.checks import checked
-from hpxtool.api.jobs import size_limit
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import size_limit
+from hpxtool.choices import PathLike
 from hpxtool.errors import HpxWarning
-from hpxtool.formats.door import open_entry, read_map
-from hpxtool.formats.fits_cells import open_resampled
-from hpxtool.formats.request import InputOptions, Request
+from hpxtool.formats.read_options import InputOptions, ReadOptions
+from hpxtool.formats.registry import open_input, read_map
+from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.geometry.facets import pixel_count, pixel_size
-from hpxtool.numerics.ranges import split
-from hpxtool.sources.axes import Axis
-from hpxtool.sources.bundles import samples_of, unbundled
-from hpxtool.sources.cell_image import Resampled
-from hpxtool.sources.fullsky import FullSkySource
-from hpxtool.sources.meaning import kind_of
-from hpxtool.sources.skymap import Column, Scaling, SkyMap
-from hpxtool.sources.statistics import Statistics, is_smoother_in_other_ordering
-from hpxtool.vocabulary import PathLike
+from hpxtool.geometry.ranges import split
+from hpxtool.model.column_groups import samples_of, ungrouped
+from hpxtool.model.full_sky import FullSkySource
+from hpxtool.model.meaning import kind_of
+from hpxtool.model.resampled_image import ResampledImage
+from hpxtool.model.skymap import Axis, Column, Scaling, SkyMap
+from hpxtool.model.statistics import Statistics, is_smoother_in_other_ordering
 
 _MOST_SENTINELS = 3
 
 
-@checked
+@check_arguments
 def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOptions]) -> dict[str, Any]:
     """Describe the map or image in `source`. The result is the object that `hpxtool info --json` prints."""
-    request, progress = replace(Request.of(options), first_planes=not stats), options.get("progress", False)
-    with open_entry(source, max_size=size_limit(options), progress=progress, whole=stats) as entry:
+    request, progress = replace(ReadOptions.of(options), first_planes=not stats), options.get("progress", False)
+    with open_input(source, max_size=size_limit(options), progress=progress, whole=stats) as entry:
         if images := open_resampled(entry, request):
             return _resampled_facts(entry.name, images, stats)
         facts = _map_facts(read_map(entry, request), stats)
@@ -92,7 +91,7 @@ def _sentinel_note(column: Column, measured: Statistics) -> str:
 def _ordering_warnings(sky: SkyMap) -> list[str]:
     other = "nested" if sky.ordering == "ring" else "ring"
     for column in sky.columns[:4]:
-        source = unbundled(column.source)
+        source = ungrouped(column.source)
         if isinstance(source, FullSkySource) and is_smoother_in_other_ordering(source, sky.ordering):
             return [
                 f"{column.name} is far smoother in {other} ordering than in {sky.ordering}, so the file may be "
@@ -101,7 +100,7 @@ def _ordering_warnings(sky: SkyMap) -> list[str]:
     return []
 
 
-def _resampled_facts(name: str, images: list[Resampled], stats: bool) -> dict[str, Any]:
+def _resampled_facts(name: str, images: list[ResampledImage], stats: bool) -> dict[str, Any]:
     first = images[0]
     columns: list[dict[str, Any]] = []
     for image in images:
@@ -122,7 +121,7 @@ def _resampled_facts(name: str, images: list[Resampled], stats: bool) -> dict[st
     }
 
 
-def _measured(image: Resampled) -> dict[str, Any]:
+def _measured(image: ResampledImage) -> dict[str, Any]:
     measured = Statistics(Scaling())
     for ys in split(range(image.shape[0]), 64):
         values = image.rows(ys)

@@ -5,27 +5,25 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Unpack
 
-from hpxtool.api.checks import checked
-from hpxtool.api.framing import Framing, FramingOptions
-from hpxtool.api.jobs import ConversionOptions, Written, conversion
-from hpxtool.api.picture_options import check_matplotlib, choose_column
-from hpxtool.api.staging import Staging
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import ConversionOptions, Written, check_matplotlib, choose_column, conversion
+from hpxtool.choices import STANDARD_STREAM, FrameName, PathLike, Scale
 from hpxtool.errors import OptionError
-from hpxtool.pictures.colours import Colouring
-from hpxtool.pictures.contours import parse_percents
-from hpxtool.reprojection.names import FrameName
-from hpxtool.reprojection.sky_fields import check_projection
-from hpxtool.streams.output import Output
-from hpxtool.vocabulary import STANDARD_STREAM, PathLike, Scale
+from hpxtool.io.output import Output
+from hpxtool.plotting.colours import Colouring
+from hpxtool.plotting.contours import parse_percents
+from hpxtool.plotting.scene_builder import PlotSettings
+from hpxtool.reprojection.output_grids import check_projection
+from hpxtool.sky.cutouts import LayoutOptions, LayoutSettings
 
 _KINDS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
 
 
-class PlotOptions(FramingOptions, ConversionOptions, total=False):
+class PlotOptions(LayoutOptions, ConversionOptions, total=False):
     pass
 
 
-@checked
+@check_arguments
 def plot(
     source: PathLike,
     target: PathLike,
@@ -44,7 +42,7 @@ def plot(
 ) -> Written:
     """Draw one column of a map or an image as PNG, PDF or SVG, with the options of `hpxtool plot`."""
     check_matplotlib("plot needs")
-    from hpxtool.pictures.figure import render
+    from hpxtool.plotting.figure import render
 
     if title is None:
         title = "" if source == STANDARD_STREAM else Path(source).name
@@ -54,7 +52,7 @@ def plot(
     if is_open and (options.get("fill") or options.get("center") is not None):
         options["layout"] = "upright"
     code = None if projection is None else check_projection(projection)
-    staging = Staging(Framing.of(options), code, to_frame, parse_percents(contours), facets)
+    staging = PlotSettings(LayoutSettings.of(options), code, to_frame, parse_percents(contours), facets)
     choose_column(options, column)
     output = Output(target)
     if output.suffix not in _KINDS and not output.is_stream:

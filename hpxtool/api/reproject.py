@@ -5,33 +5,30 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Any, Unpack
 
-from hpxtool.api.checks import checked
-from hpxtool.api.jobs import Conversion, ConversionOptions, Written, conversion
-from hpxtool.errors import HpxError, InputError, OptionError, announce
-from hpxtool.formats.adjusting import adjusted
-from hpxtool.formats.door import DATASETS, MAP_SUFFIXES
-from hpxtool.formats.sky_images import METHOD_KEYWORD
-from hpxtool.formats.sky_images.sky_image_reader import first_sky_image, read_sky_image
-from hpxtool.formats.sky_images.sky_image_writer import in_whole_cubes, plan_sky_images
-from hpxtool.formats.sky_images.templates import template_grid
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion
+from hpxtool.choices import MAX_NSIDE, FrameName, Method, PathLike, check_choice
+from hpxtool.errors import HpxError, InputError, OptionError, emit_notes
+from hpxtool.formats.read_options import apply_read_options
+from hpxtool.formats.registry import DATASETS, MAP_SUFFIXES
+from hpxtool.formats.wcs_image import METHOD_KEYWORD
+from hpxtool.formats.wcs_image.reader import first_sky_image, read_sky_image, template_grid
+from hpxtool.formats.wcs_image.writer import in_whole_cubes, plan_sky_images
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
-from hpxtool.headers.recognition import is_grid_image
-from hpxtool.reprojection.angles import parse_angle
-from hpxtool.reprojection.directions import Directions
-from hpxtool.reprojection.healpix_grid import HealpixGrid
+from hpxtool.headers.hpx_wcs import is_grid_image
+from hpxtool.model.meaning import without_distances
+from hpxtool.model.skymap import Field as TableField
+from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.reprojection.map_target import MapTarget
-from hpxtool.reprojection.names import FrameName, Method
-from hpxtool.reprojection.pixel_grid import PixelGrid
-from hpxtool.reprojection.recipes import notes_on_unshared
-from hpxtool.reprojection.region import RegionChoice, RegionOptions
+from hpxtool.reprojection.methods import notes_on_unshared
+from hpxtool.reprojection.output_grids import ProjectedField, check_projection, discs_of
 from hpxtool.reprojection.regridding import Regridding
-from hpxtool.reprojection.rotation import Rotation, frame_named, frame_title
-from hpxtool.reprojection.sky_fields import Field, check_projection, discs_of
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.sources.meaning import without_distances
-from hpxtool.sources.skymap import Field as TableField
-from hpxtool.sources.skymap import SkyFrame, SkyMap
-from hpxtool.vocabulary import MAX_NSIDE, PathLike, check_choice
+from hpxtool.sky.directions import Directions
+from hpxtool.sky.frames import Rotation, frame_named, frame_title
+from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.pixel_grid import PixelGrid
+from hpxtool.sky.regions import RegionOptions, RegionSettings, parse_angle
 
 _HEALPIX = "healpix"
 _LEAST_SIDE = 8
@@ -46,13 +43,13 @@ class ReprojectOptions(RegionOptions, ConversionOptions, total=False):
 
 
 @dataclass(frozen=True)
-class _Wish:
+class ReprojectSettings:
     projection: str | None
     like: PathLike | None
     to_frame: FrameName | None
     pixel_size: float | None
     method: Method | None
-    region: RegionChoice
+    region: RegionSettings
     partial: bool | None
 
     def __post_init__(self) -> None:
@@ -66,7 +63,7 @@ class _Wish:
             raise OptionError(f"--like gives the whole grid and its frame, so it does not go with {name}.")
 
 
-@checked
+@check_arguments
 def reproject(
     source: PathLike,
     target: PathLike,
@@ -87,7 +84,7 @@ def reproject(
     if projection is not None:
         projection = _HEALPIX if projection.lower() == _HEALPIX else check_projection(projection)
     size = None if pixel_size is None else parse_angle(pixel_size, "--pixel-size")
-    wish = _Wish(projection, like, to_frame, size, method, RegionChoice.of(options), partial)
+    wish = ReprojectSettings(projection, like, to_frame, size, method, RegionSettings.of(options), partial)
     is_whole = wish.region.region is None and like is None
     with conversion(source, target, options, writes=MAP_SUFFIXES, whole=is_whole) as job:
         image = ordinary_image(job)
@@ -99,7 +96,7 @@ def reproject(
             option = "--nside" if wish.region.credible is None else "--credible"
             raise OptionError(f"{option} is for maps, and {job.entry.name} is an ordinary image.")
         else:
-            sky, grid = adjusted(image[0], replace(job.request, nside=None), merges=True), image[1]
+            sky, grid = apply_read_options(image[0], replace(job.request, nside=None), merges=True), image[1]
         if method in ("bilinear", "area") and not job.request.choices:
             sky = without_distances(sky)
         return (_write_map if makes_map else _write_image)(job, sky, grid, wish)
@@ -112,7 +109,7 @@ def ordinary_image(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
 
 
 def _latlon_grid(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
-    from hpxtool.formats.latlon.latlon_reader import read_latlon
+    from hpxtool.formats.cf.latlon_reader import read_latlon
 
     return read_latlon(job.entry.name, DATASETS.module.open_groups(job.entry), job.request)
 
@@ -147,7 +144,7 @@ def _read_with(job: Conversion, **changes: Any) -> SkyMap:
     return replace(job, request=replace(job.request, **changes)).read_map(merges=True)
 
 
-def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> Written:
+def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, wish: ReprojectSettings) -> Written:
     if job.request.nside and wish.pixel_size:
         raise OptionError("--nside and --pixel-size each set the size of the pixels, so give only one.")
     keeps_nside = isinstance(source, HealpixGrid) and wish.pixel_size is None
@@ -172,7 +169,7 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> 
     return job.write_map(replace(result, nside=nside, columns=columns, index=index, notes=[]), partial=is_partial)
 
 
-def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> Written:
+def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: ReprojectSettings) -> Written:
     is_netcdf = job.output.suffix == ".nc"
     if wish.partial is not None:
         raise OptionError("--partial and --full are for a map that is written, so they need --projection healpix.")
@@ -203,7 +200,7 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -
     job = _begun(job, size, result.notes, _SMALLER_IMAGE)
     regridding.prepare(job.entry.stack, progress=job.delivery.progress)
     if is_netcdf:
-        from hpxtool.formats.latlon.latlon_writer import write_latlon
+        from hpxtool.formats.cf.latlon_writer import write_latlon
 
         size = write_latlon(result, regridding, grid, job.delivery)
     else:
@@ -222,10 +219,10 @@ def _begun(job: Conversion, size: int, notes: list[str], advice: str) -> Convers
 
 def _mention_emptiness(job: Conversion, has_data: bool) -> None:
     if not has_data:
-        announce([f"No pixel of {job.output.name} has data. Check the region and its frame."])
+        emit_notes([f"No pixel of {job.output.name} has data. Check the region and its frame."])
 
 
-def _image_grid(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) -> tuple[WcsGrid, list[str]]:
+def _image_grid(job: Conversion, sky: SkyMap, source: PixelGrid, wish: ReprojectSettings) -> tuple[WcsGrid, list[str]]:
     if wish.like is not None:
         grid = template_grid(wish.like, job.entry.spooler)
         if grid.frame.name is None and sky.frame.name is not None:
@@ -235,7 +232,7 @@ def _image_grid(job: Conversion, sky: SkyMap, source: PixelGrid, wish: _Wish) ->
         return grid, []
     frame = frame_named(wish.to_frame, sky.frame)
     disc = wish.region.disc(sky, frame) or _footprint(sky, source, frame)
-    field = Field(wish.projection, frame, disc)
+    field = ProjectedField(wish.projection, frame, disc)
     # Within 3% of a map's own, and such that whole numbers of them span the sky.
     usual = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_size)
     if wish.projection == "ZEA" and disc and isinstance(source, HealpixGrid) and wish.method in (None, "bilinear"):

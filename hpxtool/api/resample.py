@@ -2,18 +2,18 @@
 
 from typing import Unpack
 
-from hpxtool.api.checks import checked
-from hpxtool.api.jobs import ConversionOptions, Written, conversion
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import ConversionOptions, Written, conversion
+from hpxtool.choices import ImageScheme, PathLike, check_choice
 from hpxtool.errors import InputError
-from hpxtool.formats.fits_cells.cell_writer import plan_resampled
-from hpxtool.geometry.overlaps import CELL_KINDS
-from hpxtool.sources.meaning import kind_of, without_distances
-from hpxtool.vocabulary import ImageScheme, PathLike, check_choice
+from hpxtool.formats.resampled_image.writer import plan_resampled
+from hpxtool.geometry.pixelisations.overlaps import CELL_KINDS
+from hpxtool.model.meaning import kind_of, without_distances
 
 _MAX_NSIDE = 16384  # it visits the whole sky, even for a partial map
 
 
-@checked
+@check_arguments
 def resample(
     source: PathLike,
     target: PathLike,

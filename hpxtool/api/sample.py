@@ -3,27 +3,26 @@
 import os
 from typing import Unpack
 
-from hpxtool.api.checks import checked
-from hpxtool.api.filters import CatalogueOptions, wanted_by
-from hpxtool.api.jobs import ConversionOptions, size_limit
-from hpxtool.api.sampler import Sampler
-from hpxtool.errors import OptionError, announce
-from hpxtool.formats import door
-from hpxtool.formats.catalogues import check_output, open_catalogue, write_catalogue
-from hpxtool.formats.request import Request
-from hpxtool.reprojection.names import FrameName, Interpolation
-from hpxtool.reprojection.rotation import frame_named, frame_title
-from hpxtool.sources.skymap import SkyFrame, SkyMap
-from hpxtool.streams.output import Output
-from hpxtool.text.catalogue import Answers, Catalogue
-from hpxtool.vocabulary import STANDARD_STREAM, PathLike, check_choice
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import ConversionOptions, size_limit
+from hpxtool.api.positions import CatalogueOptions, position_spec
+from hpxtool.catalogues.catalogue import Catalogue, RowProcessor
+from hpxtool.catalogues.files import check_output, open_catalogue, write_catalogue
+from hpxtool.catalogues.sampler import Sampler
+from hpxtool.choices import STANDARD_STREAM, FrameName, Interpolation, PathLike, check_choice
+from hpxtool.errors import OptionError, emit_notes
+from hpxtool.formats import registry
+from hpxtool.formats.read_options import ReadOptions
+from hpxtool.io.output import Output
+from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.sky.frames import frame_named, frame_title
 
 
 class SampleOptions(CatalogueOptions, ConversionOptions, total=False):
     pass
 
 
-@checked
+@check_arguments
 def sample(
     source: PathLike,
     catalogue: PathLike,
@@ -41,19 +40,19 @@ def sample(
     check_choice("--to-frame", to_frame, FrameName)
     if os.fspath(source) == os.fspath(catalogue) == STANDARD_STREAM:
         raise OptionError("MAP and CATALOGUE cannot both come from stdin. Name a file for one.")
-    request, wanted, progress = Request.of(options), wanted_by(options), options.get("progress", False)
+    request, wanted, progress = ReadOptions.of(options), position_spec(options), options.get("progress", False)
     output = Output(target, options.get("overwrite", False), size_limit(options))
     check_output(output, source, catalogue)
-    with door.open_entry(source, max_size=output.max_size, progress=progress, whole=False) as entry:
-        sky = door.read_map(entry, request)
+    with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as entry:
+        sky = registry.read_map(entry, request)
         with open_catalogue(catalogue, wanted, output.max_size) as table:
             frame = _frame_of(table, sky, options.get("catalogue_frame"))
             sampler = Sampler(sky, frame, method, to_frame)
-            announce([*sky.notes, *table.notes, *sampler.notes])
+            emit_notes([*sky.notes, *table.notes, *sampler.notes])
             table.notes.clear()
-            answers = Answers(table, sampler.values)
+            answers = RowProcessor(table, sampler.values)
             write_catalogue(table, sampler.additions, answers.results(sampler.batch_size), output, progress=progress)
-    announce([*answers.notes(), *sampler.closing_notes(answers.count)])
+    emit_notes([*answers.notes(), *sampler.closing_notes(answers.count)])
     return answers.count
 
 

@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Unpack
 
-from hpxtool.api.checks import checked
-from hpxtool.api.jobs import ConversionOptions, Written, conversion
-from hpxtool.formats.door import MAP_SUFFIXES
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import ConversionOptions, Written, conversion
+from hpxtool.choices import Ordering, PathLike, check_choice
+from hpxtool.formats.registry import MAP_SUFFIXES
 from hpxtool.geometry.facets import check_ordering
-from hpxtool.vocabulary import Ordering, PathLike, check_choice
 
 
-@checked
+@check_arguments
 def ungrid(
     source: PathLike,
     target: PathLike,

@@ -7,20 +7,19 @@ from math import isfinite
 from pathlib import Path
 from typing import Unpack
 
-from hpxtool.api.jobs import size_limit
-from hpxtool.api.picture_options import check_matplotlib, choose_column
-from hpxtool.errors import InputError, announce
-from hpxtool.formats import door
-from hpxtool.formats.entry import Entry
-from hpxtool.formats.hips.hips_reader import has_only_pictures
+from hpxtool.api.conversion import check_matplotlib, choose_column, size_limit
+from hpxtool.choices import PathLike, Scale
+from hpxtool.errors import InputError, emit_notes
+from hpxtool.formats import registry
+from hpxtool.formats.hips.description import first_plane
 from hpxtool.formats.hips.properties import HIPS_FOLDER, Properties
-from hpxtool.formats.hips.sites import FolderSite, LiveSite
-from hpxtool.formats.hips.subject import first_plane
-from hpxtool.formats.request import InputOptions, Request
-from hpxtool.pictures.colours import Colouring
-from hpxtool.streams.input import read_errors
+from hpxtool.formats.hips.reader import has_only_pictures
+from hpxtool.formats.hips.served_files import FolderSite, LiveSite
+from hpxtool.formats.read_options import InputOptions, ReadOptions
+from hpxtool.formats.registry import OpenInput
+from hpxtool.io.input import read_errors
+from hpxtool.plotting.colours import Colouring
 from hpxtool.viewer.server import Server, Site
-from hpxtool.vocabulary import PathLike, Scale
 
 
 @contextmanager
@@ -42,30 +41,30 @@ def viewing(
         check_matplotlib("--cmap needs")
     colouring = Colouring(cmap, vmin, vmax, scale)
     choose_column(options, column)
-    request, progress = Request.of(options), options.get("progress", False)
+    request, progress = ReadOptions.of(options), options.get("progress", False)
     with (
         Server(port, None if aladin is None else _script(Path(aladin))) as server,
-        door.open_entry(source, max_size=size_limit(options), progress=progress) as entry,
+        registry.open_input(source, max_size=size_limit(options), progress=progress) as entry,
     ):
         server.site = _site(entry, request, colouring, title, progress)
         with server:  # it closes before the input does
             yield server
 
 
-def _site(entry: Entry, request: Request, colouring: Colouring, title: str | None, progress: bool) -> Site:
+def _site(entry: OpenInput, request: ReadOptions, colouring: Colouring, title: str | None, progress: bool) -> Site:
     if isinstance(entry.content, Path) and HIPS_FOLDER.is_at(entry.content):
         properties = Properties.read(entry.name, entry.content)
-        if (request, colouring) == (Request.of({}), Colouring()):
+        if (request, colouring) == (ReadOptions.of({}), Colouring()):
             if has_only_pictures(properties):
-                announce([f"{entry.name} has no FITS tiles, so there are no values to show under the pointer."])
+                emit_notes([f"{entry.name} has no FITS tiles, so there are no values to show under the pointer."])
             # Another program's PNG tiles do not say what their colours mean.
             if has_only_pictures(properties) or (properties.is_ours and "png" in properties.formats):
                 return FolderSite(entry.content, properties, title)
             colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
         title = title or properties.text("obs_title")
-    sky = first_plane(door.read_map(entry, replace(request, first_planes=True)))
+    sky = first_plane(registry.read_map(entry, replace(request, first_planes=True)))
     site = LiveSite(sky, colouring, title, progress=progress)
-    announce(sky.notes)
+    emit_notes(sky.notes)
     return site
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import batches, options
+from hpxtool.choices import Faces
+from hpxtool.cli import options
 from hpxtool.cli.reporting import convert
-from hpxtool.vocabulary import Faces
 
 _EXAMPLES = """\b
 Examples:
@@ -18,8 +18,8 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@batches.paths
-@click.option("--faces", type=options.Named(Faces), help="Cube faces, or facets.  [default: 6, if it can]")
+@options.paths
+@click.option("--faces", type=options.LiteralChoice(Faces), help="Cube faces, or facets.  [default: 6, if it can]")
 @click.option(
     "--orientation",
     type=options.ORIENTATION,

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import batches, options, regions
+from hpxtool.cli import options
 from hpxtool.cli.reporting import convert
 
 _FRAMES = {"g": "galactic", "e": "ecliptic", "q": "equatorial"}
@@ -31,9 +31,9 @@ class _GridCommand(click.Command):
 
 
 @click.command(cls=_GridCommand, epilog=_EXAMPLES)
-@batches.paths
+@options.paths
 @options.layout_options
-@regions.region_options
+@options.region_options
 @click.option("--cube", is_flag=True, help="Make columns of one type the planes of one cube.")
 @options.reader_options()
 @options.writer_options

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import batches, options
+from hpxtool.cli import options
 from hpxtool.cli.plot import colour_options
 from hpxtool.cli.reporting import convert
 
@@ -16,7 +16,7 @@ Examples:
   hpxtool ungrid map_hips back.fits
 """
 
-subject_options = options.together(
+subject_options = options.combine_options(
     click.option("--title", help="[default: the file's name]"),
     colour_options,
     click.option("-C", "--column", metavar="NAME|NUMBER", help="Take this column.  [default: the first]"),
@@ -25,7 +25,7 @@ subject_options = options.together(
 
 
 @click.command(epilog=_EXAMPLES)
-@batches.paths
+@options.paths
 @click.option(
     "--format",
     type=click.Choice(["both", "fits", "png"], case_sensitive=False),

@@ -4,17 +4,17 @@ from typing import Any
 
 import click
 
+from hpxtool.choices import Centers, Scheme
 from hpxtool.cli.options import (
     ORDERING,
-    Named,
+    LiteralChoice,
     input_argument,
     output_argument,
     overwrite_option,
+    position_options,
     quiet_option,
 )
-from hpxtool.cli.positions import position_options
 from hpxtool.cli.reporting import is_watched, notices
-from hpxtool.vocabulary import Centers, Scheme
 
 _EXAMPLES = """\b
 Examples:
@@ -28,7 +28,7 @@ Examples:
 @output_argument
 @click.option(
     "--scheme",
-    type=Named(Scheme),
+    type=LiteralChoice(Scheme),
     required=True,
     metavar="NAME",
     help="healpix, double, triangular or hexagonal.",
@@ -38,7 +38,7 @@ Examples:
 @click.option("--ordering", type=ORDERING, metavar="NAME", help="For healpix: ring (default) or nested.")
 @click.option(
     "--centers",
-    type=Named(Centers),
+    type=LiteralChoice(Centers),
     metavar="NAME",
     help="For triangular: centroid (default) or halfway.",
 )
@@ -50,7 +50,7 @@ def locate(source: str, target: str, quiet: bool, **options: Any) -> None:
 
     Adds the cell, from 0, to a catalogue. Bare `lon lat` lines give it alone.
     """
-    from hpxtool.api import filters
+    from hpxtool.api import positions
 
     with notices(quiet=quiet):
-        filters.locate(source, target, progress=is_watched(quiet=quiet), **options)
+        positions.locate(source, target, progress=is_watched(quiet=quiet), **options)

@@ -1,19 +1,28 @@
-"""Arguments and options that several commands share."""
+"""Arguments and options that several commands share.
+
+The options that choose a part of the sky, and a frame.
+
+The options that say where a catalogue has its positions.
+
+The paths of the commands that write one output for each input: one pair, or many inputs and a folder.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import wraps
 from typing import Any, TypeVar, get_args
 
 import click
 
+from hpxtool.choices import STANDARD_STREAM, Center, Facet4, Fill, Frame, FrameName, LayoutName, Ordering, Orientation
 from hpxtool.errors import OptionError
-from hpxtool.streams.sizes import parse_size
-from hpxtool.vocabulary import STANDARD_STREAM, Center, Facet4, Fill, Frame, LayoutName, Ordering, Orientation
+from hpxtool.io.sizes import parse_size
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
-class Named(click.Choice[str]):
+class LiteralChoice(click.Choice[str]):
     """A choice among the values of a Literal type, with further spellings that the help leaves out."""
 
     def __init__(self, literal: object, aliases: Mapping[str, str] | None = None) -> None:
@@ -41,7 +50,7 @@ def _number(_ctx: click.Context, _param: click.Parameter, text: str | None) -> f
     raise click.BadParameter(f"{text!r} is not a number.")
 
 
-def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def combine_options(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     def apply(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -64,9 +73,9 @@ max_size_option = click.option(
     callback=_size,
     help="Largest output or unpacked input.  [default: 64GiB]",
 )
-writer_options = together(overwrite_option, max_size_option, quiet_option)
+writer_options = combine_options(overwrite_option, max_size_option, quiet_option)
 
-ORDERING = Named(Ordering, {"nest": "nested"})
+ORDERING = LiteralChoice(Ordering, {"nest": "nested"})
 
 column_option = click.option(
     "-C",
@@ -76,7 +85,7 @@ column_option = click.option(
     multiple=True,
     help="Take only this column; repeatable.",
 )
-ORIENTATION = Named(Orientation)
+ORIENTATION = LiteralChoice(Orientation)
 
 
 def _default_ordering(ctx: click.Context, param: click.Parameter, is_given: bool) -> None:
@@ -97,9 +106,9 @@ _READER_OPTIONS = {
     ),
     "hdu": click.option("--hdu", metavar="NAME|NUMBER", help="Read this HDU; the primary is 0."),
     "ordering": click.option("--ordering", type=ORDERING, help="The input's ordering; overrides the header."),
-    "default_ordering": together(_silent_ordering("-n", "nested"), _silent_ordering("-r", "ring")),
+    "default_ordering": combine_options(_silent_ordering("-n", "nested"), _silent_ordering("-r", "ring")),
     "frame": click.option(
-        "--frame", type=Named(Frame), metavar="FRAME", help="Label it galactic, equatorial, ecliptic or earth."
+        "--frame", type=LiteralChoice(Frame), metavar="FRAME", help="Label it galactic, equatorial, ecliptic or earth."
     ),
     "orientation": click.option(
         "--orientation", type=ORIENTATION, metavar="NAME", help="How the faces of a .npy input lie.  [default: west-cw]"
@@ -115,22 +124,97 @@ _READER_OPTIONS = {
 
 def reader_options(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
     """A command leaves out those that it gives a meaning of its own."""
-    return together(*(option for name, option in _READER_OPTIONS.items() if name not in without))
+    return combine_options(*(option for name, option in _READER_OPTIONS.items() if name not in without))
 
 
 scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Write a Zarr store on this Dask cluster.")
 fill_option = click.option(
-    "--fill", type=Named(Fill), help="Value at added corner points.  [default: mean; copy for integers]"
+    "--fill", type=LiteralChoice(Fill), help="Value at added corner points.  [default: mean; copy for integers]"
 )
-layout_options = together(
-    click.option("--layout", type=Named(LayoutName), metavar="NAME", help="diagonal, north, south or upright."),
-    click.option("--center", type=Named(Center), help="Central longitude.  [default: 0; for a cut-out, the best]"),
+layout_options = combine_options(
+    click.option("--layout", type=LiteralChoice(LayoutName), metavar="NAME", help="diagonal, north, south or upright."),
+    click.option(
+        "--center", type=LiteralChoice(Center), help="Central longitude.  [default: 0; for a cut-out, the best]"
+    ),
     click.option(
         "--facet4",
-        type=Named(Facet4, {"join-lower-left": "join"}),
+        type=LiteralChoice(Facet4, {"join-lower-left": "join"}),
         help="Where the paper's facet 4 goes, which the edge cuts: HEALPix base pixel 6 at centre 0.  "
         "[default: duplicate]",
     ),
     fill_option,
     click.option("--crop", is_flag=True, help="Only the rectangle that holds the data."),
 )
+
+
+FRAME_NAME = LiteralChoice(FrameName)
+
+to_frame_option = click.option(
+    "--to-frame", type=FRAME_NAME, metavar="FRAME", help="Turn it to galactic, equatorial, ecliptic, fk5 or fk4."
+)
+region_options = combine_options(
+    click.option("--region", metavar="LON,LAT,RADIUS", help="Only this field: degrees, or 05:34:32,+22:00:52,9arcmin."),
+    click.option("--region-frame", type=FRAME_NAME, metavar="FRAME", help="Its frame.  [default: the output's]"),
+    click.option("--credible", type=float, metavar="PERCENT", help="Only the region with this much probability."),
+)
+
+
+position_options = combine_options(
+    click.option("--lon", metavar="COLUMN", help="Longitude's name or number.  [default: by name]"),
+    click.option("--lat", metavar="COLUMN", help="The same for latitude."),
+    click.option("--catalogue-frame", type=FRAME_NAME, metavar="NAME", help="Their frame.  [default: by name]"),
+    click.option("--catalogue-hdu", metavar="HDU", help="The table to read in a FITS file."),
+)
+
+
+@dataclass(frozen=True)
+class Batch:
+    sources: tuple[str, ...]
+    folder: str
+    suffix: str | None
+    jobs: int | None
+
+
+_parameters = combine_options(
+    click.argument("paths", metavar="[INPUT] [OUTPUT]", nargs=-1, type=click.Path(readable=False, allow_dash=True)),
+    click.option(
+        "--into", metavar="DIR", type=click.Path(readable=False), help="Convert many INPUTs into this folder."
+    ),
+    click.option("--suffix", help="The ending of each output in DIR."),
+    click.option("--jobs", metavar="N", type=int, help="Convert N at once.  [default: the cores]"),
+    click.option("--skip-existing", is_flag=True, help="Pass over outputs that exist, to resume."),
+)
+
+
+def paths(command: Callable[..., None]) -> Callable[..., None]:
+    """The command gets `source`, `target`, `batch` and `skip_existing`, to hand on to `reporting.convert`."""
+
+    @wraps(command)
+    def sorted_out(
+        *, paths: tuple[str, ...], into: str | None, suffix: str | None, jobs: int | None, **settings: Any
+    ) -> None:
+        if settings["skip_existing"] and settings.get("overwrite"):
+            raise click.UsageError("--skip-existing and --overwrite are opposites, so give only one.")
+        if into is not None:
+            command(source=None, target=None, batch=_batch(paths, into, suffix, jobs), **settings)
+            return
+        if len(paths) > 2:
+            raise click.UsageError(f"Got unexpected extra argument ({paths[2]}). For many inputs, pass --into DIR.")
+        if (suffix, jobs) != (None, None):
+            raise click.UsageError("--suffix and --jobs are for many inputs, so they need --into DIR.")
+        source, target = (*paths, STANDARD_STREAM, STANDARD_STREAM)[:2]
+        command(source=source, target=target, batch=None, **settings)
+
+    return _parameters(sorted_out)
+
+
+def _batch(sources: tuple[str, ...], folder: str, suffix: str | None, jobs: int | None) -> Batch:
+    if not sources or STANDARD_STREAM in sources:
+        raise click.UsageError("--into names each output after its input, so it needs INPUT files and not stdin.")
+    if folder in ("", STANDARD_STREAM):
+        raise click.UsageError(f"--into is {folder!r}, but must name a folder.")
+    if suffix is not None and "/" in suffix:
+        raise click.UsageError(f"--suffix is {suffix}, but must be the end of a name, such as .fits.gz.")
+    if jobs is not None and jobs < 1:
+        raise click.UsageError(f"--jobs is {jobs}, but must be at least 1.")
+    return Batch(sources, folder, suffix, jobs)

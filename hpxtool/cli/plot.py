@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import batches, options, regions
+from hpxtool.choices import Scale
+from hpxtool.cli import options
 from hpxtool.cli.reporting import convert
-from hpxtool.vocabulary import Scale
 
 _EXAMPLES = """\b
 Examples:
@@ -15,24 +15,24 @@ Examples:
   hpxtool plot --to-frame equatorial --region 05:34:32,+22:00:52,3 map.fits crab.png
 """
 
-colour_options = options.together(
+colour_options = options.combine_options(
     click.option("--cmap", metavar="NAME", help="A matplotlib colour map."),
     click.option("--min", "vmin", type=float, help="Value at the low end of the colour bar."),
     click.option("--max", "vmax", type=float, help="Value at the high end."),
-    click.option("--scale", type=options.Named(Scale), metavar="NAME", help="linear, log, asinh or hist."),
+    click.option("--scale", type=options.LiteralChoice(Scale), metavar="NAME", help="linear, log, asinh or hist."),
 )
 
 
 @click.command(epilog=_EXAMPLES)
-@batches.paths
+@options.paths
 @click.option("--projection", metavar="CODE", help="MOL, AIT, TAN, ZEA, CAR or another WCS code.")
-@regions.to_frame_option
+@options.to_frame_option
 @click.option("--contours", metavar="PERCENTS", help="Outline credible regions, such as 50,90.")
 @colour_options
 @click.option("--facets", is_flag=True, help="Outline and number the HEALPix base pixels.")
 @click.option("--title", help="[default: the file's name]")
 @options.layout_options
-@regions.region_options
+@options.region_options
 @click.option("-C", "--column", metavar="NAME|NUMBER", help="Draw this column.  [default: the first]")
 @options.reader_options(without=["columns"])
 @options.writer_options

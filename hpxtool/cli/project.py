@@ -4,8 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.cli.options import input_argument, output_argument, overwrite_option, quiet_option
-from hpxtool.cli.positions import position_options
+from hpxtool.cli.options import input_argument, output_argument, overwrite_option, position_options, quiet_option
 from hpxtool.cli.reporting import is_watched, notices
 
 _EXAMPLES = """\b
@@ -30,7 +29,7 @@ def project(source: str, target: str, quiet: bool, **options: Any) -> None:
     Adds x and y, in degrees, to each row of a catalogue in text or FITS. Bare lines of `lon lat` give
     lines of `x y`. A missing path or - is stdin or stdout.
     """
-    from hpxtool.api import filters
+    from hpxtool.api import positions
 
     with notices(quiet=quiet):
-        filters.project(source, target, progress=is_watched(quiet=quiet), **options)
+        positions.project(source, target, progress=is_watched(quiet=quiet), **options)

@@ -1,4 +1,7 @@
-"""The one place where errors, notices and signals become messages and exit codes."""
+"""The one place where errors, notices and signals become messages and exit codes.
+
+Stopping tidily.
+"""
 
 import gc
 import io
@@ -8,15 +11,15 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import FrameType
 from typing import Any
 
 import click
 
 import hpxtool
-from hpxtool.cli.batches import Batch
-from hpxtool.cli.signals import unwinding_on_signals
+from hpxtool.cli.options import Batch
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable
-from hpxtool.streams.descriptors import PatientFile
+from hpxtool.io.descriptors import BlockingFile
 
 FAILURES = (HpxError, MemoryError, OSError)
 
@@ -46,12 +49,12 @@ def failure_text(error: Exception) -> str:
 def convert(name: str, *, quiet: bool, batch: Batch | None, skip_existing: bool, **settings: Any) -> None:
     """Run the library function of that name, once or for a batch, and tell the user what it has to say."""
     if batch is not None:
-        from hpxtool.cli.batch_run import run_batch
+        from hpxtool.cli.batch import run_batch
 
         del settings["source"], settings["target"]
         run_batch(name, batch, settings, quiet=quiet, skip_existing=skip_existing)
         return
-    from hpxtool.streams.output import Output
+    from hpxtool.io.output import Output
 
     if skip_existing and (output := Output(settings["target"])).exists and not output.overwrite:
         announce(f"Skipped {output.name}, which exists.", quiet=quiet)
@@ -119,5 +122,31 @@ def _wait_on_full_pipes() -> None:
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         if stream is not None and stream is getattr(sys, f"__{name}__") and not os.get_blocking(stream.fileno()):
-            file = io.BufferedWriter(PatientFile(io.FileIO(stream.fileno(), "w", closefd=False)))
+            file = io.BufferedWriter(BlockingFile(io.FileIO(stream.fileno(), "w", closefd=False)))
             setattr(sys, name, io.TextIOWrapper(file, stream.encoding, stream.errors, line_buffering=True))
+
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+@contextmanager
+def unwinding_on_signals() -> Iterator[None]:
+    """Turn a stop signal into an exception, so that temporary files are removed on the way out."""
+
+    is_stopping = False
+
+    def stop(number: int, _frame: FrameType | None) -> None:
+        nonlocal is_stopping
+        if not is_stopping:  # a second signal must not cut the tidying short
+            is_stopping = True
+            raise SystemExit(128 + number)
+
+    # nohup and background jobs ignore some of these on purpose.
+    heeded = [number for number in _STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
+    previous = {number: signal.signal(number, stop) for number in heeded}
+    try:
+        yield
+    finally:
+        if not is_stopping:
+            for number, handler in previous.items():
+                signal.signal(number, handler)

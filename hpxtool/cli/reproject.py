@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import batches, options, regions
+from hpxtool.choices import Method
+from hpxtool.cli import options
 from hpxtool.cli.reporting import convert
-from hpxtool.reprojection.names import Method
 
 _EXAMPLES = """\b
 Examples:
@@ -19,13 +19,13 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@batches.paths
+@options.paths
 @click.option("--projection", metavar="CODE", help="TAN, ZEA, CAR, MOL, AIT, ...; or healpix.")
 @click.option("--like", metavar="FILE", help="The grid of this FITS image or text header.")
-@regions.to_frame_option
-@regions.region_options
+@options.to_frame_option
+@options.region_options
 @click.option("--pixel-size", metavar="ANGLE", help="Degrees, or such as 2arcmin.  [default: as the input's]")
-@click.option("--method", type=options.Named(Method), help="[default: by what each column means]")
+@click.option("--method", type=options.LiteralChoice(Method), help="[default: by what each column means]")
 @click.option("--nside", type=int, metavar="N", help="That of a map that is written.")
 @click.option("--partial/--full", default=None, help="Whether that map lists only its data.")
 @options.reader_options(without=["nside"])

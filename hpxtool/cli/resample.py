@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import batches, options
+from hpxtool.choices import ImageScheme
+from hpxtool.cli import options
 from hpxtool.cli.reporting import convert
-from hpxtool.vocabulary import ImageScheme
 
 _EXAMPLES = """\b
 Examples:
@@ -16,8 +16,8 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@batches.paths
-@click.option("--scheme", type=options.Named(ImageScheme), required=True, help="36 N^2 or 3 N^2 cells.")
+@options.paths
+@click.option("--scheme", type=options.LiteralChoice(ImageScheme), required=True, help="36 N^2 or 3 N^2 cells.")
 @click.option("--resolution", type=int, metavar="N", help="[default: the nearest in cell area]")
 @options.reader_options()
 @options.writer_options

@@ -4,12 +4,10 @@ from typing import Any
 
 import click
 
+from hpxtool.choices import STANDARD_STREAM, Interpolation
 from hpxtool.cli import options
-from hpxtool.cli.positions import position_options
-from hpxtool.cli.regions import FRAME_NAME
+from hpxtool.cli.options import FRAME_NAME, position_options
 from hpxtool.cli.reporting import is_watched, notices
-from hpxtool.reprojection.names import Interpolation
-from hpxtool.vocabulary import STANDARD_STREAM
 
 _PATH = click.Path(readable=False, allow_dash=True)
 _EXAMPLES = """\b
@@ -27,7 +25,7 @@ Examples:
 @position_options
 @click.option(
     "--method",
-    type=options.Named(Interpolation),
+    type=options.LiteralChoice(Interpolation),
     default="nearest",
     metavar="NAME",
     help="nearest, the pixel's exact value (default), or bilinear.",

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.cli import batches, options
+from hpxtool.cli import options
 from hpxtool.cli.reporting import convert
 
 _EXAMPLES = """\b
@@ -17,7 +17,7 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@batches.paths
+@options.paths
 @click.option("--ordering", type=options.ORDERING, help="The output's ordering.  [default: as it was, or ring]")
 @click.option("--partial", is_flag=True, help="List only the pixels with data, as for a cut-out.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")

@@ -10,14 +10,14 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import TypeVar, cast
 
-from hpxtool.cli.signals import unwinding_on_signals
+from hpxtool.cli.reporting import unwinding_on_signals
 
-Task = TypeVar("Task")
+WorkItem = TypeVar("WorkItem")
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Death:
+class WorkerFailure:
     process_id: int
     status: int
 
@@ -29,12 +29,12 @@ class Death:
 
 
 def results(
-    work: Callable[[Task], Result], tasks: Sequence[Task], count: int
-) -> Generator[tuple[Task, Result | Death], None, None]:
+    work: Callable[[WorkItem], Result], tasks: Sequence[WorkItem], count: int
+) -> Generator[tuple[WorkItem, Result | WorkerFailure], None, None]:
     """Each task with its result, as they finish. Closing this stops the workers, and waits for them to tidy up."""
     waiting = list(reversed(tasks))
     workers: dict[Connection, BaseProcess] = {}
-    busy: dict[Connection, Task] = {}
+    busy: dict[Connection, WorkItem] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
@@ -53,7 +53,7 @@ def results(
             worker.join()
 
 
-def _start(work: Callable[[Task], object], workers: dict[Connection, BaseProcess]) -> Connection:
+def _start(work: Callable[[WorkItem], object], workers: dict[Connection, BaseProcess]) -> Connection:
     ours, theirs = multiprocessing.Pipe()
     # A fork has our imports already, but the system libraries of macOS do not survive one.
     context = multiprocessing.get_context("spawn") if sys.platform == "darwin" else multiprocessing.get_context("fork")
@@ -64,17 +64,17 @@ def _start(work: Callable[[Task], object], workers: dict[Connection, BaseProcess
     return ours
 
 
-def _answer(line: Connection, workers: dict[Connection, BaseProcess]) -> Result | Death:
+def _answer(line: Connection, workers: dict[Connection, BaseProcess]) -> Result | WorkerFailure:
     try:
         return cast(Result, line.recv())
     except (EOFError, OSError):
         worker = workers.pop(line)
         line.close()
         worker.join()
-        return Death(worker.pid or 0, worker.exitcode or 0)
+        return WorkerFailure(worker.pid or 0, worker.exitcode or 0)
 
 
-def _serve(work: Callable[[Task], object], line: Connection, inherited: list[Connection]) -> None:
+def _serve(work: Callable[[WorkItem], object], line: Connection, inherited: list[Connection]) -> None:
     # With these open, it would never learn that the parent has gone.
     for each in inherited:
         each.close()

@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from hpxtool.numerics.types import Array
-from hpxtool.streams import deflate
-from hpxtool.streams.descriptors import Chunk
+from hpxtool.io import deflate
+from hpxtool.io.descriptors import Chunk
+from hpxtool.types import Array
 
 _NOISE_MARGIN = 0.25
 _LEAST_PLANE = 2048  # a shorter one does not repay a code table of its own

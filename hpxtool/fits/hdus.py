@@ -7,8 +7,8 @@ from math import prod
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import BLOCK_SIZE, CARD_SIZE, parse_cards
 from hpxtool.fits.keywords import Keywords
-from hpxtool.streams.input import InputFile
-from hpxtool.streams.sizes import format_size
+from hpxtool.io.input import InputFile
+from hpxtool.io.sizes import format_size
 
 _MAX_HEADER_SIZE = 8 << 20
 _MAX_SURPLUS_PADDING = 1 << 20
@@ -110,7 +110,7 @@ class FitsFile:
         raise self.damage or InputError(f"{self.name} has no HDU {choice}. Its HDUs are {listed}.")
 
 
-def scan(file: InputFile) -> FitsFile:
+def scan_hdus(file: InputFile) -> FitsFile:
     hdus = [_read_hdu(file, 0, 0)]
     try:
         while (offset := _next_header(hdus[-1])) is not None:

@@ -9,8 +9,8 @@ import numpy as np
 from hpxtool.errors import InputError
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
-from hpxtool.numerics.types import DType
-from hpxtool.streams.long_arrays import StoredArray
+from hpxtool.io.long_arrays import StoredArray
+from hpxtool.types import DType
 
 # A complex value is read as two floats.
 DTYPES: dict[str, DType] = {
@@ -63,7 +63,7 @@ class TableField:
         return StoredArray(self.hdu.file, dtype, self.rows * repeat, offset, repeat, self.hdu.stored_axes[0])
 
 
-class Slot(NamedTuple):
+class FieldPosition(NamedTuple):
     """A column's place in a row."""
 
     number: int
@@ -77,7 +77,7 @@ def read_fields(hdu: Hdu) -> list[TableField]:
     return [TableField(hdu, *slot) for slot in row_layout(hdu.keywords)]
 
 
-def row_layout(keywords: Keywords) -> list[Slot]:
+def row_layout(keywords: Keywords) -> list[FieldPosition]:
     owner = keywords.owner
     if keywords.count("NAXIS") != 2 or keywords.integer("BITPIX") != 8:
         raise InputError(f"{owner} has a table whose NAXIS is not 2 or BITPIX not 8, so its header is damaged.")
@@ -92,7 +92,7 @@ def row_layout(keywords: Keywords) -> list[Slot]:
         if match is None:
             raise InputError(f"{owner} has TFORM{number} = {form!r}, which is not a FITS column type.")
         repeat, code = int(match[1] or 1), match[2]
-        slots.append(Slot(number, keywords.text(f"TTYPE{number}") or f"COLUMN{number}", code, repeat, offset))
+        slots.append(FieldPosition(number, keywords.text(f"TTYPE{number}") or f"COLUMN{number}", code, repeat, offset))
         offset += -(-repeat * (_BITS.get(code) or 8 * DTYPES[code].itemsize) // 8)
     if offset != keywords.count("NAXIS1"):
         raise InputError(

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from math import sqrt
 from typing import Literal
 
+from hpxtool.choices import Facet4
 from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box
 from hpxtool.geometry.placement import Pair, Placement, Window
-from hpxtool.numerics.ranges import overlap
-from hpxtool.numerics.types import Array, Indices
-from hpxtool.vocabulary import Facet4
+from hpxtool.geometry.ranges import overlap
+from hpxtool.types import Array, Indices
 
 Aspect = Literal["equator", "north", "south"]
 Matrix = tuple[tuple[float, float], tuple[float, float]]
@@ -21,7 +21,7 @@ _TURNED_BACK: Matrix = ((_COS_45, -_COS_45), (_COS_45, _COS_45))
 
 
 @dataclass(frozen=True)
-class Piece:
+class FacetPiece:
     """One facet, or the part of it within `eastings`, placed by its `[row, col]`."""
 
     nside: int
@@ -108,7 +108,7 @@ class Chart:
             sheets.append(Sheet(placement, range(meridian - n, meridian + n + 1)))
         return sheets
 
-    def pieces(self) -> list[Piece]:
+    def pieces(self) -> list[FacetPiece]:
         """The pieces that the image holds. None overlaps another there."""
         whole = range(1 - self.nside, self.nside)
         if self.doubled:
@@ -127,7 +127,7 @@ class Chart:
                 pieces.append(replace(piece, eastings=whole))
         return pieces
 
-    def on_sky_pieces(self) -> list[Piece]:
+    def on_sky_pieces(self) -> list[FacetPiece]:
         """Every place where the projection puts a pixel centre, those on an edge twice."""
         return [piece for sheet in self.sheets() for piece in self._pieces_of(sheet)]
 
@@ -135,12 +135,12 @@ class Chart:
         """Whether this is the paper's facet 4, which straddles native longitude 180."""
         return self.aspect == "equator" and CENTRE_STEP[facet] * 45 == (self.center + 180) % 360
 
-    def _pieces_of(self, sheet: Sheet) -> Iterator[Piece]:
+    def _pieces_of(self, sheet: Sheet) -> Iterator[FacetPiece]:
         n = self.nside
         for facet, centre in facets_within(n, sheet.steps):
             on_lattice = Placement((centre + n - 1, CENTRE_RING[facet] * n), down=(-1, -1), across=(-1, 1))
             eastings = overlap(range(1 - n, n), range(sheet.steps.start - centre, sheet.steps.stop - centre))
-            yield Piece(n, facet, self.to_pixels(on_lattice.then(sheet.placement)), eastings)
+            yield FacetPiece(n, facet, self.to_pixels(on_lattice.then(sheet.placement)), eastings)
 
     def to_pixels(self, placement: Placement) -> Placement:
         """Go from the doubled lattice about the projection's origin to this image's pixels."""

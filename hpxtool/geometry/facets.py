@@ -20,10 +20,10 @@ from math import isqrt
 
 import numpy as np
 
+from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
-from hpxtool.numerics.ranges import coarser, ends, finer, hull, overlap, split, within
-from hpxtool.numerics.types import Indices
-from hpxtool.vocabulary import Ordering
+from hpxtool.geometry.ranges import coarser, ends, finer, hull, overlap, split, within
+from hpxtool.types import Indices
 
 FACETS = range(12)
 EQUATORIAL_FACETS = range(4, 8)

@@ -8,8 +8,8 @@ from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box, quarter_length
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.projection import Projection
-from hpxtool.numerics.ranges import hull, numbers, overlap, split
-from hpxtool.numerics.types import Array, Indices
+from hpxtool.geometry.ranges import hull, overlap, range_to_array, split
+from hpxtool.types import Array, Indices
 
 _RINGS_AT_ONCE = 1 << 16
 
@@ -42,7 +42,7 @@ class Footprint:
         self._pixels[facet] = rows[outermost], cols[outermost]
 
     def add_mask(self, box: Box, mask: Array) -> None:
-        rows, cols = numbers(box.rows), numbers(box.cols)
+        rows, cols = range_to_array(box.rows), range_to_array(box.cols)
         parts = [mask]
         if 0 in box.eastings(self.nside):
             meridian = (self.nside - 1 - rows)[:, None]
@@ -69,7 +69,7 @@ class Footprint:
             middle = CENTRE_RING[facet] * n
             spanned = overlap(range(int(top), int(bottom) + 2), range(middle + 1 - n, middle + n))
             for part in split(spanned, _RINGS_AT_ONCE):
-                self._add_arcs(facet, numbers(part), lon % 360, lat, radius)
+                self._add_arcs(facet, range_to_array(part), lon % 360, lat, radius)
 
     def window_in(self, chart: Chart) -> Window:
         """The smallest rectangle of `chart` that shows every pixel, at its true position where it has one."""

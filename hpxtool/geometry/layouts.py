@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 from math import prod
 
+from hpxtool.choices import Facet4, LayoutName
 from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.facets import FACETS
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.placement import Window
-from hpxtool.vocabulary import Facet4, LayoutName
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from hpxtool.numerics.ranges import ends, hull, overlap
-from hpxtool.numerics.types import Array, Indices
+from hpxtool.geometry.ranges import ends, hull, overlap
+from hpxtool.types import Array, Indices
 
 Pair = tuple[int, int]
 Number = TypeVar("Number", int, Indices)

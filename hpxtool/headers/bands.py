@@ -8,13 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from hpxtool.fits.keywords import Keywords
-from hpxtool.fits.tables import DTYPES, INTEGER_CODES, Slot, row_layout
+from hpxtool.fits.tables import DTYPES, INTEGER_CODES, FieldPosition, row_layout
 from hpxtool.headers.dates import stated_epoch
-from hpxtool.headers.values import read_scaling
-from hpxtool.numerics.types import Array
-from hpxtool.sources.axes import Axis, Plane, planes_of
-from hpxtool.sources.companions import Companion
-from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.headers.image_cards import read_scaling
+from hpxtool.model.skymap import AuxiliaryTable, Axis, Column, Plane, SkyMap, planes_of
+from hpxtool.types import Array
 
 _USUAL_TABLES = {"EBOUNDS": "keV", "ENERGIES": "MeV", "BANDS": "", "CTHETABOUNDS": ""}  # with their usual units
 _ENERGY_COLUMNS = (("E_MIN", "E_MAX"), ("ENERGY_MIN", "ENERGY_MAX"), ("ENERG_LO", "ENERG_HI"), ("ENERGY",))
@@ -24,10 +22,10 @@ _EDGE = re.compile(r"_(MIN|MAX|LO|HI)$")
 
 @dataclass(frozen=True)
 class Bands:
-    table: Companion
+    table: AuxiliaryTable
 
     @classmethod
-    def among(cls, companions: Sequence[Companion], keywords: Keywords) -> "Bands | None":
+    def among(cls, companions: Sequence[AuxiliaryTable], keywords: Keywords) -> "Bands | None":
         """`keywords` are those of the map."""
         tables = {each.name.upper(): each for each in companions if each.keywords.word("XTENSION") == "BINTABLE"}
         names = (keywords.word("BANDSHDU"), *_USUAL_TABLES)
@@ -90,7 +88,7 @@ class Bands:
             rows.append(int(np.ravel_multi_index(index, [axis.length for axis in self.axes])))
         return rows
 
-    def with_counts(self, counts: dict[str, int]) -> Companion:
+    def with_counts(self, counts: dict[str, int]) -> AuxiliaryTable:
         """The table with these values in every row, in those of the columns that it has."""
         rows = self.table.rows()
         for name, count in counts.items():
@@ -99,11 +97,11 @@ class Bands:
         return self.table.with_rows(rows)
 
     @cached_property
-    def _slots(self) -> dict[str, Slot]:
+    def _slots(self) -> dict[str, FieldPosition]:
         slots = row_layout(self.table.keywords)
         return {slot.name.upper(): slot for slot in slots if slot.code in "BIJKED" and slot.repeat == 1}
 
-    def _cells(self, rows: Array, slot: Slot) -> Array:
+    def _cells(self, rows: Array, slot: FieldPosition) -> Array:
         dtype = DTYPES[slot.code]
         return rows[:, slot.offset : slot.offset + dtype.itemsize].view(dtype)[:, 0]
 

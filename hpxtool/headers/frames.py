@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
+from hpxtool.choices import Frame
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.keywords import Keywords
-from hpxtool.sources.skymap import SkyFrame
-from hpxtool.vocabulary import Frame
+from hpxtool.model.skymap import SkyFrame
 
 
 class _Names(NamedTuple):

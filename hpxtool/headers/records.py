@@ -5,16 +5,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import cast, get_args
 
+from hpxtool.choices import Facet4, Fill, Frame, Kind, Ordering
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, comment_cards, make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES, INTEGER_CODES
 from hpxtool.geometry.charts import Chart
-from hpxtool.headers.plane_records import Place, place_cards, read_places
-from hpxtool.headers.travel import Luggage
-from hpxtool.sources.axes import Axis
-from hpxtool.sources.skymap import Column, Field, Scaling, SkyMap, element_name
-from hpxtool.vocabulary import Facet4, Fill, Frame, Kind, Ordering
+from hpxtool.headers.axis_records import PlaneRecord, place_cards, read_places
+from hpxtool.headers.user_keywords import Luggage
+from hpxtool.model.skymap import Axis, Column, Field, Scaling, SkyMap, element_name
 
 FORMAT_VERSION = 2
 MAX_COLUMNS = 9999  # what the keywords have room to number
@@ -47,7 +46,7 @@ class ColumnRecord:
     position: int
     further_table: int | None = None
     """The number of the luggage that has the header of its table."""
-    place: Place | None = None
+    place: PlaneRecord | None = None
     rank: int = 0
     """Its order among the planes of an image that has no records."""
 

@@ -8,8 +8,8 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card, with_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.headers.axis_cards import AxisWcs
-from hpxtool.sources.meaning import kind_of
-from hpxtool.sources.skymap import Column, SkyMap
+from hpxtool.model.meaning import kind_of
+from hpxtool.model.skymap import Column, SkyMap
 
 STOKES_NAMES = {code: f"{letter}_STOKES" for code, letter in enumerate("IQUV", 1)} | {
     -code: name for code, name in enumerate(("RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"), 1)

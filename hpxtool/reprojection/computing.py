@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from hpxtool.streams.threads import usable_cores
+from hpxtool.io.threads import usable_cores
 from hpxtool.writing.pipeline import in_order
 
 Result = TypeVar("Result")

@@ -9,15 +9,15 @@ import numpy as np
 
 from hpxtool.geometry.facets import whole_facets
 from hpxtool.geometry.placement import Window
-from hpxtool.numerics.ranges import numbers, split
-from hpxtool.numerics.types import Array, Indices
-from hpxtool.reprojection.extents import Discs, tiles_near
-from hpxtool.reprojection.healpix_grid import HealpixGrid
-from hpxtool.reprojection.pixel_grid import centres
-from hpxtool.reprojection.sharing import Overlay, Shares, Squares
+from hpxtool.geometry.ranges import range_to_array, split
+from hpxtool.model.cells import CellSource
+from hpxtool.model.source import Source
+from hpxtool.reprojection.overlap import OverlapFinder, Overlaps, Squares
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.sources.cells import CellSource
-from hpxtool.sources.source import Source
+from hpxtool.sky.discs import Discs, tiles_near
+from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.pixel_grid import centres
+from hpxtool.types import Array, Indices
 
 _SIDE = 256  # in pixels of the finer grid
 _LEAST_SIDE = 32
@@ -27,8 +27,8 @@ _SQUARES_AT_ONCE = 1 << 15
 _VALUE_BYTES = 8 << 20
 
 
-class Piece(NamedTuple):
-    shares: Shares
+class InputPiece(NamedTuple):
+    shares: Overlaps
     """Each goes to a pixel that the target has."""
     fractions: Array
     """The part of its owner's value that each share takes, if that is an amount."""
@@ -38,10 +38,10 @@ class Piece(NamedTuple):
     """The owners' centres."""
 
 
-Maker = Callable[[], Piece]
+Maker = Callable[[], InputPiece]
 
 
-def pieces_of(overlay: Overlay, sources: Sequence[Source], near: Discs) -> Iterator[Maker]:
+def pieces_of(overlay: OverlapFinder, sources: Sequence[Source], near: Discs) -> Iterator[Maker]:
     """`sources` are all lists of the same cells, or none is. `near` is one disc round the target."""
     grid = overlay.source
     spread = grid.pixel_size / overlay.target.pixel_size
@@ -62,7 +62,7 @@ def pieces_of(overlay: Overlay, sources: Sequence[Source], near: Discs) -> Itera
             for part in parts:
                 factor, (facets, rows, cols) = grid.nside // part[0].nside, part[0].pixels()
                 squares = Squares(
-                    numbers(range(len(rows))), *grid.from_facets(facets, rows * factor, cols * factor), factor
+                    range_to_array(range(len(rows))), *grid.from_facets(facets, rows * factor, cols * factor), factor
                 )
                 yield from _listed_pieces(overlay, squares, [cells.values for cells in part], near)
         return
@@ -74,7 +74,7 @@ def pieces_of(overlay: Overlay, sources: Sequence[Source], near: Discs) -> Itera
         else:
             ys, xs = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*centres(window)))
             values = [each.reshape(-1) for each in grid.read(sources, window)]
-            yield from _listed_pieces(overlay, Squares(numbers(range(len(ys))), ys, xs, 1), values, near)
+            yield from _listed_pieces(overlay, Squares(range_to_array(range(len(ys))), ys, xs, 1), values, near)
 
 
 def same_cells(first: Source, second: Source) -> bool:
@@ -87,7 +87,7 @@ def same_cells(first: Source, second: Source) -> bool:
     )
 
 
-def _modest(overlay: Overlay, window: Window) -> Iterator[Window]:
+def _modest(overlay: OverlapFinder, window: Window) -> Iterator[Window]:
     """The window, in quarters where it meets very many pixels of the target, as round the pole of a CAR image."""
     half = -(-max(window.shape) // 2)
     if half < _LEAST_SIDE or not overlay.reach(window) > _MOST_REACHED:
@@ -97,13 +97,13 @@ def _modest(overlay: Overlay, window: Window) -> Iterator[Window]:
         yield from _modest(overlay, Window(ys, xs))
 
 
-def _map_piece(overlay: Overlay, sources: Sequence[Source], window: Window) -> Piece:
+def _map_piece(overlay: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
     assert isinstance(overlay.source, HealpixGrid)
     shares = overlay.of_window(window)
     return _window_piece(overlay, sources, window, shares, shares.areas / overlay.source.pixel_area)
 
 
-def _image_piece(overlay: Overlay, sources: Sequence[Source], window: Window) -> Piece:
+def _image_piece(overlay: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
     grid = overlay.source
     assert isinstance(grid, WcsGrid)
     if grid.has_rim:
@@ -122,14 +122,14 @@ def _image_piece(overlay: Overlay, sources: Sequence[Source], window: Window) ->
 
 
 def _window_piece(
-    overlay: Overlay, sources: Sequence[Source], window: Window, shares: Shares, fractions: Array
-) -> Piece:
+    overlay: OverlapFinder, sources: Sequence[Source], window: Window, shares: Overlaps, fractions: Array
+) -> InputPiece:
     shares, fractions = _settled(overlay, shares, fractions)
     values = [each.reshape(-1) for each in overlay.source.read(sources, window)] if fractions.size else []
-    return Piece(shares, fractions, values, partial(centres, window))
+    return InputPiece(shares, fractions, values, partial(centres, window))
 
 
-def _listed_pieces(overlay: Overlay, squares: Squares, values: list[Array], near: Discs) -> Iterator[Maker]:
+def _listed_pieces(overlay: OverlapFinder, squares: Squares, values: list[Array], near: Discs) -> Iterator[Maker]:
     """Large cells are quartered first, so that only their part near the target costs anything."""
     grid = overlay.source
     assert isinstance(grid, HealpixGrid)
@@ -145,16 +145,16 @@ def _listed_pieces(overlay: Overlay, squares: Squares, values: list[Array], near
             yield partial(_listed_piece, overlay, some, values)
 
 
-def _listed_piece(overlay: Overlay, squares: Squares, values: list[Array]) -> Piece:
+def _listed_piece(overlay: OverlapFinder, squares: Squares, values: list[Array]) -> InputPiece:
     assert isinstance(overlay.source, HealpixGrid)
     listed, firsts, owners = np.unique(squares.owners, return_index=True, return_inverse=True)
     shares = overlay.of_squares(Squares(owners, squares.ys, squares.xs, squares.side))
     middles = squares.ys[firsts] + squares.side / 2, squares.xs[firsts] + squares.side / 2
     settled = _settled(overlay, shares, shares.areas / overlay.source.pixel_area)
-    return Piece(*settled, [each[listed] for each in values], lambda: middles)
+    return InputPiece(*settled, [each[listed] for each in values], lambda: middles)
 
 
-def _settled(overlay: Overlay, shares: Shares, fractions: Array) -> tuple[Shares, Array]:
+def _settled(overlay: OverlapFinder, shares: Overlaps, fractions: Array) -> tuple[Overlaps, Array]:
     ys, xs, is_held = overlay.target.settled(shares.ys, shares.xs)
     shares = shares._replace(ys=ys, xs=xs)
     if is_held.all():
@@ -166,6 +166,6 @@ def _settled(overlay: Overlay, shares: Shares, fractions: Array) -> tuple[Shares
     return _only(shares, is_held), fractions[is_held]
 
 
-def _only(shares: Shares, is_kept: Array) -> Shares:
+def _only(shares: Overlaps, is_kept: Array) -> Overlaps:
     kept: Indices = np.flatnonzero(is_kept)
-    return Shares(*(each.take(kept) for each in shares))
+    return Overlaps(*(each.take(kept) for each in shares))

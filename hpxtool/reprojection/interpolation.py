@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpxtool.numerics.types import Array, DType, Indices
-from hpxtool.reprojection.directions import Directions
-from hpxtool.reprojection.lookup import look_up
-from hpxtool.reprojection.names import Interpolation
-from hpxtool.reprojection.pixel_grid import PixelGrid
-from hpxtool.sources.meaning import absent_value
-from hpxtool.sources.skymap import Column
-from hpxtool.sources.source import Source
+from hpxtool.choices import Interpolation
+from hpxtool.model.meaning import absent_value
+from hpxtool.model.skymap import Column
+from hpxtool.model.source import Source
+from hpxtool.sky.directions import Directions
+from hpxtool.sky.lookup import look_up
+from hpxtool.sky.pixel_grid import PixelGrid
+from hpxtool.types import Array, DType, Indices
 
 Fetch = Callable[[PixelGrid, Sequence[Source], Indices, Indices], list[Array]]
 

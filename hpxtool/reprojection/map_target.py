@@ -9,21 +9,21 @@ from functools import partial
 import numpy as np
 
 from hpxtool.geometry.facets import Box, pixel_count, whole_facets
-from hpxtool.numerics.types import Array
+from hpxtool.io.progress import byte_progress
+from hpxtool.model.skymap import Column, SkyMap
+from hpxtool.model.source import Source
 from hpxtool.reprojection.computing import computed
-from hpxtool.reprojection.directions import Directions, separation
-from hpxtool.reprojection.extents import Discs, tiles_near
-from hpxtool.reprojection.healpix_grid import HealpixGrid
-from hpxtool.reprojection.pixel_grid import PixelGrid, centres
-from hpxtool.reprojection.region import Disc
+from hpxtool.reprojection.output_grids import discs_of, sky_area
 from hpxtool.reprojection.regridding import Regridding
-from hpxtool.reprojection.rotation import Rotation
-from hpxtool.reprojection.sky_fields import discs_of, sky_area
 from hpxtool.reprojection.tile_store import TileStore
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.sources.skymap import Column, SkyMap
-from hpxtool.sources.source import Source
-from hpxtool.streams.progress import byte_progress
+from hpxtool.sky.directions import Directions, separation
+from hpxtool.sky.discs import Discs, tiles_near
+from hpxtool.sky.frames import Rotation
+from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.pixel_grid import PixelGrid, centres
+from hpxtool.sky.regions import Disc
+from hpxtool.types import Array
 
 _TILE_BYTES = 8 << 20
 _PROBE_NSIDE = 64

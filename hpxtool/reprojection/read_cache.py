@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from hpxtool.geometry.facets import Box
-from hpxtool.numerics.types import Array
-from hpxtool.reprojection.healpix_grid import HealpixGrid
-from hpxtool.sources.source import Source
+from hpxtool.model.source import Source
+from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.types import Array
 
 _KEPT_BYTES = 128 << 20
 _SIDES = (512, 256)

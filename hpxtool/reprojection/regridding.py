@@ -8,32 +8,31 @@ from typing import get_args
 
 import numpy as np
 
+from hpxtool.choices import Interpolation, Method
 from hpxtool.errors import warn
 from hpxtool.geometry.placement import Window
-from hpxtool.numerics import buffers
-from hpxtool.numerics.ranges import split, within
-from hpxtool.numerics.types import Array
+from hpxtool.geometry.ranges import split, within
+from hpxtool.io import buffers
+from hpxtool.io.progress import byte_progress
+from hpxtool.model.blanks import unused_value
+from hpxtool.model.converted import ConvertedSource, as_floats, with_null
+from hpxtool.model.meaning import has_unnamed_polarisation, polarisation_convention, stokes_pairs
+from hpxtool.model.skymap import Column, SkyMap
+from hpxtool.model.source import Source
 from hpxtool.reprojection.computing import keep_freed_memory
-from hpxtool.reprojection.extents import Discs
-from hpxtool.reprojection.healpix_grid import HealpixGrid
+from hpxtool.reprojection.flux_conserving import AreaAccumulator
 from hpxtool.reprojection.input_pieces import same_cells
 from hpxtool.reprojection.interpolation import true_floats, values_at
-from hpxtool.reprojection.names import Interpolation, Method
-from hpxtool.reprojection.pixel_grid import PixelGrid, centres
+from hpxtool.reprojection.methods import ColumnMethod, Stokes, history, listed, update_header
+from hpxtool.reprojection.output_grids import discs_of
+from hpxtool.reprojection.overlap import OverlapFinder
 from hpxtool.reprojection.read_cache import cached
-from hpxtool.reprojection.recipes import Recipe, Stokes, history, listed
-from hpxtool.reprojection.renewal import renewed
-from hpxtool.reprojection.rotation import Rotation, frame_title, turned
-from hpxtool.reprojection.sharing import Overlay
-from hpxtool.reprojection.sky_fields import discs_of
-from hpxtool.reprojection.totals import Totals
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.sources.blanks import unused_value
-from hpxtool.sources.converted import ConvertedSource, as_floats, with_null
-from hpxtool.sources.meaning import has_unnamed_polarisation, polarisation_convention, stokes_pairs
-from hpxtool.sources.skymap import Column, SkyMap
-from hpxtool.sources.source import Source
-from hpxtool.streams.progress import byte_progress
+from hpxtool.sky.discs import Discs
+from hpxtool.sky.frames import Rotation, frame_title, rotate_qu
+from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.pixel_grid import PixelGrid, centres
+from hpxtool.types import Array
 
 _BLOCK_PIXELS = 1 << 16
 _BLOCK_VALUES = 1 << 20
@@ -52,7 +51,9 @@ class Regridding:
         self.target = target
         self._sky, self._source = sky, source
         self._rotation = Rotation.between(source.frame, target.frame, sky.name)
-        self.recipes = [Recipe.of(column, method, target.pixel_size / source.pixel_size) for column in sky.columns]
+        self.recipes = [
+            ColumnMethod.of(column, method, target.pixel_size / source.pixel_size) for column in sky.columns
+        ]
         pairs, self._stranded = stokes_pairs(sky.columns) if self._rotation else ([], [])
         self._stokes = Stokes(pairs, polarisation_convention(sky) if pairs else "COSMO")
         for q, u in pairs:
@@ -63,7 +64,7 @@ class Regridding:
                     for each in columns
                 ]
             self.recipes[q], self.recipes[u] = (replace(self.recipes[q], column=each, turns=True) for each in columns)
-        self._totals: Totals | None = None
+        self._totals: AreaAccumulator | None = None
         self.has_found_data = False
         self._sources: list[Source] = []
         self._sampled: dict[int, Column] = {}
@@ -95,7 +96,7 @@ class Regridding:
             )
         if self._rotation and has_unnamed_polarisation(sky):
             warn(f"{sky.name} is marked as polarised, but no column has a name such as Q_STOKES. None is turned.")
-        sky = renewed(sky, self._source, self.target, is_turned=bool(self._rotation))
+        sky = update_header(sky, self._source, self.target, is_turned=bool(self._rotation))
         sky = sky.noting(*(recipe.note for recipe in self.recipes))
         return replace(
             sky, columns=[recipe.result for recipe in self.recipes], frame=frame, lists_blanks=False, drawing=None
@@ -111,7 +112,9 @@ class Regridding:
             return
         near = discs_of(self.target, 16).enclosing() if isinstance(self.target, WcsGrid) else near or Discs.whole_sky()
         near = Discs(self._rotation.inverse.of_vectors(near.centres), near.radii)
-        self._totals = Totals(Overlay(self._source, self._rotation, self.target), recipes, self._stokes, stack)
+        self._totals = AreaAccumulator(
+            OverlapFinder(self._source, self._rotation, self.target), recipes, self._stokes, stack
+        )
         with byte_progress("Sharing out", None, shown=progress) as advance:
             for size in self._totals.gather(near):
                 advance(size)
@@ -176,7 +179,7 @@ class Regridding:
         if pairs := [(q, u) for q, u in self._stokes.pairs if self.recipes[q].method != "area"]:
             turning = self._rotation.turning(directions, self._stokes.convention)
             for q, u in pairs:
-                found[q], found[u] = turned(found[q], found[u], turning)
+                found[q], found[u] = rotate_qu(found[q], found[u], turning)
         return found
 
 

@@ -10,10 +10,10 @@ from typing import BinaryIO
 import numpy as np
 
 from hpxtool.geometry.placement import Window
-from hpxtool.numerics.ranges import split, within
-from hpxtool.numerics.types import Array, DType, Indices
-from hpxtool.streams.descriptors import write_at
-from hpxtool.streams.temporary import temporary_errors, temporary_file
+from hpxtool.geometry.ranges import split, within
+from hpxtool.io.descriptors import write_at
+from hpxtool.io.temporary import temporary_errors, temporary_file
+from hpxtool.types import Array, DType, Indices
 
 MEMORY_BYTES = 64 << 20
 

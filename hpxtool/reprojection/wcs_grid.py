@@ -12,12 +12,12 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, format_header
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.placement import Window
+from hpxtool.geometry.ranges import within
 from hpxtool.headers.frames import frame_of_axis
-from hpxtool.numerics.ranges import within
-from hpxtool.numerics.types import Array, Indices
-from hpxtool.reprojection.directions import Directions
-from hpxtool.reprojection.pixel_grid import PixelGrid
-from hpxtool.sources.skymap import SkyFrame
+from hpxtool.model.skymap import SkyFrame
+from hpxtool.sky.directions import Directions
+from hpxtool.sky.pixel_grid import PixelGrid
+from hpxtool.types import Array, Indices
 
 CYLINDRICAL = ("CAR", "CEA", "MER", "CYP")
 

@@ -9,7 +9,7 @@ PAGE_PATH = "index.html"
 PUBLISHED_SCRIPT = "https://aladin.cds.unistra.fr/AladinLite/api/v3/3.8.2/aladin.js"
 
 
-def page(aladin: str = PUBLISHED_SCRIPT) -> bytes:
+def page_html(aladin: str = PUBLISHED_SCRIPT) -> bytes:
     """`aladin` is the address of Aladin Lite, and the page's policy lets the browser ask no other outside."""
     html, style, script = (
         files(__package__).joinpath(f"page.{each}").read_text("utf-8") for each in ("html", "css", "js")

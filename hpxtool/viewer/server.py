@@ -10,7 +10,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from hpxtool.errors import HpxError, OutputError, warn
-from hpxtool.viewer.page import PAGE_PATH, PUBLISHED_SCRIPT, page
+from hpxtool.viewer.page import PAGE_PATH, PUBLISHED_SCRIPT, page_html
 
 Site = Callable[[str], bytes | None]
 """The content of the file of that name, if there is one."""
@@ -47,7 +47,7 @@ class Server(socketserver.ThreadingTCPServer):
         self.site: Site = lambda _name: None
         self.port: int = self.server_address[1]
         self.url = f"http://{_ADDRESS}:{self.port}/"
-        self._own = {PAGE_PATH: page(PUBLISHED_SCRIPT if aladin is None else _SCRIPT_PATH), _SCRIPT_PATH: aladin}
+        self._own = {PAGE_PATH: page_html(PUBLISHED_SCRIPT if aladin is None else _SCRIPT_PATH), _SCRIPT_PATH: aladin}
 
     def content(self, name: str) -> bytes | None:
         return self._own[name] if name in self._own else self.site(name)

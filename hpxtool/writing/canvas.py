@@ -6,18 +6,18 @@ from itertools import product
 
 import numpy as np
 
+from hpxtool.choices import Fill
 from hpxtool.errors import InputError
 from hpxtool.fits.tables import DTYPES
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
-from hpxtool.numerics.ranges import split
-from hpxtool.numerics.types import Array
-from hpxtool.sources.blanks import furthest_value, unused_value
-from hpxtool.sources.bundles import samples_of
-from hpxtool.sources.converted import ConvertedSource, with_null
-from hpxtool.sources.skymap import Column, Scaling
-from hpxtool.sources.source import BLOCK_SIDE
-from hpxtool.vocabulary import Fill
+from hpxtool.geometry.ranges import split
+from hpxtool.model.blanks import furthest_value, unused_value
+from hpxtool.model.column_groups import samples_of
+from hpxtool.model.converted import ConvertedSource, with_null
+from hpxtool.model.skymap import Column, Scaling
+from hpxtool.model.source import BLOCK_SIDE
+from hpxtool.types import Array
 from hpxtool.writing.painting import Painter
 from hpxtool.writing.plans import Plan
 

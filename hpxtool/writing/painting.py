@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpxtool.geometry.charts import Chart, Piece
+from hpxtool.choices import Fill
+from hpxtool.geometry.charts import Chart, FacetPiece
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
-from hpxtool.numerics import buffers
-from hpxtool.numerics.ranges import contains, ends, hull, numbers, split, within
-from hpxtool.numerics.types import Array
-from hpxtool.sources.fullsky import NESTED_TILE
-from hpxtool.sources.source import Source
-from hpxtool.streams.descriptors import Chunk
-from hpxtool.vocabulary import Fill
-from hpxtool.writing.doubling import paint_doubled
-from hpxtool.writing.plans import PART_BYTES, Job, Plan, Weave, raw
+from hpxtool.geometry.ranges import contains, ends, hull, range_to_array, split, within
+from hpxtool.io import buffers
+from hpxtool.io.descriptors import Chunk
+from hpxtool.model.full_sky import NESTED_TILE
+from hpxtool.model.source import Source
+from hpxtool.types import Array
+from hpxtool.writing.double_pixelisation import paint_doubled
+from hpxtool.writing.plans import PART_BYTES, InterleaveGroup, Job, Plan, raw
 
 _MOST_ROWS = 1024
 _ROW_MULTIPLE = NESTED_TILE  # so that bands do not cut the tiles of a nested table
@@ -27,7 +27,7 @@ _ROW_MULTIPLE = NESTED_TILE  # so that bands do not cut the tiles of a nested ta
 
 class _Square(NamedTuple):
     place: tuple[slice, slice]
-    piece: Piece | None = None
+    piece: FacetPiece | None = None
     box: Box | None = None
     is_cut: bool = False
 
@@ -54,12 +54,12 @@ class Painter:
             placed = piece.placement.view(out, window, box.rows, box.cols) if is_turned else out[place]
             self.source.read_into(box, placed)
             if is_cut:
-                placed[~piece.holds(numbers(box.rows)[:, None], numbers(box.cols))] = self.source.blank
+                placed[~piece.holds(range_to_array(box.rows)[:, None], range_to_array(box.cols))] = self.source.blank
         return out
 
     def plan(self) -> Plan:
         height, width = self.panel.window.shape
-        weave = Weave(self.source.bundle, self.panel) if self.source.bundle else None
+        weave = InterleaveGroup(self.source.bundle, self.panel) if self.source.bundle else None
         return Plan(height * width * self.source.dtype.itemsize, self._jobs(), weave=weave)
 
     @property

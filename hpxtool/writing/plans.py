@@ -1,16 +1,22 @@
-"""A file as stretches of known size, and the jobs that make them."""
+"""A file as stretches of known size, and the jobs that make them.
+
+Copying the tables that travel with a map.
+"""
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from hpxtool.fits.cards import BLOCK_SIZE, Card, format_header
-from hpxtool.numerics.types import Array
-from hpxtool.sources.bundles import Bundle
-from hpxtool.streams.descriptors import Chunk
+from hpxtool.geometry.ranges import split
+from hpxtool.io.descriptors import Chunk
+from hpxtool.model.column_groups import ColumnGroup
+from hpxtool.model.skymap import AuxiliaryTable
+from hpxtool.types import Array
 
 Job = Callable[[], list[Chunk]]
 
@@ -18,10 +24,10 @@ Job = Callable[[], list[Chunk]]
 PART_BYTES = 48 << 20
 
 
-class Weave(NamedTuple):
+class InterleaveGroup(NamedTuple):
     """Stretches with the same weave have jobs that read the same boxes, one for one."""
 
-    bundle: Bundle | None
+    bundle: ColumnGroup | None
     key: Hashable
 
 
@@ -32,7 +38,7 @@ class Plan:
     size: int
     jobs: Iterable[Job]
     workers: int = 1
-    weave: Weave | None = None
+    weave: InterleaveGroup | None = None
     parts: list["Plan"] = field(default_factory=list)
     """The stretches that it was joined from."""
 
@@ -54,3 +60,15 @@ class Plan:
 
 def raw(values: Array) -> memoryview:
     return values.reshape(-1).view(np.uint8).data
+
+
+_BYTES_AT_ONCE = 1 << 22
+
+
+def plan_auxiliary_table(companion: AuxiliaryTable) -> Plan:
+    def copy(span: range) -> list[Chunk]:
+        return [raw(companion.data.read(span))]
+
+    jobs = (partial(copy, span) for span in split(range(companion.data.size), _BYTES_AT_ONCE))
+    fill = b" " if companion.keywords.word("XTENSION") == "TABLE" else b"\0"
+    return Plan.of_hdu(companion.cards, Plan(companion.data.size, jobs), fill=fill)

@@ -19,10 +19,10 @@ FUNCTIONS = [
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_no_argument_takes_just_any_object(shop, name):
+def test_no_argument_takes_just_any_object(workspace, name):
     function = getattr(hpxtool, name)
     parameters = inspect.signature(function).parameters
-    paths = {key: shop.map for key, each in parameters.items() if each.kind != each.KEYWORD_ONLY}
+    paths = {key: workspace.map for key, each in parameters.items() if each.kind != each.KEYWORD_ONLY}
     for key in parameters:
         for wrong in (object(), [[1.5]], b"x"):
             with pytest.raises(hpxtool.OptionError, match=f"^{key} is .* but must be"):
@@ -31,17 +31,17 @@ def test_no_argument_takes_just_any_object(shop, name):
         function(**paths, colums=1)
 
 
-def test_numpy_numbers_lists_and_paths_serve(shop):
-    write_map(shop.map, index_map(4))
+def test_numpy_numbers_lists_and_paths_serve(workspace):
+    write_map(workspace.map, index_map(4))
     hpxtool.grid(
-        str(shop.map),
-        Path(shop.image),
+        str(workspace.map),
+        Path(workspace.image),
         nside=np.int64(2),
         region=np.array([0, 0, 30.0]),
         columns=[np.int32(1)],
         max_size=1e9,
     )
-    assert read(shop.image)[1]["HPXNSIDE"] == 2
+    assert read(workspace.image)[1]["HPXNSIDE"] == 2
 
 
 @pytest.mark.parametrize(
@@ -61,9 +61,9 @@ def test_the_array_functions_refuse_wrong_types_too(call):
 
 
 @pytest.mark.parametrize("name", ["huge.fits", "huge.fits.gz"])
-def test_a_huge_output_is_announced_before_any_of_it_is_written(shop, name):
-    write_partial(shop.map, 4096, np.arange(1024), np.ones(1024, "f4"), ORDERING="NESTED")
+def test_a_huge_output_is_announced_before_any_of_it_is_written(workspace, name):
+    write_partial(workspace.map, 4096, np.arange(1024), np.ones(1024, "f4"), ORDERING="NESTED")
     with warnings.catch_warnings(action="error"), pytest.raises(hpxtool.HpxNotice, match=r"will take 1\.6 GiB.*--crop"):
-        hpxtool.grid(shop.map, shop.folder / name)
-    assert list(shop.folder.iterdir()) == [shop.map]
-    assert read(shop.grid(crop=True))[0].shape == (32, 32)
+        hpxtool.grid(workspace.map, workspace.folder / name)
+    assert list(workspace.folder.iterdir()) == [workspace.map]
+    assert read(workspace.grid(crop=True))[0].shape == (32, 32)

@@ -28,11 +28,11 @@ def assert_is_tight(image, wanted):
 @example((180, 0, 20), {"center": 0}, (16, True))
 @example((0, 90, 30), {}, (16, True))
 @example((10, -85, 180), {}, (7, False))
-def test_a_region_is_the_smallest_exact_cut_out_that_holds_the_disc(shop, region, options, size):
+def test_a_region_is_the_smallest_exact_cut_out_that_holds_the_disc(workspace, region, options, size):
     (nside, nest), (lon, lat, radius) = size, region
-    write_map(shop.map, index_map(nside), ORDERING="NESTED" if nest else "RING")
+    write_map(workspace.map, index_map(nside), ORDERING="NESTED" if nest else "RING")
     fill = {"fill": "blank"} if options.get("layout") == "upright" else {}
-    image, header = read(shop.grid(region=region, **options, **fill))
+    image, header = read(workspace.grid(region=region, **options, **fill))
     seen = support.assert_shows_map(image, header, index_map(nside), nest=nest)
     assert np.isin(disc(nside, lon, lat, radius - 1e-6, nest), seen).all()
     holders = healpy.query_disc(nside, healpy.ang2vec(lon, lat, lonlat=True), 1e-6, inclusive=True, fact=64, nest=nest)
@@ -42,74 +42,74 @@ def test_a_region_is_the_smallest_exact_cut_out_that_holds_the_disc(shop, region
 
 @settings(max_examples=60)
 @given(DISCS, st.sampled_from(NAMED[:3] + NAMED[4:] + [{"facet4": "join"}]), st.sampled_from(["partial", "full"]))
-def test_a_crop_is_the_smallest_cut_out_that_holds_the_data(shop, region, options, form):
+def test_a_crop_is_the_smallest_cut_out_that_holds_the_data(workspace, region, options, form):
     pixels = np.union1d(disc(16, *region), [healpy.ang2pix(16, *region[:2], lonlat=True)])
     if form == "partial":
-        write_partial(shop.map, 16, pixels[::-1], pixels[::-1].astype(float))
+        write_partial(workspace.map, 16, pixels[::-1], pixels[::-1].astype(float))
     else:
-        write_map(shop.map, np.where(np.isin(index_map(16), pixels), index_map(16), UNSEEN))
-    image, header = read(shop.grid(crop=True, **options))
+        write_map(workspace.map, np.where(np.isin(index_map(16), pixels), index_map(16), UNSEEN))
+    image, header = read(workspace.grid(crop=True, **options))
     support.assert_shows_map(image, header, index_map(16))
     assert_is_tight(image, pixels)
-    assert_array_equal(read(shop.ungrid(partial=True), 1)[0].tolist(), np.c_[pixels, pixels])
+    assert_array_equal(read(workspace.ungrid(partial=True), 1)[0].tolist(), np.c_[pixels, pixels])
 
 
 @pytest.mark.parametrize(
     ("lon", "lat", "projection"), [(180, 5, "HPX"), (30, 90, "XPH"), (90, -60, "XPH"), (0, 0, "HPX")]
 )
 @pytest.mark.parametrize(("nside", "nest"), [(262144, True), (2**29, False), (2**29, True), (100001, False)])
-def test_a_small_field_at_any_nside_comes_out_in_one_piece_and_returns(shop, lon, lat, projection, nside, nest):
+def test_a_small_field_at_any_nside_comes_out_in_one_piece_and_returns(workspace, lon, lat, projection, nside, nest):
     radius = 40 * 58.6 / nside
     vector = healpy.ang2vec(lon, lat, lonlat=True)
     # healpy.query_disc loses precision on so small a disc.
     nearby = vector + np.random.default_rng(1).uniform(-1, 1, (60000, 3)) * np.radians(radius)
     pixels = np.unique(healpy.vec2pix(nside, *nearby.T, nest=nest))
     write_partial(
-        shop.map, nside, pixels, np.arange(len(pixels), dtype=np.int32), ORDERING="NESTED" if nest else "RING"
+        workspace.map, nside, pixels, np.arange(len(pixels), dtype=np.int32), ORDERING="NESTED" if nest else "RING"
     )
-    image, header = read(shop.grid(crop=True))
+    image, header = read(workspace.grid(crop=True))
     assert (header["CTYPE1"][-3:], max(image.shape) < 220) == (projection, True)
-    assert support.table_bytes(shop.ungrid()) == support.table_bytes(shop.map)
+    assert support.table_bytes(workspace.ungrid()) == support.table_bytes(workspace.map)
     if nside < 2**29:
         centres = healpy.pix2ang(nside, pixels, nest=nest, lonlat=True)
         assert_array_equal(look_up(image, header, *centres), np.arange(len(pixels)))
-    image, _ = read(shop.grid(region=(lon, lat, radius / 2)))
+    image, _ = read(workspace.grid(region=(lon, lat, radius / 2)))
     assert 30 <= min(image.shape) <= max(image.shape) < 70
     assert np.isfinite(image).mean() > 0.9
 
 
 @pytest.mark.parametrize("region", [(90, 60, 9), (200, -88, 5), (181, 41, 7), (10, 10, 0.1)])
 @pytest.mark.parametrize("dtype", ["f8", "u1"])
-def test_an_upright_cut_out_equals_that_part_of_the_whole(shop, region, dtype):
-    write_map(shop.map, (support.noise(16) * 30 + 128).astype(dtype))
-    whole, whole_header = read(shop.grid(layout="upright", center=0))
-    part, header = read(shop.grid(layout="upright", center=0, region=region))
+def test_an_upright_cut_out_equals_that_part_of_the_whole(workspace, region, dtype):
+    write_map(workspace.map, (support.noise(16) * 30 + 128).astype(dtype))
+    whole, whole_header = read(workspace.grid(layout="upright", center=0))
+    part, header = read(workspace.grid(layout="upright", center=0, region=region))
     x, y = (round(whole_header[key] - header[key]) for key in ("CRPIX1", "CRPIX2"))
     assert_array_equal(part, whole[y : y + part.shape[0], x : x + part.shape[1]])
 
 
-def test_a_value_copied_across_a_seam_is_never_taken_for_blank(shop):
+def test_a_value_copied_across_a_seam_is_never_taken_for_blank(workspace):
     lon, _ = healpy.pix2ang(64, np.arange(49152), lonlat=True)
-    write_map(shop.map, np.where(lon < 90, 255, 1).astype(np.uint8))
-    image, _ = read(shop.grid(layout="upright", region=(96, 70, 2)))
+    write_map(workspace.map, np.where(lon < 90, 255, 1).astype(np.uint8))
+    image, _ = read(workspace.grid(layout="upright", region=(96, 70, 2)))
     assert set(image[~np.isnan(image)]) == {1, 255}
 
 
-def test_partial_rows_without_data_return_as_rows(shop):
-    write_partial(shop.map, 4, [3, 50, 51, 190], np.float32([1, UNSEEN, np.nan, 4]))
-    shop.grid()
-    assert support.table_bytes(shop.ungrid()) == support.table_bytes(shop.map)
-    assert np.count_nonzero(read(shop.ungrid(partial=False), 1)[0]["T"] == np.float32(UNSEEN)) == 189
+def test_partial_rows_without_data_return_as_rows(workspace):
+    write_partial(workspace.map, 4, [3, 50, 51, 190], np.float32([1, UNSEEN, np.nan, 4]))
+    workspace.grid()
+    assert support.table_bytes(workspace.ungrid()) == support.table_bytes(workspace.map)
+    assert np.count_nonzero(read(workspace.ungrid(partial=False), 1)[0]["T"] == np.float32(UNSEEN)) == 189
 
 
-def test_a_map_without_data_cannot_be_cropped(shop):
-    shop.refuses("nothing to crop", source=write_map(shop.map, np.full(12, UNSEEN)), crop=True)
+def test_a_map_without_data_cannot_be_cropped(workspace):
+    workspace.refuses("nothing to crop", source=write_map(workspace.map, np.full(12, UNSEEN)), crop=True)
 
 
 @pytest.mark.parametrize("options", [{}, {"region": (0, 0, 10)}, {"crop": True}], ids=str)
-def test_an_enormous_image_is_refused_at_once(shop, options):
-    write_partial(shop.map, 2**29, [0, 2**60, 3 * 2**60 - 1], np.ones(3, np.int16))
-    shop.refuses(r"64 GiB.*--max-size.*--crop.*--region.*--nside", error=hpxtool.OutputError, **options)
+def test_an_enormous_image_is_refused_at_once(workspace, options):
+    write_partial(workspace.map, 2**29, [0, 2**60, 3 * 2**60 - 1], np.ones(3, np.int16))
+    workspace.refuses(r"64 GiB.*--max-size.*--crop.*--region.*--nside", error=hpxtool.OutputError, **options)
 
 
 CRAB = (184.55745, -5.78436)
@@ -125,16 +125,16 @@ CRAB = (184.55745, -5.78436)
         ("184:33:26.8,-05:47:03.7,5", "galactic"),
     ],
 )
-def test_a_region_may_be_in_any_frame_and_notation(shop, region, frame):
-    write_map(shop.map, index_map(64))
-    expected, _ = read(shop.grid(region=(*CRAB, 5)))
-    assert_array_equal(read(shop.grid(region=region, region_frame=frame))[0], expected)
+def test_a_region_may_be_in_any_frame_and_notation(workspace, region, frame):
+    write_map(workspace.map, index_map(64))
+    expected, _ = read(workspace.grid(region=(*CRAB, 5)))
+    assert_array_equal(read(workspace.grid(region=region, region_frame=frame))[0], expected)
 
 
-def test_a_likely_right_ascension_on_a_galactic_map_gets_a_note(shop):
-    write_map(shop.map, index_map(4))
+def test_a_likely_right_ascension_on_a_galactic_map_gets_a_note(workspace):
+    write_map(workspace.map, index_map(4))
     with pytest.warns(hpxtool.HpxNotice, match="5.5756 degrees of galactic longitude.*--region-frame equatorial"):
-        shop.grid(region="05:34:32,+22:00:52,1")
+        workspace.grid(region="05:34:32,+22:00:52,1")
 
 
 @pytest.mark.parametrize(
@@ -150,30 +150,30 @@ def test_a_likely_right_ascension_on_a_galactic_map_gets_a_note(shop):
         ({"credible": 101}, "percentage"),
     ],
 )
-def test_a_bad_region_is_refused(shop, options, message):
-    shop.refuses(message, source=write_map(shop.map, index_map(1)), error=hpxtool.OptionError, **options)
+def test_a_bad_region_is_refused(workspace, options, message):
+    workspace.refuses(message, source=write_map(workspace.map, index_map(1)), error=hpxtool.OptionError, **options)
 
 
 @pytest.mark.parametrize("percent", [10, 50, 90, 99.9])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_a_credible_cut_out_holds_the_most_probable_pixels(shop, percent, dtype):
+def test_a_credible_cut_out_holds_the_most_probable_pixels(workspace, percent, dtype):
     nearness = healpy.ang2vec(40, 20, lonlat=True) @ healpy.pix2vec(32, np.arange(12288))
     probability = (np.exp(100 * (nearness - 1)) * (2 + np.tanh(support.noise(32)))).astype(dtype)
-    write_map(shop.map, {"N": index_map(32), "PROB": probability})
+    write_map(workspace.map, {"N": index_map(32), "PROB": probability})
     order = np.argsort(-probability)
     totals = np.cumsum(probability[order], dtype=float)
     wanted = order[: np.searchsorted(totals, totals[-1] * percent / 100) + 1]
-    image, _ = read(shop.grid(credible=percent))
+    image, _ = read(workspace.grid(credible=percent))
     assert np.isin(wanted, image).all()
     assert_is_tight(image, wanted)
 
 
-def test_a_credible_region_weighs_the_cells_of_a_multi_order_map_by_their_area(shop):
+def test_a_credible_region_weighs_the_cells_of_a_multi_order_map_by_their_area(workspace):
     # The denser cell, of level 20, holds next to nothing.
     uniq, density = [4 * 4**20, 4 * 4**17 + 10**9], [50.0, 1.0]
-    write_map(shop.map, {"UNIQ": np.array(uniq), "PROBDENSITY": np.array(density)}, ORDERING="NUNIQ", NSIDE=None)
-    assert read(shop.grid(credible=40))[0].tolist() == [[50]]
-    shop.refuses("limit", error=hpxtool.OutputError, credible=50, max_size=10**6)
+    write_map(workspace.map, {"UNIQ": np.array(uniq), "PROBDENSITY": np.array(density)}, ORDERING="NUNIQ", NSIDE=None)
+    assert read(workspace.grid(credible=40))[0].tolist() == [[50]]
+    workspace.refuses("limit", error=hpxtool.OutputError, credible=50, max_size=10**6)
 
 
 @pytest.mark.parametrize(
@@ -184,5 +184,5 @@ def test_a_credible_region_weighs_the_cells_of_a_multi_order_map_by_their_area(s
         (np.zeros(12), "above 0"),
     ],
 )
-def test_only_a_probability_has_a_credible_region(shop, columns, message):
-    shop.refuses(message, source=write_map(shop.map, columns), credible=90)
+def test_only_a_probability_has_a_credible_region(workspace, columns, message):
+    workspace.refuses(message, source=write_map(workspace.map, columns), credible=90)

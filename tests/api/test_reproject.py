@@ -11,9 +11,9 @@ from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
+from hpxtool.io.input import InputFile
 from hpxtool.reprojection import read_cache, regridding
-from hpxtool.reprojection.sky_fields import PROJECTIONS
-from hpxtool.streams.input import InputFile
+from hpxtool.reprojection.output_grids import PROJECTIONS
 from tests import support
 from tests.reprojection import skies
 from tests.reprojection.skies import centres, full_map, image_header, moved, positions, reprojected, smooth, write_image
@@ -30,11 +30,11 @@ CASES = [
 
 
 @pytest.mark.parametrize(("projection", "region", "frames"), CASES, ids=str)
-def test_nearest_and_bilinear_are_healpys_at_each_pixels_position(shop, projection, region, frames):
+def test_nearest_and_bilinear_are_healpys_at_each_pixels_position(workspace, projection, region, frames):
     values, (start, end) = noise(16), frames
-    write_map(shop.map, {"N": index_map(16, np.int32), "T": values}, **skies.FRAME_CARDS[start])
-    reprojected(shop, projection=projection, region=region, to_frame=end)
-    (nearest, header), (bilinear, other) = read(shop.image), read(shop.image, 1)
+    write_map(workspace.map, {"N": index_map(16, np.int32), "T": values}, **skies.FRAME_CARDS[start])
+    reprojected(workspace, projection=projection, region=region, to_frame=end)
+    (nearest, header), (bilinear, other) = read(workspace.image), read(workspace.image, 1)
     assert (header["CTYPE1"][-3:], header["HPXMETH"], other["HPXMETH"]) == (projection, "nearest", "bilinear")
     lon, lat = positions(header)
     on_sky = np.isfinite(lat)
@@ -50,16 +50,16 @@ def test_nearest_and_bilinear_are_healpys_at_each_pixels_position(shop, projecti
         assert np.all((x >= -0.501) & (x <= nearest.shape[1] - 0.499) & (y >= -0.501) & (y <= nearest.shape[0] - 0.499))
 
 
-def test_the_defaults_are_a_tan_field_and_a_car_sky(shop):
-    write_map(shop.map, noise(32))
-    _, header = read(reprojected(shop))
+def test_the_defaults_are_a_tan_field_and_a_car_sky(workspace):
+    write_map(workspace.map, noise(32))
+    _, header = read(reprojected(workspace))
     assert [header[key] for key in ("CTYPE1", "NAXIS1", "NAXIS2", "CDELT1")] == ["GLON-CAR", 192, 96, -1.875]
-    _, header = read(reprojected(shop, region="83.6,22,1", pixel_size="1arcmin", to_frame="fk4"))
+    _, header = read(reprojected(workspace, region="83.6,22,1", pixel_size="1arcmin", to_frame="fk4"))
     assert [header[key] for key in ("CTYPE2", "NAXIS1", "NAXIS2", "RADESYS")] == ["DEC--TAN", 120, 120, "FK4"]
     assert_allclose(support.celestial(header).wcs_pix2world(59.5, 59.5, 0), (83.6, 22))
     assert "PIXAR_SR" not in header
-    support.assert_verifies(shop.image)
-    assert read(reprojected(shop, pixel_size=10))[1]["HPXMETH"] == "area"
+    support.assert_verifies(workspace.image)
+    assert read(reprojected(workspace, pixel_size=10))[1]["HPXMETH"] == "area"
 
 
 def polarised(lon, lat, frame):
@@ -80,10 +80,10 @@ def polarised(lon, lat, frame):
     ],
     ids=str,
 )
-def test_an_analytic_polarised_field_keeps_its_true_q_and_u(shop, convention, sign, options, error):
+def test_an_analytic_polarised_field_keeps_its_true_q_and_u(workspace, convention, sign, options, error):
     stokes = polarised(*centres(64), "galactic")
-    write_map(shop.map, {"Q_STOKES": stokes.real, "U_STOKES": sign * stokes.imag}, POLCCONV=convention)
-    result = reprojected(shop, to_frame="equatorial", **options)
+    write_map(workspace.map, {"Q_STOKES": stokes.real, "U_STOKES": sign * stokes.imag}, POLCCONV=convention)
+    result = reprojected(workspace, to_frame="equatorial", **options)
     if options["projection"] == "healpix":
         found, (lon, lat) = np.array([full_map(result, 0), full_map(result, 1)]), centres(16)
         assert read(result, 1)[1]["COORDSYS"] == "C"
@@ -94,24 +94,24 @@ def test_an_analytic_polarised_field_keeps_its_true_q_and_u(shop, convention, si
     assert_allclose(found[:, is_clear], [stokes.real[is_clear], sign * stokes.imag[is_clear]], atol=error)
 
 
-def test_columns_that_cannot_follow_the_frame_get_a_warning(shop):
-    write_map(shop.map, {"I": noise(2), "Q": noise(2), "QU_COV": noise(2)})
-    reprojected(shop)
+def test_columns_that_cannot_follow_the_frame_get_a_warning(workspace):
+    write_map(workspace.map, {"I": noise(2), "Q": noise(2), "QU_COV": noise(2)})
+    reprojected(workspace)
     with pytest.warns(hpxtool.HpxWarning, match="Q, QU_COV cannot turn.*galactic north"):
-        reprojected(shop, to_frame="ecliptic")
+        reprojected(workspace, to_frame="ecliptic")
 
 
 @pytest.mark.parametrize(("method", "error"), [("bilinear", 0.03), ("area", 0.1), ("nearest", 0.2)])
 @pytest.mark.parametrize("projection", ["CAR", "MOL"])
-def test_a_map_returns_from_an_image_smooth_and_whole(shop, projection, method, error):
-    write_map(shop.map, smooth(*centres(16)), TELESCOP="mine")
-    reprojected(shop, projection=projection, to_frame="equatorial", method=method)
-    reprojected(shop, shop.image, shop.back, to_frame="galactic", method=method)
-    assert_allclose(full_map(shop.back), smooth(*centres(16)), atol=error if projection == "CAR" else 0.35)
-    header = read(shop.back, 1)[1]
+def test_a_map_returns_from_an_image_smooth_and_whole(workspace, projection, method, error):
+    write_map(workspace.map, smooth(*centres(16)), TELESCOP="mine")
+    reprojected(workspace, projection=projection, to_frame="equatorial", method=method)
+    reprojected(workspace, workspace.image, workspace.back, to_frame="galactic", method=method)
+    assert_allclose(full_map(workspace.back), smooth(*centres(16)), atol=error if projection == "CAR" else 0.35)
+    header = read(workspace.back, 1)[1]
     assert [header[key] for key in ("TTYPE1", "INDXSCHM", "COORDSYS", "TELESCOP")] == ["T", "IMPLICIT", "G", "mine"]
     assert "".join(header["HISTORY"]).count("reprojected") == 2
-    support.assert_verifies(shop.back)
+    support.assert_verifies(workspace.back)
 
 
 @pytest.mark.parametrize(
@@ -125,28 +125,30 @@ def test_a_map_returns_from_an_image_smooth_and_whole(shop, projection, method, 
     ids=["centred", "from 0 to 360", "from 100", "through the poles"],
 )
 @pytest.mark.parametrize("method", ["bilinear", "area"])
-def test_a_grid_of_longitudes_has_no_seam_wherever_it_starts(shop, cards, method):
+def test_a_grid_of_longitudes_has_no_seam_wherever_it_starts(workspace, cards, method):
     header = image_header("CAR", (45, 90), 4, **cards)
     lat, lon = (
         header[f"CRVAL{axis}"] + header[f"CDELT{axis}"] * (pixels + 1 - header[f"CRPIX{axis}"])
         for axis, pixels in zip((2, 1), np.indices((header["NAXIS2"], header["NAXIS1"])), strict=True)
     )
-    reprojected(shop, write_image(shop.image, smooth(lon, lat), header), shop.back, nside=32, method=method)
-    assert_allclose(full_map(shop.back), smooth(*centres(32)), atol=0.01 if method == "bilinear" else 0.12)
+    reprojected(
+        workspace, write_image(workspace.image, smooth(lon, lat), header), workspace.back, nside=32, method=method
+    )
+    assert_allclose(full_map(workspace.back), smooth(*centres(32)), atol=0.01 if method == "bilinear" else 0.12)
 
 
 SIP = {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 2e-3, "A_1_1": -1e-3, "B_0_2": 3e-3, "CROTA2": 30.0}
 
 
 @pytest.mark.parametrize("method", ["nearest", "bilinear", "area"])
-def test_a_distorted_image_gives_a_partial_map_and_returns(shop, method):
+def test_a_distorted_image_gives_a_partial_map_and_returns(workspace, method):
     header = image_header("TAN-SIP", (60, 80), 0.01, (359.9, 60), ("RA--", "DEC-"), **SIP)
 
     def slope(lon, lat):
         return 100 * (lat - 60) + 30 * ((lon + 180) % 360 - 180)
 
-    write_image(shop.map, slope(*positions(header)), header)
-    table, told = read(reprojected(shop, target=shop.back, method=method, to_frame="galactic", nside=8192), 1)
+    write_image(workspace.map, slope(*positions(header)), header)
+    table, told = read(reprojected(workspace, target=workspace.back, method=method, to_frame="galactic", nside=8192), 1)
     assert (told["INDXSCHM"], told["COORDSYS"]) == ("EXPLICIT", "G")
     assert len(table) == pytest.approx(60 * 80 * 1e-4 / healpy.nside2pixarea(8192, degrees=True), rel=0.06)
     errors = table["VALUE"] - slope(
@@ -154,62 +156,62 @@ def test_a_distorted_image_gives_a_partial_map_and_returns(shop, method):
     )
     assert np.median(abs(errors)) < (1e-3 if method == "bilinear" else 0.4)
     assert abs(errors).max() < 1.5
-    image, returned = read(reprojected(shop, shop.back, like=shop.map, method=method))
+    image, returned = read(reprojected(workspace, workspace.back, like=workspace.map, method=method))
     assert_array_equal(positions(returned), positions(header))
     assert_allclose(image[1:-1, 1:-1], slope(*positions(header))[1:-1, 1:-1], atol=1.5)
 
 
-def test_ecliptic_axes_are_not_taken_for_icrs(shop):
+def test_ecliptic_axes_are_not_taken_for_icrs(workspace):
     header = image_header("CAR", (45, 90), 4, axes=("ELON", "ELAT"))
-    write_image(shop.image, smooth(*moved(*positions(header), "ecliptic", "galactic")), header)
-    reprojected(shop, shop.image, shop.back, to_frame="galactic")
-    assert_allclose(full_map(shop.back), smooth(*centres(16)), atol=0.01)
+    write_image(workspace.image, smooth(*moved(*positions(header), "ecliptic", "galactic")), header)
+    reprojected(workspace, workspace.image, workspace.back, to_frame="galactic")
+    assert_allclose(full_map(workspace.back), smooth(*centres(16)), atol=0.01)
 
 
-def test_like_takes_a_text_header_with_latitude_first_and_its_own_equinox(shop):
+def test_like_takes_a_text_header_with_latitude_first_and_its_own_equinox(workspace):
     header = image_header("SIN", (9, 7), 2, (50, 10), ("DEC-", "RA--"), EQUINOX=1900.0)
-    header.totextfile(shop.folder / "like.txt")
-    write_map(shop.map, index_map(64, np.int32))
-    image, _ = read(reprojected(shop, like=shop.folder / "like.txt"))
+    header.totextfile(workspace.folder / "like.txt")
+    write_map(workspace.map, index_map(64, np.int32))
+    image, _ = read(reprojected(workspace, like=workspace.folder / "like.txt"))
     dec, ra = positions(header)
     places = coordinates.FK4(ra * u.deg, dec * u.deg, equinox="B1900").transform_to(coordinates.Galactic())
     assert_array_equal(image, healpy.ang2pix(64, places.l.deg, places.b.deg, lonlat=True))
 
 
-def test_a_cube_with_stokes_and_frequency_axes_keeps_both(shop):
+def test_a_cube_with_stokes_and_frequency_axes_keeps_both(workspace):
     axes = {"CTYPE3": "FREQ", "CUNIT3": "Hz", "CRVAL3": 1e9, "CDELT3": 1e6, "CRPIX3": 1, "BUNIT": "Jy/beam"}
     header = image_header("CAR", (45, 90), 4, **axes, CTYPE4="STOKES", CRVAL4=1, CDELT4=1, CRPIX4=1)
     stokes = polarised(*positions(header), "galactic")
     cube = np.array([[each * gain for gain in (1, 2, 3)] for each in (abs(stokes), stokes.real, stokes.imag)])
-    write_image(shop.map, cube, header)
+    write_image(workspace.map, cube, header)
     options = {"projection": "TAN", "region": (20, 30, 10), "to_frame": "equatorial", "select": "frequency=1:3"}
-    values, header = read(reprojected(shop, **options), "U_STOKES")
+    values, header = read(reprojected(workspace, **options), "U_STOKES")
     assert [header[key] for key in ("CTYPE3", "CRVAL3", "BUNIT", "POLCCONV")] == ["FREQ", 1.001e9, "Jy/beam", "IAU"]
     expected = polarised(*positions(header), "equatorial").imag
     assert_allclose(values, [2 * expected, 3 * expected], atol=0.03)
-    support.assert_verifies(shop.image)
-    assert read(reprojected(shop, target=shop.back, nside=2), 1)[0]["Q_STOKES"].shape == (48, 3)
+    support.assert_verifies(workspace.image)
+    assert read(reprojected(workspace, target=workspace.back, nside=2), 1)[0]["Q_STOKES"].shape == (48, 3)
 
 
-def test_compressed_integers_with_blanks_and_several_hdus(shop):
+def test_compressed_integers_with_blanks_and_several_hdus(workspace):
     header = image_header("TAN", (20, 20), 1, (0, 0.3), BLANK=-1)
     flags = fits.CompImageHDU(np.where(np.indices((20, 20))[0] < 10, -1, 7).astype(np.int16), header, name="FLAGS")
     header = image_header("TAN", (20, 20), 1, (0, 0.3))
     scaled = fits.ImageHDU(np.full((20, 20), 2.5), header, name="FLUX")
     scaled.scale("int16", bscale=0.5, bzero=1)
-    support.write_hdus(shop.map, flags, scaled, fits.ImageHDU(np.ones((3, 3)), header, name="OTHER"))
+    support.write_hdus(workspace.map, flags, scaled, fits.ImageHDU(np.ones((3, 3)), header, name="OTHER"))
     with pytest.warns(hpxtool.HpxNotice, match=r"Left out HDU 3 \(OTHER\)"):
-        table, told = read(reprojected(shop, target=shop.back), 1)
+        table, told = read(reprojected(workspace, target=workspace.back), 1)
     is_north = healpy.pix2ang(told["NSIDE"], table["PIXEL"], lonlat=True)[1] > 0
     assert_array_equal(table["FLAGS"], np.where(is_north, 7, told["TNULL2"]))
     assert_allclose(table["FLUX"], 2.5)
 
 
 @pytest.mark.parametrize("method", ["nearest", "bilinear", "area"])
-def test_a_partial_map_stays_partial_at_any_nside(shop, method):
+def test_a_partial_map_stays_partial_at_any_nside(workspace, method):
     pixels = healpy.query_disc(2**20, healpy.ang2vec(0, 89.9995, lonlat=True), np.radians(0.002), nest=True)
-    write_partial(shop.map, 2**20, pixels, np.full(len(pixels), 4.0), ORDERING="NESTED")
-    table, header = read(reprojected(shop, projection="healpix", to_frame="ecliptic", method=method), 1)
+    write_partial(workspace.map, 2**20, pixels, np.full(len(pixels), 4.0), ORDERING="NESTED")
+    table, header = read(reprojected(workspace, projection="healpix", to_frame="ecliptic", method=method), 1)
     assert (header["ORDERING"], len(table)) == ("NESTED", pytest.approx(len(pixels), rel=0.08))
     assert_allclose(table["T"], 4)
     lon, lat = moved(*healpy.pix2ang(2**20, table["PIXEL"], nest=True, lonlat=True), "ecliptic", "galactic")
@@ -218,78 +220,82 @@ def test_a_partial_map_stays_partial_at_any_nside(shop, method):
 
 @pytest.mark.parametrize("projection", ["TAN", "healpix"])
 @pytest.mark.parametrize("method", ["nearest", "bilinear", "area"])
-def test_a_region_that_misses_the_data_gets_a_note(shop, projection, method):
-    write_partial(shop.map, 16, [0, 1], np.ones(2))
+def test_a_region_that_misses_the_data_gets_a_note(workspace, projection, method):
+    write_partial(workspace.map, 16, [0, 1], np.ones(2))
     with pytest.warns(hpxtool.HpxNotice, match="No pixel of .* has data"):
-        reprojected(shop, projection=projection, region=(0, -60, 9), method=method)
+        reprojected(workspace, projection=projection, region=(0, -60, 9), method=method)
 
 
-def test_a_region_of_a_map_is_a_partial_map_of_that_disc(shop):
-    write_map(shop.map, index_map(32, np.int16))
-    table, _ = read(reprojected(shop, projection="healpix", region=(1, 50, 12)), 1)
+def test_a_region_of_a_map_is_a_partial_map_of_that_disc(workspace):
+    write_map(workspace.map, index_map(32, np.int16))
+    table, _ = read(reprojected(workspace, projection="healpix", region=(1, 50, 12)), 1)
     pixels = healpy.query_disc(32, healpy.ang2vec(1, 50, lonlat=True), np.radians(12))
     assert_array_equal([table["PIXEL"], table["T"]], [pixels, pixels])
-    assert len(read(reprojected(shop, projection="healpix", region=(1, 50, 12), partial=False), 1)[0]) == 12288
+    assert len(read(reprojected(workspace, projection="healpix", region=(1, 50, 12), partial=False), 1)[0]) == 12288
 
 
-def test_many_bands_a_pipe_and_gzip_give_the_same_bytes(shop, monkeypatch):
+def test_many_bands_a_pipe_and_gzip_give_the_same_bytes(workspace, monkeypatch):
     write_map(
-        shop.map, {"I": noise(8), "Q": noise(8, seed=1), "U": np.where(noise(8) > 1, UNSEEN, 1), "PROB": noise(8) ** 2}
+        workspace.map,
+        {"I": noise(8), "Q": noise(8, seed=1), "U": np.where(noise(8) > 1, UNSEEN, 1), "PROB": noise(8) ** 2},
     )
-    expected = reprojected(shop, projection="CAR", to_frame="fk5").read_bytes()
-    piped = support.run("reproject", "--projection", "car", "--to-frame", "fk5", stdin=shop.map.read_bytes())
+    expected = reprojected(workspace, projection="CAR", to_frame="fk5").read_bytes()
+    piped = support.run("reproject", "--projection", "car", "--to-frame", "fk5", stdin=workspace.map.read_bytes())
     assert piped.stdout == expected
     monkeypatch.setattr(regridding, "_BAND_BYTES", 5000)
     monkeypatch.setattr(regridding, "_BLOCK_PIXELS", 50)
-    packed = reprojected(shop, target=shop.folder / "image.fits.gz", projection="CAR", to_frame="fk5")
+    packed = reprojected(workspace, target=workspace.folder / "image.fits.gz", projection="CAR", to_frame="fk5")
     for number in range(4):
-        assert_allclose(read(packed, number)[0], read(shop.image, number)[0], rtol=1e-12)
+        assert_allclose(read(packed, number)[0], read(workspace.image, number)[0], rtol=1e-12)
 
 
-def test_keeping_squares_of_a_ring_map_changes_no_value(shop, monkeypatch):
-    write_map(shop.map, {"T": noise(24), "N": index_map(24, np.int32)})
-    expected = reprojected(shop, to_frame="ecliptic").read_bytes()
+def test_keeping_squares_of_a_ring_map_changes_no_value(workspace, monkeypatch):
+    write_map(workspace.map, {"T": noise(24), "N": index_map(24, np.int32)})
+    expected = reprojected(workspace, to_frame="ecliptic").read_bytes()
     monkeypatch.setattr(regridding, "_MANY_PIXELS", 0)
     monkeypatch.setattr(read_cache, "_SIDES", (7,))
-    assert reprojected(shop, to_frame="ecliptic").read_bytes() == expected
+    assert reprojected(workspace, to_frame="ecliptic").read_bytes() == expected
 
 
-def test_a_field_reads_only_its_part_of_the_map(shop, monkeypatch):
-    write_map(shop.map, {"T": noise(256, np.float32), "PROB": np.ones(12 * 256**2, np.float32)}, ORDERING="NESTED")
+def test_a_field_reads_only_its_part_of_the_map(workspace, monkeypatch):
+    write_map(workspace.map, {"T": noise(256, np.float32), "PROB": np.ones(12 * 256**2, np.float32)}, ORDERING="NESTED")
     sizes, read_pieces = [], InputFile.read_pieces
     monkeypatch.setattr(InputFile, "read_pieces", lambda *given: (sizes.append(given[4].sum()), read_pieces(*given)))
-    reprojected(shop, region=(10, 10, 1), to_frame="fk5")
-    assert 0 < sum(sizes) < shop.map.stat().st_size / 8
+    reprojected(workspace, region=(10, 10, 1), to_frame="fk5")
+    assert 0 < sum(sizes) < workspace.map.stat().st_size / 8
 
 
-def test_distance_parameters_are_never_averaged(shop):
-    write_map(shop.map, {"PROB": np.ones(192), "DISTMU": index_map(4)})
+def test_distance_parameters_are_never_averaged(workspace):
+    write_map(workspace.map, {"PROB": np.ones(192), "DISTMU": index_map(4)})
     with pytest.warns(hpxtool.HpxNotice) as notes:
-        distances, _ = read(reprojected(shop, pixel_size=45), "DISTMU")
+        distances, _ = read(reprojected(workspace, pixel_size=45), "DISTMU")
     assert any("nearest pixel's" in str(note.message) for note in notes)
     assert np.isin(distances, index_map(4)).all()
-    with fits.open(reprojected(shop, pixel_size=45, method="area")) as hdus:
+    with fits.open(reprojected(workspace, pixel_size=45, method="area")) as hdus:
         assert [hdu.name for hdu in hdus] == ["PROB"]
 
 
-def test_a_gamma_ray_cube_returns_with_its_channels_bands_and_total(shop):
+def test_a_gamma_ray_cube_returns_with_its_channels_bands_and_total(workspace):
     source = support.corpus("fermi_ccube_galdiffuse.fits")
-    cube, header = read(reprojected(shop, source, pixel_size=10, reduce="sum", to_frame="equatorial"))
+    cube, header = read(reprojected(workspace, source, pixel_size=10, reduce="sum", to_frame="equatorial"))
     assert (cube.shape, cube.sum(), header["CTYPE3"][:4]) == ((12, 18, 36), pytest.approx(2885), "ENER")
-    with fits.open(reprojected(shop, shop.image, shop.back, reduce="sum")) as back, fits.open(source) as original:
+    with (
+        fits.open(reprojected(workspace, workspace.image, workspace.back, reduce="sum")) as back,
+        fits.open(source) as original,
+    ):
         assert [hdu.name for hdu in back] == [hdu.name for hdu in original]
         assert back[1].columns.names == original[1].columns.names
         assert sum(back[1].data[name].sum() for name in back[1].columns.names) == pytest.approx(2885)
 
 
-def test_an_exact_image_is_read_as_its_map_and_an_interpolated_one_is_not(shop):
-    write_map(shop.map, noise(8))
-    expected, _ = read(reprojected(shop, projection="MOL"))
-    exact = shop.grid().rename(shop.folder / "exact.fits")
-    assert_array_equal(read(reprojected(shop, exact, projection="MOL"))[0], expected)
+def test_an_exact_image_is_read_as_its_map_and_an_interpolated_one_is_not(workspace):
+    write_map(workspace.map, noise(8))
+    expected, _ = read(reprojected(workspace, projection="MOL"))
+    exact = workspace.grid().rename(workspace.folder / "exact.fits")
+    assert_array_equal(read(reprojected(workspace, exact, projection="MOL"))[0], expected)
     for options in ({"projection": "HPX"}, {"like": exact}):
-        shop.refuses("reproject", hpxtool.ungrid, reprojected(shop, **options))
-        assert np.isfinite(full_map(reprojected(shop, shop.image, shop.back))).all()
+        workspace.refuses("reproject", hpxtool.ungrid, reprojected(workspace, **options))
+        assert np.isfinite(full_map(reprojected(workspace, workspace.image, workspace.back))).all()
 
 
 @pytest.mark.parametrize(
@@ -306,54 +312,54 @@ def test_an_exact_image_is_read_as_its_map_and_an_interpolated_one_is_not(shop):
     ],
     ids=str,
 )
-def test_bad_options_are_refused(shop, options, message):
-    shop.refuses(message, hpxtool.reproject, write_map(shop.map, noise(1)), hpxtool.OptionError, **options)
+def test_bad_options_are_refused(workspace, options, message):
+    workspace.refuses(message, hpxtool.reproject, write_map(workspace.map, noise(1)), hpxtool.OptionError, **options)
 
 
-def test_bad_inputs_are_refused(shop):
-    write_map(shop.map, noise(1), COORDSYS=None)
-    assert read(reprojected(shop))[1]["CTYPE1"] == "XLON-CAR"
-    shop.refuses("no known frame.*--frame", hpxtool.reproject, to_frame="galactic")
-    shop.refuses("no image with a celestial WCS", hpxtool.reproject, like=shop.map)
+def test_bad_inputs_are_refused(workspace):
+    write_map(workspace.map, noise(1), COORDSYS=None)
+    assert read(reprojected(workspace))[1]["CTYPE1"] == "XLON-CAR"
+    workspace.refuses("no known frame.*--frame", hpxtool.reproject, to_frame="galactic")
+    workspace.refuses("no image with a celestial WCS", hpxtool.reproject, like=workspace.map)
     for cards, message in (
         ({"CDELT1": 0}, "wcslib refuses"),
         ({"CRVAL1": "x"}, "a number"),
         ({"CTYPE2": "FREQ"}, "pair"),
     ):
-        write_image(shop.image, np.ones((4, 4)), image_header("TAN", (4, 4), 1, **cards))
-        shop.refuses(message, hpxtool.reproject, shop.image)
+        write_image(workspace.image, np.ones((4, 4)), image_header("TAN", (4, 4), 1, **cards))
+        workspace.refuses(message, hpxtool.reproject, workspace.image)
 
 
 @pytest.mark.parametrize("options", [{"method": "bilinear"}, {"reduce": "mean"}], ids=str)
-def test_a_sampled_probability_is_not_added_up_on_its_way_back(shop, options):
-    write_map(shop.map, {"PROB": np.full(768, 1 / 768)})
-    hpxtool.reproject(shop.map, shop.image, pixel_size=2, **options)
+def test_a_sampled_probability_is_not_added_up_on_its_way_back(workspace, options):
+    write_map(workspace.map, {"PROB": np.full(768, 1 / 768)})
+    hpxtool.reproject(workspace.map, workspace.image, pixel_size=2, **options)
     with pytest.warns(hpxtool.HpxNotice, match="still per pixel of the map"):
-        hpxtool.reproject(shop.image, shop.back, nside=8)
-    assert healpy.read_map(shop.back).sum() == pytest.approx(1)
+        hpxtool.reproject(workspace.image, workspace.back, nside=8)
+    assert healpy.read_map(workspace.back).sum() == pytest.approx(1)
 
 
-def test_polarisation_that_no_name_shows_is_not_left_unturned_in_silence(shop):
-    write_map(shop.map, dict.fromkeys("ABC", np.ones(48)), POLAR=True)
+def test_polarisation_that_no_name_shows_is_not_left_unturned_in_silence(workspace):
+    write_map(workspace.map, dict.fromkeys("ABC", np.ones(48)), POLAR=True)
     with pytest.warns(hpxtool.HpxWarning, match="marked as polarised"):
-        hpxtool.reproject(shop.map, shop.image, to_frame="ecliptic")
+        hpxtool.reproject(workspace.map, workspace.image, to_frame="ecliptic")
     columns = [support.fits_column(name, np.ones(48), unit="Jy/beam m/s") for name in ("Q_STOKES", "U_STOKES")]
-    assert [each["kind"] for each in hpxtool.info(write_map(shop.map, columns))["columns"]] == ["Q", "U"]
+    assert [each["kind"] for each in hpxtool.info(write_map(workspace.map, columns))["columns"]] == ["Q", "U"]
 
 
-def test_a_field_goes_to_another_frame_without_a_region(shop):
-    write_map(shop.map, np.ones(768))
-    hpxtool.reproject(shop.map, shop.image, region=(30, 40, 0.01), pixel_size="2arcsec")
-    hpxtool.reproject(shop.image, shop.back, projection="TAN", to_frame="equatorial")
-    (before, _), (after, _) = read(shop.image), read(shop.back)
+def test_a_field_goes_to_another_frame_without_a_region(workspace):
+    write_map(workspace.map, np.ones(768))
+    hpxtool.reproject(workspace.map, workspace.image, region=(30, 40, 0.01), pixel_size="2arcsec")
+    hpxtool.reproject(workspace.image, workspace.back, projection="TAN", to_frame="equatorial")
+    (before, _), (after, _) = read(workspace.image), read(workspace.back)
     assert max(after.shape) < 2 * max(before.shape)
     assert np.nansum(after) == pytest.approx(before.sum(), rel=0.03)
 
 
 @pytest.mark.parametrize("centre", [(100, 41), (45, 60), (184.55, -5.78)])
-def test_a_default_zea_field_keeps_the_flux_of_a_barely_resolved_source(shop, centre):
+def test_a_default_zea_field_keeps_the_flux_of_a_barely_resolved_source(workspace, centre):
     cosines = healpy.ang2vec(*centre, lonlat=True) @ healpy.pix2vec(64, np.arange(49152))
     values = np.exp(-0.5 * (np.arccos(np.minimum(cosines, 1)) / (2.5 / 2.355 * healpy.nside2resol(64))) ** 2)
-    hpxtool.reproject(write_map(shop.map, values), shop.image, projection="ZEA", region=(*centre, 8))
-    image, header = read(shop.image)
+    hpxtool.reproject(write_map(workspace.map, values), workspace.image, projection="ZEA", region=(*centre, 8))
+    image, header = read(workspace.image)
     assert image.sum() * header["PIXAR_SR"] == pytest.approx(values.sum() * healpy.nside2pixarea(64), rel=0.01)

@@ -53,37 +53,37 @@ def column_descriptions(path):
 
 @pytest.mark.parametrize("options", FORMS, ids=str)
 @pytest.mark.parametrize(("nside", "ordering"), [(5, "RING"), (8, "NESTED")])
-def test_every_type_returns_bit_for_bit(shop, options, nside, ordering):
-    write_map(shop.map, awkward_columns(nside), 4, ORDERING=ordering)
-    shop.draw(**options)
-    assert table_bytes(shop.ungrid()) == table_bytes(shop.map)
-    assert column_descriptions(shop.back) == column_descriptions(shop.map)
-    assert_verifies(shop.image)
-    assert_verifies(shop.back)
+def test_every_type_returns_bit_for_bit(workspace, options, nside, ordering):
+    write_map(workspace.map, awkward_columns(nside), 4, ORDERING=ordering)
+    workspace.draw(**options)
+    assert table_bytes(workspace.ungrid()) == table_bytes(workspace.map)
+    assert column_descriptions(workspace.back) == column_descriptions(workspace.map)
+    assert_verifies(workspace.image)
+    assert_verifies(workspace.back)
 
 
 @settings(max_examples=40)
 @given(st.sampled_from(FORMS), st.integers(1, 40), st.booleans(), st.sampled_from(["f4", "f8", "i2", "i8"]))
-def test_any_nside_returns_in_either_ordering(shop, options, nside, to_nested, dtype):
+def test_any_nside_returns_in_either_ordering(workspace, options, nside, to_nested, dtype):
     nside = 1 << nside % 8 if to_nested else nside
     values = (support.noise(nside, seed=nside) * 999).astype(dtype)
-    write_map(shop.map, values)
-    shop.draw(**options)
-    shop.ungrid(ordering="nested" if to_nested else None)
-    assert_array_equal(healpy.read_map(shop.back), values)
-    assert read(shop.back, 1)[1]["ORDERING"] == ("NESTED" if to_nested else "RING")
+    write_map(workspace.map, values)
+    workspace.draw(**options)
+    workspace.ungrid(ordering="nested" if to_nested else None)
+    assert_array_equal(healpy.read_map(workspace.back), values)
+    assert read(workspace.back, 1)[1]["ORDERING"] == ("NESTED" if to_nested else "RING")
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_every_mark_for_no_data_is_nan_in_the_image(shop, dtype):
+def test_every_mark_for_no_data_is_nan_in_the_image(workspace, dtype):
     values = index_map(1, dtype)
     values[:5] = UNSEEN, np.float32(UNSEEN), np.nan, -999.9, np.float32(-999.9)
-    write_map(shop.map, values, BAD_DATA=-999.9)
-    image, header = read(shop.grid(facet4="join"))
+    write_map(workspace.map, values, BAD_DATA=-999.9)
+    image, header = read(workspace.grid(facet4="join"))
     assert (image.dtype.type, sorted(image[~np.isnan(image)])) == (dtype, list(range(5, 12)))
     assert "BAD_DATA" not in header
-    assert table_bytes(shop.ungrid()) == table_bytes(shop.map)
-    assert read(shop.back, 1)[1]["BAD_DATA"] == -999.9
+    assert table_bytes(workspace.ungrid()) == table_bytes(workspace.map)
+    assert read(workspace.back, 1)[1]["BAD_DATA"] == -999.9
 
 
 @pytest.mark.parametrize(
@@ -98,62 +98,62 @@ def test_every_mark_for_no_data_is_nan_in_the_image(shop, dtype):
         (fits_column("T", (index_map(8, int) % 256).astype(np.uint8)), {}, 16, -32768),
     ],
 )
-def test_blank_is_the_null_or_an_unused_value_or_in_a_wider_type(shop, column, keywords, bitpix, blank):
-    write_map(shop.map, [column], **keywords)
-    image, header = read(shop.grid(), raw=True)
+def test_blank_is_the_null_or_an_unused_value_or_in_a_wider_type(workspace, column, keywords, bitpix, blank):
+    write_map(workspace.map, [column], **keywords)
+    image, header = read(workspace.grid(), raw=True)
     assert (header["BITPIX"], header["BLANK"], image[-1, 0]) == (bitpix, blank, blank)
-    assert table_bytes(shop.ungrid()) == table_bytes(shop.map)
+    assert table_bytes(workspace.ungrid()) == table_bytes(workspace.map)
 
 
-def test_int64_finds_a_blank_beyond_a_crowd_of_its_lowest_values(shop):
-    write_map(shop.map, index_map(128, np.int64) + np.iinfo(np.int64).min)
-    assert read(shop.grid(), raw=True)[1]["BLANK"] == np.iinfo(np.int64).min + 12 * 128**2
+def test_int64_finds_a_blank_beyond_a_crowd_of_its_lowest_values(workspace):
+    write_map(workspace.map, index_map(128, np.int64) + np.iinfo(np.int64).min)
+    assert read(workspace.grid(), raw=True)[1]["BLANK"] == np.iinfo(np.int64).min + 12 * 128**2
 
 
 @pytest.mark.parametrize("options", [{}, {"layout": "upright", "fill": "mean"}, {"faces": 6, "fill": "mean"}], ids=str)
-def test_scaled_unsigned_and_null_values_keep_their_meaning(shop, options):
+def test_scaled_unsigned_and_null_values_keep_their_meaning(workspace, options):
     stored = index_map(2, np.int16)
     columns = [
         fits_column("S", stored, null=3),
         fits_column("U", index_map(2, np.uint64)),
         fits_column("L", stored > 9),
     ]
-    write_map(shop.map, columns)
-    with fits.open(shop.map, "update") as hdus:
+    write_map(workspace.map, columns)
+    with fits.open(workspace.map, "update") as hdus:
         hdus[1].header["LATER1"], hdus[1].header["LATER2"] = 0, 0
-    support.replace_card(shop.map, "LATER1", "TSCAL1  = 0.1")
-    support.replace_card(shop.map, "LATER2", "TZERO1  = -2.5")
-    image, header = read(shop.draw(**options))
+    support.replace_card(workspace.map, "LATER1", "TSCAL1  = 0.1")
+    support.replace_card(workspace.map, "LATER2", "TZERO1  = -2.5")
+    image, header = read(workspace.draw(**options))
     plane = image[1] if "faces" in options else image
     true = np.where(stored == 3, np.nan, stored * 0.1 - 2.5)
     support.assert_shows_map(plane.astype(float).round(4), header, true.round(4))
-    assert table_bytes(shop.ungrid()) == table_bytes(shop.map)
-    assert column_descriptions(shop.back) == column_descriptions(shop.map)
-    assert read(shop.back, 1)[1]["TSCAL1"] == 0.1
+    assert table_bytes(workspace.ungrid()) == table_bytes(workspace.map)
+    assert column_descriptions(workspace.back) == column_descriptions(workspace.map)
+    assert read(workspace.back, 1)[1]["TSCAL1"] == 0.1
 
 
-def test_a_logical_null_is_blank_and_returns(shop):
-    write_map(shop.map, np.frombuffer(b"TF\0" * 4, np.uint8))
-    support.replace_card(shop.map, "TFORM1", "TFORM1  = 'L'")
-    image, header = read(shop.grid())
+def test_a_logical_null_is_blank_and_returns(workspace):
+    write_map(workspace.map, np.frombuffer(b"TF\0" * 4, np.uint8))
+    support.replace_card(workspace.map, "TFORM1", "TFORM1  = 'L'")
+    image, header = read(workspace.grid())
     assert len(support.assert_shows_map(image, header, np.tile([1, 0, np.nan], 4))) == 8
-    assert shop.ungrid().read_bytes()[5760:5772] == b"TF\0" * 4
+    assert workspace.ungrid().read_bytes()[5760:5772] == b"TF\0" * 4
 
 
 @pytest.mark.parametrize("options", [{}, {"cube": True}, {"faces": 12, "extensions": True}], ids=str)
-def test_several_values_per_pixel_become_images_and_one_column_again(shop, options):
+def test_several_values_per_pixel_become_images_and_one_column_again(workspace, options):
     values = index_map(2, np.float32)[:, None] + np.float32([0, 100, 200, 300])
-    write_map(shop.map, [fits_column("BINS", values, dim="(2,2)", unit="s"), fits_column("N", index_map(2))])
-    shop.draw(**options)
+    write_map(workspace.map, [fits_column("BINS", values, dim="(2,2)", unit="s"), fits_column("N", index_map(2))])
+    workspace.draw(**options)
     if not options:
-        image, header = read(shop.image, 2)
+        image, header = read(workspace.image, 2)
         assert (header["EXTNAME"], header["BUNIT"]) == ("BINS_3", "s")
         support.assert_shows_map(image, header, values[:, 2])
-    assert table_bytes(shop.ungrid()) == table_bytes(shop.map)
-    assert read(shop.back, 1)[0]["BINS"].shape == (48, 2, 2)
+    assert table_bytes(workspace.ungrid()) == table_bytes(workspace.map)
+    assert read(workspace.back, 1)[0]["BINS"].shape == (48, 2, 2)
 
 
-def test_one_element_of_a_column_returns_under_its_own_name(shop):
-    write_map(shop.map, {"BINS": np.arange(36.0).reshape(12, 3)})
-    shop.grid(columns=["BINS_2"])
-    assert_array_equal(read(shop.ungrid(), 1)[0]["BINS_2"], np.arange(1, 36, 3))
+def test_one_element_of_a_column_returns_under_its_own_name(workspace):
+    write_map(workspace.map, {"BINS": np.arange(36.0).reshape(12, 3)})
+    workspace.grid(columns=["BINS_2"])
+    assert_array_equal(read(workspace.ungrid(), 1)[0]["BINS_2"], np.arange(1, 36, 3))

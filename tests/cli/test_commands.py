@@ -36,32 +36,34 @@ def assert_fails(result, code, text):
 @pytest.mark.parametrize(
     "command", ["grid", "grid --layout upright", "cubeface", "cubeface --faces 12", "cubeface --extensions"]
 )
-def test_a_pipeline_gives_the_map_back(shop, command):
+def test_a_pipeline_gives_the_map_back(workspace, command):
     columns = {"T": np.where(index_map(8) % 7, support.noise(8), UNSEEN), "N": index_map(8, np.int32)}
-    write_map(shop.map, columns, ORDERING="NESTED")
+    write_map(workspace.map, columns, ORDERING="NESTED")
     script = f'gzip < "$1" | "$0" -m hpxtool {command} | "$0" -m hpxtool ungrid - - > "$2"'
-    result = subprocess.run(["sh", "-ec", script, sys.executable, shop.map, shop.back], capture_output=True)
+    result = subprocess.run(["sh", "-ec", script, sys.executable, workspace.map, workspace.back], capture_output=True)
     assert (result.returncode, result.stderr) == (0, b"")
-    assert support.table_bytes(shop.back) == support.table_bytes(shop.map)
+    assert support.table_bytes(workspace.back) == support.table_bytes(workspace.map)
 
 
-def test_a_file_a_pipe_and_gzip_get_the_same_bytes_each_time(shop):
-    packed = [shop.folder / name for name in ("one.fits.gz", "two.FITS.GZ")]
-    for target in (shop.image, *packed):
+def test_a_file_a_pipe_and_gzip_get_the_same_bytes_each_time(workspace):
+    packed = [workspace.folder / name for name in ("one.fits.gz", "two.FITS.GZ")]
+    for target in (workspace.image, *packed):
         assert run("grid", IQU, target).returncode == 0
     assert packed[0].read_bytes() == packed[1].read_bytes()
     assert (
-        gzip.decompress(packed[0].read_bytes()) == shop.image.read_bytes() == run("grid", stdin=IQU.read_bytes()).stdout
+        gzip.decompress(packed[0].read_bytes())
+        == workspace.image.read_bytes()
+        == run("grid", stdin=IQU.read_bytes()).stdout
     )
-    assert run("grid", IQU, "/dev/stdout").stdout == shop.image.read_bytes()
+    assert run("grid", IQU, "/dev/stdout").stdout == workspace.image.read_bytes()
 
 
 @pytest.mark.parametrize("flags", ["-C2 -cg -n -q1 -xn", "-r -ce -q-1", "-x -n -cq", "-xs -r -cg -q6"])
-def test_the_flags_of_hpxcvt_mean_the_same(shop, flags):
-    write_map(shop.map, {"A": index_map(4, "f4"), "B": -index_map(4, "f4")}, ORDERING=None, COORDSYS=None)
-    support.hpxcvt(shop.map, shop.back, *flags.split())
-    assert run("grid", *flags.split(), shop.map, shop.image).returncode == 0
-    (ours, header), (theirs, their_header) = read(shop.image), read(shop.back)
+def test_the_flags_of_hpxcvt_mean_the_same(workspace, flags):
+    write_map(workspace.map, {"A": index_map(4, "f4"), "B": -index_map(4, "f4")}, ORDERING=None, COORDSYS=None)
+    support.hpxcvt(workspace.map, workspace.back, *flags.split())
+    assert run("grid", *flags.split(), workspace.map, workspace.image).returncode == 0
+    (ours, header), (theirs, their_header) = read(workspace.image), read(workspace.back)
     assert_array_equal(ours, theirs)
     assert header["CTYPE1"] == their_header["CTYPE1"]
 
@@ -84,89 +86,89 @@ def test_bad_usage_exits_2_and_says_why(arguments, text):
     assert_fails(run(*arguments.split(), IQU), 2, text)
 
 
-def test_notes_go_to_stderr_unless_quiet_and_never_beside_an_error(shop):
-    write_map(shop.map, index_map(1), COORDSYS=None)
-    assert run("grid", shop.map).stderr.startswith(b"Note: The header names no frame")
-    assert run("grid", "--quiet", shop.map).stderr == b""
-    assert_fails(run("grid", "--max-size", "1K", shop.map), 1, "above the limit of 1 KiB")
+def test_notes_go_to_stderr_unless_quiet_and_never_beside_an_error(workspace):
+    write_map(workspace.map, index_map(1), COORDSYS=None)
+    assert run("grid", workspace.map).stderr.startswith(b"Note: The header names no frame")
+    assert run("grid", "--quiet", workspace.map).stderr == b""
+    assert_fails(run("grid", "--max-size", "1K", workspace.map), 1, "above the limit of 1 KiB")
 
 
-def test_existing_files_are_safe(shop):
-    shutil.copy(IQU, shop.map)
-    shop.image.write_bytes(b"old")
-    shop.image.chmod(0o640)
-    shop.back.symlink_to(shop.map)
-    assert_fails(run("grid", shop.map, shop.image), 1, "--overwrite")
-    assert_fails(run("grid", "--overwrite", shop.map, shop.back), 1, "is the input file")
-    assert_fails(run("grid", "--overwrite", "-C9", shop.map, shop.image), 1, "no value column")
-    assert (shop.image.read_bytes(), shop.map.read_bytes()) == (b"old", IQU.read_bytes())
-    assert run("grid", "--overwrite", shop.map, shop.image).returncode == 0
-    assert (read(shop.image)[0].shape, shop.image.stat().st_mode & 0o777) == ((320, 320), 0o640)
+def test_existing_files_are_safe(workspace):
+    shutil.copy(IQU, workspace.map)
+    workspace.image.write_bytes(b"old")
+    workspace.image.chmod(0o640)
+    workspace.back.symlink_to(workspace.map)
+    assert_fails(run("grid", workspace.map, workspace.image), 1, "--overwrite")
+    assert_fails(run("grid", "--overwrite", workspace.map, workspace.back), 1, "is the input file")
+    assert_fails(run("grid", "--overwrite", "-C9", workspace.map, workspace.image), 1, "no value column")
+    assert (workspace.image.read_bytes(), workspace.map.read_bytes()) == (b"old", IQU.read_bytes())
+    assert run("grid", "--overwrite", workspace.map, workspace.image).returncode == 0
+    assert (read(workspace.image)[0].shape, workspace.image.stat().st_mode & 0o777) == ((320, 320), 0o640)
 
 
-def test_bad_paths_exit_1(shop):
-    assert_fails(run("grid", shop.folder / "no\x1b[2Jne"), 1, r"no\x1b[2Jne: No such file")
-    assert_fails(run("grid", shop.folder), 1, "Is a directory")
-    assert_fails(run("grid", IQU, shop.folder), 1, "is a folder")
-    assert_fails(run("grid", IQU, shop.folder / "no" / "out.fits"), 1, "folder does not exist")
-    assert_fails(run("grid", IQU, shop.folder / ("x" * 300)), 1, "too long")
+def test_bad_paths_exit_1(workspace):
+    assert_fails(run("grid", workspace.folder / "no\x1b[2Jne"), 1, r"no\x1b[2Jne: No such file")
+    assert_fails(run("grid", workspace.folder), 1, "Is a directory")
+    assert_fails(run("grid", IQU, workspace.folder), 1, "is a folder")
+    assert_fails(run("grid", IQU, workspace.folder / "no" / "out.fits"), 1, "folder does not exist")
+    assert_fails(run("grid", IQU, workspace.folder / ("x" * 300)), 1, "too long")
     assert_fails(run("grid"), 1, "stdin is empty")
     assert_fails(run("grid", IQU, preexec_fn=lambda: os.close(1)), 1, "stdout is closed")
 
 
-def test_long_and_foreign_paths_work(shop):
-    folder = shop.folder / ("天空 " * 30) / os.fsdecode(b"\xff'[1]")
+def test_long_and_foreign_paths_work(workspace):
+    folder = workspace.folder / ("天空 " * 30) / os.fsdecode(b"\xff'[1]")
     folder.mkdir(parents=True)
     source, target = shutil.copy(IQU, folder / "é.fits"), folder / ("x" * 250 + ".fits")
     assert run("grid", source, target).returncode == 0
-    assert target.read_bytes() == shop.grid(IQU).read_bytes()
+    assert target.read_bytes() == workspace.grid(IQU).read_bytes()
     assert json.loads(run("info", "--json", source).stdout)["file"] == str(source)
     assert b"\\udcff" in run("info", source).stdout
 
 
-def test_an_unwritable_folder_is_an_error(shop):
-    shop.image.write_bytes(b"old")
-    shop.folder.chmod(0o555)
+def test_an_unwritable_folder_is_an_error(workspace):
+    workspace.image.write_bytes(b"old")
+    workspace.folder.chmod(0o555)
     # Root writes anywhere, until it gives up that right.
     powerless = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
     support.need(not powerless or shutil.which("setpriv"), "setpriv")
-    result = subprocess.run([*powerless, *HPXTOOL, "grid", "--overwrite", IQU, shop.image], capture_output=True)
-    shop.folder.chmod(0o755)
+    result = subprocess.run([*powerless, *HPXTOOL, "grid", "--overwrite", IQU, workspace.image], capture_output=True)
+    workspace.folder.chmod(0o755)
     assert_fails(result, 1, "Permission denied")
-    assert [path.read_bytes() for path in shop.folder.iterdir()] == [b"old"]
+    assert [path.read_bytes() for path in workspace.folder.iterdir()] == [b"old"]
 
 
 @pytest.mark.parametrize(("source", "text"), [(IQU, "Cannot write"), ("-", "temporary copy")])
-def test_a_write_that_fails_half_way_leaves_the_older_output(shop, source, text):
+def test_a_write_that_fails_half_way_leaves_the_older_output(workspace, source, text):
     def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
-    shop.image.write_bytes(b"old")
-    options = {"preexec_fn": limit_file_size, "env": os.environ | {"TMPDIR": str(shop.folder)}}
-    assert_fails(run("grid", "--overwrite", source, shop.image, stdin=IQU.read_bytes(), **options), 1, text)
-    assert [path.read_bytes() for path in shop.folder.iterdir()] == [b"old"]
+    workspace.image.write_bytes(b"old")
+    options = {"preexec_fn": limit_file_size, "env": os.environ | {"TMPDIR": str(workspace.folder)}}
+    assert_fails(run("grid", "--overwrite", source, workspace.image, stdin=IQU.read_bytes(), **options), 1, text)
+    assert [path.read_bytes() for path in workspace.folder.iterdir()] == [b"old"]
 
 
-def test_a_full_disk_is_reported_or_foreseen(shop, monkeypatch):
+def test_a_full_disk_is_reported_or_foreseen(workspace, monkeypatch):
     support.need(os.path.exists("/dev/full"), "/dev/full")  # noqa: PTH110
     assert_fails(run("grid", IQU, "/dev/full"), 1, "No space left")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
-    shop.refuses("only 1000 bytes is free.*--crop.*--region.*--nside", source=IQU, error=hpxtool.OutputError)
+    workspace.refuses("only 1000 bytes is free.*--crop.*--region.*--nside", source=IQU, error=hpxtool.OutputError)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_leaves_no_temporary_file(shop, number):
-    target = shop.folder / "image.fits.gz"
+def test_a_signal_leaves_no_temporary_file(workspace, number):
+    target = workspace.folder / "image.fits.gz"
     target.write_bytes(b"old")
     command = [*HPXTOOL, "grid", "--overwrite", "--nside", "8192", IQU, target]
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(number, signal.SIG_DFL)
     ) as process:
-        while len(list(shop.folder.iterdir())) < 2 and process.poll() is None:
+        while len(list(workspace.folder.iterdir())) < 2 and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(number)
         assert (process.stderr.read(), process.wait()) == (b"", 128 + number)
-    assert [path.read_bytes() for path in shop.folder.iterdir()] == [b"old"]
+    assert [path.read_bytes() for path in workspace.folder.iterdir()] == [b"old"]
 
 
 def test_a_closed_pipe_ends_quietly():
@@ -176,13 +178,13 @@ def test_a_closed_pipe_ends_quietly():
         assert (process.stderr.read(), process.wait()) == (b"", 128 + signal.SIGPIPE)
 
 
-def test_a_terminal_gets_a_closing_line_but_no_fits(shop):
+def test_a_terminal_gets_a_closing_line_but_no_fits(workspace):
     screen, terminal = pty.openpty()
     for stream, arguments in (("stdout", [IQU]), ("stdin", [])):
         streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, stream: terminal}
         result = subprocess.run([*HPXTOOL, "grid", *arguments], **streams)
         assert (result.returncode, f"{stream} is a terminal" in result.stderr.decode()) == (1, True)
-    subprocess.run([*HPXTOOL, "grid", IQU, "out.fits"], stderr=terminal, cwd=shop.folder, check=True)
+    subprocess.run([*HPXTOOL, "grid", IQU, "out.fits"], stderr=terminal, cwd=workspace.folder, check=True)
     assert os.read(screen, 999) == b"Wrote out.fits: 320 x 320 diagonal image, nside 64, 3 columns, 1.2 MiB.\r\n"
     os.close(screen)
     os.close(terminal)
@@ -214,24 +216,24 @@ def test_version():
 
 
 @pytest.mark.parametrize(("command", "suffix"), [("grid", "fits"), ("cubeface", "npy"), ("reproject", "fits")])
-def test_every_command_takes_the_option_that_a_refusal_names(shop, command, suffix):
-    write_map(shop.map, support.noise(8))
-    with fits.open(shop.grid(layout="north"), "update") as hdus:
+def test_every_command_takes_the_option_that_a_refusal_names(workspace, command, suffix):
+    write_map(workspace.map, support.noise(8))
+    with fits.open(workspace.grid(layout="north"), "update") as hdus:
         hdus[0].data = hdus[0].data[::-1]
-    target = shop.folder / f"out.{suffix}"
-    assert_fails(run(command, shop.image, target), 1, "--trust-wcs")
-    assert run(command, "--trust-wcs", shop.image, target).returncode == 0
+    target = workspace.folder / f"out.{suffix}"
+    assert_fails(run(command, workspace.image, target), 1, "--trust-wcs")
+    assert run(command, "--trust-wcs", workspace.image, target).returncode == 0
 
 
-def test_ungrid_advises_no_ordering_option_that_it_gives_another_meaning(shop):
-    values, target = support.noise(8), shop.folder / "out.fits"
-    write_map(shop.map, values, ORDERING=None)
-    assert_fails(run("ungrid", "--ordering", "nested", shop.map, target), 1, "-n for nested")
-    assert run("ungrid", "-n", shop.map, target).returncode == 0
+def test_ungrid_advises_no_ordering_option_that_it_gives_another_meaning(workspace):
+    values, target = support.noise(8), workspace.folder / "out.fits"
+    write_map(workspace.map, values, ORDERING=None)
+    assert_fails(run("ungrid", "--ordering", "nested", workspace.map, target), 1, "-n for nested")
+    assert run("ungrid", "-n", workspace.map, target).returncode == 0
     assert fits.getval(target, "ORDERING", 1) == "NESTED"
 
-    write_map(shop.map, values, ORDERING="SPIRAL")
-    assert_fails(run("ungrid", shop.map), 1, "through `hpxtool grid --ordering ring`")
-    image = run("grid", "--ordering", "ring", shop.map).stdout
+    write_map(workspace.map, values, ORDERING="SPIRAL")
+    assert_fails(run("ungrid", workspace.map), 1, "through `hpxtool grid --ordering ring`")
+    image = run("grid", "--ordering", "ring", workspace.map).stdout
     assert run("ungrid", "--overwrite", "-", target, stdin=image).returncode == 0
     assert_array_equal(fits.getdata(target, 1).field(0).ravel(), values)

@@ -26,23 +26,23 @@ CAUSES = {
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row["file"])
-def test_each_file_gives_its_expected_result(shop, row):
+def test_each_file_gives_its_expected_result(workspace, row):
     source = corpus(row["file"])
     if row["result"] == "ungrid":
-        assert_array_equal(healpy.read_map(shop.ungrid(source, ordering="nested"), nest=True), np.arange(49152))
+        assert_array_equal(healpy.read_map(workspace.ungrid(source, ordering="nested"), nest=True), np.arange(49152))
         return
-    result = support.run("grid", *row["options"].split(), source, shop.image)
+    result = support.run("grid", *row["options"].split(), source, workspace.image)
     if row["result"] == "refuse":
-        assert (result.returncode, result.stderr.count(b"\n"), list(shop.folder.iterdir())) == (1, 1, [])
+        assert (result.returncode, result.stderr.count(b"\n"), list(workspace.folder.iterdir())) == (1, 1, [])
         assert CAUSES.get(row["file"], "") in result.stderr.decode()
-        shop.refuses(source.name, hpxtool.ungrid, source)
+        workspace.refuses(source.name, hpxtool.ungrid, source)
         return
     assert result.returncode == 0, result.stderr
-    image, header = read(shop.image)
+    image, header = read(workspace.image)
     assert header["CTYPE1"].startswith(row["axis"])
     x, y = np.rint(support.celestial(header).wcs_world2pix(float(row["probe_lon"]), float(row["probe_lat"]), 0))
     assert image[int(y), int(x)] == float(row["probe_value"]) == image[np.isfinite(image)].max()
-    facts = hpxtool.info(shop.image, stats=True, columns=[1])
+    facts = hpxtool.info(workspace.image, stats=True, columns=[1])
     assert (facts["nside"], facts["columns"][0]["valid_pixels"]) == (int(row["nside"]), int(row["valid_pixels"]))
 
 
@@ -58,10 +58,10 @@ def test_each_file_gives_its_expected_result(shop, row):
         "hats_int64_1024K.fits",
     ],
 )
-def test_real_maps_return_bit_for_bit_and_are_not_taken_for_mislabelled(shop, name):
-    shop.grid(corpus(name))
-    assert support.table_bytes(shop.ungrid()) == support.table_bytes(corpus(name))
-    assert hpxtool.info(shop.back, stats=True)["warnings"] == []
+def test_real_maps_return_bit_for_bit_and_are_not_taken_for_mislabelled(workspace, name):
+    workspace.grid(corpus(name))
+    assert support.table_bytes(workspace.ungrid()) == support.table_bytes(corpus(name))
+    assert hpxtool.info(workspace.back, stats=True)["warnings"] == []
 
 
 @pytest.mark.parametrize(

@@ -61,34 +61,34 @@ def damaged(content, chance):
 
 
 @pytest.mark.parametrize("form", ["table", "partial", "nuniq", "array", "compressed", "image", "faces"])
-def test_damaged_headers_and_cut_files(shop, originals, form):
-    outcomes = {check_damaged(shop, form, *damaged(originals[form], random.Random(seed))) for seed in range(SEEDS)}
+def test_damaged_headers_and_cut_files(workspace, originals, form):
+    outcomes = {check_damaged(workspace, form, *damaged(originals[form], random.Random(seed))) for seed in range(SEEDS)}
     assert {"refused", "right"} <= outcomes
 
 
-def check_damaged(shop, form, content, keyword):
-    shop.map.write_bytes(content)
-    before = {shop.map, shop.image, shop.back}
+def check_damaged(workspace, form, content, keyword):
+    workspace.map.write_bytes(content)
+    before = {workspace.map, workspace.image, workspace.back}
     try:
         if form in ("image", "faces"):
-            shop.ungrid(shop.map, ordering="nested", max_size=10**7)
+            workspace.ungrid(workspace.map, ordering="nested", max_size=10**7)
         else:
-            shop.grid(max_size=10**7)
-            shop.ungrid()
+            workspace.grid(max_size=10**7)
+            workspace.ungrid()
     except (hpxtool.HpxError, hpxtool.HpxWarning) as error:
         refusal = str(error)
     else:
         refusal = None
-    assert set(shop.folder.iterdir()) <= before
+    assert set(workspace.folder.iterdir()) <= before
     if refusal is not None:
-        assert any(text in refusal for text in (shop.map.name, "would take", "copies that disagree"))
+        assert any(text in refusal for text in (workspace.map.name, "would take", "copies that disagree"))
         return "refused"
     # Some damage leaves a valid file that says something else: another nside for the same pixel numbers, or
     # an image moved by whole pixels.
     if (form, keyword) == ("partial", "NSIDE") or (form == "image" and keyword[:5] in ("CRPIX", "NAXIS")):
         return "changed"
     # astropy warns of the odd column names that damage makes.
-    with warnings.catch_warnings(action="ignore"), fits.open(shop.back) as hdus:
+    with warnings.catch_warnings(action="ignore"), fits.open(workspace.back) as hdus:
         first = 1 if hdus[1].header["INDXSCHM"] == "EXPLICIT" else 0
         assert_array_equal(hdus[1].data.field(first), VALUES, keyword)
     return "right"
@@ -109,9 +109,9 @@ def check_damaged(shop, form, content, keyword):
         (bz2.compress, "bzcat"),
     ],
 )
-def test_broken_files_are_refused_with_their_cause(shop, change, message):
-    shop.map.write_bytes(change(write_map(shop.map, VALUES).read_bytes()))
-    shop.refuses(message)
+def test_broken_files_are_refused_with_their_cause(workspace, change, message):
+    workspace.map.write_bytes(change(write_map(workspace.map, VALUES).read_bytes()))
+    workspace.refuses(message)
 
 
 def unpadded(header):
@@ -131,40 +131,40 @@ def unpadded(header):
         lambda primary, header, data: primary + header + data + header + bytes(768),
     ],
 )
-def test_missing_and_surplus_padding_is_survived(shop, rebuild):
-    content = write_map(shop.map, VALUES).read_bytes()
-    shop.map.write_bytes(rebuild(content[:2880], content[2880:5760], content[5760:6528]))
-    assert len(support.assert_shows_map(*read(shop.grid()), VALUES)) == 192
+def test_missing_and_surplus_padding_is_survived(workspace, rebuild):
+    content = write_map(workspace.map, VALUES).read_bytes()
+    workspace.map.write_bytes(rebuild(content[:2880], content[2880:5760], content[5760:6528]))
+    assert len(support.assert_shows_map(*read(workspace.grid()), VALUES)) == 192
 
 
 @pytest.mark.parametrize("axes", [[0], [0, 0], [5, 0], [1]])
-def test_odd_empty_primaries_are_survived(shop, axes):
+def test_odd_empty_primaries_are_survived(workspace, axes):
     cards = {"SIMPLE": True, "BITPIX": -32, "NAXIS": len(axes)} | {f"NAXIS{at + 1}": n for at, n in enumerate(axes)}
-    table = write_map(shop.map, VALUES).read_bytes()[2880:]
-    shop.map.write_bytes(fits.Header(cards).tostring().encode() + bytes(2880 * (axes == [1])) + table)
-    assert len(support.assert_shows_map(*read(shop.grid()), VALUES)) == 192
+    table = write_map(workspace.map, VALUES).read_bytes()[2880:]
+    workspace.map.write_bytes(fits.Header(cards).tostring().encode() + bytes(2880 * (axes == [1])) + table)
+    assert len(support.assert_shows_map(*read(workspace.grid()), VALUES)) == 192
 
 
-def test_illegal_cards_are_survived_unless_the_values_depend_on_them(shop):
-    write_map(shop.map, VALUES, A=1, B=2, ORDERING="NESTED")
-    replace_card(shop.map, "A", "what is this?")
-    replace_card(shop.map, "B", "date-obs= 12/03/99 unquoted")
-    replace_card(shop.map, "ORDERING", "ordering='nested'")
+def test_illegal_cards_are_survived_unless_the_values_depend_on_them(workspace):
+    write_map(workspace.map, VALUES, A=1, B=2, ORDERING="NESTED")
+    replace_card(workspace.map, "A", "what is this?")
+    replace_card(workspace.map, "B", "date-obs= 12/03/99 unquoted")
+    replace_card(workspace.map, "ORDERING", "ordering='nested'")
     with pytest.warns(hpxtool.HpxNotice, match="illegal header cards"):
-        image, header = read(shop.grid())
+        image, header = read(workspace.grid())
     assert len(support.assert_shows_map(image, header, VALUES, nest=True)) == 192
     assert "what is this?" in header["COMMENT"]
-    replace_card(shop.map, "COORDSYS", "TSCAL1    2.0")
-    shop.refuses("TSCAL1 card that cannot be read")
+    replace_card(workspace.map, "COORDSYS", "TSCAL1    2.0")
+    workspace.refuses("TSCAL1 card that cannot be read")
 
 
-def test_counts_that_would_lose_rows_or_hang_the_decoder_are_refused(shop, originals):
+def test_counts_that_would_lose_rows_or_hang_the_decoder_are_refused(workspace, originals):
     for form, keyword, value in [("partial", "NAXIS2", 3), ("compressed", "TFIELDS", 10**17)]:
-        shop.map.write_bytes(originals[form])
-        replace_card(shop.map, keyword, f"{keyword:8}= {value}")
-        shop.refuses("row count is damaged|TFORM2")
+        workspace.map.write_bytes(originals[form])
+        replace_card(workspace.map, keyword, f"{keyword:8}= {value}")
+        workspace.refuses("row count is damaged|TFORM2")
 
 
-def test_unpacking_is_bounded(shop):
-    shop.map.write_bytes(gzip.compress(write_map(shop.map, VALUES).read_bytes() + bytes(10**7)))
-    shop.refuses("unpacks to more than the limit of 1 MiB.*--max-size", max_size=2**20)
+def test_unpacking_is_bounded(workspace):
+    workspace.map.write_bytes(gzip.compress(write_map(workspace.map, VALUES).read_bytes() + bytes(10**7)))
+    workspace.refuses("unpacks to more than the limit of 1 MiB.*--max-size", max_size=2**20)

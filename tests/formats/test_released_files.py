@@ -10,16 +10,16 @@ from astropy.io import fits
 
 import hpxtool
 from tests import support
-from tests.formats.fits_images.maps import opened
+from tests.formats.hpx_image.maps import opened
 
 FOLDER = Path(__file__).parent
 
 
 @pytest.mark.parametrize("image", sorted(FOLDER.glob("*/*-*.fits.gz")), ids=lambda path: str(path.relative_to(FOLDER)))
-def test_a_released_image_gives_back_its_map(shop, image):
+def test_a_released_image_gives_back_its_map(workspace, image):
     original = image.with_name(image.name.split("-")[0] + ".fits.gz")
-    assert support.table_bytes(shop.ungrid(image)) == support.table_bytes(original)
-    with fits.open(shop.back) as returned, fits.open(original) as hdus:
+    assert support.table_bytes(workspace.ungrid(image)) == support.table_bytes(original)
+    with fits.open(workspace.back) as returned, fits.open(original) as hdus:
         assert len(returned) == len(hdus)
         for back, hdu in zip(returned, hdus, strict=True):
             assert set(back.header.items()) >= set(hdu.header.items())
@@ -27,11 +27,11 @@ def test_a_released_image_gives_back_its_map(shop, image):
 
 
 @pytest.mark.parametrize("name", ["full-cube", "full-north", "full-twelve", "partial-crop"])
-def test_the_witnesses_of_format_2_still_tell_a_flip(shop, name):
+def test_the_witnesses_of_format_2_still_tell_a_flip(workspace, name):
     with fits.open(FOLDER / "version2" / f"{name}.fits.gz") as hdus:
         hdus[0].data = hdus[0].data[..., ::-1, ::-1]
-        hdus.writeto(shop.image)
-    shop.refuses("was turned", hpxtool.ungrid, shop.image)
+        hdus.writeto(workspace.image)
+    workspace.refuses("was turned", hpxtool.ungrid, workspace.image)
 
 
 @pytest.mark.parametrize("form", ["cube", "diagonal", "twelve"])

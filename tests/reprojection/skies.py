@@ -25,9 +25,9 @@ FRAME_CARDS = {
 }
 
 
-def reprojected(shop, source=None, target=None, **options):
-    target = target or (shop.back if options.get("projection") == "healpix" else shop.image)
-    hpxtool.reproject(source or shop.map, target, overwrite=True, **options)
+def reprojected(workspace, source=None, target=None, **options):
+    target = target or (workspace.back if options.get("projection") == "healpix" else workspace.image)
+    hpxtool.reproject(source or workspace.map, target, overwrite=True, **options)
     return target
 
 

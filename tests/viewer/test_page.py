@@ -33,14 +33,17 @@ def colour(share, name="viridis"):
     return matplotlib.colormaps[name](float(share), bytes=True)[:3]
 
 
-def test_a_galactic_float64_map(browser, shop):
+def test_a_galactic_float64_map(browser, workspace):
     lon, lat = healpy.pix2ang(32, np.arange(12288), lonlat=True)
     values = np.sin(np.radians(lon)) * np.cos(np.radians(lat)) + lat / 180 + 1e-9 * lon
     title, unit = '<img src="x" onerror="document.title=1">', "<i>K</i>"
-    write_map(shop.map, [fits_column("T", values, unit=unit)])
-    replace_card(shop.map, "TTYPE1", "TTYPE1  = '</script>'")
+    write_map(workspace.map, [fits_column("T", values, unit=unit)])
+    replace_card(workspace.map, "TTYPE1", "TTYPE1  = '</script>'")
     places = centres(32, [45, 100, 200, 310, 345, 20], [15, -50, 10, 48, -15, -72], "galactic")
-    with served(shop.map, aladin=ALADIN, vmin=-1.5, vmax=1.5, title=title) as server, Tab(browser, server.url) as tab:
+    with (
+        served(workspace.map, aladin=ALADIN, vmin=-1.5, vmax=1.5, title=title) as server,
+        Tab(browser, server.url) as tab,
+    ):
         tab.assert_shows({place: colour(values[pixel] / 3 + 0.5) for pixel, place in places.items()})
         for pixel, place in places.items():
             assert tab.value_at(*place) == f"{values[pixel].item()!r} {unit}"
@@ -56,14 +59,14 @@ def test_a_galactic_float64_map(browser, shop):
         assert (tab.outside, tab.errors) == ([], [])
 
 
-def test_an_equatorial_partial_map_starts_on_its_data(browser, shop):
+def test_an_equatorial_partial_map_starts_on_its_data(browser, workspace):
     nside = 2**14
     pixels = np.sort(healpy.query_disc(nside, healpy.ang2vec(0.03, -62.03, lonlat=True), np.radians(0.1)))
     values = healpy.pix2ang(nside, pixels, lonlat=True)[1].astype(np.float32)
-    write_partial(shop.map, nside, pixels, values, COORDSYS="C")
+    write_partial(workspace.map, nside, pixels, values, COORDSYS="C")
     places = centres(nside, [359.93, 0.11, 0.04], [-62.06, -61.97, -62.11])
     inside = {place: values[pixels.searchsorted(pixel)] for pixel, place in places.items()}
-    with served(shop.map, aladin=ALADIN, vmin=-62.2, vmax=-61.9) as server, Tab(browser, server.url) as tab:
+    with served(workspace.map, aladin=ALADIN, vmin=-62.2, vmax=-61.9) as server, Tab(browser, server.url) as tab:
         assert 0.2 < tab.page.evaluate("aladin.getFov()")[1] < 0.3
         outside = (0.31, -62.04)
         tab.assert_shows({outside: BACKGROUND} | {at: colour((value + 62.2) / 0.3) for at, value in inside.items()})
@@ -72,22 +75,22 @@ def test_an_equatorial_partial_map_starts_on_its_data(browser, shop):
         assert (tab.outside, tab.errors) == ([], [])
 
 
-def test_an_integer_mask_from_its_folder(browser, shop):
+def test_an_integer_mask_from_its_folder(browser, workspace):
     mask = (np.abs(healpy.pix2ang(64, np.arange(49152), lonlat=True)[1]) > 20).astype(np.uint8)
-    hpxtool.hips(write_map(shop.map, mask), shop.folder / "tiles", cmap="cool")
+    hpxtool.hips(write_map(workspace.map, mask), workspace.folder / "tiles", cmap="cool")
     places = centres(64, [45, 290, 100, 260], [10, -12, 42, -50], "galactic")
-    with served(shop.folder / "tiles", aladin=ALADIN) as server, Tab(browser, server.url) as tab:
+    with served(workspace.folder / "tiles", aladin=ALADIN) as server, Tab(browser, server.url) as tab:
         tab.assert_shows({place: colour(mask[pixel], "cool") for pixel, place in places.items()})
         assert [tab.value_at(*place) for place in places.values()] == ["0", "0", "1", "1"]
         assert (tab.outside, tab.errors) == ([], [])
 
 
-def test_nside_1_on_the_earth_with_values_beyond_a_float_s_precision(browser, shop):
+def test_nside_1_on_the_earth_with_values_beyond_a_float_s_precision(browser, workspace):
     values = index_map(1, np.uint64) * np.uint64(2**60) + np.uint64(1)
-    write_map(shop.map, values, COORDSYS="TERRESTRIAL")
+    write_map(workspace.map, values, COORDSYS="TERRESTRIAL")
     lon, lat = healpy.pix2ang(1, np.arange(12), lonlat=True)
     places = list(zip(lon - 12, lat + 7, strict=True))
-    with served(shop.map, aladin=ALADIN) as server, Tab(browser, server.url) as tab:
+    with served(workspace.map, aladin=ALADIN) as server, Tab(browser, server.url) as tab:
         tab.assert_shows({place: colour(pixel / 11) for pixel, place in enumerate(places)})
         assert [int(tab.value_at(*place)) for place in places] == values.tolist()
         assert tab.place_of(30, 0)[0] > tab.place_of(0, 0)[0]
@@ -95,9 +98,11 @@ def test_nside_1_on_the_earth_with_values_beyond_a_float_s_precision(browser, sh
 
 
 @pytest.mark.parametrize("kind", ["f8", "i8"])
-def test_a_folder_s_own_page_asks_for_the_pinned_script_alone(browser, shop, kind):
+def test_a_folder_s_own_page_asks_for_the_pinned_script_alone(browser, workspace, kind):
     values = index_map(16).astype(kind) + 1
-    hpxtool.hips(write_map(shop.map, values, COORDSYS="E"), shop.folder / "tiles", format="fits", vmin=0, vmax=3072)
+    hpxtool.hips(
+        write_map(workspace.map, values, COORDSYS="E"), workspace.folder / "tiles", format="fits", vmin=0, vmax=3072
+    )
     # The publisher serves the same code as a classic script.
     script = re.sub(r"export\{(\w+) as default\};?", r"window.A=\1", ALADIN.read_text(encoding="utf-8"))
     places = centres(16, [45, 290, 100], [10, -45, 42])
@@ -107,7 +112,7 @@ def test_a_folder_s_own_page_asks_for_the_pinned_script_alone(browser, shop, kin
         def log_request(self, *_):
             asked.append(re.sub(r"\d+\.fits", "", self.path.rpartition("/")[2]))
 
-    handler = partial(Handler, directory=shop.folder)
+    handler = partial(Handler, directory=workspace.folder)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server, running(server):
         address = f"http://127.0.0.1:{server.server_port}/tiles/index.html"
         with Tab(browser, address, {PUBLISHED_SCRIPT: f"(() => {{{script}}})()"}) as tab:
@@ -118,8 +123,8 @@ def test_a_folder_s_own_page_asks_for_the_pinned_script_alone(browser, shop, kin
     assert asked.index("Npix") < asked.index("Allsky.fits")
 
 
-def test_it_says_when_the_script_cannot_be_loaded(browser, shop):
-    with served(write_map(shop.map, index_map(1))) as server, Tab(browser, server.url) as tab:
+def test_it_says_when_the_script_cannot_be_loaded(browser, workspace):
+    with served(write_map(workspace.map, index_map(1))) as server, Tab(browser, server.url) as tab:
         assert re.match(rf"Aladin Lite could not be loaded from {PUBLISHED_SCRIPT}.*--aladin", tab.text("message"))
         assert tab.page.is_visible("#message")
         assert tab.outside == [PUBLISHED_SCRIPT]

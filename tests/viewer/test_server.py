@@ -8,9 +8,9 @@ from astropy.io import fits
 
 import hpxtool
 from hpxtool.api.view import viewing
-from hpxtool.formats.hips import sites
+from hpxtool.formats.hips import served_files
 from tests.formats.hips.folders import contents, set_properties
-from tests.formats.hips.test_hips_writer import holed, multi_order
+from tests.formats.hips.test_writer import holed, multi_order
 from tests.support import HPXTOOL, noise, write_map
 from tests.viewer.browser import served
 
@@ -26,10 +26,10 @@ def get(port, path, host=None):
 
 
 @pytest.fixture
-def folder(shop):
-    write_map(shop.map, holed(16), ORDERING="NESTED")
-    hpxtool.hips(shop.map, shop.folder / "tiles", cmap="magma")
-    return shop.folder / "tiles"
+def folder(workspace):
+    write_map(workspace.map, holed(16), ORDERING="NESTED")
+    hpxtool.hips(workspace.map, workspace.folder / "tiles", cmap="magma")
+    return workspace.folder / "tiles"
 
 
 def test_it_answers_only_to_its_own_names_but_on_any_port(folder):
@@ -41,10 +41,10 @@ def test_it_answers_only_to_its_own_names_but_on_any_port(folder):
             assert get(server.port, "/properties", host)[0] == 403
 
 
-def test_it_serves_nothing_but_the_hips_and_its_own_page(shop, folder):
+def test_it_serves_nothing_but_the_hips_and_its_own_page(workspace, folder):
     (folder / "notes.txt").write_text("private")
     (folder / "index.html").write_text("another page")
-    (folder / "Norder0/Dir0/Npix0.fits").symlink_to(shop.map)
+    (folder / "Norder0/Dir0/Npix0.fits").symlink_to(workspace.map)
     with served(folder) as server:
         assert b"Content-Security-Policy" in get(server.port, "/?a=b")[1]
         for name in ("Norder1/Dir0/Npix40.png", "Norder3/Allsky.png", "Moc.fits", "properties"):
@@ -54,20 +54,20 @@ def test_it_serves_nothing_but_the_hips_and_its_own_page(shop, folder):
 
 
 @pytest.mark.parametrize("kept", [12 << 20, 0])
-def test_tiles_made_on_demand_are_those_that_hips_writes(shop, folder, monkeypatch, kept):
-    monkeypatch.setattr(sites, "_KEPT_BYTES", kept)
+def test_tiles_made_on_demand_are_those_that_hips_writes(workspace, folder, monkeypatch, kept):
+    monkeypatch.setattr(served_files, "_KEPT_BYTES", kept)
     written = {str(path): content for path, content in contents(folder).items()}
     wanted = [name for name in written if name.endswith(".png") or name.startswith(("Norder1", "Moc"))]
     assert len(wanted) > 80
-    with viewing(shop.map, cmap="magma") as server:
+    with viewing(workspace.map, cmap="magma") as server:
         assert [name for name in wanted if server.content(name) != written[name]] == []
         for name in ("Norder1/Dir0/Npix0.png", "Norder1/Dir0/Npix48.png", "Norder2/Dir0/Npix40.png"):
             assert server.content(name) is None
 
 
-def test_a_multi_order_map_of_any_depth_opens(shop):
-    multi_order(shop.map, 29)
-    with viewing(shop.map) as server:
+def test_a_multi_order_map_of_any_depth_opens(workspace):
+    multi_order(workspace.map, 29)
+    with viewing(workspace.map) as server:
         assert b"hips_data_range      = 0.0 98.0" in server.content("properties")
         assert server.content("Norder9/Dir0/Npix0.png").startswith(b"\x89PNG")
         tile = fits.HDUList.fromstring(server.content("Norder20/Dir0/Npix0.fits"))[0].data
@@ -75,7 +75,7 @@ def test_a_multi_order_map_of_any_depth_opens(shop):
 
 
 def test_a_large_hips_opens_by_its_lower_orders(folder, monkeypatch):
-    monkeypatch.setattr(sites, "_SURVEYED_PIXELS", 1000)
+    monkeypatch.setattr(served_files, "_SURVEYED_PIXELS", 1000)
     set_properties(folder, hpxtool_column=None, hips_pixel_cut="-7 7")
     (folder / "Norder1/Dir0/Npix40.fits").write_bytes(b"lost")
     with served(folder) as server:
@@ -93,17 +93,17 @@ def test_a_hips_of_pictures_alone_is_shown_as_it_is(folder):
         pass
 
 
-def test_a_taken_port_and_a_wrong_script_are_refused(shop, folder):
+def test_a_taken_port_and_a_wrong_script_are_refused(workspace, folder):
     with viewing(folder) as server, pytest.raises(hpxtool.OutputError, match="--port"):
         viewing(folder, port=server.port).__enter__()
-    for script in (shop.map, shop.folder / "none.js"):
+    for script in (workspace.map, workspace.folder / "none.js"):
         with pytest.raises(hpxtool.InputError, match=script.name):
             viewing(folder, aladin=script).__enter__()
 
 
-def test_the_command_opens_the_browser_and_leaves_nothing_after_ctrl_c(shop, monkeypatch):
-    write_map(shop.map, noise(4, np.float32))
-    scratch, browser = shop.folder / "scratch", shop.folder / "browser"
+def test_the_command_opens_the_browser_and_leaves_nothing_after_ctrl_c(workspace, monkeypatch):
+    write_map(workspace.map, noise(4, np.float32))
+    scratch, browser = workspace.folder / "scratch", workspace.folder / "browser"
     scratch.mkdir()
     browser.write_text('#!/bin/sh\necho "opened $1"\n')
     browser.chmod(0o755)
@@ -114,7 +114,7 @@ def test_the_command_opens_the_browser_and_leaves_nothing_after_ctrl_c(shop, mon
     heeding = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     with subprocess.Popen([*HPXTOOL, "view"], **pipes, **heeding) as process:
         try:
-            process.stdin.write(shop.map.read_bytes())
+            process.stdin.write(workspace.map.read_bytes())
             process.stdin.close()
             address = process.stdout.readline()
             assert get(int(address.strip(b"/\n").rpartition(b":")[2]), "/Norder2/Dir0/Npix7.fits")[0] == 200

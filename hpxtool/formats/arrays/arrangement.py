@@ -7,7 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from hpxtool.choices import Ordering, Orientation
 from hpxtool.formats.arrays.variables import Shape, Spans, even_chunks
+from hpxtool.geometry.face_arrays import FACE_TRANSFORMS, FaceTransform
 from hpxtool.geometry.facets import (
     FACETS,
     Box,
@@ -17,14 +19,12 @@ from hpxtool.geometry.facets import (
     pixels_to_indices,
     pixels_to_nested,
 )
-from hpxtool.geometry.orientations import TURNS, Turn
-from hpxtool.numerics.ranges import numbers, split
-from hpxtool.numerics.types import Indices
-from hpxtool.sources.cells import Cells, CellSource, indices_to_keys
-from hpxtool.vocabulary import Ordering, Orientation
+from hpxtool.geometry.ranges import range_to_array, split
+from hpxtool.model.cells import Cells, CellSource, indices_to_keys
+from hpxtool.types import Indices
 
-Order = Ordering | Orientation
-Holding = Literal["ring", "nested", "listed", "faces"]
+OrderingOrOrientation = Ordering | Orientation
+ArrangementKind = Literal["ring", "nested", "listed", "faces"]
 
 LARGEST_SQUARE = 1024
 
@@ -32,13 +32,13 @@ LARGEST_SQUARE = 1024
 @dataclass(frozen=True, eq=False)
 class Arrangement:
     nside: int
-    order: Order
+    order: OrderingOrOrientation
     """An ordering, or the orientation of faces."""
     indices: Indices | None = None
     """The index of each cell, if they are listed."""
 
     @property
-    def kind(self) -> Holding:
+    def kind(self) -> ArrangementKind:
         if self.order == "ring" or self.order == "nested":
             return self.order if self.indices is None else "listed"
         return "faces"
@@ -49,10 +49,10 @@ class Arrangement:
         return self.order
 
     @property
-    def turn(self) -> Turn:
+    def turn(self) -> FaceTransform:
         assert self.order != "ring"
         assert self.order != "nested"
-        return TURNS[self.order]
+        return FACE_TRANSFORMS[self.order]
 
     @property
     def shape(self) -> Shape:
@@ -96,10 +96,10 @@ class Arrangement:
         """Which pixel stands at each place, as `Cells` numbers them."""
         if self.indices is not None:
             return indices_to_keys(self.nside, self.ordering, self.indices)
-        keys = numbers(range(self.count))
+        keys = range_to_array(range(self.count))
         if self.kind == "faces":
             return self.turn.apply(keys.reshape(self.shape)).reshape(-1)
-        along = numbers(range(self.nside))
+        along = range_to_array(range(self.nside))
         by_facet = [pixels_to_indices(self.nside, self.ordering, facet, along[:, None], along) for facet in FACETS]
         return inverted(np.stack(by_facet))
 
@@ -148,18 +148,18 @@ class Arrangement:
 
 
 @lru_cache(maxsize=4)
-def square_move(old: Order, new: Order, side: int) -> Indices:
+def square_move(old: OrderingOrOrientation, new: OrderingOrOrientation, side: int) -> Indices:
     """Where an aligned square that lies the `old` way has each pixel of one that lies the `new` way."""
 
-    def positions(order: Order) -> Indices:
+    def positions(order: OrderingOrOrientation) -> Indices:
         if order == "nested":
             return nested_sequence(side)
-        return Arrangement(side, order).turn.apply(numbers(range(side**2)).reshape(side, side)).reshape(-1)
+        return Arrangement(side, order).turn.apply(range_to_array(range(side**2)).reshape(side, side)).reshape(-1)
 
     return inverted(positions(old))[positions(new)]
 
 
 def inverted(permutation: Indices) -> Indices:
     inverse = np.empty(permutation.size, np.int64)
-    inverse[permutation.reshape(-1)] = numbers(range(permutation.size))
+    inverse[permutation.reshape(-1)] = range_to_array(range(permutation.size))
     return inverse

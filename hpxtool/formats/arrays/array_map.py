@@ -1,4 +1,7 @@
-"""A map that is held in arrays, and the SkyMap with a column for each of its planes."""
+"""A map that is held in arrays, and the SkyMap with a column for each of its planes.
+
+What the reader options mean for arrays.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,21 +11,20 @@ from typing import cast, get_args
 
 import numpy as np
 
+from hpxtool.choices import Kind, Ordering
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.chunk_cache import ChunkCache, Chunked
+from hpxtool.formats.arrays.chunk_cache import CachedVariable, ChunkCache
 from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, Packing, with_room_for_blanks
 from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane, loaded_source, plane_source
 from hpxtool.formats.arrays.variables import Attributes, Variable
-from hpxtool.formats.request import Request
+from hpxtool.formats.read_options import ReadOptions, choose_columns
 from hpxtool.headers.frames import with_frame
-from hpxtool.numerics.types import Array, DType
-from hpxtool.sources.axes import Axis, Plane
-from hpxtool.sources.blanks import LOGICAL_NULL, UNSEEN, is_plain_nan, table_to_image
-from hpxtool.sources.selection import selected_spans
-from hpxtool.sources.skymap import Column, Field, SkyFrame, SkyMap
-from hpxtool.sources.source import Source
-from hpxtool.vocabulary import Kind, Ordering
+from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, is_plain_nan, table_to_image
+from hpxtool.model.selection import selected_spans
+from hpxtool.model.skymap import Axis, Column, Field, Plane, SkyFrame, SkyMap
+from hpxtool.model.source import Source
+from hpxtool.types import Array, DType
 
 KIND = "healpix_kind"
 """The attribute for what a column means, where its name and unit do not show that."""
@@ -64,7 +66,7 @@ class ArrayMap:
         return dict(zip(variable.dims[:count], variable.shape[:count], strict=True))
 
     def planes(self, variable: Variable) -> Iterator[StoredPlane]:
-        chunked = Chunked(variable, self.cache)
+        chunked = CachedVariable(variable, self.cache)
         return (StoredPlane(chunked, index) for index in np.ndindex(*self.leading(variable).values()))
 
     def cut(self, spans: dict[str, range]) -> "ArrayMap":
@@ -84,7 +86,7 @@ class VariableField(Field):
 
 def sky_map(
     held: ArrayMap,
-    request: Request,
+    request: ReadOptions,
     *,
     form: str,
     ordering: Ordering,
@@ -203,3 +205,30 @@ def _axis(held: ArrayMap, dim: str, span: range) -> Axis:
     bounds = Packing.of(held.owner, edges).unpacked(edges.read()) if edges and has_bounds else None
     attributes = coordinate.without("units", "bounds", *MARK_ATTRIBUTES, *SCALE_ATTRIBUTES).attributes
     return Axis(dim, len(span), values, coordinate.text("units"), bounds, attributes, span.start)
+
+
+def chosen_variables(
+    owner: str, variables: Sequence[Variable], request: ReadOptions, notes: list[str]
+) -> list[Variable]:
+    numeric = [variable for variable in variables if variable.is_numeric]
+    others = ", ".join(f"{each.name} ({each.dtype.name})" for each in variables if not each.is_numeric)
+    if not numeric:
+        raise InputError(
+            f"{owner} holds only {others}, but a map needs booleans, integers, or floats of up to 64 bits."
+        )
+    if others and not request.choices:
+        notes.append(f"Left out {others}: a map cannot have such values.")
+    labels = [(number, variable.name, variable.name) for number, variable in enumerate(numeric, 1)]
+    return [numeric[at] for at in choose_columns(owner, labels, request.choices)]
+
+
+def given_ordering(silence: str, request: ReadOptions) -> Ordering:
+    """That of cells whose file does not say. `silence` is the clause that says so."""
+    if ordering := request.ordering or request.default_ordering:
+        return ordering
+    raise InputError(f"{silence}, so its pixels could be ring or nested. Pass -r for ring or -n for nested.")
+
+
+def ordering_for_faces(request: ReadOptions, recorded: Ordering | None) -> Ordering:
+    """Faces have no ordering, but a map that is made of them needs one."""
+    return request.output_ordering or request.ordering or recorded or request.default_ordering or "ring"

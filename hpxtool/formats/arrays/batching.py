@@ -9,12 +9,12 @@ from math import prod
 
 import numpy as np
 
-from hpxtool.formats.arrays.moves import FromSources
-from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, whole
-from hpxtool.numerics.ranges import split
-from hpxtool.numerics.types import Array
-from hpxtool.sources.bundles import Bundle
-from hpxtool.streams.progress import byte_progress
+from hpxtool.formats.arrays.output_blocks import BlocksFromSources
+from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, full_spans
+from hpxtool.geometry.ranges import split
+from hpxtool.io.progress import byte_progress
+from hpxtool.model.column_groups import ColumnGroup
+from hpxtool.types import Array
 from hpxtool.writing.pipeline import in_order
 
 Store = Callable[[Variable, Spans, Array], None]
@@ -24,7 +24,7 @@ _MOST_BATCHES = 20_000
 
 
 @dataclass(frozen=True)
-class Stretch:
+class BlockRange:
     """Some of the blocks in a region of one variable, counted with the last axis running fastest."""
 
     name: str
@@ -32,29 +32,29 @@ class Stretch:
     numbers: range
 
 
-Batch = list[Stretch]
+Batch = list[BlockRange]
 
 
-def batches(dataset: Dataset, bundles: Sequence[Bundle] = (), *, keeps_tracts: bool = False) -> list[Batch]:
+def batches(dataset: Dataset, bundles: Sequence[ColumnGroup] = (), *, keeps_tracts: bool = False) -> list[Batch]:
     """`keeps_tracts` is for workers that share no cache."""
     budget = max(_BATCH_BYTES, dataset.size // _MOST_BATCHES)
     found: dict[object, Batch] = {}
     for variable in (each for each in dataset.variables.values() if each.size):
         step = max(budget // (prod(variable.chunks) * variable.dtype.itemsize), 1)
         tract, sky_axes = variable.tract or variable.shape, 0
-        if bundles and isinstance(variable.blocks, FromSources):
+        if bundles and isinstance(variable.blocks, BlocksFromSources):
             sky_axes = len(variable.blocks.target.shape)
             tract = (*variable.blocks.leading, *variable.chunks[-sky_axes:])
-        for region in product(*map(split, whole(variable.shape), tract)):
+        for region in product(*map(split, full_spans(variable.shape), tract)):
             count = prod(_counts(variable, region))
             for numbers in split(range(count), count if keeps_tracts and variable.tract else step):
                 # The columns of a table share a batch wherever they have the same piece of the sky.
                 key = region[-sky_axes:] if sky_axes else len(found)
-                found.setdefault(key, []).append(Stretch(variable.name, region, numbers))
+                found.setdefault(key, []).append(BlockRange(variable.name, region, numbers))
     return list(found.values())
 
 
-def store_batch(dataset: Dataset, bundles: Sequence[Bundle], store: Store, batch: Batch) -> int:
+def store_batch(dataset: Dataset, bundles: Sequence[ColumnGroup], store: Store, batch: Batch) -> int:
     """Return how many bytes that was."""
     for bundle in bundles:
         bundle.start_turn()
@@ -68,7 +68,7 @@ def store_batch(dataset: Dataset, bundles: Sequence[Bundle], store: Store, batch
     return size
 
 
-def store_all(dataset: Dataset, bundles: Sequence[Bundle], store: Store, *, progress: bool) -> None:
+def store_all(dataset: Dataset, bundles: Sequence[ColumnGroup], store: Store, *, progress: bool) -> None:
     jobs = (partial(store_batch, dataset, bundles, store, batch) for batch in batches(dataset, bundles))
     with byte_progress("Writing", dataset.size, shown=progress) as advance, closing(in_order(jobs, 2)) as sizes:
         for size in sizes:
@@ -79,7 +79,7 @@ def _counts(variable: Variable, region: Spans) -> list[int]:
     return [-(-len(span) // size) for span, size in zip(region, variable.chunks, strict=True)]
 
 
-def _blocks(variable: Variable, stretch: Stretch) -> Iterator[Spans]:
+def _blocks(variable: Variable, stretch: BlockRange) -> Iterator[Spans]:
     counts = _counts(variable, stretch.region)
     for number in stretch.numbers:
         places = zip(stretch.region, np.unravel_index(number, counts), variable.chunks, strict=True)

@@ -15,11 +15,11 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.variables import Shape, Spans, Variable, shape_of
-from hpxtool.numerics.ranges import coarser, overlap, within
-from hpxtool.numerics.types import Array, DType
-from hpxtool.streams.descriptors import write_all
-from hpxtool.streams.temporary import temporary_errors, temporary_file
-from hpxtool.writing.pipeline import raw
+from hpxtool.geometry.ranges import coarser, overlap, within
+from hpxtool.io.descriptors import write_all
+from hpxtool.io.temporary import temporary_errors, temporary_file
+from hpxtool.types import Array, DType
+from hpxtool.writing.plans import raw
 
 MEMORY_BYTES = 96 << 20
 _SHELF_BYTES = 8 << 30
@@ -40,7 +40,7 @@ class ChunkCache:
         self._held: OrderedDict[Hashable, Array] = OrderedDict()
         self._size = 0
         self._dropped: set[Hashable] = set()
-        self._shelves: list[_Shelf] = []
+        self._shelves: list[_SpillFile] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ChunkCache, ()  # a worker starts with an empty one
@@ -54,7 +54,7 @@ class ChunkCache:
                 if key in shelf.places:
                     return shelf.fetch(key)
             if key in self._dropped and not self._shelves:
-                self._shelves = [_Shelf()]
+                self._shelves = [_SpillFile()]
             while self._size > MEMORY_BYTES:
                 self._evict()
             self._held[key] = values = decode()
@@ -69,11 +69,11 @@ class ChunkCache:
                 self._dropped.add(key)
             return
         if self._shelves[0].is_full:
-            self._shelves = [_Shelf(), self._shelves[0]]
+            self._shelves = [_SpillFile(), self._shelves[0]]
         self._shelves[0].store(key, values)
 
 
-class _Shelf:
+class _SpillFile:
     def __init__(self) -> None:
         stack = ExitStack()
         weakref.finalize(self, stack.close)
@@ -100,7 +100,7 @@ class _Shelf:
 
 
 @dataclass(frozen=True)
-class Chunked:
+class CachedVariable:
     """A variable that is read through a cache."""
 
     variable: Variable

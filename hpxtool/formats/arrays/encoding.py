@@ -10,10 +10,10 @@ import numpy as np
 from hpxtool.errors import InputError
 from hpxtool.fits.tables import code_of
 from hpxtool.formats.arrays.variables import Variable
-from hpxtool.numerics.types import Array, DType
-from hpxtool.sources.blanks import LOGICAL_NULL, UNSEEN, unused_value
-from hpxtool.sources.meaning import absent_value
-from hpxtool.sources.skymap import Column, Scaling
+from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, unused_value
+from hpxtool.model.meaning import absent_value
+from hpxtool.model.skymap import Column, Scaling
+from hpxtool.types import Array, DType
 
 MARK_ATTRIBUTES = ("_FillValue", "missing_value")
 SCALE_ATTRIBUTES = ("scale_factor", "add_offset")

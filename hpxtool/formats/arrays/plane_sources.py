@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.chunk_cache import Chunked
-from hpxtool.formats.arrays.variables import Shape, Spans, shape_of, whole
+from hpxtool.formats.arrays.chunk_cache import CachedVariable
+from hpxtool.formats.arrays.variables import Shape, Spans, full_spans, shape_of
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.numerics import buffers
-from hpxtool.numerics.ranges import concatenated, split
-from hpxtool.numerics.types import Array, DType, Indices
-from hpxtool.sources.cells import Cells, CellSource
-from hpxtool.sources.fullsky import FullSkySource, NestedSource, RingSource, full_sky_source
-from hpxtool.sources.source import Source
-from hpxtool.streams.long_arrays import LongArray
+from hpxtool.geometry.ranges import concatenated, split
+from hpxtool.io import buffers
+from hpxtool.io.long_arrays import LongArray
+from hpxtool.model.cells import Cells, CellSource
+from hpxtool.model.full_sky import FullSkySource, NestedSource, RingSource, full_sky_source
+from hpxtool.model.source import Source
+from hpxtool.types import Array, DType, Indices
 
 _SMALL_NSIDE = 128
 _CELLS_AT_ONCE = 1 << 18
@@ -37,7 +37,7 @@ class Decoding:
 
 @dataclass(frozen=True)
 class StoredPlane:
-    chunked: Chunked
+    chunked: CachedVariable
     index: Shape
 
     def read(self, spans: Spans) -> Array:
@@ -78,7 +78,7 @@ def plane_source(arrangement: Arrangement, plane: StoredPlane, decoding: Decodin
 
 def loaded_source(nside: int, levels: list[Cells], plane: StoredPlane, decoding: Decoding) -> Source:
     """Cells with their values in memory. The values of `levels` are places in the plane."""
-    values = decoding.convert(plane.read(whole(plane.chunked.variable.shape[-1:]))).astype(decoding.dtype)
+    values = decoding.convert(plane.read(full_spans(plane.chunked.variable.shape[-1:]))).astype(decoding.dtype)
     return CellSource(
         nside, decoding.dtype, decoding.null, [replace(each, values=values[each.values]) for each in levels]
     )

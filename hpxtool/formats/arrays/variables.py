@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hpxtool.numerics.ranges import split
-from hpxtool.numerics.types import Array, DType
+from hpxtool.geometry.ranges import split
+from hpxtool.types import Array, DType
 
 Shape = tuple[int, ...]
 Spans = tuple[range, ...]
@@ -18,7 +18,7 @@ Attributes = Mapping[str, Any]
 CHUNK_BYTES = 4 << 20
 
 
-class Blocks(Protocol):
+class BlockReader(Protocol):
     """Any thread may ask for a block, and must not change it."""
 
     def read(self, spans: Spans) -> Array: ...
@@ -31,7 +31,7 @@ class Variable:
     shape: Shape
     dtype: DType
     """In native byte order. The values are as stored: still packed, and with their fill values."""
-    blocks: Blocks
+    blocks: BlockReader
     chunks: Shape
     """The shape of the blocks that are best read whole."""
     attributes: Attributes = field(default_factory=dict)
@@ -48,7 +48,7 @@ class Variable:
     def of(cls, name: str, dims: tuple[str, ...], values: Array, attributes: Attributes) -> "Variable":
         values = values.astype(values.dtype.newbyteorder("="))
         chunks = even_chunks(values.shape, values.itemsize)
-        return cls(name, dims, values.shape, values.dtype, _Held(values), chunks, attributes)
+        return cls(name, dims, values.shape, values.dtype, _InMemoryBlocks(values), chunks, attributes)
 
     @property
     def size(self) -> int:
@@ -59,11 +59,11 @@ class Variable:
         return self.dtype.kind in "biufc" and self.dtype.itemsize <= (16 if self.dtype.kind == "c" else 8)
 
     def read(self, spans: Spans | None = None) -> Array:
-        values = self.blocks.read(whole(self.shape) if spans is None else spans)
+        values = self.blocks.read(full_spans(self.shape) if spans is None else spans)
         return np.asarray(values).astype(self.dtype, copy=False)
 
     def parts(self) -> Iterator[tuple[Spans, Array]]:
-        for spans in product(*map(split, whole(self.shape), self.chunks)):
+        for spans in product(*map(split, full_spans(self.shape), self.chunks)):
             yield spans, self.read(spans)
 
     def text(self, attribute: str) -> str:
@@ -80,7 +80,7 @@ class Variable:
         """Only the `wanted` span of each dimension that it names."""
         if not wanted.keys() & set(self.dims):
             return self
-        spans = tuple(wanted.get(dim, span) for dim, span in zip(self.dims, whole(self.shape), strict=True))
+        spans = tuple(wanted.get(dim, span) for dim, span in zip(self.dims, full_spans(self.shape), strict=True))
         chunks = tuple(map(min, self.chunks, shape_of(spans)))
         return replace(self, shape=shape_of(spans), chunks=chunks, blocks=_Window(self.blocks, spans))
 
@@ -114,7 +114,7 @@ class Dataset:
         return Dataset({**inherited, **self.variables}, {**above.attributes, **self.attributes})
 
 
-def whole(shape: Shape) -> Spans:
+def full_spans(shape: Shape) -> Spans:
     return tuple(map(range, shape))
 
 
@@ -136,7 +136,7 @@ def even_chunks(shape: Shape, itemsize: int, budget: int = CHUNK_BYTES) -> Shape
 
 
 @dataclass(frozen=True)
-class _Held:
+class _InMemoryBlocks:
     values: Array
 
     def read(self, spans: Spans) -> Array:
@@ -154,7 +154,7 @@ class _Converted:
 
 @dataclass(frozen=True)
 class _Window:
-    blocks: Blocks
+    blocks: BlockReader
     spans: Spans
 
     def read(self, spans: Spans) -> Array:
@@ -163,7 +163,7 @@ class _Window:
 
 @dataclass(frozen=True)
 class _Transposed:
-    blocks: Blocks
+    blocks: BlockReader
     order: list[int]
 
     def read(self, spans: Spans) -> Array:

@@ -5,12 +5,12 @@ As in that standard, an *order* here is a depth in the tree: order k has 12 x 4^
 
 from pathlib import Path
 
-from hpxtool.formats.entry import Entry
-from hpxtool.formats.hips.hips_reader import read_hips
-from hpxtool.formats.request import Request
-from hpxtool.sources.skymap import SkyMap
+from hpxtool.formats.hips.reader import read_hips
+from hpxtool.formats.read_options import ReadOptions
+from hpxtool.formats.registry import OpenInput
+from hpxtool.model.skymap import SkyMap
 
 
-def open_map(entry: Entry, request: Request) -> SkyMap:
+def open_map(entry: OpenInput, request: ReadOptions) -> SkyMap:
     assert isinstance(entry.content, Path)
     return read_hips(entry.name, entry.content, request)

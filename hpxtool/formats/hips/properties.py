@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpxtool.errors import InputError, printable
-from hpxtool.streams.folders import FolderKind
-from hpxtool.streams.input import read_errors
+from hpxtool.io.input import read_errors
+from hpxtool.io.output import FolderKind
 
 PROPERTIES_PATH = "properties"
 

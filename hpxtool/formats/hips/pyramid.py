@@ -8,15 +8,15 @@ from itertools import groupby
 
 import numpy as np
 
-from hpxtool.formats.hips.extent import Extent, occupied_tiles
+from hpxtool.formats.hips.coverage import RangeSet, occupied_tiles
 from hpxtool.formats.hips.tiling import Tiling, level_of
 from hpxtool.geometry.facets import nested_square
-from hpxtool.numerics import buffers
-from hpxtool.numerics.types import Array
-from hpxtool.sources.meaning import absent_value
-from hpxtool.sources.skymap import Column
-from hpxtool.sources.source import BLOCK_SIDE
-from hpxtool.streams.threads import usable_cores
+from hpxtool.io import buffers
+from hpxtool.io.threads import usable_cores
+from hpxtool.model.meaning import absent_value
+from hpxtool.model.skymap import Column
+from hpxtool.model.source import BLOCK_SIDE
+from hpxtool.types import Array
 from hpxtool.writing.pipeline import in_order
 
 _FEW_PIXELS = 1 << 25
@@ -26,7 +26,7 @@ _WORKERS = min(usable_cores(), 4)
 
 
 @dataclass(frozen=True)
-class Tile:
+class HipsTile:
     order: int
     index: int
     values: Array
@@ -35,7 +35,7 @@ class Tile:
     """At the deepest order, the source's own values."""
 
 
-Visit = Callable[[Tile], object]
+Visit = Callable[[HipsTile], object]
 _Runner = Callable[[Iterable[Callable[[], Array]]], Generator[Array, None, None]]
 _Quarters = Iterable[tuple[int, Array]]
 
@@ -44,7 +44,7 @@ _Quarters = Iterable[tuple[int, Array]]
 class Pyramid:
     column: Column
     tiling: Tiling
-    extent: Extent
+    extent: RangeSet
     """The deepest tiles that may hold data."""
 
     @classmethod
@@ -83,18 +83,18 @@ class Pyramid:
         """Show `visit` every tile that has data, on several threads. It must copy what it keeps."""
         self._walk(self.extent, 0, visit, partial(in_order, workers=_WORKERS))
 
-    def tile(self, order: int, index: int, encode: Callable[[Tile], bytes]) -> bytes | None:
+    def tile(self, order: int, index: int, encode: Callable[[HipsTile], bytes]) -> bytes | None:
         """One tile, made on this thread from only the pixels that it covers."""
         found: list[bytes] = []
 
-        def visit(tile: Tile) -> None:
+        def visit(tile: HipsTile) -> None:
             if tile.order == order:
                 found.append(encode(tile))
 
         self._walk(self.extent.under(order, index), order, visit, lambda jobs: (job() for job in jobs))
         return found[0] if found else None
 
-    def _walk(self, extent: Extent, top: int, visit: Visit, run: _Runner) -> None:
+    def _walk(self, extent: RangeSet, top: int, visit: Visit, run: _Runner) -> None:
         # A block of many tiles takes fewer reads than its tiles would, unless most of them are empty.
         deepest = self.tiling.order
         orders = range(max(deepest - max(level_of(BLOCK_SIDE // self.tiling.width), 0), top), deepest + 1)
@@ -119,7 +119,7 @@ class Pyramid:
                 part = np.s_[row * width : (row + 1) * width, col * width : (col + 1) * width]
                 if _has_data(values[part]):
                     exact = stored[part] if order == self.tiling.order else None
-                    visit(Tile(order, index * along**2 + int(place), values[part], exact))
+                    visit(HipsTile(order, index * along**2 + int(place), values[part], exact))
             values = self.halved(values)
         return values
 
@@ -129,7 +129,7 @@ class Pyramid:
             if len(values) > self.tiling.width:
                 values = self.halved(values)  # tiles of one pixel could not be halved before
             if _has_data(values):
-                visit(Tile(order, index, values))
+                visit(HipsTile(order, index, values))
             yield index, self.halved(values)
 
     def _true_values(self, stored: Array) -> Array:

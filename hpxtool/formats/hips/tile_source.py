@@ -11,19 +11,19 @@ from pathlib import Path
 
 import numpy as np
 
+from hpxtool.choices import MAX_NSIDE
 from hpxtool.errors import InputError
-from hpxtool.fits.hdus import FitsFile, Hdu, scan
-from hpxtool.fits.pixels import image_dtype, image_pixels
+from hpxtool.fits.hdus import FitsFile, Hdu, scan_hdus
+from hpxtool.fits.images import image_dtype, image_pixels
 from hpxtool.formats.hips.tiling import Tiling, tile_path
 from hpxtool.geometry.facets import Box, is_power_of_two, pixel_count, pixels_to_nested
-from hpxtool.headers.values import image_field
-from hpxtool.numerics.ranges import numbers
-from hpxtool.numerics.types import Array, DType, Indices
-from hpxtool.sources.blanks import UNSEEN, values_to_nan
-from hpxtool.sources.skymap import Field
-from hpxtool.sources.source import Source
-from hpxtool.streams.input import Spooler, open_input, read_errors
-from hpxtool.vocabulary import MAX_NSIDE
+from hpxtool.geometry.ranges import range_to_array
+from hpxtool.headers.image_cards import image_field
+from hpxtool.io.input import Spooler, open_input_file, read_errors
+from hpxtool.model.blanks import UNSEEN, values_to_nan
+from hpxtool.model.skymap import Field
+from hpxtool.model.source import Source
+from hpxtool.types import Array, DType, Indices
 
 _TILE_NAME = re.compile(r"Npix(0|[1-9]\d{0,18})\.(fits(?:\.fz|\.gz)?)")
 _CACHED_BYTES = 48 << 20
@@ -141,7 +141,9 @@ class TileSource(Source):
     def read_into(self, box: Box, out: Array) -> None:
         width = self.files.tiling.width
         tiles = box.coarser(width)
-        indices = pixels_to_nested(1 << self.files.order, box.facet, numbers(tiles.rows)[:, None], numbers(tiles.cols))
+        indices = pixels_to_nested(
+            1 << self.files.order, box.facet, range_to_array(tiles.rows)[:, None], range_to_array(tiles.cols)
+        )
         for part, index in zip(box.tiles(width), indices.reshape(-1).tolist(), strict=True):
             whole = part.coarser(width).finer(width)
             out[part.within(box)] = self._tile(index).T[part.within(whole)] if index in self.files else self._gap
@@ -170,4 +172,4 @@ def open_fits(path: Path) -> Iterator[FitsFile]:
 
     with ExitStack() as stack:
         spooler = Spooler(stack, 16 * _MOST_WIDTH**2, False)
-        yield scan(stack.enter_context(open_input(path, spooler, admit, whole=False)))
+        yield scan_hdus(stack.enter_context(open_input_file(path, spooler, admit, whole=False)))

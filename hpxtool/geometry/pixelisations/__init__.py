@@ -2,13 +2,13 @@
 
 from typing import Literal, overload
 
+from hpxtool.choices import Centers, Ordering, Scheme
 from hpxtool.errors import OptionError
+from hpxtool.geometry.pixelisations.base import Pixelisation
 from hpxtool.geometry.pixelisations.double import Double
 from hpxtool.geometry.pixelisations.healpix import Healpix
 from hpxtool.geometry.pixelisations.hexagonal import Hexagonal
-from hpxtool.geometry.pixelisations.interface import Pixelisation
 from hpxtool.geometry.pixelisations.triangular import Triangular
-from hpxtool.vocabulary import Centers, Ordering, Scheme
 
 
 @overload

@@ -10,11 +10,11 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpxtool.geometry.pixelisations.interface import Integers, Pixelisation
+from hpxtool.choices import MAX_NSIDE
+from hpxtool.geometry.pixelisations.base import Integers, Pixelisation
 from hpxtool.geometry.pixelisations.outlines import along_edges, polygons_to_sky
 from hpxtool.geometry.pixelisations.rings import Rings
 from hpxtool.geometry.projection import Floats, height_to_latitude, latitude_to_height
-from hpxtool.vocabulary import MAX_NSIDE
 
 _SQUARE = ((0.5, 0.5), (-0.5, 0.5), (-0.5, -0.5), (0.5, -0.5))
 

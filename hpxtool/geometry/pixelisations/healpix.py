@@ -5,10 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from hpxtool.choices import MAX_NSIDE, Ordering, check_choice
 from hpxtool.errors import OptionError
-from hpxtool.geometry.pixelisations.interface import Integers, Pixelisation
+from hpxtool.geometry.pixelisations.base import Integers, Pixelisation
 from hpxtool.geometry.projection import TRANSITION_LATITUDE, Floats
-from hpxtool.vocabulary import MAX_NSIDE, Ordering, check_choice
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,7 @@ from typing import Self
 import numpy as np
 
 from hpxtool.errors import OptionError
-from hpxtool.geometry.pixelisations.interface import Integers, Pixelisation
-from hpxtool.geometry.pixelisations.lattice import OFF_MAP, Lattice, edge_longitudes
+from hpxtool.geometry.pixelisations.base import OFF_MAP, Integers, Lattice, Pixelisation, edge_longitudes
 from hpxtool.geometry.pixelisations.outlines import along_edges, polygons_to_sky
 from hpxtool.geometry.pixelisations.rings import Rings
 from hpxtool.geometry.projection import Floats, height_to_latitude, latitude_to_height

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpxtool.geometry.pixelisations.interface import Integers
+from hpxtool.geometry.pixelisations.base import Integers
 
 
 @dataclass(frozen=True)

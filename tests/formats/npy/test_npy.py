@@ -23,36 +23,42 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", ["?", "u1", "i1", "u2", ">i2", "u4", "i8", "u8", "f2", "f4", ">f8"])
-def test_every_type_reaches_fits_and_returns(saved, shop, dtype):
+def test_every_type_reaches_fits_and_returns(saved, workspace, dtype):
     values = (index_map(2) % 101 - 50 * (np.dtype(dtype).kind == "i")).astype(dtype)
-    hpxtool.ungrid(saved(values), shop.map, default_ordering="ring")
-    assert_array_equal(read(shop.map, 1)[0]["VALUE"], values)
-    hpxtool.ungrid(shop.map, shop.folder / "back.npy", ordering="nested")
-    back = np.load(shop.folder / "back.npy")
+    hpxtool.ungrid(saved(values), workspace.map, default_ordering="ring")
+    assert_array_equal(read(workspace.map, 1)[0]["VALUE"], values)
+    hpxtool.ungrid(workspace.map, workspace.folder / "back.npy", ordering="nested")
+    back = np.load(workspace.folder / "back.npy")
     assert back.dtype.name == np.dtype(dtype.replace("f2", "f4")).name
     assert_array_equal(back, reordered(values, "ring", "nested"))
 
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("as_faces", [False, True])
-def test_planes_in_either_memory_order_are_selected_and_drawn(saved, shop, order, as_faces):
+def test_planes_in_either_memory_order_are_selected_and_drawn(saved, workspace, order, as_faces):
     values = noise(4)[None, None] + np.arange(6).reshape(2, 3, 1)
     stored = true_faces(values, "ring", "south-cw") if as_faces else values
     options = {"orientation": "south-cw"} if as_faces else {"default_ordering": "ring"}
     path = saved(np.asarray(stored, order=order))
-    image, header = read(shop.grid(path, select={"axis0": 1, "axis1": 2}, frame="galactic", **options))
+    image, header = read(workspace.grid(path, select={"axis0": 1, "axis1": 2}, frame="galactic", **options))
     assert len(support.assert_shows_map(image, header, values[1, 2])) == 192
-    assert_array_equal(through_fits(path, shop.folder, **options), reordered(values, "ring", "nested").reshape(6, -1))
+    assert_array_equal(
+        through_fits(path, workspace.folder, **options), reordered(values, "ring", "nested").reshape(6, -1)
+    )
 
 
 @pytest.mark.parametrize(("nside", "ordering"), [(1, "ring"), (3, "ring"), (8, "nested")])
 @pytest.mark.parametrize("faces", [6, 12])
-def test_faces_return_as_the_table_that_they_were(shop, nside, ordering, faces):
+def test_faces_return_as_the_table_that_they_were(workspace, nside, ordering, faces):
     values = noise(nside, np.float32)
     values[[1, 5]] = UNSEEN, np.nan
-    write_map(shop.map, {"VALUE": values}, ORDERING=ordering.upper())
-    assert "Left out: keywords" in notes_of(hpxtool.cubeface, shop.map, shop.folder / "faces.npy", faces=faces)
-    assert table_bytes(shop.ungrid(shop.folder / "faces.npy", ordering=ordering)) == table_bytes(shop.map)
+    write_map(workspace.map, {"VALUE": values}, ORDERING=ordering.upper())
+    assert "Left out: keywords" in notes_of(
+        hpxtool.cubeface, workspace.map, workspace.folder / "faces.npy", faces=faces
+    )
+    assert table_bytes(workspace.ungrid(workspace.folder / "faces.npy", ordering=ordering)) == table_bytes(
+        workspace.map
+    )
 
 
 def test_six_faces_keep_leading_axes(saved, tmp_path):
@@ -84,24 +90,24 @@ def test_gzip_and_pipes_go_both_ways(saved, tmp_path):
         assert_same_bits(np.load(file), values)
 
 
-def test_a_partial_map_fills_the_sky_and_says_with_what(shop):
-    write_partial(shop.map, 2, [3, 7], np.array([5, 6], np.int16))
-    assert "-32768 marks" in notes_of(hpxtool.ungrid, shop.map, shop.folder / "map.npy")
-    back = shop.ungrid(shop.folder / "map.npy", default_ordering="ring", blank=-32768, partial=True)
+def test_a_partial_map_fills_the_sky_and_says_with_what(workspace):
+    write_partial(workspace.map, 2, [3, 7], np.array([5, 6], np.int16))
+    assert "-32768 marks" in notes_of(hpxtool.ungrid, workspace.map, workspace.folder / "map.npy")
+    back = workspace.ungrid(workspace.folder / "map.npy", default_ordering="ring", blank=-32768, partial=True)
     assert read(back, 1)[0].tolist() == [[3, 5], [7, 6]]
 
 
-def test_the_columns_of_a_table_go_to_faces_together(shop, monkeypatch):
-    monkeypatch.setattr("hpxtool.sources.bundles.BUNDLE_BYTES", 1000)
+def test_the_columns_of_a_table_go_to_faces_together(workspace, monkeypatch):
+    monkeypatch.setattr("hpxtool.model.column_groups.GROUP_BYTES", 1000)
     columns = {name: noise(16, np.float32, seed) for seed, name in enumerate("IQU")}
-    hpxtool.cubeface(write_map(shop.map, columns), shop.folder / "faces.npy", orientation="dlwp")
-    expected = true_faces(healpy.read_map(shop.map, None).astype("f4"), "ring", "north-cw")
-    assert_same_bits(np.load(shop.folder / "faces.npy"), expected)
+    hpxtool.cubeface(write_map(workspace.map, columns), workspace.folder / "faces.npy", orientation="dlwp")
+    expected = true_faces(healpy.read_map(workspace.map, None).astype("f4"), "ring", "north-cw")
+    assert_same_bits(np.load(workspace.folder / "faces.npy"), expected)
 
 
-def test_a_shape_that_could_be_either_needs_an_option(saved, shop):
+def test_a_shape_that_could_be_either_needs_an_option(saved, workspace):
     path = saved(np.zeros((12, 12, 12)))
-    shop.refuses("could be faces of nside 12 or maps of nside 1", source=path)
+    workspace.refuses("could be faces of nside 12 or maps of nside 1", source=path)
     assert hpxtool.info(path, orientation="dlwp")["nside"] == 12
     assert hpxtool.info(path, default_ordering="ring")["nside"] == 1
 
@@ -119,15 +125,15 @@ def test_a_shape_that_could_be_either_needs_an_option(saved, shop):
         (np.zeros(48, object), {"ordering": "ring"}, "pickled"),
     ],
 )
-def test_other_arrays_are_refused(saved, shop, values, options, message):
-    shop.refuses(message, source=saved(values), **options)
+def test_other_arrays_are_refused(saved, workspace, values, options, message):
+    workspace.refuses(message, source=saved(values), **options)
 
 
 @pytest.mark.parametrize(("kept", "message"), [(20, "header is damaged"), (-1, "cut short")])
-def test_a_file_that_is_cut_short_is_refused(saved, shop, kept, message):
+def test_a_file_that_is_cut_short_is_refused(saved, workspace, kept, message):
     path = saved(np.zeros(48))
     path.write_bytes(path.read_bytes()[:kept])
-    shop.refuses(message, source=path, ordering="ring")
+    workspace.refuses(message, source=path, ordering="ring")
 
 
 @pytest.mark.parametrize(

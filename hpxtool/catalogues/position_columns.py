@@ -1,0 +1,309 @@
+"""What the name of a column says about a coordinate: which it is, and in what frame and unit.
+
+What a command needs of each row of a catalogue, and the choice of the columns that hold it.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Literal, NamedTuple
+
+from hpxtool.catalogues.cell_parsing import PositionColumn, shown
+from hpxtool.choices import Frame
+from hpxtool.errors import InputError, OptionError
+
+Kind = Literal["sky", "plane", "cells"]
+
+_LON, _LAT = r"lon(?:g(?:itude)?)?|lng", r"lat(?:itude)?"
+_GALACTIC, _ECLIPTIC = r"g(?:al(?:actic)?)?", r"e(?:cl(?:iptic)?)?"
+
+
+class CoordinateNames(NamedTuple):
+    patterns: tuple[str, ...]
+    frame: Frame | None = None
+    is_weak: bool = False
+    """Whether the names have other uses too, and so count only as a pair with nothing added."""
+
+
+def _in_frame(frame: str, *coordinates: str) -> tuple[str, ...]:
+    return tuple(rf"{frame}_?(?:{each})|(?:{each})_?(?=...){frame}" for each in coordinates)
+
+
+# Where a catalogue has several pairs, the first here is taken.
+_FAMILIES: dict[Kind, tuple[CoordinateNames, ...]] = {
+    "sky": (
+        CoordinateNames((r"r_?a|right_?ascension", r"de(?:c(?:l(?:ination)?)?)?"), "equatorial"),
+        CoordinateNames(_in_frame(_GALACTIC, f"{_LON}|l", f"{_LAT}|b"), "galactic"),
+        CoordinateNames(_in_frame(_ECLIPTIC, _LON, _LAT), "ecliptic"),
+        CoordinateNames((_LON, _LAT)),
+        CoordinateNames(("alpha|\u03b1", "delta|\u03b4"), "equatorial", is_weak=True),
+        CoordinateNames(("l(?:ii)?", "b(?:ii)?"), "galactic", is_weak=True),
+        CoordinateNames(("lambda|\u03bb", "beta|\u03b2"), "ecliptic", is_weak=True),
+    ),
+    "plane": (CoordinateNames(("x", "y")),),
+    "cells": (
+        CoordinateNames((r"cell(?:_?ids?)?|i?pix(?:el)?|h(?:eal)?pi?x",)),
+        CoordinateNames(("index",), is_weak=True),
+    ),
+}
+
+# In a name, `RAh` and `ra_mas` are a part and an error of a position more often than its unit.
+_UNITS_IN_NAMES = {
+    r"deg(?:rees?)?|°": "deg",
+    r"d_?m_?s|dd_mm_ss": "dms",
+    r"h_?m_?s|hh_mm_ss": "hms",
+    r"rad(?:ians?)?": "rad",
+    r"hourangle|h(?:ou)?rs?": "h",
+}
+_UNITS = _UNITS_IN_NAMES | {
+    r"deg(?:rees?)?_?(?:east|north|e|n)": "deg",
+    "h": "h",
+    "arcmin": "arcmin",
+    "arcsec": "arcsec",
+}
+DEGREES_IN = {"rad": 180 / math.pi, "h": 15, "arcmin": 1 / 60, "arcsec": 1 / 3600}
+
+_QUALIFIER = re.compile(
+    rf"_?(?:(?P<unit>{'|'.join(_UNITS_IN_NAMES)})|[jb]?(?P<year>1[89]\d\d|2000)(?:_0+)?|(?P<fk4>fk4)"
+    r"|icrs|fk5|jd?(?![a-z0-9]))"
+)
+_NO_POSITION = re.compile(
+    r"(?:^|_)(?:[edu]|s?err(?:or)?s?|sig(?:ma)?|unc|std|var|cov|corr|pm|mu|off(?:set)?|delta|diff|min|max|sec|mas"
+    r"|arcsec|arcmin)(?:$|_)|^[hms]$"
+)
+_LAST_FK4_YEAR = 1983
+
+
+class ParsedName(NamedTuple):
+    family: CoordinateNames
+    axis: int
+    affix: str = ""
+    """What else the name says, as in `target_ra`. The two of a pair say the same."""
+    unit: str = ""
+    equinox: float | None = None
+    """That of FK4, as in `RAB1950`."""
+
+
+@lru_cache(maxsize=4096)
+def read_name(name: str, kind: Kind) -> ParsedName | None:
+    bracketed = re.sub(r"[(\[/] *h *[)\]]?$", " hours", name[:100])
+    text = _squeezed(re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", bracketed))
+    readings = []
+    for family in _FAMILIES[kind]:
+        for axis, pattern in enumerate(family.patterns):
+            for match in re.finditer(rf"(?:^|(?<=_))(?:{pattern})(?=$|[_\d]|{_QUALIFIER.pattern})", text):
+                at, unit, equinox = match.end(), "", None
+                while qualifier := _QUALIFIER.match(text, at):
+                    year = int(qualifier["year"] or (1950 if qualifier["fk4"] and not equinox else 2000))
+                    at, unit = qualifier.end(), angle_unit(qualifier["unit"] or unit)
+                    equinox = year if year <= _LAST_FK4_YEAR else equinox
+                affix = f"{text[: match.start()]}_{text[at:]}".strip("_")
+                if not text[at : at + 1].isalpha() and not (affix and (family.is_weak or _NO_POSITION.search(affix))):
+                    readings.append(ParsedName(family, axis, affix, unit, equinox))
+    return min(readings, key=lambda each: len(each.affix), default=None)
+
+
+def named_positions(names: Sequence[str], kind: Kind) -> list[tuple[ParsedName, tuple[int, ...]]]:
+    """The places of each position that the names offer, the likeliest first."""
+    found = [(at, reading) for at, name in enumerate(names) if (reading := read_name(name, kind))]
+    positions: list[tuple[ParsedName, tuple[int, ...]]] = []
+    for at, first in found:
+        partners = [
+            (
+                second.equinox != first.equinox,
+                ("ms" in second.unit) != ("ms" in first.unit),
+                abs(other - at - 0.5),
+                other,
+            )
+            for other, second in found
+            if (second.axis, second.family, second.affix) == (1, first.family, first.affix)
+            and second.equinox in (None, first.equinox)
+        ]
+        if len(first.family.patterns) == 1:
+            positions.append((first, (at,)))
+        elif first.axis == 0 and partners:
+            positions.append((first, (at, min(partners)[-1])))
+
+    def rank(reading: ParsedName) -> tuple[bool, int, bool, bool]:
+        return bool(reading.affix), _FAMILIES[kind].index(reading.family), bool(reading.equinox), "ms" in reading.unit
+
+    return sorted(positions, key=lambda position: rank(position[0]))
+
+
+def angle_unit(text: str) -> str:
+    """Our spelling of it, or nothing if it is not the unit of an angle."""
+    return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, _squeezed(text))), "")
+
+
+def unit_in_name(name: str) -> str:
+    """As in `pos1 (rad)` or `RA_deg`."""
+    reading = read_name(name, "sky")
+    bracketed = map(angle_unit, re.findall(r"[(\[/]([^()\[\]/]+)", name))
+    return next(filter(None, bracketed), reading.unit if reading else "")
+
+
+def has_minutes_apart(names: Sequence[str]) -> bool:
+    """Whether the minutes and seconds of right ascension are columns of their own."""
+    return all(any(re.fullmatch(f"ra_?{part}", _squeezed(name)) for name in names) for part in ("m(in)?", "s(ec)?"))
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"(?:[^\w°]|_)+", "_", unicodedata.normalize("NFKC", name).lower()).strip("_")
+
+
+_FIELDS = {
+    "sky": (
+        PositionColumn("longitude", sides="EW"),
+        PositionColumn("latitude", -90, 90, sides="NS", sexagesimal="degrees"),
+    ),
+    "plane": (PositionColumn("x"), PositionColumn("y")),
+}
+_USUAL_NAMES = {"sky": "ra and dec, or glon and glat", "plane": "x and y", "cells": "cell"}
+_MOST_LISTED = 30
+
+
+@dataclass(frozen=True)
+class PositionColumns:
+    """Where the position stands in a table, and what is known of it."""
+
+    places: tuple[int, ...]
+    frame: Frame | None = None
+    system: str = ""
+    """As RADESYS gives it."""
+    equinox: float | None = None
+    units: tuple[str, ...] = ("", "")
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class PositionSpec:
+    kind: Kind = "sky"
+    lon: str | int | None = None
+    lat: str | int | None = None
+    frame: Frame | None = None
+    hdu: str | int | None = None
+    cell_count: int | None = None
+    """Given if indices are read or written."""
+
+    def __post_init__(self) -> None:
+        if self.kind == "cells" and self.lat is not None:
+            raise OptionError("An index is one column, so with --inverse name it by --lon alone.")
+        if self.kind != "cells" and (self.lon is None) != (self.lat is None):
+            raise OptionError("--lon and --lat name the two columns of a position, so give both.")
+
+    @property
+    def fields(self) -> tuple[PositionColumn, ...]:
+        return _FIELDS.get(self.kind) or (PositionColumn("index", 0, (self.cell_count or 0) - 1, whole=True),)
+
+    @property
+    def options(self) -> str:
+        return "--lon" if self.kind == "cells" else "--lon and --lat"
+
+    @property
+    def given(self) -> list[str]:
+        return [str(each).strip() for each in (self.lon, self.lat) if each is not None]
+
+    @property
+    def numbered(self) -> tuple[int, ...]:
+        """The places, if the user gave them as numbers."""
+        is_numbered = all(re.fullmatch(r"[1-9][0-9]{0,8}", each) for each in self.given)
+        return tuple(int(each) - 1 for each in self.given) if is_numbered else ()
+
+    def places_in(self, names: Sequence[str]) -> tuple[int, ...]:
+        """Where these names put the position, if they could be a header."""
+        if self.given and not self.numbered:
+            places = [_places_of(each, names) for each in self.given]
+            return tuple(each[0] for each in places) if all(places) else ()
+        return next((places for _, places in named_positions(names, self.kind)), ())
+
+    def choose(self, owner: str, names: Sequence[str], *, may_be_bare: bool) -> PositionColumns:
+        """A table that `may_be_bare`, and has just the columns needed, can do without their names."""
+        if self.given:
+            places = tuple(self._place(owner, each, names) for each in self.given)
+            if len(set(places)) < len(places):
+                raise OptionError("--lon and --lat name the same column.")
+            return self._described(owner, places, names)
+        found = named_positions(names, self.kind)
+        if not found:
+            if may_be_bare and len(names) == len(self.fields):
+                choice = self._described(owner, self._order(owner, names), names)
+                taken = (
+                    f"{shown(names[at])} for {each.name}" for at, each in zip(choice.places, self.fields, strict=True)
+                )
+                return replace(choice, note=f"Took {' and '.join(taken)}." if any(names) else "")
+            raise InputError(
+                f"{owner} has no columns with names such as {_USUAL_NAMES[self.kind]}. "
+                f"Choose with {self.options} among {_listed(names)}."
+            )
+        if self.frame:
+            found = [each for each in found if each[0].family.frame in (self.frame, None)] or found
+        (best, places), *others = found
+        listed = [" and ".join(names[at] for at in each) for _, each in found[:4]]
+        has_rival = best.affix and any(other.family == best.family for other, _ in others)
+        if has_rival or any(names.count(names[at]) > 1 for at in places):
+            raise InputError(f"{owner} has several positions: {'; '.join(listed)}. Choose one with {self.options}.")
+        choice = self._described(owner, places, names)
+        if others or best.affix or (self.kind == "cells" and len(names) > 1):
+            rest = f", not from {'; '.join(listed[1:])}" if others else ""
+            return replace(choice, note=f"Positions are from {listed[0]}{rest}. To choose, pass {self.options}.")
+        return choice
+
+    def fields_for(self, choice: PositionColumns) -> tuple[PositionColumn, ...]:
+        """The fields in the units of that choice."""
+        if self.kind != "sky":
+            return self.fields
+        lon, lat = (
+            replace(field, scale=DEGREES_IN.get(unit, 1)) for field, unit in zip(self.fields, choice.units, strict=True)
+        )
+        unit = choice.units[0]
+        if unit in ("h", "hms") or (choice.frame == "equatorial" and unit != "dms"):
+            return replace(lon, sexagesimal="hours"), lat
+        return replace(lon, sexagesimal="degrees" if choice.frame or unit else None), lat
+
+    def _order(self, owner: str, names: Sequence[str]) -> tuple[int, ...]:
+        """For a table of just the position, whose header names at most a part of it."""
+        if [re.sub(r"[^a-z].*", "", name.lower()) for name in names] == ["theta", "phi"]:
+            raise InputError(f"{owner}: the header puts theta before phi. Give longitude, then latitude, in degrees.")
+        axes = [reading.axis if (reading := read_name(name, self.kind)) else None for name in names]
+        return (1, 0) if axes in ([1, None], [None, 0], [1, 0]) else tuple(range(len(names)))
+
+    def _place(self, owner: str, typed: str, names: Sequence[str]) -> int:
+        if self.numbered and int(typed) <= len(names):
+            return int(typed) - 1
+        places = _places_of(typed, names)
+        if len(places) != 1:
+            found = f"{len(places)} columns named" if places else "no column"
+            known = (
+                f"Its columns, from 1, are {_listed(names)}" if any(names) else f"It has {len(names)}, and no header"
+            )
+            raise InputError(f"{owner} has {found} {typed}. {known}.")
+        return places[0]
+
+    def _described(self, owner: str, places: tuple[int, ...], names: Sequence[str]) -> PositionColumns:
+        if self.kind != "sky":
+            return PositionColumns(places)
+        lon, lat = (names[at] for at in places)
+        known = [reading for name in (lon, lat) if (reading := read_name(name, "sky"))]
+        if [each.axis for each in known] == [1, 0]:
+            raise OptionError(f"--lon names {lon} and --lat names {lat}. Swap them.")
+        if re.match(r"ra.?h", lon, re.IGNORECASE) and has_minutes_apart(names):
+            raise InputError(f"{owner} has hours, minutes and seconds in separate columns. Join them, as 05:34:32.")
+        frames = {each.family.frame for each in known if not each.family.is_weak or len(known) == 2} - {None}
+        if len(frames | {self.frame} - {None}) > 1:
+            said = f"--catalogue-frame says {self.frame}" if len(frames) == 1 else "a position has one frame"
+            raise InputError(f"{lon} and {lat} in {owner} are {' and '.join(sorted(map(str, frames)))}, but {said}.")
+        frame = self.frame or next(iter(frames), None)
+        equinox = known[0].equinox if known and frame == "equatorial" else None
+        return PositionColumns(places, frame, "FK4" if equinox else "", equinox, (unit_in_name(lon), unit_in_name(lat)))
+
+
+def _places_of(typed: str, names: Sequence[str]) -> list[int]:
+    exact = [at for at, name in enumerate(names) if name == typed]
+    return exact or [at for at, name in enumerate(names) if name.casefold() == typed.casefold()]
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(shown(name)[1:-1] for name in names[:_MOST_LISTED]) + (", ..." if names[_MOST_LISTED:] else "")

@@ -1,0 +1,275 @@
+"""The positions in a block of regular rows, read by numpy. Any doubt is left to the reader of single rows.
+
+A catalogue in delimited text, read a block at a time.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from hpxtool.catalogues.catalogue import Catalogue, RowBatch, has_position
+from hpxtool.catalogues.cell_parsing import LineError, PositionColumn, is_number, shown
+from hpxtool.catalogues.position_columns import PositionSpec
+from hpxtool.catalogues.preamble import read_preamble
+from hpxtool.catalogues.splitting import (
+    OPEN_QUOTE,
+    SPACE,
+    is_blank,
+    is_comment,
+    separator_in,
+    split_row,
+    tidied,
+    trimmed,
+    whole_rows,
+    why_not_width,
+    without_remark,
+)
+from hpxtool.catalogues.text_stream import MAX_LINE_LENGTH, Block, TextStream
+from hpxtool.errors import InputError
+from hpxtool.types import Array
+
+_SEXAGESIMAL = re.compile(r"(?:[+-]?[0-9]{1,3}[: ][0-5][0-9][: ][0-5][0-9](?:\.[0-9]*+)?\n)*+")
+
+
+@dataclass(frozen=True)
+class BulkReader:
+    separator: str
+    width: int
+    places: tuple[int, ...]
+    fields: Sequence[PositionColumn]
+    has_decimal_commas: bool
+
+    def read(self, lines: list[str], text: str) -> Array | None:
+        """One position for each of `lines`, which are `text`."""
+        if '"' in text and not self._has_plain_quotes(lines[-1], text):
+            return None
+        if "," in text and self.separator == SPACE and not self.has_decimal_commas and self.width == len(self.fields):
+            return None
+        try:
+            columns = self._positions(lines)
+        except (ValueError, OverflowError, LineError):
+            return None
+        positions = np.stack(columns, axis=1)
+        if len(positions) != len(lines):
+            return None
+        return None if any(is_blank(lines[at]) for at in np.flatnonzero(~has_position(positions))) else positions
+
+    def _has_plain_quotes(self, last: str, text: str) -> bool:
+        """numpy, unlike the csv module, lets the last quote stay open, and takes one after a space for text."""
+        is_closed = all(is_complete for *_, is_complete in whole_rows(0, [last], self.separator))
+        is_padded = self.separator != SPACE and any(f'{before} "' in text for before in (self.separator, " ", "\n"))
+        return is_closed and not is_padded
+
+    def _positions(self, lines: list[str]) -> list[Array]:
+        if self.width == 1:
+            return [parse_cells(self.fields[0], lines)]
+        # np.loadtxt is no use for indices: in numpy 1.26 it truncates 1.5 to 1.
+        if not self.fields[0].whole:
+            is_swapped = self.has_decimal_commas and self.separator != ","
+            with suppress(ValueError):
+                columns = self._columns([line.replace(",", ".") for line in lines] if is_swapped else lines, "f8")
+                return [_checked(field, values) for field, values in zip(self.fields, columns, strict=True)]
+        columns = self._columns(lines, "O")
+        return [parse_cells(field, cells.tolist()) for field, cells in zip(self.fields, columns, strict=True)]
+
+    def _columns(self, lines: list[str], kind: str) -> list[Array]:
+        # A field for every column makes numpy count the cells of each row.
+        dtype = np.dtype([(str(at), kind if at in self.places else "U1") for at in range(self.width)])
+        zeros = self.separator.join("0" * self.width)  # lest a block of blank lines be empty
+        delimiter = None if self.separator == SPACE else self.separator
+        table = np.loadtxt(chain([zeros], lines), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
+        return [table[str(at)][1:] for at in self.places]
+
+
+def parse_cells(field: PositionColumn, cells: list[str]) -> Array:
+    """What `Field.parse` gives for each, but quickly where all have one of the usual forms."""
+    text = "\n".join(cells) + "\n"
+    # int() and float() would accept more than digits.
+    if text.isascii() and "_" not in text:
+        with suppress(ValueError, OverflowError):
+            if field.whole:
+                return _checked(field, np.fromiter(map(int, cells), np.int64, len(cells)))
+            if field.sexagesimal and _SEXAGESIMAL.fullmatch(text):
+                return _sexagesimal(field, text, len(cells))
+            return _checked(field, np.array([float(cell or "nan") for cell in cells]))
+    return np.array([field.parse(cell.strip()) for cell in cells], np.int64 if field.whole else np.float64)
+
+
+def _sexagesimal(field: PositionColumn, text: str, count: int) -> Array:
+    first, minutes, seconds = np.array(list(map(float, text.replace(":", " ").split()))).reshape(count, 3).T
+    size = np.abs(first) + minutes / 60 + seconds / 3600
+    if size.max(initial=0) > (24 if field.sexagesimal == "hours" else field.high):
+        raise ValueError("out of range")
+    values: Array = np.copysign(size * 15 if field.sexagesimal == "hours" else size, first)
+    return values
+
+
+def _checked(field: PositionColumn, numbers: Array) -> Array:
+    values = numbers if field.whole else numbers * field.scale
+    if not field.allows(values).all():
+        raise ValueError("out of range")
+    return values
+
+
+_MOST_BYTES = 24 << 20  # of text in one batch
+_PATIENCE_SECONDS = 0.05  # for a pipe to give more, before its rows so far are answered
+_TOTAL = r'"?(?:Total|TOTAL)"?[,;|\s]'
+_IS_TOTAL = re.compile(_TOTAL)
+_ODD = re.compile(rf"\n(?:[^\S\n]*#|{_TOTAL})|[\ufeff\x1a]")
+_ODD_SIGNS = ("#", "\ufeff", "\x1a", "Total", "TOTAL")  # far quicker to search for
+_COMMA_POSITION = re.compile(r"[0-9],[0-9]")
+
+
+class TextCatalogue(Catalogue):
+    """numpy reads a block in bulk. One that it doubts is read again row by row, which alone decides on errors."""
+
+    def __init__(self, arrivals: TextStream, wanted: PositionSpec) -> None:
+        self.name, self._arrivals = arrivals.name, arrivals
+        blocks = arrivals.lines()
+        self.preamble, first = read_preamble(self.name, blocks, wanted)
+        self.names, self.units, self.choice = self.preamble.names, self.preamble.units, self.preamble.choice
+        self.notes = [*self.preamble.notes, *filter(None, [self.choice.note])]
+        self.has_mark = arrivals.encoding != "utf-8"
+        self._blocks = chain([first], blocks)
+        self._separator, self._width, self._places = self.preamble.separator, len(self.names), self.choice.places
+        # A bare list of indices has no way to show a gap.
+        is_required = self.preamble.is_bare and not self.preamble.header and wanted.cell_count is not None
+        self._fields = [replace(field, is_required=is_required) for field in wanted.fields_for(self.choice)]
+        self._dtype = np.dtype(np.int64 if self._fields[0].whole else np.float64)
+        self._open_row: Block = (0, [])
+        self._rows_in_comments = 0
+        self.has_decimal_commas = self._shows_decimal_commas(first[1])
+        self._bulk = BulkReader(self._separator, self._width, self._places, self._fields, self.has_decimal_commas)
+
+    def batches(self, size: int) -> Iterator[RowBatch]:
+        parts: list[RowBatch] = []
+        count = held = 0
+        for number, lines in self._blocks:
+            parts.append(self._read(number, lines))
+            count += len(parts[-1].rows)
+            held += sum(map(len, lines)) if count < size else 0
+            if count and (count >= size or held > _MOST_BYTES or not self._arrivals.is_ready(_PATIENCE_SECONDS)):
+                yield _joined(parts)
+                parts, count, held = [], 0, 0
+        self._check_quotes(0)
+        if count:
+            yield _joined(parts)
+        if self._rows_in_comments:
+            self.notes.append(f"Rows that begin with # were left out as comments: {self._rows_in_comments:,}.")
+
+    def cells(self, rows: list[str]) -> list[list[str]]:
+        text = self._separator.join(rows)
+        if self._separator != SPACE and '"' not in text:
+            cells = list(map(str.strip, text.split(self._separator)))
+            return [cells[at :: self._width] for at in range(self._width)]
+        split = (split_row(row, self._separator, self._width) for row in rows)
+        return [list(column) for column in zip(*split, strict=True)]
+
+    def skip_header(self) -> None:
+        """Tell the user, for an output that has none."""
+        if (header := self.preamble.header) and not is_comment(header.text):
+            order = ", and its columns were swapped to match" if self._places == (1, 0) else ""
+            self.notes.append(
+                f"{self.name}, line {header.number}: {shown(header.text)} was skipped as a header{order}."
+            )
+
+    def _shows_decimal_commas(self, lines: Sequence[str]) -> bool:
+        # Between spaces, `1,5 2,5` could as well be three cells.
+        if self._separator == SPACE and not self.preamble.header:
+            return False
+        for line in lines[:100]:
+            try:
+                cells = [] if is_comment(line) else self._split(line)[1]
+            except LineError:
+                continue
+            if cells and any(_COMMA_POSITION.search(cells[at]) for at in self._places):
+                return True
+        return False
+
+    def _read(self, number: int, lines: list[str]) -> RowBatch:
+        if self._open_row[1]:
+            number, lines, self._open_row = self._open_row[0], self._open_row[1] + lines, (0, [])
+        if (batch := self._in_bulk(lines)) is not None:
+            return batch
+        rows, values = [], []
+        for at, text, is_complete in whole_rows(number, lines, self._separator):
+            if not is_complete:
+                self._open_row = (at, text.split("\n"))
+                self._check_quotes(MAX_LINE_LENGTH)
+                break
+            try:
+                if found := self._read_row(tidied(text)):
+                    rows.append(found[0])
+                    values += found[1]
+            except LineError as error:
+                raise InputError(f"{self.name}, line {at}: {error}") from None
+        return RowBatch(rows, np.array(values, self._dtype).reshape(-1, len(self._fields)))
+
+    def _check_quotes(self, longest: int) -> None:
+        if sum(map(len, self._open_row[1])) > longest:
+            raise InputError(f"{self.name}, line {self._open_row[0]}: {OPEN_QUOTE}")
+
+    def _in_bulk(self, lines: list[str]) -> RowBatch | None:
+        text = "\n" + "\n".join(lines)
+        if not all(lines):
+            lines = list(filter(None, lines))
+        if self.preamble.is_bare and "#" in text and '"' not in text:
+            lines = [row for row in map(without_remark, lines) if row]
+        elif any(sign[0] in text and sign in text for sign in _ODD_SIGNS) and _ODD.search(text):
+            return None
+        positions = self._bulk.read(lines, text) if lines else None
+        return None if positions is None else RowBatch(lines, positions)
+
+    def _read_row(self, text: str) -> tuple[str, list[float]] | None:
+        if is_comment(text):
+            is_like_row = self._separator != SPACE and text.count(self._separator) == self._width - 1
+            self._rows_in_comments += is_like_row and not self.preamble.is_bare
+            return None
+        if is_blank(without_remark(text) if self.preamble.is_bare else text):
+            return None
+        # Files joined end to end repeat their header.
+        if self.preamble.header and text == self.preamble.header.text:
+            return None
+        row, cells = self._split(text)
+        if self._separator == SPACE and self.preamble.is_bare and "," in row and not self.has_decimal_commas:
+            raise why_not_width(row, SPACE, self._width, "Write numbers such as 1234.5.")
+        if _IS_TOTAL.match(row) and not self.preamble.is_bare:
+            return row, [field.parse("") for field in self._fields]
+        return row, [field.parse(cells[at]) for field, at in zip(self._fields, self._places, strict=True)]
+
+    def _split(self, text: str) -> tuple[str, list[str]]:
+        """The row with one cell for each column, and those cells."""
+        row, separator, width = text, self._separator, self._width
+        if self.preamble.is_bare or len(trimmed(split_row(row, separator, width))) > width:
+            row = without_remark(row)
+            separator = separator_in(row) if width == 1 else separator
+        cells = split_row(row, separator, width)
+        # Between two bare numbers, tabs and spaces are one separator.
+        if self.preamble.is_bare and separator == "\t" and len(trimmed(cells, width)) != width:
+            cells = split_row(row, SPACE, width)
+            row = "\t".join(cells)
+        surplus = len(cells) - width
+        if surplus > 0 and not any(cells[width:]):
+            return row.rsplit(separator, surplus)[0] if separator != SPACE else row, cells[:width]
+        # Some spreadsheets leave out the empty cells that end a row.
+        if surplus < 0 and separator != SPACE and not self.preamble.is_bare and not self._is_split_otherwise(row):
+            return row + separator * -surplus, cells + [""] * -surplus
+        if surplus:
+            needed = " and ".join(field.name for field in self._fields)
+            rule = f"The table has {width} columns. Put a cell that holds the separator in quotes."
+            raise why_not_width(row, separator, width, f"Give just {needed}." if self.preamble.is_bare else rule)
+        return row, cells
+
+    def _is_split_otherwise(self, row: str) -> bool:
+        cells = split_row(row, separator_in(row))
+        return len(cells) == self._width and all(is_number(cells[at]) for at in self._places)
+
+
+def _joined(parts: list[RowBatch]) -> RowBatch:
+    if len(parts) == 1:
+        return parts[0]
+    return RowBatch(list(chain.from_iterable(part.rows for part in parts)), np.concatenate([each for _, each in parts]))

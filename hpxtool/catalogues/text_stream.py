@@ -1,0 +1,110 @@
+"""Text from a file or a pipe, in blocks of whole lines, however it was encoded or compressed."""
+
+import codecs
+import io
+import select
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
+
+from hpxtool.choices import PathLike
+from hpxtool.errors import InputError
+from hpxtool.io.deflate import gunzipped
+from hpxtool.io.input import open_stream, read_errors, source_name
+
+Block = tuple[int, list[str]]
+"""Lines without their ends, and the number of the first."""
+
+MAX_LINE_LENGTH = 1024**2
+
+_BLOCK_SIZE = 256 * 1024
+_GZIP_START = b"\x1f"  # a pipe lets us peek at only one byte, and no text begins with this one
+# The UTF-32 mark begins with the UTF-16 one, so it is tried first.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((codecs.BOM_UTF8,), "utf-8-sig"),
+)
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x93NUMPY": "a numpy array file",
+    b"\x89HDF": "an HDF5 file",
+    b"PAR1\x15": "a Parquet file",
+    b"<?xml": "XML, such as a VOTable",
+    b"\xfd7zXZ": "compressed with xz",
+    b"BZh9": "compressed with bzip2",
+}
+
+
+class TextStream:
+    """The bytes of a file or a pipe as they come, unpacked if they are gzip."""
+
+    def __init__(self, name: str, file: io.BufferedReader) -> None:
+        self.name = name
+        self._file = file
+        self.head = b""
+        """Enough bytes to tell the format, though a short line typed at a terminal must not wait for more."""
+        with read_errors(name):
+            first = file.peek(1)[:1]
+            self._plain = gunzipped(file) if first == _GZIP_START else file
+            while first and len(self.head) < 16 and not self.head.endswith(b"\n") and (more := self._next()):
+                self.head += more
+
+    @property
+    def encoding(self) -> str:
+        marked = (encoding for marks, encoding in _MARKS if self.head.startswith(marks))
+        # UTF-16 without a mark shows by the zero byte of its first character.
+        plain = "utf-16-be" if self.head[:1] == b"\0" else "utf-16-le" if self.head[1:2] == b"\0" else "utf-8"
+        return next(marked, plain)
+
+    def is_ready(self, seconds: float) -> bool:
+        """Whether more, or the end, comes within that time."""
+        return bool(select.select([self._file], [], [], seconds)[0])
+
+    def chunks(self) -> Iterator[bytes]:
+        if self.head:
+            with read_errors(self.name):
+                yield from chain([self.head], iter(self._next, b""))
+
+    def lines(self) -> Iterator[Block]:
+        number, unfinished = 1, ""
+        for text in self._decoded():
+            *lines, unfinished = (unfinished + text).split("\n")
+            if lines:
+                yield number, lines
+                number += len(lines)
+            if len(unfinished) > MAX_LINE_LENGTH:
+                raise InputError(
+                    f"{self.name}, line {number}: over a million characters long. Put one entry on a line."
+                )
+        if unfinished:
+            yield number, [unfinished]
+
+    def _next(self) -> bytes:
+        return self._plain.read1(_BLOCK_SIZE)
+
+    def _decoded(self) -> Iterator[str]:
+        for magic, kind in _OTHER_FORMATS.items():
+            if self.head.startswith(magic):
+                raise InputError(f"{self.name} is {kind}. Give delimited text such as CSV, or a FITS table.")
+        # Numbers are ASCII in every code page, so none need be guessed: its bytes pass through as they are.
+        errors = "surrogateescape" if self.encoding.startswith("utf-8") else "replace"
+        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)(errors), translate=True)
+        for data in self.chunks():
+            text = decoder.decode(data)
+            if "\0" in text:
+                raise InputError(f"{self.name} holds NUL bytes, so it is damaged or is not text.")
+            yield text
+        yield decoder.decode(b"", final=True)
+
+
+@contextmanager
+def open_text_stream(path: PathLike) -> Iterator[TextStream]:
+    with open_stream(path) as file:
+        yield TextStream(source_name(path), file)
+
+
+def encoded(text: str) -> bytes:
+    """UTF-8, but for the bytes of another code page, which return as they came."""
+    return text.encode("utf-8", "surrogateescape")

@@ -1,0 +1,209 @@
+"""Lines of numbers, in digits that read back as the very same numbers.
+
+A float is written as `%.15g` would if that is exact, so that 0.1 stays short, and else as `%.17g` would.
+Python's own formatting takes longer than all else that a filter does, so angles and float32 are done here, by arrays.
+
+A catalogue written as text, with columns added.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+
+from hpxtool.catalogues.catalogue import Catalogue, NewColumn, NewValues, Results
+from hpxtool.catalogues.splitting import SPACE, as_text, quoted_cells, split_row, without_remark
+from hpxtool.catalogues.text_reader import TextCatalogue
+from hpxtool.catalogues.text_stream import encoded
+from hpxtool.types import Array, Indices
+
+_DECIMALS = 18
+_GROUPS = _DECIMALS // 3
+_POWERS = 10 ** np.arange(_DECIMALS + 1, dtype=np.int64)
+_SPLITTER = 2.0**27 + 1
+
+
+def format_rows(columns: Sequence[Array]) -> bytes:
+    rows = np.stack(columns, axis=1)
+    if rows.dtype.kind == "i":
+        return (b" ".join([b"%d"] * len(columns)) + b"\n") * len(rows) % tuple(rows.ravel().tolist())
+    values = rows.ravel() + 0.0  # no negative zero
+    size = np.abs(values)
+    is_angle = (size >= 0.01) & (size < 999) | (size == 0)
+    is_short = np.clip(values, -999, 999).round(12) == values
+    # Each number has a slot of four-byte cells, padded with NULs that are dropped at the end.
+    slots = np.empty((len(values), _GROUPS + 2), "S4")
+    _write_angles(np.where(is_angle, values, 0), is_short, slots)
+    others = zip(values[~is_angle].tolist(), is_short[~is_angle].tolist(), strict=True)
+    texts = np.array([(b"%.15g" if short else b"%.17g") % value for value, short in others], f"S{4 * (_GROUPS + 1)}")
+    slots[~is_angle, :-1] = texts.view("S4").reshape(-1, _GROUPS + 1)
+    slots[:, -1] = b" "
+    slots[len(columns) - 1 :: len(columns), -1] = b"\n"
+    return slots.tobytes().translate(None, b"\0")
+
+
+def format_cells(values: Array) -> list[str]:
+    """Each number in the fewest digits that read back as it, in its own type."""
+    if values.dtype != np.float32:
+        return list(map(repr, (values.view(np.uint8) if values.dtype.kind == "b" else values).tolist()))
+    is_plain = np.isfinite(values) & (np.abs(values) >= np.finfo(np.float32).smallest_normal)
+    digits, exponent = _shortest_decimals(np.where(is_plain, np.abs(values), 1))
+    digits[values == 0] = 0
+    is_scientific = (exponent < -3) | (exponent > 2)
+    # Nine digits, of which up to three stand before the point.
+    decimals = np.where(is_scientific, 8, 8 - exponent)
+    whole, fraction = np.divmod(digits, _POWERS[decimals])
+    slots = np.empty((len(values), 7), "S4")
+    _write_decimals(whole + 1000 * np.signbit(values), fraction * _POWERS[12 - decimals], slots[:, :5])
+    slots[:, 5], slots[:, 6] = _exponents()[np.where(is_scientific, exponent, 0)], b"\n"
+    cells = slots.tobytes().translate(None, b"\0").decode().split("\n")[:-1]
+    others = np.flatnonzero(~(is_plain | (values == 0)) | ((exponent > 2) & (exponent < 7)))
+    for at, cell in zip(others.tolist(), values[others].astype(str).tolist(), strict=True):
+        cells[at] = cell.removesuffix(".0")
+    return cells
+
+
+def _shortest_decimals(sizes: Array) -> tuple[Indices, Indices]:
+    """Nine digits, with as many zeros last as float32 allows, and the power of ten of the first."""
+    exact = sizes.astype(np.float64)
+    exponent = np.floor(np.log10(exact)).astype(np.int64)
+    scale = 10.0 ** np.arange(-40, 50)[48 - exponent]
+    exact *= scale
+    digits = np.rint(exact)
+    for step in (10, 100, 1000):
+        shorter = np.rint(exact / step) * step
+        # A decimal within rounding error of a tie might be read either way.
+        with np.errstate(over="ignore"):
+            low, high = ((shorter / scale * margin).astype(np.float32) for margin in (1 - 1e-15, 1 + 1e-15))
+        digits = np.where((low == sizes) & (high == sizes), shorter, digits)
+    has_carried = digits >= 1e9
+    return np.where(has_carried, digits / 10, digits).astype(np.int64), exponent + has_carried
+
+
+def _write_angles(values: Array, is_short: Array, slots: Array) -> None:
+    size = np.abs(values)
+    decimals = np.where(is_short, 12, _DECIMALS - np.searchsorted([0.1, 1, 10, 100], size, side="right"))
+    whole, fraction = np.divmod(_rounded_product(size, _POWERS[decimals].astype(np.float64)), _POWERS[decimals])
+    fraction *= _POWERS[_DECIMALS - decimals]
+    _write_decimals(whole + 1000 * (values < 0), fraction, slots[:, :-1])
+
+
+def _write_decimals(whole: Indices, fraction: Indices, slots: Array) -> None:
+    """`whole` has 1000 added if it is negative, and `fraction` has three digits for each slot after the first."""
+    wholes, first_groups, later_groups = _digit_tables()
+    slots[:, 0] = wholes[whole]
+    groups = slots.shape[1] - 1
+    for group in range(groups):
+        # Division by a constant is several times as fast as np.divmod.
+        digits = fraction // (power := _POWERS[3 * (groups - group - 1)])
+        fraction = fraction - digits * power
+        slots[:, group + 1] = (later_groups if group else first_groups)[digits + 1000 * (fraction == 0)]
+
+
+def _rounded_product(first: Array, second: Array) -> Indices:
+    """The integer nearest to the exact product. Halves of 26 bits multiply exactly, and so give the rounding error."""
+    product = first * second
+    first_high, second_high = (each * _SPLITTER - (each * _SPLITTER - each) for each in (first, second))
+    first_low, second_low = first - first_high, second - second_high
+    error = (
+        first_high * second_high - product + first_high * second_low + first_low * second_high + first_low * second_low
+    )
+    nearest = np.rint(product)
+    rounded: Indices = nearest.astype(np.int64) + np.rint(product - nearest + error).astype(np.int64)
+    return rounded
+
+
+@cache
+def _exponents() -> Array:
+    """The negative ones are at negative indices."""
+    return np.array([b"e%+03d" % power if power else b"" for power in (*range(50), *range(-50, 0))], "S4")
+
+
+@cache
+def _digit_tables() -> tuple[Array, Array, Array]:
+    """The text of 0 to 999 before the point, just after it, and further on; then the negative, or the last, form."""
+    wholes = [b"%s%d" % (sign, number) for sign in (b"", b"-") for number in range(1000)]
+    groups = [b"%03d" % number for number in range(1000)]
+    groups += [group.rstrip(b"0") for group in groups]
+    return (
+        np.array(wholes, "S4"),
+        np.array([b"." + group if group else b"" for group in groups], "S4"),
+        np.array(groups, "S4"),
+    )
+
+
+_CELLS_AT_ONCE = 1 << 16
+
+
+def bare_lines(results: Results) -> Iterator[bytes]:
+    """The added numbers alone, with `nan` for a gap."""
+    for _, added in results:
+        if added[0].numbers.dtype.kind == "f":
+            yield format_rows([np.where(gaps, np.nan, numbers) for numbers, gaps in added])
+        elif added[0].gaps.any():
+            yield _lines([_typed(each, SPACE) for each in added], SPACE)
+        else:
+            yield format_rows([numbers for numbers, _ in added])
+
+
+def appended_lines(catalogue: TextCatalogue, additions: Sequence[NewColumn], results: Results) -> Iterator[bytes]:
+    """Each row as it was typed, and then its new cells in the same style."""
+    preamble, width = catalogue.preamble, len(catalogue.names)
+    separator = preamble.separator
+    if preamble.header:
+        yield _extended(preamble.header.text, separator, width, [as_text(each.name) for each in additions])
+    for _, row in preamble.subheaders:
+        rule = re.search(r"[-=]+", row) if re.fullmatch(r"\W*", row) else None
+        yield _extended(row, separator, width, [rule[0] if rule else as_text(each.unit) for each in additions])
+    for rows, added in _in_parts(results, len(additions)):
+        columns = [_typed(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
+        yield _lines([rows, *columns], separator)
+
+
+def delimited_lines(
+    catalogue: Catalogue, additions: Sequence[NewColumn], results: Results, separator: str
+) -> Iterator[bytes]:
+    """The cells of any catalogue, with another separator."""
+    if any(catalogue.names):
+        names = [*catalogue.names, *(each.name for each in additions)]
+        yield _lines([quoted_cells([as_text(name)], separator) for name in names], separator)
+    for rows, added in _in_parts(results, len(catalogue.names) + len(additions)):
+        columns = [quoted_cells(cells, separator) for cells in catalogue.cells(rows)]
+        columns += [_typed(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
+        yield _lines(columns, separator)
+
+
+def cells_of(values: NewValues, gap: str = "") -> list[str]:
+    cells = format_cells(np.where(values.gaps, values.numbers.dtype.type(0), values.numbers))
+    for at in np.flatnonzero(values.gaps).tolist():
+        cells[at] = gap
+    return cells
+
+
+def _typed(values: NewValues, separator: str, *, has_decimal_commas: bool = False) -> list[str]:
+    cells = cells_of(values, "nan" if separator == SPACE else "")
+    if has_decimal_commas:
+        return quoted_cells("\n".join(cells).replace(".", ",").split("\n"), separator)
+    return cells
+
+
+def _extended(row: str, separator: str, width: int, cells: list[str]) -> bytes:
+    if separator == SPACE:
+        row = row[0] + without_remark(row[1:]) if not row.lstrip().startswith("#") else row
+    elif (surplus := len(split_row(row, separator)) - width) != 0:
+        row = row.rsplit(separator, surplus)[0] if surplus > 0 else row + separator * -surplus
+    return encoded(separator.join([row, *quoted_cells(cells, separator)]) + "\n")
+
+
+def _in_parts(results: Results, width: int) -> Results:
+    """Text takes far more memory than numbers do."""
+    step = max(_CELLS_AT_ONCE // width, 256)
+    for rows, added in results:
+        for at in range(0, len(rows), step):
+            part = slice(at, at + step)
+            yield rows[part], [NewValues(numbers[part], gaps[part]) for numbers, gaps in added]
+
+
+def _lines(columns: Sequence[Sequence[str]], separator: str) -> bytes:
+    return encoded("\n".join(map(separator.join, zip(*columns, strict=True))) + "\n")

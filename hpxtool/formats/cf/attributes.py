@@ -1,0 +1,77 @@
+"""What CF has no words for: a celestial frame, and the keywords of a FITS header. Both return as they were."""
+
+from dataclasses import replace
+from typing import Any, get_args
+
+from hpxtool.choices import Frame
+from hpxtool.errors import InputError
+from hpxtool.fits.cards import CARD_SIZE, Card, comment_cards, make_card, parse_cards
+from hpxtool.fits.keywords import Keywords
+from hpxtool.formats.arrays.variables import Attributes
+from hpxtool.formats.read_options import ReadOptions
+from hpxtool.headers.frames import described_frame, with_frame
+from hpxtool.headers.image_cards import ALWAYS_WRITTEN
+from hpxtool.headers.user_keywords import map_cards
+from hpxtool.model.skymap import SkyFrame, SkyMap
+
+FRAME = "healpix_frame"
+HEADERS = ("fits_primary_header", "fits_header")
+
+_FRAME_DETAILS = {"RADESYS": "healpix_frame_system", "EQUINOX": "healpix_frame_equinox"}
+FRAME_ATTRIBUTES = (FRAME, *_FRAME_DETAILS.values())
+
+_LONGEST_COMMENT = 2000
+
+
+def read_frame(owner: str, attributes: Attributes, request: ReadOptions) -> SkyFrame:
+    said = attributes.get(FRAME)
+    if said not in (None, "unknown", *get_args(Frame)) and not request.frame:
+        raise InputError(f"{owner} has {FRAME} = {said}, which is none of {', '.join(get_args(Frame))}. Pass --frame.")
+    known = said if said in get_args(Frame) else None
+    request.check_frame(owner, known)
+    name = request.frame or known or request.default_frame or (None if said else "earth")
+    details = ((keyword, attributes.get(key)) for keyword, key in _FRAME_DETAILS.items())
+    return described_frame(name, Keywords(owner, [make_card(key, str(value)) for key, value in details if value]))
+
+
+def frame_attributes(frame: SkyFrame) -> dict[str, Any]:
+    """None for the Earth, which is what CF assumes."""
+    values = () if frame.name == "earth" else (frame.name or "unknown", frame.system, frame.equinox)
+    return {key: value for key, value in zip(FRAME_ATTRIBUTES, values, strict=False) if value}
+
+
+def with_cards(sky: SkyMap, attributes: Attributes) -> SkyMap:
+    """The headers that came from FITS or, for a FITS output to carry, the attributes as comments."""
+    primary, table = with_frame(sky.frame, *_cards_of(attributes))
+    bad_data = next((card.value for card in (*table, *primary) if card.keyword == "BAD_DATA"), None)
+    return replace(
+        sky, primary_cards=primary, table_cards=table, bad_data=bad_data if isinstance(bad_data, int | float) else None
+    )
+
+
+def card_attributes(sky: SkyMap, inherited: Attributes | None) -> dict[str, str]:
+    """`inherited` is the attributes of the dataset that the map came from."""
+    if inherited is None or any(key in inherited for key in HEADERS):
+        table = [card for card in sky.table_cards if card.keyword not in ALWAYS_WRITTEN]
+        return header_attributes(sky.primary_cards, table)
+    news = " ".join(str(card.value) for card in sky.table_cards if card.keyword == "HISTORY")
+    return {"history": f"{inherited.get('history', '')}\n{news}".strip()} if news else {}
+
+
+def header_attributes(primary: list[Card], table: list[Card]) -> dict[str, str]:
+    texts = ("\n".join(_lines(cards)) for cards in (primary, table))
+    return {key: text for key, text in zip(HEADERS, texts, strict=True) if text}
+
+
+def _cards_of(attributes: Attributes) -> tuple[list[Card], list[Card]]:
+    if any(key in attributes for key in HEADERS):
+        texts = (str(attributes.get(key, "")).encode().splitlines() for key in HEADERS)
+        primary, table = (parse_cards(line[:CARD_SIZE].ljust(CARD_SIZE) for line in lines)[0] for lines in texts)
+        return map_cards(primary, is_image=False), map_cards(table, is_image=False)
+    plain = {key: value for key, value in attributes.items() if key not in ("coordinates", "dggs", "zarr_conventions")}
+    lines = (f"{key}: {value}"[:_LONGEST_COMMENT] for key, value in plain.items() if not key.startswith("healpix_"))
+    return [], [card for text in lines for line in text.splitlines() for card in comment_cards(line)]
+
+
+def _lines(cards: list[Card]) -> list[str]:
+    return [card.image[at : at + CARD_SIZE].rstrip() for card in cards for at in range(0, len(card.image), CARD_SIZE)]

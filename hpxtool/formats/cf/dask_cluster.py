@@ -1,0 +1,126 @@
+"""Making the chunks of a store on a Dask cluster that is already running."""
+
+import logging
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import distributed
+
+from hpxtool.errors import HpxError, OptionError, OutputError
+from hpxtool.formats.arrays.batching import Batch, Store, batches, store_batch
+from hpxtool.formats.arrays.variables import Dataset, Spans, Variable
+from hpxtool.types import Array
+
+CONNECT_SECONDS = 10
+
+_SETTLE_SECONDS = 30
+_FLAG = ".writing"
+
+
+@dataclass(frozen=True)
+class _Work:
+    dataset: Dataset
+    store: Store
+    flag: Path
+    """While this file is there, the store is wanted. It also shows that a worker sees the same disk."""
+
+    def run(self, batch: Batch) -> int:
+        self._check()
+        return store_batch(self.dataset, (), self._store, batch)
+
+    def _store(self, variable: Variable, spans: Spans, values: Array) -> None:
+        self._check()
+        self.store(variable, spans, values)
+
+    def _check(self) -> None:
+        if not self.flag.exists():
+            raise OutputError(f"A worker cannot see {self.flag.parent.parent}. All must share the file system.")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    address: str
+    client: Any
+
+    def notes(self) -> list[str]:
+        return [] if self.client.nthreads() else [f"The cluster at {self.address} has no workers yet. Waiting for one."]
+
+    def run(self, dataset: Dataset, store: Store, folder: Path, advance: Callable[[int], object]) -> None:
+        flag, futures = folder / _FLAG, []
+        flag.touch()
+        try:
+            with warnings.catch_warnings(action="ignore"):  # about the size of a long list of cells
+                # As a task and not as scattered data, so that it can be made again if its worker is lost.
+                work = self.client.submit(pickle.loads, pickle.dumps(_Work(dataset, store, flag)), pure=False)
+                listed = batches(dataset, keeps_tracts=True)
+                futures = self.client.map(_Work.run, [work] * len(listed), listed, pure=False)
+            for future in distributed.as_completed(futures, loop=self.client.loop):
+                advance(future.result())
+        except (HpxError, MemoryError):
+            raise
+        except CancelledError as error:
+            raise OutputError(f"The scheduler at {self.address} was lost, or cancelled the work.") from error
+        except Exception as error:  # whatever a worker raised
+            reason = " ".join(str(error).split())[:200] or type(error).__name__
+            raise OutputError(
+                f"The cluster at {self.address} failed: {reason.rstrip('.')}. Its scheduler and workers need this "
+                "version of hpxtool, and the same files."
+            ) from error
+        finally:
+            # No worker may still be writing when a failed store is removed.
+            flag.unlink()
+            with suppress(Exception), self.client.as_current():
+                if not all(future.done() for future in futures) and self.client.nthreads():
+                    distributed.wait(futures, timeout=_SETTLE_SECONDS)
+        for unfinished in folder.rglob("*.partial"):  # what a lost worker was writing
+            if unfinished.is_file():
+                unfinished.unlink()
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Cluster]:
+    _check_address(address)
+    with _unlogged():
+        try:
+            with warnings.catch_warnings(
+                action="ignore"
+            ):  # about differing versions, which fail clearly if they matter
+                client = distributed.Client(
+                    address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=False
+                )
+        except Exception as error:  # each transport has its own
+            raise OutputError(
+                f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. Start one with `dask scheduler`, "
+                "or drop --scheduler to use this machine."
+            ) from error
+        try:
+            yield Cluster(address, client)
+        finally:
+            with suppress(Exception):
+                client.close(timeout=CONNECT_SECONDS)
+
+
+def _check_address(address: str) -> None:
+    """Given no address, the client would start a cluster of its own."""
+    with suppress(ValueError, NotImplementedError):
+        host, port = distributed.comm.get_address_host_port(address)
+        if host and 0 < port < 1 << 16:
+            return
+    raise OptionError(f"--scheduler is {address!r}, but must be an address such as tcp://host:8786.")
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """The client logs a traceback of each failure that it also raises."""
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = was_disabled

@@ -1,0 +1,151 @@
+"""netCDF of every version, as variables that are still packed."""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from hpxtool.errors import InputError
+from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES
+from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, even_chunks, slices_of
+from hpxtool.formats.registry import OpenInput
+from hpxtool.io.sizes import format_size
+from hpxtool.io.temporary import temporary_errors, temporary_folder
+from hpxtool.types import Array
+
+# The netCDF and HDF5 libraries serve one thread at a time, whatever the file.
+LIBRARY_LOCK = threading.RLock()
+
+_COPIED_BYTES = 4 << 20
+_COMPRESSIONS = ("zlib", "zstd", "bzip2", "szip", "blosc")
+_UNSIGNED_ATTRIBUTES = (*MARK_ATTRIBUTES, "valid_min", "valid_max", "valid_range")
+
+
+def open_file(entry: OpenInput) -> dict[str, Callable[[], Dataset]]:
+    path = _path_of(entry)
+    with _reading(entry.name), warnings.catch_warnings(action="ignore"):  # about types that numpy lacks
+        root = netCDF4.Dataset(path)
+        entry.stack.callback(_close, root)
+        root.set_auto_maskandscale(False)
+        root.set_auto_chartostring(False)
+    groups = dict(_groups(root))
+    if root.data_model.startswith("NETCDF3"):
+        _check_length(entry, root)
+    elif any(dim.startswith("phony_dim_") for group in groups.values() for dim in group.dimensions):
+        names = [f"{path}/{name}".lstrip("/") for path, group in groups.items() for name in group.variables]
+        raise InputError(
+            f"{entry.name} is an HDF5 file but not netCDF: its arrays ({', '.join(names[:6])}) have no named "
+            "dimensions. Read the map with h5py, and save it with numpy.save."
+        )
+    return {path: partial(_dataset, entry.name, group) for path, group in groups.items()}
+
+
+def _path_of(entry: OpenInput) -> Path:
+    """HDF5 opens only a file that has a name, which the copy of a pipe or of gzip lacks."""
+    file = entry.file
+    with suppress(OSError, UnicodeError):
+        path = Path(entry.name).resolve()
+        if os.path.samestat(path.stat(), os.fstat(file.file.fileno())) and str(path).encode():
+            return path
+    path = entry.stack.enter_context(temporary_folder(entry.name, file.size, InputError)) / "input.nc"
+    with temporary_errors(entry.name, InputError), path.open("wb") as copy:
+        for offset in range(0, file.size, _COPIED_BYTES):
+            copy.write(file.read(offset, _COPIED_BYTES))
+    return path
+
+
+def _close(root: Any) -> None:
+    with LIBRARY_LOCK:
+        root.close()
+
+
+def _groups(group: Any) -> Iterator[tuple[str, Any]]:
+    yield group.path.strip("/"), group
+    for child in group.groups.values():
+        yield from _groups(child)
+
+
+def _dataset(owner: str, group: Any) -> Dataset:
+    """A group sees the coordinates of those that hold it."""
+    with _reading(owner):
+        above = _dataset(owner, group.parent) if group.parent else Dataset({}, {})
+        own = {name: _variable(owner, each) for name, each in group.variables.items()}
+        return Dataset(own, group.__dict__).within(above)
+
+
+def _variable(owner: str, stored: Any) -> Variable:
+    attributes, shape = dict(stored.__dict__), tuple(stored.shape)
+    is_plain = isinstance(stored.datatype, np.dtype | netCDF4.EnumType)
+    dtype = np.dtype(stored.dtype).newbyteorder("=") if is_plain else np.dtype(object if stored.dtype is str else "V1")
+    if dtype.kind == "i" and str(attributes.pop("_Unsigned", "")).lower() == "true":
+        signed, dtype = dtype, np.dtype(f"u{dtype.itemsize}")
+        for name in attributes.keys() & _UNSIGNED_ATTRIBUTES:
+            if np.asarray(attributes[name]).dtype == signed:
+                attributes[name] = attributes[name].view(dtype)
+    if dtype == np.int8 and str(attributes.get("dtype")) == "bool":  # as xarray writes booleans
+        dtype = np.dtype(attributes.pop("dtype"))
+    filters, chunks = stored.filters() or {}, even_chunks(shape, dtype.itemsize)
+    variable = Variable(stored.name, stored.dimensions, shape, dtype, _Stored(owner, stored), chunks, attributes)
+    if not isinstance(chunking := stored.chunking(), list):
+        return variable
+    stored.set_var_chunk_cache(size=0)  # ours holds them, and the library's would add to it for each variable
+    if not any(filters.get(name) for name in (*_COMPRESSIONS, "shuffle", "fletcher32")):
+        return variable
+    chunks = tuple(max(min(size, length), 1) for size, length in zip(chunking, shape, strict=True))
+    level = min(filters["complevel"], 9) if filters["zlib"] else 1
+    storage = {"netcdf": {"compression": "zlib", "complevel": level, "shuffle": filters["shuffle"]}}
+    return replace(variable, chunks=chunks, storage=storage, is_chunked=True)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    owner: str
+    stored: Any
+
+    def read(self, spans: Spans) -> Array:
+        with _reading(self.owner):
+            return np.asarray(self.stored[slices_of(spans) or ...])
+
+
+def _check_length(entry: OpenInput, root: Any) -> None:
+    """The library makes up zeros for what a classic file lacks. This adds up the least that its header takes too."""
+    word = 8 if root.data_model == "NETCDF3_64BIT_DATA" else 4
+    offset = 4 if root.data_model == "NETCDF3_CLASSIC" else 8
+
+    def padded(size: int) -> int:
+        return size + -size % 4
+
+    def named(name: str) -> int:
+        return word + padded(len(name.encode()))
+
+    def attributes(owner: Any) -> int:
+        sizes = {key: len(each) if isinstance(each, str | bytes) else each.nbytes for key, each in vars(owner).items()}
+        return 4 + word + sum(named(key) + 4 + word + padded(size) for key, size in sizes.items())
+
+    size = 4 + word + 2 * (4 + word) + attributes(root) + sum(named(name) + word for name in root.dimensions)
+    for name, each in root.variables.items():
+        size += named(name) + word * (2 + each.ndim) + attributes(each) + 4 + offset
+        size += int(each.size) * each.dtype.itemsize
+    if size > entry.file.size:
+        raise InputError(
+            f"{entry.name} declares {format_size(size)} of netCDF, but lacks the last "
+            f"{format_size(size - entry.file.size)}. The file may be cut short."
+        )
+
+
+@contextmanager
+def _reading(owner: str) -> Iterator[None]:
+    try:
+        with LIBRARY_LOCK:
+            yield
+    except (OSError, RuntimeError, ValueError, AttributeError, KeyError, IndexError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {owner} as netCDF ({reason}). It may be damaged or cut short.") from error

@@ -1,0 +1,113 @@
+"""Zarr stores of either version, as variables that are still packed. The conventions are xarray's."""
+
+import base64
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from hpxtool.errors import HpxError, InputError
+from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, slices_of
+from hpxtool.types import Array
+
+DIMENSIONS = "_ARRAY_DIMENSIONS"
+SEQUENCE = "healpix_variables"
+"""The names of the maps in their order, where that is not the alphabet's. A store has none of its own."""
+
+_LARGEST_SHARD = 16 << 20
+
+
+def open_store(owner: str, folder: Path) -> dict[str, Callable[[], Dataset]]:
+    with _opening(owner):
+        # Consolidated metadata goes stale when a store is edited, and on a disk it saves little.
+        store = zarr.storage.LocalStore(folder.resolve(), read_only=True)
+        is_array = (folder / ".zarray").is_file()
+        root = zarr.open(store, mode="r", **({} if is_array else _unconsolidated(folder)))
+        if isinstance(root, zarr.Array):
+            variable = _variable(owner, folder.resolve().stem, root)
+            return {"": partial(Dataset, {variable.name: variable}, {})}
+        return dict(_groups(owner, root, partial(Dataset, {}, {})))
+
+
+def _unconsolidated(folder: Path) -> dict[str, bool]:
+    described = folder / "zarr.json"
+    is_array = described.is_file() and json.loads(described.read_bytes()).get("node_type") == "array"
+    return {} if is_array else {"use_consolidated": False}
+
+
+def _groups(owner: str, group: Any, above: Callable[[], Dataset]) -> Iterator[tuple[str, Callable[[], Dataset]]]:
+    attributes = dict(group.attrs)
+    listed = attributes.pop(SEQUENCE, None)
+    ranks = {str(name): at for at, name in enumerate(listed if isinstance(listed, list) else [])}
+    members = sorted(group.members(), key=lambda member: (ranks.get(member[0], len(ranks)), member[0]))
+
+    def dataset() -> Dataset:
+        with _opening(owner):
+            own = {name: _variable(owner, name, each) for name, each in members if isinstance(each, zarr.Array)}
+            return Dataset(own, dict(attributes)).within(above())
+
+    yield group.path, dataset
+    for _, member in members:
+        if isinstance(member, zarr.Group):
+            yield from _groups(owner, member, dataset)
+
+
+def _variable(owner: str, name: str, stored: Any) -> Variable:
+    attributes = {key: value for key, value in stored.attrs.items() if not key.lower().startswith("_nc")}
+    version, shape = stored.metadata.zarr_format, tuple(stored.shape)
+    dtype = np.dtype(object) if stored.dtype.kind == "T" else stored.dtype.newbyteorder("=")
+    named = attributes.pop(DIMENSIONS, None) or getattr(stored.metadata, "dimension_names", None) or ()
+    is_named = len(named) == len(shape) and all(named)
+    dims = tuple(map(str, named)) if is_named else tuple(f"axis{at}_{length}" for at, length in enumerate(shape))
+    # In version 2, xarray takes the store's fill value for a blank. In version 3 that is an attribute.
+    if version == 2 and is_named and stored.fill_value is not None and dtype.kind in "iufc":
+        attributes["_FillValue"] = stored.fill_value
+    elif dtype.kind in "fc" and "_FillValue" in attributes:
+        attributes["_FillValue"] = _decoded_fill(attributes["_FillValue"])
+    is_small = stored.shards and prod(stored.shards) * dtype.itemsize <= _LARGEST_SHARD
+    chunks = tuple(max(min(pair), 1) for pair in zip(stored.shards if is_small else stored.chunks, shape, strict=True))
+    storage = {"zarr": {"version": version, "compressors": stored.compressors}}
+    return Variable(name, dims, shape, dtype, _Stored(owner, stored), chunks, attributes, storage, is_chunked=True)
+
+
+def _decoded_fill(value: Any) -> Any:
+    if isinstance(value, list):
+        return complex(*map(_decoded_fill, value))
+    is_encoded = isinstance(value, str) and value.endswith("=")
+    return np.frombuffer(base64.standard_b64decode(value), "<f8")[0] if is_encoded else float(value)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """It can be sent to a worker, which opens the store by its path."""
+
+    owner: str
+    stored: Any
+
+    def read(self, spans: Spans) -> Array:
+        with _reading(f"{self.stored.path or 'the array'} in {self.owner}"):
+            return np.asarray(self.stored[slices_of(spans)])
+
+
+@contextmanager
+def _opening(owner: str) -> Iterator[None]:
+    with _reading(owner), warnings.catch_warnings(action="ignore"):  # about stray files and unofficial codecs
+        yield
+
+
+@contextmanager
+def _reading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (HpxError, MemoryError):
+        raise
+    except Exception as error:  # each codec has its own
+        raise InputError(f"Cannot read {what} as Zarr ({error}). The store may be damaged.") from error

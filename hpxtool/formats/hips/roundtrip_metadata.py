@@ -1,0 +1,101 @@
+"""What a HiPS has no place for, but the map needs to come back as it was: its column's declaration and its headers."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from hpxtool.choices import Kind
+from hpxtool.fits.cards import CARD_SIZE, Card, parse_cards
+from hpxtool.fits.tables import code_of
+from hpxtool.formats.hips.coverage import RangeSet
+from hpxtool.formats.hips.properties import Properties
+from hpxtool.formats.hips.tiling import Tiling
+from hpxtool.headers.user_keywords import map_cards
+from hpxtool.io.input import read_errors
+from hpxtool.model.skymap import Field, SkyMap
+from hpxtool.types import Array, DType
+
+HEADER_PATH = "metadata.txt"
+
+_END = b"END"
+# These point to tables and planes that stay behind.
+_OF_OTHER_PLANES = re.compile(r"BANDSHDU|AXCOLS\d*|INTERP\d*|HPX_CONV")
+
+
+def roundtrip_properties(sky: SkyMap, tiling: Tiling, tiles: RangeSet) -> dict[str, object]:
+    """Further properties. `tiles` are the deepest that have data."""
+    column = sky.columns[0]
+    field, source = column.field, column.source
+    code = field.code if field.is_integer and field.scaling == column.scaling else code_of(source.dtype)
+    return {
+        "hpxtool_kind": field.kind,
+        "hpxtool_tform": code,
+        "hpxtool_tnull": field.null if code == field.code else None,
+        "hpxtool_ordering": sky.ordering,
+        "hpxtool_index": sky.index and sky.index.name,
+        "hpxtool_lists_blanks": 1 if sky.lists_blanks else None,
+        "hpxtool_bad_data": sky.bad_data,
+        "hpxtool_empty_tiles": None if sky.index else _blank_bits(sky, tiling, tiles),
+    }
+
+
+def header_file(sky: SkyMap) -> bytes:
+    """The primary header and the table's, a card a line."""
+    table = sky.further_tables.get(sky.columns[0].field.extension, sky.table_cards)
+    lines = []
+    for cards in (sky.primary_cards, table):
+        images = "".join(card.image for card in cards if not _OF_OTHER_PLANES.fullmatch(card.keyword)).encode()
+        lines += [images[at : at + CARD_SIZE].rstrip() for at in range(0, len(images), CARD_SIZE)] + [_END]
+    return b"\n".join([*lines, b""])
+
+
+def restore_metadata(sky: SkyMap, properties: Properties, folder: Path) -> SkyMap:
+    """`sky` is the HiPS as any other would be read."""
+    column = sky.columns[0]
+    code, kind = properties.text("hpxtool_tform"), properties.text("hpxtool_kind")
+    field = replace(column.field, name=properties.text("hpxtool_column") or column.field.name)
+    if code in ("B", "I", "J", "K", "L") and field.is_integer:
+        field = replace(field, code=code, null=properties.integer("hpxtool_tnull"))
+    field = replace(field, kind=next((each for each in get_args(Kind) if each == kind), None))
+    index = properties.text("hpxtool_index")
+    primary, table = _headers(sky.name, folder)
+    return replace(
+        sky,
+        columns=[replace(column, field=field)],
+        ordering="ring" if properties.text("hpxtool_ordering") == "ring" else "nested",
+        index=Field(index, "K") if index else None,
+        lists_blanks=bool(properties.text("hpxtool_lists_blanks")),
+        bad_data=next(iter(properties.numbers("hpxtool_bad_data")), None),
+        primary_cards=primary,
+        table_cards=table,
+    )
+
+
+def blank_of_empty_tiles(properties: Properties, dtype: DType) -> Array | None:
+    text = properties.text("hpxtool_empty_tiles")
+    if dtype.kind != "f" or not re.fullmatch(f"[0-9a-f]{{{2 * dtype.itemsize}}}", text):
+        return None
+    blank = np.frombuffer(bytes.fromhex(text), dtype)
+    return blank if np.isnan(blank).all() else None
+
+
+def _blank_bits(sky: SkyMap, tiling: Tiling, tiles: RangeSet) -> str | None:
+    """Which NaN fills the first tile that is left out. It tells UNSEEN from the table's own NaN."""
+    source = sky.columns[0].source
+    if source.dtype.kind != "f" or tiles.sky_fraction == 1:
+        return None
+    first = 0 if tiles.starts[0] else int(tiles.stops[0])
+    return source.read(next(tiling.box(tiling.order, first).tiles(1))).tobytes().hex()
+
+
+def _headers(owner: str, folder: Path) -> tuple[list[Card], list[Card]]:
+    if not (folder / HEADER_PATH).is_file():
+        return [], []
+    with read_errors(f"{HEADER_PATH} of {owner}"):
+        lines = (folder / HEADER_PATH).read_bytes().splitlines()
+    end = lines.index(_END) if _END in lines else 0
+    primary, table = (parse_cards(line for line in part if line != _END)[0] for part in (lines[:end], lines[end:]))
+    return map_cards(primary, is_image=False), map_cards(table, is_image=False)

@@ -1,0 +1,138 @@
+"""The FITS files of a HiPS, which hold the values.
+
+The PNG files of a HiPS, which hold colours: an index for each pixel, where 0 is transparent.
+
+They are not left to Pillow, which takes many times as long over a noisy tile, and which `view` can then do without.
+"""
+
+import struct
+import zlib
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+import numpy as np
+
+from hpxtool.fits.cards import BLOCK_SIZE, format_header, make_card
+from hpxtool.fits.hdus import padded
+from hpxtool.fits.images import bitpix_of
+from hpxtool.formats.hips.pyramid import HipsTile
+from hpxtool.io.deflate import deflated
+from hpxtool.model.skymap import Column, Scaling
+from hpxtool.plotting.colours import Colouring, Stretch
+from hpxtool.types import Array, DType
+from hpxtool.writing.plans import raw
+
+_INT32 = np.iinfo(np.int32)
+_UINT64 = Scaling(1, 2**63)
+
+
+class FitsTiles:
+    """Every order has the column's own type, since a viewer expects but one."""
+
+    suffix = "fits"
+
+    def __init__(self, column: Column, width: int) -> None:
+        self._column = column
+        self._header = self._header_of(column.source.dtype, (width, width), column.source.null)
+        self.tile_size = len(self._header) + padded(width**2 * column.source.dtype.itemsize)
+
+    def tile(self, tile: HipsTile) -> bytes:
+        return _file(self._header, self._stored(tile.values) if tile.stored is None else tile.stored)
+
+    def allsky(self, values: Array) -> bytes:
+        """In 32 bits at most, if they suffice: Aladin Lite takes tiles of 64, but then draws nothing from this file."""
+        stored, null = self._stored(values), self._column.source.null
+        if stored.dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                stored = stored.astype(">f4")
+        elif stored.itemsize == 8 and not self._column.scaling and not (np.abs(values) > _INT32.max).any():
+            null = None if null is None else _INT32.min
+            stored = np.where(np.isnan(values), null or 0, stored).astype(">i4")
+        return _file(self._header_of(stored.dtype, stored.shape, null), stored)
+
+    def _header_of(self, dtype: DType, shape: tuple[int, ...], null: int | None) -> bytes:
+        scaling = self._column.scaling
+        facts: dict[str, str | float | None] = {"SIMPLE": True, "BITPIX": bitpix_of(dtype), "NAXIS": 2}
+        facts |= {"NAXIS1": shape[1], "NAXIS2": shape[0]}
+        if scaling:
+            facts |= {"BSCALE": scaling.scale, "BZERO": scaling.zero}
+        facts |= {"BLANK": null, "BUNIT": self._column.field.unit or None}
+        return format_header(make_card(keyword, value) for keyword, value in facts.items() if value is not None)
+
+    def _stored(self, means: Array) -> Array:
+        source, scaling = self._column.source, self._column.scaling
+        with np.errstate(all="ignore"):
+            if source.dtype.kind == "f":
+                return ((means - scaling.zero) / scaling.scale if scaling else means).astype(source.dtype)
+            if scaling == _UINT64 and source.dtype.itemsize == 8:
+                # In floats, the offset would swamp small values.
+                stored = (_rounded(means, np.dtype(np.uint64)) ^ np.uint64(2**63)).astype(source.dtype)
+            else:
+                stored = _rounded((means - scaling.zero) / scaling.scale, source.dtype)
+        if source.null is not None:
+            # A mean must not pass for a blank.
+            stored[stored == source.null] = source.null + (1 if source.null <= 0 else -1)
+        stored[np.isnan(means)] = source.blank
+        return stored
+
+
+def _rounded(values: Array, dtype: DType) -> Array:
+    limits = np.iinfo(dtype)
+    return np.clip(np.rint(values), limits.min, np.nextafter(limits.max + 1.0, 0)).astype(dtype)
+
+
+def _file(header: bytes, stored: Array) -> bytes:
+    return b"".join([header, np.ascontiguousarray(stored).data, bytes(-stored.nbytes % BLOCK_SIZE)])
+
+
+_ZLIB_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\0"
+_COLOURS = 255
+_VIRIDIS = bytes.fromhex("440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725")
+"""Enough of it to do without matplotlib."""
+
+
+@dataclass(frozen=True)
+class PngTiles:
+    stretch: Stretch
+    colours: Array
+    """The red, green and blue bytes of each index from 1."""
+
+    suffix = "png"
+
+    @classmethod
+    def of(cls, colouring: Colouring, sample: Array, *, is_probability: bool) -> "PngTiles":
+        stretch = colouring.stretch(sample, is_probability=is_probability)
+        if find_spec("matplotlib") is None:
+            return cls.plain(stretch)
+        colormap = colouring.colormap(is_probability=is_probability)
+        return cls(stretch, colormap(np.linspace(0, 1, _COLOURS), bytes=True)[:, :3])
+
+    @classmethod
+    def plain(cls, stretch: Stretch) -> "PngTiles":
+        anchors = np.frombuffer(_VIRIDIS, np.uint8).reshape(-1, 3)
+        places = np.linspace(0, len(anchors) - 1, _COLOURS)
+        colours = [np.interp(places, range(len(anchors)), channel) for channel in anchors.T]
+        return cls(stretch, np.rint(colours).astype(np.uint8).T)
+
+    def tile(self, tile: HipsTile) -> bytes:
+        return self.allsky(tile.values)
+
+    def allsky(self, values: Array) -> bytes:
+        height, width = values.shape
+        indices = self.stretch.shares(values[::-1])
+        indices *= _COLOURS - 1e-9
+        indices += 1
+        rows = np.zeros((height, 1 + width), np.uint8)  # each begins with its filter, which is none
+        rows[:, 1:] = np.fmax(indices, 0, out=indices)
+        chunks = {
+            b"IHDR": struct.pack(">IIBBBBB", width, height, 8, 3, 0, 0, 0),
+            b"PLTE": bytes(3) + self.colours.tobytes(),
+            b"tRNS": bytes(1),
+            b"IDAT": _ZLIB_HEADER + deflated(raw(rows)) + _LAST_BLOCK + struct.pack(">I", zlib.adler32(raw(rows))),
+            b"IEND": b"",
+        }
+        return b"\x89PNG\r\n\x1a\n" + b"".join(_chunk(*item) for item in chunks.items())
+
+
+def _chunk(kind: bytes, content: bytes) -> bytes:
+    return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(content, zlib.crc32(kind)))

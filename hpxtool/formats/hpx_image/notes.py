@@ -1,0 +1,100 @@
+"""Notes on what an image would make its user get wrong."""
+
+from collections.abc import Iterable
+from itertools import combinations
+
+import numpy as np
+
+from hpxtool.fits.hdus import Hdu
+from hpxtool.fits.tables import read_fields
+from hpxtool.geometry.facets import Box, whole_facets
+from hpxtool.geometry.layouts import Panel
+from hpxtool.model.meaning import is_probability, kind_of
+from hpxtool.model.skymap import Column, SkyMap
+from hpxtool.writing.canvas import Canvas
+
+_NOTICEABLE = 1e-3
+_MOST_AMOUNTS = 3
+
+
+def notes_on_sums(sky: SkyMap, canvas: Canvas) -> list[str]:
+    """Where the layout draws an amount more than once."""
+    firsts = (variable[0] for variable in sky.variables())
+    amounts = [each for each in firsts if (each.rule == "sum" if each.rule else kind_of(each) == "amount")]
+    panel = canvas.panels[0]
+    if not amounts or len(canvas.panels) == 12:
+        return []
+    if panel.chart.doubled:
+        if canvas.fill == "blank" and len(canvas.panels) == 1 and not _crosses_its_edge(panel):
+            return []
+        excess = "repeats the pixels on its edges" if canvas.fill == "blank" else "has a point between every two pixels"
+        remedy = "grid --facet4 join" if len(canvas.panels) == 1 else "--faces 12"
+        name = amounts[0].variable
+        return [
+            f"{name} is an amount per pixel, but this layout {excess}, so sums are too large. For sums, use {remedy}."
+        ]
+    twice = _drawn_twice(panel)
+    for column in amounts[:_MOST_AMOUNTS] if twice else []:
+        if _has_noticeable_share(column, twice):
+            return [
+                f"Part of {column.variable} lies in the facet that is drawn twice, so a sum over the image counts it "
+                "twice. For sums, pass --facet4 join."
+            ]
+    return []
+
+
+def _crosses_its_edge(panel: Panel) -> bool:
+    return len(panel.window.xs) == len(panel.chart.window.xs)
+
+
+def _drawn_twice(panel: Panel) -> list[Box]:
+    chart = panel.chart
+    if chart.aspect != "equator" or chart.facet4 != "duplicate":
+        return []
+    copies = [piece.box_in(panel.window) for piece in chart.pieces() if chart.is_cut_by_edge(piece.facet)]
+    return [first & second for first, second in combinations(copies, 2) if first & second]
+
+
+def _has_noticeable_share(column: Column, boxes: list[Box]) -> bool:
+    part = _total(column, boxes)
+    if not part or is_probability(column):
+        return part > _NOTICEABLE  # the whole is 1, which saves a pass
+    whole = 0.0
+    for facet in whole_facets(column.source.nside):
+        if (whole := whole + _total(column, [facet])) * _NOTICEABLE > part:
+            return False
+    return True
+
+
+def _total(column: Column, boxes: Iterable[Box]) -> float:
+    source, total = column.source, 0.0
+    with np.errstate(all="ignore"):
+        for block in source.blocks(boxes):
+            values = source.read(block)
+            total += float(np.abs(column.scaling.apply(values)).sum(where=source.has_data(values)))
+    return total
+
+
+def note_on_compression(hdus: list[Hdu]) -> str:
+    lossy = [hdu.title for hdu in hdus if _is_lossy(hdu)]
+    if not lossy:
+        return ""
+    which = f"HDU {', '.join(lossy[:3])}{' and more' * (len(lossy) > 3)} of {hdus[0].owner}"
+    return (
+        f"The compression of {which} was lossy, so its values are not exactly the map's. `fpack -g2 -q 0` is lossless."
+    )
+
+
+def _is_lossy(hdu: Hdu) -> bool:
+    keywords = hdu.keywords
+    if not hdu.is_compressed:
+        # funpack leaves fpack's own account in the header.
+        history = (str(card.value) for card in keywords.cards if card.keyword == "HISTORY")
+        return any("compressed by CFITSIO using scaled integer quantization" in line for line in history)
+    settings = {keywords.word(f"ZNAME{number}"): f"ZVAL{number}" for number in range(1, 10)}
+    if keywords.word("ZCMPTYPE") == "HCOMPRESS_1" and keywords.real(settings.get("SCALE", "ZVAL1"), 0):
+        return True
+    if keywords.real("ZBITPIX", 0) > 0:
+        return False
+    scales = [field.flattened() for field in read_fields(hdu) if field.name.upper() == "ZSCALE" and field.is_numeric]
+    return "ZSCALE" in keywords or any(each.read(range(each.size)).any() for each in scales)

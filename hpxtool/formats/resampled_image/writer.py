@@ -1,0 +1,97 @@
+"""Images of a map's mean in triangular or hexagonal cells."""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+
+from hpxtool.choices import ImageScheme
+from hpxtool.fits.cards import make_card
+from hpxtool.fits.images import bitpix_of
+from hpxtool.geometry.facets import ring_start
+from hpxtool.geometry.pixelisations.base import OFF_MAP
+from hpxtool.geometry.pixelisations.overlaps import ImageCells, shared_areas, strips
+from hpxtool.geometry.ranges import overlap, split
+from hpxtool.headers.hpx_wcs import celestial_cards
+from hpxtool.headers.image_cards import name_cards, structure_cards, user_keyword_cards, value_cards
+from hpxtool.headers.records import resampled_cards
+from hpxtool.headers.user_keywords import cards_for_image
+from hpxtool.io.descriptors import Chunk
+from hpxtool.model.converted import as_floats
+from hpxtool.model.skymap import SkyMap
+from hpxtool.model.source import Source
+from hpxtool.types import Array
+from hpxtool.writing.plans import Job, Plan, plan_auxiliary_table, raw
+from hpxtool.writing.table_order import read_rings
+
+_BAND_PIXELS = 1 << 20
+_RINGS_AT_ONCE = 64
+
+
+def plan_resampled(sky: SkyMap, scheme: ImageScheme, cells: ImageCells) -> Plan:
+    lattice = cells.lattice
+    height, width = lattice.shape
+    coordinates = celestial_cards(
+        sky.frame,
+        reference_pixel=lattice.crpix,
+        reference_point=(0, 0),
+        steps=lattice.cdelt,
+        matrix=lattice.pc,
+        facets=lattice.h,
+    )
+    plans = []
+    names: Counter[str] = Counter()
+    for number, column in enumerate(map(as_floats, sky.columns)):
+        dtype = column.source.dtype
+        cards = [
+            *structure_cards(bitpix_of(dtype), (width, height), is_primary=number == 0),
+            *name_cards(column.name, names),
+            *value_cards([column]),
+            *coordinates,
+            make_card("PIXAR_SR", 4 * np.pi / cells.cell_count, "[sr] true area of a cell"),
+            *resampled_cards(scheme, cells.resolution),
+            *(cards_for_image(user_keyword_cards(sky)) if number == 0 else []),
+        ]
+        plans.append(Plan.of_hdu(cards, Plan(height * width * dtype.itemsize, _jobs(column.source, cells), workers=2)))
+    return Plan.joined([*plans, *map(plan_auxiliary_table, sky.companions)])
+
+
+def _jobs(source: Source, cells: ImageCells) -> Iterator[Job]:
+    height, width = cells.lattice.shape
+    for rows in split(range(height), max(_BAND_PIXELS // width, 1)):
+        yield partial(_band, source, cells, rows)
+
+
+def _band(source: Source, cells: ImageCells, rows: range) -> list[Chunk]:
+    image = cells.lattice_cells(rows.start, rows.stop)
+    on_map = image != OFF_MAP
+    wanted = range(image[on_map].min(), image[on_map].max() + 1)
+    means = _means(source, cells, cells.lattice_heights(rows.start, rows.stop), wanted)
+    pixels = np.full(image.shape, np.nan, source.dtype)
+    pixels[on_map] = means[image[on_map] - wanted.start]
+    return [raw(pixels)]
+
+
+def _means(source: Source, cells: ImageCells, heights: range, wanted: range) -> Array:
+    """The mean in each of the `wanted` cells, which lie between `heights`."""
+    n = source.nside
+    # One more place at each end takes what falls to other cells.
+    totals, areas = np.zeros(len(wanted) + 2), np.zeros(len(wanted) + 2)
+    least, greatest = np.inf, -np.inf
+    with np.errstate(all="ignore"):
+        for batch, some in groupby(strips(n, cells.resolution, heights), lambda strip: strip.ring // _RINGS_AT_ONCE):
+            rings = overlap(range(batch * _RINGS_AT_ONCE, (batch + 1) * _RINGS_AT_ONCE + 1), range(1, 4 * n))
+            values = read_rings(rings, source).astype(np.float64)
+            first_pixel = ring_start(n, np.array(rings.start))
+            least, greatest = np.fmin.reduce(values, initial=least), np.fmax.reduce(values, initial=greatest)
+            for strip in some:
+                pixels, indices, shared = shared_areas(n, cells, strip)
+                value = values[pixels - first_pixel]
+                counts = ~np.isnan(value) & (shared > 0)
+                places = np.clip(indices[counts] - wanted.start + 1, 0, len(wanted) + 1)
+                np.add.at(totals, places, value[counts] * shared[counts])
+                np.add.at(areas, places, shared[counts])
+        # Rounding must not take a mean beyond the values, so that a constant map stays exactly constant.
+        return np.clip(totals[1:-1] / areas[1:-1], least, greatest)

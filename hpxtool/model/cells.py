@@ -1,0 +1,214 @@
+"""Maps held in memory as lists of cells: partial maps, and multi-order maps with cells of several sizes.
+
+Nested cells of several sizes, and the two schemes that give each a single number.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpxtool.choices import Ordering
+from hpxtool.geometry.facets import FACETS, Box, pixel_count
+from hpxtool.geometry.footprints import Footprint
+from hpxtool.geometry.ranges import concatenated, range_to_array
+from hpxtool.model.source import BLOCK_SIDE, Source
+from hpxtool.types import Array, DType, Indices
+
+_CELLS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells of one size. A key is `(facet * nside + row) * nside + col`, and the keys ascend."""
+
+    nside: int
+    keys: Indices
+    values: Array
+
+    def parts(self) -> Iterator["Cells"]:
+        for start in range(0, len(self.keys), _CELLS_AT_ONCE):
+            part = slice(start, start + _CELLS_AT_ONCE)
+            yield Cells(self.nside, self.keys[part], self.values[part])
+
+    def pixels(self) -> tuple[Indices, Indices, Indices]:
+        return keys_to_pixels(self.nside, self.keys)
+
+    def values_at(self, keys: Indices, blank: float, dtype: DType) -> Array:
+        """`keys` ascend, and hold all of its own."""
+        if keys is self.keys:
+            return self.values.astype(dtype)
+        values = np.full(len(keys), blank, dtype)
+        values[np.searchsorted(keys, self.keys)] = self.values
+        return values
+
+    def look_up(self, keys: Indices, absent: float) -> Array:
+        """The values at any keys, however scattered."""
+        if not self.keys.size:
+            return np.full(len(keys), absent, self.values.dtype)
+        found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[found] == keys, self.values[found], absent)
+
+    def paint(self, box: Box, out: Array) -> None:
+        row_keys = pixels_to_keys(self.nside, np.int64(box.facet), range_to_array(box.rows), np.int64(box.cols.start))
+        starts = np.searchsorted(self.keys, row_keys)
+        counts = np.searchsorted(self.keys, row_keys + len(box.cols)) - starts
+        for rows in np.array_split(np.flatnonzero(counts), counts.sum() // _CELLS_AT_ONCE + 1):
+            found, row = concatenated(starts[rows], counts[rows]), np.repeat(rows, counts[rows])
+            out[row, self.keys[found] - row_keys[row]] = self.values[found]
+
+
+class CellSource(Source):
+    def __init__(self, nside: int, dtype: DType, null: int | None, levels: list[Cells]) -> None:
+        """`levels` go from coarse to fine, none finer than `nside`, and no two cells overlap."""
+        super().__init__(nside, dtype, null)
+        self.levels = levels
+
+    def read_into(self, box: Box, out: Array) -> None:
+        # Each level is painted over an enlarged copy of the coarser ones, so only the last is full size.
+        canvas, factor = np.full((1, 1), self.blank, self.dtype), self.nside
+        for cells in self.levels:
+            finer = self.nside // cells.nside
+            canvas = enlarged(canvas, box.coarser(finer), factor // finer)
+            cells.paint(box.coarser(finer), canvas)
+            factor = finer
+        out[...] = enlarged(canvas, box, factor)
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        boxes = self._boxes[box.facet]
+        near = (boxes[0] < box.rows.stop) & (boxes[1] > box.rows.start)
+        near &= (boxes[2] < box.cols.stop) & (boxes[3] > box.cols.start)
+        return [box & Box(box.facet, range(*edges[:2]), range(*edges[2:])) for edges in boxes[:, near].T.tolist()]
+
+    @cached_property
+    def _boxes(self) -> list[Indices]:
+        """For each facet, the first row, the row after the last, and the same for the columns, of separate boxes."""
+        found: list[list[Indices]] = [[np.empty((4, 0), np.int64)] for _ in FACETS]
+        # A large cell is a box by itself. Smaller ones share one with those in the same square.
+        for cells in self.levels:
+            side = self.nside // cells.nside
+            for facets, rows, cols in (part.pixels() for part in cells.parts()):
+                edges = np.stack([rows, rows + 1, cols, cols + 1]) * side
+                for facet in np.unique(facets).tolist():
+                    found[facet].append(_merged(edges[:, facets == facet]))
+        return [_merged(np.hstack(parts)) for parts in found]
+
+    def samples(self) -> Iterator[tuple[Array, int]]:
+        for cells in self.levels:
+            for part in cells.parts():
+                yield part.values[self.has_data(part.values)], (self.nside // cells.nside) ** 2
+
+    def mark(self, footprint: Footprint) -> None:
+        for cells in self.levels:
+            for part in cells.parts():
+                facets, rows, cols = (each[self.has_data(part.values)] for each in part.pixels())
+                for facet in np.unique(facets).tolist():
+                    here = facets == facet
+                    footprint.add_squares(facet, rows[here], cols[here], self.nside // cells.nside)
+
+
+class SparseSource(Source):
+    """A full sky that is 0 but for its cells."""
+
+    def __init__(self, cells: Cells, null: int | None) -> None:
+        super().__init__(cells.nside, cells.values.dtype, null)
+        self._cells = cells
+
+    def read_into(self, box: Box, out: Array) -> None:
+        out[...] = 0
+        self._cells.paint(box, out)
+
+
+def own_cells(source: Source) -> Cells | None:
+    """Its cells, if they are its very pixels."""
+    levels = source.levels if isinstance(source, CellSource) else []
+    return levels[0] if [cells.nside for cells in levels] == [source.nside] else None
+
+
+def _merged(edges: Indices) -> Indices:
+    """One box round those that begin in each aligned square."""
+    if not edges.size:
+        return edges
+    squares = (edges[0] // BLOCK_SIDE << 32) + edges[2] // BLOCK_SIDE
+    order = np.argsort(squares, kind="stable")
+    starts = np.flatnonzero(np.diff(squares[order], prepend=-1))
+    picks = (np.minimum, np.maximum) * 2
+    return np.stack([pick.reduceat(each[order], starts) for pick, each in zip(picks, edges, strict=True)])
+
+
+def enlarged(coarse: Array, box: Box, factor: int) -> Array:
+    """The values of `box`, from those of `box.coarser(factor)`."""
+    if factor == 1:
+        return coarse
+    if coarse.size == 1:
+        return np.full(box.shape, coarse, coarse.dtype)
+    rows, cols = (range_to_array(span) // factor - span.start // factor for span in (box.rows, box.cols))
+    return coarse.take(cols, axis=1).take(rows, axis=0)
+
+
+def pixels_to_keys(nside: int, facets: Indices | np.int64, rows: Indices, cols: Indices | np.int64) -> Indices:
+    return (facets * nside + rows) * nside + cols
+
+
+def keys_to_pixels(nside: int, keys: Indices) -> tuple[Indices, Indices, Indices]:
+    facets, rest = np.divmod(keys, nside**2)
+    return facets, *np.divmod(rest, nside)
+
+
+def indices_to_pixels(nside: int, ordering: Ordering, indices: Indices) -> tuple[Indices, Indices, Indices]:
+    """The facet, row and column of each HEALPix index."""
+    import healpy  # slow to import, and full-sky maps never need it
+
+    x, y, facets = healpy.pix2xyf(nside, indices, nest=ordering == "nested")
+    return facets.astype(np.int64), y.astype(np.int64), nside - 1 - x.astype(np.int64)
+
+
+def indices_to_keys(nside: int, ordering: Ordering, indices: Indices) -> Indices:
+    keys = np.empty(len(indices), np.int64)
+    for start in range(0, len(indices), _CELLS_AT_ONCE):
+        part = slice(start, start + _CELLS_AT_ONCE)
+        keys[part] = pixels_to_keys(nside, *indices_to_pixels(nside, ordering, indices[part]))
+    return keys
+
+
+_DEEPEST_LEVEL = 29
+_FIRST_OF_LEVEL = 4 ** np.arange(1, _DEEPEST_LEVEL + 3, dtype=np.int64)
+
+
+class MixedCells:
+    """The rest holds only if `invalid` is empty."""
+
+    def __init__(self, numbers: Indices, scheme: str = "nuniq") -> None:
+        if scheme == "nuniq":
+            level = np.searchsorted(_FIRST_OF_LEVEL, numbers, side="right").clip(1, _DEEPEST_LEVEL + 1) - 1
+            nested, is_marked = numbers - _FIRST_OF_LEVEL[level], np.True_
+        else:
+            lowest_bit = numbers & -numbers
+            level = (_DEEPEST_LEVEL - np.searchsorted(_FIRST_OF_LEVEL, lowest_bit, side="right")).clip(0)
+            nested = numbers >> 2 * (_DEEPEST_LEVEL - level) + 1
+            is_marked = lowest_bit == 1 << 2 * (_DEEPEST_LEVEL - level)
+        self._numbers, self._level, self._nested = numbers, level, nested
+        self._areas = 1 << 2 * (level.max() - level)
+        self.invalid = numbers[~(is_marked & (nested >= 0) & (nested < 12 << 2 * level))]
+        self.nside = 1 << int(level.max())
+        self.starts = nested * self._areas
+        """The first nested index of each cell at `nside`."""
+        self.is_complete = int(self._areas.sum()) == pixel_count(self.nside)
+
+    def overlapping(self) -> list[int]:
+        """The numbers of two cells that cover the same sky, if there are any."""
+        order = np.argsort(self.starts)
+        clash = np.flatnonzero(np.diff(self.starts[order]) < self._areas[order[:-1]])
+        return self._numbers[order[clash[0] : clash[0] + 2]].tolist() if clash.size else []
+
+    @cached_property
+    def levels(self) -> list[Cells]:
+        """From coarse to fine. The values are the cells' places in the list."""
+        levels = []
+        for level in np.unique(self._level).tolist():
+            places = np.flatnonzero(self._level == level)
+            keys = indices_to_keys(1 << level, "nested", self._nested[places])
+            order = np.argsort(keys)
+            levels.append(Cells(1 << level, keys[order], places[order]))
+        return levels

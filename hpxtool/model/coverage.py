@@ -1,0 +1,70 @@
+"""Nested maps of which only some large squares are stored, as healsparse keeps them."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from hpxtool.geometry.facets import Box, pixel_count
+from hpxtool.io.long_arrays import LongArray
+from hpxtool.model.blanks import is_listed
+from hpxtool.model.cells import indices_to_pixels
+from hpxtool.model.full_sky import NestedSource
+from hpxtool.model.source import Source
+from hpxtool.types import Array, DType, Indices
+
+
+class CoverageSource(NestedSource):
+    def __init__(self, nside: int, stored: LongArray, null: int | None, side: int, starts: Indices) -> None:
+        """`starts` says where in `stored` each square of `side` pixels begins. At 0 stands a blank square."""
+        super().__init__(nside, _Redirected(stored, pixel_count(nside), side**2, starts), null)
+        self._side = side
+        self._squares = indices_to_pixels(nside // side, "nested", np.flatnonzero(starts))
+
+    @property
+    def tile_side(self) -> int:
+        return min(super().tile_side, self._side)
+
+    def occupied(self, box: Box) -> Iterator[Box]:
+        facets, rows, cols = self._squares
+        wanted = box.coarser(self._side)
+        near = (facets == box.facet) & (rows >= wanted.rows.start) & (rows < wanted.rows.stop)
+        near &= (cols >= wanted.cols.start) & (cols < wanted.cols.stop)
+        for row, col in zip(rows[near].tolist(), cols[near].tolist(), strict=True):
+            yield box & Box(box.facet, range(row, row + 1), range(col, col + 1)).finer(self._side)
+
+    def read_into(self, box: Box, out: Array) -> None:
+        if next(self.occupied(box), None) is None:
+            out[...] = self.blank
+        else:
+            super().read_into(box, out)
+
+
+class MaskedSource(Source):
+    """A source that has data only where `valid` lists a pixel."""
+
+    def __init__(self, source: Source, valid: Source, dtype: DType, null: int | None) -> None:
+        super().__init__(source.nside, dtype, null)
+        self._source = source
+        self._valid = valid
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        return self._valid.occupied(box)
+
+    def read_into(self, box: Box, out: Array) -> None:
+        out[...] = self._source.read(box)
+        out[~is_listed(self._valid, self._valid.read(box))] = self.blank
+
+
+class _Redirected(LongArray):
+    """The whole sky in nested order. A run must lie within one square."""
+
+    def __init__(self, stored: LongArray, size: int, square_size: int, starts: Indices) -> None:
+        self.dtype = stored.dtype
+        self.size = size
+        self._stored = stored
+        self._square_size = square_size
+        self._starts = starts
+
+    def read_into(self, starts: Indices, out: Array) -> None:
+        squares, places = np.divmod(starts, self._square_size)
+        self._stored.read_into(self._starts[squares] + places, out)

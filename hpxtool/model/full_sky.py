@@ -1,0 +1,160 @@
+"""Maps stored as one value after another, in ring or nested ordering."""
+
+from functools import lru_cache
+from math import isqrt
+
+import numpy as np
+
+from hpxtool.choices import Ordering
+from hpxtool.geometry.facets import (
+    CENTRE_RING,
+    CENTRE_STEP,
+    Box,
+    nested_square,
+    pixels_to_nested,
+    place_on_ring,
+    ring_start,
+)
+from hpxtool.geometry.ranges import coarser, overlap, range_to_array, split, within
+from hpxtool.io import buffers
+from hpxtool.io.long_arrays import LongArray
+from hpxtool.model.source import Source
+from hpxtool.types import Array, Indices
+
+NESTED_TILE = 64
+
+_TILE_BYTES = 1 << 16
+_RING_ROWS = 1024
+_RING_COLS = 8192
+_CACHED_COLS = 512
+_CACHED_PIXELS = 1 << 18
+
+
+class FullSkySource(Source):
+    ordering: Ordering
+
+    def __init__(self, nside: int, values: LongArray, null: int | None) -> None:
+        super().__init__(nside, values.dtype, null)
+        self.values = values
+
+
+class RingSource(FullSkySource):
+    """A ring is a diagonal of a facet, so a rectangle is a skewed view of one run from each ring."""
+
+    ordering = "ring"
+    reads_short_runs = True
+
+    def strip_height(self, facet: int) -> int:
+        return _RING_ROWS
+
+    def read_into(self, box: Box, out: Array) -> None:
+        # The runs of a tall, narrow box would lie mostly outside it.
+        for rows in split(box.rows, min(max(len(box.cols), 32), _RING_ROWS), box.rows.start):
+            for cols in split(box.cols, _RING_COLS, box.cols.start):
+                part = Box(box.facet, rows, cols)
+                self._read_part(part, out[part.within(box)])
+
+    def _read_part(self, box: Box, out: Array) -> None:
+        height = buffers.unaligned(len(box.rows)) if self.dtype.kind != "V" else len(box.rows)
+        padded_rows = range(box.rows.stop - height, box.rows.stop)
+        runs = self.read_diagonals(box.facet, box.diagonals, padded_rows)
+        pitch, itemsize = runs.strides[0], runs.itemsize
+        skewed = np.ndarray(
+            box.shape,
+            self.dtype,
+            runs,
+            offset=(len(box.rows) - 1) * (pitch + itemsize),
+            strides=(-pitch - itemsize, pitch),
+        )
+        for start in range(0, len(box.cols), _CACHED_COLS):
+            out[:, start : start + _CACHED_COLS] = skewed[:, start : start + _CACHED_COLS]
+
+    def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
+        n = self.nside
+        rings = CENTRE_RING[facet] * n + range_to_array(diagonals)
+        places = place_on_ring(n, facet, rings, n - 1 - range_to_array(diagonals) - 2 * rows[-1])
+        starts = ring_start(n, rings) + places
+        runs = self.values.read_runs(starts, len(rows))
+        if CENTRE_STEP[facet] == 0 and (wrapped := np.flatnonzero(places < 0)).size:
+            # West of longitude 0 lie the last pixels of the same ring.
+            wraps = slice(wrapped[0], wrapped[-1] + 1)
+            western = self.values.read_runs(starts[wraps] + 4 * n, len(rows))
+            for run, west, count in zip(runs[wraps], western, (-places[wraps]).tolist(), strict=True):
+                run[:count] = west[:count]
+        return runs
+
+
+class NestedSource(FullSkySource):
+    """An aligned square is one run of values, and one small table puts every such run in order."""
+
+    ordering = "nested"
+
+    @property
+    def tile_side(self) -> int:
+        # The wide values of whole rows come in thin bands, which large tiles would overhang.
+        widest = 1 << max(isqrt(_TILE_BYTES // self.dtype.itemsize).bit_length() - 1, 0)
+        return min(self.nside, NESTED_TILE, widest)
+
+    def read_into(self, box: Box, out: Array) -> None:
+        side = self.tile_side
+        tiles = box.coarser(side)
+        covered = tiles.finer(side)
+        starts = self._tile_starts(box.facet, range_to_array(tiles.rows)[:, None], range_to_array(tiles.cols))
+        for rows, strip_starts in zip(split(covered.rows, side), starts, strict=True):
+            if self.dtype.kind == "V" and (rows, box.cols) == (overlap(rows, box.rows), covered.cols):
+                # Copying a wide value costs as much as finding it, so each goes straight to its place.
+                runs, table = self.values.read_runs(strip_starts, side**2), _strip_table(side, len(tiles.cols))
+                runs.take(table, out=out[within(rows, box.rows)], mode="wrap")
+                continue
+            squares = self._arranged(strip_starts, side**2, nested_square(side)).swapaxes(0, 1)
+            wanted = box & Box(box.facet, rows, box.cols)
+            place, squares = out[wanted.within(box)], squares[within(wanted.rows, rows)]
+            if box.cols == covered.cols:
+                place.reshape(squares.shape)[...] = squares  # splitting an axis never copies
+            else:
+                place[...] = squares.reshape(len(place), -1)[:, within(box.cols, covered.cols)]
+
+    def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
+        side = self.tile_side
+        tile_rows = coarser(rows, side)
+        # Every row of tiles meets the diagonals in the same way, so one table serves them all.
+        crossed = coarser(range(diagonals.start, diagonals.stop + side - 1), side)
+        table = _diagonal_table(side, diagonals.start % side, len(diagonals))
+        out = buffers.empty((len(diagonals), len(tile_rows), side), self.dtype)
+        for some in split(tile_rows, max(_CACHED_PIXELS // (len(crossed) * side**2), 1), tile_rows.start):
+            downwards = range_to_array(some)[::-1, None]
+            cols = np.clip(downwards + range_to_array(crossed), 0, self.nside // side - 1)
+            starts = self._tile_starts(facet, downwards, cols).reshape(-1)
+            arranged = self._arranged(starts, len(crossed) * side**2, table)
+            out[:, tile_rows.stop - some.stop : tile_rows.stop - some.start] = arranged.swapaxes(0, 1)
+        skipped = tile_rows.stop * side - rows.stop
+        return out.reshape(len(diagonals), -1)[:, skipped : skipped + len(rows)]
+
+    def _tile_starts(self, facet: int, rows: Indices, cols: Indices) -> Indices:
+        return self.tile_side**2 * pixels_to_nested(self.nside // self.tile_side, facet, rows, cols)
+
+    def _arranged(self, starts: Indices, group: int, table: Indices) -> Array:
+        """Read the tiles at `starts`, and look `table` up in each `group` of their values."""
+        runs = self.values.read_runs(starts, self.tile_side**2).reshape(-1, group)
+        out = buffers.empty((len(runs), *table.shape), self.dtype)
+        return runs.take(table, axis=1, out=out, mode="wrap")  # the fastest mode; nothing wraps
+
+
+@lru_cache(maxsize=8)
+def _strip_table(side: int, count: int) -> Indices:
+    """Where each pixel of a row of `count` tiles stands, when they are read one after another."""
+    table: Indices = np.hstack([nested_square(side) + tile * side**2 for tile in range(count)])
+    return table
+
+
+@lru_cache(maxsize=8)
+def _diagonal_table(side: int, first: int, count: int) -> Indices:
+    """Where `count` diagonals, each from its last row to its first, stand in a row of tiles read one after another."""
+    rows = range_to_array(range(side))[::-1]
+    tiles, cols = np.divmod(range_to_array(range(first, first + count))[:, None] + rows, side)
+    table: Indices = tiles * side**2 + nested_square(side)[rows, cols]
+    return table
+
+
+def full_sky_source(nside: int, ordering: Ordering, values: LongArray, null: int | None) -> FullSkySource:
+    return (RingSource if ordering == "ring" else NestedSource)(nside, values, null)

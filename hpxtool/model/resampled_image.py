@@ -1,0 +1,25 @@
+"""The images of `resample`, which can be described and drawn but are no map."""
+
+from dataclasses import dataclass
+
+from hpxtool.fits.keywords import Keywords
+from hpxtool.geometry.pixelisations.overlaps import ImageCells
+from hpxtool.io.long_arrays import LongArray
+from hpxtool.model.skymap import Field, SkyFrame
+from hpxtool.types import Array
+
+
+@dataclass(frozen=True)
+class ResampledImage:
+    keywords: Keywords
+    scheme: str
+    cells: ImageCells
+    frame: SkyFrame
+    field: Field
+    shape: tuple[int, int]
+    pixels: LongArray
+
+    def rows(self, ys: range) -> Array:
+        width = self.shape[1]
+        stored = self.pixels.read(range(ys.start * width, ys.stop * width))
+        return self.field.scaling.apply(stored).reshape(-1, width)

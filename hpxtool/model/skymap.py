@@ -1,0 +1,310 @@
+"""The axes that a map can have beside the sky: energy, frequency, time, level.
+
+The tables that belong with a map, such as its energy bands, and travel with it as they are.
+
+A map as the readers hand it to the writers, whatever file it came from.
+"""
+
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from hpxtool.choices import Fill, Frame, Kind, Ordering, Reduce
+from hpxtool.fits.cards import Card, comment_cards, with_card
+from hpxtool.fits.hdus import Hdu
+from hpxtool.fits.keywords import Keywords
+from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES
+from hpxtool.geometry.layouts import Panel
+from hpxtool.io.long_arrays import LongArray, MemoryArray, StoredArray
+from hpxtool.model.source import Source
+from hpxtool.types import Array, DType
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The planes that share an axis share this very object."""
+
+    name: str
+    """In lower case unless the file spells it: `energy`, `frequency`, `time`, or `element` if nothing is known."""
+    length: int
+    values: Array | None = None
+    """One number for each plane. That of a band is its centre."""
+    unit: str = ""
+    bounds: Array | None = None
+    """The two edges of each band."""
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    """What else the format says of it: a CF `calendar`, or FITS keywords such as `CTYPE` and `RESTFRQ`."""
+    first: int = 0
+    """The number that the first plane has in the input, which is not 0 after `--select`."""
+
+    def taken(self, places: Sequence[int]) -> "Axis":
+        values, bounds = (None if each is None else each[list(places)] for each in (self.values, self.bounds))
+        return replace(self, length=len(places), values=values, bounds=bounds, first=self.first + places[0])
+
+    def label(self, index: int) -> str:
+        """Such as `energy 2 (316.2 GeV)`."""
+        value = "" if self.values is None else f" ({self.values[index]:.7g} {self.unit}".rstrip() + ")"
+        return f"{self.name} {self.first + index}{value}"
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Where a column stands in a variable that has axes."""
+
+    variable: str
+    axes: tuple[Axis, ...]
+    """The slowest first, as in numpy."""
+    index: tuple[int, ...]
+
+    @property
+    def flat_index(self) -> int:
+        return int(np.ravel_multi_index(self.index, [axis.length for axis in self.axes]))
+
+    @property
+    def label(self) -> str:
+        return ", ".join(axis.label(at) for axis, at in zip(self.axes, self.index, strict=True))
+
+
+def planes_of(variable: str, axes: tuple[Axis, ...]) -> list[Plane]:
+    """Every plane, with the last axis running fastest."""
+    return [Plane(variable, axes, index) for index in np.ndindex(*(axis.length for axis in axes))]
+
+
+_RENEWED = ("CHECKSUM", "DATASUM", "LONGSTRN")
+
+
+@dataclass(frozen=True)
+class AuxiliaryTable:
+    cards: list[Card]
+    """The whole header."""
+    data: LongArray
+    """Its bytes, without padding."""
+
+    @classmethod
+    def of(cls, hdu: Hdu) -> "AuxiliaryTable":
+        hdu.check_readable()
+        data = StoredArray.contiguous(hdu.file, np.dtype(np.uint8), hdu.data_size, hdu.data_offset)
+        return cls([card for card in hdu.keywords.cards if card.keyword not in _RENEWED], data)
+
+    @property
+    def name(self) -> str:
+        return next((str(card.value).strip() for card in self.cards if card.keyword == "EXTNAME"), "")
+
+    @property
+    def title(self) -> str:
+        return self.name or "(no name)"
+
+    @property
+    def keywords(self) -> Keywords:
+        return Keywords(f"The table {self.name}", self.cards)
+
+    def rows(self) -> Array:
+        """The bytes of each row."""
+        count, size = self.keywords.count("NAXIS2"), self.keywords.count("NAXIS1")
+        return self.data.read(range(count * size)).reshape(count, size)
+
+    def with_rows(self, rows: Array) -> "AuxiliaryTable":
+        """For a table that has no heap."""
+        return replace(self, cards=with_card(self.cards, "NAXIS2", len(rows)), data=MemoryArray(rows))
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """FITS scaling: a true value is `zero + scale * stored`."""
+
+    scale: float = 1
+    zero: float = 0
+
+    def __bool__(self) -> bool:
+        return (self.scale, self.zero) != (1, 0)
+
+    @property
+    def keeps_integers(self) -> bool:
+        return self.scale == 1 and isinstance(self.zero, int)
+
+    def apply(self, stored: Array) -> Array:
+        """The true values in float64."""
+        if stored.dtype.kind == "i" and self == Scaling(1, 2**63):
+            # In floats, the offset of uint64 would swamp small values.
+            return (stored.astype(np.uint64) ^ np.uint64(2**63)).astype(np.float64)
+        values = stored.astype(np.float64)
+        return values * self.scale + self.zero if self else values
+
+    def apply_exactly(self, stored: Array) -> Array:
+        """The true values in int64, if it `keeps_integers`. Those of uint64 wrap round, and a cast restores them."""
+        values = stored.astype(np.int64)
+        values += np.uint64(int(self.zero) % 2**64).astype(np.int64)
+        return values
+
+
+@dataclass(frozen=True)
+class Field:
+    """A table column as it was declared, which is what `ungrid` rebuilds."""
+
+    name: str
+    code: str
+    """The type letter of TFORM."""
+    width: int = 1
+    """Values per pixel. A complex number counts as two."""
+    unit: str = ""
+    comment: str = ""
+    scaling: Scaling = Scaling()
+    null: int | None = None
+    cards: list[Card] = field(default_factory=list)
+    """Its other keywords, such as TLMIN, without their column number."""
+    extension: str = ""
+    """The name of its table, if the map fills several and this is not the first."""
+    kind: Kind | None = None
+    """What the format says it means, where a name and a unit do not show that."""
+
+    @property
+    def is_integer(self) -> bool:
+        return self.code in INTEGER_CODES or self.code == "L"
+
+    @property
+    def type_name(self) -> str:
+        return _type_name(DTYPES[self.code], self.scaling, self.code)
+
+    @property
+    def form(self) -> str:
+        repeat = self.width // 2 if self.code in COMPLEX_CODES else self.width
+        return self.code if repeat == 1 else f"{repeat}{self.code}"
+
+    def without_range(self, *, keeps_limits: bool = False) -> "Field":
+        """For new values, which have other extremes, and may pass the limits that the old ones kept to."""
+        outdated = ("TDMIN", "TDMAX") if keeps_limits else ("TDMIN", "TDMAX", "TLMIN", "TLMAX")
+        return replace(self, cards=[card for card in self.cards if card.keyword not in outdated])
+
+
+@dataclass(frozen=True)
+class Column:
+    """One value per pixel: a table column, or one element of a column that has several per pixel."""
+
+    field: Field
+    source: Source
+    scaling: Scaling
+    element: int = 0
+    plane: Plane | None = None
+    rule: Reduce | None = None
+    """What the user gave with `--reduce`."""
+
+    @property
+    def variable(self) -> str:
+        """The name that all its planes share."""
+        return self.plane.variable if self.plane else _full_name(self.field)
+
+    @property
+    def name(self) -> str:
+        return element_name(self.field, self.element)
+
+    @property
+    def type_name(self) -> str:
+        """The numpy name of the true values' type."""
+        return _type_name(self.source.dtype, self.scaling, self.field.code)
+
+
+@dataclass(frozen=True)
+class SkyFrame:
+    name: Frame | None = None
+    system: str = ""
+    """RADESYS, for the equatorial frame."""
+    equinox: float | None = None
+
+
+@dataclass(frozen=True)
+class ImageLayout:
+    """How an input that is an image showed its first column."""
+
+    panels: list[Panel]
+    is_whole: bool
+    fill: Fill | None
+
+
+@dataclass(frozen=True)
+class SkyMap:
+    name: str
+    form: str
+    nside: int
+    ordering: Ordering
+    frame: SkyFrame
+    columns: list[Column]
+    index: Field | None = None
+    """The column of pixel numbers, if the map is partial."""
+    bad_data: float | None = None
+    primary_cards: list[Card] = field(default_factory=list)
+    table_cards: list[Card] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """What was assumed or left out, in whole sentences."""
+    further_tables: dict[str, list[Card]] = field(default_factory=dict)
+    """The cards of each `Field.extension`, as `table_cards` has those of the first table."""
+    companions: list[AuxiliaryTable] = field(default_factory=list)
+    lists_blanks: bool = False
+    """Whether it was a partial table, whose rows of NaN or UNSEEN are rows all the same."""
+    is_multi_order: bool = False
+    """Whether its values are still those of cells of several sizes."""
+    is_selected: bool = False
+    """Whether the format has applied `--select` itself, as one with very many planes should."""
+    drawing: ImageLayout | None = None
+    origin: object = None
+    """The format's own view of these very values, for its writer. Whatever changes them must drop it."""
+
+    @property
+    def axes(self) -> list[Axis]:
+        return list(dict.fromkeys(axis for column in self.columns if column.plane for axis in column.plane.axes))
+
+    @property
+    def keywords(self) -> Keywords:
+        """Those of its table and, where that is silent, of the primary header."""
+        return Keywords(self.name, self.table_cards, Keywords(self.name, self.primary_cards))
+
+    def variables(self) -> list[list[Column]]:
+        """The planes of each variable together, and every other column alone."""
+        groups: dict[object, list[Column]] = {}
+        for at, column in enumerate(self.columns):
+            groups.setdefault((column.plane.variable, column.plane.axes) if column.plane else at, []).append(column)
+        return list(groups.values())
+
+    def noting(self, *notes: str) -> "SkyMap":
+        return replace(self, notes=list(dict.fromkeys([*self.notes, *filter(None, notes)])))
+
+    def with_cards(self, change: Callable[[list[Card]], list[Card]]) -> "SkyMap":
+        """With every header changed alike."""
+        further = {name: change(cards) for name, cards in self.further_tables.items()}
+        primary, table = change(self.primary_cards), change(self.table_cards)
+        return replace(self, primary_cards=primary, table_cards=table, further_tables=further)
+
+    def with_history(self, text: str) -> "SkyMap":
+        """For whatever changes values: the header says how."""
+        cards = [card for line in textwrap.wrap(f"hpxtool: {text}", 72) for card in comment_cards(line, "HISTORY")]
+        further = {name: own + cards for name, own in self.further_tables.items()}
+        return replace(self, table_cards=self.table_cards + cards, further_tables=further, origin=None)
+
+
+def plane_count(variable: list[Column]) -> int:
+    """By its axes, since a reader that was asked for the first plane may have left the others out."""
+    return prod(axis.length for axis in variable[0].plane.axes) if variable[0].plane else len(variable)
+
+
+def element_name(field: Field, element: int) -> str:
+    name = _full_name(field)
+    if field.code in COMPLEX_CODES:
+        number = "" if field.width == 2 else f"_{element // 2 + 1}"
+        return f"{name}{number}_{'IMAG' if element % 2 else 'REAL'}"
+    return name if field.width == 1 else f"{name}_{element + 1}"
+
+
+def _full_name(field: Field) -> str:
+    return f"{field.extension}_{field.name}" if field.extension else field.name
+
+
+def _type_name(stored: DType, scaling: Scaling, code: str) -> str:
+    offset = 1 << 8 * stored.itemsize - 1
+    if code == "L" and stored.kind == "u":
+        return "bool"
+    if stored.kind != "f" and scaling == Scaling(1, -offset if stored.kind == "u" else offset):
+        return "int8" if stored.kind == "u" else f"u{stored.name}"
+    return "float64" if scaling else stored.name

@@ -1,0 +1,112 @@
+"""What `info --stats` measures."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpxtool.choices import Ordering
+from hpxtool.geometry.facets import is_power_of_two, pixel_count
+from hpxtool.model.full_sky import FullSkySource
+from hpxtool.model.skymap import Scaling
+from hpxtool.types import Array, Indices
+
+_PROBE_NSIDE = 32
+_LEAST_DIFFERING_PAIRS = 30
+_FAR_ROUGHER = 2.0
+
+
+_USUAL_SENTINELS = (-32768, -32767, 32767, 65535, -(2**31), 2**31 - 1, -99, 99, -999, 999, -9999, 9999, -99999)
+_FAR_OUT = 100  # in ranges of all the other values
+
+
+@dataclass
+class _End:
+    """The lowest value, how many pixels have it, and the next lowest."""
+
+    value: float = math.inf
+    pixels: int = 0
+    next: float = math.inf
+
+    def add(self, value: float, pixels: int, following: float) -> None:
+        lowest = min(self.value, value)
+        self.next = min(each for each in (self.value, value, self.next, following, math.inf) if each > lowest)
+        self.value, self.pixels = lowest, self.pixels * (self.value == lowest) + pixels * (value == lowest)
+
+
+class Statistics:
+    """The range and the mean are those of the finite values."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        self._scaling = scaling
+        self._valid = self._infinite = 0
+        self._mean = 0.0
+        self._low, self._high = _End(), _End()  # the second holds negated values
+
+    def add(self, values: Array, weight: int) -> None:
+        values = values.astype(values.dtype.newbyteorder("="))
+        is_finite = np.isfinite(values)
+        finite = values if is_finite.all() else values[is_finite]
+        self._valid += values.size * weight
+        self._infinite += (values.size - finite.size) * weight
+        if not finite.size:
+            return
+        low, high = finite.min().item(), finite.max().item()
+        for end, sign, value, other in ((self._low, 1, low, high), (self._high, -1, high, low)):
+            if sign * value < end.next:
+                is_end = finite == value
+                rest = np.where(is_end, finite.dtype.type(other), finite)
+                following = (rest.min() if sign > 0 else rest.max()).item()
+                end.add(sign * value, int(np.count_nonzero(is_end)) * weight, sign * following)
+        share = finite.size * weight / (self._valid - self._infinite)
+        with np.errstate(all="ignore"):
+            # Dividing first keeps the largest floats from overflowing.
+            self._mean = self._mean * (1 - share) + share * float((self._scaling.apply(finite) / finite.size).sum())
+
+    def facts(self, pixels: int) -> dict[str, float | None]:
+        counts = {"coverage": self._valid / pixels, "valid_pixels": self._valid, "infinite_pixels": self._infinite}
+        low, high = sorted(map(self._true, (self._low.value, -self._high.value)))
+        if not np.isfinite([float(low), float(high), self._mean]).all():
+            return {**counts, "min": None, "max": None, "mean": None}
+        return {**counts, "min": low, "max": high, "mean": min(max(self._mean, low), high)}
+
+    def likely_sentinel(self) -> tuple[float, int] | None:
+        """A value that many pixels have, far from all the others, and their number."""
+        for end, other, sign in ((self._low, self._high, 1), (self._high, self._low, -1)):
+            gap, rest = end.next - end.value, -other.value - end.next
+            if end.pixels > 1 and math.isfinite(gap):
+                value = self._true(sign * end.value)
+                is_usual = value in _USUAL_SENTINELS or abs(value) >= 1e20
+                if gap > rest * (1 if is_usual else _FAR_OUT) and (is_usual or rest > 0):
+                    return value, end.pixels
+        return None
+
+    def _true(self, stored: float) -> float:
+        return self._scaling.zero + self._scaling.scale * stored
+
+
+def is_smoother_in_other_ordering(source: FullSkySource, ordering: Ordering) -> bool:
+    """Compare neighbours at a few thousand places, on the edges of large nested squares, which a mix-up tears."""
+    if source.nside < 4 or not is_power_of_two(source.nside):
+        return False
+    import healpy  # slow to import, and no conversion of a full-sky map needs it
+
+    coarse = min(max(source.nside // 4, 4), _PROBE_NSIDE)
+    corners = np.arange(pixel_count(coarse)) * (source.nside // coarse) ** 2
+    south_west, south_east = healpy.get_all_neighbours(source.nside, corners, nest=True)[[0, 6]]
+    pairs = np.array([np.r_[corners, corners], np.r_[south_west, south_east]])
+    as_nested, as_ring = _values_at(source, pairs), _values_at(source, healpy.nest2ring(source.nside, pairs))
+    declared, other = (as_ring, as_nested) if ordering == "ring" else (as_nested, as_ring)
+    if np.count_nonzero(declared[0] != declared[1]) < _LEAST_DIFFERING_PAIRS or not other.size:
+        return False
+    # Ranks, so that a few bright sources do not decide.
+    pool = np.sort(np.r_[declared.ravel(), other.ravel()])
+    ranks = [pool.searchsorted(each, "left") + pool.searchsorted(each, "right") for each in (declared, other)]
+    rough, smooth = (np.mean((each[0] - each[1]) ** 2.0) for each in ranks)
+    return bool(rough > _FAR_ROUGHER * smooth)
+
+
+def _values_at(source: FullSkySource, pairs: Indices) -> Array:
+    """The values of those pairs that have data on both sides."""
+    values = source.values.read_runs(pairs.reshape(-1), 1).reshape(pairs.shape)
+    return values[:, source.has_data(values).all(axis=0)]

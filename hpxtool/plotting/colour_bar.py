@@ -1,0 +1,123 @@
+"""From values to colours, and the bar that explains them."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colors
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+
+from hpxtool.errors import printable
+from hpxtool.plotting.colours import Colouring, Stretch
+from hpxtool.plotting.scenes import Quantity
+from hpxtool.types import Array
+
+_MOST_STEPS = 6
+_MOST_DIGITS = 8  # in a label, before a common part is taken out
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_MINUS = "\N{MINUS SIGN}"
+
+
+@dataclass(frozen=True)
+class Palette:
+    quantity: Quantity
+    colormap: colors.Colormap
+    stretch: Stretch | None
+    """None if each of a few values has a colour of its own."""
+    beyond: tuple[bool, bool] = (False, False)
+    """Whether there are values below and above the limits."""
+
+    @classmethod
+    def of(cls, quantity: Quantity, values: Array, colouring: Colouring) -> "Palette":
+        colormap = colouring.colormap(is_probability=quantity.is_probability)
+        if quantity.few_values and colouring == Colouring(colouring.cmap):
+            return cls(quantity, colormap, None)
+        stretch, finite = colouring.stretch(values, is_probability=quantity.is_probability), values[np.isfinite(values)]
+        return cls(
+            quantity, colormap, stretch, (bool((finite < stretch.low).any()), bool((finite > stretch.high).any()))
+        )
+
+    def shares(self, values: Array) -> Array:
+        """How far along the bar each value stands. A mean of a mask's values gets a colour between theirs."""
+        if self.stretch is None:
+            few = self.quantity.few_values
+            return np.asarray(np.interp(values, few, np.linspace(0, 1, len(few)) if few[1:] else [0.5]))
+        return self.stretch.shares(values)
+
+    def pixels(self, values: Array) -> Array:
+        return np.asarray(self.colormap(self.shares(values), bytes=True))
+
+    def draw(self, axes: Axes) -> None:
+        colormap, quantity, offset = self.colormap, self.quantity, ""
+        if self.stretch is None:
+            count = len(quantity.few_values)
+            colormap = colors.ListedColormap(self.colormap(self.shares(np.array(quantity.few_values))))
+            places, labels = (np.arange(count) + 0.5) / count, _distinct_labels(quantity.few_values)
+        else:
+            ticks = _ticks(self.stretch)
+            places, (labels, offset) = self.shares(np.array(ticks)), _short_labels(ticks)
+        extend = ("neither", "min", "max", "both")[self.beyond[0] + 2 * self.beyond[1]]
+        bar = Colorbar(axes, ScalarMappable(colors.Normalize(0, 1), colormap), orientation="horizontal", extend=extend)  # type: ignore[arg-type]
+        bar.set_ticks(places.tolist(), labels=labels)
+        bar.minorticks_off()
+        unit = f" [{_typeset(quantity.unit)}]" if quantity.unit else ""
+        bar.set_label(printable(", ".join(filter(None, (f"{quantity.name}{offset}{unit}", quantity.plane)))))
+
+
+def _distinct_labels(values: list[float]) -> list[str]:
+    """In one notation, and with enough digits to be right to a hundredth of the gap to each neighbour."""
+    gaps, sizes = np.diff(values, prepend=-np.inf, append=np.inf), np.abs(values)
+    allowed = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 100, sizes * 1e-5)
+
+    def is_enough(digits: int) -> bool:
+        return bool((np.abs(np.subtract([float(f"{each:.{digits}g}") for each in values], values)) <= allowed).all())
+
+    digits, largest = next(filter(is_enough, range(1, 17)), 17), sizes.max()
+    is_plain = (largest == 0 or 1e-3 <= largest < 10 ** max(6, digits + 2)) and (sizes[sizes > 0] >= 1e-4).all()
+    return [_number(value, digits, is_plain=bool(is_plain)) for value in values]
+
+
+def _ticks(stretch: Stretch) -> list[float]:
+    low, high = stretch.low, stretch.high
+    if stretch.scale == "linear":
+        # matplotlib's own locator would widen a very narrow range.
+        power = 10.0 ** math.floor(math.log10(high - low) - 1)
+        step = next(digit * power for digit in (1, 2, 5, 10, 20) if high - low <= _MOST_STEPS * digit * power)
+        ticks = [float(f"{n * step:.15g}") for n in range(math.floor(low / step), math.ceil(high / step) + 1)]
+    elif stretch.scale == "log" and high > 200 * low:
+        powers = range(math.ceil(math.log10(low)), math.floor(math.log10(high)) + 1)
+        ticks = [10.0**power for power in powers[:: len(powers) // 8 + 1]]
+    else:
+        ticks = stretch.ticks()
+    inside = sorted({tick + 0.0 for tick in ticks if low <= tick <= high})
+    return inside if inside[1:] else [low, high]
+
+
+def _short_labels(ticks: list[float]) -> tuple[list[str], str]:
+    """The labels, and what was taken from each if they differ only in their last digits."""
+    middle, span = ticks[len(ticks) // 2], ticks[-1] - ticks[0]
+    if abs(middle) < span * 10 ** (_MOST_DIGITS - 2):
+        return _distinct_labels(ticks), ""
+    common = min((float(f"{middle:.{n}g}") for n in range(1, 18)), key=lambda value: abs(value - middle) > span)
+    rests = [float(f"{tick - common:.3g}") for tick in ticks]
+    return _distinct_labels(rests), f" {'+' if common < 0 else _MINUS} {repr(abs(common)).removesuffix('.0')}"
+
+
+def _number(value: float, digits: int, *, is_plain: bool) -> str:
+    mantissa, power = f"{value:.{digits - 1}e}".split("e")
+    if is_plain or int(power) == 0:
+        text = np.format_float_positional(float(f"{mantissa}e{power}"), trim="-")
+    else:
+        factor = mantissa.rstrip("0").rstrip(".")
+        factor = factor[:-1] if abs(float(factor)) == 1 else f"{factor}\N{MULTIPLICATION SIGN}"
+        text = f"{factor}10{str(int(power)).translate(_SUPERSCRIPTS)}"
+    return text.replace("-", _MINUS)
+
+
+def _typeset(unit: str) -> str:
+    """With exponents raised, as in sr⁻¹."""
+    exponent = r"(?:(?<=[a-z])|(?<=\w)(?:\^|\*\*))(-?\d)(?![\w.])"
+    return re.sub(exponent, lambda match: match[1].translate(_SUPERSCRIPTS), unit)

@@ -1,0 +1,124 @@
+"""Limits and scales that suit a real sky. Only the colour maps need matplotlib."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpxtool.choices import Scale, check_choice
+from hpxtool.errors import InputError, OptionError
+from hpxtool.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib import colors
+
+BLANK_COLOUR = "#c9ccd1"
+
+_CLIPPED_PERCENT = 0.2
+_HEAVY_TAIL = 12  # the farther limit's distance from the median, in widths of the bulk
+_LARGEST = 1e150  # matplotlib overflows on limits near those of float64
+_TICKS = 6
+_SAMPLE_SIZE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """From `low` to `high`, the colours are evenly spaced in `forward` of the value."""
+
+    scale: Scale
+    low: float
+    high: float
+    forward: Callable[[Array], Array] = np.asarray
+    inverse: Callable[[Array], Array] = np.asarray
+
+    def shares(self, values: Array) -> Array:
+        """How far along the colour bar each value is, from 0 to 1."""
+        with np.errstate(all="ignore"):
+            start, stop = self.forward(np.array([self.low, self.high], np.float64))
+            shares = self.forward(np.clip(values, self.low, self.high, dtype=np.float64))
+            shares -= start
+            shares /= stop - start
+        return shares
+
+    def ticks(self) -> list[float]:
+        """Round numbers that are about evenly spaced along the bar."""
+        start, stop = self.forward(np.array([self.low, self.high]))
+        marks = self.inverse(np.linspace(start, stop, 4 * _TICKS + 1))
+        return [_roundest(*marks[at : at + 3]) for at in range(1, 4 * _TICKS, 4)]
+
+
+@dataclass(frozen=True)
+class Colouring:
+    cmap: str | None = None
+    vmin: float | None = None
+    vmax: float | None = None
+    scale: Scale | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("--scale", self.scale, Scale)
+        if self.cmap is not None:
+            self.colormap(is_probability=False)
+        limits = [limit for limit in (self.vmin, self.vmax) if limit is not None]
+        if not np.isfinite(limits).all() or (len(limits) == 2 and limits[0] >= limits[1]):
+            raise OptionError("--min and --max must be finite, and --min the smaller.")
+        if self.scale == "log" and any(limit <= 0 for limit in limits):
+            raise OptionError("--scale log needs --min and --max above 0.")
+
+    def colormap(self, *, is_probability: bool) -> "colors.Colormap":
+        import matplotlib
+
+        name = ("YlOrRd" if is_probability else "viridis") if self.cmap is None else self.cmap
+        if name not in matplotlib.colormaps:
+            raise OptionError(f"--cmap {name} is not a matplotlib colour map. Try viridis, magma or RdBu_r.")
+        return matplotlib.colormaps[name].with_extremes(bad=(0, 0, 0, 0))
+
+    def stretch(self, values: Array, *, is_probability: bool) -> Stretch:
+        finite = values[np.isfinite(values)]
+        if self.scale == "log":
+            finite = np.maximum(finite[finite > 0], 1 / _LARGEST)
+            if not finite.size:
+                raise InputError("The map has no value above 0, so --scale log would show nothing.")
+        finite = np.clip(finite, -_LARGEST, _LARGEST) if finite.size else np.zeros(1)
+        sample = finite[:: finite.size // _SAMPLE_SIZE + 1]
+        low, high = self._limits(finite, sample, is_probability)
+        first, median, third = np.percentile(sample, [25, 50, 75]).tolist()
+        width = third - first
+        reach = max(high - median, median - low)
+        is_heavy_tailed = width > 0 and _HEAVY_TAIL * width < reach < 1e4 * width and not is_probability
+        scale = self.scale or ("asinh" if is_heavy_tailed else "linear")
+        if scale == "linear":
+            return Stretch(scale, low, high)
+        if scale == "log":
+            return Stretch(scale, low, high, np.log, np.exp)
+        if scale == "asinh":
+            width, median = max(width, (high - low) * 1e-4), min(max(median, low), high)
+            return Stretch(
+                scale, low, high, lambda x: np.arcsinh((x - median) / width), lambda y: np.sinh(y) * width + median
+            )
+        inside = np.sort(np.r_[low, sample[(sample > low) & (sample < high)], high])
+        levels = np.unique(inside[np.linspace(0, len(inside) - 1, 257).astype(int)])
+        shares = (inside.searchsorted(levels, "left") + inside.searchsorted(levels, "right")) / len(inside)
+        return Stretch(scale, low, high, lambda x: np.interp(x, levels, shares), lambda y: np.interp(y, shares, levels))
+
+    def _limits(self, finite: Array, sample: Array, is_probability: bool) -> tuple[float, float]:
+        low, high = np.percentile(sample, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT]).tolist()
+        # In a probability map or a sparse mask, the rare values are the subject.
+        if is_probability or low == high:
+            low, high = float(finite.min()), float(finite.max())
+        if is_probability:
+            low = max(low, high * 1e-6) if self.scale == "log" else min(low, 0)
+        low, high = (low if self.vmin is None else self.vmin), (high if self.vmax is None else self.vmax)
+        if low < high:
+            return low, high
+        if self.vmax is not None:
+            return high - (abs(high) / 2 or 1), high
+        spread = abs(low) / 2 or 1
+        return (low - spread if self.vmin is None else low), low + spread
+
+
+def _roundest(low: float, middle: float, high: float) -> float:
+    """The number from `low` to `high` that is simplest to write."""
+    largest = int(np.log10(max(abs(low), abs(high), 1e-280))) + 1
+    steps = (digit * 10.0**power for power in range(largest, largest - 16, -1) for digit in (5, 2, 1))
+    return next((value for step in steps if low <= (value := round(middle / step) * step) <= high), middle)

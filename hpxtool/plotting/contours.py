@@ -1,0 +1,83 @@
+"""The credible regions of a probability map, as a picture outlines them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpxtool.errors import OptionError
+from hpxtool.geometry.facets import pixel_size
+from hpxtool.model.converted import as_floats
+from hpxtool.model.meaning import kind_of
+from hpxtool.model.skymap import Column
+from hpxtool.sky.credible import credible_levels
+from hpxtool.sky.directions import Directions
+from hpxtool.sky.discs import Discs, cells_from
+from hpxtool.sky.frames import Rotation
+from hpxtool.types import Array
+
+_MOST = 6
+_SMALL_AREA = 50  # square degrees
+_MOST_SPOTS = 2000
+
+
+@dataclass(frozen=True)
+class Contour:
+    percent: float
+    level: float
+    area: float
+    """In square degrees."""
+    spots: Array
+    """The longitudes and latitudes of some of its pixels, if it is so small that a picture's means might lose it."""
+
+    @property
+    def label(self) -> str:
+        area, unit = (self.area, "deg²") if self.area >= 0.1 else (self.area * 3600, "arcmin²")
+        return f"{self.percent:g}%: {area:,.0f} {unit}" if area >= 100 else f"{self.percent:g}%: {area:.3g} {unit}"
+
+
+def parse_percents(given: Sequence[float] | float | str | None) -> list[float]:
+    if given is None:
+        return []
+    try:
+        listed = given.replace("%", "").split(",") if isinstance(given, str) else np.atleast_1d(given).tolist()
+        percents = sorted(set(map(float, listed)))
+    except ValueError:
+        percents = [math.nan]
+    if len(percents) > _MOST or not all(0 < each <= 100 for each in percents):
+        raise OptionError(f"--contours is {given}, but must be up to {_MOST} percentages above 0, such as 50,90.")
+    return percents
+
+
+def credible_contours(column: Column, percents: list[float], rotation: Rotation) -> tuple[list[Contour], list[str]]:
+    """Those of the map's own pixels, and what the user should hear. `rotation` leads to the picture's frame."""
+    source, levels = as_floats(column).source, credible_levels(column, percents)
+    counts, total = np.zeros(len(levels)), 0.0
+    for values, pixels in source.samples():
+        counts += [np.count_nonzero(values >= level) * float(pixels) for level in levels]
+        total += float(values.sum(dtype=np.float64)) * pixels
+    area = pixel_size(source.nside) ** 2
+    notes = []
+    if percents[-1] < 1:
+        notes.append(f"--contours takes percentages, so {percents[-1]:g} is less than a hundredth of the total.")
+    if column.field.unit.strip() in ("sr-1", "1/sr"):
+        total *= area * math.radians(1) ** 2
+    elif kind_of(column) != "amount":
+        total = 1
+    if abs(total - 1) > 0.01:
+        notes.append(f"{column.name} adds up to {total:.3g}, not 1. The contours hold shares of that total.")
+    areas = (counts * area).tolist()
+    spots = (
+        _spots(column, level, rotation) if size < _SMALL_AREA else np.empty((2, 0))
+        for level, size in zip(levels, areas, strict=True)
+    )
+    return list(map(Contour, percents, levels, areas, spots)), notes
+
+
+def _spots(column: Column, level: float, rotation: Rotation) -> Array:
+    parts = [
+        Discs.of_cells(nside, *(each[:: len(each) // _MOST_SPOTS + 1] for each in cells))
+        for nside, *cells in cells_from(column, level)
+    ]
+    return np.array(rotation(Directions.of_vectors(Discs.joined(parts).centres)).degrees())

@@ -1,0 +1,183 @@
+"""Drawing a scene with matplotlib."""
+
+import io
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib import colors, lines, patches, patheffects, transforms
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpxtool.errors import printable
+from hpxtool.plotting.colour_bar import Palette
+from hpxtool.plotting.colours import BLANK_COLOUR, Colouring
+from hpxtool.plotting.graticule import seams
+from hpxtool.plotting.labels import INK, Graticule
+from hpxtool.plotting.projected import ProjectedPanel
+from hpxtool.plotting.scenes import PlotPanel, Scene
+from hpxtool.types import Array
+
+_MAP_INCHES = (11.0, 7.0)
+_FIELD_INCHES = (11.0, 6.0)
+_STYLE: dict[Any, Any] = {
+    "font.size": 13,
+    "text.color": INK,
+    "text.parse_math": False,
+    "text.usetex": False,
+    "svg.hashsalt": "hpxtool",
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
+}
+_DOTS_PER_INCH = {"png": 150, "pdf": 240, "svg": 150}
+_NO_DATE: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+# From the outermost contour inwards.
+_DASHES: list[Any] = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2)), (0, (2, 3))]
+
+
+def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets: bool) -> bytes:
+    """The picture as a file of `kind`. Text from the user is never read as markup."""
+    with matplotlib.rc_context(_STYLE), np.errstate(all="ignore"):
+        palette = Palette.of(scene.quantity, np.concatenate([tile.values.ravel() for tile in scene.tiles]), colouring)
+        figure, axes, bar_axes = _page(scene)
+        for tile in scene.tiles:
+            _draw_values(axes, tile, palette)
+            if facets:
+                _draw_facets(axes, tile)
+        # A probability is near 0 over most of the picture.
+        is_plain = scene.quantity.is_probability and min(palette.colormap(0.0)[:2]) > 0.8 and colouring.scale is None
+        graticule = Graticule(axes, scene, is_plain=is_plain)
+        graticule.draw()
+        _draw_contours(axes, scene, is_plain=is_plain)
+        axes.set_title(printable(title), pad=26 if graticule.has_labels_above else 12, fontsize=14)
+        palette.draw(bar_axes)
+        picture = io.BytesIO()
+        figure.savefig(
+            picture,
+            format=kind,
+            dpi=_DOTS_PER_INCH[kind],
+            bbox_inches="tight",
+            pad_inches=0.15,
+            metadata=_NO_DATE[kind],
+        )
+    return picture.getvalue()
+
+
+def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
+    corners = np.hstack([tile.pixels_to_page(_extent(tile)) for tile in scene.tiles])
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    room = _FIELD_INCHES if isinstance(scene.tiles[0], ProjectedPanel) else _MAP_INCHES
+    width, height = np.maximum((high - low) * min(np.divide(room, high - low)), 0.1)
+    page_width, below = max(width, 6.0), 1.25 if scene.is_cut_out else 0.95
+    figure = Figure((page_width, height + below))
+    axes = figure.add_axes(
+        (
+            (1 - width / page_width) / 2,
+            below / (height + below),
+            width / page_width,
+            height / (height + below),
+        )
+    )
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], frame_on=scene.is_cut_out)
+    bar_width = max(0.6 * page_width, 6.0) / page_width
+    return (
+        figure,
+        axes,
+        figure.add_axes(((1 - bar_width) / 2, 0.2 / (height + below), bar_width, 0.2 / (height + below))),
+    )
+
+
+def _extent(tile: PlotPanel) -> Array:
+    """Points that bound the tile's sky: its corners or, if it is sheared, the projection's edge."""
+    if tile.panel is None and not isinstance(tile, ProjectedPanel):
+        edge = np.hstack(seams(tile))
+        return edge[:, np.isfinite(edge[0])]
+    height, width = tile.shape
+    return np.array([[-0.5, width - 0.5], [-0.5, height - 0.5]])
+
+
+def _draw_values(axes: Axes, tile: PlotPanel, palette: Palette) -> None:
+    rows, cols = tile.values.shape
+    style: dict[str, Any] = {
+        "origin": "lower",
+        "extent": (-0.5, cols * tile.step - 0.5, -0.5, rows * tile.step - 0.5),
+        "transform": transforms.Affine2D(tile.to_page) + axes.transData,
+        "aspect": "auto",
+    }
+    pixels = palette.pixels(tile.values)
+    is_blank = np.isnan(tile.values)
+    pixels[is_blank] = (255, 255, 255, 0)
+    y, x = np.nonzero(is_blank)
+    on_sky = tile.is_on_sky((np.array([x, y]) + 0.5) * tile.step - 0.5)
+    gap = palette.quantity.gap
+    grey = np.multiply(colors.to_rgba(BLANK_COLOUR), 255)
+    pixels[y[on_sky], x[on_sky]] = grey if gap is None else palette.pixels(np.array([gap], float))
+    if isinstance(tile, ProjectedPanel) and not on_sky.all():
+        _draw_rim(axes, tile, pixels[..., 3] > 0)
+    axes.imshow(
+        pixels,
+        interpolation="nearest" if max(rows, cols) * len(axes.images or [0]) < 600 else "antialiased",
+        **style,
+    )
+
+
+def _draw_contours(axes: Axes, scene: Scene, *, is_plain: bool) -> None:
+    if not scene.contours:
+        return
+    halo = [] if is_plain else [patheffects.withStroke(linewidth=2.2, foreground="white", alpha=0.8)]
+    keys = []
+    for contour, dashes in zip(scene.contours[::-1], _DASHES, strict=False):
+        for tile in scene.probabilities:
+            outline = _draw_outline(axes, tile, tile.within(contour), linewidths=1.0, linestyles=[dashes])
+            outline.set_path_effects(halo)
+        keys.append(lines.Line2D([], [], color=INK, linewidth=1.2, linestyle=dashes, label=contour.label))
+    place = (
+        {"loc": "best"} if scene.is_cut_out else {"loc": "lower right", "bbox_to_anchor": (1, -0.09), "frameon": False}
+    )
+    axes.legend(handles=keys[::-1], fontsize=11, framealpha=0.85, borderaxespad=0.4 * scene.is_cut_out, **place)
+
+
+def _draw_outline(axes: Axes, tile: PlotPanel, inside: Array, **style: Any) -> Any:
+    """`inside` says how much of each of the tile's values is."""
+    rows, cols = inside.shape
+    x, y = ((np.arange(-1, count + 1) + 0.5) * tile.step - 0.5 for count in (cols, rows))
+    style |= {"colors": INK, "zorder": 3, "transform": transforms.Affine2D(tile.to_page) + axes.transData}
+    return axes.contour(x, y, np.pad(inside.astype(np.float32), 1), [0.5], **style)
+
+
+def _draw_rim(axes: Axes, tile: PlotPanel, on_sky: Array) -> None:
+    """Blurred first, so that the line does not follow the steps of the pixels."""
+    blurred = on_sky.astype(np.float32)
+    for axis in (0, 1, 0, 1):
+        blurred = np.swapaxes(np.pad(np.swapaxes(blurred, 0, axis), ((1, 1), (0, 0))), 0, axis)
+        blurred = np.lib.stride_tricks.sliding_window_view(blurred, 3, axis).mean(axis=2)
+    _draw_outline(axes, tile, blurred, linewidths=0.9).set_clip_on(False)
+
+
+def _draw_facets(axes: Axes, tile: PlotPanel) -> None:
+    if tile.panel is None:
+        return
+    window, n = tile.panel.window, tile.panel.chart.nside
+    low, high = tile.pixels_to_page(_extent(tile)).T
+    frame = patches.Rectangle((low[0], low[1]), *(high - low), transform=axes.transData)
+    for piece in tile.panel.chart.pieces():
+        # North, west, south and east, as [row, col]. Half a facet lacks one of them.
+        corners = np.array([[n, 0], [n, n], [0, n], [0, 0]]) - 0.5
+        corners = corners[[True, piece.eastings.start < 0 or n == 1, True, piece.eastings.stop > 1 or n == 1]]
+        pixels = np.array(piece.placement.to_image(*corners.T)) - [[window.xs.start], [window.ys.start]]
+        outline = patches.Polygon(tile.pixels_to_page(pixels).T, fill=False, color="white", linewidth=1.3, zorder=2.5)
+        axes.add_artist(outline).set_clip_path(frame)
+        middle = pixels.mean(axis=1, keepdims=True)
+        if tile.holds(middle)[0]:
+            x, y = tile.pixels_to_page(middle)[:, 0]
+            box = {"boxstyle": "circle,pad=0.25", "facecolor": "white", "edgecolor": INK, "linewidth": 0.7}
+            axes.text(
+                x,
+                y,
+                str(piece.facet),
+                ha="center",
+                va="center",
+                weight="bold",
+                color=INK,
+                bbox=box,
+                zorder=4,
+            )

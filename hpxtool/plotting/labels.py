@@ -1,0 +1,162 @@
+"""The graticule, its labels and the names of the axes, on the page."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from hpxtool.geometry.charts import Chart
+from hpxtool.plotting.graticule import Line, Notation, cut_out_lines, seams, whole_sky_lines
+from hpxtool.plotting.projected import ProjectedPanel
+from hpxtool.plotting.scenes import PlotPanel, Scene
+from hpxtool.sky.frames import frame_title
+from hpxtool.types import Array
+
+INK = "#1c1c1c"
+
+Side = tuple[int, int]
+
+_LEFT, _RIGHT, _BELOW, _ABOVE, _ON = (-1, 0), (1, 0), (0, -1), (0, 1), (0, 0)
+_LABEL_SIZE = 12
+_LABEL_BOX = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+_AXES = {
+    "galactic": ("Galactic longitude", "Galactic latitude"),
+    "equatorial": ("Right ascension", "Declination"),
+    "ecliptic": ("Ecliptic longitude", "Ecliptic latitude"),
+    "earth": ("Longitude", "Latitude"),
+    None: ("Longitude", "Latitude"),
+}
+
+
+class Graticule:
+    def __init__(self, axes: Axes, scene: Scene, *, is_plain: bool) -> None:
+        """`is_plain` says that the sky is light and even, so that labels on it need no box."""
+        self._axes, self._scene, self._is_plain = axes, scene, is_plain
+        self._placed: list[tuple[Array, float]] = []
+        self.sides: dict[Side, list[Line]] = {side: [] for side in (_LEFT, _RIGHT, _BELOW, _ABOVE, _ON)}
+        """The lines that are labelled beside each edge."""
+
+    def draw(self) -> None:
+        scene, axes = self._scene, self._axes
+        for tile in scene.tiles:
+            is_projected = isinstance(tile, ProjectedPanel)
+            in_hours = is_projected and scene.frame.name == "equatorial"
+            notation: Notation = "hours" if in_hours else "compass" if scene.frame.name == "earth" else "degrees"
+            lines = (cut_out_lines if scene.is_cut_out else whole_sky_lines)(tile, notation)
+            for line in lines:
+                page = tile.pixels_to_page(line.pixels)
+                # A light line on a dark one shows against every colour.
+                axes.plot(*page, color="black", alpha=0.16, linewidth=1.0)
+                axes.plot(*page, color="white", alpha=0.4, linewidth=0.45)
+            for edge in [] if is_projected else seams(tile):
+                axes.plot(*tile.pixels_to_page(edge), color=INK, linewidth=0.7, clip_on=False)
+            label = self._label_at_frame if scene.is_cut_out else self._label_sky if is_projected else self._label_chart
+            for line in lines:
+                label(tile, line)
+        self._name_axes()
+
+    @property
+    def has_labels_above(self) -> bool:
+        return bool(self.sides[_ABOVE])
+
+    def _name_axes(self) -> None:
+        frame = self._scene.frame
+        lon, lat = _AXES[frame.name]
+        remark = {"equatorial": f" ({frame_title(frame)})", None: " (frame unknown)"}.get(frame.name, "")
+        below, left = self.sides[_BELOW], self.sides[_LEFT]
+        is_upright = all(each.is_meridian for each in below) and not any(each.is_meridian for each in left)
+        if self._scene.is_cut_out and is_upright and below and left:
+            widest = max(len(each.label) for each in left)
+            self._write(lat, (0, 0.5), (-16 - 7.5 * widest, 0), ha="right", va="center", rotation=90)
+        else:
+            lon += " and declination" if frame.name == "equatorial" else " and latitude"
+        self._write(lon + remark, (0.5, 0), (0, -28 if self._scene.is_cut_out else -10), ha="center", va="top")
+
+    def _write(self, text: str, place: tuple[float, float], offset: tuple[float, float], **style: object) -> None:
+        self._axes.annotate(text, place, offset, xycoords="axes fraction", textcoords="offset points", **style)  # type: ignore[arg-type]
+
+    def _label_chart(self, tile: PlotPanel, line: Line) -> None:
+        """Labels keep off the equator and the central meridian, where a Galactic map is busiest."""
+        chart = tile.panel.chart if tile.panel else Chart(1, doubled=True)
+        is_face, side = len(self._scene.tiles) > 1, _ON
+        if line.is_meridian:
+            spot = (line.angle + 1e-9, {"equator": -15.0, "north": 50.0, "south": -50.0}[chart.aspect])
+        elif chart.doubled and not is_face:
+            left = 180 + 1e-9 if self._scene.frame.name == "earth" else 180 - 1e-9
+            spot, side = (chart.center + left, line.angle), _LEFT
+        else:
+            spot = (75 if is_face else chart.center + 165, line.angle)
+        if not (is_face and line.is_meridian and chart.aspect != "equator"):
+            self._label_at(tile, line, spot, side)
+
+    def _label_sky(self, tile: PlotPanel, line: Line) -> None:
+        """Parallels are labelled at the left rim, if they run across to it."""
+        centre, height = tile.wcs.wcs.crval[[tile.wcs.wcs.lng, tile.wcs.wcs.lat]].tolist()
+        if line.is_meridian:
+            if abs((line.angle - centre) % 360 - 180) > 1 or abs(height) > 45:
+                self._label_at(tile, line, (line.angle + 1e-9, 15 if height > 45 else -15), _ON)
+            return
+        x, y = line.pixels[:, np.isfinite(line.pixels[0])]
+        if x.size:
+            at = x.argmin()
+            beyond = np.array([[x[at] - 0.01 * tile.shape[1]], [y[at]]])
+            if tile.is_on_sky(beyond)[0]:
+                self._label_at(tile, line, (centre + 15, line.angle), _ON)
+            else:
+                # Outwards from an ellipse that fills the tile.
+                spot, half = np.array([x[at], y[at]]), np.array(tile.shape[::-1]) / 2
+                outwards = (spot - half) / half**2
+                self._label(line, tile.pixels_to_page(spot[:, None])[:, 0], _LEFT, outwards / np.hypot(*outwards))
+
+    def _label_at(self, tile: PlotPanel, line: Line, position: tuple[float, float], side: Side) -> None:
+        pixels = tile.sky_to_pixels(*np.array(position)[:, None])
+        if tile.holds(pixels)[0]:
+            self._label(line, tile.pixels_to_page(pixels)[:, 0], side)
+
+    def _label_at_frame(self, tile: PlotPanel, line: Line) -> None:
+        """Meridians are labelled where they leave the picture at its foot, and parallels at its left."""
+        x, y = tile.pixels_to_page(line.pixels[:, np.isfinite(line.pixels[0])])
+        if not x.size:
+            return
+        (left, right), (low, high) = self._axes.get_xlim(), self._axes.get_ylim()
+        margins = {_BELOW: y - low, _LEFT: x - left, _ABOVE: high - y, _RIGHT: right - x}
+        for side in [_BELOW, _ABOVE, _RIGHT, _LEFT] if line.is_meridian else [_LEFT, _RIGHT, _ABOVE, _BELOW]:
+            at = margins[side].argmin()
+            if margins[side][at] < 0.004 * max(right - left, high - low):
+                is_spare = side != (_BELOW if line.is_meridian else _LEFT) and self._is_north_up(tile)
+                if is_spare or self._label(line, np.array([x[at], y[at]]), side) or line.is_meridian:
+                    return
+                break
+        self._label(line, np.array([x[len(x) // 8], y[len(x) // 8]]), _ON)
+
+    def _is_north_up(self, tile: PlotPanel) -> bool:
+        """Whether it is so at every corner, roughly: the foot and the left then have labels enough."""
+        height, width = tile.shape
+        x, y = np.array([0, width - 1] * 2), np.repeat([0, height - 1], 2) * 0.98 + 0.01 * height
+        lon, lat = tile.pixels_to_sky(x * 0.98 + 0.01 * width, y)
+        across, up = np.diff([tile.sky_to_pixels(lon, lat + step) for step in (0, 1e-7)], axis=0)[0]
+        return isinstance(tile, ProjectedPanel) and bool((up > 1.5 * np.abs(across)).all())
+
+    def _label(self, line: Line, spot: Array, side: Side, direction: Array | None = None) -> bool:
+        """Unless another is in the way."""
+        axes, half_width = self._axes, 0.29 * _LABEL_SIZE * len(line.label)
+        shift = np.multiply(side if direction is None else direction, (half_width + 7, _LABEL_SIZE + 1))
+        dots = axes.transData.transform(spot) * 72 / axes.figure.dpi + shift
+        if any((np.abs(dots - other) < (half_width + room, _LABEL_SIZE + 2)).all() for other, room in self._placed):
+            return False
+        self._placed.append((dots, half_width + 4))
+        self.sides[side].append(line)
+        # Beside an edge, a column of labels lines up on it.
+        lined_up = side[0] if direction is None else 0
+        text = axes.annotate(
+            line.label,
+            (spot[0], spot[1]),
+            (shift[0] - lined_up * half_width, shift[1]),
+            textcoords="offset points",
+            ha=("right", "center", "left")[lined_up + 1],
+            va="center_baseline",
+            fontsize=_LABEL_SIZE - (side == _ON),
+            annotation_clip=False,
+            zorder=4,
+        )
+        if not self._is_plain and (side == _ON or not (self._scene.is_cut_out or direction is not None)):
+            text.set_bbox(_LABEL_BOX)
+        return True

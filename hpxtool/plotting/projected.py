@@ -1,0 +1,117 @@
+"""One column of a map as a projected image in memory, for a picture.
+
+Scenes in an ordinary projection: of a map, or of an image that has one.
+"""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpxtool.errors import warn
+from hpxtool.geometry.facets import Box
+from hpxtool.model.change_nside import rescaled
+from hpxtool.model.converted import as_floats
+from hpxtool.model.meaning import stokes_pairs
+from hpxtool.model.skymap import Column, SkyFrame, SkyMap
+from hpxtool.plotting import scenes
+from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene, shrunk
+from hpxtool.reprojection.computing import computed
+from hpxtool.reprojection.interpolation import true_floats
+from hpxtool.reprojection.output_grids import ProjectedField
+from hpxtool.reprojection.regridding import Regridding
+from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.sky.directions import Directions
+from hpxtool.sky.frames import Rotation, frame_title
+from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.pixel_grid import centres
+from hpxtool.sky.regions import Disc
+from hpxtool.types import Array
+
+
+@dataclass(frozen=True)
+class ProjectedImage:
+    values: Array
+    """The true values, with row 0 at the bottom and NaN for blanks."""
+    on_sky: Array
+    grid: WcsGrid
+    notes: list[str]
+
+    @property
+    def wcs(self) -> Any:
+        return self.grid.wcs
+
+
+def project_column(
+    sky: SkyMap, column: Column, *, projection: str | None, frame: SkyFrame, disc: Disc | None, width: int
+) -> ProjectedImage:
+    """`width` is the longer side. Pixels of the map show as they are, or as means where they are too small to see."""
+    field = ProjectedField(projection, frame, disc)
+    grid = field.grid(field.width / width, holds_all=disc is None)
+    pairs, stranded = stokes_pairs(sky.columns) if Rotation.between(sky.frame, frame, sky.name) else ([], [])
+    at = next(at for at, each in enumerate(sky.columns) if each is column)
+    if at in stranded:
+        warn(f"{column.name} is not a Q with its U, so it still refers to {frame_title(sky.frame)} north.")
+    partners = [sky.columns[q + u - at] for q, u in pairs if at in (q, u)]
+    nside = sky.nside
+    while nside % 2 == 0 and HealpixGrid(nside // 2).pixel_size < 1.4 * grid.pixel_size:
+        nside //= 2
+    shown = rescaled(replace(sky, columns=[column, *partners]), nside, "mean", keep_all=True)
+    shown = replace(shown, columns=[as_floats(each) if grid.has_rim else each for each in shown.columns])
+    regridding = Regridding(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
+    with ExitStack() as stack:
+        regridding.prepare(stack, progress=False)
+        bands = stack.enter_context(
+            computed(partial(regridding.read, each) for each in regridding.bands(range(len(shown.columns))))
+        )
+        values = np.concatenate(
+            [true_floats(regridding.recipes[0].result, band[0]).astype(np.float64) for band in bands]
+        )
+    on_sky = grid.is_on_sky(*centres(grid.window)) if grid.has_rim else np.ones(grid.shape, bool)
+    return ProjectedImage(values, on_sky, grid, field.notes)
+
+
+_SKY_SHARE = 0.8  # of the longest side, which gives one value for each dot of a PNG
+_FIELD_SHARE = 0.7
+_EDGE_POINTS = 50
+
+
+@dataclass(frozen=True)
+class ProjectedPanel(PlotPanel):
+    grid: WcsGrid
+
+    def sky_to_pixels(self, lon: Array, lat: Array) -> Array:
+        ys, xs = self.grid.points(Directions.of_degrees(lon, lat))
+        return np.array([xs - 0.5, ys - 0.5])
+
+    def pixels_to_sky(self, x: Array, y: Array) -> Array:
+        return np.array(self.grid.degrees(y + 0.5, x + 0.5))
+
+    def is_on_sky(self, pixels: Array) -> Array:
+        return self.grid.is_on_sky(pixels[1] + 0.5, pixels[0] + 0.5)
+
+
+def projected_scene(sky: SkyMap, projection: str | None, frame: SkyFrame, disc: Disc | None) -> tuple[Scene, list[str]]:
+    """The first column. The others are there for a Q or U to turn with."""
+    width = round(scenes.longest_side() * (_SKY_SHARE if disc is None or disc[2] == 180 else _FIELD_SHARE))
+    view = project_column(sky, sky.columns[0], projection=projection, frame=frame, disc=disc, width=width)
+    return _scene(view.values, 1, view.grid, sky.columns[0]), view.notes
+
+
+def image_scene(column: Column, grid: WcsGrid) -> Scene:
+    source, step = as_floats(column).source, -(-max(grid.shape) // scenes.longest_side())
+    values = shrunk(lambda rows: source.read(Box(0, rows, range(grid.shape[1]))), grid.shape, step)
+    return _scene(values, step, grid, column)
+
+
+def _scene(values: Array, step: int, grid: WcsGrid, column: Column) -> Scene:
+    # Pixels need not be square.
+    to_page = np.diag([*np.hypot(*grid.wcs.pixel_scale_matrix) / grid.pixel_size, 1])
+    tile = ProjectedPanel(values, step, grid.shape, grid.wcs, to_page, None, grid)
+    height, width = grid.shape
+    x, y = np.meshgrid(np.linspace(0, width - 1, _EDGE_POINTS), np.linspace(0, height - 1, _EDGE_POINTS))
+    is_edge = (x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)
+    fills_frame = bool(tile.is_on_sky(np.array([x[is_edge], y[is_edge]])).mean() > 0.5)
+    return Scene([tile], grid.frame, Quantity.of(column, [values]), is_cut_out=fills_frame)

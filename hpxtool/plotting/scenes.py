@@ -1,0 +1,280 @@
+"""What the colours of a picture stand for.
+
+What a picture shows: a few small arrays, each with its coordinates and its place on the page.
+"""
+
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import ceil
+from typing import cast
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from hpxtool.choices import MAX_NSIDE, Fill
+from hpxtool.errors import InputError
+from hpxtool.fits.cards import Card, format_header
+from hpxtool.geometry.layouts import Panel, faces
+from hpxtool.geometry.pixelisations.base import OFF_MAP
+from hpxtool.geometry.pixelisations.overlaps import ImageCells
+from hpxtool.geometry.placement import Window
+from hpxtool.geometry.ranges import split
+from hpxtool.headers.hpx_wcs import panel_cards
+from hpxtool.model.change_nside import rescaled
+from hpxtool.model.converted import as_floats
+from hpxtool.model.meaning import absent_value, is_probability, kind_of
+from hpxtool.model.resampled_image import ResampledImage
+from hpxtool.model.skymap import Axis, Column, Scaling, SkyFrame, SkyMap
+from hpxtool.model.source import Source
+from hpxtool.plotting.contours import Contour
+from hpxtool.types import Array
+from hpxtool.writing.painting import Painter
+
+_FEW = 6
+_FEW_WHOLE = 16  # small integers have short labels
+_PREFIXES = ("", "k", "M", "G", "T", "P")
+_PREFIXED = re.compile(r"([kMGTP]?)(eV|Hz)")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    name: str
+    unit: str = ""
+    plane: str = ""
+    """Which it is, of a variable that has axes."""
+    is_probability: bool = False
+    few_values: list[float] = field(default_factory=list)
+    """All that it takes, if it is a mask or the like."""
+    gap: float | None = None
+    """Its value where it lists no pixel, if it has one there."""
+
+    @classmethod
+    def of(cls, column: Column, shown: Iterable[Array]) -> "Quantity":
+        """`shown` are the values in the picture. Where they are means, the column itself says if it has only a few."""
+        few: list[float] = []
+        if not is_probability(column) and kind_of(column) != "counts":
+            few = few_values(shown) or few_values(values for values, _ in as_floats(column).source.samples())
+        name = column.variable if column.plane else column.name
+        unit = column.field.unit or ("counts" if column.field.kind == "counts" else "")
+        gap = absent_value(column)
+        return cls(name, unit, plane_label(column), is_probability(column), few if gap is None else [0.0, 1.0], gap)
+
+
+def few_values(parts: Iterable[Array]) -> list[float]:
+    """The distinct values, or none if there are many."""
+    found: list[float] = []
+    for part in parts:
+        rest = part[np.isfinite(part)]
+        for value in found:
+            rest = rest[rest != value]
+        while rest.size:
+            found.append(float(rest[0]))
+            are_small = all(each.is_integer() and abs(each) < 1000 for each in found)
+            if len(found) > (_FEW_WHOLE if are_small else _FEW):
+                return []
+            rest = rest[rest != rest[0]]
+    return sorted(found)
+
+
+def plane_label(column: Column) -> str:
+    """Such as `energy 2 (316 to 562 MeV)`."""
+    if column.plane is None:
+        return ""
+    return ", ".join(map(_place_on, column.plane.axes, column.plane.index))
+
+
+def _place_on(axis: Axis, index: int) -> str:
+    prefixed = _PREFIXED.fullmatch(axis.unit)
+    if prefixed is None or axis.values is None or not 0 < axis.values[index] < np.inf:
+        return axis.label(index)
+    own = _PREFIXES.index(prefixed[1])
+    best = int(np.clip(own + np.log10(axis.values[index]) // 3, 0, len(_PREFIXES) - 1))
+    values = np.atleast_1d(axis.values[index] if axis.bounds is None else axis.bounds[index]) * 1000.0 ** (own - best)
+    # Bands are wide, and channels may be very close.
+    digits = 4 if prefixed[2] == "eV" else 7
+    numbers = " to ".join(f"{value:.{digits}g}" for value in values)
+    return f"{axis.name} {axis.first + index} ({numbers} {_PREFIXES[best]}{prefixed[2]})"
+
+
+_MAX_SIDE = 2100  # pixels across the whole scene
+_ROUNDING = 1e-6
+_BAND_PIXELS = 1 << 21
+
+# The column and the row of each face, from the bottom left. East is to the left, as in each face.
+_FACE_PLACES = {
+    6: [(3, 2), (3, 1), (2, 1), (1, 1), (0, 1), (3, 0)],
+    12: [(3 - facet % 4, 2 - facet // 4) for facet in range(12)],
+}
+_FACET_GAP = 0.04
+
+
+@dataclass(frozen=True)
+class PlotPanel:
+    values: Array
+    """Each stands for `step` x `step` pixels of the image that `wcs` describes."""
+    step: float
+    shape: tuple[int, int]
+    wcs: WCS
+    to_page: Array
+    """A 3 x 3 affine matrix from that image's pixels to the page."""
+    panel: Panel | None
+
+    def sky_to_pixels(self, lon: Array, lat: Array) -> Array:
+        return np.array(self.wcs.wcs_world2pix(lon, lat, 0))
+
+    def pixels_to_sky(self, x: Array, y: Array) -> Array:
+        return np.array(self.wcs.wcs_pix2world(x, y, 0))
+
+    def pixels_to_page(self, pixels: Array) -> Array:
+        return np.asarray(self.to_page[:2, :2] @ pixels + self.to_page[:2, 2:])
+
+    def is_on_sky(self, pixels: Array) -> Array:
+        """wcslib gives a position for some places off the map, but those do not project back."""
+        if not pixels.size:
+            return np.zeros(0, bool)
+        lon, lat = self.pixels_to_sky(*pixels)
+        back = self.sky_to_pixels(np.nan_to_num(lon), np.nan_to_num(lat))
+        on_sky: Array = np.isfinite(lat) & (np.hypot(*(back - pixels)) < 0.01)
+        return on_sky
+
+    def holds(self, pixels: Array) -> Array:
+        height, width = self.shape
+        inside: Array = (np.abs(pixels[0] - (width - 1) / 2) <= width / 2) & (
+            np.abs(pixels[1] - (height - 1) / 2) <= height / 2
+        )
+        return inside
+
+    def within(self, contour: Contour) -> Array:
+        """Which of its values, if they are probabilities, lie in that region."""
+        inside: Array = self.values >= contour.level * (1 - _ROUNDING)
+        if contour.spots.size:
+            pixels = self.sky_to_pixels(*contour.spots)
+            x, y = ((pixels[:, self.holds(pixels)] + 0.5) // self.step).astype(int)
+            inside[np.minimum(y, len(inside) - 1), np.minimum(x, inside.shape[1] - 1)] = True
+        return inside
+
+
+@dataclass(frozen=True)
+class Scene:
+    tiles: list[PlotPanel]
+    frame: SkyFrame
+    quantity: Quantity
+    is_cut_out: bool
+    """Whether the sky fills a rectangle, which then gets a frame."""
+    contours: list[Contour] = field(default_factory=list)
+    probabilities: list[PlotPanel] = field(default_factory=list)
+    """What the contours outline: one for each of `tiles`."""
+
+
+def longest_side() -> int:
+    """How many pixels a scene should have across."""
+    return _MAX_SIDE
+
+
+def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
+    """The first column. With a `fill`, the points of the doubled lattice are shown as they are."""
+    across = max(panels[0].window.shape) * (4 if len(panels) > 1 else 1)
+    nside = own = panels[0].chart.nside
+    while across * nside > _MAX_SIDE * own and nside % 2 == 0:
+        nside //= 2
+    # Small pixels draw the large ones in their true shape, with clean edges.
+    while 2 * across * nside <= _MAX_SIDE * own and nside < MAX_NSIDE and fill is None:
+        nside *= 2
+    column = as_floats(rescaled(replace(sky, columns=sky.columns[:1]), nside, "mean", keep_all=True).columns[0])
+    scaled = [_scaled(panels[0], nside)] if len(panels) == 1 else faces(len(panels), nside)
+    step = ceil(across * nside / own / _MAX_SIDE / 1.05)
+    tiles = []
+    for number, panel in enumerate(scaled):
+        to_page = np.eye(3)
+        if len(scaled) > 1:
+            side = len(panel.window.xs)
+            pitch = side - 1 if len(scaled) == 6 else side * (1 + _FACET_GAP)
+            to_page[:2, 2] = np.multiply(_FACE_PLACES[len(scaled)][number], pitch)
+        values = shrunk(partial(_painted, Painter(column.source, panel, fill or "copy")), panel.window.shape, step)
+        tiles.append(PlotPanel(values, step, panel.window.shape, _wcs(panel_cards(panel, SkyFrame())), to_page, panel))
+    quantity = Quantity.of(sky.columns[0], (tile.values for tile in tiles))
+    return _scene(tiles, sky.frame, quantity, is_cut_out=len(panels) == 1 and not panels[0].is_whole)
+
+
+def resampled_scene(image: ResampledImage) -> Scene:
+    step = ceil(max(image.shape) / _MAX_SIDE)
+    wcs = _wcs([card for card in image.keywords.cards if re.match(r"(C(TYPE|RPIX|RVAL|DELT)|P[CV])\d", card.keyword)])
+    # On the page, the cells are the regular triangles and hexagons of the paper.
+    to_page = np.eye(3)
+    to_page[:2, :2] = np.diag([-1, 3**0.5 if image.scheme == "triangular" else 3**-0.5]) @ wcs.pixel_scale_matrix
+    tile = PlotPanel(shrunk(image.rows, image.shape, step), step, image.shape, wcs, to_page, None)
+    if (zoom := _MAX_SIDE // max(image.shape)) > 2 and image.cells.lattice.shape == image.shape:
+        tile = _in_true_cells(tile, image.cells, zoom)
+    # Its cells are not HEALPix pixels, but a column's meaning needs only the field.
+    is_probable = is_probability(Column(image.field, cast(Source, None), Scaling()))
+    quantity = Quantity(image.field.name, image.field.unit, "", is_probable, few_values([tile.values]))
+    return _scene([tile], image.frame, quantity, is_cut_out=False)
+
+
+def _scene(tiles: list[PlotPanel], frame: SkyFrame, quantity: Quantity, *, is_cut_out: bool) -> Scene:
+    # The layouts show the sphere from inside, and the Earth is seen from outside.
+    mirror = np.diag([-1 if frame.name == "earth" else 1, 1, 1])
+    return Scene([replace(tile, to_page=mirror @ tile.to_page) for tile in tiles], frame, quantity, is_cut_out)
+
+
+def _in_true_cells(tile: PlotPanel, cells: ImageCells, zoom: int) -> PlotPanel:
+    """Large cells are drawn as the triangles or hexagons that they are, not as the pixels that hold them."""
+    indices = cells.lattice_cells(0, tile.shape[0])
+    by_cell = np.empty(cells.cell_count)
+    by_cell[indices[indices != OFF_MAP]] = tile.values[indices != OFF_MAP]
+    # The outermost cells reach beyond their pixels.
+    wcs, shape = tile.wcs.deepcopy(), (tile.shape[0] + 2, tile.shape[1] + 2)
+    wcs.wcs.crpix += 1
+    wide = replace(tile, step=1 / zoom, shape=shape, wcs=wcs)
+    pixels = (np.indices(np.multiply(shape, zoom).tolist())[::-1].reshape(2, -1) + 0.5) / zoom - 0.5
+    on_sky, values = wide.is_on_sky(pixels), np.full(pixels.shape[1], np.nan)
+    values[on_sky] = by_cell[cells.sky_to_index(*wide.pixels_to_sky(*pixels[:, on_sky]))]
+    return replace(wide, values=values.reshape(shape[0] * zoom, -1))
+
+
+def _scaled(panel: Panel, nside: int) -> Panel:
+    """The same sky at another nside."""
+    chart, old = replace(panel.chart, nside=nside), panel.chart.nside
+    # A point of the doubled lattice has no width of its own, but a pixel centre reaches one step all round.
+    reach = int(chart.doubled and nside > old)
+    ys, xs = (
+        range(
+            (span.start - reach) * nside // old,
+            -(-(span.stop - chart.doubled + reach) * nside // old) + chart.doubled,
+        )
+        for span in (panel.window.ys, panel.window.xs)
+    )
+    return Panel(chart, Window(ys, xs) & chart.window)
+
+
+def _painted(painter: Painter, rows: range) -> Array:
+    window = painter.panel.window
+    return painter.paint(Window(window.ys[rows.start : rows.stop], window.xs))
+
+
+def shrunk(read_rows: Callable[[range], Array], shape: tuple[int, int], step: int) -> Array:
+    """The mean of the finite values in each square of `step` pixels."""
+    height, width = shape
+    bands = []
+    for rows in split(range(height), step * max(_BAND_PIXELS // (width * step), 1)):
+        with np.errstate(all="ignore"):
+            values = read_rows(rows).astype(np.float64)
+            if step > 1:
+                values = np.pad(values, ((0, -len(rows) % step), (0, -width % step)), constant_values=np.nan)
+                values = values.reshape(-1, step, values.shape[1] // step, step)
+                finite = np.isfinite(values)
+                values = np.where(finite, values, 0).sum(axis=(1, 3)) / finite.sum(axis=(1, 3))
+        bands.append(values)
+    return np.concatenate(bands)
+
+
+def _wcs(cards: list[Card]) -> WCS:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return WCS(fits.Header.fromstring(format_header(cards)))
+    except ValueError as error:
+        raise InputError(f"The image's coordinates cannot be read: {' '.join(str(error).split())}") from error

@@ -1,0 +1,314 @@
+"""How much of each quadrilateral lies in each unit square.
+
+How much sky each pixel of one grid shares with each pixel of another.
+
+A pixel's corners are taken to the other grid's plane, and the quadrilateral is clipped there. One that is bent, or
+torn by a seam or a pole, is quartered until it is straight or tiny. All of it goes somewhere, so totals are exact.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from hpxtool.geometry.placement import Window
+from hpxtool.geometry.ranges import split
+from hpxtool.sky.frames import Rotation
+from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.pixel_grid import PixelGrid
+from hpxtool.types import Array, Indices
+
+_SLIVER = 1e-7  # where two grids share an edge, rounding must not carry a value across it
+_CACHED_SQUARES = 1 << 15
+
+
+def shares(ys: Array, xs: Array) -> Iterator[tuple[Indices, Indices, Indices, Array]]:
+    """Which quadrilateral, a square's y and x, and the share. The corners go round along the first axis.
+
+    The shares of each quadrilateral add up to 1.
+    """
+    ys, xs = np.ascontiguousarray(ys), np.ascontiguousarray(xs)  # or each `take` would copy them
+    (bottom, height), (left, width) = _span(ys), _span(xs)
+    heights, widths = _rounded_up(height), _rounded_up(width)
+    pitch = int(widths.max(initial=0)) + 1
+    shapes = heights * pitch + widths
+    for shape in np.flatnonzero(np.bincount(shapes)).tolist():
+        (rows, cols), alike = divmod(shape, pitch), np.flatnonzero(shapes == shape)
+        if rows == cols == 1:
+            yield alike, bottom[alike], left[alike], np.ones(len(alike))
+            continue
+        for part in split(range(len(alike)), max(_CACHED_SQUARES // (rows * cols), 1)):
+            which = alike[part.start : part.stop]
+            y, x = bottom[which], left[which]
+            parts = _parts(ys.take(which, axis=1) - y, xs.take(which, axis=1) - x, rows, cols)
+            kept = np.flatnonzero(parts)
+            squares, quads = np.divmod(kept.astype(np.uint32), np.uint32(len(which)))
+            quads = quads.astype(np.intp)
+            up, right = (each.reshape(-1).take(squares) for each in np.indices((rows, cols)))
+            yield which.take(quads), y.take(quads) + up, x.take(quads) + right, parts.take(kept)
+
+
+def _span(values: Array) -> tuple[Indices, Indices]:
+    first = np.floor(reduce(np.minimum, values) + _SLIVER)
+    return first.astype(np.int64), np.maximum(np.ceil(reduce(np.maximum, values) - _SLIVER) - first, 1).astype(np.int64)
+
+
+def _rounded_up(lengths: Indices) -> Indices:
+    """To few different lengths, since each shape takes a pass of its own."""
+    if lengths.max(initial=0) <= 6:
+        return lengths
+    return np.where(lengths <= 6, lengths, np.ceil(1.5 ** np.ceil(np.log(lengths) / np.log(1.5))).astype(np.int64))
+
+
+def _parts(ys: Array, xs: Array, rows: int, cols: int) -> Array:
+    """Green's theorem gives the area in each column and below each line, as a sum over the four edges."""
+    lefts, lines = np.arange(cols, dtype=np.float64)[:, None], np.arange(1.0, rows + 1)[:, None, None]
+    below = np.zeros((rows, cols, ys.shape[1]))
+    clipped = np.minimum(np.maximum(xs[:, None], lefts), lefts + 1)
+    for start, end in ((0, 1), (1, 2), (2, 3), (3, 0)):
+        run = xs[end] - xs[start]
+        slope = (ys[end] - ys[start]) / np.where(run == 0, 1, run)
+        first, last = (ys[start] + slope * (clipped[corner] - xs[start]) for corner in (start, end))
+        # The mean depth of the edge below the line, counting 0 where it is above.
+        depths = lines - first, lines - last
+        spread = np.abs(depths[0]) + np.abs(depths[1]) + 1e-100
+        doubled = spread + depths[0] + depths[1]
+        doubled *= doubled
+        doubled /= spread
+        doubled *= clipped[end] - clipped[start]
+        below += doubled
+    parts = below.copy()
+    parts[1:] -= below[:-1]
+    with np.errstate(all="ignore"):
+        parts /= below[-1].sum(axis=0)
+        parts[~(parts > _SLIVER)] = 0
+    totals = parts.sum(axis=(0, 1))
+    if (is_flat := ~np.isfinite(totals) | (totals == 0)).any():
+        parts[:, :, is_flat], totals[is_flat] = 0, 1
+        parts[0, 0, is_flat] = 1
+    parts /= totals
+    return parts
+
+
+# In pixels of the target.
+_STRAIGHT = 0.003
+_LONGEST = 16
+_ROUGHLY_LONGEST = 512
+_TINY = 1 / 32
+_NARROW = 4  # times narrower than usual
+
+_LARGE = 0.4  # degrees: pixels of this size are so few that it costs little to quarter them twice more
+_COARSE = 8  # pixels between the points from which a smooth lattice is interpolated
+# Points of a square.
+_CORNERS = np.array([(0, 0, 1, 1), (0, 1, 1, 0)])[:, :, None]
+_EDGE_MIDDLES = np.array([(0, 1, 2, 1), (1, 2, 1, 0)])[:, :, None] / 2
+_CENTRE = np.array([0.5, 0.5])
+# Among the corners, the centre and those middles, the corners of each quarter, which come in the order of `_CORNERS`.
+_CORNERS_OF_QUARTERS = np.array([(0, 5, 4, 8), (5, 1, 6, 4), (4, 6, 2, 7), (8, 4, 7, 3)]).T
+# None lies on a diagonal, where a seam may well run.
+_POINTS = np.array([(1, 3, 7, 5), (3, 7, 5, 1)])[:, :, None] / 8
+
+
+class Overlaps(NamedTuple):
+    owners: Indices
+    """The number of the source's pixel."""
+    ys: Indices
+    xs: Indices
+    areas: Array
+    """In steradians."""
+
+
+@dataclass(frozen=True)
+class Squares:
+    """Of the source's plane, each by its corner of least y and x."""
+
+    owners: Indices
+    ys: Array
+    xs: Array
+    side: float
+
+    def __getitem__(self, chosen: Array | slice) -> "Squares":
+        return Squares(self.owners[chosen], self.ys[chosen], self.xs[chosen], self.side)
+
+    def at(self, offsets: Array) -> tuple[Array, Array]:
+        return self.ys + self.side * offsets[0], self.xs + self.side * offsets[1]
+
+    def quartered(self) -> "Squares":
+        ys, xs = (each.T.reshape(-1) for each in self.at(_CORNERS / 2))
+        return Squares(np.repeat(self.owners, 4), ys, xs, self.side / 2)
+
+
+@dataclass(frozen=True)
+class OverlapFinder:
+    source: PixelGrid
+    rotation: Rotation
+    target: PixelGrid
+
+    def of_window(self, window: Window) -> Overlaps:
+        """The pixels are numbered row by row. Neighbours share their corners, which saves most of the work."""
+        ys, xs = (np.arange(span.start, span.stop + 1.0) for span in (window.ys, window.xs))
+        lattice, is_straight = self._lattice(ys, xs)
+        if self._is_outside(*lattice.reshape(2, -1, 1)).all():
+            return _joined([])
+        parts, is_bent, width = [], ~is_straight, len(window.xs)
+        if isinstance(self.source, HealpixGrid) and self.target.pixel_size > 3 * self.source.pixel_size:
+            # Most lie within one pixel of the target.
+            with np.errstate(invalid="ignore"):
+                pixels = np.floor(lattice).astype(np.int64)
+            first, *others = _at_corners(pixels[0] << 32 ^ pixels[1])
+            is_whole = is_straight & (first == others[0]) & (first == others[1]) & (first == others[2])
+            whole, is_straight = np.flatnonzero(is_whole), is_straight & ~is_whole
+            y, x = pixels.reshape(2, -1).take(whole + whole // width, axis=1)
+            parts.append(Overlaps(whole, y, x, np.full(len(whole), self.source.pixel_area)))
+
+        def taken(is_chosen: Array) -> tuple[Squares, Array]:
+            owners = np.flatnonzero(is_chosen)
+            rows = owners // width
+            places = owners + rows + (_CORNERS[0] * (width + 1) + _CORNERS[1])
+            return Squares(owners, ys[0] + rows, xs[0] + (owners - rows * width), 1), lattice.reshape(2, -1).take(
+                places, axis=1
+            )
+
+        squares, corners = taken(is_straight)
+        parts += _clipped(squares.owners, corners, self._areas_of_straight(squares, corners))
+        return _joined(parts + self._refined(*taken(is_bent)))
+
+    def reach(self, window: Window) -> float:
+        """About how many pixels of the target a rectangle round the window has."""
+        ys, xs = (np.linspace(span.start, span.stop, 3) for span in (window.ys, window.xs))
+        points = np.array(self._points(ys[:, None], xs)).reshape(2, -1)
+        sides = np.fmax.reduce(points, axis=1) - np.fmin.reduce(points, axis=1)
+        return float(np.prod(sides if self.target.window is None else np.minimum(sides, self.target.window.shape)))
+
+    def _lattice(self, ys: Array, xs: Array) -> tuple[Array, Array]:
+        """Where all these points are in the target, and which of the squares between them are surely straight.
+
+        wcslib is the slow part, so a smooth lattice is interpolated from as few points as will do.
+        """
+        step = float(_COARSE)
+        while step >= 2:
+            coarse = [np.linspace(each[0], each[-1], math.ceil((len(each) - 1) / step) + 1) for each in (ys, xs)]
+            points = np.array(self._points(coarse[0][:, None], coarse[1]))
+            if (bend := _bends(points).max()) <= 2 * _STRAIGHT:
+                return _stretched(_stretched(points, 2, len(xs)), 1, len(ys)), np.ones((len(ys) - 1, len(xs) - 1), bool)
+            step *= 0.9 * math.sqrt(2 * _STRAIGHT / bend)
+        points = np.array(self._points(ys[:, None], xs))
+        return points, np.logical_and.reduce(_at_corners(_bends(points) <= 4 * _STRAIGHT))
+
+    def of_squares(self, squares: Squares) -> Overlaps:
+        return _joined(self._refined(squares, np.array(self._points(*squares.at(_CORNERS)))))
+
+    def _refined(self, squares: Squares, corners: Array) -> list[Overlaps]:
+        """`corners` has y and x in the target along its first axis, and goes round each square along its second."""
+        tiny = _TINY * min(self.target.pixel_size / self.source.pixel_size, squares.side)
+        straight, parts = [], []
+        while squares.owners.size:
+            centres = np.array(self._points(*squares.at(_CENTRE)))[:, None]
+            probes = np.concatenate([corners, centres], axis=1)
+            is_outside = self._is_outside(*probes)
+            is_straight = _is_straight(*probes, roughly=squares.side <= tiny) & ~is_outside
+            chosen, own = squares[is_straight], corners.compress(is_straight, axis=2)
+            straight.append((chosen.owners, own, self._areas_of_straight(chosen, own)))
+            # What falls outside still counts towards its pixel's whole area.
+            chosen, nowhere = squares[is_outside], np.full(np.count_nonzero(is_outside), -1)
+            parts.append(Overlaps(chosen.owners, nowhere, nowhere, self._areas(chosen)))
+            is_left = ~(is_straight | is_outside | np.isnan(probes[0]).all(axis=0))
+            if squares.side <= tiny:
+                is_small = self._is_small_enough(squares.side / tiny, centres[:, 0, is_left])
+                parts.append(self._as_points(squares[is_left][is_small]))
+                is_left[is_left] = ~is_small
+            squares = squares[is_left]
+            middles = self._points(*squares.at(_EDGE_MIDDLES))
+            nine = np.concatenate([probes.compress(is_left, axis=2), middles], axis=1)
+            squares, corners = squares.quartered(), nine[:, _CORNERS_OF_QUARTERS].swapaxes(2, 3).reshape(2, 4, -1)
+        if straight:
+            parts += _clipped(*(np.concatenate(each, axis=-1) for each in zip(*straight, strict=True)))
+        return parts
+
+    def _is_small_enough(self, side: float, centres: Array) -> Array:
+        """Whether torn squares of `side` times the usual least may be taken as points. Narrow pixels need less."""
+        if min(self.source.pixel_size, self.target.pixel_size) > _LARGE and side > 1 / 4:
+            return np.zeros(centres.shape[1], bool)
+        widths = self.target.areas(*centres) / math.radians(self.target.pixel_size) ** 2
+        is_small: Array = ~(np.maximum(_NARROW * widths, 1 / 16) < side)
+        return is_small
+
+    def _areas_of_straight(self, squares: Squares, corners: Array) -> Array:
+        if isinstance(self.source, HealpixGrid) or not isinstance(self.target, HealpixGrid):
+            return self._areas(squares)
+        # The target's plane has true areas, which spares asking the image's projection for them.
+        first, second = corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]
+        areas: Array = np.abs(first[0] * second[1] - first[1] * second[0]) * (self.target.pixel_area / 2)
+        return areas
+
+    def _points(self, ys: Array, xs: Array) -> tuple[Array, Array]:
+        return self.target.points(self.rotation(self.source.directions(ys, xs)))
+
+    def _areas(self, squares: Squares) -> Array:
+        if isinstance(self.source, HealpixGrid):
+            return np.full(len(squares.owners), self.source.pixel_area * squares.side**2)
+        areas: Array = np.nan_to_num(self.source.areas(*squares.at(_CENTRE)))
+        return areas * squares.side**2
+
+    def _as_points(self, squares: Squares) -> Overlaps:
+        places = [each.reshape(-1) for each in squares.at(_POINTS)]
+        (ys, xs), areas = self._points(*places), self.source.areas(*places) * (squares.side**2 / 4)
+        known = np.flatnonzero(np.isfinite(ys + xs + areas))
+        ys, xs = (np.floor(np.clip(each[known], -(2**62), 2**62)).astype(np.int64) for each in (ys, xs))
+        return Overlaps(np.tile(squares.owners, 4)[known], ys, xs, areas[known])
+
+    def _is_outside(self, ys: Array, xs: Array) -> Array:
+        """Whether all the points of each column are well beyond one edge of the target."""
+        is_outside = np.zeros(ys.shape[1], bool)
+        if (window := self.target.window) is not None:
+            for values, span in ((ys, window.ys), (xs, window.xs)):
+                is_outside |= (values.max(axis=0) < span.start - 1) | (values.min(axis=0) > span.stop + 1)
+        return is_outside
+
+
+def _is_straight(ys: Array, xs: Array, *, roughly: bool) -> Array:
+    """`roughly` asks only that they are not torn."""
+    extents = [np.ptp(values[:4], axis=0) for values in (ys, xs)]
+    # The edges of a long one can bulge evenly, which its centre does not show.
+    is_straight: Array = np.maximum(*extents) <= (_ROUGHLY_LONGEST if roughly else _LONGEST)
+    for values, extent in zip((ys, xs), extents, strict=True):
+        # Each diagonal's middle should be the centre.
+        bend = np.maximum(*(np.abs((values[at] + values[at + 2]) / 2 - values[4]) for at in (0, 1)))
+        is_straight &= bend <= (np.maximum(extent / 8, _STRAIGHT) if roughly else _STRAIGHT * np.clip(extent / 2, 1, 3))
+    return is_straight
+
+
+def _bends(lattice: Array) -> Array:
+    """At each point of a stack of planes, the greatest second difference. It is NaN where that cannot be told."""
+    if min(lattice.shape[1:]) < 3:
+        return np.full(lattice.shape[1:], np.nan)
+    down, across = (np.abs(np.diff(lattice, 2, axis=axis)).max(axis=0) for axis in (1, 2))
+    bends: Array = np.maximum(np.pad(down, ((1, 1), (0, 0)), "edge"), np.pad(across, ((0, 0), (1, 1)), "edge"))
+    return bends
+
+
+def _at_corners(values: Array) -> list[Array]:
+    """From the points of a lattice, those at each corner of its squares."""
+    return [values[:-1, :-1], values[:-1, 1:], values[1:, 1:], values[1:, :-1]]
+
+
+def _stretched(values: Array, axis: int, count: int) -> Array:
+    """Linear interpolation along one axis of a stack of planes, to `count` points between the same ends."""
+    places = np.linspace(0, values.shape[axis] - 1, count)
+    before = np.minimum(places.astype(np.intp), values.shape[axis] - 2)
+    stretched: Array = np.diff(values, axis=axis).take(before, axis=axis)
+    stretched *= (places - before).reshape(-1, *[1] * (2 - axis))
+    stretched += values.take(before, axis=axis)
+    return stretched
+
+
+def _clipped(owners: Indices, corners: Array, areas: Array) -> list[Overlaps]:
+    return [Overlaps(owners[which], y, x, share * areas[which]) for which, y, x, share in shares(*corners)]
+
+
+def _joined(parts: list[Overlaps]) -> Overlaps:
+    none = np.empty(0, np.int64)
+    return Overlaps(*map(np.concatenate, zip(Overlaps(none, none, none, np.empty(0)), *parts, strict=True)))

@@ -1,0 +1,1 @@
+"""Positions and regions on the sky: frames, angles, discs, credible regions and HEALPix lookups."""

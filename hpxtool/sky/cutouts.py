@@ -1,0 +1,72 @@
+"""Checking the layout options, and choosing the panel that they ask for."""
+
+import math
+from dataclasses import dataclass
+from typing import get_args
+
+from hpxtool.choices import Center, Facet4, Fill, LayoutName, check_choice
+from hpxtool.errors import InputError, OptionError, emit_notes
+from hpxtool.geometry.charts import Chart
+from hpxtool.geometry.facets import pixel_count
+from hpxtool.geometry.footprints import Footprint
+from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
+from hpxtool.model.skymap import SkyMap
+from hpxtool.sky.regions import RegionOptions, RegionSettings
+
+
+class LayoutOptions(RegionOptions, total=False):
+    layout: LayoutName | None
+    center: Center | None
+    facet4: Facet4 | None
+    fill: Fill | None
+    crop: bool
+
+
+@dataclass(frozen=True)
+class LayoutSettings(RegionSettings):
+    layout: LayoutName | None = None
+    center: Center | None = None
+    facet4: Facet4 | None = None
+    fill: Fill | None = None
+    crop: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in (("layout", LayoutName), ("center", Center), ("facet4", Facet4), ("fill", Fill)):
+            check_choice(f"--{name}", getattr(self, name), choices)
+        if self.facet4 and self.layout not in (None, "diagonal"):
+            raise OptionError(f"--facet4 is for the diagonal layout: the {self.layout} layout has no facet to place.")
+        if self.fill and self.layout != "upright":
+            raise OptionError("--fill is for --layout upright: no other layout adds points to fill.")
+        if self.crop and self.has_region:
+            other = "--credible" if self.region is None else "--region"
+            raise OptionError(f"--crop and {other} each choose the rectangle, so give only one.")
+        super().__post_init__()
+
+    def least_pixels(self, nside: int) -> int:
+        """A lower bound on the image's size that takes no time to find, however large that is."""
+        return int(0.9 * pixel_count(nside) * math.sin(math.radians(self.radius or 0) / 2) ** 2)
+
+    def panel(self, sky: SkyMap) -> Panel:
+        charts = self.charts(sky.nside)
+        footprint = self.footprint(sky)
+        return Panel(charts[0], charts[0].window) if footprint is None else smallest_panel(footprint, charts)
+
+    def charts(self, nside: int) -> list[Chart]:
+        """The charts that the options leave open, the default first."""
+        is_open = self.layout is None and self.center is None and self.facet4 is None
+        layouts: list[LayoutName] = ["diagonal", "north", "south"] if is_open else [self.layout or "diagonal"]
+        centers = get_args(Center) if self.center is None else [int(self.center)]
+        return [named_chart(name, nside, center, self.facet4 or "duplicate") for name in layouts for center in centers]
+
+    def footprint(self, sky: SkyMap) -> Footprint | None:
+        """The pixels that a cut-out must hold, or None for the whole sky."""
+        footprint = Footprint(sky.nside)
+        if self.has_region:
+            self.mark(footprint, sky)
+            emit_notes(self.notes(sky.frame))
+        elif self.crop:
+            for column in sky.columns:
+                column.source.mark(footprint)
+            if not footprint:
+                raise InputError(f"{sky.name} has no pixel with data, so there is nothing to crop to.")
+        return footprint or None

@@ -1,0 +1,64 @@
+"""Positions on the sphere, in the form from which HEALPix finds its pixels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpxtool.types import Array
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The three arrays broadcast against each other. NaN stands for a place that is not on the sky."""
+
+    quarters: Array
+    """The longitude in right angles, from 0 to below 4."""
+    z: Array
+    across: Array
+    """The distance from the axis, which stays precise near the poles where `z` does not."""
+
+    @classmethod
+    def of_degrees(cls, lon: Array | float, lat: Array | float) -> "Directions":
+        # This is healpy's arithmetic, so that a position on a pixel's very edge falls to the same side.
+        colatitude = np.pi / 2 - np.radians(np.asarray(lat, np.float64))
+        with np.errstate(invalid="ignore"):
+            quarters = np.radians(np.asarray(lon, np.float64)) % (2 * np.pi) * (2 / np.pi)
+            return cls(np.where(quarters >= 4, 0, quarters), np.cos(colatitude), np.sin(colatitude))
+
+    @classmethod
+    def of_vectors(cls, vectors: Array) -> "Directions":
+        """From unit vectors, with x, y and z along the first axis."""
+        x, y, z = vectors
+        # The opposite direction spares a pass to wrap negative longitudes.
+        quarters = np.arctan2(y, -x) * (-2 / np.pi) + 2
+        return cls(np.where(quarters >= 4, 0, quarters), z, np.sqrt(x * x + y * y))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.quarters.shape, self.z.shape)
+
+    def vectors(self) -> Array:
+        out, longitude = np.empty((3, *self.shape)), self.quarters * (np.pi / 2)
+        np.multiply(self.across, np.cos(longitude), out=out[0, ...])
+        np.multiply(self.across, np.sin(longitude), out=out[1, ...])
+        out[2] = self.z
+        return out
+
+    def degrees(self) -> tuple[Array, Array]:
+        flat = self.flattened()
+        lat = np.degrees(np.arctan2(flat.z, flat.across))
+        return (flat.quarters * 90).reshape(self.shape), lat.reshape(self.shape)
+
+    def flattened(self) -> "Directions":
+        return Directions(*(each.reshape(-1) for each in np.broadcast_arrays(self.quarters, self.z, self.across)))
+
+    def __getitem__(self, chosen: Array | slice) -> "Directions":
+        """Some of those that are `flattened`."""
+        return Directions(self.quarters[chosen], self.z[chosen], self.across[chosen])
+
+
+def separation(first: Array, second: Array) -> Array:
+    """The angle in radians between unit vectors, precise however small."""
+    chord = np.sqrt(((first - second) ** 2).sum(axis=0))
+    angle: Array = 2 * np.arcsin(np.minimum(chord / 2, 1))
+    return angle

@@ -1,0 +1,27 @@
+"""The array that a projected plot shows."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from hpxtool.formats import registry
+from hpxtool.formats.read_options import ReadOptions
+from hpxtool.model.skymap import SkyFrame
+from hpxtool.plotting.projected import project_column
+from tests.reprojection.skies import centres, moved, smooth
+from tests.support import write_map
+
+
+@pytest.mark.parametrize(("projection", "disc", "width"), [("MOL", None, 100), (None, (10, 80, 5), 50)])
+def test_a_view_shows_the_values_of_the_maps_own_pixels(workspace, projection, disc, width):
+    write_map(workspace.map, {"N": np.zeros(49152, np.int16), "PROB": smooth(*centres(64))})
+    with registry.open_input(workspace.map, max_size=1 << 30, progress=False) as entry:
+        sky = registry.read_map(entry, ReadOptions())
+        counts, view = (
+            project_column(sky, column, projection=projection, frame=SkyFrame("equatorial"), disc=disc, width=width)
+            for column in sky.columns
+        )
+    lon, lat = view.wcs.wcs_pix2world(*np.indices(view.values.shape)[::-1], 0)
+    assert view.values.shape[1] == width
+    assert_array_equal([view.on_sky, counts.values == 0], [np.isfinite(lat)] * 2)
+    assert_allclose(view.values, smooth(*moved(lon, lat, "equatorial", "galactic")), atol=0.15)
