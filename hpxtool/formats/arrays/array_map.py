@@ -3,6 +3,7 @@
 What the reader options mean for arrays.
 """
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -76,12 +77,21 @@ class ArrayMap:
         return replace(self, values=values, coordinates=coordinates, others=others)
 
 
+@dataclass(eq=False)
+class _ReadRecord:
+    """What the reader made of an ArrayMap. `unchanged_arrays` compares a map's columns with it."""
+
+    has_every_plane: bool
+    signatures: list[object] = field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class VariableField(Field):
     """It remembers where it came from, so that attributes and coordinates outlive a change of values."""
 
     variable: Variable = field(kw_only=True, compare=False, repr=False)
     held: ArrayMap = field(kw_only=True, compare=False, repr=False)
+    record: _ReadRecord = field(kw_only=True, compare=False, repr=False)
 
 
 def sky_map(
@@ -109,18 +119,40 @@ def sky_map(
             "Choose some with --select or --column."
         )
     maker = make_source or _source_maker(held, is_wanted=not request.first_planes)
-    columns = [column for each in held.values for column in _columns(held, each, axes, maker, only_first)]
+    record = _ReadRecord(has_every_plane=not only_first)
+    columns = [column for each in held.values for column in _columns(held, each, axes, maker, record)]
+    if make_source is None:
+        record.signatures = [_signature(column) for column in columns]
     index = Field("PIXEL", "K") if held.arrangement.has_gaps else None
     sky = SkyMap(held.owner, form, held.arrangement.nside, ordering, frame, columns, index, is_selected=True)
     cards = with_frame(frame, [], [])[1]
-    return replace(sky, table_cards=cards, lists_blanks=index is not None, origin=None if make_source else held)
+    return replace(sky, table_cards=cards, lists_blanks=index is not None)
+
+
+def unchanged_arrays(sky: SkyMap) -> ArrayMap | None:
+    """Return the arrays that `sky` was read from, if its columns are still exactly those that the reader made.
+
+    A writer may then copy the arrays and ignore the columns. Otherwise it must write the columns.
+    """
+    fields = [column.field for column in sky.columns if isinstance(column.field, VariableField)]
+    if fields and fields[0].record.signatures == [_signature(column) for column in sky.columns]:
+        return fields[0].held
+    if not all(described.record.has_every_plane for described in fields):
+        raise RuntimeError(f"Only the first planes of {sky.name} were read, so it cannot be changed and then written.")
+    return None
+
+
+def _signature(column: Column) -> object:
+    """Return what decides a column's values and their description. A source is equal only to itself."""
+    # The field holds the record. A strong reference would make a cycle, and keep the cache alive after the command.
+    return column.source, column.scaling, column.plane, weakref.ref(column.field)
 
 
 def all_sources(held: ArrayMap) -> list[Source]:
     """Those of every plane, of which the map's columns may have only the first."""
     axes = {dim: Axis(dim, length) for variable in held.values for dim, length in held.leading(variable).items()}
     maker = partial(plane_source, held.arrangement)
-    return [column.source for each in held.values for column in _columns(held, each, axes, maker, False)]
+    return [column.source for each in held.values for column in _columns(held, each, axes, maker, _ReadRecord(True))]
 
 
 def _source_maker(held: ArrayMap, *, is_wanted: bool) -> SourceMaker:
@@ -133,7 +165,7 @@ def _source_maker(held: ArrayMap, *, is_wanted: bool) -> SourceMaker:
 
 
 def _columns(
-    held: ArrayMap, variable: Variable, axes: dict[str, Axis], maker: SourceMaker, only_first: bool
+    held: ArrayMap, variable: Variable, axes: dict[str, Axis], maker: SourceMaker, record: _ReadRecord
 ) -> Iterator[Column]:
     own_axes = tuple(axes[dim] for dim in held.leading(variable))
     declared = Packing.of(held.owner, variable)
@@ -162,11 +194,12 @@ def _columns(
             kind=_kind(variable, held.frame),
             variable=variable,
             held=held,
+            record=record,
         )
         for element, stored in enumerate(held.planes(readable)):
             plane = Plane(name, own_axes, stored.index) if own_axes else None
             yield Column(described, maker(stored, decoding), packing.source_scaling, element, plane)
-            if only_first:
+            if not record.has_every_plane:
                 break
 
 

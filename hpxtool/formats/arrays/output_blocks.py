@@ -13,7 +13,7 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import LARGEST_SQUARE, Arrangement, square_move
-from hpxtool.formats.arrays.array_map import ArrayMap, all_sources
+from hpxtool.formats.arrays.array_map import ArrayMap, all_sources, unchanged_arrays
 from hpxtool.formats.arrays.chunk_cache import CachedVariable
 from hpxtool.formats.arrays.encoding import Packing, with_room_for_blanks
 from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane, plane_source
@@ -158,11 +158,6 @@ _INDEX_BYTES = 4  # at the least
 _ADVICE = "For less, use a lower --nside."
 
 
-def origin_of(sky: SkyMap) -> ArrayMap | None:
-    """The arrays that hold these very values, if any do."""
-    return sky.origin if isinstance(sky.origin, ArrayMap) else None
-
-
 def bundles_of(sky: SkyMap) -> list[ColumnGroup]:
     return list(dict.fromkeys(column.source.bundle for column in sky.columns if column.source.bundle))
 
@@ -171,7 +166,7 @@ def cell_arrangement(sky: SkyMap, output: Output, *, partial: bool) -> Arrangeme
     """A list of cells stays that list. Otherwise a partial map lists the cells where any plane has data."""
     if not partial:
         return Arrangement(sky.nside, sky.ordering)
-    held = origin_of(sky)
+    held = unchanged_arrays(sky)
     if held and held.arrangement.indices is not None and held.arrangement.has_gaps:
         if held.arrangement.order == sky.ordering:
             return held.arrangement

@@ -7,7 +7,7 @@ from pathlib import Path
 from hpxtool.choices import Orientation
 from hpxtool.errors import HpxError, InputError, OptionError, OutputError
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.array_map import ArrayMap
+from hpxtool.formats.arrays.array_map import unchanged_arrays
 from hpxtool.formats.arrays.variables import Dataset
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput, WriteTarget
@@ -54,7 +54,7 @@ def _check_writer(sky: SkyMap, delivery: WriteTarget) -> None:
     _require(f"{name} would be a Zarr store", OutputError, "zarr", "dask")
     if delivery.scheduler is not None:
         _require("--scheduler names a Dask cluster", OutputError, "distributed")
-        if not isinstance(sky.origin, ArrayMap) or "zarr" not in sky.origin.values[0].storage:
+        if (arrays := unchanged_arrays(sky)) is None or "zarr" not in arrays.values[0].storage:
             raise OptionError("--scheduler is for a Zarr input whose values only move, so without --nside or --blank.")
     return None
 

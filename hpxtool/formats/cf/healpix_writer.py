@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.array_map import ABSENT, KIND, ArrayMap, VariableField
+from hpxtool.formats.arrays.array_map import ABSENT, KIND, ArrayMap, VariableField, unchanged_arrays
 from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES, SCALE_ATTRIBUTES, Packing, true_dtype
-from hpxtool.formats.arrays.output_blocks import bundles_of, drawn, moved, origin_of
+from hpxtool.formats.arrays.output_blocks import bundles_of, drawn, moved
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, even_chunks
 from hpxtool.formats.cf import attributes as labels
 from hpxtool.formats.cf.grid_detection import LEVEL_KEYS, NSIDE_KEYS, ORIENTATION, SCHEME_KEYS, WAS_PARTIAL
@@ -189,7 +189,7 @@ def _sky_dims(held: ArrayMap | None, target: Arrangement) -> tuple[str, ...]:
 
 
 def _values(sky: SkyMap, target: Arrangement, dims: tuple[str, ...], in_runs: bool) -> list[Variable]:
-    if (origin := origin_of(sky)) is None:
+    if (origin := unchanged_arrays(sky)) is None:
         return list(value_variables(sky, axis_names(sky), target, dims, in_runs=in_runs))
     values = [moved(origin, variable, target, dims, in_runs=in_runs) for variable in origin.values]
     if not origin.is_bare:

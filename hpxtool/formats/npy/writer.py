@@ -16,10 +16,10 @@ import numpy as np
 
 from hpxtool.errors import InputError, OptionError
 from hpxtool.formats.arrays.arrangement import Arrangement, OrderingOrOrientation
-from hpxtool.formats.arrays.array_map import ArrayMap, VariableField
+from hpxtool.formats.arrays.array_map import ArrayMap, VariableField, unchanged_arrays
 from hpxtool.formats.arrays.batching import store_all
 from hpxtool.formats.arrays.encoding import Packing, true_dtype
-from hpxtool.formats.arrays.output_blocks import bundles_of, drawn, moved, origin_of
+from hpxtool.formats.arrays.output_blocks import bundles_of, drawn, moved
 from hpxtool.formats.arrays.variables import Dataset, Shape, Spans, Variable
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.geometry.facets import pixel_count
@@ -99,7 +99,7 @@ def write_cells(sky: SkyMap, delivery: WriteTarget, *, partial: bool) -> int:
 
 
 def write_array(sky: SkyMap, delivery: WriteTarget, order: OrderingOrOrientation, notes: list[str]) -> int:
-    target, held = Arrangement(sky.nside, order), origin_of(sky)
+    target, held = Arrangement(sky.nside, order), unchanged_arrays(sky)
     delivery.output.check_size(target.count, _ADVICE)  # before anything is read to choose a type
     variables, nulls = _copied(sky, held, target) if held else _drawn(sky, target)
     shapes = [each.shape[: -len(target.shape)] for each in variables] if held else column_shapes(sky)
