@@ -1,44 +1,49 @@
-"""The names and defaults that every layer shares. It imports nothing heavy, so `--help` can use it.
-
-The words for frames and methods. It imports nothing heavy, so `--help` can use it.
-"""
+"""The values that options can take, as Literal types. This module imports nothing heavy, so `--help` can use it."""
 
 import os
 from collections.abc import Hashable
 from typing import Literal, get_args
 
 from hpxtool.errors import OptionError
+from hpxtool.limits import DEFAULT_MAX_SIZE as DEFAULT_MAX_SIZE
+from hpxtool.limits import MAX_NSIDE as MAX_NSIDE
 
 PathLike = str | os.PathLike[str]
 
+STANDARD_STREAM = "-"
+"""The path that means stdin or stdout."""
+
+# Maps
 Ordering = Literal["ring", "nested"]
 Frame = Literal["galactic", "equatorial", "ecliptic", "earth"]
+FrameName = Literal["galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"]
+"""A frame to convert to or from. Unlike `Frame`, it can say which equatorial system is meant."""
+Reduce = Literal["mean", "sum", "min", "max", "variance"]
+Kind = Literal["amount", "counts", "variance", "mask", "flags", "Q", "U", "distance", "other"]
+"""What the values of a column mean. "amount" is an extensive quantity, such as a probability per pixel."""
+
+# Exact images and faces
 LayoutName = Literal["diagonal", "north", "south", "upright"]
 Center = Literal[0, 90, 180, 270]
 Facet4 = Literal["duplicate", "split", "join", "join-lower-left", "join-upper-right"]
 Fill = Literal["mean", "copy", "blank"]
 Faces = Literal[6, 12]
-Reduce = Literal["mean", "sum", "min", "max", "variance"]
-Kind = Literal["amount", "counts", "variance", "mask", "flags", "Q", "U", "distance", "other"]
 Orientation = Literal[
     "north-cw", "north-ccw", "east-cw", "east-ccw", "south-cw", "south-ccw", "west-cw", "west-ccw", "dlwp"
 ]
+
+# Other pixelisations
 Scheme = Literal["healpix", "double", "triangular", "hexagonal"]
 ImageScheme = Literal["triangular", "hexagonal"]
 Centers = Literal["centroid", "halfway"]
-Scale = Literal["linear", "log", "asinh", "hist"]
 
-STANDARD_STREAM = "-"
-DEFAULT_MAX_SIZE = 64 * 1024**3
-MAX_NSIDE = 2**29
+# Interpolation and colours
+Interpolation = Literal["nearest", "bilinear"]
+Method = Literal["nearest", "bilinear", "area"]
+Scale = Literal["linear", "log", "asinh", "hist"]
 
 
 def check_choice(name: str, value: object, choices: object) -> None:
-    """Refuse a `value` that is neither None nor one of the Literal type `choices`."""
+    """Raise OptionError unless `value` is None or a value of the Literal type `choices`."""
     if value is not None and (not isinstance(value, Hashable) or value not in get_args(choices)):
         raise OptionError(f"{name} is {value!r}, but must be one of {', '.join(map(str, get_args(choices)))}.")
-
-
-FrameName = Literal["galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"]
-Interpolation = Literal["nearest", "bilinear"]
-Method = Literal["nearest", "bilinear", "area"]

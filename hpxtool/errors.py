@@ -1,39 +1,41 @@
-"""What the library raises and warns. The command line turns each into a message."""
+"""The exceptions and warnings of the library, and helpers to word them. The command line prints each as a message."""
 
 import warnings
 from collections.abc import Iterable
 
 
 class HpxError(Exception):
-    """The base of every error that hpxtool raises on purpose."""
+    """The base class of every error that hpxtool raises on purpose."""
 
 
 class InputError(HpxError):
-    """The input is unreadable, damaged, or not what the call needs."""
+    """The input is unreadable, damaged, or not the kind of data that the function needs."""
 
 
 class OutputError(HpxError):
-    """The output cannot be written, or must not be."""
+    """The output cannot be written, is too large, or would replace an existing file."""
 
 
 class OptionError(HpxError, ValueError):
-    """An option has a bad value, or does not go with another."""
+    """An option has a bad value, or cannot be combined with another option."""
 
 
 class HpxNotice(UserWarning):
-    """Something was assumed or left out."""
+    """A note that something was assumed or left out. The command line prints it after "Note:"."""
 
 
 class HpxWarning(UserWarning):
-    """The data contradicts itself or its header."""
+    """A warning that the data contradicts itself or its header. The command line prints it after "Warning:"."""
 
 
 def emit_notes(notes: Iterable[str]) -> None:
+    """Issue each distinct note as an HpxNotice."""
     for note in dict.fromkeys(notes):
         warnings.warn(note, HpxNotice, stacklevel=2)
 
 
 def warn(message: str) -> None:
+    """Issue an HpxWarning."""
     warnings.warn(message, HpxWarning, stacklevel=2)
 
 
@@ -43,6 +45,11 @@ def printable(text: str) -> str:
 
 
 def short_list(names: Iterable[str], most: int = 4) -> str:
-    """The first few different names, for a message."""
+    """Join the first few distinct names with commas, and end with "..." if there are more."""
     distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:most] + ["..."] * (len(distinct) > most))
+    return ", ".join(distinct if len(distinct) <= most else [*distinct[:most], "..."])
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 column" or "3 columns"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
