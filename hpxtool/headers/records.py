@@ -12,7 +12,7 @@ from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES, INTEGER_CODES
 from hpxtool.geometry.charts import Chart
 from hpxtool.headers.axis_records import PlaneRecord, place_cards, read_places
-from hpxtool.headers.user_keywords import Luggage
+from hpxtool.headers.user_keywords import UserCards
 from hpxtool.model.skymap import Axis, Column, Field, Scaling, SkyMap, element_name
 
 FORMAT_VERSION = 2
@@ -109,7 +109,7 @@ def read_map_record(keywords: Keywords) -> MapRecord:
 
 def column_record_cards(
     sky: SkyMap, members: Mapping[int, Column], axis_numbers: Mapping[Axis, int]
-) -> tuple[list[Card], Luggage]:
+) -> tuple[list[Card], UserCards]:
     """For the columns of an HDU, by their position in the map. One record serves a run of a field's values."""
     runs = list(_runs(members))
     if len(runs) > MAX_COLUMNS:
@@ -163,7 +163,7 @@ def _run_cards(sky: SkyMap, number: int, column: Column, position: int, count: i
     return cards + [make_card(f"{stem}{number}", value, note) for stem, value, note in optional if value is not None]
 
 
-def read_column_records(keywords: Keywords, luggage: Luggage) -> list[ColumnRecord]:
+def read_column_records(keywords: Keywords, luggage: UserCards) -> list[ColumnRecord]:
     """One for each plane as written, or for each stack of faces."""
     comments = {card.keyword: card.comment for card in keywords.cards}
     records: list[ColumnRecord] = []

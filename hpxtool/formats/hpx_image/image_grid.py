@@ -21,7 +21,7 @@ from hpxtool.headers.check_record import CheckRecord
 from hpxtool.headers.frames import described_frame, with_frame
 from hpxtool.headers.hpx_wcs import RecognisedPanel, image_frame, projection_of, recognise
 from hpxtool.headers.records import MapRecord, read_map_record
-from hpxtool.headers.user_keywords import Luggage, cards_from_image
+from hpxtool.headers.user_keywords import UserCards, cards_from_image
 from hpxtool.io.long_arrays import LongArray
 from hpxtool.model.image_source import FacetCopy
 from hpxtool.model.skymap import SkyFrame
@@ -125,7 +125,7 @@ class ImageGrid:
         return {number: (AxisWcs.read(self.keywords, number), lengths.get(number, 1)) for number in described}
 
     @cached_property
-    def luggage(self) -> Luggage:
+    def luggage(self) -> UserCards:
         return cards_from_image(self.keywords.cards)
 
     @property

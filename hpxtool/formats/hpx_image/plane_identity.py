@@ -13,8 +13,9 @@ from hpxtool.formats.hpx_image.edit_detection import MEND, CheckPixelComparison
 from hpxtool.formats.hpx_image.image_grid import ImageGrid
 from hpxtool.headers.axis_cards import AxisWcs, read_axis
 from hpxtool.headers.records import ColumnRecord
-from hpxtool.headers.stokes import STOKES_NAMES, column_axis
+from hpxtool.headers.stokes import column_axis
 from hpxtool.model.skymap import Axis, Field, Plane, planes_of
+from hpxtool.model.stokes import STOKES_PARAMETERS
 from hpxtool.types import Indices
 
 _MOST_RECOGNISED = 8
@@ -146,10 +147,10 @@ def _by_wcs(grid: ImageGrid, stored: Field) -> PlaneIdentities:
 
 def _stokes_names(grid: ImageGrid, wcs: AxisWcs, length: int) -> list[str]:
     codes = AxisWcs("STOKES").places_of(wcs, length)
-    if codes is None or not set(codes.tolist()) <= set(STOKES_NAMES):
+    if codes is None or not set(codes.tolist()) <= set(STOKES_PARAMETERS):
         found = ", ".join(f"{code:g}" for code in wcs.values(min(length, 8)))
         raise InputError(f"{grid.subject} has a STOKES axis whose values ({found}) are not all codes. Mend its WCS.")
-    return [STOKES_NAMES[code] for code in codes.tolist()]
+    return [f"{STOKES_PARAMETERS[code]}_STOKES" if code > 0 else STOKES_PARAMETERS[code] for code in codes.tolist()]
 
 
 def _named_apart(axes: dict[int, Axis]) -> dict[int, Axis]:

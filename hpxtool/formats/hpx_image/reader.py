@@ -14,7 +14,7 @@ from hpxtool.formats.hpx_image.image_grid import ImageGrid, read_image_grid
 from hpxtool.formats.hpx_image.notes import note_on_compression
 from hpxtool.headers.axis_records import AxisGatherer, is_axis_table, read_axis_table
 from hpxtool.headers.records import MAX_PLANES
-from hpxtool.headers.stokes import with_convention
+from hpxtool.headers.stokes import with_image_convention
 from hpxtool.headers.user_keywords import cards_from_image
 from hpxtool.model.image_source import ImageSource
 from hpxtool.model.skymap import AuxiliaryTable, Axis, Field, ImageLayout, SkyMap
@@ -109,7 +109,7 @@ def assemble(
         sky = sky.noting("The image does not say how its map was ordered, so the default is ring.")
     pairs = zip(sky.columns, layers, strict=True)
     firsts = {(layer.order[0], column.variable): (column, layer.grid.keywords) for column, layer in pairs}
-    return with_convention(sky, firsts.values())
+    return with_image_convention(sky, firsts.values())
 
 
 def _belongs(hdu: Hdu, *, is_ours: bool) -> bool:

@@ -10,7 +10,6 @@ from math import pi, prod
 
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card
-from hpxtool.fits.images import bitpix_of
 from hpxtool.formats.hpx_image.check_pixels import CheckPixelFinder
 from hpxtool.formats.hpx_image.notes import notes_on_sums
 from hpxtool.geometry.facets import pixel_count
@@ -21,10 +20,9 @@ from hpxtool.headers.check_record import CheckRecord
 from hpxtool.headers.dates import missing_date_cards
 from hpxtool.headers.frames import system_cards
 from hpxtool.headers.hpx_wcs import counting_axis_cards, panel_cards
-from hpxtool.headers.image_cards import name_cards, structure_cards, user_keyword_cards, value_cards
+from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.headers.records import MAX_PLANES, column_record_cards, map_record_cards
 from hpxtool.headers.stokes import column_axis, convention_cards, stokes_axis_note
-from hpxtool.headers.user_keywords import cards_for_image
 from hpxtool.model.skymap import Axis, Column, SkyFrame, SkyMap
 from hpxtool.writing.canvas import Canvas
 from hpxtool.writing.plans import Plan, plan_auxiliary_table
@@ -105,7 +103,7 @@ def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> tuple[Pla
 def plan_extensions(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
     """An empty primary HDU, then each face of each column as an image of its own."""
     headers = _Headers(sky, canvas)
-    plans = [Plan.of_hdu(structure_cards(8, (), is_primary=True) + cards_for_image(user_keyword_cards(sky)))]
+    plans = [Plan.of_hdu(headers.builder.empty_primary())]
     for group in _drawable_groups(sky, canvas, cube=False):
         plans += (Plan.of_hdu(headers.face(group, at), plan) for at, plan in enumerate(canvas.plans(group.columns[0])))
     return Plan.joined([*plans, *map(plan_auxiliary_table, sky.companions)]), notes_on_sums(sky, canvas)
@@ -135,11 +133,11 @@ class _Headers:
     def __init__(self, sky: SkyMap, canvas: Canvas, names: Counter[str] | None = None) -> None:
         self._sky = sky
         self._canvas = canvas
-        self._names = Counter() if names is None else names
+        self.builder = ImageHeaderBuilder(sky, names)
         self.axis_numbers = {axis: number for number, axis in enumerate(sky.axes, 1)}
 
     def image(self, group: HduColumns) -> list[Card]:
-        panels, columns, is_primary = self._canvas.panels, group.columns, not self._names
+        panels, columns, is_primary = self._canvas.panels, group.columns, self.builder.next_is_primary
         cards = list(_coordinate_cards(self._sky.frame, tuple(panels)))
         lengths, axes = [], []
         if len(panels) > 1:
@@ -154,14 +152,14 @@ class _Headers:
             cards += axes[0].cards(3)
         shape = (*panels[0].window.shape[::-1], *lengths)
         written = CheckRecord(shape, _reference(cards), axes, self._witness_finder.witnesses(columns, lengths))
-        return self._whole(group, "", cards, written, is_primary=is_primary)
+        return self._whole(group, "", cards, written)
 
     def face(self, group: HduColumns, number: int) -> list[Card]:
         panel = self._canvas.panels[number]
         cards = panel_cards(panel, self._sky.frame, centred=panel.chart.doubled)
         witnesses = self._face_witness_finders[number].witnesses(group.columns)
         written = CheckRecord(panel.window.shape[::-1], _reference(cards), [], witnesses)
-        return self._whole(group, f"_FACE{number}", cards, written, is_primary=False)
+        return self._whole(group, f"_FACE{number}", cards, written)
 
     @cached_property
     def _witness_finder(self) -> CheckPixelFinder:
@@ -171,9 +169,7 @@ class _Headers:
     def _face_witness_finders(self) -> list[CheckPixelFinder]:
         return [CheckPixelFinder([panel], self._sky.columns[0].source) for panel in self._canvas.panels]
 
-    def _whole(
-        self, group: HduColumns, suffix: str, wcs: list[Card], written: CheckRecord, *, is_primary: bool
-    ) -> list[Card]:
+    def _whole(self, group: HduColumns, suffix: str, wcs: list[Card], written: CheckRecord) -> list[Card]:
         sky, canvas, columns = self._sky, self._canvas, group.columns
         chart = canvas.panels[0].chart
         area = 4 * pi / pixel_count(sky.nside) / (1 + chart.doubled)
@@ -183,20 +179,23 @@ class _Headers:
             records.append(make_card("HPXFILL", canvas.fill_for(columns[0]), "value at the pixel corners"))
         column_cards, luggage = column_record_cards(sky, group.members, self.axis_numbers)
         planes = [column.plane for column in columns if column.plane]
-        return [
-            *structure_cards(bitpix_of(columns[0].source.dtype), written.shape, is_primary=is_primary),
-            *name_cards(group.name, self._names, suffix),
-            *value_cards(columns),
+        cards = [
             *wcs,
             *added,
             *axis_record_cards(planes, self.axis_numbers, with_values=not group.is_cube),
             *records,
             *written.cards(),
             *column_cards,
-            *cards_for_image(
-                luggage | (user_keyword_cards(sky) if is_primary else {}), added=[card.keyword for card in wcs + added]
-            ),
         ]
+        return self.builder.image(
+            group.name,
+            columns,
+            written.shape,
+            cards,
+            name_suffix=suffix,
+            column_cards=luggage,
+            added=[card.keyword for card in wcs + added],
+        )
 
 
 def _reference(cards: list[Card]) -> tuple[float, float]:

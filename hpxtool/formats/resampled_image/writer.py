@@ -1,6 +1,5 @@
 """Images of a map's mean in triangular or hexagonal cells."""
 
-from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
@@ -9,15 +8,13 @@ import numpy as np
 
 from hpxtool.choices import ImageScheme
 from hpxtool.fits.cards import make_card
-from hpxtool.fits.images import bitpix_of
 from hpxtool.geometry.facets import ring_start
 from hpxtool.geometry.pixelisations.base import OFF_MAP
 from hpxtool.geometry.pixelisations.overlaps import ImageCells, shared_areas, strips
 from hpxtool.geometry.ranges import overlap, split
 from hpxtool.headers.hpx_wcs import celestial_cards
-from hpxtool.headers.image_cards import name_cards, structure_cards, user_keyword_cards, value_cards
+from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.headers.records import resampled_cards
-from hpxtool.headers.user_keywords import cards_for_image
 from hpxtool.io.descriptors import Chunk
 from hpxtool.model.converted import as_floats
 from hpxtool.model.skymap import SkyMap
@@ -42,18 +39,13 @@ def plan_resampled(sky: SkyMap, scheme: ImageScheme, cells: ImageCells) -> Plan:
         facets=lattice.h,
     )
     plans = []
-    names: Counter[str] = Counter()
-    for number, column in enumerate(map(as_floats, sky.columns)):
+    headers = ImageHeaderBuilder(sky)
+    area = make_card("PIXAR_SR", 4 * np.pi / cells.cell_count, "[sr] true area of a cell")
+    for column in map(as_floats, sky.columns):
         dtype = column.source.dtype
-        cards = [
-            *structure_cards(bitpix_of(dtype), (width, height), is_primary=number == 0),
-            *name_cards(column.name, names),
-            *value_cards([column]),
-            *coordinates,
-            make_card("PIXAR_SR", 4 * np.pi / cells.cell_count, "[sr] true area of a cell"),
-            *resampled_cards(scheme, cells.resolution),
-            *(cards_for_image(user_keyword_cards(sky)) if number == 0 else []),
-        ]
+        cards = headers.image(
+            column.name, [column], (width, height), [*coordinates, area, *resampled_cards(scheme, cells.resolution)]
+        )
         plans.append(Plan.of_hdu(cards, Plan(height * width * dtype.itemsize, _jobs(column.source, cells), workers=2)))
     return Plan.joined([*plans, *map(plan_auxiliary_table, sky.companions)])
 

@@ -32,6 +32,7 @@ from hpxtool.io.long_arrays import LongArray, TranslatedArray
 from hpxtool.model.blanks import UNSEEN, values_to_nan
 from hpxtool.model.skymap import AuxiliaryTable, Axis, Column, Plane, SkyMap
 from hpxtool.model.source import ImagePlane
+from hpxtool.model.stokes import STOKES_PARAMETERS
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.types import Array
 
@@ -89,7 +90,6 @@ def _grid(keywords: Keywords, shape: tuple[int, int]) -> WcsGrid:
     return WcsGrid(keywords.owner, cards, shape)
 
 
-_STOKES = dict(enumerate(("YX", "XY", "YY", "XX", "LR", "RL", "LL", "RR", "", "I", "Q", "U", "V"), -8))
 _USUAL_TABLES = ("EBOUNDS", "ENERGIES", "BANDS", "GTI", "BEAMS")
 
 
@@ -192,7 +192,7 @@ def _columns(hdu: Hdu, shape: tuple[int, int], tabled: list[Axis], shared: dict[
 
 def _stokes_name(hdu: Hdu, number: int, at: int, name: str) -> str:
     code = AxisWcs.read(hdu.keywords, number).values(at + 1)[at]
-    if not (letter := _STOKES.get(code)):
+    if not (letter := STOKES_PARAMETERS.get(code)):
         raise InputError(f"{hdu.owner} has {code:g} on its STOKES axis, which names no Stokes parameter.")
     return f"{letter}_STOKES" if name == "VALUE" or hdu.number == 0 else f"{letter}_STOKES_{name}"
 

@@ -1,20 +1,17 @@
 """Reprojected images: an HDU for each variable, with its planes as a cube."""
 
-from collections import Counter
 from dataclasses import replace
 from functools import partial
 from math import prod
 
 from hpxtool.fits.cards import Card, make_card
-from hpxtool.fits.images import bitpix_of
 from hpxtool.formats.wcs_image import CHANNEL_KEYWORD, KIND_KEYWORD, METHOD_KEYWORD, beside_image
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.placement import Window
 from hpxtool.headers.axis_cards import axes_cards
 from hpxtool.headers.axis_records import axis_table
 from hpxtool.headers.bands import is_channel
-from hpxtool.headers.image_cards import name_cards, structure_cards, user_keyword_cards, value_cards
-from hpxtool.headers.user_keywords import cards_for_image
+from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.io.descriptors import Chunk
 from hpxtool.model.column_groups import ColumnGroup
 from hpxtool.model.meaning import kind_of
@@ -67,10 +64,10 @@ def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
     bands = [each for batch in regridding.batches() for each in [_Bands(regridding, batch, sky)] * len(batch)]
     area = constant_area(grid)
     places = {id(column): at for at, column in enumerate(sky.columns)}
-    names: Counter[str] = Counter()
+    headers = ImageHeaderBuilder(sky)
     plans = []
     for columns in sky.variables():
-        first, is_primary = columns[0], not names
+        first = columns[0]
         axes = first.plane.axes if first.plane else ()
         own = [
             *grid.cards,
@@ -80,13 +77,10 @@ def plan_sky_images(sky: SkyMap, regridding: Regridding, grid: WcsGrid) -> Plan:
             *_origin_cards(columns, regridding.recipes[places[id(first)]]),
         ]
         lengths = (*grid.shape[::-1], *(axis.length for axis in reversed(axes)))
-        cards = [
-            *structure_cards(bitpix_of(first.source.dtype), lengths, is_primary=is_primary),
-            *name_cards(first.variable if axes else first.name, names),
-            *value_cards(columns),
-            *own,
-            *(_user_cards(sky, own) if is_primary else _convention_cards(sky, first)),
-        ]
+        if not headers.next_is_primary:
+            own += _convention_cards(sky, first)
+        name = first.variable if axes else first.name
+        cards = headers.image(name, columns, lengths, own, replaced={card.keyword for card in own})
         plans.append(Plan.of_hdu(cards, *(bands[at].plan(at) for at in (places[id(each)] for each in columns))))
     tables = [
         axis_table(axis, number)
@@ -102,16 +96,6 @@ def _origin_cards(columns: list[Column], recipe: ColumnMethod) -> list[Card]:
     if columns[0].plane and field.width == 1 and is_channel(field.name):
         cards.append(make_card(CHANNEL_KEYWORD, field.name, "the column of the first plane"))
     return cards
-
-
-def _user_cards(sky: SkyMap, own: list[Card]) -> list[Card]:
-    taken = {card.keyword for card in own}
-    return cards_for_image(
-        {
-            place: [card for card in cards if card.keyword not in taken]
-            for place, cards in user_keyword_cards(sky).items()
-        }
-    )
 
 
 def _convention_cards(sky: SkyMap, column: Column) -> list[Card]:
