@@ -26,7 +26,7 @@ from hpxtool.fits.hdus import padded
 from hpxtool.fits.keywords import Keywords
 from hpxtool.io.output import Chunk, Output, Sink
 from hpxtool.io.sinks import BlockSplitter
-from hpxtool.io.threads import Conveyor
+from hpxtool.io.threads import OrderedPool, compression_workers
 
 # Each step yields the number of bytes that it wants next, and is sent them.
 Steps = Generator[int, bytes, None]
@@ -105,10 +105,12 @@ class _CompressingSink(Sink):
 
         # The header and the rows come first but tell the tiles' sizes, so they are written again at the end.
         self._append([table.front([0] * table.count)])
-        with closing(Conveyor(deliver)) as conveyor:
+        with closing(OrderedPool[list[bytes]](compression_workers(), small_jobs=True)) as pool:
             for size in table.strip_sizes():
-                conveyor.add(partial(table.packed_strip, (yield size)))
-            conveyor.drain()
+                for tiles in pool.submit(partial(table.packed_strip, (yield size))):
+                    deliver(tiles)
+            for tiles in pool.drain():
+                deliver(tiles)
         self._append([bytes(-self._size % BLOCK_SIZE)])
         self._file.seek(start)
         self._file.write([table.front(lengths)])

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from itertools import product
 from math import prod
@@ -19,7 +19,7 @@ from hpxtool.io.input import InputFile
 from hpxtool.io.long_arrays import StoredArray
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors
-from hpxtool.io.threads import Conveyor
+from hpxtool.io.threads import compression_workers, ordered_map
 from hpxtool.types import Array, DType, Indices
 
 Section = tuple[slice, ...]
@@ -76,11 +76,8 @@ class _UnpackedImage(InputFile):
         if self.is_wanted_whole and len(slabs) > 1:
             # The threads idle at the end of each round, so a round takes in the slabs that will be wanted next.
             slabs.update(range(max(slabs), min(max(slabs) + at_once // 2, len(self._is_unpacked))))
-        with closing(Conveyor[None](lambda _: None, at_once)) as conveyor:
-            for slab in sorted(slabs):
-                if not self._is_unpacked[slab]:
-                    conveyor.add(partial(self._unpack, slab))
-            conveyor.drain()
+        jobs = (partial(self._unpack, slab) for slab in sorted(slabs) if not self._is_unpacked[slab])
+        list(ordered_map(jobs, min(compression_workers(), at_once), small_jobs=True))
 
     def _unpack(self, slab: int) -> None:
         run, place = divmod(slab, self._slabs_per_run)

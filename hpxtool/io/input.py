@@ -4,7 +4,7 @@ import io
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from itertools import chain
 from typing import BinaryIO
@@ -19,7 +19,7 @@ from hpxtool.io.progress import byte_progress
 from hpxtool.io.read_ahead import ReadAhead
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors, temporary_file
-from hpxtool.io.threads import Conveyor
+from hpxtool.io.threads import ordered_map
 from hpxtool.types import Array, Indices
 
 _CHUNK = 1 << 20
@@ -86,18 +86,18 @@ class Spooler:
     def copy(self, name: str, chunks: Iterable[bytes], size: int | None = None) -> InputFile:
         self._check(name, size or 0)
         file = self._stack.enter_context(temporary_file(name, size or 0, InputError))
-        copied = 0
-        with (
-            temporary_errors(name, InputError),
-            byte_progress("Reading", size, shown=self._progress) as advance,
-            closing(Conveyor[None](lambda _: None, most_threads=1)) as writer,
-        ):
+
+        def write_jobs(advance: Callable[[int], object]) -> Iterator[Callable[[], None]]:
+            copied = 0
             for chunk in chunks:
                 copied += len(chunk)
                 self._check(name, copied)
-                writer.add(partial(write_all, file.fileno(), [chunk]))  # while the next is unpacked
+                yield partial(write_all, file.fileno(), [chunk])
                 advance(len(chunk))
-            writer.drain()
+
+        with temporary_errors(name, InputError), byte_progress("Reading", size, shown=self._progress) as advance:
+            # One thread writes each chunk while this one decompresses the next.
+            list(ordered_map(write_jobs(advance), workers=1, small_jobs=True))
         return InputFile(name, file, self)
 
     def reserve(self, name: str, size: int) -> tuple[BinaryIO, int]:

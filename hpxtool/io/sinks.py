@@ -7,7 +7,7 @@ from functools import partial
 
 from hpxtool.io import deflate
 from hpxtool.io.descriptors import Chunk, write_all
-from hpxtool.io.threads import Conveyor
+from hpxtool.io.threads import OrderedPool, compression_workers
 
 _GZIP_BLOCK = 1 << 20
 
@@ -67,7 +67,7 @@ class GzipSink(Sink):
     def __init__(self, file: Sink) -> None:
         self._file = file
         self._blocks = BlockSplitter(_GZIP_BLOCK)
-        self._conveyor: Conveyor[bytes] = Conveyor(lambda packed: file.write([packed]))
+        self._pool = OrderedPool[bytes](compression_workers(), small_jobs=True)
         self._crc = self._size = 0
         file.write([deflate.GZIP_HEADER])
 
@@ -77,12 +77,14 @@ class GzipSink(Sink):
 
     def finish(self) -> None:
         self._add(self._blocks.rest())
-        self._conveyor.drain()
+        for compressed in self._pool.drain():
+            self._file.write([compressed])
         self._file.write([deflate.gzip_trailer(self._crc, self._size)])
 
     def close(self) -> None:
-        self._conveyor.close()
+        self._pool.close()
 
     def _add(self, block: bytes) -> None:
         self._crc, self._size = deflate.checksum(block, self._crc), self._size + len(block)
-        self._conveyor.add(partial(deflate.deflated, block))
+        for compressed in self._pool.submit(partial(deflate.deflated, block)):
+            self._file.write([compressed])

@@ -7,24 +7,22 @@ Making the next part of a file while the last one is being written.
 """
 
 import os
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, zip_longest
-from typing import BinaryIO, TypeVar
+from typing import BinaryIO
 
 from hpxtool.errors import OutputError, emit_notes
 from hpxtool.fits.compression import open_sink
 from hpxtool.geometry.ranges import split
-from hpxtool.io.buffers import BufferPool
 from hpxtool.io.descriptors import Chunk
 from hpxtool.io.output import Output
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.sinks import FileSink, Sink
 from hpxtool.io.temporary import temporary_errors, temporary_file
+from hpxtool.io.threads import ordered_map
 from hpxtool.writing.plans import Job, Plan
 
 _COPY_BYTES = 1 << 22
@@ -118,30 +116,15 @@ class InterleavedWriter:
             self._sink.write([os.pread(self._spool.fileno(), len(span), span.start)])
 
 
-Result = TypeVar("Result")
-
-
 def write(plan: Plan, output: Output, *, progress: bool) -> None:
     with ExitStack() as stack:
         loom = InterleavedWriter(plan, stack.enter_context(open_sink(output)), stack)
         advance = stack.enter_context(byte_progress("Writing", plan.size, shown=progress))
         # Parting the columns of a table takes longer than writing them.
         workers = max(plan.workers, 1 + loom.is_woven)
-        for pieces in stack.enter_context(closing(in_order(loom.tasks(), workers))):
+        for pieces in stack.enter_context(closing(ordered_map(loom.tasks(), workers))):
             advance(loom.take(pieces))
             pieces.clear()  # its memory must be free before one more job starts
 
 
-def in_order(jobs: Iterable[Callable[[], Result]], workers: int) -> Generator[Result, None, None]:
-    """numpy's copies and the system's reads and writes release the GIL, so threads overlap them."""
-    pool = ThreadPoolExecutor(workers, initializer=BufferPool().serve_this_thread)
-    pending: deque[Future[Result]] = deque()
-    try:
-        for job in jobs:
-            pending.append(pool.submit(job))
-            if len(pending) > workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+in_order = ordered_map  # until its callers import `ordered_map`
