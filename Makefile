@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test oracles lint bench figures clean
+.PHONY: demo test oracles lint docs bench figures clean
 
 demo: $(VENV)/has-plot
 	mkdir -p demo
@@ -24,6 +24,10 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The manual, as a site. Open docs/_build/index.html.
+docs: $(VENV)/has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
+
 bench: $(VENV)/has-test $(VENV)/has-oracles
 	$(BIN)/python benchmarks/projection.py
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
@@ -32,7 +36,7 @@ figures: $(VENV)/has-plot
 	$(BIN)/python docs/scripts/figures.py
 
 clean:
-	rm -rf $(VENV) demo build dist hpxtool.egg-info
+	rm -rf $(VENV) demo build dist docs/_build hpxtool.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -15,7 +15,7 @@ SKY = DOCS.parent / "sample_data" / "dust_nested.fits"
 WIDTH = 1400
 
 
-def save(name, pictures, per_row):
+def save(name, pictures, per_row, width=WIDTH):
     """Lay pictures side by side, small enough to keep in the repository."""
     images = [Image.open(path).convert("RGB") for path in pictures]
     widths = [max(image.width for image in images[column::per_row]) for column in range(per_row)]
@@ -24,7 +24,7 @@ def save(name, pictures, per_row):
     for number, image in enumerate(images):
         row, column = divmod(number, per_row)
         page.paste(image, (sum(widths[:column]) + (widths[column] - image.width) // 2, row * height))
-    page.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
+    page.thumbnail((width, width), Image.Resampling.LANCZOS)
     page.quantize(255, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(DOCS / "figures" / name, optimize=True)
 
 
@@ -59,6 +59,23 @@ def burst(path):
     return path
 
 
+def tutorial(folder, paths):
+    """Draw the files that docs/tutorial.md makes."""
+
+    def drawn(source, title, **options):
+        hpxtool.plot(source, target := next(paths), title=title, **options)
+        return target
+
+    image, cutout, field = (folder / name for name in ("image.fits", "cutout.fits", "field.fits"))
+    cloud = (280.5, -32.9, 15)
+    hpxtool.grid(SKY, image)
+    hpxtool.grid(SKY, cutout, region=cloud)
+    hpxtool.reproject(SKY, field, region=cloud, region_frame="galactic", to_frame="equatorial")
+    save("tutorial-map.png", [drawn(SKY, SKY.name, projection="MOL")], 1, width=900)
+    save("tutorial-image.png", [drawn(image, image.name, facets=True)], 1, width=760)
+    save("tutorial-fields.png", [drawn(cutout, "cutout.fits (grid)"), drawn(field, "field.fits (reproject)")], 2, 1100)
+
+
 def main(folder):
     paths = (folder / f"{number}.png" for number in range(99))
 
@@ -73,7 +90,8 @@ def main(folder):
     def grid(option, *values):
         return [plot(f"--{option} {value}", hpxtool.grid, **{option: value}) for value in values]
 
-    save("sky.png", [plot("A synthetic sky", facets=False)], 1)
+    save("sky.png", [plot("A synthetic sky", facets=False)], 1, width=640)
+    tutorial(folder, paths)
     sky, field = next(paths), next(paths)
     hpxtool.plot(SKY, sky, projection="MOL", cmap="magma", scale="log", title="--projection MOL")
     title = "--projection TAN --contours 50,90"
