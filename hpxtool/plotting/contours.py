@@ -11,9 +11,9 @@ from hpxtool.geometry.facets import pixel_size
 from hpxtool.model.converted import as_floats
 from hpxtool.model.meaning import kind_of
 from hpxtool.model.skymap import Column
-from hpxtool.sky.credible import credible_levels
+from hpxtool.sky.credible import cells_above, credible_thresholds
 from hpxtool.sky.directions import Directions
-from hpxtool.sky.discs import Discs, cells_from
+from hpxtool.sky.discs import Discs
 from hpxtool.sky.frames import Rotation
 from hpxtool.types import Array
 
@@ -52,7 +52,7 @@ def parse_percents(given: Sequence[float] | float | str | None) -> list[float]:
 
 def credible_contours(column: Column, percents: list[float], rotation: Rotation) -> tuple[list[Contour], list[str]]:
     """Those of the map's own pixels, and what the user should hear. `rotation` leads to the picture's frame."""
-    source, levels = as_floats(column).source, credible_levels(column, percents)
+    source, levels = as_floats(column).source, credible_thresholds(column, percents)
     counts, total = np.zeros(len(levels)), 0.0
     for values, pixels in source.samples():
         counts += [np.count_nonzero(values >= level) * float(pixels) for level in levels]
@@ -77,7 +77,7 @@ def credible_contours(column: Column, percents: list[float], rotation: Rotation)
 
 def _spots(column: Column, level: float, rotation: Rotation) -> Array:
     parts = [
-        Discs.of_cells(nside, *(each[:: len(each) // _MOST_SPOTS + 1] for each in cells))
-        for nside, *cells in cells_from(column, level)
+        Discs.around_cells(nside, *(each[:: len(each) // _MOST_SPOTS + 1] for each in cells))
+        for nside, *cells in cells_above(column, level)
     ]
-    return np.array(rotation(Directions.of_vectors(Discs.joined(parts).centres)).degrees())
+    return np.array(rotation(Directions.of_vectors(Discs.concatenate(parts).centres)).degrees())

@@ -1,28 +1,21 @@
 """The part of a map, and the layout, that a picture shows when the user does not say."""
 
-from dataclasses import replace
 from math import prod
 from typing import get_args
 
 import numpy as np
 
 from hpxtool.choices import Center
-from hpxtool.geometry.facets import CENTRE_RING, EQUATORIAL_FACETS, whole_facets
+from hpxtool.geometry.facets import CENTRE_RING, EQUATORIAL_FACETS
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
 from hpxtool.geometry.placement import Window
-from hpxtool.model.change_nside import rescaled
-from hpxtool.model.converted import as_floats
 from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import SkyMap
-from hpxtool.sky.directions import Directions
-from hpxtool.sky.discs import Discs
-from hpxtool.sky.frames import Rotation
-from hpxtool.sky.regions import Disc
+from hpxtool.sky.credible import mark_coarse_credible_region
 
 ZOOM_SHARE = 0.99
 
-_SURVEY_NSIDE = 256
 _POLAR_REACH = 1.25  # in units of N rings: latitude 30
 _MARGIN = 0.12
 _WORTH_ZOOMING = 0.25  # of the whole image's area
@@ -34,16 +27,8 @@ def area_of_interest(sky: SkyMap) -> Footprint | None:
     if sky.index is not None:
         sky.columns[0].source.mark(footprint)
     elif is_probability(sky.columns[0]):
-        _mark_most_probable(sky, footprint)
+        mark_coarse_credible_region(footprint, sky, ZOOM_SHARE)
     return footprint or None
-
-
-def enclosing_disc(footprint: Footprint, rotation: Rotation) -> Disc:
-    """In the frame that `rotation` leads to."""
-    parts = [Discs.of_cells(footprint.nside, np.full(len(rows), facet), rows, cols) for facet, rows, cols in footprint]
-    disc = Discs.joined(parts).enclosing()
-    lon, lat = rotation(Directions.of_vectors(disc.centres)).degrees()
-    return lon.item(), lat.item(), min(np.degrees(disc.radii).item(), 180)
 
 
 def best_view(nside: int, footprint: Footprint | None, *, may_zoom_out: bool) -> Panel:
@@ -70,20 +55,3 @@ def best_view(nside: int, footprint: Footprint | None, *, may_zoom_out: bool) ->
         for span, margin in zip((panel.window.ys, panel.window.xs), margins, strict=True)
     )
     return Panel(panel.chart, Window(ys, xs) & panel.chart.window)
-
-
-def _mark_most_probable(sky: SkyMap, footprint: Footprint) -> None:
-    nside = sky.nside
-    while nside > _SURVEY_NSIDE and nside % 2 == 0:
-        nside //= 2
-    if nside > 2 * _SURVEY_NSIDE:
-        return
-    source = as_floats(rescaled(replace(sky, columns=sky.columns[:1]), nside, "mean").columns[0]).source
-    values = np.nan_to_num([source.read(box).astype(np.float64) for box in whole_facets(nside)], posinf=0, neginf=0)
-    descending = np.sort(values, axis=None)[::-1]
-    if descending[0] > 0 and descending[-1] >= 0:
-        totals = np.cumsum(descending / descending[0])
-        threshold = descending[np.searchsorted(totals, ZOOM_SHARE * totals[-1])]
-        for facet, plane in enumerate(values):
-            rows, cols = np.nonzero(plane >= threshold)
-            footprint.add_squares(facet, rows, cols, sky.nside // nside)

@@ -21,13 +21,13 @@ from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene, shrunk
 from hpxtool.reprojection.computing import computed
 from hpxtool.reprojection.interpolation import true_floats
 from hpxtool.reprojection.output_grids import ProjectedField
-from hpxtool.reprojection.regridding import Regridding
+from hpxtool.reprojection.regridding import RegriddingPlan
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.directions import Directions
+from hpxtool.sky.discs import Disc
 from hpxtool.sky.frames import Rotation, frame_title
 from hpxtool.sky.healpix_grid import HealpixGrid
-from hpxtool.sky.pixel_grid import centres
-from hpxtool.sky.regions import Disc
+from hpxtool.sky.pixel_grid import pixel_centres
 from hpxtool.types import Array
 
 
@@ -60,16 +60,16 @@ def project_column(
         nside //= 2
     shown = rescaled(replace(sky, columns=[column, *partners]), nside, "mean", keep_all=True)
     shown = replace(shown, columns=[as_floats(each) if grid.has_rim else each for each in shown.columns])
-    regridding = Regridding(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
+    plan = RegriddingPlan(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
     with ExitStack() as stack:
-        regridding.prepare(stack, progress=False)
+        regridding = plan.start(stack, progress=False)
         bands = stack.enter_context(
             computed(partial(regridding.read, each) for each in regridding.bands(range(len(shown.columns))))
         )
         values = np.concatenate(
             [true_floats(regridding.recipes[0].result, band[0]).astype(np.float64) for band in bands]
         )
-    on_sky = grid.is_on_sky(*centres(grid.window)) if grid.has_rim else np.ones(grid.shape, bool)
+    on_sky = grid.is_on_sky(*pixel_centres(grid.window)) if grid.has_rim else np.ones(grid.shape, bool)
     return ProjectedImage(values, on_sky, grid, field.notes)
 
 

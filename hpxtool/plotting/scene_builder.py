@@ -20,13 +20,13 @@ from hpxtool.model.converted import ConvertedSource, as_floats
 from hpxtool.model.meaning import is_probability, kind_of, meaning_of, stokes_pairs
 from hpxtool.model.skymap import ImageLayout, SkyFrame, SkyMap
 from hpxtool.plotting.contours import credible_contours
-from hpxtool.plotting.default_view import ZOOM_SHARE, area_of_interest, best_view, enclosing_disc
+from hpxtool.plotting.default_view import ZOOM_SHARE, area_of_interest, best_view
 from hpxtool.plotting.projected import image_scene, projected_scene
 from hpxtool.plotting.scenes import Scene, map_scene, plane_label, resampled_scene
 from hpxtool.sky.credible import probability_column
 from hpxtool.sky.cutouts import LayoutSettings
+from hpxtool.sky.discs import Disc, Discs
 from hpxtool.sky.frames import Rotation, frame_named
-from hpxtool.sky.regions import Disc
 
 SceneWithNotes = tuple[Scene, list[str]]
 """A scene, and what the user should hear of it."""
@@ -139,7 +139,7 @@ class PlotSettings:
             disc = (float(framing.center), 0, 180)
         elif disc is None and (framing.crop or code in (None, *_FOR_FIELDS)):
             footprint = framing.footprint(sky) or area_of_interest(sky)
-            around = _widened(enclosing_disc(footprint, rotation)) if footprint else None
+            around = _widened(Discs.around_footprint(footprint).enclosing().to_degrees(rotation)) if footprint else None
             if around and (framing.crop or around[2] <= _WIDEST_ZOOM):
                 disc, notes = around, notes + [_zoom_note(sky, "--projection MOL")] * (not framing.crop)
         if code is None and framing.region is None and (disc is None or disc[2] > _WIDEST_ZOOM):

@@ -18,13 +18,13 @@ from hpxtool.model.meaning import absent_value
 from hpxtool.reprojection.computing import computed
 from hpxtool.reprojection.input_pieces import InputPiece, Maker, pieces_of, same_cells
 from hpxtool.reprojection.interpolation import true_floats
-from hpxtool.reprojection.methods import ColumnMethod, Stokes
+from hpxtool.reprojection.methods import ColumnMethod, StokesPairs
 from hpxtool.reprojection.overlap import OverlapFinder, Overlaps
 from hpxtool.reprojection.tile_store import TileStore
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Discs
 from hpxtool.sky.frames import rotate_qu
-from hpxtool.sky.pixel_grid import PixelGrid, bounding_window, centres
+from hpxtool.sky.pixel_grid import PixelGrid, bounding_window, pixel_centres
 from hpxtool.types import Array, Indices
 
 
@@ -46,7 +46,7 @@ def _at_pixels(grid: PixelGrid, shares: Overlaps) -> Array:
     if height * width > len(ys):
         return _north_and_east(grid.directions(ys + 0.5, xs + 0.5))
     places = (ys - window.ys.start) * width + (xs - window.xs.start)
-    return _north_and_east(grid.directions(*centres(window)).flattened()).take(places, axis=2)
+    return _north_and_east(grid.directions(*pixel_centres(window)).flattened()).take(places, axis=2)
 
 
 def _north_and_east(directions: Directions) -> Array:
@@ -66,14 +66,14 @@ class AreaAccumulator:
     """For each recipe and output pixel, what has gone into it so far and the area that this came from."""
 
     def __init__(
-        self, overlay: OverlapFinder, recipes: dict[int, ColumnMethod], stokes: Stokes, stack: ExitStack
+        self, overlay: OverlapFinder, recipes: dict[int, ColumnMethod], stokes: StokesPairs, stack: ExitStack
     ) -> None:
         self._overlay, self._recipes, self._stokes = overlay, recipes, stokes
         self._layers = {at: 2 * number for number, at in enumerate(recipes)}
         firsts = (first for recipe in recipes.values() for first in (_COMBINING.get(recipe.rule, _ADDING)[1], 0))
         self._store = TileStore([(np.dtype(np.float64), first) for first in firsts], stack)
 
-    def gather(self, near: Discs) -> Iterator[int]:
+    def accumulate(self, near: Discs) -> Iterator[int]:
         """Go through the input that is `near`, giving the bytes read."""
         for group in self._groups():
             makers = pieces_of(self._overlay, [self._recipes[at].column.source for at in group], near)
@@ -83,14 +83,14 @@ class AreaAccumulator:
                         self._add(piece, group, turning)
                         yield sum(each.nbytes for each in piece.values)
 
-    def values(self, at: int, window: Window) -> Array:
+    def read(self, at: int, window: Window) -> Array:
         rule = self._recipes[at].rule
         terms, areas = (self._store.read(self._layers[at] + layer, window) for layer in (0, 1))
         areas[areas == 0] = np.nan
         with np.errstate(all="ignore"):
             if (absent := absent_value(self._recipes[at].column)) is not None and rule != "sum":
                 # The rest of the pixel is not blank, but has this value.
-                rest = self._overlay.target.areas(*centres(window)) - areas
+                rest = self._overlay.target.areas(*pixel_centres(window)) - areas
                 rest = np.where(rest > _NEARLY_WHOLE * areas, rest, 0)
                 if rule in _COMBINING:
                     terms = np.where(rest > 0, _COMBINING[rule][0](terms, absent), terms)
@@ -118,7 +118,7 @@ class AreaAccumulator:
             return piece, None
         if any(self._recipes[at].rule == "variance" for at in group):
             piece = _one_for_each_pair(piece)
-        if not any(self._recipes[at].turns for at in group):
+        if not any(self._recipes[at].is_rotated for at in group):
             return piece, None
         return piece, transport_angles(self._overlay, piece.middles(), piece.shares, self._stokes.convention)
 
@@ -138,7 +138,7 @@ class AreaAccumulator:
     def _units(self, group: list[int]) -> list[tuple[int, ...]]:
         """Each Q with its U, and every other column alone."""
         pairs = [pair for pair in self._stokes.pairs if pair[0] in group]
-        return [*pairs, *((at,) for at in group if not self._recipes[at].turns)]
+        return [*pairs, *((at,) for at in group if not self._recipes[at].is_rotated)]
 
     def _add_terms(self, at: int, places: Indices, terms: Array, areas: Array, fractions: Array) -> None:
         rule = self._recipes[at].rule

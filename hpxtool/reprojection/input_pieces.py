@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpxtool.geometry.facets import whole_facets
+from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import range_to_array, split
 from hpxtool.model.cells import CellSource
@@ -16,7 +16,7 @@ from hpxtool.reprojection.overlap import OverlapFinder, Overlaps, Squares
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.discs import Discs, tiles_near
 from hpxtool.sky.healpix_grid import HealpixGrid
-from hpxtool.sky.pixel_grid import centres
+from hpxtool.sky.pixel_grid import pixel_centres
 from hpxtool.types import Array, Indices
 
 _SIDE = 256  # in pixels of the finer grid
@@ -72,9 +72,13 @@ def pieces_of(overlay: OverlapFinder, sources: Sequence[Source], near: Discs) ->
         if spread <= _LARGEST_CELL:
             yield from (partial(_map_piece, overlay, sources, part) for part in _modest(overlay, window))
         else:
-            ys, xs = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*centres(window)))
+            ys, xs = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*pixel_centres(window)))
             values = [each.reshape(-1) for each in grid.read(sources, window)]
             yield from _listed_pieces(overlay, Squares(range_to_array(range(len(ys))), ys, xs, 1), values, near)
+
+
+def occupied_boxes(sources: Sequence[Source], nside: int) -> set[Box]:
+    return {box for source in sources for facet in whole_facets(nside) for box in source.occupied(facet)}
 
 
 def same_cells(first: Source, second: Source) -> bool:
@@ -126,7 +130,7 @@ def _window_piece(
 ) -> InputPiece:
     shares, fractions = _settled(overlay, shares, fractions)
     values = [each.reshape(-1) for each in overlay.source.read(sources, window)] if fractions.size else []
-    return InputPiece(shares, fractions, values, partial(centres, window))
+    return InputPiece(shares, fractions, values, partial(pixel_centres, window))
 
 
 def _listed_pieces(overlay: OverlapFinder, squares: Squares, values: list[Array], near: Discs) -> Iterator[Maker]:
@@ -138,7 +142,7 @@ def _listed_pieces(overlay: OverlapFinder, squares: Squares, values: list[Array]
     for span in split(range(len(squares.owners)), count):
         some = squares[span.start : span.stop]
         middles = grid.directions(some.ys + some.side / 2, some.xs + some.side / 2).vectors()
-        some = some[Discs.round_cells(middles, grid.nside / some.side).touch(near)]
+        some = some[Discs.around_cell_centres(middles, grid.nside / some.side).overlaps(near)]
         if spread > _LARGEST_CELL:
             yield from _listed_pieces(overlay, some.quartered(), values, near)
         elif some.owners.size:

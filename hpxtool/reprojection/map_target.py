@@ -1,4 +1,7 @@
-"""A reprojected HEALPix map. Writers read a map in their own order, some twice, so it is made first and kept."""
+"""A reprojected HEALPix map.
+
+Writers read a map in an order of their own, and some read it twice, so the whole map is computed first and stored.
+"""
 
 import math
 from collections.abc import Iterable
@@ -13,92 +16,106 @@ from hpxtool.io.progress import byte_progress
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.reprojection.computing import computed
+from hpxtool.reprojection.input_pieces import occupied_boxes
 from hpxtool.reprojection.output_grids import discs_of, sky_area
-from hpxtool.reprojection.regridding import Regridding
+from hpxtool.reprojection.regridding import Regridder, Regridding, RegriddingPlan
 from hpxtool.reprojection.tile_store import TileStore
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.directions import Directions, separation
-from hpxtool.sky.discs import Discs, tiles_near
+from hpxtool.sky.discs import Disc, Discs, tiles_near
 from hpxtool.sky.frames import Rotation
 from hpxtool.sky.healpix_grid import HealpixGrid
-from hpxtool.sky.pixel_grid import PixelGrid, centres
-from hpxtool.sky.regions import Disc
+from hpxtool.sky.pixel_grid import PixelGrid, pixel_centres
 from hpxtool.types import Array
 
-_TILE_BYTES = 8 << 20
+_MAX_TILE_BYTES = 8 << 20
+_MAX_TILE_SIDE = 256
 _PROBE_NSIDE = 64
 
 
 class MapTarget:
-    """The part of a HEALPix grid that an input, or a disc of it, will fill."""
+    """The part of the HEALPix `grid` that an input will fill, limited to the disc `region` if there is one."""
 
-    def __init__(self, sky: SkyMap, source: PixelGrid, grid: HealpixGrid, disc: Disc | None) -> None:
-        self._grid, self._disc = grid, None
-        self.has_data = False
+    def __init__(self, sky: SkyMap, source: PixelGrid, grid: HealpixGrid, region: Disc | None) -> None:
+        self._grid, self._region = grid, None
         if isinstance(source, WcsGrid):
-            self.is_partial = not _covers_the_sky(source)
+            self.is_partial = not _covers_whole_sky(source)
             discs = discs_of(source, 32) if self.is_partial else Discs.whole_sky()
-            share = sky_area(source) / (4 * np.pi)
+            sky_fraction = sky_area(source) / (4 * np.pi)
+        elif sky.index is not None:
+            self.is_partial = True
+            boxes = occupied_boxes([column.source for column in sky.columns], sky.nside)
+            discs = Discs.around_boxes(sky.nside, boxes)
+            sky_fraction = sum(math.prod(box.shape) for box in boxes) / pixel_count(sky.nside)
         else:
-            self.is_partial = sky.index is not None
-            sources = [column.source for column in sky.columns]
-            filled = {part for each in sources for facet in whole_facets(sky.nside) for part in each.occupied(facet)}
-            discs = Discs.of_boxes(sky.nside, filled) if self.is_partial else Discs.whole_sky()
-            share = sum(math.prod(box.shape) for box in filled) / pixel_count(sky.nside) if self.is_partial else 1
-        self._discs = Discs(Rotation.between(source.frame, grid.frame, sky.name).of_vectors(discs.centres), discs.radii)
-        if disc is not None:
-            self._disc = Discs(Directions.of_degrees(*disc[:2]).vectors()[:, None], np.radians([disc[2]]))
-            self.is_partial, disc_share = True, math.sin(math.radians(disc[2]) / 2) ** 2
-            self._discs, share = (self._disc, disc_share) if disc_share < share else (self._discs, share)
-        self.pixel_count = int(min(share, 1) * pixel_count(grid.nside))
-        """About how many it will have."""
+            self.is_partial, discs, sky_fraction = False, Discs.whole_sky(), 1
+        self._discs = discs.rotate(Rotation.between(source.frame, grid.frame, sky.name))
+        if region is not None:
+            lon, lat, radius = region
+            self._region = Discs(Directions.of_degrees(lon, lat).vectors()[:, None], np.radians([radius]))
+            self.is_partial = True
+            if (region_fraction := math.sin(math.radians(radius) / 2) ** 2) < sky_fraction:
+                self._discs, sky_fraction = self._region, region_fraction
+        self.pixel_count = int(min(sky_fraction, 1) * pixel_count(grid.nside))
+        """An estimate of the number of pixels that will be filled."""
 
-    def filled(self, sky: SkyMap, regridding: Regridding, stack: ExitStack, *, progress: bool) -> list[Column]:
-        """The columns of `sky`, which describes the result, with their new values."""
-        grid, sources = self._grid, [column.source for column in sky.columns]
-        store = TileStore([(source.dtype, source.blank) for source in sources], stack)
-        side = store.side
-        # Large tiles are quicker, but round scattered pixels they would be nearly empty.
-        widest = max(self._discs.radii.max(initial=0) * grid.nside, side)
-        while side < min(256, widest) and 4 * side * side * regridding.pixel_bytes <= _TILE_BYTES:
-            side *= 2
-        boxes, filled = tiles_near(grid.nside, whole_facets(grid.nside), self._discs, side), []
-        jobs = (partial(self._tile, regridding, sources, box) for box in boxes)
-        size = sum(math.prod(box.shape) for box in boxes) * regridding.pixel_bytes
+    def compute(self, plan: RegriddingPlan, stack: ExitStack, *, progress: bool) -> tuple[list[Column], bool]:
+        """Return the reprojected columns, which can be read until `stack` closes, and whether any pixel has data."""
+        grid, columns = self._grid, [method.result for method in plan.methods]
+        outputs = [column.source for column in columns]  # for their types and blanks
+        pixel_bytes = sum(output.dtype.itemsize for output in outputs)
+        store = TileStore([(output.dtype, output.blank) for output in outputs], stack)
+        boxes = tiles_near(grid.nside, whole_facets(grid.nside), self._discs, self._tile_side(store.side, pixel_bytes))
+        size = sum(math.prod(box.shape) for box in boxes) * pixel_bytes
+        filled = []
         with ExitStack() as work:
-            regridding.prepare(work, progress=progress, near=self._reach)
-            tiles = work.enter_context(computed(jobs))
+            regridder = plan.start(work, progress=progress, near=self._padded_region())
+            tiles = work.enter_context(computed(partial(self._compute_tile, regridder, outputs, box) for box in boxes))
             advance = work.enter_context(byte_progress("Reprojecting", size, shown=progress))
             for box, layers in zip(boxes, tiles, strict=True):
-                if any(source.has_data(values).any() for source, values in zip(sources, layers, strict=True)):
+                if any(output.has_data(values).any() for output, values in zip(outputs, layers, strict=True)):
                     store.write(grid.window_of(box), layers)
                     filled.append(box)
-                    self.has_data = True
                 advance(sum(values.nbytes for values in layers))
-        return [
-            replace(
-                column, source=_StoredSource(grid, column.source, store, layer, filled if self.is_partial else None)
-            )
-            for layer, column in enumerate(sky.columns)
+        occupied = filled if self.is_partial else None
+        stored = [
+            replace(column, source=_StoredSource(grid, column.source, store, layer, occupied))
+            for layer, column in enumerate(columns)
         ]
+        return stored, bool(filled)
 
-    @property
-    def _reach(self) -> Discs | None:
-        """Round every pixel whose centre is in the disc."""
-        return self._disc and Discs(self._disc.centres, self._disc.radii + math.radians(2 * self._grid.pixel_size))
+    def filled(self, sky: SkyMap, regridding: Regridding, stack: ExitStack, *, progress: bool) -> list[Column]:
+        """The old interface, to be deleted with `Regridding`."""
+        columns, self.has_data = self.compute(regridding._plan, stack, progress=progress)
+        return columns
 
-    def _tile(self, regridding: Regridding, sources: list[Source], box: Box) -> list[Array]:
+    def _tile_side(self, min_side: int, pixel_bytes: int) -> int:
+        """Choose the side of a tile. Large tiles are quicker, but around scattered pixels they are nearly empty."""
+        side, max_side = min_side, min(self._discs.radii.max(initial=0) * self._grid.nside, _MAX_TILE_SIDE)
+        while side < max_side and (2 * side) ** 2 * pixel_bytes <= _MAX_TILE_BYTES:
+            side *= 2
+        return side
+
+    def _padded_region(self) -> Discs | None:
+        """Return a disc that holds the whole of every pixel whose centre is in the region."""
+        if self._region is None:
+            return None
+        return Discs(self._region.centres, self._region.radii + math.radians(2 * self._grid.pixel_size))
+
+    def _compute_tile(self, regridder: Regridder, outputs: list[Source], box: Box) -> list[Array]:
         window = self._grid.window_of(box)
-        layers = regridding.read(window)
-        if self._disc is not None:
-            vectors = self._grid.directions(*centres(window)).vectors()
-            is_outside = separation(vectors, self._disc.centres[:, None]) > self._disc.radii
-            for source, values in zip(sources, layers, strict=True):
-                values[is_outside] = source.blank
+        layers = regridder.read(window)
+        if self._region is not None:
+            vectors = self._grid.directions(*pixel_centres(window)).vectors()
+            is_outside = separation(vectors, self._region.centres[:, None]) > self._region.radii
+            for output, values in zip(outputs, layers, strict=True):
+                values[is_outside] = output.blank
         return layers
 
 
 class _StoredSource(Source):
+    """One layer of a `TileStore`. `filled` lists the boxes with data, if the map is partial."""
+
     def __init__(self, grid: HealpixGrid, like: Source, store: TileStore, layer: int, filled: list[Box] | None) -> None:
         super().__init__(grid.nside, like.dtype, like.null)
         self._grid, self._store, self._layer, self._filled = grid, store, layer, filled
@@ -109,12 +126,12 @@ class _StoredSource(Source):
     def occupied(self, box: Box) -> Iterable[Box]:
         if self._filled is None:
             return [box]
-        return filter(None, (box & each for each in self._filled if each.facet == box.facet))
+        return filter(None, (box & tile for tile in self._filled if tile.facet == box.facet))
 
 
-def _covers_the_sky(image: WcsGrid) -> bool:
+def _covers_whole_sky(image: WcsGrid) -> bool:
+    """Return whether the image holds every pixel centre of a coarse map."""
     probes = HealpixGrid(_PROBE_NSIDE)
-    directions = (
-        probes.directions(*centres(probes.window_of(facet))).flattened() for facet in whole_facets(probes.nside)
-    )
-    return all((image.nearest(each)[0] >= 0).all() for each in directions)
+    windows = (probes.window_of(facet) for facet in whole_facets(probes.nside))
+    directions = (probes.directions(*pixel_centres(window)).flattened() for window in windows)
+    return all((image.nearest(facet_directions)[0] >= 0).all() for facet_directions in directions)

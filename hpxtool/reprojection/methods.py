@@ -22,7 +22,7 @@ from hpxtool.sky.pixel_grid import PixelGrid
 _MUCH_LARGER = 2  # times the side of the input's pixels
 
 
-class Stokes(NamedTuple):
+class StokesPairs(NamedTuple):
     pairs: list[tuple[int, int]]
     """The places of each Q and its U that must be turned."""
     convention: Literal["COSMO", "IAU"]
@@ -36,11 +36,11 @@ class ColumnMethod:
     """What `area` does with the values in a pixel."""
     remark: str = ""
     """Why the method was chosen, where that may surprise."""
-    turns: bool = False
+    is_rotated: bool = False
     """Whether it is a Q or a U that the change of frame mixes with its partner."""
 
     @classmethod
-    def of(cls, column: Column, method: Method | None, growth: float) -> "ColumnMethod":
+    def choose(cls, column: Column, method: Method | None, growth: float) -> "ColumnMethod":
         """`growth` is the side of an output pixel in input pixels."""
         name, meaning, merges = column.variable, meaning_of(column), growth > _MUCH_LARGER
         kind, rule = meaning.kind, meaning.rule
@@ -62,7 +62,7 @@ class ColumnMethod:
 
     @property
     def is_exact(self) -> bool:
-        return self.method == "nearest" and not self.turns
+        return self.method == "nearest" and not self.is_rotated
 
     @property
     def result(self) -> Column:
@@ -112,16 +112,16 @@ def notes_on_unshared(columns: list[Column]) -> Iterator[str]:
             yield f"{column.variable} is still per pixel of the map that this image was made from, so it is averaged."
 
 
-def history(recipes: list[ColumnMethod]) -> str:
+def describe_methods(recipes: list[ColumnMethod]) -> str:
     """Such as `I, Q, U by bilinear; HITS by nearest`."""
     steps = (
-        f"{listed(each.column for each in recipes if each.description == how)} by {how}"
+        f"{list_names(each.column for each in recipes if each.description == how)} by {how}"
         for how in dict.fromkeys(recipe.description for recipe in recipes)
     )
     return "; ".join(steps)
 
 
-def listed(columns: Iterable[Column]) -> str:
+def list_names(columns: Iterable[Column]) -> str:
     return short_list(column.variable for column in columns)
 
 
@@ -129,7 +129,7 @@ def listed(columns: Iterable[Column]) -> str:
 _OF_THE_OLD_GRID = ("PIXAR_SR", "PIXAR_A2", "HPX_REG")
 
 
-def update_header(sky: SkyMap, source: PixelGrid, target: PixelGrid, *, is_turned: bool) -> SkyMap:
+def update_header(sky: SkyMap, source: PixelGrid, target: PixelGrid, *, changes_frame: bool) -> SkyMap:
     outdated: set[Card] = set()
     if isinstance(source, HealpixGrid) and isinstance(target, HealpixGrid):
         sky = with_resolution(sky, target.nside)
@@ -139,7 +139,7 @@ def update_header(sky: SkyMap, source: PixelGrid, target: PixelGrid, *, is_turne
     sky = sky.with_cards(
         lambda cards: [each for each in cards if each not in outdated and each.keyword not in _OF_THE_OLD_GRID]
     )
-    if not is_turned and isinstance(source, HealpixGrid):
+    if not changes_frame and isinstance(source, HealpixGrid):
         return sky
     primary, table = with_frame(target.frame, sky.primary_cards, sky.table_cards)
     return replace(

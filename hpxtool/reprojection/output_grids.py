@@ -10,8 +10,7 @@ from hpxtool.headers.frames import axis_names, system_cards
 from hpxtool.model.skymap import SkyFrame
 from hpxtool.reprojection.wcs_grid import CYLINDRICAL, WcsGrid
 from hpxtool.sky.directions import Directions, separation
-from hpxtool.sky.discs import Discs
-from hpxtool.sky.regions import Disc
+from hpxtool.sky.discs import Disc, Discs
 from hpxtool.types import Array
 
 _CONIC = ("COP", "COE", "COD", "COO")

@@ -59,7 +59,7 @@ class _CachedSource(Source):
             out[part.within(box)] = self._cache.values(square)[self._number][part.within(square)]
 
 
-def cached(sources: Sequence[Source]) -> Sequence[Source]:
+def with_read_cache(sources: Sequence[Source]) -> Sequence[Source]:
     """For a reader that sweeps over much of the sky. They stay as they are if a sweep would not fit in memory."""
     swept = _SWEPT * sum(source.nside * source.dtype.itemsize for source in sources)
     side = next((side for side in _SIDES if swept * side <= _KEPT_BYTES), None)

@@ -1,10 +1,15 @@
-"""The columns of a map or an image on another grid, any window at a time."""
+"""The columns of a map or an image on another grid.
+
+A `RegriddingPlan` decides how each column is treated and describes the result. Its `start` returns a `Regridder`,
+which computes the values of any window.
+"""
 
 import math
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
-from typing import get_args
+from typing import cast, get_args
 
 import numpy as np
 
@@ -18,20 +23,18 @@ from hpxtool.model.blanks import unused_value
 from hpxtool.model.converted import ConvertedSource, as_floats, with_null
 from hpxtool.model.meaning import has_unnamed_polarisation, polarisation_convention, stokes_pairs
 from hpxtool.model.skymap import Column, SkyMap
-from hpxtool.model.source import Source
-from hpxtool.reprojection.computing import keep_freed_memory
 from hpxtool.reprojection.flux_conserving import AreaAccumulator
 from hpxtool.reprojection.input_pieces import same_cells
 from hpxtool.reprojection.interpolation import true_floats, values_at
-from hpxtool.reprojection.methods import ColumnMethod, Stokes, history, listed, update_header
+from hpxtool.reprojection.methods import ColumnMethod, StokesPairs, describe_methods, list_names, update_header
 from hpxtool.reprojection.output_grids import discs_of
 from hpxtool.reprojection.overlap import OverlapFinder
-from hpxtool.reprojection.read_cache import cached
+from hpxtool.reprojection.read_cache import with_read_cache
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.discs import Discs
 from hpxtool.sky.frames import Rotation, frame_title, rotate_qu
 from hpxtool.sky.healpix_grid import HealpixGrid
-from hpxtool.sky.pixel_grid import PixelGrid, centres
+from hpxtool.sky.pixel_grid import PixelGrid, pixel_centres
 from hpxtool.types import Array
 
 _BLOCK_PIXELS = 1 << 16
@@ -39,151 +42,202 @@ _BLOCK_VALUES = 1 << 20
 _BATCH_COLUMNS = 16
 _BAND_ROWS = 256
 _BAND_BYTES = 16 << 20
-# An output that is this large, with pixels at most so many times the input's, reads most of what it passes over.
-_MANY_PIXELS = 1 << 22
-_DENSE = 8
+_RETAINED_HEAP_BYTES = 30 << 20
+# Reads are cached for a large output whose pixels are not much wider than the input's, as it uses most of each read.
+_MIN_PIXELS_FOR_CACHE = 1 << 22
+_MAX_SIZE_RATIO_FOR_CACHE = 8
 
 
-class Regridding:
-    """Making one is quick and reads no values. `prepare` comes before `bands` and `read`."""
+class RegriddingPlan:
+    """How each column of `sky` goes from the grid `source` to the grid `target`. Making a plan reads no values.
 
-    def __init__(self, sky: SkyMap, source: PixelGrid, target: PixelGrid, method: Method | None) -> None:
-        self.target = target
-        self._sky, self._source = sky, source
-        self._rotation = Rotation.between(source.frame, target.frame, sky.name)
-        self.recipes = [
-            ColumnMethod.of(column, method, target.pixel_size / source.pixel_size) for column in sky.columns
-        ]
-        pairs, self._stranded = stokes_pairs(sky.columns) if self._rotation else ([], [])
-        self._stokes = Stokes(pairs, polarisation_convention(sky) if pairs else "COSMO")
+    `is_partial` says that the target is a map of which only a part will be filled.
+    """
+
+    def __init__(
+        self, sky: SkyMap, source: PixelGrid, target: PixelGrid, method: Method | None, *, is_partial: bool = False
+    ) -> None:
+        self.source, self.target = source, target
+        self._sky, self._is_partial = sky, is_partial
+        self.rotation = Rotation.between(source.frame, target.frame, sky.name)
+        methods = [ColumnMethod.choose(column, method, target.pixel_size / source.pixel_size) for column in sky.columns]
+        pairs, self._unpaired = stokes_pairs(sky.columns) if self.rotation else ([], [])
+        self.stokes = StokesPairs(pairs, polarisation_convention(sky) if pairs else "COSMO")
         for q, u in pairs:
             columns = [sky.columns[q], sky.columns[u]]
             if not same_cells(columns[0].source, columns[1].source):
-                columns = [
-                    replace(each, source=ConvertedSource(each.source, each.source.dtype, each.source.null))
-                    for each in columns
-                ]
-            self.recipes[q], self.recipes[u] = (replace(self.recipes[q], column=each, turns=True) for each in columns)
-        self._totals: AreaAccumulator | None = None
+                columns = [_hide_cell_list(column) for column in columns]
+            methods[q], methods[u] = (replace(methods[q], column=column, is_rotated=True) for column in columns)
+        self._methods_without_nulls = methods
+
+    @property
+    def min_pixel_bytes(self) -> int:
+        """The bytes in an output pixel, before any integer is widened to make room for a null. Nothing is read."""
+        return sum(method.result.source.dtype.itemsize for method in self._methods_without_nulls)
+
+    @cached_property
+    def methods(self) -> list[ColumnMethod]:
+        """The method of each column. Finding a null value for an integer column may read all of that column."""
+        has_off_sky_pixels = isinstance(self.target, WcsGrid) and self.target.has_rim
+        if self._is_partial or has_off_sky_pixels or isinstance(self.source, WcsGrid):
+            return [self._allow_blanks(method) for method in self._methods_without_nulls]
+        return self._methods_without_nulls
+
+    def describe(self, target_title: str) -> SkyMap:
+        """Return the input with the result's column types, frame, history and notes, and warn of unrotated columns."""
+        sky, frame, methods = self._sky, self.target.frame, self.methods
+        frames = f", from {frame_title(sky.frame)} to {frame_title(frame)}" if self.rotation else ""
+        stokes = f" Q and U were turned ({self.stokes.convention})." if self.stokes.pairs else ""
+        sky = sky.with_history(f"reprojected to {target_title}{frames}: {describe_methods(methods)}.{stokes}")
+        if self._unpaired:
+            warn(
+                f"{list_names(sky.columns[index] for index in self._unpaired)} cannot be rotated: only a matching pair "
+                f"of Q and U columns can. The values still refer to {frame_title(sky.frame)} north."
+            )
+        if self.rotation and has_unnamed_polarisation(sky):
+            warn(f"{sky.name} is marked as polarised, but no column has a name such as Q_STOKES, so none was rotated.")
+        sky = update_header(sky, self.source, self.target, changes_frame=bool(self.rotation))
+        sky = sky.noting(*(method.note for method in methods))
+        columns = [method.result for method in methods]
+        return replace(sky, columns=columns, frame=frame, lists_blanks=False, drawing=None)
+
+    def start(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> "Regridding":
+        """Return a regridder that works until `stack` closes. The area method reads its input here.
+
+        For a target that is a map, `near` is a disc around all the pixels that will be asked for.
+        """
+        return cast("Regridding", Regridder(self, stack, progress, near))
+
+    def _allow_blanks(self, method: ColumnMethod) -> ColumnMethod:
+        """Give an integer column a way to mark the pixels without data, if it has none."""
+        column, source = method.column, method.column.source
+        if source.dtype.kind == "f" or source.null is not None:
+            return method
+        if method.is_exact:
+            dtype, null = unused_value(source.dtype, lambda: (values for values, _ in source.samples()), column.scaling)
+            return replace(method, column=replace(column, source=with_null(source, dtype, null)))
+        return replace(method, column=as_floats(column)) if isinstance(self.source, WcsGrid) else method
+
+
+class Regridder:
+    """Computes the output of a `RegriddingPlan`, a window at a time. Any thread may call `read`."""
+
+    def __init__(self, plan: RegriddingPlan, stack: ExitStack, progress: bool, near: Discs | None) -> None:
+        self.recipes = plan.methods
         self.has_found_data = False
-        self._sources: list[Source] = []
-        self._sampled: dict[int, Column] = {}
+        """Whether any window that was read so far had data."""
+        self._plan = plan
+        self._outputs = [method.result.source for method in self.recipes]  # for their types and blanks
+        # glibc returns freed memory to the system, which must zero it again, until a block this large has been freed.
+        np.empty(_RETAINED_HEAP_BYTES, np.uint8)
+        self._sampled_columns = self._columns_to_sample()
+        stack.callback(self._sampled_columns.clear)
+        self._accumulator = self._accumulate_areas(stack, progress, near)
 
     @property
     def pixel_bytes(self) -> int:
-        return sum(recipe.result.source.dtype.itemsize for recipe in self.recipes)
-
-    def allow_blanks(self) -> None:
-        """Give the integers a value for places without data. It reads all of a column that has none."""
-        for at, recipe in enumerate(self.recipes):
-            if recipe.column.source.dtype.kind == "f" or recipe.column.source.null is not None:
-                continue
-            if recipe.is_exact:
-                self.recipes[at] = replace(recipe, column=_with_blank(recipe.column))
-            elif isinstance(self._source, WcsGrid):
-                self.recipes[at] = replace(recipe, column=as_floats(recipe.column))
-
-    def described(self, target_title: str) -> SkyMap:
-        """The input, with the columns, frame, history and notes of the result."""
-        sky, frame = self._sky, self.target.frame
-        move = f", from {frame_title(sky.frame)} to {frame_title(frame)}" if self._rotation else ""
-        turning = f" Q and U were turned ({self._stokes.convention})." if self._stokes.pairs else ""
-        sky = sky.with_history(f"reprojected to {target_title}{move}: {history(self.recipes)}.{turning}")
-        if self._stranded:
-            warn(
-                f"{listed(sky.columns[at] for at in self._stranded)} cannot turn with the frame, as only a Q with its "
-                f"U can. The values still refer to {frame_title(sky.frame)} north."
-            )
-        if self._rotation and has_unnamed_polarisation(sky):
-            warn(f"{sky.name} is marked as polarised, but no column has a name such as Q_STOKES. None is turned.")
-        sky = update_header(sky, self._source, self.target, is_turned=bool(self._rotation))
-        sky = sky.noting(*(recipe.note for recipe in self.recipes))
-        return replace(
-            sky, columns=[recipe.result for recipe in self.recipes], frame=frame, lists_blanks=False, drawing=None
-        )
-
-    def prepare(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> None:
-        """The area method goes through its input here. `near` is a disc round all that will be read of a map."""
-        keep_freed_memory()
-        self._sources = [recipe.result.source for recipe in self.recipes]
-        self._sampled = self._sampled_columns()
-        stack.callback(self._sampled.clear)
-        if not (recipes := {at: recipe for at, recipe in enumerate(self.recipes) if recipe.method == "area"}):
-            return
-        near = discs_of(self.target, 16).enclosing() if isinstance(self.target, WcsGrid) else near or Discs.whole_sky()
-        near = Discs(self._rotation.inverse.of_vectors(near.centres), near.radii)
-        self._totals = AreaAccumulator(
-            OverlapFinder(self._source, self._rotation, self.target), recipes, self._stokes, stack
-        )
-        with byte_progress("Sharing out", None, shown=progress) as advance:
-            for size in self._totals.gather(near):
-                advance(size)
+        return sum(output.dtype.itemsize for output in self._outputs)
 
     def batches(self) -> list[range]:
-        """The columns that an image takes together.
+        """Return the groups of columns that an image writer should read together.
 
-        A long series goes some planes at a time, or the reads would be tiny. Not so a table, which is read once.
+        A long series goes a few planes at a time, or each read would be tiny. A table is one batch, to be read once.
         """
-        is_joined = self._stokes.pairs or any(recipe.column.source.bundle for recipe in self.recipes)
-        return list(split(range(len(self.recipes)), len(self.recipes) if is_joined else _BATCH_COLUMNS))
+        count = len(self.recipes)
+        is_one_batch = self._plan.stokes.pairs or any(method.column.source.bundle for method in self.recipes)
+        return list(split(range(count), count if is_one_batch else _BATCH_COLUMNS))
 
     def bands(self, batch: range) -> list[Window]:
-        """Whole rows of an image, few enough at a time for these columns."""
-        window = self.target.window
+        """Split the output image into bands of whole rows that fit in memory for the columns of `batch`."""
+        window = self._plan.target.window
         assert window is not None
-        row_bytes = len(window.xs) * sum(self._sources[at].dtype.itemsize for at in batch)
+        row_bytes = len(window.xs) * sum(self._outputs[index].dtype.itemsize for index in batch)
         return [Window(ys, window.xs) for ys in split(window.ys, min(max(_BAND_BYTES // row_bytes, 1), _BAND_ROWS))]
 
     def read(self, window: Window, batch: range | None = None) -> list[Array]:
-        """The values of these columns, or of all, as they are stored."""
+        """Return the stored values in `window` of the columns of `batch`, or of all columns."""
         batch = batch or range(len(self.recipes))
-        results = [buffers.empty(window.shape, self._sources[at].dtype) for at in batch]
+        results = {index: buffers.empty(window.shape, self._outputs[index].dtype) for index in batch}
         pixels = max(min(_BLOCK_PIXELS, _BLOCK_VALUES // len(results)), 1)
         height = min(len(window.ys), max(int(pixels**0.5), 1))
-        blocks = product(
-            split(window.ys, height, window.ys.start), split(window.xs, max(pixels // height, 1), window.xs.start)
-        )
-        for ys, xs in blocks:
-            for at, values in self._block(Window(ys, xs), batch).items():
+        width = max(pixels // height, 1)
+        for ys, xs in product(split(window.ys, height, window.ys.start), split(window.xs, width, window.xs.start)):
+            for index, values in self._compute_block(Window(ys, xs), batch).items():
                 with np.errstate(over="ignore"):
-                    results[at - batch.start][within(ys, window.ys), within(xs, window.xs)] = values
-        if not self.has_found_data and any(self._sources[at].has_data(results[at - batch.start]).any() for at in batch):
+                    results[index][within(ys, window.ys), within(xs, window.xs)] = values
+        if not self.has_found_data and any(self._outputs[index].has_data(results[index]).any() for index in batch):
             self.has_found_data = True
+        return list(results.values())
+
+    def _columns_to_sample(self) -> dict[int, Column]:
+        """Return the columns that are sampled at pixel centres, by index, with a read cache where that helps."""
+        source, target = self._plan.source, self._plan.target
+        columns = {index: method.column for index, method in enumerate(self.recipes) if method.method != "area"}
+        is_large = target.window is None or math.prod(target.window.shape) > _MIN_PIXELS_FOR_CACHE
+        is_dense = target.pixel_size < _MAX_SIZE_RATIO_FOR_CACHE * source.pixel_size
+        if not (is_large and is_dense and isinstance(source, HealpixGrid)):
+            return columns
+        sources = with_read_cache([column.source for column in columns.values()])
+        return {index: replace(columns[index], source=cached) for index, cached in zip(columns, sources, strict=True)}
+
+    def _accumulate_areas(self, stack: ExitStack, progress: bool, near: Discs | None) -> AreaAccumulator | None:
+        """Run the area method over the input, if any column uses it."""
+        plan = self._plan
+        methods = {index: method for index, method in enumerate(self.recipes) if method.method == "area"}
+        if not methods:
+            return None
+        near = discs_of(plan.target, 16).enclosing() if isinstance(plan.target, WcsGrid) else near or Discs.whole_sky()
+        finder = OverlapFinder(plan.source, plan.rotation, plan.target)
+        accumulator = AreaAccumulator(finder, methods, plan.stokes, stack)
+        with byte_progress("Summing overlaps", None, shown=progress) as advance:
+            for size in accumulator.accumulate(near.rotate(plan.rotation.inverse)):
+                advance(size)
+        return accumulator
+
+    def _compute_block(self, window: Window, batch: range) -> dict[int, Array]:
+        """Return the values in a small window, by column index."""
+        plan, methods = self._plan, self.recipes
+        by_method = {name: [index for index in batch if methods[index].method == name] for name in get_args(Method)}
+        results: dict[int, Array] = {}
+        if self._accumulator:
+            results |= {index: self._accumulator.read(index, window) for index in by_method["area"]}
+        if len(results) == len(batch):
+            return results
+        directions = plan.rotation.inverse(plan.target.directions(*pixel_centres(window)))
+        for name in get_args(Interpolation):
+            if indices := by_method[name]:
+                columns = [self._sampled_columns[index] for index in indices]
+                samples = values_at(plan.source, columns, directions, name)
+                for index, column, sample in zip(indices, columns, samples, strict=True):
+                    needs_decoding = name == "nearest" and methods[index].is_rotated
+                    results[index] = true_floats(column, sample.values) if needs_decoding else sample.values
+        if pairs := [(q, u) for q, u in plan.stokes.pairs if methods[q].method != "area"]:
+            factors = plan.rotation.turning(directions, plan.stokes.convention)
+            for q, u in pairs:
+                results[q], results[u] = rotate_qu(results[q], results[u], factors)
         return results
 
-    def _sampled_columns(self) -> dict[int, Column]:
-        """Those that are taken at points."""
-        columns = {at: recipe.column for at, recipe in enumerate(self.recipes) if recipe.method != "area"}
-        pixels = math.prod(self.target.window.shape) if self.target.window else math.inf
-        is_dense = self.target.pixel_size < _DENSE * self._source.pixel_size
-        if not (is_dense and pixels > _MANY_PIXELS and isinstance(self._source, HealpixGrid)):
-            return columns
-        sources = cached([column.source for column in columns.values()])
-        return {at: replace(columns[at], source=source) for at, source in zip(columns, sources, strict=True)}
 
-    def _block(self, window: Window, batch: range) -> dict[int, Array]:
-        found: dict[int, Array] = {}
-        by_method = {how: [at for at in batch if self.recipes[at].method == how] for how in get_args(Method)}
-        if self._totals:
-            found |= {at: self._totals.values(at, window) for at in by_method["area"]}
-        if len(found) == len(batch):
-            return found
-        directions = self._rotation.inverse(self.target.directions(*centres(window)))
-        for how in get_args(Interpolation):
-            if places := by_method[how]:
-                columns = [self._sampled[at] for at in places]
-                sampled = values_at(self._source, columns, directions, how)
-                for at, column, each in zip(places, columns, sampled, strict=True):
-                    is_stored = how == "nearest" and self.recipes[at].turns
-                    found[at] = true_floats(column, each.values) if is_stored else each.values
-        if pairs := [(q, u) for q, u in self._stokes.pairs if self.recipes[q].method != "area"]:
-            turning = self._rotation.turning(directions, self._stokes.convention)
-            for q, u in pairs:
-                found[q], found[u] = rotate_qu(found[q], found[u], turning)
-        return found
+def _hide_cell_list(column: Column) -> Column:
+    """Make a column read as plain pixels, so that it can be read with a partner that lists other cells."""
+    return replace(column, source=ConvertedSource(column.source, column.source.dtype, column.source.null))
 
 
-def _with_blank(column: Column) -> Column:
-    source = column.source
-    dtype, null = unused_value(source.dtype, lambda: (values for values, _ in source.samples()), column.scaling)
-    return replace(column, source=with_null(source, dtype, null))
+class Regridding(Regridder):
+    """The old interface, to be deleted when every caller has moved to `RegriddingPlan`."""
+
+    def __init__(self, sky: SkyMap, source: PixelGrid, target: PixelGrid, method: Method | None) -> None:
+        self._plan = RegriddingPlan(sky, source, target, method)
+
+    @property
+    def pixel_bytes(self) -> int:
+        return super().pixel_bytes if hasattr(self, "_outputs") else self._plan.min_pixel_bytes
+
+    def allow_blanks(self) -> None:
+        self._plan._is_partial = True
+
+    def described(self, target_title: str) -> SkyMap:
+        return self._plan.describe(target_title)
+
+    def prepare(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> None:
+        super().__init__(self._plan, stack, progress, near)

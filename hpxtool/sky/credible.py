@@ -1,22 +1,34 @@
-"""The most probable pixels of a map, which together hold a given share of its total."""
+"""Credible regions: the most probable pixels of a map, which together hold a given part of its total.
+
+A region is described by its threshold, the lowest value inside it.
+"""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from hpxtool.errors import InputError
+from hpxtool.geometry.facets import whole_facets
+from hpxtool.geometry.footprints import Footprint
+from hpxtool.model.cells import CellSource, keys_to_pixels, pixels_to_keys
+from hpxtool.model.change_nside import rescaled
 from hpxtool.model.converted import as_floats
 from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
-from hpxtool.types import Array
+from hpxtool.reprojection.interpolation import true_floats
+from hpxtool.sky.discs import Discs
+from hpxtool.types import Array, Indices
 
 _DIGIT_BITS = 16
-_ROUNDING = 1e-6  # of the total: how much of it may be negative
+_MAX_NEGATIVE_FRACTION = 1e-6  # of the total, to allow for rounding
+_MAX_COVERING_CELLS = 4096
+_COARSE_NSIDE = 256
 
 
 def probability_column(sky: SkyMap, option: str) -> Column:
-    """The column named as a probability, or else the only one."""
+    """Return the column that is named as a probability, or else the only column. `option` is named in the error."""
     named = [column for column in sky.columns if is_probability(column)]
     if len(sky.columns) > 1 and not named:
         raise InputError(
@@ -26,34 +38,102 @@ def probability_column(sky: SkyMap, option: str) -> Column:
     return (named or sky.columns)[0]
 
 
-def credible_levels(column: Column, percents: Sequence[float]) -> list[float]:
-    """For each percentage, the least true value in the smallest set of pixels that holds that much of the total.
+def credible_thresholds(column: Column, percents: Sequence[float]) -> list[float]:
+    """Return the threshold of each percentage's credible region, for a column of any size.
 
-    Positive floats are in the order of their bits, so each level is found 16 bits at a time, in flat memory.
+    Positive floats sort as their bit patterns do, so a threshold is found 16 bits at a time, in constant memory.
     """
     source = as_floats(column).source
-    prefixes = [0] * len(percents)
-    missing: list[float] = []
-    for shift in range(8 * source.dtype.itemsize - _DIGIT_BITS, -1, -_DIGIT_BITS):
-        masses = {prefix: np.zeros(1 << _DIGIT_BITS) for prefix in prefixes}
+    itemsize = source.dtype.itemsize
+    prefixes = [0] * len(percents)  # the leading bits of each threshold that are known so far
+    missing: list[float] = []  # the probability that each region still needs from values with its prefix
+    for shift in range(8 * itemsize - _DIGIT_BITS, -1, -_DIGIT_BITS):
+        histograms = {prefix: np.zeros(1 << _DIGIT_BITS) for prefix in prefixes}
         for values, pixels in _positive_samples(source, column.name):
-            digits = values.view(f"u{values.itemsize}") >> shift
-            for prefix, mass in masses.items():
-                chosen = digits >> _DIGIT_BITS == prefix
-                last_digits = (digits[chosen] & len(mass) - 1).astype(np.intp)
-                mass += np.bincount(last_digits, values[chosen], len(mass)) * float(pixels)
-        missing = missing or [masses[0].sum() * percent / 100 for percent in percents]
-        for at, prefix in enumerate(prefixes):
-            digits = np.flatnonzero(masses[prefix])[::-1]
-            before = np.r_[0, np.cumsum(masses[prefix][digits])[:-1]]
-            last = len(digits) - 1 if percents[at] == 100 else max(int(np.searchsorted(before, missing[at])) - 1, 0)
-            missing[at] -= before[last]
-            prefixes[at] = prefix << _DIGIT_BITS | int(digits[last])
-    size = source.dtype.itemsize
-    return [float(level) for level in np.array(prefixes, f"u{size}").view(f"f{size}")]
+            leading_bits = values.view(f"u{values.itemsize}") >> shift
+            for prefix, histogram in histograms.items():
+                has_prefix = leading_bits >> _DIGIT_BITS == prefix
+                digits = (leading_bits[has_prefix] & (len(histogram) - 1)).astype(np.intp)
+                histogram += np.bincount(digits, values[has_prefix], len(histogram)) * float(pixels)
+        missing = missing or [histograms[0].sum() * percent / 100 for percent in percents]
+        for index, prefix in enumerate(prefixes):
+            digits = np.flatnonzero(histograms[prefix])[::-1]
+            total_above = np.r_[0, np.cumsum(histograms[prefix][digits])[:-1]]
+            if percents[index] == 100:
+                last = len(digits) - 1
+            else:
+                last = max(int(np.searchsorted(total_above, missing[index])) - 1, 0)
+            missing[index] -= total_above[last]
+            prefixes[index] = prefix << _DIGIT_BITS | int(digits[last])
+    return [float(threshold) for threshold in np.array(prefixes, f"u{itemsize}").view(f"f{itemsize}")]
 
 
-def _positive_samples(source: Source, name: str) -> Iterator[tuple[Array, int]]:
+def array_threshold(values: Array, fraction: float, *, sum_from_lowest: bool = False) -> float:
+    """Return the threshold of a credible region of finite, non-negative values in memory, not all of them 0.
+
+    The direction of the sum matters only where a region holds `fraction` to within rounding, as 99 and 1 do.
+    Released plots sum from the highest value and a released HiPS from the lowest, so both directions are kept.
+    """
+    ascending = np.sort(values, axis=None)
+    ordered, wanted = (ascending, 1 - fraction) if sum_from_lowest else (ascending[::-1], fraction)
+    totals = np.cumsum(ordered / ascending[-1])
+    return float(ordered[totals.searchsorted(wanted * totals[-1])])
+
+
+def cells_above(column: Column, threshold: float) -> Iterator[tuple[int, Indices, Indices, Indices]]:
+    """Yield batches of the cells whose physical value is at least `threshold`, as nside, facets, rows and columns."""
+    source = column.source
+    if isinstance(source, CellSource):
+        for part in (part for cells in source.levels for part in cells.parts()):
+            is_above = true_floats(column, part.values) >= threshold
+            facets, rows, cols = (indices[is_above] for indices in part.pixels())
+            yield part.nside, facets, rows, cols
+        return
+    for block in source.blocks():
+        rows, cols = np.nonzero(true_floats(column, source.read(block)) >= threshold)
+        yield source.nside, np.full(len(rows), block.facet), rows + block.rows.start, cols + block.cols.start
+
+
+def mark_credible_region(footprint: Footprint, column: Column, percent: float) -> None:
+    """Add the pixels of a credible region to `footprint`."""
+    for nside, facets, rows, cols in cells_above(column, credible_thresholds(column, [percent])[0]):
+        for facet in np.unique(facets).tolist():
+            in_facet = facets == facet
+            footprint.add_squares(facet, rows[in_facet], cols[in_facet], footprint.nside // nside)
+
+
+def mark_coarse_credible_region(footprint: Footprint, sky: SkyMap, fraction: float) -> None:
+    """Add a credible region of the first column to `footprint`, estimated from a copy at a low nside.
+
+    Nothing is added if the values are no probability, or if halving the nside does not make the map small.
+    """
+    nside = sky.nside
+    while nside > _COARSE_NSIDE and nside % 2 == 0:
+        nside //= 2
+    if nside > 2 * _COARSE_NSIDE:
+        return
+    source = as_floats(rescaled(replace(sky, columns=sky.columns[:1]), nside, "mean").columns[0]).source
+    values = np.nan_to_num([source.read(box).astype(np.float64) for box in whole_facets(nside)], posinf=0, neginf=0)
+    if values.max() > 0 and values.min() >= 0:
+        threshold = array_threshold(values, fraction)
+        for facet, facet_values in enumerate(values):
+            rows, cols = np.nonzero(facet_values >= threshold)
+            footprint.add_squares(facet, rows, cols, sky.nside // nside)
+
+
+def credible_region_discs(column: Column, percent: float) -> Discs:
+    """Return discs that cover a credible region. Cells are merged to keep the discs few."""
+    parts = []
+    for nside, facets, rows, cols in cells_above(column, credible_thresholds(column, [percent])[0]):
+        while len(rows) > _MAX_COVERING_CELLS and nside % 2 == 0:
+            nside //= 2
+            facets, rows, cols = keys_to_pixels(nside, np.unique(pixels_to_keys(nside, facets, rows // 2, cols // 2)))
+        parts.append(Discs.around_cells(nside, facets, rows, cols))
+    return Discs.concatenate(parts)
+
+
+def _positive_samples(source: Source, column_name: str) -> Iterator[tuple[Array, int]]:
+    """Yield the positive values of `source.samples()`, and then raise if the column is not a probability."""
     positive = negative = 0.0
     for stored, pixels in source.samples():
         values = stored.astype(stored.dtype.newbyteorder("="))
@@ -61,6 +141,6 @@ def _positive_samples(source: Source, name: str) -> Iterator[tuple[Array, int]]:
         values = values[values > 0]
         positive += float(values.sum(dtype=np.float64)) * pixels
         yield values, pixels
-    if not 0 < positive < np.inf or negative > _ROUNDING * positive:
+    if not 0 < positive < np.inf or negative > _MAX_NEGATIVE_FRACTION * positive:
         found = "negative values" if negative else "infinite values" if positive else "no value above 0"
-        raise InputError(f"Column {name} has {found}, so it is no probability and has no credible region.")
+        raise InputError(f"Column {column_name} has {found}, so it is not a probability and has no credible region.")

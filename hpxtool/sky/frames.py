@@ -65,12 +65,12 @@ class Rotation:
         return Rotation(self.end, self.start)
 
     def __call__(self, directions: Directions) -> Directions:
-        return Directions.of_vectors(self.of_vectors(directions.vectors())) if self else directions
+        return Directions.of_vectors(self.rotate_vectors(directions.vectors())) if self else directions
 
     def of_degrees(self, lon: Array, lat: Array) -> tuple[Array, Array]:
         return self(Directions.of_degrees(lon, lat)).degrees() if self else (lon, lat)
 
-    def of_vectors(self, vectors: Array) -> Array:
+    def rotate_vectors(self, vectors: Array) -> Array:
         if not self:
             return vectors
         flat = vectors.reshape(3, -1)
@@ -96,7 +96,7 @@ class Rotation:
 
     @cached_property
     def _far_pole(self) -> Array:
-        return self.inverse.of_vectors(np.array([0.0, 0.0, 1.0]))
+        return self.inverse.rotate_vectors(np.array([0.0, 0.0, 1.0]))
 
     def _by_astropy(self, vectors: Array) -> Array:
         from astropy.coordinates import CartesianRepresentation

@@ -69,7 +69,7 @@ class PixelGrid(ABC):
         return results
 
 
-def centres(window: Window) -> tuple[Array, Array]:
+def pixel_centres(window: Window) -> tuple[Array, Array]:
     """The centres of a window's pixels, as a column and a row."""
     return np.arange(window.ys.start, window.ys.stop)[:, None] + 0.5, np.arange(window.xs.start, window.xs.stop) + 0.5
 

@@ -97,7 +97,7 @@ def test_an_analytic_polarised_field_keeps_its_true_q_and_u(workspace, conventio
 def test_columns_that_cannot_follow_the_frame_get_a_warning(workspace):
     write_map(workspace.map, {"I": noise(2), "Q": noise(2), "QU_COV": noise(2)})
     reprojected(workspace)
-    with pytest.warns(hpxtool.HpxWarning, match="Q, QU_COV cannot turn.*galactic north"):
+    with pytest.warns(hpxtool.HpxWarning, match="Q, QU_COV cannot be rotated.*galactic north"):
         reprojected(workspace, to_frame="ecliptic")
 
 
@@ -252,7 +252,7 @@ def test_many_bands_a_pipe_and_gzip_give_the_same_bytes(workspace, monkeypatch):
 def test_keeping_squares_of_a_ring_map_changes_no_value(workspace, monkeypatch):
     write_map(workspace.map, {"T": noise(24), "N": index_map(24, np.int32)})
     expected = reprojected(workspace, to_frame="ecliptic").read_bytes()
-    monkeypatch.setattr(regridding, "_MANY_PIXELS", 0)
+    monkeypatch.setattr(regridding, "_MIN_PIXELS_FOR_CACHE", 0)
     monkeypatch.setattr(read_cache, "_SIDES", (7,))
     assert reprojected(workspace, to_frame="ecliptic").read_bytes() == expected
 
