@@ -13,7 +13,7 @@ from hpxtool.choices import Ordering
 from hpxtool.geometry.facets import FACETS, Box, pixel_count
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import concatenated, range_to_array
-from hpxtool.model.source import BLOCK_SIDE, Source
+from hpxtool.model.source import BLOCK_SIDE, LOOKUP_COST, Source
 from hpxtool.types import Array, DType, Indices
 
 _CELLS_AT_ONCE = 1 << 20
@@ -80,6 +80,20 @@ class CellSource(Source):
         near = (boxes[0] < box.rows.stop) & (boxes[1] > box.rows.start)
         near &= (boxes[2] < box.cols.stop) & (boxes[3] > box.cols.start)
         return [box & Box(box.facet, range(*edges[:2]), range(*edges[2:])) for edges in boxes[:, near].T.tolist()]
+
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        values = np.full(len(facets), self.blank, self.dtype)
+        for cells in self.levels:
+            if len(cells.keys):
+                factor = self.nside // cells.nside
+                keys = pixels_to_keys(cells.nside, facets, rows // factor, cols // factor)
+                places = np.minimum(np.searchsorted(cells.keys, keys), len(cells.keys) - 1)
+                np.copyto(values, cells.values[places], where=cells.keys[places] == keys, casting="unsafe")
+        return values
+
+    def take_cost(self, *, scattered: bool) -> float:
+        # One search for keys that are nearly in order is quicker than painting a box.
+        return 0 if own_cells(self) and not scattered else LOOKUP_COST
 
     @cached_property
     def _boxes(self) -> list[Indices]:

@@ -75,7 +75,8 @@ def rescaled(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_all: bo
     columns = [replace(column, source=source) for column, source in zip(columns, sources, strict=True)]
     sky = sky.noting(*(_doubt(sky, column, nside) for column in sky.columns if not how))
     sky = with_resolution(sky, nside).with_history(_history(sky, nside, sizes, rules))
-    return replace(sky, nside=nside, columns=columns, is_multi_order=False, drawing=None)
+    sky = replace(sky, is_multi_order=False, was_multi_order=sky.has_multi_order_input)
+    return replace(sky, nside=nside, columns=columns, drawing=None)
 
 
 def _sizes(source: Source) -> list[int]:

@@ -1,42 +1,47 @@
-"""A source seen in another number type.
+"""Sources whose values are converted as they are read: to another type, to physical values, or to blanks."""
 
-`--blank`: a value that marks gaps, though the input does not say so.
-"""
-
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from math import isnan
+from typing import Self
 
 import numpy as np
 
 from hpxtool.fits.cards import make_card
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.model.blanks import UNSEEN, marking, stored_integer
+from hpxtool.model.blanks import UNSEEN, Translation, marking, stored_integer
 from hpxtool.model.cells import CellSource
 from hpxtool.model.skymap import Column, Scaling, SkyMap
-from hpxtool.model.source import BLOCK_SIDE, Source
-from hpxtool.types import Array, DType
+from hpxtool.model.source import BLOCK_SIDE, Source, take_by_class
+from hpxtool.types import Array, DType, Indices
 
 
 class ConvertedSource(Source):
-    """Values pass through `convert` and a cast. Pixels without data stay without."""
+    """The values of `source`, passed through `convert` and cast to `dtype`. Blanks stay blank."""
 
     def __init__(
         self, source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array] = np.asarray
     ) -> None:
-        super().__init__(source.nside, dtype, null)
+        super().__init__(source.grid, dtype, null)
         self.reads_short_runs = source.reads_short_runs
         self.is_costly = source.is_costly
         self.bundle = source.bundle
         self._source = source
         self._convert = convert
 
-    def read_into(self, box: Box, out: Array) -> None:
-        for block in [box] if self.bundle else box.tiles(BLOCK_SIDE):  # a bundle shares only equal boxes
-            out[block.within(box)] = self.convert(self._source.read(block))
+    def convert(self, values: Array) -> Array:
+        """Return this source's values for these values of the inner source."""
+        with np.errstate(all="ignore"):
+            out = self._convert(values).astype(self.dtype)
+        if self._source.null is not None or self._source.dtype.kind == "f":
+            out[~self._source.has_data(values)] = self.blank
+        return out
 
-    def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
-        return self.convert(self._source.read_diagonals(facet, diagonals, rows))
+    def read_into(self, box: Box, out: Array) -> None:
+        for block in [box] if self.bundle else box.tiles(BLOCK_SIDE):  # a column group shares only equal boxes
+            out[block.within(box)] = self.convert(self._source.read(block))
 
     def strip_height(self, facet: int) -> int:
         return self._source.strip_height(facet)
@@ -44,35 +49,42 @@ class ConvertedSource(Source):
     def occupied(self, box: Box) -> Iterable[Box]:
         return self._source.occupied(box)
 
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        return self.convert(self._source.take(facets, rows, cols))
+
+    @classmethod
+    def take_together(cls, sources: Sequence[Self], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
+        found = take_by_class([source._source for source in sources], facets, rows, cols)
+        return [source.convert(values) for source, values in zip(sources, found, strict=True)]
+
+    def take_cost(self, *, scattered: bool) -> float:
+        return self._source.take_cost(scattered=scattered)
+
     def mark(self, footprint: Footprint) -> None:
         self._source.mark(footprint)
 
-    def convert(self, values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            out = self._convert(values).astype(self.dtype)
-        if self._source.null is not None or self._source.dtype.kind == "f":
-            out[~self._source.has_data(values)] = self.blank
-        return out
+    def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
+        return self.convert(self._source.read_diagonals(facet, diagonals, rows))
 
 
-class TranslatedSource(ConvertedSource):
-    """Values are changed in place by `translate`, and NaNs keep their payloads."""
+class _BlankedSource(ConvertedSource):
+    """The values of `source`, of which `make_blank` blanks some in place. NaNs keep their payloads."""
 
-    def __init__(self, source: Source, translate: Callable[[Array], None], null: int | None) -> None:
+    def __init__(self, source: Source, make_blank: Translation, null: int | None) -> None:
         super().__init__(source, source.dtype, null)
-        self._translate = translate
-
-    def mark(self, footprint: Footprint) -> None:
-        Source.mark(self, footprint)
+        self._make_blank = make_blank
 
     def convert(self, values: Array) -> Array:
         values = np.ascontiguousarray(values)
-        self._translate(values)
+        self._make_blank(values)
         return values
+
+    def mark(self, footprint: Footprint) -> None:
+        Source.mark(self, footprint)  # the inner source has more pixels with data
 
 
 def converted(source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array] = np.asarray) -> Source:
-    """As `ConvertedSource`, but cells stay cells."""
+    """Return a `ConvertedSource`, except that a `CellSource` is converted at once and stays a `CellSource`."""
     wrapped = ConvertedSource(source, dtype, null, convert)
     if not isinstance(source, CellSource):
         return wrapped
@@ -81,63 +93,65 @@ def converted(source: Source, dtype: DType, null: int | None, convert: Callable[
 
 
 def with_null(source: Source, dtype: DType, null: int | None) -> Source:
-    """The same integers in `dtype`, with `null` where there is no data."""
+    """Return the same integers in `dtype`, with `null` for blanks."""
     return source if (source.dtype, source.null) == (dtype, null) else ConvertedSource(source, dtype, null)
 
 
 def as_floats(column: Column) -> Column:
-    """The true values, with NaN where there is no data. Plain float32 stays as it is."""
-    if column.source.dtype.kind == "f" and not column.scaling:
-        return column
-    source = ConvertedSource(column.source, np.dtype(">f8"), None, column.scaling.apply)
-    return replace(column, source=source, scaling=Scaling())
+    """Return the column with physical values in its `float_dtype`. Unscaled floats stay as they are."""
+    return column if column.is_plain_float else as_physical(column, np.dtype(">f8"))
 
 
 def as_physical(column: Column, dtype: DType) -> Column:
-    source, scaling = column.source, column.scaling
-    if dtype.kind == "f":
-        true = ConvertedSource(source, dtype, None, scaling.apply if scaling else np.asarray)
-    else:
-        null = None if source.null is None or dtype.kind == "b" else source.null + int(scaling.zero)
-        true = ConvertedSource(source, dtype, null, scaling.apply_exactly)
-    return replace(column, source=true, scaling=Scaling())
+    """Return the column with physical values of type `dtype`, and no scaling."""
+    source = column.source
+    null = None if source.null is None or dtype.kind in "fb" else source.null + int(column.scaling.zero)
+    # Without scaling a cast is enough, and it rounds only once.
+    decode = partial(column.decode, dtype=dtype) if column.scaling or dtype.kind != "f" else np.asarray
+    return replace(column, source=ConvertedSource(source, dtype, null, decode), scaling=Scaling())
 
 
 def with_gaps(sky: SkyMap, value: float) -> SkyMap:
-    """The value returns as itself, declared as BAD_DATA, unless the map has another already."""
-    if value != value or value in (UNSEEN, sky.bad_data):
+    """Apply `--blank`: make the pixels blank that have this physical value.
+
+    If possible the value becomes the map's BAD_DATA, so that a table written from the map has the same value again.
+    """
+    if isnan(value) or value in (UNSEEN, sky.bad_data):
         return sky
-    returns = sky.bad_data is None and abs(value) < float(np.finfo(np.float32).max)
-    returns &= not any(column.scaling for column in sky.columns if column.source.dtype.kind == "f")
-    columns = [_with_gaps(column, value, returns) for column in sky.columns]
+    is_bad_data = (
+        sky.bad_data is None
+        and abs(value) < float(np.finfo(np.float32).max)
+        and not any(column.scaling for column in sky.columns if column.source.dtype.kind == "f")
+    )
+    columns = [_blank_column(column, value, is_bad_data=is_bad_data) for column in sky.columns]
     if all(new is old for new, old in zip(columns, sky.columns, strict=True)):
         return sky.noting(f"--blank {value} marks nothing: no column has a type that can hold it.")
-    if returns:
+    if is_bad_data:
         cards = [card for card in sky.table_cards if card.keyword != "BAD_DATA"]
         sky = replace(sky, bad_data=value, table_cards=[*cards, make_card("BAD_DATA", value, "no data")])
     return replace(sky, columns=columns).with_history(f"the value {value} was taken to mark gaps.")
 
 
-def _with_gaps(column: Column, value: float, returns: bool) -> Column:
-    source, scaling = column.source, column.scaling
+def _blank_column(column: Column, value: float, *, is_bad_data: bool) -> Column:
+    """Return the column with `value` made blank, or the same column if its type cannot hold the value."""
+    source, scaling, field = column.source, column.scaling, column.field
     if source.dtype.kind == "f":
-        mark = marking(source.dtype, (value - scaling.zero) / scaling.scale, returns=returns)
-        return _translated(column, mark, None)
+        make_blank = marking(source.dtype, (value - scaling.zero) / scaling.scale, returns=is_bad_data)
+        return replace(column, source=_blank_source(source, make_blank, None))
     stored = stored_integer(value, source.dtype, scaling)
-    if stored is None or (column.field.code == "L" and stored not in (0, 1)):
+    if stored is None or (field.code == "L" and stored not in (0, 1)):
         return column
+    if field.null is None and field.code != "L":
+        field = replace(field, null=stored)
     null = stored if source.null is None else source.null
-    field = (
-        replace(column.field, null=stored) if column.field.null is None and column.field.code != "L" else column.field
-    )
-    return _translated(replace(column, field=field), lambda values: np.putmask(values, values == stored, null), null)
+    source = _blank_source(source, lambda values: np.putmask(values, values == stored, null), null)
+    return replace(column, field=field, source=source)
 
 
-def _translated(column: Column, translate: Callable[[Array], None], null: int | None) -> Column:
-    source = column.source
+def _blank_source(source: Source, make_blank: Translation, null: int | None) -> Source:
     if not isinstance(source, CellSource):
-        return replace(column, source=TranslatedSource(source, translate, null))
+        return _BlankedSource(source, make_blank, null)
     levels = [replace(cells, values=cells.values.astype(source.dtype)) for cells in source.levels]
     for cells in levels:
-        translate(cells.values)
-    return replace(column, source=CellSource(source.nside, source.dtype, null, levels))
+        make_blank(cells.values)
+    return CellSource(source.nside, source.dtype, null, levels)

@@ -1,7 +1,9 @@
 """Maps stored as one value after another, in ring or nested ordering."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from math import isqrt
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from hpxtool.geometry.facets import (
     CENTRE_STEP,
     Box,
     nested_square,
+    pixels_to_indices,
     pixels_to_nested,
     place_on_ring,
     ring_start,
@@ -18,11 +21,13 @@ from hpxtool.geometry.facets import (
 from hpxtool.geometry.ranges import coarser, overlap, range_to_array, split, within
 from hpxtool.io import buffers
 from hpxtool.io.long_arrays import LongArray
-from hpxtool.model.source import Source
+from hpxtool.model.source import LOOKUP_COST, Source
+from hpxtool.model.table_sweep import can_sweep, read_elements
 from hpxtool.types import Array, Indices
 
 NESTED_TILE = 64
 
+_FEW_PIXELS = 32
 _TILE_BYTES = 1 << 16
 _RING_ROWS = 1024
 _RING_COLS = 8192
@@ -36,6 +41,26 @@ class FullSkySource(Source):
     def __init__(self, nside: int, values: LongArray, null: int | None) -> None:
         super().__init__(nside, values.dtype, null)
         self.values = values
+
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        return self.take_together([self], facets, rows, cols)[0]
+
+    @classmethod
+    def take_together(cls, sources: Sequence[Self], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
+        nside = sources[0].nside
+        if len(facets) <= _FEW_PIXELS:
+            indices = _few_indices(nside, cls.ordering, *facets.tolist(), *rows.tolist(), *cols.tolist())
+            return [source.values.read_runs(indices, 1)[:, 0] for source in sources]
+        # In ascending order, neighbours share a read and a disk need not seek back.
+        indices = pixels_to_indices(nside, cls.ordering, facets, rows, cols)
+        order = np.argsort(indices)
+        results = read_elements([source.values for source in sources], indices[order])
+        for values in results:
+            values[order] = values.copy()
+        return results
+
+    def take_cost(self, *, scattered: bool) -> float:
+        return 0 if scattered and can_sweep(self.values) else LOOKUP_COST
 
 
 class RingSource(FullSkySource):
@@ -138,6 +163,12 @@ class NestedSource(FullSkySource):
         runs = self.values.read_runs(starts, self.tile_side**2).reshape(-1, group)
         out = buffers.empty((len(runs), *table.shape), self.dtype)
         return runs.take(table, axis=1, out=out, mode="wrap")  # the fastest mode; nothing wraps
+
+
+@lru_cache(maxsize=8)
+def _few_indices(nside: int, ordering: Ordering, *coordinates: int) -> Indices:
+    """Return the indices for facets, then rows, then columns. Thousands of planes may ask for the same check pixels."""
+    return pixels_to_indices(nside, ordering, *np.array(coordinates, np.int64).reshape(3, -1))
 
 
 @lru_cache(maxsize=8)

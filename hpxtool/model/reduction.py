@@ -10,10 +10,10 @@ import numpy as np
 from hpxtool.choices import Reduce
 from hpxtool.errors import InputError
 from hpxtool.geometry.facets import Box, gathered
-from hpxtool.model.column_groups import ColumnGroup, GroupedSource
+from hpxtool.model.column_groups import GroupedSource
 from hpxtool.model.meaning import absent_value
 from hpxtool.model.skymap import Column, Scaling
-from hpxtool.model.source import BLOCK_SIDE, Source
+from hpxtool.model.source import BLOCK_SIDE, ColumnGroup, Source
 from hpxtool.types import Array, DType
 
 _INT64 = np.iinfo(np.int64)

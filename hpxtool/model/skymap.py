@@ -24,6 +24,10 @@ from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 
 
+NO_NSIDE = 0
+"""The `SkyMap.nside` of an ordinary image, whose size is the `ImageShape` of its sources."""
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """The planes that share an axis share this very object."""
@@ -206,6 +210,47 @@ class Column:
         """The numpy name of the true values' type."""
         return _type_name(self.source.dtype, self.scaling, self.field.code)
 
+    @property
+    def physical_dtype(self) -> DType:
+        """The type of the physical values, in native byte order.
+
+        FITS's offsets give the unsigned types and int8, a logical column gives bool, and other scaling gives float64.
+        """
+        return np.dtype(self.type_name)
+
+    @property
+    def is_plain_float(self) -> bool:
+        """Whether the stored values are floats that need no scaling."""
+        return self.source.dtype.kind == "f" and not self.scaling
+
+    @property
+    def float_dtype(self) -> DType:
+        """The type for values that are computed from this column: float32 or float64, in native byte order."""
+        return self.source.dtype.newbyteorder("=") if self.is_plain_float else np.dtype(np.float64)
+
+    def decode(self, stored: Array, dtype: DType | None = None) -> Array:
+        """Return the physical values in `dtype`, by default `physical_dtype`. The result may be `stored` itself.
+
+        Among floats a blank is NaN. Integers are exact, and a blank becomes the physical value of `source.null`.
+        """
+        dtype = self.physical_dtype if dtype is None else dtype
+        values = self.decode_floats(stored) if dtype.kind == "f" else self.scaling.apply_exactly(stored)
+        return values.astype(dtype, copy=False)
+
+    def decode_floats(self, stored: Array, *, keep_payloads: bool = False) -> Array:
+        """Return the physical values as floats, with NaN for blanks. Unscaled floats are returned as they are.
+
+        With `keep_payloads`, the NaNs of scaled floats too keep the payloads that `model.blanks` gave them.
+        """
+        is_float = stored.dtype.kind == "f"
+        if is_float and not self.scaling:
+            return stored
+        with np.errstate(all="ignore"):
+            values = self.scaling.apply(stored)
+        if self.source.null is not None or (is_float and not keep_payloads):
+            values[~self.source.has_data(stored)] = np.nan
+        return values
+
 
 @dataclass(frozen=True)
 class SkyFrame:
@@ -246,11 +291,23 @@ class SkyMap:
     """Whether it was a partial table, whose rows of NaN or UNSEEN are rows all the same."""
     is_multi_order: bool = False
     """Whether its values are still those of cells of several sizes."""
+    was_multi_order: bool = False
+    """Whether its values were brought to one nside from cells of several sizes."""
     is_selected: bool = False
     """Whether the format has applied `--select` itself, as one with very many planes should."""
     drawing: ImageLayout | None = None
     origin: object = None
     """The format's own view of these very values, for its writer. Whatever changes them must drop it."""
+
+    @property
+    def is_image(self) -> bool:
+        """Whether it is an ordinary image, and not a HEALPix map."""
+        return self.columns[0].source.is_image
+
+    @property
+    def has_multi_order_input(self) -> bool:
+        """Whether the input is a multi-order map, even if it has since been brought to one nside."""
+        return self.is_multi_order or self.was_multi_order
 
     @property
     def axes(self) -> list[Axis]:
@@ -281,7 +338,7 @@ class SkyMap:
         """For whatever changes values: the header says how."""
         cards = [card for line in textwrap.wrap(f"hpxtool: {text}", 72) for card in comment_cards(line, "HISTORY")]
         further = {name: own + cards for name, own in self.further_tables.items()}
-        return replace(self, table_cards=self.table_cards + cards, further_tables=further, origin=None)
+        return replace(self, table_cards=self.table_cards + cards, further_tables=further)
 
 
 def plane_count(variable: list[Column]) -> int:

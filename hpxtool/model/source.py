@@ -1,8 +1,12 @@
-"""What every source can do, given only a way to read a rectangle."""
+"""The base class of everything that holds pixel values, and the group of sources that are cheapest read together."""
 
+import math
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,130 +14,283 @@ from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import hull, overlap, range_to_array, split
 from hpxtool.io import buffers
-from hpxtool.types import Array, DType
-
-if TYPE_CHECKING:
-    from hpxtool.model.column_groups import ColumnGroup
+from hpxtool.types import Array, DType, Indices
 
 BLOCK_SIDE = 1024
+"""The side in pixels of the blocks in which a whole map is read."""
+
+GROUP_BYTES = 24 << 20
+"""How much a reader should take from a column group at a time, counting all its sources."""
+
+_GROUP_CACHE_BYTES = 3 * GROUP_BYTES
+
+LOOKUP_COST = 200
+"""The `Source.take_cost` of finding one pixel by its index, in a file or in a sorted list."""
+
+
+class ImageShape(NamedTuple):
+    """The grid of an ordinary image, which has no facets, nside or ordering."""
+
+    height: int
+    width: int
+
+    @property
+    def box(self) -> Box:
+        """All the pixels. A box of an image always has `facet` 0."""
+        return Box(0, range(self.height), range(self.width))
 
 
 class Source(ABC):
-    """One value per pixel, big-endian as FITS stores it. Any thread may read.
+    """One stored value per pixel, big-endian as in FITS. Any thread may read.
 
-    A float pixel without data is NaN. An integer one equals `null`; if that is None, all pixels have data.
+    A subclass needs only `read_into`, and overrides other methods where it can be faster.
+    A blank float is NaN. A blank integer equals `null`; if `null` is None, all pixels have data.
     """
 
     reads_short_runs = False
-    """Whether a rectangle takes a read for each row or ring, so that a few large ones cost least."""
+    """Whether a box takes one read for each row or ring, so that a few large boxes cost least."""
     is_costly = False
-    """Whether one pixel stands for many that must be read."""
+    """Whether each pixel is computed from many input pixels."""
     bundle: "ColumnGroup | None" = None
-    """The sources that it is cheapest read with."""
+    """The group of sources with which this source is cheapest read."""
 
-    def __init__(self, nside: int, dtype: DType, null: int | None) -> None:
-        self.nside = nside
+    def __init__(self, grid: int | ImageShape, dtype: DType, null: int | None) -> None:
+        self.grid = grid
+        """The nside of a HEALPix map, or the shape of an ordinary image."""
         self.dtype = dtype
         self.null = null
+
+    @property
+    def is_image(self) -> bool:
+        """Whether the pixels are those of an ordinary image, and not of a HEALPix map."""
+        return isinstance(self.grid, ImageShape)
+
+    @property
+    def nside(self) -> int:
+        """The nside of a HEALPix map. Asking an ordinary image for it is a programming error."""
+        if isinstance(self.grid, ImageShape):
+            raise TypeError("An ordinary image has no nside.")
+        return self.grid
+
+    @property
+    def blank(self) -> float | int:
+        """The value of a pixel without data. An integer source that has no `null` never needs it."""
+        return np.nan if self.dtype.kind == "f" else self.null or 0
+
+    def has_data(self, values: Array) -> Array:
+        """Return a mask of the stored values that are not blank."""
+        if self.dtype.kind == "f":
+            return np.logical_not(np.isnan(values))
+        return np.ones(values.shape, bool) if self.null is None else np.not_equal(values, self.null)
+
+    # Boxes
 
     @abstractmethod
     def read_into(self, box: Box, out: Array) -> None:
         """Fill `out`, which has the box's shape and any strides."""
 
     def read(self, box: Box) -> Array:
+        """Return the values of `box` in a new array."""
         out = buffers.empty(box.shape, self.dtype)
         self.read_into(box, out)
         return out
 
     def peek(self, box: Box) -> Array:
-        """As `read`, for a caller that will not change the values, which spares some sources a copy."""
+        """Return the values of `box` in an array that must not be changed, which saves some sources a copy."""
         return self.read(box)
 
-    @property
-    def blank(self) -> float | int:
-        """The value for a place without data. An integer source that has no `null` never needs one."""
-        return np.nan if self.dtype.kind == "f" else self.null or 0
-
-    def has_data(self, values: Array) -> Array:
-        if self.dtype.kind == "f":
-            return np.logical_not(np.isnan(values))
-        return np.ones(values.shape, bool) if self.null is None else np.not_equal(values, self.null)
-
-    def may_hold(self, value: int) -> bool:
-        """False if it can tell more cheaply than by its `samples` that it lacks this integer."""
-        return True
+    def strip_height(self, facet: int) -> int:
+        """Return how many rows of a large box to read at a time."""
+        return 64
 
     def occupied(self, box: Box) -> Iterable[Box]:
-        """Separate parts of `box`, outside which there is no data."""
+        """Return disjoint parts of `box`, outside which there is no data."""
         return [box]
 
     def blocks(self, boxes: Iterable[Box] | None = None) -> Iterator[Box]:
-        """Boxes of modest size that hold all the data of `boxes`, or of the whole sky."""
-        for box in whole_facets(self.nside) if boxes is None else boxes:
+        """Yield boxes of at most BLOCK_SIDE that hold all the data in `boxes`, or in the whole grid."""
+        if boxes is None:
+            boxes = [self.grid.box] if isinstance(self.grid, ImageShape) else whole_facets(self.grid)
+        for box in boxes:
             for part in self.occupied(box):
                 yield from part.tiles(BLOCK_SIDE)
 
+    # Single pixels
+
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        """Return the stored values of single pixels, given as three 1-D arrays.
+
+        By default each pixel is a separate read. For many pixels or several sources, call `take.take_pixels`.
+        """
+        values = np.empty((len(facets), 1, 1), self.dtype)
+        for facet, row, col, out in zip(facets.tolist(), rows.tolist(), cols.tolist(), values, strict=True):
+            self.read_into(Box(facet, range(row, row + 1), range(col, col + 1)), out)
+        return values.reshape(-1)
+
+    @classmethod
+    def take_together(cls, sources: Sequence[Self], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
+        """Return `take` of several sources of this class. A subclass may share work between them."""
+        return [source.take(facets, rows, cols) for source in sources]
+
+    def take_cost(self, *, scattered: bool) -> float:
+        """Return what `take` costs per pixel, in pixels of a large box: 0 if it always wins, infinity if it never does.
+
+        `scattered` says that the pixels lie all over the map in no order, as those of a catalogue do.
+        """
+        return math.inf
+
+    # All the data
+
     def samples(self) -> Iterator[tuple[Array, int]]:
-        """The values with data, in no order, and how many pixels each stands for."""
+        """Yield all values that are not blank, in no order, with the number of pixels that each value covers."""
         for block in self.blocks():
             values = self.read(block)
             has_data = self.has_data(values)
             yield values.reshape(-1) if has_data.all() else values[has_data], 1
+
+    def may_hold(self, value: int) -> bool:
+        """Return False if the source can tell, without a pass over its values, that it lacks this integer."""
+        return True
 
     def mark(self, footprint: Footprint) -> None:
         """Add the pixels with data to `footprint`."""
         for block in self.blocks():
             footprint.add_mask(block, self.has_data(self.read(block)))
 
-    def strip_height(self, facet: int) -> int:
-        """How many rows at a time a reader of a large box should take."""
-        return 64
+    # Rings, which are the diagonals of a facet
 
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
-        """One diagonal per row of the result, eastwards, which is from the last of `rows` to the first.
+        """Return an array with one row per diagonal, running eastwards: from the last of `rows` to the first.
 
-        Places beyond the facet's edge hold anything.
+        The values beyond the facet's edge are undefined.
         """
         out = buffers.empty((len(diagonals), len(rows)), self.dtype)
         for strip in split(rows, self.strip_height(facet)):
             crossed = Box(facet, strip, range(strip[0] + diagonals[0], strip[-1] + diagonals[-1] + 1))
-            if present := crossed & Box(facet, strip, range(self.nside)):
+            if on_facet := crossed & Box(facet, strip, range(self.nside)):
                 values = buffers.empty(crossed.shape, self.dtype)
-                self.read_into(present, values[present.within(crossed)])
-                slope = values.strides[0] + values.itemsize
+                self.read_into(on_facet, values[on_facet.within(crossed)])
+                diagonal_stride = values.strides[0] + values.itemsize
                 out[:, rows.stop - strip.stop : rows.stop - strip.start] = np.ndarray(
                     (len(diagonals), len(strip)),
                     self.dtype,
                     values,
-                    offset=(len(strip) - 1) * slope,
-                    strides=(values.itemsize, -slope),
+                    offset=(len(strip) - 1) * diagonal_stride,
+                    strides=(values.itemsize, -diagonal_stride),
                 )
         return out
 
     def ring_runs(self, facet: int, diagonals: range, eastings: range) -> Iterator[tuple[int, int, Array]]:
-        """The pixels within `eastings` of each diagonal: the diagonal, its first easting, and values eastwards."""
-        diagonal = range_to_array(overlap(diagonals, range(1 - self.nside, self.nside)))
-        # easting = N-1 - diagonal - 2 row
-        turn = self.nside - 1 - diagonal
-        top = np.minimum(np.minimum(turn, self.nside - 1), (turn - eastings.start) // 2)
-        bottom = np.maximum(np.maximum(-diagonal, 0), (turn - eastings.stop) // 2 + 1)
-        diagonal, turn, top, bottom = (each[top >= bottom] for each in (diagonal, turn, top, bottom))
-        if not diagonal.size:
+        """Yield each diagonal that has pixels within `eastings`, its first easting, and its values eastwards."""
+        nside = self.nside
+        numbers = range_to_array(overlap(diagonals, range(1 - nside, nside)))
+        # A pixel's easting is `at_row_zero - 2 * row`.
+        at_row_zero = nside - 1 - numbers
+        last_rows = np.minimum(np.minimum(at_row_zero, nside - 1), (at_row_zero - eastings.start) // 2)
+        first_rows = np.maximum(np.maximum(-numbers, 0), (at_row_zero - eastings.stop) // 2 + 1)
+        has_pixels = last_rows >= first_rows
+        if not has_pixels.any():
             return
-        read = hull(diagonal[[0, -1]].tolist())
-        rows = range(int(bottom.min()), int(top.max()) + 1)
-        values = self.read_diagonals(facet, read, rows)
-        columns = (diagonal, turn - 2 * top, rows[-1] - top, rows.stop - bottom)
-        for each, easting, start, stop in zip(*(column.tolist() for column in columns), strict=True):
-            yield each, easting, values[each - read.start, start:stop]
+        first_eastings = (at_row_zero - 2 * last_rows)[has_pixels]
+        numbers, first_rows, last_rows = numbers[has_pixels], first_rows[has_pixels], last_rows[has_pixels]
+        span = hull(numbers[[0, -1]].tolist())
+        rows = range(int(first_rows.min()), int(last_rows.max()) + 1)
+        values = self.read_diagonals(facet, span, rows)
+        starts, stops = (rows[-1] - last_rows).tolist(), (rows.stop - first_rows).tolist()
+        for diagonal, easting, start, stop in zip(
+            numbers.tolist(), first_eastings.tolist(), starts, stops, strict=True
+        ):
+            yield diagonal, easting, values[diagonal - span.start, start:stop]
 
 
 class ImagePlane(Source):
-    """An ordinary image, which lies in a corner of facet 0."""
+    """The base class for one plane of an ordinary image."""
 
     def __init__(self, shape: tuple[int, int], dtype: DType, null: int | None) -> None:
-        super().__init__(max(shape), dtype, null)
-        self.whole = Box(0, range(shape[0]), range(shape[1]))
+        grid = ImageShape(*shape)
+        super().__init__(grid, dtype, null)
+        self.whole = grid.box
 
-    def occupied(self, box: Box) -> list[Box]:
-        return [box & self.whole] if box.facet == 0 and box & self.whole else []
+
+def take_by_class(sources: Sequence[Source], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
+    """Return `take` of each source, through one call of `take_together` for each class among them."""
+    found: dict[int, Array] = {}
+    for source_class in dict.fromkeys(map(type, sources)):
+        members = {index: source for index, source in enumerate(sources) if type(source) is source_class}
+        found |= zip(members, source_class.take_together(list(members.values()), facets, rows, cols), strict=True)
+    return [found[index] for index in range(len(sources))]
+
+
+@dataclass
+class _GroupRead:
+    """A box that a thread has asked a column group for."""
+
+    first_member: int
+    size: int
+    values: Sequence[Array] | None = None
+    is_shared: bool = False
+
+
+class _RecentReads(threading.local):
+    """One thread's latest requests to a column group, the oldest first."""
+
+    def __init__(self) -> None:
+        self.reads: OrderedDict[Hashable, _GroupRead] = OrderedDict()
+        self.size = 0
+        self.is_sharing = False
+
+
+class ColumnGroup(ABC):
+    """Sources that are cheapest read all at once, as the columns of one table are.
+
+    A reader need only take a box from every source before it goes on to the next box. The group notices this, reads
+    the box once for all its sources, and caches it meanwhile. A reader of only one source pays nothing extra.
+    """
+
+    def __init__(self, pixel_bytes: int) -> None:
+        self.pixel_bytes = pixel_bytes
+        """The size of one pixel of all the sources together."""
+        self._recent = _RecentReads()
+
+    @property
+    def pixels_at_once(self) -> int:
+        """How many pixels a reader should take from each source at a time."""
+        return max(GROUP_BYTES // self.pixel_bytes, 1)
+
+    @property
+    def block_side(self) -> int:
+        """The side, a power of two, of the square that a reader should take at a time."""
+        return min(1 << math.isqrt(self.pixels_at_once).bit_length() - 1, BLOCK_SIDE)
+
+    @abstractmethod
+    def read_all(self, box: Box) -> Sequence[Array]:
+        """Return the values of `box` for each source."""
+
+    def may_hold(self, member: int, value: int) -> bool:
+        """Return `Source.may_hold` for the source with index `member`."""
+        return True
+
+    def start_turn(self) -> None:
+        """Declare that this thread is done with the boxes so far, and will read the next ones from every source."""
+        self._recent.reads.clear()
+        self._recent.size, self._recent.is_sharing = 0, True
+
+    def read_shared(self, member: int, key: Hashable, pixels: int, read: Callable[[], Sequence[Array]]) -> Array | None:
+        """Return `read()[member]`, cached under `key`, or None if the member should read by itself."""
+        recent, size = self._recent, pixels * self.pixel_bytes
+        if size > _GROUP_CACHE_BYTES:
+            return None
+        if (request := recent.reads.get(key)) is None:
+            recent.size += size
+            while recent.size > _GROUP_CACHE_BYTES:
+                oldest = recent.reads.popitem(last=False)[1]
+                recent.size -= oldest.size
+                recent.is_sharing = oldest.is_shared
+            request = recent.reads[key] = _GroupRead(member, size)
+        elif request.first_member != member:
+            request.is_shared = recent.is_sharing = True
+        if request.values is None and recent.is_sharing:
+            request.values = read()
+        return None if request.values is None else request.values[member]
+
+    share = read_shared

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpxtool.choices import Ordering
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
+from hpxtool.model.cells import indices_to_pixels
 from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.skymap import Scaling
 from hpxtool.types import Array, Indices
@@ -108,5 +109,5 @@ def is_smoother_in_other_ordering(source: FullSkySource, ordering: Ordering) -> 
 
 def _values_at(source: FullSkySource, pairs: Indices) -> Array:
     """The values of those pairs that have data on both sides."""
-    values = source.values.read_runs(pairs.reshape(-1), 1).reshape(pairs.shape)
+    values = source.take(*indices_to_pixels(source.nside, source.ordering, pairs.reshape(-1))).reshape(pairs.shape)
     return values[:, source.has_data(values).all(axis=0)]

@@ -8,9 +8,10 @@ from functools import partial
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.ranges import split
 from hpxtool.io.long_arrays import Interleaved, interleaved_groups
-from hpxtool.model.column_groups import ColumnGroup, GroupedSource
+from hpxtool.model.column_groups import GroupedSource
 from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.skymap import SkyMap
+from hpxtool.model.source import ColumnGroup
 from hpxtool.types import Array
 
 
@@ -53,8 +54,8 @@ class _Column(GroupedSource):
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
         key = (facet, diagonals, rows)
         read = partial(self.bundle.read_all_diagonals, *key)
-        values = self.bundle.share(self.number, key, len(diagonals) * len(rows), read)
-        return self.alone.read_diagonals(*key) if values is None else values.copy()
+        values = self.bundle.read_shared(self.member, key, len(diagonals) * len(rows), read)
+        return self.source.read_diagonals(*key) if values is None else values.copy()
 
 
 def group_table_columns(sky: SkyMap) -> SkyMap:

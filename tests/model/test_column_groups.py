@@ -8,14 +8,14 @@ from numpy.testing import assert_array_equal
 import hpxtool
 from hpxtool.formats.hpx_image.check_pixels import CheckPixelFinder
 from hpxtool.io.input import InputFile
-from hpxtool.model import column_groups
+from hpxtool.model import source
 from tests import support
 from tests.support import UNSEEN, index_map, noise, read, write_map, write_partial
 
 
 @pytest.fixture(params=[24 << 20, 3000], ids=["one band", "many bands"])
 def any_bundle_size(request, monkeypatch):
-    monkeypatch.setattr(column_groups, "GROUP_BYTES", request.param)
+    monkeypatch.setattr(source, "GROUP_BYTES", request.param)
 
 
 @pytest.fixture
