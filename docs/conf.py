@@ -33,5 +33,3 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
-# Formulas in docstrings must not bring in MathJax from a CDN.
-mathjax_path = ""
