@@ -1,12 +1,12 @@
-"""Zarr to faces and back, beside a plain copy and beside indexing the whole array, as is usual."""
+"""Zarr to faces and back, compared with a plain copy and with the usual method of indexing whole planes."""
 
 import shutil
 import sys
 
-from harness import heading, row
+from harness import print_heading, print_row
 from processes import HPXTOOL, measure
 
-# As nextGEMS has it: nested float32 at nside 512, in Blosc chunks of 20 times and 4^8 cells. 80 times are 1 GB.
+# The layout of nextGEMS data: nested float32 at nside 512, in Blosc chunks of 20 times and 4^8 cells. 80 times are 1 GB.
 _MAKE = """
 import numcodecs, numpy as np, sys, zarr
 path, times, ordering, cells = sys.argv[1], int(sys.argv[2]), sys.argv[3], 12 * 512**2
@@ -47,7 +47,7 @@ store(faces.rechunk((20, 1, 256, 256)))
 
 
 def zarr_to_faces(bench):
-    heading("Zarr, nside 512", "GB", "s", "times a copy", "MB")
+    print_heading("Zarr, nside 512", "GB", "s", "times a copy", "MB")
     store, faces, out = (bench.folder / f"{name}.zarr" for name in ("map", "faces", "out"))
     for times, ordering in ((80, "nested"), (320, "nested"), (80, "ring")):
         measure([sys.executable, "-c", _MAKE, store, times, ordering])
@@ -58,12 +58,12 @@ def zarr_to_faces(bench):
         }
         if (times, ordering) == (80, "nested"):
             commands["indexing whole planes with Dask"] = [sys.executable, "-c", _INDEX, store, out]
-        results = bench.in_turn(commands, repeats=1 if times > 80 else None)
+        results = bench.time_alternately(commands, repeats=1 if times > 80 else None)
         copy, size = next(iter(results.values()))[0], f"{times * 48 * 512**2 / 1e9:.0f}"
         for name, (seconds, peak) in results.items():
             is_ours = name.startswith("`")
             ratio = bench.at_most(seconds / copy, 1.5) if is_ours and ordering == "nested" else seconds / copy
-            row(name, size, seconds, ratio, bench.megabytes(peak) if is_ours else f"{peak:.0f}")
+            print_row(name, size, seconds, ratio, bench.megabytes(peak) if is_ours else f"{peak:.0f}")
         for path in (store, faces, out):
             shutil.rmtree(path)
 

@@ -1,7 +1,7 @@
 """`sample` on long catalogues, with a change of frame."""
 
 import numpy as np
-from harness import heading, row
+from harness import print_heading, print_row
 from processes import HPXTOOL, measure
 from projection import random_sky
 
@@ -17,18 +17,22 @@ def sexagesimal(angles):
 
 
 def catalogue_forms():
-    """The text of a million rows, as it may have been saved."""
+    """Yield the name and text of each way of saving a million rows."""
     lon, lat = random_sky(ROWS)
 
     def text(name, lons, lats):
         return "".join(
-            f"{name % at},{ra},{dec},{at % 997 / 50}\n" for at, (ra, dec) in enumerate(zip(lons, lats, strict=True))
+            f"{name % number},{ra},{dec},{number % 997 / 50}\n"
+            for number, (ra, dec) in enumerate(zip(lons, lats, strict=True))
         )
 
     lons, lats = lon.round(7).tolist(), lat.round(7).tolist()
     plain = text("S%d", lons, lats)
     yield "CSV", plain
-    yield "quotes and empty cells", text('"S, %d"', [ra if at % 100 else "" for at, ra in enumerate(lons)], lats)
+    yield (
+        "quotes and empty cells",
+        text('"S, %d"', [ra if number % 100 else "" for number, ra in enumerate(lons)], lats),
+    )
     yield "semicolons and decimal commas", plain.replace(",", ";").replace(".", ",")
     yield "sexagesimal", text("S%d", sexagesimal(lon / 15), sexagesimal(lat))
 
@@ -40,29 +44,29 @@ def sample(bench):
         with source.open("w") as file:
             file.writelines(["id;ra;dec;mag\n" if ";" in text[:50] else "id,ra,dec,mag\n", *[text] * repeats])
 
-    def time(name, *arguments, rows=ROWS, is_judged=False):
-        seconds, peak = bench.in_turn({name: [*HPXTOOL, "sample", "--quiet", bench.map, *arguments]})[name]
+    def time(name, *arguments, rows=ROWS, has_target=False):
+        seconds, peak = bench.time_alternately({name: [*HPXTOOL, "sample", "--quiet", bench.map, *arguments]})[name]
         rate = rows / seconds / 1000
-        shown = bench.at_least(rate, ROWS_A_SECOND // 1000) if is_judged else f"{rate:.1f}"
-        row(name, f"{rows:,}", seconds, shown, bench.megabytes(peak))
+        shown = bench.at_least(rate, ROWS_A_SECOND // 1000) if has_target else f"{rate:.1f}"
+        print_row(name, f"{rows:,}", seconds, shown, bench.megabytes(peak))
 
-    heading(
+    print_heading(
         "`sample`, equatorial rows on a Galactic ring map of nside 2048", "rows", "seconds", "1000 rows a second", "MB"
     )
     bench.make_map(2048, "ring")
     forms = dict(catalogue_forms())
     for name, text in forms.items():
         save(text)
-        time(name, source, target, is_judged=name == "CSV")
+        time(name, source, target, has_target=name == "CSV")
     save(forms["CSV"], 4)
-    time("CSV", source, target, rows=4 * ROWS, is_judged=True)
+    time("CSV", source, target, rows=4 * ROWS, has_target=True)
     save(forms["CSV"])
     time("CSV, `--method bilinear`", "--method", "bilinear", source, target)
     time("CSV to a FITS table", source, bench.out)
     measure([*HPXTOOL, "project", source, table])
     time("a FITS table", table, bench.out)
     bench.make_map(2048, "ring", "three")
-    time("CSV, and a map of three columns", source, target, is_judged=True)
+    time("CSV, and a map of three columns", source, target, has_target=True)
 
 
 SECTIONS = {"sample": sample}

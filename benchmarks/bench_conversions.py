@@ -2,7 +2,7 @@
 
 import sys
 
-from harness import MEMORY_TARGET, heading, need, row
+from harness import MEMORY_TARGET, print_heading, print_row, require_program
 from processes import HPXTOOL
 
 ORDERINGS = ("ring", "nested")
@@ -11,8 +11,8 @@ SPEED_TARGETS = {(2048, "ring"): 1.5, (2048, "nested"): 3, (4096, "ring"): 4, (4
 
 
 def against_hpxcvt(bench):
-    need("HPXcvt", "wcslib-tools")
-    heading(
+    require_program("HPXcvt", "wcslib-tools")
+    print_heading(
         "map",
         "HPXcvt s",
         "grid s",
@@ -27,7 +27,7 @@ def against_hpxcvt(bench):
     for (nside, ordering), target in SPEED_TARGETS.items():
         bench.make_map(nside, ordering)
         zeros = f'dd if=/dev/zero of="$0" bs=1048576 count={100 * nside**2 >> 20}'
-        results = bench.in_turn(
+        results = bench.time_alternately(
             {
                 "HPXcvt": ["HPXcvt", bench.map, bench.image],
                 "floor": ["sh", "-c", zeros, bench.image],
@@ -38,11 +38,11 @@ def against_hpxcvt(bench):
         (theirs, their_peak), (floor, _), (ours, peak), (back, back_peak) = results.values()
         faster, ungrid = bench.at_least(theirs / ours, target), bench.at_most(back / ours, 1.5)
         peaks = (f"{their_peak:.0f}", bench.megabytes(peak), bench.megabytes(back_peak))
-        row(f"{nside} {ordering}", theirs, ours, faster, floor, ours / floor, ungrid, *peaks)
+        print_row(f"{nside} {ordering}", theirs, ours, faster, floor, ours / floor, ungrid, *peaks)
 
 
 def other_forms(bench):
-    heading("nside 4096", "ordering", "s", "times `grid`", "MB")
+    print_heading("nside 4096", "ordering", "s", "times `grid`", "MB")
     three = bench.folder / "three.fits"
     cases = {
         "`grid`": (["grid", bench.map], 1, 1),
@@ -56,21 +56,21 @@ def other_forms(bench):
         bench.make_map(4096, ordering, "three", three)
         # Each has its own output, so that each writes to memory that it has just freed.
         outputs = {name: bench.folder / f"form{number}.fits" for number, name in enumerate(cases)}
-        results = bench.in_turn({name: [*HPXTOOL, *cases[name][0], outputs[name]] for name in cases})
+        results = bench.time_alternately({name: [*HPXTOOL, *cases[name][0], outputs[name]] for name in cases})
         for name, (seconds, peak) in results.items():
             _, columns, limit = cases[name]
             ratio = bench.at_most(seconds / columns / results["`grid`"][0], limit)
-            row(name, ordering, seconds / columns, ratio, bench.megabytes(peak))
+            print_row(name, ordering, seconds / columns, ratio, bench.megabytes(peak))
         for path in (three, *outputs.values()):
             path.unlink()
 
 
 def largest(bench):
-    heading("nside 8192", "ordering", "s", "MB")
+    print_heading("nside 8192", "ordering", "s", "MB")
     region, picture = bench.folder / "region.fits", bench.folder / "sky.png"
     for ordering in ORDERINGS:
         bench.make_map(8192, ordering)
-        results = bench.in_turn(
+        results = bench.time_alternately(
             {
                 "`grid`": [*HPXTOOL, "grid", bench.map, bench.image],
                 "`ungrid`": [*HPXTOOL, "ungrid", bench.image, bench.out],
@@ -81,15 +81,15 @@ def largest(bench):
         )
         for name, (seconds, peak) in results.items():
             shown = bench.at_most(seconds, round(results["`grid`"][0] / 5, 2)) if "region" in name else seconds
-            row(name, ordering, shown, bench.megabytes(peak, 600 if name == "`plot`" else MEMORY_TARGET))
+            print_row(name, ordering, shown, bench.megabytes(peak, 600 if name == "`plot`" else MEMORY_TARGET))
 
 
-def the_rest(bench):
-    heading("case", "s", "MB")
+def other_cases(bench):
+    print_heading("case", "s", "MB")
 
     def once(name, *command):
-        seconds, peak = bench.in_turn({name: command}, repeats=1)[name]
-        row(name, seconds, bench.megabytes(peak))
+        seconds, peak = bench.time_alternately({name: command}, repeats=1)[name]
+        print_row(name, seconds, bench.megabytes(peak))
 
     bench.make_map(4096, "ring")
     pipeline = 'cat "$0" | "$1" -m hpxtool grid | "$1" -m hpxtool ungrid > "$2"'
@@ -107,4 +107,4 @@ def the_rest(bench):
         )
 
 
-SECTIONS = {"hpxcvt": against_hpxcvt, "forms": other_forms, "8192": largest, "rest": the_rest}
+SECTIONS = {"hpxcvt": against_hpxcvt, "forms": other_forms, "8192": largest, "rest": other_cases}

@@ -1,4 +1,4 @@
-"""The files that people really have: cold on a disk, compressed, or small and many."""
+"""Inputs that are cold on a disk, compressed, or small and many."""
 
 import resource
 import shutil
@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from harness import evict, heading, need, remove, row
+from harness import evict, print_heading, print_row, remove, require_program
 from processes import HPXTOOL, measure
 
 RELEASE = "6a75da8"  # the commit of hpxtool 0.1
@@ -14,14 +14,14 @@ RELEASE = "6a75da8"  # the commit of hpxtool 0.1
 
 def cold(bench):
     """Each input is evicted from the page cache before each run. The outputs go to the RAM disk."""
-    need("HPXcvt", "wcslib-tools")
-    heading("nside 4096, cold", "HPXcvt s", "s", "times faster", "read floor s", "MB read", "MB")
+    require_program("HPXcvt", "wcslib-tools")
+    print_heading("nside 4096, cold", "HPXcvt s", "s", "times faster", "read floor s", "MB read", "MB")
     source, image = bench.disk / "map.fits", bench.disk / "image.fits"
 
     def timed(path, *command):
-        """Also the megabytes that a run fetched from the disk."""
+        """Return the seconds, the megabytes read from the disk, and the peak megabytes."""
         before = resource.getrusage(resource.RUSAGE_CHILDREN).ru_inblock
-        seconds, peak = bench.in_turn({"": [*command, path, bench.out]}, before=lambda: evict(path))[""]
+        seconds, peak = bench.time_alternately({"": [*command, path, bench.out]}, before=lambda: evict(path))[""]
         blocks = resource.getrusage(resource.RUSAGE_CHILDREN).ru_inblock - before
         return seconds, blocks * 512 / 1e6 / bench.repeats, peak
 
@@ -37,22 +37,22 @@ def cold(bench):
         theirs = timed(source, "HPXcvt")[0]
         ours, fetched, peak = timed(source, *HPXTOOL, "grid")
         cells = (least, bench.at_most(fetched, round(1.1 * size), 0), bench.megabytes(peak))
-        row(f"`grid`, {ordering}", theirs, ours, bench.at_least(theirs / ours, target), *cells)
+        print_row(f"`grid`, {ordering}", theirs, ours, bench.at_least(theirs / ours, target), *cells)
         shutil.move(bench.out, image)
         ours, fetched, peak = timed(image, *HPXTOOL, "ungrid")
-        row(f"`ungrid`, {ordering}", "", ours, "", floor(image), f"{fetched:.0f}", bench.megabytes(peak))
+        print_row(f"`ungrid`, {ordering}", "", ours, "", floor(image), f"{fetched:.0f}", bench.megabytes(peak))
         ours, fetched, peak = timed(source, *HPXTOOL, "grid", "--region", "83.6,22,1")
         cells = (bench.at_most(fetched, round(size / 50), 1), bench.megabytes(peak))
-        row(f"`grid --region 83.6,22,1`, {ordering}", "", ours, "", "", *cells)
+        print_row(f"`grid --region 83.6,22,1`, {ordering}", "", ours, "", "", *cells)
 
 
 def gzip(bench):
-    need("HPXcvt", "wcslib-tools")
-    heading("nside 2048", "s", "times plain", "peer", "peer s", "times faster", "file MB", "MB")
+    require_program("HPXcvt", "wcslib-tools")
+    print_heading("nside 2048", "s", "times plain", "peer", "peer s", "times faster", "file MB", "MB")
     packed_map, packed_image, theirs = (bench.folder / f"{name}.fits.gz" for name in ("map", "image", "theirs"))
     bench.make_map(2048, "nested")
     measure([*HPXTOOL, "ungrid", bench.map, packed_map])
-    results = bench.in_turn(
+    results = bench.time_alternately(
         {
             "plain": [*HPXTOOL, "grid", bench.map, bench.image],
             "out": [*HPXTOOL, "grid", bench.map, packed_image],
@@ -60,30 +60,30 @@ def gzip(bench):
             "HPXcvt": ["HPXcvt", packed_map, bench.out],
         }
     )
-    results |= bench.in_turn({"gzip": ["sh", "-c", 'gzip -1 < "$0" > "$1"', bench.image, theirs]}, repeats=1)
+    results |= bench.time_alternately({"gzip": ["sh", "-c", 'gzip -1 < "$0" > "$1"', bench.image, theirs]}, repeats=1)
     plain = results["plain"][0]
-    row("`grid`", plain, 1.0, "", "", "", _megabytes(bench.image), bench.megabytes(results["plain"][1]))
+    print_row("`grid`", plain, 1.0, "", "", "", _megabytes(bench.image), bench.megabytes(results["plain"][1]))
     for label, name, peer, path in (("to", "out", "gzip", packed_image), ("from", "in", "HPXcvt", packed_map)):
         (ours, peak), their_time = results[name], results[peer][0]
         ratio = bench.at_most(ours / plain, 3) if name == "out" else ours / plain
         peer_cells = ("`gzip -1` of the image" if name == "out" else peer, their_time, f"{their_time / ours:.1f}")
-        row(f"`grid` {label} `.gz`", ours, ratio, *peer_cells, _megabytes(path), bench.megabytes(peak))
+        print_row(f"`grid` {label} `.gz`", ours, ratio, *peer_cells, _megabytes(path), bench.megabytes(peak))
 
 
 def tiles(bench):
-    need("fpack", "libcfitsio-bin")
-    heading("nside 2048", "s", "peer", "peer s", "times faster", "file MB", "MB")
+    require_program("fpack", "libcfitsio-bin")
+    print_heading("nside 2048", "s", "peer", "peer s", "times faster", "file MB", "MB")
     ours, theirs = bench.folder / "ours.fits.fz", bench.folder / "fpack.fits.fz"
     bench.make_map(2048, "nested")
     released = _released_hpxtool(bench.folder)
     measure([*(released or HPXTOOL), "grid", bench.map, bench.image])  # in a format that both read
 
     def compare(label, command, path, peers):
-        results = bench.in_turn({label: command} | peers)
+        results = bench.time_alternately({label: command} | peers)
         seconds, peak = results.pop(label)
         for peer, (their_time, _) in results.items():
             faster = bench.at_least(their_time / seconds, 1 if peer == "`funpack`" else 2)
-            row(label, seconds, peer, their_time, faster, _megabytes(path), bench.megabytes(peak))
+            print_row(label, seconds, peer, their_time, faster, _megabytes(path), bench.megabytes(peak))
 
     fpack = ["sh", "-c", 'fpack -g2 -q 0 -O "$1" "$0"', bench.image, theirs]
     compare("`grid` to `.fz`", [*HPXTOOL, "grid", bench.map, ours], ours, {"`fpack -g2 -q 0` of the image": fpack})
@@ -94,13 +94,13 @@ def tiles(bench):
     peers = {"`funpack`": ["sh", "-c", 'funpack -O "$1" "$0"', ours, bench.image]}
     compare("`ungrid` of ours", [*HPXTOOL, "ungrid", ours, bench.out], ours, peers)
     cut = [*HPXTOOL, "grid", "--region", "83.6,22,1", ours, bench.out]
-    seconds, peak = bench.in_turn({"": cut})[""]
-    row("`grid --region 83.6,22,1` of ours", seconds, "", "", "", "", bench.megabytes(peak))
+    seconds, peak = bench.time_alternately({"": cut})[""]
+    print_row("`grid --region 83.6,22,1` of ours", seconds, "", "", "", "", bench.megabytes(peak))
 
 
 def batches(bench):
-    need("HPXcvt", "wcslib-tools")
-    heading("maps", "HPXcvt under `xargs -P2` s", "`grid --into --jobs 2` s", "times faster", "MB a worker")
+    require_program("HPXcvt", "wcslib-tools")
+    print_heading("maps", "HPXcvt under `xargs -P2` s", "`grid --into --jobs 2` s", "times faster", "MB a worker")
     maps, images = bench.folder / "maps", bench.folder / "images"
     xargs = 'mkdir "$1" && cd "$0" && ls | xargs -P2 -I{} HPXcvt {} ../images/{}'
     for count, nside, target in ((100, 512, 1.3), (500, 64, 1)):
@@ -112,14 +112,14 @@ def batches(bench):
                 "HPXcvt": ["sh", "-c", xargs, maps, images],
                 "grid": [*HPXTOOL, "grid", *paths, "--jobs", 2, "--into", images],
             }
-            (theirs, _), (ours, peak) = bench.in_turn(commands).values()
+            (theirs, _), (ours, peak) = bench.time_alternately(commands).values()
             faster = bench.at_least(theirs / ours, target)
-            row(f"{count} of nside {nside}, {ordering}", theirs, ours, faster, bench.megabytes(peak))
+            print_row(f"{count} of nside {nside}, {ordering}", theirs, ours, faster, bench.megabytes(peak))
             remove(maps)
 
 
 def _released_hpxtool(folder):
-    """The command of release 0.1, if this checkout has its history."""
+    """Return the command that runs release 0.1, or None if this checkout lacks its history."""
     script = f'git archive {RELEASE} hpxtool | tar -x -C "$0" && "$1" -m compileall -q "$0/hpxtool"'
     found = subprocess.run(["sh", "-c", script, folder, sys.executable], cwd=Path(__file__).parents[1], check=False)
     return None if found.returncode else ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "hpxtool"]

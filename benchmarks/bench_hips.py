@@ -1,4 +1,4 @@
-"""`hips` beside Hipsgen, the way back, and how soon `view` is ready."""
+"""`hips` compared with Hipsgen, `ungrid` of a HiPS, and how soon `view` is ready."""
 
 import shutil
 import signal
@@ -10,7 +10,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from harness import heading, row
+from harness import print_heading, print_row
 from processes import HPXTOOL, measure
 
 JAR = Path("/usr/share/java/aladin.jar")
@@ -26,37 +26,39 @@ VIEW_SECONDS = 3
 def against_hipsgen(bench):
     if not JAR.is_file():
         sys.exit("Hipsgen is not installed. .ci/browser-tools installs it.")
-    heading("nside 2048", "tiles", "Hipsgen s", "hips s", "times faster", "Hipsgen MB", "hips MB")
+    print_heading("nside 2048", "tiles", "Hipsgen s", "hips s", "times faster", "Hipsgen MB", "hips MB")
     tiles = bench.folder / "tiles"
     for ordering in ("ring", "nested"):
         bench.make_map(2048, ordering)
         for name, option, actions in (("FITS", "fits", ["MAPTILES"]), ("FITS and PNG", "both", ["MAPTILES", "PNG"])):
             hipsgen = [*HIPSGEN, f"in={bench.map}", f"out={tiles}", *actions]
-            theirs, their_peak = _writing(tiles, hipsgen, bench.repeats if option == "fits" else 1, 3)
-            ours, peak = _writing(tiles, [*HPXTOOL, "hips", "--format", option, bench.map, tiles], bench.repeats, 3)
+            theirs, their_peak = _time_writing(tiles, hipsgen, bench.repeats if option == "fits" else 1, 3)
+            ours, peak = _time_writing(
+                tiles, [*HPXTOOL, "hips", "--format", option, bench.map, tiles], bench.repeats, 3
+            )
             faster = bench.at_least(theirs / ours, TIMES_FASTER)
-            row(ordering, name, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak))
+            print_row(ordering, name, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak))
 
 
 def viewing_and_reading(bench):
-    heading("HiPS", "ordering", "s", "MB")
+    print_heading("HiPS", "ordering", "s", "MB")
     tiles = bench.folder / "tiles"
     for nside, order, repeats in ((2048, 3, bench.repeats), (8192, 4, 1)):
         for ordering in ("ring", "nested"):
             bench.make_map(nside, ordering)
-            seconds, peak = _summary([_viewed(bench.map) for _ in range(repeats)])
+            seconds, peak = _summary([_time_view(bench.map) for _ in range(repeats)])
             shown = bench.at_most(seconds, VIEW_SECONDS) if nside == 2048 else seconds
-            row(f"`view` ready, nside {nside}", ordering, shown, bench.megabytes(peak))
-            seconds, peak = _writing(tiles, [*HPXTOOL, "hips", bench.map, tiles], repeats, order)
-            row(f"`hips`, FITS and PNG, nside {nside}", ordering, seconds, bench.megabytes(peak))
+            print_row(f"`view` ready, nside {nside}", ordering, shown, bench.megabytes(peak))
+            seconds, peak = _time_writing(tiles, [*HPXTOOL, "hips", bench.map, tiles], repeats, order)
+            print_row(f"`hips`, FITS and PNG, nside {nside}", ordering, seconds, bench.megabytes(peak))
             bench.map.unlink()
-            seconds, peak = bench.in_turn({"back": [*HPXTOOL, "ungrid", tiles, bench.out]}, repeats)["back"]
-            row(f"`ungrid` of it, nside {nside}", ordering, seconds, bench.megabytes(peak))
+            seconds, peak = bench.time_alternately({"back": [*HPXTOOL, "ungrid", tiles, bench.out]}, repeats)["back"]
+            print_row(f"`ungrid` of it, nside {nside}", ordering, seconds, bench.megabytes(peak))
             bench.out.unlink()
             shutil.rmtree(tiles)
 
 
-def _writing(folder, command, repeats, order):
+def _time_writing(folder, command, repeats, order):
     runs = []
     for _ in range(repeats):
         shutil.rmtree(folder, ignore_errors=True)
@@ -67,8 +69,8 @@ def _writing(folder, command, repeats, order):
     return _summary(runs)
 
 
-def _viewed(path):
-    """The seconds until the page and its first picture have come, and the megabytes once it has been zoomed."""
+def _time_view(path):
+    """Return the seconds until the page and its first picture arrive, and the peak megabytes after zooming in."""
     start = time.perf_counter()
     with subprocess.Popen([*HPXTOOL, "view", "--no-browser", path], stdout=subprocess.PIPE, text=True) as process:
         try:

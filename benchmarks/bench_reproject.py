@@ -1,10 +1,10 @@
-"""`reproject`, beside the `reproject` package. Every case turns a Galactic ring map to equatorial coordinates."""
+"""`reproject`, beside the `reproject` package. Every case rotates a Galactic ring map to equatorial coordinates."""
 
 import importlib.util
 import sys
 from pathlib import Path
 
-from harness import heading, row
+from harness import print_heading, print_row
 from processes import HPXTOOL
 
 PEER = [sys.executable, Path(__file__).with_name("peer_reproject.py")]
@@ -17,7 +17,7 @@ CASES = {
     "1024 x 1024 TAN, nside 2048": (2048, FIELD, 1, 300),
     "1024 x 1024 TAN, nside 8192": (8192, FIELD, 1, 300),
 }
-ALONE = {
+WITHOUT_PEER = {
     "area, to a CAR sky of 0.5 degrees": ["--method", "area", "--pixel-size", 0.5],
     "area, to 1024 x 1024 TAN": ["--method", "area", *FIELD],
     "bilinear, to a map of nside 2048": ["--projection", "healpix"],
@@ -27,7 +27,7 @@ ALONE = {
 def against_reproject(bench):
     if importlib.util.find_spec("reproject") is None:
         sys.exit("The reproject package is not installed. It is in the extra hpxtool[oracles].")
-    heading("case", "method", "reproject s", "hpxtool s", "times faster", "reproject MB", "hpxtool MB")
+    print_heading("case", "method", "reproject s", "hpxtool s", "times faster", "reproject MB", "hpxtool MB")
     for name, (nside, grid, speed_up, megabytes) in CASES.items():
         bench.make_map(nside, "ring")
         for method in ("nearest", "bilinear"):
@@ -35,14 +35,14 @@ def against_reproject(bench):
                 "hpxtool": [*REPROJECT, *grid, "--method", method, bench.map, bench.image],
                 "reproject": [*PEER, bench.map, bench.image, method, bench.out],
             }
-            (ours, peak), (theirs, their_peak) = bench.in_turn(commands, min(bench.repeats, 3)).values()
+            (ours, peak), (theirs, their_peak) = bench.time_alternately(commands, min(bench.repeats, 3)).values()
             faster = bench.at_least(theirs / ours, speed_up)
-            row(name, method, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak, megabytes))
+            print_row(name, method, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak, megabytes))
     bench.make_map(2048, "ring")
-    heading("nside 2048, without a peer", "hpxtool s", "hpxtool MB")
-    commands = {name: [*REPROJECT, *options, bench.map, bench.image] for name, options in ALONE.items()}
-    for name, (seconds, peak) in bench.in_turn(commands, min(bench.repeats, 3)).items():
-        row(name, seconds, bench.megabytes(peak, 500))
+    print_heading("nside 2048, without a peer", "hpxtool s", "hpxtool MB")
+    commands = {name: [*REPROJECT, *options, bench.map, bench.image] for name, options in WITHOUT_PEER.items()}
+    for name, (seconds, peak) in bench.time_alternately(commands, min(bench.repeats, 3)).items():
+        print_row(name, seconds, bench.megabytes(peak, 500))
 
 
 SECTIONS = {"reproject": against_reproject}

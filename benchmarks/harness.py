@@ -1,4 +1,4 @@
-"""Timing commands in turn, and judging them against their targets."""
+"""Time commands alternately, compare the results with their targets, and print them as Markdown tables."""
 
 import os
 import shutil
@@ -14,15 +14,15 @@ MEMORY_TARGET = 400
 
 class Bench:
     def __init__(self, folder, repeats, disk):
-        """`folder` is on a RAM disk, and `disk` on a real one."""
+        """`folder` is a folder on a RAM disk, and `disk` is a folder on a real disk."""
         self.folder, self.repeats, self.disk, self.missed = folder, repeats, disk, 0
         self.map, self.image, self.out = (folder / f"{name}.fits" for name in ("map", "image", "out"))
 
     def make_map(self, nside, ordering, form="cells", path=None):
         measure([*MAKE_MAP, path or self.map, nside, ordering, form])
 
-    def in_turn(self, commands, repeats=None, before=lambda: None):
-        """The median seconds and highest peak MB of each command, whose last word is its output."""
+    def time_alternately(self, commands, repeats=None, before=lambda: None):
+        """Return each command's median seconds and highest peak MB. A command's last argument is its output."""
         runs = {name: [] for name in commands}
         for _ in range(repeats or self.repeats):
             for name, command in commands.items():
@@ -35,15 +35,15 @@ class Bench:
         }
 
     def at_most(self, value, limit, digits=2):
-        return self._judged(f"{value:.{digits}f}", value <= limit, f"at most {limit}")
+        return self._check_target(f"{value:.{digits}f}", value <= limit, f"at most {limit}")
 
     def at_least(self, value, limit):
-        return self._judged(f"{value:.1f}", value >= limit, f"at least {limit}")
+        return self._check_target(f"{value:.1f}", value >= limit, f"at least {limit}")
 
     def megabytes(self, peak, limit=MEMORY_TARGET):
         return self.at_most(peak, limit, 0)
 
-    def _judged(self, text, is_met, target):
+    def _check_target(self, text, is_met, target):
         self.missed += not is_met
         return text if is_met else f"**{text}, MISSED: {target}**"
 
@@ -62,18 +62,18 @@ def evict(path):
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def need(program, package):
+def require_program(program, package):
     if not shutil.which(program):
         sys.exit(f"{program} is not installed. Debian has it in {package}.")
 
 
-def row(*cells):
+def print_row(*cells):
     print(
         "| " + " | ".join(f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
     )
 
 
-def heading(*cells):
+def print_heading(*cells):
     print()
-    row(*cells)
+    print_row(*cells)
     print("|" + "---|" * len(cells))

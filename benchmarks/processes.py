@@ -5,7 +5,7 @@ import sys
 
 HPXTOOL = [sys.executable, "-m", "hpxtool"]
 
-# A child's peak memory starts at its parent's, so a small process stands between.
+# A child's peak memory starts at its parent's, so each command is started from a small process.
 _MEASURE = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
@@ -16,7 +16,7 @@ _MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 
 
 def measure(command):
-    """Seconds, and megabytes of the largest process."""
+    """Run a command, and return its seconds and the peak megabytes of its largest process."""
     result = subprocess.run([sys.executable, "-c", _MEASURE, *map(str, command)], capture_output=True, text=True)
     if result.returncode:
         sys.exit(result.stderr)

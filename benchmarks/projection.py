@@ -52,7 +52,7 @@ def time_arrays(count):
 
 
 def filter_cases():
-    """Each command, with a block of its input at full precision."""
+    """Yield each command, with a block of its input at full precision."""
     sky = random_sky(BLOCK_LINES)
     yield "project", sky
     yield "project --inverse", Projection().sky_to_plane(*sky)

@@ -1,4 +1,4 @@
-"""Time whole hpxtool processes beside their peers, and hold them to the project's targets.
+"""Time whole hpxtool processes beside their peers, and check the project's speed and memory targets.
 
 python benchmarks/run.py [--folder /dev/shm] [--disk /var/tmp] [--repeats 3] [SECTION ...]
 

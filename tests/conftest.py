@@ -12,7 +12,7 @@ settings.load_profile("seeded")
 
 
 class Workspace:
-    """A folder with a map, its image and the map that comes back, each overwritten at will."""
+    """A folder for a map, its image, and the map that `ungrid` returns. Each command overwrites its output."""
 
     def __init__(self, folder):
         self.folder = folder
@@ -47,6 +47,6 @@ def workspace(tmp_path):
 
 @pytest.fixture(params=[48 << 20, 6000, 100], ids=["one band", "many bands", "split rows"])
 def any_band_size(request, monkeypatch):
-    """Make small maps take the paths of large ones."""
+    """Make small maps use the code that splits large maps into bands."""
     for module in (painting, writer):
         monkeypatch.setattr(module, "PART_BYTES", request.param)

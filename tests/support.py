@@ -1,4 +1,4 @@
-"""Making input files and asking the oracles, with no help from hpxtool."""
+"""Make input files and check outputs with other programs, never with hpxtool itself."""
 
 import os
 import shutil
@@ -24,7 +24,7 @@ OFFSET_FORMS = {"i1": ("B", -128), "u2": ("I", 2**15), "u4": ("J", 2**31), "u8":
 
 
 def need(is_present, what):
-    """Skip for want of an oracle, unless this run has promised them all."""
+    """Skip the test if an oracle is missing, or fail it if HPXTOOL_NO_SKIPS is set."""
     if not is_present:
         (pytest.fail if os.environ.get("HPXTOOL_NO_SKIPS") else pytest.skip)(f"{what} is not available")
 
@@ -41,12 +41,12 @@ def run(*arguments, stdin=b"", **options):
 def hpxcvt(source, target, *flags):
     need(shutil.which("HPXcvt"), "HPXcvt")
     Path(target).unlink(missing_ok=True)
-    # It crashes on a long path.
+    # HPXcvt crashes on a long path.
     subprocess.run(["HPXcvt", *flags, source.name, target.name], cwd=source.parent, check=True, capture_output=True)
 
 
 def assert_verifies(path):
-    """Neither fitsverify nor astropy has anything to say. Warnings are errors in these tests."""
+    """Assert that neither fitsverify nor astropy reports a fault. Warnings are errors in these tests."""
     with fits.open(path, memmap=False) as hdus:
         hdus.verify("exception")
         for hdu in hdus:
@@ -119,7 +119,7 @@ def read(path, number=0, *, raw=False):
 
 
 def table_bytes(path):
-    """Each column as stored, so that equal means equal bit for bit."""
+    """Return the stored bytes of each column, for comparisons that are exact to the bit."""
     with fits.open(path, memmap=False) as hdus:
         stored = hdus[1].data.view(np.ndarray)
         return {name: stored[name].tobytes() for name in stored.dtype.names}
@@ -144,9 +144,9 @@ def pixel_positions(header, shape, key=" "):
 
 
 def assert_shows_map(image, header, values, *, nest=False, key=" "):
-    """Every filled pixel that has a sky position holds the map's value there. Returns those HEALPix pixels.
+    """Assert that each image pixel with data holds the map's value at its position, and return the HEALPix indices.
 
-    On the doubled lattice only the pixel centres count.
+    In the double pixelisation, only the image pixels at the centres of HEALPix pixels are checked.
     """
     nside = healpy.npix2nside(len(values))
     lon, lat = pixel_positions(header, image.shape, key)
