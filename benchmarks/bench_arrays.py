@@ -6,7 +6,7 @@ import sys
 from harness import print_heading, print_row
 from processes import HPXTOOL, measure
 
-# The layout of nextGEMS data: nested float32 at nside 512, in Blosc chunks of 20 times and 4^8 cells. 80 times are 1 GB.
+# As in nextGEMS data: nested float32 at nside 512, in Blosc chunks of 20 times and 4^8 cells. 80 times are 1 GB.
 _MAKE = """
 import numcodecs, numpy as np, sys, zarr
 path, times, ordering, cells = sys.argv[1], int(sys.argv[2]), sys.argv[3], 12 * 512**2
