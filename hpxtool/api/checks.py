@@ -1,4 +1,4 @@
-"""Holding the arguments of the public functions to their annotations, so that a wrong type is a clear error."""
+"""The decorator that every public function has: it checks the arguments' types and completes what `help` shows."""
 
 import inspect
 import os
@@ -9,77 +9,97 @@ from numbers import Integral, Real
 from types import UnionType
 from typing import Any, Literal, ParamSpec, TypeVar, Union, Unpack, get_args, get_origin
 
+from hpxtool.api.parameters import SHARED_DEFAULTS, complete_docstring
 from hpxtool.errors import OptionError
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
-_NAMES = {int: "a whole number", float: "a number", str: "text", bool: "True or False", os.PathLike: "a path"}
+_TYPE_NAMES = {int: "a whole number", float: "a number", str: "text", bool: "True or False", os.PathLike: "a path"}
 
 
 def check_arguments(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """It also spells `**options: Unpack[...]` out in the signature, for `help` and for a misspelt keyword."""
-    signature = _spelt_out(inspect.signature(function))
+    """Make `function` ready to be exported by `hpxtool`.
+
+    - Its signature lists each keyword of `**options: Unpack[...]`, with its default.
+    - Its docstring gains the shared description of each parameter that it does not describe itself.
+    - An argument that does not match its annotation raises OptionError, and a misspelt keyword raises TypeError.
+    """
+    signature = _expand_options(inspect.signature(function))
 
     @wraps(function)
-    def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+    def check_and_call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         try:
-            given = signature.bind_partial(*arguments, **keywords).arguments
+            arguments = signature.bind_partial(*args, **kwargs).arguments
         except TypeError as error:
             raise TypeError(f"{function.__name__}() {error}") from None
-        for name, value in given.items():
+        for name, value in arguments.items():
             hint = signature.parameters[name].annotation
-            if not _conforms(value, hint):
-                raise OptionError(f"{name} is {reprlib.repr(value)}, but must be {_described(hint)}.")
+            if not _matches_type(value, hint):
+                raise OptionError(f"{name} is {reprlib.repr(value)}, but must be {_describe_type(hint)}.")
             if isinstance(value, str) and "\0" in value:
-                raise OptionError(f"{name} holds a NUL character.")
-        return function(*arguments, **keywords)
+                raise OptionError(f"{name} contains a NUL character.")
+        return function(*args, **kwargs)
 
-    call.__signature__ = signature  # type: ignore[attr-defined]
-    return call
+    check_and_call.__signature__ = signature  # type: ignore[attr-defined]
+    check_and_call.__annotations__ = {name: parameter.annotation for name, parameter in signature.parameters.items()}
+    check_and_call.__annotations__["return"] = signature.return_annotation
+    if function.__doc__:  # python -OO removes docstrings
+        check_and_call.__doc__ = complete_docstring(inspect.cleandoc(function.__doc__), signature.parameters)
+    return check_and_call
 
 
-def _spelt_out(signature: inspect.Signature) -> inspect.Signature:
+def _expand_options(signature: inspect.Signature) -> inspect.Signature:
+    """Replace `**options: Unpack[SomeTypedDict]` with one keyword-only parameter for each key."""
     parameters = []
-    for each in signature.parameters.values():
-        if get_origin(each.annotation) is not Unpack:
-            parameters.append(each)
+    for parameter in signature.parameters.values():
+        if get_origin(parameter.annotation) is not Unpack:
+            parameters.append(parameter)
             continue
-        for name, hint in get_args(each.annotation)[0].__annotations__.items():
-            parameters.append(inspect.Parameter(name, each.KEYWORD_ONLY, default=..., annotation=hint))
+        (typed_dict,) = get_args(parameter.annotation)
+        for name, hint in typed_dict.__annotations__.items():
+            default = SHARED_DEFAULTS.get(name)
+            parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=hint))
     return signature.replace(parameters=parameters)
 
 
-def _conforms(value: Any, hint: Any) -> bool:
-    """Lenient where the meaning is plain: numpy's numbers are numbers, and a list serves for a tuple."""
-    origin, parts = get_origin(hint) or hint, get_args(hint)
+def _matches_type(value: Any, hint: Any) -> bool:
+    """Return whether `value` suits the annotation. numpy's numbers count as numbers, and its arrays as sequences."""
+    origin, type_args = get_origin(hint) or hint, get_args(hint)
     if origin in (Union, UnionType):
-        return any(_conforms(value, part) for part in parts)
+        return any(_matches_type(value, alternative) for alternative in type_args)
     if origin is Literal:
-        return isinstance(value, str | Real)  # which one is for `check_choice` to say
+        return isinstance(value, str | Real)  # `check_choice` checks the value itself
     if origin is Mapping:
-        return isinstance(value, Mapping) and all(_conforms(item, tuple[parts]) for item in value.items())  # type: ignore[valid-type]
-    if origin in (Sequence, tuple):
+        key_type, item_type = type_args
+        return isinstance(value, Mapping) and all(
+            _matches_type(key, key_type) and _matches_type(item, item_type) for key, item in value.items()
+        )
+    if origin is Sequence:
         if isinstance(value, str | bytes | Mapping) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) != 1:
             return False
-        return all(_conforms(item, parts[min(at, len(parts) - 1)]) for at, item in enumerate(value))
+        return all(_matches_type(item, type_args[0]) for item in value)
     if origin is bool:
         return value is None or isinstance(value, Integral) or type(value).__name__ in ("bool", "bool_")
     if origin is os.PathLike:
         return isinstance(value, os.PathLike) and isinstance(os.fspath(value), str)
     if origin in (int, float):
         return isinstance(value, Integral if origin is int else Real)
-    return isinstance(value, origin) if origin in (str, slice, type(None)) else True
+    if origin in (str, slice, type(None)):
+        return isinstance(value, origin)
+    return True  # an array or a header, which the function checks itself
 
 
-def _described(hint: Any) -> str:
-    origin, parts = get_origin(hint) or hint, get_args(hint)
+def _describe_type(hint: Any) -> str:
+    """Return an annotation in words, for an error message."""
+    origin, type_args = get_origin(hint) or hint, get_args(hint)
     if origin in (Union, UnionType):
-        return " or ".join(dict.fromkeys(_described(part) for part in parts if part is not type(None)))
+        alternatives = (_describe_type(alternative) for alternative in type_args if alternative is not type(None))
+        return " or ".join(dict.fromkeys(alternatives))
     if origin is Literal:
-        return f"one of {', '.join(map(str, parts))}"
-    if origin in (Sequence, tuple):
-        return f"a list of [{_described(parts[0])}]"
+        return f"one of {', '.join(map(str, type_args))}"
+    if origin is Sequence:
+        return f"a list of [{_describe_type(type_args[0])}]"
     if origin is Mapping:
-        return f"a dict of {{{_described(parts[0])}: {_described(parts[1])}}}"
-    return _NAMES.get(origin, f"a {origin.__name__}")
+        return f"a dict of {{{_describe_type(type_args[0])}: {_describe_type(type_args[1])}}}"
+    return _TYPE_NAMES.get(origin, f"a {origin.__name__}")

@@ -1,32 +1,48 @@
-"""What every file-to-file conversion does before and after its own work.
-
-What `plot`, `hips` and `view` share: one column, and colours from matplotlib.
-"""
+"""The steps that every file-to-file function shares: check the output, open the input, and report what was written."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-from hpxtool.choices import DEFAULT_MAX_SIZE, PathLike
-from hpxtool.errors import HpxError, OptionError
+from hpxtool.choices import PathLike
+from hpxtool.errors import HpxError, OptionError, counted
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import InputOptions, ReadOptions
-from hpxtool.formats.registry import OpenInput, WriteTarget
+from hpxtool.formats.registry import MapWriter, OpenInput, OrdinaryImage, WriteTarget
 from hpxtool.io.output import FolderKind, Output, check_folder
 from hpxtool.io.sizes import format_size
 from hpxtool.io.suffixes import check_suffix
+from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.model.skymap import SkyMap, plane_count
 from hpxtool.writing.plans import Plan
 
+if TYPE_CHECKING:
+    from hpxtool.model.resampled_image import ResampledImage
+
+_NO_SIZE_LIMIT = 1 << 100  # stands for max_size=inf, which is not an integer
+
 
 class ConversionOptions(InputOptions, total=False):
+    """The keyword arguments of every public function that reads a map and writes a file."""
+
     overwrite: bool
 
 
 @dataclass(frozen=True)
 class Written:
-    """What a conversion wrote. `size` is in bytes, before any compression."""
+    """A record of the output that a function wrote. Printing it gives a one-line summary.
+
+    Attributes
+    ----------
+    name : str
+        The path of the output, or "stdout".
+    description : str
+        What the output holds, in a few words.
+    size : int
+        The size of the output in bytes, before any compression.
+    """
 
     name: str
     description: str
@@ -38,6 +54,8 @@ class Written:
 
 @dataclass(frozen=True)
 class Conversion:
+    """An open input, the options for reading it, and an output that has been checked but not yet created."""
+
     entry: OpenInput
     request: ReadOptions
     delivery: WriteTarget
@@ -46,28 +64,52 @@ class Conversion:
     def output(self) -> Output:
         return self.delivery.output
 
+    def with_options(self, **changes: Any) -> "Conversion":
+        """Return a copy in which the given fields of the ReadOptions are changed."""
+        return replace(self, request=replace(self.request, **changes))
+
     def read_map(self, *, merges: bool = False, first_planes: bool = False) -> SkyMap:
-        request = replace(self.request, first_planes=True) if first_planes else self.request
+        request = replace(self.request, first_plane_only=True) if first_planes else self.request
         return registry.read_map(self.entry, request, merges=merges)
 
-    def check_room(self, sky: SkyMap, pixels: int, advice: str) -> None:
-        """Refuse images of that many pixels at once: planning reads a whole integer map, to find a value for BLANK."""
-        self.output.check_size(pixels * sum(column.source.dtype.itemsize for column in sky.columns), advice)
+    def read_map_to_copy(self) -> SkyMap:
+        """Read a map that will go straight to the writer of the output's format."""
+        changes_values = self.request.nside is not None or self.request.blank is not None
+        copies_arrays = registry.map_format(self.output).stores_arrays and not changes_values
+        return self.with_options(copies_arrays=copies_arrays).read_map()
+
+    def open_image(self) -> OrdinaryImage | None:
+        return registry.open_image(self.entry, self.request)
+
+    def open_resampled(self) -> "list[ResampledImage]":
+        return registry.open_resampled(self.entry, self.request)
+
+    def check_image_size(self, sky: SkyMap, pixel_count: int, advice: str) -> None:
+        """Raise OutputError if an image of `pixel_count` pixels for each column would be too large.
+
+        Call this before planning the images, which reads all of an integer map to find an unused value for BLANK.
+        """
+        bytes_per_pixel = sum(column.source.dtype.itemsize for column in sky.columns)
+        self.output.check_size(pixel_count * bytes_per_pixel, advice)
 
     def write_map(self, sky: SkyMap, *, partial: bool) -> Written:
-        """As a HEALPix map, in the format that the output's suffix names."""
+        """Write `sky` as a HEALPix map, in the format that the output's suffix names."""
         if self.output.is_tiled:
             raise self.output.not_tiled()
-        size = registry.format_of(self.output).module.write_map(sky, self.delivery, partial=partial)
-        noun = "map" if self.output.suffix in registry.MAP_SUFFIXES[1:] else "table"
-        return self.written(sky, f"{'partial' if partial else 'full-sky'} {sky.ordering} {noun}", size)
+        format_ = registry.map_format(self.output)
+        size = format_.load(MapWriter).write_map(sky, self.delivery, partial=partial)
+        coverage = "partial" if partial else "full-sky"
+        return self.summary(sky, f"{coverage} {sky.ordering} {'map' if format_.stores_arrays else 'table'}", size)
 
-    def finish(self, plan: Plan, sky: SkyMap, what: str, advice: str, notes: Iterable[str] = ()) -> Written:
-        return self.written(sky, what, self.delivery.write(plan, [*sky.notes, *notes], advice))
+    def write_plan(self, plan: Plan, sky: SkyMap, description: str, advice: str, notes: Iterable[str]) -> Written:
+        """Issue the map's notes and `notes`, and write `plan`. `advice` says how to get a smaller output."""
+        size = self.delivery.write(plan, [*sky.notes, *notes], advice)
+        return self.summary(sky, description, size)
 
-    def written(self, sky: SkyMap, what: str, size: int) -> Written:
-        count = sum(map(plane_count, sky.variables()))
-        return Written(self.output.name, f"{what}, nside {sky.nside}, {count} column{'s' * (count > 1)}", size)
+    def summary(self, sky: SkyMap, description: str, size: int) -> Written:
+        """Return the record of an output of `size` bytes that was made from `sky`."""
+        column_count = sum(map(plane_count, sky.variables()))
+        return Written(self.output.name, f"{description}, nside {sky.nside}, {counted(column_count, 'column')}", size)
 
 
 @contextmanager
@@ -80,14 +122,17 @@ def conversion(
     whole: bool = True,
     scheduler: str | None = None,
 ) -> Iterator[Conversion]:
-    """`writes` is the usual suffix of each format that the command can write, or its one kind of folder.
+    """Check the options and the output, and then open the input.
 
-    `whole` says that all of the input will be read.
+    `writes` lists the usual suffix of each format that the command can write, or is the kind of folder that it writes.
+    The caller also says whether it will read all of the input, and not only a region.
     """
-    request, progress = ReadOptions.of(options), options.get("progress", False)
+    read_options, progress = ReadOptions.of(options), options.get("progress", False)
     output = Output(target, options.get("overwrite", False), size_limit(options))
     if scheduler is not None and output.suffix != ".zarr":
-        raise OptionError("--scheduler is for an OUTPUT that ends in .zarr: only a store can be written by many.")
+        raise OptionError(
+            "--scheduler needs an OUTPUT that ends in .zarr, the only format that is written in parallel."
+        )
     if isinstance(writes, FolderKind):
         check_folder(output, writes, source)
     else:
@@ -96,32 +141,28 @@ def conversion(
             check_folder(output, registry.ZARR, source)
         else:
             output.check(source)
-    with registry.open_input(source, max_size=output.max_size, progress=progress, whole=whole) as entry:
-        # The copies that a higher --nside makes shrink to almost nothing when compressed.
-        input_size = None if request.nside and output.is_compressed else entry.size
-        yield Conversion(entry, request, WriteTarget(output, progress, input_size, scheduler))
-
-
-def smaller_image(sky: SkyMap) -> str:
-    """The remedies that work for this map."""
-    # The cells of a multi-order map that is not partial cover the sky.
-    crop = "" if sky.index is None and sky.form.startswith("multi-order") else "--crop (if much is blank), "
-    return f"For less, use grid's {crop}--region or a lower --nside."
+    with registry.open_input(source, max_size=output.max_size, progress=progress, whole=whole) as input_:
+        # A higher --nside repeats values, which compress to almost nothing, so their size needs no warning.
+        input_size = None if read_options.nside and output.is_compressed else input_.size
+        yield Conversion(input_, read_options, WriteTarget(output, progress, input_size, scheduler))
 
 
 def size_limit(options: InputOptions) -> int:
+    """Return the option `max_size` as a whole number of bytes."""
     limit = options.get("max_size", DEFAULT_MAX_SIZE)
-    if not limit >= 0:
+    if not limit >= 0:  # unlike `limit < 0`, this also rejects NaN
         raise OptionError(f"max_size is {limit!r}, but must be a number of bytes.")
-    return int(min(limit, 1 << 100))
+    return int(min(limit, _NO_SIZE_LIMIT))
 
 
 def choose_column(options: InputOptions, column: str | int | None) -> None:
+    """Put the argument `column` of `plot`, `hips` or `view` into `options`, as the only column to read."""
     if column is not None:
         options["columns"] = [column]
 
 
-def check_matplotlib(what_needs: str, otherwise: str = "") -> None:
+def check_matplotlib(message_start: str, alternative: str = "") -> None:
+    """Raise HpxError if matplotlib is not installed. `message_start` is such as "plot needs"."""
     if find_spec("matplotlib") is None:
-        install = 'Install it with: pip install "matplotlib>=3.8".'
-        raise HpxError(f"{what_needs} matplotlib, the extra hpxtool[plot]. {install}{otherwise}")
+        remedy = 'Install it with: pip install "matplotlib>=3.8".'
+        raise HpxError(f"{message_start} matplotlib, the extra hpxtool[plot]. {remedy}{alternative}")

@@ -1,1 +1,1 @@
-"""One folder for each format, and the door that tells them apart."""
+"""One folder for each file format, and the registry that lists them."""

@@ -1,29 +1,28 @@
-"""What the user says about the map to read.
-
-The reader options that mean the same in every format.
-"""
+"""The options that control how a map is read, and the steps that apply them alike in every format."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any, TypedDict, cast
+from typing import TypedDict, cast
 
-from hpxtool.choices import MAX_NSIDE, Frame, Ordering, Orientation, Reduce, check_choice
+from hpxtool.choices import Frame, Ordering, Orientation, Reduce, check_choice
 from hpxtool.errors import InputError, OptionError, warn
 from hpxtool.headers.bands import with_band_planes, with_bands_to_match
+from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.change_nside import rescaled
 from hpxtool.model.converted import with_gaps
 from hpxtool.model.meaning import kind_of
 from hpxtool.model.selection import Selection, selected, with_whole_axes
-from hpxtool.model.skymap import SkyMap
+from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.table_rows import group_table_columns
 
-_SELECT = re.compile(r"(.+?) *= *(?:(-?\d{1,18})|(-?\d{1,18})?:(-?\d{1,18})?)")
+# AXIS=INDEX or AXIS=START:STOP
+_SELECT_PATTERN = re.compile(r"(.+?) *= *(?:(-?\d{1,18})|(-?\d{1,18})?:(-?\d{1,18})?)")
 
 
 class InputOptions(TypedDict, total=False):
-    """The keywords of every public function that reads a map."""
+    """The keyword arguments of every public function that reads a map. `api/parameters.py` describes them."""
 
     columns: Sequence[str | int] | str | int | None
     hdu: str | int | None
@@ -43,39 +42,60 @@ class InputOptions(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """A format heeds the fields down to `first_planes`. The door applies the rest."""
+    """The user's options for reading a map, parsed and checked, and what the command will do with the map."""
 
+    # A format's reader applies these.
     choices: Sequence[str | int] = ()
-    """The columns asked for."""
+    """The names or numbers of the columns to read. Empty means all."""
     hdu: str | int | None = None
     ordering: Ordering | None = None
     frame: Frame | None = None
     default_ordering: Ordering | None = None
-    """This and the next count only where the input is silent."""
+    """Used only if the input states no ordering."""
     default_frame: Frame | None = None
-    output_ordering: Ordering | None = None
-    """The one that `ungrid` will write. An image, which has none of its own, need not assume one."""
-    takes_ordering: bool = True
-    """Whether the command's `--ordering` is the input's, and so is worth advising."""
+    """Used only if the input states no frame."""
     orientation: Orientation | None = None
     trust_wcs: bool = False
-    first_planes: bool = False
-    """The caller needs only each variable's first plane, its axes and `origin`, so the others may be left out."""
+
+    # `apply_read_options` applies these.
     blank: float | None = None
-    """A true value that marks gaps."""
+    """A physical value that marks blank pixels."""
     selection: Selection = field(default_factory=dict)
+    """The planes that `--select` asks for. A reader may apply this itself, to avoid opening the other planes."""
     nside: int | None = None
     rules: Mapping[str, Reduce] = field(default_factory=dict)
-    """By column. That of the empty name is for all others."""
+    """The `--reduce` rule for each column name. The rule for the name "" applies to all other columns."""
+
+    # The command sets these.
+    output_ordering: Ordering | None = None
+    """The ordering that will be written. An image has no ordering of its own, so its reader uses this one."""
+    takes_ordering: bool = True
+    """Whether the command's `--ordering` describes the input. In `ungrid`, it describes the output."""
+    describes_only: bool = False
+    """The command reads no values, as in `info` without `--stats`."""
+    first_plane_only: bool = False
+    """The command reads only the first plane of a variable, as in `plot` and `hips`."""
+    copies_arrays: bool = False
+    """The command passes the map unchanged to an array format, whose writer copies the input's arrays directly."""
 
     @classmethod
-    def of(cls, options: InputOptions) -> "ReadOptions":
-        given: dict[str, Any] = {key: value for key, value in options.items() if key in cls.__dataclass_fields__}
-        columns, nside = options.get("columns"), options.get("nside")
-        # One name alone is not a sequence of letters.
-        given["choices"] = [] if columns is None else [columns] if isinstance(columns, str | Integral) else [*columns]  # type: ignore[misc]
-        given["nside"] = None if nside is None else int(nside)
-        return cls(**given, selection=_selection(options.get("select")), rules=_rules(options.get("reduce")))
+    def of(cls, keywords: InputOptions) -> "ReadOptions":
+        """Parse and check the keyword arguments of a public function."""
+        nside = keywords.get("nside")
+        return cls(
+            choices=_column_list(keywords.get("columns")),
+            hdu=keywords.get("hdu"),
+            ordering=keywords.get("ordering"),
+            frame=keywords.get("frame"),
+            default_ordering=keywords.get("default_ordering"),
+            default_frame=keywords.get("default_frame"),
+            orientation=keywords.get("orientation"),
+            trust_wcs=keywords.get("trust_wcs", False),
+            blank=keywords.get("blank"),
+            selection=_parse_select(keywords.get("select")),
+            nside=None if nside is None else int(nside),
+            rules=_parse_reduce(keywords.get("reduce")),
+        )
 
     def __post_init__(self) -> None:
         for ordering in (self.ordering, self.default_ordering):
@@ -88,100 +108,145 @@ class ReadOptions:
         if self.nside is not None and not 1 <= self.nside <= MAX_NSIDE:
             raise OptionError(f"--nside is {self.nside!r}, but must be a whole number from 1 to 2^29.")
 
+    @property
+    def reads_every_plane(self) -> bool:
+        """Whether the command will read every plane through the map's columns.
+
+        If not, a reader should load no values in advance, and may make a column for only each variable's first plane.
+        """
+        return not (self.describes_only or self.first_plane_only or self.copies_arrays)
+
+    @property
+    def first_planes(self) -> bool:
+        return not self.reads_every_plane
+
     def ordering_advice(self, *, is_silent: bool) -> str:
-        """What to pass to state the input's ordering. `is_silent` says that the input has no word on it."""
+        """Return the words that follow "Pass" in an error that asks for the input's ordering.
+
+        `is_silent` is True if the input states no ordering, and False if the one it states cannot be used.
+        """
         if self.takes_ordering:
             return "--ordering ring or --ordering nested"
         if is_silent:
             return "-r for ring or -n for nested"
         return "it through `hpxtool grid --ordering ring` or `nested` first, since ungrid's --ordering is the output's"
 
-    def check_frame(self, owner: str, stated: Frame | None) -> None:
+    def check_frame(self, input_name: str, header_frame: Frame | None) -> None:
         """Warn if `--frame` contradicts the frame that the input states."""
-        if stated and self.frame not in (None, stated):
+        if header_frame and self.frame not in (None, header_frame):
             warn(
-                f"The header of {owner} says {stated}. --frame {self.frame} only changes the labels, and rotates "
-                f"nothing. To convert, use --region-frame {self.frame} or `hpxtool reproject --to-frame {self.frame}`."
+                f"The header of {input_name} says {header_frame}. --frame {self.frame} only changes the labels, and "
+                f"rotates nothing. To convert, use --region-frame {self.frame} or "
+                f"`hpxtool reproject --to-frame {self.frame}`."
             )
 
 
-def _selection(given: Mapping[str, int | slice] | Sequence[str] | None) -> Selection:
-    if isinstance(given, Mapping):
-        for name, choice in given.items():
-            limits = (choice.start, choice.stop) if isinstance(choice, slice) else (choice,)
-            if getattr(choice, "step", None) not in (None, 1) or not all(
-                each is None or isinstance(each, Integral) for each in limits
-            ):
-                raise OptionError(f"select has {choice!r} for {name}, but takes an index or a slice without a step.")
-        return given
-    selection: dict[str, int | slice] = {}
-    for text in _each(given):
-        if (match := _SELECT.fullmatch(text.strip())) is None:
-            raise OptionError(f"--select {text} is neither AXIS=INDEX nor AXIS=START:STOP, counted from 0.")
-        if match[1].lower() in map(str.lower, selection):
-            raise OptionError(f"--select names {match[1]} twice. Give one index or one range for each axis.")
-        index, start, stop = (None if each is None else int(each) for each in match.groups()[1:])
-        selection[match[1]] = slice(start, stop) if index is None else index
-    return selection
+def choose_columns(input_name: str, labels: list[tuple[int, str, str]], choices: Sequence[str | int]) -> list[int]:
+    """Return the indices in `labels` of the columns that the user chose, or all indices if none was chosen.
 
-
-def _rules(given: Mapping[str, Reduce] | Sequence[str] | None) -> Mapping[str, Reduce]:
-    if isinstance(given, Mapping):
-        return given
-    # As with any option, the last one counts.
-    pairs = (text.rpartition("=")[::2] for text in _each(given))
-    return {name.strip(): cast(Reduce, rule.strip().lower()) for name, rule in pairs}
-
-
-def _each(given: Sequence[str] | None) -> Sequence[str]:
-    return [] if given is None else [given] if isinstance(given, str) else given
-
-
-def choose_columns(owner: str, labels: list[tuple[int, str, str]], choices: Sequence[str | int]) -> list[int]:
-    """The places of `choices` in `labels`, each of which is a column's number, its name and an element's name."""
-    places: list[int] = []
+    Each label is a column's number, its name, and the name of one of its elements or planes. A choice is matched
+    first as a number, then as an exact name, and then as a name in any case.
+    """
+    indices: list[int] = []
     for choice in choices:
         text = str(choice).strip()
         matches = (
-            [at for at, (number, *_) in enumerate(labels) if text.isdecimal() and int(text) == number]
-            or [at for at, (_, *names) in enumerate(labels) if text in names]
-            or [at for at, (_, *names) in enumerate(labels) if text.upper() in map(str.upper, names)]
+            [index for index, (number, *_) in enumerate(labels) if text.isdecimal() and int(text) == number]
+            or [index for index, (_, *names) in enumerate(labels) if text in names]
+            or [index for index, (_, *names) in enumerate(labels) if text.upper() in map(str.upper, names)]
         )
         if not matches:
-            listed = ", ".join(dict.fromkeys(f"{number} ({name})" for number, name, _ in labels))
-            raise InputError(f"{owner} has no value column {text}. Its value columns are {listed}.")
-        places += matches
-    return list(dict.fromkeys(places or range(len(labels))))
+            available = ", ".join(dict.fromkeys(f"{number} ({name})" for number, name, _ in labels))
+            raise InputError(f"{input_name} has no value column {text}. Its value columns are {available}.")
+        indices += matches
+    return list(dict.fromkeys(indices or range(len(labels))))
 
 
-def apply_read_options(sky: SkyMap, request: ReadOptions, *, merges: bool) -> SkyMap:
+def apply_read_options(sky: SkyMap, options: ReadOptions, *, merges: bool) -> SkyMap:
+    """Apply `--select`, `--blank`, `--reduce` and `--nside` to the map that a format's reader returned.
+
+    If the caller combines pixels itself, then `--reduce` is allowed without `--nside`.
+    """
     sky = with_whole_axes(with_band_planes(sky))
-    if request.selection and not sky.is_selected:
-        sky = selected(sky, request.selection)
+    if options.selection and not sky.is_selected:
+        sky = selected(sky, options.selection)
     sky = group_table_columns(sky)
-    if request.blank is not None:
-        sky = with_gaps(sky, request.blank)
-    rescales = request.nside is not None or sky.is_multi_order
-    if request.rules:
-        if not (rescales or merges):
+    if options.blank is not None:
+        sky = with_gaps(sky, options.blank)
+    # Even at its finest level, a multi-order map must divide the extensive values of its larger cells among pixels.
+    changes_nside = options.nside is not None or sky.is_multi_order
+    if options.rules:
+        if not (changes_nside or merges):
             raise OptionError("--reduce says how --nside combines pixels, so it needs --nside.")
-        sky = _with_rules(sky, request)
-    # Even at its finest level, a multi-order map must share out what it holds per cell.
-    if rescales:
-        sky = rescaled(sky, request.nside or sky.nside, keep_all=bool(request.choices))
+        sky = _assign_reduce_rules(sky, options)
+    if changes_nside:
+        sky = rescaled(sky, options.nside or sky.nside, keep_all=bool(options.choices))
     return with_bands_to_match(sky)
 
 
-def _with_rules(sky: SkyMap, request: ReadOptions) -> SkyMap:
-    rules = {name.upper(): rule for name, rule in request.rules.items()}
-    names = [[name.upper() for name in (each.name, each.field.name, each.variable)] for each in sky.columns]
-    for name in request.rules:
-        if name and not any(name.upper() in each for each in names):
-            listed = ", ".join(dict.fromkeys(column.variable for column in sky.columns))
-            raise InputError(f"--reduce names {name}, but the columns read from {sky.name} are {listed}.")
+def _assign_reduce_rules(sky: SkyMap, options: ReadOptions) -> SkyMap:
+    known_names = {name for column in sky.columns for name in _names_of(column)}
+    for name in options.rules:
+        if name and name.upper() not in known_names:
+            available = ", ".join(dict.fromkeys(column.variable for column in sky.columns))
+            raise InputError(f"--reduce names {name}, but the columns read from {sky.name} are {available}.")
+    rules = {name.upper(): rule for name, rule in options.rules.items()}
     columns = []
-    for column, own in zip(sky.columns, names, strict=True):
-        # A rule for all is not meant for distances that nobody asked for.
-        general = [] if kind_of(column) == "distance" and not request.choices else [""]
-        columns.append(replace(column, rule=next((rules[name] for name in own + general if name in rules), None)))
+    for column in sky.columns:
+        names = _names_of(column)
+        # A rule for all columns does not apply to distance columns, unless the user chose columns.
+        if kind_of(column) != "distance" or options.choices:
+            names.append("")
+        rule = next((rules[name] for name in names if name in rules), None)
+        columns.append(replace(column, rule=rule))
     return replace(sky, columns=columns)
+
+
+def _names_of(column: Column) -> list[str]:
+    """Return the names by which `--reduce` can refer to a column, in upper case, the most specific first."""
+    return [name.upper() for name in (column.name, column.field.name, column.variable)]
+
+
+def _column_list(columns: Sequence[str | int] | str | int | None) -> list[str | int]:
+    if columns is None:
+        return []
+    if isinstance(columns, str | int | Integral):
+        return [columns]
+    return list(columns)
+
+
+def _parse_select(select: Mapping[str, int | slice] | Sequence[str] | None) -> Selection:
+    if isinstance(select, Mapping):
+        for axis, planes in select.items():
+            limits = (planes.start, planes.stop) if isinstance(planes, slice) else (planes,)
+            has_step = getattr(planes, "step", None) not in (None, 1)
+            if has_step or not all(limit is None or isinstance(limit, Integral) for limit in limits):
+                raise OptionError(f"select has {planes!r} for {axis}, but takes an index or a slice without a step.")
+        return select
+    selection: dict[str, int | slice] = {}
+    for text in _text_list(select):
+        match = _SELECT_PATTERN.fullmatch(text.strip())
+        if match is None:
+            raise OptionError(f"--select {text} is neither AXIS=INDEX nor AXIS=START:STOP, counted from 0.")
+        axis, *numbers = match.groups()
+        if axis.lower() in map(str.lower, selection):
+            raise OptionError(f"--select names {axis} twice. Give one index or one range for each axis.")
+        index, start, stop = (None if number is None else int(number) for number in numbers)
+        selection[axis] = slice(start, stop) if index is None else index
+    return selection
+
+
+def _parse_reduce(reduce: Mapping[str, Reduce] | Sequence[str] | None) -> Mapping[str, Reduce]:
+    if isinstance(reduce, Mapping):
+        return reduce
+    rules = {}
+    for text in _text_list(reduce):
+        name, _, rule = text.rpartition("=")
+        rules[name.strip()] = cast(Reduce, rule.strip().lower())  # as with any option, the last one counts
+    return rules
+
+
+def _text_list(texts: Sequence[str] | None) -> Sequence[str]:
+    if texts is None:
+        return []
+    return [texts] if isinstance(texts, str) else texts

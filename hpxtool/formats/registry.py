@@ -1,22 +1,27 @@
-"""An input that is open, but not yet known to be of any format.
+"""The registry of file formats, through which the commands open their input and choose their writer.
 
-Where a result goes, and what the user hears before it is written.
+An input's format is recognised by its content, and an output's by the suffix of its name.
 
-The one way in: a path and the reader options give a SkyMap. A format is known by its content.
+To add a format:
 
-A format is a folder beside this file, and a line in `FORMATS`. It is imported only when it is needed.
+1. Make a folder beside this file. `npy` is a small example.
+2. In its `__init__.py`, define the functions of one or more of the interfaces below, such as `MapReader` and
+   `MapWriter`. A reader returns a `SkyMap`, and leaves `--nside`, `--reduce` and `--blank` to `read_map`.
+3. Add a `Format` to `FORMATS`, with those interfaces and the format's signatures and suffixes.
+
+The folder is imported only when a file may be of its format, so a new format adds nothing to start-up time.
 """
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
-from hpxtool.choices import STANDARD_STREAM, PathLike
+from hpxtool.choices import STANDARD_STREAM, Orientation, PathLike
 from hpxtool.errors import InputError, emit_notes
 from hpxtool.fits.hdus import FitsFile, scan_hdus
 from hpxtool.formats.read_options import ReadOptions, apply_read_options
@@ -27,17 +32,35 @@ from hpxtool.model.skymap import SkyMap
 from hpxtool.writing.pipeline import write
 from hpxtool.writing.plans import Plan
 
+if TYPE_CHECKING:
+    from hpxtool.model.resampled_image import ResampledImage
+    from hpxtool.reprojection.regridding import Regridding
+    from hpxtool.reprojection.wcs_grid import WcsGrid
+
+Interface = TypeVar("Interface")
+OrdinaryImage = tuple[SkyMap, "WcsGrid"]
+"""The columns of an image that holds no exact HEALPix map, and the grid of its pixels."""
+
+# An output gets a note on its size if it is above both of these.
+_LARGE_OUTPUT_BYTES = 1 << 30
+_LARGE_OUTPUT_TO_INPUT_RATIO = 50
+
+
+# What a format's functions are given
+
 
 @dataclass(frozen=True)
 class OpenInput:
+    """An input that is open, and whose format may not be known yet."""
+
     name: str
     content: InputFile | Path
-    """A file, already unpacked if it was gzip or a pipe, or else a folder."""
+    """A file, or the path of a folder. A gzipped file or a pipe has already been unpacked."""
     spooler: Spooler
     stack: ExitStack
-    """Closes what a format opens, once the command is done."""
+    """A reader adds whatever it opens to this stack, which is closed when the command ends."""
     whole: bool
-    """Whether all of it will be read, and not only a region or its header."""
+    """Whether all of the input will be read, and not only a region or the header."""
 
     @property
     def file(self) -> InputFile:
@@ -47,11 +70,12 @@ class OpenInput:
 
     @property
     def size(self) -> int | None:
+        """The size of a file in bytes, or None for a folder."""
         return None if isinstance(self.content, Path) else self.content.size
 
     @property
     def lead(self) -> bytes | Path:
-        """What its format is known by: the first bytes, or the folder."""
+        """The first bytes of a file, or the path of a folder. `Format.matches` takes either."""
         return self.content if isinstance(self.content, Path) else self.content.read(0, 8)
 
     @property
@@ -60,74 +84,151 @@ class OpenInput:
 
     @cached_property
     def fits(self) -> FitsFile:
+        """The HDUs of a FITS input, which are scanned once for all formats."""
         return scan_hdus(self.file)
-
-
-_HUGE_BYTES = 1 << 30
-_HUGE_GROWTH = 50
 
 
 @dataclass(frozen=True)
 class WriteTarget:
+    """An output, with the options that control how it is written."""
+
     output: Output
     progress: bool = False
     input_size: int | None = None
-    """What the output's size may surprise the user beside."""
+    """Input size in bytes, used to warn when the output is much larger."""
     scheduler: str | None = None
     """The address of a Dask scheduler, for the formats that can use one."""
 
     def begin(self, size: int, notes: Iterable[str], advice: str) -> None:
-        """The last step before writing `size` bytes. `advice` says how to get fewer."""
+        """Check that `size` bytes may be written, and issue the notes. Call this just before writing.
+
+        `advice` is a sentence that tells the user how to get a smaller output.
+        """
         self.output.check_size(size, advice)
         emit_notes(notes)
-        if self.input_size is not None and size > max(_HUGE_BYTES, _HUGE_GROWTH * self.input_size):
-            packed = " before compression" * self.output.is_compressed
-            sizes = f"{format_size(size)}{packed}, from an input of {format_size(self.input_size)}"
-            emit_notes([f"{self.output.name} will take {sizes}. {advice}".strip()])
+        if self.input_size is None or size <= max(_LARGE_OUTPUT_BYTES, _LARGE_OUTPUT_TO_INPUT_RATIO * self.input_size):
+            return
+        size_text = f"{format_size(size)} before compression" if self.output.is_compressed else format_size(size)
+        note = f"{self.output.name} will take {size_text}, from an input of {format_size(self.input_size)}. {advice}"
+        emit_notes([note.strip()])
 
     def write(self, plan: Plan, notes: Iterable[str], advice: str) -> int:
+        """Check the size of `plan`, issue the notes, write the plan, and return its size in bytes."""
         self.begin(plan.size, notes, advice)
         write(plan, self.output, progress=self.progress)
         return plan.size
 
 
-ZARR = FolderKind("a Zarr store", ("zarr.json", ".zgroup", ".zarray", ".zmetadata"))
-HIPS = FolderKind("a HiPS", ("properties",))
+# The interfaces that a format's module can implement
+
+
+class MapReader(Protocol):
+    def open_map(self, input_: OpenInput, options: ReadOptions, /) -> SkyMap:
+        """Return the HEALPix map in the input. Its values are read later, as they are needed."""
+
+
+class MapDetector(Protocol):
+    """Needed only by a MapReader that shares its signature with a later format in `FORMATS`."""
+
+    def can_open(self, input_: OpenInput, options: ReadOptions, /) -> bool:
+        """Return whether the input is of this format."""
+
+
+class ImageReader(Protocol):
+    def open_image(self, input_: OpenInput, options: ReadOptions, /) -> OrdinaryImage | None:
+        """Return the ordinary image in the input, or None if there is none or the input holds an exact map."""
+
+
+class ResampledReader(Protocol):
+    def open_resampled(self, input_: OpenInput, options: ReadOptions, /) -> "list[ResampledImage]":
+        """Return the images of triangular or hexagonal cells in the input. The list is empty if there are none."""
+
+
+class MapWriter(Protocol):
+    def write_map(self, sky: SkyMap, target: WriteTarget, /, *, partial: bool) -> int:
+        """Write a HEALPix map, and return its size in bytes. A partial map lists only the pixels with data."""
+
+
+class FaceWriter(Protocol):
+    def write_faces(self, sky: SkyMap, target: WriteTarget, orientation: Orientation, /) -> int:
+        """Write the twelve facets of a map as arrays of shape (..., 12, nside, nside), and return the size in bytes."""
+
+
+class ImageWriter(Protocol):
+    def check_image(self, sky: SkyMap, grid: "WcsGrid", target: WriteTarget, /) -> list[str]:
+        """Raise an error if `sky` cannot be written on `grid`. Return notes on anything that will be left out."""
+
+    def write_image(self, sky: SkyMap, regridding: "Regridding", grid: "WcsGrid", target: WriteTarget, /) -> int:
+        """Write the ordinary image that `regridding` computes and `sky` describes, and return its size in bytes."""
+
+
+# The formats
 
 
 @dataclass(frozen=True)
 class Format:
-    """Its module has `open_map(entry, request)` and, if it has suffixes, `write_map(sky, delivery, *, partial)`.
+    """A file format: how to recognise it, and what its module can read and write."""
 
-    Where two formats begin alike, the first also has `can_open(entry, request)`.
-    """
-
-    module_name: str
+    name: str
+    """The name of its module in `hpxtool.formats`."""
+    interfaces: tuple[type, ...]
+    """The interfaces above that the module implements."""
     signatures: tuple[bytes, ...] = ()
+    """The bytes with which a file of this format can begin, in upper case."""
     folder: FolderKind | None = None
-    suffixes: tuple[str, ...] = ()
+    """How to recognise a folder of this format."""
+    map_suffixes: tuple[str, ...] = ()
+    """The suffixes of the outputs that its MapWriter and FaceWriter write."""
+    image_suffixes: tuple[str, ...] = ()
+    """The suffixes of the outputs that its ImageWriter writes."""
+    stores_arrays: bool = False
+    """Whether a map is stored as N-dimensional arrays. Such formats can copy each other's arrays directly."""
+    default_projection: str | None = None
+    """The projection of the images that it writes, if the user names none. None lets the region decide."""
 
-    @property
-    def module(self) -> ModuleType:
-        return import_module(f"hpxtool.formats.{self.module_name}")
+    def matches(self, start: bytes | Path) -> bool:
+        """Return whether a file that begins with these bytes, or this folder, may be of this format."""
+        if isinstance(start, Path):
+            return self.folder is not None and self.folder.is_at(start)
+        return start.upper().startswith(self.signatures)
 
-    def may_hold(self, content: bytes | Path) -> bool:
-        if isinstance(content, Path):
-            return self.folder is not None and self.folder.is_at(content)
-        return content.upper().startswith(self.signatures)
+    def load(self, interface: Callable[..., Interface]) -> Interface:
+        """Import the format's module, and return it as one of its interfaces."""
+        assert cast(type, interface) in self.interfaces
+        return cast(Interface, import_module(f"hpxtool.formats.{self.name}"))
 
 
-DATASETS = Format("cf", (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"), ZARR, (".nc", ".zarr"))
+ZARR = FolderKind("a Zarr store", ("zarr.json", ".zgroup", ".zarray", ".zmetadata"))
+_FITS = (b"SIMPLE",)
+_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+
+# Readers are tried in this order.
 FORMATS = (
-    Format("hpx_image", (b"SIMPLE",)),
-    Format("healpix_table", (b"SIMPLE",), suffixes=(".fits",)),
-    Format("npy", (b"\x93NUMPY",), suffixes=(".npy",)),
-    DATASETS,
-    Format("hips", folder=HIPS),
+    Format("hpx_image", (MapDetector, MapReader), _FITS),
+    Format("healpix_table", (MapReader, MapWriter), _FITS, map_suffixes=(".fits",)),
+    Format("pending_wcs_image", (ImageReader, ImageWriter), _FITS, image_suffixes=(".fits",)),
+    Format("resampled_image", (ResampledReader,), _FITS),
+    Format("npy", (MapReader, MapWriter, FaceWriter), (b"\x93NUMPY",), map_suffixes=(".npy",), stores_arrays=True),
+    Format(
+        "pending_cf",
+        (MapReader, MapWriter, FaceWriter, ImageReader, ImageWriter),
+        _NETCDF,
+        folder=ZARR,
+        map_suffixes=(".nc", ".zarr"),
+        image_suffixes=(".nc",),
+        stores_arrays=True,
+        default_projection="CAR",
+    ),
+    Format("hips", (MapReader,), folder=FolderKind("a HiPS", ("properties",))),
 )
-MAP_SUFFIXES = tuple(suffix for each in FORMATS for suffix in each.suffixes)
 
-_NOT_READ = {
+_MAP_WRITERS = {suffix: format_ for format_ in FORMATS for suffix in format_.map_suffixes}
+_IMAGE_WRITERS = {suffix: format_ for format_ in FORMATS for suffix in format_.image_suffixes}
+MAP_SUFFIXES = tuple(_MAP_WRITERS)
+IMAGE_SUFFIXES = tuple(_IMAGE_WRITERS)
+
+# Formats that are recognised only so that the error can say what to do.
+_UNSUPPORTED_SIGNATURES = {
     b"BZh": "is compressed with bzip2. Pipe it through bzcat",
     b"\xfd7zXZ": "is compressed with xz. Pipe it through xzcat",
     b"\x28\xb5\x2f\xfd": "is compressed with zstd. Pipe it through zstdcat",
@@ -138,39 +239,86 @@ _NOT_READ = {
 }
 
 
+# Reading
+
+
 @contextmanager
 def open_input(path: PathLike, *, max_size: int, progress: bool, whole: bool = True) -> Iterator[OpenInput]:
-    """`whole` says that all of the input will be read, and not only a region or its header."""
+    """Open a file, a folder or stdin, and raise InputError if it is of no known format."""
     with ExitStack() as stack:
         name, spooler = source_name(path), Spooler(stack, max_size, progress)
         if os.fspath(path) != STANDARD_STREAM and os.path.isdir(path):  # noqa: PTH112 (Path raises on a long name)
-            if not any(each.may_hold(Path(path)) for each in FORMATS):
+            if not any(format_.matches(Path(path)) for format_ in FORMATS):
                 raise InputError(f"Cannot read {name}: Is a directory, but neither a Zarr store nor a HiPS.")
             yield OpenInput(name, Path(path), spooler, stack, whole)
         else:
-            file = stack.enter_context(open_input_file(path, spooler, _admit, whole=whole))
+            file = stack.enter_context(open_input_file(path, spooler, _check_signature, whole=whole))
             yield OpenInput(name, file, spooler, stack, whole)
 
 
-def read_map(entry: OpenInput, request: ReadOptions, *, merges: bool = False) -> SkyMap:
-    """`merges` says that the caller combines pixels itself, so that `--reduce` needs no `--nside`."""
-    modules = (each.module for each in FORMATS if each.may_hold(entry.lead))
-    module = next(each for each in modules if not hasattr(each, "can_open") or each.can_open(entry, request))
-    return apply_read_options(module.open_map(entry, request), request, merges=merges)
+def read_map(input_: OpenInput, options: ReadOptions, *, merges: bool = False) -> SkyMap:
+    """Return the HEALPix map in the input, with all of `options` applied.
+
+    If the caller combines pixels itself, as `reproject` does, then `--reduce` is allowed without `--nside`.
+    """
+    format_ = next(
+        format_
+        for format_ in _candidates(input_, MapReader)
+        if MapDetector not in format_.interfaces or format_.load(MapDetector).can_open(input_, options)
+    )
+    sky = format_.load(MapReader).open_map(input_, options)
+    return apply_read_options(sky, options, merges=merges)
 
 
-def format_of(output: Output) -> Format:
-    """The format that a map takes there: FITS, unless the suffix names another."""
-    wanted = output.suffix if output.suffix in MAP_SUFFIXES else ".fits"
-    return next(each for each in FORMATS if wanted in each.suffixes)
+def open_image(input_: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
+    """Return the ordinary image in the input, or None if the input is a map or holds one exactly.
+
+    The caller checks that its options suit an image, and then passes the columns to `apply_read_options`.
+    """
+    from hpxtool.reprojection.methods import notes_on_unshared
+
+    for format_ in _candidates(input_, ImageReader):
+        if image := format_.load(ImageReader).open_image(input_, options):
+            sky, grid = image
+            return sky.noting(*notes_on_unshared(sky.columns)), grid
+    return None
 
 
-def _admit(name: str, head: bytes) -> None:
-    """Refuse by the first bytes, before a long stream is copied in vain."""
-    if not head:
+def open_resampled(input_: OpenInput, options: ReadOptions) -> "list[ResampledImage]":
+    """Return the images that `resample` wrote to the input. The list is empty for any other input."""
+    readers = (format_.load(ResampledReader) for format_ in _candidates(input_, ResampledReader))
+    return [image for reader in readers for image in reader.open_resampled(input_, options)]
+
+
+def _candidates(input_: OpenInput, interface: type) -> Iterator[Format]:
+    """Yield the formats that implement `interface` and that the input may be of."""
+    return (format_ for format_ in FORMATS if interface in format_.interfaces and format_.matches(input_.lead))
+
+
+def _check_signature(name: str, first_bytes: bytes) -> None:
+    """Reject an unknown format by its first bytes, before a long stream is copied in vain."""
+    if not first_bytes:
         raise InputError(f"{name} is empty.")
-    if head.startswith(b"PK\x03\x04") and b".npy" in head:
+    if first_bytes.startswith(b"PK\x03\x04") and b".npy" in first_bytes:
         raise InputError(f"{name} is a numpy .npz archive of several arrays. Save the map alone, with numpy.save.")
-    if not any(each.may_hold(head) for each in FORMATS):
-        known = (text for magic, text in _NOT_READ.items() if head.startswith(magic))
-        raise InputError(f"{name} {next(known, 'is not a FITS file, a netCDF file or a numpy array')}.")
+    if any(format_.matches(first_bytes) for format_ in FORMATS):
+        return
+    for signature, explanation in _UNSUPPORTED_SIGNATURES.items():
+        if first_bytes.startswith(signature):
+            raise InputError(f"{name} {explanation}.")
+    raise InputError(f"{name} is not a FITS file, a netCDF file or a numpy array.")
+
+
+# Writing
+
+
+def map_format(output: Output) -> Format:
+    """Return the format in which a map is written to `output`: FITS, unless the suffix names another."""
+    return _MAP_WRITERS.get(output.suffix, _MAP_WRITERS[".fits"])
+
+
+def image_format(output: Output) -> Format | None:
+    """Return the format in which an ordinary image is written to `output`, or None if its suffix is only for maps."""
+    if output.suffix in _IMAGE_WRITERS:
+        return _IMAGE_WRITERS[output.suffix]
+    return None if output.suffix in _MAP_WRITERS else _IMAGE_WRITERS[".fits"]
