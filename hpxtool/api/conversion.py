@@ -130,9 +130,7 @@ def conversion(
     read_options, progress = ReadOptions.of(options), options.get("progress", False)
     output = Output(target, options.get("overwrite", False), size_limit(options))
     if scheduler is not None and output.suffix != ".zarr":
-        raise OptionError(
-            "--scheduler needs an OUTPUT that ends in .zarr, the only format that is written in parallel."
-        )
+        raise OptionError("--scheduler needs an OUTPUT that ends in .zarr, the only format that a cluster writes.")
     if isinstance(writes, FolderKind):
         check_folder(output, writes, source)
     else:

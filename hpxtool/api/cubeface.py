@@ -12,7 +12,7 @@ from hpxtool.geometry.face_arrays import DEFAULT_ORIENTATION, canonical_orientat
 from hpxtool.io.output import Output
 from hpxtool.writing.canvas import Canvas
 
-_ARRAY_SUFFIXES = registry.MAP_SUFFIXES[1:]
+_ARRAY_SUFFIXES = (".npy", ".nc", ".zarr")
 _ADVICE = "For less, use a lower --nside."
 
 
@@ -39,7 +39,7 @@ def cubeface(
             return _write_twelve(job, canonical_orientation(orientation))
         sky = job.read_map()
         canvas = Canvas(layouts.faces(faces, sky.nside), fill)
-        job.check_room(sky, canvas.pixel_count, _ADVICE)
+        job.check_image_size(sky, canvas.pixel_count, _ADVICE)
         if suffix == ".npy":
             from hpxtool.formats.npy.writer import plan_six_faces
 
@@ -49,7 +49,7 @@ def cubeface(
 
             plan, notes = plan_extensions(sky, canvas) if extensions else plan_images(sky, canvas)
         side = len(canvas.panels[0].window.xs)
-        return job.finish(plan, sky, f"{faces} faces of {side} x {side}", _ADVICE, notes)
+        return job.write_plan(plan, sky, f"{faces} faces of {side} x {side}", _ADVICE, notes)
 
 
 def _check(suffix: str, faces: Faces, extensions: bool, fill: Fill | None, orientation: Orientation | None) -> None:
@@ -70,6 +70,6 @@ def _check(suffix: str, faces: Faces, extensions: bool, fill: Fill | None, orien
 
 def _write_twelve(job: Conversion, orientation: Orientation) -> Written:
     # The array formats copy each other's planes without looking at each.
-    sky = job.read_map(first_planes=job.request.nside is None and job.request.blank is None)
-    size = registry.format_of(job.output).module.write_faces(sky, job.delivery, orientation)
-    return job.written(sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)
+    sky = job.read_map_to_copy()
+    size = registry.map_format(job.output).load(registry.FaceWriter).write_faces(sky, job.delivery, orientation)
+    return job.summary(sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)

@@ -3,7 +3,7 @@
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, conversion, smaller_image
+from hpxtool.api.conversion import ConversionOptions, Written, conversion
 from hpxtool.choices import PathLike
 from hpxtool.formats.hpx_image.writer import plan_images
 from hpxtool.geometry import layouts
@@ -21,12 +21,13 @@ def grid(source: PathLike, target: PathLike, *, cube: bool = False, **options: U
     framing = LayoutSettings.of(options)
     with conversion(source, target, options, whole=framing.region is None) as job:
         sky = job.read_map()
-        advice = smaller_image(sky)
-        job.check_room(sky, framing.least_pixels(sky.nside), advice)
+        crop = "" if sky.index is None and sky.form.startswith("multi-order") else "--crop (if much is blank), "
+        advice = f"For less, use grid's {crop}--region or a lower --nside."
+        job.check_image_size(sky, framing.least_pixels(sky.nside), advice)
         panel = framing.panel(sky)
         canvas = Canvas([panel], framing.fill)
-        job.check_room(sky, canvas.pixel_count, advice)
+        job.check_image_size(sky, canvas.pixel_count, advice)
         height, width = panel.window.shape
         what = f"{width} x {height} {layouts.layout_name(panel.chart)} {'image' if panel.is_whole else 'cut-out'}"
         plan, notes = plan_images(sky, canvas, cube=cube)
-        return job.finish(plan, sky, what, advice, notes)
+        return job.write_plan(plan, sky, what, advice, notes)

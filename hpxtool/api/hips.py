@@ -57,7 +57,7 @@ def hips(
         if sky.form.startswith("multi-order") and job.request.nside is None:
             writer.check_not_vast()
         size = writer.write(job.delivery, properties)
-        return job.written(sky, f"HiPS of order {writer.tiling.order} with tiles {writer.tiling.width} wide", size)
+        return job.summary(sky, f"HiPS of order {writer.tiling.order} with tiles {writer.tiling.width} wide", size)
 
 
 def _identifier(text: str | None) -> str | None:

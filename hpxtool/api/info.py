@@ -30,7 +30,7 @@ _MOST_SENTINELS = 3
 @check_arguments
 def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOptions]) -> dict[str, Any]:
     """Describe the map or image in `source`. The result is the object that `hpxtool info --json` prints."""
-    request, progress = replace(ReadOptions.of(options), first_planes=not stats), options.get("progress", False)
+    request, progress = replace(ReadOptions.of(options), describes_only=not stats), options.get("progress", False)
     with open_input(source, max_size=size_limit(options), progress=progress, whole=stats) as entry:
         if images := open_resampled(entry, request):
             return _resampled_facts(entry.name, images, stats)

@@ -10,17 +10,14 @@ from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conve
 from hpxtool.choices import MAX_NSIDE, FrameName, Method, PathLike, check_choice
 from hpxtool.errors import HpxError, InputError, OptionError, emit_notes
 from hpxtool.formats.read_options import apply_read_options
-from hpxtool.formats.registry import DATASETS, MAP_SUFFIXES
-from hpxtool.formats.wcs_image import METHOD_KEYWORD
-from hpxtool.formats.wcs_image.reader import first_sky_image, read_sky_image, template_grid
+from hpxtool.formats.registry import MAP_SUFFIXES
+from hpxtool.formats.wcs_image.reader import template_grid
 from hpxtool.formats.wcs_image.writer import in_whole_cubes, plan_sky_images
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
-from hpxtool.headers.hpx_wcs import is_grid_image
 from hpxtool.model.meaning import without_distances
 from hpxtool.model.skymap import Field as TableField
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.reprojection.map_target import MapTarget
-from hpxtool.reprojection.methods import notes_on_unshared
 from hpxtool.reprojection.output_grids import ProjectedField, check_projection, discs_of
 from hpxtool.reprojection.regridding import Regridding
 from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -103,31 +100,7 @@ def reproject(
 
 
 def ordinary_image(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
-    """The input, unless it is a map or holds one exactly."""
-    image = _latlon_grid(job) if DATASETS.may_hold(job.entry.lead) else _fits_image(job)
-    return image and (image[0].noting(*notes_on_unshared(image[0].columns)), image[1])
-
-
-def _latlon_grid(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
-    from hpxtool.formats.cf.latlon_reader import read_latlon
-
-    return read_latlon(job.entry.name, DATASETS.module.open_groups(job.entry), job.request)
-
-
-def _fits_image(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
-    if (hdu := first_sky_image(job.entry, job.request)) is None:
-        return None
-    if "HPXVER" in hdu.keywords and is_grid_image(hdu):
-        return None
-    doubt = ""
-    if is_grid_image(hdu) and METHOD_KEYWORD not in hdu.keywords:
-        try:
-            _read_with(replace(job, entry=replace(job.entry, whole=False)), nside=None, frame=None)
-            return None
-        except InputError as error:
-            doubt = f"The input is read as an ordinary image, by its WCS alone, since it holds no exact map: {error}"
-    sky, grid = read_sky_image(job.entry, job.request, hdu)
-    return sky.noting(doubt), grid
+    return job.open_image()
 
 
 def _unscaled_map(job: Conversion) -> SkyMap:

@@ -40,4 +40,4 @@ def resample(
             if kind_of(column) in ("amount", "counts")
         ]
         what = f"{cells.cell_count:,} {scheme} cells (resolution {cells.resolution}) resampled from a map"
-        return job.finish(plan_resampled(sky, scheme, cells), sky, what, "For less, lower --resolution.", notes)
+        return job.write_plan(plan_resampled(sky, scheme, cells), sky, what, "For less, lower --resolution.", notes)

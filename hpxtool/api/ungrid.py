@@ -27,9 +27,7 @@ def ungrid(
     check_choice("The ordering", ordering, Ordering)
     with conversion(source, target, options, writes=MAP_SUFFIXES, scheduler=scheduler) as job:
         job = replace(job, request=replace(job.request, output_ordering=ordering, takes_ordering=False))
-        # The array formats copy each other's planes without looking at each.
-        is_copy = job.output.suffix in MAP_SUFFIXES[1:] and job.request.nside is None and job.request.blank is None
-        sky = job.read_map(first_planes=is_copy)
+        sky = job.read_map_to_copy()
         sky = replace(sky, ordering=ordering or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)
         return job.write_map(sky, partial=sky.index is not None if partial is None else partial)

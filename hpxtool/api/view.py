@@ -62,7 +62,7 @@ def _site(entry: OpenInput, request: ReadOptions, colouring: Colouring, title: s
                 return FolderSite(entry.content, properties, title)
             colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
         title = title or properties.text("obs_title")
-    sky = first_plane(registry.read_map(entry, replace(request, first_planes=True)))
+    sky = first_plane(registry.read_map(entry, replace(request, first_plane_only=True)))
     site = LiveSite(sky, colouring, title, progress=progress)
     emit_notes(sky.notes)
     return site
