@@ -48,12 +48,18 @@ def run_in_bash(code):
     assert subprocess.run(["bash", "-eo", "pipefail", "-c", code]).returncode == 0, code
 
 
+def command_lines(code):
+    """Return the commands of a shell example, with continued lines joined and comments removed."""
+    lines = code.replace("\\\n", "").replace("|\n", "|").splitlines()
+    return [command for line in lines if (command := re.sub(r"(^|\s)#.*", "", line).strip())]
+
+
 def run_shell_example(code, monkeypatch):
     """Run plain hpxtool commands in this process, because imports take most of the time of a small conversion."""
-    if "<<" in code or "\\\n" in code:
+    if "<<" in code:  # a here-document spans several lines
         run_in_bash(code)
         return
-    for line in filter(None, (re.sub(r"(^|\s)#.*", "", line).strip() for line in code.splitlines())):
+    for line in command_lines(code):
         expanded = os.path.expandvars(line)
         if assignment := re.fullmatch(r"(\w+)=([\w./]+)", line):
             monkeypatch.setenv(*assignment.groups())
