@@ -16,25 +16,26 @@ WIDTH = 1400
 
 
 def save(name, pictures, per_row, width=WIDTH):
-    """Lay pictures side by side, small enough to keep in the repository."""
+    """Save the pictures side by side as one figure, small enough to keep in the repository."""
     images = [Image.open(path).convert("RGB") for path in pictures]
     widths = [max(image.width for image in images[column::per_row]) for column in range(per_row)]
-    height = max(image.height for image in images)
-    page = Image.new("RGB", (sum(widths), height * -(-len(images) // per_row)), "white")
+    rows = [images[start : start + per_row] for start in range(0, len(images), per_row)]
+    heights = [max(image.height for image in row) for row in rows]
+    page = Image.new("RGB", (sum(widths), sum(heights)), "white")
     for number, image in enumerate(images):
         row, column = divmod(number, per_row)
-        page.paste(image, (sum(widths[:column]) + (widths[column] - image.width) // 2, row * height))
+        page.paste(image, (sum(widths[:column]) + (widths[column] - image.width) // 2, sum(heights[:row])))
     page.thumbnail((width, width), Image.Resampling.LANCZOS)
     page.quantize(255, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(DOCS / "figures" / name, optimize=True)
 
 
-def graticules(path):
+def draw_graticules(path):
     figure = Figure((11, 8.5), layout="constrained")
     panels = figure.subplot_mosaic("ab;ac;ad", width_ratios=[1, 1.25], height_ratios=[1 / 2, 1 / 3, 1 / 4])
     for h, axes in enumerate(panels.values(), 1):
         projection, lat = hpxtool.Projection(h), np.linspace(-90, 90, 721)
         for west in np.linspace(-180, 180, h, endpoint=False):
-            # Each facet's longitudes are drawn apart, so that no line crosses a gap.
+            # Each facet's longitudes are drawn separately, so that no line crosses a gap.
             edges = np.array([west + 1e-9, west + 360 / h - 1e-9])
             for lon in np.arange(np.ceil(west / 15) * 15, edges[1], 15):
                 axes.plot(*projection.sky_to_plane(lon, lat), color="#3b6ea5", linewidth=0.5)
@@ -49,8 +50,8 @@ def graticules(path):
     return path
 
 
-def burst(path):
-    """A probability along a short arc, as two detectors would give."""
+def write_probability_map(path):
+    """Write a probability map with a short arc, as two gravitational-wave detectors would give."""
     directions = np.transpose(healpy.pix2vec(256, np.arange(12 * 256**2)))
     axis, peak = healpy.ang2vec([150, 172], [10, 24], lonlat=True)
     off_arc = np.arccos(directions @ axis) - np.arccos(peak @ axis)
@@ -59,10 +60,10 @@ def burst(path):
     return path
 
 
-def tutorial(folder, paths):
+def draw_tutorial_figures(folder, paths):
     """Draw the files that docs/tutorial.md makes."""
 
-    def drawn(source, title, **options):
+    def plot(source, title, **options):
         hpxtool.plot(source, target := next(paths), title=title, **options)
         return target
 
@@ -71,9 +72,9 @@ def tutorial(folder, paths):
     hpxtool.grid(SKY, image)
     hpxtool.grid(SKY, cutout, region=cloud)
     hpxtool.reproject(SKY, field, region=cloud, region_frame="galactic", to_frame="equatorial")
-    save("tutorial-map.png", [drawn(SKY, SKY.name, projection="MOL")], 1, width=900)
-    save("tutorial-image.png", [drawn(image, image.name, facets=True)], 1, width=760)
-    save("tutorial-fields.png", [drawn(cutout, "cutout.fits (grid)"), drawn(field, "field.fits (reproject)")], 2, 1100)
+    save("tutorial-map.png", [plot(SKY, SKY.name, projection="MOL")], 1, width=900)
+    save("tutorial-image.png", [plot(image, image.name, facets=True)], 1, width=760)
+    save("tutorial-fields.png", [plot(cutout, "cutout.fits (grid)"), plot(field, "field.fits (reproject)")], 2, 1100)
 
 
 def main(folder):
@@ -91,11 +92,12 @@ def main(folder):
         return [plot(f"--{option} {value}", hpxtool.grid, **{option: value}) for value in values]
 
     save("sky.png", [plot("A synthetic sky", facets=False)], 1, width=640)
-    tutorial(folder, paths)
+    draw_tutorial_figures(folder, paths)
     sky, field = next(paths), next(paths)
     hpxtool.plot(SKY, sky, projection="MOL", cmap="magma", scale="log", title="--projection MOL")
     title = "--projection TAN --contours 50,90"
-    hpxtool.plot(burst(folder / "burst.fits"), field, projection="TAN", contours=[50, 90], title=title)
+    event = write_probability_map(folder / "event.fits")
+    hpxtool.plot(event, field, projection="TAN", contours=[50, 90], title=title)
     save("plots.png", [sky, field], 2)
     save("facet4.png", grid("facet4", "duplicate", "split", "join", "join-upper-right"), 2)
     save("polar.png", grid("layout", "north", "south"), 2)
@@ -106,7 +108,7 @@ def main(folder):
         for scheme, n in (("triangular", 5), ("hexagonal", 16))
     ]
     save("cells.png", cells, 1)
-    save("projections.png", [graticules(next(paths))], 1)
+    save("projections.png", [draw_graticules(next(paths))], 1)
 
 
 if __name__ == "__main__":
