@@ -1,4 +1,4 @@
-"""Turn HEALPix maps into ordinary FITS images and back, exactly.
+"""Convert HEALPix maps to ordinary FITS images and back, exactly.
 
 The names in `__all__` are the public API. Every submodule is private.
 """

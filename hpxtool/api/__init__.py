@@ -1,1 +1,1 @@
-"""The conversions, file to file or array to array. `hpxtool` itself exports the public names."""
+"""The public functions, one module for each command. The package `hpxtool` exports them."""

@@ -56,33 +56,32 @@ class Written:
 class Conversion:
     """An open input, the options for reading it, and an output that has been checked but not yet created."""
 
-    entry: OpenInput
-    request: ReadOptions
-    delivery: WriteTarget
+    opened: OpenInput
+    read_options: ReadOptions
+    target: WriteTarget
 
     @property
     def output(self) -> Output:
-        return self.delivery.output
+        return self.target.output
 
     def with_options(self, **changes: Any) -> "Conversion":
         """Return a copy in which the given fields of the ReadOptions are changed."""
-        return replace(self, request=replace(self.request, **changes))
+        return replace(self, read_options=replace(self.read_options, **changes))
 
-    def read_map(self, *, merges: bool = False, first_planes: bool = False) -> SkyMap:
-        request = replace(self.request, first_plane_only=True) if first_planes else self.request
-        return registry.read_map(self.entry, request, merges=merges)
+    def read_map(self, *, merges: bool = False) -> SkyMap:
+        return registry.read_map(self.opened, self.read_options, merges=merges)
 
     def read_map_to_copy(self) -> SkyMap:
         """Read a map that will go straight to the writer of the output's format."""
-        changes_values = self.request.nside is not None or self.request.blank is not None
+        changes_values = self.read_options.nside is not None or self.read_options.blank is not None
         copies_arrays = registry.map_format(self.output).stores_arrays and not changes_values
         return self.with_options(copies_arrays=copies_arrays).read_map()
 
     def open_image(self) -> OrdinaryImage | None:
-        return registry.open_image(self.entry, self.request)
+        return registry.open_image(self.opened, self.read_options)
 
     def open_resampled(self) -> "list[ResampledImage]":
-        return registry.open_resampled(self.entry, self.request)
+        return registry.open_resampled(self.opened, self.read_options)
 
     def check_image_size(self, sky: SkyMap, pixel_count: int, advice: str) -> None:
         """Raise OutputError if an image of `pixel_count` pixels for each column would be too large.
@@ -95,15 +94,15 @@ class Conversion:
     def write_map(self, sky: SkyMap, *, partial: bool) -> Written:
         """Write `sky` as a HEALPix map, in the format that the output's suffix names."""
         if self.output.is_tiled:
-            raise self.output.not_tiled()
+            raise self.output.fz_error()
         format_ = registry.map_format(self.output)
-        size = format_.load(MapWriter).write_map(sky, self.delivery, partial=partial)
+        size = format_.load(MapWriter).write_map(sky, self.target, partial=partial)
         coverage = "partial" if partial else "full-sky"
         return self.summary(sky, f"{coverage} {sky.ordering} {'map' if format_.stores_arrays else 'table'}", size)
 
     def write_plan(self, plan: Plan, sky: SkyMap, description: str, advice: str, notes: Iterable[str]) -> Written:
         """Issue the map's notes and `notes`, and write `plan`. `advice` says how to get a smaller output."""
-        size = self.delivery.write(plan, [*sky.notes, *notes], advice)
+        size = self.target.write_plan(plan, [*sky.notes, *notes], advice)
         return self.summary(sky, description, size)
 
     def summary(self, sky: SkyMap, description: str, size: int) -> Written:
@@ -139,10 +138,10 @@ def conversion(
             check_folder(output, registry.ZARR, source)
         else:
             output.check(source)
-    with registry.open_input(source, max_size=output.max_size, progress=progress, whole=whole) as input_:
+    with registry.open_input(source, max_size=output.max_size, progress=progress, whole=whole) as opened:
         # A higher --nside repeats values, which compress to almost nothing, so their size needs no warning.
-        input_size = None if read_options.nside and output.is_compressed else input_.size
-        yield Conversion(input_, read_options, WriteTarget(output, progress, input_size, scheduler))
+        input_size = None if read_options.nside and output.is_compressed else opened.size
+        yield Conversion(opened, read_options, WriteTarget(output, progress, input_size, scheduler))
 
 
 def size_limit(options: InputOptions) -> int:

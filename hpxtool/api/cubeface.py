@@ -1,4 +1,4 @@
-"""Maps to square faces."""
+"""`cubeface`: maps to square faces."""
 
 from typing import Unpack
 
@@ -12,8 +12,7 @@ from hpxtool.geometry.face_arrays import DEFAULT_ORIENTATION, canonical_orientat
 from hpxtool.io.output import Output
 from hpxtool.writing.canvas import Canvas
 
-_ARRAY_SUFFIXES = (".npy", ".nc", ".zarr")
-_ADVICE = "For less, use a lower --nside."
+_ADVICE = "For a smaller output, use a lower --nside."
 
 
 @check_arguments
@@ -27,15 +26,34 @@ def cubeface(
     scheduler: str | None = None,
     **options: Unpack[ConversionOptions],
 ) -> Written:
-    """Write the map in `source` to `target` as six or twelve faces, with the options of `hpxtool cubeface`.
+    """Convert a HEALPix map to six or twelve square faces, exactly.
 
-    `orientation` is that of the output. There are six faces, unless it or a netCDF or Zarr output needs twelve.
+    Parameters
+    ----------
+    target : str or os.PathLike
+        The output: FITS or .npy, or for twelve faces also .nc or .zarr. ``"-"`` means stdout.
+    faces : {6, 12}, optional
+        Six faces of a cube, or the twelve facets. The default is 6, unless `orientation` or the format needs 12.
+    extensions : bool, default False
+        Write each face as a separate FITS image with its own WCS, instead of one stack.
+    orientation : str, optional
+        The orientation of twelve faces in an array output, as in `map_to_faces`. The default is ``"west-cw"``.
+
+    Returns
+    -------
+    Written
+
+    Examples
+    --------
+    >>> hpxtool.cubeface("map.fits", "faces.npy", faces=12, nside=4).description
+    '12 faces of 4 x 4, west-cw, nside 4, 3 columns'
     """
-    orientation, suffix = options.pop("orientation", None), Output(target).suffix
+    orientation, output = options.pop("orientation", None), Output(target)
+    suffix, is_array = output.suffix, registry.map_format(output).stores_arrays
     faces = (12 if orientation or suffix in (".nc", ".zarr") else 6) if faces is None else faces
-    _check(suffix, faces, extensions, fill, orientation)
+    _check(suffix, is_array, faces, extensions, fill, orientation)
     with conversion(source, target, options, writes=registry.MAP_SUFFIXES, scheduler=scheduler) as job:
-        if faces == 12 and suffix in _ARRAY_SUFFIXES:
+        if faces == 12 and is_array:
             return _write_twelve(job, canonical_orientation(orientation))
         sky = job.read_map()
         canvas = Canvas(layouts.faces(faces, sky.nside), fill)
@@ -52,24 +70,27 @@ def cubeface(
         return job.write_plan(plan, sky, f"{faces} faces of {side} x {side}", _ADVICE, notes)
 
 
-def _check(suffix: str, faces: Faces, extensions: bool, fill: Fill | None, orientation: Orientation | None) -> None:
+def _check(
+    suffix: str, is_array: bool, faces: Faces, extensions: bool, fill: Fill | None, orientation: Orientation | None
+) -> None:
     check_choice("--faces", faces, Faces)
     check_choice("--fill", fill, Fill)
     check_choice("--orientation", orientation, Orientation)
     if fill and faces == 12:
-        raise OptionError("--fill is for six faces: twelve faces add no points to fill.")
-    if extensions and suffix in _ARRAY_SUFFIXES:
+        raise OptionError("--fill applies only to six faces, since twelve faces have no added points.")
+    if extensions and is_array:
         raise OptionError(f"--extensions is for FITS: a {suffix} output holds the faces in one array.")
     if faces == 6 and orientation:
-        raise OptionError("--orientation is for --faces 12: six faces always stand upright.")
+        raise OptionError("--orientation applies only to --faces 12, since six faces always have north up.")
     if faces == 6 and suffix in (".nc", ".zarr"):
         raise OptionError(f"A {suffix} output takes only --faces 12. Six faces go to FITS or .npy.")
-    if canonical_orientation(orientation) != DEFAULT_ORIENTATION and suffix not in _ARRAY_SUFFIXES:
-        raise OptionError(f"Faces in FITS always lie {DEFAULT_ORIENTATION}. For another, write .npy, .nc or .zarr.")
+    if canonical_orientation(orientation) != DEFAULT_ORIENTATION and not is_array:
+        raise OptionError(
+            f"Faces in FITS always have the orientation {DEFAULT_ORIENTATION}. For another, write .npy, .nc or .zarr."
+        )
 
 
 def _write_twelve(job: Conversion, orientation: Orientation) -> Written:
-    # The array formats copy each other's planes without looking at each.
     sky = job.read_map_to_copy()
-    size = registry.map_format(job.output).load(registry.FaceWriter).write_faces(sky, job.delivery, orientation)
+    size = registry.map_format(job.output).load(registry.FaceWriter).write_faces(sky, job.target, orientation)
     return job.summary(sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)

@@ -1,4 +1,4 @@
-"""Maps to faces and back in memory, for networks. Only numpy is needed."""
+"""Converting between maps and faces in memory, for neural networks. Only numpy is needed."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
@@ -21,7 +21,7 @@ from hpxtool.geometry.ranges import range_to_array, split
 from hpxtool.model.blanks import UNSEEN
 from hpxtool.types import Array, Indices
 
-_LARGEST_TABLE_NSIDE = 256
+_MAX_TABLE_NSIDE = 256
 _STRIP_PIXELS = 1 << 17
 
 
@@ -29,16 +29,36 @@ _STRIP_PIXELS = 1 << 17
 def map_to_faces(
     values: Any, *, ordering: Ordering, orientation: Orientation = DEFAULT_ORIENTATION, pad: int = 0
 ) -> Any:
-    """Return the faces `(..., 12, N + 2 pad, N + 2 pad)` of the maps `(..., 12 N^2)`, in the same dtype.
+    """Arrange HEALPix maps as twelve square faces, in memory.
 
-    `pad` adds a halo from the neighbouring faces. A masked array keeps its mask, and a Dask array stays lazy.
+    Parameters
+    ----------
+    values : array_like
+        Maps of shape ``(..., 12 * N**2)``. A masked array keeps its mask, and a Dask array stays lazy.
+    ordering : {"ring", "nested"}
+        The ordering of the maps.
+    orientation : str, default "west-cw"
+        The corner of each facet that is at ``[0, 0]`` (``north``, ``east``, ``south`` or ``west``), followed by
+        ``-cw`` or ``-ccw``. ``"dlwp"`` is the same as ``"north-cw"``.
+    pad : int, default 0
+        The width of a halo that is filled from the neighbouring faces.
+
+    Returns
+    -------
+    array
+        Faces of shape ``(..., 12, N + 2 * pad, N + 2 * pad)``, with the dtype of `values`.
+
+    Examples
+    --------
+    >>> hpxtool.map_to_faces(np.zeros((5, 12 * 8**2)), ordering="nested", pad=1).shape
+    (5, 12, 10, 10)
     """
-    array, turn = _array_of(values), _turn_of(ordering, orientation, pad)
+    array, transform = _array_of(values), _transform_of(ordering, orientation, pad)
     nside = nside_of(array.shape[-1]) if array.ndim else None
     if nside is None:
         raise InputError(f"The map has shape {array.shape}, but its last axis must have 12 nside^2 values.")
     _check_sizes(nside, ordering, pad)
-    convert = partial(_to_faces, nside=nside, ordering=ordering, turn=turn, pad=pad)
+    convert = partial(_to_faces, nside=nside, ordering=ordering, transform=transform, pad=pad)
     if not _is_lazy(array):
         return convert(array)
     facets, side = _facets_at_once(ordering, pad), nside + 2 * pad
@@ -51,15 +71,38 @@ def map_to_faces(
 def faces_to_map(
     faces: Any, *, ordering: Ordering, orientation: Orientation = DEFAULT_ORIENTATION, pad: int = 0
 ) -> Any:
-    """Return the maps `(..., 12 N^2)` of the faces `(..., 12, N + 2 pad, N + 2 pad)`. The halo is dropped."""
-    array, turn = _array_of(faces), _turn_of(ordering, orientation, pad)
+    """Convert twelve square faces back to HEALPix maps, in memory.
+
+    Parameters
+    ----------
+    faces : array_like
+        Faces of shape ``(..., 12, N + 2 * pad, N + 2 * pad)``.
+    ordering : {"ring", "nested"}
+        The ordering of the result.
+    orientation : str, default "west-cw"
+        The orientation of the faces, as in `map_to_faces`.
+    pad : int, default 0
+        The width of the halo, which is dropped.
+
+    Returns
+    -------
+    array
+        Maps of shape ``(..., 12 * N**2)``.
+
+    Examples
+    --------
+    >>> faces = hpxtool.map_to_faces(np.arange(48), ordering="ring")
+    >>> hpxtool.faces_to_map(faces, ordering="ring")[:5].tolist()
+    [0, 1, 2, 3, 4]
+    """
+    array, transform = _array_of(faces), _transform_of(ordering, orientation, pad)
     if array.ndim < 3 or array.shape[-3:] != (12, array.shape[-1], array.shape[-1]) or array.shape[-1] <= 2 * pad:
         side = f"N + {2 * pad}" if pad else "N"
         raise InputError(f"The faces have shape {array.shape}, but must be (..., 12, {side}, {side}).")
     nside = array.shape[-1] - 2 * pad
     _check_sizes(nside, ordering, pad)
     array = array[..., pad : pad + nside, pad : pad + nside]
-    convert = partial(_to_map, ordering=ordering, turn=turn)
+    convert = partial(_to_map, ordering=ordering, transform=transform)
     if not _is_lazy(array):
         return convert(array)
     facets = _facets_at_once(ordering, 0)
@@ -73,14 +116,14 @@ def _array_of(given: Any) -> Any:
     try:
         return given if _is_lazy(given) else np.asanyarray(given)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"The values make no numpy array: {error}") from error
+        raise InputError(f"The values cannot be converted to a numpy array: {error}") from error
 
 
 def _is_lazy(array: Any) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
 
 
-def _turn_of(ordering: Ordering, orientation: Orientation, pad: int) -> FaceTransform:
+def _transform_of(ordering: Ordering, orientation: Orientation, pad: int) -> FaceTransform:
     check_choice("The ordering", ordering, Ordering)
     check_choice("The orientation", orientation, Orientation)
     if pad < 0:
@@ -95,12 +138,12 @@ def _check_sizes(nside: int, ordering: Ordering, pad: int) -> None:
 
 
 def _facets_at_once(ordering: Ordering, pad: int) -> int:
-    """A nested facet is one run of cells, and so needs no other."""
+    """Return the number of facets in a Dask chunk. Without a halo, a nested facet does not depend on the others."""
     return 1 if ordering == "nested" and not pad else 12
 
 
 def _leading_chunks(array: Any, sky_axes: int, pixels: int) -> list[Any]:
-    """As they are, unless joining the pixels of a face would make a chunk large."""
+    """Return the Dask chunks of the leading axes, which change only if a chunk would otherwise become too large."""
     planes = int(np.prod(array.chunksize[:-sky_axes]))
     is_large = planes * pixels * array.dtype.itemsize > 128 << 20 and not array.dtype.hasobject
     return ["auto" if is_large else own for own in array.chunks[:-sky_axes]]
@@ -110,18 +153,18 @@ def _meta(array: Any, chunks: tuple[Any, ...]) -> Any:
     return np.empty_like(array._meta, shape=(0,) * len(chunks))
 
 
-def _to_faces(values: Array, *, nside: int, ordering: Ordering, turn: FaceTransform, pad: int) -> Array:
-    """It also serves for one nested facet alone."""
+def _to_faces(values: Array, *, nside: int, ordering: Ordering, transform: FaceTransform, pad: int) -> Array:
+    """Convert all twelve facets, or a single nested facet."""
     facets, side = values.shape[-1] // nside**2, nside + 2 * pad
 
     def arranged(part: Array, blend: Callable[[Array, Array], Array]) -> Array:
         part = part if part.flags.c_contiguous else part.copy()  # or `take` would copy it for each strip
         padded = np.empty_like(part, shape=(*part.shape[:-1], facets, side, side), order="C")
         faces = padded[..., pad : pad + nside, pad : pad + nside]
-        for place, table in _tables(nside, ordering, turn, facets):
-            faces[(..., *place)] = part.take(table, axis=-1, mode="wrap")  # the fastest mode; nothing wraps
+        for index, table in _tables(nside, ordering, transform, facets):
+            faces[(..., *index)] = part.take(table, axis=-1, mode="wrap")  # the fastest mode; nothing wraps
         if pad:
-            fill_halos(FACE_TRANSFORMS["north-cw"].apply(turn.undo(padded)), pad, blend)
+            fill_halos(FACE_TRANSFORMS["north-cw"].apply(transform.undo(padded)), pad, blend)
         return padded
 
     if not isinstance(values, np.ma.MaskedArray):
@@ -130,22 +173,26 @@ def _to_faces(values: Array, *, nside: int, ordering: Ordering, turn: FaceTransf
     return np.ma.MaskedArray(arranged(values.data, _mean), mask, fill_value=values.fill_value)
 
 
-def _to_map(faces: Array, *, ordering: Ordering, turn: FaceTransform) -> Array:
+def _to_map(faces: Array, *, ordering: Ordering, transform: FaceTransform) -> Array:
     if isinstance(faces, np.ma.MaskedArray):
-        data, mask = (_to_map(each, ordering=ordering, turn=turn) for each in (faces.data, np.ma.getmaskarray(faces)))
+        data, mask = (
+            _to_map(each, ordering=ordering, transform=transform) for each in (faces.data, np.ma.getmaskarray(faces))
+        )
         return np.ma.MaskedArray(data, mask, fill_value=faces.fill_value)
     facets, nside = faces.shape[-3:-1]
     values = np.empty_like(faces, shape=(*faces.shape[:-3], facets * nside**2), order="C")
-    if nside <= _LARGEST_TABLE_NSIDE:
-        return faces.reshape(values.shape).take(_inverse_table(nside, ordering, turn, facets), axis=-1, mode="wrap")
-    for place, table in _tables(nside, ordering, turn, facets):
+    if nside <= _MAX_TABLE_NSIDE:
+        return faces.reshape(values.shape).take(
+            _inverse_table(nside, ordering, transform, facets), axis=-1, mode="wrap"
+        )
+    for index, table in _tables(nside, ordering, transform, facets):
         for plane in np.ndindex(values.shape[:-1]):
-            values[plane][table] = faces[plane][place]
+            values[plane][table] = faces[plane][index]
     return values
 
 
 def _mean(first: Array, second: Array) -> Array:
-    """Only floats have one in their own type. Any other cell is a copy of the first."""
+    """Return the mean of floats. For any other type, which cannot hold a mean, return `first`."""
     if first.dtype.kind not in "fc":
         return first
     with np.errstate(all="ignore"):
@@ -157,34 +204,34 @@ def _mean(first: Array, second: Array) -> Array:
 
 
 def _tables(
-    nside: int, ordering: Ordering, turn: FaceTransform, facets: int
+    nside: int, ordering: Ordering, transform: FaceTransform, facets: int
 ) -> Iterator[tuple[tuple[Any, ...], Indices]]:
-    """Parts of the faces, and the index of each pixel there. A small map's one table is kept for the next call."""
-    if nside <= _LARGEST_TABLE_NSIDE:
-        yield (slice(None),) * 3, _whole_table(nside, ordering, turn, facets)
+    """Yield an index into the faces, and the HEALPix index of each pixel there. A small map has one cached table."""
+    if nside <= _MAX_TABLE_NSIDE:
+        yield (slice(None),) * 3, _whole_table(nside, ordering, transform, facets)
         return
     for facet in FACETS[:facets]:
         for ys in split(range(nside), max(_STRIP_PIXELS // nside, 1)):
-            yield (facet, slice(ys.start, ys.stop), slice(None)), _table(nside, ordering, turn, facet, ys)
+            yield (facet, slice(ys.start, ys.stop), slice(None)), _table(nside, ordering, transform, facet, ys)
 
 
 @lru_cache(maxsize=4)
-def _whole_table(nside: int, ordering: Ordering, turn: FaceTransform, facets: int) -> Indices:
-    return np.stack([_table(nside, ordering, turn, facet, range(nside)) for facet in FACETS[:facets]])
+def _whole_table(nside: int, ordering: Ordering, transform: FaceTransform, facets: int) -> Indices:
+    return np.stack([_table(nside, ordering, transform, facet, range(nside)) for facet in FACETS[:facets]])
 
 
 @lru_cache(maxsize=4)
-def _inverse_table(nside: int, ordering: Ordering, turn: FaceTransform, facets: int) -> Indices:
-    return np.argsort(_whole_table(nside, ordering, turn, facets), axis=None)
+def _inverse_table(nside: int, ordering: Ordering, transform: FaceTransform, facets: int) -> Indices:
+    return np.argsort(_whole_table(nside, ordering, transform, facets), axis=None)
 
 
-def _table(nside: int, ordering: Ordering, turn: FaceTransform, facet: int, ys: range) -> Indices:
-    box = turn.box_at(nside, facet, ys, range(nside))
-    rows, cols = range_to_array(box.rows)[:: turn.row_step], range_to_array(box.cols)[:: turn.col_step]
-    rows, cols = (rows, cols[:, None]) if turn.swaps else (rows[:, None], cols)
+def _table(nside: int, ordering: Ordering, transform: FaceTransform, facet: int, ys: range) -> Indices:
+    box = transform.box_at(nside, facet, ys, range(nside))
+    rows, cols = range_to_array(box.rows)[:: transform.row_step], range_to_array(box.cols)[:: transform.col_step]
+    rows, cols = (rows, cols[:, None]) if transform.swaps else (rows[:, None], cols)
     if ordering == "nested":
         return pixels_to_nested(nside, facet, rows, cols)
-    if facet == 4:  # its rings begin anew at longitude 0
+    if facet == 4:  # its rings wrap around at longitude 0
         return pixels_to_ring(nside, facet, rows, cols)
     # Along a diagonal the index falls by one for each row, so the facet's edge gives all the others.
     diagonals = range_to_array(range(1 - nside, nside))

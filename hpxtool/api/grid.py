@@ -1,4 +1,4 @@
-"""Maps to images."""
+"""`grid`: maps to images."""
 
 from typing import Unpack
 
@@ -17,15 +17,32 @@ class GridOptions(LayoutOptions, ConversionOptions, total=False):
 
 @check_arguments
 def grid(source: PathLike, target: PathLike, *, cube: bool = False, **options: Unpack[GridOptions]) -> Written:
-    """Write the map in `source` to `target` as FITS images, with the options of `hpxtool grid`."""
-    framing = LayoutSettings.of(options)
-    with conversion(source, target, options, whole=framing.region is None) as job:
+    """Convert a HEALPix map to FITS images with true coordinates, without interpolation.
+
+    Parameters
+    ----------
+    target : str or os.PathLike
+        The FITS file to write, which may end in .gz or .fz for compression. ``"-"`` means stdout.
+    cube : bool, default False
+        Write columns of the same type as the planes of one cube, instead of one image each.
+
+    Returns
+    -------
+    Written
+
+    Examples
+    --------
+    >>> hpxtool.grid("map.fits", "small.fits", columns=1, nside=16).description
+    '80 x 80 diagonal image, nside 16, 1 column'
+    """
+    layout_settings = LayoutSettings.of(options)
+    with conversion(source, target, options, whole=layout_settings.region is None) as job:
         sky = job.read_map()
-        crop = "" if sky.index is None and sky.form.startswith("multi-order") else "--crop (if much is blank), "
-        advice = f"For less, use grid's {crop}--region or a lower --nside."
-        job.check_image_size(sky, framing.least_pixels(sky.nside), advice)
-        panel = framing.panel(sky)
-        canvas = Canvas([panel], framing.fill)
+        crop = "" if sky.index is None and sky.has_multi_order_input else "--crop (if much is blank), "
+        advice = f"For a smaller output, use grid's {crop}--region or a lower --nside."
+        job.check_image_size(sky, layout_settings.min_pixel_count(sky.nside), advice)
+        panel = layout_settings.panel(sky)
+        canvas = Canvas([panel], layout_settings.fill)
         job.check_image_size(sky, canvas.pixel_count, advice)
         height, width = panel.window.shape
         what = f"{width} x {height} {layouts.layout_name(panel.chart)} {'image' if panel.is_whole else 'cut-out'}"

@@ -1,4 +1,4 @@
-"""Maps to HiPS folders."""
+"""`hips`: maps to HiPS folders."""
 
 import os
 import re
@@ -38,7 +38,30 @@ def hips(
     column: str | int | None = None,
     **options: Unpack[ConversionOptions],
 ) -> Written:
-    """Write one column or plane of `source` as the HiPS folder `target`, with the options of `hpxtool hips`."""
+    """Write one column or plane of a map as a HiPS, a folder of tiles for sky viewers.
+
+    Parameters
+    ----------
+    target : str or os.PathLike
+        The folder to write.
+    format : {"both", "fits", "png"}, default "both"
+        FITS tiles hold the values, and PNG tiles hold colours.
+    tile_width : int, optional
+        The width of a tile in pixels, a power of two. The default is nside / 8, within 8 to 512.
+    title : str, optional
+        The title that viewers show. The default is the name of the input.
+    id : str, optional
+        The IVOA identifier, such as ``"ivo://my.institute/P/name"``.
+
+    Returns
+    -------
+    Written
+
+    Examples
+    --------
+    >>> hpxtool.hips("map.fits", "tiles", column=1, format="fits", nside=16).description
+    'HiPS of order 1 with tiles 8 wide, nside 16, 1 column'
+    """
     check_choice("--format", format, TileFormat)
     width = None if tile_width is None else int(tile_width)
     check_width(width)
@@ -47,16 +70,16 @@ def hips(
     if format != "fits":
         check_matplotlib("PNG tiles need", " For FITS tiles alone, pass --format fits.")
     if names_a_format(os.fspath(target)):
-        raise OptionError(f"The name {os.fspath(target)} promises a file, but a HiPS is a folder. Drop the ending.")
+        raise OptionError(f"Cannot write {os.fspath(target)}: a HiPS is a folder. Remove the suffix from the name.")
     colouring = Colouring(cmap, vmin, vmax, scale)
     properties = {"creator_did": _identifier(id), "obs_title": title, "hips_release_date": _release_date(source)}
     choose_column(options, column)
     with conversion(source, target, options, writes=HIPS_FOLDER) as job:
-        sky = first_plane(job.read_map(first_planes=True))
+        sky = first_plane(job.with_options(first_plane_only=True).read_map())
         writer = HipsWriter(sky, width, ["png", "fits"] if format == "both" else [format], colouring)
-        if sky.form.startswith("multi-order") and job.request.nside is None:
-            writer.check_not_vast()
-        size = writer.write(job.delivery, properties)
+        if sky.has_multi_order_input and job.read_options.nside is None:
+            writer.check_multi_order_size()
+        size = writer.write(job.target, properties)
         return job.summary(sky, f"HiPS of order {writer.tiling.order} with tiles {writer.tiling.width} wide", size)
 
 
@@ -69,7 +92,7 @@ def _identifier(text: str | None) -> str | None:
 
 
 def _release_date(source: PathLike) -> str:
-    """When the input last changed, and not the clock's time, so that the same call gives the same bytes."""
+    """Return the input's modification time, and not the current time, so that the same call gives the same bytes."""
     fixed = os.environ.get("SOURCE_DATE_EPOCH", "")
     try:
         is_stored = os.fspath(source) != STANDARD_STREAM and (Path(source).is_file() or Path(source).is_dir())

@@ -1,4 +1,4 @@
-"""Conversions in memory, for notebooks."""
+"""Converting between maps and images in memory, for notebooks."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from hpxtool.fits.tables import code_of
 from hpxtool.formats.healpix_table.column_types import TableColumn, table_columns
 from hpxtool.formats.hpx_image.column_planes import ImageHdu
 from hpxtool.formats.hpx_image.image_grid import read_image_grid
-from hpxtool.formats.hpx_image.reader import assemble, warn_of_disagreements
+from hpxtool.formats.hpx_image.reader import assemble_map, warn_of_disagreements
 from hpxtool.formats.hpx_image.writer import image_cards
 from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
 from hpxtool.headers.frames import described_frame
@@ -46,11 +46,31 @@ def map_to_image(
     facet4: Facet4 | None = None,
     fill: Fill | None = None,
 ) -> tuple[NDArray[Any], fits.Header]:
-    """Return the image of a full-sky map, and its header, ready for `fits.PrimaryHDU(image, header)`.
+    """Convert a full-sky map to an image and its FITS header, in memory.
 
-    UNSEEN and masked values become blanks: NaN or, in an integer image, the header's BLANK plus BZERO.
+    Parameters
+    ----------
+    values : array_like
+        The ``12 * nside**2`` values of the map. UNSEEN and masked values become blanks.
+    ordering : {"ring", "nested"}
+        The ordering of the map.
+    frame : {"galactic", "equatorial", "ecliptic", "earth"}, optional
+        The frame of the map, which names the axes of the image.
+
+    Returns
+    -------
+    image : numpy.ndarray
+        A blank is NaN or, in an integer image, the header's BLANK plus BZERO.
+    header : astropy.io.fits.Header
+        The header, ready for ``fits.PrimaryHDU(image, header)``.
+
+    Examples
+    --------
+    >>> image, header = hpxtool.map_to_image(np.arange(192.0), ordering="ring", frame="galactic")
+    >>> image.shape, header["CTYPE1"]
+    ((20, 20), 'GLON-HPX')
     """
-    framing = LayoutSettings(layout, center, facet4, fill)
+    layout_settings = LayoutSettings(layout, center, facet4, fill)
     check_choice("The ordering", ordering, Ordering)
     check_choice("The frame", frame, Frame)
     array = _array(values)
@@ -66,7 +86,7 @@ def map_to_image(
     column = Column(field, full_sky_source(nside, ordering, decoded, null), scaling)
     sky = SkyMap("The map", "array", nside, ordering, described_frame(frame, Keywords("", [])), [column])
 
-    canvas = Canvas([framing.panel(sky)], fill)
+    canvas = Canvas([layout_settings.panel(sky)], fill)
     (column,) = canvas.drawable([column])
     header = fits.Header.fromstring(format_header(image_cards(sky, canvas, {1: column}, Counter())))
     dtype = np.dtype("uint8" if column.type_name == "bool" else column.type_name)
@@ -81,9 +101,28 @@ def map_to_image(
 
 @check_arguments
 def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, trust_wcs: bool = False) -> NDArray[Any]:
-    """Return the full-sky map of an image as astropy gives it, one row for each column if there are several.
+    """Convert an image on a HEALPix grid to a full-sky map, in memory.
 
-    Blank floats become UNSEEN. Integers with blanks come as a masked array.
+    Parameters
+    ----------
+    image : array_like
+        The pixels, as astropy reads them.
+    header : astropy.io.fits.Header
+        The header of the image.
+    ordering : {"ring", "nested"}
+        The ordering of the result.
+
+    Returns
+    -------
+    numpy.ndarray
+        The map, or one row for each column if there are several. Blank floats are UNSEEN. Integers with blanks are
+        returned as a masked array.
+
+    Examples
+    --------
+    >>> image, header = hpxtool.map_to_image(np.arange(192.0), ordering="ring")
+    >>> hpxtool.image_to_map(2 * image, header, ordering="ring")[:3].tolist()
+    [0.0, 2.0, 4.0]
     """
     check_choice("The ordering", ordering, Ordering)
     if not isinstance(header, fits.Header):
@@ -96,7 +135,7 @@ def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, t
     grid = read_image_grid(keywords, array.shape[::-1], trust_wcs=trust_wcs)
     check_ordering("The image", grid.nside, ordering)
     planes = stored.reshape(-1, prod(array.shape[-2:]))
-    sky = assemble([ImageHdu(grid, "", [MemoryArray(plane) for plane in planes])], [], ordering)
+    sky = assemble_map([ImageHdu(grid, "", [MemoryArray(plane) for plane in planes])], [], ordering)
     notes = list(sky.notes)
     maps = [each for column in table_columns(sky.columns, pixel_count(sky.nside), notes) for each in _maps(sky, column)]
     emit_notes(notes)
@@ -113,7 +152,7 @@ def _array(values: ArrayLike) -> Array:
 
 
 def _stored(array: Array) -> tuple[Array, Scaling, int | None]:
-    """The values as FITS would store them, with the scaling and the null value that this takes."""
+    """Return the values as FITS would store them, with the scaling and the null value that they need."""
     values, mask = np.asarray(np.ma.getdata(array)), np.ma.getmaskarray(array)
     kind, size = values.dtype.kind, values.dtype.itemsize
     if kind not in "biuf" or (kind == "f" and size not in (4, 8)):
@@ -133,7 +172,7 @@ def _stored(array: Array) -> tuple[Array, Scaling, int | None]:
 
 
 def _keywords(header: fits.Header, scaling: Scaling, null: int | None, *, is_integer: bool) -> Keywords:
-    """The header with the scaling of `_stored`, since astropy has already applied the file's."""
+    """Return the keywords with the scaling of `_stored`, since astropy has already applied the file's scaling."""
     text = header.tostring(endcard=False, padding=False).encode()
     given = Keywords("The image", parse_cards(text[at : at + CARD_SIZE] for at in range(0, len(text), CARD_SIZE))[0])
     cards: list[Card] = [card for card in given.cards if card.keyword not in ("BSCALE", "BZERO", "BLANK")]

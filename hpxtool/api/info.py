@@ -1,4 +1,4 @@
-"""Describing a file."""
+"""`info`: describing a file."""
 
 import math
 import warnings
@@ -17,24 +17,41 @@ from hpxtool.formats.registry import open_input, read_map
 from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.geometry.ranges import split
-from hpxtool.model.column_groups import samples_of, ungrouped
+from hpxtool.model.column_groups import ungrouped, valid_values_of
 from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.meaning import kind_of
 from hpxtool.model.resampled_image import ResampledImage
 from hpxtool.model.skymap import Axis, Column, Scaling, SkyMap
 from hpxtool.model.statistics import Statistics, is_smoother_in_other_ordering
 
-_MOST_SENTINELS = 3
+_MAX_SENTINELS = 3
 
 
 @check_arguments
 def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOptions]) -> dict[str, Any]:
-    """Describe the map or image in `source`. The result is the object that `hpxtool info --json` prints."""
-    request, progress = replace(ReadOptions.of(options), describes_only=not stats), options.get("progress", False)
-    with open_input(source, max_size=size_limit(options), progress=progress, whole=stats) as entry:
-        if images := open_resampled(entry, request):
-            return _resampled_facts(entry.name, images, stats)
-        facts = _map_facts(read_map(entry, request), stats)
+    """Describe a map, or an image that hpxtool wrote.
+
+    Parameters
+    ----------
+    stats : bool, default False
+        Also read the values, to report coverage and ranges and to check the ordering.
+
+    Returns
+    -------
+    dict
+        The object that ``hpxtool info --json`` prints.
+
+    Examples
+    --------
+    >>> facts = hpxtool.info("map.fits")
+    >>> facts["frame"], len(facts["columns"])
+    ('galactic', 3)
+    """
+    read_options, progress = replace(ReadOptions.of(options), describes_only=not stats), options.get("progress", False)
+    with open_input(source, max_size=size_limit(options), progress=progress, whole=stats) as opened:
+        if images := open_resampled(opened, read_options):
+            return _resampled_facts(opened.name, images, stats)
+        facts = _map_facts(read_map(opened, read_options), stats)
     for warning in facts["warnings"]:
         warnings.warn(warning, HpxWarning, stacklevel=2)
     return facts
@@ -43,11 +60,11 @@ def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOption
 def _map_facts(sky: SkyMap, stats: bool) -> dict[str, Any]:
     columns = [_column_facts(column) for column in sky.columns]
     if stats:
-        measured = [Statistics(column.scaling) for column in sky.columns]
-        for at, values, weight in samples_of([column.source for column in sky.columns]):
-            measured[at].add(values, weight)
-        columns = [facts | each.facts(pixel_count(sky.nside)) for facts, each in zip(columns, measured, strict=True)]
-        sky = sky.noting(*islice(filter(None, map(_sentinel_note, sky.columns, measured)), _MOST_SENTINELS))
+        statistics = [Statistics(column.scaling) for column in sky.columns]
+        for at, values, weight in valid_values_of([column.source for column in sky.columns]):
+            statistics[at].add(values, weight)
+        columns = [facts | each.facts(pixel_count(sky.nside)) for facts, each in zip(columns, statistics, strict=True)]
+        sky = sky.with_notes(*islice(filter(None, map(_sentinel_note, sky.columns, statistics)), _MAX_SENTINELS))
     return {
         "file": sky.name,
         "form": sky.form,
@@ -57,7 +74,7 @@ def _map_facts(sky: SkyMap, stats: bool) -> dict[str, Any]:
         "frame": sky.frame.name,
         "columns": columns,
         "axes": [_axis_facts(axis) for axis in sky.axes],
-        "tables": [companion.name for companion in sky.companions],
+        "tables": [table.name for table in sky.auxiliary_tables],
         "assumptions": sky.notes,
         "warnings": _ordering_warnings(sky) if stats else [],
     }
@@ -70,8 +87,8 @@ def _column_facts(column: Column) -> dict[str, Any]:
     facts["kind"] = kind_of(column)
     if column.plane is None:
         return facts
-    places = {axis.name: axis.first + at for axis, at in zip(column.plane.axes, column.plane.index, strict=True)}
-    return facts | {"variable": column.variable, "plane": places}
+    indices = {axis.name: axis.first + at for axis, at in zip(column.plane.axes, column.plane.index, strict=True)}
+    return facts | {"variable": column.variable, "plane": indices}
 
 
 def _axis_facts(axis: Axis) -> dict[str, Any]:
@@ -80,8 +97,8 @@ def _axis_facts(axis: Axis) -> dict[str, Any]:
     return {"name": axis.name, "length": axis.length, "unit": axis.unit or None, "first": first, "last": last}
 
 
-def _sentinel_note(column: Column, measured: Statistics) -> str:
-    if (found := measured.likely_sentinel()) is None or kind_of(column) in ("flags", "amount", "distance"):
+def _sentinel_note(column: Column, statistics: Statistics) -> str:
+    if (found := statistics.likely_sentinel()) is None or kind_of(column) in ("flags", "amount", "distance"):
         return ""
     value, pixels = found
     text = str(np.float32(value) if column.type_name == "float32" else value).removesuffix(".0")
@@ -105,7 +122,7 @@ def _resampled_facts(name: str, images: list[ResampledImage], stats: bool) -> di
     columns: list[dict[str, Any]] = []
     for image in images:
         facts = {"name": image.field.name, "type": image.pixels.dtype.name, "unit": image.field.unit or None}
-        columns.append(facts | {"kind": "other"} | (_measured(image) if stats else {}))
+        columns.append(facts | {"kind": "other"} | (_resampled_statistics(image) if stats else {}))
     return {
         "file": name,
         "form": f"image resampled to {first.cells.cell_count:,} {first.scheme} cells",
@@ -121,9 +138,9 @@ def _resampled_facts(name: str, images: list[ResampledImage], stats: bool) -> di
     }
 
 
-def _measured(image: ResampledImage) -> dict[str, Any]:
-    measured = Statistics(Scaling())
+def _resampled_statistics(image: ResampledImage) -> dict[str, Any]:
+    statistics = Statistics(Scaling())
     for ys in split(range(image.shape[0]), 64):
         values = image.rows(ys)
-        measured.add(values[~np.isnan(values)], 1)
-    return measured.facts(image.cells.cell_count)
+        statistics.add(values[~np.isnan(values)], 1)
+    return statistics.facts(image.cells.cell_count)

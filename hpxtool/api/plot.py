@@ -1,22 +1,37 @@
-"""Maps and images to pictures."""
+"""`plot`: maps and images to figures."""
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
+
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, check_matplotlib, choose_column, conversion
+from hpxtool.api.conversion import Conversion, ConversionOptions, Written, check_matplotlib, choose_column, conversion
 from hpxtool.choices import STANDARD_STREAM, FrameName, PathLike, Scale
-from hpxtool.errors import OptionError
+from hpxtool.errors import InputError, OptionError
+from hpxtool.formats.read_options import apply_read_options
 from hpxtool.io.output import Output
+from hpxtool.model.change_nside import change_nside
+from hpxtool.model.converted import ConvertedSource, as_floats
+from hpxtool.model.meaning import is_probability, kind_of, meaning_of, stokes_pairs
+from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.plotting.colours import Colouring
 from hpxtool.plotting.contours import parse_percents
-from hpxtool.plotting.scene_builder import PlotSettings
+from hpxtool.plotting.projected import image_scene
+from hpxtool.plotting.scene_builder import PlotSettings, SceneWithNotes
+from hpxtool.plotting.scenes import plane_label, resampled_scene
 from hpxtool.reprojection.output_grids import check_projection
 from hpxtool.sky.cutouts import LayoutOptions, LayoutSettings
 
-_KINDS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
+_FORMATS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
+
+
+_MAX_BAND_NSIDE = 1 << 11
 
 
 class PlotOptions(LayoutOptions, ConversionOptions, total=False):
@@ -40,7 +55,30 @@ def plot(
     column: str | int | None = None,
     **options: Unpack[PlotOptions],
 ) -> Written:
-    """Draw one column of a map or an image as PNG, PDF or SVG, with the options of `hpxtool plot`."""
+    """Plot one column of a map or an image, with a graticule. This needs matplotlib.
+
+    Parameters
+    ----------
+    target : str or os.PathLike
+        The figure to write: .png, .pdf or .svg. ``"-"`` writes PNG to stdout.
+    projection : str, optional
+        A WCS projection code, such as ``"MOL"`` or ``"TAN"``. By default, the upright HEALPix layout is drawn.
+    contours : float or sequence of float or str, optional
+        The percentages of the credible regions to outline, such as ``(50, 90)``.
+    facets : bool, default False
+        Outline and number the twelve facets.
+    title : str, optional
+        The title. The default is the name of the input.
+
+    Returns
+    -------
+    Written
+
+    Examples
+    --------
+    >>> hpxtool.plot("map.fits", "mollweide.png", projection="MOL").name
+    'mollweide.png'
+    """
     check_matplotlib("plot needs")
     from hpxtool.plotting.figure import render
 
@@ -52,17 +90,89 @@ def plot(
     if is_open and (options.get("fill") or options.get("center") is not None):
         options["layout"] = "upright"
     code = None if projection is None else check_projection(projection)
-    staging = PlotSettings(LayoutSettings.of(options), code, to_frame, parse_percents(contours), facets)
+    settings = PlotSettings(LayoutSettings.of(options), code, to_frame, parse_percents(contours), facets)
     choose_column(options, column)
     output = Output(target)
-    if output.suffix not in _KINDS and not output.is_stream:
+    if output.suffix not in _FORMATS and not output.is_stream:
         raise OptionError(f"{output.name} must end in .png, .pdf or .svg.")
-    with conversion(source, target, options, writes=tuple(_KINDS), whole=options.get("region") is None) as job:
-        scene, notes = staging.scene(job)
+    with conversion(source, target, options, writes=tuple(_FORMATS), whole=options.get("region") is None) as job:
+        scene, notes = _scene(job, settings)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        picture = render(scene, colouring, title, _KINDS.get(output.suffix, "png"), facets=facets)
-    job.delivery.begin(len(picture), notes, "")
+        picture = render(scene, colouring, title, _FORMATS.get(output.suffix, "png"), facets=facets)
+    job.target.begin(len(picture), notes, "")
     with job.output.open() as sink:
         sink.write([picture])
     return Written(output.name, f"a picture of {scene.quantity.name}", len(picture))
+
+
+def _scene(job: Conversion, settings: PlotSettings) -> SceneWithNotes:
+    """Read the input, whether it is a map or an image, and return its scene."""
+    if resampled := job.open_resampled():
+        _check_no_map_options(job, settings, "A resampled image has only one layout")
+        frame = SkyFrame(job.read_options.frame) if job.read_options.frame else resampled[0].frame
+        return resampled_scene(replace(resampled[0], frame=frame)), []
+    if image := job.open_image():
+        _check_no_map_options(job, settings, f"{job.opened.name} is an ordinary image, and is drawn as it is")
+        sky = apply_read_options(image[0], job.read_options, merges=False)
+        return image_scene(sky.columns[0], image[1]), _plane_notes(sky)
+    sky = _read_map(job.with_options(first_plane_only=True), settings)
+    scene, notes = settings.scene(sky)
+    return scene, sky.notes + notes
+
+
+def _check_no_map_options(job: Conversion, settings: PlotSettings, reason: str) -> None:
+    if job.read_options.nside is not None:
+        raise OptionError("--nside applies only to HEALPix maps, and this input is an image on another grid.")
+    if settings.layout_settings != LayoutSettings() or settings.is_projected or settings.percents:
+        raise OptionError(f"{reason}, so the layout options, regions and contours do not apply. Plot the map.")
+
+
+def _read_map(job: Conversion, settings: PlotSettings) -> SkyMap:
+    """Return a map of the column to draw, followed by any that it needs: its Q or U, or a probability."""
+    nside = job.read_options.nside
+    try:
+        job = job.with_options(nside=None)
+        sky = job.read_map(merges=nside is not None)
+    except InputError:
+        if nside is None:
+            raise
+        # A map whose bands differ in nside can be read only at a given nside.
+        job = job.with_options(nside=min(nside, _MAX_BAND_NSIDE))
+        sky = job.read_map()
+    drawn, others = sky.columns[0], sky.columns[1:]
+    needs_partner = settings.to_frame is not None and kind_of(drawn) in ("Q", "U")
+    needs_probability = bool(settings.percents or settings.layout_settings.credible) and not is_probability(drawn)
+    if job.read_options.choices and (needs_partner or needs_probability):
+        all_columns = job.with_options(choices=()).read_map(merges=True).columns
+        others = [column for column in all_columns if column.name != drawn.name]
+    pairs = stokes_pairs([drawn, *others])[0] if needs_partner else []
+    needed = [others[max(pair) - 1] for pair in pairs if 0 in pair]
+    needed += [column for column in others if needs_probability and is_probability(column)][:1]
+    sky = replace(sky, columns=[drawn, *needed]).with_notes(*_plane_notes(sky))
+    return sky if nside is None else _at_nside(sky, nside)
+
+
+def _at_nside(sky: SkyMap, nside: int) -> SkyMap:
+    """Apply `--nside`. Split pixels would look the same, so for a higher nside only the values are changed."""
+    changed = change_nside(sky, nside, keep_all=True)
+    if nside <= sky.nside:
+        return changed
+    columns = []
+    for column in sky.columns:
+        if meaning_of(column).rule == "sum":
+            column, fraction = as_floats(column), (sky.nside / nside) ** 2
+            source = ConvertedSource(column.source, np.dtype(">f8"), None, partial(np.multiply, fraction, dtype=float))
+            column = replace(column, source=source)
+        columns.append(column)
+    return replace(sky, columns=columns, notes=changed.notes)
+
+
+def _plane_notes(sky: SkyMap) -> list[str]:
+    column = sky.columns[0]
+    axes = [axis for axis in column.plane.axes if axis.length > 1] if column.plane else []
+    if column.plane is None or any(column.plane.index) or not axes:
+        return []
+    remedy = " ".join(f"--select {axis.name}=INDEX" for axis in axes)
+    count = prod(axis.length for axis in axes)
+    return [f"Drew the first of {count:,} planes: {plane_label(column)}. For another, pass {remedy}."]

@@ -1,4 +1,4 @@
-"""Filters that give each row of a catalogue its place on the plane, or its cell."""
+"""`project` and `locate`: adding plane coordinates or cell indices to each row of a catalogue."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -11,11 +11,12 @@ from hpxtool.catalogues.catalogue import NewColumn, NewValues, RowProcessor
 from hpxtool.catalogues.files import check_output, is_text, open_catalogue, write_catalogue, write_numbers
 from hpxtool.catalogues.position_columns import Kind, PositionSpec
 from hpxtool.catalogues.text_reader import TextCatalogue
-from hpxtool.choices import DEFAULT_MAX_SIZE, Centers, FrameName, Ordering, PathLike, Scheme, check_choice
+from hpxtool.choices import Centers, FrameName, Ordering, PathLike, Scheme, check_choice
 from hpxtool.errors import emit_notes
 from hpxtool.geometry.pixelisations import pixelisation
 from hpxtool.geometry.projection import Floats, Projection
 from hpxtool.io.output import Output
+from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.types import Array
 
 _PLANE, _SKY = ([NewColumn(name, np.dtype(np.float64), "deg") for name in pair] for pair in ("xy", ("lon", "lat")))
@@ -39,9 +40,31 @@ class FilterOptions(CatalogueOptions, total=False):
 def project(
     source: PathLike, target: PathLike, *, h: int = 4, inverse: bool = False, **options: Unpack[FilterOptions]
 ) -> int:
-    """Add `x` and `y` to each row of a catalogue, or `lon` and `lat` if `inverse`; return the number of rows.
+    """Project the positions of a catalogue onto the HEALPix plane, or back.
 
-    All are in degrees. Two bare columns give the results alone. A path of `-` is stdin or stdout.
+    The columns ``x`` and ``y`` are added, in degrees. An input of just two numbers per line gives only the results.
+
+    Parameters
+    ----------
+    source : str or os.PathLike
+        The catalogue: delimited text or a FITS table. ``"-"`` means stdin.
+    target : str or os.PathLike
+        The catalogue to write. ``"-"`` means stdout.
+    h : int, default 4
+        The number of facets around each pole.
+    inverse : bool, default False
+        Read ``x`` and ``y``, and add ``lon`` and ``lat``.
+
+    Returns
+    -------
+    int
+        The number of rows.
+
+    Examples
+    --------
+    >>> _ = Path("crab.csv").write_text("83.63,22.01")
+    >>> hpxtool.project("crab.csv", "plane.csv")
+    1
     """
     projection = Projection(h)
     off_map = 0
@@ -72,16 +95,44 @@ def locate(
     inverse: bool = False,
     **options: Unpack[FilterOptions],
 ) -> int:
-    """Add `cell` to each row of a catalogue, or its centre's `lon` and `lat` if `inverse`; return the number of rows.
+    """Find the cell that holds each position of a catalogue, or the centre of each cell.
 
-    The cells are those of `pixelisation`. Bare columns give the results alone. A path of `-` is stdin or stdout.
+    The column ``cell`` is added. An input of just two numbers per line gives only the results.
+
+    Parameters
+    ----------
+    source : str or os.PathLike
+        The catalogue: delimited text or a FITS table. ``"-"`` means stdin.
+    target : str or os.PathLike
+        The catalogue to write. ``"-"`` means stdout.
+    scheme : {"healpix", "double", "triangular", "hexagonal"}
+        The shape of the cells, as in `pixelisation`.
+    resolution : int
+        The nside, or the resolution of another scheme.
+    ordering : {"ring", "nested"}, optional
+        The numbering of HEALPix cells. The default is ring.
+    centers : {"centroid", "halfway"}, optional
+        The centres of triangular cells, as in `pixelisation`.
+    inverse : bool, default False
+        Read cell indices, and add the ``lon`` and ``lat`` of their centres.
+
+    Returns
+    -------
+    int
+        The number of rows.
+
+    Examples
+    --------
+    >>> _ = Path("positions.txt").write_text("83.63 22.01")
+    >>> hpxtool.locate("positions.txt", "cells.txt", scheme="healpix", resolution=512)
+    1
     """
     cells = pixelisation(scheme, resolution, ordering=ordering, centers=centers)
-    wanted = position_spec(options, "cells" if inverse else "sky", cells.cell_count)
+    spec = position_spec(options, "cells" if inverse else "sky", cells.cell_count)
     if inverse:
-        return _filter(source, target, wanted, _SKY, cells.index_to_sky, options)
+        return _filter(source, target, spec, _SKY, cells.index_to_sky, options)
     added = NewColumn("cell", np.dtype(np.int64), comment=f"{scheme} {resolution} {ordering or ''}".strip())
-    return _filter(source, target, wanted, [added], lambda lon, lat: [cells.sky_to_index(lon, lat)], options)
+    return _filter(source, target, spec, [added], lambda lon, lat: [cells.sky_to_index(lon, lat)], options)
 
 
 def position_spec(options: CatalogueOptions, kind: Kind = "sky", cell_count: int | None = None) -> PositionSpec:
@@ -94,21 +145,21 @@ def position_spec(options: CatalogueOptions, kind: Kind = "sky", cell_count: int
 def _filter(
     source: PathLike,
     target: PathLike,
-    wanted: PositionSpec,
-    additions: Sequence[NewColumn],
+    spec: PositionSpec,
+    new_columns: Sequence[NewColumn],
     convert: Callable[..., Sequence[Array]],
     options: FilterOptions,
 ) -> int:
     output, progress = Output(target, options.get("overwrite", False), sys.maxsize), options.get("progress", False)
     check_output(output, source)
-    with open_catalogue(source, wanted, DEFAULT_MAX_SIZE) as catalogue:
-        answers = RowProcessor(
+    with open_catalogue(source, spec, DEFAULT_MAX_SIZE) as catalogue:
+        processor = RowProcessor(
             catalogue, lambda *position: [NewValues(each, np.isnan(each)) for each in convert(*position)]
         )
         if isinstance(catalogue, TextCatalogue) and catalogue.preamble.is_bare and is_text(catalogue, output):
             catalogue.skip_header()
-            write_numbers(answers.results(), output, progress=progress)
+            write_numbers(processor.results(), output, progress=progress)
         else:
-            write_catalogue(catalogue, additions, answers.results(), output, progress=progress)
-    emit_notes(answers.notes())
-    return answers.count
+            write_catalogue(catalogue, new_columns, processor.results(), output, progress=progress)
+    emit_notes(processor.notes())
+    return processor.count

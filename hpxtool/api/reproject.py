@@ -1,25 +1,24 @@
-"""Maps and images to any other grid or frame."""
+"""`reproject`: maps and images to any other grid or frame."""
 
 import math
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
-from typing import Any, Unpack
+from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion
-from hpxtool.choices import MAX_NSIDE, FrameName, Method, PathLike, check_choice
-from hpxtool.errors import HpxError, InputError, OptionError, emit_notes
+from hpxtool.choices import FrameName, Method, PathLike, check_choice
+from hpxtool.errors import InputError, OptionError, counted, emit_notes
 from hpxtool.formats.read_options import apply_read_options
-from hpxtool.formats.registry import MAP_SUFFIXES
+from hpxtool.formats.registry import IMAGE_SUFFIXES, MAP_SUFFIXES, ImageWriter, image_format
 from hpxtool.formats.wcs_image.reader import template_grid
-from hpxtool.formats.wcs_image.writer import in_whole_cubes, plan_sky_images
+from hpxtool.formats.wcs_image.writer import in_whole_cubes
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
+from hpxtool.limits import MAX_NSIDE, MIN_PIXEL_SIZE
 from hpxtool.model.meaning import without_distances
-from hpxtool.model.skymap import Field as TableField
-from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.model.skymap import Field, SkyFrame, SkyMap
 from hpxtool.reprojection.map_target import MapTarget
 from hpxtool.reprojection.output_grids import ProjectedField, check_projection, discs_of
-from hpxtool.reprojection.regridding import Regridding
+from hpxtool.reprojection.regridding import RegriddingPlan
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.frames import Rotation, frame_named, frame_title
@@ -28,11 +27,10 @@ from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.sky.regions import RegionOptions, RegionSettings, parse_angle
 
 _HEALPIX = "healpix"
-_LEAST_SIDE = 8
+_MIN_SIDE = 8
 _WIDEST_FIELD = 60  # degrees of radius
-_SMALLEST_PIXEL = 1e-9  # degrees
-_SMALLER_MAP = "For less, use --region or a lower --nside."
-_SMALLER_IMAGE = "For less, use --region or a larger --pixel-size."
+_SMALLER_MAP = "For a smaller output, use --region or a lower --nside."
+_SMALLER_IMAGE = "For a smaller output, use --region or a larger --pixel-size."
 
 
 class ReprojectOptions(RegionOptions, ConversionOptions, total=False):
@@ -52,12 +50,12 @@ class ReprojectSettings:
     def __post_init__(self) -> None:
         check_choice("--to-frame", self.to_frame, FrameName)
         check_choice("--method", self.method, Method)
-        if self.pixel_size is not None and not _SMALLEST_PIXEL <= self.pixel_size <= 180:
+        if self.pixel_size is not None and not MIN_PIXEL_SIZE <= self.pixel_size <= 180:
             raise OptionError(f"--pixel-size is {self.pixel_size:g} degrees, but must be from 1e-9 to 180.")
         others = {"--projection": self.projection, "--to-frame": self.to_frame, "--pixel-size": self.pixel_size}
         others |= {"--region": self.region.radius, "--credible": self.region.credible}
         for name in (name for name, value in others.items() if value is not None and self.like is not None):
-            raise OptionError(f"--like gives the whole grid and its frame, so it does not go with {name}.")
+            raise OptionError(f"--like gives the whole grid and its frame, so it cannot be used with {name}.")
 
 
 @check_arguments
@@ -73,152 +71,164 @@ def reproject(
     partial: bool | None = None,
     **options: Unpack[ReprojectOptions],
 ) -> Written:
-    """Write the map or image in `source` to `target` on another grid, with the options of `hpxtool reproject`.
+    """Resample a map or an image onto another grid, or into another frame.
 
-    An angle is a number of degrees, or text such as "30arcmin". `partial` is True for `--partial` and False
-    for `--full`.
+    Q and U are rotated with the frame, and extensive columns keep their total.
+
+    Parameters
+    ----------
+    source : str or os.PathLike
+        Any map that `grid` reads, a FITS image with a celestial WCS, or a dataset on a latitude-longitude grid.
+    target : str or os.PathLike
+        The output: .fits or .nc, or for a map also .npy or .zarr. ``"-"`` means stdout.
+    projection : str, optional
+        A WCS projection code, or ``"healpix"`` for a map. By default, a map becomes a TAN image if there is a
+        `region` and a CAR image otherwise, and an ordinary image becomes a map.
+    like : str or os.PathLike, optional
+        A FITS image or a text header whose grid the output takes.
+    pixel_size : float or str, optional
+        Degrees, or text such as ``"30arcmin"``. By default, it is about the size of the input's pixels.
+    method : {"nearest", "bilinear", "area"}, optional
+        By default, the meaning of each column and the change of resolution decide.
+    partial : bool, optional
+        Whether an output map lists only the pixels with data. By default, it does if it covers part of the sky.
+    nside : int, optional
+        The nside of an output map.
+
+    Returns
+    -------
+    Written
+
+    Examples
+    --------
+    >>> hpxtool.reproject("map.fits", "field.fits", to_frame="icrs", region=(83.6, 22, 5), pixel_size=0.5).description
+    '20 x 20 TAN image, ICRS, 3 columns'
     """
     if projection is not None:
         projection = _HEALPIX if projection.lower() == _HEALPIX else check_projection(projection)
     size = None if pixel_size is None else parse_angle(pixel_size, "--pixel-size")
-    wish = ReprojectSettings(projection, like, to_frame, size, method, RegionSettings.of(options), partial)
-    is_whole = wish.region.region is None and like is None
+    settings = ReprojectSettings(projection, like, to_frame, size, method, RegionSettings.of(options), partial)
+    is_whole = settings.region.region is None and like is None
     with conversion(source, target, options, writes=MAP_SUFFIXES, whole=is_whole) as job:
-        image = ordinary_image(job)
+        image = job.open_image()
         makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
         if image is None:
-            sky = _unscaled_map(job) if makes_map else _read_with(job, output_ordering="ring")
+            sky = (
+                _read_at_own_nside(job) if makes_map else job.with_options(output_ordering="ring").read_map(merges=True)
+            )
             grid: PixelGrid = HealpixGrid(sky.nside, sky.frame)
-        elif wish.region.credible is not None or (job.request.nside and not makes_map):
-            option = "--nside" if wish.region.credible is None else "--credible"
-            raise OptionError(f"{option} is for maps, and {job.entry.name} is an ordinary image.")
+        elif settings.region.credible is not None or (job.read_options.nside and not makes_map):
+            option = "--nside" if settings.region.credible is None else "--credible"
+            raise OptionError(f"{option} is for maps, and {job.opened.name} is an ordinary image.")
         else:
-            sky, grid = apply_read_options(image[0], replace(job.request, nside=None), merges=True), image[1]
-        if method in ("bilinear", "area") and not job.request.choices:
+            sky, grid = apply_read_options(image[0], replace(job.read_options, nside=None), merges=True), image[1]
+        if method in ("bilinear", "area") and not job.read_options.choices:
             sky = without_distances(sky)
-        return (_write_map if makes_map else _write_image)(job, sky, grid, wish)
+        return (_write_map if makes_map else _write_image)(job, sky, grid, settings)
 
 
-def ordinary_image(job: Conversion) -> tuple[SkyMap, WcsGrid] | None:
-    return job.open_image()
-
-
-def _unscaled_map(job: Conversion) -> SkyMap:
-    """--nside is the output's, unless the input cannot be read without one, as with bands of several."""
+def _read_at_own_nside(job: Conversion) -> SkyMap:
+    """Read the map without `--nside`, which describes the output, unless its bands differ in nside and so need it."""
     try:
-        return _read_with(job, nside=None)
+        return job.with_options(nside=None).read_map(merges=True)
     except InputError:
-        if job.request.nside is None:
+        if job.read_options.nside is None:
             raise
     return job.read_map(merges=True)
 
 
-def _read_with(job: Conversion, **changes: Any) -> SkyMap:
-    return replace(job, request=replace(job.request, **changes)).read_map(merges=True)
-
-
-def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, wish: ReprojectSettings) -> Written:
-    if job.request.nside and wish.pixel_size:
+def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:
+    if job.read_options.nside and settings.pixel_size:
         raise OptionError("--nside and --pixel-size each set the size of the pixels, so give only one.")
-    keeps_nside = isinstance(source, HealpixGrid) and wish.pixel_size is None
-    nside = job.request.nside or (sky.nside if keeps_nside else _nside_for(wish.pixel_size or source.pixel_size))
-    grid = HealpixGrid(nside, frame_named(wish.to_frame, sky.frame))
-    regridding = Regridding(sky, source, grid, wish.method)
-    target = MapTarget(sky, source, grid, wish.region.disc(sky, grid.frame))
-    is_partial = target.is_partial if wish.partial is None else bool(wish.partial)
-    size = (target.pixel_count if is_partial else pixel_count(nside)) * regridding.pixel_bytes
+    keeps_nside = isinstance(source, HealpixGrid) and settings.pixel_size is None
+    default_nside = sky.nside if keeps_nside else _nside_for(settings.pixel_size or source.pixel_size)
+    nside = job.read_options.nside or default_nside
+    grid = HealpixGrid(nside, frame_named(settings.to_frame, sky.frame))
+    target = MapTarget(sky, source, grid, settings.region.disc(sky, grid.frame))
+    plan = RegriddingPlan(sky, source, grid, settings.method, is_partial=target.is_partial)
+    is_partial = target.is_partial if settings.partial is None else bool(settings.partial)
+    size = (target.pixel_count if is_partial else pixel_count(nside)) * plan.min_pixel_bytes
     job.output.check_size(size, _SMALLER_MAP)
-    if target.is_partial or isinstance(source, WcsGrid):
-        regridding.allow_blanks()
-    result = regridding.described(f"nside {nside}").noting(*wish.region.notes(grid.frame))
+    result = plan.describe(f"nside {nside}").with_notes(*settings.region.notes(grid.frame))
     if sky.ordering == "nested" and not is_power_of_two(nside):
-        result = replace(result, ordering="ring").noting(
-            f"The output is in ring ordering, since nside {nside} has no other."
-        )
-    job = _begun(job, size, result.notes, _SMALLER_MAP)
-    columns = target.filled(result, regridding, job.entry.stack, progress=job.delivery.progress)
-    _mention_emptiness(job, target.has_data)
-    index = sky.index or TableField("PIXEL", "K") if is_partial else None
+        note = f"The output is in ring ordering, since nested ordering is impossible at nside {nside}."
+        result = replace(result, ordering="ring").with_notes(note)
+    job = _announce(job, size, result.notes, _SMALLER_MAP)
+    columns, has_data = target.compute(plan, job.opened.stack, progress=job.target.progress)
+    _note_if_empty(job, has_data)
+    index = sky.index or Field("PIXEL", "K") if is_partial else None
     return job.write_map(replace(result, nside=nside, columns=columns, index=index, notes=[]), partial=is_partial)
 
 
-def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, wish: ReprojectSettings) -> Written:
-    is_netcdf = job.output.suffix == ".nc"
-    if wish.partial is not None:
-        raise OptionError("--partial and --full are for a map that is written, so they need --projection healpix.")
-    if job.output.suffix in MAP_SUFFIXES[1:] and not is_netcdf:
+def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:
+    if settings.partial is not None:
+        raise OptionError("--partial and --full describe an output map, so they need --projection healpix.")
+    if (format_ := image_format(job.output)) is None:
         raise OptionError(
-            f"Images are written as .fits or .nc. For a map as {job.output.suffix}, add --projection healpix."
+            f"Images are written as {' or '.join(IMAGE_SUFFIXES)}. "
+            f"For a map as {job.output.suffix}, add --projection healpix."
         )
-    if is_netcdf and find_spec("netCDF4") is None:
-        raise HpxError("netCDF output needs the extra hpxtool[xarray]. Install it with: pip install 'hpxtool[xarray]'")
-    sky = in_whole_cubes(sky)
-    if is_netcdf and not (wish.like or wish.projection):
-        wish = replace(wish, projection="CAR")
-    grid, notes = _image_grid(job, sky, source, wish)
-    if is_netcdf and not grid.is_graticule:
-        raise OptionError(
-            f"A .nc image needs rows of one latitude, as CAR has, and this {grid.projection} grid has none."
-        )
-    regridding = Regridding(sky, source, grid, wish.method)
-    size = math.prod(grid.shape) * regridding.pixel_bytes
+    writer, sky = format_.load(ImageWriter), in_whole_cubes(sky)
+    if not (settings.like or settings.projection):
+        settings = replace(settings, projection=format_.default_projection)
+    grid, grid_notes = _image_grid(job, sky, source, settings)
+    format_notes = writer.check_image(sky, grid, job.target)
+    plan = RegriddingPlan(sky, source, grid, settings.method)
+    size = math.prod(grid.shape) * plan.min_pixel_bytes
     job.output.check_size(size, _SMALLER_IMAGE)
-    if grid.has_rim or isinstance(source, WcsGrid):
-        regridding.allow_blanks()
-    result = regridding.described(grid.projection).noting(*notes)
-    if is_netcdf and result.companions:
-        result = result.noting(
-            f"netCDF has no place for the table {', '.join(each.name for each in result.companions)}."
-        )
-    job = _begun(job, size, result.notes, _SMALLER_IMAGE)
-    regridding.prepare(job.entry.stack, progress=job.delivery.progress)
-    if is_netcdf:
-        from hpxtool.formats.cf.latlon_writer import write_latlon
-
-        size = write_latlon(result, regridding, grid, job.delivery)
-    else:
-        size = job.delivery.write(plan_sky_images(result, regridding, grid), [], _SMALLER_IMAGE)
-    _mention_emptiness(job, regridding.has_found_data)
-    count, (height, width) = len(sky.columns), grid.shape
-    what = f"{width} x {height} {grid.projection} image, {frame_title(grid.frame)}, {count} column{'s' * (count > 1)}"
-    return Written(job.output.name, what, size)
+    result = plan.describe(grid.projection).with_notes(*grid_notes, *format_notes)
+    job = _announce(job, size, result.notes, _SMALLER_IMAGE)
+    regridder = plan.start(job.opened.stack, progress=job.target.progress)
+    size = writer.write_image(result, regridder, grid, job.target)
+    _note_if_empty(job, regridder.has_found_data)
+    height, width = grid.shape
+    description = f"{width} x {height} {grid.projection} image, {frame_title(grid.frame)}"
+    return Written(job.output.name, f"{description}, {counted(len(sky.columns), 'column')}", size)
 
 
-def _begun(job: Conversion, size: int, notes: list[str], advice: str) -> Conversion:
-    """The user hears of everything before the long work, and not again before the writing."""
-    job.delivery.begin(size, notes, advice)
-    return replace(job, delivery=replace(job.delivery, input_size=None))
+def _announce(job: Conversion, size: int, notes: list[str], advice: str) -> Conversion:
+    """Issue the notes before the long computation, and return a job that will not repeat them before writing."""
+    job.target.begin(size, notes, advice)
+    return replace(job, target=replace(job.target, input_size=None))
 
 
-def _mention_emptiness(job: Conversion, has_data: bool) -> None:
+def _note_if_empty(job: Conversion, has_data: bool) -> None:
     if not has_data:
         emit_notes([f"No pixel of {job.output.name} has data. Check the region and its frame."])
 
 
-def _image_grid(job: Conversion, sky: SkyMap, source: PixelGrid, wish: ReprojectSettings) -> tuple[WcsGrid, list[str]]:
-    if wish.like is not None:
-        grid = template_grid(wish.like, job.entry.spooler)
+def _image_grid(
+    job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings
+) -> tuple[WcsGrid, list[str]]:
+    if settings.like is not None:
+        grid = template_grid(settings.like, job.opened.spooler)
         if grid.frame.name is None and sky.frame.name is not None:
             raise InputError(
-                f"--like {wish.like} has {grid.wcs.wcs.ctype[0]} axes, which are of no frame that hpxtool knows."
+                f"--like {settings.like} has {grid.wcs.wcs.ctype[0]} axes, whose frame hpxtool does not know."
             )
         return grid, []
-    frame = frame_named(wish.to_frame, sky.frame)
-    disc = wish.region.disc(sky, frame) or _footprint(sky, source, frame)
-    field = ProjectedField(wish.projection, frame, disc)
-    # Within 3% of a map's own, and such that whole numbers of them span the sky.
-    usual = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_size)
-    if wish.projection == "ZEA" and disc and isinstance(source, HealpixGrid) and wish.method in (None, "bilinear"):
-        usual /= 2  # it is chosen for photometry, and two grids of one size beat: a source's flux would be 4% off
-    size = wish.pixel_size or (usual if disc is None else min(usual, field.width / _LEAST_SIDE))
-    notes = wish.region.notes(frame)
-    if wish.projection is None and field.projection == "ZEA":
+    frame = frame_named(settings.to_frame, sky.frame)
+    disc = settings.region.disc(sky, frame) or _footprint(sky, source, frame)
+    field = ProjectedField(settings.projection, frame, disc)
+    # The default is within 3% of a map's own pixel size, and divides 180 degrees evenly.
+    default_size = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_size)
+    if (
+        settings.projection == "ZEA"
+        and disc
+        and isinstance(source, HealpixGrid)
+        and settings.method in (None, "bilinear")
+    ):
+        # ZEA is chosen for photometry, and aliasing between two grids of equal size would change a source's flux by 4%.
+        default_size /= 2
+    size = settings.pixel_size or (default_size if disc is None else min(default_size, field.width / _MIN_SIDE))
+    notes = settings.region.notes(frame)
+    if settings.projection is None and field.projection == "ZEA":
         notes.append("The region is too wide for TAN, so the projection is ZEA.")
-    return field.grid(size, holds_all=wish.region.region is None), notes + field.notes
+    return field.grid(size, round_up=settings.region.region is None), notes + field.notes
 
 
 def _footprint(sky: SkyMap, source: PixelGrid, frame: SkyFrame) -> tuple[float, float, float] | None:
-    """The disc round an ordinary image, if that is a field and not most of the sky."""
+    """Return the disc around an ordinary image, or None if the input is a map or covers much of the sky."""
     disc = discs_of(source, 32).enclosing() if isinstance(source, WcsGrid) else None
     if disc is None or (radius := math.degrees(disc.radii.item())) > _WIDEST_FIELD:
         return None
@@ -227,5 +237,5 @@ def _footprint(sky: SkyMap, source: PixelGrid, frame: SkyFrame) -> tuple[float, 
 
 
 def _nside_for(size: float) -> int:
-    """The power of two whose pixels are nearest to that many degrees."""
+    """Return the power of two whose pixel size is closest to `size` degrees."""
     return min(1 << max(round(math.log2(pixel_size(1) / size)), 0), MAX_NSIDE)

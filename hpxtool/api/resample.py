@@ -1,4 +1,4 @@
-"""Maps to images of triangular or hexagonal cells."""
+"""`resample`: maps to images of triangular or hexagonal cells."""
 
 from typing import Unpack
 
@@ -8,9 +8,8 @@ from hpxtool.choices import ImageScheme, PathLike, check_choice
 from hpxtool.errors import InputError
 from hpxtool.formats.resampled_image.writer import plan_resampled
 from hpxtool.geometry.pixelisations.overlaps import CELL_KINDS
+from hpxtool.limits import MAX_RESAMPLE_NSIDE
 from hpxtool.model.meaning import kind_of, without_distances
-
-_MAX_NSIDE = 16384  # it visits the whole sky, even for a partial map
 
 
 @check_arguments
@@ -22,17 +21,39 @@ def resample(
     resolution: int | None = None,
     **options: Unpack[ConversionOptions],
 ) -> Written:
-    """Write the area-weighted mean of the map in each cell of `scheme`. This does not keep values exactly."""
+    """Average a map into triangular or hexagonal cells, and write them as a FITS image.
+
+    Each cell gets the area-weighted mean of the map, so the original values cannot be recovered.
+
+    Parameters
+    ----------
+    target : str or os.PathLike
+        The FITS file to write. ``"-"`` means stdout.
+    scheme : {"triangular", "hexagonal"}
+        The shape of the cells.
+    resolution : int, optional
+        The n that gives 36 n^2 triangles or 3 n^2 hexagons. By default, the cells are about as large as the pixels.
+
+    Returns
+    -------
+    Written
+
+    Examples
+    --------
+    >>> hpxtool.resample("map.fits", "hexagons.fits", scheme="hexagonal", resolution=10).name
+    'hexagons.fits'
+    """
     check_choice("--scheme", scheme or "", ImageScheme)
     kind = CELL_KINDS[scheme]
     cells = None if resolution is None else kind(resolution)
     with conversion(source, target, options) as job:
         sky = job.read_map()
-        if sky.nside > _MAX_NSIDE:
+        if sky.nside > MAX_RESAMPLE_NSIDE:
             raise InputError(
-                f"{sky.name} has nside {sky.nside}, and resample takes up to {_MAX_NSIDE}. Lower it with --nside."
+                f"{sky.name} has nside {sky.nside}, but resample accepts at most {MAX_RESAMPLE_NSIDE}. Lower it with "
+                "--nside."
             )
-        sky = sky if job.request.choices else without_distances(sky)
+        sky = sky if job.read_options.choices else without_distances(sky)
         cells = cells or kind.nearest_to_nside(sky.nside)
         notes = [
             f"{column.variable} stays per HEALPix pixel of nside {sky.nside}, not per new cell."
@@ -40,4 +61,6 @@ def resample(
             if kind_of(column) in ("amount", "counts")
         ]
         what = f"{cells.cell_count:,} {scheme} cells (resolution {cells.resolution}) resampled from a map"
-        return job.write_plan(plan_resampled(sky, scheme, cells), sky, what, "For less, lower --resolution.", notes)
+        return job.write_plan(
+            plan_resampled(sky, scheme, cells), sky, what, "For a smaller output, lower --resolution.", notes
+        )

@@ -1,4 +1,4 @@
-"""A map's values at the positions of a catalogue."""
+"""`sample`: a map's values at the positions of a catalogue."""
 
 import os
 from typing import Unpack
@@ -32,28 +32,50 @@ def sample(
     to_frame: FrameName | None = None,
     **options: Unpack[SampleOptions],
 ) -> int:
-    """Add the values of the map in `source` to each row of `catalogue`, and return the number of rows.
+    """Add the values of a map to each row of a catalogue.
 
-    The options are those of `hpxtool sample`. A path of `-` is stdin or stdout.
+    Parameters
+    ----------
+    catalogue : str or os.PathLike
+        Delimited text or a FITS table. ``"-"`` means stdin.
+    target : str or os.PathLike
+        The catalogue to write: .csv, .tsv, .txt or .fits. ``"-"`` means stdout.
+    method : {"nearest", "bilinear"}, default "nearest"
+        Take the exact value of the pixel, or interpolate between four pixels.
+    to_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4"}, optional
+        Rotate Q and U to this frame. By default, they stay in the frame of the map.
+
+    Returns
+    -------
+    int
+        The number of rows.
+
+    Examples
+    --------
+    >>> _ = Path("sources.txt").write_text("83.63 22.01")
+    >>> hpxtool.sample("map.fits", "sources.txt", "values.txt", catalogue_frame="icrs")
+    1
     """
     check_choice("--method", method, Interpolation)
     check_choice("--to-frame", to_frame, FrameName)
     if os.fspath(source) == os.fspath(catalogue) == STANDARD_STREAM:
         raise OptionError("MAP and CATALOGUE cannot both come from stdin. Name a file for one.")
-    request, wanted, progress = ReadOptions.of(options), position_spec(options), options.get("progress", False)
+    read_options, spec, progress = ReadOptions.of(options), position_spec(options), options.get("progress", False)
     output = Output(target, options.get("overwrite", False), size_limit(options))
     check_output(output, source, catalogue)
-    with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as entry:
-        sky = registry.read_map(entry, request)
-        with open_catalogue(catalogue, wanted, output.max_size) as table:
+    with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:
+        sky = registry.read_map(opened, read_options)
+        with open_catalogue(catalogue, spec, output.max_size) as table:
             frame = _frame_of(table, sky, options.get("catalogue_frame"))
             sampler = Sampler(sky, frame, method, to_frame)
             emit_notes([*sky.notes, *table.notes, *sampler.notes])
             table.notes.clear()
-            answers = RowProcessor(table, sampler.values)
-            write_catalogue(table, sampler.additions, answers.results(sampler.batch_size), output, progress=progress)
-    emit_notes([*answers.notes(), *sampler.closing_notes(answers.count)])
-    return answers.count
+            processor = RowProcessor(table, sampler.values)
+            write_catalogue(
+                table, sampler.new_columns, processor.results(sampler.batch_size), output, progress=progress
+            )
+    emit_notes([*processor.notes(), *sampler.closing_notes(processor.count)])
+    return processor.count
 
 
 def _frame_of(table: Catalogue, sky: SkyMap, named: FrameName | None) -> SkyFrame:
@@ -67,7 +89,7 @@ def _frame_of(table: Catalogue, sky: SkyMap, named: FrameName | None) -> SkyFram
                 "For another, pass --catalogue-frame."
             )
         return sky.frame
-    # To a catalogue that does not say which, ICRS and FK5 J2000 are one frame.
+    # If a catalogue does not state its reference system, ICRS and FK5 J2000 count as the same frame.
     if choice.frame == sky.frame.name and not choice.system and frame_title(sky.frame) == "FK5 2000":
         return sky.frame
     return SkyFrame(choice.frame, choice.system, choice.equinox)

@@ -1,4 +1,4 @@
-"""Anything to a HEALPix map."""
+"""`ungrid`: images, and maps in any form, to a HEALPix map."""
 
 from dataclasses import replace
 from typing import Unpack
@@ -19,14 +19,30 @@ def ungrid(
     scheduler: str | None = None,
     **options: Unpack[ConversionOptions],
 ) -> Written:
-    """Write the images or the map in `source` to `target` as a HEALPix map, with the options of `hpxtool ungrid`.
+    """Convert images back to a HEALPix map, or convert a map to another format, ordering or nside.
 
-    `partial` is True for `--partial` and False for `--full`. `ordering` is that of the output.
+    Parameters
+    ----------
+    target : str or os.PathLike
+        The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
+    partial : bool, optional
+        Whether to list only the pixels with data. By default, a partial map or a cut-out gives a partial map.
+    ordering : {"ring", "nested"}, optional
+        The ordering of the output. The default is that of the original map, or ring.
+
+    Returns
+    -------
+    Written
+
+    Examples
+    --------
+    >>> hpxtool.ungrid("map.fits", "nested.fits", ordering="nested", nside=8).description
+    'full-sky nested table, nside 8, 3 columns'
     """
     ordering = options.pop("ordering", None)
     check_choice("The ordering", ordering, Ordering)
     with conversion(source, target, options, writes=MAP_SUFFIXES, scheduler=scheduler) as job:
-        job = replace(job, request=replace(job.request, output_ordering=ordering, takes_ordering=False))
+        job = job.with_options(output_ordering=ordering, takes_ordering=False)
         sky = job.read_map_to_copy()
         sky = replace(sky, ordering=ordering or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)

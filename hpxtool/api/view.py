@@ -1,4 +1,4 @@
-"""Any map or HiPS, served to a browser."""
+"""`view`: serving a map or a HiPS to a browser."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,33 +36,36 @@ def viewing(
     column: str | int | None = None,
     **options: Unpack[InputOptions],
 ) -> Iterator[Server]:
-    """A server that is ready to `serve_forever`, with the options of `hpxtool view`."""
+    """Yield a server that is ready for `serve_forever`. The arguments are the options of `hpxtool view`."""
     if cmap is not None:
         check_matplotlib("--cmap needs")
     colouring = Colouring(cmap, vmin, vmax, scale)
     choose_column(options, column)
-    request, progress = ReadOptions.of(options), options.get("progress", False)
+    read_options, progress = ReadOptions.of(options), options.get("progress", False)
     with (
         Server(port, None if aladin is None else _script(Path(aladin))) as server,
-        registry.open_input(source, max_size=size_limit(options), progress=progress) as entry,
+        registry.open_input(source, max_size=size_limit(options), progress=progress) as opened,
     ):
-        server.site = _site(entry, request, colouring, title, progress)
-        with server:  # it closes before the input does
+        server.site = _site(opened, read_options, colouring, title, progress)
+        with server:  # the server must close before the input does
             yield server
 
 
-def _site(entry: OpenInput, request: ReadOptions, colouring: Colouring, title: str | None, progress: bool) -> Site:
-    if isinstance(entry.content, Path) and HIPS_FOLDER.is_at(entry.content):
-        properties = Properties.read(entry.name, entry.content)
-        if (request, colouring) == (ReadOptions.of({}), Colouring()):
+def _site(
+    opened: OpenInput, read_options: ReadOptions, colouring: Colouring, title: str | None, progress: bool
+) -> Site:
+    if isinstance(opened.content, Path) and HIPS_FOLDER.is_at(opened.content):
+        properties = Properties.read(opened.name, opened.content)
+        if (read_options, colouring) == (ReadOptions.of({}), Colouring()):
             if has_only_pictures(properties):
-                emit_notes([f"{entry.name} has no FITS tiles, so there are no values to show under the pointer."])
-            # Another program's PNG tiles do not say what their colours mean.
-            if has_only_pictures(properties) or (properties.is_ours and "png" in properties.formats):
-                return FolderSite(entry.content, properties, title)
+                emit_notes([f"{opened.name} has no FITS tiles, so there are no values to show under the pointer."])
+            # Another program's PNG tiles do not record what their colours mean, so they are recomputed from its FITS
+            # tiles.
+            if has_only_pictures(properties) or (properties.is_by_hpxtool and "png" in properties.formats):
+                return FolderSite(opened.content, properties, title)
             colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
         title = title or properties.text("obs_title")
-    sky = first_plane(registry.read_map(entry, replace(request, first_plane_only=True)))
+    sky = first_plane(registry.read_map(opened, replace(read_options, first_plane_only=True)))
     site = LiveSite(sky, colouring, title, progress=progress)
     emit_notes(sky.notes)
     return site

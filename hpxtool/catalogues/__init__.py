@@ -1,1 +1,1 @@
-"""Delimited text, as people save it."""
+"""Reading and writing catalogues of positions: delimited text and FITS tables."""

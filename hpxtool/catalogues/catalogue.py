@@ -1,4 +1,4 @@
-"""A catalogue as its readers hand it to the commands, and the columns that those add."""
+"""`Catalogue`, the interface of the catalogue readers, and the columns that a command adds to it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -14,9 +14,9 @@ from hpxtool.types import Array, DType
 
 class RowBatch(NamedTuple):
     rows: Any
-    """As the catalogue holds them: text, or the bytes of a FITS table."""
+    """The rows as the catalogue stores them: lines of text, or the bytes of a FITS table."""
     positions: Array
-    """One row for each: degrees with NaN for none, or an index with `NO_INDEX` for none."""
+    """For each row, two angles in degrees (NaN if missing) or one cell index (`NO_INDEX` if missing)."""
 
 
 @dataclass(frozen=True)
@@ -30,20 +30,20 @@ class NewColumn:
 
 
 class NewValues(NamedTuple):
-    """Those of one added column for one batch."""
+    """The values of one new column for one batch, and a mask of the gaps among them."""
 
     numbers: Array
     gaps: Array
 
-    def spread(self, has_position: Array) -> "NewValues":
-        """With gaps for the rows that have no position."""
+    def expand(self, has_position: Array) -> "NewValues":
+        """Return the values for all rows, with gaps in the rows that have no position."""
         numbers, gaps = np.zeros(len(has_position), self.numbers.dtype), np.ones(len(has_position), bool)
         numbers[has_position], gaps[has_position] = self
         return NewValues(numbers, gaps)
 
 
 Results = Iterator[tuple[Any, list[NewValues]]]
-"""The rows of each batch, and what is added to them."""
+"""For each batch, its rows and the values of the new columns."""
 
 
 def has_position(positions: Array) -> Array:
@@ -55,7 +55,7 @@ def has_position(positions: Array) -> Array:
 class Catalogue(ABC):
     name: str
     names: list[str]
-    """One for each column of `cells`. They are empty if it has no header."""
+    """The name of each column of `cells`. The names are empty strings if there is no header."""
     units: list[str]
     choice: PositionColumns
     has_decimal_commas = False
@@ -64,40 +64,40 @@ class Catalogue(ABC):
 
     @abstractmethod
     def batches(self, size: int) -> Iterator[RowBatch]:
-        """Of about `size` rows at most, and fewer if no more have arrived yet."""
+        """Yield batches of up to about `size` rows. A batch is shorter if a pipe has no more rows yet."""
 
     @abstractmethod
     def cells(self, rows: Any) -> list[list[str]]:
-        """The text of those rows, column by column."""
+        """Return the text of these rows, column by column."""
 
 
 class RowProcessor:
-    """Applies `answer` to the positions of a catalogue, and counts the rows that have none."""
+    """Applies `compute` to the positions of a catalogue, and counts the rows that have no position."""
 
-    def __init__(self, catalogue: Catalogue, answer: Callable[..., list[NewValues]]) -> None:
-        self._catalogue, self._answer = catalogue, answer
-        self.count = self._without = 0
-        self._widest = np.zeros(2)
+    def __init__(self, catalogue: Catalogue, compute: Callable[..., list[NewValues]]) -> None:
+        self._catalogue, self._compute = catalogue, compute
+        self.count = self._missing_count = 0
+        self._max_abs = np.zeros(2)
 
     def results(self, size: int = 1) -> Results:
-        """`size` is the number of rows that it pays to answer at once."""
+        """Yield the results in batches. `size` is the number of rows that is efficient to compute at once."""
         for rows, positions in self._catalogue.batches(size):
             found = has_position(positions)
             known = positions if found.all() else positions[found]
-            added = self._answer(*known.T)
+            added = self._compute(*known.T)
             self.count += len(found)
-            self._without += len(found) - len(known)
-            self._widest = np.maximum(self._widest, [np.abs(each).max(initial=0) for each in known.T])
-            yield rows, added if len(known) == len(found) else [each.spread(found) for each in added]
+            self._missing_count += len(found) - len(known)
+            self._max_abs = np.maximum(self._max_abs, [np.abs(each).max(initial=0) for each in known.T])
+            yield rows, added if len(known) == len(found) else [each.expand(found) for each in added]
 
     def notes(self) -> Iterator[str]:
         catalogue, choice = self._catalogue, self._catalogue.choice
         yield from catalogue.notes
         if not self.count:
             yield f"{catalogue.name} holds no line of numbers."
-        if self._without:
-            yield f"Rows without a position got an empty result: {self._without:,} of {self.count:,}."
-        lon, lat = self._widest
+        if self._missing_count:
+            yield f"Rows without a position got an empty result: {self._missing_count:,} of {self.count:,}."
+        lon, lat = self._max_abs
         if choice.frame == "equatorial" and not choice.units[0] and self.count >= 20 and 23 < lon <= 24 and lat > 45:
-            name = catalogue.names[choice.places[0]]
+            name = catalogue.names[choice.indices[0]]
             yield f"No right ascension is above 24, but they were read as degrees. If hours, name it '{name} (h)'."

@@ -1,4 +1,4 @@
-"""The grammar of a cell that holds a coordinate or an index, and the cause when a cell breaks it."""
+"""Parsing a cell that holds a coordinate or a cell index, with a clear error for each way in which it can be wrong."""
 
 import math
 import re
@@ -30,7 +30,7 @@ _SHOWN_LENGTH = 40
 
 
 class LineError(Exception):
-    """What is wrong with a line. The reader adds the file and the line number."""
+    """A problem in one line. The reader adds the file name and the line number."""
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,11 @@ class PositionColumn:
     scale: float = 1
     """Degrees in the unit of a plain number."""
     sexagesimal: Literal["hours", "degrees"] | None = None
-    """What `12:30:00` counts, if that is known."""
+    """The unit of a cell such as `12:30:00`, if it is known."""
     is_required: bool = False
 
     def parse(self, text: str) -> float:
-        """NaN, or `NO_INDEX`, if the cell says that there is none."""
+        """Return the value of a cell, or NaN or `NO_INDEX` if the cell marks a missing value."""
         plain = text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_TYPESET).strip()
         if "," in plain and not self.whole and _DECIMAL_COMMA.fullmatch(plain):
             plain = plain.replace(",", ".")
@@ -123,11 +123,11 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """Whether it has the form of a number or an angle, whatever its size."""
+    """Return whether a cell has the form of a number or an angle, whatever its value."""
     plain = unicodedata.normalize("NFKC", cell).translate(_TYPESET)
     plain = plain.replace(",", ".") if _DECIMAL_COMMA.fullmatch(plain) and plain[-1] != "," else plain
     angle = _ANGLE.fullmatch(plain)
-    # Two numbers and a space are more likely two cells.
+    # Two numbers with a space between them are more likely two cells.
     return bool(_NUMBER.fullmatch(plain) or (angle and (angle["mark"] != " " or angle["seconds"] or angle["side"])))
 
 

@@ -1,4 +1,4 @@
-"""Catalogues in and out: delimited text and FITS tables. They are not maps, and so do not pass the door."""
+"""Opening a catalogue, and writing it with new columns in the format that the output's name asks for."""
 
 import codecs
 import os
@@ -27,19 +27,19 @@ _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 def check_output(output: Output, *sources: PathLike) -> None:
     check_suffix(output, (".csv", ".fits"))
     if output.is_tiled:
-        raise output.not_tiled()
+        raise output.fz_error()
     for source in sources:
         output.check(source, binary=False)
 
 
 @contextmanager
-def open_catalogue(path: PathLike, wanted: PositionSpec, max_size: int) -> Iterator[Catalogue]:
+def open_catalogue(path: PathLike, spec: PositionSpec, max_size: int) -> Iterator[Catalogue]:
     with ExitStack() as stack:
-        arrivals = stack.enter_context(open_text_stream(path))
-        if not arrivals.head.startswith(b"SIMPLE  ="):
-            if wanted.hdu is not None:
-                raise InputError(f"{arrivals.name} is text, so it has no HDU for --catalogue-hdu.")
-            yield TextCatalogue(arrivals, wanted)
+        stream = stack.enter_context(open_text_stream(path))
+        if not stream.head.startswith(b"SIMPLE  ="):
+            if spec.hdu is not None:
+                raise InputError(f"{stream.name} is text, so it has no HDU for --catalogue-hdu.")
+            yield TextCatalogue(stream, spec)
             return
         from hpxtool.catalogues.fits_reader import find_catalogue
 
@@ -47,45 +47,48 @@ def open_catalogue(path: PathLike, wanted: PositionSpec, max_size: int) -> Itera
         if os.fspath(path) != STANDARD_STREAM and Path(path).is_file():
             file = stack.enter_context(open_input_file(path, spooler, lambda *_: None, whole=True))
         else:
-            file = spooler.copy(arrivals.name, arrivals.chunks())
-        yield find_catalogue(file, wanted)
+            file = spooler.copy(stream.name, stream.chunks())
+        yield find_catalogue(file, spec)
 
 
 def is_text(catalogue: Catalogue, output: Output) -> bool:
-    """The output's suffix names its format. Without one it is that of the input, but a terminal gets text."""
+    """Return whether to write text.
+
+    The suffix decides. Otherwise the input's format is kept, but a terminal gets text.
+    """
     if output.suffix in (*_FITS_SUFFIXES, *_TEXT_SUFFIXES):
         return output.suffix in _TEXT_SUFFIXES
     return isinstance(catalogue, TextCatalogue) or _is_terminal(output)
 
 
 def write_numbers(results: Results, output: Output, *, progress: bool) -> None:
-    """The results alone."""
+    """Write only the new values, without the input's rows."""
     _write(bare_lines(results), output, progress)
 
 
 def write_catalogue(
-    catalogue: Catalogue, additions: Sequence[NewColumn], results: Results, output: Output, *, progress: bool
+    catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results, output: Output, *, progress: bool
 ) -> None:
-    additions = _with_own_names(catalogue, additions)
+    new_columns = _with_unique_names(catalogue, new_columns)
     if not is_text(catalogue, output):
         from hpxtool.catalogues.fits_writer import fits_parts
 
-        _write(fits_parts(catalogue, additions, results), output, progress)
+        _write(fits_parts(catalogue, new_columns, results), output, progress)
         return
     own = catalogue.preamble.separator if isinstance(catalogue, TextCatalogue) else None
-    promised = {".csv": ",;", ".tsv": "\t"}.get(output.suffix, own or ",")
-    if isinstance(catalogue, TextCatalogue) and catalogue.preamble.separator in promised:
-        parts = appended_lines(catalogue, additions, results)
+    allowed = {".csv": ",;", ".tsv": "\t"}.get(output.suffix, own or ",")
+    if isinstance(catalogue, TextCatalogue) and catalogue.preamble.separator in allowed:
+        parts = appended_lines(catalogue, new_columns, results)
     else:
-        parts = delimited_lines(catalogue, additions, results, promised[0])
-    # Excel needs the mark to read accents again, and the next program in a pipe does not.
-    has_mark = isinstance(catalogue, TextCatalogue) and catalogue.has_mark and not output.is_stream
-    _write(chain([codecs.BOM_UTF8] * has_mark, parts), output, progress)
+        parts = delimited_lines(catalogue, new_columns, results, allowed[0])
+    # Excel needs the byte-order mark to recognise UTF-8, but the next program in a pipe does not.
+    has_bom = isinstance(catalogue, TextCatalogue) and catalogue.has_bom and not output.is_stream
+    _write(chain([codecs.BOM_UTF8] if has_bom else [], parts), output, progress)
 
 
-def _with_own_names(catalogue: Catalogue, additions: Sequence[NewColumn]) -> list[NewColumn]:
+def _with_unique_names(catalogue: Catalogue, new_columns: Sequence[NewColumn]) -> list[NewColumn]:
     taken, named = {name.casefold() for name in catalogue.names}, []
-    for each in additions:
+    for each in new_columns:
         names = chain([each.name], (f"{each.name}_{number}" for number in count(2)))
         name = next(name for name in names if name.casefold() not in taken)
         if name != each.name:
@@ -96,7 +99,7 @@ def _with_own_names(catalogue: Catalogue, additions: Sequence[NewColumn]) -> lis
 
 
 def _write(parts: Iterator[bytes], output: Output, progress: bool) -> None:
-    # Lines that go to the terminal are their own progress, and a bar would break them up.
+    # Lines that go to the terminal show the progress themselves, and a bar would break them up.
     with output.open() as sink, byte_progress("Writing", None, shown=progress and not _is_terminal(output)) as advance:
         size = 0
         for part in parts:

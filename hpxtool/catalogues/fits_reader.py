@@ -1,4 +1,4 @@
-"""A catalogue in a FITS table, binary or ASCII."""
+"""Reading a catalogue from a binary or ASCII FITS table."""
 
 import re
 from collections.abc import Iterator
@@ -20,14 +20,14 @@ from hpxtool.io.input import InputFile
 from hpxtool.model.skymap import Scaling
 from hpxtool.types import Array
 
-_MOST_BYTES = 16 << 20  # in one batch
-_LEAST_ROWS = 1 << 14
-_MOST_ELEMENTS = 1000  # of an array in a cell, that become columns of text
+_MAX_BYTES = 16 << 20  # in one batch
+_MIN_ROWS = 1 << 14
+_MAX_ELEMENTS = 1000  # the longest array column that is written as separate columns of text
 
 
 @dataclass(frozen=True)
-class _Column:
-    """One value of each row."""
+class _TableCell:
+    """One value in each row: a scalar column, or one element of an array column."""
 
     name: str
     unit: str
@@ -62,7 +62,7 @@ class _Column:
         return cells if self.code == "A" else list(map(self._plain_number, cells))
 
     def _plain_number(self, cell: str) -> str:
-        """Fortran writes the exponent of a double with D, and may leave the point out."""
+        """Normalise a Fortran number, which may have D for its exponent and may omit the decimal point."""
         cell = cell.upper().replace("D", "E")
         if self.decimals and (match := re.fullmatch(r"([+-]?)(\d+)(E[+-]?\d+)?", cell)):
             digits = match[2].rjust(self.decimals + 1, "0")
@@ -71,29 +71,29 @@ class _Column:
 
 
 class TableCatalogue(Catalogue):
-    def __init__(self, hdu: Hdu, primary: Hdu, wanted: PositionSpec) -> None:
+    def __init__(self, hdu: Hdu, primary: Hdu, spec: PositionSpec) -> None:
         hdu.check_readable()
         self.hdu, self.name, self.notes = hdu, hdu.owner, []
         self._columns, self._left_out = _columns(hdu)
         self.names, self.units = [each.name for each in self._columns], [each.unit for each in self._columns]
-        self.choice = choice = wanted.choose(self.name, self.names, may_be_bare=False)
-        if wanted.kind == "sky":
-            units = tuple(self._unit(at) or own for at, own in zip(choice.places, choice.units, strict=True))
+        self.choice = choice = spec.choose(self.name, self.names, may_be_bare=False)
+        if spec.kind == "sky":
+            units = tuple(self._unit(at) or own for at, own in zip(choice.indices, choice.units, strict=True))
             frame = choice.frame or named_frame(hdu.keywords, primary.keywords)
             stated = described_frame(frame, hdu.keywords.backed_by(primary.keywords))
-            # Names such as RAJ2000 are surer than a keyword, which may be meant for other columns.
-            if choice.equinox is None and not re.search("2000|icrs", self.names[choice.places[0]], re.IGNORECASE):
+            # A name such as RAJ2000 is better evidence than a keyword, which may apply to other columns.
+            if choice.equinox is None and not re.search("2000|icrs", self.names[choice.indices[0]], re.IGNORECASE):
                 choice = replace(choice, system=stated.system, equinox=stated.equinox)
             self.choice = replace(choice, frame=frame, units=units)
         self.notes += filter(None, [choice.note])
-        self._fields = wanted.fields_for(self.choice)
+        self._fields = spec.fields_for(self.choice)
 
     def batches(self, size: int) -> Iterator[RowBatch]:
         width, count = self.hdu.stored_axes
-        for span in split(range(count), max(min(max(size, _LEAST_ROWS), _MOST_BYTES // width), 1)):
+        for span in split(range(count), max(min(max(size, _MIN_ROWS), _MAX_BYTES // width), 1)):
             data = self.hdu.file.read(self.hdu.data_offset + span.start * width, len(span) * width)
             rows = np.frombuffer(data, np.uint8).reshape(-1, width)
-            columns = zip(self._fields, self.choice.places, strict=True)
+            columns = zip(self._fields, self.choice.indices, strict=True)
             yield RowBatch(rows, np.stack([self._read(field, at, rows, span.start) for field, at in columns], axis=1))
 
     def cells(self, rows: Array) -> list[list[str]]:
@@ -131,15 +131,15 @@ class TableCatalogue(Catalogue):
             raise
 
 
-def find_catalogue(content: InputFile, wanted: PositionSpec) -> TableCatalogue:
-    """The table that the user chose, or else the first that has the columns."""
+def find_catalogue(content: InputFile, spec: PositionSpec) -> TableCatalogue:
+    """Return the table that the user chose, or else the first table that has position columns."""
     file = scan_hdus(content)
-    tables = [hdu for hdu in (file.hdus if wanted.hdu is None else [file.select(wanted.hdu)]) if _is_table(hdu)]
+    tables = [hdu for hdu in (file.hdus if spec.hdu is None else [file.select(spec.hdu)]) if _is_table(hdu)]
     if not tables:
-        where = "" if wanted.hdu is None else f" in HDU {wanted.hdu}"
+        where = "" if spec.hdu is None else f" in HDU {spec.hdu}"
         raise file.damage or InputError(f"{file.name} is a FITS file with no table{where}, so it is not a catalogue.")
-    fitting = [hdu for hdu in tables if wanted.places_in([each.name for each in _columns(hdu)[0]])]
-    catalogue = TableCatalogue((fitting or tables)[0], file.hdus[0], wanted)
+    fitting = [hdu for hdu in tables if spec.indices_in([each.name for each in _columns(hdu)[0]])]
+    catalogue = TableCatalogue((fitting or tables)[0], file.hdus[0], spec)
     if fitting[1:]:
         others = ", ".join(hdu.title for hdu in fitting[1:])
         catalogue.notes.append(f"Read HDU {fitting[0].title} of {file.name}. For {others}, pass --catalogue-hdu.")
@@ -150,8 +150,8 @@ def _is_table(hdu: Hdu) -> bool:
     return hdu.is_binary_table or hdu.is_ascii_table
 
 
-def _columns(hdu: Hdu) -> tuple[list[_Column], list[str]]:
-    """The columns that text can hold, with each element of an array as one, and the names of the others."""
+def _columns(hdu: Hdu) -> tuple[list[_TableCell], list[str]]:
+    """Return the columns that can be written as text, one for each array element, and the names of the others."""
     if hdu.is_ascii_table:
         return [_ascii_column(hdu, number + 1) for number in range(hdu.keywords.count("TFIELDS"))], []
     columns, left_out = [], []
@@ -159,7 +159,7 @@ def _columns(hdu: Hdu) -> tuple[list[_Column], list[str]]:
         if field.code in ("A", "X") and field.repeat:
             size = field.repeat if field.code == "A" else -(-field.repeat // 8)
             columns.append(_column(hdu, field.number, field.name, field.code, field.offset, size))
-        elif field.is_numeric and field.width <= _MOST_ELEMENTS:
+        elif field.is_numeric and field.width <= _MAX_ELEMENTS:
             size = DTYPES[field.code].itemsize
             for at in range(field.width):
                 part = f"_{('REAL', 'IMAG')[at % 2]}" if field.code in COMPLEX_CODES else ""
@@ -171,14 +171,14 @@ def _columns(hdu: Hdu) -> tuple[list[_Column], list[str]]:
     return columns, left_out
 
 
-def _column(hdu: Hdu, number: int, name: str, code: str, offset: int, size: int) -> _Column:
+def _column(hdu: Hdu, number: int, name: str, code: str, offset: int, size: int) -> _TableCell:
     keywords = hdu.keywords
     scaling = Scaling(keywords.real(f"TSCAL{number}", 1), keywords.real(f"TZERO{number}", 0))
     null = keywords.integer(f"TNULL{number}") if code in INTEGER_CODES else keywords.text(f"TNULL{number}") or None
-    return _Column(name, keywords.text(f"TUNIT{number}"), code, slice(offset, offset + size), scaling, null)
+    return _TableCell(name, keywords.text(f"TUNIT{number}"), code, slice(offset, offset + size), scaling, null)
 
 
-def _ascii_column(hdu: Hdu, number: int) -> _Column:
+def _ascii_column(hdu: Hdu, number: int) -> _TableCell:
     form, start = hdu.keywords.word(f"TFORM{number}"), hdu.keywords.count(f"TBCOL{number}") - 1
     match = re.fullmatch(r"([AIFED])([1-9]\d*)(\.\d+)?", form)
     if match is None or len(hdu.stored_axes) != 2 or not 0 <= start <= hdu.stored_axes[0] - int(match[2]):

@@ -1,7 +1,4 @@
-"""What the name of a column says about a coordinate: which it is, and in what frame and unit.
-
-What a command needs of each row of a catalogue, and the choice of the columns that hold it.
-"""
+"""Finding the position columns of a catalogue, and their frame and unit, from their names and the options."""
 
 import math
 import re
@@ -25,14 +22,14 @@ class CoordinateNames(NamedTuple):
     patterns: tuple[str, ...]
     frame: Frame | None = None
     is_weak: bool = False
-    """Whether the names have other uses too, and so count only as a pair with nothing added."""
+    """Whether the names have other uses too, and so count only as a pair without any prefix or suffix."""
 
 
 def _in_frame(frame: str, *coordinates: str) -> tuple[str, ...]:
     return tuple(rf"{frame}_?(?:{each})|(?:{each})_?(?=...){frame}" for each in coordinates)
 
 
-# Where a catalogue has several pairs, the first here is taken.
+# If a catalogue has several pairs, the earliest in this list is used.
 _FAMILIES: dict[Kind, tuple[CoordinateNames, ...]] = {
     "sky": (
         CoordinateNames((r"r_?a|right_?ascension", r"de(?:c(?:l(?:ination)?)?)?"), "equatorial"),
@@ -50,7 +47,7 @@ _FAMILIES: dict[Kind, tuple[CoordinateNames, ...]] = {
     ),
 }
 
-# In a name, `RAh` and `ra_mas` are a part and an error of a position more often than its unit.
+# In a name, `RAh` and `ra_mas` more often mean a part or an error of a position than its unit.
 _UNITS_IN_NAMES = {
     r"deg(?:rees?)?|°": "deg",
     r"d_?m_?s|dd_mm_ss": "dms",
@@ -81,16 +78,16 @@ class ParsedName(NamedTuple):
     family: CoordinateNames
     axis: int
     affix: str = ""
-    """What else the name says, as in `target_ra`. The two of a pair say the same."""
+    """The rest of the name, such as `target` in `target_ra`. It must be the same for both columns of a pair."""
     unit: str = ""
     equinox: float | None = None
-    """That of FK4, as in `RAB1950`."""
+    """The FK4 equinox, as in `RAB1950`."""
 
 
 @lru_cache(maxsize=4096)
 def read_name(name: str, kind: Kind) -> ParsedName | None:
     bracketed = re.sub(r"[(\[/] *h *[)\]]?$", " hours", name[:100])
-    text = _squeezed(re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", bracketed))
+    text = _normalised(re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", bracketed))
     readings = []
     for family in _FAMILIES[kind]:
         for axis, pattern in enumerate(family.patterns):
@@ -107,7 +104,7 @@ def read_name(name: str, kind: Kind) -> ParsedName | None:
 
 
 def named_positions(names: Sequence[str], kind: Kind) -> list[tuple[ParsedName, tuple[int, ...]]]:
-    """The places of each position that the names offer, the likeliest first."""
+    """Return the column indices of each position that the names suggest, with the most likely first."""
     found = [(at, reading) for at, name in enumerate(names) if (reading := read_name(name, kind))]
     positions: list[tuple[ParsedName, tuple[int, ...]]] = []
     for at, first in found:
@@ -134,23 +131,23 @@ def named_positions(names: Sequence[str], kind: Kind) -> list[tuple[ParsedName, 
 
 
 def angle_unit(text: str) -> str:
-    """Our spelling of it, or nothing if it is not the unit of an angle."""
-    return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, _squeezed(text))), "")
+    """Return the standard spelling of an angular unit, or an empty string if `text` is not one."""
+    return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, _normalised(text))), "")
 
 
 def unit_in_name(name: str) -> str:
-    """As in `pos1 (rad)` or `RA_deg`."""
+    """Return the angular unit in a name such as `pos1 (rad)` or `RA_deg`."""
     reading = read_name(name, "sky")
     bracketed = map(angle_unit, re.findall(r"[(\[/]([^()\[\]/]+)", name))
     return next(filter(None, bracketed), reading.unit if reading else "")
 
 
 def has_minutes_apart(names: Sequence[str]) -> bool:
-    """Whether the minutes and seconds of right ascension are columns of their own."""
-    return all(any(re.fullmatch(f"ra_?{part}", _squeezed(name)) for name in names) for part in ("m(in)?", "s(ec)?"))
+    """Return whether the minutes and seconds of right ascension are separate columns."""
+    return all(any(re.fullmatch(f"ra_?{part}", _normalised(name)) for name in names) for part in ("m(in)?", "s(ec)?"))
 
 
-def _squeezed(name: str) -> str:
+def _normalised(name: str) -> str:
     return re.sub(r"(?:[^\w°]|_)+", "_", unicodedata.normalize("NFKC", name).lower()).strip("_")
 
 
@@ -162,14 +159,14 @@ _FIELDS = {
     "plane": (PositionColumn("x"), PositionColumn("y")),
 }
 _USUAL_NAMES = {"sky": "ra and dec, or glon and glat", "plane": "x and y", "cells": "cell"}
-_MOST_LISTED = 30
+_MAX_LISTED = 30
 
 
 @dataclass(frozen=True)
 class PositionColumns:
-    """Where the position stands in a table, and what is known of it."""
+    """The indices of a table's position columns, and what is known about their frame and units."""
 
-    places: tuple[int, ...]
+    indices: tuple[int, ...]
     frame: Frame | None = None
     system: str = ""
     """As RADESYS gives it."""
@@ -180,13 +177,15 @@ class PositionColumns:
 
 @dataclass(frozen=True)
 class PositionSpec:
+    """The kind of position that a command needs from each row, and the user's options for finding it."""
+
     kind: Kind = "sky"
     lon: str | int | None = None
     lat: str | int | None = None
     frame: Frame | None = None
     hdu: str | int | None = None
     cell_count: int | None = None
-    """Given if indices are read or written."""
+    """The number of cells, if indices are read or written."""
 
     def __post_init__(self) -> None:
         if self.kind == "cells" and self.lat is not None:
@@ -208,51 +207,51 @@ class PositionSpec:
 
     @property
     def numbered(self) -> tuple[int, ...]:
-        """The places, if the user gave them as numbers."""
+        """The column indices, if the user gave column numbers."""
         is_numbered = all(re.fullmatch(r"[1-9][0-9]{0,8}", each) for each in self.given)
         return tuple(int(each) - 1 for each in self.given) if is_numbered else ()
 
-    def places_in(self, names: Sequence[str]) -> tuple[int, ...]:
-        """Where these names put the position, if they could be a header."""
+    def indices_in(self, names: Sequence[str]) -> tuple[int, ...]:
+        """Return the indices of the position columns among `names`, or an empty tuple if there are none."""
         if self.given and not self.numbered:
-            places = [_places_of(each, names) for each in self.given]
-            return tuple(each[0] for each in places) if all(places) else ()
-        return next((places for _, places in named_positions(names, self.kind)), ())
+            indices = [_places_of(each, names) for each in self.given]
+            return tuple(each[0] for each in indices) if all(indices) else ()
+        return next((indices for _, indices in named_positions(names, self.kind)), ())
 
     def choose(self, owner: str, names: Sequence[str], *, may_be_bare: bool) -> PositionColumns:
-        """A table that `may_be_bare`, and has just the columns needed, can do without their names."""
+        """Choose the position columns. With `may_be_bare`, a table of only those columns need not name them."""
         if self.given:
-            places = tuple(self._place(owner, each, names) for each in self.given)
-            if len(set(places)) < len(places):
+            indices = tuple(self._place(owner, each, names) for each in self.given)
+            if len(set(indices)) < len(indices):
                 raise OptionError("--lon and --lat name the same column.")
-            return self._described(owner, places, names)
+            return self._described(owner, indices, names)
         found = named_positions(names, self.kind)
         if not found:
             if may_be_bare and len(names) == len(self.fields):
                 choice = self._described(owner, self._order(owner, names), names)
                 taken = (
-                    f"{shown(names[at])} for {each.name}" for at, each in zip(choice.places, self.fields, strict=True)
+                    f"{shown(names[at])} for {each.name}" for at, each in zip(choice.indices, self.fields, strict=True)
                 )
-                return replace(choice, note=f"Took {' and '.join(taken)}." if any(names) else "")
+                return replace(choice, note=f"Used {' and '.join(taken)}." if any(names) else "")
             raise InputError(
                 f"{owner} has no columns with names such as {_USUAL_NAMES[self.kind]}. "
                 f"Choose with {self.options} among {_listed(names)}."
             )
         if self.frame:
             found = [each for each in found if each[0].family.frame in (self.frame, None)] or found
-        (best, places), *others = found
+        (best, indices), *others = found
         listed = [" and ".join(names[at] for at in each) for _, each in found[:4]]
-        has_rival = best.affix and any(other.family == best.family for other, _ in others)
-        if has_rival or any(names.count(names[at]) > 1 for at in places):
+        is_ambiguous = best.affix and any(other.family == best.family for other, _ in others)
+        if is_ambiguous or any(names.count(names[at]) > 1 for at in indices):
             raise InputError(f"{owner} has several positions: {'; '.join(listed)}. Choose one with {self.options}.")
-        choice = self._described(owner, places, names)
+        choice = self._described(owner, indices, names)
         if others or best.affix or (self.kind == "cells" and len(names) > 1):
             rest = f", not from {'; '.join(listed[1:])}" if others else ""
             return replace(choice, note=f"Positions are from {listed[0]}{rest}. To choose, pass {self.options}.")
         return choice
 
     def fields_for(self, choice: PositionColumns) -> tuple[PositionColumn, ...]:
-        """The fields in the units of that choice."""
+        """Return the parsers for the chosen columns, in their units."""
         if self.kind != "sky":
             return self.fields
         lon, lat = (
@@ -264,28 +263,28 @@ class PositionSpec:
         return replace(lon, sexagesimal="degrees" if choice.frame or unit else None), lat
 
     def _order(self, owner: str, names: Sequence[str]) -> tuple[int, ...]:
-        """For a table of just the position, whose header names at most a part of it."""
+        """Return the order of the columns in a table that holds only the position, whose header does not name both."""
         if [re.sub(r"[^a-z].*", "", name.lower()) for name in names] == ["theta", "phi"]:
             raise InputError(f"{owner}: the header puts theta before phi. Give longitude, then latitude, in degrees.")
         axes = [reading.axis if (reading := read_name(name, self.kind)) else None for name in names]
         return (1, 0) if axes in ([1, None], [None, 0], [1, 0]) else tuple(range(len(names)))
 
-    def _place(self, owner: str, typed: str, names: Sequence[str]) -> int:
-        if self.numbered and int(typed) <= len(names):
-            return int(typed) - 1
-        places = _places_of(typed, names)
-        if len(places) != 1:
-            found = f"{len(places)} columns named" if places else "no column"
+    def _place(self, owner: str, name_or_number: str, names: Sequence[str]) -> int:
+        if self.numbered and int(name_or_number) <= len(names):
+            return int(name_or_number) - 1
+        indices = _places_of(name_or_number, names)
+        if len(indices) != 1:
+            found = f"{len(indices)} columns named" if indices else "no column"
             known = (
                 f"Its columns, from 1, are {_listed(names)}" if any(names) else f"It has {len(names)}, and no header"
             )
-            raise InputError(f"{owner} has {found} {typed}. {known}.")
-        return places[0]
+            raise InputError(f"{owner} has {found} {name_or_number}. {known}.")
+        return indices[0]
 
-    def _described(self, owner: str, places: tuple[int, ...], names: Sequence[str]) -> PositionColumns:
+    def _described(self, owner: str, indices: tuple[int, ...], names: Sequence[str]) -> PositionColumns:
         if self.kind != "sky":
-            return PositionColumns(places)
-        lon, lat = (names[at] for at in places)
+            return PositionColumns(indices)
+        lon, lat = (names[at] for at in indices)
         known = [reading for name in (lon, lat) if (reading := read_name(name, "sky"))]
         if [each.axis for each in known] == [1, 0]:
             raise OptionError(f"--lon names {lon} and --lat names {lat}. Swap them.")
@@ -293,17 +292,19 @@ class PositionSpec:
             raise InputError(f"{owner} has hours, minutes and seconds in separate columns. Join them, as 05:34:32.")
         frames = {each.family.frame for each in known if not each.family.is_weak or len(known) == 2} - {None}
         if len(frames | {self.frame} - {None}) > 1:
-            said = f"--catalogue-frame says {self.frame}" if len(frames) == 1 else "a position has one frame"
-            raise InputError(f"{lon} and {lat} in {owner} are {' and '.join(sorted(map(str, frames)))}, but {said}.")
+            reason = f"--catalogue-frame says {self.frame}" if len(frames) == 1 else "a position has one frame"
+            raise InputError(f"{lon} and {lat} in {owner} are {' and '.join(sorted(map(str, frames)))}, but {reason}.")
         frame = self.frame or next(iter(frames), None)
         equinox = known[0].equinox if known and frame == "equatorial" else None
-        return PositionColumns(places, frame, "FK4" if equinox else "", equinox, (unit_in_name(lon), unit_in_name(lat)))
+        return PositionColumns(
+            indices, frame, "FK4" if equinox else "", equinox, (unit_in_name(lon), unit_in_name(lat))
+        )
 
 
-def _places_of(typed: str, names: Sequence[str]) -> list[int]:
-    exact = [at for at, name in enumerate(names) if name == typed]
-    return exact or [at for at, name in enumerate(names) if name.casefold() == typed.casefold()]
+def _places_of(name_or_number: str, names: Sequence[str]) -> list[int]:
+    exact = [at for at, name in enumerate(names) if name == name_or_number]
+    return exact or [at for at, name in enumerate(names) if name.casefold() == name_or_number.casefold()]
 
 
 def _listed(names: Sequence[str]) -> str:
-    return ", ".join(shown(name)[1:-1] for name in names[:_MOST_LISTED]) + (", ..." if names[_MOST_LISTED:] else "")
+    return ", ".join(shown(name)[1:-1] for name in names[:_MAX_LISTED]) + (", ..." if names[_MAX_LISTED:] else "")

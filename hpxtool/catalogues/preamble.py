@@ -1,7 +1,4 @@
-"""The search down a delimited file for its first position, and for the header and the separator that fit it.
-
-What the top of a delimited file says: its titles, header and units, and where the position stands.
-"""
+"""Reading the top of a delimited text file: its titles, header, units and separator, up to the first position."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -20,16 +17,16 @@ from hpxtool.catalogues.splitting import (
     quoted_cells,
     separator_in,
     split_row,
-    tidied,
+    strip_marks,
     trimmed,
     whole_rows,
-    why_not_width,
-    without_remark,
+    width_error,
+    without_comment,
 )
 from hpxtool.catalogues.text_stream import Block
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, counted
 
-_MOST_ROWS = 200
+_MAX_ROWS = 200
 _DELIMITERS = "".join(SEPARATORS).replace(SPACE, "")
 _EXCEL_HINT = re.compile(r'\W*sep=."?\W*', re.IGNORECASE)
 _LIKE_DATA = re.compile(r"\W*\d.*|[+-]?inf(?:inity)?", re.IGNORECASE)
@@ -37,7 +34,7 @@ _RULE = re.compile(r":?[-=]+:?")
 _TYPE = re.compile(r"double|float\d*|real|int\d*|long|char|string|[JB]\d{4}", re.IGNORECASE)
 _ECSV_UNIT = re.compile(r"# - \{name: '?([^,']+)'?, unit: '?([^,'}]+)")
 _COMMENT_START = re.compile(r"^\s*#+(?: *\w+: )?")
-# Between spaces, a unit in brackets and these first words are not names of their own.
+# In a header that is split at spaces, a unit in brackets and these first words are parts of a longer name.
 _SPACED_NAME = re.compile(
     r'"([^"]*)"|((?:(?:right|galactic|ecliptic) )?\S+(?: ?(?:\([^()]*\)|\[[^][]*\]))*)', re.IGNORECASE
 )
@@ -52,8 +49,8 @@ class HeaderRow(NamedTuple):
     row: Row
     separator: str
     names: list[str]
-    places: tuple[int, ...] = ()
-    """Where its names put the position, if they do."""
+    indices: tuple[int, ...] = ()
+    """The indices of the position columns, if the names identify them."""
 
     @property
     def is_comment(self) -> bool:
@@ -61,24 +58,26 @@ class HeaderRow(NamedTuple):
 
 
 class TopRows:
-    def __init__(self, wanted: PositionSpec) -> None:
-        self._wanted, self._count = wanted, len(wanted.fields)
+    """Examines the rows of a file until it finds the first position."""
+
+    def __init__(self, spec: PositionSpec) -> None:
+        self._spec, self._count = spec, len(spec.fields)
         self.rows: list[Row] = []
-        """Those that are neither blank nor comments, down to the first with a position."""
+        """The rows that are neither blank nor comments, up to the first that has a position."""
         self.open_quote: int | None = None
-        """The line where a quoted cell begins, whose end has not come."""
+        """The number of the line on which an unfinished quoted cell begins."""
         self.declared_units: dict[str, str] = {}
-        """By column, as the comments of astropy's ECSV give them."""
+        """The unit of each column, as the comments of astropy's ECSV format give it."""
         self._separator: str | None = None
         self._headers: list[HeaderRow] = []
         self._seen = 0
 
     def take(self, start: int, lines: list[str]) -> bool:
-        """Go on through `lines`, some of which may have been seen, and say whether they are enough."""
+        """Examine `lines`, some of which may have been seen before, and return whether enough has been read."""
         for number, text, is_complete in whole_rows(start, lines, _DELIMITERS):
-            row, self.open_quote = Row(number, tidied(text)), None if is_complete else number
+            row, self.open_quote = Row(number, strip_marks(text)), None if is_complete else number
             if not is_complete:
-                return text.count("\n") > _MOST_ROWS
+                return text.count("\n") > _MAX_ROWS
             if number <= self._seen or is_blank(row.text) or _EXCEL_HINT.fullmatch(row.text):
                 continue
             self._seen = number
@@ -88,14 +87,14 @@ class TopRows:
                 self.rows.append(row)
                 separators = dict.fromkeys([*(each.separator for each in self._headers[::-1]), *SEPARATORS])
                 self._separator = next((each for each in separators if self._holds_position(row, each)), None)
-                if self._separator or len(self.rows) > _MOST_ROWS:
+                if self._separator or len(self.rows) > _MAX_ROWS:
                     return True
-            self._headers = [*self._headers, *self._as_headers(row)][-_MOST_ROWS:]
+            self._headers = [*self._headers, *self._as_headers(row)][-_MAX_ROWS:]
         return False
 
     @property
     def first(self) -> Row | None:
-        """The first row with a position or, failing that, a row whose fault is worth telling."""
+        """The first row with a position or, if there is none, a row whose error is worth reporting."""
         if self._separator:
             return self.rows[-1]
         last_header = max((each.row.number for each in self._headers if not each.is_comment), default=0)
@@ -104,52 +103,60 @@ class TopRows:
 
     def first_cells(self, separator: str, width: int) -> list[str]:
         text = self.first.text if self.first else ""
-        cells = trimmed(split_row(without_remark(text), separator, width))
+        cells = trimmed(split_row(without_comment(text), separator, width))
         return cells if all(map(is_number, cells)) else trimmed(split_row(text, separator, width))
 
     def header_and_separator(self) -> tuple[HeaderRow | None, str]:
-        """A header must have a name for each cell. One that names the position comes before one that does not."""
+        """Return the header and the separator.
+
+        A header needs a name for each cell, and is preferred if it names the position.
+        """
         named = sorted(self._headers, key=lambda each: (not each.is_comment, each.row.number))[::-1]
-        surest = next((each for each in named if not each.is_comment), None)
+        best_header = next((each for each in named if not each.is_comment), None)
         if (row := self.first) is None:
-            return surest, surest.separator if surest else SPACE
-        separator = self._separator or (surest.separator if surest else separator_in(without_remark(row.text)))
+            return best_header, best_header.separator if best_header else SPACE
+        separator = self._separator or (
+            best_header.separator if best_header else separator_in(without_comment(row.text))
+        )
         for header in [*named, *self._unnamed_headers(row, separator)]:
             names = header.names if header.separator == separator else list(filter(None, header.names))
             filled = len(self.first_cells(separator, len(names)))
-            is_sure = header is surest and header.separator == separator and filled > self._count
+            is_certain = header is best_header and header.separator == separator and filled > self._count
             if (
-                is_sure
+                is_certain
                 or len(trimmed(names)) == filled
                 or len(names) == len(split_row(row.text, separator, len(names)))
             ):
                 return header._replace(names=names), separator
         # Above a bare position, words such as `ra dec of my sources` are a title.
-        if surest and (surest.separator == separator != SPACE or surest.places != tuple(sorted(surest.places))):
-            return surest, separator
+        if best_header and (
+            best_header.separator == separator != SPACE or best_header.indices != tuple(sorted(best_header.indices))
+        ):
+            return best_header, separator
         return None, separator
 
     def _holds_position(self, row: Row, separator: str) -> bool:
         with suppress(LineError):
-            text = without_remark(row.text)
+            text = without_comment(row.text)
             cells = trimmed(split_row(text, separator, self._count))
             if len(cells) >= self._count and all(map(is_number, cells)):
-                # Only a header can vouch for decimal commas between spaces, or in a single column.
+                # Decimal commas between spaces, or in a single column, are accepted only if a header confirms the
+                # separator.
                 is_doubtful = "," in text and separator not in text.strip().replace(SPACE, "")
                 return not is_doubtful or any(each.separator == separator for each in self._headers)
             for names in [each.names for each in self._headers] or [[]]:
                 known = list(filter(None, names)) if separator == SPACE else names
-                places = self._wanted.numbered or self._wanted.places_in(known)
+                indices = self._spec.numbered or self._spec.indices_in(known)
                 cells = split_row(row.text, separator, len(known) or None)
-                if places and max(places) < len(cells) and all(is_number(cells[at]) for at in places):
+                if indices and max(indices) < len(cells) and all(is_number(cells[at]) for at in indices):
                     return True
         return False
 
     def _as_headers(self, row: Row) -> Iterator[HeaderRow]:
         for separator in reversed(SEPARATORS):
             names = _names(row.text, separator) if separator == SPACE or separator in row.text else []
-            if places := self._wanted.places_in(names):
-                yield HeaderRow(row, separator, names, places)
+            if indices := self._spec.indices_in(names):
+                yield HeaderRow(row, separator, names, indices)
 
     def _unnamed_headers(self, first: Row, separator: str) -> Iterator[HeaderRow]:
         for row in (each for each in self.rows[::-1] if each.number < first.number):
@@ -158,8 +165,8 @@ class TopRows:
                     yield HeaderRow(row, own, names)
 
     def _is_words(self, cells: list[str]) -> bool:
-        """Whether they cannot be a row, not even one that is mistyped or has no position."""
-        chosen = [cells[at] for at in self._wanted.numbered if at < len(cells)] or trimmed(cells)
+        """Return whether the cells cannot be a row of data, not even one that is mistyped or has no position."""
+        chosen = [cells[at] for at in self._spec.numbered if at < len(cells)] or trimmed(cells)
         return not is_like_data(cells) and not all(map(is_missing, chosen))
 
 
@@ -171,9 +178,9 @@ def is_like_data(cells: Sequence[str]) -> bool:
     return any(_LIKE_DATA.fullmatch(cell) for cell in cells)
 
 
-def is_subheader(cells: Sequence[str], places: tuple[int, ...]) -> bool:
-    """Whether it gives units or types, or underlines the header."""
-    chosen = [cells[at] for at in places if at < len(cells)] or cells
+def is_subheader(cells: Sequence[str], indices: tuple[int, ...]) -> bool:
+    """Return whether a row gives units or types, or underlines the header."""
+    chosen = [cells[at] for at in indices if at < len(cells)] or cells
     is_rule = all(_RULE.fullmatch(cell) or not cell for cell in cells)
     is_described = any(angle_unit(cell) or _TYPE.fullmatch(cell) for cell in chosen)
     return is_rule or (is_described and not any(map(is_number, cells)))
@@ -182,7 +189,7 @@ def is_subheader(cells: Sequence[str], places: tuple[int, ...]) -> bool:
 def _names(text: str, separator: str) -> list[str]:
     text = _COMMENT_START.sub("", text) if is_comment(text) else text
     if separator == SPACE:
-        return [quoted or plain for quoted, plain in _SPACED_NAME.findall(without_remark(text))]
+        return [quoted or plain for quoted, plain in _SPACED_NAME.findall(without_comment(text))]
     with suppress(LineError):
         return split_row(text, separator)
     return []
@@ -202,9 +209,9 @@ class Preamble:
     notes: list[str] = field(default_factory=list)
 
 
-def read_preamble(owner: str, blocks: Iterator[Block], wanted: PositionSpec) -> tuple[Preamble, Block]:
-    """It waits for no more than the first position, and gives back the lines that it took beyond the preamble."""
-    top, start, held = TopRows(wanted), 1, list[str]()
+def read_preamble(owner: str, blocks: Iterator[Block], spec: PositionSpec) -> tuple[Preamble, Block]:
+    """Read up to the first position. Return the preamble, and the lines after it that were already read."""
+    top, start, held = TopRows(spec), 1, list[str]()
     for number, lines in blocks:
         # However many comments come first, they are not kept.
         if not top.rows and not top.open_quote:
@@ -215,44 +222,44 @@ def read_preamble(owner: str, blocks: Iterator[Block], wanted: PositionSpec) -> 
     if top.open_quote:
         raise InputError(f"{owner}, line {top.open_quote}: {OPEN_QUOTE}")
     try:
-        preamble, body = _interpreted(owner, top, wanted)
+        preamble, body = _interpret(owner, top, spec)
     except LineError as error:
         raise InputError(f"{owner}, line {top.rows[-1].number}: {error}") from None
     first = body[0].number if body else start + len(held)
     return preamble, (first, held[first - start :])
 
 
-def _interpreted(owner: str, top: TopRows, wanted: PositionSpec) -> tuple[Preamble, list[Row]]:
-    """The preamble, and those of the top rows that belong to the table."""
+def _interpret(owner: str, top: TopRows, spec: PositionSpec) -> tuple[Preamble, list[Row]]:
+    """Return the preamble, and those of the examined rows that are data."""
     header, separator = top.header_and_separator()
-    count = len(wanted.fields)
+    count = len(spec.fields)
     if header is None and top.first is None:
-        choice = PositionColumns(tuple(range(count)), wanted.frame)
+        choice = PositionColumns(tuple(range(count)), spec.frame)
         return Preamble(SPACE, [""] * count, [""] * count, choice, True, notes=_skipped(owner, top.rows)), []
     names = header.names if header else []
     cells = top.first_cells(separator, len(names) or count)
     if is_bare := max(len(trimmed(names)), len(cells)) <= count:
         names = _padded(names, count)
     elif top.first and not header:
-        if not wanted.given:
-            needed = " and ".join(each.name for each in wanted.fields)
-            rule = f"Give just {needed}, or a header, or the numbers of the columns with {wanted.options}."
-            raise why_not_width(top.first.text, separator, count, rule)
+        if not spec.given:
+            needed = " and ".join(each.name for each in spec.fields)
+            rule = f"Give just {needed}, or a header, or the numbers of the columns with {spec.options}."
+            raise width_error(top.first.text, separator, count, rule)
         names = [""] * len(split_row(top.first.text, separator))
-    choice = wanted.choose(owner, names, may_be_bare=True)
+    choice = spec.choose(owner, names, may_be_bare=True)
 
-    titles, subheaders, body = _parts(top.rows, header, separator, choice.places)
+    titles, subheaders, body = _parts(top.rows, header, separator, choice.indices)
     described = (_cells(row, header, separator) for row in subheaders)
     units = _padded(next((each for each in described if any(map(angle_unit, each))), []), len(names))
     units = [unit or top.declared_units.get(name, "") for name, unit in zip(names, units, strict=True)]
     notes = _skipped(owner, titles)
-    if header and header.is_comment and not (is_bare and choice.places == tuple(range(count))):
+    if header and header.is_comment and not (is_bare and choice.indices == tuple(range(count))):
         notes.append(f"{owner}, line {header.row.number}: the comment {shown(header.row.text)} was taken as a header.")
-    if wanted.kind == "sky":
-        stated = (angle_unit(units[at]) or own for at, own in zip(choice.places, choice.units, strict=True))
-        choice, lon = replace(choice, units=tuple(stated)), _padded(cells, len(names))[choice.places[0]]
-        if choice.frame is None and not (header and header.places) and is_sexagesimal(lon):
-            notes.append(f"{shown(lon)} was taken for right ascension in hours. If not, pass --catalogue-frame.")
+    if spec.kind == "sky":
+        stated = (angle_unit(units[at]) or own for at, own in zip(choice.indices, choice.units, strict=True))
+        choice, lon = replace(choice, units=tuple(stated)), _padded(cells, len(names))[choice.indices[0]]
+        if choice.frame is None and not (header and header.indices) and is_sexagesimal(lon):
+            notes.append(f"{shown(lon)} was read as a right ascension in hours. If not, pass --catalogue-frame.")
             choice = replace(choice, frame="equatorial")
     row = header.row if header else None
     if header and header.separator != separator:
@@ -261,15 +268,15 @@ def _interpreted(owner: str, top: TopRows, wanted: PositionSpec) -> tuple[Preamb
 
 
 def _parts(
-    rows: list[Row], header: HeaderRow | None, separator: str, places: tuple[int, ...]
+    rows: list[Row], header: HeaderRow | None, separator: str, indices: tuple[int, ...]
 ) -> tuple[list[Row], list[Row], list[Row]]:
-    """The titles, the subheaders, and the rows of the table."""
+    """Divide the rows into titles, subheaders and data."""
     titles = [row for row in rows if header and row.number < header.row.number]
     rest = [row for row in rows if not header or row.number > header.row.number]
     subheaders = []
     while header and rest:
         is_barred = header.separator == "|" != separator and rest[0].text.startswith("|")
-        if not (is_barred or is_subheader(_cells(rest[0], header, separator), places)):
+        if not (is_barred or is_subheader(_cells(rest[0], header, separator), indices)):
             break
         subheaders.append(rest.pop(0))
     while not header and rest[1:] and not _may_be_row(rest[0], rest[-1], separator):
@@ -278,7 +285,7 @@ def _parts(
 
 
 def _may_be_row(row: Row, other: Row, separator: str) -> bool:
-    """A mistyped first row must be an error, and not be skipped as a title."""
+    """Return whether a row may be data. A mistyped first row must give an error, and not be skipped as a title."""
     cells = split_row(row.text, separator)
     is_as_wide = len(cells) == len(split_row(other.text, separator))
     return is_like_data(plain_cells(row)[:1]) or (is_as_wide and (is_like_data(cells) or any(map(is_missing, cells))))
@@ -287,7 +294,7 @@ def _may_be_row(row: Row, other: Row, separator: str) -> bool:
 def _cells(row: Row, header: HeaderRow | None, separator: str) -> list[str]:
     if header is None or header.separator == separator:
         return split_row(row.text, separator)
-    # IPAC tables have bars round the cells of their header rows alone.
+    # IPAC tables have bars around the cells of their header rows only.
     return split_row(row.text.strip().removeprefix("|"), header.separator)
 
 
@@ -296,5 +303,5 @@ def _padded(cells: list[str], width: int) -> list[str]:
 
 
 def _skipped(owner: str, titles: Sequence[Row]) -> list[str]:
-    more = f", with {len(titles) - 1} more line{'s' * (len(titles) > 2)}" if titles[1:] else ""
+    more = f", with {counted(len(titles) - 1, 'more line')}" if titles[1:] else ""
     return [f"{owner}, line {row.number}: {shown(row.text)} was skipped as a title{more}." for row in titles[:1]]

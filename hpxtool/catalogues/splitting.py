@@ -1,4 +1,4 @@
-"""From lines to rows and cells, and from cells back."""
+"""Splitting lines of text into rows and cells, and quoting cells for output."""
 
 import csv
 import re
@@ -6,16 +6,17 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 
 from hpxtool.catalogues.cell_parsing import SPREADSHEET_ERROR, LineError, shown
+from hpxtool.errors import counted
 
 SPACE = " "
-"""As a separator, any run of white space."""
+"""As a separator, this means any run of white space."""
 SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", SPACE: "spaces"}
 
 OPEN_QUOTE = "a quote opens here, and is never closed."
 
 _ERROR_OR_NOT = rf"(?!{SPREADSHEET_ERROR})"
 _COMMENT = re.compile(rf"\s*{_ERROR_OR_NOT}#")
-_REMARK = re.compile(rf"\s*{_ERROR_OR_NOT}#.*")
+_TRAILING_COMMENT = re.compile(rf"\s*{_ERROR_OR_NOT}#.*")
 _BLANK = re.compile(r'(?:[\s,;|]|"")*+|\s*```\w*\s*')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _ALIGNED = re.compile(r"\s{2,}|\t")
@@ -28,21 +29,21 @@ def is_comment(line: str) -> bool:
 
 
 def is_blank(line: str) -> bool:
-    """Spreadsheets leave rows of bare separators, and a table copied from a chat has its code fence."""
+    """Return whether a line is empty, holds only separators as spreadsheets write them, or is a Markdown code fence."""
     return _BLANK.fullmatch(line) is not None
 
 
-def tidied(line: str) -> str:
-    """Files joined end to end keep a byte-order mark at each join, and DOS ends one with Ctrl-Z."""
+def strip_marks(line: str) -> str:
+    """Remove the byte-order marks that concatenated files contain, and the Ctrl-Z that ends a DOS file."""
     return line.strip("\ufeff\x1a")
 
 
-def without_remark(line: str) -> str:
-    return _REMARK.sub("", line)
+def without_comment(line: str) -> str:
+    return _TRAILING_COMMENT.sub("", line)
 
 
 def split_row(row: str, separator: str, width: int | None = None) -> list[str]:
-    """The cells, without quotes or padding. `width` is how many are expected."""
+    """Return the cells of a row, without quotes or padding. `width` is the expected number of cells."""
     if separator == SPACE:
         return _split_at_spaces(row, width)
     if '"' not in row:
@@ -66,7 +67,7 @@ def _split_at_spaces(row: str, width: int | None) -> list[str]:
 
 
 def trimmed(cells: Sequence[str], least: int = 0) -> list[str]:
-    """Without the empty cells that spreadsheets pad rows with."""
+    """Remove the empty cells with which spreadsheets pad the end of a row."""
     count = len(cells)
     while count > least and not cells[count - 1]:
         count -= 1
@@ -74,7 +75,7 @@ def trimmed(cells: Sequence[str], least: int = 0) -> list[str]:
 
 
 def whole_rows(number: int, lines: Sequence[str], separators: str) -> Iterator[tuple[int, str, bool]]:
-    """Each row with its line's number, and whether it is complete: a quoted cell may hold line breaks."""
+    """Yield each row's line number, its text, and whether it is complete. A quoted cell may contain line breaks."""
     at = 0
     while at < len(lines):
         start, is_open = at, '"' in lines[at] and not is_comment(lines[at]) and _ends_in_quotes(lines[at], separators)
@@ -91,14 +92,17 @@ def _ends_in_quotes(line: str, separators: str) -> bool:
 
 @cache
 def _open_quote(separators: str) -> re.Pattern[str]:
-    """Only a quote that begins a cell opens one: that of 22°00'52" does not."""
+    """Return a pattern for a line that ends inside quotes.
+
+    Only a quote at the start of a cell counts, unlike that in 22°00'52.
+    """
     marks = r"\s" if separators == SPACE else re.escape(separators)
     quoted = r' *+"(?:[^"]++|"")*+'
     return re.compile(rf'(?:(?:{quoted}"|(?! *"))[^{marks}]*+[{marks}])*+{quoted}')
 
 
 def quoted_cells(cells: list[str], separator: str) -> list[str]:
-    """In quotes where they need them."""
+    """Return the cells, with quotes around those that need them."""
     special = re.compile(r'[\s"]|^$|^#' if separator == SPACE else rf'[{re.escape(separator)}"\n\r]|^#', re.MULTILINE)
     if not special.search(("\n" if separator == SPACE else "\0").join(cells).replace("\0#", '"')):
         return cells
@@ -106,12 +110,12 @@ def quoted_cells(cells: list[str], separator: str) -> list[str]:
 
 
 def as_text(name: str) -> str:
-    """A name that a spreadsheet would take for a formula or a number gets the mark that keeps it text."""
+    """Prefix an apostrophe to a name that a spreadsheet would read as a formula or a number."""
     return f"'{name}" if _FORMULA.match(name) else name
 
 
-def why_not_width(row: str, separator: str, width: int, rule: str) -> LineError:
-    """The error for a row that has not `width` cells."""
+def width_error(row: str, separator: str, width: int, rule: str) -> LineError:
+    """Return the error for a row that does not have `width` cells."""
     own = separator_in(row)
     cells = trimmed(split_row(row, separator if separator in row else own))
     if own == ",":
@@ -126,10 +130,10 @@ def why_not_width(row: str, separator: str, width: int, rule: str) -> LineError:
         return LineError(
             f"it is split by {SEPARATORS[own]}, but earlier rows by {SEPARATORS[separator]}. Use one separator."
         )
-    return LineError(f"found {len(cells)} field{'s' * (len(cells) != 1)} in {shown(row)}. {rule}")
+    return LineError(f"found {counted(len(cells), 'field')} in {shown(row)}. {rule}")
 
 
 def separator_in(row: str) -> str:
-    """The likeliest one, when nothing else tells."""
+    """Guess the separator from one row alone."""
     unquoted = re.sub(r'"[^"]*"', "", row)
     return next((each for each in ";|,\t" if each in unquoted), SPACE)

@@ -1,7 +1,4 @@
-"""The positions in a block of regular rows, read by numpy. Any doubt is left to the reader of single rows.
-
-A catalogue in delimited text, read a block at a time.
-"""
+"""Reading a catalogue in delimited text, a block of rows at a time."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -22,14 +19,15 @@ from hpxtool.catalogues.splitting import (
     is_comment,
     separator_in,
     split_row,
-    tidied,
+    strip_marks,
     trimmed,
     whole_rows,
-    why_not_width,
-    without_remark,
+    width_error,
+    without_comment,
 )
-from hpxtool.catalogues.text_stream import MAX_LINE_LENGTH, Block, TextStream
+from hpxtool.catalogues.text_stream import Block, TextStream
 from hpxtool.errors import InputError
+from hpxtool.limits import MAX_LINE_LENGTH
 from hpxtool.types import Array
 
 _SEXAGESIMAL = re.compile(r"(?:[+-]?[0-9]{1,3}[: ][0-5][0-9][: ][0-5][0-9](?:\.[0-9]*+)?\n)*+")
@@ -37,14 +35,19 @@ _SEXAGESIMAL = re.compile(r"(?:[+-]?[0-9]{1,3}[: ][0-5][0-9][: ][0-5][0-9](?:\.[
 
 @dataclass(frozen=True)
 class BulkReader:
+    """Reads the positions in a block of regular rows with numpy.
+
+    It leaves any irregular block to the reader of single rows.
+    """
+
     separator: str
     width: int
-    places: tuple[int, ...]
+    indices: tuple[int, ...]
     fields: Sequence[PositionColumn]
     has_decimal_commas: bool
 
     def read(self, lines: list[str], text: str) -> Array | None:
-        """One position for each of `lines`, which are `text`."""
+        """Return the position in each of `lines`, or None if the block is irregular. `text` is the lines joined."""
         if '"' in text and not self._has_plain_quotes(lines[-1], text):
             return None
         if "," in text and self.separator == SPACE and not self.has_decimal_commas and self.width == len(self.fields):
@@ -59,7 +62,7 @@ class BulkReader:
         return None if any(is_blank(lines[at]) for at in np.flatnonzero(~has_position(positions))) else positions
 
     def _has_plain_quotes(self, last: str, text: str) -> bool:
-        """numpy, unlike the csv module, lets the last quote stay open, and takes one after a space for text."""
+        """Return False for quotes that numpy misreads: one left open at the end, or one after a space."""
         is_closed = all(is_complete for *_, is_complete in whole_rows(0, [last], self.separator))
         is_padded = self.separator != SPACE and any(f'{before} "' in text for before in (self.separator, " ", "\n"))
         return is_closed and not is_padded
@@ -67,7 +70,7 @@ class BulkReader:
     def _positions(self, lines: list[str]) -> list[Array]:
         if self.width == 1:
             return [parse_cells(self.fields[0], lines)]
-        # np.loadtxt is no use for indices: in numpy 1.26 it truncates 1.5 to 1.
+        # np.loadtxt cannot read indices: numpy 1.26 truncates 1.5 to 1.
         if not self.fields[0].whole:
             is_swapped = self.has_decimal_commas and self.separator != ","
             with suppress(ValueError):
@@ -78,15 +81,15 @@ class BulkReader:
 
     def _columns(self, lines: list[str], kind: str) -> list[Array]:
         # A field for every column makes numpy count the cells of each row.
-        dtype = np.dtype([(str(at), kind if at in self.places else "U1") for at in range(self.width)])
-        zeros = self.separator.join("0" * self.width)  # lest a block of blank lines be empty
+        dtype = np.dtype([(str(at), kind if at in self.indices else "U1") for at in range(self.width)])
+        zeros = self.separator.join("0" * self.width)  # so that a block of blank lines is not empty
         delimiter = None if self.separator == SPACE else self.separator
         table = np.loadtxt(chain([zeros], lines), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
-        return [table[str(at)][1:] for at in self.places]
+        return [table[str(at)][1:] for at in self.indices]
 
 
 def parse_cells(field: PositionColumn, cells: list[str]) -> Array:
-    """What `Field.parse` gives for each, but quickly where all have one of the usual forms."""
+    """Return `field.parse` of each cell, quickly if all cells have one of the usual forms."""
     text = "\n".join(cells) + "\n"
     # int() and float() would accept more than digits.
     if text.isascii() and "_" not in text:
@@ -115,35 +118,35 @@ def _checked(field: PositionColumn, numbers: Array) -> Array:
     return values
 
 
-_MOST_BYTES = 24 << 20  # of text in one batch
-_PATIENCE_SECONDS = 0.05  # for a pipe to give more, before its rows so far are answered
+_MAX_BYTES = 24 << 20  # of text in one batch
+_PIPE_WAIT_SECONDS = 0.05  # how long to wait for more rows from a pipe before processing those so far
 _TOTAL = r'"?(?:Total|TOTAL)"?[,;|\s]'
 _IS_TOTAL = re.compile(_TOTAL)
 _ODD = re.compile(rf"\n(?:[^\S\n]*#|{_TOTAL})|[\ufeff\x1a]")
-_ODD_SIGNS = ("#", "\ufeff", "\x1a", "Total", "TOTAL")  # far quicker to search for
+_IRREGULAR_MARKERS = ("#", "\ufeff", "\x1a", "Total", "TOTAL")  # substrings are far quicker to search for than patterns
 _COMMA_POSITION = re.compile(r"[0-9],[0-9]")
 
 
 class TextCatalogue(Catalogue):
-    """numpy reads a block in bulk. One that it doubts is read again row by row, which alone decides on errors."""
+    """A text catalogue. Blocks are read in bulk if possible, and otherwise row by row, which also finds any errors."""
 
-    def __init__(self, arrivals: TextStream, wanted: PositionSpec) -> None:
-        self.name, self._arrivals = arrivals.name, arrivals
-        blocks = arrivals.lines()
-        self.preamble, first = read_preamble(self.name, blocks, wanted)
+    def __init__(self, stream: TextStream, spec: PositionSpec) -> None:
+        self.name, self._stream = stream.name, stream
+        blocks = stream.lines()
+        self.preamble, first = read_preamble(self.name, blocks, spec)
         self.names, self.units, self.choice = self.preamble.names, self.preamble.units, self.preamble.choice
         self.notes = [*self.preamble.notes, *filter(None, [self.choice.note])]
-        self.has_mark = arrivals.encoding != "utf-8"
+        self.has_bom = stream.encoding != "utf-8"
         self._blocks = chain([first], blocks)
-        self._separator, self._width, self._places = self.preamble.separator, len(self.names), self.choice.places
+        self._separator, self._width, self._indices = self.preamble.separator, len(self.names), self.choice.indices
         # A bare list of indices has no way to show a gap.
-        is_required = self.preamble.is_bare and not self.preamble.header and wanted.cell_count is not None
-        self._fields = [replace(field, is_required=is_required) for field in wanted.fields_for(self.choice)]
+        is_required = self.preamble.is_bare and not self.preamble.header and spec.cell_count is not None
+        self._fields = [replace(field, is_required=is_required) for field in spec.fields_for(self.choice)]
         self._dtype = np.dtype(np.int64 if self._fields[0].whole else np.float64)
         self._open_row: Block = (0, [])
         self._rows_in_comments = 0
         self.has_decimal_commas = self._shows_decimal_commas(first[1])
-        self._bulk = BulkReader(self._separator, self._width, self._places, self._fields, self.has_decimal_commas)
+        self._bulk = BulkReader(self._separator, self._width, self._indices, self._fields, self.has_decimal_commas)
 
     def batches(self, size: int) -> Iterator[RowBatch]:
         parts: list[RowBatch] = []
@@ -152,7 +155,7 @@ class TextCatalogue(Catalogue):
             parts.append(self._read(number, lines))
             count += len(parts[-1].rows)
             held += sum(map(len, lines)) if count < size else 0
-            if count and (count >= size or held > _MOST_BYTES or not self._arrivals.is_ready(_PATIENCE_SECONDS)):
+            if count and (count >= size or held > _MAX_BYTES or not self._stream.is_ready(_PIPE_WAIT_SECONDS)):
                 yield _joined(parts)
                 parts, count, held = [], 0, 0
         self._check_quotes(0)
@@ -170,9 +173,9 @@ class TextCatalogue(Catalogue):
         return [list(column) for column in zip(*split, strict=True)]
 
     def skip_header(self) -> None:
-        """Tell the user, for an output that has none."""
+        """Add a note that the header was skipped, for an output that has no header."""
         if (header := self.preamble.header) and not is_comment(header.text):
-            order = ", and its columns were swapped to match" if self._places == (1, 0) else ""
+            order = ", and its columns were swapped to match" if self._indices == (1, 0) else ""
             self.notes.append(
                 f"{self.name}, line {header.number}: {shown(header.text)} was skipped as a header{order}."
             )
@@ -186,14 +189,14 @@ class TextCatalogue(Catalogue):
                 cells = [] if is_comment(line) else self._split(line)[1]
             except LineError:
                 continue
-            if cells and any(_COMMA_POSITION.search(cells[at]) for at in self._places):
+            if cells and any(_COMMA_POSITION.search(cells[at]) for at in self._indices):
                 return True
         return False
 
     def _read(self, number: int, lines: list[str]) -> RowBatch:
         if self._open_row[1]:
             number, lines, self._open_row = self._open_row[0], self._open_row[1] + lines, (0, [])
-        if (batch := self._in_bulk(lines)) is not None:
+        if (batch := self._read_in_bulk(lines)) is not None:
             return batch
         rows, values = [], []
         for at, text, is_complete in whole_rows(number, lines, self._separator):
@@ -202,7 +205,7 @@ class TextCatalogue(Catalogue):
                 self._check_quotes(MAX_LINE_LENGTH)
                 break
             try:
-                if found := self._read_row(tidied(text)):
+                if found := self._read_row(strip_marks(text)):
                     rows.append(found[0])
                     values += found[1]
             except LineError as error:
@@ -213,13 +216,13 @@ class TextCatalogue(Catalogue):
         if sum(map(len, self._open_row[1])) > longest:
             raise InputError(f"{self.name}, line {self._open_row[0]}: {OPEN_QUOTE}")
 
-    def _in_bulk(self, lines: list[str]) -> RowBatch | None:
+    def _read_in_bulk(self, lines: list[str]) -> RowBatch | None:
         text = "\n" + "\n".join(lines)
         if not all(lines):
             lines = list(filter(None, lines))
         if self.preamble.is_bare and "#" in text and '"' not in text:
-            lines = [row for row in map(without_remark, lines) if row]
-        elif any(sign[0] in text and sign in text for sign in _ODD_SIGNS) and _ODD.search(text):
+            lines = [row for row in map(without_comment, lines) if row]
+        elif any(sign[0] in text and sign in text for sign in _IRREGULAR_MARKERS) and _ODD.search(text):
             return None
         positions = self._bulk.read(lines, text) if lines else None
         return None if positions is None else RowBatch(lines, positions)
@@ -229,23 +232,23 @@ class TextCatalogue(Catalogue):
             is_like_row = self._separator != SPACE and text.count(self._separator) == self._width - 1
             self._rows_in_comments += is_like_row and not self.preamble.is_bare
             return None
-        if is_blank(without_remark(text) if self.preamble.is_bare else text):
+        if is_blank(without_comment(text) if self.preamble.is_bare else text):
             return None
         # Files joined end to end repeat their header.
         if self.preamble.header and text == self.preamble.header.text:
             return None
         row, cells = self._split(text)
         if self._separator == SPACE and self.preamble.is_bare and "," in row and not self.has_decimal_commas:
-            raise why_not_width(row, SPACE, self._width, "Write numbers such as 1234.5.")
+            raise width_error(row, SPACE, self._width, "Write numbers such as 1234.5.")
         if _IS_TOTAL.match(row) and not self.preamble.is_bare:
             return row, [field.parse("") for field in self._fields]
-        return row, [field.parse(cells[at]) for field, at in zip(self._fields, self._places, strict=True)]
+        return row, [field.parse(cells[at]) for field, at in zip(self._fields, self._indices, strict=True)]
 
     def _split(self, text: str) -> tuple[str, list[str]]:
-        """The row with one cell for each column, and those cells."""
+        """Return the row, padded or trimmed to one cell for each column, and its cells."""
         row, separator, width = text, self._separator, self._width
         if self.preamble.is_bare or len(trimmed(split_row(row, separator, width))) > width:
-            row = without_remark(row)
+            row = without_comment(row)
             separator = separator_in(row) if width == 1 else separator
         cells = split_row(row, separator, width)
         # Between two bare numbers, tabs and spaces are one separator.
@@ -261,12 +264,12 @@ class TextCatalogue(Catalogue):
         if surplus:
             needed = " and ".join(field.name for field in self._fields)
             rule = f"The table has {width} columns. Put a cell that holds the separator in quotes."
-            raise why_not_width(row, separator, width, f"Give just {needed}." if self.preamble.is_bare else rule)
+            raise width_error(row, separator, width, f"Give just {needed}." if self.preamble.is_bare else rule)
         return row, cells
 
     def _is_split_otherwise(self, row: str) -> bool:
         cells = split_row(row, separator_in(row))
-        return len(cells) == self._width and all(is_number(cells[at]) for at in self._places)
+        return len(cells) == self._width and all(is_number(cells[at]) for at in self._indices)
 
 
 def _joined(parts: list[RowBatch]) -> RowBatch:

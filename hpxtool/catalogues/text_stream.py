@@ -1,4 +1,4 @@
-"""Text from a file or a pipe, in blocks of whole lines, however it was encoded or compressed."""
+"""Reading text from a file or a pipe in blocks of whole lines, whatever its encoding or compression."""
 
 import codecs
 import io
@@ -9,18 +9,18 @@ from itertools import chain
 
 from hpxtool.choices import PathLike
 from hpxtool.errors import InputError
-from hpxtool.io.deflate import gunzipped
+from hpxtool.io.deflate import open_gzip
 from hpxtool.io.input import open_stream, read_errors, source_name
+from hpxtool.limits import MAX_LINE_LENGTH
 
 Block = tuple[int, list[str]]
-"""Lines without their ends, and the number of the first."""
+"""The number of the first line, and the lines without their line endings."""
 
-MAX_LINE_LENGTH = 1024**2
 
 _BLOCK_SIZE = 256 * 1024
 _GZIP_START = b"\x1f"  # a pipe lets us peek at only one byte, and no text begins with this one
 # The UTF-32 mark begins with the UTF-16 one, so it is tried first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
     ((codecs.BOM_UTF8,), "utf-8-sig"),
@@ -38,28 +38,28 @@ _OTHER_FORMATS = {
 
 
 class TextStream:
-    """The bytes of a file or a pipe as they come, unpacked if they are gzip."""
+    """The bytes of a file or a pipe as they arrive, decompressed if they are gzip."""
 
     def __init__(self, name: str, file: io.BufferedReader) -> None:
         self.name = name
         self._file = file
         self.head = b""
-        """Enough bytes to tell the format, though a short line typed at a terminal must not wait for more."""
+        """Enough bytes to identify the format, or one short line, so that typed input gets an answer at once."""
         with read_errors(name):
             first = file.peek(1)[:1]
-            self._plain = gunzipped(file) if first == _GZIP_START else file
+            self._plain = open_gzip(file) if first == _GZIP_START else file
             while first and len(self.head) < 16 and not self.head.endswith(b"\n") and (more := self._next()):
                 self.head += more
 
     @property
     def encoding(self) -> str:
-        marked = (encoding for marks, encoding in _MARKS if self.head.startswith(marks))
-        # UTF-16 without a mark shows by the zero byte of its first character.
+        marked = (encoding for marks, encoding in _BYTE_ORDER_MARKS if self.head.startswith(marks))
+        # UTF-16 without a byte-order mark is recognised by the zero byte in its first character.
         plain = "utf-16-be" if self.head[:1] == b"\0" else "utf-16-le" if self.head[1:2] == b"\0" else "utf-8"
         return next(marked, plain)
 
     def is_ready(self, seconds: float) -> bool:
-        """Whether more, or the end, comes within that time."""
+        """Return whether more data, or the end of the data, arrives within this time."""
         return bool(select.select([self._file], [], [], seconds)[0])
 
     def chunks(self) -> Iterator[bytes]:
@@ -106,5 +106,5 @@ def open_text_stream(path: PathLike) -> Iterator[TextStream]:
 
 
 def encoded(text: str) -> bytes:
-    """UTF-8, but for the bytes of another code page, which return as they came."""
+    """Encode text as UTF-8. Bytes that were read from another code page are written back unchanged."""
     return text.encode("utf-8", "surrogateescape")

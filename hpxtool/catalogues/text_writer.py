@@ -1,9 +1,7 @@
-"""Lines of numbers, in digits that read back as the very same numbers.
+"""Writing a catalogue as text, with numbers in digits that read back as exactly the same values.
 
-A float is written as `%.15g` would if that is exact, so that 0.1 stays short, and else as `%.17g` would.
-Python's own formatting takes longer than all else that a filter does, so angles and float32 are done here, by arrays.
-
-A catalogue written as text, with columns added.
+A float is written as by `%.15g` if that is exact, so that 0.1 stays short, and otherwise as by `%.17g`. Python's own
+formatting would take longer than the rest of a command, so angles and float32 are formatted with array operations.
 """
 
 import re
@@ -13,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from hpxtool.catalogues.catalogue import Catalogue, NewColumn, NewValues, Results
-from hpxtool.catalogues.splitting import SPACE, as_text, quoted_cells, split_row, without_remark
+from hpxtool.catalogues.splitting import SPACE, as_text, quoted_cells, split_row, without_comment
 from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.catalogues.text_stream import encoded
 from hpxtool.types import Array, Indices
@@ -44,7 +42,7 @@ def format_rows(columns: Sequence[Array]) -> bytes:
 
 
 def format_cells(values: Array) -> list[str]:
-    """Each number in the fewest digits that read back as it, in its own type."""
+    """Format each number in the fewest digits that read back as the same value of its type."""
     if values.dtype != np.float32:
         return list(map(repr, (values.view(np.uint8) if values.dtype.kind == "b" else values).tolist()))
     is_plain = np.isfinite(values) & (np.abs(values) >= np.finfo(np.float32).smallest_normal)
@@ -65,7 +63,7 @@ def format_cells(values: Array) -> list[str]:
 
 
 def _shortest_decimals(sizes: Array) -> tuple[Indices, Indices]:
-    """Nine digits, with as many zeros last as float32 allows, and the power of ten of the first."""
+    """Return nine digits, with as many trailing zeros as float32 allows, and the power of ten of the first digit."""
     exact = sizes.astype(np.float64)
     exponent = np.floor(np.log10(exact)).astype(np.int64)
     scale = 10.0 ** np.arange(-40, 50)[48 - exponent]
@@ -102,7 +100,10 @@ def _write_decimals(whole: Indices, fraction: Indices, slots: Array) -> None:
 
 
 def _rounded_product(first: Array, second: Array) -> Indices:
-    """The integer nearest to the exact product. Halves of 26 bits multiply exactly, and so give the rounding error."""
+    """Return the integer nearest to the exact product.
+
+    Halves of 26 bits multiply exactly, which gives the rounding error.
+    """
     product = first * second
     first_high, second_high = (each * _SPLITTER - (each * _SPLITTER - each) for each in (first, second))
     first_low, second_low = first - first_high, second - second_high
@@ -116,13 +117,16 @@ def _rounded_product(first: Array, second: Array) -> Indices:
 
 @cache
 def _exponents() -> Array:
-    """The negative ones are at negative indices."""
+    """Return the text of each exponent, with the negative exponents at negative indices."""
     return np.array([b"e%+03d" % power if power else b"" for power in (*range(50), *range(-50, 0))], "S4")
 
 
 @cache
 def _digit_tables() -> tuple[Array, Array, Array]:
-    """The text of 0 to 999 before the point, just after it, and further on; then the negative, or the last, form."""
+    """Return the text of 0 to 999 as the whole part, as the first three decimals and as later decimals.
+
+    The second thousand entries are the negative whole parts, and the decimals without trailing zeros.
+    """
     wholes = [b"%s%d" % (sign, number) for sign in (b"", b"-") for number in range(1000)]
     groups = [b"%03d" % number for number in range(1000)]
     groups += [group.rstrip(b"0") for group in groups]
@@ -137,40 +141,40 @@ _CELLS_AT_ONCE = 1 << 16
 
 
 def bare_lines(results: Results) -> Iterator[bytes]:
-    """The added numbers alone, with `nan` for a gap."""
+    """Yield lines of only the new values, with `nan` for a gap."""
     for _, added in results:
         if added[0].numbers.dtype.kind == "f":
             yield format_rows([np.where(gaps, np.nan, numbers) for numbers, gaps in added])
         elif added[0].gaps.any():
-            yield _lines([_typed(each, SPACE) for each in added], SPACE)
+            yield _lines([_formatted(each, SPACE) for each in added], SPACE)
         else:
             yield format_rows([numbers for numbers, _ in added])
 
 
-def appended_lines(catalogue: TextCatalogue, additions: Sequence[NewColumn], results: Results) -> Iterator[bytes]:
-    """Each row as it was typed, and then its new cells in the same style."""
+def appended_lines(catalogue: TextCatalogue, new_columns: Sequence[NewColumn], results: Results) -> Iterator[bytes]:
+    """Yield each row as it was read, followed by its new cells in the same style."""
     preamble, width = catalogue.preamble, len(catalogue.names)
     separator = preamble.separator
     if preamble.header:
-        yield _extended(preamble.header.text, separator, width, [as_text(each.name) for each in additions])
+        yield _extended(preamble.header.text, separator, width, [as_text(each.name) for each in new_columns])
     for _, row in preamble.subheaders:
         rule = re.search(r"[-=]+", row) if re.fullmatch(r"\W*", row) else None
-        yield _extended(row, separator, width, [rule[0] if rule else as_text(each.unit) for each in additions])
-    for rows, added in _in_parts(results, len(additions)):
-        columns = [_typed(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
+        yield _extended(row, separator, width, [rule[0] if rule else as_text(each.unit) for each in new_columns])
+    for rows, added in _in_small_batches(results, len(new_columns)):
+        columns = [_formatted(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
         yield _lines([rows, *columns], separator)
 
 
 def delimited_lines(
-    catalogue: Catalogue, additions: Sequence[NewColumn], results: Results, separator: str
+    catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results, separator: str
 ) -> Iterator[bytes]:
-    """The cells of any catalogue, with another separator."""
+    """Yield the cells of any catalogue with the given separator."""
     if any(catalogue.names):
-        names = [*catalogue.names, *(each.name for each in additions)]
+        names = [*catalogue.names, *(each.name for each in new_columns)]
         yield _lines([quoted_cells([as_text(name)], separator) for name in names], separator)
-    for rows, added in _in_parts(results, len(catalogue.names) + len(additions)):
+    for rows, added in _in_small_batches(results, len(catalogue.names) + len(new_columns)):
         columns = [quoted_cells(cells, separator) for cells in catalogue.cells(rows)]
-        columns += [_typed(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
+        columns += [_formatted(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
         yield _lines(columns, separator)
 
 
@@ -181,7 +185,7 @@ def cells_of(values: NewValues, gap: str = "") -> list[str]:
     return cells
 
 
-def _typed(values: NewValues, separator: str, *, has_decimal_commas: bool = False) -> list[str]:
+def _formatted(values: NewValues, separator: str, *, has_decimal_commas: bool = False) -> list[str]:
     cells = cells_of(values, "nan" if separator == SPACE else "")
     if has_decimal_commas:
         return quoted_cells("\n".join(cells).replace(".", ",").split("\n"), separator)
@@ -190,14 +194,14 @@ def _typed(values: NewValues, separator: str, *, has_decimal_commas: bool = Fals
 
 def _extended(row: str, separator: str, width: int, cells: list[str]) -> bytes:
     if separator == SPACE:
-        row = row[0] + without_remark(row[1:]) if not row.lstrip().startswith("#") else row
+        row = row[0] + without_comment(row[1:]) if not row.lstrip().startswith("#") else row
     elif (surplus := len(split_row(row, separator)) - width) != 0:
         row = row.rsplit(separator, surplus)[0] if surplus > 0 else row + separator * -surplus
     return encoded(separator.join([row, *quoted_cells(cells, separator)]) + "\n")
 
 
-def _in_parts(results: Results, width: int) -> Results:
-    """Text takes far more memory than numbers do."""
+def _in_small_batches(results: Results, width: int) -> Results:
+    """Split the batches further, because text takes far more memory than numbers."""
     step = max(_CELLS_AT_ONCE // width, 256)
     for rows, added in results:
         for at in range(0, len(rows), step):

@@ -1,1 +1,1 @@
-"""The click commands, one module each. Heavy imports wait until a command runs."""
+"""The click commands, one module each. Heavy modules are imported only when a command runs."""

@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import Faces
 from hpxtool.cli import options
-from hpxtool.cli.reporting import convert
+from hpxtool.cli.convert import convert
 
 _EXAMPLES = """\b
 Examples:
@@ -19,23 +19,28 @@ Examples:
 
 @click.command(epilog=_EXAMPLES)
 @options.paths
-@click.option("--faces", type=options.LiteralChoice(Faces), help="Cube faces, or facets.  [default: 6, if it can]")
+@click.option(
+    "--faces",
+    type=options.LiteralChoice(Faces),
+    help="Six faces of a cube, or the twelve facets.  [default: 6, or 12 for .nc, .zarr or --orientation]",
+)
 @click.option(
     "--orientation",
     type=options.ORIENTATION,
     metavar="NAME",
-    help="How twelve faces lie in an array: north, east, south or west at [0, 0], then -cw or -ccw. "
-    "dlwp is north-cw.  [default: west-cw]",
+    help="Orientation of twelve faces in an array: the corner at [0, 0] (north, east, south or west), followed by "
+    "-cw or -ccw. dlwp is north-cw.  [default: west-cw]",
 )
-@click.option("--extensions", is_flag=True, help="One image per face, each with a complete WCS.")
+@click.option("--extensions", is_flag=True, help="Write each face as its own image, with a complete WCS.")
 @options.fill_option
 @options.reader_options(without=["orientation"])
 @options.scheduler_option
 @options.writer_options
 def cubeface(**settings: Any) -> None:
-    """Turn a HEALPix map into a stack of square faces, with no gaps.
+    """Convert a HEALPix map to a stack of square faces, with no gaps.
 
-    Six faces hold the pixel centres and the corners between them, upright. Twelve are the base pixels as
-    they are. OUTPUT is FITS or .npy or, for twelve, .nc or .zarr. A missing path or - is stdin or stdout.
+    Six faces have north up, and hold the pixel centres and the corners between them. Twelve faces are the HEALPix
+    facets (base pixels) themselves. OUTPUT is FITS or .npy, or for twelve faces also .nc or .zarr. A missing path or -
+    means stdin or stdout.
     """
     convert("cubeface", **settings)

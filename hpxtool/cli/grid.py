@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from hpxtool.cli import options
-from hpxtool.cli.reporting import convert
+from hpxtool.cli.convert import convert
 
 _FRAMES = {"g": "galactic", "e": "ecliptic", "q": "equatorial"}
 _POLES = {"n": "north", "s": "south"}
@@ -22,7 +22,7 @@ Examples:
 
 class _GridCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        # A bare -x means north to HPXcvt. Left alone, it would take the next word as its value.
+        # In HPXcvt, -x alone means north. click would take the next word as its value.
         end = args.index("--") if "--" in args else len(args)
         for at, word in enumerate(args[:end]):
             if word == "-x" and args[at + 1 : at + 2] not in (["n"], ["s"]):
@@ -34,31 +34,31 @@ class _GridCommand(click.Command):
 @options.paths
 @options.layout_options
 @options.region_options
-@click.option("--cube", is_flag=True, help="Make columns of one type the planes of one cube.")
+@click.option("--cube", is_flag=True, help="Write columns of the same type as the planes of one cube.")
 @options.reader_options()
 @options.writer_options
 @click.option(
     "-c",
     "system",
     type=click.Choice(list(_FRAMES), case_sensitive=False),
-    help="As in HPXcvt: galactic, ecliptic or equatorial, if the header is silent.",
+    help="As in HPXcvt: assume the galactic, ecliptic or equatorial frame if the header names none.",
 )
-@click.option("-q", "quadrant", type=int, metavar="QUADRANT", help="As in HPXcvt: centre on 90 x QUADRANT.")
-@click.option("-x", "pole", type=click.Choice(list(_POLES)), help="As in HPXcvt: the north or south layout.")
+@click.option("-q", "quadrant", type=int, metavar="QUADRANT", help="As in HPXcvt: centre on longitude 90 x QUADRANT.")
+@click.option("-x", "pole", type=click.Choice(list(_POLES)), help="As in HPXcvt: use the north or south layout.")
 def grid(*, system: str | None, quadrant: int | None, pole: str | None, **settings: Any) -> None:
-    """Turn a HEALPix map into FITS images with true coordinates.
+    """Convert a HEALPix map to FITS images with true coordinates.
 
-    Each column becomes one image, and values stay exact unless pixels merge or split, as with --nside.
-    The default layout is diagonal; for a cut-out it is whichever is smallest. A missing path or - is stdin or stdout.
+    Each column becomes one image. Values stay exact unless pixels are merged or split, as with --nside. The default
+    layout is diagonal, and a cut-out gets the layout that makes it smallest. A missing path or - means stdin or stdout.
     """
     if quadrant is not None:
-        _settle(settings, "center", 90 * (quadrant % 4), "-q")
+        _set_option(settings, "center", 90 * (quadrant % 4), "-q")
     if pole is not None:
-        _settle(settings, "layout", _POLES[pole], "-x")
+        _set_option(settings, "layout", _POLES[pole], "-x")
     convert("grid", default_frame=_FRAMES.get(system or ""), **settings)
 
 
-def _settle(settings: dict[str, Any], name: str, value: object, flag: str) -> None:
+def _set_option(settings: dict[str, Any], name: str, value: object, flag: str) -> None:
     if settings[name] not in (None, value):
         raise click.UsageError(f"{flag} means --{name} {value}, but --{name} is {settings[name]}. Give only one.")
     settings[name] = value

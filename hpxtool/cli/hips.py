@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 from hpxtool.cli import options
+from hpxtool.cli.convert import convert
 from hpxtool.cli.plot import colour_options
-from hpxtool.cli.reporting import convert
 
 _EXAMPLES = """\b
 Examples:
@@ -16,10 +16,10 @@ Examples:
   hpxtool ungrid map_hips back.fits
 """
 
-subject_options = options.combine_options(
-    click.option("--title", help="[default: the file's name]"),
+display_options = options.combine_options(
+    click.option("--title", help="Title that the viewer shows.  [default: the file's name]"),
     colour_options,
-    click.option("-C", "--column", metavar="NAME|NUMBER", help="Take this column.  [default: the first]"),
+    click.option("-C", "--column", metavar="NAME|NUMBER", help="Column to show.  [default: the first]"),
     options.reader_options(without=["columns"]),
 )
 
@@ -30,16 +30,18 @@ subject_options = options.combine_options(
     "--format",
     type=click.Choice(["both", "fits", "png"], case_sensitive=False),
     default="both",
-    help="Tiles of values, colours or both.  [default: both]",
+    help="Write FITS tiles (values), PNG tiles (colours) or both.  [default: both]",
 )
-@click.option("--tile-width", type=int, metavar="W", help="[default: nside / 8, from 8 to 512]")
-@click.option("--id", metavar="IVOID", help="[default: ivo://hpxtool/P/FILE/COLUMN]")
-@subject_options
+@click.option(
+    "--tile-width", type=int, metavar="W", help="Width of a tile in pixels.  [default: nside / 8, from 8 to 512]"
+)
+@click.option("--id", metavar="IVOID", help="IVOA identifier.  [default: ivo://hpxtool/P/FILE/COLUMN]")
+@display_options
 @options.writer_options
 def hips(**settings: Any) -> None:
-    """Write a map as a HiPS, the folder of tiles that sky viewers and archives take.
+    """Write a map as a HiPS, a folder of tiles for sky viewers and archives.
 
-    OUTPUT is a folder. Its deepest FITS tiles hold the map's exact values, and each lower order their
-    means. Every command reads the folder back. PNG tiles need matplotlib.
+    OUTPUT is a folder. Its deepest FITS tiles hold the map's exact values, and the lower orders hold means. Every
+    command can read the folder as a map. PNG tiles need matplotlib.
     """
     convert("hips", **settings)

@@ -7,7 +7,7 @@ import click
 
 import hpxtool
 from hpxtool.cli import options
-from hpxtool.cli.reporting import is_watched, notices
+from hpxtool.cli.reporting import is_interactive, printing_messages
 from hpxtool.errors import printable
 
 _KINDS = {"amount": "amount per pixel", "Q": "Stokes Q", "U": "Stokes U", "other": ""}
@@ -22,14 +22,16 @@ Examples:
 @click.command(epilog=_EXAMPLES)
 @options.input_argument
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-@click.option("--stats", is_flag=True, help="Read the values: coverage, ranges, and a check of the ordering.")
+@click.option(
+    "--stats", is_flag=True, help="Also read the values, to report coverage and ranges and to check the ordering."
+)
 @options.reader_options()
 @options.max_size_option
 @options.quiet_option
 def info(*, as_json: bool, quiet: bool, **settings: Any) -> None:
-    """Describe a map or an image, and what is assumed in reading it."""
-    with notices(quiet=quiet):
-        facts = hpxtool.info(progress=is_watched(quiet=quiet), **settings)
+    """Describe a map or an image, and list what is assumed in reading it."""
+    with printing_messages(quiet=quiet):
+        facts = hpxtool.info(progress=is_interactive(quiet=quiet), **settings)
         click.echo(
             json.dumps(facts, indent=2, allow_nan=False) if as_json else "\n".join(map(printable, _lines(facts)))
         )
@@ -49,12 +51,13 @@ def _lines(facts: dict[str, Any]) -> list[str]:
     lines = [f"{label:12}{value}" for label, value in shown.items()]
     lines += _labelled("columns", _aligned(_column_rows(facts["columns"])))
     lines += _labelled("axes", _aligned([_axis_cells(axis) for axis in facts["axes"]]))
-    lines += _labelled("tables", [", ".join(name or "(no name)" for name in facts["tables"])] * bool(facts["tables"]))
+    table_names = ", ".join(name or "(no name)" for name in facts["tables"])
+    lines += _labelled("tables", [table_names] if table_names else [])
     return lines + _labelled("assumed", facts["assumptions"] or ["nothing"])
 
 
 def _column_rows(columns: list[dict[str, Any]]) -> list[list[str]]:
-    """The planes of a variable share a line, unless each has its own statistics."""
+    """Return the cells of each line. The planes of a variable share a line, unless each has its own statistics."""
     rows: dict[object, list[str]] = {}
     for at, column in enumerate(columns):
         if "plane" in column and "valid_pixels" not in column:
@@ -69,7 +72,7 @@ def _axis_cells(axis: dict[str, Any]) -> list[str]:
     ends = dict.fromkeys(f"{axis[end]:.7g}" for end in ("first", "last") if axis[end] is not None)
     return [
         axis["name"],
-        f"{axis['length']:,} plane{'s' * (axis['length'] > 1)}",
+        f"{axis['length']:,} plane{'s' if axis['length'] > 1 else ''}",
         " to ".join(ends),
         axis["unit"] or "",
     ]

@@ -14,7 +14,7 @@ from hpxtool.cli.options import (
     position_options,
     quiet_option,
 )
-from hpxtool.cli.reporting import is_watched, notices
+from hpxtool.cli.reporting import is_interactive, printing_messages
 
 _EXAMPLES = """\b
 Examples:
@@ -31,26 +31,35 @@ Examples:
     type=LiteralChoice(Scheme),
     required=True,
     metavar="NAME",
-    help="healpix, double, triangular or hexagonal.",
+    help="Shape of the cells: healpix, double, triangular or hexagonal.",
 )
-@click.option("--resolution", type=int, required=True, metavar="N", help="For hexagonal, no multiple of 3.")
-@click.option("--inverse", is_flag=True, help="From an index (--lon) to its cell's centre.")
-@click.option("--ordering", type=ORDERING, metavar="NAME", help="For healpix: ring (default) or nested.")
+@click.option(
+    "--resolution",
+    type=int,
+    required=True,
+    metavar="N",
+    help="NSIDE, or the resolution of another scheme. Hexagons allow no multiple of 3.",
+)
+@click.option("--inverse", is_flag=True, help="Read cell indices (named by --lon), and add their centres.")
+@click.option(
+    "--ordering", type=ORDERING, metavar="NAME", help="Numbering of healpix cells: ring or nested.  [default: ring]"
+)
 @click.option(
     "--centers",
     type=LiteralChoice(Centers),
     metavar="NAME",
-    help="For triangular: centroid (default) or halfway.",
+    help="Centres of triangular cells: centroid or halfway.  [default: centroid]",
 )
 @position_options
 @overwrite_option
 @quiet_option
 def locate(source: str, target: str, quiet: bool, **options: Any) -> None:
-    """Find the cell of each sky position, or each cell's centre.
+    """Find the cell of each sky position, or the centre of each cell.
 
-    Adds the cell, from 0, to a catalogue. Bare `lon lat` lines give it alone.
+    Adds the column `cell`, counted from 0, to a catalogue. Lines of just `lon lat` give just the index. A missing path
+    or - means stdin or stdout.
     """
     from hpxtool.api import positions
 
-    with notices(quiet=quiet):
-        positions.locate(source, target, progress=is_watched(quiet=quiet), **options)
+    with printing_messages(quiet=quiet):
+        positions.locate(source, target, progress=is_interactive(quiet=quiet), **options)

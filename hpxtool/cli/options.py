@@ -1,11 +1,4 @@
-"""Arguments and options that several commands share.
-
-The options that choose a part of the sky, and a frame.
-
-The options that say where a catalogue has its positions.
-
-The paths of the commands that write one output for each input: one pair, or many inputs and a folder.
-"""
+"""The arguments and options that several commands share."""
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
@@ -23,7 +16,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 
 class LiteralChoice(click.Choice[str]):
-    """A choice among the values of a Literal type, with further spellings that the help leaves out."""
+    """A choice among the values of a Literal type. It also accepts `aliases`, which the help does not show."""
 
     def __init__(self, literal: object, aliases: Mapping[str, str] | None = None) -> None:
         self._values = {str(value): value for value in get_args(literal)}
@@ -43,7 +36,7 @@ def _size(_ctx: click.Context, _param: click.Parameter, text: str) -> int:
 
 
 def _number(_ctx: click.Context, _param: click.Parameter, text: str | None) -> float | None:
-    """A whole number stays exact, however large."""
+    """Parse a number. A whole number stays an int, so that it is exact however large it is."""
     for kind in (int, float):
         with suppress(ValueError):
             return None if text is None else kind(text)
@@ -59,7 +52,7 @@ def combine_options(*decorators: Callable[[Any], Any]) -> Callable[[Command], Co
     return apply
 
 
-# The library checks paths itself, so that a bad one is a failed read or write and not bad usage.
+# The library checks paths itself, so that a bad path is reported as a failed read or write, and not as bad usage.
 _PATH = click.Path(readable=False, allow_dash=True)
 
 input_argument = click.argument("source", metavar="[INPUT]", type=_PATH, default=STANDARD_STREAM)
@@ -71,7 +64,7 @@ max_size_option = click.option(
     metavar="SIZE",
     default="64GiB",
     callback=_size,
-    help="Largest output or unpacked input.  [default: 64GiB]",
+    help="Refuse an output, or an unpacked input, above this size.  [default: 64GiB]",
 )
 writer_options = combine_options(overwrite_option, max_size_option, quiet_option)
 
@@ -83,7 +76,7 @@ column_option = click.option(
     "columns",
     metavar="NAME|NUMBER",
     multiple=True,
-    help="Take only this column; repeatable.",
+    help="Read only this column. May be repeated.",
 )
 ORIENTATION = LiteralChoice(Orientation)
 
@@ -94,81 +87,124 @@ def _default_ordering(ctx: click.Context, param: click.Parameter, is_given: bool
     ctx.params["default_ordering"] = param.name if is_given else ctx.params.get("default_ordering")
 
 
-def _silent_ordering(flag: str, name: str) -> Callable[[Command], Command]:
-    text = f"It is {name}, if the input does not say."
+def _default_ordering_flag(flag: str, name: str) -> Callable[[Command], Command]:
+    text = f"Assume {name.upper()} if the input states no ordering."
     return click.option(flag, name, is_flag=True, expose_value=False, callback=_default_ordering, help=text)
 
 
 _READER_OPTIONS = {
     "columns": column_option,
     "select": click.option(
-        "--select", metavar="AXIS=INDEX", multiple=True, help="Plane from 0, or START:STOP; repeatable."
+        "--select",
+        metavar="AXIS=INDEX",
+        multiple=True,
+        help="Read only this plane, counted from 0, or the planes START:STOP. May be repeated.",
     ),
-    "hdu": click.option("--hdu", metavar="NAME|NUMBER", help="Read this HDU; the primary is 0."),
-    "ordering": click.option("--ordering", type=ORDERING, help="The input's ordering; overrides the header."),
-    "default_ordering": combine_options(_silent_ordering("-n", "nested"), _silent_ordering("-r", "ring")),
+    "hdu": click.option(
+        "--hdu", metavar="NAME|NUMBER", help="Read this HDU (the primary is 0), or this netCDF or Zarr group."
+    ),
+    "ordering": click.option("--ordering", type=ORDERING, help="Ordering of the input. Overrides the header."),
+    "default_ordering": combine_options(_default_ordering_flag("-n", "nested"), _default_ordering_flag("-r", "ring")),
     "frame": click.option(
-        "--frame", type=LiteralChoice(Frame), metavar="FRAME", help="Label it galactic, equatorial, ecliptic or earth."
+        "--frame",
+        type=LiteralChoice(Frame),
+        metavar="FRAME",
+        help="Frame of the input: galactic, equatorial, ecliptic or earth. Overrides the header, and rotates nothing.",
     ),
     "orientation": click.option(
-        "--orientation", type=ORIENTATION, metavar="NAME", help="How the faces of a .npy input lie.  [default: west-cw]"
+        "--orientation",
+        type=ORIENTATION,
+        metavar="NAME",
+        help="Orientation of the faces in a .npy input.  [default: west-cw]",
     ),
-    "trust_wcs": click.option("--trust-wcs", is_flag=True, help="Read an image as its WCS says, unchecked."),
-    "blank": click.option("--blank", metavar="VALUE", callback=_number, help="A value that marks gaps."),
-    "nside": click.option("--nside", type=int, metavar="N", help="Change the resolution by a power of two."),
+    "trust_wcs": click.option("--trust-wcs", is_flag=True, help="Trust an image's WCS, without checking for edits."),
+    "blank": click.option("--blank", metavar="VALUE", callback=_number, help="Treat pixels with this value as blank."),
+    "nside": click.option("--nside", type=int, metavar="N", help="Change the map to this NSIDE, by a power of two."),
     "reduce": click.option(
-        "--reduce", metavar="[COLUMN=]RULE", multiple=True, help="Merge by mean, sum, min, max or variance."
+        "--reduce",
+        metavar="[COLUMN=]RULE",
+        multiple=True,
+        help="How to combine pixels: mean, sum, min, max or variance.",
     ),
 }
 
 
 def reader_options(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
-    """A command leaves out those that it gives a meaning of its own."""
+    """Return the options for reading a map. A command omits those to which it gives a meaning of its own."""
     return combine_options(*(option for name, option in _READER_OPTIONS.items() if name not in without))
 
 
-scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Write a Zarr store on this Dask cluster.")
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Address of a Dask scheduler, whose cluster writes the Zarr store."
+)
 fill_option = click.option(
-    "--fill", type=LiteralChoice(Fill), help="Value at added corner points.  [default: mean; copy for integers]"
+    "--fill",
+    type=LiteralChoice(Fill),
+    help="Value of the points that are added at pixel corners.  [default: mean, or copy for integers]",
 )
 layout_options = combine_options(
-    click.option("--layout", type=LiteralChoice(LayoutName), metavar="NAME", help="diagonal, north, south or upright."),
     click.option(
-        "--center", type=LiteralChoice(Center), help="Central longitude.  [default: 0; for a cut-out, the best]"
+        "--layout",
+        type=LiteralChoice(LayoutName),
+        metavar="NAME",
+        help="Arrangement of the facets: diagonal, north, south or upright.",
+    ),
+    click.option(
+        "--center", type=LiteralChoice(Center), help="Longitude at the centre.  [default: 0, or the best for a cut-out]"
     ),
     click.option(
         "--facet4",
         type=LiteralChoice(Facet4, {"join-lower-left": "join"}),
-        help="Where the paper's facet 4 goes, which the edge cuts: HEALPix base pixel 6 at centre 0.  "
-        "[default: duplicate]",
+        help="Where to draw the facet at the edge of the image.  [default: duplicate]",
     ),
     fill_option,
-    click.option("--crop", is_flag=True, help="Only the rectangle that holds the data."),
+    click.option("--crop", is_flag=True, help="Keep only the smallest rectangle that holds the data."),
 )
 
 
 FRAME_NAME = LiteralChoice(FrameName)
 
 to_frame_option = click.option(
-    "--to-frame", type=FRAME_NAME, metavar="FRAME", help="Turn it to galactic, equatorial, ecliptic, fk5 or fk4."
+    "--to-frame",
+    type=FRAME_NAME,
+    metavar="FRAME",
+    help="Rotate to this frame: galactic, equatorial, ecliptic, fk5 or fk4.",
 )
 region_options = combine_options(
-    click.option("--region", metavar="LON,LAT,RADIUS", help="Only this field: degrees, or 05:34:32,+22:00:52,9arcmin."),
-    click.option("--region-frame", type=FRAME_NAME, metavar="FRAME", help="Its frame.  [default: the output's]"),
-    click.option("--credible", type=float, metavar="PERCENT", help="Only the region with this much probability."),
+    click.option(
+        "--region",
+        metavar="LON,LAT,RADIUS",
+        help="Keep only this field, given in degrees or as in 05:34:32,+22:00:52,9arcmin.",
+    ),
+    click.option(
+        "--region-frame", type=FRAME_NAME, metavar="FRAME", help="Frame of --region.  [default: the output's]"
+    ),
+    click.option(
+        "--credible",
+        type=float,
+        metavar="PERCENT",
+        help="Keep only the region that holds this percentage of the probability.",
+    ),
 )
 
 
 position_options = combine_options(
-    click.option("--lon", metavar="COLUMN", help="Longitude's name or number.  [default: by name]"),
-    click.option("--lat", metavar="COLUMN", help="The same for latitude."),
-    click.option("--catalogue-frame", type=FRAME_NAME, metavar="NAME", help="Their frame.  [default: by name]"),
+    click.option("--lon", metavar="COLUMN", help="Name or number of the longitude column.  [default: found by name]"),
+    click.option("--lat", metavar="COLUMN", help="Name or number of the latitude column.  [default: found by name]"),
+    click.option(
+        "--catalogue-frame",
+        type=FRAME_NAME,
+        metavar="NAME",
+        help="Frame of the positions.  [default: from the column names]",
+    ),
     click.option("--catalogue-hdu", metavar="HDU", help="The table to read in a FITS file."),
 )
 
 
 @dataclass(frozen=True)
 class Batch:
+    """The inputs and the options of `--into`."""
+
     sources: tuple[str, ...]
     folder: str
     suffix: str | None
@@ -180,17 +216,17 @@ _parameters = combine_options(
     click.option(
         "--into", metavar="DIR", type=click.Path(readable=False), help="Convert many INPUTs into this folder."
     ),
-    click.option("--suffix", help="The ending of each output in DIR."),
-    click.option("--jobs", metavar="N", type=int, help="Convert N at once.  [default: the cores]"),
-    click.option("--skip-existing", is_flag=True, help="Pass over outputs that exist, to resume."),
+    click.option("--suffix", help="End of each output's name in DIR, such as .fits.gz."),
+    click.option("--jobs", metavar="N", type=int, help="Convert N inputs at once.  [default: the number of cores]"),
+    click.option("--skip-existing", is_flag=True, help="Skip inputs whose output exists, to resume a run."),
 )
 
 
 def paths(command: Callable[..., None]) -> Callable[..., None]:
-    """The command gets `source`, `target`, `batch` and `skip_existing`, to hand on to `reporting.convert`."""
+    """Add INPUT, OUTPUT and the options of `--into`. The command gets the arguments that `convert` takes."""
 
     @wraps(command)
-    def sorted_out(
+    def split_paths(
         *, paths: tuple[str, ...], into: str | None, suffix: str | None, jobs: int | None, **settings: Any
     ) -> None:
         if settings["skip_existing"] and settings.get("overwrite"):
@@ -205,7 +241,7 @@ def paths(command: Callable[..., None]) -> Callable[..., None]:
         source, target = (*paths, STANDARD_STREAM, STANDARD_STREAM)[:2]
         command(source=source, target=target, batch=None, **settings)
 
-    return _parameters(sorted_out)
+    return _parameters(split_paths)
 
 
 def _batch(sources: tuple[str, ...], folder: str, suffix: str | None, jobs: int | None) -> Batch:

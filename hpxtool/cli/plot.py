@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import Scale
 from hpxtool.cli import options
-from hpxtool.cli.reporting import convert
+from hpxtool.cli.convert import convert
 
 _EXAMPLES = """\b
 Examples:
@@ -16,29 +16,31 @@ Examples:
 """
 
 colour_options = options.combine_options(
-    click.option("--cmap", metavar="NAME", help="A matplotlib colour map."),
+    click.option("--cmap", metavar="NAME", help="Name of a matplotlib colour map."),
     click.option("--min", "vmin", type=float, help="Value at the low end of the colour bar."),
-    click.option("--max", "vmax", type=float, help="Value at the high end."),
-    click.option("--scale", type=options.LiteralChoice(Scale), metavar="NAME", help="linear, log, asinh or hist."),
+    click.option("--max", "vmax", type=float, help="Value at the high end of the colour bar."),
+    click.option(
+        "--scale", type=options.LiteralChoice(Scale), metavar="NAME", help="Colour scale: linear, log, asinh or hist."
+    ),
 )
 
 
 @click.command(epilog=_EXAMPLES)
 @options.paths
-@click.option("--projection", metavar="CODE", help="MOL, AIT, TAN, ZEA, CAR or another WCS code.")
+@click.option("--projection", metavar="CODE", help="WCS projection, such as MOL, AIT, TAN, ZEA or CAR.")
 @options.to_frame_option
 @click.option("--contours", metavar="PERCENTS", help="Outline credible regions, such as 50,90.")
 @colour_options
-@click.option("--facets", is_flag=True, help="Outline and number the HEALPix base pixels.")
-@click.option("--title", help="[default: the file's name]")
+@click.option("--facets", is_flag=True, help="Outline and number the twelve facets.")
+@click.option("--title", help="Title of the plot.  [default: the file's name]")
 @options.layout_options
 @options.region_options
 @click.option("-C", "--column", metavar="NAME|NUMBER", help="Draw this column.  [default: the first]")
 @options.reader_options(without=["columns"])
 @options.writer_options
 def plot(**settings: Any) -> None:
-    """Draw a map or an image, with a graticule.
+    """Plot a map or an image, with a graticule.
 
-    OUTPUT ends in .png, .pdf or .svg; a pipe gets PNG. Grey is sky without data. This command needs matplotlib.
+    OUTPUT ends in .png, .pdf or .svg, and a pipe gets PNG. Sky without data is grey. This command needs matplotlib.
     """
     convert("plot", **settings)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from hpxtool.cli.options import input_argument, output_argument, overwrite_option, position_options, quiet_option
-from hpxtool.cli.reporting import is_watched, notices
+from hpxtool.cli.reporting import is_interactive, printing_messages
 
 _EXAMPLES = """\b
 Examples:
@@ -18,18 +18,18 @@ Examples:
 @click.command(epilog=_EXAMPLES)
 @input_argument
 @output_argument
-@click.option("-H", "h", type=int, default=4, metavar="N", help="Facets round each pole.  [default: 4]")
-@click.option("--inverse", is_flag=True, help="From `x y` to `lon lat`; nan off the map.")
+@click.option("-H", "h", type=int, default=4, metavar="N", help="Number of facets around each pole.  [default: 4]")
+@click.option("--inverse", is_flag=True, help="Convert x and y to lon and lat. Points off the map give nan.")
 @position_options
 @overwrite_option
 @quiet_option
 def project(source: str, target: str, quiet: bool, **options: Any) -> None:
     """Project sky positions onto the HEALPix plane, or back.
 
-    Adds x and y, in degrees, to each row of a catalogue in text or FITS. Bare lines of `lon lat` give
-    lines of `x y`. A missing path or - is stdin or stdout.
+    Adds x and y, in degrees, to each row of a text or FITS catalogue. Lines of just `lon lat` give lines of `x y`. A
+    missing path or - means stdin or stdout.
     """
     from hpxtool.api import positions
 
-    with notices(quiet=quiet):
-        positions.project(source, target, progress=is_watched(quiet=quiet), **options)
+    with printing_messages(quiet=quiet):
+        positions.project(source, target, progress=is_interactive(quiet=quiet), **options)

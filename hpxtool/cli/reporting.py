@@ -1,7 +1,4 @@
-"""The one place where errors, notices and signals become messages and exit codes.
-
-Stopping tidily.
-"""
+"""The one place where errors, notes and signals become messages and exit statuses."""
 
 import gc
 import io
@@ -17,7 +14,6 @@ from typing import Any
 import click
 
 import hpxtool
-from hpxtool.cli.options import Batch
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable
 from hpxtool.io.descriptors import BlockingFile
 
@@ -28,12 +24,12 @@ class ReportingGroup(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         _wait_on_full_pipes()
         try:
-            with unwinding_on_signals():
+            with exit_on_signals():
                 return super().invoke(ctx)
         except OptionError as error:
             raise click.UsageError(printable(str(error))) from error
         except BrokenPipeError:
-            # Python flushes stdout as it exits, and would complain of the closed pipe then.
+            # Python flushes stdout as it exits, and would then report the closed pipe.
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
             raise SystemExit(128 + signal.SIGPIPE) from None
         except FAILURES as error:
@@ -46,26 +42,8 @@ def failure_text(error: Exception) -> str:
     return "There is not enough memory for this input." if isinstance(error, MemoryError) else str(error)
 
 
-def convert(name: str, *, quiet: bool, batch: Batch | None, skip_existing: bool, **settings: Any) -> None:
-    """Run the library function of that name, once or for a batch, and tell the user what it has to say."""
-    if batch is not None:
-        from hpxtool.cli.batch import run_batch
-
-        del settings["source"], settings["target"]
-        run_batch(name, batch, settings, quiet=quiet, skip_existing=skip_existing)
-        return
-    from hpxtool.io.output import Output
-
-    if skip_existing and (output := Output(settings["target"])).exists and not output.overwrite:
-        announce(f"Skipped {output.name}, which exists.", quiet=quiet)
-        return
-    with notices(quiet=quiet, at_once=True):
-        written = library_function(name)(progress=is_watched(quiet=quiet), **settings)
-    announce(written, quiet=quiet)
-
-
 def library_function(name: str) -> Any:
-    """Modules last as long as the process, so the collector is kept from searching them, now and at the exit."""
+    """Import a public function. The garbage collector is told to ignore the imported modules, which saves time."""
     gc.disable()
     try:
         return getattr(hpxtool, name)
@@ -75,50 +53,50 @@ def library_function(name: str) -> Any:
 
 
 @contextmanager
-def notices(*, quiet: bool, at_once: bool = False) -> Iterator[None]:
-    """Print the library's notices once the work has succeeded, so that an error stands alone.
+def printing_messages(*, quiet: bool, at_once: bool = False) -> Iterator[None]:
+    """Print the library's notes and warnings after the work has succeeded, so that an error is printed alone.
 
-    A conversion holds its notes back itself until it is ready to write, and those are printed `at_once`.
+    A conversion delays its own notes until it is ready to write, so those can be printed `at_once`.
     """
     lines: list[str] = []
 
-    def hear(label: str, text: str) -> None:
+    def handle(label: str, text: str) -> None:
         lines.append(f"{label}: {printable(text)}")
         if at_once:
             click.echo(lines.pop(), err=True)
 
-    with heard(hear, quiet=quiet):
+    with redirect_messages(handle, quiet=quiet):
         yield
     for line in lines:
         click.echo(line, err=True)
 
 
 @contextmanager
-def heard(hear: Callable[[str, str], object], *, quiet: bool) -> Iterator[None]:
-    """Hand the label and the text of each of the library's notices to `hear`."""
+def redirect_messages(handle: Callable[[str, str], object], *, quiet: bool) -> Iterator[None]:
+    """Pass the label and the text of each note and warning to `handle`."""
     labels: dict[type[Warning], str] = {HpxWarning: "Warning"} | ({} if quiet else {HpxNotice: "Note"})
 
     def show(message: Warning | str, category: type[Warning], *_where: Any, **_more: Any) -> None:
         if category in labels:
-            hear(labels[category], str(message))
+            handle(labels[category], str(message))
 
     with warnings.catch_warnings(action="always"):
         warnings.showwarning = show
         yield
 
 
-def is_watched(*, quiet: bool) -> bool:
-    """Whether someone is there to see progress and a closing line."""
+def is_interactive(*, quiet: bool) -> bool:
+    """Return whether stderr is a terminal on which to show progress and a summary."""
     return not quiet and sys.stderr is not None and sys.stderr.isatty()
 
 
 def announce(result: object, *, quiet: bool) -> None:
-    if is_watched(quiet=quiet):
+    if is_interactive(quiet=quiet):
         click.echo(printable(str(result)), err=True)
 
 
 def _wait_on_full_pipes() -> None:
-    """Python's own streams fail, or lose text, on a full pipe that another process has made non-blocking."""
+    """Make stdout and stderr block. Python's own streams lose text on a pipe that another process made non-blocking."""
     for name in ("stdout", "stderr"):
         stream = getattr(sys, name)
         if stream is not None and stream is getattr(sys, f"__{name}__") and not os.get_blocking(stream.fileno()):
@@ -130,20 +108,20 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 @contextmanager
-def unwinding_on_signals() -> Iterator[None]:
-    """Turn a stop signal into an exception, so that temporary files are removed on the way out."""
+def exit_on_signals() -> Iterator[None]:
+    """Convert a stop signal to SystemExit, so that temporary files are removed."""
 
     is_stopping = False
 
     def stop(number: int, _frame: FrameType | None) -> None:
         nonlocal is_stopping
-        if not is_stopping:  # a second signal must not cut the tidying short
+        if not is_stopping:  # a second signal must not interrupt the clean-up
             is_stopping = True
             raise SystemExit(128 + number)
 
     # nohup and background jobs ignore some of these on purpose.
-    heeded = [number for number in _STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
-    previous = {number: signal.signal(number, stop) for number in heeded}
+    handled = [number for number in _STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
+    previous = {number: signal.signal(number, stop) for number in handled}
     try:
         yield
     finally:

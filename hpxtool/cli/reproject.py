@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import Method
 from hpxtool.cli import options
-from hpxtool.cli.reporting import convert
+from hpxtool.cli.convert import convert
 
 _EXAMPLES = """\b
 Examples:
@@ -20,20 +20,29 @@ Examples:
 
 @click.command(epilog=_EXAMPLES)
 @options.paths
-@click.option("--projection", metavar="CODE", help="TAN, ZEA, CAR, MOL, AIT, ...; or healpix.")
-@click.option("--like", metavar="FILE", help="The grid of this FITS image or text header.")
+@click.option(
+    "--projection", metavar="CODE", help="WCS projection, such as TAN, ZEA, CAR, MOL or AIT, or healpix for a map."
+)
+@click.option("--like", metavar="FILE", help="Use the grid of this FITS image or text header.")
 @options.to_frame_option
 @options.region_options
-@click.option("--pixel-size", metavar="ANGLE", help="Degrees, or such as 2arcmin.  [default: as the input's]")
-@click.option("--method", type=options.LiteralChoice(Method), help="[default: by what each column means]")
-@click.option("--nside", type=int, metavar="N", help="That of a map that is written.")
-@click.option("--partial/--full", default=None, help="Whether that map lists only its data.")
+@click.option(
+    "--pixel-size", metavar="ANGLE", help="Output pixel size, in degrees or as in 2arcmin.  [default: the input's]"
+)
+@click.option(
+    "--method", type=options.LiteralChoice(Method), help="Resampling method.  [default: chosen for each column]"
+)
+@click.option("--nside", type=int, metavar="N", help="NSIDE of the output map.")
+@click.option(
+    "--partial/--full", default=None, help="List only the pixels with data in the output map, or write the full sky."
+)
 @options.reader_options(without=["nside"])
 @options.writer_options
 def reproject(**settings: Any) -> None:
-    """Put a map or an image on any other grid, in any frame.
+    """Resample a map or an image onto another grid or frame.
 
-    A map becomes a TAN field with --region, and else a CAR image; an ordinary image becomes a map. Values
-    are interpolated: for exact ones, use grid. Q and U turn with the frame, and amounts keep their total.
+    By default a map becomes a CAR image, or a TAN image with --region, and an ordinary image becomes a map. Values are
+    interpolated. For exact values, use grid. Q and U are rotated with the frame, and extensive columns keep their
+    total.
     """
     convert("reproject", **settings)

@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import ImageScheme
 from hpxtool.cli import options
-from hpxtool.cli.reporting import convert
+from hpxtool.cli.convert import convert
 
 _EXAMPLES = """\b
 Examples:
@@ -17,15 +17,24 @@ Examples:
 
 @click.command(epilog=_EXAMPLES)
 @options.paths
-@click.option("--scheme", type=options.LiteralChoice(ImageScheme), required=True, help="36 N^2 or 3 N^2 cells.")
-@click.option("--resolution", type=int, metavar="N", help="[default: the nearest in cell area]")
+@click.option(
+    "--scheme",
+    type=options.LiteralChoice(ImageScheme),
+    required=True,
+    help="Shape of the cells. There are 36 N^2 triangles or 3 N^2 hexagons.",
+)
+@click.option(
+    "--resolution",
+    type=int,
+    metavar="N",
+    help="The N that sets the number of cells.  [default: cells about as large as the pixels]",
+)
 @options.reader_options()
 @options.writer_options
 def resample(**settings: Any) -> None:
     """Average a map into triangular or hexagonal cells.
 
-    Writes a FITS image whose pixel centres are the cell centres, each the map's area-weighted mean in
-    its cell. The values are not kept exactly, so ungrid cannot undo it. A missing
-    path or - is stdin or stdout.
+    Writes a FITS image with one pixel for each cell, which holds the area-weighted mean of the map there. The values
+    are not exact, so ungrid cannot undo this. A missing path or - means stdin or stdout.
     """
     convert("resample", **settings)

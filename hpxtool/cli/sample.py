@@ -7,7 +7,7 @@ import click
 from hpxtool.choices import STANDARD_STREAM, Interpolation
 from hpxtool.cli import options
 from hpxtool.cli.options import FRAME_NAME, position_options
-from hpxtool.cli.reporting import is_watched, notices
+from hpxtool.cli.reporting import is_interactive, printing_messages
 
 _PATH = click.Path(readable=False, allow_dash=True)
 _EXAMPLES = """\b
@@ -28,19 +28,21 @@ Examples:
     type=options.LiteralChoice(Interpolation),
     default="nearest",
     metavar="NAME",
-    help="nearest, the pixel's exact value (default), or bilinear.",
+    help="nearest (the pixel's exact value) or bilinear.  [default: nearest]",
 )
-@click.option("--to-frame", type=FRAME_NAME, metavar="FRAME", help="Turn Q and U to this frame.  [default: the map's]")
+@click.option(
+    "--to-frame", type=FRAME_NAME, metavar="FRAME", help="Rotate Q and U to this frame.  [default: the map's]"
+)
 @options.reader_options()
 @options.writer_options
 def sample(quiet: bool, **settings: Any) -> None:
     """Add a map's values to each row of a catalogue.
 
-    CATALOGUE is delimited text or a FITS table. Names such as ra and dec, or glon and glat, give its
-    positions and their frame. OUTPUT ends in .csv, .tsv, .txt or .fits; a pipe gets the format of
-    CATALOGUE. A missing path or - is stdin or stdout.
+    CATALOGUE is delimited text or a FITS table. Column names such as ra and dec, or glon and glat, identify the
+    positions and their frame. OUTPUT ends in .csv, .tsv, .txt or .fits, and a pipe gets the format of CATALOGUE. A
+    missing path or - means stdin or stdout.
     """
     from hpxtool.api import sample as library
 
-    with notices(quiet=quiet, at_once=True):
-        library.sample(progress=is_watched(quiet=quiet), **settings)
+    with printing_messages(quiet=quiet, at_once=True):
+        library.sample(progress=is_interactive(quiet=quiet), **settings)

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from hpxtool.cli import options
-from hpxtool.cli.reporting import convert
+from hpxtool.cli.convert import convert
 
 _EXAMPLES = """\b
 Examples:
@@ -18,17 +18,19 @@ Examples:
 
 @click.command(epilog=_EXAMPLES)
 @options.paths
-@click.option("--ordering", type=options.ORDERING, help="The output's ordering.  [default: as it was, or ring]")
-@click.option("--partial", is_flag=True, help="List only the pixels with data, as for a cut-out.")
+@click.option(
+    "--ordering", type=options.ORDERING, help="Ordering of the output.  [default: that of the original map, or ring]"
+)
+@click.option("--partial", is_flag=True, help="List only the pixels with data. This is the default for a cut-out.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")
 @options.reader_options(without=["ordering"])
 @options.scheduler_option
 @options.writer_options
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:
-    """Turn images, or any other form, into a HEALPix map.
+    """Convert images, or a map in any form, to a HEALPix map.
 
-    It also reorders or degrades a map. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr. An edited
-    image is read rightly or refused. A missing path or - is stdin or stdout.
+    It can also change a map's ordering or nside. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr. An image
+    that was edited is either read correctly or refused. A missing path or - means stdin or stdout.
     """
     if partial and full:
         raise click.UsageError("--partial and --full are opposites, so give only one.")

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from hpxtool.cli import options
-from hpxtool.cli.hips import subject_options
-from hpxtool.cli.reporting import is_watched, notices
+from hpxtool.cli.hips import display_options
+from hpxtool.cli.reporting import is_interactive, printing_messages
 
 _EXAMPLES = """\b
 Examples:
@@ -22,25 +22,30 @@ Examples:
 
 @click.command(epilog=_EXAMPLES)
 @options.input_argument
-@click.option("--port", type=click.IntRange(0, 65535), metavar="N", default=0, help="[default: any free one]")
-@click.option("--no-browser", is_flag=True, help="Only print the address.")
 @click.option(
-    "--aladin", metavar="FILE", type=click.Path(readable=False), help="A local copy of Aladin Lite's aladin.js."
+    "--port", type=click.IntRange(0, 65535), metavar="N", default=0, help="Port to serve on.  [default: any free port]"
 )
-@subject_options
+@click.option("--no-browser", is_flag=True, help="Print the address, but do not open a browser.")
+@click.option(
+    "--aladin", metavar="FILE", type=click.Path(readable=False), help="Use this local copy of Aladin Lite's aladin.js."
+)
+@display_options
 @options.max_size_option
 @options.quiet_option
 def view(*, no_browser: bool, quiet: bool, **settings: Any) -> None:
     """Explore a map or a HiPS in the browser, with the value under the pointer.
 
-    It serves this machine alone, until Ctrl-C, and writes no tiles. The page loads Aladin Lite from its
-    publisher, CDS, unless --aladin names a copy.
+    The server accepts connections only from this machine, runs until Ctrl-C, and writes no files. The page loads Aladin
+    Lite from its publisher, CDS, unless --aladin names a local copy.
     """
     from hpxtool.api.view import viewing
 
-    with notices(quiet=quiet, at_once=True), viewing(progress=is_watched(quiet=quiet), **settings) as server:
+    with (
+        printing_messages(quiet=quiet, at_once=True),
+        viewing(progress=is_interactive(quiet=quiet), **settings) as server,
+    ):
         click.echo(server.url)
-        if is_watched(quiet=quiet):
+        if is_interactive(quiet=quiet):
             if "SSH_CONNECTION" in os.environ:
                 click.echo(
                     f"From your own machine, reach it by: ssh -L {server.port}:127.0.0.1:{server.port} HOST", err=True
@@ -55,5 +60,5 @@ def view(*, no_browser: bool, quiet: bool, **settings: Any) -> None:
 
 
 def _has_desktop() -> bool:
-    """Without one, Python would start a text browser in this terminal."""
+    """Return whether there is a desktop. Without one, Python would start a text browser in the terminal."""
     return sys.platform == "darwin" or any(os.environ.get(name) for name in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))

@@ -1,1 +1,1 @@
-"""FITS headers and data, with no knowledge of HEALPix."""
+"""Reading and writing FITS headers and data. Nothing here knows about HEALPix."""

@@ -1,6 +1,7 @@
-"""Lossless tile compression of a FITS file on its way out, so that no writer need know of it.
+"""Apply lossless tile compression to a FITS file while it is written, so that the writers need not know about it.
 
-The result is laid out as fpack's: an empty primary HDU, a table of tiles for each image, and other HDUs as they are.
+The result has the structure that fpack gives: an empty primary HDU, a table of tiles for each image, and the other HDUs
+unchanged.
 """
 
 import re
@@ -24,160 +25,169 @@ from hpxtool.fits.cards import (
 )
 from hpxtool.fits.hdus import padded
 from hpxtool.fits.keywords import Keywords
-from hpxtool.io.output import Chunk, Output, Sink
-from hpxtool.io.sinks import BlockSplitter
+from hpxtool.io.descriptors import Chunk
+from hpxtool.io.output import Output
+from hpxtool.io.sinks import BlockSplitter, Sink
 from hpxtool.io.threads import OrderedPool, compression_workers
 
-# Each step yields the number of bytes that it wants next, and is sent them.
-Steps = Generator[int, bytes, None]
+ByteConsumer = Generator[int, bytes, None]
+"""A generator that yields the number of bytes that it needs next, and is then sent those bytes."""
 
-_STRIP_BYTES = 4 << 20
+_STRIP_BYTES = 4 << 20  # a strip is some whole rows of tiles, which one job compresses
 _TILE_PIXELS = 1 << 16
-_MOST_TILE_ROWS = 256
-_SHORT_OFFSETS = 2**31
-_END = b"END".ljust(CARD_SIZE)
-_STRUCTURE = re.compile(rb"(SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT) *= ")
+_MAX_TILE_HEIGHT = 256
+_MAX_32_BIT_OFFSET = 2**31
+_END_CARD = b"END".ljust(CARD_SIZE)
+_STRUCTURE_CARD = re.compile(rb"(SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT) *= ")
 
 
 @contextmanager
 def open_sink(output: Output) -> Iterator[Sink]:
-    """`output.open()`, which also keeps the promise of a name that ends in .fz."""
+    """Yield a sink like `output.open()`, which also compresses images in tiles if the name ends in `.fz`."""
     if not output.is_tiled:
         with output.open() as sink:
             yield sink
         return
-    with output.open_seekable() as file, closing(_CompressingSink(file, output)) as packing:
-        yield packing
+    with output.open_seekable() as file, closing(_CompressingSink(file, output)) as sink:
+        yield sink
 
 
 class _CompressingSink(Sink):
+    """A sink that receives an uncompressed FITS file, and writes the tile-compressed file to another sink."""
+
     def __init__(self, file: Sink, output: Output) -> None:
         self._file = file
         self._output = output
         self._size = 0
-        self._steps = self._hdus()
-        self._blocks = BlockSplitter(next(self._steps))
+        self._consumer = self._consume_hdus()
+        self._splitter = BlockSplitter(next(self._consumer))
 
     def write(self, chunks: Sequence[Chunk]) -> None:
-        for block in self._blocks.filled_by(chunks):
-            self._blocks.size = self._steps.send(block)
+        for block in self._splitter.feed(chunks):
+            self._splitter.size = self._consumer.send(block)
 
     def close(self) -> None:
-        self._steps.close()
+        self._consumer.close()
 
     def _append(self, chunks: Sequence[Chunk]) -> None:
         self._file.write(chunks)
         self._size += sum(map(len, chunks))
 
-    def _hdus(self) -> Steps:
-        has_image = has_plain_image = False
+    def _consume_hdus(self) -> ByteConsumer:
+        has_image = has_noted_64_bits = False
         while True:
-            images: list[bytes] = []
-            while _END not in images[-BLOCK_SIZE // CARD_SIZE :]:
+            raw_cards: list[bytes] = []
+            while _END_CARD not in raw_cards[-BLOCK_SIZE // CARD_SIZE :]:
                 block = yield BLOCK_SIZE
-                images += (block[at : at + CARD_SIZE] for at in range(0, BLOCK_SIZE, CARD_SIZE))
-            structure = Keywords(self._output.name, parse_cards(filter(_STRUCTURE.match, images))[0])
+                raw_cards += (block[start : start + CARD_SIZE] for start in range(0, BLOCK_SIZE, CARD_SIZE))
+            structure = Keywords(self._output.name, parse_cards(filter(_STRUCTURE_CARD.match, raw_cards))[0])
             axes = [structure.count(f"NAXIS{axis + 1}") for axis in range(structure.count("NAXIS"))]
             bitpix = structure.integer("BITPIX") or 0
-            size = abs(bitpix) // 8 * (prod(axes) + structure.count("PCOUNT", 0)) if axes else 0
+            itemsize = abs(bitpix) // 8
+            size = itemsize * (prod(axes) + structure.count("PCOUNT", 0)) if axes else 0
             is_image = structure.word("XTENSION") in ("", "IMAGE")
             if not (is_image or has_image):
-                raise self._output.not_tiled()
+                raise self._output.fz_error()
             has_image |= size > 0
             if is_image and size and bitpix != 64:
-                yield from self._packed(_TileTable(images[: images.index(_END)], structure, axes, abs(bitpix) // 8))
-            else:
-                if is_image and size and not has_plain_image:
-                    has_plain_image = True
-                    emit_notes(["Images of 64-bit integers stay uncompressed, or funpack could not open the file."])
-                self._append(images)
-                for start in range(0, padded(size), _STRIP_BYTES):
-                    self._append([(yield min(padded(size) - start, _STRIP_BYTES))])
+                table = _TileTable(raw_cards[: raw_cards.index(_END_CARD)], structure, axes, itemsize)
+                yield from self._compress_image(table)
+                continue
+            if is_image and size and not has_noted_64_bits:
+                has_noted_64_bits = True
+                emit_notes(["Images of 64-bit integers stay uncompressed, because funpack cannot decompress them."])
+            self._append(raw_cards)
+            for start in range(0, padded(size), _STRIP_BYTES):
+                data = yield min(padded(size) - start, _STRIP_BYTES)
+                self._append([data])
 
-    def _packed(self, table: "_TileTable") -> Steps:
+    def _compress_image(self, table: "_TileTable") -> ByteConsumer:
         if not self._size:
             self._append([format_header(cards_of(EMPTY_PRIMARY))])
-        start, lengths = self._size, list[int]()
+        header_offset = self._size
+        tile_sizes: list[int] = []
 
-        def deliver(tiles: list[bytes]) -> None:
+        def append_tiles(tiles: list[bytes]) -> None:
             self._append(tiles)
-            lengths.extend(map(len, tiles))
+            tile_sizes.extend(map(len, tiles))
 
-        # The header and the rows come first but tell the tiles' sizes, so they are written again at the end.
-        self._append([table.front([0] * table.count)])
+        # The header and the rows come before the tiles but record their sizes, so they are written again at the end.
+        self._append([table.header_and_rows([0] * table.tile_count)])
         with closing(OrderedPool[list[bytes]](compression_workers(), small_jobs=True)) as pool:
             for size in table.strip_sizes():
-                for tiles in pool.submit(partial(table.packed_strip, (yield size))):
-                    deliver(tiles)
+                for tiles in pool.submit(partial(table.compress_strip, (yield size))):
+                    append_tiles(tiles)
             for tiles in pool.drain():
-                deliver(tiles)
+                append_tiles(tiles)
         self._append([bytes(-self._size % BLOCK_SIZE)])
-        self._file.seek(start)
-        self._file.write([table.front(lengths)])
+        self._file.seek(header_offset)
+        self._file.write([table.header_and_rows(tile_sizes)])
         self._file.seek(self._size)
         if padding := -table.image_size % BLOCK_SIZE:
             yield padding
 
 
 class _TileTable:
-    """An image as a table of tiles."""
+    """The binary table that stores an image as compressed tiles."""
 
-    def __init__(self, images: list[bytes], structure: Keywords, axes: list[int], itemsize: int) -> None:
-        self._others = [image for image in images if not _STRUCTURE.match(image)]
+    def __init__(self, raw_cards: list[bytes], structure: Keywords, axes: list[int], itemsize: int) -> None:
+        self._other_cards = [card for card in raw_cards if not _STRUCTURE_CARD.match(card)]
         self._structure = structure
         self._itemsize = itemsize
         self._width, self._height = (*axes, 1)[:2]
-        self._planes = prod(axes[2:])
-        rows = max(_STRIP_BYTES // (self._width * itemsize), 1)
-        self._tile_height = _tile_side(self._height, min(rows, _MOST_TILE_ROWS))
+        self._plane_count = prod(axes[2:])
+        max_strip_height = max(_STRIP_BYTES // (self._width * itemsize), 1)
+        self._tile_height = _tile_side(self._height, min(max_strip_height, _MAX_TILE_HEIGHT))
         self._tile_width = _tile_side(self._width, _TILE_PIXELS // self._tile_height)
         if self._tile_width * self._tile_height < _TILE_PIXELS // 8:
             self._tile_width = self._width
-        self._strip_height = rows - rows % self._tile_height
-        self._tile = [self._tile_width, self._tile_height, *(1 for _ in axes)][: len(axes)]
-        self.count = prod(axes) // prod(self._tile)
+        self._strip_height = max_strip_height - max_strip_height % self._tile_height
+        self._tile_axes = [self._tile_width, self._tile_height, *[1] * len(axes)][: len(axes)]
+        self.tile_count = prod(axes) // prod(self._tile_axes)
         self.image_size = prod(axes) * itemsize
-        # Offsets of 32 bits suit more readers, if they suffice even for data that grows.
-        self._code, self._offset_type = (
-            ("P", ">i4") if self.image_size * 1.1 + 999 * self.count < _SHORT_OFFSETS else ("Q", ">i8")
-        )
+        # More readers support 32-bit offsets, so they are used if they suffice even when compression enlarges the data.
+        worst_size = self.image_size * 1.1 + 999 * self.tile_count
+        self._pointer_code, self._pointer_dtype = ("P", ">i4") if worst_size < _MAX_32_BIT_OFFSET else ("Q", ">i8")
 
     def strip_sizes(self) -> Iterator[int]:
-        for _ in range(self._planes):
+        """Yield the uncompressed size of each strip, in bytes."""
+        for _ in range(self._plane_count):
             for row in range(0, self._height, self._strip_height):
                 yield min(self._height - row, self._strip_height) * self._width * self._itemsize
 
-    def packed_strip(self, content: bytes) -> list[bytes]:
+    def compress_strip(self, content: bytes) -> list[bytes]:
         shape = (-1, self._tile_height, self._width // self._tile_width, self._tile_width)
         strip = np.frombuffer(content, f"u{self._itemsize}").reshape(shape).swapaxes(1, 2)
-        return [gzip_tiles.packed(tile) for tiles in strip for tile in tiles]
+        return [gzip_tiles.compress_tile(tile) for tiles in strip for tile in tiles]
 
-    def front(self, lengths: list[int]) -> bytes:
-        """All that comes before the tiles. Its size does not depend on their `lengths`."""
-        rows = np.stack([lengths, np.cumsum(lengths) - lengths], axis=1).astype(self._offset_type)
+    def header_and_rows(self, tile_sizes: list[int]) -> bytes:
+        """Return the bytes that precede the tiles. The number of bytes does not depend on `tile_sizes`."""
+        rows = np.stack([tile_sizes, np.cumsum(tile_sizes) - tile_sizes], axis=1).astype(self._pointer_dtype)
         values: dict[str, str | int] = {
-            **table_structure(rows[0].nbytes, self.count, 1, sum(lengths)),
+            **table_structure(rows[0].nbytes, self.tile_count, 1, sum(tile_sizes)),
             "TTYPE1": "COMPRESSED_DATA",
-            "TFORM1": f"1{self._code}B({max(lengths)})",
+            "TFORM1": f"1{self._pointer_code}B({max(tile_sizes)})",
             "ZIMAGE": True,
             "ZCMPTYPE": "GZIP_2",
-            **{f"ZTILE{axis}": side for axis, side in enumerate(self._tile, 1)},
+            **{f"ZTILE{axis}": side for axis, side in enumerate(self._tile_axes, 1)},
         }
         if self._structure.real("BITPIX", 0) < 0:
-            # No ZBLANK, though fpack writes one: with it, funpack 4.2 loses the NaNs of tiles more than a row deep.
+            # fpack also writes ZBLANK, but with that card funpack 4.2 loses the NaNs of tiles more than one row high.
             values["ZQUANTIZ"] = "NONE"
         cards = cards_of(values)
         cards += [card.renamed("Z" + card.keyword.removeprefix("X")) for card in self._structure.cards]
-        header = b"".join([*(card.image.encode() for card in cards), *self._others, _END])
+        header = b"".join([*(card.image.encode() for card in cards), *self._other_cards, _END_CARD])
         return header.ljust(padded(len(header))) + rows.tobytes()
 
 
-def _tile_side(length: int, most: int) -> int:
-    """A divisor of `length`, since DS9 misreads a tile that the image's edge cuts short.
+def _tile_side(length: int, max_side: int) -> int:
+    """Return a divisor of `length` up to `max_side`, since DS9 misreads a tile that the image's edge cuts short.
 
-    A power of two comes first, so that each tile lies within one facet or is wholly blank.
+    A power of two is preferred, so that each tile lies within one facet or is entirely blank.
     """
-    if length <= most:
+    if length <= max_side:
         return length
-    power = min(length & -length, 1 << most.bit_length() - 1)
-    return power if 4 * power > most else next(side for side in range(most, 0, -1) if length % side == 0)
+    power_of_two = min(length & -length, 1 << (max_side.bit_length() - 1))
+    if 4 * power_of_two > max_side:
+        return power_of_two
+    return next(side for side in range(max_side, 0, -1) if length % side == 0)

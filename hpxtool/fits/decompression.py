@@ -1,4 +1,4 @@
-"""A tile-compressed image as a plain one in a temporary file, which is filled in only where it is read."""
+"""Read a tile-compressed image through a temporary file, into which only the parts that are read get decompressed."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -13,167 +13,174 @@ from hpxtool.errors import HpxError, InputError
 from hpxtool.fits import gzip_tiles
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.tables import TableField, read_fields
-from hpxtool.geometry.ranges import concatenated, split
+from hpxtool.geometry.ranges import concatenate_ranges, split
 from hpxtool.io.descriptors import write_at
 from hpxtool.io.input import InputFile
 from hpxtool.io.long_arrays import StoredArray
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors
 from hpxtool.io.threads import compression_workers, ordered_map
+from hpxtool.limits import MAX_COMPRESSED_TILE_BYTES
 from hpxtool.types import Array, DType, Indices
 
 Section = tuple[slice, ...]
+"""A slice for each axis of an image, in numpy's axis order."""
 
 _SLAB_BYTES = 2 << 20
-_BYTES_AT_ONCE = 64 << 20
-_MAX_TILE_BYTES = 2 << 30
+_BATCH_BYTES = 64 << 20
 
 
-def unpacked_pixels(hdu: Hdu, dtype: DType) -> StoredArray:
-    image = _UnpackedImage(hdu, dtype)
+def decompressed_pixels(hdu: Hdu, dtype: DType) -> StoredArray:
+    """Return the pixels of a compressed image as an array that decompresses them on demand."""
+    image = _DecompressedImage(hdu, dtype)
     return StoredArray.contiguous(image, dtype, prod(hdu.axes), image.start)
 
 
-class _UnpackedImage(InputFile):
-    """It is unpacked by slabs: runs of whole tiles that are also runs of the image's pixels."""
+class _DecompressedImage(InputFile):
+    """A temporary file that is filled slab by slab. A slab is a set of whole tiles whose pixels are contiguous."""
 
     def __init__(self, hdu: Hdu, dtype: DType) -> None:
         fields = read_fields(hdu)
         self._shape, self._dtype = hdu.axes[::-1], dtype
-        tile = _tile_shape(hdu, dtype)[::-1]
+        tile_shape = _read_tile_axes(hdu, dtype)[::-1]
         file, self.start = hdu.file.spooler.reserve(hdu.owner, prod(self._shape) * dtype.itemsize)
-        super().__init__(hdu.owner, file, hdu.file.spooler, whole=hdu.file.is_wanted_whole)
-        self._may_hold = False  # its content is not there yet
-        with _decoding(hdu.owner):
-            self._read_section = _section_reader(hdu, fields, dtype, tile)
-        # A slab is cut along the slowest axis on which a tile is more than one pixel deep, or one step is small.
-        pitches = [prod(self._shape[axis + 1 :]) * dtype.itemsize for axis in range(len(tile))]
-        self._axis = next(axis for axis, side in enumerate(tile) if side > 1 or pitches[axis] <= _SLAB_BYTES)
-        self._pitch, side = pitches[self._axis], tile[self._axis]
-        self._step = side * max(_SLAB_BYTES // (side * self._pitch), 1)
-        self._slabs_per_run = -(-self._shape[self._axis] // self._step)
-        self._is_unpacked = np.zeros(prod(self._shape[: self._axis]) * self._slabs_per_run, bool)
+        super().__init__(hdu.owner, file, hdu.file.spooler, will_read_all=hdu.file.will_read_all)
+        self._may_load = False  # the file has no content yet
+        with _wrap_decoder_errors(hdu.owner):
+            self._read_section = _section_reader(hdu, fields, dtype, tile_shape)
+        # Slabs are cut along the slowest axis on which a tile spans several pixels, or whose stride fits in a slab.
+        strides = [prod(self._shape[axis + 1 :]) * dtype.itemsize for axis in range(len(tile_shape))]
+        self._axis = next(axis for axis, side in enumerate(tile_shape) if side > 1 or strides[axis] <= _SLAB_BYTES)
+        self._stride, tile_side = strides[self._axis], tile_shape[self._axis]
+        self._slab_length = tile_side * max(_SLAB_BYTES // (tile_side * self._stride), 1)
+        self._slabs_along_axis = -(-self._shape[self._axis] // self._slab_length)
+        self._is_decompressed = np.zeros(prod(self._shape[: self._axis]) * self._slabs_along_axis, bool)
         self._lock = threading.Lock()
 
-    def _prepare(self, offsets: Indices, sizes: Indices) -> None:
-        if not self._is_unpacked.all():
+    def _prepare_pieces(self, offsets: Indices, sizes: Indices) -> None:
+        if not self._is_decompressed.all():
             starts, counts = offsets[sizes > 0] - self.start, sizes[sizes > 0]
-            firsts, lasts = self._slab_at(starts), self._slab_at(starts + counts - 1)
-            wanted = concatenated(firsts, lasts + 1 - firsts)
-            if not self._is_unpacked[wanted].all():
+            firsts, lasts = self._slab_numbers(starts), self._slab_numbers(starts + counts - 1)
+            needed = concatenate_ranges(firsts, lasts + 1 - firsts)
+            if not self._is_decompressed[needed].all():
                 with self._lock:
-                    self._unpack_all(wanted[~self._is_unpacked[wanted]])
-        super()._prepare(offsets, sizes)
+                    self._decompress_slabs(needed[~self._is_decompressed[needed]])
+        super()._prepare_pieces(offsets, sizes)
 
-    def _slab_at(self, offsets: Indices) -> Indices:
-        run, place = np.divmod(offsets // self._pitch, self._shape[self._axis])
-        slabs: Indices = run * self._slabs_per_run + place // self._step
+    def _slab_numbers(self, offsets: Indices) -> Indices:
+        """Return the slab that holds each byte offset of the image."""
+        outer_index, along_axis = np.divmod(offsets // self._stride, self._shape[self._axis])
+        slabs: Indices = outer_index * self._slabs_along_axis + along_axis // self._slab_length
         return slabs
 
-    def _unpack_all(self, wanted: Indices) -> None:
-        at_once = max(_BYTES_AT_ONCE // (self._step * self._pitch), 1)
-        slabs = set(wanted.tolist())
-        if self.is_wanted_whole and len(slabs) > 1:
-            # The threads idle at the end of each round, so a round takes in the slabs that will be wanted next.
-            slabs.update(range(max(slabs), min(max(slabs) + at_once // 2, len(self._is_unpacked))))
-        jobs = (partial(self._unpack, slab) for slab in sorted(slabs) if not self._is_unpacked[slab])
-        list(ordered_map(jobs, min(compression_workers(), at_once), small_jobs=True))
+    def _decompress_slabs(self, needed: Indices) -> None:
+        batch_size = max(_BATCH_BYTES // (self._slab_length * self._stride), 1)
+        slabs = set(needed.tolist())
+        if self.will_read_all and len(slabs) > 1:
+            # The threads idle at the end of each batch, so a batch includes the slabs that will be needed next.
+            slabs.update(range(max(slabs), min(max(slabs) + batch_size // 2, len(self._is_decompressed))))
+        jobs = (partial(self._decompress_slab, slab) for slab in sorted(slabs) if not self._is_decompressed[slab])
+        list(ordered_map(jobs, min(compression_workers(), batch_size), small_jobs=True))
 
-    def _unpack(self, slab: int) -> None:
-        run, place = divmod(slab, self._slabs_per_run)
-        length, first = self._shape[self._axis], place * self._step
+    def _decompress_slab(self, slab: int) -> None:
+        outer_index, slab_along_axis = divmod(slab, self._slabs_along_axis)
+        axis_length, first = self._shape[self._axis], slab_along_axis * self._slab_length
         section = (
-            *(slice(int(at), int(at) + 1) for at in np.unravel_index(run, self._shape[: self._axis])),
-            slice(first, min(first + self._step, length)),
-            *(slice(0, each) for each in self._shape[self._axis + 1 :]),
+            *(slice(int(index), int(index) + 1) for index in np.unravel_index(outer_index, self._shape[: self._axis])),
+            slice(first, min(first + self._slab_length, axis_length)),
+            *(slice(0, length) for length in self._shape[self._axis + 1 :]),
         )
-        with _decoding(self.name):
+        with _wrap_decoder_errors(self.name):
             pixels = np.ascontiguousarray(self._read_section(section), self._dtype)
-        offset = self.start + (run * length + first) * self._pitch
+        offset = self.start + (outer_index * axis_length + first) * self._stride
         with temporary_errors(self.name, InputError):
             write_at(self.file.fileno(), pixels.reshape(-1).view(np.uint8).data, offset)
-        self._is_unpacked[slab] = True
+        self._is_decompressed[slab] = True
 
 
-class _GzipTiles:
-    """The lossless methods are simple, and read here at several times astropy's speed."""
+class _GzipTileReader:
+    """Reads GZIP_1 and GZIP_2 tiles. These methods are simple, and this class is several times as fast as astropy."""
 
-    def __init__(self, field: TableField, dtype: DType, tile: list[int]) -> None:
+    def __init__(self, field: TableField, dtype: DType, tile_shape: list[int]) -> None:
         hdu = field.hdu
-        self._file, self._dtype, self._tile = hdu.file, dtype, tile
-        self._counts = [-(-length // side) for length, side in zip(hdu.axes[::-1], tile, strict=True)]
+        self._file, self._dtype, self._tile_shape = hdu.file, dtype, tile_shape
+        self._tile_counts = [-(-length // side) for length, side in zip(hdu.axes[::-1], tile_shape, strict=True)]
         self._is_shuffled = hdu.keywords.word("ZCMPTYPE") == "GZIP_2"
-        pointer = np.dtype(">u4" if field.code == "P" else ">i8")
-        self._rows = StoredArray.contiguous(hdu.file, pointer, 2 * field.rows, hdu.data_offset)
-        heap = hdu.keywords.count("THEAP", prod(hdu.stored_axes))
-        self._heap_offset, self._heap_size = hdu.data_offset + heap, hdu.data_size - heap
+        pointer_dtype = np.dtype(">u4" if field.code == "P" else ">i8")
+        self._pointers = StoredArray.contiguous(hdu.file, pointer_dtype, 2 * field.rows, hdu.data_offset)
+        heap_start = hdu.keywords.count("THEAP", prod(hdu.stored_axes))
+        self._heap_offset, self._heap_size = hdu.data_offset + heap_start, hdu.data_size - heap_start
 
     def read(self, slab: Section) -> Array:
         out = np.empty([span.stop - span.start for span in slab], self._dtype)
-        sides = [split(range(length), side) for length, side in zip(out.shape, self._tile, strict=True)]
-        places = list(product(*([slice(span.start, span.stop) for span in spans] for spans in sides)))
-        corner = [span.start // side for span, side in zip(slab, self._tile, strict=True)]
-        first = int(np.ravel_multi_index(corner, self._counts))
-        contents = self._contents(range(first, first + len(places)))
-        if out[places[0]].flags.c_contiguous and out[places[0]].size * len(places) == out.size:
-            # Tiles of one row, as fpack's are, take too short a time each for threads to share the work.
-            gzip_tiles.unpack(contents, out.reshape(len(places), -1), shuffled=self._is_shuffled)
+        spans_by_axis = [split(range(length), side) for length, side in zip(out.shape, self._tile_shape, strict=True)]
+        sections = list(product(*([slice(span.start, span.stop) for span in spans] for spans in spans_by_axis)))
+        corner = [span.start // side for span, side in zip(slab, self._tile_shape, strict=True)]
+        first_tile = int(np.ravel_multi_index(corner, self._tile_counts))
+        streams = self._read_compressed(range(first_tile, first_tile + len(sections)))
+        if out[sections[0]].flags.c_contiguous and out[sections[0]].size * len(sections) == out.size:
+            # fpack's tiles are single rows. One by one, they would be too short for threads to share the work.
+            gzip_tiles.decompress_tiles(streams, out.reshape(len(sections), -1), shuffled=self._is_shuffled)
             return out
-        last_content, last_tile = b"", out[:0]
-        for place, content in zip(places, contents, strict=True):
-            if content == last_content and out[place].shape == last_tile.shape:  # as blank tiles are
-                out[place] = last_tile
+        previous_stream, previous_tile = b"", out[:0]
+        for section, stream in zip(sections, streams, strict=True):
+            if stream == previous_stream and out[section].shape == previous_tile.shape:  # blank tiles repeat
+                out[section] = previous_tile
             else:
-                gzip_tiles.unpack([content], out[place][None], shuffled=self._is_shuffled)
-            last_content, last_tile = content, out[place]
+                gzip_tiles.decompress_tiles([stream], out[section][None], shuffled=self._is_shuffled)
+            previous_stream, previous_tile = stream, out[section]
         return out
 
-    def _contents(self, tiles: range) -> list[bytes]:
-        sizes, offsets = self._rows.read(range(2 * tiles.start, 2 * tiles.stop)).astype(np.int64).reshape(-1, 2).T
-        largest = 2 * 8 * prod(self._tile) + 9999
-        if min(sizes.min(), offsets.min()) < 0 or sizes.max() > largest or (offsets > self._heap_size - sizes).any():
+    def _read_compressed(self, tiles: range) -> list[bytes]:
+        sizes, offsets = self._pointers.read(range(2 * tiles.start, 2 * tiles.stop)).astype(np.int64).reshape(-1, 2).T
+        max_size = 2 * 8 * prod(self._tile_shape) + 9999  # twice the size of uncompressed doubles, and some overhead
+        if min(sizes.min(), offsets.min()) < 0 or sizes.max() > max_size or (offsets > self._heap_size - sizes).any():
             raise ValueError("a tile lies outside its table")
         content, ends = np.empty(sizes.sum(), np.uint8), np.cumsum(sizes)
         self._file.read_pieces(content, ends - sizes, self._heap_offset + offsets, sizes)
         return [part.tobytes() for part in np.split(content, ends[:-1])]
 
 
-def _section_reader(hdu: Hdu, fields: list[TableField], dtype: DType, tile: list[int]) -> Callable[[Section], Array]:
+def _section_reader(
+    hdu: Hdu, fields: list[TableField], dtype: DType, tile_shape: list[int]
+) -> Callable[[Section], Array]:
+    """Return a function that decompresses a section of the image."""
     if (
         hdu.keywords.word("ZCMPTYPE") in ("GZIP_1", "GZIP_2")
         and [field.name.upper() for field in fields] == ["COMPRESSED_DATA"]
         and hdu.keywords.word("TFORM1").removeprefix("1").startswith(("PB", "QB"))
     ):
-        return _GzipTiles(fields[0], dtype, tile).read
-    from hpxtool.fits.astropy_tiles import AstropyTiles  # astropy is slow to import
+        return _GzipTileReader(fields[0], dtype, tile_shape).read
+    from hpxtool.fits.astropy_tiles import AstropyTileReader  # astropy is slow to import
 
-    return AstropyTiles(hdu).read
+    return AstropyTileReader(hdu).read
 
 
 @contextmanager
-def _decoding(owner: str) -> Iterator[None]:
+def _wrap_decoder_errors(name: str) -> Iterator[None]:
     try:
         yield
     except (HpxError, MemoryError):
         raise
-    except Exception as error:  # the decoders raise many kinds, some with no base but Exception
-        raise InputError(f"{owner} has a compressed image that cannot be unpacked: {error}") from error
+    except Exception as error:  # the decoders raise many types, and some derive directly from Exception
+        raise InputError(f"{name} has a compressed image that cannot be unpacked: {error}") from error
 
 
-def _tile_shape(hdu: Hdu, dtype: DType) -> list[int]:
-    """The tile's axes, checked here because a decoder allocates whatever the header asks for."""
-    tile = [
+def _read_tile_axes(hdu: Hdu, dtype: DType) -> list[int]:
+    """Return a tile's axis lengths, ZTILE1 first. They are checked because a decoder allocates whatever they imply."""
+    sides = [
         min(hdu.keywords.count(f"ZTILE{axis}", length if axis == 1 else 1), length)
         for axis, length in enumerate(hdu.axes, 1)
     ]
-    if 0 in tile or prod(-(-length // side) for length, side in zip(hdu.axes, tile, strict=True)) != (
-        hdu.keywords.count("NAXIS2")
-    ):
+    tile_counts = (-(-length // side) for length, side in zip(hdu.axes, sides, strict=True))
+    if 0 in sides or prod(tile_counts) != hdu.keywords.count("NAXIS2"):
         raise InputError(f"{hdu.owner} has compressed tiles that do not fill its image, so its header is damaged.")
-    if prod(tile) * dtype.itemsize > _MAX_TILE_BYTES:
-        raise InputError(
-            f"{hdu.owner} has compressed tiles above {format_size(_MAX_TILE_BYTES)}. Unpack it with funpack first."
-        )
+    if prod(sides) * dtype.itemsize > MAX_COMPRESSED_TILE_BYTES:
+        limit = format_size(MAX_COMPRESSED_TILE_BYTES)
+        raise InputError(f"{hdu.owner} has compressed tiles above the limit of {limit}. Unpack it with funpack first.")
     if (hdu.keywords.real("ZSCALE", 1), hdu.keywords.real("ZZERO", 0)) != (1, 0):
-        raise InputError(f"{hdu.owner} has one ZSCALE or ZZERO for all its tiles. Unpack it with funpack first.")
-    return tile
+        raise InputError(
+            f"{hdu.owner} has one ZSCALE or ZZERO for all its tiles, which is not supported. "
+            "Unpack it with funpack first."
+        )
+    return sides

@@ -1,4 +1,4 @@
-"""Looking values up in a header."""
+"""Look up the values of header keywords, and check their types."""
 
 import math
 from typing import Any
@@ -8,7 +8,10 @@ from hpxtool.fits.cards import COMMENTARY, Card
 
 
 class Keywords:
-    """The values of a header, checked for type. A blank value counts as absent."""
+    """The values in a header, by keyword. A keyword with an empty value counts as absent.
+
+    The first argument is the file's name, for messages. Absent keywords are looked up in `fallback`.
+    """
 
     def __init__(self, owner: str, cards: list[Card], fallback: "Keywords | None" = None) -> None:
         self.owner = owner
@@ -24,9 +27,11 @@ class Keywords:
         return keyword in self._values or (self._fallback is not None and keyword in self._fallback)
 
     def backed_by(self, fallback: "Keywords") -> "Keywords":
+        """Return a copy that looks up absent keywords in `fallback`, which is usually the primary header."""
         return Keywords(self.owner, self.cards, fallback)
 
     def get(self, keyword: str) -> Any:
+        """Return the value, or None if it is absent. A keyword that is repeated with another value is an error."""
         if keyword not in self._values:
             return None if self._fallback is None else self._fallback.get(keyword)
         first, *others = self._values[keyword]
@@ -36,17 +41,19 @@ class Keywords:
         return first
 
     def text(self, keyword: str) -> str:
+        """Return the value as a string, which is empty if the keyword is absent."""
         value = self.get(keyword)
         return "" if value is None else str(value)
 
     def word(self, keyword: str) -> str:
+        """Return the value as a string in upper case, which is empty if the keyword is absent."""
         return self.text(keyword).upper()
 
     def comment(self, keyword: str) -> str:
         return next((card.comment for card in self.cards if card.keyword == keyword), "")
 
     def number(self, keyword: str) -> int | float | None:
-        """A finite number. A whole one is an `int`, even if it was written as a float or in quotes."""
+        """Return a finite number or None. A whole number is an `int`, even if written as a float or in quotes."""
         value = self.get(keyword)
         if value is None or (isinstance(value, int) and not isinstance(value, bool)):
             return value
@@ -59,6 +66,7 @@ class Keywords:
         return int(number) if number.is_integer() and abs(number) <= 2**63 else number
 
     def real(self, keyword: str, default: float) -> float:
+        """Return a finite number, or `default` if the keyword is absent."""
         value = self.number(keyword)
         return default if value is None else value
 
@@ -69,16 +77,17 @@ class Keywords:
         return value
 
     def count(self, keyword: str, default: int | None = None) -> int:
-        """A size that the file's structure depends on."""
+        """Return a non-negative integer that the file's structure depends on. Without a default, it is required."""
         value = self.integer(keyword)
         if value is None and default is not None:
             return default
         if value is None or value < 0:
-            found = f"no {keyword}" if value is None else f"{keyword} = {value}"
-            raise InputError(f"{self.owner} has {found}, so its header is damaged.")
+            problem = f"no {keyword}" if value is None else f"{keyword} = {value}"
+            raise InputError(f"{self.owner} has {problem}, so its header is damaged.")
         return value
 
     def flag(self, keyword: str) -> bool | None:
+        """Return a boolean, or None if the keyword is absent."""
         word = self.word(keyword)
         if word not in ("", "T", "TRUE", "1", "F", "FALSE", "0"):
             raise InputError(f"{self.owner} has {keyword} = {self.get(keyword)!r}, which should be T or F.")

@@ -1,4 +1,4 @@
-"""The fields of a binary table."""
+"""Find the fields (columns) of a binary table, and access their values."""
 
 import re
 from dataclasses import dataclass
@@ -12,23 +12,34 @@ from hpxtool.fits.keywords import Keywords
 from hpxtool.io.long_arrays import StoredArray
 from hpxtool.types import DType
 
-# A complex value is read as two floats.
+# The stored type for each numeric TFORM code. A logical value is read as a byte, and a complex value as two floats.
 DTYPES: dict[str, DType] = {
-    code: np.dtype(name)
-    for code, name in zip("BIJKEDLCM", ("u1", ">i2", ">i4", ">i8", ">f4", ">f8", "u1", ">f4", ">f8"), strict=True)
+    "B": np.dtype("u1"),
+    "I": np.dtype(">i2"),
+    "J": np.dtype(">i4"),
+    "K": np.dtype(">i8"),
+    "E": np.dtype(">f4"),
+    "D": np.dtype(">f8"),
+    "L": np.dtype("u1"),
+    "C": np.dtype(">f4"),
+    "M": np.dtype(">f8"),
 }
 INTEGER_CODES = ("B", "I", "J", "K")
 COMPLEX_CODES = ("C", "M")
 
-_BITS = {"X": 1, "A": 8, "C": 64, "M": 128, "P": 64, "Q": 128}
+# The size of one value, for the codes whose size DTYPES does not give.
+_BITS_PER_VALUE = {"X": 1, "A": 8, "C": 64, "M": 128, "P": 64, "Q": 128}
 
 
 def code_of(dtype: DType) -> str:
-    return next(code for code, known in DTYPES.items() if known == dtype.newbyteorder(">"))
+    """Return the TFORM code that stores `dtype`."""
+    return next(code for code, stored in DTYPES.items() if stored == dtype.newbyteorder(">"))
 
 
 @dataclass(frozen=True)
 class TableField:
+    """A column of a binary table in a file. See `FieldPosition` for the attributes."""
+
     hdu: Hdu
     number: int
     name: str
@@ -42,7 +53,7 @@ class TableField:
 
     @property
     def width(self) -> int:
-        """Values in each row. A complex number counts as two."""
+        """The number of values in each row. A complex number counts as two."""
         return self.repeat * (2 if self.code in COMPLEX_CODES else 1)
 
     @property
@@ -50,11 +61,11 @@ class TableField:
         return self.hdu.stored_axes[1]
 
     def flattened(self) -> StoredArray:
-        """Every value, row after row."""
+        """Return all values of the column, row after row."""
         return self._array(self.width, 0)
 
     def element(self, index: int) -> StoredArray:
-        """One value of each row."""
+        """Return the value at `index` in each row."""
         return self._array(1, index)
 
     def _array(self, repeat: int, first: int) -> StoredArray:
@@ -64,7 +75,10 @@ class TableField:
 
 
 class FieldPosition(NamedTuple):
-    """A column's place in a row."""
+    """What the header says about a column's position in a row.
+
+    `number` counts from 1, `code` and `repeat` come from TFORM, and `offset` is in bytes from the start of the row.
+    """
 
     number: int
     name: str
@@ -74,29 +88,35 @@ class FieldPosition(NamedTuple):
 
 
 def read_fields(hdu: Hdu) -> list[TableField]:
-    return [TableField(hdu, *slot) for slot in row_layout(hdu.keywords)]
+    """Return the columns of a binary table."""
+    return [TableField(hdu, *position) for position in row_layout(hdu.keywords)]
 
 
 def row_layout(keywords: Keywords) -> list[FieldPosition]:
-    owner = keywords.owner
+    """Return the position of each column, and check that the columns fill a row exactly."""
+    file_name = keywords.owner
     if keywords.count("NAXIS") != 2 or keywords.integer("BITPIX") != 8:
-        raise InputError(f"{owner} has a table whose NAXIS is not 2 or BITPIX not 8, so its header is damaged.")
+        raise InputError(
+            f"{file_name} has a table whose NAXIS is not 2 or whose BITPIX is not 8, so its header is damaged."
+        )
     if keywords.flag("ZTABLE"):
-        raise InputError(f"{owner} holds a tile-compressed table. Unpack it with funpack first.")
-    slots = []
+        raise InputError(f"{file_name} holds a tile-compressed table. Unpack it with funpack first.")
+    positions = []
     offset = 0
     for number in range(1, keywords.count("TFIELDS") + 1):
         form = keywords.word(f"TFORM{number}")
         # The standard allows any text after the letter, as in E15.7.
         match = re.match(r"(\d*) *([LXBIJKEDCMAPQ])", form)
         if match is None:
-            raise InputError(f"{owner} has TFORM{number} = {form!r}, which is not a FITS column type.")
+            raise InputError(f"{file_name} has TFORM{number} = {form!r}, which is not a FITS column type.")
         repeat, code = int(match[1] or 1), match[2]
-        slots.append(FieldPosition(number, keywords.text(f"TTYPE{number}") or f"COLUMN{number}", code, repeat, offset))
-        offset += -(-repeat * (_BITS.get(code) or 8 * DTYPES[code].itemsize) // 8)
+        name = keywords.text(f"TTYPE{number}") or f"COLUMN{number}"
+        positions.append(FieldPosition(number, name, code, repeat, offset))
+        bits = repeat * (_BITS_PER_VALUE.get(code) or 8 * DTYPES[code].itemsize)
+        offset += (bits + 7) // 8
     if offset != keywords.count("NAXIS1"):
         raise InputError(
-            f"{owner} has rows of {keywords.count('NAXIS1')} bytes but columns that add up to {offset}, "
+            f"{file_name} has rows of {keywords.count('NAXIS1')} bytes but columns that add up to {offset}, "
             "so its header is damaged."
         )
-    return slots
+    return positions

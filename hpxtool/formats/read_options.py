@@ -10,10 +10,10 @@ from hpxtool.choices import Frame, Ordering, Orientation, Reduce, check_choice
 from hpxtool.errors import InputError, OptionError, warn
 from hpxtool.headers.bands import with_band_planes, with_bands_to_match
 from hpxtool.limits import MAX_NSIDE
-from hpxtool.model.change_nside import rescaled
-from hpxtool.model.converted import with_gaps
+from hpxtool.model.change_nside import change_nside
+from hpxtool.model.converted import with_blank_value
 from hpxtool.model.meaning import kind_of
-from hpxtool.model.selection import Selection, selected, with_whole_axes
+from hpxtool.model.selection import Selection, select_planes, with_consistent_axes
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.table_rows import group_table_columns
 
@@ -116,10 +116,6 @@ class ReadOptions:
         """
         return not (self.describes_only or self.first_plane_only or self.copies_arrays)
 
-    @property
-    def first_planes(self) -> bool:
-        return not self.reads_every_plane
-
     def ordering_advice(self, *, is_silent: bool) -> str:
         """Return the words that follow "Pass" in an error that asks for the input's ordering.
 
@@ -167,12 +163,12 @@ def apply_read_options(sky: SkyMap, options: ReadOptions, *, merges: bool) -> Sk
 
     If the caller combines pixels itself, then `--reduce` is allowed without `--nside`.
     """
-    sky = with_whole_axes(with_band_planes(sky))
+    sky = with_consistent_axes(with_band_planes(sky))
     if options.selection and not sky.is_selected:
-        sky = selected(sky, options.selection)
+        sky = select_planes(sky, options.selection)
     sky = group_table_columns(sky)
     if options.blank is not None:
-        sky = with_gaps(sky, options.blank)
+        sky = with_blank_value(sky, options.blank)
     # Even at its finest level, a multi-order map must divide the extensive values of its larger cells among pixels.
     changes_nside = options.nside is not None or sky.is_multi_order
     if options.rules:
@@ -180,7 +176,7 @@ def apply_read_options(sky: SkyMap, options: ReadOptions, *, merges: bool) -> Sk
             raise OptionError("--reduce says how --nside combines pixels, so it needs --nside.")
         sky = _assign_reduce_rules(sky, options)
     if changes_nside:
-        sky = rescaled(sky, options.nside or sky.nside, keep_all=bool(options.choices))
+        sky = change_nside(sky, options.nside or sky.nside, keep_all=bool(options.choices))
     return with_bands_to_match(sky)
 
 

@@ -29,12 +29,12 @@ from hpxtool.io.input import InputFile, Spooler, open_input_file, source_name
 from hpxtool.io.output import FolderKind, Output
 from hpxtool.io.sizes import format_size
 from hpxtool.model.skymap import SkyMap
-from hpxtool.writing.pipeline import write
+from hpxtool.writing.pipeline import write_plan
 from hpxtool.writing.plans import Plan
 
 if TYPE_CHECKING:
     from hpxtool.model.resampled_image import ResampledImage
-    from hpxtool.reprojection.regridding import Regridding
+    from hpxtool.reprojection.regridding import Regridder
     from hpxtool.reprojection.wcs_grid import WcsGrid
 
 Interface = TypeVar("Interface")
@@ -65,7 +65,7 @@ class OpenInput:
     @property
     def file(self) -> InputFile:
         if isinstance(self.content, Path):
-            raise InputError(f"Cannot read {self.name}: Is a directory.")
+            raise InputError(f"Cannot read {self.name}: it is a folder.")
         return self.content
 
     @property
@@ -74,7 +74,7 @@ class OpenInput:
         return None if isinstance(self.content, Path) else self.content.size
 
     @property
-    def lead(self) -> bytes | Path:
+    def head(self) -> bytes | Path:
         """The first bytes of a file, or the path of a folder. `Format.matches` takes either."""
         return self.content if isinstance(self.content, Path) else self.content.read(0, 8)
 
@@ -112,10 +112,10 @@ class WriteTarget:
         note = f"{self.output.name} will take {size_text}, from an input of {format_size(self.input_size)}. {advice}"
         emit_notes([note.strip()])
 
-    def write(self, plan: Plan, notes: Iterable[str], advice: str) -> int:
+    def write_plan(self, plan: Plan, notes: Iterable[str], advice: str) -> int:
         """Check the size of `plan`, issue the notes, write the plan, and return its size in bytes."""
         self.begin(plan.size, notes, advice)
-        write(plan, self.output, progress=self.progress)
+        write_plan(plan, self.output, progress=self.progress)
         return plan.size
 
 
@@ -123,24 +123,24 @@ class WriteTarget:
 
 
 class MapReader(Protocol):
-    def open_map(self, input_: OpenInput, options: ReadOptions, /) -> SkyMap:
+    def open_map(self, opened: OpenInput, options: ReadOptions, /) -> SkyMap:
         """Return the HEALPix map in the input. Its values are read later, as they are needed."""
 
 
 class MapDetector(Protocol):
     """Needed only by a MapReader that shares its signature with a later format in `FORMATS`."""
 
-    def can_open(self, input_: OpenInput, options: ReadOptions, /) -> bool:
+    def can_open(self, opened: OpenInput, options: ReadOptions, /) -> bool:
         """Return whether the input is of this format."""
 
 
 class ImageReader(Protocol):
-    def open_image(self, input_: OpenInput, options: ReadOptions, /) -> OrdinaryImage | None:
+    def open_image(self, opened: OpenInput, options: ReadOptions, /) -> OrdinaryImage | None:
         """Return the ordinary image in the input, or None if there is none or the input holds an exact map."""
 
 
 class ResampledReader(Protocol):
-    def open_resampled(self, input_: OpenInput, options: ReadOptions, /) -> "list[ResampledImage]":
+    def open_resampled(self, opened: OpenInput, options: ReadOptions, /) -> "list[ResampledImage]":
         """Return the images of triangular or hexagonal cells in the input. The list is empty if there are none."""
 
 
@@ -158,8 +158,8 @@ class ImageWriter(Protocol):
     def check_image(self, sky: SkyMap, grid: "WcsGrid", target: WriteTarget, /) -> list[str]:
         """Raise an error if `sky` cannot be written on `grid`. Return notes on anything that will be left out."""
 
-    def write_image(self, sky: SkyMap, regridding: "Regridding", grid: "WcsGrid", target: WriteTarget, /) -> int:
-        """Write the ordinary image that `regridding` computes and `sky` describes, and return its size in bytes."""
+    def write_image(self, sky: SkyMap, regridder: "Regridder", grid: "WcsGrid", target: WriteTarget, /) -> int:
+        """Write the ordinary image that `regridder` computes and `sky` describes, and return its size in bytes."""
 
 
 # The formats
@@ -206,11 +206,11 @@ _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 FORMATS = (
     Format("hpx_image", (MapDetector, MapReader), _FITS),
     Format("healpix_table", (MapReader, MapWriter), _FITS, map_suffixes=(".fits",)),
-    Format("pending_wcs_image", (ImageReader, ImageWriter), _FITS, image_suffixes=(".fits",)),
+    Format("wcs_image", (ImageReader, ImageWriter), _FITS, image_suffixes=(".fits",)),
     Format("resampled_image", (ResampledReader,), _FITS),
     Format("npy", (MapReader, MapWriter, FaceWriter), (b"\x93NUMPY",), map_suffixes=(".npy",), stores_arrays=True),
     Format(
-        "pending_cf",
+        "cf",
         (MapReader, MapWriter, FaceWriter, ImageReader, ImageWriter),
         _NETCDF,
         folder=ZARR,
@@ -249,50 +249,50 @@ def open_input(path: PathLike, *, max_size: int, progress: bool, whole: bool = T
         name, spooler = source_name(path), Spooler(stack, max_size, progress)
         if os.fspath(path) != STANDARD_STREAM and os.path.isdir(path):  # noqa: PTH112 (Path raises on a long name)
             if not any(format_.matches(Path(path)) for format_ in FORMATS):
-                raise InputError(f"Cannot read {name}: Is a directory, but neither a Zarr store nor a HiPS.")
+                raise InputError(f"Cannot read {name}: it is a folder, but neither a Zarr store nor a HiPS.")
             yield OpenInput(name, Path(path), spooler, stack, whole)
         else:
             file = stack.enter_context(open_input_file(path, spooler, _check_signature, whole=whole))
             yield OpenInput(name, file, spooler, stack, whole)
 
 
-def read_map(input_: OpenInput, options: ReadOptions, *, merges: bool = False) -> SkyMap:
+def read_map(opened: OpenInput, options: ReadOptions, *, merges: bool = False) -> SkyMap:
     """Return the HEALPix map in the input, with all of `options` applied.
 
     If the caller combines pixels itself, as `reproject` does, then `--reduce` is allowed without `--nside`.
     """
     format_ = next(
         format_
-        for format_ in _candidates(input_, MapReader)
-        if MapDetector not in format_.interfaces or format_.load(MapDetector).can_open(input_, options)
+        for format_ in _candidates(opened, MapReader)
+        if MapDetector not in format_.interfaces or format_.load(MapDetector).can_open(opened, options)
     )
-    sky = format_.load(MapReader).open_map(input_, options)
+    sky = format_.load(MapReader).open_map(opened, options)
     return apply_read_options(sky, options, merges=merges)
 
 
-def open_image(input_: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
+def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
     """Return the ordinary image in the input, or None if the input is a map or holds one exactly.
 
     The caller checks that its options suit an image, and then passes the columns to `apply_read_options`.
     """
-    from hpxtool.reprojection.methods import notes_on_unshared
+    from hpxtool.reprojection.methods import notes_on_resampled_totals
 
-    for format_ in _candidates(input_, ImageReader):
-        if image := format_.load(ImageReader).open_image(input_, options):
+    for format_ in _candidates(opened, ImageReader):
+        if image := format_.load(ImageReader).open_image(opened, options):
             sky, grid = image
-            return sky.noting(*notes_on_unshared(sky.columns)), grid
+            return sky.with_notes(*notes_on_resampled_totals(sky.columns)), grid
     return None
 
 
-def open_resampled(input_: OpenInput, options: ReadOptions) -> "list[ResampledImage]":
+def open_resampled(opened: OpenInput, options: ReadOptions) -> "list[ResampledImage]":
     """Return the images that `resample` wrote to the input. The list is empty for any other input."""
-    readers = (format_.load(ResampledReader) for format_ in _candidates(input_, ResampledReader))
-    return [image for reader in readers for image in reader.open_resampled(input_, options)]
+    readers = (format_.load(ResampledReader) for format_ in _candidates(opened, ResampledReader))
+    return [image for reader in readers for image in reader.open_resampled(opened, options)]
 
 
-def _candidates(input_: OpenInput, interface: type) -> Iterator[Format]:
+def _candidates(opened: OpenInput, interface: type) -> Iterator[Format]:
     """Yield the formats that implement `interface` and that the input may be of."""
-    return (format_ for format_ in FORMATS if interface in format_.interfaces and format_.matches(input_.lead))
+    return (format_ for format_ in FORMATS if interface in format_.interfaces and format_.matches(opened.head))
 
 
 def _check_signature(name: str, first_bytes: bytes) -> None:

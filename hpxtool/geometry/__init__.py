@@ -1,1 +1,1 @@
-"""Pixels, facets, layouts and projections: numpy only, no files."""
+"""The geometry of pixels, facets, layouts and projections. This layer reads and writes no files."""

@@ -1,8 +1,9 @@
-"""The eight ways in which a facet can lie in an array, each named for its corner at `[0, 0]` and its sense.
+"""Facets as square arrays: their eight orientations, and the margins (halos) that they take from their neighbours.
 
-The margin that each face takes from its neighbours, as earth2grid, PhysicsNeMo and DLWP-HPX pad theirs.
+An orientation is named for the corner at `[0, 0]` and for whether the other corners follow clockwise.
 
-All of it is in the orientation north-cw, where a face has these neighbours:
+The halos are the same as in earth2grid, PhysicsNeMo and DLWP-HPX. They are computed in the orientation north-cw, in
+which a face has these neighbours:
 
                  above-left (north)   above   above-right (east)
                  left                 FACE    right
@@ -23,7 +24,10 @@ DEFAULT_ORIENTATION: Orientation = "west-cw"
 
 @dataclass(frozen=True)
 class FaceTransform:
-    """What makes a face of a facet's `[row, col]`: first the flips, then the swap. It acts on the last two axes."""
+    """The flips, followed by a transposition, that convert a facet's `[row, col]` to a face.
+
+    They act on the last two axes.
+    """
 
     row_step: int
     col_step: int
@@ -37,11 +41,12 @@ class FaceTransform:
         return (faces.swapaxes(-1, -2) if self.swaps else faces)[..., :: self.row_step, :: self.col_step]
 
     def spans_of(self, nside: int, box: Box) -> tuple[range, range]:
-        """Where `box` lies in its face."""
+        """Return the ranges that `box` occupies in its face."""
         rows, cols = self._flipped(nside, box.rows, box.cols)
         return (cols, rows) if self.swaps else (rows, cols)
 
     def box_at(self, nside: int, facet: int, ys: range, xs: range) -> Box:
+        """Return the box of a facet that occupies these ranges of its face."""
         return Box(facet, *self._flipped(nside, *((xs, ys) if self.swaps else (ys, xs))))
 
     def _flipped(self, nside: int, rows: range, cols: range) -> tuple[range, range]:
@@ -51,7 +56,7 @@ class FaceTransform:
         return flipped(rows, self.row_step), flipped(cols, self.col_step)
 
 
-# Beside each is where the face has HEALPix (x, y), with M = N-1.
+# Each comment gives the array index of the HEALPix pixel (x, y), with M = N-1.
 FACE_TRANSFORMS: dict[Orientation, FaceTransform] = {
     "west-cw": FaceTransform(1, 1, swaps=False),  # [y, M-x]
     "west-ccw": FaceTransform(-1, -1, swaps=True),  # [x, M-y]
@@ -70,7 +75,8 @@ def canonical_orientation(orientation: Orientation | None) -> Orientation:
 
 _NORTH, _EQUATOR, _SOUTH = 0, 4, 8
 
-# For each zone, row by row: the neighbour's zone, how many facets further east it is, and its quarter turns.
+# The 3 x 3 neighbours of a facet in each zone: the neighbour's zone, how many facets further east it is, and the number
+# of 90-degree rotations that align it.
 _NEIGHBOURS = {
     _NORTH: (
         ((_NORTH, 2, 2), (_NORTH, 1, 1), (_NORTH, 1, 0)),
@@ -93,7 +99,10 @@ Blend = Callable[[Array, Array], Array]
 
 
 def fill_halos(padded: Array, pad: int, blend: Blend) -> None:
-    """Fill the outer `pad` cells of faces whose middles hold the sky. `blend` makes a cell that lies between two."""
+    """Fill the outer `pad` cells of each face from its neighbours.
+
+    `blend` combines two cells into the cell between them.
+    """
     faces = padded[..., pad:-pad, pad:-pad]
     margins = (slice(None, pad), slice(pad, -pad), slice(-pad, None))
     nearest = (slice(-pad, None), slice(None), slice(None, pad))
@@ -101,16 +110,16 @@ def fill_halos(padded: Array, pad: int, blend: Blend) -> None:
         for row, neighbours in enumerate(_NEIGHBOURS[facet - facet % 4]):
             for col, neighbour in enumerate(neighbours):
                 if neighbour:
-                    zone, east, turns = neighbour
-                    turned = np.rot90(faces[..., zone + (facet + east) % 4, :, :], turns, axes=(-2, -1))
-                    padded[..., facet, margins[row], margins[col]] = turned[..., nearest[row], nearest[col]]
+                    zone, east, rotations = neighbour
+                    rotated = np.rot90(faces[..., zone + (facet + east) % 4, :, :], rotations, axes=(-2, -1))
+                    padded[..., facet, margins[row], margins[col]] = rotated[..., nearest[row], nearest[col]]
     belt = padded[..., _EQUATOR:_SOUTH, :, :]
     _fill_corner(belt, pad, blend)
     _fill_corner(belt[..., ::-1, ::-1], pad, blend)
 
 
 def _fill_corner(padded: Array, pad: int, blend: Blend) -> None:
-    """Only three facets meet above an equatorial one, so the two margins there are sheared until they meet."""
+    """Fill a corner at which only three facets meet, by shearing the two adjacent margins until they touch."""
     for out in range(1, pad + 1):
         at = pad - out
         padded[..., at, at + 1 : pad] = padded[..., at, pad : pad + out - 1]

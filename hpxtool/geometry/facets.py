@@ -1,4 +1,4 @@
-"""The twelve facets, and where their pixels stand in the two orderings.
+"""The twelve facets, and the indices of their pixels in the two orderings.
 
 A facet is an N x N array. `[row, col]` holds HEALPix `(x, y) = (N-1-col, row)`:
 
@@ -22,7 +22,7 @@ import numpy as np
 
 from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
-from hpxtool.geometry.ranges import coarser, ends, finer, hull, overlap, split, within
+from hpxtool.geometry.ranges import bounding_range, coarser, ends, finer, overlap, split, within
 from hpxtool.types import Indices
 
 FACETS = range(12)
@@ -58,33 +58,39 @@ class Box:
         return range(self.cols[0] - self.rows[-1], self.cols[-1] - self.rows[0] + 1)
 
     def eastings(self, nside: int) -> range:
-        return hull(nside - 1 - self.rows[end] - self.cols[end] for end in (0, -1))
+        return bounding_range(nside - 1 - self.rows[end] - self.cols[end] for end in (0, -1))
 
     def within(self, whole: "Box") -> tuple[slice, slice]:
-        """Where this box lies in an array that covers `whole`."""
+        """Return the slices that select this box from an array that covers `whole`."""
         return within(self.rows, whole.rows), within(self.cols, whole.cols)
 
     def tiles(self, side: int) -> Iterator["Box"]:
+        """Yield the parts of this box that lie in each aligned square of `side` pixels."""
         for rows in split(self.rows, side):
             for cols in split(self.cols, side):
                 yield Box(self.facet, rows, cols)
 
     def coarser(self, factor: int) -> "Box":
+        """Return the pixels that this box touches at an nside that is `factor` times lower."""
         return Box(self.facet, coarser(self.rows, factor), coarser(self.cols, factor))
 
     def finer(self, factor: int) -> "Box":
+        """Return the same area at an nside that is `factor` times higher."""
         return Box(self.facet, finer(self.rows, factor), finer(self.cols, factor))
 
 
 def enclosing(boxes: list[Box]) -> list[Box]:
-    """The smallest box that holds all these boxes of one facet, or none if there are none."""
-    rows = hull(end for box in boxes for end in ends(box.rows))
-    cols = hull(end for box in boxes for end in ends(box.cols))
+    """Return a list with the smallest box that holds these boxes of one facet. It is empty if there are none."""
+    rows = bounding_range(end for box in boxes for end in ends(box.rows))
+    cols = bounding_range(end for box in boxes for end in ends(box.cols))
     return [Box(boxes[0].facet, rows, cols)] if boxes else []
 
 
-def gathered(boxes: Iterable[Box], side: int) -> list[Box]:
-    """Separate boxes that hold all these of one facet: no two in one aligned square of `side`, unless one holds all."""
+def merge_by_square(boxes: Iterable[Box], side: int) -> list[Box]:
+    """Merge boxes of one facet into disjoint boxes, one in each aligned square of `side`.
+
+    A single box is left whole.
+    """
     listed = list(boxes)
     if len(listed) < 2:
         return listed
@@ -103,7 +109,7 @@ def pixel_count(nside: int) -> int:
 
 
 def nside_of(count: int) -> int | None:
-    """The nside of a full sky of `count` pixels, if there is one."""
+    """Return the nside of a full-sky map of `count` pixels, or None if there is no such nside."""
     nside = isqrt(max(count, 0) // 12)
     return nside if nside and pixel_count(nside) == count else None
 
@@ -118,36 +124,36 @@ def check_ordering(owner: str, nside: int, ordering: Ordering) -> None:
 
 
 def pixel_size(nside: int) -> float:
-    """The side in degrees of a square with one pixel's area."""
+    """Return the side, in degrees, of a square with the area of one pixel."""
     return float(np.degrees(np.sqrt(np.pi / 3)) / nside)
 
 
 def quarter_length(nside: int, rings: Indices) -> Indices:
-    """A quarter of the number of pixels on each ring."""
+    """Return a quarter of the number of pixels on each ring."""
     return np.minimum(np.minimum(rings, 4 * nside - rings), nside)
 
 
 def ring_start(nside: int, rings: Indices) -> Indices:
-    """The ring index of each ring's first pixel."""
+    """Return the index, in ring ordering, of the first pixel of each ring."""
     quarter = quarter_length(nside, rings)
     in_north = 2 * quarter * (quarter - 1) + 4 * nside * np.maximum(rings - nside, 0)
     return np.where(rings <= 3 * nside, in_north, pixel_count(nside) - 2 * quarter * (quarter + 1))
 
 
-def place_on_ring(nside: int, facet: int | Indices, rings: Indices, eastings: Indices) -> Indices:
-    """How many pixels precede each one on its ring. It is negative west of longitude 0, in base pixel 4."""
+def position_on_ring(nside: int, facet: int | Indices, rings: Indices, eastings: Indices) -> Indices:
+    """Return the position of each pixel along its ring. It is negative west of longitude 0, in facet 4."""
     steps: Indices = np.take(CENTRE_STEP, facet) * quarter_length(nside, rings)
     return (steps + eastings) // 2
 
 
 def pixels_to_ring(nside: int, facet: int | Indices, rows: Indices, cols: Indices) -> Indices:
     rings = np.take(CENTRE_RING, facet) * nside + cols - rows
-    places = place_on_ring(nside, facet, rings, nside - 1 - cols - rows)
+    places = position_on_ring(nside, facet, rings, nside - 1 - cols - rows)
     return ring_start(nside, rings) + places % (4 * quarter_length(nside, rings))
 
 
 def pixels_to_nested(nside: int, facet: int | Indices, rows: Indices, cols: Indices) -> Indices:
-    """The nested indices. `rows` and `cols` broadcast, so a whole box costs little more than its sides."""
+    """Return nested indices. `rows` and `cols` broadcast, so a whole box costs little more than its sides."""
     return facet * nside * nside + 2 * _spread_bits(rows) + _spread_bits(nside - 1 - cols)
 
 
@@ -157,14 +163,14 @@ def pixels_to_indices(nside: int, ordering: Ordering, facet: int | Indices, rows
 
 @cache
 def nested_square(side: int) -> Indices:
-    """Each pixel's place in the run of nested indices that fills an aligned square."""
+    """Return the nested index of each pixel of an aligned square, counted from the square's first index."""
     along = np.arange(side, dtype=np.int64)
     return pixels_to_nested(side, 0, along[:, None], along)
 
 
 @cache
 def nested_sequence(side: int) -> Indices:
-    """The inverse of `nested_square`: the flat position in the square of each place in the run."""
+    """Return the inverse of `nested_square`: the flat position in the square of each nested index."""
     return np.argsort(nested_square(side), axis=None)
 
 

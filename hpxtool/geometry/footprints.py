@@ -1,4 +1,4 @@
-"""The outline of a set of pixels, small enough to try against every layout."""
+"""The outline of a set of pixels, from which the smallest cut-out can be found quickly in every layout."""
 
 from collections.abc import Iterator
 
@@ -8,14 +8,17 @@ from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box, quarter_length
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.projection import Projection
-from hpxtool.geometry.ranges import hull, overlap, range_to_array, split
+from hpxtool.geometry.ranges import bounding_range, overlap, range_to_array, split
 from hpxtool.types import Array, Indices
 
 _RINGS_AT_ONCE = 1 << 16
 
 
 class Footprint:
-    """The outermost pixels of a set, for each side of each facet's central meridian, where layouts cut."""
+    """The outermost pixels of a set.
+
+    They are kept separately for each side of a facet's central meridian, because a layout may cut a facet there.
+    """
 
     def __init__(self, nside: int) -> None:
         self.nside = nside
@@ -42,6 +45,7 @@ class Footprint:
         self._pixels[facet] = rows[outermost], cols[outermost]
 
     def add_mask(self, box: Box, mask: Array) -> None:
+        """Add the pixels of `box` where `mask` is true."""
         rows, cols = range_to_array(box.rows), range_to_array(box.cols)
         parts = [mask]
         if 0 in box.eastings(self.nside):
@@ -53,8 +57,8 @@ class Footprint:
             self.add(box.facet, rows[filled], cols[::-1][part[:, ::-1].argmax(axis=1)][filled])
 
     def add_squares(self, facet: int, rows: Indices, cols: Indices, side: int) -> None:
-        """Add the pixels of a map `side` times coarser."""
-        # A square on the meridian reaches furthest, on each side of it, next to its corners.
+        """Add pixels of a map whose nside is `side` times lower."""
+        # If a square straddles the meridian, its outermost pixels on each side are next to its corners.
         offsets = {offset for offset in (0, 1, side - 2, side - 1) if 0 <= offset < side}
         for row_offset in offsets:
             for col_offset in offsets:
@@ -72,18 +76,21 @@ class Footprint:
                 self._add_arcs(facet, range_to_array(part), lon % 360, lat, radius)
 
     def window_in(self, chart: Chart) -> Window:
-        """The smallest rectangle of `chart` that shows every pixel, at its true position where it has one."""
-        twice_drawn = chart.aspect == "equator" and chart.facet4 == "duplicate"
+        """Return the smallest window of `chart` that shows every pixel.
+
+        Copies off the sky are ignored where possible.
+        """
+        has_duplicate = chart.aspect == "equator" and chart.facet4 == "duplicate"
         xs: list[int] = []
         ys: list[int] = []
-        for piece in chart.on_sky_pieces() if twice_drawn else chart.pieces():
+        for piece in chart.on_sky_pieces() if has_duplicate else chart.pieces():
             if piece.facet in self._pixels:
                 rows, cols = self._pixels[piece.facet]
                 held = piece.holds(rows, cols)
                 x, y = piece.placement.to_image(rows[held], cols[held])
                 xs += x.tolist()
                 ys += y.tolist()
-        return Window(hull(ys), hull(xs))
+        return Window(bounding_range(ys), bounding_range(xs))
 
     def _add_arcs(self, facet: int, rings: Indices, lon: float, lat: float, radius: float) -> None:
         n = self.nside
@@ -91,8 +98,8 @@ class Footprint:
         reach = n - 1 - np.abs(diagonals)
         half_width = _half_width(_latitude_of(n, rings), lat, radius)
         steps_per_degree = quarter_length(n, rings) / 45
-        for turn in (-360, 0, 360):
-            offset = lon + turn - 45 * CENTRE_STEP[facet]
+        for wrap in (-360, 0, 360):
+            offset = lon + wrap - 45 * CENTRE_STEP[facet]
             # Pixels of this ring are numbered 0 to `reach` from the facet's western edge.
             first = np.ceil(((offset - half_width) * steps_per_degree + reach) / 2).astype(np.int64)
             last = np.floor(((offset + half_width) * steps_per_degree + reach) / 2).astype(np.int64)
@@ -105,7 +112,10 @@ class Footprint:
 
 
 def _half_width(latitudes: Array, lat: float, radius: float) -> Array:
-    """Half the longitude that the disc spans on each parallel, or -1 where it misses. Haversines keep it precise."""
+    """Return half the range of longitude that the disc covers at each latitude, or -1 where it covers none.
+
+    The haversine formula keeps the result precise for small discs.
+    """
     apart = latitudes - lat
     slack = np.sin(np.radians(radius + apart) / 2) * np.sin(np.radians(radius - apart) / 2)
     cosines = np.sin(np.radians(90 - np.abs(latitudes))) * np.cos(np.radians(lat))

@@ -1,4 +1,4 @@
-"""What a file shows of the sky: one window on a chart, or several as faces."""
+"""Layouts: the part of a chart that an image shows, and the sets of six and twelve faces."""
 
 from dataclasses import dataclass, replace
 from math import prod
@@ -23,6 +23,7 @@ class Panel:
 
 
 def named_chart(name: LayoutName, nside: int, center: int = 0, facet4: Facet4 = "duplicate") -> Chart:
+    """Return the chart for the values of `--layout`, `--center` and `--facet4`."""
     if name == "north" or name == "south":
         return Chart(nside, name, center)
     if name == "upright":
@@ -37,13 +38,13 @@ def layout_name(chart: Chart) -> LayoutName:
 
 
 def smallest_panel(footprint: Footprint, charts: list[Chart]) -> Panel:
-    """The smallest cut-out that holds `footprint`. Of equals, the earlier chart wins."""
+    """Return the smallest cut-out that holds `footprint`. In a tie, the earlier chart is used."""
     panels = (Panel(chart, footprint.window_in(chart)) for chart in charts)
     return min(panels, key=lambda panel: prod(panel.window.shape))
 
 
 def six_faces(nside: int) -> list[Panel]:
-    """The pseudo-quadcube: north, the squares centred on longitudes 45, 135, 225 and 315, then south."""
+    """Return the faces of the pseudo-quadcube: north, those centred on longitudes 45, 135, 225 and 315, and south."""
     n = nside
     belt = Chart(n, center=180, doubled=True)
     sides = [Panel(belt, replace(belt.gapless_window, xs=range(at * n, (at + 2) * n + 1))) for at in (6, 4, 2, 0)]
@@ -52,7 +53,7 @@ def six_faces(nside: int) -> list[Panel]:
 
 
 def twelve_faces(nside: int) -> list[Panel]:
-    """Each facet as it lies in the diagonal layout, on a chart whose edge does not cut it."""
+    """Return a panel for each facet, oriented as in the diagonal layout, on a chart that does not cut it."""
     panels = []
     for facet in FACETS:
         chart = Chart(nside, center=180 if Chart(nside).is_cut_by_edge(facet) else 0)

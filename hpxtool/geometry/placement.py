@@ -1,11 +1,11 @@
-"""Laying an array on an image. Image positions are `(x, y)`, counted from 0 at the bottom left."""
+"""Placing an array in an image. Image positions are `(x, y)`, counted from 0 at the bottom left."""
 
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
-from hpxtool.geometry.ranges import ends, hull, overlap
+from hpxtool.geometry.ranges import bounding_range, ends, overlap
 from hpxtool.types import Array, Indices
 
 Pair = tuple[int, int]
@@ -45,19 +45,21 @@ class Placement:
         )
 
     def window_of(self, i_span: range, j_span: range) -> Window:
+        """Return the smallest window that holds these ranges of the array."""
         corners = [self.to_image(i, j) for i in ends(i_span) for j in ends(j_span)]
-        return Window(hull(y for _, y in corners), hull(x for x, _ in corners))
+        return Window(bounding_range(y for _, y in corners), bounding_range(x for x, _ in corners))
 
     def spans_in(self, window: Window) -> tuple[range, range]:
-        """The shortest ranges of `i` and `j` that hold every element inside `window`."""
+        """Return the shortest ranges of `i` and `j` that include every element inside `window`."""
         offsets = [(x - self.origin[0], y - self.origin[1]) for x in ends(window.xs) for y in ends(window.ys)]
         i_span, j_span = (
-            hull((x * dx + y * dy) // (dx * dx + dy * dy) for x, y in offsets) for dx, dy in (self.down, self.across)
+            bounding_range((x * dx + y * dy) // (dx * dx + dy * dy) for x, y in offsets)
+            for dx, dy in (self.down, self.across)
         )
         return i_span, j_span
 
     def view(self, pixels: Array, window: Window, i_span: range, j_span: range) -> Array:
-        """See the contiguous `pixels`, which cover `window`, as those elements of the placed array."""
+        """Return a view of `pixels`, a contiguous array that covers `window`, as these ranges of the placed array."""
         x, y = self.to_image(i_span.start, j_span.start)
         y_stride, x_stride = pixels.shape[1] * pixels.itemsize, pixels.itemsize
         return np.ndarray(
@@ -69,7 +71,7 @@ class Placement:
         )
 
     def then(self, outer: "Placement") -> "Placement":
-        """This placement in an image whose pixel `[y, x]` is placed in turn by `outer`."""
+        """Compose two placements: first this one, and then `outer`, which places the resulting image's `[y, x]`."""
         linear = replace(outer, origin=(0, 0))
         return Placement(
             outer.to_image(*self.origin[::-1]),
@@ -78,6 +80,9 @@ class Placement:
         )
 
     def inverse(self) -> "Placement":
-        """For steps of one pixel: the placement that puts each image pixel `[y, x]` back at `(j, i)`."""
-        turned = Placement((0, 0), down=(self.across[1], self.down[1]), across=(self.across[0], self.down[0]))
-        return replace(turned, origin=turned.to_image(-self.origin[1], -self.origin[0]))
+        """Return the placement that takes each image pixel `[y, x]` back to `(j, i)`.
+
+        The steps must be one pixel long.
+        """
+        transposed = Placement((0, 0), down=(self.across[1], self.down[1]), across=(self.across[0], self.down[0]))
+        return replace(transposed, origin=transposed.to_image(-self.origin[1], -self.origin[0]))

@@ -1,9 +1,9 @@
-"""The class of HEALPix projections, one for each number H of facets round a pole.
+"""The family of HEALPix projections, with one for each number H of facets around a pole.
 
 Angles and plane coordinates are in degrees. Two quantities do not depend on H:
 
     height   y in half-facets: 0 at the equator, +-1 at the transition latitudes, +-2 at the poles
-    sigma    the share of a parallel's width that is left on the map: min(1, 2 - |height|)
+    sigma    the fraction of a parallel's full width that it has on the map: min(1, 2 - |height|)
 """
 
 import math
@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hpxtool.errors import InputError, OptionError
+from hpxtool.limits import MAX_H
 
 Floats = NDArray[np.float64]
 
 TRANSITION_LATITUDE = math.degrees(math.asin(2 / 3))
-MAX_H = 1_000_000
 
 _RADIAN = math.pi / 180
 _SQRT6 = math.sqrt(6)
@@ -30,10 +30,22 @@ _BLOCK_SIZE = 16384  # the temporary arrays of one block stay in the processor's
 
 @dataclass(frozen=True)
 class Projection:
-    """The equal-area projection with `h` facets round each pole; `h=4` is that of HEALPix.
+    """The equal-area HEALPix projection with `h` facets around each pole.
 
-    `y_scale` stretches the plane upward. At 1 the facets are squares, as in FITS.
-    Methods take numbers or arrays in degrees, broadcast them, and pass NaN through.
+    The methods take numbers or arrays in degrees, broadcast them, and pass NaN through.
+
+    Parameters
+    ----------
+    h : int
+        The number of facets around each pole. HEALPix itself has 4.
+    y_scale : float
+        A factor that stretches the plane vertically. At 1 the facets are squares, as in FITS.
+
+    Examples
+    --------
+    >>> x, y = hpxtool.Projection().sky_to_plane(45, 90)
+    >>> float(x), float(y)
+    (45.0, 90.0)
     """
 
     h: int = 4
@@ -47,30 +59,63 @@ class Projection:
         _check_y_scale(self.y_scale)
 
     def sky_to_plane(self, lon: ArrayLike, lat: ArrayLike) -> tuple[Floats, Floats]:
-        """Return x and y. A seam belongs to the facet on its east, and +180 to the last facet."""
+        """Project positions onto the plane.
+
+        Parameters
+        ----------
+        lon, lat : array_like
+            Degrees. A position on a seam belongs to the facet on its east, and longitude +180 to the last facet.
+
+        Returns
+        -------
+        x, y : numpy.ndarray
+            Plane coordinates in degrees.
+        """
         x, y = in_blocks(self._forward, sky_positions(lon, lat), (np.float64, np.float64))
         return x, y
 
     def plane_to_sky(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
-        """Return longitude, from -180 to 180, and latitude. Both are NaN off the map."""
+        """Find the positions of points in the plane.
+
+        Parameters
+        ----------
+        x, y : array_like
+            Plane coordinates in degrees.
+
+        Returns
+        -------
+        lon, lat : numpy.ndarray
+            Degrees, with longitudes from -180 to 180. Both are NaN for a point outside the projection.
+        """
         lon, lat = in_blocks(self._inverse, _degree_pair(x, y), (np.float64, np.float64))
         return lon, lat
 
     @property
     def jacobian(self) -> float:
-        """Area in the plane over area on the sphere, which is the same everywhere."""
+        """The ratio of an area in the plane to the same area on the sphere, which is the same everywhere."""
         return 3 * math.pi * self.y_scale / (2 * self.h)
 
     @property
     def conformal_latitude(self) -> float:
-        """The latitude at which the cylinder of the equatorial zone has true shape; NaN if none.
+        """The latitude at which the equatorial zone's cylindrical projection preserves shape, or NaN if there is none.
 
-        It is a parallel of true shape on the map only if it is below the transition latitude.
+        The map itself preserves shape there only if this latitude is below the transition latitude.
         """
         return math.degrees(math.acos(self.jacobian**-0.5)) if self.jacobian >= 1 else math.nan
 
     def local_scale(self, lon: ArrayLike, lat: ArrayLike) -> tuple[Floats, Floats]:
-        """Return length in the plane over length on the sphere, along the parallel and the meridian."""
+        """Return the ratio of a length in the plane to the same length on the sphere.
+
+        Parameters
+        ----------
+        lon, lat : array_like
+            Degrees.
+
+        Returns
+        -------
+        along_parallel, along_meridian : numpy.ndarray
+            The ratio in each of the two directions.
+        """
         lon, lat = sky_positions(lon, lat)
         lon = _native_longitude(lon)
         along_parallel = np.where(np.isnan(lon), np.nan, _parallel_scale(lat))[()]
@@ -80,7 +125,20 @@ class Projection:
 
     @staticmethod
     def best_h(lat: ArrayLike, *, y_scale: float = 1.0) -> Floats:
-        """The real number H that would give true shape at `lat`, on the middle meridian of a facet."""
+        """Return the H that would preserve shape at a latitude, on the central meridian of a facet.
+
+        Parameters
+        ----------
+        lat : array_like
+            Degrees.
+        y_scale : float
+            The vertical stretch of the plane.
+
+        Returns
+        -------
+        numpy.ndarray
+            H, which is not rounded to a whole number.
+        """
         _check_y_scale(y_scale)
         return 1.5 * math.pi * y_scale / _parallel_scale(sky_positions(0, lat)[1]) ** 2
 
@@ -134,7 +192,10 @@ def height_to_latitude(height: Floats) -> Floats:
 
 
 def sky_positions(lon: ArrayLike, lat: ArrayLike) -> tuple[Floats, Floats]:
-    """Return degrees as arrays of one shape, refusing what is no position. NaN passes."""
+    """Return longitudes and latitudes as float arrays of one shape.
+
+    Raise InputError for invalid values other than NaN.
+    """
     lon, lat = _degree_pair(lon, lat)
     beyond = (lat > 90) | (lat < -90)
     if beyond.any():
@@ -147,7 +208,7 @@ def sky_positions(lon: ArrayLike, lat: ArrayLike) -> tuple[Floats, Floats]:
 def in_blocks(
     function: Callable[..., Sequence[NDArray[Any]]], arrays: Sequence[NDArray[Any]], types: Sequence[type]
 ) -> list[NDArray[Any]]:
-    """Apply an element-wise `function` to arrays of one shape, a cache-sized run at a time."""
+    """Apply an element-wise `function` to arrays of one shape, in blocks that fit in the CPU cache."""
     flat = [array.reshape(-1) for array in arrays]
     results: list[NDArray[Any]] = [np.empty(flat[0].size, each) for each in types]
     for start in range(0, flat[0].size, _BLOCK_SIZE):
@@ -158,6 +219,7 @@ def in_blocks(
 
 
 def whole_number(name: str, value: object, limit: int) -> int:
+    """Return an argument as an int. Raise OptionError unless it is a whole number from 1 to `limit`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= limit:
         raise OptionError(f"{name} is {value!r}, but must be a whole number from 1 to {limit:,}.")
     return int(value)
@@ -177,7 +239,7 @@ def _degree_pair(first: ArrayLike, second: ArrayLike) -> tuple[Floats, Floats]:
 
 
 def _degrees(values: Any) -> Floats:
-    # A plain cast would drop an astropy unit, a mask or an imaginary part without a word.
+    # A plain cast would silently drop an astropy unit, a mask or an imaginary part.
     if getattr(values, "unit", None) is not None:
         values = getattr(values, "quantity", values).to_value("deg")
     if np.ma.isMaskedArray(values):
@@ -194,7 +256,7 @@ def _native_longitude(lon: Floats) -> Floats:
 
 
 def _parallel_scale(lat: Floats) -> Floats:
-    """sigma / cos(lat), in a form that holds at the poles."""
+    """Return sigma / cos(lat), computed in a way that also works at the poles."""
     size = np.abs(lat) * _RADIAN
     polar = np.abs(lat) > TRANSITION_LATITUDE
     return np.where(polar, np.sqrt(3 / (1 + np.sin(size))), 1 / np.cos(size))

@@ -1,4 +1,4 @@
-"""Runs of consecutive integers, held as `range` objects, which stay exact and small at any nside."""
+"""Operations on `range` objects with step 1, which stay exact and small at any nside."""
 
 from collections.abc import Iterable, Iterator
 
@@ -11,13 +11,14 @@ def overlap(first: range, second: range) -> range:
     return range(max(first.start, second.start), min(first.stop, second.stop))
 
 
-def hull(numbers: Iterable[int]) -> range:
-    """The shortest range that holds all of `range_to_array`."""
+def bounding_range(numbers: Iterable[int]) -> range:
+    """Return the shortest range that holds all of `numbers`."""
     listed = list(numbers)
     return range(min(listed), max(listed) + 1) if listed else range(0)
 
 
 def ends(span: range) -> tuple[int, ...]:
+    """Return the first and last number of a range, or nothing if it is empty."""
     return (span[0], span[-1]) if span else ()
 
 
@@ -26,14 +27,14 @@ def contains(outer: range, inner: range) -> bool:
 
 
 def split(span: range, size: int, origin: int = 0) -> Iterator[range]:
-    """Cut `span` wherever a whole number of `size` has passed since `origin`."""
+    """Cut `span` at `origin` plus every multiple of `size`, and yield the parts."""
     if span:
         for start in range(span.start - (span.start - origin) % size, span.stop, size):
             yield overlap(span, range(start, start + size))
 
 
 def coarser(span: range, factor: int) -> range:
-    """The cells of `factor` numbers each that `span` touches."""
+    """Return the numbers of the blocks, each `factor` long, that `span` touches."""
     return range(span.start // factor, -(-span.stop // factor))
 
 
@@ -42,7 +43,7 @@ def finer(span: range, factor: int) -> range:
 
 
 def within(span: range, whole: range) -> slice:
-    """Where `span` lies in an array that covers `whole`."""
+    """Return the slice that selects `span` from an array that covers `whole`."""
     return slice(span.start - whole.start, span.stop - whole.start)
 
 
@@ -50,7 +51,7 @@ def range_to_array(span: range) -> Indices:
     return np.arange(span.start, span.stop, dtype=np.int64)
 
 
-def concatenated(starts: Indices, counts: Indices) -> Indices:
-    """The numbers of many ranges, one range after another."""
+def concatenate_ranges(starts: Indices, counts: Indices) -> Indices:
+    """Return the numbers of many ranges in one array, one range after another."""
     offsets: Indices = np.repeat(starts - (np.cumsum(counts) - counts), counts)
     return offsets + range_to_array(range(len(offsets)))

@@ -1,1 +1,1 @@
-"""What the keywords mean: coordinates, frames, and the records that let `ungrid` rebuild a table."""
+"""The meaning of FITS keywords: world coordinates, frames, and the HPX keywords from which `ungrid` rebuilds a map."""

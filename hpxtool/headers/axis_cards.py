@@ -1,9 +1,8 @@
-"""What FITS calls an axis beside the sky, and in which unit wcslib and astropy read it rightly.
+"""Converting an extra axis of a map, such as energy or time, to WCS cards and back.
 
-An axis beside the sky as WCS cards, and back.
-
-Its WCS is linear or -LOG where the values allow, and otherwise counts the rows of the axis's table. -TAB would say
-that too, but `WCS(header)` alone then fails.
+The CTYPE and the unit are chosen so that wcslib and astropy read the axis correctly. The WCS is linear or -LOG if the
+values allow. Otherwise it only counts the planes, and the values are in the axis table (see `axis_records`). The -TAB
+algorithm could point to that table, but then `WCS(header)` would fail without the rest of the file.
 """
 
 import re
@@ -23,7 +22,6 @@ from hpxtool.headers.dates import epoch_cards
 from hpxtool.model.skymap import Axis
 from hpxtool.types import Array, Indices
 
-# Each spectral type's name, and the unit that it has without a CUNIT. Of those that share a unit, the first is usual.
 SPECTRAL_TYPES = {
     "FREQ": ("frequency", "Hz"),
     "ENER": ("energy", "J"),
@@ -36,12 +34,16 @@ SPECTRAL_TYPES = {
     "ZOPT": ("redshift", ""),
     "BETA": ("beta", ""),
 }
-TIME_SCALES = ("TIME", "TAI", "TT", "TDT", "ET", "IAT", "UT1", "UTC", "GMT", "GPS", "TCG", "TCB", "TDB", "LOCAL")
+"""The axis name for each spectral CTYPE, and the unit that applies if there is no CUNIT."""
 
-# A height in metres is no wavelength, so a unit alone names only a frequency or an energy.
-_SPECTRAL_NAMES = {"WAVE": "wav|lambda", "WAVN": "wav", "VELO": "vel|v$|vlsr", "FREQ": "", "ENER": ""}
-_RESERVED = re.compile(r"RA|DEC|.LON|.LAT|..LN|..LT|FELO|STOKES|COMPLEX|COLUMN|ROW|FACET|CUBEFACE|INDEX\d*")
-_SPELLINGS = {
+TIME_SCALES = ("TIME", "TAI", "TT", "TDT", "ET", "IAT", "UT1", "UTC", "GMT", "GPS", "TCG", "TCB", "TDB", "LOCAL")
+"""The CTYPE values of a time axis."""
+
+# How an axis's name must begin for each CTYPE. A height in metres is not a wavelength, so only a frequency or an energy
+# is recognised from its unit alone.
+_SPECTRAL_NAME_PATTERNS = {"WAVE": "wav|lambda", "WAVN": "wav", "VELO": "vel|v$|vlsr", "FREQ": "", "ENER": ""}
+_RESERVED_CTYPE = re.compile(r"RA|DEC|.LON|.LAT|..LN|..LT|FELO|STOKES|COMPLEX|COLUMN|ROW|FACET|CUBEFACE|INDEX\d*")
+_UNIT_SPELLINGS = {
     "s": "s|secs?|seconds?",
     "min": "mins?|minutes?",
     "h": "h|hrs?|hours?",
@@ -58,68 +60,216 @@ _SPELLINGS = {
     "MHz": "(?-i:M)hz",
     "MeV": "(?-i:M)ev",
 }
-_SINCE = re.compile(r"(\S+) +since +(.*)", re.IGNORECASE)
+_CF_TIME_UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}
+_UNIT_SINCE_DATE = re.compile(r"(\S+) +since +(.*)", re.IGNORECASE)
 _DATE = re.compile(
     r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)? *(?:Z|UTC|\+0+:?0*)?"
 )
 _FIRST_GREGORIAN_YEAR = {"standard": 1583, "gregorian": 1583, "proleptic_gregorian": 1}
+_SPECTRAL_KEYWORDS = ("RESTFRQ", "RESTFREQ", "RESTWAV", "SPECSYS", "SSYSOBS", "SSYSSRC", "VELOSYS", "ZSOURCE", "VELREF")
+_TIME_KEYWORDS = ("TIMESYS", "TREFPOS", "DATEREF", "MJDREF", "MJDREFI", "MJDREFF")
+_MAX_CNAME_LENGTH = 60
+
+# Tolerances, as fractions of the step between two planes.
+_EVEN_SPACING_TOLERANCE = 1e-5
+_FLOAT32_SPACING_TOLERANCE = 1e-3
+_SAME_PLANE_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True)
+class AxisWcs:
+    """The WCS of one FITS axis that is independent of the other axes."""
+
+    ctype: str
+    unit: str = ""
+    crval: float = 0
+    step: float = 1
+    """CDELT times the axis's own PC element, or its CD element."""
+    crpix: float = 1
+
+    @classmethod
+    def read(cls, keywords: Keywords, number: int) -> "AxisWcs":
+        """Read FITS axis `number`. Raise InputError if the PC or CD matrix couples it to another axis."""
+        others = [other for other in range(1, max(number, keywords.count("NAXIS", 0), 4) + 1) if other != number]
+        off_diagonal = [(i, j) for other in others for i, j in ((number, other), (other, number))]
+        for keyword in (f"{stem}{i}_{j}" for stem in ("PC", "CD") for i, j in off_diagonal):
+            if keywords.real(keyword, 0):
+                raise InputError(
+                    f"{keywords.owner} has a non-zero {keyword}, but axis {number} must be independent of the others."
+                )
+        diagonal = f"{number}_{number}"
+        step = keywords.real(f"CDELT{number}", 1) * keywords.real(f"PC{diagonal}", 1)
+        if f"PC{diagonal}" not in keywords and "PC1_1" not in keywords:
+            step = keywords.real(f"CD{diagonal}", 0) or step
+        crval, crpix = keywords.real(f"CRVAL{number}", 0), keywords.real(f"CRPIX{number}", 0)
+        return cls(keywords.word(f"CTYPE{number}"), keywords.text(f"CUNIT{number}"), crval, step, crpix)
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.ctype[4:] == "-LOG"
+
+    @property
+    def is_counting(self) -> bool:
+        """Whether the axis only numbers the planes, and has no physical values."""
+        return self.ctype in ("", "COLUMN", "PIXEL", "STOKES") or self.ctype.startswith("INDEX")
+
+    def cards(self, number: int) -> list[Card]:
+        """Return the cards that describe this as FITS axis `number`."""
+        return [
+            make_card(f"CTYPE{number}", self.ctype),
+            *([make_card(f"CUNIT{number}", self.unit)] if self.unit else []),
+            make_card(f"CRPIX{number}", float(self.crpix)),
+            make_card(f"CRVAL{number}", float(self.crval)),
+            make_card(f"CDELT{number}", float(self.step)),
+        ]
+
+    def values(self, length: int) -> Array:
+        """Return the world coordinates of the first `length` planes."""
+        return self.values_at(np.arange(length))
+
+    def values_at(self, indices: Indices) -> Array:
+        """Return the world coordinates of the planes at these indices, counted from 0."""
+        offsets = float(self.step) * (indices + 1.0 - self.crpix)
+        with np.errstate(all="ignore"):
+            return self.crval * np.exp(offsets / self.crval) if self.is_logarithmic else self.crval + offsets
+
+    def indices_of(self, other: "AxisWcs", length: int) -> Indices | None:
+        """Return the index on this axis of each of the `length` planes of `other`, such as a slice of this axis.
+
+        Return None unless the types agree and every plane falls on a different whole index.
+        """
+        factor = _unit_ratio(other.unit, self.unit) if self.unit and other.unit else 1
+        if factor is None or other.ctype != self.ctype:
+            return None
+        with np.errstate(all="ignore"):
+            values = other.values(length) * factor
+            offsets = self.crval * np.log(values / self.crval) if self.is_logarithmic else values - self.crval
+            exact = offsets / self.step + self.crpix - 1
+            if not (np.abs(exact - np.rint(exact)) < _SAME_PLANE_TOLERANCE).all() or np.abs(exact).max() > 2**31:
+                return None
+        indices = np.rint(exact).astype(np.int64)
+        return indices if len(set(indices.tolist())) == length else None
 
 
 class AxisType(NamedTuple):
+    """The CTYPE and CUNIT with which an axis is written."""
+
     ctype: str
     unit: str
     factor: float = 1
-    """What the axis's values are multiplied by, to be in that unit."""
+    """The factor that converts the axis's values to `unit`."""
     epoch: datetime | None = None
+    """The date from which a time axis counts."""
 
 
-def type_of(axis: Axis) -> AxisType:
-    since = _SINCE.fullmatch(axis.unit.strip())
-    unit, stated = fits_unit(since[1] if since else axis.unit), str(axis.attributes.get("CTYPE", "")).upper()
-    if unit and (seconds := ratio(unit, "s")):
-        epoch = _epoch(since[2], str(axis.attributes.get("calendar", "standard"))) if since else None
+def cube_axis_cards(axes: Sequence[Axis]) -> list[Card]:
+    """Return the WCS cards of a cube's axes 3, 4 and so on. `axes` has the slowest first, as in numpy."""
+    cards: list[Card] = []
+    unnumbered: dict[str, Card] = {}
+    for number, (axis, wcs) in enumerate(zip(reversed(axes), cube_wcs(axes), strict=True), 3):
+        cards += [*wcs.cards(number), make_card(f"CNAME{number}", axis.name[:_MAX_CNAME_LENGTH])]
+        for keyword in _SPECTRAL_KEYWORDS + _TIME_KEYWORDS:
+            value = axis.attributes.get(keyword)
+            if isinstance(value, str) or (isinstance(value, int | float) and np.isfinite(value)):
+                unnumbered[keyword] = make_card(keyword, value)
+        if wcs.ctype[:4] == "TIME" and "DATEREF" not in axis.attributes and (epoch := axis_type(axis).epoch):
+            unnumbered |= {card.keyword: card for card in epoch_cards(epoch)}
+    return cards + list(unnumbered.values())
+
+
+def cube_wcs(axes: Sequence[Axis]) -> list[AxisWcs]:
+    """Return the WCS of a cube's axes 3, 4 and so on. `axes` has the slowest first, as in numpy."""
+    wcs_axes: list[AxisWcs] = []
+    for number, axis in enumerate(reversed(axes), 3):
+        wcs = _fit_wcs(axis, number)
+        # wcslib allows only one spectral axis, and our reader tells the axes apart by their CTYPE.
+        if any(other.ctype == wcs.ctype or (_is_spectral(other) and _is_spectral(wcs)) for other in wcs_axes):
+            wcs = replace(wcs, ctype=f"AX{number:02}-LOG" if wcs.is_logarithmic else f"AXIS{number}")
+        wcs_axes.append(wcs)
+    return wcs_axes
+
+
+def _is_spectral(wcs: AxisWcs) -> bool:
+    return wcs.ctype.split("-")[0] in SPECTRAL_TYPES
+
+
+def _fit_wcs(axis: Axis, number: int) -> AxisWcs:
+    """Return a linear or logarithmic WCS that gives the axis's values, or else a WCS that counts the planes."""
+    counting = AxisWcs(f"INDEX{number}")
+    if axis.values is None or axis.values.dtype.kind not in "iuf" or not np.isfinite(axis.values).all():
+        return counting
+    ctype, unit, factor, _ = axis_type(axis)
+    values = axis.values.astype(np.float64) * factor
+    first, last, step_count = float(values[0]), float(values[-1]), axis.length - 1
+    if not step_count:
+        width = 0 if axis.bounds is None else float(np.ptp(axis.bounds.astype(np.float64))) * factor
+        return AxisWcs(ctype, unit, first, width if 0 < width < np.inf else abs(first) or 1)
+    candidates = [AxisWcs(ctype, unit, first, (last - first) / step_count)]
+    if first > 0 and last > 0 and (ctype == "TIME" or ctype not in TIME_SCALES):
+        step = first * float(np.log(last / first)) / step_count
+        candidates.append(AxisWcs(_logarithmic_ctype(ctype), unit, first, step))
+    # Values that were once float32 are evenly spaced only to that precision.
+    gaps = np.abs(np.gradient(values))
+    rounding = 4 * np.finfo(np.float32).eps * np.abs(values)
+    tolerance = np.clip(rounding, _EVEN_SPACING_TOLERANCE * gaps, _FLOAT32_SPACING_TOLERANCE * gaps)
+    for wcs in candidates:
+        if wcs.step and (np.abs(wcs.values(axis.length) - values) <= tolerance).all():
+            return wcs
+    return counting
+
+
+def axis_type(axis: Axis) -> AxisType:
+    """Choose the CTYPE and CUNIT of an axis from its name, its unit and any CTYPE that it had before."""
+    since = _UNIT_SINCE_DATE.fullmatch(axis.unit.strip())
+    unit = fits_unit(since[1] if since else axis.unit)
+    old_ctype = str(axis.attributes.get("CTYPE", "")).upper()
+    if unit and (seconds := _unit_ratio(unit, "s")):
+        epoch = _gregorian_epoch(since[2], str(axis.attributes.get("calendar", "standard"))) if since else None
         if since and epoch is None:
-            # As TIME, it would be read as dates of another calendar or epoch.
+            # With CTYPE = TIME, the values would be read as dates of the wrong calendar or epoch.
             return AxisType("ELAPSED", unit)
-        if since or stated in TIME_SCALES or "time" in axis.name.lower():
-            # astropy's dates take a time axis for seconds, whatever its CUNIT.
-            return AxisType(stated if stated in TIME_SCALES else "TIME", "s", seconds, epoch)
-    named = [ctype for ctype, pattern in _SPECTRAL_NAMES.items() if re.match(pattern, axis.name.lower())]
-    for ctype in [stated[:4]] * (stated[:4] in SPECTRAL_TYPES) + named:
-        if ratio(unit, SPECTRAL_TYPES[ctype][1]):
+        if since or old_ctype in TIME_SCALES or "time" in axis.name.lower():
+            # When astropy computes dates, it takes a time axis to be in seconds whatever its CUNIT.
+            return AxisType(old_ctype if old_ctype in TIME_SCALES else "TIME", "s", seconds, epoch)
+    candidates = [old_ctype[:4]] if old_ctype[:4] in SPECTRAL_TYPES else []
+    candidates += [ctype for ctype, pattern in _SPECTRAL_NAME_PATTERNS.items() if re.match(pattern, axis.name.lower())]
+    for ctype in candidates:
+        if _unit_ratio(unit, SPECTRAL_TYPES[ctype][1]):
             return AxisType(ctype, unit)
-    return AxisType(plain_type(stated or axis.name), unit)
+    return AxisType(_neutral_ctype(old_ctype or axis.name), unit)
 
 
-def plain_type(name: str) -> str:
-    """A CTYPE that promises nothing to wcslib."""
+def _neutral_ctype(name: str) -> str:
+    """Return a CTYPE that resembles `name`, but has no special meaning to wcslib or hpxtool."""
     word = re.sub(r"[^A-Z0-9]+", "_", name.upper()).strip("_")[:8] or "AXIS"
-    return f"{word[:7]}_" if word in SPECTRAL_TYPES or word in TIME_SCALES or _RESERVED.fullmatch(word) else word
+    has_meaning = word in SPECTRAL_TYPES or word in TIME_SCALES or _RESERVED_CTYPE.fullmatch(word)
+    return f"{word[:7]}_" if has_meaning else word
 
 
-def logarithmic_type(ctype: str) -> str:
-    """Only four letters are left for the name, and they must not come to promise anything."""
+def _logarithmic_ctype(ctype: str) -> str:
+    """Add -LOG to a CTYPE. That leaves four letters for the name, which must not gain a special meaning by the cut."""
     stem = ctype[:4]
-    if ctype != stem and plain_type(stem) != stem:
-        stem = stem[:3] if plain_type(stem[:3]) == stem[:3] else "AXIS"
+    if ctype != stem and _neutral_ctype(stem) != stem:
+        stem = stem[:3] if _neutral_ctype(stem[:3]) == stem[:3] else "AXIS"
     return f"{stem:-<4}-LOG"
 
 
 def fits_unit(text: str) -> str:
-    """The standard's spelling of a unit, or nothing if it has none."""
+    """Return a unit as the FITS standard spells it, or an empty string if the standard has no such unit."""
     text = text.strip()
-    if known := next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, text, re.IGNORECASE)), ""):
-        return known
+    for unit, pattern in _UNIT_SPELLINGS.items():
+        if re.fullmatch(pattern, text, re.IGNORECASE):
+            return unit
     from astropy import units
 
     with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
-        spelt = str(units.Unit(text).to_string("fits"))
-        return "" if spelt.startswith("10") else spelt  # wcslib refuses some scaled units
+        unit = str(units.Unit(text).to_string("fits"))
+        return "" if unit.startswith("10") else unit  # wcslib refuses some scaled units
     return ""
 
 
-def ratio(unit: str, other: str) -> float | None:
-    """How many of `other` make one `unit`, if they measure the same thing."""
+def _unit_ratio(unit: str, other: str) -> float | None:
+    """Return the factor that converts `unit` to `other`, or None if they measure different things."""
     if unit == other:
         return 1
     from astropy import units
@@ -129,9 +279,11 @@ def ratio(unit: str, other: str) -> float | None:
     return None
 
 
-def _epoch(text: str, calendar: str) -> datetime | None:
+def _gregorian_epoch(text: str, calendar: str) -> datetime | None:
+    """Parse the date in a CF unit such as "days since 2000-1-1". Return None unless it is a Gregorian date."""
     date = _DATE.fullmatch(text.strip())
-    if date is None or int(date[1]) < _FIRST_GREGORIAN_YEAR.get(calendar.lower(), 10**4):
+    first_year = _FIRST_GREGORIAN_YEAR.get(calendar.lower())
+    if date is None or first_year is None or int(date[1]) < first_year:
         return None
     year, month, day, hours, minutes, seconds = (float(part or 0) for part in date.groups())
     with suppress(ValueError, OverflowError):
@@ -139,176 +291,60 @@ def _epoch(text: str, calendar: str) -> datetime | None:
     return None
 
 
-_SPECTRAL_KEYWORDS = ("RESTFRQ", "RESTFREQ", "RESTWAV", "SPECSYS", "SSYSOBS", "SSYSSRC", "VELOSYS", "ZSOURCE", "VELREF")
-_TIME_KEYWORDS = ("TIMESYS", "TREFPOS", "DATEREF", "MJDREF", "MJDREFI", "MJDREFF")
-_TIME_WORDS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}
-_EVEN = 1e-5  # of a step
-_ROUNDED = 1e-3  # of a step, where the values' own precision excuses it
-_SAME_PLANE = 1e-2  # of a step
+def read_axis(keywords: Keywords, number: int, length: int, table_axes: Sequence[Axis] = ()) -> Axis:
+    """Read FITS axis `number` of any image header. An axis that only counts the planes gets no values.
 
-
-@dataclass(frozen=True)
-class AxisWcs:
-    """The description of one FITS axis that depends on no other."""
-
-    ctype: str
-    unit: str = ""
-    value: float = 0
-    step: float = 1
-    pixel: float = 1
-
-    @classmethod
-    def read(cls, keywords: Keywords, number: int) -> "AxisWcs":
-        others = [other for other in range(1, max(number, keywords.count("NAXIS", 0), 4) + 1) if other != number]
-        pairs = [(i, j) for other in others for i, j in ((number, other), (other, number))]
-        for keyword in (f"{stem}{i}_{j}" for stem in ("PC", "CD") for i, j in pairs):
-            if keywords.real(keyword, 0):
-                raise InputError(f"{keywords.owner} has a {keyword} that mixes axis {number} with another.")
-        diagonal = f"{number}_{number}"
-        step = keywords.real(f"CDELT{number}", 1) * keywords.real(f"PC{diagonal}", 1)
-        if f"PC{diagonal}" not in keywords and "PC1_1" not in keywords:
-            step = keywords.real(f"CD{diagonal}", 0) or step
-        value, pixel = keywords.real(f"CRVAL{number}", 0), keywords.real(f"CRPIX{number}", 0)
-        return cls(keywords.word(f"CTYPE{number}"), keywords.text(f"CUNIT{number}"), value, step, pixel)
-
-    @property
-    def is_logarithmic(self) -> bool:
-        return self.ctype[4:] == "-LOG"
-
-    @property
-    def is_counting(self) -> bool:
-        return self.ctype in ("", "COLUMN", "PIXEL", "STOKES") or self.ctype.startswith("INDEX")
-
-    def cards(self, number: int) -> list[Card]:
-        return [
-            make_card(f"CTYPE{number}", self.ctype),
-            *([make_card(f"CUNIT{number}", self.unit)] if self.unit else []),
-            make_card(f"CRPIX{number}", float(self.pixel)),
-            make_card(f"CRVAL{number}", float(self.value)),
-            make_card(f"CDELT{number}", float(self.step)),
-        ]
-
-    def values(self, length: int) -> Array:
-        return self.value_at(np.arange(length))
-
-    def value_at(self, indices: Indices) -> Array:
-        offsets = float(self.step) * (indices + 1.0 - self.pixel)
-        with np.errstate(all="ignore"):
-            return self.value * np.exp(offsets / self.value) if self.is_logarithmic else self.value + offsets
-
-    def places_of(self, other: "AxisWcs", length: int) -> Indices | None:
-        """Where each of the `length` planes of `other` stands on this axis, from 0, if each has a place of its own."""
-        factor = ratio(other.unit, self.unit) if self.unit and other.unit else 1
-        if factor is None or other.ctype != self.ctype:
-            return None
-        with np.errstate(all="ignore"):
-            values = other.values(length) * factor
-            offsets = self.value * np.log(values / self.value) if self.is_logarithmic else values - self.value
-            places = offsets / self.step + self.pixel - 1
-            if not (np.abs(places - np.rint(places)) < _SAME_PLANE).all() or np.abs(places).max() > 2**31:
-                return None
-        whole = np.rint(places).astype(np.int64)
-        return whole if len(set(whole.tolist())) == length else None
-
-
-def axis_wcs(axis: Axis, number: int) -> AxisWcs:
-    """How the axis is written as FITS axis `number`."""
-    counting = AxisWcs(f"INDEX{number}")
-    if axis.values is None or axis.values.dtype.kind not in "iuf" or not np.isfinite(axis.values).all():
-        return counting
-    kind = type_of(axis)
-    values = axis.values.astype(np.float64) * kind.factor
-    first, last, steps = float(values[0]), float(values[-1]), axis.length - 1
-    if not steps:
-        width = 0 if axis.bounds is None else float(np.ptp(axis.bounds.astype(np.float64))) * kind.factor
-        return AxisWcs(kind.ctype, kind.unit, first, width if 0 < width < np.inf else abs(first) or 1)
-    candidates = [AxisWcs(kind.ctype, kind.unit, first, (last - first) / steps)]
-    if first > 0 and last > 0 and kind.ctype not in TIME_SCALES[1:]:
-        step = first * float(np.log(last / first)) / steps
-        candidates.append(AxisWcs(logarithmic_type(kind.ctype), kind.unit, first, step))
-    # Values that were once float32 are even only to its precision.
-    gaps = np.abs(np.gradient(values))
-    allowed = np.clip(4 * np.finfo(np.float32).eps * np.abs(values), _EVEN * gaps, _ROUNDED * gaps)
-    fitting = (
-        each for each in candidates if each.step and (np.abs(each.values(axis.length) - values) <= allowed).all()
-    )
-    return next(fitting, counting)
-
-
-def axes_cards(axes: Sequence[Axis]) -> list[Card]:
-    """The WCS of a cube's axes 3, 4 and so on. `axes` has the slowest first, as in numpy."""
-    cards: list[Card] = []
-    shared: dict[str, Card] = {}
-    for number, (axis, wcs) in enumerate(zip(reversed(axes), cube_wcs(axes), strict=True), 3):
-        cards += [*wcs.cards(number), make_card(f"CNAME{number}", axis.name[:60])]
-        for keyword in _SPECTRAL_KEYWORDS + _TIME_KEYWORDS:
-            value = axis.attributes.get(keyword)
-            if isinstance(value, str) or (isinstance(value, int | float) and np.isfinite(value)):
-                shared[keyword] = make_card(keyword, value)
-        if wcs.ctype[:4] == "TIME" and "DATEREF" not in axis.attributes and (epoch := type_of(axis).epoch):
-            shared |= {card.keyword: card for card in epoch_cards(epoch)}
-    return cards + list(shared.values())
-
-
-def cube_wcs(axes: Sequence[Axis]) -> list[AxisWcs]:
-    """Those of axes 3, 4 and so on. wcslib allows one spectral axis, and each type must tell its axis from the rest."""
-    described: list[AxisWcs] = []
-    for number, axis in enumerate(reversed(axes), 3):
-        wcs = axis_wcs(axis, number)
-        if any(each.ctype == wcs.ctype or _is_spectral(each.ctype) & _is_spectral(wcs.ctype) for each in described):
-            wcs = replace(wcs, ctype=f"AX{number:02}-LOG" if wcs.is_logarithmic else f"AXIS{number}")
-        described.append(wcs)
-    return described
-
-
-def read_axis(keywords: Keywords, number: int, length: int, tabled: Sequence[Axis] = ()) -> Axis:
-    """FITS axis `number` of any header. It has no values if it only counts.
-
-    `tabled` are the axes in the file's own tables, which know more than a WCS can say.
+    `table_axes` come from the file's axis tables. If one of them fits, it is used, since it says more than a WCS can.
     """
     wcs, name = AxisWcs.read(keywords, number), keywords.text(f"CNAME{number}")
-    for axis in (axis for axis in tabled if axis.name[:60] == name):
-        written = axis_wcs(axis, number)
-        places = written.places_of(wcs, length)
-        if places is not None and places.min() >= 0 and places.max() < axis.length:
-            return taken(axis, places)
-    stem = "VOPT" if wcs.ctype[:4] == "FELO" else wcs.ctype.split("-")[0]
+    for axis in table_axes:
+        if axis.name[:_MAX_CNAME_LENGTH] == name:
+            indices = _fit_wcs(axis, number).indices_of(wcs, length)
+            if indices is not None and indices.min() >= 0 and indices.max() < axis.length:
+                return sub_axis(axis, indices)
     if wcs.is_counting:
         return Axis(name or "element", length)
-    known_name, unit = SPECTRAL_TYPES.get(stem) or (("time", "s") if stem in TIME_SCALES else (stem.lower(), ""))
-    shared = _SPECTRAL_KEYWORDS if stem in SPECTRAL_TYPES else _TIME_KEYWORDS if stem in TIME_SCALES else ()
-    attributes = {keyword: keywords.get(keyword) for keyword in shared if keyword in keywords}
+
+    stem = "VOPT" if wcs.ctype[:4] == "FELO" else wcs.ctype.split("-")[0]
+    related_keywords: tuple[str, ...]
+    if stem in SPECTRAL_TYPES:
+        (default_name, unit), related_keywords = SPECTRAL_TYPES[stem], _SPECTRAL_KEYWORDS
+    elif stem in TIME_SCALES:
+        default_name, unit, related_keywords = "time", "s", _TIME_KEYWORDS
+    else:
+        default_name, unit, related_keywords = stem.lower(), "", ()
+    attributes = {keyword: keywords.get(keyword) for keyword in related_keywords if keyword in keywords}
+
     values: Array | None = wcs.values(length)
-    if stem in SPECTRAL_TYPES and wcs.ctype[4:] and not wcs.is_logarithmic:
-        stem, values = _by_wcslib(replace(wcs, unit=fits_unit(wcs.unit)), length, attributes) or (stem, None)
-    elif wcs.ctype.endswith("-TAB"):
+    if wcs.ctype.endswith("-TAB"):
         values = None
+    elif stem in SPECTRAL_TYPES and wcs.ctype[4:] and not wcs.is_logarithmic:
+        stem, values = _values_from_wcslib(replace(wcs, unit=fits_unit(wcs.unit)), length, attributes) or (stem, None)
     else:
         unit = wcs.unit or (keywords.text("TIMEUNIT") if stem in TIME_SCALES else "") or unit
     if values is None or not np.isfinite(values).all():
-        return Axis(name or known_name, length)
+        return Axis(name or default_name, length)
     if stem in TIME_SCALES and "DATEREF" in keywords:
-        unit = f"{_TIME_WORDS.get(unit, unit)} since {keywords.text('DATEREF')}"
-    return Axis(name or known_name, length, values, unit, attributes={"CTYPE": stem, **attributes})
+        unit = f"{_CF_TIME_UNITS.get(unit, unit)} since {keywords.text('DATEREF')}"
+    return Axis(name or default_name, length, values, unit, attributes={"CTYPE": stem, **attributes})
 
 
-def taken(axis: Axis, places: Indices) -> Axis:
-    """As an axis in its own right, whose planes count from 0."""
-    return replace(axis.taken(places.tolist()), first=0)
+def sub_axis(axis: Axis, indices: Indices) -> Axis:
+    """Return the planes at `indices` as a new axis, whose planes are numbered from 0."""
+    return replace(axis.subset(indices.tolist()), first=0)
 
 
-def _is_spectral(ctype: str) -> bool:
-    return ctype.split("-")[0] in SPECTRAL_TYPES
+def _values_from_wcslib(wcs: AxisWcs, length: int, attributes: dict[str, str | float]) -> tuple[str, Array] | None:
+    """Return the CTYPE stem and the SI values of a spectral axis that is non-linear or has an AIPS name.
 
-
-def _by_wcslib(wcs: AxisWcs, length: int, attributes: dict[str, str | float]) -> tuple[str, Array] | None:
-    """The type and the SI values of a spectral axis that is not linear, or is named as in AIPS."""
+    An AIPS name such as FELO-HEL also implies a SPECSYS, which is added to `attributes`.
+    """
     from astropy.wcs import WCS
 
     header = format_header([*wcs.cards(1), *(make_card(keyword, value) for keyword, value in attributes.items())])
     with suppress(ValueError, MemoryError), warnings.catch_warnings(action="ignore"):
-        if not wcs.ctype.endswith("-TAB"):
-            spectral = WCS(header)
-            attributes |= {"SPECSYS": spectral.wcs.specsys} if spectral.wcs.specsys else {}
-            return spectral.wcs.ctype[0][:4], spectral.wcs_pix2world(np.arange(length), 0)[0]
+        spectral = WCS(header)
+        if spectral.wcs.specsys:
+            attributes["SPECSYS"] = spectral.wcs.specsys
+        return spectral.wcs.ctype[0][:4], spectral.wcs_pix2world(np.arange(length), 0)[0]
     return None

@@ -1,4 +1,7 @@
-"""What an image looked like when it was written, so that a later edit which the header missed can be noticed."""
+"""The header cards that record an image as it was written: its shape, its WCS and the values of a few pixels.
+
+`formats.hpx_image.edit_detection` compares this record with the file, to notice edits that did not update the WCS.
+"""
 
 import re
 from contextlib import suppress
@@ -11,64 +14,70 @@ from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.headers.axis_cards import AxisWcs
 
-_WITNESS = re.compile(r"(\d{1,19})([=!])([0-9A-F]{8})")
-_TEXT_ROOM = 68
-_MOST_WITNESSES = 256
+# A check pixel in an HPXWn card: its flat index, "!" if it is distinctive or else "=", and its bits in hexadecimal.
+_CHECK_PIXEL = re.compile(r"(\d{1,19})([=!])([0-9A-F]{8})")
+_MAX_CHECK_PIXELS = 256
+_CARD_TEXT_LENGTH = 68
 
 
 class CheckPixel(NamedTuple):
-    """A pixel whose value shows where the pixels have gone."""
+    """A pixel whose value is recorded in the header, so that a reader can tell whether it has moved."""
 
-    place: int
-    """In the image as one long array."""
+    flat_index: int
+    """The pixel's index in the flattened image."""
     bits: int
-    """Those of its true value as a float32."""
-    is_telling: bool
-    """Whether the value is so rare that it would not stand elsewhere by chance."""
+    """The bit pattern of its physical value as a float32."""
+    is_distinctive: bool
+    """Whether the value is so rare that it would not appear at another position by chance."""
 
 
 @dataclass(frozen=True)
 class CheckRecord:
-    shape: tuple[int, ...]
-    """NAXIS1 first."""
-    reference: tuple[float, float]
+    """An image as it was written."""
+
+    naxes: tuple[int, ...]
+    """The length of each axis, with NAXIS1 first."""
+    crpix: tuple[float, float]
     """CRPIX1 and CRPIX2."""
     axes: list[AxisWcs] = field(default_factory=list)
-    """Axes 3 and up."""
-    witnesses: list[CheckPixel] = field(default_factory=list)
+    """The WCS of axes 3 and up."""
+    check_pixels: list[CheckPixel] = field(default_factory=list)
 
     def cards(self) -> list[Card]:
         cards = [
-            make_card("HPXSHAPE", " ".join(map(str, self.shape)), "NAXISn as written"),
-            make_card("HPXCRPIX", " ".join(map(str, self.reference)), "CRPIXn as written"),
+            make_card("HPXSHAPE", " ".join(map(str, self.naxes)), "NAXISn as written"),
+            make_card("HPXCRPIX", " ".join(map(str, self.crpix)), "CRPIXn as written"),
         ]
         for number, axis in enumerate(self.axes, 3):
             cards.append(make_card(f"HPXWT{number}", axis.ctype, "CTYPE as written"))
-            cards.append(make_card(f"HPXWS{number}", f"{axis.value} {axis.step} {axis.unit}", "CRVAL, CDELT, CUNIT"))
-        words = [f"{each.place}{'=!'[each.is_telling]}{each.bits:08X}" for each in self.witnesses]
-        per_card = (_TEXT_ROOM + 1) // (max(map(len, words), default=0) + 1)
-        for number, start in enumerate(range(0, len(words), per_card), 1):
-            cards.append(make_card(f"HPXW{number}", " ".join(words[start : start + per_card])))
+            cards.append(make_card(f"HPXWS{number}", f"{axis.crval} {axis.step} {axis.unit}", "CRVAL, CDELT, CUNIT"))
+        words = [
+            f"{pixel.flat_index}{'!' if pixel.is_distinctive else '='}{pixel.bits:08X}" for pixel in self.check_pixels
+        ]
+        words_per_card = (_CARD_TEXT_LENGTH + 1) // (max(map(len, words), default=0) + 1)
+        for number, start in enumerate(range(0, len(words), words_per_card), 1):
+            cards.append(make_card(f"HPXW{number}", " ".join(words[start : start + words_per_card])))
         return cards
 
     @classmethod
     def read(cls, keywords: Keywords) -> "CheckRecord | None":
-        """Nothing if the cards are absent or damaged: the image is then checked as any other."""
+        """Read the record. Return None if it is absent, as in format version 1, or damaged."""
         with suppress(ValueError):
-            shape = tuple(map(int, keywords.text("HPXSHAPE").split()))
+            naxes = tuple(map(int, keywords.text("HPXSHAPE").split()))
             x, y = map(float, keywords.text("HPXCRPIX").split())
-            axes = [_axis(keywords, number) for number in range(3, len(shape) + 1)]
-            if len(shape) > 1 and min(shape) > 0 and prod(shape) < 2**62 and isfinite(x + y):
-                return cls(shape, (x, y), axes, [each for each in _witnesses(keywords) if each.place < prod(shape)])
+            axes = [_read_axis_wcs(keywords, number) for number in range(3, len(naxes) + 1)]
+            if len(naxes) > 1 and min(naxes) > 0 and prod(naxes) < 2**62 and isfinite(x + y):
+                pixels = [pixel for pixel in _read_check_pixels(keywords) if pixel.flat_index < prod(naxes)]
+                return cls(naxes, (x, y), axes, pixels)
         return None
 
 
-def _axis(keywords: Keywords, number: int) -> AxisWcs:
-    value, step, *unit = keywords.text(f"HPXWS{number}").split()
-    return AxisWcs(keywords.word(f"HPXWT{number}"), " ".join(unit), float(value), float(step))
+def _read_axis_wcs(keywords: Keywords, number: int) -> AxisWcs:
+    crval, step, *unit = keywords.text(f"HPXWS{number}").split()
+    return AxisWcs(keywords.word(f"HPXWT{number}"), " ".join(unit), float(crval), float(step))
 
 
-def _witnesses(keywords: Keywords) -> list[CheckPixel]:
+def _read_check_pixels(keywords: Keywords) -> list[CheckPixel]:
     text = " ".join(takewhile(bool, (keywords.text(f"HPXW{number}") for number in count(1))))
-    found = _WITNESS.findall(text)[:_MOST_WITNESSES]
-    return [CheckPixel(int(place), int(bits, 16), mark == "!") for place, mark, bits in found]
+    matches = _CHECK_PIXEL.findall(text)[:_MAX_CHECK_PIXELS]
+    return [CheckPixel(int(flat_index), int(bits, 16), mark == "!") for flat_index, mark, bits in matches]

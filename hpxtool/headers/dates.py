@@ -1,4 +1,7 @@
-"""Dates in both their FITS forms. wcslib supplies the one that a header lacks, and astropy then warns."""
+"""Date keywords, which FITS gives in two forms: ISO text (DATE-OBS) and a modified Julian date (MJD-OBS).
+
+If a header has only one form, wcslib adds the other and astropy warns about it. So hpxtool writes both.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,18 +14,19 @@ EPOCH_KEYWORDS = ("DATEREF", "MJDREF", "MJDREFI", "MJDREFF", "JDREF", "JDREFI", 
 
 _MJD_ZERO = datetime(1858, 11, 17)
 _DAY = timedelta(days=1)
-_PAIRS = {f"DATE-{word}": f"MJD-{word}" for word in ("OBS", "BEG", "AVG", "END")} | {"DATEREF": "MJDREF"}
+_MJD_KEYWORDS = {f"DATE-{word}": f"MJD-{word}" for word in ("OBS", "BEG", "AVG", "END")} | {"DATEREF": "MJDREF"}
 
 
 def epoch_cards(epoch: datetime) -> list[Card]:
+    """Return the cards that give the date from which a time axis counts."""
     return [
         make_card("DATEREF", epoch.isoformat(), "the time axis counts from here"),
         make_card("MJDREF", (epoch - _MJD_ZERO) / _DAY),
     ]
 
 
-def stated_epoch(keywords: Keywords) -> datetime | None:
-    """The date from which a header's times count."""
+def read_epoch(keywords: Keywords) -> datetime | None:
+    """Return the date from which a header's times count, or None if it has no MJDREF."""
     days = keywords.real("MJDREF", keywords.real("MJDREFI", 0) + keywords.real("MJDREFF", 0))
     with suppress(OverflowError):
         return _MJD_ZERO + days * _DAY if days else None
@@ -30,12 +34,12 @@ def stated_epoch(keywords: Keywords) -> datetime | None:
 
 
 def missing_date_cards(cards: list[Card]) -> Iterator[Card]:
-    """The other form of each date that `cards` have in only one."""
+    """Yield the missing form of each date that `cards` give in only one form."""
     values = {card.keyword: card.value for card in reversed(cards)}
-    whole, part = values.get("MJDREFI"), values.get("MJDREFF", 0)
-    if isinstance(whole, int | float) and isinstance(part, int | float):
-        values["MJDREF"] = whole + part
-    for date_keyword, mjd_keyword in _PAIRS.items():
+    whole_days, fraction = values.get("MJDREFI"), values.get("MJDREFF", 0)
+    if isinstance(whole_days, int | float) and isinstance(fraction, int | float):
+        values["MJDREF"] = whole_days + fraction
+    for date_keyword, mjd_keyword in _MJD_KEYWORDS.items():
         date, mjd = values.get(date_keyword), values.get(mjd_keyword)
         with suppress(ValueError, TypeError, OverflowError):
             if isinstance(date, str) and mjd_keyword not in values:

@@ -1,4 +1,4 @@
-"""Celestial frames, as tables and images name them."""
+"""Reading and writing the coordinate frame: COORDSYS and its variants in tables, CTYPE in images, RADESYS in both."""
 
 from typing import NamedTuple
 
@@ -9,51 +9,55 @@ from hpxtool.fits.keywords import Keywords
 from hpxtool.model.skymap import SkyFrame
 
 
-class _Names(NamedTuple):
-    letter: str
+class _FrameNames(NamedTuple):
+    coordsys: str
+    """The value of COORDSYS that hpxtool writes."""
     axes: tuple[str, str]
-    words: frozenset[str]
+    """The first four letters of CTYPE for the longitude and the latitude."""
+    spellings: frozenset[str]
+    """The values of COORDSYS that hpxtool reads as this frame."""
 
 
-_FRAMES: dict[Frame, _Names] = {
-    "galactic": _Names("G", ("GLON", "GLAT"), frozenset({"G", "GAL", "GALACTIC"})),
-    "equatorial": _Names(
+_FRAMES: dict[Frame, _FrameNames] = {
+    "galactic": _FrameNames("G", ("GLON", "GLAT"), frozenset({"G", "GAL", "GALACTIC"})),
+    "equatorial": _FrameNames(
         "C",
         ("RA--", "DEC-"),
         frozenset({"C", "Q", "CEL", "CELESTIAL", "EQ", "EQU", "EQUATORIAL", "ICRS", "FK5", "FK4", "J2000"}),
     ),
-    "ecliptic": _Names("E", ("ELON", "ELAT"), frozenset({"E", "ECL", "ECLIPTIC"})),
-    "earth": _Names("TERRESTRIAL", ("TLON", "TLAT"), frozenset({"TERRESTRIAL", "GEOGRAPHIC"})),
+    "ecliptic": _FrameNames("E", ("ELON", "ELAT"), frozenset({"E", "ECL", "ECLIPTIC"})),
+    "earth": _FrameNames("TERRESTRIAL", ("TLON", "TLAT"), frozenset({"TERRESTRIAL", "GEOGRAPHIC"})),
 }
-_UNKNOWN_AXES = ("XLON", "XLAT")
+_UNKNOWN_FRAME_AXES = ("XLON", "XLAT")
 _FRAME_KEYWORDS = ("COORDSYS", "SKYCOORD", "COORDTYP", "COORSYS", "COORD", "COORDS", "HIER_CRD")
 _SYSTEM_KEYWORDS = ("RADESYS", "RADECSYS")
 _EQUINOX_KEYWORDS = ("EQUINOX", "EPOCH")
-_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
+_REFERENCE_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
 
 
 def named_frame(keywords: Keywords, primary: Keywords) -> Frame | None:
-    """The frame that a map's own header names or, if that is silent, the primary header."""
-    named = frame_words(keywords) or frame_words(primary)
-    frames = {frame for frame, names in _FRAMES.items() for word in named.values() if word.upper() in names.words}
+    """Return the frame that a table's header names. If it has no frame keyword, use the primary header."""
+    stated = frame_words(keywords) or frame_words(primary)
+    words = {word.upper() for word in stated.values()}
+    frames = [frame for frame, names in _FRAMES.items() if words & names.spellings]
     if len(frames) > 1:
-        found = " and ".join(f"{keyword} = {word!r}" for keyword, word in named.items())
-        raise InputError(f"{keywords.owner} has {found}, which contradict each other. Pass --frame.")
-    return next(iter(frames), None)
+        cards = " and ".join(f"{keyword} = {word!r}" for keyword, word in stated.items())
+        raise InputError(f"{keywords.owner} has {cards}, which contradict each other. Pass --frame.")
+    return frames[0] if frames else None
 
 
 def frame_words(keywords: Keywords) -> dict[str, str]:
-    """What a header says of its frame. The HEALPix programs write 'unknown' to say nothing."""
+    """Return a header's frame keywords and their values. The value 'unknown', from the HEALPix programs, is skipped."""
     return {key: keywords.text(key) for key in _FRAME_KEYWORDS if keywords.word(key) not in ("", "UNKNOWN")}
 
 
 def described_frame(name: Frame | None, keywords: Keywords) -> SkyFrame:
-    """Add the reference system and the equinox that the header gives."""
+    """Return the frame `name`, with the reference system and the equinox that the header gives."""
     if name in (None, "galactic", "earth"):
         return SkyFrame(name)
-    equinox = next(filter(None, (_year(keywords.word(key)) for key in _EQUINOX_KEYWORDS)), None)
+    equinox = next(filter(None, (_parse_equinox(keywords.word(key)) for key in _EQUINOX_KEYWORDS)), None)
     words = (keywords.word(key) for key in (*_SYSTEM_KEYWORDS, *_FRAME_KEYWORDS))
-    system = next((word for word in words if word in _SYSTEMS), "")
+    system = next((word for word in words if word in _REFERENCE_SYSTEMS), "")
     if not system and equinox not in (None, 2000):
         system = "FK4" if equinox and equinox < 1984 else "FK5"
     if system in ("", "ICRS"):
@@ -61,50 +65,51 @@ def described_frame(name: Frame | None, keywords: Keywords) -> SkyFrame:
     return SkyFrame(name, system, equinox)
 
 
-def axis_names(frame: Frame | None) -> tuple[str, str]:
-    return _UNKNOWN_AXES if frame is None else _FRAMES[frame].axes
-
-
-def frame_of_axis(longitude_name: str) -> Frame | None:
-    return next((frame for frame, names in _FRAMES.items() if names.axes[0] == longitude_name), None)
-
-
-def system_cards(frame: SkyFrame, key: str = "") -> list[Card]:
-    cards = [make_card(f"RADESYS{key}", frame.system, "reference system")] if frame.system else []
-    return cards + ([make_card(f"EQUINOX{key}", frame.equinox)] if frame.equinox else [])
-
-
-def with_frame(frame: SkyFrame, primary: list[Card], table: list[Card]) -> tuple[list[Card], list[Card]]:
-    """The two headers of a table, changed no more than it takes for both to agree with `frame`."""
-    if frame.name is None:
-        return primary, table
-    names = _FRAMES[frame.name]
-    others = {word for other in _FRAMES.values() for word in other.words} - names.words
-
-    def corrected(card: Card) -> Card:
-        # Only COORDSYS is sure to mean a frame whatever it says.
-        word = str(card.value).strip().upper()
-        is_false = word not in names.words if card.keyword == "COORDSYS" else word in others
-        return (
-            make_card(card.keyword, names.letter, card.comment)
-            if card.keyword in _FRAME_KEYWORDS and is_false
-            else card
-        )
-
-    primary, table = list(map(corrected, primary)), list(map(corrected, table))
-    if not any(card.keyword == "COORDSYS" for card in table):
-        table.insert(0, make_card("COORDSYS", names.letter, frame.name))
-    if described_frame(frame.name, Keywords("The map", table, Keywords("The map", primary))) != frame:
-        outdated = (*_SYSTEM_KEYWORDS, *_EQUINOX_KEYWORDS)
-        primary, table = ([card for card in cards if card.keyword not in outdated] for cards in (primary, table))
-        table += system_cards(frame)
-    return primary, table
-
-
-def _year(text: str) -> float | None:
+def _parse_equinox(text: str) -> float | None:
     try:
         year = float(text.lstrip("JB"))
     except ValueError:
         return None
     # EPOCH sometimes holds a date of another kind.
     return year if 1800 <= year <= 2200 else None
+
+
+def axis_names(frame: Frame | None) -> tuple[str, str]:
+    """Return the first four letters of CTYPE for the longitude and the latitude, such as GLON and GLAT."""
+    return _UNKNOWN_FRAME_AXES if frame is None else _FRAMES[frame].axes
+
+
+def frame_of_axis(longitude_name: str) -> Frame | None:
+    """Return the frame whose longitude has this name in CTYPE, such as GLON."""
+    return next((frame for frame, names in _FRAMES.items() if names.axes[0] == longitude_name), None)
+
+
+def system_cards(frame: SkyFrame, key: str = "") -> list[Card]:
+    """Return RADESYS and EQUINOX, as far as the frame has them. `key` is the letter of an alternate WCS."""
+    cards = [make_card(f"RADESYS{key}", frame.system, "reference system")] if frame.system else []
+    return cards + ([make_card(f"EQUINOX{key}", frame.equinox)] if frame.equinox else [])
+
+
+def with_frame(frame: SkyFrame, primary: list[Card], table: list[Card]) -> tuple[list[Card], list[Card]]:
+    """Return a map's primary and table headers, with the fewest changes that make both agree with `frame`."""
+    if frame.name is None:
+        return primary, table
+    names = _FRAMES[frame.name]
+    other_spellings = {word for other in _FRAMES.values() for word in other.spellings} - names.spellings
+
+    def correct_card(card: Card) -> Card:
+        # COORDSYS always names a frame. The other keywords may mean something else, unless their value is a frame.
+        word = str(card.value).strip().upper()
+        is_wrong = word not in names.spellings if card.keyword == "COORDSYS" else word in other_spellings
+        if card.keyword in _FRAME_KEYWORDS and is_wrong:
+            return make_card(card.keyword, names.coordsys, card.comment)
+        return card
+
+    primary, table = list(map(correct_card, primary)), list(map(correct_card, table))
+    if not any(card.keyword == "COORDSYS" for card in table):
+        table.insert(0, make_card("COORDSYS", names.coordsys, frame.name))
+    if described_frame(frame.name, Keywords("The map", table, Keywords("The map", primary))) != frame:
+        outdated = (*_SYSTEM_KEYWORDS, *_EQUINOX_KEYWORDS)
+        primary, table = ([card for card in cards if card.keyword not in outdated] for cards in (primary, table))
+        table += system_cards(frame)
+    return primary, table

@@ -117,6 +117,7 @@ def image_field(keywords: Keywords, dtype: DType, name: str) -> Field:
 
 
 def read_scaling(keywords: Keywords, scale_keyword: str, zero_keyword: str) -> Scaling:
+    """Read a pair of scaling keywords, such as BSCALE and BZERO."""
     if keywords.real(scale_keyword, 1) == 0:
         raise InputError(f"{keywords.owner} has {scale_keyword} = 0, which would make every value the same.")
     return Scaling(keywords.real(scale_keyword, 1), keywords.real(zero_keyword, 0))

@@ -1,4 +1,9 @@
-"""The HPX keywords that record what an image's table looked like. `ungrid` also works without them."""
+"""The HPX keywords that record the map behind an image, so that `ungrid` can rebuild its table exactly.
+
+A *map record* describes the map as a whole, and every image of a file has a copy. A *column record* is a set of
+numbered keywords (HPXCn, HPXNn, HPXTn and so on) that describes one table column. `ungrid` also reads images that have
+neither, from their WCS alone.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -11,44 +16,51 @@ from hpxtool.fits.cards import Card, comment_cards, make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES, INTEGER_CODES
 from hpxtool.geometry.charts import Chart
-from hpxtool.headers.axis_records import PlaneRecord, place_cards, read_places
+from hpxtool.headers.axis_records import PlaneRecord, plane_record_cards, read_plane_records
 from hpxtool.headers.user_keywords import UserCards
+from hpxtool.limits import MAX_COLUMNS, MAX_IMAGE_PLANES
 from hpxtool.model.skymap import Axis, Column, Field, Scaling, SkyMap, element_name
 
 FORMAT_VERSION = 2
-MAX_COLUMNS = 9999  # what the keywords have room to number
-MAX_PLANES = 12 * MAX_COLUMNS
 
 
 @dataclass(frozen=True)
 class MapRecord:
+    """What an image's header says about the whole map. A value is None if its keyword is absent."""
+
     version: int | None
     nside: int | None
     ordering: Ordering | None
     frame: Frame | None
     facet4: Facet4 | None
     index: Field | None
+    """The column of pixel numbers, if the map was partial."""
     bad_data: float | None
     column_count: int | None
-    companion_count: int
+    auxiliary_table_count: int
     resampled_to: str
+    """The scheme of the cells, if `resample` wrote the image."""
     fill: Fill | None
 
     @property
-    def is_ours(self) -> bool:
+    def is_by_hpxtool(self) -> bool:
         return self.version is not None
 
 
 @dataclass(frozen=True)
 class ColumnRecord:
+    """The table column that one plane of an image, or one stack of faces, came from."""
+
     field: Field
     element: int
+    """Which of the field's values per pixel this is, counted from 0."""
     position: int
+    """The column's position in the map, counted from 1, or 0 if the header does not record it."""
     further_table: int | None = None
-    """The number of the luggage that has the header of its table."""
-    place: PlaneRecord | None = None
+    """The n of the HPXFn marker that precedes the header of the column's table, unless that is the first table."""
+    plane: PlaneRecord | None = None
     rank: int = 0
-    """Its order among the planes of an image that has no records."""
+    """The sort key among the planes of an image that has no column records."""
 
     @property
     def name(self) -> str:
@@ -56,14 +68,15 @@ class ColumnRecord:
 
 
 def map_record_cards(sky: SkyMap, chart: Chart | None) -> list[Card]:
+    """Return the map record. `chart` is the layout of the image, or None for a set of faces."""
     cards = [
         make_card("HPXVER", FORMAT_VERSION, "hpxtool format version"),
         make_card("HPXNSIDE", sky.nside, "nside of the map"),
         make_card("HPXORDER", sky.ordering.upper(), "ordering of its table"),
         make_card("HPXNCOL", len(sky.columns), "its columns in this file"),
     ]
-    if sky.companions:
-        cards.append(make_card("HPXNTAB", len(sky.companions), "its companion tables in this file"))
+    if sky.auxiliary_tables:
+        cards.append(make_card("HPXNTAB", len(sky.auxiliary_tables), "its companion tables in this file"))
     if sky.frame.name:
         cards.append(make_card("HPXFRAME", sky.frame.name, "its frame"))
     if sky.index:
@@ -76,7 +89,8 @@ def map_record_cards(sky: SkyMap, chart: Chart | None) -> list[Card]:
     return cards
 
 
-def resampled_cards(scheme: str, resolution: int) -> list[Card]:
+def resampled_record_cards(scheme: str, resolution: int) -> list[Card]:
+    """Return the cards that mark an image as written by `resample`."""
     return [
         make_card("HPXVER", FORMAT_VERSION, "hpxtool format version"),
         make_card("HPXRESAM", scheme, "resampled: not the map's exact values"),
@@ -95,54 +109,62 @@ def read_map_record(keywords: Keywords) -> MapRecord:
     return MapRecord(
         version=version,
         nside=keywords.integer("HPXNSIDE"),
-        ordering=cast(Ordering | None, _choice(keywords, "HPXORDER", Ordering)),
-        frame=cast(Frame | None, _choice(keywords, "HPXFRAME", Frame)),
-        facet4=cast(Facet4 | None, _choice(keywords, "HPXFACE4", Facet4)),
+        ordering=cast(Ordering | None, _read_choice(keywords, "HPXORDER", Ordering)),
+        frame=cast(Frame | None, _read_choice(keywords, "HPXFRAME", Frame)),
+        facet4=cast(Facet4 | None, _read_choice(keywords, "HPXFACE4", Facet4)),
         index=index if index.name else None,
         bad_data=keywords.number("HPXBAD"),
         column_count=keywords.integer("HPXNCOL"),
-        companion_count=keywords.count("HPXNTAB", 0),
+        auxiliary_table_count=keywords.count("HPXNTAB", 0),
         resampled_to=keywords.text("HPXRESAM"),
-        fill=cast(Fill | None, _choice(keywords, "HPXFILL", Fill)),
+        fill=cast(Fill | None, _read_choice(keywords, "HPXFILL", Fill)),
     )
 
 
 def column_record_cards(
-    sky: SkyMap, members: Mapping[int, Column], axis_numbers: Mapping[Axis, int]
+    sky: SkyMap, columns: Mapping[int, Column], axis_numbers: Mapping[Axis, int]
 ) -> tuple[list[Card], UserCards]:
-    """For the columns of an HDU, by their position in the map. One record serves a run of a field's values."""
-    runs = list(_runs(members))
+    """Return the column records of an HDU, and the user's own keywords of those columns.
+
+    `columns` are keyed by their position in the map. Consecutive elements of one table column share a record, so that
+    the header does not grow with the number of planes.
+    """
+    runs = list(_element_runs(columns))
     if len(runs) > MAX_COLUMNS:
         raise InputError(f"{sky.name} has more than the {MAX_COLUMNS} columns that a cube can name. Omit --cube.")
-    cards = []
+    cards, user_cards = [], {}
     for number, (position, count) in enumerate(runs, 1):
-        column = members[position]
+        column = columns[position]
         cards += _run_cards(sky, number, column, position, count)
-        cards += place_cards(number, column.plane, axis_numbers) if column.plane else []
-    return cards, {f"COLUMN {number}": members[position].field.cards for number, (position, _) in enumerate(runs, 1)}
+        if column.plane:
+            cards += plane_record_cards(number, column.plane, axis_numbers)
+        user_cards[f"COLUMN {number}"] = column.field.cards
+    return cards, user_cards
 
 
-def _runs(members: Mapping[int, Column]) -> Iterator[tuple[int, int]]:
-    """The first position and the length of each."""
-    start, count = next(iter(members)), 0
-    for position, column in members.items():
-        if count and not (position == start + count and _follows(members[position - 1], column)):
+def _element_runs(columns: Mapping[int, Column]) -> Iterator[tuple[int, int]]:
+    """Yield the first position and the length of each run of consecutive elements of one table column."""
+    start, count = next(iter(columns)), 0
+    for position, column in columns.items():
+        if count and not (position == start + count and _is_next_element(columns[position - 1], column)):
             yield start, count
             start, count = position, 0
         count += 1
     yield start, count
 
 
-def _follows(last: Column, column: Column) -> bool:
-    if column.element != last.element + 1 or (column.field is not last.field and column.field != last.field):
+def _is_next_element(previous: Column, column: Column) -> bool:
+    is_same_field = column.field is previous.field or column.field == previous.field
+    if column.element != previous.element + 1 or not is_same_field:
         return False
-    if last.plane is None or column.plane is None:
-        return last.plane is column.plane
-    is_alike = (last.plane.variable, last.plane.axes) == (column.plane.variable, column.plane.axes)
-    return is_alike and column.plane.flat_index == last.plane.flat_index + 1
+    if previous.plane is None or column.plane is None:
+        return previous.plane is column.plane
+    is_same_variable = (previous.plane.variable, previous.plane.axes) == (column.plane.variable, column.plane.axes)
+    return is_same_variable and column.plane.flat_index == previous.plane.flat_index + 1
 
 
 def _run_cards(sky: SkyMap, number: int, column: Column, position: int, count: int) -> list[Card]:
+    """Return column record `number`, for a run of `count` elements that begins with `column`."""
     field, further = column.field, list(sky.further_tables)
     cards = [
         make_card(f"HPXC{number}", position, "column's position in the map"),
@@ -160,43 +182,48 @@ def _run_cards(sky: SkyMap, number: int, column: Column, position: int, count: i
         ("HPXX", field.extension or None, "the further table that it is in"),
         ("HPXH", further.index(field.extension) + 1 if field.extension in further else None, "that table's HPXFn"),
     ]
-    return cards + [make_card(f"{stem}{number}", value, note) for stem, value, note in optional if value is not None]
+    cards += [make_card(f"{stem}{number}", value, comment) for stem, value, comment in optional if value is not None]
+    return cards
 
 
-def read_column_records(keywords: Keywords, luggage: UserCards) -> list[ColumnRecord]:
-    """One for each plane as written, or for each stack of faces."""
+def read_column_records(keywords: Keywords, user_cards: UserCards) -> list[ColumnRecord]:
+    """Return a record for each plane that the image had when it was written. A stack of faces counts as one plane."""
     comments = {card.keyword: card.comment for card in keywords.cards}
     records: list[ColumnRecord] = []
     for number in range(1, MAX_COLUMNS + 1):
-        form = re.fullmatch(r"([1-9]\d{0,8})?([LBIJKEDCM])", keywords.word(f"HPXT{number}"))
+        tform = re.fullmatch(r"([1-9]\d{0,8})?([LBIJKEDCM])", keywords.word(f"HPXT{number}"))
         count = keywords.count(f"HPXR{number}", 1)
-        if form is None or f"HPXN{number}" not in keywords or len(records) + count > MAX_PLANES:
+        if tform is None or f"HPXN{number}" not in keywords or len(records) + count > MAX_IMAGE_PLANES:
             break
         field = Field(
             name=keywords.text(f"HPXN{number}"),
-            code=form[2],
-            width=int(form[1] or 1) * (2 if form[2] in COMPLEX_CODES else 1),
-            # A unit that the user has given the image overrides the table's.
+            code=tform[2],
+            width=int(tform[1] or 1) * (2 if tform[2] in COMPLEX_CODES else 1),
+            # A unit that the user has given to the image overrides the table's unit.
             unit=keywords.text("BUNIT") or keywords.text(f"HPXU{number}"),
             comment=comments.get(f"HPXN{number}", ""),
             scaling=Scaling(keywords.real(f"HPXS{number}", 1), keywords.real(f"HPXZ{number}", 0)),
             null=keywords.integer(f"HPXB{number}"),
-            cards=luggage.get(f"COLUMN {number}", []),
+            cards=user_cards.get(f"COLUMN {number}", []),
             extension=keywords.text(f"HPXX{number}"),
-            kind=cast(Kind | None, _choice(keywords, f"HPXM{number}", Kind)),
+            kind=cast(Kind | None, _read_choice(keywords, f"HPXM{number}", Kind)),
         )
         position, element = keywords.count(f"HPXC{number}", number), keywords.count(f"HPXE{number}", 1) - 1
-        table, places = keywords.integer(f"HPXH{number}"), read_places(keywords, number, count)
+        further_table, planes = keywords.integer(f"HPXH{number}"), read_plane_records(keywords, number, count)
         records += [
-            ColumnRecord(field, element + at, position + at, table, places[at] if places else None)
-            for at in range(count)
+            ColumnRecord(field, element + i, position + i, further_table, planes[i] if planes else None)
+            for i in range(count)
         ]
     return records
 
 
-def _choice(keywords: Keywords, keyword: str, choices: object) -> str | None:
+def _read_choice(keywords: Keywords, keyword: str, literal_type: object) -> str | None:
+    """Return the value of `literal_type` that a keyword holds in any case, or None if the keyword is absent."""
     word = keywords.text(keyword).lower()
-    choice: str | None = next((each for each in get_args(choices) if each.lower() == word), None)
+    choice: str | None = next((value for value in get_args(literal_type) if value.lower() == word), None)
     if word and choice is None:
-        raise InputError(f"{keywords.owner} has {keyword} = {keywords.text(keyword)!r}, which hpxtool never writes.")
+        raise InputError(
+            f"{keywords.owner} has {keyword} = {keywords.text(keyword)!r}, "
+            f"but it must be one of {', '.join(get_args(literal_type))}."
+        )
     return choice

@@ -17,8 +17,8 @@ def column_axis(names: list[str]) -> AxisWcs:
     if 1 < len(names) <= len("IQUV"):
         parameters = "".join(stokes_parameter(name) or "?" for name in names)
         if parameters in "IQUV":
-            return AxisWcs("STOKES", value=STOKES_CODES[parameters[0]])
-    return AxisWcs("COLUMN", value=1)
+            return AxisWcs("STOKES", crval=STOKES_CODES[parameters[0]])
+    return AxisWcs("COLUMN", crval=1)
 
 
 def convention_cards(sky: SkyMap, columns: list[Column]) -> list[Card]:
@@ -37,14 +37,14 @@ def convention_cards(sky: SkyMap, columns: list[Column]) -> list[Card]:
 def stokes_axis_note(sky: SkyMap, columns: list[Column]) -> str:
     """Return a note if a cube of these columns has a STOKES axis, but its U does not have the IAU sign."""
     axis = column_axis([column.name for column in columns])
-    u_index = STOKES_CODES["U"] - int(axis.value)
+    u_index = STOKES_CODES["U"] - int(axis.crval)
     if axis.ctype != "STOKES" or u_index not in range(len(columns)):
         return ""
     if (convention := _convention(sky, columns[u_index])) == "IAU":
         return ""
     return (
-        f"A STOKES axis implies IAU signs, but U keeps those of POLCCONV = {convention}. "
-        "Programs that ignore that card will mirror the angles unless you negate U."
+        f"A STOKES axis implies IAU signs, but U still follows POLCCONV = {convention}. "
+        "Programs that ignore POLCCONV will mirror the polarisation angles unless you negate U."
     )
 
 
@@ -67,7 +67,7 @@ def with_image_convention(sky: SkyMap, images: Iterable[tuple[Column, Keywords]]
             continue
         sky = _with_polcconv(sky, table, convention)
         if is_implied:
-            sky = sky.noting("A STOKES axis implies IAU signs, so the map has POLCCONV = IAU.")
+            sky = sky.with_notes("A STOKES axis implies IAU signs, so the map has POLCCONV = IAU.")
     return sky
 
 
@@ -83,5 +83,6 @@ def _convention(sky: SkyMap, column: Column) -> str:
 
 
 def _stated_convention(sky: SkyMap, column: Column) -> str:
+    """Return the POLCCONV that applies to a column, or an empty string if no header has one."""
     cards = [*sky.further_tables.get(column.field.extension, []), *sky.table_cards, *sky.primary_cards]
     return next((str(card.value).strip().upper() for card in cards if card.keyword == "POLCCONV" and card.value), "")

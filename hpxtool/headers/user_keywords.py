@@ -1,7 +1,7 @@
 """Preserving the user's header cards when a table becomes an image, and restoring them afterwards.
 
 A map has several headers (the primary header, its table's, those of any further tables, and each column's own
-keywords), but an image has only one. Two devices record where each card came from:
+keywords), but an image has only one. Two kinds of card record where each card came from:
 
 - A marker card (HPXPRIM, HPXTABLE or HPXFn) says which header the cards after it belong to.
 - A card that would mislead in an image, such as NSIDE or a stray CRVAL1, or that would repeat a keyword, is *escaped*
@@ -21,6 +21,7 @@ from functools import lru_cache
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import COMMENTARY, Card, make_card
 from hpxtool.headers.dates import EPOCH_KEYWORDS
+from hpxtool.limits import MAX_PRESERVED_KEYWORDS
 
 UserCards = dict[str, list[Card]]
 """Cards by their origin: PRIMARY, TABLE, FURTHER n (the nth further table) or COLUMN n (an HDU's nth column record)."""
@@ -55,7 +56,6 @@ _MARKER_BY_ORIGIN = {"PRIMARY": "HPXPRIM", "TABLE": "HPXTABLE"}
 _ORIGIN_BY_MARKER = {marker: origin for origin, marker in _MARKER_BY_ORIGIN.items()}
 _FURTHER_MARKER = re.compile(r"HPXF(\d+)")
 _ESCAPE_LABEL = re.compile(r"(?P<origin>PRIMARY|TABLE|(?:COLUMN|FURTHER) \d+) (?P<keyword>[A-Z0-9_-]{1,8})")
-_MAX_ESCAPED = 9999  # HPXKn has room for four digits
 
 
 def map_cards(cards: list[Card], *, is_image: bool) -> list[Card]:
@@ -89,9 +89,9 @@ def cards_for_image(user_cards: UserCards, added: Sequence[str] = ()) -> list[Ca
                 escaped += 1
                 header.append(make_card(f"HPXK{escaped}", f"{origin} {keyword}", "the next card's place and keyword"))
                 header.append(card.renamed(f"HPXV{escaped}"))
-    if escaped > _MAX_ESCAPED:
+    if escaped > MAX_PRESERVED_KEYWORDS:
         raise InputError(
-            f"The map has more than the {_MAX_ESCAPED} keywords that an image can preserve. "
+            f"The map has more than the {MAX_PRESERVED_KEYWORDS} keywords that an image can preserve. "
             "Choose fewer columns with --column."
         )
     return header

@@ -1,1 +1,1 @@
-"""Bytes in and out: files, folders, pipes and gzip, in no particular format."""
+"""Reading and writing bytes in files, folders, pipes and gzip streams, whatever their format."""

@@ -1,4 +1,4 @@
-"""Input with random access. Pipes and gzip are first copied to a nameless temporary file."""
+"""Open an input for random access. Pipes and gzip files are first copied to an anonymous temporary file."""
 
 import io
 import os
@@ -6,7 +6,7 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
-from itertools import chain
+from itertools import chain, repeat
 from typing import BinaryIO
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from hpxtool.choices import STANDARD_STREAM, PathLike
 from hpxtool.errors import InputError
 from hpxtool.io import deflate
-from hpxtool.io.descriptors import BlockingFile, copy_from_memory, read_from_file, write_all
+from hpxtool.io.descriptors import BlockingFile, write_all
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.read_ahead import ReadAhead
 from hpxtool.io.sizes import format_size
@@ -22,95 +22,119 @@ from hpxtool.io.temporary import temporary_errors, temporary_file
 from hpxtool.io.threads import ordered_map
 from hpxtool.types import Array, Indices
 
-_CHUNK = 1 << 20
-_MOST_HELD = 64 << 20
+_HEAD_BYTES = 80  # enough to identify a format
+_CHUNK_BYTES = 1 << 20
+_CPU_CACHE_BYTES = 1 << 18
+# A small file is loaded into memory when a read asks for many short pieces of it.
+_MAX_LOADED_BYTES = 64 << 20
 _MANY_PIECES = 64
-_SHORT_PIECE = 6 << 10
+_SHORT_PIECE_BYTES = 6 << 10
 
-Admit = Callable[[str, bytes], None]
+FormatCheck = Callable[[str, bytes], None]
+"""A function that gets an input's name and first bytes, and raises an error if the format is not supported."""
 
 
 class InputFile:
-    """Bytes that any thread can read at any offset. Plain reads keep memory flat, as a memory map would not."""
+    """A file that any thread can read at any offset. It uses plain reads, as a memory map would let memory grow."""
 
-    def __init__(self, name: str, file: BinaryIO, spooler: "Spooler", *, whole: bool = True) -> None:
+    def __init__(self, name: str, file: BinaryIO, spooler: "Spooler", *, will_read_all: bool = True) -> None:
         self.name = name
         self.file = file
         self.spooler = spooler
         self.size = os.fstat(file.fileno()).st_size
-        self.is_wanted_whole = whole
-        self._may_hold = whole and _SHORT_PIECE <= self.size <= _MOST_HELD
-        self._ahead = ReadAhead(file.fileno(), self.size, whole=whole)
+        self.will_read_all = will_read_all
+        self._may_load = will_read_all and _SHORT_PIECE_BYTES <= self.size <= _MAX_LOADED_BYTES
+        self._read_ahead = ReadAhead(file.fileno(), self.size, will_read_all=will_read_all)
 
     def read(self, offset: int, count: int) -> bytes:
-        """Up to `count` bytes: fewer at the end of the file."""
+        """Return `count` bytes from `offset`, or fewer at the end of the file."""
         with read_errors(self.name):
             return os.pread(self.file.fileno(), count, offset) if offset < self.size else b""
 
     def read_pieces(self, out: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
-        """Copy `sizes` bytes from each of `offsets` to the matching position in the contiguous `out`."""
-        self._prepare(offsets, sizes)
-        memory = out.reshape(-1).view(np.uint8)
-        if self._may_hold and len(sizes) >= _MANY_PIECES and 0 < (size := int(sizes.max())) <= _SHORT_PIECE:
-            usual = (sizes == size) & (offsets + size <= self.size)
-            copy_from_memory(self._content, memory, positions[usual], offsets[usual], size)
-            positions, offsets, sizes = positions[~usual], offsets[~usual], sizes[~usual]
+        """Copy `sizes[i]` bytes from `offsets[i]` in the file to byte `positions[i]` of the contiguous array `out`."""
+        self._prepare_pieces(offsets, sizes)
+        out_bytes = out.reshape(-1).view(np.uint8)
+        if self._may_load and len(sizes) >= _MANY_PIECES and 0 < (size := int(sizes.max())) <= _SHORT_PIECE_BYTES:
+            is_full = (sizes == size) & (offsets + size <= self.size)
+            _copy_equal_pieces(self._content, out_bytes, positions[is_full], offsets[is_full], size)
+            positions, offsets, sizes = positions[~is_full], offsets[~is_full], sizes[~is_full]
         if len(sizes):
-            self._read(memory, positions, offsets, sizes)
+            self._read_from_file(out_bytes, positions, offsets, sizes)
 
     @cached_property
     def _content(self) -> Array:
-        """All of a small file, whose many short pieces would cost more in system calls than in copying."""
+        """The whole of a small file, whose many short pieces would cost more in system calls than in copying."""
         content, start, size = np.empty(self.size, np.uint8), np.array([0]), np.array([self.size])
-        self._read(content, start, start, size)
+        self._read_from_file(content, start, start, size)
         return content
 
-    def _read(self, memory: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
+    def _read_from_file(self, out_bytes: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
+        # Pieces that are adjacent both in the file and in memory need only one system call.
+        is_adjacent = (offsets[1:] == (offsets + sizes)[:-1]) & (positions[1:] == (positions + sizes)[:-1])
+        if is_adjacent.any():
+            firsts = np.flatnonzero(np.concatenate([[True], ~is_adjacent]))
+            positions, offsets, sizes = positions[firsts], offsets[firsts], np.add.reduceat(sizes, firsts)
+        # A ring-ordered table takes about 10^5 reads, so the loops are left to `map`, which runs in C.
+        targets = map(out_bytes.data.__getitem__, map(slice, positions.tolist(), (positions + sizes).tolist()))
         with read_errors(self.name):
-            if not read_from_file(self.file.fileno(), memory, positions, offsets, sizes):
-                raise InputError(f"{self.name} became shorter while it was being read.")
+            bytes_read = sum(map(os.preadv, repeat(self.file.fileno()), zip(targets), offsets.tolist()))
+        if bytes_read != sizes.sum():
+            raise InputError(f"{self.name} became shorter while it was being read.")
 
-    def _prepare(self, offsets: Indices, sizes: Indices) -> None:
-        self._ahead.expect(offsets, sizes)
+    def _prepare_pieces(self, offsets: Indices, sizes: Indices) -> None:
+        """Get these pieces ready to be read. A subclass can override this method to produce them on demand."""
+        self._read_ahead.prefetch(offsets, sizes)
+
+
+def _copy_equal_pieces(content: Array, out_bytes: Array, positions: Indices, offsets: Indices, size: int) -> None:
+    """Copy pieces of `size` bytes from `offsets` in `content` to `positions` in `out_bytes`, with no call per piece."""
+    # Element i of each view is the `size` bytes that start at byte i.
+    sources = np.ndarray(len(content) - size + 1, f"V{size}", content, strides=1)
+    targets = np.ndarray(len(out_bytes) - size + 1, f"V{size}", out_bytes, strides=1)
+    step = max(_CPU_CACHE_BYTES // size, 1)
+    for start in range(0, len(offsets), step):
+        targets[positions[start : start + step]] = sources[offsets[start : start + step]]
 
 
 class Spooler:
-    """Makes temporary copies of bounded size, which last as long as `stack`."""
+    """Makes temporary copies of inputs. Each copy has at most `max_size` bytes, and lasts until `stack` closes."""
 
     def __init__(self, stack: ExitStack, max_size: int, progress: bool) -> None:
         self._stack = stack
         self._max_size = max_size
         self._progress = progress
-        self._shared: BinaryIO | None = None
+        self._shared_file: BinaryIO | None = None
 
     def copy(self, name: str, chunks: Iterable[bytes], size: int | None = None) -> InputFile:
-        self._check(name, size or 0)
+        """Write `chunks` to a temporary file and return that file. `size` is their total size, if it is known."""
+        self._check_size(name, size or 0)
         file = self._stack.enter_context(temporary_file(name, size or 0, InputError))
 
         def write_jobs(advance: Callable[[int], object]) -> Iterator[Callable[[], None]]:
             copied = 0
             for chunk in chunks:
                 copied += len(chunk)
-                self._check(name, copied)
+                self._check_size(name, copied)
                 yield partial(write_all, file.fileno(), [chunk])
                 advance(len(chunk))
 
         with temporary_errors(name, InputError), byte_progress("Reading", size, shown=self._progress) as advance:
-            # One thread writes each chunk while this one decompresses the next.
+            # A second thread writes each chunk while this thread decompresses the next.
             list(ordered_map(write_jobs(advance), workers=1, small_jobs=True))
         return InputFile(name, file, self)
 
     def reserve(self, name: str, size: int) -> tuple[BinaryIO, int]:
-        """A file and the offset of `size` bytes in it, which take no room until they are written."""
-        self._check(name, size)
-        # One file serves them all, since an input may have more images than a process may have open files.
-        self._shared = self._shared or self._stack.enter_context(temporary_file(name, 0, InputError))
+        """Return a temporary file and the offset of `size` bytes in it, which use no disk space until written."""
+        self._check_size(name, size)
+        # All reservations share one file, since an input may have more images than a process may have open files.
+        self._shared_file = self._shared_file or self._stack.enter_context(temporary_file(name, 0, InputError))
         with temporary_errors(name, InputError):
-            start = self._shared.seek(0, os.SEEK_END)
-            self._shared.truncate(start + size)
-        return self._shared, start
+            start = self._shared_file.seek(0, os.SEEK_END)
+            self._shared_file.truncate(start + size)
+        return self._shared_file, start
 
-    def _check(self, name: str, size: int) -> None:
+    def _check_size(self, name: str, size: int) -> None:
         if size > self._max_size:
             raise InputError(
                 f"{name} unpacks to more than the limit of {format_size(self._max_size)}. Raise it with --max-size."
@@ -118,43 +142,42 @@ class Spooler:
 
 
 def source_name(path: PathLike) -> str:
+    """Return the name of an input as messages show it."""
     return "stdin" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
 
 
 def open_stream(path: PathLike) -> io.BufferedReader:
-    """A file or stdin, to be read in order, and under `read_errors`."""
+    """Open a file or stdin for sequential reading. Read from it inside `read_errors`."""
     from_stdin = os.fspath(path) == STANDARD_STREAM
     with read_errors(source_name(path)):
         return io.BufferedReader(BlockingFile(io.FileIO(0 if from_stdin else path, closefd=not from_stdin)))
 
 
 @contextmanager
-def open_input_file(path: PathLike, spooler: Spooler, admit: Admit, *, whole: bool) -> Iterator[InputFile]:
-    """`admit` sees the name and the first bytes, and may refuse. `whole` says that all of the file will be read."""
+def open_input_file(path: PathLike, spooler: Spooler, check_format: FormatCheck, *, whole: bool) -> Iterator[InputFile]:
+    """Open a file or stdin for random access.
+
+    `check_format` is called before a pipe or a gzip file is copied, so that a wrong input fails at once. The last
+    argument says whether the caller will read all of the file, which decides how far to read ahead.
+    """
     name = source_name(path)
     with open_stream(path) as file:
         with read_errors(name):
             if file.isatty():
                 raise InputError(f"{name} is a terminal. Name an INPUT file, or pipe one in.")
-            in_place = stat.S_ISREG(os.fstat(file.fileno()).st_mode) and os.lseek(file.fileno(), 0, os.SEEK_CUR) == 0
-            head = file.read(80)
+            is_regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+            can_read_in_place = is_regular and os.lseek(file.fileno(), 0, os.SEEK_CUR) == 0
+            head = file.read(_HEAD_BYTES)
         is_gzip = head.startswith(deflate.GZIP_MAGIC)
-        if in_place and not is_gzip:
-            admit(name, head)
-            yield InputFile(name, file, spooler, whole=whole)
+        if can_read_in_place and not is_gzip:
+            check_format(name, head)
+            yield InputFile(name, file, spooler, will_read_all=whole)
         else:
-            yield spooler.copy(name, _chunks(name, _Resumed(head, file), is_gzip, admit))
+            yield spooler.copy(name, _read_chunks(name, _RewoundStream(head, file), is_gzip, check_format))
 
 
-def _chunks(name: str, stream: "_Resumed", is_gzip: bool, admit: Admit) -> Iterator[bytes]:
-    with read_errors(name), deflate.gunzipped(stream) if is_gzip else stream as plain:
-        head = plain.read(80)
-        admit(name, head)
-        yield from chain([head], iter(lambda: plain.read(_CHUNK), b""))
-
-
-class _Resumed(io.BufferedIOBase):
-    """A stream with the bytes already taken from it put back."""
+class _RewoundStream(io.BufferedIOBase):
+    """A stream that first repeats `head`, the bytes that were already read from it."""
 
     def __init__(self, head: bytes, rest: BinaryIO) -> None:
         self._head = io.BytesIO(head)
@@ -164,13 +187,21 @@ class _Resumed(io.BufferedIOBase):
         return self._head.read(size) or self._rest.read(-1 if size is None else size)
 
 
+def _read_chunks(name: str, stream: _RewoundStream, is_gzip: bool, check_format: FormatCheck) -> Iterator[bytes]:
+    with read_errors(name), deflate.open_gzip(stream) if is_gzip else stream as uncompressed:
+        head = uncompressed.read(_HEAD_BYTES)
+        check_format(name, head)
+        yield from chain([head], iter(lambda: uncompressed.read(_CHUNK_BYTES), b""))
+
+
 @contextmanager
 def read_errors(name: str) -> Iterator[None]:
+    """Re-raise a failure to read or decompress the input `name` as an InputError."""
     try:
         yield
-    except deflate.read_failures() as error:
+    except deflate.read_exceptions() as error:
         from gzip import BadGzipFile
 
         if isinstance(error, OSError) and not isinstance(error, BadGzipFile):
             raise InputError(f"Cannot read {name}: {error.strerror or error}.") from error
-        raise InputError(f"{name} is a broken gzip file, damaged or cut short ({error}).") from error
+        raise InputError(f"{name} is a broken gzip file: it is damaged or cut short ({error}).") from error

@@ -1,6 +1,6 @@
-"""Long 1-D arrays that are read a few runs at a time, as stored, with no byte swapping.
+"""Long 1-D arrays that are read a few runs at a time. A run is a sequence of consecutive values.
 
-Arrays that lie side by side in the rows of a file, one value of each in a row.
+The values keep the byte order in which they are stored.
 """
 
 from abc import ABC, abstractmethod
@@ -11,42 +11,48 @@ from itertools import chain
 
 import numpy as np
 
-from hpxtool.geometry.ranges import concatenated, split
+from hpxtool.geometry.ranges import concatenate_ranges, split
 from hpxtool.io import buffers
 from hpxtool.io.input import InputFile
 from hpxtool.types import Array, DType, Indices
 
-_BYTES_AT_ONCE = 1 << 18
-_STAGED_BYTES = 1 << 21
-_WIDE_ROW_BYTES = 2048  # beyond this, one more system call costs less than reading the other columns
+_RUN_BYTES = 1 << 18  # the length of the runs in which `read` reads a range
+_ROW_BUFFER_BYTES = 1 << 21
+_WIDE_ROW_BYTES = 2048  # in wider rows, one more system call costs less than reading the other columns
+_CPU_CACHE_BYTES = 1 << 19
+_TABLE_READ_BYTES = 1 << 23
 
 
 class LongArray(ABC):
+    """A 1-D array that may be too large for memory."""
+
     dtype: DType
     size: int
 
     @abstractmethod
     def read_into(self, starts: Indices, out: Array) -> None:
-        """Fill each row of the contiguous `out` with the run that begins at the matching start.
+        """Fill row i of the contiguous array `out` with the run that begins at index `starts[i]`.
 
-        A run may hang over either end of the array. What it holds there means nothing.
+        A run may extend beyond either end of the array. The values there are undefined.
         """
 
     def read_runs(self, starts: Indices, length: int) -> Array:
+        """Return a row of `length` values for each of `starts`."""
         out = buffers.empty((len(starts), length), self.dtype)
         self.read_into(starts, out)
         return out
 
     def read(self, span: range) -> Array:
+        """Return the values at a range of indices."""
         out = np.empty(len(span), self.dtype)
-        for part in split(span, max(_BYTES_AT_ONCE // self.dtype.itemsize, 1), span.start):
+        for part in split(span, max(_RUN_BYTES // self.dtype.itemsize, 1), span.start):
             self.read_into(np.array([part.start]), out[None, part.start - span.start : part.stop - span.start])
         return out
 
 
 @dataclass(frozen=True)
 class StoredArray(LongArray):
-    """Values in a file: `repeat` of them at `offset`, and as many again every `row_size` bytes."""
+    """An array in a file, such as a table column: `repeat` values at `offset`, and again every `row_size` bytes."""
 
     file: InputFile
     dtype: DType
@@ -57,49 +63,57 @@ class StoredArray(LongArray):
 
     @classmethod
     def contiguous(cls, file: InputFile, dtype: DType, size: int, offset: int) -> "StoredArray":
+        """Return an array whose values follow each other without gaps."""
         return cls(file, dtype, size, offset, 1, dtype.itemsize)
 
     def read_into(self, starts: Indices, out: Array) -> None:
         length, itemsize = out.shape[1], self.dtype.itemsize
-        first, last = starts, starts + length
-        if len(starts) and (starts.min() < 0 or last.max() > self.size):
-            first, last = np.clip(first, 0, self.size), np.clip(last, 0, self.size)
-            out[last - first < length] = np.zeros((), self.dtype)
-        places = np.arange(len(starts)) * length + first - starts
+        # The part of each run that lies inside the array, and the flat index in `out` where that part goes.
+        begins, ends = starts, starts + length
+        if len(starts) and (starts.min() < 0 or ends.max() > self.size):
+            begins, ends = np.clip(begins, 0, self.size), np.clip(ends, 0, self.size)
+            out[ends - begins < length] = np.zeros((), self.dtype)
+        targets = np.arange(len(starts)) * length + begins - starts
         if self.row_size == self.repeat * itemsize:
-            self.file.read_pieces(out, places * itemsize, self.offset + first * itemsize, (last - first) * itemsize)
+            self.file.read_pieces(out, targets * itemsize, self.offset + begins * itemsize, (ends - begins) * itemsize)
         elif self.row_size >= _WIDE_ROW_BYTES:
-            self._read_cell_by_cell(out, places, first, last)
+            self._read_cell_by_cell(out, targets, begins, ends)
         else:
-            for batch in _batches(len(starts), (length // self.repeat + 1) * self.row_size):
-                self._read_through_rows(starts[batch], out[batch])
+            run_bytes = (length // self.repeat + 1) * self.row_size
+            step = max(_ROW_BUFFER_BYTES // run_bytes, 1)
+            for first in range(0, len(starts), step):
+                self._read_whole_rows(starts[first : first + step], out[first : first + step])
 
-    def _read_cell_by_cell(self, out: Array, places: Indices, first: Indices, last: Indices) -> None:
-        counts = np.where(last > first, (last - 1) // self.repeat - first // self.repeat + 1, 0)
-        rows = concatenated(first // self.repeat, counts)
-        places, first, last = (np.repeat(each, counts) for each in (places, first, last))
-        begin, end = np.maximum(rows * self.repeat, first), np.minimum((rows + 1) * self.repeat, last)
+    def _read_cell_by_cell(self, out: Array, targets: Indices, begins: Indices, ends: Indices) -> None:
+        """Read this column's part of each row separately."""
+        row_counts = np.where(ends > begins, (ends - 1) // self.repeat - begins // self.repeat + 1, 0)
+        rows = concatenate_ranges(begins // self.repeat, row_counts)
+        targets, begins, ends = (np.repeat(per_run, row_counts) for per_run in (targets, begins, ends))
+        cell_begins, cell_ends = np.maximum(rows * self.repeat, begins), np.minimum((rows + 1) * self.repeat, ends)
         itemsize = self.dtype.itemsize
-        offsets = self.offset + rows * self.row_size + (begin - rows * self.repeat) * itemsize
-        self.file.read_pieces(out, (places + begin - first) * itemsize, offsets, (end - begin) * itemsize)
+        positions = (targets + cell_begins - begins) * itemsize
+        offsets = self.offset + rows * self.row_size + (cell_begins - rows * self.repeat) * itemsize
+        self.file.read_pieces(out, positions, offsets, (cell_ends - cell_begins) * itemsize)
 
-    def _read_through_rows(self, starts: Indices, out: Array) -> None:
-        """Read whole rows, and pick this column out of them while they are in the cache."""
-        runs, length = out.shape
+    def _read_whole_rows(self, starts: Indices, out: Array) -> None:
+        """Read whole rows, and extract this column while they are in the CPU cache."""
+        run_count, length = out.shape
         itemsize = self.dtype.itemsize
-        rows = (length + 2 * self.repeat - 2) // self.repeat
-        extent = (-(-self.size // self.repeat) - 1) * self.row_size + self.repeat * itemsize
-        as_bytes = StoredArray.contiguous(self.file, np.dtype(np.uint8), extent, self.offset)
-        staged = as_bytes.read_runs(starts // self.repeat * self.row_size, rows * self.row_size)
-        strides = (rows * self.row_size, self.row_size, itemsize)
-        values = np.ndarray((runs, rows, self.repeat), self.dtype, staged, strides=strides).reshape(runs, -1)
+        rows_per_run = (length + 2 * self.repeat - 2) // self.repeat
+        byte_count = (-(-self.size // self.repeat) - 1) * self.row_size + self.repeat * itemsize
+        table_bytes = StoredArray.contiguous(self.file, np.dtype(np.uint8), byte_count, self.offset)
+        row_bytes = table_bytes.read_runs(starts // self.repeat * self.row_size, rows_per_run * self.row_size)
+        shape, strides = (run_count, rows_per_run, self.repeat), (rows_per_run * self.row_size, self.row_size, itemsize)
+        values = np.ndarray(shape, self.dtype, row_bytes, strides=strides).reshape(run_count, -1)
         if self.repeat > 1:
             windows = np.lib.stride_tricks.sliding_window_view(values, length, axis=1)
-            values = windows[np.arange(runs), starts % self.repeat]
+            values = windows[np.arange(run_count), starts % self.repeat]
         out[...] = values
 
 
 class MemoryArray(LongArray):
+    """A numpy array, read as big-endian values like those in a FITS file."""
+
     def __init__(self, values: Array) -> None:
         self._values = values.reshape(-1)
         self.dtype = values.dtype.newbyteorder(">")
@@ -107,14 +121,14 @@ class MemoryArray(LongArray):
 
     def read_into(self, starts: Indices, out: Array) -> None:
         for start, run in zip(starts.tolist(), out, strict=True):
-            present = self._values[max(start, 0) : max(start + len(run), 0)]
-            if len(present) < len(run):
+            inside = self._values[max(start, 0) : max(start + len(run), 0)]
+            if len(inside) < len(run):
                 run[:] = 0
-            run[max(-start, 0) :][: len(present)] = present
+            run[max(-start, 0) :][: len(inside)] = inside
 
 
 class AlternateArray(LongArray):
-    """Every `step`th value of another array, from `first`: the real parts, or one byte of a wide mask."""
+    """The values `stored[first::step]`, such as the real parts of complex numbers or one byte of a wide mask."""
 
     def __init__(self, stored: LongArray, first: int, step: int = 2) -> None:
         self._stored = stored
@@ -128,7 +142,7 @@ class AlternateArray(LongArray):
 
 
 class NonZero(LongArray):
-    """Whether each `width` values of another array hold anything but 0, as a byte."""
+    """A byte for each group of `width` values in `stored`: 1 if any value of the group is non-zero, otherwise 0."""
 
     def __init__(self, stored: LongArray, width: int = 1) -> None:
         self._stored = stored
@@ -142,7 +156,7 @@ class NonZero(LongArray):
 
 
 class PackedBits(LongArray):
-    """The bits of an array of bytes, the lowest first, each as a byte."""
+    """A byte for each bit in the byte array `stored`, with the least significant bit first."""
 
     def __init__(self, stored: LongArray) -> None:
         self._stored = stored
@@ -156,7 +170,7 @@ class PackedBits(LongArray):
 
 
 class TranslatedArray(LongArray):
-    """Another array, changed in place by `translate` as each few runs arrive."""
+    """The values of `stored`, which the function `translate` modifies in place after each read."""
 
     def __init__(self, stored: LongArray, translate: Callable[[Array], None]) -> None:
         self.stored = stored
@@ -169,88 +183,93 @@ class TranslatedArray(LongArray):
         self.translate(out)
 
 
-def _batches(runs: int, run_bytes: int) -> list[slice]:
-    step = max(_STAGED_BYTES // run_bytes, 1)
-    return [slice(start, start + step) for start in range(0, runs, step)]
-
-
-_CACHED_BYTES = 1 << 19
-_READ_BYTES = 1 << 23
-
-
 class Interleaved:
-    def __init__(self, arrays: Sequence[LongArray]) -> None:
-        """`arrays` are one of the `interleaved_groups`."""
-        stored = [each for array in arrays if (each := _stored(array))]
-        start = min(each.offset for each in stored)
-        width = max(each.offset + each.dtype.itemsize for each in stored) - start
-        self.rows = replace(stored[0], dtype=np.dtype(f"V{width}"), offset=start)
-        """The stretch of each row that holds them, as one value."""
-        # Neighbours of one type are parted in one step, which matters where there are hundreds.
-        self._stretches: list[tuple[int, list[LongArray]]] = []
-        for at, (array, each) in enumerate(zip(arrays, stored, strict=True)):
-            last = stored[at - 1]
-            if at and (each.dtype, each.offset) == (last.dtype, last.offset + last.dtype.itemsize):
-                self._stretches[-1][1].append(array)
-            else:
-                self._stretches.append((each.offset - start, [array]))
+    """Columns that have one value in each row of the same table, so that one read serves them all.
 
-    def parted(self, rows: Array) -> list[Array]:
-        """The values of each array, in the shape of `rows`, which may be changed."""
+    `arrays` must be one of the groups that `interleaved_groups` finds.
+    """
+
+    def __init__(self, arrays: Sequence[LongArray]) -> None:
+        columns = [column for array in arrays if (column := stored_array(array))]
+        start = min(column.offset for column in columns)
+        width = max(column.offset + column.dtype.itemsize for column in columns) - start
+        self.rows = replace(columns[0], dtype=np.dtype(f"V{width}"), offset=start)
+        """The part of each row that holds the columns, as one opaque value."""
+        # Adjacent columns of one type are extracted in one step, which matters when there are hundreds of columns.
+        self._group_offsets: list[int] = []
+        self._groups: list[list[LongArray]] = []
+        next_adjacent = None
+        for array, column in zip(arrays, columns, strict=True):
+            if (column.dtype, column.offset) != next_adjacent:
+                self._group_offsets.append(column.offset - start)
+                self._groups.append([])
+            self._groups[-1].append(array)
+            next_adjacent = (column.dtype, column.offset + column.dtype.itemsize)
+
+    def split_columns(self, rows: Array) -> list[Array]:
+        """Split values that were read from `self.rows` into an array of the same shape for each column.
+
+        This may modify `rows`.
+        """
         flat, width = np.ascontiguousarray(rows).reshape(-1), rows.itemsize
         blocks = [
-            buffers.empty((len(arrays), buffers.unaligned(len(flat))), arrays[0].dtype) for _, arrays in self._stretches
+            buffers.empty((len(group), buffers.padded_length(len(flat))), group[0].dtype) for group in self._groups
         ]
         views = [
             np.ndarray((len(block), len(flat)), block.dtype, flat, offset, (block.itemsize, width))
-            for block, (offset, _) in zip(blocks, self._stretches, strict=True)
+            for block, offset in zip(blocks, self._group_offsets, strict=True)
         ]
-        steps = [[_translation(array) for array in arrays] for _, arrays in self._stretches]
-        # Rows of one type are translated whole, a part at a time, which brings that part into the cache as well.
-        is_alike = len(steps) == 1 and len(set(steps[0])) == 1
-        for span in split(range(len(flat)), max(_CACHED_BYTES // width, 64)):
-            if is_alike and (translate := steps[0][0]):
+        translations = [_translation(array) for array in chain(*self._groups)]
+        # If all columns are alike, whole rows are translated a part at a time, which also caches that part for copying.
+        are_alike = len(self._groups) == 1 and len(set(translations)) == 1
+        for span in split(range(len(flat)), max(_CPU_CACHE_BYTES // width, 64)):
+            if are_alike and (translate := translations[0]):
                 translate(flat[span.start : span.stop].view(blocks[0].dtype))
             for block, view in zip(blocks, views, strict=True):
                 block[:, span.start : span.stop] = view[:, span.start : span.stop]
-        parted = [values for block in blocks for values in block[:, : len(flat)]]
-        for values, translate in () if is_alike else zip(parted, chain(*steps), strict=True):
-            if translate:
-                translate(values)
-        return [values.reshape(rows.shape) for values in parted]
+        columns = [values for block in blocks for values in block[:, : len(flat)]]
+        if not are_alike:
+            for values, translate in zip(columns, translations, strict=True):
+                if translate:
+                    translate(values)
+        return [values.reshape(rows.shape) for values in columns]
 
 
 def interleaved_groups(arrays: Sequence[LongArray]) -> list[list[int]]:
-    """The places of the arrays that share rows, where two or more do."""
+    """Return the indices in `arrays` of each group of two or more columns that share the rows of a table."""
     groups: dict[object, list[int]] = {}
-    starts: dict[object, list[int]] = {}
-    for at, array in enumerate(arrays):
-        if (stored := _stored(array)) and stored.repeat == 1 and stored.row_size > stored.dtype.itemsize:
-            shape = (stored.file, stored.size, stored.row_size)
-            # Two tables of one shape lie at least a header apart.
-            known = starts.setdefault(shape, [])
-            start = next((each for each in known if abs(each - stored.offset) < stored.row_size), stored.offset)
-            known += [start] * (start not in known)
-            groups.setdefault((shape, start), []).append(at)
+    offsets_by_shape: dict[object, list[int]] = {}
+    for index, array in enumerate(arrays):
+        column = stored_array(array)
+        if column and column.repeat == 1 and column.row_size > column.dtype.itemsize:
+            shape = (column.file, column.size, column.row_size)
+            # Two tables of the same shape lie at least a header apart, so offsets within a row belong to one table.
+            offsets = offsets_by_shape.setdefault(shape, [])
+            table_offset = next((offset for offset in offsets if abs(offset - column.offset) < column.row_size), None)
+            if table_offset is None:
+                table_offset = column.offset
+                offsets.append(table_offset)
+            groups.setdefault((shape, table_offset), []).append(index)
     return [group for group in groups.values() if len(group) > 1]
 
 
 def read_whole(arrays: Sequence[LongArray]) -> list[Array]:
-    """All of each array, in one pass over those that share rows."""
-    results: dict[int, Array] = {}
+    """Return all values of each array. Columns that share the rows of a table are read in one pass."""
+    values: dict[int, Array] = {}
     for group in interleaved_groups(arrays):
-        columns = Interleaved([arrays[at] for at in group])
-        results |= {at: np.empty(arrays[at].size, arrays[at].dtype) for at in group}
-        for span in split(range(columns.rows.size), max(_READ_BYTES // columns.rows.row_size, 1)):
-            for at, values in zip(group, columns.parted(columns.rows.read(span)), strict=True):
-                results[at][span.start : span.stop] = values
-    return [results[at] if at in results else array.read(range(array.size)) for at, array in enumerate(arrays)]
+        table = Interleaved([arrays[index] for index in group])
+        values |= {index: np.empty(arrays[index].size, arrays[index].dtype) for index in group}
+        for span in split(range(table.rows.size), max(_TABLE_READ_BYTES // table.rows.row_size, 1)):
+            for index, part in zip(group, table.split_columns(table.rows.read(span)), strict=True):
+                values[index][span.start : span.stop] = part
+    return [values[index] if index in values else array.read(range(array.size)) for index, array in enumerate(arrays)]
 
 
 def _translation(array: LongArray) -> Callable[[Array], None] | None:
     return array.translate if isinstance(array, TranslatedArray) else None
 
 
-def _stored(array: LongArray) -> StoredArray | None:
+def stored_array(array: LongArray) -> StoredArray | None:
+    """Return the array in a file that `array` is or translates, or None if `array` is of another kind."""
     inner = array.stored if isinstance(array, TranslatedArray) else array
     return inner if isinstance(inner, StoredArray) else None

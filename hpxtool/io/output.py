@@ -1,7 +1,4 @@
-"""Outputs that appear whole or not at all.
-
-Outputs that are folders, which appear whole or not at all.
-"""
+"""Write an output file or folder atomically: it gets its name only once it is complete."""
 
 import os
 import shutil
@@ -14,21 +11,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
-from hpxtool.choices import DEFAULT_MAX_SIZE, STANDARD_STREAM, PathLike
+from hpxtool.choices import STANDARD_STREAM, PathLike
 from hpxtool.errors import OptionError, OutputError
-from hpxtool.io.descriptors import Chunk as Chunk
-from hpxtool.io.sinks import FileSink, GzipSink
-from hpxtool.io.sinks import Sink as Sink
+from hpxtool.io.sinks import FileSink, GzipSink, Sink
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors, temporary_file, temporary_folder
+from hpxtool.limits import DEFAULT_MAX_SIZE
 
-_COPIED_BYTES = 1 << 22
-_RUN = os.urandom(4).hex()  # forked workers share it
+_COPY_BYTES = 1 << 22
+_RUN_ID = os.urandom(4).hex()  # forked workers inherit this, so the parent can find their temporary files
 
 
 @dataclass(frozen=True)
 class Output:
-    """Where a result goes: a path, or `-` for stdout. As in CFITSIO, the text `!name` overwrites `name`."""
+    """The destination of a result: a path, or `-` for stdout. As in CFITSIO, the string `!name` overwrites `name`."""
 
     path: PathLike
     overwrite: bool = False
@@ -37,7 +33,8 @@ class Output:
     def __post_init__(self) -> None:
         if isinstance(self.path, str) and self.path.startswith("!"):
             if self.path == "!":
-                raise OptionError("The OUTPUT ! names no file. Write !name to overwrite name.")
+                raise OptionError("The OUTPUT '!' names no file. To overwrite map.fits, write !map.fits.")
+            # A Path is never parsed for "!", so `dataclasses.replace` cannot strip a second "!" from the name.
             object.__setattr__(self, "path", Path(self.path[1:]) if self.path[1] == "!" else self.path[1:])
             object.__setattr__(self, "overwrite", True)
 
@@ -47,107 +44,18 @@ class Output:
 
     @property
     def name(self) -> str:
+        """The name of the output as messages show it."""
         return "stdout" if self.is_stdout else os.fspath(self.path)
 
     @cached_property
     def suffix(self) -> str:
-        """The ending that names the format, in lower case, without one `.gz` or `.fz`."""
-        return Path(self.name.lower()[: -3 if self.is_compressed else None]).suffix
-
-    def check(self, source: PathLike, *, binary: bool = True) -> None:
-        """Refuse, before any work is done, an output that would destroy something or cannot be made."""
-        with self.errors():
-            if self.is_stdout and sys.__stdout__ is None:
-                raise OutputError("stdout is closed. Name an OUTPUT file.")
-            if self.is_stdout and binary and os.isatty(1):
-                raise OutputError("The output is binary, and stdout is a terminal. Name an OUTPUT file or a pipe.")
-            found = _status(self.path, stream=1)
-            if found is None:
-                if not self.is_stdout and (self.name.endswith(os.sep) or not self.target.parent.is_dir()):
-                    raise OutputError(f"Cannot write {self.name}: its folder does not exist.")
-                return
-            if stat.S_ISDIR(found.st_mode):
-                raise OutputError(f"{self.name} is a folder. Name a file in it.")
-            if not stat.S_ISREG(found.st_mode):
-                return
-            read = _status(source, stream=0)
-            if read is not None and os.path.samestat(found, read):
-                raise OutputError(f"{self.name} is the input file. Name another OUTPUT.")
-            if not self.is_stream:
-                self._keep_existing()
-
-    def check_size(self, size: int, advice: str = "") -> None:
-        """Refuse `size` bytes if they pass the limit or the free space."""
-        start = f"{self.name} would take {format_size(size)}"
-        if size > self.max_size:
-            limit = format_size(self.max_size)
-            raise OutputError(f"{start}, above the limit of {limit}, which --max-size raises. {advice}".strip())
-        if self.is_stream or self.is_compressed:
-            return
-        with self.errors():
-            free = shutil.disk_usage(self.target.parent).free
-        if size > free:
-            raise OutputError(f"{start}, but only {format_size(free)} is free there. {advice}".strip())
-
-    @contextmanager
-    def open(self) -> Iterator[Sink]:
-        """For any bytes. A FITS file that may hold images goes through `fits.packing.open_sink` instead."""
-        if self.is_tiled:
-            raise self.not_tiled()
-        with self._open_plain() as file:
-            if not self.is_compressed:
-                yield file
-                return
-            with closing(GzipSink(file)) as sink:
-                yield sink
-                sink.finish()
-
-    @contextmanager
-    def open_seekable(self) -> Iterator[Sink]:
-        """For bytes that are already as the name promises. A pipe gets them at the end."""
-        with self._open_plain() as file:
-            if file.can_seek:
-                yield file
-                return
-            with temporary_file(self.name) as spool:
-                with temporary_errors(self.name):
-                    yield FileSink(spool.fileno(), can_seek=True)
-                spool.seek(0)
-                _copy(spool, file)
-
-    @contextmanager
-    def _open_plain(self) -> Iterator[Sink]:
-        with self.errors():
-            if self.is_stream:
-                with self._stream() as descriptor:
-                    yield FileSink(descriptor, can_seek=False)
-            else:
-                with self._replacement() as path, path.open("xb", buffering=0) as file:
-                    yield FileSink(file.fileno(), can_seek=True)
-
-    @contextmanager
-    def open_path(self) -> Iterator[Path]:
-        """For a library that writes to a path: a new one, whose file becomes the output if all goes well."""
-        if not (self.is_stream or self.is_compressed):
-            with self.errors(), self._replacement() as path:
-                yield path
-            return
-        with temporary_folder(self.name) as folder:
-            with temporary_errors(self.name):
-                yield folder / "output"
-            with self.open() as sink, (folder / "output").open("rb") as file:
-                _copy(file, sink)
-
-    def temporary_path(self) -> Path:
-        """A new name beside the output. It is short and tells nothing of the final name, so it fits where that does."""
-        return self.target.with_name(f".hpxtool-{_RUN}-{os.getpid()}-{os.urandom(3).hex()}.tmp")
-
-    def not_tiled(self) -> OptionError:
-        return OptionError(f"The name {self.name} promises compressed FITS images, but this output is none. Use .gz.")
+        """The suffix that gives the format, in lower case. One final `.gz` or `.fz` is ignored."""
+        name = self.name.lower()
+        return Path(name[:-3] if self.is_compressed else name).suffix
 
     @property
     def exists(self) -> bool:
-        """Whether a finished output is there. An empty folder is none."""
+        """Whether a finished output already exists. An empty folder does not count."""
         with suppress(OSError):
             if self.target.is_dir() and not self.is_stdout:
                 return any(self.target.iterdir())
@@ -160,43 +68,150 @@ class Output:
 
     @property
     def is_tiled(self) -> bool:
+        """Whether the name asks for FITS tile compression."""
         return self.name.lower().endswith(".fz")
 
     @cached_property
     def target(self) -> Path:
-        # A link stays a link: the file behind it is replaced.
+        """The path with symbolic links resolved, so that writing replaces the linked file and keeps the link."""
         return Path(os.path.realpath(self.path))
 
     @property
     def is_stream(self) -> bool:
-        """Whether this is stdout, a device or a pipe, which must be written in place."""
-        if self._is_own_stdout:
+        """Whether the output is stdout, a device or a pipe, which must be written in place."""
+        if self._means_stdout:
             return True
-        found = _status(self.path, stream=1)
-        return found is not None and not stat.S_ISREG(found.st_mode)
+        status = _stat(self.path, standard_descriptor=1)
+        return status is not None and not stat.S_ISREG(status.st_mode)
 
     @property
-    def _is_own_stdout(self) -> bool:
+    def _means_stdout(self) -> bool:
         return self.is_stdout or self.name in ("/dev/stdout", "/dev/fd/1")
 
-    def _keep_existing(self) -> None:
+    def check(self, source: PathLike, *, binary: bool = True) -> None:
+        """Raise an error, before any work is done, if the output would destroy data or cannot be created."""
+        with self.errors():
+            if self.is_stdout and sys.__stdout__ is None:
+                raise OutputError("stdout is closed. Name an OUTPUT file.")
+            if self.is_stdout and binary and os.isatty(1):
+                raise OutputError("The output is binary, and stdout is a terminal. Name an OUTPUT file or a pipe.")
+            status = _stat(self.path, standard_descriptor=1)
+            if status is None:
+                if not self.is_stdout and (self.name.endswith(os.sep) or not self.target.parent.is_dir()):
+                    raise OutputError(f"Cannot write {self.name}: its folder does not exist.")
+                return
+            if stat.S_ISDIR(status.st_mode):
+                raise OutputError(f"{self.name} is a folder. Name a file in it.")
+            if not stat.S_ISREG(status.st_mode):
+                return
+            input_status = _stat(source, standard_descriptor=0)
+            if input_status is not None and os.path.samestat(status, input_status):
+                raise OutputError(f"{self.name} is the input file. Name another OUTPUT.")
+            if not self.is_stream:
+                self._check_overwrite()
+
+    def check_size(self, size: int, advice: str = "") -> None:
+        """Raise an error that ends with `advice` if `size` bytes exceed `max_size` or the free disk space."""
+        problem = f"{self.name} would take {format_size(size)}"
+        if size > self.max_size:
+            limit = format_size(self.max_size)
+            raise OutputError(f"{problem}, above the limit of {limit}. Raise it with --max-size. {advice}".strip())
+        if self.is_stream or self.is_compressed:
+            return
+        with self.errors():
+            free = shutil.disk_usage(self.target.parent).free
+        if size > free:
+            raise OutputError(f"{problem}, but only {format_size(free)} is free there. {advice}".strip())
+
+    @contextmanager
+    def open(self) -> Iterator[Sink]:
+        """Yield a sink for the output's bytes, which applies gzip if the name ends in `.gz`.
+
+        For a FITS file that may hold images, use `fits.compression.open_sink`, which also supports `.fz`.
+        """
+        if self.is_tiled:
+            raise self.fz_error()
+        with self._open_uncompressed() as file:
+            if not self.is_compressed:
+                yield file
+                return
+            with closing(GzipSink(file)) as sink:
+                yield sink
+                sink.finish()
+
+    @contextmanager
+    def open_seekable(self) -> Iterator[Sink]:
+        """Yield a sink that can seek and does not compress. A pipe receives the bytes when the sink is closed."""
+        with self._open_uncompressed() as file:
+            if file.can_seek:
+                yield file
+                return
+            with temporary_file(self.name) as spool:
+                with temporary_errors(self.name):
+                    yield FileSink(spool.fileno(), can_seek=True)
+                spool.seek(0)
+                _copy_to_sink(spool, file)
+
+    @contextmanager
+    def open_path(self) -> Iterator[Path]:
+        """Yield a temporary path for a library to write to. On success, the file there becomes the output."""
+        if not (self.is_stream or self.is_compressed):
+            with self.errors(), self._atomic_path() as path:
+                yield path
+            return
+        with temporary_folder(self.name) as folder:
+            with temporary_errors(self.name):
+                yield folder / "output"
+            with self.open() as sink, (folder / "output").open("rb") as file:
+                _copy_to_sink(file, sink)
+
+    def temporary_path(self) -> Path:
+        """Return a new path in the output's folder. It omits the output's name, which may already be very long."""
+        return self.target.with_name(f".hpxtool-{_RUN_ID}-{os.getpid()}-{os.urandom(3).hex()}.tmp")
+
+    def fz_error(self) -> OptionError:
+        """Return the error for a name that ends in `.fz` when the output is not a FITS image."""
+        return OptionError(f"Cannot write {self.name}: .fz compression is only for FITS images. Use .gz instead.")
+
+    @contextmanager
+    def errors(self) -> Iterator[None]:
+        """Re-raise an OSError, other than a broken pipe, as an OutputError that names this output."""
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise OutputError(f"Cannot write {self.name}: {error.strerror or error}.") from error
+
+    @contextmanager
+    def _open_uncompressed(self) -> Iterator[Sink]:
+        with self.errors():
+            if self.is_stream:
+                with self._open_stream() as descriptor:
+                    yield FileSink(descriptor, can_seek=False)
+            else:
+                with self._atomic_path() as path, path.open("xb", buffering=0) as file:
+                    yield FileSink(file.fileno(), can_seek=True)
+
+    def _check_overwrite(self) -> None:
         if not self.overwrite and self.target.exists():
             raise OutputError(f"{self.name} exists. Pass --overwrite to replace it.")
 
     @contextmanager
-    def _stream(self) -> Iterator[int]:
-        descriptor = os.dup(1) if self._is_own_stdout else os.open(self.path, os.O_WRONLY)
+    def _open_stream(self) -> Iterator[int]:
+        descriptor = os.dup(1) if self._means_stdout else os.open(self.path, os.O_WRONLY)
         try:
             yield descriptor
         finally:
             os.close(descriptor)
 
     @contextmanager
-    def _replacement(self) -> Iterator[Path]:
+    def _atomic_path(self) -> Iterator[Path]:
+        """Yield a temporary path, and on success rename the file there to the output."""
         temporary = self.temporary_path()
         try:
             yield temporary
-            self._keep_existing()
+            self._check_overwrite()
             if self.target.exists():
                 # After a crash, the new name must not be on the disk without the new content.
                 with temporary.open("rb") as file:
@@ -208,70 +223,73 @@ class Output:
             with suppress(OSError):
                 temporary.unlink()
 
-    @contextmanager
-    def errors(self) -> Iterator[None]:
-        try:
-            yield
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            raise OutputError(f"Cannot write {self.name}: {error.strerror or error}.") from error
-
 
 def remove_leftovers(output: Output, process_id: int) -> None:
-    """What a worker of this process was writing when it was killed."""
-    for path in output.target.parent.glob(f".hpxtool-{_RUN}-{process_id}-*.tmp"):
+    """Remove the temporary files and folders that a killed worker process left in the output's folder."""
+    for path in output.target.parent.glob(f".hpxtool-{_RUN_ID}-{process_id}-*.tmp"):
         with suppress(OSError):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
 
 
-def _copy(file: BinaryIO, sink: Sink) -> None:
-    while chunk := file.read(_COPIED_BYTES):
+def _copy_to_sink(file: BinaryIO, sink: Sink) -> None:
+    while chunk := file.read(_COPY_BYTES):
         sink.write([chunk])
 
 
-def _status(path: PathLike, *, stream: int) -> os.stat_result | None:
+def _stat(path: PathLike, *, standard_descriptor: int) -> os.stat_result | None:
+    """Return the status of `path`, or None if that fails. The path `-` stands for `standard_descriptor`."""
     try:
-        return os.fstat(stream) if os.fspath(path) == STANDARD_STREAM else Path(path).stat()
+        return os.fstat(standard_descriptor) if os.fspath(path) == STANDARD_STREAM else Path(path).stat()
     except OSError:
         return None
 
 
 @dataclass(frozen=True)
 class FolderKind:
+    """A format that is stored as a folder, such as Zarr or HiPS."""
+
     name: str
     markers: tuple[str, ...]
-    """The files at its top, any of which shows a folder to be of this kind."""
+    """File names. A folder that directly contains any of these files has this format."""
 
     def is_at(self, folder: Path) -> bool:
+        """Return whether `folder` has this format."""
         return any((folder / marker).is_file() for marker in self.markers)
 
 
 def check_folder(output: Output, kind: FolderKind, source: PathLike) -> None:
-    """Refuse, before any work is done, a folder that would destroy something or cannot be made."""
+    """Raise an error, before any work is done, if an output folder would destroy data or cannot be created."""
     if output.is_stream and not output.target.is_dir():
-        raise OutputError(f"The output is {kind.name}, which is a folder and cannot go to {output.name}. Name one.")
+        raise OutputError(
+            f"The output is {kind.name}, which is a folder and cannot go to {output.name}. Name an OUTPUT folder."
+        )
     with output.errors():
         if not output.target.parent.is_dir():
             raise OutputError(f"Cannot write {output.name}: its folder does not exist.")
-        read = Path(os.path.realpath(source))
-        if read.is_relative_to(output.target) or (read.is_dir() and output.target.is_relative_to(read)):
-            raise OutputError(f"{output.name} is the input, holds it or lies in it. Name another OUTPUT.")
-        _keep_existing(output, kind)
+        input_path = Path(os.path.realpath(source))
+        is_inside_input = input_path.is_dir() and output.target.is_relative_to(input_path)
+        if is_inside_input or input_path.is_relative_to(output.target):
+            raise OutputError(
+                f"{output.name} is the input, contains the input or is inside the input. Name another OUTPUT."
+            )
+        _check_folder_overwrite(output, kind)
 
 
 @contextmanager
 def open_folder(output: Output, kind: FolderKind) -> Iterator[Path]:
-    """An empty folder, which takes the output's place if all goes well."""
+    """Yield an empty temporary folder. On success, that folder becomes the output."""
     new = output.temporary_path()
     old = new.with_suffix(".old")
     with output.errors():
         try:
             new.mkdir()
             yield new
-            _keep_existing(output, kind)
+            _check_folder_overwrite(output, kind)
             if output.target.exists():
-                os.sync()  # the older one must outlive a crash until the newer is on the disk
+                os.sync()  # the new folder must be on the disk before the old folder is removed, in case of a crash
                 output.target.rename(old)
             new.rename(output.target)
         finally:
@@ -281,11 +299,13 @@ def open_folder(output: Output, kind: FolderKind) -> Iterator[Path]:
                 shutil.rmtree(leftover, ignore_errors=True)
 
 
-def _keep_existing(output: Output, kind: FolderKind) -> None:
+def _check_folder_overwrite(output: Output, kind: FolderKind) -> None:
     target = output.target
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
     if not kind.is_at(target):
-        raise OutputError(f"{output.name} exists and is not {kind.name}, so not even --overwrite replaces it.")
+        raise OutputError(
+            f"{output.name} exists and is not {kind.name}, so not even --overwrite replaces it. Name another OUTPUT."
+        )
     if not output.overwrite:
         raise OutputError(f"{output.name} exists. Pass --overwrite to replace it.")

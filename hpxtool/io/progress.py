@@ -1,15 +1,15 @@
-"""A progress bar that appears only once the work has proved long."""
+"""Progress bars on stderr."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_PATIENCE_SECONDS = 1.0
+_DELAY_SECONDS = 1.0
 
 
 @contextmanager
 def byte_progress(label: str, total: int | None, *, shown: bool) -> Iterator[Callable[[int], object]]:
-    """Yield the function to call with each further count of bytes done."""
+    """Yield a function that advances a bar by a number of bytes. The bar appears only if the work takes a while."""
     if not shown:
         yield lambda _count: None
         return
@@ -21,7 +21,7 @@ def byte_progress(label: str, total: int | None, *, shown: bool) -> Iterator[Cal
         unit="B",
         unit_scale=True,
         unit_divisor=1024,
-        delay=_PATIENCE_SECONDS,
+        delay=_DELAY_SECONDS,
         leave=False,
         dynamic_ncols=True,
     ) as bar:
@@ -30,24 +30,25 @@ def byte_progress(label: str, total: int | None, *, shown: bool) -> Iterator[Cal
 
 @contextmanager
 def file_progress(total: int, *, shown: bool) -> Iterator[Callable[[list[str]], None]]:
-    """Yield the function to call with each further file done, and with the lines to print above the bar."""
+    """Yield a function that advances a bar by one file, and prints the given lines above the bar."""
     if not shown:
-        yield _print
+        yield _print_lines
         return
     from tqdm import tqdm
 
-    tqdm.monitor_interval = 0  # it would start a thread, and the caller forks
+    tqdm.monitor_interval = 0  # tqdm's monitor would start a thread, which is unsafe because the caller forks
     with tqdm(desc="Converting", total=total, unit="file", leave=False, dynamic_ncols=True, miniters=1) as bar:
 
         def advance(lines: list[str]) -> None:
             if lines:
                 with tqdm.external_write_mode(sys.stderr):
-                    _print(lines)
+                    _print_lines(lines)
             bar.update()
 
         yield advance
 
 
-def _print(lines: list[str]) -> None:
-    for line in lines if sys.stderr else ():
-        print(line, file=sys.stderr, flush=True)
+def _print_lines(lines: list[str]) -> None:
+    if sys.stderr:
+        for line in lines:
+            print(line, file=sys.stderr, flush=True)

@@ -1,124 +1,105 @@
-"""How much memory this process may fill, the page cache included.
+"""Tell the operating system what is about to be read, so that the disk gets long reads in order.
 
-Telling the system what is about to be read, so that a disk sees long reads in order.
-
-A band of an image takes a short run from each of thousands of rings. Fetched one by one, those leave a disk
-idle between its seeks, and the system's own read-ahead cannot guess them.
+A band of an image needs a short run of pixels from each of thousands of rings. If those runs are fetched one by one,
+the disk idles between seeks, and the system's own read-ahead cannot predict them.
 """
 
 import os
-import re
-from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
-from hpxtool.geometry.ranges import concatenated, split
+from hpxtool.geometry.ranges import concatenate_ranges, split
+from hpxtool.io.memory import available_memory as available_memory
 from hpxtool.types import Indices
-
-_PROC = Path("/proc")
-_GROUPS = Path("/sys/fs/cgroup")
-
-
-def available_memory() -> int:
-    """What the machine has to spare, or less under a container's or a batch system's limit."""
-    spare = re.search(r"MemAvailable: *(\d+) kB", _text(_PROC / "meminfo"))
-    machine = int(spare[1]) << 10 if spare else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min([machine, *_group_limits()])
-
-
-def _group_limits() -> Iterator[int]:
-    """Those of our control group and of the groups that hold it, in either version of cgroups."""
-    for controller, path in re.findall(r"^\d+:(memory|):/(.*)", _text(_PROC / "self/cgroup"), re.MULTILINE):
-        for group in (Path(path), *Path(path).parents):
-            limit = _text(_GROUPS / controller / group / ("memory.limit_in_bytes" if controller else "memory.max"))
-            if limit.strip().isdecimal():
-                yield int(limit)
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text(errors="replace")
-    except OSError:
-        return ""
-
 
 _LONG_WINDOW = 4 << 20
 _SHORT_WINDOW = 16 << 10
-_ADVISED_BYTES = 128 << 10  # Linux drops the rest of a longer advice, on a disk with the default read-ahead
-_SMALL_FILE = 64 << 20
-_NEAR = np.arange(4)  # the windows from a piece's own
+_MAX_ADVICE_BYTES = 128 << 10  # Linux ignores the rest of a longer request, on a disk with the default read-ahead
+_SMALL_FILE_BYTES = 64 << 20
+_LOOK_AHEAD = np.arange(4)  # the window in which a piece starts, and the next three
 
 
 class ReadAhead:
-    """Fetches the aligned windows that a read touches. Two threads may race in it, and at worst ask twice."""
+    """Prefetches the windows of a file that a read touches. A window is an aligned block of bytes.
 
-    def __init__(self, descriptor: int, size: int, *, whole: bool) -> None:
+    There is no lock: if two threads race, a window is at worst requested twice.
+    """
+
+    def __init__(self, descriptor: int, size: int, *, will_read_all: bool) -> None:
         self._descriptor = descriptor
-        self._whole = whole
-        # The output passes through the page cache too, so the input can count on only half.
-        self._share = 1 if size <= _SMALL_FILE or not whole else available_memory() / 2 / size
-        self._fits = self._share >= 1
-        self._window = _LONG_WINDOW if whole else _SHORT_WINDOW
-        self._is_asked = np.zeros(-(-size // self._window), bool)
-        self._is_done = False
+        self._will_read_all = will_read_all
+        # The output passes through the page cache too, so the input can count on only half of the memory.
+        self._cached_fraction = available_memory() / 2 / size if will_read_all and size > _SMALL_FILE_BYTES else 1
+        self._fits_in_memory = self._cached_fraction >= 1
+        self._fetches_all = will_read_all and self._fits_in_memory
+        self._window_size = _LONG_WINDOW if will_read_all else _SHORT_WINDOW
+        self._is_requested = np.zeros(-(-size // self._window_size), bool)
+        self._is_all_requested = False
 
-    def expect(self, offsets: Indices, sizes: Indices) -> None:
-        # The system does well with one piece after another, unless our advice hides the pattern from it.
-        if self._is_done or (len(offsets) < 2 and not (self._whole and self._fits)):
+    def prefetch(self, offsets: Indices, sizes: Indices) -> None:
+        """Announce that these pieces of the file are about to be read."""
+        # The system predicts consecutive single reads by itself, and advice would hide that pattern from it.
+        if self._is_all_requested or (len(offsets) < 2 and not self._fetches_all):
             return
-        if self._whole and self._fits and self._is_well_ahead(offsets, sizes):
+        if self._fetches_all and self._is_far_enough_ahead(offsets, sizes):
             return
-        if self._fits:
-            self._fetch_once(_windows(offsets, sizes, self._window))
+        if self._fits_in_memory:
+            self._request_new_windows(_touched_windows(offsets, sizes, self._window_size))
         else:
-            self._fetch_what_can_stay(offsets, sizes)
+            self._fetch_what_fits(offsets, sizes)
 
-    def _is_well_ahead(self, offsets: Indices, sizes: Indices) -> bool:
-        """A quick look, which spares most reads the work of finding their windows."""
-        near = offsets[:, None] // self._window + _NEAR
-        return int(sizes.max(initial=0)) <= self._window and bool(self._is_asked.take(near, mode="clip").all())
+    def _is_far_enough_ahead(self, offsets: Indices, sizes: Indices) -> bool:
+        """Return whether the nearby windows are all requested. This spares most reads the cost of listing windows."""
+        if int(sizes.max(initial=0)) > self._window_size:
+            return False
+        nearby = offsets[:, None] // self._window_size + _LOOK_AHEAD
+        return bool(self._is_requested.take(nearby, mode="clip").all())
 
-    def _fetch_once(self, windows: Indices) -> None:
-        windows = windows[windows < len(self._is_asked)]
-        self._ask(windows[~self._is_asked[windows]])
-        if self._whole and windows.size:
-            # As much again keeps the disk busy while these are worked on.
-            following = windows[0] + np.flatnonzero(~self._is_asked[windows[0] : windows[-1] + 1 + 2 * len(windows)])
-            self._ask(following[: len(windows)])
-            self._is_done = bool(self._is_asked.all())
+    def _request_new_windows(self, windows: Indices) -> None:
+        windows = windows[windows < len(self._is_requested)]
+        self._request(windows[~self._is_requested[windows]])
+        if self._will_read_all and windows.size:
+            # Requesting as many windows again keeps the disk busy while these windows are processed.
+            stop = windows[-1] + 1 + 2 * len(windows)
+            following = windows[0] + np.flatnonzero(~self._is_requested[windows[0] : stop])
+            self._request(following[: len(windows)])
+            self._is_all_requested = bool(self._is_requested.all())
 
-    def _ask(self, windows: Indices) -> None:
-        self._is_asked[windows] = True
-        self._fetch(windows, self._window)
+    def _request(self, windows: Indices) -> None:
+        self._is_requested[windows] = True
+        self._fetch(windows, self._window_size)
 
-    def _fetch_what_can_stay(self, offsets: Indices, sizes: Indices) -> None:
-        """The next bands want what lies beside these pieces, but only a share of the file can wait for them.
+    def _fetch_what_fits(self, offsets: Indices, sizes: Indices) -> None:
+        """Fetch the pieces of a file that is larger than the page cache, in the largest windows that can stay cached.
 
-        Reads that are scattered so are likely to go on through all of it, so they get that share of their span.
+        Later bands need the bytes beside these pieces, but the cache holds only a fraction of the file. Such scattered
+        reads are likely to continue through the whole file, so they get that fraction of the range that they span.
         """
-        allowed = int(np.ptp(offsets)) * self._share
-        window = _LONG_WINDOW
-        while len(windows := _windows(offsets, sizes, window)) * window > allowed and window > _SHORT_WINDOW:
-            window //= 2
-        self._fetch(windows, window)
+        budget = int(np.ptp(offsets)) * self._cached_fraction
+        window_size = _LONG_WINDOW
+        windows = _touched_windows(offsets, sizes, window_size)
+        while len(windows) * window_size > budget and window_size > _SHORT_WINDOW:
+            window_size //= 2
+            windows = _touched_windows(offsets, sizes, window_size)
+        self._fetch(windows, window_size)
 
-    def _fetch(self, windows: Indices, window: int) -> None:
-        firsts = np.flatnonzero(np.diff(windows, prepend=-2) > 1)
-        starts, counts = windows[firsts], np.diff(firsts, append=len(windows))
-        runs = map(range, (starts * window).tolist(), ((starts + counts) * window).tolist())
-        with suppress(OSError):  # the read itself will tell what is wrong
-            for span in (span for run in runs for span in split(run, _ADVISED_BYTES)):
-                if hasattr(os, "posix_fadvise"):
-                    os.posix_fadvise(self._descriptor, span.start, len(span), os.POSIX_FADV_WILLNEED)
-                elif self._whole and self._fits:
-                    os.pread(self._descriptor, len(span), span.start)
+    def _fetch(self, windows: Indices, window_size: int) -> None:
+        run_starts = np.flatnonzero(np.diff(windows, prepend=-2) > 1)
+        firsts, counts = windows[run_starts], np.diff(run_starts, append=len(windows))
+        byte_ranges = map(range, (firsts * window_size).tolist(), ((firsts + counts) * window_size).tolist())
+        with suppress(OSError):  # the read itself will report the problem
+            for byte_range in byte_ranges:
+                for span in split(byte_range, _MAX_ADVICE_BYTES):
+                    if hasattr(os, "posix_fadvise"):
+                        os.posix_fadvise(self._descriptor, span.start, len(span), os.POSIX_FADV_WILLNEED)
+                    elif self._fetches_all:
+                        os.pread(self._descriptor, len(span), span.start)
 
 
-def _windows(offsets: Indices, sizes: Indices, window: int) -> Indices:
-    """The numbers of the windows that the pieces touch, in order."""
-    firsts = offsets // window
-    counts = np.where(sizes > 0, (offsets + sizes - 1) // window + 1 - firsts, 0)
-    touched = np.sort(concatenated(firsts, counts))
+def _touched_windows(offsets: Indices, sizes: Indices, window_size: int) -> Indices:
+    """Return the sorted numbers of the windows that the pieces touch."""
+    firsts = offsets // window_size
+    counts = np.where(sizes > 0, (offsets + sizes - 1) // window_size + 1 - firsts, 0)
+    touched = np.sort(concatenate_ranges(firsts, counts))
     return touched[np.diff(touched, prepend=-1) > 0]

@@ -1,4 +1,4 @@
-"""What the bytes of an output are handed to."""
+"""Sinks: the objects that receive the bytes of an output."""
 
 import os
 from abc import ABC, abstractmethod
@@ -9,22 +9,26 @@ from hpxtool.io import deflate
 from hpxtool.io.descriptors import Chunk, write_all
 from hpxtool.io.threads import OrderedPool, compression_workers
 
-_GZIP_BLOCK = 1 << 20
+_GZIP_BLOCK_BYTES = 1 << 20
 
 
 class Sink(ABC):
+    """A destination for bytes."""
+
     can_seek = False
 
     @abstractmethod
     def write(self, chunks: Sequence[Chunk]) -> None:
-        """It keeps no hold on `chunks`, so their memory can be used again."""
+        """Write `chunks`. The sink keeps no reference to them, so the caller may reuse their memory."""
 
     def seek(self, offset: int) -> None:
-        """Go on at another place, if it `can_seek`."""
+        """Continue writing at `offset`. Only a sink with `can_seek` supports this."""
         raise NotImplementedError
 
 
 class FileSink(Sink):
+    """A sink that writes to a file descriptor."""
+
     def __init__(self, descriptor: int, *, can_seek: bool) -> None:
         self.can_seek = can_seek
         self._descriptor = descriptor
@@ -37,46 +41,53 @@ class FileSink(Sink):
 
 
 class BlockSplitter:
-    """Copies of a stream in blocks of `size`, however it was cut into chunks. The size may change after each."""
+    """Regroups a stream of chunks into blocks of `size` bytes. The caller may change `size` after each block."""
 
     def __init__(self, size: int) -> None:
         self.size = size
         self._chunks: list[Chunk] = []
-        self._count = 0
+        self._pending_bytes = 0
 
-    def filled_by(self, chunks: Sequence[Chunk]) -> Iterator[bytes]:
-        kept = len(self._chunks)
+    def feed(self, chunks: Sequence[Chunk]) -> Iterator[bytes]:
+        """Add `chunks`, and yield a copy of each block that they complete."""
+        copied_count = len(self._chunks)
         for chunk in chunks:
-            while len(chunk) >= (room := self.size - self._count):
+            while len(chunk) >= (room := self.size - self._pending_bytes):
                 self._chunks.append(memoryview(chunk)[:room])
-                chunk, kept = memoryview(chunk)[room:], 0
-                yield self.rest()
+                chunk, copied_count = memoryview(chunk)[room:], 0
+                yield self.flush()
             self._chunks.append(chunk)
-            self._count += len(chunk)
-        self._chunks[kept:] = [b"".join(self._chunks[kept:])]
+            self._pending_bytes += len(chunk)
+        # Copy the remainder, because the caller may reuse the memory of its chunks.
+        self._chunks[copied_count:] = [b"".join(self._chunks[copied_count:])]
 
-    def rest(self) -> bytes:
+    def flush(self) -> bytes:
+        """Return the pending bytes as a block, and start a new block."""
         block = b"".join(self._chunks)
-        self._chunks, self._count = [], 0
+        self._chunks, self._pending_bytes = [], 0
         return block
 
 
 class GzipSink(Sink):
-    """One gzip member, as CFITSIO needs, whose blocks are packed on threads. Their number changes no byte."""
+    """A sink that compresses blocks on threads and writes a single gzip member, as CFITSIO requires.
+
+    The bytes that it writes do not depend on the number of threads.
+    """
 
     def __init__(self, file: Sink) -> None:
         self._file = file
-        self._blocks = BlockSplitter(_GZIP_BLOCK)
+        self._splitter = BlockSplitter(_GZIP_BLOCK_BYTES)
         self._pool = OrderedPool[bytes](compression_workers(), small_jobs=True)
         self._crc = self._size = 0
         file.write([deflate.GZIP_HEADER])
 
     def write(self, chunks: Sequence[Chunk]) -> None:
-        for block in self._blocks.filled_by(chunks):
-            self._add(block)
+        for block in self._splitter.feed(chunks):
+            self._compress(block)
 
     def finish(self) -> None:
-        self._add(self._blocks.rest())
+        """Write the last block and the gzip trailer."""
+        self._compress(self._splitter.flush())
         for compressed in self._pool.drain():
             self._file.write([compressed])
         self._file.write([deflate.gzip_trailer(self._crc, self._size)])
@@ -84,7 +95,8 @@ class GzipSink(Sink):
     def close(self) -> None:
         self._pool.close()
 
-    def _add(self, block: bytes) -> None:
-        self._crc, self._size = deflate.checksum(block, self._crc), self._size + len(block)
+    def _compress(self, block: bytes) -> None:
+        self._crc = deflate.crc32(block, self._crc)
+        self._size += len(block)
         for compressed in self._pool.submit(partial(deflate.deflated, block)):
             self._file.write([compressed])

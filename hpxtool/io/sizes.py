@@ -1,4 +1,4 @@
-"""Byte counts as people read and type them."""
+"""Format and parse sizes in bytes, such as `500M`."""
 
 import re
 
@@ -8,6 +8,7 @@ _PREFIXES = "KMGTPE"
 
 
 def format_size(size: int) -> str:
+    """Return a size such as "512 bytes" or "1.5 GiB"."""
     if size < 1024:
         return f"{size} bytes"
     power = min((size.bit_length() - 1) // 10, len(_PREFIXES))
@@ -15,7 +16,7 @@ def format_size(size: int) -> str:
 
 
 def parse_size(text: str) -> int:
-    """Read `500M`, `2TiB` or a plain count. Every prefix is a power of 1024."""
+    """Return the number of bytes in `500M`, `2TiB` or a plain number. Every prefix is a power of 1024."""
     match = re.fullmatch(rf"(\d{{1,30}}(?:\.\d+)?)\s*(?:([{_PREFIXES}])I?)?B?", text.strip().upper())
     if match is None:
         raise OptionError(f"{text!r} is not a size. Give bytes, or a number with K, M, G or T, such as 200G.")

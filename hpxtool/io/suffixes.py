@@ -1,50 +1,53 @@
-"""What the ending of a file's name promises."""
+"""Check that the suffix of an output's name matches the format that will be written."""
 
 from collections.abc import Sequence
 
 from hpxtool.errors import OptionError
 from hpxtool.io.output import Output
 
-# The endings of each format, its usual one first. Any other ending promises nothing.
-_PROMISES = {
+# The suffixes of each format, with the usual suffix first. An output with an unlisted suffix may have any format.
+_SUFFIXES_BY_FORMAT = {
     "FITS": (".fits", ".fit", ".fts"),
     "a numpy array": (".npy",),
     "netCDF": (".nc",),
     "a Zarr store": (".zarr",),
     "text": (".csv", ".tsv", ".txt"),
-    "a PNG picture": (".png",),
-    "a PDF picture": (".pdf",),
-    "an SVG picture": (".svg",),
-    "another kind of picture": (".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".webp", ".eps", ".ps", ".bmp", ".svgz"),
+    "PNG": (".png",),
+    "PDF": (".pdf",),
+    "SVG": (".svg",),
+    "this image format": (".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".webp", ".eps", ".ps", ".bmp", ".svgz"),
     "a numpy archive": (".npz",),
     "a healsparse file": (".hsp", ".hs"),
     "HDF5 or netCDF": (".h5", ".hdf5", ".hdf", ".nc4", ".cdf"),
-    "another kind of compression": (".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz", ".lz4", ".7z"),
-    "compression twice over": (".gz", ".fz"),
-    "another format": (".parquet", ".json", ".html", ".xlsx", ".xml", ".vot", ".ecsv", ".asdf", ".grib", ".pt", ".pkl"),
+    "this compression format": (".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz", ".lz4", ".7z"),
+    "a doubly compressed file": (".gz", ".fz"),
+    "this format": (".parquet", ".json", ".html", ".xlsx", ".xml", ".vot", ".ecsv", ".asdf", ".grib", ".pt", ".pkl"),
 }
 
 
 def names_a_format(name: str) -> bool:
-    return any(name.lower().endswith(suffixes) for suffixes in _PROMISES.values())
+    """Return whether `name` ends in the suffix of a known format."""
+    return any(name.lower().endswith(suffixes) for suffixes in _SUFFIXES_BY_FORMAT.values())
 
 
 def stem_of(name: str) -> str:
-    """`name` without the endings that tell its format. Other dots stay, as in `map.v1.2`."""
-    plain = name[:-3] if name.lower().endswith((".gz", ".fz")) else name
-    return (plain.rpartition(".")[0] if names_a_format(plain) else "") or plain or name
+    """Return `name` without its format and compression suffixes. Other dots stay, as in `map.v1.2`."""
+    uncompressed = name[:-3] if name.lower().endswith((".gz", ".fz")) else name
+    stem = uncompressed.rpartition(".")[0] if names_a_format(uncompressed) else uncompressed
+    return stem or uncompressed or name
 
 
 def check_suffix(output: Output, written: Sequence[str]) -> None:
-    """Refuse a name that promises a format other than those `written`, each named by its usual ending."""
-    for kind, suffixes in _PROMISES.items():
+    """Raise an error if the output's suffix is that of another format. `written` has each format's usual suffix."""
+    for format_name, suffixes in _SUFFIXES_BY_FORMAT.items():
         if output.suffix in suffixes and suffixes[0] not in written:
-            endings = " or ".join(filter(None, (", ".join(written[:-1]), written[-1])))
-            raise OptionError(f"The name {output.name} promises {kind}, but this command writes {endings}.")
+            choices = f"{', '.join(written[:-1])} or {written[-1]}" if len(written) > 1 else written[0]
+            raise OptionError(f"Cannot write {format_name} ({output.name}): this command writes {choices}.")
     if output.is_compressed and output.suffix == ".zarr":
         raise OptionError(
-            f"{output.name} would be a Zarr store, a folder that compresses its own files. End it in .zarr."
+            f"Cannot compress {output.name}: a Zarr store is a folder that compresses its own files. "
+            "End the name in .zarr."
         )
-    is_fits = output.suffix in _PROMISES["FITS"] or not names_a_format(output.suffix)
+    is_fits = output.suffix in _SUFFIXES_BY_FORMAT["FITS"] or not names_a_format(output.suffix)
     if output.is_tiled and not (is_fits and ".fits" in written):
-        raise output.not_tiled()
+        raise output.fz_error()

@@ -1,7 +1,7 @@
 """Run jobs on threads, and return their results in the order of the jobs.
 
 Threads help because numpy's copies, compression, and the system's reads and writes release the GIL. Each use starts
-threads of its own: jobs may themselves use threads, and would deadlock in a shared executor.
+its own threads, because jobs may themselves use threads, and would deadlock in a shared executor.
 """
 
 import os

@@ -1,7 +1,4 @@
-"""Maps held in memory as lists of cells: partial maps, and multi-order maps with cells of several sizes.
-
-Nested cells of several sizes, and the two schemes that give each a single number.
-"""
+"""Maps that are held in memory as lists of cells: partial maps, and multi-order maps, whose cells differ in size."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -12,7 +9,8 @@ import numpy as np
 from hpxtool.choices import Ordering
 from hpxtool.geometry.facets import FACETS, Box, pixel_count
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.geometry.ranges import concatenated, range_to_array
+from hpxtool.geometry.ranges import concatenate_ranges, range_to_array
+from hpxtool.limits import MAX_LEVEL
 from hpxtool.model.source import BLOCK_SIDE, LOOKUP_COST, Source
 from hpxtool.types import Array, DType, Indices
 
@@ -21,22 +19,24 @@ _CELLS_AT_ONCE = 1 << 20
 
 @dataclass(frozen=True)
 class Cells:
-    """Cells of one size. A key is `(facet * nside + row) * nside + col`, and the keys ascend."""
+    """Cells of one size and their values, sorted by key. A cell's key is `(facet * nside + row) * nside + col`."""
 
     nside: int
     keys: Indices
     values: Array
 
     def parts(self) -> Iterator["Cells"]:
+        """Yield the cells in batches, to bound the memory of temporary arrays."""
         for start in range(0, len(self.keys), _CELLS_AT_ONCE):
             part = slice(start, start + _CELLS_AT_ONCE)
             yield Cells(self.nside, self.keys[part], self.values[part])
 
     def pixels(self) -> tuple[Indices, Indices, Indices]:
+        """Return the facet, row and column of each cell."""
         return keys_to_pixels(self.nside, self.keys)
 
     def values_at(self, keys: Indices, blank: float, dtype: DType) -> Array:
-        """`keys` ascend, and hold all of its own."""
+        """Return the value for each of `keys`, or `blank`. The keys must be sorted and include all of `self.keys`."""
         if keys is self.keys:
             return self.values.astype(dtype)
         values = np.full(len(keys), blank, dtype)
@@ -44,29 +44,32 @@ class Cells:
         return values
 
     def look_up(self, keys: Indices, absent: float) -> Array:
-        """The values at any keys, however scattered."""
+        """Return the value for each of `keys`, which may be in any order, or `absent` where there is no cell."""
         if not self.keys.size:
             return np.full(len(keys), absent, self.values.dtype)
         found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         return np.where(self.keys[found] == keys, self.values[found], absent)
 
     def paint(self, box: Box, out: Array) -> None:
+        """Copy the cells that lie in `box` into `out`, and leave the other pixels unchanged."""
         row_keys = pixels_to_keys(self.nside, np.int64(box.facet), range_to_array(box.rows), np.int64(box.cols.start))
         starts = np.searchsorted(self.keys, row_keys)
         counts = np.searchsorted(self.keys, row_keys + len(box.cols)) - starts
         for rows in np.array_split(np.flatnonzero(counts), counts.sum() // _CELLS_AT_ONCE + 1):
-            found, row = concatenated(starts[rows], counts[rows]), np.repeat(rows, counts[rows])
+            found, row = concatenate_ranges(starts[rows], counts[rows]), np.repeat(rows, counts[rows])
             out[row, self.keys[found] - row_keys[row]] = self.values[found]
 
 
 class CellSource(Source):
+    """A source whose data are lists of cells. Pixels outside the cells are blank."""
+
     def __init__(self, nside: int, dtype: DType, null: int | None, levels: list[Cells]) -> None:
-        """`levels` go from coarse to fine, none finer than `nside`, and no two cells overlap."""
+        """`levels` run from coarse to fine, and none is finer than `nside`. No two cells may overlap."""
         super().__init__(nside, dtype, null)
         self.levels = levels
 
     def read_into(self, box: Box, out: Array) -> None:
-        # Each level is painted over an enlarged copy of the coarser ones, so only the last is full size.
+        # Each level is copied onto an enlarged copy of the coarser levels, so only the last step is full size.
         canvas, factor = np.full((1, 1), self.blank, self.dtype), self.nside
         for cells in self.levels:
             finer = self.nside // cells.nside
@@ -92,14 +95,14 @@ class CellSource(Source):
         return values
 
     def take_cost(self, *, scattered: bool) -> float:
-        # One search for keys that are nearly in order is quicker than painting a box.
-        return 0 if own_cells(self) and not scattered else LOOKUP_COST
+        # One search for keys that are nearly sorted is quicker than filling a box.
+        return 0 if cells_at_own_nside(self) and not scattered else LOOKUP_COST
 
     @cached_property
     def _boxes(self) -> list[Indices]:
-        """For each facet, the first row, the row after the last, and the same for the columns, of separate boxes."""
+        """For each facet, disjoint boxes that hold all cells, as row start, row stop, column start and column stop."""
         found: list[list[Indices]] = [[np.empty((4, 0), np.int64)] for _ in FACETS]
-        # A large cell is a box by itself. Smaller ones share one with those in the same square.
+        # A large cell has its own box. Smaller cells share a box with the others in the same aligned square.
         for cells in self.levels:
             side = self.nside // cells.nside
             for facets, rows, cols in (part.pixels() for part in cells.parts()):
@@ -108,12 +111,12 @@ class CellSource(Source):
                     found[facet].append(_merged(edges[:, facets == facet]))
         return [_merged(np.hstack(parts)) for parts in found]
 
-    def samples(self) -> Iterator[tuple[Array, int]]:
+    def valid_values(self) -> Iterator[tuple[Array, int]]:
         for cells in self.levels:
             for part in cells.parts():
                 yield part.values[self.has_data(part.values)], (self.nside // cells.nside) ** 2
 
-    def mark(self, footprint: Footprint) -> None:
+    def add_to_footprint(self, footprint: Footprint) -> None:
         for cells in self.levels:
             for part in cells.parts():
                 facets, rows, cols = (each[self.has_data(part.values)] for each in part.pixels())
@@ -123,7 +126,7 @@ class CellSource(Source):
 
 
 class SparseSource(Source):
-    """A full sky that is 0 but for its cells."""
+    """A full-sky source that is 0 everywhere except in its cells."""
 
     def __init__(self, cells: Cells, null: int | None) -> None:
         super().__init__(cells.nside, cells.values.dtype, null)
@@ -134,25 +137,25 @@ class SparseSource(Source):
         self._cells.paint(box, out)
 
 
-def own_cells(source: Source) -> Cells | None:
-    """Its cells, if they are its very pixels."""
+def cells_at_own_nside(source: Source) -> Cells | None:
+    """Return the cells of a source if they all have the source's nside, and otherwise None."""
     levels = source.levels if isinstance(source, CellSource) else []
     return levels[0] if [cells.nside for cells in levels] == [source.nside] else None
 
 
 def _merged(edges: Indices) -> Indices:
-    """One box round those that begin in each aligned square."""
+    """Merge the boxes that begin in the same aligned square into one box that encloses them."""
     if not edges.size:
         return edges
     squares = (edges[0] // BLOCK_SIDE << 32) + edges[2] // BLOCK_SIDE
     order = np.argsort(squares, kind="stable")
     starts = np.flatnonzero(np.diff(squares[order], prepend=-1))
-    picks = (np.minimum, np.maximum) * 2
-    return np.stack([pick.reduceat(each[order], starts) for pick, each in zip(picks, edges, strict=True)])
+    extremes = (np.minimum, np.maximum) * 2
+    return np.stack([pick.reduceat(each[order], starts) for pick, each in zip(extremes, edges, strict=True)])
 
 
 def enlarged(coarse: Array, box: Box, factor: int) -> Array:
-    """The values of `box`, from those of `box.coarser(factor)`."""
+    """Return the values of `box`, by repeating the values `coarse` of `box.coarser(factor)`."""
     if factor == 1:
         return coarse
     if coarse.size == 1:
@@ -171,7 +174,7 @@ def keys_to_pixels(nside: int, keys: Indices) -> tuple[Indices, Indices, Indices
 
 
 def indices_to_pixels(nside: int, ordering: Ordering, indices: Indices) -> tuple[Indices, Indices, Indices]:
-    """The facet, row and column of each HEALPix index."""
+    """Return the facet, row and column of each HEALPix index."""
     import healpy  # slow to import, and full-sky maps never need it
 
     x, y, facets = healpy.pix2xyf(nside, indices, nest=ordering == "nested")
@@ -186,22 +189,24 @@ def indices_to_keys(nside: int, ordering: Ordering, indices: Indices) -> Indices
     return keys
 
 
-_DEEPEST_LEVEL = 29
-_FIRST_OF_LEVEL = 4 ** np.arange(1, _DEEPEST_LEVEL + 3, dtype=np.int64)
+_FIRST_OF_LEVEL = 4 ** np.arange(1, MAX_LEVEL + 3, dtype=np.int64)
 
 
-class MixedCells:
-    """The rest holds only if `invalid` is empty."""
+class MultiOrderCells:
+    """The cells of a multi-order map, decoded from their NUNIQ or ZUNIQ numbers.
+
+    Check `invalid` first: the other attributes are meaningful only if it is empty.
+    """
 
     def __init__(self, numbers: Indices, scheme: str = "nuniq") -> None:
         if scheme == "nuniq":
-            level = np.searchsorted(_FIRST_OF_LEVEL, numbers, side="right").clip(1, _DEEPEST_LEVEL + 1) - 1
+            level = np.searchsorted(_FIRST_OF_LEVEL, numbers, side="right").clip(1, MAX_LEVEL + 1) - 1
             nested, is_marked = numbers - _FIRST_OF_LEVEL[level], np.True_
         else:
             lowest_bit = numbers & -numbers
-            level = (_DEEPEST_LEVEL - np.searchsorted(_FIRST_OF_LEVEL, lowest_bit, side="right")).clip(0)
-            nested = numbers >> 2 * (_DEEPEST_LEVEL - level) + 1
-            is_marked = lowest_bit == 1 << 2 * (_DEEPEST_LEVEL - level)
+            level = (MAX_LEVEL - np.searchsorted(_FIRST_OF_LEVEL, lowest_bit, side="right")).clip(0)
+            nested = numbers >> 2 * (MAX_LEVEL - level) + 1
+            is_marked = lowest_bit == 1 << 2 * (MAX_LEVEL - level)
         self._numbers, self._level, self._nested = numbers, level, nested
         self._areas = 1 << 2 * (level.max() - level)
         self.invalid = numbers[~(is_marked & (nested >= 0) & (nested < 12 << 2 * level))]
@@ -211,14 +216,14 @@ class MixedCells:
         self.is_complete = int(self._areas.sum()) == pixel_count(self.nside)
 
     def overlapping(self) -> list[int]:
-        """The numbers of two cells that cover the same sky, if there are any."""
+        """Return the numbers of two cells that overlap, or an empty list if no cells do."""
         order = np.argsort(self.starts)
         clash = np.flatnonzero(np.diff(self.starts[order]) < self._areas[order[:-1]])
         return self._numbers[order[clash[0] : clash[0] + 2]].tolist() if clash.size else []
 
     @cached_property
     def levels(self) -> list[Cells]:
-        """From coarse to fine. The values are the cells' places in the list."""
+        """The cells of each size, from coarse to fine. Each cell's value is its position in `numbers`."""
         levels = []
         for level in np.unique(self._level).tolist():
             places = np.flatnonzero(self._level == level)

@@ -15,13 +15,13 @@ from hpxtool.types import Array, Indices
 class GroupedSource(Source):
     """The values of `source`, read through the group in which it has the index `member`."""
 
-    bundle: ColumnGroup
+    group: ColumnGroup
 
     def __init__(self, source: Source, group: ColumnGroup, member: int) -> None:
         super().__init__(source.grid, source.dtype, source.null)
         self.reads_short_runs = source.reads_short_runs
         self.is_costly = source.is_costly
-        self.bundle = group
+        self.group = group
         self.source = source
         self.member = member
 
@@ -32,7 +32,7 @@ class GroupedSource(Source):
         else:
             out[...] = values
 
-    def peek(self, box: Box) -> Array:
+    def read_no_copy(self, box: Box) -> Array:
         values = self._read_shared(box)
         return self.source.read(box) if values is None else values
 
@@ -52,17 +52,17 @@ class GroupedSource(Source):
     def take_cost(self, *, scattered: bool) -> float:
         return self.source.take_cost(scattered=scattered)
 
-    def samples(self) -> Iterator[tuple[Array, int]]:
-        return self.source.samples()
+    def valid_values(self) -> Iterator[tuple[Array, int]]:
+        return self.source.valid_values()
 
-    def may_hold(self, value: int) -> bool:
-        return self.bundle.may_hold(self.member, value)
+    def may_contain(self, value: int) -> bool:
+        return self.group.may_contain(self.member, value)
 
-    def mark(self, footprint: Footprint) -> None:
-        self.source.mark(footprint)
+    def add_to_footprint(self, footprint: Footprint) -> None:
+        self.source.add_to_footprint(footprint)
 
     def _read_shared(self, box: Box) -> Array | None:
-        return self.bundle.read_shared(self.member, box, prod(box.shape), lambda: self.bundle.read_all(box))
+        return self.group.read_shared(self.member, box, prod(box.shape), lambda: self.group.read_all(box))
 
 
 def ungrouped(source: Source) -> Source:
@@ -70,22 +70,22 @@ def ungrouped(source: Source) -> Source:
     return source.source if isinstance(source, GroupedSource) else source
 
 
-def samples_of(sources: Sequence[Source]) -> Iterator[tuple[int, Array, int]]:
+def valid_values_of(sources: Sequence[Source]) -> Iterator[tuple[int, Array, int]]:
     """Yield `Source.valid_values` of all the sources, each item preceded by the index of its source."""
     groups: dict[ColumnGroup, list[int]] = {}
     for index, source in enumerate(sources):
-        if source.bundle:
-            groups.setdefault(source.bundle, []).append(index)
+        if source.group:
+            groups.setdefault(source.group, []).append(index)
     for group, members in groups.items():
         is_shared = len(members) > 1
         for block in sources[members[0]].blocks():
             for box in block.tiles(group.block_side if is_shared else BLOCK_SIDE):
                 if is_shared:
-                    group.start_turn()
+                    group.start_shared_read()
                 for index in members:
-                    values = sources[index].peek(box)
+                    values = sources[index].read_no_copy(box)
                     has_data = sources[index].has_data(values)
                     yield index, values.reshape(-1) if has_data.all() else values[has_data], 1
     for index, source in enumerate(sources):
-        if not source.bundle:
-            yield from ((index, values, weight) for values, weight in source.samples())
+        if not source.group:
+            yield from ((index, values, weight) for values, weight in source.valid_values())

@@ -11,7 +11,7 @@ import numpy as np
 from hpxtool.fits.cards import make_card
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.model.blanks import UNSEEN, Translation, marking, stored_integer
+from hpxtool.model.blanks import UNSEEN, Translation, blanking, stored_integer
 from hpxtool.model.cells import CellSource
 from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.model.source import BLOCK_SIDE, Source, take_by_class
@@ -27,7 +27,7 @@ class ConvertedSource(Source):
         super().__init__(source.grid, dtype, null)
         self.reads_short_runs = source.reads_short_runs
         self.is_costly = source.is_costly
-        self.bundle = source.bundle
+        self.group = source.group
         self._source = source
         self._convert = convert
 
@@ -40,7 +40,7 @@ class ConvertedSource(Source):
         return out
 
     def read_into(self, box: Box, out: Array) -> None:
-        for block in [box] if self.bundle else box.tiles(BLOCK_SIDE):  # a column group shares only equal boxes
+        for block in [box] if self.group else box.tiles(BLOCK_SIDE):  # a column group shares only equal boxes
             out[block.within(box)] = self.convert(self._source.read(block))
 
     def strip_height(self, facet: int) -> int:
@@ -60,8 +60,8 @@ class ConvertedSource(Source):
     def take_cost(self, *, scattered: bool) -> float:
         return self._source.take_cost(scattered=scattered)
 
-    def mark(self, footprint: Footprint) -> None:
-        self._source.mark(footprint)
+    def add_to_footprint(self, footprint: Footprint) -> None:
+        self._source.add_to_footprint(footprint)
 
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
         return self.convert(self._source.read_diagonals(facet, diagonals, rows))
@@ -79,8 +79,8 @@ class _BlankedSource(ConvertedSource):
         self._make_blank(values)
         return values
 
-    def mark(self, footprint: Footprint) -> None:
-        Source.mark(self, footprint)  # the inner source has more pixels with data
+    def add_to_footprint(self, footprint: Footprint) -> None:
+        Source.add_to_footprint(self, footprint)  # the inner source has more pixels with data
 
 
 def converted(source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array] = np.asarray) -> Source:
@@ -111,7 +111,7 @@ def as_physical(column: Column, dtype: DType) -> Column:
     return replace(column, source=ConvertedSource(source, dtype, null, decode), scaling=Scaling())
 
 
-def with_gaps(sky: SkyMap, value: float) -> SkyMap:
+def with_blank_value(sky: SkyMap, value: float) -> SkyMap:
     """Apply `--blank`: make the pixels blank that have this physical value.
 
     If possible the value becomes the map's BAD_DATA, so that a table written from the map has the same value again.
@@ -125,7 +125,7 @@ def with_gaps(sky: SkyMap, value: float) -> SkyMap:
     )
     columns = [_blank_column(column, value, is_bad_data=is_bad_data) for column in sky.columns]
     if all(new is old for new, old in zip(columns, sky.columns, strict=True)):
-        return sky.noting(f"--blank {value} marks nothing: no column has a type that can hold it.")
+        return sky.with_notes(f"--blank {value} has no effect, because no column has a type that can hold this value.")
     if is_bad_data:
         cards = [card for card in sky.table_cards if card.keyword != "BAD_DATA"]
         sky = replace(sky, bad_data=value, table_cards=[*cards, make_card("BAD_DATA", value, "no data")])
@@ -136,7 +136,7 @@ def _blank_column(column: Column, value: float, *, is_bad_data: bool) -> Column:
     """Return the column with `value` made blank, or the same column if its type cannot hold the value."""
     source, scaling, field = column.source, column.scaling, column.field
     if source.dtype.kind == "f":
-        make_blank = marking(source.dtype, (value - scaling.zero) / scaling.scale, returns=is_bad_data)
+        make_blank = blanking(source.dtype, (value - scaling.zero) / scaling.scale, reversible=is_bad_data)
         return replace(column, source=_blank_source(source, make_blank, None))
     stored = stored_integer(value, source.dtype, scaling)
     if stored is None or (field.code == "L" and stored not in (0, 1)):

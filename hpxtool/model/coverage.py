@@ -1,4 +1,4 @@
-"""Nested maps of which only some large squares are stored, as healsparse keeps them."""
+"""Sources for healsparse maps, which are nested maps of which only some large squares (coverage pixels) are stored."""
 
 from collections.abc import Iterable, Iterator
 
@@ -14,9 +14,11 @@ from hpxtool.types import Array, DType, Indices
 
 
 class CoverageSource(NestedSource):
+    """A nested map that is blank outside its stored squares."""
+
     def __init__(self, nside: int, stored: LongArray, null: int | None, side: int, starts: Indices) -> None:
-        """`starts` says where in `stored` each square of `side` pixels begins. At 0 stands a blank square."""
-        super().__init__(nside, _Redirected(stored, pixel_count(nside), side**2, starts), null)
+        """`starts` has the index in `stored` of each square of `side` by `side` pixels. The square at 0 is blank."""
+        super().__init__(nside, _FullSkyView(stored, pixel_count(nside), side**2, starts), null)
         self._side = side
         self._squares = indices_to_pixels(nside // side, "nested", np.flatnonzero(starts))
 
@@ -40,7 +42,7 @@ class CoverageSource(NestedSource):
 
 
 class MaskedSource(Source):
-    """A source that has data only where `valid` lists a pixel."""
+    """A source that is blank wherever `valid` lists no pixel."""
 
     def __init__(self, source: Source, valid: Source, dtype: DType, null: int | None) -> None:
         super().__init__(source.nside, dtype, null)
@@ -55,8 +57,8 @@ class MaskedSource(Source):
         out[~is_listed(self._valid, self._valid.read(box))] = self.blank
 
 
-class _Redirected(LongArray):
-    """The whole sky in nested order. A run must lie within one square."""
+class _FullSkyView(LongArray):
+    """The stored squares as one full-sky array in nested ordering. A run must lie within one square."""
 
     def __init__(self, stored: LongArray, size: int, square_size: int, starts: Indices) -> None:
         self.dtype = stored.dtype

@@ -1,4 +1,4 @@
-"""Maps stored as one value after another, in ring or nested ordering."""
+"""Sources for full-sky maps, which are stored as one long array in ring or nested ordering."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -15,7 +15,7 @@ from hpxtool.geometry.facets import (
     nested_square,
     pixels_to_indices,
     pixels_to_nested,
-    place_on_ring,
+    position_on_ring,
     ring_start,
 )
 from hpxtool.geometry.ranges import coarser, overlap, range_to_array, split, within
@@ -36,6 +36,8 @@ _CACHED_PIXELS = 1 << 18
 
 
 class FullSkySource(Source):
+    """The base class of the sources for the two orderings."""
+
     ordering: Ordering
 
     def __init__(self, nside: int, values: LongArray, null: int | None) -> None:
@@ -64,7 +66,10 @@ class FullSkySource(Source):
 
 
 class RingSource(FullSkySource):
-    """A ring is a diagonal of a facet, so a rectangle is a skewed view of one run from each ring."""
+    """A map in ring ordering.
+
+    A ring is a diagonal of a facet, so a box is read as one run from each ring, and then viewed with skewed strides.
+    """
 
     ordering = "ring"
     reads_short_runs = True
@@ -80,7 +85,7 @@ class RingSource(FullSkySource):
                 self._read_part(part, out[part.within(box)])
 
     def _read_part(self, box: Box, out: Array) -> None:
-        height = buffers.unaligned(len(box.rows)) if self.dtype.kind != "V" else len(box.rows)
+        height = buffers.padded_length(len(box.rows)) if self.dtype.kind != "V" else len(box.rows)
         padded_rows = range(box.rows.stop - height, box.rows.stop)
         runs = self.read_diagonals(box.facet, box.diagonals, padded_rows)
         pitch, itemsize = runs.strides[0], runs.itemsize
@@ -97,7 +102,7 @@ class RingSource(FullSkySource):
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
         n = self.nside
         rings = CENTRE_RING[facet] * n + range_to_array(diagonals)
-        places = place_on_ring(n, facet, rings, n - 1 - range_to_array(diagonals) - 2 * rows[-1])
+        places = position_on_ring(n, facet, rings, n - 1 - range_to_array(diagonals) - 2 * rows[-1])
         starts = ring_start(n, rings) + places
         runs = self.values.read_runs(starts, len(rows))
         if CENTRE_STEP[facet] == 0 and (wrapped := np.flatnonzero(places < 0)).size:
@@ -110,13 +115,16 @@ class RingSource(FullSkySource):
 
 
 class NestedSource(FullSkySource):
-    """An aligned square is one run of values, and one small table puts every such run in order."""
+    """A map in nested ordering.
+
+    Each aligned square (a tile) is one run of values, and the same small lookup table arranges every such run in rows.
+    """
 
     ordering = "nested"
 
     @property
     def tile_side(self) -> int:
-        # The wide values of whole rows come in thin bands, which large tiles would overhang.
+        # Wide values (whole table rows) are read in thin bands, for which large tiles would read too much.
         widest = 1 << max(isqrt(_TILE_BYTES // self.dtype.itemsize).bit_length() - 1, 0)
         return min(self.nside, NESTED_TILE, widest)
 
@@ -142,7 +150,7 @@ class NestedSource(FullSkySource):
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
         side = self.tile_side
         tile_rows = coarser(rows, side)
-        # Every row of tiles meets the diagonals in the same way, so one table serves them all.
+        # The diagonals cross every row of tiles in the same way, so one lookup table serves all rows.
         crossed = coarser(range(diagonals.start, diagonals.stop + side - 1), side)
         table = _diagonal_table(side, diagonals.start % side, len(diagonals))
         out = buffers.empty((len(diagonals), len(tile_rows), side), self.dtype)
@@ -159,7 +167,7 @@ class NestedSource(FullSkySource):
         return self.tile_side**2 * pixels_to_nested(self.nside // self.tile_side, facet, rows, cols)
 
     def _arranged(self, starts: Indices, group: int, table: Indices) -> Array:
-        """Read the tiles at `starts`, and look `table` up in each `group` of their values."""
+        """Read the tiles at `starts`, and index each `group` of consecutive values with `table`."""
         runs = self.values.read_runs(starts, self.tile_side**2).reshape(-1, group)
         out = buffers.empty((len(runs), *table.shape), self.dtype)
         return runs.take(table, axis=1, out=out, mode="wrap")  # the fastest mode; nothing wraps
@@ -173,14 +181,17 @@ def _few_indices(nside: int, ordering: Ordering, *coordinates: int) -> Indices:
 
 @lru_cache(maxsize=8)
 def _strip_table(side: int, count: int) -> Indices:
-    """Where each pixel of a row of `count` tiles stands, when they are read one after another."""
+    """Return the position of each pixel of a row of `count` tiles, when the tiles are read one after another."""
     table: Indices = np.hstack([nested_square(side) + tile * side**2 for tile in range(count)])
     return table
 
 
 @lru_cache(maxsize=8)
 def _diagonal_table(side: int, first: int, count: int) -> Indices:
-    """Where `count` diagonals, each from its last row to its first, stand in a row of tiles read one after another."""
+    """Return the positions of `count` diagonals in a row of tiles that are read one after another.
+
+    Each runs from its last row to its first.
+    """
     rows = range_to_array(range(side))[::-1]
     tiles, cols = np.divmod(range_to_array(range(first, first + count))[:, None] + rows, side)
     table: Indices = tiles * side**2 + nested_square(side)[rows, cols]

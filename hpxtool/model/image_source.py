@@ -1,4 +1,4 @@
-"""A map read back from images that lie on its grid."""
+"""The source that reads a map from images whose pixels coincide with its HEALPix pixels."""
 
 import copy as copying
 from collections.abc import Iterable, Iterator
@@ -23,13 +23,13 @@ _REMEMBERED_BOXES = 256
 
 @dataclass(frozen=True)
 class FacetCopy:
-    """A piece of a facet, placed in the pixels of one image plane."""
+    """One place in an image plane that shows a facet, or a part of a facet."""
 
     piece: FacetPiece
     pixels: LongArray
     window: Window
     may_be_absent: bool = False
-    """Whether the layout is unknown, so that a blank here may mean that the image holds no such copy."""
+    """Whether the image's layout is unknown. A blank pixel may then mean that the image has no copy here."""
 
     @cached_property
     def box(self) -> Box:
@@ -37,32 +37,35 @@ class FacetCopy:
 
     @property
     def runs_along_rows(self) -> bool:
+        """Whether the rows of the facet are parallel to the rows of the image."""
         return self.piece.placement.across[1] == 0
 
     def part_of(self, box: Box) -> Box | None:
+        """Return the part of `box` that this copy shows, or None if it shows none of it."""
         part = box & self.box
         if part and overlap(part.eastings(self.piece.nside), self.piece.eastings):
             return part if self.piece.placement.window_of(part.rows, part.cols) & self.window else None
         return None
 
     def read(self, box: Box, pixels: LongArray) -> Array:
-        """The values of `box` in these or like `pixels`. Those that `covers` rules out mean nothing."""
+        """Read `box` from `pixels`, a plane with this copy's geometry. Values outside `covers` are undefined."""
         window, starts = _runs_of(self.piece.placement, box, len(self.window.xs))
         return self.piece.placement.view(pixels.read_runs(starts, len(window.xs)), window, box.rows, box.cols)
 
     def read_sheared(self, rows: range, diagonals: range, pixels: LongArray) -> Array:
-        """The values at `[row, diagonal]`, if the copy `runs_along_rows`."""
+        """Return the values indexed by `[row, diagonal]`. The copy must have `runs_along_rows`."""
         sense = self.piece.placement.across[0]
         x, y = self.piece.placement.to_image(
             range_to_array(rows), range_to_array(rows) + diagonals[0 if sense > 0 else -1]
         )
-        runs = pixels.read_runs(y * len(self.window.xs) + x, buffers.unaligned(len(diagonals)))
+        runs = pixels.read_runs(y * len(self.window.xs) + x, buffers.padded_length(len(diagonals)))
         return runs[:, : len(diagonals)][:, ::sense]
 
     def covers_all(self, box: Box) -> bool:
         return contains(self.piece.eastings, box.eastings(self.piece.nside)) and self._is_in_image(box)
 
     def covers(self, box: Box) -> Array:
+        """Return a mask of the pixels of `box` that this copy shows."""
         rows, cols = range_to_array(box.rows)[:, None], range_to_array(box.cols)
         covered = self.piece.holds(rows, cols)
         if not self._is_in_image(box):
@@ -77,30 +80,35 @@ class FacetCopy:
 
 @lru_cache(maxsize=32)
 def _runs_of(placement: Placement, box: Box, width: int) -> tuple[Window, Indices]:
-    """Where `box` lies in an image, and the start of each row of that."""
+    """Return the window of the image that holds `box`, and the flat index at which each row of the window starts."""
     window = placement.window_of(box.rows, box.cols)
     return window, range_to_array(window.ys) * width + window.xs.start
 
 
 class ImageSource(Source):
-    """Where a pixel stands in several copies, the first of them decides."""
+    """A map in one or more image planes. If a pixel has several copies, the first copy is used."""
 
     reads_short_runs = True
 
     def __init__(self, nside: int, dtype: DType, null: int | None, copies: list[FacetCopy]) -> None:
         super().__init__(nside, dtype, null)
         self._copies = {facet: [each for each in copies if each.piece.facet == facet and each.box] for facet in FACETS}
-        self._stand_ins: dict[int, LongArray] = {}
-        # The planes of a cube ask the same questions in turn.
+        self._replacement_planes: dict[int, LongArray] = {}
+        # These results are cached, because every plane of a cube needs them for the same boxes.
         self._copies_of = lru_cache(maxsize=_REMEMBERED_BOXES)(self._find_copies)
         self._sole_copy = lru_cache(maxsize=_REMEMBERED_BOXES)(self._find_sole_copy)
         self._repeats = lru_cache(maxsize=1)(self._find_repeats)
 
-    def twin(self, dtype: DType, null: int | None, planes: Iterable[tuple[LongArray, LongArray]]) -> "ImageSource":
-        """A source that lies alike in other planes, given after each of this one's. It shares all the geometry."""
-        twin = copying.copy(self)
-        twin.dtype, twin.null, twin._stand_ins = dtype, null, {id(own): other for own, other in planes}
-        return twin
+    def in_other_planes(
+        self, dtype: DType, null: int | None, planes: Iterable[tuple[LongArray, LongArray]]
+    ) -> "ImageSource":
+        """Return a source with the same geometry in other planes.
+
+        `planes` pairs each plane of this source with its replacement.
+        """
+        source = copying.copy(self)
+        source.dtype, source.null, source._replacement_planes = dtype, null, {id(own): other for own, other in planes}
+        return source
 
     def strip_height(self, facet: int) -> int:
         along_rows = all(copy.runs_along_rows for copy in self._copies[facet])
@@ -126,17 +134,17 @@ class ImageSource(Source):
         return out
 
     def count_disagreements(self) -> int:
-        """How many pixels have a copy that differs from the one that decides."""
+        """Count the pixels that have a copy with another value than the copy that is used."""
         return sum(self._disagreements_in(tile) for tile, copies in self._repeats() if self._may_disagree(tile, copies))
 
     def _pixels(self, copy: FacetCopy) -> LongArray:
-        return self._stand_ins.get(id(copy.pixels), copy.pixels)
+        return self._replacement_planes.get(id(copy.pixels), copy.pixels)
 
     def _find_copies(self, box: Box) -> list[tuple[FacetCopy, Box]]:
         return [(copy, part) for copy in self._copies[box.facet] if (part := copy.part_of(box))]
 
     def _find_repeats(self) -> list[tuple[Box, list[FacetCopy]]]:
-        """The tiles that stand in several places, and a copy for each place."""
+        """Return the tiles that appear in several places, each with one copy for each place."""
         repeated = (box for box in whole_facets(self.nside) if len(self._copies[box.facet]) > 1)
         tiles = (tile for box in repeated for part in self.occupied(box) for tile in self._tiles(part))
         places = (
@@ -150,18 +158,18 @@ class ImageSource(Source):
         if all(copy.runs_along_rows for copy in copies):
             height = max(2 * _SLANTED_TILE**2 // len(box.cols), 1)
             return (Box(box.facet, rows, box.cols) for rows in split(box.rows, height, box.rows.start))
-        # On the doubled lattice a box lies slanted, and only a square one fills much of its window.
+        # On the doubled lattice a box is rotated by 45 degrees, so only a square box fills much of its window.
         return box.tiles(_SLANTED_TILE)
 
     def _may_disagree(self, box: Box, copies: list[FacetCopy]) -> bool:
-        """A quick look, which clears the untouched copies of an image that nobody edited."""
+        """Return False if all copies of `box` have identical bits, as they do in an image that was not edited."""
         read = (copy.read(box, self._pixels(copy)) for copy in copies)
         first, *others = (values.view(f"u{values.itemsize}") for values in read)
         return not all(np.array_equal(first, other) for other in others)
 
     def _disagreements_in(self, box: Box) -> int:
         chosen, differs = self.read(box), np.zeros(box.shape, bool)
-        for place, values, present in self._versions(box):
+        for place, values, present in self._read_copies(box):
             unequal = values != chosen[place]
             if self.dtype.kind == "f":
                 unequal &= self.has_data(values) | self.has_data(chosen[place])
@@ -169,7 +177,7 @@ class ImageSource(Source):
         return int(np.count_nonzero(differs))
 
     def _find_sole_copy(self, box: Box) -> FacetCopy | None:
-        """The copy that decides every pixel of `box`, if one does."""
+        """Return the copy that gives every pixel of `box`, or None if several copies are needed."""
         copies = [copy for copy, _ in self._copies_of(box)]
         is_enough = copies and copies[0].covers_all(box) and (len(copies) == 1 or not copies[0].may_be_absent)
         return copies[0] if is_enough else None
@@ -180,15 +188,15 @@ class ImageSource(Source):
             return
         out[...] = self.blank
         undecided = np.ones(box.shape, bool)
-        for place, values, present in self._versions(box):
+        for place, values, present in self._read_copies(box):
             present &= undecided[place]
             np.copyto(out[place], values, where=present)
             undecided[place] ^= present
             if not undecided.any():
                 break
 
-    def _versions(self, box: Box) -> Iterator[tuple[tuple[slice, slice], Array, Array]]:
-        """Each copy's place in `box`, its values there, and which of them count."""
+    def _read_copies(self, box: Box) -> Iterator[tuple[tuple[slice, slice], Array, Array]]:
+        """Yield for each copy its position in `box`, its values there, and a mask of the values that are valid."""
         for copy, part in self._copies_of(box):
             values, present = copy.read(part, self._pixels(copy)), copy.covers(part)
             if copy.may_be_absent:

@@ -1,4 +1,4 @@
-"""The images of `resample`, which can be described and drawn but are no map."""
+"""An image that `resample` wrote. It can be described and plotted, but it is not a HEALPix map."""
 
 from dataclasses import dataclass
 
@@ -20,6 +20,7 @@ class ResampledImage:
     pixels: LongArray
 
     def rows(self, ys: range) -> Array:
+        """Return the physical values of some rows."""
         width = self.shape[1]
         stored = self.pixels.read(range(ys.start * width, ys.stop * width))
         return self.field.scaling.apply(stored).reshape(-1, width)

@@ -1,9 +1,4 @@
-"""The axes that a map can have beside the sky: energy, frequency, time, level.
-
-The tables that belong with a map, such as its energy bands, and travel with it as they are.
-
-A map as the readers hand it to the writers, whatever file it came from.
-"""
+"""`SkyMap`, which every reader returns and every writer takes, and its parts: columns, axes and auxiliary tables."""
 
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
@@ -23,45 +18,45 @@ from hpxtool.io.long_arrays import LongArray, MemoryArray, StoredArray
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 
-
 NO_NSIDE = 0
 """The `SkyMap.nside` of an ordinary image, whose size is the `ImageShape` of its sources."""
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The planes that share an axis share this very object."""
+    """An axis other than the sky, such as energy or time. Planes on the same axis refer to the same object."""
 
     name: str
-    """In lower case unless the file spells it: `energy`, `frequency`, `time`, or `element` if nothing is known."""
+    """The file's name for the axis, or else `energy`, `frequency` or `time`, or `element` if nothing is known."""
     length: int
     values: Array | None = None
-    """One number for each plane. That of a band is its centre."""
+    """The coordinate of each plane. For a band, this is its centre."""
     unit: str = ""
     bounds: Array | None = None
     """The two edges of each band."""
     attributes: Mapping[str, Any] = field(default_factory=dict)
-    """What else the format says of it: a CF `calendar`, or FITS keywords such as `CTYPE` and `RESTFRQ`."""
+    """Other metadata from the file: a CF `calendar`, or FITS keywords such as `CTYPE` and `RESTFRQ`."""
     first: int = 0
-    """The number that the first plane has in the input, which is not 0 after `--select`."""
+    """The index of the first plane in the input, which is not 0 after `--select`."""
 
-    def taken(self, places: Sequence[int]) -> "Axis":
+    def subset(self, places: Sequence[int]) -> "Axis":
+        """Return a new axis with only the planes at these indices."""
         values, bounds = (None if each is None else each[list(places)] for each in (self.values, self.bounds))
         return replace(self, length=len(places), values=values, bounds=bounds, first=self.first + places[0])
 
     def label(self, index: int) -> str:
-        """Such as `energy 2 (316.2 GeV)`."""
+        """Return a label for one plane, such as `energy 2 (316.2 GeV)`."""
         value = "" if self.values is None else f" ({self.values[index]:.7g} {self.unit}".rstrip() + ")"
         return f"{self.name} {self.first + index}{value}"
 
 
 @dataclass(frozen=True)
 class Plane:
-    """Where a column stands in a variable that has axes."""
+    """The position of a column in a variable that has extra axes."""
 
     variable: str
     axes: tuple[Axis, ...]
-    """The slowest first, as in numpy."""
+    """The axes, with the slowest first, as in numpy."""
     index: tuple[int, ...]
 
     @property
@@ -74,25 +69,27 @@ class Plane:
 
 
 def planes_of(variable: str, axes: tuple[Axis, ...]) -> list[Plane]:
-    """Every plane, with the last axis running fastest."""
+    """Return every plane of a variable, with the last axis varying fastest."""
     return [Plane(variable, axes, index) for index in np.ndindex(*(axis.length for axis in axes))]
 
 
-_RENEWED = ("CHECKSUM", "DATASUM", "LONGSTRN")
+_RECOMPUTED_KEYWORDS = ("CHECKSUM", "DATASUM", "LONGSTRN")
 
 
 @dataclass(frozen=True)
 class AuxiliaryTable:
+    """A table that accompanies a map, such as its energy bands, and is copied to FITS outputs unchanged."""
+
     cards: list[Card]
     """The whole header."""
     data: LongArray
-    """Its bytes, without padding."""
+    """The bytes of the table's data, without padding."""
 
     @classmethod
     def of(cls, hdu: Hdu) -> "AuxiliaryTable":
         hdu.check_readable()
         data = StoredArray.contiguous(hdu.file, np.dtype(np.uint8), hdu.data_size, hdu.data_offset)
-        return cls([card for card in hdu.keywords.cards if card.keyword not in _RENEWED], data)
+        return cls([card for card in hdu.keywords.cards if card.keyword not in _RECOMPUTED_KEYWORDS], data)
 
     @property
     def name(self) -> str:
@@ -107,18 +104,18 @@ class AuxiliaryTable:
         return Keywords(f"The table {self.name}", self.cards)
 
     def rows(self) -> Array:
-        """The bytes of each row."""
+        """Return a 2-D array with the bytes of each row."""
         count, size = self.keywords.count("NAXIS2"), self.keywords.count("NAXIS1")
         return self.data.read(range(count * size)).reshape(count, size)
 
     def with_rows(self, rows: Array) -> "AuxiliaryTable":
-        """For a table that has no heap."""
+        """Return a copy with other rows. The table must have no heap."""
         return replace(self, cards=with_card(self.cards, "NAXIS2", len(rows)), data=MemoryArray(rows))
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """FITS scaling: a true value is `zero + scale * stored`."""
+    """FITS scaling: a physical value is `zero + scale * stored`."""
 
     scale: float = 1
     zero: float = 0
@@ -131,7 +128,7 @@ class Scaling:
         return self.scale == 1 and isinstance(self.zero, int)
 
     def apply(self, stored: Array) -> Array:
-        """The true values in float64."""
+        """Return the physical values as float64."""
         if stored.dtype.kind == "i" and self == Scaling(1, 2**63):
             # In floats, the offset of uint64 would swamp small values.
             return (stored.astype(np.uint64) ^ np.uint64(2**63)).astype(np.float64)
@@ -139,7 +136,10 @@ class Scaling:
         return values * self.scale + self.zero if self else values
 
     def apply_exactly(self, stored: Array) -> Array:
-        """The true values in int64, if it `keeps_integers`. Those of uint64 wrap round, and a cast restores them."""
+        """Return the physical values as int64, given `keeps_integers`.
+
+        Large uint64 values wrap, and a cast restores them.
+        """
         values = stored.astype(np.int64)
         values += np.uint64(int(self.zero) % 2**64).astype(np.int64)
         return values
@@ -147,23 +147,23 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Field:
-    """A table column as it was declared, which is what `ungrid` rebuilds."""
+    """The declaration of a table column, from which `ungrid` rebuilds that column."""
 
     name: str
     code: str
     """The type letter of TFORM."""
     width: int = 1
-    """Values per pixel. A complex number counts as two."""
+    """The number of values per pixel. A complex number counts as two."""
     unit: str = ""
     comment: str = ""
     scaling: Scaling = Scaling()
     null: int | None = None
     cards: list[Card] = field(default_factory=list)
-    """Its other keywords, such as TLMIN, without their column number."""
+    """The column's other keywords, such as TLMIN, without their column number."""
     extension: str = ""
-    """The name of its table, if the map fills several and this is not the first."""
+    """The name of the column's table, if the map has several tables and this is not the first."""
     kind: Kind | None = None
-    """What the format says it means, where a name and a unit do not show that."""
+    """The meaning of the values, if the format states it and the name and unit do not show it."""
 
     @property
     def is_integer(self) -> bool:
@@ -175,11 +175,12 @@ class Field:
 
     @property
     def form(self) -> str:
+        """The TFORM for a table with one pixel in each row."""
         repeat = self.width // 2 if self.code in COMPLEX_CODES else self.width
         return self.code if repeat == 1 else f"{repeat}{self.code}"
 
     def without_range(self, *, keeps_limits: bool = False) -> "Field":
-        """For new values, which have other extremes, and may pass the limits that the old ones kept to."""
+        """Return a copy without TDMIN and TDMAX, and without TLMIN and TLMAX unless `keeps_limits` is set."""
         outdated = ("TDMIN", "TDMAX") if keeps_limits else ("TDMIN", "TDMAX", "TLMIN", "TLMAX")
         return replace(self, cards=[card for card in self.cards if card.keyword not in outdated])
 
@@ -194,11 +195,11 @@ class Column:
     element: int = 0
     plane: Plane | None = None
     rule: Reduce | None = None
-    """What the user gave with `--reduce`."""
+    """The rule that the user gave with `--reduce`, if any."""
 
     @property
     def variable(self) -> str:
-        """The name that all its planes share."""
+        """The name of the variable, which is the same for all its planes."""
         return self.plane.variable if self.plane else _full_name(self.field)
 
     @property
@@ -207,7 +208,7 @@ class Column:
 
     @property
     def type_name(self) -> str:
-        """The numpy name of the true values' type."""
+        """The numpy name of the physical values' type."""
         return _type_name(self.source.dtype, self.scaling, self.field.code)
 
     @property
@@ -254,6 +255,8 @@ class Column:
 
 @dataclass(frozen=True)
 class SkyFrame:
+    """A coordinate frame. The name is None if the frame is unknown."""
+
     name: Frame | None = None
     system: str = ""
     """RADESYS, for the equatorial frame."""
@@ -262,7 +265,7 @@ class SkyFrame:
 
 @dataclass(frozen=True)
 class ImageLayout:
-    """How an input that is an image showed its first column."""
+    """The layout in which an input image shows its first column."""
 
     panels: list[Panel]
     is_whole: bool
@@ -271,8 +274,11 @@ class ImageLayout:
 
 @dataclass(frozen=True)
 class SkyMap:
+    """A HEALPix map or an ordinary image, from any format. Pixel values are read on demand, through the columns."""
+
     name: str
     form: str
+    """A description of the input's format, as `info` shows it."""
     nside: int
     ordering: Ordering
     frame: SkyFrame
@@ -285,19 +291,17 @@ class SkyMap:
     notes: list[str] = field(default_factory=list)
     """What was assumed or left out, in whole sentences."""
     further_tables: dict[str, list[Card]] = field(default_factory=dict)
-    """The cards of each `Field.extension`, as `table_cards` has those of the first table."""
-    companions: list[AuxiliaryTable] = field(default_factory=list)
+    """The header of each table after the first, by `Field.extension`. The first table's is `table_cards`."""
+    auxiliary_tables: list[AuxiliaryTable] = field(default_factory=list)
     lists_blanks: bool = False
-    """Whether it was a partial table, whose rows of NaN or UNSEEN are rows all the same."""
+    """Whether the input is a partial table, whose rows of NaN or UNSEEN must be preserved as rows."""
     is_multi_order: bool = False
     """Whether its values are still those of cells of several sizes."""
     was_multi_order: bool = False
     """Whether its values were brought to one nside from cells of several sizes."""
     is_selected: bool = False
-    """Whether the format has applied `--select` itself, as one with very many planes should."""
-    drawing: ImageLayout | None = None
-    origin: object = None
-    """The format's own view of these very values, for its writer. Whatever changes them must drop it."""
+    """Whether the reader has already applied `--select`, as a format with very many planes should."""
+    image_layout: ImageLayout | None = None
 
     @property
     def is_image(self) -> bool:
@@ -315,34 +319,35 @@ class SkyMap:
 
     @property
     def keywords(self) -> Keywords:
-        """Those of its table and, where that is silent, of the primary header."""
+        """The keywords of the table's header, and those of the primary header that the table lacks."""
         return Keywords(self.name, self.table_cards, Keywords(self.name, self.primary_cards))
 
     def variables(self) -> list[list[Column]]:
-        """The planes of each variable together, and every other column alone."""
+        """Return the columns in groups: the planes of each variable together, and every other column alone."""
         groups: dict[object, list[Column]] = {}
         for at, column in enumerate(self.columns):
             groups.setdefault((column.plane.variable, column.plane.axes) if column.plane else at, []).append(column)
         return list(groups.values())
 
-    def noting(self, *notes: str) -> "SkyMap":
+    def with_notes(self, *notes: str) -> "SkyMap":
+        """Return a copy with more notes. Empty and repeated notes are dropped."""
         return replace(self, notes=list(dict.fromkeys([*self.notes, *filter(None, notes)])))
 
     def with_cards(self, change: Callable[[list[Card]], list[Card]]) -> "SkyMap":
-        """With every header changed alike."""
+        """Return a copy in which `change` has been applied to every header."""
         further = {name: change(cards) for name, cards in self.further_tables.items()}
         primary, table = change(self.primary_cards), change(self.table_cards)
         return replace(self, primary_cards=primary, table_cards=table, further_tables=further)
 
     def with_history(self, text: str) -> "SkyMap":
-        """For whatever changes values: the header says how."""
+        """Return a copy with HISTORY cards that say how the values were changed."""
         cards = [card for line in textwrap.wrap(f"hpxtool: {text}", 72) for card in comment_cards(line, "HISTORY")]
         further = {name: own + cards for name, own in self.further_tables.items()}
         return replace(self, table_cards=self.table_cards + cards, further_tables=further)
 
 
 def plane_count(variable: list[Column]) -> int:
-    """By its axes, since a reader that was asked for the first plane may have left the others out."""
+    """Return the number of planes on the variable's axes, which counts even planes that the reader left out."""
     return prod(axis.length for axis in variable[0].plane.axes) if variable[0].plane else len(variable)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.geometry.ranges import hull, overlap, range_to_array, split
+from hpxtool.geometry.ranges import bounding_range, overlap, range_to_array, split
 from hpxtool.io import buffers
 from hpxtool.types import Array, DType, Indices
 
@@ -51,7 +51,7 @@ class Source(ABC):
     """Whether a box takes one read for each row or ring, so that a few large boxes cost least."""
     is_costly = False
     """Whether each pixel is computed from many input pixels."""
-    bundle: "ColumnGroup | None" = None
+    group: "ColumnGroup | None" = None
     """The group of sources with which this source is cheapest read."""
 
     def __init__(self, grid: int | ImageShape, dtype: DType, null: int | None) -> None:
@@ -95,7 +95,7 @@ class Source(ABC):
         self.read_into(box, out)
         return out
 
-    def peek(self, box: Box) -> Array:
+    def read_no_copy(self, box: Box) -> Array:
         """Return the values of `box` in an array that must not be changed, which saves some sources a copy."""
         return self.read(box)
 
@@ -141,18 +141,18 @@ class Source(ABC):
 
     # All the data
 
-    def samples(self) -> Iterator[tuple[Array, int]]:
+    def valid_values(self) -> Iterator[tuple[Array, int]]:
         """Yield all values that are not blank, in no order, with the number of pixels that each value covers."""
         for block in self.blocks():
             values = self.read(block)
             has_data = self.has_data(values)
             yield values.reshape(-1) if has_data.all() else values[has_data], 1
 
-    def may_hold(self, value: int) -> bool:
+    def may_contain(self, value: int) -> bool:
         """Return False if the source can tell, without a pass over its values, that it lacks this integer."""
         return True
 
-    def mark(self, footprint: Footprint) -> None:
+    def add_to_footprint(self, footprint: Footprint) -> None:
         """Add the pixels with data to `footprint`."""
         for block in self.blocks():
             footprint.add_mask(block, self.has_data(self.read(block)))
@@ -193,7 +193,7 @@ class Source(ABC):
             return
         first_eastings = (at_row_zero - 2 * last_rows)[has_pixels]
         numbers, first_rows, last_rows = numbers[has_pixels], first_rows[has_pixels], last_rows[has_pixels]
-        span = hull(numbers[[0, -1]].tolist())
+        span = bounding_range(numbers[[0, -1]].tolist())
         rows = range(int(first_rows.min()), int(last_rows.max()) + 1)
         values = self.read_diagonals(facet, span, rows)
         starts, stops = (rows[-1] - last_rows).tolist(), (rows.stop - first_rows).tolist()
@@ -215,7 +215,7 @@ class ImagePlane(Source):
 def take_by_class(sources: Sequence[Source], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
     """Return `take` of each source, through one call of `take_together` for each class among them."""
     found: dict[int, Array] = {}
-    for source_class in dict.fromkeys(map(type, sources)):
+    for source_class in dict.fromkeys(type(source) for source in sources):
         members = {index: source for index, source in enumerate(sources) if type(source) is source_class}
         found |= zip(members, source_class.take_together(list(members.values()), facets, rows, cols), strict=True)
     return [found[index] for index in range(len(sources))]
@@ -266,11 +266,11 @@ class ColumnGroup(ABC):
     def read_all(self, box: Box) -> Sequence[Array]:
         """Return the values of `box` for each source."""
 
-    def may_hold(self, member: int, value: int) -> bool:
-        """Return `Source.may_hold` for the source with index `member`."""
+    def may_contain(self, member: int, value: int) -> bool:
+        """Return `Source.may_contain` for the source with index `member`."""
         return True
 
-    def start_turn(self) -> None:
+    def start_shared_read(self) -> None:
         """Declare that this thread is done with the boxes so far, and will read the next ones from every source."""
         self._recent.reads.clear()
         self._recent.size, self._recent.is_sharing = 0, True
@@ -292,5 +292,3 @@ class ColumnGroup(ABC):
         if request.values is None and recent.is_sharing:
             request.values = read()
         return None if request.values is None else request.values[member]
-
-    share = read_shared

@@ -1,4 +1,4 @@
-"""What `info --stats` measures."""
+"""The statistics of `info --stats`, and its check for a wrong ORDERING."""
 
 import math
 from dataclasses import dataclass
@@ -13,17 +13,17 @@ from hpxtool.model.skymap import Scaling
 from hpxtool.types import Array, Indices
 
 _PROBE_NSIDE = 32
-_LEAST_DIFFERING_PAIRS = 30
-_FAR_ROUGHER = 2.0
+_MIN_DIFFERING_PAIRS = 30
+_ROUGHNESS_RATIO = 2.0
 
 
 _USUAL_SENTINELS = (-32768, -32767, 32767, 65535, -(2**31), 2**31 - 1, -99, 99, -999, 999, -9999, 9999, -99999)
-_FAR_OUT = 100  # in ranges of all the other values
+_OUTLIER_GAP = 100  # as a multiple of the range of all other values
 
 
 @dataclass
-class _End:
-    """The lowest value, how many pixels have it, and the next lowest."""
+class _Extreme:
+    """The lowest value so far, the number of pixels that have it, and the next lowest value."""
 
     value: float = math.inf
     pixels: int = 0
@@ -36,15 +36,16 @@ class _End:
 
 
 class Statistics:
-    """The range and the mean are those of the finite values."""
+    """Running statistics of one column. The range and the mean include only finite values."""
 
     def __init__(self, scaling: Scaling) -> None:
         self._scaling = scaling
         self._valid = self._infinite = 0
         self._mean = 0.0
-        self._low, self._high = _End(), _End()  # the second holds negated values
+        self._low, self._high = _Extreme(), _Extreme()  # the second holds negated values
 
     def add(self, values: Array, weight: int) -> None:
+        """Add stored values that are not blank, each of which covers `weight` pixels."""
         values = values.astype(values.dtype.newbyteorder("="))
         is_finite = np.isfinite(values)
         finite = values if is_finite.all() else values[is_finite]
@@ -65,29 +66,33 @@ class Statistics:
             self._mean = self._mean * (1 - share) + share * float((self._scaling.apply(finite) / finite.size).sum())
 
     def facts(self, pixels: int) -> dict[str, float | None]:
+        """Return the statistics as `info` reports them, for a map of this many pixels."""
         counts = {"coverage": self._valid / pixels, "valid_pixels": self._valid, "infinite_pixels": self._infinite}
-        low, high = sorted(map(self._true, (self._low.value, -self._high.value)))
+        low, high = sorted(map(self._physical, (self._low.value, -self._high.value)))
         if not np.isfinite([float(low), float(high), self._mean]).all():
             return {**counts, "min": None, "max": None, "mean": None}
         return {**counts, "min": low, "max": high, "mean": min(max(self._mean, low), high)}
 
     def likely_sentinel(self) -> tuple[float, int] | None:
-        """A value that many pixels have, far from all the others, and their number."""
+        """Return a repeated value that lies far from all others, and so may mean "no data", with its pixel count."""
         for end, other, sign in ((self._low, self._high, 1), (self._high, self._low, -1)):
             gap, rest = end.next - end.value, -other.value - end.next
             if end.pixels > 1 and math.isfinite(gap):
-                value = self._true(sign * end.value)
+                value = self._physical(sign * end.value)
                 is_usual = value in _USUAL_SENTINELS or abs(value) >= 1e20
-                if gap > rest * (1 if is_usual else _FAR_OUT) and (is_usual or rest > 0):
+                if gap > rest * (1 if is_usual else _OUTLIER_GAP) and (is_usual or rest > 0):
                     return value, end.pixels
         return None
 
-    def _true(self, stored: float) -> float:
+    def _physical(self, stored: float) -> float:
         return self._scaling.zero + self._scaling.scale * stored
 
 
 def is_smoother_in_other_ordering(source: FullSkySource, ordering: Ordering) -> bool:
-    """Compare neighbours at a few thousand places, on the edges of large nested squares, which a mix-up tears."""
+    """Return whether the map looks much smoother in the other ordering, which suggests that ORDERING is wrong.
+
+    Neighbours are compared across the edges of large nested squares, where a wrong ordering differs most.
+    """
     if source.nside < 4 or not is_power_of_two(source.nside):
         return False
     import healpy  # slow to import, and no conversion of a full-sky map needs it
@@ -98,16 +103,16 @@ def is_smoother_in_other_ordering(source: FullSkySource, ordering: Ordering) -> 
     pairs = np.array([np.r_[corners, corners], np.r_[south_west, south_east]])
     as_nested, as_ring = _values_at(source, pairs), _values_at(source, healpy.nest2ring(source.nside, pairs))
     declared, other = (as_ring, as_nested) if ordering == "ring" else (as_nested, as_ring)
-    if np.count_nonzero(declared[0] != declared[1]) < _LEAST_DIFFERING_PAIRS or not other.size:
+    if np.count_nonzero(declared[0] != declared[1]) < _MIN_DIFFERING_PAIRS or not other.size:
         return False
-    # Ranks, so that a few bright sources do not decide.
+    # Ranks are compared, so that a few bright sources cannot dominate.
     pool = np.sort(np.r_[declared.ravel(), other.ravel()])
     ranks = [pool.searchsorted(each, "left") + pool.searchsorted(each, "right") for each in (declared, other)]
     rough, smooth = (np.mean((each[0] - each[1]) ** 2.0) for each in ranks)
-    return bool(rough > _FAR_ROUGHER * smooth)
+    return bool(rough > _ROUGHNESS_RATIO * smooth)
 
 
 def _values_at(source: FullSkySource, pairs: Indices) -> Array:
-    """The values of those pairs that have data on both sides."""
+    """Return the values of the pairs of pixels in which both pixels have data."""
     values = source.take(*indices_to_pixels(source.nside, source.ordering, pairs.reshape(-1))).reshape(pairs.shape)
     return values[:, source.has_data(values).all(axis=0)]

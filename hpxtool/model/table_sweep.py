@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpxtool.io.long_arrays import LongArray, StoredArray, TranslatedArray
+from hpxtool.io.long_arrays import LongArray, StoredArray, TranslatedArray, stored_array
 from hpxtool.types import Array, Indices
 
 _WINDOW_BYTES = 1 << 20
@@ -13,7 +13,7 @@ _BYTES_PER_READ = 6000  # one more system call costs as much as reading this muc
 
 def can_sweep(array: LongArray) -> bool:
     """Return whether the array's elements lie in a file just as they are read."""
-    return _in_file(array) is not None
+    return stored_array(array) is not None
 
 
 def read_elements(arrays: Sequence[LongArray], indices: Indices) -> list[Array]:
@@ -21,7 +21,7 @@ def read_elements(arrays: Sequence[LongArray], indices: Indices) -> list[Array]:
     found: dict[int, Array] = {}
     tables: list[dict[int, StoredArray]] = []
     for number, array in enumerate(arrays):
-        if (stored := _in_file(array)) is None:
+        if (stored := stored_array(array)) is None:
             found[number] = array.read_runs(indices, 1)[:, 0]
         elif tables and _share_rows(next(iter(tables[-1].values())), stored):
             tables[-1][number] = stored
@@ -33,11 +33,6 @@ def read_elements(arrays: Sequence[LongArray], indices: Indices) -> list[Array]:
                 array.translate(values)
             found[number] = values
     return [found[number] for number in range(len(arrays))]
-
-
-def _in_file(array: LongArray) -> StoredArray | None:
-    inner = array.stored if isinstance(array, TranslatedArray) else array
-    return inner if isinstance(inner, StoredArray) else None
 
 
 def _share_rows(first: StoredArray, second: StoredArray) -> bool:

@@ -54,7 +54,7 @@ class _BoxReader:
         self._pixels = facets, rows, cols
         self._facet_height = (int(rows.max()) // _TILE_SIDES[0] + 1) * _TILE_SIDES[0]  # no tile spans two facets
         self._results = [np.empty(len(facets), source.dtype) for source in sources]
-        members = Counter(source.bundle for source in sources)
+        members = Counter(source.group for source in sources)
         self._shared_groups = [group for group, count in members.items() if group and count > 1]
 
     def read(self) -> list[Array]:
@@ -95,9 +95,9 @@ class _BoxReader:
 
     def _read_box(self, box: Box, places: Indices | slice, offsets: Indices) -> None:
         for group in self._shared_groups:
-            group.start_turn()
+            group.start_shared_read()
         for source, result in zip(self._sources, self._results, strict=True):
-            result[places] = source.peek(box).take(offsets, mode="wrap")  # the fastest mode; nothing wraps
+            result[places] = source.read_no_copy(box).take(offsets, mode="wrap")  # the fastest mode; nothing wraps
 
     def _take_singly(self, places: Indices) -> None:
         found = take_by_class(self._sources, *(coordinate[places] for coordinate in self._pixels))

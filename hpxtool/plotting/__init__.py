@@ -1,1 +1,1 @@
-"""Pictures of maps and images. Only `figure` and `colours` need matplotlib."""
+"""Plots of maps and images. Only the modules that draw import matplotlib."""

@@ -1,4 +1,4 @@
-"""From values to colours, and the bar that explains them."""
+"""Converting values to colours, and drawing the colour bar."""
 
 import math
 import re
@@ -15,8 +15,8 @@ from hpxtool.plotting.colours import Colouring, Stretch
 from hpxtool.plotting.scenes import Quantity
 from hpxtool.types import Array
 
-_MOST_STEPS = 6
-_MOST_DIGITS = 8  # in a label, before a common part is taken out
+_MAX_STEPS = 6
+_MAX_DIGITS = 8  # in a label, before a common part is taken out
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MINUS = "\N{MINUS SIGN}"
 
@@ -26,7 +26,7 @@ class Palette:
     quantity: Quantity
     colormap: colors.Colormap
     stretch: Stretch | None
-    """None if each of a few values has a colour of its own."""
+    """None if the quantity has only a few values, each with its own colour."""
     beyond: tuple[bool, bool] = (False, False)
     """Whether there are values below and above the limits."""
 
@@ -40,35 +40,35 @@ class Palette:
             quantity, colormap, stretch, (bool((finite < stretch.low).any()), bool((finite > stretch.high).any()))
         )
 
-    def shares(self, values: Array) -> Array:
-        """How far along the bar each value stands. A mean of a mask's values gets a colour between theirs."""
+    def positions(self, values: Array) -> Array:
+        """Return the position of each value on the bar, from 0 to 1. A mean of a mask's values lies between theirs."""
         if self.stretch is None:
             few = self.quantity.few_values
             return np.asarray(np.interp(values, few, np.linspace(0, 1, len(few)) if few[1:] else [0.5]))
-        return self.stretch.shares(values)
+        return self.stretch.positions(values)
 
     def pixels(self, values: Array) -> Array:
-        return np.asarray(self.colormap(self.shares(values), bytes=True))
+        return np.asarray(self.colormap(self.positions(values), bytes=True))
 
     def draw(self, axes: Axes) -> None:
         colormap, quantity, offset = self.colormap, self.quantity, ""
         if self.stretch is None:
             count = len(quantity.few_values)
-            colormap = colors.ListedColormap(self.colormap(self.shares(np.array(quantity.few_values))))
-            places, labels = (np.arange(count) + 0.5) / count, _distinct_labels(quantity.few_values)
+            colormap = colors.ListedColormap(self.colormap(self.positions(np.array(quantity.few_values))))
+            positions, labels = (np.arange(count) + 0.5) / count, _distinct_labels(quantity.few_values)
         else:
             ticks = _ticks(self.stretch)
-            places, (labels, offset) = self.shares(np.array(ticks)), _short_labels(ticks)
+            positions, (labels, offset) = self.positions(np.array(ticks)), _short_labels(ticks)
         extend = ("neither", "min", "max", "both")[self.beyond[0] + 2 * self.beyond[1]]
         bar = Colorbar(axes, ScalarMappable(colors.Normalize(0, 1), colormap), orientation="horizontal", extend=extend)  # type: ignore[arg-type]
-        bar.set_ticks(places.tolist(), labels=labels)
+        bar.set_ticks(positions.tolist(), labels=labels)
         bar.minorticks_off()
         unit = f" [{_typeset(quantity.unit)}]" if quantity.unit else ""
         bar.set_label(printable(", ".join(filter(None, (f"{quantity.name}{offset}{unit}", quantity.plane)))))
 
 
 def _distinct_labels(values: list[float]) -> list[str]:
-    """In one notation, and with enough digits to be right to a hundredth of the gap to each neighbour."""
+    """Format values in one notation, with enough digits to be right to a hundredth of the gap to each neighbour."""
     gaps, sizes = np.diff(values, prepend=-np.inf, append=np.inf), np.abs(values)
     allowed = np.minimum(np.minimum(gaps[:-1], gaps[1:]) / 100, sizes * 1e-5)
 
@@ -85,7 +85,7 @@ def _ticks(stretch: Stretch) -> list[float]:
     if stretch.scale == "linear":
         # matplotlib's own locator would widen a very narrow range.
         power = 10.0 ** math.floor(math.log10(high - low) - 1)
-        step = next(digit * power for digit in (1, 2, 5, 10, 20) if high - low <= _MOST_STEPS * digit * power)
+        step = next(digit * power for digit in (1, 2, 5, 10, 20) if high - low <= _MAX_STEPS * digit * power)
         ticks = [float(f"{n * step:.15g}") for n in range(math.floor(low / step), math.ceil(high / step) + 1)]
     elif stretch.scale == "log" and high > 200 * low:
         powers = range(math.ceil(math.log10(low)), math.floor(math.log10(high)) + 1)
@@ -97,9 +97,9 @@ def _ticks(stretch: Stretch) -> list[float]:
 
 
 def _short_labels(ticks: list[float]) -> tuple[list[str], str]:
-    """The labels, and what was taken from each if they differ only in their last digits."""
+    """Return the labels and, if the ticks differ only in their last digits, the common offset that was subtracted."""
     middle, span = ticks[len(ticks) // 2], ticks[-1] - ticks[0]
-    if abs(middle) < span * 10 ** (_MOST_DIGITS - 2):
+    if abs(middle) < span * 10 ** (_MAX_DIGITS - 2):
         return _distinct_labels(ticks), ""
     common = min((float(f"{middle:.{n}g}") for n in range(1, 18)), key=lambda value: abs(value - middle) > span)
     rests = [float(f"{tick - common:.3g}") for tick in ticks]
@@ -118,6 +118,6 @@ def _number(value: float, digits: int, *, is_plain: bool) -> str:
 
 
 def _typeset(unit: str) -> str:
-    """With exponents raised, as in sr⁻¹."""
+    """Return a unit with its exponents as superscripts, as in sr⁻¹."""
     exponent = r"(?:(?<=[a-z])|(?<=\w)(?:\^|\*\*))(-?\d)(?![\w.])"
     return re.sub(exponent, lambda match: match[1].translate(_SUPERSCRIPTS), unit)

@@ -1,4 +1,4 @@
-"""Limits and scales that suit a real sky. Only the colour maps need matplotlib."""
+"""Choosing the limits and the scale of a colour bar. Only the colour maps need matplotlib."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 BLANK_COLOUR = "#c9ccd1"
 
 _CLIPPED_PERCENT = 0.2
-_HEAVY_TAIL = 12  # the farther limit's distance from the median, in widths of the bulk
+_HEAVY_TAIL = 12  # the distance of the further limit from the median, in interquartile ranges
 _LARGEST = 1e150  # matplotlib overflows on limits near those of float64
 _TICKS = 6
 _SAMPLE_SIZE = 1 << 20
@@ -24,7 +24,7 @@ _SAMPLE_SIZE = 1 << 20
 
 @dataclass(frozen=True)
 class Stretch:
-    """From `low` to `high`, the colours are evenly spaced in `forward` of the value."""
+    """A colour scale. From `low` to `high`, the colours are evenly spaced in `forward(value)`."""
 
     scale: Scale
     low: float
@@ -32,17 +32,17 @@ class Stretch:
     forward: Callable[[Array], Array] = np.asarray
     inverse: Callable[[Array], Array] = np.asarray
 
-    def shares(self, values: Array) -> Array:
-        """How far along the colour bar each value is, from 0 to 1."""
+    def positions(self, values: Array) -> Array:
+        """Return the position of each value on the colour bar, from 0 to 1."""
         with np.errstate(all="ignore"):
             start, stop = self.forward(np.array([self.low, self.high], np.float64))
-            shares = self.forward(np.clip(values, self.low, self.high, dtype=np.float64))
-            shares -= start
-            shares /= stop - start
-        return shares
+            positions = self.forward(np.clip(values, self.low, self.high, dtype=np.float64))
+            positions -= start
+            positions /= stop - start
+        return positions
 
     def ticks(self) -> list[float]:
-        """Round numbers that are about evenly spaced along the bar."""
+        """Return round numbers that are about evenly spaced along the bar."""
         start, stop = self.forward(np.array([self.low, self.high]))
         marks = self.inverse(np.linspace(start, stop, 4 * _TICKS + 1))
         return [_roundest(*marks[at : at + 3]) for at in range(1, 4 * _TICKS, 4)]
@@ -50,6 +50,8 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Colouring:
+    """The user's options for colours."""
+
     cmap: str | None = None
     vmin: float | None = None
     vmax: float | None = None
@@ -98,12 +100,14 @@ class Colouring:
             )
         inside = np.sort(np.r_[low, sample[(sample > low) & (sample < high)], high])
         levels = np.unique(inside[np.linspace(0, len(inside) - 1, 257).astype(int)])
-        shares = (inside.searchsorted(levels, "left") + inside.searchsorted(levels, "right")) / len(inside)
-        return Stretch(scale, low, high, lambda x: np.interp(x, levels, shares), lambda y: np.interp(y, shares, levels))
+        positions = (inside.searchsorted(levels, "left") + inside.searchsorted(levels, "right")) / len(inside)
+        return Stretch(
+            scale, low, high, lambda x: np.interp(x, levels, positions), lambda y: np.interp(y, positions, levels)
+        )
 
     def _limits(self, finite: Array, sample: Array, is_probability: bool) -> tuple[float, float]:
         low, high = np.percentile(sample, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT]).tolist()
-        # In a probability map or a sparse mask, the rare values are the subject.
+        # In a probability map or a sparse mask, the rare values matter most, so nothing is clipped.
         if is_probability or low == high:
             low, high = float(finite.min()), float(finite.max())
         if is_probability:
@@ -118,7 +122,7 @@ class Colouring:
 
 
 def _roundest(low: float, middle: float, high: float) -> float:
-    """The number from `low` to `high` that is simplest to write."""
+    """Return the number from `low` to `high` that has the fewest digits."""
     largest = int(np.log10(max(abs(low), abs(high), 1e-280))) + 1
     steps = (digit * 10.0**power for power in range(largest, largest - 16, -1) for digit in (5, 2, 1))
     return next((value for step in steps if low <= (value := round(middle / step) * step) <= high), middle)

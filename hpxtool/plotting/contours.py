@@ -1,4 +1,4 @@
-"""The credible regions of a probability map, as a picture outlines them."""
+"""The credible regions of a probability map, for the contours of a plot."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 
 from hpxtool.errors import OptionError
 from hpxtool.geometry.facets import pixel_size
+from hpxtool.limits import MAX_CONTOURS
 from hpxtool.model.converted import as_floats
 from hpxtool.model.meaning import kind_of
 from hpxtool.model.skymap import Column
@@ -17,9 +18,8 @@ from hpxtool.sky.discs import Discs
 from hpxtool.sky.frames import Rotation
 from hpxtool.types import Array
 
-_MOST = 6
 _SMALL_AREA = 50  # square degrees
-_MOST_SPOTS = 2000
+_MAX_SPOTS = 2000
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,8 @@ class Contour:
     area: float
     """In square degrees."""
     spots: Array
-    """The longitudes and latitudes of some of its pixels, if it is so small that a picture's means might lose it."""
+    """The longitudes and latitudes of some of its pixels, if it is so small that averaging for the plot might hide it.
+    """
 
     @property
     def label(self) -> str:
@@ -45,16 +46,18 @@ def parse_percents(given: Sequence[float] | float | str | None) -> list[float]:
         percents = sorted(set(map(float, listed)))
     except ValueError:
         percents = [math.nan]
-    if len(percents) > _MOST or not all(0 < each <= 100 for each in percents):
-        raise OptionError(f"--contours is {given}, but must be up to {_MOST} percentages above 0, such as 50,90.")
+    if len(percents) > MAX_CONTOURS or not all(0 < each <= 100 for each in percents):
+        raise OptionError(
+            f"--contours is {given}, but must be up to {MAX_CONTOURS} percentages above 0, such as 50,90."
+        )
     return percents
 
 
 def credible_contours(column: Column, percents: list[float], rotation: Rotation) -> tuple[list[Contour], list[str]]:
-    """Those of the map's own pixels, and what the user should hear. `rotation` leads to the picture's frame."""
+    """Return the contours, computed from the map's own pixels, and any notes. `rotation` leads to the plot's frame."""
     source, levels = as_floats(column).source, credible_thresholds(column, percents)
     counts, total = np.zeros(len(levels)), 0.0
-    for values, pixels in source.samples():
+    for values, pixels in source.valid_values():
         counts += [np.count_nonzero(values >= level) * float(pixels) for level in levels]
         total += float(values.sum(dtype=np.float64)) * pixels
     area = pixel_size(source.nside) ** 2
@@ -66,7 +69,7 @@ def credible_contours(column: Column, percents: list[float], rotation: Rotation)
     elif kind_of(column) != "amount":
         total = 1
     if abs(total - 1) > 0.01:
-        notes.append(f"{column.name} adds up to {total:.3g}, not 1. The contours hold shares of that total.")
+        notes.append(f"{column.name} adds up to {total:.3g}, not 1. The contours hold percentages of that total.")
     areas = (counts * area).tolist()
     spots = (
         _spots(column, level, rotation) if size < _SMALL_AREA else np.empty((2, 0))
@@ -77,7 +80,7 @@ def credible_contours(column: Column, percents: list[float], rotation: Rotation)
 
 def _spots(column: Column, level: float, rotation: Rotation) -> Array:
     parts = [
-        Discs.around_cells(nside, *(each[:: len(each) // _MOST_SPOTS + 1] for each in cells))
+        Discs.around_cells(nside, *(each[:: len(each) // _MAX_SPOTS + 1] for each in cells))
         for nside, *cells in cells_above(column, level)
     ]
     return np.array(rotation(Directions.of_vectors(Discs.concatenate(parts).centres)).degrees())

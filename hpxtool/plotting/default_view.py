@@ -1,4 +1,4 @@
-"""The part of a map, and the layout, that a picture shows when the user does not say."""
+"""The region and the layout that a plot shows by default."""
 
 from math import prod
 from typing import get_args
@@ -14,7 +14,7 @@ from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import SkyMap
 from hpxtool.sky.credible import mark_coarse_credible_region
 
-ZOOM_SHARE = 0.99
+ZOOM_FRACTION = 0.99
 
 _POLAR_REACH = 1.25  # in units of N rings: latitude 30
 _MARGIN = 0.12
@@ -22,26 +22,26 @@ _WORTH_ZOOMING = 0.25  # of the whole image's area
 
 
 def area_of_interest(sky: SkyMap) -> Footprint | None:
-    """The pixels worth looking at, if they may be much less than the sky."""
+    """Return the pixels of a partial map, or those with most of a probability. Return None for any other map."""
     footprint = Footprint(sky.nside)
     if sky.index is not None:
-        sky.columns[0].source.mark(footprint)
+        sky.columns[0].source.add_to_footprint(footprint)
     elif is_probability(sky.columns[0]):
-        mark_coarse_credible_region(footprint, sky, ZOOM_SHARE)
+        mark_coarse_credible_region(footprint, sky, ZOOM_FRACTION)
     return footprint or None
 
 
 def best_view(nside: int, footprint: Footprint | None, *, may_zoom_out: bool) -> Panel:
-    """Upright, because north is then up, unless that tears a subject that a polar layout keeps together."""
+    """Return an upright panel, unless it would split a region that a polar layout keeps together."""
     whole = named_chart("upright", nside)
     if footprint is None:
         return Panel(whole, whole.window)
     rings = np.concatenate([CENTRE_RING[facet] * nside + cols - rows for facet, rows, cols in footprint])
-    is_torn = sum(facet not in EQUATORIAL_FACETS for facet, _, _ in footprint) > 1
+    is_split = sum(facet not in EQUATORIAL_FACETS for facet, _, _ in footprint) > 1
     charts = [named_chart("upright", nside, center) for center in get_args(Center)]
-    if is_torn and rings.max() <= _POLAR_REACH * nside:
+    if is_split and rings.max() <= _POLAR_REACH * nside:
         charts = [named_chart("north", nside)]
-    elif is_torn and rings.min() >= (4 - _POLAR_REACH) * nside:
+    elif is_split and rings.min() >= (4 - _POLAR_REACH) * nside:
         charts = [named_chart("south", nside)]
     panel = smallest_panel(footprint, charts)
     if not may_zoom_out:

@@ -35,14 +35,16 @@ _DASHES: list[Any] = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5
 
 
 def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets: bool) -> bytes:
-    """The picture as a file of `kind`. Text from the user is never read as markup."""
+    """Return the plot as the bytes of a file of this `kind`. Text from the user is never interpreted as markup."""
     with matplotlib.rc_context(_STYLE), np.errstate(all="ignore"):
-        palette = Palette.of(scene.quantity, np.concatenate([tile.values.ravel() for tile in scene.tiles]), colouring)
+        palette = Palette.of(
+            scene.quantity, np.concatenate([panel.values.ravel() for panel in scene.panels]), colouring
+        )
         figure, axes, bar_axes = _page(scene)
-        for tile in scene.tiles:
-            _draw_values(axes, tile, palette)
+        for panel in scene.panels:
+            _draw_values(axes, panel, palette)
             if facets:
-                _draw_facets(axes, tile)
+                _draw_facets(axes, panel)
         # A probability is near 0 over most of the picture.
         is_plain = scene.quantity.is_probability and min(palette.colormap(0.0)[:2]) > 0.8 and colouring.scale is None
         graticule = Graticule(axes, scene, is_plain=is_plain)
@@ -63,9 +65,9 @@ def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets:
 
 
 def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
-    corners = np.hstack([tile.pixels_to_page(_extent(tile)) for tile in scene.tiles])
+    corners = np.hstack([panel.pixels_to_page(_extent(panel)) for panel in scene.panels])
     low, high = corners.min(axis=1), corners.max(axis=1)
-    room = _FIELD_INCHES if isinstance(scene.tiles[0], ProjectedPanel) else _MAP_INCHES
+    room = _FIELD_INCHES if isinstance(scene.panels[0], ProjectedPanel) else _MAP_INCHES
     width, height = np.maximum((high - low) * min(np.divide(room, high - low)), 0.1)
     page_width, below = max(width, 6.0), 1.25 if scene.is_cut_out else 0.95
     figure = Figure((page_width, height + below))
@@ -86,33 +88,33 @@ def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
     )
 
 
-def _extent(tile: PlotPanel) -> Array:
-    """Points that bound the tile's sky: its corners or, if it is sheared, the projection's edge."""
-    if tile.panel is None and not isinstance(tile, ProjectedPanel):
-        edge = np.hstack(seams(tile))
+def _extent(panel: PlotPanel) -> Array:
+    """Return points that bound the panel's sky: its corners or, if it is sheared, the edge of the projection."""
+    if panel.chart_panel is None and not isinstance(panel, ProjectedPanel):
+        edge = np.hstack(seams(panel))
         return edge[:, np.isfinite(edge[0])]
-    height, width = tile.shape
+    height, width = panel.shape
     return np.array([[-0.5, width - 0.5], [-0.5, height - 0.5]])
 
 
-def _draw_values(axes: Axes, tile: PlotPanel, palette: Palette) -> None:
-    rows, cols = tile.values.shape
+def _draw_values(axes: Axes, panel: PlotPanel, palette: Palette) -> None:
+    rows, cols = panel.values.shape
     style: dict[str, Any] = {
         "origin": "lower",
-        "extent": (-0.5, cols * tile.step - 0.5, -0.5, rows * tile.step - 0.5),
-        "transform": transforms.Affine2D(tile.to_page) + axes.transData,
+        "extent": (-0.5, cols * panel.step - 0.5, -0.5, rows * panel.step - 0.5),
+        "transform": transforms.Affine2D(panel.to_page) + axes.transData,
         "aspect": "auto",
     }
-    pixels = palette.pixels(tile.values)
-    is_blank = np.isnan(tile.values)
+    pixels = palette.pixels(panel.values)
+    is_blank = np.isnan(panel.values)
     pixels[is_blank] = (255, 255, 255, 0)
     y, x = np.nonzero(is_blank)
-    on_sky = tile.is_on_sky((np.array([x, y]) + 0.5) * tile.step - 0.5)
-    gap = palette.quantity.gap
+    on_sky = panel.is_on_sky((np.array([x, y]) + 0.5) * panel.step - 0.5)
+    gap = palette.quantity.unlisted_value
     grey = np.multiply(colors.to_rgba(BLANK_COLOUR), 255)
     pixels[y[on_sky], x[on_sky]] = grey if gap is None else palette.pixels(np.array([gap], float))
-    if isinstance(tile, ProjectedPanel) and not on_sky.all():
-        _draw_rim(axes, tile, pixels[..., 3] > 0)
+    if isinstance(panel, ProjectedPanel) and not on_sky.all():
+        _draw_rim(axes, panel, pixels[..., 3] > 0)
     axes.imshow(
         pixels,
         interpolation="nearest" if max(rows, cols) * len(axes.images or [0]) < 600 else "antialiased",
@@ -126,8 +128,8 @@ def _draw_contours(axes: Axes, scene: Scene, *, is_plain: bool) -> None:
     halo = [] if is_plain else [patheffects.withStroke(linewidth=2.2, foreground="white", alpha=0.8)]
     keys = []
     for contour, dashes in zip(scene.contours[::-1], _DASHES, strict=False):
-        for tile in scene.probabilities:
-            outline = _draw_outline(axes, tile, tile.within(contour), linewidths=1.0, linestyles=[dashes])
+        for panel in scene.probabilities:
+            outline = _draw_outline(axes, panel, panel.within(contour), linewidths=1.0, linestyles=[dashes])
             outline.set_path_effects(halo)
         keys.append(lines.Line2D([], [], color=INK, linewidth=1.2, linestyle=dashes, label=contour.label))
     place = (
@@ -136,39 +138,39 @@ def _draw_contours(axes: Axes, scene: Scene, *, is_plain: bool) -> None:
     axes.legend(handles=keys[::-1], fontsize=11, framealpha=0.85, borderaxespad=0.4 * scene.is_cut_out, **place)
 
 
-def _draw_outline(axes: Axes, tile: PlotPanel, inside: Array, **style: Any) -> Any:
-    """`inside` says how much of each of the tile's values is."""
+def _draw_outline(axes: Axes, panel: PlotPanel, inside: Array, **style: Any) -> Any:
+    """Draw the outline of a region. `inside` is the fraction of each of the panel's values that lies in the region."""
     rows, cols = inside.shape
-    x, y = ((np.arange(-1, count + 1) + 0.5) * tile.step - 0.5 for count in (cols, rows))
-    style |= {"colors": INK, "zorder": 3, "transform": transforms.Affine2D(tile.to_page) + axes.transData}
+    x, y = ((np.arange(-1, count + 1) + 0.5) * panel.step - 0.5 for count in (cols, rows))
+    style |= {"colors": INK, "zorder": 3, "transform": transforms.Affine2D(panel.to_page) + axes.transData}
     return axes.contour(x, y, np.pad(inside.astype(np.float32), 1), [0.5], **style)
 
 
-def _draw_rim(axes: Axes, tile: PlotPanel, on_sky: Array) -> None:
-    """Blurred first, so that the line does not follow the steps of the pixels."""
+def _draw_rim(axes: Axes, panel: PlotPanel, on_sky: Array) -> None:
+    """Draw the edge of the sky. The mask is blurred first, so that the line does not follow the steps of the pixels."""
     blurred = on_sky.astype(np.float32)
     for axis in (0, 1, 0, 1):
         blurred = np.swapaxes(np.pad(np.swapaxes(blurred, 0, axis), ((1, 1), (0, 0))), 0, axis)
         blurred = np.lib.stride_tricks.sliding_window_view(blurred, 3, axis).mean(axis=2)
-    _draw_outline(axes, tile, blurred, linewidths=0.9).set_clip_on(False)
+    _draw_outline(axes, panel, blurred, linewidths=0.9).set_clip_on(False)
 
 
-def _draw_facets(axes: Axes, tile: PlotPanel) -> None:
-    if tile.panel is None:
+def _draw_facets(axes: Axes, panel: PlotPanel) -> None:
+    if panel.chart_panel is None:
         return
-    window, n = tile.panel.window, tile.panel.chart.nside
-    low, high = tile.pixels_to_page(_extent(tile)).T
+    window, n = panel.chart_panel.window, panel.chart_panel.chart.nside
+    low, high = panel.pixels_to_page(_extent(panel)).T
     frame = patches.Rectangle((low[0], low[1]), *(high - low), transform=axes.transData)
-    for piece in tile.panel.chart.pieces():
+    for piece in panel.chart_panel.chart.pieces():
         # North, west, south and east, as [row, col]. Half a facet lacks one of them.
         corners = np.array([[n, 0], [n, n], [0, n], [0, 0]]) - 0.5
         corners = corners[[True, piece.eastings.start < 0 or n == 1, True, piece.eastings.stop > 1 or n == 1]]
         pixels = np.array(piece.placement.to_image(*corners.T)) - [[window.xs.start], [window.ys.start]]
-        outline = patches.Polygon(tile.pixels_to_page(pixels).T, fill=False, color="white", linewidth=1.3, zorder=2.5)
+        outline = patches.Polygon(panel.pixels_to_page(pixels).T, fill=False, color="white", linewidth=1.3, zorder=2.5)
         axes.add_artist(outline).set_clip_path(frame)
         middle = pixels.mean(axis=1, keepdims=True)
-        if tile.holds(middle)[0]:
-            x, y = tile.pixels_to_page(middle)[:, 0]
+        if panel.holds(middle)[0]:
+            x, y = panel.pixels_to_page(middle)[:, 0]
             box = {"boxstyle": "circle,pad=0.25", "facecolor": "white", "edgecolor": INK, "linewidth": 0.7}
             axes.text(
                 x,

@@ -1,4 +1,4 @@
-"""Lines of longitude and latitude across a tile, broken wherever the projection is."""
+"""Lines of longitude and latitude across a panel, with breaks where the projection is interrupted."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -29,17 +29,17 @@ class Line:
     angle: float
     label: str
     pixels: Array
-    """Rows x and y, with NaN at every break and beyond the tile."""
+    """The rows x and y, with NaN at every break and outside the panel."""
 
 
-def whole_sky_lines(tile: PlotPanel, notation: Notation = "degrees") -> list[Line]:
-    return _lines(tile, (0, 360), (-90, 90), (30, 30), notation)
+def whole_sky_lines(panel: PlotPanel, notation: Notation = "degrees") -> list[Line]:
+    return _lines(panel, (0, 360), (-90, 90), (30, 30), notation)
 
 
-def cut_out_lines(tile: PlotPanel, notation: Notation) -> list[Line]:
-    height, width = tile.shape
+def cut_out_lines(panel: PlotPanel, notation: Notation) -> list[Line]:
+    height, width = panel.shape
     x, y = np.meshgrid(np.linspace(-0.5, width - 0.5, 101), np.linspace(-0.5, height - 0.5, 101))
-    lon, lat = tile.pixels_to_sky(x.ravel(), y.ravel())
+    lon, lat = panel.pixels_to_sky(x.ravel(), y.ravel())
     lon, lat = np.sort(lon[np.isfinite(lon)] % 360), lat[np.isfinite(lat)]
     if not lon.size:
         return []
@@ -53,27 +53,27 @@ def cut_out_lines(tile: PlotPanel, notation: Notation) -> list[Line]:
         lats = (-90 if lats[0] < rise / 10 - 90 else lats[0], 90 if lats[1] > 90 - rise / 10 else lats[1])
     choices = (_HOUR_STEPS, _DECLINATION_STEPS) if notation == "hours" else (_ROUND_STEPS, _ROUND_STEPS)
     steps = (30 if span > 300 else _round_step(span, choices[0]), _round_step(rise, choices[1]))
-    return _lines(tile, lons, lats, steps, notation)
+    return _lines(panel, lons, lats, steps, notation)
 
 
-def seams(tile: PlotPanel) -> list[Array]:
-    """The edges of the sky in the projection, as pixels."""
-    count = 4 if tile.panel else int(next(value for _, number, value in tile.wcs.wcs.get_pv() if number == 1))
-    edge = tile.wcs.wcs.crval[0] + 180
+def seams(panel: PlotPanel) -> list[Array]:
+    """Return the edges of the sky in the projection, as lines in pixel coordinates."""
+    count = 4 if panel.chart_panel else int(next(value for _, number, value in panel.wcs.wcs.get_pv() if number == 1))
+    edge = panel.wcs.wcs.crval[0] + 180
     caps = np.r_[np.linspace(-90, -TRANSITION_LATITUDE, 50), np.nan, np.linspace(TRANSITION_LATITUDE, 90, 50)]
-    aspect = tile.panel.chart.aspect if tile.panel else "equator"
+    aspect = panel.chart_panel.chart.aspect if panel.chart_panel else "equator"
     edges = []
     for number in range(count):
         lat = np.linspace(-90, 90, _POINTS) if number == 0 or aspect != "equator" else caps
         if aspect != "equator":
             lat = np.linspace(-90, TRANSITION_LATITUDE, _POINTS) * (1 if aspect == "north" else -1)
         for side in (-_BESIDE_SEAM, _BESIDE_SEAM):
-            edges.append(_traced(tile, np.full(len(lat), edge + 360 / count * number + side), lat))
+            edges.append(_traced(panel, np.full(len(lat), edge + 360 / count * number + side), lat))
     return edges
 
 
 def _lines(
-    tile: PlotPanel,
+    panel: PlotPanel,
     lons: tuple[float, float],
     lats: tuple[float, float],
     steps: tuple[float, float],
@@ -84,23 +84,23 @@ def _lines(
         # A meridian on a seam runs along both its sides.
         along = np.r_[np.linspace(*lats, _POINTS), np.nan, np.linspace(*lats, _POINTS)]
         sides = np.repeat([lon + _BESIDE_SEAM, np.nan, lon - _BESIDE_SEAM], [_POINTS, 1, _POINTS])
-        lines.append(Line(True, lon % 360, _longitude(lon % 360, lon_step, notation), _traced(tile, sides, along)))
+        lines.append(Line(True, lon % 360, _longitude(lon % 360, lon_step, notation), _traced(panel, sides, along)))
     for lat in _multiples(max(lats[0], lat_step / 2 - 90), min(lats[1], 90 - lat_step / 2), lat_step):
         along = np.linspace(lons[0] + _BESIDE_SEAM, lons[1] - _BESIDE_SEAM, 2 * _POINTS)
         lines.append(
-            Line(False, lat, _latitude(lat, lat_step, notation), _traced(tile, along, np.full(len(along), lat)))
+            Line(False, lat, _latitude(lat, lat_step, notation), _traced(panel, along, np.full(len(along), lat)))
         )
     return lines
 
 
-def _traced(tile: PlotPanel, lon: Array, lat: Array) -> Array:
-    pixels = tile.sky_to_pixels(np.nan_to_num(lon), np.nan_to_num(lat))
+def _traced(panel: PlotPanel, lon: Array, lat: Array) -> Array:
+    pixels = panel.sky_to_pixels(np.nan_to_num(lon), np.nan_to_num(lat))
     pixels[:, np.isnan(lat)] = np.nan
     strides = np.hypot(*np.diff(pixels))
     # At an interruption, one stride is far longer than the strides on either side of it.
     neighbours = np.fmax(np.r_[np.nan, strides[:-1]], np.r_[strides[1:], np.nan])
     pixels = np.insert(pixels, np.flatnonzero(strides > 3 * neighbours) + 1, np.nan, axis=1)
-    pixels[:, ~tile.holds(pixels)] = np.nan
+    pixels[:, ~panel.holds(pixels)] = np.nan
     return pixels
 
 
@@ -126,7 +126,7 @@ def _latitude(lat: float, step: float, notation: Notation) -> str:
 
 
 def _in_sixtieths(size: float, step: float, marks: str) -> str:
-    """With as many parts as `step` needs."""
+    """Format a sexagesimal number with as many parts as `step` needs."""
     decimals = max(-int(np.floor(np.log10(step * 3600.001))), 0)
     minutes, seconds = divmod(round(size * 3600, decimals), 60)
     parts = [f"{minutes // 60:.0f}", f"{minutes % 60:02.0f}", f"{seconds:0{2 + decimals + bool(decimals)}.{decimals}f}"]

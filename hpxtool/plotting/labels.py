@@ -1,4 +1,4 @@
-"""The graticule, its labels and the names of the axes, on the page."""
+"""Drawing the graticule, its labels and the names of the axes."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ _AXES = {
 
 class Graticule:
     def __init__(self, axes: Axes, scene: Scene, *, is_plain: bool) -> None:
-        """`is_plain` says that the sky is light and even, so that labels on it need no box."""
+        """`is_plain` says that the background is light and uniform, so that labels on it need no box."""
         self._axes, self._scene, self._is_plain = axes, scene, is_plain
         self._placed: list[tuple[Array, float]] = []
         self.sides: dict[Side, list[Line]] = {side: [] for side in (_LEFT, _RIGHT, _BELOW, _ABOVE, _ON)}
@@ -36,21 +36,21 @@ class Graticule:
 
     def draw(self) -> None:
         scene, axes = self._scene, self._axes
-        for tile in scene.tiles:
-            is_projected = isinstance(tile, ProjectedPanel)
+        for panel in scene.panels:
+            is_projected = isinstance(panel, ProjectedPanel)
             in_hours = is_projected and scene.frame.name == "equatorial"
             notation: Notation = "hours" if in_hours else "compass" if scene.frame.name == "earth" else "degrees"
-            lines = (cut_out_lines if scene.is_cut_out else whole_sky_lines)(tile, notation)
+            lines = (cut_out_lines if scene.is_cut_out else whole_sky_lines)(panel, notation)
             for line in lines:
-                page = tile.pixels_to_page(line.pixels)
+                page = panel.pixels_to_page(line.pixels)
                 # A light line on a dark one shows against every colour.
                 axes.plot(*page, color="black", alpha=0.16, linewidth=1.0)
                 axes.plot(*page, color="white", alpha=0.4, linewidth=0.45)
-            for edge in [] if is_projected else seams(tile):
-                axes.plot(*tile.pixels_to_page(edge), color=INK, linewidth=0.7, clip_on=False)
+            for edge in [] if is_projected else seams(panel):
+                axes.plot(*panel.pixels_to_page(edge), color=INK, linewidth=0.7, clip_on=False)
             label = self._label_at_frame if scene.is_cut_out else self._label_sky if is_projected else self._label_chart
             for line in lines:
-                label(tile, line)
+                label(panel, line)
         self._name_axes()
 
     @property
@@ -73,10 +73,10 @@ class Graticule:
     def _write(self, text: str, place: tuple[float, float], offset: tuple[float, float], **style: object) -> None:
         self._axes.annotate(text, place, offset, xycoords="axes fraction", textcoords="offset points", **style)  # type: ignore[arg-type]
 
-    def _label_chart(self, tile: PlotPanel, line: Line) -> None:
-        """Labels keep off the equator and the central meridian, where a Galactic map is busiest."""
-        chart = tile.panel.chart if tile.panel else Chart(1, doubled=True)
-        is_face, side = len(self._scene.tiles) > 1, _ON
+    def _label_chart(self, panel: PlotPanel, line: Line) -> None:
+        """Label a line away from the equator and the central meridian, where a Galactic map has the most structure."""
+        chart = panel.chart_panel.chart if panel.chart_panel else Chart(1, doubled=True)
+        is_face, side = len(self._scene.panels) > 1, _ON
         if line.is_meridian:
             spot = (line.angle + 1e-9, {"equator": -15.0, "north": 50.0, "south": -50.0}[chart.aspect])
         elif chart.doubled and not is_face:
@@ -85,35 +85,38 @@ class Graticule:
         else:
             spot = (75 if is_face else chart.center + 165, line.angle)
         if not (is_face and line.is_meridian and chart.aspect != "equator"):
-            self._label_at(tile, line, spot, side)
+            self._label_at(panel, line, spot, side)
 
-    def _label_sky(self, tile: PlotPanel, line: Line) -> None:
-        """Parallels are labelled at the left rim, if they run across to it."""
-        centre, height = tile.wcs.wcs.crval[[tile.wcs.wcs.lng, tile.wcs.wcs.lat]].tolist()
+    def _label_sky(self, panel: PlotPanel, line: Line) -> None:
+        """Label a line of a whole-sky projection.
+
+        A parallel is labelled at the left edge of the sky if it reaches that edge.
+        """
+        centre, height = panel.wcs.wcs.crval[[panel.wcs.wcs.lng, panel.wcs.wcs.lat]].tolist()
         if line.is_meridian:
             if abs((line.angle - centre) % 360 - 180) > 1 or abs(height) > 45:
-                self._label_at(tile, line, (line.angle + 1e-9, 15 if height > 45 else -15), _ON)
+                self._label_at(panel, line, (line.angle + 1e-9, 15 if height > 45 else -15), _ON)
             return
         x, y = line.pixels[:, np.isfinite(line.pixels[0])]
         if x.size:
             at = x.argmin()
-            beyond = np.array([[x[at] - 0.01 * tile.shape[1]], [y[at]]])
-            if tile.is_on_sky(beyond)[0]:
-                self._label_at(tile, line, (centre + 15, line.angle), _ON)
+            beyond = np.array([[x[at] - 0.01 * panel.shape[1]], [y[at]]])
+            if panel.is_on_sky(beyond)[0]:
+                self._label_at(panel, line, (centre + 15, line.angle), _ON)
             else:
-                # Outwards from an ellipse that fills the tile.
-                spot, half = np.array([x[at], y[at]]), np.array(tile.shape[::-1]) / 2
+                # Outwards from an ellipse that fills the panel.
+                spot, half = np.array([x[at], y[at]]), np.array(panel.shape[::-1]) / 2
                 outwards = (spot - half) / half**2
-                self._label(line, tile.pixels_to_page(spot[:, None])[:, 0], _LEFT, outwards / np.hypot(*outwards))
+                self._label(line, panel.pixels_to_page(spot[:, None])[:, 0], _LEFT, outwards / np.hypot(*outwards))
 
-    def _label_at(self, tile: PlotPanel, line: Line, position: tuple[float, float], side: Side) -> None:
-        pixels = tile.sky_to_pixels(*np.array(position)[:, None])
-        if tile.holds(pixels)[0]:
-            self._label(line, tile.pixels_to_page(pixels)[:, 0], side)
+    def _label_at(self, panel: PlotPanel, line: Line, position: tuple[float, float], side: Side) -> None:
+        pixels = panel.sky_to_pixels(*np.array(position)[:, None])
+        if panel.holds(pixels)[0]:
+            self._label(line, panel.pixels_to_page(pixels)[:, 0], side)
 
-    def _label_at_frame(self, tile: PlotPanel, line: Line) -> None:
-        """Meridians are labelled where they leave the picture at its foot, and parallels at its left."""
-        x, y = tile.pixels_to_page(line.pixels[:, np.isfinite(line.pixels[0])])
+    def _label_at_frame(self, panel: PlotPanel, line: Line) -> None:
+        """Label a meridian where it crosses the bottom of the frame, and a parallel where it crosses the left."""
+        x, y = panel.pixels_to_page(line.pixels[:, np.isfinite(line.pixels[0])])
         if not x.size:
             return
         (left, right), (low, high) = self._axes.get_xlim(), self._axes.get_ylim()
@@ -121,22 +124,22 @@ class Graticule:
         for side in [_BELOW, _ABOVE, _RIGHT, _LEFT] if line.is_meridian else [_LEFT, _RIGHT, _ABOVE, _BELOW]:
             at = margins[side].argmin()
             if margins[side][at] < 0.004 * max(right - left, high - low):
-                is_spare = side != (_BELOW if line.is_meridian else _LEFT) and self._is_north_up(tile)
+                is_spare = side != (_BELOW if line.is_meridian else _LEFT) and self._is_north_up(panel)
                 if is_spare or self._label(line, np.array([x[at], y[at]]), side) or line.is_meridian:
                     return
                 break
         self._label(line, np.array([x[len(x) // 8], y[len(x) // 8]]), _ON)
 
-    def _is_north_up(self, tile: PlotPanel) -> bool:
-        """Whether it is so at every corner, roughly: the foot and the left then have labels enough."""
-        height, width = tile.shape
+    def _is_north_up(self, panel: PlotPanel) -> bool:
+        """Return whether north is roughly up at every corner, so that labels at the bottom and left suffice."""
+        height, width = panel.shape
         x, y = np.array([0, width - 1] * 2), np.repeat([0, height - 1], 2) * 0.98 + 0.01 * height
-        lon, lat = tile.pixels_to_sky(x * 0.98 + 0.01 * width, y)
-        across, up = np.diff([tile.sky_to_pixels(lon, lat + step) for step in (0, 1e-7)], axis=0)[0]
-        return isinstance(tile, ProjectedPanel) and bool((up > 1.5 * np.abs(across)).all())
+        lon, lat = panel.pixels_to_sky(x * 0.98 + 0.01 * width, y)
+        across, up = np.diff([panel.sky_to_pixels(lon, lat + step) for step in (0, 1e-7)], axis=0)[0]
+        return isinstance(panel, ProjectedPanel) and bool((up > 1.5 * np.abs(across)).all())
 
     def _label(self, line: Line, spot: Array, side: Side, direction: Array | None = None) -> bool:
-        """Unless another is in the way."""
+        """Draw a label unless it would overlap another, and return whether it was drawn."""
         axes, half_width = self._axes, 0.29 * _LABEL_SIZE * len(line.label)
         shift = np.multiply(side if direction is None else direction, (half_width + 7, _LABEL_SIZE + 1))
         dots = axes.transData.transform(spot) * 72 / axes.figure.dpi + shift
@@ -144,7 +147,7 @@ class Graticule:
             return False
         self._placed.append((dots, half_width + 4))
         self.sides[side].append(line)
-        # Beside an edge, a column of labels lines up on it.
+        # Labels beside an edge are aligned on that edge.
         lined_up = side[0] if direction is None else 0
         text = axes.annotate(
             line.label,

@@ -1,9 +1,6 @@
-"""One column of a map as a projected image in memory, for a picture.
+"""Scenes in an ordinary projection, of a map or of an image that already has one."""
 
-Scenes in an ordinary projection: of a map, or of an image that has one.
-"""
-
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,14 +9,14 @@ import numpy as np
 
 from hpxtool.errors import warn
 from hpxtool.geometry.facets import Box
-from hpxtool.model.change_nside import rescaled
+from hpxtool.io.threads import ordered_map
+from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import as_floats
 from hpxtool.model.meaning import stokes_pairs
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
 from hpxtool.plotting import scenes
-from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene, shrunk
-from hpxtool.reprojection.computing import computed
-from hpxtool.reprojection.interpolation import true_floats
+from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene, block_average
+from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.output_grids import ProjectedField
 from hpxtool.reprojection.regridding import RegriddingPlan
 from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -34,7 +31,7 @@ from hpxtool.types import Array
 @dataclass(frozen=True)
 class ProjectedImage:
     values: Array
-    """The true values, with row 0 at the bottom and NaN for blanks."""
+    """The physical values, with row 0 at the bottom and NaN for blanks."""
     on_sky: Array
     grid: WcsGrid
     notes: list[str]
@@ -47,34 +44,39 @@ class ProjectedImage:
 def project_column(
     sky: SkyMap, column: Column, *, projection: str | None, frame: SkyFrame, disc: Disc | None, width: int
 ) -> ProjectedImage:
-    """`width` is the longer side. Pixels of the map show as they are, or as means where they are too small to see."""
+    """Return an image whose longer side is `width`.
+
+    Map pixels keep their shape, or are averaged if too small to see.
+    """
     field = ProjectedField(projection, frame, disc)
-    grid = field.grid(field.width / width, holds_all=disc is None)
-    pairs, stranded = stokes_pairs(sky.columns) if Rotation.between(sky.frame, frame, sky.name) else ([], [])
+    grid = field.grid(field.width / width, round_up=disc is None)
+    pairs, unrotatable = stokes_pairs(sky.columns) if Rotation.between(sky.frame, frame, sky.name) else ([], [])
     at = next(at for at, each in enumerate(sky.columns) if each is column)
-    if at in stranded:
-        warn(f"{column.name} is not a Q with its U, so it still refers to {frame_title(sky.frame)} north.")
+    if at in unrotatable:
+        warn(
+            f"{column.name} was not rotated, because it is not one of a pair of Q and U. It still refers to "
+            f"{frame_title(sky.frame)} north."
+        )
     partners = [sky.columns[q + u - at] for q, u in pairs if at in (q, u)]
     nside = sky.nside
     while nside % 2 == 0 and HealpixGrid(nside // 2).pixel_size < 1.4 * grid.pixel_size:
         nside //= 2
-    shown = rescaled(replace(sky, columns=[column, *partners]), nside, "mean", keep_all=True)
-    shown = replace(shown, columns=[as_floats(each) if grid.has_rim else each for each in shown.columns])
+    shown = change_nside(replace(sky, columns=[column, *partners]), nside, "mean", keep_all=True)
+    shown = replace(shown, columns=[as_floats(each) if grid.has_off_sky_pixels else each for each in shown.columns])
     plan = RegriddingPlan(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
     with ExitStack() as stack:
-        regridding = plan.start(stack, progress=False)
-        bands = stack.enter_context(
-            computed(partial(regridding.read, each) for each in regridding.bands(range(len(shown.columns))))
-        )
+        regridder = plan.start(stack, progress=False)
+        jobs = (partial(regridder.read, window) for window in regridder.bands(range(len(shown.columns))))
+        bands = stack.enter_context(closing(ordered_map(jobs, WORKERS)))
         values = np.concatenate(
-            [true_floats(regridding.recipes[0].result, band[0]).astype(np.float64) for band in bands]
+            [regridder.methods[0].result.decode_floats(band[0]).astype(np.float64) for band in bands]
         )
-    on_sky = grid.is_on_sky(*pixel_centres(grid.window)) if grid.has_rim else np.ones(grid.shape, bool)
+    on_sky = grid.is_on_sky(*pixel_centres(grid.window)) if grid.has_off_sky_pixels else np.ones(grid.shape, bool)
     return ProjectedImage(values, on_sky, grid, field.notes)
 
 
-_SKY_SHARE = 0.8  # of the longest side, which gives one value for each dot of a PNG
-_FIELD_SHARE = 0.7
+_SKY_FRACTION = 0.8  # of the longest side, which gives one value for each dot of a PNG
+_FIELD_FRACTION = 0.7
 _EDGE_POINTS = 50
 
 
@@ -94,24 +96,24 @@ class ProjectedPanel(PlotPanel):
 
 
 def projected_scene(sky: SkyMap, projection: str | None, frame: SkyFrame, disc: Disc | None) -> tuple[Scene, list[str]]:
-    """The first column. The others are there for a Q or U to turn with."""
-    width = round(scenes.longest_side() * (_SKY_SHARE if disc is None or disc[2] == 180 else _FIELD_SHARE))
+    """Return a scene of the first column, and any notes. A second column is the partner of a Q or U."""
+    width = round(scenes.longest_side() * (_SKY_FRACTION if disc is None or disc[2] == 180 else _FIELD_FRACTION))
     view = project_column(sky, sky.columns[0], projection=projection, frame=frame, disc=disc, width=width)
     return _scene(view.values, 1, view.grid, sky.columns[0]), view.notes
 
 
 def image_scene(column: Column, grid: WcsGrid) -> Scene:
     source, step = as_floats(column).source, -(-max(grid.shape) // scenes.longest_side())
-    values = shrunk(lambda rows: source.read(Box(0, rows, range(grid.shape[1]))), grid.shape, step)
+    values = block_average(lambda rows: source.read(Box(0, rows, range(grid.shape[1]))), grid.shape, step)
     return _scene(values, step, grid, column)
 
 
 def _scene(values: Array, step: int, grid: WcsGrid, column: Column) -> Scene:
     # Pixels need not be square.
     to_page = np.diag([*np.hypot(*grid.wcs.pixel_scale_matrix) / grid.pixel_size, 1])
-    tile = ProjectedPanel(values, step, grid.shape, grid.wcs, to_page, None, grid)
+    panel = ProjectedPanel(values, step, grid.shape, grid.wcs, to_page, None, grid)
     height, width = grid.shape
     x, y = np.meshgrid(np.linspace(0, width - 1, _EDGE_POINTS), np.linspace(0, height - 1, _EDGE_POINTS))
     is_edge = (x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)
-    fills_frame = bool(tile.is_on_sky(np.array([x[is_edge], y[is_edge]])).mean() > 0.5)
-    return Scene([tile], grid.frame, Quantity.of(column, [values]), is_cut_out=fills_frame)
+    fills_frame = bool(panel.is_on_sky(np.array([x[is_edge], y[is_edge]])).mean() > 0.5)
+    return Scene([panel], grid.frame, Quantity.of(column, [values]), is_cut_out=fills_frame)

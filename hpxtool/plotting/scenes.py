@@ -1,7 +1,4 @@
-"""What the colours of a picture stand for.
-
-What a picture shows: a few small arrays, each with its coordinates and its place on the page.
-"""
+"""A `Scene` is what a plot shows: small arrays, their coordinates, their places on the page, and their quantity."""
 
 import re
 import warnings
@@ -15,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from hpxtool.choices import MAX_NSIDE, Fill
+from hpxtool.choices import Fill
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, format_header
 from hpxtool.geometry.layouts import Panel, faces
@@ -24,7 +21,8 @@ from hpxtool.geometry.pixelisations.overlaps import ImageCells
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split
 from hpxtool.headers.hpx_wcs import panel_cards
-from hpxtool.model.change_nside import rescaled
+from hpxtool.limits import MAX_NSIDE
+from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import as_floats
 from hpxtool.model.meaning import absent_value, is_probability, kind_of
 from hpxtool.model.resampled_image import ResampledImage
@@ -34,38 +32,50 @@ from hpxtool.plotting.contours import Contour
 from hpxtool.types import Array
 from hpxtool.writing.painting import Painter
 
-_FEW = 6
-_FEW_WHOLE = 16  # small integers have short labels
+_MAX_CATEGORIES = 6
+_MAX_INTEGER_CATEGORIES = 16  # small integers have short labels
 _PREFIXES = ("", "k", "M", "G", "T", "P")
 _PREFIXED = re.compile(r"([kMGTP]?)(eV|Hz)")
 
 
 @dataclass(frozen=True)
 class Quantity:
+    """What the colours of a plot represent."""
+
     name: str
     unit: str = ""
     plane: str = ""
-    """Which it is, of a variable that has axes."""
+    """The label of the plane, if the variable has extra axes."""
     is_probability: bool = False
     few_values: list[float] = field(default_factory=list)
-    """All that it takes, if it is a mask or the like."""
-    gap: float | None = None
-    """Its value where it lists no pixel, if it has one there."""
+    """All its distinct values, if there are only a few, as in a mask."""
+    unlisted_value: float | None = None
+    """Its value at the pixels that the map does not list, if that is known."""
 
     @classmethod
     def of(cls, column: Column, shown: Iterable[Array]) -> "Quantity":
-        """`shown` are the values in the picture. Where they are means, the column itself says if it has only a few."""
+        """Describe a column.
+
+        `shown` are the plotted values. They may be means, so the column itself is checked for few values too.
+        """
         few: list[float] = []
         if not is_probability(column) and kind_of(column) != "counts":
-            few = few_values(shown) or few_values(values for values, _ in as_floats(column).source.samples())
+            few = few_values(shown) or few_values(values for values, _ in as_floats(column).source.valid_values())
         name = column.variable if column.plane else column.name
         unit = column.field.unit or ("counts" if column.field.kind == "counts" else "")
-        gap = absent_value(column)
-        return cls(name, unit, plane_label(column), is_probability(column), few if gap is None else [0.0, 1.0], gap)
+        unlisted_value = absent_value(column)
+        return cls(
+            name,
+            unit,
+            plane_label(column),
+            is_probability(column),
+            few if unlisted_value is None else [0.0, 1.0],
+            unlisted_value,
+        )
 
 
 def few_values(parts: Iterable[Array]) -> list[float]:
-    """The distinct values, or none if there are many."""
+    """Return the distinct values, or an empty list if there are many."""
     found: list[float] = []
     for part in parts:
         rest = part[np.isfinite(part)]
@@ -74,20 +84,20 @@ def few_values(parts: Iterable[Array]) -> list[float]:
         while rest.size:
             found.append(float(rest[0]))
             are_small = all(each.is_integer() and abs(each) < 1000 for each in found)
-            if len(found) > (_FEW_WHOLE if are_small else _FEW):
+            if len(found) > (_MAX_INTEGER_CATEGORIES if are_small else _MAX_CATEGORIES):
                 return []
             rest = rest[rest != rest[0]]
     return sorted(found)
 
 
 def plane_label(column: Column) -> str:
-    """Such as `energy 2 (316 to 562 MeV)`."""
+    """Return a label such as `energy 2 (316 to 562 MeV)`."""
     if column.plane is None:
         return ""
-    return ", ".join(map(_place_on, column.plane.axes, column.plane.index))
+    return ", ".join(map(_axis_label, column.plane.axes, column.plane.index))
 
 
-def _place_on(axis: Axis, index: int) -> str:
+def _axis_label(axis: Axis, index: int) -> str:
     prefixed = _PREFIXED.fullmatch(axis.unit)
     if prefixed is None or axis.values is None or not 0 < axis.values[index] < np.inf:
         return axis.label(index)
@@ -114,14 +124,17 @@ _FACET_GAP = 0.04
 
 @dataclass(frozen=True)
 class PlotPanel:
+    """One image on the page."""
+
     values: Array
-    """Each stands for `step` x `step` pixels of the image that `wcs` describes."""
+    """Each value covers `step` x `step` pixels of the image that `wcs` describes."""
     step: float
     shape: tuple[int, int]
     wcs: WCS
     to_page: Array
     """A 3 x 3 affine matrix from that image's pixels to the page."""
-    panel: Panel | None
+    chart_panel: Panel | None
+    """The HEALPix layout, unless the panel is in another projection."""
 
     def sky_to_pixels(self, lon: Array, lat: Array) -> Array:
         return np.array(self.wcs.wcs_world2pix(lon, lat, 0))
@@ -133,7 +146,10 @@ class PlotPanel:
         return np.asarray(self.to_page[:2, :2] @ pixels + self.to_page[:2, 2:])
 
     def is_on_sky(self, pixels: Array) -> Array:
-        """wcslib gives a position for some places off the map, but those do not project back."""
+        """Return a mask of the pixels on the sky.
+
+        wcslib gives positions for some other pixels too, but those positions do not project back.
+        """
         if not pixels.size:
             return np.zeros(0, bool)
         lon, lat = self.pixels_to_sky(*pixels)
@@ -149,7 +165,7 @@ class PlotPanel:
         return inside
 
     def within(self, contour: Contour) -> Array:
-        """Which of its values, if they are probabilities, lie in that region."""
+        """Return a mask of the values, which must be probabilities, that lie inside a contour."""
         inside: Array = self.values >= contour.level * (1 - _ROUNDING)
         if contour.spots.size:
             pixels = self.sky_to_pixels(*contour.spots)
@@ -160,44 +176,51 @@ class PlotPanel:
 
 @dataclass(frozen=True)
 class Scene:
-    tiles: list[PlotPanel]
+    panels: list[PlotPanel]
     frame: SkyFrame
     quantity: Quantity
     is_cut_out: bool
     """Whether the sky fills a rectangle, which then gets a frame."""
     contours: list[Contour] = field(default_factory=list)
     probabilities: list[PlotPanel] = field(default_factory=list)
-    """What the contours outline: one for each of `tiles`."""
+    """The probability from which the contours are drawn, with one panel for each of `panels`."""
 
 
 def longest_side() -> int:
-    """How many pixels a scene should have across."""
+    """Return the number of pixels that a scene should have across."""
     return _MAX_SIDE
 
 
 def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
-    """The first column. With a `fill`, the points of the doubled lattice are shown as they are."""
+    """Return a scene of the first column in a HEALPix layout.
+
+    With a `fill`, the doubled lattice is shown point by point.
+    """
     across = max(panels[0].window.shape) * (4 if len(panels) > 1 else 1)
     nside = own = panels[0].chart.nside
     while across * nside > _MAX_SIDE * own and nside % 2 == 0:
         nside //= 2
-    # Small pixels draw the large ones in their true shape, with clean edges.
+    # A higher nside shows large pixels in their true shape, with clean edges.
     while 2 * across * nside <= _MAX_SIDE * own and nside < MAX_NSIDE and fill is None:
         nside *= 2
-    column = as_floats(rescaled(replace(sky, columns=sky.columns[:1]), nside, "mean", keep_all=True).columns[0])
+    column = as_floats(change_nside(replace(sky, columns=sky.columns[:1]), nside, "mean", keep_all=True).columns[0])
     scaled = [_scaled(panels[0], nside)] if len(panels) == 1 else faces(len(panels), nside)
     step = ceil(across * nside / own / _MAX_SIDE / 1.05)
-    tiles = []
+    plot_panels = []
     for number, panel in enumerate(scaled):
         to_page = np.eye(3)
         if len(scaled) > 1:
             side = len(panel.window.xs)
             pitch = side - 1 if len(scaled) == 6 else side * (1 + _FACET_GAP)
             to_page[:2, 2] = np.multiply(_FACE_PLACES[len(scaled)][number], pitch)
-        values = shrunk(partial(_painted, Painter(column.source, panel, fill or "copy")), panel.window.shape, step)
-        tiles.append(PlotPanel(values, step, panel.window.shape, _wcs(panel_cards(panel, SkyFrame())), to_page, panel))
-    quantity = Quantity.of(sky.columns[0], (tile.values for tile in tiles))
-    return _scene(tiles, sky.frame, quantity, is_cut_out=len(panels) == 1 and not panels[0].is_whole)
+        values = block_average(
+            partial(_painted, Painter(column.source, panel, fill or "copy")), panel.window.shape, step
+        )
+        plot_panels.append(
+            PlotPanel(values, step, panel.window.shape, _wcs(panel_cards(panel, SkyFrame())), to_page, panel)
+        )
+    quantity = Quantity.of(sky.columns[0], (plot_panel.values for plot_panel in plot_panels))
+    return _scene(plot_panels, sky.frame, quantity, is_cut_out=len(panels) == 1 and not panels[0].is_whole)
 
 
 def resampled_scene(image: ResampledImage) -> Scene:
@@ -206,30 +229,35 @@ def resampled_scene(image: ResampledImage) -> Scene:
     # On the page, the cells are the regular triangles and hexagons of the paper.
     to_page = np.eye(3)
     to_page[:2, :2] = np.diag([-1, 3**0.5 if image.scheme == "triangular" else 3**-0.5]) @ wcs.pixel_scale_matrix
-    tile = PlotPanel(shrunk(image.rows, image.shape, step), step, image.shape, wcs, to_page, None)
+    plot_panel = PlotPanel(block_average(image.rows, image.shape, step), step, image.shape, wcs, to_page, None)
     if (zoom := _MAX_SIDE // max(image.shape)) > 2 and image.cells.lattice.shape == image.shape:
-        tile = _in_true_cells(tile, image.cells, zoom)
+        plot_panel = _in_true_cells(plot_panel, image.cells, zoom)
     # Its cells are not HEALPix pixels, but a column's meaning needs only the field.
     is_probable = is_probability(Column(image.field, cast(Source, None), Scaling()))
-    quantity = Quantity(image.field.name, image.field.unit, "", is_probable, few_values([tile.values]))
-    return _scene([tile], image.frame, quantity, is_cut_out=False)
+    quantity = Quantity(image.field.name, image.field.unit, "", is_probable, few_values([plot_panel.values]))
+    return _scene([plot_panel], image.frame, quantity, is_cut_out=False)
 
 
-def _scene(tiles: list[PlotPanel], frame: SkyFrame, quantity: Quantity, *, is_cut_out: bool) -> Scene:
+def _scene(plot_panels: list[PlotPanel], frame: SkyFrame, quantity: Quantity, *, is_cut_out: bool) -> Scene:
     # The layouts show the sphere from inside, and the Earth is seen from outside.
     mirror = np.diag([-1 if frame.name == "earth" else 1, 1, 1])
-    return Scene([replace(tile, to_page=mirror @ tile.to_page) for tile in tiles], frame, quantity, is_cut_out)
+    return Scene(
+        [replace(plot_panel, to_page=mirror @ plot_panel.to_page) for plot_panel in plot_panels],
+        frame,
+        quantity,
+        is_cut_out,
+    )
 
 
-def _in_true_cells(tile: PlotPanel, cells: ImageCells, zoom: int) -> PlotPanel:
-    """Large cells are drawn as the triangles or hexagons that they are, not as the pixels that hold them."""
-    indices = cells.lattice_cells(0, tile.shape[0])
+def _in_true_cells(plot_panel: PlotPanel, cells: ImageCells, zoom: int) -> PlotPanel:
+    """Return a finer panel that shows large cells as triangles or hexagons, and not as the image's square pixels."""
+    indices = cells.lattice_cells(0, plot_panel.shape[0])
     by_cell = np.empty(cells.cell_count)
-    by_cell[indices[indices != OFF_MAP]] = tile.values[indices != OFF_MAP]
+    by_cell[indices[indices != OFF_MAP]] = plot_panel.values[indices != OFF_MAP]
     # The outermost cells reach beyond their pixels.
-    wcs, shape = tile.wcs.deepcopy(), (tile.shape[0] + 2, tile.shape[1] + 2)
+    wcs, shape = plot_panel.wcs.deepcopy(), (plot_panel.shape[0] + 2, plot_panel.shape[1] + 2)
     wcs.wcs.crpix += 1
-    wide = replace(tile, step=1 / zoom, shape=shape, wcs=wcs)
+    wide = replace(plot_panel, step=1 / zoom, shape=shape, wcs=wcs)
     pixels = (np.indices(np.multiply(shape, zoom).tolist())[::-1].reshape(2, -1) + 0.5) / zoom - 0.5
     on_sky, values = wide.is_on_sky(pixels), np.full(pixels.shape[1], np.nan)
     values[on_sky] = by_cell[cells.sky_to_index(*wide.pixels_to_sky(*pixels[:, on_sky]))]
@@ -237,7 +265,7 @@ def _in_true_cells(tile: PlotPanel, cells: ImageCells, zoom: int) -> PlotPanel:
 
 
 def _scaled(panel: Panel, nside: int) -> Panel:
-    """The same sky at another nside."""
+    """Return a panel of the same part of the sky at another nside."""
     chart, old = replace(panel.chart, nside=nside), panel.chart.nside
     # A point of the doubled lattice has no width of its own, but a pixel centre reaches one step all round.
     reach = int(chart.doubled and nside > old)
@@ -256,8 +284,8 @@ def _painted(painter: Painter, rows: range) -> Array:
     return painter.paint(Window(window.ys[rows.start : rows.stop], window.xs))
 
 
-def shrunk(read_rows: Callable[[range], Array], shape: tuple[int, int], step: int) -> Array:
-    """The mean of the finite values in each square of `step` pixels."""
+def block_average(read_rows: Callable[[range], Array], shape: tuple[int, int], step: int) -> Array:
+    """Return the mean of the finite values in each square of `step` pixels."""
     height, width = shape
     bands = []
     for rows in split(range(height), step * max(_BAND_PIXELS // (width * step), 1)):

@@ -1,1 +1,1 @@
-"""Maps on other grids and in other frames, where values are interpolated."""
+"""Resampling maps and images onto other grids and into other frames."""

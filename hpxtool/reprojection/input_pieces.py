@@ -1,4 +1,4 @@
-"""Cutting the input of the area method into pieces of modest size, leaving out what is far from the output."""
+"""Dividing the input of the `area` method into small pieces, and skipping those that are far from the output."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -20,37 +20,39 @@ from hpxtool.sky.pixel_grid import pixel_centres
 from hpxtool.types import Array, Indices
 
 _SIDE = 256  # in pixels of the finer grid
-_LEAST_SIDE = 32
-_MOST_REACHED = 3 * _SIDE**2
+_MIN_SIDE = 32
+_MAX_TARGET_PIXELS = 3 * _SIDE**2
 _LARGEST_CELL = 4  # in pixels of the target
 _SQUARES_AT_ONCE = 1 << 15
 _VALUE_BYTES = 8 << 20
 
 
 class InputPiece(NamedTuple):
-    shares: Overlaps
-    """Each goes to a pixel that the target has."""
+    """Some input pixels, with their overlaps with the output."""
+
+    overlaps: Overlaps
+    """The overlaps, all of which are with pixels that the output has."""
     fractions: Array
-    """The part of its owner's value that each share takes, if that is an amount."""
+    """The fraction of its input pixel that each overlap covers."""
     values: list[Array]
-    """For each source, the stored value of each owner."""
+    """For each source, the stored value of each input pixel."""
     middles: Callable[[], tuple[Array, Array]]
-    """The owners' centres."""
+    """A function that returns the centres of the input pixels."""
 
 
 Maker = Callable[[], InputPiece]
 
 
-def pieces_of(overlay: OverlapFinder, sources: Sequence[Source], near: Discs) -> Iterator[Maker]:
-    """`sources` are all lists of the same cells, or none is. `near` is one disc round the target."""
-    grid = overlay.source
-    spread = grid.pixel_size / overlay.target.pixel_size
-    widest = min(_SIDE / max(spread, 1), (_VALUE_BYTES / sum(source.dtype.itemsize for source in sources)) ** 0.5)
+def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> Iterator[Maker]:
+    """Yield a function that computes each piece. `same_cells` must hold for the sources. `near` encloses the output."""
+    grid = finder.source
+    size_ratio = grid.pixel_size / finder.target.pixel_size
+    widest = min(_SIDE / max(size_ratio, 1), (_VALUE_BYTES / sum(source.dtype.itemsize for source in sources)) ** 0.5)
     side = 1 << max(round(np.log2(widest)), 0)
     if isinstance(grid, WcsGrid):
         windows = (Window(ys, xs) for ys, xs in product(split(grid.window.ys, side), split(grid.window.xs, side)))
         yield from (
-            partial(_image_piece, overlay, sources, window) for each in windows for window in _modest(overlay, each)
+            partial(_image_piece, finder, sources, window) for each in windows for window in _split_window(finder, each)
         )
         return
     assert isinstance(grid, HealpixGrid)
@@ -64,17 +66,17 @@ def pieces_of(overlay: OverlapFinder, sources: Sequence[Source], near: Discs) ->
                 squares = Squares(
                     range_to_array(range(len(rows))), *grid.from_facets(facets, rows * factor, cols * factor), factor
                 )
-                yield from _listed_pieces(overlay, squares, [cells.values for cells in part], near)
+                yield from _listed_pieces(finder, squares, [cells.values for cells in part], near)
         return
     filled = {part for source in sources for facet in whole_facets(grid.nside) for part in source.occupied(facet)}
-    for box in tiles_near(grid.nside, filled, near, side if spread <= _LARGEST_CELL else 64):
+    for box in tiles_near(grid.nside, filled, near, side if size_ratio <= _LARGEST_CELL else 64):
         window = grid.window_of(box)
-        if spread <= _LARGEST_CELL:
-            yield from (partial(_map_piece, overlay, sources, part) for part in _modest(overlay, window))
+        if size_ratio <= _LARGEST_CELL:
+            yield from (partial(_map_piece, finder, sources, part) for part in _split_window(finder, window))
         else:
             ys, xs = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*pixel_centres(window)))
             values = [each.reshape(-1) for each in grid.read(sources, window)]
-            yield from _listed_pieces(overlay, Squares(range_to_array(range(len(ys))), ys, xs, 1), values, near)
+            yield from _listed_pieces(finder, Squares(range_to_array(range(len(ys))), ys, xs, 1), values, near)
 
 
 def occupied_boxes(sources: Sequence[Source], nside: int) -> set[Box]:
@@ -82,7 +84,7 @@ def occupied_boxes(sources: Sequence[Source], nside: int) -> set[Box]:
 
 
 def same_cells(first: Source, second: Source) -> bool:
-    """Whether `pieces_of` can take the two together."""
+    """Return whether two sources list the same cells, or neither lists cells, so that they can share pieces."""
     if not (isinstance(first, CellSource) and isinstance(second, CellSource)):
         return not (isinstance(first, CellSource) or isinstance(second, CellSource))
     return len(first.levels) == len(second.levels) and all(
@@ -91,85 +93,90 @@ def same_cells(first: Source, second: Source) -> bool:
     )
 
 
-def _modest(overlay: OverlapFinder, window: Window) -> Iterator[Window]:
-    """The window, in quarters where it meets very many pixels of the target, as round the pole of a CAR image."""
+def _split_window(finder: OverlapFinder, window: Window) -> Iterator[Window]:
+    """Yield the window, or its quarters if it covers very many output pixels, as at the pole of a CAR image."""
     half = -(-max(window.shape) // 2)
-    if half < _LEAST_SIDE or not overlay.reach(window) > _MOST_REACHED:
+    if half < _MIN_SIDE or not finder.reach(window) > _MAX_TARGET_PIXELS:
         yield window
         return
     for ys, xs in product(split(window.ys, half, window.ys.start), split(window.xs, half, window.xs.start)):
-        yield from _modest(overlay, Window(ys, xs))
+        yield from _split_window(finder, Window(ys, xs))
 
 
-def _map_piece(overlay: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
-    assert isinstance(overlay.source, HealpixGrid)
-    shares = overlay.of_window(window)
-    return _window_piece(overlay, sources, window, shares, shares.areas / overlay.source.pixel_area)
+def _map_piece(finder: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
+    assert isinstance(finder.source, HealpixGrid)
+    overlaps = finder.of_window(window)
+    return _window_piece(finder, sources, window, overlaps, overlaps.areas / finder.source.pixel_area)
 
 
-def _image_piece(overlay: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
-    grid = overlay.source
+def _image_piece(finder: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
+    grid = finder.source
     assert isinstance(grid, WcsGrid)
-    if grid.has_rim:
-        # Its pixels may stand for a part of their neighbours too.
+    if grid.has_off_sky_pixels:
+        # A pixel at the edge of the sky also represents the part of its off-sky neighbours that is on the sky.
         wider = Window(*(range(span.start - 1, span.stop + 1) for span in (window.ys, window.xs))) & grid.window
-        shares = overlay.of_window(wider)
-        rows, cols = np.divmod(shares.owners, len(wider.xs))
-        ys, xs, _ = grid.settled(rows + wider.ys.start, cols + wider.xs.start)
+        overlaps = finder.of_window(wider)
+        rows, cols = np.divmod(overlaps.owners, len(wider.xs))
+        ys, xs, _ = grid.canonical_pixels(rows + wider.ys.start, cols + wider.xs.start)
         rows, cols = ys - window.ys.start, xs - window.xs.start
         is_own = (rows >= 0) & (rows < len(window.ys)) & (cols >= 0) & (cols < len(window.xs))
-        shares = _only(shares._replace(owners=rows * len(window.xs) + cols), is_own & (shares.areas > 0))
+        overlaps = _subset(overlaps._replace(owners=rows * len(window.xs) + cols), is_own & (overlaps.areas > 0))
     else:
-        shares = overlay.of_window(window)
-    wholes = np.bincount(shares.owners, shares.areas)
-    return _window_piece(overlay, sources, window, shares, shares.areas / np.maximum(wholes, 1e-300)[shares.owners])
+        overlaps = finder.of_window(window)
+    wholes = np.bincount(overlaps.owners, overlaps.areas)
+    return _window_piece(
+        finder, sources, window, overlaps, overlaps.areas / np.maximum(wholes, 1e-300)[overlaps.owners]
+    )
 
 
 def _window_piece(
-    overlay: OverlapFinder, sources: Sequence[Source], window: Window, shares: Overlaps, fractions: Array
+    finder: OverlapFinder, sources: Sequence[Source], window: Window, overlaps: Overlaps, fractions: Array
 ) -> InputPiece:
-    shares, fractions = _settled(overlay, shares, fractions)
-    values = [each.reshape(-1) for each in overlay.source.read(sources, window)] if fractions.size else []
-    return InputPiece(shares, fractions, values, partial(pixel_centres, window))
+    overlaps, fractions = _on_canonical_pixels(finder, overlaps, fractions)
+    values = [each.reshape(-1) for each in finder.source.read(sources, window)] if fractions.size else []
+    return InputPiece(overlaps, fractions, values, partial(pixel_centres, window))
 
 
-def _listed_pieces(overlay: OverlapFinder, squares: Squares, values: list[Array], near: Discs) -> Iterator[Maker]:
-    """Large cells are quartered first, so that only their part near the target costs anything."""
-    grid = overlay.source
+def _listed_pieces(finder: OverlapFinder, squares: Squares, values: list[Array], near: Discs) -> Iterator[Maker]:
+    """Yield the pieces for a list of cells.
+
+    Large cells are first quartered, so that their distant parts are skipped.
+    """
+    grid = finder.source
     assert isinstance(grid, HealpixGrid)
-    spread = squares.side * grid.pixel_size / overlay.target.pixel_size
-    count = min(_SQUARES_AT_ONCE // (4 if spread > 1 else 1), max(_VALUE_BYTES // (8 * len(values)), 64))
+    size_ratio = squares.side * grid.pixel_size / finder.target.pixel_size
+    count = min(_SQUARES_AT_ONCE // (4 if size_ratio > 1 else 1), max(_VALUE_BYTES // (8 * len(values)), 64))
     for span in split(range(len(squares.owners)), count):
         some = squares[span.start : span.stop]
         middles = grid.directions(some.ys + some.side / 2, some.xs + some.side / 2).vectors()
         some = some[Discs.around_cell_centres(middles, grid.nside / some.side).overlaps(near)]
-        if spread > _LARGEST_CELL:
-            yield from _listed_pieces(overlay, some.quartered(), values, near)
+        if size_ratio > _LARGEST_CELL:
+            yield from _listed_pieces(finder, some.quartered(), values, near)
         elif some.owners.size:
-            yield partial(_listed_piece, overlay, some, values)
+            yield partial(_listed_piece, finder, some, values)
 
 
-def _listed_piece(overlay: OverlapFinder, squares: Squares, values: list[Array]) -> InputPiece:
-    assert isinstance(overlay.source, HealpixGrid)
+def _listed_piece(finder: OverlapFinder, squares: Squares, values: list[Array]) -> InputPiece:
+    assert isinstance(finder.source, HealpixGrid)
     listed, firsts, owners = np.unique(squares.owners, return_index=True, return_inverse=True)
-    shares = overlay.of_squares(Squares(owners, squares.ys, squares.xs, squares.side))
+    overlaps = finder.of_squares(Squares(owners, squares.ys, squares.xs, squares.side))
     middles = squares.ys[firsts] + squares.side / 2, squares.xs[firsts] + squares.side / 2
-    settled = _settled(overlay, shares, shares.areas / overlay.source.pixel_area)
+    settled = _on_canonical_pixels(finder, overlaps, overlaps.areas / finder.source.pixel_area)
     return InputPiece(*settled, [each[listed] for each in values], lambda: middles)
 
 
-def _settled(overlay: OverlapFinder, shares: Overlaps, fractions: Array) -> tuple[Overlaps, Array]:
-    ys, xs, is_held = overlay.target.settled(shares.ys, shares.xs)
-    shares = shares._replace(ys=ys, xs=xs)
+def _on_canonical_pixels(finder: OverlapFinder, overlaps: Overlaps, fractions: Array) -> tuple[Overlaps, Array]:
+    ys, xs, is_held = finder.target.canonical_pixels(overlaps.ys, overlaps.xs)
+    overlaps = overlaps._replace(ys=ys, xs=xs)
     if is_held.all():
-        return shares, fractions
-    if overlay.target.window is None:
-        # A map loses nothing: these are slivers in the notch between two polar facets.
-        whole, held = (np.bincount(shares.owners, each) for each in (fractions, fractions * is_held))
-        fractions = fractions * (whole / np.maximum(held, 1e-300))[shares.owners]
-    return _only(shares, is_held), fractions[is_held]
+        return overlaps, fractions
+    if finder.target.window is None:
+        # A map must lose no flux. These overlaps are slivers in the gap between two polar facets.
+        whole, held = (np.bincount(overlaps.owners, each) for each in (fractions, fractions * is_held))
+        fractions = fractions * (whole / np.maximum(held, 1e-300))[overlaps.owners]
+    return _subset(overlaps, is_held), fractions[is_held]
 
 
-def _only(shares: Overlaps, is_kept: Array) -> Overlaps:
+def _subset(overlaps: Overlaps, is_kept: Array) -> Overlaps:
     kept: Indices = np.flatnonzero(is_kept)
-    return Overlaps(*(each.take(kept) for each in shares))
+    return Overlaps(*(each.take(kept) for each in overlaps))

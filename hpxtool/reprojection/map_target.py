@@ -5,7 +5,7 @@ Writers read a map in an order of their own, and some read it twice, so the whol
 
 import math
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 
@@ -13,12 +13,13 @@ import numpy as np
 
 from hpxtool.geometry.facets import Box, pixel_count, whole_facets
 from hpxtool.io.progress import byte_progress
+from hpxtool.io.threads import ordered_map
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
-from hpxtool.reprojection.computing import computed
 from hpxtool.reprojection.input_pieces import occupied_boxes
+from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.output_grids import discs_of, sky_area
-from hpxtool.reprojection.regridding import Regridder, Regridding, RegriddingPlan
+from hpxtool.reprojection.regridding import Regridder, RegriddingPlan
 from hpxtool.reprojection.tile_store import TileStore
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.directions import Directions, separation
@@ -70,7 +71,8 @@ class MapTarget:
         filled = []
         with ExitStack() as work:
             regridder = plan.start(work, progress=progress, near=self._padded_region())
-            tiles = work.enter_context(computed(partial(self._compute_tile, regridder, outputs, box) for box in boxes))
+            jobs = (partial(self._compute_tile, regridder, outputs, box) for box in boxes)
+            tiles = work.enter_context(closing(ordered_map(jobs, WORKERS)))
             advance = work.enter_context(byte_progress("Reprojecting", size, shown=progress))
             for box, layers in zip(boxes, tiles, strict=True):
                 if any(output.has_data(values).any() for output, values in zip(outputs, layers, strict=True)):
@@ -83,11 +85,6 @@ class MapTarget:
             for layer, column in enumerate(columns)
         ]
         return stored, bool(filled)
-
-    def filled(self, sky: SkyMap, regridding: Regridding, stack: ExitStack, *, progress: bool) -> list[Column]:
-        """The old interface, to be deleted with `Regridding`."""
-        columns, self.has_data = self.compute(regridding._plan, stack, progress=progress)
-        return columns
 
     def _tile_side(self, min_side: int, pixel_bytes: int) -> int:
         """Choose the side of a tile. Large tiles are quicker, but around scattered pixels they are nearly empty."""

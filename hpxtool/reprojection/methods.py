@@ -1,7 +1,4 @@
-"""How each column is to be reprojected, by what it means, and what the user should hear of that.
-
-Keeping the user's cards true of a reprojected map or image.
-"""
+"""Choosing each column's method of reprojection from its meaning, and updating the header for the new grid."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -12,37 +9,42 @@ from hpxtool.errors import short_list
 from hpxtool.fits.cards import Card
 from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.headers.frames import with_frame
-from hpxtool.model.change_nside import with_resolution
+from hpxtool.model.change_nside import update_resolution_cards
 from hpxtool.model.converted import as_floats
 from hpxtool.model.meaning import is_probability, kind_of, meaning_of
 from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid
 
-_MUCH_LARGER = 2  # times the side of the input's pixels
+_MUCH_LARGER = 2  # an output pixel this many times wider than the input's merges pixels
 
 
 class StokesPairs(NamedTuple):
     pairs: list[tuple[int, int]]
-    """The places of each Q and its U that must be turned."""
+    """The column indices of each Q and its U that must be rotated."""
     convention: Literal["COSMO", "IAU"]
 
 
 @dataclass(frozen=True)
 class ColumnMethod:
+    """How one column is reprojected."""
+
     column: Column
     method: Method
     rule: Reduce
-    """What `area` does with the values in a pixel."""
-    remark: str = ""
-    """Why the method was chosen, where that may surprise."""
+    """How the `area` method combines the values in an output pixel."""
+    reason: str = ""
+    """A note on why the method was chosen, if the choice may be a surprise."""
     is_rotated: bool = False
-    """Whether it is a Q or a U that the change of frame mixes with its partner."""
+    """Whether the column is a Q or U that is mixed with its partner by the change of frame."""
 
     @classmethod
-    def choose(cls, column: Column, method: Method | None, growth: float) -> "ColumnMethod":
-        """`growth` is the side of an output pixel in input pixels."""
-        name, meaning, merges = column.variable, meaning_of(column), growth > _MUCH_LARGER
+    def choose(cls, column: Column, method: Method | None, size_ratio: float) -> "ColumnMethod":
+        """Use `method`, or else the best method for the column.
+
+        `size_ratio` is an output pixel's width in input pixels.
+        """
+        name, meaning, merges = column.variable, meaning_of(column), size_ratio > _MUCH_LARGER
         kind, rule = meaning.kind, meaning.rule
         if method:
             return cls(column, method, rule)
@@ -50,14 +52,17 @@ class ColumnMethod:
             return cls(column, "area", rule)
         if kind == "distance":
             return cls(
-                column, "nearest", rule, "Distance parameters cannot be averaged, so they are the nearest pixel's."
+                column,
+                "nearest",
+                rule,
+                "Distance parameters cannot be averaged, so they are taken from the nearest pixel.",
             )
         if kind in ("mask", "flags") or (column.source.dtype.kind != "f" and column.scaling.keeps_integers):
-            remark = (
-                f"{name} holds integers, so each pixel takes the one at its centre, and most are not used. "
-                f"For all, pass --reduce {name}=mean or {name}=sum."
+            reason = (
+                f"{name} holds integers, so each output pixel takes the value at its centre, and most input pixels "
+                f"are not used. To use all, pass --reduce {name}=mean or {name}=sum."
             )
-            return cls(column, "nearest", rule, remark if merges and kind != "flags" else "")
+            return cls(column, "nearest", rule, reason if merges and kind != "flags" else "")
         return cls(column, "area" if merges else "bilinear", rule)
 
     @property
@@ -66,7 +71,7 @@ class ColumnMethod:
 
     @property
     def result(self) -> Column:
-        """The column as it will be described. Its source has the right type, but is still on the old grid."""
+        """The description of the output column. Its source has the output's type, but is still on the old grid."""
         if self.is_exact:
             return self.column
         column = as_floats(self.column)
@@ -77,12 +82,13 @@ class ColumnMethod:
 
     @property
     def kind(self) -> Kind | None:
-        """What an image must say that its values mean.
+        """The kind that an output image must record.
 
-        An amount that was sampled or averaged is still per pixel of the input, and must never be added up.
+        An extensive column that was sampled or averaged is still per pixel of the input, so it must never be summed
+        again.
         """
-        is_unshared = kind_of(self.column) == "amount" and (self.method, self.rule) != ("area", "sum")
-        return "other" if is_unshared else self.column.field.kind
+        is_per_old_pixel = kind_of(self.column) == "amount" and (self.method, self.rule) != ("area", "sum")
+        return "other" if is_per_old_pixel else self.column.field.kind
 
     @property
     def description(self) -> str:
@@ -92,31 +98,31 @@ class ColumnMethod:
     def note(self) -> str:
         name, meaning = self.column.variable, meaning_of(self.column)
         if self.method == "area":
-            return meaning.doubt
+            return meaning.note
         if self.rule == "sum":
             return (
-                f"With --method {self.method}, {name} stays an amount for each pixel of the input, "
-                "so its total is not kept. For that, use --method area."
+                f"With --method {self.method}, {name} remains a value per input pixel, so its total is not kept. To "
+                "keep it, use --method area."
             )
         if self.rule != "mean":
-            return f"--method {self.method} takes {name} at points. Only --method area gives its {self.rule}."
-        if meaning.kind == "counts" and not (self.column.rule or self.remark):
-            return f"{name} seems to hold counts, but its total is not kept. For that, pass --reduce {name}=sum."
-        return self.remark or (meaning.doubt if self.method == "bilinear" else "")
+            return f"--method {self.method} samples {name} at points. Only --method area gives its {self.rule}."
+        if meaning.kind == "counts" and not (self.column.rule or self.reason):
+            return f"{name} seems to hold counts, but its total is not kept. To keep it, pass --reduce {name}=sum."
+        return self.reason or (meaning.note if self.method == "bilinear" else "")
 
 
-def notes_on_unshared(columns: list[Column]) -> Iterator[str]:
-    """For the columns of an image, where `Recipe.kind` has overruled a name or a unit."""
+def notes_on_resampled_totals(columns: list[Column]) -> Iterator[str]:
+    """Yield a note for each column of an image that looks extensive, but that `ColumnMethod.kind` marked as not."""
     for column in (each for each in columns if each.field.kind == "other"):
         if kind_of(replace(column, field=replace(column.field, kind=None))) == "amount":
             yield f"{column.variable} is still per pixel of the map that this image was made from, so it is averaged."
 
 
-def describe_methods(recipes: list[ColumnMethod]) -> str:
-    """Such as `I, Q, U by bilinear; HITS by nearest`."""
+def describe_methods(methods: list[ColumnMethod]) -> str:
+    """Return text such as `I, Q, U by bilinear; HITS by nearest`."""
     steps = (
-        f"{list_names(each.column for each in recipes if each.description == how)} by {how}"
-        for how in dict.fromkeys(recipe.description for recipe in recipes)
+        f"{list_names(each.column for each in methods if each.description == how)} by {how}"
+        for how in dict.fromkeys(method.description for method in methods)
     )
     return "; ".join(steps)
 
@@ -125,19 +131,20 @@ def list_names(columns: Iterable[Column]) -> str:
     return short_list(column.variable for column in columns)
 
 
-# The area of an image's pixels, and the disc that a gamma-ray map covers.
-_OF_THE_OLD_GRID = ("PIXAR_SR", "PIXAR_A2", "HPX_REG")
+# These give the area of an image's pixels, and the disc that a gamma-ray map covers.
+_OLD_GRID_KEYWORDS = ("PIXAR_SR", "PIXAR_A2", "HPX_REG")
 
 
 def update_header(sky: SkyMap, source: PixelGrid, target: PixelGrid, *, changes_frame: bool) -> SkyMap:
+    """Update or remove the user's cards that describe the old grid or frame."""
     outdated: set[Card] = set()
     if isinstance(source, HealpixGrid) and isinstance(target, HealpixGrid):
-        sky = with_resolution(sky, target.nside)
+        sky = update_resolution_cards(sky, target.nside)
     elif isinstance(source, HealpixGrid):
-        # An image has no nside, so the cards that would change with it go.
-        outdated = _all_cards(sky) - _all_cards(with_resolution(sky, 2 * sky.nside))
+        # An image has no nside, so the cards that depend on the nside are removed.
+        outdated = _all_cards(sky) - _all_cards(update_resolution_cards(sky, 2 * sky.nside))
     sky = sky.with_cards(
-        lambda cards: [each for each in cards if each not in outdated and each.keyword not in _OF_THE_OLD_GRID]
+        lambda cards: [each for each in cards if each not in outdated and each.keyword not in _OLD_GRID_KEYWORDS]
     )
     if not changes_frame and isinstance(source, HealpixGrid):
         return sky

@@ -1,4 +1,4 @@
-"""Laying out an image of the whole sky or of a disc, in any projection."""
+"""Choosing the WCS and the size of an output image of the whole sky or of a disc, in any projection."""
 
 import math
 
@@ -33,13 +33,13 @@ PROJECTIONS = (
 )
 
 _EQUAL_AREA = ("ZEA", "CEA", "MOL", "AIT", "SFL", "PAR", "COE", "BON", "QSC", "HPX", "XPH")
-# PV2_1, for those that have no default.
+# PV2_1 for the projections that have no default for it.
 _PARAMETER = dict.fromkeys((*_CONIC, "BON"), 45.0) | {"ZPN": 1.0}
-# The radius at which a projection runs off to infinity.
-_REACH = dict.fromkeys(("TAN", "AZP", "SZP", "COP"), 90) | {"STG": 180, "AIR": 180, "COO": 135}
+# The distance from the reference point, in degrees, at which a projection diverges.
+_MAX_RADIUS = dict.fromkeys(("TAN", "AZP", "SZP", "COP"), 90) | {"STG": 180, "AIR": 180, "COO": 135}
 _WIDEST_TAN = 60
 _MERCATOR_LIMIT = 85.0511287798  # the latitude at which the whole map is square
-_MOST_PIXELS = 1 << 40  # along a side
+_MAX_PIXELS = 1 << 40  # along a side
 
 
 def check_projection(code: str) -> str:
@@ -60,28 +60,28 @@ class ProjectedField:
         self._frame = frame
         code = self.projection
         lon, lat, radius = disc or (0, 90 if code == "XPH" else 45 if code in _CONIC else 0, 180)
-        if radius >= _REACH.get(code, 360):
+        if radius >= _MAX_RADIUS.get(code, 360):
             raise OptionError(
                 f"{code} cannot show {'a disc so wide' if disc else 'the whole sky'}. "
-                f"Give a --region with a radius below {_REACH[code]} degrees, or use ZEA or MOL."
+                f"Give a --region with a radius below {_MAX_RADIUS[code]} degrees, or use ZEA or MOL."
             )
-        # A cylinder stays upright, so that its rows are parallels.
+        # A cylindrical projection keeps its reference point on the equator, so that its rows are parallels.
         self._reference = (lon % 360, 0 if code in CYLINDRICAL else lat)
         self._limits = self._limits_of(lon, lat, radius)
         is_cut = (code == "SIN" and radius > 90) or (code == "MER" and abs(lat) + radius > _MERCATOR_LIMIT)
         shown = "one hemisphere" if code == "SIN" else "latitudes up to 85 degrees"
-        self.notes = [f"{code} shows only {shown}."] * is_cut
+        self.notes = [f"{code} shows only {shown}."] if is_cut else []
 
     @property
     def width(self) -> float:
         """The longer side, in degrees of the plane."""
         return max(high - low for low, high in self._limits)
 
-    def grid(self, pixel_size: float, *, holds_all: bool) -> WcsGrid:
-        """Unless it `holds_all`, a square field is rounded to the nearest pixel, as its width was asked for."""
-        holds_all = holds_all or self.projection not in _ZENITHAL
-        counts = (min((high - low) / pixel_size, _MOST_PIXELS) for low, high in self._limits)
-        height, width = (max(math.ceil(count - 1e-4) if holds_all else round(count), 1) for count in counts)
+    def grid(self, pixel_size: float, *, round_up: bool) -> WcsGrid:
+        """Return the image's grid. Its size is rounded up, except for a zenithal projection without `round_up`."""
+        round_up = round_up or self.projection not in _ZENITHAL
+        counts = (min((high - low) / pixel_size, _MAX_PIXELS) for low, high in self._limits)
+        height, width = (max(math.ceil(count - 1e-4) if round_up else round(count), 1) for count in counts)
         y, x = (round(-(low + high) / 2 / pixel_size, 6) for low, high in self._limits)
         return WcsGrid(
             "The output", self._cards(pixel_size, y + (height + 1) / 2, x + (width + 1) / 2), (height, width)
@@ -94,17 +94,18 @@ class ProjectedField:
         for axis, name, pixel, value, own in zip(
             (1, 2), axis_names(self._frame.name), (x, y), self._reference, steps, strict=True
         ):
-            facts: dict[str, str | float] = {"CTYPE": f"{name}-{self.projection}", "CUNIT": "deg"}
-            facts |= {"CRPIX": float(pixel), "CRVAL": float(value), "CDELT": float(own)}
-            cards += [make_card(f"{stem}{axis}", fact) for stem, fact in facts.items()]
+            values: dict[str, str | float] = {"CTYPE": f"{name}-{self.projection}", "CUNIT": "deg"}
+            values |= {"CRPIX": float(pixel), "CRVAL": float(value), "CDELT": float(own)}
+            cards += [make_card(f"{stem}{axis}", card_value) for stem, card_value in values.items()]
         if self.projection in _PARAMETER:
             cards.append(make_card("PV2_1", _PARAMETER[self.projection]))
         if self.projection in (*_ZENITHAL, "XPH"):
-            cards.append(make_card("LONPOLE", 180.0))  # at the north pole, the default would turn the image over
+            # At the north pole, the default would rotate the image by 180 degrees.
+            cards.append(make_card("LONPOLE", 180.0))
         return cards + system_cards(self._frame)
 
     def _limits_of(self, lon: float, lat: float, radius: float) -> list[tuple[float, float]]:
-        """The least and the greatest y, and x, in degrees from the reference point."""
+        """Return the range of y and the range of x, in degrees from the reference point."""
         plane = WcsGrid("The output", self._cards(1, 0.5, 0.5), (1 << 10, 1 << 10))
         # Every projection has its extremes on the disc's rim, or next to its own poles and seams.
         lons, lats = np.meshgrid(np.linspace(-180, 180, 73), np.linspace(-90, 90, 181))
@@ -120,16 +121,16 @@ class ProjectedField:
 
 
 def constant_area(grid: WcsGrid) -> float | None:
-    """The steradians in a pixel, if all have the same."""
+    """Return the area of a pixel in steradians, or None unless all pixels have the same area."""
     if grid.projection not in _EQUAL_AREA or grid.wcs.sip is not None:
         return None
-    areas = grid.areas(*_survey(grid, 16))
+    areas = grid.areas(*_sample_points(grid, 16))
     return float(f"{np.median(areas[areas > 0]):.7g}") if (areas > 0).any() else None
 
 
 def discs_of(grid: WcsGrid, count: int) -> Discs:
-    """Discs that cover an image, from a lattice of `count` points along each side."""
-    vectors = grid.directions(*_survey(grid, count)).vectors()
+    """Return discs that cover an image, centred on a lattice with `count` points along each side."""
+    vectors = grid.directions(*_sample_points(grid, count)).vectors()
     gaps = np.full((2, count + 1, count + 1), np.nan)
     gaps[0, 1:-1, :-1], gaps[1, :-1, 1:-1] = (
         separation(vectors[:, 1:], vectors[:, :-1]),
@@ -137,22 +138,22 @@ def discs_of(grid: WcsGrid, count: int) -> Discs:
     )
     radii = np.fmax.reduce([gaps[0, 1:, :-1], gaps[0, :-1, :-1], gaps[1, :-1, 1:], gaps[1, :-1, :-1]])
     if not np.isfinite(radii).all():
-        return Discs.whole_sky()  # nothing bounds what lies between the last point and the projection's rim
+        return Discs.whole_sky()  # the area between the last point and the edge of the projection is unknown
     return Discs(vectors.reshape(3, -1), 1.25 * radii.reshape(-1))
 
 
 def sky_area(grid: WcsGrid) -> float:
-    """About how many steradians an image covers."""
-    return float(np.nan_to_num(grid.areas(*_survey(grid, 32))).mean()) * math.prod(grid.shape)
+    """Estimate the area that an image covers, in steradians."""
+    return float(np.nan_to_num(grid.areas(*_sample_points(grid, 32))).mean()) * math.prod(grid.shape)
 
 
-def _survey(grid: WcsGrid, count: int) -> tuple[Array, Array]:
+def _sample_points(grid: WcsGrid, count: int) -> tuple[Array, Array]:
     ys, xs = ((np.arange(count) + 0.5) * side / count for side in grid.shape)
     return ys[:, None], xs
 
 
 def _disc_points(lon: float, lat: float, radius: float) -> Array:
-    """Unit vectors on circles round the centre, out to `radius`."""
+    """Return unit vectors on circles around a position, out to `radius`."""
     bearings, distances = (
         np.radians(np.tile(np.arange(360), 37)),
         np.radians(np.repeat(np.linspace(0, radius, 37), 360)),

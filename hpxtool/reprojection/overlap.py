@@ -1,9 +1,8 @@
-"""How much of each quadrilateral lies in each unit square.
+"""The area that each pixel of one grid shares with each pixel of another.
 
-How much sky each pixel of one grid shares with each pixel of another.
-
-A pixel's corners are taken to the other grid's plane, and the quadrilateral is clipped there. One that is bent, or
-torn by a seam or a pole, is quartered until it is straight or tiny. All of it goes somewhere, so totals are exact.
+A pixel's corners are mapped to the other grid's plane, and the resulting quadrilateral is clipped to that grid's
+pixels. A pixel whose edges are curved there, or that is cut by a seam or a pole, is quartered until its parts are
+straight or tiny. Every part is assigned to some pixel, so totals are exact.
 """
 
 import math
@@ -21,14 +20,15 @@ from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.types import Array, Indices
 
-_SLIVER = 1e-7  # where two grids share an edge, rounding must not carry a value across it
+_SLIVER = 1e-7  # where two grids share an edge, rounding must not move a value across it
 _CACHED_SQUARES = 1 << 15
 
 
-def shares(ys: Array, xs: Array) -> Iterator[tuple[Indices, Indices, Indices, Array]]:
-    """Which quadrilateral, a square's y and x, and the share. The corners go round along the first axis.
+def quadrilateral_fractions(ys: Array, xs: Array) -> Iterator[tuple[Indices, Indices, Indices, Array]]:
+    """Yield a quadrilateral's index, a unit square's y and x, and the fraction of the quadrilateral in that square.
 
-    The shares of each quadrilateral add up to 1.
+    The first axis of `ys` and `xs` runs over the four corners in sequence. The fractions of each quadrilateral add up
+    to 1.
     """
     ys, xs = np.ascontiguousarray(ys), np.ascontiguousarray(xs)  # or each `take` would copy them
     (bottom, height), (left, width) = _span(ys), _span(xs)
@@ -43,7 +43,7 @@ def shares(ys: Array, xs: Array) -> Iterator[tuple[Indices, Indices, Indices, Ar
         for part in split(range(len(alike)), max(_CACHED_SQUARES // (rows * cols), 1)):
             which = alike[part.start : part.stop]
             y, x = bottom[which], left[which]
-            parts = _parts(ys.take(which, axis=1) - y, xs.take(which, axis=1) - x, rows, cols)
+            parts = _fractions_in_squares(ys.take(which, axis=1) - y, xs.take(which, axis=1) - x, rows, cols)
             kept = np.flatnonzero(parts)
             squares, quads = np.divmod(kept.astype(np.uint32), np.uint32(len(which)))
             quads = quads.astype(np.intp)
@@ -57,14 +57,14 @@ def _span(values: Array) -> tuple[Indices, Indices]:
 
 
 def _rounded_up(lengths: Indices) -> Indices:
-    """To few different lengths, since each shape takes a pass of its own."""
+    """Round lengths up to a few distinct values, since each shape needs a pass of its own."""
     if lengths.max(initial=0) <= 6:
         return lengths
     return np.where(lengths <= 6, lengths, np.ceil(1.5 ** np.ceil(np.log(lengths) / np.log(1.5))).astype(np.int64))
 
 
-def _parts(ys: Array, xs: Array, rows: int, cols: int) -> Array:
-    """Green's theorem gives the area in each column and below each line, as a sum over the four edges."""
+def _fractions_in_squares(ys: Array, xs: Array, rows: int, cols: int) -> Array:
+    """Apply Green's theorem, which gives the area in each column and below each line as a sum over the four edges."""
     lefts, lines = np.arange(cols, dtype=np.float64)[:, None], np.arange(1.0, rows + 1)[:, None, None]
     below = np.zeros((rows, cols, ys.shape[1]))
     clipped = np.minimum(np.maximum(xs[:, None], lefts), lefts + 1)
@@ -93,8 +93,8 @@ def _parts(ys: Array, xs: Array, rows: int, cols: int) -> Array:
     return parts
 
 
-# In pixels of the target.
-_STRAIGHT = 0.003
+# These lengths are in pixels of the target.
+_STRAIGHT_TOLERANCE = 0.003
 _LONGEST = 16
 _ROUGHLY_LONGEST = 512
 _TINY = 1 / 32
@@ -102,19 +102,21 @@ _NARROW = 4  # times narrower than usual
 
 _LARGE = 0.4  # degrees: pixels of this size are so few that it costs little to quarter them twice more
 _COARSE = 8  # pixels between the points from which a smooth lattice is interpolated
-# Points of a square.
+# Points within a unit square.
 _CORNERS = np.array([(0, 0, 1, 1), (0, 1, 1, 0)])[:, :, None]
 _EDGE_MIDDLES = np.array([(0, 1, 2, 1), (1, 2, 1, 0)])[:, :, None] / 2
 _CENTRE = np.array([0.5, 0.5])
-# Among the corners, the centre and those middles, the corners of each quarter, which come in the order of `_CORNERS`.
+# The corners of each quarter of a square, as indices into its corners, its centre and its edge midpoints.
 _CORNERS_OF_QUARTERS = np.array([(0, 5, 4, 8), (5, 1, 6, 4), (4, 6, 2, 7), (8, 4, 7, 3)]).T
-# None lies on a diagonal, where a seam may well run.
+# Four sample points, none on a diagonal, since a seam often runs there.
 _POINTS = np.array([(1, 3, 7, 5), (3, 7, 5, 1)])[:, :, None] / 8
 
 
 class Overlaps(NamedTuple):
+    """A list of overlaps between source pixels and the target pixels `(ys, xs)`."""
+
     owners: Indices
-    """The number of the source's pixel."""
+    """The index of each overlap's source pixel."""
     ys: Indices
     xs: Indices
     areas: Array
@@ -123,7 +125,7 @@ class Overlaps(NamedTuple):
 
 @dataclass(frozen=True)
 class Squares:
-    """Of the source's plane, each by its corner of least y and x."""
+    """Squares in the source's plane, each given by its corner of lowest y and x, and the pixel that it is part of."""
 
     owners: Indices
     ys: Array
@@ -143,19 +145,24 @@ class Squares:
 
 @dataclass(frozen=True)
 class OverlapFinder:
+    """Computes the overlaps between the pixels of two grids."""
+
     source: PixelGrid
     rotation: Rotation
     target: PixelGrid
 
     def of_window(self, window: Window) -> Overlaps:
-        """The pixels are numbered row by row. Neighbours share their corners, which saves most of the work."""
+        """Return the overlaps of a window's pixels, numbered row by row.
+
+        Neighbours share corners, which saves most of the work.
+        """
         ys, xs = (np.arange(span.start, span.stop + 1.0) for span in (window.ys, window.xs))
         lattice, is_straight = self._lattice(ys, xs)
         if self._is_outside(*lattice.reshape(2, -1, 1)).all():
             return _joined([])
-        parts, is_bent, width = [], ~is_straight, len(window.xs)
+        parts, is_curved, width = [], ~is_straight, len(window.xs)
         if isinstance(self.source, HealpixGrid) and self.target.pixel_size > 3 * self.source.pixel_size:
-            # Most lie within one pixel of the target.
+            # Most source pixels lie entirely within one pixel of the target.
             with np.errstate(invalid="ignore"):
                 pixels = np.floor(lattice).astype(np.int64)
             first, *others = _at_corners(pixels[0] << 32 ^ pixels[1])
@@ -167,42 +174,47 @@ class OverlapFinder:
         def taken(is_chosen: Array) -> tuple[Squares, Array]:
             owners = np.flatnonzero(is_chosen)
             rows = owners // width
-            places = owners + rows + (_CORNERS[0] * (width + 1) + _CORNERS[1])
+            positions = owners + rows + (_CORNERS[0] * (width + 1) + _CORNERS[1])
             return Squares(owners, ys[0] + rows, xs[0] + (owners - rows * width), 1), lattice.reshape(2, -1).take(
-                places, axis=1
+                positions, axis=1
             )
 
         squares, corners = taken(is_straight)
         parts += _clipped(squares.owners, corners, self._areas_of_straight(squares, corners))
-        return _joined(parts + self._refined(*taken(is_bent)))
+        return _joined(parts + self._refined(*taken(is_curved)))
 
     def reach(self, window: Window) -> float:
-        """About how many pixels of the target a rectangle round the window has."""
+        """Estimate the number of target pixels in the bounding box of a source window."""
         ys, xs = (np.linspace(span.start, span.stop, 3) for span in (window.ys, window.xs))
         points = np.array(self._points(ys[:, None], xs)).reshape(2, -1)
         sides = np.fmax.reduce(points, axis=1) - np.fmin.reduce(points, axis=1)
         return float(np.prod(sides if self.target.window is None else np.minimum(sides, self.target.window.shape)))
 
     def _lattice(self, ys: Array, xs: Array) -> tuple[Array, Array]:
-        """Where all these points are in the target, and which of the squares between them are surely straight.
+        """Return the target coordinates of a lattice of points, and a mask of its squares that are straight.
 
-        wcslib is the slow part, so a smooth lattice is interpolated from as few points as will do.
+        wcslib is slow, so a smooth lattice is interpolated from as few points as possible.
         """
         step = float(_COARSE)
         while step >= 2:
             coarse = [np.linspace(each[0], each[-1], math.ceil((len(each) - 1) / step) + 1) for each in (ys, xs)]
             points = np.array(self._points(coarse[0][:, None], coarse[1]))
-            if (bend := _bends(points).max()) <= 2 * _STRAIGHT:
-                return _stretched(_stretched(points, 2, len(xs)), 1, len(ys)), np.ones((len(ys) - 1, len(xs) - 1), bool)
-            step *= 0.9 * math.sqrt(2 * _STRAIGHT / bend)
+            if (curvature := _curvature(points).max()) <= 2 * _STRAIGHT_TOLERANCE:
+                return _interpolate(_interpolate(points, 2, len(xs)), 1, len(ys)), np.ones(
+                    (len(ys) - 1, len(xs) - 1), bool
+                )
+            step *= 0.9 * math.sqrt(2 * _STRAIGHT_TOLERANCE / curvature)
         points = np.array(self._points(ys[:, None], xs))
-        return points, np.logical_and.reduce(_at_corners(_bends(points) <= 4 * _STRAIGHT))
+        return points, np.logical_and.reduce(_at_corners(_curvature(points) <= 4 * _STRAIGHT_TOLERANCE))
 
     def of_squares(self, squares: Squares) -> Overlaps:
         return _joined(self._refined(squares, np.array(self._points(*squares.at(_CORNERS)))))
 
     def _refined(self, squares: Squares, corners: Array) -> list[Overlaps]:
-        """`corners` has y and x in the target along its first axis, and goes round each square along its second."""
+        """Quarter squares until they are straight.
+
+        `corners` has the shape (2, 4, n): target y and x, corner, and square.
+        """
         tiny = _TINY * min(self.target.pixel_size / self.source.pixel_size, squares.side)
         straight, parts = [], []
         while squares.owners.size:
@@ -212,7 +224,7 @@ class OverlapFinder:
             is_straight = _is_straight(*probes, roughly=squares.side <= tiny) & ~is_outside
             chosen, own = squares[is_straight], corners.compress(is_straight, axis=2)
             straight.append((chosen.owners, own, self._areas_of_straight(chosen, own)))
-            # What falls outside still counts towards its pixel's whole area.
+            # The parts outside the target still count towards the total area of their pixel.
             chosen, nowhere = squares[is_outside], np.full(np.count_nonzero(is_outside), -1)
             parts.append(Overlaps(chosen.owners, nowhere, nowhere, self._areas(chosen)))
             is_left = ~(is_straight | is_outside | np.isnan(probes[0]).all(axis=0))
@@ -229,7 +241,10 @@ class OverlapFinder:
         return parts
 
     def _is_small_enough(self, side: float, centres: Array) -> Array:
-        """Whether torn squares of `side` times the usual least may be taken as points. Narrow pixels need less."""
+        """Return whether cut squares may be treated as points.
+
+        `side` is relative to the usual limit, which narrow pixels lower.
+        """
         if min(self.source.pixel_size, self.target.pixel_size) > _LARGE and side > 1 / 4:
             return np.zeros(centres.shape[1], bool)
         widths = self.target.areas(*centres) / math.radians(self.target.pixel_size) ** 2
@@ -239,7 +254,7 @@ class OverlapFinder:
     def _areas_of_straight(self, squares: Squares, corners: Array) -> Array:
         if isinstance(self.source, HealpixGrid) or not isinstance(self.target, HealpixGrid):
             return self._areas(squares)
-        # The target's plane has true areas, which spares asking the image's projection for them.
+        # The target's plane is equal-area, which saves computing areas from the image's projection.
         first, second = corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]
         areas: Array = np.abs(first[0] * second[1] - first[1] * second[0]) * (self.target.pixel_area / 2)
         return areas
@@ -254,14 +269,14 @@ class OverlapFinder:
         return areas * squares.side**2
 
     def _as_points(self, squares: Squares) -> Overlaps:
-        places = [each.reshape(-1) for each in squares.at(_POINTS)]
-        (ys, xs), areas = self._points(*places), self.source.areas(*places) * (squares.side**2 / 4)
+        positions = [each.reshape(-1) for each in squares.at(_POINTS)]
+        (ys, xs), areas = self._points(*positions), self.source.areas(*positions) * (squares.side**2 / 4)
         known = np.flatnonzero(np.isfinite(ys + xs + areas))
         ys, xs = (np.floor(np.clip(each[known], -(2**62), 2**62)).astype(np.int64) for each in (ys, xs))
         return Overlaps(np.tile(squares.owners, 4)[known], ys, xs, areas[known])
 
     def _is_outside(self, ys: Array, xs: Array) -> Array:
-        """Whether all the points of each column are well beyond one edge of the target."""
+        """Return whether all points in each column of the arrays are well beyond the same edge of the target."""
         is_outside = np.zeros(ys.shape[1], bool)
         if (window := self.target.window) is not None:
             for values, span in ((ys, window.ys), (xs, window.xs)):
@@ -270,19 +285,24 @@ class OverlapFinder:
 
 
 def _is_straight(ys: Array, xs: Array, *, roughly: bool) -> Array:
-    """`roughly` asks only that they are not torn."""
+    """Return whether each square maps to a straight-sided quadrilateral.
+
+    `roughly` requires only that no seam cuts it.
+    """
     extents = [np.ptp(values[:4], axis=0) for values in (ys, xs)]
-    # The edges of a long one can bulge evenly, which its centre does not show.
+    # The edges of a long quadrilateral can bulge evenly, which its centre does not show.
     is_straight: Array = np.maximum(*extents) <= (_ROUGHLY_LONGEST if roughly else _LONGEST)
     for values, extent in zip((ys, xs), extents, strict=True):
         # Each diagonal's middle should be the centre.
-        bend = np.maximum(*(np.abs((values[at] + values[at + 2]) / 2 - values[4]) for at in (0, 1)))
-        is_straight &= bend <= (np.maximum(extent / 8, _STRAIGHT) if roughly else _STRAIGHT * np.clip(extent / 2, 1, 3))
+        curvature = np.maximum(*(np.abs((values[at] + values[at + 2]) / 2 - values[4]) for at in (0, 1)))
+        is_straight &= curvature <= (
+            np.maximum(extent / 8, _STRAIGHT_TOLERANCE) if roughly else _STRAIGHT_TOLERANCE * np.clip(extent / 2, 1, 3)
+        )
     return is_straight
 
 
-def _bends(lattice: Array) -> Array:
-    """At each point of a stack of planes, the greatest second difference. It is NaN where that cannot be told."""
+def _curvature(lattice: Array) -> Array:
+    """Return the largest second difference at each point of a stack of planes, or NaN if the lattice is too small."""
     if min(lattice.shape[1:]) < 3:
         return np.full(lattice.shape[1:], np.nan)
     down, across = (np.abs(np.diff(lattice, 2, axis=axis)).max(axis=0) for axis in (1, 2))
@@ -291,22 +311,25 @@ def _bends(lattice: Array) -> Array:
 
 
 def _at_corners(values: Array) -> list[Array]:
-    """From the points of a lattice, those at each corner of its squares."""
+    """Return the values of a lattice at each of the four corners of its squares."""
     return [values[:-1, :-1], values[:-1, 1:], values[1:, 1:], values[1:, :-1]]
 
 
-def _stretched(values: Array, axis: int, count: int) -> Array:
-    """Linear interpolation along one axis of a stack of planes, to `count` points between the same ends."""
-    places = np.linspace(0, values.shape[axis] - 1, count)
-    before = np.minimum(places.astype(np.intp), values.shape[axis] - 2)
-    stretched: Array = np.diff(values, axis=axis).take(before, axis=axis)
-    stretched *= (places - before).reshape(-1, *[1] * (2 - axis))
-    stretched += values.take(before, axis=axis)
-    return stretched
+def _interpolate(values: Array, axis: int, count: int) -> Array:
+    """Interpolate a stack of planes linearly along one axis, to `count` points between the same ends."""
+    positions = np.linspace(0, values.shape[axis] - 1, count)
+    before = np.minimum(positions.astype(np.intp), values.shape[axis] - 2)
+    result: Array = np.diff(values, axis=axis).take(before, axis=axis)
+    result *= (positions - before).reshape(-1, *[1] * (2 - axis))
+    result += values.take(before, axis=axis)
+    return result
 
 
 def _clipped(owners: Indices, corners: Array, areas: Array) -> list[Overlaps]:
-    return [Overlaps(owners[which], y, x, share * areas[which]) for which, y, x, share in shares(*corners)]
+    return [
+        Overlaps(owners[which], y, x, fraction * areas[which])
+        for which, y, x, fraction in quadrilateral_fractions(*corners)
+    ]
 
 
 def _joined(parts: list[Overlaps]) -> Overlaps:

@@ -1,54 +1,40 @@
-"""Keeping the squares of a ring map that were read last.
+"""Caching squares of a ring-ordered map during a reprojection.
 
-A box of such a map takes a read for each ring, and the boxes round neighbouring parts of an image overlap. Whole
-squares, each read once, take a fifth of the reads.
+A box of such a map takes one read for each ring, and the boxes for neighbouring parts of an image overlap. Reading
+whole squares, each only once, takes a fifth of the reads.
 """
 
-import threading
-from collections import OrderedDict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 from hpxtool.geometry.facets import Box
+from hpxtool.io.cache import BlockCache
 from hpxtool.model.source import Source
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.types import Array
 
 _KEPT_BYTES = 128 << 20
 _SIDES = (512, 256)
-_SWEPT = 20  # a band round the sky touches squares that hold this many times N x side pixels
+_SWEPT = 20  # a band around the sky touches squares that hold this many times N x side pixels
 
 
-@dataclass
-class _Square:
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    values: list[Array] | None = None
+class _SquareCache:
+    """Aligned squares of all the sources, which are read together."""
 
-
-class _Cache:
     def __init__(self, sources: Sequence[Source], side: int) -> None:
         self.side = side
         self._sources, self._grid = sources, HealpixGrid(sources[0].nside)
-        self._capacity = min(
-            _KEPT_BYTES // sum(side * side * each.dtype.itemsize for each in sources),
-            2 * _SWEPT * self._grid.nside // side + 12,
+        square_bytes = side**2 * sum(source.dtype.itemsize for source in sources)
+        max_squares = min(_KEPT_BYTES // square_bytes, 2 * _SWEPT * self._grid.nside // side + 12)
+        self._squares: BlockCache[Box, list[Array]] = BlockCache(
+            (max_squares - 1) * square_bytes, size_of=lambda _: square_bytes
         )
-        self._squares: OrderedDict[Box, _Square] = OrderedDict()
-        self._lock = threading.Lock()
 
-    def values(self, box: Box) -> list[Array]:
-        with self._lock:
-            square = self._squares.setdefault(box, _Square())
-            self._squares.move_to_end(box)
-            if len(self._squares) > self._capacity:
-                self._squares.popitem(last=False)
-        with square.lock:
-            square.values = square.values or self._grid.read(self._sources, self._grid.window_of(box))
-        return square.values
+    def values(self, square: Box) -> list[Array]:
+        return self._squares.get(square, lambda: self._grid.read(self._sources, self._grid.window_of(square)))
 
 
 class _CachedSource(Source):
-    def __init__(self, source: Source, cache: _Cache, number: int) -> None:
+    def __init__(self, source: Source, cache: _SquareCache, number: int) -> None:
         super().__init__(source.nside, source.dtype, source.null)
         self._cache, self._number = cache, number
 
@@ -60,10 +46,10 @@ class _CachedSource(Source):
 
 
 def with_read_cache(sources: Sequence[Source]) -> Sequence[Source]:
-    """For a reader that sweeps over much of the sky. They stay as they are if a sweep would not fit in memory."""
+    """Return cached versions of ring-ordered sources, unless one band's squares would not fit in memory."""
     swept = _SWEPT * sum(source.nside * source.dtype.itemsize for source in sources)
     side = next((side for side in _SIDES if swept * side <= _KEPT_BYTES), None)
     if side is None or not any(source.reads_short_runs for source in sources):
         return sources
-    cache = _Cache(sources, side)
+    cache = _SquareCache(sources, side)
     return [_CachedSource(source, cache, number) for number, source in enumerate(sources)]

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import cast, get_args
+from typing import get_args
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from hpxtool.model.meaning import has_unnamed_polarisation, polarisation_convent
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.reprojection.flux_conserving import AreaAccumulator
 from hpxtool.reprojection.input_pieces import same_cells
-from hpxtool.reprojection.interpolation import true_floats, values_at
+from hpxtool.reprojection.interpolation import values_at
 from hpxtool.reprojection.methods import ColumnMethod, StokesPairs, describe_methods, list_names, update_header
 from hpxtool.reprojection.output_grids import discs_of
 from hpxtool.reprojection.overlap import OverlapFinder
@@ -78,7 +78,7 @@ class RegriddingPlan:
     @cached_property
     def methods(self) -> list[ColumnMethod]:
         """The method of each column. Finding a null value for an integer column may read all of that column."""
-        has_off_sky_pixels = isinstance(self.target, WcsGrid) and self.target.has_rim
+        has_off_sky_pixels = isinstance(self.target, WcsGrid) and self.target.has_off_sky_pixels
         if self._is_partial or has_off_sky_pixels or isinstance(self.source, WcsGrid):
             return [self._allow_blanks(method) for method in self._methods_without_nulls]
         return self._methods_without_nulls
@@ -97,16 +97,16 @@ class RegriddingPlan:
         if self.rotation and has_unnamed_polarisation(sky):
             warn(f"{sky.name} is marked as polarised, but no column has a name such as Q_STOKES, so none was rotated.")
         sky = update_header(sky, self.source, self.target, changes_frame=bool(self.rotation))
-        sky = sky.noting(*(method.note for method in methods))
+        sky = sky.with_notes(*(method.note for method in methods))
         columns = [method.result for method in methods]
-        return replace(sky, columns=columns, frame=frame, lists_blanks=False, drawing=None)
+        return replace(sky, columns=columns, frame=frame, lists_blanks=False, image_layout=None)
 
-    def start(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> "Regridding":
+    def start(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> "Regridder":
         """Return a regridder that works until `stack` closes. The area method reads its input here.
 
         For a target that is a map, `near` is a disc around all the pixels that will be asked for.
         """
-        return cast("Regridding", Regridder(self, stack, progress, near))
+        return Regridder(self, stack, progress, near)
 
     def _allow_blanks(self, method: ColumnMethod) -> ColumnMethod:
         """Give an integer column a way to mark the pixels without data, if it has none."""
@@ -114,7 +114,9 @@ class RegriddingPlan:
         if source.dtype.kind == "f" or source.null is not None:
             return method
         if method.is_exact:
-            dtype, null = unused_value(source.dtype, lambda: (values for values, _ in source.samples()), column.scaling)
+            dtype, null = unused_value(
+                source.dtype, lambda: (values for values, _ in source.valid_values()), column.scaling
+            )
             return replace(method, column=replace(column, source=with_null(source, dtype, null)))
         return replace(method, column=as_floats(column)) if isinstance(self.source, WcsGrid) else method
 
@@ -123,11 +125,11 @@ class Regridder:
     """Computes the output of a `RegriddingPlan`, a window at a time. Any thread may call `read`."""
 
     def __init__(self, plan: RegriddingPlan, stack: ExitStack, progress: bool, near: Discs | None) -> None:
-        self.recipes = plan.methods
+        self.methods = plan.methods
         self.has_found_data = False
         """Whether any window that was read so far had data."""
         self._plan = plan
-        self._outputs = [method.result.source for method in self.recipes]  # for their types and blanks
+        self._outputs = [method.result.source for method in self.methods]  # for their types and blanks
         # glibc returns freed memory to the system, which must zero it again, until a block this large has been freed.
         np.empty(_RETAINED_HEAP_BYTES, np.uint8)
         self._sampled_columns = self._columns_to_sample()
@@ -143,8 +145,8 @@ class Regridder:
 
         A long series goes a few planes at a time, or each read would be tiny. A table is one batch, to be read once.
         """
-        count = len(self.recipes)
-        is_one_batch = self._plan.stokes.pairs or any(method.column.source.bundle for method in self.recipes)
+        count = len(self.methods)
+        is_one_batch = self._plan.stokes.pairs or any(method.column.source.group for method in self.methods)
         return list(split(range(count), count if is_one_batch else _BATCH_COLUMNS))
 
     def bands(self, batch: range) -> list[Window]:
@@ -156,7 +158,7 @@ class Regridder:
 
     def read(self, window: Window, batch: range | None = None) -> list[Array]:
         """Return the stored values in `window` of the columns of `batch`, or of all columns."""
-        batch = batch or range(len(self.recipes))
+        batch = batch or range(len(self.methods))
         results = {index: buffers.empty(window.shape, self._outputs[index].dtype) for index in batch}
         pixels = max(min(_BLOCK_PIXELS, _BLOCK_VALUES // len(results)), 1)
         height = min(len(window.ys), max(int(pixels**0.5), 1))
@@ -172,7 +174,7 @@ class Regridder:
     def _columns_to_sample(self) -> dict[int, Column]:
         """Return the columns that are sampled at pixel centres, by index, with a read cache where that helps."""
         source, target = self._plan.source, self._plan.target
-        columns = {index: method.column for index, method in enumerate(self.recipes) if method.method != "area"}
+        columns = {index: method.column for index, method in enumerate(self.methods) if method.method != "area"}
         is_large = target.window is None or math.prod(target.window.shape) > _MIN_PIXELS_FOR_CACHE
         is_dense = target.pixel_size < _MAX_SIZE_RATIO_FOR_CACHE * source.pixel_size
         if not (is_large and is_dense and isinstance(source, HealpixGrid)):
@@ -183,7 +185,7 @@ class Regridder:
     def _accumulate_areas(self, stack: ExitStack, progress: bool, near: Discs | None) -> AreaAccumulator | None:
         """Run the area method over the input, if any column uses it."""
         plan = self._plan
-        methods = {index: method for index, method in enumerate(self.recipes) if method.method == "area"}
+        methods = {index: method for index, method in enumerate(self.methods) if method.method == "area"}
         if not methods:
             return None
         near = discs_of(plan.target, 16).enclosing() if isinstance(plan.target, WcsGrid) else near or Discs.whole_sky()
@@ -196,7 +198,7 @@ class Regridder:
 
     def _compute_block(self, window: Window, batch: range) -> dict[int, Array]:
         """Return the values in a small window, by column index."""
-        plan, methods = self._plan, self.recipes
+        plan, methods = self._plan, self.methods
         by_method = {name: [index for index in batch if methods[index].method == name] for name in get_args(Method)}
         results: dict[int, Array] = {}
         if self._accumulator:
@@ -210,9 +212,9 @@ class Regridder:
                 samples = values_at(plan.source, columns, directions, name)
                 for index, column, sample in zip(indices, columns, samples, strict=True):
                     needs_decoding = name == "nearest" and methods[index].is_rotated
-                    results[index] = true_floats(column, sample.values) if needs_decoding else sample.values
+                    results[index] = column.decode_floats(sample.values) if needs_decoding else sample.values
         if pairs := [(q, u) for q, u in plan.stokes.pairs if methods[q].method != "area"]:
-            factors = plan.rotation.turning(directions, plan.stokes.convention)
+            factors = plan.rotation.qu_factors(directions, plan.stokes.convention)
             for q, u in pairs:
                 results[q], results[u] = rotate_qu(results[q], results[u], factors)
         return results
@@ -221,23 +223,3 @@ class Regridder:
 def _hide_cell_list(column: Column) -> Column:
     """Make a column read as plain pixels, so that it can be read with a partner that lists other cells."""
     return replace(column, source=ConvertedSource(column.source, column.source.dtype, column.source.null))
-
-
-class Regridding(Regridder):
-    """The old interface, to be deleted when every caller has moved to `RegriddingPlan`."""
-
-    def __init__(self, sky: SkyMap, source: PixelGrid, target: PixelGrid, method: Method | None) -> None:
-        self._plan = RegriddingPlan(sky, source, target, method)
-
-    @property
-    def pixel_bytes(self) -> int:
-        return super().pixel_bytes if hasattr(self, "_outputs") else self._plan.min_pixel_bytes
-
-    def allow_blanks(self) -> None:
-        self._plan._is_partial = True
-
-    def described(self, target_title: str) -> SkyMap:
-        return self._plan.describe(target_title)
-
-    def prepare(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> None:
-        super().__init__(self._plan, stack, progress, near)

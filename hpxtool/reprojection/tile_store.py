@@ -1,4 +1,7 @@
-"""Planes of any size, of which only the tiles in use exist. Those that memory has no room for wait in a file."""
+"""Storage for output planes of any size.
+
+Only the tiles in use exist, and those that exceed memory go to a temporary file.
+"""
 
 import os
 from collections import OrderedDict
@@ -17,34 +20,34 @@ from hpxtool.types import Array, DType, Indices
 
 MEMORY_BYTES = 64 << 20
 
-_WHAT = "the reprojected values"
-_LEAST_SLOTS = 64
+_DESCRIPTION = "the reprojected values"
+_MIN_SLOTS = 64
 
 Key = tuple[int, int]
 
 
 class TileStore:
-    """One thread fills it, and then any may read."""
+    """Several layers on the same grid. One thread fills the store, and then any thread may read it."""
 
     def __init__(self, layers: Sequence[tuple[DType, float]], stack: ExitStack) -> None:
-        """A layer is a type, and the value that it has at first."""
+        """Each layer is given by its type and its initial value."""
         pixel_bytes = sum(dtype.itemsize for dtype, _ in layers)
-        self.side = 64 if pixel_bytes * 64**2 * _LEAST_SLOTS <= MEMORY_BYTES else 16
+        self.side = 64 if pixel_bytes * 64**2 * _MIN_SLOTS <= MEMORY_BYTES else 16
         self._capacity = max(MEMORY_BYTES // (pixel_bytes * self.side**2), 1)
-        self._arenas = [np.empty((self._capacity, self.side, self.side), dtype) for dtype, _ in layers]
-        self._starts = list(accumulate((arena[0].nbytes for arena in self._arenas), initial=0))
-        self._firsts = [first for _, first in layers]
+        self._arrays = [np.empty((self._capacity, self.side, self.side), dtype) for dtype, _ in layers]
+        self._starts = list(accumulate((array[0].nbytes for array in self._arrays), initial=0))
+        self._initial_values = [initial for _, initial in layers]
         self._slots: OrderedDict[Key, int] = OrderedDict()
         self._offsets: dict[Key, int] = {}
         self._stack = stack
         self._file: BinaryIO | None = None
 
     def layer(self, number: int) -> Array:
-        """The flat array that `places` points into."""
-        return self._arenas[number].reshape(-1)
+        """Return the flat array of a layer, which `positions` indexes."""
+        return self._arrays[number].reshape(-1)
 
-    def places(self, ys: Indices, xs: Indices) -> Iterator[tuple[Indices | slice, Indices]]:
-        """Some of these pixels at a time, and where they are in each layer until the next step."""
+    def positions(self, ys: Indices, xs: Indices) -> Iterator[tuple[Indices | slice, Indices]]:
+        """Yield batches of these pixels with their positions in `layer`, which are valid until the next batch."""
         shift = self.side.bit_length() - 1
         rows, cols = ys >> shift, xs >> shift
         top, left = int(rows.min()), int(cols.min())
@@ -58,34 +61,34 @@ class TileStore:
         inner = (ys & self.side - 1) << shift | xs & self.side - 1
         for batch in split(range(len(tiles)), self._capacity):
             pairs = (divmod(tile, width) for tile in tiles[batch.start : batch.stop].tolist())
-            starts = np.array([self._claim((top + row, left + col)) for row, col in pairs]) << 2 * shift
+            starts = np.array([self._slot_for((top + row, left + col)) for row, col in pairs]) << 2 * shift
             is_all = len(batch) == len(tiles)
             chosen = slice(None) if is_all else np.flatnonzero((numbers >= batch.start) & (numbers < batch.stop))
             yield chosen, starts.take(numbers[chosen] - batch.start) + inner[chosen]
 
     def write(self, window: Window, layers: Sequence[Array]) -> None:
         for key, inner, outer in self._tiles(window):
-            slot = self._claim(key)
-            for arena, values in zip(self._arenas, layers, strict=True):
-                arena[slot][inner] = values[outer]
+            slot = self._slot_for(key)
+            for array, values in zip(self._arrays, layers, strict=True):
+                array[slot][inner] = values[outer]
 
     def read_into(self, number: int, window: Window, out: Array) -> None:
-        arena = self._arenas[number]
+        array = self._arrays[number]
         for key, inner, outer in self._tiles(window):
             if (slot := self._slots.get(key)) is not None:
-                out[outer] = arena[slot][inner]
+                out[outer] = array[slot][inner]
             elif key in self._offsets:
-                out[outer] = self._stored(key, number)[inner]
+                out[outer] = self._read_spilled(key, number)[inner]
             else:
-                out[outer] = self._firsts[number]
+                out[outer] = self._initial_values[number]
 
     def read(self, number: int, window: Window) -> Array:
-        out = np.empty(window.shape, self._arenas[number].dtype)
+        out = np.empty(window.shape, self._arrays[number].dtype)
         self.read_into(number, window, out)
         return out
 
     def _tiles(self, window: Window) -> Iterator[tuple[Key, tuple[slice, slice], tuple[slice, slice]]]:
-        """Each tile that the window touches, and where their common part lies in the tile and in the window."""
+        """Yield each tile that the window touches, with the slices of their common part in each of the two."""
         side = self.side
         spans = (
             [
@@ -96,26 +99,26 @@ class TileStore:
         )
         return (((y[0], x[0]), (y[1], x[1]), (y[2], x[2])) for y, x in product(*spans))
 
-    def _claim(self, key: Key) -> int:
+    def _slot_for(self, key: Key) -> int:
         if key in self._slots:
             self._slots.move_to_end(key)
             return self._slots[key]
         slot = self._slots[key] = len(self._slots) if len(self._slots) < self._capacity else self._evict()
-        for number, arena in enumerate(self._arenas):
-            arena[slot] = self._stored(key, number) if key in self._offsets else self._firsts[number]
+        for number, array in enumerate(self._arrays):
+            array[slot] = self._read_spilled(key, number) if key in self._offsets else self._initial_values[number]
         return slot
 
     def _evict(self) -> int:
         key, slot = self._slots.popitem(last=False)
-        self._file = self._file or self._stack.enter_context(temporary_file(_WHAT))
-        tile = memoryview(b"".join(arena[slot].tobytes() for arena in self._arenas))
-        with temporary_errors(_WHAT):
+        self._file = self._file or self._stack.enter_context(temporary_file(_DESCRIPTION))
+        tile = memoryview(b"".join(array[slot].tobytes() for array in self._arrays))
+        with temporary_errors(_DESCRIPTION):
             write_at(self._file.fileno(), tile, self._offsets.setdefault(key, len(self._offsets) * len(tile)))
         return slot
 
-    def _stored(self, key: Key, number: int) -> Array:
+    def _read_spilled(self, key: Key, number: int) -> Array:
         assert self._file is not None
         start, stop = self._starts[number : number + 2]
-        with temporary_errors(_WHAT):
+        with temporary_errors(_DESCRIPTION):
             content = os.pread(self._file.fileno(), stop - start, self._offsets[key] + start)
-        return np.frombuffer(content, self._arenas[number].dtype).reshape(self.side, self.side)
+        return np.frombuffer(content, self._arrays[number].dtype).reshape(self.side, self.side)

@@ -1,4 +1,4 @@
-"""The pixels of an image with a celestial WCS, through wcslib."""
+"""The pixel grid of an image with a celestial WCS, computed by wcslib."""
 
 import threading
 import warnings
@@ -22,13 +22,13 @@ from hpxtool.types import Array, Indices
 CYLINDRICAL = ("CAR", "CEA", "MER", "CYP")
 
 _ROUNDING = 1e-6  # of a pixel
-_WHOLE = 1e-2  # of a pixel: a header may give their size to few digits
-_SURVEY_POINTS = 256  # along each side
-_ROUND_ABOUT = np.array([(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)]).T[:, :, None]
+_PERIOD_TOLERANCE = 1e-2  # of a pixel, since a header may give the pixel size to only a few digits
+_PROBE_POINTS = 256  # along each side
+_NEIGHBOURS = np.array([(0, 0), (0, -1), (0, 1), (-1, 0), (1, 0), (-1, -1), (-1, 1), (1, -1), (1, 1)]).T[:, :, None]
 
 
 class WcsGrid(PixelGrid):
-    """To a source, an image is facet 0."""
+    """The grid of an ordinary image."""
 
     window: Window
 
@@ -38,20 +38,20 @@ class WcsGrid(PixelGrid):
         self.wcs = _parsed(owner, cards)
         self._copies = threading.local()
         self._copying = threading.Lock()
-        described = self.wcs.wcs
-        self.projection: str = described.ctype[0][5:8]
-        self.frame = SkyFrame(frame_of_axis(described.ctype[described.lng][:4]))
+        parameters = self.wcs.wcs
+        self.projection: str = parameters.ctype[0][5:8]
+        self.frame = SkyFrame(frame_of_axis(parameters.ctype[parameters.lng][:4]))
         if self.frame.name in ("equatorial", "ecliptic"):
             # astropy's own reading would take ecliptic axes for ICRS.
-            has_equinox = described.radesys != "ICRS" and np.isfinite(described.equinox)
-            self.frame = SkyFrame(self.frame.name, described.radesys, described.equinox if has_equinox else None)
+            has_equinox = parameters.radesys != "ICRS" and np.isfinite(parameters.equinox)
+            self.frame = SkyFrame(self.frame.name, parameters.radesys, parameters.equinox if has_equinox else None)
         self._steps = np.array(self.wcs.pixel_scale_matrix)
         self.pixel_size = float(np.sqrt(abs(np.linalg.det(self._steps))))
         self.is_graticule = self._is_graticule()
         """Whether its columns are meridians and its rows parallels."""
-        turn = 360 / abs(self._steps[0, 0]) if self.is_graticule and self._has_true_longitudes() else 0
-        self._turn: float = turn if shape[1] <= turn + 2 else 0  # some grids repeat their first meridian
-        self._is_closed = 0 < round(self._turn) <= shape[1] and abs(turn - round(turn)) < _WHOLE
+        period = 360 / abs(self._steps[0, 0]) if self.is_graticule and self._has_true_longitudes() else 0
+        self._period: float = period if shape[1] <= period + 2 else 0  # some grids repeat their first meridian
+        self._is_closed = 0 < round(self._period) <= shape[1] and abs(period - round(period)) < _PERIOD_TOLERANCE
 
     def directions(self, ys: Array, xs: Array) -> Directions:
         return Directions.of_degrees(*self.degrees(ys, xs))
@@ -61,17 +61,17 @@ class WcsGrid(PixelGrid):
             return self._to_sky(ys, xs)
         y, x = self.wcs.wcs.crpix[::-1] - 0.5
         lon, lat = self._to_sky(y, xs)[0], self._to_sky(ys, x)[1]
-        if self._turn:
-            # wcslib stops 180 degrees from the reference point, but many a grid runs on from there.
+        if self._period:
+            # wcslib gives no position more than 180 degrees from the reference point, but many grids extend further.
             lon = np.where(np.isnan(lon), (self.wcs.wcs.crval[0] + (xs - x) * self._steps[0, 0]) % 360, lon)
         return lon, lat
 
     def points(self, directions: Directions) -> tuple[Array, Array]:
         lon, lat = directions.degrees()
         ys, xs = self._to_plane(lon, lat)
-        if self._turn:
-            start = (self.shape[1] - self._turn) / 2
-            xs = xs - self._turn * np.floor((xs - start) / self._turn)
+        if self._period:
+            start = (self.shape[1] - self._period) / 2
+            xs = xs - self._period * np.floor((xs - start) / self._period)
         return ys, xs
 
     def nearest(self, directions: Directions) -> tuple[Indices, Indices]:
@@ -83,7 +83,7 @@ class WcsGrid(PixelGrid):
         (lower, up), (left, right) = np.divmod(ys - 0.5, 1), np.divmod(xs - 0.5, 1)
         ys, xs = lower + np.array([[0], [0], [1], [1]]), left + np.array([[0], [1], [0], [1]])
         if self._is_closed:
-            height, width = self.shape[0], round(self._turn)
+            height, width = self.shape[0], round(self._period)
             for row, middle in ((-1, 0.5), (height, height - 0.5)):
                 # Beyond a pole lies the opposite meridian.
                 if 90 - abs(self.degrees(np.array(middle), np.array(0.5))[1]) < 0.51 * abs(self._steps[1, 1]):
@@ -106,16 +106,17 @@ class WcsGrid(PixelGrid):
         areas: Array = np.sqrt((np.cross(up, right, axis=0) ** 2).sum(axis=0)) / (2 * step) ** 2
         return areas
 
-    def settled(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
-        """A pixel whose centre is off the sky has no value, so a neighbour stands for its part that is on it."""
-        is_held = (ys.view(np.uint64) < self.shape[0]) & (xs.view(np.uint64) < self.shape[1])  # nor below 0
-        if not self.has_rim:
+    def canonical_pixels(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
+        """Replace each pixel whose centre is off the sky, and so has no value, by a neighbour on the sky."""
+        # As unsigned numbers, negative indices are too large.
+        is_held = (ys.view(np.uint64) < self.shape[0]) & (xs.view(np.uint64) < self.shape[1])
+        if not self.has_off_sky_pixels:
             return ys, xs, is_held
         step, is_clear = self._clear_squares
         doubtful = np.flatnonzero(is_held)
         doubtful = doubtful[~is_clear[ys[doubtful] // step, xs[doubtful] // step]]
         pixels, places = np.unique(ys[doubtful] * self.shape[1] + xs[doubtful], return_inverse=True)
-        near = np.array(np.divmod(pixels, self.shape[1]))[:, None] + _ROUND_ABOUT
+        near = np.array(np.divmod(pixels, self.shape[1]))[:, None] + _NEIGHBOURS
         is_fit = self.is_on_sky(*(near + 0.5)) & (near >= 0).all(axis=0)
         is_fit &= (near[0] < self.shape[0]) & (near[1] < self.shape[1])
         ys, xs = ys.copy(), xs.copy()
@@ -128,22 +129,22 @@ class WcsGrid(PixelGrid):
         return is_on
 
     @cached_property
-    def has_rim(self) -> bool:
+    def has_off_sky_pixels(self) -> bool:
         """Whether some pixels are off the sky."""
         return not self._clear_squares[1].all()
 
     @cached_property
     def _clear_squares(self) -> tuple[int, Array]:
-        """The side of some squares of pixels, and whether each is on the sky at all its corners."""
-        step = -(-max(self.shape) // _SURVEY_POINTS)
+        """The side of the squares of a coarse lattice, and whether each square has all its corners on the sky."""
+        step = -(-max(self.shape) // _PROBE_POINTS)
         ys, xs = (np.minimum(np.arange(0, side + step, step), side - 1) + 0.5 for side in self.shape)
         is_on = self.is_on_sky(ys[:, None], xs)
         return step, is_on[1:, 1:] & is_on[1:, :-1] & is_on[:-1, 1:] & is_on[:-1, :-1]
 
     def _inside(self, directions: Directions) -> tuple[Array, Array, Array]:
         ys, xs = self.points(directions)
-        # A grid that goes round the sky is meant to reach the poles too, if it nearly does.
-        slack = _WHOLE if self._is_closed else _ROUNDING
+        # A grid that wraps around in longitude is meant to reach the poles too, if it nearly does.
+        slack = _PERIOD_TOLERANCE if self._is_closed else _ROUNDING
         within_y, within_x = (
             np.abs(each - side / 2) < side / 2 + slack for each, side in zip((ys, xs), self.shape, strict=True)
         )
@@ -151,52 +152,52 @@ class WcsGrid(PixelGrid):
         return np.nan_to_num(ys, posinf=0, neginf=0), np.nan_to_num(xs, posinf=0, neginf=0), is_inside
 
     def _pixels(self, ys: Array, xs: Array, is_inside: Array) -> tuple[Indices, Indices]:
-        """The edge's values reach to the edge. A position beyond it gets a row that is not there, and so a blank."""
+        """Clip pixels to the image. A position outside the image gets row -1, which is read as blank."""
         flat = (
             np.clip(each, 0, side - 1).astype(np.int64).ravel() for each, side in zip((ys, xs), self.shape, strict=True)
         )
-        rows, cols, _ = (each.reshape(ys.shape) for each in self.settled(*flat))
+        rows, cols, _ = (each.reshape(ys.shape) for each in self.canonical_pixels(*flat))
         return np.where(is_inside, rows, -1), cols
 
     def _to_sky(self, ys: Array | float, xs: Array | float) -> tuple[Array, Array]:
         ys, xs = np.broadcast_arrays(ys, xs)
         if not ys.size:
             return np.empty(ys.shape), np.empty(ys.shape)
-        wcs, pixels = self._own_copy(), np.stack([xs.reshape(-1), ys.reshape(-1)], axis=1) + 0.5
+        wcs, pixels = self._thread_wcs(), np.stack([xs.reshape(-1), ys.reshape(-1)], axis=1) + 0.5
         world = wcs.wcs.p2s(pixels if wcs.sip is None else wcs.pix2foc(pixels, 1), 1)["world"]
         return world[:, wcs.wcs.lng].reshape(ys.shape), world[:, wcs.wcs.lat].reshape(ys.shape)
 
     def _to_plane(self, lon: Array, lat: Array) -> tuple[Array, Array]:
         if not lon.size:
             return np.empty(lon.shape), np.empty(lon.shape)
-        wcs, world = self._own_copy(), np.empty((lon.size, 2))
+        wcs, world = self._thread_wcs(), np.empty((lon.size, 2))
         world[:, wcs.wcs.lng], world[:, wcs.wcs.lat] = lon.reshape(-1), lat.reshape(-1)
         pixels = wcs.wcs.s2p(world, 1)["pixcrd"]
         if wcs.sip is not None:
-            # The polynomials run wild far from the image, where it is enough to know that a point is outside.
+            # The SIP polynomials diverge far from the image, where it is enough to know that a point is outside.
             middle = np.array(self.shape[::-1]) / 2
             near = np.flatnonzero((np.abs(pixels - middle) < 1.5 * middle + 16).all(axis=1))
             if near.size:
                 found = wcs.all_world2pix(world[near], 1, tolerance=1e-7, maxiter=50, quiet=True)
                 with np.errstate(all="ignore"):
-                    is_true = np.abs(wcs.pix2foc(found, 1) - pixels[near]).max(axis=1) < 1e-3
-                pixels[near] = np.where(is_true[:, None], found, np.nan)
+                    is_converged = np.abs(wcs.pix2foc(found, 1) - pixels[near]).max(axis=1) < 1e-3
+                pixels[near] = np.where(is_converged[:, None], found, np.nan)
         return (pixels[:, 1] - 0.5).reshape(lon.shape), (pixels[:, 0] - 0.5).reshape(lon.shape)
 
-    def _own_copy(self) -> Any:
-        """wcslib writes to its parameters as it works, so threads must not share them."""
+    def _thread_wcs(self) -> Any:
+        """Return this thread's copy of the WCS, since wcslib modifies its parameters as it works."""
         if not hasattr(self._copies, "wcs"):
             with self._copying:
                 self._copies.wcs = self.wcs.deepcopy()
         return self._copies.wcs
 
     def _is_graticule(self) -> bool:
-        described = self.wcs.wcs
-        is_upright = described.lng == 0 and self._steps[0, 1] == self._steps[1, 0] == 0 and self.wcs.sip is None
-        return bool(self.projection in CYLINDRICAL and is_upright and abs(described.cel.euler[1]) < 1e-12)
+        parameters = self.wcs.wcs
+        is_upright = parameters.lng == 0 and self._steps[0, 1] == self._steps[1, 0] == 0 and self.wcs.sip is None
+        return bool(self.projection in CYLINDRICAL and is_upright and abs(parameters.cel.euler[1]) < 1e-12)
 
     def _has_true_longitudes(self) -> bool:
-        """CYP can stretch them."""
+        """Return whether x equals the longitude, which in CYP depends on a parameter."""
         return all(number != 2 or value == 1 for axis, number, value in self.wcs.wcs.get_pv() if axis == 2)
 
 

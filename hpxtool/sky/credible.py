@@ -12,12 +12,11 @@ from hpxtool.errors import InputError
 from hpxtool.geometry.facets import whole_facets
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.model.cells import CellSource, keys_to_pixels, pixels_to_keys
-from hpxtool.model.change_nside import rescaled
+from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import as_floats
 from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
-from hpxtool.reprojection.interpolation import true_floats
 from hpxtool.sky.discs import Discs
 from hpxtool.types import Array, Indices
 
@@ -49,7 +48,7 @@ def credible_thresholds(column: Column, percents: Sequence[float]) -> list[float
     missing: list[float] = []  # the probability that each region still needs from values with its prefix
     for shift in range(8 * itemsize - _DIGIT_BITS, -1, -_DIGIT_BITS):
         histograms = {prefix: np.zeros(1 << _DIGIT_BITS) for prefix in prefixes}
-        for values, pixels in _positive_samples(source, column.name):
+        for values, pixels in _positive_values(source, column.name):
             leading_bits = values.view(f"u{values.itemsize}") >> shift
             for prefix, histogram in histograms.items():
                 has_prefix = leading_bits >> _DIGIT_BITS == prefix
@@ -85,12 +84,12 @@ def cells_above(column: Column, threshold: float) -> Iterator[tuple[int, Indices
     source = column.source
     if isinstance(source, CellSource):
         for part in (part for cells in source.levels for part in cells.parts()):
-            is_above = true_floats(column, part.values) >= threshold
+            is_above = column.decode_floats(part.values) >= threshold
             facets, rows, cols = (indices[is_above] for indices in part.pixels())
             yield part.nside, facets, rows, cols
         return
     for block in source.blocks():
-        rows, cols = np.nonzero(true_floats(column, source.read(block)) >= threshold)
+        rows, cols = np.nonzero(column.decode_floats(source.read(block)) >= threshold)
         yield source.nside, np.full(len(rows), block.facet), rows + block.rows.start, cols + block.cols.start
 
 
@@ -112,7 +111,7 @@ def mark_coarse_credible_region(footprint: Footprint, sky: SkyMap, fraction: flo
         nside //= 2
     if nside > 2 * _COARSE_NSIDE:
         return
-    source = as_floats(rescaled(replace(sky, columns=sky.columns[:1]), nside, "mean").columns[0]).source
+    source = as_floats(change_nside(replace(sky, columns=sky.columns[:1]), nside, "mean").columns[0]).source
     values = np.nan_to_num([source.read(box).astype(np.float64) for box in whole_facets(nside)], posinf=0, neginf=0)
     if values.max() > 0 and values.min() >= 0:
         threshold = array_threshold(values, fraction)
@@ -132,10 +131,10 @@ def credible_region_discs(column: Column, percent: float) -> Discs:
     return Discs.concatenate(parts)
 
 
-def _positive_samples(source: Source, column_name: str) -> Iterator[tuple[Array, int]]:
-    """Yield the positive values of `source.samples()`, and then raise if the column is not a probability."""
+def _positive_values(source: Source, column_name: str) -> Iterator[tuple[Array, int]]:
+    """Yield the positive values of `source.valid_values()`, and then raise if the column is not a probability."""
     positive = negative = 0.0
-    for stored, pixels in source.samples():
+    for stored, pixels in source.valid_values():
         values = stored.astype(stored.dtype.newbyteorder("="))
         negative -= float(values[values < 0].sum(dtype=np.float64)) * pixels
         values = values[values > 0]

@@ -1,4 +1,4 @@
-"""Checking the layout options, and choosing the panel that they ask for."""
+"""The layout options (`--layout`, `--center`, `--crop` and so on), and the choice of the panel that they describe."""
 
 import math
 from dataclasses import dataclass
@@ -34,16 +34,18 @@ class LayoutSettings(RegionSettings):
         for name, choices in (("layout", LayoutName), ("center", Center), ("facet4", Facet4), ("fill", Fill)):
             check_choice(f"--{name}", getattr(self, name), choices)
         if self.facet4 and self.layout not in (None, "diagonal"):
-            raise OptionError(f"--facet4 is for the diagonal layout: the {self.layout} layout has no facet to place.")
+            raise OptionError(f"--facet4 applies only to the diagonal layout, and not to the {self.layout} layout.")
         if self.fill and self.layout != "upright":
-            raise OptionError("--fill is for --layout upright: no other layout adds points to fill.")
+            raise OptionError(
+                "--fill applies only to --layout upright, the one layout that adds points between pixels."
+            )
         if self.crop and self.has_region:
             other = "--credible" if self.region is None else "--region"
             raise OptionError(f"--crop and {other} each choose the rectangle, so give only one.")
         super().__post_init__()
 
-    def least_pixels(self, nside: int) -> int:
-        """A lower bound on the image's size that takes no time to find, however large that is."""
+    def min_pixel_count(self, nside: int) -> int:
+        """Return a quick lower limit on the number of pixels in the image."""
         return int(0.9 * pixel_count(nside) * math.sin(math.radians(self.radius or 0) / 2) ** 2)
 
     def panel(self, sky: SkyMap) -> Panel:
@@ -52,21 +54,21 @@ class LayoutSettings(RegionSettings):
         return Panel(charts[0], charts[0].window) if footprint is None else smallest_panel(footprint, charts)
 
     def charts(self, nside: int) -> list[Chart]:
-        """The charts that the options leave open, the default first."""
+        """Return the charts that the options allow, with the default first."""
         is_open = self.layout is None and self.center is None and self.facet4 is None
         layouts: list[LayoutName] = ["diagonal", "north", "south"] if is_open else [self.layout or "diagonal"]
         centers = get_args(Center) if self.center is None else [int(self.center)]
         return [named_chart(name, nside, center, self.facet4 or "duplicate") for name in layouts for center in centers]
 
     def footprint(self, sky: SkyMap) -> Footprint | None:
-        """The pixels that a cut-out must hold, or None for the whole sky."""
+        """Return the pixels that a cut-out must hold, or None for the whole sky."""
         footprint = Footprint(sky.nside)
         if self.has_region:
-            self.mark(footprint, sky)
+            self.add_to_footprint(footprint, sky)
             emit_notes(self.notes(sky.frame))
         elif self.crop:
             for column in sky.columns:
-                column.source.mark(footprint)
+                column.source.add_to_footprint(footprint)
             if not footprint:
                 raise InputError(f"{sky.name} has no pixel with data, so there is nothing to crop to.")
         return footprint or None

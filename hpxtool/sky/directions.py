@@ -1,4 +1,4 @@
-"""Positions on the sphere, in the form from which HEALPix finds its pixels."""
+"""Positions on the sphere, in the coordinates from which HEALPix computes its pixels."""
 
 from dataclasses import dataclass
 
@@ -9,13 +9,14 @@ from hpxtool.types import Array
 
 @dataclass(frozen=True)
 class Directions:
-    """The three arrays broadcast against each other. NaN stands for a place that is not on the sky."""
+    """An array of positions. The three arrays broadcast against each other, and NaN means a point off the sky."""
 
     quarters: Array
-    """The longitude in right angles, from 0 to below 4."""
+    """The longitude in units of 90 degrees, from 0 up to 4."""
     z: Array
+    """The sine of the latitude."""
     across: Array
-    """The distance from the axis, which stays precise near the poles where `z` does not."""
+    """The cosine of the latitude, which stays precise near the poles, where `z` does not."""
 
     @classmethod
     def of_degrees(cls, lon: Array | float, lat: Array | float) -> "Directions":
@@ -27,9 +28,9 @@ class Directions:
 
     @classmethod
     def of_vectors(cls, vectors: Array) -> "Directions":
-        """From unit vectors, with x, y and z along the first axis."""
+        """Return the directions of unit vectors, which have x, y and z along the first axis."""
         x, y, z = vectors
-        # The opposite direction spares a pass to wrap negative longitudes.
+        # Measuring from the opposite direction saves a pass to wrap negative longitudes.
         quarters = np.arctan2(y, -x) * (-2 / np.pi) + 2
         return cls(np.where(quarters >= 4, 0, quarters), z, np.sqrt(x * x + y * y))
 
@@ -53,12 +54,12 @@ class Directions:
         return Directions(*(each.reshape(-1) for each in np.broadcast_arrays(self.quarters, self.z, self.across)))
 
     def __getitem__(self, chosen: Array | slice) -> "Directions":
-        """Some of those that are `flattened`."""
+        """Return a subset. The directions must have been `flattened`."""
         return Directions(self.quarters[chosen], self.z[chosen], self.across[chosen])
 
 
 def separation(first: Array, second: Array) -> Array:
-    """The angle in radians between unit vectors, precise however small."""
+    """Return the angle in radians between unit vectors. It is precise even for tiny angles."""
     chord = np.sqrt(((first - second) ** 2).sum(axis=0))
     angle: Array = 2 * np.arcsin(np.minimum(chord / 2, 1))
     return angle

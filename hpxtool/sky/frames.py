@@ -1,4 +1,4 @@
-"""From one celestial frame to another."""
+"""Rotating positions, and the Stokes parameters Q and U, from one celestial frame to another."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,8 +28,8 @@ def frame_named(name: FrameName | None, default: SkyFrame) -> SkyFrame:
 
 
 def frame_title(frame: SkyFrame) -> str:
-    """Such as `galactic`, `ICRS` or `FK4 1950`."""
-    name, system, equinox = _essence(frame)
+    """Return a frame's name for messages, such as `galactic`, `ICRS` or `FK4 1950`."""
+    name, system, equinox = _canonical(frame)
     if name == "equatorial":
         return system if equinox is None else f"{system} {equinox:g}"
     return (name or "unknown") if equinox in (None, 2000) else f"{name} {equinox:g}"
@@ -37,28 +37,31 @@ def frame_title(frame: SkyFrame) -> str:
 
 @dataclass(frozen=True)
 class Rotation:
-    """Takes positions in the frame `start` to the same places in the frame `end`."""
+    """Converts positions from the frame `start` to the frame `end`."""
 
     start: SkyFrame
     end: SkyFrame
 
     @classmethod
     def between(cls, start: SkyFrame, end: SkyFrame, owner: str) -> "Rotation":
-        """`owner` names the input, for the error if either frame is not tied to the stars."""
+        """Return the rotation, or raise InputError if a frame is not tied to the stars. `owner` is the input's name."""
         rotation = cls(start, end)
         for frame, other in ((start, end), (end, start)) if rotation else ():
-            wanted = f"so it cannot be related to {frame_title(other)} coordinates"
+            consequence = f"so it cannot be related to {frame_title(other)} coordinates"
             if frame.name is None:
-                raise InputError(f"{owner} has no known frame, {wanted}. Say which it is with --frame.")
+                raise InputError(f"{owner} has no known frame, {consequence}. Name its frame with --frame.")
             if frame.name == "earth" and other.name is not None:
-                raise InputError(f"The earth frame turns under the sky, {wanted}. If {owner} has another, use --frame.")
+                raise InputError(
+                    f"The earth frame is not fixed on the sky, {consequence}. If {owner} is in another frame, pass "
+                    "--frame."
+                )
             if frame.system == "GAPPT":
-                raise InputError(f"{owner} has apparent places (GAPPT), {wanted}.")
+                raise InputError(f"{owner} has apparent places (GAPPT), {consequence}.")
         return rotation
 
     def __bool__(self) -> bool:
-        """Whether it moves anything."""
-        return _essence(self.start) != _essence(self.end)
+        """Whether the two frames differ."""
+        return _canonical(self.start) != _canonical(self.end)
 
     @cached_property
     def inverse(self) -> "Rotation":
@@ -74,16 +77,16 @@ class Rotation:
         if not self:
             return vectors
         flat = vectors.reshape(3, -1)
-        # FK4 positions include a part of the aberration, which no matrix can take out.
-        is_linear = "FK4" not in (_essence(self.start)[1], _essence(self.end)[1])
+        # FK4 positions include the E-terms of aberration, which a matrix cannot remove.
+        is_linear = "FK4" not in (_canonical(self.start)[1], _canonical(self.end)[1])
         return (self.matrix @ flat if is_linear else self._by_astropy(flat)).reshape(vectors.shape)
 
-    def turning(self, directions: Directions, convention: Literal["COSMO", "IAU"]) -> tuple[Array, Array]:
-        """The cosine and sine by which Q and U turn, at `directions` of the frame `start`. See `rotate_qu`."""
-        x, y, z = self._far_pole
+    def qu_factors(self, directions: Directions, convention: Literal["COSMO", "IAU"]) -> tuple[Array, Array]:
+        """Return the cosine and sine that `rotate_qu` needs, at `directions` in the frame `start`."""
+        x, y, z = self._end_pole
         longitude = directions.quarters * (np.pi / 2)
         cosine, sine = np.cos(longitude), np.sin(longitude)
-        # Where the new north lies, as seen from each position.
+        # The direction of the new north pole, as seen from each position.
         east = y * cosine - x * sine
         north = z * directions.across - (x * cosine + y * sine) * directions.z
         doubled = np.arctan2(east, north) * (-2 if convention == "IAU" else 2)
@@ -91,11 +94,11 @@ class Rotation:
 
     @cached_property
     def matrix(self) -> Array:
-        """For FK4, it is right only to the size of the aberration's E-terms, a third of an arcsecond."""
+        """The rotation matrix. For FK4 it ignores the E-terms of aberration, which reach a third of an arcsecond."""
         return self._by_astropy(np.eye(3))
 
     @cached_property
-    def _far_pole(self) -> Array:
+    def _end_pole(self) -> Array:
         return self.inverse.rotate_vectors(np.array([0.0, 0.0, 1.0]))
 
     def _by_astropy(self, vectors: Array) -> Array:
@@ -112,15 +115,15 @@ class Rotation:
         return _astropy_frame(self.start), _astropy_frame(self.end)
 
 
-def rotate_qu(q: Array, u: Array, turning: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Q and U about the new north. Where one is blank, so are both."""
-    cosine, sine = turning
+def rotate_qu(q: Array, u: Array, qu_factors: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Return Q and U relative to the new north. Where either is blank, both results are blank."""
+    cosine, sine = qu_factors
     with np.errstate(invalid="ignore"):
         return q * cosine - u * sine, q * sine + u * cosine
 
 
-def _essence(frame: SkyFrame) -> tuple[str | None, str, float | None]:
-    """What decides the positions, with the defaults of the FITS standard filled in."""
+def _canonical(frame: SkyFrame) -> tuple[str | None, str, float | None]:
+    """Return the name, system and equinox that determine positions, with the defaults of the FITS standard."""
     if frame.name not in ("equatorial", "ecliptic"):
         return frame.name, "", None
     system = frame.system or "ICRS"
@@ -132,7 +135,7 @@ def _astropy_frame(frame: SkyFrame) -> Any:
     from astropy import coordinates
     from astropy.time import Time
 
-    name, system, year = _essence(frame)
+    name, system, year = _canonical(frame)
     if year is None:
         return coordinates.Galactic() if name == "galactic" else coordinates.ICRS()
     # In terrestrial time, astropy needs no table of leap seconds, and so fetches none.

@@ -3,8 +3,8 @@
 With the steps and rings of `geometry/facets.py`, y = (N - step - ring) / 2 and x = (N - step + ring) / 2. The plane
 has equal areas, and repeats itself after 4N along both axes at once.
 
-healpy finds the same pixels and weights, but as indices, which would have to be turned into boxes to read. It also
-takes longer to import than a field takes to make.
+healpy finds the same pixels and weights, but as indices, which would have to be converted to boxes for reading. It
+also takes longer to import than a small image takes to compute.
 """
 
 from collections.abc import Iterator
@@ -63,12 +63,12 @@ class HealpixGrid(PixelGrid):
     def areas(self, ys: Array, xs: Array) -> Array:
         return np.broadcast_to(self.pixel_area, np.broadcast_shapes(ys.shape, xs.shape))
 
-    def settled(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
-        """One facet lies at both ends of the staircase, and is moved to the end that `window_of` gives."""
+    def canonical_pixels(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
+        """One facet appears at both ends of the staircase. Move its pixels to the end that `window_of` uses."""
         n = self.nside
         down, across = ys // n, xs // n
-        turns = (down + across + 7) // 8 * (4 * n)
-        return ys - turns, xs - turns, np.abs(across - down - 2) <= 1
+        periods = (down + across + 7) // 8 * (4 * n)
+        return ys - periods, xs - periods, np.abs(across - down - 2) <= 1
 
     def directions(self, ys: Array, xs: Array) -> Directions:
         height, quarters = 2 - (xs - ys) / self.nside, (1 - (xs + ys) / self.nside) / 2
@@ -103,7 +103,7 @@ class HealpixGrid(PixelGrid):
         return np.subtract(-1, rising, out=rising), np.subtract(2 * n - 1, falling, out=falling)
 
     def _cap_edges(self, directions: Directions) -> tuple[Indices, Indices]:
-        """How many pixel edges of each slope lie west of the positions."""
+        """Return the number of rising and of falling pixel edges that lie west of each position."""
         n, gore = self.nside, np.floor(directions.quarters)
         width, part = n * _cap_width(directions), directions.quarters - gore
         first = gore.astype(np.int64) * n
@@ -113,21 +113,21 @@ class HealpixGrid(PixelGrid):
         return np.where(is_north, from_west, from_east), np.where(is_north, from_east, from_west)
 
     def neighbours(self, directions: Directions) -> tuple[Indices, Indices, Array]:
-        """Two pixels of the ring above and two of the ring below, weighted as by healpy's `get_interp_val`."""
+        """Return two pixels of the ring above and two of the ring below, weighted as in healpy's `get_interp_val`."""
         n, z, count = self.nside, directions.z, len(directions.z)
         depth = 2 - 1.5 * z
         if has_caps := bool((in_cap := np.abs(z) > _BELT).any()):
             depth = np.where(in_cap, 2 - np.copysign(2 - _cap_width(directions), z), depth)
         above = np.minimum((n * depth).astype(np.int64), 4 * n - 1)
-        northern, southern = self._colatitudes_round(above)
+        northern, southern = self._colatitudes_around(above)
         downward = np.clip((np.arctan2(directions.across, z) - northern) / (southern - northern), 0, 1)
 
         ys, xs, weights = np.empty((4, count), np.int64), np.empty((4, count), np.int64), np.empty((4, count))
-        for at, rings, share in ((0, above, 1 - downward), (2, above + 1, downward)):
+        for at, rings, weight in ((0, above, 1 - downward), (2, above + 1, downward)):
             eastward = self._pair_on(rings, directions.quarters, ys[at : at + 2], xs[at : at + 2], has_caps=has_caps)
-            np.multiply(share, eastward, out=weights[at + 1])
-            np.subtract(share, weights[at + 1], out=weights[at])
-        # A pole is no ring. Its share goes evenly to the four pixels round it.
+            np.multiply(weight, eastward, out=weights[at + 1])
+            np.subtract(weight, weights[at + 1], out=weights[at])
+        # There is no ring at a pole, so its weight is divided evenly among the four pixels around it.
         for ring, at in ((0, 0), (4 * n - 1, 2)) if has_caps or n == 1 else ():
             if (near := np.flatnonzero(above == ring)).size:
                 pole, beside = slice(at, at + 2), slice(2 - at, 4 - at)
@@ -159,12 +159,12 @@ class HealpixGrid(PixelGrid):
         along -= western
         return along
 
-    def _colatitudes_round(self, above: Indices) -> tuple[Array, Array]:
+    def _colatitudes_around(self, above: Indices) -> tuple[Array, Array]:
         first, last = int(above.min()), int(above.max())
         if last - first > len(above):
             return self._colatitudes(above), self._colatitudes(above + 1)
-        table, places = self._colatitudes(np.arange(first, last + 2)), above - first
-        return table.take(places, mode="wrap"), table[1:].take(places, mode="wrap")
+        table, positions = self._colatitudes(np.arange(first, last + 2)), above - first
+        return table.take(positions, mode="wrap"), table[1:].take(positions, mode="wrap")
 
     def _colatitudes(self, rings: Indices) -> Array:
         parallels = self.directions(np.zeros(1), rings)
@@ -173,7 +173,7 @@ class HealpixGrid(PixelGrid):
 
 
 def _cap_width(directions: Directions) -> Array:
-    """The width of a polar facet at each latitude, as a part of its greatest."""
+    """Return the width of a polar facet at each latitude, as a fraction of its full width."""
     height = np.abs(directions.z)
     width: Array = directions.across / np.sqrt((1 + height) / 3)
     return width

@@ -28,11 +28,6 @@ def look_up(
     return [values.astype(values.dtype.newbyteorder("="), copy=False).reshape(shape) for values in found]
 
 
-def look_up_scattered(grid: PixelGrid, sources: Sequence[Source], ys: Indices, xs: Indices) -> list[Array]:
-    """Call `look_up` with `scattered`."""
-    return look_up(grid, sources, ys, xs, scattered=True)
-
-
 def _from_one_window(grid: PixelGrid, sources: Sequence[Source], ys: Indices, xs: Indices) -> list[Array] | None:
     """Pick the pixels from one window, which may span several facets. Return None if they fill too little of it."""
     if not ys.size:

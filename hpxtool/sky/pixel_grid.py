@@ -1,4 +1,4 @@
-"""What maps and images have in common: unit squares on a plane, each with its place on the sky.
+"""The interface that maps and images share for reprojection: pixels are unit squares on a plane that maps to the sky.
 
 The pixel `(y, x)` covers y to y + 1 and x to x + 1, so its centre is at halves.
 """
@@ -21,56 +21,56 @@ from hpxtool.types import Array, Indices
 class PixelGrid(ABC):
     frame: SkyFrame
     pixel_size: float
-    """A typical side, in degrees."""
+    """The typical side of a pixel, in degrees."""
     window: Window | None = None
-    """Where its pixels end, if they do."""
+    """The extent of an image. It is None for a HEALPix map."""
 
     @abstractmethod
     def directions(self, ys: Array, xs: Array) -> Directions:
-        """Where points of the plane are on the sky."""
+        """Return the sky positions of points in the plane."""
 
     @abstractmethod
     def points(self, directions: Directions) -> tuple[Array, Array]:
-        """The inverse of `directions`."""
+        """Return the `(y, x)` in the plane of sky positions."""
 
     @abstractmethod
     def nearest(self, directions: Directions) -> tuple[Indices, Indices]:
-        """The pixel that holds each of the flat and finite `directions`."""
+        """Return the pixel that holds each direction. The directions must be flattened and finite."""
 
     @abstractmethod
     def neighbours(self, directions: Directions) -> tuple[Indices, Indices, Array]:
-        """Four pixels round each of them and their bilinear weights, along a new first axis."""
+        """Return the four pixels around each direction and their bilinear weights, along a new first axis."""
 
     @abstractmethod
     def boxes(self, window: Window) -> Iterator[tuple[Box, tuple[slice, slice]]]:
-        """What a source holds of `window`, and where that lies in it."""
+        """Yield the boxes that a source must read for `window`, each with its position in the window."""
 
     @abstractmethod
     def areas(self, ys: Array, xs: Array) -> Array:
-        """The steradians in a unit of the plane's area, at these points."""
+        """Return the solid angle, in steradians, of a unit area of the plane at these points."""
 
     @abstractmethod
-    def settled(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
-        """The pixel that stands for each of these unit squares, and whether there is one."""
+    def canonical_pixels(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
+        """Return the pixel that represents each of these unit squares, and a mask of the squares that have one."""
 
     def read(self, sources: Sequence[Source], window: Window) -> list[Array]:
-        """Blank where the plane has no pixels."""
+        """Return the stored values of each source in `window`. Points of the plane without a pixel are blank."""
         results = [np.empty(window.shape, source.dtype) for source in sources]
         boxes = list(self.boxes(window))
         if sum(prod(box.shape) for box, _ in boxes) < prod(window.shape):
             for source, out in zip(sources, results, strict=True):
                 out[...] = source.blank
-        bundles = Counter(source.bundle for source in sources)
+        groups = Counter(source.group for source in sources)
         for box, place in boxes:
-            for bundle in (bundle for bundle, count in bundles.items() if bundle and count > 1):
-                bundle.start_turn()
+            for group in (group for group, count in groups.items() if group and count > 1):
+                group.start_shared_read()
             for source, out in zip(sources, results, strict=True):
                 source.read_into(box, out[place])
         return results
 
 
 def pixel_centres(window: Window) -> tuple[Array, Array]:
-    """The centres of a window's pixels, as a column and a row."""
+    """Return the y and x of a window's pixel centres, as a column and a row that broadcast."""
     return np.arange(window.ys.start, window.ys.stop)[:, None] + 0.5, np.arange(window.xs.start, window.xs.stop) + 0.5
 
 

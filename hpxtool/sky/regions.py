@@ -79,7 +79,7 @@ class RegionSettings:
         lons, lats = Rotation.between(region_frame, frame, sky.name).of_degrees(np.array([lon]), np.array([lat]))
         return lons.item(), lats.item(), radius
 
-    def mark(self, footprint: Footprint, sky: SkyMap) -> None:
+    def add_to_footprint(self, footprint: Footprint, sky: SkyMap) -> None:
         """Add the region's pixels to `footprint`."""
         if self.credible is not None:
             mark_credible_region(footprint, probability_column(sky, "--credible"), self.credible)

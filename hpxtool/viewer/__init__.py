@@ -1,1 +1,1 @@
-"""A HiPS in the browser: its page, and the local server."""
+"""Showing a HiPS in the browser: the web page and the local server."""

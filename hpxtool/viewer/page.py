@@ -1,4 +1,4 @@
-"""The page that shows a HiPS. It is the same for every map: its script reads all that it shows from `properties`."""
+"""The web page that shows a HiPS. It is the same for every map, because its script reads the file `properties`."""
 
 from base64 import b64encode
 from hashlib import sha256
@@ -10,7 +10,7 @@ PUBLISHED_SCRIPT = "https://aladin.cds.unistra.fr/AladinLite/api/v3/3.8.2/aladin
 
 
 def page_html(aladin: str = PUBLISHED_SCRIPT) -> bytes:
-    """`aladin` is the address of Aladin Lite, and the page's policy lets the browser ask no other outside."""
+    """Return the page. `aladin` is the URL of Aladin Lite, the only outside address that the page's policy allows."""
     html, style, script = (
         files(__package__).joinpath(f"page.{each}").read_text("utf-8") for each in ("html", "css", "js")
     )

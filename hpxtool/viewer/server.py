@@ -13,10 +13,10 @@ from hpxtool.errors import HpxError, OutputError, warn
 from hpxtool.viewer.page import PAGE_PATH, PUBLISHED_SCRIPT, page_html
 
 Site = Callable[[str], bytes | None]
-"""The content of the file of that name, if there is one."""
+"""A function that returns the content of a file by name, or None if there is no such file."""
 
 _ADDRESS = "127.0.0.1"
-# Any port, since a tunnel may have another at its end. Any other name may be an outside page's, pointed here.
+# Any port is accepted, since a tunnel may use another. Other host names are refused, to prevent DNS rebinding.
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d{1,5})?", re.IGNORECASE)
 _SCRIPT_PATH = "aladin.js"
 _TYPES = {
@@ -30,14 +30,17 @@ _TYPES = {
 
 
 class Server(socketserver.ThreadingTCPServer):
-    """It takes its port at once, and answers when it has a `site` and is told to `serve_forever`."""
+    """The server binds its port when it is created. Set `site`, and then call `serve_forever`."""
 
     allow_reuse_address = True
     daemon_threads = True
     request_queue_size = 64
 
     def __init__(self, port: int, aladin: bytes | None) -> None:
-        """Port 0 is any free one. `aladin` is a copy of Aladin Lite, for the page to use and not the publisher's."""
+        """Port 0 means any free port.
+
+        `aladin` is a local copy of Aladin Lite, to serve in place of the published one.
+        """
         try:
             super().__init__((_ADDRESS, port), _Handler)
         except OSError as error:
@@ -53,7 +56,7 @@ class Server(socketserver.ThreadingTCPServer):
         return self._own[name] if name in self._own else self.site(name)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        # A browser hangs up on tiles that it no longer needs, and those still asked for at the end find no input.
+        # A browser drops requests that it no longer needs, and requests during shutdown find the input closed.
         if not isinstance(sys.exception(), ConnectionError) and self.socket.fileno() >= 0:
             super().handle_error(request, client_address)
 
@@ -80,7 +83,7 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def log_message(self, format: str, *args: Any) -> None:
-        """A view asks for hundreds of tiles."""
+        """Log nothing, because a view requests hundreds of tiles."""
 
     def _refuse(self, status: HTTPStatus, reason: str) -> None:
         self._send(status, _TYPES[""], f"{reason}\n".encode(errors="replace"))

@@ -1,1 +1,1 @@
-"""What every writer needs: a map's values band by band or run by run, and the threads that write them."""
+"""What the FITS writers share: a map's values in the order of an image or a table, and the threads that write them."""

@@ -1,4 +1,4 @@
-"""The number type, blank and fill that each column takes in an image."""
+"""The canvas of an output image: its panels, and the number type, blank and fill that each column gets on it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split
 from hpxtool.model.blanks import furthest_value, unused_value
-from hpxtool.model.column_groups import samples_of
+from hpxtool.model.column_groups import valid_values_of
 from hpxtool.model.converted import ConvertedSource, with_null
 from hpxtool.model.skymap import Column, Scaling
 from hpxtool.model.source import BLOCK_SIDE
@@ -26,7 +26,7 @@ _EXACT_IN_FLOAT64 = 2**53
 
 @dataclass(frozen=True)
 class Canvas:
-    """The panels that every column is drawn on."""
+    """The panels on which every column is drawn, and the user's `--fill`."""
 
     panels: list[Panel]
     fill: Fill | None = None
@@ -45,13 +45,13 @@ class Canvas:
         return [painter.plan() for painter in self.painters(column)]
 
     def drawable(self, columns: list[Column]) -> list[Column]:
-        """Columns of one type, made to share a type and a blank that suit the canvas."""
+        """Convert the columns of one HDU to a common type and blank value that suit the canvas."""
         if columns[0].source.dtype.kind == "f":
             return columns
         if self.fill == "mean":
             return [self._as_float(column) for column in columns]
         nulls = {column.source.null for column in columns}
-        # Faces have no gaps, and an integer image without BLANK stays integer in more programs.
+        # Faces have no gaps, and more programs keep an integer image as integers if it has no BLANK.
         needs_blank = len(self.panels) == 1 or self.fill == "blank"
         if (
             len({column.source.dtype for column in columns}) == 1
@@ -62,27 +62,27 @@ class Canvas:
         widest = max((column.source.dtype for column in columns), key=lambda dtype: dtype.itemsize)
         dtype, null = widest, furthest_value(widest, columns[0].scaling)
         is_whole = len(self.panels) > 1 or self.panels[0].is_whole
-        if not is_whole or any(column.source.may_hold(null) for column in columns):
-            dtype, null = unused_value(widest, lambda: self.samples(columns), columns[0].scaling)
+        if not is_whole or any(column.source.may_contain(null) for column in columns):
+            dtype, null = unused_value(widest, lambda: self.valid_values(columns), columns[0].scaling)
         return [replace(column, source=with_null(column.source, dtype, null)) for column in columns]
 
-    def samples(self, columns: list[Column]) -> Iterator[Array]:
-        """At least the values that the canvas shows."""
+    def valid_values(self, columns: list[Column]) -> Iterator[Array]:
+        """Yield the values that are not blank, including at least all those that the canvas shows."""
         panel, sources = self.panels[0], [column.source for column in columns]
         if len(self.panels) > 1 or panel.is_whole:
-            yield from (values for _, values, _ in samples_of(sources))
+            yield from (values for _, values, _ in valid_values_of(sources))
             return
-        # Drawing a cut-out also finds what its corners copy from outside it, or from across a seam.
+        # Drawing the cut-out also finds the values that its corner points copy from outside it or across a seam.
         for ys, xs, source in product(split(panel.window.ys, BLOCK_SIDE), split(panel.window.xs, BLOCK_SIDE), sources):
             values = Painter(source, panel, "copy").paint(Window(ys, xs))
             yield values[source.has_data(values)]
 
     def _as_float(self, column: Column) -> Column:
         source, scaling = column.source, column.scaling
-        # A true scaling stays in the header: a mean commutes with it, and the stored values stay exact.
+        # A scale factor stays in the header: it commutes with the mean, and the stored values stay exact.
         applied = scaling if scaling.keeps_integers else Scaling()
         if source.dtype.itemsize == 8 and any(
-            np.abs(applied.apply(values)).max(initial=0) >= _EXACT_IN_FLOAT64 for values in self.samples([column])
+            np.abs(applied.apply(values)).max(initial=0) >= _EXACT_IN_FLOAT64 for values in self.valid_values([column])
         ):
             raise InputError(
                 f"Column {column.name} has integers of 2^53 or more, which --fill mean would round. Use --fill copy."

@@ -1,7 +1,7 @@
-"""The double pixelisation: pixel centres, and between them the corners that `fill` gives a value.
+"""Drawing on the doubled lattice, which has the pixel centres and, between them, the corners that `--fill` fills.
 
-Centres and corners alternate like the squares of a chessboard. In a window of odd width they therefore
-alternate all the way through memory, and every corner has its four neighbours at the same four distances.
+Centres and corners alternate along every row and column. In a window of odd width they therefore alternate all the way
+through memory, and every corner has its four neighbours at the same four offsets.
 """
 
 from functools import reduce
@@ -24,22 +24,23 @@ _CACHED_STEPS = 128
 
 
 def paint_doubled(source: Source, chart: Chart, fill: Fill, window: Window, out: Array) -> None:
+    """Fill `out` with a window of a doubled chart."""
     n = chart.nside
     if window & chart.gapless_window != window:
         out[...] = source.blank
-    for sheet in chart.sheets():
-        placement = chart.to_pixels(sheet.placement)
+    for sector in chart.sectors():
+        placement = chart.to_pixels(sector.placement)
         rings, steps = placement.spans_in(window)
         for band in split(overlap(rings, range(4 * n + 1)), _RINGS_AT_ONCE, rings.start):
             # A gore narrows towards the pole, and only the part of it that may hold sky needs work.
             reach = quarter_length(n, range_to_array(band))[:, None]
-            for meridian in sheet.steps[n :: 2 * n]:
+            for meridian in sector.steps[n :: 2 * n]:
                 if not (part := overlap(steps, _around(meridian, int(reach.max())))):
                     continue
                 if chart.aspect == "equator":
                     _paint_lattice(source, fill, band, part, placement.view(out, window, band, part))
                     continue
-                # Round a pole, the neighbouring gores lie where this one has no sky.
+                # Around a pole, the neighbouring gores lie in this gore's gaps, so only its own sky may be copied.
                 values = buffers.empty((len(band), len(part)), source.dtype)
                 _paint_lattice(source, fill, band, part, values)
                 for some in split(part, _CACHED_STEPS):
@@ -54,7 +55,7 @@ def _around(middle: int, reach: int) -> range:
 
 def _paint_lattice(source: Source, fill: Fill, rings: range, steps: range, out: Array) -> None:
     """Fill `out[ring, step]`."""
-    # Add a margin all round, starting on a centre and of odd width.
+    # Add a margin on every side, such that the window starts on a centre and has an odd width.
     first = steps.start - 1 - (rings.start + steps.start + source.nside + 1) % 2
     width = (steps.stop + 1 - first) | 1
     centres = _centres(source, range(rings.start - 1, rings.stop + 1), range(first, first + width))
@@ -65,18 +66,21 @@ def _paint_lattice(source: Source, fill: Fill, rings: range, steps: range, out: 
         sides = (slice(at, at + end - begin) for at in (half, half + 1, 0, width))
         corners = _corner_values(source, fill, centres[begin - half : end + half + 1], *sides)
         for row, column in product(rows[:2], range(min(len(steps), 2))):
-            place, is_corner = divmod((row + 1) * width + steps.start - first + column, 2)
-            values = (corners if is_corner else centres[begin:end])[place - begin :]
+            position, is_corner = divmod((row + 1) * width + steps.start - first + column, 2)
+            values = (corners if is_corner else centres[begin:end])[position - begin :]
             target = out[row : rows.stop : 2, column::2]
             target[...] = np.ndarray(
                 target.shape, values.dtype, values, strides=(width * values.itemsize, values.itemsize)
             )
     if fill != "blank":
-        _mend_seams(source, fill, rings, steps, out)
+        _fill_seams(source, fill, rings, steps, out)
 
 
 def _centres(source: Source, rings: range, steps: range) -> Array:
-    """The pixels of a window, which are every second point of it. Gaps between the polar facets are blank."""
+    """Return the pixel centres of a window, which are every second point of it.
+
+    The gaps between polar facets are blank.
+    """
     centres = buffers.empty((len(rings) * len(steps) // 2 + 2,), source.dtype)
     if not contains(range(source.nside, 3 * source.nside + 1), rings):
         centres[...] = source.blank
@@ -91,7 +95,10 @@ def _centres(source: Source, rings: range, steps: range) -> Array:
 
 
 def _corner_values(source: Source, fill: Fill, pixels: Array, *sides: slice) -> Array:
-    """The value at corners. The four `sides`, the western first, pick the pixels that touch each."""
+    """Return the values at corners.
+
+    The four slices `sides`, the western first, select the pixels around each corner.
+    """
     if fill != "mean":
         return pixels[sides[0]] if fill == "copy" else np.full_like(pixels[sides[0]], source.blank)
     with np.errstate(all="ignore"):
@@ -102,12 +109,12 @@ def _corner_values(source: Source, fill: Fill, pixels: Array, *sides: slice) -> 
             is_blank = np.isnan(wide)
             is_done |= reduce(np.logical_and, (is_blank[side] for side in sides))
             rest = np.flatnonzero(~is_done)
-            means[rest] = _careful_means(np.array([wide[side][rest] for side in sides]))
+            means[rest] = _safe_means(np.array([wide[side][rest] for side in sides]))
     return means
 
 
-def _careful_means(touching: Array) -> Array:
-    """The means of the rows that are not blank, even where their sum would overflow."""
+def _safe_means(touching: Array) -> Array:
+    """Return the mean of each column of `touching`, ignoring blanks, even if its sum would overflow."""
     counts = np.count_nonzero(~np.isnan(touching), axis=0)
     touching[np.isnan(touching)] = 0
     means = _sum_in_pairs(list(touching)) / counts
@@ -115,14 +122,14 @@ def _careful_means(touching: Array) -> Array:
 
 
 def _sum_in_pairs(terms: list[Array]) -> Array:
-    """This order gives the same bits from either side of a seam."""
+    """Add four terms in an order that gives the same bits on both sides of a seam."""
     total: Array = terms[0] + terms[1]
     total += terms[2] + terms[3]
     return total
 
 
-def _mend_seams(source: Source, fill: Fill, rings: range, steps: range, out: Array) -> None:
-    """Corners on the edges of the polar facets have half their neighbours across the gap."""
+def _fill_seams(source: Source, fill: Fill, rings: range, steps: range, out: Array) -> None:
+    """Fill the corners on the edges of the polar facets, half of whose neighbours lie across a gap."""
     n = source.nside
     for first_facet, pole, sense in ((0, 0, 1), (8, 4 * n, -1)):
         # `depth` counts rings from the pole.
@@ -143,7 +150,7 @@ def _mend_seams(source: Source, fill: Fill, rings: range, steps: range, out: Arr
 
 
 def _seam(source: Source, fill: Fill, western: int, eastern: int, depths: range) -> Array:
-    """The corners between two polar facets, at `depths` rings from the pole."""
+    """Return the values of the corners between two polar facets, at `depths` rings from the pole."""
     values = np.empty(len(depths), source.dtype)
     if between := overlap(depths, range(1, source.nside)):
         touching = range(between.start, between.stop + 1)
@@ -152,13 +159,13 @@ def _seam(source: Source, fill: Fill, western: int, eastern: int, depths: range)
         values[within(between, depths)] = _corner_values(source, fill, edges.reshape(-1), *sides)
     if depths.start == 0:
         first = western - western % 4
-        round_pole = [_edge(source, facet, range(1, 2), east=True) for facet in range(first, first + 4)]
-        values[:1] = _corner_values(source, fill, np.concatenate(round_pole), *(slice(at, at + 1) for at in range(4)))
+        around_pole = [_edge(source, facet, range(1, 2), east=True) for facet in range(first, first + 4)]
+        values[:1] = _corner_values(source, fill, np.concatenate(around_pole), *(slice(at, at + 1) for at in range(4)))
     return values
 
 
 def _edge(source: Source, facet: int, depths: range, *, east: bool) -> Array:
-    """The easternmost or westernmost pixel of a polar facet on each ring, at `depths` from the pole."""
+    """Return the easternmost or westernmost pixel of a polar facet on the rings at `depths` from the pole."""
     n, is_north = source.nside, facet < 4
     # The pole is at row N-1 and column 0 in the north, and at row 0 and column N-1 in the south.
     rising, falling = (

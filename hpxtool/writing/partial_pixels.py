@@ -1,4 +1,4 @@
-"""The pixels that a partial map lists, in the order of their numbers."""
+"""The pixels that a partial table lists, sorted by pixel number."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -11,26 +11,28 @@ from hpxtool.choices import Ordering
 from hpxtool.geometry.facets import (
     Box,
     enclosing,
-    gathered,
+    merge_by_square,
     pixels_to_indices,
     pixels_to_ring,
     whole_facets,
 )
 from hpxtool.model.blanks import is_listed
-from hpxtool.model.cells import keys_to_pixels, own_cells
+from hpxtool.model.cells import cells_at_own_nside, keys_to_pixels
 from hpxtool.model.source import BLOCK_SIDE, Source
 from hpxtool.types import Array, Indices
 from hpxtool.writing.table_order import PartialRows, Reader, partial_parts
 
 Rows = Callable[[], tuple[Indices, Reader]]
-"""Gives some pixel numbers, ascending, and a reader of those pixels from any source on the same footing."""
+"""A function that returns some sorted pixel numbers, and a reader that gets those pixels from any of the sources."""
 
-_SPARSE = 8  # beyond this many pixels of the enclosing boxes for each one worth reading, the data is gathered instead
+_SPARSE = 8  # if the enclosing boxes are this many times larger than the data, the data is sorted in memory instead
 _CELLS_AT_ONCE = 1 << 18
-_MOST_GATHERED = 1 << 23
+_MAX_SORTED_IN_MEMORY = 1 << 23
 
 
-class Listing(ABC):
+class PixelList(ABC):
+    """The pixels that have a row in a partial table. `rows` is their number."""
+
     rows: int
 
     def __init__(self, sources: Sequence[Source], ordering: Ordering, lists_blanks: bool) -> None:
@@ -39,31 +41,34 @@ class Listing(ABC):
 
     @abstractmethod
     def parts(self, pixels: int) -> Iterator[Rows]:
-        """Each looks at about that many pixels, unless the map is in memory."""
+        """Yield the rows in parts, each of which reads about `pixels` pixels unless the map is already in memory."""
 
     def _is_listed(self, read: Reader) -> Array:
         has_row = is_listed if self._lists_blanks else Source.has_data
         return reduce(np.logical_or, (has_row(source, read(source)) for source in self._sources))
 
 
-def listing(sources: Sequence[Source], ordering: Ordering, *, lists_blanks: bool) -> Listing:
-    """A pixel is listed if any source has data there or, with `lists_blanks`, a blank of its own."""
-    return (_OfCells if all(map(own_cells, sources)) else _OfBoxes)(sources, ordering, lists_blanks)
+def list_pixels(sources: Sequence[Source], ordering: Ordering, *, lists_blanks: bool) -> PixelList:
+    """List the pixels where any source has data.
+
+    With `lists_blanks`, blanks that had a row in the input are listed too.
+    """
+    return (_CellList if all(map(cells_at_own_nside, sources)) else _BoxList)(sources, ordering, lists_blanks)
 
 
 def pixels_to_visit(sources: Sequence[Source]) -> int:
-    """How many pixels a listing must look at, found without looking."""
-    if all(map(own_cells, sources)):
+    """Return the number of pixels that `list_pixels` would have to read."""
+    if all(map(cells_at_own_nside, sources)):
         return 0
     return _area([box for facet in whole_facets(sources[0].nside) for box in sources[0].occupied(facet)])
 
 
-class _OfCells(Listing):
-    """However scattered they are, the cost follows their number."""
+class _CellList(PixelList):
+    """The pixels of sources that are lists of cells. The cost depends only on the number of cells."""
 
     def __init__(self, sources: Sequence[Source], ordering: Ordering, lists_blanks: bool) -> None:
         super().__init__(sources, ordering, lists_blanks)
-        keys = {id(cells.keys): cells.keys for cells in map(own_cells, sources) if cells}
+        keys = {id(cells.keys): cells.keys for cells in map(cells_at_own_nside, sources) if cells}
         self._keys = reduce(np.union1d, keys.values())
         self._listed = np.flatnonzero(self._is_listed(self._values))
         self.rows = len(self._listed)
@@ -79,27 +84,29 @@ class _OfCells(Listing):
         return indices[order], lambda source: self._values(source)[self._listed[order]]
 
     def _values(self, source: Source) -> Array:
-        cells = own_cells(source)
+        cells = cells_at_own_nside(source)
         assert cells is not None
         return cells.values_at(self._keys, source.blank, source.dtype)
 
 
-class _OfBoxes(Listing):
+class _BoxList(PixelList):
+    """The pixels of any sources, found by reading the boxes that may hold data."""
+
     def __init__(self, sources: Sequence[Source], ordering: Ordering, lists_blanks: bool) -> None:
         super().__init__(sources, ordering, lists_blanks)
         by_facet = [
-            gathered({part for source in sources for part in source.occupied(facet)}, BLOCK_SIDE)
+            merge_by_square({part for source in sources for part in source.occupied(facet)}, BLOCK_SIDE)
             for facet in whole_facets(self._nside)
         ]
-        side = min(source.bundle.block_side if source.bundle else BLOCK_SIDE for source in sources)
+        side = min(source.group.block_side if source.group else BLOCK_SIDE for source in sources)
         self._enclosing = [box for boxes in by_facet for box in enclosing(boxes)]
         self._tiles = [tile for boxes in by_facet for box in boxes for tile in box.tiles(side)]
         self.rows = sum(int(np.count_nonzero(self._is_listed(partial(Source.read, box=tile)))) for tile in self._tiles)
 
     def parts(self, pixels: int) -> Iterator[Rows]:
         is_sparse = _area(self._enclosing) > _SPARSE * _area(self._tiles)
-        if is_sparse and self._ordering == "ring" and self.rows <= _MOST_GATHERED:
-            yield self._gathered
+        if is_sparse and self._ordering == "ring" and self.rows <= _MAX_SORTED_IN_MEMORY:
+            yield self._sorted_in_memory
             return
         boxes = self._tiles if self._ordering == "nested" else self._enclosing
         yield from (partial(self._listed, part) for part in partial_parts(self._nside, self._ordering, boxes, pixels))
@@ -110,7 +117,7 @@ class _OfBoxes(Listing):
         order = np.argsort(indices)
         return indices[order], lambda source: part.read(source)[listed[order]]
 
-    def _gathered(self) -> tuple[Indices, Reader]:
+    def _sorted_in_memory(self) -> tuple[Indices, Reader]:
         places = [np.nonzero(self._is_listed(partial(Source.read, box=tile))) for tile in self._tiles]
         indices = np.concatenate(
             [

@@ -1,9 +1,8 @@
-"""Making the planes of many columns together, band by band, so that their table is read once.
+"""Running a plan: threads compute the next parts of a file while the earlier parts are being written.
 
-In a file each band goes straight to its place. A pipe must get them in order, so the later planes wait in a
+The planes of columns that share a table are computed together, band by band, so that the table is read only once. In a
+file, each band is written directly at its offset. A pipe needs the bytes in order, so the later planes wait in a
 temporary file.
-
-Making the next part of a file while the last one is being written.
 """
 
 import os
@@ -26,105 +25,107 @@ from hpxtool.io.threads import ordered_map
 from hpxtool.writing.plans import Job, Plan
 
 _COPY_BYTES = 1 << 22
-_WAITING = "the planes that are not yet due"
+_SPOOL_CONTENT = "the later planes of the output"
 
 Pieces = list[tuple[int, list[Chunk]]]
-"""Chunks, each list with the number of the stretch that it continues."""
+"""Lists of chunks, each with the number of the part of the file that it continues."""
 
 
 @dataclass
-class _Stretch:
+class _Part:
     plan: Plan
     offset: int
-    waits_at: int | None = None
-    done: int = 0
+    spool_offset: int | None = None
+    written: int = 0
 
 
 class InterleavedWriter:
-    """Gives the tasks that make a plan, and takes their results in the same order."""
+    """Provides the tasks that compute a plan, and writes their results, which must arrive in the same order."""
 
     def __init__(self, plan: Plan, sink: Sink, stack: ExitStack) -> None:
         parts = plan.parts or [plan]
         offsets = accumulate((part.size for part in parts), initial=0)
-        self._stretches = [_Stretch(part, offset) for part, offset in zip(parts, offsets, strict=False)]
+        self._parts = [_Part(part, offset) for part, offset in zip(parts, offsets, strict=False)]
         self._sink = sink
         self._position = 0
         self._spool: BinaryIO | None = None
-        self._weaves: dict[int, list[int]] = {}
+        self._groups: dict[int, list[int]] = {}
         groups: dict[object, list[int]] = {}
         for number, part in enumerate(parts):
-            groups.setdefault(part.weave or number, []).append(number)
-        if sink.can_seek or self._make_room([later for group in groups.values() for later in group[1:]], stack):
-            self._weaves = {number: group for group in groups.values() if len(group) > 1 for number in group}
+            groups.setdefault(part.interleave or number, []).append(number)
+        if sink.can_seek or self._reserve_spool([later for group in groups.values() for later in group[1:]], stack):
+            self._groups = {number: group for group in groups.values() if len(group) > 1 for number in group}
 
     @property
-    def is_woven(self) -> bool:
-        return bool(self._weaves)
+    def is_interleaved(self) -> bool:
+        return bool(self._groups)
 
     def tasks(self) -> Iterator[Callable[[], Pieces]]:
-        for number, stretch in enumerate(self._stretches):
-            group = self._weaves.get(number, [number])
+        for number, part in enumerate(self._parts):
+            group = self._groups.get(number, [number])
             if number == group[0]:
-                for jobs in zip_longest(*(self._stretches[each].plan.jobs for each in group)):
+                for jobs in zip_longest(*(self._parts[each].plan.jobs for each in group)):
                     yield partial(self._run, group, jobs)
-            elif stretch.waits_at is not None:
-                # It is copied by the writing thread, which alone knows that all of it has arrived.
+            elif part.spool_offset is not None:
+                # An empty piece tells the writing thread to copy this part from the temporary file, which is now
+                # complete.
                 yield partial(list, [(number, [])])
 
-    def take(self, pieces: Pieces) -> int:
-        """Write them, and return how many bytes were made."""
-        made = 0
+    def write_pieces(self, pieces: Pieces) -> int:
+        """Write the result of one task, and return its size in bytes."""
+        total = 0
         for number, chunks in pieces:
-            stretch, size = self._stretches[number], sum(map(len, chunks))
-            if stretch.waits_at is None:
-                if self._sink.can_seek and self._position != stretch.offset + stretch.done:
-                    self._sink.seek(stretch.offset + stretch.done)
+            part, size = self._parts[number], sum(map(len, chunks))
+            if part.spool_offset is None:
+                if self._sink.can_seek and self._position != part.offset + part.written:
+                    self._sink.seek(part.offset + part.written)
                 self._sink.write(chunks)
-                self._position = stretch.offset + stretch.done + size
+                self._position = part.offset + part.written + size
             else:
-                self._wait_or_copy(stretch, stretch.waits_at, chunks)
-            stretch.done += size
-            made += size
-        return made
+                self._spool_or_copy(part, part.spool_offset, chunks)
+            part.written += size
+            total += size
+        return total
 
     def _run(self, group: list[int], jobs: tuple[Job | None, ...]) -> Pieces:
-        if len(group) > 1 and (weave := self._stretches[group[0]].plan.weave) and weave.bundle:
-            weave.bundle.start_turn()
+        if len(group) > 1 and (interleave := self._parts[group[0]].plan.interleave) and interleave.group:
+            interleave.group.start_shared_read()
         return [(number, job()) for number, job in zip(group, jobs, strict=True) if job]
 
-    def _make_room(self, numbers: list[int], stack: ExitStack) -> bool:
-        """Without room in TMPDIR, the table is read once for each column instead."""
-        places = list(accumulate((self._stretches[number].plan.size for number in numbers), initial=0))
+    def _reserve_spool(self, numbers: list[int], stack: ExitStack) -> bool:
+        """Reserve temporary space for these parts.
+
+        Return False if TMPDIR has no room, so that they are computed one by one.
+        """
+        places = list(accumulate((self._parts[number].plan.size for number in numbers), initial=0))
         try:
-            self._spool = stack.enter_context(temporary_file(_WAITING, places[-1])) if numbers else None
+            self._spool = stack.enter_context(temporary_file(_SPOOL_CONTENT, places[-1])) if numbers else None
         except OutputError as error:
-            emit_notes([f"{error} For now the table is read once for each column, which is slower."])
+            emit_notes([f"{error} The table is read once for each column instead, which is slower."])
             return False
         for number, place in zip(numbers, places, strict=False):
-            self._stretches[number].waits_at = place
+            self._parts[number].spool_offset = place
         return True
 
-    def _wait_or_copy(self, stretch: _Stretch, place: int, chunks: list[Chunk]) -> None:
+    def _spool_or_copy(self, part: _Part, place: int, chunks: list[Chunk]) -> None:
         assert self._spool is not None
         if chunks:
-            with temporary_errors(_WAITING):
+            with temporary_errors(_SPOOL_CONTENT):
                 spool = FileSink(self._spool.fileno(), can_seek=True)
-                spool.seek(place + stretch.done)
+                spool.seek(place + part.written)
                 spool.write(chunks)
             return
-        for span in split(range(place, place + stretch.done), _COPY_BYTES, place):
+        for span in split(range(place, place + part.written), _COPY_BYTES, place):
             self._sink.write([os.pread(self._spool.fileno(), len(span), span.start)])
 
 
-def write(plan: Plan, output: Output, *, progress: bool) -> None:
+def write_plan(plan: Plan, output: Output, *, progress: bool) -> None:
+    """Write a plan to an output."""
     with ExitStack() as stack:
-        loom = InterleavedWriter(plan, stack.enter_context(open_sink(output)), stack)
+        writer = InterleavedWriter(plan, stack.enter_context(open_sink(output)), stack)
         advance = stack.enter_context(byte_progress("Writing", plan.size, shown=progress))
-        # Parting the columns of a table takes longer than writing them.
-        workers = max(plan.workers, 1 + loom.is_woven)
-        for pieces in stack.enter_context(closing(ordered_map(loom.tasks(), workers))):
-            advance(loom.take(pieces))
-            pieces.clear()  # its memory must be free before one more job starts
-
-
-in_order = ordered_map  # until its callers import `ordered_map`
+        # Splitting a table's rows into columns takes longer than writing them.
+        workers = max(plan.workers, 1 + writer.is_interleaved)
+        for pieces in stack.enter_context(closing(ordered_map(writer.tasks(), workers))):
+            advance(writer.write_pieces(pieces))
+            pieces.clear()  # free the memory before another job starts

@@ -1,7 +1,4 @@
-"""A file as stretches of known size, and the jobs that make them.
-
-Copying the tables that travel with a map.
-"""
+"""Plans: an output file as parts of known size, each with the jobs that compute its bytes."""
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
@@ -14,8 +11,8 @@ import numpy as np
 from hpxtool.fits.cards import BLOCK_SIZE, Card, format_header
 from hpxtool.geometry.ranges import split
 from hpxtool.io.descriptors import Chunk
-from hpxtool.model.column_groups import ColumnGroup
 from hpxtool.model.skymap import AuxiliaryTable
+from hpxtool.model.source import ColumnGroup
 from hpxtool.types import Array
 
 Job = Callable[[], list[Chunk]]
@@ -25,22 +22,22 @@ PART_BYTES = 48 << 20
 
 
 class InterleaveGroup(NamedTuple):
-    """Stretches with the same weave have jobs that read the same boxes, one for one."""
+    """Plans with equal groups have jobs that read the same boxes in the same order, so they are best run together."""
 
-    bundle: ColumnGroup | None
+    group: ColumnGroup | None
     key: Hashable
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A stretch of a file whose size is known before any of it is made."""
+    """A part of a file whose size is known before any of its bytes are computed."""
 
     size: int
     jobs: Iterable[Job]
     workers: int = 1
-    weave: InterleaveGroup | None = None
+    interleave: InterleaveGroup | None = None
     parts: list["Plan"] = field(default_factory=list)
-    """The stretches that it was joined from."""
+    """The plans from which this plan was joined."""
 
     @classmethod
     def of_bytes(cls, content: bytes) -> "Plan":
@@ -54,21 +51,25 @@ class Plan:
 
     @classmethod
     def of_hdu(cls, cards: list[Card], *data: "Plan", fill: bytes = b"\0") -> "Plan":
+        """Return the plan for a header, its data and the padding."""
         padding = fill * (-sum(plan.size for plan in data) % BLOCK_SIZE)
         return cls.joined([cls.of_bytes(format_header(cards)), *data, cls.of_bytes(padding)])
 
 
-def raw(values: Array) -> memoryview:
+def raw_bytes(values: Array) -> memoryview:
+    """Return the bytes of a contiguous array without copying them."""
     return values.reshape(-1).view(np.uint8).data
 
 
 _BYTES_AT_ONCE = 1 << 22
 
 
-def plan_auxiliary_table(companion: AuxiliaryTable) -> Plan:
-    def copy(span: range) -> list[Chunk]:
-        return [raw(companion.data.read(span))]
+def plan_auxiliary_table(table: AuxiliaryTable) -> Plan:
+    """Return the plan that copies an auxiliary table."""
 
-    jobs = (partial(copy, span) for span in split(range(companion.data.size), _BYTES_AT_ONCE))
-    fill = b" " if companion.keywords.word("XTENSION") == "TABLE" else b"\0"
-    return Plan.of_hdu(companion.cards, Plan(companion.data.size, jobs), fill=fill)
+    def copy(span: range) -> list[Chunk]:
+        return [raw_bytes(table.data.read(span))]
+
+    jobs = (partial(copy, span) for span in split(range(table.data.size), _BYTES_AT_ONCE))
+    fill = b" " if table.keywords.word("XTENSION") == "TABLE" else b"\0"
+    return Plan.of_hdu(table.cards, Plan(table.data.size, jobs), fill=fill)

@@ -1,4 +1,4 @@
-"""A source's values in the sequence of a table, one part at a time."""
+"""Reading a source's values in the order of a table, ring or nested, one part at a time."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from hpxtool.geometry.facets import (
     CENTRE_STEP,
     FACETS,
     Box,
-    gathered,
+    merge_by_square,
     nested_sequence,
     nested_square,
     pixels_to_nested,
@@ -20,28 +20,29 @@ from hpxtool.geometry.facets import (
     ring_start,
     whole_facets,
 )
-from hpxtool.geometry.ranges import ends, hull, overlap, range_to_array, split
+from hpxtool.geometry.ranges import bounding_range, ends, overlap, range_to_array, split
 from hpxtool.io import buffers
 from hpxtool.model.full_sky import NESTED_TILE
 from hpxtool.model.source import Source
 from hpxtool.types import Array, Indices
 
 Reader = Callable[[Source], Array]
+"""A function that reads one part of the map from any source."""
 
 _MAX_RINGS = 1024
-_TABLED_PIXELS = 1 << 16
+_SMALL_PART_PIXELS = 1 << 16
 
 
 @dataclass(frozen=True)
 class PartialRows:
-    """Some pixels of a partial table, in no order. Every one of a later part has a higher index."""
+    """A part of a partial table. Its pixels are unsorted, but all have lower numbers than those of later parts."""
 
     read: Reader
     indices: Callable[[], Indices]
 
 
 def full_sky_parts(nside: int, ordering: Ordering, pixels: int) -> Iterator[Reader]:
-    """Readers of consecutive runs of about `pixels` each."""
+    """Yield readers for consecutive runs of about `pixels` pixels each."""
     if ordering == "ring":
         for rings in split(range(1, 4 * nside), min(max(pixels // (4 * nside), 1), _MAX_RINGS)):
             yield partial(read_rings, rings)
@@ -51,7 +52,7 @@ def full_sky_parts(nside: int, ordering: Ordering, pixels: int) -> Iterator[Read
 
 
 def partial_parts(nside: int, ordering: Ordering, boxes: list[Box], pixels: int) -> Iterator[PartialRows]:
-    """Parts that hold the pixels of `boxes`, which for ring ordering are one to a facet."""
+    """Yield parts that together hold the pixels of `boxes`. For ring ordering, each facet may have only one box."""
     if ordering == "nested":
         for box in _in_nested_order(nside, boxes, _side_for(pixels, nside)):
             rows, cols = range_to_array(box.rows)[:, None], range_to_array(box.cols)
@@ -61,12 +62,12 @@ def partial_parts(nside: int, ordering: Ordering, boxes: list[Box], pixels: int)
     count = min(max(pixels // max(sum(len(box.rows) for box in boxes), 1), 1), _MAX_RINGS)
     for band in sorted({rings.start // count for span in spans for rings in split(span, count)}):
         rings = range(band * count, (band + 1) * count)
-        slices = [
-            _Slice.of(nside, box, overlap(rings, span))
+        bands = [
+            _DiagonalBand.of(nside, box, overlap(rings, span))
             for box, span in zip(boxes, spans, strict=True)
             if overlap(rings, span)
         ]
-        yield PartialRows(partial(_read_slices, slices), partial(_index_slices, nside, slices))
+        yield PartialRows(partial(_read_bands, bands), partial(_band_indices, nside, bands))
 
 
 def _side_for(pixels: int, nside: int) -> int:
@@ -76,7 +77,9 @@ def _side_for(pixels: int, nside: int) -> int:
 def _in_nested_order(nside: int, boxes: list[Box], side: int) -> Iterator[Box]:
     for facet in FACETS:
         tiles = [
-            tile for box in gathered((box for box in boxes if box.facet == facet), side) for tile in box.tiles(side)
+            tile
+            for box in merge_by_square((box for box in boxes if box.facet == facet), side)
+            for tile in box.tiles(side)
         ]
         rows, cols = (
             np.array([(tile.rows.start // side, tile.cols.start // side) for tile in tiles], np.int64).reshape(-1, 2).T
@@ -88,7 +91,7 @@ def _read_square(square: Box, source: Source) -> Array:
     tile = min(len(square.rows), NESTED_TILE)
     count = len(square.rows) // tile
     out = buffers.empty((count * count, tile * tile), source.dtype)
-    # Strips stay in the cache from the read to the last copy.
+    # A strip is small enough to stay in the CPU cache from the read to the last copy.
     for strip in split(square.rows, max(source.strip_height(square.facet), tile)):
         values = source.read(Box(square.facet, strip, square.cols))
         first = (strip.start - square.rows.start) // tile
@@ -99,9 +102,10 @@ def _read_square(square: Box, source: Source) -> Array:
 
 
 def read_rings(rings: range, source: Source) -> Array:
+    """Return the values of whole rings, in ring ordering."""
     n = source.nside
-    if len(rings) * 4 * n <= _TABLED_PIXELS:
-        # A step for each ring would cost more than its few pixels, over and again if there are many planes.
+    if len(rings) * 4 * n <= _SMALL_PART_PIXELS:
+        # For small maps a loop over rings costs more than their pixels, so cached index arrays are used.
         count, gathers = _ring_gathers(n, rings)
         out = np.empty(count, source.dtype)
         for piece, inside, places in gathers:
@@ -121,12 +125,12 @@ def read_rings(rings: range, source: Source) -> Array:
 
 
 @lru_cache(maxsize=4)
-def _ring_gathers(nside: int, rings: range) -> tuple[int, list[tuple["_Slice", Array, Indices]]]:
-    """How many pixels the rings have and, for each facet, which of its diagonals' values go where."""
+def _ring_gathers(nside: int, rings: range) -> tuple[int, list[tuple["_DiagonalBand", Array, Indices]]]:
+    """Return the number of pixels on the rings and, for each facet, where the values of its diagonals go."""
     first, stop = ring_start(nside, np.array([rings.start, rings.stop])).tolist()
     crossed = ((box, overlap(rings, _rings_of(nside, box))) for box in whole_facets(nside))
-    pieces = [_Slice.of(nside, box, own) for box, own in crossed if own]
-    return stop - first, [(piece, piece.pixels()[2], _index_slices(nside, [piece]) - first) for piece in pieces]
+    pieces = [_DiagonalBand.of(nside, box, own) for box, own in crossed if own]
+    return stop - first, [(piece, piece.pixels()[2], _band_indices(nside, [piece]) - first) for piece in pieces]
 
 
 def _read_box(box: Box, source: Source) -> Array:
@@ -144,25 +148,25 @@ def _flat(
 
 
 def _rings_of(nside: int, box: Box) -> range:
-    return hull(CENTRE_RING[box.facet] * nside + diagonal for diagonal in ends(box.diagonals))
+    return bounding_range(CENTRE_RING[box.facet] * nside + diagonal for diagonal in ends(box.diagonals))
 
 
 @dataclass(frozen=True)
-class _Slice:
+class _DiagonalBand:
     """The pixels of a box that lie on some of its diagonals."""
 
     box: Box
     diagonals: range
 
     @classmethod
-    def of(cls, nside: int, box: Box, rings: range) -> "_Slice":
+    def of(cls, nside: int, box: Box, rings: range) -> "_DiagonalBand":
         middle = CENTRE_RING[box.facet] * nside
         diagonals = range(rings.start - middle, rings.stop - middle)
         rows = overlap(box.rows, range(box.cols.start - diagonals[-1], box.cols.stop - diagonals[0]))
         return cls(Box(box.facet, rows, box.cols), diagonals)
 
     def pixels(self) -> tuple[Indices, Indices, Array]:
-        """Row, column, and whether that is in the box, laid out as `Source.read_diagonals` has them."""
+        """Return the rows, the columns and a mask of the pixels in the box, arranged as by `read_diagonals`."""
         rows = range_to_array(self.box.rows)[::-1]
         cols = range_to_array(self.diagonals)[:, None] + rows
         return (
@@ -172,14 +176,14 @@ class _Slice:
         )
 
 
-def _read_slices(slices: list[_Slice], source: Source) -> Array:
-    values = [source.read_diagonals(each.box.facet, each.diagonals, each.box.rows)[each.pixels()[2]] for each in slices]
+def _read_bands(bands: list[_DiagonalBand], source: Source) -> Array:
+    values = [source.read_diagonals(each.box.facet, each.diagonals, each.box.rows)[each.pixels()[2]] for each in bands]
     return np.concatenate(values, dtype=source.dtype)
 
 
-def _index_slices(nside: int, slices: list[_Slice]) -> Indices:
+def _band_indices(nside: int, bands: list[_DiagonalBand]) -> Indices:
     indices = []
-    for each in slices:
+    for each in bands:
         rows, cols, inside = each.pixels()
         indices.append(pixels_to_ring(nside, each.box.facet, rows[inside], cols[inside]))
     return np.concatenate(indices)

@@ -160,6 +160,6 @@ def test_a_mean_that_would_round_integers_is_refused(workspace):
 
 def test_options_that_do_not_go_together_say_why(workspace):
     write(workspace, index_map(1))
-    workspace.refuses("add no points", hpxtool.cubeface, error=hpxtool.OptionError, faces=12, fill="copy")
+    workspace.refuses("no added points", hpxtool.cubeface, error=hpxtool.OptionError, faces=12, fill="copy")
     with pytest.raises(hpxtool.OptionError, match="one array"):
         hpxtool.cubeface(workspace.map, workspace.folder / "faces.npy", extensions=True)

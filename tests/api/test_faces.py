@@ -22,7 +22,7 @@ from tests.support import ROOT, UNSEEN, corpus, index_map
 @pytest.mark.parametrize("is_large", [False, True])
 def test_each_pixel_stands_where_healpy_says_and_returns(orientation, nside, ordering, is_large, monkeypatch):
     if is_large:
-        monkeypatch.setattr(module, "_LARGEST_TABLE_NSIDE", 0)
+        monkeypatch.setattr(module, "_MAX_TABLE_NSIDE", 0)
         monkeypatch.setattr(module, "_STRIP_PIXELS", 30)
     values, options = any_bits((2, 3, 12 * nside**2), "f4"), {"ordering": ordering, "orientation": orientation}
     assert_same_bits(map_to_faces(values, **options), true_faces(values, ordering, orientation))

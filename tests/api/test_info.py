@@ -17,7 +17,7 @@ def test_json_is_strict_and_complete(workspace):
     facts = json.loads(run("info", "--json", "--stats", workspace.map).stdout, parse_constant=pytest.fail)
     assert [facts[key] for key in ("form", "nside", "ordering", "frame")] == ["full-sky table", 1, "ring", "equatorial"]
     assert facts["pixel_size_deg"] == pytest.approx(healpy.nside2resol(1, arcmin=True) / 60)
-    assert facts["assumptions"] == ["The header gives no NSIDE, so it is 1, from the 12 pixels."]
+    assert facts["assumptions"] == ["The header gives no NSIDE. Assumed 1, because there are 12 pixels."]
     assert facts["columns"][0] == {
         **{"name": "T", "type": "float32", "unit": "K", "kind": "other", "coverage": 10 / 12, "valid_pixels": 10},
         **{"infinite_pixels": 1, "min": 3, "max": 11, "mean": pytest.approx(7)},

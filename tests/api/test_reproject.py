@@ -269,7 +269,7 @@ def test_distance_parameters_are_never_averaged(workspace):
     write_map(workspace.map, {"PROB": np.ones(192), "DISTMU": index_map(4)})
     with pytest.warns(hpxtool.HpxNotice) as notes:
         distances, _ = read(reprojected(workspace, pixel_size=45), "DISTMU")
-    assert any("nearest pixel's" in str(note.message) for note in notes)
+    assert any("from the nearest pixel" in str(note.message) for note in notes)
     assert np.isin(distances, index_map(4)).all()
     with fits.open(reprojected(workspace, pixel_size=45, method="area")) as hdus:
         assert [hdu.name for hdu in hdus] == ["PROB"]

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
 from hpxtool.catalogues import sampler
-from hpxtool.sky import lookup
+from hpxtool.model import table_sweep
 from tests import support
 from tests.support import UNSEEN, fits_column, index_map, noise, write_map
 
@@ -192,7 +192,7 @@ def test_memory_does_not_grow_with_the_catalogue(workspace, monkeypatch):
         finally:
             tracemalloc.stop()
 
-    monkeypatch.setattr(sampler, "_MOST_ROWS", 1000)
+    monkeypatch.setattr(sampler, "_MAX_ROWS", 1000)
     write_map(workspace.map, index_map(1))
     assert peak(5000) * 1.2 > peak(25_000)
 
@@ -201,8 +201,8 @@ def test_memory_does_not_grow_with_the_catalogue(workspace, monkeypatch):
 @pytest.mark.parametrize("per_row", [1, 1024])
 @pytest.mark.parametrize("window", [64, 4096, 2**20])
 def test_sparse_and_dense_reads_of_a_table_agree_with_healpy(workspace, monkeypatch, ordering, per_row, window):
-    monkeypatch.setattr(lookup, "_SWEEP_WINDOW_BYTES", window)
-    monkeypatch.setattr(lookup, "_BYTES_PER_READ", 200)
+    monkeypatch.setattr(table_sweep, "_WINDOW_BYTES", window)
+    monkeypatch.setattr(table_sweep, "_BYTES_PER_READ", 200)
     columns = {"A": noise(32, "f4"), "B": index_map(32, "u1"), "C": noise(32, "f4", 1), "D": noise(32, "f8")}
     write_map(workspace.map, columns, per_row, ORDERING=ordering)
     table, pixels = sampled(workspace), healpy.ang2pix(32, LON, LAT, nest=ordering == "NESTED", lonlat=True)

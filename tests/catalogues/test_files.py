@@ -142,7 +142,7 @@ def test_the_position_is_found_by_name_or_by_option(through, text, options, lon)
         ("n,ra,dec\na,1,2\nb;1;2", {}, "line 3: it is split by semicolons"),
         ('n,ra,dec\na,1,2\n"b,1,2\nc,1,2', {}, "line 3: a quote opens"),
         ("n,ra,dec\na,about 1,2", {}, "line 2: longitude is 'about 1'"),
-        ("1 2", {"name": "out.png"}, "promises"),
+        ("1 2", {"name": "out.png"}, "Cannot write PNG"),
         ("1 2", {"h": "4"}, "whole number"),
     ],
 )

@@ -21,7 +21,7 @@ from tests.support import HPXTOOL, SAMPLES, index_map, write_map
 # Stands in for the system's killing a worker that is half way through a file.
 KILLED_ON_B = """
 import os, signal, hpxtool
-from hpxtool.streams.output import Output
+from hpxtool.io.output import Output
 grid = hpxtool.grid
 def dying(source, target, **options):
     if source == "b.fits":
@@ -60,7 +60,7 @@ def test_a_bad_file_stops_no_other_and_a_note_is_given_once(workspace):
         "Note: a.fits: The header names no",
         "Error: bad.fits is not a FITS fil",
     ]
-    assert lines[2].endswith("also holds for b.fits, c.fits, d.fits and 1 more.")
+    assert lines[2].endswith("also applies to b.fits, c.fits, d.fits and 1 more.")
     assert lines[3:] == ["Error: 1 input failed. Wrote 5 of 6 outputs into out/deep."]
     for name in "abcd":
         assert (
@@ -134,8 +134,8 @@ def test_outputs_that_would_spoil_each_other_or_an_input_are_refused(command, so
         ("grid --into out --jobs 0 a.fits", "at least 1"),
         ("grid --into out --overwrite --skip-existing a.fits", "only one"),
         ("grid --into out a.fits b.fits ./a.fits", "would both become"),
-        ("grid --into out --suffix png a.fits b.fits", "promises a PNG"),
-        ("cubeface --into out --faces 12 --fill mean a.fits b.fits", "add no points"),
+        ("grid --into out --suffix png a.fits b.fits", "Cannot write PNG"),
+        ("cubeface --into out --faces 12 --fill mean a.fits b.fits", "no added points"),
     ],
 )
 def test_bad_usage_is_refused_once_and_before_any_work(command, text):

@@ -77,7 +77,7 @@ def test_the_flags_of_hpxcvt_mean_the_same(workspace, flags):
         ("grid -xn --facet4 split", "diagonal layout"),
         ("grid --region 1,2", "three numbers"),
         ("grid --max-size lots", "not a size"),
-        ("cubeface --faces 12 --fill mean", "add no points"),
+        ("cubeface --faces 12 --fill mean", "no added points"),
         ("ungrid --partial --full", "only one"),
         ("resample --scheme hexagonal --resolution 6", "multiple of 3"),
     ],
@@ -108,7 +108,7 @@ def test_existing_files_are_safe(workspace):
 
 def test_bad_paths_exit_1(workspace):
     assert_fails(run("grid", workspace.folder / "no\x1b[2Jne"), 1, r"no\x1b[2Jne: No such file")
-    assert_fails(run("grid", workspace.folder), 1, "Is a directory")
+    assert_fails(run("grid", workspace.folder), 1, "it is a folder")
     assert_fails(run("grid", IQU, workspace.folder), 1, "is a folder")
     assert_fails(run("grid", IQU, workspace.folder / "no" / "out.fits"), 1, "folder does not exist")
     assert_fails(run("grid", IQU, workspace.folder / ("x" * 300)), 1, "too long")
@@ -192,7 +192,10 @@ def test_a_terminal_gets_a_closing_line_but_no_fits(workspace):
 
 def imported_by(*arguments):
     result = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "hpxtool", *arguments], capture_output=True, check=True
+        [sys.executable, "-X", "importtime", "-m", "hpxtool", *arguments],
+        capture_output=True,
+        check=True,
+        env=os.environ | {"COLUMNS": "120"},
     )
     return {line.split("|")[-1].strip() for line in result.stderr.decode().splitlines()}, result.stdout
 

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import select
 import subprocess
 import sys
@@ -134,7 +135,7 @@ def test_memory_does_not_grow_with_the_input(tmp_path):
 @pytest.mark.parametrize("command", ["project", "locate"])
 def test_help_is_light_and_fits_a_screen(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "hpxtool", command, "--help"]
-    result = subprocess.run(arguments, capture_output=True, text=True, check=True)
+    result = subprocess.run(arguments, capture_output=True, text=True, check=True, env=os.environ | {"COLUMNS": "120"})
     assert not any(heavy in result.stderr for heavy in ("numpy", "astropy", "healpy"))
     assert len(result.stdout.splitlines()) <= 24
     assert f"hpxtool {command}" in result.stdout.splitlines()[-1]

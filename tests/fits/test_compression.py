@@ -25,7 +25,7 @@ TYPES = ["u1", ">i2", ">i4", ">i8", ">f4", ">f8"]
 
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(compression, "_MOST_TILE_ROWS", 32)
+    monkeypatch.setattr(compression, "_MAX_TILE_HEIGHT", 32)
     monkeypatch.setattr(compression, "_TILE_PIXELS", 2048)
     monkeypatch.setattr(compression, "_STRIP_BYTES", 40_000)
     monkeypatch.setattr(decompression, "_SLAB_BYTES", 5000)
@@ -122,7 +122,7 @@ def test_tiles_that_the_edges_cut_short_are_read(workspace, tile):
 
 
 def test_a_huge_image_has_long_offsets(workspace, monkeypatch):
-    monkeypatch.setattr(compression, "_SHORT_OFFSETS", 9999)
+    monkeypatch.setattr(compression, "_MAX_32_BIT_OFFSET", 9999)
     values, path = support.noise(32).reshape(96, 128).astype(">f8"), workspace.folder / "a.fz"
     pack(path, fits.PrimaryHDU(values))
     assert b"TFORM1  = '1QB(" in path.read_bytes()
@@ -141,9 +141,9 @@ def test_64_bit_integers_stay_plain_with_a_note_but_are_read_compressed(workspac
 def test_a_part_unpacks_only_its_strip_of_tiles(workspace, monkeypatch):
     values, path, shapes = any_bits((320, 128), ">f4"), workspace.folder / "a.fz", []
     pack(path, fits.PrimaryHDU(values))
-    unpack = gzip_tiles.unpack
+    unpack = gzip_tiles.decompress_tiles
     monkeypatch.setattr(
-        gzip_tiles, "unpack", lambda tile, out, **how: (shapes.append(out.shape), unpack(tile, out, **how))
+        gzip_tiles, "decompress_tiles", lambda tile, out, **how: (shapes.append(out.shape), unpack(tile, out, **how))
     )
     assert our_pixels(path, span=range(100 * 128, 110 * 128)).tobytes() == values[100:110].tobytes()
     assert shapes == [(1, 32, 64)] * 2
@@ -174,16 +174,14 @@ def test_zlib_serves_where_isal_is_absent_and_a_named_pipe_gets_the_same(workspa
 
 def test_noise_is_stored_and_all_else_is_compressed():
     noise = np.random.default_rng(0).integers(0, 256, (256, 256), np.uint8)
-    assert noise.tobytes()[:999] in gzip_tiles.packed(noise)
+    assert noise.tobytes()[:999] in gzip_tiles.compress_tile(noise)
     ramp = np.arange(1 << 16).astype(np.uint8).reshape(256, 256)
     for tile in (noise // 16, noise[:, :64].repeat(4, axis=1), ramp):
-        assert len(gzip_tiles.packed(tile)) < 0.8 * tile.size
+        assert len(gzip_tiles.compress_tile(tile)) < 0.8 * tile.size
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"cube": True, "crop": True}, {"faces": 6, "extensions": True, "columns": ["A"]}],
-    ids=str,
+    "options", [{}, {"cube": True, "crop": True}, {"faces": 6, "extensions": True, "columns": ["A"]}], ids=str
 )
 def test_ungrid_returns_from_fz_what_it_does_from_a_plain_file(workspace, options):
     odd = support.noise(16, "f4")

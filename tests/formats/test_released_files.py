@@ -27,11 +27,11 @@ def test_a_released_image_gives_back_its_map(workspace, image):
 
 
 @pytest.mark.parametrize("name", ["full-cube", "full-north", "full-twelve", "partial-crop"])
-def test_the_witnesses_of_format_2_still_tell_a_flip(workspace, name):
+def test_the_check_pixels_of_format_2_still_detect_a_flip(workspace, name):
     with fits.open(FOLDER / "version2" / f"{name}.fits.gz") as hdus:
         hdus[0].data = hdus[0].data[..., ::-1, ::-1]
         hdus.writeto(workspace.image)
-    workspace.refuses("was turned", hpxtool.ungrid, workspace.image)
+    workspace.refuses("was rotated", hpxtool.ungrid, workspace.image)
 
 
 @pytest.mark.parametrize("form", ["cube", "diagonal", "twelve"])

@@ -13,8 +13,7 @@ import numpy as np
 import pytest
 
 import hpxtool
-from hpxtool.io import read_ahead
-from hpxtool.io import read_ahead as memory
+from hpxtool.io import memory, read_ahead
 from hpxtool.io.input import InputFile
 from hpxtool.io.temporary import temporary_file
 from tests import support
@@ -87,7 +86,7 @@ def test_pieces_of_any_sizes_arrive_and_a_file_cut_short_is_noticed(workspace, w
     for position, offset, size in zip(positions, offsets, sizes, strict=True):
         expected[position : position + size] = content[offset : offset + size]
     with workspace.map.open("rb") as file:
-        first, second = (InputFile("map", file, None, whole=whole) for _ in range(2))
+        first, second = (InputFile("map", file, None, will_read_all=whole) for _ in range(2))
         first.read_pieces(out, positions, offsets, sizes)
         assert out.tobytes() == expected
         os.truncate(workspace.map, len(content) - 1)
@@ -107,12 +106,12 @@ def requests(monkeypatch):
     monkeypatch.setattr(os, "preadv", logged)
     monkeypatch.setattr(os, "posix_fadvise", lambda _, *span: log.append(("fetch", *span[:2])), raising=False)
     monkeypatch.setattr(os, "POSIX_FADV_WILLNEED", 3, raising=False)
-    monkeypatch.setattr("hpxtool.io.input._MOST_HELD", 0)
+    monkeypatch.setattr("hpxtool.io.input._MAX_LOADED_BYTES", 0)
     for name, value in (
         ("_LONG_WINDOW", 1 << 16),
         ("_SHORT_WINDOW", 256),
-        ("_SMALL_FILE", 0),
-        ("_ADVISED_BYTES", 1 << 16),
+        ("_SMALL_FILE_BYTES", 0),
+        ("_MAX_ADVICE_BYTES", 1 << 16),
     ):
         monkeypatch.setattr(read_ahead, name, value)
     return log
@@ -148,7 +147,7 @@ def test_a_file_larger_than_the_memory_is_fetched_in_order_in_pieces_that_can_st
 ):
     monkeypatch.setattr(read_ahead, "available_memory", lambda: memory)
     rings = range(0, 1 << 23, 1 << 16)
-    read_ahead.ReadAhead(0, 1 << 23, whole=True).expect(np.array(rings[::-1]) + 300, np.full(len(rings), 200))
+    read_ahead.ReadAhead(0, 1 << 23, will_read_all=True).prefetch(np.array(rings[::-1]) + 300, np.full(len(rings), 200))
     assert requests == [("fetch", start, window) for start in rings]
 
 
@@ -164,7 +163,7 @@ def test_the_memory_limit_of_a_batch_system_counts(workspace, monkeypatch, line,
         (workspace.folder / name).parent.mkdir(parents=True, exist_ok=True)
         (workspace.folder / name).write_text(text + "\n")
     monkeypatch.setattr(memory, "_PROC", workspace.folder)
-    monkeypatch.setattr(memory, "_GROUPS", workspace.folder / "none")
+    monkeypatch.setattr(memory, "_CGROUPS", workspace.folder / "none")
     assert memory.available_memory() == 9 << 10
-    monkeypatch.setattr(memory, "_GROUPS", workspace.folder)
+    monkeypatch.setattr(memory, "_CGROUPS", workspace.folder)
     assert memory.available_memory() == 5000

@@ -25,7 +25,7 @@ def either_library(request, monkeypatch):
 
 
 def test_gzip_has_the_same_bytes_however_it_is_cut_and_on_any_number_of_cores(workspace, monkeypatch, either_library):
-    monkeypatch.setattr(sinks, "_GZIP_BLOCK", 70_000)
+    monkeypatch.setattr(sinks, "_GZIP_BLOCK_BYTES", 70_000)
     content, results = IQU.read_bytes() + bytes(300_000), set()
     for cores in (1, 2, 7):
         monkeypatch.setattr(threads, "usable_cores", lambda cores=cores: cores)

@@ -73,7 +73,7 @@ def test_a_ring_map_of_any_nside_changes_by_powers_of_two(workspace):
     workspace.ungrid().replace(workspace.map)
     workspace.grid(nside=6)
     assert_array_equal(read(workspace.ungrid(), 1)[0]["T"], index_map(6))
-    workspace.refuses("no power of two", nside=4)
+    workspace.refuses("must be a power of two", nside=4)
 
 
 @pytest.mark.parametrize("how", ["mean", "sum"])

@@ -70,7 +70,7 @@ def test_columns_read_together_equal_those_read_alone(workspace, ordering, optio
 )
 def test_forty_planes_cost_no_more_reading_than_one(workspace, bytes_read, monkeypatch, ordering, call):
     # These read a fixed sample, which here would be much of the map.
-    monkeypatch.setattr(CheckPixelFinder, "witnesses", lambda *_: [])
+    monkeypatch.setattr(CheckPixelFinder, "find", lambda *_: [])
     monkeypatch.setattr("hpxtool.api.info.is_smoother_in_other_ordering", lambda *_: False)
     values = np.random.default_rng(1).normal(size=(49152, 40)).astype("f4")
     write_map(workspace.map, {"V": values}, ORDERING=ordering)

@@ -53,7 +53,7 @@ def test_info_shows_each_columns_kind(workspace, kind, names, units):
 @pytest.mark.parametrize("nside", [2, 32])
 def test_a_probability_without_a_unit_keeps_its_total(workspace, nside):
     write_map(workspace.map, {"PROBABILITY": np.full(768, 1 / 768), "SIGNIFICANCE": np.linspace(0, 1, 768)})
-    assert "PROBABILITY is taken for an amount" in notes_of(workspace.grid, nside=nside, facet4="join")
+    assert "PROBABILITY is assumed to be extensive" in notes_of(workspace.grid, nside=nside, facet4="join")
     assert np.nansum(read(workspace.image)[0]) == pytest.approx(1)
     assert 0 <= np.nanmin(read(workspace.image, 1)[0]) < np.nanmax(read(workspace.image, 1)[0]) <= 1
 
@@ -157,7 +157,7 @@ def test_an_undeclared_sentinel_is_suggested_left_out_and_declared(workspace, dt
 
 def test_a_blank_that_no_column_can_hold_is_noted(workspace):
     write_map(workspace.map, index_map(1, "u1"))
-    assert "marks nothing" in notes_of(workspace.grid, blank=-0.5)
+    assert "has no effect" in notes_of(workspace.grid, blank=-0.5)
 
 
 def test_masks_and_skies_suggest_no_sentinel():

@@ -78,7 +78,7 @@ def test_resampled_images_are_drawn(workspace, scheme, resolution):
 @pytest.mark.parametrize("nside", [1, 3, 301, 256])
 def test_a_map_of_any_size_is_brought_to_the_pictures(nside):
     lon, lat = healpy.pix2ang(nside, np.arange(12 * nside**2), lonlat=True)
-    (tile,) = scene_of(np.sin(np.radians(lat)), Chart(nside)).tiles
+    (tile,) = scene_of(np.sin(np.radians(lat)), Chart(nside)).panels
     x, y = ((tile.sky_to_pixels(lon[::97], lat[::97]) + 0.5) // tile.step).astype(int)
     assert 300 <= max(tile.values.shape) <= 630
     assert np.nanmax(np.abs(tile.values[y, x] - np.sin(np.radians(lat[::97])))) < 0.02
@@ -86,7 +86,7 @@ def test_a_map_of_any_size_is_brought_to_the_pictures(nside):
 
 @pytest.mark.parametrize("chart", [Chart(8), Chart(8, "north", 90), Chart(8, doubled=True, center=180)], ids=repr)
 def test_the_graticule_breaks_at_the_interruptions(chart):
-    (tile,) = scene_of(index_map(8), chart).tiles
+    (tile,) = scene_of(index_map(8), chart).panels
     lines = graticule.whole_sky_lines(tile)
     assert [line.label for line in lines if not line.is_meridian] == ["\u221260°", "\u221230°", "0°", "+30°", "+60°"]
     assert len(lines) == 17
@@ -111,10 +111,10 @@ def test_each_scale_ascends_between_robust_limits(scale):
     values[:3] = 1e30, np.nan, np.inf
     stretch = Colouring(scale=scale).stretch(values, is_probability=False)
     assert stretch.high < 1000
-    shades = stretch.shares(np.linspace(stretch.low, stretch.high, 50))
+    shades = stretch.positions(np.linspace(stretch.low, stretch.high, 50))
     assert (shades[0], shades[-1], (np.diff(shades) > 0).all()) == (pytest.approx(0), pytest.approx(1), True)
     if scale == "hist":
-        assert stretch.shares(np.nanmedian(values, keepdims=True)) == pytest.approx(0.5, abs=0.02)
+        assert stretch.positions(np.nanmedian(values, keepdims=True)) == pytest.approx(0.5, abs=0.02)
 
 
 @pytest.mark.parametrize("scale", [None, "log", "asinh", "hist"])

@@ -64,7 +64,7 @@ def bar_labels(values, few=(), **options):
 )
 def test_each_pixel_shows_the_map_at_its_position(workspace, staged, options):
     write_map(workspace.map, index_map(8))
-    (tile,) = staged(to_frame="equatorial", **options).tiles
+    (tile,) = staged(to_frame="equatorial", **options).panels
     y, x = np.nonzero(np.isfinite(tile.values))
     place = tile.wcs.pixel_to_world(x[::7], y[::7]).galactic
     assert np.mean(tile.values[y, x][::7] == healpy.ang2pix(8, place.l.deg, place.b.deg, lonlat=True)) > 0.999
@@ -83,7 +83,7 @@ def test_east_is_left_on_the_sky_and_right_on_the_earth(workspace, projection, f
 def test_q_turns_with_the_frame_though_it_alone_is_drawn(workspace, staged):
     angle = SkyCoord(LON, LAT, unit="deg", frame="galactic").position_angle(SkyCoord(0, 90, unit="deg")).rad
     write_map(workspace.map, {"I": BURST, "Q": np.cos(2 * angle), "U": np.sin(2 * angle)}, POLCCONV="IAU")
-    (tile,) = staged(column="Q", to_frame="equatorial", region=(20, 0, 20)).tiles
+    (tile,) = staged(column="Q", to_frame="equatorial", region=(20, 0, 20)).panels
     assert tile.values.min() > 0.98
 
 
@@ -115,7 +115,7 @@ def test_a_region_smaller_than_a_dot_is_still_outlined(workspace, staged):
 
 
 def test_a_field_is_labelled_in_sexagesimal(workspace, staged):
-    (tile,) = staged(write_map(workspace.map, noise(4), COORDSYS="C"), projection="TAN", region="0,0,3arcmin").tiles
+    (tile,) = staged(write_map(workspace.map, noise(4), COORDSYS="C"), projection="TAN", region="0,0,3arcmin").panels
     labels = {line.label for line in graticule.cut_out_lines(tile, "hours")}
     assert {"23ʰ59ᵐ50ˢ", "0ʰ00ᵐ05ˢ", "\u22120°02\u2032"} <= labels
 
@@ -127,18 +127,18 @@ def test_the_first_plane_is_drawn_and_named(workspace, staged):
     assert staged(source, select="energy=4").quantity.plane == "energy 4 (1 to 1.778 GeV)"
 
 
-def test_a_vast_nside_only_shares_out_the_values(workspace, staged):
+def test_a_very_high_nside_only_shares_out_the_values(workspace, staged):
     write_map(workspace.map, {"PROB": np.full(48, 1 / 48), "T": index_map(2)})
     for source in (workspace.map, workspace.grid()):
-        assert np.nanmax(staged(source, nside=2**29).tiles[0].values) == pytest.approx(1 / 12 / 4**29, abs=0, rel=1e-9)
-        assert np.nanmax(staged(source, nside=2**29, column="T").tiles[0].values) == 47
-    assert np.nanmax(staged(workspace.image, nside=1).tiles[0].values) == pytest.approx(1 / 12)
+        assert np.nanmax(staged(source, nside=2**29).panels[0].values) == pytest.approx(1 / 12 / 4**29, abs=0, rel=1e-9)
+        assert np.nanmax(staged(source, nside=2**29, column="T").panels[0].values) == 47
+    assert np.nanmax(staged(workspace.image, nside=1).panels[0].values) == pytest.approx(1 / 12)
 
 
 def test_what_reproject_writes_is_drawn_as_it_is(workspace, staged):
     hpxtool.reproject(write_map(workspace.map, noise(8)), workspace.image, projection="AIT", to_frame="ecliptic")
     assert "Ecliptic longitude and latitude" in texts(workspace, workspace.image)
-    np.testing.assert_array_equal(staged(workspace.image).tiles[0].values, support.read(workspace.image)[0])
+    np.testing.assert_array_equal(staged(workspace.image).panels[0].values, support.read(workspace.image)[0])
     with pytest.raises(hpxtool.OptionError, match="ordinary image"):
         staged(workspace.image, contours=90)
 
@@ -163,8 +163,8 @@ def test_a_common_part_goes_to_the_bars_title():
 @pytest.mark.parametrize("dtype", ["u1", "f4"])
 def test_a_masks_bar_shows_its_few_values_even_where_they_are_averaged(workspace, staged, dtype):
     scene = staged(write_map(workspace.map, (np.digitize(noise(128), [0, 1]) ** 3).astype(dtype)))
-    assert len(np.unique(scene.tiles[0].values)) > 5
-    assert bar_labels(scene.tiles[0].values, scene.quantity.few_values)[0] == ["0", "1", "8"]
+    assert len(np.unique(scene.panels[0].values)) > 5
+    assert bar_labels(scene.panels[0].values, scene.quantity.few_values)[0] == ["0", "1", "8"]
     assert staged(write_map(workspace.map, noise(4))).quantity.few_values == []
 
 

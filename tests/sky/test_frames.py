@@ -37,7 +37,7 @@ def test_positions_and_polarisation_move_as_in_astropy(start, end):
     )
     angle = moved.position_angle(tips).rad
     for convention, sign in (("IAU", 1), ("COSMO", -1)):
-        turning = rotation.turning(Directions.of_degrees(LON, LAT), convention)
+        turning = rotation.qu_factors(Directions.of_degrees(LON, LAT), convention)
         found = rotate_qu(np.cos(0.8), sign * np.sin(0.8), turning)
         assert_allclose(found, [np.cos(2 * angle), sign * np.sin(2 * angle)], atol=2e-3)
 

@@ -75,7 +75,7 @@ def test_a_multi_order_map_of_any_depth_opens(workspace):
 
 
 def test_a_large_hips_opens_by_its_lower_orders(folder, monkeypatch):
-    monkeypatch.setattr(served_files, "_SURVEYED_PIXELS", 1000)
+    monkeypatch.setattr(served_files, "_SAMPLED_PIXELS", 1000)
     set_properties(folder, hpxtool_column=None, hips_pixel_cut="-7 7")
     (folder / "Norder1/Dir0/Npix40.fits").write_bytes(b"lost")
     with served(folder) as server:

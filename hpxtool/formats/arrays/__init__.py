@@ -1,1 +1,1 @@
-"""What .npy, netCDF and Zarr share: N-dimensional arrays whose last axes are the sky. It needs numpy alone."""
+"""Maps held in N-dimensional arrays whose last axes are the sky: the code that .npy, netCDF and Zarr share."""

@@ -1,4 +1,7 @@
-"""How the last axes of an array hold the sky: as cells in an ordering, as a list of cells, or as twelve faces."""
+"""How the last axes of an array hold the sky: as all cells in an ordering, as listed cells, or as twelve facets.
+
+A *cell* is CF's word for a HEALPix pixel. A *position* is a flat index into the sky axes of an array.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from hpxtool.choices import Ordering, Orientation
-from hpxtool.formats.arrays.variables import Shape, Spans, even_chunks
+from hpxtool.formats.arrays.variables import Shape, Spans, contiguous_chunks
 from hpxtool.geometry.face_arrays import FACE_TRANSFORMS, FaceTransform
 from hpxtool.geometry.facets import (
     FACETS,
@@ -23,143 +26,167 @@ from hpxtool.geometry.ranges import range_to_array, split
 from hpxtool.model.cells import Cells, CellSource, indices_to_keys
 from hpxtool.types import Indices
 
-OrderingOrOrientation = Ordering | Orientation
-ArrangementKind = Literal["ring", "nested", "listed", "faces"]
+PixelOrder = Ordering | Orientation
 
-LARGEST_SQUARE = 1024
+MAX_SQUARE_SIDE = 1024
+FACE_DIMS = ("face", "y", "x")
+"""The dimension names of a (12, nside, nside) array, which `cubeface --faces 12` writes."""
 
 
 @dataclass(frozen=True, eq=False)
 class Arrangement:
+    """Which HEALPix pixel is at each position of an array's sky axes."""
+
     nside: int
-    order: OrderingOrOrientation
-    """An ordering, or the orientation of faces."""
+    pixel_order: PixelOrder
+    """The ordering of a one-dimensional array, or the orientation of a (12, nside, nside) array."""
     indices: Indices | None = None
-    """The index of each cell, if they are listed."""
+    """The HEALPix index of the cell at each position, if the cells are listed."""
 
     @property
-    def kind(self) -> ArrangementKind:
-        if self.order == "ring" or self.order == "nested":
-            return self.order if self.indices is None else "listed"
+    def kind(self) -> Literal["ring", "nested", "listed", "faces"]:
+        if self.pixel_order == "ring" or self.pixel_order == "nested":
+            return self.pixel_order if self.indices is None else "listed"
         return "faces"
 
     @property
     def ordering(self) -> Ordering:
-        assert self.order == "ring" or self.order == "nested"
-        return self.order
+        assert self.pixel_order == "ring" or self.pixel_order == "nested"
+        return self.pixel_order
 
     @property
-    def turn(self) -> FaceTransform:
-        assert self.order != "ring"
-        assert self.order != "nested"
-        return FACE_TRANSFORMS[self.order]
+    def face_transform(self) -> FaceTransform:
+        assert self.pixel_order != "ring"
+        assert self.pixel_order != "nested"
+        return FACE_TRANSFORMS[self.pixel_order]
 
     @property
     def shape(self) -> Shape:
-        return (12, self.nside, self.nside) if self.kind == "faces" else (self.count,)
+        return (12, self.nside, self.nside) if self.kind == "faces" else (self.cell_count,)
 
     @property
-    def count(self) -> int:
+    def default_dims(self) -> tuple[str, ...]:
+        return FACE_DIMS if self.kind == "faces" else ("cell",)
+
+    @property
+    def cell_count(self) -> int:
         return pixel_count(self.nside) if self.indices is None else len(self.indices)
 
     @property
-    def has_gaps(self) -> bool:
-        return self.count < pixel_count(self.nside)
+    def is_partial(self) -> bool:
+        return self.cell_count < pixel_count(self.nside)
 
     @property
-    def has_squares(self) -> bool:
-        """Whether each aligned square of a facet is one block."""
+    def has_square_blocks(self) -> bool:
+        """Whether each aligned square of a facet is one block of the array."""
         return self.kind in ("nested", "faces") and is_power_of_two(self.nside)
 
     def matches(self, other: "Arrangement") -> bool:
-        return (self.nside, self.order) == (other.nside, other.order) and self.indices is other.indices
+        return (self.nside, self.pixel_order) == (other.nside, other.pixel_order) and self.indices is other.indices
 
     @cached_property
-    def cells(self) -> Cells:
-        """Listed cells by their keys. Their values are their places in the list."""
+    def listed_cells(self) -> Cells:
+        """The listed cells, sorted by key. The value of each cell is its position."""
         assert self.indices is not None
         keys = indices_to_keys(self.nside, self.ordering, self.indices)
-        places = np.argsort(keys)
-        return Cells(self.nside, keys[places], places)
+        positions = np.argsort(keys)
+        return Cells(self.nside, keys[positions], positions)
 
     @cached_property
-    def coverage(self) -> CellSource:
-        """A source of each listed cell's place in the list, which is -1 elsewhere."""
-        return CellSource(self.nside, np.dtype(np.int64), -1, [self.cells])
+    def position_source(self) -> CellSource:
+        """A source that gives the position of each listed cell, and -1 for all other pixels."""
+        return CellSource(self.nside, np.dtype(np.int64), -1, [self.listed_cells])
 
     @cached_property
-    def table(self) -> Indices:
-        """The place of each `[facet, row, col]` of a whole sky."""
-        return inverted(self.keys()).reshape(12, self.nside, self.nside)
+    def position_table(self) -> Indices:
+        """The position of each pixel of a full sky, indexed by `[facet, row, col]`."""
+        return _invert_permutation(self.cell_keys()).reshape(12, self.nside, self.nside)
 
-    def keys(self) -> Indices:
-        """Which pixel stands at each place, as `Cells` numbers them."""
+    def cell_keys(self) -> Indices:
+        """Return the key, as `Cells` defines it, of the pixel at each position."""
         if self.indices is not None:
             return indices_to_keys(self.nside, self.ordering, self.indices)
-        keys = range_to_array(range(self.count))
         if self.kind == "faces":
-            return self.turn.apply(keys.reshape(self.shape)).reshape(-1)
-        along = range_to_array(range(self.nside))
-        by_facet = [pixels_to_indices(self.nside, self.ordering, facet, along[:, None], along) for facet in FACETS]
-        return inverted(np.stack(by_facet))
+            keys = range_to_array(range(self.cell_count))
+            return self.face_transform.apply(keys.reshape(self.shape)).reshape(-1)
+        cols = range_to_array(range(self.nside))
+        indices = [pixels_to_indices(self.nside, self.ordering, facet, cols[:, None], cols) for facet in FACETS]
+        return _invert_permutation(np.stack(indices))
 
-    def places_of(self, other: "Arrangement") -> Indices:
-        """Where this has each pixel of `other`, or -1. It takes memory for the whole sky, unless both are lists."""
-        wanted = other.keys()
+    def find_positions(self, other: "Arrangement") -> Indices:
+        """Return the position in this arrangement of each pixel of `other`, or -1 where the pixel is missing.
+
+        This needs memory for the whole sky, unless both arrangements list their cells.
+        """
+        keys = other.cell_keys()
         if self.indices is None:
-            return self.table.reshape(-1)[wanted]
-        return self.cells.look_up(wanted, -1)
+            return self.position_table.reshape(-1)[keys]
+        return self.listed_cells.look_up(keys, -1)
 
-    def piece_shape(self, pixels: int, *, in_runs: bool) -> Shape:
-        """The largest regular piece of at most that many pixels. `in_runs` keeps the rows of a face whole."""
-        n = self.nside
+    def block_shape(self, max_pixels: int, *, contiguous: bool) -> Shape:
+        """Return the largest shape of at most `max_pixels` that suits blocks of the sky axes.
+
+        A block is a square or some whole facets, where the arrangement has such blocks. With `contiguous`, a part of a
+        facet is a band of whole rows instead of a square.
+        """
+        nside = self.nside
         if self.kind in ("ring", "listed"):
-            return (max(min(pixels, self.count), 1),)
-        facets = max(count for count in (1, 2, 3, 4, 6, 12) if count == 1 or count * n * n <= pixels)
-        side = n if n * n <= pixels else 1 << (pixels.bit_length() - 1) // 2
+            return (max(min(max_pixels, self.cell_count), 1),)
+        facets = max(count for count in (1, 2, 3, 4, 6, 12) if count == 1 or count * nside**2 <= max_pixels)
+        side = nside if nside**2 <= max_pixels else _largest_square_side(max_pixels)
         if self.kind == "nested":
             return (facets * side**2,)
-        if in_runs and side < n:
-            return 1, 1 << even_chunks((n, n), 1, pixels)[0].bit_length() - 1, n
+        if contiguous and side < nside:
+            max_rows = contiguous_chunks((nside, nside), 1, max_pixels)[0]
+            return 1, 1 << (max_rows.bit_length() - 1), nside
         return facets, side, side
 
-    def squares(self, piece: Spans) -> Iterator[tuple[Box, Spans]]:
-        """The aligned squares that make up a regular piece, and where each lies in the array."""
-        n = self.nside
+    def split_into_squares(self, sky_spans: Spans) -> Iterator[tuple[Box, Spans]]:
+        """Yield each aligned square of a block that has a `block_shape`, with the square's spans in the array."""
+        nside = self.nside
         if self.kind == "faces":
-            side = min(len(piece[1]), LARGEST_SQUARE)
-            for facet in piece[0]:
-                for ys in split(piece[1], side):
-                    for xs in split(piece[2], side):
-                        yield self.turn.box_at(n, facet, ys, xs), (range(facet, facet + 1), ys, xs)
+            facets, all_ys, all_xs = sky_spans
+            side = min(len(all_ys), MAX_SQUARE_SIDE)
+            for facet in facets:
+                for ys in split(all_ys, side):
+                    for xs in split(all_xs, side):
+                        yield self.face_transform.box_at(nside, facet, ys, xs), (range(facet, facet + 1), ys, xs)
             return
-        side = min(1 << (len(piece[0]).bit_length() - 1) // 2, n, LARGEST_SQUARE)
-        for run in split(piece[0], side**2):
-            facet, place = divmod(run.start, n * n)
-            bits = f"{place:064b}"
-            row, x = int(bits[::2], 2), int(bits[1::2], 2)
-            yield Box(facet, range(row, row + side), range(n - x - side, n - x)), (run,)
+        side = min(_largest_square_side(len(sky_spans[0])), nside, MAX_SQUARE_SIDE)
+        for run in split(sky_spans[0], side**2):
+            facet, index_in_facet = divmod(run.start, nside**2)
+            # A nested index interleaves the bits of y and x.
+            bits = f"{index_in_facet:064b}"
+            y, x = int(bits[::2], 2), int(bits[1::2], 2)
+            yield Box(facet, range(y, y + side), range(nside - x - side, nside - x)), (run,)
 
-    def spans_of(self, square: Box) -> Spans:
+    def box_to_spans(self, box: Box) -> Spans:
+        """Return the block of the array that holds `box`. For a nested array, `box` must be an aligned square."""
         if self.kind == "faces":
-            return range(square.facet, square.facet + 1), *self.turn.spans_of(self.nside, square)
-        first = int(pixels_to_nested(self.nside, square.facet, np.array(square.rows[0]), np.array(square.cols[-1])))
-        return (range(first, first + len(square.rows) ** 2),)
+            return range(box.facet, box.facet + 1), *self.face_transform.spans_of(self.nside, box)
+        first = int(pixels_to_nested(self.nside, box.facet, np.array(box.rows[0]), np.array(box.cols[-1])))
+        return (range(first, first + len(box.rows) ** 2),)
 
 
 @lru_cache(maxsize=4)
-def square_move(old: OrderingOrOrientation, new: OrderingOrOrientation, side: int) -> Indices:
-    """Where an aligned square that lies the `old` way has each pixel of one that lies the `new` way."""
+def square_permutation(old: PixelOrder, new: PixelOrder, side: int) -> Indices:
+    """Return the indices that `take` needs to rearrange an aligned square from the `old` pixel order to the `new`."""
 
-    def positions(order: OrderingOrOrientation) -> Indices:
-        if order == "nested":
+    def pixel_sequence(pixel_order: PixelOrder) -> Indices:
+        if pixel_order == "nested":
             return nested_sequence(side)
-        return Arrangement(side, order).turn.apply(range_to_array(range(side**2)).reshape(side, side)).reshape(-1)
+        pixels = range_to_array(range(side**2)).reshape(side, side)
+        return Arrangement(side, pixel_order).face_transform.apply(pixels).reshape(-1)
 
-    return inverted(positions(old))[positions(new)]
+    return _invert_permutation(pixel_sequence(old))[pixel_sequence(new)]
 
 
-def inverted(permutation: Indices) -> Indices:
+def _largest_square_side(max_pixels: int) -> int:
+    """Return the largest power of two whose square is at most `max_pixels`."""
+    return 1 << ((max_pixels.bit_length() - 1) // 2)
+
+
+def _invert_permutation(permutation: Indices) -> Indices:
     inverse = np.empty(permutation.size, np.int64)
     inverse[permutation.reshape(-1)] = range_to_array(range(permutation.size))
     return inverse

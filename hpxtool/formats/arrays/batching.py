@@ -1,4 +1,4 @@
-"""The blocks of an output in batches, which any thread or worker can make and store by itself."""
+"""Divide the blocks of an output dataset into batches, which threads or Dask workers can write independently."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -13,74 +13,91 @@ from hpxtool.formats.arrays.output_blocks import BlocksFromSources
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, full_spans
 from hpxtool.geometry.ranges import split
 from hpxtool.io.progress import byte_progress
-from hpxtool.model.column_groups import ColumnGroup
+from hpxtool.io.threads import ordered_map
+from hpxtool.model.source import ColumnGroup
 from hpxtool.types import Array
-from hpxtool.writing.pipeline import in_order
 
-Store = Callable[[Variable, Spans, Array], None]
+BlockWriter = Callable[[Variable, Spans, Array], None]
+"""A function that writes one block of a variable to the output."""
 
 _BATCH_BYTES = 16 << 20
-_MOST_BATCHES = 20_000
+_MAX_BATCHES = 20_000
 
 
 @dataclass(frozen=True)
 class BlockRange:
-    """Some of the blocks in a region of one variable, counted with the last axis running fastest."""
+    """Consecutive blocks in one region of a variable. Blocks are numbered in C order within the region."""
 
-    name: str
+    variable_name: str
     region: Spans
-    numbers: range
+    block_numbers: range
 
 
-Batch = list[BlockRange]
+BlockBatch = list[BlockRange]
 
 
-def batches(dataset: Dataset, bundles: Sequence[ColumnGroup] = (), *, keeps_tracts: bool = False) -> list[Batch]:
-    """`keeps_tracts` is for workers that share no cache."""
-    budget = max(_BATCH_BYTES, dataset.size // _MOST_BATCHES)
-    found: dict[object, Batch] = {}
-    for variable in (each for each in dataset.variables.values() if each.size):
-        step = max(budget // (prod(variable.chunks) * variable.dtype.itemsize), 1)
-        tract, sky_axes = variable.tract or variable.shape, 0
-        if bundles and isinstance(variable.blocks, BlocksFromSources):
-            sky_axes = len(variable.blocks.target.shape)
-            tract = (*variable.blocks.leading, *variable.chunks[-sky_axes:])
-        for region in product(*map(split, full_spans(variable.shape), tract)):
-            count = prod(_counts(variable, region))
-            for numbers in split(range(count), count if keeps_tracts and variable.tract else step):
-                # The columns of a table share a batch wherever they have the same piece of the sky.
-                key = region[-sky_axes:] if sky_axes else len(found)
-                found.setdefault(key, []).append(BlockRange(variable.name, region, numbers))
-    return list(found.values())
+def make_batches(
+    dataset: Dataset, column_groups: Sequence[ColumnGroup] = (), *, whole_regions: bool = False
+) -> list[BlockBatch]:
+    """Return batches that together hold every block of the dataset.
+
+    With `whole_regions`, blocks that read the same input chunks stay in one batch. Workers that share no cache need
+    that to decompress each chunk only once.
+    """
+    batch_bytes = max(_BATCH_BYTES, dataset.nbytes // _MAX_BATCHES)
+    batches: dict[object, BlockBatch] = {}
+    for variable in dataset.variables.values():
+        if not variable.nbytes:
+            continue
+        blocks_per_batch = max(batch_bytes // (prod(variable.chunks) * variable.dtype.itemsize), 1)
+        region_shape, sky_ndim = variable.region_shape or variable.shape, 0
+        if column_groups and isinstance(variable.reader, BlocksFromSources):
+            sky_ndim = len(variable.reader.arrangement.shape)
+            region_shape = (*variable.reader.leading_shape, *variable.chunks[-sky_ndim:])
+        for region in product(*map(split, full_spans(variable.shape), region_shape)):
+            block_count = prod(_block_counts(variable, region))
+            step = block_count if whole_regions and variable.region_shape else blocks_per_batch
+            for block_numbers in split(range(block_count), step):
+                # Columns that are read together share one batch for each part of the sky.
+                key = region[-sky_ndim:] if sky_ndim else len(batches)
+                batches.setdefault(key, []).append(BlockRange(variable.name, region, block_numbers))
+    return list(batches.values())
 
 
-def store_batch(dataset: Dataset, bundles: Sequence[ColumnGroup], store: Store, batch: Batch) -> int:
-    """Return how many bytes that was."""
-    for bundle in bundles:
-        bundle.start_turn()
-    size = 0
-    for stretch in batch:
-        variable = dataset.variables[stretch.name]
-        for spans in _blocks(variable, stretch):
+def write_batch(
+    dataset: Dataset, column_groups: Sequence[ColumnGroup], write_block: BlockWriter, batch: BlockBatch
+) -> int:
+    """Compute and write the blocks of one batch, and return their size in bytes."""
+    for group in column_groups:
+        group.start_shared_read()
+    nbytes = 0
+    for block_range in batch:
+        variable = dataset.variables[block_range.variable_name]
+        for spans in _block_spans(variable, block_range):
             values = variable.read(spans)
-            store(variable, spans, values)
-            size += values.nbytes
-    return size
+            write_block(variable, spans, values)
+            nbytes += values.nbytes
+    return nbytes
 
 
-def store_all(dataset: Dataset, bundles: Sequence[ColumnGroup], store: Store, *, progress: bool) -> None:
-    jobs = (partial(store_batch, dataset, bundles, store, batch) for batch in batches(dataset, bundles))
-    with byte_progress("Writing", dataset.size, shown=progress) as advance, closing(in_order(jobs, 2)) as sizes:
+def write_all_blocks(
+    dataset: Dataset, column_groups: Sequence[ColumnGroup], write_block: BlockWriter, *, progress: bool
+) -> None:
+    """Compute and write the whole dataset on two threads."""
+    batches = make_batches(dataset, column_groups)
+    jobs = (partial(write_batch, dataset, column_groups, write_block, batch) for batch in batches)
+    with byte_progress("Writing", dataset.nbytes, shown=progress) as advance, closing(ordered_map(jobs, 2)) as sizes:
         for size in sizes:
             advance(size)
 
 
-def _counts(variable: Variable, region: Spans) -> list[int]:
+def _block_counts(variable: Variable, region: Spans) -> list[int]:
+    """Return the number of blocks along each axis of the region."""
     return [-(-len(span) // size) for span, size in zip(region, variable.chunks, strict=True)]
 
 
-def _blocks(variable: Variable, stretch: BlockRange) -> Iterator[Spans]:
-    counts = _counts(variable, stretch.region)
-    for number in stretch.numbers:
-        places = zip(stretch.region, np.unravel_index(number, counts), variable.chunks, strict=True)
-        yield tuple(span[at * size : (at + 1) * size] for span, at, size in places)
+def _block_spans(variable: Variable, block_range: BlockRange) -> Iterator[Spans]:
+    counts = _block_counts(variable, block_range.region)
+    for number in block_range.block_numbers:
+        axes = zip(block_range.region, np.unravel_index(number, counts), variable.chunks, strict=True)
+        yield tuple(span[index * size : (index + 1) * size] for span, index, size in axes)

@@ -1,4 +1,4 @@
-"""What the stored numbers of a variable mean, by the attributes of CF: their scale, and which of them are blanks."""
+"""How the stored numbers of a variable become physical values and blanks, according to its CF attributes."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,138 +15,161 @@ from hpxtool.model.meaning import absent_value
 from hpxtool.model.skymap import Column, Scaling
 from hpxtool.types import Array, DType
 
-MARK_ATTRIBUTES = ("_FillValue", "missing_value")
+FILL_ATTRIBUTES = ("_FillValue", "missing_value")
 SCALE_ATTRIBUTES = ("scale_factor", "add_offset")
 
-# What netCDF has where nothing was written, and HEALPix's own mark, also after a time in single precision.
-_USUAL_MARKS = (9.969209968386869e36, UNSEEN, float(np.float32(UNSEEN)))
+# These floats are blanks even if no attribute says so: netCDF's default fill value, and HEALPix's UNSEEN in double
+# and in single precision. All of them exceed _HUGE in magnitude.
+_IMPLICIT_FILL_VALUES = (9.969209968386869e36, UNSEEN, float(np.float32(UNSEEN)))
 _HUGE = 1e30
 
 
 @dataclass(frozen=True)
-class Packing:
+class Encoding:
+    """The stored type, scaling and fill values of a variable.
+
+    The members named `source_...` describe the same values as a `Source` holds them, in one of the types of FITS.
+    """
+
     dtype: DType
     scaling: Scaling
-    marks: tuple[Any, ...]
-    """The stored values that the attributes declare to be blanks, NaN aside."""
+    fill_values: tuple[Any, ...]
+    """The stored values, other than NaN, that the attributes declare to be blanks."""
 
     @classmethod
-    def of(cls, owner: str, variable: Variable) -> "Packing":
-        given = (variable.attributes.get(name, default) for name, default in zip(SCALE_ATTRIBUTES, (1, 0), strict=True))
+    def from_variable(cls, input_name: str, variable: Variable) -> "Encoding":
+        attributes = variable.attributes
         try:
-            scale, offset = (float(np.asarray(each).item()) for each in given)
+            scale = float(np.asarray(attributes.get("scale_factor", 1)).item())
+            offset = float(np.asarray(attributes.get("add_offset", 0)).item())
         except (TypeError, ValueError):
             scale = offset = np.nan
         if not scale or not np.isfinite([scale, offset]).all():
-            raise InputError(f"{variable.name} in {owner} has a scale_factor or add_offset that cannot unpack it.")
-        listed = (each for name in MARK_ATTRIBUTES for each in np.ravel(variable.attributes.get(name, [])).tolist())
-        marks = dict.fromkeys(mark for each in listed if (mark := held_by(variable.dtype, each)) is not None)
-        return cls(variable.dtype, Scaling() if (scale, offset) == (1, 0) else Scaling(scale, offset), tuple(marks))
+            raise InputError(
+                f"{variable.name} in {input_name} has an invalid scale_factor or add_offset. "
+                "Each must be one finite number, and scale_factor must not be 0."
+            )
+        scaling = Scaling() if (scale, offset) == (1, 0) else Scaling(scale, offset)
+        declared = [value for name in FILL_ATTRIBUTES for value in np.ravel(attributes.get(name, [])).tolist()]
+        cast_values = [cast_fill_value(variable.dtype, value) for value in declared]
+        return cls(variable.dtype, scaling, tuple(dict.fromkeys(value for value in cast_values if value is not None)))
 
     @property
-    def fill(self) -> Any:
-        """The stored value for a place without data."""
-        return self.marks[0] if self.marks else np.nan if self.dtype.kind in "fc" else 0
+    def blank(self) -> Any:
+        """The value to store for a pixel without data."""
+        if self.fill_values:
+            return self.fill_values[0]
+        return np.nan if self.dtype.kind in "fc" else 0
 
     @property
-    def true_dtype(self) -> DType:
+    def physical_dtype(self) -> DType:
         return np.promote_types(self.dtype, np.float64) if self.scaling else self.dtype
+
+    def decode(self, stored: Array, dtype: DType) -> Array:
+        """Return physical values in `dtype`, which must hold `physical_dtype`. Blanks are NaN, or else `blank`."""
+        if dtype.kind not in "fc":
+            return self._merge_fill_values(stored).astype(dtype, copy=False)
+        return self.apply_scaling(self.blanks_to_nan(stored.astype(dtype, copy=False)))
+
+    def apply_scaling(self, stored: Array) -> Array:
+        """Return scaled values, ignoring fill values. A coordinate has no blanks, even if Zarr gives it a fill of 0."""
+        return stored * self.scaling.scale + self.scaling.zero if self.scaling else stored
+
+    def blanks_to_nan(self, values: Array) -> Array:
+        fill_values = list(self.fill_values)
+        with np.errstate(invalid="ignore"):
+            if values.dtype.kind == "f" and values.itemsize > 2 and values.size and _has_huge_value(values):
+                fill_values += _IMPLICIT_FILL_VALUES
+            for fill_value in fill_values:
+                is_blank = values == values.dtype.type(fill_value)
+                if is_blank.any():
+                    values = np.where(is_blank, values.dtype.type(np.nan), values)
+        return values
 
     @cached_property
     def source_dtype(self) -> DType:
-        """The type of FITS that holds it. A complex number is two of them."""
-        kind, size = self.dtype.kind, self.dtype.itemsize
-        if kind in "fc":
+        """The FITS type that holds the stored values, or each part of a complex value."""
+        size = self.dtype.itemsize
+        if self.dtype.kind in "fc":
             return np.dtype(f">f{max(np.finfo(self.dtype).bits // 8, 4)}")
-        if self._is_foreign and self.scaling:
-            return np.dtype(f">i{2 * size}" if size < 8 else ">f8")  # no offset then spoils the file's own
+        if self._needs_fits_offset and self.scaling:
+            # A wider type needs no offset, which would interfere with the variable's own scaling.
+            return np.dtype(f">i{2 * size}" if size < 8 else ">f8")
         return np.dtype("u1" if size == 1 else f">i{size}")
 
     @property
     def source_scaling(self) -> Scaling:
-        if self.scaling or not self._is_foreign:
+        if self.scaling or not self._needs_fits_offset:
             return self.scaling
-        return Scaling(1, -128 if self.dtype.itemsize == 1 else 1 << 8 * self.dtype.itemsize - 1)
+        return Scaling(1, -128 if self.dtype.itemsize == 1 else 1 << (8 * self.dtype.itemsize - 1))
 
     @property
-    def code(self) -> str:
+    def source_code(self) -> str:
+        """The type letter of TFORM."""
         return "L" if self.dtype.kind == "b" else code_of(self.source_dtype)
 
     @cached_property
-    def null(self) -> int | None:
-        if self.source_dtype.kind == "f" or not self.marks:
+    def source_null(self) -> int | None:
+        if self.source_dtype.kind == "f" or not self.fill_values:
             return None
-        return int(self.for_source(np.array([self.marks[0]], self.dtype))[0])
+        return int(self.to_source_values(np.array([self.fill_values[0]], self.dtype))[0])
 
-    def for_source(self, stored: Array) -> Array:
-        """Values that cast to `source_dtype`, with blanks as a source has them."""
+    def to_source_values(self, stored: Array) -> Array:
+        """Return values that can be cast to `source_dtype`, with NaN or `source_null` for each blank."""
         if self.source_dtype.kind == "f":
-            return self.with_nan(stored if self.dtype.kind in "fc" else stored.astype(np.float64))
-        values = self._with_one_mark(stored)
-        if self._is_foreign and not self.scaling:
+            return self.blanks_to_nan(stored if self.dtype.kind in "fc" else stored.astype(np.float64))
+        values = self._merge_fill_values(stored)
+        if self._needs_fits_offset and not self.scaling:
             return Scaling(1, -self.source_scaling.zero).apply_exactly(values).astype(self.source_dtype)
         return values
 
-    def true(self, stored: Array, dtype: DType) -> Array:
-        """The values in a `dtype` that holds `true_dtype`. A blank is NaN or, among integers, `fill`."""
-        if dtype.kind not in "fc":
-            return self._with_one_mark(stored).astype(dtype, copy=False)
-        return self.unpacked(self.with_nan(stored.astype(dtype, copy=False)))
-
-    def unpacked(self, stored: Array) -> Array:
-        """With no regard to blanks. A coordinate has none, though Zarr may give it the fill value 0."""
-        return stored * self.scaling.scale + self.scaling.zero if self.scaling else stored
-
-    def with_nan(self, values: Array) -> Array:
-        marks = list(self.marks)
-        with np.errstate(invalid="ignore"):
-            if values.dtype.kind == "f" and values.itemsize > 2 and values.size and _has_huge(values):
-                marks += _USUAL_MARKS
-            for mark in marks:
-                if (found := values == values.dtype.type(mark)).any():
-                    values = np.where(found, values.dtype.type(np.nan), values)
-        return values
-
-    def _with_one_mark(self, stored: Array) -> Array:
-        return np.where(np.isin(stored, self.marks), self.marks[0], stored) if len(self.marks) > 1 else stored
+    def _merge_fill_values(self, stored: Array) -> Array:
+        """Replace every fill value by the first."""
+        if len(self.fill_values) <= 1:
+            return stored
+        return np.where(np.isin(stored, self.fill_values), self.fill_values[0], stored)
 
     @property
-    def _is_foreign(self) -> bool:
-        """Whether it is an integer type that FITS lacks."""
-        return self.dtype.kind in "iu" and (self.dtype.kind == "u") != (self.dtype.itemsize == 1)
+    def _needs_fits_offset(self) -> bool:
+        """Whether the type is int8, uint16, uint32 or uint64, which FITS stores only with an offset."""
+        return self.dtype.kind == ("i" if self.dtype.itemsize == 1 else "u")
 
 
-def held_by(dtype: DType, value: Any) -> Any:
-    """`value` in that type, or None if it is NaN or no value of the type."""
+def cast_fill_value(dtype: DType, value: Any) -> Any:
+    """Return `value` as a scalar of `dtype`, or None if `value` is NaN or `dtype` cannot hold it."""
     with suppress(TypeError, ValueError, OverflowError), np.errstate(all="ignore"):
         number = float(value) if isinstance(value, str) else value
-        held = np.array(number).astype(dtype)[()]
+        scalar = np.array(number).astype(dtype)[()]
         if dtype.kind in "fc":
-            return held if not np.isnan(held) and np.isinf(held) == np.isinf(number) else None
-        return held if dtype.kind != "b" and int(held) == number else None
+            return scalar if not np.isnan(scalar) and np.isinf(scalar) == np.isinf(number) else None
+        return scalar if dtype.kind != "b" and int(scalar) == number else None
     return None
 
 
-def with_room_for_blanks(owner: str, variable: Variable) -> Variable:
-    """Integers that declare no fill value get one that they do not use, in a wider type if need be."""
-    if variable.dtype.kind in "fc" or Packing.of(owner, variable).marks:
+def ensure_fill_value(input_name: str, variable: Variable) -> Variable:
+    """Give an integer variable that has no fill value an unused value as its fill, widening the type if necessary."""
+    if variable.dtype.kind in "fc" or Encoding.from_variable(input_name, variable).fill_values:
         return variable
     if variable.dtype.kind == "b":
         dtype, null = np.dtype(np.uint8), LOGICAL_NULL
     else:
-        dtype, null = unused_value(variable.dtype, lambda: (values for _, values in variable.parts()), Scaling())
+        dtype, null = unused_value(variable.dtype, lambda: (values for _, values in variable.read_chunks()), Scaling())
     dtype = dtype.newbyteorder("=")
     return replace(variable, dtype=dtype, attributes={**variable.attributes, "_FillValue": dtype.type(null)})
 
 
-def true_dtype(column: Column, pixels: int) -> DType:
-    """A mask stays boolean if all of that many pixels have data, or if an absent one is false, as in healsparse."""
+def output_dtype(column: Column, cell_count: int) -> DType:
+    """Return the type of a column's physical values in an output array of `cell_count` cells.
+
+    A mask stays boolean if every cell has data, or if an absent pixel has a known value, as in healsparse. Otherwise
+    the mask becomes uint8, which has room for a blank.
+    """
     if column.type_name != "bool" or absent_value(column) is not None:
         return np.dtype(column.type_name)
-    present = sum(values.size * weight for values, weight in column.source.samples())
-    return np.dtype(bool if present == pixels else np.uint8)
+    valid_count = sum(values.size * weight for values, weight in column.source.valid_values())
+    return np.dtype(bool if valid_count == cell_count else np.uint8)
 
 
-def _has_huge(values: Array) -> bool:
-    # Unlike max and min, these pass over NaN.
+def _has_huge_value(values: Array) -> bool:
+    # Unlike max and min, fmax and fmin ignore NaN.
     return bool(np.fmax.reduce(values, axis=None) > _HUGE or np.fmin.reduce(values, axis=None) < -_HUGE)

@@ -1,4 +1,4 @@
-"""One plane of a variable as a source."""
+"""Sources that read one plane of a variable, with one class for each way in which an array can hold the sky."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -9,10 +9,10 @@ import numpy as np
 
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.chunk_cache import CachedVariable
-from hpxtool.formats.arrays.variables import Shape, Spans, full_spans, shape_of
+from hpxtool.formats.arrays.variables import Shape, Spans, Variable, full_spans, spans_to_shape
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.geometry.ranges import concatenated, split
+from hpxtool.geometry.ranges import concatenate_ranges, split
 from hpxtool.io import buffers
 from hpxtool.io.long_arrays import LongArray
 from hpxtool.model.cells import Cells, CellSource
@@ -20,114 +20,133 @@ from hpxtool.model.full_sky import FullSkySource, NestedSource, RingSource, full
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType, Indices
 
-_SMALL_NSIDE = 128
-_CELLS_AT_ONCE = 1 << 18
+_MAX_SMALL_NSIDE = 128
+_CELLS_PER_READ = 1 << 18
 
 
 @dataclass(frozen=True)
-class Decoding:
-    """What a source makes of the stored values."""
+class SourceDecoding:
+    """The type and null of a source, and the function that converts stored values to that type."""
 
     dtype: DType
     null: int | None = None
     convert: Callable[[Array], Array] = np.asarray
-    absent: Any = 0
-    """Its value for a cell that is not listed."""
+    unlisted_value: Any = 0
+    """The source's value for a cell that a partial array does not list."""
 
 
 @dataclass(frozen=True)
 class StoredPlane:
-    chunked: CachedVariable
+    """The stored values of a variable at one index of its leading axes, such as one time and level."""
+
+    cached: CachedVariable
     index: Shape
 
-    def read(self, spans: Spans) -> Array:
-        return self.chunked.read((*(range(at, at + 1) for at in self.index), *spans)).reshape(shape_of(spans))
+    @property
+    def variable(self) -> Variable:
+        return self.cached.variable
 
-    def chunk(self, number: int) -> Array:
-        """This plane's part of that chunk of cells."""
-        places = [divmod(at, depth) for at, depth in zip(self.index, self.chunked.variable.chunks, strict=False)]
-        values: Array = self.chunked.chunk((*(outer for outer, _ in places), number))[
-            tuple(inner for _, inner in places)
-        ]
+    def read(self, sky_spans: Spans) -> Array:
+        leading_spans = (range(index, index + 1) for index in self.index)
+        return self.cached.read((*leading_spans, *sky_spans)).reshape(spans_to_shape(sky_spans))
+
+    def read_chunk(self, number: int) -> Array:
+        """Return this plane's values in one chunk of a one-dimensional sky axis."""
+        pairs = [divmod(index, size) for index, size in zip(self.index, self.variable.chunks, strict=False)]
+        chunk = self.cached.read_chunk((*(chunk_number for chunk_number, _ in pairs), number))
+        values: Array = chunk[tuple(offset for _, offset in pairs)]
         return values
 
-    def by_chunk(self, numbers: Indices) -> Iterator[tuple[Indices, Array]]:
-        """For each chunk among `numbers`: the places where it is named, and its values."""
-        order = np.argsort(numbers, kind="stable")
-        for start, stop in pairwise([*np.flatnonzero(np.diff(numbers[order], prepend=-1)).tolist(), len(order)]):
-            yield order[start:stop], self.chunk(int(numbers[order[start]]))
+    def group_by_chunk(self, chunk_numbers: Indices) -> Iterator[tuple[Indices, Array]]:
+        """Yield, for each distinct chunk, where its number occurs in `chunk_numbers`, and the chunk's values."""
+        sorter = np.argsort(chunk_numbers, kind="stable")
+        starts = np.flatnonzero(np.diff(chunk_numbers[sorter], prepend=-1)).tolist()
+        for start, stop in pairwise([*starts, len(sorter)]):
+            yield sorter[start:stop], self.read_chunk(int(chunk_numbers[sorter[start]]))
 
-    def take(self, places: Indices) -> Array:
-        variable = self.chunked.variable
-        numbers, inside = np.divmod(places, variable.chunks[-1])
-        out = np.empty(len(places), variable.dtype)
-        for named, chunk in self.by_chunk(numbers):
-            out[named] = chunk[inside[named]]
+    def take(self, positions: Indices) -> Array:
+        """Return the stored values at `positions` of a one-dimensional sky axis."""
+        chunk_numbers, offsets = np.divmod(positions, self.variable.chunks[-1])
+        out = np.empty(len(positions), self.variable.dtype)
+        for group, chunk in self.group_by_chunk(chunk_numbers):
+            out[group] = chunk[offsets[group]]
         return out
 
 
-def plane_source(arrangement: Arrangement, plane: StoredPlane, decoding: Decoding) -> Source:
+def make_plane_source(arrangement: Arrangement, plane: StoredPlane, decoding: SourceDecoding) -> Source:
+    """Return a source that reads the plane from its file on demand."""
     if arrangement.kind == "faces":
         return _FacesSource(arrangement, plane, decoding)
     if arrangement.kind == "listed":
         return _ListedSource(arrangement, plane, decoding)
-    if arrangement.nside <= _SMALL_NSIDE and plane.chunked.variable.chunks[-1] == arrangement.count:
-        return (_SmallRingSource if arrangement.kind == "ring" else _SmallNestedSource)(arrangement, plane, decoding)
+    if arrangement.nside <= _MAX_SMALL_NSIDE and plane.variable.chunks[-1] == arrangement.cell_count:
+        source_class = _SmallRingSource if arrangement.kind == "ring" else _SmallNestedSource
+        return source_class(arrangement, plane, decoding)
     return full_sky_source(arrangement.nside, arrangement.ordering, PlaneArray(plane, decoding), decoding.null)
 
 
-def loaded_source(nside: int, levels: list[Cells], plane: StoredPlane, decoding: Decoding) -> Source:
-    """Cells with their values in memory. The values of `levels` are places in the plane."""
-    values = decoding.convert(plane.read(full_spans(plane.chunked.variable.shape[-1:]))).astype(decoding.dtype)
-    return CellSource(
-        nside, decoding.dtype, decoding.null, [replace(each, values=values[each.values]) for each in levels]
-    )
+def load_plane_source(nside: int, levels: list[Cells], plane: StoredPlane, decoding: SourceDecoding) -> Source:
+    """Read a plane of listed cells into memory. The values of `levels` are the cells' positions in the plane."""
+    values = decoding.convert(plane.read(full_spans(plane.variable.shape[-1:]))).astype(decoding.dtype)
+    loaded_levels = [replace(cells, values=values[cells.values]) for cells in levels]
+    return CellSource(nside, decoding.dtype, decoding.null, loaded_levels)
 
 
 class PlaneArray(LongArray):
-    def __init__(self, plane: StoredPlane, decoding: Decoding, first: int = 0) -> None:
+    """A plane with a one-dimensional sky axis, from position `first` onwards, as a `LongArray`."""
+
+    def __init__(self, plane: StoredPlane, decoding: SourceDecoding, first: int = 0) -> None:
         self._plane = plane
         self._first = first
         self._convert = decoding.convert
         self.dtype = decoding.dtype
-        self.size = plane.chunked.variable.shape[-1] - first
+        self.size = plane.variable.shape[-1] - first
 
     def read_into(self, starts: Indices, out: Array) -> None:
-        variable, length = self._plane.chunked.variable, out.shape[1]
+        variable, run_length = self._plane.variable, out.shape[1]
+        plane_length, chunk_length = variable.shape[-1], variable.chunks[-1]
         starts = starts + self._first
-        if length == 1:
-            out[:, 0] = self._convert(self._plane.take(starts.clip(0, variable.shape[-1] - 1)))
+        if run_length == 1:
+            out[:, 0] = self._convert(self._plane.take(starts.clip(0, plane_length - 1)))
             return
-        size, stored = variable.chunks[-1], buffers.empty(out.shape, variable.dtype)
-        first, last = starts.clip(0, variable.shape[-1]), (starts + length).clip(0, variable.shape[-1])
-        stored[last - first < length] = 0
-        # Each run is cut where one chunk ends and the next begins.
-        counts = np.where(last > first, (last - 1) // size - first // size + 1, 0)
-        numbers, runs = concatenated(first // size, counts), np.repeat(np.arange(len(starts)), counts)
-        begins, ends = np.maximum(numbers * size, first[runs]), np.minimum((numbers + 1) * size, last[runs])
-        pieces = np.stack([runs * length + begins - starts[runs], begins - numbers * size, ends - begins], axis=1)
+        stored = buffers.empty(out.shape, variable.dtype)
+        run_starts, run_stops = starts.clip(0, plane_length), (starts + run_length).clip(0, plane_length)
+        stored[run_stops - run_starts < run_length] = 0
+
+        # Split each run into segments that lie within one chunk.
+        first_chunks, last_chunks = run_starts // chunk_length, (run_stops - 1) // chunk_length
+        segment_counts = np.where(run_stops > run_starts, last_chunks - first_chunks + 1, 0)
+        chunk_numbers = concatenate_ranges(first_chunks, segment_counts)
+        runs = np.repeat(np.arange(len(starts)), segment_counts)
+        chunk_starts = chunk_numbers * chunk_length
+        segment_starts = np.maximum(chunk_starts, run_starts[runs])
+        lengths = np.minimum(chunk_starts + chunk_length, run_stops[runs]) - segment_starts
+        out_offsets = runs * run_length + segment_starts - starts[runs]
+        segments = np.stack([out_offsets, segment_starts - chunk_starts, lengths], axis=1)
+
         flat = stored.reshape(-1)
-        for named, chunk in self._plane.by_chunk(numbers):
-            for place, offset, count in pieces[named].tolist():
-                flat[place : place + count] = chunk[offset : offset + count]
+        for group, chunk in self._plane.group_by_chunk(chunk_numbers):
+            for out_offset, chunk_offset, length in segments[group].tolist():
+                flat[out_offset : out_offset + length] = chunk[chunk_offset : chunk_offset + length]
         out[...] = self._convert(stored)
 
 
 class _SmallSource(FullSkySource):
-    """Small maps come in thousands of planes, so each read must cost little: one table places every pixel."""
+    """A small full sky in one chunk. Such maps come in thousands of planes, so each read is one table lookup."""
 
-    def __init__(self, arrangement: Arrangement, plane: StoredPlane, decoding: Decoding) -> None:
+    def __init__(self, arrangement: Arrangement, plane: StoredPlane, decoding: SourceDecoding) -> None:
         super().__init__(arrangement.nside, PlaneArray(plane, decoding), decoding.null)
         self._arrangement = arrangement
         self._plane = plane
         self._convert = decoding.convert
 
     def read_into(self, box: Box, out: Array) -> None:
-        places = self._arrangement.table[box.facet, box.rows.start : box.rows.stop, box.cols.start : box.cols.stop]
-        out[...] = self._convert(self._plane.chunk(0).take(places).astype(self._plane.chunked.variable.dtype))
+        table = self._arrangement.position_table
+        positions = table[box.facet, box.rows.start : box.rows.stop, box.cols.start : box.cols.stop]
+        out[...] = self._convert(self._plane.read_chunk(0).take(positions).astype(self._plane.variable.dtype))
 
-    def samples(self) -> Iterator[tuple[Array, int]]:
-        values = self._convert(self._plane.read((range(self._arrangement.count),))).astype(self.dtype)
+    def valid_values(self) -> Iterator[tuple[Array, int]]:
+        values = self._convert(self._plane.read((range(self._arrangement.cell_count),))).astype(self.dtype)
         yield values[self.has_data(values)], 1
 
 
@@ -140,7 +159,7 @@ class _SmallNestedSource(_SmallSource, NestedSource):
 
 
 class _PlaneSource(Source):
-    def __init__(self, arrangement: Arrangement, plane: StoredPlane, decoding: Decoding) -> None:
+    def __init__(self, arrangement: Arrangement, plane: StoredPlane, decoding: SourceDecoding) -> None:
         super().__init__(arrangement.nside, decoding.dtype, decoding.null)
         self._arrangement = arrangement
         self._plane = plane
@@ -148,39 +167,42 @@ class _PlaneSource(Source):
 
 
 class _FacesSource(_PlaneSource):
+    """A plane of shape (12, nside, nside)."""
+
     def strip_height(self, facet: int) -> int:
         return 256
 
     def read_into(self, box: Box, out: Array) -> None:
-        stored = self._plane.read(self._arrangement.spans_of(box))[0]
-        out[...] = self._arrangement.turn.undo(self._decoding.convert(stored))
+        stored = self._plane.read(self._arrangement.box_to_spans(box))[0]
+        out[...] = self._arrangement.face_transform.undo(self._decoding.convert(stored))
 
 
 class _ListedSource(_PlaneSource):
-    """The planes share the list of cells, and their values stay in the file."""
+    """A plane of listed cells. All planes share the list in memory, while their values stay in the file."""
 
     def read_into(self, box: Box, out: Array) -> None:
-        out[...] = self._decoding.absent
-        for rows in split(box.rows, max(_CELLS_AT_ONCE // len(box.cols), 1), box.rows.start):
+        out[...] = self._decoding.unlisted_value
+        for rows in split(box.rows, max(_CELLS_PER_READ // len(box.cols), 1), box.rows.start):
             strip = Box(box.facet, rows, box.cols)
-            places = np.full(strip.shape, -1, np.int64)
-            self._arrangement.cells.paint(strip, places)
-            if (is_listed := places >= 0).any():
-                out[strip.within(box)][is_listed] = self._decoding.convert(self._plane.take(places[is_listed]))
+            positions = np.full(strip.shape, -1, np.int64)
+            self._arrangement.listed_cells.paint(strip, positions)
+            is_listed = positions >= 0
+            if is_listed.any():
+                out[strip.within(box)][is_listed] = self._decoding.convert(self._plane.take(positions[is_listed]))
 
     def occupied(self, box: Box) -> Iterable[Box]:
-        return self._arrangement.coverage.occupied(box)
+        return self._arrangement.position_source.occupied(box)
 
-    def samples(self) -> Iterator[tuple[Array, int]]:
-        count, size = self._arrangement.count, self._plane.chunked.variable.chunks[-1]
-        for start in range(0, count, size):
-            stored = self._plane.read((range(start, min(start + size, count)),))
-            values = self._decoding.convert(stored).astype(self.dtype)
+    def valid_values(self) -> Iterator[tuple[Array, int]]:
+        for span in split(range(self._arrangement.cell_count), self._plane.variable.chunks[-1]):
+            values = self._decoding.convert(self._plane.read((span,))).astype(self.dtype)
             yield values[self.has_data(values)], 1
 
-    def mark(self, footprint: Footprint) -> None:
-        cells = self._arrangement.cells
-        for start in range(0, len(cells.keys), _CELLS_AT_ONCE):
-            part = Cells(self.nside, *(each[start : start + _CELLS_AT_ONCE] for each in (cells.keys, cells.values)))
-            values = self._decoding.convert(self._plane.take(part.values)).astype(self.dtype)
-            CellSource(self.nside, self.dtype, self.null, [replace(part, values=values)]).mark(footprint)
+    def add_to_footprint(self, footprint: Footprint) -> None:
+        cells = self._arrangement.listed_cells
+        for start in range(0, len(cells.keys), _CELLS_PER_READ):
+            part = slice(start, start + _CELLS_PER_READ)
+            values = self._decoding.convert(self._plane.take(cells.values[part])).astype(self.dtype)
+            CellSource(
+                self.nside, self.dtype, self.null, [Cells(self.nside, cells.keys[part], values)]
+            ).add_to_footprint(footprint)

@@ -1,4 +1,4 @@
-"""Named arrays with attributes, read a block at a time. Readers give them and writers take them."""
+"""Named arrays with attributes, read one block at a time. The array readers make them and the writers store them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,138 +13,168 @@ from hpxtool.types import Array, DType
 
 Shape = tuple[int, ...]
 Spans = tuple[range, ...]
+"""A rectangular block of an array, as one range of indices for each axis."""
 Attributes = Mapping[str, Any]
 
 CHUNK_BYTES = 4 << 20
 
 
 class BlockReader(Protocol):
-    """Any thread may ask for a block, and must not change it."""
+    """Provides the values of a variable. Any thread may call `read`, and must not modify the result."""
 
     def read(self, spans: Spans) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """An array with named dimensions. Its values are as stored: not scaled, and with their fill values."""
+
     name: str
     dims: tuple[str, ...]
     shape: Shape
     dtype: DType
-    """In native byte order. The values are as stored: still packed, and with their fill values."""
-    blocks: BlockReader
+    """The stored type, in native byte order."""
+    reader: BlockReader
     chunks: Shape
-    """The shape of the blocks that are best read whole."""
+    """The shape of the blocks that are cheapest to read whole."""
     attributes: Attributes = field(default_factory=dict)
     storage: Attributes = field(default_factory=dict)
-    """How a format compressed it, under that format's name."""
+    """The input's compression settings, under the key "netcdf" or "zarr"."""
     is_chunked: bool = False
-    """Whether the file has these very chunks, each of which must be unpacked whole."""
-    is_mapped: bool = False
-    """Whether a block costs nothing until it is touched, so that none is worth keeping."""
-    tract: Shape | None = None
-    """The shape of the regions whose blocks are made from the same chunks, where those are not a block's own."""
+    """Whether the file is stored in exactly these chunks, each of which must be decompressed whole."""
+    is_memory_mapped: bool = False
+    """Whether blocks are views of a memory map, and so are not worth caching."""
+    region_shape: Shape | None = None
+    """For an output variable: the shape of the regions whose blocks all read the same input chunks.
+
+    It is None if each block has input chunks of its own.
+    """
 
     @classmethod
-    def of(cls, name: str, dims: tuple[str, ...], values: Array, attributes: Attributes) -> "Variable":
+    def from_array(cls, name: str, dims: tuple[str, ...], values: Array, attributes: Attributes) -> "Variable":
         values = values.astype(values.dtype.newbyteorder("="))
-        chunks = even_chunks(values.shape, values.itemsize)
-        return cls(name, dims, values.shape, values.dtype, _InMemoryBlocks(values), chunks, attributes)
+        chunks = contiguous_chunks(values.shape, values.itemsize)
+        return cls(name, dims, values.shape, values.dtype, _InMemoryReader(values), chunks, attributes)
 
     @property
-    def size(self) -> int:
+    def nbytes(self) -> int:
         return prod(self.shape) * self.dtype.itemsize
 
     @property
+    def lengths(self) -> dict[str, int]:
+        """The length of each dimension, by name."""
+        return dict(zip(self.dims, self.shape, strict=True))
+
+    @property
     def is_numeric(self) -> bool:
+        """Whether the values are booleans, or numbers of at most double precision."""
         return self.dtype.kind in "biufc" and self.dtype.itemsize <= (16 if self.dtype.kind == "c" else 8)
 
+    @property
+    def is_dimension_coordinate(self) -> bool:
+        """Whether the variable is named after its only dimension, as in `time(time)`."""
+        return self.dims == (self.name,)
+
     def read(self, spans: Spans | None = None) -> Array:
-        values = self.blocks.read(full_spans(self.shape) if spans is None else spans)
+        """Return one block, or the whole array."""
+        values = self.reader.read(full_spans(self.shape) if spans is None else spans)
         return np.asarray(values).astype(self.dtype, copy=False)
 
-    def parts(self) -> Iterator[tuple[Spans, Array]]:
+    def read_chunks(self) -> Iterator[tuple[Spans, Array]]:
+        """Yield the spans and the values of every chunk."""
         for spans in product(*map(split, full_spans(self.shape), self.chunks)):
             yield spans, self.read(spans)
 
-    def text(self, attribute: str) -> str:
+    def get_text(self, attribute: str) -> str:
+        """Return the text of an attribute, or "" if the attribute is missing or is not text."""
         value = self.attributes.get(attribute)
         return value.strip() if isinstance(value, str) else ""
 
-    def without(self, *attributes: str) -> "Variable":
-        return replace(self, attributes={key: value for key, value in self.attributes.items() if key not in attributes})
+    def attributes_except(self, *names: str) -> dict[str, Any]:
+        return {key: value for key, value in self.attributes.items() if key not in names}
 
-    def converted(self, dtype: DType, convert: Callable[[Array], Array] = np.asarray) -> "Variable":
-        return replace(self, dtype=dtype, blocks=_Converted(self, convert))
+    def astype(self, dtype: DType, convert: Callable[[Array], Array] = np.asarray) -> "Variable":
+        """Return a variable whose blocks pass through `convert` and are then cast to `dtype`."""
+        return replace(self, dtype=dtype, reader=_ConvertingReader(self, convert))
 
-    def cut(self, wanted: Mapping[str, range]) -> "Variable":
-        """Only the `wanted` span of each dimension that it names."""
-        if not wanted.keys() & set(self.dims):
+    def select(self, selection: Mapping[str, range]) -> "Variable":
+        """Return the part of the variable that lies in the given range of each named dimension."""
+        if not selection.keys() & set(self.dims):
             return self
-        spans = tuple(wanted.get(dim, span) for dim, span in zip(self.dims, full_spans(self.shape), strict=True))
-        chunks = tuple(map(min, self.chunks, shape_of(spans)))
-        return replace(self, shape=shape_of(spans), chunks=chunks, blocks=_Window(self.blocks, spans))
+        spans = tuple(selection.get(dim, span) for dim, span in zip(self.dims, full_spans(self.shape), strict=True))
+        shape = spans_to_shape(spans)
+        chunks = tuple(map(min, self.chunks, shape))
+        return replace(self, shape=shape, chunks=chunks, reader=_SelectionReader(self.reader, spans))
 
-    def ending_in(self, last: Sequence[str]) -> "Variable":
-        """With these dimensions moved to the end."""
-        order = [at for at, dim in enumerate(self.dims) if dim not in last] + [self.dims.index(dim) for dim in last]
-        if order == sorted(order):
+    def move_dims_last(self, last_dims: Sequence[str]) -> "Variable":
+        """Return the variable transposed so that it ends in `last_dims`."""
+        axes = [axis for axis, dim in enumerate(self.dims) if dim not in last_dims]
+        axes += [self.dims.index(dim) for dim in last_dims]
+        if axes == sorted(axes):
             return self
-        dims = tuple(self.dims[at] for at in order)
-        shape, chunks = (tuple(each[at] for at in order) for each in (self.shape, self.chunks))
-        return replace(self, dims=dims, shape=shape, chunks=chunks, blocks=_Transposed(self.blocks, order), tract=None)
+        return replace(
+            self,
+            dims=tuple(self.dims[axis] for axis in axes),
+            shape=tuple(self.shape[axis] for axis in axes),
+            chunks=tuple(self.chunks[axis] for axis in axes),
+            reader=_TransposingReader(self.reader, axes),
+            region_shape=None,
+        )
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """The variables and global attributes of one group of a netCDF file or a Zarr store."""
+
     variables: Mapping[str, Variable]
     attributes: Attributes
 
     @property
-    def size(self) -> int:
-        return sum(variable.size for variable in self.variables.values())
+    def nbytes(self) -> int:
+        return sum(variable.nbytes for variable in self.variables.values())
 
-    def within(self, above: "Dataset") -> "Dataset":
-        """As a group, which inherits the attributes, the scalars and the coordinates of the one that holds it."""
-        lengths = {pair for each in self.variables.values() for pair in zip(each.dims, each.shape, strict=True)}
+    def inherit_from(self, parent: "Dataset") -> "Dataset":
+        """Return this group with the attributes, scalars and matching coordinates of its parent group added."""
+        used_dims = {pair for child in self.variables.values() for pair in zip(child.dims, child.shape, strict=True)}
         inherited = {
-            name: each
-            for name, each in above.variables.items()
-            if not each.dims or (each.dims == (name,) and (name, *each.shape) in lengths)
+            name: variable
+            for name, variable in parent.variables.items()
+            if not variable.dims or (variable.dims == (name,) and (name, *variable.shape) in used_dims)
         }
-        return Dataset({**inherited, **self.variables}, {**above.attributes, **self.attributes})
+        return Dataset({**inherited, **self.variables}, {**parent.attributes, **self.attributes})
 
 
 def full_spans(shape: Shape) -> Spans:
     return tuple(map(range, shape))
 
 
-def shape_of(spans: Spans) -> Shape:
+def spans_to_shape(spans: Spans) -> Shape:
     return tuple(map(len, spans))
 
 
-def slices_of(spans: Spans) -> tuple[slice, ...]:
+def spans_to_slices(spans: Spans) -> tuple[slice, ...]:
     return tuple(slice(span.start, span.stop) for span in spans)
 
 
-def even_chunks(shape: Shape, itemsize: int, budget: int = CHUNK_BYTES) -> Shape:
-    """The largest block within `budget` bytes that is one run of a C-ordered array."""
-    chunks, room = [], budget // max(itemsize, 1)
+def contiguous_chunks(shape: Shape, itemsize: int, max_bytes: int = CHUNK_BYTES) -> Shape:
+    """Return the shape of the largest block of at most `max_bytes` that is contiguous in a C-ordered array."""
+    chunks, max_items = [], max_bytes // max(itemsize, 1)
     for length in reversed(shape):
-        chunks.append(max(min(length, room), 1))
-        room //= max(length, 1)
+        chunks.append(max(min(length, max_items), 1))
+        max_items //= max(length, 1)
     return tuple(reversed(chunks))
 
 
 @dataclass(frozen=True)
-class _InMemoryBlocks:
+class _InMemoryReader:
     values: Array
 
     def read(self, spans: Spans) -> Array:
-        return self.values[slices_of(spans)]
+        return self.values[spans_to_slices(spans)]
 
 
 @dataclass(frozen=True)
-class _Converted:
+class _ConvertingReader:
     variable: Variable
     convert: Callable[[Array], Array]
 
@@ -153,18 +183,20 @@ class _Converted:
 
 
 @dataclass(frozen=True)
-class _Window:
-    blocks: BlockReader
-    spans: Spans
+class _SelectionReader:
+    reader: BlockReader
+    selection: Spans
 
     def read(self, spans: Spans) -> Array:
-        return self.blocks.read(tuple(own[part] for own, part in zip(self.spans, slices_of(spans), strict=True)))
+        pairs = zip(self.selection, spans_to_slices(spans), strict=True)
+        return self.reader.read(tuple(selected[part] for selected, part in pairs))
 
 
 @dataclass(frozen=True)
-class _Transposed:
-    blocks: BlockReader
-    order: list[int]
+class _TransposingReader:
+    reader: BlockReader
+    axes: list[int]
 
     def read(self, spans: Spans) -> Array:
-        return self.blocks.read(tuple(spans[self.order.index(at)] for at in range(len(spans)))).transpose(self.order)
+        original_spans = tuple(spans[self.axes.index(axis)] for axis in range(len(spans)))
+        return self.reader.read(original_spans).transpose(self.axes)

@@ -1,8 +1,9 @@
-"""netCDF files and Zarr stores, which need the extra `xarray`."""
+"""netCDF files and Zarr stores that follow the CF conventions. They need the extra `xarray`."""
 
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hpxtool.choices import Orientation
 from hpxtool.errors import HpxError, InputError, OptionError, OutputError
@@ -10,72 +11,104 @@ from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import unchanged_arrays
 from hpxtool.formats.arrays.variables import Dataset
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.formats.registry import OpenInput, WriteTarget
+from hpxtool.formats.registry import OpenInput, OrdinaryImage, WriteTarget
 from hpxtool.model.skymap import SkyMap
 
-_ADVICE = "--select, --column or a lower --nside."
+if TYPE_CHECKING:
+    from hpxtool.reprojection.regridding import Regridder
+    from hpxtool.reprojection.wcs_grid import WcsGrid
 
 
-def open_map(entry: OpenInput, request: ReadOptions) -> SkyMap:
+def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     from hpxtool.formats.cf.healpix_reader import read_groups
 
-    return read_groups(entry.name, "Zarr" if isinstance(entry.content, Path) else "netCDF", open_groups(entry), request)
+    return read_groups(
+        opened.name, "Zarr" if isinstance(opened.content, Path) else "netCDF", open_groups(opened), options
+    )
 
 
-def open_groups(entry: OpenInput) -> dict[str, Callable[[], Dataset]]:
-    """A function that gives each group, by its path. That of the root is empty."""
-    if isinstance(entry.content, Path):
-        _require(f"{entry.name} is a Zarr store", InputError, "zarr")
+def open_groups(opened: OpenInput) -> dict[str, Callable[[], Dataset]]:
+    """Return a function for each group that reads its metadata, keyed by the group's path. The root's path is ""."""
+    if isinstance(opened.content, Path):
+        _require(f"{opened.name} is a Zarr store", InputError, "zarr")
         from hpxtool.formats.cf.zarr_reader import open_store
 
-        return open_store(entry.name, entry.content)
-    _require(f"{entry.name} is a netCDF or HDF5 file", InputError, "netCDF4")
+        return open_store(opened.name, opened.content)
+    _require(f"{opened.name} is a netCDF or HDF5 file", InputError, "netCDF4")
     from hpxtool.formats.cf.netcdf_reader import open_file
 
-    return open_file(entry)
+    return open_file(opened)
 
 
-def write_map(sky: SkyMap, delivery: WriteTarget, *, partial: bool) -> int:
+def write_map(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:
     from hpxtool.formats.arrays.output_blocks import cell_arrangement
 
-    _check_writer(sky, delivery)
-    return _write(sky, delivery, cell_arrangement(sky, delivery.output, partial=partial))
+    _check_writer(sky, target)
+    return _write(sky, target, cell_arrangement(sky, target.output, partial=partial))
 
 
-def write_faces(sky: SkyMap, delivery: WriteTarget, orientation: Orientation) -> int:
-    _check_writer(sky, delivery)
-    return _write(sky, delivery, Arrangement(sky.nside, orientation))
+def write_faces(sky: SkyMap, target: WriteTarget, orientation: Orientation) -> int:
+    _check_writer(sky, target)
+    return _write(sky, target, Arrangement(sky.nside, orientation))
 
 
-def _check_writer(sky: SkyMap, delivery: WriteTarget) -> None:
-    name, is_store = delivery.output.name, delivery.output.suffix == ".zarr"
+def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
+    from hpxtool.formats.cf.latlon_reader import read_latlon
+
+    return read_latlon(opened.name, open_groups(opened), options)
+
+
+def check_image(sky: SkyMap, grid: "WcsGrid", target: WriteTarget) -> list[str]:
+    _require(f"{target.output.name} would be a netCDF file", OutputError, "netCDF4")
+    if not grid.is_graticule:
+        raise OptionError(
+            f"Cannot write this {grid.projection} grid to netCDF: each row must have one latitude, as in CAR."
+        )
+    names = ", ".join(table.name for table in sky.auxiliary_tables)
+    return [f"Left out the table {names}, which netCDF cannot hold."] if sky.auxiliary_tables else []
+
+
+def write_image(sky: SkyMap, regridder: "Regridder", grid: "WcsGrid", target: WriteTarget) -> int:
+    from hpxtool.formats.cf.latlon_writer import write_latlon
+
+    return write_latlon(sky, regridder, grid, target)
+
+
+def _check_writer(sky: SkyMap, target: WriteTarget) -> None:
+    name, is_store = target.output.name, target.output.suffix == ".zarr"
     if not is_store:
         return _require(f"{name} would be a netCDF file", OutputError, "netCDF4")
     _require(f"{name} would be a Zarr store", OutputError, "zarr", "dask")
-    if delivery.scheduler is not None:
+    if target.scheduler is not None:
         _require("--scheduler names a Dask cluster", OutputError, "distributed")
         if (arrays := unchanged_arrays(sky)) is None or "zarr" not in arrays.values[0].storage:
-            raise OptionError("--scheduler is for a Zarr input whose values only move, so without --nside or --blank.")
+            raise OptionError(
+                "--scheduler needs a Zarr input whose values are only rearranged, so it cannot be used with --nside "
+                "or --blank."
+            )
     return None
 
 
-def _write(sky: SkyMap, delivery: WriteTarget, target: Arrangement) -> int:
-    from hpxtool.formats.arrays.output_blocks import bundles_of
+def _write(sky: SkyMap, target: WriteTarget, arrangement: Arrangement) -> int:
+    from hpxtool.formats.arrays.output_blocks import column_groups_of
     from hpxtool.formats.cf.healpix_writer import cf_dataset
 
-    is_store = delivery.output.suffix == ".zarr"
-    advice = f"For less, use {'--partial, ' * (sky.index is not None and target.kind in ('ring', 'nested'))}{_ADVICE}"
-    delivery.output.check_size(target.count, advice)  # before anything is read to choose a type
-    dataset, notes = cf_dataset(sky, target, in_runs=not is_store)
+    is_store = target.output.suffix == ".zarr"
+    could_be_partial = sky.index is not None and arrangement.kind in ("ring", "nested")
+    advice = (
+        f"For a smaller output, use {'--partial, ' if could_be_partial else ''}--select, --column or a lower --nside."
+    )
+    target.output.check_size(arrangement.cell_count, advice)  # before anything is read to choose a type
+    dataset, notes = cf_dataset(sky, arrangement, contiguous=not is_store)
     if is_store:
         from hpxtool.formats.cf.zarr_writer import write_store
 
-        write_store(dataset, bundles_of(sky), delivery, [*sky.notes, *notes], advice)
+        write_store(dataset, column_groups_of(sky), target, [*sky.notes, *notes], advice)
     else:
         from hpxtool.formats.cf.netcdf_writer import write_file
 
-        write_file(dataset, bundles_of(sky), delivery, [*sky.notes, *notes], advice)
-    return dataset.size
+        write_file(dataset, column_groups_of(sky), target, [*sky.notes, *notes], advice)
+    return dataset.nbytes
 
 
 def _require(reason: str, error: type[HpxError], *modules: str) -> None:

@@ -1,4 +1,4 @@
-"""Which cells a dataset holds: the coordinate that numbers them, and the longitudes and latitudes that place them."""
+"""The coordinates of a dataset's cells: their HEALPix indices, and their longitudes and latitudes."""
 
 from collections.abc import Iterable
 
@@ -7,30 +7,31 @@ import numpy as np
 from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.encoding import Packing
+from hpxtool.formats.arrays.encoding import Encoding
 from hpxtool.formats.arrays.variables import Dataset, Variable
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.geometry.ranges import range_to_array, split
-from hpxtool.model.cells import MixedCells
+from hpxtool.model.cells import MultiOrderCells
 from hpxtool.types import Array, Indices
 
 _NAMES = {"east": ("lon", "longitude", "clon"), "north": ("lat", "latitude", "clat")}
-_GLANCE = 4096
+_SAMPLE_SIZE = 4096
 _CELLS_AT_ONCE = 1 << 19
 _TOLERANCE = 0.25  # of a pixel
 
 
 def counts_from(first: int, coordinate: Variable) -> bool:
-    """In the coordinate's own type, since ICON numbers its cells in float32."""
+    """Return whether a coordinate counts up from `first`. It is compared in its own type, since ICON uses float32."""
     return coordinate.dtype.kind in "iuf" and all(
         np.array_equal(
             values, (range_to_array(span) + first).astype(values.dtype if values.dtype.kind == "f" else np.int64)
         )
-        for (span,), values in coordinate.parts()
+        for (span,), values in coordinate.read_chunks()
     )
 
 
 def read_numbers(owner: str, index: Variable) -> Indices:
+    """Return the values of the coordinate that numbers the cells, as int64."""
     values = index.read()
     if not values.size:
         raise InputError(f"{owner} lists no cells.")
@@ -39,44 +40,46 @@ def read_numbers(owner: str, index: Variable) -> Indices:
         is_exact = np.array_equal(values, np.rint(values)) and np.abs(values).max() <= 2 << np.finfo(values.dtype).nmant
     if not is_exact:
         raise InputError(
-            f"{index.name} in {owner} should number the cells, but its {index.dtype} holds no exact integers."
+            f"{index.name} in {owner} should number the cells, but its {index.dtype} values are not exact integers."
         )
     return values.astype(np.int64, copy=False)
 
 
-def listed(owner: str, nside: int, ordering: Ordering, indices: Indices) -> Arrangement:
+def listed_arrangement(owner: str, nside: int, ordering: Ordering, indices: Indices) -> Arrangement:
     if (outside := indices[(indices < 0) | (indices >= pixel_count(nside))]).size:
         raise InputError(f"{owner} lists cell {outside[0]}, but nside {nside} has cells 0 to {pixel_count(nside) - 1}.")
     arrangement = Arrangement(nside, ordering, indices)
-    cells = arrangement.cells
+    cells = arrangement.listed_cells
     if (repeated := np.flatnonzero(cells.keys[1:] == cells.keys[:-1])).size:
         raise InputError(f"{owner} lists cell {indices[cells.values[repeated[0]]]} more than once.")
     return arrangement
 
 
-def mixed(owner: str, scheme: str, unique: Indices) -> MixedCells:
-    cells = MixedCells(unique, scheme)
+def multi_order_cells(owner: str, scheme: str, unique: Indices) -> MultiOrderCells:
+    cells = MultiOrderCells(unique, scheme)
     if cells.invalid.size:
-        raise InputError(f"{owner} lists cell {cells.invalid[0]}, which is no number of the scheme {scheme}.")
+        raise InputError(f"{owner} lists cell {cells.invalid[0]}, which is not a valid {scheme} number.")
     if pair := cells.overlapping():
         raise InputError(f"{owner} has cells that overlap, such as {pair[0]} in {scheme}.")
     return cells
 
 
 def is_position(variable: Variable, direction: str) -> bool:
-    names, units = _NAMES[direction], variable.text("units").lower()
-    is_named = variable.name.lower() in names or variable.text("standard_name") == names[1]
+    """Return whether a variable holds longitudes (direction "east") or latitudes (direction "north")."""
+    names, units = _NAMES[direction], variable.get_text("units").lower()
+    is_named = variable.name.lower() in names or variable.get_text("standard_name") == names[1]
     return variable.dtype.kind in "iuf" and (is_named or units in (f"degree_{direction}", f"degrees_{direction}"))
 
 
 def positions_along(dim: str, variables: Iterable[Variable]) -> tuple[Variable, Variable] | None:
+    """Return the longitudes and latitudes of the cells along `dim`, if the dataset has both."""
     along = [variable for variable in variables if variable.dims == (dim,)]
     lon, lat = (next((each for each in along if is_position(each, direction)), None) for direction in _NAMES)
     return (lon, lat) if lon and lat else None
 
 
 def graticule_of(dataset: Dataset) -> tuple[Variable, Variable] | None:
-    """The longitudes and the latitudes, if each has a dimension of its own."""
+    """Return the longitudes and the latitudes of a dataset, if each has a dimension of its own."""
     vectors = sorted((each for each in dataset.variables.values() if len(each.dims) == 1), key=_is_auxiliary)
     lon, lat = (next((each for each in vectors if is_position(each, direction)), None) for direction in _NAMES)
     return (lon, lat) if lon and lat and lon.dims != lat.dims else None
@@ -89,18 +92,21 @@ def _is_auxiliary(variable: Variable) -> bool:
 def orderings_that_fit(
     owner: str, positions: tuple[Variable, Variable], nside: int, indices: Indices | None, *, everywhere: bool
 ) -> list[Ordering]:
-    """Those in which each cell's centre is where the coordinates say. A glance takes only some cells in the middle."""
+    """Return the orderings in which the cell centres match the coordinates.
+
+    Without `everywhere`, only a sample is compared.
+    """
     import healpy  # slow to import, and most datasets have no positions
 
     cells = range(positions[0].shape[0])
     fitting: list[Ordering] = ["ring", "nested"] if is_power_of_two(nside) else ["ring"]
-    for span in split(cells, _CELLS_AT_ONCE) if everywhere else [cells[len(cells) // 2 :][:_GLANCE]]:
+    for span in split(cells, _CELLS_AT_ONCE) if everywhere else [cells[len(cells) // 2 :][:_SAMPLE_SIZE]]:
         lon, lat = (degrees_of(owner, each, span) for each in positions)
         pixels = range_to_array(span) if indices is None else indices[span.start : span.stop]
         for ordering in list(fitting):
-            true_lon, true_lat = healpy.pix2ang(nside, pixels, nest=ordering == "nested", lonlat=True)
-            east = ((lon - true_lon + 180) % 360 - 180) * np.cos(np.radians(true_lat))
-            if not (np.hypot(east, lat - true_lat) < _TOLERANCE * pixel_size(nside)).all():
+            centre_lon, centre_lat = healpy.pix2ang(nside, pixels, nest=ordering == "nested", lonlat=True)
+            east = ((lon - centre_lon + 180) % 360 - 180) * np.cos(np.radians(centre_lat))
+            if not (np.hypot(east, lat - centre_lat) < _TOLERANCE * pixel_size(nside)).all():
                 fitting.remove(ordering)
         if not fitting:
             break
@@ -108,5 +114,5 @@ def orderings_that_fit(
 
 
 def degrees_of(owner: str, position: Variable, span: range) -> Array:
-    values: Array = Packing.of(owner, position).unpacked(position.read((span,))).astype(np.float64)
-    return np.degrees(values) if position.text("units").lower().startswith("rad") else values
+    values: Array = Encoding.from_variable(owner, position).apply_scaling(position.read((span,))).astype(np.float64)
+    return np.degrees(values) if position.get_text("units").lower().startswith("rad") else values

@@ -1,4 +1,4 @@
-"""Making the chunks of a store on a Dask cluster that is already running."""
+"""Writing the chunks of a Zarr store on a Dask cluster that is already running."""
 
 import logging
 import pickle
@@ -13,7 +13,7 @@ from typing import Any
 import distributed
 
 from hpxtool.errors import HpxError, OptionError, OutputError
-from hpxtool.formats.arrays.batching import Batch, Store, batches, store_batch
+from hpxtool.formats.arrays.batching import BlockBatch, BlockWriter, make_batches, write_batch
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable
 from hpxtool.types import Array
 
@@ -26,13 +26,13 @@ _FLAG = ".writing"
 @dataclass(frozen=True)
 class _Work:
     dataset: Dataset
-    store: Store
+    store: BlockWriter
     flag: Path
-    """While this file is there, the store is wanted. It also shows that a worker sees the same disk."""
+    """A file that exists as long as the store should be written. It also shows that a worker sees the same disk."""
 
-    def run(self, batch: Batch) -> int:
+    def run(self, batch: BlockBatch) -> int:
         self._check()
-        return store_batch(self.dataset, (), self._store, batch)
+        return write_batch(self.dataset, (), self._store, batch)
 
     def _store(self, variable: Variable, spans: Spans, values: Array) -> None:
         self._check()
@@ -51,14 +51,14 @@ class Cluster:
     def notes(self) -> list[str]:
         return [] if self.client.nthreads() else [f"The cluster at {self.address} has no workers yet. Waiting for one."]
 
-    def run(self, dataset: Dataset, store: Store, folder: Path, advance: Callable[[int], object]) -> None:
+    def run(self, dataset: Dataset, store: BlockWriter, folder: Path, advance: Callable[[int], object]) -> None:
         flag, futures = folder / _FLAG, []
         flag.touch()
         try:
-            with warnings.catch_warnings(action="ignore"):  # about the size of a long list of cells
-                # As a task and not as scattered data, so that it can be made again if its worker is lost.
+            with warnings.catch_warnings(action="ignore"):  # Dask warns about the size of a long list of cells
+                # This is a task, and not scattered data, so that Dask can recreate it if its worker is lost.
                 work = self.client.submit(pickle.loads, pickle.dumps(_Work(dataset, store, flag)), pure=False)
-                listed = batches(dataset, keeps_tracts=True)
+                listed = make_batches(dataset, whole_regions=True)
                 futures = self.client.map(_Work.run, [work] * len(listed), listed, pure=False)
             for future in distributed.as_completed(futures, loop=self.client.loop):
                 advance(future.result())
@@ -78,7 +78,7 @@ class Cluster:
             with suppress(Exception), self.client.as_current():
                 if not all(future.done() for future in futures) and self.client.nthreads():
                     distributed.wait(futures, timeout=_SETTLE_SECONDS)
-        for unfinished in folder.rglob("*.partial"):  # what a lost worker was writing
+        for unfinished in folder.rglob("*.partial"):  # left by a worker that was lost
             if unfinished.is_file():
                 unfinished.unlink()
 
@@ -86,18 +86,17 @@ class Cluster:
 @contextmanager
 def connected(address: str) -> Iterator[Cluster]:
     _check_address(address)
-    with _unlogged():
+    with _silenced_logger():
         try:
-            with warnings.catch_warnings(
-                action="ignore"
-            ):  # about differing versions, which fail clearly if they matter
+            # Dask warns about differing versions, which give a clear error if they matter.
+            with warnings.catch_warnings(action="ignore"):
                 client = distributed.Client(
                     address, timeout=CONNECT_SECONDS, set_as_default=False, direct_to_workers=False
                 )
-        except Exception as error:  # each transport has its own
+        except Exception as error:  # each transport has its own exception types
             raise OutputError(
                 f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. Start one with `dask scheduler`, "
-                "or drop --scheduler to use this machine."
+                "or remove --scheduler to use this machine."
             ) from error
         try:
             yield Cluster(address, client)
@@ -107,7 +106,7 @@ def connected(address: str) -> Iterator[Cluster]:
 
 
 def _check_address(address: str) -> None:
-    """Given no address, the client would start a cluster of its own."""
+    """Check the address first, because a client without an address would start a cluster of its own."""
     with suppress(ValueError, NotImplementedError):
         host, port = distributed.comm.get_address_host_port(address)
         if host and 0 < port < 1 << 16:
@@ -116,8 +115,8 @@ def _check_address(address: str) -> None:
 
 
 @contextmanager
-def _unlogged() -> Iterator[None]:
-    """The client logs a traceback of each failure that it also raises."""
+def _silenced_logger() -> Iterator[None]:
+    """Silence the client's logger, which would print a traceback for each error that it also raises."""
     logger = logging.getLogger("distributed.client")
     was_disabled, logger.disabled = logger.disabled, True
     try:

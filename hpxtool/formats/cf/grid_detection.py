@@ -1,6 +1,6 @@
-"""The four ways in which a dataset declares a HEALPix grid: CF, nextGEMS, xdggs and Zarr's `dggs`.
+"""Finding the dimensions of a dataset that hold the sky, and their arrangement. Anything ambiguous is an error.
 
-Along which dimensions a dataset holds the sky, and in what arrangement. Nothing that matters is guessed.
+A dataset can declare a HEALPix grid in four ways: by the conventions of CF, nextGEMS, xdggs or Zarr's `dggs`.
 """
 
 from collections.abc import Mapping
@@ -10,16 +10,17 @@ from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
-from hpxtool.choices import MAX_NSIDE, Ordering, Orientation
+from hpxtool.choices import Ordering, Orientation
 from hpxtool.errors import InputError, warn
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.array_map import given_ordering, ordering_for_faces
+from hpxtool.formats.arrays.array_map import ordering_for_faces, ordering_from_options
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Variable
 from hpxtool.formats.cf import cell_coordinates
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.face_arrays import canonical_orientation
 from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
-from hpxtool.model.cells import MixedCells
+from hpxtool.limits import MAX_NSIDE
+from hpxtool.model.cells import MultiOrderCells
 from hpxtool.types import Indices
 
 Scheme = Literal["ring", "nested", "nuniq", "zuniq"]
@@ -41,36 +42,36 @@ _SCHEMES: dict[str, Scheme] = {
 
 @dataclass(frozen=True)
 class GridDeclaration:
-    """Whatever is None, the dataset does not say."""
+    """What a dataset states about its grid. A value is None if it is not stated."""
 
     nside: int | None = None
     scheme: Scheme | None = None
-    holder: str | None = None
-    """The variable whose attributes these are."""
+    mapping_name: str | None = None
+    """The name of the grid mapping variable."""
     dim: str | None = None
     index: str | None = None
-    """The coordinate that numbers the cells."""
+    """The name of the coordinate that numbers the cells."""
     ellipsoid: Any = None
-    """Its name or its numbers, if the Earth is not taken for a sphere."""
+    """The name or parameters of the ellipsoid, unless the grid is on a sphere."""
 
 
 def declaration_for(owner: str, dataset: Dataset, variable: Variable) -> GridDeclaration | None:
-    """The declaration that speaks for `variable`: one that it names, or else the only one."""
+    """Return the declaration that applies to `variable`: the one that it names, or else the dataset's only one."""
     for attributes in (variable.attributes, dataset.attributes):
         if isinstance(dggs := attributes.get("dggs"), Mapping):
             _check_name(owner, dggs.get("name"))
             if dggs.get("compression", "none") not in ("none", None):
                 raise InputError(f"{owner} lists its cells as {dggs['compression']}, which hpxtool does not read.")
             dim, index_name = (str(dggs[key]) if dggs.get(key) else None for key in ("spatial_dimension", "coordinate"))
-            return replace(_parsed(owner, dggs), dim=dim, index=index_name)
+            return replace(_parse_declaration(owner, dggs), dim=dim, index=index_name)
     for index in dataset.variables.values():
-        if index.text("grid_name") and len(index.dims) == 1 and index.dims[0] in variable.dims:
-            _check_name(owner, index.text("grid_name"))
-            return replace(_parsed(owner, index.attributes), dim=index.dims[0], index=index.name)
+        if index.get_text("grid_name") and len(index.dims) == 1 and index.dims[0] in variable.dims:
+            _check_name(owner, index.get_text("grid_name"))
+            return replace(_parse_declaration(owner, index.attributes), dim=index.dims[0], index=index.name)
     mappings = [each for each in dataset.variables.values() if is_mapping(each)]
-    named = f"{variable.text('grid_mapping')} {variable.text('coordinates')}".replace(":", " ").split()
+    named = f"{variable.get_text('grid_mapping')} {variable.get_text('coordinates')}".replace(":", " ").split()
     mappings = [each for each in mappings if each.name in named] or mappings
-    found = [replace(_parsed(owner, each.attributes), holder=each.name) for each in mappings]
+    found = [replace(_parse_declaration(owner, each.attributes), mapping_name=each.name) for each in mappings]
     if len({(each.nside, each.scheme) for each in found}) > 1:
         found = [each for each in found if each.nside and 12 * each.nside**2 in variable.shape]
         if len({(each.nside, each.scheme) for each in found}) != 1:
@@ -79,11 +80,11 @@ def declaration_for(owner: str, dataset: Dataset, variable: Variable) -> GridDec
         return found[0]
     # Some writers put the keys of a mapping on the variable itself, or on the dataset.
     places = (each for each in (variable.attributes, dataset.attributes) if each.keys() & {"healpix_order"})
-    return next((_parsed(owner, _prefixed(each)) for each in places), None)
+    return next((_parse_declaration(owner, _prefixed(each)) for each in places), None)
 
 
 def is_mapping(variable: Variable) -> bool:
-    is_named = variable.text("grid_mapping_name").lower() == "healpix"
+    is_named = variable.get_text("grid_mapping_name").lower() == "healpix"
     return is_named or (variable.shape in ((), (1,)) and "healpix_nside" in variable.attributes)
 
 
@@ -96,26 +97,26 @@ def _check_name(owner: str, name: Any) -> None:
         raise InputError(f"{owner} declares the grid {name}, which is not HEALPix.")
 
 
-def _parsed(owner: str, attributes: Attributes) -> GridDeclaration:
+def _parse_declaration(owner: str, attributes: Attributes) -> GridDeclaration:
     given = {key: value for key, value in attributes.items() if value is not None}
-    nsides = {key: _whole(owner, key, given[key], 1, MAX_NSIDE) for key in NSIDE_KEYS if key in given}
+    nsides = {key: _whole_number(owner, key, given[key], 1, MAX_NSIDE) for key in NSIDE_KEYS if key in given}
     for key in [key for key in LEVEL_KEYS if key in given][:1]:
-        nsides[key] = 1 << _whole(owner, key, given[key], 0, 29)
+        nsides[key] = 1 << _whole_number(owner, key, given[key], 0, 29)
     schemes = {key: _scheme(owner, key, given[key]) for key in SCHEME_KEYS if key in given}
     for found in (nsides, schemes):
         if len(set(found.values())) > 1:
             stated = " and ".join(f"{key} = {given[key]}" for key in found)
-            raise InputError(f"{owner} has {stated}, which contradict each other. Mend its attributes.")
+            raise InputError(f"{owner} has {stated}, which contradict each other. Fix its attributes.")
     shape = given.get("ellipsoid", given.get("reference_ellipsoid_name", given.get("inverse_flattening") or "sphere"))
     ellipsoid = None if any(word in str(shape).lower() for word in ("sphere", "radius")) else shape
     return GridDeclaration(next(iter(nsides.values()), None), next(iter(schemes.values()), None), ellipsoid=ellipsoid)
 
 
-def _whole(owner: str, key: str, value: Any, least: int, most: int) -> int:
+def _whole_number(owner: str, key: str, value: Any, lowest: int, highest: int) -> int:
     with suppress(TypeError, ValueError):
-        if (number := float(np.asarray(value).item())).is_integer() and least <= number <= most:
+        if (number := float(np.asarray(value).item())).is_integer() and lowest <= number <= highest:
             return int(number)
-    raise InputError(f"{owner} has {key} = {value}, but that must be a whole number from {least} to {most}.")
+    raise InputError(f"{owner} has {key} = {value}, but that must be a whole number from {lowest} to {highest}.")
 
 
 def _scheme(owner: str, key: str, value: Any) -> Scheme:
@@ -135,7 +136,7 @@ _FACE_DIMS = ("face", "faces", "facet")
 
 @dataclass(frozen=True)
 class SkyDimensions:
-    """Where one variable has the sky. Those that share it are on one grid."""
+    """The dimensions in which a variable holds the sky. Variables with equal SkyDimensions are on the same grid."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
@@ -148,18 +149,18 @@ class DatasetGrid:
     ordering: Ordering
     notes: list[str] = field(default_factory=list)
     index: Variable | None = None
-    unique: MixedCells | None = None
-    """Its cells, if they are of several sizes."""
+    multi_order: MultiOrderCells | None = None
+    """The cells, if they have several sizes."""
     was_partial: bool = False
 
 
-def sky_dimensions_of(owner: str, dataset: Dataset, variable: Variable, request: ReadOptions) -> SkyDimensions | None:
+def sky_dimensions_of(owner: str, dataset: Dataset, variable: Variable, options: ReadOptions) -> SkyDimensions | None:
     lengths = dict(zip(variable.dims, variable.shape, strict=True))
     if not lengths or len(lengths) < len(variable.dims):
         return None
     declared = declaration_for(owner, dataset, variable)
     named = [dim for dim in lengths if dim.lower() in _FACE_DIMS and lengths[dim] <= 12]
-    for face in named or [dim for dim in variable.dims[-3:-2] if request.orientation and lengths[dim] == 12]:
+    for face in named or [dim for dim in variable.dims[-3:-2] if options.orientation and lengths[dim] == 12]:
         after = variable.dims[variable.dims.index(face) + 1 :]
         square = ("y", "x") if {"y", "x"} <= lengths.keys() else after[-2:]
         if len(square) == 2:
@@ -178,9 +179,9 @@ def _cell_dim(dataset: Dataset, variable: Variable, declared: GridDeclaration | 
     named = [dim for dim in possible if dim.lower() in _CELL_DIMS and (dim != "x" or "y" not in lengths)]
     if declared and declared.nside:
         named = named or [dim for dim in possible if lengths[dim] == pixel_count(declared.nside)]
-        named = named or [dim for dim in variable.dims[-1:] if dim in possible and variable.text("grid_mapping")]
+        named = named or [dim for dim in variable.dims[-1:] if dim in possible and variable.get_text("grid_mapping")]
     else:
-        # Twelve of anything are more often months than a map of nside 1.
+        # A dimension of length 12 is more often months than a map of nside 1.
         full = [dim for dim in named or list(lengths)[-1:] if dim in possible and nside_of(lengths[dim])]
         named = [dim for dim in full if dim in named or lengths[dim] > 12] or (named if declared else [])
     return named[-1] if named else None
@@ -190,33 +191,43 @@ def _is_other_axis(coordinate: Variable | None, dim: str) -> bool:
     if coordinate is None:
         return dim.lower() in ("time", "lon", "lat", "longitude", "latitude")
     is_angle = any(cell_coordinates.is_position(coordinate, direction) for direction in ("east", "north"))
-    return is_angle or " since " in coordinate.text("units") or coordinate.dtype.kind not in "iuf"
+    return is_angle or " since " in coordinate.get_text("units") or coordinate.dtype.kind not in "iuf"
 
 
 def _marked_index(dataset: Dataset, dim: str) -> Variable | None:
     along = (each for each in dataset.variables.values() if each.dims == (dim,))
-    return next((each for each in along if each.text("standard_name") == "healpix_index"), None)
+    return next((each for each in along if each.get_text("standard_name") == "healpix_index"), None)
 
 
-def own_attributes(dataset: Dataset, placing: SkyDimensions) -> Attributes:
-    """Where ours stand. Those of the sky's coordinate also outlive arithmetic in xarray."""
-    coordinate = dataset.variables.get(placing.dims[0])
+def own_attributes(dataset: Dataset, sky_dims: SkyDimensions) -> Attributes:
+    """Return the attributes in which hpxtool's own may be.
+
+    It repeats them on the sky's coordinate, where xarray keeps them.
+    """
+    coordinate = dataset.variables.get(sky_dims.dims[0])
     return {**dataset.attributes, **(coordinate.attributes if coordinate else {})}
 
 
-def read_dataset_grid(owner: str, dataset: Dataset, placing: SkyDimensions, request: ReadOptions) -> DatasetGrid:
-    if len(placing.dims) == 3:
-        return _faces(owner, dataset, placing, request)
-    if request.orientation:
-        raise InputError(f"{owner} holds cells along {placing.dims[0]}, but --orientation is for faces.")
-    (dim,), (count,), declared = placing.dims, placing.shape, placing.declaration or GridDeclaration()
+def read_dataset_grid(owner: str, dataset: Dataset, sky_dims: SkyDimensions, options: ReadOptions) -> DatasetGrid:
+    if len(sky_dims.dims) == 3:
+        return _faces(owner, dataset, sky_dims, options)
+    if options.orientation:
+        raise InputError(f"{owner} holds cells along {sky_dims.dims[0]}, but --orientation is for faces.")
+    (dim,), (count,), declared = sky_dims.dims, sky_dims.shape, sky_dims.declaration or GridDeclaration()
     index = _index(owner, dataset, dim, declared)
     if declared.scheme in ("nuniq", "zuniq"):
-        if index is None or request.ordering == "ring":
-            raise InputError(f"{owner} has the scheme {declared.scheme}, whose cells must be listed, and are nested.")
-        unique = cell_coordinates.mixed(owner, declared.scheme, cell_coordinates.read_numbers(owner, index))
-        arrangement = Arrangement(unique.nside, "nested", unique.starts)
-        return DatasetGrid(arrangement, "nested", index=index, unique=unique if len(unique.levels) > 1 else None)
+        if index is None or options.ordering == "ring":
+            raise InputError(
+                f"{owner} has the scheme {declared.scheme}, which needs a coordinate that lists the cells, and cannot "
+                "have ring ordering."
+            )
+        multi_order = cell_coordinates.multi_order_cells(
+            owner, declared.scheme, cell_coordinates.read_numbers(owner, index)
+        )
+        arrangement = Arrangement(multi_order.nside, "nested", multi_order.starts)
+        return DatasetGrid(
+            arrangement, "nested", index=index, multi_order=multi_order if len(multi_order.levels) > 1 else None
+        )
     nside = declared.nside or nside_of(count)
     if nside is None:
         raise InputError(f"{owner} has {count:,} cells, which is not the whole sphere, but no refinement_level.")
@@ -224,17 +235,17 @@ def read_dataset_grid(owner: str, dataset: Dataset, placing: SkyDimensions, requ
     if index is None and not is_whole:
         raise InputError(
             f"{owner} declares nside {nside} ({pixel_count(nside):,} cells) but has {count:,} along {dim}, and no "
-            "coordinate numbers them. Mend its grid mapping, or add one with standard_name healpix_index."
+            "coordinate numbers them. Fix its grid mapping, or add a coordinate with standard_name healpix_index."
         )
     indices = None
-    if index and not (is_whole and _only_counts(index)):
+    if index and not (is_whole and _is_counting(index)):
         indices = cell_coordinates.read_numbers(owner, index)
     notes: list[str] = []
-    ordering = _ordering(owner, dataset, placing, nside, indices, request, notes)
+    ordering = _ordering(owner, dataset, sky_dims, nside, indices, options, notes)
     check_ordering(owner, nside, ordering)
     if indices is None:
         return DatasetGrid(Arrangement(nside, ordering), ordering, notes, index)
-    return DatasetGrid(cell_coordinates.listed(owner, nside, ordering, indices), ordering, notes, index)
+    return DatasetGrid(cell_coordinates.listed_arrangement(owner, nside, ordering, indices), ordering, notes, index)
 
 
 def _index(owner: str, dataset: Dataset, dim: str, declared: GridDeclaration) -> Variable | None:
@@ -245,66 +256,70 @@ def _index(owner: str, dataset: Dataset, dim: str, declared: GridDeclaration) ->
     return found[0] if declared.index and found else _marked_index(dataset, dim) or next(iter(found), None)
 
 
-def _only_counts(index: Variable) -> bool:
-    """A coordinate that is not declared to be the index may count from 1, as in Fortran."""
-    is_plain = index.dims == (index.name,) and not index.text("standard_name")
+def _is_counting(index: Variable) -> bool:
+    """Return whether a coordinate only counts the cells. One that is not declared as the index may count from 1."""
+    is_plain = index.dims == (index.name,) and not index.get_text("standard_name")
     return cell_coordinates.counts_from(0, index) or (is_plain and cell_coordinates.counts_from(1, index))
 
 
 def _ordering(
     owner: str,
     dataset: Dataset,
-    placing: SkyDimensions,
+    sky_dims: SkyDimensions,
     nside: int,
     indices: Indices | None,
-    request: ReadOptions,
+    options: ReadOptions,
     notes: list[str],
 ) -> Ordering:
-    if request.ordering:
-        return request.ordering
-    said = cast(Ordering | None, placing.declaration and placing.declaration.scheme)
-    positions = cell_coordinates.positions_along(placing.dims[0], dataset.variables.values())
+    if options.ordering:
+        return options.ordering
+    stated = cast(Ordering | None, sky_dims.declaration and sky_dims.declaration.scheme)
+    positions = cell_coordinates.positions_along(sky_dims.dims[0], dataset.variables.values())
     is_in_range = indices is None or (indices.min() >= 0 and indices.max() < pixel_count(nside))
     if positions is None or not is_in_range:
-        if not said and request.default_ordering:
-            notes.append(f"The dataset gives no ordering, so it is {request.default_ordering}, as you said.")
-        return said or given_ordering(f"{owner} declares no ordering", request)
+        if not stated and options.default_ordering:
+            notes.append(f"The dataset gives no ordering. Assumed {options.default_ordering}, as you asked.")
+        return stated or ordering_from_options(f"{owner} declares no ordering", options)
     names = " and ".join(each.name for each in positions)
-    fitting = cell_coordinates.orderings_that_fit(owner, positions, nside, indices, everywhere=not said)
-    if said:
-        if fitting and said not in fitting:
-            remedy = f"--ordering {fitting[0]}" + ("" if request.takes_ordering else " in `hpxtool grid`")
-            warn(f"{owner} declares {said} ordering, but its {names} prove otherwise. Try {remedy}.")
-        elif not fitting and not (placing.declaration and placing.declaration.ellipsoid):
-            warn(f"The {names} of {owner} are not the centres of the cells that it declares. The declaration decides.")
-        return said
+    fitting = cell_coordinates.orderings_that_fit(owner, positions, nside, indices, everywhere=not stated)
+    if stated:
+        if fitting and stated not in fitting:
+            remedy = f"--ordering {fitting[0]}" + ("" if options.takes_ordering else " in `hpxtool grid`")
+            warn(f"{owner} declares {stated} ordering, but its {names} match the other ordering. Try {remedy}.")
+        elif not fitting and not (sky_dims.declaration and sky_dims.declaration.ellipsoid):
+            warn(
+                f"The {names} of {owner} are not the centres of the cells that it declares. The declared grid is used."
+            )
+        return stated
     if not fitting:
         raise InputError(
             f"{owner} declares no ordering, and its {names} are not the centres of HEALPix cells in either. "
-            f"If it is HEALPix all the same, pass {request.ordering_advice(is_silent=False)}."
+            f"If it is HEALPix all the same, pass {options.ordering_advice(is_silent=False)}."
         )
-    notes.append(f"The dataset gives no ordering, but its {names} prove it {fitting[0]}.")
+    notes.append(f"The dataset gives no ordering. Assumed {fitting[0]}, which matches its {names}.")
     return fitting[0]
 
 
-def _faces(owner: str, dataset: Dataset, placing: SkyDimensions, request: ReadOptions) -> DatasetGrid:
-    declared, (count, nside, width) = placing.declaration or GridDeclaration(), placing.shape
+def _faces(owner: str, dataset: Dataset, sky_dims: SkyDimensions, options: ReadOptions) -> DatasetGrid:
+    declared, (count, nside, width) = sky_dims.declaration or GridDeclaration(), sky_dims.shape
     if (count, nside) != (12, width) or declared.nside not in (None, nside):
         side = declared.nside or "N"
-        raise InputError(f"{owner} has faces of shape {placing.shape}, but they must be (12, {side}, {side}).")
-    for coordinate in filter(None, map(dataset.variables.get, placing.dims)):
-        if not _only_counts(coordinate):
+        raise InputError(f"{owner} has faces of shape {sky_dims.shape}, but they must be (12, {side}, {side}).")
+    for coordinate in filter(None, map(dataset.variables.get, sky_dims.dims)):
+        if not _is_counting(coordinate):
             raise InputError(f"The faces of {owner} were flipped or moved: {coordinate.name} does not count up from 0.")
-    attributes = own_attributes(dataset, placing)
-    said = attributes.get(ORIENTATION)
-    if said is not None and said not in get_args(Orientation):
-        raise InputError(f"{owner} has {ORIENTATION} = {said}, which is none of {', '.join(get_args(Orientation))}.")
-    if not (said or request.orientation):
-        raise InputError(f"{owner} holds faces, but does not say how they lie. Make a map with `ungrid --orientation`.")
-    orientation = canonical_orientation(request.orientation or said)
-    if said and orientation != canonical_orientation(said):
-        warn(f"{owner} says that its faces lie {said}, but they are read as {orientation}, as you said.")
+    attributes = own_attributes(dataset, sky_dims)
+    stated = attributes.get(ORIENTATION)
+    if stated is not None and stated not in get_args(Orientation):
+        raise InputError(f"{owner} has {ORIENTATION} = {stated}, which is none of {', '.join(get_args(Orientation))}.")
+    if not (stated or options.orientation):
+        raise InputError(
+            f"{owner} holds faces, but does not state their orientation. Convert it with `ungrid --orientation`."
+        )
+    orientation = canonical_orientation(options.orientation or stated)
+    if stated and orientation != canonical_orientation(stated):
+        warn(f"{owner} states the orientation {stated}, but its faces are read as {orientation}, as you asked.")
     recorded = declared.scheme if declared.scheme == "ring" or declared.scheme == "nested" else None
-    ordering = ordering_for_faces(request, recorded)
+    ordering = ordering_for_faces(options, recorded)
     check_ordering(owner, nside, ordering)
     return DatasetGrid(Arrangement(nside, orientation), ordering, was_partial=bool(attributes.get(WAS_PARTIAL)))

@@ -1,4 +1,4 @@
-"""The variables of a dataset on an even grid of latitudes and longitudes, as images in the projection CAR."""
+"""Reading the variables of a dataset on an evenly spaced latitude-longitude grid, as images in the CAR projection."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -10,41 +10,41 @@ import numpy as np
 from hpxtool.errors import InputError, short_list
 from hpxtool.fits.cards import COMMENTARY, Card, cards_of, comment_cards, make_card
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.array_map import ArrayMap, chosen_variables, sky_map
-from hpxtool.formats.arrays.plane_sources import Decoding, StoredPlane
+from hpxtool.formats.arrays.array_map import ArrayMap, arrays_to_map, chosen_variables
+from hpxtool.formats.arrays.plane_sources import SourceDecoding, StoredPlane
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Variable
-from hpxtool.formats.cf import attributes as labels
+from hpxtool.formats.cf import frame_and_header
 from hpxtool.formats.cf.cell_coordinates import degrees_of, graticule_of
 from hpxtool.formats.cf.healpix_reader import check_lengths, coordinate_names, has_map
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.facets import Box
 from hpxtool.headers.frames import axis_names, system_cards
-from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.model.skymap import NO_NSIDE, SkyFrame, SkyMap
 from hpxtool.model.source import ImagePlane
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.types import Array
 
-_EVEN = 1e-3  # of a step
-_ROUNDED = 0.05  # of a step, where the precision of float32 excuses it
-_INSET = 1 - 1e-13  # many grids have a row on each pole, which must not round to beyond it
+_SPACING_TOLERANCE = 1e-3  # as a fraction of a step
+_FLOAT32_TOLERANCE = 0.05  # as a fraction of a step, where the precision of float32 explains the error
+_INSET = 1 - 1e-13  # many grids have a row on each pole, which rounding must not move beyond the pole
 _KEYWORD = re.compile(r"[A-Z][A-Z0-9_-]{0,7}|history")
 
 
-class _Run(NamedTuple):
-    """Evenly spaced degrees, as the image has them."""
+class _EvenAxis(NamedTuple):
+    """Evenly spaced degrees, in the order of the image."""
 
     first: float
     step: float
     length: int
     is_reversed: bool
-    """Whether the file has them the other way round."""
+    """Whether the file stores them in the opposite order."""
 
     def in_file(self, span: range) -> range:
         return range(self.length - span.stop, self.length - span.start) if self.is_reversed else span
 
 
-class _Plane(ImagePlane):
-    def __init__(self, lons: _Run, lats: _Run, plane: StoredPlane, decoding: Decoding) -> None:
+class _LatLonPlane(ImagePlane):
+    def __init__(self, lons: _EvenAxis, lats: _EvenAxis, plane: StoredPlane, decoding: SourceDecoding) -> None:
         super().__init__((lats.length, lons.length), decoding.dtype, decoding.null)
         self._lons, self._lats, self._plane, self._convert = lons, lats, plane, decoding.convert
 
@@ -54,52 +54,59 @@ class _Plane(ImagePlane):
 
 
 def read_latlon(
-    owner: str, groups: Mapping[str, Callable[[], Dataset]], request: ReadOptions
+    owner: str, groups: Mapping[str, Callable[[], Dataset]], options: ReadOptions
 ) -> tuple[SkyMap, WcsGrid] | None:
-    """Nothing if the root, or the group that `--hdu` names, has a HEALPix map or no such grid."""
-    group = groups.get("" if request.hdu is None else str(request.hdu).strip("/"))
-    if group is None or (graticule := graticule_of(dataset := group())) is None or has_map(owner, dataset, request):
+    """Read the root, or the group that `--hdu` names.
+
+    Return None if it has a HEALPix map or no latitude-longitude grid.
+    """
+    group = groups.get("" if options.hdu is None else str(options.hdu).strip("/"))
+    if group is None or (graticule := graticule_of(dataset := group())) is None or has_map(owner, dataset, options):
         return None
     check_lengths(owner, dataset)
     lon, lat = graticule
     dims, notes = (*lat.dims, *lon.dims), list[str]()
-    values, others = _variables(owner, dataset, lon, lat, request, notes)
-    frame = labels.read_frame(owner, dataset.attributes, request)
+    values, others = _variables(owner, dataset, lon, lat, options, notes)
+    frame = frame_and_header.read_frame(owner, dataset.attributes, options)
     # North is up. The sky is seen from inside, and the Earth from outside.
-    lons, lats = _run(owner, lon, 360, ascends=frame.name == "earth"), _run(owner, lat, 180, ascends=True)
+    lons, lats = _even_axis(owner, lon, 360, ascends=frame.name == "earth"), _even_axis(owner, lat, 180, ascends=True)
     grid = _grid(owner, lons, lats, frame)
-    attributes, ordering = _with_header(dataset.attributes), request.ordering or request.default_ordering or "ring"
-    held = ArrayMap(owner, Arrangement(max(grid.shape), "ring"), dims, values, others=others, attributes=attributes)
-    sky = sky_map(held, request, form="image", ordering=ordering, frame=frame, make_source=partial(_Plane, lons, lats))
-    return labels.with_cards(sky, attributes).noting(*notes), grid
+    attributes, ordering = _with_header(dataset.attributes), options.ordering or options.default_ordering or "ring"
+    arrays = ArrayMap(owner, Arrangement(NO_NSIDE, "ring"), dims, values, others=others, attributes=attributes)
+    sky = arrays_to_map(
+        arrays, options, form="image", ordering=ordering, frame=frame, make_source=partial(_LatLonPlane, lons, lats)
+    )
+    return frame_and_header.with_cards(sky, attributes).with_notes(*notes), grid
 
 
 def _variables(
-    owner: str, dataset: Dataset, lon: Variable, lat: Variable, request: ReadOptions, notes: list[str]
+    owner: str, dataset: Dataset, lon: Variable, lat: Variable, options: ReadOptions, notes: list[str]
 ) -> tuple[list[Variable], list[Variable]]:
-    """Those that are read from the grid, and those that lie beside it."""
+    """Return the chosen variables on the grid, and the variables that do not depend on the grid."""
     variables, coordinates, dims = dataset.variables, coordinate_names(dataset), (*lat.dims, *lon.dims)
-    crossing = [each for each in variables.values() if not set(dims).isdisjoint(each.dims)]
-    on_grid = [each for each in crossing if set(dims) <= set(each.dims) and each.name not in coordinates]
+    along_grid = [each for each in variables.values() if not set(dims).isdisjoint(each.dims)]
+    on_grid = [each for each in along_grid if set(dims) <= set(each.dims) and each.name not in coordinates]
     if not on_grid:
         raise InputError(f"{owner} has {lat.name} and {lon.name}, but no values that lie along both.")
-    values = [each.ending_in(dims) for each in chosen_variables(owner, on_grid, request, notes)]
-    mappings = {each.text("grid_mapping") for each in values} & variables.keys()
-    for kind in {variables[name].text("grid_mapping_name") for name in mappings} - {"", "latitude_longitude"}:
-        raise InputError(f"{owner} has the grid mapping {kind}, so {lat.name} and {lon.name} are not the true ones.")
-    used = {lon.name, lat.name, lon.text("bounds"), lat.text("bounds"), *(each.name for each in on_grid)}
-    if (left := [each.name for each in crossing if each.name not in used]) and not request.choices:
-        notes.append(f"Left out {short_list(left)}: not values on the whole grid.")
-    return values, [each for each in variables.values() if each not in crossing and each.name not in mappings]
+    values = [each.move_dims_last(dims) for each in chosen_variables(owner, on_grid, options, notes)]
+    mappings = {each.get_text("grid_mapping") for each in values} & variables.keys()
+    for kind in {variables[name].get_text("grid_mapping_name") for name in mappings} - {"", "latitude_longitude"}:
+        raise InputError(
+            f"{owner} has the grid mapping {kind}, so {lat.name} and {lon.name} are not geographic coordinates."
+        )
+    used = {lon.name, lat.name, lon.get_text("bounds"), lat.get_text("bounds"), *(each.name for each in on_grid)}
+    if (left := [each.name for each in along_grid if each.name not in used]) and not options.choices:
+        notes.append(f"Left out {short_list(left)}: not defined on the whole grid.")
+    return values, [each for each in variables.values() if each not in along_grid and each.name not in mappings]
 
 
-def _run(owner: str, coordinate: Variable, span: int, *, ascends: bool) -> _Run:
-    """A Gaussian grid's latitudes are only nearly even, and would come out a part of a row from their places."""
+def _even_axis(owner: str, coordinate: Variable, span: int, *, ascends: bool) -> _EvenAxis:
+    """Check that a coordinate is evenly spaced. Treating a Gaussian grid as even would misplace its rows."""
     length = coordinate.shape[0]
     degrees = np.unwrap(degrees_of(owner, coordinate, range(length)), period=360)
     step = float(degrees[-1] - degrees[0]) / (length - 1) if length > 1 else 0
     rounding = 2 * np.finfo(np.float32).eps * np.abs(degrees).max(initial=0)
-    allowed = np.clip(rounding, _EVEN * abs(step), _ROUNDED * abs(step))
+    allowed = np.clip(rounding, _SPACING_TOLERANCE * abs(step), _FLOAT32_TOLERANCE * abs(step))
     if not step or not (np.abs(degrees - degrees[0] - step * np.arange(length)) <= allowed).all():
         raise InputError(
             f"{owner} has too few values of {coordinate.name}, or uneven ones, as a Gaussian grid does. "
@@ -108,28 +115,31 @@ def _run(owner: str, coordinate: Variable, span: int, *, ascends: bool) -> _Run:
     extent = np.ptp(degrees) if span == 360 else 2 * np.abs(degrees).max()
     if extent > span + 2 * allowed:
         raise InputError(f"{owner} has {coordinate.name} from {degrees[0]:g} to {degrees[-1]:g}, beyond the sphere.")
-    if np.ptp(degrees) > 360 - abs(step) / 2:  # a meridian that stands at both ends must count once
+    if np.ptp(degrees) > 360 - abs(step) / 2:  # a meridian that appears at both ends must count only once
         degrees, length = degrees[:-1], length - 1
     is_reversed = (step > 0) != ascends
     first, last = degrees[[-1, 0] if is_reversed else [0, -1]].clip(*((-90, 90) if span == 180 else (-np.inf, np.inf)))
-    return _Run(float(first), float(last - first) / (length - 1), length, is_reversed)
+    return _EvenAxis(float(first), float(last - first) / (length - 1), length, is_reversed)
 
 
-def _grid(owner: str, lons: _Run, lats: _Run, frame: SkyFrame) -> WcsGrid:
+def _grid(owner: str, lons: _EvenAxis, lats: _EvenAxis, frame: SkyFrame) -> WcsGrid:
     (lon_name, lat_name), middle = axis_names(frame.name), (lons.length - 1) / 2
-    facts: dict[str, str | float] = {"CTYPE1": f"{lon_name}-CAR", "CTYPE2": f"{lat_name}-CAR"}
-    facts |= {"CRPIX1": middle + 1, "CRVAL1": (lons.first + middle * lons.step) % 360, "CDELT1": lons.step}
-    facts |= {"CRPIX2": 1 - lats.first / lats.step, "CRVAL2": 0.0, "CDELT2": lats.step * _INSET}
-    return WcsGrid(owner, cards_of(facts) + system_cards(frame), (lats.length, lons.length))
+    wcs: dict[str, str | float] = {"CTYPE1": f"{lon_name}-CAR", "CTYPE2": f"{lat_name}-CAR"}
+    wcs |= {"CRPIX1": middle + 1, "CRVAL1": (lons.first + middle * lons.step) % 360, "CDELT1": lons.step}
+    wcs |= {"CRPIX2": 1 - lats.first / lats.step, "CRVAL2": 0.0, "CDELT2": lats.step * _INSET}
+    return WcsGrid(owner, cards_of(wcs) + system_cards(frame), (lats.length, lons.length))
 
 
 def _with_header(attributes: Attributes) -> Attributes:
-    """Where we wrote a sky, its keywords became attributes. Some, such as POLCCONV, say what the values mean."""
+    """Restore the FITS keywords that hpxtool stored as attributes.
+
+    Some, such as POLCCONV, affect the meaning of values.
+    """
     cards: list[Card] = []
     rest = dict(attributes)
-    for key in [key for key in attributes if labels.FRAME in attributes and _KEYWORD.fullmatch(key)]:
+    for key in [key for key in attributes if frame_and_header.FRAME in attributes and _KEYWORD.fullmatch(key)]:
         if key.upper() in COMMENTARY:
             cards += comment_cards(str(rest.pop(key)), key.upper())
         elif np.size(rest[key]) == 1:
             cards.append(make_card(key, np.asarray(rest.pop(key)).item()))
-    return rest | labels.header_attributes([], cards)
+    return rest | frame_and_header.header_attributes([], cards)

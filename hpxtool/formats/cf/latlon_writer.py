@@ -1,4 +1,4 @@
-"""A variable for each of the map's, written band by band."""
+"""Writing a reprojected map as netCDF variables on a latitude-longitude grid, band by band."""
 
 import re
 from collections.abc import Mapping
@@ -6,68 +6,61 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-import netCDF4
 import numpy as np
 
 from hpxtool.choices import Kind
-from hpxtool.errors import OutputError
-from hpxtool.formats.arrays.array_map import KIND, ArrayMap, VariableField
-from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES, SCALE_ATTRIBUTES
-from hpxtool.formats.cf.attributes import frame_attributes
-from hpxtool.formats.cf.netcdf_reader import LIBRARY_LOCK
+from hpxtool.formats.arrays.array_map import KIND_ATTRIBUTE, ArrayMap, VariableField
+from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, SCALE_ATTRIBUTES
+from hpxtool.formats.cf.frame_and_header import frame_attributes
+from hpxtool.formats.cf.names import legal_name
+from hpxtool.formats.cf.netcdf_writer import NetcdfFile, create_netcdf
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.io.progress import byte_progress
+from hpxtool.io.threads import ordered_map
 from hpxtool.model.skymap import Axis, Column, SkyMap
-from hpxtool.reprojection.computing import computed
-from hpxtool.reprojection.interpolation import true_floats
+from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.methods import ColumnMethod
-from hpxtool.reprojection.regridding import Regridding
+from hpxtool.reprojection.regridding import Regridder
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.frames import frame_title
 from hpxtool.types import Array, DType
 
-# Those that describe the old grid, its packing or the old values' range.
+# These attributes describe the old grid, the old packing or the range of the old values.
 _OUTDATED = re.compile(
     r"_.*|grid_mapping|coordinates|cell_measures|CDI_grid_type|number_of_grid_in_reference|(valid|actual)_(min|max|range)"
-    rf"|healpix.*|fits_.*header|Conventions|{'|'.join((*MARK_ATTRIBUTES, *SCALE_ATTRIBUTES))}"
+    rf"|healpix.*|fits_.*header|Conventions|{'|'.join((*FILL_ATTRIBUTES, *SCALE_ATTRIBUTES))}"
 )
-_OF_THE_TABLE = re.compile(
+_TABLE_KEYWORD = re.compile(
     r"PIXTYPE|ORDERING|NSIDE|ORDER|NPIX|FIRSTPIX|LASTPIX|INDXSCHM|GRAIN|OBS_NPIX|BAD_DATA|EXTNAME"
 )
 _COORDINATES = {"lat": ("latitude", "degrees_north", "Y"), "lon": ("longitude", "degrees_east", "X")}
 
 
-def write_latlon(sky: SkyMap, regridding: Regridding, grid: WcsGrid, delivery: WriteTarget) -> int:
-    """`sky` describes the result. The rows and columns of `grid` are parallels and meridians."""
-    parts = [(window, batch) for batch in regridding.batches() for window in regridding.bands(batch)]
-    size = grid.shape[0] * grid.shape[1] * regridding.pixel_bytes
-    with delivery.output.open_path() as path, byte_progress("Writing", size, shown=delivery.progress) as advance:
-        try:
-            with LIBRARY_LOCK:
-                file = _LatLonFile(netCDF4.Dataset(path, "w"), sky, grid, regridding.recipes)
-            with closing(file), computed(partial(regridding.read, *part) for part in parts) as bands:
+def write_latlon(sky: SkyMap, regridder: Regridder, grid: WcsGrid, target: WriteTarget) -> int:
+    """Write the result that `sky` describes. The rows and columns of `grid` must be parallels and meridians."""
+    parts = [(window, batch) for batch in regridder.batches() for window in regridder.bands(batch)]
+    size = grid.shape[0] * grid.shape[1] * regridder.pixel_bytes
+    with target.output.open_path() as path, byte_progress("Writing", size, shown=target.progress) as advance:
+        with create_netcdf(path, target.output.name, prefill=True) as file:
+            writer = _LatLonWriter(file, sky, grid, regridder.methods)
+            with closing(ordered_map((partial(regridder.read, *part) for part in parts), WORKERS)) as bands:
                 for (window, batch), band in zip(parts, bands, strict=True):
-                    file.write(window.ys, sky.columns[batch.start : batch.stop], band)
+                    writer.write(window.ys, sky.columns[batch.start : batch.stop], band)
                     advance(sum(values.nbytes for values in band))
-        except RuntimeError as error:
-            raise OutputError(f"Cannot write {delivery.output.name}: {error}.") from error
         return path.stat().st_size
 
 
-class _LatLonFile:
-    def __init__(self, dataset: Any, sky: SkyMap, grid: WcsGrid, recipes: list[ColumnMethod]) -> None:
-        self._dataset = dataset
+class _LatLonWriter:
+    """Declares the coordinates and variables of the file, and then writes bands of rows."""
+
+    def __init__(self, file: NetcdfFile, sky: SkyMap, grid: WcsGrid, methods: list[ColumnMethod]) -> None:
+        self._file = file
         self._names = {"lat", "lon", "lat_bnds", "lon_bnds", "bnds"}
-        dataset.setncatts(_global_attributes(sky))
-        dataset.createDimension("bnds", 2)
-        ys, xs = (np.arange(2 * side + 1) / 2 for side in grid.shape)
-        # Longitudes run on through 0 or 180, and ascend whichever way the image would be drawn.
-        lons = np.unwrap(grid.degrees(ys[1:2], xs[1::2])[0], period=360)
-        step = grid.wcs.pixel_scale_matrix[0, 0]
-        lons = lons[0] - 360 * np.round((lons.mean() - grid.wcs.wcs.crval[0]) / 360) + step * (xs - 0.5)
-        lats = grid.degrees(ys, xs[1:2])[1]
-        lats = np.where(np.isnan(lats), np.copysign(90, (ys - ys.mean()) * grid.wcs.pixel_scale_matrix[1, 1]), lats)
-        self._eastwards = slice(None, None, 1 if step > 0 else -1)
+        file.set_attributes(_global_attributes(sky))
+        file.add_dimension("bnds", 2)
+        lons, lats = _edges_and_centres(grid)
+        # Longitudes ascend in the file, whichever way the image would be drawn.
+        self._eastwards = slice(None, None, 1 if lons[1] > lons[0] else -1)
         for name, halves in (("lat", lats), ("lon", lons[self._eastwards])):
             attributes = dict(zip(("standard_name", "units", "axis"), _COORDINATES[name], strict=True))
             if sky.frame.name != "earth":
@@ -76,105 +69,107 @@ class _LatLonFile:
             self._add_coordinate(name, halves[1::2], np.c_[halves[:-1:2], halves[2::2]], attributes)
         dimensions = {axis: self._add_axis(axis) for axis in sky.axes}
         if isinstance(field := sky.columns[0].field, VariableField):
-            self._add_others(field.held)
-        kinds = {id(column): recipe.kind for column, recipe in zip(sky.columns, recipes, strict=True)}
-        variables = [(each, self._add_variable(each[0], dimensions, kinds[id(each[0])])) for each in sky.variables()]
-        self._variables = {id(column): variable for columns, variable in variables for column in columns}
+            self._add_others(field.arrays)
+        kinds = {id(column): method.kind for column, method in zip(sky.columns, methods, strict=True)}
+        self._variable_names: dict[int, str] = {}
+        for planes in sky.variables():
+            name = self._add_variable(planes[0], dimensions, kinds[id(planes[0])])
+            self._variable_names |= dict.fromkeys(map(id, planes), name)
 
     def write(self, ys: range, columns: list[Column], band: list[Array]) -> None:
         for column, stored in zip(columns, band, strict=True):
-            place = (*(column.plane.index if column.plane else ()), slice(ys.start, ys.stop))
-            values = _true_values(column, stored)[:, self._eastwards]
-            with LIBRARY_LOCK:
-                self._variables[id(column)][place] = values
-
-    def close(self) -> None:
-        with LIBRARY_LOCK:
-            self._dataset.close()
+            plane = column.plane.index if column.plane else ()
+            index: tuple[int | slice, ...] = (*plane, slice(ys.start, ys.stop))
+            values = column.decode(stored, _netcdf_dtype(column))[:, self._eastwards]
+            self._file.write(self._variable_names[id(column)], values, index)
 
     def _add_coordinate(self, name: str, values: Array, bounds: Array | None, attributes: Mapping[str, Any]) -> None:
-        self._dataset.createDimension(name, len(values))
-        variable = self._dataset.createVariable(name, values.dtype.newbyteorder("="), (name,))
-        variable[:] = values
-        variable.setncatts(_storable(attributes))
+        self._file.add_dimension(name, len(values))
+        self._file.add_variable(name, values.dtype, [name])
+        self._file.write(name, values)
+        self._file.set_attributes(_kept_attributes(attributes), name)
         if bounds is not None:
-            variable.bounds = f"{name}_bnds"
-            self._names.add(variable.bounds)
-            self._dataset.createVariable(variable.bounds, bounds.dtype.newbyteorder("="), (name, "bnds"))[:] = bounds
+            bounds_name = f"{name}_bnds"
+            self._names.add(bounds_name)
+            self._file.set_attributes({"bounds": bounds_name}, name)
+            self._file.add_variable(bounds_name, bounds.dtype, [name, "bnds"])
+            self._file.write(bounds_name, bounds)
 
     def _add_axis(self, axis: Axis) -> str:
         name = self._new_name(axis.name)
         if axis.values is None:
-            self._dataset.createDimension(name, axis.length)
+            self._file.add_dimension(name, axis.length)
         else:
             self._add_coordinate(name, axis.values, axis.bounds, {**axis.attributes, "units": axis.unit})
         return name
 
-    def _add_others(self, held: ArrayMap) -> None:
-        """The input's variables that do not lie on the sky and are no axis, such as the height of a measurement."""
-        for other in held.others:
-            if other.is_numeric and other.name not in self._names and set(other.dims) <= set(self._dataset.dimensions):
-                dtype, fill = other.dtype.newbyteorder("="), other.attributes.get("_FillValue")
-                variable = self._dataset.createVariable(
-                    self._new_name(other.name), "i1" if dtype.kind == "b" else dtype, other.dims, fill_value=fill
-                )
-                variable.set_auto_maskandscale(False)
-                variable[...] = other.read()
-                packing = {name: other.attributes[name] for name in SCALE_ATTRIBUTES if name in other.attributes}
-                variable.setncatts(_storable(other.without("bounds").attributes) | packing)
+    def _add_others(self, arrays: ArrayMap) -> None:
+        """Copy the input's variables that are neither on the sky nor an axis, such as the height of a measurement."""
+        for other in arrays.others:
+            if other.is_numeric and other.name not in self._names and set(other.dims) <= self._file.dimensions:
+                name, dtype = self._new_name(other.name), np.dtype("i1") if other.dtype.kind == "b" else other.dtype
+                self._file.add_variable(name, dtype, other.dims, other.attributes.get("_FillValue"))
+                self._file.write(name, other.read())
+                packing = {key: other.attributes[key] for key in SCALE_ATTRIBUTES if key in other.attributes}
+                self._file.set_attributes(_kept_attributes(other.attributes_except("bounds")) | packing, name)
 
-    def _add_variable(self, column: Column, dimensions: dict[Axis, str], kind: Kind | None) -> Any:
-        field, source = column.field, column.source
+    def _add_variable(self, column: Column, dimensions: dict[Axis, str], kind: Kind | None) -> str:
+        field, source, dtype = column.field, column.source, _netcdf_dtype(column)
         leading = [dimensions[axis] for axis in column.plane.axes] if column.plane else []
-        dtype, has_blank = _true_dtype(column), source.dtype.kind == "f" or source.null is not None
-        blank = _true_values(column, np.full(1, source.blank, source.dtype))[0] if has_blank else False
+        has_blank = source.dtype.kind == "f" or source.null is not None
+        fill = column.decode(np.full(1, source.blank, source.dtype), dtype)[0] if has_blank else False
         name = self._new_name(column.variable if leading else column.name)
-        variable = self._dataset.createVariable(name, dtype, (*leading, "lat", "lon"), fill_value=blank)
-        variable.set_auto_maskandscale(False)
-        own = field.variable.attributes if isinstance(field, VariableField) else {}
-        variable.setncatts(
-            _storable({"long_name": field.comment, "units": field.unit, **own}) | ({KIND: kind} if kind else {})
-        )
-        if kept := [each for each in str(own.get("coordinates", "")).split() if each in self._dataset.variables]:
-            variable.coordinates = " ".join(kept)
-        return variable
+        self._file.add_variable(name, dtype, [*leading, "lat", "lon"], fill)
+        inherited = field.variable.attributes if isinstance(field, VariableField) else {}
+        attributes = _kept_attributes({"long_name": field.comment, "units": field.unit, **inherited})
+        self._file.set_attributes(attributes | ({KIND_ATTRIBUTE: kind} if kind else {}), name)
+        if kept := [word for word in str(inherited.get("coordinates", "")).split() if word in self._file.variables]:
+            self._file.set_attributes({"coordinates": " ".join(kept)}, name)
+        return name
 
     def _new_name(self, wanted: str) -> str:
-        name = re.sub(r"^(?=\W)|[/\x00-\x1f\x7f]", "_", wanted.strip()[:200]) or "value"
-        while name in self._names:
-            name += "_"
+        name = legal_name(wanted, self._names)
         self._names.add(name)
         return name
 
 
-def _true_dtype(column: Column) -> DType:
-    """netCDF has unsigned integers, so it needs no offset. It has no booleans."""
+def _edges_and_centres(grid: WcsGrid) -> tuple[Array, Array]:
+    """Return the longitudes and the latitudes at every half pixel. Longitudes run on through 0 or 180."""
+    ys, xs = (np.arange(2 * side + 1) / 2 for side in grid.shape)
+    lon_step, lat_step = np.diag(grid.wcs.pixel_scale_matrix)
+    centres = np.unwrap(grid.degrees(ys[1:2], xs[1::2])[0], period=360)
+    lons = centres[0] - 360 * np.round((centres.mean() - grid.wcs.wcs.crval[0]) / 360) + lon_step * (xs - 0.5)
+    lats = grid.degrees(ys, xs[1:2])[1]
+    return lons, np.where(np.isnan(lats), np.copysign(90, (ys - ys.mean()) * lat_step), lats)
+
+
+def _netcdf_dtype(column: Column) -> DType:
+    """Return the type of the physical values. netCDF has unsigned integers, but no booleans."""
     return np.dtype(np.uint8 if column.type_name == "bool" else column.type_name)
-
-
-def _true_values(column: Column, stored: Array) -> Array:
-    dtype = _true_dtype(column)
-    return (true_floats(column, stored) if dtype.kind == "f" else column.scaling.apply_exactly(stored)).astype(dtype)
 
 
 def _global_attributes(sky: SkyMap) -> dict[str, Any]:
     cards, field = [*sky.primary_cards, *sky.table_cards], sky.columns[0].field
-    own = dict(field.held.attributes) if isinstance(field, VariableField) else {}
-    told = {
+    own = dict(field.arrays.attributes) if isinstance(field, VariableField) else {}
+    from_cards = {
         card.keyword: card.value
         for card in cards
-        if re.fullmatch(r"[A-Z][\w-]*", card.keyword) and not _OF_THE_TABLE.fullmatch(card.keyword)
+        if re.fullmatch(r"[A-Z][\w-]*", card.keyword) and not _TABLE_KEYWORD.fullmatch(card.keyword)
     }
     texts = {
         keyword: " ".join(str(card.value) for card in cards if card.keyword == keyword)
         for keyword in ("COMMENT", "HISTORY")
     }
     history = "\n".join(filter(None, (texts.pop("HISTORY"), str(own.get("history", "")))))
-    told = {keyword: value for keyword, value in (told | texts).items() if keyword != "HISTORY"}
-    return {"Conventions": "CF-1.13"} | _storable(told | own | {"history": history}) | frame_attributes(sky.frame)
+    from_cards = {keyword: value for keyword, value in (from_cards | texts).items() if keyword != "HISTORY"}
+    return (
+        {"Conventions": "CF-1.13"}
+        | _kept_attributes(from_cards | own | {"history": history})
+        | frame_attributes(sky.frame)
+    )
 
 
-def _storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
+def _kept_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
     kept = {}
     for name, value in attributes.items():
         kind = (

@@ -1,4 +1,4 @@
-"""netCDF of every version, as variables that are still packed."""
+"""Reading netCDF files of every version as variables of stored (packed) values."""
 
 import os
 import threading
@@ -14,49 +14,49 @@ import netCDF4
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.formats.arrays.encoding import MARK_ATTRIBUTES
-from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, even_chunks, slices_of
+from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES
+from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, contiguous_chunks, spans_to_slices
 from hpxtool.formats.registry import OpenInput
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors, temporary_folder
 from hpxtool.types import Array
 
-# The netCDF and HDF5 libraries serve one thread at a time, whatever the file.
+# The netCDF and HDF5 libraries are not thread-safe, even for different files.
 LIBRARY_LOCK = threading.RLock()
 
 _COPIED_BYTES = 4 << 20
 _COMPRESSIONS = ("zlib", "zstd", "bzip2", "szip", "blosc")
-_UNSIGNED_ATTRIBUTES = (*MARK_ATTRIBUTES, "valid_min", "valid_max", "valid_range")
+_UNSIGNED_ATTRIBUTES = (*FILL_ATTRIBUTES, "valid_min", "valid_max", "valid_range")
 
 
-def open_file(entry: OpenInput) -> dict[str, Callable[[], Dataset]]:
-    path = _path_of(entry)
-    with _reading(entry.name), warnings.catch_warnings(action="ignore"):  # about types that numpy lacks
+def open_file(opened: OpenInput) -> dict[str, Callable[[], Dataset]]:
+    path = _path_of(opened)
+    with _reading(opened.name), warnings.catch_warnings(action="ignore"):  # netCDF4 warns about types that numpy lacks
         root = netCDF4.Dataset(path)
-        entry.stack.callback(_close, root)
+        opened.stack.callback(_close, root)
         root.set_auto_maskandscale(False)
         root.set_auto_chartostring(False)
     groups = dict(_groups(root))
     if root.data_model.startswith("NETCDF3"):
-        _check_length(entry, root)
+        _check_length(opened, root)
     elif any(dim.startswith("phony_dim_") for group in groups.values() for dim in group.dimensions):
         names = [f"{path}/{name}".lstrip("/") for path, group in groups.items() for name in group.variables]
         raise InputError(
-            f"{entry.name} is an HDF5 file but not netCDF: its arrays ({', '.join(names[:6])}) have no named "
+            f"{opened.name} is an HDF5 file but not netCDF: its arrays ({', '.join(names[:6])}) have no named "
             "dimensions. Read the map with h5py, and save it with numpy.save."
         )
-    return {path: partial(_dataset, entry.name, group) for path, group in groups.items()}
+    return {path: partial(_dataset, opened.name, group) for path, group in groups.items()}
 
 
-def _path_of(entry: OpenInput) -> Path:
-    """HDF5 opens only a file that has a name, which the copy of a pipe or of gzip lacks."""
-    file = entry.file
+def _path_of(opened: OpenInput) -> Path:
+    """Return a path to the input. HDF5 needs one, so a pipe or a gzipped file is copied to a named temporary file."""
+    file = opened.file
     with suppress(OSError, UnicodeError):
-        path = Path(entry.name).resolve()
+        path = Path(opened.name).resolve()
         if os.path.samestat(path.stat(), os.fstat(file.file.fileno())) and str(path).encode():
             return path
-    path = entry.stack.enter_context(temporary_folder(entry.name, file.size, InputError)) / "input.nc"
-    with temporary_errors(entry.name, InputError), path.open("wb") as copy:
+    path = opened.stack.enter_context(temporary_folder(opened.name, file.size, InputError)) / "input.nc"
+    with temporary_errors(opened.name, InputError), path.open("wb") as copy:
         for offset in range(0, file.size, _COPIED_BYTES):
             copy.write(file.read(offset, _COPIED_BYTES))
     return path
@@ -74,11 +74,11 @@ def _groups(group: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _dataset(owner: str, group: Any) -> Dataset:
-    """A group sees the coordinates of those that hold it."""
+    """Return a group's variables, together with the coordinates that it inherits from its parent groups."""
     with _reading(owner):
-        above = _dataset(owner, group.parent) if group.parent else Dataset({}, {})
+        parent = _dataset(owner, group.parent) if group.parent else Dataset({}, {})
         own = {name: _variable(owner, each) for name, each in group.variables.items()}
-        return Dataset(own, group.__dict__).within(above)
+        return Dataset(own, group.__dict__).inherit_from(parent)
 
 
 def _variable(owner: str, stored: Any) -> Variable:
@@ -92,11 +92,12 @@ def _variable(owner: str, stored: Any) -> Variable:
                 attributes[name] = attributes[name].view(dtype)
     if dtype == np.int8 and str(attributes.get("dtype")) == "bool":  # as xarray writes booleans
         dtype = np.dtype(attributes.pop("dtype"))
-    filters, chunks = stored.filters() or {}, even_chunks(shape, dtype.itemsize)
-    variable = Variable(stored.name, stored.dimensions, shape, dtype, _Stored(owner, stored), chunks, attributes)
+    filters, chunks = stored.filters() or {}, contiguous_chunks(shape, dtype.itemsize)
+    variable = Variable(stored.name, stored.dimensions, shape, dtype, _NetcdfReader(owner, stored), chunks, attributes)
     if not isinstance(chunking := stored.chunking(), list):
         return variable
-    stored.set_var_chunk_cache(size=0)  # ours holds them, and the library's would add to it for each variable
+    # `ChunkCache` holds the chunks, and the library would add a cache for each variable.
+    stored.set_var_chunk_cache(size=0)
     if not any(filters.get(name) for name in (*_COMPRESSIONS, "shuffle", "fletcher32")):
         return variable
     chunks = tuple(max(min(size, length), 1) for size, length in zip(chunking, shape, strict=True))
@@ -106,17 +107,20 @@ def _variable(owner: str, stored: Any) -> Variable:
 
 
 @dataclass(frozen=True)
-class _Stored:
+class _NetcdfReader:
     owner: str
     stored: Any
 
     def read(self, spans: Spans) -> Array:
         with _reading(self.owner):
-            return np.asarray(self.stored[slices_of(spans) or ...])
+            return np.asarray(self.stored[spans_to_slices(spans) or ...])
 
 
-def _check_length(entry: OpenInput, root: Any) -> None:
-    """The library makes up zeros for what a classic file lacks. This adds up the least that its header takes too."""
+def _check_length(opened: OpenInput, root: Any) -> None:
+    """Check that a classic file is long enough for its header and data.
+
+    The library would read missing bytes as zeros.
+    """
     word = 8 if root.data_model == "NETCDF3_64BIT_DATA" else 4
     offset = 4 if root.data_model == "NETCDF3_CLASSIC" else 8
 
@@ -134,10 +138,10 @@ def _check_length(entry: OpenInput, root: Any) -> None:
     for name, each in root.variables.items():
         size += named(name) + word * (2 + each.ndim) + attributes(each) + 4 + offset
         size += int(each.size) * each.dtype.itemsize
-    if size > entry.file.size:
+    if size > opened.file.size:
         raise InputError(
-            f"{entry.name} declares {format_size(size)} of netCDF, but lacks the last "
-            f"{format_size(size - entry.file.size)}. The file may be cut short."
+            f"{opened.name} declares {format_size(size)} of netCDF, but lacks the last "
+            f"{format_size(size - opened.file.size)}. The file may be cut short."
         )
 
 

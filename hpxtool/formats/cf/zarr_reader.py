@@ -1,4 +1,4 @@
-"""Zarr stores of either version, as variables that are still packed. The conventions are xarray's."""
+"""Reading Zarr stores of version 2 or 3 as variables of stored (packed) values, with the conventions of xarray."""
 
 import base64
 import json
@@ -15,14 +15,14 @@ import numpy as np
 import zarr
 
 from hpxtool.errors import HpxError, InputError
-from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, slices_of
+from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, spans_to_slices
 from hpxtool.types import Array
 
-DIMENSIONS = "_ARRAY_DIMENSIONS"
-SEQUENCE = "healpix_variables"
-"""The names of the maps in their order, where that is not the alphabet's. A store has none of its own."""
+DIMENSIONS_ATTRIBUTE = "_ARRAY_DIMENSIONS"
+ORDER_ATTRIBUTE = "healpix_variables"
+"""The attribute that lists the map's variables, if their order is not alphabetical. A store has no order of its own."""
 
-_LARGEST_SHARD = 16 << 20
+_MAX_SHARD_BYTES = 16 << 20
 
 
 def open_store(owner: str, folder: Path) -> dict[str, Callable[[], Dataset]]:
@@ -43,16 +43,16 @@ def _unconsolidated(folder: Path) -> dict[str, bool]:
     return {} if is_array else {"use_consolidated": False}
 
 
-def _groups(owner: str, group: Any, above: Callable[[], Dataset]) -> Iterator[tuple[str, Callable[[], Dataset]]]:
+def _groups(owner: str, group: Any, parent: Callable[[], Dataset]) -> Iterator[tuple[str, Callable[[], Dataset]]]:
     attributes = dict(group.attrs)
-    listed = attributes.pop(SEQUENCE, None)
+    listed = attributes.pop(ORDER_ATTRIBUTE, None)
     ranks = {str(name): at for at, name in enumerate(listed if isinstance(listed, list) else [])}
     members = sorted(group.members(), key=lambda member: (ranks.get(member[0], len(ranks)), member[0]))
 
     def dataset() -> Dataset:
         with _opening(owner):
             own = {name: _variable(owner, name, each) for name, each in members if isinstance(each, zarr.Array)}
-            return Dataset(own, dict(attributes)).within(above())
+            return Dataset(own, dict(attributes)).inherit_from(parent())
 
     yield group.path, dataset
     for _, member in members:
@@ -64,18 +64,18 @@ def _variable(owner: str, name: str, stored: Any) -> Variable:
     attributes = {key: value for key, value in stored.attrs.items() if not key.lower().startswith("_nc")}
     version, shape = stored.metadata.zarr_format, tuple(stored.shape)
     dtype = np.dtype(object) if stored.dtype.kind == "T" else stored.dtype.newbyteorder("=")
-    named = attributes.pop(DIMENSIONS, None) or getattr(stored.metadata, "dimension_names", None) or ()
+    named = attributes.pop(DIMENSIONS_ATTRIBUTE, None) or getattr(stored.metadata, "dimension_names", None) or ()
     is_named = len(named) == len(shape) and all(named)
     dims = tuple(map(str, named)) if is_named else tuple(f"axis{at}_{length}" for at, length in enumerate(shape))
-    # In version 2, xarray takes the store's fill value for a blank. In version 3 that is an attribute.
+    # In version 2, xarray treats the store's fill value as a blank. In version 3 it uses an attribute.
     if version == 2 and is_named and stored.fill_value is not None and dtype.kind in "iufc":
         attributes["_FillValue"] = stored.fill_value
     elif dtype.kind in "fc" and "_FillValue" in attributes:
         attributes["_FillValue"] = _decoded_fill(attributes["_FillValue"])
-    is_small = stored.shards and prod(stored.shards) * dtype.itemsize <= _LARGEST_SHARD
+    is_small = stored.shards and prod(stored.shards) * dtype.itemsize <= _MAX_SHARD_BYTES
     chunks = tuple(max(min(pair), 1) for pair in zip(stored.shards if is_small else stored.chunks, shape, strict=True))
     storage = {"zarr": {"version": version, "compressors": stored.compressors}}
-    return Variable(name, dims, shape, dtype, _Stored(owner, stored), chunks, attributes, storage, is_chunked=True)
+    return Variable(name, dims, shape, dtype, _ZarrReader(owner, stored), chunks, attributes, storage, is_chunked=True)
 
 
 def _decoded_fill(value: Any) -> Any:
@@ -86,20 +86,21 @@ def _decoded_fill(value: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class _Stored:
-    """It can be sent to a worker, which opens the store by its path."""
+class _ZarrReader:
+    """Reads blocks of one array. It can be pickled for a Dask worker, which opens the store by its path."""
 
     owner: str
     stored: Any
 
     def read(self, spans: Spans) -> Array:
         with _reading(f"{self.stored.path or 'the array'} in {self.owner}"):
-            return np.asarray(self.stored[slices_of(spans)])
+            return np.asarray(self.stored[spans_to_slices(spans)])
 
 
 @contextmanager
 def _opening(owner: str) -> Iterator[None]:
-    with _reading(owner), warnings.catch_warnings(action="ignore"):  # about stray files and unofficial codecs
+    # Zarr warns about stray files and unofficial codecs.
+    with _reading(owner), warnings.catch_warnings(action="ignore"):
         yield
 
 
@@ -109,5 +110,5 @@ def _reading(what: str) -> Iterator[None]:
         yield
     except (HpxError, MemoryError):
         raise
-    except Exception as error:  # each codec has its own
+    except Exception as error:  # each codec has its own exception types
         raise InputError(f"Cannot read {what} as Zarr ({error}). The store may be damaged.") from error

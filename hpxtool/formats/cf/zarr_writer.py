@@ -1,4 +1,4 @@
-"""A dataset as a Zarr store. Its chunks are the tasks of a Dask graph, for local threads or for a cluster."""
+"""Writing a dataset as a Zarr store. Its chunks are the tasks of a Dask graph, for local threads or for a cluster."""
 
 import base64
 import warnings
@@ -15,15 +15,15 @@ import numcodecs
 import numpy as np
 import zarr
 
-from hpxtool.formats.arrays.batching import Batch, batches, store_batch
-from hpxtool.formats.arrays.encoding import held_by
-from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, slices_of
-from hpxtool.formats.cf.zarr_reader import DIMENSIONS, SEQUENCE
+from hpxtool.formats.arrays.batching import BlockBatch, make_batches, write_batch
+from hpxtool.formats.arrays.encoding import cast_fill_value
+from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, spans_to_slices
+from hpxtool.formats.cf.zarr_reader import DIMENSIONS_ATTRIBUTE, ORDER_ATTRIBUTE
 from hpxtool.formats.registry import ZARR, WriteTarget
 from hpxtool.io.output import open_folder
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import usable_cores
-from hpxtool.model.column_groups import ColumnGroup
+from hpxtool.model.source import ColumnGroup
 from hpxtool.types import Array
 
 _WORKING_BYTES = 256 << 20
@@ -31,53 +31,56 @@ _COPIES_OF_A_BLOCK = 6
 
 
 @dataclass(frozen=True)
-class _Chunks:
-    """Stores whole chunks, so a task that is run twice, as after the loss of a worker, does no harm."""
+class _ChunkWriter:
+    """Writes whole chunks, so that a task does no harm if it is run twice, as after the loss of a worker."""
 
     arrays: dict[str, Any]
 
     def __call__(self, variable: Variable, spans: Spans, values: Array) -> None:
-        self.arrays[variable.name][slices_of(spans)] = values
+        self.arrays[variable.name][spans_to_slices(spans)] = values
 
 
 def write_store(
-    dataset: Dataset, bundles: Sequence[ColumnGroup], delivery: WriteTarget, notes: list[str], advice: str
+    dataset: Dataset, groups: Sequence[ColumnGroup], target: WriteTarget, notes: list[str], advice: str
 ) -> None:
-    """A store keeps its version of Zarr. A new one is version 2, which the most programs read."""
+    """Write a whole dataset. The Zarr version is that of the input, or else 2, which the most programs read."""
     version = max(each.storage.get("zarr", {}).get("version", 2) for each in dataset.variables.values())
     with ExitStack() as stack:
         cluster = None
-        if delivery.scheduler is not None:
+        if target.scheduler is not None:
             from hpxtool.formats.cf.dask_cluster import connected
 
-            cluster = stack.enter_context(connected(delivery.scheduler))
-        delivery.begin(dataset.size, [*notes, *(cluster.notes() if cluster else [])], advice)
-        folder = stack.enter_context(open_folder(delivery.output, ZARR))
-        with warnings.catch_warnings(action="ignore"):  # that version 3 has no standard for text, or for consolidating
-            maps = [name for name, each in dataset.variables.items() if each.text("grid_mapping")]
-            attributes = _as_json(dataset.attributes) | ({} if maps == sorted(maps) else {SEQUENCE: maps})
+            cluster = stack.enter_context(connected(target.scheduler))
+        target.begin(dataset.nbytes, [*notes, *(cluster.notes() if cluster else [])], advice)
+        folder = stack.enter_context(open_folder(target.output, ZARR))
+        # Zarr warns that version 3 has no standard for text or for consolidated metadata.
+        with warnings.catch_warnings(action="ignore"):
+            maps = [name for name, each in dataset.variables.items() if each.get_text("grid_mapping")]
+            attributes = _as_json(dataset.attributes) | ({} if maps == sorted(maps) else {ORDER_ATTRIBUTE: maps})
             group = zarr.create_group(folder, zarr_format=version, attributes=attributes)
-            chunks = _Chunks({name: _declare(group, each, version) for name, each in dataset.variables.items()})
+            chunks = _ChunkWriter({name: _declare(group, each, version) for name, each in dataset.variables.items()})
             zarr.consolidate_metadata(folder)
-        advance = stack.enter_context(byte_progress("Writing", dataset.size, shown=delivery.progress))
+        advance = stack.enter_context(byte_progress("Writing", dataset.nbytes, shown=target.progress))
         if cluster:
             cluster.run(dataset, chunks, folder, advance)
         else:
-            task = partial(store_batch, dataset, bundles, chunks)
-            _run_here(lambda batch: advance(task(batch)), batches(dataset, bundles), _thread_count(dataset, bundles))
+            task = partial(write_batch, dataset, groups, chunks)
+            _run_locally(
+                lambda batch: advance(task(batch)), make_batches(dataset, groups), _thread_count(dataset, groups)
+            )
 
 
-def _run_here(task: Callable[[Batch], object], work: list[Batch], threads: int) -> None:
+def _run_locally(task: Callable[[BlockBatch], object], work: list[BlockBatch], threads: int) -> None:
     graph = {f"chunks-{number:09}": (partial(task, batch),) for number, batch in enumerate(work)}
-    # Our own pool, so that no thread still writes when a failed store is removed.
+    # The pool is created here so that no thread is still writing when a failed store is removed.
     with ThreadPoolExecutor(threads) as pool:
         dask.threaded.get(graph, list(graph), pool=pool)
 
 
-def _thread_count(dataset: Dataset, bundles: Sequence[ColumnGroup]) -> int:
+def _thread_count(dataset: Dataset, groups: Sequence[ColumnGroup]) -> int:
     cores = usable_cores()
     variables = dataset.variables.values()
-    if bundles or any(each.tract for each in variables):  # these hold much more than their blocks
+    if groups or any(each.region_shape for each in variables):  # these need much more memory than their blocks
         return min(cores, 2)
     block = max(prod(each.chunks) * each.dtype.itemsize for each in variables)
     return max(min(cores, _WORKING_BYTES // (_COPIES_OF_A_BLOCK * block), 16), 1)
@@ -87,11 +90,11 @@ def _declare(group: Any, variable: Variable, version: int) -> Any:
     attributes, dtype = dict(variable.attributes), variable.dtype
     fill = attributes.pop("_FillValue", None)
     if fill is not None:
-        fill = held_by(dtype, fill) if variable.is_numeric else None
+        fill = cast_fill_value(dtype, fill) if variable.is_numeric else None
         fill = np.nan if fill is None and dtype.kind in "fc" else fill
     compressors = variable.storage.get("zarr", {}).get("compressors")
     if version == 2:
-        attributes[DIMENSIONS] = list(variable.dims)
+        attributes[DIMENSIONS_ATTRIBUTE] = list(variable.dims)
         settings = {"compressors": numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)}
     else:
         attributes |= {} if fill is None else {"_FillValue": _encoded_fill(dtype.type(fill))}
@@ -103,14 +106,14 @@ def _declare(group: Any, variable: Variable, version: int) -> Any:
         chunks=variable.chunks,
         fill_value=np.nan if fill is None and version == 3 and dtype.kind == "f" else fill,
         attributes=_as_json(attributes),
-        # A chunk that only equals the fill value, as -0.0 or another NaN may, must not be left out.
+        # A chunk that merely compares equal to the fill value, as -0.0 or another NaN may, must still be written.
         config={"write_empty_chunks": True},
         **settings | ({} if compressors is None else {"compressors": compressors or None}),
     )
 
 
 def _encoded_fill(value: Any) -> Any:
-    """As xarray has it in version 3."""
+    """Encode a fill value as xarray does in version 3."""
     if value.dtype.kind == "c":
         return [_encoded_fill(value.real), _encoded_fill(value.imag)]
     return base64.standard_b64encode(np.array(value, "<f8").tobytes()).decode() if value.dtype.kind == "f" else value

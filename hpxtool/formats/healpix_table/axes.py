@@ -1,4 +1,8 @@
-"""The axes of a FITS map: from a bands table, a spectral WCS, or the records of a table that we wrote."""
+"""Read and write the non-sky axes of a FITS map, such as energy or frequency.
+
+An axis comes from a table of energy bands, from a spectral WCS, or from keywords that hpxtool wrote: HPXSn lists the
+axes of column n as `number:length` pairs, and HPXGn names the variable that the column is part of.
+"""
 
 import re
 from dataclasses import replace
@@ -15,106 +19,137 @@ from hpxtool.headers.axis_records import axis_table, described_axis, description
 from hpxtool.headers.bands import Bands, cube_name, is_channel
 from hpxtool.model.skymap import AuxiliaryTable, Axis, Column, Field, Plane, SkyMap, element_name, planes_of
 
-AXIS_RECORD = re.compile(r"HPX(S|G|A|AU|AD|AT)\d+")
+AXIS_KEYWORD = re.compile(r"HPX(S|G|A|AU|AD|AT)\d+")
+"""The keywords in which hpxtool records the axes of a table."""
 
-_AXIS_WCS = re.compile(r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CNAME)\d|(PC|CD)\d_\d|1(CTYP|CUNI|CRPX|CRVL|CDLT)\d+")
-_VECTOR_WCS = {"CTYP": "CTYPE", "CUNI": "CUNIT", "CRPX": "CRPIX", "CRVL": "CRVAL", "CDLT": "CDELT"}
+_AXIS_LIST = re.compile(r"\d{1,3}:\d{1,9}(,\d{1,3}:\d{1,9})*")
+_WCS_KEYWORD = re.compile(r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CNAME)\d|(PC|CD)\d_\d|1(CTYP|CUNI|CRPX|CRVL|CDLT)\d+")
+_COLUMN_TO_IMAGE_WCS = {"CTYP": "CTYPE", "CUNI": "CUNIT", "CRPX": "CRPIX", "CRVL": "CRVAL", "CDLT": "CDELT"}
 
-Element = tuple[int, Field, int]
-"""A column's number, its field, and which of its values per pixel this is."""
+NumberedField = tuple[int, Field]
+"""The number of a table column, counted from 1, and its declaration."""
 
 
-def find_planes(header: MapHeader, elements: list[Element]) -> dict[int, Plane]:
-    """The plane of each element that is one, by its place in the list."""
-    planes = _channels(header, elements) | _recorded(header, elements)
-    vectors: dict[int, list[int]] = {}
-    for at, (number, field, _) in enumerate(elements):
-        if field.width > 1 and field.code not in COMPLEX_CODES and at not in planes:
-            vectors.setdefault(number, []).append(at)
-    axes: dict[int, tuple[Axis, ...]] = {}
-    for number, places in vectors.items():
-        field = elements[places[0]][1]
-        if field.width not in axes:
-            axes[field.width] = _vector_axes(header, number, field.width)
-        planes |= zip(places, planes_of(element_name(replace(field, width=1), 0), axes[field.width]), strict=True)
+# Reading
+
+
+def find_planes(header: MapHeader, elements: list[NumberedField]) -> dict[int, Plane]:
+    """Return the plane of each element that lies on an axis, keyed by its position in `elements`.
+
+    `elements` has one item for each value per pixel, so a vector column appears several times.
+    """
+    planes = _channel_planes(header, elements) | _recorded_planes(header, elements)
+    vector_columns: dict[int, list[int]] = {}
+    for position, (number, field) in enumerate(elements):
+        if field.width > 1 and field.code not in COMPLEX_CODES and position not in planes:
+            vector_columns.setdefault(number, []).append(position)
+    axes_by_length: dict[int, tuple[Axis, ...]] = {}
+    for number, positions in vector_columns.items():
+        _, field = elements[positions[0]]
+        if field.width not in axes_by_length:
+            axes_by_length[field.width] = _vector_axes(header, number, field.width)
+        variable = element_name(replace(field, width=1), 0)
+        planes |= zip(positions, planes_of(variable, axes_by_length[field.width]), strict=True)
     return planes
 
 
-def axis_records(sky: SkyMap, firsts: list[Column], start: int) -> tuple[list[Card], list[AuxiliaryTable]]:
-    """What brings the axes back. `firsts` has the first plane of each column of a table, numbered from `start`."""
-    bands = Bands.of(sky)
-    numbers: dict[Axis, int] = {}
-    cards = []
-    for number, column in enumerate(firsts, start):
-        axes = column.plane.axes if column.plane else ()
-        is_bare = [(axis.name, axis.values is None) for axis in axes] in ([], [("element", True)])
-        if not is_bare and not (bands and bands.rows_of([column])):
-            shape = ",".join(f"{numbers.setdefault(axis, len(numbers) + 1)}:{axis.length}" for axis in axes)
-            cards.append(make_card(f"HPXS{number}", shape, "its axes: number and length"))
-            cards.append(make_card(f"HPXG{number}", column.variable, "the variable that it belongs to"))
-    cards += [
-        card for axis, number in numbers.items() if axis.values is None for card in description_cards(axis, number)
-    ]
-    return cards, [axis_table(axis, number) for axis, number in numbers.items() if axis.values is not None]
-
-
-def without_stale_wcs(cards: list[Card], firsts: list[Column], start: int) -> list[Card]:
-    """The WCS that a stack of maps came with no longer holds once its planes were cut or reordered."""
-    for number, plane in enumerate((column.plane for column in firsts), start):
-        if plane and (axis := plane.axes[-1]).values is not None and "CTYPE" in axis.attributes:
-            stated = _wcs_axis(Keywords("The map", cards), number, axis.length)
-            if stated and stated.values is not None and not np.allclose(stated.values, axis.values, 1e-12, 0):
-                return [card for card in cards if not _AXIS_WCS.fullmatch(card.keyword)]
-    return cards
-
-
-def _channels(header: MapHeader, elements: list[Element]) -> dict[int, Plane]:
-    places = [at for at, (_, field, _) in enumerate(elements) if field.width == 1 and is_channel(field.name)]
-    names, variable = [elements[at][1].name for at in places], cube_name(header.hdu.keywords)
+def _channel_planes(header: MapHeader, elements: list[NumberedField]) -> dict[int, Plane]:
+    """Return the planes of a gamma-ray cube, which has one column for each energy band."""
+    names = {
+        position: field.name
+        for position, (_, field) in enumerate(elements)
+        if field.width == 1 and is_channel(field.name)
+    }
+    variable = cube_name(header.hdu.keywords)
     if header.bands:
-        return dict(zip(places, header.bands.planes(variable, names) or [], strict=False))
-    is_sparse = header.keywords.word("INDXSCHM") == "SPARSE"
-    return dict(zip(places, planes_of(variable, (Axis("channel", len(names)),)) * is_sparse, strict=False))
+        return dict(zip(names, header.bands.planes(variable, list(names.values())) or [], strict=False))
+    if header.keywords.word("INDXSCHM") == "SPARSE":
+        return dict(zip(names, planes_of(variable, (Axis("channel", len(names)),)), strict=True))
+    return {}
 
 
-def _recorded(header: MapHeader, elements: list[Element]) -> dict[int, Plane]:
+def _recorded_planes(header: MapHeader, elements: list[NumberedField]) -> dict[int, Plane]:
+    """Return the planes that the keywords HPXSn and HPXGn describe."""
     keywords = header.hdu.keywords
     variables: dict[tuple[str, str], list[int]] = {}
-    for at, (number, _, _) in enumerate(elements):
-        if re.fullmatch(r"(\d{1,3}:\d{1,9},)+", (shape := keywords.text(f"HPXS{number}")) + ","):
-            variables.setdefault((keywords.text(f"HPXG{number}"), shape), []).append(at)
-    axes = dict(read_axis_table(each) for each in header.companions if variables and is_axis_table(each.keywords))
+    for position, (number, _) in enumerate(elements):
+        if _AXIS_LIST.fullmatch(axis_list := keywords.text(f"HPXS{number}")):
+            variables.setdefault((keywords.text(f"HPXG{number}"), axis_list), []).append(position)
+    if not variables:
+        return {}
+    axes = dict(read_axis_table(table) for table in header.auxiliary_tables if is_axis_table(table.keywords))
     planes: dict[int, Plane] = {}
-    for (variable, shape), places in variables.items():
-        pairs = [(int(pair.split(":")[0]), int(pair.split(":")[1])) for pair in shape.split(",")]
+    for (variable, axis_list), positions in variables.items():
+        pairs = [(int(number), int(length)) for number, length in (pair.split(":") for pair in axis_list.split(","))]
         for number, length in pairs:
             if number not in axes:
                 axes[number] = described_axis(keywords, number, length, None, None)
-        # If columns or rows were removed since, the records no longer say which is which.
-        if len(places) == prod(length for _, length in pairs) and all(
-            axes[each].length == length for each, length in pairs
-        ):
-            planes |= zip(places, planes_of(variable, tuple(axes[number] for number, _ in pairs)), strict=True)
+        # If another program has removed columns or rows, the keywords no longer say which plane is which.
+        has_all_columns = len(positions) == prod(length for _, length in pairs)
+        if has_all_columns and all(axes[number].length == length for number, length in pairs):
+            planes |= zip(positions, planes_of(variable, tuple(axes[number] for number, _ in pairs)), strict=True)
     return planes
 
 
-def _vector_axes(header: MapHeader, number: int, length: int) -> tuple[Axis, ...]:
+def _vector_axes(header: MapHeader, column_number: int, length: int) -> tuple[Axis, ...]:
+    """Return the axes of a column that has `length` values per pixel."""
     if header.bands and header.bands.count == length:
         return header.bands.axes
-    return (_wcs_axis(header.keywords, number, length) or Axis("element", length),)
+    return (_wcs_axis(header.keywords, column_number, length) or Axis("element", length),)
 
 
-def _wcs_axis(stated: Keywords, number: int, length: int) -> Axis | None:
-    # A column's own WCS is spelt 1CTYPn. Many writers give that of the cube that the spectra came from.
-    own = [
-        card.renamed(f"{plain}1")
-        for card in stated.cards
-        for short, plain in _VECTOR_WCS.items()
-        if card.keyword == f"1{short}{number}"
+def _wcs_axis(header_keywords: Keywords, column_number: int, length: int) -> Axis | None:
+    """Return the spectral or time axis that the header's WCS gives to a vector column."""
+    # A column's own WCS is spelt 1CTYPn. Many programs write the WCS of the cube that the spectra came from instead.
+    column_cards = [
+        card.renamed(f"{image_stem}1")
+        for card in header_keywords.cards
+        for column_stem, image_stem in _COLUMN_TO_IMAGE_WCS.items()
+        if card.keyword == f"1{column_stem}{column_number}"
     ]
-    keywords = Keywords(stated.owner, own, stated)
-    for axis in range(1, 5):
-        stem = keywords.word(f"CTYPE{axis}").split("-")[0]
-        if stem in SPECTRAL_TYPES or stem in TIME_SCALES or stem == "FELO":
-            return read_axis(keywords, axis, length)
+    keywords = Keywords(header_keywords.owner, column_cards, header_keywords)
+    for axis_number in range(1, 5):
+        axis_type = keywords.word(f"CTYPE{axis_number}").split("-")[0]
+        if axis_type in SPECTRAL_TYPES or axis_type in TIME_SCALES or axis_type == "FELO":
+            return read_axis(keywords, axis_number, length)
     return None
+
+
+# Writing. In both functions, `first_planes` holds the first plane of each value column of one table, and
+# `first_number` is the column number of the first of them.
+
+
+def record_axes(sky: SkyMap, first_planes: list[Column], first_number: int) -> tuple[list[Card], list[AuxiliaryTable]]:
+    """Return the cards and tables from which `find_planes` can restore the axes."""
+    bands = Bands.of(sky)
+    axis_numbers: dict[Axis, int] = {}
+    cards = []
+    for number, column in enumerate(first_planes, first_number):
+        axes = column.plane.axes if column.plane else ()
+        is_plain_vector = len(axes) == 1 and axes[0].name == "element" and axes[0].values is None
+        if not axes or is_plain_vector or (bands and bands.rows_of([column])):
+            continue
+        for axis in axes:
+            axis_numbers.setdefault(axis, len(axis_numbers) + 1)
+        axis_list = ",".join(f"{axis_numbers[axis]}:{axis.length}" for axis in axes)
+        cards.append(make_card(f"HPXS{number}", axis_list, "its axes: number and length"))
+        cards.append(make_card(f"HPXG{number}", column.variable, "the variable that it belongs to"))
+    tables = []
+    for axis, number in axis_numbers.items():
+        if axis.values is None:
+            cards += description_cards(axis, number)
+        else:
+            tables.append(axis_table(axis, number))
+    return cards, tables
+
+
+def drop_outdated_wcs(cards: list[Card], first_planes: list[Column], first_number: int) -> list[Card]:
+    """Remove the input's spectral WCS from `cards` if it no longer fits, because planes were selected or reordered."""
+    for number, column in enumerate(first_planes, first_number):
+        axis = column.plane.axes[-1] if column.plane else None
+        if axis is None or axis.values is None or "CTYPE" not in axis.attributes:
+            continue
+        declared = _wcs_axis(Keywords("The map", cards), number, axis.length)
+        if declared and declared.values is not None and not np.allclose(declared.values, axis.values, 1e-12, 0):
+            return [card for card in cards if not _WCS_KEYWORD.fullmatch(card.keyword)]
+    return cards

@@ -1,10 +1,7 @@
-"""What the reader of each form returns.
-
-The value columns of a table or a 1-D image, and the user's choice among them.
-"""
+"""Find the value columns of a table or a 1-D image, and select those that the user asked for."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,40 +14,44 @@ from hpxtool.formats.healpix_table.axes import find_planes
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.formats.read_options import choose_columns
 from hpxtool.headers.image_cards import image_field, read_scaling
-from hpxtool.headers.records import MAX_COLUMNS
 from hpxtool.headers.user_keywords import COLUMN_KEYWORD
 from hpxtool.io.long_arrays import AlternateArray, LongArray, TranslatedArray
+from hpxtool.limits import MAX_COLUMNS
 from hpxtool.model.blanks import LOGICAL_NULL, stored_integer, table_to_image
 from hpxtool.model.skymap import Column, Field, Plane, Scaling, element_name
 from hpxtool.model.source import Source
 from hpxtool.types import Array
 
+UNIT_FROM_BUNIT = make_card("TUNIT", "BUNIT", "its unit is that of the table")
+"""A marker among a column's cards: the unit came from the table's BUNIT, so the writer must not add a TUNIT."""
+
+_KEYWORDS_IN_FIELD = ("TTYPE", "TFORM", "TUNIT", "TSCAL", "TZERO", "TNULL", "TBCOL")
+_NON_NUMERIC_TYPES = {"A": "text", "X": "bits", "P": "arrays of varying length", "Q": "arrays of varying length"}
+
 
 @dataclass(frozen=True)
 class MapContents:
+    """What the reader of one form of map returns. `reader.py` adds the frame and the headers to make a SkyMap."""
+
     form: str
     nside: int
     ordering: Ordering
     columns: list[Column]
     index: Field | None = None
-    spent_keywords: tuple[str, ...] = ()
-    """Keywords that describe this form only, and would be false in any other."""
-
-
-_DESCRIBED_BY_FIELD = ("TTYPE", "TFORM", "TUNIT", "TSCAL", "TZERO", "TNULL", "TBCOL")
-UNIT_OF_TABLE = make_card("TUNIT", "BUNIT", "its unit is that of the table")
-"""Travels among a column's cards, so that no TUNIT returns where there was none."""
-
-_NOT_NUMBERS = {"A": "text", "X": "bits", "P": "arrays of varying length", "Q": "arrays of varying length"}
+    """The column of pixel numbers, if the map is partial."""
+    dropped_keywords: tuple[str, ...] = ()
+    """Keywords that describe this form only, and would be wrong in an output of another form."""
 
 
 @dataclass(frozen=True)
 class StoredColumn:
-    """One value per pixel, in the sequence that the file has them."""
+    """One value per pixel, in the sequence in which the file stores them."""
 
     number: int
+    """The number of the table column, counted from 1."""
     field: Field
     element: int
+    """The position within a vector column, counted from 0."""
     values: LongArray
     plane: Plane | None = None
 
@@ -58,99 +59,102 @@ class StoredColumn:
     def name(self) -> str:
         return element_name(self.field, self.element)
 
-    def decoded(self, header: MapHeader, *, listed: bool = False) -> tuple[LongArray, int | None]:
-        """The values with blanks as a source has them, and the null value."""
+    def values_and_null(self, header: MapHeader, *, listed: bool = False) -> tuple[LongArray, int | None]:
+        """Return the values with blanks as a Source expects them, and the integer that marks a blank.
+
+        `listed` says that the file lists its pixels, so that a blank row must be told from a missing one.
+        """
         if self.field.code == "L":
-            null = LOGICAL_NULL if header.absent is None else int(header.absent)
-            return TranslatedArray(self.values, partial(_decode_logicals, header.owner, self.name, null)), null
+            null = LOGICAL_NULL if header.unlisted_mask_value is None else int(header.unlisted_mask_value)
+            return TranslatedArray(self.values, partial(_decode_logicals, header.file_name, self.name, null)), null
         if self.values.dtype.kind == "f":
-            translate = table_to_image(self.values.dtype, header.bad_data, listed=listed)
-            return TranslatedArray(self.values, translate), None
+            convert_blanks = table_to_image(self.values.dtype, header.bad_data, listed=listed)
+            return TranslatedArray(self.values, convert_blanks), None
         if self.field.null is None:
             return self.values, stored_integer(header.bad_data, self.values.dtype, self.field.scaling)
         return self.values, self.field.null
 
-    def reading(self, source: Source) -> Column:
+    def to_column(self, source: Source) -> Column:
+        """Return the map column that reads these values through `source`."""
         return Column(self.field, source, self.field.scaling, self.element, self.plane)
 
 
-def stored_table_columns(
-    header: MapHeader, fields: list[TableField], has_one_pixel_per_row: Callable[[TableField], bool]
-) -> list[StoredColumn]:
-    """The columns that the user wants from `fields`, which exclude any index column."""
-    choices = header.request.choices
-    if sum(field.width for field in fields if field.is_numeric and has_one_pixel_per_row(field)) > MAX_COLUMNS:
-        raise InputError(f"{header.owner} has more than {MAX_COLUMNS} values per pixel, which is the limit.")
+def select_table_columns(header: MapHeader, fields: list[TableField], *, one_pixel_per_row: bool) -> list[StoredColumn]:
+    """Return the columns that the user asked for. `fields` must not include the column of pixel numbers."""
+    choices = header.options.choices
+    if one_pixel_per_row and sum(field.width for field in fields if field.is_numeric) > MAX_COLUMNS:
+        raise too_many_values_error(header)
     columns = []
     for field in fields:
-        kind = _NOT_NUMBERS.get(field.code, "nothing")
+        content = _NON_NUMERIC_TYPES.get(field.code, "nothing")
         if field.is_numeric:
-            columns += _elements(field, has_one_pixel_per_row(field))
+            columns += _split_into_elements(field, one_pixel_per_row)
         elif any(str(choice).upper() in (field.name.upper(), str(field.number)) for choice in choices):
-            raise InputError(f"Column {field.name} of {header.owner} holds {kind}, which an image cannot.")
+            raise InputError(f"Column {field.name} of {header.file_name} holds {content}, but a map must hold numbers.")
         elif not choices:
-            header.notes.append(f"Left out column {field.name}: it holds {kind}.")
+            header.notes.append(f"Left out column {field.name}: it holds {content}.")
     if not columns:
-        raise InputError(f"{header.owner} has no column of values, so there is nothing to draw.")
-    return chosen_columns(header, with_planes(header, columns))
+        raise InputError(f"{header.file_name} has no numeric column to read as a map.")
+    return select_columns(header, columns)
 
 
-def image_columns(header: MapHeader, length: int) -> list[StoredColumn]:
-    """The columns that the user wants from an image, each `length` pixels of it being one map."""
+def select_image_columns(header: MapHeader, length: int) -> list[StoredColumn]:
+    """Return the columns that the user asked for, from an image in which every `length` values are one map."""
     planes = image_planes(header.hdu, length)
     field = replace(image_field(header.hdu.keywords, image_dtype(header.hdu), header.hdu.name), width=len(planes))
-    columns = [StoredColumn(1, field, element, plane) for element, plane in enumerate(planes)]
-    return chosen_columns(header, with_planes(header, columns))
+    return select_columns(header, [StoredColumn(1, field, element, plane) for element, plane in enumerate(planes)])
 
 
-def with_planes(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
-    """Put the channels of a cube, and the values of each column that has several per pixel, on their axes."""
+def select_columns(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
+    """Place the columns of a cube and the elements of a vector on their axes, and return those asked for."""
     if header.extension:
-        columns = [replace(each, field=replace(each.field, extension=header.extension)) for each in columns]
-    planes = find_planes(header, [(each.number, each.field, each.element) for each in columns])
-    return [_placed(each, planes[at]) if at in planes else each for at, each in enumerate(columns)]
+        columns = [replace(column, field=replace(column.field, extension=header.extension)) for column in columns]
+    planes = find_planes(header, [(column.number, column.field) for column in columns])
+    columns = [_with_plane(column, planes.get(position)) for position, column in enumerate(columns)]
+    labels = [(column.number, column.field.name, column.name) for column in columns]
+    return [columns[position] for position in choose_columns(header.file_name, labels, header.options.choices)]
 
 
-def _placed(column: StoredColumn, plane: Plane) -> StoredColumn:
-    """A gamma-ray cube holds counts unless it gives a unit."""
-    is_counts = not column.field.unit and re.fullmatch(r"CHANNEL\d+", column.field.name.upper())
-    return replace(column, plane=plane, field=replace(column.field, kind="counts") if is_counts else column.field)
+def too_many_values_error(header: MapHeader) -> InputError:
+    return InputError(f"{header.file_name} has more than {MAX_COLUMNS} values per pixel, which is the limit.")
 
 
-def describe(table_field: TableField, *, one_pixel_per_row: bool = False) -> Field:
+def read_field(table_field: TableField, *, one_pixel_per_row: bool = False) -> Field:
+    """Return the declaration of a table column: its name, type, unit, scaling, null and other keywords."""
     keywords, number, code = table_field.hdu.keywords, table_field.number, table_field.code
-    # TDIM shapes a row, which stays as it is only if it holds one pixel.
-    described = _DESCRIBED_BY_FIELD if one_pixel_per_row else (*_DESCRIBED_BY_FIELD, "TDIM")
+    # TDIM gives the shape of a row, which is preserved only if the row holds one pixel.
+    excluded = _KEYWORDS_IN_FIELD if one_pixel_per_row else (*_KEYWORDS_IN_FIELD, "TDIM")
+    other_cards = []
+    for card in keywords.cards:
+        match = COLUMN_KEYWORD.fullmatch(card.keyword)
+        if match and int(match[2]) == number and match[1] not in excluded:
+            other_cards.append(card.renamed(match[1]))
     field = Field(
         table_field.name,
         code,
-        width=table_field.width // (1 if one_pixel_per_row else table_field.repeat),
+        width=table_field.width if one_pixel_per_row else table_field.width // table_field.repeat,
         unit=keywords.text(f"TUNIT{number}"),
         comment=keywords.comment(f"TTYPE{number}"),
-        cards=[
-            card.renamed(match[1])
-            for card in keywords.cards
-            if (match := COLUMN_KEYWORD.fullmatch(card.keyword))
-            and int(match[2]) == number
-            and match[1] not in described
-        ],
+        cards=other_cards,
     )
     if not field.unit and "BUNIT" in keywords:
-        field = replace(field, unit=keywords.text("BUNIT"), cards=[*field.cards, UNIT_OF_TABLE])
+        field = replace(field, unit=keywords.text("BUNIT"), cards=[*field.cards, UNIT_FROM_BUNIT])
     if code == "L":
         return field
-    null = keywords.integer(f"TNULL{number}") if field.is_integer else None
+    declared_null = keywords.integer(f"TNULL{number}") if field.is_integer else None
     scaling = read_scaling(keywords, f"TSCAL{number}", f"TZERO{number}")
     if code in COMPLEX_CODES and scaling.zero:
-        raise InputError(f"{keywords.owner} has TZERO{number} on a complex column, which two images cannot share.")
-    stored_null = stored_integer(null, DTYPES[code], Scaling())
-    # Some writers give the null of an unsigned column as a true value, which no stored value can equal.
-    null = stored_integer(null, DTYPES[code], scaling) if stored_null is None else stored_null
+        raise InputError(f"{keywords.owner} has TZERO{number} on a complex column, which is not supported.")
+    null = stored_integer(declared_null, DTYPES[code], Scaling())
+    if null is None:
+        # Some programs give the TNULL of an unsigned column as a physical value, which no stored value can equal.
+        null = stored_integer(declared_null, DTYPES[code], scaling)
     return replace(field, scaling=scaling, null=null)
 
 
-def _elements(table_field: TableField, one_pixel_per_row: bool) -> list[StoredColumn]:
-    field = describe(table_field, one_pixel_per_row=one_pixel_per_row)
+def _split_into_elements(table_field: TableField, one_pixel_per_row: bool) -> list[StoredColumn]:
+    """Return one column for each value per pixel. A complex number counts as two values."""
+    field = read_field(table_field, one_pixel_per_row=one_pixel_per_row)
     arrays: Sequence[LongArray] = [table_field.flattened()]
     if one_pixel_per_row:
         arrays = [table_field.element(element) for element in range(field.width)]
@@ -159,14 +163,22 @@ def _elements(table_field: TableField, one_pixel_per_row: bool) -> list[StoredCo
     return [StoredColumn(table_field.number, field, element, array) for element, array in enumerate(arrays)]
 
 
-def chosen_columns(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
-    labels = [(column.number, column.field.name, column.name) for column in columns]
-    return [columns[at] for at in choose_columns(header.owner, labels, header.request.choices)]
+def _with_plane(column: StoredColumn, plane: Plane | None) -> StoredColumn:
+    if plane is None:
+        return column
+    field = column.field
+    # A gamma-ray cube holds counts unless it gives a unit.
+    if not field.unit and re.fullmatch(r"CHANNEL\d+", field.name.upper()):
+        field = replace(field, kind="counts")
+    return replace(column, plane=plane, field=field)
 
 
-def _decode_logicals(owner: str, name: str, null: int, values: Array) -> None:
+def _decode_logicals(file_name: str, column_name: str, null: int, values: Array) -> None:
+    """Replace the FITS bytes T, F and 0 by 1, 0 and `null`, in place."""
     is_true, is_null = values == ord("T"), values == 0
     if not (is_true | is_null | (values == ord("F"))).all():
-        raise InputError(f"Column {name} of {owner} is declared logical, but holds bytes other than T and F.")
+        raise InputError(
+            f"Column {column_name} of {file_name} is declared logical, but holds bytes other than T and F."
+        )
     values[...] = is_true
     values[is_null] = null

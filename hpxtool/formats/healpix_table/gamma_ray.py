@@ -1,27 +1,30 @@
-"""What only the gamma-ray formats have: SPARSE and LOCAL indexing, regions, and bands of different nside."""
+"""Read the tables that only the gamma-ray formats (Fermi, gammapy) use.
+
+With SPARSE indexing, each row is a pixel, an energy channel and a value. With LOCAL indexing, PIX counts the pixels
+within the region HPX_REG. With any indexing, each energy band may have an nside of its own.
+"""
 
 import re
 from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.choices import MAX_NSIDE, Ordering
+from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import INTEGER_CODES, TableField
 from hpxtool.formats.healpix_table.columns import (
     MapContents,
     StoredColumn,
-    chosen_columns,
-    describe,
-    stored_table_columns,
-    with_planes,
+    read_field,
+    select_columns,
+    select_table_columns,
 )
-from hpxtool.formats.healpix_table.explicit import cell_column, read_indices, sorted_cells, values_beside
+from hpxtool.formats.healpix_table.explicit import make_cell_column, read_indices, select_value_columns, sort_pixels
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
-from hpxtool.headers.records import MAX_COLUMNS
 from hpxtool.io.long_arrays import MemoryArray, read_whole
+from hpxtool.limits import MAX_COLUMNS, MAX_NSIDE, MAX_REGION_PIXELS
 from hpxtool.model.cells import Cells, SparseSource
 from hpxtool.model.skymap import Column, Field
 from hpxtool.types import Array, Indices
@@ -29,164 +32,195 @@ from hpxtool.types import Array, Indices
 REGION_KEYWORDS = ("HPX_REG", "HPXREGION")
 
 _REGION = re.compile(r"(DISK|DISK_INC|HPX_PIXEL) *\((.*)\)")
-_MOST_REGION_PIXELS = 1 << 27
 
 
-def is_special(header: MapHeader) -> bool:
+def needs_gamma_ray_reader(header: MapHeader) -> bool:
+    """Return whether the table has SPARSE or LOCAL indexing, or bands of different nside."""
     return header.keywords.word("INDXSCHM") in ("SPARSE", "LOCAL") or len(set(_band_nsides(header))) > 1
 
 
 def read_gamma_ray_table(header: MapHeader, fields: list[TableField]) -> MapContents:
+    """Read such a table into memory. The map gets the largest nside of its bands."""
     scheme, nsides = header.keywords.word("INDXSCHM"), _band_nsides(header)
-    if len(set(nsides)) > 1 and header.request.nside is None:
+    if len(set(nsides)) > 1 and header.options.nside is None:
+        bands = "SPARSE bands" if scheme == "SPARSE" else "bands"
         raise InputError(
-            f"{header.owner} has {'SPARSE ' * (scheme == 'SPARSE')}bands of different nside "
-            f"({', '.join(map(str, sorted(set(nsides))))}), which cannot share a grid. Pass --nside to choose one."
+            f"{header.file_name} has {bands} of different nside ({', '.join(map(str, sorted(set(nsides))))}). "
+            "Pass --nside to bring them all to one nside."
         )
     nside = max(nsides, default=header.declared_nside())
     if nside is None:
-        raise InputError(f"{header.owner} has {scheme} indexing, but no NSIDE keyword to say what its pixels are.")
+        raise InputError(f"{header.file_name} has {scheme} indexing, but no NSIDE keyword to give the resolution.")
     header.hdu.check_readable()
     header.hdu.check_ends_as_declared()
-    reader = _Reader(header, header.ordering(nside), nsides or [nside])
-    columns = reader.sparse(fields) if scheme == "SPARSE" else reader.dense(fields, is_local=scheme == "LOCAL")
-    index = Field("PIX", "K") if reader.is_partial else None
-    return MapContents(f"gamma-ray table, {scheme or 'IMPLICIT'}", nside, reader.ordering, columns, index)
-
-
-def region_text(keywords: Keywords) -> str:
-    return next(filter(None, map(keywords.word, REGION_KEYWORDS)), "")
-
-
-def region_pixels(owner: str, region: str, nside: int, ordering: Ordering) -> Indices:
-    """The pixel numbers within a region as HPX_REG gives it, ascending."""
-    import healpy  # slow to import, and full-sky maps never need it
-
-    nest = ordering == "nested"
-    too_many = InputError(f"{owner} has the region {region}, which at nside {nside} is too large to hold in memory.")
-    try:
-        match = _REGION.fullmatch(region)
-        kind, words = (match[1], match[2].split(",")) if match else ("", [])
-        if kind == "HPX_PIXEL":
-            coarse, pixel = int(words[1]), int(words[2])
-            pixel = pixel if {"NESTED": True, "RING": False}[words[0].strip()] else int(healpy.ring2nest(coarse, pixel))
-            if not (is_power_of_two(coarse) and is_power_of_two(nside) and 0 <= pixel < pixel_count(coarse)):
-                raise ValueError
-            if (count := (nside // coarse) ** 2) > _MOST_REGION_PIXELS:
-                raise too_many
-            pixels = pixel * count + np.arange(count)
-            return np.sort(pixels if nest else healpy.nest2ring(nside, pixels))
-        lon, lat, radius = map(float, words[:3])
-        if not (np.isfinite(lon) and radius >= 0):
-            raise ValueError
-        if pixel_count(nside) * np.sin(np.radians(min(radius, 180)) / 2) ** 2 > _MOST_REGION_PIXELS:
-            raise too_many
-        reach = {"inclusive": True, "fact": int(words[3])} if kind == "DISK_INC" else {}
-        centre = healpy.ang2vec(lon, lat, lonlat=True)
-        return np.sort(healpy.query_disc(nside, centre, np.radians(radius), nest=nest, **reach))
-    except (ValueError, IndexError, KeyError, RuntimeError, OverflowError):
-        raise InputError(f"{owner} has the region {region!r}, which is no DISK, DISK_INC or HPX_PIXEL.") from None
+    ordering = header.ordering(nside)
+    reader = _BandReader(header, ordering, nsides or [nside])
+    if scheme == "SPARSE":
+        columns, is_partial = reader.read_sparse(fields), bool(reader.region)
+    else:
+        columns, is_partial = reader.read_dense(fields, is_local=scheme == "LOCAL"), scheme == "LOCAL"
+    index_field = Field("PIX", "K") if is_partial else None
+    return MapContents(f"gamma-ray table, {scheme or 'IMPLICIT'}", nside, ordering, columns, index_field)
 
 
 def _band_nsides(header: MapHeader) -> list[int]:
+    """Return the nside of each band, or an empty list if no bands table gives them."""
     nsides = header.bands.column("NSIDE") if header.bands else None
     if nsides is None:
         return []
     if not ((nsides >= 1) & (nsides <= MAX_NSIDE)).all():
-        raise InputError(f"{header.owner} has a bands table whose NSIDE is not from 1 to 2^29.")
-    return [int(each) for each in nsides]
+        raise InputError(f"{header.file_name} has a bands table with an NSIDE that is not from 1 to 2^29.")
+    return [int(nside) for nside in nsides]
 
 
-class _Reader:
+class _BandReader:
+    """Reads each band of a gamma-ray table as one column, at the band's own nside."""
+
     def __init__(self, header: MapHeader, ordering: Ordering, nsides: list[int]) -> None:
-        self._header, self.ordering, self._nsides = header, ordering, nsides
-        self._region = region_text(header.keywords)
-        self._regions: dict[int, Indices] = {}
-        self.is_partial = bool(self._region)
+        self.region = region_text(header.keywords)
+        self._header, self._ordering, self._nsides = header, ordering, nsides
+        self._region_pixels_by_nside: dict[int, Indices] = {}
 
-    def sparse(self, fields: list[TableField]) -> list[Column]:
-        """Rows of a pixel, a channel and a value. Within the region, any other pixel is 0."""
-        header, named = self._header, {field.name.upper(): field for field in fields if field.is_numeric}
-        numbering = [named[name] for name in ("PIX", "CHANNEL") if name in named]
+    def read_sparse(self, fields: list[TableField]) -> list[Column]:
+        """Read rows of PIX, CHANNEL and VALUE. A pixel of the region that has no row is 0."""
+        header, name = self._header, self._header.file_name
+        by_name = {field.name.upper(): field for field in fields if field.is_numeric}
         if (
-            not {"PIX", "VALUE"} <= set(named)
-            or any(each.code not in INTEGER_CODES for each in numbering)
-            or any(each.width > 1 for each in named.values())
+            not {"PIX", "VALUE"} <= set(by_name)
+            or any(by_name[key].code not in INTEGER_CODES for key in ("PIX", "CHANNEL") if key in by_name)
+            or any(field.width > 1 for field in by_name.values())
         ):
-            raise InputError(f"{header.owner} has SPARSE indexing, but not one integer PIX and one VALUE in each row.")
-        pixels = read_indices(named["PIX"])
-        channels = read_indices(named["CHANNEL"]) if "CHANNEL" in named else np.zeros(len(pixels), np.int64)
+            raise InputError(f"{name} has SPARSE indexing, which needs one integer PIX and one VALUE in each row.")
+        pixels = read_indices(by_name["PIX"])
+        channels = read_indices(by_name["CHANNEL"]) if "CHANNEL" in by_name else np.zeros(len(pixels), np.int64)
         count = header.bands.count if header.bands else int(channels.max(initial=0)) + 1
-        if (
-            outside := channels[(channels < 0) | (channels >= min(count, MAX_COLUMNS))]
-        ).size or not 0 < count <= MAX_COLUMNS:
-            raise InputError(f"{header.owner} has SPARSE channels out of range ({outside[:1].tolist()} of {count}).")
-        value = named["VALUE"]
-        field, values = describe(value), value.flattened().read(range(value.rows))
+        if not 0 < count <= MAX_COLUMNS:
+            raise InputError(f"{name} has {count} SPARSE channels, but the number must be from 1 to {MAX_COLUMNS}.")
+        if (out_of_range := channels[(channels < 0) | (channels >= count)]).size:
+            raise InputError(f"{name} lists SPARSE channel {out_of_range[0]}, but has only channels 0 to {count - 1}.")
+        value_field = by_name["VALUE"]
+        field, values = read_field(value_field), value_field.flattened().read(range(value_field.rows))
         if field.scaling.zero:
             raise InputError(
-                f"{header.owner} has SPARSE values with an offset (TZERO), so its absent pixels are unclear."
+                f"{name} has SPARSE values with an offset (TZERO), so the value of an unlisted pixel is ambiguous."
             )
-        order = np.argsort(channels, kind="stable")
-        rows = np.split(order, np.searchsorted(channels[order], np.arange(1, count)))
+        by_channel = np.argsort(channels, kind="stable")
+        channel_rows = np.split(by_channel, np.searchsorted(channels[by_channel], np.arange(1, count)))
         stored = [
-            StoredColumn(at + 1, replace(field, name=f"CHANNEL{at}"), 0, MemoryArray(values[own]))
-            for at, own in enumerate(rows)
+            StoredColumn(channel + 1, replace(field, name=f"CHANNEL{channel}"), 0, MemoryArray(values[rows]))
+            for channel, rows in enumerate(channel_rows)
         ]
-        chosen = chosen_columns(header, with_planes(header, stored))
-        return [
-            self._zero_filled(each, self._nside_of(each.number - 1), pixels[rows[each.number - 1]]) for each in chosen
-        ]
-
-    def dense(self, fields: list[TableField], *, is_local: bool) -> list[Column]:
-        """A column for each band. A band with fewer pixels than the table has rows fills the first."""
-        header = self._header
-        index = next((field for field in fields if field.name.upper() == "PIX" and field.code in INTEGER_CODES), None)
-        if index and not is_local:
-            raise InputError(f"{header.owner} lists one set of pixels for bands of different nside, which cannot be.")
-        if is_local and not (index and self._region):
-            raise InputError(f"{header.owner} has LOCAL indexing, but lacks the column PIX or the region HPX_REG.")
-        stored = values_beside(header, fields, index) if index else stored_table_columns(header, fields, lambda _: True)
-        ranks = read_indices(index) if index else np.arange(header.hdu.axes[1])
-        self.is_partial = is_local
-        decoded = [each.decoded(header, listed=True) for each in stored]
         columns = []
-        for each, values, (_, null) in zip(stored, read_whole([array for array, _ in decoded]), decoded, strict=True):
-            nside = self._nside_of(each.plane.flat_index if each.plane else None)
-            count = len(self._pixels_of(nside)) if is_local else pixel_count(nside)
-            beyond = (ranks < 0) | (ranks >= count)
-            if (beyond.any() and (nside == max(self._nsides) or ranks.min() < 0)) or (
-                not is_local and len(ranks) < count
-            ):
-                raise InputError(
-                    f"{header.owner} has rows that do not fit the {count:,} pixels of its band {each.name}."
-                )
-            pixels = self._pixels_of(nside)[ranks[~beyond]] if is_local else ranks[~beyond]
-            level = sorted_cells(header, nside, pixels)
-            columns.append(cell_column(each, values[~beyond], null, nside, [level], is_complete=not is_local))
+        for column in select_columns(header, stored):
+            channel = column.number - 1
+            columns.append(self._fill_with_zeros(column, self._band_nside(channel), pixels[channel_rows[channel]]))
         return columns
 
-    def _zero_filled(self, stored: StoredColumn, nside: int, pixels: Indices) -> Column:
-        array, null = stored.decoded(self._header, listed=True)
+    def read_dense(self, fields: list[TableField], *, is_local: bool) -> list[Column]:
+        """Read one table column for each band. A band with fewer pixels than the table has rows uses the first rows."""
+        header, name = self._header, self._header.file_name
+        index = next((field for field in fields if field.name.upper() == "PIX" and field.code in INTEGER_CODES), None)
+        if index and not is_local:
+            raise InputError(
+                f"{name} has bands of different nside, which cannot share its one column of pixel numbers."
+            )
+        if is_local and not (index and self.region):
+            raise InputError(f"{name} has LOCAL indexing, which needs a column PIX and the region keyword HPX_REG.")
+        if index:
+            stored, numbers = select_value_columns(header, fields, index), read_indices(index)
+        else:
+            stored, numbers = (
+                select_table_columns(header, fields, one_pixel_per_row=True),
+                np.arange(header.hdu.axes[1]),
+            )
+        arrays_and_nulls = [column.values_and_null(header, listed=True) for column in stored]
+        band_values = read_whole([array for array, _ in arrays_and_nulls])
+        columns = []
+        for column, values, (_, null) in zip(stored, band_values, arrays_and_nulls, strict=True):
+            nside = self._band_nside(column.plane.flat_index if column.plane else None)
+            count = len(self._region_pixels(nside)) if is_local else pixel_count(nside)
+            in_band = (numbers >= 0) & (numbers < count)
+            has_invalid_rows = not in_band.all() and (nside == max(self._nsides) or numbers.min() < 0)
+            has_too_few_rows = not is_local and len(numbers) < count
+            if has_invalid_rows or has_too_few_rows:
+                raise InputError(f"The rows of {name} do not match the {count:,} pixels of its band {column.name}.")
+            pixels = self._region_pixels(nside)[numbers[in_band]] if is_local else numbers[in_band]
+            cells = sort_pixels(header, nside, pixels)
+            columns.append(make_cell_column(column, values[in_band], null, nside, [cells], covers_sky=not is_local))
+        return columns
+
+    def _fill_with_zeros(self, stored: StoredColumn, nside: int, pixels: Indices) -> Column:
+        """Return a column that has the stored values at `pixels`, and 0 in the rest of the region or the sky."""
+        header = self._header
+        array, null = stored.values_and_null(header, listed=True)
         values = array.read(range(array.size))
-        _, keys, rows = sorted_cells(self._header, nside, pixels)
-        if not self._region:
-            return stored.reading(SparseSource(Cells(nside, keys, values[rows]), null))
-        region = self._pixels_of(nside)
+        cells = sort_pixels(header, nside, pixels)
+        if not self.region:
+            return stored.to_column(SparseSource(Cells(nside, cells.keys, values[cells.rows]), null))
+        region = self._region_pixels(nside)
         if (outside := np.setdiff1d(pixels, region)).size:
-            raise InputError(f"{self._header.owner} lists pixel {outside[0]}, which lies outside its {self._region}.")
+            raise InputError(f"{header.file_name} lists pixel {outside[0]}, which is outside its region {self.region}.")
         filled: Array = np.zeros(len(region), values.dtype)
         filled[np.searchsorted(region, pixels)] = values
-        return cell_column(stored, filled, null, nside, [sorted_cells(self._header, nside, region)], is_complete=False)
+        return make_cell_column(stored, filled, null, nside, [sort_pixels(header, nside, region)], covers_sky=False)
 
-    def _nside_of(self, band: int | None) -> int:
+    def _band_nside(self, band: int | None) -> int:
         if len(set(self._nsides)) == 1:
             return self._nsides[0]
         if band is None:
-            raise InputError(f"{self._header.owner} has bands of different nside, and columns that are not its bands.")
+            raise InputError(
+                f"{self._header.file_name} has bands of different nside, and a column that belongs to none of them."
+            )
         return self._nsides[band]
 
-    def _pixels_of(self, nside: int) -> Indices:
-        if nside not in self._regions:
-            self._regions[nside] = region_pixels(self._header.owner, self._region, nside, self.ordering)
-        return self._regions[nside]
+    def _region_pixels(self, nside: int) -> Indices:
+        if nside not in self._region_pixels_by_nside:
+            pixels = region_pixels(self._header.file_name, self.region, nside, self._ordering)
+            self._region_pixels_by_nside[nside] = pixels
+        return self._region_pixels_by_nside[nside]
+
+
+def region_text(keywords: Keywords) -> str:
+    """Return the value of HPX_REG, such as "DISK(110,75,25)", or "" if the map has no region."""
+    return next(filter(None, map(keywords.word, REGION_KEYWORDS)), "")
+
+
+def region_pixels(file_name: str, region: str, nside: int, ordering: Ordering) -> Indices:
+    """Return the sorted pixel numbers in an HPX_REG region.
+
+    The region is `DISK(lon,lat,radius)`, `DISK_INC(lon,lat,radius,fact)` or `HPX_PIXEL(ordering,nside,pixel)`.
+    """
+    import healpy  # slow to import, and full-sky maps never need it
+
+    def check_size(pixels: float) -> None:
+        if pixels > MAX_REGION_PIXELS:
+            raise InputError(f"{file_name} has the region {region}, which is too large for memory at nside {nside}.")
+
+    nest = ordering == "nested"
+    try:
+        match = _REGION.fullmatch(region)
+        shape, arguments = (match[1], match[2].split(",")) if match else ("", [])
+        if shape == "HPX_PIXEL":
+            parent_nside, parent = int(arguments[1]), int(arguments[2])
+            parent_is_nested = {"NESTED": True, "RING": False}[arguments[0].strip()]
+            if not parent_is_nested:
+                parent = int(healpy.ring2nest(parent_nside, parent))
+            if not (
+                is_power_of_two(parent_nside) and is_power_of_two(nside) and 0 <= parent < pixel_count(parent_nside)
+            ):
+                raise ValueError
+            count = (nside // parent_nside) ** 2
+            check_size(count)
+            pixels = parent * count + np.arange(count)
+            return np.sort(pixels if nest else healpy.nest2ring(nside, pixels))
+        lon, lat, radius = map(float, arguments[:3])
+        if not (np.isfinite(lon) and radius >= 0):
+            raise ValueError
+        check_size(pixel_count(nside) * np.sin(np.radians(min(radius, 180)) / 2) ** 2)
+        inclusive = {"inclusive": True, "fact": int(arguments[3])} if shape == "DISK_INC" else {}
+        centre = healpy.ang2vec(lon, lat, lonlat=True)
+        return np.sort(healpy.query_disc(nside, centre, np.radians(radius), nest=nest, **inclusive))
+    except (ValueError, IndexError, KeyError, RuntimeError, OverflowError):
+        raise InputError(
+            f"{file_name} has the region {region!r}, which is not a valid DISK, DISK_INC or HPX_PIXEL."
+        ) from None

@@ -1,7 +1,4 @@
-"""Telling maps from the other things that HEALPix programs write.
-
-The other HDUs of a map's file: which belong to the map, which travel with it, and which are left behind.
-"""
+"""Classify the HDUs of a FITS file: maps, other HEALPix products, and the tables that belong with a map."""
 
 import re
 from dataclasses import dataclass
@@ -15,142 +12,170 @@ from hpxtool.fits.tables import row_layout
 from hpxtool.formats.healpix_table.header import ORDERING_KEYWORDS
 from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.headers.hpx_wcs import is_grid_image, projection_of
+from hpxtool.limits import MAX_TABLE_COLUMNS
 from hpxtool.model.skymap import AuxiliaryTable
 
-# Each pattern is tried on the HDU's name and on every column's.
-_LOOKALIKES = {
+# Tables that HEALPix programs write and that are not maps. Each pattern is tried on the HDU's name and column names.
+_OTHER_PRODUCTS = {
     r".*\w[ _]WEIGHTS": "ring or pixel weights",
     r".*(PIXEL WINDOW|BEAM (WINDOW|TRANSFER)).*|B_?L": "a window function",
     r".*SPECTRUM.*|GRADIENT|CURL|TT|EE|BB|L|ELL|[CD]_?(L|ELL)": "a power spectrum",
 }
+_STOKES_TABLE_NAME = re.compile(r"(STOKES[_ ]?)?([QU])([_ -]?(STOKES|POLARI[SZ]ATION|POL))?")
+_DEFAULT_STOKES_NAMES = ("Q_POLARISATION", "U_POLARISATION")
+
+
+# Is this HDU a map?
 
 
 class MapEvidence(IntEnum):
-    """How strongly an HDU claims to be a map. Neither NSIDE nor a length of 12 n^2 is a claim."""
+    """Which header says that an HDU is a map. NSIDE alone, or a length of 12 nside^2, does not count."""
 
     NONE = 0
-    INHERITED = 1
-    DECLARED = 2
+    PRIMARY_HEADER = 1
+    OWN_HEADER = 2
 
 
 def map_evidence(hdu: Hdu, primary: Hdu) -> MapEvidence:
-    if _claims_map(hdu.keywords) or _column_names(hdu)[:1] == ["UNIQ"]:
-        return MapEvidence.DECLARED
-    return MapEvidence.INHERITED if _claims_map(primary.keywords) else MapEvidence.NONE
+    if _declares_map(hdu.keywords) or _column_names(hdu)[:1] == ["UNIQ"]:
+        return MapEvidence.OWN_HEADER
+    return MapEvidence.PRIMARY_HEADER if _declares_map(primary.keywords) else MapEvidence.NONE
 
 
-def other_kind(hdu: Hdu, primary: Hdu) -> str | None:
-    """What the HDU seems to be, if it cannot be read as a map."""
+def describe_non_map(hdu: Hdu, primary: Hdu) -> str | None:
+    """Return what the HDU seems to be, such as "a power spectrum", or None if it could be a map."""
     keywords = hdu.keywords.backed_by(primary.keywords)
     if hdu.is_image:
-        return _image_kind(hdu, keywords)
+        return _describe_non_map_image(hdu, keywords)
     names = _column_names(hdu)
     if {"INDEX", "REAL", "IMAG"} <= set(names):
         return "spherical harmonic coefficients (a_lm)"
     if keywords.word("ORDERING") == "RANGE" or names in (["RANGE"], ["UNIQ"]):
         return "a coverage map (MOC), which has cells but no values"
-    if not any(keyword in hdu.keywords for keyword in ORDERING_KEYWORDS) and not _has_declared_length(hdu, keywords):
-        for pattern, kind in _LOOKALIKES.items():
+    if not any(keyword in hdu.keywords for keyword in ORDERING_KEYWORDS) and not _length_matches_nside(hdu, keywords):
+        for pattern, description in _OTHER_PRODUCTS.items():
             if any(re.fullmatch(pattern, name) for name in [hdu.name.upper(), *names]):
-                return kind
+                return description
     if hdu.is_ascii_table:
         return "an ASCII table (maps are binary tables)"
     return None if hdu.is_binary_table else f"an extension of type {hdu.keywords.text('XTENSION')!r}"
 
 
-def undeclared(hdu: Hdu, advice: str) -> str:
-    """Why an HDU that could be read as a map is not, as the rest of a sentence. `advice` is what to pass."""
+def missing_keywords_error(name: str, hdu: Hdu, ordering_advice: str) -> InputError:
+    """Return the error for an HDU that could be a map, but has no keyword that says so."""
     if hdu.is_image:
-        found, counts = f"a bare array of {prod(hdu.axes):,} values, such as a spectrum", [prod(hdu.axes)]
+        content, lengths = f"a bare array of {prod(hdu.axes):,} values, such as a spectrum", [prod(hdu.axes)]
     else:
-        found, counts = f"a table of {', '.join(_column_names(hdu)[:6]) or 'no columns'}", _lengths(hdu)
-    if "NSIDE" in hdu.keywords or any(map(nside_of, counts)):
-        return f"holds {found}, with no ORDERING keyword. If it is a HEALPix map, pass {advice}."
-    return f"holds {found}, with no HEALPix keywords. It is not a map."
+        content, lengths = f"a table of {', '.join(_column_names(hdu)[:6]) or 'no columns'}", _possible_lengths(hdu)
+    if "NSIDE" in hdu.keywords or any(map(nside_of, lengths)):
+        return InputError(
+            f"{name} holds {content}, with no ORDERING keyword. If it is a HEALPix map, pass {ordering_advice}."
+        )
+    return InputError(f"{name} holds {content}, with no HEALPix keywords. It is not a map.")
 
 
-def _claims_map(keywords: Keywords) -> bool:
+def _declares_map(keywords: Keywords) -> bool:
     return keywords.word("PIXTYPE") == "HEALPIX" or any(keyword in keywords for keyword in ORDERING_KEYWORDS)
 
 
-def _image_kind(hdu: Hdu, keywords: Keywords) -> str | None:
+def _describe_non_map_image(hdu: Hdu, keywords: Keywords) -> str | None:
     lengths = [length for length in hdu.axes if length > 1]
     projection = projection_of(hdu.keywords)
-    is_stack_of_maps = len(lengths) == 2 and not projection and _claims_map(keywords) and nside_of(lengths[0])
-    if (len(lengths) == 1 and not projection) or is_stack_of_maps:
-        return None
+    if not projection:
+        is_stack_of_maps = len(lengths) == 2 and _declares_map(keywords) and nside_of(lengths[0])
+        if len(lengths) == 1 or is_stack_of_maps:
+            return None
     size = " x ".join(map(str, hdu.axes))
     if is_grid_image(hdu):
-        return f"an image already ({size}, {projection or 'facets'}; `hpxtool ungrid` reads those on a HEALPix grid)"
+        return f"an image ({size}, {projection or 'facets'}; try `hpxtool ungrid` if it is on a HEALPix grid)"
     return f"an ordinary {size} image" + (f" in the {projection} projection" if projection else "")
 
 
 def _column_names(hdu: Hdu) -> list[str]:
-    count = 0 if hdu.is_image else min(hdu.keywords.count("TFIELDS", 0), 999)
+    count = 0 if hdu.is_image else min(hdu.keywords.count("TFIELDS", 0), MAX_TABLE_COLUMNS)
     return [hdu.keywords.word(f"TTYPE{number}") or f"COLUMN{number}" for number in range(1, count + 1)]
 
 
-def _lengths(hdu: Hdu) -> list[int]:
-    """The table's count of rows, and of values in its first column."""
-    rows = hdu.keywords.count("NAXIS2", 0)
-    repeat = re.match(r"\d*", hdu.keywords.word("TFORM1"))
-    return [rows, rows * int(repeat[0] if repeat and repeat[0] else 1)]
+def _possible_lengths(table: Hdu) -> list[int]:
+    """Return the number of rows, and the number of values in the first column. Either could count the pixels."""
+    rows = table.keywords.count("NAXIS2", 0)
+    repeat = re.match(r"\d+", table.keywords.word("TFORM1"))
+    return [rows, rows * int(repeat[0]) if repeat else rows]
 
 
-def _has_declared_length(hdu: Hdu, keywords: Keywords) -> bool:
+def _length_matches_nside(table: Hdu, keywords: Keywords) -> bool:
     nside = keywords.get("NSIDE")
-    return isinstance(nside, int) and pixel_count(nside) in _lengths(hdu)
+    return isinstance(nside, int) and pixel_count(nside) in _possible_lengths(table)
 
 
-_STOKES_TABLE = re.compile(r"(STOKES[_ ]?)?([QU])([_ -]?(STOKES|POLARI[SZ]ATION|POL))?")
-_STOKES_NAMES = ("Q_POLARISATION", "U_POLARISATION")
+# What becomes of the other HDUs?
 
 
 @dataclass(frozen=True)
 class OtherHdus:
-    companions: list[AuxiliaryTable]
+    """The HDUs of a file, apart from the map that is read."""
+
+    auxiliary_tables: list[AuxiliaryTable]
+    """The tables that are preserved with the map."""
     polarisation: dict[str, Hdu]
-    """The tables of Q and U, by name, where the HEALPix programs have given each its own."""
+    """The tables of Q and U by name, if each has a table of its own. They are read as part of the map."""
     note: str
+    """A note that lists the HDUs that are not read, or "" if there are none."""
 
 
-def classify_other_hdus(file: FitsFile, hdu: Hdu, *, is_chosen: bool, passed_over: list[Hdu]) -> OtherHdus:
-    others = [each for each in file.hdus if each is not hdu and not is_empty(each)]
-    if hdu.keywords.word("PIXTYPE") == "HEALSPARSE":
-        others = [each for each in others if each.number]
-    own_bands = hdu.keywords.word("BANDSHDU")
-    maps = [each for each in others if each.name.upper() != (own_bands or None) and _is_map(file, each, hdu)]
-    maps = [each for each in maps if each not in passed_over]
-    polarisation = {} if is_chosen else _polarisation(hdu, maps)
-    maps = [each for each in maps if each not in polarisation.values()]
-    foreign_bands = {each.keywords.word("BANDSHDU") for each in others if each in maps or each.is_image} - {
-        own_bands,
-        "",
-    }
-    companions, left = [], []
-    for each in (each for each in others if each not in maps and each not in polarisation.values()):
-        is_table = each.is_binary_table or each.is_ascii_table
-        if is_table and each.name.upper() not in foreign_bands and _is_whole(each):
-            companions.append(AuxiliaryTable.of(each))
+def classify_other_hdus(file: FitsFile, map_hdu: Hdu, *, chosen_by_user: bool, unreadable: list[Hdu]) -> OtherHdus:
+    """Decide what becomes of every HDU but `map_hdu`. `unreadable` lists those that failed to read as a map."""
+    others = [hdu for hdu in file.hdus if hdu is not map_hdu and not is_empty(hdu)]
+    if map_hdu.keywords.word("PIXTYPE") == "HEALSPARSE":
+        others = [hdu for hdu in others if hdu.number > 0]  # HDU 0 is the map's own coverage
+    bands_name = map_hdu.keywords.word("BANDSHDU")
+    maps = [
+        hdu
+        for hdu in others
+        if not (bands_name and hdu.name.upper() == bands_name)
+        and _is_another_map(hdu, map_hdu, file.hdus[0])
+        and hdu not in unreadable
+    ]
+    polarisation = {} if chosen_by_user else _find_polarisation_tables(map_hdu, maps)
+    maps = [hdu for hdu in maps if hdu not in polarisation.values()]
+    bands_of_other_hdus = {hdu.keywords.word("BANDSHDU") for hdu in others if hdu in maps or hdu.is_image}
+    bands_of_other_hdus -= {bands_name, ""}
+
+    auxiliary_tables, left_out = [], []
+    for hdu in others:
+        if hdu in maps or hdu in polarisation.values():
+            continue
+        is_table = hdu.is_binary_table or hdu.is_ascii_table
+        if is_table and hdu.name.upper() not in bands_of_other_hdus and _is_intact(hdu):
+            auxiliary_tables.append(AuxiliaryTable.of(hdu))
         else:
-            left.append(each)
-    sentences = [f"There are more maps in HDU {_titles(maps)}: see --hdu."] * bool(maps)
-    sentences += [f"Left out HDU {_titles(left)}."] * bool(left)
-    return OtherHdus(companions, polarisation, " ".join([f"Read HDU {hdu.title}.", *sentences]) if sentences else "")
+            left_out.append(hdu)
+
+    note = f"Read HDU {map_hdu.title}." if maps or left_out else ""
+    if maps:
+        note += f" There are more maps in HDU {list_hdus(maps)}: choose one with --hdu."
+    if left_out:
+        note += f" Left out HDU {list_hdus(left_out)}."
+    return OtherHdus(auxiliary_tables, polarisation, note)
 
 
-def _is_map(file: FitsFile, other: Hdu, hdu: Hdu) -> bool:
+def list_hdus(hdus: list[Hdu]) -> str:
+    """Return the numbers and names of HDUs, for a message."""
+    return ", ".join(hdu.title for hdu in hdus)
+
+
+def _is_another_map(hdu: Hdu, map_hdu: Hdu, primary: Hdu) -> bool:
     try:
-        found = map_evidence(other, file.hdus[0])
-        is_alike = other.axes[-1:] == hdu.axes[-1:] and (
-            found == MapEvidence.INHERITED or found == map_evidence(hdu, file.hdus[0])
+        evidence = map_evidence(hdu, primary)
+        resembles_map = hdu.axes[-1:] == map_hdu.axes[-1:] and (
+            evidence == MapEvidence.PRIMARY_HEADER or evidence == map_evidence(map_hdu, primary)
         )
-        return other_kind(other, file.hdus[0]) is None and (found == MapEvidence.DECLARED or is_alike)
+        return describe_non_map(hdu, primary) is None and (evidence == MapEvidence.OWN_HEADER or resembles_map)
     except InputError:
-        return True  # its header is damaged, so it must not travel
+        return True  # the header is damaged, so the HDU must not be copied to the output
 
 
-def _is_whole(table: Hdu) -> bool:
+def _is_intact(table: Hdu) -> bool:
     try:
         table.check_readable()
         if table.is_binary_table:
@@ -160,20 +185,19 @@ def _is_whole(table: Hdu) -> bool:
     return True
 
 
-def _polarisation(hdu: Hdu, maps: list[Hdu]) -> dict[str, Hdu]:
-    following = [each for each in maps if each.number > hdu.number and each.is_binary_table][:2]
-    if len(following) < 2 or any(_layout(each) != _layout(hdu) for each in following):
+def _find_polarisation_tables(map_hdu: Hdu, maps: list[Hdu]) -> dict[str, Hdu]:
+    """Return the next two maps by name if they are the Q and U of `map_hdu`, and otherwise an empty dict."""
+    next_two = [hdu for hdu in maps if hdu.number > map_hdu.number and hdu.is_binary_table][:2]
+    if len(next_two) < 2 or any(_grid_keywords(hdu) != _grid_keywords(map_hdu) for hdu in next_two):
         return {}
-    matches = [_STOKES_TABLE.fullmatch(each.name.upper()) for each in following]
+    matches = [_STOKES_TABLE_NAME.fullmatch(hdu.name.upper()) for hdu in next_two]
     if [match and match[2] for match in matches] == ["Q", "U"]:
-        return {each.name: each for each in following}
-    is_cut_sky = hdu.keywords.word("POLAR") in ("T", "TRUE") and hdu.keywords.word("TTYPE2") == "SIGNAL"
-    return dict(zip(_STOKES_NAMES, following, strict=True)) if is_cut_sky and len(maps) == 2 else {}
+        return {hdu.name: hdu for hdu in next_two}
+    # The HEALPix library's cut-sky files may give all three tables the same name.
+    is_cut_sky = map_hdu.keywords.word("POLAR") in ("T", "TRUE") and map_hdu.keywords.word("TTYPE2") == "SIGNAL"
+    return dict(zip(_DEFAULT_STOKES_NAMES, next_two, strict=True)) if is_cut_sky and len(maps) == 2 else {}
 
 
-def _layout(hdu: Hdu) -> list[str]:
+def _grid_keywords(hdu: Hdu) -> list[str]:
+    """Return the values of the keywords that must agree between the tables of one map."""
     return [hdu.keywords.word(keyword) for keyword in ("NSIDE", "ORDERING", "INDXSCHM", "COORDSYS", "BAD_DATA")]
-
-
-def _titles(hdus: list[Hdu]) -> str:
-    return ", ".join(hdu.title for hdu in hdus)

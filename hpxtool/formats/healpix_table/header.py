@@ -1,17 +1,18 @@
-"""The HEALPix keywords of a map, which stand in its own header or in the primary one."""
+"""Read the HEALPix keywords of a map, from its own header or else from the primary header."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from hpxtool.choices import MAX_NSIDE, Ordering
+from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.facets import check_ordering
 from hpxtool.headers.bands import Bands
+from hpxtool.limits import MAX_LEVEL, MAX_NSIDE
 from hpxtool.model.skymap import AuxiliaryTable
 
 ORDERING_KEYWORDS = ("ORDERING", "NEST", "NESTED")
@@ -21,80 +22,94 @@ _ORDERINGS: dict[str, Ordering] = {"RING": "ring", "NEST": "nested", "NESTED": "
 
 @dataclass(frozen=True)
 class MapHeader:
+    """The HDU of a map, with everything else that is needed to interpret it."""
+
     hdu: Hdu
     primary: Hdu
-    request: ReadOptions
+    options: ReadOptions
     notes: list[str] = field(default_factory=list)
-    companions: list[AuxiliaryTable] = field(default_factory=list)
+    """Notes for the user. The readers append to this list."""
+    auxiliary_tables: list[AuxiliaryTable] = field(default_factory=list)
     extension: str = ""
-    """The name that its columns go by, if it is not the map's first table."""
+    """The prefix of the column names, if the map is spread over several tables and this is not the first."""
 
     @property
-    def owner(self) -> str:
+    def file_name(self) -> str:
+        """The name of the input, for messages."""
         return self.hdu.owner
 
     @cached_property
     def keywords(self) -> Keywords:
+        """The map's keywords, with those of the primary header as a fallback."""
         return self.hdu.keywords.backed_by(self.primary.keywords)
 
     @cached_property
     def bands(self) -> Bands | None:
-        return Bands.among(self.companions, self.keywords)
+        """The table of energy bands, if the map has one."""
+        return Bands.among(self.auxiliary_tables, self.keywords)
 
     @cached_property
-    def absent(self) -> bool | None:
-        """What a mask is where it lists no pixel. healsparse gives that as BAD_DATA."""
-        return value if isinstance(value := self.keywords.get("BAD_DATA"), bool) else None
+    def unlisted_mask_value(self) -> bool | None:
+        """The value of a boolean mask at the pixels that it does not list. healsparse stores this as BAD_DATA."""
+        value = self.keywords.get("BAD_DATA")
+        return value if isinstance(value, bool) else None
 
     @cached_property
     def bad_data(self) -> float | None:
-        # A NaN cannot be a FITS number, so some writers give it as text. It is a blank in any case.
-        return (
-            None
-            if self.keywords.word("BAD_DATA") == "NAN" or self.absent is not None
-            else self.keywords.number("BAD_DATA")
-        )
+        """The number that marks blank pixels, if BAD_DATA gives one."""
+        # A FITS number cannot be NaN, so some programs write it as text. NaN is blank in any case.
+        if self.keywords.word("BAD_DATA") == "NAN" or self.unlisted_mask_value is not None:
+            return None
+        return self.keywords.number("BAD_DATA")
 
     def declared_nside(self) -> int | None:
+        """Return the nside from NSIDE, else from ORDER, else the largest in the bands table."""
         nside = self.keywords.integer("NSIDE")
         # The gamma-ray formats may give only the level, as ORDER.
-        if nside is None and isinstance(level := self.keywords.get("ORDER"), int) and 0 <= level < 30:
+        if nside is None and isinstance(level := self.keywords.get("ORDER"), int) and 0 <= level <= MAX_LEVEL:
             nside = 1 << level
         if nside is None and self.bands and (nsides := self.bands.column("NSIDE")) is not None and nsides.size:
             nside = int(np.nan_to_num(nsides).max())
         if nside is not None and not 1 <= nside <= MAX_NSIDE:
-            raise InputError(f"{self.owner} declares NSIDE {nside}, but nside must be from 1 to 2^29.")
+            raise InputError(f"{self.file_name} declares NSIDE {nside}, but nside must be from 1 to 2^29.")
         return nside
 
     def ordering(self, nside: int) -> Ordering:
-        ordering = self._ordering()
-        check_ordering(self.owner, nside, ordering)
+        """Return the ordering that the user or the header gives, and check that it is possible at `nside`."""
+        ordering = self.options.ordering or self._ordering_from_headers()
+        check_ordering(self.file_name, nside, ordering)
         return ordering
 
-    def _ordering(self) -> Ordering:
-        if self.request.ordering:
-            return self.request.ordering
-        own, primary = (_stated_ordering(hdu.keywords, self.request) for hdu in (self.hdu, self.primary))
-        if own and primary and own != primary:
-            self.notes.append(f"The primary header says {primary} ordering, but the map's own says {own} and decides.")
-        if ordering := own or primary:
+    def _ordering_from_headers(self) -> Ordering:
+        in_map = _declared_ordering(self.hdu.keywords, self.options)
+        in_primary = _declared_ordering(self.primary.keywords, self.options)
+        if in_map and in_primary and in_map != in_primary:
+            self.notes.append(
+                f"Used {in_map} ordering, as the map's header says. The primary header says {in_primary}."
+            )
+        if ordering := in_map or in_primary:
             return ordering
-        if self.request.default_ordering:
-            self.notes.append(f"The header gives no ordering, so it is {self.request.default_ordering}, as you said.")
-            return self.request.default_ordering
-        advice = self.request.ordering_advice(is_silent=True)
-        raise InputError(f"{self.owner} has no ORDERING keyword, so its pixels could be ring or nested. Pass {advice}.")
+        if default := self.options.default_ordering:
+            self.notes.append(f"The header gives no ordering. Assumed {default}, as you asked.")
+            return default
+        advice = self.options.ordering_advice(is_silent=True)
+        raise InputError(
+            f"{self.file_name} has no ORDERING keyword, so its pixels could be ring or nested. Pass {advice}."
+        )
 
 
-def _stated_ordering(keywords: Keywords, request: ReadOptions) -> Ordering | None:
-    word, advice = keywords.word("ORDERING"), request.ordering_advice(is_silent=False)
+def _declared_ordering(keywords: Keywords, options: ReadOptions) -> Ordering | None:
+    """Return the ordering that ORDERING, NEST or NESTED gives in one header."""
+    word, advice = keywords.word("ORDERING"), options.ordering_advice(is_silent=False)
     if word and word not in _ORDERINGS:
         raise InputError(
             f"{keywords.owner} has ORDERING = {keywords.text('ORDERING')!r}, which is neither RING nor NESTED. "
             f"Pass {advice}."
         )
-    stated: set[Ordering] = {_ORDERINGS[word]} if word else set()
-    stated |= {"nested" if keywords.flag(flag) else "ring" for flag in ("NEST", "NESTED") if flag in keywords}
-    if len(stated) > 1:
+    orderings: set[Ordering] = {_ORDERINGS[word]} if word else set()
+    for keyword in ("NEST", "NESTED"):
+        if keyword in keywords:
+            orderings.add("nested" if keywords.flag(keyword) else "ring")
+    if len(orderings) > 1:
         raise InputError(f"{keywords.owner} has ORDERING and NEST keywords that disagree. Pass {advice}.")
-    return next(iter(stated), None)
+    return next(iter(orderings), None)

@@ -1,4 +1,7 @@
-"""Maps whose pixels are numbered by their place: the full sky, or one range of it."""
+"""Read maps with implicit indexing, where the position of a value gives its pixel number.
+
+Such a map covers the full sky, or the range of pixels from FIRSTPIX to LASTPIX.
+"""
 
 from math import prod
 
@@ -6,114 +9,141 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.tables import TableField
-from hpxtool.formats.healpix_table.columns import MapContents, StoredColumn, image_columns, stored_table_columns
-from hpxtool.formats.healpix_table.explicit import listed_contents
+from hpxtool.formats.healpix_table.columns import (
+    MapContents,
+    StoredColumn,
+    select_image_columns,
+    select_table_columns,
+    too_many_values_error,
+)
+from hpxtool.formats.healpix_table.explicit import read_listed_pixels
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.geometry.ranges import range_to_array
-from hpxtool.headers.records import MAX_COLUMNS
+from hpxtool.limits import MAX_COLUMNS
 from hpxtool.model.full_sky import full_sky_source
 from hpxtool.model.skymap import Field
 
-_USUAL_CELL = 1024  # pixels per row, in the files of the HEALPix programs
+_USUAL_PIXELS_PER_ROW = 1024  # as the HEALPix library writes its tables
 
 
 def read_implicit_table(header: MapHeader, fields: list[TableField]) -> MapContents:
+    """Read a table that has no column of pixel numbers."""
     rows = header.hdu.axes[1]
     repeats = [field.repeat for field in fields if field.is_numeric] or [1]
     per_row = _pixels_per_row(header, rows, repeats)
-    nside, pixels = _extent(header, rows * per_row, per_row)
+    nside, pixels = _nside_and_pixel_range(header, rows * per_row, per_row)
     header.hdu.check_readable()
-    fitting = [field for field in fields if not field.is_numeric or per_row in (1, field.repeat)]
+    usable = []
     for field in fields:
-        if field not in fitting:
+        if not field.is_numeric or per_row in (1, field.repeat):
+            usable.append(field)
+        else:
             header.notes.append(f"Left out column {field.name}: it has {field.repeat} values per row, not {per_row}.")
-    return _contents(header, "table", nside, pixels, stored_table_columns(header, fitting, lambda _: per_row == 1))
+    stored = select_table_columns(header, usable, one_pixel_per_row=per_row == 1)
+    return _map_contents(header, "table", nside, pixels, stored)
 
 
 def read_implicit_image(header: MapHeader) -> MapContents:
+    """Read a map that is stored as a 1-D image, or several that are the rows of a 2-D image."""
     length = next((length for length in header.hdu.axes if length > 1), 1)
     if prod(header.hdu.axes) > length * MAX_COLUMNS:
-        raise InputError(f"{header.owner} has more than {MAX_COLUMNS} values per pixel, which is the limit.")
-    nside, pixels = _extent(header, length, 1)
-    return _contents(header, "1-D image", nside, pixels, image_columns(header, length))
+        raise too_many_values_error(header)
+    nside, pixels = _nside_and_pixel_range(header, length, 1)
+    return _map_contents(header, "1-D image", nside, pixels, select_image_columns(header, length))
 
 
-def _contents(header: MapHeader, storage: str, nside: int, pixels: range, stored: list[StoredColumn]) -> MapContents:
+def _map_contents(
+    header: MapHeader, storage: str, nside: int, pixels: range, stored: list[StoredColumn]
+) -> MapContents:
     ordering = header.ordering(nside)
     if len(pixels) < pixel_count(nside):
         form = f"{storage} of a range of pixels"
-        return listed_contents(header, form, nside, range_to_array(pixels), Field("PIXEL", "K"), stored)
-    columns = [each.reading(full_sky_source(nside, ordering, *each.decoded(header))) for each in stored]
+        return read_listed_pixels(header, form, nside, range_to_array(pixels), Field("PIXEL", "K"), stored)
+    columns = [column.to_column(full_sky_source(nside, ordering, *column.values_and_null(header))) for column in stored]
     return MapContents(f"full-sky {storage}", nside, ordering, columns)
 
 
 def _pixels_per_row(header: MapHeader, rows: int, repeats: list[int]) -> int:
-    """A row of many values holds either many pixels, or many values of one pixel."""
-    cell = max(repeats)
-    nside, declared = header.declared_nside(), _declared_range(header)
-    counted = len(declared) if declared else header.keywords.get("NPIX")
-    if cell == 1 or (counted == rows and nside is None):
+    """Decide whether the values in a row are consecutive pixels, or a vector that belongs to one pixel.
+
+    `repeats` has the number of values per row of each numeric column.
+    """
+    repeat = max(repeats)
+    all_columns_alike = len(set(repeats)) == 1
+    nside, declared_range = header.declared_nside(), _declared_range(header)
+    declared_count = len(declared_range) if declared_range else header.keywords.get("NPIX")
+    if repeat == 1 or (declared_count == rows and nside is None):
         return 1
     if nside is not None:
-        # A wrong NSIDE must not turn the pixels of a row into columns.
-        holds_many_pixels = len(declared or ()) == rows * cell or (cell == _USUAL_CELL and counted != rows)
-        if rows * cell == pixel_count(nside) or (holds_many_pixels and len(set(repeats)) == 1):
-            return cell
-        return 1 if rows in (pixel_count(nside), counted) else cell
+        # A wrong NSIDE must not make the pixels of a row into columns, so other evidence counts too.
+        fills_range = len(declared_range or ()) == rows * repeat
+        has_usual_rows = repeat == _USUAL_PIXELS_PER_ROW and declared_count != rows
+        if rows * repeat == pixel_count(nside) or ((fills_range or has_usual_rows) and all_columns_alike):
+            return repeat
+        return 1 if rows in (pixel_count(nside), declared_count) else repeat
     if nside_of(rows) is None:
-        return cell
-    if len(set(repeats)) > 1 or nside_of(rows * cell) is None:
+        return repeat
+    if not all_columns_alike or nside_of(rows * repeat) is None:
         return 1
-    if cell == _USUAL_CELL or counted == rows * cell:
-        return cell
+    if repeat == _USUAL_PIXELS_PER_ROW or declared_count == rows * repeat:
+        return repeat
     raise InputError(
-        f"{header.owner} has no NSIDE, and its {rows:,} rows of {cell} values could be one map of nside "
-        f"{nside_of(rows * cell)} or {cell} maps of nside {nside_of(rows)}. Add the NSIDE keyword."
+        f"{header.file_name} has no NSIDE, and its {rows:,} rows of {repeat} values could be one map of nside "
+        f"{nside_of(rows * repeat)} or {repeat} maps of nside {nside_of(rows)}. Add the NSIDE keyword."
     )
 
 
-def _extent(header: MapHeader, count: int, per_row: int) -> tuple[int, range]:
-    """The nside, and which pixels the `count` values are. The last row may be padded."""
-    nside, declared = header.declared_nside(), _declared_range(header)
+def _nside_and_pixel_range(header: MapHeader, value_count: int, per_row: int) -> tuple[int, range]:
+    """Return the nside, and the pixels that the `value_count` values belong to."""
+    nside, declared_range = header.declared_nside(), _declared_range(header)
     is_partial = header.keywords.word("OBJECT") == "PARTIAL"
 
-    def fills(pixels: int) -> bool:
-        return count == pixels or (count - per_row < pixels < count and nside_of(count) is None)
+    def matches_value_count(pixels: int) -> bool:
+        is_last_row_padded = value_count - per_row < pixels < value_count and nside_of(value_count) is None
+        return value_count == pixels or is_last_row_padded
 
     if nside is None:
-        nside = nside_of(count)
-        if nside is None or is_partial or (declared and declared.start > 1):
+        nside = nside_of(value_count)
+        if nside is None or is_partial or (declared_range and declared_range.start > 1):
             raise InputError(
-                f"{header.owner} has no NSIDE keyword, and its {count:,} values are not a full sky of 12 nside^2."
+                f"{header.file_name} has no NSIDE keyword, and its {value_count:,} values are not a full sky of "
+                "12 nside^2 pixels."
             )
         header.hdu.check_ends_as_declared()
-        header.notes.append(f"The header gives no NSIDE, so it is {nside}, from the {count:,} pixels.")
-    total = pixel_count(nside)
-    if fills(total):
-        _note_stray_counts(header, declared, total)
-        return nside, range(total)
-    # A whole sky of another nside, numbered from the start, is a wrong NSIDE rather than a range.
-    is_other_sky = declared and declared.start <= 1 and nside_of(len(declared)) and not is_partial
-    if declared and fills(len(declared)) and declared.stop <= total and not is_other_sky:
-        header.notes.append(f"The map holds only pixels {declared[0]:,} to {declared[-1]:,}, counted from 0.")
-        return nside, declared
-    cause = "The file may be cut short." if count < total and not nside_of(count) else "NSIDE may be wrong."
-    raise InputError(f"{header.owner} declares NSIDE {nside} ({total:,} pixels) but holds {count:,}. {cause}")
+        header.notes.append(f"The header gives no NSIDE. Assumed {nside}, because there are {value_count:,} pixels.")
+    full_sky = pixel_count(nside)
+    if matches_value_count(full_sky):
+        _note_ignored_keywords(header, declared_range, full_sky)
+        return nside, range(full_sky)
+    if declared_range and matches_value_count(len(declared_range)) and declared_range.stop <= full_sky:
+        # A range that starts at the first pixel and is a full sky at another nside means that NSIDE is wrong.
+        has_wrong_nside = declared_range.start <= 1 and nside_of(len(declared_range)) and not is_partial
+        if not has_wrong_nside:
+            first, last = declared_range[0], declared_range[-1]
+            header.notes.append(f"The map holds only pixels {first:,} to {last:,}, counted from 0.")
+            return nside, declared_range
+    is_cut_short = value_count < full_sky and not nside_of(value_count)
+    cause = "The file may be cut short." if is_cut_short else "NSIDE may be wrong."
+    raise InputError(
+        f"{header.file_name} declares NSIDE {nside} ({full_sky:,} pixels) but holds {value_count:,}. {cause}"
+    )
 
 
 def _declared_range(header: MapHeader) -> range | None:
+    """Return the pixels from FIRSTPIX to LASTPIX, or None if those keywords are missing or unusable."""
     try:
         first, last = header.keywords.integer("FIRSTPIX") or 0, header.keywords.integer("LASTPIX")
     except InputError:
-        return None  # a full sky does not need them, and anything less is refused without them
+        return None  # a full sky does not need these keywords, and any other map is refused without them
     return range(first, last + 1) if last is not None and 0 <= first <= last < np.iinfo(np.int64).max else None
 
 
-def _note_stray_counts(header: MapHeader, declared: range | None, total: int) -> None:
-    if declared == range(1, total + 1):
-        header.notes.append("FIRSTPIX and LASTPIX count from 1; the map is a full sky.")
-    elif declared and declared != range(total):
-        header.notes.append(f"Ignored FIRSTPIX and LASTPIX: the map holds all {total:,} pixels.")
-    if header.keywords.get("NPIX") not in (None, total):
-        header.notes.append(f"Ignored NPIX = {header.keywords.text('NPIX')}: the map holds {total:,} pixels.")
+def _note_ignored_keywords(header: MapHeader, declared_range: range | None, full_sky: int) -> None:
+    """Add a note if FIRSTPIX, LASTPIX or NPIX disagrees with a map that holds all `full_sky` pixels."""
+    if declared_range == range(1, full_sky + 1):
+        header.notes.append("FIRSTPIX and LASTPIX count from 1 instead of 0. The map covers the full sky.")
+    elif declared_range and declared_range != range(full_sky):
+        header.notes.append(f"Ignored FIRSTPIX and LASTPIX: the map holds all {full_sky:,} pixels.")
+    if header.keywords.get("NPIX") not in (None, full_sky):
+        header.notes.append(f"Ignored NPIX = {header.keywords.text('NPIX')}: the map holds {full_sky:,} pixels.")

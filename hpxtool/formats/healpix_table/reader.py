@@ -1,21 +1,22 @@
-"""Finding the map in a file, and handing it to the reader of its form."""
+"""Find the HEALPix map in a FITS file, and read it with the reader for its form."""
 
 from contextlib import suppress
 from dataclasses import replace
 
 from hpxtool.errors import InputError
-from hpxtool.fits.cards import with_card
+from hpxtool.fits.cards import Card, with_card
 from hpxtool.fits.hdus import FitsFile, Hdu, hdus_to_read, is_empty
 from hpxtool.fits.tables import read_fields
 from hpxtool.formats.healpix_table import explicit, gamma_ray, healsparse, implicit
-from hpxtool.formats.healpix_table.axes import AXIS_RECORD
+from hpxtool.formats.healpix_table.axes import AXIS_KEYWORD
 from hpxtool.formats.healpix_table.columns import MapContents
 from hpxtool.formats.healpix_table.hdu_kinds import (
     MapEvidence,
     classify_other_hdus,
+    describe_non_map,
+    list_hdus,
     map_evidence,
-    other_kind,
-    undeclared,
+    missing_keywords_error,
 )
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.formats.read_options import ReadOptions, choose_columns
@@ -27,107 +28,100 @@ from hpxtool.model.meaning import kind_of
 from hpxtool.model.skymap import SkyFrame, SkyMap
 
 
-def find_map(file: FitsFile, request: ReadOptions) -> SkyMap:
+def read_fits_map(file: FitsFile, options: ReadOptions) -> SkyMap:
+    """Read the first map in the file, or the one that `--hdu` names."""
     primary = file.hdus[0]
-    hdus = hdus_to_read(file, request.hdu)
+    hdus = hdus_to_read(file, options.hdu)
     if healsparse.is_healsparse(primary) and hdus and hdus[0].number <= 1:
         if len(file.hdus) < 2:
-            raise file.damage or InputError(f"{file.name} is a healsparse file cut short, or only its coverage map.")
-        return _map_in(file, file.hdus[1], request, [])
+            raise file.damage or InputError(
+                f"{file.name} has the coverage map of a healsparse file, but no values. It may be cut short."
+            )
+        return _read_map_at(file, file.hdus[1], options, [])
 
     failures: dict[Hdu, InputError] = {}
-    for hdu in _candidates(file, hdus, request):
+    for hdu in _candidate_hdus(file, hdus, options):
         try:
-            sky = _map_in(file, hdu, request, list(failures))
+            sky = _read_map_at(file, hdu, options, list(failures))
         except InputError as error:
-            # Keywords in the primary header speak for every table, even one that is no map.
-            if map_evidence(hdu, primary) == MapEvidence.DECLARED:
+            # Keywords in the primary header apply to every table, even to one that is not a map. So try the next.
+            if map_evidence(hdu, primary) == MapEvidence.OWN_HEADER:
                 raise
             failures[hdu] = error
         else:
-            return sky.noting(*(f"Passed over HDU {failed.title}: {error}" for failed, error in failures.items()))
+            return sky.with_notes(*(f"Skipped HDU {failed.title}: {error}" for failed, error in failures.items()))
     raise next(iter(failures.values()))
 
 
-def _map_in(file: FitsFile, hdu: Hdu, request: ReadOptions, passed_over: list[Hdu]) -> SkyMap:
-    neighbours = classify_other_hdus(file, hdu, is_chosen=request.hdu is not None, passed_over=passed_over)
-    # Columns are chosen once those of all three tables are known.
-    own_request = replace(request, choices=()) if neighbours.polarisation else request
-    header = MapHeader(hdu, file.hdus[0], own_request, companions=neighbours.companions)
-    sky = _described(header, _read(file, header))
-    for name, table in neighbours.polarisation.items():
-        further = replace(header, hdu=table, extension=name, notes=[])
-        other = _described(further, _read(file, further))
-        if (other.nside, other.index is None) != (sky.nside, sky.index is None):
-            raise InputError(f"{file.name} has its {name} on other pixels than its first table. Choose with --hdu.")
-        tables = sky.further_tables | {name: other.table_cards}
-        sky = replace(sky, columns=sky.columns + other.columns, further_tables=tables)
-    if neighbours.polarisation:
-        first = 1 + (sky.index is not None)
-        labels = [(number, column.variable, column.name) for number, column in enumerate(sky.columns, first)]
-        sky = replace(sky, columns=[sky.columns[at] for at in choose_columns(file.name, labels, request.choices)])
-    if (request.choices or (request.hdu is not None and len(file.hdus) > 2)) and _has_lost_polarisation(sky):
+def _candidate_hdus(file: FitsFile, hdus: list[Hdu], options: ReadOptions) -> list[Hdu]:
+    """Return the HDUs that may be maps. If there are none, raise an error that says what the file seems to be."""
+    primary = file.hdus[0]
+    if not hdus or is_empty(hdus[0]):
+        where = "" if options.hdu is None else f" in HDU {options.hdu}"
+        raise file.damage or InputError(f"{file.name} holds no data{where}. Its HDUs are {list_hdus(file.hdus)}.")
+    possible = [hdu for hdu in hdus if describe_non_map(hdu, primary) is None]
+    if declared := [hdu for hdu in possible if map_evidence(hdu, primary) != MapEvidence.NONE]:
+        return declared
+    if possible and (options.ordering or options.default_ordering):
+        return possible
+    if file.damage and options.hdu is None:
+        raise file.damage
+    name = file.name if options.hdu is None else f"HDU {hdus[0].title} of {file.name}"
+    if description := describe_non_map(hdus[0], primary):
+        raise InputError(f"{name} is not a HEALPix map. It seems to be {description}.")
+    raise missing_keywords_error(name, hdus[0], options.ordering_advice(is_silent=True))
+
+
+def _read_map_at(file: FitsFile, hdu: Hdu, options: ReadOptions, unreadable: list[Hdu]) -> SkyMap:
+    """Read the map in `hdu`, together with its Q and U tables and its auxiliary tables."""
+    others = classify_other_hdus(file, hdu, chosen_by_user=options.hdu is not None, unreadable=unreadable)
+    header = MapHeader(hdu, file.hdus[0], options, auxiliary_tables=others.auxiliary_tables)
+    sky = _read_polarised_map(header, others.polarisation) if others.polarisation else _read_hdu(header)
+    is_part_of_file = options.choices or (options.hdu is not None and len(file.hdus) > 2)
+    if is_part_of_file and _has_lost_polarisation(sky):
         sky = replace(sky, table_cards=with_card(sky.table_cards, "POLAR", False))
-    return sky.noting(neighbours.note, f"{file.damage} The map itself is whole." if file.damage else "")
+    return sky.with_notes(others.note, f"{file.damage} The map itself is complete." if file.damage else "")
+
+
+def _read_polarised_map(header: MapHeader, polarisation: dict[str, Hdu]) -> SkyMap:
+    """Read a map whose temperature, Q and U each have a table of their own."""
+    # The user's columns can be selected only when those of all three tables are known.
+    choices = header.options.choices
+    header = replace(header, options=replace(header.options, choices=()))
+    sky = _read_hdu(header)
+    for name, table in polarisation.items():
+        stokes = _read_hdu(replace(header, hdu=table, extension=name, notes=[]))
+        if (stokes.nside, stokes.index is None) != (sky.nside, sky.index is None):
+            raise InputError(
+                f"The table {name} of {header.file_name} has different pixels from the first table. "
+                "Choose one table with --hdu."
+            )
+        further_tables = sky.further_tables | {name: stokes.table_cards}
+        sky = replace(sky, columns=sky.columns + stokes.columns, further_tables=further_tables)
+    first_number = 1 if sky.index is None else 2
+    labels = [(number, column.variable, column.name) for number, column in enumerate(sky.columns, first_number)]
+    positions = choose_columns(header.file_name, labels, choices)
+    return replace(sky, columns=[sky.columns[position] for position in positions])
 
 
 def _has_lost_polarisation(sky: SkyMap) -> bool:
-    is_marked = any(card.keyword == "POLAR" and card.value is True for card in sky.table_cards)
+    """Return whether the header says POLAR = T although neither Q nor U was read."""
+    says_polarised = any(card.keyword == "POLAR" and card.value is True for card in sky.table_cards)
     signals = [column for column in sky.columns if column.field.name not in ("N_OBS", "SERROR")]
-    return is_marked and len(signals) < 3 and not any(kind_of(column) in ("Q", "U") for column in signals)
+    return says_polarised and len(signals) < 3 and not any(kind_of(column) in ("Q", "U") for column in signals)
 
 
-def _candidates(file: FitsFile, hdus: list[Hdu], request: ReadOptions) -> list[Hdu]:
-    """The HDUs that may be maps. Raises, saying what the file seems to be, if there is none."""
-    primary = file.hdus[0]
-    if not hdus or is_empty(hdus[0]):
-        where = "" if request.hdu is None else f" in HDU {request.hdu}"
-        listed = ", ".join(hdu.title for hdu in file.hdus)
-        raise file.damage or InputError(f"{file.name} holds no data{where}. Its HDUs are {listed}.")
-    possible = [hdu for hdu in hdus if other_kind(hdu, primary) is None]
-    if claimed := [hdu for hdu in possible if map_evidence(hdu, primary) != MapEvidence.NONE]:
-        return claimed
-    if possible and (request.ordering or request.default_ordering):
-        return possible
-    if file.damage and request.hdu is None:
-        raise file.damage
-    subject = file.name if request.hdu is None else f"HDU {hdus[0].title} of {file.name}"
-    if kind := other_kind(hdus[0], primary):
-        raise InputError(f"{subject} seems to be {kind}, not a HEALPix map.")
-    raise InputError(f"{subject} {undeclared(hdus[0], request.ordering_advice(is_silent=True))}")
-
-
-def _read(file: FitsFile, header: MapHeader) -> MapContents:
-    if healsparse.is_healsparse(header.primary) and header.hdu.number == 1:
-        return healsparse.read_healsparse(header)
-    if header.keywords.word("PIXTYPE") not in ("", "HEALPIX"):
-        raise InputError(f"{file.name} has PIXTYPE = {header.keywords.text('PIXTYPE')!r}, so it is not a HEALPix map.")
-    if header.hdu.is_image:
-        return implicit.read_implicit_image(header)
-    fields = read_fields(header.hdu)
-    if uniq := explicit.uniq_field(header, fields):
-        return explicit.read_multi_order_table(header, fields, uniq)
-    if gamma_ray.is_special(header):
-        return gamma_ray.read_gamma_ray_table(header, fields)
-    index = explicit.index_field(header, fields)
-    return explicit.read_partial_table(header, fields, index) if index else implicit.read_implicit_table(header, fields)
-
-
-def _described(header: MapHeader, contents: MapContents) -> SkyMap:
-    primary, table = (
-        [
-            card
-            for card in map_cards(hdu.keywords.cards, is_image=hdu.is_image and not is_empty(hdu))
-            if card.keyword not in contents.spent_keywords and not AXIS_RECORD.fullmatch(card.keyword)
-        ]
-        for hdu in (header.primary, header.hdu)
-    )
-    frame = _frame(header)
-    primary, table = with_frame(frame, [] if header.hdu is header.primary else primary, table)
-    if unreadable := dict.fromkeys(header.primary.unreadable_cards + header.hdu.unreadable_cards):
-        header.notes.append(f"Kept illegal header cards as comments: {', '.join(unreadable)}.")
+def _read_hdu(header: MapHeader) -> SkyMap:
+    """Read one HDU as a map, with its frame and the header cards that are preserved."""
+    contents = _read_contents(header)
+    primary_cards = [] if header.hdu is header.primary else _preserved_cards(header.primary, contents)
+    table_cards = _preserved_cards(header.hdu, contents)
+    frame = _read_frame(header)
+    primary_cards, table_cards = with_frame(frame, primary_cards, table_cards)
+    if illegal := dict.fromkeys(header.primary.unreadable_cards + header.hdu.unreadable_cards):
+        header.notes.append(f"Kept illegal header cards as comments: {', '.join(illegal)}.")
     return SkyMap(
-        header.owner,
+        header.file_name,
         contents.form,
         contents.nside,
         contents.ordering,
@@ -135,25 +129,54 @@ def _described(header: MapHeader, contents: MapContents) -> SkyMap:
         contents.columns,
         contents.index,
         None if header.bad_data == UNSEEN else header.bad_data,
-        primary,
-        table,
+        primary_cards,
+        table_cards,
         list(dict.fromkeys(header.notes)),
-        companions=[each for each in header.companions if not is_axis_table(each.keywords)],
+        auxiliary_tables=[table for table in header.auxiliary_tables if not is_axis_table(table.keywords)],
         lists_blanks=contents.index is not None,
-        is_multi_order=contents.form == explicit.FORM,
+        is_multi_order=contents.form == explicit.MULTI_ORDER_FORM,
     )
 
 
-def _frame(header: MapHeader) -> SkyFrame:
-    own, primary, request = header.hdu.keywords, header.primary.keywords, header.request
-    name = request.frame or named_frame(own, primary)
+def _read_contents(header: MapHeader) -> MapContents:
+    """Recognise the form of the map, and call the reader for that form."""
+    if healsparse.is_healsparse(header.primary) and header.hdu.number == 1:
+        return healsparse.read_healsparse(header)
+    if header.keywords.word("PIXTYPE") not in ("", "HEALPIX"):
+        pixtype = header.keywords.text("PIXTYPE")
+        raise InputError(f"{header.file_name} has PIXTYPE = {pixtype!r}, so it is not a HEALPix map.")
+    if header.hdu.is_image:
+        return implicit.read_implicit_image(header)
+    fields = read_fields(header.hdu)
+    if uniq := explicit.find_uniq_field(header, fields):
+        return explicit.read_multi_order_table(header, fields, uniq)
+    if gamma_ray.needs_gamma_ray_reader(header):
+        return gamma_ray.read_gamma_ray_table(header, fields)
+    if index := explicit.find_index_field(header, fields):
+        return explicit.read_partial_table(header, fields, index)
+    return implicit.read_implicit_table(header, fields)
+
+
+def _preserved_cards(hdu: Hdu, contents: MapContents) -> list[Card]:
+    cards = map_cards(hdu.keywords.cards, is_image=hdu.is_image and not is_empty(hdu))
+    return [
+        card
+        for card in cards
+        if card.keyword not in contents.dropped_keywords and not AXIS_KEYWORD.fullmatch(card.keyword)
+    ]
+
+
+def _read_frame(header: MapHeader) -> SkyFrame:
+    """Return the frame from `--frame`, else from the headers, else from the user's default."""
+    in_map, in_primary, options = header.hdu.keywords, header.primary.keywords, header.options
+    name = options.frame or named_frame(in_map, in_primary)
     if name is None:
-        words = frame_words(own) or frame_words(primary)
-        name = None if words else request.default_frame
-        found = " and ".join(f"{keyword} = {word!r}" for keyword, word in words.items())
+        unknown_words = frame_words(in_map) or frame_words(in_primary)
+        name = None if unknown_words else options.default_frame
         if name is None:
-            reason = f"{found} names no known frame" if words else "The header names no frame"
-            header.notes.append(f"{reason}, so it is unknown (XLON and XLAT in an image). Pass --frame to name one.")
-    with suppress(InputError):
-        request.check_frame(header.owner, named_frame(own, primary))
+            cards = " and ".join(f"{keyword} = {word!r}" for keyword, word in unknown_words.items())
+            problem = f"{cards} names no known frame" if unknown_words else "The header names no frame"
+            header.notes.append(f"{problem}, so an image gets the axes XLON and XLAT. Pass --frame to name the frame.")
+    with suppress(InputError):  # --frame may be there to settle keywords that contradict each other
+        options.check_frame(header.file_name, named_frame(in_map, in_primary))
     return described_frame(name, header.keywords)

@@ -1,4 +1,4 @@
-"""HEALPix binary tables, with one pixel per row."""
+"""Write a map as HEALPix binary tables, with one pixel per row."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,109 +10,144 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card
 from hpxtool.fits.tables import DTYPES
 from hpxtool.formats.healpix_table import output_header
-from hpxtool.formats.healpix_table.axes import axis_records, without_stale_wcs
+from hpxtool.formats.healpix_table.axes import drop_outdated_wcs, record_axes
 from hpxtool.formats.healpix_table.column_types import TableColumn, table_columns
-from hpxtool.formats.healpix_table.output_header import TableFacts
+from hpxtool.formats.registry import WriteTarget
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.bands import with_bands_to_match
 from hpxtool.io import buffers
 from hpxtool.io.descriptors import Chunk
+from hpxtool.limits import MAX_TABLE_COLUMNS
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, image_to_table
 from hpxtool.model.skymap import AuxiliaryTable, Column, Field, SkyMap
 from hpxtool.types import Array
-from hpxtool.writing.partial_pixels import Rows, listing
-from hpxtool.writing.plans import PART_BYTES, Job, Plan, plan_auxiliary_table, raw
+from hpxtool.writing.partial_pixels import Rows, list_pixels, pixels_to_visit
+from hpxtool.writing.plans import PART_BYTES, Job, Plan, plan_auxiliary_table, raw_bytes
 from hpxtool.writing.table_order import Reader, full_sky_parts
 
-_MAX_FIELDS = 999
-_INDEX_WORK_BYTES = 96  # what indexing and sorting take for each pixel
+_INDEX_WORK_BYTES = 96  # the memory per pixel that computing and sorting pixel numbers takes
 
 
-def plan_tables(sky: SkyMap, *, partial: bool) -> tuple[Plan, list[str]]:
-    """The plan and its notes: the map's table, any further ones, and the tables that travel with it."""
-    sky = output_header.with_named_convention(output_header.without_false_bad_data(sky))
-    groups: dict[str, list[Column]] = {}
+def write_tables(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:
+    """Write the map and its auxiliary tables, and return the size in bytes. `partial` lists only pixels with data."""
+    could_be_partial = sky.index is not None and not partial
+    advice = f"For a smaller output, use {'--partial or ' if could_be_partial else ''}a lower --nside."
+    # Refuse a huge output now, because planning reads the whole map.
+    sources = [column.source for column in sky.columns]
+    if not partial:
+        row_size = sum(DTYPES[column.field.code].itemsize for column in sky.columns)
+        target.output.check_size(pixel_count(sky.nside) * row_size, advice)
+    elif (pixels := pixels_to_visit(sources)) > target.output.max_size:
+        row_size = 8 + sum(source.dtype.itemsize for source in sources)
+        target.output.check_size(pixels * row_size, advice)
+    plan, notes = _plan_file(sky, partial=partial)
+    return target.write_plan(plan, notes, advice)
+
+
+def _plan_file(sky: SkyMap, *, partial: bool) -> tuple[Plan, list[str]]:
+    """Return the plan for the primary HDU, the map's tables and its auxiliary tables, and the notes for the user."""
+    sky = output_header.add_convention_if_needed(output_header.drop_bad_data_if_in_use(sky))
+    columns_by_extension: dict[str, list[Column]] = {}
     for column in sky.columns:
-        groups.setdefault(column.field.extension, []).append(column)
-    tables = {name: _Table(sky, columns, partial=partial) for name, columns in groups.items()}
-    first = next(iter(tables.values())).facts
-    sky = with_bands_to_match(output_header.with_true_region(sky, first.rows, partial=partial), rows=first.rows)
-    plans = [Plan.of_hdu(first.primary_header(sky.primary_cards))]
+        columns_by_extension.setdefault(column.field.extension, []).append(column)
+    tables = {name: _MapTable(sky, columns, partial=partial) for name, columns in columns_by_extension.items()}
+    first_table = next(iter(tables.values()))
+    row_count = first_table.headers.row_count
+    sky = with_bands_to_match(output_header.drop_outdated_region(sky, row_count, partial=partial), rows=row_count)
+    plans = [Plan.of_hdu(first_table.headers.primary_header(sky.primary_cards))]
     plans += [table.plan(sky.further_tables.get(name, sky.table_cards)) for name, table in tables.items()]
+    plans += map(plan_auxiliary_table, sky.auxiliary_tables + first_table.axis_tables)
     notes = [*sky.notes, *(note for table in tables.values() for note in table.notes)]
-    return Plan.joined(
-        [*plans, *map(plan_auxiliary_table, sky.companions + next(iter(tables.values())).axis_tables)]
-    ), notes
+    return Plan.joined(plans), notes
 
 
-class _Table:
+class _MapTable:
+    """One binary table of the output. `notes` and `axis_tables` are complete once `plan` has been called."""
+
     def __init__(self, sky: SkyMap, columns: list[Column], *, partial: bool) -> None:
         self.notes: list[str] = []
         self.axis_tables: list[AuxiliaryTable] = []
-        self._sky, self._columns = sky, columns
+        self._sky, self._map_columns = sky, columns
         sources = [column.source for column in columns]
-        self._bundles = {source.bundle for source in sources if source.bundle}
-        self._listing = listing(sources, sky.ordering, lists_blanks=sky.lists_blanks) if partial else None
-        self._index = _index_field(sky) if partial else None
-        self._gap = np.nan if sky.index and output_header.is_gamma_ray(sky) else UNSEEN
-        self.facts = TableFacts(
-            sky.nside, sky.ordering, self._listing.rows if self._listing else pixel_count(sky.nside), partial
-        )
-        self._typed = table_columns(columns, self.facts.rows, self.notes)
-        if len(self._typed) + partial > _MAX_FIELDS:
+        self._column_groups = {source.group for source in sources if source.group}
+        self._listed_pixels = list_pixels(sources, sky.ordering, lists_blanks=sky.lists_blanks) if partial else None
+        self._index_fields = [_index_field(sky)] if partial else []
+        # gammapy would read UNSEEN as an ordinary number.
+        self._float_blank = np.nan if sky.index and output_header.is_gamma_ray(sky) else UNSEEN
+        row_count = self._listed_pixels.rows if self._listed_pixels else pixel_count(sky.nside)
+        self.headers = output_header.HeaderBuilder(sky.nside, sky.ordering, row_count, partial)
+        self._columns = table_columns(columns, row_count, self.notes)
+        if len(self._index_fields) + len(self._columns) > MAX_TABLE_COLUMNS:
             raise InputError(
-                f"{sky.name} has more columns than the {_MAX_FIELDS} of a FITS table. Choose with --column."
+                f"{sky.name} has more columns than the {MAX_TABLE_COLUMNS} that a FITS table allows. "
+                "Select fewer with --column."
             )
-        cells = [(column.sources[0].dtype, (column.field.width,)) for column in self._typed]
-        cells = ([(DTYPES[self._index.code], (1,))] if self._index else []) + cells
-        self._row = np.dtype([(f"f{number}", *cell) for number, cell in enumerate(cells)])
+        types = [(DTYPES[field.code], 1) for field in self._index_fields]
+        types += [(column.sources[0].dtype, column.field.width) for column in self._columns]
+        self._row_dtype = np.dtype([(f"f{number}", dtype, (width,)) for number, (dtype, width) in enumerate(types)])
 
     def plan(self, cards: list[Card]) -> Plan:
-        declared = {column.field.null for column in self._columns}
-        has_gaps = self._sky.index is not None or any(column.field.null not in declared for column in self._typed)
-        cards, notes = output_header.with_integer_gaps(
-            cards, self._typed, partial=self.facts.is_partial, has_gaps=has_gaps
+        """Return the plan for this HDU. `cards` are the preserved cards of its header."""
+        declared_nulls = {column.field.null for column in self._map_columns}
+        has_new_null = any(column.field.null not in declared_nulls for column in self._columns)
+        cards, notes = output_header.declare_integer_blanks(
+            cards,
+            self._columns,
+            partial=self.headers.is_partial,
+            has_blanks=self._sky.index is not None or has_new_null,
         )
         self.notes += notes
-        fields = ([self._index] if self._index else []) + [column.field for column in self._typed]
-        cards, fields = output_header.with_true_units(cards, fields)
-        firsts, start = [each.first for each in self._typed], 1 + bool(self._index)
-        records, self.axis_tables = axis_records(self._sky, firsts, start)
-        header = self.facts.table_header(fields, self._row.itemsize, without_stale_wcs(cards, firsts, start) + records)
-        # Rings are made in steps so short that a second thread would only contend for the GIL.
-        workers = 2 if self._bundles or (self._sky.ordering == "nested" and not self._listing) else 1
-        return Plan.of_hdu(header, Plan(self.facts.rows * self._row.itemsize, self._jobs(), workers))
+        fields = self._index_fields + [column.field for column in self._columns]
+        cards, fields = output_header.update_units(cards, fields)
+        first_planes, first_number = [column.first for column in self._columns], len(self._index_fields) + 1
+        axis_cards, self.axis_tables = record_axes(self._sky, first_planes, first_number)
+        cards = drop_outdated_wcs(cards, first_planes, first_number) + axis_cards
+        header = self.headers.table_header(fields, self._row_dtype.itemsize, cards)
+        # Ring ordering is built in steps so short that a second thread would only compete for the GIL.
+        workers = 2 if self._column_groups or (self._sky.ordering == "nested" and not self._listed_pixels) else 1
+        return Plan.of_hdu(header, Plan(self.headers.row_count * self._row_dtype.itemsize, self._jobs(), workers))
 
     def _jobs(self) -> Iterable[Job]:
-        work = _INDEX_WORK_BYTES if self._listing else 8 * (len(self._columns) > 1)
-        pixels = min([PART_BYTES // (self._row.itemsize + work), *(bundle.pixels_at_once for bundle in self._bundles)])
-        if self._listing:
-            return (partial(self._listed_rows, rows) for rows in self._listing.parts(pixels))
-        return (partial(self._rows, read) for read in full_sky_parts(self._sky.nside, self._sky.ordering, pixels))
+        """Return jobs that each encode a run of consecutive rows."""
+        bytes_per_pixel = self._row_dtype.itemsize
+        if self._listed_pixels:
+            bytes_per_pixel += _INDEX_WORK_BYTES
+        elif len(self._map_columns) > 1:
+            bytes_per_pixel += 8  # one column's values, before they are copied into the rows
+        pixels = min([PART_BYTES // bytes_per_pixel, *(group.pixels_at_once for group in self._column_groups)])
+        if self._listed_pixels:
+            return (partial(self._encode_listed_rows, part) for part in self._listed_pixels.parts(pixels))
+        parts = full_sky_parts(self._sky.nside, self._sky.ordering, pixels)
+        return (partial(self._encode_full_sky_rows, read) for read in parts)
 
-    def _listed_rows(self, rows: Rows) -> list[Chunk]:
-        indices, read = rows()
-        return self._rows(read, indices) if indices.size else []
+    def _encode_listed_rows(self, list_rows: Rows) -> list[Chunk]:
+        indices, read = list_rows()
+        return self._encode_rows(read, indices) if indices.size else []
 
-    def _rows(self, read: Reader, indices: Array | None = None) -> list[Chunk]:
-        for bundle in self._bundles if indices is None else ():
-            bundle.start_turn()
+    def _encode_full_sky_rows(self, read: Reader) -> list[Chunk]:
+        for group in self._column_groups:
+            group.start_shared_read()
+        return self._encode_rows(read, None)
+
+    def _encode_rows(self, read: Reader, indices: Array | None) -> list[Chunk]:
         rows = None
-        for number, column in enumerate(self._typed, indices is not None):
+        for number, column in enumerate(self._columns, len(self._index_fields)):
             for element, source in enumerate(column.sources):
-                values = self._encoded(column, read(source))
-                if values.itemsize == self._row.itemsize:
-                    return [raw(values)]
-                rows = buffers.empty(values.shape, self._row) if rows is None else rows
+                values = self._encode_values(column, read(source))
+                if values.itemsize == self._row_dtype.itemsize:
+                    return [raw_bytes(values)]  # the only value in each row, so no copy is needed
+                if rows is None:
+                    rows = buffers.empty(values.shape, self._row_dtype)
                 rows[f"f{number}"][:, element] = values
         assert rows is not None
         if indices is not None:
             rows["f0"][:, 0] = indices
-        return [raw(rows)]
+        return [raw_bytes(rows)]
 
-    def _encoded(self, column: TableColumn, values: Array) -> Array:
+    def _encode_values(self, column: TableColumn, values: Array) -> Array:
+        """Return the values as a table stores them: float blanks as the table's marker, and logicals as T and F."""
         if values.dtype.kind == "f":
-            image_to_table(values.dtype, self._sky.bad_data, self._gap)(values)
+            image_to_table(values.dtype, self._sky.bad_data, self._float_blank)(values)
         elif column.field.code == "L":
             letters = np.where(values, np.uint8(ord("T")), np.uint8(ord("F")))
             return np.where(values == LOGICAL_NULL, np.uint8(0), letters)
@@ -120,10 +155,11 @@ class _Table:
 
 
 def _index_field(sky: SkyMap) -> Field:
+    """Return the declaration of the column of pixel numbers."""
     index = sky.index or Field("PIXEL", "K")
     if not sky.lists_blanks and output_header.is_gamma_ray(sky):
-        index = replace(index, name="PIX")
+        index = replace(index, name="PIX")  # the name that gammapy expects
     while any(column.field.name.upper() == index.name.upper() for column in sky.columns):
         index = replace(index, name=f"{index.name}_INDEX")
-    # The narrow type that once held a few pixel numbers may not hold those of an edited image.
+    # A narrow type that held the input's few pixel numbers may not hold those of an edited image.
     return index if pixel_count(sky.nside) - 1 <= np.iinfo(DTYPES[index.code]).max else replace(index, code="K")

@@ -1,6 +1,6 @@
-"""HiPS: a folder of square tiles at every resolution, which sky viewers load as they need them.
+"""HiPS: a folder of square tiles at every resolution, which sky viewers load on demand.
 
-As in that standard, an *order* here is a depth in the tree: order k has 12 x 4^k tiles.
+As in the HiPS standard, an *order* here is a level of tiles: order k has 12 x 4^k tiles.
 """
 
 from pathlib import Path
@@ -11,6 +11,6 @@ from hpxtool.formats.registry import OpenInput
 from hpxtool.model.skymap import SkyMap
 
 
-def open_map(entry: OpenInput, request: ReadOptions) -> SkyMap:
-    assert isinstance(entry.content, Path)
-    return read_hips(entry.name, entry.content, request)
+def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
+    assert isinstance(opened.content, Path)
+    return read_hips(opened.name, opened.content, options)

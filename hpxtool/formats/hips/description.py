@@ -1,7 +1,4 @@
-"""What a pass over the tiles learns of the whole map: its values, where they are, and a small copy of it.
-
-The one plane that a HiPS shows, and how its properties describe it.
-"""
+"""The statistics that a pass over the tiles gathers, and the properties of a HiPS that follow from them."""
 
 import os
 import re
@@ -15,7 +12,6 @@ import numpy as np
 from hpxtool import __version__
 from hpxtool.errors import InputError, short_list
 from hpxtool.fits.images import bitpix_of
-from hpxtool.formats.hips.coverage import RangeSet
 from hpxtool.formats.hips.pyramid import HipsTile, Pyramid
 from hpxtool.formats.hips.tile_encoding import PngTiles
 from hpxtool.formats.hips.tiling import ALLSKY_ORDER, Tiling, level_of
@@ -23,36 +19,37 @@ from hpxtool.geometry.facets import is_power_of_two, nested_sequence, nested_squ
 from hpxtool.io.suffixes import stem_of
 from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap, plane_count
-from hpxtool.sky.directions import Directions, separation
+from hpxtool.sky.credible import array_threshold
+from hpxtool.sky.discs import rough_enclosing_disc
 from hpxtool.sky.frames import Rotation, frame_title
-from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.range_set import RangeSet
 from hpxtool.types import Array, Indices
 
 _SAMPLE_SIZE = 1 << 19
-_MOST_CELLS = 1 << 22
-_MOST_ALLSKY_WIDTH = 64
+_MAX_CELLS = 1 << 22
+_MAX_ALLSKY_WIDTH = 64
 _ALLSKY_SHAPE = (29, 27)
 _ALLSKY_TILES = pixel_count(1 << ALLSKY_ORDER)
 
 
 class TileStatistics:
-    """Any thread may `add` a tile, and the results do not depend on which came first."""
+    """The values, the coverage and a thumbnail of a map. Any thread may `add` tiles, in any order."""
 
     def __init__(self, pyramid: Pyramid) -> None:
         self._tiling, self._halved = pyramid.tiling, pyramid.halved
-        tiles, side = max(pyramid.extent.count, 1), min(pyramid.tiling.width, _MOST_ALLSKY_WIDTH)
+        tiles, side = max(pyramid.coverage.count, 1), min(pyramid.tiling.width, _MAX_ALLSKY_WIDTH)
         self._quota = max(_SAMPLE_SIZE // tiles, 1)
-        self._cells_along = min(pyramid.tiling.width, 1 << level_of(max(_MOST_CELLS // tiles, 1)) // 2)
+        self._cells_along = min(pyramid.tiling.width, 1 << level_of(max(_MAX_CELLS // tiles, 1)) // 2)
         self._samples: dict[int, Array] = {}
         self._extremes = [0.0] if pyramid.is_footprint else []
-        self._extents: list[RangeSet] = []
-        self._small_tiles = np.full((_ALLSKY_SHAPE[0] * _ALLSKY_SHAPE[1], side, side), np.nan)
+        self._coverage_parts: list[RangeSet] = []
+        self._thumbnails = np.full((_ALLSKY_SHAPE[0] * _ALLSKY_SHAPE[1], side, side), np.nan)
 
     def add(self, tile: HipsTile) -> None:
         if tile.order == self._tiling.order:
             self._add_deepest(tile)
         if tile.order == min(self._tiling.order, ALLSKY_ORDER):
-            self._add_small(tile)
+            self._add_thumbnail(tile)
 
     def add_extremes(self, values: Array) -> None:
         finite = values[np.isfinite(values)]
@@ -63,48 +60,49 @@ class TileStatistics:
         return not self._samples
 
     def tiles(self) -> RangeSet:
-        return RangeSet.of_cells(self._tiling.order, np.array(list(self._samples), np.int64))
+        return RangeSet.from_cells(self._tiling.order, np.array(list(self._samples), np.int64))
 
-    def extent(self) -> RangeSet:
-        """The cells with data, which are finer than tiles."""
-        return RangeSet.union(self._tiling.order + level_of(self._cells_along), self._extents)
+    def coverage(self) -> RangeSet:
+        """Return the cells that have data, at a finer level than the tiles."""
+        return RangeSet.union(self._tiling.order + level_of(self._cells_along), self._coverage_parts)
 
     def extremes(self) -> list[float]:
-        """The least and the greatest finite value, if there is one."""
+        """Return the lowest and the highest finite value, or an empty list if there is none."""
         return [min(self._extremes), max(self._extremes)] if self._extremes else []
 
     def sample(self) -> Array:
-        """Finite values from every tile, with the extremes among them."""
+        """Return a sample of finite values from every tile, which includes the extremes."""
         sample = np.concatenate([self._samples[index] for index in sorted(self._samples)], dtype=np.float64)
         return np.append(sample, [each for each in self.extremes() if each not in sample])
 
     def allsky(self) -> Array:
-        """The mosaic of order 3's tiles, with the first at the top left. Row 0 is the bottom, as in a tile."""
-        side = self._small_tiles.shape[-1]
-        mosaic = self._small_tiles.reshape(*_ALLSKY_SHAPE, side, side)[::-1].swapaxes(1, 2)
+        """Return the mosaic of the tiles of order 3, with the first at the top left.
+
+        Row 0 is the bottom, as in a tile.
+        """
+        side = self._thumbnails.shape[-1]
+        mosaic = self._thumbnails.reshape(*_ALLSKY_SHAPE, side, side)[::-1].swapaxes(1, 2)
         return mosaic.reshape(_ALLSKY_SHAPE[0] * side, _ALLSKY_SHAPE[1] * side)
 
-    def brightest(self, share: float) -> RangeSet:
-        """The fewest cells of the small copy that hold that share of its positive total."""
-        values = _in_nested_order(self._small_tiles[:_ALLSKY_TILES]).reshape(-1)
+    def brightest(self, fraction: float) -> RangeSet:
+        """Return the fewest cells of the thumbnail that hold this fraction of its positive total."""
+        values = _in_nested_order(self._thumbnails[:_ALLSKY_TILES]).reshape(-1)
         cells = np.flatnonzero((values > 0) & np.isfinite(values))
-        if share < 1 and cells.size:
-            ascending = np.sort(values[cells])
-            totals = np.cumsum(ascending / ascending[-1])
-            cells = cells[values[cells] >= ascending[totals.searchsorted((1 - share) * totals[-1])]]
-        return RangeSet.of_cells(ALLSKY_ORDER + level_of(self._small_tiles.shape[-1]), cells)
+        if fraction < 1 and cells.size:
+            cells = cells[values[cells] >= array_threshold(values[cells], fraction, sum_from_lowest=True)]
+        return RangeSet.from_cells(ALLSKY_ORDER + level_of(self._thumbnails.shape[-1]), cells)
 
     def _add_deepest(self, tile: HipsTile) -> None:
         values, order = tile.values, tile.order + level_of(self._cells_along)
         low, high = values.min(), values.max()
         if np.isfinite(low) and np.isfinite(high):
-            self._extents.append(RangeSet(tile.order, np.array([tile.index]), np.array([tile.index + 1])))
+            self._coverage_parts.append(RangeSet(tile.order, np.array([tile.index]), np.array([tile.index + 1])))
             self._extremes += [float(low), float(high)]
         else:
-            self._extents.append(RangeSet.of_cells(order, self._cells_with_data(tile)))
+            self._coverage_parts.append(RangeSet.from_cells(order, self._cells_with_data(tile)))
             values = values[np.isfinite(values)]
             self.add_extremes(values)
-        # An odd step does not keep to the same few columns.
+        # An odd step avoids sampling the same few columns.
         self._samples[tile.index] = values.flat[:: values.size // self._quota | 1]
 
     def _cells_with_data(self, tile: HipsTile) -> Indices:
@@ -113,15 +111,15 @@ class TileStatistics:
         is_blank = np.logical_and.reduce(np.logical_and.reduce(is_blank, 1).reshape(along, along, -1), 2)
         return tile.index * along**2 + np.flatnonzero(~_in_nested_order(is_blank))
 
-    def _add_small(self, tile: HipsTile) -> None:
-        along, side = 1 << ALLSKY_ORDER - tile.order, self._small_tiles.shape[-1]
+    def _add_thumbnail(self, tile: HipsTile) -> None:
+        along, side = 1 << ALLSKY_ORDER - tile.order, self._thumbnails.shape[-1]
         values = tile.values
         while len(values) > along * side:
             values = self._halved(values)
         repeats = along * side // len(values)
         values = values.repeat(repeats, axis=0).repeat(repeats, axis=1)
         indices = tile.index * along**2 + nested_square(along).T
-        self._small_tiles[indices] = values.reshape(along, side, along, side).swapaxes(1, 2)
+        self._thumbnails[indices] = values.reshape(along, side, along, side).swapaxes(1, 2)
 
 
 def _in_nested_order(tiles: Array) -> Array:
@@ -133,19 +131,18 @@ _WHOLE_SKY = (0.0, 0.0, 360.0)
 _GALACTIC_CENTRE = (266.40499, -28.93617)
 _SHOWN_PROBABILITY = 0.99
 _WIDEST_RADIUS = 70
-_MOST_TICKS = 7
+_MAX_TICKS = 7
 _TICK_SLACK = Decimal("0.001")
 _MARGIN = 1.15
-_OUTLINE_CELLS = 2048
 
 
 def shown_name(column: Column) -> str:
-    """Without the number of an element, which the plane's label gives."""
+    """Return the name of a column without its element number, which the plane's label gives."""
     return column.variable if column.plane and column.field.width > 1 else column.name
 
 
 def first_plane(sky: SkyMap) -> SkyMap:
-    """With a note that says which it is, if there were others."""
+    """Return a map with only the first column, and a note if there were others."""
     if not is_power_of_two(sky.nside):
         raise InputError(
             f"{sky.name} has nside {sky.nside}, but the tiles of a HiPS need a power of two. Resample it first, "
@@ -154,38 +151,41 @@ def first_plane(sky: SkyMap) -> SkyMap:
     first, variables = sky.columns[0], sky.variables()
     if len(variables) > 1:
         names = [shown_name(each[0]) for each in variables]
-        sky = sky.noting(f"Took the column {names[0]}. For another ({short_list(names[1:], 5)}), pass --column.")
+        sky = sky.with_notes(f"Used the column {names[0]}. For another ({short_list(names[1:], 5)}), pass --column.")
     if first.plane and (count := plane_count(variables[0])) > 1:
         axis = next(axis for axis in first.plane.axes if axis.length > 1)
         planes = f"{first.plane.label}, the first of {count:,} planes"
-        sky = sky.noting(f"Took {planes}. For another, pass --select {axis.name}=INDEX.")
-    return replace(sky, columns=[first], origin=None)
+        sky = sky.with_notes(f"Used {planes}. For another, pass --select {axis.name}=INDEX.")
+    return replace(sky, columns=[first])
 
 
-def check_has_data(sky: SkyMap, survey: TileStatistics) -> None:
-    if survey.is_empty:
+def check_has_data(sky: SkyMap, statistics: TileStatistics) -> None:
+    if statistics.is_empty:
         raise InputError(
             f"{sky.name} has no pixel with data in {shown_name(sky.columns[0])}, so there is no tile to make."
         )
 
 
 def frame_label(frame: SkyFrame) -> str | None:
-    """The name of a frame that a HiPS cannot state. FK5 at J2000 is within 0.03 arcseconds of ICRS."""
+    """Return the name of a frame that a HiPS cannot state, or None if it can.
+
+    FK5 J2000 is within 0.03 arcseconds of ICRS.
+    """
     if frame.name is None:
         return "unknown frame"
     title = frame_title(frame)
     return None if title in ("ICRS", "FK5 2000", frame.name) else title
 
 
-def describe_map(sky: SkyMap, tiling: Tiling, survey: TileStatistics, pictures: PngTiles) -> dict[str, object]:
-    """The properties that follow from the map."""
-    column, frame, stretch, extent = sky.columns[0], sky.frame, pictures.stretch, survey.extent()
+def describe_map(sky: SkyMap, tiling: Tiling, statistics: TileStatistics, png_tiles: PngTiles) -> dict[str, object]:
+    """Return the properties that follow from the map."""
+    column, frame, stretch, coverage = sky.columns[0], sky.frame, png_tiles.stretch, statistics.coverage()
     name = "" if sky.name == "stdin" else Path(os.path.normpath(Path.cwd() / sky.name)).name
     low, high = float(stretch.low), float(stretch.high)
-    lon, lat, field_of_view = _first_view(sky, survey, extent)
+    lon, lat, field_of_view = _first_view(sky, statistics, coverage)
     ra, dec = _in_icrs(frame, lon, lat)
     ticks = _even_ticks(low, high) if stretch.scale == "linear" else stretch.ticks()
-    places = stretch.shares(np.array(ticks, np.float64))
+    positions = stretch.positions(np.array(ticks, np.float64))
     return {
         "creator_did": _identifier(name, column),
         "obs_title": name or shown_name(column),
@@ -202,19 +202,19 @@ def describe_map(sky: SkyMap, tiling: Tiling, survey: TileStatistics, pictures: 
         "hips_pixel_bitpix": bitpix_of(column.source.dtype),
         "hips_bunit": column.field.unit,
         "hips_pixel_cut": f"{low!r} {high!r}",
-        "hips_data_range": " ".join(map(repr, survey.extremes())),
+        "hips_data_range": " ".join(map(repr, statistics.extremes())),
         "hips_hierarchy": "mean",
         "hips_initial_ra": f"{ra:.8f}",
         "hips_initial_dec": f"{dec:.8f}",
         "hips_initial_fov": f"{field_of_view:.4g}",
-        "moc_sky_fraction": f"{extent.sky_fraction:.4g}",
+        "moc_sky_fraction": f"{coverage.sky_fraction:.4g}",
         "hpxtool_column": shown_name(column),
         "hpxtool_plane": column.plane and column.plane.label,
         "hpxtool_frame": frame_label(frame),
         "hpxtool_centre": f"{lon:.8f} {lat:.8f}",
         "hpxtool_scale": stretch.scale,
-        "hpxtool_ticks": " ".join(f"{tick:.15g}@{place:.4f}" for tick, place in zip(ticks, places, strict=True)),
-        "hpxtool_colours": pictures.colours.tobytes().hex(" ", 3),
+        "hpxtool_ticks": " ".join(f"{tick:.15g}@{place:.4f}" for tick, place in zip(ticks, positions, strict=True)),
+        "hpxtool_colours": png_tiles.colours.tobytes().hex(" ", 3),
     }
 
 
@@ -226,40 +226,29 @@ def _identifier(file_name: str, column: Column) -> str:
 
 
 def _even_ticks(low: float, high: float) -> list[float]:
-    """In decimals, where a round number is exact and no range overflows."""
+    """Return round values for a colour bar. Decimals keep round numbers exact and cannot overflow."""
     start, stop = Decimal(low), Decimal(high)
     steps = (Decimal(digit).scaleb((stop - start).adjusted() - 1) for digit in (2, 5, 10, 20))
-    step = next(each for each in steps if (stop - start) / each <= _MOST_TICKS)
+    step = next(each for each in steps if (stop - start) / each <= _MAX_TICKS)
     return [
         float(count * step) for count in range(ceil(start / step - _TICK_SLACK), floor(stop / step + _TICK_SLACK) + 1)
     ]
 
 
-def _first_view(sky: SkyMap, survey: TileStatistics, extent: RangeSet) -> tuple[float, float, float]:
-    """The centre and the diameter, in degrees, of a circle round the data or most of the probability."""
-    subjects = [extent]
+def _first_view(sky: SkyMap, statistics: TileStatistics, coverage: RangeSet) -> tuple[float, float, float]:
+    """Return the centre and the diameter, in degrees, of a circle around the data or around most of the probability."""
+    regions = [coverage]
     if is_probability(sky.columns[0]):
-        subjects.append(survey.brightest(_SHOWN_PROBABILITY))
-    elif survey.extremes()[:1] == [0]:
-        subjects.append(survey.brightest(1))  # counts and masks have zeros for the rest of the sky
-    views = [_circle_round(each) for each in subjects if 0 < each.sky_fraction < 0.5]
+        regions.append(statistics.brightest(_SHOWN_PROBABILITY))
+    elif statistics.extremes()[:1] == [0]:
+        regions.append(statistics.brightest(1))  # counts and masks have zeros for the rest of the sky
+    views = [_view_around(each) for each in regions if 0 < each.sky_fraction < 0.5]
     return min([_WHOLE_SKY, *views], key=lambda view: view[2])
 
 
-def _circle_round(extent: RangeSet) -> tuple[float, float, float]:
-    nside = 1 << extent.order
-    ends = np.r_[extent.starts, extent.stops - 1]  # so that a small island is not missed
-    cells = np.r_[extent.spread(_OUTLINE_CELLS), ends[:: len(ends) // _OUTLINE_CELLS + 1]]
-    boxes = (Tiling(nside, 1).box(extent.order, cell) for cell in cells.tolist())
-    facets, rows, cols = np.transpose([(box.facet, box.rows[0], box.cols[0]) for box in boxes])
-    grid = HealpixGrid(nside)
-    points = grid.directions(*grid.from_facets(facets, rows + 0.5, cols + 0.5)).vectors()
-    centre = (points.min(axis=1, keepdims=True) + points.max(axis=1, keepdims=True)) / 2
-    if not (length := np.linalg.norm(centre)):
-        return _WHOLE_SKY
-    radius = np.degrees(separation(points, centre / length).max()) + pixel_size(nside)
-    lon, lat = Directions.of_vectors(centre / length).degrees()
-    return _WHOLE_SKY if radius > _WIDEST_RADIUS else (lon.item(), lat.item(), float(2 * _MARGIN * radius))
+def _view_around(cells: RangeSet) -> tuple[float, float, float]:
+    disc = rough_enclosing_disc(cells)
+    return _WHOLE_SKY if disc is None or disc[2] > _WIDEST_RADIUS else (disc[0], disc[1], 2 * _MARGIN * disc[2])
 
 
 def _in_icrs(frame: SkyFrame, lon: float, lat: float) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The file `properties`: a HiPS's description, with one `key = value` a line."""
+"""The file `properties`, which describes a HiPS with one `key = value` on each line."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ from hpxtool.io.output import FolderKind
 
 PROPERTIES_PATH = "properties"
 
-_MOST_BYTES = 1 << 20
-# The names of the time before the standard.
+_MAX_BYTES = 1 << 20
+# The keys that were used before the HiPS standard.
 _OLDER_KEYS = {"maxOrder": "hips_order", "format": "hips_tile_format", "coordsys": "hips_frame", "label": "obs_title"}
 
 
@@ -23,7 +23,7 @@ class Properties:
     @classmethod
     def read(cls, owner: str, folder: Path) -> "Properties":
         with read_errors(f"the properties of {owner}"), (folder / PROPERTIES_PATH).open("rb") as file:
-            lines = file.read(_MOST_BYTES).splitlines()
+            lines = file.read(_MAX_BYTES).splitlines()
         pairs = (line.decode("utf-8-sig", "replace").partition("=") for line in lines)
         values = {key.strip(): value.strip() for key, _, value in pairs}
         return cls(owner, {new: values[old] for old, new in _OLDER_KEYS.items() if old in values} | values)
@@ -38,7 +38,7 @@ class Properties:
             raise InputError(f"{self.owner} has {key} = {self.text(key)!r}, which should be a whole number.") from None
 
     def numbers(self, key: str) -> list[float]:
-        """None at all, if it holds anything else."""
+        """Return the numbers that a key holds, or an empty list if it holds anything else."""
         try:
             return [float(word) for word in self.text(key).split()]
         except ValueError:
@@ -49,12 +49,12 @@ class Properties:
         return self.text("hips_tile_format").lower().replace(",", " ").split()
 
     @property
-    def is_ours(self) -> bool:
+    def is_by_hpxtool(self) -> bool:
         return "hpxtool_column" in self.values
 
 
 class HipsFolder(FolderKind):
-    """Other programs have files named `properties` too, and their folders must not be overwritten."""
+    """Recognises a HiPS by the content of `properties`, because other programs' folders have files of that name too."""
 
     def is_at(self, folder: Path) -> bool:
         return super().is_at(folder) and bool(Properties.read(str(folder), folder).text("hips_order"))
@@ -64,6 +64,6 @@ HIPS_FOLDER = HipsFolder("a HiPS", (PROPERTIES_PATH,))
 
 
 def properties_file(values: Mapping[str, object]) -> bytes:
-    """A value cannot begin another line: its control characters are escaped."""
+    """Return the bytes of the file. Control characters are escaped, so that a value cannot begin a new line."""
     texts = {key: printable(str(value)).strip() for key, value in values.items() if value is not None}
     return "".join(f"{key:20} = {text}\n" for key, text in texts.items() if text).encode()

@@ -1,4 +1,7 @@
-"""All the tiles of a map in one pass: the deepest as they are stored, each other as the mean of its children."""
+"""Computing all tiles of a map in one pass.
+
+The deepest hold the stored values, and each other is the mean of its children.
+"""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
@@ -8,16 +11,16 @@ from itertools import groupby
 
 import numpy as np
 
-from hpxtool.formats.hips.coverage import RangeSet, occupied_tiles
+from hpxtool.formats.hips.coverage import occupied_tiles
 from hpxtool.formats.hips.tiling import Tiling, level_of
 from hpxtool.geometry.facets import nested_square
 from hpxtool.io import buffers
-from hpxtool.io.threads import usable_cores
+from hpxtool.io.threads import ordered_map, usable_cores
 from hpxtool.model.meaning import absent_value
 from hpxtool.model.skymap import Column
 from hpxtool.model.source import BLOCK_SIDE
+from hpxtool.sky.range_set import RangeSet
 from hpxtool.types import Array
-from hpxtool.writing.pipeline import in_order
 
 _FEW_PIXELS = 1 << 25
 _NARROW_WIDTH = 64
@@ -30,9 +33,9 @@ class HipsTile:
     order: int
     index: int
     values: Array
-    """The true values as floats, with NaN where there is no data."""
+    """The physical values as floats, with NaN for blanks."""
     stored: Array | None = None
-    """At the deepest order, the source's own values."""
+    """The source's stored values, for a tile of the deepest order."""
 
 
 Visit = Callable[[HipsTile], object]
@@ -44,12 +47,15 @@ _Quarters = Iterable[tuple[int, Array]]
 class Pyramid:
     column: Column
     tiling: Tiling
-    extent: RangeSet
+    coverage: RangeSet
     """The deepest tiles that may hold data."""
 
     @classmethod
     def of(cls, column: Column, width: int | None = None) -> "Pyramid":
-        """Unless a width is given, scattered pixels get narrow tiles: wide ones would be nearly all blank."""
+        """Return the pyramid of a column.
+
+        By default, scattered pixels get narrow tiles, since wide ones would be nearly blank.
+        """
         tiling = Tiling.of(column.source.nside, width)
         usual = cls(column, tiling, occupied_tiles(column.source, tiling))
         if width or usual._pixel_count < _FEW_PIXELS:
@@ -58,8 +64,8 @@ class Pyramid:
         return narrow if narrow._pixel_count * _WORTHWHILE_SAVING < usual._pixel_count else usual
 
     def tile_count(self, deepest: int) -> int:
-        """At most so many, in all orders down to that one."""
-        return sum(self.extent.at(order).count for order in range(deepest + 1))
+        """Return an upper limit on the number of tiles in orders 0 to `deepest`."""
+        return sum(self.coverage.at_level(order).count for order in range(deepest + 1))
 
     @property
     def _pixel_count(self) -> int:
@@ -67,11 +73,14 @@ class Pyramid:
 
     @property
     def is_footprint(self) -> bool:
-        """Whether it is a mask that is false wherever it has no pixel. Its means are then the fraction covered."""
+        """Whether the column is a mask that is false outside its pixels.
+
+        Its means are then the fraction that is covered.
+        """
         return absent_value(self.column) == 0
 
     def halved(self, values: Array) -> Array:
-        """The mean of those of each four pixels that have data. One pixel alone stays as it is."""
+        """Return the mean of each 2 x 2 pixels, ignoring blanks. A single pixel is returned unchanged."""
         if len(values) == 1:
             return np.copy(values)
         if not self.is_footprint:
@@ -80,26 +89,28 @@ class Pyramid:
         return np.where(fractions > 0, fractions, np.nan)
 
     def walk(self, visit: Visit) -> None:
-        """Show `visit` every tile that has data, on several threads. It must copy what it keeps."""
-        self._walk(self.extent, 0, visit, partial(in_order, workers=_WORKERS))
+        """Call `visit`, on several threads, with every tile that has data. It must copy any array that it keeps."""
+        self._walk(self.coverage, 0, visit, partial(ordered_map, workers=_WORKERS))
 
     def tile(self, order: int, index: int, encode: Callable[[HipsTile], bytes]) -> bytes | None:
-        """One tile, made on this thread from only the pixels that it covers."""
+        """Compute and encode one tile on this thread, reading only the pixels that it covers."""
         found: list[bytes] = []
 
         def visit(tile: HipsTile) -> None:
             if tile.order == order:
                 found.append(encode(tile))
 
-        self._walk(self.extent.under(order, index), order, visit, lambda jobs: (job() for job in jobs))
+        self._walk(self.coverage.within_cell(order, index), order, visit, lambda jobs: (job() for job in jobs))
         return found[0] if found else None
 
-    def _walk(self, extent: RangeSet, top: int, visit: Visit, run: _Runner) -> None:
+    def _walk(self, coverage: RangeSet, top: int, visit: Visit, run: _Runner) -> None:
         # A block of many tiles takes fewer reads than its tiles would, unless most of them are empty.
         deepest = self.tiling.order
         orders = range(max(deepest - max(level_of(BLOCK_SIDE // self.tiling.width), 0), top), deepest + 1)
-        order = next(each for each in orders if extent.at(each).count << 2 * (deepest - each) <= 2 * extent.count)
-        blocks = extent.at(order)
+        order = next(
+            each for each in orders if coverage.at_level(each).count << 2 * (deepest - each) <= 2 * coverage.count
+        )
+        blocks = coverage.at_level(order)
         with closing(run(partial(self._block, order, index, visit) for index in blocks)) as results:
             quarters: _Quarters = zip(blocks, results, strict=True)
             for parent in reversed(range(top, order)):
@@ -108,18 +119,18 @@ class Pyramid:
                 pass
 
     def _block(self, top: int, index: int, visit: Visit) -> Array:
-        """Visit a tile and all below it. Returns its quarter of its parent."""
+        """Visit a tile and all tiles below it, and return its quarter of its parent tile."""
         box, width = self.tiling.box(top, index), self.tiling.width
         stored = buffers.empty(box.shape, self.column.source.dtype)
         self.column.source.read_into(box, stored.T)
-        values = self._true_values(stored)
+        values = self._physical_values(stored)
         for order in reversed(range(top, self.tiling.order + 1)):
             along = 1 << order - top
-            for (col, row), place in np.ndenumerate(nested_square(along)):
+            for (col, row), position in np.ndenumerate(nested_square(along)):
                 part = np.s_[row * width : (row + 1) * width, col * width : (col + 1) * width]
                 if _has_data(values[part]):
                     exact = stored[part] if order == self.tiling.order else None
-                    visit(HipsTile(order, index * along**2 + int(place), values[part], exact))
+                    visit(HipsTile(order, index * along**2 + int(position), values[part], exact))
             values = self.halved(values)
         return values
 
@@ -132,15 +143,11 @@ class Pyramid:
                 visit(HipsTile(order, index, values))
             yield index, self.halved(values)
 
-    def _true_values(self, stored: Array) -> Array:
-        if stored.dtype.kind == "f" and not self.column.scaling:
-            values = buffers.empty(stored.shape, stored.dtype.newbyteorder("="))
-            values[...] = stored
-            return values
-        with np.errstate(all="ignore"):
-            values = self.column.scaling.apply(stored)
-        if self.column.source.null is not None:
-            np.putmask(values, stored == self.column.source.null, np.nan)
+    def _physical_values(self, stored: Array) -> Array:
+        if not self.column.is_plain_float:
+            return self.column.decode_floats(stored, keep_payloads=True)
+        values = buffers.empty(stored.shape, self.column.float_dtype)
+        values[...] = stored
         return values
 
 
@@ -151,11 +158,11 @@ def _means(values: Array) -> Array:
         if np.isfinite(means).all():
             return means
         is_blank = np.isnan(values)
-        quarters = values * 0.25  # first, so that the largest floats do not overflow
+        quarters = values * 0.25  # divide first, so that the largest floats do not overflow
         np.putmask(quarters, is_blank, 0)
         means = _summed(quarters)
         means /= (4 - _summed(is_blank.view(np.uint8))) * np.float32(0.25)
-    np.putmask(means, np.isnan(means), np.nan)  # 0 / 0 is another NaN on each processor
+    np.putmask(means, np.isnan(means), np.nan)  # the bits of 0 / 0 depend on the processor
     return means
 
 

@@ -1,4 +1,4 @@
-"""A HiPS as the map that its deepest FITS tiles hold."""
+"""Reading a HiPS as the map that its deepest FITS tiles hold."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -7,7 +7,7 @@ from pathlib import Path
 from hpxtool.choices import Frame
 from hpxtool.errors import InputError, warn
 from hpxtool.formats.hips import roundtrip_metadata
-from hpxtool.formats.hips.coverage import MOC_PATH, RangeSet, promised_tiles
+from hpxtool.formats.hips.coverage import MOC_PATH, tiles_in_moc
 from hpxtool.formats.hips.properties import Properties
 from hpxtool.formats.hips.tile_source import TileFiles, TileSource, open_fits
 from hpxtool.formats.read_options import ReadOptions, choose_columns
@@ -15,6 +15,7 @@ from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.frames import described_frame, with_frame
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.skymap import Column, Field, SkyFrame, SkyMap
+from hpxtool.sky.range_set import RangeSet
 from hpxtool.types import Array
 
 _FRAMES: dict[Frame, tuple[str, ...]] = {
@@ -25,15 +26,15 @@ _FRAMES: dict[Frame, tuple[str, ...]] = {
 }
 
 
-def read_hips(name: str, folder: Path, request: ReadOptions) -> SkyMap:
+def read_hips(name: str, folder: Path, options: ReadOptions) -> SkyMap:
     properties = Properties.read(name, folder)
     files = _deepest_tiles(properties, folder)
-    if request.hdu is not None:
-        raise InputError(f"{name} is a HiPS, which has no HDUs to choose from. Drop --hdu.")
-    if request.ordering == "ring":
-        raise InputError(f"{name} is a HiPS, whose tiles say where each pixel is. Drop --ordering ring.")
+    if options.hdu is not None:
+        raise InputError(f"{name} is a HiPS, which has no HDUs. Remove --hdu.")
+    if options.ordering == "ring":
+        raise InputError(f"{name} is a HiPS, whose tiles fix the position of each pixel. Remove --ordering ring.")
     stated = stated_frame(properties)
-    request.check_frame(name, stated)
+    options.check_frame(name, stated)
     _check_complete(files, stated)
 
     field = replace(files.field, unit=properties.text("hips_bunit") or files.field.unit)
@@ -43,15 +44,15 @@ def read_hips(name: str, folder: Path, request: ReadOptions) -> SkyMap:
     index = None if _is_full(files) else Field("PIXEL", "K")
     form = f"HiPS of order {files.order}, with tiles {files.tiling.width} wide"
     sky = SkyMap(name, form, files.tiling.nside, "nested", SkyFrame(), [column], index)
-    if properties.is_ours:
+    if properties.is_by_hpxtool:
         sky = roundtrip_metadata.restore_metadata(sky, properties, folder)
-    choose_columns(name, [(1, sky.columns[0].name, sky.columns[0].name)], request.choices)
+    choose_columns(name, [(1, sky.columns[0].name, sky.columns[0].name)], options.choices)
 
-    frame = described_frame(request.frame or stated or request.default_frame, sky.keywords)
+    frame = described_frame(options.frame or stated or options.default_frame, sky.keywords)
     primary, table = with_frame(frame, sky.primary_cards, sky.table_cards)
     sky = replace(sky, frame=frame, primary_cards=primary, table_cards=table)
     found = f"hips_frame = {properties.text('hips_frame')}" if properties.text("hips_frame") else "no hips_frame"
-    return sky if frame.name else sky.noting(f"{name} has {found}, so its frame is unknown. Name it with --frame.")
+    return sky if frame.name else sky.with_notes(f"{name} has {found}, so its frame is unknown. Name it with --frame.")
 
 
 def stated_frame(properties: Properties) -> Frame | None:
@@ -74,19 +75,19 @@ def tile_source(files: TileFiles, gap: Array | None = None) -> TileSource:
 def _deepest_tiles(properties: Properties, folder: Path) -> TileFiles:
     name, order = properties.owner, properties.integer("hips_order")
     if order is None or not 0 <= order <= 29:
-        raise InputError(f"{name} has no hips_order from 0 to 29 in its properties, so it is no HiPS or is damaged.")
+        raise InputError(f"{name} has no hips_order from 0 to 29 in its properties, so it is damaged or is not a HiPS.")
     if (kind := properties.text("dataproduct_type").lower() or "image") != "image":
         raise InputError(f"{name} is a HiPS of the type {kind}. Only one of the type image can be read as a map.")
     if has_only_pictures(properties):
         raise InputError(
             f"{name} has only {' and '.join(map(str.upper, properties.formats))} tiles, which hold colours and not the "
-            "map's values. Only `hpxtool view` can open it; the rest need FITS tiles."
+            "map's values. Only `hpxtool view` can open it. The other commands need FITS tiles."
         )
     files = TileFiles.find(name, folder, order, properties.integer("hips_tile_width"))
     if files is None:
         raise InputError(
-            f"{name} has no FITS tile in Norder{order}, its deepest order. "
-            "If it was copied only down to a lower one, set hips_order to that in its properties."
+            f"{name} has no FITS tile in Norder{order}, its deepest order. If only the lower orders were copied, set "
+            "hips_order in its properties to the deepest of those."
         )
     return files
 
@@ -96,16 +97,16 @@ def _is_full(files: TileFiles) -> bool:
 
 
 def _check_complete(files: TileFiles, frame: Frame | None) -> None:
-    """A tile that a copy lost would pass for sky without data. Only the MOC knows better, if there is a usable one."""
-    promised = None
+    """Warn if tiles that the MOC covers are missing, since they would otherwise be read as sky without data."""
+    expected = None
     if not _is_full(files):
         with suppress(InputError), open_fits(files.folder / MOC_PATH) as file:
-            promised = promised_tiles(file, files.order, frame)
-    if promised is None:
+            expected = tiles_in_moc(file, files.order, frame)
+    if expected is None:
         return
-    either = RangeSet.union(files.order, [promised, RangeSet.of_cells(files.order, files.indices)])
+    either = RangeSet.union(files.order, [expected, RangeSet.from_cells(files.order, files.indices)])
     if missing := either.count - len(files.indices):
         warn(
-            f"{files.owner} lacks {missing:,} of the {promised.count:,} deepest tiles that its {MOC_PATH} covers, "
+            f"{files.owner} lacks {missing:,} of the {expected.count:,} deepest tiles that its {MOC_PATH} covers, "
             "and they are read as blank. The copy may be incomplete."
         )

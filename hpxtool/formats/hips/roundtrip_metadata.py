@@ -1,4 +1,4 @@
-"""What a HiPS has no place for, but the map needs to come back as it was: its column's declaration and its headers."""
+"""The metadata that restores a map from its HiPS: the declaration of its column, and its FITS headers."""
 
 import re
 from dataclasses import replace
@@ -10,23 +10,23 @@ import numpy as np
 from hpxtool.choices import Kind
 from hpxtool.fits.cards import CARD_SIZE, Card, parse_cards
 from hpxtool.fits.tables import code_of
-from hpxtool.formats.hips.coverage import RangeSet
 from hpxtool.formats.hips.properties import Properties
 from hpxtool.formats.hips.tiling import Tiling
 from hpxtool.headers.user_keywords import map_cards
 from hpxtool.io.input import read_errors
 from hpxtool.model.skymap import Field, SkyMap
+from hpxtool.sky.range_set import RangeSet
 from hpxtool.types import Array, DType
 
 HEADER_PATH = "metadata.txt"
 
 _END = b"END"
-# These point to tables and planes that stay behind.
+# These keywords refer to tables and planes that the HiPS does not hold.
 _OF_OTHER_PLANES = re.compile(r"BANDSHDU|AXCOLS\d*|INTERP\d*|HPX_CONV")
 
 
 def roundtrip_properties(sky: SkyMap, tiling: Tiling, tiles: RangeSet) -> dict[str, object]:
-    """Further properties. `tiles` are the deepest that have data."""
+    """Return hpxtool's own properties. `tiles` are the deepest tiles that have data."""
     column = sky.columns[0]
     field, source = column.field, column.source
     code = field.code if field.is_integer and field.scaling == column.scaling else code_of(source.dtype)
@@ -43,7 +43,7 @@ def roundtrip_properties(sky: SkyMap, tiling: Tiling, tiles: RangeSet) -> dict[s
 
 
 def header_file(sky: SkyMap) -> bytes:
-    """The primary header and the table's, a card a line."""
+    """Return the primary header and the table's header as text, with one card on each line."""
     table = sky.further_tables.get(sky.columns[0].field.extension, sky.table_cards)
     lines = []
     for cards in (sky.primary_cards, table):
@@ -53,7 +53,7 @@ def header_file(sky: SkyMap) -> bytes:
 
 
 def restore_metadata(sky: SkyMap, properties: Properties, folder: Path) -> SkyMap:
-    """`sky` is the HiPS as any other would be read."""
+    """Add the recorded metadata to a map that was read like any other HiPS."""
     column = sky.columns[0]
     code, kind = properties.text("hpxtool_tform"), properties.text("hpxtool_kind")
     field = replace(column.field, name=properties.text("hpxtool_column") or column.field.name)
@@ -83,7 +83,7 @@ def blank_of_empty_tiles(properties: Properties, dtype: DType) -> Array | None:
 
 
 def _blank_bits(sky: SkyMap, tiling: Tiling, tiles: RangeSet) -> str | None:
-    """Which NaN fills the first tile that is left out. It tells UNSEEN from the table's own NaN."""
+    """Return the bits of the NaN in the first omitted tile, which show whether the table had UNSEEN or NaN there."""
     source = sky.columns[0].source
     if source.dtype.kind != "f" or tiles.sky_fraction == 1:
         return None

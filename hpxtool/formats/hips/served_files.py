@@ -1,4 +1,4 @@
-"""The files that `view` serves: those of a folder, or tiles that are made as the browser asks for them."""
+"""The files that `view` serves: those of a HiPS folder, or tiles that are computed when the browser requests them."""
 
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -18,21 +18,20 @@ from hpxtool.geometry.facets import pixel_count
 from hpxtool.io.buffers import BufferPool
 from hpxtool.io.progress import byte_progress
 from hpxtool.model.cells import CellSource
-from hpxtool.model.change_nside import rescaled
+from hpxtool.model.change_nside import change_nside
 from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import SkyMap
 from hpxtool.plotting.colours import Colouring
-from hpxtool.reprojection.interpolation import float_dtype
 
 _OTHER_PATHS = re.compile(rf"{PROPERTIES_PATH}|{re.escape(MOC_PATH)}|Norder[0-3]/Allsky\.[a-z]{{3,4}}")
-_SURVEYED_PIXELS = 1 << 24
+_SAMPLED_PIXELS = 1 << 24
 _KEPT_BYTES = 48 << 20
-_MAKERS = 2
-_PIXELS_PER_CELL = 32  # above this, merging cells is quicker than painting them
+_TILE_THREADS = 2
+_PIXELS_PER_CELL = 32  # above this, merging cells is quicker than expanding them to pixels
 
 
 class FolderSite:
-    """Only the files that a HiPS is made of, and none that a link leads out to."""
+    """Serves the files of a HiPS folder, but no other file, and nothing that a link leads to outside the folder."""
 
     def __init__(self, folder: Path, properties: Properties, title: str | None) -> None:
         self._folder = folder.resolve()
@@ -49,7 +48,7 @@ class FolderSite:
 
 
 class LiveSite:
-    """One pass finds the colours and keeps the lowest orders. No tile is ever written."""
+    """Serves tiles of any map without writing them. A first pass chooses the colours and caches the lowest orders."""
 
     def __init__(self, sky: SkyMap, colouring: Colouring, title: str | None, *, progress: bool) -> None:
         """`sky` has one column."""
@@ -57,17 +56,17 @@ class LiveSite:
         self._sky, self._whole = sky, Pyramid.of(column)
         self._tiling = self._whole.tiling
         self._pyramid_down_to = cache(self._quickest_pyramid)
-        # Memory grows with the threads that make tiles, and the server has one for each connection.
-        self._makers = ThreadPoolExecutor(_MAKERS, initializer=BufferPool().serve_this_thread)
+        # The server has a thread for each connection, so a small pool computes the tiles, to bound memory.
+        self._pool = ThreadPoolExecutor(_TILE_THREADS, initializer=BufferPool().serve_this_thread)
         self._kept: dict[tuple[int, int], HipsTile] = {}
-        survey = self._survey(progress)
-        self._values = FitsTiles(column, self._tiling.width)
-        self._pictures = PngTiles.of(colouring, survey.sample(), is_probability=is_probability(column))
-        properties = describe_map(sky, self._tiling, survey, self._pictures) | {"hips_tile_format": "png fits"}
+        statistics = self._gather_statistics(progress)
+        self._fits_tiles = FitsTiles(column, self._tiling.width)
+        self._png_tiles = PngTiles.of(colouring, statistics.sample(), is_probability=is_probability(column))
+        properties = describe_map(sky, self._tiling, statistics, self._png_tiles) | {"hips_tile_format": "png fits"}
         self._files = {
             PROPERTIES_PATH: properties_file(properties | ({"obs_title": title} if title else {})),
-            MOC_PATH: moc_file(survey.extent(), self._tiling.order, sky.frame.name),
-            allsky_path("png"): self._pictures.allsky(survey.allsky()),
+            MOC_PATH: moc_file(statistics.coverage(), self._tiling.order, sky.frame.name),
+            allsky_path("png"): self._png_tiles.allsky(statistics.allsky()),
         }
 
     def __call__(self, name: str) -> bytes | None:
@@ -79,43 +78,43 @@ class LiveSite:
         is_served = order <= deepest if suffix == "png" else (order, suffix) == (deepest, "fits")
         if not is_served or index >= pixel_count(1 << order) or name != tile_path(order, index, suffix):
             return None
-        return self._makers.submit(self._tile, order, index, suffix).result()
+        return self._pool.submit(self._tile, order, index, suffix).result()
 
     def _tile(self, order: int, index: int, suffix: str) -> bytes | None:
         if suffix == "fits":
-            return self._whole.tile(order, index, self._values.tile)
+            return self._whole.tile(order, index, self._fits_tiles.tile)
         if kept := self._kept.get((order, index)):
-            return self._pictures.tile(kept)
-        return self._pyramid_down_to(order).tile(order, index, self._pictures.tile)
+            return self._png_tiles.tile(kept)
+        return self._pyramid_down_to(order).tile(order, index, self._png_tiles.tile)
 
-    def _survey(self, progress: bool) -> TileStatistics:
-        pyramid = self._pyramid_down_to(self._deepest_order_within(_SURVEYED_PIXELS))
-        survey = TileStatistics(pyramid)
-        kept = self._deepest_order_within(_KEPT_BYTES // float_dtype(pyramid.column).itemsize)
+    def _gather_statistics(self, progress: bool) -> TileStatistics:
+        pyramid = self._pyramid_down_to(self._deepest_order_within(_SAMPLED_PIXELS))
+        statistics = TileStatistics(pyramid)
+        kept = self._deepest_order_within(_KEPT_BYTES // pyramid.column.float_dtype.itemsize)
         tile_size = self._tiling.width**2 * pyramid.column.source.dtype.itemsize
-        with byte_progress("Reading", pyramid.extent.count * tile_size, shown=progress) as advance:
+        with byte_progress("Reading", pyramid.coverage.count * tile_size, shown=progress) as advance:
 
             def visit(tile: HipsTile) -> None:
-                survey.add(tile)
+                statistics.add(tile)
                 advance(tile_size * (tile.stored is not None))
                 if tile.order <= kept:
                     self._kept[tile.order, tile.index] = HipsTile(tile.order, tile.index, tile.values.copy())
 
             pyramid.walk(visit)
-        check_has_data(self._sky, survey)
+        check_has_data(self._sky, statistics)
         column = self._sky.columns[0]
         if isinstance(column.source, CellSource):
             # Means would miss the peak of a small source.
-            for values, _ in column.source.samples():
-                survey.add_extremes(column.scaling.apply(values))
-        return survey
+            for values, _ in column.source.valid_values():
+                statistics.add_extremes(column.scaling.apply(values))
+        return statistics
 
     def _deepest_order_within(self, pixels: int) -> int:
-        most = pixels // self._tiling.width**2
-        return sum(self._whole.extent.at(order + 1).count <= most for order in range(self._tiling.order))
+        max_tiles = pixels // self._tiling.width**2
+        return sum(self._whole.coverage.at_level(order + 1).count <= max_tiles for order in range(self._tiling.order))
 
     def _quickest_pyramid(self, order: int) -> Pyramid:
-        """One whose deepest order is this, if that can be had without reading every pixel."""
+        """Return a pyramid that ends at `order` if that avoids reading every pixel, or else the whole pyramid."""
         column, tiling = self._whole.column, Tiling(self._tiling.width << order, self._tiling.width)
         source = column.source
         if order == self._tiling.order:
@@ -125,11 +124,11 @@ class LiveSite:
                 return self._pyramid_down_to(order + 1)
             column = replace(column, source=tile_source(files), scaling=files.field.scaling)
         elif isinstance(source, CellSource) and self._has_few(source):
-            column = rescaled(self._sky, tiling.nside, "mean", keep_all=True).columns[0]
+            column = change_nside(self._sky, tiling.nside, "mean", keep_all=True).columns[0]
         else:
             return self._whole
-        return Pyramid(column, tiling, self._whole.extent.at(order))
+        return Pyramid(column, tiling, self._whole.coverage.at_level(order))
 
     def _has_few(self, source: CellSource) -> bool:
         cells = sum(len(level.keys) for level in source.levels)
-        return cells * _PIXELS_PER_CELL < self._whole.extent.count * self._tiling.width**2
+        return cells * _PIXELS_PER_CELL < self._whole.coverage.count * self._tiling.width**2

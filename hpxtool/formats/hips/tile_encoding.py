@@ -1,8 +1,6 @@
-"""The FITS files of a HiPS, which hold the values.
+"""Encoding the tiles of a HiPS: FITS tiles hold the values, and PNG tiles hold palette colours, with 0 transparent.
 
-The PNG files of a HiPS, which hold colours: an index for each pixel, where 0 is transparent.
-
-They are not left to Pillow, which takes many times as long over a noisy tile, and which `view` can then do without.
+The PNG files are written here because Pillow is many times slower on a noisy tile, and so that `view` does not need it.
 """
 
 import struct
@@ -12,22 +10,22 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from hpxtool.fits.cards import BLOCK_SIZE, format_header, make_card
+from hpxtool.fits.cards import BLOCK_SIZE, format_header
 from hpxtool.fits.hdus import padded
-from hpxtool.fits.images import bitpix_of
 from hpxtool.formats.hips.pyramid import HipsTile
+from hpxtool.headers.image_cards import bare_image_header
 from hpxtool.io.deflate import deflated
 from hpxtool.model.skymap import Column, Scaling
 from hpxtool.plotting.colours import Colouring, Stretch
 from hpxtool.types import Array, DType
-from hpxtool.writing.plans import raw
+from hpxtool.writing.plans import raw_bytes
 
 _INT32 = np.iinfo(np.int32)
 _UINT64 = Scaling(1, 2**63)
 
 
 class FitsTiles:
-    """Every order has the column's own type, since a viewer expects but one."""
+    """Encodes FITS tiles. Every order has the column's own type, because viewers expect a single type."""
 
     suffix = "fits"
 
@@ -40,7 +38,10 @@ class FitsTiles:
         return _file(self._header, self._stored(tile.values) if tile.stored is None else tile.stored)
 
     def allsky(self, values: Array) -> bytes:
-        """In 32 bits at most, if they suffice: Aladin Lite takes tiles of 64, but then draws nothing from this file."""
+        """Encode the Allsky file, in at most 32 bits if they suffice.
+
+        Aladin Lite draws nothing from a 64-bit Allsky file.
+        """
         stored, null = self._stored(values), self._column.source.null
         if stored.dtype.kind == "f":
             with np.errstate(over="ignore"):
@@ -51,13 +52,7 @@ class FitsTiles:
         return _file(self._header_of(stored.dtype, stored.shape, null), stored)
 
     def _header_of(self, dtype: DType, shape: tuple[int, ...], null: int | None) -> bytes:
-        scaling = self._column.scaling
-        facts: dict[str, str | float | None] = {"SIMPLE": True, "BITPIX": bitpix_of(dtype), "NAXIS": 2}
-        facts |= {"NAXIS1": shape[1], "NAXIS2": shape[0]}
-        if scaling:
-            facts |= {"BSCALE": scaling.scale, "BZERO": scaling.zero}
-        facts |= {"BLANK": null, "BUNIT": self._column.field.unit or None}
-        return format_header(make_card(keyword, value) for keyword, value in facts.items() if value is not None)
+        return format_header(bare_image_header(self._column, dtype, shape[::-1], null))
 
     def _stored(self, means: Array) -> Array:
         source, scaling = self._column.source, self._column.scaling
@@ -70,7 +65,7 @@ class FitsTiles:
             else:
                 stored = _rounded((means - scaling.zero) / scaling.scale, source.dtype)
         if source.null is not None:
-            # A mean must not pass for a blank.
+            # A mean must not equal the value that marks a blank.
             stored[stored == source.null] = source.null + (1 if source.null <= 0 else -1)
         stored[np.isnan(means)] = source.blank
         return stored
@@ -88,14 +83,14 @@ def _file(header: bytes, stored: Array) -> bytes:
 _ZLIB_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\0"
 _COLOURS = 255
 _VIRIDIS = bytes.fromhex("440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725")
-"""Enough of it to do without matplotlib."""
+"""Nine colours of viridis, which are interpolated if matplotlib is not installed."""
 
 
 @dataclass(frozen=True)
 class PngTiles:
     stretch: Stretch
     colours: Array
-    """The red, green and blue bytes of each index from 1."""
+    """The red, green and blue bytes of each palette index from 1."""
 
     suffix = "png"
 
@@ -119,16 +114,19 @@ class PngTiles:
 
     def allsky(self, values: Array) -> bytes:
         height, width = values.shape
-        indices = self.stretch.shares(values[::-1])
+        indices = self.stretch.positions(values[::-1])
         indices *= _COLOURS - 1e-9
         indices += 1
-        rows = np.zeros((height, 1 + width), np.uint8)  # each begins with its filter, which is none
+        rows = np.zeros((height, 1 + width), np.uint8)  # each row begins with its PNG filter type, 0
         rows[:, 1:] = np.fmax(indices, 0, out=indices)
         chunks = {
             b"IHDR": struct.pack(">IIBBBBB", width, height, 8, 3, 0, 0, 0),
             b"PLTE": bytes(3) + self.colours.tobytes(),
             b"tRNS": bytes(1),
-            b"IDAT": _ZLIB_HEADER + deflated(raw(rows)) + _LAST_BLOCK + struct.pack(">I", zlib.adler32(raw(rows))),
+            b"IDAT": _ZLIB_HEADER
+            + deflated(raw_bytes(rows))
+            + _LAST_BLOCK
+            + struct.pack(">I", zlib.adler32(raw_bytes(rows))),
             b"IEND": b"",
         }
         return b"\x89PNG\r\n\x1a\n" + b"".join(_chunk(*item) for item in chunks.items())

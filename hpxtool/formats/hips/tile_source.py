@@ -1,17 +1,16 @@
-"""The FITS tiles of one order, as a source."""
+"""The FITS tiles of one order of a HiPS, as a source."""
 
 import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, partial
 from math import prod
 from pathlib import Path
 
 import numpy as np
 
-from hpxtool.choices import MAX_NSIDE
 from hpxtool.errors import InputError
 from hpxtool.fits.hdus import FitsFile, Hdu, scan_hdus
 from hpxtool.fits.images import image_dtype, image_pixels
@@ -19,7 +18,9 @@ from hpxtool.formats.hips.tiling import Tiling, tile_path
 from hpxtool.geometry.facets import Box, is_power_of_two, pixel_count, pixels_to_nested
 from hpxtool.geometry.ranges import range_to_array
 from hpxtool.headers.image_cards import image_field
+from hpxtool.io.cache import BlockCache
 from hpxtool.io.input import Spooler, open_input_file, read_errors
+from hpxtool.limits import MAX_INPUT_HIPS_TILE_WIDTH, MAX_NSIDE
 from hpxtool.model.blanks import UNSEEN, values_to_nan
 from hpxtool.model.skymap import Field
 from hpxtool.model.source import Source
@@ -27,13 +28,12 @@ from hpxtool.types import Array, DType, Indices
 
 _TILE_NAME = re.compile(r"Npix(0|[1-9]\d{0,18})\.(fits(?:\.fz|\.gz)?)")
 _CACHED_BYTES = 48 << 20
-_MOST_CACHED_TILES = 4096
-_MOST_WIDTH = 8192
+_MAX_CACHED_TILES = 4096
 
 
 @dataclass(frozen=True)
 class TileFiles:
-    """The tiles of one order, which must all be like the first."""
+    """The tile files of one order, which must all have the size and type of the first."""
 
     owner: str
     folder: Path
@@ -70,7 +70,7 @@ class TileFiles:
             dtype = image_dtype(hdu)
             is_trimmed = "TRIM1" in hdu.keywords or "TRIM2" in hdu.keywords
             width = hdu.keywords.count("ONAXIS1", (is_trimmed and self.stated_width) or hdu.axes[0])
-            if not (is_power_of_two(width) and width <= _MOST_WIDTH and width << self.order <= MAX_NSIDE):
+            if not (is_power_of_two(width) and width <= MAX_INPUT_HIPS_TILE_WIDTH and width << self.order <= MAX_NSIDE):
                 raise InputError(f"{hdu.owner} is {width} pixels wide, which no tile of order {self.order} can be.")
             if self.stated_width not in (None, width):
                 raise InputError(f"{hdu.owner} is {width} pixels wide, but hips_tile_width is {self.stated_width}.")
@@ -111,7 +111,7 @@ class TileFiles:
             if cols == rows == width:
                 return values
             if dtype.kind != "f" and field.null is None:
-                raise InputError(f"{hdu.owner} is trimmed, but has no BLANK to stand for the rest.")
+                raise InputError(f"{hdu.owner} is trimmed, but has no BLANK for the pixels that were trimmed off.")
         whole = np.full((width, width), np.nan if dtype.kind == "f" else field.null, dtype)
         whole[bottom : bottom + rows, left : left + cols] = values
         return whole
@@ -124,19 +124,23 @@ class TileFiles:
         with open_fits(next(filter(Path.exists, paths), paths[0])) as file:
             images = [hdu for hdu in file.hdus if hdu.is_image and hdu.axes]
             if not images or len(images[0].axes) < 2 or prod(images[0].axes[2:]) != 1:
-                raise file.damage or InputError(f"{file.name} holds no flat image, so it is no tile.")
+                raise file.damage or InputError(f"{file.name} is not a HiPS tile: it holds no 2-D image.")
             yield images[0]
 
 
 class TileSource(Source):
     def __init__(self, files: TileFiles, dtype: DType, null: int | None, gap: Array | None = None) -> None:
-        """`gap` is the NaN that fills a tile that is not there."""
+        """`gap` is the NaN for the pixels of missing tiles."""
         super().__init__(files.tiling.nside, dtype, null)
         self.files = files
         self._gap = self.blank if gap is None else gap
-        # Bands and rings cross a tile many times.
-        room = _CACHED_BYTES // (files.tiling.width**2 * files.dtype.itemsize)
-        self._tile = lru_cache(min(max(room, 4), _MOST_CACHED_TILES))(files.read)
+        # Writers read in bands or rings, which cross each tile many times.
+        tile_bytes = files.tiling.width**2 * files.dtype.itemsize
+        max_bytes = min(max(_CACHED_BYTES, 3 * tile_bytes), _MAX_CACHED_TILES * tile_bytes)
+        self._cache: BlockCache[int, Array] = BlockCache(max_bytes)
+
+    def _tile(self, index: int) -> Array:
+        return self._cache.get(index, partial(self.files.read, index))
 
     def read_into(self, box: Box, out: Array) -> None:
         width = self.files.tiling.width
@@ -164,12 +168,12 @@ class TileSource(Source):
 
 @contextmanager
 def open_fits(path: Path) -> Iterator[FitsFile]:
-    """With a stack of its own, so that the copy of a compressed tile is gone at once."""
+    """Open one FITS file. The temporary copy of a compressed file is removed as soon as it is closed."""
 
-    def admit(name: str, head: bytes) -> None:
+    def check_format(name: str, head: bytes) -> None:
         if not head.startswith(b"SIMPLE"):
             raise InputError(f"{name} is not a FITS file.")
 
     with ExitStack() as stack:
-        spooler = Spooler(stack, 16 * _MOST_WIDTH**2, False)
-        yield scan_hdus(stack.enter_context(open_input_file(path, spooler, admit, whole=False)))
+        spooler = Spooler(stack, 16 * MAX_INPUT_HIPS_TILE_WIDTH**2, False)
+        yield scan_hdus(stack.enter_context(open_input_file(path, spooler, check_format, whole=False)))

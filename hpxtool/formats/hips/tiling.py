@@ -1,4 +1,4 @@
-"""How a sky is cut into tiles, and what their files are called.
+"""The division of the sky into HiPS tiles, and the names of their files.
 
 A tile is an aligned square of a facet, transposed: `tile[row, col]` holds HEALPix `(x, y) = (W-1-row, col)`.
 """
@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 from hpxtool.errors import OptionError
 from hpxtool.geometry.facets import Box, is_power_of_two
+from hpxtool.limits import MAX_HIPS_TILE_WIDTH
 
 ALLSKY_ORDER = 3
 TILE_PATH = re.compile(r"Norder(?P<order>\d{1,2})/Dir\d{1,19}/Npix(?P<index>\d{1,19})\.(?P<suffix>[a-z.]{3,7})")
 
 _USUAL_WIDTH = 512
-_LEAST_USUAL_WIDTH = 8
-_MOST_WIDTH = 2048
+_MIN_USUAL_WIDTH = 8
 _TILES_PER_FOLDER = 10000
 
 
@@ -25,19 +25,19 @@ class Tiling:
 
     @classmethod
     def of(cls, nside: int, width: int | None = None) -> "Tiling":
-        """The usual width is Hipsgen's: 512, or less where that would leave no order 3."""
-        usual = min(max(nside >> ALLSKY_ORDER, _LEAST_USUAL_WIDTH), _USUAL_WIDTH)
-        if nside < _LEAST_USUAL_WIDTH:
-            usual = 1  # Aladin Lite misreads FITS tiles of 4
+        """Return a tiling. The default width is that of Hipsgen: 512, or less if order 3 would otherwise not exist."""
+        usual = min(max(nside >> ALLSKY_ORDER, _MIN_USUAL_WIDTH), _USUAL_WIDTH)
+        if nside < _MIN_USUAL_WIDTH:
+            usual = 1  # Aladin Lite misreads FITS tiles that are 4 pixels wide
         return cls(nside, min(width or usual, nside))
 
     @property
     def order(self) -> int:
-        """The deepest."""
+        """The deepest order."""
         return level_of(self.nside // self.width)
 
     def box(self, order: int, index: int) -> Box:
-        """The pixels that a tile covers."""
+        """Return the pixels that a tile covers."""
         facet, place = divmod(index, 4**order)
         bits = f"{place:060b}"
         row, col = int(bits[::2], 2), 2**order - 1 - int(bits[1::2], 2)
@@ -49,8 +49,8 @@ def level_of(side: int) -> int:
 
 
 def check_width(width: int | None) -> None:
-    if width is not None and not (is_power_of_two(width) and width <= _MOST_WIDTH):
-        raise OptionError(f"--tile-width is {width}, but must be a power of two up to {_MOST_WIDTH}.")
+    if width is not None and not (is_power_of_two(width) and width <= MAX_HIPS_TILE_WIDTH):
+        raise OptionError(f"--tile-width is {width}, but must be a power of two up to {MAX_HIPS_TILE_WIDTH}.")
 
 
 def tile_path(order: int, index: int, suffix: str) -> str:

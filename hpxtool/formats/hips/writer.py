@@ -21,8 +21,8 @@ from hpxtool.model.skymap import SkyMap
 from hpxtool.plotting.colours import Colouring
 from hpxtool.viewer.page import PAGE_PATH, page_html
 
-_VAST_BYTES = 1 << 30
-_LEAST_FILE_BYTES = 4096
+_MAX_MULTI_ORDER_BYTES = 1 << 30
+_MIN_FILE_BYTES = 4096
 
 
 class HipsWriter:
@@ -34,63 +34,66 @@ class HipsWriter:
         self.tiling = self._pyramid.tiling
         self._width = None if self.tiling == Tiling.of(sky.nside) else self.tiling.width
 
-    def check_not_vast(self) -> None:
-        """For a multi-order map: its finest cell sets the depth of every tile, however few the cells are."""
-        if (size := self._size(self._sky.nside)) > _VAST_BYTES:
+    def check_multi_order_size(self) -> None:
+        """Refuse a huge HiPS of a multi-order map, whose finest cell sets the depth of every tile."""
+        if (size := self._size(self._sky.nside)) > _MAX_MULTI_ORDER_BYTES:
             raise OutputError(
                 f"{self._sky.name} is a multi-order map whose finest cells have nside {self._sky.nside}, so its HiPS "
-                f"would take {format_size(size)}. {self._advice(_VAST_BYTES)} `hpxtool view` shows it as it is."
+                f"would take {format_size(size)}. {self._advice(_MAX_MULTI_ORDER_BYTES)} `hpxtool view` can show it "
+                "without writing tiles."
             )
 
-    def write(self, delivery: WriteTarget, properties: Mapping[str, object]) -> int:
-        """`properties` take the place of the usual ones. Returns the bytes written."""
+    def write(self, target: WriteTarget, properties: Mapping[str, object]) -> int:
+        """Write the folder and return its size in bytes. `properties` override the defaults."""
         sky, size = self._sky, self._size(self._sky.nside)
-        delivery.begin(size, [*sky.notes, *self._notes()], self._advice(min(size // 2, delivery.output.max_size)))
+        target.begin(size, [*sky.notes, *self._notes()], self._advice(min(size // 2, target.output.max_size)))
         with (
-            open_folder(delivery.output, HIPS_FOLDER) as path,
-            byte_progress("Writing", size, shown=delivery.progress) as advance,
+            open_folder(target.output, HIPS_FOLDER) as path,
+            byte_progress("Writing", size, shown=target.progress) as advance,
         ):
-            folder, survey = _Folder(path, advance), TileStatistics(self._pyramid)
-            self._write_values(folder, survey)
-            pictures = self._write_pictures(folder, survey)
-            usual = describe_map(sky, self.tiling, survey, pictures) | {"hips_tile_format": " ".join(self._formats)}
-            usual |= roundtrip_properties(sky, self.tiling, survey.tiles())
-            folder.put(PROPERTIES_PATH, properties_file(_updated(usual, properties)))
-            folder.put(MOC_PATH, moc_file(survey.extent(), self.tiling.order, sky.frame.name))
+            folder, statistics = _Folder(path, advance), TileStatistics(self._pyramid)
+            self._write_fits_tiles(folder, statistics)
+            png_tiles = self._write_png_tiles(folder, statistics)
+            defaults = describe_map(sky, self.tiling, statistics, png_tiles) | {
+                "hips_tile_format": " ".join(self._formats)
+            }
+            defaults |= roundtrip_properties(sky, self.tiling, statistics.tiles())
+            folder.put(PROPERTIES_PATH, properties_file(_updated(defaults, properties)))
+            folder.put(MOC_PATH, moc_file(statistics.coverage(), self.tiling.order, sky.frame.name))
             folder.put(HEADER_PATH, header_file(sky))
             folder.put(PAGE_PATH, page_html())
         return sum(folder.sizes)
 
-    def _write_values(self, folder: "_Folder", survey: TileStatistics) -> None:
+    def _write_fits_tiles(self, folder: "_Folder", statistics: TileStatistics) -> None:
         files = FitsTiles(self._sky.columns[0], self.tiling.width) if "fits" in self._formats else None
 
         def visit(tile: HipsTile) -> None:
-            survey.add(tile)
+            statistics.add(tile)
             if files:
                 folder.put_tile(files, tile)
 
         self._pyramid.walk(visit)
-        check_has_data(self._sky, survey)
+        check_has_data(self._sky, statistics)
         if files:
-            folder.put(allsky_path(files.suffix), files.allsky(survey.allsky()))
+            folder.put(allsky_path(files.suffix), files.allsky(statistics.allsky()))
 
-    def _write_pictures(self, folder: "_Folder", survey: TileStatistics) -> PngTiles:
-        """Returns the colours that the page's bar must show."""
-        sample, probability = survey.sample(), is_probability(self._sky.columns[0])
+    def _write_png_tiles(self, folder: "_Folder", statistics: TileStatistics) -> PngTiles:
+        """Write the PNG tiles, if they are wanted, and return the colours for the page's colour bar."""
+        sample, probability = statistics.sample(), is_probability(self._sky.columns[0])
         if "png" not in self._formats:
             # The browser colours FITS tiles itself.
             return PngTiles.plain(replace(self._colouring, scale="linear").stretch(sample, is_probability=probability))
-        pictures = PngTiles.of(self._colouring, sample, is_probability=probability)
-        replace(self._pyramid, extent=survey.tiles()).walk(lambda tile: folder.put_tile(pictures, tile))
-        folder.put(allsky_path(pictures.suffix), pictures.allsky(survey.allsky()))
-        return pictures
+        png_tiles = PngTiles.of(self._colouring, sample, is_probability=probability)
+        replace(self._pyramid, coverage=statistics.tiles()).walk(lambda tile: folder.put_tile(png_tiles, tile))
+        folder.put(allsky_path(png_tiles.suffix), png_tiles.allsky(statistics.allsky()))
+        return png_tiles
 
     def _size(self, nside: int) -> int:
-        """About what the tiles would take at that nside, at most."""
+        """Return an upper estimate of the size of all tiles at this nside."""
         tiling = Tiling.of(nside, self._width)
         sizes = {
             "fits": FitsTiles(self._sky.columns[0], tiling.width).tile_size,
-            "png": max(tiling.width**2, _LEAST_FILE_BYTES),
+            "png": max(tiling.width**2, _MIN_FILE_BYTES),
         }
         return self._pyramid.tile_count(tiling.order) * sum(sizes[each] for each in self._formats)
 
@@ -109,16 +112,17 @@ class HipsWriter:
             )
         if self.tiling.order and kind_of(column) == "flags":
             notes.append(
-                f"The lower orders hold means of {shown_name(column)}, whose bits mean nothing. Zoom in to read them."
+                f"The lower orders hold means of {shown_name(column)}, which are not valid flags. Zoom in to read the "
+                "flags."
             )
         if self._sky.frame.name == "ecliptic":
             notes.append(
-                "Aladin Lite takes an ecliptic HiPS for an equatorial one, except in index.html and `hpxtool view`. "
+                "Aladin Lite treats an ecliptic HiPS as equatorial, except in index.html and `hpxtool view`. "
                 f"To lay it over other surveys, first use {_TO_EQUATORIAL}."
             )
-        if self._sky.companions:
-            names = ", ".join(companion.title for companion in self._sky.companions)
-            notes.append(f"A HiPS has no place for the tables beside the map, so they are left out: {names}.")
+        if self._sky.auxiliary_tables:
+            names = ", ".join(table.title for table in self._sky.auxiliary_tables)
+            notes.append(f"Left out the tables that a HiPS cannot hold: {names}.")
         return notes
 
 
@@ -144,17 +148,17 @@ class _Folder:
         self._advance(len(content))
 
 
-def _updated(usual: Mapping[str, object], given: Mapping[str, object]) -> dict[str, object]:
-    """The standard's keys come before ours."""
-    merged = {**usual, **{key: value for key, value in given.items() if value}}
+def _updated(defaults: Mapping[str, object], given: Mapping[str, object]) -> dict[str, object]:
+    """Merge the user's properties into the defaults, and put the standard keys before hpxtool's own."""
+    merged = {**defaults, **{key: value for key, value in given.items() if value}}
     return dict(sorted(merged.items(), key=lambda item: item[0].startswith("hpxtool")))
 
 
 def _check_frame(sky: SkyMap) -> None:
     if sky.frame.name is None:
         raise InputError(
-            f"{sky.name} does not say which frame it is in, and a HiPS must. "
-            "Pass --frame galactic, equatorial, ecliptic or earth."
+            f"{sky.name} has no known frame, but a HiPS needs one. Pass --frame galactic, equatorial, ecliptic or "
+            "earth."
         )
     if label := frame_label(sky.frame):
         raise InputError(

@@ -1,4 +1,4 @@
-"""The planes of images, gathered into one layer for each column."""
+"""Grouping the planes of a file's images by the column that they hold."""
 
 import re
 from collections.abc import Iterator
@@ -11,9 +11,9 @@ from hpxtool.formats.hpx_image.plane_identity import PlaneIdentities, identify_p
 from hpxtool.geometry.facets import FACETS, Box
 from hpxtool.geometry.layouts import Panel, faces
 from hpxtool.geometry.ranges import split
-from hpxtool.headers.axis_records import AxisGatherer
+from hpxtool.headers.axis_records import AxisCollector
 from hpxtool.headers.check_record import CheckRecord
-from hpxtool.headers.hpx_wcs import RecognisedPanel
+from hpxtool.headers.hpx_wcs import PlacedPanel
 from hpxtool.headers.image_cards import image_field
 from hpxtool.headers.records import ColumnRecord, read_column_records
 from hpxtool.io.long_arrays import LongArray, TranslatedArray
@@ -27,6 +27,8 @@ _FACE_SUFFIX = re.compile(r"_FACE\d+$")
 
 @dataclass(frozen=True)
 class ImageHdu:
+    """One image of the file."""
+
     grid: ImageGrid
     name: str
     planes: list[LongArray]
@@ -39,56 +41,58 @@ class ColumnPlanes:
     record: ColumnRecord
     plane: Plane | None
     as_stored: Field
+    """The type, scaling and blank of the image, which may differ from those of the original table column."""
     grid: ImageGrid
-    """That of its first image."""
-    views: list[RecognisedPanel]
+    """The grid of the column's first image."""
+    views: list[PlacedPanel]
     planes: list[LongArray]
     order: tuple[int, int]
-    """The number of its first image, and its rank there."""
+    """The number of the column's first image, and the column's rank within that image."""
 
 
 @dataclass
 class ColumnCollector:
-    """It checks each image that is added."""
+    """Collects the columns of a file image by image, and checks each image for edits."""
 
-    axes: AxisGatherer
-    closely: bool
-    """Whether the checks may read much."""
-    layers: list[ColumnPlanes] = field(default_factory=list)
+    axes: AxisCollector
+    thorough: bool
+    """Whether the checks may read a large part of each image."""
+    columns: list[ColumnPlanes] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     positions: set[int] = field(default_factory=set)
-    """Those of the columns that the images were written with."""
+    """The positions in the original map of all columns that the headers record."""
     _by_identity: dict[object, list[ColumnPlanes]] = field(default_factory=dict)
-    _patterns: dict[object, "PlaneLayout"] = field(default_factory=dict)
+    _layouts: dict[object, "PlaneLayout"] = field(default_factory=dict)
 
     def add(self, image: ImageHdu, number: int) -> None:
         grid, planes = image.grid, image.planes
         stored = image_field(grid.keywords, planes[0].dtype, _FACE_SUFFIX.sub("", image.name))
-        if planes[0].dtype.kind == "f" and not grid.record.is_ours:
+        if planes[0].dtype.kind == "f" and not grid.record.is_by_hpxtool:
             # Another program may have left UNSEEN in the image as a number.
             translate = values_to_nan(planes[0].dtype, [UNSEEN])
             planes = [TranslatedArray(plane, translate) for plane in planes]
-        found = self._identified(grid, planes, stored)
+        found = self._identify(grid, planes, stored)
         written = grid.written.axes[bool(grid.faces) :] if grid.written else []
-        self.axes.add(grid.keywords, [record.place for record in found.records if record.place], written)
+        self.axes.add(grid.keywords, [record.plane for record in found.records if record.plane], written)
         count = len(grid.views)
         by_face = sorted(range(count), key=grid.faces.__getitem__) if grid.faces else [0]
         for at, record in enumerate(found.records):
             views, own = [grid.views[each] for each in by_face], [planes[at * count + each] for each in by_face]
             plane = found.planes[at] if found.planes else None
-            record = _renamed(record, stored.name) if len(found.records) == 1 else record
-            self._keep(ColumnPlanes(record, plane, stored, grid, views, own, (number, record.rank)))
+            record = _with_image_name(record, stored.name) if len(found.records) == 1 else record
+            self._add_planes(ColumnPlanes(record, plane, stored, grid, views, own, (number, record.rank)))
 
-    def pattern(self, layer: ColumnPlanes) -> "PlaneLayout":
-        key = (layer.grid.facet4, *layer.views)
-        if key not in self._patterns:
-            self._patterns[key] = PlaneLayout(layer)
-        return self._patterns[key]
+    def layout(self, column_planes: ColumnPlanes) -> "PlaneLayout":
+        """Return the geometry of a column's planes, which is shared by all columns that have the same views."""
+        key = (column_planes.grid.facet4, *column_planes.views)
+        if key not in self._layouts:
+            self._layouts[key] = PlaneLayout(column_planes)
+        return self._layouts[key]
 
-    def _identified(self, grid: ImageGrid, planes: list[LongArray], stored: Field) -> PlaneIdentities:
-        records = read_column_records(grid.keywords, grid.luggage)
-        testimony = CheckPixelComparison(grid.written or CheckRecord(grid.axes, (0, 0)), planes, grid.axes[:2], stored)
-        found = identify_planes(grid, records, stored, testimony)
+    def _identify(self, grid: ImageGrid, planes: list[LongArray], stored: Field) -> PlaneIdentities:
+        records = read_column_records(grid.keywords, grid.user_cards_by_origin)
+        comparison = CheckPixelComparison(grid.written or CheckRecord(grid.axes, (0, 0)), planes, grid.axes[:2], stored)
+        found = identify_planes(grid, records, stored, comparison)
         moved = {
             number * grid.face_count + face: at * len(grid.views) + each
             for at, number in enumerate(found.numbers)
@@ -97,49 +101,49 @@ class ColumnCollector:
         self.notes += [
             *grid.notes,
             found.note,
-            *check_edits(grid, planes, stored, testimony, moved, closely=self.closely),
+            *check_edits(grid, planes, stored, comparison, moved, thorough=self.thorough),
         ]
         self.positions.update(record.position for record in records)
         return found
 
-    def _keep(self, layer: ColumnPlanes) -> None:
-        """As a column of its own, or as a further face of one."""
-        record, stored, panel = layer.record, layer.as_stored, layer.views[0].panel
+    def _add_planes(self, column_planes: ColumnPlanes) -> None:
+        """Add planes as a new column, or as another face of an existing column."""
+        record, stored, panel = column_planes.record, column_planes.as_stored, column_planes.views[0].panel
         identity = (record.field.name, record.element, record.position, stored.code, stored.scaling, stored.null)
         alike = [] if panel.is_whole else self._by_identity.setdefault(identity, [])
         if earlier := next((each for each in alike if all(view.panel != panel for view in each.views)), None):
-            earlier.views.extend(layer.views)
-            earlier.planes.extend(layer.planes)
+            earlier.views.extend(column_planes.views)
+            earlier.planes.extend(column_planes.planes)
         else:
-            alike.append(layer)
-            self.layers.append(layer)
+            alike.append(column_planes)
+            self.columns.append(column_planes)
 
 
-def _renamed(record: ColumnRecord, name: str) -> ColumnRecord:
-    """An image that was given another EXTNAME is another column, as when a header was copied for a new one."""
+def _with_image_name(record: ColumnRecord, name: str) -> ColumnRecord:
+    """Give a column the EXTNAME of its image if that was changed, as when a header is copied for a new image."""
     written = element_name(record.field, record.element).upper()
-    variable = record.place.variable.upper() if record.place else written
+    variable = record.plane.variable.upper() if record.plane else written
     if (
         not record.position
         or name in ("VALUE", "CUBE")
         or any(each.startswith(name.upper()) for each in (written, variable))
     ):
         return record
-    if record.field.width > 1 or record.place:
-        return record  # the planes of a variable stay together, under its name
+    if record.field.width > 1 or record.plane:
+        return record  # the planes of a variable stay together under the variable's name
     return replace(record, field=replace(record.field, name=name, comment="", kind=None))
 
 
 class PlaneLayout:
-    """How a layer lies in its planes. It is worked out once for all that lie alike."""
+    """The positions of the facets in a column's planes."""
 
-    def __init__(self, layer: ColumnPlanes) -> None:
-        self._planes = layer.planes
-        grid = replace(layer.grid, views=layer.views)
+    def __init__(self, column_planes: ColumnPlanes) -> None:
+        self._planes = column_planes.planes
+        grid = replace(column_planes.grid, views=column_planes.views)
         self.panels: list[Panel] = grid.panels
-        pairs = zip(layer.views, layer.planes, strict=True)
+        pairs = zip(column_planes.views, column_planes.planes, strict=True)
         self._copies = [copy for view, plane in pairs for copy in grid.copies(view, plane)]
-        self._source = ImageSource(grid.nside, layer.planes[0].dtype, None, self._copies)
+        self._source = ImageSource(grid.nside, column_planes.planes[0].dtype, None, self._copies)
 
     @cached_property
     def is_whole(self) -> bool:
@@ -155,14 +159,21 @@ class PlaneLayout:
             for corner in corners
         )
 
-    def column(self, layer: ColumnPlanes, plane: Plane | None) -> Column:
-        stored = layer.as_stored
-        dtype, null = layer.planes[0].dtype, stored.null
+    def column(self, column_planes: ColumnPlanes, plane: Plane | None) -> Column:
+        """Return the map column that reads these planes."""
+        stored = column_planes.as_stored
+        dtype, null = column_planes.planes[0].dtype, stored.null
         if dtype.kind != "f" and null is None and not self.is_whole:
 
-            def samples() -> Iterator[Array]:
-                return (each.read(part) for each in layer.planes for part in split(range(each.size), 1 << 20))
+            def read_values() -> Iterator[Array]:
+                return (each.read(part) for each in column_planes.planes for part in split(range(each.size), 1 << 20))
 
-            dtype, null = unused_value(dtype, samples, stored.scaling)
-        source = self._source.twin(dtype, null, zip(self._planes, layer.planes, strict=True))
-        return Column(layer.record.field, source, stored.scaling, layer.record.element, layer.plane or plane)
+            dtype, null = unused_value(dtype, read_values, stored.scaling)
+        source = self._source.in_other_planes(dtype, null, zip(self._planes, column_planes.planes, strict=True))
+        return Column(
+            column_planes.record.field,
+            source,
+            stored.scaling,
+            column_planes.record.element,
+            column_planes.plane or plane,
+        )

@@ -1,10 +1,8 @@
-"""What the recorded pixels say of an image: that it is as its header has it, that its pixels have moved, or nothing.
+"""Detecting an image whose pixels were moved without an update of its header, which would give a scrambled map.
 
-Values may be edited freely, so a witness that is gone proves nothing. Only one that is found elsewhere does.
-
-Looking for data where an image's header puts no sky.
-
-Refusing an image whose header no longer fits its pixels.
+There are two kinds of evidence. The header records the values of a few check pixels. Users may edit values freely, so a
+check pixel that has changed proves nothing, but one that is found at another position does. And an image that was
+flipped or cut usually has data in places where its WCS has no sky.
 """
 
 import math
@@ -23,87 +21,95 @@ from hpxtool.geometry.facets import quarter_length
 from hpxtool.geometry.placement import Placement, Window
 from hpxtool.geometry.ranges import contains, overlap, range_to_array, within
 from hpxtool.headers.check_record import CheckPixel, CheckRecord
-from hpxtool.headers.hpx_wcs import RecognisedPanel
+from hpxtool.headers.hpx_wcs import PlacedPanel
 from hpxtool.io.long_arrays import LongArray
 from hpxtool.model.skymap import Field
 from hpxtool.types import Array
 
 UNMOVED = Placement((0, 0), (0, 1), (1, 0))
 
-_MANY = 8  # witnesses with everyday values, which chance would not move together
+_MIN_COMMON_PIXELS = 8  # this many check pixels with common values would not all match by chance
 
-# Which plane of the file each plane as written has become.
+# For each plane as it was written, its index in the file now.
 PlaneMap = Mapping[int, int]
-# Whether each witness that lies within the file has its value there.
-_Hearing = dict[CheckPixel, bool]
+# For each check pixel that lies inside the image, whether it has its recorded value.
+_Matches = dict[CheckPixel, bool]
 
 
 class _RecordedPixel(NamedTuple):
-    witness: CheckPixel
+    pixel: CheckPixel
     y: int
     x: int
 
 
 class CheckPixelComparison:
+    """Compares the recorded check pixels with an image, for any assumed placement and order of its planes."""
+
     def __init__(self, written: CheckRecord, planes: list[LongArray], size: tuple[int, ...], stored: Field) -> None:
         """`size` is the width and the height of the `planes`."""
         self._planes = planes
         self._size = size
         self._stored = stored
-        self._heard: dict[tuple[int, int, Placement], _Hearing] = {}
+        self._cached_matches: dict[tuple[int, int, Placement], _Matches] = {}
         self._by_plane: dict[int, list[_RecordedPixel]] = {}
-        for witness in written.witnesses:
-            plane, place = divmod(witness.place, written.shape[0] * written.shape[1])
-            self._by_plane.setdefault(plane, []).append(_RecordedPixel(witness, *divmod(place, written.shape[0])))
+        for pixel in written.check_pixels:
+            plane, place = divmod(pixel.flat_index, written.naxes[0] * written.naxes[1])
+            self._by_plane.setdefault(plane, []).append(_RecordedPixel(pixel, *divmod(place, written.naxes[0])))
 
     def confirms(self, placement: Placement, planes: PlaneMap) -> bool:
-        heard = self._hear_all(placement, planes)
+        """Return whether the check pixels show that the image has this placement and these planes."""
+        matches = self._match_all(placement, planes)
         # The first row and column stay where they are in a strided image.
-        inner = [each.witness for own in self._by_plane.values() for each in own if each.x and each.y]
-        found = [witness for witness in inner if witness in heard]
-        is_varied = len(found) >= _MANY and len({witness.bits for witness in found}) > 1
-        return all(heard.values()) and (is_varied or any(witness.is_telling for witness in found))
+        inner = [each.pixel for own in self._by_plane.values() for each in own if each.x and each.y]
+        found = [pixel for pixel in inner if pixel in matches]
+        is_varied = len(found) >= _MIN_COMMON_PIXELS and len({pixel.bits for pixel in found}) > 1
+        return all(matches.values()) and (is_varied or any(pixel.is_distinctive for pixel in found))
 
-    def pins(self, placement: Placement, planes: PlaneMap) -> bool:
-        """Whether it confirms that to the pixel, which a map of large even patches cannot."""
+    def confirms_exactly(self, placement: Placement, planes: PlaneMap) -> bool:
+        """Return whether they also rule out a shift of one pixel, which a map of large uniform patches cannot."""
         x, y = placement.origin
         shifted = (replace(placement, origin=(x - dx, y - dy)) for dx, dy in ((1, 0), (0, 1), (1, 1)))
         return self.confirms(placement, planes) and not any(self.confirms(each, planes) for each in shifted)
 
     def origin_of(self, plane: int, placement: Placement) -> int | None:
-        """Which plane as written this one of the file is, if its values tell."""
+        """Return the original index of a plane of the file, or None if its values do not identify it."""
         return _only([each for each in self._by_plane if self._is_at(each, plane, placement)])
 
-    def move(self, placement: Placement, planes: PlaneMap) -> str:
-        """What has happened to the pixels that the header does not say, if that is beyond doubt."""
+    def describe_move(self, placement: Placement, planes: PlaneMap) -> str:
+        """Describe how the pixels were moved without an update of the header.
+
+        Return "" unless the evidence is conclusive.
+        """
         planes = {written: now for written, now in planes.items() if written in self._by_plane}
-        lost = {witness for witness, is_there in self._hear_all(placement, planes).items() if not is_there}
-        if not lost:
+        missing = {pixel for pixel, is_there in self._match_all(placement, planes).items() if not is_there}
+        if not missing:
             return ""
-        for start, (verb, turn) in product(dict.fromkeys((UNMOVED, placement)), self._turns()):
-            moved = start.then(turn)
-            for order in self._orders(moved, planes):
-                heard = self._hear_all(moved, order)
-                if not all(heard.values()):
+        for start, (verb, orientation) in product(dict.fromkeys((UNMOVED, placement)), self._orientations()):
+            moved = start.then(orientation)
+            for order in self._plane_orders(moved, planes):
+                matches = self._match_all(moved, order)
+                if not all(matches.values()):
                     continue
-                # Of planes that changed places, those that stayed say nothing.
+                # If only some planes changed places, the others are not evidence.
                 asked = {each for each in order if moved != placement or order[each] != planes[each]}
-                jury = [each.witness for plane in asked for each in self._by_plane[plane] if each.witness in heard]
-                if _is_beyond_doubt(jury, lost):
+                evidence = [each.pixel for plane in asked for each in self._by_plane[plane] if each.pixel in matches]
+                if _is_conclusive(evidence, missing):
                     is_reordered = any(written != now for written, now in order.items())
                     what = f"was {verb}" if verb else "had its planes reordered" if is_reordered else ""
                     return f"{what}, and its WCS does not say so" if what else "has a new WCS, but its old pixels"
         return ""
 
-    def _turns(self) -> Iterator[tuple[str, Placement]]:
+    def _orientations(self) -> Iterator[tuple[str, Placement]]:
+        """Yield the eight ways to flip and rotate the image, each with a verb for messages."""
         width, height = self._size
         for swaps, sense_x, sense_y in product((False, True), (1, -1), (1, -1)):
             steps = ((0, sense_y), (sense_x, 0))
             origin = ((width - 1) * (sense_x < 0), (height - 1) * (sense_y < 0))
-            verbs = ("transposed", "turned") if swaps else ("turned" if sense_x < 0 else "", "flipped")
+            verbs = ("transposed", "rotated") if swaps else ("rotated" if sense_x < 0 else "", "flipped")
             yield verbs[sense_x != sense_y], Placement(origin, steps[swaps], steps[not swaps])
 
-    def _orders(self, placement: Placement, planes: PlaneMap) -> Iterator[PlaneMap]:
+    def _plane_orders(self, placement: Placement, planes: PlaneMap) -> Iterator[PlaneMap]:
+        """Yield the plane orders to try: unchanged, reversed, and with planes moved by one place."""
         last = len(self._planes) - 1
         yield planes
         if last:
@@ -118,62 +124,62 @@ class CheckPixelComparison:
             yield found
 
     def _is_at(self, written: int, now: int, placement: Placement) -> bool:
-        heard = self._hear(written, now, placement)
-        return bool(heard) and all(heard.values())
+        matches = self._match(written, now, placement)
+        return bool(matches) and all(matches.values())
 
-    def _hear_all(self, placement: Placement, planes: PlaneMap) -> _Hearing:
+    def _match_all(self, placement: Placement, planes: PlaneMap) -> _Matches:
         asked = (written for written in self._by_plane if written in planes)
-        return dict(item for written in asked for item in self._hear(written, planes[written], placement).items())
+        return dict(item for written in asked for item in self._match(written, planes[written], placement).items())
 
-    def _hear(self, written: int, now: int, placement: Placement) -> _Hearing:
-        if (key := (written, now, placement)) not in self._heard:
+    def _match(self, written: int, now: int, placement: Placement) -> _Matches:
+        if (key := (written, now, placement)) not in self._cached_matches:
             width, height = self._size
-            moved = ((each.witness, *placement.to_image(each.y, each.x)) for each in self._by_plane[written])
-            places = {witness: y * width + x for witness, x, y in moved if 0 <= x < width and 0 <= y < height}
+            moved = ((each.pixel, *placement.to_image(each.y, each.x)) for each in self._by_plane[written])
+            places = {pixel: y * width + x for pixel, x, y in moved if 0 <= x < width and 0 <= y < height}
             bits = []
             if places:
                 stored = self._planes[now].read_runs(np.array(list(places.values()), np.int64), 1)[:, 0]
                 bits = value_bits(stored, self._stored.scaling, self._stored.null).tolist()
-            self._heard[key] = {witness: witness.bits == each for witness, each in zip(places, bits, strict=True)}
-        return self._heard[key]
+            self._cached_matches[key] = {pixel: pixel.bits == each for pixel, each in zip(places, bits, strict=True)}
+        return self._cached_matches[key]
 
 
-def _is_beyond_doubt(jury: list[CheckPixel], lost: set[CheckPixel]) -> bool:
-    """Whether too many are lost for a local edit of a map that happens to be symmetrical."""
-    telling = [witness for witness in jury if witness.is_telling]
-    if len(lost.intersection(telling)) >= max(len(telling) // 2, 1):
+def _is_conclusive(evidence: list[CheckPixel], missing: set[CheckPixel]) -> bool:
+    """Return whether too many check pixels are missing to be explained by a local edit of a symmetrical map."""
+    distinctive = [pixel for pixel in evidence if pixel.is_distinctive]
+    if len(missing.intersection(distinctive)) >= max(len(distinctive) // 2, 1):
         return True
-    return len(lost.intersection(jury)) >= max(len(jury) // 3, _MANY)
+    return len(missing.intersection(evidence)) >= max(len(evidence) // 3, _MIN_COMMON_PIXELS)
 
 
 def _only(candidates: list[int]) -> int | None:
     return candidates[0] if len(candidates) == 1 else None
 
 
-_PLANES = 3
-_LEAST_FILL = 4
+_SCANNED_PLANES = 3
+_MIN_FILL_PIXELS = 4
 
 
 class RowContents(NamedTuple):
-    """What some rows of an image hold."""
+    """What a scan of some image rows found."""
 
-    strays: int = 0
-    """Pixels off the sky that have data."""
+    off_sky_count: int = 0
+    """The number of pixels off the sky that have data."""
     has_holes: bool = False
-    """Whether pixels on the sky have none, as when data has moved off it."""
+    """Whether some pixels on the sky are blank, as they are when data has been moved off the sky."""
     fill: float | None = None
-    """The value that stands for a blank, in an image that has none."""
-    rim: float = math.inf
-    """The strays for each row's end that they adjoin, if they do so on both sides alike, as after smoothing."""
+    """The value that stands in for blanks, if the image has no real blanks."""
+    border_width: float = math.inf
+    """The mean width of the data beyond the sky's edge if it borders both sides alike, as it does after smoothing."""
 
 
-def scan_rows(grid: ImageGrid, planes: list[LongArray], stored: Field, *, most_pixels: int) -> RowContents:
-    """Of a larger image it takes evenly spaced rows, and of a cube a few planes."""
-    view = RecognisedPanel(grid.panels[0], grid.views[0].to_file)
+def scan_rows(grid: ImageGrid, planes: list[LongArray], stored: Field, *, max_pixels: int) -> RowContents:
+    """Look for data off the sky in at most `max_pixels` pixels, from evenly spaced rows of a few planes."""
+    view = PlacedPanel(grid.panels[0], grid.views[0].to_file)
     placed = view.to_file.window_of(view.panel.window.ys, view.panel.window.xs)
-    chosen = sorted({round(each) for each in np.linspace(0, len(planes) - 1, _PLANES)})
-    xs = placed.xs[: most_pixels // 4]
-    step = -(-len(placed.ys) * len(xs) * len(chosen) // most_pixels)
+    chosen = sorted({round(each) for each in np.linspace(0, len(planes) - 1, _SCANNED_PLANES)})
+    xs = placed.xs[: max_pixels // 4]
+    step = -(-len(placed.ys) * len(xs) * len(chosen) // max_pixels)
     ys = placed.ys[min(step, len(placed.ys)) // 2 :: step]
     is_off = _off_sky(view, ys, xs, is_known=grid.facet4 is not None)
     if not is_off.any():
@@ -182,43 +188,48 @@ def scan_rows(grid: ImageGrid, planes: list[LongArray], stored: Field, *, most_p
     samples = [planes[plane].read_runs(starts, len(xs)) for plane in chosen]
     if all(_is_blank(values[is_off], stored.null) for values in samples):
         return RowContents()
-    return max((_of_plane(values, is_off, stored) for values in samples), key=lambda each: each.strays)
+    return max((_plane_contents(values, is_off, stored) for values in samples), key=lambda each: each.off_sky_count)
 
 
 def _is_blank(values: Array, null: int | None) -> bool:
     return bool((np.isnan(values) if values.dtype.kind == "f" else values == null).all())
 
 
-def _of_plane(values: Array, is_off: Array, stored: Field) -> RowContents:
+def _plane_contents(values: Array, is_off: Array, stored: Field) -> RowContents:
     bits, blank, fill = value_bits(values, stored.scaling, stored.null), BLANK_BITS, None
     if not (bits == blank).any():
         kinds, counts = np.unique(bits[is_off], return_counts=True)
-        if counts.max() >= max(counts.sum() / 8, _LEAST_FILL) or not kinds[counts.argmax()]:
+        if counts.max() >= max(counts.sum() / 8, _MIN_FILL_PIXELS) or not kinds[counts.argmax()]:
             blank = kinds[counts.argmax()]
             fill = float(stored.scaling.apply(values[is_off & (bits == blank)][:1])[0])
     is_blank = bits == blank
-    is_stray, is_data = is_off & ~is_blank, ~is_off & ~is_blank
-    strays = int(np.count_nonzero(is_stray))
-    fewer, more = sorted(map(np.count_nonzero, (is_stray[:, 1:] & is_data[:, :-1], is_stray[:, :-1] & is_data[:, 1:])))
-    rim = strays / (fewer + more) if 3 * fewer > more else math.inf
-    return RowContents(strays, bool((is_blank & ~is_off).any()), fill, float(rim))
+    is_off_sky_data, is_data = is_off & ~is_blank, ~is_off & ~is_blank
+    off_sky_count = int(np.count_nonzero(is_off_sky_data))
+    fewer, more = sorted(
+        map(np.count_nonzero, (is_off_sky_data[:, 1:] & is_data[:, :-1], is_off_sky_data[:, :-1] & is_data[:, 1:]))
+    )
+    border_width = off_sky_count / (fewer + more) if 3 * fewer > more else math.inf
+    return RowContents(off_sky_count, bool((is_blank & ~is_off).any()), fill, float(border_width))
 
 
 @lru_cache(maxsize=2)
-def _off_sky(view: RecognisedPanel, ys: range, xs: range, *, is_known: bool) -> Array:
-    """For those rows and columns of the file. A known writer fills only one half of a pixel that a gore cuts."""
+def _off_sky(view: PlacedPanel, ys: range, xs: range, *, is_known: bool) -> Array:
+    """Return a mask of the pixels off the sky, in these rows and columns of the file.
+
+    `is_known` says that the writer is known to fill only one of the two copies of a pixel on the edge of a gore.
+    """
     chart, is_off = view.panel.chart, np.ones((len(ys), len(xs)), bool)
     n, y = chart.nside, np.array(ys, np.int64)[:, None]
     if chart.doubled:
-        for sheet in chart.sheets():
-            back = chart.to_pixels(sheet.placement).then(view.to_file).inverse()
-            # Each of the two follows one axis of the file alone.
+        for sector in chart.sectors():
+            back = chart.to_pixels(sector.placement).then(view.to_file).inverse()
+            # The steps and the rings each vary along only one axis of the file.
             (steps_x, rings_x), (steps_y, rings_y) = (
                 back.to_image(y[:1] * 0, range_to_array(xs)),
                 back.to_image(y, y * 0),
             )
             steps, rings = (steps_x, rings_y) if back.across[0] else (steps_y, rings_x)
-            is_within = (steps >= sheet.steps.start) & (steps < sheet.steps.stop)
+            is_within = (steps >= sector.steps.start) & (steps < sector.steps.stop)
             is_off &= np.where(is_within, np.abs(steps % (2 * n) - n), 2 * n) > quarter_length(n, rings)
         return is_off
     for piece in pieces_to_read(chart, is_known=is_known):
@@ -235,44 +246,47 @@ def _off_sky(view: RecognisedPanel, ys: range, xs: range, *, is_known: bool) -> 
     return is_off
 
 
-MEND = "Mend its WCS, or pass --trust-wcs if that is right."
+FIX_WCS = "Fix its WCS, or pass --trust-wcs if the WCS is right."
 
-_FITSCOPY = (
+_FITSCOPY_ADVICE = (
     "CFITSIO's [-*,*] negates CDELTn, where it should negate PC1_n and PC2_n. Flip the image back in the same way, "
     "or pass --trust-wcs if the WCS is right."
 )
-_GLANCE = 1 << 17  # pixels
-_CLOSE_LOOK = 1 << 24
+_QUICK_SCAN_PIXELS = 1 << 17
+_THOROUGH_SCAN_PIXELS = 1 << 24
 
 
 def check_edits(
     grid: ImageGrid,
     planes: list[LongArray],
     stored: Field,
-    testimony: CheckPixelComparison,
+    comparison: CheckPixelComparison,
     moved: PlaneMap,
     *,
-    closely: bool,
+    thorough: bool,
 ) -> list[str]:
-    """Returns notes. `moved` is where the header puts the planes as written. `closely` allows a long look."""
-    is_confirmed = testimony.confirms(grid.from_written, moved)
+    """Raise InputError if the image was moved or cut without an update of its header, and otherwise return any notes.
+
+    `moved` is where the header says that the original planes are now. `thorough` allows a long scan.
+    """
+    is_confirmed = comparison.confirms(grid.from_written, moved)
     notes = []
     if not grid.is_trusted:
-        if _is_flipped_by_cdelt(grid) and not testimony.pins(grid.from_written, moved):
-            raise InputError(f"{grid.subject} seems to have been flipped, with a wrong WCS. {_FITSCOPY}")
-        if move := testimony.move(grid.from_written, moved):
-            raise InputError(f"{grid.subject} {move}. {MEND}")
-        if (change := _change_of_size(grid)) and not testimony.pins(grid.from_written, moved):
-            raise InputError(f"{grid.subject} {change}. {MEND}")
-        notes += _size_doubts(grid)
+        if _is_flipped_by_cdelt(grid) and not comparison.confirms_exactly(grid.from_written, moved):
+            raise InputError(f"{grid.title} seems to have been flipped, with a wrong WCS. {_FITSCOPY_ADVICE}")
+        if describe_move := comparison.describe_move(grid.from_written, moved):
+            raise InputError(f"{grid.title} {describe_move}. {FIX_WCS}")
+        if (change := _change_of_size(grid)) and not comparison.confirms_exactly(grid.from_written, moved):
+            raise InputError(f"{grid.title} {change}. {FIX_WCS}")
+        notes += _check_version_1_size(grid)
     if not grid.faces:
-        most_pixels = _CLOSE_LOOK if closely and not is_confirmed else _GLANCE
-        notes += _check_off_sky(grid, planes, stored, most_pixels, is_confirmed=is_confirmed)
+        max_pixels = _THOROUGH_SCAN_PIXELS if thorough and not is_confirmed else _QUICK_SCAN_PIXELS
+        notes += _check_off_sky(grid, planes, stored, max_pixels, is_confirmed=is_confirmed)
     return notes
 
 
 def _is_flipped_by_cdelt(grid: ImageGrid) -> bool:
-    """Whether it has the turned PC matrix of hpxtool and HPXcvt, but not their opposite signs of CDELT."""
+    """Return whether the header has the PC matrix of hpxtool and HPXcvt, but CDELT1 and CDELT2 of equal sign."""
     keywords, rotation = grid.keywords, grid.views[0].panel.chart.rotation
     if grid.faces or not rotation[0][1] or keywords.real("CDELT1", 1) * keywords.real("CDELT2", 1) < 0:
         return False
@@ -282,46 +296,52 @@ def _is_flipped_by_cdelt(grid: ImageGrid) -> bool:
 
 
 def _change_of_size(grid: ImageGrid) -> str:
-    """One that the header shows no sign of."""
+    """Describe a change of size that the WCS does not reflect, or return "" if there is none."""
     written, now = grid.written, " x ".join(map(str, grid.axes))
     if written is None:
         return ""
-    is_resized = grid.axes[:2] != written.shape[:2] and grid.from_written == UNMOVED
+    is_resized = grid.axes[:2] != written.naxes[:2] and grid.from_written == UNMOVED
     is_short = bool(grid.faces) and grid.faces == list(range(len(grid.faces))) and len(grid.faces) != grid.face_count
     if grid.faces and (is_resized or is_short):
         return f"has the WCS of a stack, but is not {grid.face_count} whole faces ({now})"
-    before = " x ".join(map(str, written.shape))
+    before = " x ".join(map(str, written.naxes))
     return f"was {before} pixels and is now {now}, but has the same CRPIX" if is_resized else ""
 
 
-def _size_doubts(grid: ImageGrid) -> list[str]:
-    """Format 1 has no record of the shape, but its cut-outs seldom have the CRPIX of a whole image."""
+def _check_version_1_size(grid: ImageGrid) -> list[str]:
+    """Check an image of format version 1, which has no recorded shape.
+
+    A real cut-out seldom has a whole image's CRPIX.
+    """
     view, panel = grid.views[0], grid.panels[0]
-    is_suspect = view == RecognisedPanel.of(view.panel) and panel.window.xs.start == panel.window.ys.start == 0
-    if grid.written or not grid.record.is_ours or panel.is_whole or not is_suspect:
+    is_suspect = view == PlacedPanel.as_written(view.panel) and panel.window.xs.start == panel.window.ys.start == 0
+    if grid.written or not grid.record.is_by_hpxtool or panel.is_whole or not is_suspect:
         return []
-    found = f"{grid.subject} has the CRPIX of a whole image, but only {grid.axes[0]} x {grid.axes[1]} pixels."
+    found = f"{grid.title} has the CRPIX of a whole image, but only {grid.axes[0]} x {grid.axes[1]} pixels."
     if min(panel.window.shape) < grid.nside and panel.chart.facet4 != "join":
-        raise InputError(f"{found} {MEND}")
+        raise InputError(f"{found} {FIX_WCS}")
     return [f"{found} If it was sliced without moving CRPIX, the map is wrong."]
 
 
 def _check_off_sky(
-    grid: ImageGrid, planes: list[LongArray], stored: Field, most_pixels: int, *, is_confirmed: bool
+    grid: ImageGrid, planes: list[LongArray], stored: Field, max_pixels: int, *, is_confirmed: bool
 ) -> list[str]:
-    found = scan_rows(grid, planes, stored, most_pixels=most_pixels)
-    if not found.strays:
+    found = scan_rows(grid, planes, stored, max_pixels=max_pixels)
+    if not found.off_sky_count:
         if found.fill is None:
             return []
-        return [f"The places off the sky hold {found.fill:.9g}, not blanks. If gaps on the sky do too, pass --blank."]
-    has_its_size = grid.axes[:2] == grid.written.shape[:2] if grid.written else grid.panels[0].is_whole
-    # Smoothing spreads data over the edge, but only a move leaves holes behind. A masked map has holes of its own,
-    # so a thin rim all round passes too, where there were witnesses to show a move.
-    is_smoothed = not found.has_holes or (grid.written is not None and found.rim <= grid.nside / 2)
+        return [
+            f"The pixels off the sky hold {found.fill:.9g} instead of blanks. If gaps on the sky have this value too, "
+            "pass it with --blank."
+        ]
+    has_its_size = grid.axes[:2] == grid.written.naxes[:2] if grid.written else grid.panels[0].is_whole
+    # Smoothing spreads data over the edge of the sky, but only a move leaves holes behind. A masked map has holes of
+    # its own, so a thin border is also accepted if there were check pixels that would have shown a move.
+    is_smoothed = not found.has_holes or (grid.written is not None and found.border_width <= grid.nside / 2)
     if not grid.is_trusted and not (is_smoothed and (has_its_size or is_confirmed)):
         raise InputError(
-            f"{grid.subject} has data off the sky, so it seems to have been flipped, turned or sliced without its "
-            f"header. {MEND}"
+            f"{grid.title} has data off the sky, so it seems to have been flipped, rotated or sliced without its "
+            f"header. {FIX_WCS}"
         )
-    warn(f"{grid.subject} has data off the sky, which is left out.")
+    warn(f"{grid.title} has data off the sky, which is left out.")
     return []

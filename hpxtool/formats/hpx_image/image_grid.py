@@ -1,14 +1,11 @@
-"""Which face each plane of a stack is, and how it lies in the file, as the WCS of all three axes says.
-
-How one image HDU lies on the HEALPix grid, and what its header says of the map behind it.
-"""
+"""The position of one image HDU on the HEALPix grid, as its WCS gives it, for a single image or a stack of faces."""
 
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
-from hpxtool.choices import MAX_NSIDE, Facet4, Ordering
-from hpxtool.errors import InputError
+from hpxtool.choices import Facet4, Ordering
+from hpxtool.errors import InputError, counted
 from hpxtool.fits.cards import COMMENTARY, Card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.geometry.charts import Chart, FacetPiece
@@ -19,10 +16,11 @@ from hpxtool.geometry.ranges import overlap
 from hpxtool.headers.axis_cards import AxisWcs
 from hpxtool.headers.check_record import CheckRecord
 from hpxtool.headers.frames import described_frame, with_frame
-from hpxtool.headers.hpx_wcs import RecognisedPanel, image_frame, projection_of, recognise
+from hpxtool.headers.hpx_wcs import PlacedPanel, image_frame, projection_of, recognise_panel
 from hpxtool.headers.records import MapRecord, read_map_record
 from hpxtool.headers.user_keywords import UserCards, cards_from_image
 from hpxtool.io.long_arrays import LongArray
+from hpxtool.limits import MAX_INPUT_AXES, MAX_NSIDE
 from hpxtool.model.image_source import FacetCopy
 from hpxtool.model.skymap import SkyFrame
 
@@ -33,12 +31,12 @@ faces_of = lru_cache(maxsize=2)(faces)  # every HDU of a file has the same
 
 def read_stack(
     keywords: Keywords, axes: tuple[int, ...], nside: int | None
-) -> tuple[list[RecognisedPanel], list[int], Placement]:
-    """The view and the number of each face, and where the `[y, x]` of a whole face stand in the file."""
+) -> tuple[list[PlacedPanel], list[int], Placement]:
+    """Return the view and the number of each face in a stack, and the placement of a whole face in the file."""
     ctype = keywords.word("CTYPE3")
     count = FACE_AXES[ctype]
-    numbers = AxisWcs(ctype).places_of(AxisWcs.read(keywords, 3), min((*axes, 1)[2], count + 1))
-    placed = _on_six(keywords, axes, nside) if count == 6 else _on_twelve(keywords, axes, nside)
+    numbers = AxisWcs(ctype).indices_of(AxisWcs.read(keywords, 3), min((*axes, 1)[2], count + 1))
+    placed = _place_six_faces(keywords, axes, nside) if count == 6 else _place_twelve_faces(keywords, axes, nside)
     if numbers is not None and placed is not None and 0 <= numbers.min() <= numbers.max() < count:
         nside, to_file = placed
         panels, shown = faces_of(count, nside), to_file.inverse().window_of(range(axes[1]), range(axes[0]))
@@ -46,29 +44,28 @@ def read_stack(
             return [_view(panels[number], shown, to_file) for number in numbers], numbers.tolist(), to_file
     size = " x ".join(map(str, axes))
     raise InputError(
-        f"{keywords.owner} has a {ctype} axis, but is not {count} whole faces ({size}), nor by its WCS a part of them."
+        f"{keywords.owner} has a {ctype} axis, but its size ({size}) and its WCS match neither {count} whole faces "
+        "nor a part of them."
     )
 
 
-def _view(face: Panel, shown: Window, to_file: Placement) -> RecognisedPanel:
-    into_face = RecognisedPanel.of(face).to_file
-    return RecognisedPanel(
-        replace(face, window=into_face.inverse().window_of(shown.ys, shown.xs)), into_face.then(to_file)
-    )
+def _view(face: Panel, shown: Window, to_file: Placement) -> PlacedPanel:
+    into_face = PlacedPanel.as_written(face).to_file
+    return PlacedPanel(replace(face, window=into_face.inverse().window_of(shown.ys, shown.xs)), into_face.then(to_file))
 
 
-def _on_six(keywords: Keywords, axes: tuple[int, ...], nside: int | None) -> tuple[int, Placement] | None:
-    """The celestial WCS is that of face 1."""
-    view = recognise(keywords, axes[0], axes[1], nside_hint=nside or max(axes[0] // 2, 1))
+def _place_six_faces(keywords: Keywords, axes: tuple[int, ...], nside: int | None) -> tuple[int, Placement] | None:
+    """Return the nside and the placement of a face, or None if the WCS does not fit. The WCS is that of face 1."""
+    view = recognise_panel(keywords, axes[0], axes[1], nside_hint=nside or max(axes[0] // 2, 1))
     face = faces_of(6, view.panel.chart.nside)[1]
     if view.panel.chart != face.chart:
         return None
-    return face.chart.nside, RecognisedPanel.of(face).to_file.inverse().then(view.to_file)
+    return face.chart.nside, PlacedPanel.as_written(face).to_file.inverse().then(view.to_file)
 
 
-def _on_twelve(keywords: Keywords, axes: tuple[int, ...], nside: int | None) -> tuple[int, Placement] | None:
+def _place_twelve_faces(keywords: Keywords, axes: tuple[int, ...], nside: int | None) -> tuple[int, Placement] | None:
     first, second = (AxisWcs.read(keywords, number) for number in (1, 2))
-    starts = [each.value + each.step * (1 - each.pixel) for each in (first, second)]
+    starts = [each.crval + each.step * (1 - each.crpix) for each in (first, second)]
     nside = nside or max(axes[:2])
     is_on_pixels = {abs(first.step), abs(second.step)} == {1} and all(each == round(each) for each in starts)
     if {first.ctype, second.ctype} != {"COLUMN", "ROW"} or not is_on_pixels or not 0 < nside <= MAX_NSIDE:
@@ -79,7 +76,6 @@ def _on_twelve(keywords: Keywords, axes: tuple[int, ...], nside: int | None) -> 
     return nside, to_face.inverse()
 
 
-_MOST_AXES = 32
 _HPXCVT_COMMENT = re.compile(
     r"Celestial map with .* generated by|'HPXcvt' which|described in \"Mapping on|Boud Roukema"
 )
@@ -88,26 +84,30 @@ _HPXCVT_ORDERING = re.compile(r"Original ordering: (RING|NESTED)")
 
 @dataclass(frozen=True)
 class ImageGrid:
+    """Everything that the header of one image says about its geometry and about the map behind it."""
+
     keywords: Keywords
     record: MapRecord
-    views: list[RecognisedPanel]
-    """One, or one for each face of a stack."""
+    views: list[PlacedPanel]
+    """The panel that the image shows, or one panel for each face of a stack."""
     frame: SkyFrame
     ordering: Ordering | None
     facet4: Facet4 | None
-    """None if the writer is unknown, and so are its habits."""
+    """How the writer drew the facet at the edge, or None if the writer is unknown."""
     notes: list[str]
     axes: tuple[int, ...]
     faces: list[int]
-    """The number of each view's face, if it is a stack."""
+    """The face number of each view. It is empty unless the image is a stack."""
     written: CheckRecord | None
+    """The record of the image as it was written, if there is one."""
     from_written: Placement
-    """Where the WCS puts the `[y, x]` of a plane as it was written."""
+    """The placement in the file, according to the WCS, of the `[y, x]` of a plane as it was written."""
     is_trusted: bool
+    """Whether the user passed `--trust-wcs`."""
 
     @property
-    def subject(self) -> str:
-        """How a message names it."""
+    def title(self) -> str:
+        """The name of the image, for messages."""
         is_one_of_many = (self.record.column_count or 0) > 1 and len(self.axes) == 2 + bool(self.faces)
         name = next((card.value for card in self.keywords.cards if card.keyword == "EXTNAME"), "")
         return f"{self.keywords.owner} ({name})" if is_one_of_many and name else self.keywords.owner
@@ -118,14 +118,14 @@ class ImageGrid:
 
     @cached_property
     def further_axes(self) -> dict[int, tuple[AxisWcs, int]]:
-        """The WCS and the length of each axis beyond the sky and the faces. A header may describe more than it has."""
+        """The WCS and length of each axis after the sky and the faces, including any with a CTYPE but no NAXISn."""
         lengths = dict(enumerate(self.axes, 1))
         numbers = range(4 if self.faces else 3, max(len(self.axes), 6) + 1)
         described = (number for number in numbers if number in lengths or f"CTYPE{number}" in self.keywords)
         return {number: (AxisWcs.read(self.keywords, number), lengths.get(number, 1)) for number in described}
 
     @cached_property
-    def luggage(self) -> UserCards:
+    def user_cards_by_origin(self) -> UserCards:
         return cards_from_image(self.keywords.cards)
 
     @property
@@ -141,12 +141,12 @@ class ImageGrid:
     def form(self) -> str:
         panel = self.views[0].panel
         if self.faces:
-            return f"stack of {len(self.views)} face{'s' * (len(self.views) > 1)}"
+            return f"stack of {counted(len(self.views), 'face')}"
         kind = "image" if panel.is_whole else "cut-out"
         return f"{layout_name(panel.chart)} {kind}, centre {panel.chart.center}"
 
-    def copies(self, view: RecognisedPanel, pixels: LongArray) -> list[FacetCopy]:
-        """Every copy of every pixel in a plane, those that decide first."""
+    def copies(self, view: PlacedPanel, pixels: LongArray) -> list[FacetCopy]:
+        """Return all copies of the facets in a plane. Where copies overlap, the earlier one is used."""
         chart = replace(view.panel.chart, facet4=self.facet4 or "duplicate")
         placed = view.to_file.window_of(view.panel.window.ys, view.panel.window.xs)
         pieces = pieces_to_read(chart, is_known=self.facet4 is not None)
@@ -161,10 +161,10 @@ class ImageGrid:
         ]
 
     def user_cards(self, primary_cards: list[Card]) -> tuple[list[Card], list[Card]]:
-        """The cards for the primary header and the table of the map."""
-        own, first = self.luggage, cards_from_image(primary_cards)
+        """Return the user's cards for the map's primary header and for its table."""
+        own, first = self.user_cards_by_origin, cards_from_image(primary_cards)
         primary, table = first["PRIMARY"] + own["PRIMARY"], own["TABLE"]
-        if self.record.is_ours:
+        if self.record.is_by_hpxtool:
             table = first["TABLE"] + table
         else:
             primary += first["TABLE"]
@@ -174,6 +174,7 @@ class ImageGrid:
 
 
 def read_image_grid(keywords: Keywords, axes: tuple[int, ...], *, trust_wcs: bool) -> ImageGrid:
+    """Read the grid from an image's header. Raise InputError unless the image holds exact HEALPix values."""
     record = read_map_record(keywords)
     if record.resampled_to:
         raise InputError(
@@ -181,27 +182,32 @@ def read_image_grid(keywords: Keywords, axes: tuple[int, ...], *, trust_wcs: boo
         )
     if "HPXMETH" in keywords:
         raise InputError(
-            f"{keywords.owner} was interpolated by `hpxtool reproject`, so it holds no exact map. "
-            "That command can also make a map of it."
+            f"{keywords.owner} was interpolated by `hpxtool reproject`, so it holds no exact map. Use `hpxtool "
+            "reproject --projection healpix` to make a map from it."
         )
     face_count, written = FACE_AXES.get(keywords.word("CTYPE3")), CheckRecord.read(keywords)
     _check_axes(keywords, axes, written)
     comments = "\n".join(str(card.value) for card in keywords.cards if card.keyword in COMMENTARY)
-    by_hpxcvt = not record.is_ours and "HPXcvt" in comments
+    by_hpxcvt = not record.is_by_hpxtool and "HPXcvt" in comments
     notes, numbers = [], list[int]()
     if face_count:
         views, numbers, from_written = read_stack(keywords, axes, record.nside)
         side = len(faces_of(face_count, views[0].panel.chart.nside)[0].window.xs)
         written = written or CheckRecord((side, side, face_count), (0, 0), [AxisWcs(keywords.word("CTYPE3"))])
     else:
-        is_turned = by_hpxcvt and projection_of(keywords) == "XPH" and not trust_wcs
-        views = [recognise(keywords, axes[0], axes[1], nside_hint=record.nside, turn=180 * is_turned)]
+        needs_correction = by_hpxcvt and projection_of(keywords) == "XPH" and not trust_wcs
+        views = [
+            recognise_panel(
+                keywords, axes[0], axes[1], nside_hint=record.nside, lon_offset=180 if needs_correction else 0
+            )
+        ]
         chart = views[0].panel.chart
         if axes[2:] == (6,) and "CTYPE3" not in keywords and views[0].panel == faces_of(6, chart.nside)[1]:
             raise InputError(f"{keywords.owner} seems to be a stack of six faces, but has no CTYPE3 = 'CUBEFACE'.")
-        if is_turned:
+        if needs_correction:
             notes.append(
-                "Corrected the longitudes of HPXcvt's polar header by 180 degrees. --trust-wcs turns that off."
+                "Corrected the longitudes in HPXcvt's polar header by 180 degrees. Pass --trust-wcs to use the "
+                "header as it is."
             )
         if by_hpxcvt:  # which writes only whole images
             written = CheckRecord(chart.window.shape[::-1], (chart.reference[0] + 1, chart.reference[1] + 1))
@@ -215,15 +221,15 @@ def read_image_grid(keywords: Keywords, axes: tuple[int, ...], *, trust_wcs: boo
     if by_hpxcvt and (stated := _HPXCVT_ORDERING.search(comments)):
         ordering = "ring" if stated[1] == "RING" else "nested"
     frame = described_frame(record.frame, keywords) if face_count == 12 else image_frame(keywords)
-    facet4 = record.facet4 or ("duplicate" if record.is_ours or by_hpxcvt else None)
+    facet4 = record.facet4 or ("duplicate" if record.is_by_hpxtool or by_hpxcvt else None)
     return ImageGrid(
         keywords, record, views, frame, ordering, facet4, notes, axes, numbers, written, from_written, trust_wcs
     )
 
 
 def _check_axes(keywords: Keywords, axes: tuple[int, ...], written: CheckRecord | None) -> None:
-    if len(axes) > _MOST_AXES:
-        raise InputError(f"{keywords.owner} has {len(axes)} axes, but the limit is {_MOST_AXES}.")
+    if len(axes) > MAX_INPUT_AXES:
+        raise InputError(f"{keywords.owner} has {len(axes)} axes, but the limit is {MAX_INPUT_AXES}.")
     for number in range(1, max(len(axes), 3) + 1):
         ctype = keywords.word(f"CTYPE{number}")
         if (ctype in FACE_AXES and number != 3) or (ctype[4:] in ("-HPX", "-XPH") and number > 2):
@@ -233,34 +239,38 @@ def _check_axes(keywords: Keywords, axes: tuple[int, ...], written: CheckRecord 
             )
     if keywords.word("CTYPE3") != "FACET" and projection_of(keywords) not in ("HPX", "XPH"):
         found = f"the {projection_of(keywords)} projection" if projection_of(keywords) else "no celestial coordinates"
-        advice = " `hpxtool reproject` can resample it." * bool(projection_of(keywords))
+        advice = " `hpxtool reproject` can resample it." if projection_of(keywords) else ""
         raise InputError(f"{keywords.owner} is an image with {found}, not on a HEALPix grid (HPX or XPH).{advice}")
     was = written.axes[0].ctype if written and written.axes else ""
     if was in FACE_AXES and keywords.word("CTYPE3") != was:
-        raise InputError(f"{keywords.owner} was a stack of faces, but has no CTYPE3 = '{was}' to say which it holds.")
+        raise InputError(
+            f"{keywords.owner} was written as a stack of faces, but has lost CTYPE3 = '{was}', which identifies the "
+            "faces."
+        )
 
 
-def _from_written(keywords: Keywords, view: RecognisedPanel, written: CheckRecord | None) -> Placement:
-    """The reference point stays the same point, and the steps are those from the chart to the file."""
-    turn = replace(view.to_file, origin=(0, 0))
+def _from_written(keywords: Keywords, view: PlacedPanel, written: CheckRecord | None) -> Placement:
+    """Return `ImageGrid.from_written`. The reference pixel marks the same point of the sky before and after an edit."""
+    steps = replace(view.to_file, origin=(0, 0))
     if written is None:
-        return turn
-    x, y = (1 - each for each in written.reference)
-    offsets = (y * down + x * across for down, across in zip(turn.down, turn.across, strict=True))
+        return steps
+    x, y = (1 - each for each in written.crpix)
+    offsets = (y * down + x * across for down, across in zip(steps.down, steps.across, strict=True))
     origin = [round(keywords.real(f"CRPIX{axis}", 0) - 1 + offset) for axis, offset in enumerate(offsets, 1)]
-    return replace(turn, origin=(origin[0], origin[1]))
+    return replace(steps, origin=(origin[0], origin[1]))
 
 
 @lru_cache(maxsize=32)
 def pieces_to_read(chart: Chart, *, is_known: bool) -> list[FacetPiece]:
+    """Return the pieces of a chart in order of preference. `is_known` says that hpxtool or HPXcvt wrote the image."""
     pieces = chart.pieces()
     if chart.aspect != "equator" and not chart.doubled and not is_known:
-        # Another writer may give the pixels between two gores to the other one.
+        # Another program may put the pixels on the edge between two gores in the other gore.
         edges = [piece for piece in chart.on_sky_pieces() if piece.facet in EQUATORIAL_FACETS and piece not in pieces]
         return pieces + [replace(piece, eastings=range(1)) for piece in edges]
     if chart.aspect != "equator" or chart.doubled or chart.facet4 != "duplicate":
         return pieces
-    # Of the two copies of facet 4, the half that has sky coordinates decides.
+    # Facet 4 has two copies. In each, the half that has sky coordinates is preferred.
     on_sky = chart.on_sky_pieces()
     halves = (range(1 - chart.nside, 0), range(1, chart.nside))
     beyond = [

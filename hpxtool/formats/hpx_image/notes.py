@@ -1,10 +1,11 @@
-"""Notes on what an image would make its user get wrong."""
+"""Notes that prevent a misuse of an image: sums that count pixels twice, and lossy compression."""
 
 from collections.abc import Iterable
 from itertools import combinations
 
 import numpy as np
 
+from hpxtool.errors import short_list
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.tables import read_fields
 from hpxtool.geometry.facets import Box, whole_facets
@@ -13,29 +14,32 @@ from hpxtool.model.meaning import is_probability, kind_of
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.writing.canvas import Canvas
 
-_NOTICEABLE = 1e-3
-_MOST_AMOUNTS = 3
+_NOTICEABLE_FRACTION = 1e-3
+_MAX_CHECKED_COLUMNS = 3
 
 
 def notes_on_sums(sky: SkyMap, canvas: Canvas) -> list[str]:
-    """Where the layout draws an amount more than once."""
+    """Return a note if the layout shows some pixels of an extensive column more than once."""
     firsts = (variable[0] for variable in sky.variables())
-    amounts = [each for each in firsts if (each.rule == "sum" if each.rule else kind_of(each) == "amount")]
+    extensive = [each for each in firsts if (each.rule == "sum" if each.rule else kind_of(each) == "amount")]
     panel = canvas.panels[0]
-    if not amounts or len(canvas.panels) == 12:
+    if not extensive or len(canvas.panels) == 12:
         return []
     if panel.chart.doubled:
         if canvas.fill == "blank" and len(canvas.panels) == 1 and not _crosses_its_edge(panel):
             return []
-        excess = "repeats the pixels on its edges" if canvas.fill == "blank" else "has a point between every two pixels"
+        excess = (
+            "repeats the pixels on its edges" if canvas.fill == "blank" else ("adds a point between every two pixels")
+        )
         remedy = "grid --facet4 join" if len(canvas.panels) == 1 else "--faces 12"
-        name = amounts[0].variable
+        name = extensive[0].variable
         return [
-            f"{name} is an amount per pixel, but this layout {excess}, so sums are too large. For sums, use {remedy}."
+            f"{name} is extensive (a total per pixel), but this layout {excess}, so a sum over the image is too "
+            f"large. For sums, use {remedy}."
         ]
     twice = _drawn_twice(panel)
-    for column in amounts[:_MOST_AMOUNTS] if twice else []:
-        if _has_noticeable_share(column, twice):
+    for column in extensive[:_MAX_CHECKED_COLUMNS] if twice else []:
+        if _has_noticeable_part(column, twice):
             return [
                 f"Part of {column.variable} lies in the facet that is drawn twice, so a sum over the image counts it "
                 "twice. For sums, pass --facet4 join."
@@ -55,13 +59,13 @@ def _drawn_twice(panel: Panel) -> list[Box]:
     return [first & second for first, second in combinations(copies, 2) if first & second]
 
 
-def _has_noticeable_share(column: Column, boxes: list[Box]) -> bool:
+def _has_noticeable_part(column: Column, boxes: list[Box]) -> bool:
     part = _total(column, boxes)
     if not part or is_probability(column):
-        return part > _NOTICEABLE  # the whole is 1, which saves a pass
+        return part > _NOTICEABLE_FRACTION  # a probability sums to 1, which saves a pass over the map
     whole = 0.0
     for facet in whole_facets(column.source.nside):
-        if (whole := whole + _total(column, [facet])) * _NOTICEABLE > part:
+        if (whole := whole + _total(column, [facet])) * _NOTICEABLE_FRACTION > part:
             return False
     return True
 
@@ -76,10 +80,11 @@ def _total(column: Column, boxes: Iterable[Box]) -> float:
 
 
 def note_on_compression(hdus: list[Hdu]) -> str:
+    """Return a note if any of the images was compressed with loss, and otherwise an empty string."""
     lossy = [hdu.title for hdu in hdus if _is_lossy(hdu)]
     if not lossy:
         return ""
-    which = f"HDU {', '.join(lossy[:3])}{' and more' * (len(lossy) > 3)} of {hdus[0].owner}"
+    which = f"HDU {short_list(lossy, 3)} of {hdus[0].owner}"
     return (
         f"The compression of {which} was lossy, so its values are not exactly the map's. `fpack -g2 -q 0` is lossless."
     )
@@ -88,7 +93,7 @@ def note_on_compression(hdus: list[Hdu]) -> str:
 def _is_lossy(hdu: Hdu) -> bool:
     keywords = hdu.keywords
     if not hdu.is_compressed:
-        # funpack leaves fpack's own account in the header.
+        # funpack leaves fpack's HISTORY cards in the header.
         history = (str(card.value) for card in keywords.cards if card.keyword == "HISTORY")
         return any("compressed by CFITSIO using scaled integer quantization" in line for line in history)
     settings = {keywords.word(f"ZNAME{number}"): f"ZVAL{number}" for number in range(1, 10)}

@@ -1,7 +1,4 @@
-"""Which columns share an image HDU.
-
-FITS images: their HDUs, and what each header says.
-"""
+"""Writing a map as FITS images: which columns share an HDU, and the header of each HDU."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -14,29 +11,32 @@ from hpxtool.formats.hpx_image.check_pixels import CheckPixelFinder
 from hpxtool.formats.hpx_image.notes import notes_on_sums
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.geometry.layouts import Panel
-from hpxtool.headers.axis_cards import AxisWcs, axes_cards, cube_wcs
+from hpxtool.headers.axis_cards import AxisWcs, cube_axis_cards, cube_wcs
 from hpxtool.headers.axis_records import axis_record_cards, axis_table
 from hpxtool.headers.check_record import CheckRecord
 from hpxtool.headers.dates import missing_date_cards
 from hpxtool.headers.frames import system_cards
 from hpxtool.headers.hpx_wcs import counting_axis_cards, panel_cards
 from hpxtool.headers.image_cards import ImageHeaderBuilder
-from hpxtool.headers.records import MAX_PLANES, column_record_cards, map_record_cards
+from hpxtool.headers.records import column_record_cards, map_record_cards
 from hpxtool.headers.stokes import column_axis, convention_cards, stokes_axis_note
+from hpxtool.limits import MAX_FITS_AXES, MAX_IMAGE_PLANES
 from hpxtool.model.skymap import Axis, Column, SkyFrame, SkyMap
 from hpxtool.writing.canvas import Canvas
 from hpxtool.writing.plans import Plan, plan_auxiliary_table
 
-# The columns of one HDU in its order, by their position in the map, from 1.
+# The columns of one HDU, keyed by their position in the map, counted from 1.
 Members = dict[int, Column]
 
 
 @dataclass(frozen=True)
 class HduColumns:
+    """The columns that one image HDU holds."""
+
     members: Members
     is_cube: bool = False
     axes: tuple[Axis, ...] = ()
-    """Those of its one variable, if they are its WCS axes."""
+    """The WCS axes of the cube, if it holds exactly one variable."""
 
     @property
     def columns(self) -> list[Column]:
@@ -49,7 +49,10 @@ class HduColumns:
 
 
 def columns_by_hdu(sky: SkyMap, *, cube: bool) -> list[HduColumns]:
-    """With `cube`, a variable whose axes have values is a cube of its own, and the rest go together by type."""
+    """Group the columns into HDUs. Without `cube`, each column has its own.
+
+    With `cube`, each variable whose axes have values is one cube, and the other columns form one cube for each type.
+    """
     members = dict(enumerate(sky.columns, 1))
     if not cube:
         return [HduColumns({position: column}) for position, column in members.items()]
@@ -57,11 +60,11 @@ def columns_by_hdu(sky: SkyMap, *, cube: bool) -> list[HduColumns]:
     for position, column in members.items():
         if column.plane and any(axis.values is not None for axis in column.plane.axes):
             variables.setdefault((column.plane.variable, column.plane.axes), {})[position] = column
-    groups = [HduColumns(own, True, axes) for (_, axes), own in variables.items() if _fill(own, axes)]
-    taken_up = {position for group in groups for position in group.members}
+    groups = [HduColumns(own, True, axes) for (_, axes), own in variables.items() if _is_complete_cube(own, axes)]
+    in_cubes = {position for group in groups for position in group.members}
     by_type: dict[object, Members] = {}
     for position, column in members.items():
-        if position not in taken_up:
+        if position not in in_cubes:
             by_type.setdefault(_type_of(column), {})[position] = column
     return sorted(groups + [HduColumns(own, True) for own in by_type.values()], key=lambda group: min(group.members))
 
@@ -70,56 +73,55 @@ def _type_of(column: Column) -> object:
     return column.field.code == "L", column.source.dtype, column.scaling
 
 
-def _fill(members: Members, axes: tuple[Axis, ...]) -> bool:
-    """Whether they are every plane in order, and all of one type."""
+def _is_complete_cube(members: Members, axes: tuple[Axis, ...]) -> bool:
+    """Return whether the columns are all the planes of these axes, in order, and have one type."""
     indices = [column.plane.flat_index for column in members.values() if column.plane]
     is_whole = indices == list(range(prod(axis.length for axis in axes)))
     return is_whole and len(set(map(_type_of, members.values()))) == 1
 
 
-_MOST_AXES = 999  # what the keywords have room to number
-
-
 def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> tuple[Plan, list[str]]:
-    """The plan and its notes: one HDU for each column, or for each cube. Several panels become a stack."""
+    """Return the plan and the notes for a file with an HDU for each column or cube. Several panels become a stack."""
     headers, groups = _Headers(sky, canvas), _drawable_groups(sky, canvas, cube=cube)
     plans = [
         Plan.of_hdu(headers.image(group), *(plan for column in group.columns for plan in canvas.plans(column)))
         for group in groups
     ]
     cubes = [group for group in groups if group.is_cube]
-    tabled = dict.fromkeys(axis for group in cubes for each in group.columns if each.plane for axis in each.plane.axes)
-    tables = [axis_table(axis, headers.axis_numbers[axis]) for axis in tabled if axis.values is not None]
-    plans += map(plan_auxiliary_table, [*sky.companions, *tables])
-    # Picking a column out from between others takes longer than writing it.
+    cube_axes = dict.fromkeys(
+        axis for group in cubes for each in group.columns if each.plane for axis in each.plane.axes
+    )
+    tables = [axis_table(axis, headers.axis_numbers[axis]) for axis in cube_axes if axis.values is not None]
+    plans += map(plan_auxiliary_table, [*sky.auxiliary_tables, *tables])
+    # Extracting a column from the rows of a table takes longer than writing it, so a second thread helps.
     shares_rows = len(sky.columns) > 1 and not canvas.painters(sky.columns[0])[0].takes_short_steps
     by_type = [group.columns for group in cubes if not group.axes]
     types = {column.type_name for columns in by_type for column in columns}
-    notes = [f"The columns have {len(types)} types, so each type has a cube of its own."] * (len(types) > 1)
+    notes = [f"The columns have {len(types)} types, so each type has a cube of its own."] if len(types) > 1 else []
     notes += [note for columns in by_type if (note := stokes_axis_note(sky, columns))]
     return replace(Plan.joined(plans), workers=2 if shares_rows else 1), notes + notes_on_sums(sky, canvas)
 
 
 def plan_extensions(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
-    """An empty primary HDU, then each face of each column as an image of its own."""
+    """Return the plan and the notes for a file with an extension for each face of each column."""
     headers = _Headers(sky, canvas)
     plans = [Plan.of_hdu(headers.builder.empty_primary())]
     for group in _drawable_groups(sky, canvas, cube=False):
         plans += (Plan.of_hdu(headers.face(group, at), plan) for at, plan in enumerate(canvas.plans(group.columns[0])))
-    return Plan.joined([*plans, *map(plan_auxiliary_table, sky.companions)]), notes_on_sums(sky, canvas)
+    return Plan.joined([*plans, *map(plan_auxiliary_table, sky.auxiliary_tables)]), notes_on_sums(sky, canvas)
 
 
 def image_cards(sky: SkyMap, canvas: Canvas, members: Members, names: Counter[str]) -> list[Card]:
-    """The header of one column, which is already drawable. `names` counts the HDUs of each name so far."""
+    """Return the header for one column that `Canvas.drawable` has prepared. `names` counts the EXTNAMEs so far."""
     return _Headers(sky, canvas, names).image(HduColumns(members))
 
 
 def _drawable_groups(sky: SkyMap, canvas: Canvas, *, cube: bool) -> list[HduColumns]:
     groups = columns_by_hdu(sky, cube=cube)
-    if (most := max(len(group.members) for group in groups)) > MAX_PLANES or len(sky.axes) > _MOST_AXES:
+    if (max_planes := max(len(group.members) for group in groups)) > MAX_IMAGE_PLANES or len(sky.axes) > MAX_FITS_AXES:
         raise InputError(
-            f"{sky.name} has {len(sky.axes)} axes and up to {most:,} planes for a cube, but the limits are "
-            f"{_MOST_AXES} and {MAX_PLANES:,}. Choose some with --select or --column."
+            f"{sky.name} has {len(sky.axes)} axes and up to {max_planes:,} planes for a cube, but the limits are "
+            f"{MAX_FITS_AXES} and {MAX_IMAGE_PLANES:,}. Choose some with --select or --column."
         )
     return [
         replace(group, members=dict(zip(group.members, canvas.drawable(group.columns), strict=True)))
@@ -128,7 +130,7 @@ def _drawable_groups(sky: SkyMap, canvas: Canvas, *, cube: bool) -> list[HduColu
 
 
 class _Headers:
-    """Those of one file, in its order."""
+    """Builds the headers of one file, in file order."""
 
     def __init__(self, sky: SkyMap, canvas: Canvas, names: Counter[str] | None = None) -> None:
         self._sky = sky
@@ -144,32 +146,32 @@ class _Headers:
             lengths, axes = [len(panels)], [AxisWcs("FACET" if len(panels) == 12 else "CUBEFACE")]
         elif group.axes:
             lengths, axes = [axis.length for axis in reversed(group.axes)], cube_wcs(group.axes)
-            cards += axes_cards(group.axes)
-            standing = [*cards, *self._sky.table_cards, *self._sky.primary_cards] if is_primary else cards
-            cards += missing_date_cards(standing)
+            cards += cube_axis_cards(group.axes)
+            existing = [*cards, *self._sky.table_cards, *self._sky.primary_cards] if is_primary else cards
+            cards += missing_date_cards(existing)
         elif group.is_cube:
             lengths, axes = [len(columns)], [column_axis([column.name for column in columns])]
             cards += axes[0].cards(3)
         shape = (*panels[0].window.shape[::-1], *lengths)
-        written = CheckRecord(shape, _reference(cards), axes, self._witness_finder.witnesses(columns, lengths))
-        return self._whole(group, "", cards, written)
+        written = CheckRecord(shape, _crpix(cards), axes, self._check_pixel_finder.find(columns, lengths))
+        return self._header(group, "", cards, written)
 
     def face(self, group: HduColumns, number: int) -> list[Card]:
         panel = self._canvas.panels[number]
         cards = panel_cards(panel, self._sky.frame, centred=panel.chart.doubled)
-        witnesses = self._face_witness_finders[number].witnesses(group.columns)
-        written = CheckRecord(panel.window.shape[::-1], _reference(cards), [], witnesses)
-        return self._whole(group, f"_FACE{number}", cards, written)
+        check_pixels = self._face_check_pixel_finders[number].find(group.columns)
+        written = CheckRecord(panel.window.shape[::-1], _crpix(cards), [], check_pixels)
+        return self._header(group, f"_FACE{number}", cards, written)
 
     @cached_property
-    def _witness_finder(self) -> CheckPixelFinder:
+    def _check_pixel_finder(self) -> CheckPixelFinder:
         return CheckPixelFinder(self._canvas.panels, self._sky.columns[0].source)
 
     @cached_property
-    def _face_witness_finders(self) -> list[CheckPixelFinder]:
+    def _face_check_pixel_finders(self) -> list[CheckPixelFinder]:
         return [CheckPixelFinder([panel], self._sky.columns[0].source) for panel in self._canvas.panels]
 
-    def _whole(self, group: HduColumns, suffix: str, wcs: list[Card], written: CheckRecord) -> list[Card]:
+    def _header(self, group: HduColumns, suffix: str, wcs: list[Card], written: CheckRecord) -> list[Card]:
         sky, canvas, columns = self._sky, self._canvas, group.columns
         chart = canvas.panels[0].chart
         area = 4 * pi / pixel_count(sky.nside) / (1 + chart.doubled)
@@ -177,7 +179,7 @@ class _Headers:
         records = map_record_cards(sky, chart if len(canvas.panels) == 1 else None)
         if chart.doubled:
             records.append(make_card("HPXFILL", canvas.fill_for(columns[0]), "value at the pixel corners"))
-        column_cards, luggage = column_record_cards(sky, group.members, self.axis_numbers)
+        column_cards, user_cards = column_record_cards(sky, group.members, self.axis_numbers)
         planes = [column.plane for column in columns if column.plane]
         cards = [
             *wcs,
@@ -190,15 +192,15 @@ class _Headers:
         return self.builder.image(
             group.name,
             columns,
-            written.shape,
+            written.naxes,
             cards,
             name_suffix=suffix,
-            column_cards=luggage,
+            column_cards=user_cards,
             added=[card.keyword for card in wcs + added],
         )
 
 
-def _reference(cards: list[Card]) -> tuple[float, float]:
+def _crpix(cards: list[Card]) -> tuple[float, float]:
     x, y = (float(str(card.value)) for card in cards if card.keyword in ("CRPIX1", "CRPIX2"))
     return x, y
 
@@ -208,11 +210,11 @@ def _coordinate_cards(frame: SkyFrame, panels: tuple[Panel, ...]) -> list[Card]:
     if len(panels) == 1:
         return panel_cards(panels[0], frame)
     if len(panels) == 12:
-        # Named CUBEFACE, this axis would make wcslib apply the offsets of six faces.
-        axes = [counting_axis_cards(axis, name, 0) for axis, name in enumerate(("COLUMN", "ROW", "FACET"), 1)]
+        # If this axis were named CUBEFACE, wcslib would apply the offsets of a six-faced cube.
+        axes = [counting_axis_cards(axis, name) for axis, name in enumerate(("COLUMN", "ROW", "FACET"), 1)]
         return [card for cards in axes for card in cards] + system_cards(frame)
-    cards = panel_cards(panels[1], frame) + counting_axis_cards(3, "CUBEFACE", 0)
+    cards = panel_cards(panels[1], frame) + counting_axis_cards(3, "CUBEFACE")
     for key, pole, plane in (("N", "north", 0), ("S", "south", 5)):
         cards.append(make_card(f"WCSNAME{key}", f"{pole} face, plane {plane} only"))
-        cards += panel_cards(panels[plane], frame, key=key) + counting_axis_cards(3, "PLANE", 0, key=key)
+        cards += panel_cards(panels[plane], frame, key=key) + counting_axis_cards(3, "PLANE", key=key)
     return cards

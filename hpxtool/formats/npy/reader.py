@@ -1,7 +1,4 @@
-"""The array of a .npy file, as variables that are read a block at a time.
-
-A bare array says nothing of itself, so its shape and the user's options must.
-"""
+"""Reading a .npy file. It has no metadata, so its shape and the user's options decide what it holds."""
 
 import io
 import mmap
@@ -16,9 +13,15 @@ import numpy as np
 from hpxtool.errors import InputError
 from hpxtool.fits.keywords import Keywords
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.array_map import ArrayMap, chosen_variables, given_ordering, ordering_for_faces, sky_map
-from hpxtool.formats.arrays.plane_sources import Decoding, PlaneArray, StoredPlane
-from hpxtool.formats.arrays.variables import Shape, Spans, Variable, even_chunks, slices_of
+from hpxtool.formats.arrays.array_map import (
+    ArrayMap,
+    arrays_to_map,
+    chosen_variables,
+    ordering_for_faces,
+    ordering_from_options,
+)
+from hpxtool.formats.arrays.plane_sources import PlaneArray, SourceDecoding, StoredPlane
+from hpxtool.formats.arrays.variables import Shape, Spans, Variable, contiguous_chunks, spans_to_slices
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.face_arrays import canonical_orientation
 from hpxtool.geometry.facets import check_ordering, nside_of
@@ -32,11 +35,13 @@ from hpxtool.model.skymap import SkyMap
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 
-_LONGEST_HEADER = 1 << 17
+_MAX_HEADER_BYTES = 1 << 17
 
 
 @dataclass(frozen=True)
 class ArrayFile:
+    """The header of a .npy file."""
+
     file: InputFile
     offset: int
     shape: Shape
@@ -45,13 +50,13 @@ class ArrayFile:
 
     @classmethod
     def of(cls, file: InputFile) -> "ArrayFile":
-        head = io.BytesIO(file.read(0, _LONGEST_HEADER))
+        head = io.BytesIO(file.read(0, _MAX_HEADER_BYTES))
         try:
             version = np.lib.format.read_magic(head)
             read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-            with warnings.catch_warnings(action="ignore"):  # about the headers of Python 2
+            with warnings.catch_warnings(action="ignore"):  # numpy warns about headers that Python 2 wrote
                 shape, is_fortran, dtype = read(head)
-        except Exception as error:  # numpy lets those of Python's own parser through
+        except Exception as error:  # numpy passes on the errors of Python's own parser
             raise InputError(f"{file.name} begins as a numpy array, but its header is damaged.") from error
         if dtype.hasobject:
             raise InputError(
@@ -66,25 +71,31 @@ class ArrayFile:
         return cls(file, head.tell(), shape, dtype, is_fortran)
 
     def variables(self, dims: tuple[str, ...]) -> list[Variable]:
-        """One, or one for each field of a record."""
+        """Return one variable, or one for each field of a structured array."""
         step = -1 if self.is_fortran else 1
-        chunks = even_chunks(self.shape[::step], self.dtype.itemsize)[::step]
+        chunks = contiguous_chunks(self.shape[::step], self.dtype.itemsize)[::step]
         dtypes = {name: self.dtype[name] for name in self.dtype.names or ()} or {"": self.dtype}
         return [
             Variable(
-                name or "VALUE", dims, self.shape, dtype.newbyteorder("="), _Mapped(self, name), chunks, is_mapped=True
+                name or "VALUE",
+                dims,
+                self.shape,
+                dtype.newbyteorder("="),
+                _MappedReader(self, name),
+                chunks,
+                is_memory_mapped=True,
             )
             for name, dtype in dtypes.items()
         ]
 
 
 @dataclass(frozen=True)
-class _Mapped:
+class _MappedReader:
     array: ArrayFile
     field: str
 
     def read(self, spans: Spans) -> Array:
-        """The file is mapped anew for each block, so that only the pages in use count as memory."""
+        """Return a block. The file is mapped anew for each block, so that only the pages in use count as memory."""
         array = self.array
         with read_errors(array.file.name):
             memory = mmap.mmap(array.file.file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -93,58 +104,64 @@ class _Mapped:
         values: Array = np.ndarray(
             array.shape, array.dtype, memory, array.offset, order="F" if array.is_fortran else "C"
         )
-        return (values[self.field] if self.field else values)[slices_of(spans)]
+        return (values[self.field] if self.field else values)[spans_to_slices(spans)]
 
 
 Content = Literal["cells", "twelve", "six"]
 
 
-def read_array(file: InputFile, request: ReadOptions) -> SkyMap:
+def read_array(file: InputFile, options: ReadOptions) -> SkyMap:
     array, name = ArrayFile.of(file), file.name
-    holding, nside = _holding(array, request)
-    if request.hdu is not None:
-        raise InputError(f"{name} is a numpy array, which has no HDUs. Drop --hdu.")
-    if request.orientation and holding != "twelve":
+    content, nside = _identify_content(array, options)
+    if options.hdu is not None:
+        raise InputError(f"{name} is a numpy array, which has no HDUs. Remove --hdu.")
+    if options.orientation and content != "twelve":
         raise InputError(f"{name} has shape {array.shape}, but --orientation is for twelve faces, (..., 12, N, N).")
     notes: list[str] = []
-    if holding == "cells":
-        ordering = given_ordering(f"{name} is a bare array", request)
+    if content == "cells":
+        ordering = ordering_from_options(f"{name} is a numpy array without metadata", options)
         arrangement, form = Arrangement(nside, ordering), "numpy array"
     else:
-        ordering = ordering_for_faces(request, None)
+        ordering = ordering_for_faces(options, None)
         arrangement, form = (
-            Arrangement(nside, canonical_orientation(request.orientation)),
-            f"numpy array of {holding} faces",
+            Arrangement(nside, canonical_orientation(options.orientation)),
+            f"numpy array of {content} faces",
         )
     check_ordering(name, nside, ordering)
-    if holding == "twelve" and not request.orientation:
-        notes.append(f"The faces of {name} are taken to lie {arrangement.order}. If not, see `ungrid --orientation`.")
-    sky_dims = ("face", "y", "x") if holding == "twelve" else ("cell",)
-    if holding == "six":
+    if content == "twelve" and not options.orientation:
+        notes.append(
+            f"The faces of {name} are assumed to have the orientation {arrangement.pixel_order}. For another, see "
+            "`ungrid --orientation`."
+        )
+    sky_dims = ("face", "y", "x") if content == "twelve" else ("cell",)
+    if content == "six":
         if array.is_fortran:
             raise InputError(f"{name} holds six faces in Fortran order. Save numpy.ascontiguousarray of them.")
         array = replace(array, shape=(*array.shape[:-3], 6 * (2 * nside + 1) ** 2))
     count = len(array.shape) - len(sky_dims)
     leading = ("element",) if count == 1 else tuple(f"axis{number}" for number in range(count))
-    values = chosen_variables(name, array.variables((*leading, *sky_dims)), request, notes)
-    frame = described_frame(request.frame or request.default_frame, Keywords(name, []))
-    maker = partial(_six_faces_source, nside) if holding == "six" else None
-    held = ArrayMap(name, arrangement, sky_dims, values, is_bare=True)
-    return sky_map(held, request, form=form, ordering=ordering, frame=frame, make_source=maker).noting(*notes)
+    values = chosen_variables(name, array.variables((*leading, *sky_dims)), options, notes)
+    frame = described_frame(options.frame or options.default_frame, Keywords(name, []))
+    maker = partial(_six_faces_source, nside) if content == "six" else None
+    arrays = ArrayMap(name, arrangement, sky_dims, values, is_bare=True)
+    return arrays_to_map(arrays, options, form=form, ordering=ordering, frame=frame, make_source=maker).with_notes(
+        *notes
+    )
 
 
-def _holding(array: ArrayFile, request: ReadOptions) -> tuple[Content, int]:
+def _identify_content(array: ArrayFile, options: ReadOptions) -> tuple[Content, int]:
+    """Return what the array holds, judged by its shape, and the nside."""
     name, shape = array.file.name, array.shape
     nside = nside_of(shape[-1]) if shape else None
     faces, side = (shape[-3], shape[-1]) if len(shape) > 2 and shape[-1] == shape[-2] else (0, 0)
     if faces == 12 and side and nside:
-        has_ordering = request.ordering or request.default_ordering
-        if not (request.orientation or has_ordering):
+        has_ordering = options.ordering or options.default_ordering
+        if not (options.orientation or has_ordering):
             raise InputError(
                 f"{name} has shape {shape}, which could be faces of nside {side} or maps of nside {nside}. "
                 "Pass --orientation to ungrid for faces, or -n or -r for maps."
             )
-        return ("twelve", side) if request.orientation else ("cells", nside)
+        return ("twelve", side) if options.orientation else ("cells", nside)
     if nside:
         return "cells", nside
     if faces == 12 and side:
@@ -158,7 +175,7 @@ def _holding(array: ArrayFile, request: ReadOptions) -> tuple[Content, int]:
     )
 
 
-def _six_faces_source(nside: int, plane: StoredPlane, decoding: Decoding) -> Source:
+def _six_faces_source(nside: int, plane: StoredPlane, decoding: SourceDecoding) -> Source:
     side, copies = 2 * nside + 1, []
     for number, panel in enumerate(six_faces(nside)):
         pixels = PlaneArray(plane, decoding, first=number * side**2)

@@ -1,4 +1,4 @@
-"""Images of a map's mean in triangular or hexagonal cells."""
+"""Writing the area-weighted mean of a map in triangular or hexagonal cells, as a FITS image."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,13 +14,13 @@ from hpxtool.geometry.pixelisations.overlaps import ImageCells, shared_areas, st
 from hpxtool.geometry.ranges import overlap, split
 from hpxtool.headers.hpx_wcs import celestial_cards
 from hpxtool.headers.image_cards import ImageHeaderBuilder
-from hpxtool.headers.records import resampled_cards
+from hpxtool.headers.records import resampled_record_cards
 from hpxtool.io.descriptors import Chunk
 from hpxtool.model.converted import as_floats
 from hpxtool.model.skymap import SkyMap
 from hpxtool.model.source import Source
 from hpxtool.types import Array
-from hpxtool.writing.plans import Job, Plan, plan_auxiliary_table, raw
+from hpxtool.writing.plans import Job, Plan, plan_auxiliary_table, raw_bytes
 from hpxtool.writing.table_order import read_rings
 
 _BAND_PIXELS = 1 << 20
@@ -32,11 +32,11 @@ def plan_resampled(sky: SkyMap, scheme: ImageScheme, cells: ImageCells) -> Plan:
     height, width = lattice.shape
     coordinates = celestial_cards(
         sky.frame,
-        reference_pixel=lattice.crpix,
-        reference_point=(0, 0),
-        steps=lattice.cdelt,
-        matrix=lattice.pc,
-        facets=lattice.h,
+        crpix=lattice.crpix,
+        crval=(0, 0),
+        cdelt=lattice.cdelt,
+        pc=lattice.pc,
+        h=lattice.h,
     )
     plans = []
     headers = ImageHeaderBuilder(sky)
@@ -44,10 +44,13 @@ def plan_resampled(sky: SkyMap, scheme: ImageScheme, cells: ImageCells) -> Plan:
     for column in map(as_floats, sky.columns):
         dtype = column.source.dtype
         cards = headers.image(
-            column.name, [column], (width, height), [*coordinates, area, *resampled_cards(scheme, cells.resolution)]
+            column.name,
+            [column],
+            (width, height),
+            [*coordinates, area, *resampled_record_cards(scheme, cells.resolution)],
         )
         plans.append(Plan.of_hdu(cards, Plan(height * width * dtype.itemsize, _jobs(column.source, cells), workers=2)))
-    return Plan.joined([*plans, *map(plan_auxiliary_table, sky.companions)])
+    return Plan.joined([*plans, *map(plan_auxiliary_table, sky.auxiliary_tables)])
 
 
 def _jobs(source: Source, cells: ImageCells) -> Iterator[Job]:
@@ -63,27 +66,29 @@ def _band(source: Source, cells: ImageCells, rows: range) -> list[Chunk]:
     means = _means(source, cells, cells.lattice_heights(rows.start, rows.stop), wanted)
     pixels = np.full(image.shape, np.nan, source.dtype)
     pixels[on_map] = means[image[on_map] - wanted.start]
-    return [raw(pixels)]
+    return [raw_bytes(pixels)]
 
 
 def _means(source: Source, cells: ImageCells, heights: range, wanted: range) -> Array:
-    """The mean in each of the `wanted` cells, which lie between `heights`."""
+    """Return the mean in each of the `wanted` cells, which lie between `heights`."""
     n = source.nside
-    # One more place at each end takes what falls to other cells.
+    # An extra element at each end collects what belongs to other cells.
     totals, areas = np.zeros(len(wanted) + 2), np.zeros(len(wanted) + 2)
     least, greatest = np.inf, -np.inf
     with np.errstate(all="ignore"):
-        for batch, some in groupby(strips(n, cells.resolution, heights), lambda strip: strip.ring // _RINGS_AT_ONCE):
+        for batch, batch_strips in groupby(
+            strips(n, cells.resolution, heights), lambda strip: strip.ring // _RINGS_AT_ONCE
+        ):
             rings = overlap(range(batch * _RINGS_AT_ONCE, (batch + 1) * _RINGS_AT_ONCE + 1), range(1, 4 * n))
             values = read_rings(rings, source).astype(np.float64)
             first_pixel = ring_start(n, np.array(rings.start))
             least, greatest = np.fmin.reduce(values, initial=least), np.fmax.reduce(values, initial=greatest)
-            for strip in some:
+            for strip in batch_strips:
                 pixels, indices, shared = shared_areas(n, cells, strip)
                 value = values[pixels - first_pixel]
-                counts = ~np.isnan(value) & (shared > 0)
-                places = np.clip(indices[counts] - wanted.start + 1, 0, len(wanted) + 1)
-                np.add.at(totals, places, value[counts] * shared[counts])
-                np.add.at(areas, places, shared[counts])
-        # Rounding must not take a mean beyond the values, so that a constant map stays exactly constant.
+                contributes = ~np.isnan(value) & (shared > 0)
+                places = np.clip(indices[contributes] - wanted.start + 1, 0, len(wanted) + 1)
+                np.add.at(totals, places, value[contributes] * shared[contributes])
+                np.add.at(areas, places, shared[contributes])
+        # Rounding must not move a mean outside the range of the values, so that a constant map stays constant.
         return np.clip(totals[1:-1] / areas[1:-1], least, greatest)

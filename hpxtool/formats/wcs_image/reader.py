@@ -1,7 +1,4 @@
-"""The grid of an image, or of a header alone, as `--like` takes it.
-
-An image, or several on one grid, as the columns of a SkyMap.
-"""
+"""Reading ordinary FITS images as the columns of a `SkyMap`, and reading the grid that `--like` names."""
 
 import re
 from dataclasses import replace
@@ -18,32 +15,33 @@ from hpxtool.fits.hdus import Hdu, hdus_to_read, is_empty, scan_hdus
 from hpxtool.fits.images import image_dtype, image_planes
 from hpxtool.fits.keywords import Keywords
 from hpxtool.formats.read_options import ReadOptions, choose_columns
-from hpxtool.formats.registry import OpenInput
-from hpxtool.formats.wcs_image import CHANNEL_KEYWORD, KIND_KEYWORD, METHOD_KEYWORD, beside_map
+from hpxtool.formats.registry import OpenInput, OrdinaryImage, read_map
+from hpxtool.formats.wcs_image.keywords import CHANNEL_KEYWORD, KIND_KEYWORD, METHOD_KEYWORD, beside_map
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.ranges import range_to_array
 from hpxtool.headers.axis_cards import AxisWcs, read_axis
 from hpxtool.headers.axis_records import is_axis_table, read_axis_table
 from hpxtool.headers.frames import described_frame
+from hpxtool.headers.hpx_wcs import is_grid_image
 from hpxtool.headers.image_cards import image_field
 from hpxtool.headers.user_keywords import cards_from_image
 from hpxtool.io.input import Spooler, open_input_file
 from hpxtool.io.long_arrays import LongArray, TranslatedArray
 from hpxtool.model.blanks import UNSEEN, values_to_nan
-from hpxtool.model.skymap import AuxiliaryTable, Axis, Column, Plane, SkyMap
+from hpxtool.model.skymap import NO_NSIDE, AuxiliaryTable, Axis, Column, Plane, SkyMap
 from hpxtool.model.source import ImagePlane
 from hpxtool.model.stokes import STOKES_PARAMETERS
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.types import Array
 
 _CELESTIAL = re.compile(r"(RA--|DEC-|.LON|.LAT|..LN|..LT)-[A-Z]{3}.*")
-# What wcslib and astropy read of the first two axes, with the distortions of SIP, IRAF and the Digitized Sky Survey.
-_DESCRIBING = re.compile(
+# The keywords that wcslib and astropy read for the first two axes, including SIP, IRAF and DSS distortions.
+_WCS_KEYWORD = re.compile(
     r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)[12]|(PC|CD)[12]_[12]|PV[12]_\d+|(PC|CD)00[12]00[12]|PROJP\d+|LONPOLE|LATPOLE"
     r"|RADESYS|RADECSYS|EQUINOX|EPOCH|[AB]P?_(ORDER|\d+_\d+)|WAT[012]_\d+"
     r"|PLT(RA[HMS]|DEC([DMS]|SN))|[XY]PIXELSZ|CNPIX[12]|PPO\d|AMD[XY]\d+"
 )
-_LONGEST_TEXT = 1 << 20
+_MAX_TEXT_HEADER_BYTES = 1 << 20
 
 
 def is_sky_image(hdu: Hdu) -> bool:
@@ -52,7 +50,7 @@ def is_sky_image(hdu: Hdu) -> bool:
 
 
 def wcs_cards(cards: list[Card]) -> list[Card]:
-    return [card for card in cards if _DESCRIBING.fullmatch(card.keyword) and not card.is_hierarch]
+    return [card for card in cards if _WCS_KEYWORD.fullmatch(card.keyword) and not card.is_hierarch]
 
 
 def grid_of(hdu: Hdu) -> WcsGrid:
@@ -60,7 +58,10 @@ def grid_of(hdu: Hdu) -> WcsGrid:
 
 
 def template_grid(path: PathLike, spooler: Spooler) -> WcsGrid:
-    """That of the first image in a FITS file, or of a header with one card to a line. The pixels need not be there."""
+    """Return the grid of the first image in a FITS file, or of a text header with one card per line.
+
+    No pixels are read.
+    """
     with open_input_file(path, spooler, lambda _name, _head: None, whole=False) as file:
         head = file.read(0, 2 * CARD_SIZE)
         if head.startswith(b"SIMPLE") and b"\n" not in head:
@@ -69,7 +70,7 @@ def template_grid(path: PathLike, spooler: Spooler) -> WcsGrid:
                     f"--like {file.name} has no image with a celestial WCS. For a map, use --projection healpix."
                 )
             return grid_of(hdu)
-        text = file.read(0, _LONGEST_TEXT).removeprefix(b"\xef\xbb\xbf")
+        text = file.read(0, _MAX_TEXT_HEADER_BYTES).removeprefix(b"\xef\xbb\xbf")
     lines = text.splitlines() if b"\n" in text.strip() else re.findall(b".{1,80}", text)
     keywords = Keywords(file.name, parse_cards(line[:CARD_SIZE] for line in lines if line.strip() != b"END")[0])
     shape = (keywords.integer("NAXIS2") or 0, keywords.integer("NAXIS1") or 0)
@@ -84,7 +85,7 @@ def _grid(keywords: Keywords, shape: tuple[int, int]) -> WcsGrid:
         raise InputError(f"{keywords.owner} has {found} as its first two axes, but these must be a celestial pair.")
     cards = wcs_cards(keywords.cards)
     for card in (card for card in cards if card.keyword.startswith(("CR", "CD", "PC", "PV"))):
-        keywords.number(card.keyword)  # wcslib would pass over one that is no number
+        keywords.number(card.keyword)  # wcslib would silently ignore a value that is not a number
     if not any(card.keyword.startswith(("CD", "PC")) for card in cards):
         raise InputError(f"{keywords.owner} has no CDELT, PC or CD card, so the size of its pixels is unknown.")
     return WcsGrid(keywords.owner, cards, shape)
@@ -93,7 +94,7 @@ def _grid(keywords: Keywords, shape: tuple[int, int]) -> WcsGrid:
 _USUAL_TABLES = ("EBOUNDS", "ENERGIES", "BANDS", "GTI", "BEAMS")
 
 
-class _Plane(ImagePlane):
+class _ImageArray(ImagePlane):
     def __init__(self, pixels: LongArray, shape: tuple[int, int], null: int | None) -> None:
         super().__init__(shape, pixels.dtype, null)
         is_float = self.dtype.kind == "f"
@@ -104,9 +105,26 @@ class _Plane(ImagePlane):
         out[...] = self._pixels.read_runs(starts, len(box.cols))
 
 
-def first_sky_image(entry: OpenInput, request: ReadOptions) -> Hdu | None:
-    """The input's image, unless a HEALPix table comes before it."""
-    for hdu in hdus_to_read(entry.fits, request.hdu) if entry.is_fits else []:
+def read_ordinary_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
+    """Return the ordinary image in a FITS file, or None if there is none or the file holds an exact map."""
+    hdu = first_sky_image(opened, options)
+    if hdu is None or ("HPXVER" in hdu.keywords and is_grid_image(hdu)):
+        return None
+    note = ""
+    if is_grid_image(hdu) and METHOD_KEYWORD not in hdu.keywords:
+        # Another program's image in the HEALPix projection may hold an exact map, which only reading it can show.
+        try:
+            read_map(replace(opened, whole=False), replace(options, nside=None, frame=None), merges=True)
+            return None
+        except InputError as error:
+            note = f"The input is read as an ordinary image, by its WCS alone, since it holds no exact map: {error}"
+    sky, grid = read_sky_image(opened, options, hdu)
+    return sky.with_notes(note), grid
+
+
+def first_sky_image(opened: OpenInput, options: ReadOptions) -> Hdu | None:
+    """Return the first image with a celestial WCS, or None if there is none or a HEALPix table comes before it."""
+    for hdu in hdus_to_read(opened.fits, options.hdu) if opened.is_fits else []:
         if is_sky_image(hdu):
             return hdu
         if hdu.is_binary_table and any(keyword in hdu.keywords for keyword in ("PIXTYPE", "NSIDE", "ORDERING")):
@@ -114,45 +132,45 @@ def first_sky_image(entry: OpenInput, request: ReadOptions) -> Hdu | None:
     return None
 
 
-def read_sky_image(entry: OpenInput, request: ReadOptions, first: Hdu) -> tuple[SkyMap, WcsGrid]:
-    """`first`, and the other images that share its grid."""
-    if entry.fits.damage and request.hdu is None:
-        raise entry.fits.damage
+def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple[SkyMap, WcsGrid]:
+    """Read the image `first` and all other images that share its grid."""
+    if opened.fits.damage and options.hdu is None:
+        raise opened.fits.damage
     grid = grid_of(first)
-    request.check_frame(entry.name, grid.frame.name)
-    if (name := request.frame or grid.frame.name or request.default_frame) != grid.frame.name:
+    options.check_frame(opened.name, grid.frame.name)
+    if (name := options.frame or grid.frame.name or options.default_frame) != grid.frame.name:
         grid.frame = described_frame(name, first.keywords)
-    hdus = hdus_to_read(entry.fits, request.hdu)
-    images = [hdu for hdu in hdus if is_sky_image(hdu) and _grid_facts(hdu) == _grid_facts(first)]
-    tables = [hdu for hdu in hdus_to_read(entry.fits, None) if not hdu.is_image]
-    tabled = [read_axis_table(AuxiliaryTable.of(hdu))[1] for hdu in tables if is_axis_table(hdu.keywords)]
+    hdus = hdus_to_read(opened.fits, options.hdu)
+    images = [hdu for hdu in hdus if is_sky_image(hdu) and _grid_identity(hdu) == _grid_identity(first)]
+    tables = [hdu for hdu in hdus_to_read(opened.fits, None) if not hdu.is_image]
+    table_axes = [read_axis_table(AuxiliaryTable.of(hdu))[1] for hdu in tables if is_axis_table(hdu.keywords)]
     tables = [hdu for hdu in tables if METHOD_KEYWORD in first.keywords or hdu.name.upper() in _USUAL_TABLES]
     axes: dict[object, Axis] = {}
-    columns = [column for hdu in images for column in _columns(hdu, grid.shape, tabled, axes)]
+    columns = [column for hdu in images for column in _columns(hdu, grid.shape, table_axes, axes)]
     variables = list(dict.fromkeys(column.field.name for column in columns))
     labels = [(variables.index(each.field.name) + 1, each.field.name, each.name) for each in columns]
-    columns = [columns[at] for at in choose_columns(entry.name, labels, request.choices)]
-    primary, table = _user_cards(entry.fits.hdus[0], first, has_stokes_axis=any(map(_stokes_axis, images)))
-    companions = [beside_map(AuxiliaryTable.of(hdu)) for hdu in tables if not is_axis_table(hdu.keywords)]
+    columns = [columns[at] for at in choose_columns(opened.name, labels, options.choices)]
+    primary, table = _user_cards(opened.fits.hdus[0], first, has_stokes_axis=any(map(_stokes_axis, images)))
+    auxiliary = [beside_map(AuxiliaryTable.of(hdu)) for hdu in tables if not is_axis_table(hdu.keywords)]
     sky = SkyMap(
-        entry.name,
+        opened.name,
         "image",
-        max(grid.shape),
-        request.ordering or request.default_ordering or "ring",
+        NO_NSIDE,
+        options.ordering or options.default_ordering or "ring",
         grid.frame,
         columns,
     )
-    sky = replace(sky, primary_cards=primary, table_cards=table, companions=companions)
+    sky = replace(sky, primary_cards=primary, table_cards=table, auxiliary_tables=auxiliary)
     if left := [hdu.title for hdu in hdus if hdu not in images and hdu not in tables]:
-        sky = sky.noting(
+        sky = sky.with_notes(
             f"Left out HDU {', '.join(left)}: not on the grid of HDU {first.title}. Choose one with --hdu."
         )
     if any(keyword in first.keywords for keyword in ("CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")):
-        sky = sky.noting("The lookup tables of distortion (CPDIS, D2IMDIS) are not applied.")
+        sky = sky.with_notes("The lookup tables of distortion (CPDIS, D2IMDIS) are not applied.")
     return sky, grid
 
 
-def _grid_facts(hdu: Hdu) -> object:
+def _grid_identity(hdu: Hdu) -> object:
     return hdu.axes[:2], {card.keyword: card.value for card in wcs_cards(hdu.keywords.cards)}
 
 
@@ -161,15 +179,15 @@ def _stokes_axis(hdu: Hdu) -> int | None:
     return next((number for number in numbered if hdu.keywords.word(f"CTYPE{number}") == "STOKES"), None)
 
 
-def _columns(hdu: Hdu, shape: tuple[int, int], tabled: list[Axis], shared: dict[object, Axis]) -> list[Column]:
-    """Each Stokes parameter becomes a variable of its own. `shared` has the axes of the images so far."""
+def _columns(hdu: Hdu, shape: tuple[int, int], table_axes: list[Axis], shared: dict[object, Axis]) -> list[Column]:
+    """Return a column for each plane. Each Stokes parameter is a variable. `shared` collects the axes of all images."""
     field, stokes = image_field(hdu.keywords, image_dtype(hdu), hdu.name), _stokes_axis(hdu)
     if (version := hdu.keywords.integer("EXTVER") or 1) > 1:
         field = replace(field, name=f"{field.name}_{version}")
     lengths = {number: hdu.axes[number - 1] for number in range(len(hdu.axes), 2, -1)}
     axes = {}
     for number in (number for number in lengths if number != stokes):
-        axis = read_axis(hdu.keywords, number, lengths[number], tabled)
+        axis = read_axis(hdu.keywords, number, lengths[number], table_axes)
         if axis.length > 1 or axis.values is not None or f"CNAME{number}" in hdu.keywords:
             key = (axis.name, axis.length, None if axis.values is None else axis.values.tobytes())
             axes[number] = shared.setdefault(key if axis.values is not None else (key, number), axis)
@@ -182,7 +200,7 @@ def _columns(hdu: Hdu, shape: tuple[int, int], tabled: list[Axis], shared: dict[
         plane = Plane(name, tuple(axes.values()), tuple(place[number] for number in axes)) if axes else None
         own = variables.setdefault(name, [])
         declared = own[0].field if own else replace(field, name=name)
-        own.append(Column(declared, _Plane(pixels, shape, field.null), field.scaling, len(own), plane))
+        own.append(Column(declared, _ImageArray(pixels, shape, field.null), field.scaling, len(own), plane))
     columns = [column for own in variables.values() for column in own]
     if channel := re.fullmatch(r"(\D+)(\d{1,9})", hdu.keywords.text(CHANNEL_KEYWORD)):
         fields = (replace(field, name=f"{channel[1]}{number}", width=1) for number in count(int(channel[2])))
@@ -198,9 +216,9 @@ def _stokes_name(hdu: Hdu, number: int, at: int, name: str) -> str:
 
 
 def _user_cards(primary: Hdu, first: Hdu, *, has_stokes_axis: bool) -> tuple[list[Card], list[Card]]:
-    luggage = cards_from_image([card for card in first.keywords.cards if not wcs_cards([card])])
-    own = luggage["TABLE"]
-    above = luggage["PRIMARY"] if first.number == 0 else cards_from_image(primary.keywords.cards)["TABLE"]
-    if has_stokes_axis and "POLCCONV" not in Keywords(first.owner, own + above):
+    user_cards = cards_from_image([card for card in first.keywords.cards if not wcs_cards([card])])
+    own = user_cards["TABLE"]
+    primary_cards = user_cards["PRIMARY"] if first.number == 0 else cards_from_image(primary.keywords.cards)["TABLE"]
+    if has_stokes_axis and "POLCCONV" not in Keywords(first.owner, own + primary_cards):
         own.append(make_card("POLCCONV", "IAU", "as a STOKES axis implies"))
-    return above, own
+    return primary_cards, own

@@ -1,4 +1,4 @@
-"""Four ways to cut the sphere into cells, behind one interface."""
+"""Four ways to divide the sphere into cells, with one interface."""
 
 from typing import Literal, overload
 
@@ -22,9 +22,28 @@ def pixelisation(
 def pixelisation(
     scheme: Scheme, resolution: int, *, ordering: Ordering | None = None, centers: Centers | None = None
 ) -> Pixelisation:
-    """Return the pixelisation `scheme` at `resolution`, which is nside for healpix and double.
+    """Return an object that converts between positions and the cells of a pixelisation.
 
-    `ordering` (default ring) is for healpix, and `centers` (default centroid) for triangular.
+    Parameters
+    ----------
+    scheme : {"healpix", "double", "triangular", "hexagonal"}
+        The shape of the cells.
+    resolution : int
+        The nside for healpix and double. The triangular scheme has 36 n^2 cells, and the hexagonal scheme 3 n^2.
+    ordering : {"ring", "nested"}, optional
+        The numbering of the cells. The default is ring, and only healpix has nested.
+    centers : {"centroid", "halfway"}, optional
+        Only for triangular: whether a cell's centre is its centroid (the default) or halfway from base to apex.
+
+    Returns
+    -------
+    Pixelisation
+
+    Examples
+    --------
+    >>> cells = hpxtool.pixelisation("healpix", 4, ordering="nested")
+    >>> cells.cell_count, int(cells.sky_to_index(45, 89))
+    (192, 15)
     """
     if ordering not in (None, "ring") and scheme != "healpix":
         raise OptionError(f"The ordering is {ordering!r}, but every scheme except healpix has only ring.")

@@ -1,7 +1,4 @@
-"""The image whose pixel centres are the cell centres of a pixelisation.
-
-What every pixelisation offers. Arguments are checked here, so a scheme holds only geometry.
-"""
+"""The base class of the pixelisations, which checks all arguments, and helpers for those that have an image."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,15 +10,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from hpxtool.errors import InputError
 from hpxtool.geometry.projection import Floats, in_blocks, sky_positions, whole_number
+from hpxtool.limits import MAX_POINTS_PER_EDGE
 
 OFF_MAP = -1
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """The numbers of an HPX header with `CRVAL = (0, 0)`, `PV2_1 = h` and `PV2_2 = 3`.
+    """The HPX image whose pixel centres are the cell centres of a pixelisation.
 
-    `shape` is (rows, columns), as in numpy. The rest are in the order of the FITS axes.
+    Its header has `CRVAL = (0, 0)`, `PV2_1 = h` and `PV2_2 = 3`. `shape` is (rows, columns), as in numpy, and the other
+    values are in the order of the FITS axes.
     """
 
     h: int
@@ -32,10 +31,10 @@ class Lattice:
 
 
 def edge_longitudes(h: int, middle: float, n: int, height: float, *, parity: int, half_width: float) -> Floats:
-    """Where a parallel crosses the seams and a row of cells, ascending from 0 to 360.
+    """Return the sorted longitudes, from 0 to 360, at which a parallel crosses a seam or the edge of a cell.
 
-    Each of the `h` facets, the first centred on longitude `middle`, is 2n units wide at the equator. The
-    cells stand at every second unit from its middle, those of `parity`, and reach `half_width` either way.
+    Each of the `h` facets is 2n units wide at the equator, and the first is centred on longitude `middle`. The cells
+    are centred at the even or odd units (`parity`) from a facet's middle, and extend `half_width` to each side.
     """
     reach = n * min(2 - abs(height), 1)
     last = 2 * (int(reach) // 2 + 1) + parity
@@ -50,12 +49,22 @@ def edge_longitudes(h: int, middle: float, n: int, height: float, *, parity: int
 
 Integers = NDArray[np.int64]
 
-_MAX_POINTS_PER_EDGE = 1_000_000
-
 
 @dataclass(frozen=True)
 class Pixelisation(ABC):
-    """Cells that cover the sphere, numbered from 0 without gaps. Angles are in degrees."""
+    """Cells that cover the sphere, numbered from 0 without gaps. Use `hpxtool.pixelisation` to make one.
+
+    Parameters
+    ----------
+    resolution : int
+        The number that sets the size of the cells, such as nside.
+
+    Examples
+    --------
+    >>> lon, lat = hpxtool.pixelisation("healpix", 1).index_to_sky(5)
+    >>> float(lon), float(lat)
+    (90.0, 0.0)
+    """
 
     resolution: int
 
@@ -71,22 +80,53 @@ class Pixelisation(ABC):
         """The number of cells."""
 
     def sky_to_index(self, lon: ArrayLike, lat: ArrayLike) -> Integers:
-        """The index of the cell that holds each position."""
+        """Find the cell that holds each position.
+
+        Parameters
+        ----------
+        lon, lat : array_like
+            Degrees.
+
+        Returns
+        -------
+        numpy.ndarray
+            The index of each cell.
+        """
         (index,) = in_blocks(self._locate_block, sky_positions(lon, lat), (np.int64,))
         return index
 
     def index_to_sky(self, index: ArrayLike) -> tuple[Floats, Floats]:
-        """The longitude, from 0 up to 360, and latitude of each cell's centre."""
+        """Find the centre of each cell.
+
+        Parameters
+        ----------
+        index : array_like of int
+            The cells.
+
+        Returns
+        -------
+        lon, lat : numpy.ndarray
+            Degrees, with longitudes from 0 up to 360.
+        """
         lon, lat = in_blocks(self._center, (self._checked(index),), (np.float64, np.float64))
         return lon, lat
 
     def outline(self, index: ArrayLike, *, points_per_edge: int = 1) -> tuple[Floats, Floats]:
-        """Longitudes and latitudes round each cell, along a new last axis, starting at a corner.
+        """Find points along the boundary of each cell.
 
-        They run anticlockwise as seen from outside the sphere. Edges are not great circles,
-        so a drawing needs several points on each.
+        Parameters
+        ----------
+        index : array_like of int
+            The cells.
+        points_per_edge : int
+            The edges are not great circles, so a drawing needs several points on each.
+
+        Returns
+        -------
+        lon, lat : numpy.ndarray
+            Degrees, along a new last axis. They start at a corner and run anticlockwise, seen from outside the sphere.
         """
-        points_per_edge = whole_number("points_per_edge", points_per_edge, _MAX_POINTS_PER_EDGE)
+        points_per_edge = whole_number("points_per_edge", points_per_edge, MAX_POINTS_PER_EDGE)
         index = self._checked(index)
         lon, lat = self._outline(index.reshape(-1), points_per_edge)
         shape = (*index.shape, lon.shape[-1])
@@ -94,13 +134,24 @@ class Pixelisation(ABC):
         return (lon % 360 % 360).reshape(shape), lat.reshape(shape)
 
     def area(self, index: ArrayLike) -> Floats:
-        """The area of each cell in steradians."""
+        """Find the area of each cell.
+
+        Parameters
+        ----------
+        index : array_like of int
+            The cells.
+
+        Returns
+        -------
+        numpy.ndarray
+            Steradians.
+        """
         (area,) = in_blocks(lambda block: (self._area(block),), (self._checked(index),), (np.float64,))
         return area
 
     @abstractmethod
     def _locate(self, lon: Floats, lat: Floats) -> Integers:
-        """Longitudes come in from 0 up to, but never at, 360."""
+        """Return the cell of each position. The longitudes are at least 0 and less than 360."""
 
     @abstractmethod
     def _center(self, index: Integers) -> tuple[Floats, Floats]: ...
@@ -123,12 +174,12 @@ class Pixelisation(ABC):
 
     def _checked(self, index: ArrayLike) -> Integers:
         if np.ma.is_masked(index):
-            raise InputError("An index is masked, so it names no cell. Leave such indices out.")
+            raise InputError("An index is masked, so it is not the index of a cell. Leave such indices out.")
         index = np.asarray(index)
         rule = f"an integer from 0 to {self.cell_count - 1}"
         if index.size and index.dtype.kind not in "iu":
             raise InputError(f"The indices have type {index.dtype}, but each must be {rule}.")
         for extreme in (index.min(), index.max()) if index.size else ():
             if not 0 <= int(extreme) < self.cell_count:
-                raise InputError(f"Index {extreme} names no cell: it must be {rule}.")
+                raise InputError(f"Index {extreme} is out of range: it must be {rule}.")
         return index.astype(np.int64, copy=False)

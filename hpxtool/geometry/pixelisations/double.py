@@ -1,4 +1,4 @@
-"""The double pixelisation: a square cell round every HEALPix pixel centre and pixel corner.
+"""The double pixelisation: a square cell centred on every HEALPix pixel centre and pixel corner.
 
 Rings 0 and 4N are the poles. Ring r holds 8 min(r, N, 4N - r) points, the first at longitude 0.
 """
@@ -10,18 +10,18 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpxtool.choices import MAX_NSIDE
 from hpxtool.geometry.pixelisations.base import Integers, Pixelisation
 from hpxtool.geometry.pixelisations.outlines import along_edges, polygons_to_sky
 from hpxtool.geometry.pixelisations.rings import Rings
 from hpxtool.geometry.projection import Floats, height_to_latitude, latitude_to_height
+from hpxtool.limits import MAX_NSIDE
 
 _SQUARE = ((0.5, 0.5), (-0.5, 0.5), (-0.5, -0.5), (0.5, -0.5))
 
 
 @dataclass(frozen=True)
 class Double(Pixelisation):
-    """24 N^2 + 2 cells. The eight where three facets meet have 3/4 of the area of the others."""
+    """24 N^2 + 2 cells. The eight cells at which three facets meet have 3/4 of the area of the others."""
 
     _max_resolution: ClassVar[int] = MAX_NSIDE
 
@@ -30,14 +30,14 @@ class Double(Pixelisation):
         return 24 * self.resolution**2 + 2
 
     def refined(self, index: ArrayLike) -> Integers:
-        """The index that the same point has at twice the resolution."""
+        """Return the index of the cell with the same centre at twice the resolution."""
         index = self._checked(index)
         ring, place = self._split(index.reshape(-1))
         return Double(2 * self.resolution)._join(2 * ring, 2 * place).reshape(index.shape)[()]
 
     @property
     def _rings(self) -> Rings:
-        # The poles enter as empty rings; `_join` and `_split` add their two cells.
+        # The poles count as empty rings here. `_join` and `_split` add their two cells.
         n = self.resolution
         return Rings(cap_rings=n, first_size=0, growth=8, belt_rings=2 * n + 1, belt_size=8 * n)
 
@@ -51,7 +51,7 @@ class Double(Pixelisation):
         return ring, place
 
     def _half_facet(self, ring: Integers) -> Integers:
-        """The steps from the middle of a facet to its edge."""
+        """Return the number of steps from the middle of a facet to its edge, on each ring."""
         return np.minimum(self._rings.from_pole(ring), self.resolution)
 
     def _locate(self, lon: Floats, lat: Floats) -> Integers:

@@ -1,14 +1,15 @@
-"""The HEALPix pixelisation itself, through healpy, which is slow to import and so waits until used."""
+"""The HEALPix pixelisation itself. It uses healpy, which is imported only when needed, because that is slow."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from hpxtool.choices import MAX_NSIDE, Ordering, check_choice
+from hpxtool.choices import Ordering, check_choice
 from hpxtool.errors import OptionError
 from hpxtool.geometry.pixelisations.base import Integers, Pixelisation
 from hpxtool.geometry.projection import TRANSITION_LATITUDE, Floats
+from hpxtool.limits import MAX_NSIDE
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ _INSET = 1 - 1e-13
 
 @dataclass(frozen=True)
 class Hexagonal(Pixelisation):
-    """3 n^2 hexagons of equal area, where n is no multiple of 3."""
+    """3 n^2 hexagons of equal area, where n is not a multiple of 3."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,8 +39,8 @@ class Hexagonal(Pixelisation):
 
     @classmethod
     def nearest_to_nside(cls, nside: int) -> Self:
-        """The one whose cells are nearest in area to HEALPix pixels."""
-        # 2 nside matches exactly. If it is barred, the finer neighbour is the nearer in area.
+        """Return the pixelisation whose cells are closest in area to the HEALPix pixels."""
+        # 2 * nside matches exactly. If that is a multiple of 3, the next finer resolution is the closest in area.
         return cls(2 * nside + (nside % 3 == 0))
 
     @property
@@ -62,27 +62,27 @@ class Hexagonal(Pixelisation):
         )
 
     def lattice_cells(self, start: int, stop: int) -> Integers:
-        """The cell of each pixel in image rows `start` up to `stop`, from the bottom; -1 off the map.
+        """Return the cell of each pixel in image rows `start` up to `stop`, counted from the bottom, or -1 off the map.
 
-        A cell that a seam or longitude 180 halves stands once, so that the mean of the image is the mean of
-        the sky, and on the side where wcslib looks for its centre: east of a seam, and at +180.
+        A cell that a seam or longitude 180 cuts in half appears only once, so that the mean of the image is the mean of
+        the sky. It appears on the side where wcslib looks for its centre: east of a seam, and at +180.
         """
         n, (rows, columns) = self.resolution, self.lattice.shape
         row = np.arange(start, min(stop, rows))[:, None] - self._top_row
         half_steps = row - 2 * (np.arange(columns) - columns // 2)
         hexagon = np.clip((half_steps + n) // (2 * n), -1, 1)
         offset, width = half_steps - 2 * n * hexagon, self._width(row)
-        is_twin = np.where(np.abs(hexagon * width + offset) == 2 * width, hexagon < 0, offset == width)
-        on_map = (np.abs(offset) <= width) & ~is_twin
+        is_duplicate = np.where(np.abs(hexagon * width + offset) == 2 * width, hexagon < 0, offset == width)
+        on_map = (np.abs(offset) <= width) & ~is_duplicate
         return np.where(on_map, self._join(row, 2 * hexagon * width + offset), OFF_MAP)
 
     def lattice_heights(self, start: int, stop: int) -> range:
-        """The heights, in units of 1/n, between which the cells of those image rows lie."""
+        """Return the range of heights, in units of 1/n, that the cells of these image rows cover."""
         n, low, high = self.resolution, start - self._top_row, stop - 1 - self._top_row
         return range(max(3 * low - 2, -2 * n), min(3 * high + 2, 2 * n))
 
     def cells_along(self, height: float) -> tuple[Floats, Integers]:
-        """The longitudes where a parallel passes from cell to cell, from 0 to 360, and the cells between."""
+        """Return the longitudes, from 0 to 360, at which a parallel crosses cell edges, and the cells between them."""
         n = self.resolution
         row, above = divmod(height * n / 3, 1)
         edges = edge_longitudes(3, 0, n, height, parity=int(row) % 2, half_width=min(max(2 - 3 * above, 0), 1))
@@ -104,12 +104,12 @@ class Hexagonal(Pixelisation):
         )
 
     def _width(self, row: Integers) -> Integers:
-        """The steps across one base hexagon in each row."""
+        """Return the number of steps across one base hexagon in each row."""
         width: Integers = np.minimum(2 * self.resolution - 3 * np.abs(row), self.resolution)
         return width
 
     def _join(self, row: Integers, half_steps: Integers) -> Integers:
-        """The index of the centre that lies `half_steps` along its ring from longitude 0."""
+        """Return the index of the cell whose centre lies `half_steps` along its ring from longitude 0."""
         return self._rings.start(self._top_row - row) + (half_steps >> 1) % (3 * self._width(row))
 
     def _split(self, index: Integers) -> tuple[Integers, Integers]:
@@ -132,7 +132,7 @@ class Hexagonal(Pixelisation):
         return self._join(row, 2 * hexagon * self._width(row) + np.where(higher, high, low))
 
     def _nearest_in_row(self, row: Integers, offset: Floats, rise: Floats) -> tuple[Integers, Integers, Floats]:
-        """The row, the offset in half steps and the squared distance of its nearest centre on the map."""
+        """Find the nearest cell centre in a row. Return the row, the offset in half steps and the squared distance."""
         row = np.clip(row, -self._top_row, self._top_row)
         odd, width = row & 1, self._width(row)
         nearest = 2 * np.floor((np.clip(offset, -width, width) - odd) * 0.5 + 0.5).astype(np.int64) + odd

@@ -1,4 +1,4 @@
-"""Carrying a cell's polygon from the plane to the sphere, across a seam where one cuts it.
+"""Converting a cell's polygon from the plane to the sphere, even if a seam cuts the cell.
 
 `across` is x in half-facets east of the first facet's western edge, so the seams start at its even
 values. `height` is y in half-facets.
@@ -12,7 +12,7 @@ from hpxtool.geometry.projection import Floats, height_to_latitude
 
 
 def along_edges(corners: Sequence[tuple[float, float]], points_per_edge: int) -> tuple[Floats, Floats]:
-    """Evenly spaced points round a polygon."""
+    """Return evenly spaced points along the edges of a polygon."""
     closed = np.array([*corners, corners[0]], dtype=np.float64)
     steps = np.arange(len(corners) * points_per_edge) / points_per_edge
     x, y = (np.asarray(np.interp(steps, np.arange(len(closed)), side)) for side in closed.T)
@@ -25,7 +25,10 @@ def facet_middle(across: Floats) -> Floats:
 
 
 def facet_to_sky(middle: Floats, offset: Floats, height: Floats, h: int) -> tuple[Floats, Floats]:
-    """Longitude from the first facet's edge, and latitude. A point in a gap moves onto the seam."""
+    """Return the longitude, counted from the first facet's edge, and the latitude.
+
+    A point in a gap moves onto the seam.
+    """
     height = np.clip(height, -2, 2)
     sigma = np.minimum(2 - np.abs(height), 1)
     polar_offset = np.clip(offset, -sigma, sigma) / np.maximum(sigma, 1e-300)

@@ -1,4 +1,4 @@
-"""How much sky each HEALPix pixel shares with each cell of another pixelisation.
+"""The area that each HEALPix pixel shares with each cell of another pixelisation.
 
 The sphere is cut into strips of latitude, at every vertex of either grid. On a strip's middle parallel the
 shared lengths are exact, and an edge is straight within a strip, so every pixel's and every cell's total area is
@@ -21,21 +21,23 @@ from hpxtool.types import Indices
 ImageCells = Triangular | Hexagonal
 CELL_KINDS: dict[str, type[ImageCells]] = {"triangular": Triangular, "hexagonal": Hexagonal}
 
-_FINE_ENOUGH = 1024  # strips per unit of height that a coarse pair of grids is given, at little cost
+_FINE_ENOUGH = 1024  # coarse grids get about this many strips per unit of height, which costs little
 _MAX_PARTS = 16
 _ROUNDING_DEGREES = 1e-12  # where the grids share an edge, a cell must not take a value from across it
 
 
 @dataclass(frozen=True)
 class OverlapStrip:
+    """A thin strip of latitude."""
+
     height: float
     thickness: float
     ring: int
-    """The HEALPix ring just north of it. Its pixels belong to this ring and the next."""
+    """The HEALPix ring just north of the strip. The pixels that the strip crosses belong to this ring and the next."""
 
 
 def strips(nside: int, n: int, heights: range) -> Iterator[OverlapStrip]:
-    """The strips between `heights`, which are in units of 1/n, from south to north."""
+    """Yield the strips between `heights`, which are in units of 1/n, from south to north."""
     low, high = heights.start * nside, heights.stop * nside
     edges = np.union1d(np.arange(low, high + 1, nside), np.arange(-(-low // n) * n, high + 1, n)).tolist()
     parts = min(max(_FINE_ENOUGH // (n + nside), 1), _MAX_PARTS)
@@ -46,7 +48,7 @@ def strips(nside: int, n: int, heights: range) -> Iterator[OverlapStrip]:
 
 
 def shared_areas(nside: int, cells: ImageCells, strip: OverlapStrip) -> tuple[Indices, Indices, Floats]:
-    """The ring index of a pixel, the index of a cell, and the area of the strip that the two share."""
+    """Return three arrays: a pixel's ring index, a cell's index, and the area within the strip that the two share."""
     pixel_edges, pixels = _pixels_along(nside, strip)
     cell_edges, indices = cells.cells_along(strip.height)
     edges = np.concatenate([pixel_edges[:-1], cell_edges[1:]])
@@ -64,7 +66,7 @@ def _pixels_along(nside: int, strip: OverlapStrip) -> tuple[Floats, Indices]:
     edges = edge_longitudes(4, 45, nside, strip.height, parity=(strip.ring + 1) % 2, half_width=1 - below)
     gores, across = np.divmod((edges[1:] + edges[:-1]) / 180, 1)
     eastings = (2 * across - 1) * nside * min(2 - abs(strip.height), 1)
-    # The pixels of the northern ring stand at the eastings of one parity, those of the southern at the other.
+    # The pixels of the northern ring lie at the eastings of one parity, and those of the southern ring at the other.
     from_northern = np.abs((eastings + strip.ring) % 2 - 1)
     is_southern = from_northern > 1 - below
     rings = np.array([strip.ring, strip.ring + 1])

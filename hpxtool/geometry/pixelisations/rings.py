@@ -1,4 +1,4 @@
-"""Numbering ring by ring, from north to south, and eastward from longitude 0 in each ring."""
+"""Numbering cells ring by ring, from north to south, and eastwards from longitude 0 within each ring."""
 
 from dataclasses import dataclass
 
@@ -22,11 +22,11 @@ class Rings:
         return 2 * self.cap_rings + self.belt_rings
 
     def from_pole(self, ring: Integers) -> Integers:
-        """How many rings lie between each ring and the nearer pole."""
+        """Return the number of rings between each ring and the nearer pole."""
         return np.minimum(ring, self.count - 1 - ring)
 
     def start(self, ring: Integers) -> Integers:
-        """The index of each ring's first cell."""
+        """Return the index of each ring's first cell."""
         in_north = np.minimum(ring, self.cap_rings)
         in_belt = np.minimum(ring - in_north, self.belt_rings)
         left_in_south = np.minimum(self.count - ring, self.cap_rings)
@@ -35,7 +35,7 @@ class Rings:
         return start
 
     def split(self, index: Integers) -> tuple[Integers, Integers]:
-        """The ring of each index, and the place in that ring."""
+        """Return the ring of each index, and its position on that ring."""
         belt_end = self._cap_size + self.belt_rings * self.belt_size
         north = index < self._cap_size
         from_end = np.where(north, index, belt_end + self._cap_size - 1 - index)
@@ -55,7 +55,7 @@ class Rings:
     def _cap_ring(self, index: Integers) -> Integers:
         lead = self.first_size / self.growth - 0.5
         ring: Integers = (np.sqrt(lead**2 + 2 / self.growth * index) - lead).astype(np.int64)
-        # The square root can land one ring out.
+        # Rounding in the square root can give a neighbouring ring.
         ring -= self._cells_in_cap(ring) > index
         ring += self._cells_in_cap(ring + 1) <= index
         return ring

@@ -1,6 +1,6 @@
 r"""The triangular pixelisation, on the projection with H = 6.
 
-A ring is a row of triangles that point up and down in turn. One of the six sectors at resolution 2:
+A ring is a row of triangles that point alternately up and down. One of the six sectors at resolution 2:
 
           /\          ring 0
          /__\
@@ -44,7 +44,7 @@ class Triangular(Pixelisation):
 
     @classmethod
     def nearest_to_nside(cls, nside: int) -> Self:
-        """The one whose cells are nearest in area to HEALPix pixels, with the centres of `lattice`."""
+        """Return the pixelisation whose cells are closest in area to the HEALPix pixels, with halfway centres."""
         below = max(math.isqrt(nside**2 // 3), 1)
         return cls(min(below, below + 1, key=lambda n: abs(nside**2 / (3 * n**2) - 1)), "halfway")
 
@@ -53,7 +53,7 @@ class Triangular(Pixelisation):
         return 36 * self.resolution**2
 
     def parent(self, index: ArrayLike) -> Integers:
-        """The index of the triangle at half the resolution that holds each triangle."""
+        """Return the index of the triangle at half the resolution that contains each triangle."""
         if self.resolution % 2:
             raise OptionError(f"The resolution is {self.resolution}, but only an even one has parents.")
         # A centroid is far from every edge, so rounding cannot move it to another cell.
@@ -61,7 +61,7 @@ class Triangular(Pixelisation):
         return Triangular(self.resolution // 2).sky_to_index(*centroids)
 
     def children(self, index: ArrayLike) -> Integers:
-        """The four triangles at twice the resolution in each triangle, ascending along a new last axis."""
+        """Return the sorted indices of each triangle's four parts at twice the resolution, along a new last axis."""
         finer = Triangular(2 * self.resolution)
         index = self._checked(index)
         ring, column = self._split(index.reshape(-1, 1))
@@ -78,7 +78,7 @@ class Triangular(Pixelisation):
         return Lattice(h=6, shape=(4 * n, 12 * n), crpix=(6 * n + 1.0, 2 * n + 0.5), cdelt=(-30 / n, 30 / n))
 
     def lattice_cells(self, start: int, stop: int) -> Integers:
-        """The cell of each pixel in image rows `start` up to `stop`, from the bottom; -1 off the map."""
+        """Return the cell of each pixel in image rows `start` up to `stop` from the bottom, or -1 off the map."""
         n = self.resolution
         ring = 4 * n - 1 - np.arange(start, min(stop, 4 * n))[:, None]
         column = (6 * n - np.arange(12 * n)) % (12 * n)
@@ -86,11 +86,11 @@ class Triangular(Pixelisation):
         return np.where(on_map, self._join(ring, column), OFF_MAP)
 
     def lattice_heights(self, start: int, stop: int) -> range:
-        """The heights, in units of 1/n, between which the cells of those image rows lie."""
+        """Return the range of heights, in units of 1/n, that the cells of these image rows cover."""
         return range(start - 2 * self.resolution, stop - 2 * self.resolution)
 
     def cells_along(self, height: float) -> tuple[Floats, Integers]:
-        """The longitudes where a parallel passes from cell to cell, from 0 to 360, and the cells between."""
+        """Return the longitudes, from 0 to 360, at which a parallel crosses cell edges, and the cells between them."""
         n = self.resolution
         ring, below_top = divmod((2 - height) * n, 1)
         edges = edge_longitudes(6, 30, n, height, parity=int(ring) % 2, half_width=below_top)
@@ -102,7 +102,7 @@ class Triangular(Pixelisation):
         return Rings(cap_rings=n, first_size=6, growth=12, belt_rings=2 * n, belt_size=12 * n)
 
     def _margin(self, ring: Integers) -> tuple[Integers, Integers]:
-        """The columns of a sector that are off the map to the west of its triangles, and in all."""
+        """Return how many columns of a sector are off the map: those west of its triangles, and the total."""
         west = np.maximum(self.resolution - self._rings.from_pole(ring), 0)
         return west, np.maximum(2 * west - 1, 0)
 
@@ -117,7 +117,7 @@ class Triangular(Pixelisation):
         return ring, place + west + place // (2 * self.resolution - per_sector) * per_sector
 
     def _points_up(self, ring: Integers, column: Integers) -> Integers:
-        """1 for a triangle whose apex is to the north, else 0."""
+        """Return 1 for a triangle whose apex is to the north, and otherwise 0."""
         up: Integers = (ring + column + self.resolution + 1) & 1
         return up
 
@@ -151,7 +151,7 @@ class Triangular(Pixelisation):
         n = self.resolution
         ring, column = self._split(index[:, None])
         x, y = along_edges(_UPWARD_TRIANGLE, points_per_edge)
-        turn = 2 * self._points_up(ring, column) - 1
+        direction = 2 * self._points_up(ring, column) - 1
         middle = facet_middle(column / n)
-        offset = (column - middle * n + turn * x) / n
-        return facet_to_sky(middle, offset, (2 * n - ring - 0.5 + turn * y) / n, h=6)
+        offset = (column - middle * n + direction * x) / n
+        return facet_to_sky(middle, offset, (2 * n - ring - 0.5 + direction * y) / n, h=6)

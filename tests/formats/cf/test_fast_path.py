@@ -67,7 +67,7 @@ def test_a_renamed_column_is_written_under_its_new_name(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["out.npy", "out.nc"])
 def test_a_map_with_only_its_first_planes_is_copied_whole_or_refused(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(array_map, "_PLANES_AT_A_GLANCE", 1)
+    monkeypatch.setattr(array_map, "_MANY_PLANES", 1)
     assert_array_equal(convert(tmp_path, name), VALUES)
     (tmp_path / name).unlink()
     transform_after_reading(monkeypatch, lambda columns: [double(column) for column in columns])

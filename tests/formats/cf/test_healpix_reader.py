@@ -173,7 +173,7 @@ def test_a_bare_zarr_array_holds_faces_if_they_have_an_orientation(tmp_path):
 def test_faces_of_another_program_need_their_orientation_and_edited_ones_are_refused(workspace):
     faces = xr.Dataset({"z": (("face", "height", "width"), true_faces(noise(4), "nested", "north-cw"))})
     path = save(faces, workspace.folder / "theirs.nc")
-    workspace.refuses("does not say how they lie", source=path)
+    workspace.refuses("does not state their orientation", source=path)
     assert_array_equal(through_fits(path, workspace.folder, orientation="dlwp"), [noise(4)])
     hpxtool.cubeface(
         save(dataset(noise(4)), workspace.folder / "map.nc"), workspace.folder / "ours.nc", orientation="east-cw"
@@ -194,13 +194,13 @@ def test_netcdf_comes_through_gzip_and_a_pipe(tmp_path):
 @pytest.fixture
 def reads(monkeypatch):
     """How often each block of `tas` was decoded."""
-    counts, original = Counter(), zarr_reader._Stored.read
+    counts, original = Counter(), zarr_reader._ZarrReader.read
 
     def counting(self, spans):
         counts.update([spans] * (self.stored.path == "tas"))
         return original(self, spans)
 
-    monkeypatch.setattr(zarr_reader._Stored, "read", counting)
+    monkeypatch.setattr(zarr_reader._ZarrReader, "read", counting)
     return counts
 
 
@@ -214,7 +214,7 @@ def test_no_chunk_is_decoded_again_and_again_even_without_room_in_memory(workspa
     assert len(support.assert_shows_map(cube[7], header, values[7], nest=ordering == "nested")) == 768
 
 
-def test_of_a_vast_store_only_what_is_needed_is_read(workspace, reads):
+def test_only_the_needed_part_of_a_huge_store_is_read(workspace, reads):
     group = zarr.open_group(save(dataset({}, nside=1024), workspace.folder / "a.zarr"), use_consolidated=False)
     shape, dims = (100_000, 90, 12 * 4**10), ("time", "level", "cell")
     stored = group.create_array("tas", shape=shape, dtype="f4", chunks=(2, 1, 4**8), dimension_names=dims)
@@ -233,7 +233,7 @@ def test_an_ellipsoid_and_what_is_left_out_are_mentioned(tmp_path):
     made["crs"].attrs["reference_ellipsoid_name"] = "WGS84"
     notes = notes_of(hpxtool.grid, save(made, tmp_path / "a.nc"), tmp_path / "a.fits")
     assert "authalic" in notes
-    assert "netCDF or Zarr: co2" in notes
+    assert "keeps them: co2" in notes
     assert "Left out low" in notes
 
 
@@ -252,8 +252,8 @@ def with_grid(**attributes):
         (with_grid(indexing_scheme="spiral"), "none of ring"),
         (dataset(noise(1)[:2], nside=1, cell=[3, 12]), "lists cell 12"),
         (dataset(noise(1)[:2], nside=1, cell=[3, 3]), "more than once"),
-        (dataset(noise(1)[:2], nside=1, cell=[3, 3.5]), "no exact integers"),
-        (dataset({"t": ("cell", noise(1), {"scale_factor": "big"})}), "cannot unpack"),
+        (dataset(noise(1)[:2], nside=1, cell=[3, 3.5]), "not exact integers"),
+        (dataset({"t": ("cell", noise(1), {"scale_factor": "big"})}), "invalid scale_factor"),
         (xr.Dataset({"t": (("lat", "lon"), np.ones((96, 192)))}, {"lat": range(96), "lon": range(192)}), "latitude-"),
         (xr.Dataset({"t": ("month", np.ones(12))}), "no dimension of 12 nside"),
         (xr.Dataset({"t": ("c", [1])}, {"cell_ids": ("c", [5], {"grid_name": "h3"})}), "grid h3"),

@@ -91,8 +91,8 @@ def test_large_maps_in_any_chunks_take_the_same_places(
     with pytest.MonkeyPatch.context() as patch:
         for module in (output_blocks, output_blocks):
             patch.setattr(module, "SMALL_SKY", 200 if ".zarr" in suffixes else 40)
-        patch.setattr(output_blocks, "_LARGEST_BLOCK", 500)
-        patch.setattr(output_blocks, "_LEAST_PIXELS", 16)
+        patch.setattr(output_blocks, "_MAX_BLOCK_BYTES", 500)
+        patch.setattr(output_blocks, "_MIN_BLOCK_PIXELS", 16)
         hpxtool.cubeface(source, faces, orientation=orientation, select=f"level={first}:")
         hpxtool.ungrid(faces, back, ordering=orderings[1], orientation=orientation)
     written = [
@@ -149,7 +149,7 @@ def test_attributes_and_coordinates_go_along(tmp_path, suffixes):
 @SUFFIXES
 def test_after_nside_they_stay_as_far_as_they_are_true(tmp_path, suffix):
     source, low = save(described(), tmp_path / "a.nc"), tmp_path / f"low{suffix}"
-    assert "cannot carry the old cells' lon" in notes_of(hpxtool.ungrid, source, low, nside=2)
+    assert "Left out the old cells' lon" in notes_of(hpxtool.ungrid, source, low, nside=2)
     old, new = load(source), load(low)
     assert_allclose(new["tas"], old["tas"].values.reshape(3, 2, 48, 4).mean(axis=-1))
     assert new["tas"].attrs == {"units": "K", "long_name": "Température", "grid_mapping": "crs"}
@@ -200,7 +200,7 @@ def test_a_map_without_a_frame_does_not_become_the_earth(workspace):
 
 
 @pytest.mark.parametrize("ordering", ["ring", "nested"])
-def test_a_few_pixels_of_a_vast_sky_stay_a_few(workspace, ordering):
+def test_a_few_pixels_of_a_huge_sky_stay_a_few(workspace, ordering):
     pixels = np.array([5, 6, 11 * 4**20 + 12345])
     write_partial(workspace.map, 2**20, pixels, np.array([1, 2, 3], "i4"), ORDERING=ordering.upper())
     hpxtool.ungrid(workspace.map, workspace.folder / "a.nc")
@@ -230,7 +230,7 @@ def test_names_that_a_format_cannot_take_are_changed_and_said(workspace):
     write_map(workspace.map, {name: noise(1, seed=at) for at, name in enumerate(("x", "Ra", "crs"))})
     support.replace_card(workspace.map, "TTYPE2", "TTYPE2  = '../a'")
     notes = notes_of(hpxtool.cubeface, workspace.map, workspace.folder / "a.zarr")
-    assert "x is x_, ../a is _._a, crs is crs_" in notes
+    assert "x to x_, ../a to _._a, crs to crs_" in notes
     assert_array_equal(load(workspace.folder / "a.zarr")["x_"].values.ravel(), noise(1))
 
 

@@ -231,13 +231,13 @@ def test_a_logical_map_as_healsparse_exports_it(workspace):
 def test_explicit_indexing_without_an_index_is_a_full_sky(workspace):
     for values in (index_map(2), index_map(2, np.int32)):
         write_map(workspace.map, values, INDXSCHM="EXPLICIT")
-        with pytest.warns(hpxtool.HpxNotice, match="so it is a full sky"):
+        with pytest.warns(hpxtool.HpxNotice, match="Read it as a full-sky map"):
             assert_reads(workspace, index_map(2))
 
 
 @pytest.mark.parametrize("ordering", ["ring", "nested"])
 @pytest.mark.parametrize("form", ["table", "healsparse"])
-def test_scattered_pixels_at_a_vast_nside_are_reordered_without_visiting_the_sky(workspace, form, ordering):
+def test_scattered_pixels_at_a_very_high_nside_are_reordered_without_visiting_the_sky(workspace, form, ordering):
     nside = 2**15
     pixels = np.sort(np.random.default_rng(4).choice(12 * nside**2, 60, replace=False))
     if form == "table":
@@ -251,6 +251,6 @@ def test_scattered_pixels_at_a_vast_nside_are_reordered_without_visiting_the_sky
     assert_array_equal([table["PIXEL"], table.field(1)], [np.sort(expected), np.argsort(expected)])
 
 
-def test_a_vast_partial_table_is_refused_at_once(workspace):
+def test_a_huge_partial_table_is_refused_at_once(workspace):
     write_map(workspace.map, {"UNIQ": np.array([4, 4**30 + 4**29]), "V": np.ones(2)}, ORDERING="NUNIQ", NSIDE=None)
     workspace.refuses("lower --nside", hpxtool.ungrid, error=hpxtool.OutputError)

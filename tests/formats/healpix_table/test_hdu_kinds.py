@@ -67,7 +67,7 @@ def test_the_bands_follow_a_choice_of_planes_and_of_nside(workspace, gammapy):
     assert_allclose(back.geom.axes["energy"].edges.value, [10, 100, 1000])
     assert_array_equal(back.data, made.data[1:])
     workspace.refuses("has no axis time.*Its axes are energy", select="time=0")
-    workspace.refuses("takes no plane of energy, which has 0 to 2", select="energy=3")
+    workspace.refuses("matches no plane of energy, whose planes are 0 to 2", select="energy=3")
 
 
 def test_a_cut_out_for_gammapy_needs_the_full_sky_and_has_nan_in_its_gaps(workspace, gammapy):
@@ -128,11 +128,11 @@ def test_sparse_pixels_without_a_region_lie_on_a_sky_of_zeros(workspace):
     with pytest.warns(hpxtool.HpxNotice, match="seems to hold counts"):
         workspace.grid(nside=2)
     workspace.refuses(
-        "outside its DISK",
+        "outside its region DISK",
         source=write_map(workspace.map, columns, NSIDE=1, INDXSCHM="SPARSE", HPX_REG="DISK(45,42,5)"),
     )
     workspace.refuses(
-        "no DISK", source=write_map(workspace.map, columns, NSIDE=1, INDXSCHM="SPARSE", HPX_REG="BOX(1,2)")
+        "not a valid DISK", source=write_map(workspace.map, columns, NSIDE=1, INDXSCHM="SPARSE", HPX_REG="BOX(1,2)")
     )
 
 
@@ -165,7 +165,7 @@ def test_t_q_and_u_in_three_extensions_return_in_three(workspace, names):
     assert read(workspace.ungrid(workspace.map, columns="SIGNAL"), 1)[1]["POLAR"] is False
 
 
-def test_tables_travel_and_whatever_does_not_is_named_once(workspace):
+def test_auxiliary_tables_are_copied_and_omitted_hdus_are_named_once(workspace):
     times = fits.BinTableHDU.from_columns([fits_column("START", [1.0, 2.0])], name="GTI")
     notes = fits.TableHDU.from_columns([fits.Column("WHAT", "A4", array=["dust"])], name="LOG")
     other = table_hdu(index_map(2), EXTNAME="EXPOSURE")
@@ -238,7 +238,7 @@ def test_bands_that_no_longer_fit_are_not_passed_off(workspace, gammapy):
         workspace.ungrid()
     with fits.open(workspace.grid(cube=True), "update") as hdus:
         hdus[0].data = hdus[0].data.sum(axis=0)
-    with pytest.warns(hpxtool.HpxNotice, match="not the 3 bands"):
+    with pytest.warns(hpxtool.HpxNotice, match="bands no longer match"):
         workspace.ungrid()
 
 

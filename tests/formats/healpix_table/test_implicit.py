@@ -45,7 +45,7 @@ def test_keywords_in_the_primary_header_find_the_map_among_other_tables(workspac
     bands = fits.BinTableHDU.from_columns([fits_column("ENERGY", np.ones(3))])
     primary = {"PIXTYPE": "HEALPIX", "ORDERING": "NESTED", "NSIDE": 2, "COORDSYS": "E"}
     write_hdus(workspace.map, bands, table_hdu(index_map(2), **SILENT), primary=primary)
-    with pytest.warns(hpxtool.HpxNotice, match="Passed over HDU 1"):
+    with pytest.warns(hpxtool.HpxNotice, match="Skipped HDU 1"):
         assert_reads(workspace, index_map(2), nest=True)
     assert read(workspace.image)[1]["CTYPE1"] == "ELON-HPX"
 

@@ -16,19 +16,10 @@ from hypothesis import strategies as st
 
 import hpxtool
 from hpxtool.formats.hips import pyramid
-from hpxtool.formats.hips.coverage import RangeSet, moc_file
+from hpxtool.formats.hips.coverage import moc_file
+from hpxtool.sky.range_set import RangeSet
 from tests.formats.hips.folders import contents, in_nested_order, nested_map, picture, properties, tiles
-from tests.support import (
-    UNSEEN,
-    assert_verifies,
-    fits_column,
-    index_map,
-    noise,
-    read,
-    run,
-    write_map,
-    write_partial,
-)
+from tests.support import UNSEEN, assert_verifies, fits_column, index_map, noise, read, run, write_map, write_partial
 
 
 def refused(workspace, message, error=hpxtool.InputError, **options):
@@ -139,7 +130,7 @@ def test_the_moc_holds_the_pixels_with_data_in_the_map_s_frame(workspace, tiled)
 @given(st.lists(st.tuples(st.integers(0, 767), st.integers(1, 200)), min_size=1, max_size=6))
 def test_a_moc_has_the_fewest_cells(runs):
     cells = sorted({cell for start, count in runs for cell in range(start, min(start + count, 768))})
-    uniq = fits.HDUList.fromstring(moc_file(RangeSet.of_cells(3, np.array(cells)), 0, None))[1].data["UNIQ"]
+    uniq = fits.HDUList.fromstring(moc_file(RangeSet.from_cells(3, np.array(cells)), 0, None))[1].data["UNIQ"]
     assert moc_cells(uniq, 3) == cells
     assert np.bincount(uniq[uniq >= 16] // 4).max(initial=0) < 4
 
@@ -205,7 +196,7 @@ def multi_order(path, finest):
     return write_map(path, columns, ORDERING="NUNIQ", NSIDE=None, COORDSYS="C")
 
 
-def test_a_vast_multi_order_map_is_refused_with_an_nside_that_fits(workspace, tiled):
+def test_a_huge_multi_order_map_is_refused_with_an_nside_that_fits(workspace, tiled):
     multi_order(workspace.map, 29)
     refused(workspace, r"nside 536870912.*Pass --nside 2048 for \d+.* MiB", hpxtool.OutputError)
     assert nested_map(tiled(nside=8))[-1] == 10
@@ -222,7 +213,7 @@ def test_the_size_limit_s_advice_works(workspace, tiled):
 
 def test_it_says_which_column_it_took(workspace, tiled):
     write_map(workspace.map, {"I": noise(2), "Q": index_map(2)}, ORDERING="NESTED")
-    with pytest.warns(hpxtool.HpxNotice, match=r"Took the column I. For another \(Q\)"):
+    with pytest.warns(hpxtool.HpxNotice, match=r"Used the column I. For another \(Q\)"):
         tiled()
     with warnings.catch_warnings(action="error"):
         np.testing.assert_array_equal(nested_map(tiled(column="q")), index_map(2))

@@ -8,7 +8,7 @@ from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry import layouts
 from hpxtool.io.output import Output
 from hpxtool.writing.canvas import Canvas
-from hpxtool.writing.pipeline import write
+from hpxtool.writing.pipeline import write_plan
 
 FORMS = [{}, {"cube": True}, {"faces": 6}, {"faces": 12, "extensions": True}]
 
@@ -24,6 +24,6 @@ def redrawn(sky, path, *, cube=False, faces=None, extensions=False):
     chart = layouts.named_chart("diagonal", sky.nside)
     canvas = Canvas(layouts.faces(faces, sky.nside) if faces else [layouts.Panel(chart, chart.window)])
     plan, _ = plan_extensions(sky, canvas) if extensions else plan_images(sky, canvas, cube=cube)
-    write(plan, Output(path, True, 1 << 30), progress=False)
+    write_plan(plan, Output(path, True, 1 << 30), progress=False)
     with opened(path) as (back, _):
         yield back

@@ -15,7 +15,7 @@ from tests.support import index_map, write_map
 
 
 @pytest.mark.parametrize("options", FORMS, ids=str)
-def test_companions_further_tables_and_kinds_return(workspace, options):
+def test_auxiliary_tables_further_tables_and_kinds_are_restored(workspace, options):
     bands = fits.BinTableHDU.from_columns([support.fits_column("E_MIN", [1.0, 2.0])], name="EBOUNDS")
     text = fits.TableHDU.from_columns([fits.Column("START", "F8.2", array=[1.5])], name="GTI")
     support.write_hdus(workspace.back, bands, text)
@@ -30,12 +30,12 @@ def test_companions_further_tables_and_kinds_return(workspace, options):
             for column, name, kind in zip(sky.columns, ("", "Q", "U"), (None, "Q", "flags"), strict=True)
         ]
         tables = [AuxiliaryTable.of(hdu) for hdu in entry.fits.hdus[1:]]
-        sky = replace(sky, columns=columns, further_tables=further, companions=tables)
+        sky = replace(sky, columns=columns, further_tables=further, auxiliary_tables=tables)
         with redrawn(sky, workspace.image, **options) as back:
             assert [column.field for column in back.columns] == [column.field for column in columns]
             assert back.further_tables == further
             assert [card.value for card in back.table_cards if card.keyword in ("OBSERVER", "HISTORY")] == ["first"]
-            assert [(each.cards, each.rows().tolist()) for each in back.companions] == [
+            assert [(each.cards, each.rows().tolist()) for each in back.auxiliary_tables] == [
                 (each.cards, each.rows().tolist()) for each in tables
             ]
     support.assert_verifies(workspace.image)

@@ -46,7 +46,7 @@ def cube(workspace, *axes, keywords=(), **options):
 def planes_in(path, **options):
     """The values on each axis of each plane, by the k of its pixels."""
     with opened(path, **options) as (sky, _):
-        ks = [int(next(column.source.samples())[0][0] // 1000) for column in sky.columns]
+        ks = [int(next(column.source.valid_values())[0][0] // 1000) for column in sky.columns]
         planes = [column.plane for column in sky.columns]
         values = [[each.values[at] for each, at in zip(plane.axes, plane.index, strict=True)] for plane in planes]
         return dict(zip(ks, values, strict=True)), sky
@@ -114,7 +114,7 @@ def test_axes_return_from_every_form(workspace, options, axes):
     with opened(cube(workspace, *axes, **options)) as (sky, _):
         assert list(map(facts, sky.axes)) == list(map(facts, axes))
         assert [column.plane.index for column in sky.columns] == list(np.ndindex(*(each.length for each in axes)))
-        assert ({column.variable for column in sky.columns}, sky.notes, sky.companions) == ({"FLUX"}, [], [])
+        assert ({column.variable for column in sky.columns}, sky.notes, sky.auxiliary_tables) == ({"FLUX"}, [], [])
         assert [card.keyword for card in sky.table_cards] == ["COORDSYS"]
     WCS(read(workspace.image, -1 if "extensions" in options else 0)[1])
 
@@ -216,12 +216,7 @@ def test_the_fermi_cube_has_an_energy_axis_within_its_bands(workspace):
 
 @pytest.mark.parametrize("given", [FREQUENCY, TIME], ids=lambda each: each.name)
 def test_the_maps_own_dates_neither_upset_wcslib_nor_change(workspace, given):
-    dates = {
-        "DATE-OBS": "2008-08-04T15:43:36.4",
-        "MJD-END": 55000.25,
-        "MJDREFI": 51910,
-        "MJDREFF": 7.4287e-4,
-    }
+    dates = {"DATE-OBS": "2008-08-04T15:43:36.4", "MJD-END": 55000.25, "MJDREFI": 51910, "MJDREFF": 7.4287e-4}
     wcs = WCS(read(cube(workspace, given, keywords=dates, cube=True))[1])
     assert sum(wcs.wcs.mjdref) == pytest.approx(51544.5 if given is TIME else 51910.00074, abs=1e-5)
     assert {key: value for key, value in read(workspace.ungrid(), 1)[1].items() if key[:3] in ("DAT", "MJD")} == dates

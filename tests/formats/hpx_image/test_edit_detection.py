@@ -254,7 +254,7 @@ def test_edits_of_values_are_never_refused(workspace, options, values):
 def test_a_fill_or_a_smear_beyond_the_sky_is_no_move(workspace):
     ((data, header),) = drawn(workspace, {"facet4": "join"})
     save(workspace.image, np.nan_to_num(data * 2), header)
-    with pytest.warns(hpxtool.HpxNotice, match="off the sky hold 0, not blanks"):
+    with pytest.warns(hpxtool.HpxNotice, match="off the sky hold 0 instead of blanks"):
         assert_array_equal(read(workspace.ungrid(), 1)[0]["I"], MAPS["I"] * 2)
     save(workspace.image, np.where(np.isnan(data), np.roll(data, 1, 0), data) * 2, header)
     with pytest.warns(hpxtool.HpxWarning, match="off the sky, which is left out"):

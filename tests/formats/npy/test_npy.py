@@ -139,9 +139,9 @@ def test_a_file_that_is_cut_short_is_refused(saved, workspace, kept, message):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("a.npy", {"faces": 6, "orientation": "dlwp"}, "is for --faces 12"),
+        ("a.npy", {"faces": 6, "orientation": "dlwp"}, "applies only to --faces 12"),
         ("a.nc", {"faces": 6}, "only --faces 12"),
-        ("a.fits", {"orientation": "dlwp"}, "always lie west-cw"),
+        ("a.fits", {"orientation": "dlwp"}, "always have the orientation west-cw"),
     ],
 )
 def test_faces_that_a_format_cannot_hold_are_refused(saved, tmp_path, name, options, message):

@@ -1,4 +1,7 @@
-"""What CF has no words for: a celestial frame, and the keywords of a FITS header. Both return as they were."""
+"""Attributes for what CF cannot express: a celestial frame, and the cards of a FITS header.
+
+Both are restored on reading.
+"""
 
 from dataclasses import replace
 from typing import Any, get_args
@@ -20,28 +23,34 @@ HEADERS = ("fits_primary_header", "fits_header")
 _FRAME_DETAILS = {"RADESYS": "healpix_frame_system", "EQUINOX": "healpix_frame_equinox"}
 FRAME_ATTRIBUTES = (FRAME, *_FRAME_DETAILS.values())
 
-_LONGEST_COMMENT = 2000
+_MAX_COMMENT_LENGTH = 2000
 
 
-def read_frame(owner: str, attributes: Attributes, request: ReadOptions) -> SkyFrame:
-    said = attributes.get(FRAME)
-    if said not in (None, "unknown", *get_args(Frame)) and not request.frame:
-        raise InputError(f"{owner} has {FRAME} = {said}, which is none of {', '.join(get_args(Frame))}. Pass --frame.")
-    known = said if said in get_args(Frame) else None
-    request.check_frame(owner, known)
-    name = request.frame or known or request.default_frame or (None if said else "earth")
+def read_frame(owner: str, attributes: Attributes, options: ReadOptions) -> SkyFrame:
+    """Return the frame from the options or the attributes. A dataset that states none is on the Earth."""
+    stated = attributes.get(FRAME)
+    if stated not in (None, "unknown", *get_args(Frame)) and not options.frame:
+        raise InputError(
+            f"{owner} has {FRAME} = {stated}, which is none of {', '.join(get_args(Frame))}. Pass --frame."
+        )
+    known = stated if stated in get_args(Frame) else None
+    options.check_frame(owner, known)
+    name = options.frame or known or options.default_frame or (None if stated else "earth")
     details = ((keyword, attributes.get(key)) for keyword, key in _FRAME_DETAILS.items())
     return described_frame(name, Keywords(owner, [make_card(key, str(value)) for key, value in details if value]))
 
 
 def frame_attributes(frame: SkyFrame) -> dict[str, Any]:
-    """None for the Earth, which is what CF assumes."""
+    """Return the attributes that state a frame. The Earth needs none, because CF assumes it."""
     values = () if frame.name == "earth" else (frame.name or "unknown", frame.system, frame.equinox)
     return {key: value for key, value in zip(FRAME_ATTRIBUTES, values, strict=False) if value}
 
 
 def with_cards(sky: SkyMap, attributes: Attributes) -> SkyMap:
-    """The headers that came from FITS or, for a FITS output to carry, the attributes as comments."""
+    """Give a map the FITS headers that are stored in `attributes`.
+
+    If there are none, the attributes become comments.
+    """
     primary, table = with_frame(sky.frame, *_cards_of(attributes))
     bad_data = next((card.value for card in (*table, *primary) if card.keyword == "BAD_DATA"), None)
     return replace(
@@ -50,12 +59,12 @@ def with_cards(sky: SkyMap, attributes: Attributes) -> SkyMap:
 
 
 def card_attributes(sky: SkyMap, inherited: Attributes | None) -> dict[str, str]:
-    """`inherited` is the attributes of the dataset that the map came from."""
+    """Return the attributes that store a map's headers. `inherited` are those of the input, if it was a dataset."""
     if inherited is None or any(key in inherited for key in HEADERS):
         table = [card for card in sky.table_cards if card.keyword not in ALWAYS_WRITTEN]
         return header_attributes(sky.primary_cards, table)
-    news = " ".join(str(card.value) for card in sky.table_cards if card.keyword == "HISTORY")
-    return {"history": f"{inherited.get('history', '')}\n{news}".strip()} if news else {}
+    history = " ".join(str(card.value) for card in sky.table_cards if card.keyword == "HISTORY")
+    return {"history": f"{inherited.get('history', '')}\n{history}".strip()} if history else {}
 
 
 def header_attributes(primary: list[Card], table: list[Card]) -> dict[str, str]:
@@ -69,7 +78,7 @@ def _cards_of(attributes: Attributes) -> tuple[list[Card], list[Card]]:
         primary, table = (parse_cards(line[:CARD_SIZE].ljust(CARD_SIZE) for line in lines)[0] for lines in texts)
         return map_cards(primary, is_image=False), map_cards(table, is_image=False)
     plain = {key: value for key, value in attributes.items() if key not in ("coordinates", "dggs", "zarr_conventions")}
-    lines = (f"{key}: {value}"[:_LONGEST_COMMENT] for key, value in plain.items() if not key.startswith("healpix_"))
+    lines = (f"{key}: {value}"[:_MAX_COMMENT_LENGTH] for key, value in plain.items() if not key.startswith("healpix_"))
     return [], [card for text in lines for line in text.splitlines() for card in comment_cards(line)]
 
 

@@ -1,0 +1,24 @@
+"""Running a command that writes one output for each input, either once or for the many inputs of `--into`."""
+
+from typing import Any
+
+from hpxtool.cli.options import Batch
+from hpxtool.cli.reporting import announce, is_interactive, library_function, printing_messages
+
+
+def convert(name: str, *, quiet: bool, batch: Batch | None, skip_existing: bool, **settings: Any) -> None:
+    """Call the public function `name` with `settings`, and print its notes and its summary."""
+    if batch is not None:
+        from hpxtool.cli.batch import run_batch
+
+        del settings["source"], settings["target"]
+        run_batch(name, batch, settings, quiet=quiet, skip_existing=skip_existing)
+        return
+    from hpxtool.io.output import Output
+
+    if skip_existing and (output := Output(settings["target"])).exists and not output.overwrite:
+        announce(f"Skipped {output.name}, which exists.", quiet=quiet)
+        return
+    with printing_messages(quiet=quiet, at_once=True):
+        written = library_function(name)(progress=is_interactive(quiet=quiet), **settings)
+    announce(written, quiet=quiet)
