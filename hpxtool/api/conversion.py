@@ -68,8 +68,8 @@ class Conversion:
         """Return a copy in which the given fields of the ReadOptions are changed."""
         return replace(self, read_options=replace(self.read_options, **changes))
 
-    def read_map(self, *, merges: bool = False) -> SkyMap:
-        return registry.read_map(self.opened, self.read_options, merges=merges)
+    def read_map(self, *, combines_pixels: bool = False) -> SkyMap:
+        return registry.read_map(self.opened, self.read_options, combines_pixels=combines_pixels)
 
     def read_map_to_copy(self) -> SkyMap:
         """Read a map that will go straight to the writer of the output's format."""
@@ -124,7 +124,7 @@ def conversion(
     """Check the options and the output, and then open the input.
 
     `writes` lists the usual suffix of each format that the command can write, or is the kind of folder that it writes.
-    The caller also says whether it will read all of the input, and not only a region.
+    `whole` is False if only a region of the input will be read.
     """
     read_options, progress = ReadOptions.of(options), options.get("progress", False)
     output = Output(target, options.get("overwrite", False), size_limit(options))
@@ -159,7 +159,7 @@ def choose_column(options: InputOptions, column: str | int | None) -> None:
 
 
 def check_matplotlib(message_start: str, alternative: str = "") -> None:
-    """Raise HpxError if matplotlib is not installed. `message_start` is such as "plot needs"."""
+    """Raise HpxError if matplotlib is not installed. `message_start` begins the message, as in "plot needs"."""
     if find_spec("matplotlib") is None:
         remedy = 'Install it with: pip install "matplotlib>=3.8".'
         raise HpxError(f"{message_start} matplotlib, the extra hpxtool[plot]. {remedy}{alternative}")

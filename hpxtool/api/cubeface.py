@@ -50,7 +50,7 @@ def cubeface(
     """
     orientation, output = options.pop("orientation", None), Output(target)
     suffix, is_array = output.suffix, registry.map_format(output).stores_arrays
-    faces = (12 if orientation or suffix in (".nc", ".zarr") else 6) if faces is None else faces
+    faces = (12 if orientation or not _holds_six_faces(suffix, is_array) else 6) if faces is None else faces
     _check(suffix, is_array, faces, extensions, fill, orientation)
     with conversion(source, target, options, writes=registry.MAP_SUFFIXES, scheduler=scheduler) as job:
         if faces == 12 and is_array:
@@ -70,6 +70,10 @@ def cubeface(
         return job.write_plan(plan, sky, f"{faces} faces of {side} x {side}", _ADVICE, notes)
 
 
+def _holds_six_faces(suffix: str, is_array: bool) -> bool:
+    return not is_array or suffix == ".npy"
+
+
 def _check(
     suffix: str, is_array: bool, faces: Faces, extensions: bool, fill: Fill | None, orientation: Orientation | None
 ) -> None:
@@ -82,7 +86,7 @@ def _check(
         raise OptionError(f"--extensions is for FITS: a {suffix} output holds the faces in one array.")
     if faces == 6 and orientation:
         raise OptionError("--orientation applies only to --faces 12, since six faces always have north up.")
-    if faces == 6 and suffix in (".nc", ".zarr"):
+    if faces == 6 and not _holds_six_faces(suffix, is_array):
         raise OptionError(f"A {suffix} output takes only --faces 12. Six faces go to FITS or .npy.")
     if canonical_orientation(orientation) != DEFAULT_ORIENTATION and not is_array:
         raise OptionError(

@@ -17,7 +17,7 @@ class GridOptions(LayoutOptions, ConversionOptions, total=False):
 
 @check_arguments
 def grid(source: PathLike, target: PathLike, *, cube: bool = False, **options: Unpack[GridOptions]) -> Written:
-    """Convert a HEALPix map to FITS images with true coordinates, without interpolation.
+    """Convert a HEALPix map to FITS images with sky coordinates (WCS), without interpolation.
 
     Parameters
     ----------
@@ -38,7 +38,7 @@ def grid(source: PathLike, target: PathLike, *, cube: bool = False, **options: U
     layout_settings = LayoutSettings.of(options)
     with conversion(source, target, options, whole=layout_settings.region is None) as job:
         sky = job.read_map()
-        crop = "" if sky.index is None and sky.has_multi_order_input else "--crop (if much is blank), "
+        crop = "" if not sky.is_partial and sky.has_multi_order_input else "--crop (if much is blank), "
         advice = f"For a smaller output, use grid's {crop}--region or a lower --nside."
         job.check_image_size(sky, layout_settings.min_pixel_count(sky.nside), advice)
         panel = layout_settings.panel(sky)

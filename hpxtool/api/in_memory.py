@@ -87,7 +87,7 @@ def map_to_image(
     sky = SkyMap("The map", "array", nside, ordering, described_frame(frame, Keywords("", [])), [column])
 
     canvas = Canvas([layout_settings.panel(sky)], fill)
-    (column,) = canvas.drawable([column])
+    (column,) = canvas.with_common_type([column])
     header = fits.Header.fromstring(format_header(image_cards(sky, canvas, {1: column}, Counter())))
     dtype = np.dtype("uint8" if column.type_name == "bool" else column.type_name)
     if column.scaling and dtype.kind == "f":

@@ -114,7 +114,7 @@ def _scene(job: Conversion, settings: PlotSettings) -> SceneWithNotes:
         return resampled_scene(replace(resampled[0], frame=frame)), []
     if image := job.open_image():
         _check_no_map_options(job, settings, f"{job.opened.name} is an ordinary image, and is drawn as it is")
-        sky = apply_read_options(image[0], job.read_options, merges=False)
+        sky = apply_read_options(image[0], job.read_options, combines_pixels=False)
         return image_scene(sky.columns[0], image[1]), _plane_notes(sky)
     sky = _read_map(job.with_options(first_plane_only=True), settings)
     scene, notes = settings.scene(sky)
@@ -133,7 +133,7 @@ def _read_map(job: Conversion, settings: PlotSettings) -> SkyMap:
     nside = job.read_options.nside
     try:
         job = job.with_options(nside=None)
-        sky = job.read_map(merges=nside is not None)
+        sky = job.read_map(combines_pixels=nside is not None)
     except InputError:
         if nside is None:
             raise
@@ -143,8 +143,8 @@ def _read_map(job: Conversion, settings: PlotSettings) -> SkyMap:
     drawn, others = sky.columns[0], sky.columns[1:]
     needs_partner = settings.to_frame is not None and kind_of(drawn) in ("Q", "U")
     needs_probability = bool(settings.percents or settings.layout_settings.credible) and not is_probability(drawn)
-    if job.read_options.choices and (needs_partner or needs_probability):
-        all_columns = job.with_options(choices=()).read_map(merges=True).columns
+    if job.read_options.columns and (needs_partner or needs_probability):
+        all_columns = job.with_options(columns=()).read_map(combines_pixels=True).columns
         others = [column for column in all_columns if column.name != drawn.name]
     pairs = stokes_pairs([drawn, *others])[0] if needs_partner else []
     needed = [others[max(pair) - 1] for pair in pairs if 0 in pair]

@@ -114,15 +114,20 @@ def reproject(
         makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
         if image is None:
             sky = (
-                _read_at_own_nside(job) if makes_map else job.with_options(output_ordering="ring").read_map(merges=True)
+                _read_at_own_nside(job)
+                if makes_map
+                else job.with_options(output_ordering="ring").read_map(combines_pixels=True)
             )
             grid: PixelGrid = HealpixGrid(sky.nside, sky.frame)
         elif settings.region.credible is not None or (job.read_options.nside and not makes_map):
             option = "--nside" if settings.region.credible is None else "--credible"
             raise OptionError(f"{option} is for maps, and {job.opened.name} is an ordinary image.")
         else:
-            sky, grid = apply_read_options(image[0], replace(job.read_options, nside=None), merges=True), image[1]
-        if method in ("bilinear", "area") and not job.read_options.choices:
+            sky, grid = (
+                apply_read_options(image[0], replace(job.read_options, nside=None), combines_pixels=True),
+                image[1],
+            )
+        if method in ("bilinear", "area") and not job.read_options.columns:
             sky = without_distances(sky)
         return (_write_map if makes_map else _write_image)(job, sky, grid, settings)
 
@@ -130,11 +135,11 @@ def reproject(
 def _read_at_own_nside(job: Conversion) -> SkyMap:
     """Read the map without `--nside`, which describes the output, unless its bands differ in nside and so need it."""
     try:
-        return job.with_options(nside=None).read_map(merges=True)
+        return job.with_options(nside=None).read_map(combines_pixels=True)
     except InputError:
         if job.read_options.nside is None:
             raise
-    return job.read_map(merges=True)
+    return job.read_map(combines_pixels=True)
 
 
 def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:

@@ -53,7 +53,7 @@ def resample(
                 f"{sky.name} has nside {sky.nside}, but resample accepts at most {MAX_RESAMPLE_NSIDE}. Lower it with "
                 "--nside."
             )
-        sky = sky if job.read_options.choices else without_distances(sky)
+        sky = sky if job.read_options.columns else without_distances(sky)
         cells = cells or kind.nearest_to_nside(sky.nside)
         notes = [
             f"{column.variable} stays per HEALPix pixel of nside {sky.nside}, not per new cell."

@@ -42,8 +42,8 @@ def ungrid(
     ordering = options.pop("ordering", None)
     check_choice("The ordering", ordering, Ordering)
     with conversion(source, target, options, writes=MAP_SUFFIXES, scheduler=scheduler) as job:
-        job = job.with_options(output_ordering=ordering, takes_ordering=False)
+        job = job.with_options(output_ordering=ordering, ordering_describes_input=False)
         sky = job.read_map_to_copy()
         sky = replace(sky, ordering=ordering or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)
-        return job.write_map(sky, partial=sky.index is not None if partial is None else partial)
+        return job.write_map(sky, partial=sky.is_partial if partial is None else partial)

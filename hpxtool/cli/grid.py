@@ -46,7 +46,7 @@ class _GridCommand(click.Command):
 @click.option("-q", "quadrant", type=int, metavar="QUADRANT", help="As in HPXcvt: centre on longitude 90 x QUADRANT.")
 @click.option("-x", "pole", type=click.Choice(list(_POLES)), help="As in HPXcvt: use the north or south layout.")
 def grid(*, system: str | None, quadrant: int | None, pole: str | None, **settings: Any) -> None:
-    """Convert a HEALPix map to FITS images with true coordinates.
+    """Convert a HEALPix map to FITS images with sky coordinates (WCS).
 
     Each column becomes one image. Values stay exact unless pixels are merged or split, as with --nside. The default
     layout is diagonal, and a cut-out gets the layout that makes it smallest. A missing path or - means stdin or stdout.

@@ -140,7 +140,7 @@ scheduler_option = click.option(
 fill_option = click.option(
     "--fill",
     type=LiteralChoice(Fill),
-    help="Value of the points that are added at pixel corners.  [default: mean, or copy for integers]",
+    help="Value of the points that upright images add at pixel corners.  [default: mean, or copy for integers]",
 )
 layout_options = combine_options(
     click.option(
@@ -155,7 +155,7 @@ layout_options = combine_options(
     click.option(
         "--facet4",
         type=LiteralChoice(Facet4, {"join-lower-left": "join"}),
-        help="Where to draw the facet at the edge of the image.  [default: duplicate]",
+        help="Where to draw the base pixel that the image's edge cuts.  [default: duplicate]",
     ),
     fill_option,
     click.option("--crop", is_flag=True, help="Keep only the smallest rectangle that holds the data."),
@@ -174,7 +174,7 @@ region_options = combine_options(
     click.option(
         "--region",
         metavar="LON,LAT,RADIUS",
-        help="Keep only this field, given in degrees or as in 05:34:32,+22:00:52,9arcmin.",
+        help="Cut out this region, as in 83.6,22.0,2 or 05:34:32,+22:00:52,9arcmin.",
     ),
     click.option(
         "--region-frame", type=FRAME_NAME, metavar="FRAME", help="Frame of --region.  [default: the output's]"

@@ -29,8 +29,9 @@ Examples:
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:
     """Convert images, or a map in any form, to a HEALPix map.
 
-    It can also change a map's ordering or nside. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr. An image
-    that was edited is either read correctly or refused. A missing path or - means stdin or stdout.
+    It can also change a map's ordering or nside. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr. Most
+    flips and crops that do not match an image's header are rejected, but some cannot be detected. A missing path or -
+    means stdin or stdout.
     """
     if partial and full:
         raise click.UsageError("--partial and --full are opposites, so give only one.")

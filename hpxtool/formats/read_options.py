@@ -45,7 +45,7 @@ class ReadOptions:
     """The user's options for reading a map, parsed and checked, and what the command will do with the map."""
 
     # A format's reader applies these.
-    choices: Sequence[str | int] = ()
+    columns: Sequence[str | int] = ()
     """The names or numbers of the columns to read. Empty means all."""
     hdu: str | int | None = None
     ordering: Ordering | None = None
@@ -69,7 +69,7 @@ class ReadOptions:
     # The command sets these.
     output_ordering: Ordering | None = None
     """The ordering that will be written. An image has no ordering of its own, so its reader uses this one."""
-    takes_ordering: bool = True
+    ordering_describes_input: bool = True
     """Whether the command's `--ordering` describes the input. In `ungrid`, it describes the output."""
     describes_only: bool = False
     """The command reads no values, as in `info` without `--stats`."""
@@ -83,7 +83,7 @@ class ReadOptions:
         """Parse and check the keyword arguments of a public function."""
         nside = keywords.get("nside")
         return cls(
-            choices=_column_list(keywords.get("columns")),
+            columns=_column_list(keywords.get("columns")),
             hdu=keywords.get("hdu"),
             ordering=keywords.get("ordering"),
             frame=keywords.get("frame"),
@@ -116,16 +116,16 @@ class ReadOptions:
         """
         return not (self.describes_only or self.first_plane_only or self.copies_arrays)
 
-    def ordering_advice(self, *, is_silent: bool) -> str:
+    def ordering_advice(self, *, ordering_is_missing: bool) -> str:
         """Return the words that follow "Pass" in an error that asks for the input's ordering.
 
-        `is_silent` is True if the input states no ordering, and False if the one it states cannot be used.
+        `ordering_is_missing` is True if the input states no ordering, and False if the one it states cannot be used.
         """
-        if self.takes_ordering:
+        if self.ordering_describes_input:
             return "--ordering ring or --ordering nested"
-        if is_silent:
+        if ordering_is_missing:
             return "-r for ring or -n for nested"
-        return "it through `hpxtool grid --ordering ring` or `nested` first, since ungrid's --ordering is the output's"
+        return "it through `hpxtool grid --ordering ring` (or nested) first. In ungrid, --ordering sets the output"
 
     def check_frame(self, input_name: str, header_frame: Frame | None) -> None:
         """Warn if `--frame` contradicts the frame that the input states."""
@@ -158,7 +158,7 @@ def choose_columns(input_name: str, labels: list[tuple[int, str, str]], choices:
     return list(dict.fromkeys(indices or range(len(labels))))
 
 
-def apply_read_options(sky: SkyMap, options: ReadOptions, *, merges: bool) -> SkyMap:
+def apply_read_options(sky: SkyMap, options: ReadOptions, *, combines_pixels: bool) -> SkyMap:
     """Apply `--select`, `--blank`, `--reduce` and `--nside` to the map that a format's reader returned.
 
     If the caller combines pixels itself, then `--reduce` is allowed without `--nside`.
@@ -172,11 +172,11 @@ def apply_read_options(sky: SkyMap, options: ReadOptions, *, merges: bool) -> Sk
     # Even at its finest level, a multi-order map must divide the extensive values of its larger cells among pixels.
     changes_nside = options.nside is not None or sky.is_multi_order
     if options.rules:
-        if not (changes_nside or merges):
+        if not (changes_nside or combines_pixels):
             raise OptionError("--reduce says how --nside combines pixels, so it needs --nside.")
         sky = _assign_reduce_rules(sky, options)
     if changes_nside:
-        sky = change_nside(sky, options.nside or sky.nside, keep_all=bool(options.choices))
+        sky = change_nside(sky, options.nside or sky.nside, keep_all=bool(options.columns))
     return with_bands_to_match(sky)
 
 
@@ -191,7 +191,7 @@ def _assign_reduce_rules(sky: SkyMap, options: ReadOptions) -> SkyMap:
     for column in sky.columns:
         names = _names_of(column)
         # A rule for all columns does not apply to distance columns, unless the user chose columns.
-        if kind_of(column) != "distance" or options.choices:
+        if kind_of(column) != "distance" or options.columns:
             names.append("")
         rule = next((rules[name] for name in names if name in rules), None)
         columns.append(replace(column, rule=rule))

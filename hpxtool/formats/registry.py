@@ -1,6 +1,7 @@
-"""The registry of file formats, through which the commands open their input and choose their writer.
+"""The registry of file formats, through which the commands open their input and write maps and ordinary images.
 
-An input's format is recognised by its content, and an output's by the suffix of its name.
+An input's format is recognised by its content, and an output's by the suffix of its name. `grid`, `resample` and
+`hips` each write only one format, so they call its writer directly.
 
 To add a format:
 
@@ -8,6 +9,9 @@ To add a format:
 2. In its `__init__.py`, define the functions of one or more of the interfaces below, such as `MapReader` and
    `MapWriter`. A reader returns a `SkyMap`, and leaves `--nside`, `--reduce` and `--blank` to `read_map`.
 3. Add a `Format` to `FORMATS`, with those interfaces and the format's signatures and suffixes.
+4. Name the format in the errors at the end of this file, in the help of `ungrid` and in `api/parameters.py`.
+
+`api/in_memory.py` shows the least that is needed to build a `SkyMap`.
 
 The folder is imported only when a file may be of its format, so a new format adds nothing to start-up time.
 """
@@ -136,7 +140,7 @@ class MapDetector(Protocol):
 
 class ImageReader(Protocol):
     def open_image(self, opened: OpenInput, options: ReadOptions, /) -> OrdinaryImage | None:
-        """Return the ordinary image in the input, or None if there is none or the input holds an exact map."""
+        """Return the ordinary image in the input, or None for a HEALPix map, an HPX image or a file with no image."""
 
 
 class ResampledReader(Protocol):
@@ -174,7 +178,7 @@ class Format:
     interfaces: tuple[type, ...]
     """The interfaces above that the module implements."""
     signatures: tuple[bytes, ...] = ()
-    """The bytes with which a file of this format can begin, in upper case."""
+    """The bytes with which a file of this format can begin, in upper case. Each has at most 8 bytes."""
     folder: FolderKind | None = None
     """How to recognise a folder of this format."""
     map_suffixes: tuple[str, ...] = ()
@@ -256,7 +260,7 @@ def open_input(path: PathLike, *, max_size: int, progress: bool, whole: bool = T
             yield OpenInput(name, file, spooler, stack, whole)
 
 
-def read_map(opened: OpenInput, options: ReadOptions, *, merges: bool = False) -> SkyMap:
+def read_map(opened: OpenInput, options: ReadOptions, *, combines_pixels: bool = False) -> SkyMap:
     """Return the HEALPix map in the input, with all of `options` applied.
 
     If the caller combines pixels itself, as `reproject` does, then `--reduce` is allowed without `--nside`.
@@ -267,7 +271,7 @@ def read_map(opened: OpenInput, options: ReadOptions, *, merges: bool = False) -
         if MapDetector not in format_.interfaces or format_.load(MapDetector).can_open(opened, options)
     )
     sky = format_.load(MapReader).open_map(opened, options)
-    return apply_read_options(sky, options, merges=merges)
+    return apply_read_options(sky, options, combines_pixels=combines_pixels)
 
 
 def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:

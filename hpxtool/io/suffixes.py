@@ -40,7 +40,7 @@ def stem_of(name: str) -> str:
 def check_suffix(output: Output, written: Sequence[str]) -> None:
     """Raise an error if the output's suffix is that of another format. `written` has each format's usual suffix."""
     for format_name, suffixes in _SUFFIXES_BY_FORMAT.items():
-        if output.suffix in suffixes and suffixes[0] not in written:
+        if output.suffix in suffixes and output.suffix not in written and suffixes[0] not in written:
             choices = f"{', '.join(written[:-1])} or {written[-1]}" if len(written) > 1 else written[0]
             raise OptionError(f"Cannot write {format_name} ({output.name}): this command writes {choices}.")
     if output.is_compressed and output.suffix == ".zarr":

@@ -26,15 +26,17 @@ class Reduction:
     the weights. `finish` then computes the value of each large pixel.
     """
 
-    def __init__(self, column: Column, how: Reduce, *, splits: bool) -> None:
+    def __init__(self, column: Column, rule: Reduce, *, splits: bool) -> None:
         """`splits` says that some pixels are split, so that a sum of integers may give fractions."""
-        self.how = how
+        self.rule = rule
         self._column = column
         source = column.source
-        self._is_extreme = how in ("min", "max")
-        self._sums_integers = how == "sum" and source.dtype.kind != "f" and column.scaling.keeps_integers and not splits
-        self._absent = absent_value(column) if how != "sum" else None
-        self.adds_plainly = source.dtype.kind == "f" and not column.scaling and not self._is_extreme
+        self._is_extreme = rule in ("min", "max")
+        self._sums_integers = (
+            rule == "sum" and source.dtype.kind != "f" and column.scaling.keeps_integers and not splits
+        )
+        self._absent = absent_value(column) if rule != "sum" else None
+        self.can_sum_raw_values = source.dtype.kind == "f" and not column.scaling and not self._is_extreme
         """Whether the terms are simply the values, provided that none is blank."""
         self.scaling = column.scaling if self._is_extreme else Scaling()
         self.combine: np.ufunc = np.add
@@ -43,7 +45,7 @@ class Reduction:
         self.dtype: DType = source.dtype if source.dtype.kind == "f" and not column.scaling else np.dtype(">f8")
         self.null = None
         if self._is_extreme:
-            takes_least = (how == "min") == (column.scaling.scale > 0)
+            takes_least = (rule == "min") == (column.scaling.scale > 0)
             low, high = (-np.inf, np.inf) if source.dtype.kind == "f" else _limits(source.dtype)
             self.combine, self.neutral = (np.minimum, high) if takes_least else (np.maximum, low)
             self.term_dtype, self.dtype, self.null = source.dtype.newbyteorder("="), source.dtype, source.null
@@ -65,29 +67,29 @@ class Reduction:
                 weights = has_data * (np.abs(scaling.apply(values)) + 1)
             else:
                 terms = scaling.apply(values)
-                if self.how in ("mean", "variance") and area != 1:
-                    terms *= area if self.how == "mean" else area**2
+                if self.rule in ("mean", "variance") and area != 1:
+                    terms *= area if self.rule == "mean" else area**2
         np.putmask(terms, ~has_data, self.neutral)
         return terms, weights
 
-    def finish(self, terms: Array, weights: Array, part_count: int = 1, whole: float = 1) -> Array:
+    def finish(self, terms: Array, weights: Array, part_count: int = 1, full_weight: float = 1) -> Array:
         """Return the output values from combined terms and weights.
 
-        `part_count` is the number of output pixels into which each value is split. `whole` is the weight of a pixel
-        that is completely covered.
+        `part_count` is the number of output pixels into which each value is split. `full_weight` is the weight of a
+        pixel that is completely covered.
         """
         if self._sums_integers and weights.size and weights.max() >= _INT64.max:
             raise InputError(f"The sums of {self._column.name} are too large for 64-bit integers. Use --reduce mean.")
         with np.errstate(all="ignore"):
             if self._absent is not None and self._is_extreme:
-                terms = np.where(weights < whole, self.combine(terms, self._absent), terms)
-            elif self._absent is not None and self.how == "mean":
-                terms = (terms + self._absent * (whole - weights)) / whole
-            elif self.how == "mean":
+                terms = np.where(weights < full_weight, self.combine(terms, self._absent), terms)
+            elif self._absent is not None and self.rule == "mean":
+                terms = (terms + self._absent * (full_weight - weights)) / full_weight
+            elif self.rule == "mean":
                 terms = terms / weights
-            elif self.how == "variance":
+            elif self.rule == "variance":
                 terms = terms / weights / weights
-            elif self.how == "sum" and part_count > 1:
+            elif self.rule == "sum" and part_count > 1:
                 terms = terms / float(part_count)
             values = terms.astype(self.dtype)
         values[weights == 0] = np.nan if self.dtype.kind == "f" else self.null or 0
@@ -171,7 +173,7 @@ def _reduce(
             for member, total in zip(members, totals, strict=True):
                 _accumulate(member, block, tile, *total)
         for member, total, out in zip(members, totals, outs, strict=True):
-            out[tile.within(box)] = member.reduction.finish(*total, whole=factor**2)
+            out[tile.within(box)] = member.reduction.finish(*total, full_weight=factor**2)
 
 
 def _blocks(source: Source, box: Box, factor: int, side: int) -> Iterator[Box]:
@@ -187,7 +189,7 @@ def _accumulate(member: ReducedSource, block: Box, tile: Box, terms: Array, weig
     values = member.source.read_no_copy(block)
     with np.errstate(all="ignore"):
         target = block.coarser(factor)
-        if reduction.adds_plainly:
+        if reduction.can_sum_raw_values:
             # Any blank makes its sum NaN, so the sums show whether there was one.
             sums = _combine_blocks(np.add, values, target.shape, terms.dtype)
             if np.isfinite(sums).all():

@@ -304,6 +304,11 @@ class SkyMap:
     image_layout: ImageLayout | None = None
 
     @property
+    def is_partial(self) -> bool:
+        """Whether the map lists only some pixels, each with its number."""
+        return self.index is not None
+
+    @property
     def is_image(self) -> bool:
         """Whether it is an ordinary image, and not a HEALPix map."""
         return self.columns[0].source.is_image

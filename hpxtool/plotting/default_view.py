@@ -24,7 +24,7 @@ _WORTH_ZOOMING = 0.25  # of the whole image's area
 def area_of_interest(sky: SkyMap) -> Footprint | None:
     """Return the pixels of a partial map, or those with most of a probability. Return None for any other map."""
     footprint = Footprint(sky.nside)
-    if sky.index is not None:
+    if sky.is_partial:
         sky.columns[0].source.add_to_footprint(footprint)
     elif is_probability(sky.columns[0]):
         mark_coarse_credible_region(footprint, sky, ZOOM_FRACTION)

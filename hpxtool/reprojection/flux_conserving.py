@@ -11,7 +11,7 @@ from hpxtool.choices import Reduce
 from hpxtool.geometry.placement import Window
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.meaning import absent_value
-from hpxtool.reprojection.input_pieces import InputPiece, Maker, pieces_of, same_cells
+from hpxtool.reprojection.input_pieces import InputPiece, PieceReader, pieces_of, same_cells
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.methods import ColumnMethod, StokesPairs
 from hpxtool.reprojection.overlap import OverlapFinder, Overlaps
@@ -24,14 +24,14 @@ from hpxtool.types import Array, Indices
 
 
 def transport_angles(
-    finder: OverlapFinder, middles: tuple[Array, Array], overlaps: Overlaps, convention: Literal["COSMO", "IAU"]
+    finder: OverlapFinder, input_centres: tuple[Array, Array], overlaps: Overlaps, convention: Literal["COSMO", "IAU"]
 ) -> tuple[Array, Array]:
-    """Return the factors for `rotate_qu` for each overlap. `middles` are the centres of the input pixels.
+    """Return the factors for `rotate_qu` for each overlap. `input_centres` are the centres of the input pixels.
 
     Q and U are parallel-transported from the input pixel's centre to the output pixel's centre. Near a pole of either
     grid, north differs too much between the two for one angle to serve.
     """
-    old_north = _north_and_east(finder.source.directions(*middles).flattened())[0]
+    old_north = _north_and_east(finder.source.directions(*input_centres).flattened())[0]
     old_north = (finder.rotation.matrix @ old_north).take(overlaps.owners, axis=1)
     north, east = (np.einsum("ij,ij->j", old_north, each) for each in _at_pixels(finder.target, overlaps))
     size = np.maximum(north * north + east * east, 1e-300)
@@ -56,7 +56,7 @@ def _north_and_east(directions: Directions) -> Array:
 
 _COMBINING: dict[Reduce, tuple[np.ufunc, float]] = {"min": (np.minimum, np.inf), "max": (np.maximum, -np.inf)}
 _ADDING = (np.add, 0.0)
-_NEARLY_WHOLE = 5e-3  # the precision of the shared areas
+_AREA_TOLERANCE = 5e-3  # the precision of the shared areas
 
 QuFactors = tuple[Array, Array]
 
@@ -95,7 +95,7 @@ class AreaAccumulator:
             if (absent := absent_value(self._methods[index].column)) is not None and rule != "sum":
                 # The uncovered part of the pixel is not blank, but has this value.
                 rest = self._finder.target.areas(*pixel_centres(window)) - areas
-                rest = np.where(rest > _NEARLY_WHOLE * areas, rest, 0)
+                rest = np.where(rest > _AREA_TOLERANCE * areas, rest, 0)
                 if rule in _COMBINING:
                     terms = np.where(rest > 0, _COMBINING[rule][0](terms, absent), terms)
                 elif rule == "mean":
@@ -116,7 +116,7 @@ class AreaAccumulator:
                 group += unit
         return groups
 
-    def _compute_piece(self, group: list[int], maker: Maker) -> tuple[InputPiece, QuFactors | None]:
+    def _compute_piece(self, group: list[int], maker: PieceReader) -> tuple[InputPiece, QuFactors | None]:
         piece = maker()
         if not piece.fractions.size:
             return piece, None
@@ -124,7 +124,7 @@ class AreaAccumulator:
             piece = _merge_repeated_overlaps(piece)
         if not any(self._methods[index].is_rotated for index in group):
             return piece, None
-        return piece, transport_angles(self._finder, piece.middles(), piece.overlaps, self._stokes.convention)
+        return piece, transport_angles(self._finder, piece.input_centres(), piece.overlaps, self._stokes.convention)
 
     def _add(self, piece: InputPiece, group: list[int], qu_factors: QuFactors | None) -> None:
         values = dict(zip(group, piece.values, strict=True))

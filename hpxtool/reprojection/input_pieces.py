@@ -36,14 +36,14 @@ class InputPiece(NamedTuple):
     """The fraction of its input pixel that each overlap covers."""
     values: list[Array]
     """For each source, the stored value of each input pixel."""
-    middles: Callable[[], tuple[Array, Array]]
+    input_centres: Callable[[], tuple[Array, Array]]
     """A function that returns the centres of the input pixels."""
 
 
-Maker = Callable[[], InputPiece]
+PieceReader = Callable[[], InputPiece]
 
 
-def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> Iterator[Maker]:
+def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> Iterator[PieceReader]:
     """Yield a function that computes each piece. `same_cells` must hold for the sources. `near` encloses the output."""
     grid = finder.source
     size_ratio = grid.pixel_size / finder.target.pixel_size
@@ -137,7 +137,7 @@ def _window_piece(
     return InputPiece(overlaps, fractions, values, partial(pixel_centres, window))
 
 
-def _listed_pieces(finder: OverlapFinder, squares: Squares, values: list[Array], near: Discs) -> Iterator[Maker]:
+def _listed_pieces(finder: OverlapFinder, squares: Squares, values: list[Array], near: Discs) -> Iterator[PieceReader]:
     """Yield the pieces for a list of cells.
 
     Large cells are first quartered, so that their distant parts are skipped.
@@ -148,8 +148,8 @@ def _listed_pieces(finder: OverlapFinder, squares: Squares, values: list[Array],
     count = min(_SQUARES_AT_ONCE // (4 if size_ratio > 1 else 1), max(_VALUE_BYTES // (8 * len(values)), 64))
     for span in split(range(len(squares.owners)), count):
         some = squares[span.start : span.stop]
-        middles = grid.directions(some.ys + some.side / 2, some.xs + some.side / 2).vectors()
-        some = some[Discs.around_cell_centres(middles, grid.nside / some.side).overlaps(near)]
+        input_centres = grid.directions(some.ys + some.side / 2, some.xs + some.side / 2).vectors()
+        some = some[Discs.around_cell_centres(input_centres, grid.nside / some.side).overlaps(near)]
         if size_ratio > _LARGEST_CELL:
             yield from _listed_pieces(finder, some.quartered(), values, near)
         elif some.owners.size:
@@ -160,9 +160,9 @@ def _listed_piece(finder: OverlapFinder, squares: Squares, values: list[Array]) 
     assert isinstance(finder.source, HealpixGrid)
     listed, firsts, owners = np.unique(squares.owners, return_index=True, return_inverse=True)
     overlaps = finder.of_squares(Squares(owners, squares.ys, squares.xs, squares.side))
-    middles = squares.ys[firsts] + squares.side / 2, squares.xs[firsts] + squares.side / 2
+    input_centres = squares.ys[firsts] + squares.side / 2, squares.xs[firsts] + squares.side / 2
     settled = _on_canonical_pixels(finder, overlaps, overlaps.areas / finder.source.pixel_area)
-    return InputPiece(*settled, [each[listed] for each in values], lambda: middles)
+    return InputPiece(*settled, [each[listed] for each in values], lambda: input_centres)
 
 
 def _on_canonical_pixels(finder: OverlapFinder, overlaps: Overlaps, fractions: Array) -> tuple[Overlaps, Array]:

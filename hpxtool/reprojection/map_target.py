@@ -43,7 +43,7 @@ class MapTarget:
             self.is_partial = not _covers_whole_sky(source)
             discs = discs_of(source, 32) if self.is_partial else Discs.whole_sky()
             sky_fraction = sky_area(source) / (4 * np.pi)
-        elif sky.index is not None:
+        elif sky.is_partial:
             self.is_partial = True
             boxes = occupied_boxes([column.source for column in sky.columns], sky.nside)
             discs = Discs.around_boxes(sky.nside, boxes)

@@ -44,7 +44,7 @@ class Canvas:
     def plans(self, column: Column) -> list[Plan]:
         return [painter.plan() for painter in self.painters(column)]
 
-    def drawable(self, columns: list[Column]) -> list[Column]:
+    def with_common_type(self, columns: list[Column]) -> list[Column]:
         """Convert the columns of one HDU to a common type and blank value that suit the canvas."""
         if columns[0].source.dtype.kind == "f":
             return columns
@@ -72,7 +72,7 @@ class Canvas:
         if len(self.panels) > 1 or panel.is_whole:
             yield from (values for _, values, _ in valid_values_of(sources))
             return
-        # Drawing the cut-out also finds the values that its corner points copy from outside it or across a seam.
+        # Corner points can copy values from outside the cut-out, so it is drawn in order to find every value.
         for ys, xs, source in product(split(panel.window.ys, BLOCK_SIDE), split(panel.window.xs, BLOCK_SIDE), sources):
             values = Painter(source, panel, "copy").paint(Window(ys, xs))
             yield values[source.has_data(values)]

@@ -67,7 +67,7 @@ class Painter:
         return Plan(height * width * self.source.dtype.itemsize, self._jobs(), interleave=interleave)
 
     @property
-    def takes_short_steps(self) -> bool:
+    def works_ring_by_ring(self) -> bool:
         """Whether the work is done ring by ring.
 
         It then needs large bands, and a second thread would only compete for the GIL.
@@ -76,18 +76,18 @@ class Painter:
 
     def _jobs(self) -> Iterator[Job]:
         chart, window = self.panel.chart, self.panel.window
-        budget = PART_BYTES // self.source.dtype.itemsize // (1 if self.takes_short_steps else 4)
+        budget = PART_BYTES // self.source.dtype.itemsize // (1 if self.works_ring_by_ring else 4)
         if self.source.group:
             budget = min(PART_BYTES // 8, self.source.group.pixels_at_once)
-        for tier in [window.ys] if chart.doubled else split(window.ys, chart.nside):
-            filled = _columns_with_data(chart, Window(tier, window.xs))
+        for facet_row in [window.ys] if chart.doubled else split(window.ys, chart.nside):
+            filled = _columns_with_data(chart, Window(facet_row, window.xs))
             if len(window.xs) > budget:
-                rows = (Window(range(y, y + 1), xs) for y in tier for xs in split(window.xs, budget))
+                rows = (Window(range(y, y + 1), xs) for y in facet_row for xs in split(window.xs, budget))
                 yield from (partial(self._band, row, row.xs) for row in rows)
                 continue
             height = max(budget // max(len(filled), 1), 1)
             height -= height % min(_ROW_MULTIPLE, 1 << height.bit_length() - 1)
-            for ys in split(tier, min(height, _MAX_ROWS), origin=tier.start - tier.start % chart.nside):
+            for ys in split(facet_row, min(height, _MAX_ROWS), origin=facet_row.start - facet_row.start % chart.nside):
                 yield partial(self._band, Window(ys, filled), window.xs)
 
     def _band(self, filled: Window, xs: range) -> list[Chunk]:

@@ -22,7 +22,7 @@ PART_BYTES = 48 << 20
 
 
 class InterleaveGroup(NamedTuple):
-    """Plans with equal groups have jobs that read the same boxes in the same order, so they are best run together."""
+    """A key shared by plans that read the same table rows. They run together, so that the table is read once."""
 
     group: ColumnGroup | None
     key: Hashable

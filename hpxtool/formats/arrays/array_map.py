@@ -257,10 +257,10 @@ def chosen_variables(
         raise InputError(
             f"{owner} holds only {others}, but a map needs booleans, integers, or floats of up to 64 bits."
         )
-    if others and not options.choices:
+    if others and not options.columns:
         notes.append(f"Left out {others}: a map cannot hold values of this type.")
     labels = [(number, variable.name, variable.name) for number, variable in enumerate(numeric, 1)]
-    return [numeric[at] for at in choose_columns(owner, labels, options.choices)]
+    return [numeric[at] for at in choose_columns(owner, labels, options.columns)]
 
 
 def ordering_from_options(problem: str, options: ReadOptions) -> Ordering:

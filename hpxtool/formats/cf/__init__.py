@@ -94,7 +94,7 @@ def _write(sky: SkyMap, target: WriteTarget, arrangement: Arrangement) -> int:
     from hpxtool.formats.cf.healpix_writer import cf_dataset
 
     is_store = target.output.suffix == ".zarr"
-    could_be_partial = sky.index is not None and arrangement.kind in ("ring", "nested")
+    could_be_partial = sky.is_partial and arrangement.kind in ("ring", "nested")
     advice = (
         f"For a smaller output, use {'--partial, ' if could_be_partial else ''}--select, --column or a lower --nside."
     )

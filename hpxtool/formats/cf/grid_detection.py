@@ -284,7 +284,7 @@ def _ordering(
     fitting = cell_coordinates.orderings_that_fit(owner, positions, nside, indices, everywhere=not stated)
     if stated:
         if fitting and stated not in fitting:
-            remedy = f"--ordering {fitting[0]}" + ("" if options.takes_ordering else " in `hpxtool grid`")
+            remedy = f"--ordering {fitting[0]}" + ("" if options.ordering_describes_input else " in `hpxtool grid`")
             warn(f"{owner} declares {stated} ordering, but its {names} match the other ordering. Try {remedy}.")
         elif not fitting and not (sky_dims.declaration and sky_dims.declaration.ellipsoid):
             warn(
@@ -294,7 +294,7 @@ def _ordering(
     if not fitting:
         raise InputError(
             f"{owner} declares no ordering, and its {names} are not the centres of HEALPix cells in either. "
-            f"If it is HEALPix all the same, pass {options.ordering_advice(is_silent=False)}."
+            f"If it is HEALPix all the same, pass {options.ordering_advice(ordering_is_missing=False)}."
         )
     notes.append(f"The dataset gives no ordering. Assumed {fitting[0]}, which matches its {names}.")
     return fitting[0]

@@ -93,7 +93,7 @@ def _read(
     )
     values = [variable for variable in wanted if dims_by_variable[variable.name] == sky_dims]
     if elsewhere := [variable.name for variable in wanted if variable not in values]:
-        if options.choices:
+        if options.columns:
             raise InputError(f"{elsewhere[0]} and {values[0].name} of {owner} lie on different grids. Choose one grid.")
         notes.append(
             f"Left out {_listed(elsewhere)}: not on the grid of {values[0].name}. Choose variables with --column."
@@ -101,7 +101,7 @@ def _read(
     check_lengths(owner, dataset)
     grid = read_dataset_grid(owner, dataset, sky_dims, options)
     arrays = _collect_arrays(
-        owner, dataset, sky_dims, grid, values, skipped=set(dims_by_variable), is_all=not options.choices
+        owner, dataset, sky_dims, grid, values, skipped=set(dims_by_variable), is_all=not options.columns
     )
     frame = frame_and_header.read_frame(owner, own_attributes(dataset, sky_dims), options)
     maker = partial(load_plane_source, grid.multi_order.nside, grid.multi_order.levels) if grid.multi_order else None

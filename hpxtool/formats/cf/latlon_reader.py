@@ -95,7 +95,7 @@ def _variables(
             f"{owner} has the grid mapping {kind}, so {lat.name} and {lon.name} are not geographic coordinates."
         )
     used = {lon.name, lat.name, lon.get_text("bounds"), lat.get_text("bounds"), *(each.name for each in on_grid)}
-    if (left := [each.name for each in along_grid if each.name not in used]) and not options.choices:
+    if (left := [each.name for each in along_grid if each.name not in used]) and not options.columns:
         notes.append(f"Left out {short_list(left)}: not defined on the whole grid.")
     return values, [each for each in variables.values() if each not in along_grid and each.name not in mappings]
 

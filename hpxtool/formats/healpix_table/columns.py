@@ -81,7 +81,7 @@ class StoredColumn:
 
 def select_table_columns(header: MapHeader, fields: list[TableField], *, one_pixel_per_row: bool) -> list[StoredColumn]:
     """Return the columns that the user asked for. `fields` must not include the column of pixel numbers."""
-    choices = header.options.choices
+    choices = header.options.columns
     if one_pixel_per_row and sum(field.width for field in fields if field.is_numeric) > MAX_COLUMNS:
         raise too_many_values_error(header)
     columns = []
@@ -112,7 +112,7 @@ def select_columns(header: MapHeader, columns: list[StoredColumn]) -> list[Store
     planes = find_planes(header, [(column.number, column.field) for column in columns])
     columns = [_with_plane(column, planes.get(position)) for position, column in enumerate(columns)]
     labels = [(column.number, column.field.name, column.name) for column in columns]
-    return [columns[position] for position in choose_columns(header.file_name, labels, header.options.choices)]
+    return [columns[position] for position in choose_columns(header.file_name, labels, header.options.columns)]
 
 
 def too_many_values_error(header: MapHeader) -> InputError:

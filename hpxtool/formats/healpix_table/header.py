@@ -92,7 +92,7 @@ class MapHeader:
         if default := self.options.default_ordering:
             self.notes.append(f"The header gives no ordering. Assumed {default}, as you asked.")
             return default
-        advice = self.options.ordering_advice(is_silent=True)
+        advice = self.options.ordering_advice(ordering_is_missing=True)
         raise InputError(
             f"{self.file_name} has no ORDERING keyword, so its pixels could be ring or nested. Pass {advice}."
         )
@@ -100,7 +100,7 @@ class MapHeader:
 
 def _declared_ordering(keywords: Keywords, options: ReadOptions) -> Ordering | None:
     """Return the ordering that ORDERING, NEST or NESTED gives in one header."""
-    word, advice = keywords.word("ORDERING"), options.ordering_advice(is_silent=False)
+    word, advice = keywords.word("ORDERING"), options.ordering_advice(ordering_is_missing=False)
     if word and word not in _ORDERINGS:
         raise InputError(
             f"{keywords.owner} has ORDERING = {keywords.text('ORDERING')!r}, which is neither RING nor NESTED. "

@@ -107,7 +107,7 @@ def _read_coverage(header: MapHeader, nside: int, stored_pixels: int) -> tuple[i
 def _record_columns(header: MapHeader, make_source: _MakeSource, sentinel: float | None) -> list[Column]:
     """Return the columns of a map of records. The column named by PRIMARY decides which pixels have data."""
     fields = read_fields(header.hdu)
-    primary_only = replace(header.options, choices=[header.hdu.keywords.text("PRIMARY")])
+    primary_only = replace(header.options, columns=[header.hdu.keywords.text("PRIMARY")])
     primary = select_table_columns(replace(header, options=primary_only), fields, one_pixel_per_row=True)[0]
     primary_source = _source_with_sentinel(header, make_source, primary, sentinel)
     columns = []

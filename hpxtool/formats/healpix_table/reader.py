@@ -69,7 +69,7 @@ def _candidate_hdus(file: FitsFile, hdus: list[Hdu], options: ReadOptions) -> li
     name = file.name if options.hdu is None else f"HDU {hdus[0].title} of {file.name}"
     if description := describe_non_map(hdus[0], primary):
         raise InputError(f"{name} is not a HEALPix map. It seems to be {description}.")
-    raise missing_keywords_error(name, hdus[0], options.ordering_advice(is_silent=True))
+    raise missing_keywords_error(name, hdus[0], options.ordering_advice(ordering_is_missing=True))
 
 
 def _read_map_at(file: FitsFile, hdu: Hdu, options: ReadOptions, unreadable: list[Hdu]) -> SkyMap:
@@ -77,7 +77,7 @@ def _read_map_at(file: FitsFile, hdu: Hdu, options: ReadOptions, unreadable: lis
     others = classify_other_hdus(file, hdu, chosen_by_user=options.hdu is not None, unreadable=unreadable)
     header = MapHeader(hdu, file.hdus[0], options, auxiliary_tables=others.auxiliary_tables)
     sky = _read_polarised_map(header, others.polarisation) if others.polarisation else _read_hdu(header)
-    is_part_of_file = options.choices or (options.hdu is not None and len(file.hdus) > 2)
+    is_part_of_file = options.columns or (options.hdu is not None and len(file.hdus) > 2)
     if is_part_of_file and _has_lost_polarisation(sky):
         sky = replace(sky, table_cards=with_card(sky.table_cards, "POLAR", False))
     return sky.with_notes(others.note, f"{file.damage} The map itself is complete." if file.damage else "")
@@ -86,8 +86,8 @@ def _read_map_at(file: FitsFile, hdu: Hdu, options: ReadOptions, unreadable: lis
 def _read_polarised_map(header: MapHeader, polarisation: dict[str, Hdu]) -> SkyMap:
     """Read a map whose temperature, Q and U each have a table of their own."""
     # The user's columns can be selected only when those of all three tables are known.
-    choices = header.options.choices
-    header = replace(header, options=replace(header.options, choices=()))
+    choices = header.options.columns
+    header = replace(header, options=replace(header.options, columns=()))
     sky = _read_hdu(header)
     for name, table in polarisation.items():
         stokes = _read_hdu(replace(header, hdu=table, extension=name, notes=[]))

@@ -46,7 +46,7 @@ def read_hips(name: str, folder: Path, options: ReadOptions) -> SkyMap:
     sky = SkyMap(name, form, files.tiling.nside, "nested", SkyFrame(), [column], index)
     if properties.is_by_hpxtool:
         sky = roundtrip_metadata.restore_metadata(sky, properties, folder)
-    choose_columns(name, [(1, sky.columns[0].name, sky.columns[0].name)], options.choices)
+    choose_columns(name, [(1, sky.columns[0].name, sky.columns[0].name)], options.columns)
 
     frame = described_frame(options.frame or stated or options.default_frame, sky.keywords)
     primary, table = with_frame(frame, sky.primary_cards, sky.table_cards)

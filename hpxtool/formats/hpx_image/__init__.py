@@ -27,7 +27,7 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     ordering = options.output_ordering or options.ordering
     sky = read_images(opened.fits, options.hdu, ordering=ordering, trust_wcs=options.trust_wcs, whole=opened.whole)
     labels = [(number, column.field.name, column.name) for number, column in enumerate(sky.columns, 1)]
-    columns = [sky.columns[at] for at in choose_columns(opened.name, labels, options.choices)]
+    columns = [sky.columns[at] for at in choose_columns(opened.name, labels, options.columns)]
     keywords = hdus_to_read(opened.fits, options.hdu)[0].keywords
     options.check_frame(opened.name, sky.frame.name)
     name = options.frame or (None if sky.frame.name else options.default_frame)

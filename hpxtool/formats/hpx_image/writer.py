@@ -76,8 +76,8 @@ def _type_of(column: Column) -> object:
 def _is_complete_cube(members: Members, axes: tuple[Axis, ...]) -> bool:
     """Return whether the columns are all the planes of these axes, in order, and have one type."""
     indices = [column.plane.flat_index for column in members.values() if column.plane]
-    is_whole = indices == list(range(prod(axis.length for axis in axes)))
-    return is_whole and len(set(map(_type_of, members.values()))) == 1
+    has_all_planes = indices == list(range(prod(axis.length for axis in axes)))
+    return has_all_planes and len(set(map(_type_of, members.values()))) == 1
 
 
 def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> tuple[Plan, list[str]]:
@@ -94,7 +94,7 @@ def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> tuple[Pla
     tables = [axis_table(axis, headers.axis_numbers[axis]) for axis in cube_axes if axis.values is not None]
     plans += map(plan_auxiliary_table, [*sky.auxiliary_tables, *tables])
     # Extracting a column from the rows of a table takes longer than writing it, so a second thread helps.
-    shares_rows = len(sky.columns) > 1 and not canvas.painters(sky.columns[0])[0].takes_short_steps
+    shares_rows = len(sky.columns) > 1 and not canvas.painters(sky.columns[0])[0].works_ring_by_ring
     by_type = [group.columns for group in cubes if not group.axes]
     types = {column.type_name for columns in by_type for column in columns}
     notes = [f"The columns have {len(types)} types, so each type has a cube of its own."] if len(types) > 1 else []
@@ -124,7 +124,7 @@ def _drawable_groups(sky: SkyMap, canvas: Canvas, *, cube: bool) -> list[HduColu
             f"{MAX_FITS_AXES} and {MAX_IMAGE_PLANES:,}. Choose some with --select or --column."
         )
     return [
-        replace(group, members=dict(zip(group.members, canvas.drawable(group.columns), strict=True)))
+        replace(group, members=dict(zip(group.members, canvas.with_common_type(group.columns), strict=True)))
         for group in groups
     ]
 

@@ -94,7 +94,7 @@ _ADVICE = "For a smaller output, use --select, --column or a lower --nside."
 
 
 def write_cells(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:
-    if partial and sky.index is None:
+    if partial and not sky.is_partial:
         raise OptionError(
             "--partial needs a list of pixel numbers, which a .npy file cannot hold. Write .fits, .nc or .zarr."
         )
@@ -176,7 +176,7 @@ def _write_block(
 
 def plan_six_faces(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
     """Return the plan for an array of six faces, and the notes on what it cannot record."""
-    columns = [canvas.drawable([column])[0] for column in sky.columns]
+    columns = [canvas.with_common_type([column])[0] for column in sky.columns]
     dtypes = [output_dtype(column, pixel_count(sky.nside)) for column in columns]
     if canvas.fill == "blank" and bool in dtypes:
         dtypes.append(np.dtype(np.uint8))  # a boolean has no room for a blank

@@ -21,7 +21,7 @@ def open_resampled(opened: OpenInput, options: ReadOptions) -> list[ResampledIma
         return []
     images = [read_resampled(hdu) for hdu in hdus if is_resampled(hdu)]
     labels = [(number, image.field.name, image.field.name) for number, image in enumerate(images, 1)]
-    return [images[at] for at in choose_columns(opened.name, labels, options.choices)]
+    return [images[at] for at in choose_columns(opened.name, labels, options.columns)]
 
 
 def is_resampled(hdu: Hdu) -> bool:

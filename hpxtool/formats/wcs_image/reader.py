@@ -114,7 +114,7 @@ def read_ordinary_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImag
     if is_grid_image(hdu) and METHOD_KEYWORD not in hdu.keywords:
         # Another program's image in the HEALPix projection may hold an exact map, which only reading it can show.
         try:
-            read_map(replace(opened, whole=False), replace(options, nside=None, frame=None), merges=True)
+            read_map(replace(opened, whole=False), replace(options, nside=None, frame=None), combines_pixels=True)
             return None
         except InputError as error:
             note = f"The input is read as an ordinary image, by its WCS alone, since it holds no exact map: {error}"
@@ -149,7 +149,7 @@ def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple
     columns = [column for hdu in images for column in _columns(hdu, grid.shape, table_axes, axes)]
     variables = list(dict.fromkeys(column.field.name for column in columns))
     labels = [(variables.index(each.field.name) + 1, each.field.name, each.name) for each in columns]
-    columns = [columns[at] for at in choose_columns(opened.name, labels, options.choices)]
+    columns = [columns[at] for at in choose_columns(opened.name, labels, options.columns)]
     primary, table = _user_cards(opened.fits.hdus[0], first, has_stokes_axis=any(map(_stokes_axis, images)))
     auxiliary = [beside_map(AuxiliaryTable.of(hdu)) for hdu in tables if not is_axis_table(hdu.keywords)]
     sky = SkyMap(
