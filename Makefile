@@ -13,8 +13,10 @@ demo: $(VENV)/has-plot
 	$(BIN)/hpxtool plot --overwrite sample_data/iqu_ring.fits demo/sky.png
 	@echo "Open demo/sky.png to see the sky, or demo/image.fits in any FITS viewer."
 
+# Many tests start a new Python process, which is quicker with compiled modules and without BLAS threads.
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 8
+	$(BIN)/python -m compileall -q hpxtool
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 # Other programs that some tests compare with. Those tests skip without them.
 oracles: $(VENV)/has-oracles

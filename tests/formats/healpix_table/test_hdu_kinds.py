@@ -238,7 +238,7 @@ def test_bands_that_no_longer_fit_are_not_passed_off(workspace, gammapy):
         workspace.ungrid()
     with fits.open(workspace.grid(cube=True), "update") as hdus:
         hdus[0].data = hdus[0].data.sum(axis=0)
-    with pytest.warns(hpxtool.HpxNotice, match="bands no longer match"):
+    with pytest.warns(hpxtool.HpxNotice, match="3 bands are not the columns"):
         workspace.ungrid()
 
 
