@@ -71,8 +71,8 @@ class Conversion:
     def read_map(self, *, combines_pixels: bool = False) -> SkyMap:
         return registry.read_map(self.opened, self.read_options, combines_pixels=combines_pixels)
 
-    def read_map_to_copy(self) -> SkyMap:
-        """Read a map that will go straight to the writer of the output's format."""
+    def read_map_for_direct_write(self) -> SkyMap:
+        """Read a map that will go straight to the output's writer. Use `read_map` if you will change its values."""
         changes_values = self.read_options.nside is not None or self.read_options.blank is not None
         copies_arrays = registry.map_format(self.output).stores_arrays and not changes_values
         return self.with_options(copies_arrays=copies_arrays).read_map()

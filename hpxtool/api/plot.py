@@ -155,7 +155,7 @@ def _read_map(job: Conversion, settings: PlotSettings) -> SkyMap:
 
 def _at_nside(sky: SkyMap, nside: int) -> SkyMap:
     """Apply `--nside`. Split pixels would look the same, so for a higher nside only the values are changed."""
-    changed = change_nside(sky, nside, keep_all=True)
+    changed = change_nside(sky, nside, keep_distances=True)
     if nside <= sky.nside:
         return changed
     columns = []

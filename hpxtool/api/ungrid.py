@@ -43,7 +43,7 @@ def ungrid(
     check_choice("The ordering", ordering, Ordering)
     with conversion(source, target, options, writes=MAP_SUFFIXES, scheduler=scheduler) as job:
         job = job.with_options(output_ordering=ordering, ordering_describes_input=False)
-        sky = job.read_map_to_copy()
+        sky = job.read_map_for_direct_write()
         sky = replace(sky, ordering=ordering or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)
         return job.write_map(sky, partial=sky.is_partial if partial is None else partial)

@@ -140,7 +140,7 @@ scheduler_option = click.option(
 fill_option = click.option(
     "--fill",
     type=LiteralChoice(Fill),
-    help="Value of the points that upright images add at pixel corners.  [default: mean, or copy for integers]",
+    help="How an upright image fills the corners of HEALPix pixels.  [default: mean, or copy for integers]",
 )
 layout_options = combine_options(
     click.option(

@@ -125,7 +125,9 @@ class ReadOptions:
             return "--ordering ring or --ordering nested"
         if ordering_is_missing:
             return "-r for ring or -n for nested"
-        return "it through `hpxtool grid --ordering ring` (or nested) first. In ungrid, --ordering sets the output"
+        return (
+            "the file through `hpxtool grid --ordering ring` (or nested) first. In ungrid, --ordering sets the output"
+        )
 
     def check_frame(self, input_name: str, header_frame: Frame | None) -> None:
         """Warn if `--frame` contradicts the frame that the input states."""
@@ -176,7 +178,7 @@ def apply_read_options(sky: SkyMap, options: ReadOptions, *, combines_pixels: bo
             raise OptionError("--reduce says how --nside combines pixels, so it needs --nside.")
         sky = _assign_reduce_rules(sky, options)
     if changes_nside:
-        sky = change_nside(sky, options.nside or sky.nside, keep_all=bool(options.columns))
+        sky = change_nside(sky, options.nside or sky.nside, keep_distances=bool(options.columns))
     return with_bands_to_match(sky)
 
 

@@ -9,9 +9,9 @@ To add a format:
 2. In its `__init__.py`, define the functions of one or more of the interfaces below, such as `MapReader` and
    `MapWriter`. A reader returns a `SkyMap`, and leaves `--nside`, `--reduce` and `--blank` to `read_map`.
 3. Add a `Format` to `FORMATS`, with those interfaces and the format's signatures and suffixes.
-4. Name the format in the errors at the end of this file, in the help of `ungrid` and in `api/parameters.py`.
+4. Name the format in `io/suffixes.py`, in the errors below, in the help of `ungrid` and in `api/parameters.py`.
 
-`api/in_memory.py` shows the least that is needed to build a `SkyMap`.
+For a minimal `SkyMap`, see `map_to_image` in `api/in_memory.py`.
 
 The folder is imported only when a file may be of its format, so a new format adds nothing to start-up time.
 """
@@ -163,7 +163,7 @@ class ImageWriter(Protocol):
         """Raise an error if `sky` cannot be written on `grid`. Return notes on anything that will be left out."""
 
     def write_image(self, sky: SkyMap, regridder: "Regridder", grid: "WcsGrid", target: WriteTarget, /) -> int:
-        """Write the ordinary image that `regridder` computes and `sky` describes, and return its size in bytes."""
+        """Write an image, with values from `regridder` and metadata from `sky`. Return its size in bytes."""
 
 
 # The formats
@@ -178,7 +178,7 @@ class Format:
     interfaces: tuple[type, ...]
     """The interfaces above that the module implements."""
     signatures: tuple[bytes, ...] = ()
-    """The bytes with which a file of this format can begin, in upper case. Each has at most 8 bytes."""
+    """The bytes with which a file can begin, at most 8 each. Give `magic.upper()`, since matching ignores case."""
     folder: FolderKind | None = None
     """How to recognise a folder of this format."""
     map_suffixes: tuple[str, ...] = ()
@@ -275,7 +275,7 @@ def read_map(opened: OpenInput, options: ReadOptions, *, combines_pixels: bool =
 
 
 def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
-    """Return the ordinary image in the input, or None if the input is a map or holds one exactly.
+    """Return the ordinary image in the input, or None if the input is a HEALPix map or an HPX image.
 
     The caller checks that its options suit an image, and then passes the columns to `apply_read_options`.
     """

@@ -60,10 +60,10 @@ def _possible_values(keyword: str, nside: int) -> list[int]:
     return [nside] if "NSIDE" in keyword or not is_power_of_two(nside) else [nside.bit_length() - 1, nside]
 
 
-def change_nside(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_all: bool = False) -> SkyMap:
+def change_nside(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_distances: bool = False) -> SkyMap:
     """Return the map at another nside.
 
-    `how` is the rule for all columns, in place of each column's own. With `keep_all`, columns that cannot be averaged
+    `how` is the rule for all columns, in place of each column's own. With `keep_distances`, columns that cannot be averaged
     are kept too.
     """
     sizes = {size for column in sky.columns for size in _cell_nsides(column.source)}
@@ -72,7 +72,7 @@ def change_nside(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_all
             raise InputError(f"{sky.name} has nside {sky.nside}. The ratio to --nside {nside} must be a power of two.")
     if nside == sky.nside and not sky.is_multi_order and all(each.source.nside == nside for each in sky.columns):
         return sky
-    if nside < sky.nside and not keep_all:
+    if nside < sky.nside and not keep_distances:
         sky = without_distances(sky)
     rules = [how or meaning_of(column).rule for column in sky.columns]
     columns = [_column_at_nside(column, nside, rule) for column, rule in zip(sky.columns, rules, strict=True)]

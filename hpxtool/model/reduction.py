@@ -27,7 +27,7 @@ class Reduction:
     """
 
     def __init__(self, column: Column, rule: Reduce, *, splits: bool) -> None:
-        """`splits` says that some pixels are split, so that a sum of integers may give fractions."""
+        """`splits` is True if any input pixel is larger than an output pixel, so that integers may give fractions."""
         self.rule = rule
         self._column = column
         source = column.source
@@ -35,7 +35,7 @@ class Reduction:
         self._sums_integers = (
             rule == "sum" and source.dtype.kind != "f" and column.scaling.keeps_integers and not splits
         )
-        self._absent = absent_value(column) if rule != "sum" else None
+        self._unlisted_value = absent_value(column) if rule != "sum" else None
         self.can_sum_raw_values = source.dtype.kind == "f" and not column.scaling and not self._is_extreme
         """Whether the terms are simply the values, provided that none is blank."""
         self.scaling = column.scaling if self._is_extreme else Scaling()
@@ -81,10 +81,10 @@ class Reduction:
         if self._sums_integers and weights.size and weights.max() >= _INT64.max:
             raise InputError(f"The sums of {self._column.name} are too large for 64-bit integers. Use --reduce mean.")
         with np.errstate(all="ignore"):
-            if self._absent is not None and self._is_extreme:
-                terms = np.where(weights < full_weight, self.combine(terms, self._absent), terms)
-            elif self._absent is not None and self.rule == "mean":
-                terms = (terms + self._absent * (full_weight - weights)) / full_weight
+            if self._unlisted_value is not None and self._is_extreme:
+                terms = np.where(weights < full_weight, self.combine(terms, self._unlisted_value), terms)
+            elif self._unlisted_value is not None and self.rule == "mean":
+                terms = (terms + self._unlisted_value * (full_weight - weights)) / full_weight
             elif self.rule == "mean":
                 terms = terms / weights
             elif self.rule == "variance":

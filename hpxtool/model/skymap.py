@@ -147,7 +147,7 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Field:
-    """The declaration of a table column, from which `ungrid` rebuilds that column."""
+    """The declaration of a table column (a *field* in the FITS standard), from which `ungrid` rebuilds it."""
 
     name: str
     code: str

@@ -20,7 +20,7 @@ BLOCK_SIDE = 1024
 """The side in pixels of the blocks in which a whole map is read."""
 
 GROUP_BYTES = 24 << 20
-"""How much a reader should take from a column group at a time, counting all its sources."""
+"""How much a caller should read from a column group at a time, counting all its sources."""
 
 _GROUP_CACHE_BYTES = 3 * GROUP_BYTES
 
@@ -133,7 +133,7 @@ class Source(ABC):
         return [source.take(facets, rows, cols) for source in sources]
 
     def take_cost(self, *, scattered: bool) -> float:
-        """Return what `take` costs per pixel, in pixels of a large box: 0 if it always wins, infinity if it never does.
+        """Return the cost per pixel of `take`, relative to reading a large box. Infinity means never to use it.
 
         `scattered` says that the pixels lie all over the map in no order, as those of a catalogue do.
         """
@@ -243,8 +243,8 @@ class _RecentReads(threading.local):
 class ColumnGroup(ABC):
     """Sources that are cheapest read all at once, as the columns of one table are.
 
-    A reader need only take a box from every source before it goes on to the next box. The group notices this, reads
-    the box once for all its sources, and caches it meanwhile. A reader of only one source pays nothing extra.
+    Callers should read each box from every source before the next box. The group notices this, reads the box once
+    for all its sources, and caches it meanwhile. A caller that reads only one source pays nothing extra.
     """
 
     def __init__(self, pixel_bytes: int) -> None:
@@ -254,12 +254,12 @@ class ColumnGroup(ABC):
 
     @property
     def pixels_at_once(self) -> int:
-        """How many pixels a reader should take from each source at a time."""
+        """How many pixels a caller should read from each source at a time."""
         return max(GROUP_BYTES // self.pixel_bytes, 1)
 
     @property
     def block_side(self) -> int:
-        """The side, a power of two, of the square that a reader should take at a time."""
+        """The side, a power of two, of the square that a caller should read at a time."""
         return min(1 << math.isqrt(self.pixels_at_once).bit_length() - 1, BLOCK_SIDE)
 
     @abstractmethod

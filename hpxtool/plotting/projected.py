@@ -61,7 +61,7 @@ def project_column(
     nside = sky.nside
     while nside % 2 == 0 and HealpixGrid(nside // 2).pixel_size < 1.4 * grid.pixel_size:
         nside //= 2
-    shown = change_nside(replace(sky, columns=[column, *partners]), nside, "mean", keep_all=True)
+    shown = change_nside(replace(sky, columns=[column, *partners]), nside, "mean", keep_distances=True)
     shown = replace(shown, columns=[as_floats(each) if grid.has_off_sky_pixels else each for each in shown.columns])
     plan = RegriddingPlan(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
     with ExitStack() as stack:

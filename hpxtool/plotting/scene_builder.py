@@ -77,7 +77,7 @@ class PlotSettings:
         region = LayoutSettings(region=disc) if disc else layout_settings
         while region.min_pixel_count(nside) > _MAX_REGION_PIXELS and nside % 2 == 0:
             nside //= 2
-        coarse = change_nside(sky, nside, "mean", keep_all=True)
+        coarse = change_nside(sky, nside, "mean", keep_distances=True)
         if layout_settings.layout or layout_settings.facet4:
             panel = layout_settings.panel(coarse)
         elif asked := layout_settings.footprint(coarse):

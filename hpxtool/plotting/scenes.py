@@ -203,7 +203,9 @@ def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
     # A higher nside shows large pixels in their true shape, with clean edges.
     while 2 * across * nside <= _MAX_SIDE * own and nside < MAX_NSIDE and fill is None:
         nside *= 2
-    column = as_floats(change_nside(replace(sky, columns=sky.columns[:1]), nside, "mean", keep_all=True).columns[0])
+    column = as_floats(
+        change_nside(replace(sky, columns=sky.columns[:1]), nside, "mean", keep_distances=True).columns[0]
+    )
     scaled = [_scaled(panels[0], nside)] if len(panels) == 1 else faces(len(panels), nside)
     step = ceil(across * nside / own / _MAX_SIDE / 1.05)
     plot_panels = []

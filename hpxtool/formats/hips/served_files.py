@@ -124,7 +124,7 @@ class LiveSite:
                 return self._pyramid_down_to(order + 1)
             column = replace(column, source=tile_source(files), scaling=files.field.scaling)
         elif isinstance(source, CellSource) and self._has_few(source):
-            column = change_nside(self._sky, tiling.nside, "mean", keep_all=True).columns[0]
+            column = change_nside(self._sky, tiling.nside, "mean", keep_distances=True).columns[0]
         else:
             return self._whole
         return Pyramid(column, tiling, self._whole.coverage.at_level(order))
