@@ -63,8 +63,8 @@ def _possible_values(keyword: str, nside: int) -> list[int]:
 def change_nside(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_distances: bool = False) -> SkyMap:
     """Return the map at another nside.
 
-    `how` is the rule for all columns, in place of each column's own. With `keep_distances`, columns that cannot be averaged
-    are kept too.
+    `how` is the rule for all columns, in place of each column's own. With `keep_distances`, columns that cannot be
+    averaged are kept too.
     """
     sizes = {size for column in sky.columns for size in _cell_nsides(column.source)}
     for low, high in (sorted((nside, size)) for size in sizes | {sky.nside}):
