@@ -18,8 +18,10 @@ Ordering = Literal["ring", "nested"]
 Frame = Literal["galactic", "equatorial", "ecliptic", "earth"]
 FrameName = Literal["galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"]
 """A frame to convert to or from. Unlike `Frame`, it can say which equatorial system is meant."""
-Reduce = Literal["mean", "sum", "min", "max", "variance"]
-Kind = Literal["amount", "counts", "variance", "mask", "flags", "Q", "U", "distance", "other"]
+Reduce = Literal["mean", "sum", "min", "max", "variance", "fraction", "quadrature", "or"]
+Kind = Literal[
+    "amount", "counts", "variance", "uncertainty", "fraction", "mask", "flags", "Q", "U", "distance", "other"
+]
 """What the values of a column mean. "amount" is an extensive quantity, such as a probability per pixel."""
 
 # Exact images and faces

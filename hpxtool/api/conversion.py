@@ -73,8 +73,7 @@ class Conversion:
 
     def read_map_for_direct_write(self) -> SkyMap:
         """Read a map that will go straight to the output's writer. Use `read_map` if you will change its values."""
-        changes_values = self.read_options.nside is not None or self.read_options.blank is not None
-        copies_arrays = registry.map_format(self.output).stores_arrays and not changes_values
+        copies_arrays = registry.map_format(self.output).stores_arrays and not self.read_options.changes_columns
         return self.with_options(copies_arrays=copies_arrays).read_map()
 
     def open_image(self) -> OrdinaryImage | None:

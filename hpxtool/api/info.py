@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import replace
 from itertools import islice
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -13,23 +13,26 @@ from hpxtool.api.conversion import size_limit
 from hpxtool.choices import PathLike
 from hpxtool.errors import HpxWarning
 from hpxtool.formats.read_options import InputOptions, ReadOptions
-from hpxtool.formats.registry import open_input, read_map
+from hpxtool.formats.registry import open_input, read_map_or_image
 from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.geometry.ranges import split
 from hpxtool.model.column_groups import ungrouped, valid_values_of
 from hpxtool.model.full_sky import FullSkySource
-from hpxtool.model.meaning import kind_of
+from hpxtool.model.meaning import kind_of, meaning_of
 from hpxtool.model.resampled_image import ResampledImage
 from hpxtool.model.skymap import Axis, Column, Scaling, SkyMap
 from hpxtool.model.statistics import Statistics, is_smoother_in_other_ordering
+
+if TYPE_CHECKING:
+    from hpxtool.reprojection.wcs_grid import WcsGrid
 
 _MAX_SENTINELS = 3
 
 
 @check_arguments
 def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOptions]) -> dict[str, Any]:
-    """Describe a map, or an image that hpxtool wrote.
+    """Describe a map or an image.
 
     Parameters
     ----------
@@ -51,26 +54,28 @@ def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOption
     with open_input(source, max_size=size_limit(options), progress=progress, whole=stats) as opened:
         if images := open_resampled(opened, read_options):
             return _resampled_facts(opened.name, images, stats)
-        facts = _map_facts(read_map(opened, read_options), stats)
+        facts = _facts(*read_map_or_image(opened, read_options), stats)
     for warning in facts["warnings"]:
         warnings.warn(warning, HpxWarning, stacklevel=2)
     return facts
 
 
-def _map_facts(sky: SkyMap, stats: bool) -> dict[str, Any]:
+def _facts(sky: SkyMap, grid: "WcsGrid | None", stats: bool) -> dict[str, Any]:
+    """Return the facts of a map, or of an ordinary image on `grid`."""
+    pixels_on_sphere = pixel_count(sky.nside) if grid is None else 4 * math.pi / grid.mean_pixel_area
     columns = [_column_facts(column) for column in sky.columns]
     if stats:
         statistics = [Statistics(column.scaling) for column in sky.columns]
         for at, values, weight in valid_values_of([column.source for column in sky.columns]):
             statistics[at].add(values, weight)
-        columns = [facts | each.facts(pixel_count(sky.nside)) for facts, each in zip(columns, statistics, strict=True)]
+        columns = [facts | each.facts(pixels_on_sphere) for facts, each in zip(columns, statistics, strict=True)]
         sky = sky.with_notes(*islice(filter(None, map(_sentinel_note, sky.columns, statistics)), _MAX_SENTINELS))
     return {
         "file": sky.name,
-        "form": sky.form,
-        "nside": sky.nside,
-        "pixel_size_deg": pixel_size(sky.nside),
-        "ordering": sky.ordering,
+        "form": sky.form if grid is None else f"{grid.shape[1]} x {grid.shape[0]} {grid.projection} image",
+        "nside": sky.nside if grid is None else None,
+        "pixel_size_deg": pixel_size(sky.nside) if grid is None else grid.pixel_size,
+        "ordering": sky.ordering if grid is None else None,
         "frame": sky.frame.name,
         "columns": columns,
         "axes": [_axis_facts(axis) for axis in sky.axes],
@@ -84,7 +89,7 @@ def _column_facts(column: Column) -> dict[str, Any]:
     # An integer column may be held in a wider type, to make room for a blank.
     type_name = (column if column.source.dtype.kind == "f" else column.field).type_name
     facts: dict[str, Any] = {"name": column.name, "type": type_name, "unit": column.field.unit or None}
-    facts["kind"] = kind_of(column)
+    facts["kind"] = meaning_of(column).kind
     if column.plane is None:
         return facts
     indices = {axis.name: axis.first + at for axis, at in zip(column.plane.axes, column.plane.index, strict=True)}
@@ -94,7 +99,10 @@ def _column_facts(column: Column) -> dict[str, Any]:
 def _axis_facts(axis: Axis) -> dict[str, Any]:
     ends = [] if axis.values is None else [float(each) for each in axis.values[[0, -1]]]
     first, last = ends if ends and all(map(math.isfinite, ends)) else (None, None)
-    return {"name": axis.name, "length": axis.length, "unit": axis.unit or None, "first": first, "last": last}
+    facts = {"name": axis.name, "length": axis.length, "unit": axis.unit or None, "first": first, "last": last}
+    if axis.labels or axis.date(0):
+        facts |= {"first_label": axis.value_text(0), "last_label": axis.value_text(axis.length - 1)}
+    return facts
 
 
 def _sentinel_note(column: Column, statistics: Statistics) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from hpxtool.limits import DEFAULT_MAX_SIZE
 
 SHARED_DEFAULTS = {
+    "coverage": False,
     "crop": False,
     "max_size": DEFAULT_MAX_SIZE,
     "overwrite": False,
@@ -44,9 +45,19 @@ select : dict or str or list of str, optional
 nside : int, optional
     Change the map to this nside as it is read. The two nsides must differ by a power of two.
 reduce : str or list of str or dict, optional
-    How to combine pixels: ``"mean"``, ``"sum"``, ``"min"``, ``"max"`` or ``"variance"``. Give one rule for all
-    columns, or rules by column, as in ``{"HITS": "sum"}`` or ``["HITS=sum"]``. By default, each column's name and
-    unit decide.
+    How to combine pixels: ``"mean"``, ``"sum"``, ``"min"``, ``"max"``, ``"variance"`` (of the mean), ``"fraction"``
+    (the mean with absent pixels as 0), ``"quadrature"`` or ``"or"`` (bitwise). Give one rule for all columns, or
+    rules by name or shell pattern, as in ``{"HITS": "sum"}`` or ``["*_COV=variance"]``. By default, each column's
+    name and unit decide.
+coverage : bool, default False
+    Where pixels are combined, add the column COVERAGE: the fraction of each output pixel in which the first column
+    had data.
+weight : str, optional
+    With `nside`, weight the means by this column, which is itself summed.
+stokes : str, optional
+    The Stokes parameter of each column, or of each plane along an axis, as in ``"IQU"``.
+to_ordering : {"ring", "nested"}, optional
+    The ordering of the map that is written. The default is that of the input, or ring.
 max_size : int or float, default 64 GiB
     The largest output, or unpacked input, that is allowed, in bytes.
 progress : bool, default False

@@ -18,7 +18,8 @@ from hpxtool.formats.read_options import apply_read_options
 from hpxtool.io.output import Output
 from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import ConvertedSource, as_floats
-from hpxtool.model.meaning import is_probability, kind_of, meaning_of, stokes_pairs
+from hpxtool.model.meaning import is_probability, meaning_of
+from hpxtool.model.polarisation import qu_letter, stokes_pairs
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.plotting.colours import Colouring
 from hpxtool.plotting.contours import parse_percents
@@ -131,6 +132,8 @@ def _check_no_map_options(job: Conversion, settings: PlotSettings, reason: str) 
 def _read_map(job: Conversion, settings: PlotSettings) -> SkyMap:
     """Return a map of the column to draw, followed by any that it needs: its Q or U, or a probability."""
     nside = job.read_options.nside
+    if job.read_options.weight is not None:
+        raise OptionError("plot cannot weight its means. Pipe the map through `hpxtool ungrid --nside N --weight`.")
     try:
         job = job.with_options(nside=None)
         sky = job.read_map(combines_pixels=nside is not None)
@@ -141,7 +144,7 @@ def _read_map(job: Conversion, settings: PlotSettings) -> SkyMap:
         job = job.with_options(nside=min(nside, _MAX_BAND_NSIDE))
         sky = job.read_map()
     drawn, others = sky.columns[0], sky.columns[1:]
-    needs_partner = settings.to_frame is not None and kind_of(drawn) in ("Q", "U")
+    needs_partner = settings.to_frame is not None and bool(qu_letter(drawn))
     needs_probability = bool(settings.percents or settings.layout_settings.credible) and not is_probability(drawn)
     if job.read_options.columns and (needs_partner or needs_probability):
         all_columns = job.with_options(columns=()).read_map(combines_pixels=True).columns
@@ -160,8 +163,8 @@ def _at_nside(sky: SkyMap, nside: int) -> SkyMap:
         return changed
     columns = []
     for column in sky.columns:
-        if meaning_of(column).rule == "sum":
-            column, fraction = as_floats(column), (sky.nside / nside) ** 2
+        if (meaning := meaning_of(column)).is_extensive:
+            column, fraction = as_floats(column), (sky.nside / nside) ** (2 if meaning.rule == "sum" else 1)
             source = ConvertedSource(column.source, np.dtype(">f8"), None, partial(np.multiply, fraction, dtype=float))
             column = replace(column, source=source)
         columns.append(column)

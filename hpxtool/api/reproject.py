@@ -6,13 +6,13 @@ from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion
-from hpxtool.choices import FrameName, Method, PathLike, check_choice
+from hpxtool.choices import FrameName, Method, Ordering, PathLike, check_choice
 from hpxtool.errors import InputError, OptionError, counted, emit_notes
 from hpxtool.formats.read_options import apply_read_options
-from hpxtool.formats.registry import IMAGE_SUFFIXES, MAP_SUFFIXES, ImageWriter, image_format
-from hpxtool.formats.wcs_image.reader import template_grid
+from hpxtool.formats.registry import IMAGE_SUFFIXES, MAP_SUFFIXES, Format, ImageWriter, image_format
+from hpxtool.formats.wcs_image.grids import template_grid
 from hpxtool.formats.wcs_image.writer import in_whole_cubes
-from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
+from hpxtool.geometry.facets import check_ordering, is_power_of_two, pixel_count, pixel_size
 from hpxtool.limits import MAX_NSIDE, MIN_PIXEL_SIZE
 from hpxtool.model.meaning import without_distances
 from hpxtool.model.skymap import Field, SkyFrame, SkyMap
@@ -46,10 +46,12 @@ class ReprojectSettings:
     method: Method | None
     region: RegionSettings
     partial: bool | None
+    to_ordering: Ordering | None
 
     def __post_init__(self) -> None:
         check_choice("--to-frame", self.to_frame, FrameName)
         check_choice("--method", self.method, Method)
+        check_choice("--to-ordering", self.to_ordering, Ordering)
         if self.pixel_size is not None and not MIN_PIXEL_SIZE <= self.pixel_size <= 180:
             raise OptionError(f"--pixel-size is {self.pixel_size:g} degrees, but must be from 1e-9 to 180.")
         others = {"--projection": self.projection, "--to-frame": self.to_frame, "--pixel-size": self.pixel_size}
@@ -69,6 +71,7 @@ def reproject(
     pixel_size: float | str | None = None,
     method: Method | None = None,
     partial: bool | None = None,
+    to_ordering: Ordering | None = None,
     **options: Unpack[ReprojectOptions],
 ) -> Written:
     """Resample a map or an image onto another grid, or into another frame.
@@ -107,7 +110,9 @@ def reproject(
     if projection is not None:
         projection = _HEALPIX if projection.lower() == _HEALPIX else check_projection(projection)
     size = None if pixel_size is None else parse_angle(pixel_size, "--pixel-size")
-    settings = ReprojectSettings(projection, like, to_frame, size, method, RegionSettings.of(options), partial)
+    settings = ReprojectSettings(
+        projection, like, to_frame, size, method, RegionSettings.of(options), partial, to_ordering
+    )
     is_whole = settings.region.region is None and like is None
     with conversion(source, target, options, writes=MAP_SUFFIXES, whole=is_whole) as job:
         image = job.open_image()
@@ -146,7 +151,7 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
     if job.read_options.nside and settings.pixel_size:
         raise OptionError("--nside and --pixel-size each set the size of the pixels, so give only one.")
     keeps_nside = isinstance(source, HealpixGrid) and settings.pixel_size is None
-    default_nside = sky.nside if keeps_nside else _nside_for(settings.pixel_size or source.pixel_size)
+    default_nside = sky.nside if keeps_nside else _nside_for(settings.pixel_size or source.pixel_sides[0])
     nside = job.read_options.nside or default_nside
     grid = HealpixGrid(nside, frame_named(settings.to_frame, sky.frame))
     target = MapTarget(sky, source, grid, settings.region.disc(sky, grid.frame))
@@ -155,19 +160,24 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
     size = (target.pixel_count if is_partial else pixel_count(nside)) * plan.min_pixel_bytes
     job.output.check_size(size, _SMALLER_MAP)
     result = plan.describe(f"nside {nside}").with_notes(*settings.region.notes(grid.frame))
-    if sky.ordering == "nested" and not is_power_of_two(nside):
+    if settings.to_ordering:
+        check_ordering(job.output.name, nside, settings.to_ordering)
+        result = replace(result, ordering=settings.to_ordering)
+    elif sky.ordering == "nested" and not is_power_of_two(nside):
         note = f"The output is in ring ordering, since nested ordering is impossible at nside {nside}."
         result = replace(result, ordering="ring").with_notes(note)
     job = _announce(job, size, result.notes, _SMALLER_MAP)
     columns, has_data = target.compute(plan, job.opened.stack, progress=job.target.progress)
-    _note_if_empty(job, has_data)
+    _note_on_coverage(job, plan, has_data=has_data)
     index = sky.index or Field("PIXEL", "K") if is_partial else None
     return job.write_map(replace(result, nside=nside, columns=columns, index=index, notes=[]), partial=is_partial)
 
 
 def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:
-    if settings.partial is not None:
-        raise OptionError("--partial and --full describe an output map, so they need --projection healpix.")
+    if settings.partial is not None or settings.to_ordering:
+        raise OptionError(
+            "--partial, --full and --to-ordering describe an output map, so they need --projection healpix."
+        )
     if (format_ := image_format(job.output)) is None:
         raise OptionError(
             f"Images are written as {' or '.join(IMAGE_SUFFIXES)}. "
@@ -176,7 +186,7 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Repr
     writer, sky = format_.load(ImageWriter), in_whole_cubes(sky)
     if not (settings.like or settings.projection):
         settings = replace(settings, projection=format_.default_projection)
-    grid, grid_notes = _image_grid(job, sky, source, settings)
+    grid, grid_notes = _image_grid(job, sky, source, settings, format_)
     format_notes = writer.check_image(sky, grid, job.target)
     plan = RegriddingPlan(sky, source, grid, settings.method)
     size = math.prod(grid.shape) * plan.min_pixel_bytes
@@ -185,7 +195,7 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Repr
     job = _announce(job, size, result.notes, _SMALLER_IMAGE)
     regridder = plan.start(job.opened.stack, progress=job.target.progress)
     size = writer.write_image(result, regridder, grid, job.target)
-    _note_if_empty(job, regridder.has_found_data)
+    _note_on_coverage(job, plan, has_data=regridder.has_found_data)
     height, width = grid.shape
     description = f"{width} x {height} {grid.projection} image, {frame_title(grid.frame)}"
     return Written(job.output.name, f"{description}, {counted(len(sky.columns), 'column')}", size)
@@ -197,26 +207,28 @@ def _announce(job: Conversion, size: int, notes: list[str], advice: str) -> Conv
     return replace(job, target=replace(job.target, input_size=None))
 
 
-def _note_if_empty(job: Conversion, has_data: bool) -> None:
+def _note_on_coverage(job: Conversion, plan: RegriddingPlan, *, has_data: bool) -> None:
+    if plan.coverage_count:
+        job.opened.late_notes.append(plan.coverage_count.note)
     if not has_data:
         emit_notes([f"No pixel of {job.output.name} has data. Check the region and its frame."])
 
 
 def _image_grid(
-    job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings
+    job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings, format_: Format
 ) -> tuple[WcsGrid, list[str]]:
     if settings.like is not None:
-        grid = template_grid(settings.like, job.opened.spooler)
+        grid = template_grid(settings.like, job.opened)
         if grid.frame.name is None and sky.frame.name is not None:
             raise InputError(
                 f"--like {settings.like} has {grid.wcs.wcs.ctype[0]} axes, whose frame hpxtool does not know."
             )
         return grid, []
-    frame = frame_named(settings.to_frame, sky.frame)
+    frame = frame_named(settings.to_frame, sky.frame).geodetic
     disc = settings.region.disc(sky, frame) or _footprint(sky, source, frame)
     field = ProjectedField(settings.projection, frame, disc)
     # The default is within 3% of a map's own pixel size, and divides 180 degrees evenly.
-    default_size = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_size)
+    default_size = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_sides[0])
     if (
         settings.projection == "ZEA"
         and disc
@@ -227,6 +239,9 @@ def _image_grid(
         default_size /= 2
     size = settings.pixel_size or (default_size if disc is None else min(default_size, field.width / _MIN_SIDE))
     notes = settings.region.notes(frame)
+    if format_.needs_whole_cells and field.spans_all_longitudes and abs(360 / size - round(360 / size)) > 1e-4:
+        size = 180 / round(180 / size)
+        notes.append(f"The pixel size is {size:.7g} degrees, so that the cells cover each longitude exactly once.")
     if settings.projection is None and field.projection == "ZEA":
         notes.append("The region is too wide for TAN, so the projection is ZEA.")
     return field.grid(size, round_up=settings.region.region is None), notes + field.notes

@@ -16,6 +16,7 @@ from hpxtool.formats.read_options import ReadOptions
 from hpxtool.io.output import Output
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.sky.frames import frame_named, frame_title
+from hpxtool.sky.healpix_grid import HealpixGrid
 
 
 class SampleOptions(CatalogueOptions, ConversionOptions, total=False):
@@ -32,7 +33,7 @@ def sample(
     to_frame: FrameName | None = None,
     **options: Unpack[SampleOptions],
 ) -> int:
-    """Add the values of a map to each row of a catalogue.
+    """Add the values of a map or an image to each row of a catalogue.
 
     Parameters
     ----------
@@ -64,10 +65,10 @@ def sample(
     output = Output(target, options.get("overwrite", False), size_limit(options))
     check_output(output, source, catalogue)
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:
-        sky = registry.read_map(opened, read_options)
+        sky, grid = registry.read_map_or_image(opened, read_options)
         with open_catalogue(catalogue, spec, output.max_size) as table:
             frame = _frame_of(table, sky, options.get("catalogue_frame"))
-            sampler = Sampler(sky, frame, method, to_frame)
+            sampler = Sampler(sky, grid or HealpixGrid(sky.nside), frame.geodetic, method, to_frame)
             emit_notes([*sky.notes, *table.notes, *sampler.notes])
             table.notes.clear()
             processor = RowProcessor(table, sampler.values)

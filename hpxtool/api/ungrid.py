@@ -6,6 +6,7 @@ from typing import Unpack
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, Written, conversion
 from hpxtool.choices import Ordering, PathLike, check_choice
+from hpxtool.errors import OptionError
 from hpxtool.formats.registry import MAP_SUFFIXES
 from hpxtool.geometry.facets import check_ordering
 
@@ -16,6 +17,7 @@ def ungrid(
     target: PathLike,
     *,
     partial: bool | None = None,
+    to_ordering: Ordering | None = None,
     scheduler: str | None = None,
     **options: Unpack[ConversionOptions],
 ) -> Written:
@@ -28,7 +30,7 @@ def ungrid(
     partial : bool, optional
         Whether to list only the pixels with data. By default, a partial map or a cut-out gives a partial map.
     ordering : {"ring", "nested"}, optional
-        The ordering of the output. The default is that of the original map, or ring.
+        The same as `to_ordering`. In every other function, it describes the input.
 
     Returns
     -------
@@ -36,10 +38,13 @@ def ungrid(
 
     Examples
     --------
-    >>> hpxtool.ungrid("map.fits", "nested.fits", ordering="nested", nside=8).description
+    >>> hpxtool.ungrid("map.fits", "nested.fits", to_ordering="nested", nside=8).description
     'full-sky nested table, nside 8, 3 columns'
     """
     ordering = options.pop("ordering", None)
+    if ordering and to_ordering not in (None, ordering):
+        raise OptionError("In ungrid, --ordering and --to-ordering both set the output's ordering, so give only one.")
+    ordering = to_ordering or ordering
     check_choice("The ordering", ordering, Ordering)
     with conversion(source, target, options, writes=MAP_SUFFIXES, scheduler=scheduler) as job:
         job = job.with_options(output_ordering=ordering, ordering_describes_input=False)

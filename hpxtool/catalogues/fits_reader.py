@@ -138,6 +138,7 @@ def find_catalogue(content: InputFile, spec: PositionSpec) -> TableCatalogue:
     if not tables:
         where = "" if spec.hdu is None else f" in HDU {spec.hdu}"
         raise file.damage or InputError(f"{file.name} is a FITS file with no table{where}, so it is not a catalogue.")
+    file.warn_if_concatenated()
     fitting = [hdu for hdu in tables if spec.indices_in([each.name for each in _columns(hdu)[0]])]
     catalogue = TableCatalogue((fitting or tables)[0], file.hdus[0], spec)
     if fitting[1:]:

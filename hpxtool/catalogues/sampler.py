@@ -7,12 +7,13 @@ import numpy as np
 from hpxtool.catalogues.catalogue import NewColumn, NewValues
 from hpxtool.choices import FrameName, Interpolation
 from hpxtool.errors import OptionError, short_list, warn
-from hpxtool.model.meaning import absent_value, kind_of, polarisation_convention, stokes_pairs
+from hpxtool.model.meaning import absent_value, kind_of
+from hpxtool.model.polarisation import polarisation_convention, stokes_pairs
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
 from hpxtool.reprojection.interpolation import values_at
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.frames import Rotation, frame_named, frame_title, rotate_qu
-from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.types import Array, DType
 
 _MAX_ROWS = 1 << 18
@@ -23,8 +24,10 @@ _MAX_NOTED_VARIABLES = 4
 class Sampler:
     """`frame` is the frame of the positions. Q and U stay in the frame of the map, unless `to_frame` names another."""
 
-    def __init__(self, sky: SkyMap, frame: SkyFrame, method: Interpolation, to_frame: FrameName | None) -> None:
-        self._sky, self._grid = sky, HealpixGrid(sky.nside)
+    def __init__(
+        self, sky: SkyMap, grid: PixelGrid, frame: SkyFrame, method: Interpolation, to_frame: FrameName | None
+    ) -> None:
+        self._sky, self._grid = sky, grid
         self._to_map = Rotation.between(frame, sky.frame, sky.name)
         self._qu_rotation = Rotation.between(sky.frame, frame_named(to_frame, sky.frame), sky.name)
         pairs, unrotatable = stokes_pairs(sky.columns)
@@ -51,6 +54,8 @@ class Sampler:
     def values(self, lon: Array, lat: Array) -> list[NewValues]:
         directions, columns = self._to_map(Directions.of_degrees(lon, lat)), self._sky.columns
         found: dict[int, NewValues] = {}
+        # An image of integers may have no value that marks a blank.
+        is_outside = self._grid.nearest(directions)[0] < 0 if self._sky.is_image else np.False_
         for method in set(self._methods):
             indices = [index for index, own in enumerate(self._methods) if own == method]
             sampled = values_at(self._grid, [columns[index] for index in indices], directions, method, scattered=True)
@@ -61,7 +66,9 @@ class Sampler:
                     else columns[index].decode(each.values, _output_dtype(columns[index]))
                 )
                 # A healsparse mask lists only some of its pixels, but the others have a value too.
-                found[index] = NewValues(numbers, ~each.has_data & (absent_value(columns[index]) is None))
+                found[index] = NewValues(
+                    numbers, (~each.has_data & (absent_value(columns[index]) is None)) | is_outside
+                )
         if self._pairs:
             self._rotate_pairs(found, self._qu_rotation.qu_factors(directions, self._convention))
         self._blank_rows += int(np.logical_or.reduce([each.gaps for each in found.values()]).sum())
@@ -94,7 +101,7 @@ class Sampler:
             remedy = f" To rotate Q and U, pass --to-frame {name}." if has_pairs else ""
             yield f"{self._listed(self._polarised)} refer to the map's {own} north, not the catalogue's.{remedy}"
         for planes in self._sky.variables()[:_MAX_NOTED_VARIABLES]:
-            if (first := planes[0].plane) and (last := planes[-1].plane) and first.axes[0].values is not None:
+            if (first := planes[0].plane) and (last := planes[-1].plane) and first.axes[0].is_described:
                 names, labels = (
                     " to ".join(dict.fromkeys(ends))
                     for ends in ((planes[0].name, planes[-1].name), (first.label, last.label))

@@ -42,5 +42,7 @@ def cubeface(**settings: Any) -> None:
     Six faces have north up, and hold the pixel centres and the corners between them. Twelve faces are the HEALPix
     facets (base pixels) themselves. OUTPUT is FITS or .npy, or for twelve faces also .nc or .zarr. A missing path or -
     means stdin or stdout.
+
+    DS9 shows every face of a cube with the coordinates of the first. For DS9, pass --extensions.
     """
     convert("cubeface", **settings)

@@ -19,8 +19,8 @@ Examples:
 display_options = options.combine_options(
     click.option("--title", help="Title that the viewer shows.  [default: the file's name]"),
     colour_options,
-    click.option("-C", "--column", metavar="NAME|NUMBER", help="Column to show.  [default: the first]"),
-    options.reader_options(without=["columns"]),
+    options.one_column_option("Column to show.  [default: the first]"),
+    options.reader_options(without=["columns", "coverage"]),
 )
 
 

@@ -11,6 +11,7 @@ from hpxtool.cli.reporting import is_interactive, printing_messages
 from hpxtool.errors import printable
 
 _KINDS = {"amount": "amount per pixel", "Q": "Stokes Q", "U": "Stokes U", "other": ""}
+_KINDS |= {"uncertainty": "uncertainty per pixel", "fraction": "coverage fraction"}
 
 _EXAMPLES = """\b
 Examples:
@@ -70,6 +71,8 @@ def _column_rows(columns: list[dict[str, Any]]) -> list[list[str]]:
 
 def _axis_cells(axis: dict[str, Any]) -> list[str]:
     ends = dict.fromkeys(f"{axis[end]:.7g}" for end in ("first", "last") if axis[end] is not None)
+    if "first_label" in axis:
+        ends, axis = dict.fromkeys([axis["first_label"], axis["last_label"]]), axis | {"unit": None}
     return [
         axis["name"],
         f"{axis['length']:,} plane{'s' if axis['length'] > 1 else ''}",

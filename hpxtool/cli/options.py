@@ -124,8 +124,11 @@ _READER_OPTIONS = {
         "--reduce",
         metavar="[COLUMN=]RULE",
         multiple=True,
-        help="How to combine pixels: mean, sum, min, max or variance.",
+        help="Rule for combining pixels: mean, sum, min, max, variance, fraction, quadrature, or (bitwise).",
     ),
+    "coverage": click.option("--coverage", is_flag=True, help="Add the fraction of each new pixel that had data."),
+    "weight": click.option("--weight", metavar="COLUMN", help="With --nside, weight the means by this column."),
+    "stokes": click.option("--stokes", metavar="IQU", help="The columns or planes are these Stokes parameters."),
 }
 
 
@@ -134,6 +137,20 @@ def reader_options(*, without: Collection[str] = ()) -> Callable[[Command], Comm
     return combine_options(*(option for name, option in _READER_OPTIONS.items() if name not in without))
 
 
+def one_column_option(text: str) -> Callable[[Command], Command]:
+    """Return `--column` for a command that takes one column, and so must not drop the others silently."""
+
+    def only_one(_ctx: click.Context, _param: click.Parameter, columns: tuple[str, ...]) -> str | None:
+        if len(set(columns)) > 1:
+            raise click.BadParameter(f"this command takes one column, but {', '.join(columns)} were given.")
+        return columns[0] if columns else None
+
+    return click.option("-C", "--column", metavar="NAME|NUMBER", multiple=True, callback=only_one, help=text)
+
+
+to_ordering_option = click.option(
+    "--to-ordering", type=ORDERING, help="Ordering of the output map.  [default: that of the input, or ring]"
+)
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Address of a Dask scheduler, whose cluster writes the Zarr store."
 )

@@ -33,6 +33,7 @@ Examples:
     "--method", type=options.LiteralChoice(Method), help="Resampling method.  [default: chosen for each column]"
 )
 @click.option("--nside", type=int, metavar="N", help="NSIDE of the output map.")
+@options.to_ordering_option
 @click.option(
     "--partial/--full", default=None, help="List only the pixels with data in the output map, or write the full sky."
 )

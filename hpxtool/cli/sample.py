@@ -36,7 +36,7 @@ Examples:
 @options.reader_options()
 @options.writer_options
 def sample(quiet: bool, **settings: Any) -> None:
-    """Add a map's values to each row of a catalogue.
+    """Add the values of a map or an image to each row of a catalogue.
 
     CATALOGUE is delimited text or a FITS table. Column names such as ra and dec, or glon and glat, identify the
     positions and their frame. OUTPUT ends in .csv, .tsv, .txt or .fits, and a pipe gets the format of CATALOGUE. A

@@ -10,17 +10,16 @@ from hpxtool.cli.convert import convert
 _EXAMPLES = """\b
 Examples:
   hpxtool ungrid image.fits map.fits
-  hpxtool ungrid --ordering nested --full cutout.fits map.fits
-  hpxtool ungrid --ordering ring --nside 256 map.fits small.fits
+  hpxtool ungrid --to-ordering nested --full cutout.fits map.fits
+  hpxtool ungrid --to-ordering ring --nside 256 map.fits small.fits
   hpxtool ungrid -n faces.npy map.nc
 """
 
 
 @click.command(epilog=_EXAMPLES)
 @options.paths
-@click.option(
-    "--ordering", type=options.ORDERING, help="Ordering of the output.  [default: that of the original map, or ring]"
-)
+@options.to_ordering_option
+@click.option("--ordering", type=options.ORDERING, help="The same as --to-ordering.")
 @click.option("--partial", is_flag=True, help="List only the pixels with data. This is the default for a cut-out.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")
 @options.reader_options(without=["ordering"])

@@ -1,8 +1,16 @@
-"""Decompress tiles with astropy: those compressed with Rice, HCOMPRESS or PLIO, and all quantised tiles."""
+"""Decompress tiles with astropy: those compressed with Rice, HCOMPRESS or PLIO, and all quantised tiles.
+
+astropy's decoders release the GIL. Those for Rice and PLIO keep no state, but the other two do:
+
+- The HCOMPRESS decoder keeps its position in global variables, so only one thread may use it at a time.
+- The table of random numbers for dithering is filled on first use, and another thread could see it half filled.
+"""
 
 import io
 import threading
 import warnings
+from contextlib import nullcontext
+from functools import cache
 
 import numpy as np
 from astropy.io import fits
@@ -14,6 +22,9 @@ from hpxtool.types import Array
 
 _VALID_RICE_SETTINGS = {"BLOCKSIZE": (16, 32), "BYTEPIX": (1, 2, 4, 8)}
 
+_HCOMPRESS_LOCK = threading.Lock()
+_SET_UP_LOCK = threading.Lock()  # the tiles of a HiPS are opened on several threads
+
 
 class AstropyTileReader:
     """Reads sections of a compressed image, from any thread."""
@@ -24,15 +35,30 @@ class AstropyTileReader:
             name = hdu.keywords.word(f"ZNAME{number}")
             if name in _VALID_RICE_SETTINGS and hdu.keywords.count(f"ZVAL{number}") not in _VALID_RICE_SETTINGS[name]:
                 raise InputError(f"{hdu.owner} has a compressed image whose {name} is damaged.")
-        with warnings.catch_warnings(action="ignore"):
+        method = hdu.keywords.word("ZCMPTYPE")
+        self._lock = _HCOMPRESS_LOCK if method == "HCOMPRESS_1" else nullcontext()
+        # PLIO cannot store negative numbers, so CFITSIO stores uint16 without the offset that BZERO declares.
+        self._lacks_offset = (method, hdu.keywords.get("ZBITPIX"), hdu.keywords.get("BZERO")) == ("PLIO_1", 16, 1 << 15)
+        with _SET_UP_LOCK, warnings.catch_warnings(action="ignore"):
+            if hdu.keywords.word("ZQUANTIZ").startswith("SUBTRACTIVE_DITHER"):
+                _fill_dither_table()
             # The HDU list is never closed, because `_SingleHduFile` holds no resources.
             self._hdus = fits.open(_SingleHduFile(hdu), memmap=False, do_not_scale_image_data=True, uint=False)
             self._section = self._hdus[1].section
             # astropy initialises itself on the first read, which must not happen on two threads at once.
-            self._section[(0,) * len(hdu.axes)]
+            self.read((slice(0, 1),) * len(hdu.axes))
 
     def read(self, slab: tuple[slice, ...]) -> Array:
-        return np.asarray(self._section[slab])
+        with self._lock:
+            pixels = np.asarray(self._section[slab])
+        return pixels ^ np.int16(-(1 << 15)) if self._lacks_offset else pixels
+
+
+@cache
+def _fill_dither_table() -> None:
+    """Make astropy fill its table of random numbers, by dithering a tiny image."""
+    image = np.random.default_rng(0).normal(size=(4, 16)).astype(np.float32)
+    fits.CompImageHDU(image, quantize_method=1, dither_seed=1).writeto(io.BytesIO())
 
 
 class _SingleHduFile(io.RawIOBase):

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from math import prod
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, warn
 from hpxtool.fits.cards import BLOCK_SIZE, CARD_SIZE, parse_cards
 from hpxtool.fits.keywords import Keywords
 from hpxtool.io.input import InputFile
@@ -19,6 +19,10 @@ _VALID_BITPIX = (8, 16, 32, 64, -32, -64)
 _ESSENTIAL_KEYWORD = re.compile(
     r"(TSCAL|TZERO|TNULL)\d+|BSCALE|BZERO|BLANK|BAD_DATA|(CRPIX|CRVAL|CDELT|PC|CD|PV)[\d_]+|LONPOLE"
 )
+
+
+class ConcatenatedFileError(InputError):
+    """Another FITS file follows the last HDU."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +112,12 @@ class FitsFile:
     hdus: list[Hdu]
     damage: InputError | None
     """The error that stopped the search for more HDUs, if any."""
+
+    def warn_if_concatenated(self) -> bool:
+        """Warn if a second FITS file follows this one, and return whether one does."""
+        if is_concatenated := isinstance(self.damage, ConcatenatedFileError):
+            warn(f"{self.damage} Only the first file was read, so the data in the second is missing.")
+        return is_concatenated
 
     def select(self, choice: str | int) -> Hdu:
         """Return the HDU with this number or name."""
@@ -208,6 +218,10 @@ def _find_next_header(hdu: Hdu) -> int | None:
     following = rest.lstrip(_PADDING_BYTES)
     if following[:8].upper() == _XTENSION:
         return end + len(rest) - len(following)
+    if following.startswith(b"SIMPLE  ="):
+        raise ConcatenatedFileError(
+            f"{hdu.file.name} has a second FITS file after HDU {hdu.number}, as `cat` would make."
+        )
     if rest[padded_end - end :].strip(_PADDING_BYTES):
         raise InputError(f"{hdu.file.name} has bytes after HDU {hdu.number} that are not a FITS extension.")
     return None

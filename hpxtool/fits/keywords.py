@@ -26,6 +26,11 @@ class Keywords:
     def __contains__(self, keyword: str) -> bool:
         return keyword in self._values or (self._fallback is not None and keyword in self._fallback)
 
+    @property
+    def all(self) -> list[Card]:
+        """The header's cards, followed by those of the fallback."""
+        return self.cards + (self._fallback.all if self._fallback else [])
+
     def backed_by(self, fallback: "Keywords") -> "Keywords":
         """Return a copy that looks up absent keywords in `fallback`, which is usually the primary header."""
         return Keywords(self.owner, self.cards, fallback)

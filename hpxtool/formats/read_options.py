@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from numbers import Integral
 from typing import TypedDict, cast
 
@@ -13,9 +14,11 @@ from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import with_blank_value
 from hpxtool.model.meaning import kind_of
+from hpxtool.model.polarisation import with_stokes_names
 from hpxtool.model.selection import Selection, select_planes, with_consistent_axes
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.table_rows import group_table_columns
+from hpxtool.model.weights import change_nside_weighted, with_coverage
 
 # AXIS=INDEX or AXIS=START:STOP
 _SELECT_PATTERN = re.compile(r"(.+?) *= *(?:(-?\d{1,18})|(-?\d{1,18})?:(-?\d{1,18})?)")
@@ -36,6 +39,9 @@ class InputOptions(TypedDict, total=False):
     select: Mapping[str, int | slice] | Sequence[str] | str | None
     nside: int | None
     reduce: Mapping[str, Reduce] | Sequence[str] | str | None
+    coverage: bool
+    weight: str | None
+    stokes: str | None
     max_size: int | float
     progress: bool
 
@@ -64,7 +70,11 @@ class ReadOptions:
     """The planes that `--select` asks for. A reader may apply this itself, to avoid opening the other planes."""
     nside: int | None = None
     rules: Mapping[str, Reduce] = field(default_factory=dict)
-    """The `--reduce` rule for each column name. The rule for the name "" applies to all other columns."""
+    """The `--reduce` rule for each column name or shell pattern. The rule for "" applies to all other columns."""
+    coverage: bool = False
+    weight: str | None = None
+    stokes: str = ""
+    """The Stokes parameter of each column or plane, as in "IQU"."""
 
     # The command sets these.
     output_ordering: Ordering | None = None
@@ -77,6 +87,8 @@ class ReadOptions:
     """The command reads only the first plane of a variable, as in `plot` and `hips`."""
     copies_arrays: bool = False
     """The command passes the map unchanged to an array format, whose writer copies the input's arrays directly."""
+    _warned: set[str] = field(default_factory=set, compare=False)
+    """The inputs whose ordering has had its warning, which a reader may check once for each column."""
 
     @classmethod
     def of(cls, keywords: InputOptions) -> "ReadOptions":
@@ -95,6 +107,9 @@ class ReadOptions:
             selection=_parse_select(keywords.get("select")),
             nside=None if nside is None else int(nside),
             rules=_parse_reduce(keywords.get("reduce")),
+            coverage=bool(keywords.get("coverage")),
+            weight=keywords.get("weight"),
+            stokes=(keywords.get("stokes") or "").replace(",", "").upper(),
         )
 
     def __post_init__(self) -> None:
@@ -105,8 +120,15 @@ class ReadOptions:
         check_choice("--orientation", self.orientation, Orientation)
         for rule in self.rules.values():
             check_choice("--reduce", rule, Reduce)
+        if not set(self.stokes) <= set("IQUV") or len(set(self.stokes)) < len(self.stokes):
+            raise OptionError(f"--stokes is {self.stokes}, but must be some of the letters I, Q, U and V, as in IQU.")
         if self.nside is not None and not 1 <= self.nside <= MAX_NSIDE:
             raise OptionError(f"--nside is {self.nside!r}, but must be a whole number from 1 to 2^29.")
+
+    @property
+    def changes_columns(self) -> bool:
+        """Whether any option changes the values or the names of the columns that a reader returns."""
+        return self.nside is not None or self.blank is not None or bool(self.stokes)
 
     @property
     def reads_every_plane(self) -> bool:
@@ -128,6 +150,16 @@ class ReadOptions:
         return (
             "the file through `hpxtool grid --ordering ring` (or nested) first. In ungrid, --ordering sets the output"
         )
+
+    def check_ordering(self, input_name: str, header_ordering: Ordering | None) -> None:
+        """Warn if `--ordering` contradicts the ordering that the input states."""
+        if header_ordering and self.ordering not in (None, header_ordering) and input_name not in self._warned:
+            self._warned.add(input_name)
+            warn(
+                f"The header of {input_name} says {header_ordering}. --ordering {self.ordering} overrides that, which "
+                f"scrambles the sky if the header is right. To write a {self.ordering} map, use --to-ordering "
+                f"{self.ordering} in ungrid or reproject."
+            )
 
     def check_frame(self, input_name: str, header_frame: Frame | None) -> None:
         """Warn if `--frame` contradicts the frame that the input states."""
@@ -161,13 +193,17 @@ def choose_columns(input_name: str, labels: list[tuple[int, str, str]], choices:
 
 
 def apply_read_options(sky: SkyMap, options: ReadOptions, *, combines_pixels: bool) -> SkyMap:
-    """Apply `--select`, `--blank`, `--reduce` and `--nside` to the map that a format's reader returned.
+    """Apply `--select`, `--blank`, `--nside` and the other options to the map that a format's reader returned.
 
     If the caller combines pixels itself, then `--reduce` is allowed without `--nside`.
     """
     sky = with_consistent_axes(with_band_planes(sky))
     if options.selection and not sky.is_selected:
         sky = select_planes(sky, options.selection)
+    if options.stokes:
+        sky = with_stokes_names(sky, options.stokes)
+    if sky.frame.name == "earth":
+        sky = replace(sky, columns=[replace(column, is_on_earth=True) for column in sky.columns])
     sky = group_table_columns(sky)
     if options.blank is not None:
         sky = with_blank_value(sky, options.blank)
@@ -177,18 +213,31 @@ def apply_read_options(sky: SkyMap, options: ReadOptions, *, combines_pixels: bo
         if not (changes_nside or combines_pixels):
             raise OptionError("--reduce says how --nside combines pixels, so it needs --nside.")
         sky = _assign_reduce_rules(sky, options)
-    if changes_nside:
-        sky = change_nside(sky, options.nside or sky.nside, keep_distances=bool(options.columns))
+    if options.coverage:
+        if not (changes_nside or combines_pixels):
+            raise OptionError("--coverage says how much of each pixel --nside filled, so it needs --nside.")
+        sky = with_coverage(sky)
+    nside, keep_distances = options.nside or sky.nside, bool(options.columns)
+    if options.weight is not None:
+        if not changes_nside:
+            raise OptionError("--weight applies only where --nside merges the pixels of a map, as in ungrid --nside.")
+        sky = change_nside_weighted(sky, nside, options.weight, keep_distances=keep_distances)
+    elif changes_nside:
+        sky = change_nside(sky, nside, keep_distances=keep_distances)
     return with_bands_to_match(sky)
 
 
 def _assign_reduce_rules(sky: SkyMap, options: ReadOptions) -> SkyMap:
     known_names = {name for column in sky.columns for name in _names_of(column)}
-    for name in options.rules:
-        if name and name.upper() not in known_names:
-            available = ", ".join(dict.fromkeys(column.variable for column in sky.columns))
-            raise InputError(f"--reduce names {name}, but the columns read from {sky.name} are {available}.")
     rules = {name.upper(): rule for name, rule in options.rules.items()}
+    for pattern in (name for name in options.rules if name and name.upper() not in known_names):
+        matches = [name for name in known_names if fnmatchcase(name, pattern.upper())]
+        if not matches:
+            available = ", ".join(dict.fromkeys(column.variable for column in sky.columns))
+            raise InputError(f"--reduce names {pattern}, but the columns read from {sky.name} are {available}.")
+        # A name takes precedence over a pattern, and a later pattern over an earlier one.
+        named = set(map(str.upper, options.rules))
+        rules |= {name: options.rules[pattern] for name in matches if name not in named}
     columns = []
     for column in sky.columns:
         names = _names_of(column)

@@ -19,14 +19,14 @@ The folder is imported only when a file may be of its format, so a new format ad
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 from hpxtool.choices import STANDARD_STREAM, Orientation, PathLike
-from hpxtool.errors import InputError, emit_notes
+from hpxtool.errors import InputError, OptionError, emit_notes
 from hpxtool.fits.hdus import FitsFile, scan_hdus
 from hpxtool.formats.read_options import ReadOptions, apply_read_options
 from hpxtool.io.input import InputFile, Spooler, open_input_file, source_name
@@ -65,6 +65,8 @@ class OpenInput:
     """A reader adds whatever it opens to this stack, which is closed when the command ends."""
     whole: bool
     """Whether all of the input will be read, and not only a region or the header."""
+    late_notes: list[Callable[[], str]] = field(default_factory=list)
+    """The `SkyMap.late_notes` of the maps that were read, which are issued if the command succeeds."""
 
     @property
     def file(self) -> InputFile:
@@ -189,6 +191,8 @@ class Format:
     """Whether a map is stored as N-dimensional arrays. Such formats can copy each other's arrays directly."""
     default_projection: str | None = None
     """The projection of the images that it writes, if the user names none. None lets the region decide."""
+    needs_whole_cells: bool = False
+    """Whether its images have no notion of pixels that lie partly off the sky, so that none may overlap another."""
 
     def matches(self, start: bytes | Path) -> bool:
         """Return whether a file that begins with these bytes, or this folder, may be of this format."""
@@ -222,6 +226,7 @@ FORMATS = (
         image_suffixes=(".nc",),
         stores_arrays=True,
         default_projection="CAR",
+        needs_whole_cells=True,
     ),
     Format("hips", (MapReader,), folder=FolderKind("a HiPS", ("properties",))),
 )
@@ -237,7 +242,7 @@ _UNSUPPORTED_SIGNATURES = {
     b"\xfd7zXZ": "is compressed with xz. Pipe it through xzcat",
     b"\x28\xb5\x2f\xfd": "is compressed with zstd. Pipe it through zstdcat",
     b"PK\x03\x04": "is a zip archive. Unpack it first",
-    b"PAR1": "is a Parquet file, which hpxtool does not read",
+    b"PAR1": "is a Parquet file, which hpxtool reads only as a catalogue",
     b"GRIB": "is a GRIB file. Convert it to netCDF first, as with `cdo -f nc copy`",
     b"\x89PNG": "is a PNG picture, which has colours but no values",
 }
@@ -254,10 +259,12 @@ def open_input(path: PathLike, *, max_size: int, progress: bool, whole: bool = T
         if os.fspath(path) != STANDARD_STREAM and os.path.isdir(path):  # noqa: PTH112 (Path raises on a long name)
             if not any(format_.matches(Path(path)) for format_ in FORMATS):
                 raise InputError(f"Cannot read {name}: it is a folder, but neither a Zarr store nor a HiPS.")
-            yield OpenInput(name, Path(path), spooler, stack, whole)
+            opened = OpenInput(name, Path(path), spooler, stack, whole)
         else:
             file = stack.enter_context(open_input_file(path, spooler, _check_signature, whole=whole))
-            yield OpenInput(name, file, spooler, stack, whole)
+            opened = OpenInput(name, file, spooler, stack, whole)
+        yield opened
+        emit_notes(filter(None, (note() for note in opened.late_notes)))
 
 
 def read_map(opened: OpenInput, options: ReadOptions, *, combines_pixels: bool = False) -> SkyMap:
@@ -271,7 +278,21 @@ def read_map(opened: OpenInput, options: ReadOptions, *, combines_pixels: bool =
         if MapDetector not in format_.interfaces or format_.load(MapDetector).can_open(opened, options)
     )
     sky = format_.load(MapReader).open_map(opened, options)
-    return apply_read_options(sky, options, combines_pixels=combines_pixels)
+    sky = apply_read_options(sky, options, combines_pixels=combines_pixels)
+    opened.late_notes.extend(sky.late_notes)
+    return sky
+
+
+def read_map_or_image(opened: OpenInput, options: ReadOptions) -> "tuple[SkyMap, WcsGrid | None]":
+    """Return the map in the input, or else its ordinary image and that image's grid, with `options` applied."""
+    try:
+        return read_map(opened, options), None
+    except InputError:
+        if (image := open_image(opened, options)) is None:
+            raise
+    if options.nside is not None:
+        raise OptionError(f"--nside is for maps, and {opened.name} is an ordinary image.")
+    return apply_read_options(image[0], options, combines_pixels=False), image[1]
 
 
 def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:

@@ -5,6 +5,7 @@ values allow. Otherwise it only counts the planes, and the values are in the axi
 algorithm could point to that table, but then `WCS(header)` would fail without the rest of the file.
 """
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -17,8 +18,11 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, format_header, make_card
+from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
 from hpxtool.headers.dates import epoch_cards
+from hpxtool.headers.image_wcs import tabulated_values
+from hpxtool.model.dates import gregorian_epoch
 from hpxtool.model.skymap import Axis
 from hpxtool.types import Array, Indices
 
@@ -62,12 +66,19 @@ _UNIT_SPELLINGS = {
 }
 _CF_TIME_UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}
 _UNIT_SINCE_DATE = re.compile(r"(\S+) +since +(.*)", re.IGNORECASE)
-_DATE = re.compile(
-    r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[ T](\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)? *(?:Z|UTC|\+0+:?0*)?"
+_SPECTRAL_KEYWORDS = (
+    "RESTFRQ",
+    "RESTFREQ",
+    "RESTWAV",
+    "SPECSYS",
+    "SSYSOBS",
+    "SSYSSRC",
+    "VELOSYS",
+    "ZSOURCE",
+    "VELREF",
 )
-_FIRST_GREGORIAN_YEAR = {"standard": 1583, "gregorian": 1583, "proleptic_gregorian": 1}
-_SPECTRAL_KEYWORDS = ("RESTFRQ", "RESTFREQ", "RESTWAV", "SPECSYS", "SSYSOBS", "SSYSSRC", "VELOSYS", "ZSOURCE", "VELREF")
 _TIME_KEYWORDS = ("TIMESYS", "TREFPOS", "DATEREF", "MJDREF", "MJDREFI", "MJDREFF")
+_SECONDS_PER_DAY = 86400
 _MAX_CNAME_LENGTH = 60
 
 # Tolerances, as fractions of the step between two planes.
@@ -160,6 +171,10 @@ class AxisType(NamedTuple):
     """The factor that converts the axis's values to `unit`."""
     epoch: datetime | None = None
     """The date from which a time axis counts."""
+    offset: float = 0
+    """The seconds from the axis's own epoch to `epoch`."""
+    scale: str = ""
+    """The TIMESYS that gives the right dates, if that is not the default."""
 
 
 def cube_axis_cards(axes: Sequence[Axis]) -> list[Card]:
@@ -172,8 +187,9 @@ def cube_axis_cards(axes: Sequence[Axis]) -> list[Card]:
             value = axis.attributes.get(keyword)
             if isinstance(value, str) or (isinstance(value, int | float) and np.isfinite(value)):
                 unnumbered[keyword] = make_card(keyword, value)
-        if wcs.ctype[:4] == "TIME" and "DATEREF" not in axis.attributes and (epoch := axis_type(axis).epoch):
-            unnumbered |= {card.keyword: card for card in epoch_cards(epoch)}
+        if wcs.ctype[:4] == "TIME" and "DATEREF" not in axis.attributes and (written := _dated_type(axis)).epoch:
+            scale = [make_card("TIMESYS", written.scale, "the dates count no leap seconds")] if written.scale else []
+            unnumbered |= {card.keyword: card for card in epoch_cards(written.epoch) + scale}
     return cards + list(unnumbered.values())
 
 
@@ -181,7 +197,7 @@ def cube_wcs(axes: Sequence[Axis]) -> list[AxisWcs]:
     """Return the WCS of a cube's axes 3, 4 and so on. `axes` has the slowest first, as in numpy."""
     wcs_axes: list[AxisWcs] = []
     for number, axis in enumerate(reversed(axes), 3):
-        wcs = _fit_wcs(axis, number)
+        wcs = _fit_wcs(axis, number, _dated_type(axis).offset)
         # wcslib allows only one spectral axis, and our reader tells the axes apart by their CTYPE.
         if any(other.ctype == wcs.ctype or (_is_spectral(other) and _is_spectral(wcs)) for other in wcs_axes):
             wcs = replace(wcs, ctype=f"AX{number:02}-LOG" if wcs.is_logarithmic else f"AXIS{number}")
@@ -193,16 +209,38 @@ def _is_spectral(wcs: AxisWcs) -> bool:
     return wcs.ctype.split("-")[0] in SPECTRAL_TYPES
 
 
-def _fit_wcs(axis: Axis, number: int) -> AxisWcs:
-    """Return a linear or logarithmic WCS that gives the axis's values, or else a WCS that counts the planes."""
+def _dated_type(axis: Axis) -> AxisType:
+    """Return `axis_type`, with the epoch and the time scale that make FITS give the dates of a CF time axis."""
+    if axis.values is None:
+        return AxisType("", "")
+    written = axis_type(axis)
+    is_from_fits = any(keyword in axis.attributes for keyword in _TIME_KEYWORDS)
+    if written.epoch is None or is_from_fits:
+        return written
+    return _without_leap_seconds(written, axis.values.astype(np.float64) * written.factor)
+
+
+def epoch_offset(axis: Axis, keywords: Keywords) -> float:
+    """Return the seconds from a time axis's own epoch to that of a header in which it was written, or else 0."""
+    own = axis_type(axis).epoch if "DATEREF" in keywords and "DATEREF" not in axis.attributes else None
+    with suppress(ValueError):
+        return (datetime.fromisoformat(keywords.text("DATEREF")) - own).total_seconds() if own else 0
+    return 0
+
+
+def _fit_wcs(axis: Axis, number: int, offset: float) -> AxisWcs:
+    """Return a linear or logarithmic WCS that gives the axis's values less `offset`, or else one that counts planes."""
     counting = AxisWcs(f"INDEX{number}")
     if axis.values is None or axis.values.dtype.kind not in "iuf" or not np.isfinite(axis.values).all():
         return counting
-    ctype, unit, factor, _ = axis_type(axis)
-    values = axis.values.astype(np.float64) * factor
+    ctype, unit, factor, *_ = axis_type(axis)
+    values = axis.values.astype(np.float64) * factor - offset
     first, last, step_count = float(values[0]), float(values[-1]), axis.length - 1
     if not step_count:
         width = 0 if axis.bounds is None else float(np.ptp(axis.bounds.astype(np.float64))) * factor
+        step = axis.attributes.get("CDELT")
+        if isinstance(step, int | float) and step and math.isfinite(step):
+            return AxisWcs(ctype, unit, first, step * factor)
         return AxisWcs(ctype, unit, first, width if 0 < width < np.inf else abs(first) or 1)
     candidates = [AxisWcs(ctype, unit, first, (last - first) / step_count)]
     if first > 0 and last > 0 and (ctype == "TIME" or ctype not in TIME_SCALES):
@@ -210,7 +248,7 @@ def _fit_wcs(axis: Axis, number: int) -> AxisWcs:
         candidates.append(AxisWcs(_logarithmic_ctype(ctype), unit, first, step))
     # Values that were once float32 are evenly spaced only to that precision.
     gaps = np.abs(np.gradient(values))
-    rounding = 4 * np.finfo(np.float32).eps * np.abs(values)
+    rounding = 4 * np.finfo(np.float32).eps * np.abs(values + offset)
     tolerance = np.clip(rounding, _EVEN_SPACING_TOLERANCE * gaps, _FLOAT32_SPACING_TOLERANCE * gaps)
     for wcs in candidates:
         if wcs.step and (np.abs(wcs.values(axis.length) - values) <= tolerance).all():
@@ -224,7 +262,7 @@ def axis_type(axis: Axis) -> AxisType:
     unit = fits_unit(since[1] if since else axis.unit)
     old_ctype = str(axis.attributes.get("CTYPE", "")).upper()
     if unit and (seconds := _unit_ratio(unit, "s")):
-        epoch = _gregorian_epoch(since[2], str(axis.attributes.get("calendar", "standard"))) if since else None
+        epoch = gregorian_epoch(since[2], str(axis.attributes.get("calendar", "standard"))) if since else None
         if since and epoch is None:
             # With CTYPE = TIME, the values would be read as dates of the wrong calendar or epoch.
             return AxisType("ELAPSED", unit)
@@ -279,27 +317,42 @@ def _unit_ratio(unit: str, other: str) -> float | None:
     return None
 
 
-def _gregorian_epoch(text: str, calendar: str) -> datetime | None:
-    """Parse the date in a CF unit such as "days since 2000-1-1". Return None unless it is a Gregorian date."""
-    date = _DATE.fullmatch(text.strip())
-    first_year = _FIRST_GREGORIAN_YEAR.get(calendar.lower())
-    if date is None or first_year is None or int(date[1]) < first_year:
-        return None
-    year, month, day, hours, minutes, seconds = (float(part or 0) for part in date.groups())
-    with suppress(ValueError, OverflowError):
-        return datetime(int(year), int(month), int(day)) + timedelta(hours=hours, minutes=minutes, seconds=seconds)
-    return None
+def _without_leap_seconds(axis_type: AxisType, seconds: Array) -> AxisType:
+    """Make a CF time axis, which counts no leap seconds, give the same dates in FITS, whose UTC counts them.
+
+    The epoch moves to the first date if a leap second lies between the two. If one lies among the dates themselves,
+    only a time scale without leap seconds gives them all.
+    """
+    import erfa
+
+    def leap_seconds(date: datetime) -> float:
+        return float(erfa.dat(date.year, date.month, date.day, 0.0))
+
+    with suppress(OverflowError, ValueError), warnings.catch_warnings(action="ignore"):
+        assert axis_type.epoch is not None
+        days = math.floor(seconds.min() / _SECONDS_PER_DAY)
+        first, last = (axis_type.epoch + timedelta(seconds=float(each)) for each in (seconds.min(), seconds.max()))
+        start = axis_type.epoch + timedelta(days=days)
+        if leap_seconds(axis_type.epoch) == leap_seconds(first) == leap_seconds(last):
+            return axis_type
+        if leap_seconds(start) == leap_seconds(last):
+            return axis_type._replace(epoch=start, offset=days * _SECONDS_PER_DAY)
+        return axis_type._replace(scale="TAI")
+    return axis_type
 
 
-def read_axis(keywords: Keywords, number: int, length: int, table_axes: Sequence[Axis] = ()) -> Axis:
+def read_axis(
+    keywords: Keywords, number: int, length: int, table_axes: Sequence[Axis] = (), hdus: Sequence[Hdu] = ()
+) -> Axis:
     """Read FITS axis `number` of any image header. An axis that only counts the planes gets no values.
 
     `table_axes` come from the file's axis tables. If one of them fits, it is used, since it says more than a WCS can.
+    `hdus` are those of the file, in which a -TAB axis has its values.
     """
     wcs, name = AxisWcs.read(keywords, number), keywords.text(f"CNAME{number}")
     for axis in table_axes:
         if axis.name[:_MAX_CNAME_LENGTH] == name:
-            indices = _fit_wcs(axis, number).indices_of(wcs, length)
+            indices = _fit_wcs(axis, number, epoch_offset(axis, keywords)).indices_of(wcs, length)
             if indices is not None and indices.min() >= 0 and indices.max() < axis.length:
                 return sub_axis(axis, indices)
     if wcs.is_counting:
@@ -317,11 +370,13 @@ def read_axis(keywords: Keywords, number: int, length: int, table_axes: Sequence
 
     values: Array | None = wcs.values(length)
     if wcs.ctype.endswith("-TAB"):
-        values = None
+        values, unit = tabulated_values(keywords, number, length, hdus), wcs.unit or unit
     elif stem in SPECTRAL_TYPES and wcs.ctype[4:] and not wcs.is_logarithmic:
         stem, values = _values_from_wcslib(replace(wcs, unit=fits_unit(wcs.unit)), length, attributes) or (stem, None)
     else:
         unit = wcs.unit or (keywords.text("TIMEUNIT") if stem in TIME_SCALES else "") or unit
+        if not wcs.is_logarithmic and (f"CDELT{number}" in keywords or f"CD{number}_{number}" in keywords):
+            attributes["CDELT"] = wcs.step  # the width of a channel, which a single plane cannot show by its value
     if values is None or not np.isfinite(values).all():
         return Axis(name or default_name, length)
     if stem in TIME_SCALES and "DATEREF" in keywords:

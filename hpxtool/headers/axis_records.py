@@ -4,6 +4,7 @@ A WCS cannot hold uneven values, bounds, number types or attributes. These are r
 axes of a file are numbered from 1:
 
 - HPXAn, HPXAUn, HPXADn and HPXATn give the name, the unit, the number types and the attributes of axis n.
+- HPXANn lists the names of its planes, if it has labels instead of values.
 - HPXAVn, HPXALn and HPXAHn give the value and the bounds of an image that is a single plane.
 - A cube has its values and bounds in an *axis table* instead: the extension AXISn, with one row for each plane.
 - HPXPm and HPXIm give the variable of column record m, and the index of its first plane on each axis.
@@ -11,7 +12,7 @@ axes of a file are numbered from 1:
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isfinite
 from typing import Any
 
@@ -21,7 +22,7 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, cards_of, make_card, table_structure
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import DTYPES
-from hpxtool.headers.axis_cards import AxisWcs, axis_type, fits_unit, sub_axis
+from hpxtool.headers.axis_cards import AxisWcs, axis_type, epoch_offset, fits_unit, sub_axis
 from hpxtool.io.long_arrays import MemoryArray
 from hpxtool.model.skymap import AuxiliaryTable, Axis, Plane
 from hpxtool.types import Array, DType
@@ -40,6 +41,8 @@ def description_cards(axis: Axis, number: int) -> list[Card]:
     if axis.attributes:
         text = json.dumps(dict(axis.attributes), default=_json_value, separators=(",", ":"))
         cards.append(make_card(f"HPXAT{number}", text))
+    if axis.labels:
+        cards.append(make_card(f"HPXAN{number}", json.dumps(axis.labels, separators=(",", ":"))))
     return cards
 
 
@@ -52,7 +55,16 @@ def described_axis(keywords: Keywords, number: int, length: int, values: Array |
     value_type, bound_type, *_ = *keywords.text(f"HPXAD{number}").split(), "", ""
     values, bounds = _restore_dtype(values, value_type), _restore_dtype(bounds, bound_type)
     name, unit = keywords.text(f"HPXA{number}") or "element", keywords.text(f"HPXAU{number}")
-    return Axis(name, length, values, unit, bounds, _read_attributes(keywords, f"HPXAT{number}"))
+    labels = _read_labels(keywords, number)
+    attributes = _read_attributes(keywords, f"HPXAT{number}")
+    return Axis(name, length, values, unit, bounds, attributes, labels=labels if len(labels) == length else ())
+
+
+def _read_labels(keywords: Keywords, number: int) -> tuple[str, ...]:
+    try:
+        return tuple(map(str, json.loads(keywords.text(f"HPXAN{number}") or "[]")))
+    except (ValueError, TypeError, RecursionError):
+        raise InputError(f"{keywords.owner} has a damaged HPXAN{number} card: it must hold a JSON list.") from None
 
 
 def _restore_dtype(values: Array | None, type_name: str) -> Array | None:
@@ -197,9 +209,10 @@ class AxisCollector:
             if recorded or number in self._table_axes or wcs is None or wcs.is_counting:
                 rows |= {index: recorded or rows.get(index, []) for index in indices}
             else:  # the axis table is missing, but the WCS gives the values
-                factor = axis_type(described_axis(keywords, number, 1, None, None)).factor
+                axis = described_axis(keywords, number, 1, None, None)
+                factor, offset = axis_type(axis).factor, epoch_offset(axis, keywords)
                 for index in indices:
-                    rows[index] = rows.get(index) or [float(wcs.values_at(np.array(index))) / factor]
+                    rows[index] = rows.get(index) or [(float(wcs.values_at(np.array(index))) + offset) / factor]
 
     def planes(self, records: list[PlaneRecord | None]) -> list[Plane | None]:
         """Return the plane for each record, on axes that have only the planes that were added."""
@@ -223,6 +236,8 @@ class AxisCollector:
         values = _number_array(keywords, [row[0] for row in rows]) if all(rows) else None
         bounds = _number_array(keywords, [row[1:] for row in rows]) if all(len(row) == 3 for row in rows) else None
         axis = described_axis(keywords, number, len(indices), values, bounds)
+        if indices[-1] < len(labels := _read_labels(keywords, number)):
+            axis = replace(axis, labels=tuple(labels[index] for index in indices))
         arrays_written = len(keywords.text(f"HPXAD{number}").split())
         if arrays_written > (values is not None) + (bounds is not None):
             lost = "bounds" if values is not None else "values and bounds" if arrays_written > 1 else "values"

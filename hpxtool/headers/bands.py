@@ -184,7 +184,9 @@ def with_band_planes(sky: SkyMap) -> SkyMap:
 
 def with_bands_to_match(sky: SkyMap, *, rows: int | None = None) -> SkyMap:
     """Update the map's bands table: keep the rows of the remaining planes, and set NSIDE. `rows` is the new NPIX."""
-    if (bands := Bands.of(sky)) is None or bands.table.keywords.count("PCOUNT", 0):
+    if (bands := Bands.of(sky)) is None:
+        return replace(sky, table_cards=[card for card in sky.table_cards if card.keyword != "BANDSHDU"])
+    if bands.table.keywords.count("PCOUNT", 0):
         return sky
     counts = {"NSIDE": sky.nside} if rows is None else {"NSIDE": sky.nside, "NPIX": rows}
     table = bands.with_constant_columns({} if sky.is_image else counts)

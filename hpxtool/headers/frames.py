@@ -6,6 +6,7 @@ from hpxtool.choices import Frame
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.keywords import Keywords
+from hpxtool.geometry.ellipsoid import Ellipsoid
 from hpxtool.model.skymap import SkyFrame
 
 
@@ -32,6 +33,7 @@ _UNKNOWN_FRAME_AXES = ("XLON", "XLAT")
 _FRAME_KEYWORDS = ("COORDSYS", "SKYCOORD", "COORDTYP", "COORSYS", "COORD", "COORDS", "HIER_CRD")
 _SYSTEM_KEYWORDS = ("RADESYS", "RADECSYS")
 _EQUINOX_KEYWORDS = ("EQUINOX", "EPOCH")
+_ELLIPSOID_KEYWORDS = ("HPXELLA", "HPXELLF", "HPXELLN")
 _REFERENCE_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
 
 
@@ -53,6 +55,11 @@ def frame_words(keywords: Keywords) -> dict[str, str]:
 
 def described_frame(name: Frame | None, keywords: Keywords) -> SkyFrame:
     """Return the frame `name`, with the reference system and the equinox that the header gives."""
+    if name == "earth" and all(keywords.real(keyword, 0) > 1 for keyword in _ELLIPSOID_KEYWORDS[:2]):
+        size, flattening, title = _ELLIPSOID_KEYWORDS
+        return SkyFrame(
+            name, ellipsoid=Ellipsoid(keywords.real(size, 0), keywords.real(flattening, 0), keywords.text(title))
+        )
     if name in (None, "galactic", "earth"):
         return SkyFrame(name)
     equinox = next(filter(None, (_parse_equinox(keywords.word(key)) for key in _EQUINOX_KEYWORDS)), None)
@@ -74,6 +81,35 @@ def _parse_equinox(text: str) -> float | None:
     return year if 1800 <= year <= 2200 else None
 
 
+def normalised_system_cards(keywords: Keywords, primary: Keywords) -> tuple[list[Card], list[str]]:
+    """Return an image's RADESYS and EQUINOX in the only spelling that wcslib reads, and notes on any doubts."""
+    owner, notes = keywords.owner, []
+    stated, in_primary = (
+        {key: each.text(key) for key in (*_SYSTEM_KEYWORDS, *_EQUINOX_KEYWORDS) if key in each}
+        for each in (keywords, primary)
+    )
+    if keywords.word("INHERIT") == "TRUE":
+        stated = in_primary | stated
+    elif not stated and described_frame("equatorial", primary).equinox not in (None, 2000):
+        notes.append(
+            f"{owner} gives an equinox only in its primary header, and has no INHERIT = T, so ICRS was assumed."
+        )
+    cards = []
+    if keyword := next((key for key in _SYSTEM_KEYWORDS if key in stated), None):
+        if stated[keyword].upper() in _REFERENCE_SYSTEMS:
+            cards.append(make_card("RADESYS", stated[keyword].upper()))
+        else:
+            notes.append(
+                f"{owner} has {keyword} = {stated[keyword]!r}, which is unknown. EQUINOX decides the reference system "
+                "instead, and without that it is ICRS."
+            )
+    if equinox := next(filter(None, (_parse_equinox(stated.get(key, "").upper()) for key in _EQUINOX_KEYWORDS)), None):
+        cards.append(make_card("EQUINOX", equinox))
+    elif "EQUINOX" in stated:
+        notes.append(f"Ignored EQUINOX = {stated['EQUINOX']!r} in {owner}, which is not a year from 1800 to 2200.")
+    return cards, notes
+
+
 def axis_names(frame: Frame | None) -> tuple[str, str]:
     """Return the first four letters of CTYPE for the longitude and the latitude, such as GLON and GLAT."""
     return _UNKNOWN_FRAME_AXES if frame is None else _FRAMES[frame].axes
@@ -85,9 +121,23 @@ def frame_of_axis(longitude_name: str) -> Frame | None:
 
 
 def system_cards(frame: SkyFrame, key: str = "") -> list[Card]:
-    """Return RADESYS and EQUINOX, as far as the frame has them. `key` is the letter of an alternate WCS."""
+    """Return RADESYS, EQUINOX and the ellipsoid, as far as the frame has them. `key` is an alternate WCS's letter."""
+    if frame.ellipsoid:
+        return [] if key else ellipsoid_cards(frame)
     cards = [make_card(f"RADESYS{key}", frame.system, "reference system")] if frame.system else []
     return cards + ([make_card(f"EQUINOX{key}", frame.equinox)] if frame.equinox else [])
+
+
+def ellipsoid_cards(frame: SkyFrame) -> list[Card]:
+    """Return the cards that record the frame's ellipsoid, if it has one."""
+    if (ellipsoid := frame.ellipsoid) is None:
+        return []
+    size, flattening, title = _ELLIPSOID_KEYWORDS
+    return [
+        make_card(size, float(ellipsoid.semi_major_axis), "[m] latitudes are authalic on this ellipsoid"),
+        make_card(flattening, float(ellipsoid.inverse_flattening), "its inverse flattening"),
+        *([make_card(title, ellipsoid.name, "its name")] if ellipsoid.name else []),
+    ]
 
 
 def with_frame(frame: SkyFrame, primary: list[Card], table: list[Card]) -> tuple[list[Card], list[Card]]:
@@ -109,7 +159,7 @@ def with_frame(frame: SkyFrame, primary: list[Card], table: list[Card]) -> tuple
     if not any(card.keyword == "COORDSYS" for card in table):
         table.insert(0, make_card("COORDSYS", names.coordsys, frame.name))
     if described_frame(frame.name, Keywords("The map", table, Keywords("The map", primary))) != frame:
-        outdated = (*_SYSTEM_KEYWORDS, *_EQUINOX_KEYWORDS)
+        outdated = _ELLIPSOID_KEYWORDS + (() if frame.ellipsoid else (*_SYSTEM_KEYWORDS, *_EQUINOX_KEYWORDS))
         primary, table = ([card for card in cards if card.keyword not in outdated] for cards in (primary, table))
         table += system_cards(frame)
     return primary, table

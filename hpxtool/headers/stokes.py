@@ -7,7 +7,7 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card, with_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.headers.axis_cards import AxisWcs
-from hpxtool.model.meaning import kind_of
+from hpxtool.model.polarisation import qu_letter, stated_convention
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.stokes import STOKES_CODES, stokes_parameter
 
@@ -24,7 +24,7 @@ def column_axis(names: list[str]) -> AxisWcs:
 def convention_cards(sky: SkyMap, columns: list[Column]) -> list[Card]:
     """Return POLCCONV for an image that holds Q or U, and a copy in HPXPOL, which shows if POLCCONV is later edited."""
     one_per_variable = {column.variable: column for column in columns}.values()
-    polarised = [column for column in one_per_variable if kind_of(column) in ("Q", "U")]
+    polarised = [column for column in one_per_variable if qu_letter(column)]
     if not polarised:
         return []
     convention = _convention(sky, polarised[-1])
@@ -52,10 +52,10 @@ def with_image_convention(sky: SkyMap, images: Iterable[tuple[Column, Keywords]]
     """Take POLCCONV from the header of each U image, unless it is just as hpxtool copied it from the map."""
     by_table: dict[str, str] = {}
     for column, keywords in images:
-        stated = keywords.word("POLCCONV")
+        stated = stated_convention(keywords.all)
         is_new = stated not in ("", keywords.word("HPXPOL"))
         is_implied = not stated and "HPXVER" not in keywords and "STOKES" in map(keywords.word, ("CTYPE3", "CTYPE4"))
-        if not (is_new or is_implied) or kind_of(column) != "U":
+        if not (is_new or is_implied) or qu_letter(column) != "U":
             continue
         convention, table = stated or "IAU", column.field.extension
         if by_table.setdefault(table, convention) != convention:
@@ -63,7 +63,7 @@ def with_image_convention(sky: SkyMap, images: Iterable[tuple[Column, Keywords]]
                 f"{sky.name} has images of U with different POLCCONV, but a table can have only one. "
                 "Choose an image with --hdu."
             )
-        if convention == _convention(sky, column) or (is_implied and _stated_convention(sky, column)):
+        if convention == _convention(sky, column) or (is_implied and _convention_in_headers(sky, column)):
             continue
         sky = _with_polcconv(sky, table, convention)
         if is_implied:
@@ -79,10 +79,9 @@ def _with_polcconv(sky: SkyMap, table: str, convention: str) -> SkyMap:
 
 
 def _convention(sky: SkyMap, column: Column) -> str:
-    return _stated_convention(sky, column) or "COSMO"
+    return _convention_in_headers(sky, column) or "COSMO"
 
 
-def _stated_convention(sky: SkyMap, column: Column) -> str:
+def _convention_in_headers(sky: SkyMap, column: Column) -> str:
     """Return the POLCCONV that applies to a column, or an empty string if no header has one."""
-    cards = [*sky.further_tables.get(column.field.extension, []), *sky.table_cards, *sky.primary_cards]
-    return next((str(card.value).strip().upper() for card in cards if card.keyword == "POLCCONV" and card.value), "")
+    return stated_convention([*sky.further_tables.get(column.field.extension, []), *sky.keywords.all])

@@ -42,6 +42,13 @@ _WCS = re.compile(
     r"((CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA|CNAME|CRDER|CSYER|CPDIS|CQDIS)\d+|(PC|CD|PV|PS)\d+_\d+"
     r"|WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?|(PC|CD)\d{6}|PROJP\d+|[AB]P?_(ORDER|\d+_\d+)"
 )
+# Old spellings of the matrix, distortions of every kind, and the plate solutions of the Digitized Sky Survey.
+_OTHER_WCS = re.compile(
+    r"(PC|CD)0\d_?\d+|(PC|CD)\d_0\d|WAT\d_\d+|WCSDIM|[AB]_DMAX|D[PQ]\d[A-Z]?|(C[PQ]ERR|D2IM(DIS|ERR)?)\d*[A-Z]?|DVERR[A-Z]?"
+    r"|AXISCORR|D2IMEXT|NPOLEXT|PLT(RA[HMS]|DEC([DMS]|SN)|SCALE)|[XY]PIXELSZ|CNPIX[12]|PPO\d|AMD[XY]\d+"
+)
+# Names, errors and alternate descriptions, which a position does not depend on.
+_WCS_REMARK = re.compile(r"(CNAME|CRDER|CSYER)\d+|WCSAXES.?|WCSNAME.?|.*\d[A-Z]|(LONPOLE|LATPOLE|RADESYS|EQUINOX)[A-Z]")
 _REFERENCE_SYSTEM = re.compile(r"(RADESYS|EQUINOX)[A-Z]?|RADECSYS|EPOCH")
 _HDU_IDENTITY = re.compile(r"EXTNAME|EXTVER|EXTLEVEL|HDUNAME|HDUVER|HDULEVEL|INHERIT")
 _HEALPIX = re.compile(
@@ -113,11 +120,31 @@ def cards_from_image(cards: list[Card]) -> UserCards:
     return user_cards
 
 
+def is_reference_system(card: Card) -> bool:
+    return _matches(card, _REFERENCE_SYSTEM)
+
+
+def is_wcs_card(card: Card) -> bool:
+    """Return whether a card belongs to an image's WCS, and so must never be copied to an output on another grid."""
+    return _matches(card, _WCS, _OTHER_WCS, _REFERENCE_SYSTEM)
+
+
+def defines_positions(card: Card) -> bool:
+    """Return whether the positions of an image's pixels may depend on a card."""
+    return is_wcs_card(card) and not _matches(card, _WCS_REMARK)
+
+
+def without_stale_wcs(cards: list[Card]) -> list[Card]:
+    """Remove the cards of an input's WCS that version 0.2 copied to its output along with the user's cards."""
+    start = next((at for at, card in enumerate(cards) if card.keyword in _ORIGIN_BY_MARKER), len(cards))
+    return cards[:start] + [card for card in cards[start:] if not _matches(card, _OTHER_WCS)]
+
+
 def _would_mislead(card: Card) -> bool:
     """Return whether other programs would misread an image that had this card."""
     if card.keyword == "OBJECT":
         return str(card.value).strip().upper() in ("FULLSKY", "PARTIAL")
-    return _matches(card, _COMPRESSION, _IMAGE_VALUES, _HEALPIX, _DESCRIBES_IMAGE)
+    return _matches(card, _COMPRESSION, _IMAGE_VALUES, _HEALPIX, _DESCRIBES_IMAGE, _OTHER_WCS)
 
 
 def _matches(card: Card, *patterns: re.Pattern[str]) -> bool:

@@ -143,6 +143,16 @@ def cells_at_own_nside(source: Source) -> Cells | None:
     return levels[0] if [cells.nside for cells in levels] == [source.nside] else None
 
 
+def same_cells(first: Source, second: Source) -> bool:
+    """Return whether two sources list the same cells, or neither lists cells."""
+    if not (isinstance(first, CellSource) and isinstance(second, CellSource)):
+        return not (isinstance(first, CellSource) or isinstance(second, CellSource))
+    return len(first.levels) == len(second.levels) and all(
+        one.nside == other.nside and (one.keys is other.keys or np.array_equal(one.keys, other.keys))
+        for one, other in zip(first.levels, second.levels, strict=True)
+    )
+
+
 def _merged(edges: Indices) -> Indices:
     """Merge the boxes that begin in the same aligned square into one box that encloses them."""
     if not edges.size:

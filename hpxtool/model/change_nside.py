@@ -14,8 +14,9 @@ from hpxtool.geometry.facets import Box, is_power_of_two, pixel_count, pixel_siz
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.model.cells import Cells, CellSource, enlarged, pixels_to_keys
 from hpxtool.model.converted import ConvertedSource
-from hpxtool.model.meaning import may_be_extensive, meaning_of, without_distances
+from hpxtool.model.meaning import may_be_extensive, meaning_of, notes_on_guesses, without_distances
 from hpxtool.model.reduction import ReducedSource, Reduction, grouped_reductions
+from hpxtool.model.rules import CoverageCount
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.types import Array
@@ -23,6 +24,7 @@ from hpxtool.types import Array
 _NSIDE_KEYWORD = re.compile(r"RESOL\w*|RES|(HPX?_?)?(NSIDE|LEVEL|ORDER|NPIX(ELS)?)|MAXORDER")
 _PIXEL_SIZE_KEYWORD = re.compile(r"RESOL\w*|RESO|PIX(EL)?_?(SIZE|RES\w*|SCALE?|AREA)|PIXAR_(SR|A2)")
 _ROUNDING = 0.02
+_DIVIDING_RULES = ("sum", "quadrature")  # the other rules copy a value when its pixel is split
 
 
 def update_resolution_cards(sky: SkyMap, nside: int) -> SkyMap:
@@ -74,11 +76,13 @@ def change_nside(sky: SkyMap, nside: int, how: Reduce | None = None, *, keep_dis
         return sky
     if nside < sky.nside and not keep_distances:
         sky = without_distances(sky)
-    rules = [how or meaning_of(column).rule for column in sky.columns]
-    columns = [_column_at_nside(column, nside, rule) for column, rule in zip(sky.columns, rules, strict=True)]
+    rules, count = [how or meaning_of(column).rule for column in sky.columns], CoverageCount()
+    columns = [column_at_nside(column, nside, rule, count) for column, rule in zip(sky.columns, rules, strict=True)]
     sources = grouped_reductions([column.source for column in columns])
     columns = [replace(column, source=source) for column, source in zip(columns, sources, strict=True)]
-    sky = sky.with_notes(*(_assumption_note(sky, column, nside) for column in sky.columns if not how))
+    if not how:
+        sky = sky.with_notes(*_notes_on_assumptions(sky, nside))
+        sky = sky if "fraction" in rules else replace(sky, late_notes=(*sky.late_notes, count.note))
     sky = update_resolution_cards(sky, nside).with_history(_history(sky, nside, sizes, rules))
     sky = replace(sky, is_multi_order=False, was_multi_order=sky.has_multi_order_input)
     return replace(sky, nside=nside, columns=columns, image_layout=None)
@@ -88,17 +92,31 @@ def _cell_nsides(source: Source) -> list[int]:
     return [cells.nside for cells in source.levels] if isinstance(source, CellSource) else [source.nside]
 
 
-def _assumption_note(sky: SkyMap, column: Column, nside: int) -> str:
-    """Return a note if the column's meaning is a guess that affects its values, and otherwise an empty string."""
-    meaning, sizes, name = meaning_of(column), _cell_nsides(column.source), column.variable
-    merges, splits = any(size > nside for size in sizes), any(size < nside for size in sizes)
-    if sky.is_multi_order and (merges or splits) and not column.rule and may_be_extensive(column):
-        action = "averaged or copied" if merges else "copied"
-        return (
-            f"The values of {name} were {action} from cells of several sizes, which is right for a density. If they "
-            f"are counts or totals per cell, pass --reduce {name}=sum."
+def _notes_on_assumptions(sky: SkyMap, nside: int) -> list[str]:
+    """Return notes on the columns whose meaning is a guess that affects their values."""
+    guessed, mixed, ratios = [], [], []
+    for column in (planes[0] for planes in sky.variables()):
+        meaning, sizes = meaning_of(column), _cell_nsides(column.source)
+        merges, splits = any(size > nside for size in sizes), any(size < nside for size in sizes)
+        if sky.is_multi_order and (merges or splits) and not column.rule and may_be_extensive(column):
+            mixed.append(column.variable)
+        elif merges or (splits and (meaning.is_extensive or meaning.is_unknown)):
+            guessed.append(column)
+            ratios.append((nside / sizes[-1]) ** 2 if len(sizes) == 1 else _pixels_per_cell(column.source, nside))
+    notes = notes_on_guesses(sky, guessed, ratios[0]) if guessed else []
+    if mixed:
+        notes.append(
+            f"The values of {short_list(mixed)} were averaged or copied from cells of several sizes, which is right "
+            f"for a density. If they are counts or totals per cell, pass --reduce {mixed[0]}=sum."
         )
-    return meaning.note if merges or (splits and meaning.kind in ("amount", "counts")) else ""
+    return notes
+
+
+def _pixels_per_cell(source: Source, nside: int) -> float:
+    """Return the mean number of pixels at `nside` that a cell of a multi-order map covers."""
+    assert isinstance(source, CellSource)
+    pixels = sum(len(cells.keys) * (nside / cells.nside) ** 2 for cells in source.levels)
+    return pixels / sum(len(cells.keys) for cells in source.levels)
 
 
 def _history(sky: SkyMap, nside: int, sizes: set[int], rules: list[Reduce]) -> str:
@@ -110,33 +128,34 @@ def _history(sky: SkyMap, nside: int, sizes: set[int], rules: list[Reduce]) -> s
         listed = short_list(each.variable for each, own in zip(sky.columns, rules, strict=True) if own == rule)
         ways = [f"merged by {rule}"] if merges else []
         if splits or not merges:
-            ways.append("shared out" if rule == "sum" else "copied")
+            ways.append("shared out" if rule in _DIVIDING_RULES else "copied")
         steps.append(f"{listed} {' or '.join(ways)}")
     return f"from {old} to nside {nside}: {'; '.join(steps)}."
 
 
-def _column_at_nside(column: Column, nside: int, how: Reduce) -> Column:
+def column_at_nside(column: Column, nside: int, how: Reduce, count: CoverageCount | None = None) -> Column:
+    """Return one column at another nside. `count` is told how much of each merged pixel has data."""
     source, sizes = column.source, _cell_nsides(column.source)
     splits, merges = any(size < nside for size in sizes), any(size > nside for size in sizes)
-    if not merges and not (splits and how == "sum"):
+    if not merges and not (splits and how in _DIVIDING_RULES):
         # Values are only copied, so they keep their type.
         if isinstance(source, CellSource):
             return replace(column, source=CellSource(nside, source.dtype, source.null, source.levels))
         return replace(column, source=_EnlargedSource(source, nside)) if splits else column
-    reduction = Reduction(column, how, splits=splits)
+    reduction = Reduction(column, how, splits=splits, count=count)
     if isinstance(source, CellSource):
         source = _cells_at_nside(source, nside, reduction)
     elif merges:
         source = ReducedSource(source, nside, reduction)
     else:
         shares = (nside // source.nside) ** 2
-        share = ConvertedSource(
-            source, reduction.dtype, None, lambda values: reduction.finish(*reduction.terms(values), shares)
-        )
+        share = ConvertedSource(source, reduction.dtype, None, lambda values: reduction.split(values, shares))
         source = _EnlargedSource(share, nside)
-    field = column.field.without_range(keeps_limits=how not in ("sum", "variance"))
-    if how not in ("min", "max") and field.code not in COMPLEX_CODES:
+    field = column.field.without_range(keeps_limits=how in ("mean", "min", "max"))
+    if not reduction.keeps_type and field.code not in COMPLEX_CODES:
         field = replace(field, code=code_of(source.dtype), scaling=reduction.scaling, null=None)
+    if field.kind == "amount" and how != "sum":
+        field = replace(field, kind="other")  # the values are still per old pixel, and must never be summed
     return replace(column, field=field, source=source, scaling=reduction.scaling)
 
 
@@ -168,7 +187,7 @@ def _cells_at_nside(source: CellSource, nside: int, reduction: Reduction) -> Cel
     keys, terms, weights = [], [], []
     for cells in source.levels:
         if cells.nside < nside:
-            values = reduction.finish(*reduction.terms(cells.values), (nside // cells.nside) ** 2)
+            values = reduction.split(cells.values, (nside // cells.nside) ** 2)
             levels.append(replace(cells, values=values))
             continue
         factor = cells.nside // nside

@@ -12,7 +12,7 @@ from hpxtool.fits.cards import make_card
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.model.blanks import UNSEEN, Translation, blanking, stored_integer
-from hpxtool.model.cells import CellSource
+from hpxtool.model.cells import CellSource, same_cells
 from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.model.source import BLOCK_SIDE, Source, take_by_class
 from hpxtool.types import Array, DType, Indices
@@ -90,6 +90,36 @@ def converted(source: Source, dtype: DType, null: int | None, convert: Callable[
         return wrapped
     levels = [replace(cells, values=wrapped.convert(cells.values)) for cells in source.levels]
     return CellSource(source.nside, dtype, null, levels)
+
+
+class _CombinedSource(Source):
+    """Floats that `compute` makes from the values of several sources. It has data only where the first source has."""
+
+    def __init__(self, sources: Sequence[Source], dtype: DType, compute: Callable[..., Array]) -> None:
+        super().__init__(sources[0].grid, dtype, None)
+        self.is_costly = any(source.is_costly for source in sources)
+        self._sources, self._compute = sources, compute
+
+    def read_into(self, box: Box, out: Array) -> None:
+        for block in box.tiles(BLOCK_SIDE):
+            with np.errstate(all="ignore"):
+                out[block.within(box)] = self._compute(*(source.read_no_copy(block) for source in self._sources))
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        return self._sources[0].occupied(box)
+
+
+def combined(sources: Sequence[Source], dtype: DType, compute: Callable[..., Array]) -> Source:
+    """Return a source of floats that `compute` makes from the stored values of each source at the same pixels."""
+    lists = [source for source in sources if isinstance(source, CellSource) and same_cells(source, sources[0])]
+    if len(lists) < len(sources):
+        return _CombinedSource(sources, dtype, compute)
+    with np.errstate(all="ignore"):
+        levels = [
+            replace(level[0], values=compute(*(cells.values for cells in level)).astype(dtype))
+            for level in zip(*(source.levels for source in lists), strict=True)
+        ]
+    return CellSource(sources[0].nside, dtype, None, levels)
 
 
 def with_null(source: Source, dtype: DType, null: int | None) -> Source:

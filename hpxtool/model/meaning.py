@@ -1,24 +1,19 @@
-"""What a column means, which decides what happens to its values when pixels are merged, split or rotated."""
+"""What a column means, which decides what happens to its values when pixels are merged or split.
+
+This is the one place that decides whether a column is intensive (it is averaged), extensive (its total is kept) or
+unknown (it is averaged, with a note).
+"""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
 
 from hpxtool.choices import Kind, Reduce
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, short_list, warn
+from hpxtool.model import units
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.stokes import split_qu_name
 
-_PIXEL = r"pix(el)?"
-_AREA = r"(sr|steradians?|beam|(deg(ree)?s?|rad(ian)?s?|arcmin\w*|arcsec\w*)\W{0,3}2|(sq|square)\W*(deg|arc)\w*)"
-_DIVIDED_BY = r"(/ *(\([^()]*\b)?|\bper[ _-])"  # as in `/pix`, `/ (s pix)` and `per pixel`
-_PER_PIXEL = re.compile(rf"{_DIVIDED_BY}{_PIXEL}\b|\b{_PIXEL}(\^|\*\*)?[({{]?-1\b", re.IGNORECASE)
-_PER_AREA = re.compile(
-    rf"{_DIVIDED_BY}{_AREA}|\b(sr|steradian|deg|degree|rad|arcmin|arcsec)\W{{0,3}}-[12]", re.IGNORECASE
-)
-# Noise and depth are often given "per pixel", although they are not extensive.
-_NEVER_ADDS = re.compile(r"\W*([munk]?K(_\w+)?|mag|deg(ree)?|arcmin|arcsec)\b")
-_COUNT_UNIT = re.compile(r"(counts?|cts?|cnts?|hits?|photons?|ph|events?|samples?|obs|observations?)", re.IGNORECASE)
 _SUFFIX = r"([_ -]?(MAP|\d+))*"
 _PROBABILITY = re.compile(rf"PROB(ABILITY)?{_SUFFIX}")
 _DENSITY = re.compile(r"PROB(ABILITY)?[_ ]?DENS(ITY)?")
@@ -28,15 +23,35 @@ _COUNTS = re.compile(
     rf"(\w+_)?((N|NUM)[_ -]?(OBS|HITS?|COUNTS?|EVENTS?|SAMP(LES)?|GAL|STARS?|SRC|EXP|VISITS?)|HITS?|COUNTS?)"
     rf"(_[IQUT]{{1,2}})?{_SUFFIX}"
 )
-_FLAGS = re.compile(r"(\w+_)?(FLAGS?|BITMASK|MASKBITS|BITS)")
+_FLAGS = re.compile(r"(\w+_)?(FLAGS?|BITMASK|MASKBITS|BITS|DQ)")
+_FRACTION = re.compile(r"(\w+_)?(FRAC_?(GOOD|DET|AREA)|COVERAGE)(_\w+)?")
 _VARIANCE = re.compile(
     rf"(?!(.*_)?(INV|INVERSE|FRAC|SKY)_)(\w+[_ ])?(COV|COVARIANCE|VAR|VARIANCE)(_[IQUT]{{1,2}})?{_SUFFIX}"
 )
-_POLARISED_VARIANCE = re.compile(r"(.*[_ ])?([IT][QU]|[QU][QU]|Q|U)([_ ].*)?")
-_NOT_SIGNAL = re.compile(
-    r"(^|[_ ])(S?ERR(OR)?S?|SIGMA|RMS|STD(DEV)?|STDEV|WEIGHTS?|MASK|FLAGS?|IVAR|[IQU]{1,2})($|[_ ])"
-)
+_UNCERTAINTY = re.compile(r"(^|[_ ])(S?ERR(OR)?S?|SIGMA|RMS|STD(DEV)?|STDEV|UNC(ERT(AINTY)?)?)($|[_ \d])")
+_WEIGHT = re.compile(r"(^|[_ ])(WEIGHTS?|WHT|I(NV_?)?VAR)($|[_ \d])")
+_NOT_SIGNAL = re.compile(r"(^|[_ ])(MASK|FLAGS?|[IQU]{1,2})($|[_ ])")
 _MAYBE_WIND = re.compile(r"\bm ?(/ ?s\b|s(\*\*|\^)?-1)|kg", re.IGNORECASE)
+
+# The notes on a guess. `{names}` are the columns, and `{reduce}` begins the option that changes the rule.
+_EXTENSIVE = "{names} {is} assumed to be extensive (a total per pixel), and {is} summed. To average, pass {reduce}mean."
+_QUADRATURE = (
+    "{names} {is} assumed to be the uncertainty of a total per pixel, and {is} summed in quadrature. "
+    "To average, pass {reduce}mean."
+)
+_ABSENT_AS_ZERO = (
+    "{names} {is} assumed to be a coverage fraction, so a pixel without data counts as 0. "
+    "To leave such pixels out, pass {reduce}mean."
+)
+_AVERAGED_VARIANCE = (
+    "{names} may be a variance, but {is} averaged. For the variance of the mean, pass {reduce}variance."
+)
+_AVERAGED_FLAGS = "{names} may be bit flags, whose mean is not meaningful. To combine the bits, pass {reduce}or."
+_UNKNOWN = (
+    "{names} may be counts or totals per pixel, but the total is not kept: it is multiplied by about {factor}. "
+    "To keep it, pass {reduce}sum."
+)
+_NOTICEABLE_CHANGE = 0.02  # of a total
 
 
 @dataclass(frozen=True)
@@ -46,40 +61,58 @@ class Meaning:
     kind: Kind
     rule: Reduce
     """How values combine when pixels merge. With `sum`, a value is also divided up when its pixel is split."""
-    note: str = ""
-    """The note to print when the rule is used, if the rule is only a guess."""
+    guess: str = ""
+    """The template of the note to print, if the rule is only a guess."""
+
+    @property
+    def is_extensive(self) -> bool:
+        """Whether the values grow with the area of a pixel."""
+        return self.rule in ("sum", "quadrature")
+
+    @property
+    def is_unknown(self) -> bool:
+        """Whether the values may be extensive, although they are averaged."""
+        return self.guess == _UNKNOWN
 
 
 def meaning_of(column: Column) -> Meaning:
     """Return the meaning of a column. A rule that the user gave with `--reduce` takes precedence."""
-    kind, name = kind_of(column), column.variable
-    if column.rule:
-        return Meaning(kind, column.rule)
-    if kind == "amount":
-        guess = (
-            f"{name} is assumed to be extensive (a total per pixel), so it is summed. To average it, pass --reduce "
-            f"{name}=mean."
-        )
-        is_sure = is_per_pixel(column.field.unit) and not _NEVER_ADDS.match(column.field.unit)
-        return Meaning(kind, "sum", "" if is_sure else guess)
-    if kind == "counts":
-        note = f"{name} seems to hold counts, but it is averaged. To keep its total, pass --reduce {name}=sum."
-        return Meaning(kind, "mean", note)
-    if kind == "variance":
-        note = (
-            f"{name} seems to be a variance, but it is averaged. For the variance of the mean, pass --reduce "
-            f"{name}=variance."
-        )
-        return Meaning(kind, "mean", note)
+    default = _default_meaning(column)
+    return Meaning(default.kind, column.rule) if column.rule else default
+
+
+def _default_meaning(column: Column) -> Meaning:
+    kind, name, unit = kind_of(column), column.variable.upper(), column.field.unit
+    if column.field.kind == "amount":
+        return Meaning(kind, "sum")
+    if kind == "fraction":
+        return Meaning(kind, "fraction", "" if column.field.kind else _ABSENT_AS_ZERO)
     if kind == "flags":
-        note = f"{name} holds bit flags, whose mean is not meaningful. Consider --reduce {name}=min or {name}=max."
-        return Meaning(kind, "mean", note)
-    return Meaning(kind, "mean")
+        return Meaning(kind, "mean", _AVERAGED_FLAGS)
+    if kind == "counts":
+        return Meaning(kind, "mean", _UNKNOWN)
+    if kind in ("mask", "distance") or column.field.kind == "other":
+        return Meaning(kind, "mean")
+    # By the CF conventions, a quantity on the Earth is intensive unless it is marked as a sum.
+    unit_class = (units.class_by_spelling(unit) or "intensive") if column.is_on_earth else units.class_of(unit)
+    has_extensive_unit = unit_class in ("per pixel", "flux density")
+    if kind == "variance":
+        return Meaning(kind, "sum", _EXTENSIVE) if has_extensive_unit else Meaning(kind, "mean", _AVERAGED_VARIANCE)
+    if has_extensive_unit and _UNCERTAINTY.search(name):
+        return Meaning("uncertainty", "quadrature", _QUADRATURE)
+    if kind == "amount" or has_extensive_unit:
+        is_sure = unit_class == "per pixel" and not (units.never_adds(unit) or _WEIGHT.search(name))
+        return Meaning("amount", "sum", "" if is_sure else _EXTENSIVE)
+    may_be_counts = unit_class == "none" and column.holds_integers and "MASK" not in name
+    return Meaning(kind, "mean", _UNKNOWN if may_be_counts or unit_class == "unknown" else "")
 
 
 def kind_of(column: Column) -> Kind:
-    """Return the kind of quantity in a column, judged by its format, name and unit."""
-    name, unit = column.variable.upper(), column.field.unit.strip()
+    """Return the kind of quantity in a column, as far as its format, its name and a common unit show it.
+
+    This is quick, since it never imports astropy. Where pixel areas change, call `meaning_of` instead.
+    """
+    name, unit_class = column.variable.upper(), units.class_by_spelling(column.field.unit)
     if column.field.kind:
         return column.field.kind
     if column.field.code == "L":
@@ -88,15 +121,56 @@ def kind_of(column: Column) -> Kind:
         return "distance"
     if _VARIANCE.fullmatch(name):
         return "variance"
-    if is_per_pixel(unit) or (_PROBABILITY.fullmatch(name) and not _PER_AREA.search(unit)):
+    if unit_class in ("per pixel", "flux density"):
+        return "uncertainty" if _UNCERTAINTY.search(name) else "amount"
+    if unit_class != "per solid angle" and _PROBABILITY.fullmatch(name) and is_probability(column):
         return "amount"
-    if _COUNT_UNIT.fullmatch(unit) or (_COUNTS.fullmatch(name) and not _PER_AREA.search(unit)):
+    if unit_class == "counts" or (_COUNTS.fullmatch(name) and unit_class != "per solid angle"):
         return "counts"
     if column.field.is_integer and _FLAGS.fullmatch(name):
         return "flags"
-    if stokes := _stokes_name(column):
+    if unit_class == "none" and not column.holds_integers and _FRACTION.fullmatch(name):
+        return "fraction"
+    if stokes := qu_name(column):
         return "Q" if stokes[0] == "Q" else "U"
     return "other"
+
+
+def notes_on_guesses(sky: SkyMap, columns: Sequence[Column], area_ratio: float) -> list[str]:
+    """Return one note for each kind of guess that is made about `columns`, and warn of a density that is summed.
+
+    `area_ratio` is the area of an input pixel over that of an output pixel. Averaging multiplies a total by this.
+    """
+    changes_total = abs(area_ratio - 1) > _NOTICEABLE_CHANGE
+    names_by_guess: dict[str, list[str]] = {}
+    densities = []
+    for name, column in {column.variable: column for column in columns}.items():
+        meaning = meaning_of(column)
+        if meaning.guess and (changes_total or not meaning.is_unknown):
+            names_by_guess.setdefault(meaning.guess, []).append(name)
+        if column.rule == "sum" and units.class_by_spelling(column.field.unit) == "per solid angle":
+            densities.append(name)
+    if densities and changes_total:
+        warn(
+            f"The unit of {short_list(densities)} is per solid angle, so --reduce sum multiplies the integral over the "
+            f"sky by about {_two_digits(1 / area_ratio)}. A density keeps its integral with --reduce mean."
+        )
+    variable_count = len({column.variable for column in sky.columns})
+    return [
+        guess.format_map(
+            {
+                "names": short_list(names),
+                "is": "is" if len(names) == 1 else "are",
+                "reduce": "--reduce " if len(names) == variable_count else f"--reduce {names[0]}=",
+                "factor": _two_digits(area_ratio),
+            }
+        )
+        for guess, names in names_by_guess.items()
+    ]
+
+
+def _two_digits(number: float) -> str:
+    return f"{number:,.0f}" if number >= 10 else f"{number:.2g}"
 
 
 def absent_value(column: Column) -> int | None:
@@ -109,45 +183,15 @@ def may_be_extensive(column: Column) -> bool:
     return kind_of(column) == "other" and not column.field.unit and not is_probability(column)
 
 
-def is_per_pixel(unit: str) -> bool:
-    return _PER_PIXEL.search(unit) is not None
-
-
 def is_probability(column: Column) -> bool:
-    """Return whether the column is a probability on the sky, per pixel or per unit of area."""
-    return any(pattern.fullmatch(column.variable.upper()) for pattern in (_PROBABILITY, _DENSITY))
+    """Return whether the column is the probability of a position, per pixel or per unit of area.
 
-
-def stokes_pairs(columns: list[Column]) -> tuple[list[tuple[int, int]], list[int]]:
-    """Return the indices of each Q and its U, and of the other columns that depend on the frame."""
-    found: dict[object, dict[str, int]] = {}
-    unrotatable = []
-    for at, column in enumerate(columns):
-        if stokes := _stokes_name(column):
-            pair = found.setdefault((stokes[1], column.plane and column.plane.index, column.element), {})
-            if pair.setdefault(stokes[0], at) != at:
-                unrotatable.append(at)
-        elif _depends_on_frame(column):
-            unrotatable.append(at)
-    unrotatable += [at for pair in found.values() if len(pair) == 1 for at in pair.values()]
-    return [(pair["Q"], pair["U"]) for pair in found.values() if len(pair) == 2], sorted(unrotatable)
-
-
-def has_unnamed_polarisation(sky: SkyMap) -> bool:
-    """Return whether the header declares polarisation, but no column's name identifies Q or U."""
-    keywords, kinds = sky.keywords, list(map(kind_of, sky.columns))
-    is_declared = keywords.word("POLAR") in ("T", "TRUE") or ("POLCCONV" in keywords and "POLAR" not in keywords)
-    return is_declared and kinds.count("other") > 1 and not {"Q", "U"} & set(kinds)
-
-
-def polarisation_convention(sky: SkyMap) -> Literal["COSMO", "IAU"]:
-    """Return the map's POLCCONV. The two conventions differ in the sign of U, and the HEALPix default is COSMO."""
-    word = sky.keywords.word("POLCCONV") or "COSMO"
-    if word not in ("COSMO", "IAU"):
-        raise InputError(
-            f"{sky.name} has POLCCONV = {word!r}, which is neither COSMO nor IAU, so the sign of U is unknown."
-        )
-    return "IAU" if word == "IAU" else "COSMO"
+    On the Earth, a probability is more often that of an event at each position, such as rain.
+    """
+    name = column.variable.upper()
+    if column.is_on_earth and _PROBABILITY.fullmatch(name):
+        return column.variable == "PROB" and not column.field.unit
+    return any(pattern.fullmatch(name) for pattern in (_PROBABILITY, _DENSITY))
 
 
 def without_distances(sky: SkyMap) -> SkyMap:
@@ -165,24 +209,17 @@ def without_distances(sky: SkyMap) -> SkyMap:
     return replace(sky, columns=columns).with_notes(f"Left out {reason}")
 
 
-def _depends_on_frame(column: Column) -> bool:
-    """Return whether the column is an error, a weight or a covariance of Q or U."""
-    name = column.variable.upper()
-    is_polarised = split_qu_name(name) or _POLARISED_VARIANCE.fullmatch(name)
-    return bool(is_polarised) and kind_of(column) != "counts" and not _is_weather(column)
-
-
-def _is_weather(column: Column) -> bool:
+def is_weather(column: Column) -> bool:
     """Return whether the column is climate data, in which u is a wind and q is a humidity."""
-    is_named_as_stokes = re.search("STOKES|POL", column.variable.upper())
-    return column.field.kind == "other" or bool(_MAYBE_WIND.search(column.field.unit) and not is_named_as_stokes)
+    if re.search("STOKES|POL", column.variable.upper()):
+        return False
+    return column.field.kind == "other" or bool(_MAYBE_WIND.search(column.field.unit))
 
 
-def _stokes_name(column: Column) -> tuple[str, str] | None:
+def qu_name(column: Column) -> tuple[str, str] | None:
     """Return the letter Q or U and the rest of the name, or None if the column is not a Q or U signal."""
     name = column.variable.upper()
     parts = split_qu_name(name)
-    if parts is None or _is_weather(column):
+    if parts is None or is_weather(column) or _VARIANCE.fullmatch(name) or _COUNTS.fullmatch(name):
         return None
-    is_signal = not (_NOT_SIGNAL.search(parts[1]) or _VARIANCE.fullmatch(name) or _COUNTS.fullmatch(name))
-    return parts if is_signal else None
+    return None if any(pattern.search(parts[1]) for pattern in (_NOT_SIGNAL, _UNCERTAINTY, _WEIGHT)) else parts

@@ -1,4 +1,4 @@
-"""The `--reduce` rules, which combine small pixels into a large one, and the source that applies them.
+"""Applying a `--reduce` rule to a column, and the source that combines small pixels into large ones.
 
 Blanks are ignored.
 """
@@ -12,6 +12,7 @@ from hpxtool.errors import InputError
 from hpxtool.geometry.facets import Box, merge_by_square
 from hpxtool.model.column_groups import GroupedSource
 from hpxtool.model.meaning import absent_value
+from hpxtool.model.rules import RULES, CoverageCount, rule_for
 from hpxtool.model.skymap import Column, Scaling
 from hpxtool.model.source import BLOCK_SIDE, ColumnGroup, Source
 from hpxtool.types import Array, DType
@@ -26,74 +27,91 @@ class Reduction:
     the weights. `finish` then computes the value of each large pixel.
     """
 
-    def __init__(self, column: Column, rule: Reduce, *, splits: bool) -> None:
+    def __init__(self, column: Column, rule: Reduce, *, splits: bool, count: CoverageCount | None = None) -> None:
         """`splits` is True if any input pixel is larger than an output pixel, so that integers may give fractions."""
-        self.rule = rule
-        self._column = column
+        self.rule = rule = rule_for(column, rule)
+        self._column, self._arithmetic = column, RULES[rule]
         source = column.source
         self._is_extreme = rule in ("min", "max")
-        self._sums_integers = (
-            rule == "sum" and source.dtype.kind != "f" and column.scaling.keeps_integers and not splits
-        )
+        self._sums_integers = rule == "sum" and column.holds_integers and not splits
         self._unlisted_value = absent_value(column) if rule != "sum" else None
-        self.can_sum_raw_values = source.dtype.kind == "f" and not column.scaling and not self._is_extreme
+        self._count = count if rule == "mean" and self._unlisted_value is None else None
+        self.can_sum_raw_values = column.is_plain_float and self._arithmetic.adds_values
         """Whether the terms are simply the values, provided that none is blank."""
-        self.scaling = column.scaling if self._is_extreme else Scaling()
-        self.combine: np.ufunc = np.add
-        self.neutral: float = 0
+        self.scaling = Scaling()
+        self.combine, self.neutral = self._arithmetic.combine, self._arithmetic.neutral
         self.term_dtype: DType = np.dtype(np.float64)
-        self.dtype: DType = source.dtype if source.dtype.kind == "f" and not column.scaling else np.dtype(">f8")
+        self.dtype: DType = source.dtype if column.is_plain_float else np.dtype(">f8")
         self.null = None
+        self.keeps_type = self._is_extreme or (rule == "or" and not _bits_can_make_null(column))
         if self._is_extreme:
             takes_least = (rule == "min") == (column.scaling.scale > 0)
             low, high = (-np.inf, np.inf) if source.dtype.kind == "f" else _limits(source.dtype)
             self.combine, self.neutral = (np.minimum, high) if takes_least else (np.maximum, low)
-            self.term_dtype, self.dtype, self.null = source.dtype.newbyteorder("="), source.dtype, source.null
-        elif self._sums_integers:
+            self.term_dtype = source.dtype.newbyteorder("=")
+        elif self._sums_integers or rule == "or":
             self.term_dtype, self.dtype = np.dtype(np.int64), np.dtype(">i8")
             self.null = None if source.null is None else int(_INT64.min)
+        if self.keeps_type:
+            self.dtype, self.null, self.scaling = source.dtype, source.null, column.scaling
 
-    def terms(self, values: Array, area: float = 1.0) -> tuple[Array, Array]:
-        """Return the term and the weight of each stored value. `area` is the pixels' relative area."""
+    def terms(self, values: Array, area: float = 1.0, share: float = 1.0) -> tuple[Array, Array]:
+        """Return the term and the weight of each stored value.
+
+        `area` is the fraction of an output pixel that each value covers, or 1 for all values if they are equally large.
+        `share` is the fraction of each input pixel that lies in the output pixel.
+        """
         has_data = self._column.source.has_data(values)
         scaling = self._column.scaling
         weights = has_data * area
         with np.errstate(all="ignore"):
             if self._is_extreme:
                 terms = values.astype(self.term_dtype)
-            elif self._sums_integers:
+            elif self.term_dtype.kind == "i":
                 terms = scaling.apply_exactly(values)
-                # These weights bound the sum, and so show in `finish` whether it overflowed.
-                weights = has_data * (np.abs(scaling.apply(values)) + 1)
-            else:
+                if self._sums_integers:
+                    # These weights bound the sum, and so show in `finish` whether it overflowed.
+                    weights = has_data * (np.abs(scaling.apply(values)) + 1)
+            elif self._arithmetic.adds_values and area == share == 1:
                 terms = scaling.apply(values)
-                if self.rule in ("mean", "variance") and area != 1:
-                    terms *= area if self.rule == "mean" else area**2
+            else:
+                terms = self._arithmetic.term(scaling.apply(values), area, share)
         np.putmask(terms, ~has_data, self.neutral)
         return terms, weights
 
-    def finish(self, terms: Array, weights: Array, part_count: int = 1, full_weight: float = 1) -> Array:
+    def finish(self, terms: Array, weights: Array, full_weight: float = 1) -> Array:
         """Return the output values from combined terms and weights.
 
-        `part_count` is the number of output pixels into which each value is split. `full_weight` is the weight of a
-        pixel that is completely covered.
+        `full_weight` is the weight of a pixel that is completely covered.
         """
         if self._sums_integers and weights.size and weights.max() >= _INT64.max:
             raise InputError(f"The sums of {self._column.name} are too large for 64-bit integers. Use --reduce mean.")
+        if self._count:
+            self._count.add(weights, full_weight)
         with np.errstate(all="ignore"):
             if self._unlisted_value is not None and self._is_extreme:
                 terms = np.where(weights < full_weight, self.combine(terms, self._unlisted_value), terms)
             elif self._unlisted_value is not None and self.rule == "mean":
                 terms = (terms + self._unlisted_value * (full_weight - weights)) / full_weight
-            elif self.rule == "mean":
-                terms = terms / weights
-            elif self.rule == "variance":
-                terms = terms / weights / weights
-            elif self.rule == "sum" and part_count > 1:
-                terms = terms / float(part_count)
+            elif self.rule == "or":
+                terms = Scaling(1, -self.scaling.zero).apply_exactly(terms)
+            else:
+                terms = self._arithmetic.finish(terms, weights, full_weight)
             values = terms.astype(self.dtype)
         values[weights == 0] = np.nan if self.dtype.kind == "f" else self.null or 0
         return values
+
+    def split(self, values: Array, part_count: int) -> Array:
+        """Return the output values for input pixels that are each split into `part_count` output pixels."""
+        return self.finish(*self.terms(values, share=1 / part_count))
+
+
+def _bits_can_make_null(column: Column) -> bool:
+    """Return whether the OR of some values could equal the column's null, which needs a null of several bits."""
+    if column.source.null is None or column.source.dtype.itemsize == 8:
+        return False
+    null = column.source.null + int(column.scaling.zero)
+    return (null % (1 << 8 * column.source.dtype.itemsize)).bit_count() > 1
 
 
 def _limits(dtype: DType) -> tuple[int, int]:

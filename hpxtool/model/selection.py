@@ -1,9 +1,11 @@
 """Selecting planes of a map that has extra axes (`--select`)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from math import prod
+
+import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.tables import COMPLEX_CODES
@@ -20,7 +22,7 @@ def selected_spans(owner: str, lengths: Mapping[str, int], selection: Selection)
         if name is None:
             known = f"Its axes are {', '.join(lengths)}." if lengths else ("It has no axes other than the sky.")
             raise InputError(f"{owner} has no axis {typed} for --select. {known}")
-        span = range(lengths[name])[choice if isinstance(choice, slice) else slice(choice, choice + 1 or None)]
+        span = _span(lengths[name], choice)
         if not span:
             raise InputError(
                 f"--select matches no plane of {name}, whose planes are 0 to {lengths[name] - 1} in {owner}."
@@ -29,12 +31,39 @@ def selected_spans(owner: str, lengths: Mapping[str, int], selection: Selection)
     return spans
 
 
+def notes_on_indices(axes: Sequence[Axis], selection: Selection) -> Iterator[str]:
+    """Yield a note for each index that is also a value on its axis, and so may have been meant as that value."""
+    choices = {name.lower(): choice for name, choice in selection.items()}
+    for axis in axes:
+        if axis.values is None or (choice := choices.get(axis.name.lower())) is None:
+            continue
+        typed = [each for each in (choice.start, choice.stop) if each] if isinstance(choice, slice) else [choice]
+        positions = (np.flatnonzero(axis.values == number).tolist() for number in typed)
+        if any(found and number not in found for number, found in zip(typed, positions, strict=True)):
+            span = _span(axis.length, choice)
+            values = " to ".join(dict.fromkeys(axis.value_text(index) for index in (span[0], span[-1])))
+            yield f"--select takes indices from 0, and not values. The selection has {axis.name} = {values}."
+
+
+def _with_axis_names(selection: Selection, axes: Sequence[Axis]) -> Selection:
+    """Let the only axis of a map be called `element`, or by its CTYPE, as well as by its name."""
+    if len({axis.name for axis in axes}) != 1:
+        return selection
+    aliases = ("element", str(axes[0].attributes.get("CTYPE", "")).lower())
+    return {axes[0].name if name.lower() in aliases else name: choice for name, choice in selection.items()}
+
+
+def _span(length: int, choice: int | slice) -> range:
+    return range(length)[choice if isinstance(choice, slice) else slice(choice, choice + 1 or None)]
+
+
 def select_planes(sky: SkyMap, selection: Selection) -> SkyMap:
     """Return the map with only the selected planes.
 
     An axis with one plane left is kept, so that its value is not lost.
     """
-    spans = selected_spans(sky.name, _lengths(sky.axes), selection)
+    spans = selected_spans(sky.name, _lengths(sky.axes), _with_axis_names(selection, sky.axes))
+    sky = sky.with_notes(*notes_on_indices(sky.axes, selection))
     spans_by_axis = {axis: range(axis.length)[_as_slice(spans.get(axis.name))] for axis in sky.axes}
     cut = {axis: axis.subset(span) for axis, span in spans_by_axis.items()}
     columns = []
@@ -74,6 +103,19 @@ def with_consistent_axes(sky: SkyMap) -> SkyMap:
             moved |= dict.fromkeys(map(id, columns))
     columns = [replace(each, plane=moved[id(each)]) if id(each) in moved else each for each in sky.columns]
     return replace(sky, columns=columns) if moved else sky
+
+
+def with_shared_axes(sky: SkyMap) -> SkyMap:
+    """Make axes that have the same name, unit and values into one axis, as when each image of a file describes it."""
+    first: dict[object, Axis] = {}
+    shared = {
+        axis: axis if axis.values is None else first.setdefault((axis.name, axis.unit, axis.values.tobytes()), axis)
+        for axis in sky.axes
+    }
+    planes = (
+        each.plane and replace(each.plane, axes=tuple(map(shared.__getitem__, each.plane.axes))) for each in sky.columns
+    )
+    return replace(sky, columns=[replace(each, plane=plane) for each, plane in zip(sky.columns, planes, strict=True)])
 
 
 def _lengths(axes: Sequence[Axis]) -> dict[str, int]:

@@ -1,5 +1,6 @@
 """`SkyMap`, which every reader returns and every writer takes, and its parts: columns, axes and auxiliary tables."""
 
+import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,8 +14,10 @@ from hpxtool.fits.cards import Card, comment_cards, with_card
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES
+from hpxtool.geometry.ellipsoid import Ellipsoid
 from hpxtool.geometry.layouts import Panel
 from hpxtool.io.long_arrays import LongArray, MemoryArray, StoredArray
+from hpxtool.model.dates import date_text
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 
@@ -38,16 +41,36 @@ class Axis:
     """Other metadata from the file: a CF `calendar`, or FITS keywords such as `CTYPE` and `RESTFRQ`."""
     first: int = 0
     """The index of the first plane in the input, which is not 0 after `--select`."""
+    labels: tuple[str, ...] = ()
+    """The name of each plane, if the coordinate is text, as for the members of an ensemble."""
+
+    @property
+    def is_described(self) -> bool:
+        """Whether anything is known about the planes besides their number."""
+        return self.values is not None or bool(self.labels)
 
     def subset(self, places: Sequence[int]) -> "Axis":
         """Return a new axis with only the planes at these indices."""
         values, bounds = (None if each is None else each[list(places)] for each in (self.values, self.bounds))
-        return replace(self, length=len(places), values=values, bounds=bounds, first=self.first + places[0])
+        labels = tuple(self.labels[place] for place in places) if self.labels else ()
+        first = self.first + places[0]
+        return replace(self, length=len(places), values=values, bounds=bounds, first=first, labels=labels)
+
+    def date(self, index: int) -> str:
+        """Return the date of one plane, or an empty string if the axis has no dates."""
+        calendar = str(self.attributes.get("calendar", "standard"))
+        return "" if self.values is None else date_text(self.values[index].item(), self.unit, calendar)
+
+    def value_text(self, index: int) -> str:
+        """Return the coordinate of one plane, such as `316.2 GeV` or `2020-03-01`, or else an empty string."""
+        if self.values is None:
+            return self.labels[index] if self.labels else ""
+        return self.date(index) or f"{self.values[index]:.7g} {self.unit}".rstrip()
 
     def label(self, index: int) -> str:
         """Return a label for one plane, such as `energy 2 (316.2 GeV)`."""
-        value = "" if self.values is None else f" ({self.values[index]:.7g} {self.unit}".rstrip() + ")"
-        return f"{self.name} {self.first + index}{value}"
+        value = self.value_text(index)
+        return f"{self.name} {self.first + index} ({value})" if value else f"{self.name} {self.first + index}"
 
 
 @dataclass(frozen=True)
@@ -196,6 +219,8 @@ class Column:
     plane: Plane | None = None
     rule: Reduce | None = None
     """The rule that the user gave with `--reduce`, if any."""
+    is_on_earth: bool = False
+    """Whether its map is of the Earth, where some names and units mean something else than on the sky."""
 
     @property
     def variable(self) -> str:
@@ -218,6 +243,11 @@ class Column:
         FITS's offsets give the unsigned types and int8, a logical column gives bool, and other scaling gives float64.
         """
         return np.dtype(self.type_name)
+
+    @property
+    def holds_integers(self) -> bool:
+        """Whether the physical values are integers, unlike floats and floats that are packed into integers."""
+        return self.source.dtype.kind != "f" and self.scaling.keeps_integers
 
     @property
     def is_plain_float(self) -> bool:
@@ -261,6 +291,13 @@ class SkyFrame:
     system: str = ""
     """RADESYS, for the equatorial frame."""
     equinox: float | None = None
+    ellipsoid: Ellipsoid | None = None
+    """The ellipsoid on which the latitudes are authalic, for a HEALPix grid on the Earth."""
+
+    @property
+    def geodetic(self) -> "SkyFrame":
+        """The same frame with ordinary latitudes, as in a user's positions and in a projected image."""
+        return replace(self, ellipsoid=None)
 
 
 @dataclass(frozen=True)
@@ -270,6 +307,9 @@ class ImageLayout:
     panels: list[Panel]
     is_whole: bool
     fill: Fill | None
+
+
+_STATISTIC = re.compile(r"(DATA|GOOD|IRAF-)(MIN|MAX|MEAN|MED|MODE|SIG|RMS|STD)|NGOODPIX")
 
 
 @dataclass(frozen=True)
@@ -302,6 +342,8 @@ class SkyMap:
     is_selected: bool = False
     """Whether the reader has already applied `--select`, as a format with very many planes should."""
     image_layout: ImageLayout | None = None
+    late_notes: tuple[Callable[[], str], ...] = ()
+    """Functions that each return a note, or an empty string, once the values have been read."""
 
     @property
     def is_partial(self) -> bool:
@@ -345,10 +387,11 @@ class SkyMap:
         return replace(self, primary_cards=primary, table_cards=table, further_tables=further)
 
     def with_history(self, text: str) -> "SkyMap":
-        """Return a copy with HISTORY cards that say how the values were changed."""
+        """Return a copy with HISTORY cards that say how the values were changed, and without their old statistics."""
+        sky = self.with_cards(lambda cards: [card for card in cards if not _STATISTIC.fullmatch(card.keyword)])
         cards = [card for line in textwrap.wrap(f"hpxtool: {text}", 72) for card in comment_cards(line, "HISTORY")]
-        further = {name: own + cards for name, own in self.further_tables.items()}
-        return replace(self, table_cards=self.table_cards + cards, further_tables=further)
+        further = {name: own + cards for name, own in sky.further_tables.items()}
+        return replace(sky, table_cards=sky.table_cards + cards, further_tables=further)
 
 
 def plane_count(variable: list[Column]) -> int:

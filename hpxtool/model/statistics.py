@@ -65,9 +65,13 @@ class Statistics:
             # Dividing first keeps the largest floats from overflowing.
             self._mean = self._mean * (1 - share) + share * float((self._scaling.apply(finite) / finite.size).sum())
 
-    def facts(self, pixels: int) -> dict[str, float | None]:
-        """Return the statistics as `info` reports them, for a map of this many pixels."""
-        counts = {"coverage": self._valid / pixels, "valid_pixels": self._valid, "infinite_pixels": self._infinite}
+    def facts(self, pixels: float) -> dict[str, float | None]:
+        """Return the statistics as `info` reports them, given how many pixels would cover the whole sky."""
+        counts = {
+            "coverage": min(self._valid / pixels, 1.0),
+            "valid_pixels": self._valid,
+            "infinite_pixels": self._infinite,
+        }
         low, high = sorted(map(self._physical, (self._low.value, -self._high.value)))
         if not np.isfinite([float(low), float(high), self._mean]).all():
             return {**counts, "min": None, "max": None, "mean": None}

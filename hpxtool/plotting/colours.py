@@ -19,6 +19,10 @@ _CLIPPED_PERCENT = 0.2
 _HEAVY_TAIL = 12  # the distance of the further limit from the median, in interquartile ranges
 _LARGEST = 1e150  # matplotlib overflows on limits near those of float64
 _TICKS = 6
+_DIVERGING = (
+    *("PiYG", "PRGn", "BrBG", "PuOr", "RdGy", "RdBu", "RdYlBu", "RdYlGn", "Spectral"),
+    *("coolwarm", "bwr", "seismic", "berlin", "managua", "vanimo"),
+)
 _SAMPLE_SIZE = 1 << 20
 
 
@@ -45,6 +49,8 @@ class Stretch:
         """Return round numbers that are about evenly spaced along the bar."""
         start, stop = self.forward(np.array([self.low, self.high]))
         marks = self.inverse(np.linspace(start, stop, 4 * _TICKS + 1))
+        if self.low == -self.high:
+            return [_roundest(*marks[at : at + 3]) for at in range(3, 4 * _TICKS - 4, 4)]
         return [_roundest(*marks[at : at + 3]) for at in range(1, 4 * _TICKS, 4)]
 
 
@@ -86,6 +92,9 @@ class Colouring:
         low, high = self._limits(finite, sample, is_probability)
         first, median, third = np.percentile(sample, [25, 50, 75]).tolist()
         width = third - first
+        is_diverging = (self.cmap or "").removesuffix("_r") in _DIVERGING
+        if is_diverging and low < 0 < high and self.vmin is None and self.vmax is None:
+            low, median, high = min(low, -high), 0, max(high, -low)
         reach = max(high - median, median - low)
         is_heavy_tailed = width > 0 and _HEAVY_TAIL * width < reach < 1e4 * width and not is_probability
         scale = self.scale or ("asinh" if is_heavy_tailed else "linear")
@@ -98,6 +107,8 @@ class Colouring:
             return Stretch(
                 scale, low, high, lambda x: np.arcsinh((x - median) / width), lambda y: np.sinh(y) * width + median
             )
+        if low == -high and median == 0:
+            sample = np.r_[sample, -sample]  # so that 0 has the middle colour
         inside = np.sort(np.r_[low, sample[(sample > low) & (sample < high)], high])
         levels = np.unique(inside[np.linspace(0, len(inside) - 1, 257).astype(int)])
         positions = (inside.searchsorted(levels, "left") + inside.searchsorted(levels, "right")) / len(inside)

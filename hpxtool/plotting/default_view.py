@@ -55,3 +55,17 @@ def best_view(nside: int, footprint: Footprint | None, *, may_zoom_out: bool) ->
         for span, margin in zip((panel.window.ys, panel.window.xs), margins, strict=True)
     )
     return Panel(panel.chart, Window(ys, xs) & panel.chart.window)
+
+
+def is_torn(footprint: Footprint, panel: Panel) -> bool:
+    """Return whether the gaps between the polar facets of an upright panel run through a footprint."""
+    if panel.chart.aspect != "equator":
+        return False
+    nside, eastern_edges, western_edges = panel.chart.nside, set(), set()
+    for facet, rows, cols in footprint:
+        if facet not in EQUATORIAL_FACETS:
+            # A gap runs along the two edges of a facet that meet at the pole.
+            east, west = (cols == 0, rows == nside - 1) if facet < 4 else (rows == 0, cols == nside - 1)
+            eastern_edges |= {facet} if east.any() else set()
+            western_edges |= {facet} if west.any() else set()
+    return any(facet - facet % 4 + (facet + 1) % 4 in western_edges for facet in eastern_edges)

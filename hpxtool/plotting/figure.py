@@ -132,9 +132,12 @@ def _draw_contours(axes: Axes, scene: Scene, *, is_plain: bool) -> None:
             outline = _draw_outline(axes, panel, panel.within(contour), linewidths=1.0, linestyles=[dashes])
             outline.set_path_effects(halo)
         keys.append(lines.Line2D([], [], color=INK, linewidth=1.2, linestyle=dashes, label=contour.label))
-    place = (
-        {"loc": "best"} if scene.is_cut_out else {"loc": "lower right", "bbox_to_anchor": (1, -0.09), "frameon": False}
-    )
+    place: dict[str, Any] = {"loc": "best"}
+    if not scene.is_cut_out:
+        # Below a narrow plot, the legend would cover the name of the axes.
+        is_wide = axes.bbox.width > 1.4 * axes.bbox.height
+        corner, anchor = ("lower right", (1, -0.09)) if is_wide else ("lower left", (0.92, 0))
+        place = {"loc": corner, "bbox_to_anchor": anchor, "frameon": False}
     axes.legend(handles=keys[::-1], fontsize=11, framealpha=0.85, borderaxespad=0.4 * scene.is_cut_out, **place)
 
 

@@ -12,7 +12,7 @@ from hpxtool.geometry.facets import Box
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import as_floats
-from hpxtool.model.meaning import stokes_pairs
+from hpxtool.model.polarisation import stokes_pairs
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
 from hpxtool.plotting import scenes
 from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene, block_average
@@ -105,6 +105,9 @@ def projected_scene(sky: SkyMap, projection: str | None, frame: SkyFrame, disc: 
 def image_scene(column: Column, grid: WcsGrid) -> Scene:
     source, step = as_floats(column).source, -(-max(grid.shape) // scenes.longest_side())
     values = block_average(lambda rows: source.read(Box(0, rows, range(grid.shape[1]))), grid.shape, step)
+    if grid.has_off_sky_pixels:  # such pixels often hold 0 instead of a blank
+        ys, xs = ((np.arange(count) + 0.5) * step for count in values.shape)
+        values[~grid.is_on_sky(ys[:, None], xs)] = np.nan
     return _scene(values, step, grid, column)
 
 

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 
 from hpxtool.choices import FrameName, check_choice
 from hpxtool.errors import OptionError
+from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
 from hpxtool.model.change_nside import change_nside
 from hpxtool.model.skymap import ImageLayout, SkyMap
 from hpxtool.plotting.contours import credible_contours
-from hpxtool.plotting.default_view import ZOOM_FRACTION, area_of_interest, best_view
+from hpxtool.plotting.default_view import ZOOM_FRACTION, area_of_interest, best_view, is_torn
 from hpxtool.plotting.projected import projected_scene
 from hpxtool.plotting.scenes import Scene, map_scene
+from hpxtool.reprojection.output_grids import ZENITHAL
 from hpxtool.sky.credible import probability_column
 from hpxtool.sky.cutouts import LayoutSettings
 from hpxtool.sky.discs import Disc, Discs
@@ -22,8 +24,9 @@ SceneWithNotes = tuple[Scene, list[str]]
 """A scene, and the notes about it for the user."""
 
 _MAX_REGION_PIXELS = 1 << 26  # far more than a picture shows, and still quick to outline
-_SMALL_FIELD_PROJECTIONS = ("TAN", "SIN", "STG", "AZP", "SZP", "AIR")
+_WHOLE_SKY_ZENITHAL = ("ZEA", "ARC", "ZPN")
 _WIDEST_ZOOM = 60  # degrees of radius
+_WIDEST_DISC = 120
 _MARGIN = 1.15
 
 
@@ -70,8 +73,9 @@ class PlotSettings:
 
     def _layout_drawer(self, sky: SkyMap) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
         layout_settings, nside, notes = self.layout_settings, sky.nside, []
-        if sky.image_layout and layout_settings == LayoutSettings():
-            panels, fill = _panels_of(sky.image_layout), sky.image_layout.fill
+        image = sky.image_layout
+        if image and (image.is_whole or len(image.panels) == 1) and layout_settings == LayoutSettings():
+            panels, fill = _panels_of(image), image.fill
             return lambda shown: (map_scene(shown, panels, fill), []), []
         disc = layout_settings.disc(sky, sky.frame) if nside > 1 << 13 else None
         region = LayoutSettings(region=disc) if disc else layout_settings
@@ -83,24 +87,39 @@ class PlotSettings:
         elif asked := layout_settings.footprint(coarse):
             panel = best_view(nside, asked, may_zoom_out=layout_settings.credible is not None)
         else:
-            panel = best_view(nside, area_of_interest(coarse), may_zoom_out=True)
+            interest = area_of_interest(coarse)
+            panel = best_view(nside, interest, may_zoom_out=True)
+            if interest and sky.is_partial and is_torn(interest, panel) and not self.facets:
+                return self._untorn_drawer(sky, interest)
             notes = [] if panel.is_whole else [_zoom_note(sky, "--layout upright")]
         return lambda shown: (map_scene(shown, [panel], layout_settings.fill), []), notes
 
+    def _untorn_drawer(self, sky: SkyMap, footprint: Footprint) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
+        """Draw a footprint in an equal-area projection that has no gaps."""
+        frame = sky.frame.geodetic
+        disc = _widened(Discs.around_footprint(footprint).enclosing().to_degrees(Rotation(sky.frame, frame)))
+        if disc[2] > _WIDEST_DISC:
+            return lambda shown: projected_scene(shown, "MOL", frame, None), []
+        return lambda shown: projected_scene(shown, "ZEA", frame, disc), [_zoom_note(sky, "--projection MOL")]
+
     def _projection_drawer(self, sky: SkyMap) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
-        layout_settings, code, frame = self.layout_settings, self.projection, frame_named(self.to_frame, sky.frame)
+        layout_settings, code, frame = (
+            self.layout_settings,
+            self.projection,
+            frame_named(self.to_frame, sky.frame).geodetic,
+        )
         rotation, notes = Rotation.between(sky.frame, frame, sky.name), layout_settings.notes(frame)
         disc = layout_settings.disc(sky, frame)
         if layout_settings.credible is not None and disc:
             disc = _widened(disc)
         elif layout_settings.center is not None:
             disc = (float(layout_settings.center), 0, 180)
-        elif disc is None and (layout_settings.crop or code in (None, *_SMALL_FIELD_PROJECTIONS)):
+        elif disc is None and (layout_settings.crop or code in (None, *ZENITHAL)):
             footprint = layout_settings.footprint(sky) or area_of_interest(sky)
             around = _widened(Discs.around_footprint(footprint).enclosing().to_degrees(rotation)) if footprint else None
-            if around and (layout_settings.crop or around[2] <= _WIDEST_ZOOM):
+            if around and (layout_settings.crop or around[2] <= _WIDEST_ZOOM or code in _WHOLE_SKY_ZENITHAL):
                 disc = around
-                if not layout_settings.crop:
+                if not layout_settings.crop and disc[2] < 180:
                     notes.append(_zoom_note(sky, "--projection MOL"))
         if code is None and layout_settings.region is None and (disc is None or disc[2] > _WIDEST_ZOOM):
             code, disc = "MOL", disc if layout_settings.center is not None else None

@@ -7,11 +7,12 @@ from typing import Literal
 
 import numpy as np
 
-from hpxtool.choices import Reduce
 from hpxtool.geometry.placement import Window
 from hpxtool.io.threads import ordered_map
+from hpxtool.model.cells import same_cells
 from hpxtool.model.meaning import absent_value
-from hpxtool.reprojection.input_pieces import InputPiece, PieceReader, pieces_of, same_cells
+from hpxtool.model.rules import RULES, CoverageCount
+from hpxtool.reprojection.input_pieces import InputPiece, PieceReader, pieces_of
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.methods import ColumnMethod, StokesPairs
 from hpxtool.reprojection.overlap import OverlapFinder, Overlaps
@@ -20,7 +21,7 @@ from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Discs
 from hpxtool.sky.frames import rotate_qu
 from hpxtool.sky.pixel_grid import PixelGrid, bounding_window, pixel_centres
-from hpxtool.types import Array, Indices
+from hpxtool.types import Array, DType, Indices
 
 
 def transport_angles(
@@ -54,8 +55,7 @@ def _north_and_east(directions: Directions) -> Array:
     return np.array([(-directions.z * cosine, -directions.z * sine, directions.across), (-sine, cosine, 0 * sine)])
 
 
-_COMBINING: dict[Reduce, tuple[np.ufunc, float]] = {"min": (np.minimum, np.inf), "max": (np.maximum, -np.inf)}
-_ADDING = (np.add, 0.0)
+_COUNTED_PIXELS = 64  # in each window, to estimate how many are only partly covered
 _AREA_TOLERANCE = 5e-3  # the precision of the shared areas
 
 QuFactors = tuple[Array, Array]
@@ -65,14 +65,26 @@ class AreaAccumulator:
     """For each column and output pixel, the running sum of terms and the area that they cover."""
 
     def __init__(
-        self, finder: OverlapFinder, methods: dict[int, ColumnMethod], stokes: StokesPairs, stack: ExitStack
+        self,
+        finder: OverlapFinder,
+        methods: dict[int, ColumnMethod],
+        stokes: StokesPairs,
+        stack: ExitStack,
+        count: CoverageCount | None,
+        *,
+        has_edges: bool,
     ) -> None:
+        """`count` is told how much of the output pixels is covered, if the input has blanks or `has_edges`."""
         self._finder, self._methods, self._stokes = finder, methods, stokes
         self._layers = {index: 2 * number for number, index in enumerate(methods)}
-        initial_values = (
-            initial for method in methods.values() for initial in (_COMBINING.get(method.rule, _ADDING)[1], 0)
-        )
-        self._store = TileStore([(np.dtype(np.float64), initial) for initial in initial_values], stack)
+        self._count, self._has_gaps = count, has_edges
+        means = (index for index, each in methods.items() if each.rule == "mean" and absent_value(each.column) is None)
+        self._counted_column = next(means, None)
+        layers: list[tuple[DType, float]] = []
+        for method in methods.values():
+            term_dtype = np.dtype(np.int64 if method.combines_bits else np.float64)
+            layers += [(term_dtype, RULES[method.rule].neutral), (np.dtype(np.float64), 0)]
+        self._store = TileStore(layers, stack)
 
     def accumulate(self, near: Discs) -> Iterator[int]:
         """Read the part of the input that is `near` the output, and yield the number of bytes after each piece."""
@@ -88,21 +100,42 @@ class AreaAccumulator:
 
     def read(self, index: int, window: Window) -> Array:
         """Return the finished values of one column in a window of the output."""
-        rule = self._methods[index].rule
+        method = self._methods[index]
+        rule, unlisted = RULES[method.rule], absent_value(method.column)
         terms, areas = (self._store.read(self._layers[index] + layer, window) for layer in (0, 1))
-        areas[areas == 0] = np.nan
+        is_blank, whole = areas == 0, areas
+        if self._count and self._has_gaps and index == self._counted_column:
+            self._count_coverage(self._count, areas, window)
+        if method.combines_bits:
+            return np.where(is_blank, np.iinfo(np.int64).min, terms)
         with np.errstate(all="ignore"):
-            if (absent := absent_value(self._methods[index].column)) is not None and rule != "sum":
+            if method.rule == "fraction" or (unlisted is not None and method.rule != "sum"):
+                whole = self._whole_areas(*pixel_centres(window))
+                whole = np.where(whole - areas > _AREA_TOLERANCE * areas, whole, areas)
+            if unlisted is not None and method.rule in ("min", "max"):
+                terms = np.where(whole > areas, rule.combine(terms, unlisted), terms)
+            elif unlisted is not None and method.rule == "mean":
                 # The uncovered part of the pixel is not blank, but has this value.
-                rest = self._finder.target.areas(*pixel_centres(window)) - areas
-                rest = np.where(rest > _AREA_TOLERANCE * areas, rest, 0)
-                if rule in _COMBINING:
-                    terms = np.where(rest > 0, _COMBINING[rule][0](terms, absent), terms)
-                elif rule == "mean":
-                    terms, areas = terms + absent * rest, areas + rest
-            if rule in ("mean", "variance"):
-                terms /= areas if rule == "mean" else areas * areas
-        return np.where(np.isnan(areas), np.nan, terms)
+                terms, areas = terms + unlisted * (whole - areas), whole
+            return np.where(is_blank, np.nan, rule.finish(terms, areas, whole))
+
+    def _whole_areas(self, ys: Array, xs: Array) -> Array:
+        """Return the areas of output pixels, as they are measured in the frame of the input."""
+        source, target = self._finder.source, self._finder.target
+        areas = target.areas(ys, xs)
+        if source.frame.ellipsoid and not target.frame.ellipsoid:
+            return areas * source.frame.ellipsoid.area_ratio(target.directions(ys, xs).z)
+        return areas
+
+    def _count_coverage(self, count: CoverageCount, areas: Array, window: Window) -> None:
+        with_data = np.flatnonzero(areas)
+        # Steps of the golden ratio sample evenly, and never fall in with the width of the window.
+        picks = (np.arange(_COUNTED_PIXELS) * 0.6180339887 % 1 * len(with_data)).astype(np.intp)
+        chosen = with_data[picks] if len(with_data) > _COUNTED_PIXELS else with_data
+        if chosen.size:
+            ys, xs = np.divmod(chosen, len(window.xs))
+            whole = self._whole_areas(ys + window.ys.start + 0.5, xs + window.xs.start + 0.5)
+            count.add(areas[ys, xs], np.nan_to_num(whole), len(with_data) / len(chosen))
 
     def _groups(self) -> list[list[int]]:
         """Return the indices of the columns, in groups that can be read together."""
@@ -135,6 +168,9 @@ class AreaAccumulator:
                 piece.fractions[chosen],
             )
             for unit in self._rotation_units(group):
+                if self._methods[unit[0]].combines_bits:
+                    self._add_bits(unit[0], positions, values[unit[0]].take(owners), areas)
+                    continue
                 parts = [
                     self._methods[index].column.decode_floats(values[index]).astype(np.float64).take(owners)
                     for index in unit
@@ -150,15 +186,21 @@ class AreaAccumulator:
         return [*pairs, *((index,) for index in group if not self._methods[index].is_rotated)]
 
     def _add_terms(self, index: int, positions: Indices, terms: Array, areas: Array, fractions: Array) -> None:
-        rule = self._methods[index].rule
+        rule = RULES[self._methods[index].rule]
         if (is_blank := np.isnan(terms)).any():
+            self._has_gaps = True
             kept = np.flatnonzero(~is_blank)
             positions, terms, areas, fractions = (each.take(kept) for each in (positions, terms, areas, fractions))
         with np.errstate(all="ignore"):
-            if rule not in _COMBINING:
-                terms *= fractions if rule == "sum" else areas if rule == "mean" else areas * areas
-            _COMBINING.get(rule, _ADDING)[0].at(self._store.layer(self._layers[index]), positions, terms)
+            rule.combine.at(self._store.layer(self._layers[index]), positions, rule.term(terms, areas, fractions))
         np.add.at(self._store.layer(self._layers[index] + 1), positions, areas)
+
+    def _add_bits(self, index: int, positions: Indices, stored: Array, areas: Array) -> None:
+        column = self._methods[index].column
+        kept = column.source.has_data(stored)
+        bits = column.scaling.apply_exactly(stored[kept])
+        np.bitwise_or.at(self._store.layer(self._layers[index]), positions[kept], bits)
+        np.add.at(self._store.layer(self._layers[index] + 1), positions[kept], areas[kept])
 
 
 def _merge_repeated_overlaps(piece: InputPiece) -> InputPiece:

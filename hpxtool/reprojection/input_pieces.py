@@ -83,16 +83,6 @@ def occupied_boxes(sources: Sequence[Source], nside: int) -> set[Box]:
     return {box for source in sources for facet in whole_facets(nside) for box in source.occupied(facet)}
 
 
-def same_cells(first: Source, second: Source) -> bool:
-    """Return whether two sources list the same cells, or neither lists cells, so that they can share pieces."""
-    if not (isinstance(first, CellSource) and isinstance(second, CellSource)):
-        return not (isinstance(first, CellSource) or isinstance(second, CellSource))
-    return len(first.levels) == len(second.levels) and all(
-        one.nside == other.nside and (one.keys is other.keys or np.array_equal(one.keys, other.keys))
-        for one, other in zip(first.levels, second.levels, strict=True)
-    )
-
-
 def _split_window(finder: OverlapFinder, window: Window) -> Iterator[Window]:
     """Yield the window, or its quarters if it covers very many output pixels, as at the pole of a CAR image."""
     half = -(-max(window.shape) // 2)

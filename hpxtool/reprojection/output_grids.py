@@ -14,9 +14,9 @@ from hpxtool.sky.discs import Disc, Discs
 from hpxtool.types import Array
 
 _CONIC = ("COP", "COE", "COD", "COO")
-_ZENITHAL = ("TAN", "ZEA", "SIN", "ARC", "STG", "AZP", "SZP", "ZPN", "AIR")
+ZENITHAL = ("TAN", "ZEA", "SIN", "ARC", "STG", "AZP", "SZP", "ZPN", "AIR")
 PROJECTIONS = (
-    *_ZENITHAL,
+    *ZENITHAL,
     *CYLINDRICAL,
     "MOL",
     "AIT",
@@ -77,13 +77,18 @@ class ProjectedField:
         """The longer side, in degrees of the plane."""
         return max(high - low for low, high in self._limits)
 
+    @property
+    def spans_all_longitudes(self) -> bool:
+        low, high = self._limits[1]
+        return self.projection in CYLINDRICAL and high - low > 360 - 1e-6
+
     def grid(self, pixel_size: float, *, round_up: bool) -> WcsGrid:
         """Return the image's grid. Its size is rounded up, except for a zenithal projection without `round_up`."""
-        round_up = round_up or self.projection not in _ZENITHAL
+        round_up = round_up or self.projection not in ZENITHAL
         counts = (min((high - low) / pixel_size, _MAX_PIXELS) for low, high in self._limits)
         height, width = (max(math.ceil(count - 1e-4) if round_up else round(count), 1) for count in counts)
         y, x = (round(-(low + high) / 2 / pixel_size, 6) for low, high in self._limits)
-        return WcsGrid(
+        return WcsGrid.of_cards(
             "The output", self._cards(pixel_size, y + (height + 1) / 2, x + (width + 1) / 2), (height, width)
         )
 
@@ -99,14 +104,14 @@ class ProjectedField:
             cards += [make_card(f"{stem}{axis}", card_value) for stem, card_value in values.items()]
         if self.projection in _PARAMETER:
             cards.append(make_card("PV2_1", _PARAMETER[self.projection]))
-        if self.projection in (*_ZENITHAL, "XPH"):
+        if self.projection in (*ZENITHAL, "XPH"):
             # At the north pole, the default would rotate the image by 180 degrees.
             cards.append(make_card("LONPOLE", 180.0))
         return cards + system_cards(self._frame)
 
     def _limits_of(self, lon: float, lat: float, radius: float) -> list[tuple[float, float]]:
         """Return the range of y and the range of x, in degrees from the reference point."""
-        plane = WcsGrid("The output", self._cards(1, 0.5, 0.5), (1 << 10, 1 << 10))
+        plane = WcsGrid.of_cards("The output", self._cards(1, 0.5, 0.5), (1 << 10, 1 << 10))
         # Every projection has its extremes on the disc's rim, or next to its own poles and seams.
         lons, lats = np.meshgrid(np.linspace(-180, 180, 73), np.linspace(-90, 90, 181))
         own = Directions.of_degrees(lon + lons * (1 - 1e-12), lats * (1 - 1e-12)).vectors().reshape(3, -1)
@@ -122,15 +127,15 @@ class ProjectedField:
 
 def constant_area(grid: WcsGrid) -> float | None:
     """Return the area of a pixel in steradians, or None unless all pixels have the same area."""
-    if grid.projection not in _EQUAL_AREA or grid.wcs.sip is not None:
+    if grid.projection not in _EQUAL_AREA or grid.is_distorted:
         return None
-    areas = grid.areas(*_sample_points(grid, 16))
+    areas = grid.areas(*grid.sample_points(16))
     return float(f"{np.median(areas[areas > 0]):.7g}") if (areas > 0).any() else None
 
 
 def discs_of(grid: WcsGrid, count: int) -> Discs:
     """Return discs that cover an image, centred on a lattice with `count` points along each side."""
-    vectors = grid.directions(*_sample_points(grid, count)).vectors()
+    vectors = grid.directions(*grid.sample_points(count)).vectors()
     gaps = np.full((2, count + 1, count + 1), np.nan)
     gaps[0, 1:-1, :-1], gaps[1, :-1, 1:-1] = (
         separation(vectors[:, 1:], vectors[:, :-1]),
@@ -144,12 +149,7 @@ def discs_of(grid: WcsGrid, count: int) -> Discs:
 
 def sky_area(grid: WcsGrid) -> float:
     """Estimate the area that an image covers, in steradians."""
-    return float(np.nan_to_num(grid.areas(*_sample_points(grid, 32))).mean()) * math.prod(grid.shape)
-
-
-def _sample_points(grid: WcsGrid, count: int) -> tuple[Array, Array]:
-    ys, xs = ((np.arange(count) + 0.5) * side / count for side in grid.shape)
-    return ys[:, None], xs
+    return float(np.nan_to_num(grid.areas(*grid.sample_points(32))).mean()) * math.prod(grid.shape)
 
 
 def _disc_points(lon: float, lat: float, radius: float) -> Array:

@@ -20,14 +20,17 @@ from hpxtool.geometry.ranges import split, within
 from hpxtool.io import buffers
 from hpxtool.io.progress import byte_progress
 from hpxtool.model.blanks import unused_value
+from hpxtool.model.cells import same_cells
 from hpxtool.model.converted import ConvertedSource, as_floats, with_null
-from hpxtool.model.meaning import has_unnamed_polarisation, polarisation_convention, stokes_pairs
+from hpxtool.model.meaning import notes_on_guesses
+from hpxtool.model.polarisation import has_unnamed_polarisation, may_be_iqu, polarisation_convention, stokes_pairs
+from hpxtool.model.rules import CoverageCount
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.reprojection.flux_conserving import AreaAccumulator
-from hpxtool.reprojection.input_pieces import same_cells
+from hpxtool.reprojection.header_update import update_header
 from hpxtool.reprojection.interpolation import values_at
-from hpxtool.reprojection.methods import ColumnMethod, StokesPairs, describe_methods, list_names, update_header
-from hpxtool.reprojection.output_grids import discs_of
+from hpxtool.reprojection.methods import ColumnMethod, StokesPairs, describe_methods, is_coverage, list_names
+from hpxtool.reprojection.output_grids import discs_of, sky_area
 from hpxtool.reprojection.overlap import OverlapFinder
 from hpxtool.reprojection.read_cache import with_read_cache
 from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -60,7 +63,10 @@ class RegriddingPlan:
         self.source, self.target = source, target
         self._sky, self._is_partial = sky, is_partial
         self.rotation = Rotation.between(source.frame, target.frame, sky.name)
-        methods = [ColumnMethod.choose(column, method, target.pixel_size / source.pixel_size) for column in sky.columns]
+        size_ratio, with_coverage = target.pixel_sides[1] / source.pixel_sides[0], any(map(is_coverage, sky.columns))
+        methods = [ColumnMethod.choose(each, method, size_ratio, with_coverage=with_coverage) for each in sky.columns]
+        self.coverage_count = None if with_coverage else CoverageCount()
+        """Counts the output pixels that are only partly covered, unless the output has a column that shows them."""
         pairs, self._unpaired = stokes_pairs(sky.columns) if self.rotation else ([], [])
         self.stokes = StokesPairs(pairs, polarisation_convention(sky) if pairs else "COSMO")
         for q, u in pairs:
@@ -75,6 +81,11 @@ class RegriddingPlan:
         """The bytes in an output pixel, before any integer is widened to make room for a null. Nothing is read."""
         return sum(method.result.source.dtype.itemsize for method in self._methods_without_nulls)
 
+    @property
+    def has_edges(self) -> bool:
+        """Whether the input may cover only a part of some output pixels, even if it has no blanks."""
+        return self._sky.is_partial or (isinstance(self.source, WcsGrid) and sky_area(self.source) < 0.99 * 4 * math.pi)
+
     @cached_property
     def methods(self) -> list[ColumnMethod]:
         """The method of each column. Finding a null value for an integer column may read all of that column."""
@@ -86,7 +97,8 @@ class RegriddingPlan:
     def describe(self, target_title: str) -> SkyMap:
         """Return the input with the result's column types, frame, history and notes, and warn of unrotated columns."""
         sky, frame, methods = self._sky, self.target.frame, self.methods
-        frames = f", from {frame_title(sky.frame)} to {frame_title(frame)}" if self.rotation else ""
+        rotates = bool(self.rotation) and frame.name != "earth"
+        frames = f", from {frame_title(sky.frame)} to {frame_title(frame)}" if rotates else ""
         stokes = f" Q and U were turned ({self.stokes.convention})." if self.stokes.pairs else ""
         sky = sky.with_history(f"reprojected to {target_title}{frames}: {describe_methods(methods)}.{stokes}")
         if self._unpaired:
@@ -94,9 +106,19 @@ class RegriddingPlan:
                 f"{list_names(sky.columns[index] for index in self._unpaired)} cannot be rotated: only a matching pair "
                 f"of Q and U columns can. The values still refer to {frame_title(sky.frame)} north."
             )
-        if self.rotation and has_unnamed_polarisation(sky):
-            warn(f"{sky.name} is marked as polarised, but no column has a name such as Q_STOKES, so none was rotated.")
-        sky = update_header(sky, self.source, self.target, changes_frame=bool(self.rotation))
+        if rotates and has_unnamed_polarisation(sky):
+            warn(
+                f"{sky.name} is marked as polarised, but no column has a name such as Q_STOKES, so none was rotated. "
+                "To name them, pass --stokes IQU."
+            )
+        elif rotates and may_be_iqu(sky):
+            sky = sky.with_notes(
+                f"The three planes of {sky.name} have no names. If they are I, Q and U, pass --stokes IQU, so that Q "
+                "and U are rotated with the frame."
+            )
+        sky = update_header(sky, self.source, self.target, self.rotation)
+        guessed = [method.column for method in methods if method.relies_on_guess]
+        sky = sky.with_notes(*notes_on_guesses(sky, guessed, self.source.mean_pixel_area / self.target.mean_pixel_area))
         sky = sky.with_notes(*(method.note for method in methods))
         columns = [method.result for method in methods]
         return replace(sky, columns=columns, frame=frame, lists_blanks=False, image_layout=None)
@@ -118,7 +140,8 @@ class RegriddingPlan:
                 source.dtype, lambda: (values for values, _ in source.valid_values()), column.scaling
             )
             return replace(method, column=replace(column, source=with_null(source, dtype, null)))
-        return replace(method, column=as_floats(column)) if isinstance(self.source, WcsGrid) else method
+        is_converted = isinstance(self.source, WcsGrid) and not method.combines_bits
+        return replace(method, column=as_floats(column)) if is_converted else method
 
 
 class Regridder:
@@ -190,7 +213,9 @@ class Regridder:
             return None
         near = discs_of(plan.target, 16).enclosing() if isinstance(plan.target, WcsGrid) else near or Discs.whole_sky()
         finder = OverlapFinder(plan.source, plan.rotation, plan.target)
-        accumulator = AreaAccumulator(finder, methods, plan.stokes, stack)
+        accumulator = AreaAccumulator(
+            finder, methods, plan.stokes, stack, plan.coverage_count, has_edges=plan.has_edges
+        )
         with byte_progress("Summing overlaps", None, shown=progress) as advance:
             for size in accumulator.accumulate(near.rotate(plan.rotation.inverse)):
                 advance(size)

@@ -1,26 +1,27 @@
 """The pixel grid of an image with a celestial WCS, computed by wcslib."""
 
+import math
 import threading
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hpxtool.errors import InputError
-from hpxtool.fits.cards import Card, format_header
+from hpxtool.fits.cards import Card
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import within
-from hpxtool.headers.frames import frame_of_axis
-from hpxtool.model.skymap import SkyFrame
+from hpxtool.headers.image_wcs import frame_of_wcs, parse_celestial_wcs
+from hpxtool.model.skymap import AuxiliaryTable, SkyFrame
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.types import Array, Indices
 
 CYLINDRICAL = ("CAR", "CEA", "MER", "CYP")
 
+QUAD_CUBES = ("TSC", "CSC", "QSC")
+_SQUARE_TOLERANCE = 0.01
 _ROUNDING = 1e-6  # of a pixel
 _PERIOD_TOLERANCE = 1e-2  # of a pixel, since a header may give the pixel size to only a few digits
 _PROBE_POINTS = 256  # along each side
@@ -32,26 +33,52 @@ class WcsGrid(PixelGrid):
 
     window: Window
 
-    def __init__(self, owner: str, cards: list[Card], shape: tuple[int, int]) -> None:
-        self.cards, self.shape = cards, shape
+    def __init__(
+        self,
+        wcs: Any,
+        shape: tuple[int, int],
+        *,
+        frame: SkyFrame,
+        cards: Sequence[Card] = (),
+        extensions: Sequence[AuxiliaryTable] = (),
+    ) -> None:
+        """`wcs` is a celestial `astropy.wcs.WCS`. For an output, `cards` and `extensions` describe it in FITS."""
+        self.wcs, self.shape, self.frame = wcs, shape, frame
+        self.cards, self.extensions = cards, extensions
         self.window = Window(range(shape[0]), range(shape[1]))
-        self.wcs = _parsed(owner, cards)
         self._copies = threading.local()
         self._copying = threading.Lock()
-        parameters = self.wcs.wcs
-        self.projection: str = parameters.ctype[0][5:8]
-        self.frame = SkyFrame(frame_of_axis(parameters.ctype[parameters.lng][:4]))
-        if self.frame.name in ("equatorial", "ecliptic"):
-            # astropy's own reading would take ecliptic axes for ICRS.
-            has_equinox = parameters.radesys != "ICRS" and np.isfinite(parameters.equinox)
-            self.frame = SkyFrame(self.frame.name, parameters.radesys, parameters.equinox if has_equinox else None)
-        self._steps = np.array(self.wcs.pixel_scale_matrix)
+        self.projection: str = wcs.wcs.ctype[0][5:8]
+        self._steps = np.array(wcs.pixel_scale_matrix)
         self.pixel_size = float(np.sqrt(abs(np.linalg.det(self._steps))))
         self.is_graticule = self._is_graticule()
         """Whether its columns are meridians and its rows parallels."""
-        period = 360 / abs(self._steps[0, 0]) if self.is_graticule and self._has_true_longitudes() else 0
+        repeats_along_x = self._has_true_longitudes() if self.is_graticule else self.projection in QUAD_CUBES
+        period = 360 / abs(self._steps[0, 0]) if repeats_along_x and self._is_upright() else 0
         self._period: float = period if shape[1] <= period + 2 else 0  # some grids repeat their first meridian
-        self._is_closed = 0 < round(self._period) <= shape[1] and abs(period - round(period)) < _PERIOD_TOLERANCE
+        is_closed = 0 < round(self._period) <= shape[1] and abs(period - round(period)) < _PERIOD_TOLERANCE
+        self._is_closed = is_closed and self.is_graticule
+
+    @classmethod
+    def of_cards(cls, owner: str, cards: list[Card], shape: tuple[int, int]) -> "WcsGrid":
+        """Return the grid that hpxtool's own WCS cards describe."""
+        wcs = parse_celestial_wcs(owner, cards)
+        return cls(wcs, shape, frame=frame_of_wcs(wcs), cards=cards)
+
+    @property
+    def pixel_sides(self) -> tuple[float, float]:
+        shorter, longer = sorted(np.hypot(*self._steps).tolist())
+        return (shorter, longer) if longer > (1 + _SQUARE_TOLERANCE) * shorter else (self.pixel_size, self.pixel_size)
+
+    @cached_property
+    def mean_pixel_area(self) -> float:
+        areas = self.areas(*self.sample_points(32))
+        return float(areas[areas > 0].mean()) if (areas > 0).any() else math.radians(self.pixel_size) ** 2
+
+    def sample_points(self, count: int) -> tuple[Array, Array]:
+        """Return the y and x of a lattice with `count` points along each side, as a column and a row."""
+        ys, xs = ((np.arange(count) + 0.5) * side / count for side in self.shape)
+        return ys[:, None], xs
 
     def directions(self, ys: Array, xs: Array) -> Directions:
         return Directions.of_degrees(*self.degrees(ys, xs))
@@ -164,7 +191,7 @@ class WcsGrid(PixelGrid):
         if not ys.size:
             return np.empty(ys.shape), np.empty(ys.shape)
         wcs, pixels = self._thread_wcs(), np.stack([xs.reshape(-1), ys.reshape(-1)], axis=1) + 0.5
-        world = wcs.wcs.p2s(pixels if wcs.sip is None else wcs.pix2foc(pixels, 1), 1)["world"]
+        world = wcs.wcs.p2s(wcs.pix2foc(pixels, 1) if wcs.has_distortion else pixels, 1)["world"]
         return world[:, wcs.wcs.lng].reshape(ys.shape), world[:, wcs.wcs.lat].reshape(ys.shape)
 
     def _to_plane(self, lon: Array, lat: Array) -> tuple[Array, Array]:
@@ -173,8 +200,8 @@ class WcsGrid(PixelGrid):
         wcs, world = self._thread_wcs(), np.empty((lon.size, 2))
         world[:, wcs.wcs.lng], world[:, wcs.wcs.lat] = lon.reshape(-1), lat.reshape(-1)
         pixels = wcs.wcs.s2p(world, 1)["pixcrd"]
-        if wcs.sip is not None:
-            # The SIP polynomials diverge far from the image, where it is enough to know that a point is outside.
+        if wcs.has_distortion:
+            # SIP polynomials diverge far from the image, where it is enough to know that a point is outside.
             middle = np.array(self.shape[::-1]) / 2
             near = np.flatnonzero((np.abs(pixels - middle) < 1.5 * middle + 16).all(axis=1))
             if near.size:
@@ -192,26 +219,21 @@ class WcsGrid(PixelGrid):
         return self._copies.wcs
 
     def _is_graticule(self) -> bool:
-        parameters = self.wcs.wcs
-        is_upright = parameters.lng == 0 and self._steps[0, 1] == self._steps[1, 0] == 0 and self.wcs.sip is None
-        return bool(self.projection in CYLINDRICAL and is_upright and abs(parameters.cel.euler[1]) < 1e-12)
+        return bool(self.projection in CYLINDRICAL and self._is_upright() and abs(self.wcs.wcs.cel.euler[1]) < 1e-12)
+
+    def _is_upright(self) -> bool:
+        """Return whether x and y are the axes of the projection's plane, without rotation or distortion."""
+        return bool(self.wcs.wcs.lng == 0 and self._steps[0, 1] == self._steps[1, 0] == 0 and not self.is_distorted)
+
+    @cached_property
+    def is_distorted(self) -> bool:
+        """Whether pixels do not map linearly to the plane. astropy applies some distortions, and wcslib the others."""
+        if self.wcs.has_distortion:
+            return True
+        pixels = np.array(self.shape[::-1]) * np.array([(0.1, 0.2), (0.5, 0.6), (0.9, 0.3)])
+        linear = (pixels - self.wcs.wcs.crpix) @ self._steps.T
+        return bool((np.abs(self.wcs.wcs.p2s(pixels, 1)["imgcrd"] - linear) > _ROUNDING * self.pixel_size).any())
 
     def _has_true_longitudes(self) -> bool:
         """Return whether x equals the longitude, which in CYP depends on a parameter."""
         return all(number != 2 or value == 1 for axis, number, value in self.wcs.wcs.get_pv() if axis == 2)
-
-
-def _parsed(owner: str, cards: list[Card]) -> Any:
-    from astropy.io.fits import Header
-    from astropy.wcs import WCS
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            wcs = WCS(Header.fromstring(format_header(cards)), naxis=2)
-            wcs.wcs.set()
-    except (ValueError, KeyError, TypeError, AttributeError, MemoryError) as error:  # astropy raises all of these
-        reason = str(error).strip().splitlines()[-1].strip(" .") if str(error).strip() else type(error).__name__
-        raise InputError(f"{owner} has a WCS that wcslib refuses: {reason}.") from error
-    if not wcs.has_celestial:
-        raise InputError(f"{owner} has no celestial WCS on its first two axes.")
-    return wcs

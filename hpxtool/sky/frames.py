@@ -1,5 +1,6 @@
 """Rotating positions, and the Stokes parameters Q and U, from one celestial frame to another."""
 
+import threading
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -22,9 +23,11 @@ _NAMED: dict[FrameName, SkyFrame] = {
     "earth": SkyFrame("earth"),
 }
 
+_ASTROPY_LOCK = threading.Lock()  # astropy.coordinates caches results in shared objects, and promises no thread safety
+
 
 def frame_named(name: FrameName | None, default: SkyFrame) -> SkyFrame:
-    return default if name is None else _NAMED[name]
+    return default if name is None or name == default.name == "earth" else _NAMED[name]
 
 
 def frame_title(frame: SkyFrame) -> str:
@@ -37,7 +40,7 @@ def frame_title(frame: SkyFrame) -> str:
 
 @dataclass(frozen=True)
 class Rotation:
-    """Converts positions from the frame `start` to the frame `end`."""
+    """Converts positions from the frame `start` to the frame `end`. On the Earth, only the kind of latitude changes."""
 
     start: SkyFrame
     end: SkyFrame
@@ -46,7 +49,7 @@ class Rotation:
     def between(cls, start: SkyFrame, end: SkyFrame, owner: str) -> "Rotation":
         """Return the rotation, or raise InputError if a frame is not tied to the stars. `owner` is the input's name."""
         rotation = cls(start, end)
-        for frame, other in ((start, end), (end, start)) if rotation else ():
+        for frame, other in ((start, end), (end, start)) if _canonical(start) != _canonical(end) else ():
             consequence = f"so it cannot be related to {frame_title(other)} coordinates"
             if frame.name is None:
                 raise InputError(f"{owner} has no known frame, {consequence}. Name its frame with --frame.")
@@ -61,7 +64,7 @@ class Rotation:
 
     def __bool__(self) -> bool:
         """Whether the two frames differ."""
-        return _canonical(self.start) != _canonical(self.end)
+        return _canonical(self.start) != _canonical(self.end) or self.start.ellipsoid != self.end.ellipsoid
 
     @cached_property
     def inverse(self) -> "Rotation":
@@ -76,6 +79,8 @@ class Rotation:
     def rotate_vectors(self, vectors: Array) -> Array:
         if not self:
             return vectors
+        if self.start.name == "earth":
+            return self._on_earth(vectors)
         flat = vectors.reshape(3, -1)
         # FK4 positions include the E-terms of aberration, which a matrix cannot remove.
         is_linear = "FK4" not in (_canonical(self.start)[1], _canonical(self.end)[1])
@@ -95,17 +100,27 @@ class Rotation:
     @cached_property
     def matrix(self) -> Array:
         """The rotation matrix. For FK4 it ignores the E-terms of aberration, which reach a third of an arcsecond."""
-        return self._by_astropy(np.eye(3))
+        return np.eye(3) if self.start.name == "earth" else self._by_astropy(np.eye(3))
 
     @cached_property
     def _end_pole(self) -> Array:
         return self.inverse.rotate_vectors(np.array([0.0, 0.0, 1.0]))
 
+    def _on_earth(self, vectors: Array) -> Array:
+        across = np.hypot(vectors[0], vectors[1])
+        latitudes = np.arctan2(vectors[2], across)
+        if self.start.ellipsoid:
+            latitudes = self.start.ellipsoid.to_geodetic(latitudes)
+        if self.end.ellipsoid:
+            latitudes = self.end.ellipsoid.to_authalic(latitudes)
+        scale = np.cos(latitudes) / np.where(across > 0, across, 1)
+        return np.array([vectors[0] * scale, vectors[1] * scale, np.sin(latitudes)])
+
     def _by_astropy(self, vectors: Array) -> Array:
         from astropy.coordinates import CartesianRepresentation
 
-        start, end = self._astropy_frames
-        with np.errstate(invalid="ignore"):
+        with _ASTROPY_LOCK, np.errstate(invalid="ignore"):
+            start, end = self._astropy_frames
             moved: Array = start.realize_frame(CartesianRepresentation(vectors)).transform_to(end).cartesian.xyz.value
             unit: Array = moved / np.sqrt((moved * moved).sum(axis=0))
         return unit

@@ -6,7 +6,8 @@ The pixel `(y, x)` covers y to y + 1 and x to x + 1, so its centre is at halves.
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from math import prod
+from functools import cached_property
+from math import prod, radians
 
 import numpy as np
 
@@ -24,6 +25,16 @@ class PixelGrid(ABC):
     """The typical side of a pixel, in degrees."""
     window: Window | None = None
     """The extent of an image. It is None for a HEALPix map."""
+
+    @property
+    def pixel_sides(self) -> tuple[float, float]:
+        """The shorter and the longer side of a typical pixel, in degrees."""
+        return self.pixel_size, self.pixel_size
+
+    @cached_property
+    def mean_pixel_area(self) -> float:
+        """The mean solid angle of the pixels, in steradians."""
+        return radians(self.pixel_size) ** 2
 
     @abstractmethod
     def directions(self, ys: Array, xs: Array) -> Directions:

@@ -74,7 +74,7 @@ class RegionSettings:
             return discs.enclosing().to_degrees(Rotation.between(sky.frame, frame, sky.name))
         if self.region is None:
             return None
-        region_frame = frame_named(self.region_frame, frame)
+        region_frame = frame_named(self.region_frame, frame).geodetic
         lon, lat, radius = self._parse_region(hours=region_frame.name == "equatorial")
         lons, lats = Rotation.between(region_frame, frame, sky.name).of_degrees(np.array([lon]), np.array([lat]))
         return lons.item(), lats.item(), radius

@@ -1,5 +1,6 @@
 """`ArrayMap`, a map that is stored as N-dimensional arrays, and its conversion to a `SkyMap`."""
 
+import re
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,17 +11,24 @@ from typing import cast, get_args
 import numpy as np
 
 from hpxtool.choices import Kind, Ordering
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, short_list
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.chunk_cache import CachedVariable, ChunkCache
-from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, SCALE_ATTRIBUTES, Encoding, ensure_fill_value
+from hpxtool.formats.arrays.encoding import (
+    FILL_ATTRIBUTES,
+    SCALE_ATTRIBUTES,
+    Encoding,
+    ensure_fill_value,
+    warn_of_doubtful_range,
+    with_default_fill,
+)
 from hpxtool.formats.arrays.plane_sources import SourceDecoding, StoredPlane, load_plane_source, make_plane_source
 from hpxtool.formats.arrays.variables import Attributes, Variable
 from hpxtool.formats.read_options import ReadOptions, choose_columns
 from hpxtool.headers.frames import with_frame
 from hpxtool.limits import MAX_ARRAY_PLANES
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, is_plain_nan, table_to_image
-from hpxtool.model.selection import selected_spans
+from hpxtool.model.selection import notes_on_indices, selected_spans
 from hpxtool.model.skymap import Axis, Column, Field, Plane, SkyFrame, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
@@ -110,7 +118,12 @@ def arrays_to_map(
     if empty := [dim for dim, length in lengths.items() if not length]:
         raise InputError(f"{arrays.owner} holds no values: its axis {empty[0]} has length 0.")
     spans = selected_spans(arrays.owner, lengths, options.selection)
+    index_notes = notes_on_indices([_axis(arrays, dim, range(lengths[dim])) for dim in spans], options.selection)
     arrays = replace(arrays.cut(spans), frame=frame)
+    if not options.describes_only:
+        arrays = replace(arrays, values=list(map(with_default_fill, arrays.values)))
+    for variable in arrays.values:
+        warn_of_doubtful_range(arrays.owner, variable)
     axes = {dim: _axis(arrays, dim, spans.get(dim, range(length))) for dim, length in lengths.items()}
     count = sum(prod(arrays.leading(variable).values()) for variable in arrays.values)
     only_first = not options.reads_every_plane and count > _MANY_PLANES and make_source is None
@@ -128,7 +141,9 @@ def arrays_to_map(
     index = Field("PIXEL", "K") if arrays.arrangement.is_partial else None
     sky = SkyMap(arrays.owner, form, arrays.arrangement.nside, ordering, frame, columns, index, is_selected=True)
     cards = with_frame(frame, [], [])[1]
-    return replace(sky, table_cards=cards, lists_blanks=index is not None)
+    zeros = [each.name for each in arrays.values if "zarr" in each.storage and each.attributes.get("_FillValue") == 0]
+    zero_note = f"In {short_list(zeros, 8)}, 0 is the fill value, so each 0 is a blank." if zeros else ""
+    return replace(sky, table_cards=cards, lists_blanks=index is not None).with_notes(zero_note, *index_notes)
 
 
 def unchanged_arrays(sky: SkyMap) -> ArrayMap | None:
@@ -198,7 +213,7 @@ def _columns(
             comment=variable.get_text("long_name"),
             scaling=declaration.source_scaling,
             null=declaration.source_null,
-            kind=_kind(variable, arrays.frame),
+            kind=stated_kind(variable, arrays),
             variable=variable,
             arrays=arrays,
             record=record,
@@ -222,23 +237,48 @@ def _as_listed(convert: Callable[[Array], Array], dtype: DType, stored: Array) -
     return values
 
 
-def _kind(variable: Variable, frame: SkyFrame) -> Kind | None:
+def stated_kind(variable: Variable, arrays: ArrayMap) -> Kind | None:
+    """Return the kind of a variable, if its attributes or its frame decide it."""
     if variable.get_text(KIND_ATTRIBUTE) in get_args(Kind):
         return cast(Kind, variable.get_text(KIND_ATTRIBUTE))
-    if variable.get_text("standard_name") == "cell_area":
+    if variable.get_text("standard_name") == "cell_area" or _is_summed_over_area(variable, arrays.sky_dims):
         return "amount"
     if "flag_meanings" in variable.attributes and variable.dtype.kind in "iu":
         return "flags"
     # On the Earth, u is a wind and q is a humidity, and not Stokes parameters.
     is_like_stokes = any(word.rstrip("0123456789") in ("q", "u") for word in variable.name.lower().split("_"))
-    return "other" if frame.name == "earth" and is_like_stokes else None
+    return "other" if arrays.frame.name == "earth" and is_like_stokes else None
+
+
+def _is_summed_over_area(variable: Variable, sky_dims: tuple[str, ...]) -> bool:
+    """Return whether cell_methods sums over the area, or over each dimension of the sky, as in "lat: lon: sum"."""
+    text = re.sub(r"\([^)]*\)", "", variable.get_text("cell_methods"))
+    methods = {
+        name: method for names, method in re.findall(r"((?:\w+: *)+)(\w+)", text) for name in re.findall(r"\w+", names)
+    }
+    return any(
+        all(methods.get(name) == "sum" for name in names) for names in (("area",), sky_dims, ("latitude", "longitude"))
+    )
+
+
+def _labels(arrays: ArrayMap, dim: str) -> tuple[str, ...]:
+    """Return the text of a dimension's coordinate, if that is text."""
+    for variable in arrays.others:
+        if variable.name == dim and variable.dims[:1] == (dim,) and variable.dtype.kind in "OUS":
+            # Classic netCDF stores each text as a row of single characters.
+            rows = variable.read().reshape(variable.shape[0], -1).tolist()
+            return tuple(
+                "".join(each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in row)
+                for row in rows
+            )
+    return ()
 
 
 def _axis(arrays: ArrayMap, dim: str, span: range) -> Axis:
     others = {each.name: each for each in arrays.others if each.is_numeric and each.nbytes <= _MAX_COORDINATE_BYTES}
     coordinate = others.get(dim)
     if coordinate is None or coordinate.dims != (dim,) or coordinate.dtype.kind not in "iuf":
-        return Axis(dim, len(span), first=span.start)
+        return Axis(dim, len(span), first=span.start, labels=_labels(arrays, dim))
     edges = others.get(coordinate.get_text("bounds"))
     values = Encoding.from_variable(arrays.owner, coordinate).apply_scaling(coordinate.read())
     has_bounds = edges is not None and edges.shape == (len(span), 2)

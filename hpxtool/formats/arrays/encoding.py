@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, warn
 from hpxtool.fits.tables import code_of
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, unused_value
@@ -16,12 +16,14 @@ from hpxtool.model.skymap import Column, Scaling
 from hpxtool.types import Array, DType
 
 FILL_ATTRIBUTES = ("_FillValue", "missing_value")
+RANGE_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
 SCALE_ATTRIBUTES = ("scale_factor", "add_offset")
 
 # These floats are blanks even if no attribute says so: netCDF's default fill value, and HEALPix's UNSEEN in double
 # and in single precision. All of them exceed _HUGE in magnitude.
 _IMPLICIT_FILL_VALUES = (9.969209968386869e36, UNSEEN, float(np.float32(UNSEEN)))
 _HUGE = 1e30
+_MAX_SEARCHED_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Encoding:
     scaling: Scaling
     fill_values: tuple[Any, ...]
     """The stored values, other than NaN, that the attributes declare to be blanks."""
+    valid_range: tuple[Any, Any] | None = None
+    """The lowest and the highest stored value that is not a blank."""
 
     @classmethod
     def from_variable(cls, input_name: str, variable: Variable) -> "Encoding":
@@ -52,14 +56,25 @@ class Encoding:
         scaling = Scaling() if (scale, offset) == (1, 0) else Scaling(scale, offset)
         declared = [value for name in FILL_ATTRIBUTES for value in np.ravel(attributes.get(name, [])).tolist()]
         cast_values = [cast_fill_value(variable.dtype, value) for value in declared]
-        return cls(variable.dtype, scaling, tuple(dict.fromkeys(value for value in cast_values if value is not None)))
+        fill_values = tuple(dict.fromkeys(value for value in cast_values if value is not None))
+        return cls(variable.dtype, scaling, fill_values, _valid_range(variable))
 
     @property
     def blank(self) -> Any:
         """The value to store for a pixel without data."""
         if self.fill_values:
             return self.fill_values[0]
-        return np.nan if self.dtype.kind in "fc" else 0
+        if self.dtype.kind in "fc":
+            return np.nan
+        if self.valid_range is None:
+            return 0
+        limits = np.iinfo(self.dtype)
+        return self.dtype.type(limits.min if self.valid_range[0] > limits.min else limits.max)
+
+    @property
+    def has_blank_values(self) -> bool:
+        """Whether the attributes declare any stored values to be blanks."""
+        return bool(self.fill_values) or self.valid_range is not None
 
     @property
     def physical_dtype(self) -> DType:
@@ -80,6 +95,8 @@ class Encoding:
         with np.errstate(invalid="ignore"):
             if values.dtype.kind == "f" and values.itemsize > 2 and values.size and _has_huge_value(values):
                 fill_values += _IMPLICIT_FILL_VALUES
+            if self.valid_range and (is_invalid := self._is_invalid(values)).any():
+                values = np.where(is_invalid, values.dtype.type(np.nan), values)
             for fill_value in fill_values:
                 is_blank = values == values.dtype.type(fill_value)
                 if is_blank.any():
@@ -110,9 +127,9 @@ class Encoding:
 
     @cached_property
     def source_null(self) -> int | None:
-        if self.source_dtype.kind == "f" or not self.fill_values:
+        if self.source_dtype.kind == "f" or not self.has_blank_values:
             return None
-        return int(self.to_source_values(np.array([self.fill_values[0]], self.dtype))[0])
+        return int(self.to_source_values(np.array([self.blank], self.dtype))[0])
 
     def to_source_values(self, stored: Array) -> Array:
         """Return values that can be cast to `source_dtype`, with NaN or `source_null` for each blank."""
@@ -124,15 +141,89 @@ class Encoding:
         return values
 
     def _merge_fill_values(self, stored: Array) -> Array:
-        """Replace every fill value by the first."""
+        """Replace every fill value, and every invalid value, by `blank`."""
+        if self.valid_range:
+            stored = np.where(self._is_invalid(stored), self.blank, stored)
         if len(self.fill_values) <= 1:
             return stored
         return np.where(np.isin(stored, self.fill_values), self.fill_values[0], stored)
+
+    def _is_invalid(self, stored: Array) -> Array:
+        assert self.valid_range is not None
+        is_invalid: Array = (stored < self.valid_range[0]) | (stored > self.valid_range[1])
+        return is_invalid
 
     @property
     def _needs_fits_offset(self) -> bool:
         """Whether the type is int8, uint16, uint32 or uint64, which FITS stores only with an offset."""
         return self.dtype.kind == ("i" if self.dtype.itemsize == 1 else "u")
+
+
+def _valid_range(variable: Variable) -> tuple[Any, Any] | None:
+    """Return the valid range as netCDF4 applies it: to stored values, if their type holds its limits exactly."""
+    if not variable.masks_invalid or variable.dtype.kind not in "iuf":
+        return None
+
+    def limits(name: str) -> list[Any]:
+        given = np.ravel(variable.attributes.get(name, [])).tolist()
+        cast_values = [cast_fill_value(variable.dtype, value) for value in given]
+        return cast_values if [value if value is None else value.item() for value in cast_values] == given else []
+
+    whole = (
+        (-np.inf, np.inf)
+        if variable.dtype.kind == "f"
+        else (np.iinfo(variable.dtype).min, np.iinfo(variable.dtype).max)
+    )
+    found = limits("valid_range")
+    if len(found) != 2:
+        found = [(limits(name) or [default])[0] for name, default in zip(RANGE_ATTRIBUTES, whole, strict=False)]
+    return None if tuple(found) == whole else (found[0], found[1])
+
+
+def warn_of_doubtful_range(input_name: str, variable: Variable) -> None:
+    """Warn if a valid range seems to be in physical units, although CF and netCDF4 apply it to the packed values."""
+    encoding = Encoding.from_variable(input_name, variable)
+    given = (np.asarray(variable.attributes.get(name, 0)) for name in RANGE_ATTRIBUTES)
+    if (
+        encoding.valid_range
+        and encoding.scaling
+        and variable.dtype.kind != "f"
+        and any(each.dtype.kind == "f" for each in given)
+    ):
+        warn(
+            f"{variable.name} in {input_name} is packed into integers, but its valid range is given as floats. The "
+            "range is applied to the packed values, as netCDF4 does. If it is in physical units, remove it."
+        )
+
+
+def with_declared_sign(variable: Variable) -> Variable:
+    """Apply the attribute _Unsigned, by which a format that lacks some integer types gives the true sign."""
+    kind = {"true": "u", "false": "i"}.get(str(variable.attributes.get("_Unsigned")).lower())
+    if kind is None or variable.dtype.kind not in "iu":
+        return variable
+    attributes, dtype = variable.attributes_except("_Unsigned"), np.dtype(f"{kind}{variable.dtype.itemsize}")
+    if dtype == variable.dtype:
+        return replace(variable, attributes=attributes)
+    for name in attributes.keys() & {*FILL_ATTRIBUTES, *RANGE_ATTRIBUTES}:
+        given = np.asarray(attributes[name])
+        if given.dtype.kind in "iu" and np.array_equal(given.astype(variable.dtype), given):
+            attributes[name] = given.astype(dtype)[()]
+    return replace(variable, dtype=dtype, attributes=attributes, default_fill=None)
+
+
+def with_default_fill(variable: Variable) -> Variable:
+    """Declare netCDF's default fill value as the _FillValue of integers that contain it, or are too large to search.
+
+    Declaring it for all integers would make xarray and astropy read complete data as floats.
+    """
+    fill = variable.default_fill
+    if fill is None:
+        return variable
+    if variable.nbytes <= _MAX_SEARCHED_BYTES and not any(
+        (values == fill).any() for _, values in variable.read_chunks()
+    ):
+        return variable
+    return replace(variable, attributes={**variable.attributes, "_FillValue": variable.dtype.type(fill)})
 
 
 def cast_fill_value(dtype: DType, value: Any) -> Any:

@@ -44,6 +44,10 @@ class Variable:
     """Whether the file is stored in exactly these chunks, each of which must be decompressed whole."""
     is_memory_mapped: bool = False
     """Whether blocks are views of a memory map, and so are not worth caching."""
+    default_fill: int | None = None
+    """The integer that netCDF reads where nothing was written, if no _FillValue replaces it."""
+    masks_invalid: bool = False
+    """Whether values outside the valid range are blanks. They are for netCDF4, but not for xarray, which reads Zarr."""
     region_shape: Shape | None = None
     """For an output variable: the shape of the regions whose blocks all read the same input chunks.
 
@@ -89,6 +93,10 @@ class Variable:
         """Return the text of an attribute, or "" if the attribute is missing or is not text."""
         value = self.attributes.get(attribute)
         return value.strip() if isinstance(value, str) else ""
+
+    def names_in(self, attribute: str) -> list[str]:
+        """Return the variables that an attribute lists, without the paths of their groups."""
+        return [path.rpartition("/")[2] for path in self.get_text(attribute).split()]
 
     def attributes_except(self, *names: str) -> dict[str, Any]:
         return {key: value for key, value in self.attributes.items() if key not in names}
@@ -136,10 +144,14 @@ class Dataset:
     def inherit_from(self, parent: "Dataset") -> "Dataset":
         """Return this group with the attributes, scalars and matching coordinates of its parent group added."""
         used_dims = {pair for child in self.variables.values() for pair in zip(child.dims, child.shape, strict=True)}
+        named = {name for child in self.variables.values() for name in child.names_in("coordinates")}
         inherited = {
             name: variable
             for name, variable in parent.variables.items()
-            if not variable.dims or (variable.dims == (name,) and (name, *variable.shape) in used_dims)
+            if used_dims.issuperset(variable.lengths.items())
+            and (
+                variable.dims in ((), (name,)) or name in named or variable.get_text("standard_name") == "healpix_index"
+            )
         }
         return Dataset({**inherited, **self.variables}, {**parent.attributes, **self.attributes})
 

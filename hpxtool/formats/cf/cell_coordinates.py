@@ -1,5 +1,6 @@
 """The coordinates of a dataset's cells: their HEALPix indices, and their longitudes and latitudes."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -68,7 +69,8 @@ def is_position(variable: Variable, direction: str) -> bool:
     """Return whether a variable holds longitudes (direction "east") or latitudes (direction "north")."""
     names, units = _NAMES[direction], variable.get_text("units").lower()
     is_named = variable.name.lower() in names or variable.get_text("standard_name") == names[1]
-    return variable.dtype.kind in "iuf" and (is_named or units in (f"degree_{direction}", f"degrees_{direction}"))
+    has_units = re.fullmatch(rf"degrees?[_ ]?({direction}|{direction[0]})", units) is not None
+    return variable.dtype.kind in "iuf" and (is_named or has_units)
 
 
 def positions_along(dim: str, variables: Iterable[Variable]) -> tuple[Variable, Variable] | None:

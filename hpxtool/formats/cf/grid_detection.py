@@ -16,7 +16,9 @@ from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import ordering_for_faces, ordering_from_options
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Variable
 from hpxtool.formats.cf import cell_coordinates
+from hpxtool.formats.cf.ellipsoids import read_ellipsoid
 from hpxtool.formats.read_options import ReadOptions
+from hpxtool.geometry.ellipsoid import Ellipsoid
 from hpxtool.geometry.face_arrays import canonical_orientation
 from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
 from hpxtool.limits import MAX_NSIDE
@@ -51,8 +53,7 @@ class GridDeclaration:
     dim: str | None = None
     index: str | None = None
     """The name of the coordinate that numbers the cells."""
-    ellipsoid: Any = None
-    """The name or parameters of the ellipsoid, unless the grid is on a sphere."""
+    ellipsoid: Ellipsoid | None = None
 
 
 def declaration_for(owner: str, dataset: Dataset, variable: Variable) -> GridDeclaration | None:
@@ -107,8 +108,7 @@ def _parse_declaration(owner: str, attributes: Attributes) -> GridDeclaration:
         if len(set(found.values())) > 1:
             stated = " and ".join(f"{key} = {given[key]}" for key in found)
             raise InputError(f"{owner} has {stated}, which contradict each other. Fix its attributes.")
-    shape = given.get("ellipsoid", given.get("reference_ellipsoid_name", given.get("inverse_flattening") or "sphere"))
-    ellipsoid = None if any(word in str(shape).lower() for word in ("sphere", "radius")) else shape
+    ellipsoid = read_ellipsoid(owner, given)
     return GridDeclaration(next(iter(nsides.values()), None), next(iter(schemes.values()), None), ellipsoid=ellipsoid)
 
 
@@ -166,14 +166,31 @@ def sky_dimensions_of(owner: str, dataset: Dataset, variable: Variable, options:
         if len(square) == 2:
             return SkyDimensions((face, *square), tuple(lengths[dim] for dim in (face, *square)), declared)
     dim = _cell_dim(dataset, variable, declared)
-    return None if dim is None else SkyDimensions((dim,), (lengths[dim],), declared)
+    if dim is None:
+        return None
+    if len(indices := _marked_indices(dataset, dim)) > 1 and not (declared and declared.index):
+        declared = replace(declared or GridDeclaration(), index=_named_index(owner, variable, indices))
+    return SkyDimensions((dim,), (lengths[dim],), declared)
+
+
+def _named_index(owner: str, variable: Variable, indices: list[Variable]) -> str:
+    """Choose among several coordinates that number the cells."""
+    names = [each.name for each in indices if each.name in variable.names_in("coordinates")]
+    names = names or [each.name for each in indices if each.is_dimension_coordinate]
+    candidates = [each for each in indices if each.name in names] or indices
+    if not all(np.array_equal(each.read(), candidates[0].read()) for each in candidates[1:]):
+        raise InputError(
+            f"{owner} numbers its cells differently in {' and '.join(each.name for each in candidates)}. Name just one "
+            f"of them in the attribute `coordinates` of {variable.name}."
+        )
+    return candidates[0].name
 
 
 def _cell_dim(dataset: Dataset, variable: Variable, declared: GridDeclaration | None) -> str | None:
     lengths = dict(zip(variable.dims, variable.shape, strict=True))
     if declared and declared.dim:
         return declared.dim if declared.dim in lengths else None
-    if numbered := [dim for dim in lengths if _marked_index(dataset, dim)]:
+    if numbered := [dim for dim in lengths if _marked_indices(dataset, dim)]:
         return numbered[-1]
     possible = [dim for dim in lengths if not _is_other_axis(dataset.variables.get(dim), dim)]
     named = [dim for dim in possible if dim.lower() in _CELL_DIMS and (dim != "x" or "y" not in lengths)]
@@ -194,9 +211,9 @@ def _is_other_axis(coordinate: Variable | None, dim: str) -> bool:
     return is_angle or " since " in coordinate.get_text("units") or coordinate.dtype.kind not in "iuf"
 
 
-def _marked_index(dataset: Dataset, dim: str) -> Variable | None:
+def _marked_indices(dataset: Dataset, dim: str) -> list[Variable]:
     along = (each for each in dataset.variables.values() if each.dims == (dim,))
-    return next((each for each in along if each.get_text("standard_name") == "healpix_index"), None)
+    return [each for each in along if each.get_text("standard_name") == "healpix_index"]
 
 
 def own_attributes(dataset: Dataset, sky_dims: SkyDimensions) -> Attributes:
@@ -253,7 +270,7 @@ def _index(owner: str, dataset: Dataset, dim: str, declared: GridDeclaration) ->
         raise InputError(f"{owner} says that {declared.index} numbers its cells, but has no such variable.")
     named = (dataset.variables.get(name) for name in (declared.index or "", dim, "cell_ids"))
     found = [each for each in named if each and each.dims == (dim,)]
-    return found[0] if declared.index and found else _marked_index(dataset, dim) or next(iter(found), None)
+    return found[0] if declared.index and found else next(iter(_marked_indices(dataset, dim) or found), None)
 
 
 def _is_counting(index: Variable) -> bool:
@@ -271,9 +288,10 @@ def _ordering(
     options: ReadOptions,
     notes: list[str],
 ) -> Ordering:
-    if options.ordering:
-        return options.ordering
     stated = cast(Ordering | None, sky_dims.declaration and sky_dims.declaration.scheme)
+    if options.ordering:
+        options.check_ordering(owner, stated)
+        return options.ordering
     positions = cell_coordinates.positions_along(sky_dims.dims[0], dataset.variables.values())
     is_in_range = indices is None or (indices.min() >= 0 and indices.max() < pixel_count(nside))
     if positions is None or not is_in_range:

@@ -12,6 +12,7 @@ from hpxtool.formats.arrays.plane_sources import load_plane_source
 from hpxtool.formats.arrays.variables import Dataset, Variable
 from hpxtool.formats.cf import frame_and_header
 from hpxtool.formats.cf.cell_coordinates import graticule_of, is_position
+from hpxtool.formats.cf.ellipsoids import ellipsoid_attributes
 from hpxtool.formats.cf.grid_detection import (
     DatasetGrid,
     SkyDimensions,
@@ -26,7 +27,10 @@ from hpxtool.model.skymap import Field, SkyMap
 _REFERENCES = ("coordinates", "bounds", "climatology")
 _listed = partial(short_list, most=8)
 
-_ELLIPSOID_NOTE = "The grid is on an ellipsoid, so its latitudes are authalic: up to 0.13 degrees from geodetic ones."
+_ELLIPSOID_NOTE = (
+    "The grid is on an ellipsoid. Positions and regions are taken as geodetic, but the latitudes of an exact image or "
+    "a HiPS are authalic, which differs by up to 0.13 degrees."
+)
 
 
 def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset]], options: ReadOptions) -> SkyMap:
@@ -65,7 +69,7 @@ def has_map(owner: str, dataset: Dataset, options: ReadOptions) -> bool:
 def coordinate_names(dataset: Dataset) -> set[str]:
     variables = dataset.variables.values()
     lists = [dataset.attributes.get("coordinates"), *(each.get_text(key) for each in variables for key in _REFERENCES)]
-    named = {name for text in lists if isinstance(text, str) for name in text.split()}
+    named = {path.rpartition("/")[2] for text in lists if isinstance(text, str) for path in text.split()}
     return named | {each.name for each in variables if each.dims == (each.name,)}
 
 
@@ -104,25 +108,25 @@ def _read(
         owner, dataset, sky_dims, grid, values, skipped=set(dims_by_variable), is_all=not options.columns
     )
     frame = frame_and_header.read_frame(owner, own_attributes(dataset, sky_dims), options)
+    if frame.name == "earth" and sky_dims.declaration:
+        frame = replace(frame, ellipsoid=sky_dims.declaration.ellipsoid)
     maker = partial(load_plane_source, grid.multi_order.nside, grid.multi_order.levels) if grid.multi_order else None
     sky = arrays_to_map(arrays, options, form=_form(kind, grid), ordering=grid.ordering, frame=frame, make_source=maker)
     if grid.multi_order:
         sky = replace(sky, is_multi_order=True, index=None if grid.multi_order.is_complete else sky.index)
     elif grid.was_partial:
         sky = replace(sky, index=Field("PIXEL", "K"))
-    if zeros := [each.name for each in values if "zarr" in each.storage and each.attributes.get("_FillValue") == 0]:
-        notes.append(f"In {_listed(zeros)}, 0 is the fill value, so each 0 is a blank.")
     as_axes = {
         name
         for each in arrays.others
-        if each.dims == (each.name,) and each.is_numeric
+        if each.dims == (each.name,) and each.dtype.kind not in "mMV"
         for name in (each.name, each.get_text("bounds"))
     }
     if off_sky := [each.name for each in arrays.others if each.name not in as_axes]:
         notes.append(
             f"These variables are not on the sky, so only a netCDF or Zarr output keeps them: {_listed(off_sky)}."
         )
-    notes += [_ELLIPSOID_NOTE] if sky_dims.declaration and sky_dims.declaration.ellipsoid else []
+    notes += [_ELLIPSOID_NOTE] if frame.ellipsoid else []
     return frame_and_header.with_cards(sky, dataset.attributes).with_notes(*notes, *grid.notes)
 
 
@@ -151,8 +155,8 @@ def _collect_arrays(
     others = [each for each in kept if set(sky_dims.dims).isdisjoint(each.dims)]
     values, on_sky = ([each.move_dims_last(sky_dims.dims) for each in group] for group in (values, on_sky))
     mapping = dataset.variables.get(mapping_name or "")
-    if mapping is None and sky_dims.declaration and sky_dims.declaration.ellipsoid:
-        mapping = Variable.from_array("crs", (), np.zeros((), np.int32), {"ellipsoid": sky_dims.declaration.ellipsoid})
+    if mapping is None and (ellipsoid := sky_dims.declaration and sky_dims.declaration.ellipsoid):
+        mapping = Variable.from_array("crs", (), np.zeros((), np.int32), ellipsoid_attributes(ellipsoid))
     arrays = ArrayMap(owner, grid.arrangement, sky_dims.dims, values, on_sky, others, dataset.attributes)
     return replace(arrays, mapping=mapping, index=grid.index)
 

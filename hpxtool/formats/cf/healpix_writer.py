@@ -9,13 +9,21 @@ from typing import Any
 import numpy as np
 
 from hpxtool.formats.arrays.arrangement import Arrangement
-from hpxtool.formats.arrays.array_map import ABSENT_ATTRIBUTE, KIND_ATTRIBUTE, ArrayMap, VariableField, unchanged_arrays
-from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, SCALE_ATTRIBUTES, Encoding, output_dtype
+from hpxtool.formats.arrays.array_map import (
+    ABSENT_ATTRIBUTE,
+    KIND_ATTRIBUTE,
+    ArrayMap,
+    VariableField,
+    stated_kind,
+    unchanged_arrays,
+)
+from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, RANGE_ATTRIBUTES, SCALE_ATTRIBUTES, Encoding, output_dtype
 from hpxtool.formats.arrays.output_blocks import column_groups_of, rearranged_variable, variable_from_sources
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, contiguous_chunks
 from hpxtool.formats.cf import frame_and_header
+from hpxtool.formats.cf.ellipsoids import ELLIPSOID_ATTRIBUTES, ellipsoid_attributes
 from hpxtool.formats.cf.grid_detection import LEVEL_KEYS, NSIDE_KEYS, ORIENTATION, SCHEME_KEYS, WAS_PARTIAL
-from hpxtool.formats.cf.names import with_legal_names, without_dangling_names
+from hpxtool.formats.cf.names import CONVENTION, with_legal_names, without_dangling_names
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
 from hpxtool.geometry.ranges import range_to_array
 from hpxtool.model.blanks import unused_value
@@ -26,7 +34,7 @@ from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 
 # These attributes describe the old stored values, and may be wrong for new values.
-_OUTDATED = (*FILL_ATTRIBUTES, *SCALE_ATTRIBUTES, "valid_min", "valid_max", "valid_range", "actual_range")
+_OUTDATED = (*FILL_ATTRIBUTES, *SCALE_ATTRIBUTES, *RANGE_ATTRIBUTES, "actual_range")
 _FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 
 
@@ -59,6 +67,8 @@ def axis_names(sky: SkyMap) -> dict[Axis, str]:
 
 def axis_variables(names: dict[Axis, str]) -> Iterator[Variable]:
     for axis, name in names.items():
+        if axis.labels:
+            yield Variable.from_array(name, (name,), np.array(axis.labels, object), {})
         if axis.values is None:
             continue
         attributes = dict(axis.attributes) | ({"units": axis.unit} if axis.unit else {})
@@ -74,6 +84,8 @@ def _variable_attributes(column: Column, dtype: DType) -> dict[str, Any]:
         attributes = dict(
             field.variable.attributes_except(*_OUTDATED, *(_FLAG_ATTRIBUTES if dtype.kind == "f" else ()))
         )
+        if field.kind and field.kind != stated_kind(field.variable, field.arrays):
+            attributes[KIND_ATTRIBUTE] = field.kind
     else:
         attributes = {"long_name": field.comment} if field.comment else {}
         # A logical column that has blanks is stored as bytes.
@@ -111,7 +123,6 @@ def _encode_columns(columns: list[Column], pixels: int) -> tuple[list[Source], D
     return [column.source for column in columns], dtype, attributes
 
 
-_CONVENTION = "CF-1.13"
 _OLD_GRID_ATTRIBUTES = ("dggs", "zarr_conventions", "healpix_nside", "healpix_order", "healpix_level", "CDI_grid_type")
 
 
@@ -194,8 +205,11 @@ def _mapping(sky: SkyMap, arrays: ArrayMap | None) -> Variable:
     attributes["grid_mapping_name"] = "healpix"
     if is_power_of_two(sky.nside):
         attributes |= {"refinement_level": np.int32(sky.nside.bit_length() - 1), "indexing_scheme": sky.ordering}
-    else:  # CF can state only a level, and so only a power of two
-        attributes |= {"healpix_nside": np.int32(sky.nside), "healpix_order": sky.ordering}
+    # CDO 2.1 reads only these two. They also serve an nside that is not a power of two, which CF cannot state.
+    attributes |= {"healpix_nside": np.int32(sky.nside), "healpix_order": sky.ordering}
+    if (arrays and arrays.frame.ellipsoid) != sky.frame.ellipsoid:
+        attributes = {key: value for key, value in attributes.items() if key not in ELLIPSOID_ATTRIBUTES}
+        attributes |= ellipsoid_attributes(sky.frame.ellipsoid) if sky.frame.ellipsoid else {}
     return Variable.from_array(old.name if old else "crs", (), np.zeros((), np.int32), attributes)
 
 
@@ -247,7 +261,7 @@ def _attributes(sky: SkyMap, arrays: ArrayMap | None, arrangement: Arrangement, 
     outdated = (*_OLD_GRID_ATTRIBUTES, *frame_and_header.FRAME_ATTRIBUTES, ORIENTATION, WAS_PARTIAL)
     attributes = {key: value for key, value in (arrays.attributes if arrays else {}).items() if key not in outdated}
     others = re.sub(r"CF-[\d.]+[ ,]*", "", str(attributes.get("Conventions", "")))
-    attributes["Conventions"] = f"{_CONVENTION} {others}".strip(" ,")
+    attributes["Conventions"] = f"{CONVENTION} {others}".strip(" ,")
     # If the mapping is named here, xarray keeps it with each variable. CDO would warn if it were in a variable's own
     # coordinates.
     attributes["coordinates"] = " ".join(dict.fromkeys([*str(attributes.get("coordinates", "")).split(), mapping]))

@@ -127,7 +127,7 @@ def _grid(owner: str, lons: _EvenAxis, lats: _EvenAxis, frame: SkyFrame) -> WcsG
     wcs: dict[str, str | float] = {"CTYPE1": f"{lon_name}-CAR", "CTYPE2": f"{lat_name}-CAR"}
     wcs |= {"CRPIX1": middle + 1, "CRVAL1": (lons.first + middle * lons.step) % 360, "CDELT1": lons.step}
     wcs |= {"CRPIX2": 1 - lats.first / lats.step, "CRVAL2": 0.0, "CDELT2": lats.step * _INSET}
-    return WcsGrid(owner, cards_of(wcs) + system_cards(frame), (lats.length, lons.length))
+    return WcsGrid.of_cards(owner, cards_of(wcs) + system_cards(frame), (lats.length, lons.length))
 
 
 def _with_header(attributes: Attributes) -> Attributes:

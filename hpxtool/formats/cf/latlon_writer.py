@@ -11,9 +11,11 @@ import numpy as np
 from hpxtool.choices import Kind
 from hpxtool.formats.arrays.array_map import KIND_ATTRIBUTE, ArrayMap, VariableField
 from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, SCALE_ATTRIBUTES
+from hpxtool.formats.arrays.variables import Variable
+from hpxtool.formats.cf.ellipsoids import ellipsoid_attributes
 from hpxtool.formats.cf.frame_and_header import frame_attributes
-from hpxtool.formats.cf.names import legal_name
-from hpxtool.formats.cf.netcdf_writer import NetcdfFile, create_netcdf
+from hpxtool.formats.cf.names import CONVENTION, legal_name
+from hpxtool.formats.cf.netcdf_writer import NetcdfFile, create_netcdf, with_typed_attributes
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import ordered_map
@@ -55,6 +57,7 @@ class _LatLonWriter:
 
     def __init__(self, file: NetcdfFile, sky: SkyMap, grid: WcsGrid, methods: list[ColumnMethod]) -> None:
         self._file = file
+        self._mapping: dict[str, str] = {}
         self._names = {"lat", "lon", "lat_bnds", "lon_bnds", "bnds"}
         file.set_attributes(_global_attributes(sky))
         file.add_dimension("bnds", 2)
@@ -70,6 +73,7 @@ class _LatLonWriter:
         dimensions = {axis: self._add_axis(axis) for axis in sky.axes}
         if isinstance(field := sky.columns[0].field, VariableField):
             self._add_others(field.arrays)
+            self._add_ellipsoid(field.arrays)
         kinds = {id(column): method.kind for column, method in zip(sky.columns, methods, strict=True)}
         self._variable_names: dict[int, str] = {}
         for planes in sky.variables():
@@ -97,7 +101,9 @@ class _LatLonWriter:
 
     def _add_axis(self, axis: Axis) -> str:
         name = self._new_name(axis.name)
-        if axis.values is None:
+        if axis.labels:
+            self._file.copy_variable(Variable.from_array(name, (name,), np.array(axis.labels, object), {}))
+        elif axis.values is None:
             self._file.add_dimension(name, axis.length)
         else:
             self._add_coordinate(name, axis.values, axis.bounds, {**axis.attributes, "units": axis.unit})
@@ -105,13 +111,22 @@ class _LatLonWriter:
 
     def _add_others(self, arrays: ArrayMap) -> None:
         """Copy the input's variables that are neither on the sky nor an axis, such as the height of a measurement."""
-        for other in arrays.others:
-            if other.is_numeric and other.name not in self._names and set(other.dims) <= self._file.dimensions:
-                name, dtype = self._new_name(other.name), np.dtype("i1") if other.dtype.kind == "b" else other.dtype
-                self._file.add_variable(name, dtype, other.dims, other.attributes.get("_FillValue"))
-                self._file.write(name, other.read())
-                packing = {key: other.attributes[key] for key in SCALE_ATTRIBUTES if key in other.attributes}
-                self._file.set_attributes(_kept_attributes(other.attributes_except("bounds")) | packing, name)
+        others = [
+            each for each in arrays.others if each.dtype.kind not in "cV" and each.name not in self._file.variables
+        ]
+        axis_bounds = {each.get_text("bounds") for each in arrays.others if each.name in self._file.variables}
+        for other in others:
+            if other.name not in axis_bounds and not {"lat", "lon"} & {other.name, *other.dims}:
+                self._names.add(other.name)
+                self._file.copy_variable(other)
+
+    def _add_ellipsoid(self, arrays: ArrayMap) -> None:
+        if arrays.frame.ellipsoid:
+            self._mapping = {"grid_mapping": self._new_name("crs")}
+            attributes = {"grid_mapping_name": "latitude_longitude", **ellipsoid_attributes(arrays.frame.ellipsoid)}
+            self._file.copy_variable(
+                Variable.from_array(self._mapping["grid_mapping"], (), np.zeros((), np.int32), attributes)
+            )
 
     def _add_variable(self, column: Column, dimensions: dict[Axis, str], kind: Kind | None) -> str:
         field, source, dtype = column.field, column.source, _netcdf_dtype(column)
@@ -122,7 +137,10 @@ class _LatLonWriter:
         self._file.add_variable(name, dtype, [*leading, "lat", "lon"], fill)
         inherited = field.variable.attributes if isinstance(field, VariableField) else {}
         attributes = _kept_attributes({"long_name": field.comment, "units": field.unit, **inherited})
-        self._file.set_attributes(attributes | ({KIND_ATTRIBUTE: kind} if kind else {}), name)
+        attributes = with_typed_attributes(attributes, dtype)
+        if dtype.kind == "f" and isinstance(field, VariableField) and field.variable.dtype.kind != "f":
+            attributes = {key: value for key, value in attributes.items() if not key.startswith("flag_")}
+        self._file.set_attributes(attributes | self._mapping | ({KIND_ATTRIBUTE: kind} if kind else {}), name)
         if kept := [word for word in str(inherited.get("coordinates", "")).split() if word in self._file.variables]:
             self._file.set_attributes({"coordinates": " ".join(kept)}, name)
         return name
@@ -163,18 +181,15 @@ def _global_attributes(sky: SkyMap) -> dict[str, Any]:
     history = "\n".join(filter(None, (texts.pop("HISTORY"), str(own.get("history", "")))))
     from_cards = {keyword: value for keyword, value in (from_cards | texts).items() if keyword != "HISTORY"}
     return (
-        {"Conventions": "CF-1.13"}
+        {"Conventions": CONVENTION}
         | _kept_attributes(from_cards | own | {"history": history})
         | frame_attributes(sky.frame)
     )
 
 
 def _kept_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    kept = {}
-    for name, value in attributes.items():
-        kind = (
-            "U" if isinstance(value, str) else "O" if isinstance(value, list | dict) else np.asarray(value).dtype.kind
-        )
-        if not (_OUTDATED.fullmatch(name) or value is None or (kind == "U" and not len(value))):
-            kept[name] = value if kind in "Uiuf" else str(value)
-    return kept
+    return {
+        name: str(value) if isinstance(value, bool | complex) else value
+        for name, value in attributes.items()
+        if not (_OUTDATED.fullmatch(name) or value is None or (isinstance(value, str) and not value))
+    }

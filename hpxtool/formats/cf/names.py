@@ -7,6 +7,7 @@ from typing import Any
 
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Variable
 
+CONVENTION = "CF-1.13"
 _REFERRING_ATTRIBUTES = ("coordinates", "bounds", "climatology", "ancillary_variables")
 # In Zarr a variable is a folder, beside the files that describe the store.
 _ILLEGAL = re.compile(r"[/\\\x00-\x1f\x7f]|^\W|\s$|^_(?=_)|(?<=^zarr)\.(?=json$)")

@@ -14,19 +14,19 @@ import netCDF4
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES
+from hpxtool.formats.arrays.encoding import with_declared_sign
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, contiguous_chunks, spans_to_slices
+from hpxtool.formats.cf.names import CONVENTION
 from hpxtool.formats.registry import OpenInput
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors, temporary_folder
-from hpxtool.types import Array
+from hpxtool.types import Array, DType
 
 # The netCDF and HDF5 libraries are not thread-safe, even for different files.
 LIBRARY_LOCK = threading.RLock()
 
 _COPIED_BYTES = 4 << 20
 _COMPRESSIONS = ("zlib", "zstd", "bzip2", "szip", "blosc")
-_UNSIGNED_ATTRIBUTES = (*FILL_ATTRIBUTES, "valid_min", "valid_max", "valid_range")
 
 
 def open_file(opened: OpenInput) -> dict[str, Callable[[], Dataset]]:
@@ -85,15 +85,11 @@ def _variable(owner: str, stored: Any) -> Variable:
     attributes, shape = dict(stored.__dict__), tuple(stored.shape)
     is_plain = isinstance(stored.datatype, np.dtype | netCDF4.EnumType)
     dtype = np.dtype(stored.dtype).newbyteorder("=") if is_plain else np.dtype(object if stored.dtype is str else "V1")
-    if dtype.kind == "i" and str(attributes.pop("_Unsigned", "")).lower() == "true":
-        signed, dtype = dtype, np.dtype(f"u{dtype.itemsize}")
-        for name in attributes.keys() & _UNSIGNED_ATTRIBUTES:
-            if np.asarray(attributes[name]).dtype == signed:
-                attributes[name] = attributes[name].view(dtype)
     if dtype == np.int8 and str(attributes.get("dtype")) == "bool":  # as xarray writes booleans
         dtype = np.dtype(attributes.pop("dtype"))
     filters, chunks = stored.filters() or {}, contiguous_chunks(shape, dtype.itemsize)
     variable = Variable(stored.name, stored.dimensions, shape, dtype, _NetcdfReader(owner, stored), chunks, attributes)
+    variable = with_declared_sign(replace(variable, default_fill=_default_fill(stored, dtype), masks_invalid=True))
     if not isinstance(chunking := stored.chunking(), list):
         return variable
     # `ChunkCache` holds the chunks, and the library would add a cache for each variable.
@@ -104,6 +100,17 @@ def _variable(owner: str, stored: Any) -> Variable:
     level = min(filters["complevel"], 9) if filters["zlib"] else 1
     storage = {"netcdf": {"compression": "zlib", "complevel": level, "shuffle": filters["shuffle"]}}
     return replace(variable, chunks=chunks, storage=storage, is_chunked=True)
+
+
+def _default_fill(stored: Any, dtype: DType) -> int | None:
+    """Return the integer that netCDF4 masks although no attribute names it, or None if there is none."""
+    if dtype.kind not in "iu" or "_FillValue" in stored.ncattrs():
+        return None
+    # Without prefilling, netCDF4 masks no byte. In hpxtool's own files, every value is then data.
+    is_by_hpxtool = str(stored.group().__dict__.get("Conventions")).startswith(CONVENTION)
+    if stored.get_fill_value() is None and (dtype.itemsize == 1 or is_by_hpxtool):
+        return None
+    return int(netCDF4.default_fillvals[dtype.str[1:]])
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,13 @@ from hpxtool.errors import InputError, OutputError
 from hpxtool.formats.arrays.batching import write_all_blocks
 from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, spans_to_slices
+from hpxtool.formats.cf.names import legal_name
 from hpxtool.formats.cf.netcdf_reader import LIBRARY_LOCK
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.model.source import ColumnGroup
 from hpxtool.types import Array, DType
 
+_RESERVED_ATTRIBUTES = ("NAME", "CLASS", "DIMENSION_LIST", "REFERENCE_LIST")  # by HDF5
 _TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds", "ms": "milliseconds", "us": "microseconds"}
 
 
@@ -52,11 +54,19 @@ class NetcdfFile:
             if storage:
                 array.set_var_chunk_cache(size=0)  # each chunk is written whole, and only once
 
+    def copy_variable(self, variable: Variable) -> None:
+        """Declare and write a whole variable."""
+        variable = _storable(variable)
+        _declare(self, variable)
+        for spans, values in variable.read_chunks():
+            self.write(variable.name, values, spans_to_slices(spans))
+
     def set_attributes(self, attributes: Attributes, variable: str | None = None) -> None:
         """Set the attributes of a variable, or else the global attributes."""
         with _writing(self._name):
             owner = self._root if variable is None else self._root.variables[variable]
-            owner.setncatts({key: _storable_attribute(value) for key, value in attributes.items()})
+            names = (f"{key}_" if key in _RESERVED_ATTRIBUTES else legal_name(key, ()) for key in attributes)
+            owner.setncatts(dict(zip(names, map(_storable_attribute, attributes.values()), strict=True)))
 
     def write(self, variable: str, values: Array, index: tuple[int | slice, ...] = ()) -> None:
         """Write a part of a variable, or all of it if `index` is empty."""
@@ -120,17 +130,22 @@ def _storable(variable: Variable) -> Variable:
 def _declare(file: NetcdfFile, variable: Variable) -> None:
     for dim, length in variable.lengths.items():
         file.add_dimension(dim, length)
-    attributes = {key: _storable_attribute(value) for key, value in variable.attributes.items()}
-    for key in (key for key in FILL_ATTRIBUTES if key in attributes and variable.is_numeric):
-        # CF requires fill values to have the variable's type, which Zarr's JSON does not preserve.
-        with suppress(TypeError, ValueError, OverflowError), np.errstate(all="ignore"):
-            fill_values = np.asarray(attributes[key]).astype(variable.dtype)
-            if variable.dtype.kind == "f" or np.array_equal(fill_values, attributes[key]):
-                attributes[key] = fill_values
+    attributes = with_typed_attributes(variable.attributes, variable.dtype)
     compression = variable.storage.get("netcdf") if variable.dims and variable.is_numeric else None
     storage = {**compression, "chunksizes": variable.chunks} if compression else {}
     file.add_variable(variable.name, variable.dtype, variable.dims, attributes.pop("_FillValue", None), **storage)
     file.set_attributes(attributes, variable.name)
+
+
+def with_typed_attributes(attributes: Attributes, dtype: DType) -> dict[str, Any]:
+    """Give fill values and flags the type of their variable, which CF requires and Zarr's JSON does not preserve."""
+    typed = {key: _storable_attribute(value) for key, value in attributes.items()}
+    for key in typed.keys() & {*FILL_ATTRIBUTES, "flag_values", "flag_masks"} if dtype.kind in "iuf" else ():
+        with suppress(TypeError, ValueError, OverflowError), np.errstate(all="ignore"):
+            values = np.asarray(typed[key]).astype(dtype)
+            if dtype.kind == "f" or np.array_equal(values, typed[key]):
+                typed[key] = values
+    return typed
 
 
 def _storable_attribute(value: Any) -> Any:

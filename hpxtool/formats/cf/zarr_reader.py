@@ -5,7 +5,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -15,6 +15,7 @@ import numpy as np
 import zarr
 
 from hpxtool.errors import HpxError, InputError
+from hpxtool.formats.arrays.encoding import with_declared_sign
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, spans_to_slices
 from hpxtool.types import Array
 
@@ -22,6 +23,8 @@ DIMENSIONS_ATTRIBUTE = "_ARRAY_DIMENSIONS"
 ORDER_ATTRIBUTE = "healpix_variables"
 """The attribute that lists the map's variables, if their order is not alphabetical. A store has no order of its own."""
 
+MASKS_INVALID_ATTRIBUTE = "healpix_masks_invalid"
+"""The attribute that marks a variable from a netCDF file, whose values outside the valid range are still blanks."""
 _MAX_SHARD_BYTES = 16 << 20
 
 
@@ -75,7 +78,10 @@ def _variable(owner: str, name: str, stored: Any) -> Variable:
     is_small = stored.shards and prod(stored.shards) * dtype.itemsize <= _MAX_SHARD_BYTES
     chunks = tuple(max(min(pair), 1) for pair in zip(stored.shards if is_small else stored.chunks, shape, strict=True))
     storage = {"zarr": {"version": version, "compressors": stored.compressors}}
-    return Variable(name, dims, shape, dtype, _ZarrReader(owner, stored), chunks, attributes, storage, is_chunked=True)
+    masks_invalid = bool(attributes.pop(MASKS_INVALID_ATTRIBUTE, False))
+    description = stored.store.root / stored.path / (".zarray" if version == 2 else "zarr.json")
+    variable = Variable(name, dims, shape, dtype, _ZarrReader(owner, stored, description), chunks, attributes, storage)
+    return with_declared_sign(replace(variable, is_chunked=True, masks_invalid=masks_invalid))
 
 
 def _decoded_fill(value: Any) -> Any:
@@ -91,10 +97,19 @@ class _ZarrReader:
 
     owner: str
     stored: Any
+    description: Path
+    """The file that describes the array."""
 
     def read(self, spans: Spans) -> Array:
         with _reading(f"{self.stored.path or 'the array'} in {self.owner}"):
-            return np.asarray(self.stored[spans_to_slices(spans)])
+            values = np.asarray(self.stored[spans_to_slices(spans)])
+        # zarr reads a missing chunk as fill values, even if the whole store is missing.
+        if not self.description.is_file():
+            raise InputError(
+                f"Cannot find {self.description}. The store was removed while it was being read, or a worker of the "
+                "cluster cannot see it. All workers must share the file system."
+            )
+        return values
 
 
 @contextmanager

@@ -16,9 +16,9 @@ import numpy as np
 import zarr
 
 from hpxtool.formats.arrays.batching import BlockBatch, make_batches, write_batch
-from hpxtool.formats.arrays.encoding import cast_fill_value
+from hpxtool.formats.arrays.encoding import RANGE_ATTRIBUTES, cast_fill_value
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, spans_to_slices
-from hpxtool.formats.cf.zarr_reader import DIMENSIONS_ATTRIBUTE, ORDER_ATTRIBUTE
+from hpxtool.formats.cf.zarr_reader import DIMENSIONS_ATTRIBUTE, MASKS_INVALID_ATTRIBUTE, ORDER_ATTRIBUTE
 from hpxtool.formats.registry import ZARR, WriteTarget
 from hpxtool.io.output import open_folder
 from hpxtool.io.progress import byte_progress
@@ -92,6 +92,8 @@ def _declare(group: Any, variable: Variable, version: int) -> Any:
     if fill is not None:
         fill = cast_fill_value(dtype, fill) if variable.is_numeric else None
         fill = np.nan if fill is None and dtype.kind in "fc" else fill
+    if variable.masks_invalid and attributes.keys() & RANGE_ATTRIBUTES:
+        attributes[MASKS_INVALID_ATTRIBUTE] = 1
     compressors = variable.storage.get("zarr", {}).get("compressors")
     if version == 2:
         attributes[DIMENSIONS_ATTRIBUTE] = list(variable.dims)

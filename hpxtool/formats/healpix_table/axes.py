@@ -5,6 +5,7 @@ axes of column n as `number:length` pairs, and HPXGn names the variable that the
 """
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 
@@ -17,13 +18,15 @@ from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.headers.axis_cards import SPECTRAL_TYPES, TIME_SCALES, read_axis
 from hpxtool.headers.axis_records import axis_table, described_axis, description_cards, is_axis_table, read_axis_table
 from hpxtool.headers.bands import Bands, cube_name, is_channel
+from hpxtool.model.meaning import kind_of
 from hpxtool.model.skymap import AuxiliaryTable, Axis, Column, Field, Plane, SkyMap, element_name, planes_of
 
-AXIS_KEYWORD = re.compile(r"HPX(S|G|A|AU|AD|AT)\d+")
-"""The keywords in which hpxtool records the axes of a table."""
+AXIS_KEYWORD = re.compile(r"HPX(S|G|A|AU|AD|AT|AN|KD)\d+")
+"""The keywords in which hpxtool records the axes of a table, and the kind of a column."""
 
 _AXIS_LIST = re.compile(r"\d{1,3}:\d{1,9}(,\d{1,3}:\d{1,9})*")
 _WCS_KEYWORD = re.compile(r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CNAME)\d|(PC|CD)\d_\d|1(CTYP|CUNI|CRPX|CRVL|CDLT)\d+")
+_NOT_ALONG_VECTOR = re.compile(r"RA|DEC|.LON|.LAT|..LN|..LT|STOKES|COMPLEX|(HEAL)?PIX.*|LINEAR|COLUMN|INDEX.*")
 _COLUMN_TO_IMAGE_WCS = {"CTYP": "CTYPE", "CUNI": "CUNIT", "CRPX": "CRPIX", "CRVL": "CRVAL", "CDLT": "CDELT"}
 
 NumberedField = tuple[int, Field]
@@ -99,7 +102,7 @@ def _vector_axes(header: MapHeader, column_number: int, length: int) -> tuple[Ax
 
 
 def _wcs_axis(header_keywords: Keywords, column_number: int, length: int) -> Axis | None:
-    """Return the spectral or time axis that the header's WCS gives to a vector column."""
+    """Return the axis that the header's WCS gives to a vector column."""
     # A column's own WCS is spelt 1CTYPn. Many programs write the WCS of the cube that the spectra came from instead.
     column_cards = [
         card.renamed(f"{image_stem}1")
@@ -108,11 +111,21 @@ def _wcs_axis(header_keywords: Keywords, column_number: int, length: int) -> Axi
         if card.keyword == f"1{column_stem}{column_number}"
     ]
     keywords = Keywords(header_keywords.owner, column_cards, header_keywords)
-    for axis_number in range(1, 5):
-        axis_type = keywords.word(f"CTYPE{axis_number}").split("-")[0]
-        if axis_type in SPECTRAL_TYPES or axis_type in TIME_SCALES or axis_type == "FELO":
-            return read_axis(keywords, axis_number, length)
-    return None
+    number = _vector_axis_number(keywords)
+    return None if number is None else read_axis(keywords, number, length)
+
+
+def _vector_axis_number(keywords: Keywords) -> int | None:
+    """Return the number of the spectral or time axis, or else of the only other axis that has values."""
+    types = {number: keywords.word(f"CTYPE{number}").split("-")[0] for number in range(1, 5)}
+    if known := [number for number, name in types.items() if name in (*SPECTRAL_TYPES, *TIME_SCALES, "FELO")]:
+        return known[0]
+    others = [
+        number
+        for number, name in types.items()
+        if name and not _NOT_ALONG_VECTOR.fullmatch(name) and f"CRVAL{number}" in keywords
+    ]
+    return others[0] if len(others) == 1 else None
 
 
 # Writing. In both functions, `first_planes` holds the first plane of each value column of one table, and
@@ -126,7 +139,7 @@ def record_axes(sky: SkyMap, first_planes: list[Column], first_number: int) -> t
     cards = []
     for number, column in enumerate(first_planes, first_number):
         axes = column.plane.axes if column.plane else ()
-        is_plain_vector = len(axes) == 1 and axes[0].name == "element" and axes[0].values is None
+        is_plain_vector = len(axes) == 1 and axes[0].name == "element" and not axes[0].is_described
         if not axes or is_plain_vector or (bands and bands.rows_of([column])):
             continue
         for axis in axes:
@@ -143,13 +156,42 @@ def record_axes(sky: SkyMap, first_planes: list[Column], first_number: int) -> t
     return cards, tables
 
 
-def drop_outdated_wcs(cards: list[Card], first_planes: list[Column], first_number: int) -> list[Card]:
-    """Remove the input's spectral WCS from `cards` if it no longer fits, because planes were selected or reordered."""
+def record_kinds(first_planes: list[Column], first_number: int) -> Iterator[Card]:
+    """Yield HPXKDn for each column whose format stated whether it is extensive, if its name and unit do not show it."""
+    for number, column in enumerate(first_planes, first_number):
+        kind = column.field.kind
+        if kind in ("amount", "other") and (kind == "amount") != (kind_of(_without_kind(column)) == "amount"):
+            yield make_card(f"HPXKD{number}", kind, "what its values mean")
+
+
+def _without_kind(column: Column) -> Column:
+    return replace(column, field=replace(column.field, kind=None))
+
+
+def update_vector_wcs(cards: list[Card], first_planes: list[Column], first_number: int) -> list[Card]:
+    """Update the input's WCS of a vector column after planes were selected, or else remove it."""
     for number, column in enumerate(first_planes, first_number):
         axis = column.plane.axes[-1] if column.plane else None
-        if axis is None or axis.values is None or "CTYPE" not in axis.attributes:
+        if axis is None or axis.values is None or "CTYPE" not in axis.attributes or _gives_values(cards, number, axis):
             continue
-        declared = _wcs_axis(Keywords("The map", cards), number, axis.length)
-        if declared and declared.values is not None and not np.allclose(declared.values, axis.values, 1e-12, 0):
+        # If the planes are consecutive, only the reference value changes.
+        axis_number = _vector_axis_number(Keywords("The map", cards))
+        references = (f"1CRVL{number}", f"CRVAL{axis_number}")
+        shift = axis.first * axis.attributes.get("CDELT", 0)
+        cards = [
+            make_card(card.keyword, float(card.value + shift), card.comment)
+            if card.keyword in references and isinstance(card.value, int | float)
+            else card
+            for card in cards
+        ]
+        if not _gives_values(cards, number, axis):
             return [card for card in cards if not _WCS_KEYWORD.fullmatch(card.keyword)]
     return cards
+
+
+def _gives_values(cards: list[Card], column_number: int, axis: Axis) -> bool:
+    """Return whether the header's WCS, if it has one, agrees with an axis."""
+    declared = _wcs_axis(Keywords("The map", cards), column_number, axis.length)
+    if declared is None or declared.values is None or axis.values is None:
+        return True
+    return np.allclose(declared.values, axis.values, 1e-12, 1e-12 * np.abs(axis.values).max())

@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import get_args
 
-from hpxtool.choices import Ordering
+from hpxtool.choices import Kind, Ordering
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import make_card
 from hpxtool.fits.images import image_dtype, image_planes
@@ -13,6 +14,7 @@ from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, TableField
 from hpxtool.formats.healpix_table.axes import find_planes
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.formats.read_options import choose_columns
+from hpxtool.headers.image_axes import describe_planes
 from hpxtool.headers.image_cards import image_field, read_scaling
 from hpxtool.headers.user_keywords import COLUMN_KEYWORD
 from hpxtool.io.long_arrays import AlternateArray, LongArray, TranslatedArray
@@ -105,12 +107,29 @@ def select_image_columns(header: MapHeader, length: int) -> list[StoredColumn]:
     return select_columns(header, [StoredColumn(1, field, element, plane) for element, plane in enumerate(planes)])
 
 
+def select_stack_columns(header: MapHeader) -> list[StoredColumn]:
+    """Return the columns that the user asked for, from an image that has the pixels along its first axis."""
+    hdu = header.hdu
+    planes, field = image_planes(hdu, hdu.axes[0]), image_field(hdu.keywords, image_dtype(hdu), hdu.name)
+    described = list(describe_planes(hdu, field, range(2, len(hdu.axes) + 1), header.hdus, header.bands))
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(each.field.name for each in described), 1)}
+    columns = [
+        StoredColumn(numbers[own.name], own, element, planes[offset // hdu.axes[0]], plane)
+        for own, element, plane, offset in described
+    ]
+    return _chosen(header, columns)
+
+
 def select_columns(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
     """Place the columns of a cube and the elements of a vector on their axes, and return those asked for."""
     if header.extension:
         columns = [replace(column, field=replace(column.field, extension=header.extension)) for column in columns]
     planes = find_planes(header, [(column.number, column.field) for column in columns])
     columns = [_with_plane(column, planes.get(position)) for position, column in enumerate(columns)]
+    return _chosen(header, columns)
+
+
+def _chosen(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
     labels = [(column.number, column.field.name, column.name) for column in columns]
     return [columns[position] for position in choose_columns(header.file_name, labels, header.options.columns)]
 
@@ -136,6 +155,7 @@ def read_field(table_field: TableField, *, one_pixel_per_row: bool = False) -> F
         unit=keywords.text(f"TUNIT{number}"),
         comment=keywords.comment(f"TTYPE{number}"),
         cards=other_cards,
+        kind=next((kind for kind in get_args(Kind) if kind == keywords.text(f"HPXKD{number}")), None),
     )
     if not field.unit and "BUNIT" in keywords:
         field = replace(field, unit=keywords.text("BUNIT"), cards=[*field.cards, UNIT_FROM_BUNIT])

@@ -12,6 +12,7 @@ from hpxtool.fits.tables import row_layout
 from hpxtool.formats.healpix_table.header import ORDERING_KEYWORDS
 from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.headers.hpx_wcs import is_grid_image, projection_of
+from hpxtool.headers.image_wcs import is_sky_image, supports_wcs
 from hpxtool.limits import MAX_TABLE_COLUMNS
 from hpxtool.model.skymap import AuxiliaryTable
 
@@ -21,6 +22,8 @@ _OTHER_PRODUCTS = {
     r".*(PIXEL WINDOW|BEAM (WINDOW|TRANSFER)).*|B_?L": "a window function",
     r".*SPECTRUM.*|GRADIENT|CURL|TT|EE|BB|L|ELL|[CD]_?(L|ELL)": "a power spectrum",
 }
+PIXEL_TABLE_NAME = "HPX_INDS"
+"""The table in which pyuvdata lists the pixels of a beam, whose values are in the primary HDU."""
 _STOKES_TABLE_NAME = re.compile(r"(STOKES[_ ]?)?([QU])([_ -]?(STOKES|POLARI[SZ]ATION|POL))?")
 _DEFAULT_STOKES_NAMES = ("Q_POLARISATION", "U_POLARISATION")
 
@@ -48,6 +51,8 @@ def describe_non_map(hdu: Hdu, primary: Hdu) -> str | None:
     if hdu.is_image:
         return _describe_non_map_image(hdu, keywords)
     names = _column_names(hdu)
+    if hdu.name.upper() == PIXEL_TABLE_NAME:
+        return "the pixel numbers of the map in another HDU"
     if {"INDEX", "REAL", "IMAG"} <= set(names):
         return "spherical harmonic coefficients (a_lm)"
     if keywords.word("ORDERING") == "RANGE" or names in (["RANGE"], ["UNIQ"]):
@@ -83,12 +88,25 @@ def _describe_non_map_image(hdu: Hdu, keywords: Keywords) -> str | None:
     projection = projection_of(hdu.keywords)
     if not projection:
         is_stack_of_maps = len(lengths) == 2 and _declares_map(keywords) and nside_of(lengths[0])
-        if len(lengths) == 1 or is_stack_of_maps:
+        if len(lengths) == 1 or is_stack_of_maps or (is_described_stack(hdu) and _declares_map(keywords)):
             return None
     size = " x ".join(map(str, hdu.axes))
     if is_grid_image(hdu):
         return f"an image ({size}, {projection or 'facets'}; try `hpxtool ungrid` if it is on a HEALPix grid)"
-    return f"an ordinary {size} image" + (f" in the {projection} projection" if projection else "")
+    if not is_sky_image(hdu):
+        return f"an ordinary {size} image"
+    return (
+        f"an ordinary {size} image{f' in the {projection} projection' if projection else ''}. To make a map from it, "
+        "use `hpxtool reproject --projection healpix INPUT map.fits`"
+    )
+
+
+def is_described_stack(hdu: Hdu) -> bool:
+    """Return whether an image has HEALPix pixels along its first axis, and other axes that only its WCS explains."""
+    if not hdu.is_image or len(hdu.axes) < 2 or is_sky_image(hdu):
+        return False
+    has_many_axes = sum(length > 1 for length in hdu.axes) > 2
+    return hdu.keywords.word("CTYPE1") == "PIX_IND" or (has_many_axes and nside_of(hdu.axes[0]) is not None)
 
 
 def _column_names(hdu: Hdu) -> list[str]:
@@ -128,6 +146,12 @@ def classify_other_hdus(file: FitsFile, map_hdu: Hdu, *, chosen_by_user: bool, u
     others = [hdu for hdu in file.hdus if hdu is not map_hdu and not is_empty(hdu)]
     if map_hdu.keywords.word("PIXTYPE") == "HEALSPARSE":
         others = [hdu for hdu in others if hdu.number > 0]  # HDU 0 is the map's own coverage
+    if is_described_stack(map_hdu):
+        others = [
+            each
+            for each in others
+            if each.name.upper() != PIXEL_TABLE_NAME and not supports_wcs(each, map_hdu.keywords)
+        ]
     bands_name = map_hdu.keywords.word("BANDSHDU")
     maps = [
         hdu

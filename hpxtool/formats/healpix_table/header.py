@@ -1,5 +1,7 @@
 """Read the HEALPix keywords of a map, from its own header or else from the primary header."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -32,6 +34,8 @@ class MapHeader:
     auxiliary_tables: list[AuxiliaryTable] = field(default_factory=list)
     extension: str = ""
     """The prefix of the column names, if the map is spread over several tables and this is not the first."""
+    hdus: Sequence[Hdu] = ()
+    """All HDUs of the file."""
 
     @property
     def file_name(self) -> str:
@@ -77,6 +81,9 @@ class MapHeader:
     def ordering(self, nside: int) -> Ordering:
         """Return the ordering that the user or the header gives, and check that it is possible at `nside`."""
         ordering = self.options.ordering or self._ordering_from_headers()
+        if self.options.ordering:
+            with suppress(InputError):  # --ordering may be there to settle keywords that cannot be used
+                self.options.check_ordering(self.file_name, _declared_ordering(self.keywords, self.options))
         check_ordering(self.file_name, nside, ordering)
         return ordering
 

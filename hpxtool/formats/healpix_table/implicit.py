@@ -3,26 +3,32 @@
 Such a map covers the full sky, or the range of pixels from FIRSTPIX to LASTPIX.
 """
 
+from dataclasses import replace
 from math import prod
 
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.fits.tables import TableField
+from hpxtool.fits.hdus import Hdu
+from hpxtool.fits.tables import INTEGER_CODES, TableField, read_fields
 from hpxtool.formats.healpix_table.columns import (
     MapContents,
     StoredColumn,
     select_image_columns,
+    select_stack_columns,
     select_table_columns,
     too_many_values_error,
 )
-from hpxtool.formats.healpix_table.explicit import read_listed_pixels
+from hpxtool.formats.healpix_table.explicit import read_indices, read_listed_pixels
+from hpxtool.formats.healpix_table.hdu_kinds import PIXEL_TABLE_NAME
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.geometry.ranges import range_to_array
+from hpxtool.headers.user_keywords import is_reference_system, is_wcs_card
 from hpxtool.limits import MAX_COLUMNS
 from hpxtool.model.full_sky import full_sky_source
 from hpxtool.model.skymap import Field
+from hpxtool.types import Indices
 
 _USUAL_PIXELS_PER_ROW = 1024  # as the HEALPix library writes its tables
 
@@ -51,6 +57,37 @@ def read_implicit_image(header: MapHeader) -> MapContents:
         raise too_many_values_error(header)
     nside, pixels = _nside_and_pixel_range(header, length, 1)
     return _map_contents(header, "1-D image", nside, pixels, select_image_columns(header, length))
+
+
+def read_stack(header: MapHeader) -> MapContents:
+    """Read an image of any number of axes, whose first runs over the pixels. A table may list those pixels."""
+    hdu, length = header.hdu, header.hdu.axes[0]
+    if prod(hdu.axes) > length * MAX_COLUMNS:
+        raise too_many_values_error(header)
+    table = next((each for each in header.hdus if each.is_binary_table and each.name.upper() == PIXEL_TABLE_NAME), None)
+    listed = None if table is None else _listed_pixels(table, length)
+    nside = header.declared_nside()
+    if listed is None or (nside and length == pixel_count(nside) and np.array_equal(listed, np.arange(length))):
+        contents = _map_contents(
+            header, "stack of maps", *_nside_and_pixel_range(header, length, 1), select_stack_columns(header)
+        )
+    elif nside is None:
+        raise InputError(f"{header.file_name} lists pixel numbers, but has no NSIDE keyword to give their resolution.")
+    else:
+        contents = read_listed_pixels(
+            header, "partial stack of maps", nside, listed, Field("PIXEL", "K"), select_stack_columns(header)
+        )
+    # The columns now hold what the WCS said, and a table has other axes.
+    wcs_keywords = (card.keyword for card in hdu.keywords.cards if is_wcs_card(card) and not is_reference_system(card))
+    return replace(contents, dropped_keywords=tuple(wcs_keywords))
+
+
+def _listed_pixels(table: Hdu, count: int) -> Indices:
+    table.check_readable()
+    fields = read_fields(table)
+    if not fields or fields[0].code not in INTEGER_CODES or fields[0].rows * fields[0].repeat != count:
+        raise InputError(f"The table {table.name} of {table.owner} must list one integer for each of {count:,} pixels.")
+    return read_indices(fields[0])
 
 
 def _map_contents(

@@ -14,6 +14,7 @@ from hpxtool.formats.healpix_table.hdu_kinds import (
     MapEvidence,
     classify_other_hdus,
     describe_non_map,
+    is_described_stack,
     list_hdus,
     map_evidence,
     missing_keywords_error,
@@ -24,7 +25,7 @@ from hpxtool.headers.axis_records import is_axis_table
 from hpxtool.headers.frames import described_frame, frame_words, named_frame, with_frame
 from hpxtool.headers.user_keywords import map_cards
 from hpxtool.model.blanks import UNSEEN
-from hpxtool.model.meaning import kind_of
+from hpxtool.model.polarisation import qu_letter
 from hpxtool.model.skymap import SkyFrame, SkyMap
 
 
@@ -75,12 +76,13 @@ def _candidate_hdus(file: FitsFile, hdus: list[Hdu], options: ReadOptions) -> li
 def _read_map_at(file: FitsFile, hdu: Hdu, options: ReadOptions, unreadable: list[Hdu]) -> SkyMap:
     """Read the map in `hdu`, together with its Q and U tables and its auxiliary tables."""
     others = classify_other_hdus(file, hdu, chosen_by_user=options.hdu is not None, unreadable=unreadable)
-    header = MapHeader(hdu, file.hdus[0], options, auxiliary_tables=others.auxiliary_tables)
+    header = MapHeader(hdu, file.hdus[0], options, auxiliary_tables=others.auxiliary_tables, hdus=file.hdus)
     sky = _read_polarised_map(header, others.polarisation) if others.polarisation else _read_hdu(header)
     is_part_of_file = options.columns or (options.hdu is not None and len(file.hdus) > 2)
     if is_part_of_file and _has_lost_polarisation(sky):
         sky = replace(sky, table_cards=with_card(sky.table_cards, "POLAR", False))
-    return sky.with_notes(others.note, f"{file.damage} The map itself is complete." if file.damage else "")
+    is_damaged = file.damage and not file.warn_if_concatenated()
+    return sky.with_notes(others.note, f"{file.damage} The map itself is complete." if is_damaged else "")
 
 
 def _read_polarised_map(header: MapHeader, polarisation: dict[str, Hdu]) -> SkyMap:
@@ -108,7 +110,7 @@ def _has_lost_polarisation(sky: SkyMap) -> bool:
     """Return whether the header says POLAR = T although neither Q nor U was read."""
     says_polarised = any(card.keyword == "POLAR" and card.value is True for card in sky.table_cards)
     signals = [column for column in sky.columns if column.field.name not in ("N_OBS", "SERROR")]
-    return says_polarised and len(signals) < 3 and not any(kind_of(column) in ("Q", "U") for column in signals)
+    return says_polarised and len(signals) < 3 and not any(map(qu_letter, signals))
 
 
 def _read_hdu(header: MapHeader) -> SkyMap:
@@ -146,7 +148,7 @@ def _read_contents(header: MapHeader) -> MapContents:
         pixtype = header.keywords.text("PIXTYPE")
         raise InputError(f"{header.file_name} has PIXTYPE = {pixtype!r}, so it is not a HEALPix map.")
     if header.hdu.is_image:
-        return implicit.read_implicit_image(header)
+        return implicit.read_stack(header) if is_described_stack(header.hdu) else implicit.read_implicit_image(header)
     fields = read_fields(header.hdu)
     if uniq := explicit.find_uniq_field(header, fields):
         return explicit.read_multi_order_table(header, fields, uniq)

@@ -10,7 +10,7 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card
 from hpxtool.fits.tables import DTYPES
 from hpxtool.formats.healpix_table import output_header
-from hpxtool.formats.healpix_table.axes import drop_outdated_wcs, record_axes
+from hpxtool.formats.healpix_table.axes import record_axes, record_kinds, update_vector_wcs
 from hpxtool.formats.healpix_table.column_types import TableColumn, table_columns
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.geometry.facets import pixel_count
@@ -101,7 +101,11 @@ class _MapTable:
         cards, fields = output_header.update_units(cards, fields)
         first_planes, first_number = [column.first for column in self._columns], len(self._index_fields) + 1
         axis_cards, self.axis_tables = record_axes(self._sky, first_planes, first_number)
-        cards = drop_outdated_wcs(cards, first_planes, first_number) + axis_cards
+        cards = [
+            *update_vector_wcs(cards, first_planes, first_number),
+            *axis_cards,
+            *record_kinds(first_planes, first_number),
+        ]
         header = self.headers.table_header(fields, self._row_dtype.itemsize, cards)
         # Ring ordering is built in steps so short that a second thread would only compete for the GIL.
         workers = 2 if self._column_groups or (self._sky.ordering == "nested" and not self._listed_pixels) else 1

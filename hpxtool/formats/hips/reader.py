@@ -4,8 +4,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from hpxtool.choices import Frame
-from hpxtool.errors import InputError, warn
+from hpxtool.errors import InputError, counted, warn
 from hpxtool.formats.hips import roundtrip_metadata
 from hpxtool.formats.hips.coverage import MOC_PATH, tiles_in_moc
 from hpxtool.formats.hips.properties import Properties
@@ -36,6 +38,8 @@ def read_hips(name: str, folder: Path, options: ReadOptions) -> SkyMap:
     stated = stated_frame(properties)
     options.check_frame(name, stated)
     _check_complete(files, stated)
+    if not (properties.is_by_hpxtool or _is_full(files)):
+        _check_depths(files)
 
     field = replace(files.field, unit=properties.text("hips_bunit") or files.field.unit)
     column = Column(
@@ -94,6 +98,22 @@ def _deepest_tiles(properties: Properties, folder: Path) -> TileFiles:
 
 def _is_full(files: TileFiles) -> bool:
     return len(files.indices) == pixel_count(1 << files.order)
+
+
+def _check_depths(files: TileFiles) -> None:
+    """Warn if some fields end at a lower order, since only the deepest tiles are read."""
+    deeper = files
+    for steps in range(1, files.order + 1):
+        if (lower := files.lower(steps)) is None:
+            continue
+        if count := len(np.setdiff1d(lower.indices, deeper.indices >> 2 * (deeper.order - lower.order))):
+            warn(
+                f"{files.owner} has fields that end at order {lower.order}, in {counted(count, 'tile')}. Only the "
+                f"tiles of order {files.order} are read, so those fields are blank. To read them, set hips_order to "
+                f"{lower.order} in its properties."
+            )
+            return
+        deeper = lower
 
 
 def _check_complete(files: TileFiles, frame: Frame | None) -> None:

@@ -16,7 +16,7 @@ from hpxtool.formats.registry import WriteTarget
 from hpxtool.io.output import open_folder
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.sizes import format_size
-from hpxtool.model.meaning import is_probability, kind_of
+from hpxtool.model.meaning import is_probability, kind_of, meaning_of
 from hpxtool.model.skymap import SkyMap
 from hpxtool.plotting.colours import Colouring
 from hpxtool.viewer.page import PAGE_PATH, page_html
@@ -105,7 +105,8 @@ class HipsWriter:
 
     def _notes(self) -> list[str]:
         column, notes = self._sky.columns[0], []
-        if self.tiling.order and kind_of(column) in ("amount", "counts"):
+        meaning = meaning_of(column)
+        if self.tiling.order and (meaning.is_extensive or meaning.is_unknown):
             notes.append(
                 f"The lower orders hold means of {shown_name(column)}, as viewers expect, "
                 f"so only the tiles of order {self.tiling.order} add up to its total."

@@ -1,12 +1,14 @@
 """The position of one image HDU on the HEALPix grid, as its WCS gives it, for a single image or a stack of faces."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from hpxtool.choices import Facet4, Ordering
 from hpxtool.errors import InputError, counted
 from hpxtool.fits.cards import COMMENTARY, Card
+from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
 from hpxtool.geometry.charts import Chart, FacetPiece
 from hpxtool.geometry.facets import EQUATORIAL_FACETS
@@ -104,6 +106,8 @@ class ImageGrid:
     """The placement in the file, according to the WCS, of the `[y, x]` of a plane as it was written."""
     is_trusted: bool
     """Whether the user passed `--trust-wcs`."""
+    hdus: Sequence[Hdu] = ()
+    """All HDUs of its file, in which the WCS of an axis may have a table of values."""
 
     @property
     def title(self) -> str:

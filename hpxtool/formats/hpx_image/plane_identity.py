@@ -130,7 +130,7 @@ def _by_wcs(grid: ImageGrid, stored: Field) -> PlaneIdentities:
     stokes = next((number for number, (wcs, _) in described.items() if wcs.ctype == "STOKES"), None)
     names = [stored.name] if stokes is None else _stokes_names(grid, *described[stokes])
     read = {
-        number: read_axis(grid.keywords, number, length)
+        number: read_axis(grid.keywords, number, length, hdus=grid.hdus)
         for number, (_, length) in described.items()
         if number != stokes
     }

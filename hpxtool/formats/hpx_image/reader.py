@@ -13,10 +13,12 @@ from hpxtool.formats.hpx_image.column_planes import ColumnCollector, ColumnPlane
 from hpxtool.formats.hpx_image.image_grid import ImageGrid, read_image_grid
 from hpxtool.formats.hpx_image.notes import note_on_compression
 from hpxtool.headers.axis_records import AxisCollector, is_axis_table, read_axis_table
+from hpxtool.headers.image_wcs import supports_wcs
 from hpxtool.headers.stokes import with_image_convention
 from hpxtool.headers.user_keywords import cards_from_image
 from hpxtool.limits import MAX_IMAGE_PLANES
 from hpxtool.model.image_source import ImageSource
+from hpxtool.model.selection import with_shared_axes
 from hpxtool.model.skymap import AuxiliaryTable, Axis, Field, ImageLayout, SkyMap
 
 _AUXILIARY_TABLE_NAMES = ("BANDS", "EBOUNDS", "ENERGIES", "GTI")
@@ -38,7 +40,9 @@ def read_images(
     tables = {
         hdu.number: AuxiliaryTable.of(hdu) for hdu in file.hdus if _is_auxiliary_table(hdu, is_by_hpxtool=is_by_hpxtool)
     }
-    grids, left_out = _grids(file, [hdu for hdu in hdus if choice is not None or hdu.number not in tables], trust_wcs)
+    if choice is None:
+        hdus = [hdu for hdu in hdus if hdu.number not in tables and not supports_wcs(hdu, hdus[0].keywords)]
+    grids, left_out = _grids(file, hdus, trust_wcs)
     images = [ImageHdu(grid, hdu.name, list(image_planes(hdu, prod(hdu.axes[:2])))) for hdu, grid in grids]
     primary, record = file.hdus[0].keywords, images[0].grid.record
     sky = assemble_map(
@@ -108,6 +112,7 @@ def assemble_map(
         lists_blanks=grid.record.index is not None,
         image_layout=ImageLayout(panels, is_whole, grid.record.fill),
     ).with_notes(*collector.notes, *collector.axes.notes)
+    sky = sky if is_by_hpxtool else with_shared_axes(sky)
     if not (ordering or grid.ordering):
         sky = sky.with_notes("The image does not record the ordering of its map, so ring is used.")
     pairs = zip(sky.columns, entries, strict=True)
@@ -130,7 +135,7 @@ def _grids(file: FitsFile, hdus: list[Hdu], trust_wcs: bool) -> tuple[list[tuple
     for hdu in hdus:
         hdu.check_readable()
         try:
-            grid = _grid_of(hdu, trust_wcs)
+            grid = replace(_grid_of(hdu, trust_wcs), hdus=file.hdus)
             if grids and (grid.nside, grid.frame.name) != (grids[0][1].nside, grids[0][1].frame.name):
                 raise InputError(f"{file.name} has another nside or frame in HDU {hdu.title}. Choose with --hdu.")
             grids.append((hdu, grid))

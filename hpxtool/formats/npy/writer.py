@@ -132,7 +132,7 @@ def _copied_variables(
     nulls = [
         (each.name, encoding.blank)
         for each, encoding in encodings.items()
-        if encoding.fill_values and common.kind in "iu"
+        if encoding.has_blank_values and common.kind in "iu"
     ]
     if arrays.is_bare:
         return [each.astype(common) for each in variables], nulls

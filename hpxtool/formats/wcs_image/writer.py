@@ -13,7 +13,7 @@ from hpxtool.headers.axis_records import axis_table
 from hpxtool.headers.bands import is_channel
 from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.io.descriptors import Chunk
-from hpxtool.model.meaning import kind_of
+from hpxtool.model.polarisation import qu_letter, stated_convention
 from hpxtool.model.skymap import Column, SkyMap, plane_count
 from hpxtool.model.source import ColumnGroup
 from hpxtool.reprojection.interpolation import WORKERS
@@ -86,7 +86,9 @@ def plan_wcs_images(sky: SkyMap, regridder: Regridder, grid: WcsGrid) -> Plan:
         axis_table(axis, number)
         for number, axis in enumerate((each for each in sky.axes if each.values is not None), 1)
     ]
-    return Plan.joined([*plans, *map(plan_auxiliary_table, [*tables, *map(beside_image, sky.auxiliary_tables)])])
+    return Plan.joined(
+        [*plans, *map(plan_auxiliary_table, [*grid.extensions, *tables, *map(beside_image, sky.auxiliary_tables)])]
+    )
 
 
 def _origin_cards(columns: list[Column], method: ColumnMethod) -> list[Card]:
@@ -100,5 +102,5 @@ def _origin_cards(columns: list[Column], method: ColumnMethod) -> list[Card]:
 
 def _convention_cards(sky: SkyMap, column: Column) -> list[Card]:
     """Return POLCCONV for an extension of Q or U, for programs that open only this HDU."""
-    convention = sky.keywords.text("POLCCONV") or "COSMO"
-    return [make_card("POLCCONV", convention, "the sign convention of U")] if kind_of(column) in ("Q", "U") else []
+    convention = stated_convention(sky.keywords.all) or "COSMO"
+    return [make_card("POLCCONV", convention, "the sign convention of U")] if qu_letter(column) else []

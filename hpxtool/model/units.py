@@ -1,0 +1,74 @@
+"""What the unit of a column says about how its values depend on the size of a pixel."""
+
+import re
+import warnings
+from functools import lru_cache
+from typing import Literal
+
+UnitClass = Literal["none", "per pixel", "per solid angle", "flux density", "counts", "intensive", "unknown"]
+
+_PIXEL = r"(pix(el)?s?|pxl?|spaxel)"
+_SOLID_ANGLE = (
+    r"(sr|ster(ad(ians?)?)?|beam|bm|(deg(ree)?s?|rad(ian)?s?|a(rc)?min\w*|a(rc)?sec\w*)\W{0,3}2"
+    r"|(sq|square)\W*(deg|arc)\w*)"
+)
+_DIVIDED_BY = r"(/ *(\([^()]*\b)?|\bper[ _-])"  # as in `/pix`, `/ (s pix)` and `per pixel`
+_SCALE = r"([\d.]+(e[+-]?\d+|(\*\*|\^)\(?[+-]?\d+\)?|[+-]\d+)?[ *]*)?"  # as in `1e-3` and `10**-3`
+_SQUARED = r"(\W{0,3}2\)?)?"
+
+# These common spellings are recognised without astropy, which is slow to import. The first match counts.
+_SPELLINGS: dict[UnitClass, str] = {
+    "none": r"^(|1|-+|none|unknown|n/?a|unitless|dimensionless)$",
+    "per pixel": rf"{_DIVIDED_BY}{_PIXEL}\b|\b{_PIXEL}(\^|\*\*)?[({{]?-1\b",
+    "per solid angle": (
+        rf"{_DIVIDED_BY}{_SOLID_ANGLE}|\b(sr|steradian|beam|deg|degree|rad|arcmin|arcsec)\W{{0,3}}-[12]"
+    ),
+    "flux density": rf"^{_SCALE}\(?([munpk]|micro|milli|nano)?(jy|jansk(y|ys|ies)|magg(y|ies)|mgy){_SQUARED}$",
+    "counts": r"^(counts?|cts?|cnts?|hits?|photons?|ph|events?|samples?|obs|observations?)$",
+}
+_PATTERNS = {name: re.compile(pattern, re.IGNORECASE) for name, pattern in _SPELLINGS.items()}
+# Temperatures, magnitudes and angles never add up, even if they are given "per pixel", as noise and depth often are.
+_NEVER_ADDS = re.compile(
+    r"\W*(([munk]|micro|milli)? ?(K|[Kk]elvin)(_\w+|(?i:cmb|rj))?|(?i:(ab ?)?mag(nitudes?)?|deg(ree)?|arcmin|arcsec))\b"
+)
+_DETECTOR_UNIT = re.compile(
+    r"\b(counts?|cts?|cnts?|ph(otons?)?|adus?|dn|e(lectrons?)?|cps)\b(?![+-]?\d)", re.IGNORECASE
+)
+_MISSPELLINGS = {
+    r"\bergs?\b": "erg",
+    r"\bsec(ond)?s?\b": "s",
+    r"\b(ang(stroms?)?|(?-i:AA?))\b": "Angstrom",
+    r"\bhz\b": "Hz",
+}
+
+
+def class_by_spelling(unit: str) -> UnitClass | None:
+    """Return the class of a unit that has a common spelling, and otherwise None. This does not import astropy."""
+    return next((name for name, pattern in _PATTERNS.items() if pattern.search(unit.strip())), None)
+
+
+def never_adds(unit: str) -> bool:
+    """Return whether a unit is a temperature, a magnitude or an angle."""
+    return _NEVER_ADDS.match(unit) is not None
+
+
+@lru_cache
+def class_of(unit: str) -> UnitClass:
+    """Return the class of any unit. Counts per second, ADU and electrons are "unknown", like a misspelt unit."""
+    if known := class_by_spelling(unit):
+        return known
+    if never_adds(unit):
+        return "intensive"
+    if _DETECTOR_UNIT.search(unit):
+        return "unknown"
+    from astropy import units
+
+    for pattern, spelling in _MISSPELLINGS.items():
+        unit = re.sub(pattern, spelling, unit, flags=re.IGNORECASE)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            parsed = units.Unit(unit)
+    except (ValueError, TypeError, ArithmeticError):
+        return "unknown"
+    fluxes = (units.Jy, units.Unit("erg / (s cm2 Angstrom)"))
+    return "flux density" if any(parsed.is_equivalent(flux) for flux in fluxes) else "intensive"
