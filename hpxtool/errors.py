@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from importlib.util import find_spec
 
 
 class HpxError(Exception):
@@ -53,3 +54,10 @@ def short_list(names: Iterable[str], most: int = 4) -> str:
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, as in "1 column" or "3 columns"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def require_extra(extra: str, reason: str, *modules: str, error: type[HpxError] = InputError) -> None:
+    """Raise an error that says how to install an optional extra, if one of its `modules` is missing."""
+    for module in modules:
+        if find_spec(module) is None:
+            raise error(f"{reason}, which needs {module}. Install it with: pip install 'hpxtool[{extra}]'")

@@ -7,8 +7,8 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.catalogues.catalogue import NewColumn, NewValues, RowProcessor
-from hpxtool.catalogues.files import check_output, is_text, open_catalogue, write_catalogue, write_numbers
+from hpxtool.catalogues.catalogue import MaskedValues, NewColumn, RowProcessor
+from hpxtool.catalogues.files import check_output, open_catalogue, output_format, write_catalogue, write_numbers
 from hpxtool.catalogues.position_columns import Kind, PositionSpec
 from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.choices import Centers, FrameName, Ordering, PathLike, Scheme, check_choice
@@ -47,7 +47,7 @@ def project(
     Parameters
     ----------
     source : str or os.PathLike
-        The catalogue: delimited text or a FITS table. ``"-"`` means stdin.
+        The catalogue: delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
     target : str or os.PathLike
         The catalogue to write. ``"-"`` means stdout.
     h : int, default 4
@@ -102,7 +102,7 @@ def locate(
     Parameters
     ----------
     source : str or os.PathLike
-        The catalogue: delimited text or a FITS table. ``"-"`` means stdin.
+        The catalogue: delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
     target : str or os.PathLike
         The catalogue to write. ``"-"`` means stdout.
     scheme : {"healpix", "double", "triangular", "hexagonal"}
@@ -154,9 +154,13 @@ def _filter(
     check_output(output, source)
     with open_catalogue(source, spec, DEFAULT_MAX_SIZE) as catalogue:
         processor = RowProcessor(
-            catalogue, lambda *position: [NewValues(each, np.isnan(each)) for each in convert(*position)]
+            catalogue, lambda *position: [MaskedValues(each, np.isnan(each)) for each in convert(*position)]
         )
-        if isinstance(catalogue, TextCatalogue) and catalogue.preamble.is_bare and is_text(catalogue, output):
+        if (
+            isinstance(catalogue, TextCatalogue)
+            and catalogue.preamble.is_bare
+            and output_format(catalogue, output) == "text"
+        ):
             catalogue.skip_header()
             write_numbers(processor.results(), output, progress=progress)
         else:

@@ -10,7 +10,7 @@ from hpxtool.catalogues.catalogue import Catalogue, RowProcessor
 from hpxtool.catalogues.files import check_output, open_catalogue, write_catalogue
 from hpxtool.catalogues.sampler import Sampler
 from hpxtool.choices import STANDARD_STREAM, FrameName, Interpolation, PathLike, check_choice
-from hpxtool.errors import OptionError, emit_notes
+from hpxtool.errors import InputError, OptionError, emit_notes
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.io.output import Output
@@ -38,9 +38,9 @@ def sample(
     Parameters
     ----------
     catalogue : str or os.PathLike
-        Delimited text or a FITS table. ``"-"`` means stdin.
+        Delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
     target : str or os.PathLike
-        The catalogue to write: .csv, .tsv, .txt or .fits. ``"-"`` means stdout.
+        The catalogue to write: .csv, .tsv, .txt, .ecsv, .vot or .fits. ``"-"`` means stdout.
     method : {"nearest", "bilinear"}, default "nearest"
         Take the exact value of the pixel, or interpolate between four pixels.
     to_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4"}, optional
@@ -81,6 +81,11 @@ def sample(
 
 def _frame_of(table: Catalogue, sky: SkyMap, named: FrameName | None) -> SkyFrame:
     choice = table.choice
+    if choice.unsupported_frame:
+        raise InputError(
+            f"{table.name} has positions in the frame {choice.unsupported_frame}, which hpxtool does not support. "
+            "Convert them to ICRS or galactic first."
+        )
     if named in ("icrs", "fk5", "fk4"):
         return frame_named(named, sky.frame)
     if choice.frame is None:

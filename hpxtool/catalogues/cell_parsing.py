@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Literal
@@ -24,6 +25,7 @@ _ANGLE = re.compile(
     rf"(?P<sign>[+-]?) ?(?P<first>[0-9]{{1,3}}(?:\.[0-9]*)?) *(?P<mark>deg|[:hd°o ]|(?=[NSEW]$))"
     rf"(?: *(?P<minutes>{_PART})(?: *[:m' ](?: *(?P<seconds>{_PART}) *(?:s|\"|'')?)?)?)? *(?P<side>[NSEW])?"
 )
+_SEXAGESIMAL = re.compile(r"(?:[+-]?[0-9]{1,3}[: ][0-5][0-9][: ][0-5][0-9](?:\.[0-9]*+)?\n)*+")
 _TYPESET = str.maketrans("\u2212\u2013\u2032\u2019\u201d", "--''\"")
 _LARGEST_EXACT_FLOAT = 2**53
 _SHOWN_LENGTH = 40
@@ -116,6 +118,36 @@ class PositionColumn:
         if _COMMA_IN_NUMBER.fullmatch(text):
             return f"{shown(text)} has a decimal comma or a thousands mark. Write numbers such as 1234.5."
         return f"{self.name} is {shown(text)}, which is not a number."
+
+
+def parse_cells(field: PositionColumn, cells: list[str]) -> Array:
+    """Return `field.parse` of each cell, quickly if all cells have one of the usual forms."""
+    text = "\n".join(cells) + "\n"
+    # int() and float() would accept more than digits.
+    if text.isascii() and "_" not in text:
+        with suppress(ValueError, OverflowError):
+            if field.whole:
+                return checked_values(field, np.fromiter(map(int, cells), np.int64, len(cells)))
+            if field.sexagesimal and _SEXAGESIMAL.fullmatch(text):
+                return _sexagesimal(field, text, len(cells))
+            return checked_values(field, np.array([float(cell or "nan") for cell in cells]))
+    return np.array([field.parse(cell.strip()) for cell in cells], np.int64 if field.whole else np.float64)
+
+
+def _sexagesimal(field: PositionColumn, text: str, count: int) -> Array:
+    first, minutes, seconds = np.array(list(map(float, text.replace(":", " ").split()))).reshape(count, 3).T
+    size = np.abs(first) + minutes / 60 + seconds / 3600
+    if size.max(initial=0) > (24 if field.sexagesimal == "hours" else field.high):
+        raise ValueError("out of range")
+    values: Array = np.copysign(size * 15 if field.sexagesimal == "hours" else size, first)
+    return values
+
+
+def checked_values(field: PositionColumn, numbers: Array) -> Array:
+    values = numbers if field.whole else numbers * field.scale
+    if not field.allows(values).all():
+        raise ValueError("out of range")
+    return values
 
 
 def is_missing(cell: str) -> bool:

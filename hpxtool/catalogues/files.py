@@ -2,30 +2,39 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import chain, count
 from pathlib import Path
+from typing import BinaryIO
 
-from hpxtool.catalogues.catalogue import Catalogue, NewColumn, Results
+from hpxtool.catalogues.catalogue import Catalogue, CatalogueFormat, NewColumn, Results
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.catalogues.text_stream import open_text_stream
 from hpxtool.catalogues.text_writer import appended_lines, bare_lines, delimited_lines
 from hpxtool.choices import STANDARD_STREAM, PathLike
-from hpxtool.errors import InputError
-from hpxtool.io.input import Spooler, open_input_file
+from hpxtool.errors import InputError, require_extra
+from hpxtool.io.input import InputFile, Spooler, open_input_file
 from hpxtool.io.output import Output
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.suffixes import check_suffix
 
-_FITS_SUFFIXES = (".fits", ".fit", ".fts")
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_FORMATS_BY_SUFFIX: dict[str, CatalogueFormat] = {
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "text"),
+    **dict.fromkeys((".fits", ".fit", ".fts"), "fits"),
+    **dict.fromkeys((".vot", ".votable", ".xml"), "votable"),
+    ".ecsv": "ecsv",
+}
+_FITS_START, _PARQUET_START = b"SIMPLE  =", b"PAR1\x15"
+_XML_START = re.compile(rb"(\xef\xbb\xbf)?\s*<(\?xml|(\w+:)?VOTABLE)")
 
 
 def check_output(output: Output, *sources: PathLike) -> None:
-    check_suffix(output, (".csv", ".fits"))
+    check_suffix(output, (".csv", ".ecsv", ".vot", ".fits"))
     if output.is_tiled:
         raise output.fz_error()
     for source in sources:
@@ -34,31 +43,58 @@ def check_output(output: Output, *sources: PathLike) -> None:
 
 @contextmanager
 def open_catalogue(path: PathLike, spec: PositionSpec, max_size: int) -> Iterator[Catalogue]:
+    is_named = os.fspath(path) != STANDARD_STREAM
+    if is_named and Path(path).is_dir():
+        yield _open_parquet(Path(path), spec)
+        return
     with ExitStack() as stack:
         stream = stack.enter_context(open_text_stream(path))
-        if not stream.head.startswith(b"SIMPLE  ="):
-            if spec.hdu is not None:
-                raise InputError(f"{stream.name} is text, so it has no HDU for --catalogue-hdu.")
+        if not (stream.head.startswith((_FITS_START, _PARQUET_START)) or _XML_START.match(stream.head)):
+            _refuse_hdu(stream.name, "text", spec)
             yield TextCatalogue(stream, spec)
             return
-        from hpxtool.catalogues.fits_reader import find_catalogue
-
         spooler = Spooler(stack, max_size, progress=False)
-        if os.fspath(path) != STANDARD_STREAM and Path(path).is_file():
+        if is_named and Path(path).is_file():
             file = stack.enter_context(open_input_file(path, spooler, lambda *_: None, whole=True))
         else:
             file = spooler.copy(stream.name, stream.chunks())
-        yield find_catalogue(file, spec)
+        if stream.head.startswith(_FITS_START):
+            from hpxtool.catalogues.fits_reader import find_catalogue
+
+            yield find_catalogue(file, spec)
+        elif stream.head.startswith(_PARQUET_START):
+            yield _open_parquet(file, spec)
+        else:
+            from hpxtool.catalogues.votable_reader import VoTableCatalogue
+
+            yield VoTableCatalogue(file.name, stack.enter_context(_reopened(file)), spec)
 
 
-def is_text(catalogue: Catalogue, output: Output) -> bool:
-    """Return whether to write text.
+def _open_parquet(source: Path | InputFile, spec: PositionSpec) -> Catalogue:
+    name, kind = (str(source), "a folder") if isinstance(source, Path) else (source.name, "a Parquet file")
+    _refuse_hdu(name, kind, spec)
+    require_extra("parquet", f"{name} is {kind}", "pyarrow")
+    from hpxtool.catalogues.parquet_reader import ParquetCatalogue, ParquetPart, parts_in_folder
 
-    The suffix decides. Otherwise the input's format is kept, but a terminal gets text.
-    """
-    if output.suffix in (*_FITS_SUFFIXES, *_TEXT_SUFFIXES):
-        return output.suffix in _TEXT_SUFFIXES
-    return isinstance(catalogue, TextCatalogue) or _is_terminal(output)
+    parts = parts_in_folder(source) if isinstance(source, Path) else [ParquetPart(name, partial(_reopened, source), {})]
+    return ParquetCatalogue(name, parts, spec)
+
+
+def _reopened(file: InputFile) -> BinaryIO:
+    """Return an ordinary file object at the start of `file`, for another library."""
+    reopened = os.fdopen(os.dup(file.file.fileno()), "rb")
+    reopened.seek(0)
+    return reopened
+
+
+def _refuse_hdu(name: str, kind: str, spec: PositionSpec) -> None:
+    if spec.hdu is not None:
+        raise InputError(f"{name} is {kind}, so it has no HDU for --catalogue-hdu.")
+
+
+def output_format(catalogue: Catalogue, output: Output) -> CatalogueFormat:
+    """Return the format to write. The suffix decides. Otherwise the input's is kept, but a terminal gets text."""
+    return _FORMATS_BY_SUFFIX.get(output.suffix) or ("text" if _is_terminal(output) else catalogue.own_format)
 
 
 def write_numbers(results: Results, output: Output, *, progress: bool) -> None:
@@ -70,10 +106,12 @@ def write_catalogue(
     catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results, output: Output, *, progress: bool
 ) -> None:
     new_columns = _with_unique_names(catalogue, new_columns)
-    if not is_text(catalogue, output):
+    if (written := output_format(catalogue, output)) != "text":
+        from hpxtool.catalogues.ecsv_votable_writer import ecsv_parts, votable_parts
         from hpxtool.catalogues.fits_writer import fits_parts
 
-        _write(fits_parts(catalogue, new_columns, results), output, progress)
+        parts_of = {"fits": fits_parts, "ecsv": ecsv_parts, "votable": votable_parts}[written]
+        _write(parts_of(catalogue, new_columns, results), output, progress)
         return
     own = catalogue.preamble.separator if isinstance(catalogue, TextCatalogue) else None
     allowed = {".csv": ",;", ".tsv": "\t"}.get(output.suffix, own or ",")

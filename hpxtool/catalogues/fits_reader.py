@@ -6,22 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpxtool.catalogues.catalogue import Catalogue, NewValues, RowBatch
-from hpxtool.catalogues.cell_parsing import NO_INDEX, LineError, PositionColumn, is_missing
-from hpxtool.catalogues.position_columns import PositionSpec, angle_unit
-from hpxtool.catalogues.text_reader import parse_cells
-from hpxtool.catalogues.text_writer import cells_of
-from hpxtool.errors import InputError, warn
+from hpxtool.catalogues.catalogue import ColumnContent, MaskedValues, TypedCatalogue
+from hpxtool.catalogues.declarations import Declarations, DeclaredColumn, library_errors
+from hpxtool.catalogues.ecsv_reader import declared_by_astropy, parse_yaml_header
+from hpxtool.catalogues.position_columns import PositionSpec
+from hpxtool.errors import InputError
 from hpxtool.fits.hdus import Hdu, scan_hdus
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES, read_fields
 from hpxtool.geometry.ranges import split
-from hpxtool.headers.frames import described_frame, named_frame
 from hpxtool.io.input import InputFile
 from hpxtool.model.skymap import Scaling
 from hpxtool.types import Array
 
 _MAX_BYTES = 16 << 20  # in one batch
-_MIN_ROWS = 1 << 14
 _MAX_ELEMENTS = 1000  # the longest array column that is written as separate columns of text
 
 
@@ -36,23 +33,24 @@ class _TableCell:
     """Its bytes in the row."""
     scaling: Scaling
     null: int | str | None
+    ucd: str
     decimals: int = 0
     """In an ASCII table, how many digits of a number without a point are decimals."""
 
-    def numbers(self, rows: Array) -> NewValues:
+    def numbers(self, rows: Array) -> MaskedValues:
         stored = np.ascontiguousarray(rows[:, self.span]).view(DTYPES[self.code])[:, 0]
         stored = stored.astype(stored.dtype.newbyteorder("="))
         if self.code == "L":
-            return NewValues(stored == ord("T"), stored == 0)
+            return MaskedValues(stored == ord("T"), stored == 0)
         gaps = stored == self.null if isinstance(self.null, int) else np.isnan(stored)
         if self.scaling and stored.dtype.kind != "f" and self.scaling.keeps_integers:
             exact = self.scaling.apply_exactly(stored)
-            return NewValues(exact.view(np.uint64) if self.scaling.zero == 2**63 else exact, gaps)
-        return NewValues(self.scaling.apply(stored) if self.scaling else stored, gaps)
+            return MaskedValues(exact.view(np.uint64) if self.scaling.zero == 2**63 else exact, gaps)
+        return MaskedValues(self.scaling.apply(stored) if self.scaling else stored, gaps)
 
-    def cells(self, rows: Array) -> list[str]:
+    def cells(self, rows: Array) -> ColumnContent:
         if self.code in DTYPES:
-            return cells_of(self.numbers(rows))
+            return self.numbers(rows)
         stored = np.ascontiguousarray(rows[:, self.span])
         if self.code == "X":
             return [f"0x{each.tobytes().hex()}" for each in stored]
@@ -70,68 +68,58 @@ class _TableCell:
         return cell
 
 
-class TableCatalogue(Catalogue):
+class FitsCatalogue(TypedCatalogue):
+    own_format = "fits"
+
     def __init__(self, hdu: Hdu, primary: Hdu, spec: PositionSpec) -> None:
         hdu.check_readable()
-        self.hdu, self.name, self.notes = hdu, hdu.owner, []
+        self.hdu = hdu
         self._columns, self._left_out = _columns(hdu)
-        self.names, self.units = [each.name for each in self._columns], [each.unit for each in self._columns]
-        self.choice = choice = spec.choose(self.name, self.names, may_be_bare=False)
-        if spec.kind == "sky":
-            units = tuple(self._unit(at) or own for at, own in zip(choice.indices, choice.units, strict=True))
-            frame = choice.frame or named_frame(hdu.keywords, primary.keywords)
-            stated = described_frame(frame, hdu.keywords.backed_by(primary.keywords))
-            # A name such as RAJ2000 is better evidence than a keyword, which may apply to other columns.
-            if choice.equinox is None and not re.search("2000|icrs", self.names[choice.indices[0]], re.IGNORECASE):
-                choice = replace(choice, system=stated.system, equinox=stated.equinox)
-            self.choice = replace(choice, frame=frame, units=units)
-        self.notes += filter(None, [choice.note])
-        self._fields = spec.fields_for(self.choice)
+        super().__init__(hdu.owner, _declarations(hdu, primary), spec)
 
-    def batches(self, size: int) -> Iterator[RowBatch]:
-        width, count = self.hdu.stored_axes
-        for span in split(range(count), max(min(max(size, _MIN_ROWS), _MAX_BYTES // width), 1)):
-            data = self.hdu.file.read(self.hdu.data_offset + span.start * width, len(span) * width)
-            rows = np.frombuffer(data, np.uint8).reshape(-1, width)
-            columns = zip(self._fields, self.choice.indices, strict=True)
-            yield RowBatch(rows, np.stack([self._read(field, at, rows, span.start) for field, at in columns], axis=1))
-
-    def cells(self, rows: Array) -> list[list[str]]:
+    def cells(self, rows: Array) -> list[ColumnContent]:
         if self._left_out:
             self.notes.append(f"Left out {', '.join(self._left_out)}: long or varying arrays need a FITS OUTPUT.")
             self._left_out = []
-        return [column.cells(rows) for column in self._columns]
+        return super().cells(rows)
 
-    def _unit(self, place: int) -> str:
-        column = self._columns[place]
-        unit = angle_unit(column.unit)
-        if not (unit or is_missing(column.unit) or column.code == "A"):
-            warn(f"{column.name} in {self.name} has the unit {column.unit!r}, but was read as degrees.")
-        return unit
+    def _row_batches(self, size: int) -> Iterator[Array]:
+        width, count = self.hdu.stored_axes
+        for span in split(range(count), max(min(size, _MAX_BYTES // width), 1)):
+            data = self.hdu.file.read(self.hdu.data_offset + span.start * width, len(span) * width)
+            yield np.frombuffer(data, np.uint8).reshape(-1, width)
 
-    def _read(self, field: PositionColumn, place: int, rows: Array, start: int) -> Array:
-        column = self._columns[place]
-        if column.code in DTYPES:
-            numbers, gaps = column.numbers(rows)
-            if not field.whole:
-                values = np.where(gaps, np.nan, numbers.astype(np.float64) * field.scale)
-                if field.allows(values).all():
-                    return values
-            elif numbers.dtype.kind != "f" and (field.allows(numbers) | gaps).all():
-                return np.where(gaps, NO_INDEX, numbers.astype(np.int64))
-        cells = column.cells(rows)
-        try:
-            return parse_cells(field, cells)
-        except LineError:
-            for number, cell in enumerate(cells, start + 1):
-                try:
-                    field.parse(cell)
-                except LineError as error:
-                    raise InputError(f"{self.name}, row {number}: {error}") from None
-            raise
+    def _column(self, rows: Array, index: int) -> ColumnContent:
+        return self._columns[index].cells(rows)
 
 
-def find_catalogue(content: InputFile, spec: PositionSpec) -> TableCatalogue:
+def _declarations(hdu: Hdu, primary: Hdu) -> Declarations:
+    columns = []
+    for cell in _columns(hdu)[0]:
+        dtype = cell.numbers(np.empty((0, cell.span.stop), np.uint8)).numbers.dtype if cell.code in DTYPES else None
+        is_text = cell.code in ("A", "X")
+        column = DeclaredColumn(cell.name, cell.unit, np.dtype("U") if is_text else dtype)
+        columns.append(column.with_ucd(cell.ucd))
+    if yaml := _astropy_yaml(hdu):
+        with library_errors(hdu.owner, "a table of astropy"):
+            header = parse_yaml_header(yaml)
+            saved = declared_by_astropy(hdu.owner, header, [str(entry["name"]) for entry in header["datatype"]])
+        placed = {each.name: each for each in saved.columns if each.frame}
+        columns = [
+            replace(each, axis=own.axis, frame=own.frame) if (own := placed.get(each.name)) else each
+            for each in columns
+        ]
+    return Declarations(columns, hdu.keywords, primary.keywords)
+
+
+def _astropy_yaml(hdu: Hdu) -> list[str]:
+    """Return the lines of YAML that astropy keeps in comments, if they describe a SkyCoord."""
+    text = "".join(card.image[8:].rstrip() + "\n" for card in hdu.keywords.cards if card.keyword == "COMMENT")
+    match = re.search(r"--BEGIN-ASTROPY-SERIALIZED-COLUMNS--\n(.*SkyCoord.*)--END-ASTROPY", text, re.DOTALL)
+    return match[1].replace("\\\n", "").splitlines() if match else []
+
+
+def find_catalogue(content: InputFile, spec: PositionSpec) -> FitsCatalogue:
     """Return the table that the user chose, or else the first table that has position columns."""
     file = scan_hdus(content)
     tables = [hdu for hdu in (file.hdus if spec.hdu is None else [file.select(spec.hdu)]) if _is_table(hdu)]
@@ -139,8 +127,8 @@ def find_catalogue(content: InputFile, spec: PositionSpec) -> TableCatalogue:
         where = "" if spec.hdu is None else f" in HDU {spec.hdu}"
         raise file.damage or InputError(f"{file.name} is a FITS file with no table{where}, so it is not a catalogue.")
     file.warn_if_concatenated()
-    fitting = [hdu for hdu in tables if spec.indices_in([each.name for each in _columns(hdu)[0]])]
-    catalogue = TableCatalogue((fitting or tables)[0], file.hdus[0], spec)
+    fitting = [hdu for hdu in tables if _declarations(hdu, file.hdus[0]).has_position(spec)]
+    catalogue = FitsCatalogue((fitting or tables)[0], file.hdus[0], spec)
     if fitting[1:]:
         others = ", ".join(hdu.title for hdu in fitting[1:])
         catalogue.notes.append(f"Read HDU {fitting[0].title} of {file.name}. For {others}, pass --catalogue-hdu.")
@@ -176,7 +164,15 @@ def _column(hdu: Hdu, number: int, name: str, code: str, offset: int, size: int)
     keywords = hdu.keywords
     scaling = Scaling(keywords.real(f"TSCAL{number}", 1), keywords.real(f"TZERO{number}", 0))
     null = keywords.integer(f"TNULL{number}") if code in INTEGER_CODES else keywords.text(f"TNULL{number}") or None
-    return _TableCell(name, keywords.text(f"TUNIT{number}"), code, slice(offset, offset + size), scaling, null)
+    return _TableCell(
+        name,
+        keywords.text(f"TUNIT{number}"),
+        code,
+        slice(offset, offset + size),
+        scaling,
+        null,
+        keywords.text(f"TUCD{number}"),
+    )
 
 
 def _ascii_column(hdu: Hdu, number: int) -> _TableCell:

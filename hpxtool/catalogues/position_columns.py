@@ -61,7 +61,7 @@ _UNITS = _UNITS_IN_NAMES | {
     "arcmin": "arcmin",
     "arcsec": "arcsec",
 }
-DEGREES_IN = {"rad": 180 / math.pi, "h": 15, "arcmin": 1 / 60, "arcsec": 1 / 3600}
+_DEGREES_IN = {"": 1, "deg": 1, "dms": 1, "hms": 1, "rad": 180 / math.pi, "h": 15, "arcmin": 1 / 60, "arcsec": 1 / 3600}
 
 _QUALIFIER = re.compile(
     rf"_?(?:(?P<unit>{'|'.join(_UNITS_IN_NAMES)})|[jb]?(?P<year>1[89]\d\d|2000)(?:_0+)?|(?P<fk4>fk4)"
@@ -135,6 +135,18 @@ def angle_unit(text: str) -> str:
     return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, _normalised(text))), "")
 
 
+def degrees_in(unit: str) -> float | None:
+    """Return the size of an angular unit in degrees, or None if it is not one."""
+    if unit in _DEGREES_IN:
+        return _DEGREES_IN[unit]
+    from astropy import units
+
+    try:
+        return float(units.Unit(unit, parse_strict="silent").to(units.deg))
+    except ValueError:
+        return None
+
+
 def unit_in_name(name: str) -> str:
     """Return the angular unit in a name such as `pos1 (rad)` or `RA_deg`."""
     reading = read_name(name, "sky")
@@ -173,6 +185,16 @@ class PositionColumns:
     equinox: float | None = None
     units: tuple[str, ...] = ("", "")
     note: str = ""
+    is_declared: bool = False
+    """Whether the frame comes from the metadata of the table, and not only from the names of the columns."""
+    unsupported_frame: str = ""
+
+    @property
+    def needs_declarations(self) -> bool:
+        """Whether the positions would be misread from the names and the cells alone."""
+        is_usual = self.frame == "equatorial" and self.system in ("", "ICRS")
+        has_other_unit = any(degrees_in(unit) != 1 for unit in self.units)
+        return has_other_unit or bool(self.unsupported_frame) or (self.is_declared and not is_usual)
 
 
 @dataclass(frozen=True)
@@ -255,7 +277,7 @@ class PositionSpec:
         if self.kind != "sky":
             return self.fields
         lon, lat = (
-            replace(field, scale=DEGREES_IN.get(unit, 1)) for field, unit in zip(self.fields, choice.units, strict=True)
+            replace(field, scale=degrees_in(unit) or 1) for field, unit in zip(self.fields, choice.units, strict=True)
         )
         unit = choice.units[0]
         if unit in ("h", "hms") or (choice.frame == "equatorial" and unit != "dms"):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from hpxtool.catalogues.cell_parsing import LineError, is_missing, is_number, is_sexagesimal, shown
+from hpxtool.catalogues.declarations import Declarations, DeclaredColumn
 from hpxtool.catalogues.position_columns import PositionColumns, PositionSpec, angle_unit
 from hpxtool.catalogues.splitting import (
     OPEN_QUOTE,
@@ -32,7 +33,6 @@ _EXCEL_HINT = re.compile(r'\W*sep=."?\W*', re.IGNORECASE)
 _LIKE_DATA = re.compile(r"\W*\d.*|[+-]?inf(?:inity)?", re.IGNORECASE)
 _RULE = re.compile(r":?[-=]+:?")
 _TYPE = re.compile(r"double|float\d*|real|int\d*|long|char|string|[JB]\d{4}", re.IGNORECASE)
-_ECSV_UNIT = re.compile(r"# - \{name: '?([^,']+)'?, unit: '?([^,'}]+)")
 _COMMENT_START = re.compile(r"^\s*#+(?: *\w+: )?")
 # In a header that is split at spaces, a unit in brackets and these first words are parts of a longer name.
 _SPACED_NAME = re.compile(
@@ -66,8 +66,6 @@ class TopRows:
         """The rows that are neither blank nor comments, up to the first that has a position."""
         self.open_quote: int | None = None
         """The number of the line on which an unfinished quoted cell begins."""
-        self.declared_units: dict[str, str] = {}
-        """The unit of each column, as the comments of astropy's ECSV format give it."""
         self._separator: str | None = None
         self._headers: list[HeaderRow] = []
         self._seen = 0
@@ -81,9 +79,7 @@ class TopRows:
             if number <= self._seen or is_blank(row.text) or _EXCEL_HINT.fullmatch(row.text):
                 continue
             self._seen = number
-            if declared := _ECSV_UNIT.match(row.text):
-                self.declared_units[declared[1]] = declared[2]
-            elif not is_comment(row.text):
+            if not is_comment(row.text):
                 self.rows.append(row)
                 separators = dict.fromkeys([*(each.separator for each in self._headers[::-1]), *SEPARATORS])
                 self._separator = next((each for each in separators if self._holds_position(row, each)), None)
@@ -198,8 +194,7 @@ def _names(text: str, separator: str) -> list[str]:
 @dataclass(frozen=True)
 class Preamble:
     separator: str
-    names: list[str]
-    units: list[str]
+    declared: Declarations
     choice: PositionColumns
     is_bare: bool
     """Whether the rows hold nothing but the position."""
@@ -207,6 +202,7 @@ class Preamble:
     subheaders: list[Row] = field(default_factory=list)
     """The rows of units or dashes below the header."""
     notes: list[str] = field(default_factory=list)
+    is_ecsv: bool = False
 
 
 def read_preamble(owner: str, blocks: Iterator[Block], spec: PositionSpec) -> tuple[Preamble, Block]:
@@ -235,7 +231,9 @@ def _interpret(owner: str, top: TopRows, spec: PositionSpec) -> tuple[Preamble, 
     count = len(spec.fields)
     if header is None and top.first is None:
         choice = PositionColumns(tuple(range(count)), spec.frame)
-        return Preamble(SPACE, [""] * count, [""] * count, choice, True, notes=_skipped(owner, top.rows)), []
+        return Preamble(
+            SPACE, Declarations([DeclaredColumn("")] * count), choice, True, notes=_skipped(owner, top.rows)
+        ), []
     names = header.names if header else []
     cells = top.first_cells(separator, len(names) or count)
     if is_bare := max(len(trimmed(names)), len(cells)) <= count:
@@ -251,7 +249,6 @@ def _interpret(owner: str, top: TopRows, spec: PositionSpec) -> tuple[Preamble, 
     titles, subheaders, body = _parts(top.rows, header, separator, choice.indices)
     described = (_cells(row, header, separator) for row in subheaders)
     units = _padded(next((each for each in described if any(map(angle_unit, each))), []), len(names))
-    units = [unit or top.declared_units.get(name, "") for name, unit in zip(names, units, strict=True)]
     notes = _skipped(owner, titles)
     if header and header.is_comment and not (is_bare and choice.indices == tuple(range(count))):
         notes.append(f"{owner}, line {header.row.number}: the comment {shown(header.row.text)} was taken as a header.")
@@ -264,7 +261,8 @@ def _interpret(owner: str, top: TopRows, spec: PositionSpec) -> tuple[Preamble, 
     row = header.row if header else None
     if header and header.separator != separator:
         row, subheaders = Row(header.row.number, separator.join(quoted_cells(names, separator))), []
-    return Preamble(separator, names, units, choice, is_bare, row, subheaders, notes), body
+    declared = Declarations(list(map(DeclaredColumn, names, units)))
+    return Preamble(separator, declared, choice, is_bare, row, subheaders, notes), body
 
 
 def _parts(
@@ -294,7 +292,7 @@ def _may_be_row(row: Row, other: Row, separator: str) -> bool:
 def _cells(row: Row, header: HeaderRow | None, separator: str) -> list[str]:
     if header is None or header.separator == separator:
         return split_row(row.text, separator)
-    # IPAC tables have bars around the cells of their header rows only.
+    # Some tables imitate IPAC, and have bars around the cells of their header rows only.
     return split_row(row.text.strip().removeprefix("|"), header.separator)
 
 

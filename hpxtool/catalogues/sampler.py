@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpxtool.catalogues.catalogue import NewColumn, NewValues
+from hpxtool.catalogues.catalogue import MaskedValues, NewColumn
 from hpxtool.choices import FrameName, Interpolation
 from hpxtool.errors import OptionError, short_list, warn
 from hpxtool.model.meaning import absent_value, kind_of
@@ -51,9 +51,9 @@ class Sampler:
             warn(f"{self._listed(unrotatable)} cannot be rotated, and stay in the {frame_title(sky.frame)} frame.")
         self._blank_rows = 0
 
-    def values(self, lon: Array, lat: Array) -> list[NewValues]:
+    def values(self, lon: Array, lat: Array) -> list[MaskedValues]:
         directions, columns = self._to_map(Directions.of_degrees(lon, lat)), self._sky.columns
-        found: dict[int, NewValues] = {}
+        found: dict[int, MaskedValues] = {}
         # An image of integers may have no value that marks a blank.
         is_outside = self._grid.nearest(directions)[0] < 0 if self._sky.is_image else np.False_
         for method in set(self._methods):
@@ -66,7 +66,7 @@ class Sampler:
                     else columns[index].decode(each.values, _output_dtype(columns[index]))
                 )
                 # A healsparse mask lists only some of its pixels, but the others have a value too.
-                found[index] = NewValues(
+                found[index] = MaskedValues(
                     numbers, (~each.has_data & (absent_value(columns[index]) is None)) | is_outside
                 )
         if self._pairs:
@@ -78,11 +78,11 @@ class Sampler:
         if self._blank_rows:
             yield f"Rows where the map has no data got an empty result: {self._blank_rows:,} of {count:,}."
 
-    def _rotate_pairs(self, found: dict[int, NewValues], factors: tuple[Array, Array]) -> None:
+    def _rotate_pairs(self, found: dict[int, MaskedValues], factors: tuple[Array, Array]) -> None:
         for pair in self._pairs:
             q, u = (np.where(found[index].gaps, np.nan, found[index].numbers) for index in pair)
             for index, numbers in zip(pair, rotate_qu(q, u, factors), strict=True):
-                found[index] = NewValues(numbers.astype(self.new_columns[index].dtype), np.isnan(numbers))
+                found[index] = MaskedValues(numbers.astype(self.new_columns[index].dtype), np.isnan(numbers))
 
     def _new_column(self, index: int, column: Column) -> NewColumn:
         is_computed = self._methods[index] == "bilinear" or index in self._rotated

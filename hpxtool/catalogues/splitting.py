@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import cache
 
-from hpxtool.catalogues.cell_parsing import SPREADSHEET_ERROR, LineError, shown
+from hpxtool.catalogues.cell_parsing import SPREADSHEET_ERROR, LineError, is_missing, is_number, shown
 from hpxtool.errors import counted
 
 SPACE = " "
@@ -21,6 +21,7 @@ _BLANK = re.compile(r'(?:[\s,;|]|"")*+|\s*```\w*\s*')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _ALIGNED = re.compile(r"\s{2,}|\t")
 _SIX_PARTS = re.compile(r"\s*([0-9]{1,2} +[0-9]{1,2} +[0-9.]+)\s+([+-]?[0-9]{1,2} +[0-9]{1,2} +[0-9.]+)\s*")
+_FORMULA_START = re.compile(r"\0(?:\s*[=+\-@]|[\t\r])")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]|[0-9.,]+(?:[eE][0-9]+)?$")
 
 
@@ -112,6 +113,16 @@ def quoted_cells(cells: list[str], separator: str) -> list[str]:
 def as_text(name: str) -> str:
     """Prefix an apostrophe to a name that a spreadsheet would read as a formula or a number."""
     return f"'{name}" if _FORMULA.match(name) else name
+
+
+def without_formulas(cells: list[str]) -> list[str]:
+    """Prefix an apostrophe to each cell that a spreadsheet would run as a formula. Numbers and angles stay."""
+    if not _FORMULA_START.search("\0" + "\0".join(cells)):
+        return cells
+    return [
+        f"'{cell}" if _FORMULA_START.match(f"\0{cell}") and not (is_number(cell) or is_missing(cell)) else cell
+        for cell in cells
+    ]
 
 
 def width_error(row: str, separator: str, width: int, rule: str) -> LineError:

@@ -8,10 +8,12 @@ from itertools import chain
 
 import numpy as np
 
-from hpxtool.catalogues.catalogue import Catalogue, RowBatch, has_position
-from hpxtool.catalogues.cell_parsing import LineError, PositionColumn, is_number, shown
+from hpxtool.catalogues.catalogue import Catalogue, ColumnContent, RowBatch, has_position
+from hpxtool.catalogues.cell_parsing import LineError, PositionColumn, checked_values, is_number, parse_cells, shown
+from hpxtool.catalogues.ecsv_reader import FIRST_LINE, read_ecsv_preamble
+from hpxtool.catalogues.ipac_reader import read_ipac_preamble
 from hpxtool.catalogues.position_columns import PositionSpec
-from hpxtool.catalogues.preamble import read_preamble
+from hpxtool.catalogues.preamble import Preamble, read_preamble
 from hpxtool.catalogues.splitting import (
     OPEN_QUOTE,
     SPACE,
@@ -29,8 +31,6 @@ from hpxtool.catalogues.text_stream import Block, TextStream
 from hpxtool.errors import InputError
 from hpxtool.limits import MAX_LINE_LENGTH
 from hpxtool.types import Array
-
-_SEXAGESIMAL = re.compile(r"(?:[+-]?[0-9]{1,3}[: ][0-5][0-9][: ][0-5][0-9](?:\.[0-9]*+)?\n)*+")
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class BulkReader:
             is_swapped = self.has_decimal_commas and self.separator != ","
             with suppress(ValueError):
                 columns = self._columns([line.replace(",", ".") for line in lines] if is_swapped else lines, "f8")
-                return [_checked(field, values) for field, values in zip(self.fields, columns, strict=True)]
+                return [checked_values(field, values) for field, values in zip(self.fields, columns, strict=True)]
         columns = self._columns(lines, "O")
         return [parse_cells(field, cells.tolist()) for field, cells in zip(self.fields, columns, strict=True)]
 
@@ -86,36 +86,6 @@ class BulkReader:
         delimiter = None if self.separator == SPACE else self.separator
         table = np.loadtxt(chain([zeros], lines), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
         return [table[str(at)][1:] for at in self.indices]
-
-
-def parse_cells(field: PositionColumn, cells: list[str]) -> Array:
-    """Return `field.parse` of each cell, quickly if all cells have one of the usual forms."""
-    text = "\n".join(cells) + "\n"
-    # int() and float() would accept more than digits.
-    if text.isascii() and "_" not in text:
-        with suppress(ValueError, OverflowError):
-            if field.whole:
-                return _checked(field, np.fromiter(map(int, cells), np.int64, len(cells)))
-            if field.sexagesimal and _SEXAGESIMAL.fullmatch(text):
-                return _sexagesimal(field, text, len(cells))
-            return _checked(field, np.array([float(cell or "nan") for cell in cells]))
-    return np.array([field.parse(cell.strip()) for cell in cells], np.int64 if field.whole else np.float64)
-
-
-def _sexagesimal(field: PositionColumn, text: str, count: int) -> Array:
-    first, minutes, seconds = np.array(list(map(float, text.replace(":", " ").split()))).reshape(count, 3).T
-    size = np.abs(first) + minutes / 60 + seconds / 3600
-    if size.max(initial=0) > (24 if field.sexagesimal == "hours" else field.high):
-        raise ValueError("out of range")
-    values: Array = np.copysign(size * 15 if field.sexagesimal == "hours" else size, first)
-    return values
-
-
-def _checked(field: PositionColumn, numbers: Array) -> Array:
-    values = numbers if field.whole else numbers * field.scale
-    if not field.allows(values).all():
-        raise ValueError("out of range")
-    return values
 
 
 _MAX_BYTES = 24 << 20  # of text in one batch
@@ -131,13 +101,13 @@ class TextCatalogue(Catalogue):
     """A text catalogue. Blocks are read in bulk if possible, and otherwise row by row, which also finds any errors."""
 
     def __init__(self, stream: TextStream, spec: PositionSpec) -> None:
-        self.name, self._stream = stream.name, stream
-        blocks = stream.lines()
-        self.preamble, first = read_preamble(self.name, blocks, spec)
-        self.names, self.units, self.choice = self.preamble.names, self.preamble.units, self.preamble.choice
-        self.notes = [*self.preamble.notes, *filter(None, [self.choice.note])]
+        self.preamble, first, blocks = _read_top(stream, spec)
+        super().__init__(stream.name, self.preamble.declared, self.preamble.choice, spec)
+        self.notes[:0] = self.preamble.notes
         self.has_bom = stream.encoding != "utf-8"
-        self._blocks = chain([first], blocks)
+        self._stream, self._blocks = stream, chain([first], blocks)
+        if self.preamble.is_ecsv and not self.preamble.is_bare and self.choice.needs_declarations:
+            self.own_format = "ecsv"
         self._separator, self._width, self._indices = self.preamble.separator, len(self.names), self.choice.indices
         # A bare list of indices has no way to show a gap.
         is_required = self.preamble.is_bare and not self.preamble.header and spec.cell_count is not None
@@ -164,7 +134,7 @@ class TextCatalogue(Catalogue):
         if self._rows_in_comments:
             self.notes.append(f"Rows that begin with # were left out as comments: {self._rows_in_comments:,}.")
 
-    def cells(self, rows: list[str]) -> list[list[str]]:
+    def cells(self, rows: list[str]) -> list[ColumnContent]:
         text = self._separator.join(rows)
         if self._separator != SPACE and '"' not in text:
             cells = list(map(str.strip, text.split(self._separator)))
@@ -270,6 +240,20 @@ class TextCatalogue(Catalogue):
     def _is_split_otherwise(self, row: str) -> bool:
         cells = split_row(row, separator_in(row))
         return len(cells) == self._width and all(is_number(cells[at]) for at in self._indices)
+
+
+def _read_top(stream: TextStream, spec: PositionSpec) -> tuple[Preamble, Block, Iterator[Block]]:
+    """Return the preamble, the rows that were read with it, and the blocks that follow."""
+    blocks, preamble = stream.lines(), None
+    if first := next(blocks, None):
+        start, blocks = next(filter(None, first[1]), ""), chain([first], blocks)
+        if start.startswith(FIRST_LINE):
+            preamble, blocks = read_ecsv_preamble(stream.name, blocks, spec)
+        elif start.startswith(("\\", "|")):
+            preamble, blocks = read_ipac_preamble(stream.name, blocks, spec)
+    if preamble:
+        return preamble, next(blocks), blocks
+    return *read_preamble(stream.name, blocks, spec), blocks
 
 
 def _joined(parts: list[RowBatch]) -> RowBatch:

@@ -3,7 +3,7 @@
 import codecs
 import io
 import select
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain
 
@@ -30,8 +30,6 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"\x93NUMPY": "a numpy array file",
     b"\x89HDF": "an HDF5 file",
-    b"PAR1\x15": "a Parquet file",
-    b"<?xml": "XML, such as a VOTable",
     b"\xfd7zXZ": "compressed with xz",
     b"BZh9": "compressed with bzip2",
 }
@@ -87,7 +85,7 @@ class TextStream:
     def _decoded(self) -> Iterator[str]:
         for magic, kind in _OTHER_FORMATS.items():
             if self.head.startswith(magic):
-                raise InputError(f"{self.name} is {kind}. Give delimited text such as CSV, or a FITS table.")
+                raise InputError(f"{self.name} is {kind}. Give text such as CSV, a FITS table, a VOTable or Parquet.")
         # Numbers are ASCII in every code page, so none need be guessed: its bytes pass through as they are.
         errors = "surrogateescape" if self.encoding.startswith("utf-8") else "replace"
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)(errors), translate=True)
@@ -103,6 +101,17 @@ class TextStream:
 def open_text_stream(path: PathLike) -> Iterator[TextStream]:
     with open_stream(path) as file:
         yield TextStream(source_name(path), file)
+
+
+def leading_lines(blocks: Iterator[Block], is_leading: Callable[[str], bool]) -> tuple[list[str], Iterator[Block]]:
+    """Return the first lines for which `is_leading` is true, and the blocks that follow them."""
+    leading: list[str] = []
+    for number, lines in blocks:
+        count = next((index for index, line in enumerate(lines) if not is_leading(line)), len(lines))
+        leading += lines[:count]
+        if count < len(lines):
+            return leading, chain([(number + count, lines[count:])], blocks)
+    return leading, blocks
 
 
 def encoded(text: str) -> bytes:

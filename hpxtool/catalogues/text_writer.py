@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
-from hpxtool.catalogues.catalogue import Catalogue, NewColumn, NewValues, Results
-from hpxtool.catalogues.splitting import SPACE, as_text, quoted_cells, split_row, without_comment
+from hpxtool.catalogues.catalogue import Catalogue, ColumnContent, MaskedValues, NewColumn, Results
+from hpxtool.catalogues.splitting import SPACE, as_text, quoted_cells, split_row, without_comment, without_formulas
 from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.catalogues.text_stream import encoded
 from hpxtool.types import Array, Indices
@@ -146,7 +146,7 @@ def bare_lines(results: Results) -> Iterator[bytes]:
         if added[0].numbers.dtype.kind == "f":
             yield format_rows([np.where(gaps, np.nan, numbers) for numbers, gaps in added])
         elif added[0].gaps.any():
-            yield _lines([_formatted(each, SPACE) for each in added], SPACE)
+            yield joined_lines([_formatted(each, SPACE) for each in added], SPACE)
         else:
             yield format_rows([numbers for numbers, _ in added])
 
@@ -162,7 +162,7 @@ def appended_lines(catalogue: TextCatalogue, new_columns: Sequence[NewColumn], r
         yield _extended(row, separator, width, [rule[0] if rule else as_text(each.unit) for each in new_columns])
     for rows, added in _in_small_batches(results, len(new_columns)):
         columns = [_formatted(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
-        yield _lines([rows, *columns], separator)
+        yield joined_lines([rows, *columns], separator)
 
 
 def delimited_lines(
@@ -171,21 +171,28 @@ def delimited_lines(
     """Yield the cells of any catalogue with the given separator."""
     if any(catalogue.names):
         names = [*catalogue.names, *(each.name for each in new_columns)]
-        yield _lines([quoted_cells([as_text(name)], separator) for name in names], separator)
+        yield joined_lines([quoted_cells([as_text(name)], separator) for name in names], separator)
     for rows, added in _in_small_batches(results, len(catalogue.names) + len(new_columns)):
-        columns = [quoted_cells(cells, separator) for cells in catalogue.cells(rows)]
+        columns = [_own_cells(catalogue, cells, separator) for cells in catalogue.cells(rows)]
         columns += [_formatted(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
-        yield _lines(columns, separator)
+        yield joined_lines(columns, separator)
 
 
-def cells_of(values: NewValues, gap: str = "") -> list[str]:
+def _own_cells(catalogue: Catalogue, cells: ColumnContent, separator: str) -> list[str]:
+    if isinstance(cells, MaskedValues):
+        return cells_of(cells)
+    # The cells of a text file stay as they were typed.
+    return quoted_cells(cells if isinstance(catalogue, TextCatalogue) else without_formulas(cells), separator)
+
+
+def cells_of(values: MaskedValues, gap: str = "") -> list[str]:
     cells = format_cells(np.where(values.gaps, values.numbers.dtype.type(0), values.numbers))
     for at in np.flatnonzero(values.gaps).tolist():
         cells[at] = gap
     return cells
 
 
-def _formatted(values: NewValues, separator: str, *, has_decimal_commas: bool = False) -> list[str]:
+def _formatted(values: MaskedValues, separator: str, *, has_decimal_commas: bool = False) -> list[str]:
     cells = cells_of(values, "nan" if separator == SPACE else "")
     if has_decimal_commas:
         return quoted_cells("\n".join(cells).replace(".", ",").split("\n"), separator)
@@ -206,8 +213,8 @@ def _in_small_batches(results: Results, width: int) -> Results:
     for rows, added in results:
         for at in range(0, len(rows), step):
             part = slice(at, at + step)
-            yield rows[part], [NewValues(numbers[part], gaps[part]) for numbers, gaps in added]
+            yield rows[part], [MaskedValues(numbers[part], gaps[part]) for numbers, gaps in added]
 
 
-def _lines(columns: Sequence[Sequence[str]], separator: str) -> bytes:
+def joined_lines(columns: Sequence[Sequence[str]], separator: str) -> bytes:
     return encoded("\n".join(map(separator.join, zip(*columns, strict=True))) + "\n")

@@ -38,9 +38,9 @@ Examples:
 def sample(quiet: bool, **settings: Any) -> None:
     """Add the values of a map or an image to each row of a catalogue.
 
-    CATALOGUE is delimited text or a FITS table. Column names such as ra and dec, or glon and glat, identify the
-    positions and their frame. OUTPUT ends in .csv, .tsv, .txt or .fits, and a pipe gets the format of CATALOGUE. A
-    missing path or - means stdin or stdout.
+    CATALOGUE is delimited text, ECSV, IPAC, FITS, a VOTable or Parquet. Column names such as ra and dec, or glon and
+    glat, identify the positions. OUTPUT ends in .csv, .tsv, .txt, .ecsv, .vot or .fits. A missing path or - means stdin
+    or stdout.
     """
     from hpxtool.api import sample as library
 

@@ -12,6 +12,8 @@ _SUFFIXES_BY_FORMAT = {
     "netCDF": (".nc",),
     "a Zarr store": (".zarr",),
     "text": (".csv", ".tsv", ".txt"),
+    "ECSV": (".ecsv",),
+    "a VOTable": (".vot", ".votable", ".xml"),
     "PNG": (".png",),
     "PDF": (".pdf",),
     "SVG": (".svg",),
@@ -21,7 +23,7 @@ _SUFFIXES_BY_FORMAT = {
     "HDF5 or netCDF": (".h5", ".hdf5", ".hdf", ".nc4", ".cdf"),
     "this compression format": (".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz", ".lz4", ".7z"),
     "a doubly compressed file": (".gz", ".fz"),
-    "this format": (".parquet", ".json", ".html", ".xlsx", ".xml", ".vot", ".ecsv", ".asdf", ".grib", ".pt", ".pkl"),
+    "this format": (".parquet", ".json", ".html", ".xlsx", ".asdf", ".grib", ".pt", ".pkl"),
 }
 
 

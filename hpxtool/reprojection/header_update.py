@@ -115,4 +115,5 @@ def _rotated_beams(table: AuxiliaryTable, change: float) -> AuxiliaryTable:
 
 def _wrapped(angle: Angle) -> Angle:
     """Return the same axis of an ellipse, as an angle from -90 to 90 degrees."""
-    return (angle + 90) % 180 - 90
+    wrapped: Angle = (angle + 90) % 180 - 90
+    return wrapped

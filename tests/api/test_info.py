@@ -48,7 +48,10 @@ def test_our_images_are_described_as_the_map_they_hold(workspace, options, form)
 @pytest.mark.parametrize(("name", "wrong"), [("iqu_ring", "nested"), ("dust_nested", "ring"), ("mask", "nested")])
 def test_a_mislabelled_ordering_is_noticed(name, wrong):
     assert hpxtool.info(SAMPLES / f"{name}.fits", stats=True)["warnings"] == []
-    with pytest.warns(hpxtool.HpxWarning, match="far smoother"):
+    with (
+        pytest.warns(hpxtool.HpxWarning, match="--to-ordering"),
+        pytest.warns(hpxtool.HpxWarning, match="far smoother"),
+    ):
         hpxtool.info(SAMPLES / f"{name}.fits", stats=True, ordering=wrong)
 
 

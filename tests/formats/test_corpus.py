@@ -74,5 +74,5 @@ def test_real_maps_return_bit_for_bit_and_are_not_taken_for_mislabelled(workspac
 )
 def test_real_maps_in_the_wrong_ordering_are_noticed(name, wrong):
     source = corpus(name)
-    with pytest.warns(hpxtool.HpxWarning, match="mislabelled"):
+    with pytest.warns(hpxtool.HpxWarning, match="--to-ordering"), pytest.warns(hpxtool.HpxWarning, match="mislabelled"):
         hpxtool.info(source, stats=True, ordering=wrong)

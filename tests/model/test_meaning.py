@@ -38,7 +38,7 @@ def table(workspace, **options):
         ("distance", "DISTMU DISTNORM", []),
         (
             "other",
-            "T SIGNIFICANCE PROBDENSITY Q_ERR INV_VAR I_INV_COV FRAC_COV COVERAGE QUALITY FLUX",
+            "T SIGNIFICANCE PROBDENSITY Q_ERR INV_VAR I_INV_COV FRAC_COV QUALITY FLUX",
             ["K", "count/sr", "counts s-1"],
         ),
     ],
@@ -182,7 +182,7 @@ def test_a_rule_for_all_columns_spares_distances(workspace):
 
 def test_noise_per_pixel_is_summed_only_with_a_note(workspace):
     write_map(workspace.map, [fits_column("NOISE", np.ones(48), unit="uK/pix")])
-    assert "--reduce NOISE=mean" in notes_of(workspace.grid, nside=1)
+    assert "--reduce mean" in notes_of(workspace.grid, nside=1)
 
 
 def test_blank_finds_its_value_among_packed_integers(workspace):

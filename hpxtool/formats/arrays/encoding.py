@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpxtool.errors import InputError, warn
+from hpxtool.errors import InputError, emit_notes, warn
 from hpxtool.fits.tables import code_of
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, unused_value
@@ -219,10 +219,11 @@ def with_default_fill(variable: Variable) -> Variable:
     fill = variable.default_fill
     if fill is None:
         return variable
-    if variable.nbytes <= _MAX_SEARCHED_BYTES and not any(
-        (values == fill).any() for _, values in variable.read_chunks()
-    ):
-        return variable
+    if variable.nbytes <= _MAX_SEARCHED_BYTES:
+        if not any((values == fill).any() for _, values in variable.read_chunks()):
+            return variable
+        if variable.dtype.itemsize == 1:
+            emit_notes([f"{fill} in {variable.name} is netCDF's default fill value, and is read as a blank."])
     return replace(variable, attributes={**variable.attributes, "_FillValue": variable.dtype.type(fill)})
 
 

@@ -1,12 +1,11 @@
 """netCDF files and Zarr stores that follow the CF conventions. They need the extra `xarray`."""
 
 from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hpxtool.choices import Orientation
-from hpxtool.errors import HpxError, InputError, OptionError, OutputError
+from hpxtool.errors import OptionError, OutputError, require_extra
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import unchanged_arrays
 from hpxtool.formats.arrays.variables import Dataset
@@ -30,11 +29,11 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
 def open_groups(opened: OpenInput) -> dict[str, Callable[[], Dataset]]:
     """Return a function for each group that reads its metadata, keyed by the group's path. The root's path is ""."""
     if isinstance(opened.content, Path):
-        _require(f"{opened.name} is a Zarr store", InputError, "zarr")
+        require_extra("xarray", f"{opened.name} is a Zarr store", "zarr")
         from hpxtool.formats.cf.zarr_reader import open_store
 
         return open_store(opened.name, opened.content)
-    _require(f"{opened.name} is a netCDF or HDF5 file", InputError, "netCDF4")
+    require_extra("xarray", f"{opened.name} is a netCDF or HDF5 file", "netCDF4")
     from hpxtool.formats.cf.netcdf_reader import open_file
 
     return open_file(opened)
@@ -59,7 +58,7 @@ def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
 
 
 def check_image(sky: SkyMap, grid: "WcsGrid", target: WriteTarget) -> list[str]:
-    _require(f"{target.output.name} would be a netCDF file", OutputError, "netCDF4")
+    require_extra("xarray", f"{target.output.name} would be a netCDF file", "netCDF4", error=OutputError)
     if not grid.is_graticule:
         raise OptionError(
             f"Cannot write this {grid.projection} grid to netCDF: each row must have one latitude, as in CAR."
@@ -77,10 +76,10 @@ def write_image(sky: SkyMap, regridder: "Regridder", grid: "WcsGrid", target: Wr
 def _check_writer(sky: SkyMap, target: WriteTarget) -> None:
     name, is_store = target.output.name, target.output.suffix == ".zarr"
     if not is_store:
-        return _require(f"{name} would be a netCDF file", OutputError, "netCDF4")
-    _require(f"{name} would be a Zarr store", OutputError, "zarr", "dask")
+        return require_extra("xarray", f"{name} would be a netCDF file", "netCDF4", error=OutputError)
+    require_extra("xarray", f"{name} would be a Zarr store", "zarr", "dask", error=OutputError)
     if target.scheduler is not None:
-        _require("--scheduler names a Dask cluster", OutputError, "distributed")
+        require_extra("xarray", "--scheduler names a Dask cluster", "distributed", error=OutputError)
         if (arrays := unchanged_arrays(sky)) is None or "zarr" not in arrays.values[0].storage:
             raise OptionError(
                 "--scheduler needs a Zarr input whose values are only rearranged, so it cannot be used with --nside "
@@ -109,9 +108,3 @@ def _write(sky: SkyMap, target: WriteTarget, arrangement: Arrangement) -> int:
 
         write_file(dataset, column_groups_of(sky), target, [*sky.notes, *notes], advice)
     return dataset.nbytes
-
-
-def _require(reason: str, error: type[HpxError], *modules: str) -> None:
-    for module in modules:
-        if find_spec(module) is None:
-            raise error(f"{reason}, which needs {module}. Install it with: pip install 'hpxtool[xarray]'")

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from hpxtool.errors import InputError, warn
+from hpxtool.errors import InputError, require_extra, warn
 from hpxtool.formats.arrays.variables import Attributes
 from hpxtool.geometry.ellipsoid import Ellipsoid
 
@@ -21,16 +20,10 @@ _MIN_INVERSE_FLATTENING = 5  # Saturn's is 10
 def read_ellipsoid(owner: str, attributes: Attributes) -> Ellipsoid | None:
     """Return the ellipsoid that the attributes of a grid mapping declare, or None for a sphere."""
     described = attributes.get("ellipsoid")
-    given = (
-        {key.replace("semim", "semi_m"): value for key, value in described.items()}
-        if isinstance(described, Mapping)
-        else attributes
-    )
-    name = (
-        described
-        if isinstance(described, str)
-        else str(given.get("reference_ellipsoid_name") or given.get("name") or "")
-    )
+    given, name = attributes, str(described or attributes.get("reference_ellipsoid_name") or "")
+    if isinstance(described, Mapping):
+        given = {key.replace("semim", "semi_m"): value for key, value in described.items()}
+        name = str(given.get("name") or "")
     major, minor, inverse = (_number(owner, given, key) for key in ELLIPSOID_ATTRIBUTES[:3])
     if major and minor and inverse is None:
         inverse = major / (major - minor) if major != minor else 0
@@ -58,10 +51,7 @@ def _number(owner: str, attributes: Attributes, key: str) -> float | None:
 
 def _from_pyproj(owner: str, wkt: Any, name: str) -> tuple[float, float, str]:
     """Return the semi-major axis, the inverse flattening and the name, from well-known text or from a name."""
-    if find_spec("pyproj") is None:
-        raise InputError(
-            f"{owner} names an ellipsoid, which needs pyproj. Install it with: pip install 'hpxtool[xarray]'"
-        )
+    require_extra("xarray", f"{owner} names an ellipsoid", "pyproj")
     import pyproj
 
     try:

@@ -205,12 +205,24 @@ def _mapping(sky: SkyMap, arrays: ArrayMap | None) -> Variable:
     attributes["grid_mapping_name"] = "healpix"
     if is_power_of_two(sky.nside):
         attributes |= {"refinement_level": np.int32(sky.nside.bit_length() - 1), "indexing_scheme": sky.ordering}
-    # CDO 2.1 reads only these two. They also serve an nside that is not a power of two, which CF cannot state.
-    attributes |= {"healpix_nside": np.int32(sky.nside), "healpix_order": sky.ordering}
+    if not is_power_of_two(sky.nside) or _is_for_cdo(sky):
+        attributes |= {"healpix_nside": np.int32(sky.nside), "healpix_order": sky.ordering}
     if (arrays and arrays.frame.ellipsoid) != sky.frame.ellipsoid:
         attributes = {key: value for key, value in attributes.items() if key not in ELLIPSOID_ATTRIBUTES}
         attributes |= ellipsoid_attributes(sky.frame.ellipsoid) if sky.frame.ellipsoid else {}
     return Variable.from_array(old.name if old else "crs", (), np.zeros((), np.int32), attributes)
+
+
+def _is_for_cdo(sky: SkyMap) -> bool:
+    """Return whether the input is from CDO or in its dialect.
+
+    CDO 2.1 needs healpix_nside and healpix_order, but xdggs refuses a grid mapping that has them.
+    """
+    field = sky.columns[0].field
+    if not isinstance(field, VariableField):
+        return False
+    in_mapping = field.arrays.mapping.attributes if field.arrays.mapping else {}
+    return bool({"healpix_nside", "CDI", "CDO"} & {*field.arrays.attributes, *in_mapping})
 
 
 def _sky_coordinates(

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 
 import healpy
 import healsparse
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -85,6 +86,8 @@ def test_large_maps_in_any_chunks_take_the_same_places(
     tmp_path_factory, orderings, orientation, suffixes, chunks, dtype, first
 ):
     folder, values = tmp_path_factory.mktemp("chunks"), any_bits((3, 768), dtype)
+    if values.dtype.kind in "iu":
+        values[values == netCDF4.default_fillvals[values.dtype.str[1:]]] = 0
     encoding = {"tas": {"chunksizes": chunks, "zlib": True}}
     source = save(dataset(values, orderings[0]), folder / "a.nc", encoding=encoding)
     faces, back = folder / f"faces{suffixes[0]}", folder / f"back{suffixes[1]}"
@@ -141,6 +144,7 @@ def test_attributes_and_coordinates_go_along(tmp_path, suffixes):
     assert_array_equal(load(faces)["lon"], true_faces(expected["lon"].values, "nested"))
     assert found.attrs == {"title": "A run", "run": 7, "Conventions": "CF-1.13"}
     assert found["tas"].attrs.pop("grid_mapping") == found["land"].attrs.pop("grid_mapping") == "crs"
+    assert found["tas"].attrs.pop("healpix_masks_invalid", 0) == (back.suffix == ".zarr")
     xr.testing.assert_identical(
         found.drop_vars("cell").assign_attrs(Conventions=0), expected.assign_attrs(Conventions=0)
     )

@@ -121,7 +121,7 @@ def test_a_region_of_a_store_becomes_a_partial_map(workspace):
     lon, lat, dims = np.arange(-20.0, 31), np.arange(70.0, 29, -1), ("longitude", "time", "latitude")
     source = write_grid(workspace.folder / "grid.zarr", lon, lat, dims, zonal=("latitude", lat))
     with pytest.warns(hpxtool.HpxNotice, match="Left out zonal"):
-        found = full_map(reprojected(workspace, source, workspace.back, nside=32, select="time=1"))
+        found = full_map(reprojected(workspace, source, workspace.back, nside=32, select="time=1", method="bilinear"))
     lons, lats = centres(32)
     is_inside = (np.abs((lons + 180) % 360 - 185) < 25.5) & (np.abs(lats - 50) < 20.5)
     assert_array_equal(np.isfinite(found), is_inside)

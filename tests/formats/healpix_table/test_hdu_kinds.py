@@ -125,7 +125,7 @@ def test_sparse_pixels_without_a_region_lie_on_a_sky_of_zeros(workspace):
     write_map(workspace.map, columns, NSIDE=1, INDXSCHM="SPARSE")
     data = read(workspace.ungrid(workspace.grid()), 1)[0]
     assert_array_equal([data["CHANNEL0"], data["CHANNEL1"]], [[0, 5, 6] + [0] * 9, [0, 7] + [0] * 10])
-    with pytest.warns(hpxtool.HpxNotice, match="seems to hold counts"):
+    with pytest.warns(hpxtool.HpxNotice, match="may be counts"):
         workspace.grid(nside=2)
     workspace.refuses(
         "outside its region DISK",

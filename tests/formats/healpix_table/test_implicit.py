@@ -82,7 +82,8 @@ def test_options_override_the_header_and_defaults_only_fill_its_silence(workspac
     write_map(workspace.map, index_map(2), COORDSYS="SPACECRAFT")
     assert_reads(workspace, index_map(2), default_ordering="nested", default_frame="galactic")
     assert read(workspace.image)[1]["CTYPE1"] == "XLON-HPX"
-    assert_reads(workspace, index_map(2), nest=True, ordering="nested", frame="ecliptic")
+    with pytest.warns(hpxtool.HpxWarning, match="says ring.*--to-ordering nested"):
+        assert_reads(workspace, index_map(2), nest=True, ordering="nested", frame="ecliptic")
     assert read(workspace.image)[1]["CTYPE1"] == "ELON-HPX"
     write_map(workspace.map, index_map(2), **SILENT)
     assert_reads(workspace, index_map(2), nest=True, default_ordering="nested", default_frame="galactic")
