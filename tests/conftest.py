@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 import hpxtool
 from hpxtool.formats.healpix_table import writer
 from hpxtool.writing import painting
+from tests.support import gammapy_maps
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -56,3 +57,9 @@ def any_band_size(request, monkeypatch):
     """Make small maps use the code that splits large maps into bands."""
     for module in (painting, writer):
         monkeypatch.setattr(module, "PART_BYTES", request.param)
+
+
+@pytest.fixture
+def gammapy():
+    with gammapy_maps() as maps:
+        yield maps

@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 import warnings
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 import healpy
@@ -12,6 +14,8 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS, FITSFixedWarning
+
+import hpxtool
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "sample_data"
@@ -168,3 +172,24 @@ def look_up(image, header, lon, lat):
     x, y = np.rint([x, y]).astype(int)
     assert min(x.min(), y.min()) >= 0
     return image[y, x]
+
+
+def messages_of(function, *arguments, **options):
+    """Call a function, and return its notes and warnings as the command line prints them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", hpxtool.HpxNotice)
+        warnings.simplefilter("always", hpxtool.HpxWarning)
+        function(*arguments, **options)
+    return "\n".join(
+        f"{'Note' if each.category is hpxtool.HpxNotice else 'Warning'}: {each.message}" for each in caught
+    )
+
+
+@contextmanager
+def gammapy_maps():
+    """Yield the module gammapy.maps, and hide its warnings."""
+    need(find_spec("gammapy"), "gammapy")
+    with warnings.catch_warnings(action="ignore"):
+        from gammapy import maps
+
+        yield maps

@@ -1,6 +1,7 @@
 """`hpxtool info`."""
 
 import json
+import sys
 from typing import Any
 
 import click
@@ -31,11 +32,11 @@ Examples:
 @options.quiet_option
 def info(*, as_json: bool, quiet: bool, **settings: Any) -> None:
     """Describe a map or an image, and list what is assumed in reading it."""
+    stdout = sys.stdout
     with printing_messages(quiet=quiet):
         facts = hpxtool.info(progress=is_interactive(quiet=quiet), **settings)
-        click.echo(
-            json.dumps(facts, indent=2, allow_nan=False) if as_json else "\n".join(map(printable, _lines(facts)))
-        )
+        text = json.dumps(facts, indent=2, allow_nan=False) if as_json else "\n".join(map(printable, _lines(facts)))
+        click.echo(text, stdout)
 
 
 def _lines(facts: dict[str, Any]) -> list[str]:

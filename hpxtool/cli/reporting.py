@@ -7,7 +7,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from types import FrameType
 from typing import Any
 
@@ -73,14 +73,15 @@ def printing_messages(*, quiet: bool, at_once: bool = False) -> Iterator[None]:
 
 @contextmanager
 def redirect_messages(handle: Callable[[str, str], object], *, quiet: bool) -> Iterator[None]:
-    """Pass the label and the text of each note and warning to `handle`."""
+    """Pass the label and the text of each note and warning to `handle`, and send anything that is printed to stderr."""
     labels: dict[type[Warning], str] = {HpxWarning: "Warning"} | ({} if quiet else {HpxNotice: "Note"})
 
     def show(message: Warning | str, category: type[Warning], *_where: Any, **_more: Any) -> None:
         if category in labels:
             handle(labels[category], str(message))
 
-    with warnings.catch_warnings(action="always"):
+    # Data goes straight to file descriptor 1, so whatever another library prints would corrupt it.
+    with warnings.catch_warnings(action="always"), redirect_stdout(sys.stderr):
         warnings.showwarning = show
         yield
 

@@ -40,11 +40,12 @@ def view(*, no_browser: bool, quiet: bool, **settings: Any) -> None:
     """
     from hpxtool.api.view import viewing
 
+    stdout = sys.stdout
     with (
         printing_messages(quiet=quiet, at_once=True),
         viewing(progress=is_interactive(quiet=quiet), **settings) as server,
     ):
-        click.echo(server.url)
+        click.echo(server.url, stdout)
         if is_interactive(quiet=quiet):
             if "SSH_CONNECTION" in os.environ:
                 click.echo(

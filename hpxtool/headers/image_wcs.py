@@ -97,8 +97,20 @@ def cards_of_sky_axes(keywords: Keywords, axes: list[int]) -> Iterator[Card]:
             yield make_card(keyword, number, card.comment) if isinstance(card.value, str) else card
         elif of_axis and keyword.startswith("CTYPE") and card.value != keywords.word(keyword):
             yield make_card(keyword, keywords.word(keyword), card.comment)
+        elif of_axis and keyword.startswith("CUNIT") and keywords.text(keyword) not in ("", "deg"):
+            yield make_card(keyword, _standard_unit(keywords.text(keyword)), card.comment)
         else:
             yield card
+
+
+def _standard_unit(unit: str) -> str:
+    """Translate a unit such as `Degrees` with wcslib. astropy does so too late when it is asked for only some axes."""
+    from astropy.wcs import Wcsprm
+
+    with quiet_astropy():
+        parameters = Wcsprm(format_header([make_card("NAXIS", 1), make_card("CUNIT1", unit)]))
+        parameters.unitfix()
+        return str(parameters.cunit[0])
 
 
 def parse_celestial_wcs(
@@ -124,7 +136,13 @@ def _parse(subject: str, cards: list[Card], extensions: Sequence[AuxiliaryTable]
     try:
         with quiet_astropy():
             hdus = fits.HDUList.fromstring(b"".join(parts))
-            wcs = WCS(fits.Header.fromstring(format_header(cards)), hdus, naxis=list(axes))
+            header = fits.Header.fromstring(format_header(cards))
+            try:
+                # astropy repairs old conventions, such as SCAMP's PV cards, only if it is not asked to select axes.
+                wcs = WCS(header, hdus)
+                wcs = wcs if wcs.naxis == len(axes) else wcs.sub(list(axes))
+            except ValueError:
+                wcs = WCS(header, hdus, naxis=list(axes))
             wcs.wcs.set()
     except (ValueError, LookupError, TypeError, AttributeError, MemoryError, OSError) as error:  # all are raised
         reason = str(error).strip().splitlines()[-1].strip(" .\"'") if str(error).strip() else type(error).__name__
@@ -137,8 +155,12 @@ def quiet_astropy() -> Iterator[None]:
     """Discard astropy's warnings, and its log, which it would print on stdout."""
     from astropy import log
 
-    with warnings.catch_warnings(action="ignore"), log.log_to_list():
-        yield
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        log.disabled = was_disabled
 
 
 def frame_of_wcs(wcs: Any) -> SkyFrame:

@@ -18,7 +18,8 @@ from hpxtool.types import Array
 Factor = Array | float
 
 _NEARLY_FULL = 0.9
-_MANY = 0.1  # of the output pixels that have data
+# The rim of any small image is partly covered, which is not worth a note.
+_MANY = 0.5  # of the output pixels that have data
 
 
 @dataclass(frozen=True)

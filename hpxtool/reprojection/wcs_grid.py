@@ -202,8 +202,8 @@ class WcsGrid(PixelGrid):
         pixels = wcs.wcs.s2p(world, 1)["pixcrd"]
         if wcs.has_distortion:
             # SIP polynomials diverge far from the image, where it is enough to know that a point is outside.
-            middle = np.array(self.shape[::-1]) / 2
-            near = np.flatnonzero((np.abs(pixels - middle) < 1.5 * middle + 16).all(axis=1))
+            corners = wcs.pix2foc(np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * self.shape[::-1] + 0.5, 1)
+            near = np.flatnonzero((np.abs(pixels - corners.mean(0)) < 0.75 * np.ptp(corners, 0) + 16).all(axis=1))
             if near.size:
                 found = wcs.all_world2pix(world[near], 1, tolerance=1e-7, maxiter=50, quiet=True)
                 with np.errstate(all="ignore"):

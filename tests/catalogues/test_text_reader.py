@@ -195,9 +195,11 @@ def test_what_is_not_text_is_refused(read, content, cause):
         read(content)
 
 
-@pytest.mark.parametrize(("name", "cause"), [("absent.txt", "No such file"), ("", "Is a directory")])
+@pytest.mark.parametrize(
+    ("name", "cause"), [("absent.txt", "Cannot read .*No such file"), ("", "folder without Parquet")]
+)
 def test_an_unreadable_path_is_refused(tmp_path, name, cause):
-    with pytest.raises(InputError, match=f"Cannot read .*{cause}"), open_catalogue(tmp_path / name, SKY, 0):
+    with pytest.raises(InputError, match=cause), open_catalogue(tmp_path / name, SKY, 0):
         pass
 
 

@@ -7,9 +7,11 @@ import subprocess
 import threading
 from contextlib import ExitStack
 
+import healpy
 import numpy as np
 import pytest
 from astropy.io import fits
+from numpy.testing import assert_array_equal
 
 import hpxtool
 from hpxtool.fits import compression, decompression, gzip_tiles
@@ -19,6 +21,8 @@ from hpxtool.io import deflate
 from hpxtool.io.input import Spooler, open_input_file
 from hpxtool.io.output import Output
 from tests import support
+from tests.reprojection.skies import image_header, write_image
+from tests.support import need, read, write_map
 
 TYPES = ["u1", ">i2", ">i4", ">i8", ">f4", ">f8"]
 
@@ -200,3 +204,20 @@ def test_ungrid_returns_from_fz_what_it_does_from_a_plain_file(workspace, option
         assert support.table_bytes(workspace.ungrid(workspace.image.with_suffix(""))) == support.table_bytes(
             workspace.map
         )
+
+
+def test_hcompress_tiles_are_decoded_one_at_a_time(workspace):
+    values = np.random.default_rng(0).integers(0, 3000, 12 * 512**2).astype(np.int16)
+    write_map(workspace.map, values)
+    need(shutil.which("fpack"), "fpack")
+    subprocess.run(["fpack", "-h", workspace.grid()], check=True)
+    for _ in range(3):
+        assert_array_equal(healpy.read_map(workspace.ungrid(f"{workspace.image}.fz"), dtype=None), values)
+
+
+def test_plio_of_unsigned_integers_reads_as_funpack_reads_it(workspace):
+    write_image(workspace.image, np.arange(400, dtype=np.uint16).reshape(20, 20), image_header("TAN", (20, 20), 1))
+    need(shutil.which("fpack"), "fpack")
+    subprocess.run(["fpack", "-p", workspace.image], check=True)
+    hpxtool.reproject(f"{workspace.image}.fz", workspace.back, like=workspace.image, method="nearest")
+    assert_array_equal(read(workspace.back)[0], read(workspace.image)[0])

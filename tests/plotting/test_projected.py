@@ -6,15 +6,20 @@ import healpy
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from click.testing import CliRunner
 from matplotlib import colormaps, image
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 import hpxtool
+from hpxtool.cli.main import main
 from hpxtool.plotting import figure, graticule, scenes
 from hpxtool.plotting.colour_bar import Palette
 from hpxtool.plotting.colours import Colouring
 from hpxtool.plotting.scenes import Quantity
 from tests import support
+from tests.arrays import dataset, save
+from tests.reprojection.skies import image_header, write_image
 from tests.support import index_map, noise, write_map
 
 NSIDE = 64
@@ -43,6 +48,64 @@ def staged(workspace, monkeypatch):
 def texts(workspace, source=None, **options):
     hpxtool.plot(source or workspace.map, workspace.folder / "sky.svg", overwrite=True, **options)
     return re.findall("<!-- (.*) -->", (workspace.folder / "sky.svg").read_text())
+
+
+@pytest.mark.parametrize("south", [-1, 1])
+def test_the_default_view_has_no_gap_in_a_footprint(workspace, staged, south):
+    def is_projected(west, east):
+        inside = np.flatnonzero(((LON - west) % 360 < east - west) & (south * LAT > -5) & (south * LAT < 65))
+        support.write_partial(workspace.map, NSIDE, inside, LON[inside])
+        return "MOL" in support.messages_of(staged)
+
+    assert [is_projected(*span) for span in ((-60, 100), (70, 110), (100, 170))] == [True, True, False]
+
+
+def test_a_diverging_colour_map_is_centred_on_zero_if_the_data_have_both_signs():
+    def limits(values, cmap):
+        stretch = Palette.of(Quantity("T"), values, Colouring(cmap=cmap)).stretch
+        return stretch.low, stretch.high
+
+    low, high = limits(noise(8) + 1, "RdBu_r")
+    assert -low == high > 2
+    assert limits(noise(8) + 9, "RdBu_r") == limits(noise(8) + 9, "viridis")
+    assert "0" in bar_labels(noise(8) + 1, cmap="coolwarm")[0]
+
+
+def test_zea_is_centred_on_the_data_and_the_legend_covers_no_text(workspace, monkeypatch):
+    figures = []
+    savefig = Figure.savefig
+    monkeypatch.setattr(
+        Figure, "savefig", lambda self, *more, **named: figures.append(self) or savefig(self, *more, **named)
+    )
+    write_map(workspace.map, {"PROB": BURST}, COORDSYS="C")
+    texts(workspace, projection="ZEA", contours=[50, 90])
+    axes = figures[0].axes[0]
+    shown = axes.images[0].get_array()
+    assert shown[shown.shape[0] // 2, shown.shape[1] // 2].tolist() != shown[0, 0].tolist()
+    (legend,) = figures[0].findobj(Legend)
+    assert axes.bbox.contains(*legend.get_window_extent().min)
+
+
+def test_the_corners_of_an_image_that_are_off_the_sky_are_not_drawn(workspace):
+    write_image(workspace.image, np.zeros((40, 80), np.float32), image_header("AIT", (40, 80), 4.1))
+    hpxtool.plot(workspace.image, workspace.folder / "sky.png", cmap="autumn", vmin=0, vmax=1)
+    is_red = (image.imread(workspace.folder / "sky.png")[..., :3] == [1, 0, 0]).all(axis=2)
+    rows, cols = (np.flatnonzero(is_red.mean(axis) > 0.05) for axis in (1, 0))
+    top = is_red[rows[0] : rows[0] + 15, cols[0] : cols[-1]]
+    assert top.mean() > 0.1
+    assert not top[:, :15].any()
+
+
+def test_a_time_is_shown_as_a_date(workspace):
+    made = dataset(noise(2)[None, None], time=("time", [59], {"units": "days since 2020-1-1", "calendar": "360_day"}))
+    assert any("2020-02-30" in text for text in texts(workspace, save(made, workspace.folder / "a.nc")))
+
+
+@pytest.mark.parametrize("command", ["plot", "hips", "view"])
+def test_several_columns_are_refused(workspace, command):
+    write_map(workspace.map, {"R": noise(1), "G": noise(1)})
+    result = CliRunner().invoke(main, [command, "-C", "R", "-C", "G", str(workspace.map)])
+    assert (result.exit_code, "takes one column" in result.output) == (2, True)
 
 
 def bar_labels(values, few=(), **options):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpxtool.errors import InputError, emit_notes, warn
+from hpxtool.errors import InputError, warn
 from hpxtool.fits.tables import code_of
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, unused_value
@@ -107,15 +107,19 @@ class Encoding:
     def source_dtype(self) -> DType:
         """The FITS type that holds the stored values, or each part of a complex value."""
         size = self.dtype.itemsize
+        if self._is_source_physical:
+            return np.dtype(">f8")
         if self.dtype.kind in "fc":
             return np.dtype(f">f{max(np.finfo(self.dtype).bits // 8, 4)}")
         if self._needs_fits_offset and self.scaling:
             # A wider type needs no offset, which would interfere with the variable's own scaling.
-            return np.dtype(f">i{2 * size}" if size < 8 else ">f8")
+            return np.dtype(f">i{2 * size}")
         return np.dtype("u1" if size == 1 else f">i{size}")
 
     @property
     def source_scaling(self) -> Scaling:
+        if self._is_source_physical:
+            return Scaling()
         if self.scaling or not self._needs_fits_offset:
             return self.scaling
         return Scaling(1, -128 if self.dtype.itemsize == 1 else 1 << (8 * self.dtype.itemsize - 1))
@@ -133,6 +137,8 @@ class Encoding:
 
     def to_source_values(self, stored: Array) -> Array:
         """Return values that can be cast to `source_dtype`, with NaN or `source_null` for each blank."""
+        if self._is_source_physical:
+            return self.decode(stored, np.dtype(np.float64))
         if self.source_dtype.kind == "f":
             return self.blanks_to_nan(stored if self.dtype.kind in "fc" else stored.astype(np.float64))
         values = self._merge_fill_values(stored)
@@ -152,6 +158,11 @@ class Encoding:
         assert self.valid_range is not None
         is_invalid: Array = (stored < self.valid_range[0]) | (stored > self.valid_range[1])
         return is_invalid
+
+    @property
+    def _is_source_physical(self) -> bool:
+        """Whether the scaling is applied at once, because FITS would store floats and others would scale UNSEEN too."""
+        return bool(self.scaling) and (self.dtype.kind == "f" or (self.dtype.kind == "u" and self.dtype.itemsize > 2))
 
     @property
     def _needs_fits_offset(self) -> bool:
@@ -208,7 +219,8 @@ def with_declared_sign(variable: Variable) -> Variable:
         given = np.asarray(attributes[name])
         if given.dtype.kind in "iu" and np.array_equal(given.astype(variable.dtype), given):
             attributes[name] = given.astype(dtype)[()]
-    return replace(variable, dtype=dtype, attributes=attributes, default_fill=None)
+    fill = None if variable.default_fill is None else int(variable.dtype.type(variable.default_fill).astype(dtype))
+    return replace(variable, dtype=dtype, attributes=attributes, default_fill=fill)
 
 
 def with_default_fill(variable: Variable) -> Variable:
@@ -219,11 +231,9 @@ def with_default_fill(variable: Variable) -> Variable:
     fill = variable.default_fill
     if fill is None:
         return variable
-    if variable.nbytes <= _MAX_SEARCHED_BYTES:
-        if not any((values == fill).any() for _, values in variable.read_chunks()):
-            return variable
-        if variable.dtype.itemsize == 1:
-            emit_notes([f"{fill} in {variable.name} is netCDF's default fill value, and is read as a blank."])
+    chunks = variable.read_chunks() if variable.nbytes <= _MAX_SEARCHED_BYTES else None
+    if chunks and not any((values == fill).any() for _, values in chunks):
+        return variable
     return replace(variable, attributes={**variable.attributes, "_FillValue": variable.dtype.type(fill)})
 
 

@@ -206,7 +206,10 @@ def _mapping(sky: SkyMap, arrays: ArrayMap | None) -> Variable:
     if is_power_of_two(sky.nside):
         attributes |= {"refinement_level": np.int32(sky.nside.bit_length() - 1), "indexing_scheme": sky.ordering}
     if not is_power_of_two(sky.nside) or _is_for_cdo(sky):
-        attributes |= {"healpix_nside": np.int32(sky.nside), "healpix_order": sky.ordering}
+        attributes |= {
+            "healpix_nside": np.int32(sky.nside),
+            "healpix_order": "nest" if sky.ordering == "nested" else "ring",
+        }
     if (arrays and arrays.frame.ellipsoid) != sky.frame.ellipsoid:
         attributes = {key: value for key, value in attributes.items() if key not in ELLIPSOID_ATTRIBUTES}
         attributes |= ellipsoid_attributes(sky.frame.ellipsoid) if sky.frame.ellipsoid else {}

@@ -104,11 +104,11 @@ def _variable(owner: str, stored: Any) -> Variable:
 
 def _default_fill(stored: Any, dtype: DType) -> int | None:
     """Return the integer that netCDF4 masks although no attribute names it, or None if there is none."""
-    if dtype.kind not in "iu" or "_FillValue" in stored.ncattrs():
+    # A byte has too few values to spare one.
+    if dtype.kind not in "iu" or dtype.itemsize == 1 or "_FillValue" in stored.ncattrs():
         return None
-    # Without prefilling, netCDF4 masks no byte. In hpxtool's own files, every value is then data.
-    is_by_hpxtool = str(stored.group().__dict__.get("Conventions")).startswith(CONVENTION)
-    if stored.get_fill_value() is None and (dtype.itemsize == 1 or is_by_hpxtool):
+    # hpxtool writes without prefilling, and every value in its files is data.
+    if stored.get_fill_value() is None and str(stored.group().__dict__.get("Conventions")).startswith(CONVENTION):
         return None
     return int(netCDF4.default_fillvals[dtype.str[1:]])
 

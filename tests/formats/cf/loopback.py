@@ -75,6 +75,6 @@ else:
     from distributed.comm import inproc
 
     inproc.global_manager._ip = HOST  # or it would find its own address by aiming a socket at a public one
-    if role != "scheduler":
+    if role in ("victim", "survivor"):
         stage_the_loss()
     asyncio.run(schedule() if role == "scheduler" else work(*arguments))

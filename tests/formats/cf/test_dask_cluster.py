@@ -75,3 +75,17 @@ def test_a_scheduler_that_does_not_answer_is_named(tmp_path, start):
     with pytest.raises(hpxtool.OptionError, match="must be an address"):
         hpxtool.ungrid(source, tmp_path / "b.zarr", scheduler="127.0.0.1:port")
     assert [path.name for path in tmp_path.iterdir()] == ["a.zarr"]
+
+
+def test_a_worker_that_cannot_see_the_store_fails_the_run(tmp_path, start):
+    source = save(dataset(noise(4)), tmp_path / "a.zarr")
+    address = start("scheduler").stdout.readline().strip()
+    client = start(
+        "hpxtool", 30, "cubeface", "--scheduler", address, source, tmp_path / "b.zarr", stderr=subprocess.PIPE
+    )
+    # The client opens the store, and then waits for a worker.
+    assert "no workers yet" in client.stderr.readline()
+    source.rename(tmp_path / "elsewhere.zarr")
+    start("worker", address)
+    assert "a worker of the cluster cannot see it" in client.communicate(timeout=60)[1]
+    assert (client.returncode, [*tmp_path.glob(".*"), *tmp_path.glob("b.zarr")]) == (1, [])

@@ -86,7 +86,7 @@ def test_large_maps_in_any_chunks_take_the_same_places(
     tmp_path_factory, orderings, orientation, suffixes, chunks, dtype, first
 ):
     folder, values = tmp_path_factory.mktemp("chunks"), any_bits((3, 768), dtype)
-    if values.dtype.kind in "iu":
+    if values.dtype.kind in "iu" and values.itemsize > 1:
         values[values == netCDF4.default_fillvals[values.dtype.str[1:]]] = 0
     encoding = {"tas": {"chunksizes": chunks, "zlib": True}}
     source = save(dataset(values, orderings[0]), folder / "a.nc", encoding=encoding)

@@ -1,8 +1,5 @@
 """Nothing of a map's file is left behind unsaid, and the program that wrote it can read what returns."""
 
-import warnings
-from importlib.util import find_spec
-
 import healpy
 import healsparse
 import numpy as np
@@ -18,16 +15,6 @@ from tests import support
 from tests.support import fits_column, index_map, read, table_hdu, write_hdus, write_map, write_partial
 
 DISK = "DISK(110,75,25)"
-
-
-@pytest.fixture
-def gammapy():
-    support.need(find_spec("gammapy"), "gammapy")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        from gammapy import maps
-
-        yield maps
 
 
 def cube(maps, path, *, nside=8, region=None, axes=1, **options):

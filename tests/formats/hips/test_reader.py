@@ -15,6 +15,7 @@ from tests.support import (
     assert_shows_map,
     fits_column,
     index_map,
+    messages_of,
     need,
     noise,
     read,
@@ -189,3 +190,13 @@ def test_a_hips_from_reproject_has_each_value_where_its_image_had(workspace):
     lon, lat = healpy.pix2ang(64, table["PIXEL"], nest=True, lonlat=True)
     assert len(table) > 400
     assert np.median(np.abs(table.field(1) - lon - 3 * lat)) < 0.01
+
+
+def test_fields_that_end_at_a_lower_order_get_a_warning(workspace, tiled):
+    write_partial(workspace.map, 256, [0, 700_000], np.ones(2, np.float32), ORDERING="NESTED")
+    folder = tiled(tile_width=64)
+    properties = folder / "properties"
+    properties.write_text(properties.read_text().replace("hpxtool", "another"))
+    assert "Warning" not in messages_of(workspace.ungrid, folder)
+    (folder / "Norder2" / "Dir0" / "Npix0.fits").unlink()
+    assert "fields that end at order 1, in 1 tile" in messages_of(workspace.ungrid, folder)
