@@ -26,7 +26,7 @@ Examples:
 def project(source: str, target: str, quiet: bool, **options: Any) -> None:
     """Project sky positions onto the HEALPix plane, or back.
 
-    Adds x and y, in degrees, to each row of a text or FITS catalogue. Lines of just `lon lat` give lines of `x y`. A
+    Adds x and y, in degrees, to each row of a catalogue. Lines of just `lon lat` give lines of `x y`. A
     missing path or - means stdin or stdout.
     """
     from hpxtool.api import positions
