@@ -63,8 +63,8 @@ def _check_beam(sky: SkyMap, source: PixelGrid, target: PixelGrid) -> None:
     if target.pixel_size > max(narrowest, 1.1 * source.pixel_size):
         warn(
             f"The output's pixels ({round(target.pixel_size * 3600, 2):g} arcsec) are larger than the beam "
-            f"({round(narrowest * 3600, 2):g} arcsec), so the peak of a source is no longer its flux. BMAJ and BMIN still "
-            "define the unit, but not the resolution."
+            f"({round(narrowest * 3600, 2):g} arcsec), so the peak of a source is no longer its flux. BMAJ and "
+            "BMIN still define the unit, but not the resolution."
         )
 
 
