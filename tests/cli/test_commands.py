@@ -240,3 +240,7 @@ def test_ungrid_advises_no_ordering_option_that_it_gives_another_meaning(workspa
     image = run("grid", "--ordering", "ring", workspace.map).stdout
     assert run("ungrid", "--overwrite", "-", target, stdin=image).returncode == 0
     assert_array_equal(fits.getdata(target, 1).field(0).ravel(), values)
+
+
+def test_the_help_of_cubeface_says_what_ds9_needs():
+    assert "For DS9, pass --extensions" in " ".join(run("cubeface", "--help").stdout.decode().split())

@@ -5,6 +5,7 @@ import subprocess
 
 import healpy
 import netCDF4
+import numcodecs
 import numpy as np
 import pyproj
 import pytest
@@ -197,3 +198,11 @@ def test_cdo_reads_what_is_made_from_its_dialect(workspace, order):
             subprocess.check_output(["cdo", "-s", "-outputf,%.6f", operator, each]) for each in (source, target)
         )
         assert before == after
+
+
+def test_a_zarr_filter_is_decoded_and_dropped(tmp_path):
+    encoding = {"tas": {"filters": [numcodecs.Delta("<i4")]}}
+    source = save(dataset(index_map(2, np.int32)), tmp_path / "a.zarr", zarr_format=2, encoding=encoding)
+    hpxtool.ungrid(source, tmp_path / "b.zarr")
+    written = zarr.open_array(tmp_path / "b.zarr" / "tas")
+    assert (written[:].tolist(), written.filters) == (list(range(48)), ())
