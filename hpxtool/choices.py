@@ -49,3 +49,8 @@ def check_choice(name: str, value: object, choices: object) -> None:
     """Raise OptionError unless `value` is None or a value of the Literal type `choices`."""
     if value is not None and (not isinstance(value, Hashable) or value not in get_args(choices)):
         raise OptionError(f"{name} is {value!r}, but must be one of {', '.join(map(str, get_args(choices)))}.")
+
+
+def kind_named(text: object) -> Kind | None:
+    """Return the kind that a keyword or an attribute names, or None if it names none."""
+    return next((kind for kind in get_args(Kind) if kind == text), None)

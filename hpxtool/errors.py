@@ -1,7 +1,8 @@
 """The exceptions and warnings of the library, and helpers to word them. The command line prints each as a message."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 
 
@@ -61,3 +62,14 @@ def require_extra(extra: str, reason: str, *modules: str, error: type[HpxError] 
     for module in modules:
         if find_spec(module) is None:
             raise error(f"{reason}, which needs {module}. Install it with: pip install 'hpxtool[{extra}]'")
+
+
+@contextmanager
+def as_input_error(message: Callable[[Exception], str]) -> Iterator[None]:
+    """Re-raise any failure of another library's parser or decoder as an InputError. They raise many types."""
+    try:
+        yield
+    except (HpxError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(message(error)) from error

@@ -58,7 +58,7 @@ def resample(
         notes = [
             f"{column.variable} stays per HEALPix pixel of nside {sky.nside}, not per new cell."
             for column in sky.columns
-            if meaning_of(column).is_extensive or meaning_of(column).is_unknown
+            if meaning_of(column).may_depend_on_area
         ]
         what = f"{cells.cell_count:,} {scheme} cells (resolution {cells.resolution}) resampled from a map"
         return job.write_plan(

@@ -10,7 +10,7 @@ from typing import Any
 from hpxtool.catalogues.cell_parsing import is_missing
 from hpxtool.catalogues.position_columns import PositionColumns, PositionSpec, angle_unit, degrees_in, named_positions
 from hpxtool.choices import Frame
-from hpxtool.errors import HpxError, InputError, warn
+from hpxtool.errors import InputError, as_input_error, warn
 from hpxtool.fits.cards import make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.headers.frames import described_frame, named_frame
@@ -135,11 +135,10 @@ def frame_keywords(owner: str, meta: Mapping[Any, Any]) -> Keywords | None:
 @contextmanager
 def library_errors(owner: str, format_name: str) -> Iterator[None]:
     """Turn any failure of another library's parser into an InputError, and hide its remarks on style."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except (HpxError, MemoryError):
-        raise
-    except Exception as error:
+
+    def message(error: Exception) -> str:
         cause = " ".join(str(error.__cause__ or error).split())[:200] or type(error).__name__
-        raise InputError(f"{owner} cannot be read as {format_name}: {cause.rstrip('.')}.") from error
+        return f"{owner} cannot be read as {format_name}: {cause.rstrip('.')}."
+
+    with as_input_error(message), warnings.catch_warnings(action="ignore"):
+        yield

@@ -1,15 +1,15 @@
 """Read a tile-compressed image through a temporary file, into which only the parts that are read get decompressed."""
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from itertools import product
 from math import prod
 
 import numpy as np
 
-from hpxtool.errors import HpxError, InputError
+from hpxtool.errors import InputError, as_input_error
 from hpxtool.fits import gzip_tiles
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.tables import TableField, read_fields
@@ -156,14 +156,8 @@ def _section_reader(
     return AstropyTileReader(hdu).read
 
 
-@contextmanager
-def _wrap_decoder_errors(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (HpxError, MemoryError):
-        raise
-    except Exception as error:  # the decoders raise many types, and some derive directly from Exception
-        raise InputError(f"{name} has a compressed image that cannot be unpacked: {error}") from error
+def _wrap_decoder_errors(name: str) -> AbstractContextManager[None]:
+    return as_input_error(lambda error: f"{name} has a compressed image that cannot be unpacked: {error}")
 
 
 def _read_tile_axes(hdu: Hdu, dtype: DType) -> list[int]:

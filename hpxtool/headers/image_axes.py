@@ -12,10 +12,9 @@ from hpxtool.fits.hdus import Hdu
 from hpxtool.headers.axis_cards import AxisWcs, read_axis
 from hpxtool.headers.axis_records import is_axis_table, read_axis_table
 from hpxtool.headers.bands import Bands
+from hpxtool.headers.image_wcs import WCS_AXIS_NUMBERS
 from hpxtool.model.skymap import AuxiliaryTable, Axis, Field, Plane, planes_of
 from hpxtool.model.stokes import STOKES_CODES, STOKES_PARAMETERS
-
-_MAX_AXES = 9
 
 
 class DescribedPlane(NamedTuple):
@@ -36,7 +35,7 @@ def describe_planes(
     stokes = stokes_axis(hdu)
     lengths = {number: hdu.axes[number - 1] for number in sorted(numbers, reverse=True) if number != stokes}
     axes = _band_axes(hdu, lengths, bands) or _wcs_axes(hdu, lengths, hdus)
-    strides = {number: prod(hdu.axes[: number - 1]) for number in range(1, _MAX_AXES + 1)}
+    strides = {number: prod(hdu.axes[: number - 1]) for number in WCS_AXIS_NUMBERS}
     for at, name in enumerate([field.name] if stokes is None else _stokes_names(hdu, stokes, field.name)):
         declared, planes = replace(field, name=name, width=prod(lengths.values())), planes_of(name, axes)
         for element, index in enumerate(np.ndindex(*lengths.values())):
@@ -47,7 +46,7 @@ def describe_planes(
 
 def stokes_axis(hdu: Hdu) -> int | None:
     """Return the number of the STOKES axis. The WCS may have one that the array lacks, which matters unless it is I."""
-    number = next((each for each in range(1, _MAX_AXES + 1) if hdu.keywords.word(f"CTYPE{each}") == "STOKES"), None)
+    number = next((each for each in WCS_AXIS_NUMBERS if hdu.keywords.word(f"CTYPE{each}") == "STOKES"), None)
     if number and number > len(hdu.axes) and AxisWcs.read(hdu.keywords, number).values(1)[0] == STOKES_CODES["I"]:
         return None
     return number

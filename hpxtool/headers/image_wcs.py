@@ -26,7 +26,7 @@ _OF_ONE_AXIS = re.compile(r"(?:CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA)(\d+)|P[VS](\
 _NUMERIC = re.compile(r"(CRPIX|CRVAL|CDELT|CROTA)\d+|(PC|CD|PV)[\d_]+|LONPOLE|LATPOLE")
 _STRUCTURE = re.compile(r"NAXIS\d*|WCSAXES")
 _LOOKUP_EXTENSIONS = ("WCSDVARR", "D2IMARR")
-_MAX_AXES = 9
+WCS_AXIS_NUMBERS = range(1, 10)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class CelestialWcs:
 
 def celestial_axes(keywords: Keywords) -> list[int]:
     """Return the numbers of the axes that are meant to be a longitude and a latitude, even if they are misspelt."""
-    types = {number: keywords.word(f"CTYPE{number}") for number in range(1, _MAX_AXES + 1)}
+    types = {number: keywords.word(f"CTYPE{number}") for number in WCS_AXIS_NUMBERS}
     found = [number for number, ctype in types.items() if _LONGITUDE.fullmatch(ctype) or _LATITUDE.fullmatch(ctype)]
     if len(found) > 1 or any(_WITH_PROJECTION.fullmatch(types[number]) for number in found):
         return found
@@ -186,7 +186,7 @@ def table_name(keywords: Keywords, number: int) -> str:
 
 def supports_wcs(hdu: Hdu, keywords: Keywords) -> bool:
     """Return whether an HDU is a lookup table of the WCS in `keywords`, and so is no data of its own."""
-    names = (*_LOOKUP_EXTENSIONS, *(table_name(keywords, number) for number in range(1, _MAX_AXES + 1)))
+    names = (*_LOOKUP_EXTENSIONS, *(table_name(keywords, number) for number in WCS_AXIS_NUMBERS))
     return bool(hdu.name) and hdu.name.upper() in names
 
 

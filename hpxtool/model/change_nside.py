@@ -100,7 +100,7 @@ def _notes_on_assumptions(sky: SkyMap, nside: int) -> list[str]:
         merges, splits = any(size > nside for size in sizes), any(size < nside for size in sizes)
         if sky.is_multi_order and (merges or splits) and not column.rule and may_be_extensive(column):
             mixed.append(column.variable)
-        elif merges or (splits and (meaning.is_extensive or meaning.is_unknown)):
+        elif merges or (splits and meaning.may_depend_on_area):
             guessed.append(column)
             ratios.append((nside / sizes[-1]) ** 2 if len(sizes) == 1 else _pixels_per_cell(column.source, nside))
     notes = notes_on_guesses(sky, guessed, ratios[0]) if guessed else []

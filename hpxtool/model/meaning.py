@@ -74,6 +74,11 @@ class Meaning:
         """Whether the values may be extensive, although they are averaged."""
         return self.guess == _UNKNOWN
 
+    @property
+    def may_depend_on_area(self) -> bool:
+        """Whether the values are extensive, or may be."""
+        return self.is_extensive or self.is_unknown
+
 
 def meaning_of(column: Column) -> Meaning:
     """Return the meaning of a column. A rule that the user gave with `--reduce` takes precedence."""

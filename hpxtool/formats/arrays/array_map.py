@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
-from typing import cast, get_args
 
 import numpy as np
 
-from hpxtool.choices import Kind, Ordering
+from hpxtool.choices import Kind, Ordering, kind_named
 from hpxtool.errors import InputError, short_list
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.chunk_cache import CachedVariable, ChunkCache
@@ -239,8 +238,8 @@ def _as_listed(convert: Callable[[Array], Array], dtype: DType, stored: Array) -
 
 def stated_kind(variable: Variable, arrays: ArrayMap) -> Kind | None:
     """Return the kind of a variable, if its attributes or its frame decide it."""
-    if variable.get_text(KIND_ATTRIBUTE) in get_args(Kind):
-        return cast(Kind, variable.get_text(KIND_ATTRIBUTE))
+    if kind := kind_named(variable.get_text(KIND_ATTRIBUTE)):
+        return kind
     if variable.get_text("standard_name") == "cell_area" or _is_summed_over_area(variable, arrays.sky_dims):
         return "amount"
     if "flag_meanings" in variable.attributes and variable.dtype.kind in "iu":

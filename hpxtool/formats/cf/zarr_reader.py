@@ -4,7 +4,7 @@ import base64
 import json
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from hpxtool.errors import HpxError, InputError
+from hpxtool.errors import InputError, as_input_error
 from hpxtool.formats.arrays.encoding import with_declared_sign
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, spans_to_slices
 from hpxtool.types import Array
@@ -119,11 +119,5 @@ def _opening(owner: str) -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _reading(what: str) -> Iterator[None]:
-    try:
-        yield
-    except (HpxError, MemoryError):
-        raise
-    except Exception as error:  # each codec has its own exception types
-        raise InputError(f"Cannot read {what} as Zarr ({error}). The store may be damaged.") from error
+def _reading(what: str) -> AbstractContextManager[None]:
+    return as_input_error(lambda error: f"Cannot read {what} as Zarr ({error}). The store may be damaged.")

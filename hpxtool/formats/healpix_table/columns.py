@@ -4,9 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import get_args
 
-from hpxtool.choices import Kind, Ordering
+from hpxtool.choices import Ordering, kind_named
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import make_card
 from hpxtool.fits.images import image_dtype, image_planes
@@ -155,7 +154,7 @@ def read_field(table_field: TableField, *, one_pixel_per_row: bool = False) -> F
         unit=keywords.text(f"TUNIT{number}"),
         comment=keywords.comment(f"TTYPE{number}"),
         cards=other_cards,
-        kind=next((kind for kind in get_args(Kind) if kind == keywords.text(f"HPXKD{number}")), None),
+        kind=kind_named(keywords.text(f"HPXKD{number}")),
     )
     if not field.unit and "BUNIT" in keywords:
         field = replace(field, unit=keywords.text("BUNIT"), cards=[*field.cards, UNIT_FROM_BUNIT])

@@ -3,11 +3,10 @@
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 
-from hpxtool.choices import Kind
+from hpxtool.choices import kind_named
 from hpxtool.fits.cards import CARD_SIZE, Card, parse_cards
 from hpxtool.fits.tables import code_of
 from hpxtool.formats.hips.properties import Properties
@@ -59,7 +58,7 @@ def restore_metadata(sky: SkyMap, properties: Properties, folder: Path) -> SkyMa
     field = replace(column.field, name=properties.text("hpxtool_column") or column.field.name)
     if code in ("B", "I", "J", "K", "L") and field.is_integer:
         field = replace(field, code=code, null=properties.integer("hpxtool_tnull"))
-    field = replace(field, kind=next((each for each in get_args(Kind) if each == kind), None))
+    field = replace(field, kind=kind_named(kind))
     index = properties.text("hpxtool_index")
     primary, table = _headers(sky.name, folder)
     return replace(

@@ -106,7 +106,7 @@ class HipsWriter:
     def _notes(self) -> list[str]:
         column, notes = self._sky.columns[0], []
         meaning = meaning_of(column)
-        if self.tiling.order and (meaning.is_extensive or meaning.is_unknown):
+        if self.tiling.order and meaning.may_depend_on_area:
             notes.append(
                 f"The lower orders hold means of {shown_name(column)}, as viewers expect, "
                 f"so only the tiles of order {self.tiling.order} add up to its total."

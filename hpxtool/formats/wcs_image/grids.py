@@ -13,6 +13,7 @@ from hpxtool.fits.keywords import Keywords
 from hpxtool.formats.registry import OpenInput
 from hpxtool.headers.frames import ellipsoid_cards
 from hpxtool.headers.image_wcs import (
+    WCS_AXIS_NUMBERS,
     CelestialWcs,
     celestial_axes,
     frame_of_image,
@@ -35,7 +36,7 @@ def input_grid(hdu: Hdu, hdus: list[Hdu]) -> tuple[WcsGrid, tuple[int, int], lis
     celestial = read_celestial_wcs(hdu.keywords, hdus)
     wcs, axes, notes = celestial.wcs, celestial.axes, list(celestial.notes)
     code = wcs.wcs.cel.prj.code
-    if code in QUAD_CUBES and any(hdu.keywords.word(f"CTYPE{each}") == "CUBEFACE" for each in range(1, 10)):
+    if code in QUAD_CUBES and any(hdu.keywords.word(f"CTYPE{each}") == "CUBEFACE" for each in WCS_AXIS_NUMBERS):
         raise InputError(
             f"{hdu.owner} stacks the faces of a {code} cube along a CUBEFACE axis, which is not supported. "
             "Lay the faces out in one plane."

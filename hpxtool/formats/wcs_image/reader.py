@@ -3,9 +3,9 @@
 import re
 from dataclasses import replace
 from math import prod
-from typing import cast, get_args
+from typing import cast
 
-from hpxtool.choices import Kind
+from hpxtool.choices import kind_named
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card, with_card
 from hpxtool.fits.hdus import Hdu, hdus_to_read
@@ -135,7 +135,7 @@ def _columns(hdu: Hdu, sky_axes: tuple[int, int], shape: tuple[int, int], hdus: 
         field = replace(field, name=f"{field.name}_{version}")
     if pixels.dtype.kind == "f":
         pixels = TranslatedArray(pixels, values_to_nan(pixels.dtype, [UNSEEN]))
-    kind = next((each for each in get_args(Kind) if each == hdu.keywords.text(KIND_KEYWORD)), None)
+    kind = kind_named(hdu.keywords.text(KIND_KEYWORD))
     bands = None
     if METHOD_KEYWORD not in hdu.keywords:
         names = (hdu.keywords.word("BANDSHDU") or None, *_USUAL_TABLES)
