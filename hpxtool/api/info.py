@@ -17,11 +17,12 @@ from hpxtool.formats.registry import open_input, read_map_or_image
 from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.geometry.ranges import split
+from hpxtool.model.axes import Axis
 from hpxtool.model.column_groups import ungrouped, valid_values_of
 from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.meaning import kind_of, meaning_of
 from hpxtool.model.resampled_image import ResampledImage
-from hpxtool.model.skymap import Axis, Column, Scaling, SkyMap
+from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.model.statistics import Statistics, is_smoother_in_other_ordering
 
 if TYPE_CHECKING:

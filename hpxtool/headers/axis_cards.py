@@ -1,18 +1,15 @@
 """Converting an extra axis of a map, such as energy or time, to WCS cards and back.
 
-The CTYPE and the unit are chosen so that wcslib and astropy read the axis correctly. The WCS is linear or -LOG if the
-values allow. Otherwise it only counts the planes, and the values are in the axis table (see `axis_records`). The -TAB
-algorithm could point to that table, but then `WCS(header)` would fail without the rest of the file.
+`axis_types` chooses the CTYPE and the unit. The WCS is linear or -LOG if the values allow. Otherwise it only counts the
+planes, and the values are in the axis table (see `axis_records`). The -TAB algorithm could point to that table, but
+then `WCS(header)` would fail without the rest of the file.
 """
 
 import math
-import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,52 +17,23 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, format_header, make_card
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
+from hpxtool.headers.axis_types import (
+    SPECTRAL_TYPES,
+    TIME_KEYWORDS,
+    TIME_SCALES,
+    axis_type,
+    axis_type_with_dates,
+    epoch_offset,
+    fits_unit,
+    logarithmic_ctype,
+    unit_ratio,
+)
 from hpxtool.headers.dates import epoch_cards
 from hpxtool.headers.image_wcs import tabulated_values
-from hpxtool.model.dates import gregorian_epoch
-from hpxtool.model.skymap import Axis
+from hpxtool.model.axes import Axis
 from hpxtool.types import Array, Indices
 
-SPECTRAL_TYPES = {
-    "FREQ": ("frequency", "Hz"),
-    "ENER": ("energy", "J"),
-    "WAVE": ("wavelength", "m"),
-    "AWAV": ("wavelength", "m"),
-    "WAVN": ("wavenumber", "m-1"),
-    "VELO": ("velocity", "m s-1"),
-    "VRAD": ("velocity", "m s-1"),
-    "VOPT": ("velocity", "m s-1"),
-    "ZOPT": ("redshift", ""),
-    "BETA": ("beta", ""),
-}
-"""The axis name for each spectral CTYPE, and the unit that applies if there is no CUNIT."""
-
-TIME_SCALES = ("TIME", "TAI", "TT", "TDT", "ET", "IAT", "UT1", "UTC", "GMT", "GPS", "TCG", "TCB", "TDB", "LOCAL")
-"""The CTYPE values of a time axis."""
-
-# How an axis's name must begin for each CTYPE. A height in metres is not a wavelength, so only a frequency or an energy
-# is recognised from its unit alone.
-_SPECTRAL_NAME_PATTERNS = {"WAVE": "wav|lambda", "WAVN": "wav", "VELO": "vel|v$|vlsr", "FREQ": "", "ENER": ""}
-_RESERVED_CTYPE = re.compile(r"RA|DEC|.LON|.LAT|..LN|..LT|FELO|STOKES|COMPLEX|COLUMN|ROW|FACET|CUBEFACE|INDEX\d*")
-_UNIT_SPELLINGS = {
-    "s": "s|secs?|seconds?",
-    "min": "mins?|minutes?",
-    "h": "h|hrs?|hours?",
-    "d": "d|days?",
-    "ms": "milliseconds?",
-    "us": "microseconds?",
-    "ns": "nanoseconds?",
-    "yr": "years?",
-    "deg": "degrees?",
-    "m": "met(er|re)s?",
-    "m s-1": "m/s",
-    "km s-1": "km/s",
-    **{unit: unit for unit in ("Hz", "kHz", "GHz", "THz", "eV", "keV", "GeV", "TeV")},
-    "MHz": "(?-i:M)hz",
-    "MeV": "(?-i:M)ev",
-}
 _CF_TIME_UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}
-_UNIT_SINCE_DATE = re.compile(r"(\S+) +since +(.*)", re.IGNORECASE)
 _SPECTRAL_KEYWORDS = (
     "RESTFRQ",
     "RESTFREQ",
@@ -77,8 +45,6 @@ _SPECTRAL_KEYWORDS = (
     "ZSOURCE",
     "VELREF",
 )
-_TIME_KEYWORDS = ("TIMESYS", "TREFPOS", "DATEREF", "MJDREF", "MJDREFI", "MJDREFF")
-_SECONDS_PER_DAY = 86400
 _MAX_CNAME_LENGTH = 60
 
 # Tolerances, as fractions of the step between two planes.
@@ -149,7 +115,7 @@ class AxisWcs:
 
         Return None unless the types agree and every plane falls on a different whole index.
         """
-        factor = _unit_ratio(other.unit, self.unit) if self.unit and other.unit else 1
+        factor = unit_ratio(other.unit, self.unit) if self.unit and other.unit else 1
         if factor is None or other.ctype != self.ctype:
             return None
         with np.errstate(all="ignore"):
@@ -162,32 +128,21 @@ class AxisWcs:
         return indices if len(set(indices.tolist())) == length else None
 
 
-class AxisType(NamedTuple):
-    """The CTYPE and CUNIT with which an axis is written."""
-
-    ctype: str
-    unit: str
-    factor: float = 1
-    """The factor that converts the axis's values to `unit`."""
-    epoch: datetime | None = None
-    """The date from which a time axis counts."""
-    offset: float = 0
-    """The seconds from the axis's own epoch to `epoch`."""
-    scale: str = ""
-    """The TIMESYS that gives the right dates, if that is not the default."""
-
-
 def cube_axis_cards(axes: Sequence[Axis]) -> list[Card]:
     """Return the WCS cards of a cube's axes 3, 4 and so on. `axes` has the slowest first, as in numpy."""
     cards: list[Card] = []
     unnumbered: dict[str, Card] = {}
     for number, (axis, wcs) in enumerate(zip(reversed(axes), cube_wcs(axes), strict=True), 3):
         cards += [*wcs.cards(number), make_card(f"CNAME{number}", axis.name[:_MAX_CNAME_LENGTH])]
-        for keyword in _SPECTRAL_KEYWORDS + _TIME_KEYWORDS:
+        for keyword in _SPECTRAL_KEYWORDS + TIME_KEYWORDS:
             value = axis.attributes.get(keyword)
             if isinstance(value, str) or (isinstance(value, int | float) and np.isfinite(value)):
                 unnumbered[keyword] = make_card(keyword, value)
-        if wcs.ctype[:4] == "TIME" and "DATEREF" not in axis.attributes and (written := _dated_type(axis)).epoch:
+        if (
+            wcs.ctype[:4] == "TIME"
+            and "DATEREF" not in axis.attributes
+            and (written := axis_type_with_dates(axis)).epoch
+        ):
             scale = [make_card("TIMESYS", written.scale, "the dates count no leap seconds")] if written.scale else []
             unnumbered |= {card.keyword: card for card in epoch_cards(written.epoch) + scale}
     return cards + list(unnumbered.values())
@@ -197,7 +152,7 @@ def cube_wcs(axes: Sequence[Axis]) -> list[AxisWcs]:
     """Return the WCS of a cube's axes 3, 4 and so on. `axes` has the slowest first, as in numpy."""
     wcs_axes: list[AxisWcs] = []
     for number, axis in enumerate(reversed(axes), 3):
-        wcs = _fit_wcs(axis, number, _dated_type(axis).offset)
+        wcs = _fit_wcs(axis, number, axis_type_with_dates(axis).offset)
         # wcslib allows only one spectral axis, and our reader tells the axes apart by their CTYPE.
         if any(other.ctype == wcs.ctype or (_is_spectral(other) and _is_spectral(wcs)) for other in wcs_axes):
             wcs = replace(wcs, ctype=f"AX{number:02}-LOG" if wcs.is_logarithmic else f"AXIS{number}")
@@ -207,25 +162,6 @@ def cube_wcs(axes: Sequence[Axis]) -> list[AxisWcs]:
 
 def _is_spectral(wcs: AxisWcs) -> bool:
     return wcs.ctype.split("-")[0] in SPECTRAL_TYPES
-
-
-def _dated_type(axis: Axis) -> AxisType:
-    """Return `axis_type`, with the epoch and the time scale that make FITS give the dates of a CF time axis."""
-    if axis.values is None:
-        return AxisType("", "")
-    written = axis_type(axis)
-    is_from_fits = any(keyword in axis.attributes for keyword in _TIME_KEYWORDS)
-    if written.epoch is None or is_from_fits:
-        return written
-    return _without_leap_seconds(written, axis.values.astype(np.float64) * written.factor)
-
-
-def epoch_offset(axis: Axis, keywords: Keywords) -> float:
-    """Return the seconds from a time axis's own epoch to that of a header in which it was written, or else 0."""
-    own = axis_type(axis).epoch if "DATEREF" in keywords and "DATEREF" not in axis.attributes else None
-    with suppress(ValueError):
-        return (datetime.fromisoformat(keywords.text("DATEREF")) - own).total_seconds() if own else 0
-    return 0
 
 
 def _fit_wcs(axis: Axis, number: int, offset: float) -> AxisWcs:
@@ -245,7 +181,7 @@ def _fit_wcs(axis: Axis, number: int, offset: float) -> AxisWcs:
     candidates = [AxisWcs(ctype, unit, first, (last - first) / step_count)]
     if first > 0 and last > 0 and (ctype == "TIME" or ctype not in TIME_SCALES):
         step = first * float(np.log(last / first)) / step_count
-        candidates.append(AxisWcs(_logarithmic_ctype(ctype), unit, first, step))
+        candidates.append(AxisWcs(logarithmic_ctype(ctype), unit, first, step))
     # Values that were once float32 are evenly spaced only to that precision.
     gaps = np.abs(np.gradient(values))
     rounding = 4 * np.finfo(np.float32).eps * np.abs(values + offset)
@@ -254,91 +190,6 @@ def _fit_wcs(axis: Axis, number: int, offset: float) -> AxisWcs:
         if wcs.step and (np.abs(wcs.values(axis.length) - values) <= tolerance).all():
             return wcs
     return counting
-
-
-def axis_type(axis: Axis) -> AxisType:
-    """Choose the CTYPE and CUNIT of an axis from its name, its unit and any CTYPE that it had before."""
-    since = _UNIT_SINCE_DATE.fullmatch(axis.unit.strip())
-    unit = fits_unit(since[1] if since else axis.unit)
-    old_ctype = str(axis.attributes.get("CTYPE", "")).upper()
-    if unit and (seconds := _unit_ratio(unit, "s")):
-        epoch = gregorian_epoch(since[2], str(axis.attributes.get("calendar", "standard"))) if since else None
-        if since and epoch is None:
-            # With CTYPE = TIME, the values would be read as dates of the wrong calendar or epoch.
-            return AxisType("ELAPSED", unit)
-        if since or old_ctype in TIME_SCALES or "time" in axis.name.lower():
-            # When astropy computes dates, it takes a time axis to be in seconds whatever its CUNIT.
-            return AxisType(old_ctype if old_ctype in TIME_SCALES else "TIME", "s", seconds, epoch)
-    candidates = [old_ctype[:4]] if old_ctype[:4] in SPECTRAL_TYPES else []
-    candidates += [ctype for ctype, pattern in _SPECTRAL_NAME_PATTERNS.items() if re.match(pattern, axis.name.lower())]
-    for ctype in candidates:
-        if _unit_ratio(unit, SPECTRAL_TYPES[ctype][1]):
-            return AxisType(ctype, unit)
-    return AxisType(_neutral_ctype(old_ctype or axis.name), unit)
-
-
-def _neutral_ctype(name: str) -> str:
-    """Return a CTYPE that resembles `name`, but has no special meaning to wcslib or hpxtool."""
-    word = re.sub(r"[^A-Z0-9]+", "_", name.upper()).strip("_")[:8] or "AXIS"
-    has_meaning = word in SPECTRAL_TYPES or word in TIME_SCALES or _RESERVED_CTYPE.fullmatch(word)
-    return f"{word[:7]}_" if has_meaning else word
-
-
-def _logarithmic_ctype(ctype: str) -> str:
-    """Add -LOG to a CTYPE. That leaves four letters for the name, which must not gain a special meaning by the cut."""
-    stem = ctype[:4]
-    if ctype != stem and _neutral_ctype(stem) != stem:
-        stem = stem[:3] if _neutral_ctype(stem[:3]) == stem[:3] else "AXIS"
-    return f"{stem:-<4}-LOG"
-
-
-def fits_unit(text: str) -> str:
-    """Return a unit as the FITS standard spells it, or an empty string if the standard has no such unit."""
-    text = text.strip()
-    for unit, pattern in _UNIT_SPELLINGS.items():
-        if re.fullmatch(pattern, text, re.IGNORECASE):
-            return unit
-    from astropy import units
-
-    with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
-        unit = str(units.Unit(text).to_string("fits"))
-        return "" if unit.startswith("10") else unit  # wcslib refuses some scaled units
-    return ""
-
-
-def _unit_ratio(unit: str, other: str) -> float | None:
-    """Return the factor that converts `unit` to `other`, or None if they measure different things."""
-    if unit == other:
-        return 1
-    from astropy import units
-
-    with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
-        return float(units.Unit(unit).to(other))
-    return None
-
-
-def _without_leap_seconds(axis_type: AxisType, seconds: Array) -> AxisType:
-    """Make a CF time axis, which counts no leap seconds, give the same dates in FITS, whose UTC counts them.
-
-    The epoch moves to the first date if a leap second lies between the two. If one lies among the dates themselves,
-    only a time scale without leap seconds gives them all.
-    """
-    import erfa
-
-    def leap_seconds(date: datetime) -> float:
-        return float(erfa.dat(date.year, date.month, date.day, 0.0))
-
-    with suppress(OverflowError, ValueError), warnings.catch_warnings(action="ignore"):
-        assert axis_type.epoch is not None
-        days = math.floor(seconds.min() / _SECONDS_PER_DAY)
-        first, last = (axis_type.epoch + timedelta(seconds=float(each)) for each in (seconds.min(), seconds.max()))
-        start = axis_type.epoch + timedelta(days=days)
-        if leap_seconds(axis_type.epoch) == leap_seconds(first) == leap_seconds(last):
-            return axis_type
-        if leap_seconds(start) == leap_seconds(last):
-            return axis_type._replace(epoch=start, offset=days * _SECONDS_PER_DAY)
-        return axis_type._replace(scale="TAI")
-    return axis_type
 
 
 def read_axis(
@@ -363,7 +214,7 @@ def read_axis(
     if stem in SPECTRAL_TYPES:
         (default_name, unit), related_keywords = SPECTRAL_TYPES[stem], _SPECTRAL_KEYWORDS
     elif stem in TIME_SCALES:
-        default_name, unit, related_keywords = "time", "s", _TIME_KEYWORDS
+        default_name, unit, related_keywords = "time", "s", TIME_KEYWORDS
     else:
         default_name, unit, related_keywords = stem.lower(), "", ()
     attributes = {keyword: keywords.get(keyword) for keyword in related_keywords if keyword in keywords}

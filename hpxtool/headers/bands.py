@@ -11,7 +11,8 @@ from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import DTYPES, INTEGER_CODES, FieldPosition, row_layout
 from hpxtool.headers.dates import read_epoch
 from hpxtool.headers.image_cards import read_scaling
-from hpxtool.model.skymap import AuxiliaryTable, Axis, Column, Plane, SkyMap, planes_of
+from hpxtool.model.axes import Axis, Plane, planes_of
+from hpxtool.model.skymap import AuxiliaryTable, Column, SkyMap
 from hpxtool.types import Array
 
 # The usual names of a bands table, each with the unit that applies if the table has no TUNIT.

@@ -13,7 +13,8 @@ from hpxtool.headers.axis_cards import AxisWcs, read_axis
 from hpxtool.headers.axis_records import is_axis_table, read_axis_table
 from hpxtool.headers.bands import Bands
 from hpxtool.headers.image_wcs import WCS_AXIS_NUMBERS
-from hpxtool.model.skymap import AuxiliaryTable, Axis, Field, Plane, planes_of
+from hpxtool.model.axes import Axis, Plane, planes_of
+from hpxtool.model.skymap import AuxiliaryTable, Field
 from hpxtool.model.stokes import STOKES_CODES, STOKES_PARAMETERS
 
 

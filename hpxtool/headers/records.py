@@ -19,7 +19,8 @@ from hpxtool.geometry.charts import Chart
 from hpxtool.headers.axis_records import PlaneRecord, plane_record_cards, read_plane_records
 from hpxtool.headers.user_keywords import UserCards
 from hpxtool.limits import MAX_COLUMNS, MAX_IMAGE_PLANES
-from hpxtool.model.skymap import Axis, Column, Field, Scaling, SkyMap, element_name
+from hpxtool.model.axes import Axis
+from hpxtool.model.skymap import Column, Field, Scaling, SkyMap, element_name
 
 FORMAT_VERSION = 2
 

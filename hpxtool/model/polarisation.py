@@ -8,8 +8,9 @@ from typing import Literal
 
 from hpxtool.errors import InputError, counted
 from hpxtool.fits.cards import Card
+from hpxtool.model.axes import Axis, Plane
 from hpxtool.model.meaning import is_weather, kind_of, qu_name
-from hpxtool.model.skymap import Axis, Column, Plane, SkyMap
+from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.stokes import split_qu_name, stokes_parameter
 
 _POLARISED_VARIANCE = re.compile(r"(.*[_ ])?([IT][QU]|[QU][QU]|Q|U)([_ ].*)?")

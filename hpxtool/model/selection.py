@@ -9,7 +9,8 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.tables import COMPLEX_CODES
-from hpxtool.model.skymap import Axis, Column, Plane, SkyMap, planes_of
+from hpxtool.model.axes import Axis, Plane, planes_of
+from hpxtool.model.skymap import Column, SkyMap
 
 Selection = Mapping[str, int | slice]
 

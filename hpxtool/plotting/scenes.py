@@ -22,11 +22,12 @@ from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split
 from hpxtool.headers.hpx_wcs import panel_cards
 from hpxtool.limits import MAX_NSIDE
+from hpxtool.model.axes import Axis
 from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import as_floats
 from hpxtool.model.meaning import absent_value, is_probability, kind_of
 from hpxtool.model.resampled_image import ResampledImage
-from hpxtool.model.skymap import Axis, Column, Scaling, SkyFrame, SkyMap
+from hpxtool.model.skymap import Column, Scaling, SkyFrame, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.plotting.contours import Contour
 from hpxtool.types import Array

@@ -26,9 +26,10 @@ from hpxtool.formats.arrays.variables import Attributes, Variable
 from hpxtool.formats.read_options import ReadOptions, choose_columns
 from hpxtool.headers.frames import with_frame
 from hpxtool.limits import MAX_ARRAY_PLANES
+from hpxtool.model.axes import Axis, Plane
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, is_plain_nan, table_to_image
 from hpxtool.model.selection import notes_on_indices, selected_spans
-from hpxtool.model.skymap import Axis, Column, Field, Plane, SkyFrame, SkyMap
+from hpxtool.model.skymap import Column, Field, SkyFrame, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 

@@ -26,10 +26,11 @@ from hpxtool.formats.cf.grid_detection import LEVEL_KEYS, NSIDE_KEYS, ORIENTATIO
 from hpxtool.formats.cf.names import CONVENTION, with_legal_names, without_dangling_names
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
 from hpxtool.geometry.ranges import range_to_array
+from hpxtool.model.axes import Axis
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.converted import as_floats, as_physical, with_null
 from hpxtool.model.meaning import absent_value
-from hpxtool.model.skymap import Axis, Column, SkyMap, plane_count
+from hpxtool.model.skymap import Column, SkyMap, plane_count
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 

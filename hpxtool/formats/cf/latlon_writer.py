@@ -19,7 +19,8 @@ from hpxtool.formats.cf.netcdf_writer import NetcdfFile, create_netcdf, with_typ
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import ordered_map
-from hpxtool.model.skymap import Axis, Column, SkyMap
+from hpxtool.model.axes import Axis
+from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.methods import ColumnMethod
 from hpxtool.reprojection.regridding import Regridder

@@ -15,11 +15,13 @@ from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES
 from hpxtool.formats.healpix_table.header import MapHeader
-from hpxtool.headers.axis_cards import SPECTRAL_TYPES, TIME_SCALES, read_axis
+from hpxtool.headers.axis_cards import read_axis
 from hpxtool.headers.axis_records import axis_table, described_axis, description_cards, is_axis_table, read_axis_table
+from hpxtool.headers.axis_types import SPECTRAL_TYPES, TIME_SCALES
 from hpxtool.headers.bands import Bands, cube_name, is_channel
+from hpxtool.model.axes import Axis, Plane, planes_of
 from hpxtool.model.meaning import kind_of
-from hpxtool.model.skymap import AuxiliaryTable, Axis, Column, Field, Plane, SkyMap, element_name, planes_of
+from hpxtool.model.skymap import AuxiliaryTable, Column, Field, SkyMap, element_name
 
 AXIS_KEYWORD = re.compile(r"HPX(S|G|A|AU|AD|AT|AN|KD)\d+")
 """The keywords in which hpxtool records the axes of a table, and the kind of a column."""

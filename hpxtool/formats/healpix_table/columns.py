@@ -18,8 +18,9 @@ from hpxtool.headers.image_cards import image_field, read_scaling
 from hpxtool.headers.user_keywords import COLUMN_KEYWORD
 from hpxtool.io.long_arrays import AlternateArray, LongArray, TranslatedArray
 from hpxtool.limits import MAX_COLUMNS
+from hpxtool.model.axes import Plane
 from hpxtool.model.blanks import LOGICAL_NULL, stored_integer, table_to_image
-from hpxtool.model.skymap import Column, Field, Plane, Scaling, element_name
+from hpxtool.model.skymap import Column, Field, Scaling, element_name
 from hpxtool.model.source import Source
 from hpxtool.types import Array
 

@@ -17,9 +17,10 @@ from hpxtool.headers.hpx_wcs import PlacedPanel
 from hpxtool.headers.image_cards import image_field
 from hpxtool.headers.records import ColumnRecord, read_column_records
 from hpxtool.io.long_arrays import LongArray, TranslatedArray
+from hpxtool.model.axes import Plane
 from hpxtool.model.blanks import UNSEEN, unused_value, values_to_nan
 from hpxtool.model.image_source import ImageSource
-from hpxtool.model.skymap import Column, Field, Plane, element_name
+from hpxtool.model.skymap import Column, Field, element_name
 from hpxtool.types import Array
 
 _FACE_SUFFIX = re.compile(r"_FACE\d+$")

@@ -14,7 +14,8 @@ from hpxtool.formats.hpx_image.image_grid import ImageGrid
 from hpxtool.headers.axis_cards import AxisWcs, read_axis
 from hpxtool.headers.records import ColumnRecord
 from hpxtool.headers.stokes import column_axis
-from hpxtool.model.skymap import Axis, Field, Plane, planes_of
+from hpxtool.model.axes import Axis, Plane, planes_of
+from hpxtool.model.skymap import Field
 from hpxtool.model.stokes import STOKES_PARAMETERS
 from hpxtool.types import Indices
 

@@ -17,9 +17,10 @@ from hpxtool.headers.image_wcs import supports_wcs
 from hpxtool.headers.stokes import with_image_convention
 from hpxtool.headers.user_keywords import cards_from_image
 from hpxtool.limits import MAX_IMAGE_PLANES
+from hpxtool.model.axes import Axis
 from hpxtool.model.image_source import ImageSource
 from hpxtool.model.selection import with_shared_axes
-from hpxtool.model.skymap import AuxiliaryTable, Axis, Field, ImageLayout, SkyMap
+from hpxtool.model.skymap import AuxiliaryTable, Field, ImageLayout, SkyMap
 
 _AUXILIARY_TABLE_NAMES = ("BANDS", "EBOUNDS", "ENERGIES", "GTI")
 

@@ -21,7 +21,8 @@ from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.headers.records import column_record_cards, map_record_cards
 from hpxtool.headers.stokes import column_axis, convention_cards, stokes_axis_note
 from hpxtool.limits import MAX_FITS_AXES, MAX_IMAGE_PLANES
-from hpxtool.model.skymap import Axis, Column, SkyFrame, SkyMap
+from hpxtool.model.axes import Axis
+from hpxtool.model.skymap import Column, SkyFrame, SkyMap
 from hpxtool.writing.canvas import Canvas
 from hpxtool.writing.plans import Plan, plan_auxiliary_table
 

@@ -25,10 +25,11 @@ from hpxtool.headers.image_cards import image_field
 from hpxtool.headers.image_wcs import cards_of_sky_axes, celestial_axes, is_sky_image, supports_wcs
 from hpxtool.headers.user_keywords import cards_from_image, defines_positions, is_wcs_card
 from hpxtool.io.long_arrays import LongArray, TranslatedArray
+from hpxtool.model.axes import Axis
 from hpxtool.model.blanks import UNSEEN, values_to_nan
 from hpxtool.model.polarisation import qu_letter, stated_convention
 from hpxtool.model.selection import with_shared_axes
-from hpxtool.model.skymap import NO_NSIDE, AuxiliaryTable, Axis, Column, SkyMap
+from hpxtool.model.skymap import NO_NSIDE, AuxiliaryTable, Column, SkyMap
 from hpxtool.model.source import ImagePlane
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.types import Array

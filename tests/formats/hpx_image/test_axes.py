@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
-from hpxtool.model.skymap import Axis, planes_of
+from hpxtool.model.axes import Axis, planes_of
 from tests import support
 from tests.formats.hpx_image.maps import FORMS, opened, redrawn
 from tests.support import index_map, read, write_map
