@@ -31,9 +31,10 @@ def read_ipac_preamble(
     header, rows = leading_lines(blocks, is_header)
     number, lines = next(rows, (len(header) + 1, []))
     rows = chain([(number, lines)], rows)
-    # In a Markdown table, the rows have bars too.
-    has_bare_rows = "|" not in lines[0][:1] and lines[0].count("|") < 2 if lines else header[0].startswith("\\")
-    if not (barred and has_bare_rows and (parsed := _parse_header(owner, header))):
+    # In a Markdown table, the rows have bars too. Without rows, only a keyword line shows that this is IPAC.
+    has_barred_rows = any(line.startswith("|") or line.count("|") > 1 for line in lines[:1])
+    is_like_ipac = not has_barred_rows if lines else header[0].startswith("\\")
+    if not (barred and is_like_ipac and (parsed := _parse_header(owner, header))):
         return None, chain([(1, header)], rows)
     declared, spans, nulls = parsed
     choice = declared.choose(owner, spec, may_be_bare=True)

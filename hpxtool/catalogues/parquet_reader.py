@@ -99,21 +99,24 @@ class ParquetCatalogue(TypedCatalogue):
 
 
 def _next_batch(part: ParquetPart, batches: Iterator[Any]) -> Any:
+    # Around a `yield`, `library_errors` would also hide the warnings of the code that uses the batch.
     with library_errors(part.name, "Parquet"):
         return next(batches, None)
 
 
 def _common_schema(name: str, parts: Sequence[ParquetPart]) -> Any:
     """Return the schema that holds the values of all files, which must have the same columns, units and frames."""
-    schemas, meanings = [], []
+    schemas, first_meanings = [], None
     for part in parts:
         with library_errors(part.name, "Parquet"), part.open() as file:
             schemas.append(parquet.read_schema(file))
         columns = _declarations(part.name, schemas[-1]).columns
-        meanings.append({(column.name, column.unit, column.frame) for column in columns})
+        meanings = {(column.name, column.unit, column.frame) for column in columns}
+        if first_meanings is None:
+            first_meanings = meanings
         if len(set(schemas[-1].names)) < len(columns):
             raise InputError(f"{part.name} has two columns of the same name.")
-        if different := meanings.pop() ^ meanings[0] if meanings[1:] else None:
+        if different := meanings ^ first_meanings:
             column = min(name for name, *_ in different)
             raise InputError(
                 f"{part.name} and {parts[0].name} differ in the column {column}, so they are not one table."

@@ -95,18 +95,15 @@ def declared_by_votable(owner: str, document: Any, table: Any) -> Declarations:
         if field.ref in systems:
             frame = _frame(owner, systems[field.ref])
             # Services often refer to one system from all their positions, even from the galactic ones.
-            if not (isinstance(frame, SkyFrame) and isinstance(column.frame, SkyFrame)) or (
-                frame.name == column.frame.name
-            ):
+            own = column.frame
+            is_other_frame = isinstance(frame, SkyFrame) and isinstance(own, SkyFrame) and frame.name != own.name
+            if not is_other_frame:
                 column = replace(column, frame=frame)
         columns.append(column)
-    shared = _frame(owner, *systems.values()) if is_shared else None
-    meta = (
-        {"COORDSYS": shared.name, "RADESYS": shared.system, "EQUINOX": shared.equinox}
-        if isinstance(shared, SkyFrame)
-        else {}
-    )
-    return Declarations(columns, frame_keywords(owner, {key: value for key, value in meta.items() if value}))
+    if is_shared and isinstance(shared := _frame(owner, *systems.values()), SkyFrame):
+        meta = {"COORDSYS": shared.name, "RADESYS": shared.system, "EQUINOX": shared.equinox or ""}
+        return Declarations(columns, frame_keywords(owner, meta))
+    return Declarations(columns)
 
 
 def _frame(owner: str, coosys: Any) -> SkyFrame | str:

@@ -124,11 +124,13 @@ _READER_OPTIONS = {
         "--reduce",
         metavar="[COLUMN=]RULE",
         multiple=True,
-        help="Rule for combining pixels: mean, sum, min, max, variance, fraction, quadrature, or (bitwise).",
+        help="Rule for combining pixels: mean, sum, min, max, variance, fraction, quadrature or 'or'.",
     ),
-    "coverage": click.option("--coverage", is_flag=True, help="Add the fraction of each new pixel that had data."),
+    "coverage": click.option(
+        "--coverage", is_flag=True, help="Add a column: the fraction of each output pixel that had data."
+    ),
     "weight": click.option("--weight", metavar="COLUMN", help="With --nside, weight the means by this column."),
-    "stokes": click.option("--stokes", metavar="IQU", help="The columns or planes are these Stokes parameters."),
+    "stokes": click.option("--stokes", metavar="IQU", help="Read the columns or planes as these Stokes parameters."),
 }
 
 

@@ -192,7 +192,7 @@ class Format:
     default_projection: str | None = None
     """The projection of the images that it writes, if the user names none. None lets the region decide."""
     needs_whole_cells: bool = False
-    """Whether its images have no notion of pixels that lie partly off the sky, so that none may overlap another."""
+    """Whether a whole number of pixels must span 360 degrees, since its readers would count an overlap twice."""
 
     def matches(self, start: bytes | Path) -> bool:
         """Return whether a file that begins with these bytes, or this folder, may be of this format."""

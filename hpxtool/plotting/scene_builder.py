@@ -103,11 +103,8 @@ class PlotSettings:
         return lambda shown: projected_scene(shown, "ZEA", frame, disc), [_zoom_note(sky, "--projection MOL")]
 
     def _projection_drawer(self, sky: SkyMap) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
-        layout_settings, code, frame = (
-            self.layout_settings,
-            self.projection,
-            frame_named(self.to_frame, sky.frame).geodetic,
-        )
+        layout_settings, code = self.layout_settings, self.projection
+        frame = frame_named(self.to_frame, sky.frame).geodetic
         rotation, notes = Rotation.between(sky.frame, frame, sky.name), layout_settings.notes(frame)
         disc = layout_settings.disc(sky, frame)
         if layout_settings.credible is not None and disc:

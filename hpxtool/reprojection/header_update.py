@@ -86,12 +86,13 @@ def _with_rotated_beam(sky: SkyMap, change: float) -> SkyMap:
     """Add `change` to BPA, in the header and in a table of beams. If it is NaN, remove those."""
 
     def updated(cards: list[Card]) -> list[Card]:
-        angles = ((card, _wrapped(_number(card) + change) if card.keyword == "BPA" else 0) for card in cards)
-        return [
-            make_card("BPA", round(angle, 6), card.comment) if card.keyword == "BPA" else card
-            for card, angle in angles
-            if np.isfinite(angle)
-        ]
+        kept = []
+        for card in cards:
+            if card.keyword != "BPA":
+                kept.append(card)
+            elif np.isfinite(angle := _wrapped(_number(card) + change)):
+                kept.append(make_card("BPA", round(angle, 6), card.comment))
+        return kept
 
     tables = [
         _rotated_beams(table, change) if table.name.upper() == "BEAMS" else table for table in sky.auxiliary_tables

@@ -45,11 +45,13 @@ class ColumnMethod:
     """Whether the column is a Q or U that is mixed with its partner by the change of frame."""
 
     @classmethod
-    def choose(cls, column: Column, method: Method | None, size_ratio: float, *, with_coverage: bool) -> "ColumnMethod":
+    def choose(
+        cls, column: Column, method: Method | None, size_ratio: float, *, has_coverage_column: bool
+    ) -> "ColumnMethod":
         """Use `method`, or else the best method for the column.
 
-        `size_ratio` is an output pixel's width in input pixels. `with_coverage` says that the output gets a column of
-        covered fractions, which suits only values that are means over the same area.
+        `size_ratio` is an output pixel's width in input pixels. `has_coverage_column` says that the output gets a
+        column of covered fractions, which suits only values that are means over the same area.
         """
         meaning, merges = meaning_of(column), size_ratio > _MUCH_LARGER
         kind, rule = meaning.kind, rule_for(column, meaning.rule)
@@ -61,11 +63,11 @@ class ColumnMethod:
             return cls(column, "area", rule)
         if kind == "distance":
             return cls(column, "nearest", rule, _DISTANCES)
-        if kind in ("mask", "flags") or (column.holds_integers and not with_coverage):
+        if kind in ("mask", "flags") or (column.holds_integers and not has_coverage_column):
             return cls(column, "nearest", rule, _INTEGERS if merges and kind != "flags" else "")
         # Counts keep no total by either method, so they get the slower method only where most pixels would be missed.
         is_larger = merges if meaning.is_unknown else size_ratio > _LARGER
-        return cls(column, "area" if is_larger or with_coverage else "bilinear", rule)
+        return cls(column, "area" if is_larger or has_coverage_column else "bilinear", rule)
 
     @property
     def is_exact(self) -> bool:

@@ -63,9 +63,15 @@ class RegriddingPlan:
         self.source, self.target = source, target
         self._sky, self._is_partial = sky, is_partial
         self.rotation = Rotation.between(source.frame, target.frame, sky.name)
-        size_ratio, with_coverage = target.pixel_sides[1] / source.pixel_sides[0], any(map(is_coverage, sky.columns))
-        methods = [ColumnMethod.choose(each, method, size_ratio, with_coverage=with_coverage) for each in sky.columns]
-        self.coverage_count = None if with_coverage else CoverageCount()
+        size_ratio, has_coverage_column = (
+            target.pixel_sides[1] / source.pixel_sides[0],
+            any(map(is_coverage, sky.columns)),
+        )
+        methods = [
+            ColumnMethod.choose(each, method, size_ratio, has_coverage_column=has_coverage_column)
+            for each in sky.columns
+        ]
+        self.coverage_count = None if has_coverage_column else CoverageCount()
         """Counts the output pixels that are only partly covered, unless the output has a column that shows them."""
         pairs, self._unpaired = stokes_pairs(sky.columns) if self.rotation else ([], [])
         self.stokes = StokesPairs(pairs, polarisation_convention(sky) if pairs else "COSMO")

@@ -107,7 +107,7 @@ class Encoding:
     def source_dtype(self) -> DType:
         """The FITS type that holds the stored values, or each part of a complex value."""
         size = self.dtype.itemsize
-        if self._is_source_physical:
+        if self._scales_on_reading:
             return np.dtype(">f8")
         if self.dtype.kind in "fc":
             return np.dtype(f">f{max(np.finfo(self.dtype).bits // 8, 4)}")
@@ -118,7 +118,7 @@ class Encoding:
 
     @property
     def source_scaling(self) -> Scaling:
-        if self._is_source_physical:
+        if self._scales_on_reading:
             return Scaling()
         if self.scaling or not self._needs_fits_offset:
             return self.scaling
@@ -137,10 +137,10 @@ class Encoding:
 
     def to_source_values(self, stored: Array) -> Array:
         """Return values that can be cast to `source_dtype`, with NaN or `source_null` for each blank."""
-        if self._is_source_physical:
+        if self._scales_on_reading:
             return self.decode(stored, np.dtype(np.float64))
-        if self.source_dtype.kind == "f":
-            return self.blanks_to_nan(stored if self.dtype.kind in "fc" else stored.astype(np.float64))
+        if self.dtype.kind in "fc":
+            return self.blanks_to_nan(stored)
         values = self._merge_fill_values(stored)
         if self._needs_fits_offset and not self.scaling:
             return Scaling(1, -self.source_scaling.zero).apply_exactly(values).astype(self.source_dtype)
@@ -160,7 +160,7 @@ class Encoding:
         return is_invalid
 
     @property
-    def _is_source_physical(self) -> bool:
+    def _scales_on_reading(self) -> bool:
         """Whether the scaling is applied at once, because FITS would store floats and others would scale UNSEEN too."""
         return bool(self.scaling) and (self.dtype.kind == "f" or (self.dtype.kind == "u" and self.dtype.itemsize > 2))
 

@@ -117,7 +117,7 @@ def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple
         sky = sky.with_notes(
             f"Left out HDU {', '.join(left)}: not on the grid of HDU {first.title}. Choose one with --hdu."
         )
-    sky = _with_one_element_axis(with_shared_axes(sky))
+    sky = _with_shared_unnamed_axes(with_shared_axes(sky))
     return (sky if is_by_hpxtool else _with_channel_columns(sky)), grid
 
 
@@ -151,7 +151,7 @@ def _columns(hdu: Hdu, sky_axes: tuple[int, int], shape: tuple[int, int], hdus: 
     return _as_channels(columns, hdu.keywords.text(CHANNEL_KEYWORD))
 
 
-def _with_one_element_axis(sky: SkyMap) -> SkyMap:
+def _with_shared_unnamed_axes(sky: SkyMap) -> SkyMap:
     """Let cubes of the same shape share their axes, even those that have no values."""
     shared: dict[object, tuple[Axis, ...]] = {}
     columns = []
