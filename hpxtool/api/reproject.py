@@ -221,7 +221,7 @@ def _image_grid(
         grid = template_grid(settings.like, job.opened)
         if grid.frame.name is None and sky.frame.name is not None:
             raise InputError(
-                f"--like {settings.like} has {grid.wcs.wcs.ctype[0]} axes, whose frame hpxtool does not know."
+                f"--like {settings.like} has {grid.transform.wcs.wcs.ctype[0]} axes, whose frame hpxtool does not know."
             )
         return grid, []
     frame = frame_named(settings.to_frame, sky.frame).geodetic

@@ -10,7 +10,7 @@ from hpxtool.errors import OptionError, short_list, warn
 from hpxtool.model.meaning import absent_value, kind_of
 from hpxtool.model.polarisation import polarisation_convention, stokes_pairs
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
-from hpxtool.reprojection.interpolation import values_at
+from hpxtool.reprojection.interpolation import Interpolator, locate
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.frames import Rotation, frame_named, frame_title, rotate_qu
 from hpxtool.sky.pixel_grid import PixelGrid
@@ -54,21 +54,18 @@ class Sampler:
     def values(self, lon: Array, lat: Array) -> list[MaskedValues]:
         directions, columns = self._to_map(Directions.of_degrees(lon, lat)), self._sky.columns
         found: dict[int, MaskedValues] = {}
-        # An image of integers may have no value that marks a blank.
-        is_outside = self._grid.nearest(directions)[0] < 0 if self._sky.is_image else np.False_
+        positions = locate(self._grid, directions)
         for method in set(self._methods):
-            indices = [index for index, own in enumerate(self._methods) if own == method]
-            sampled = values_at(self._grid, [columns[index] for index in indices], directions, method, scattered=True)
-            for index, each in zip(indices, sampled, strict=True):
-                numbers = (
-                    each.values
-                    if method == "bilinear"
-                    else columns[index].decode(each.values, _output_dtype(columns[index]))
-                )
+            chosen = {index: columns[index] for index, own in enumerate(self._methods) if own == method}
+            batch = list(chosen.values())
+            sampled = Interpolator(positions, method, [batch], scattered=True).values(batch)
+            for (index, column), values in zip(chosen.items(), sampled, strict=True):
+                has_data = column.source.has_data(values) if method == "nearest" else ~np.isnan(values)
+                numbers = column.decode(values, _output_dtype(column)) if method == "nearest" else values
                 # A healsparse mask lists only some of its pixels, but the others have a value too.
-                found[index] = MaskedValues(
-                    numbers, (~each.has_data & (absent_value(columns[index]) is None)) | is_outside
-                )
+                is_blank = ~has_data & (absent_value(column) is None)
+                # An integer column may have no value that marks the positions which the grid lacks.
+                found[index] = MaskedValues(numbers, is_blank | ~positions.is_covered)
         if self._pairs:
             self._rotate_pairs(found, self._qu_rotation.qu_factors(directions, self._convention))
         self._blank_rows += int(np.logical_or.reduce([each.gaps for each in found.values()]).sum())

@@ -1,5 +1,7 @@
 """The `hpxtool` command group."""
 
+import atexit
+import gc
 import os
 from importlib import import_module
 
@@ -16,6 +18,7 @@ COMMANDS = {
     "Work with positions": ("sample", "locate", "project"),
 }
 
+_OBJECTS_PER_COLLECTION = 50_000
 _EXAMPLES = """\b
 Examples:
   hpxtool info map.fits
@@ -51,5 +54,8 @@ class _Commands(ReportingGroup):
 @click.version_option(__version__, prog_name="hpxtool")
 def main() -> None:
     """Convert HEALPix maps to ordinary FITS images and back, exactly."""
-    # No command does linear algebra, and numpy would otherwise start a thread for every core.
+    # No command multiplies large matrices, and numpy would otherwise start a thread for every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The garbage collector would otherwise search the imported modules many times, and again as Python exits.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)

@@ -157,6 +157,12 @@ def pixels_to_nested(nside: int, facet: int | Indices, rows: Indices, cols: Indi
     return facet * nside * nside + 2 * _spread_bits(rows) + _spread_bits(nside - 1 - cols)
 
 
+def square_to_nested(nside: int, square: Box) -> range:
+    """Return the nested indices of an aligned square, which are consecutive."""
+    first = int(pixels_to_nested(nside, square.facet, np.array(square.rows[0]), np.array(square.cols[-1])))
+    return range(first, first + len(square.rows) ** 2)
+
+
 def pixels_to_indices(nside: int, ordering: Ordering, facet: int | Indices, rows: Indices, cols: Indices) -> Indices:
     return (pixels_to_ring if ordering == "ring" else pixels_to_nested)(nside, facet, rows, cols)
 

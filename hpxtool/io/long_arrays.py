@@ -28,6 +28,8 @@ class LongArray(ABC):
 
     dtype: DType
     size: int
+    chunk_length = 0
+    """The length of the chunks in which the array is cached, if it defines `take_from_chunks`."""
 
     @abstractmethod
     def read_into(self, starts: Indices, out: Array) -> None:
@@ -42,12 +44,20 @@ class LongArray(ABC):
         self.read_into(starts, out)
         return out
 
+    def take_from_chunks(self, numbers: Sequence[int], offsets: Indices) -> Array:
+        """Join the chunks with these numbers, and return the values at `offsets`, in either byte order."""
+        raise NotImplementedError
+
     def read(self, span: range) -> Array:
         """Return the values at a range of indices."""
         out = np.empty(len(span), self.dtype)
         for part in split(span, max(_RUN_BYTES // self.dtype.itemsize, 1), span.start):
             self.read_into(np.array([part.start]), out[None, part.start - span.start : part.stop - span.start])
         return out
+
+    def read_no_copy(self, span: range) -> Array:
+        """Return the values of `read` in either byte order, in an array that must not be changed."""
+        return self.read(span)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
 """The sources of a `ColumnGroup`, and passes over several sources that read each group only once."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from math import prod
+from itertools import groupby
+from math import ceil, prod
 from typing import Self
 
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
+from hpxtool.geometry.ranges import split
 from hpxtool.model.source import BLOCK_SIDE, Source, take_by_class
 from hpxtool.model.source import GROUP_BYTES as GROUP_BYTES
 from hpxtool.model.source import ColumnGroup as ColumnGroup
@@ -68,6 +71,34 @@ class GroupedSource(Source):
 def ungrouped(source: Source) -> Source:
     """Return the source inside a `GroupedSource`, or any other source as it is."""
     return source.source if isinstance(source, GroupedSource) else source
+
+
+def read_together(sources: Sequence[Source], box: Box, outs: Sequence[Array]) -> None:
+    """Fill `outs` with a box of each source."""
+    for group, count in Counter(source.group for source in sources).items():
+        if group and count > 1:
+            group.start_shared_read()
+    for source, out in zip(sources, outs, strict=True):
+        source.read_into(box, out)
+
+
+def batches_to_read(sources: Sequence[Source], max_count: int) -> list[range]:
+    """Divide sources into batches that are best read one after another, each box by box.
+
+    Sources in a column group make one batch of any size. Other batches end where the sources' stored chunks change,
+    so that few chunks are needed at a time.
+    """
+    if any(source.group for source in sources):
+        return [range(len(sources))]
+    batches = [range(0)]
+    for _, sharing in groupby(source.chunk_key for source in sources):
+        start = batches[-1].stop
+        span = range(start, start + sum(1 for _ in sharing))
+        if len(batches[-1]) + len(span) <= max_count:
+            batches[-1] = range(batches[-1].start, span.stop)
+        else:
+            batches += split(span, ceil(len(span) / ceil(len(span) / max_count)), start)
+    return list(filter(None, batches))
 
 
 def valid_values_of(sources: Sequence[Source]) -> Iterator[tuple[int, Array, int]]:

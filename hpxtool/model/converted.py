@@ -28,6 +28,8 @@ class ConvertedSource(Source):
         self.reads_short_runs = source.reads_short_runs
         self.is_costly = source.is_costly
         self.group = source.group
+        self.chunk_layout, self.chunk_key = source.chunk_layout, source.chunk_key
+        self.reads_nested = source.reads_nested
         self._source = source
         self._convert = convert
 
@@ -43,6 +45,9 @@ class ConvertedSource(Source):
         for block in [box] if self.group else box.tiles(BLOCK_SIDE):  # a column group shares only equal boxes
             out[block.within(box)] = self.convert(self._source.read(block))
 
+    def read_nested(self, indices: range) -> Array:
+        return self.convert(self._source.read_nested(indices).astype(self._source.dtype))
+
     def strip_height(self, facet: int) -> int:
         return self._source.strip_height(facet)
 
@@ -56,6 +61,9 @@ class ConvertedSource(Source):
     def take_together(cls, sources: Sequence[Self], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
         found = take_by_class([source._source for source in sources], facets, rows, cols)
         return [source.convert(values) for source, values in zip(sources, found, strict=True)]
+
+    def take_from_chunks(self, numbers: Sequence[int], offsets: Indices) -> Array:
+        return self.convert(self._source.take_from_chunks(numbers, offsets).astype(self._source.dtype, copy=False))
 
     def take_cost(self, *, scattered: bool) -> float:
         return self._source.take_cost(scattered=scattered)

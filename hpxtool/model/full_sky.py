@@ -21,7 +21,7 @@ from hpxtool.geometry.facets import (
 from hpxtool.geometry.ranges import coarser, overlap, range_to_array, split, within
 from hpxtool.io import buffers
 from hpxtool.io.long_arrays import LongArray
-from hpxtool.model.source import LOOKUP_COST, Source
+from hpxtool.model.source import LOOKUP_COST, ChunkLayout, Source
 from hpxtool.model.table_sweep import can_sweep, read_elements
 from hpxtool.types import Array, Indices
 
@@ -43,6 +43,10 @@ class FullSkySource(Source):
     def __init__(self, nside: int, values: LongArray, null: int | None) -> None:
         super().__init__(nside, values.dtype, null)
         self.values = values
+        self.chunk_layout = ChunkLayout(nside, self.ordering, values.chunk_length) if values.chunk_length else None
+
+    def take_from_chunks(self, numbers: Sequence[int], offsets: Indices) -> Array:
+        return self.values.take_from_chunks(numbers, offsets)
 
     def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
         return self.take_together([self], facets, rows, cols)[0]
@@ -121,6 +125,10 @@ class NestedSource(FullSkySource):
     """
 
     ordering = "nested"
+    reads_nested = True
+
+    def read_nested(self, indices: range) -> Array:
+        return self.values.read_no_copy(indices)
 
     @property
     def tile_side(self) -> int:
@@ -171,6 +179,24 @@ class NestedSource(FullSkySource):
         runs = self.values.read_runs(starts, self.tile_side**2).reshape(-1, group)
         out = buffers.empty((len(runs), *table.shape), self.dtype)
         return runs.take(table, axis=1, out=out, mode="wrap")  # the fastest mode; nothing wraps
+
+
+class IndexSource(Source):
+    """A map in which the value of each pixel is its index."""
+
+    def __init__(self, nside: int, ordering: Ordering) -> None:
+        super().__init__(nside, np.dtype(np.int64), None)
+        self._ordering = ordering
+
+    def read_into(self, box: Box, out: Array) -> None:
+        rows, cols = range_to_array(box.rows), range_to_array(box.cols)
+        out[...] = pixels_to_indices(self.nside, self._ordering, box.facet, rows[:, None], cols)
+
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        return pixels_to_indices(self.nside, self._ordering, facets, rows, cols)
+
+    def take_cost(self, *, scattered: bool) -> float:
+        return 0
 
 
 @lru_cache(maxsize=8)

@@ -4,12 +4,14 @@ Blanks are ignored.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
 from hpxtool.choices import Reduce
 from hpxtool.errors import InputError
 from hpxtool.geometry.facets import Box, merge_by_square
+from hpxtool.geometry.ranges import coarser, finer, split, within
 from hpxtool.model.column_groups import GroupedSource
 from hpxtool.model.meaning import absent_value
 from hpxtool.model.rules import RULES, CoverageCount, rule_for
@@ -17,6 +19,7 @@ from hpxtool.model.skymap import Column, Scaling
 from hpxtool.model.source import BLOCK_SIDE, ColumnGroup, Source
 from hpxtool.types import Array, DType
 
+_PART_SIDE = 256
 _INT64 = np.iinfo(np.int64)
 
 
@@ -38,6 +41,8 @@ class Reduction:
         self._count = count if rule == "mean" and self._unlisted_value is None else None
         self.can_sum_raw_values = column.is_plain_float and self._arithmetic.adds_values
         """Whether the terms are simply the values, provided that none is blank."""
+        self.is_order_free = source.dtype.itemsize <= 4 and not column.scaling and rule != "quadrature"
+        """Whether the totals have so many spare bits that the order of their terms does not show in the result."""
         self.scaling = Scaling()
         self.combine, self.neutral = self._arithmetic.combine, self._arithmetic.neutral
         self.term_dtype: DType = np.dtype(np.float64)
@@ -129,8 +134,20 @@ class ReducedSource(Source):
     def __init__(self, source: Source, nside: int, reduction: Reduction) -> None:
         super().__init__(nside, reduction.dtype, reduction.null)
         self.source = source
+        self.chunk_key = source.chunk_key
         self.factor = source.nside // nside
         self.reduction = reduction
+        self.reads_nested = source.reads_nested and reduction.is_order_free and self.factor <= BLOCK_SIDE
+
+    def read_nested(self, indices: range) -> Array:
+        out, children = np.empty(len(indices), self.dtype), self.factor**2
+        for part in split(indices, BLOCK_SIDE**2 // children):
+            # The children of each pixel are consecutive, so they make one row.
+            values = self.source.read_nested(finer(part, children)).reshape(len(part), children)
+            totals = _empty_totals(self.reduction, (len(part), 1))
+            _add_block(self.reduction, values, *totals)
+            out[within(part, indices)] = self.reduction.finish(*totals, full_weight=children)[:, 0]
+        return out
 
     def occupied(self, box: Box) -> list[Box]:
         return merge_by_square(
@@ -181,15 +198,13 @@ def _reduce(
     """Fill `outs` with `box` of each member. Each block of `side` pixels is read from all members before the next."""
     factor = members[0].factor
     for tile in box.tiles(BLOCK_SIDE // 2):
-        totals = [
-            (np.full(tile.shape, each.reduction.neutral, each.reduction.term_dtype), np.zeros(tile.shape))
-            for each in members
-        ]
+        totals = [_empty_totals(each.reduction, tile.shape) for each in members]
         for block in _blocks(members[0].source, tile.finer(factor), factor, side):
             if input_group:
                 input_group.start_shared_read()
-            for member, total in zip(members, totals, strict=True):
-                _accumulate(member, block, tile, *total)
+            place = block.coarser(factor).within(tile)
+            for member, (terms, weights) in zip(members, totals, strict=True):
+                _add_block(member.reduction, member.source.read_no_copy(block), terms[place], weights[place])
         for member, total, out in zip(members, totals, outs, strict=True):
             out[tile.within(box)] = member.reduction.finish(*total, full_weight=factor**2)
 
@@ -201,32 +216,55 @@ def _blocks(source: Source, box: Box, factor: int, side: int) -> Iterator[Box]:
         yield from part.coarser(square).finer(square).tiles(side)
 
 
-def _accumulate(member: ReducedSource, block: Box, tile: Box, terms: Array, weights: Array) -> None:
-    """Add one input block to the running terms and weights of the output `tile`."""
-    reduction, factor = member.reduction, member.factor
-    values = member.source.read_no_copy(block)
+def _empty_totals(reduction: Reduction, shape: tuple[int, int]) -> tuple[Array, Array]:
+    return np.full(shape, reduction.neutral, reduction.term_dtype), np.zeros(shape)
+
+
+def _add_block(reduction: Reduction, values: Array, terms: Array, weights: Array) -> None:
+    """Divide `values` into equal rectangles, and add each to one element of the running `terms` and `weights`."""
+    height, width = (side // count for side, count in zip(values.shape, terms.shape, strict=True))
     with np.errstate(all="ignore"):
-        target = block.coarser(factor)
         if reduction.can_sum_raw_values:
             # Any blank makes its sum NaN, so the sums show whether there was one.
-            sums = _combine_blocks(np.add, values, target.shape, terms.dtype)
+            sums = _combine_blocks(np.add, values, terms.shape, terms.dtype)
             if np.isfinite(sums).all():
-                terms[target.within(tile)] += sums
-                weights[target.within(tile)] += values.size // sums.size
+                terms += sums
+                weights += height * width
                 return
-        for part in block.tiles(BLOCK_SIDE // 4):
-            target = part.coarser(factor)
-            place = target.within(tile)
-            new_terms, new_weights = reduction.terms(values[part.within(block)])
-            reduction.combine(
-                terms[place], _combine_blocks(reduction.combine, new_terms, target.shape), out=terms[place]
-            )
-            weights[place] += _combine_blocks(np.add, new_weights, target.shape)
+        # Small parts keep the temporary arrays in the CPU cache.
+        part_width = min(values.shape[1], _PART_SIDE if height > 1 else _PART_SIDE**2)
+        part_height = max(_PART_SIDE**2 // part_width // height, 1) * min(height, _PART_SIDE)
+        for rows, cols in product(*map(split, map(range, values.shape), (part_height, part_width))):
+            part = values[rows.start : rows.stop, cols.start : cols.stop]
+            place = tuple(slice(span.start, span.stop) for span in (coarser(rows, height), coarser(cols, width)))
+            if reduction.can_sum_raw_values:
+                _add_floats(part, terms[place], weights[place])
+            else:
+                _add_terms(reduction, part, terms[place], weights[place])
 
 
-def _combine_blocks(combine: np.ufunc, values: Array, shape: tuple[int, int], dtype: DType | None = None) -> Array:
+def _add_terms(reduction: Reduction, values: Array, terms: Array, weights: Array) -> None:
+    new_terms, new_weights = reduction.terms(values)
+    reduction.combine(terms, _combine_blocks(reduction.combine, new_terms, terms.shape), out=terms)
+    weights += _combine_blocks(np.add, new_weights, terms.shape)
+
+
+def _add_floats(values: Array, sums: Array, counts: Array) -> None:
+    """Do the work of `_add_terms` for floats that are their own terms, several times as fast."""
+    has_data = ~np.isnan(values)
+    zeroed = (values.view(f"u{values.itemsize}") * has_data).view(values.dtype)
+    sums += _combine_blocks(np.add, zeroed, sums.shape, sums.dtype)
+    counts += _combine_blocks(np.add, has_data.view(np.uint8), sums.shape, np.dtype(np.uint32))
+
+
+def _combine_blocks(combine: np.ufunc, values: Array, shape: tuple[int, ...], dtype: DType | None = None) -> Array:
     """Divide `values` into equal rectangles and combine each into one value, which gives an array of `shape`."""
-    folded: Array = combine.reduce(values.reshape(shape[0], -1, values.shape[1]), axis=1, dtype=dtype or values.dtype)
+    dtype = dtype or values.dtype
+    if shape == (len(values), 1):
+        # einsum is the quickest way to add short rows.
+        rows: Array = np.einsum("ij->i", values, dtype=dtype) if combine is np.add else combine.reduce(values, axis=1)
+        return rows[:, None]
+    folded: Array = combine.reduce(values.reshape(shape[0], -1, values.shape[1]), axis=1, dtype=dtype)
     while folded.shape[1] > shape[1]:
         folded = combine(folded[:, ::2], folded[:, 1::2])
     return folded

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from hpxtool.choices import Ordering
 from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import bounding_range, overlap, range_to_array, split
@@ -40,6 +41,14 @@ class ImageShape(NamedTuple):
         return Box(0, range(self.height), range(self.width))
 
 
+class ChunkLayout(NamedTuple):
+    """Describes a full-sky map that is stored as consecutive chunks, each of which is read whole and then cached."""
+
+    nside: int
+    ordering: Ordering
+    chunk_length: int
+
+
 class Source(ABC):
     """One stored value per pixel, big-endian as in FITS. Any thread may read.
 
@@ -51,8 +60,14 @@ class Source(ABC):
     """Whether a box takes one read for each row or ring, so that a few large boxes cost least."""
     is_costly = False
     """Whether each pixel is computed from many input pixels."""
+    reads_nested = False
+    """Whether the source defines `read_nested`, which costs less than the boxes of the same pixels."""
     group: "ColumnGroup | None" = None
     """The group of sources with which this source is cheapest read."""
+    chunk_layout: ChunkLayout | None = None
+    """The layout of its chunks, if the source defines `take_from_chunks`."""
+    chunk_key: Hashable = None
+    """A key that is equal for the planes of an array that lie in the same stored chunks."""
 
     def __init__(self, grid: int | ImageShape, dtype: DType, null: int | None) -> None:
         self.grid = grid
@@ -115,6 +130,12 @@ class Source(ABC):
             for part in self.occupied(box):
                 yield from part.tiles(BLOCK_SIDE)
 
+    # Runs of nested indices
+
+    def read_nested(self, indices: range) -> Array:
+        """Return consecutive values in nested ordering, in either byte order. The array must not be changed."""
+        raise NotImplementedError
+
     # Single pixels
 
     def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
@@ -131,6 +152,10 @@ class Source(ABC):
     def take_together(cls, sources: Sequence[Self], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
         """Return `take` of several sources of this class. A subclass may share work between them."""
         return [source.take(facets, rows, cols) for source in sources]
+
+    def take_from_chunks(self, numbers: Sequence[int], offsets: Indices) -> Array:
+        """Join the chunks with these numbers, and return the stored values at `offsets`, in either byte order."""
+        raise NotImplementedError
 
     def take_cost(self, *, scattered: bool) -> float:
         """Return the cost per pixel of `take`, relative to reading a large box. Infinity means never to use it.

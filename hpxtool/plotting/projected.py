@@ -38,7 +38,7 @@ class ProjectedImage:
 
     @property
     def wcs(self) -> Any:
-        return self.grid.wcs
+        return self.grid.transform.wcs
 
 
 def project_column(
@@ -113,8 +113,8 @@ def image_scene(column: Column, grid: WcsGrid) -> Scene:
 
 def _scene(values: Array, step: int, grid: WcsGrid, column: Column) -> Scene:
     # Pixels need not be square.
-    to_page = np.diag([*np.hypot(*grid.wcs.pixel_scale_matrix) / grid.pixel_size, 1])
-    panel = ProjectedPanel(values, step, grid.shape, grid.wcs, to_page, None, grid)
+    to_page = np.diag([*np.hypot(*grid.transform.steps) / grid.pixel_size, 1])
+    panel = ProjectedPanel(values, step, grid.shape, grid.transform.wcs, to_page, None, grid)
     height, width = grid.shape
     x, y = np.meshgrid(np.linspace(0, width - 1, _EDGE_POINTS), np.linspace(0, height - 1, _EDGE_POINTS))
     is_edge = (x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)

@@ -1,8 +1,11 @@
-"""The `nearest` and `bilinear` methods: the values of columns at positions on the sky."""
+"""The `nearest` and `bilinear` methods: the values of columns at positions on the sky.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+`Positions` are found on the input's grid. An `Interpolator` then holds the pixels and weights for them, so that each
+further plane costs only its reading and its arithmetic.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,67 +13,143 @@ from hpxtool.choices import Interpolation
 from hpxtool.io.threads import usable_cores
 from hpxtool.model.meaning import absent_value
 from hpxtool.model.skymap import Column
-from hpxtool.model.source import Source
+from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.directions import Directions
-from hpxtool.sky.lookup import look_up
+from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.lookup import pixel_lookup
 from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.types import Array, Indices
 
 WORKERS = min(usable_cores(), 4)
 """The number of threads that compute positions. More would only wait for the GIL."""
-_LookUp = Callable[[PixelGrid, Sequence[Source], Indices, Indices], list[Array]]
+
+_ALL = slice(None)
 
 
-@dataclass(frozen=True)
-class Sampled:
-    """The values of one column at some positions. Where `has_data` is false, `values` is blank."""
+class Positions(ABC):
+    """An array of positions on a grid. Its methods concern only those that the grid covers, in a flat list."""
 
-    values: Array
-    """Stored values for `nearest`, to which `Column.scaling` still applies. Physical values for `bilinear`."""
-    has_data: Array
+    def __init__(self, grid: PixelGrid, is_covered: Array) -> None:
+        self.grid = grid
+        self.is_covered = is_covered
+        """Whether each position is on the sky and, for an image, inside it."""
+        self._covered = _ALL if is_covered.all() else np.flatnonzero(is_covered)
 
+    @abstractmethod
+    def nearest(self, chosen: Indices | slice = _ALL) -> tuple[Indices, Indices]:
+        """Return the pixel that holds each of the chosen positions."""
 
-def values_at(
-    grid: PixelGrid, columns: Sequence[Column], directions: Directions, how: Interpolation, *, scattered: bool = False
-) -> list[Sampled]:
-    """Sample columns at `directions`, which are in the grid's frame and may be NaN. `scattered` is as for `look_up`."""
-
-    fetch = partial(look_up, scattered=scattered)
-    shape, flat = directions.shape, directions.flattened()
-    on_sky = ~np.isnan(flat.quarters + flat.z)
-    is_whole = bool(on_sky.all())
-    found = (_nearest if how == "nearest" else _bilinear)(grid, columns, flat if is_whole else flat[on_sky], fetch)
-    results = []
-    for column, values in zip(columns, found, strict=True):
-        has_data = column.source.has_data(values) if how == "nearest" else ~np.isnan(values)
-        if not is_whole:
-            blank = column.source.blank if how == "nearest" else np.nan
-            values, has_data = _expand(values, on_sky, blank), _expand(has_data, on_sky, False)
-        results.append(Sampled(values.reshape(shape), has_data.reshape(shape)))
-    return results
+    @abstractmethod
+    def neighbours(self) -> tuple[Indices, Indices, Array]:
+        """Return the four pixels around each of n positions and their weights, which broadcast to (2, 2, n)."""
 
 
-def _nearest(grid: PixelGrid, columns: Sequence[Column], directions: Directions, fetch: _LookUp) -> list[Array]:
-    return fetch(grid, [column.source for column in columns], *grid.nearest(directions))
+class MapPositions(Positions):
+    grid: HealpixGrid
+
+    def __init__(self, grid: HealpixGrid, directions: Directions) -> None:
+        super().__init__(grid, np.asarray(~np.isnan(directions.quarters + directions.z)))
+        self._directions = directions.flattened()[self._covered]
+
+    def nearest(self, chosen: Indices | slice = _ALL) -> tuple[Indices, Indices]:
+        return self.grid.nearest(self._directions[chosen])
+
+    def neighbours(self) -> tuple[Indices, Indices, Array]:
+        ys, xs, weights = (each.reshape(2, 2, -1) for each in self.grid.neighbours(self._directions))
+        return ys, xs, weights
 
 
-def _bilinear(grid: PixelGrid, columns: Sequence[Column], directions: Directions, fetch: _LookUp) -> list[Array]:
-    if not directions.z.size:
-        return [np.empty(0, column.float_dtype) for column in columns]
-    ys, xs, weights = grid.neighbours(directions)
-    results = []
-    for column, stored in zip(columns, fetch(grid, [column.source for column in columns], ys, xs), strict=True):
-        values = column.decode_floats(stored)
+class ImagePositions(Positions):
+    grid: WcsGrid
+
+    def __init__(self, grid: WcsGrid, ys: Array, xs: Array) -> None:
+        super().__init__(grid, grid.contains(ys, xs))
+        self._ys, self._xs = (each.reshape(-1)[self._covered] for each in (ys, xs))
+
+    def nearest(self, chosen: Indices | slice = _ALL) -> tuple[Indices, Indices]:
+        return self.grid.nearest(self._ys[chosen], self._xs[chosen])
+
+    def neighbours(self) -> tuple[Indices, Indices, Array]:
+        return self.grid.neighbours(self._ys, self._xs)
+
+
+def locate(grid: PixelGrid, directions: Directions) -> Positions:
+    """Return the positions of `directions`, which are in the grid's frame and may be NaN."""
+    if isinstance(grid, WcsGrid):
+        return ImagePositions(grid, *grid.points(directions))
+    assert isinstance(grid, HealpixGrid)
+    return MapPositions(grid, directions)
+
+
+class Interpolator:
+    """Computes the values at some positions by one method. Any thread may use it."""
+
+    def __init__(
+        self, positions: Positions, how: Interpolation, batches: Sequence[Sequence[Column]], *, scattered: bool = False
+    ) -> None:
+        """`batches` are the lists of columns that `values` will be given. `scattered` is as for `pixel_lookup`."""
+        self._is_covered, self._count = positions.is_covered, np.count_nonzero(positions.is_covered)
+        self._weights: Array | None = None
+        if how == "nearest" or not self._count:
+            ys, xs = positions.nearest()
+        else:
+            ys, xs, weights = positions.neighbours()
+            self._weights = weights.reshape(4, -1)
+            self._nearest_corners = _NearestCorners(positions, ys, xs, weights, finds_all=len(batches) > 1)
+        self._is_bilinear = how == "bilinear"
+        sources = [[column.source for column in batch] for batch in batches]
+        self._lookup = pixel_lookup(positions.grid, sources, ys, xs, scattered=scattered)
+        self.nbytes = self._lookup.nbytes + (0 if self._weights is None else self._weights.nbytes)
+
+    def values(self, columns: Sequence[Column]) -> Iterator[Array]:
+        """Yield each column's values, in the shape of the positions. A position that the grid lacks is blank.
+
+        `nearest` gives stored values, to which `Column.scaling` still applies. `bilinear` gives physical values.
+        """
+        for column, stored in zip(columns, self._lookup.read([each.source for each in columns]), strict=True):
+            values: Array = self._weighted_means(column, stored) if self._is_bilinear else stored
+            if self._count < self._is_covered.size:
+                covered = values
+                values = np.full(
+                    self._is_covered.shape, np.nan if self._is_bilinear else column.source.blank, values.dtype
+                )
+                values[self._is_covered] = covered
+            yield values.reshape(self._is_covered.shape)
+
+    def _weighted_means(self, column: Column, stored: Array) -> Array:
+        if self._weights is None:
+            return np.empty(0, column.float_dtype)
+        values = column.decode_floats(stored).reshape(4, -1)
         if (absent := absent_value(column)) is not None:
             values = np.where(np.isnan(values) & ~np.isnan(values).all(axis=0), absent, values)
         with np.errstate(all="ignore"):
-            means = np.einsum("ij,ij->j", values, weights)
-            if (undefined := np.flatnonzero(np.isnan(means))).size:
-                mixed = undefined[~np.isnan(values[:, undefined]).all(axis=0)]
-                (nearest,) = _nearest(grid, [column], directions[mixed], fetch)
-                means[mixed] = _without_blanks(values[:, mixed], weights[:, mixed], column.decode_floats(nearest))
-            results.append(means.astype(column.float_dtype, copy=False))
-    return results
+            means: Array = np.einsum("ij,ij->j", values, self._weights).astype(column.float_dtype, copy=False)
+            if (is_undefined := np.isnan(means)).any():
+                mixed = np.flatnonzero(is_undefined & ~np.isnan(values).all(axis=0))
+                nearest = column.decode_floats(stored.reshape(4, -1)[self._nearest_corners.of(mixed), mixed])
+                means[mixed] = _without_blanks(values.take(mixed, axis=1), self._weights.take(mixed, axis=1), nearest)
+        return means
+
+
+class _NearestCorners:
+    """Tells which of its four neighbours holds a position. Only positions beside a blank need to know.
+
+    With `finds_all`, all are found at once, so that the positions and the pixels need not stay in memory.
+    """
+
+    def __init__(self, positions: Positions, ys: Indices, xs: Indices, weights: Array, *, finds_all: bool) -> None:
+        def find(chosen: Indices | slice) -> Array:
+            own_ys, own_xs = positions.nearest(chosen)
+            down, across = ys[..., chosen] - own_ys, xs[..., chosen] - own_xs
+            if isinstance(grid := positions.grid, HealpixGrid):
+                is_own = (down == across) & (down % (4 * grid.nside) == 0)  # the plane repeats itself
+            else:
+                is_own = (down == 0) & (across == 0)
+            # The weights decide if rounding has put a position on a pixel's corner into a fifth pixel.
+            corners: Array = (2 * is_own + weights[..., chosen]).reshape(4, -1).argmax(axis=0).astype(np.uint8)
+            return corners
+
+        self.of = find(_ALL).take if finds_all else find
 
 
 def _without_blanks(values: Array, weights: Array, nearest: Array) -> Array:
@@ -82,9 +161,3 @@ def _without_blanks(values: Array, weights: Array, nearest: Array) -> Array:
     total = np.where(contributes, weights, 0).sum(axis=0)
     means = np.where(contributes, values * weights, 0).sum(axis=0) / total
     return np.where(np.isnan(nearest) | (total == 0), nearest, means)
-
-
-def _expand(values: Array, is_set: Array, blank: float) -> Array:
-    out = np.full(is_set.shape, blank, values.dtype)
-    out[is_set] = values
-    return out

@@ -131,4 +131,4 @@ def _covers_whole_sky(image: WcsGrid) -> bool:
     probes = HealpixGrid(_PROBE_NSIDE)
     windows = (probes.window_of(facet) for facet in whole_facets(probes.nside))
     directions = (probes.directions(*pixel_centres(window)).flattened() for window in windows)
-    return all((image.nearest(facet_directions)[0] >= 0).all() for facet_directions in directions)
+    return all(image.contains(*image.points(facet_directions)).all() for facet_directions in directions)

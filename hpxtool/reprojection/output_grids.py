@@ -8,7 +8,8 @@ from hpxtool.errors import OptionError
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.headers.frames import axis_names, system_cards
 from hpxtool.model.skymap import SkyFrame
-from hpxtool.reprojection.wcs_grid import CYLINDRICAL, WcsGrid
+from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.reprojection.wcs_transforms import CYLINDRICAL
 from hpxtool.sky.directions import Directions, separation
 from hpxtool.sky.discs import Disc, Discs
 from hpxtool.types import Array
@@ -127,7 +128,7 @@ class ProjectedField:
 
 def constant_area(grid: WcsGrid) -> float | None:
     """Return the area of a pixel in steradians, or None unless all pixels have the same area."""
-    if grid.projection not in _EQUAL_AREA or grid.is_distorted:
+    if grid.projection not in _EQUAL_AREA or grid.transform.is_distorted:
         return None
     areas = grid.areas(*grid.sample_points(16))
     return float(f"{np.median(areas[areas > 0]):.7g}") if (areas > 0).any() else None

@@ -5,11 +5,12 @@ which computes the values of any window.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import product
-from typing import get_args
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -18,25 +19,28 @@ from hpxtool.errors import warn
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split, within
 from hpxtool.io import buffers
+from hpxtool.io.cache import BlockCache
 from hpxtool.io.progress import byte_progress
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.cells import same_cells
+from hpxtool.model.column_groups import batches_to_read
 from hpxtool.model.converted import ConvertedSource, as_floats, with_null
 from hpxtool.model.meaning import notes_on_guesses
 from hpxtool.model.polarisation import has_unnamed_polarisation, may_be_iqu, polarisation_convention, stokes_pairs
 from hpxtool.model.rules import CoverageCount
 from hpxtool.model.skymap import Column, SkyMap
+from hpxtool.reprojection.coarse_grid import map_lattice_to_pixels
 from hpxtool.reprojection.flux_conserving import AreaAccumulator
 from hpxtool.reprojection.header_update import update_header
-from hpxtool.reprojection.interpolation import values_at
+from hpxtool.reprojection.interpolation import ImagePositions, Interpolator, Positions, locate
 from hpxtool.reprojection.methods import ColumnMethod, StokesPairs, describe_methods, is_coverage, list_names
 from hpxtool.reprojection.output_grids import discs_of, sky_area
 from hpxtool.reprojection.overlap import OverlapFinder
 from hpxtool.reprojection.read_cache import with_read_cache
 from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Discs
 from hpxtool.sky.frames import Rotation, frame_title, rotate_qu
-from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid, pixel_centres
 from hpxtool.types import Array
 
@@ -45,6 +49,8 @@ _BLOCK_VALUES = 1 << 20
 _BATCH_COLUMNS = 16
 _BAND_ROWS = 256
 _BAND_BYTES = 16 << 20
+_SHARED_BYTES = 96 << 20
+_INTERPOLATOR_BYTES = {"nearest": 8, "bilinear": 64}  # for each output pixel
 _RETAINED_HEAP_BYTES = 30 << 20
 # Reads are cached for a large output whose pixels are not much wider than the input's, as it uses most of each read.
 _MIN_PIXELS_FOR_CACHE = 1 << 22
@@ -163,6 +169,10 @@ class Regridder:
         np.empty(_RETAINED_HEAP_BYTES, np.uint8)
         self._sampled_columns = self._columns_to_sample()
         stack.callback(self._sampled_columns.clear)
+        self._shared_batches = self._batches_that_share_positions()
+        self._shared_interpolators: BlockCache[Window, dict[Interpolation, Interpolator]] = BlockCache(
+            _SHARED_BYTES, size_of=lambda found: sum(each.nbytes for each in found.values())
+        )
         self._accumulator = self._accumulate_areas(stack, progress, near)
 
     @property
@@ -172,11 +182,10 @@ class Regridder:
     def batches(self) -> list[range]:
         """Return the groups of columns that an image writer should read together.
 
-        A long series goes a few planes at a time, or each read would be tiny. A table is one batch, to be read once.
+        A long series goes a few planes at a time, or each read would be tiny.
         """
-        count = len(self.methods)
-        is_one_batch = self._plan.stokes.pairs or any(method.column.source.group for method in self.methods)
-        return list(split(range(count), count if is_one_batch else _BATCH_COLUMNS))
+        sources = [method.column.source for method in self.methods]
+        return [range(len(sources))] if self._plan.stokes.pairs else batches_to_read(sources, _BATCH_COLUMNS)
 
     def bands(self, batch: range) -> list[Window]:
         """Split the output image into bands of whole rows that fit in memory for the columns of `batch`."""
@@ -185,15 +194,15 @@ class Regridder:
         row_bytes = len(window.xs) * sum(self._outputs[index].dtype.itemsize for index in batch)
         return [Window(ys, window.xs) for ys in split(window.ys, min(max(_BAND_BYTES // row_bytes, 1), _BAND_ROWS))]
 
-    def read(self, window: Window, batch: range | None = None) -> list[Array]:
-        """Return the stored values in `window` of the columns of `batch`, or of all columns."""
+    def read(self, window: Window, batch: range | None = None, byte_order: Literal[">", "="] = ">") -> list[Array]:
+        """Return the stored values in `window` of the columns of one of the `batches`, or of all columns."""
         batch = batch or range(len(self.methods))
-        results = {index: buffers.empty(window.shape, self._outputs[index].dtype) for index in batch}
+        results = {at: buffers.empty(window.shape, self._outputs[at].dtype.newbyteorder(byte_order)) for at in batch}
         pixels = max(min(_BLOCK_PIXELS, _BLOCK_VALUES // len(results)), 1)
         height = min(len(window.ys), max(int(pixels**0.5), 1))
         width = max(pixels // height, 1)
         for ys, xs in product(split(window.ys, height, window.ys.start), split(window.xs, width, window.xs.start)):
-            for index, values in self._compute_block(Window(ys, xs), batch).items():
+            for index, values in self._compute_block(Window(ys, xs), batch):
                 with np.errstate(over="ignore"):
                     results[index][within(ys, window.ys), within(xs, window.xs)] = values
         if not self.has_found_data and any(self._outputs[index].has_data(results[index]).any() for index in batch):
@@ -206,7 +215,7 @@ class Regridder:
         columns = {index: method.column for index, method in enumerate(self.methods) if method.method != "area"}
         is_large = target.window is None or math.prod(target.window.shape) > _MIN_PIXELS_FOR_CACHE
         is_dense = target.pixel_size < _MAX_SIZE_RATIO_FOR_CACHE * source.pixel_size
-        if not (is_large and is_dense and isinstance(source, HealpixGrid)):
+        if not (is_large and is_dense):
             return columns
         sources = with_read_cache([column.source for column in columns.values()])
         return {index: replace(columns[index], source=cached) for index, cached in zip(columns, sources, strict=True)}
@@ -227,28 +236,70 @@ class Regridder:
                 advance(size)
         return accumulator
 
-    def _compute_block(self, window: Window, batch: range) -> dict[int, Array]:
-        """Return the values in a small window, by column index."""
+    def _compute_block(self, window: Window, batch: range) -> Iterator[tuple[int, Array]]:
+        """Yield the index and the values of each column in a small window."""
         plan, methods = self._plan, self.methods
-        by_method = {name: [index for index in batch if methods[index].method == name] for name in get_args(Method)}
-        results: dict[int, Array] = {}
         if self._accumulator:
-            results |= {index: self._accumulator.read(index, window) for index in by_method["area"]}
-        if len(results) == len(batch):
-            return results
-        directions = plan.rotation.inverse(plan.target.directions(*pixel_centres(window)))
-        for name in get_args(Interpolation):
-            if indices := by_method[name]:
-                columns = [self._sampled_columns[index] for index in indices]
-                samples = values_at(plan.source, columns, directions, name)
-                for index, column, sample in zip(indices, columns, samples, strict=True):
-                    needs_decoding = name == "nearest" and methods[index].is_rotated
-                    results[index] = column.decode_floats(sample.values) if needs_decoding else sample.values
-        if pairs := [(q, u) for q, u in plan.stokes.pairs if methods[q].method != "area"]:
-            factors = plan.rotation.qu_factors(directions, plan.stokes.convention)
-            for q, u in pairs:
-                results[q], results[u] = rotate_qu(results[q], results[u], factors)
-        return results
+            yield from ((at, self._accumulator.read(at, window)) for at in batch if methods[at].method == "area")
+        if not any(index in self._sampled_columns for index in batch):
+            return
+        directions = cache(partial(self._input_directions, *pixel_centres(window)))
+        to_rotate: dict[int, Array] = {}
+        for how, interpolator in self._interpolators(window, batch, directions).items():
+            columns = self._columns_by(how, batch)
+            for (index, column), values in zip(columns.items(), interpolator.values([*columns.values()]), strict=True):
+                if methods[index].is_rotated:
+                    to_rotate[index] = column.decode_floats(values) if how == "nearest" else values
+                else:
+                    yield index, values
+        if to_rotate:
+            factors = plan.rotation.qu_factors(directions(), plan.stokes.convention)
+            for q, u in (pair for pair in plan.stokes.pairs if pair[0] in to_rotate):
+                yield from zip((q, u), rotate_qu(to_rotate[q], to_rotate[u], factors), strict=True)
+
+    def _interpolators(
+        self, window: Window, batch: range, directions: Callable[[], Directions]
+    ) -> dict[Interpolation, Interpolator]:
+        """Return an interpolator for each method. Other batches of columns share them, if memory allows."""
+        is_shared = batch in self._shared_batches
+
+        def make() -> dict[Interpolation, Interpolator]:
+            positions = self._positions(window, directions)
+            interpolators = {}
+            for how in get_args(Interpolation):
+                batches = [
+                    [*self._columns_by(how, each).values()] for each in (self._shared_batches if is_shared else [batch])
+                ]
+                if any(batches):
+                    interpolators[how] = Interpolator(positions, how, list(filter(None, batches)))
+            return interpolators
+
+        return self._shared_interpolators.get(window, make) if is_shared else make()
+
+    def _batches_that_share_positions(self) -> list[range]:
+        """Return the `batches` if there are several, and if the interpolators of the whole output fit in memory."""
+        window, batches = self._plan.target.window, self.batches()
+        pixel_bytes = sum(_INTERPOLATOR_BYTES[how] for how in {self.methods[at].method for at in self._sampled_columns})
+        fits = window is not None and math.prod(window.shape) * pixel_bytes <= _SHARED_BYTES
+        return batches if fits and len(batches) > 1 else []
+
+    def _columns_by(self, how: Interpolation, batch: range) -> dict[int, Column]:
+        return {index: self._sampled_columns[index] for index in batch if self.methods[index].method == how}
+
+    def _positions(self, window: Window, directions: Callable[[], Directions]) -> Positions:
+        """Return the centres of a window's pixels on the input's grid. `directions` returns them on the sky."""
+        source, target = self._plan.source, self._plan.target
+        if not (isinstance(source, WcsGrid) and source.is_smooth and target.is_smooth):
+            return locate(source, directions())
+        ys, xs = pixel_centres(window)
+        points = map_lattice_to_pixels(
+            lambda *centres: source.points(self._input_directions(*centres)), ys[:, 0], xs, source.edge_tolerance
+        )
+        return ImagePositions(source, *points)
+
+    def _input_directions(self, ys: Array, xs: Array) -> Directions:
+        """Return the directions, in the input's frame, of points of the output."""
+        return self._plan.rotation.inverse(self._plan.target.directions(ys, xs))
 
 
 def _hide_cell_list(column: Column) -> Column:

@@ -93,6 +93,7 @@ class HealpixGrid(PixelGrid):
         return n * (height - quarters - 0.5), n * (1.5 - height - quarters)
 
     def nearest(self, directions: Directions) -> tuple[Indices, Indices]:
+        """Return the pixel that holds each direction. The directions must be flattened and finite."""
         # The arithmetic is healpy's, so that a position on a pixel's very edge falls to the same side.
         n, z = self.nside, directions.z
         eastward, northward = n * (0.5 + directions.quarters), n * z * 0.75

@@ -4,7 +4,6 @@ The pixel `(y, x)` covers y to y + 1 and x to x + 1, so its centre is at halves.
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from math import prod, radians
@@ -13,6 +12,7 @@ import numpy as np
 
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.placement import Window
+from hpxtool.model.column_groups import read_together
 from hpxtool.model.skymap import SkyFrame
 from hpxtool.model.source import Source
 from hpxtool.sky.directions import Directions
@@ -25,6 +25,8 @@ class PixelGrid(ABC):
     """The typical side of a pixel, in degrees."""
     window: Window | None = None
     """The extent of an image. It is None for a HEALPix map."""
+    is_smooth = True
+    """Whether positions vary smoothly between the seams of the plane, so that they may be interpolated."""
 
     @property
     def pixel_sides(self) -> tuple[float, float]:
@@ -45,14 +47,6 @@ class PixelGrid(ABC):
         """Return the `(y, x)` in the plane of sky positions."""
 
     @abstractmethod
-    def nearest(self, directions: Directions) -> tuple[Indices, Indices]:
-        """Return the pixel that holds each direction. The directions must be flattened and finite."""
-
-    @abstractmethod
-    def neighbours(self, directions: Directions) -> tuple[Indices, Indices, Array]:
-        """Return the four pixels around each direction and their bilinear weights, along a new first axis."""
-
-    @abstractmethod
     def boxes(self, window: Window) -> Iterator[tuple[Box, tuple[slice, slice]]]:
         """Yield the boxes that a source must read for `window`, each with its position in the window."""
 
@@ -71,12 +65,8 @@ class PixelGrid(ABC):
         if sum(prod(box.shape) for box, _ in boxes) < prod(window.shape):
             for source, out in zip(sources, results, strict=True):
                 out[...] = source.blank
-        groups = Counter(source.group for source in sources)
         for box, place in boxes:
-            for group in (group for group, count in groups.items() if group and count > 1):
-                group.start_shared_read()
-            for source, out in zip(sources, results, strict=True):
-                source.read_into(box, out[place])
+            read_together(sources, box, [out[place] for out in results])
         return results
 
 

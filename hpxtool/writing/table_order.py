@@ -18,6 +18,7 @@ from hpxtool.geometry.facets import (
     pixels_to_nested,
     pixels_to_ring,
     ring_start,
+    square_to_nested,
     whole_facets,
 )
 from hpxtool.geometry.ranges import bounding_range, ends, overlap, range_to_array, split
@@ -88,6 +89,8 @@ def _in_nested_order(nside: int, boxes: list[Box], side: int) -> Iterator[Box]:
 
 
 def _read_square(square: Box, source: Source) -> Array:
+    if source.reads_nested and not source.group:
+        return source.read_nested(square_to_nested(source.nside, square)).astype(source.dtype)
     tile = min(len(square.rows), NESTED_TILE)
     count = len(square.rows) // tile
     out = buffers.empty((count * count, tile * tile), source.dtype)

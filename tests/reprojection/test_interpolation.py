@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.reprojection.interpolation import values_at
+from hpxtool.reprojection.interpolation import Interpolator, locate
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.healpix_grid import HealpixGrid
 from tests.support import UNSEEN, index_map, noise, write_map, write_partial
@@ -26,7 +26,8 @@ def scattered(count, seed=0):
 def sampled(path, lon, lat, how, **request):
     with registry.open_input(path, max_size=1 << 30, progress=False) as entry:
         sky = registry.read_map(entry, ReadOptions(**request))
-        return values_at(HealpixGrid(sky.nside), sky.columns, Directions.of_degrees(lon, lat), how)
+        positions = locate(HealpixGrid(sky.nside), Directions.of_degrees(lon, lat))
+        return list(Interpolator(positions, how, [sky.columns]).values(sky.columns))
 
 
 @pytest.mark.parametrize("count", [0, 20000])
@@ -34,10 +35,10 @@ def sampled(path, lon, lat, how, **request):
 def test_nearest_and_bilinear_are_healpys(workspace, nside, nest, count):
     values, (lon, lat) = noise(nside), scattered(count)
     write_map(workspace.map, {"N": index_map(nside, np.int32), "T": values}, ORDERING="NESTED" if nest else "RING")
-    nearest = sampled(workspace.map, lon, lat, "nearest")[0].values
+    nearest = sampled(workspace.map, lon, lat, "nearest")[0]
     assert_array_equal(nearest, healpy.ang2pix(nside, lon, lat, nest=nest, lonlat=True))
     expected = healpy.get_interp_val(values, lon % 360, lat, nest=nest, lonlat=True)
-    assert_allclose(sampled(workspace.map, lon, lat, "bilinear")[1].values, expected, atol=1e-9)
+    assert_allclose(sampled(workspace.map, lon, lat, "bilinear")[1], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("request_", [{}, {"nside": 2**29}])
@@ -46,19 +47,19 @@ def test_a_sparse_map_answers_at_the_greatest_nside(workspace, request_):
     write_partial(workspace.map, 2**28, healpy.ang2pix(2**28, lon[:400], lat[:400], lonlat=True), np.arange(400.0))
     for how in ("nearest", "bilinear"):
         (found,) = sampled(workspace.map, lon, lat, how, **request_)
-        assert_allclose(found.values, np.r_[np.arange(400), np.full(100, np.nan)])
+        assert_allclose(found, np.r_[np.arange(400), np.full(100, np.nan)])
 
 
 def test_blanks_neither_bleed_nor_shrink(workspace):
     is_blank, (lon, lat) = noise(8) > 0, scattered(5000)
     write_map(workspace.map, np.where(is_blank, UNSEEN, 7.0))
     expected = np.where(is_blank[healpy.ang2pix(8, lon, lat, lonlat=True)], np.nan, 7)
-    assert_allclose(sampled(workspace.map, lon, lat, "bilinear")[0].values, expected)
+    assert_allclose(sampled(workspace.map, lon, lat, "bilinear")[0], expected)
 
 
 @pytest.mark.parametrize("how", ["nearest", "bilinear"])
 def test_a_position_that_is_nan_has_no_data(workspace, how):
     write_map(workspace.map, np.full(48, 3, np.int16))
     (found,) = sampled(workspace.map, np.array([np.nan, 1, 2]), np.array([0, 5, np.nan]), how)
-    assert (found.has_data.tolist(), found.values[1]) == ([False, True, False], pytest.approx(3))
-    assert not sampled(workspace.map, np.array([np.nan]), np.array([0]), how)[0].has_data.any()
+    assert found.tolist() == pytest.approx([np.nan, 3, np.nan], nan_ok=True)
+    assert np.isnan(sampled(workspace.map, np.array([np.nan]), np.array([0]), how)[0]).all()

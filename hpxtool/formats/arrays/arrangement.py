@@ -20,7 +20,7 @@ from hpxtool.geometry.facets import (
     nested_sequence,
     pixel_count,
     pixels_to_indices,
-    pixels_to_nested,
+    square_to_nested,
 )
 from hpxtool.geometry.ranges import range_to_array, split
 from hpxtool.model.cells import Cells, CellSource, indices_to_keys
@@ -100,7 +100,12 @@ class Arrangement:
     @cached_property
     def position_table(self) -> Indices:
         """The position of each pixel of a full sky, indexed by `[facet, row, col]`."""
-        return _invert_permutation(self.cell_keys()).reshape(12, self.nside, self.nside)
+        if self.kind == "faces" or self.kind == "listed":
+            return _invert_permutation(self.cell_keys()).reshape(12, self.nside, self.nside)
+        table, cols = np.empty((12, self.nside, self.nside), np.int64), range_to_array(range(self.nside))
+        for facet in FACETS:
+            table[facet] = pixels_to_indices(self.nside, self.ordering, facet, cols[:, None], cols)
+        return table
 
     def cell_keys(self) -> Indices:
         """Return the key, as `Cells` defines it, of the pixel at each position."""
@@ -109,9 +114,7 @@ class Arrangement:
         if self.kind == "faces":
             keys = range_to_array(range(self.cell_count))
             return self.face_transform.apply(keys.reshape(self.shape)).reshape(-1)
-        cols = range_to_array(range(self.nside))
-        indices = [pixels_to_indices(self.nside, self.ordering, facet, cols[:, None], cols) for facet in FACETS]
-        return _invert_permutation(np.stack(indices))
+        return _invert_permutation(self.position_table)
 
     def find_positions(self, other: "Arrangement") -> Indices:
         """Return the position in this arrangement of each pixel of `other`, or -1 where the pixel is missing.
@@ -164,8 +167,7 @@ class Arrangement:
         """Return the block of the array that holds `box`. For a nested array, `box` must be an aligned square."""
         if self.kind == "faces":
             return range(box.facet, box.facet + 1), *self.face_transform.spans_of(self.nside, box)
-        first = int(pixels_to_nested(self.nside, box.facet, np.array(box.rows[0]), np.array(box.cols[-1])))
-        return (range(first, first + len(box.rows) ** 2),)
+        return (square_to_nested(self.nside, box),)
 
 
 @lru_cache(maxsize=4)

@@ -20,9 +20,8 @@ RANGE_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
 SCALE_ATTRIBUTES = ("scale_factor", "add_offset")
 
 # These floats are blanks even if no attribute says so: netCDF's default fill value, and HEALPix's UNSEEN in double
-# and in single precision. All of them exceed _HUGE in magnitude.
+# and in single precision.
 _IMPLICIT_FILL_VALUES = (9.969209968386869e36, UNSEEN, float(np.float32(UNSEEN)))
-_HUGE = 1e30
 _MAX_SEARCHED_BYTES = 64 << 20
 
 
@@ -91,10 +90,8 @@ class Encoding:
         return stored * self.scaling.scale + self.scaling.zero if self.scaling else stored
 
     def blanks_to_nan(self, values: Array) -> Array:
-        fill_values = list(self.fill_values)
         with np.errstate(invalid="ignore"):
-            if values.dtype.kind == "f" and values.itemsize > 2 and values.size and _has_huge_value(values):
-                fill_values += _IMPLICIT_FILL_VALUES
+            fill_values = self._possible_fill_values(values)
             if self.valid_range and (is_invalid := self._is_invalid(values)).any():
                 values = np.where(is_invalid, values.dtype.type(np.nan), values)
             for fill_value in fill_values:
@@ -102,6 +99,15 @@ class Encoding:
                 if is_blank.any():
                     values = np.where(is_blank, values.dtype.type(np.nan), values)
         return values
+
+    def _possible_fill_values(self, values: Array) -> list[Any]:
+        """Return the fill values that lie within the range of `values`, since each costs a pass to search for."""
+        if values.dtype.kind != "f" or values.itemsize == 2 or not values.size:
+            return list(self.fill_values)
+        # Unlike max and min, fmax and fmin ignore NaN.
+        low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        candidates = map(values.dtype.type, (*self.fill_values, *_IMPLICIT_FILL_VALUES))
+        return [value for value in dict.fromkeys(candidates) if low <= value <= high]
 
     @cached_property
     def source_dtype(self) -> DType:
@@ -270,8 +276,3 @@ def output_dtype(column: Column, cell_count: int) -> DType:
         return np.dtype(column.type_name)
     valid_count = sum(values.size * weight for values, weight in column.source.valid_values())
     return np.dtype(bool if valid_count == cell_count else np.uint8)
-
-
-def _has_huge_value(values: Array) -> bool:
-    # Unlike max and min, fmax and fmin ignore NaN.
-    return bool(np.fmax.reduce(values, axis=None) > _HUGE or np.fmin.reduce(values, axis=None) < -_HUGE)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 from math import prod
 
@@ -27,7 +27,9 @@ from hpxtool.formats.arrays.variables import (
 from hpxtool.geometry.facets import ring_start
 from hpxtool.geometry.ranges import bounding_range, range_to_array, split, within
 from hpxtool.io.output import Output
+from hpxtool.io.threads import ordered_map
 from hpxtool.model.cells import indices_to_pixels
+from hpxtool.model.column_groups import batches_to_read
 from hpxtool.model.skymap import SkyMap
 from hpxtool.model.source import ColumnGroup, Source
 from hpxtool.model.take import take_pixels
@@ -39,6 +41,7 @@ SMALL_SKY = 1 << 20
 """For a sky of up to this many pixels, one index table rearranges a whole plane."""
 
 _CELLS_PER_TAKE = 1 << 16
+_PLANES_PER_BATCH = 4
 
 
 @dataclass(frozen=True)
@@ -111,16 +114,27 @@ def _positions(stored: Arrangement, arrangement: Arrangement) -> Indices:
 
 
 def _read_sky_block(sources: Sequence[Source], dtype: DType, arrangement: Arrangement, sky_spans: Spans) -> Array:
-    """Read one block of the sky from each source.
+    """Read one block of the sky from each source."""
+    out = np.empty((len(sources), *spans_to_shape(sky_spans)), dtype)
+    batches = [slice(batch.start, batch.stop) for batch in batches_to_read(sources, _PLANES_PER_BATCH)]
+    jobs = [partial(_read_batch, sources[batch], arrangement, sky_spans, out[batch]) for batch in batches]
+    # Such a block stands for so much input that the whole output may be one block, and would then use one thread.
+    is_costly = len(jobs) > 1 and any(source.is_costly for source in sources)
+    list(ordered_map(jobs, 2) if is_costly else (job() for job in jobs))
+    return out
 
-    Each box is read from all sources before the next, for column groups.
-    """
-    out, n = np.empty((len(sources), *spans_to_shape(sky_spans)), dtype), arrangement.nside
+
+def _read_batch(sources: Sequence[Source], arrangement: Arrangement, sky_spans: Spans, out: Array) -> None:
+    """Read each box from all sources before the next, since they may share their stored rows or chunks."""
+    n = arrangement.nside
     if arrangement.kind == "faces":
         for at, facet in enumerate(sky_spans[0]):
             box = arrangement.face_transform.box_at(n, facet, *sky_spans[1:])
             for source, plane in zip(sources, out, strict=True):
                 plane[at] = arrangement.face_transform.apply(source.read(box))
+    elif arrangement.kind == "nested" and all(source.reads_nested and not source.group for source in sources):
+        for source, plane in zip(sources, out, strict=True):
+            plane[:] = source.read_nested(sky_spans[0])
     elif arrangement.kind == "nested":
         for square, (run,) in arrangement.split_into_squares(sky_spans):
             permutation = square_permutation("west-cw", "nested", len(square.rows))
@@ -135,7 +149,6 @@ def _read_sky_block(sources: Sequence[Source], dtype: DType, arrangement: Arrang
     else:
         for cells in split(sky_spans[0], _CELLS_PER_TAKE, sky_spans[0].start):
             _take_cells(sources, arrangement, cells, out[:, within(cells, sky_spans[0])])
-    return out
 
 
 def _take_cells(sources: Sequence[Source], arrangement: Arrangement, cells: range, out: Array) -> None:

@@ -1,8 +1,9 @@
 """Sources that read one plane of a variable, with one class for each way in which an array can hold the sky."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from operator import floordiv
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from hpxtool.model.full_sky import FullSkySource, NestedSource, RingSource, full
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType, Indices
 
-_MAX_SMALL_NSIDE = 128
+_MAX_SMALL_NSIDE = 256
 _CELLS_PER_READ = 1 << 18
 
 
@@ -46,9 +47,19 @@ class StoredPlane:
     def variable(self) -> Variable:
         return self.cached.variable
 
+    @property
+    def chunk_key(self) -> Hashable:
+        return self.variable, tuple(map(floordiv, self.index, self.variable.chunks))
+
     def read(self, sky_spans: Spans) -> Array:
-        leading_spans = (range(index, index + 1) for index in self.index)
-        return self.cached.read((*leading_spans, *sky_spans)).reshape(spans_to_shape(sky_spans))
+        return self.cached.read(self._spans(sky_spans)).reshape(spans_to_shape(sky_spans))
+
+    def read_once(self, span: range) -> Array:
+        """Return a part of a one-dimensional sky axis that will not be needed again. It must not be changed."""
+        return self.cached.read_once(self._spans((span,))).reshape(-1)
+
+    def _spans(self, sky_spans: Spans) -> Spans:
+        return *(range(index, index + 1) for index in self.index), *sky_spans
 
     def read_chunk(self, number: int) -> Array:
         """Return this plane's values in one chunk of a one-dimensional sky axis."""
@@ -75,6 +86,12 @@ class StoredPlane:
 
 def make_plane_source(arrangement: Arrangement, plane: StoredPlane, decoding: SourceDecoding) -> Source:
     """Return a source that reads the plane from its file on demand."""
+    source = _plane_source(arrangement, plane, decoding)
+    source.chunk_key = plane.chunk_key
+    return source
+
+
+def _plane_source(arrangement: Arrangement, plane: StoredPlane, decoding: SourceDecoding) -> Source:
     if arrangement.kind == "faces":
         return _FacesSource(arrangement, plane, decoding)
     if arrangement.kind == "listed":
@@ -101,6 +118,19 @@ class PlaneArray(LongArray):
         self._convert = decoding.convert
         self.dtype = decoding.dtype
         self.size = plane.variable.shape[-1] - first
+        self.chunk_length = 0 if first else plane.variable.chunks[-1]
+
+    def take_from_chunks(self, numbers: Sequence[int], offsets: Indices) -> Array:
+        chunks = [self._plane.read_chunk(number) for number in numbers]
+        joined = np.concatenate(chunks) if len(chunks) > 1 else chunks[0]
+        return self._native_values(joined.take(offsets, mode="wrap"))  # the fastest mode; nothing wraps
+
+    def read_no_copy(self, span: range) -> Array:
+        return self._native_values(self._plane.read_once(range(self._first + span.start, self._first + span.stop)))
+
+    def _native_values(self, stored: Array) -> Array:
+        values = self._convert(stored.astype(self._plane.variable.dtype, copy=False))
+        return values.astype(self.dtype.newbyteorder("="), copy=False)
 
     def read_into(self, starts: Indices, out: Array) -> None:
         variable, run_length = self._plane.variable, out.shape[1]
@@ -143,7 +173,7 @@ class _SmallSource(FullSkySource):
     def read_into(self, box: Box, out: Array) -> None:
         table = self._arrangement.position_table
         positions = table[box.facet, box.rows.start : box.rows.stop, box.cols.start : box.cols.stop]
-        out[...] = self._convert(self._plane.read_chunk(0).take(positions).astype(self._plane.variable.dtype))
+        out[...] = self.take_from_chunks([0], positions)
 
     def valid_values(self) -> Iterator[tuple[Array, int]]:
         values = self._convert(self._plane.read((range(self._arrangement.cell_count),))).astype(self.dtype)

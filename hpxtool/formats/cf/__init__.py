@@ -59,7 +59,7 @@ def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
 
 def check_image(sky: SkyMap, grid: "WcsGrid", target: WriteTarget) -> list[str]:
     require_extra("xarray", f"{target.output.name} would be a netCDF file", "netCDF4", error=OutputError)
-    if not grid.is_graticule:
+    if not grid.transform.is_graticule:
         raise OptionError(
             f"Cannot write this {grid.projection} grid to netCDF: each row must have one latitude, as in CAR."
         )

@@ -44,9 +44,11 @@ def write_latlon(sky: SkyMap, regridder: Regridder, grid: WcsGrid, target: Write
     parts = [(window, batch) for batch in regridder.batches() for window in regridder.bands(batch)]
     size = grid.shape[0] * grid.shape[1] * regridder.pixel_bytes
     with target.output.open_path() as path, byte_progress("Writing", size, shown=target.progress) as advance:
-        with create_netcdf(path, target.output.name, prefill=True) as file:
+        with create_netcdf(path, target.output.name) as file:
             writer = _LatLonWriter(file, sky, grid, regridder.methods)
-            with closing(ordered_map((partial(regridder.read, *part) for part in parts), WORKERS)) as bands:
+            with closing(
+                ordered_map((partial(regridder.read, *part, byte_order="=") for part in parts), WORKERS)
+            ) as bands:
                 for (window, batch), band in zip(parts, bands, strict=True):
                     writer.write(window.ys, sky.columns[batch.start : batch.stop], band)
                     advance(sum(values.nbytes for values in band))
@@ -155,9 +157,11 @@ class _LatLonWriter:
 def _edges_and_centres(grid: WcsGrid) -> tuple[Array, Array]:
     """Return the longitudes and the latitudes at every half pixel. Longitudes run on through 0 or 180."""
     ys, xs = (np.arange(2 * side + 1) / 2 for side in grid.shape)
-    lon_step, lat_step = np.diag(grid.wcs.pixel_scale_matrix)
+    lon_step, lat_step = np.diag(grid.transform.steps)
     centres = np.unwrap(grid.degrees(ys[1:2], xs[1::2])[0], period=360)
-    lons = centres[0] - 360 * np.round((centres.mean() - grid.wcs.wcs.crval[0]) / 360) + lon_step * (xs - 0.5)
+    lons = (
+        centres[0] - 360 * np.round((centres.mean() - grid.transform.reference_longitude) / 360) + lon_step * (xs - 0.5)
+    )
     lats = grid.degrees(ys, xs[1:2])[1]
     return lons, np.where(np.isnan(lats), np.copysign(90, (ys - ys.mean()) * lat_step), lats)
 

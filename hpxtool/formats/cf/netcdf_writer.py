@@ -75,14 +75,13 @@ class NetcdfFile:
 
 
 @contextmanager
-def create_netcdf(path: Path, name: str, *, prefill: bool) -> Iterator[NetcdfFile]:
-    """Create a file at `path`, which messages call `name`. `prefill` first sets each variable to its fill value."""
+def create_netcdf(path: Path, name: str) -> Iterator[NetcdfFile]:
+    """Create a file at `path`, which messages call `name`. Nothing is prefilled, so every value must be written."""
     with _writing(name):
         root = netCDF4.Dataset(path, "x", format="NETCDF4")
     try:
-        if not prefill:
-            with _writing(name):
-                root.set_fill_off()
+        with _writing(name):
+            root.set_fill_off()
         yield NetcdfFile(root, name)
     except BaseException:
         with suppress(OutputError), _writing(name):
@@ -98,7 +97,7 @@ def write_file(
     """Write a whole dataset."""
     dataset = replace(dataset, variables={key: _storable(variable) for key, variable in dataset.variables.items()})
     target.begin(dataset.nbytes, notes, advice)
-    with target.output.open_path() as path, create_netcdf(path, target.output.name, prefill=False) as file:
+    with target.output.open_path() as path, create_netcdf(path, target.output.name) as file:
         file.set_attributes(dataset.attributes)
         for variable in dataset.variables.values():
             _declare(file, variable)

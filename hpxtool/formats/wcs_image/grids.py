@@ -24,7 +24,8 @@ from hpxtool.headers.image_wcs import (
 )
 from hpxtool.headers.user_keywords import defines_positions
 from hpxtool.io.input import open_input_file
-from hpxtool.reprojection.wcs_grid import CYLINDRICAL, QUAD_CUBES, WcsGrid
+from hpxtool.reprojection.wcs_grid import QUAD_CUBES, WcsGrid
+from hpxtool.reprojection.wcs_transforms import CYLINDRICAL, WcslibTransform
 
 _MAX_TEXT_HEADER_BYTES = 1 << 20
 _SAMPLES = 32  # along each side
@@ -52,7 +53,7 @@ def input_grid(hdu: Hdu, hdus: list[Hdu]) -> tuple[WcsGrid, tuple[int, int], lis
             "off the sky. It was read as a plain grid of longitudes and latitudes instead, as old surveys meant it."
         )
         wcs = _with_reference_on_equator(wcs)
-    return WcsGrid(wcs, shape, frame=frame_of_image(wcs, hdu.keywords)), axes, notes
+    return WcsGrid(WcslibTransform(wcs, shape), shape, frame=frame_of_image(wcs, hdu.keywords)), axes, notes
 
 
 def _shape(lengths: tuple[int, ...], axes: tuple[int, int], owner: str) -> tuple[int, int]:
@@ -115,7 +116,8 @@ def _output_grid(celestial: CelestialWcs, keywords: Keywords, lengths: tuple[int
     if not np.allclose(wcs.all_pix2world(xs, ys, 0), celestial.wcs.all_pix2world(xs, ys, 0), 0, 1e-8, equal_nan=True):
         raise InputError(f"--like {keywords.owner} has a WCS that cannot be copied to the header of the output.")
     emit_notes(celestial.notes)
-    return WcsGrid(wcs, shape, frame=frame, cards=cards + ellipsoid_cards(frame), extensions=celestial.extensions)
+    cards += ellipsoid_cards(frame)
+    return WcsGrid(WcslibTransform(wcs, shape), shape, frame=frame, cards=cards, extensions=celestial.extensions)
 
 
 def _cards_on_first_axes(celestial: CelestialWcs) -> list[Card]:

@@ -44,6 +44,8 @@ _VALUES_AT_ONCE = 1 << 22
 class _ImageArray(ImagePlane):
     """One plane of an image. `strides` are the steps from one row to the next and from one column to the next."""
 
+    reads_short_runs = True
+
     def __init__(
         self, pixels: LongArray, offset: int, strides: tuple[int, int], shape: tuple[int, int], null: int | None
     ) -> None:
