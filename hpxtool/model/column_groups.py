@@ -73,11 +73,16 @@ def ungrouped(source: Source) -> Source:
     return source.source if isinstance(source, GroupedSource) else source
 
 
-def read_together(sources: Sequence[Source], box: Box, outs: Sequence[Array]) -> None:
-    """Fill `outs` with a box of each source."""
+def start_shared_reads(sources: Sequence[Source]) -> None:
+    """Declare that this thread will read the same boxes from each of the sources."""
     for group, count in Counter(source.group for source in sources).items():
         if group and count > 1:
             group.start_shared_read()
+
+
+def read_together(sources: Sequence[Source], box: Box, outs: Sequence[Array]) -> None:
+    """Fill `outs` with a box of each source."""
+    start_shared_reads(sources)
     for source, out in zip(sources, outs, strict=True):
         source.read_into(box, out)
 

@@ -29,7 +29,7 @@ class ConvertedSource(Source):
         self.is_costly = source.is_costly
         self.group = source.group
         self.chunk_layout, self.chunk_key = source.chunk_layout, source.chunk_key
-        self.reads_nested = source.reads_nested
+        self.run_ordering = source.run_ordering
         self._source = source
         self._convert = convert
 
@@ -45,8 +45,8 @@ class ConvertedSource(Source):
         for block in [box] if self.group else box.tiles(BLOCK_SIDE):  # a column group shares only equal boxes
             out[block.within(box)] = self.convert(self._source.read(block))
 
-    def read_nested(self, indices: range) -> Array:
-        return self.convert(self._source.read_nested(indices).astype(self._source.dtype))
+    def read_run(self, indices: range) -> Array:
+        return self.convert(self._source.read_run(indices).astype(self._source.dtype))
 
     def strip_height(self, facet: int) -> int:
         return self._source.strip_height(facet)

@@ -43,7 +43,11 @@ class FullSkySource(Source):
     def __init__(self, nside: int, values: LongArray, null: int | None) -> None:
         super().__init__(nside, values.dtype, null)
         self.values = values
+        self.run_ordering = self.ordering
         self.chunk_layout = ChunkLayout(nside, self.ordering, values.chunk_length) if values.chunk_length else None
+
+    def read_run(self, indices: range) -> Array:
+        return self.values.read_no_copy(indices)
 
     def take_from_chunks(self, numbers: Sequence[int], offsets: Indices) -> Array:
         return self.values.take_from_chunks(numbers, offsets)
@@ -125,10 +129,6 @@ class NestedSource(FullSkySource):
     """
 
     ordering = "nested"
-    reads_nested = True
-
-    def read_nested(self, indices: range) -> Array:
-        return self.values.read_no_copy(indices)
 
     @property
     def tile_side(self) -> int:

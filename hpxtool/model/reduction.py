@@ -137,13 +137,14 @@ class ReducedSource(Source):
         self.chunk_key = source.chunk_key
         self.factor = source.nside // nside
         self.reduction = reduction
-        self.reads_nested = source.reads_nested and reduction.is_order_free and self.factor <= BLOCK_SIDE
+        if source.run_ordering == "nested" and reduction.is_order_free and self.factor <= BLOCK_SIDE:
+            self.run_ordering = "nested"
 
-    def read_nested(self, indices: range) -> Array:
+    def read_run(self, indices: range) -> Array:
         out, children = np.empty(len(indices), self.dtype), self.factor**2
         for part in split(indices, BLOCK_SIDE**2 // children):
             # The children of each pixel are consecutive, so they make one row.
-            values = self.source.read_nested(finer(part, children)).reshape(len(part), children)
+            values = self.source.read_run(finer(part, children)).reshape(len(part), children)
             totals = _empty_totals(self.reduction, (len(part), 1))
             _add_block(self.reduction, values, *totals)
             out[within(part, indices)] = self.reduction.finish(*totals, full_weight=children)[:, 0]

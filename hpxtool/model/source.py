@@ -60,8 +60,8 @@ class Source(ABC):
     """Whether a box takes one read for each row or ring, so that a few large boxes cost least."""
     is_costly = False
     """Whether each pixel is computed from many input pixels."""
-    reads_nested = False
-    """Whether the source defines `read_nested`, which costs less than the boxes of the same pixels."""
+    run_ordering: Ordering | None = None
+    """The ordering of `read_run`, if the source defines it. A run costs less than the boxes of the same pixels."""
     group: "ColumnGroup | None" = None
     """The group of sources with which this source is cheapest read."""
     chunk_layout: ChunkLayout | None = None
@@ -130,10 +130,10 @@ class Source(ABC):
             for part in self.occupied(box):
                 yield from part.tiles(BLOCK_SIDE)
 
-    # Runs of nested indices
+    # Runs of consecutive pixels
 
-    def read_nested(self, indices: range) -> Array:
-        """Return consecutive values in nested ordering, in either byte order. The array must not be changed."""
+    def read_run(self, indices: range) -> Array:
+        """Return the values at some indices of `run_ordering`, in either byte order. The array must not be changed."""
         raise NotImplementedError
 
     # Single pixels

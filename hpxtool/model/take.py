@@ -1,12 +1,12 @@
 """Reading any list of pixels from several sources, with as few and as small reads as will do."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from hpxtool.geometry.facets import Box
+from hpxtool.model.column_groups import start_shared_reads
 from hpxtool.model.source import Source, take_by_class
 from hpxtool.types import Array, Indices
 
@@ -54,8 +54,6 @@ class _BoxReader:
         self._pixels = facets, rows, cols
         self._facet_height = (int(rows.max()) // _TILE_SIDES[0] + 1) * _TILE_SIDES[0]  # no tile spans two facets
         self._results = [np.empty(len(facets), source.dtype) for source in sources]
-        members = Counter(source.group for source in sources)
-        self._shared_groups = [group for group, count in members.items() if group and count > 1]
 
     def read(self) -> list[Array]:
         facets, rows, cols = self._pixels
@@ -94,8 +92,7 @@ class _BoxReader:
             self._read_region(places[tile], ys[tile], xs[tile], sides[1:], min(self._take_cost, _BOX_COST))
 
     def _read_box(self, box: Box, places: Indices | slice, offsets: Indices) -> None:
-        for group in self._shared_groups:
-            group.start_shared_read()
+        start_shared_reads(self._sources)
         for source, result in zip(self._sources, self._results, strict=True):
             result[places] = source.read_no_copy(box).take(offsets, mode="wrap")  # the fastest mode; nothing wraps
 

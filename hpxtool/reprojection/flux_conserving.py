@@ -15,7 +15,7 @@ from hpxtool.model.rules import RULES, CoverageCount
 from hpxtool.reprojection.input_pieces import InputPiece, PieceReader, pieces_of
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.methods import ColumnMethod, StokesPairs
-from hpxtool.reprojection.overlap import OverlapFinder, Overlaps
+from hpxtool.reprojection.overlap import NO_RUNS, OverlapFinder, Overlaps, Runs, joined_overlaps, merged_overlaps
 from hpxtool.reprojection.tile_store import TileStore
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Discs
@@ -59,6 +59,8 @@ _COUNTED_PIXELS = 64  # in each window, to estimate how many are only partly cov
 _AREA_TOLERANCE = 5e-3  # the precision of the shared areas
 
 QuFactors = tuple[Array, Array]
+_Totals = tuple[Array, Array]
+"""Some terms, and the area that has data in each."""
 
 
 class AreaAccumulator:
@@ -93,10 +95,10 @@ class AreaAccumulator:
             with closing(
                 ordered_map((partial(self._compute_piece, group, maker) for maker in makers), WORKERS)
             ) as pieces:
-                for piece, qu_factors in pieces:
-                    if piece.fractions.size:
-                        self._add(piece, group, qu_factors)
-                        yield sum(each.nbytes for each in piece.values)
+                for piece, qu_factors, run_totals in pieces:
+                    self._add_overlaps(piece, group, qu_factors)
+                    self._add_runs(piece.runs, run_totals)
+                    yield sum(each.nbytes for each in piece.values)
 
     def read(self, index: int, window: Window) -> Array:
         """Return the finished values of one column in a window of the output."""
@@ -149,66 +151,89 @@ class AreaAccumulator:
                 group += unit
         return groups
 
-    def _compute_piece(self, group: list[int], maker: PieceReader) -> tuple[InputPiece, QuFactors | None]:
-        piece = maker()
-        if not piece.fractions.size:
-            return piece, None
-        if any(self._methods[index].rule == "variance" for index in group):
-            piece = _merge_repeated_overlaps(piece)
-        if not any(self._methods[index].is_rotated for index in group):
-            return piece, None
-        return piece, transport_angles(self._finder, piece.input_centres(), piece.overlaps, self._stokes.convention)
+    def _compute_piece(
+        self, group: list[int], maker: PieceReader
+    ) -> tuple[InputPiece, QuFactors | None, dict[int, _Totals]]:
+        """Return a piece, the factors that rotate Q and U in its overlaps, and each column's totals in its runs."""
+        piece, qu_factors, run_totals = maker(), None, {}
+        if piece.fractions.size and any(self._methods[index].rule == "variance" for index in group):
+            # The overlaps between the same two pixels share one error, so they must be added before squaring.
+            overlaps, (fractions,) = merged_overlaps(piece.overlaps, piece.fractions)
+            piece = piece._replace(overlaps=overlaps, fractions=fractions)
+        if piece.input_centres and not piece.is_empty and any(self._methods[index].is_rotated for index in group):
+            centres = piece.input_centres()
+            piece = _with_runs_as_overlaps(piece, self._finder.source.mean_pixel_area)  # each has its own angle
+            qu_factors = transport_angles(self._finder, centres, piece.overlaps, self._stokes.convention)
+        if piece.runs.starts.size:
+            pairs = zip(group, piece.values, strict=True)
+            run_totals = {index: self._totals_in_runs(index, stored, piece.runs) for index, stored in pairs}
+        return piece, qu_factors, run_totals
 
-    def _add(self, piece: InputPiece, group: list[int], qu_factors: QuFactors | None) -> None:
-        values = dict(zip(group, piece.values, strict=True))
-        for chosen, positions in self._store.positions(piece.overlaps.ys, piece.overlaps.xs):
-            owners, areas, fractions = (
-                piece.overlaps.owners[chosen],
-                piece.overlaps.areas[chosen],
-                piece.fractions[chosen],
-            )
+    def _totals_in_runs(self, index: int, stored: Array, runs: Runs) -> _Totals:
+        rule, areas = RULES[self._methods[index].rule], runs.fractions * self._finder.source.mean_pixel_area
+        # `reduceat` combines the values from each bound to the next, which gives the gaps between the runs too.
+        bounds, stored = np.stack([runs.starts, runs.stops], axis=1).reshape(-1), np.concatenate([stored, stored[-1:]])
+        numbers = self._numbers(index, stored)
+        has_data = self._clear_blanks(index, numbers, stored)
+        counts = runs.stops - runs.starts if has_data is None else np.add.reduceat(has_data, bounds, dtype=int)[::2]
+        with np.errstate(all="ignore"):
+            terms = numbers if rule.adds_values else rule.term(numbers, 1, 1)
+            totals = rule.combine.reduceat(terms, bounds)[::2]
+            # Every rule's term is proportional to the term of the value 1.
+            return totals * rule.term(np.ones(1, terms.dtype), areas, runs.fractions), counts * areas
+
+    def _add_runs(self, runs: Runs, totals: dict[int, _Totals]) -> None:
+        for chosen, positions in self._store.positions(runs.ys, runs.xs) if totals else ():
+            for index, (terms, areas) in totals.items():
+                self._add_totals(index, positions, terms[chosen], areas[chosen])
+
+    def _add_overlaps(self, piece: InputPiece, group: list[int], qu_factors: QuFactors | None) -> None:
+        if not piece.fractions.size:
+            return
+        values, overlaps = dict(zip(group, piece.values, strict=True)), piece.overlaps
+        for chosen, positions in self._store.positions(overlaps.ys, overlaps.xs):
+            owners, areas, fractions = overlaps.owners[chosen], overlaps.areas[chosen], piece.fractions[chosen]
             for unit in self._rotation_units(group):
-                if self._methods[unit[0]].combines_bits:
-                    self._add_bits(unit[0], positions, values[unit[0]].take(owners), areas)
-                    continue
-                parts = [
-                    self._methods[index].column.decode_floats(values[index]).astype(np.float64).take(owners)
-                    for index in unit
-                ]
+                stored = [values[index].take(owners, mode="wrap") for index in unit]  # the fastest mode
+                numbers = list(map(self._numbers, unit, stored))
                 if qu_factors and len(unit) == 2:
-                    parts[:] = rotate_qu(parts[0], parts[1], (qu_factors[0][chosen], qu_factors[1][chosen]))
-                for index, terms in zip(unit, parts, strict=True):
-                    self._add_terms(index, positions, terms, areas, fractions)
+                    numbers[:] = rotate_qu(numbers[0], numbers[1], (qu_factors[0][chosen], qu_factors[1][chosen]))
+                for index, own_numbers, own_stored in zip(unit, numbers, stored, strict=True):
+                    has_data = self._clear_blanks(index, own_numbers, own_stored)
+                    with np.errstate(all="ignore"):
+                        terms = RULES[self._methods[index].rule].term(own_numbers, areas, fractions)
+                    self._add_totals(index, positions, terms, areas if has_data is None else areas * has_data)
 
     def _rotation_units(self, group: list[int]) -> list[tuple[int, ...]]:
         """Return each Q paired with its U, and every other column alone."""
         pairs = [pair for pair in self._stokes.pairs if pair[0] in group]
         return [*pairs, *((index,) for index in group if not self._methods[index].is_rotated)]
 
-    def _add_terms(self, index: int, positions: Indices, terms: Array, areas: Array, fractions: Array) -> None:
-        rule = RULES[self._methods[index].rule]
-        if (is_blank := np.isnan(terms)).any():
-            self._has_gaps = True
-            kept = np.flatnonzero(~is_blank)
-            positions, terms, areas, fractions = (each.take(kept) for each in (positions, terms, areas, fractions))
+    def _numbers(self, index: int, stored: Array) -> Array:
+        """Return a column's physical values in a new array: as int64 for their bits, and otherwise as float64."""
+        method = self._methods[index]
+        if method.combines_bits:
+            return method.column.scaling.apply_exactly(stored)
+        with np.errstate(invalid="ignore"):
+            return method.column.decode_floats(stored).astype(np.float64)
+
+    def _clear_blanks(self, index: int, numbers: Array, stored: Array) -> Array | None:
+        """Give each blank in `numbers` a value that changes no total. If there is one, return a mask of the others."""
+        method = self._methods[index]
+        is_blank = ~method.column.source.has_data(stored) if method.combines_bits else np.isnan(numbers)
+        if not is_blank.any():
+            return None
+        self._has_gaps = True
+        np.putmask(numbers, is_blank, RULES[method.rule].neutral)
+        return ~is_blank
+
+    def _add_totals(self, index: int, positions: Indices, terms: Array, areas: Array) -> None:
         with np.errstate(all="ignore"):
-            rule.combine.at(self._store.layer(self._layers[index]), positions, rule.term(terms, areas, fractions))
+            RULES[self._methods[index].rule].combine.at(self._store.layer(self._layers[index]), positions, terms)
         np.add.at(self._store.layer(self._layers[index] + 1), positions, areas)
 
-    def _add_bits(self, index: int, positions: Indices, stored: Array, areas: Array) -> None:
-        column = self._methods[index].column
-        kept = column.source.has_data(stored)
-        bits = column.scaling.apply_exactly(stored[kept])
-        np.bitwise_or.at(self._store.layer(self._layers[index]), positions[kept], bits)
-        np.add.at(self._store.layer(self._layers[index] + 1), positions[kept], areas[kept])
 
-
-def _merge_repeated_overlaps(piece: InputPiece) -> InputPiece:
-    """Merge the overlaps between the same two pixels. They share one error, so they must be added before squaring."""
-    overlaps, fractions = piece.overlaps, piece.fractions
-    order = np.lexsort(overlaps[:3])
-    pairs = np.array(overlaps[:3])[:, order]
-    starts = np.flatnonzero(np.r_[True, (pairs[:, 1:] != pairs[:, :-1]).any(axis=0)])
-    areas, fractions = (np.add.reduceat(each[order], starts) for each in (overlaps.areas, fractions))
-    owners, ys, xs = pairs[:, starts]
-    return piece._replace(overlaps=Overlaps(owners, ys, xs, areas), fractions=fractions)
+def _with_runs_as_overlaps(piece: InputPiece, pixel_area: float) -> InputPiece:
+    whole = piece.runs.to_overlaps(pixel_area)
+    fractions = np.concatenate([whole.areas / pixel_area, piece.fractions])
+    return piece._replace(overlaps=joined_overlaps([whole, piece.overlaps]), fractions=fractions, runs=NO_RUNS)

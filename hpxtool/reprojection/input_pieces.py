@@ -11,19 +11,25 @@ from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import range_to_array, split
 from hpxtool.model.cells import CellSource
+from hpxtool.model.column_groups import start_shared_reads
 from hpxtool.model.source import Source
-from hpxtool.reprojection.overlap import OverlapFinder, Overlaps, Squares
+from hpxtool.reprojection.overlap import NO_RUNS, OverlapFinder, Overlaps, Runs, Squares
+from hpxtool.reprojection.ring_overlaps import RingOverlaps, Strips, has_ring_overlaps
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.discs import Discs, tiles_near
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import pixel_centres
 from hpxtool.types import Array, Indices
+from hpxtool.writing.table_order import read_rings
 
 _SIDE = 256  # in pixels of the finer grid
+_SIDE_WITH_RUNS = 512
+_MANY_RUNS = 8  # from this width of an output pixel, in input pixels, few of those are cut
 _MIN_SIDE = 32
 _MAX_TARGET_PIXELS = 3 * _SIDE**2
 _LARGEST_CELL = 4  # in pixels of the target
 _SQUARES_AT_ONCE = 1 << 15
+_CELLS_AT_ONCE = 1 << 17
 _VALUE_BYTES = 8 << 20
 
 
@@ -36,8 +42,14 @@ class InputPiece(NamedTuple):
     """The fraction of its input pixel that each overlap covers."""
     values: list[Array]
     """For each source, the stored value of each input pixel."""
-    input_centres: Callable[[], tuple[Array, Array]]
-    """A function that returns the centres of the input pixels."""
+    input_centres: Callable[[], tuple[Array, Array]] | None
+    """A function that returns the centres of the input pixels. It may be None if the frame does not change."""
+    runs: Runs = NO_RUNS
+    """Further input pixels, in runs that each lie in one output pixel."""
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.fractions.size or self.runs.starts.size)
 
 
 PieceReader = Callable[[], InputPiece]
@@ -47,7 +59,9 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
     """Yield a function that computes each piece. `same_cells` must hold for the sources. `near` encloses the output."""
     grid = finder.source
     size_ratio = grid.pixel_size / finder.target.pixel_size
-    widest = min(_SIDE / max(size_ratio, 1), (_VALUE_BYTES / sum(source.dtype.itemsize for source in sources)) ** 0.5)
+    pixel_bytes = sum(source.dtype.itemsize for source in sources)
+    usual_side = _SIDE_WITH_RUNS if size_ratio < 1 / _MANY_RUNS and finder.finds_runs else _SIDE / max(size_ratio, 1)
+    widest = min(usual_side, (_VALUE_BYTES / pixel_bytes) ** 0.5)
     side = 1 << max(round(np.log2(widest)), 0)
     if isinstance(grid, WcsGrid):
         windows = (Window(ys, xs) for ys, xs in product(split(grid.window.ys, side), split(grid.window.xs, side)))
@@ -68,7 +82,12 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
                 )
                 yield from _listed_pieces(finder, squares, [cells.values for cells in part], near)
         return
-    filled = {part for source in sources for facet in whole_facets(grid.nside) for part in source.occupied(facet)}
+    filled = occupied_boxes(sources, grid.nside)
+    if has_ring_overlaps(finder) and filled == set(whole_facets(grid.nside)):
+        rings = RingOverlaps(finder)
+        for strips in rings.strips(max(_VALUE_BYTES // pixel_bytes, 1), _CELLS_AT_ONCE):
+            yield partial(_ring_piece, grid, rings, sources, strips)
+        return
     for box in tiles_near(grid.nside, filled, near, side if size_ratio <= _LARGEST_CELL else 64):
         window = grid.window_of(box)
         if size_ratio <= _LARGEST_CELL:
@@ -95,8 +114,17 @@ def _split_window(finder: OverlapFinder, window: Window) -> Iterator[Window]:
 
 def _map_piece(finder: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
     assert isinstance(finder.source, HealpixGrid)
-    overlaps = finder.of_window(window)
-    return _window_piece(finder, sources, window, overlaps, overlaps.areas / finder.source.pixel_area)
+    overlaps, runs = finder.of_window(window)
+    ys, xs, is_held = finder.target.canonical_pixels(runs.ys, runs.xs)
+    runs = Runs(*(each[is_held] for each in runs._replace(ys=ys, xs=xs)))
+    return _window_piece(finder, sources, window, overlaps, overlaps.areas / finder.source.pixel_area, runs)
+
+
+def _ring_piece(grid: HealpixGrid, rings: RingOverlaps, sources: Sequence[Source], strips: Strips) -> InputPiece:
+    overlaps, runs = rings.of(strips)
+    start_shared_reads(sources)
+    values = [read_rings(strips.ring_span, source) for source in sources]
+    return InputPiece(overlaps, overlaps.areas / grid.pixel_area, values, None, runs)
 
 
 def _image_piece(finder: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
@@ -105,14 +133,14 @@ def _image_piece(finder: OverlapFinder, sources: Sequence[Source], window: Windo
     if grid.has_off_sky_pixels:
         # A pixel at the edge of the sky also represents the part of its off-sky neighbours that is on the sky.
         wider = Window(*(range(span.start - 1, span.stop + 1) for span in (window.ys, window.xs))) & grid.window
-        overlaps = finder.of_window(wider)
+        overlaps = finder.of_window(wider)[0]
         rows, cols = np.divmod(overlaps.owners, len(wider.xs))
         ys, xs, _ = grid.canonical_pixels(rows + wider.ys.start, cols + wider.xs.start)
         rows, cols = ys - window.ys.start, xs - window.xs.start
         is_own = (rows >= 0) & (rows < len(window.ys)) & (cols >= 0) & (cols < len(window.xs))
         overlaps = _subset(overlaps._replace(owners=rows * len(window.xs) + cols), is_own & (overlaps.areas > 0))
     else:
-        overlaps = finder.of_window(window)
+        overlaps = finder.of_window(window)[0]
     wholes = np.bincount(overlaps.owners, overlaps.areas)
     return _window_piece(
         finder, sources, window, overlaps, overlaps.areas / np.maximum(wholes, 1e-300)[overlaps.owners]
@@ -120,11 +148,18 @@ def _image_piece(finder: OverlapFinder, sources: Sequence[Source], window: Windo
 
 
 def _window_piece(
-    finder: OverlapFinder, sources: Sequence[Source], window: Window, overlaps: Overlaps, fractions: Array
+    finder: OverlapFinder,
+    sources: Sequence[Source],
+    window: Window,
+    overlaps: Overlaps,
+    fractions: Array,
+    runs: Runs = NO_RUNS,
 ) -> InputPiece:
     overlaps, fractions = _on_canonical_pixels(finder, overlaps, fractions)
-    values = [each.reshape(-1) for each in finder.source.read(sources, window)] if fractions.size else []
-    return InputPiece(overlaps, fractions, values, partial(pixel_centres, window))
+    piece = InputPiece(overlaps, fractions, [], partial(pixel_centres, window), runs)
+    if piece.is_empty:
+        return piece
+    return piece._replace(values=[each.reshape(-1) for each in finder.source.read(sources, window)])
 
 
 def _listed_pieces(finder: OverlapFinder, squares: Squares, values: list[Array], near: Discs) -> Iterator[PieceReader]:

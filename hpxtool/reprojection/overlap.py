@@ -8,90 +8,18 @@ straight or tiny. Every part is assigned to some pixel, so totals are exact.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from hpxtool.geometry.placement import Window
-from hpxtool.geometry.ranges import split
+from hpxtool.geometry.ranges import concatenate_ranges, split
+from hpxtool.reprojection.clipping import quadrilateral_fractions
+from hpxtool.reprojection.coarse_grid import map_lattice
 from hpxtool.sky.frames import Rotation
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.types import Array, Indices
-
-_SLIVER = 1e-7  # where two grids share an edge, rounding must not move a value across it
-_CACHED_SQUARES = 1 << 15
-
-
-def quadrilateral_fractions(ys: Array, xs: Array) -> Iterator[tuple[Indices, Indices, Indices, Array]]:
-    """Yield a quadrilateral's index, a unit square's y and x, and the fraction of the quadrilateral in that square.
-
-    The first axis of `ys` and `xs` runs over the four corners in sequence. The fractions of each quadrilateral add up
-    to 1.
-    """
-    ys, xs = np.ascontiguousarray(ys), np.ascontiguousarray(xs)  # or each `take` would copy them
-    (bottom, height), (left, width) = _span(ys), _span(xs)
-    heights, widths = _rounded_up(height), _rounded_up(width)
-    pitch = int(widths.max(initial=0)) + 1
-    shapes = heights * pitch + widths
-    for shape in np.flatnonzero(np.bincount(shapes)).tolist():
-        (rows, cols), alike = divmod(shape, pitch), np.flatnonzero(shapes == shape)
-        if rows == cols == 1:
-            yield alike, bottom[alike], left[alike], np.ones(len(alike))
-            continue
-        for part in split(range(len(alike)), max(_CACHED_SQUARES // (rows * cols), 1)):
-            which = alike[part.start : part.stop]
-            y, x = bottom[which], left[which]
-            parts = _fractions_in_squares(ys.take(which, axis=1) - y, xs.take(which, axis=1) - x, rows, cols)
-            kept = np.flatnonzero(parts)
-            squares, quads = np.divmod(kept.astype(np.uint32), np.uint32(len(which)))
-            quads = quads.astype(np.intp)
-            up, right = (each.reshape(-1).take(squares) for each in np.indices((rows, cols)))
-            yield which.take(quads), y.take(quads) + up, x.take(quads) + right, parts.take(kept)
-
-
-def _span(values: Array) -> tuple[Indices, Indices]:
-    first = np.floor(reduce(np.minimum, values) + _SLIVER)
-    return first.astype(np.int64), np.maximum(np.ceil(reduce(np.maximum, values) - _SLIVER) - first, 1).astype(np.int64)
-
-
-def _rounded_up(lengths: Indices) -> Indices:
-    """Round lengths up to a few distinct values, since each shape needs a pass of its own."""
-    if lengths.max(initial=0) <= 6:
-        return lengths
-    return np.where(lengths <= 6, lengths, np.ceil(1.5 ** np.ceil(np.log(lengths) / np.log(1.5))).astype(np.int64))
-
-
-def _fractions_in_squares(ys: Array, xs: Array, rows: int, cols: int) -> Array:
-    """Apply Green's theorem, which gives the area in each column and below each line as a sum over the four edges."""
-    lefts, lines = np.arange(cols, dtype=np.float64)[:, None], np.arange(1.0, rows + 1)[:, None, None]
-    below = np.zeros((rows, cols, ys.shape[1]))
-    clipped = np.minimum(np.maximum(xs[:, None], lefts), lefts + 1)
-    for start, end in ((0, 1), (1, 2), (2, 3), (3, 0)):
-        run = xs[end] - xs[start]
-        slope = (ys[end] - ys[start]) / np.where(run == 0, 1, run)
-        first, last = (ys[start] + slope * (clipped[corner] - xs[start]) for corner in (start, end))
-        # The mean depth of the edge below the line, counting 0 where it is above.
-        depths = lines - first, lines - last
-        spread = np.abs(depths[0]) + np.abs(depths[1]) + 1e-100
-        doubled = spread + depths[0] + depths[1]
-        doubled *= doubled
-        doubled /= spread
-        doubled *= clipped[end] - clipped[start]
-        below += doubled
-    parts = below.copy()
-    parts[1:] -= below[:-1]
-    with np.errstate(all="ignore"):
-        parts /= below[-1].sum(axis=0)
-        parts[~(parts > _SLIVER)] = 0
-    totals = parts.sum(axis=(0, 1))
-    if (is_flat := ~np.isfinite(totals) | (totals == 0)).any():
-        parts[:, :, is_flat], totals[is_flat] = 0, 1
-        parts[0, 0, is_flat] = 1
-    parts /= totals
-    return parts
-
 
 # These lengths are in pixels of the target.
 _STRAIGHT_TOLERANCE = 0.003
@@ -101,7 +29,8 @@ _TINY = 1 / 32
 _NARROW = 4  # times narrower than usual
 
 _LARGE = 0.4  # degrees: pixels of this size are so few that it costs little to quarter them twice more
-_COARSE = 8  # pixels between the points from which a smooth lattice is interpolated
+_MAX_SQUARES = 1 << 16
+_PROBE_STEP = 8  # pixels between the points at which the curvature of a smooth lattice is measured
 # Points within a unit square.
 _CORNERS = np.array([(0, 0, 1, 1), (0, 1, 1, 0)])[:, :, None]
 _EDGE_MIDDLES = np.array([(0, 1, 2, 1), (1, 2, 1, 0)])[:, :, None] / 2
@@ -121,6 +50,24 @@ class Overlaps(NamedTuple):
     xs: Indices
     areas: Array
     """In steradians."""
+
+
+class Runs(NamedTuple):
+    """Runs of consecutive pixels of a map. Each pixel of a run has the same fraction in the target pixel `(ys, xs)`."""
+
+    starts: Indices
+    stops: Indices
+    ys: Indices
+    xs: Indices
+    fractions: Array
+
+    def to_overlaps(self, pixel_area: float) -> Overlaps:
+        lengths = self.stops - self.starts
+        owners, areas = concatenate_ranges(self.starts, lengths), (self.fractions * pixel_area).repeat(lengths)
+        return Overlaps(owners, self.ys.repeat(lengths), self.xs.repeat(lengths), areas)
+
+
+NO_RUNS = Runs(*np.empty((5, 0), np.int64))
 
 
 @dataclass(frozen=True)
@@ -151,25 +98,24 @@ class OverlapFinder:
     rotation: Rotation
     target: PixelGrid
 
-    def of_window(self, window: Window) -> Overlaps:
-        """Return the overlaps of a window's pixels, numbered row by row.
+    @property
+    def finds_runs(self) -> bool:
+        """Whether the source's pixels have equal areas, and most of them lie wholly in one pixel of the target."""
+        return isinstance(self.source, HealpixGrid) and self.target.pixel_size > 3 * self.source.pixel_size
+
+    def of_window(self, window: Window) -> tuple[Overlaps, Runs]:
+        """Return the overlaps of a window's pixels, numbered row by row. The pixels in runs are not listed again.
 
         Neighbours share corners, which saves most of the work.
         """
         ys, xs = (np.arange(span.start, span.stop + 1.0) for span in (window.ys, window.xs))
         lattice, is_straight = self._lattice(ys, xs)
         if self._is_outside(*lattice.reshape(2, -1, 1)).all():
-            return _joined([])
-        parts, is_curved, width = [], ~is_straight, len(window.xs)
-        if isinstance(self.source, HealpixGrid) and self.target.pixel_size > 3 * self.source.pixel_size:
-            # Most source pixels lie entirely within one pixel of the target.
-            with np.errstate(invalid="ignore"):
-                pixels = np.floor(lattice).astype(np.int64)
-            first, *others = _at_corners(pixels[0] << 32 ^ pixels[1])
-            is_whole = is_straight & (first == others[0]) & (first == others[1]) & (first == others[2])
-            whole, is_straight = np.flatnonzero(is_whole), is_straight & ~is_whole
-            y, x = pixels.reshape(2, -1).take(whole + whole // width, axis=1)
-            parts.append(Overlaps(whole, y, x, np.full(len(whole), self.source.pixel_area)))
+            return joined_overlaps([]), NO_RUNS
+        runs, is_curved, width = NO_RUNS, ~is_straight, len(window.xs)
+        if self.finds_runs:
+            is_whole = is_straight & _lies_in_one_pixel(lattice)
+            runs, is_straight = _runs_of(is_whole, lattice), is_straight ^ is_whole
 
         def taken(is_chosen: Array) -> tuple[Squares, Array]:
             owners = np.flatnonzero(is_chosen)
@@ -180,8 +126,8 @@ class OverlapFinder:
             )
 
         squares, corners = taken(is_straight)
-        parts += _clipped(squares.owners, corners, self._areas_of_straight(squares, corners))
-        return _joined(parts + self._refined(*taken(is_curved)))
+        parts = _clipped(squares.owners, corners, self._areas_of_straight(squares, corners))
+        return joined_overlaps(parts + self._refined(*taken(is_curved))), runs
 
     def reach(self, window: Window) -> float:
         """Estimate the number of target pixels in the bounding box of a source window."""
@@ -191,33 +137,38 @@ class OverlapFinder:
         return float(np.prod(sides if self.target.window is None else np.minimum(sides, self.target.window.shape)))
 
     def _lattice(self, ys: Array, xs: Array) -> tuple[Array, Array]:
-        """Return the target coordinates of a lattice of points, and a mask of its squares that are straight.
-
-        wcslib is slow, so a smooth lattice is interpolated from as few points as possible.
-        """
-        step = float(_COARSE)
-        while step >= 2:
-            coarse = [np.linspace(each[0], each[-1], math.ceil((len(each) - 1) / step) + 1) for each in (ys, xs)]
-            points = np.array(self._points(coarse[0][:, None], coarse[1]))
-            if (curvature := _curvature(points).max()) <= 2 * _STRAIGHT_TOLERANCE:
-                return _interpolate(_interpolate(points, 2, len(xs)), 1, len(ys)), np.ones(
-                    (len(ys) - 1, len(xs) - 1), bool
-                )
-            step *= 0.9 * math.sqrt(2 * _STRAIGHT_TOLERANCE / curvature)
-        points = np.array(self._points(ys[:, None], xs))
+        """Return the target coordinates of a lattice of points, and a mask of its squares that are straight."""
+        if self.source.is_smooth and self.target.is_smooth:
+            points, is_smooth = map_lattice(self._points, ys, xs)
+        else:
+            points, is_smooth = np.array(self._points(ys[:, None], xs)), False
+        probes = points[:, ::_PROBE_STEP, ::_PROBE_STEP]
+        if is_smooth and _curvature(probes).max() <= 2 * _STRAIGHT_TOLERANCE * _PROBE_STEP**2:
+            return points, np.ones((len(ys) - 1, len(xs) - 1), bool)
         return points, np.logical_and.reduce(_at_corners(_curvature(points) <= 4 * _STRAIGHT_TOLERANCE))
 
     def of_squares(self, squares: Squares) -> Overlaps:
-        return _joined(self._refined(squares, np.array(self._points(*squares.at(_CORNERS)))))
+        return joined_overlaps(self._refined(squares, np.array(self._points(*squares.at(_CORNERS)))))
 
-    def _refined(self, squares: Squares, corners: Array) -> list[Overlaps]:
+    def _refined_in_parts(self, squares: Squares, corners: Array, tiny: float) -> Iterator[Overlaps]:
+        """Do the work of `_refined` in bounded memory. Around a pole, a few pixels become millions of squares."""
+        for span in split(range(len(squares.owners)), _MAX_SQUARES // 4):
+            part = slice(span.start, span.stop)
+            yield merged_overlaps(joined_overlaps(self._refined(squares[part], corners[..., part], tiny)))[0]
+
+    def _refined(self, squares: Squares, corners: Array, tiny: float | None = None) -> list[Overlaps]:
         """Quarter squares until they are straight.
 
-        `corners` has the shape (2, 4, n): target y and x, corner, and square.
+        `corners` has the shape (2, 4, n): target y and x, corner, and square. `tiny` is the side at which
+        quartering stops.
         """
-        tiny = _TINY * min(self.target.pixel_size / self.source.pixel_size, squares.side)
-        straight, parts = [], []
+        tiny = tiny or _TINY * min(self.target.pixel_size / self.source.pixel_size, squares.side)
+        straight = []
+        parts: list[Overlaps] = []
         while squares.owners.size:
+            if len(squares.owners) > _MAX_SQUARES:
+                parts += self._refined_in_parts(squares, corners, tiny)
+                break
             centres = np.array(self._points(*squares.at(_CENTRE)))[:, None]
             probes = np.concatenate([corners, centres], axis=1)
             is_outside = self._is_outside(*probes)
@@ -315,14 +266,25 @@ def _at_corners(values: Array) -> list[Array]:
     return [values[:-1, :-1], values[:-1, 1:], values[1:, 1:], values[1:, :-1]]
 
 
-def _interpolate(values: Array, axis: int, count: int) -> Array:
-    """Interpolate a stack of planes linearly along one axis, to `count` points between the same ends."""
-    positions = np.linspace(0, values.shape[axis] - 1, count)
-    before = np.minimum(positions.astype(np.intp), values.shape[axis] - 2)
-    result: Array = np.diff(values, axis=axis).take(before, axis=axis)
-    result *= (positions - before).reshape(-1, *[1] * (2 - axis))
-    result += values.take(before, axis=axis)
-    return result
+def _lies_in_one_pixel(lattice: Array) -> Array:
+    """Return whether all four corners of each square of a lattice are in the same pixel."""
+    pixels = np.floor(lattice)
+    is_same_across = pixels[..., :-1] == pixels[..., 1:]
+    is_same = is_same_across[:, :-1] & is_same_across[:, 1:] & (pixels[:, :-1, :-1] == pixels[:, 1:, :-1])
+    in_one: Array = is_same[0] & is_same[1]
+    return in_one
+
+
+def _runs_of(is_whole: Array, lattice: Array) -> Runs:
+    """Return the runs along the rows of a mask. Neighbours share a corner, so all of a run is in the same pixel."""
+    height, width = is_whole.shape
+    # With one more column, a run ends with its row, and the flat indices are those of the lattice.
+    padded = np.zeros(height * (width + 1) + 1, bool)
+    padded[1:].reshape(height, -1)[:, :-1] = is_whole
+    firsts, ends = np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2).T
+    ys, xs = np.floor(lattice.reshape(2, -1).take(firsts, axis=1)).astype(np.int64)
+    rows = firsts // (width + 1)
+    return Runs(firsts - rows, ends - rows, ys, xs, np.ones(len(rows)))
 
 
 def _clipped(owners: Indices, corners: Array, areas: Array) -> list[Overlaps]:
@@ -332,6 +294,16 @@ def _clipped(owners: Indices, corners: Array, areas: Array) -> list[Overlaps]:
     ]
 
 
-def _joined(parts: list[Overlaps]) -> Overlaps:
+def joined_overlaps(parts: list[Overlaps]) -> Overlaps:
     none = np.empty(0, np.int64)
     return Overlaps(*map(np.concatenate, zip(Overlaps(none, none, none, np.empty(0)), *parts, strict=True)))
+
+
+def merged_overlaps(overlaps: Overlaps, *others: Array) -> tuple[Overlaps, list[Array]]:
+    """Add up the areas of the overlaps between the same two pixels, and likewise the numbers in `others`."""
+    order = np.lexsort(overlaps[:3])
+    pairs = np.array(overlaps[:3])[:, order]
+    starts = np.flatnonzero(np.r_[len(order) > 0, (pairs[:, 1:] != pairs[:, :-1]).any(axis=0)])
+    areas, *sums = (np.add.reduceat(each[order], starts) for each in (overlaps.areas, *others))
+    owners, ys, xs = pairs[:, starts]
+    return Overlaps(owners, ys, xs, areas), sums

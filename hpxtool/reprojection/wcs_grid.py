@@ -95,6 +95,16 @@ class WcsGrid(PixelGrid):
             )
         return lon, lat
 
+    def edges_and_centres(self) -> tuple[Array, Array]:
+        """Return a graticule's longitudes and latitudes at every half pixel. Longitudes run on through 0 or 180."""
+        ys, xs = (np.arange(2 * side + 1) / 2 for side in self.shape)
+        lon_step, lat_step = np.diag(self._steps)
+        centres = np.unwrap(self.degrees(ys[1:2], xs[1::2])[0], period=360)
+        turns = np.round((centres.mean() - self.transform.reference_longitude) / 360)
+        lats = self.degrees(ys, xs[1:2])[1]
+        lats = np.where(np.isnan(lats), np.copysign(90, (ys - ys.mean()) * lat_step), lats)
+        return centres[0] - 360 * turns + lon_step * (xs - 0.5), lats
+
     def points(self, directions: Directions) -> tuple[Array, Array]:
         lon, lat = directions.degrees()
         ys, xs = self.transform.to_pixels(lon, lat)

@@ -89,8 +89,8 @@ def _in_nested_order(nside: int, boxes: list[Box], side: int) -> Iterator[Box]:
 
 
 def _read_square(square: Box, source: Source) -> Array:
-    if source.reads_nested and not source.group:
-        return source.read_nested(square_to_nested(source.nside, square)).astype(source.dtype)
+    if source.run_ordering == "nested":
+        return source.read_run(square_to_nested(source.nside, square)).astype(source.dtype)
     tile = min(len(square.rows), NESTED_TILE)
     count = len(square.rows) // tile
     out = buffers.empty((count * count, tile * tile), source.dtype)
@@ -107,6 +107,9 @@ def _read_square(square: Box, source: Source) -> Array:
 def read_rings(rings: range, source: Source) -> Array:
     """Return the values of whole rings, in ring ordering."""
     n = source.nside
+    first, stop = ring_start(n, np.array([rings.start, rings.stop])).tolist()
+    if source.run_ordering == "ring":
+        return source.read_run(range(first, stop)).astype(source.dtype)
     if len(rings) * 4 * n <= _SMALL_PART_PIXELS:
         # For small maps a loop over rings costs more than their pixels, so cached index arrays are used.
         count, gathers = _ring_gathers(n, rings)
@@ -123,7 +126,6 @@ def read_rings(rings: range, source: Source) -> Array:
                 # The half west of longitude 0 ends the ring.
                 runs[middle + diagonal, 8], values = values[: (1 - easting) // 2], values[(1 - easting) // 2 :]
             runs[middle + diagonal, step] = values
-    first, stop = ring_start(n, np.array([rings.start, rings.stop])).tolist()
     return np.concatenate([runs[key] for key in sorted(runs)], out=buffers.empty((stop - first,), source.dtype))
 
 

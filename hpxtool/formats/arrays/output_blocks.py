@@ -132,9 +132,9 @@ def _read_batch(sources: Sequence[Source], arrangement: Arrangement, sky_spans: 
             box = arrangement.face_transform.box_at(n, facet, *sky_spans[1:])
             for source, plane in zip(sources, out, strict=True):
                 plane[at] = arrangement.face_transform.apply(source.read(box))
-    elif arrangement.kind == "nested" and all(source.reads_nested and not source.group for source in sources):
+    elif all(source.run_ordering == arrangement.kind for source in sources):
         for source, plane in zip(sources, out, strict=True):
-            plane[:] = source.read_nested(sky_spans[0])
+            plane[:] = source.read_run(sky_spans[0])
     elif arrangement.kind == "nested":
         for square, (run,) in arrangement.split_into_squares(sky_spans):
             permutation = square_permutation("west-cw", "nested", len(square.rows))

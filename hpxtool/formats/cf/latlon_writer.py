@@ -64,7 +64,7 @@ class _LatLonWriter:
         self._names = {"lat", "lon", "lat_bnds", "lon_bnds", "bnds"}
         file.set_attributes(_global_attributes(sky))
         file.add_dimension("bnds", 2)
-        lons, lats = _edges_and_centres(grid)
+        lons, lats = grid.edges_and_centres()
         # Longitudes ascend in the file, whichever way the image would be drawn.
         self._eastwards = slice(None, None, 1 if lons[1] > lons[0] else -1)
         for name, halves in (("lat", lats), ("lon", lons[self._eastwards])):
@@ -152,18 +152,6 @@ class _LatLonWriter:
         name = legal_name(wanted, self._names)
         self._names.add(name)
         return name
-
-
-def _edges_and_centres(grid: WcsGrid) -> tuple[Array, Array]:
-    """Return the longitudes and the latitudes at every half pixel. Longitudes run on through 0 or 180."""
-    ys, xs = (np.arange(2 * side + 1) / 2 for side in grid.shape)
-    lon_step, lat_step = np.diag(grid.transform.steps)
-    centres = np.unwrap(grid.degrees(ys[1:2], xs[1::2])[0], period=360)
-    lons = (
-        centres[0] - 360 * np.round((centres.mean() - grid.transform.reference_longitude) / 360) + lon_step * (xs - 0.5)
-    )
-    lats = grid.degrees(ys, xs[1:2])[1]
-    return lons, np.where(np.isnan(lats), np.copysign(90, (ys - ys.mean()) * lat_step), lats)
 
 
 def _netcdf_dtype(column: Column) -> DType:
