@@ -167,7 +167,7 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
         note = f"The output is in ring ordering, since nested ordering is impossible at nside {nside}."
         result = replace(result, ordering="ring").with_notes(note)
     job = _announce(job, size, result.notes, _SMALLER_MAP)
-    columns, has_data = target.compute(plan, job.opened.stack, progress=job.target.progress)
+    columns, has_data = target.compute(plan, progress=job.target.progress)
     _note_on_coverage(job, plan, has_data=has_data)
     index = sky.index or Field("PIXEL", "K") if is_partial else None
     return job.write_map(replace(result, nside=nside, columns=columns, index=index, notes=[]), partial=is_partial)

@@ -50,6 +50,11 @@ class BlockCache(Generic[Key, Block]):
                 self._loading[key] = Future()
         return self._load(key, load) if other_load is None else other_load.result()
 
+    def clear(self) -> None:
+        with self._lock:
+            self._blocks.clear()
+            self._size = 0
+
     def _load(self, key: Key, load: Callable[[], Block]) -> Block:
         """Load and store a block, and pass it, or the error, to the threads that wait for it."""
         try:

@@ -16,7 +16,7 @@ from hpxtool.io import buffers
 from hpxtool.io.input import InputFile
 from hpxtool.types import Array, DType, Indices
 
-_RUN_BYTES = 1 << 18  # the length of the runs in which `read` reads a range
+_RUN_BYTES = 1 << 19  # the length of the runs in which `read` reads a range
 _ROW_BUFFER_BYTES = 1 << 21
 _WIDE_ROW_BYTES = 2048  # in wider rows, one more system call costs less than reading the other columns
 _CPU_CACHE_BYTES = 1 << 19
@@ -50,7 +50,7 @@ class LongArray(ABC):
 
     def read(self, span: range) -> Array:
         """Return the values at a range of indices."""
-        out = np.empty(len(span), self.dtype)
+        out = buffers.empty((len(span),), self.dtype)
         for part in split(span, max(_RUN_BYTES // self.dtype.itemsize, 1), span.start):
             self.read_into(np.array([part.start]), out[None, part.start - span.start : part.stop - span.start])
         return out
@@ -135,6 +135,25 @@ class MemoryArray(LongArray):
             if len(inside) < len(run):
                 run[:] = 0
             run[max(-start, 0) :][: len(inside)] = inside
+
+
+class LoadedRange(LongArray):
+    """One range of an array, which is read at once so that many short runs cost no system calls.
+
+    The values outside that range are undefined.
+    """
+
+    def __init__(self, stored: LongArray, span: range, max_run_length: int) -> None:
+        self.dtype, self.size = stored.dtype, stored.size
+        self._first = span.start - max_run_length
+        self._values = stored.read(range(self._first, span.stop + max_run_length))
+
+    def read_into(self, starts: Indices, out: Array) -> None:
+        out[...] = self.read_runs(starts, out.shape[1])
+
+    def read_runs(self, starts: Indices, length: int) -> Array:
+        runs = np.lib.stride_tricks.sliding_window_view(self._values, length)
+        return np.asarray(runs[np.clip(starts - self._first, 0, len(runs) - 1)])
 
 
 class AlternateArray(LongArray):

@@ -1,12 +1,14 @@
 """Drawing a scene with matplotlib."""
 
 import io
+import zlib
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib import colors, lines, patches, patheffects, transforms
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from hpxtool.errors import printable
@@ -29,7 +31,13 @@ _STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,  # journals refuse the default, Type 3
 }
 _DOTS_PER_INCH = {"png": 150, "pdf": 240, "svg": 150}
-_NO_DATE: dict[str, dict[str, Any]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_MARGIN_INCHES = 0.15
+# No file gets a date. For PNG, the default compression takes three times as long and saves only a few percent.
+_SAVING: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_type": zlib.Z_RLE}},
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+}
 # From the outermost contour inwards.
 _DASHES: list[Any] = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2)), (0, (2, 3))]
 
@@ -53,14 +61,10 @@ def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets:
         axes.set_title(printable(title), pad=26 if graticule.has_labels_above else 12, fontsize=14)
         palette.draw(bar_axes)
         picture = io.BytesIO()
-        figure.savefig(
-            picture,
-            format=kind,
-            dpi=_DOTS_PER_INCH[kind],
-            bbox_inches="tight",
-            pad_inches=0.15,
-            metadata=_NO_DATE[kind],
-        )
+        figure.set_dpi(_DOTS_PER_INCH[kind])
+        # With bbox_inches="tight", matplotlib would draw the images twice.
+        box = figure.get_tightbbox(FigureCanvasAgg(figure).get_renderer()).padded(_MARGIN_INCHES)  # type: ignore[no-untyped-call]
+        figure.savefig(picture, format=kind, dpi=_DOTS_PER_INCH[kind], bbox_inches=box, **_SAVING[kind])
     return picture.getvalue()
 
 
@@ -145,16 +149,18 @@ def _draw_outline(axes: Axes, panel: PlotPanel, inside: Array, **style: Any) -> 
     """Draw the outline of a region. `inside` is the fraction of each of the panel's values that lies in the region."""
     rows, cols = inside.shape
     x, y = ((np.arange(-1, count + 1) + 0.5) * panel.step - 0.5 for count in (cols, rows))
-    style |= {"colors": INK, "zorder": 3, "transform": transforms.Affine2D(panel.to_page) + axes.transData}
-    return axes.contour(x, y, np.pad(inside.astype(np.float32), 1), [0.5], **style)
+    outline = axes.contour(x, y, np.pad(inside.astype(np.float32), 1), [0.5], colors=INK, zorder=3, **style)
+    # Given to `contour`, the transform would be applied to every point of the grid.
+    outline.set_transform(transforms.Affine2D(panel.to_page) + axes.transData)
+    return outline
 
 
 def _draw_rim(axes: Axes, panel: PlotPanel, on_sky: Array) -> None:
     """Draw the edge of the sky. The mask is blurred first, so that the line does not follow the steps of the pixels."""
     blurred = on_sky.astype(np.float32)
     for axis in (0, 1, 0, 1):
-        blurred = np.swapaxes(np.pad(np.swapaxes(blurred, 0, axis), ((1, 1), (0, 0))), 0, axis)
-        blurred = np.lib.stride_tricks.sliding_window_view(blurred, 3, axis).mean(axis=2)
+        padded = np.pad(np.swapaxes(blurred, 0, axis), ((1, 1), (0, 0)))
+        blurred = np.swapaxes((padded[:-2] + padded[1:-1] + padded[2:]) / 3, 0, axis)
     _draw_outline(axes, panel, blurred, linewidths=0.9).set_clip_on(False)
 
 

@@ -92,7 +92,7 @@ class Graticule:
 
         A parallel is labelled at the left edge of the sky if it reaches that edge.
         """
-        centre, height = panel.wcs.wcs.crval[[panel.wcs.wcs.lng, panel.wcs.wcs.lat]].tolist()
+        centre, height = panel.transform.reference_longitude, panel.transform.reference_latitude
         if line.is_meridian:
             if abs((line.angle - centre) % 360 - 180) > 1 or abs(height) > 45:
                 self._label_at(panel, line, (line.angle + 1e-9, 15 if height > 45 else -15), _ON)

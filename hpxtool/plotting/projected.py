@@ -3,7 +3,6 @@
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,11 @@ from hpxtool.geometry.facets import Box
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import as_floats
+from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.polarisation import stokes_pairs
+from hpxtool.model.reduction import ReducedSource
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
+from hpxtool.model.whole_map import read_reduced_map
 from hpxtool.plotting import scenes
 from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene, block_average
 from hpxtool.reprojection.interpolation import WORKERS
@@ -24,7 +26,6 @@ from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Disc
 from hpxtool.sky.frames import Rotation, frame_title
 from hpxtool.sky.healpix_grid import HealpixGrid
-from hpxtool.sky.pixel_grid import pixel_centres
 from hpxtool.types import Array
 
 
@@ -32,13 +33,8 @@ from hpxtool.types import Array
 class ProjectedImage:
     values: Array
     """The physical values, with row 0 at the bottom and NaN for blanks."""
-    on_sky: Array
     grid: WcsGrid
     notes: list[str]
-
-    @property
-    def wcs(self) -> Any:
-        return self.grid.transform.wcs
 
 
 def project_column(
@@ -62,6 +58,8 @@ def project_column(
     while nside % 2 == 0 and HealpixGrid(nside // 2).pixel_size < 1.4 * grid.pixel_size:
         nside //= 2
     shown = change_nside(replace(sky, columns=[column, *partners]), nside, "mean", keep_distances=True)
+    if disc is None or disc[2] == 180:
+        shown = replace(shown, columns=[_read_if_reduced(each) for each in shown.columns])
     shown = replace(shown, columns=[as_floats(each) if grid.has_off_sky_pixels else each for each in shown.columns])
     plan = RegriddingPlan(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
     with ExitStack() as stack:
@@ -71,8 +69,15 @@ def project_column(
         values = np.concatenate(
             [regridder.methods[0].result.decode_floats(band[0]).astype(np.float64) for band in bands]
         )
-    on_sky = grid.is_on_sky(*pixel_centres(grid.window)) if grid.has_off_sky_pixels else np.ones(grid.shape, bool)
-    return ProjectedImage(values, on_sky, grid, field.notes)
+    return ProjectedImage(values, grid, field.notes)
+
+
+def _read_if_reduced(column: Column) -> Column:
+    """Read a whole map in its own order, which is quicker than in the order of the picture."""
+    source = column.source
+    if isinstance(source, ReducedSource) and isinstance(source.source, FullSkySource):
+        return replace(column, source=read_reduced_map(source))
+    return column
 
 
 _SKY_FRACTION = 0.8  # of the longest side, which gives one value for each dot of a PNG
@@ -114,7 +119,7 @@ def image_scene(column: Column, grid: WcsGrid) -> Scene:
 def _scene(values: Array, step: int, grid: WcsGrid, column: Column) -> Scene:
     # Pixels need not be square.
     to_page = np.diag([*np.hypot(*grid.transform.steps) / grid.pixel_size, 1])
-    panel = ProjectedPanel(values, step, grid.shape, grid.transform.wcs, to_page, None, grid)
+    panel = ProjectedPanel(values, step, grid.shape, grid.transform, to_page, None, grid)
     height, width = grid.shape
     x, y = np.meshgrid(np.linspace(0, width - 1, _EDGE_POINTS), np.linspace(0, height - 1, _EDGE_POINTS))
     is_edge = (x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)

@@ -9,8 +9,6 @@ from math import ceil
 from typing import cast
 
 import numpy as np
-from astropy.io import fits
-from astropy.wcs import WCS
 
 from hpxtool.choices import Fill
 from hpxtool.errors import InputError
@@ -30,6 +28,7 @@ from hpxtool.model.resampled_image import ResampledImage
 from hpxtool.model.skymap import Column, Scaling, SkyFrame, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.plotting.contours import Contour
+from hpxtool.reprojection.wcs_transforms import WcslibTransform, WcsTransform
 from hpxtool.types import Array
 from hpxtool.writing.painting import Painter
 
@@ -79,6 +78,9 @@ def few_values(parts: Iterable[Array]) -> list[float]:
     """Return the distinct values, or an empty list if there are many."""
     found: list[float] = []
     for part in parts:
+        first = part.reshape(-1)[:: max(part.size // 1000, 1)]
+        if len(np.unique(first[np.isfinite(first)])) > _MAX_INTEGER_CATEGORIES:
+            return []  # a sample spares most maps the passes below
         rest = part[np.isfinite(part)]
         for value in found:
             rest = rest[rest != value]
@@ -128,20 +130,21 @@ class PlotPanel:
     """One image on the page."""
 
     values: Array
-    """Each value covers `step` x `step` pixels of the image that `wcs` describes."""
+    """Each value covers `step` x `step` pixels of the image that `transform` describes."""
     step: float
     shape: tuple[int, int]
-    wcs: WCS
+    transform: WcsTransform
     to_page: Array
     """A 3 x 3 affine matrix from that image's pixels to the page."""
     chart_panel: Panel | None
     """The HEALPix layout, unless the panel is in another projection."""
 
     def sky_to_pixels(self, lon: Array, lat: Array) -> Array:
-        return np.array(self.wcs.wcs_world2pix(lon, lat, 0))
+        ys, xs = self.transform.to_pixels(lon, lat)
+        return np.array([xs - 0.5, ys - 0.5])
 
     def pixels_to_sky(self, x: Array, y: Array) -> Array:
-        return np.array(self.wcs.wcs_pix2world(x, y, 0))
+        return np.array(self.transform.to_sky(y + 0.5, x + 0.5))
 
     def pixels_to_page(self, pixels: Array) -> Array:
         return np.asarray(self.to_page[:2, :2] @ pixels + self.to_page[:2, 2:])
@@ -220,7 +223,14 @@ def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
             partial(_painted, Painter(column.source, panel, fill or "copy")), panel.window.shape, step
         )
         plot_panels.append(
-            PlotPanel(values, step, panel.window.shape, _wcs(panel_cards(panel, SkyFrame())), to_page, panel)
+            PlotPanel(
+                values,
+                step,
+                panel.window.shape,
+                _transform(panel_cards(panel, SkyFrame()), panel.window.shape),
+                to_page,
+                panel,
+            )
         )
     quantity = Quantity.of(sky.columns[0], (plot_panel.values for plot_panel in plot_panels))
     return _scene(plot_panels, sky.frame, quantity, is_cut_out=len(panels) == 1 and not panels[0].is_whole)
@@ -228,11 +238,12 @@ def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
 
 def resampled_scene(image: ResampledImage) -> Scene:
     step = ceil(max(image.shape) / _MAX_SIDE)
-    wcs = _wcs([card for card in image.keywords.cards if re.match(r"(C(TYPE|RPIX|RVAL|DELT)|P[CV])\d", card.keyword)])
+    cards = [card for card in image.keywords.cards if re.match(r"(C(TYPE|RPIX|RVAL|DELT)|P[CV])\d", card.keyword)]
+    transform = _transform(cards, image.shape)
     # On the page, the cells are the regular triangles and hexagons of the paper.
     to_page = np.eye(3)
-    to_page[:2, :2] = np.diag([-1, 3**0.5 if image.scheme == "triangular" else 3**-0.5]) @ wcs.pixel_scale_matrix
-    plot_panel = PlotPanel(block_average(image.rows, image.shape, step), step, image.shape, wcs, to_page, None)
+    to_page[:2, :2] = np.diag([-1, 3**0.5 if image.scheme == "triangular" else 3**-0.5]) @ transform.steps
+    plot_panel = PlotPanel(block_average(image.rows, image.shape, step), step, image.shape, transform, to_page, None)
     if (zoom := _MAX_SIDE // max(image.shape)) > 2 and image.cells.lattice.shape == image.shape:
         plot_panel = _in_true_cells(plot_panel, image.cells, zoom)
     # Its cells are not HEALPix pixels, but a column's meaning needs only the field.
@@ -258,9 +269,10 @@ def _in_true_cells(plot_panel: PlotPanel, cells: ImageCells, zoom: int) -> PlotP
     by_cell = np.empty(cells.cell_count)
     by_cell[indices[indices != OFF_MAP]] = plot_panel.values[indices != OFF_MAP]
     # The outermost cells reach beyond their pixels.
-    wcs, shape = plot_panel.wcs.deepcopy(), (plot_panel.shape[0] + 2, plot_panel.shape[1] + 2)
+    wcs, shape = plot_panel.transform.wcs.deepcopy(), (plot_panel.shape[0] + 2, plot_panel.shape[1] + 2)
     wcs.wcs.crpix += 1
-    wide = replace(plot_panel, step=1 / zoom, shape=shape, wcs=wcs)
+    wcs.wcs.set()
+    wide = replace(plot_panel, step=1 / zoom, shape=shape, transform=WcslibTransform(wcs, shape))
     pixels = (np.indices(np.multiply(shape, zoom).tolist())[::-1].reshape(2, -1) + 0.5) / zoom - 0.5
     on_sky, values = wide.is_on_sky(pixels), np.full(pixels.shape[1], np.nan)
     values[on_sky] = by_cell[cells.sky_to_index(*wide.pixels_to_sky(*pixels[:, on_sky]))]
@@ -303,9 +315,14 @@ def block_average(read_rows: Callable[[range], Array], shape: tuple[int, int], s
     return np.concatenate(bands)
 
 
-def _wcs(cards: list[Card]) -> WCS:
+def _transform(cards: list[Card], shape: tuple[int, int]) -> WcsTransform:
+    from astropy.io import fits
+    from astropy.wcs import WCS
+
     try:
         with warnings.catch_warnings(action="ignore"):
-            return WCS(fits.Header.fromstring(format_header(cards)))
+            wcs = WCS(fits.Header.fromstring(format_header(cards)))
+            wcs.wcs.set()
+            return WcslibTransform(wcs, shape)
     except ValueError as error:
         raise InputError(f"The image's coordinates cannot be read: {' '.join(str(error).split())}") from error

@@ -1,7 +1,7 @@
 """The `area` method, which conserves flux by dividing each input pixel among the output pixels that it overlaps."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import closing
 from functools import partial
 from typing import Literal
 
@@ -71,7 +71,6 @@ class AreaAccumulator:
         finder: OverlapFinder,
         methods: dict[int, ColumnMethod],
         stokes: StokesPairs,
-        stack: ExitStack,
         count: CoverageCount | None,
         *,
         has_edges: bool,
@@ -86,7 +85,7 @@ class AreaAccumulator:
         for method in methods.values():
             term_dtype = np.dtype(np.int64 if method.combines_bits else np.float64)
             layers += [(term_dtype, RULES[method.rule].neutral), (np.dtype(np.float64), 0)]
-        self._store = TileStore(layers, stack)
+        self._store = TileStore(layers)
 
     def accumulate(self, near: Discs) -> Iterator[int]:
         """Read the part of the input that is `near` the output, and yield the number of bytes after each piece."""
@@ -100,8 +99,11 @@ class AreaAccumulator:
                     self._add_runs(piece.runs, run_totals)
                     yield sum(each.nbytes for each in piece.values)
 
-    def read(self, index: int, window: Window) -> Array:
-        """Return the finished values of one column in a window of the output."""
+    def read(self, window: Window) -> Iterator[tuple[int, Array]]:
+        """Yield the index and the finished values of each column in a window of the output."""
+        return ((index, self._read_column(index, window)) for index in self._methods)
+
+    def _read_column(self, index: int, window: Window) -> Array:
         method = self._methods[index]
         rule, unlisted = RULES[method.rule], absent_value(method.column)
         terms, areas = (self._store.read(self._layers[index] + layer, window) for layer in (0, 1))

@@ -18,6 +18,7 @@ from hpxtool.reprojection.ring_overlaps import RingOverlaps, Strips, has_ring_ov
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.discs import Discs, tiles_near
 from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.lookup import chunk_lookup
 from hpxtool.sky.pixel_grid import pixel_centres
 from hpxtool.types import Array, Indices
 from hpxtool.writing.table_order import read_rings
@@ -30,6 +31,7 @@ _MAX_TARGET_PIXELS = 3 * _SIDE**2
 _LARGEST_CELL = 4  # in pixels of the target
 _SQUARES_AT_ONCE = 1 << 15
 _CELLS_AT_ONCE = 1 << 17
+_TOTALS_AT_ONCE = 1 << 18
 _VALUE_BYTES = 8 << 20
 
 
@@ -85,7 +87,8 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
     filled = occupied_boxes(sources, grid.nside)
     if has_ring_overlaps(finder) and filled == set(whole_facets(grid.nside)):
         rings = RingOverlaps(finder)
-        for strips in rings.strips(max(_VALUE_BYTES // pixel_bytes, 1), _CELLS_AT_ONCE):
+        max_cells = min(_CELLS_AT_ONCE, _TOTALS_AT_ONCE // len(sources))
+        for strips in rings.strips(max(_VALUE_BYTES // pixel_bytes, 1), max_cells):
             yield partial(_ring_piece, grid, rings, sources, strips)
         return
     for box in tiles_near(grid.nside, filled, near, side if size_ratio <= _LARGEST_CELL else 64):
@@ -122,8 +125,9 @@ def _map_piece(finder: OverlapFinder, sources: Sequence[Source], window: Window)
 
 def _ring_piece(grid: HealpixGrid, rings: RingOverlaps, sources: Sequence[Source], strips: Strips) -> InputPiece:
     overlaps, runs = rings.of(strips)
+    read = partial(read_rings, strips.ring_span)
     start_shared_reads(sources)
-    values = [read_rings(strips.ring_span, source) for source in sources]
+    values = list(lookup.read(sources) if (lookup := chunk_lookup(sources, read)) else map(read, sources))
     return InputPiece(overlaps, overlaps.areas / grid.pixel_area, values, None, runs)
 
 

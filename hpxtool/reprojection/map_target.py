@@ -60,12 +60,12 @@ class MapTarget:
         self.pixel_count = int(min(sky_fraction, 1) * pixel_count(grid.nside))
         """An estimate of the number of pixels that will be filled."""
 
-    def compute(self, plan: RegriddingPlan, stack: ExitStack, *, progress: bool) -> tuple[list[Column], bool]:
-        """Return the reprojected columns, which can be read until `stack` closes, and whether any pixel has data."""
+    def compute(self, plan: RegriddingPlan, *, progress: bool) -> tuple[list[Column], bool]:
+        """Return the reprojected columns, and whether any pixel has data."""
         grid, columns = self._grid, [method.result for method in plan.methods]
         outputs = [column.source for column in columns]  # for their types and blanks
         pixel_bytes = sum(output.dtype.itemsize for output in outputs)
-        store = TileStore([(output.dtype, output.blank) for output in outputs], stack)
+        store = TileStore([(output.dtype, output.blank) for output in outputs])
         boxes = tiles_near(grid.nside, whole_facets(grid.nside), self._discs, self._tile_side(store.side, pixel_bytes))
         size = sum(math.prod(box.shape) for box in boxes) * pixel_bytes
         filled = []

@@ -1,4 +1,4 @@
-"""Caching squares of a ring-ordered map, or of an image, during a reprojection.
+"""Caching squares of a ring-ordered map, a map at a lowered nside or an image during a reprojection.
 
 A box takes one read for each ring or row, and the boxes for neighbouring parts of the output overlap. Reading whole
 squares, each only once, takes a fifth of the reads.
@@ -17,7 +17,6 @@ from hpxtool.types import Array
 
 _KEPT_BYTES = 128 << 20
 _SIDES = (1024, 512, 256)
-_MAX_MAP_SIDE = 512
 # A band of the output touches squares that hold this many times N x side pixels of a map, or this many times
 # longer side x side pixels of an image.
 _SWEPT_IN_MAP = 20
@@ -60,16 +59,20 @@ class _CachedSource(Source):
             out[part.within(box)] = self._cache.values(square)[self._number][part.within(square)]
 
 
+def _max_side(source: Source) -> int:
+    return 256 if source.is_costly else 1024 if source.is_image else 512
+
+
 def _swept_length(source: Source) -> int:
     return _SWEPT_IN_IMAGE * max(source.grid) if isinstance(source.grid, ImageShape) else _SWEPT_IN_MAP * source.grid
 
 
 def with_read_cache(sources: Sequence[Source]) -> Sequence[Source]:
-    """Return cached versions of sources that read short runs, unless one band's squares would not fit in memory."""
-    if not any(source.reads_short_runs for source in sources):
+    """Return cached versions of sources whose reads are slow, unless one band's squares would not fit in memory."""
+    if not any(source.reads_short_runs or source.is_costly for source in sources):
         return sources
     swept = sum(_swept_length(source) * source.dtype.itemsize for source in sources)
-    sides = (side for side in _SIDES if sources[0].is_image or side <= _MAX_MAP_SIDE)
+    sides = (side for side in _SIDES if side <= _max_side(sources[0]))
     if (side := next((side for side in sides if swept * side <= _KEPT_BYTES), None)) is None:
         return sources
     cache = _SquareCache(sources, side)

@@ -5,11 +5,12 @@ which computes the values of any window.
 """
 
 import math
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from itertools import product
+from itertools import chain, product
 from typing import Literal, get_args
 
 import numpy as np
@@ -136,7 +137,7 @@ class RegriddingPlan:
         return replace(sky, columns=columns, frame=frame, lists_blanks=False, image_layout=None)
 
     def start(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> "Regridder":
-        """Return a regridder that works until `stack` closes. The area method reads its input here.
+        """Return a regridder that works until `stack` closes. The area method may read its input here.
 
         For a target that is a map, `near` is a disc around all the pixels that will be asked for.
         """
@@ -173,19 +174,26 @@ class Regridder:
         self._shared_interpolators: BlockCache[Window, dict[Interpolation, Interpolator]] = BlockCache(
             _SHARED_BYTES, size_of=lambda found: sum(each.nbytes for each in found.values())
         )
-        self._accumulator = self._accumulate_areas(stack, progress, near)
+        stack.callback(self._shared_interpolators.clear)
+        self._progress, self._near = progress, near or Discs.whole_sky()
+        # Only the sums of the latest two batches are kept, so a series of any length needs no more memory.
+        self._accumulators: BlockCache[range, AreaAccumulator | None] = BlockCache(1, size_of=lambda _: 1)
+        self._summing = threading.Lock()  # one batch at a time, since each uses every core
+        stack.callback(self._accumulators.clear)
+        self._accumulator(self.batches()[0])
 
     @property
     def pixel_bytes(self) -> int:
         return sum(output.dtype.itemsize for output in self._outputs)
 
     def batches(self) -> list[range]:
-        """Return the groups of columns that an image writer should read together.
+        """Return the groups of columns to read together.
 
-        A long series goes a few planes at a time, or each read would be tiny.
+        A long series goes a few planes at a time, or each read would be tiny. A map is one batch.
         """
         sources = [method.column.source for method in self.methods]
-        return [range(len(sources))] if self._plan.stokes.pairs else batches_to_read(sources, _BATCH_COLUMNS)
+        is_one_batch = self._plan.stokes.pairs or self._plan.target.window is None
+        return [range(len(sources))] if is_one_batch else batches_to_read(sources, _BATCH_COLUMNS)
 
     def bands(self, batch: range) -> list[Window]:
         """Split the output image into bands of whole rows that fit in memory for the columns of `batch`."""
@@ -201,8 +209,10 @@ class Regridder:
         pixels = max(min(_BLOCK_PIXELS, _BLOCK_VALUES // len(results)), 1)
         height = min(len(window.ys), max(int(pixels**0.5), 1))
         width = max(pixels // height, 1)
+        accumulator = self._accumulator(batch)
         for ys, xs in product(split(window.ys, height, window.ys.start), split(window.xs, width, window.xs.start)):
-            for index, values in self._compute_block(Window(ys, xs), batch):
+            block = Window(ys, xs)
+            for index, values in chain(accumulator.read(block) if accumulator else (), self._sample(block, batch)):
                 with np.errstate(over="ignore"):
                     results[index][within(ys, window.ys), within(xs, window.xs)] = values
         if not self.has_found_data and any(self._outputs[index].has_data(results[index]).any() for index in batch):
@@ -214,33 +224,35 @@ class Regridder:
         source, target = self._plan.source, self._plan.target
         columns = {index: method.column for index, method in enumerate(self.methods) if method.method != "area"}
         is_large = target.window is None or math.prod(target.window.shape) > _MIN_PIXELS_FOR_CACHE
+        is_large = is_large or any(column.source.is_costly for column in columns.values())
         is_dense = target.pixel_size < _MAX_SIZE_RATIO_FOR_CACHE * source.pixel_size
         if not (is_large and is_dense):
             return columns
         sources = with_read_cache([column.source for column in columns.values()])
         return {index: replace(columns[index], source=cached) for index, cached in zip(columns, sources, strict=True)}
 
-    def _accumulate_areas(self, stack: ExitStack, progress: bool, near: Discs | None) -> AreaAccumulator | None:
-        """Run the area method over the input, if any column uses it."""
+    def _accumulate_areas(self, batch: range) -> AreaAccumulator | None:
+        """Run the area method over the input, if any column of `batch` uses it."""
         plan = self._plan
-        methods = {index: method for index, method in enumerate(self.methods) if method.method == "area"}
+        methods = {index: self.methods[index] for index in batch if self.methods[index].method == "area"}
         if not methods:
             return None
-        near = discs_of(plan.target, 16).enclosing() if isinstance(plan.target, WcsGrid) else near or Discs.whole_sky()
         finder = OverlapFinder(plan.source, plan.rotation, plan.target)
-        accumulator = AreaAccumulator(
-            finder, methods, plan.stokes, stack, plan.coverage_count, has_edges=plan.has_edges
-        )
-        with byte_progress("Summing overlaps", None, shown=progress) as advance:
+        count = plan.coverage_count if batch.start == 0 else None
+        accumulator = AreaAccumulator(finder, methods, plan.stokes, count, has_edges=plan.has_edges)
+        near = discs_of(plan.target, 16).enclosing() if isinstance(plan.target, WcsGrid) else self._near
+        is_shown = self._progress and len(batch) == len(self.methods)  # otherwise the writer's bar shows the progress
+        with self._summing, byte_progress("Summing overlaps", None, shown=is_shown) as advance:
             for size in accumulator.accumulate(near.rotate(plan.rotation.inverse)):
                 advance(size)
         return accumulator
 
-    def _compute_block(self, window: Window, batch: range) -> Iterator[tuple[int, Array]]:
-        """Yield the index and the values of each column in a small window."""
+    def _accumulator(self, batch: range) -> AreaAccumulator | None:
+        return self._accumulators.get(batch, partial(self._accumulate_areas, batch))
+
+    def _sample(self, window: Window, batch: range) -> Iterator[tuple[int, Array]]:
+        """Yield the index and the values of each column that is sampled at the centres of a window's pixels."""
         plan, methods = self._plan, self.methods
-        if self._accumulator:
-            yield from ((at, self._accumulator.read(at, window)) for at in batch if methods[at].method == "area")
         if not any(index in self._sampled_columns for index in batch):
             return
         directions = cache(partial(self._input_directions, *pixel_centres(window)))

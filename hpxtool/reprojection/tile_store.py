@@ -4,6 +4,7 @@ Only the tiles in use exist, and those that exceed memory go to a temporary file
 """
 
 import os
+import weakref
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -28,9 +29,12 @@ Key = tuple[int, int]
 
 
 class TileStore:
-    """Several layers on the same grid. One thread fills the store, and then any thread may read it."""
+    """Several layers on the same grid. One thread fills the store, and then any thread may read it.
 
-    def __init__(self, layers: Sequence[tuple[DType, float]], stack: ExitStack) -> None:
+    Its temporary file lasts as long as the store.
+    """
+
+    def __init__(self, layers: Sequence[tuple[DType, float]]) -> None:
         """Each layer is given by its type and its initial value."""
         pixel_bytes = sum(dtype.itemsize for dtype, _ in layers)
         self.side = 64 if pixel_bytes * 64**2 * _MIN_SLOTS <= MEMORY_BYTES else 16
@@ -40,7 +44,8 @@ class TileStore:
         self._initial_values = [initial for _, initial in layers]
         self._slots: OrderedDict[Key, int] = OrderedDict()
         self._offsets: dict[Key, int] = {}
-        self._stack = stack
+        self._stack = ExitStack()
+        weakref.finalize(self, self._stack.close)
         self._file: BinaryIO | None = None
 
     def layer(self, number: int) -> Array:

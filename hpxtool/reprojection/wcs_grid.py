@@ -13,7 +13,7 @@ from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import within
 from hpxtool.headers.image_wcs import frame_of_wcs, parse_celestial_wcs
 from hpxtool.model.skymap import AuxiliaryTable, SkyFrame
-from hpxtool.reprojection.wcs_transforms import PlateCarree, WcslibTransform, WcsTransform
+from hpxtool.reprojection.wcs_transforms import WcslibTransform, WcsTransform, equatorial_transform
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.types import Array, Indices
@@ -58,9 +58,7 @@ class WcsGrid(PixelGrid):
     @classmethod
     def of_cards(cls, owner: str, cards: list[Card], shape: tuple[int, int]) -> "WcsGrid":
         """Return the grid that hpxtool's own WCS cards describe."""
-        keywords = Keywords(owner, cards)
-        if keywords.word("CTYPE1").endswith("-CAR"):
-            transform = PlateCarree(keywords)
+        if transform := equatorial_transform(Keywords(owner, cards)):
             return cls(transform, shape, frame=transform.frame, cards=cards)
         wcs = parse_celestial_wcs(owner, cards)
         return cls(WcslibTransform(wcs, shape), shape, frame=frame_of_wcs(wcs), cards=cards)
@@ -85,9 +83,9 @@ class WcsGrid(PixelGrid):
 
     def degrees(self, ys: Array, xs: Array) -> tuple[Array, Array]:
         if not self.transform.is_graticule:
-            return self._to_sky(ys, xs)
-        y, x = self.transform.reference_pixel
-        lon, lat = self._to_sky(y, xs)[0], self._to_sky(ys, x)[1]
+            return self.transform.to_sky(ys, xs)
+        y, x = map(np.asarray, self.transform.reference_pixel)
+        lon, lat = self.transform.to_sky(y, xs)[0], self.transform.to_sky(ys, x)[1]
         if self._period:
             # wcslib gives no position more than 180 degrees from the reference point, but many grids extend further.
             lon = np.where(
@@ -194,9 +192,6 @@ class WcsGrid(PixelGrid):
         ys, xs = np.broadcast_arrays(ys, xs)
         rows, cols, _ = self.canonical_pixels(ys.ravel(), xs.ravel())
         return rows.reshape(ys.shape), cols.reshape(ys.shape)
-
-    def _to_sky(self, ys: Array | float, xs: Array | float) -> tuple[Array, Array]:
-        return self.transform.to_sky(*np.broadcast_arrays(ys, xs))
 
 
 def _linear_weights(coordinates: Array) -> tuple[Indices, Array]:

@@ -16,6 +16,9 @@ from hpxtool.types import Array
 CYLINDRICAL = ("CAR", "CEA", "MER", "CYP")
 _ROUNDING = 1e-6  # of a pixel
 _WCSLIB_TOLERANCE = 1e-13  # degrees by which a point may lie beyond the edge of a projection
+_RADIUS = 180 / np.pi  # of the sphere, in the units of the plane
+_MOLLWEIDE_POLE = 2**0.5 * _RADIUS
+_NEWTON_STEPS = 4
 
 
 class WcsTransform(ABC):
@@ -29,6 +32,7 @@ class WcsTransform(ABC):
     reference_pixel: tuple[float, float]
     """The y and x of the reference point."""
     reference_longitude: float
+    reference_latitude = 0.0
 
     is_distorted = False
     """Whether pixels do not map linearly to the projection's plane."""
@@ -47,7 +51,7 @@ class WcsTransform(ABC):
 
     @abstractmethod
     def to_sky(self, ys: Array, xs: Array) -> tuple[Array, Array]:
-        """Return the longitudes and latitudes for two arrays of the same shape. Both are NaN off the sky."""
+        """Return the longitudes and latitudes for two arrays that broadcast. Both are NaN off the sky."""
 
     @abstractmethod
     def to_pixels(self, lon: Array, lat: Array) -> tuple[Array, Array]:
@@ -64,7 +68,7 @@ class WcslibTransform(WcsTransform):
         self.projection = parameters.ctype[0][5:8]
         self.steps = np.array(wcs.pixel_scale_matrix)
         self.reference_pixel = (parameters.crpix[1] - 0.5, parameters.crpix[0] - 0.5)
-        self.reference_longitude = parameters.crval[parameters.lng]
+        self.reference_longitude, self.reference_latitude = parameters.crval[[parameters.lng, parameters.lat]].tolist()
         # astropy applies some distortions, and wcslib the others.
         self.is_distorted = wcs.has_distortion or self._is_distorted_by_wcslib()
         self.has_lookup_tables = any(each is not None for each in (wcs.cpdis1, wcs.cpdis2, wcs.det2im1, wcs.det2im2))
@@ -75,6 +79,7 @@ class WcslibTransform(WcsTransform):
         self.has_true_longitudes = all(value == 1 for *index, value in parameters.get_pv() if index == [2, 2])
 
     def to_sky(self, ys: Array, xs: Array) -> tuple[Array, Array]:
+        ys, xs = np.broadcast_arrays(ys, xs)
         if not ys.size:
             return np.empty(ys.shape), np.empty(ys.shape)
         wcs, pixels = self._thread_wcs(), np.stack([xs.reshape(-1), ys.reshape(-1)], axis=1) + 0.5
@@ -111,14 +116,12 @@ class WcslibTransform(WcsTransform):
         return bool((np.abs(self.wcs.wcs.p2s(pixels, 1)["imgcrd"] - linear) > _ROUNDING * self.pixel_size).any())
 
 
-class PlateCarree(WcsTransform):
-    """An even grid of longitudes and latitudes, from CAR cards that hpxtool made, with CRVAL2 = 0.
+class EquatorialTransform(WcsTransform):
+    """A common projection, from cards that hpxtool made, with its reference point on the equator.
 
     Importing astropy would take longer than most conversions to such a grid. The arithmetic follows wcslib's rounding,
     so that a position on the very edge of a pixel falls to the same side for every program that reads the cards.
     """
-
-    projection = "CAR"
 
     def __init__(self, keywords: Keywords) -> None:
         self._keywords = keywords
@@ -146,8 +149,8 @@ class PlateCarree(WcsTransform):
         return SkyFrame(name, system, equinox or (2000.0 if system == "FK5" else 1950.0))
 
     def to_sky(self, ys: Array, xs: Array) -> tuple[Array, Array]:
-        eastwards = self.steps[0, 0] * (xs + 0.5 - self._crpix[1])
-        lat = self.steps[1, 1] * (ys + 0.5 - self._crpix[0])
+        x, y = self.steps[0, 0] * (xs + 0.5 - self._crpix[1]), self.steps[1, 1] * (ys + 0.5 - self._crpix[0])
+        eastwards, lat = self._from_plane(x, y)
         is_on_sky = (np.abs(eastwards) <= 180 + _WCSLIB_TOLERANCE) & (np.abs(lat) <= 90 + _WCSLIB_TOLERANCE)
         lon = np.clip(eastwards, -180, 180) + (self._opposite + 180) % 360
         lon = np.where(lon < 0, lon + 360, np.where(lon > 360, lon - 360, lon))
@@ -156,4 +159,55 @@ class PlateCarree(WcsTransform):
     def to_pixels(self, lon: Array, lat: Array) -> tuple[Array, Array]:
         eastwards = np.fmod(lon + np.fmod(-180 - self._opposite, 360), 360)
         eastwards = np.where(eastwards > 180, eastwards - 360, np.where(eastwards < -180, eastwards + 360, eastwards))
-        return lat / self.steps[1, 1] + self._crpix[0] - 0.5, eastwards / self.steps[0, 0] + self._crpix[1] - 0.5
+        x, y = self._to_plane(eastwards, lat)
+        return y / self.steps[1, 1] + self._crpix[0] - 0.5, x / self.steps[0, 0] + self._crpix[1] - 0.5
+
+    @abstractmethod
+    def _from_plane(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return the longitudes from the reference point, and the latitudes. Off the sky they are out of range."""
+
+    @abstractmethod
+    def _to_plane(self, eastwards: Array, lat: Array) -> tuple[Array, Array]: ...
+
+
+class _PlateCarree(EquatorialTransform):
+    projection = "CAR"
+
+    def _from_plane(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return x, y
+
+    def _to_plane(self, eastwards: Array, lat: Array) -> tuple[Array, Array]:
+        return eastwards, lat
+
+
+class _Mollweide(EquatorialTransform):
+    """The equations are those of Calabretta & Greisen (2002), section 5.3.3."""
+
+    projection = "MOL"
+    is_graticule = False
+
+    def _from_plane(self, x: Array, y: Array) -> tuple[Array, Array]:
+        height = y / _RADIUS
+        with np.errstate(all="ignore"):
+            width = np.sqrt(np.maximum(2 - height * height, 0))
+            sine = np.arcsin(y * (1 / _MOLLWEIDE_POLE)) * (2 / np.pi) + height * width / np.pi
+            eastwards = np.where(x == 0, 0, 90 / _RADIUS * x * (1 / width))
+            return eastwards, np.arcsin(np.clip(sine, -1, 1)) * _RADIUS
+
+    def _to_plane(self, eastwards: Array, lat: Array) -> tuple[Array, Array]:
+        # Solve angle - sin(angle) = depth by Newton's method. Near a pole, the series is more precise.
+        depth = 2 * np.pi * np.sin(np.radians(90 - np.abs(lat)) / 2) ** 2
+        first_term = np.cbrt(6 * depth)
+        angle = series = first_term * (1 + first_term**2 / 60)
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                angle = angle - (angle - np.sin(angle) - depth) / (1 - np.cos(angle))
+        half = np.where(series < 5e-3, series, angle) / 2
+        return eastwards * np.sin(half) * (_MOLLWEIDE_POLE / 90), np.sign(lat) * np.cos(half) * _MOLLWEIDE_POLE
+
+
+def equatorial_transform(keywords: Keywords) -> EquatorialTransform | None:
+    """Return the transform for cards that hpxtool made, or None if they need wcslib."""
+    classes = {each.projection: each for each in (_PlateCarree, _Mollweide)}
+    transform_class = classes.get(keywords.word("CTYPE1")[5:])
+    return transform_class(keywords) if transform_class and keywords.number("CRVAL2") == 0 else None

@@ -4,7 +4,7 @@ A `PixelLookup` does once the work that is the same for every plane. It has one 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from math import prod
 
 import numpy as np
@@ -28,7 +28,7 @@ class PixelLookup(ABC):
     nbytes: int
     """The memory that it holds."""
 
-    def read(self, sources: Sequence[Source]) -> Iterable[Array]:
+    def read(self, sources: Sequence[Source]) -> Iterator[Array]:
         """Yield each source's stored values, in the shape of the pixels and in native byte order."""
         return (values.astype(values.dtype.newbyteorder("="), copy=False) for values in self._read(sources))
 
@@ -46,17 +46,24 @@ def pixel_lookup(
     count = prod(np.broadcast_shapes(ys.shape, xs.shape))
     if scattered or not count:
         return _ListLookup(grid, ys, xs, scattered)
-    layouts = {source.chunk_layout for batch in batches for source in batch}
-    if len(layouts) == 1 and (layout := layouts.pop()) and sum(map(len, batches)) >= _MIN_PLANES_FOR_CHUNKS:
-        index_source = IndexSource(layout.nside, layout.ordering)
-        (indices,) = pixel_lookup(grid, [[index_source]], ys, xs).read([index_source])
-        lookup = _ChunkLookup(indices, layout.chunk_length)
-        if len(lookup.numbers) <= max(_MAX_JOINED_VALUES * count // layout.chunk_length, 1):
-            return lookup
+    sources = [source for batch in batches for source in batch]
+    if lookup := chunk_lookup(sources, lambda source: next(pixel_lookup(grid, [[source]], ys, xs).read([source]))):
+        return lookup
     window = bounding_window(ys, xs)
     if all(is_worth_one_read(batch, prod(window.shape), count) for batch in batches):
         return _WindowLookup(grid, window, ys, xs)
     return _ListLookup(grid, ys, xs, scattered)
+
+
+def chunk_lookup(sources: Sequence[Source], read: Callable[[Source], Array]) -> PixelLookup | None:
+    """Return a lookup of the pixels that `read` reads, if the sources are many planes in the same kind of chunks."""
+    layout, *others = {source.chunk_layout for source in sources}
+    if layout is None or others or len(sources) < _MIN_PLANES_FOR_CHUNKS:
+        return None
+    indices = read(IndexSource(layout.nside, layout.ordering))
+    lookup = _ChunkLookup(indices, layout.chunk_length)
+    is_dense = len(lookup.numbers) <= max(_MAX_JOINED_VALUES * indices.size // layout.chunk_length, 1)
+    return lookup if is_dense else None
 
 
 class _WindowLookup(PixelLookup):

@@ -8,6 +8,7 @@ from hpxtool.formats import registry
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.model.skymap import SkyFrame
 from hpxtool.plotting.projected import project_column
+from hpxtool.sky.pixel_grid import pixel_centres
 from tests.reprojection.skies import centres, moved, smooth
 from tests.support import write_map
 
@@ -21,7 +22,9 @@ def test_a_view_shows_the_values_of_the_maps_own_pixels(workspace, projection, d
             project_column(sky, column, projection=projection, frame=SkyFrame("equatorial"), disc=disc, width=width)
             for column in sky.columns
         )
-    lon, lat = view.wcs.wcs_pix2world(*np.indices(view.values.shape)[::-1], 0)
+    lon, lat = view.grid.transform.wcs.wcs_pix2world(*np.indices(view.values.shape)[::-1], 0)
     assert view.values.shape[1] == width
-    assert_array_equal([view.on_sky, counts.values == 0], [np.isfinite(lat)] * 2)
+    assert_array_equal(
+        [view.grid.is_on_sky(*pixel_centres(view.grid.window)), counts.values == 0], [np.isfinite(lat)] * 2
+    )
     assert_allclose(view.values, smooth(*moved(lon, lat, "equatorial", "galactic")), atol=0.15)
