@@ -2,6 +2,7 @@
 
 import sys
 
+import agreement
 from harness import MEMORY_TARGET, print_heading, print_row, require_program
 from processes import HPXTOOL
 
@@ -24,21 +25,24 @@ def against_hpxcvt(bench):
         "grid MB",
         "ungrid MB",
     )
+    their_image = bench.folder / "theirs.fits"
     for (nside, ordering), target in SPEED_TARGETS.items():
         bench.make_map(nside, ordering)
         zeros = f'dd if=/dev/zero of="$0" bs=1048576 count={100 * nside**2 >> 20}'
         results = bench.time_alternately(
             {
-                "HPXcvt": ["HPXcvt", bench.map, bench.image],
+                "HPXcvt": ["HPXcvt", bench.map, their_image],
                 "floor": ["sh", "-c", zeros, bench.image],
                 "grid": [*HPXTOOL, "grid", bench.map, bench.image],
                 "ungrid": [*HPXTOOL, "ungrid", bench.image, bench.out],
             }
         )
         (theirs, their_peak), (floor, _), (ours, peak), (back, back_peak) = results.values()
-        faster, ungrid = bench.at_least(theirs / ours, target), bench.at_most(back / ours, 1.5)
+        faster, ungrid = bench.at_least(theirs / ours, target), bench.at_most(back / ours, 1.3)
         peaks = (f"{their_peak:.0f}", bench.megabytes(peak), bench.megabytes(back_peak))
         print_row(f"{nside} {ordering}", theirs, ours, faster, floor, ours / floor, ungrid, *peaks)
+        bench.check_agreement(f"HPXcvt, {nside} {ordering}", agreement.of_images(bench.image, their_image), 0)
+        bench.check_agreement(f"`ungrid` and the map, {nside} {ordering}", agreement.of_maps(bench.out, bench.map), 0)
 
 
 def other_forms(bench):

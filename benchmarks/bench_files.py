@@ -2,14 +2,11 @@
 
 import resource
 import shutil
-import subprocess
 import sys
-from pathlib import Path
 
+import agreement
 from harness import evict, print_heading, print_row, remove, require_program
-from processes import HPXTOOL, measure
-
-RELEASE = "6a75da8"  # the commit of hpxtool 0.1
+from processes import HPXTOOL, measure, released_hpxtool
 
 
 def cold(bench):
@@ -35,9 +32,11 @@ def cold(bench):
         bench.make_map(4096, ordering, path=source)
         least, size = floor(source), source.stat().st_size / 1e6
         theirs = timed(source, "HPXcvt")[0]
+        shutil.move(bench.out, bench.image)
         ours, fetched, peak = timed(source, *HPXTOOL, "grid")
         cells = (least, bench.at_most(fetched, round(1.1 * size), 0), bench.megabytes(peak))
         print_row(f"`grid`, {ordering}", theirs, ours, bench.at_least(theirs / ours, target), *cells)
+        bench.check_agreement(f"HPXcvt, {ordering}", agreement.of_images(bench.out, bench.image), 0)
         shutil.move(bench.out, image)
         ours, fetched, peak = timed(image, *HPXTOOL, "ungrid")
         print_row(f"`ungrid`, {ordering}", "", ours, "", floor(image), f"{fetched:.0f}", bench.megabytes(peak))
@@ -61,6 +60,7 @@ def gzip(bench):
         }
     )
     results |= bench.time_alternately({"gzip": ["sh", "-c", 'gzip -1 < "$0" > "$1"', bench.image, theirs]}, repeats=1)
+    bench.check_agreement("HPXcvt", agreement.of_images(packed_image, bench.out), 0)
     plain = results["plain"][0]
     print_row("`grid`", plain, 1.0, "", "", "", _megabytes(bench.image), bench.megabytes(results["plain"][1]))
     for label, name, peer, path in (("to", "out", "gzip", packed_image), ("from", "in", "HPXcvt", packed_map)):
@@ -75,8 +75,8 @@ def tiles(bench):
     print_heading("nside 2048", "s", "peer", "peer s", "times faster", "file MB", "MB")
     ours, theirs = bench.folder / "ours.fits.fz", bench.folder / "fpack.fits.fz"
     bench.make_map(2048, "nested")
-    released = _released_hpxtool(bench.folder)
-    measure([*(released or HPXTOOL), "grid", bench.map, bench.image])  # in a format that both read
+    released = released_hpxtool("0.1", bench.folder)
+    measure([*released, "grid", bench.map, bench.image])  # in a format that both read
 
     def compare(label, command, path, peers):
         results = bench.time_alternately({label: command} | peers)
@@ -88,11 +88,12 @@ def tiles(bench):
     fpack = ["sh", "-c", 'fpack -g2 -q 0 -O "$1" "$0"', bench.image, theirs]
     compare("`grid` to `.fz`", [*HPXTOOL, "grid", bench.map, ours], ours, {"`fpack -g2 -q 0` of the image": fpack})
     peers = {"`funpack`": ["sh", "-c", 'funpack -O "$1" "$0"', theirs, bench.image]}
-    if released:
-        peers["hpxtool 0.1"] = [*released, "ungrid", theirs, bench.out]
+    peers["hpxtool 0.1"] = [*released, "ungrid", theirs, bench.out]
     compare("`ungrid` of fpack's", [*HPXTOOL, "ungrid", theirs, bench.out], theirs, peers)
     peers = {"`funpack`": ["sh", "-c", 'funpack -O "$1" "$0"', ours, bench.image]}
     compare("`ungrid` of ours", [*HPXTOOL, "ungrid", ours, bench.out], ours, peers)
+    bench.check_agreement("fpack", agreement.of_images(ours, theirs), 0)
+    bench.check_agreement("funpack", agreement.of_images(ours, bench.image), 0)
     cut = [*HPXTOOL, "grid", "--region", "83.6,22,1", ours, bench.out]
     seconds, peak = bench.time_alternately({"": cut})[""]
     print_row("`grid --region 83.6,22,1` of ours", seconds, "", "", "", "", bench.megabytes(peak))
@@ -101,28 +102,24 @@ def tiles(bench):
 def batches(bench):
     require_program("HPXcvt", "wcslib-tools")
     print_heading("maps", "HPXcvt under `xargs -P2` s", "`grid --into --jobs 2` s", "times faster", "MB a worker")
-    maps, images = bench.folder / "maps", bench.folder / "images"
-    xargs = 'mkdir "$1" && cd "$0" && ls | xargs -P2 -I{} HPXcvt {} ../images/{}'
+    maps, images, their_images = (bench.folder / name for name in ("maps", "images", "theirs"))
+    xargs = 'mkdir "$1" && cd "$0" && ls | xargs -P2 -I{} HPXcvt {} ../theirs/{}'
     for count, nside, target in ((100, 512, 1.3), (500, 64, 1)):
         for ordering in ("ring", "nested"):
             bench.make_map(nside, ordering)
             maps.mkdir()
             paths = [shutil.copy(bench.map, maps / f"{number}.fits") for number in range(count)]
             commands = {
-                "HPXcvt": ["sh", "-c", xargs, maps, images],
+                "HPXcvt": ["sh", "-c", xargs, maps, their_images],
                 "grid": [*HPXTOOL, "grid", *paths, "--jobs", 2, "--into", images],
             }
             (theirs, _), (ours, peak) = bench.time_alternately(commands).values()
             faster = bench.at_least(theirs / ours, target)
             print_row(f"{count} of nside {nside}, {ordering}", theirs, ours, faster, bench.megabytes(peak))
-            remove(maps)
-
-
-def _released_hpxtool(folder):
-    """Return the command that runs release 0.1, or None if this checkout lacks its history."""
-    script = f'git archive {RELEASE} hpxtool | tar -x -C "$0" && "$1" -m compileall -q "$0/hpxtool"'
-    found = subprocess.run(["sh", "-c", script, folder, sys.executable], cwd=Path(__file__).parents[1], check=False)
-    return None if found.returncode else ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "hpxtool"]
+            difference = agreement.of_images(*(min(folder.iterdir()) for folder in (images, their_images)))
+            bench.check_agreement(f"HPXcvt, nside {nside}, {ordering}", difference, 0)
+            for folder in (maps, images, their_images):
+                remove(folder)
 
 
 def _megabytes(path):

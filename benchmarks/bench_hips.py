@@ -10,8 +10,9 @@ from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import agreement
 from harness import print_heading, print_row
-from processes import HPXTOOL, measure
+from processes import HPXTOOL, MissingPeerError, measure
 
 JAR = Path("/usr/share/java/aladin.jar")
 # Hipsgen would call its publisher, so it gets a network with the loopback alone.
@@ -19,13 +20,14 @@ HIPSGEN = [
     *("unshare", "-rn", "sh", "-c", 'PATH=$PATH:/usr/sbin:/sbin; ip link set lo up && exec "$@"', "sh"),
     *("java", "-Djava.awt.headless=true", "-jar", JAR, "-hipsgen", "creator_did=EXA/P/bench"),
 ]
+COMPARED_TILE = "Norder2/Dir0/Npix77.fits"
 TIMES_FASTER = 5
 VIEW_SECONDS = 3
 
 
 def against_hipsgen(bench):
     if not JAR.is_file():
-        sys.exit("Hipsgen is not installed. .ci/browser-tools installs it.")
+        raise MissingPeerError("Hipsgen", "Run `.ci/browser-tools`.")
     print_heading("nside 2048", "tiles", "Hipsgen s", "hips s", "times faster", "Hipsgen MB", "hips MB")
     tiles = bench.folder / "tiles"
     for ordering in ("ring", "nested"):
@@ -33,9 +35,12 @@ def against_hipsgen(bench):
         for name, option, actions in (("FITS", "fits", ["MAPTILES"]), ("FITS and PNG", "both", ["MAPTILES", "PNG"])):
             hipsgen = [*HIPSGEN, f"in={bench.map}", f"out={tiles}", *actions]
             theirs, their_peak = _time_writing(tiles, hipsgen, bench.repeats if option == "fits" else 1, 3)
+            shutil.copy(tiles / COMPARED_TILE, bench.out)
             ours, peak = _time_writing(
                 tiles, [*HPXTOOL, "hips", "--format", option, bench.map, tiles], bench.repeats, 3
             )
+            difference = agreement.of_images(tiles / COMPARED_TILE, bench.out)
+            bench.check_agreement(f"Hipsgen, {ordering}, {name}: one tile", difference, 0)
             faster = bench.at_least(theirs / ours, TIMES_FASTER)
             print_row(ordering, name, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak))
 

@@ -4,8 +4,9 @@ import importlib.util
 import sys
 from pathlib import Path
 
+import agreement
 from harness import print_heading, print_row
-from processes import HPXTOOL
+from processes import HPXTOOL, MissingPeerError
 
 PEER = [sys.executable, Path(__file__).with_name("peer_reproject.py")]
 REPROJECT = [*HPXTOOL, "reproject", "--to-frame", "equatorial"]
@@ -18,7 +19,6 @@ CASES = {
     "1024 x 1024 TAN, nside 8192": (8192, FIELD, 1, 300),
 }
 WITHOUT_PEER = {
-    "area, to a CAR sky of 0.5 degrees": ["--method", "area", "--pixel-size", 0.5],
     "area, to 1024 x 1024 TAN": ["--method", "area", *FIELD],
     "bilinear, to a map of nside 2048": ["--projection", "healpix"],
 }
@@ -26,7 +26,7 @@ WITHOUT_PEER = {
 
 def against_reproject(bench):
     if importlib.util.find_spec("reproject") is None:
-        sys.exit("The reproject package is not installed. It is in the extra hpxtool[oracles].")
+        raise MissingPeerError("The reproject package", "Run `make oracles`.")
     print_heading("case", "method", "reproject s", "hpxtool s", "times faster", "reproject MB", "hpxtool MB")
     for name, (nside, grid, speed_up, megabytes) in CASES.items():
         bench.make_map(nside, "ring")
@@ -38,6 +38,11 @@ def against_reproject(bench):
             (ours, peak), (theirs, their_peak) = bench.time_alternately(commands, min(bench.repeats, 3)).values()
             faster = bench.at_least(theirs / ours, speed_up)
             print_row(name, method, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak, megabytes))
+            # The map is noise of about 1.5. The two programs weight the pixels around a position a little differently.
+            difference = agreement.of_images(bench.image, bench.out, percent=99)
+            bench.check_agreement(
+                f"{name}, {method}: 99% of the values", difference, 0 if method == "nearest" else 0.01
+            )
     bench.make_map(2048, "ring")
     print_heading("nside 2048, without a peer", "hpxtool s", "hpxtool MB")
     commands = {name: [*REPROJECT, *options, bench.map, bench.image] for name, options in WITHOUT_PEER.items()}

@@ -6,7 +6,7 @@ import statistics
 import sys
 from pathlib import Path
 
-from processes import measure
+from processes import MissingPeerError, measure
 
 MAKE_MAP = [sys.executable, str(Path(__file__).with_name("make_map.py"))]
 MEMORY_TARGET = 400
@@ -16,6 +16,7 @@ class Bench:
     def __init__(self, folder, repeats, disk):
         """`folder` is a folder on a RAM disk, and `disk` is a folder on a real disk."""
         self.folder, self.repeats, self.disk, self.missed = folder, repeats, disk, 0
+        self.checks = []
         self.map, self.image, self.out = (folder / f"{name}.fits" for name in ("map", "image", "out"))
 
     def make_map(self, nside, ordering, form="cells", path=None):
@@ -34,11 +35,25 @@ class Bench:
             for name, results in runs.items()
         }
 
+    def print_peer_heading(self):
+        print_heading("case", "peer", "peer s", "hpxtool s", "times faster", "peer MB", "hpxtool MB")
+
+    def compare(self, case, peer, our_command, their_command, target=None):
+        """Print a row under `print_peer_heading`. `target` is the least ratio of the peer's time to hpxtool's."""
+        (theirs, their_peak), (ours, peak) = self.time_alternately({1: their_command, 2: our_command}).values()
+        faster = self.at_least(theirs / ours, target or 0)
+        print_row(case, peer, theirs, ours, faster, f"{their_peak:.0f}", self.megabytes(peak))
+
+    def check_agreement(self, what, difference, tolerance):
+        """Record how far the outputs of two programs differ. The records are printed after the section's table."""
+        text = self._check_target(f"{difference:.2g}", difference <= tolerance, "the outputs differ")
+        self.checks.append(f"- {what}: {text} (tolerance {tolerance})")
+
     def at_most(self, value, limit, digits=2):
         return self._check_target(f"{value:.{digits}f}", value <= limit, f"at most {limit}")
 
     def at_least(self, value, limit):
-        return self._check_target(f"{value:.1f}", value >= limit, f"at least {limit}")
+        return self._check_target(f"{value:.{1 if value >= 3 else 2}f}", value >= limit, f"at least {limit}")
 
     def megabytes(self, peak, limit=MEMORY_TARGET):
         return self.at_most(peak, limit, 0)
@@ -64,7 +79,7 @@ def evict(path):
 
 def require_program(program, package):
     if not shutil.which(program):
-        sys.exit(f"{program} is not installed. Debian has it in {package}.")
+        raise MissingPeerError(program, f"On Debian, run `apt-get install {package}`.")
 
 
 def print_row(*cells):

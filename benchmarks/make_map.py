@@ -1,9 +1,9 @@
 """Write a float32 map of noise for the benchmarks.
 
-python benchmarks/make_map.py PATH NSIDE ring|nested cells|three|field
+python benchmarks/make_map.py PATH NSIDE ring|nested cells|three|field|pattern
 
 `cells` is one column with 1024 pixels per row, `three` is three columns with one pixel per row, and `field`
-is a partial map of a small disc across longitude 180.
+is a partial map of a small disc across longitude 180. `pattern` is like `cells`, with broad features above the noise.
 """
 
 import sys
@@ -37,6 +37,10 @@ def main(path, nside, ordering, form):
     noise = random.normal(size=nside**2 // 4).astype("f4")
     # Each block has a scale of its own, or compression would find the repeats.
     blocks = ((noise * np.float32(random.uniform(1, 2))).astype(">f4").tobytes() for _ in count())
+    if form == "pattern":
+        parts = np.arange(12 * nside**2).reshape(48, -1)
+        vectors = (healpy.pix2vec(nside, pixels, nest=ordering == "nested") for pixels in parts)
+        blocks = ((np.sin(5 * x + 2 * y) + z + noise / 20).astype(">f4").tobytes() for x, y, z in vectors)
     if form == "three":
         write(path, nside, ordering, dict.fromkeys("IQU", "E"), 12 * nside**2, islice(blocks, 144))
     else:

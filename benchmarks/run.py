@@ -2,7 +2,7 @@
 
 python benchmarks/run.py [--folder /dev/shm] [--disk /var/tmp] [--repeats 3] [SECTION ...]
 
-It needs about 15 GB in the folder and 3 GB on the disk, and exits 1 if a target is missed.
+It needs about 15 GB in the folder and 3 GB on the disk, and exits 1 if a target is missed or a peer is missing.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 from harness import Bench
+from processes import MissingPeerError
 
 MODULES = [importlib.import_module(path.stem) for path in sorted(Path(__file__).parent.glob("bench_*.py"))]
 SECTIONS = {name: section for module in MODULES for name, section in module.SECTIONS.items()}
@@ -39,9 +40,15 @@ def main():
         ):
             os.environ["TMPDIR"] = folder
             bench = Bench(Path(folder), arguments.repeats, Path(disk))
-            SECTIONS[section](bench)
+            try:
+                SECTIONS[section](bench)
+            except MissingPeerError as error:
+                print(f"\nThe section {section} was skipped: {error}")
+                missed += 1
+            if bench.checks:
+                print("\nDifferences between the outputs:", *bench.checks, sep="\n")
             missed += bench.missed
-    sys.exit(f"\n{missed} targets were missed." if missed else 0)
+    sys.exit(f"\n{missed} targets were missed or could not be checked." if missed else 0)
 
 
 if __name__ == "__main__":

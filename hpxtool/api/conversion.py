@@ -16,10 +16,10 @@ from hpxtool.io.sizes import format_size
 from hpxtool.io.suffixes import check_suffix
 from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.model.skymap import SkyMap, plane_count
-from hpxtool.writing.plans import Plan
 
 if TYPE_CHECKING:
     from hpxtool.model.resampled_image import ResampledImage
+    from hpxtool.writing.plans import Plan
 
 _NO_SIZE_LIMIT = 1 << 100  # stands for max_size=inf, which is not an integer
 
@@ -99,7 +99,7 @@ class Conversion:
         coverage = "partial" if partial else "full-sky"
         return self.summary(sky, f"{coverage} {sky.ordering} {'map' if format_.stores_arrays else 'table'}", size)
 
-    def write_plan(self, plan: Plan, sky: SkyMap, description: str, advice: str, notes: Iterable[str]) -> Written:
+    def write_plan(self, plan: "Plan", sky: SkyMap, description: str, advice: str, notes: Iterable[str]) -> Written:
         """Issue the map's notes and `notes`, and write `plan`. `advice` says how to get a smaller output."""
         size = self.target.write_plan(plan, [*sky.notes, *notes], advice)
         return self.summary(sky, description, size)

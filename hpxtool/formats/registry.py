@@ -33,13 +33,12 @@ from hpxtool.io.input import InputFile, Spooler, open_input_file, source_name
 from hpxtool.io.output import FolderKind, Output
 from hpxtool.io.sizes import format_size
 from hpxtool.model.skymap import SkyMap
-from hpxtool.writing.pipeline import write_plan
-from hpxtool.writing.plans import Plan
 
 if TYPE_CHECKING:
     from hpxtool.model.resampled_image import ResampledImage
     from hpxtool.reprojection.regridding import Regridder
     from hpxtool.reprojection.wcs_grid import WcsGrid
+    from hpxtool.writing.plans import Plan
 
 Interface = TypeVar("Interface")
 OrdinaryImage = tuple[SkyMap, "WcsGrid"]
@@ -118,8 +117,10 @@ class WriteTarget:
         note = f"{self.output.name} will take {size_text}, from an input of {format_size(self.input_size)}. {advice}"
         emit_notes([note.strip()])
 
-    def write_plan(self, plan: Plan, notes: Iterable[str], advice: str) -> int:
+    def write_plan(self, plan: "Plan", notes: Iterable[str], advice: str) -> int:
         """Check the size of `plan`, issue the notes, write the plan, and return its size in bytes."""
+        from hpxtool.writing.pipeline import write_plan
+
         self.begin(plan.size, notes, advice)
         write_plan(plan, self.output, progress=self.progress)
         return plan.size

@@ -1,15 +1,18 @@
 """The outline of a set of pixels, from which the smallest cut-out can be found quickly in every layout."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box, quarter_length
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.projection import Projection
 from hpxtool.geometry.ranges import bounding_range, overlap, range_to_array, split
 from hpxtool.types import Array, Indices
+
+if TYPE_CHECKING:
+    from hpxtool.geometry.charts import Chart
 
 _RINGS_AT_ONCE = 1 << 16
 
@@ -75,7 +78,7 @@ class Footprint:
             for part in split(spanned, _RINGS_AT_ONCE):
                 self._add_arcs(facet, range_to_array(part), lon % 360, lat, radius)
 
-    def window_in(self, chart: Chart) -> Window:
+    def window_in(self, chart: "Chart") -> Window:
         """Return the smallest window of `chart` that shows every pixel.
 
         Copies off the sky are ignored where possible.

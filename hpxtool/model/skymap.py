@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import prod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +15,13 @@ from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES
 from hpxtool.geometry.ellipsoid import Ellipsoid
-from hpxtool.geometry.layouts import Panel
 from hpxtool.io.long_arrays import LongArray, MemoryArray, StoredArray
 from hpxtool.model.axes import Axis, Plane
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
+
+if TYPE_CHECKING:
+    from hpxtool.geometry.layouts import Panel
 
 NO_NSIDE = 0
 """The `SkyMap.nside` of an ordinary image, whose size is the `ImageShape` of its sources."""
@@ -232,7 +235,7 @@ class SkyFrame:
 class ImageLayout:
     """The layout in which an input image shows its first column."""
 
-    panels: list[Panel]
+    panels: "list[Panel]"
     is_whole: bool
     fill: Fill | None
 

@@ -1,0 +1,122 @@
+"""`reproject`, `--nside` and `plot`, beside CDO, SWarp, `healpy.mollview` and release 0.2."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import agreement
+import numpy as np
+from harness import remove, require_program
+from processes import HPXTOOL, MissingPeerError, measure, released_hpxtool
+
+HERE = Path(__file__).parent
+CDO = os.environ.get("CDO", "cdo")
+QUARTER_DEGREE_GRID = "gridtype=lonlat\nxsize=1440\nysize=720\nxfirst=-179.875\nxinc=0.25\nyfirst=-89.875\nyinc=0.25\n"
+# The arguments of make_planes.py. CDO cannot open Zarr, so it reads the same values from netCDF.
+CDO_INPUTS = {
+    "48 planes": ("nc", 48, "nested"),
+    "48 planes, with blanks": ("nc", 48, "nested", "blanks"),
+    "48 planes, ring": ("nc", 48, "ring"),
+    "48 planes, Zarr": ("zarr", 48, "nested"),
+    "480 planes": ("nc", 480, "nested"),
+}
+
+
+def against_cdo(bench):
+    """The values vary by 1 K from pixel to pixel, so a tolerance of 0.001 K shows any wrong pixel or weight."""
+    _require_cdo()
+    bench.print_peer_heading()
+    grid, ours, theirs = (bench.folder / name for name in ("grid.txt", "ours.nc", "theirs.nc"))
+    grid.write_text(QUARTER_DEGREE_GRID)
+    to_grid = ["reproject", "--pixel-size", 0.25, "--method"]
+    for name, (suffix, *description) in CDO_INPUTS.items():
+        paths = {each: bench.folder / f"planes.{each}" for each in (suffix, "nc")}
+        for path in paths.values():
+            measure([sys.executable, HERE / "make_planes.py", path, *description])
+        cases = {
+            "nearest": ([*to_grid, "nearest"], f"remapnn,{grid}", 2),
+            "bilinear": ([*to_grid, "bilinear"], f"remapbil,{grid}", 1.5),
+            "`--nside 32`": (["ungrid", "--nside", 32], "hpdegrade,nside=32", 0.6),
+        }
+        for case, (arguments, operator, target) in cases.items():
+            label, peer = f"{name}, {case}", f"CDO `{operator.partition(',')[0]}`"
+            commands = [*HPXTOOL, *arguments, paths[suffix], ours], [CDO, "-s", operator, paths["nc"], theirs]
+            # The other inputs show that the speed is general, and have no target of their own.
+            bench.compare(label, peer, *commands, target if name == "48 planes" else None)
+            # Beside a blank, CDO gives a blank where hpxtool takes the mean of the values that remain.
+            difference = agreement.of_planes(ours, theirs, percent=99, where_both_have_data="blanks" in description)
+            bench.check_agreement(f"{label}: 99% of the values", difference, 0.001)
+        for path in (*paths.values(), ours, theirs):
+            remove(path)
+
+
+def against_swarp(bench):
+    require_program("SWarp", "swarp")
+    bench.print_peer_heading()
+    template = bench.out.with_suffix(".head")  # SWarp looks for it under this name
+    measure([sys.executable, HERE / "make_image.py", bench.map, template])
+    options = {"RESAMPLING_TYPE": "BILINEAR", "SUBTRACT_BACK": "N", "FSCALASTRO_TYPE": "NONE", "WRITE_XML": "N"}
+    options |= {"RESAMPLE_DIR": bench.folder, "WEIGHTOUT_NAME": bench.folder / "w.fits", "IMAGEOUT_NAME": bench.out}
+    swarp = ["SWarp", bench.map, *(word for key, value in options.items() for word in (f"-{key}", value))]
+    ours = [*HPXTOOL, "reproject", "--like", template, "--method", "bilinear", bench.map, bench.image]
+    bench.compare("4096 x 4096 TAN image to Galactic, bilinear", "SWarp", ours, swarp, 1)
+    # The corners are outside the input, and SWarp writes 0 there. The values are sine waves of amplitude 1.
+    bench.check_agreement("SWarp: the middle", agreement.of_images(bench.image, bench.out, border=700), 0.01)
+
+
+def against_mollview(bench):
+    bench.print_peer_heading()
+    ours, theirs = bench.folder / "ours.png", bench.folder / "theirs.png"
+    for ordering in ("ring", "nested"):
+        bench.make_map(2048, ordering, "pattern")
+        commands = (
+            [*HPXTOOL, "plot", "--projection", "MOL", bench.map, ours],
+            [sys.executable, HERE / "peer_mollview.py", bench.map, theirs],
+        )
+        bench.compare(f"Mollweide plot, nside 2048, {ordering}", "`mollview`", *commands, 1.3)
+        correlation = np.corrcoef(_brightness_of_sky(ours), _brightness_of_sky(theirs))[0, 1]
+        bench.check_agreement(f"Mollweide plots, {ordering}: 1 - the correlation", 1 - correlation, 0.02)
+
+
+def area(bench):
+    released = released_hpxtool("0.2", bench.folder)
+    bench.print_peer_heading()
+    for ordering, frame, target in (("ring", "galactic", 3), ("nested", "galactic", 3), ("ring", "icrs", None)):
+        bench.make_map(2048, ordering)
+        arguments = ["reproject", "--pixel-size", 0.5, "--to-frame", frame, bench.map]
+        label = f"area, nside 2048 to 0.5 degrees, {ordering}{', to another frame' if frame == 'icrs' else ''}"
+        bench.compare(
+            label, "hpxtool 0.2", [*HPXTOOL, *arguments, bench.image], [*released, *arguments, bench.out], target
+        )
+        # The map is noise of about 1.5, and 0.2 approximates the curved edges of the pixels beside the poles.
+        bench.check_agreement(label, agreement.of_images(bench.image, bench.out), 0.02)
+
+
+def _require_cdo():
+    version = subprocess.run([CDO, "-V"], capture_output=True, text=True).stdout if shutil.which(CDO) else ""
+    found = re.search(r"version (\d+)\.(\d+)", version)
+    if not found or tuple(map(int, found.groups())) < (2, 5):
+        raise MissingPeerError(
+            "CDO 2.5 or later", "Run `micromamba create -p DIR -c conda-forge cdo`, and set CDO to DIR/bin/cdo."
+        )
+
+
+def _brightness_of_sky(path):
+    """Return the brightness at a lattice of points inside the coloured ellipse of a plot."""
+    import matplotlib.image
+
+    picture = matplotlib.image.imread(path)[..., :3]
+    is_coloured = np.ptp(picture, axis=2) > 0.1
+    rows = np.flatnonzero(is_coloured.any(axis=1))
+    rows = rows[: np.argmax(np.diff(rows) > 5) + 1]  # the colour bar follows after a gap
+    cols = np.flatnonzero(is_coloured[rows].any(axis=0))
+    ys, xs = np.mgrid[-1:1:61j, -1:1:121j]
+    ys, xs = (each[np.hypot(ys, xs) < 0.95] for each in (ys, xs))
+    places = (np.interp(each, (-1, 1), span[[0, -1]]).astype(int) for each, span in ((ys, rows), (xs, cols)))
+    return picture[tuple(places)].sum(axis=1)
+
+
+SECTIONS = {"cdo": against_cdo, "swarp": against_swarp, "mollview": against_mollview, "area": area}
