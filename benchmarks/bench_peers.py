@@ -33,6 +33,7 @@ def against_cdo(bench):
     grid.write_text(QUARTER_DEGREE_GRID)
     to_grid = ["reproject", "--pixel-size", 0.25, "--method"]
     for name, (suffix, *description) in CDO_INPUTS.items():
+        has_blanks = "blanks" in description
         paths = {each: bench.folder / f"planes.{each}" for each in (suffix, "nc")}
         for path in paths.values():
             measure([sys.executable, HERE / "make_planes.py", path, *description])
@@ -44,11 +45,14 @@ def against_cdo(bench):
         for case, (arguments, operator, target) in cases.items():
             label, peer = f"{name}, {case}", f"CDO `{operator.partition(',')[0]}`"
             commands = [*HPXTOOL, *arguments, paths[suffix], ours], [CDO, "-s", operator, paths["nc"], theirs]
+            repeats = 1 if has_blanks and case != "`--nside 32`" else None  # CDO then takes about a minute
             # The other inputs show that the speed is general, and have no target of their own.
-            bench.compare(label, peer, *commands, target if name == "48 planes" else None)
+            bench.compare(label, peer, *commands, target if name == "48 planes" else None, repeats)
             # Beside a blank, CDO gives a blank where hpxtool takes the mean of the values that remain.
-            difference = agreement.of_planes(ours, theirs, percent=99, where_both_have_data="blanks" in description)
-            bench.check_agreement(f"{label}: 99% of the values", difference, 0.001)
+            # Its `remapnn` takes the pixel with the nearest centre, which near a corner does not hold the position.
+            percent = 85 if case == "nearest" else 99
+            difference = agreement.of_planes(ours, theirs, percent=percent, where_both_have_data=has_blanks)
+            bench.check_agreement(f"{label}: {percent}% of the values", difference, 0.001)
         for path in (*paths.values(), ours, theirs):
             remove(path)
 
@@ -77,7 +81,8 @@ def against_mollview(bench):
             [sys.executable, HERE / "peer_mollview.py", bench.map, theirs],
         )
         bench.compare(f"Mollweide plot, nside 2048, {ordering}", "`mollview`", *commands, 1.3)
-        correlation = np.corrcoef(_brightness_of_sky(ours), _brightness_of_sky(theirs))[0, 1]
+        brightness = np.array([_brightness_of_sky(ours), _brightness_of_sky(theirs)])
+        correlation = np.corrcoef(brightness[:, np.isfinite(brightness).all(axis=0)])[0, 1]
         bench.check_agreement(f"Mollweide plots, {ordering}: 1 - the correlation", 1 - correlation, 0.02)
 
 
@@ -105,18 +110,18 @@ def _require_cdo():
 
 
 def _brightness_of_sky(path):
-    """Return the brightness at a lattice of points inside the coloured ellipse of a plot."""
+    """Return the brightness at a lattice of points inside the coloured ellipse of a plot, or NaN on a label."""
     import matplotlib.image
 
     picture = matplotlib.image.imread(path)[..., :3]
-    is_coloured = np.ptp(picture, axis=2) > 0.1
+    is_coloured = np.ptp(picture, axis=2) > 0.2
     rows = np.flatnonzero(is_coloured.any(axis=1))
     rows = rows[: np.argmax(np.diff(rows) > 5) + 1]  # the colour bar follows after a gap
     cols = np.flatnonzero(is_coloured[rows].any(axis=0))
     ys, xs = np.mgrid[-1:1:61j, -1:1:121j]
     ys, xs = (each[np.hypot(ys, xs) < 0.95] for each in (ys, xs))
     places = (np.interp(each, (-1, 1), span[[0, -1]]).astype(int) for each, span in ((ys, rows), (xs, cols)))
-    return picture[tuple(places)].sum(axis=1)
+    return np.where(is_coloured, picture.sum(axis=2), np.nan)[tuple(places)]
 
 
 SECTIONS = {"cdo": against_cdo, "swarp": against_swarp, "mollview": against_mollview, "area": area}

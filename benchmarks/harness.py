@@ -38,9 +38,9 @@ class Bench:
     def print_peer_heading(self):
         print_heading("case", "peer", "peer s", "hpxtool s", "times faster", "peer MB", "hpxtool MB")
 
-    def compare(self, case, peer, our_command, their_command, target=None):
+    def compare(self, case, peer, our_command, their_command, target=None, repeats=None):
         """Print a row under `print_peer_heading`. `target` is the least ratio of the peer's time to hpxtool's."""
-        (theirs, their_peak), (ours, peak) = self.time_alternately({1: their_command, 2: our_command}).values()
+        (theirs, their_peak), (ours, peak) = self.time_alternately({1: their_command, 2: our_command}, repeats).values()
         faster = self.at_least(theirs / ours, target or 0)
         print_row(case, peer, theirs, ours, faster, f"{their_peak:.0f}", self.megabytes(peak))
 

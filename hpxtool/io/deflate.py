@@ -18,6 +18,7 @@ GZIP_HEADER = GZIP_MAGIC + b"\x08\0\0\0\0\0\0\xff"  # no name and no time, so th
 _COMPRESSION_LEVEL = 1  # sky values are mostly noise, so more effort gains little
 _MAX_UNCOMPRESSED_BLOCK = 0xFFFF
 _FINAL_BLOCK = b"\x03\0"
+_ZLIB_HEADER = b"\x78\x01"
 _GZIP_WBITS = zlib.MAX_WBITS + 16
 
 
@@ -38,6 +39,11 @@ def deflated(block: Chunk) -> bytes:
     compressor = _library().compressobj(_COMPRESSION_LEVEL, wbits=-zlib.MAX_WBITS)
     compressed: bytes = compressor.compress(block) + compressor.flush(zlib.Z_SYNC_FLUSH)
     return compressed
+
+
+def zlib_stream(block: Chunk) -> bytes:
+    """Compress `block` into a whole stream in the zlib format."""
+    return _ZLIB_HEADER + deflated(block) + _FINAL_BLOCK + struct.pack(">I", _library().adler32(block))
 
 
 def wrap_uncompressed(block: memoryview) -> list[Chunk]:

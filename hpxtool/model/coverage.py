@@ -19,6 +19,7 @@ class CoverageSource(NestedSource):
     def __init__(self, nside: int, stored: LongArray, null: int | None, side: int, starts: Indices) -> None:
         """`starts` has the index in `stored` of each square of `side` by `side` pixels. The square at 0 is blank."""
         super().__init__(nside, _FullSkyView(stored, pixel_count(nside), side**2, starts), null)
+        self.run_ordering = None  # a run must lie within one stored square
         self._side = side
         self._squares = indices_to_pixels(nside // side, "nested", np.flatnonzero(starts))
 

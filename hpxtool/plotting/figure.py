@@ -1,7 +1,6 @@
 """Drawing a scene with matplotlib."""
 
 import io
-import zlib
 from typing import Any
 
 import matplotlib
@@ -12,6 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from hpxtool.errors import printable
+from hpxtool.io.png import rgba_png
 from hpxtool.plotting.colour_bar import Palette
 from hpxtool.plotting.colours import BLANK_COLOUR, Colouring
 from hpxtool.plotting.graticule import seams
@@ -32,12 +32,7 @@ _STYLE: dict[Any, Any] = {
 }
 _DOTS_PER_INCH = {"png": 150, "pdf": 240, "svg": 150}
 _MARGIN_INCHES = 0.15
-# No file gets a date. For PNG, the default compression takes three times as long and saves only a few percent.
-_SAVING: dict[str, dict[str, Any]] = {
-    "png": {"pil_kwargs": {"compress_type": zlib.Z_RLE}},
-    "pdf": {"metadata": {"CreationDate": None}},
-    "svg": {"metadata": {"Date": None}},
-}
+_NO_DATE: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 # From the outermost contour inwards.
 _DASHES: list[Any] = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2)), (0, (2, 3))]
 
@@ -60,12 +55,20 @@ def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets:
         _draw_contours(axes, scene, is_plain=is_plain)
         axes.set_title(printable(title), pad=26 if graticule.has_labels_above else 12, fontsize=14)
         palette.draw(bar_axes)
-        picture = io.BytesIO()
-        figure.set_dpi(_DOTS_PER_INCH[kind])
-        # With bbox_inches="tight", matplotlib would draw the images twice.
-        box = figure.get_tightbbox(FigureCanvasAgg(figure).get_renderer()).padded(_MARGIN_INCHES)  # type: ignore[no-untyped-call]
-        figure.savefig(picture, format=kind, dpi=_DOTS_PER_INCH[kind], bbox_inches=box, **_SAVING[kind])
-    return picture.getvalue()
+        return _saved(figure, kind)
+
+
+def _saved(figure: Figure, kind: str) -> bytes:
+    picture, dpi = io.BytesIO(), _DOTS_PER_INCH[kind]
+    figure.set_dpi(dpi)
+    canvas: Any = FigureCanvasAgg(figure)
+    # With bbox_inches="tight", matplotlib would draw the images twice.
+    box = figure.get_tightbbox(canvas.get_renderer()).padded(_MARGIN_INCHES)
+    if kind != "png":
+        figure.savefig(picture, format=kind, dpi=dpi, bbox_inches=box, metadata=_NO_DATE[kind])
+        return picture.getvalue()
+    figure.savefig(picture, format="rgba", dpi=dpi, bbox_inches=box)
+    return rgba_png(np.asarray(canvas.buffer_rgba()), dpi)
 
 
 def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:

@@ -23,7 +23,10 @@ class Directions:
         # This is healpy's arithmetic, so that a position on a pixel's very edge falls to the same side.
         colatitude = np.pi / 2 - np.radians(np.asarray(lat, np.float64))
         with np.errstate(invalid="ignore"):
-            quarters = np.radians(np.asarray(lon, np.float64)) % (2 * np.pi) * (2 / np.pi)
+            radians = np.asarray(np.radians(np.asarray(lon, np.float64)))
+            # The remainder is slow, and most longitudes are in range already.
+            np.remainder(radians, 2 * np.pi, out=radians, where=(radians <= 0) | (radians >= 2 * np.pi))
+            quarters = radians * (2 / np.pi)
             return cls(np.where(quarters >= 4, 0, quarters), np.cos(colatitude), np.sin(colatitude))
 
     @classmethod

@@ -129,7 +129,7 @@ def test_each_pixel_shows_the_map_at_its_position(workspace, staged, options):
     write_map(workspace.map, index_map(8))
     (tile,) = staged(to_frame="equatorial", **options).panels
     y, x = np.nonzero(np.isfinite(tile.values))
-    place = tile.wcs.pixel_to_world(x[::7], y[::7]).galactic
+    place = tile.transform.wcs.pixel_to_world(x[::7], y[::7]).galactic
     assert np.mean(tile.values[y, x][::7] == healpy.ang2pix(8, place.l.deg, place.b.deg, lonlat=True)) > 0.999
 
 

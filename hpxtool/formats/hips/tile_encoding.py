@@ -1,10 +1,5 @@
-"""Encoding the tiles of a HiPS: FITS tiles hold the values, and PNG tiles hold palette colours, with 0 transparent.
+"""Encoding the tiles of a HiPS: FITS tiles hold the values, and PNG tiles hold palette colours, with 0 transparent."""
 
-The PNG files are written here because Pillow is many times slower on a noisy tile, and so that `view` does not need it.
-"""
-
-import struct
-import zlib
 from dataclasses import dataclass
 from importlib.util import find_spec
 
@@ -14,11 +9,10 @@ from hpxtool.fits.cards import BLOCK_SIZE, format_header
 from hpxtool.fits.hdus import padded
 from hpxtool.formats.hips.pyramid import HipsTile
 from hpxtool.headers.image_cards import bare_image_header
-from hpxtool.io.deflate import deflated
+from hpxtool.io.png import palette_png
 from hpxtool.model.skymap import Column, Scaling
 from hpxtool.plotting.colours import Colouring, Stretch
 from hpxtool.types import Array, DType
-from hpxtool.writing.plans import raw_bytes
 
 _INT32 = np.iinfo(np.int32)
 _UINT64 = Scaling(1, 2**63)
@@ -80,7 +74,6 @@ def _file(header: bytes, stored: Array) -> bytes:
     return b"".join([header, np.ascontiguousarray(stored).data, bytes(-stored.nbytes % BLOCK_SIZE)])
 
 
-_ZLIB_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\0"
 _COLOURS = 255
 _VIRIDIS = bytes.fromhex("440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725")
 """Nine colours of viridis, which are interpolated if matplotlib is not installed."""
@@ -113,24 +106,7 @@ class PngTiles:
         return self.allsky(tile.values)
 
     def allsky(self, values: Array) -> bytes:
-        height, width = values.shape
         indices = self.stretch.positions(values[::-1])
         indices *= _COLOURS - 1e-9
         indices += 1
-        rows = np.zeros((height, 1 + width), np.uint8)  # each row begins with its PNG filter type, 0
-        rows[:, 1:] = np.fmax(indices, 0, out=indices)
-        chunks = {
-            b"IHDR": struct.pack(">IIBBBBB", width, height, 8, 3, 0, 0, 0),
-            b"PLTE": bytes(3) + self.colours.tobytes(),
-            b"tRNS": bytes(1),
-            b"IDAT": _ZLIB_HEADER
-            + deflated(raw_bytes(rows))
-            + _LAST_BLOCK
-            + struct.pack(">I", zlib.adler32(raw_bytes(rows))),
-            b"IEND": b"",
-        }
-        return b"\x89PNG\r\n\x1a\n" + b"".join(_chunk(*item) for item in chunks.items())
-
-
-def _chunk(kind: bytes, content: bytes) -> bytes:
-    return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(content, zlib.crc32(kind)))
+        return palette_png(np.fmax(indices, 0, out=indices), self.colours)
