@@ -92,6 +92,7 @@ class WcslibTransform(WcsTransform):
         wcs, world = self._thread_wcs(), np.empty((lon.size, 2))
         world[:, wcs.wcs.lng], world[:, wcs.wcs.lat] = lon.reshape(-1), lat.reshape(-1)
         pixels = wcs.wcs.s2p(world, 1)["pixcrd"]
+        pixels[np.isnan(lon + lat).reshape(-1)] = np.nan  # wcslib gives NaN a place in some projections
         if wcs.has_distortion:
             # SIP polynomials diverge far from the image, where it is enough to know that a point is outside.
             corners = wcs.pix2foc(np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * self._shape[::-1] + 0.5, 1)

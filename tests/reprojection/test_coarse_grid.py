@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from hpxtool.reprojection.coarse_grid import MAX_ERROR, map_lattice
 from tests import support
@@ -61,3 +61,11 @@ def test_a_smooth_mapping_is_computed_at_few_points():
 
     assert map_lattice(mapping, np.arange(256.0), np.arange(256.0))[1]
     assert sum(sizes) < 0.02 * 256**2
+
+
+@pytest.mark.parametrize("code", ["QSC", "CSC", "TSC", "HPX", "ZEA"])
+def test_an_output_pixel_beyond_the_pole_is_blank(workspace, tmp_path, code):
+    write_image(workspace.map, np.ones((SIDE, SIDE)), image_header(code, (SIDE, SIDE), 1.2))
+    like = write_image(tmp_path / "like.fits", np.zeros((20, 8)), image_header("CAR", (20, 8), 10))
+    found = support.read(reprojected(workspace, like=like, method="nearest"))[0]
+    assert_array_equal(np.isnan(found).all(axis=1), [True, *[False] * 18, True])
