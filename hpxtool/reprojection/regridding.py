@@ -50,6 +50,7 @@ _BLOCK_VALUES = 1 << 20
 _BATCH_COLUMNS = 16
 _BAND_ROWS = 256
 _BAND_BYTES = 8 << 20
+_SHARED_BAND_PIXELS = 1 << 17
 _SHARED_BYTES = 96 << 20
 _INTERPOLATOR_BYTES = {"nearest": 8, "bilinear": 64}  # for each output pixel
 _RETAINED_HEAP_BYTES = 30 << 20
@@ -171,6 +172,9 @@ class Regridder:
         self._sampled_columns = self._columns_to_sample()
         stack.callback(self._sampled_columns.clear)
         self._shared_batches = self._batches_that_share_positions()
+        self._shared_pixel_bytes = max(
+            [_BAND_BYTES // _SHARED_BAND_PIXELS, *map(self._pixel_bytes, self._shared_batches)]
+        )
         self._shared_interpolators: BlockCache[Window, dict[Interpolation, Interpolator]] = BlockCache(
             _SHARED_BYTES, size_of=lambda found: sum(each.nbytes for each in found.values())
         )
@@ -184,7 +188,10 @@ class Regridder:
 
     @property
     def pixel_bytes(self) -> int:
-        return sum(output.dtype.itemsize for output in self._outputs)
+        return self._pixel_bytes(range(len(self._outputs)))
+
+    def _pixel_bytes(self, batch: range) -> int:
+        return sum(self._outputs[index].dtype.itemsize for index in batch)
 
     def batches(self) -> list[range]:
         """Return the groups of columns to read together.
@@ -199,25 +206,30 @@ class Regridder:
         """Split the output image into bands of whole rows that fit in memory for the columns of `batch`."""
         window = self._plan.target.window
         assert window is not None
-        row_bytes = len(window.xs) * sum(self._outputs[index].dtype.itemsize for index in batch)
+        # Batches that share their interpolators need the same bands.
+        row_bytes = len(window.xs) * (
+            self._shared_pixel_bytes if batch in self._shared_batches else self._pixel_bytes(batch)
+        )
         return [Window(ys, window.xs) for ys in split(window.ys, min(max(_BAND_BYTES // row_bytes, 1), _BAND_ROWS))]
 
     def read(self, window: Window, batch: range | None = None, byte_order: Literal[">", "="] = ">") -> list[Array]:
         """Return the stored values in `window` of the columns of one of the `batches`, or of all columns."""
         batch = batch or range(len(self.methods))
-        results = {at: buffers.empty(window.shape, self._outputs[at].dtype.newbyteorder(byte_order)) for at in batch}
-        pixels = max(min(_BLOCK_PIXELS, _BLOCK_VALUES // len(results)), 1)
-        height = min(len(window.ys), max(int(pixels**0.5), 1))
-        width = max(pixels // height, 1)
-        accumulator = self._accumulator(batch)
-        for ys, xs in product(split(window.ys, height, window.ys.start), split(window.xs, width, window.xs.start)):
-            block = Window(ys, xs)
+        dtypes = {index: self._outputs[index].dtype.newbyteorder(byte_order) for index in batch}
+        accumulator, results = self._accumulator(batch), {}
+        # Shared interpolators cost nothing to make, and work best on many pixels at once.
+        for block in [window] if batch in self._shared_batches else _blocks(window, len(batch)):
             for index, values in chain(accumulator.read(block) if accumulator else (), self._sample(block, batch)):
                 with np.errstate(over="ignore"):
-                    results[index][within(ys, window.ys), within(xs, window.xs)] = values
+                    if block == window:
+                        results[index] = values.astype(dtypes[index], copy=False)
+                        continue
+                    if index not in results:
+                        results[index] = buffers.empty(window.shape, dtypes[index])
+                    results[index][within(block.ys, window.ys), within(block.xs, window.xs)] = values
         if not self.has_found_data and any(self._outputs[index].has_data(results[index]).any() for index in batch):
             self.has_found_data = True
-        return list(results.values())
+        return [results[index] for index in batch]
 
     def _columns_to_sample(self) -> dict[int, Column]:
         """Return the columns that are sampled at pixel centres, by index, with a read cache where that helps."""
@@ -312,6 +324,14 @@ class Regridder:
     def _input_directions(self, ys: Array, xs: Array) -> Directions:
         """Return the directions, in the input's frame, of points of the output."""
         return self._plan.rotation.inverse(self._plan.target.directions(ys, xs))
+
+
+def _blocks(window: Window, column_count: int) -> Iterator[Window]:
+    """Divide a window into nearly square blocks, whose temporary arrays are small."""
+    pixels = max(min(_BLOCK_PIXELS, _BLOCK_VALUES // column_count), 1)
+    height = min(len(window.ys), max(int(pixels**0.5), 1))
+    spans = split(window.ys, height, window.ys.start), split(window.xs, max(pixels // height, 1), window.xs.start)
+    return (Window(ys, xs) for ys, xs in product(*spans))
 
 
 def _hide_cell_list(column: Column) -> Column:
