@@ -118,7 +118,7 @@ def _brightness_of_sky(path):
     rows = np.flatnonzero(is_coloured.any(axis=1))
     rows = rows[: np.argmax(np.diff(rows) > 5) + 1]  # the colour bar follows after a gap
     cols = np.flatnonzero(is_coloured[rows].any(axis=0))
-    ys, xs = np.mgrid[-1:1:61j, -1:1:121j]
+    ys, xs = np.mgrid[-1:1:60j, -1:1:120j]
     ys, xs = (each[np.hypot(ys, xs) < 0.95] for each in (ys, xs))
     places = (np.interp(each, (-1, 1), span[[0, -1]]).astype(int) for each, span in ((ys, rows), (xs, cols)))
     return np.where(is_coloured, picture.sum(axis=2), np.nan)[tuple(places)]

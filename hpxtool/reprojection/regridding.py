@@ -30,7 +30,7 @@ from hpxtool.model.meaning import notes_on_guesses
 from hpxtool.model.polarisation import has_unnamed_polarisation, may_be_iqu, polarisation_convention, stokes_pairs
 from hpxtool.model.rules import CoverageCount
 from hpxtool.model.skymap import Column, SkyMap
-from hpxtool.reprojection.coarse_grid import map_lattice_to_pixels
+from hpxtool.reprojection.coarse_grid import map_lattice, map_lattice_to_pixels
 from hpxtool.reprojection.flux_conserving import AreaAccumulator
 from hpxtool.reprojection.header_update import update_header
 from hpxtool.reprojection.interpolation import ImagePositions, Interpolator, Positions, locate
@@ -50,7 +50,7 @@ _BLOCK_VALUES = 1 << 20
 _BATCH_COLUMNS = 16
 _BAND_ROWS = 256
 _BAND_BYTES = 8 << 20
-_SHARED_BAND_PIXELS = 1 << 17
+_SHARED_BAND_PIXELS = 1 << 16
 _SHARED_BYTES = 96 << 20
 _INTERPOLATOR_BYTES = {"nearest": 8, "bilinear": 64}  # for each output pixel
 _RETAINED_HEAP_BYTES = 30 << 20
@@ -171,6 +171,7 @@ class Regridder:
         np.empty(_RETAINED_HEAP_BYTES, np.uint8)
         self._sampled_columns = self._columns_to_sample()
         stack.callback(self._sampled_columns.clear)
+        self._has_nearest = any(method.method == "nearest" for method in self.methods)
         self._shared_batches = self._batches_that_share_positions()
         self._shared_pixel_bytes = max(
             [_BAND_BYTES // _SHARED_BAND_PIXELS, *map(self._pixel_bytes, self._shared_batches)]
@@ -316,10 +317,13 @@ class Regridder:
         if not (isinstance(source, WcsGrid) and source.is_smooth and target.is_smooth):
             return locate(source, directions())
         ys, xs = pixel_centres(window)
-        points = map_lattice_to_pixels(
-            lambda *centres: source.points(self._input_directions(*centres)), ys[:, 0], xs, source.edge_tolerance
-        )
-        return ImagePositions(source, *points)
+
+        def mapping(ys: Array, xs: Array) -> tuple[Array, Array]:
+            return source.points(self._input_directions(ys, xs))
+
+        if self._has_nearest:
+            return ImagePositions(source, *map_lattice_to_pixels(mapping, ys[:, 0], xs, source.edge_tolerance))
+        return ImagePositions(source, *map_lattice(mapping, ys[:, 0], xs)[0])
 
     def _input_directions(self, ys: Array, xs: Array) -> Directions:
         """Return the directions, in the input's frame, of points of the output."""
