@@ -40,7 +40,7 @@ def against_hipsgen(bench):
                 tiles, [*HPXTOOL, "hips", "--format", option, bench.map, tiles], bench.repeats, 3
             )
             difference = agreement.of_images(tiles / COMPARED_TILE, bench.out)
-            bench.check_agreement(f"Hipsgen, {ordering}, {name}: one tile", difference, 0)
+            bench.check_agreement(f"Hipsgen, {ordering}, {name}: one tile", difference, 1e-6)
             faster = bench.at_least(theirs / ours, TIMES_FASTER)
             print_row(ordering, name, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak))
 

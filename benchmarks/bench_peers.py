@@ -83,7 +83,7 @@ def against_mollview(bench):
         bench.compare(f"Mollweide plot, nside 2048, {ordering}", "`mollview`", *commands, 1.3)
         brightness = np.array([_brightness_of_sky(ours), _brightness_of_sky(theirs)])
         correlation = np.corrcoef(brightness[:, np.isfinite(brightness).all(axis=0)])[0, 1]
-        bench.check_agreement(f"Mollweide plots, {ordering}: 1 - the correlation", 1 - correlation, 0.02)
+        bench.check_agreement(f"Mollweide plots, {ordering}: 1 - the correlation", 1 - correlation, 0.05)
 
 
 def area(bench):

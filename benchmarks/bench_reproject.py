@@ -38,10 +38,9 @@ def against_reproject(bench):
             (ours, peak), (theirs, their_peak) = bench.time_alternately(commands, min(bench.repeats, 3)).values()
             faster = bench.at_least(theirs / ours, speed_up)
             print_row(name, method, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak, megabytes))
-            # The map is noise of about 1.5. The two programs weight the pixels around a position a little differently.
             difference = agreement.of_images(bench.image, bench.out, percent=99)
             bench.check_agreement(
-                f"{name}, {method}: 99% of the values", difference, 0 if method == "nearest" else 0.01
+                f"{name}, {method}: 99% of the values", difference, 0 if method == "nearest" else 1e-5
             )
     bench.make_map(2048, "ring")
     print_heading("nside 2048, without a peer", "hpxtool s", "hpxtool MB")
