@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, InputError, OptionError, OutputError
 
 if TYPE_CHECKING:
+    from hpxtool.api.bin import bin
     from hpxtool.api.conversion import Written
     from hpxtool.api.cubeface import cubeface
     from hpxtool.api.faces import faces_to_map, map_to_faces
@@ -16,11 +17,14 @@ if TYPE_CHECKING:
     from hpxtool.api.hips import hips
     from hpxtool.api.in_memory import image_to_map, map_to_image
     from hpxtool.api.info import info
+    from hpxtool.api.merge import merge
+    from hpxtool.api.moc import moc
     from hpxtool.api.plot import plot
     from hpxtool.api.positions import locate, project
     from hpxtool.api.reproject import reproject
     from hpxtool.api.resample import resample
     from hpxtool.api.sample import sample
+    from hpxtool.api.stamps import stamps
     from hpxtool.api.ungrid import ungrid
     from hpxtool.geometry.pixelisations import pixelisation
     from hpxtool.geometry.pixelisations.base import Pixelisation
@@ -37,6 +41,7 @@ __all__ = [
     "Pixelisation",
     "Projection",
     "Written",
+    "bin",
     "cubeface",
     "faces_to_map",
     "grid",
@@ -46,12 +51,15 @@ __all__ = [
     "locate",
     "map_to_faces",
     "map_to_image",
+    "merge",
+    "moc",
     "pixelisation",
     "plot",
     "project",
     "reproject",
     "resample",
     "sample",
+    "stamps",
     "ungrid",
 ]
 
@@ -60,6 +68,7 @@ _MODULES = {
     "Pixelisation": "geometry.pixelisations.base",
     "Projection": "geometry.projection",
     "Written": "api.conversion",
+    "bin": "api.bin",
     "cubeface": "api.cubeface",
     "faces_to_map": "api.faces",
     "grid": "api.grid",
@@ -69,12 +78,15 @@ _MODULES = {
     "locate": "api.positions",
     "map_to_faces": "api.faces",
     "map_to_image": "api.in_memory",
+    "merge": "api.merge",
+    "moc": "api.moc",
     "pixelisation": "geometry.pixelisations",
     "plot": "api.plot",
     "project": "api.positions",
     "reproject": "api.reproject",
     "resample": "api.resample",
     "sample": "api.sample",
+    "stamps": "api.stamps",
     "ungrid": "api.ungrid",
 }
 

@@ -42,6 +42,8 @@ Centers = Literal["centroid", "halfway"]
 # Interpolation and colours
 Interpolation = Literal["nearest", "bilinear"]
 Method = Literal["nearest", "bilinear", "area"]
+BinRule = Literal["mean", "sum", "min", "max"]
+Overlap = Literal["first", "last", "mean", "sum", "min", "max", "or"]
 Scale = Literal["linear", "log", "asinh", "hist"]
 
 

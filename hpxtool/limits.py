@@ -58,6 +58,12 @@ MAX_COMPRESSED_TILE_BYTES = 2 << 30
 MAX_LINE_LENGTH = 1024**2
 """The longest row of a text catalogue, in bytes. An unclosed quote would otherwise swallow the rest of the file."""
 
+MAX_FULL_SKY_BIN_NSIDE = 2048
+"""The highest nside at which `bin` writes every pixel by default. COUNT then takes 400 MB."""
+
+MAX_STAMP_SIZE = 2048
+"""The largest side of a stamp, which is computed in one piece."""
+
 # HiPS
 
 MAX_HIPS_TILE_WIDTH = 2048

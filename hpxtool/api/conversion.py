@@ -1,6 +1,6 @@
 """The steps that every file-to-file function shares: check the output, open the input, and report what was written."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -28,6 +28,17 @@ class ConversionOptions(InputOptions, total=False):
     """The keyword arguments of every public function that reads a map and writes a file."""
 
     overwrite: bool
+
+
+class RegionInputOptions(InputOptions, total=False):
+    """The keyword arguments of the public functions that can keep exactly the pixels of any kind of region."""
+
+    region: Sequence[float | str] | str | None
+    credible: float | None
+
+
+class RegionConversionOptions(RegionInputOptions, ConversionOptions, total=False):
+    pass
 
 
 @dataclass(frozen=True)
@@ -90,15 +101,6 @@ class Conversion:
         bytes_per_pixel = sum(column.source.dtype.itemsize for column in sky.columns)
         self.output.check_size(pixel_count * bytes_per_pixel, advice)
 
-    def write_map(self, sky: SkyMap, *, partial: bool) -> Written:
-        """Write `sky` as a HEALPix map, in the format that the output's suffix names."""
-        if self.output.is_tiled:
-            raise self.output.fz_error()
-        format_ = registry.map_format(self.output)
-        size = format_.load(MapWriter).write_map(sky, self.target, partial=partial)
-        coverage = "partial" if partial else "full-sky"
-        return self.summary(sky, f"{coverage} {sky.ordering} {'map' if format_.stores_arrays else 'table'}", size)
-
     def write_plan(self, plan: "Plan", sky: SkyMap, description: str, advice: str, notes: Iterable[str]) -> Written:
         """Issue the map's notes and `notes`, and write `plan`. `advice` says how to get a smaller output."""
         size = self.target.write_plan(plan, [*sky.notes, *notes], advice)
@@ -106,8 +108,7 @@ class Conversion:
 
     def summary(self, sky: SkyMap, description: str, size: int) -> Written:
         """Return the record of an output of `size` bytes that was made from `sky`."""
-        column_count = sum(map(plane_count, sky.variables()))
-        return Written(self.output.name, f"{description}, nside {sky.nside}, {counted(column_count, 'column')}", size)
+        return _summary(self.output, sky, description, size)
 
 
 @contextmanager
@@ -118,32 +119,60 @@ def conversion(
     *,
     writes: Sequence[str] | FolderKind = (".fits",),
     whole: bool = True,
+    cuts_out: bool = False,
     scheduler: str | None = None,
 ) -> Iterator[Conversion]:
     """Check the options and the output, and then open the input.
 
     `writes` lists the usual suffix of each format that the command can write, or is the kind of folder that it writes.
-    `whole` is False if only a region of the input will be read.
+    `whole` is False if only a region of the input will be read. `cuts_out` says that the command uses the
+    region options itself, so that they blank no pixels.
     """
     read_options, progress = ReadOptions.of(options), options.get("progress", False)
-    output = Output(target, options.get("overwrite", False), size_limit(options))
+    if cuts_out:
+        read_options = replace(read_options, region=None)
+    whole = whole and not (read_options.region and read_options.region.sky_fraction)
+    output = checked_output(target, options, writes, [source])
     if scheduler is not None and output.suffix != ".zarr":
         raise OptionError("--scheduler needs an OUTPUT that ends in .zarr, the only format that a cluster writes.")
-    if isinstance(writes, FolderKind):
-        check_folder(output, writes, source)
-    else:
-        check_suffix(output, writes)
-        if output.suffix == ".zarr":
-            check_folder(output, registry.ZARR, source)
-        else:
-            output.check(source)
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=whole) as opened:
         # A higher --nside repeats values, which compress to almost nothing, so their size needs no warning.
         input_size = None if read_options.nside and output.is_compressed else opened.size
         yield Conversion(opened, read_options, WriteTarget(output, progress, input_size, scheduler))
 
 
-def size_limit(options: InputOptions) -> int:
+def checked_output(
+    target: PathLike, options: Mapping[str, Any], writes: Sequence[str] | FolderKind, sources: Sequence[PathLike]
+) -> Output:
+    """Return the output, after checking that it has a suitable name and would destroy no input."""
+    output = Output(target, options.get("overwrite", False), size_limit(options))
+    if not isinstance(writes, FolderKind):
+        check_suffix(output, writes)
+    folder = writes if isinstance(writes, FolderKind) else registry.ZARR if output.suffix == ".zarr" else None
+    for source in [*sources, *filter(None, [options.get("mask")])]:
+        if folder:
+            check_folder(output, folder, source)
+        else:
+            output.check(source)
+    return output
+
+
+def write_map(sky: SkyMap, target: WriteTarget, *, partial: bool) -> Written:
+    """Write `sky` as a HEALPix map, in the format that the output's suffix names."""
+    if target.output.is_tiled:
+        raise target.output.fz_error()
+    format_ = registry.map_format(target.output)
+    size = format_.load(MapWriter).write_map(sky, target, partial=partial)
+    description = f"{'partial' if partial else 'full-sky'} {sky.ordering} {'map' if format_.stores_arrays else 'table'}"
+    return _summary(target.output, sky, description, size)
+
+
+def _summary(output: Output, sky: SkyMap, description: str, size: int) -> Written:
+    column_count = sum(map(plane_count, sky.variables()))
+    return Written(output.name, f"{description}, nside {sky.nside}, {counted(column_count, 'column')}", size)
+
+
+def size_limit(options: Mapping[str, Any]) -> int:
     """Return the option `max_size` as a whole number of bytes."""
     limit = options.get("max_size", DEFAULT_MAX_SIZE)
     if not limit >= 0:  # unlike `limit < 0`, this also rejects NaN

@@ -36,7 +36,7 @@ def grid(source: PathLike, target: PathLike, *, cube: bool = False, **options: U
     '80 x 80 diagonal image, nside 16, 1 column'
     """
     layout_settings = LayoutSettings.of(options)
-    with conversion(source, target, options, whole=layout_settings.region is None) as job:
+    with conversion(source, target, options, whole=not layout_settings.sky_fraction, cuts_out=True) as job:
         sky = job.read_map()
         crop = "" if not sky.is_partial and sky.has_multi_order_input else "--crop (if much is blank), "
         advice = f"For a smaller output, use grid's {crop}--region or a lower --nside."

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import size_limit
+from hpxtool.api.conversion import RegionInputOptions, size_limit
 from hpxtool.choices import PathLike
 from hpxtool.errors import HpxWarning
-from hpxtool.formats.read_options import InputOptions, ReadOptions
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import open_input, read_map_or_image
 from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.geometry.facets import pixel_count, pixel_size
+from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split
 from hpxtool.model.axes import Axis
 from hpxtool.model.column_groups import ungrouped, valid_values_of
@@ -23,7 +24,7 @@ from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.meaning import kind_of, meaning_of
 from hpxtool.model.resampled_image import ResampledImage
 from hpxtool.model.skymap import Column, Scaling, SkyMap
-from hpxtool.model.statistics import Statistics, is_smoother_in_other_ordering
+from hpxtool.model.statistics import Statistics, finite_or_none, is_smoother_in_other_ordering
 
 if TYPE_CHECKING:
     from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -32,13 +33,13 @@ _MAX_SENTINELS = 3
 
 
 @check_arguments
-def info(source: PathLike, *, stats: bool = False, **options: Unpack[InputOptions]) -> dict[str, Any]:
+def info(source: PathLike, *, stats: bool = False, **options: Unpack[RegionInputOptions]) -> dict[str, Any]:
     """Describe a map or an image.
 
     Parameters
     ----------
     stats : bool, default False
-        Also read the values, to report coverage and ranges and to check the ordering.
+        Also read the values, to report areas, ranges and sums, and to check the ordering.
 
     Returns
     -------
@@ -70,6 +71,8 @@ def _facts(sky: SkyMap, grid: "WcsGrid | None", stats: bool) -> dict[str, Any]:
         for at, values, weight in valid_values_of([column.source for column in sky.columns]):
             statistics[at].add(values, weight)
         columns = [facts | each.facts(pixels_on_sphere) for facts, each in zip(columns, statistics, strict=True)]
+        if grid is not None:
+            columns = [facts | areas for facts, areas in zip(columns, _image_integrals(sky, grid), strict=True)]
         sky = sky.with_notes(*islice(filter(None, map(_sentinel_note, sky.columns, statistics)), _MAX_SENTINELS))
     return {
         "file": sky.name,
@@ -84,6 +87,23 @@ def _facts(sky: SkyMap, grid: "WcsGrid | None", stats: bool) -> dict[str, Any]:
         "assumptions": sky.notes,
         "warnings": _ordering_warnings(sky) if stats else [],
     }
+
+
+def _image_integrals(sky: SkyMap, grid: "WcsGrid") -> list[dict[str, float | None]]:
+    """Return the area with data and the integral of each column of an image, whose pixels differ in area."""
+    from hpxtool.reprojection.output_grids import pixel_areas
+
+    totals = np.zeros((len(sky.columns), 2))
+    for block in sky.columns[0].source.blocks():
+        areas = pixel_areas(grid, Window(block.rows, block.cols))
+        for column, total in zip(sky.columns, totals, strict=True):
+            values = column.decode_floats(column.source.read(block))
+            with np.errstate(all="ignore"):
+                total += areas.sum(where=~np.isnan(values)), (values * areas).sum(where=np.isfinite(values))
+    return [
+        {"area_deg2": area * math.degrees(1) ** 2, "integral": finite_or_none(integral)}
+        for area, integral in totals.tolist()
+    ]
 
 
 def _column_facts(column: Column) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from hpxtool.limits import DEFAULT_MAX_SIZE
 SHARED_DEFAULTS = {
     "coverage": False,
     "crop": False,
+    "invert_mask": False,
     "max_size": DEFAULT_MAX_SIZE,
     "overwrite": False,
     "progress": False,
@@ -56,6 +57,12 @@ weight : str, optional
     With `nside`, weight the means by this column, which is itself summed.
 stokes : str, optional
     The Stokes parameter of each column, or of each plane along an axis, as in ``"IQU"``.
+mask : str or os.PathLike, optional
+    A map or a MOC. Pixels where it is not true or above zero become blank.
+invert_mask : bool, default False
+    Keep the pixels that `mask` would make blank, and make the others blank.
+box : str or sequence, optional
+    Keep only the area (lon1, lon2, lat1, lat2), from lon1 eastwards to lon2. The angles are as in `region`.
 to_ordering : {"ring", "nested"}, optional
     The ordering of the map that is written. The default is that of the input, or ring.
 max_size : int or float, default 64 GiB
@@ -68,9 +75,9 @@ region : str or sequence, optional
     Keep only the field around a position, given as (longitude, latitude, radius). Each is a number of degrees, or
     text such as ``"05:34:32"`` or ``"30arcmin"``. One string with commas also works.
 region_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"}, optional
-    The frame in which `region` is given. By default, it is the frame of the output.
+    The frame in which `region` or `box` is given. By default, it is the frame of the output.
 credible : float, optional
-    Keep only the field around the smallest region that holds this percentage of the map's probability.
+    Keep only the smallest region that holds this percentage of the map's probability.
 layout : {"diagonal", "north", "south", "upright"}, optional
     How the twelve facets are arranged in the image. The default is ``"diagonal"``. A cut-out gets the layout that
     makes it smallest.

@@ -90,13 +90,17 @@ def plot(
     is_open = not (options.get("layout") or options.get("facet4") or projection or to_frame)
     if is_open and (options.get("fill") or options.get("center") is not None):
         options["layout"] = "upright"
+    if options.get("box") is not None and not (projection or options.get("layout") or options.get("facet4") or facets):
+        projection = "CAR"
     code = None if projection is None else check_projection(projection)
     settings = PlotSettings(LayoutSettings.of(options), code, to_frame, parse_percents(contours), facets)
     choose_column(options, column)
     output = Output(target)
     if output.suffix not in _FORMATS and not output.is_stream:
         raise OptionError(f"{output.name} must end in .png, .pdf or .svg.")
-    with conversion(source, target, options, writes=tuple(_FORMATS), whole=options.get("region") is None) as job:
+    with conversion(
+        source, target, options, writes=tuple(_FORMATS), whole=not settings.layout_settings.sky_fraction, cuts_out=True
+    ) as job:
         scene, notes = _scene(job, settings)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

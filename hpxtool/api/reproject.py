@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion
+from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion, write_map
 from hpxtool.choices import FrameName, Method, Ordering, PathLike, check_choice
 from hpxtool.errors import InputError, OptionError, counted, emit_notes
 from hpxtool.formats.read_options import apply_read_options
@@ -13,7 +13,7 @@ from hpxtool.formats.registry import IMAGE_SUFFIXES, MAP_SUFFIXES, Format, Image
 from hpxtool.formats.wcs_image.grids import template_grid
 from hpxtool.formats.wcs_image.writer import in_whole_cubes
 from hpxtool.geometry.facets import check_ordering, is_power_of_two, pixel_count, pixel_size
-from hpxtool.limits import MAX_NSIDE, MIN_PIXEL_SIZE
+from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.meaning import without_distances
 from hpxtool.model.skymap import Field, SkyFrame, SkyMap
 from hpxtool.reprojection.map_target import MapTarget
@@ -24,7 +24,7 @@ from hpxtool.sky.directions import Directions
 from hpxtool.sky.frames import Rotation, frame_named, frame_title
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid
-from hpxtool.sky.regions import RegionOptions, RegionSettings, parse_angle
+from hpxtool.sky.regions import RegionOptions, RegionSettings, parse_pixel_size
 
 _HEALPIX = "healpix"
 _MIN_SIDE = 8
@@ -52,10 +52,8 @@ class ReprojectSettings:
         check_choice("--to-frame", self.to_frame, FrameName)
         check_choice("--method", self.method, Method)
         check_choice("--to-ordering", self.to_ordering, Ordering)
-        if self.pixel_size is not None and not MIN_PIXEL_SIZE <= self.pixel_size <= 180:
-            raise OptionError(f"--pixel-size is {self.pixel_size:g} degrees, but must be from 1e-9 to 180.")
         others = {"--projection": self.projection, "--to-frame": self.to_frame, "--pixel-size": self.pixel_size}
-        others |= {"--region": self.region.radius, "--credible": self.region.credible}
+        others |= dict.fromkeys(self.region.given_options, True)
         for name in (name for name, value in others.items() if value is not None and self.like is not None):
             raise OptionError(f"--like gives the whole grid and its frame, so it cannot be used with {name}.")
 
@@ -86,7 +84,7 @@ def reproject(
         The output: .fits or .nc, or for a map also .npy or .zarr. ``"-"`` means stdout.
     projection : str, optional
         A WCS projection code, or ``"healpix"`` for a map. By default, a map becomes a TAN image if there is a
-        `region` and a CAR image otherwise, and an ordinary image becomes a map.
+        `region`, and a CAR image otherwise, and an ordinary image becomes a map.
     like : str or os.PathLike, optional
         A FITS image or a text header whose grid the output takes.
     pixel_size : float or str, optional
@@ -109,12 +107,12 @@ def reproject(
     """
     if projection is not None:
         projection = _HEALPIX if projection.lower() == _HEALPIX else check_projection(projection)
-    size = None if pixel_size is None else parse_angle(pixel_size, "--pixel-size")
+    size = None if pixel_size is None else parse_pixel_size(pixel_size)
     settings = ReprojectSettings(
         projection, like, to_frame, size, method, RegionSettings.of(options), partial, to_ordering
     )
-    is_whole = settings.region.region is None and like is None
-    with conversion(source, target, options, writes=MAP_SUFFIXES, whole=is_whole) as job:
+    is_whole = not settings.region.sky_fraction and like is None
+    with conversion(source, target, options, writes=MAP_SUFFIXES, whole=is_whole, cuts_out=True) as job:
         image = job.open_image()
         makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
         if image is None:
@@ -154,7 +152,9 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
     default_nside = sky.nside if keeps_nside else _nside_for(settings.pixel_size or source.pixel_sides[0])
     nside = job.read_options.nside or default_nside
     grid = HealpixGrid(nside, frame_named(settings.to_frame, sky.frame))
-    target = MapTarget(sky, source, grid, settings.region.disc(sky, grid.frame))
+    target = MapTarget(
+        sky, source, grid, settings.region.disc(sky, grid.frame), settings.region.box_area(sky, grid.frame)
+    )
     plan = RegriddingPlan(sky, source, grid, settings.method, is_partial=target.is_partial)
     is_partial = target.is_partial if settings.partial is None else bool(settings.partial)
     size = (target.pixel_count if is_partial else pixel_count(nside)) * plan.min_pixel_bytes
@@ -170,7 +170,9 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
     columns, has_data = target.compute(plan, progress=job.target.progress)
     _note_on_coverage(job, plan, has_data=has_data)
     index = sky.index or Field("PIXEL", "K") if is_partial else None
-    return job.write_map(replace(result, nside=nside, columns=columns, index=index, notes=[]), partial=is_partial)
+    return write_map(
+        replace(result, nside=nside, columns=columns, index=index, notes=[]), job.target, partial=is_partial
+    )
 
 
 def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:
@@ -226,7 +228,7 @@ def _image_grid(
         return grid, []
     frame = frame_named(settings.to_frame, sky.frame).geodetic
     disc = settings.region.disc(sky, frame) or _footprint(sky, source, frame)
-    field = ProjectedField(settings.projection, frame, disc)
+    field = ProjectedField(settings.projection, frame, disc, settings.region.box_area(sky, frame))
     # The default is within 3% of a map's own pixel size, and divides 180 degrees evenly.
     default_size = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_sides[0])
     if (

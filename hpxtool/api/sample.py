@@ -1,21 +1,24 @@
 """`sample`: a map's values at the positions of a catalogue."""
 
 import os
+from dataclasses import replace
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, size_limit
 from hpxtool.api.positions import CatalogueOptions, position_spec
-from hpxtool.catalogues.catalogue import Catalogue, RowProcessor
+from hpxtool.catalogues.catalogue import RowProcessor
 from hpxtool.catalogues.files import check_output, open_catalogue, write_catalogue
 from hpxtool.catalogues.sampler import Sampler
 from hpxtool.choices import STANDARD_STREAM, FrameName, Interpolation, PathLike, check_choice
-from hpxtool.errors import InputError, OptionError, emit_notes
+from hpxtool.errors import OptionError, emit_notes
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import ReadOptions
+from hpxtool.formats.registry import OpenInput
 from hpxtool.io.output import Output
-from hpxtool.model.skymap import SkyFrame, SkyMap
-from hpxtool.sky.frames import frame_named, frame_title
+from hpxtool.model.meaning import is_probability
+from hpxtool.model.skymap import Column
+from hpxtool.sky.credible import probability_column
 from hpxtool.sky.healpix_grid import HealpixGrid
 
 
@@ -31,6 +34,7 @@ def sample(
     *,
     method: Interpolation = "nearest",
     to_frame: FrameName | None = None,
+    credible_level: bool = False,
     **options: Unpack[SampleOptions],
 ) -> int:
     """Add the values of a map or an image to each row of a catalogue.
@@ -45,6 +49,9 @@ def sample(
         Take the exact value of the pixel, or interpolate between four pixels.
     to_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4"}, optional
         Rotate Q and U to this frame. By default, they stay in the frame of the map.
+    credible_level : bool, default False
+        Add the column CREDIBLE_LEVEL: the percentage of the probability in all pixels that are at least as probable as
+        the position's own.
 
     Returns
     -------
@@ -63,12 +70,13 @@ def sample(
         raise OptionError("MAP and CATALOGUE cannot both come from stdin. Name a file for one.")
     read_options, spec, progress = ReadOptions.of(options), position_spec(options), options.get("progress", False)
     output = Output(target, options.get("overwrite", False), size_limit(options))
-    check_output(output, source, catalogue)
+    check_output(output, source, catalogue, *filter(None, [read_options.mask]))
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:
         sky, grid = registry.read_map_or_image(opened, read_options)
+        probability = _probability(opened, read_options) if credible_level else None
         with open_catalogue(catalogue, spec, output.max_size) as table:
-            frame = _frame_of(table, sky, options.get("catalogue_frame"))
-            sampler = Sampler(sky, grid or HealpixGrid(sky.nside), frame.geodetic, method, to_frame)
+            frame = table.frame(options.get("catalogue_frame"), sky.frame)
+            sampler = Sampler(sky, grid or HealpixGrid(sky.nside), frame.geodetic, method, to_frame, probability)
             emit_notes([*sky.notes, *table.notes, *sampler.notes])
             table.notes.clear()
             processor = RowProcessor(table, sampler.values)
@@ -79,23 +87,11 @@ def sample(
     return processor.count
 
 
-def _frame_of(table: Catalogue, sky: SkyMap, named: FrameName | None) -> SkyFrame:
-    choice = table.choice
-    if choice.unsupported_frame:
-        raise InputError(
-            f"{table.name} has positions in the frame {choice.unsupported_frame}, which hpxtool does not support. "
-            "Convert them to ICRS or galactic first."
-        )
-    if named in ("icrs", "fk5", "fk4"):
-        return frame_named(named, sky.frame)
-    if choice.frame is None:
-        if sky.frame.name not in (None, "earth"):
-            table.notes.append(
-                f"{table.name} does not name its frame, so the map's was assumed: {frame_title(sky.frame)}. "
-                "For another, pass --catalogue-frame."
-            )
-        return sky.frame
-    # If a catalogue does not state its reference system, ICRS and FK5 J2000 count as the same frame.
-    if choice.frame == sky.frame.name and not choice.system and frame_title(sky.frame) == "FK5 2000":
-        return sky.frame
-    return SkyFrame(choice.frame, choice.system, choice.equinox)
+def _probability(opened: OpenInput, options: ReadOptions) -> Column:
+    """Return the probability of the whole map, whichever pixels and columns are sampled."""
+    options = replace(options, mask=None, invert_mask=False, region=None)
+    sky = registry.read_map(opened, options)
+    if options.columns and not any(map(is_probability, sky.columns)):
+        whole = registry.read_map(opened, replace(options, columns=()))
+        sky = whole if any(map(is_probability, whole.columns)) else sky
+    return probability_column(sky, "--credible-level")

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, conversion
+from hpxtool.api.conversion import RegionConversionOptions, Written, conversion, write_map
 from hpxtool.choices import Ordering, PathLike, check_choice
 from hpxtool.errors import OptionError
 from hpxtool.formats.registry import MAP_SUFFIXES
@@ -19,7 +19,7 @@ def ungrid(
     partial: bool | None = None,
     to_ordering: Ordering | None = None,
     scheduler: str | None = None,
-    **options: Unpack[ConversionOptions],
+    **options: Unpack[RegionConversionOptions],
 ) -> Written:
     """Convert images back to a HEALPix map, or convert a map to another format, ordering or nside.
 
@@ -28,7 +28,7 @@ def ungrid(
     target : str or os.PathLike
         The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
     partial : bool, optional
-        Whether to list only the pixels with data. By default, a partial map or a cut-out gives a partial map.
+        Whether to list only the pixels with data. By default, a partial map, a cut-out or a region gives a partial map.
     ordering : {"ring", "nested"}, optional
         The same as `to_ordering`. In every other function, it describes the input.
 
@@ -51,4 +51,4 @@ def ungrid(
         sky = job.read_map_for_direct_write()
         sky = replace(sky, ordering=ordering or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)
-        return job.write_map(sky, partial=sky.is_partial if partial is None else partial)
+        return write_map(sky, job.target, partial=sky.is_partial if partial is None else partial)

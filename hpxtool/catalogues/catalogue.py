@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -10,16 +10,19 @@ import numpy as np
 
 from hpxtool.catalogues.cell_parsing import NO_INDEX, LineError, PositionColumn, parse_cells
 from hpxtool.catalogues.declarations import POSITION_UCDS, Declarations
-from hpxtool.catalogues.position_columns import PositionColumns, PositionSpec
+from hpxtool.catalogues.position_columns import PositionColumns, PositionSpec, column_index
+from hpxtool.choices import FrameName
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card
 from hpxtool.headers.frames import with_frame
 from hpxtool.model.skymap import SkyFrame
+from hpxtool.sky.frames import frame_named, frame_title
 from hpxtool.types import Array, DType
 
 CatalogueFormat = Literal["text", "fits", "ecsv", "votable"]
 
 _MIN_ROWS, _MAX_CELLS = 1 << 14, 1 << 21  # in one batch of a typed catalogue
+_ROWS_OF_NUMBERS = 1 << 18
 _MANY_ROWS = 20  # enough for the range of the positions to hint at their unit
 
 
@@ -51,6 +54,12 @@ class MaskedValues(NamedTuple):
         numbers, gaps = np.zeros(len(has_position), self.numbers.dtype), np.ones(len(has_position), bool)
         numbers[has_position], gaps[has_position] = self
         return MaskedValues(numbers, gaps)
+
+
+class NumberBatch(NamedTuple):
+    positions: Array
+    """As in `RowBatch`."""
+    values: list[MaskedValues]
 
 
 ColumnContent = list[str] | MaskedValues
@@ -86,6 +95,28 @@ class Catalogue(ABC):
     def cells(self, rows: Any) -> list[ColumnContent]:
         """Return the content of these rows, column by column."""
 
+    def frame(self, named: FrameName | None, of_map: SkyFrame) -> SkyFrame:
+        """Return the frame of the positions. `named` is that of `--catalogue-frame`, and `of_map` is the default."""
+        choice = self.choice
+        if choice.unsupported_frame:
+            raise InputError(
+                f"{self.name} has positions in the frame {choice.unsupported_frame}, which hpxtool does not support. "
+                "Convert them to ICRS or galactic first."
+            )
+        if named in ("icrs", "fk5", "fk4"):
+            return frame_named(named, of_map)
+        if choice.frame is None:
+            if of_map.name not in (None, "earth"):
+                self.notes.append(
+                    f"{self.name} does not name its frame, so the map's was assumed: {frame_title(of_map)}. "
+                    "For another, pass --catalogue-frame."
+                )
+            return of_map
+        # If a catalogue does not state its reference system, ICRS and FK5 J2000 count as the same frame.
+        if choice.frame == of_map.name and not choice.system and frame_title(of_map) == "FK5 2000":
+            return of_map
+        return SkyFrame(choice.frame, choice.system, choice.equinox)
+
     def position_ucds(self) -> dict[int, str]:
         """Return the UCD of each position column, by its index, if the frame is a celestial one."""
         return dict(zip(self.choice.indices, POSITION_UCDS.get(self.choice.frame or "earth", ()), strict=False))
@@ -96,6 +127,54 @@ class Catalogue(ABC):
         return (
             with_frame(SkyFrame(choice.frame, choice.system, choice.equinox), [], [])[1] if choice.is_declared else []
         )
+
+    def value_column(self, name_or_number: str) -> int:
+        """Return the index of a column that the user names."""
+        return column_index(self.name, name_or_number, self.names)
+
+    def number_batches(self, indices: Sequence[int]) -> Iterator[NumberBatch]:
+        """Yield the positions and the numbers in some columns, without the other cells."""
+        start = 0
+        for batch in self.batches(_ROWS_OF_NUMBERS):
+            yield self._numbers_of(batch, indices, start)
+            start += len(batch.positions)
+
+    def _numbers_of(self, batch: RowBatch, indices: Sequence[int], start: int) -> NumberBatch:
+        """`start` is the number of earlier rows, for an error."""
+        values = []
+        for index, cells in zip(indices, self._some_cells(batch.rows, indices), strict=True):
+            if not (isinstance(cells, MaskedValues) and cells.numbers.dtype.kind in "iub"):
+                numbers = self._parsed(self._value_field(index), cells, start)
+                cells = MaskedValues(numbers, np.isnan(numbers))
+            values.append(cells)
+        return NumberBatch(batch.positions, values)
+
+    def _value_field(self, index: int) -> PositionColumn:
+        return PositionColumn(self.names[index] or f"Column {index + 1}")
+
+    def _some_cells(self, rows: Any, indices: Sequence[int]) -> list[ColumnContent]:
+        columns = self.cells(rows) if indices else []
+        return [columns[index] for index in indices]
+
+    def _parsed(self, field: PositionColumn, cells: ColumnContent, start: int) -> Array:
+        if isinstance(cells, MaskedValues):
+            numbers, gaps = cells
+            if not field.whole:
+                values = np.where(gaps, np.nan, numbers.astype(np.float64) * field.scale)
+                if field.allows(values).all():
+                    return values
+            elif numbers.dtype.kind != "f" and (field.allows(numbers) | gaps).all():
+                return np.where(gaps, NO_INDEX, numbers.astype(np.int64))
+            cells = np.where(gaps, "", numbers.astype(str)).tolist()
+        try:
+            return parse_cells(field, cells)
+        except LineError:
+            for number, cell in enumerate(cells, start + 1):
+                try:
+                    field.parse(cell)
+                except LineError as error:
+                    raise InputError(f"{self.name}, row {number}: {error}") from None
+            raise
 
 
 class TypedCatalogue(Catalogue):
@@ -117,32 +196,15 @@ class TypedCatalogue(Catalogue):
         start = 0
         for rows in self._row_batches(max(min(max(size, _MIN_ROWS), _MAX_CELLS // len(self.names)), 1)):
             columns = zip(self._fields, self.choice.indices, strict=True)
-            positions = [self._positions(field, self._column(rows, index), start) for field, index in columns]
-            yield RowBatch(rows, np.stack(positions, axis=1))
+            positions = [self._parsed(field, self._column(rows, index), start) for field, index in columns]
+            yield RowBatch(rows, np.stack(positions).T)
             start += len(rows)
 
     def cells(self, rows: Any) -> list[ColumnContent]:
         return [self._column(rows, index) for index in range(len(self.names))]
 
-    def _positions(self, field: PositionColumn, cells: ColumnContent, start: int) -> Array:
-        if isinstance(cells, MaskedValues):
-            numbers, gaps = cells
-            if not field.whole:
-                values = np.where(gaps, np.nan, numbers.astype(np.float64) * field.scale)
-                if field.allows(values).all():
-                    return values
-            elif numbers.dtype.kind != "f" and (field.allows(numbers) | gaps).all():
-                return np.where(gaps, NO_INDEX, numbers.astype(np.int64))
-            cells = np.where(gaps, "", numbers.astype(str)).tolist()
-        try:
-            return parse_cells(field, cells)
-        except LineError:
-            for number, cell in enumerate(cells, start + 1):
-                try:
-                    field.parse(cell)
-                except LineError as error:
-                    raise InputError(f"{self.name}, row {number}: {error}") from None
-            raise
+    def _some_cells(self, rows: Any, indices: Sequence[int]) -> list[ColumnContent]:
+        return [self._column(rows, index) for index in indices]
 
 
 def text_of_object(value: Any) -> str:
@@ -157,33 +219,60 @@ def text_of_object(value: Any) -> str:
 
 
 class RowProcessor:
-    """Applies `compute` to the positions of a catalogue, and counts the rows that have no position."""
+    """Applies `compute` to the positions of a catalogue."""
 
     def __init__(self, catalogue: Catalogue, compute: Callable[..., list[MaskedValues]]) -> None:
-        self._catalogue, self._compute = catalogue, compute
-        self.count = self._missing_count = 0
-        self._max_abs = np.zeros(2)
+        self._catalogue, self._compute, self._count = catalogue, compute, RowCount(catalogue)
+
+    @property
+    def count(self) -> int:
+        return self._count.rows
 
     def results(self, size: int = 1) -> Results:
         """Yield the results in batches. `size` is the number of rows that is efficient to compute at once."""
         for rows, positions in self._catalogue.batches(size):
-            found = has_position(positions)
-            known = positions if found.all() else positions[found]
+            known = self._count.known_rows(NumberBatch(positions, [])).positions
             added = self._compute(*known.T)
-            self.count += len(found)
-            self._missing_count += len(found) - len(known)
-            self._max_abs = np.maximum(self._max_abs, [np.abs(each).max(initial=0) for each in known.T])
-            yield rows, added if len(known) == len(found) else [each.expand(found) for each in added]
+            yield (
+                rows,
+                added if len(known) == len(positions) else [each.expand(has_position(positions)) for each in added],
+            )
 
     def notes(self) -> Iterator[str]:
+        return self._count.notes("got an empty result")
+
+
+class RowCount:
+    """Counts the rows of a catalogue and those without a position, and watches for positions in another unit."""
+
+    def __init__(self, catalogue: Catalogue) -> None:
+        self._catalogue = catalogue
+        self.rows = self.with_position = 0
+        self._max_abs = np.zeros(2)
+
+    def known_rows(self, batch: NumberBatch) -> NumberBatch:
+        """Count a batch, and return its rows that have a position."""
+        found = has_position(batch.positions)
+        if not found.all():
+            batch = NumberBatch(
+                batch.positions[found], [MaskedValues(numbers[found], gaps[found]) for numbers, gaps in batch.values]
+            )
+        self.rows += len(found)
+        self.with_position += len(batch.positions)
+        if self._max_abs[0] <= 24:  # above that, the positions can be neither radians nor hours
+            self._max_abs = np.maximum(self._max_abs, [np.abs(each).max(initial=0) for each in batch.positions.T])
+        return batch
+
+    def notes(self, fate: str) -> Iterator[str]:
+        """`fate` says what became of the rows without a position."""
         catalogue, choice = self._catalogue, self._catalogue.choice
         yield from catalogue.notes
-        if not self.count:
+        if not self.rows:
             yield f"{catalogue.name} holds no line of numbers."
-        if self._missing_count:
-            yield f"Rows without a position got an empty result: {self._missing_count:,} of {self.count:,}."
+        if self.with_position < self.rows:
+            yield f"Rows without a position {fate}: {self.rows - self.with_position:,} of {self.rows:,}."
         lon, lat = self._max_abs
-        if catalogue.spec.kind != "sky" or choice.units[0] or self.count - self._missing_count < _MANY_ROWS:
+        if catalogue.spec.kind != "sky" or choice.units[0] or self.with_position < _MANY_ROWS:
             return
         name, lat_name = (catalogue.names[index] for index in choice.indices)
         if 0 < lon <= 2 * np.pi and lat <= np.pi / 2:

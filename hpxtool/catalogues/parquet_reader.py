@@ -12,7 +12,8 @@ import numpy as np
 import pyarrow
 from pyarrow import parquet
 
-from hpxtool.catalogues.catalogue import ColumnContent, MaskedValues, TypedCatalogue, text_of_object
+from hpxtool.catalogues.arrow import arrow_numbers
+from hpxtool.catalogues.catalogue import ColumnContent, MaskedValues, NumberBatch, TypedCatalogue, text_of_object
 from hpxtool.catalogues.declarations import Declarations, DeclaredColumn, library_errors
 from hpxtool.catalogues.ecsv_reader import SERIALIZED_COLUMNS, declared_by_astropy, parse_yaml_header
 from hpxtool.catalogues.position_columns import PositionSpec
@@ -53,6 +54,7 @@ def _open_binary(path: Path) -> BinaryIO:
 class ParquetCatalogue(TypedCatalogue):
     def __init__(self, name: str, parts: Sequence[ParquetPart], spec: PositionSpec) -> None:
         self._parts, self._schema = parts, _common_schema(name, parts)
+        self._read_fields = list(self._schema)
         declared = _declarations(name, self._schema)
         # astropy saves the mask of a column as another column.
         saved = declared.ecsv_meta.get(SERIALIZED_COLUMNS, {})
@@ -65,6 +67,12 @@ class ParquetCatalogue(TypedCatalogue):
             )
         super().__init__(name, replace(declared, columns=[*columns, *map(DeclaredColumn, self._keys)]), spec)
 
+    def number_batches(self, indices: Sequence[int]) -> Iterator[NumberBatch]:
+        names = {self.names[index] for index in (*self.choice.indices, *indices)}
+        names |= {self._masks[name] for name in names if name in self._masks}
+        self._read_fields = [field for field in self._schema if field.name in names]
+        return super().number_batches(indices)
+
     def _row_batches(self, size: int) -> Iterator[Any]:
         for part in self._parts:
             with library_errors(part.name, "Parquet"):
@@ -76,22 +84,23 @@ class ParquetCatalogue(TypedCatalogue):
 
     def _read(self, part: ParquetPart, file: BinaryIO, size: int) -> Iterator[Any]:
         reader = parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
-        for batch in reader.iter_batches(size):
-            arrays = [batch[field.name].cast(field.type) for field in self._schema]
+        names = [field.name for field in self._read_fields]
+        for batch in reader.iter_batches(size, columns=names if len(names) < len(self._schema) else None):
+            columns = ((batch[field.name], field.type) for field in self._read_fields)
+            arrays = [column if column.type == wanted else column.cast(wanted) for column, wanted in columns]
             arrays += [pyarrow.repeat(part.keys.get(key, ""), len(batch)) for key in self._keys]
-            yield pyarrow.record_batch(arrays, [*self._schema.names, *self._keys])
+            yield pyarrow.record_batch(arrays, [*names, *self._keys])
 
     def _column(self, rows: Any, index: int) -> ColumnContent:
         declared = self.declared.columns[index]
         column = rows[declared.name]
         column = column.dictionary_decode() if pyarrow.types.is_dictionary(column.type) else column
-        gaps = column.is_null().to_numpy(zero_copy_only=False)
+        gaps = np.zeros(len(column), bool)
         if declared.name in self._masks and pyarrow.types.is_boolean((mask := rows[self._masks[declared.name]]).type):
-            gaps = gaps | mask.to_numpy(zero_copy_only=False)
+            gaps = arrow_numbers(mask, np.dtype(bool)).numbers
         if declared.dtype is not None and declared.dtype.kind != "U":
-            filled = column.fill_null(declared.dtype.type(0)) if column.null_count else column
-            numbers = filled.to_numpy(zero_copy_only=False)
-            return MaskedValues(numbers, gaps | np.isnan(numbers))
+            numbers, is_null = arrow_numbers(column, declared.dtype)
+            return MaskedValues(numbers, gaps | is_null | np.isnan(numbers))
         with library_errors(self.name, "Parquet"):
             is_date = pyarrow.types.is_timestamp(column.type) or pyarrow.types.is_time(column.type)
             values = (column.cast("string") if is_date else column).to_pylist()
@@ -162,6 +171,6 @@ def _dtype(arrow_type: Any) -> DType | None:
     if types.is_dictionary(arrow_type):
         return _dtype(arrow_type.value_type)
     if types.is_integer(arrow_type) or types.is_floating(arrow_type) or types.is_boolean(arrow_type):
-        dtype: DType = pyarrow.array([], arrow_type).to_numpy(zero_copy_only=False).dtype
+        dtype: DType = np.dtype(arrow_type.to_pandas_dtype())
         return dtype
     return None if types.is_decimal(arrow_type) else np.dtype("U")

@@ -243,7 +243,7 @@ class PositionSpec:
     def choose(self, owner: str, names: Sequence[str], *, may_be_bare: bool) -> PositionColumns:
         """Choose the position columns. With `may_be_bare`, a table of only those columns need not name them."""
         if self.given:
-            indices = tuple(self._place(owner, each, names) for each in self.given)
+            indices = tuple(column_index(owner, each, names, prefers_number=bool(self.numbered)) for each in self.given)
             if len(set(indices)) < len(indices):
                 raise OptionError("--lon and --lat name the same column.")
             return self._described(owner, indices, names)
@@ -291,18 +291,6 @@ class PositionSpec:
         axes = [reading.axis if (reading := read_name(name, self.kind)) else None for name in names]
         return (1, 0) if axes in ([1, None], [None, 0], [1, 0]) else tuple(range(len(names)))
 
-    def _place(self, owner: str, name_or_number: str, names: Sequence[str]) -> int:
-        if self.numbered and int(name_or_number) <= len(names):
-            return int(name_or_number) - 1
-        indices = _places_of(name_or_number, names)
-        if len(indices) != 1:
-            found = f"{len(indices)} columns named" if indices else "no column"
-            known = (
-                f"Its columns, from 1, are {_listed(names)}" if any(names) else f"It has {len(names)}, and no header"
-            )
-            raise InputError(f"{owner} has {found} {name_or_number}. {known}.")
-        return indices[0]
-
     def _described(self, owner: str, indices: tuple[int, ...], names: Sequence[str]) -> PositionColumns:
         if self.kind != "sky":
             return PositionColumns(indices)
@@ -321,6 +309,19 @@ class PositionSpec:
         return PositionColumns(
             indices, frame, "FK4" if equinox else "", equinox, (unit_in_name(lon), unit_in_name(lat))
         )
+
+
+def column_index(owner: str, name_or_number: str, names: Sequence[str], *, prefers_number: bool = False) -> int:
+    """Return the index of the column that has this name, or else this number from 1."""
+    is_number = re.fullmatch(r"[1-9][0-9]{0,8}", name_or_number) and (prefers_number or name_or_number not in names)
+    if is_number and int(name_or_number) <= len(names):
+        return int(name_or_number) - 1
+    indices = _places_of(name_or_number, names)
+    if len(indices) != 1:
+        found = f"{len(indices)} columns named" if indices else "no column"
+        known = f"Its columns, from 1, are {_listed(names)}" if any(names) else f"It has {len(names)}, and no header"
+        raise InputError(f"{owner} has {found} {name_or_number}. {known}.")
+    return indices[0]
 
 
 def _places_of(name_or_number: str, names: Sequence[str]) -> list[int]:

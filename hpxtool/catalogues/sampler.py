@@ -10,7 +10,8 @@ from hpxtool.errors import OptionError, short_list, warn
 from hpxtool.model.meaning import absent_value, kind_of
 from hpxtool.model.polarisation import polarisation_convention, stokes_pairs
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
-from hpxtool.reprojection.interpolation import Interpolator, locate
+from hpxtool.reprojection.interpolation import Interpolator, Positions, locate
+from hpxtool.sky.credible_pixels import CredibleLevels
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.frames import Rotation, frame_named, frame_title, rotate_qu
 from hpxtool.sky.pixel_grid import PixelGrid
@@ -25,8 +26,15 @@ class Sampler:
     """`frame` is the frame of the positions. Q and U stay in the frame of the map, unless `to_frame` names another."""
 
     def __init__(
-        self, sky: SkyMap, grid: PixelGrid, frame: SkyFrame, method: Interpolation, to_frame: FrameName | None
+        self,
+        sky: SkyMap,
+        grid: PixelGrid,
+        frame: SkyFrame,
+        method: Interpolation,
+        to_frame: FrameName | None,
+        probability: Column | None = None,
     ) -> None:
+        """With a `probability` on the same grid, the last new column is its credible level."""
         self._sky, self._grid = sky, grid
         self._to_map = Rotation.between(frame, sky.frame, sky.name)
         self._qu_rotation = Rotation.between(sky.frame, frame_named(to_frame, sky.frame), sky.name)
@@ -45,6 +53,9 @@ class Sampler:
         ]
         self._polarised = sorted({index for pair in pairs for index in pair} | set(unrotatable))
         self.new_columns = [self._new_column(index, column) for index, column in enumerate(sky.columns)]
+        self._probability = None if probability is None else (probability, CredibleLevels(probability))
+        if probability:
+            self.new_columns.append(NewColumn("CREDIBLE_LEVEL", np.dtype(np.float64), "%"))
         self.batch_size = max(min(_MAX_ROWS, _MAX_VALUES // len(sky.columns) // (4 if method == "bilinear" else 1)), 1)
         self.notes = list(self._notes(frame, method, has_pairs=bool(pairs)))
         if self._qu_rotation and unrotatable:
@@ -69,7 +80,14 @@ class Sampler:
         if self._pairs:
             self._rotate_pairs(found, self._qu_rotation.qu_factors(directions, self._convention))
         self._blank_rows += int(np.logical_or.reduce([each.gaps for each in found.values()]).sum())
-        return [found[index] for index in range(len(columns))]
+        return [*(found[index] for index in range(len(columns))), *self._credible_levels(positions)]
+
+    def _credible_levels(self, positions: Positions) -> Iterator[MaskedValues]:
+        if self._probability:
+            column, levels = self._probability
+            (stored,) = Interpolator(positions, "nearest", [[column]], scattered=True).values([column])
+            numbers = levels.of(column.decode_floats(stored))
+            yield MaskedValues(numbers, np.isnan(numbers))
 
     def closing_notes(self, count: int) -> Iterator[str]:
         if self._blank_rows:

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from importlib.util import find_spec
 from itertools import chain
 
 import numpy as np
 
-from hpxtool.catalogues.catalogue import Catalogue, ColumnContent, RowBatch, has_position
+from hpxtool.catalogues.catalogue import Catalogue, ColumnContent, MaskedValues, NumberBatch, RowBatch, has_position
 from hpxtool.catalogues.cell_parsing import LineError, PositionColumn, checked_values, is_number, parse_cells, shown
 from hpxtool.catalogues.ecsv_reader import FIRST_LINE, read_ecsv_preamble
 from hpxtool.catalogues.ipac_reader import read_ipac_preamble
@@ -29,6 +31,7 @@ from hpxtool.catalogues.splitting import (
 )
 from hpxtool.catalogues.text_stream import Block, TextStream
 from hpxtool.errors import InputError
+from hpxtool.io.threads import ordered_map
 from hpxtool.limits import MAX_LINE_LENGTH
 from hpxtool.types import Array
 
@@ -94,6 +97,8 @@ _TOTAL = r'"?(?:Total|TOTAL)"?[,;|\s]'
 _IS_TOTAL = re.compile(_TOTAL)
 _ODD = re.compile(rf"\n(?:[^\S\n]*#|{_TOTAL})|[\ufeff\x1a]")
 _IRREGULAR_MARKERS = ("#", "\ufeff", "\x1a", "Total", "TOTAL")  # substrings are far quicker to search for than patterns
+_DOTTED_THOUSANDS = re.compile(r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$", re.MULTILINE)
+_THOUSANDS_WITH_COMMAS = re.compile(r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$", re.MULTILINE)
 _COMMA_POSITION = re.compile(r"[0-9],[0-9]")
 
 
@@ -101,7 +106,7 @@ class TextCatalogue(Catalogue):
     """A text catalogue. Blocks are read in bulk if possible, and otherwise row by row, which also finds any errors."""
 
     def __init__(self, stream: TextStream, spec: PositionSpec) -> None:
-        self.preamble, first, blocks = _read_top(stream, spec)
+        self.preamble, first, blocks, self._is_plain = _read_top(stream, spec)
         super().__init__(stream.name, self.preamble.declared, self.preamble.choice, spec)
         self.notes[:0] = self.preamble.notes
         self.has_bom = stream.encoding != "utf-8"
@@ -131,6 +136,56 @@ class TextCatalogue(Catalogue):
         self._check_quotes(0)
         if count:
             yield _joined(parts)
+        self._note_comments()
+
+    def number_batches(self, indices: Sequence[int]) -> Iterator[NumberBatch]:
+        if not (self._is_plain and len(self._fields) == 2 and find_spec("pyarrow")):
+            yield from super().number_batches(indices)
+            return
+        start, texts = 0, self._stream.stop_lines()
+        first_blocks = ((number, lines, None) for number, lines in self._blocks)
+        for number, text, batch in chain(first_blocks, self._read_with_arrow(texts, indices)):
+            if batch is None or self._open_row[1]:
+                lines = text[:-1].split("\n") if isinstance(text, str) else list(text)
+                batch = self._numbers_of(self._read(number, lines), indices, start)
+            start += len(batch.positions)
+            yield batch
+        self._check_quotes(0)
+        self._note_comments()
+
+    def _read_with_arrow(
+        self, texts: Iterator[tuple[int, str]], indices: Sequence[int]
+    ) -> Iterator[tuple[int, str, NumberBatch | None]]:
+        """Yield each text with its numbers, or with None if it is not regular."""
+        if (first := next(texts, None)) is None:
+            return  # a short catalogue is not worth the import
+        from hpxtool.catalogues.arrow import ArrowReader
+
+        columns = [*zip(self._indices, self._fields, strict=True), *((at, self._value_field(at)) for at in indices)]
+        reader = ArrowReader(self._separator, self._width, columns, has_decimal_commas=self.has_decimal_commas)
+
+        def read(number: int, text: str) -> tuple[int, str, NumberBatch | None]:
+            if (numbers := reader.read(text)) is None or _is_irregular(text):
+                return number, text, None
+            values = [MaskedValues(each, np.isnan(each)) for each in numbers[2:]]
+            return number, text, NumberBatch(np.stack(numbers[:2]).T, values)
+
+        with closing(ordered_map((partial(read, *each) for each in chain([first], texts)), 2)) as results:
+            yield from results
+
+    def _some_cells(self, rows: list[str], indices: Sequence[int]) -> list[ColumnContent]:
+        """A mark that is not the file's decimal mark may separate thousands, so it is refused."""
+        columns = super()._some_cells(rows, indices) if rows else [[] for _ in indices]
+        doubtful = _DOTTED_THOUSANDS if self.has_decimal_commas else _THOUSANDS_WITH_COMMAS
+        for index, cells in zip(indices, columns, strict=True):
+            if isinstance(cells, list) and (found := doubtful.search("\n".join(cells))):
+                raise InputError(
+                    f"{self.name} has {shown(found[0])} in {self._value_field(index).name}, which could have a decimal "
+                    "mark or a thousands mark. Write numbers as the positions are written, without thousands marks."
+                )
+        return columns
+
+    def _note_comments(self) -> None:
         if self._rows_in_comments:
             self.notes.append(f"Rows that begin with # were left out as comments: {self._rows_in_comments:,}.")
 
@@ -192,7 +247,7 @@ class TextCatalogue(Catalogue):
             lines = list(filter(None, lines))
         if self.preamble.is_bare and "#" in text and '"' not in text:
             lines = [row for row in map(without_comment, lines) if row]
-        elif any(sign[0] in text and sign in text for sign in _IRREGULAR_MARKERS) and _ODD.search(text):
+        elif _is_irregular(text):
             return None
         positions = self._bulk.read(lines, text) if lines else None
         return None if positions is None else RowBatch(lines, positions)
@@ -242,8 +297,15 @@ class TextCatalogue(Catalogue):
         return len(cells) == self._width and all(is_number(cells[at]) for at in self._indices)
 
 
-def _read_top(stream: TextStream, spec: PositionSpec) -> tuple[Preamble, Block, Iterator[Block]]:
-    """Return the preamble, the rows that were read with it, and the blocks that follow."""
+def _is_irregular(text: str) -> bool:
+    return any(sign[0] in text and sign in text for sign in _IRREGULAR_MARKERS) and bool(_ODD.search("\n" + text))
+
+
+def _read_top(stream: TextStream, spec: PositionSpec) -> tuple[Preamble, Block, Iterator[Block], bool]:
+    """Return the preamble, the rows that were read with it, the blocks that follow, and whether the text is plain.
+
+    ECSV and IPAC are not plain, because their blocks are not simply the lines of the stream.
+    """
     blocks, preamble = stream.lines(), None
     if first := next(blocks, None):
         start, blocks = next(filter(None, first[1]), ""), chain([first], blocks)
@@ -252,8 +314,8 @@ def _read_top(stream: TextStream, spec: PositionSpec) -> tuple[Preamble, Block, 
         elif start.startswith(("\\", "|")):
             preamble, blocks = read_ipac_preamble(stream.name, blocks, spec)
     if preamble:
-        return preamble, next(blocks), blocks
-    return *read_preamble(stream.name, blocks, spec), blocks
+        return preamble, next(blocks), blocks, False
+    return *read_preamble(stream.name, blocks, spec), blocks, True
 
 
 def _joined(parts: list[RowBatch]) -> RowBatch:

@@ -18,6 +18,7 @@ Block = tuple[int, list[str]]
 
 
 _BLOCK_SIZE = 256 * 1024
+_TEXT_BLOCK_SIZE = 1 << 20
 _GZIP_START = b"\x1f"  # a pipe lets us peek at only one byte, and no text begins with this one
 # The UTF-32 mark begins with the UTF-16 one, so it is tried first.
 _BYTE_ORDER_MARKS = (
@@ -41,6 +42,7 @@ class TextStream:
     def __init__(self, name: str, file: io.BufferedReader) -> None:
         self.name = name
         self._file = file
+        self._texts, self._is_stopped = self._whole_lines(), False
         self.head = b""
         """Enough bytes to identify the format, or one short line, so that typed input gets an answer at once."""
         with read_errors(name):
@@ -66,21 +68,33 @@ class TextStream:
                 yield from chain([self.head], iter(self._next, b""))
 
     def lines(self) -> Iterator[Block]:
+        """Yield blocks of lines, up to the end or until `stop_lines` is called."""
+        while not self._is_stopped and (block := next(self._texts, None)):
+            yield block[0], block[1][:-1].split("\n")
+
+    def stop_lines(self) -> Iterator[tuple[int, str]]:
+        """End `lines`, and return the rest as texts of whole lines, each with the number of its first line."""
+        self._is_stopped = True
+        return self._texts
+
+    def _whole_lines(self) -> Iterator[tuple[int, str]]:
         number, unfinished = 1, ""
         for text in self._decoded():
-            *lines, unfinished = (unfinished + text).split("\n")
-            if lines:
-                yield number, lines
-                number += len(lines)
+            if end := text.rfind("\n") + 1:
+                yield number, unfinished + text[:end]
+                number, unfinished = number + text.count("\n"), text[end:]
+            else:
+                unfinished += text
             if len(unfinished) > MAX_LINE_LENGTH:
                 raise InputError(
                     f"{self.name}, line {number}: over a million characters long. Put one entry on a line."
                 )
         if unfinished:
-            yield number, [unfinished]
+            yield number, unfinished + "\n"
 
     def _next(self) -> bytes:
-        return self._plain.read1(_BLOCK_SIZE)
+        # A reader of lines answers as soon as it can, and a reader of texts wants large blocks.
+        return self._plain.read(_TEXT_BLOCK_SIZE) if self._is_stopped else self._plain.read1(_BLOCK_SIZE)
 
     def _decoded(self) -> Iterator[str]:
         for magic, kind in _OTHER_FORMATS.items():

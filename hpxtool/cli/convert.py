@@ -19,6 +19,10 @@ def convert(name: str, *, quiet: bool, batch: Batch | None, skip_existing: bool,
     if skip_existing and (output := Output(settings["target"])).exists and not output.overwrite:
         announce(f"Skipped {output.name}, which exists.", quiet=quiet)
         return
+    run_once(name, quiet=quiet, **settings)
+
+
+def run_once(name: str, *, quiet: bool, **settings: Any) -> None:
     with printing_messages(quiet=quiet, at_once=True):
         written = library_function(name)(progress=is_interactive(quiet=quiet), **settings)
     announce(written, quiet=quiet)

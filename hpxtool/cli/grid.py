@@ -35,7 +35,7 @@ class _GridCommand(click.Command):
 @options.layout_options
 @options.region_options
 @click.option("--cube", is_flag=True, help="Write columns of the same type as the planes of one cube.")
-@options.reader_options()
+@options.reader_options(without=["box"])
 @options.writer_options
 @click.option(
     "-c",

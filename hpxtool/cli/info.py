@@ -18,6 +18,7 @@ _EXAMPLES = """\b
 Examples:
   hpxtool info map.fits
   hpxtool info --stats --json map.fits | jq .columns
+  hpxtool info --stats --credible 90 bayestar.fits
 """
 
 
@@ -25,9 +26,10 @@ Examples:
 @options.input_argument
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @click.option(
-    "--stats", is_flag=True, help="Also read the values, to report coverage and ranges and to check the ordering."
+    "--stats", is_flag=True, help="Also read the values, to report areas, ranges and sums, and to check the ordering."
 )
-@options.reader_options()
+@options.region_options
+@options.reader_options(without=["box"])
 @options.max_size_option
 @options.quiet_option
 def info(*, as_json: bool, quiet: bool, **settings: Any) -> None:
@@ -88,6 +90,9 @@ def _column_cells(column: dict[str, Any]) -> list[str]:
         cells.append(f"{column['valid_pixels']:,} pixels ({100 * column['coverage']:.4g}% of the sky)")
         if column["min"] is not None:
             cells.append("min {min:.7g}, mean {mean:.7g}, max {max:.7g}".format(**column))
+        cells.append(f"area {column['area_deg2']:.7g} deg2")
+        if column["min"] is not None and None not in (column["sum"], column["integral"]):
+            cells.append("sum {sum:.7g}, integral {integral:.7g}".format(**column))
         if column["infinite_pixels"]:
             cells.append(f"{column['infinite_pixels']:,} infinite")
     return cells

@@ -15,7 +15,8 @@ COMMANDS = {
     "Convert exactly": ("grid", "ungrid", "cubeface"),
     "Inspect and display": ("info", "plot", "view", "hips"),
     "Interpolate": ("reproject", "resample"),
-    "Work with positions": ("sample", "locate", "project"),
+    "Make and combine maps": ("bin", "merge", "moc"),
+    "Work with positions": ("sample", "stamps", "locate", "project"),
 }
 
 _OBJECTS_PER_COLLECTION = 50_000
@@ -56,6 +57,8 @@ def main() -> None:
     """Convert HEALPix maps to ordinary FITS images and back, exactly."""
     # No command multiplies large matrices, and numpy would otherwise start a thread for every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # pyarrow's own allocator keeps much more memory than it uses.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # The garbage collector would otherwise search the imported modules many times, and again as Python exits.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)

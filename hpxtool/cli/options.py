@@ -53,10 +53,10 @@ def combine_options(*decorators: Callable[[Any], Any]) -> Callable[[Command], Co
 
 
 # The library checks paths itself, so that a bad path is reported as a failed read or write, and not as bad usage.
-_PATH = click.Path(readable=False, allow_dash=True)
+PATH = click.Path(readable=False, allow_dash=True)
 
-input_argument = click.argument("source", metavar="[INPUT]", type=_PATH, default=STANDARD_STREAM)
-output_argument = click.argument("target", metavar="[OUTPUT]", type=_PATH, default=STANDARD_STREAM)
+input_argument = click.argument("source", metavar="[INPUT]", type=PATH, default=STANDARD_STREAM)
+output_argument = click.argument("target", metavar="[OUTPUT]", type=PATH, default=STANDARD_STREAM)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace an existing OUTPUT.")
 quiet_option = click.option("--quiet", is_flag=True, help="Show no notes and no progress.")
 max_size_option = click.option(
@@ -92,6 +92,13 @@ def _default_ordering_flag(flag: str, name: str) -> Callable[[Command], Command]
     return click.option(flag, name, is_flag=True, expose_value=False, callback=_default_ordering, help=text)
 
 
+FRAME_NAME = LiteralChoice(FrameName)
+_box_options = combine_options(
+    click.option("--box", metavar="LON1,LON2,LAT1,LAT2", help="Keep only this area, from LON1 east to LON2."),
+    click.option(
+        "--region-frame", type=FRAME_NAME, metavar="FRAME", help="Frame of the region.  [default: the output's]"
+    ),
+)
 _READER_OPTIONS = {
     "columns": column_option,
     "select": click.option(
@@ -131,6 +138,11 @@ _READER_OPTIONS = {
     ),
     "weight": click.option("--weight", metavar="COLUMN", help="With --nside, weight the means by this column."),
     "stokes": click.option("--stokes", metavar="IQU", help="Read the columns or planes as these Stokes parameters."),
+    "mask": combine_options(
+        click.option("--mask", metavar="FILE", type=PATH, help="Keep only the pixels where this map or MOC is true."),
+        click.option("--invert-mask", is_flag=True, help="Keep the other pixels instead."),
+    ),
+    "box": _box_options,
 }
 
 
@@ -153,6 +165,14 @@ def one_column_option(text: str) -> Callable[[Command], Command]:
 to_ordering_option = click.option(
     "--to-ordering", type=ORDERING, help="Ordering of the output map.  [default: that of the input, or ring]"
 )
+
+
+def partial_options(when: str) -> Callable[[Command], Command]:
+    """Return `--partial/--full`. `when` says when the output is partial by default."""
+    text = f"List only the pixels with data, or write every pixel.  [default: partial {when}]"
+    return click.option("--partial/--full", default=None, help=text)
+
+
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Address of a Dask scheduler, whose cluster writes the Zarr store."
 )
@@ -181,8 +201,6 @@ layout_options = combine_options(
 )
 
 
-FRAME_NAME = LiteralChoice(FrameName)
-
 to_frame_option = click.option(
     "--to-frame",
     type=FRAME_NAME,
@@ -193,11 +211,9 @@ region_options = combine_options(
     click.option(
         "--region",
         metavar="LON,LAT,RADIUS",
-        help="Cut out this region, as in 83.6,22.0,2 or 05:34:32,+22:00:52,9arcmin.",
+        help="Keep only this region, as in 83.6,22.0,2 or 05:34:32,+22:00:52,9arcmin.",
     ),
-    click.option(
-        "--region-frame", type=FRAME_NAME, metavar="FRAME", help="Frame of --region.  [default: the output's]"
-    ),
+    _box_options,
     click.option(
         "--credible",
         type=float,

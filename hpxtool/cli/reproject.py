@@ -37,7 +37,7 @@ Examples:
 @click.option(
     "--partial/--full", default=None, help="List only the pixels with data in the output map, or write the full sky."
 )
-@options.reader_options(without=["nside"])
+@options.reader_options(without=["box", "nside"])
 @options.writer_options
 def reproject(**settings: Any) -> None:
     """Resample a map or an image onto another grid or frame.

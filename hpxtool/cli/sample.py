@@ -9,7 +9,6 @@ from hpxtool.cli import options
 from hpxtool.cli.options import FRAME_NAME, position_options
 from hpxtool.cli.reporting import is_interactive, printing_messages
 
-_PATH = click.Path(readable=False, allow_dash=True)
 _EXAMPLES = """\b
 Examples:
   hpxtool sample dust.fits sources.csv with_dust.csv
@@ -19,8 +18,8 @@ Examples:
 
 
 @click.command(epilog=_EXAMPLES)
-@click.argument("source", metavar="MAP", type=_PATH)
-@click.argument("catalogue", metavar="[CATALOGUE]", type=_PATH, default=STANDARD_STREAM)
+@click.argument("source", metavar="MAP", type=options.PATH)
+@click.argument("catalogue", metavar="[CATALOGUE]", type=options.PATH, default=STANDARD_STREAM)
 @options.output_argument
 @position_options
 @click.option(
@@ -33,6 +32,7 @@ Examples:
 @click.option(
     "--to-frame", type=FRAME_NAME, metavar="FRAME", help="Rotate Q and U to this frame.  [default: the map's]"
 )
+@click.option("--credible-level", is_flag=True, help="Add the percentage of the probability in likelier pixels.")
 @options.reader_options()
 @options.writer_options
 def sample(quiet: bool, **settings: Any) -> None:

@@ -12,6 +12,7 @@ Examples:
   hpxtool ungrid image.fits map.fits
   hpxtool ungrid --to-ordering nested --full cutout.fits map.fits
   hpxtool ungrid --to-ordering ring --nside 256 map.fits small.fits
+  hpxtool ungrid --mask footprint.moc.fits --box 0,90,-30,0 map.fits part.fits
   hpxtool ungrid -n faces.npy map.nc
 """
 
@@ -20,9 +21,10 @@ Examples:
 @options.paths
 @options.to_ordering_option
 @click.option("--ordering", type=options.ORDERING, help="The same as --to-ordering.")
-@click.option("--partial", is_flag=True, help="List only the pixels with data. This is the default for a cut-out.")
+@click.option("--partial", is_flag=True, help="List only the pixels with data. This is the default for a region.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")
-@options.reader_options(without=["ordering"])
+@options.region_options
+@options.reader_options(without=["box", "ordering"])
 @options.scheduler_option
 @options.writer_options
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:

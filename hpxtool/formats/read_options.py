@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from numbers import Integral
-from typing import TypedDict, cast
+from typing import TYPE_CHECKING, Any, TypedDict, cast
 
-from hpxtool.choices import Frame, Ordering, Orientation, Reduce, check_choice
+from hpxtool.choices import Frame, FrameName, Ordering, Orientation, PathLike, Reduce, check_choice
 from hpxtool.errors import InputError, OptionError, warn
 from hpxtool.headers.bands import with_band_planes, with_bands_to_match
 from hpxtool.limits import MAX_NSIDE
@@ -19,6 +19,9 @@ from hpxtool.model.selection import Selection, select_planes, with_consistent_ax
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.table_rows import group_table_columns
 from hpxtool.model.weights import change_nside_weighted, with_coverage
+
+if TYPE_CHECKING:
+    from hpxtool.sky.regions import RegionSettings
 
 # AXIS=INDEX or AXIS=START:STOP
 _SELECT_PATTERN = re.compile(r"(.+?) *= *(?:(-?\d{1,18})|(-?\d{1,18})?:(-?\d{1,18})?)")
@@ -42,6 +45,10 @@ class InputOptions(TypedDict, total=False):
     coverage: bool
     weight: str | None
     stokes: str | None
+    mask: PathLike | None
+    invert_mask: bool
+    box: Sequence[float | str] | str | None
+    region_frame: FrameName | None
     max_size: int | float
     progress: bool
 
@@ -75,6 +82,10 @@ class ReadOptions:
     weight: str | None = None
     stokes: str = ""
     """The Stokes parameter of each column or plane, as in "IQU"."""
+    mask: PathLike | None = None
+    invert_mask: bool = False
+    region: "RegionSettings | None" = None
+    """The region outside which the map is blank. A command that makes a cut-out of its own leaves this None."""
 
     # The command sets these.
     output_ordering: Ordering | None = None
@@ -110,6 +121,9 @@ class ReadOptions:
             coverage=bool(keywords.get("coverage")),
             weight=keywords.get("weight"),
             stokes=(keywords.get("stokes") or "").replace(",", "").upper(),
+            mask=keywords.get("mask"),
+            invert_mask=bool(keywords.get("invert_mask")),
+            region=_region_settings(keywords),
         )
 
     def __post_init__(self) -> None:
@@ -122,13 +136,19 @@ class ReadOptions:
             check_choice("--reduce", rule, Reduce)
         if not set(self.stokes) <= set("IQUV") or len(set(self.stokes)) < len(self.stokes):
             raise OptionError(f"--stokes is {self.stokes}, but must be some of the letters I, Q, U and V, as in IQU.")
+        if self.invert_mask and self.mask is None:
+            raise OptionError("--invert-mask reverses the meaning of --mask, so it needs --mask.")
         if self.nside is not None and not 1 <= self.nside <= MAX_NSIDE:
             raise OptionError(f"--nside is {self.nside!r}, but must be a whole number from 1 to 2^29.")
 
     @property
     def changes_columns(self) -> bool:
         """Whether any option changes the values or the names of the columns that a reader returns."""
-        return self.nside is not None or self.blank is not None or bool(self.stokes)
+        return self.nside is not None or self.blank is not None or bool(self.stokes) or self.selects_pixels
+
+    @property
+    def selects_pixels(self) -> bool:
+        return self.mask is not None or self.region is not None
 
     @property
     def reads_every_plane(self) -> bool:
@@ -192,11 +212,16 @@ def choose_columns(input_name: str, labels: list[tuple[int, str, str]], choices:
     return list(dict.fromkeys(indices or range(len(labels))))
 
 
-def apply_read_options(sky: SkyMap, options: ReadOptions, *, combines_pixels: bool) -> SkyMap:
+def apply_read_options(
+    sky: SkyMap, options: ReadOptions, *, combines_pixels: bool, mask: SkyMap | None = None
+) -> SkyMap:
     """Apply `--select`, `--blank`, `--nside` and the other options to the map that a format's reader returned.
 
-    If the caller combines pixels itself, then `--reduce` is allowed without `--nside`.
+    If the caller combines pixels itself, then `--reduce` is allowed without `--nside`. `mask` is the map of `--mask`.
     """
+    if sky.is_image and options.selects_pixels:
+        option = options.region.given_options[0] if options.region else "--mask"
+        raise OptionError(f"{option} selects HEALPix pixels here, and {sky.name} is an ordinary image.")
     sky = with_consistent_axes(with_band_planes(sky))
     if options.selection and not sky.is_selected:
         sky = select_planes(sky, options.selection)
@@ -217,14 +242,40 @@ def apply_read_options(sky: SkyMap, options: ReadOptions, *, combines_pixels: bo
         if not (changes_nside or combines_pixels):
             raise OptionError("--coverage says how much of each pixel --nside filled, so it needs --nside.")
         sky = with_coverage(sky)
+    if options.weight is not None and not changes_nside:
+        raise OptionError("--weight applies only where --nside merges the pixels of a map, as in ungrid --nside.")
+    return with_bands_to_match(
+        _selected_pixels(sky, options, mask) if options.selects_pixels else _at_nside(sky, options)
+    )
+
+
+def _at_nside(sky: SkyMap, options: ReadOptions) -> SkyMap:
     nside, keep_distances = options.nside or sky.nside, bool(options.columns)
     if options.weight is not None:
-        if not changes_nside:
-            raise OptionError("--weight applies only where --nside merges the pixels of a map, as in ungrid --nside.")
-        sky = change_nside_weighted(sky, nside, options.weight, keep_distances=keep_distances)
-    elif changes_nside:
-        sky = change_nside(sky, nside, keep_distances=keep_distances)
-    return with_bands_to_match(sky)
+        return change_nside_weighted(sky, nside, options.weight, keep_distances=keep_distances)
+    return change_nside(sky, nside, keep_distances=keep_distances) if options.nside or sky.is_multi_order else sky
+
+
+def _selected_pixels(sky: SkyMap, options: ReadOptions, mask: SkyMap | None) -> SkyMap:
+    """Return the map at its new nside, with the mask and the region applied."""
+    from hpxtool.sky.masking import with_mask, within_region
+
+    result = unmasked = _at_nside(sky, options)
+    if mask and unmasked.nside < sky.nside and not sky.is_multi_order:
+        # Masked pixels must not enter the means of the larger pixels.
+        result = _at_nside(with_mask(sky, mask, is_inverted=options.invert_mask), options)
+    elif mask:
+        result = with_mask(unmasked, mask, is_inverted=options.invert_mask)
+    return within_region(result, options.region, unmasked) if options.region else result
+
+
+def _region_settings(keywords: Mapping[str, Any]) -> "RegionSettings | None":
+    given = {name: keywords.get(name) for name in ("region", "box", "region_frame", "credible")}
+    if all(value is None for value in given.values()):
+        return None
+    from hpxtool.sky.regions import RegionSettings
+
+    return RegionSettings(**given)
 
 
 def _assign_reduce_rules(sky: SkyMap, options: ReadOptions) -> SkyMap:

@@ -19,8 +19,8 @@ The folder is imported only when a file may be of its format, so a new format ad
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar, cast
@@ -32,6 +32,7 @@ from hpxtool.formats.read_options import ReadOptions, apply_read_options
 from hpxtool.io.input import InputFile, Spooler, open_input_file, source_name
 from hpxtool.io.output import FolderKind, Output
 from hpxtool.io.sizes import format_size
+from hpxtool.model.probability import with_density_for_probability, with_probability_per_pixel
 from hpxtool.model.skymap import SkyMap
 
 if TYPE_CHECKING:
@@ -278,22 +279,46 @@ def read_map(opened: OpenInput, options: ReadOptions, *, combines_pixels: bool =
         for format_ in _candidates(opened, MapReader)
         if MapDetector not in format_.interfaces or format_.load(MapDetector).can_open(opened, options)
     )
-    sky = format_.load(MapReader).open_map(opened, options)
-    sky = apply_read_options(sky, options, combines_pixels=combines_pixels)
+    open_map, mask = partial(format_.load(MapReader).open_map, opened), read_mask(opened, options)
+    try:
+        sky, needs_probability = open_map(options), False
+    except InputError:
+        if (names := with_density_for_probability(options.columns)) is None:
+            raise
+        try:
+            sky, needs_probability = open_map(replace(options, columns=names)), True
+        except InputError:
+            sky = open_map(options)  # for the error about the user's own columns
+    sky = apply_read_options(sky, options, combines_pixels=combines_pixels, mask=mask)
     opened.late_notes.extend(sky.late_notes)
-    return sky
+    return with_probability_per_pixel(sky, options.columns) if needs_probability else sky
 
 
-def read_map_or_image(opened: OpenInput, options: ReadOptions) -> "tuple[SkyMap, WcsGrid | None]":
+def read_mask(opened: OpenInput, options: ReadOptions) -> SkyMap | None:
+    """Open the file of `--mask`, for as long as the input is open."""
+    if options.mask is None:
+        return None
+    if os.fspath(options.mask) == STANDARD_STREAM:
+        raise OptionError("--mask needs the name of a file, and cannot come from stdin.")
+    file = opened.stack.enter_context(
+        open_input(options.mask, max_size=opened.spooler.max_size, progress=False, whole=opened.whole)
+    )
+    own = ReadOptions(default_ordering=options.default_ordering, ordering_describes_input=False, first_plane_only=True)
+    return read_map(file, own)
+
+
+def read_map_or_image(
+    opened: OpenInput, options: ReadOptions, *, combines_pixels: bool = False
+) -> "tuple[SkyMap, WcsGrid | None]":
     """Return the map in the input, or else its ordinary image and that image's grid, with `options` applied."""
     try:
-        return read_map(opened, options), None
+        return read_map(opened, options, combines_pixels=combines_pixels), None
     except InputError:
         if (image := open_image(opened, options)) is None:
             raise
     if options.nside is not None:
         raise OptionError(f"--nside is for maps, and {opened.name} is an ordinary image.")
-    return apply_read_options(image[0], options, combines_pixels=False), image[1]
+    return apply_read_options(image[0], options, combines_pixels=combines_pixels), image[1]
 
 
 def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:

@@ -23,8 +23,9 @@ import numpy as np
 from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
 from hpxtool.geometry.ranges import bounding_range, coarser, ends, finer, overlap, split, within
-from hpxtool.types import Indices
+from hpxtool.types import Array, Indices
 
+SKY_SQUARE_DEGREES = 360**2 / np.pi
 FACETS = range(12)
 EQUATORIAL_FACETS = range(4, 8)
 
@@ -118,6 +119,10 @@ def is_power_of_two(number: int) -> bool:
     return number > 0 and number & (number - 1) == 0
 
 
+def level_of(nside: int) -> int:
+    return nside.bit_length() - 1
+
+
 def check_ordering(owner: str, nside: int, ordering: Ordering) -> None:
     if ordering == "nested" and not is_power_of_two(nside):
         raise InputError(f"{owner} has nside {nside}, but nested ordering needs a power of two.")
@@ -157,6 +162,14 @@ def pixels_to_nested(nside: int, facet: int | Indices, rows: Indices, cols: Indi
     return facet * nside * nside + 2 * _spread_bits(rows) + _spread_bits(nside - 1 - cols)
 
 
+def nested_to_pixels(nside: int, indices: Indices) -> tuple[Indices, Indices, Indices]:
+    """Return the facet, row and column of each nested index."""
+    within_facet: Array = indices & nside * nside - 1
+    if nside <= 1 << 16:
+        within_facet = within_facet.astype(np.uint32)  # which halves the work
+    return indices >> 2 * level_of(nside), _gather_bits(within_facet >> 1), nside - 1 - _gather_bits(within_facet)
+
+
 def square_to_nested(nside: int, square: Box) -> range:
     """Return the nested indices of an aligned square, which are consecutive."""
     first = int(pixels_to_nested(nside, square.facet, np.array(square.rows[0]), np.array(square.cols[-1])))
@@ -185,3 +198,12 @@ def _spread_bits(values: Indices) -> Indices:
     for shift, mask in _SPREADING:
         values = (values | values << shift) & mask
     return values
+
+
+def _gather_bits(values: Array) -> Indices:
+    """Move bit 2k of each value to bit k, and drop the odd bits."""
+    width = 8 * values.itemsize
+    for shift, mask in reversed(_SPREADING[width == 32 :]):
+        values = values & mask % (1 << width)
+        values |= values >> shift
+    return (values & (1 << width // 2) - 1).astype(np.int64)

@@ -67,10 +67,13 @@ class Footprint:
             for col_offset in offsets:
                 self.add(facet, rows * side + row_offset, cols * side + col_offset)
 
+    def add_pixel_at(self, lon: float, lat: float) -> None:
+        self.add(*_pixel_at(self.nside, lon % 360, lat))
+
     def add_disc(self, lon: float, lat: float, radius: float) -> None:
         """Add the pixels whose centres lie in the disc, and the one that holds its centre. Angles are degrees."""
         n = self.nside
-        self.add(*_pixel_at(n, lon % 360, lat))
+        self.add_pixel_at(lon, lat)
         top, bottom = (_ring_at(n, np.clip(edge, -90, 90)) for edge in (lat + radius, lat - radius))
         for facet in FACETS:
             middle = CENTRE_RING[facet] * n

@@ -102,7 +102,7 @@ class Spooler:
 
     def __init__(self, stack: ExitStack, max_size: int, progress: bool) -> None:
         self._stack = stack
-        self._max_size = max_size
+        self.max_size = max_size
         self._progress = progress
         self._shared_file: BinaryIO | None = None
 
@@ -135,9 +135,9 @@ class Spooler:
         return self._shared_file, start
 
     def _check_size(self, name: str, size: int) -> None:
-        if size > self._max_size:
+        if size > self.max_size:
             raise InputError(
-                f"{name} unpacks to more than the limit of {format_size(self._max_size)}. Raise it with --max-size."
+                f"{name} unpacks to more than the limit of {format_size(self.max_size)}. Raise it with --max-size."
             )
 
 

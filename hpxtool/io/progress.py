@@ -2,14 +2,22 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 _DELAY_SECONDS = 1.0
 
 
-@contextmanager
-def byte_progress(label: str, total: int | None, *, shown: bool) -> Iterator[Callable[[int], object]]:
+def byte_progress(label: str, total: int | None, *, shown: bool) -> AbstractContextManager[Callable[[int], object]]:
     """Yield a function that advances a bar by a number of bytes. The bar appears only if the work takes a while."""
+    return _progress(label, total, "B", 1024, shown=shown)
+
+
+def row_progress(label: str, total: int | None, *, shown: bool) -> AbstractContextManager[Callable[[int], object]]:
+    return _progress(label, total, " rows", 1000, shown=shown)
+
+
+@contextmanager
+def _progress(label: str, total: int | None, unit: str, kilo: int, *, shown: bool) -> Iterator[Callable[[int], object]]:
     if not shown:
         yield lambda _count: None
         return
@@ -18,9 +26,9 @@ def byte_progress(label: str, total: int | None, *, shown: bool) -> Iterator[Cal
     with tqdm(
         desc=label,
         total=total,
-        unit="B",
+        unit=unit,
         unit_scale=True,
-        unit_divisor=1024,
+        unit_divisor=kilo,
         delay=_DELAY_SECONDS,
         leave=False,
         dynamic_ncols=True,

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpxtool.choices import Ordering
-from hpxtool.geometry.facets import FACETS, Box, pixel_count
+from hpxtool.geometry.facets import FACETS, Box, nested_to_pixels, pixel_count
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import concatenate_ranges, range_to_array
 from hpxtool.limits import MAX_LEVEL
@@ -34,6 +34,14 @@ class Cells:
     def pixels(self) -> tuple[Indices, Indices, Indices]:
         """Return the facet, row and column of each cell."""
         return keys_to_pixels(self.nside, self.keys)
+
+    def ends_of_runs(self, length: int) -> "Cells":
+        """Return the first and the last cell in each aligned part of a row, which suffice to find bounding boxes."""
+        if length < self.nside and self.nside % length:
+            return self
+        is_change = np.diff(self.keys // min(length, self.nside)) != 0
+        is_end = np.r_[True, is_change] | np.r_[is_change, True]
+        return Cells(self.nside, self.keys[is_end], self.values[is_end])
 
     def values_at(self, keys: Indices, blank: float, dtype: DType) -> Array:
         """Return the value for each of `keys`, or `blank`. The keys must be sorted and include all of `self.keys`."""
@@ -105,7 +113,9 @@ class CellSource(Source):
         # A large cell has its own box. Smaller cells share a box with the others in the same aligned square.
         for cells in self.levels:
             side = self.nside // cells.nside
-            for facets, rows, cols in (part.pixels() for part in cells.parts()):
+            for facets, rows, cols in (
+                part.ends_of_runs(max(BLOCK_SIDE // side, 1)).pixels() for part in cells.parts()
+            ):
                 edges = np.stack([rows, rows + 1, cols, cols + 1]) * side
                 for facet in np.unique(facets).tolist():
                     found[facet].append(_merged(edges[:, facets == facet]))
@@ -185,9 +195,11 @@ def keys_to_pixels(nside: int, keys: Indices) -> tuple[Indices, Indices, Indices
 
 def indices_to_pixels(nside: int, ordering: Ordering, indices: Indices) -> tuple[Indices, Indices, Indices]:
     """Return the facet, row and column of each HEALPix index."""
+    if ordering == "nested":
+        return nested_to_pixels(nside, indices)
     import healpy  # slow to import, and full-sky maps never need it
 
-    x, y, facets = healpy.pix2xyf(nside, indices, nest=ordering == "nested")
+    x, y, facets = healpy.pix2xyf(nside, indices)
     return facets.astype(np.int64), y.astype(np.int64), nside - 1 - x.astype(np.int64)
 
 

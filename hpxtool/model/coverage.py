@@ -1,16 +1,14 @@
 """Sources for healsparse maps, which are nested maps of which only some large squares (coverage pixels) are stored."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from hpxtool.geometry.facets import Box, pixel_count
 from hpxtool.io.long_arrays import LongArray
-from hpxtool.model.blanks import is_listed
 from hpxtool.model.cells import indices_to_pixels
 from hpxtool.model.full_sky import NestedSource
-from hpxtool.model.source import Source
-from hpxtool.types import Array, DType, Indices
+from hpxtool.types import Array, Indices
 
 
 class CoverageSource(NestedSource):
@@ -40,22 +38,6 @@ class CoverageSource(NestedSource):
             out[...] = self.blank
         else:
             super().read_into(box, out)
-
-
-class MaskedSource(Source):
-    """A source that is blank wherever `valid` lists no pixel."""
-
-    def __init__(self, source: Source, valid: Source, dtype: DType, null: int | None) -> None:
-        super().__init__(source.nside, dtype, null)
-        self._source = source
-        self._valid = valid
-
-    def occupied(self, box: Box) -> Iterable[Box]:
-        return self._valid.occupied(box)
-
-    def read_into(self, box: Box, out: Array) -> None:
-        out[...] = self._source.read(box)
-        out[~is_listed(self._valid, self._valid.read(box))] = self.blank
 
 
 class _FullSkyView(LongArray):

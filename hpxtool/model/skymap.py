@@ -270,6 +270,8 @@ class SkyMap:
     """Whether its values are still those of cells of several sizes."""
     was_multi_order: bool = False
     """Whether its values were brought to one nside from cells of several sizes."""
+    is_masked: bool = False
+    """Whether `--mask` has made some pixels blank."""
     is_selected: bool = False
     """Whether the reader has already applied `--select`, as a format with very many planes should."""
     image_layout: ImageLayout | None = None

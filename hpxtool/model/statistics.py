@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpxtool.choices import Ordering
-from hpxtool.geometry.facets import is_power_of_two, pixel_count
+from hpxtool.geometry.facets import SKY_SQUARE_DEGREES, is_power_of_two, pixel_count
 from hpxtool.model.cells import indices_to_pixels
 from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.skymap import Scaling
@@ -36,12 +36,13 @@ class _Extreme:
 
 
 class Statistics:
-    """Running statistics of one column. The range and the mean include only finite values."""
+    """Running statistics of one column. The range, the mean and the sum include only finite values."""
 
     def __init__(self, scaling: Scaling) -> None:
         self._scaling = scaling
         self._valid = self._infinite = 0
         self._mean = 0.0
+        self._sum: float = 0
         self._low, self._high = _Extreme(), _Extreme()  # the second holds negated values
 
     def add(self, values: Array, weight: int) -> None:
@@ -64,6 +65,14 @@ class Statistics:
         with np.errstate(all="ignore"):
             # Dividing first keeps the largest floats from overflowing.
             self._mean = self._mean * (1 - share) + share * float((self._scaling.apply(finite) / finite.size).sum())
+            self._sum += self._total(finite) * weight
+
+    def _total(self, stored: Array) -> float:
+        """Return the sum of the physical values. For integers it is exact, and is a Python int."""
+        if stored.dtype.kind == "f" or not self._scaling.keeps_integers:
+            return float(self._scaling.apply(stored).sum())
+        wide = stored.astype(np.int64)
+        return (int((wide >> 32).sum()) << 32) + int((wide & 0xFFFFFFFF).sum()) + self._scaling.zero * stored.size
 
     def facts(self, pixels: float) -> dict[str, float | None]:
         """Return the statistics as `info` reports them, given how many pixels would cover the whole sky."""
@@ -71,6 +80,9 @@ class Statistics:
             "coverage": min(self._valid / pixels, 1.0),
             "valid_pixels": self._valid,
             "infinite_pixels": self._infinite,
+            "area_deg2": self._valid / pixels * SKY_SQUARE_DEGREES,
+            "sum": finite_or_none(self._sum),
+            "integral": finite_or_none(self._sum * 4 * math.pi / pixels),
         }
         low, high = sorted(map(self._physical, (self._low.value, -self._high.value)))
         if not np.isfinite([float(low), float(high), self._mean]).all():
@@ -90,6 +102,11 @@ class Statistics:
 
     def _physical(self, stored: float) -> float:
         return self._scaling.zero + self._scaling.scale * stored
+
+
+def finite_or_none(number: float) -> float | None:
+    """JSON has no infinity."""
+    return number if math.isfinite(number) else None
 
 
 def is_smoother_in_other_ordering(source: FullSkySource, ordering: Ordering) -> bool:

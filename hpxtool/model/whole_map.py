@@ -1,4 +1,4 @@
-"""Reading the whole of a map into memory, once it has been reduced to the size of a picture."""
+"""Maps that are held in memory whole, and reading a map into one."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,19 +8,31 @@ import numpy as np
 from hpxtool.geometry.facets import CENTRE_RING, Box, ring_start, whole_facets
 from hpxtool.io.long_arrays import LoadedRange
 from hpxtool.io.threads import ordered_map
+from hpxtool.model.cells import pixels_to_keys
 from hpxtool.model.full_sky import RingSource
 from hpxtool.model.reduction import ReducedSource
 from hpxtool.model.source import BLOCK_SIDE, Source
-from hpxtool.types import Array
+from hpxtool.types import Array, Indices
 
 _BAND_BYTES = 32 << 20
 _MIN_BAND_SIDE = 128  # smaller squares cost more in Python than they save in system calls
 
 
-class _MemorySource(Source):
-    def __init__(self, like: Source) -> None:
-        super().__init__(like.nside, like.dtype, like.null)
-        self.facets = np.empty((12, like.nside, like.nside), like.dtype)
+class MemorySource(Source):
+    """An array of the shape (12, nside, nside), in either byte order."""
+
+    def __init__(self, facets: Array, null: int | None) -> None:
+        super().__init__(facets.shape[1], facets.dtype.newbyteorder(">"), null)
+        self.facets = facets
+
+    def strip_height(self, facet: int) -> int:
+        return 256
+
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        return np.asarray(self.facets.take(pixels_to_keys(self.nside, facets, rows, cols)))
+
+    def take_cost(self, *, scattered: bool) -> float:
+        return 0
 
     def view(self, box: Box) -> Array:
         return self.facets[box.facet, box.rows.start : box.rows.stop, box.cols.start : box.cols.stop]
@@ -29,16 +41,19 @@ class _MemorySource(Source):
         out[...] = self.view(box)
 
 
-def read_reduced_map(source: ReducedSource) -> Source:
+def read_whole_map(source: Source) -> Source:
     """Return a source with the same values in memory.
 
-    A ring-ordered input is read in bands of whole rings, each of which holds a row of squares around the sky. Reading
-    each square by itself would take a system call for every ring.
+    A ring-ordered map, at its own nside or a lower one, is read in bands of whole rings, each of which holds a row of
+    squares around the sky. Reading each square by itself would take a system call for every ring.
     """
-    stored, result = source.source, _MemorySource(source)
-    band_side = _BAND_BYTES // (8 * stored.nside * stored.dtype.itemsize)
-    by_bands = isinstance(stored, RingSource) and band_side >= max(_MIN_BAND_SIDE, source.factor)
-    side = max((min(band_side, BLOCK_SIDE) if by_bands else BLOCK_SIDE) // source.factor, 1)
+    stored = source.source if isinstance(source, ReducedSource) else source
+    factor = stored.nside // source.nside
+    result = MemorySource(np.empty((12, source.nside, source.nside), source.dtype), source.null)
+    # A map that is not reduced leaves less memory for the bands.
+    band_side = _BAND_BYTES // (1 if factor > 1 else 2) // (8 * stored.nside * stored.dtype.itemsize)
+    by_bands = isinstance(stored, RingSource) and band_side >= max(_MIN_BAND_SIDE, factor)
+    side = max((min(band_side, BLOCK_SIDE) if by_bands else BLOCK_SIDE) // factor, 1)
     side = min(side, source.nside)
     rows: dict[int, list[Box]] = {}
     for square in (square for facet in whole_facets(source.nside) for square in facet.tiles(side)):
@@ -48,9 +63,11 @@ def read_reduced_map(source: ReducedSource) -> Source:
     def read_row(middle_ring: int, squares: Sequence[Box]) -> None:
         reader = source
         if by_bands and isinstance(stored, RingSource):
-            rings = np.clip(source.factor * np.array([middle_ring - side, middle_ring + side]), 1, 4 * stored.nside)
+            rings = np.clip(factor * np.array([middle_ring - side, middle_ring + side]), 1, 4 * stored.nside)
             band = LoadedRange(stored.values, range(*ring_start(stored.nside, rings).tolist()), 2 * BLOCK_SIDE)
-            reader = ReducedSource(RingSource(stored.nside, band, stored.null), source.nside, source.reduction)
+            reader = RingSource(stored.nside, band, stored.null)
+            if isinstance(source, ReducedSource):
+                reader = ReducedSource(reader, source.nside, source.reduction)
         for square in squares:
             reader.read_into(square, result.view(square))
 

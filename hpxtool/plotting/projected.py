@@ -15,13 +15,14 @@ from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.polarisation import stokes_pairs
 from hpxtool.model.reduction import ReducedSource
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
-from hpxtool.model.whole_map import read_reduced_map
+from hpxtool.model.whole_map import read_whole_map
 from hpxtool.plotting import scenes
 from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene, block_average
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.output_grids import ProjectedField
 from hpxtool.reprojection.regridding import RegriddingPlan
 from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.sky.areas import BoxArea
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Disc
 from hpxtool.sky.frames import Rotation, frame_title
@@ -38,13 +39,20 @@ class ProjectedImage:
 
 
 def project_column(
-    sky: SkyMap, column: Column, *, projection: str | None, frame: SkyFrame, disc: Disc | None, width: int
+    sky: SkyMap,
+    column: Column,
+    *,
+    projection: str | None,
+    frame: SkyFrame,
+    disc: Disc | None,
+    width: int,
+    box: BoxArea | None = None,
 ) -> ProjectedImage:
     """Return an image whose longer side is `width`.
 
     Map pixels keep their shape, or are averaged if too small to see.
     """
-    field = ProjectedField(projection, frame, disc)
+    field = ProjectedField(projection, frame, disc, box)
     grid = field.grid(field.width / width, round_up=disc is None)
     pairs, unrotatable = stokes_pairs(sky.columns) if Rotation.between(sky.frame, frame, sky.name) else ([], [])
     at = next(at for at, each in enumerate(sky.columns) if each is column)
@@ -76,7 +84,7 @@ def _read_if_reduced(column: Column) -> Column:
     """Read a whole map in its own order, which is quicker than in the order of the picture."""
     source = column.source
     if isinstance(source, ReducedSource) and isinstance(source.source, FullSkySource):
-        return replace(column, source=read_reduced_map(source))
+        return replace(column, source=read_whole_map(source))
     return column
 
 
@@ -100,10 +108,12 @@ class ProjectedPanel(PlotPanel):
         return self.grid.is_on_sky(pixels[1] + 0.5, pixels[0] + 0.5)
 
 
-def projected_scene(sky: SkyMap, projection: str | None, frame: SkyFrame, disc: Disc | None) -> tuple[Scene, list[str]]:
+def projected_scene(
+    sky: SkyMap, projection: str | None, frame: SkyFrame, disc: Disc | None, box: BoxArea | None = None
+) -> tuple[Scene, list[str]]:
     """Return a scene of the first column, and any notes. A second column is the partner of a Q or U."""
     width = round(scenes.longest_side() * (_SKY_FRACTION if disc is None or disc[2] == 180 else _FIELD_FRACTION))
-    view = project_column(sky, sky.columns[0], projection=projection, frame=frame, disc=disc, width=width)
+    view = project_column(sky, sky.columns[0], projection=projection, frame=frame, disc=disc, width=width, box=box)
     return _scene(view.values, 1, view.grid, sky.columns[0]), view.notes
 
 

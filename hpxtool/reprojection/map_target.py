@@ -22,6 +22,7 @@ from hpxtool.reprojection.output_grids import discs_of, sky_area
 from hpxtool.reprojection.regridding import Regridder, RegriddingPlan
 from hpxtool.reprojection.tile_store import TileStore
 from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.sky.areas import BoxArea
 from hpxtool.sky.directions import Directions, separation
 from hpxtool.sky.discs import Disc, Discs, tiles_near
 from hpxtool.sky.frames import Rotation
@@ -37,8 +38,11 @@ _PROBE_NSIDE = 64
 class MapTarget:
     """The part of the HEALPix `grid` that an input will fill, limited to the disc `region` if there is one."""
 
-    def __init__(self, sky: SkyMap, source: PixelGrid, grid: HealpixGrid, region: Disc | None) -> None:
-        self._grid, self._region = grid, None
+    def __init__(
+        self, sky: SkyMap, source: PixelGrid, grid: HealpixGrid, region: Disc | None, box: BoxArea | None
+    ) -> None:
+        """With a `box`, `region` is the disc around it."""
+        self._grid, self._region, self._box = grid, None, box
         if isinstance(source, WcsGrid):
             self.is_partial = not _covers_whole_sky(source)
             discs = discs_of(source, 32) if self.is_partial else Discs.whole_sky()
@@ -56,7 +60,7 @@ class MapTarget:
             self._region = Discs(Directions.of_degrees(lon, lat).vectors()[:, None], np.radians([radius]))
             self.is_partial = True
             if (region_fraction := math.sin(math.radians(radius) / 2) ** 2) < sky_fraction:
-                self._discs, sky_fraction = self._region, region_fraction
+                self._discs, sky_fraction = box.discs() if box else self._region, region_fraction
         self.pixel_count = int(min(sky_fraction, 1) * pixel_count(grid.nside))
         """An estimate of the number of pixels that will be filled."""
 
@@ -105,6 +109,8 @@ class MapTarget:
         if self._region is not None:
             vectors = self._grid.directions(*pixel_centres(window)).vectors()
             is_outside = separation(vectors, self._region.centres[:, None]) > self._region.radii
+            if self._box:
+                is_outside = ~self._box.contains(Directions.of_vectors(vectors))
             for output, values in zip(outputs, layers, strict=True):
                 values[is_outside] = output.blank
         return layers

@@ -6,12 +6,16 @@ import numpy as np
 
 from hpxtool.errors import OptionError
 from hpxtool.fits.cards import Card, make_card
+from hpxtool.geometry.placement import Window
 from hpxtool.headers.frames import axis_names, system_cards
 from hpxtool.model.skymap import SkyFrame
+from hpxtool.reprojection.coarse_grid import map_lattice
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.reprojection.wcs_transforms import CYLINDRICAL
+from hpxtool.sky.areas import BoxArea
 from hpxtool.sky.directions import Directions, separation
 from hpxtool.sky.discs import Disc, Discs
+from hpxtool.sky.pixel_grid import pixel_centres
 from hpxtool.types import Array
 
 _CONIC = ("COP", "COE", "COD", "COO")
@@ -54,10 +58,13 @@ def default_projection(disc: Disc | None) -> str:
 
 
 class ProjectedField:
-    """A projection, and the rectangle of its plane that holds a disc or the whole sky."""
+    """A projection, and the rectangle of its plane that holds a disc, a box or the whole sky."""
 
-    def __init__(self, projection: str | None, frame: SkyFrame, disc: Disc | None) -> None:
-        self.projection = default_projection(disc) if projection is None else check_projection(projection)
+    def __init__(self, projection: str | None, frame: SkyFrame, disc: Disc | None, box: BoxArea | None = None) -> None:
+        """With a `box`, `disc` is the disc around it."""
+        self.projection = (
+            default_projection(None if box else disc) if projection is None else check_projection(projection)
+        )
         self._frame = frame
         code = self.projection
         lon, lat, radius = disc or (0, 90 if code == "XPH" else 45 if code in _CONIC else 0, 180)
@@ -66,10 +73,13 @@ class ProjectedField:
                 f"{code} cannot show {'a disc so wide' if disc else 'the whole sky'}. "
                 f"Give a --region with a radius below {_MAX_RADIUS[code]} degrees, or use ZEA or MOL."
             )
+        if box and (code not in ZENITHAL or box.width <= 180):
+            lon, lat = box.centre()
         # A cylindrical projection keeps its reference point on the equator, so that its rows are parallels.
         self._reference = (lon % 360, 0 if code in CYLINDRICAL else lat)
-        self._limits = self._limits_of(lon, lat, radius)
-        is_cut = (code == "SIN" and radius > 90) or (code == "MER" and abs(lat) + radius > _MERCATOR_LIMIT)
+        self._limits = self._limits_of(lon, lat, radius, box)
+        highest = max(box.north, -box.south) if box and not box.rotation else abs(lat) + radius
+        is_cut = (code == "SIN" and radius > 90) or (code == "MER" and highest > _MERCATOR_LIMIT)
         shown = "one hemisphere" if code == "SIN" else "latitudes up to 85 degrees"
         self.notes = [f"{code} shows only {shown}."] if is_cut else []
 
@@ -94,30 +104,21 @@ class ProjectedField:
         )
 
     def _cards(self, step: float, y: float, x: float) -> list[Card]:
-        cards = []
-        # The sky is seen from inside, and the Earth from outside.
-        steps = (step if self._frame.name == "earth" else -step, step)
-        for axis, name, pixel, value, own in zip(
-            (1, 2), axis_names(self._frame.name), (x, y), self._reference, steps, strict=True
-        ):
-            values: dict[str, str | float] = {"CTYPE": f"{name}-{self.projection}", "CUNIT": "deg"}
-            values |= {"CRPIX": float(pixel), "CRVAL": float(value), "CDELT": float(own)}
-            cards += [make_card(f"{stem}{axis}", card_value) for stem, card_value in values.items()]
-        if self.projection in _PARAMETER:
-            cards.append(make_card("PV2_1", _PARAMETER[self.projection]))
-        if self.projection in (*ZENITHAL, "XPH"):
-            # At the north pole, the default would rotate the image by 180 degrees.
-            cards.append(make_card("LONPOLE", 180.0))
-        return cards + system_cards(self._frame)
+        return projection_cards(self.projection, self._frame, self._reference, step, y, x)
 
-    def _limits_of(self, lon: float, lat: float, radius: float) -> list[tuple[float, float]]:
+    def _limits_of(self, lon: float, lat: float, radius: float, box: BoxArea | None) -> list[tuple[float, float]]:
         """Return the range of y and the range of x, in degrees from the reference point."""
         plane = WcsGrid.of_cards("The output", self._cards(1, 0.5, 0.5), (1 << 10, 1 << 10))
         # Every projection has its extremes on the disc's rim, or next to its own poles and seams.
         lons, lats = np.meshgrid(np.linspace(-180, 180, 73), np.linspace(-90, 90, 181))
         own = Directions.of_degrees(lon + lons * (1 - 1e-12), lats * (1 - 1e-12)).vectors().reshape(3, -1)
-        own = own[:, separation(own, Directions.of_degrees(lon, lat).vectors()[:, None]) <= math.radians(radius)]
-        vectors = np.hstack([own, _disc_points(lon, lat, min(radius, 180 - 1e-4))])
+        if box:
+            # In the box's own frame, its lattice has all the extremes.
+            inner = own[:, box.contains(Directions.of_vectors(own))] if box.rotation else own[:, :0]
+            vectors = np.hstack([inner, box.lattice()])
+        else:
+            own = own[:, separation(own, Directions.of_degrees(lon, lat).vectors()[:, None]) <= math.radians(radius)]
+            vectors = np.hstack([own, _disc_points(lon, lat, min(radius, 180 - 1e-4))])
         if self.projection == "MER":
             vectors[2] = np.clip(vectors[2], *np.sin(np.radians([-_MERCATOR_LIMIT, _MERCATOR_LIMIT])))
             vectors[:2] *= np.sqrt(1 - vectors[2] ** 2) / np.maximum(np.hypot(*vectors[:2]), 1e-300)
@@ -126,12 +127,42 @@ class ProjectedField:
         ]
 
 
+def projection_cards(
+    code: str, frame: SkyFrame, reference: tuple[float, float], step: float, y: float, x: float
+) -> list[Card]:
+    """Return a WCS with square pixels and north up, whose `reference` position is at the FITS pixel (x, y)."""
+    cards = []
+    # The sky is seen from inside, and the Earth from outside.
+    steps = (step if frame.name == "earth" else -step, step)
+    for axis, name, pixel, value, own in zip((1, 2), axis_names(frame.name), (x, y), reference, steps, strict=True):
+        values: dict[str, str | float] = {"CTYPE": f"{name}-{code}", "CUNIT": "deg"}
+        values |= {"CRPIX": float(pixel), "CRVAL": float(value), "CDELT": float(own)}
+        cards += [make_card(f"{stem}{axis}", card_value) for stem, card_value in values.items()]
+    if code in _PARAMETER:
+        cards.append(make_card("PV2_1", _PARAMETER[code]))
+    if code in (*ZENITHAL, "XPH"):
+        # At the north pole, the default would rotate the image by 180 degrees.
+        cards.append(make_card("LONPOLE", 180.0))
+    return cards + system_cards(frame)
+
+
 def constant_area(grid: WcsGrid) -> float | None:
     """Return the area of a pixel in steradians, or None unless all pixels have the same area."""
     if grid.projection not in _EQUAL_AREA or grid.transform.is_distorted:
         return None
     areas = grid.areas(*grid.sample_points(16))
     return float(f"{np.median(areas[areas > 0]):.7g}") if (areas > 0).any() else None
+
+
+def pixel_areas(grid: WcsGrid, window: Window) -> Array:
+    """Return the area of each pixel in steradians, to a part in a thousand or better. It is 0 off the sky."""
+
+    def relative_areas(ys: Array, xs: Array) -> tuple[Array, Array]:
+        areas = grid.areas(ys, xs) / grid.mean_pixel_area
+        return areas, areas
+
+    ys, xs = pixel_centres(window)
+    return np.asarray(np.nan_to_num(map_lattice(relative_areas, ys[:, 0], xs)[0][0]) * grid.mean_pixel_area)
 
 
 def discs_of(grid: WcsGrid, count: int) -> Discs:

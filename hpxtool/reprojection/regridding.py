@@ -22,10 +22,10 @@ from hpxtool.geometry.ranges import split, within
 from hpxtool.io import buffers
 from hpxtool.io.cache import BlockCache
 from hpxtool.io.progress import byte_progress
-from hpxtool.model.blanks import unused_value
 from hpxtool.model.cells import same_cells
 from hpxtool.model.column_groups import batches_to_read
-from hpxtool.model.converted import ConvertedSource, as_floats, with_null
+from hpxtool.model.converted import ConvertedSource, as_floats
+from hpxtool.model.masks import with_room_for_blanks
 from hpxtool.model.meaning import notes_on_guesses
 from hpxtool.model.polarisation import has_unnamed_polarisation, may_be_iqu, polarisation_convention, stokes_pairs
 from hpxtool.model.rules import CoverageCount
@@ -62,11 +62,19 @@ _MAX_SIZE_RATIO_FOR_CACHE = 8
 class RegriddingPlan:
     """How each column of `sky` goes from the grid `source` to the grid `target`. Making a plan reads no values.
 
-    `is_partial` says that the target is a map of which only a part will be filled.
+    `is_partial` says that the target is a map of which only a part will be filled. `always_rotates_qu` says
+    that the caller rotates Q and U further, even if the frame stays.
     """
 
     def __init__(
-        self, sky: SkyMap, source: PixelGrid, target: PixelGrid, method: Method | None, *, is_partial: bool = False
+        self,
+        sky: SkyMap,
+        source: PixelGrid,
+        target: PixelGrid,
+        method: Method | None,
+        *,
+        is_partial: bool = False,
+        always_rotates_qu: bool = False,
     ) -> None:
         self.source, self.target = source, target
         self._sky, self._is_partial = sky, is_partial
@@ -81,7 +89,7 @@ class RegriddingPlan:
         ]
         self.coverage_count = None if has_coverage_column else CoverageCount()
         """Counts the output pixels that are only partly covered, unless the output has a column that shows them."""
-        pairs, self._unpaired = stokes_pairs(sky.columns) if self.rotation else ([], [])
+        pairs, self._unpaired = stokes_pairs(sky.columns) if self.rotation or always_rotates_qu else ([], [])
         self.stokes = StokesPairs(pairs, polarisation_convention(sky) if pairs else "COSMO")
         for q, u in pairs:
             columns = [sky.columns[q], sky.columns[u]]
@@ -115,7 +123,7 @@ class RegriddingPlan:
         frames = f", from {frame_title(sky.frame)} to {frame_title(frame)}" if rotates else ""
         stokes = f" Q and U were turned ({self.stokes.convention})." if self.stokes.pairs else ""
         sky = sky.with_history(f"reprojected to {target_title}{frames}: {describe_methods(methods)}.{stokes}")
-        if self._unpaired:
+        if self._unpaired and self.rotation:
             warn(
                 f"{list_names(sky.columns[index] for index in self._unpaired)} cannot be rotated: only a matching pair "
                 f"of Q and U columns can. The values still refer to {frame_title(sky.frame)} north."
@@ -150,10 +158,7 @@ class RegriddingPlan:
         if source.dtype.kind == "f" or source.null is not None:
             return method
         if method.is_exact:
-            dtype, null = unused_value(
-                source.dtype, lambda: (values for values, _ in source.valid_values()), column.scaling
-            )
-            return replace(method, column=replace(column, source=with_null(source, dtype, null)))
+            return replace(method, column=with_room_for_blanks(column))
         is_converted = isinstance(self.source, WcsGrid) and not method.combines_bits
         return replace(method, column=as_floats(column)) if is_converted else method
 

@@ -34,11 +34,12 @@ class TileStore:
     Its temporary file lasts as long as the store.
     """
 
-    def __init__(self, layers: Sequence[tuple[DType, float]]) -> None:
+    def __init__(self, layers: Sequence[tuple[DType, float]], memory_bytes: int | None = None) -> None:
         """Each layer is given by its type and its initial value."""
         pixel_bytes = sum(dtype.itemsize for dtype, _ in layers)
-        self.side = 64 if pixel_bytes * 64**2 * _MIN_SLOTS <= MEMORY_BYTES else 16
-        self._capacity = max(MEMORY_BYTES // (pixel_bytes * self.side**2), 1)
+        self.layer_count, memory_bytes = len(layers), memory_bytes or MEMORY_BYTES
+        self.side = 64 if pixel_bytes * 64**2 * _MIN_SLOTS <= memory_bytes else 16
+        self._capacity = max(memory_bytes // (pixel_bytes * self.side**2), 1)
         self._arrays = [np.empty((self._capacity, self.side, self.side), dtype) for dtype, _ in layers]
         self._starts = list(accumulate((array[0].nbytes for array in self._arrays), initial=0))
         self._initial_values = [initial for _, initial in layers]

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, warn
 from hpxtool.geometry.facets import whole_facets
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.model.cells import CellSource, keys_to_pixels, pixels_to_keys
@@ -34,6 +34,8 @@ def probability_column(sky: SkyMap, option: str) -> Column:
             f"{option} needs a probability, but no column read from {sky.name} is PROB or PROBDENSITY. "
             "Choose one with --column."
         )
+    if sky.is_masked:
+        warn(f"Here the percentages of {option} are of the probability that --mask leaves, and not of the whole map.")
     return (named or sky.columns)[0]
 
 
@@ -48,7 +50,7 @@ def credible_thresholds(column: Column, percents: Sequence[float]) -> list[float
     missing: list[float] = []  # the probability that each region still needs from values with its prefix
     for shift in range(8 * itemsize - _DIGIT_BITS, -1, -_DIGIT_BITS):
         histograms = {prefix: np.zeros(1 << _DIGIT_BITS) for prefix in prefixes}
-        for values, pixels in _positive_values(source, column.name):
+        for values, pixels in positive_values(source, column.name):
             leading_bits = values.view(f"u{values.itemsize}") >> shift
             for prefix, histogram in histograms.items():
                 has_prefix = leading_bits >> _DIGIT_BITS == prefix
@@ -131,7 +133,7 @@ def credible_region_discs(column: Column, percent: float) -> Discs:
     return Discs.concatenate(parts)
 
 
-def _positive_values(source: Source, column_name: str) -> Iterator[tuple[Array, int]]:
+def positive_values(source: Source, column_name: str) -> Iterator[tuple[Array, int]]:
     """Yield the positive values of `source.valid_values()`, and then raise if the column is not a probability."""
     positive = negative = 0.0
     for stored, pixels in source.valid_values():

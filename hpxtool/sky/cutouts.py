@@ -1,6 +1,5 @@
 """The layout options (`--layout`, `--center`, `--crop` and so on), and the choice of the panel that they describe."""
 
-import math
 from dataclasses import dataclass
 from typing import get_args
 
@@ -40,13 +39,12 @@ class LayoutSettings(RegionSettings):
                 "--fill applies only to --layout upright, the one layout that adds points between pixels."
             )
         if self.crop and self.has_region:
-            other = "--credible" if self.region is None else "--region"
-            raise OptionError(f"--crop and {other} each choose the rectangle, so give only one.")
+            raise OptionError(f"--crop and {self.given_options[0]} each choose the rectangle, so give only one.")
         super().__post_init__()
 
     def min_pixel_count(self, nside: int) -> int:
         """Return a quick lower limit on the number of pixels in the image."""
-        return int(0.9 * pixel_count(nside) * math.sin(math.radians(self.radius or 0) / 2) ** 2)
+        return int(0.9 * pixel_count(nside) * self.sky_fraction)
 
     def panel(self, sky: SkyMap) -> Panel:
         charts = self.charts(sky.nside)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpxtool.geometry.facets import Box, pixel_size
+from hpxtool.geometry.facets import Box, nested_to_pixels, pixel_size
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.sky.directions import Directions, separation
 from hpxtool.sky.frames import Rotation
@@ -103,7 +103,7 @@ def rough_enclosing_disc(cells: RangeSet) -> Disc | None:
     nside = 1 << cells.level
     ends = np.r_[cells.starts, cells.stops - 1]  # so that a small island is not missed
     sample = np.r_[cells.sample_cells(_SAMPLED_CELLS), ends[:: len(ends) // _SAMPLED_CELLS + 1]]
-    facets, rows, cols = _nested_to_pixels(cells.level, sample)
+    facets, rows, cols = nested_to_pixels(1 << cells.level, sample)
     grid = HealpixGrid(nside)
     points = grid.directions(*grid.from_facets(facets, rows + 0.5, cols + 0.5)).vectors()
     centre = (points.min(axis=1, keepdims=True) + points.max(axis=1, keepdims=True)) / 2
@@ -146,10 +146,3 @@ def _box_edges(boxes: Iterable[Box]) -> Indices:
     """Return the facet, top, bottom, left and right of the boxes that are not empty, as five rows."""
     edges = [(box.facet, box.rows.start, box.rows.stop, box.cols.start, box.cols.stop) for box in boxes if box]
     return np.array(edges, np.int64).reshape(-1, 5).T
-
-
-def _nested_to_pixels(level: int, nested: Indices) -> tuple[Indices, Indices, Indices]:
-    """Return the facet, row and column of each nested index."""
-    bits = np.arange(level)
-    x, y = (((nested[:, None] >> (2 * bits + offset) & 1) << bits).sum(axis=1) for offset in (0, 1))
-    return nested >> 2 * level, y, (1 << level) - 1 - x

@@ -88,14 +88,7 @@ class Rotation:
 
     def qu_factors(self, directions: Directions, convention: Literal["COSMO", "IAU"]) -> tuple[Array, Array]:
         """Return the cosine and sine that `rotate_qu` needs, at `directions` in the frame `start`."""
-        x, y, z = self._end_pole
-        longitude = directions.quarters * (np.pi / 2)
-        cosine, sine = np.cos(longitude), np.sin(longitude)
-        # The direction of the new north pole, as seen from each position.
-        east = y * cosine - x * sine
-        north = z * directions.across - (x * cosine + y * sine) * directions.z
-        doubled = np.arctan2(east, north) * (-2 if convention == "IAU" else 2)
-        return np.cos(doubled), np.sin(doubled)
+        return qu_factors_towards(self._end_pole, directions, convention)
 
     @cached_property
     def matrix(self) -> Array:
@@ -128,6 +121,18 @@ class Rotation:
     @cached_property
     def _astropy_frames(self) -> tuple[Any, Any]:
         return _astropy_frame(self.start), _astropy_frame(self.end)
+
+
+def qu_factors_towards(pole: Array, directions: Directions, convention: Literal["COSMO", "IAU"]) -> tuple[Array, Array]:
+    """Return the factors for `rotate_qu` that make Q and U refer to the direction of the unit vector `pole`."""
+    x, y, z = pole
+    longitude = directions.quarters * (np.pi / 2)
+    cosine, sine = np.cos(longitude), np.sin(longitude)
+    # The direction of the new north pole, as seen from each position.
+    east = y * cosine - x * sine
+    north = z * directions.across - (x * cosine + y * sine) * directions.z
+    doubled = np.arctan2(east, north) * (-2 if convention == "IAU" else 2)
+    return np.cos(doubled), np.sin(doubled)
 
 
 def rotate_qu(q: Array, u: Array, qu_factors: tuple[Array, Array]) -> tuple[Array, Array]:

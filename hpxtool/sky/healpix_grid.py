@@ -44,8 +44,8 @@ class HealpixGrid(PixelGrid):
         return rows + _ORIGIN_Y[facets] * self.nside, cols + _ORIGIN_X[facets] * self.nside
 
     def to_facets(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Indices]:
-        (down, rows), (across, cols) = np.divmod(ys, self.nside), np.divmod(xs, self.nside)
-        return 4 * (across - down - 1) + -(across + down) % 8 // 2, rows, cols
+        down, across = ys // self.nside, xs // self.nside  # several times as fast as `divmod`
+        return 4 * (across - down - 1) + ((-(across + down) & 7) >> 1), ys - down * self.nside, xs - across * self.nside
 
     def window_of(self, box: Box) -> Window:
         y, x = (int(origin[box.facet]) * self.nside for origin in (_ORIGIN_Y, _ORIGIN_X))

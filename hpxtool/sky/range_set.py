@@ -1,13 +1,27 @@
 """Sets of nested HEALPix cells, stored as ranges so that a vast set costs no more than a small one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
+from operator import itemgetter
 
 import numpy as np
 
-from hpxtool.geometry.facets import pixel_count
+from hpxtool.geometry.facets import (
+    level_of,
+    nested_sequence,
+    nested_to_pixels,
+    pixel_count,
+    pixels_to_nested,
+    square_to_nested,
+)
+from hpxtool.geometry.ranges import concatenate_ranges
+from hpxtool.model.cells import Cells, CellSource, pixels_to_keys
+from hpxtool.model.masks import MASK_DTYPE
+from hpxtool.model.source import Source
 from hpxtool.types import Indices
+
+_SQUARE_SIDE = 256
 
 
 @dataclass(frozen=True)
@@ -21,7 +35,7 @@ class RangeSet:
     @classmethod
     def from_cells(cls, level: int, cells: Indices) -> "RangeSet":
         """Return the set of these nested indices, which may repeat and need not be sorted."""
-        return cls._merge(level, cells, cells + 1)
+        return cls.from_ranges(level, cells, cells + 1)
 
     @classmethod
     def union(cls, level: int, parts: Iterable["RangeSet"]) -> "RangeSet":
@@ -29,15 +43,61 @@ class RangeSet:
         empty = np.empty(0, np.int64)
         sets = [cls(level, empty, empty), *(part.at_level(level) for part in parts)]
         starts, stops = zip(*((part.starts, part.stops) for part in sets), strict=True)
-        return cls._merge(level, np.concatenate(starts), np.concatenate(stops))
+        return cls.from_ranges(level, np.concatenate(starts), np.concatenate(stops))
 
     @classmethod
-    def _merge(cls, level: int, starts: Indices, stops: Indices) -> "RangeSet":
-        """Join the ranges that overlap or touch."""
+    def from_ranges(cls, level: int, starts: Indices, stops: Indices) -> "RangeSet":
+        """Return the set of these ranges, which may overlap and need not be sorted."""
         starts, stops = np.sort(starts), np.sort(stops)
         is_first = np.ones(len(starts), bool)
         is_first[1:] = starts[1:] > stops[:-1]
         return cls(level, starts[is_first], stops[np.roll(is_first, -1)])
+
+    @classmethod
+    def of_mask(cls, mask: Source, advance: Callable[[int], object]) -> "RangeSet":
+        """Return the pixels of a mask, whose nside is a power of two. `advance` is told the bytes that are read."""
+        level = level_of(mask.nside)
+        if isinstance(mask, CellSource):
+            lists = ((each.nside, pixels_to_nested(each.nside, *each.pixels())) for each in mask.levels)
+            return cls.union(level, (cls.from_cells(level_of(nside), cells) for nside, cells in lists))
+        side, parts = min(mask.nside, _SQUARE_SIDE), []
+        for square in {tile.coarser(side).finer(side) for block in mask.blocks() for tile in block.tiles(side)}:
+            is_kept = mask.read(square).take(nested_sequence(side)).astype(bool)
+            edges = np.flatnonzero(np.diff(is_kept, prepend=False, append=False))
+            edges += square_to_nested(mask.nside, square).start
+            parts.append(cls(level, edges[::2], edges[1::2]))
+            advance(is_kept.size)
+        return cls.union(level, parts)
+
+    def to_mask(self) -> CellSource:
+        """Return the set as a mask, in which each cell is as large as it can be."""
+        levels = []
+        for level, cells in sorted(self.largest_cells(), key=itemgetter(0)):
+            if cells.size:
+                keys = np.sort(pixels_to_keys(1 << level, *nested_to_pixels(1 << level, cells)))
+                levels.append(Cells(1 << level, keys, np.ones(len(keys), MASK_DTYPE)))
+        return CellSource(1 << self.level, MASK_DTYPE, 0, levels)
+
+    def largest_cells(self) -> Iterator[tuple[int, Indices]]:
+        """Yield each level from the deepest, with the ends of the ranges that do not fill a cell of the next."""
+        starts, stops = self.starts, self.stops
+        for level in range(self.level, 0, -1):
+            first = np.minimum(starts + 3 & ~3, stops)
+            last = np.maximum(stops & ~3, first)
+            yield level, np.r_[concatenate_ranges(starts, first - starts), concatenate_ranges(last, stops - last)]
+            starts, stops = first[first < last] >> 2, last[first < last] >> 2
+        yield 0, concatenate_ranges(starts, stops - starts)
+
+    @property
+    def deepest_level(self) -> int:
+        """The level of the smallest cell that is needed to describe the set."""
+        return next((level for level, cells in self.largest_cells() if cells.size), 0)
+
+    def first(self, count: int) -> "RangeSet":
+        """Return the `count` cells with the lowest indices."""
+        lengths = self.stops - self.starts
+        lengths = np.clip(count - (np.cumsum(lengths) - lengths), 0, lengths)
+        return RangeSet(self.level, self.starts[lengths > 0], (self.starts + lengths)[lengths > 0])
 
     def __iter__(self) -> Iterator[int]:
         return chain.from_iterable(map(range, self.starts, self.stops))
@@ -55,7 +115,7 @@ class RangeSet:
         shift = 2 * abs(level - self.level)
         if level >= self.level:
             return RangeSet(level, self.starts << shift, self.stops << shift)
-        return self._merge(level, self.starts >> shift, -(-self.stops >> shift))
+        return self.from_ranges(level, self.starts >> shift, -(-self.stops >> shift))
 
     def within_cell(self, level: int, index: int) -> "RangeSet":
         """Return the part of this set inside one cell, whose level is no deeper than the set's."""

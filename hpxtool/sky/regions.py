@@ -1,4 +1,4 @@
-"""The part of the sky that `--region` or `--credible` asks for, and angles as people type them."""
+"""The part of the sky that `--region`, `--box` or `--credible` asks for, and angles as people type them."""
 
 import math
 import re
@@ -13,7 +13,9 @@ import numpy as np
 from hpxtool.choices import FrameName, check_choice
 from hpxtool.errors import OptionError
 from hpxtool.geometry.footprints import Footprint
+from hpxtool.limits import MIN_PIXEL_SIZE
 from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.sky.areas import BoxArea, CentreMask, DiscArea, SkyArea
 from hpxtool.sky.credible import credible_region_discs, mark_credible_region, probability_column
 from hpxtool.sky.discs import Disc
 from hpxtool.sky.frames import Rotation, frame_named, frame_title
@@ -28,6 +30,7 @@ class RegionOptions(TypedDict, total=False):
     """The keyword arguments that choose a region."""
 
     region: Sequence[float | str] | str | None
+    box: Sequence[float | str] | str | None
     region_frame: FrameName | None
     credible: float | None
 
@@ -37,6 +40,7 @@ class RegionSettings:
     """`RegionOptions`, checked and with their defaults."""
 
     region: Sequence[float | str] | str | None = None
+    box: Sequence[float | str] | str | None = None
     region_frame: FrameName | None = None
     credible: float | None = None
 
@@ -48,19 +52,55 @@ class RegionSettings:
 
     def __post_init__(self) -> None:
         check_choice("--region-frame", self.region_frame, FrameName)
-        if self.region is None:
-            if self.region_frame:
-                raise OptionError("--region-frame says which frame --region is in, so it needs --region.")
-        elif self.credible is not None:
-            raise OptionError("--region and --credible each choose the region, so give only one.")
-        else:
+        if len(given := self.given_options) > 1:
+            raise OptionError(f"{given[0]} and {given[1]} each choose the region, so give only one.")
+        if self.region is not None:
             self._parse_region(hours=False)
+        elif self.box is not None:
+            self._parse_box(hours=False)
+        elif self.region_frame:
+            raise OptionError("--region-frame says which frame a region is in, so it needs --region or --box.")
         if self.credible is not None and not 0 < self.credible <= 100:
             raise OptionError(f"--credible is {self.credible:g}, but must be a percentage above 0 and up to 100.")
 
     @property
+    def given_options(self) -> list[str]:
+        values = {"--region": self.region, "--box": self.box, "--credible": self.credible}
+        return [name for name, value in values.items() if value is not None]
+
+    @property
     def has_region(self) -> bool:
-        return self.region is not None or self.credible is not None
+        return bool(self.given_options)
+
+    @property
+    def description(self) -> str:
+        if self.credible is not None:
+            return f"the {self.credible:g}% credible region"
+        angles = self.region if self.box is None else self.box
+        assert angles is not None
+        return f"{self.given_options[0]} {','.join(str(each).strip() for each in _split(angles))}"
+
+    @property
+    def sky_fraction(self) -> float:
+        """The fraction of the sky that `--region` or `--box` covers, and 0 without them."""
+        if self.box is None:
+            return math.sin(math.radians(self.radius or 0) / 2) ** 2
+        _, width, south, north = self._parse_box(hours=False)
+        return width / 720 * (math.sin(math.radians(north)) - math.sin(math.radians(south)))
+
+    def area(self, sky: SkyMap, frame: SkyFrame) -> SkyArea | None:
+        """Return the area of `--region` or `--box`, for an output in `frame`."""
+        if self.region is None and self.box is None:
+            return None
+        own_frame = frame_named(self.region_frame, frame).geodetic
+        rotation, hours = Rotation.between(own_frame, frame, sky.name), own_frame.name == "equatorial"
+        if self.box is None:
+            return DiscArea(rotation, *self._parse_region(hours=hours))
+        return BoxArea(rotation, *self._parse_box(hours=hours))
+
+    def box_area(self, sky: SkyMap, frame: SkyFrame) -> BoxArea | None:
+        area = self.area(sky, frame)
+        return area if isinstance(area, BoxArea) else None
 
     @property
     def radius(self) -> float | None:
@@ -68,10 +108,12 @@ class RegionSettings:
         return None if self.region is None else self._parse_region(hours=False)[2]
 
     def disc(self, sky: SkyMap, frame: SkyFrame) -> Disc | None:
-        """Return the region in the output's `frame`. For `--credible`, return the disc that encloses it."""
+        """Return the region in the output's `frame`. For `--box` and `--credible`, return a disc around it."""
         if self.credible is not None:
             discs = credible_region_discs(probability_column(sky, "--credible"), self.credible)
             return discs.enclosing().to_degrees(Rotation.between(sky.frame, frame, sky.name))
+        if box := self.box_area(sky, frame):
+            return box.discs().enclosing().to_degrees(Rotation(frame, frame))
         if self.region is None:
             return None
         region_frame = frame_named(self.region_frame, frame).geodetic
@@ -83,6 +125,9 @@ class RegionSettings:
         """Add the region's pixels to `footprint`."""
         if self.credible is not None:
             mark_credible_region(footprint, probability_column(sky, "--credible"), self.credible)
+        elif box := self.box_area(sky, sky.frame):
+            CentreMask(sky.nside, box.contains, box.discs()).add_to_footprint(footprint)
+            footprint.add_pixel_at(*box.centre())  # for a box that is smaller than a pixel
         elif disc := self.disc(sky, sky.frame):
             footprint.add_disc(*disc)
 
@@ -90,23 +135,34 @@ class RegionSettings:
         """Return notes on likely mistakes in the options, for an output in `frame`."""
         if self.credible is not None and self.credible < 1:
             return [f"--credible is a percentage, so {self.credible:g} takes less than a hundredth of the total."]
-        if self.region is None or self.region_frame or frame.name in ("equatorial", "earth"):
+        angles = self.region if self.box is None else self.box
+        if angles is None or self.region_frame or frame.name in ("equatorial", "earth"):
             return []
-        lon = self._split_region()[0]
+        lon, (option,) = _split(angles)[0], self.given_options
         if not _is_bare_sexagesimal(lon) and "h" not in str(lon):
             return []
         return [
-            f"--region {lon} is read as {parse_angle(lon, '--region'):.5g} degrees of {frame_title(frame)} longitude. "
+            f"{option} {lon} is read as {parse_angle(lon, option):.5g} degrees of {frame_title(frame)} longitude. "
             "For a right ascension, add --region-frame equatorial."
         ]
 
-    def _split_region(self) -> Sequence[float | str]:
-        assert self.region is not None
-        return self.region.split(",") if isinstance(self.region, str) else self.region
+    def _parse_box(self, *, hours: bool) -> tuple[float, float, float, float]:
+        """Return the western edge of `--box`, its width, and its southern and northern edge, in degrees."""
+        assert self.box is not None
+        if len(angles := _split(self.box)) != 4:
+            raise OptionError(f"--box is {self.box!r}, but must be LON1,LON2,LAT1,LAT2, such as -10,40,35,70.")
+        west, east = (parse_angle(angle, "--box", hours=hours) for angle in angles[:2])
+        south, north = sorted(parse_angle(angle, "--box") for angle in angles[2:])
+        if not (all(map(math.isfinite, (west, east))) and -90 <= south < north <= 90):
+            raise OptionError("--box needs two finite longitudes, and then two different latitudes from -90 to 90.")
+        if west == east or abs(east - west) > 360:
+            raise OptionError("--box needs two longitudes that differ by up to 360 degrees. For all, give 0,360.")
+        return west, (east - west) % 360 or 360, south, north
 
     def _parse_region(self, *, hours: bool) -> Disc:
         """Return `--region` in degrees, in its own frame. `hours` applies to the longitude, as in `parse_angle`."""
-        if len(angles := self._split_region()) != 3:
+        assert self.region is not None
+        if len(angles := _split(self.region)) != 3:
             raise OptionError(
                 f"--region is {self.region!r}, but must be three numbers or angles, "
                 "such as 83.6,22.0,1.5 or 05:34:32,+22:00:52,30arcmin."
@@ -120,6 +176,10 @@ class RegionSettings:
         return lon, lat, radius
 
 
+def _split(angles: Sequence[float | str] | str) -> Sequence[float | str]:
+    return angles.split(",") if isinstance(angles, str) else angles
+
+
 def parse_angle(angle: float | str, option: str, *, hours: bool = False) -> float:
     """Return an angle in degrees. With `hours`, a form without a unit such as 05:34:32 is a right ascension."""
     degrees = _text_to_degrees(angle.strip(), hours=hours) if isinstance(angle, str) else float(angle)
@@ -127,6 +187,13 @@ def parse_angle(angle: float | str, option: str, *, hours: bool = False) -> floa
         raise OptionError(f"{option} has {angle!r}, but a right ascension of that form is in hours, up to 24:00:00.")
     if degrees is None:
         raise OptionError(f"{option} has {angle!r}, which is not an angle such as 1.5, 30arcmin or -22:00:52.")
+    return degrees
+
+
+def parse_pixel_size(angle: float | str) -> float:
+    degrees = parse_angle(angle, "--pixel-size")
+    if not MIN_PIXEL_SIZE <= degrees <= 180:
+        raise OptionError(f"--pixel-size is {degrees:g} degrees, but must be from 1e-9 to 180.")
     return degrees
 
 

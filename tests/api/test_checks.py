@@ -23,6 +23,8 @@ def test_no_argument_takes_just_any_object(workspace, name):
     function = getattr(hpxtool, name)
     parameters = inspect.signature(function).parameters
     paths = {key: workspace.map for key, each in parameters.items() if each.kind != each.KEYWORD_ONLY}
+    if name == "merge":
+        paths["sources"] = [workspace.map]
     for key in parameters:
         for wrong in (object(), [[1.5]], b"x"):
             with pytest.raises(hpxtool.OptionError, match=f"^{key} is .* but must be"):

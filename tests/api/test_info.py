@@ -20,7 +20,8 @@ def test_json_is_strict_and_complete(workspace):
     assert facts["assumptions"] == ["The header gives no NSIDE. Assumed 1, because there are 12 pixels."]
     assert facts["columns"][0] == {
         **{"name": "T", "type": "float32", "unit": "K", "kind": "other", "coverage": 10 / 12, "valid_pixels": 10},
-        **{"infinite_pixels": 1, "min": 3, "max": 11, "mean": pytest.approx(7)},
+        **{"infinite_pixels": 1, "min": 3, "max": 11, "mean": pytest.approx(7), "sum": 63},
+        **{"integral": pytest.approx(63 * np.pi / 3), "area_deg2": pytest.approx(41252.96 * 10 / 12)},
     }
     assert [facts["columns"][1][key] for key in ("type", "max")] == ["uint64", 2**64 - 1]
     assert [facts["columns"][2][key] for key in ("valid_pixels", "min")] == [0, None]

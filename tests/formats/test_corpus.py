@@ -21,7 +21,6 @@ CAUSES = {
     "not_alm_f90.fits": "harmonic coefficients",
     "not_cl_ascii_table.fits": "power spectrum",
     "not_cl_image_3072.fits": "--ordering",
-    "not_moc_coverage.fits": "coverage",
 }
 
 

@@ -193,9 +193,7 @@ def select_value_columns(header: MapHeader, fields: list[TableField], index: Tab
     header.hdu.check_ends_as_declared()
     value_fields = [field for field in fields if field is not index]
     if not any(field.is_numeric for field in value_fields):
-        raise InputError(
-            f"{header.file_name} lists cells but no values: it is a coverage map (MOC), not a HEALPix map."
-        )
+        raise InputError(f"{header.file_name} lists cells but no values: it is neither a HEALPix map nor a MOC.")
     for field in value_fields:
         if field.is_numeric and index.repeat not in (1, field.repeat):
             raise InputError(

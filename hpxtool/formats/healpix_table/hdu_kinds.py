@@ -40,9 +40,16 @@ class MapEvidence(IntEnum):
 
 
 def map_evidence(hdu: Hdu, primary: Hdu) -> MapEvidence:
-    if _declares_map(hdu.keywords) or _column_names(hdu)[:1] == ["UNIQ"]:
+    if _declares_map(hdu.keywords) or _column_names(hdu)[:1] == ["UNIQ"] or is_moc(hdu):
         return MapEvidence.OWN_HEADER
     return MapEvidence.PRIMARY_HEADER if _declares_map(primary.keywords) else MapEvidence.NONE
+
+
+def is_moc(hdu: Hdu) -> bool:
+    """Return whether an HDU is a coverage map, which lists cells but no values."""
+    names, ordering = _column_names(hdu), hdu.keywords.word("ORDERING")
+    is_declared = ordering.startswith("RANGE") or (ordering == "NUNIQ" and len(names) == 1)
+    return hdu.is_binary_table and (is_declared or names in (["RANGE"], ["UNIQ"]))
 
 
 def describe_non_map(hdu: Hdu, primary: Hdu) -> str | None:
@@ -55,8 +62,8 @@ def describe_non_map(hdu: Hdu, primary: Hdu) -> str | None:
         return "the pixel numbers of the map in another HDU"
     if {"INDEX", "REAL", "IMAG"} <= set(names):
         return "spherical harmonic coefficients (a_lm)"
-    if keywords.word("ORDERING") == "RANGE" or names in (["RANGE"], ["UNIQ"]):
-        return "a coverage map (MOC), which has cells but no values"
+    if is_moc(hdu):
+        return None
     if not any(keyword in hdu.keywords for keyword in ORDERING_KEYWORDS) and not _length_matches_nside(hdu, keywords):
         for pattern, description in _OTHER_PRODUCTS.items():
             if any(re.fullmatch(pattern, name) for name in [hdu.name.upper(), *names]):

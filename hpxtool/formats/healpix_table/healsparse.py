@@ -27,7 +27,8 @@ from hpxtool.headers.image_cards import image_field
 from hpxtool.io.long_arrays import AlternateArray, LongArray, NonZero, PackedBits, TranslatedArray
 from hpxtool.limits import MAX_COLUMNS
 from hpxtool.model.blanks import UNSEEN, is_listed, stored_integer, unused_value, values_to_nan
-from hpxtool.model.coverage import CoverageSource, MaskedSource
+from hpxtool.model.coverage import CoverageSource
+from hpxtool.model.masks import MaskedSource
 from hpxtool.model.skymap import Column, Field, Scaling
 from hpxtool.model.source import Source
 from hpxtool.types import Array, Indices

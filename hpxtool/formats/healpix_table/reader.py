@@ -15,6 +15,7 @@ from hpxtool.formats.healpix_table.hdu_kinds import (
     classify_other_hdus,
     describe_non_map,
     is_described_stack,
+    is_moc,
     list_hdus,
     map_evidence,
     missing_keywords_error,
@@ -136,7 +137,7 @@ def _read_hdu(header: MapHeader) -> SkyMap:
         list(dict.fromkeys(header.notes)),
         auxiliary_tables=[table for table in header.auxiliary_tables if not is_axis_table(table.keywords)],
         lists_blanks=contents.index is not None,
-        is_multi_order=contents.form == explicit.MULTI_ORDER_FORM,
+        is_multi_order=contents.form == explicit.MULTI_ORDER_FORM or is_moc(header.hdu),
     )
 
 
@@ -149,6 +150,10 @@ def _read_contents(header: MapHeader) -> MapContents:
         raise InputError(f"{header.file_name} has PIXTYPE = {pixtype!r}, so it is not a HEALPix map.")
     if header.hdu.is_image:
         return implicit.read_stack(header) if is_described_stack(header.hdu) else implicit.read_implicit_image(header)
+    if is_moc(header.hdu):
+        from hpxtool.formats.healpix_table.moc import read_moc
+
+        return read_moc(header.hdu, header.options)
     fields = read_fields(header.hdu)
     if uniq := explicit.find_uniq_field(header, fields):
         return explicit.read_multi_order_table(header, fields, uniq)
@@ -172,6 +177,8 @@ def _read_frame(header: MapHeader) -> SkyFrame:
     """Return the frame from `--frame`, else from the headers, else from the user's default."""
     in_map, in_primary, options = header.hdu.keywords, header.primary.keywords, header.options
     name = options.frame or named_frame(in_map, in_primary)
+    if name is None and is_moc(header.hdu) and not frame_words(in_map):
+        name = "equatorial"  # the standard allows no other
     if name is None:
         unknown_words = frame_words(in_map) or frame_words(in_primary)
         name = None if unknown_words else options.default_frame

@@ -3,21 +3,17 @@
 from collections.abc import Iterator
 from itertools import chain
 
-import numpy as np
-
 from hpxtool.choices import Frame
-from hpxtool.fits.cards import BLOCK_SIZE, EMPTY_PRIMARY, cards_of, format_header, table_structure
 from hpxtool.fits.hdus import FitsFile
-from hpxtool.fits.tables import read_fields
+from hpxtool.formats.healpix_table.moc import FRAME_LETTERS, moc_bytes, read_moc_cells
 from hpxtool.formats.hips.tile_source import TileSource
-from hpxtool.formats.hips.tiling import Tiling, level_of
-from hpxtool.geometry.facets import Box, pixels_to_nested, whole_facets
-from hpxtool.geometry.ranges import concatenate_ranges, range_to_array
+from hpxtool.formats.hips.tiling import Tiling
+from hpxtool.geometry.facets import Box, level_of, pixels_to_nested, whole_facets
+from hpxtool.geometry.ranges import range_to_array
 from hpxtool.limits import MAX_LEVEL
 from hpxtool.model.cells import CellSource
 from hpxtool.model.source import Source
 from hpxtool.sky.range_set import RangeSet
-from hpxtool.types import Indices
 
 _MAX_SQUARES_ALONG_A_BOX = 1024
 
@@ -54,7 +50,6 @@ def _cells_around(tiles: Box, order: int) -> RangeSet:
 MOC_PATH = "Moc.fits"
 
 _MAX_RUNS = 20_000  # every viewer downloads the whole file
-_LETTERS: dict[Frame | None, str] = {"galactic": "G", "ecliptic": "E"}
 
 
 def moc_file(coverage: RangeSet, min_order: int, frame: Frame | None) -> bytes:
@@ -64,36 +59,17 @@ def moc_file(coverage: RangeSet, min_order: int, frame: Frame | None) -> bytes:
     """
     while len(coverage.starts) > _MAX_RUNS and coverage.level > min_order:
         coverage = coverage.at_level(coverage.level - 1)
-    data = np.sort(np.concatenate(list(_largest_cells(coverage)))).astype(">i8").tobytes()
-    table = table_structure(8, len(data) // 8, 1) | {"TTYPE1": "UNIQ", "TFORM1": "1K"}
-    table |= {"PIXTYPE": "HEALPIX", "ORDERING": "NUNIQ", "COORDSYS": _LETTERS.get(frame, "C")}
-    table |= {"MOCVERS": "2.0", "MOCDIM": "SPACE", "MOCORD_S": coverage.level, "MOCORDER": coverage.level}
-    headers = format_header(cards_of(EMPTY_PRIMARY)), format_header(cards_of(table))
-    return b"".join([*headers, data, bytes(-len(data) % BLOCK_SIZE)])
+    return moc_bytes(coverage, frame)
 
 
 def tiles_in_moc(file: FitsFile, order: int, frame: Frame | None) -> RangeSet | None:
     """Return the tiles of this order that a MOC covers, or None if the MOC is too coarse or in another frame."""
     hdu = file.hdus[-1]
     stated = hdu.keywords.integer("MOCORD_S") or hdu.keywords.integer("MOCORDER") or 0
-    is_alike = (hdu.keywords.word("ORDERING"), hdu.keywords.word("COORDSYS")) == ("NUNIQ", _LETTERS.get(frame, "C"))
+    is_alike = (hdu.keywords.word("ORDERING"), hdu.keywords.word("COORDSYS")) == (
+        "NUNIQ",
+        FRAME_LETTERS.get(frame, "C"),
+    )
     if not (hdu.is_binary_table and is_alike and order <= stated <= MAX_LEVEL):
         return None
-    hdu.check_readable()
-    stored = read_fields(hdu)[0].flattened()
-    uniq = stored.read(range(stored.size)).astype(np.int64)
-    levels = ((level, uniq[(uniq >= 4 << 2 * level) & (uniq < 16 << 2 * level)]) for level in range(stated + 1))
-    return RangeSet.union(order, (RangeSet.from_cells(level, cells - (4 << 2 * level)) for level, cells in levels))
-
-
-def _largest_cells(coverage: RangeSet) -> Iterator[Indices]:
-    """Yield NUNIQ numbers level by level: the ends of each range that do not fill a cell of the next coarser level."""
-    starts, stops = coverage.starts, coverage.stops
-    for order in range(coverage.level, 0, -1):
-        first = np.minimum(starts + 3 & ~3, stops)
-        last = np.maximum(stops & ~3, first)
-        yield (4 << 2 * order) + np.r_[
-            concatenate_ranges(starts, first - starts), concatenate_ranges(last, stops - last)
-        ]
-        starts, stops = first[first < last] >> 2, last[first < last] >> 2
-    yield 4 + concatenate_ranges(starts, stops - starts)
+    return read_moc_cells(hdu).at_level(order)

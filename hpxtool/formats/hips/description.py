@@ -14,8 +14,8 @@ from hpxtool.errors import InputError, short_list
 from hpxtool.fits.images import bitpix_of
 from hpxtool.formats.hips.pyramid import HipsTile, Pyramid
 from hpxtool.formats.hips.tile_encoding import PngTiles
-from hpxtool.formats.hips.tiling import ALLSKY_ORDER, Tiling, level_of
-from hpxtool.geometry.facets import is_power_of_two, nested_sequence, nested_square, pixel_count, pixel_size
+from hpxtool.formats.hips.tiling import ALLSKY_ORDER, Tiling
+from hpxtool.geometry.facets import is_power_of_two, level_of, nested_sequence, nested_square, pixel_count, pixel_size
 from hpxtool.io.suffixes import stem_of
 from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap, plane_count

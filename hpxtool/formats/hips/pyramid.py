@@ -12,8 +12,8 @@ from itertools import groupby
 import numpy as np
 
 from hpxtool.formats.hips.coverage import occupied_tiles
-from hpxtool.formats.hips.tiling import Tiling, level_of
-from hpxtool.geometry.facets import nested_square
+from hpxtool.formats.hips.tiling import Tiling
+from hpxtool.geometry.facets import level_of, nested_square
 from hpxtool.io import buffers
 from hpxtool.io.threads import ordered_map, usable_cores
 from hpxtool.model.meaning import absent_value

@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass
 
 from hpxtool.errors import OptionError
-from hpxtool.geometry.facets import Box, is_power_of_two
+from hpxtool.geometry.facets import Box, is_power_of_two, level_of
 from hpxtool.limits import MAX_HIPS_TILE_WIDTH
 
 ALLSKY_ORDER = 3
@@ -42,10 +42,6 @@ class Tiling:
         bits = f"{place:060b}"
         row, col = int(bits[::2], 2), 2**order - 1 - int(bits[1::2], 2)
         return Box(facet, range(row, row + 1), range(col, col + 1)).finer(self.nside >> order)
-
-
-def level_of(side: int) -> int:
-    return side.bit_length() - 1
 
 
 def check_width(width: int | None) -> None:

@@ -202,7 +202,5 @@ def test_other_healpix_products_are_named(workspace, options):
     workspace.refuses("power spectrum", **options)
     write_map(workspace.map, {"TEMPERATURE_WEIGHTS": np.ones(12)}, NSIDE=6, ORDERING=None)
     workspace.refuses("weights", **options)
-    write_map(workspace.map, {"RANGE": np.arange(12)}, ORDERING="RANGE")
-    workspace.refuses("coverage", **options)
     fits.PrimaryHDU(np.ones((12, 4))).writeto(workspace.map, overwrite=True)
     workspace.refuses("ordinary 4 x 12 image", **options)

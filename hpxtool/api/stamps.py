@@ -1,0 +1,168 @@
+"""`stamps`: cut-outs of a map at the positions of a catalogue, as a cube or stacked."""
+
+import os
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+
+from hpxtool.api.checks import check_arguments
+from hpxtool.api.conversion import Written, checked_output
+from hpxtool.api.positions import position_spec
+from hpxtool.api.sample import SampleOptions
+from hpxtool.catalogues.catalogue import RowCount, has_position
+from hpxtool.catalogues.files import open_catalogue
+from hpxtool.choices import STANDARD_STREAM, FrameName, Method, PathLike, check_choice
+from hpxtool.errors import InputError, OptionError, counted
+from hpxtool.formats import registry
+from hpxtool.formats.read_options import ReadOptions
+from hpxtool.formats.registry import WriteTarget
+from hpxtool.formats.wcs_image import stamp_writer
+from hpxtool.geometry.facets import pixel_count
+from hpxtool.io.progress import row_progress
+from hpxtool.io.threads import ordered_map
+from hpxtool.limits import MAX_STAMP_SIZE
+from hpxtool.model.cells import CellSource
+from hpxtool.model.meaning import without_distances
+from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.model.whole_map import read_whole_map
+from hpxtool.reprojection.interpolation import WORKERS
+from hpxtool.reprojection.stamps import Stack, Stamper
+from hpxtool.sky.frames import Rotation, frame_named
+from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.regions import parse_pixel_size
+from hpxtool.types import Array
+
+_MAX_LOADED_BYTES = 200 << 20
+_READS_PER_STAMP_PIXEL = 16  # reading a stamp by itself costs as much as reading this many times its pixels at once
+_ADVICE = "For a smaller output, use --stack or a smaller --size."
+
+
+@check_arguments
+def stamps(
+    source: PathLike,
+    catalogue: PathLike,
+    target: PathLike,
+    *,
+    size: int = 65,
+    pixel_size: float | str | None = None,
+    method: Method | None = None,
+    to_frame: FrameName | None = None,
+    stack: bool = False,
+    **options: Unpack[SampleOptions],
+) -> Written:
+    """Cut a small TAN image out of a map or an image at each position of a catalogue.
+
+    North is up and east is to the left. Q and U refer to each stamp's own axes.
+
+    Parameters
+    ----------
+    catalogue : str or os.PathLike
+        Delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
+    target : str or os.PathLike
+        A FITS file with a cube (row, y, x) for each column, or a .npy array. ``"-"`` means stdout.
+    size : int, default 65
+        The side of a stamp in pixels.
+    pixel_size : float or str, optional
+        Degrees, or text such as ``"30arcmin"``. By default, it is about the size of the input's pixels.
+    method : {"nearest", "bilinear", "area"}, optional
+        By default, the meaning of each column and the change of resolution decide, as in `reproject`.
+    stack : bool, default False
+        Write the mean of the stamps, and the number that had data in each pixel.
+
+    Returns
+    -------
+    Written
+
+    Examples
+    --------
+    >>> _ = Path("clusters.csv").write_text("ra,dec\\n83.63,22.01")
+    >>> hpxtool.stamps("map.fits", "clusters.csv", "stamps.fits", size=9).description
+    '1 stamp of 9 x 9 pixels, 3 columns'
+    """
+    check_choice("--method", method, Method)
+    check_choice("--to-frame", to_frame, FrameName)
+    size, step = int(size), None if pixel_size is None else parse_pixel_size(pixel_size)
+    if not 1 <= size <= MAX_STAMP_SIZE:
+        raise OptionError(
+            f"--size is {size}, but must be from 1 to {MAX_STAMP_SIZE}. For larger images, use reproject."
+        )
+    if os.fspath(source) == os.fspath(catalogue) == STANDARD_STREAM:
+        raise OptionError("MAP and CATALOGUE cannot both come from stdin. Name a file for one.")
+    read_options, progress = ReadOptions.of(options), options.get("progress", False)
+    output = checked_output(target, options, (".fits", ".npy"), [source, catalogue])
+    with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:
+        sky, image = registry.read_map_or_image(opened, read_options, combines_pixels=True)
+        if method in ("bilinear", "area") and not read_options.columns:
+            sky = without_distances(sky)
+        frame = frame_named(to_frame, sky.frame).geodetic
+        positions, notes = _centres(catalogue, options, sky, frame, output.max_size)
+        if not stack:
+            output.check_size(len(positions) * size**2 * len(sky.columns), _ADVICE)
+        sky = _loaded_if_quicker(sky, len(positions) * size**2)
+        grid = image or HealpixGrid(sky.nside, sky.frame)
+        stamper = Stamper(sky, grid, frame, size, step or (image.pixel_sides[0] if image else 60 / sky.nside), method)
+        result = _described(stamper).with_notes(*notes)
+        is_npy = output.suffix == ".npy"
+        if stack:
+            stacks = _stacks(stamper, result, positions, progress=progress)
+            plan = (
+                stamp_writer.plan_npy_stacks(result, stacks)
+                if is_npy
+                else stamp_writer.plan_fits_stacks(result, stamper, stacks, positions)
+            )
+        else:
+            plan = (stamp_writer.plan_npy_cubes if is_npy else stamp_writer.plan_fits_cubes)(result, stamper, positions)
+        written = WriteTarget(output, progress).write_plan(plan, result.notes, _ADVICE)
+    what = f"{'the mean of ' if stack else ''}{counted(len(positions), 'stamp')} of {size} x {size} pixels"
+    return Written(output.name, f"{what}, {counted(len(sky.columns), 'column')}", written)
+
+
+def _centres(
+    path: PathLike, options: SampleOptions, sky: SkyMap, frame: SkyFrame, max_size: int
+) -> tuple[Array, list[str]]:
+    """Return the longitude and latitude of each row in `frame`, with NaN where there is none, and the notes."""
+    with open_catalogue(path, position_spec(options), max_size) as table:
+        rotation = Rotation.between(table.frame(options.get("catalogue_frame"), sky.frame).geodetic, frame, sky.name)
+        count, parts = RowCount(table), []
+        for batch in table.number_batches([]):
+            is_known, part = has_position(batch.positions), np.full(batch.positions.shape, np.nan)
+            part[is_known] = np.stack(rotation.of_degrees(*count.known_rows(batch).positions.T), axis=1)
+            parts.append(part)
+    if not count.rows:
+        raise InputError(f"{table.name} has no rows, so there are no stamps to make.")
+    return np.concatenate(parts), list(count.notes("have no data"))
+
+
+def _loaded_if_quicker(sky: SkyMap, stamp_pixels: int) -> SkyMap:
+    """Read a whole map into memory, if it is small enough and the stamps would read much of it anyway."""
+    if sky.is_image or any(isinstance(column.source, CellSource) for column in sky.columns):
+        return sky
+    size = pixel_count(sky.nside) * sum(column.source.dtype.itemsize for column in sky.columns)
+    if size > _MAX_LOADED_BYTES or stamp_pixels * _READS_PER_STAMP_PIXEL < pixel_count(sky.nside):
+        return sky
+    return replace(sky, columns=[replace(column, source=read_whole_map(column.source)) for column in sky.columns])
+
+
+def _described(stamper: Stamper) -> SkyMap:
+    sky = stamper.plan.describe("TAN stamps")
+    if not stamper.plan.rotation:
+        return sky
+    # The direction of the old north differs from stamp to stamp.
+    return sky.with_cards(lambda cards: [card for card in cards if card.keyword != "BPA"])
+
+
+def _stacks(stamper: Stamper, result: SkyMap, positions: Array, *, progress: bool) -> list[Stack]:
+    stacks = [Stack(column, stamper.grid.shape[0]) for column in result.columns]
+    jobs = (partial(stamper.read, *positions[rows.start : rows.stop].T) for rows in stamper.batches(len(positions)))
+    with (
+        closing(ordered_map(jobs, WORKERS)) as batches,
+        row_progress("Stacking", len(positions), shown=progress) as advance,
+    ):
+        for batch in batches:
+            for stack, values in zip(stacks, batch, strict=True):
+                stack.add(values)
+            advance(len(batch[0]))
+    return stacks

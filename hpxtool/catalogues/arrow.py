@@ -1,0 +1,78 @@
+"""Numbers from pyarrow's arrays, and reading large blocks of delimited text with it, which is several times as fast."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow
+from pyarrow import csv
+
+from hpxtool.catalogues.catalogue import MaskedValues
+from hpxtool.catalogues.cell_parsing import PositionColumn, checked_values
+from hpxtool.catalogues.splitting import SPACE
+from hpxtool.catalogues.text_stream import encoded
+from hpxtool.types import Array, DType
+
+_MAX_BYTES = 16 << 20  # so that a text is parsed in one piece
+_MISSING = ["", "NA", "N/A", "NULL", "null", "None", "--"]
+_UNEVEN_SPACES = ("  ", "\n ", " \n", "\t")
+
+
+def arrow_numbers(array: Any, dtype: DType) -> MaskedValues:
+    """Return the numbers of a pyarrow array, with 0 for a null. Its own `to_numpy` would import pandas."""
+    validity, data = array.buffers()
+    places = slice(array.offset, array.offset + len(array))
+
+    def bits(buffer: Any) -> Array:
+        return np.unpackbits(np.frombuffer(buffer, np.uint8), count=places.stop, bitorder="little")[places].view(bool)
+
+    if not len(array):
+        return MaskedValues(np.empty(0, dtype), np.empty(0, bool))
+    numbers = bits(data) if dtype.kind == "b" else np.frombuffer(data, dtype, places.stop)[places]
+    if not array.null_count:
+        return MaskedValues(numbers, np.zeros(len(array), bool))
+    gaps = ~bits(validity)
+    return MaskedValues(np.where(gaps, dtype.type(0), numbers), gaps)
+
+
+def _floats(column: Any) -> Array:
+    parts = (arrow_numbers(chunk, np.dtype(np.float64)) for chunk in column.chunks)
+    return np.concatenate([np.empty(0), *(np.where(gaps, np.nan, numbers) for numbers, gaps in parts)])
+
+
+class ArrowReader:
+    """Reads regular blocks only. Any other block is left to the reader of single rows, so the results never differ."""
+
+    def __init__(
+        self, separator: str, width: int, columns: Sequence[tuple[int, PositionColumn]], *, has_decimal_commas: bool
+    ) -> None:
+        self._separator, self._columns = separator, [(str(index), field) for index, field in columns]
+        types = {name: pyarrow.float64() for name, _ in self._columns}
+        self._options = {
+            "read_options": csv.ReadOptions(
+                column_names=list(map(str, range(width))), use_threads=False, block_size=_MAX_BYTES
+            ),
+            "convert_options": csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=_MISSING,
+                decimal_point="," if has_decimal_commas else ".",
+            ),
+        }
+        self._blank_row = re.compile(rf'\n[\s"{re.escape(separator)}]+\n')
+
+    def read(self, text: str) -> list[Array] | None:
+        """Return each column's numbers, with NaN for a missing one. `text` has whole lines."""
+        if self._separator == SPACE and (text[0] == " " or any(each in text for each in ('"', ",", *_UNEVEN_SPACES))):
+            return None
+        try:
+            parsing = csv.ParseOptions(delimiter=self._separator, quote_char='"' in text and '"')
+            table = csv.read_csv(pyarrow.py_buffer(encoded(text)), parse_options=parsing, **self._options)
+            columns = [checked_values(field, _floats(table[name])) for name, field in self._columns]
+        except (ValueError, pyarrow.ArrowException):
+            return None
+        if '"' in text and (len(table) != text.count("\n") or text.count('"') % 2 or ' "' in text):
+            return None  # a quoted cell may span lines
+        has_gaps = all(table[name].null_count for name, _ in self._columns)
+        return None if has_gaps and self._blank_row.search("\n" + text) else columns

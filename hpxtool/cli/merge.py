@@ -1,0 +1,39 @@
+"""`hpxtool merge`."""
+
+from typing import Any
+
+import click
+
+from hpxtool.choices import Overlap
+from hpxtool.cli import options
+from hpxtool.cli.convert import run_once
+
+_EXAMPLES = """\b
+Examples:
+  hpxtool merge tiles/*.fits map.fits
+  hpxtool merge --overlap last map.fits edited_cutout.fits new.fits
+  hpxtool merge --overlap sum counts/*.fits total.fits
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@click.argument("sources", metavar="INPUT...", nargs=-1, type=options.PATH)
+@click.argument("target", metavar="OUTPUT", type=options.PATH)
+@click.option(
+    "--overlap",
+    type=options.LiteralChoice(Overlap),
+    metavar="RULE",
+    help="Where inputs overlap: first, last, mean, sum, min, max or 'or'.  [default: they must be equal]",
+)
+@options.to_ordering_option
+@options.partial_options("unless the inputs cover the sky")
+@options.reader_options()
+@options.writer_options
+def merge(**settings: Any) -> None:
+    """Join tiles, partial maps and exact cut-outs into one map.
+
+    Values are copied bit for bit, and a blank never replaces a value. The inputs must agree in frame, columns, units
+    and axes, and the first gives the keywords. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr. The path -
+    means stdin or stdout.
+    """
+    run_once("merge", **settings)

@@ -1,0 +1,113 @@
+"""Writing stamps as a FITS file with a cube for each column, or as one numpy array."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from hpxtool.fits.cards import Card, cards_of, comment_cards, make_card, table_structure
+from hpxtool.formats.npy.writer import npy_header
+from hpxtool.formats.wcs_image.keywords import METHOD_KEYWORD
+from hpxtool.geometry.facets import Box
+from hpxtool.headers.frames import axis_names, system_cards
+from hpxtool.headers.image_cards import ImageHeaderBuilder
+from hpxtool.io.descriptors import Chunk
+from hpxtool.model.converted import ConvertedSource, as_physical
+from hpxtool.model.skymap import Column, Field, Scaling, SkyMap
+from hpxtool.model.source import ColumnGroup
+from hpxtool.reprojection.interpolation import WORKERS
+from hpxtool.reprojection.stamps import Stack, Stamper
+from hpxtool.types import Array, DType
+from hpxtool.writing.plans import InterleaveGroup, Plan, raw_bytes
+
+_CUBE_COMMENT = (
+    "Plane N is centred on row N of the table POSITIONS. For its WCS, put that position in CRVAL1 and CRVAL2."
+)
+_FLOAT64, _INT64 = np.dtype(">f8"), np.dtype(">i8")
+
+
+class _StampCubes(ColumnGroup):
+    """The cubes of all columns, which are computed together, a batch of stamps at a time."""
+
+    def __init__(self, stamper: Stamper, positions: Array) -> None:
+        super().__init__(sum(method.result.source.dtype.itemsize for method in stamper.plan.methods))
+        self._stamper, self._positions = stamper, positions
+        self.shape = (len(positions), *stamper.grid.shape)
+
+    def read_all(self, box: Box) -> list[Array]:
+        return self._stamper.read(*self._positions[box.rows.start : box.rows.stop].T)
+
+    def plan(self, member: int, dtype: DType, convert: Callable[[Array], Array] = np.asarray) -> Plan:
+        def take(rows: range) -> list[Chunk]:
+            box = Box(0, rows, range(prod(self.shape[1:])))
+            values = self.read_shared(member, box, prod(box.shape), partial(self.read_all, box))
+            return [
+                raw_bytes(convert(self.read_all(box)[member] if values is None else values).astype(dtype, copy=False))
+            ]
+
+        jobs = (partial(take, rows) for rows in self._stamper.batches(self.shape[0]))
+        return Plan(prod(self.shape) * dtype.itemsize, jobs, WORKERS, InterleaveGroup(self, None))
+
+
+def plan_fits_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
+    """`sky` describes the output, and `positions` has a longitude and a latitude in each row."""
+    cubes, headers, plans = _StampCubes(stamper, positions), ImageHeaderBuilder(sky), []
+    row_axis = cards_of({"CTYPE3": "ROW", "CRPIX3": 1.0, "CRVAL3": 1.0, "CDELT3": 1.0}) + comment_cards(
+        _CUBE_COMMENT, "COMMENT"
+    )
+    for at, column in enumerate(sky.columns):
+        cards = _header(headers, stamper, at, column, cubes.shape, row_axis)
+        plans.append(Plan.of_hdu(cards, cubes.plan(at, column.source.dtype)))
+    return Plan.joined([*plans, _positions_table(sky, positions)])
+
+
+def plan_npy_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
+    """The array holds physical values, as floats with NaN for blanks."""
+    cubes, dtype = _StampCubes(stamper, positions), np.result_type(*(column.float_dtype for column in sky.columns))
+    plans = [cubes.plan(at, dtype, column.decode_floats) for at, column in enumerate(sky.columns)]
+    return Plan.joined([Plan.of_bytes(npy_header(dtype, _with_column_axis(sky, cubes.shape))), *plans])
+
+
+def plan_fits_stacks(sky: SkyMap, stamper: Stamper, stacks: Sequence[Stack], positions: Array) -> Plan:
+    headers, plans = ImageHeaderBuilder(sky), []
+    for at, (column, stack) in enumerate(zip(sky.columns, stacks, strict=True)):
+        means = as_physical(column, _FLOAT64)
+        field = Field(f"{column.name}_COUNT", "K", comment="number of stamps with data")
+        counts = Column(field, ConvertedSource(column.source, _INT64, None), Scaling())
+        for each, values in ((means, stack.means), (counts, stack.counts)):
+            cards = _header(headers, stamper, at, each, values.shape, [])
+            plans.append(Plan.of_hdu(cards, Plan.of_bytes(values.astype(each.source.dtype).tobytes())))
+    return Plan.joined([*plans, _positions_table(sky, positions)])
+
+
+def plan_npy_stacks(sky: SkyMap, stacks: Sequence[Stack]) -> Plan:
+    values = np.array([(stack.means, stack.counts) for stack in stacks])
+    return Plan.of_bytes(npy_header(values.dtype, _with_column_axis(sky, values.shape[1:])) + values.tobytes())
+
+
+def _with_column_axis(sky: SkyMap, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (len(sky.columns), *shape) if len(sky.columns) > 1 else shape
+
+
+def _header(
+    headers: ImageHeaderBuilder, stamper: Stamper, at: int, column: Column, shape: tuple[int, ...], more: list[Card]
+) -> list[Card]:
+    own = [
+        *stamper.grid.cards,
+        *more,
+        make_card(METHOD_KEYWORD, stamper.plan.methods[at].method, "how hpxtool made the values"),
+    ]
+    if column.plane:
+        own += comment_cards(column.plane.label, "COMMENT")
+    replaced = {card.keyword for card in own} - {"COMMENT"}
+    return headers.image(column.name, [replace(column, plane=None)], shape[::-1], own, replaced=replaced)
+
+
+def _positions_table(sky: SkyMap, positions: Array) -> Plan:
+    keywords = table_structure(16, len(positions), 2)
+    for number, name in enumerate(axis_names(sky.frame.name), 1):
+        keywords |= {f"TTYPE{number}": name.rstrip("-"), f"TFORM{number}": "D", f"TUNIT{number}": "deg"}
+    cards = cards_of(keywords | {"EXTNAME": "POSITIONS"}) + system_cards(sky.frame)
+    return Plan.of_hdu(cards, Plan.of_bytes(positions.astype(_FLOAT64).tobytes()))

@@ -1,0 +1,180 @@
+"""Masks, and the transform that makes a map blank outside one.
+
+A mask is a source of bytes with the null 0, so it has data exactly in the pixels that it keeps.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from hpxtool.geometry.facets import Box
+from hpxtool.io.cache import BlockCache
+from hpxtool.model.blanks import is_listed, unused_value
+from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside
+from hpxtool.model.change_nside import column_at_nside
+from hpxtool.model.converted import converted
+from hpxtool.model.meaning import absent_value
+from hpxtool.model.skymap import Column, Field, Scaling, SkyMap
+from hpxtool.model.source import Source
+from hpxtool.model.take import take_pixels
+from hpxtool.types import Array, DType, Indices
+
+MASK_DTYPE = np.dtype(np.uint8)
+_CACHED_BYTES = 32 << 20
+
+
+class MaskedSource(Source):
+    """A source that is blank wherever `valid`, which is a mask or a partial map, lists no pixel."""
+
+    def __init__(self, source: Source, valid: Source, dtype: DType, null: int | None) -> None:
+        super().__init__(source.nside, dtype, null)
+        self.reads_short_runs, self.is_costly = source.reads_short_runs, source.is_costly
+        self.group, self.chunk_key = source.group, source.chunk_key
+        self._source, self._valid = source, valid
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        return [each for part in self._valid.occupied(box) if part for each in self._source.occupied(part)]
+
+    def strip_height(self, facet: int) -> int:
+        return max(self._source.strip_height(facet), self._valid.strip_height(facet))
+
+    def read_into(self, box: Box, out: Array) -> None:
+        is_kept = is_listed(self._valid, self._valid.read_no_copy(box))
+        if not is_kept.any():
+            out[...] = self.blank
+            return
+        if self._source.dtype == self.dtype:
+            self._source.read_into(box, out)
+        else:
+            out[...] = self._source.read(box)
+        if not is_kept.all():
+            np.copyto(out, np.array(self.blank, self.dtype), where=~is_kept)
+
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        values, valid = take_pixels([self._source, self._valid], facets, rows, cols, scattered=True)
+        values = values.astype(self.dtype)
+        values[~is_listed(self._valid, valid)] = self.blank
+        return values
+
+    def take_cost(self, *, scattered: bool) -> float:
+        return self._source.take_cost(scattered=scattered)
+
+
+class _DerivedMask(Source):
+    """Another mask, or its opposite. Its latest boxes are kept, since every column asks for the same ones."""
+
+    def __init__(self, mask: Source, *, is_inverted: bool) -> None:
+        super().__init__(mask.nside, MASK_DTYPE, 0)
+        self._mask, self._is_inverted = mask, is_inverted
+        self._boxes: BlockCache[Box, Array] = BlockCache(_CACHED_BYTES)
+
+    def read_no_copy(self, box: Box) -> Array:
+        return self._boxes.get(box, lambda: self._convert(self._mask.read(box)))
+
+    def read_into(self, box: Box, out: Array) -> None:
+        out[...] = self.read_no_copy(box)
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        return [box] if self._is_inverted else self._mask.occupied(box)
+
+    def strip_height(self, facet: int) -> int:
+        return self._mask.strip_height(facet)
+
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        return self._convert(self._mask.take(facets, rows, cols))
+
+    def take_cost(self, *, scattered: bool) -> float:
+        return self._mask.take_cost(scattered=scattered)
+
+    def _convert(self, values: Array) -> Array:
+        return values ^ 1 if self._is_inverted else values
+
+
+def inverted(mask: Source) -> Source:
+    return _DerivedMask(mask, is_inverted=True)
+
+
+def true_pixels(column: Column) -> Source:
+    """Return the mask of the pixels where a column is true or above zero."""
+    if absent_value(column) == 1:
+        return inverted(pixels_with_data(column.source))  # such a mask lists only its false pixels
+    return _as_mask(column.source, lambda stored: (column.decode_floats(stored) if column.scaling else stored) > 0)
+
+
+def pixels_with_data(source: Source) -> Source:
+    return _as_mask(source, source.has_data)
+
+
+def _as_mask(source: Source, is_kept: Callable[[Array], Array]) -> Source:
+    mask = converted(source, MASK_DTYPE, 0, is_kept)
+    if not isinstance(mask, CellSource):
+        return mask
+    levels = [_some_cells(cells, cells.values) for cells in mask.levels]
+    return CellSource(mask.nside, MASK_DTYPE, 0, levels)
+
+
+def mask_at_nside(mask: Source, nside: int) -> Source:
+    """Return the pixels of which a mask covers at least half. The two nsides must differ by a power of two."""
+    column = Column(Field("MASK", "B"), mask, Scaling())
+    fractions = column_at_nside(column, nside, "fraction").source
+    return fractions if fractions.dtype == MASK_DTYPE else _as_mask(fractions, lambda values: values >= 0.5)
+
+
+def masked(sky: SkyMap, mask: Source) -> SkyMap:
+    """Return the map, blank outside a mask of the same nside."""
+    if not isinstance(mask, CellSource | _DerivedMask) and len(sky.columns) > 1:
+        mask = _DerivedMask(mask, is_inverted=False)
+    columns = [with_room_for_blanks(column) for column in sky.columns]
+    columns = [replace(column, source=_masked_source(column.source, mask)) for column in columns]
+    return replace(sky, columns=columns)
+
+
+def with_room_for_blanks(column: Column) -> Column:
+    """Give an integer column a null if it has none, for which all of its values may have to be read."""
+    source = column.source
+    if source.dtype.kind == "f" or source.null is not None:
+        return column
+    dtype, null = unused_value(source.dtype, lambda: (values for values, _ in source.valid_values()), column.scaling)
+    return replace(column, source=converted(source, dtype, null))
+
+
+def _masked_source(source: Source, mask: Source) -> Source:
+    """Lists of cells stay lists where they can, so that a large cell is never expanded to pixels."""
+    if cells := cells_at_own_nside(source):
+        is_kept = [take_pixels([mask], *part.pixels())[0] for part in cells.parts()]
+        levels = [_some_cells(cells, np.concatenate([np.empty(0, MASK_DTYPE), *is_kept]))]
+    elif isinstance(source, CellSource) and isinstance(mask, CellSource):
+        levels = _common_cells(source, mask)
+    else:
+        return MaskedSource(source, mask, source.dtype, source.null)
+    return CellSource(source.nside, source.dtype, source.null, levels)
+
+
+def _common_cells(source: CellSource, mask: CellSource) -> list[Cells]:
+    """Return the cells of each of the two that lie within a cell of the other, with the source's values."""
+    levels = []
+    for nside in sorted({cells.nside for cells in (*source.levels, *mask.levels)}):
+        covering_mask = CellSource(nside, MASK_DTYPE, 0, [each for each in mask.levels if each.nside <= nside])
+        larger = CellSource(nside, source.dtype, source.null, [each for each in source.levels if each.nside < nside])
+        parts = [_some_cells(each, covering_mask.take(*each.pixels())) for each in source.levels if each.nside == nside]
+        for cells in (each for each in mask.levels if each.nside == nside):
+            values = larger.take(*cells.pixels())
+            parts.append(_some_cells(replace(cells, values=values), _within(larger, cells)))
+        keys = np.concatenate([part.keys for part in parts])
+        order = np.argsort(keys)
+        levels.append(
+            Cells(nside, keys[order], np.concatenate([part.values for part in parts], dtype=source.dtype)[order])
+        )
+    return levels
+
+
+def _within(source: CellSource, cells: Cells) -> Array:
+    """Return whether each of `cells` lies in a cell of a source of the same nside."""
+    ones = [replace(each, values=np.ones(len(each.keys), MASK_DTYPE)) for each in source.levels]
+    return CellSource(source.nside, MASK_DTYPE, 0, ones).take(*cells.pixels()).astype(bool)
+
+
+def _some_cells(cells: Cells, is_kept: Array) -> Cells:
+    kept = np.flatnonzero(is_kept)
+    return Cells(cells.nside, cells.keys[kept], cells.values[kept])

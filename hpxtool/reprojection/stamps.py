@@ -1,0 +1,157 @@
+"""Small TAN images of a map at many positions. All share one grid of offsets, which is rotated to each position."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+
+from hpxtool.choices import Interpolation, Method
+from hpxtool.geometry.ranges import split
+from hpxtool.model.skymap import Column, SkyFrame, SkyMap
+from hpxtool.reprojection.interpolation import Interpolator, locate
+from hpxtool.reprojection.output_grids import projection_cards
+from hpxtool.reprojection.regridding import RegriddingPlan
+from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.reprojection.wcs_transforms import WcsTransform
+from hpxtool.sky.directions import Directions
+from hpxtool.sky.frames import qu_factors_towards, rotate_qu
+from hpxtool.sky.pixel_grid import PixelGrid, pixel_centres
+from hpxtool.types import Array
+
+_PIXELS_AT_ONCE = 1 << 16
+_VALUES_AT_ONCE = 1 << 21
+
+
+class _TangentPlane(WcsTransform):
+    """The TAN projection with north up and east to the left, or on the Earth to the right."""
+
+    projection = "TAN"
+    is_graticule = False
+
+    def __init__(self, lon: float, lat: float, size: int, pixel_size: float, frame: SkyFrame) -> None:
+        self.steps = np.diag([pixel_size if frame.name == "earth" else -pixel_size, pixel_size])
+        self.reference_pixel = (size / 2, size / 2)
+        self.reference_longitude, self.reference_latitude = lon, lat
+        self._axes = stamp_axes(np.array([lon]), np.array([lat]))[..., 0]
+
+    def offsets(self, ys: Array, xs: Array) -> Array:
+        """Return unit vectors whose components are towards the east, the north and the centre."""
+        east, north = (
+            np.radians(self.steps[0, 0] * (xs - self.reference_pixel[1])),
+            np.radians(self.steps[1, 1] * (ys - self.reference_pixel[0])),
+        )
+        return np.asarray(np.broadcast_arrays(east, north, 1) / np.sqrt(1 + east * east + north * north))
+
+    def to_sky(self, ys: Array, xs: Array) -> tuple[Array, Array]:
+        return Directions.of_vectors(np.tensordot(self._axes, self.offsets(ys, xs), (0, 0))).degrees()
+
+    def to_pixels(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+        east, north, centre = np.tensordot(self._axes, Directions.of_degrees(lon, lat).vectors(), 1)
+        scale = np.degrees(1 / np.where(centre > 0, centre, np.nan))
+        return north * scale / self.steps[1, 1] + self.reference_pixel[0], east * scale / self.steps[
+            0, 0
+        ] + self.reference_pixel[1]
+
+
+def stamp_axes(lon: Array, lat: Array) -> Array:
+    """Return the unit vectors towards the east, the north and the centre of each stamp, in the shape (3, 3, n)."""
+    return np.array(
+        [Directions.of_degrees(*each).vectors() for each in ((lon + 90, 0 * lat), (lon, lat + 90), (lon, lat))]
+    )
+
+
+class Stamper:
+    """Computes stamps of `size` by `size` pixels in `frame`. Any thread may call `read`."""
+
+    def __init__(
+        self, sky: SkyMap, source: PixelGrid, frame: SkyFrame, size: int, pixel_size: float, method: Method | None
+    ) -> None:
+        self._sky, self._source, self._frame = sky, source, frame
+        self._size, self._pixel_size = size, pixel_size
+        plane = _TangentPlane(0, 0, size, pixel_size, frame)
+        cards = projection_cards("TAN", frame, (0, 0), pixel_size, (size + 1) / 2, (size + 1) / 2)
+        self.grid = WcsGrid(plane, (size, size), frame=frame, cards=cards)
+        """The grid of a stamp at longitude 0 and latitude 0."""
+        self.plan = RegriddingPlan(sky, source, self.grid, method, is_partial=True, always_rotates_qu=True)
+        self._offsets = plane.offsets(*pixel_centres(self.grid.window)).reshape(3, -1)
+
+    def batches(self, count: int) -> list[range]:
+        """Divide `count` stamps into batches for `read`."""
+        pixels = min(_PIXELS_AT_ONCE, _VALUES_AT_ONCE // len(self._sky.columns))
+        return list(split(range(count), max(pixels // self._size**2, 1)))
+
+    def read(self, lon: Array, lat: Array) -> list[Array]:
+        """Return each column's stored values at some centres, in the shape (n, size, size). A NaN centre is blank."""
+        methods, axes = self.plan.methods, stamp_axes(lon, lat)
+        vectors = np.matmul(axes.transpose(1, 2, 0), self._offsets)
+        results = dict(self._sampled(vectors, axes[1])) | dict(self._by_area(lon, lat, vectors, axes[1]))
+        with np.errstate(over="ignore"):
+            return [
+                results[at].astype(method.result.source.dtype).reshape(-1, self._size, self._size)
+                for at, method in enumerate(methods)
+            ]
+
+    def _sampled(self, vectors: Array, north: Array) -> Iterator[tuple[int, Array]]:
+        methods, to_source = self.plan.methods, self.plan.rotation.inverse
+        directions = Directions.of_vectors(to_source.rotate_vectors(vectors))
+        positions, results = locate(self._source, directions), {}
+        for how in get_args(Interpolation):
+            if chosen := {at: method.column for at, method in enumerate(methods) if method.method == how}:
+                columns = list(chosen.values())
+                for (at, column), values in zip(
+                    chosen.items(), Interpolator(positions, how, [columns]).values(columns), strict=True
+                ):
+                    results[at] = (
+                        column.decode_floats(values) if methods[at].is_rotated and how == "nearest" else values
+                    )
+        return self._with_own_axes(results, directions, to_source.rotate_vectors(north))
+
+    def _by_area(self, lon: Array, lat: Array, vectors: Array, north: Array) -> Iterator[tuple[int, Array]]:
+        """Reproject each stamp by itself, which is far slower than sampling it."""
+        chosen = {at: method for at, method in enumerate(self.plan.methods) if method.method == "area"}
+        if not chosen:
+            return iter(())
+        sky = replace(self._sky, columns=[method.column for method in chosen.values()])
+        outputs = [method.result.source for method in chosen.values()]
+        results = [np.full(vectors.shape[1:], output.blank, output.dtype) for output in outputs]
+        for row in np.flatnonzero(~np.isnan(lon + lat)).tolist():
+            plane = _TangentPlane(lon[row], lat[row], self._size, self._pixel_size, self._frame)
+            grid = WcsGrid(plane, self.grid.shape, frame=self._frame)
+            plan = RegriddingPlan(sky, self._source, grid, "area", always_rotates_qu=True)
+            plan.rotation = self.plan.rotation  # which has its matrix already
+            with ExitStack() as stack:
+                for result, values in zip(results, plan.start(stack, progress=False).read(grid.window), strict=True):
+                    result[row] = values.reshape(-1)
+        return self._with_own_axes(dict(zip(chosen, results, strict=True)), Directions.of_vectors(vectors), north)
+
+    def _with_own_axes(
+        self, results: dict[int, Array], directions: Directions, north: Array
+    ) -> Iterator[tuple[int, Array]]:
+        """Rotate Q and U from the local north to the stamp's y axis, whose lines all meet in the direction `north`."""
+        if pairs := [(q, u) for q, u in self.plan.stokes.pairs if q in results]:
+            factors = qu_factors_towards(north[..., None], directions, self.plan.stokes.convention)
+            for q, u in pairs:
+                results[q], results[u] = rotate_qu(results[q], results[u], factors)
+        return iter(results.items())
+
+
+class Stack:
+    """The running mean of the stamps of one column."""
+
+    def __init__(self, column: Column, size: int) -> None:
+        self._column = column
+        self._sums, self.counts = np.zeros((size, size)), np.zeros((size, size), np.int64)
+
+    def add(self, stored: Array) -> None:
+        values = self._column.decode_floats(stored)
+        has_data = ~np.isnan(values)
+        with np.errstate(all="ignore"):
+            self._sums += values.sum(axis=0, dtype=np.float64, where=has_data)
+        self.counts += has_data.sum(axis=0)
+
+    @property
+    def means(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self._sums / self.counts)

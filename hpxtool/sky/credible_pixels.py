@@ -1,0 +1,117 @@
+"""The fewest pixels that hold a given probability, and the credible level at which a pixel enters them."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from hpxtool.geometry.facets import Box, is_power_of_two, level_of, pixels_to_nested
+from hpxtool.model.cells import CellSource, pixels_to_keys
+from hpxtool.model.converted import converted
+from hpxtool.model.masks import MASK_DTYPE
+from hpxtool.model.skymap import Column
+from hpxtool.model.source import Source
+from hpxtool.sky.credible import credible_thresholds, positive_values
+from hpxtool.sky.range_set import RangeSet
+from hpxtool.types import Array
+
+_ROUNDING = 1e-6  # of a pixel
+_MAX_KEPT_VALUES = 1 << 23
+
+
+def credible_mask(column: Column, percent: float) -> Source:
+    """Return the mask of the fewest pixels that hold `percent` of a column's total.
+
+    Of the pixels that equal the threshold, as those of one large cell do, only as many are taken as are needed.
+    """
+    source, (threshold,) = _physical(column), credible_thresholds(column, [percent])
+    total = above = 0.0
+    tied = 0
+    for values, pixels in positive_values(source, column.name):
+        total += float(values.sum(dtype=np.float64)) * pixels
+        above += float(values[values > threshold].sum(dtype=np.float64)) * pixels
+        tied += int(np.count_nonzero(values == threshold)) * pixels
+    needed = (
+        tied
+        if percent == 100
+        else min(max(math.ceil((total * percent / 100 - above) / threshold - _ROUNDING), 1), tied)
+    )
+    if isinstance(source, CellSource) and is_power_of_two(source.nside):
+        return _credible_cells(source, threshold, needed).to_mask()
+    return _AboveThreshold(source, threshold, _key_of_tied_pixel(source, threshold, needed))
+
+
+def _physical(column: Column) -> Source:
+    """Return the physical values as floats. A list of cells stays one."""
+    source = column.source
+    return source if column.is_plain_float else converted(source, np.dtype(">f8"), None, column.decode_floats)
+
+
+def _credible_cells(source: CellSource, threshold: float, needed: int) -> RangeSet:
+    level = level_of(source.nside)
+
+    def where(is_chosen: np.ufunc) -> RangeSet:
+        parts = ((each.nside, pixels_to_nested(each.nside, *each.pixels()), each.values) for each in source.levels)
+        sets = (RangeSet.from_cells(level_of(n), cells[is_chosen(values, threshold)]) for n, cells, values in parts)
+        return RangeSet.union(level, sets)
+
+    return RangeSet.union(level, [where(np.greater), where(np.equal).first(needed)])
+
+
+def _key_of_tied_pixel(source: Source, threshold: float, number: int) -> int:
+    """Count the pixels that equal `threshold` in the order of their keys, and return the key of pixel `number`."""
+    counts: dict[tuple[int, int], int] = {}
+    for block in source.blocks():
+        per_row = np.count_nonzero(source.read(block) == threshold, axis=1)
+        for at in np.flatnonzero(per_row).tolist():
+            counts[block.facet, block.rows[at]] = counts.get((block.facet, block.rows[at]), 0) + int(per_row[at])
+    for (facet, row), count in sorted(counts.items()):
+        if number <= count:
+            boxes = source.blocks([Box(facet, range(row, row + 1), range(source.nside))])
+            cols = np.concatenate([box.cols.start + np.flatnonzero(source.read(box) == threshold) for box in boxes])
+            return (facet * source.nside + row) * source.nside + int(np.sort(cols)[number - 1])
+        number -= count
+    raise AssertionError("The threshold is one of the values.")
+
+
+class _AboveThreshold(Source):
+    """The mask of the values above a threshold, and of those that equal it up to the pixel `last_key`."""
+
+    def __init__(self, source: Source, threshold: float, last_key: int) -> None:
+        super().__init__(source.nside, MASK_DTYPE, 0)
+        self._source, self._threshold, self._last_key = source, threshold, last_key
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        return self._source.occupied(box)
+
+    def read_into(self, box: Box, out: Array) -> None:
+        values = self._source.read(box)
+        out[...] = values > self._threshold
+        rows, cols = np.nonzero(values == self._threshold)
+        keys = pixels_to_keys(self.nside, np.int64(box.facet), rows + box.rows.start, cols + box.cols.start)
+        out[rows, cols] = keys <= self._last_key
+
+
+class CredibleLevels:
+    """Finds the percentage of a column's total that lies in the pixels of at least a given value."""
+
+    def __init__(self, column: Column) -> None:
+        self._source, self._name = _physical(column), column.name
+        self._total, count = 0.0, 0
+        for values, pixels in positive_values(self._source, self._name):
+            self._total, count = self._total + float(values.sum(dtype=np.float64)) * pixels, count + len(values)
+        # A larger map is sorted again for each batch of positions, a block at a time.
+        self._kept = list(self._sorted_blocks()) if count <= _MAX_KEPT_VALUES else None
+
+    def of(self, values: Array) -> Array:
+        """Return the level of each physical value, or NaN for a NaN."""
+        distinct, places = np.unique(values, return_inverse=True)
+        totals = np.zeros(len(distinct))
+        for ascending, from_here_up in self._kept or self._sorted_blocks():
+            totals += from_here_up[ascending.searchsorted(distinct.astype(ascending.dtype))]
+        return np.where(np.isnan(values), np.nan, np.minimum(100 * totals[places] / self._total, 100))
+
+    def _sorted_blocks(self) -> Iterator[tuple[Array, Array]]:
+        for values, pixels in positive_values(self._source, self._name):
+            values.sort()
+            yield values, np.r_[np.cumsum(values[::-1], dtype=np.float64)[::-1] * float(pixels), 0]
