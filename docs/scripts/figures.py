@@ -5,6 +5,7 @@ from pathlib import Path
 
 import healpy
 import numpy as np
+from astropy.io import fits
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -12,6 +13,7 @@ import hpxtool
 
 DOCS = Path(__file__).parent.parent
 SKY = DOCS.parent / "sample_data" / "dust_nested.fits"
+RECIPES = SKY.with_name("recipes")
 WIDTH = 1400
 
 
@@ -77,6 +79,52 @@ def draw_tutorial_figures(folder, paths):
     save("tutorial-fields.png", [plot(cutout, "cutout.fits (grid)"), plot(field, "field.fits (reproject)")], 2, 1100)
 
 
+def draw_making_figures(folder, paths):
+    """Draw the results of the how-to pages on bin, merge, moc and stamps."""
+
+    def plot(source, title, **options):
+        hpxtool.plot(source, target := next(paths), title=title, **options)
+        return target
+
+    def made(function, *inputs, **options):
+        function(*inputs, target := next(paths).with_suffix(".fits"), **options)
+        return target
+
+    galaxies, event = RECIPES / "galaxies.csv", RECIPES / "event.multiorder.fits"
+    counts = made(hpxtool.bin, galaxies, nside=16, to_frame="galactic")
+    save("density-map.png", [plot(counts, "masked.fits", projection="MOL", mask=SKY.with_name("mask.fits"))], 1, 900)
+
+    rows, parts = np.loadtxt(galaxies, delimiter=",", skiprows=1), {}
+    for number in range(3):
+        np.savetxt(
+            part := folder / "part.csv", rows[rows[:, 0] // 120 == number], "%g", ",", header="ra,dec,z", comments=""
+        )
+        parts[f"counts/{number}.fits"] = made(hpxtool.bin, part, nside=16, partial=True)
+    parts["total.fits"] = made(hpxtool.merge, list(parts.values()), overlap="sum")
+    save("job-array.png", [plot(path, name, projection="MOL", vmin=0, vmax=15) for name, path in parts.items()], 2)
+
+    patch = made(hpxtool.grid, SKY, region=(280.5, -32.9, 12))
+    with fits.open(patch, mode="update") as hdus:
+        hdus[0].data[:] = np.minimum(hdus[0].data, np.nanpercentile(hdus[0].data, 60))
+    maps = {SKY.name: SKY, "cleaned.fits": made(hpxtool.merge, [SKY, patch], overlap="last")}
+    view = {"region": (280.5, -32.9, 20), "projection": "TAN", "vmin": 0, "vmax": 8, "scale": "linear"}
+    save("paste-back.png", [plot(path, name, **view) for name, path in maps.items()], 2, 1100)
+
+    field, view = made(hpxtool.moc, event, box="192,200,-16,-8"), {"region": (197, -15, 16), "projection": "TAN"}
+    save(
+        "footprint.png",
+        [plot(event, event.name, contours=(50, 90), **view), plot(event, "--mask field.moc.fits", mask=field, **view)],
+        2,
+        1100,
+    )
+
+    counts, options = made(hpxtool.bin, galaxies, nside=64), {"size": 21, "pixel_size": 0.5}
+    one, stack = (
+        made(hpxtool.stamps, counts, RECIPES / "clusters.csv", stack=each, **options) for each in (False, True)
+    )
+    save("stack.png", [plot(one, "one stamp"), plot(stack, "stack.fits")], 2, 1100)
+
+
 def main(folder):
     paths = (folder / f"{number}.png" for number in range(99))
 
@@ -108,6 +156,7 @@ def main(folder):
         for scheme, n in (("triangular", 5), ("hexagonal", 16))
     ]
     save("cells.png", cells, 1)
+    draw_making_figures(folder, paths)
     save("projections.png", [draw_graticules(next(paths))], 1)
 
 

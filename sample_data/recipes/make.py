@@ -64,7 +64,21 @@ def weather():
     xarray.Dataset(variables, {"time": time}).to_netcdf(FOLDER / "weather.nc")
 
 
+def galaxies_and_clusters():
+    """Write 5,000 galaxies that are spread evenly, and 20 more around each of 100 clusters."""
+    random = np.random.default_rng(8)
+    clusters = random.normal(size=(100, 3))
+    clusters /= np.linalg.norm(clusters, axis=1, keepdims=True)
+    members = clusters.repeat(20, axis=0) + random.normal(scale=0.025, size=(2000, 3))
+    lon, lat = healpy.vec2ang(np.r_[random.normal(size=(5000, 3)), members], lonlat=True)
+    rows = np.c_[lon, lat, random.gamma(4, 0.1, len(lon))][np.argsort(lon)]
+    np.savetxt(FOLDER / "galaxies.csv", rows, "%.2f", ",", header="ra,dec,z", comments="")
+    positions = np.transpose(healpy.vec2ang(clusters, lonlat=True))
+    np.savetxt(FOLDER / "clusters.csv", positions, "%.2f", ",", header="ra,dec", comments="")
+
+
 if __name__ == "__main__":
     event()
     counts()
     weather()
+    galaxies_and_clusters()
