@@ -1,0 +1,88 @@
+"""`bin`, `stamps`, `merge` and `--mask`."""
+
+import sys
+from pathlib import Path
+
+import agreement
+import healpy
+import numpy as np
+from processes import HPXTOOL, measure
+from projection import random_sky
+
+PEER = [sys.executable, Path(__file__).with_name("peer_making.py")]
+ROWS = 10_000_000
+# Each tile is an aligned square of 256 x 256 pixels, as a cut-out or as a partial table.
+_MAKE_TILES = """
+import sys, healpy, hpxtool, numpy as np
+from astropy.io import fits
+path, folder = sys.argv[1:]
+values, cards = healpy.read_map(path, nest=True).reshape(768, -1), {"ORDERING": "NESTED", "NSIDE": 2048}
+for tile, own in enumerate(values):
+    table = np.rec.fromarrays([tile * len(own) + np.arange(len(own)), own], names="PIXEL,T")
+    header = fits.Header(cards | {"PIXTYPE": "HEALPIX", "INDXSCHM": "EXPLICIT", "COORDSYS": "G"})
+    fits.BinTableHDU(table, header).writeto(name := f"{folder}/table{tile:03}.fits")
+    hpxtool.grid(name, f"{folder}/image{tile:03}.fits", crop=True)
+"""
+
+
+def binning(bench):
+    import pyarrow
+    from pyarrow import csv, parquet
+
+    bench.print_peer_heading()
+    lon, lat = random_sky(ROWS)
+    table = pyarrow.table({"ra": lon.round(7), "dec": lat.round(7), "z": (lon % 1).round(4)})
+    text, columns = bench.folder / "rows.csv", bench.folder / "rows.parquet"
+    csv.write_csv(table, text, csv.WriteOptions(quoting_style="none"))
+    parquet.write_table(table, columns)
+    command = [*HPXTOOL, "bin", "--nside", 1024]
+    for name, path, target in (("CSV", text, 1.5), ("Parquet", columns, 2)):
+        peer = [*PEER, "bin", path, 1024, bench.out]
+        bench.compare(f"`bin`, 10 million rows of {name}", "pandas + healpy", [*command, path, bench.map], peer, target)
+        bench.check_agreement(f"`bin` of {name}", agreement.of_maps(bench.map, bench.out), 0)
+    header, _, rows = text.read_bytes().partition(b"\n")
+    with (long := bench.folder / "long.csv").open("wb") as file:
+        file.writelines([header + b"\n", *[rows] * 10])
+    commands = [*command, long, bench.image], [*command, text, bench.map]
+    bench.compare("`bin`, 100 million rows of CSV", "10 million rows", *commands, 0.1)
+    difference = np.abs(healpy.read_map(bench.image) - 10 * healpy.read_map(bench.map)).max()
+    bench.check_agreement("`bin` of ten copies", difference, 0)
+
+
+def stamps(bench):
+    bench.print_peer_heading()
+    bench.make_map(2048, "ring")
+    catalogue, ours, theirs = (bench.folder / name for name in ("rows.csv", "ours.npy", "theirs.npy"))
+    np.savetxt(catalogue, np.transpose(random_sky(5000)), "%.6f", ",", header="glon,glat", comments="")
+    commands = (
+        [*HPXTOOL, "stamps", "--method", "nearest", bench.map, catalogue, ours],
+        [*PEER, "stamps", bench.map, catalogue, theirs],
+    )
+    bench.compare("5,000 stamps of 65 x 65, nside 2048", "a loop over `GnomonicProj`", *commands, 2)
+    bench.check_agreement("stamps: the fraction of values that differ", (np.load(ours) != np.load(theirs)).mean(), 1e-6)
+
+
+def merging(bench):
+    bench.print_peer_heading()
+    bench.make_map(2048, "nested")
+    measure([sys.executable, "-c", _MAKE_TILES, bench.map, bench.folder])
+    for name, stem in (("cut-outs", "image"), ("partial tables", "table")):
+        merge = [*HPXTOOL, "merge", *sorted(bench.folder.glob(f"{stem}???.fits")), bench.out]
+        bench.compare(
+            f"`merge` of 768 {name}, nside 2048", "`grid`", merge, [*HPXTOOL, "grid", bench.map, bench.image], 0.33
+        )
+        bench.check_agreement(f"`merge` of {name}, and the map", agreement.of_maps(bench.out, bench.map), 0)
+
+
+def masking(bench):
+    bench.print_peer_heading()
+    mask = bench.folder / "mask.fits"
+    for ordering in ("ring", "nested"):
+        bench.make_map(2048, ordering)
+        is_kept = np.abs(healpy.pix2vec(2048, np.arange(12 * 2048**2), nest=ordering == "nested")[2]) > 0.2
+        healpy.write_map(mask, is_kept, ordering == "nested", np.uint8, coord="G", overwrite=True)
+        commands = [*HPXTOOL, "grid", "--mask", mask, bench.map, bench.out], [*HPXTOOL, "grid", bench.map, bench.image]
+        bench.compare(f"`grid --mask`, nside 2048, {ordering}", "`grid`", *commands, 0.66)
+
+
+SECTIONS = {"bin": binning, "stamps": stamps, "merge": merging, "mask": masking}
