@@ -20,7 +20,7 @@ from hpxtool.io.output import Output
 from hpxtool.io.progress import file_progress
 from hpxtool.model.matching import StoredType, matching_columns
 from hpxtool.model.skymap import Field, SkyMap
-from hpxtool.reprojection.merging import Merger
+from hpxtool.reprojection.merging import ListMerger, Merger, TileMerger, is_scattered, listed_keys
 from hpxtool.sky.frames import frame_title
 from hpxtool.writing.partial_pixels import pixels_to_visit
 
@@ -100,6 +100,7 @@ class _Merge:
         self._output, self._stack, self._progress = output, stack, progress
         self._kept_open: dict[int, OpenInput] = {}
         self._types: list[StoredType] = []
+        self._may_list = True
         # Tiles of one nside are joined before their pixels are combined, since a larger pixel may span several.
         self._each = replace(
             options, nside=None, rules={}, coverage=False, weight=None, mask=None, invert_mask=False, region=None
@@ -123,16 +124,14 @@ class _Merge:
 
     def _joined(self) -> SkyMap:
         first = self._typed(self._read(self._open(0, self._stack)), None)
-        merger = Merger(first, self._overlap)
+        merger = (ListMerger if self._may_list and is_scattered(first) else TileMerger)(first, self._overlap)
         notes: dict[str, None] = {}
         is_partial = are_cut_outs = lists_blanks = True
         with file_progress(len(self._sources), shown=self._progress) as advance:
             for number in range(len(self._sources)):
                 with ExitStack() as stack:
                     sky = self._typed(self._read(self._open(number, stack)), first) if number else first
-                    if (pixels := pixels_to_visit([sky.columns[0].source])) > self._output.max_size:
-                        self._output.check_size(pixels, "For a smaller output, use a lower --nside.")
-                    merger.paste(sky)
+                    self._paste(merger, sky)
                 notes |= dict.fromkeys(sky.notes)
                 is_partial &= sky.is_partial
                 are_cut_outs &= sky.image_layout is not None and not sky.lists_blanks
@@ -147,6 +146,14 @@ class _Merge:
         rule = f", with --overlap {self._overlap}" if self._overlap else ""
         history = f"{_HISTORY} {counted(len(self._sources), 'input')}{rule}."
         return replace(sky, notes=list(notes)[:_MAX_NOTES]).with_history(history)
+
+    def _paste(self, merger: Merger, sky: SkyMap) -> None:
+        if isinstance(merger, ListMerger) and listed_keys(sky) is None:
+            self._may_list = False
+            raise _NeedsAnotherPassError
+        if (pixels := pixels_to_visit([sky.columns[0].source])) > self._output.max_size:
+            self._output.check_size(pixels, "For a smaller output, use a lower --nside.")
+        merger.paste(sky)
 
     def _open(self, number: int, stack: ExitStack) -> OpenInput:
         path = self._sources[number]

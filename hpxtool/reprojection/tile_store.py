@@ -37,7 +37,7 @@ class TileStore:
     def __init__(self, layers: Sequence[tuple[DType, float]], memory_bytes: int | None = None) -> None:
         """Each layer is given by its type and its initial value."""
         pixel_bytes = sum(dtype.itemsize for dtype, _ in layers)
-        self.layer_count, memory_bytes = len(layers), memory_bytes or MEMORY_BYTES
+        memory_bytes = memory_bytes or MEMORY_BYTES
         self.side = 64 if pixel_bytes * 64**2 * _MIN_SLOTS <= memory_bytes else 16
         self._capacity = max(memory_bytes // (pixel_bytes * self.side**2), 1)
         self._arrays = [np.empty((self._capacity, self.side, self.side), dtype) for dtype, _ in layers]

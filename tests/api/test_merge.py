@@ -52,7 +52,9 @@ def test_an_edited_cut_out_is_pasted_back(workspace):
 @pytest.mark.parametrize(
     ("overlap", "middle"), {"first": 6, "last": 3, "mean": 7, "sum": 21, "min": 3, "max": 12, "or": 15}.items()
 )
-def test_overlap_rules(workspace, tmp_path, dtype, overlap, middle):
+@pytest.mark.parametrize("as_lists", [False, True])
+def test_overlap_rules(workspace, tmp_path, monkeypatch, as_lists, dtype, overlap, middle):
+    monkeypatch.setattr("hpxtool.api.merge.is_scattered", lambda _: as_lists)
     paths = [tmp_path / f"{name}.fits" for name in "abc"]
     for at, (path, value) in enumerate(zip(paths, (6, 12, 3), strict=True)):
         pixels, ordering = np.array([at, 20]), "NESTED" if at == 1 else "RING"
@@ -163,3 +165,15 @@ def test_adding_the_means_of_binned_maps_gives_a_warning(workspace, tmp_path):
     hpxtool.bin(tmp_path / "in.csv", workspace.map, nside=1, reduce="z=mean")
     with pytest.warns(hpxtool.HpxWarning, match="z_mean cannot be added"):
         hpxtool.merge([workspace.map] * 2, workspace.back, overlap="sum")
+
+
+def test_scattered_pixels_merge_at_any_nside(workspace, tmp_path):
+    random = np.random.default_rng(0)
+    pool, paths = random.integers(0, 12 * 4**29, 30_000), [tmp_path / f"{name}.fits" for name in "abc"]
+    lists = [random.choice(pool, size, replace=False) for size in (20_000, 1, 9000)]
+    for path, pixels in zip(paths, lists, strict=True):
+        write_partial(path, 1 << 29, pixels, np.ones(len(pixels), np.int32), ORDERING="NESTED")
+    hpxtool.merge(paths, workspace.back, overlap="sum")
+    assert_array_equal(
+        np.transpose(fits.getdata(workspace.back).tolist()), np.unique(np.concatenate(lists), return_counts=True)
+    )
