@@ -1,19 +1,14 @@
 """`reproject`, `--nside` and `plot`, beside CDO, SWarp, `healpy.mollview` and release 0.2."""
 
-import os
-import re
-import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import agreement
 import numpy as np
-from harness import remove, require_program
-from processes import HPXTOOL, MissingPeerError, measure, released_hpxtool
+from harness import CDO, remove, require_cdo, require_program
+from processes import HPXTOOL, measure, released_hpxtool
 
 HERE = Path(__file__).parent
-CDO = os.environ.get("CDO", "cdo")
 QUARTER_DEGREE_GRID = "gridtype=lonlat\nxsize=1440\nysize=720\nxfirst=-179.875\nxinc=0.25\nyfirst=-89.875\nyinc=0.25\n"
 # The arguments of make_planes.py. CDO cannot open Zarr, so it reads the same values from netCDF.
 CDO_INPUTS = {
@@ -27,7 +22,7 @@ CDO_INPUTS = {
 
 def against_cdo(bench):
     """The values vary by 1 K from pixel to pixel, so a tolerance of 0.001 K shows any wrong pixel or weight."""
-    _require_cdo()
+    require_cdo()
     bench.print_peer_heading()
     grid, ours, theirs = (bench.folder / name for name in ("grid.txt", "ours.nc", "theirs.nc"))
     grid.write_text(QUARTER_DEGREE_GRID)
@@ -98,15 +93,6 @@ def area(bench):
         )
         # The map is noise of about 1.5, and 0.2 approximates the curved edges of the pixels beside the poles.
         bench.check_agreement(label, agreement.of_images(bench.image, bench.out), 0.02)
-
-
-def _require_cdo():
-    version = subprocess.run([CDO, "-V"], capture_output=True, text=True).stdout if shutil.which(CDO) else ""
-    found = re.search(r"version (\d+)\.(\d+)", version)
-    if not found or tuple(map(int, found.groups())) < (2, 5):
-        raise MissingPeerError(
-            "CDO 2.5 or later", "Run `micromamba create -p DIR -c conda-forge cdo`, and set CDO to DIR/bin/cdo."
-        )
 
 
 def _brightness_of_sky(path):

@@ -1,8 +1,10 @@
 """Time commands alternately, compare the results with their targets, and print them as Markdown tables."""
 
 import os
+import re
 import shutil
 import statistics
+import subprocess
 import sys
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from processes import MissingPeerError, measure
 
 MAKE_MAP = [sys.executable, str(Path(__file__).with_name("make_map.py"))]
 MEMORY_TARGET = 400
+CDO = os.environ.get("CDO", "cdo")
 
 
 class Bench:
@@ -80,6 +83,15 @@ def evict(path):
 def require_program(program, package):
     if not shutil.which(program):
         raise MissingPeerError(program, f"On Debian, run `apt-get install {package}`.")
+
+
+def require_cdo():
+    version = subprocess.run([CDO, "-V"], capture_output=True, text=True).stdout if shutil.which(CDO) else ""
+    found = re.search(r"version (\d+)\.(\d+)", version)
+    if not found or tuple(map(int, found.groups())) < (2, 5):
+        raise MissingPeerError(
+            "CDO 2.5 or later", "Run `micromamba create -p DIR -c conda-forge cdo`, and set CDO to DIR/bin/cdo."
+        )
 
 
 def print_row(*cells):

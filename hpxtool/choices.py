@@ -18,6 +18,7 @@ Ordering = Literal["ring", "nested"]
 Frame = Literal["galactic", "equatorial", "ecliptic", "earth"]
 FrameName = Literal["galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"]
 """A frame to convert to or from. Unlike `Frame`, it can say which equatorial system is meant."""
+Collapse = Literal["sum", "mean", "min", "max"]
 Reduce = Literal["mean", "sum", "min", "max", "variance", "fraction", "quadrature", "or"]
 Kind = Literal[
     "amount", "counts", "variance", "uncertainty", "fraction", "mask", "flags", "Q", "U", "distance", "other"

@@ -35,6 +35,9 @@ MAX_IMAGE_PLANES = 12 * MAX_COLUMNS
 MAX_ARRAY_PLANES = 100_000
 """The most planes of a .npy, netCDF or Zarr input that are read at once. Each takes about a kilobyte as a column."""
 
+CHUNK_COPIES = 3
+"""How many times a netCDF or Zarr chunk must fit in memory: as it is stored, decompressed, and converted."""
+
 MAX_INPUT_AXES = 32
 """The most axes of a FITS image that is read, which is also the most that numpy 1 allows in an array."""
 
@@ -63,6 +66,17 @@ MAX_FULL_SKY_BIN_NSIDE = 2048
 
 MAX_STAMP_SIZE = 2048
 """The largest side of a stamp, which is computed in one piece."""
+
+# URLs
+
+DEFAULT_TIMEOUT_SECONDS = 20
+"""How long a server may be silent. A request is not made again after twice this time. HPXTOOL_TIMEOUT changes it."""
+
+MAX_ATTEMPTS = 5
+"""How often a request is made, if the connection breaks or the server answers 429 or 5xx."""
+
+MIN_BYTES_PER_SECOND = 1024
+"""The lowest rate of a transfer, so that a server that sends a byte now and then does not hold a command for ever."""
 
 # HiPS
 

@@ -48,13 +48,11 @@ def paragraphs(text):
         yield code_block(block, "shell" if "hpxtool " in block else "text")
 
 
-def option_list(command, context):
+def option_list(records):
     options = nodes.definition_list(classes=["command-options"])
-    for option in command.get_params(context):
-        if isinstance(option, click.Option) and (record := option.get_help_record(context)):
-            usage, description = record
-            term = nodes.term("", "", nodes.literal(text=usage))
-            options += nodes.definition_list_item("", term, nodes.definition("", prose(description)))
+    for usage, description in records:
+        term = nodes.term("", "", nodes.literal(text=usage))
+        options += nodes.definition_list_item("", term, nodes.definition("", prose(description)))
     return options
 
 
@@ -77,7 +75,7 @@ class CommandHelp(SphinxDirective):
             code_block(usage, "text"),
             *paragraphs(command.help),
             section("Examples", paragraphs(command.epilog)),
-            section("Options", [option_list(command, context)]),
+            *(section(title, [option_list(records)]) for title, records in command.help_sections(context).items()),
         ]
 
 

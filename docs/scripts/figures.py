@@ -156,6 +156,8 @@ def main(folder):
         for scheme, n in (("triangular", 5), ("hexagonal", 16))
     ]
     save("cells.png", cells, 1)
+    hpxtool.plot(RECIPES / "weather.nc", earth := next(paths), at="time=2020-01-01T12:00", projection="MOL")
+    save("earth.png", [earth], 1, width=900)
     draw_making_figures(folder, paths)
     save("projections.png", [draw_graticules(next(paths))], 1)
 

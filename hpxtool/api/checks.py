@@ -11,11 +11,19 @@ from typing import Any, Literal, ParamSpec, TypeVar, Union, Unpack, get_args, ge
 
 from hpxtool.api.parameters import SHARED_DEFAULTS, complete_docstring
 from hpxtool.errors import OptionError
+from hpxtool.io.urls import without_secrets
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
-_TYPE_NAMES = {int: "a whole number", float: "a number", str: "text", bool: "True or False", os.PathLike: "a path"}
+_TYPE_NAMES = {
+    object: "a value",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    bool: "True or False",
+    os.PathLike: "a path",
+}
 
 
 def check_arguments(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -36,7 +44,8 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
         for name, value in arguments.items():
             hint = signature.parameters[name].annotation
             if not _matches_type(value, hint):
-                raise OptionError(f"{name} is {reprlib.repr(value)}, but must be {_describe_type(hint)}.")
+                shown = without_secrets(repr(value)) if "://" in repr(value) else reprlib.repr(value)
+                raise OptionError(f"{name} is {shown}, but must be {_describe_type(hint)}.")
             if isinstance(value, str) and "\0" in value:
                 raise OptionError(f"{name} contains a NUL character.")
         return function(*args, **kwargs)

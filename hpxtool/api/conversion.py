@@ -11,7 +11,8 @@ from hpxtool.errors import HpxError, OptionError, counted
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import InputOptions, ReadOptions
 from hpxtool.formats.registry import MapWriter, OpenInput, OrdinaryImage, WriteTarget
-from hpxtool.io.output import FolderKind, Output, check_folder
+from hpxtool.io.folders import FolderKind
+from hpxtool.io.output import Output, check_folder
 from hpxtool.io.sizes import format_size
 from hpxtool.io.suffixes import check_suffix
 from hpxtool.limits import DEFAULT_MAX_SIZE

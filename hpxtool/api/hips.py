@@ -14,6 +14,7 @@ from hpxtool.formats.hips.description import first_plane
 from hpxtool.formats.hips.properties import HIPS_FOLDER
 from hpxtool.formats.hips.tiling import check_width
 from hpxtool.formats.hips.writer import HipsWriter
+from hpxtool.io.output import Output
 from hpxtool.io.suffixes import names_a_format
 from hpxtool.plotting.colours import Colouring
 
@@ -70,7 +71,7 @@ def hips(
     if format != "fits":
         check_matplotlib("PNG tiles need", " For FITS tiles alone, pass --format fits.")
     if names_a_format(os.fspath(target)):
-        raise OptionError(f"Cannot write {os.fspath(target)}: a HiPS is a folder. Remove the suffix from the name.")
+        raise OptionError(f"Cannot write {Output(target).name}: a HiPS is a folder. Remove the suffix from the name.")
     colouring = Colouring(cmap, vmin, vmax, scale)
     properties = {"creator_did": _identifier(id), "obs_title": title, "hips_release_date": _release_date(source)}
     choose_column(options, column)

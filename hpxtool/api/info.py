@@ -121,7 +121,7 @@ def _axis_facts(axis: Axis) -> dict[str, Any]:
     ends = [] if axis.values is None else [float(each) for each in axis.values[[0, -1]]]
     first, last = ends if ends and all(map(math.isfinite, ends)) else (None, None)
     facts = {"name": axis.name, "length": axis.length, "unit": axis.unit or None, "first": first, "last": last}
-    if axis.labels or axis.date(0):
+    if axis.labels or axis.has_dates:
         facts |= {"first_label": axis.value_text(0), "last_label": axis.value_text(axis.length - 1)}
     return facts
 

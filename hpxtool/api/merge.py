@@ -18,6 +18,7 @@ from hpxtool.formats.registry import MAP_SUFFIXES, OpenInput, WriteTarget
 from hpxtool.geometry.facets import check_ordering, pixel_count
 from hpxtool.io.output import Output
 from hpxtool.io.progress import file_progress
+from hpxtool.io.urls import is_url
 from hpxtool.model.matching import StoredType, matching_columns
 from hpxtool.model.skymap import Field, SkyMap
 from hpxtool.reprojection.merging import ListMerger, Merger, TileMerger, is_scattered, listed_keys
@@ -114,7 +115,7 @@ class _Merge:
         statistics = [each.name for each in sky.columns if each.name.endswith(("_mean", "_min", "_max"))]
         if self._overlap == "sum" and statistics:
             warn(f"{short_list(statistics)} cannot be added, so the sum is wrong where inputs overlap.")
-        last = replace(self._options, selection={}, stokes="", blank=None)
+        last = replace(self._options, selection={}, collapse={}, stokes="", blank=None)
         if self._each.nside:
             last = replace(last, nside=None, rules={}, coverage=False, weight=None)
         opened = self._kept_open[0]
@@ -158,7 +159,11 @@ class _Merge:
     def _open(self, number: int, stack: ExitStack) -> OpenInput:
         path = self._sources[number]
         opening = registry.open_input(path, max_size=self._output.max_size, progress=False)
-        if number and os.fspath(path) != STANDARD_STREAM and (Path(path).is_file() or Path(path).is_dir()):
+        if (
+            number
+            and os.fspath(path) != STANDARD_STREAM
+            and (is_url(path) or Path(path).is_file() or Path(path).is_dir())
+        ):
             return stack.enter_context(opening)
         if number not in self._kept_open:  # a pipe cannot be read again
             self._kept_open[number] = self._stack.enter_context(opening)

@@ -19,13 +19,14 @@ SHARED_DEFAULTS = {
 _SHARED_DESCRIPTIONS = """\
 source : str or os.PathLike
     The map to read: a HEALPix FITS table, an image that `grid` or `cubeface` wrote, a .npy or netCDF file, a Zarr
-    store or a HiPS folder. ``"-"`` means stdin.
+    store or a HiPS folder. It may be an http or https URL, and ``"-"`` means stdin.
 columns : str or int, or a list of them, optional
     The columns to read, by name or by number from 1. By default, all are read.
 column : str or int, optional
     The column to show, by name or by number from 1. By default, the first is shown.
-hdu : str or int, optional
-    The HDU to read, by name or by number. The primary HDU is 0. In netCDF and Zarr, this names a group.
+hdu : str or int, or a list of them, optional
+    The HDU to read, by name or by number. The primary HDU is 0. In netCDF and Zarr, this names a group. With a list
+    or ``"all"``, the maps in those HDUs are the planes of the axis ``hdu``.
 ordering : {"ring", "nested"}, optional
     The ordering of the input. It overrides the header.
 frame : {"galactic", "equatorial", "ecliptic", "earth"}, optional
@@ -43,6 +44,12 @@ blank : float, optional
 select : dict or str or list of str, optional
     The planes to read along each axis, counted from 0, as in ``{"time": 0, "level": slice(2, 5)}`` or
     ``["time=0", "level=2:5"]``.
+at : dict or str or list of str, optional
+    The planes to read, by value, as in ``{"level": 850, "time": "2020-03", "energy": ("1GeV", "10GeV")}`` or
+    ``["energy=1GeV..10GeV"]``. A range includes both ends. One value takes the nearest plane.
+collapse : dict or str or list of str, optional
+    Combine the selected planes of an axis into one, as in ``{"time": "mean"}`` or ``"time=mean"``. The rules are
+    ``"sum"``, ``"mean"``, ``"min"`` and ``"max"``. Blanks are left out.
 nside : int, optional
     Change the map to this nside as it is read. The two nsides must differ by a power of two.
 reduce : str or list of str or dict, optional
@@ -66,7 +73,7 @@ box : str or sequence, optional
 to_ordering : {"ring", "nested"}, optional
     The ordering of the map that is written. The default is that of the input, or ring.
 max_size : int or float, default 64 GiB
-    The largest output, or unpacked input, that is allowed, in bytes.
+    The largest output, unpacked input or download that is allowed, in bytes.
 progress : bool, default False
     Show a progress bar on stderr during long steps.
 overwrite : bool, default False

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
-from pathlib import Path
 from typing import Unpack
 
 import numpy as np
@@ -16,11 +15,13 @@ from hpxtool.choices import STANDARD_STREAM, FrameName, PathLike, Scale
 from hpxtool.errors import InputError, OptionError
 from hpxtool.formats.read_options import apply_read_options
 from hpxtool.io.output import Output
+from hpxtool.io.urls import base_name
 from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import ConvertedSource, as_floats
 from hpxtool.model.meaning import is_probability, meaning_of
 from hpxtool.model.polarisation import qu_letter, stokes_pairs
 from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.plotting.coastlines import coastline_folder
 from hpxtool.plotting.colours import Colouring
 from hpxtool.plotting.contours import parse_percents
 from hpxtool.plotting.projected import image_scene
@@ -52,6 +53,7 @@ def plot(
     vmax: float | None = None,
     scale: Scale | None = None,
     facets: bool = False,
+    coastlines: bool = True,
     title: str | None = None,
     column: str | int | None = None,
     **options: Unpack[PlotOptions],
@@ -68,6 +70,8 @@ def plot(
         The percentages of the credible regions to outline, such as ``(50, 90)``.
     facets : bool, default False
         Outline and number the twelve facets.
+    coastlines : bool, default True
+        Draw coastlines on a map of the Earth.
     title : str, optional
         The title. The default is the name of the input.
 
@@ -84,7 +88,7 @@ def plot(
     from hpxtool.plotting.figure import render
 
     if title is None:
-        title = "" if source == STANDARD_STREAM else Path(source).name
+        title = "" if source == STANDARD_STREAM else base_name(source)
     colouring = Colouring(cmap, vmin, vmax, scale)
     # A picture is upright unless an option says otherwise.
     is_open = not (options.get("layout") or options.get("facet4") or projection or to_frame)
@@ -102,9 +106,12 @@ def plot(
         source, target, options, writes=tuple(_FORMATS), whole=not settings.layout_settings.sky_fraction, cuts_out=True
     ) as job:
         scene, notes = _scene(job, settings)
+    coasts = None
+    if coastlines and scene.frame.name == "earth" and (coasts := coastline_folder()) is None:
+        notes = [*notes, "Coastlines need basemap-data. Install it with: pip install 'hpxtool[plot]'"]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        picture = render(scene, colouring, title, _FORMATS.get(output.suffix, "png"), facets=facets)
+        picture = render(scene, colouring, title, _FORMATS.get(output.suffix, "png"), facets=facets, coasts=coasts)
     job.target.begin(len(picture), notes, "")
     with job.output.open() as sink:
         sink.write([picture])
@@ -181,5 +188,6 @@ def _plane_notes(sky: SkyMap) -> list[str]:
     if column.plane is None or any(column.plane.index) or not axes:
         return []
     remedy = " ".join(f"--select {axis.name}=INDEX" for axis in axes)
+    by_value = ", or choose by value with --at" if any(axis.is_described for axis in axes) else ""
     count = prod(axis.length for axis in axes)
-    return [f"Drew the first of {count:,} planes: {plane_label(column)}. For another, pass {remedy}."]
+    return [f"Drew the first of {count:,} planes: {plane_label(column)}. For another, pass {remedy}{by_value}."]

@@ -9,8 +9,7 @@ from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conve
 from hpxtool.choices import FrameName, Method, Ordering, PathLike, check_choice
 from hpxtool.errors import InputError, OptionError, counted, emit_notes
 from hpxtool.formats.read_options import apply_read_options
-from hpxtool.formats.registry import IMAGE_SUFFIXES, MAP_SUFFIXES, Format, ImageWriter, image_format
-from hpxtool.formats.wcs_image.grids import template_grid
+from hpxtool.formats.registry import IMAGE_SUFFIXES, MAP_SUFFIXES, Format, ImageWriter, image_format, read_template
 from hpxtool.formats.wcs_image.writer import in_whole_cubes
 from hpxtool.geometry.facets import check_ordering, is_power_of_two, pixel_count, pixel_size
 from hpxtool.limits import MAX_NSIDE
@@ -86,7 +85,7 @@ def reproject(
         A WCS projection code, or ``"healpix"`` for a map. By default, a map becomes a TAN image if there is a
         `region`, and a CAR image otherwise, and an ordinary image becomes a map.
     like : str or os.PathLike, optional
-        A FITS image or a text header whose grid the output takes.
+        A FITS image, a text header, or a dataset with latitudes and longitudes, whose grid the output takes.
     pixel_size : float or str, optional
         Degrees, or text such as ``"30arcmin"``. By default, it is about the size of the input's pixels.
     method : {"nearest", "bilinear", "area"}, optional
@@ -220,12 +219,7 @@ def _image_grid(
     job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings, format_: Format
 ) -> tuple[WcsGrid, list[str]]:
     if settings.like is not None:
-        grid = template_grid(settings.like, job.opened)
-        if grid.frame.name is None and sky.frame.name is not None:
-            raise InputError(
-                f"--like {settings.like} has {grid.transform.wcs.wcs.ctype[0]} axes, whose frame hpxtool does not know."
-            )
-        return grid, []
+        return read_template(settings.like, job.opened, sky.frame, format_), []
     frame = frame_named(settings.to_frame, sky.frame).geodetic
     disc = settings.region.disc(sky, frame) or _footprint(sky, source, frame)
     field = ProjectedField(settings.projection, frame, disc, settings.region.box_area(sky, frame))

@@ -17,6 +17,7 @@ from hpxtool.formats.hips.reader import has_only_pictures
 from hpxtool.formats.hips.served_files import FolderSite, LiveSite
 from hpxtool.formats.read_options import InputOptions, ReadOptions
 from hpxtool.formats.registry import OpenInput
+from hpxtool.io.folders import Folder
 from hpxtool.io.input import read_errors
 from hpxtool.plotting.colours import Colouring
 from hpxtool.viewer.server import Server, Site
@@ -54,8 +55,8 @@ def viewing(
 def _site(
     opened: OpenInput, read_options: ReadOptions, colouring: Colouring, title: str | None, progress: bool
 ) -> Site:
-    if isinstance(opened.content, Path) and HIPS_FOLDER.is_at(opened.content):
-        properties = Properties.read(opened.name, opened.content)
+    if isinstance(opened.content, Folder) and HIPS_FOLDER.is_at(opened.content):
+        properties = Properties.read(opened.content)
         if (read_options, colouring) == (ReadOptions.of({}), Colouring()):
             if has_only_pictures(properties):
                 emit_notes([f"{opened.name} has no FITS tiles, so there are no values to show under the pointer."])
@@ -64,7 +65,7 @@ def _site(
             if has_only_pictures(properties) or (properties.is_by_hpxtool and "png" in properties.formats):
                 return FolderSite(opened.content, properties, title)
             colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
-        title = title or properties.text("obs_title")
+        title, opened = title or properties.text("obs_title"), replace(opened, whole=False)
     sky = first_plane(registry.read_map(opened, replace(read_options, first_plane_only=True)))
     site = LiveSite(sky, colouring, title, progress=progress)
     emit_notes(sky.notes)

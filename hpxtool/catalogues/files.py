@@ -6,15 +6,13 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from itertools import chain, count
 from pathlib import Path
-from typing import BinaryIO
 
 from hpxtool.catalogues.catalogue import Catalogue, CatalogueFormat, NewColumn, Results
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.catalogues.text_reader import TextCatalogue
-from hpxtool.catalogues.text_stream import open_text_stream
+from hpxtool.catalogues.text_stream import TextStream, open_text_stream
 from hpxtool.catalogues.text_writer import appended_lines, bare_lines, delimited_lines
 from hpxtool.choices import STANDARD_STREAM, PathLike
 from hpxtool.errors import InputError, require_extra
@@ -22,6 +20,7 @@ from hpxtool.io.input import InputFile, Spooler, open_input_file
 from hpxtool.io.output import Output
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.suffixes import check_suffix
+from hpxtool.io.urls import is_url, shown_url
 
 _FORMATS_BY_SUFFIX: dict[str, CatalogueFormat] = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "text"),
@@ -43,17 +42,17 @@ def check_output(output: Output, *sources: PathLike) -> None:
 
 @contextmanager
 def open_catalogue(path: PathLike, spec: PositionSpec, max_size: int) -> Iterator[Catalogue]:
-    is_named = os.fspath(path) != STANDARD_STREAM
+    is_named = os.fspath(path) != STANDARD_STREAM and not is_url(path)
     if is_named and Path(path).is_dir():
         yield _open_parquet(Path(path), spec)
         return
     with ExitStack() as stack:
-        stream = stack.enter_context(open_text_stream(path))
+        spooler = Spooler(stack, max_size, progress=False)
+        stream = _downloaded(path, spooler) if is_url(path) else stack.enter_context(open_text_stream(path))
         if not (stream.head.startswith((_FITS_START, _PARQUET_START)) or _XML_START.match(stream.head)):
             _refuse_hdu(stream.name, "text", spec)
             yield TextCatalogue(stream, spec)
             return
-        spooler = Spooler(stack, max_size, progress=False)
         if is_named and Path(path).is_file():
             file = stack.enter_context(open_input_file(path, spooler, lambda *_: None, whole=True))
         else:
@@ -67,7 +66,16 @@ def open_catalogue(path: PathLike, spec: PositionSpec, max_size: int) -> Iterato
         else:
             from hpxtool.catalogues.votable_reader import VoTableCatalogue
 
-            yield VoTableCatalogue(file.name, stack.enter_context(_reopened(file)), spec)
+            yield VoTableCatalogue(file.name, stack.enter_context(file.reopened()), spec)
+
+
+def _downloaded(url: PathLike, spooler: Spooler) -> TextStream:
+    require_extra("remote", f"{shown_url(url)} is a URL", "requests")
+    from hpxtool.remote.opening import open_url
+
+    file = open_url(url, spooler, lambda _name, _head: None, (), whole=True)
+    assert isinstance(file, InputFile)
+    return TextStream(file.name, spooler.stack.enter_context(file.reopened()))
 
 
 def _open_parquet(source: Path | InputFile, spec: PositionSpec) -> Catalogue:
@@ -76,15 +84,8 @@ def _open_parquet(source: Path | InputFile, spec: PositionSpec) -> Catalogue:
     require_extra("parquet", f"{name} is {kind}", "pyarrow")
     from hpxtool.catalogues.parquet_reader import ParquetCatalogue, ParquetPart, parts_in_folder
 
-    parts = parts_in_folder(source) if isinstance(source, Path) else [ParquetPart(name, partial(_reopened, source), {})]
+    parts = parts_in_folder(source) if isinstance(source, Path) else [ParquetPart(name, source.reopened, {})]
     return ParquetCatalogue(name, parts, spec)
-
-
-def _reopened(file: InputFile) -> BinaryIO:
-    """Return an ordinary file object at the start of `file`, for another library."""
-    reopened = os.fdopen(os.dup(file.file.fileno()), "rb")
-    reopened.seek(0)
-    return reopened
 
 
 def _refuse_hdu(name: str, kind: str, spec: PositionSpec) -> None:

@@ -17,11 +17,13 @@ from hpxtool.cli import workers
 from hpxtool.cli.options import Batch
 from hpxtool.cli.reporting import FAILURES, failure_text, is_interactive, library_function, redirect_messages
 from hpxtool.errors import InputError, OptionError, OutputError, counted, printable
+from hpxtool.io.input import source_name
 from hpxtool.io.memory import available_memory
 from hpxtool.io.output import Output, remove_leftovers
 from hpxtool.io.progress import file_progress
 from hpxtool.io.suffixes import names_a_format, stem_of
 from hpxtool.io.threads import usable_cores
+from hpxtool.io.urls import base_name, is_url
 
 _USUAL_SUFFIXES = {"plot": ".png", "hips": ""}
 
@@ -29,12 +31,11 @@ _USUAL_SUFFIXES = {"plot": ".png", "hips": ""}
 def targets_of(batch: Batch, command: str) -> list[Path]:
     """Return the output path of each input. Raise OptionError if two outputs collide or one would replace an input."""
     suffix = _full_suffix(batch.suffix or "", _USUAL_SUFFIXES.get(command, ".fits"))
-    # The absolute path gives a name to a folder such as `..`.
-    targets = [Path(batch.folder, stem_of(Path(os.path.abspath(each)).name) + suffix) for each in batch.sources]  # noqa: PTH100
-    inputs = {_canonical_path(source): source for source in batch.sources}
+    targets = [Path(batch.folder, stem_of(base_name(each)) + suffix) for each in batch.sources]
+    inputs = {_canonical_path(source): source for source in batch.sources if not is_url(source)}
     parents = {parent: source for path, source in inputs.items() for parent in path.parents}
     taken: dict[Path, str] = {}
-    for source, target in zip(batch.sources, targets, strict=True):
+    for source, target in zip(map(source_name, batch.sources), targets, strict=True):
         path = _canonical_path(target)
         if path in taken:
             raise OptionError(f"{taken[path]} and {source} would both become {target}. Give each its own --into.")
@@ -121,7 +122,8 @@ def _convert_all(work: Callable[[BatchTask], TaskOutcome], tasks: list[BatchTask
     """Run all tasks, and return the number that failed."""
     failed, repeats = 0, _Repeats()
     with file_progress(len(tasks), shown=is_shown) as advance, closing(workers.results(work, tasks, jobs)) as results:
-        for (source, target), outcome in results:
+        for (path, target), outcome in results:
+            source = source_name(path)
             if isinstance(outcome, workers.WorkerFailure):
                 remove_leftovers(Output(target), outcome.process_id)
                 outcome = TaskOutcome(failure=str(outcome))

@@ -16,7 +16,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @click.argument("catalogue", metavar="[CATALOGUE]", type=options.PATH, default=STANDARD_STREAM)
 @options.output_argument
 @click.option("--nside", type=int, metavar="N", required=True, help="NSIDE of the map.")

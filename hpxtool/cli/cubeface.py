@@ -17,7 +17,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
 @click.option(
     "--faces",

@@ -20,7 +20,7 @@ Examples:
 """
 
 
-class _GridCommand(click.Command):
+class _GridCommand(options.SectionedCommand):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # In HPXcvt, -x alone means north. click would take the next word as its value.
         end = args.index("--") if "--" in args else len(args)

@@ -24,7 +24,7 @@ display_options = options.combine_options(
 )
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
 @click.option(
     "--format",

@@ -22,7 +22,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.input_argument
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @click.option(

@@ -8,6 +8,7 @@ from hpxtool.choices import Centers, Scheme
 from hpxtool.cli.options import (
     ORDERING,
     LiteralChoice,
+    SectionedCommand,
     input_argument,
     output_argument,
     overwrite_option,
@@ -23,7 +24,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=SectionedCommand, epilog=_EXAMPLES)
 @input_argument
 @output_argument
 @click.option(

@@ -16,7 +16,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @click.argument("sources", metavar="INPUT...", nargs=-1, type=options.PATH)
 @click.argument("target", metavar="OUTPUT", type=options.PATH)
 @click.option(

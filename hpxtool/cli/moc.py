@@ -15,7 +15,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
 @options.region_options
 @options.reader_options(without=["box"])

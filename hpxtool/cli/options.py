@@ -15,6 +15,19 @@ from hpxtool.io.sizes import parse_size
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
+_OWN = "Options"
+_SHARED_SECTIONS = _COLUMNS, _AREA, _RESOLUTION, _INPUT, _CATALOGUE, _BATCH, _GENERAL = (
+    "Choosing columns and planes",
+    "Choosing an area",
+    "Changing the resolution",
+    "Describing the input",
+    "Reading the catalogue",
+    "Converting many inputs",
+    "General",
+)
+_MAX_USAGE_WIDTH = 30
+
+
 class LiteralChoice(click.Choice[str]):
     """A choice among the values of a Literal type. It also accepts `aliases`, which the help does not show."""
 
@@ -26,6 +39,36 @@ class LiteralChoice(click.Choice[str]):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         text = str(value).lower()
         return self._values[super().convert(self._aliases.get(text, text), param, ctx)]
+
+
+class SharedOption(click.Option):
+    """An option that many commands have. The help lists it under `section`, after the command's own options."""
+
+    def __init__(self, *declarations: Any, section: str, **settings: Any) -> None:
+        super().__init__(*declarations, **settings)
+        self.section = section
+
+
+class SectionedCommand(click.Command):
+    def help_sections(self, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
+        """Return the usage and the description of each option, under the heading of its section."""
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in (_OWN, *_SHARED_SECTIONS)}
+        for param in self.get_params(ctx):
+            if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
+                own = _GENERAL if "--help" in param.opts else _OWN
+                sections[param.section if isinstance(param, SharedOption) else own].append(record)
+        return {title: records for title, records in sections.items() if records}
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections = self.help_sections(ctx)
+        width = min(max(len(usage) for records in sections.values() for usage, _ in records), _MAX_USAGE_WIDTH)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl([(usage.ljust(width), text) for usage, text in records], col_max=width)
+
+
+def _shared(section: str, *declarations: str, **settings: Any) -> Callable[[Command], Command]:
+    return click.option(*declarations, cls=SharedOption, section=section, **settings)
 
 
 def _size(_ctx: click.Context, _param: click.Parameter, text: str) -> int:
@@ -57,20 +100,22 @@ PATH = click.Path(readable=False, allow_dash=True)
 
 input_argument = click.argument("source", metavar="[INPUT]", type=PATH, default=STANDARD_STREAM)
 output_argument = click.argument("target", metavar="[OUTPUT]", type=PATH, default=STANDARD_STREAM)
-overwrite_option = click.option("--overwrite", is_flag=True, help="Replace an existing OUTPUT.")
-quiet_option = click.option("--quiet", is_flag=True, help="Show no notes and no progress.")
-max_size_option = click.option(
+overwrite_option = _shared(_GENERAL, "--overwrite", is_flag=True, help="Replace an existing OUTPUT.")
+quiet_option = _shared(_GENERAL, "--quiet", is_flag=True, help="Show no notes and no progress.")
+max_size_option = _shared(
+    _GENERAL,
     "--max-size",
     metavar="SIZE",
     default="64GiB",
     callback=_size,
-    help="Refuse an output, or an unpacked input, above this size.  [default: 64GiB]",
+    help="Refuse a larger output, download or unpacked input.  [default: 64GiB]",
 )
 writer_options = combine_options(overwrite_option, max_size_option, quiet_option)
 
 ORDERING = LiteralChoice(Ordering, {"nest": "nested"})
 
-column_option = click.option(
+column_option = _shared(
+    _COLUMNS,
     "-C",
     "--column",
     "columns",
@@ -89,58 +134,84 @@ def _default_ordering(ctx: click.Context, param: click.Parameter, is_given: bool
 
 def _default_ordering_flag(flag: str, name: str) -> Callable[[Command], Command]:
     text = f"Assume {name.upper()} if the input states no ordering."
-    return click.option(flag, name, is_flag=True, expose_value=False, callback=_default_ordering, help=text)
+    return _shared(_INPUT, flag, name, is_flag=True, expose_value=False, callback=_default_ordering, help=text)
 
 
 FRAME_NAME = LiteralChoice(FrameName)
 _box_options = combine_options(
-    click.option("--box", metavar="LON1,LON2,LAT1,LAT2", help="Keep only this area, from LON1 east to LON2."),
-    click.option(
-        "--region-frame", type=FRAME_NAME, metavar="FRAME", help="Frame of the region.  [default: the output's]"
+    _shared(_AREA, "--box", metavar="LON1,LON2,LAT1,LAT2", help="Keep only this area, from LON1 east to LON2."),
+    _shared(
+        _AREA, "--region-frame", type=FRAME_NAME, metavar="FRAME", help="Frame of the region.  [default: the output's]"
     ),
 )
 _READER_OPTIONS = {
     "columns": column_option,
-    "select": click.option(
+    "select": _shared(
+        _COLUMNS,
         "--select",
         metavar="AXIS=INDEX",
         multiple=True,
         help="Read only this plane, counted from 0, or the planes START:STOP. May be repeated.",
     ),
-    "hdu": click.option(
-        "--hdu", metavar="NAME|NUMBER", help="Read this HDU (the primary is 0), or this netCDF or Zarr group."
+    "at": _shared(
+        _COLUMNS,
+        "--at",
+        metavar="AXIS=VALUE",
+        multiple=True,
+        help="Read planes by value, as in level=850, time=2020-03 or energy=1GeV..10GeV.",
     ),
-    "ordering": click.option("--ordering", type=ORDERING, help="Ordering of the input. Overrides the header."),
+    "collapse": _shared(
+        _COLUMNS,
+        "--collapse",
+        metavar="AXIS=RULE",
+        multiple=True,
+        help="Combine the planes of an axis: sum, mean, min or max.",
+    ),
+    "hdu": _shared(
+        _COLUMNS,
+        "--hdu",
+        metavar="NAME|NUMBER|all",
+        multiple=True,
+        help="Read this HDU (the primary is 0) or group. Several HDUs, or all, make a cube.",
+    ),
+    "ordering": _shared(_INPUT, "--ordering", type=ORDERING, help="Ordering of the input. Overrides the header."),
     "default_ordering": combine_options(_default_ordering_flag("-n", "nested"), _default_ordering_flag("-r", "ring")),
-    "frame": click.option(
+    "frame": _shared(
+        _INPUT,
         "--frame",
         type=LiteralChoice(Frame),
         metavar="FRAME",
         help="Frame of the input: galactic, equatorial, ecliptic or earth. Overrides the header, and rotates nothing.",
     ),
-    "orientation": click.option(
+    "orientation": _shared(
+        _INPUT,
         "--orientation",
         type=ORIENTATION,
         metavar="NAME",
         help="Orientation of the faces in a .npy input.  [default: west-cw]",
     ),
-    "trust_wcs": click.option("--trust-wcs", is_flag=True, help="Trust an image's WCS, without checking for edits."),
-    "blank": click.option("--blank", metavar="VALUE", callback=_number, help="Treat pixels with this value as blank."),
-    "nside": click.option("--nside", type=int, metavar="N", help="Change the map to this NSIDE, by a power of two."),
-    "reduce": click.option(
+    "trust_wcs": _shared(_INPUT, "--trust-wcs", is_flag=True, help="Trust an image's WCS, without checking for edits."),
+    "blank": _shared(
+        _INPUT, "--blank", metavar="VALUE", callback=_number, help="Treat pixels with this value as blank."
+    ),
+    "nside": _shared(
+        _RESOLUTION, "--nside", type=int, metavar="N", help="Change the map to this NSIDE, by a power of two."
+    ),
+    "reduce": _shared(
+        _RESOLUTION,
         "--reduce",
         metavar="[COLUMN=]RULE",
         multiple=True,
         help="Rule for combining pixels: mean, sum, min, max, variance, fraction, quadrature or 'or'.",
     ),
-    "coverage": click.option(
-        "--coverage", is_flag=True, help="Add a column: the fraction of each output pixel that had data."
+    "coverage": _shared(
+        _RESOLUTION, "--coverage", is_flag=True, help="Add a column: the fraction of each output pixel that had data."
     ),
-    "weight": click.option("--weight", metavar="COLUMN", help="With --nside, weight the means by this column."),
-    "stokes": click.option("--stokes", metavar="IQU", help="Read the columns or planes as these Stokes parameters."),
+    "weight": _shared(_RESOLUTION, "--weight", metavar="COLUMN", help="With --nside, weight the means by this column."),
+    "stokes": _shared(_INPUT, "--stokes", metavar="IQU", help="Read the columns or planes as these Stokes parameters."),
     "mask": combine_options(
-        click.option("--mask", metavar="FILE", type=PATH, help="Keep only the pixels where this map or MOC is true."),
-        click.option("--invert-mask", is_flag=True, help="Keep the other pixels instead."),
+        _shared(_AREA, "--mask", metavar="FILE", type=PATH, help="Keep only the pixels where this map or MOC is true."),
+        _shared(_AREA, "--invert-mask", is_flag=True, help="Keep the other pixels instead."),
     ),
     "box": _box_options,
 }
@@ -159,7 +230,7 @@ def one_column_option(text: str) -> Callable[[Command], Command]:
             raise click.BadParameter(f"this command takes one column, but {', '.join(columns)} were given.")
         return columns[0] if columns else None
 
-    return click.option("-C", "--column", metavar="NAME|NUMBER", multiple=True, callback=only_one, help=text)
+    return _shared(_COLUMNS, "-C", "--column", metavar="NAME|NUMBER", multiple=True, callback=only_one, help=text)
 
 
 to_ordering_option = click.option(
@@ -208,13 +279,15 @@ to_frame_option = click.option(
     help="Rotate to this frame: galactic, equatorial, ecliptic, fk5 or fk4.",
 )
 region_options = combine_options(
-    click.option(
+    _shared(
+        _AREA,
         "--region",
         metavar="LON,LAT,RADIUS",
         help="Keep only this region, as in 83.6,22.0,2 or 05:34:32,+22:00:52,9arcmin.",
     ),
     _box_options,
-    click.option(
+    _shared(
+        _AREA,
         "--credible",
         type=float,
         metavar="PERCENT",
@@ -224,15 +297,20 @@ region_options = combine_options(
 
 
 position_options = combine_options(
-    click.option("--lon", metavar="COLUMN", help="Name or number of the longitude column.  [default: found by name]"),
-    click.option("--lat", metavar="COLUMN", help="Name or number of the latitude column.  [default: found by name]"),
-    click.option(
+    _shared(
+        _CATALOGUE, "--lon", metavar="COLUMN", help="Name or number of the longitude column.  [default: found by name]"
+    ),
+    _shared(
+        _CATALOGUE, "--lat", metavar="COLUMN", help="Name or number of the latitude column.  [default: found by name]"
+    ),
+    _shared(
+        _CATALOGUE,
         "--catalogue-frame",
         type=FRAME_NAME,
         metavar="NAME",
         help="Frame of the positions.  [default: from the column names]",
     ),
-    click.option("--catalogue-hdu", metavar="HDU", help="The table to read in a FITS file."),
+    _shared(_CATALOGUE, "--catalogue-hdu", metavar="HDU", help="The table to read in a FITS file."),
 )
 
 
@@ -248,12 +326,12 @@ class Batch:
 
 _parameters = combine_options(
     click.argument("paths", metavar="[INPUT] [OUTPUT]", nargs=-1, type=click.Path(readable=False, allow_dash=True)),
-    click.option(
-        "--into", metavar="DIR", type=click.Path(readable=False), help="Convert many INPUTs into this folder."
+    _shared(
+        _BATCH, "--into", metavar="DIR", type=click.Path(readable=False), help="Convert many INPUTs into this folder."
     ),
-    click.option("--suffix", help="End of each output's name in DIR, such as .fits.gz."),
-    click.option("--jobs", metavar="N", type=int, help="Convert N inputs at once.  [default: the number of cores]"),
-    click.option("--skip-existing", is_flag=True, help="Skip inputs whose output exists, to resume a run."),
+    _shared(_BATCH, "--suffix", help="End of each output's name in DIR, such as .fits.gz."),
+    _shared(_BATCH, "--jobs", metavar="N", type=int, help="Convert N inputs at once.  [default: the number of cores]"),
+    _shared(_BATCH, "--skip-existing", is_flag=True, help="Skip inputs whose output exists, to resume a run."),
 )
 
 

@@ -25,13 +25,16 @@ colour_options = options.combine_options(
 )
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
 @click.option("--projection", metavar="CODE", help="WCS projection, such as MOL, AIT, TAN, ZEA or CAR.")
 @options.to_frame_option
 @click.option("--contours", metavar="PERCENTS", help="Outline credible regions, such as 50,90.")
 @colour_options
 @click.option("--facets", is_flag=True, help="Outline and number the twelve facets.")
+@click.option(
+    "--no-coastlines", "coastlines", flag_value=False, default=True, help="Draw the Earth without coastlines."
+)
 @click.option("--title", help="Title of the plot.  [default: the file's name]")
 @options.layout_options
 @options.region_options

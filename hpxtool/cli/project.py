@@ -4,7 +4,14 @@ from typing import Any
 
 import click
 
-from hpxtool.cli.options import input_argument, output_argument, overwrite_option, position_options, quiet_option
+from hpxtool.cli.options import (
+    SectionedCommand,
+    input_argument,
+    output_argument,
+    overwrite_option,
+    position_options,
+    quiet_option,
+)
 from hpxtool.cli.reporting import is_interactive, printing_messages
 
 _EXAMPLES = """\b
@@ -15,7 +22,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=SectionedCommand, epilog=_EXAMPLES)
 @input_argument
 @output_argument
 @click.option("-H", "h", type=int, default=4, metavar="N", help="Number of facets around each pole.  [default: 4]")

@@ -15,9 +15,12 @@ import click
 
 import hpxtool
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable
-from hpxtool.io.descriptors import BlockingFile
+from hpxtool.io.descriptors import STOP_REQUESTED, BlockingFile
+from hpxtool.io.urls import without_secrets
 
 FAILURES = (HpxError, MemoryError, OSError)
+
+_BROKEN_PIPE_STATUS = 141  # as a shell reports SIGPIPE
 
 
 class ReportingGroup(click.Group):
@@ -26,12 +29,17 @@ class ReportingGroup(click.Group):
         try:
             with exit_on_signals():
                 return super().invoke(ctx)
+        except click.UsageError as error:
+            # click repeats the words that it does not understand.
+            if (message := without_secrets(error.format_message())) == error.format_message():
+                raise
+            raise click.UsageError(message, error.ctx) from None
         except OptionError as error:
-            raise click.UsageError(printable(str(error))) from error
+            raise click.UsageError(printable(without_secrets(str(error)))) from error
         except BrokenPipeError:
             # Python flushes stdout as it exits, and would then report the closed pipe.
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-            raise SystemExit(128 + signal.SIGPIPE) from None
+            raise SystemExit(_BROKEN_PIPE_STATUS) from None
         except FAILURES as error:
             raise click.ClickException(printable(failure_text(error))) from error
 
@@ -98,14 +106,14 @@ def announce(result: object, *, quiet: bool) -> None:
 
 def _wait_on_full_pipes() -> None:
     """Make stdout and stderr block. Python's own streams lose text on a pipe that another process made non-blocking."""
-    for name in ("stdout", "stderr"):
+    for name in ("stdout", "stderr") if os.name == "posix" else ():
         stream = getattr(sys, name)
         if stream is not None and stream is getattr(sys, f"__{name}__") and not os.get_blocking(stream.fileno()):
             file = io.BufferedWriter(BlockingFile(io.FileIO(stream.fileno(), "w", closefd=False)))
             setattr(sys, name, io.TextIOWrapper(file, stream.encoding, stream.errors, line_buffering=True))
 
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 @contextmanager
@@ -118,6 +126,7 @@ def exit_on_signals() -> Iterator[None]:
         nonlocal is_stopping
         if not is_stopping:  # a second signal must not interrupt the clean-up
             is_stopping = True
+            STOP_REQUESTED.set()
             raise SystemExit(128 + number)
 
     # nohup and background jobs ignore some of these on purpose.

@@ -13,17 +13,18 @@ Examples:
   hpxtool reproject --to-frame icrs --region 5:34:32,+22:00:52,2 map.fits m1.fits
   hpxtool reproject --projection MOL map.fits mollweide.fits
   hpxtool reproject --pixel-size 0.5 map.nc latlon.nc
+  hpxtool reproject --like gaussian.nc --at time=2020-03 map.zarr march.nc
   hpxtool reproject --projection healpix --to-frame fk5 map.fits fk5.fits
   hpxtool reproject --nside 4096 image.fits map.fits
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
 @click.option(
     "--projection", metavar="CODE", help="WCS projection, such as TAN, ZEA, CAR, MOL or AIT, or healpix for a map."
 )
-@click.option("--like", metavar="FILE", help="Use the grid of this FITS image or text header.")
+@click.option("--like", metavar="FILE", help="Use the grid of this FITS image, text header or netCDF file.")
 @options.to_frame_option
 @options.region_options
 @click.option(

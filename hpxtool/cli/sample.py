@@ -17,7 +17,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @click.argument("source", metavar="MAP", type=options.PATH)
 @click.argument("catalogue", metavar="[CATALOGUE]", type=options.PATH, default=STANDARD_STREAM)
 @options.output_argument

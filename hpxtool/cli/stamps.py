@@ -16,7 +16,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @click.argument("source", metavar="MAP", type=options.PATH)
 @click.argument("catalogue", metavar="CATALOGUE", type=options.PATH)
 @click.argument("target", metavar="OUTPUT", type=options.PATH)

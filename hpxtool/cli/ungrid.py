@@ -17,7 +17,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
 @options.to_ordering_option
 @click.option("--ordering", type=options.ORDERING, help="The same as --to-ordering.")

@@ -20,7 +20,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EXAMPLES)
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.input_argument
 @click.option(
     "--port", type=click.IntRange(0, 65535), metavar="N", default=0, help="Port to serve on.  [default: any free port]"

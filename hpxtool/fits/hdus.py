@@ -21,6 +21,10 @@ _ESSENTIAL_KEYWORD = re.compile(
 )
 
 
+HduChoice = str | int | tuple[str | int, ...] | None
+"""What `--hdu` gives: a name or a number, several of them, or `all`."""
+
+
 class ConcatenatedFileError(InputError):
     """Another FITS file follows the last HDU."""
 
@@ -233,6 +237,15 @@ def is_empty(hdu: Hdu) -> bool:
     return hdu.is_image and (pixels == 0 or (pixels == 1 and "CTYPE1" not in hdu.keywords))
 
 
-def hdus_to_read(file: FitsFile, choice: str | int | None) -> list[Hdu]:
-    """Return the HDU that the user chose or, without a choice, all HDUs that hold data."""
-    return [hdu for hdu in file.hdus if not is_empty(hdu)] if choice is None else [file.select(choice)]
+def hdus_to_read(file: FitsFile, choice: HduChoice) -> list[Hdu]:
+    """Return the HDUs that the user chose or, without a choice, all HDUs that hold data."""
+    if isinstance(choice, tuple):
+        return list(dict.fromkeys(map(file.select, choice)))
+    if choice is None or means_all_hdus(file, choice):
+        return [hdu for hdu in file.hdus if not is_empty(hdu)]
+    return [file.select(choice)]
+
+
+def means_all_hdus(file: FitsFile, choice: HduChoice) -> bool:
+    """Return whether the choice is `all`, and no HDU has that name."""
+    return str(choice).strip().upper() == "ALL" and all(hdu.name.upper() != "ALL" for hdu in file.hdus)

@@ -1,21 +1,23 @@
 """The options that control how a map is read, and the steps that apply them alike in every format."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, TypedDict, cast
+from typing import TYPE_CHECKING, Any, TypedDict
 
-from hpxtool.choices import Frame, FrameName, Ordering, Orientation, PathLike, Reduce, check_choice
+from hpxtool.choices import Collapse, Frame, FrameName, Ordering, Orientation, PathLike, Reduce, check_choice
 from hpxtool.errors import InputError, OptionError, warn
-from hpxtool.headers.bands import with_band_planes, with_bands_to_match
+from hpxtool.fits.hdus import HduChoice
+from hpxtool.formats.option_syntax import parse_collapse, parse_reduce, parse_selection
+from hpxtool.headers.bands import with_band_planes, with_bands_to_match, with_collapsed_bands
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.change_nside import change_nside
+from hpxtool.model.collapse import collapse_axis
 from hpxtool.model.converted import with_blank_value
 from hpxtool.model.meaning import kind_of
 from hpxtool.model.polarisation import with_stokes_names
-from hpxtool.model.selection import Selection, select_planes, with_consistent_axes
+from hpxtool.model.selection import Selection, axis_named, select_planes, with_consistent_axes
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.table_rows import group_table_columns
 from hpxtool.model.weights import change_nside_weighted, with_coverage
@@ -23,15 +25,12 @@ from hpxtool.model.weights import change_nside_weighted, with_coverage
 if TYPE_CHECKING:
     from hpxtool.sky.regions import RegionSettings
 
-# AXIS=INDEX or AXIS=START:STOP
-_SELECT_PATTERN = re.compile(r"(.+?) *= *(?:(-?\d{1,18})|(-?\d{1,18})?:(-?\d{1,18})?)")
-
 
 class InputOptions(TypedDict, total=False):
     """The keyword arguments of every public function that reads a map. `api/parameters.py` describes them."""
 
     columns: Sequence[str | int] | str | int | None
-    hdu: str | int | None
+    hdu: Sequence[str | int] | str | int | None
     ordering: Ordering | None
     frame: Frame | None
     default_ordering: Ordering | None
@@ -40,6 +39,8 @@ class InputOptions(TypedDict, total=False):
     trust_wcs: bool
     blank: float | None
     select: Mapping[str, int | slice] | Sequence[str] | str | None
+    at: Mapping[str, object] | Sequence[str] | str | None
+    collapse: Mapping[str, Collapse] | Sequence[str] | str | None
     nside: int | None
     reduce: Mapping[str, Reduce] | Sequence[str] | str | None
     coverage: bool
@@ -60,7 +61,7 @@ class ReadOptions:
     # A format's reader applies these.
     columns: Sequence[str | int] = ()
     """The names or numbers of the columns to read. Empty means all."""
-    hdu: str | int | None = None
+    hdu: HduChoice = None
     ordering: Ordering | None = None
     frame: Frame | None = None
     default_ordering: Ordering | None = None
@@ -74,7 +75,9 @@ class ReadOptions:
     blank: float | None = None
     """A physical value that marks blank pixels."""
     selection: Selection = field(default_factory=dict)
-    """The planes that `--select` asks for. A reader may apply this itself, to avoid opening the other planes."""
+    """The planes that `--select` and `--at` ask for. A reader may apply this itself, to open no other planes."""
+    collapse: Mapping[str, Collapse] = field(default_factory=dict)
+    """The rule for each axis to collapse. A reader that applies `selection` must apply this too, after `blank`."""
     nside: int | None = None
     rules: Mapping[str, Reduce] = field(default_factory=dict)
     """The `--reduce` rule for each column name or shell pattern. The rule for "" applies to all other columns."""
@@ -96,6 +99,8 @@ class ReadOptions:
     """The command reads no values, as in `info` without `--stats`."""
     first_plane_only: bool = False
     """The command reads only the first plane of a variable, as in `plot` and `hips`."""
+    reads_whole_sky: bool = False
+    """The command reads every pixel, so that a remote input can be fetched ahead of the work."""
     copies_arrays: bool = False
     """The command passes the map unchanged to an array format, whose writer copies the input's arrays directly."""
     _warned: set[str] = field(default_factory=set, compare=False)
@@ -104,10 +109,10 @@ class ReadOptions:
     @classmethod
     def of(cls, keywords: InputOptions) -> "ReadOptions":
         """Parse and check the keyword arguments of a public function."""
-        nside = keywords.get("nside")
+        nside, hdus = keywords.get("nside"), tuple(dict.fromkeys(_as_list(keywords.get("hdu"))))
         return cls(
-            columns=_column_list(keywords.get("columns")),
-            hdu=keywords.get("hdu"),
+            columns=_as_list(keywords.get("columns")),
+            hdu=hdus if len(hdus) > 1 else next(iter(hdus), None),
             ordering=keywords.get("ordering"),
             frame=keywords.get("frame"),
             default_ordering=keywords.get("default_ordering"),
@@ -115,9 +120,10 @@ class ReadOptions:
             orientation=keywords.get("orientation"),
             trust_wcs=keywords.get("trust_wcs", False),
             blank=keywords.get("blank"),
-            selection=_parse_select(keywords.get("select")),
+            selection=parse_selection(keywords.get("select"), keywords.get("at")),
+            collapse=parse_collapse(keywords.get("collapse")),
             nside=None if nside is None else int(nside),
-            rules=_parse_reduce(keywords.get("reduce")),
+            rules=parse_reduce(keywords.get("reduce")),
             coverage=bool(keywords.get("coverage")),
             weight=keywords.get("weight"),
             stokes=(keywords.get("stokes") or "").replace(",", "").upper(),
@@ -144,7 +150,12 @@ class ReadOptions:
     @property
     def changes_columns(self) -> bool:
         """Whether any option changes the values or the names of the columns that a reader returns."""
-        return self.nside is not None or self.blank is not None or bool(self.stokes) or self.selects_pixels
+        return (
+            self.nside is not None
+            or self.blank is not None
+            or bool(self.stokes or self.collapse)
+            or self.selects_pixels
+        )
 
     @property
     def selects_pixels(self) -> bool:
@@ -230,8 +241,11 @@ def apply_read_options(
     if sky.frame.name == "earth":
         sky = replace(sky, columns=[replace(column, is_on_earth=True) for column in sky.columns])
     sky = group_table_columns(sky)
-    if options.blank is not None:
+    is_collapsed = sky.is_selected and options.collapse
+    if options.blank is not None and not is_collapsed:
         sky = with_blank_value(sky, options.blank)
+    if options.collapse and not is_collapsed:
+        sky = _collapsed(sky, options.collapse)
     # Even at its finest level, a multi-order map must divide the extensive values of its larger cells among pixels.
     changes_nside = options.nside is not None or sky.is_multi_order
     if options.rules:
@@ -247,6 +261,14 @@ def apply_read_options(
     return with_bands_to_match(
         _selected_pixels(sky, options, mask) if options.selects_pixels else _at_nside(sky, options)
     )
+
+
+def _collapsed(sky: SkyMap, rules: Mapping[str, Collapse]) -> SkyMap:
+    for typed, rule in rules.items():
+        name = axis_named(sky.name, sky.axes, typed, "--collapse")
+        for axis in [each for each in sky.axes if each.name == name]:
+            sky = with_collapsed_bands(sky, collapse_axis(sky, axis, rule), axis)
+    return sky
 
 
 def _at_nside(sky: SkyMap, options: ReadOptions) -> SkyMap:
@@ -305,46 +327,7 @@ def _names_of(column: Column) -> list[str]:
     return [name.upper() for name in (column.name, column.field.name, column.variable)]
 
 
-def _column_list(columns: Sequence[str | int] | str | int | None) -> list[str | int]:
-    if columns is None:
+def _as_list(choices: Sequence[str | int] | str | int | None) -> list[str | int]:
+    if choices is None:
         return []
-    if isinstance(columns, str | int | Integral):
-        return [columns]
-    return list(columns)
-
-
-def _parse_select(select: Mapping[str, int | slice] | Sequence[str] | None) -> Selection:
-    if isinstance(select, Mapping):
-        for axis, planes in select.items():
-            limits = (planes.start, planes.stop) if isinstance(planes, slice) else (planes,)
-            has_step = getattr(planes, "step", None) not in (None, 1)
-            if has_step or not all(limit is None or isinstance(limit, Integral) for limit in limits):
-                raise OptionError(f"select has {planes!r} for {axis}, but takes an index or a slice without a step.")
-        return select
-    selection: dict[str, int | slice] = {}
-    for text in _text_list(select):
-        match = _SELECT_PATTERN.fullmatch(text.strip())
-        if match is None:
-            raise OptionError(f"--select {text} is neither AXIS=INDEX nor AXIS=START:STOP, counted from 0.")
-        axis, *numbers = match.groups()
-        if axis.lower() in map(str.lower, selection):
-            raise OptionError(f"--select names {axis} twice. Give one index or one range for each axis.")
-        index, start, stop = (None if number is None else int(number) for number in numbers)
-        selection[axis] = slice(start, stop) if index is None else index
-    return selection
-
-
-def _parse_reduce(reduce: Mapping[str, Reduce] | Sequence[str] | None) -> Mapping[str, Reduce]:
-    if isinstance(reduce, Mapping):
-        return reduce
-    rules = {}
-    for text in _text_list(reduce):
-        name, _, rule = text.rpartition("=")
-        rules[name.strip()] = cast(Reduce, rule.strip().lower())  # as with any option, the last one counts
-    return rules
-
-
-def _text_list(texts: Sequence[str] | None) -> Sequence[str]:
-    if texts is None:
-        return []
-    return [texts] if isinstance(texts, str) else texts
+    return [choices] if isinstance(choices, str | int | Integral) else list(choices)

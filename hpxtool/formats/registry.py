@@ -26,14 +26,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 from hpxtool.choices import STANDARD_STREAM, Orientation, PathLike
-from hpxtool.errors import InputError, OptionError, emit_notes
+from hpxtool.errors import InputError, OptionError, emit_notes, require_extra
 from hpxtool.fits.hdus import FitsFile, scan_hdus
 from hpxtool.formats.read_options import ReadOptions, apply_read_options
+from hpxtool.io.descriptors import check_system
+from hpxtool.io.folders import Folder, FolderKind, LocalFolder
 from hpxtool.io.input import InputFile, Spooler, open_input_file, source_name
-from hpxtool.io.output import FolderKind, Output
+from hpxtool.io.output import Output
 from hpxtool.io.sizes import format_size
+from hpxtool.io.urls import is_url
 from hpxtool.model.probability import with_density_for_probability, with_probability_per_pixel
-from hpxtool.model.skymap import SkyMap
+from hpxtool.model.skymap import SkyFrame, SkyMap
 
 if TYPE_CHECKING:
     from hpxtool.model.resampled_image import ResampledImage
@@ -58,8 +61,8 @@ class OpenInput:
     """An input that is open, and whose format may not be known yet."""
 
     name: str
-    content: InputFile | Path
-    """A file, or the path of a folder. A gzipped file or a pipe has already been unpacked."""
+    content: InputFile | Folder
+    """A file, or a folder. A gzipped file or a pipe has already been unpacked."""
     spooler: Spooler
     stack: ExitStack
     """A reader adds whatever it opens to this stack, which is closed when the command ends."""
@@ -70,23 +73,23 @@ class OpenInput:
 
     @property
     def file(self) -> InputFile:
-        if isinstance(self.content, Path):
+        if isinstance(self.content, Folder):
             raise InputError(f"Cannot read {self.name}: it is a folder.")
         return self.content
 
     @property
     def size(self) -> int | None:
         """The size of a file in bytes, or None for a folder."""
-        return None if isinstance(self.content, Path) else self.content.size
+        return None if isinstance(self.content, Folder) else self.content.size
 
     @property
-    def head(self) -> bytes | Path:
-        """The first bytes of a file, or the path of a folder. `Format.matches` takes either."""
-        return self.content if isinstance(self.content, Path) else self.content.read(0, 8)
+    def head(self) -> bytes | Folder:
+        """The first bytes of a file, or a folder. `Format.matches` takes either."""
+        return self.content if isinstance(self.content, Folder) else self.content.read(0, 8)
 
     @property
     def is_fits(self) -> bool:
-        return not isinstance(self.content, Path) and self.content.read(0, 6).upper() == b"SIMPLE"
+        return not isinstance(self.content, Folder) and self.content.read(0, 6).upper() == b"SIMPLE"
 
     @cached_property
     def fits(self) -> FitsFile:
@@ -152,6 +155,11 @@ class ResampledReader(Protocol):
         """Return the images of triangular or hexagonal cells in the input. The list is empty if there are none."""
 
 
+class TemplateReader(Protocol):
+    def open_template(self, opened: OpenInput, frame: SkyFrame, /, *, needs_wcs: bool) -> "WcsGrid":
+        """Return the grid for `--like`. `frame` is that of the input, and `needs_wcs` says that the output is FITS."""
+
+
 class MapWriter(Protocol):
     def write_map(self, sky: SkyMap, target: WriteTarget, /, *, partial: bool) -> int:
         """Write a HEALPix map, and return its size in bytes. A partial map lists only the pixels with data."""
@@ -196,9 +204,9 @@ class Format:
     needs_whole_cells: bool = False
     """Whether a whole number of pixels must span 360 degrees, since its readers would count an overlap twice."""
 
-    def matches(self, start: bytes | Path) -> bool:
+    def matches(self, start: bytes | Folder) -> bool:
         """Return whether a file that begins with these bytes, or this folder, may be of this format."""
-        if isinstance(start, Path):
+        if isinstance(start, Folder):
             return self.folder is not None and self.folder.is_at(start)
         return start.upper().startswith(self.signatures)
 
@@ -208,7 +216,7 @@ class Format:
         return cast(Interface, import_module(f"hpxtool.formats.{self.name}"))
 
 
-ZARR = FolderKind("a Zarr store", ("zarr.json", ".zgroup", ".zarray", ".zmetadata"))
+ZARR = FolderKind("a Zarr store", ("zarr.json", ".zmetadata", ".zgroup", ".zarray"))
 _FITS = (b"SIMPLE",)
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
@@ -216,12 +224,12 @@ _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 FORMATS = (
     Format("hpx_image", (MapDetector, MapReader), _FITS),
     Format("healpix_table", (MapReader, MapWriter), _FITS, map_suffixes=(".fits",)),
-    Format("wcs_image", (ImageReader, ImageWriter), _FITS, image_suffixes=(".fits",)),
+    Format("wcs_image", (ImageReader, ImageWriter, TemplateReader), _FITS, image_suffixes=(".fits",)),
     Format("resampled_image", (ResampledReader,), _FITS),
     Format("npy", (MapReader, MapWriter, FaceWriter), (b"\x93NUMPY",), map_suffixes=(".npy",), stores_arrays=True),
     Format(
         "cf",
-        (MapReader, MapWriter, FaceWriter, ImageReader, ImageWriter),
+        (MapReader, MapWriter, FaceWriter, ImageReader, ImageWriter, TemplateReader),
         _NETCDF,
         folder=ZARR,
         map_suffixes=(".nc", ".zarr"),
@@ -254,17 +262,27 @@ _UNSUPPORTED_SIGNATURES = {
 
 
 @contextmanager
-def open_input(path: PathLike, *, max_size: int, progress: bool, whole: bool = True) -> Iterator[OpenInput]:
-    """Open a file, a folder or stdin, and raise InputError if it is of no known format."""
+def open_input(
+    path: PathLike, *, max_size: int, progress: bool, whole: bool = True, any_file: bool = False
+) -> Iterator[OpenInput]:
+    """Open a file, a folder, a URL or stdin. Raise InputError if it is of no known format, unless `any_file` is set."""
+    check_system()
     with ExitStack() as stack:
         name, spooler = source_name(path), Spooler(stack, max_size, progress)
-        if os.fspath(path) != STANDARD_STREAM and os.path.isdir(path):  # noqa: PTH112 (Path raises on a long name)
-            if not any(format_.matches(Path(path)) for format_ in FORMATS):
+        check_format = (lambda _name, _head: None) if any_file else _check_signature
+        if is_url(path):
+            require_extra("remote", f"{name} is a URL", "requests")
+            from hpxtool.remote.opening import open_url
+
+            markers = [marker for format_ in FORMATS if format_.folder for marker in format_.folder.markers]
+            content = open_url(path, spooler, check_format, markers, whole=whole)
+        elif os.fspath(path) != STANDARD_STREAM and os.path.isdir(path):  # noqa: PTH112 (Path raises on a long name)
+            content = LocalFolder(name, Path(path))
+            if not any(format_.matches(content) for format_ in FORMATS):
                 raise InputError(f"Cannot read {name}: it is a folder, but neither a Zarr store nor a HiPS.")
-            opened = OpenInput(name, Path(path), spooler, stack, whole)
         else:
-            file = stack.enter_context(open_input_file(path, spooler, _check_signature, whole=whole))
-            opened = OpenInput(name, file, spooler, stack, whole)
+            content = stack.enter_context(open_input_file(path, spooler, check_format, whole=whole))
+        opened = OpenInput(name, content, spooler, stack, whole)
         yield opened
         emit_notes(filter(None, (note() for note in opened.late_notes)))
 
@@ -339,6 +357,14 @@ def open_resampled(opened: OpenInput, options: ReadOptions) -> "list[ResampledIm
     """Return the images that `resample` wrote to the input. The list is empty for any other input."""
     readers = (format_.load(ResampledReader) for format_ in _candidates(opened, ResampledReader))
     return [image for reader in readers for image in reader.open_resampled(opened, options)]
+
+
+def read_template(path: PathLike, beside: OpenInput, frame: SkyFrame, output_format: Format) -> "WcsGrid":
+    """Return the grid of `--like`. The file stays open as long as the input, since its lookup tables may be copied."""
+    opening = open_input(path, max_size=beside.spooler.max_size, progress=False, whole=False, any_file=True)
+    opened, fits_images = beside.stack.enter_context(opening), _IMAGE_WRITERS[".fits"]
+    format_ = next(_candidates(opened, TemplateReader), fits_images)  # a header as text has no signature
+    return format_.load(TemplateReader).open_template(opened, frame, needs_wcs=output_format is fits_images)
 
 
 def _candidates(opened: OpenInput, interface: type) -> Iterator[Format]:

@@ -24,13 +24,12 @@ from hpxtool.headers.axis_types import (
     axis_type,
     axis_type_with_dates,
     epoch_offset,
-    fits_unit,
     logarithmic_ctype,
-    unit_ratio,
 )
 from hpxtool.headers.dates import epoch_cards
 from hpxtool.headers.image_wcs import tabulated_values
 from hpxtool.model.axes import Axis
+from hpxtool.model.units import fits_unit, unit_ratio
 from hpxtool.types import Array, Indices
 
 _CF_TIME_UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}

@@ -23,10 +23,11 @@ from hpxtool.fits.cards import Card, cards_of, make_card, table_structure
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import DTYPES
 from hpxtool.headers.axis_cards import AxisWcs, sub_axis
-from hpxtool.headers.axis_types import axis_type, epoch_offset, fits_unit
+from hpxtool.headers.axis_types import axis_type, epoch_offset
 from hpxtool.io.long_arrays import MemoryArray
 from hpxtool.model.axes import Axis, Plane
 from hpxtool.model.skymap import AuxiliaryTable
+from hpxtool.model.units import fits_unit
 from hpxtool.types import Array, DType
 
 _TABLE_COLUMNS = ("VALUE", "LOWER", "UPPER")

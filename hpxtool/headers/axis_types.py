@@ -11,6 +11,7 @@ import numpy as np
 
 from hpxtool.fits.keywords import Keywords
 from hpxtool.model.axes import Axis
+from hpxtool.model.units import fits_unit, unit_ratio
 from hpxtool.types import Array
 
 SPECTRAL_TYPES = {
@@ -34,23 +35,6 @@ TIME_SCALES = ("TIME", "TAI", "TT", "TDT", "ET", "IAT", "UT1", "UTC", "GMT", "GP
 # is recognised from its unit alone.
 _SPECTRAL_NAME_PATTERNS = {"WAVE": "wav|lambda", "WAVN": "wav", "VELO": "vel|v$|vlsr", "FREQ": "", "ENER": ""}
 _RESERVED_CTYPE = re.compile(r"RA|DEC|.LON|.LAT|..LN|..LT|FELO|STOKES|COMPLEX|COLUMN|ROW|FACET|CUBEFACE|INDEX\d*")
-_UNIT_SPELLINGS = {
-    "s": "s|secs?|seconds?",
-    "min": "mins?|minutes?",
-    "h": "h|hrs?|hours?",
-    "d": "d|days?",
-    "ms": "milliseconds?",
-    "us": "microseconds?",
-    "ns": "nanoseconds?",
-    "yr": "years?",
-    "deg": "degrees?",
-    "m": "met(er|re)s?",
-    "m s-1": "m/s",
-    "km s-1": "km/s",
-    **{unit: unit for unit in ("Hz", "kHz", "GHz", "THz", "eV", "keV", "GeV", "TeV")},
-    "MHz": "(?-i:M)hz",
-    "MeV": "(?-i:M)ev",
-}
 _UNIT_SINCE_DATE = re.compile(r"(\S+) +since +(.*)", re.IGNORECASE)
 TIME_KEYWORDS = ("TIMESYS", "TREFPOS", "DATEREF", "MJDREF", "MJDREFI", "MJDREFF")
 _SECONDS_PER_DAY = 86400
@@ -124,31 +108,6 @@ def logarithmic_ctype(ctype: str) -> str:
     if ctype != stem and _neutral_ctype(stem) != stem:
         stem = stem[:3] if _neutral_ctype(stem[:3]) == stem[:3] else "AXIS"
     return f"{stem:-<4}-LOG"
-
-
-def fits_unit(text: str) -> str:
-    """Return a unit as the FITS standard spells it, or an empty string if the standard has no such unit."""
-    text = text.strip()
-    for unit, pattern in _UNIT_SPELLINGS.items():
-        if re.fullmatch(pattern, text, re.IGNORECASE):
-            return unit
-    from astropy import units
-
-    with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
-        unit = str(units.Unit(text).to_string("fits"))
-        return "" if unit.startswith("10") else unit  # wcslib refuses some scaled units
-    return ""
-
-
-def unit_ratio(unit: str, other: str) -> float | None:
-    """Return the factor that converts `unit` to `other`, or None if they measure different things."""
-    if unit == other:
-        return 1
-    from astropy import units
-
-    with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
-        return float(units.Unit(unit).to(other))
-    return None
 
 
 def _without_leap_seconds(axis_type: AxisType, seconds: Array) -> AxisType:

@@ -100,6 +100,18 @@ class Bands:
             rows.append(int(np.ravel_multi_index(index, [axis.length for axis in self.axes])))
         return rows
 
+    def collapsed(self, columns: list[Column], new_axis: Axis) -> AuxiliaryTable:
+        """Return the rows of `columns`, which lie at the start of an axis, with the edges of the whole `new_axis`."""
+        rows = self.table.rows()[self.rows_of(columns) or []]
+        for names in self._axis_columns().values():
+            if _axis_name(names[0]) == new_axis.name and new_axis.values is not None and new_axis.bounds is not None:
+                centres = dict.fromkeys((_EDGE_SUFFIX.sub("", names[0]), new_axis.name.upper()), new_axis.values[0])
+                edges = dict(zip(names, new_axis.bounds[0], strict=True)) if len(names) == 2 else {}
+                for name, value in (centres | edges).items():
+                    if position := self._numeric_columns.get(name):
+                        _column_view(rows, position)[:] = value
+        return self.table.with_rows(rows)
+
     def with_constant_columns(self, values: dict[str, int]) -> AuxiliaryTable:
         """Return the table with each named integer column, if present, set to one value (0 if that does not fit)."""
         rows = self.table.rows()
@@ -131,17 +143,21 @@ class Bands:
 
     def _numeric_axis(self, column_name: str, edges: Array, spacing: str) -> Axis:
         """Return an axis from `edges`, which has for each band either its two edges or only its centre."""
-        stem = _EDGE_SUFFIX.sub("", column_name)
-        name = "energy" if stem in ("E", "ENERG") else stem.lower()
+        name = _axis_name(column_name)
         unit = self.table.keywords.text(f"TUNIT{self._numeric_columns[column_name].number}")
         unit = unit or _DEFAULT_UNITS.get(self.table.name.upper(), "")
-        if stem.startswith("TIME") and unit and (epoch := read_epoch(self.table.keywords)):
+        if name.startswith("time") and unit and (epoch := read_epoch(self.table.keywords)):
             unit = f"{unit} since {epoch.isoformat()}"
         has_bounds = edges.shape[1] == 2
         centres = edges.mean(axis=1)
         if has_bounds and (name.startswith("energy") or spacing == "LOG") and (edges > 0).all():
             centres = np.sqrt(edges[:, 0] * edges[:, 1])
         return Axis(name, len(edges), centres, unit, edges if has_bounds else None)
+
+
+def _axis_name(column_name: str) -> str:
+    stem = _EDGE_SUFFIX.sub("", column_name)
+    return "energy" if stem in ("E", "ENERG") else stem.lower()
 
 
 def _column_view(rows: Array, position: FieldPosition) -> Array:
@@ -181,6 +197,18 @@ def with_band_planes(sky: SkyMap) -> SkyMap:
         for i, plane in zip(channels, planes or [], strict=False):
             columns[i] = replace(columns[i], plane=plane)
     return replace(sky, columns=columns)
+
+
+def with_collapsed_bands(before: SkyMap, sky: SkyMap, axis: Axis) -> SkyMap:
+    """Give `sky` the bands table that results from collapsing `axis` of the map `before`."""
+    bands = Bands.of(before)
+    planes = next((each for each in before.variables() if bands and bands.rows_of(each)), None)
+    if not (bands and planes and planes[0].plane and axis in planes[0].plane.axes):
+        return sky
+    position = planes[0].plane.axes.index(axis)
+    firsts = [column for column in planes if column.plane and column.plane.index[position] == 0]
+    table = bands.collapsed(firsts, next(each for each in sky.axes if each.name == axis.name))
+    return replace(sky, auxiliary_tables=[table if old is bands.table else old for old in sky.auxiliary_tables])
 
 
 def with_bands_to_match(sky: SkyMap, *, rows: int | None = None) -> SkyMap:

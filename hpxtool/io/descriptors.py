@@ -3,15 +3,27 @@
 import io
 import os
 import select
+import threading
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
+
+from hpxtool.errors import HpxError
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer, WriteableBuffer
 
 Chunk = bytes | memoryview
 
+STOP_REQUESTED = threading.Event()
+"""Set when a signal ends the command, so that a thread in a long download need not finish it."""
+
 _CHUNKS_PER_CALL = 1024  # IOV_MAX on Linux and macOS
+
+
+def check_system() -> None:
+    """Raise an error on a system that lacks the calls with which hpxtool reads and writes."""
+    if not all(hasattr(os, name) for name in ("pread", "preadv", "writev")):
+        raise HpxError("hpxtool reads and writes files only on Linux and macOS. On Windows, run it in WSL.")
 
 
 class BlockingFile(io.RawIOBase):

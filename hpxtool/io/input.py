@@ -14,12 +14,13 @@ import numpy as np
 from hpxtool.choices import STANDARD_STREAM, PathLike
 from hpxtool.errors import InputError
 from hpxtool.io import deflate
-from hpxtool.io.descriptors import BlockingFile, write_all
+from hpxtool.io.descriptors import BlockingFile, check_system, write_all
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.read_ahead import ReadAhead
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors, temporary_file
 from hpxtool.io.threads import ordered_map
+from hpxtool.io.urls import is_url, shown_url
 from hpxtool.types import Array, Indices
 
 _HEAD_BYTES = 80  # enough to identify a format
@@ -36,6 +37,9 @@ FormatCheck = Callable[[str, bytes], None]
 
 class InputFile:
     """A file that any thread can read at any offset. It uses plain reads, as a memory map would let memory grow."""
+
+    is_remote = False
+    """Whether its bytes are downloaded as they are needed."""
 
     def __init__(self, name: str, file: BinaryIO, spooler: "Spooler", *, will_read_all: bool = True) -> None:
         self.name = name
@@ -61,6 +65,20 @@ class InputFile:
             positions, offsets, sizes = positions[~is_full], offsets[~is_full], sizes[~is_full]
         if len(sizes):
             self._read_from_file(out_bytes, positions, offsets, sizes)
+
+    def fetch(self, span: range) -> None:
+        """Make sure that `file` holds these bytes, before it is read directly. Only a remote file may lack them."""
+
+    def fetched_spans(self) -> list[range]:
+        """Return the bytes that can be read without a download."""
+        return [range(self.size)]
+
+    def reopened(self) -> io.BufferedReader:
+        """Return an ordinary file object at the start of the whole file, for another library."""
+        self.fetch(range(self.size))
+        reopened = os.fdopen(os.dup(self.file.fileno()), "rb")
+        reopened.seek(0)
+        return reopened
 
     @cached_property
     def _content(self) -> Array:
@@ -101,15 +119,18 @@ class Spooler:
     """Makes temporary copies of inputs. Each copy has at most `max_size` bytes, and lasts until `stack` closes."""
 
     def __init__(self, stack: ExitStack, max_size: int, progress: bool) -> None:
-        self._stack = stack
+        self.stack = stack
         self.max_size = max_size
-        self._progress = progress
+        self.progress = progress
         self._shared_file: BinaryIO | None = None
+
+    def temporary_file(self, name: str, size: int = 0) -> BinaryIO:
+        return self.stack.enter_context(temporary_file(name, size, InputError))
 
     def copy(self, name: str, chunks: Iterable[bytes], size: int | None = None) -> InputFile:
         """Write `chunks` to a temporary file and return that file. `size` is their total size, if it is known."""
         self._check_size(name, size or 0)
-        file = self._stack.enter_context(temporary_file(name, size or 0, InputError))
+        file = self.temporary_file(name, size or 0)
 
         def write_jobs(advance: Callable[[int], object]) -> Iterator[Callable[[], None]]:
             copied = 0
@@ -119,7 +140,7 @@ class Spooler:
                 yield partial(write_all, file.fileno(), [chunk])
                 advance(len(chunk))
 
-        with temporary_errors(name, InputError), byte_progress("Reading", size, shown=self._progress) as advance:
+        with temporary_errors(name, InputError), byte_progress("Reading", size, shown=self.progress) as advance:
             # A second thread writes each chunk while this thread decompresses the next.
             list(ordered_map(write_jobs(advance), workers=1, small_jobs=True))
         return InputFile(name, file, self)
@@ -128,7 +149,7 @@ class Spooler:
         """Return a temporary file and the offset of `size` bytes in it, which use no disk space until written."""
         self._check_size(name, size)
         # All reservations share one file, since an input may have more images than a process may have open files.
-        self._shared_file = self._shared_file or self._stack.enter_context(temporary_file(name, 0, InputError))
+        self._shared_file = self._shared_file or self.temporary_file(name)
         with temporary_errors(name, InputError):
             start = self._shared_file.seek(0, os.SEEK_END)
             self._shared_file.truncate(start + size)
@@ -143,11 +164,14 @@ class Spooler:
 
 def source_name(path: PathLike) -> str:
     """Return the name of an input as messages show it."""
+    if is_url(path):
+        return shown_url(path)
     return "stdin" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
 
 
 def open_stream(path: PathLike) -> io.BufferedReader:
     """Open a file or stdin for sequential reading. Read from it inside `read_errors`."""
+    check_system()
     from_stdin = os.fspath(path) == STANDARD_STREAM
     with read_errors(source_name(path)):
         return io.BufferedReader(BlockingFile(io.FileIO(0 if from_stdin else path, closefd=not from_stdin)))
@@ -168,12 +192,27 @@ def open_input_file(path: PathLike, spooler: Spooler, check_format: FormatCheck,
             is_regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
             can_read_in_place = is_regular and os.lseek(file.fileno(), 0, os.SEEK_CUR) == 0
             head = file.read(_HEAD_BYTES)
-        is_gzip = head.startswith(deflate.GZIP_MAGIC)
-        if can_read_in_place and not is_gzip:
+        if can_read_in_place and not head.startswith(deflate.GZIP_MAGIC):
             check_format(name, head)
             yield InputFile(name, file, spooler, will_read_all=whole)
         else:
-            yield spooler.copy(name, _read_chunks(name, _RewoundStream(head, file), is_gzip, check_format))
+            yield unpacked_copy(name, head, file, spooler, check_format)
+
+
+def unpacked_copy(name: str, head: bytes, rest: BinaryIO, spooler: Spooler, check_format: FormatCheck) -> InputFile:
+    """Copy a stream whose `head` has been read to a temporary file, and decompress it if it is gzip."""
+    head = head or rest.read(_HEAD_BYTES)
+    chunks = _read_chunks(name, _RewoundStream(head, rest), head.startswith(deflate.GZIP_MAGIC), check_format)
+    return spooler.copy(name, chunks)
+
+
+def unpacked(file: InputFile, check_format: FormatCheck) -> InputFile:
+    """Return `file` itself, or a decompressed copy if it is gzip."""
+    if not (head := file.read(0, _HEAD_BYTES)).startswith(deflate.GZIP_MAGIC):
+        check_format(file.name, head)
+        return file
+    with file.reopened() as stream:
+        return unpacked_copy(file.name, b"", stream, file.spooler, check_format)
 
 
 class _RewoundStream(io.BufferedIOBase):

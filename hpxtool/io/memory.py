@@ -16,6 +16,14 @@ def available_memory() -> int:
     return min([machine_bytes, *_cgroup_limits()])
 
 
+def allocatable_memory() -> int:
+    """Return `available_memory`, or the limit that `ulimit -v` or `ulimit -d` sets if that is lower."""
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([available_memory(), *(limit for limit in limits if limit != resource.RLIM_INFINITY)])
+
+
 def _cgroup_limits() -> Iterator[int]:
     """Yield the memory limits of this process's control group and of its parents, for cgroups version 1 or 2."""
     for controller, path in re.findall(r"^\d+:(memory|):/(.*)", _read_or_empty(_PROC / "self/cgroup"), re.MULTILINE):

@@ -13,9 +13,11 @@ from typing import BinaryIO
 
 from hpxtool.choices import STANDARD_STREAM, PathLike
 from hpxtool.errors import OptionError, OutputError
+from hpxtool.io.folders import FolderKind, LocalFolder
 from hpxtool.io.sinks import FileSink, GzipSink, Sink
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors, temporary_file, temporary_folder
+from hpxtool.io.urls import is_url, shown_url
 from hpxtool.limits import DEFAULT_MAX_SIZE
 
 _COPY_BYTES = 1 << 22
@@ -31,6 +33,8 @@ class Output:
     max_size: int = DEFAULT_MAX_SIZE
 
     def __post_init__(self) -> None:
+        if is_url(path := os.fspath(self.path).removeprefix("!")):
+            raise OptionError(f"Cannot write to {shown_url(path)}: only an input can be a URL.")
         if isinstance(self.path, str) and self.path.startswith("!"):
             if self.path == "!":
                 raise OptionError("The OUTPUT '!' names no file. To overwrite map.fits, write !map.fits.")
@@ -247,19 +251,6 @@ def _stat(path: PathLike, *, standard_descriptor: int) -> os.stat_result | None:
         return None
 
 
-@dataclass(frozen=True)
-class FolderKind:
-    """A format that is stored as a folder, such as Zarr or HiPS."""
-
-    name: str
-    markers: tuple[str, ...]
-    """File names. A folder that directly contains any of these files has this format."""
-
-    def is_at(self, folder: Path) -> bool:
-        """Return whether `folder` has this format."""
-        return any((folder / marker).is_file() for marker in self.markers)
-
-
 def check_folder(output: Output, kind: FolderKind, source: PathLike) -> None:
     """Raise an error, before any work is done, if an output folder would destroy data or cannot be created."""
     if output.is_stream and not output.target.is_dir():
@@ -269,7 +260,7 @@ def check_folder(output: Output, kind: FolderKind, source: PathLike) -> None:
     with output.errors():
         if not output.target.parent.is_dir():
             raise OutputError(f"Cannot write {output.name}: its folder does not exist.")
-        input_path = Path(os.path.realpath(source))
+        input_path = Path(os.devnull if is_url(source) else os.path.realpath(source))
         is_inside_input = input_path.is_dir() and output.target.is_relative_to(input_path)
         if is_inside_input or input_path.is_relative_to(output.target):
             raise OutputError(
@@ -303,7 +294,7 @@ def _check_folder_overwrite(output: Output, kind: FolderKind) -> None:
     target = output.target
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
-    if not kind.is_at(target):
+    if not kind.is_at(LocalFolder(output.name, target)):
         raise OutputError(
             f"{output.name} exists and is not {kind.name}, so not even --overwrite replaces it. Name another OUTPUT."
         )

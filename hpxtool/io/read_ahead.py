@@ -45,7 +45,7 @@ class ReadAhead:
         if self._fetches_all and self._is_far_enough_ahead(offsets, sizes):
             return
         if self._fits_in_memory:
-            self._request_new_windows(_touched_windows(offsets, sizes, self._window_size))
+            self._request_new_windows(touched_windows(offsets, sizes, self._window_size))
         else:
             self._fetch_what_fits(offsets, sizes)
 
@@ -78,10 +78,10 @@ class ReadAhead:
         """
         budget = int(np.ptp(offsets)) * self._cached_fraction
         window_size = _LONG_WINDOW
-        windows = _touched_windows(offsets, sizes, window_size)
+        windows = touched_windows(offsets, sizes, window_size)
         while len(windows) * window_size > budget and window_size > _SHORT_WINDOW:
             window_size //= 2
-            windows = _touched_windows(offsets, sizes, window_size)
+            windows = touched_windows(offsets, sizes, window_size)
         self._fetch(windows, window_size)
 
     def _fetch(self, windows: Indices, window_size: int) -> None:
@@ -97,7 +97,7 @@ class ReadAhead:
                         os.pread(self._descriptor, len(span), span.start)
 
 
-def _touched_windows(offsets: Indices, sizes: Indices, window_size: int) -> Indices:
+def touched_windows(offsets: Indices, sizes: Indices, window_size: int) -> Indices:
     """Return the sorted numbers of the windows that the pieces touch."""
     firsts = offsets // window_size
     counts = np.where(sizes > 0, (offsets + sizes - 1) // window_size + 1 - firsts, 0)

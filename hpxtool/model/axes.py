@@ -4,11 +4,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from hpxtool.types import Array
+
+_MAX_LISTED_VALUES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +45,58 @@ class Axis:
         first = self.first + places[0]
         return replace(self, length=len(places), values=values, bounds=bounds, first=first, labels=labels)
 
+    @property
+    def is_spectral(self) -> bool:
+        return self.name.lower().startswith(("ener", "freq", "wav")) or self.unit.endswith(("eV", "Hz"))
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the planes are energies, whose ratios count and not their differences."""
+        return self.name.lower().startswith("energy") and self.values is not None and bool((self.values > 0).all())
+
+    @property
+    def has_dates(self) -> bool:
+        return bool(self.date(0))
+
+    @property
+    def calendar(self) -> str:
+        return str(self.attributes.get("calendar", "standard")).lower()
+
+    @property
+    def summary(self) -> str:
+        """A clause that shows the values, such as `level has the values 850 hPa, 500 hPa`."""
+        if self.length <= _MAX_LISTED_VALUES:
+            return f"{self.name} has the values {', '.join(map(self.value_text, range(self.length)))}"
+        return f"{self.name} has {self.length:,} values from {self.value_text(0)} to {self.value_text(self.length - 1)}"
+
     def date(self, index: int) -> str:
-        """Return the date of one plane, or an empty string if the axis has no dates."""
-        calendar = str(self.attributes.get("calendar", "standard"))
-        return "" if self.values is None else _date_text(self.values[index].item(), self.unit, calendar)
+        """Return the date of one plane, without the time of day at midnight, or "" if the axis has no dates."""
+        if self.values is None or " since " not in self.unit.lower():
+            return ""
+        import cftime
+
+        unit, factor = self._unit_for_cftime
+        # For NaN, cftime returns no date object, which gives the TypeError or the AttributeError.
+        with suppress(ValueError, TypeError, OverflowError, AttributeError), warnings.catch_warnings(action="ignore"):
+            date = cftime.num2date(self.values[index].item() / factor, unit, self.calendar)
+            # A fraction of a day is seldom exact, least of all in float32.
+            step = 10**6 if self.values.dtype == np.float32 else 10**3
+            date += timedelta(microseconds=round(date.microsecond / step) * step - date.microsecond)
+            return str(date.isoformat()).removesuffix("T00:00:00")
+        return ""
+
+    def value_of_date(self, date: object) -> float:
+        """Return the coordinate of a `cftime.datetime`, on an axis that has dates."""
+        import cftime
+
+        unit, factor = self._unit_for_cftime
+        return float(cftime.date2num(date, unit, self.calendar)) * factor
+
+    @property
+    def _unit_for_cftime(self) -> tuple[str, int]:
+        """A unit that cftime knows, and its size in the axis's unit. xarray also writes nanoseconds."""
+        unit = self.unit.strip().replace("nanoseconds", "microseconds")
+        return unit, 1000 if "nanoseconds" in self.unit else 1
 
     def value_text(self, index: int) -> str:
         """Return the coordinate of one plane, such as `316.2 GeV` or `2020-03-01`, or else an empty string."""
@@ -80,15 +131,3 @@ class Plane:
 def planes_of(variable: str, axes: tuple[Axis, ...]) -> list[Plane]:
     """Return every plane of a variable, with the last axis varying fastest."""
     return [Plane(variable, axes, index) for index in np.ndindex(*(axis.length for axis in axes))]
-
-
-def _date_text(value: float, unit: str, calendar: str) -> str:
-    """Return a date in its own calendar, without the time of day at midnight. Return "" if the unit names no date."""
-    if " since " not in unit.lower():
-        return ""
-    import cftime
-
-    # For NaN, cftime returns no date object, which gives the AttributeError.
-    with suppress(ValueError, TypeError, OverflowError, AttributeError), warnings.catch_warnings(action="ignore"):
-        return str(cftime.num2date(value, unit, calendar.lower()).isoformat()).removesuffix("T00:00:00")
-    return ""

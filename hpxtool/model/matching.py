@@ -58,7 +58,7 @@ def matching_columns(first: SkyMap, sky: SkyMap) -> list[Column]:
 
     def check(what: str, theirs: object, own: object) -> None:
         if theirs != own:
-            raise InputError(f"{sky.name} has {what} {own}, but {first.name} has {theirs}, so they cannot be merged.")
+            raise InputError(f"{sky.name} has {what} {own}, but {first.name} has {theirs}, so they cannot be combined.")
 
     names = [[column.name.upper() for column in each.columns] for each in (first, sky)]
     if sorted(names[0]) != sorted(names[1]):

@@ -1,6 +1,6 @@
-"""Selecting planes of a map that has extra axes (`--select`)."""
+"""Selecting planes of a map that has extra axes (`--select` and `--at`)."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from math import prod
@@ -9,49 +9,54 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.tables import COMPLEX_CODES
+from hpxtool.geometry.ranges import overlap
 from hpxtool.model.axes import Axis, Plane, planes_of
+from hpxtool.model.axis_lookup import ValueChoice, planes_at
 from hpxtool.model.skymap import Column, SkyMap
 
-Selection = Mapping[str, int | slice]
+Selection = Mapping[str, int | slice | ValueChoice]
+"""For some axes, an index or a slice from `--select`, or the values from `--at`."""
 
 
-def selected_spans(owner: str, lengths: Mapping[str, int], selection: Selection) -> dict[str, range]:
-    """Return the range of planes for each axis that `selection` names. `lengths` has the map's axes."""
-    spans = {}
+def axis_named(owner: str, axes: Sequence[Axis], typed: str, option: str) -> str:
+    """Return the name of the axis that the user means. A map's only axis may also be called `element`, or its CTYPE."""
+    names = list(dict.fromkeys(axis.name for axis in axes))
+    aliases = ("element", str(axes[0].attributes.get("CTYPE", "")).lower()) if len(names) == 1 else ()
+    matches = [name for name in names if typed.lower() in (name.lower(), *aliases)]
+    if not matches:
+        known = f"Its axes are {', '.join(names)}." if names else "It has no axes other than the sky."
+        raise InputError(f"{owner} has no axis {typed} for {option}. {known}")
+    return typed if typed in matches else matches[0]
+
+
+def selected_spans(owner: str, axes: Sequence[Axis], selection: Selection) -> tuple[dict[Axis, range], list[str]]:
+    """Return the range of planes for each axis that `selection` names, and any notes."""
+    spans, notes = {}, []
     for typed, choice in selection.items():
-        name = typed if typed in lengths else next((each for each in lengths if each.lower() == typed.lower()), None)
-        if name is None:
-            known = f"Its axes are {', '.join(lengths)}." if lengths else ("It has no axes other than the sky.")
-            raise InputError(f"{owner} has no axis {typed} for --select. {known}")
-        span = _span(lengths[name], choice)
-        if not span:
-            raise InputError(
-                f"--select matches no plane of {name}, whose planes are 0 to {lengths[name] - 1} in {owner}."
-            )
-        spans[name] = span
-    return spans
-
-
-def notes_on_indices(axes: Sequence[Axis], selection: Selection) -> Iterator[str]:
-    """Yield a note for each index that is also a value on its axis, and so may have been meant as that value."""
-    choices = {name.lower(): choice for name, choice in selection.items()}
-    for axis in axes:
-        if axis.values is None or (choice := choices.get(axis.name.lower())) is None:
+        name = axis_named(owner, axes, typed, "--at" if isinstance(choice, ValueChoice) else "--select")
+        namesakes = [axis for axis in axes if axis.name == name]
+        if isinstance(choice, ValueChoice):
+            for axis in namesakes:
+                spans[axis], note = planes_at(owner, axis, choice)
+                notes.append(note)
             continue
-        typed = [each for each in (choice.start, choice.stop) if each] if isinstance(choice, slice) else [choice]
-        positions = (np.flatnonzero(axis.values == number).tolist() for number in typed)
-        if any(found and number not in found for number, found in zip(typed, positions, strict=True)):
-            span = _span(axis.length, choice)
-            values = " to ".join(dict.fromkeys(axis.value_text(index) for index in (span[0], span[-1])))
-            yield f"--select takes indices from 0, and not values. The selection has {axis.name} = {values}."
+        length = max(axis.length for axis in namesakes)
+        if not (span := _span(length, choice)):
+            raise InputError(f"--select matches no plane of {name}, whose planes are 0 to {length - 1} in {owner}.")
+        spans |= {axis: overlap(span, range(axis.length)) for axis in namesakes}
+        notes += [_note_on_index(axis, choice) for axis in namesakes if spans[axis]]
+    return spans, notes
 
 
-def _with_axis_names(selection: Selection, axes: Sequence[Axis]) -> Selection:
-    """Let the only axis of a map be called `element`, or by its CTYPE, as well as by its name."""
-    if len({axis.name for axis in axes}) != 1:
-        return selection
-    aliases = ("element", str(axes[0].attributes.get("CTYPE", "")).lower())
-    return {axes[0].name if name.lower() in aliases else name: choice for name, choice in selection.items()}
+def _note_on_index(axis: Axis, choice: int | slice) -> str:
+    """Return a note if an index is also a value on its axis, and so may have been meant as that value."""
+    typed = [each for each in (choice.start, choice.stop) if each] if isinstance(choice, slice) else [choice]
+    positions = ([] if axis.values is None else np.flatnonzero(axis.values == number).tolist() for number in typed)
+    if not any(found and number not in found for number, found in zip(typed, positions, strict=True)):
+        return ""
+    span = _span(axis.length, choice)
+    values = " to ".join(dict.fromkeys(axis.value_text(index) for index in (span[0], span[-1])))
+    return f"--select takes indices from 0, and not values. The selection has {axis.name} = {values}. See --at."
 
 
 def _span(length: int, choice: int | slice) -> range:
@@ -63,10 +68,10 @@ def select_planes(sky: SkyMap, selection: Selection) -> SkyMap:
 
     An axis with one plane left is kept, so that its value is not lost.
     """
-    spans = selected_spans(sky.name, _lengths(sky.axes), _with_axis_names(selection, sky.axes))
-    sky = sky.with_notes(*notes_on_indices(sky.axes, selection))
-    spans_by_axis = {axis: range(axis.length)[_as_slice(spans.get(axis.name))] for axis in sky.axes}
-    cut = {axis: axis.subset(span) for axis, span in spans_by_axis.items()}
+    spans, notes = selected_spans(sky.name, sky.axes, selection)
+    sky = sky.with_notes(*notes)
+    spans_by_axis = {axis: spans.get(axis, range(axis.length)) for axis in sky.axes}
+    cut = {axis: axis.subset(span) for axis, span in spans_by_axis.items() if span}
     columns = []
     for column in sky.columns:
         if (plane := column.plane) is None:
@@ -74,7 +79,7 @@ def select_planes(sky: SkyMap, selection: Selection) -> SkyMap:
         elif all(at in spans_by_axis[axis] for axis, at in zip(plane.axes, plane.index, strict=True)):
             index = tuple(at - spans_by_axis[axis].start for axis, at in zip(plane.axes, plane.index, strict=True))
             columns.append(_at_plane(column, Plane(plane.variable, tuple(cut[axis] for axis in plane.axes), index)))
-    taken = ", ".join(f"{name} {span.start}:{span.stop}" for name, span in spans.items())
+    taken = ", ".join(dict.fromkeys(f"{axis.name} {span.start}:{span.stop}" for axis, span in spans.items()))
     if whole := [each.field.name for each in columns if each.field.code in COMPLEX_CODES and each.field.width > 2]:
         sky = sky.with_notes(
             f"Complex columns have no axis, so --select does not apply to {', '.join(dict.fromkeys(whole))}."
@@ -117,14 +122,6 @@ def with_shared_axes(sky: SkyMap) -> SkyMap:
         each.plane and replace(each.plane, axes=tuple(map(shared.__getitem__, each.plane.axes))) for each in sky.columns
     )
     return replace(sky, columns=[replace(each, plane=plane) for each, plane in zip(sky.columns, planes, strict=True)])
-
-
-def _lengths(axes: Sequence[Axis]) -> dict[str, int]:
-    return {axis.name: axis.length for axis in sorted(axes, key=lambda axis: axis.length)}
-
-
-def _as_slice(span: range | None) -> slice:
-    return slice(None) if span is None else slice(span.start, span.stop)
 
 
 def _at_plane(column: Column, plane: Plane) -> Column:

@@ -273,7 +273,7 @@ class SkyMap:
     is_masked: bool = False
     """Whether `--mask` has made some pixels blank."""
     is_selected: bool = False
-    """Whether the reader has already applied `--select`, as a format with very many planes should."""
+    """Whether the reader has already applied `--select`, `--at` and `--collapse`, to avoid opening every plane."""
     image_layout: ImageLayout | None = None
     late_notes: tuple[Callable[[], str], ...] = ()
     """Functions that each return a note, or an empty string, once the values have been read."""

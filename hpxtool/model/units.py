@@ -1,7 +1,8 @@
-"""What the unit of a column says about how its values depend on the size of a pixel."""
+"""Units: their spellings, conversions between them, and whether a value in a unit depends on the size of a pixel."""
 
 import re
 import warnings
+from contextlib import suppress
 from functools import lru_cache
 from typing import Literal
 
@@ -40,6 +41,24 @@ _MISSPELLINGS = {
     r"\b(ang(stroms?)?|(?-i:AA?))\b": "Angstrom",
     r"\bhz\b": "Hz",
 }
+_UNIT_SPELLINGS = {
+    "s": "s|secs?|seconds?",
+    "min": "mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
+    "ms": "milliseconds?",
+    "us": "microseconds?",
+    "ns": "nanoseconds?",
+    "yr": "years?",
+    "deg": "degrees?",
+    "m": "met(er|re)s?",
+    "m s-1": "m/s",
+    "km s-1": "km/s",
+    **{unit: unit for unit in ("Hz", "kHz", "GHz", "THz", "eV", "keV", "GeV", "TeV")},
+    "MHz": "(?-i:M)hz",
+    "MeV": "(?-i:M)ev",
+}
+_PRESSURE_SPELLINGS = {"hPa": "mb|mbars?|millibars?|hpa|hectopascals?", "Pa": "pa|pascals?"}
 
 
 def class_by_spelling(unit: str) -> UnitClass | None:
@@ -72,3 +91,43 @@ def class_of(unit: str) -> UnitClass:
         return "unknown"
     fluxes = (units.Jy, units.Unit("erg / (s cm2 Angstrom)"))
     return "flux density" if any(parsed.is_equivalent(flux) for flux in fluxes) else "intensive"
+
+
+def fits_unit(text: str) -> str:
+    """Return a unit as the FITS standard spells it, or an empty string if the standard has no such unit."""
+    if (text := _usual_spelling(text, _UNIT_SPELLINGS)) in _UNIT_SPELLINGS:
+        return text
+    from astropy import units
+
+    with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
+        unit = str(units.Unit(text).to_string("fits"))
+        return "" if unit.startswith("10") else unit  # wcslib refuses some scaled units
+    return ""
+
+
+def unit_ratio(unit: str, other: str) -> float | None:
+    """Return the factor that converts `unit` to `other`, or None if they measure different things."""
+    if unit == other:
+        return 1
+    from astropy import units
+
+    with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
+        return float(units.Unit(unit).to(other))
+    return None
+
+
+def converted_value(value: float, unit: str, new_unit: str, *, is_spectral: bool) -> float | None:
+    """Return a value in another unit, or None if that is impossible. A spectral value may change its kind too."""
+    from astropy import units
+
+    with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
+        old, new = (
+            units.Unit(_usual_spelling(each, _UNIT_SPELLINGS | _PRESSURE_SPELLINGS)) for each in (unit, new_unit)
+        )
+        return float(old.to(new, value, units.spectral() if is_spectral else [])) if new_unit else None
+    return None
+
+
+def _usual_spelling(text: str, spellings: dict[str, str]) -> str:
+    text = text.strip()
+    return next((unit for unit, pattern in spellings.items() if re.fullmatch(pattern, text, re.IGNORECASE)), text)

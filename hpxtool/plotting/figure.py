@@ -1,6 +1,7 @@
 """Drawing a scene with matplotlib."""
 
 import io
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 
 from hpxtool.errors import printable
 from hpxtool.io.png import rgba_png
+from hpxtool.plotting.coastlines import coastline_pixels
 from hpxtool.plotting.colour_bar import Palette
 from hpxtool.plotting.colours import BLANK_COLOUR, Colouring
 from hpxtool.plotting.graticule import seams
@@ -37,8 +39,13 @@ _NO_DATE: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"D
 _DASHES: list[Any] = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2)), (0, (2, 3))]
 
 
-def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets: bool) -> bytes:
-    """Return the plot as the bytes of a file of this `kind`. Text from the user is never interpreted as markup."""
+def render(
+    scene: Scene, colouring: Colouring, title: str, kind: str, *, facets: bool, coasts: Path | None = None
+) -> bytes:
+    """Return the plot as the bytes of a file of this `kind`. Text from the user is never interpreted as markup.
+
+    `coasts` is the folder of the coastline data, if coastlines are to be drawn.
+    """
     with matplotlib.rc_context(_STYLE), np.errstate(all="ignore"):
         palette = Palette.of(
             scene.quantity, np.concatenate([panel.values.ravel() for panel in scene.panels]), colouring
@@ -46,6 +53,8 @@ def render(scene: Scene, colouring: Colouring, title: str, kind: str, *, facets:
         figure, axes, bar_axes = _page(scene)
         for panel in scene.panels:
             _draw_values(axes, panel, palette)
+            if coasts:
+                _draw_coastlines(axes, panel, coasts)
             if facets:
                 _draw_facets(axes, panel)
         # A probability is near 0 over most of the picture.
@@ -165,6 +174,11 @@ def _draw_rim(axes: Axes, panel: PlotPanel, on_sky: Array) -> None:
         padded = np.pad(np.swapaxes(blurred, 0, axis), ((1, 1), (0, 0)))
         blurred = np.swapaxes((padded[:-2] + padded[1:-1] + padded[2:]) / 3, 0, axis)
     _draw_outline(axes, panel, blurred, linewidths=0.9).set_clip_on(False)
+
+
+def _draw_coastlines(axes: Axes, panel: PlotPanel, folder: Path) -> None:
+    halo = patheffects.withStroke(linewidth=1.6, foreground="white", alpha=0.55)
+    axes.plot(*panel.pixels_to_page(coastline_pixels(folder, panel)), color="black", linewidth=0.5, path_effects=[halo])
 
 
 def _draw_facets(axes: Axes, panel: PlotPanel) -> None:

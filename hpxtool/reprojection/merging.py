@@ -20,7 +20,7 @@ from hpxtool.reprojection.tile_store import TileStore
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.types import Array, DType, Indices
 
-_MEMORY_BYTES = 200 << 20
+_MEMORY_BYTES = 160 << 20
 _BLOCK_SIDE = 512
 _BLOCK_BYTES = 16 << 20
 _SMALLEST_WEIGHT = 1e-30

@@ -138,8 +138,8 @@ def _meridians_from_zero(edges: Array) -> tuple[Array, Indices]:
     meridians = np.unique(np.r_[0, np.round(edges, 13) % 4, 4])
     meridians = meridians[np.r_[True, np.diff(meridians) > _ROUNDING * abs(edges[1] - edges[0])]]
     middles = (meridians[:-1] + meridians[1:]) / 2
-    step = (edges[-1] - edges[0]) / (len(edges) - 1)
-    columns = ((middles - edges[0]) * np.sign(step) % 4 // abs(step)).astype(np.int64)
+    sign = np.sign(edges[-1] - edges[0])
+    columns = np.searchsorted((edges - edges[0]) * sign, (middles - edges[0]) * sign % 4, "right") - 1
     return meridians, np.where(columns < len(edges) - 1, columns, -1)
 
 

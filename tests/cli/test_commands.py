@@ -205,13 +205,13 @@ def test_help_is_light_short_and_ends_with_examples(command):
     modules, text = imported_by(*command.split(), "--help")
     assert "click" in modules
     assert not {"numpy", "astropy", "healpy", "matplotlib"} & modules
-    assert len(text.splitlines()) <= 60
+    assert len(text.splitlines()) <= 75
     assert b"hpxtool" in text.split(b"Examples:")[1].splitlines()[-1]
 
 
 def test_a_plain_conversion_imports_only_numpy():
     modules, _ = imported_by("grid", IQU)
-    assert {"numpy", "astropy", "healpy", "tqdm"} & modules == {"numpy"}
+    assert {"numpy", "astropy", "healpy", "tqdm", "requests", "urllib3", "ssl", "h5py"} & modules == {"numpy"}
 
 
 def test_version():
@@ -244,3 +244,19 @@ def test_ungrid_advises_no_ordering_option_that_it_gives_another_meaning(workspa
 
 def test_the_help_of_cubeface_says_what_ds9_needs():
     assert "For DS9, pass --extensions" in " ".join(run("cubeface", "--help").stdout.decode().split())
+
+
+def test_help_lists_a_commands_own_options_first():
+    text = run("reproject", "--help").stdout.decode()
+    words = ["Options:", "--like", "--nside", "Choosing columns and planes:", "--collapse", "General:", "--overwrite"]
+    assert sorted(words, key=lambda word: text.index(f" {word} " if word[0] == "-" else word)) == words
+
+
+def test_the_command_starts_without_the_signals_and_calls_that_windows_lacks():
+    script = "import os, signal; del signal.SIGHUP, signal.SIGPIPE, os.pread; from hpxtool.cli.main import main; main()"
+    results = [
+        subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True)
+        for arguments in (["grid", "--help"], ["info", IQU])
+    ]
+    assert results[0].returncode == 0
+    assert_fails(results[1], 1, "On Windows, run it in WSL")

@@ -137,5 +137,5 @@ def test_help_is_light_and_fits_a_screen(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "hpxtool", command, "--help"]
     result = subprocess.run(arguments, capture_output=True, text=True, check=True, env=os.environ | {"COLUMNS": "120"})
     assert not any(heavy in result.stderr for heavy in ("numpy", "astropy", "healpy"))
-    assert len(result.stdout.splitlines()) <= 24
+    assert len(result.stdout.splitlines()) <= 30
     assert f"hpxtool {command}" in result.stdout.splitlines()[-1]

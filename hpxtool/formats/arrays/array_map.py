@@ -13,6 +13,7 @@ from hpxtool.choices import Kind, Ordering, kind_named
 from hpxtool.errors import InputError, short_list
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.chunk_cache import CachedVariable, ChunkCache
+from hpxtool.formats.arrays.collapsed_variables import collapsed_variable, with_collapsed_coordinate, with_fill_value
 from hpxtool.formats.arrays.encoding import (
     FILL_ATTRIBUTES,
     SCALE_ATTRIBUTES,
@@ -28,7 +29,8 @@ from hpxtool.headers.frames import with_frame
 from hpxtool.limits import MAX_ARRAY_PLANES
 from hpxtool.model.axes import Axis, Plane
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, is_plain_nan, table_to_image
-from hpxtool.model.selection import notes_on_indices, selected_spans
+from hpxtool.model.collapse import collapse_history, collapsed_axis, notes_on_collapse
+from hpxtool.model.selection import axis_named, selected_spans
 from hpxtool.model.skymap import Column, Field, SkyFrame, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
@@ -117,21 +119,23 @@ def arrays_to_map(
     lengths = {dim: length for variable in arrays.values for dim, length in arrays.leading(variable).items()}
     if empty := [dim for dim, length in lengths.items() if not length]:
         raise InputError(f"{arrays.owner} holds no values: its axis {empty[0]} has length 0.")
-    spans = selected_spans(arrays.owner, lengths, options.selection)
-    index_notes = notes_on_indices([_axis(arrays, dim, range(lengths[dim])) for dim in spans], options.selection)
+    spans, notes = _selected_spans(arrays, lengths, options)
     arrays = replace(arrays.cut(spans), frame=frame)
+    if options.reads_whole_sky:
+        arrays = replace(arrays, values=[_read_ahead(arrays, variable, options) for variable in arrays.values])
     if not options.describes_only:
         arrays = replace(arrays, values=list(map(with_default_fill, arrays.values)))
     for variable in arrays.values:
         warn_of_doubtful_range(arrays.owner, variable)
     axes = {dim: _axis(arrays, dim, spans.get(dim, range(length))) for dim, length in lengths.items()}
+    arrays, history = _collapse(arrays, axes, options, notes)
     count = sum(prod(arrays.leading(variable).values()) for variable in arrays.values)
     only_first = not options.reads_every_plane and count > _MANY_PLANES and make_source is None
     if count > MAX_ARRAY_PLANES and not only_first:
         listed = ", ".join(f"{axis.name} {axis.length:,}" for axis in axes.values())
         raise InputError(
             f"{arrays.owner} has {count:,} planes ({listed}), but this command reads at most {MAX_ARRAY_PLANES:,}. "
-            "Choose some with --select or --column."
+            "Choose some with --at, --select or --column."
         )
     maker = make_source or _source_maker(arrays, may_load=options.reads_every_plane)
     record = _ReadRecord(has_every_plane=not only_first)
@@ -143,7 +147,53 @@ def arrays_to_map(
     cards = with_frame(frame, [], [])[1]
     zeros = [each.name for each in arrays.values if "zarr" in each.storage and each.attributes.get("_FillValue") == 0]
     zero_note = f"In {short_list(zeros, 8)}, 0 is the fill value, so each 0 is a blank." if zeros else ""
-    return replace(sky, table_cards=cards, lists_blanks=index is not None).with_notes(zero_note, *index_notes)
+    sky = replace(sky, table_cards=cards, lists_blanks=index is not None).with_notes(zero_note, *notes)
+    return sky.with_history(history) if history else sky
+
+
+def _selected_spans(
+    arrays: ArrayMap, lengths: dict[str, int], options: ReadOptions
+) -> tuple[dict[str, range], list[str]]:
+    """Return the selected planes of each named dimension, and any notes. Only those coordinates are read."""
+    named = {name.lower() for name in options.selection}
+    axes = [
+        _axis(arrays, dim, range(length))
+        if dim.lower() in named or (named and len(lengths) == 1)
+        else Axis(dim, length)
+        for dim, length in lengths.items()
+    ]
+    spans, notes = selected_spans(arrays.owner, axes, options.selection)
+    return {axis.name: span for axis, span in spans.items()}, notes
+
+
+def _read_ahead(arrays: ArrayMap, variable: Variable, options: ReadOptions) -> Variable:
+    """Let the first read of a remote variable start the download of all that the command will read of it."""
+    collapsed = {name.lower() for name in options.collapse}
+    unread = [dim for dim in arrays.leading(variable) if options.first_plane_only and dim.lower() not in collapsed]
+    return variable.prefetching(
+        tuple(range(1 if dim in unread else length) for dim, length in variable.lengths.items())
+    )
+
+
+def _collapse(arrays: ArrayMap, axes: dict[str, Axis], options: ReadOptions, notes: list[str]) -> tuple[ArrayMap, str]:
+    """Apply `--collapse`, and return the history of that too. This updates `axes` and appends to `notes`."""
+    values, coordinates, others, history = arrays.values, arrays.coordinates, list(arrays.others), []
+    if options.collapse and options.blank is not None:
+        values = [with_fill_value(arrays.owner, variable, options.blank) for variable in values]
+    for typed, rule in options.collapse.items():
+        axis = axes[axis_named(arrays.owner, list(axes.values()), typed, "--collapse")]
+        notes += notes_on_collapse(
+            axis, rule, {each.name: each.get_text("units") for each in values if axis.name in each.dims}
+        )
+        along = [each.name for each in (*coordinates, *others) if axis.name in each.dims]
+        values = [collapsed_variable(arrays.owner, variable, axis, rule) for variable in values]
+        axes[axis.name] = collapsed_axis(axis, rule)
+        coordinates = [each for each in coordinates if axis.name not in each.dims]
+        others = with_collapsed_coordinate(others, axes[axis.name])
+        if lost := [name for name in along if all(each.name != name for each in others)]:
+            notes.append(f"Left out {short_list(lost)}, which --collapse does not combine along {axis.name}.")
+        history.append(collapse_history(axis, rule))
+    return replace(arrays, values=values, coordinates=coordinates, others=others), " ".join(history)
 
 
 def unchanged_arrays(sky: SkyMap) -> ArrayMap | None:

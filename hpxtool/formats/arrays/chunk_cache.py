@@ -123,6 +123,7 @@ class CachedVariable:
 
     def read(self, spans: Spans) -> Array:
         """Return any block, assembled from the chunks that it overlaps."""
+        self.variable.prefetch(spans)
         out = np.empty(spans_to_shape(spans), self.variable.dtype)
         for chunk_index in product(*map(coarser, spans, self.variable.chunks)):
             chunk_spans = self._chunk_spans(chunk_index)

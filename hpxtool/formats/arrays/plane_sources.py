@@ -68,10 +68,18 @@ class StoredPlane:
         values: Array = chunk[tuple(offset for _, offset in pairs)]
         return values
 
+    def prefetch_chunks(self, numbers: Iterable[int]) -> None:
+        """Say that these chunks of a one-dimensional sky axis are about to be read."""
+        length = self.variable.chunks[-1]
+        for number in numbers if self.variable.start_fetch else ():
+            span = range(self.variable.shape[-1])[number * length : (number + 1) * length]
+            self.variable.prefetch(self._spans((span,)))
+
     def group_by_chunk(self, chunk_numbers: Indices) -> Iterator[tuple[Indices, Array]]:
         """Yield, for each distinct chunk, where its number occurs in `chunk_numbers`, and the chunk's values."""
         sorter = np.argsort(chunk_numbers, kind="stable")
         starts = np.flatnonzero(np.diff(chunk_numbers[sorter], prepend=-1)).tolist()
+        self.prefetch_chunks(chunk_numbers[sorter[starts]].tolist())
         for start, stop in pairwise([*starts, len(sorter)]):
             yield sorter[start:stop], self.read_chunk(int(chunk_numbers[sorter[start]]))
 
@@ -121,6 +129,7 @@ class PlaneArray(LongArray):
         self.chunk_length = 0 if first else plane.variable.chunks[-1]
 
     def take_from_chunks(self, numbers: Sequence[int], offsets: Indices) -> Array:
+        self._plane.prefetch_chunks(numbers)
         chunks = [self._plane.read_chunk(number) for number in numbers]
         joined = np.concatenate(chunks) if len(chunks) > 1 else chunks[0]
         return self._native_values(joined.take(offsets, mode="wrap"))  # the fastest mode; nothing wraps

@@ -1,6 +1,7 @@
 """Named arrays with attributes, read one block at a time. The array readers make them and the writers store them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
 from math import prod
@@ -8,7 +9,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hpxtool.errors import InputError
 from hpxtool.geometry.ranges import split
+from hpxtool.io.memory import allocatable_memory
+from hpxtool.io.sizes import format_size
+from hpxtool.limits import CHUNK_COPIES
 from hpxtool.types import Array, DType
 
 Shape = tuple[int, ...]
@@ -17,6 +22,7 @@ Spans = tuple[range, ...]
 Attributes = Mapping[str, Any]
 
 CHUNK_BYTES = 4 << 20
+_ALWAYS_FITTING_BYTES = 32 << 20
 
 
 class BlockReader(Protocol):
@@ -48,6 +54,8 @@ class Variable:
     """The integer that netCDF reads where nothing was written, if no _FillValue replaces it."""
     masks_invalid: bool = False
     """Whether values outside the valid range are blanks. They are for netCDF4, but not for xarray, which reads Zarr."""
+    start_fetch: Callable[[Spans], None] | None = None
+    """For a remote variable: a function that starts to download the chunks of a block, and returns at once."""
     region_shape: Shape | None = None
     """For an output variable: the shape of the regions whose blocks all read the same input chunks.
 
@@ -84,6 +92,18 @@ class Variable:
         values = self.reader.read(full_spans(self.shape) if spans is None else spans)
         return np.asarray(values).astype(self.dtype, copy=False)
 
+    def prefetch(self, spans: Spans) -> None:
+        """Say that a block is about to be read."""
+        if self.start_fetch:
+            self.start_fetch(spans)
+
+    def prefetching(self, spans: Spans) -> "Variable":
+        """Return a variable that prefetches a block as soon as any part of the variable is needed."""
+        if self.start_fetch is None:
+            return self
+        reader = _PrefetchingReader(self, [spans])
+        return replace(self, reader=reader, start_fetch=reader.prefetch)
+
     def read_chunks(self) -> Iterator[tuple[Spans, Array]]:
         """Yield the spans and the values of every chunk."""
         for spans in product(*map(split, full_spans(self.shape), self.chunks)):
@@ -112,7 +132,7 @@ class Variable:
         spans = tuple(selection.get(dim, span) for dim, span in zip(self.dims, full_spans(self.shape), strict=True))
         shape = spans_to_shape(spans)
         chunks = tuple(map(min, self.chunks, shape))
-        return replace(self, shape=shape, chunks=chunks, reader=_SelectionReader(self.reader, spans))
+        return replace(self._viewed(_SelectionReader(self.reader, spans)), shape=shape, chunks=chunks)
 
     def move_dims_last(self, last_dims: Sequence[str]) -> "Variable":
         """Return the variable transposed so that it ends in `last_dims`."""
@@ -121,13 +141,16 @@ class Variable:
         if axes == sorted(axes):
             return self
         return replace(
-            self,
+            self._viewed(_TransposingReader(self.reader, axes)),
             dims=tuple(self.dims[axis] for axis in axes),
             shape=tuple(self.shape[axis] for axis in axes),
             chunks=tuple(self.chunks[axis] for axis in axes),
-            reader=_TransposingReader(self.reader, axes),
             region_shape=None,
         )
+
+    def _viewed(self, reader: "_SelectionReader | _TransposingReader") -> "Variable":
+        start_fetch = self.start_fetch and (lambda spans: self.prefetch(reader.original_spans(spans)))
+        return replace(self, reader=reader, start_fetch=start_fetch)
 
 
 @dataclass(frozen=True)
@@ -154,6 +177,15 @@ class Dataset:
             )
         }
         return Dataset({**inherited, **self.variables}, {**parent.attributes, **self.attributes})
+
+
+def check_chunk_fits(owner: str, name: str, chunk_bytes: int) -> None:
+    """Raise an error before a stored chunk is read, if there is not enough memory to decompress it."""
+    if chunk_bytes > _ALWAYS_FITTING_BYTES and chunk_bytes > (limit := allocatable_memory() // CHUNK_COPIES):
+        raise InputError(
+            f"{name} in {owner} is stored in chunks of {format_size(chunk_bytes)}, and a chunk must be read whole. The "
+            f"limit is {format_size(limit)}, a third of the available memory. Store the data in smaller chunks."
+        )
 
 
 def full_spans(shape: Shape) -> Spans:
@@ -199,9 +231,11 @@ class _SelectionReader:
     reader: BlockReader
     selection: Spans
 
+    def original_spans(self, spans: Spans) -> Spans:
+        return tuple(selected[part] for selected, part in zip(self.selection, spans_to_slices(spans), strict=True))
+
     def read(self, spans: Spans) -> Array:
-        pairs = zip(self.selection, spans_to_slices(spans), strict=True)
-        return self.reader.read(tuple(selected[part] for selected, part in pairs))
+        return self.reader.read(self.original_spans(spans))
 
 
 @dataclass(frozen=True)
@@ -209,6 +243,23 @@ class _TransposingReader:
     reader: BlockReader
     axes: list[int]
 
+    def original_spans(self, spans: Spans) -> Spans:
+        return tuple(spans[self.axes.index(axis)] for axis in range(len(spans)))
+
     def read(self, spans: Spans) -> Array:
-        original_spans = tuple(spans[self.axes.index(axis)] for axis in range(len(spans)))
-        return self.reader.read(original_spans).transpose(self.axes)
+        return self.reader.read(self.original_spans(spans)).transpose(self.axes)
+
+
+@dataclass(frozen=True)
+class _PrefetchingReader:
+    variable: Variable
+    unrequested: list[Spans]
+
+    def prefetch(self, spans: Spans) -> None:
+        with suppress(IndexError):
+            self.variable.prefetch(self.unrequested.pop())
+        self.variable.prefetch(spans)
+
+    def read(self, spans: Spans) -> Array:
+        self.prefetch(spans)
+        return self.variable.reader.read(spans)

@@ -1,7 +1,7 @@
 """netCDF files and Zarr stores that follow the CF conventions. They need the extra `xarray`."""
 
 from collections.abc import Callable
-from pathlib import Path
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from hpxtool.choices import Orientation
@@ -11,7 +11,9 @@ from hpxtool.formats.arrays.array_map import unchanged_arrays
 from hpxtool.formats.arrays.variables import Dataset
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput, OrdinaryImage, WriteTarget
-from hpxtool.model.skymap import SkyMap
+from hpxtool.io.folders import Folder
+from hpxtool.io.urls import is_url
+from hpxtool.model.skymap import SkyFrame, SkyMap
 
 if TYPE_CHECKING:
     from hpxtool.reprojection.regridding import Regridder
@@ -22,17 +24,20 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     from hpxtool.formats.cf.healpix_reader import read_groups
 
     return read_groups(
-        opened.name, "Zarr" if isinstance(opened.content, Path) else "netCDF", open_groups(opened), options
+        opened.name,
+        "Zarr" if isinstance(opened.content, Folder) else "netCDF",
+        open_groups(opened),
+        _with_extent(opened, options),
     )
 
 
 def open_groups(opened: OpenInput) -> dict[str, Callable[[], Dataset]]:
     """Return a function for each group that reads its metadata, keyed by the group's path. The root's path is ""."""
-    if isinstance(opened.content, Path):
+    if isinstance(opened.content, Folder):
         require_extra("xarray", f"{opened.name} is a Zarr store", "zarr")
         from hpxtool.formats.cf.zarr_reader import open_store
 
-        return open_store(opened.name, opened.content)
+        return open_store(opened.content)
     require_extra("xarray", f"{opened.name} is a netCDF or HDF5 file", "netCDF4")
     from hpxtool.formats.cf.netcdf_reader import open_file
 
@@ -54,7 +59,17 @@ def write_faces(sky: SkyMap, target: WriteTarget, orientation: Orientation) -> i
 def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
     from hpxtool.formats.cf.latlon_reader import read_latlon
 
-    return read_latlon(opened.name, open_groups(opened), options)
+    return read_latlon(opened.name, open_groups(opened), _with_extent(opened, options))
+
+
+def open_template(opened: OpenInput, frame: SkyFrame, *, needs_wcs: bool) -> "WcsGrid":
+    from hpxtool.formats.cf.latlon_reader import read_template
+
+    return read_template(opened.name, open_groups(opened)[""](), frame, needs_wcs=needs_wcs)
+
+
+def _with_extent(opened: OpenInput, options: ReadOptions) -> ReadOptions:
+    return replace(options, reads_whole_sky=opened.whole and not (options.describes_only or options.selects_pixels))
 
 
 def check_image(sky: SkyMap, grid: "WcsGrid", target: WriteTarget) -> list[str]:
@@ -80,10 +95,11 @@ def _check_writer(sky: SkyMap, target: WriteTarget) -> None:
     require_extra("xarray", f"{name} would be a Zarr store", "zarr", "dask", error=OutputError)
     if target.scheduler is not None:
         require_extra("xarray", "--scheduler names a Dask cluster", "distributed", error=OutputError)
-        if (arrays := unchanged_arrays(sky)) is None or "zarr" not in arrays.values[0].storage:
+        arrays = unchanged_arrays(sky)
+        if arrays is None or "zarr" not in arrays.values[0].storage or is_url(sky.name):
             raise OptionError(
-                "--scheduler needs a Zarr input whose values are only rearranged, so it cannot be used with --nside "
-                "or --blank."
+                "--scheduler needs a Zarr input on a disk, whose values are only rearranged. So it cannot be used with "
+                "--nside, --blank or a URL."
             )
     return None
 

@@ -52,6 +52,7 @@ def with_cards(sky: SkyMap, attributes: Attributes) -> SkyMap:
     If there are none, the attributes become comments.
     """
     primary, table = with_frame(sky.frame, *_cards_of(attributes))
+    table += [card for card in sky.table_cards if card.keyword == "HISTORY"]
     bad_data = next((card.value for card in (*table, *primary) if card.keyword == "BAD_DATA"), None)
     return replace(
         sky, primary_cards=primary, table_cards=table, bad_data=bad_data if isinstance(bad_data, int | float) else None

@@ -39,6 +39,8 @@ def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset
     By default, read the root if it has a map, and otherwise the only group that has one.
     """
     paths = list(groups)
+    if isinstance(options.hdu, tuple):
+        raise InputError(f"{owner} is {kind}, of which --hdu chooses one group. Only FITS HDUs can be read as a cube.")
     if options.hdu is not None:
         paths = [str(options.hdu).strip("/")]
         if paths[0] not in groups:

@@ -1,4 +1,4 @@
-"""Reading the variables of a dataset on an evenly spaced latitude-longitude grid, as images in the CAR projection."""
+"""Reading a dataset on a latitude-longitude grid: its variables as images in the CAR projection, or just its grid."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -11,6 +11,7 @@ from hpxtool.errors import InputError, short_list
 from hpxtool.fits.cards import COMMENTARY, Card, cards_of, comment_cards, make_card
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import ArrayMap, arrays_to_map, chosen_variables
+from hpxtool.formats.arrays.encoding import Encoding
 from hpxtool.formats.arrays.plane_sources import SourceDecoding, StoredPlane
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Variable
 from hpxtool.formats.cf import frame_and_header
@@ -21,11 +22,13 @@ from hpxtool.geometry.facets import Box
 from hpxtool.headers.frames import axis_names, system_cards
 from hpxtool.model.skymap import NO_NSIDE, SkyFrame, SkyMap
 from hpxtool.model.source import ImagePlane
+from hpxtool.reprojection.latlon_grid import LatLonGrid, ListedAxis
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.types import Array
 
 _SPACING_TOLERANCE = 1e-3  # as a fraction of a step
 _FLOAT32_TOLERANCE = 0.05  # as a fraction of a step, where the precision of float32 explains the error
+_POLAR_REACH = 0.9  # of a step
 _INSET = 1 - 1e-13  # many grids have a row on each pole, which rounding must not move beyond the pole
 _KEYWORD = re.compile(r"[A-Z][A-Z0-9_-]{0,7}|history")
 
@@ -69,7 +72,9 @@ def read_latlon(
     values, others = _variables(owner, dataset, lon, lat, options, notes)
     frame = frame_and_header.read_frame(owner, dataset.attributes, options)
     # North is up. The sky is seen from inside, and the Earth from outside.
-    lons, lats = _even_axis(owner, lon, 360, ascends=frame.name == "earth"), _even_axis(owner, lat, 180, ascends=True)
+    remedy = "Remap it, as with `cdo remapcon,hpz7`."
+    lons = _even_axis(owner, lon, 360, remedy, ascends=frame.name == "earth")
+    lats = _even_axis(owner, lat, 180, remedy, ascends=True)
     grid = _grid(owner, lons, lats, frame)
     attributes, ordering = _with_header(dataset.attributes), options.ordering or options.default_ordering or "ring"
     arrays = ArrayMap(owner, Arrangement(NO_NSIDE, "ring"), dims, values, others=others, attributes=attributes)
@@ -77,6 +82,79 @@ def read_latlon(
         arrays, options, form="image", ordering=ordering, frame=frame, make_source=partial(_LatLonPlane, lons, lats)
     )
     return frame_and_header.with_cards(sky, attributes).with_notes(*notes), grid
+
+
+def read_template(owner: str, dataset: Dataset, input_frame: SkyFrame, *, needs_wcs: bool) -> WcsGrid:
+    """Return a dataset's grid for `--like`. A dataset that states no frame is taken to be in that of the input."""
+    if (graticule := graticule_of(dataset)) is None:
+        raise InputError(f"--like {owner} has no longitudes and latitudes that each have a dimension of their own.")
+    lon, lat = graticule
+    on_grid = [each for each in dataset.variables.values() if {*lon.dims, *lat.dims} <= set(each.dims)]
+    _check_mappings(owner, dataset, on_grid, lon, lat)
+    frame = input_frame.geodetic
+    if frame_and_header.FRAME in dataset.attributes:
+        frame = frame_and_header.read_frame(owner, dataset.attributes, ReadOptions())
+    if not needs_wcs:
+        return LatLonGrid(_listed_axis(owner, dataset, lon, 360), _listed_axis(owner, dataset, lat, 180), frame)
+    remedy = "A FITS image cannot have this grid, so name an OUTPUT that ends in .nc."
+    lons = _even_axis(owner, lon, 360, remedy, ascends=frame.name == "earth")
+    return _grid(owner, lons, _even_axis(owner, lat, 180, remedy, ascends=True), frame)
+
+
+def _listed_axis(owner: str, dataset: Dataset, coordinate: Variable, span: int) -> ListedAxis:
+    """Return the longitudes (with a `span` of 360) or the latitudes (180) of a template, and their cells' edges."""
+    given = degrees_of(owner, coordinate, range(coordinate.shape[0]))
+    centres = np.unwrap(given, period=360) if span == 360 else given
+    steps = np.diff(centres)
+    if not (steps.size and ((steps > 0).all() or (steps < 0).all())):
+        raise InputError(f"--like {owner} needs at least two values of {coordinate.name}, which ascend or descend.")
+    if (np.ptp(centres) if span == 360 else 2 * np.abs(centres).max()) > span + _SPACING_TOLERANCE * abs(steps[0]):
+        raise InputError(f"{owner} has {coordinate.name} from {given[0]:g} to {given[-1]:g}, beyond the sphere.")
+    edges = _stated_edges(owner, dataset, coordinate, centres)
+    if edges is None:
+        edges = np.r_[centres[0] - steps[0] / 2, centres[:-1] + steps / 2, centres[-1] + steps[-1] / 2]
+        if span == 180:
+            # The outer rows of a Gaussian grid lie about 0.77 of a step from the poles, which their cells reach.
+            is_polar = 90 - np.abs(centres[[0, -1]]) < _POLAR_REACH * np.abs(steps[[0, -1]])
+            is_polar &= centres[[0, -1]] * steps[0] * [-1, 1] > 0
+            edges[[0, -1]] = np.where(is_polar, np.copysign(90, centres[[0, -1]]), edges[[0, -1]])
+    if span == 180:
+        edges = edges.clip(-90, 90)
+    elif (surplus := np.ptp(edges) - 360) > -_FLOAT32_TOLERANCE * np.abs(steps).min():
+        # The cells go round exactly once, even if a meridian is listed at both ends.
+        edges[[0, -1]] += np.sign(steps[0]) * surplus * np.array([0.5, -0.5])
+    is_as_stored = coordinate.dtype.kind == "f" and np.array_equal(stored := coordinate.read(), given)
+    return ListedAxis(coordinate.name, stored if is_as_stored else given, centres, edges)
+
+
+def _stated_edges(owner: str, dataset: Dataset, coordinate: Variable, centres: Array) -> Array | None:
+    """Return the edges from a coordinate's bounds, if it has any."""
+    bounds = dataset.variables.get(coordinate.get_text("bounds"))
+    if bounds is None or bounds.shape != (len(centres), 2) or not bounds.is_numeric:
+        return None
+    degrees = Encoding.from_variable(owner, bounds).apply_scaling(bounds.read()).astype(np.float64)
+    degrees = np.degrees(degrees) if coordinate.get_text("units").lower().startswith("rad") else degrees
+    degrees -= 360 * np.round((degrees - centres[:, None]) / 360)
+    starts, stops = np.sort(degrees, axis=1).T[:: 1 if centres[1] > centres[0] else -1]
+    slack = _FLOAT32_TOLERANCE * np.abs(np.diff(centres)).min()
+    if not (
+        (np.abs(starts[1:] - stops[:-1]) <= slack).all() and ((centres - starts) * (centres - stops) <= slack**2).all()
+    ):
+        raise InputError(f"The cells that {bounds.name} gives in {owner} overlap, have gaps, or miss their centres.")
+    return np.append(starts, stops[-1])
+
+
+def _check_mappings(owner: str, dataset: Dataset, values: list[Variable], lon: Variable, lat: Variable) -> set[str]:
+    """Return the names of the grid mappings of `values`, which must leave the coordinates geographic."""
+    mappings = {each.get_text("grid_mapping") for each in values} & dataset.variables.keys()
+    for kind in {dataset.variables[name].get_text("grid_mapping_name") for name in mappings} - {
+        "",
+        "latitude_longitude",
+    }:
+        raise InputError(
+            f"{owner} has the grid mapping {kind}, so {lat.name} and {lon.name} are not geographic coordinates."
+        )
+    return mappings
 
 
 def _variables(
@@ -89,18 +167,14 @@ def _variables(
     if not on_grid:
         raise InputError(f"{owner} has {lat.name} and {lon.name}, but no values that lie along both.")
     values = [each.move_dims_last(dims) for each in chosen_variables(owner, on_grid, options, notes)]
-    mappings = {each.get_text("grid_mapping") for each in values} & variables.keys()
-    for kind in {variables[name].get_text("grid_mapping_name") for name in mappings} - {"", "latitude_longitude"}:
-        raise InputError(
-            f"{owner} has the grid mapping {kind}, so {lat.name} and {lon.name} are not geographic coordinates."
-        )
+    mappings = _check_mappings(owner, dataset, values, lon, lat)
     used = {lon.name, lat.name, lon.get_text("bounds"), lat.get_text("bounds"), *(each.name for each in on_grid)}
     if (left := [each.name for each in along_grid if each.name not in used]) and not options.columns:
         notes.append(f"Left out {short_list(left)}: not defined on the whole grid.")
     return values, [each for each in variables.values() if each not in along_grid and each.name not in mappings]
 
 
-def _even_axis(owner: str, coordinate: Variable, span: int, *, ascends: bool) -> _EvenAxis:
+def _even_axis(owner: str, coordinate: Variable, span: int, remedy: str, *, ascends: bool) -> _EvenAxis:
     """Check that a coordinate is evenly spaced. Treating a Gaussian grid as even would misplace its rows."""
     length = coordinate.shape[0]
     degrees = np.unwrap(degrees_of(owner, coordinate, range(length)), period=360)
@@ -109,8 +183,7 @@ def _even_axis(owner: str, coordinate: Variable, span: int, *, ascends: bool) ->
     allowed = np.clip(rounding, _SPACING_TOLERANCE * abs(step), _FLOAT32_TOLERANCE * abs(step))
     if not step or not (np.abs(degrees - degrees[0] - step * np.arange(length)) <= allowed).all():
         raise InputError(
-            f"{owner} has too few values of {coordinate.name}, or uneven ones, as a Gaussian grid does. "
-            "Remap it, as with `cdo remapcon,hpz7`."
+            f"{owner} has too few values of {coordinate.name}, or uneven ones, as a Gaussian grid does. {remedy}"
         )
     extent = np.ptp(degrees) if span == 360 else 2 * np.abs(degrees).max()
     if extent > span + 2 * allowed:

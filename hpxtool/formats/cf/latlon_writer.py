@@ -22,6 +22,7 @@ from hpxtool.io.threads import ordered_map
 from hpxtool.model.axes import Axis
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.reprojection.interpolation import WORKERS
+from hpxtool.reprojection.latlon_grid import LatLonGrid
 from hpxtool.reprojection.methods import ColumnMethod
 from hpxtool.reprojection.regridding import Regridder
 from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -61,18 +62,22 @@ class _LatLonWriter:
     def __init__(self, file: NetcdfFile, sky: SkyMap, grid: WcsGrid, methods: list[ColumnMethod]) -> None:
         self._file = file
         self._mapping: dict[str, str] = {}
-        self._names = {"lat", "lon", "lat_bnds", "lon_bnds", "bnds"}
+        self._names = {"bnds"}
         file.set_attributes(_global_attributes(sky))
         file.add_dimension("bnds", 2)
         lons, lats = grid.edges_and_centres()
-        # Longitudes ascend in the file, whichever way the image would be drawn.
-        self._eastwards = slice(None, None, 1 if lons[1] > lons[0] else -1)
-        for name, halves in (("lat", lats), ("lon", lons[self._eastwards])):
-            attributes = dict(zip(("standard_name", "units", "axis"), _COORDINATES[name], strict=True))
+        listed = (grid.lats, grid.lons) if isinstance(grid, LatLonGrid) else (None, None)
+        # Longitudes ascend in the file, whichever way the image would be drawn, unless a template gives their order.
+        self._eastwards = slice(None, None, 1 if lons[1] > lons[0] or listed[1] else -1)
+        self._grid_dims = []
+        for usual, halves, axis in zip(_COORDINATES, (lats, lons[self._eastwards]), listed, strict=True):
+            attributes = dict(zip(("standard_name", "units", "axis"), _COORDINATES[usual], strict=True))
             if sky.frame.name != "earth":
                 attributes["long_name"] = f"{attributes.pop('standard_name')} ({frame_title(sky.frame)} frame)"
-            halves = np.round(halves, 11)
-            self._add_coordinate(name, halves[1::2], np.c_[halves[:-1:2], halves[2::2]], attributes)
+            halves, name = np.round(halves, 11), self._new_name(axis.name if axis else usual)
+            centres = axis.stored if axis else halves[1::2]
+            self._add_coordinate(name, centres, np.c_[halves[:-1:2], halves[2::2]], attributes)
+            self._grid_dims.append(name)
         dimensions = {axis: self._add_axis(axis) for axis in sky.axes}
         if isinstance(field := sky.columns[0].field, VariableField):
             self._add_others(field.arrays)
@@ -119,7 +124,7 @@ class _LatLonWriter:
         ]
         axis_bounds = {each.get_text("bounds") for each in arrays.others if each.name in self._file.variables}
         for other in others:
-            if other.name not in axis_bounds and not {"lat", "lon"} & {other.name, *other.dims}:
+            if other.name not in axis_bounds and not set(self._grid_dims) & {other.name, *other.dims}:
                 self._names.add(other.name)
                 self._file.copy_variable(other)
 
@@ -137,7 +142,7 @@ class _LatLonWriter:
         has_blank = source.dtype.kind == "f" or source.null is not None
         fill = column.decode(np.full(1, source.blank, source.dtype), dtype)[0] if has_blank else False
         name = self._new_name(column.variable if leading else column.name)
-        self._file.add_variable(name, dtype, [*leading, "lat", "lon"], fill)
+        self._file.add_variable(name, dtype, [*leading, *self._grid_dims], fill)
         inherited = field.variable.attributes if isinstance(field, VariableField) else {}
         attributes = _kept_attributes({"long_name": field.comment, "units": field.unit, **inherited})
         attributes = with_typed_attributes(attributes, dtype)

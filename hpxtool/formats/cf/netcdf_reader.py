@@ -7,17 +7,26 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, require_extra
 from hpxtool.formats.arrays.encoding import with_declared_sign
-from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, contiguous_chunks, spans_to_slices
+from hpxtool.formats.arrays.variables import (
+    Dataset,
+    Spans,
+    Variable,
+    check_chunk_fits,
+    contiguous_chunks,
+    spans_to_slices,
+)
 from hpxtool.formats.cf.names import CONVENTION
 from hpxtool.formats.registry import OpenInput
+from hpxtool.geometry.ranges import split
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors, temporary_folder
 from hpxtool.types import Array, DType
@@ -30,12 +39,7 @@ _COMPRESSIONS = ("zlib", "zstd", "bzip2", "szip", "blosc")
 
 
 def open_file(opened: OpenInput) -> dict[str, Callable[[], Dataset]]:
-    path = _path_of(opened)
-    with _reading(opened.name), warnings.catch_warnings(action="ignore"):  # netCDF4 warns about types that numpy lacks
-        root = netCDF4.Dataset(path)
-        opened.stack.callback(_close, root)
-        root.set_auto_maskandscale(False)
-        root.set_auto_chartostring(False)
+    root, remote_arrays = _open_partly(opened) or (_open_root(opened, _path_of(opened)), {})
     groups = dict(_groups(root))
     if root.data_model.startswith("NETCDF3"):
         _check_length(opened, root)
@@ -45,7 +49,45 @@ def open_file(opened: OpenInput) -> dict[str, Callable[[], Dataset]]:
             f"{opened.name} is an HDF5 file but not netCDF: its arrays ({', '.join(names[:6])}) have no named "
             "dimensions. Read the map with h5py, and save it with numpy.save."
         )
-    return {path: partial(_dataset, opened.name, group) for path, group in groups.items()}
+    return {path: partial(_dataset, opened.name, group, remote_arrays) for path, group in groups.items()}
+
+
+def _open_root(opened: OpenInput, path: Path) -> Any:
+    with _reading(opened.name), warnings.catch_warnings(action="ignore"):  # netCDF4 warns about types that numpy lacks
+        root = netCDF4.Dataset(path)
+        opened.stack.callback(_close, root)
+        root.set_auto_maskandscale(False)
+        root.set_auto_chartostring(False)
+    return root
+
+
+def _open_partly(opened: OpenInput) -> tuple[Any, dict[str, Any]] | None:
+    """Open a remote netCDF-4 file without its values, and return its root and h5py's arrays by path.
+
+    Return None for any other file, and wherever the two libraries might disagree. All of the file is then fetched.
+    """
+    file = opened.file
+    if not (file.is_remote and file.read(0, 4) == b"\x89HDF"):
+        return None
+    require_extra("remote", f"{opened.name} is a netCDF file at a URL", "h5py")
+    from hpxtool.remote.hdf5 import numeric_arrays
+
+    if (arrays := numeric_arrays(file, opened.stack)) is None:
+        return None
+    with suppress(InputError):
+        root = _open_root(opened, _named_copy(opened, file.fetched_spans()))
+        with _reading(opened.name):
+            variables = [each for _, group in _groups(root) for each in group.variables.values()]
+            # netCDF pads an array that is shorter than its unlimited dimension, and renames some arrays.
+            if all(
+                _hdf5_path(each) not in arrays or arrays[_hdf5_path(each)].shape == each.shape for each in variables
+            ):
+                return None if any("_nc4_non_coord_" in path for path in arrays) else (root, arrays)
+    return None
+
+
+def _hdf5_path(stored: Any) -> str:
+    return f"{stored.group().path.rstrip('/')}/{stored.name}"
 
 
 def _path_of(opened: OpenInput) -> Path:
@@ -55,10 +97,19 @@ def _path_of(opened: OpenInput) -> Path:
         path = Path(opened.name).resolve()
         if os.path.samestat(path.stat(), os.fstat(file.file.fileno())) and str(path).encode():
             return path
-    path = opened.stack.enter_context(temporary_folder(opened.name, file.size, InputError)) / "input.nc"
+    file.fetch(range(file.size))
+    return _named_copy(opened, [range(file.size)])
+
+
+def _named_copy(opened: OpenInput, spans: list[range]) -> Path:
+    """Copy some bytes of the input to a temporary file of the same size."""
+    file, size = opened.file, sum(map(len, spans))
+    path = opened.stack.enter_context(temporary_folder(opened.name, size, InputError)) / "input.nc"
     with temporary_errors(opened.name, InputError), path.open("wb") as copy:
-        for offset in range(0, file.size, _COPIED_BYTES):
-            copy.write(file.read(offset, _COPIED_BYTES))
+        copy.truncate(file.size)
+        for part in (part for span in spans for part in split(span, _COPIED_BYTES)):
+            copy.seek(part.start)
+            copy.write(file.read(part.start, len(part)))
     return path
 
 
@@ -73,22 +124,27 @@ def _groups(group: Any) -> Iterator[tuple[str, Any]]:
         yield from _groups(child)
 
 
-def _dataset(owner: str, group: Any) -> Dataset:
+def _dataset(owner: str, group: Any, remote_arrays: dict[str, Any]) -> Dataset:
     """Return a group's variables, together with the coordinates that it inherits from its parent groups."""
     with _reading(owner):
-        parent = _dataset(owner, group.parent) if group.parent else Dataset({}, {})
-        own = {name: _variable(owner, each) for name, each in group.variables.items()}
+        parent = _dataset(owner, group.parent, remote_arrays) if group.parent else Dataset({}, {})
+        own = {
+            name: _variable(owner, each, remote_arrays.get(_hdf5_path(each), each))
+            for name, each in group.variables.items()
+        }
         return Dataset(own, group.__dict__).inherit_from(parent)
 
 
-def _variable(owner: str, stored: Any) -> Variable:
+def _variable(owner: str, stored: Any, values: Any) -> Variable:
+    """`values` is the object that reads the stored values: `stored` itself, or h5py's array in a remote file."""
     attributes, shape = dict(stored.__dict__), tuple(stored.shape)
     is_plain = isinstance(stored.datatype, np.dtype | netCDF4.EnumType)
     dtype = np.dtype(stored.dtype).newbyteorder("=") if is_plain else np.dtype(object if stored.dtype is str else "V1")
     if dtype == np.int8 and str(attributes.get("dtype")) == "bool":  # as xarray writes booleans
         dtype = np.dtype(attributes.pop("dtype"))
     filters, chunks = stored.filters() or {}, contiguous_chunks(shape, dtype.itemsize)
-    variable = Variable(stored.name, stored.dimensions, shape, dtype, _NetcdfReader(owner, stored), chunks, attributes)
+    reader = _NetcdfReader(owner, stored.name, values)
+    variable = Variable(stored.name, stored.dimensions, shape, dtype, reader, chunks, attributes)
     variable = with_declared_sign(replace(variable, default_fill=_default_fill(stored, dtype), masks_invalid=True))
     if not isinstance(chunking := stored.chunking(), list):
         return variable
@@ -99,7 +155,8 @@ def _variable(owner: str, stored: Any) -> Variable:
     chunks = tuple(max(min(size, length), 1) for size, length in zip(chunking, shape, strict=True))
     level = min(filters["complevel"], 9) if filters["zlib"] else 1
     storage = {"netcdf": {"compression": "zlib", "complevel": level, "shuffle": filters["shuffle"]}}
-    return replace(variable, chunks=chunks, storage=storage, is_chunked=True)
+    reader = replace(reader, chunk_bytes=prod(chunking) * dtype.itemsize)
+    return replace(variable, reader=reader, chunks=chunks, storage=storage, is_chunked=True)
 
 
 def _default_fill(stored: Any, dtype: DType) -> int | None:
@@ -116,9 +173,12 @@ def _default_fill(stored: Any, dtype: DType) -> int | None:
 @dataclass(frozen=True)
 class _NetcdfReader:
     owner: str
+    name: str
     stored: Any
+    chunk_bytes: int = 0
 
     def read(self, spans: Spans) -> Array:
+        check_chunk_fits(self.owner, self.name, self.chunk_bytes)
         with _reading(self.owner):
             return np.asarray(self.stored[spans_to_slices(spans) or ...])
 

@@ -16,7 +16,9 @@ import zarr
 
 from hpxtool.errors import InputError, as_input_error
 from hpxtool.formats.arrays.encoding import with_declared_sign
-from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, spans_to_slices
+from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, check_chunk_fits, spans_to_slices
+from hpxtool.io.folders import Folder, LocalFolder
+from hpxtool.io.urls import base_name
 from hpxtool.types import Array
 
 DIMENSIONS_ATTRIBUTE = "_ARRAY_DIMENSIONS"
@@ -28,16 +30,25 @@ MASKS_INVALID_ATTRIBUTE = "healpix_masks_invalid"
 _MAX_SHARD_BYTES = 16 << 20
 
 
-def open_store(owner: str, folder: Path) -> dict[str, Callable[[], Dataset]]:
-    with _opening(owner):
-        # Consolidated metadata goes stale when a store is edited, and on a disk it saves little.
-        store = zarr.storage.LocalStore(folder.resolve(), read_only=True)
-        is_array = (folder / ".zarray").is_file()
-        root = zarr.open(store, mode="r", **({} if is_array else _unconsolidated(folder)))
+def open_store(folder: Folder) -> dict[str, Callable[[], Dataset]]:
+    with _opening(folder.name):
+        root = _open_local(folder.path) if isinstance(folder, LocalFolder) else _open_remote(folder)
         if isinstance(root, zarr.Array):
-            variable = _variable(owner, folder.resolve().stem, root)
+            variable = _variable(folder.name, Path(base_name(folder.name)).stem, root)
             return {"": partial(Dataset, {variable.name: variable}, {})}
-        return dict(_groups(owner, root, partial(Dataset, {}, {})))
+        return dict(_groups(folder.name, root, partial(Dataset, {}, {})))
+
+
+def _open_local(folder: Path) -> Any:
+    # Consolidated metadata goes stale when a store is edited, and on a disk it saves little.
+    store = zarr.storage.LocalStore(folder.resolve(), read_only=True)
+    return zarr.open(store, mode="r", **({} if (folder / ".zarray").is_file() else _unconsolidated(folder)))
+
+
+def _open_remote(folder: Folder) -> Any:
+    from hpxtool.remote.zarr_store import open_remote_store
+
+    return open_remote_store(folder)
 
 
 def _unconsolidated(folder: Path) -> dict[str, bool]:
@@ -79,9 +90,13 @@ def _variable(owner: str, name: str, stored: Any) -> Variable:
     chunks = tuple(max(min(pair), 1) for pair in zip(stored.shards if is_small else stored.chunks, shape, strict=True))
     storage = {"zarr": {"version": version, "compressors": stored.compressors}}
     masks_invalid = bool(attributes.pop(MASKS_INVALID_ATTRIBUTE, False))
-    description = stored.store.root / stored.path / (".zarray" if version == 2 else "zarr.json")
+    description, start_fetch = None, None
+    if isinstance(stored.store, zarr.storage.LocalStore):
+        description = stored.store.root / stored.path / (".zarray" if version == 2 else "zarr.json")
+    else:
+        start_fetch = partial(stored.store.start_fetch, stored)
     variable = Variable(name, dims, shape, dtype, _ZarrReader(owner, stored, description), chunks, attributes, storage)
-    return with_declared_sign(replace(variable, is_chunked=True, masks_invalid=masks_invalid))
+    return with_declared_sign(replace(variable, is_chunked=True, masks_invalid=masks_invalid, start_fetch=start_fetch))
 
 
 def _decoded_fill(value: Any) -> Any:
@@ -97,14 +112,16 @@ class _ZarrReader:
 
     owner: str
     stored: Any
-    description: Path
-    """The file that describes the array."""
+    description: Path | None
+    """The file that describes the array, if the store is on a disk."""
 
     def read(self, spans: Spans) -> Array:
-        with _reading(f"{self.stored.path or 'the array'} in {self.owner}"):
+        name = self.stored.path or "the array"
+        check_chunk_fits(self.owner, name, prod(self.stored.chunks) * self.stored.dtype.itemsize)
+        with _reading(f"{name} in {self.owner}"):
             values = np.asarray(self.stored[spans_to_slices(spans)])
         # zarr reads a missing chunk as fill values, even if the whole store is missing.
-        if not self.description.is_file():
+        if self.description and not self.description.is_file():
             raise InputError(
                 f"Cannot find {self.description}. The store was removed while it was being read, or a worker of the "
                 "cluster cannot see it. All workers must share the file system."

@@ -3,9 +3,9 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, short_list
 from hpxtool.fits.cards import Card, with_card
-from hpxtool.fits.hdus import FitsFile, Hdu, hdus_to_read, is_empty
+from hpxtool.fits.hdus import FitsFile, Hdu, hdus_to_read, is_empty, means_all_hdus
 from hpxtool.fits.tables import read_fields
 from hpxtool.formats.healpix_table import explicit, gamma_ray, healsparse, implicit
 from hpxtool.formats.healpix_table.axes import AXIS_KEYWORD
@@ -23,6 +23,7 @@ from hpxtool.formats.healpix_table.hdu_kinds import (
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.formats.read_options import ReadOptions, choose_columns
 from hpxtool.headers.axis_records import is_axis_table
+from hpxtool.headers.bands import with_band_planes
 from hpxtool.headers.frames import described_frame, frame_words, named_frame, with_frame
 from hpxtool.headers.user_keywords import map_cards
 from hpxtool.model.blanks import UNSEEN
@@ -31,7 +32,7 @@ from hpxtool.model.skymap import SkyFrame, SkyMap
 
 
 def read_fits_map(file: FitsFile, options: ReadOptions) -> SkyMap:
-    """Read the first map in the file, or the one that `--hdu` names."""
+    """Read the first map in the file, or those that `--hdu` names."""
     primary = file.hdus[0]
     hdus = hdus_to_read(file, options.hdu)
     if healsparse.is_healsparse(primary) and hdus and hdus[0].number <= 1:
@@ -40,6 +41,9 @@ def read_fits_map(file: FitsFile, options: ReadOptions) -> SkyMap:
                 f"{file.name} has the coverage map of a healsparse file, but no values. It may be cut short."
             )
         return _read_map_at(file, file.hdus[1], options, [])
+
+    if isinstance(options.hdu, tuple) or means_all_hdus(file, options.hdu):
+        return _read_cube(file, hdus, options)
 
     failures: dict[Hdu, InputError] = {}
     for hdu in _candidate_hdus(file, hdus, options):
@@ -84,6 +88,26 @@ def _read_map_at(file: FitsFile, hdu: Hdu, options: ReadOptions, unreadable: lis
         sky = replace(sky, table_cards=with_card(sky.table_cards, "POLAR", False))
     is_damaged = file.damage and not file.warn_if_concatenated()
     return sky.with_notes(others.note, f"{file.damage} The map itself is complete." if is_damaged else "")
+
+
+def _read_cube(file: FitsFile, hdus: list[Hdu], options: ReadOptions) -> SkyMap:
+    """Read the maps of several HDUs as the planes of one axis."""
+    from hpxtool.formats.healpix_table.hdu_stack import stack_maps
+
+    if isinstance(options.hdu, tuple):
+        hdus = [_candidate_hdus(file, [hdu], options)[0] for hdu in hdus]
+    elif file.damage:
+        raise file.damage
+    else:
+        bands_names = {hdu.keywords.word("BANDSHDU") for hdu in hdus} - {""}
+        hdus = _candidate_hdus(file, [hdu for hdu in hdus if hdu.name.upper() not in bands_names], options)
+    rest = replace(file, hdus=[hdu for hdu in file.hdus if hdu not in hdus[1:] or not hdu.number])
+    others = classify_other_hdus(rest, hdus[0], chosen_by_user=True, unreadable=[])
+    headers = (
+        MapHeader(hdu, file.hdus[0], options, auxiliary_tables=others.auxiliary_tables, hdus=file.hdus) for hdu in hdus
+    )
+    note = others.note.replace(f"Read HDU {hdus[0].title}.", f"Read HDU {short_list(hdu.title for hdu in hdus)}.")
+    return stack_maps(hdus, [with_band_planes(_read_hdu(header)) for header in headers]).with_notes(note)
 
 
 def _read_polarised_map(header: MapHeader, polarisation: dict[str, Hdu]) -> SkyMap:

@@ -23,7 +23,7 @@ def occupied_tiles(source: Source, tiling: Tiling) -> RangeSet:
     if isinstance(source, CellSource):
         return RangeSet.union(tiling.order, _cells_with_data(source, tiling.order))
     if isinstance(source, TileSource):
-        return RangeSet.from_cells(source.files.order, source.files.indices).at_level(tiling.order)
+        return source.files.tiles.at_level(tiling.order)
     boxes = (box for facet in whole_facets(source.nside) for box in source.occupied(facet))
     return RangeSet.union(
         tiling.order, (_cells_around(box.coarser(tiling.width), tiling.order) for box in boxes if box)

@@ -1,11 +1,9 @@
 """The statistics that a pass over the tiles gathers, and the properties of a HiPS that follow from them."""
 
-import os
 import re
 from dataclasses import replace
 from decimal import Decimal
 from math import ceil, floor
-from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +15,7 @@ from hpxtool.formats.hips.tile_encoding import PngTiles
 from hpxtool.formats.hips.tiling import ALLSKY_ORDER, Tiling
 from hpxtool.geometry.facets import is_power_of_two, level_of, nested_sequence, nested_square, pixel_count, pixel_size
 from hpxtool.io.suffixes import stem_of
+from hpxtool.io.urls import base_name
 from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap, plane_count
 from hpxtool.sky.credible import array_threshold
@@ -180,7 +179,7 @@ def frame_label(frame: SkyFrame) -> str | None:
 def describe_map(sky: SkyMap, tiling: Tiling, statistics: TileStatistics, png_tiles: PngTiles) -> dict[str, object]:
     """Return the properties that follow from the map."""
     column, frame, stretch, coverage = sky.columns[0], sky.frame, png_tiles.stretch, statistics.coverage()
-    name = "" if sky.name == "stdin" else Path(os.path.normpath(Path.cwd() / sky.name)).name
+    name = "" if sky.name == "stdin" else base_name(sky.name)
     low, high = float(stretch.low), float(stretch.high)
     lon, lat, field_of_view = _first_view(sky, statistics, coverage)
     ra, dec = _in_icrs(frame, lon, lat)

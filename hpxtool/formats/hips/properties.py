@@ -2,11 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 from hpxtool.errors import InputError, printable
-from hpxtool.io.input import read_errors
-from hpxtool.io.output import FolderKind
+from hpxtool.io.folders import Folder, FolderKind
 
 PROPERTIES_PATH = "properties"
 
@@ -21,12 +19,11 @@ class Properties:
     values: Mapping[str, str]
 
     @classmethod
-    def read(cls, owner: str, folder: Path) -> "Properties":
-        with read_errors(f"the properties of {owner}"), (folder / PROPERTIES_PATH).open("rb") as file:
-            lines = file.read(_MAX_BYTES).splitlines()
+    def read(cls, folder: Folder) -> "Properties":
+        lines = (folder.read(PROPERTIES_PATH, _MAX_BYTES) or b"").splitlines()
         pairs = (line.decode("utf-8-sig", "replace").partition("=") for line in lines)
         values = {key.strip(): value.strip() for key, _, value in pairs}
-        return cls(owner, {new: values[old] for old, new in _OLDER_KEYS.items() if old in values} | values)
+        return cls(folder.name, {new: values[old] for old, new in _OLDER_KEYS.items() if old in values} | values)
 
     def text(self, key: str) -> str:
         return self.values.get(key, "")
@@ -56,8 +53,8 @@ class Properties:
 class HipsFolder(FolderKind):
     """Recognises a HiPS by the content of `properties`, because other programs' folders have files of that name too."""
 
-    def is_at(self, folder: Path) -> bool:
-        return super().is_at(folder) and bool(Properties.read(str(folder), folder).text("hips_order"))
+    def is_at(self, folder: Folder) -> bool:
+        return super().is_at(folder) and bool(Properties.read(folder).text("hips_order"))
 
 
 HIPS_FOLDER = HipsFolder("a HiPS", (PROPERTIES_PATH,))

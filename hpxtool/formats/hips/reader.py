@@ -1,20 +1,18 @@
 """Reading a HiPS as the map that its deepest FITS tiles hold."""
 
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
-
-import numpy as np
 
 from hpxtool.choices import Frame
 from hpxtool.errors import InputError, counted, warn
 from hpxtool.formats.hips import roundtrip_metadata
-from hpxtool.formats.hips.coverage import MOC_PATH, tiles_in_moc
+from hpxtool.formats.hips.coverage import MOC_PATH
 from hpxtool.formats.hips.properties import Properties
-from hpxtool.formats.hips.tile_source import TileFiles, TileSource, open_fits
+from hpxtool.formats.hips.tile_search import covered_tiles, find_tiles, lower_tiles
+from hpxtool.formats.hips.tile_source import TileFiles, TileSource
 from hpxtool.formats.read_options import ReadOptions, choose_columns
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.frames import described_frame, with_frame
+from hpxtool.io.folders import Folder, LocalFolder
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.skymap import Column, Field, SkyFrame, SkyMap
 from hpxtool.sky.range_set import RangeSet
@@ -28,18 +26,21 @@ _FRAMES: dict[Frame, tuple[str, ...]] = {
 }
 
 
-def read_hips(name: str, folder: Path, options: ReadOptions) -> SkyMap:
-    properties = Properties.read(name, folder)
-    files = _deepest_tiles(properties, folder)
+def read_hips(folder: Folder, options: ReadOptions, *, whole: bool) -> SkyMap:
+    name, properties = folder.name, Properties.read(folder)
+    files = _deepest_tiles(properties, folder, whole=whole)
     if options.hdu is not None:
         raise InputError(f"{name} is a HiPS, which has no HDUs. Remove --hdu.")
     if options.ordering == "ring":
         raise InputError(f"{name} is a HiPS, whose tiles fix the position of each pixel. Remove --ordering ring.")
     stated = stated_frame(properties)
     options.check_frame(name, stated)
-    _check_complete(files, stated)
-    if not (properties.is_by_hpxtool or _is_full(files)):
-        _check_depths(files)
+    if isinstance(folder, LocalFolder) and not _is_full(files):
+        _check_complete(files, stated)
+        if not properties.is_by_hpxtool:
+            _check_depths(files)
+    if whole:
+        folder.announce(files.tiles.count * files.tiling.width**2 * files.dtype.itemsize)
 
     field = replace(files.field, unit=properties.text("hips_bunit") or files.field.unit)
     column = Column(
@@ -72,11 +73,13 @@ def has_only_pictures(properties: Properties) -> bool:
 def tile_source(files: TileFiles, gap: Array | None = None) -> TileSource:
     dtype, null = files.dtype, files.field.null
     if dtype.kind != "f" and null is None and not _is_full(files):
-        dtype, null = unused_value(dtype, lambda: map(files.read, files.indices.tolist()), files.field.scaling)
+        dtype, null = unused_value(
+            dtype, lambda: map(files.read, filter(files.exists, files.tiles)), files.field.scaling
+        )
     return TileSource(files, dtype, null, gap)
 
 
-def _deepest_tiles(properties: Properties, folder: Path) -> TileFiles:
+def _deepest_tiles(properties: Properties, folder: Folder, *, whole: bool) -> TileFiles:
     name, order = properties.owner, properties.integer("hips_order")
     if order is None or not 0 <= order <= 29:
         raise InputError(f"{name} has no hips_order from 0 to 29 in its properties, so it is damaged or is not a HiPS.")
@@ -87,7 +90,7 @@ def _deepest_tiles(properties: Properties, folder: Path) -> TileFiles:
             f"{name} has only {' and '.join(map(str.upper, properties.formats))} tiles, which hold colours and not the "
             "map's values. Only `hpxtool view` can open it. The other commands need FITS tiles."
         )
-    files = TileFiles.find(name, folder, order, properties.integer("hips_tile_width"))
+    files = find_tiles(folder, order, properties.integer("hips_tile_width"), stated_frame(properties), whole=whole)
     if files is None:
         raise InputError(
             f"{name} has no FITS tile in Norder{order}, its deepest order. If only the lower orders were copied, set "
@@ -97,16 +100,19 @@ def _deepest_tiles(properties: Properties, folder: Path) -> TileFiles:
 
 
 def _is_full(files: TileFiles) -> bool:
-    return len(files.indices) == pixel_count(1 << files.order)
+    return files.tiles.count == pixel_count(1 << files.order)
 
 
 def _check_depths(files: TileFiles) -> None:
     """Warn if some fields end at a lower order, since only the deepest tiles are read."""
     deeper = files
     for steps in range(1, files.order + 1):
-        if (lower := files.lower(steps)) is None:
+        if (lower := lower_tiles(files, steps, None)) is None:
             continue
-        if count := len(np.setdiff1d(lower.indices, deeper.indices >> 2 * (deeper.order - lower.order))):
+        if (
+            count := RangeSet.union(lower.order, [lower.tiles, deeper.tiles]).count
+            - deeper.tiles.at_level(lower.order).count
+        ):
             warn(
                 f"{files.owner} has fields that end at order {lower.order}, in {counted(count, 'tile')}. Only the "
                 f"tiles of order {files.order} are read, so those fields are blank. To read them, set hips_order to "
@@ -118,14 +124,9 @@ def _check_depths(files: TileFiles) -> None:
 
 def _check_complete(files: TileFiles, frame: Frame | None) -> None:
     """Warn if tiles that the MOC covers are missing, since they would otherwise be read as sky without data."""
-    expected = None
-    if not _is_full(files):
-        with suppress(InputError), open_fits(files.folder / MOC_PATH) as file:
-            expected = tiles_in_moc(file, files.order, frame)
-    if expected is None:
+    if (expected := covered_tiles(files.folder, files.order, frame)) is None:
         return
-    either = RangeSet.union(files.order, [expected, RangeSet.from_cells(files.order, files.indices)])
-    if missing := either.count - len(files.indices):
+    if missing := RangeSet.union(files.order, [expected, files.tiles]).count - files.tiles.count:
         warn(
             f"{files.owner} lacks {missing:,} of the {expected.count:,} deepest tiles that its {MOC_PATH} covers, "
             "and they are read as blank. The copy may be incomplete."

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from hpxtool.fits.tables import code_of
 from hpxtool.formats.hips.properties import Properties
 from hpxtool.formats.hips.tiling import Tiling
 from hpxtool.headers.user_keywords import map_cards
-from hpxtool.io.input import read_errors
+from hpxtool.io.folders import Folder
 from hpxtool.model.skymap import Field, SkyMap
 from hpxtool.sky.range_set import RangeSet
 from hpxtool.types import Array, DType
@@ -51,7 +50,7 @@ def header_file(sky: SkyMap) -> bytes:
     return b"\n".join([*lines, b""])
 
 
-def restore_metadata(sky: SkyMap, properties: Properties, folder: Path) -> SkyMap:
+def restore_metadata(sky: SkyMap, properties: Properties, folder: Folder) -> SkyMap:
     """Add the recorded metadata to a map that was read like any other HiPS."""
     column = sky.columns[0]
     code, kind = properties.text("hpxtool_tform"), properties.text("hpxtool_kind")
@@ -60,7 +59,7 @@ def restore_metadata(sky: SkyMap, properties: Properties, folder: Path) -> SkyMa
         field = replace(field, code=code, null=properties.integer("hpxtool_tnull"))
     field = replace(field, kind=kind_named(kind))
     index = properties.text("hpxtool_index")
-    primary, table = _headers(sky.name, folder)
+    primary, table = _headers(folder)
     return replace(
         sky,
         columns=[replace(column, field=field)],
@@ -90,11 +89,8 @@ def _blank_bits(sky: SkyMap, tiling: Tiling, tiles: RangeSet) -> str | None:
     return source.read(next(tiling.box(tiling.order, first).tiles(1))).tobytes().hex()
 
 
-def _headers(owner: str, folder: Path) -> tuple[list[Card], list[Card]]:
-    if not (folder / HEADER_PATH).is_file():
-        return [], []
-    with read_errors(f"{HEADER_PATH} of {owner}"):
-        lines = (folder / HEADER_PATH).read_bytes().splitlines()
+def _headers(folder: Folder) -> tuple[list[Card], list[Card]]:
+    lines = (folder.read(HEADER_PATH) or b"").splitlines()
     end = lines.index(_END) if _END in lines else 0
     primary, table = (parse_cards(line for line in part if line != _END)[0] for part in (lines[:end], lines[end:]))
     return map_cards(primary, is_image=False), map_cards(table, is_image=False)

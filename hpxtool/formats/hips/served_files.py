@@ -4,7 +4,6 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 from hpxtool.formats.hips.coverage import MOC_PATH, moc_file
 from hpxtool.formats.hips.description import TileStatistics, check_has_data, describe_map
@@ -12,10 +11,12 @@ from hpxtool.formats.hips.properties import PROPERTIES_PATH, Properties, propert
 from hpxtool.formats.hips.pyramid import HipsTile, Pyramid
 from hpxtool.formats.hips.reader import tile_source
 from hpxtool.formats.hips.tile_encoding import FitsTiles, PngTiles
+from hpxtool.formats.hips.tile_search import lower_tiles
 from hpxtool.formats.hips.tile_source import TileSource
 from hpxtool.formats.hips.tiling import TILE_PATH, Tiling, allsky_path, tile_path
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.io.buffers import BufferPool
+from hpxtool.io.folders import Folder, LocalFolder
 from hpxtool.io.progress import byte_progress
 from hpxtool.model.cells import CellSource
 from hpxtool.model.change_nside import change_nside
@@ -33,8 +34,8 @@ _PIXELS_PER_CELL = 32  # above this, merging cells is quicker than expanding the
 class FolderSite:
     """Serves the files of a HiPS folder, but no other file, and nothing that a link leads to outside the folder."""
 
-    def __init__(self, folder: Path, properties: Properties, title: str | None) -> None:
-        self._folder = folder.resolve()
+    def __init__(self, folder: Folder, properties: Properties, title: str | None) -> None:
+        self._folder = folder
         known = {key: value for key, value in properties.values.items() if re.fullmatch(r"\w+", key)}
         self._properties = properties_file(known | ({"obs_title": title} if title else {}))
 
@@ -43,8 +44,10 @@ class FolderSite:
             return self._properties
         if not (TILE_PATH.fullmatch(name) or _OTHER_PATHS.fullmatch(name)):
             return None
-        path = (self._folder / name).resolve()
-        return path.read_bytes() if path.is_relative_to(self._folder) and path.is_file() else None
+        folder = self._folder
+        if isinstance(folder, LocalFolder) and not (folder.path / name).resolve().is_relative_to(folder.path.resolve()):
+            return None
+        return folder.read(name)
 
 
 class LiveSite:
@@ -120,7 +123,7 @@ class LiveSite:
         if order == self._tiling.order:
             return self._whole
         if isinstance(source, TileSource):
-            if (files := source.files.lower(self._tiling.order - order)) is None:
+            if (files := lower_tiles(source.files, self._tiling.order - order, self._sky.frame.name)) is None:
                 return self._pyramid_down_to(order + 1)
             column = replace(column, source=tile_source(files), scaling=files.field.scaling)
         elif isinstance(source, CellSource) and self._has_few(source):

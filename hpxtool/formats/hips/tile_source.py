@@ -1,32 +1,32 @@
 """The FITS tiles of one order of a HiPS, as a source."""
 
-import os
-import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from math import prod
-from pathlib import Path
 
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, warn
 from hpxtool.fits.hdus import FitsFile, Hdu, scan_hdus
 from hpxtool.fits.images import image_dtype, image_pixels
 from hpxtool.formats.hips.tiling import Tiling, tile_path
-from hpxtool.geometry.facets import Box, is_power_of_two, pixel_count, pixels_to_nested
+from hpxtool.geometry.facets import Box, is_power_of_two, pixels_to_nested
 from hpxtool.geometry.ranges import range_to_array
 from hpxtool.headers.image_cards import image_field
 from hpxtool.io.cache import BlockCache
-from hpxtool.io.input import Spooler, open_input_file, read_errors
+from hpxtool.io.folders import Folder, LocalFolder
+from hpxtool.io.input import Spooler
 from hpxtool.limits import MAX_INPUT_HIPS_TILE_WIDTH, MAX_NSIDE
 from hpxtool.model.blanks import UNSEEN, values_to_nan
 from hpxtool.model.skymap import Field
 from hpxtool.model.source import Source
-from hpxtool.types import Array, DType, Indices
+from hpxtool.sky.range_set import RangeSet
+from hpxtool.types import Array, DType
 
-_TILE_NAME = re.compile(r"Npix(0|[1-9]\d{0,18})\.(fits(?:\.fz|\.gz)?)")
+TILE_SUFFIXES = ("fits", "fits.fz", "fits.gz")
+
 _CACHED_BYTES = 48 << 20
 _MAX_CACHED_TILES = 4096
 
@@ -35,38 +35,27 @@ _MAX_CACHED_TILES = 4096
 class TileFiles:
     """The tile files of one order, which must all have the size and type of the first."""
 
-    owner: str
-    folder: Path
-    order: int
-    indices: Indices
+    folder: Folder
+    tiles: RangeSet
+    """The tiles that exist. On a web server, which gives no listing, these are the tiles that may exist."""
+    first_index: int
+    """A tile that does exist."""
     suffix: str
     stated_width: int | None
+    has_every_tile: bool = True
+    """Whether each of `tiles` should exist."""
 
-    @classmethod
-    def find(cls, owner: str, folder: Path, order: int, stated_width: int | None) -> "TileFiles | None":
-        found: dict[str, list[Indices]] = {}
-        for part in folder.glob(f"Norder{order}/Dir*/"):
-            with read_errors(f"{owner}/Norder{order}/{part.name}"):
-                names = [match.groups() for name in os.listdir(part) if (match := _TILE_NAME.fullmatch(name))]  # noqa: PTH208
-            for suffix in {suffix for _, suffix in names}:
-                indices = [int(index) for index, own in names if own == suffix]
-                if max(indices) >= pixel_count(1 << order):
-                    raise InputError(f"{owner} has a tile {max(indices)} in order {order}, which has fewer tiles.")
-                found.setdefault(suffix, []).append(np.array(indices, np.int64))
-        if not found:
-            return None
-        suffix = max(sorted(found), key=lambda each: sum(map(len, found[each])))
-        listed = np.unique(np.concatenate([each for parts in found.values() for each in parts]))
-        return cls(owner, folder, order, listed, suffix, stated_width)
+    @property
+    def owner(self) -> str:
+        return self.folder.name
 
-    def lower(self, steps: int) -> "TileFiles | None":
-        return (
-            self.find(self.owner, self.folder, self.order - steps, self.tiling.width) if steps <= self.order else None
-        )
+    @property
+    def order(self) -> int:
+        return self.tiles.level
 
     @cached_property
     def _first(self) -> tuple[Field, DType, int]:
-        with self._image(int(self.indices[0])) as hdu:
+        with self._image(self.first_index) as hdu:
             dtype = image_dtype(hdu)
             is_trimmed = "TRIM1" in hdu.keywords or "TRIM2" in hdu.keywords
             width = hdu.keywords.count("ONAXIS1", (is_trimmed and self.stated_width) or hdu.axes[0])
@@ -88,9 +77,19 @@ class TileFiles:
     def tiling(self) -> Tiling:
         return Tiling(self._first[2] << self.order, self._first[2])
 
-    def __contains__(self, index: int) -> bool:
-        at = self.indices.searchsorted(index)
-        return bool(at < len(self.indices) and self.indices[at] == index)
+    def lists(self, index: int) -> bool:
+        at = self.tiles.stops.searchsorted(index, "right")
+        return bool(at < len(self.tiles.starts) and self.tiles.starts[at] <= index)
+
+    def exists(self, index: int) -> bool:
+        return self._path(index) is not None
+
+    def prefetch(self, indices: Iterable[int]) -> None:
+        self.folder.prefetch(tile_path(self.order, index, self.suffix) for index in filter(self.lists, indices))
+
+    def _path(self, index: int) -> str | None:
+        paths = (tile_path(self.order, index, each) for each in dict.fromkeys((self.suffix, *TILE_SUFFIXES)))
+        return next(filter(self.folder.has, paths), None)
 
     def read(self, index: int) -> Array:
         field, dtype, width = self._first
@@ -118,10 +117,7 @@ class TileFiles:
 
     @contextmanager
     def _image(self, index: int) -> Iterator[Hdu]:
-        paths = [
-            self.folder / tile_path(self.order, index, each) for each in (self.suffix, "fits", "fits.fz", "fits.gz")
-        ]
-        with open_fits(next(filter(Path.exists, paths), paths[0])) as file:
+        with open_fits(self.folder, self._path(index) or tile_path(self.order, index, self.suffix)) as file:
             images = [hdu for hdu in file.hdus if hdu.is_image and hdu.axes]
             if not images or len(images[0].axes) < 2 or prod(images[0].axes[2:]) != 1:
                 raise file.damage or InputError(f"{file.name} is not a HiPS tile: it holds no 2-D image.")
@@ -137,10 +133,23 @@ class TileSource(Source):
         # Writers read in bands or rings, which cross each tile many times.
         tile_bytes = files.tiling.width**2 * files.dtype.itemsize
         max_bytes = min(max(_CACHED_BYTES, 3 * tile_bytes), _MAX_CACHED_TILES * tile_bytes)
-        self._cache: BlockCache[int, Array] = BlockCache(max_bytes)
+        self._cache: BlockCache[int, Array | None] = BlockCache(max_bytes, size_of=lambda _: tile_bytes)
+        self._has_warned = False
 
-    def _tile(self, index: int) -> Array:
-        return self._cache.get(index, partial(self.files.read, index))
+    def _tile(self, index: int) -> Array | None:
+        return self._cache.get(index, partial(self._read_tile, index)) if self.files.lists(index) else None
+
+    def _read_tile(self, index: int) -> Array | None:
+        files = self.files
+        if isinstance(files.folder, LocalFolder) or files.exists(index):
+            return files.read(index)
+        problem = f"{files.owner} lacks the tile {tile_path(files.order, index, files.suffix)}"
+        if self.dtype.kind != "f" and self.null is None:
+            raise InputError(f"{problem}, and its integers have no BLANK with which to mark the gap.")
+        if files.has_every_tile and not self._has_warned:
+            self._has_warned = True
+            warn(f"{problem} and perhaps others that it should have. They are read as blank.")
+        return None
 
     def read_into(self, box: Box, out: Array) -> None:
         width = self.files.tiling.width
@@ -148,18 +157,18 @@ class TileSource(Source):
         indices = pixels_to_nested(
             1 << self.files.order, box.facet, range_to_array(tiles.rows)[:, None], range_to_array(tiles.cols)
         )
-        for part, index in zip(box.tiles(width), indices.reshape(-1).tolist(), strict=True):
-            whole = part.coarser(width).finer(width)
-            out[part.within(box)] = self._tile(index).T[part.within(whole)] if index in self.files else self._gap
+        self.files.prefetch(listed := indices.reshape(-1).tolist())
+        for part, index in zip(box.tiles(width), listed, strict=True):
+            whole, tile = part.coarser(width).finer(width), self._tile(index)
+            out[part.within(box)] = self._gap if tile is None else tile.T[part.within(whole)]
 
     def occupied(self, box: Box) -> Iterator[Box]:
         return self._occupied(box, 0, box.facet)
 
     def _occupied(self, box: Box, order: int, index: int) -> Iterator[Box]:
-        below = 4 ** (self.files.order - order)
-        first, last = self.files.indices.searchsorted([index * below, (index + 1) * below])
-        if last > first and (part := box & self.files.tiling.box(order, index)):
-            if last - first == below:
+        count = self.files.tiles.within_cell(order, index).count
+        if count and (part := box & self.files.tiling.box(order, index)):
+            if count == 4 ** (self.files.order - order):
                 yield part
             else:
                 for child in range(4 * index, 4 * index + 4):
@@ -167,7 +176,7 @@ class TileSource(Source):
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[FitsFile]:
+def open_fits(folder: Folder, name: str) -> Iterator[FitsFile]:
     """Open one FITS file. The temporary copy of a compressed file is removed as soon as it is closed."""
 
     def check_format(name: str, head: bytes) -> None:
@@ -176,4 +185,4 @@ def open_fits(path: Path) -> Iterator[FitsFile]:
 
     with ExitStack() as stack:
         spooler = Spooler(stack, 16 * MAX_INPUT_HIPS_TILE_WIDTH**2, False)
-        yield scan_hdus(stack.enter_context(open_input_file(path, spooler, check_format, whole=False)))
+        yield scan_hdus(stack.enter_context(folder.open(name, spooler, check_format)))

@@ -51,7 +51,7 @@ class HipsWriter:
             open_folder(target.output, HIPS_FOLDER) as path,
             byte_progress("Writing", size, shown=target.progress) as advance,
         ):
-            folder, statistics = _Folder(path, advance), TileStatistics(self._pyramid)
+            folder, statistics = _OutputFolder(path, advance), TileStatistics(self._pyramid)
             self._write_fits_tiles(folder, statistics)
             png_tiles = self._write_png_tiles(folder, statistics)
             defaults = describe_map(sky, self.tiling, statistics, png_tiles) | {
@@ -64,7 +64,7 @@ class HipsWriter:
             folder.put(PAGE_PATH, page_html())
         return sum(folder.sizes)
 
-    def _write_fits_tiles(self, folder: "_Folder", statistics: TileStatistics) -> None:
+    def _write_fits_tiles(self, folder: "_OutputFolder", statistics: TileStatistics) -> None:
         files = FitsTiles(self._sky.columns[0], self.tiling.width) if "fits" in self._formats else None
 
         def visit(tile: HipsTile) -> None:
@@ -77,7 +77,7 @@ class HipsWriter:
         if files:
             folder.put(allsky_path(files.suffix), files.allsky(statistics.allsky()))
 
-    def _write_png_tiles(self, folder: "_Folder", statistics: TileStatistics) -> PngTiles:
+    def _write_png_tiles(self, folder: "_OutputFolder", statistics: TileStatistics) -> PngTiles:
         """Write the PNG tiles, if they are wanted, and return the colours for the page's colour bar."""
         sample, probability = statistics.sample(), is_probability(self._sky.columns[0])
         if "png" not in self._formats:
@@ -130,7 +130,7 @@ class HipsWriter:
 _TO_EQUATORIAL = "`hpxtool reproject --projection healpix --to-frame equatorial`"
 
 
-class _Folder:
+class _OutputFolder:
     def __init__(self, path: Path, advance: Callable[[int], object]) -> None:
         self.sizes: list[int] = []
         self._path, self._advance = path, advance

@@ -7,7 +7,7 @@ from math import prod
 from hpxtool.choices import Ordering
 from hpxtool.errors import InputError, counted, short_list, warn
 from hpxtool.fits.cards import Card
-from hpxtool.fits.hdus import FitsFile, Hdu, hdus_to_read, is_empty
+from hpxtool.fits.hdus import FitsFile, Hdu, HduChoice, hdus_to_read, is_empty, means_all_hdus
 from hpxtool.fits.images import image_planes
 from hpxtool.formats.hpx_image.column_planes import ColumnCollector, ColumnPlanes, ImageHdu
 from hpxtool.formats.hpx_image.image_grid import ImageGrid, read_image_grid
@@ -27,13 +27,14 @@ _AUXILIARY_TABLE_NAMES = ("BANDS", "EBOUNDS", "ENERGIES", "GTI")
 
 def read_images(
     file: FitsFile,
-    choice: str | int | None,
+    choice: HduChoice,
     *,
     ordering: Ordering | None = None,
     trust_wcs: bool = False,
     whole: bool = True,
 ) -> SkyMap:
     """Read a file's images as one map. If `whole` is set, all pixels will be read, so the checks may be thorough."""
+    choice = None if means_all_hdus(file, choice) else choice
     if file.damage and choice is None:
         raise file.damage
     hdus = hdus_to_read(file, choice)

@@ -70,6 +70,14 @@ class ArrayFile:
             )
         return cls(file, head.tell(), shape, dtype, is_fortran)
 
+    def byte_range(self, spans: Spans) -> range:
+        """Return the bytes from the first value of a block to its last."""
+        if not all(spans):
+            return range(0)
+        corners = [(span[0], span[-1]) for span in spans]
+        first, last = np.ravel_multi_index(corners, self.shape, order="F" if self.is_fortran else "C").tolist()
+        return range(self.offset + first * self.dtype.itemsize, self.offset + (last + 1) * self.dtype.itemsize)
+
     def variables(self, dims: tuple[str, ...]) -> list[Variable]:
         """Return one variable, or one for each field of a structured array."""
         step = -1 if self.is_fortran else 1
@@ -97,6 +105,7 @@ class _MappedReader:
     def read(self, spans: Spans) -> Array:
         """Return a block. The file is mapped anew for each block, so that only the pages in use count as memory."""
         array = self.array
+        array.file.fetch(array.byte_range(spans))
         with read_errors(array.file.name):
             memory = mmap.mmap(array.file.file.fileno(), 0, access=mmap.ACCESS_READ)
         if len(memory) < array.file.size:

@@ -1,8 +1,9 @@
 """Ordinary FITS images with a celestial WCS, which hold no exact HEALPix map."""
 
+from hpxtool.errors import InputError
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput, OrdinaryImage, WriteTarget
-from hpxtool.model.skymap import SkyMap
+from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.reprojection.regridding import Regridder
 from hpxtool.reprojection.wcs_grid import WcsGrid
 
@@ -11,6 +12,17 @@ def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
     from hpxtool.formats.wcs_image.reader import read_ordinary_image
 
     return read_ordinary_image(opened, options)
+
+
+def open_template(opened: OpenInput, frame: SkyFrame, *, needs_wcs: bool) -> WcsGrid:
+    from hpxtool.formats.wcs_image.grids import template_grid
+
+    grid = template_grid(opened.file)
+    if grid.frame.name is None and frame.name is not None:
+        raise InputError(
+            f"--like {opened.name} has {grid.transform.wcs.wcs.ctype[0]} axes, whose frame hpxtool does not know."
+        )
+    return grid
 
 
 def check_image(sky: SkyMap, grid: WcsGrid, target: WriteTarget) -> list[str]:

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hpxtool.choices import PathLike
 from hpxtool.errors import InputError, emit_notes
 from hpxtool.fits.cards import CARD_SIZE, Card, parse_cards
 from hpxtool.fits.hdus import Hdu, scan_hdus
 from hpxtool.fits.keywords import Keywords
-from hpxtool.formats.registry import OpenInput
 from hpxtool.headers.frames import ellipsoid_cards
 from hpxtool.headers.image_wcs import (
     WCS_AXIS_NUMBERS,
@@ -23,7 +21,7 @@ from hpxtool.headers.image_wcs import (
     read_celestial_wcs,
 )
 from hpxtool.headers.user_keywords import defines_positions
-from hpxtool.io.input import open_input_file
+from hpxtool.io.input import InputFile
 from hpxtool.reprojection.wcs_grid import QUAD_CUBES, WcsGrid
 from hpxtool.reprojection.wcs_transforms import CYLINDRICAL, WcslibTransform
 
@@ -83,12 +81,8 @@ def _with_reference_on_equator(wcs: Any) -> Any:
     return wcs
 
 
-def template_grid(path: PathLike, opened: OpenInput) -> WcsGrid:
-    """Return the grid of the first image in a FITS file, or of a text header with one card per line.
-
-    No pixels are read. The file stays open as long as the input `opened`, since its lookup tables may be copied.
-    """
-    file = opened.stack.enter_context(open_input_file(path, opened.spooler, lambda _name, _head: None, whole=False))
+def template_grid(file: InputFile) -> WcsGrid:
+    """Return the grid of the first image in a FITS file, or of a text header with one card per line."""
     head = file.read(0, 2 * CARD_SIZE)
     if head.startswith(b"SIMPLE") and b"\n" not in head:
         hdus = scan_hdus(file).hdus

@@ -8,7 +8,7 @@ from typing import cast
 from hpxtool.choices import kind_named
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card, with_card
-from hpxtool.fits.hdus import Hdu, hdus_to_read
+from hpxtool.fits.hdus import Hdu, hdus_to_read, means_all_hdus
 from hpxtool.fits.images import image_dtype, image_pixels
 from hpxtool.formats.read_options import ReadOptions, choose_columns
 from hpxtool.formats.registry import OpenInput, OrdinaryImage, read_map
@@ -91,7 +91,7 @@ def first_sky_image(opened: OpenInput, options: ReadOptions) -> Hdu | None:
 
 def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple[SkyMap, WcsGrid]:
     """Read the image `first` and all other images that share its grid."""
-    if opened.fits.damage and options.hdu is None:
+    if opened.fits.damage and (options.hdu is None or means_all_hdus(opened.fits, options.hdu)):
         raise opened.fits.damage
     all_hdus = opened.fits.hdus
     grid, sky_axes, notes = input_grid(first, all_hdus)

@@ -292,3 +292,16 @@ def test_without_the_extra_the_message_says_how_to_install_it(workspace, monkeyp
     path = save(dataset(noise(1)), workspace.folder / "a.nc")
     monkeypatch.setitem(sys.modules, "netCDF4", None)
     workspace.refuses(r"pip install 'hpxtool\[xarray\]'", source=path)
+
+
+@pytest.mark.parametrize("name", ["large.nc", "large.zarr"])
+def test_a_chunk_that_cannot_fit_in_memory_is_refused(workspace, monkeypatch, name):
+    encoding = (
+        {"chunks": (3, 1, 12 * 512**2)}
+        if name.endswith("zarr")
+        else {"chunksizes": (3, 1, 12 * 512**2), "zlib": True, "complevel": 1}
+    )
+    path = save(dataset(np.zeros((3, 1, 12 * 512**2), "f4")), workspace.folder / name, encoding={"tas": encoding})
+    monkeypatch.setattr("hpxtool.io.memory.available_memory", lambda: 90 << 20)
+    workspace.refuses("chunks of 36 MiB.* The limit is 30 MiB", source=path, select="time=0")
+    assert hpxtool.info(path)["nside"] == 512

@@ -1,0 +1,102 @@
+"""Joining the maps of several HDUs as the planes of one cube, along the axis `hdu`."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from hpxtool.errors import InputError, short_list
+from hpxtool.fits.cards import COMMENTARY, Card
+from hpxtool.fits.hdus import Hdu
+from hpxtool.fits.tables import COMPLEX_CODES
+from hpxtool.headers.bands import Bands
+from hpxtool.model.axes import Axis, planes_of
+from hpxtool.model.collapse import INTEGER_NULL
+from hpxtool.model.converted import as_physical, with_null
+from hpxtool.model.matching import matching_columns
+from hpxtool.model.skymap import Column, Scaling, SkyMap
+from hpxtool.sky.frames import frame_title
+
+
+def stack_maps(hdus: list[Hdu], maps: list[SkyMap]) -> SkyMap:
+    """Return one map with the planes of all `maps`, each of which was read from one of `hdus`."""
+    names = tuple(hdu.name for hdu in hdus)
+    has_names = all(names) and len(set(names)) == len(names)
+    numbers = np.array([hdu.number for hdu in hdus])
+    axis = Axis("hdu", len(hdus), labels=names) if has_names else Axis("hdu", len(hdus), numbers)
+    first = maps[0]
+    titled = [replace(sky, name=f"HDU {hdu.title} of {sky.name}") for hdu, sky in zip(hdus, maps, strict=True)]
+    for sky in titled:
+        _check_same_grid(titled[0], sky)
+    matched = [matching_columns(titled[0], sky) for sky in titled]
+    positions = {id(column): at for at, column in enumerate(first.columns)}
+    columns = [
+        column
+        for planes in first.variables()
+        for column in _stacked([own[positions[id(plane)]] for own in matched for plane in planes], axis)
+    ]
+    cards, differing = _common_cards(maps)
+    bands_names = {bands.table.name for sky in maps if (bands := Bands.of(sky))}
+    return replace(
+        first,
+        columns=columns,
+        index=first.index if all(sky.index for sky in maps) else None,
+        bad_data=first.bad_data if len({sky.bad_data for sky in maps}) == 1 else None,
+        lists_blanks=all(sky.lists_blanks for sky in maps),
+        is_multi_order=any(sky.is_multi_order for sky in maps),
+        table_cards=cards,
+        # The axes keep the values of the bands, whose table has no row for each HDU.
+        auxiliary_tables=[table for table in first.auxiliary_tables if table.name not in bands_names],
+    ).with_notes(
+        *(note for sky in maps for note in sky.notes),
+        f"Left out the keywords that differ between the HDUs: {short_list(differing, 8)}." if differing else "",
+    )
+
+
+def _check_same_grid(first: SkyMap, sky: SkyMap) -> None:
+    grids = [f"nside {each.nside} in the {frame_title(each.frame)} frame" for each in (first, sky)]
+    if grids[0] != grids[1]:
+        raise InputError(
+            f"{sky.name} has {grids[1]}, but {first.name} has {grids[0]}, so they cannot be planes of one cube. "
+            "Repeat --hdu to choose HDUs that agree."
+        )
+
+
+def _stacked(columns: list[Column], axis: Axis) -> Iterator[Column]:
+    """Yield the planes of one variable. `columns` has its planes in the first HDU, then in the second, and so on."""
+    first = columns[0]
+    if first.field.code in COMPLEX_CODES:
+        raise InputError(f"{first.field.name} holds complex numbers, which cannot have the axis hdu.")
+    columns, axes = _with_one_type(columns), (axis, *(first.plane.axes if first.plane else ()))
+    name = first.variable if first.plane else first.name
+    field = replace(columns[0].field, name=name, width=prod(each.length for each in axes), cards=[])
+    for element, (column, plane) in enumerate(zip(columns, planes_of(name, axes), strict=True)):
+        yield replace(column, field=field, element=element, plane=plane)
+
+
+def _with_one_type(columns: list[Column]) -> list[Column]:
+    """Return columns that store their values alike, as the elements of one table column must."""
+    if (
+        len({(each.field.code, each.field.null, each.source.dtype, each.source.null, each.scaling) for each in columns})
+        == 1
+    ):
+        return columns
+    are_integers = all(each.holds_integers and each.type_name != "uint64" for each in columns)
+    dtype = np.dtype(">i8" if are_integers else ">f8")
+    null = INTEGER_NULL if are_integers and any(each.source.null is not None for each in columns) else None
+    field = replace(columns[0].field, code="K" if are_integers else "D", scaling=Scaling(), null=null)
+    physical = (as_physical(column, dtype) for column in columns)
+    return [replace(each, field=field, source=with_null(each.source, dtype, null)) for each in physical]
+
+
+def _common_cards(maps: list[SkyMap]) -> tuple[list[Card], list[str]]:
+    """Return the first map's cards that all the maps have, and the keywords of the other cards."""
+    headers = [{(card.keyword, card.value) for card in sky.table_cards} for sky in maps]
+    common = set.intersection(*headers)
+    unreported = (*COMMENTARY, "EXTNAME", "EXTVER", "BANDSHDU", "ORDERING")
+    differing = sorted({keyword for keyword, _ in set.union(*headers) - common if keyword not in unreported})
+    cards = [
+        card for card in maps[0].table_cards if (card.keyword, card.value) in common and card.keyword != "BANDSHDU"
+    ]
+    return cards, differing

@@ -1,0 +1,67 @@
+"""An input that is a folder of files, such as a Zarr store or a HiPS, on a disk or on a web server."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpxtool.io.input import FormatCheck, InputFile, Spooler, open_input_file, read_errors
+
+
+class Folder(ABC):
+    """Any thread may use a folder. Files are named by their paths inside it, with slashes."""
+
+    name: str
+    """The name of the folder as messages show it."""
+
+    @abstractmethod
+    def has(self, name: str) -> bool:
+        """Return whether a file exists. A failure to find out is an error."""
+
+    @abstractmethod
+    def read(self, name: str, max_bytes: int = -1) -> bytes | None:
+        """Return the content of a file, or None if it does not exist."""
+
+    @abstractmethod
+    def open(self, name: str, spooler: Spooler, check_format: FormatCheck) -> AbstractContextManager[InputFile]:
+        """Open a file that exists, and unpack it if it is gzip."""
+
+    def prefetch(self, names: Iterable[str]) -> None:  # noqa: B027 (a disk needs no warning)
+        """Say that these files are about to be read."""
+
+    def announce(self, size: int) -> None:  # noqa: B027
+        """Say that up to `size` bytes are about to be read."""
+
+
+class LocalFolder(Folder):
+    def __init__(self, name: str, path: Path) -> None:
+        self.name, self.path = name, path
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).is_file()
+
+    def read(self, name: str, max_bytes: int = -1) -> bytes | None:
+        with read_errors(f"{name} of {self.name}"):
+            if not self.has(name):
+                return None
+            with (self.path / name).open("rb") as file:
+                return file.read(max_bytes)
+
+    @contextmanager
+    def open(self, name: str, spooler: Spooler, check_format: FormatCheck) -> Iterator[InputFile]:
+        with open_input_file(self.path / name, spooler, check_format, whole=False) as file:
+            yield file
+
+
+@dataclass(frozen=True)
+class FolderKind:
+    """A format that is stored as a folder."""
+
+    name: str
+    markers: tuple[str, ...]
+    """File names. A folder that directly contains any of these files has this format."""
+
+    def is_at(self, folder: Folder) -> bool:
+        """Return whether `folder` has this format."""
+        return any(map(folder.has, self.markers))

@@ -1,0 +1,249 @@
+"""HTTP requests that either deliver the right bytes or fail with a clear error.
+
+No message quotes the text of another library's exception, because that may hold the URL with its password.
+"""
+
+import math
+import os
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from http import HTTPStatus
+from ssl import SSLError
+from urllib.parse import quote
+
+import requests
+import urllib3
+
+from hpxtool import __version__
+from hpxtool.choices import PathLike
+from hpxtool.errors import InputError, OptionError, emit_notes
+from hpxtool.io.descriptors import STOP_REQUESTED
+from hpxtool.io.progress import byte_progress
+from hpxtool.io.sizes import format_size
+from hpxtool.io.urls import shown_url, split_url
+from hpxtool.limits import DEFAULT_TIMEOUT_SECONDS, MAX_ATTEMPTS, MIN_BYTES_PER_SECOND
+
+PARALLEL_REQUESTS = 16
+LARGE_TRANSFER_BYTES = 100 << 20
+
+_FIRST_PAUSE_SECONDS = 0.25
+_READ_BYTES = 1 << 20
+_MAX_REDIRECTS = 10
+_CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
+_NETWORK_ERRORS = (OSError, ValueError, urllib3.exceptions.HTTPError)  # those of requests are OSErrors
+
+BodyWriter = Callable[[int, bytes], object]
+"""A function that stores some bytes at their offset in the file. After a failed attempt, it gets them again."""
+
+
+@dataclass(frozen=True)
+class Reply:
+    """What a server sent of one file."""
+
+    span: range
+    size: int
+    """The size of the whole file."""
+    etag: str
+    modified: str
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.span) == self.size
+
+    @property
+    def version(self) -> tuple[int, str, str]:
+        """What changes when the file does, as far as the server shows it."""
+        return self.size, self.etag, "" if self.etag else self.modified
+
+
+class RefusedError(InputError):
+    """The server answered with an error that another attempt would not change, such as 403."""
+
+
+class _PassingFailureError(Exception):
+    """A failure after which the request is made again. Its text says what happened."""
+
+    def __init__(self, reason: str, pause: float = 0) -> None:
+        super().__init__(reason)
+        self.pause = pause
+
+
+class Client:
+    """Makes all the requests for one input, and counts their bytes. Any thread may use it until `stack` closes."""
+
+    def __init__(self, url: PathLike, stack: ExitStack, max_size: int, *, progress: bool) -> None:
+        self.name = shown_url(url)
+        parts = split_url(url)
+        if parts is None or parts.scheme not in ("http", "https"):
+            problem = "it is malformed" if parts is None else "only http and https are supported"
+            raise InputError(f"Cannot read {self.name}: {problem}.")
+        self._parts, self._timeout, self._max_size = parts, _timeout_seconds(), max_size
+        self._session = stack.enter_context(requests.Session())
+        self._session.max_redirects = _MAX_REDIRECTS
+        # A range of a compressed transfer would not be that range of the file.
+        self._session.headers.update({"Accept-Encoding": "identity", "User-Agent": f"hpxtool/{__version__}"})
+        for scheme in ("http://", "https://"):
+            self._session.mount(scheme, requests.adapters.HTTPAdapter(pool_maxsize=2 * PARALLEL_REQUESTS))
+        self._advance = stack.enter_context(byte_progress("Downloading", None, shown=progress))
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        stack.callback(self._closed.set)
+        self._downloaded, self._is_announced = 0, False
+
+    def name_of(self, key: str) -> str:
+        """Return the name, for messages, of a file inside the folder at the URL. The key "" is the URL itself."""
+        return f"{self.name.rstrip('/')}/{key}" if key else self.name
+
+    def announce(self, size: int) -> None:
+        """Issue one note before a large transfer of at most `size` bytes."""
+        if size > LARGE_TRANSFER_BYTES and not self._is_announced:
+            self._is_announced = True
+            limit = f" The download stops at the --max-size of {format_size(self._max_size)}."
+            emit_notes(
+                [f"Downloading up to {format_size(size)} from {self.name}.{limit if size > self._max_size else ''}"]
+            )
+
+    def check_size(self, size: int) -> None:
+        """Raise an error if `size` more bytes would exceed `--max-size`."""
+        if self._downloaded + size > self._max_size:
+            raise InputError(
+                f"Reading {self.name} would download more than the limit of {format_size(self._max_size)}. "
+                "Raise it with --max-size, or ask for less."
+            )
+
+    def get(self, key: str, write: BodyWriter, byte_range: str = "") -> Reply | None:
+        """Fetch a file, or a `byte_range` such as "0-99" or "-100". Return None if the server says 404.
+
+        A server may send the whole file in place of a range, which the reply shows.
+        """
+        started = time.monotonic()
+        for attempt in range(1, MAX_ATTEMPTS + 1):
+            try:
+                return self._attempt(key, write, byte_range)
+            except _PassingFailureError as failure:
+                reason, pause = str(failure), max(failure.pause, _FIRST_PAUSE_SECONDS * 2 ** (attempt - 1))
+            if attempt == MAX_ATTEMPTS or time.monotonic() + pause > started + 2 * self._timeout:
+                break
+            STOP_REQUESTED.wait(pause)
+        tries = f", after {attempt} attempts" if attempt > 1 else ""
+        raise InputError(f"Cannot read {self.name_of(key)}{tries}: {reason}.")
+
+    def get_bytes(self, key: str, byte_range: str = "") -> tuple[Reply | None, bytes]:
+        """Return the reply of `get`, and its bytes."""
+        parts: dict[int, bytes] = {}
+
+        def write(offset: int, data: bytes) -> None:
+            if parts and offset <= next(reversed(parts)):
+                parts.clear()  # another attempt has begun
+            parts[offset] = data
+
+        reply = self.get(key, write, byte_range)
+        return reply, b"".join(parts.values())[: len(reply.span) if reply else 0]
+
+    def _attempt(self, key: str, write: BodyWriter, byte_range: str) -> Reply | None:
+        self._check_running()
+        path = f"{self._parts.path.rstrip('/')}/{quote(key)}" if key else self._parts.path
+        url, headers = self._parts._replace(path=path).geturl(), {"Range": f"bytes={byte_range}"} if byte_range else {}
+        try:
+            with self._session.get(url, headers=headers, stream=True, timeout=self._timeout) as response:
+                return self._receive(key, response, write, byte_range)
+        except _NETWORK_ERRORS as error:
+            failure = self._failure(key, error)
+        raise failure  # outside the handler, so that a traceback does not show the URL either
+
+    def _receive(self, key: str, response: requests.Response, write: BodyWriter, byte_range: str) -> Reply | None:
+        status, headers = response.status_code, response.headers
+        etag, modified = headers.get("ETag", ""), headers.get("Last-Modified", "")
+        if status == HTTPStatus.NOT_FOUND:
+            response.raw.read(_READ_BYTES)  # so that the connection can be used again
+            return None
+        if status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            return Reply(range(0), 0, etag, modified)  # the file is empty, or has become shorter
+        if status not in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
+            raise self._refusal(key, response)
+        start, size, length = 0, None, response.raw.length_remaining
+        if status == HTTPStatus.PARTIAL_CONTENT:
+            span, size = self._sent_range(key, headers.get("Content-Range", ""), byte_range)
+            start, length = span.start, len(span)
+        self.check_size(length or 0)
+        self.announce(length or 0)
+        offset = start
+        # A file of a folder may be stored compressed, and be sent so although that was not asked for.
+        is_encoded = bool(key) and size is None and "Content-Encoding" in headers
+        for data in self._body(response, decodes=is_encoded):
+            write(offset, data)
+            offset += len(data)
+        if size is not None and offset - start != length:
+            raise _PassingFailureError("the server sent an incomplete answer")
+        return Reply(range(start, offset), offset if size is None else size, etag, modified)
+
+    def _sent_range(self, key: str, content_range: str, byte_range: str) -> tuple[range, int]:
+        """Return the bytes that a partial reply holds, and the size of the file."""
+        if (match := _CONTENT_RANGE.fullmatch(content_range.strip())) and byte_range:
+            first, last, size = map(int, match.groups())
+            start, stop = byte_range.split("-")
+            asked = range(size)[int(start) : int(stop or size) + 1] if start else range(size)[-int(stop) :]
+            if range(first, last + 1) == asked:
+                return asked, size
+        raise InputError(f"Cannot read {self.name_of(key)}: the server sent other bytes than were asked for.")
+
+    def _body(self, response: requests.Response, *, decodes: bool) -> Iterator[bytes]:
+        deadline = time.monotonic() + self._timeout
+        while data := response.raw.read1(_READ_BYTES, decode_content=decodes):
+            self._check_running()
+            with self._lock:
+                self.check_size(len(data))
+                self._downloaded += len(data)
+                self._advance(len(data))
+            if time.monotonic() > (deadline := deadline + len(data) / MIN_BYTES_PER_SECOND):
+                raise _PassingFailureError(f"the server sent less than {format_size(MIN_BYTES_PER_SECOND)} a second")
+            yield data
+
+    def _check_running(self) -> None:
+        if self._closed.is_set() or STOP_REQUESTED.is_set():
+            raise InputError(f"The download of {self.name} was stopped.")
+
+    def _refusal(self, key: str, response: requests.Response) -> Exception:
+        status, pause = response.status_code, response.headers.get("Retry-After", "")
+        phrase = next((f" ({each.phrase})" for each in HTTPStatus if each == status), "")
+        reason = f"the server answered {status}{phrase}"
+        if status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS) or status >= 500:
+            return _PassingFailureError(reason, float(pause) if pause.isdecimal() else 0)
+        return RefusedError(f"Cannot read {self.name_of(key)}: {reason}.")
+
+    def _failure(self, key: str, error: Exception) -> Exception:
+        """Return what to raise for an exception of requests or urllib3."""
+        causes, problems = list(_causes(error)), requests.exceptions
+        if isinstance(error, problems.InvalidSchema):
+            reason = "it redirects to an address that is neither http nor https"
+        elif isinstance(error, problems.TooManyRedirects):
+            reason = f"it redirects more than {_MAX_REDIRECTS} times"
+        elif ssl_error := next((each for each in causes if isinstance(each, SSLError) and each.errno == 1), None):
+            reason = f"the secure connection failed ({getattr(ssl_error, 'verify_message', None) or ssl_error.reason})"
+        elif isinstance(error, ValueError):
+            reason = "the address, or the server's answer, is malformed"
+        elif any(isinstance(each, TimeoutError) for each in causes):
+            return _PassingFailureError(f"the server did not answer for {self._timeout:g} s (HPXTOOL_TIMEOUT)")
+        else:
+            texts = [each.strerror for each in causes if isinstance(each, OSError) and isinstance(each.errno, int)]
+            return _PassingFailureError(
+                next(filter(None, texts), "the connection closed before the answer was complete")
+            )
+        return InputError(f"Cannot read {self.name_of(key)}: {reason}.")
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
+
+
+def _timeout_seconds() -> float:
+    text = os.environ.get("HPXTOOL_TIMEOUT") or str(DEFAULT_TIMEOUT_SECONDS)
+    seconds = float(text) if re.fullmatch(r"\d{1,6}(\.\d*)?", text) else math.nan
+    if not seconds > 0:
+        raise OptionError(f"HPXTOOL_TIMEOUT is {text!r}, but must be a number of seconds above 0.")
+    return seconds
