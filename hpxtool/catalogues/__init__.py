@@ -1,1 +1,1 @@
-"""Reading and writing catalogues of positions: delimited text and FITS tables."""
+"""Reading, writing, sampling and binning catalogues of positions."""

@@ -1,4 +1,4 @@
-"""Numbers from pyarrow's arrays, and reading large blocks of delimited text with it, which is several times as fast."""
+"""Converting pyarrow arrays to numpy, and parsing delimited text with pyarrow, which is faster than numpy."""
 
 import re
 from collections.abc import Sequence

@@ -21,7 +21,7 @@ from hpxtool.types import Array, DType, Indices
 
 COUNT = "COUNT"
 _ALWAYS_DENSE_PIXELS = pixel_count(1024)
-_DENSE_FRACTION = 1 / 6  # a list needs this much more memory for each pixel, while it is sorted
+_DENSE_FRACTION = 1 / 6  # while it is sorted, a list needs six times the memory of an array for each pixel
 _MIN_PENDING_ROWS = 1 << 20
 _INT64 = np.iinfo(np.int64)
 _NULL = int(_INT64.min)
@@ -55,10 +55,14 @@ class Binner:
 
     def __init__(self, owner: str, nside: int, columns: Sequence[BinnedColumn]) -> None:
         self._owner, self._nside, self._columns = owner, nside, columns
-        self._kinds: list[tuple[np.ufunc, DType, float]] = [(np.add, np.dtype(np.int64), 0)]
+        counter = (np.add, np.dtype(np.int64), 0)
+        self._kinds: list[tuple[np.ufunc, DType, float]] = [counter]
+        """For each layer, the function that combines two values, the type, and the value before any row is added."""
         for column in columns:
             combine = {"min": np.fmin, "max": np.fmax}.get(column.rule, np.add)
-            self._kinds += [(combine, column.dtype, column.neutral), *self._kinds[: column.rule == "mean"]]
+            self._kinds.append((combine, column.dtype, column.neutral))
+            if column.rule == "mean":
+                self._kinds.append(counter)
         self._keys: Indices | None = np.empty(0, np.int64)
         """The sorted keys of the occupied pixels, or None if the layers hold every pixel."""
         self._layers = [np.empty(0, dtype) for _, dtype, _ in self._kinds]

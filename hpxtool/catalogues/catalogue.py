@@ -140,7 +140,7 @@ class Catalogue(ABC):
             start += len(batch.positions)
 
     def _numbers_of(self, batch: RowBatch, indices: Sequence[int], start: int) -> NumberBatch:
-        """`start` is the number of earlier rows, for an error."""
+        """Parse some columns of a batch as numbers. `start` is the number of earlier rows, for error messages."""
         values = []
         for index, cells in zip(indices, self._some_cells(batch.rows, indices), strict=True):
             if not (isinstance(cells, MaskedValues) and cells.numbers.dtype.kind in "iub"):
@@ -263,14 +263,14 @@ class RowCount:
             self._max_abs = np.maximum(self._max_abs, [np.abs(each).max(initial=0) for each in batch.positions.T])
         return batch
 
-    def notes(self, fate: str) -> Iterator[str]:
-        """`fate` says what became of the rows without a position."""
+    def notes(self, outcome: str) -> Iterator[str]:
+        """Yield the notes on the rows that were read. `outcome` says what happened to those without a position."""
         catalogue, choice = self._catalogue, self._catalogue.choice
         yield from catalogue.notes
         if not self.rows:
             yield f"{catalogue.name} holds no line of numbers."
         if self.with_position < self.rows:
-            yield f"Rows without a position {fate}: {self.rows - self.with_position:,} of {self.rows:,}."
+            yield f"Rows without a position {outcome}: {self.rows - self.with_position:,} of {self.rows:,}."
         lon, lat = self._max_abs
         if catalogue.spec.kind != "sky" or choice.units[0] or self.with_position < _MANY_ROWS:
             return

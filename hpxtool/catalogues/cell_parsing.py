@@ -37,7 +37,7 @@ class LineError(Exception):
 
 @dataclass(frozen=True)
 class PositionColumn:
-    """One column that a command needs."""
+    """The parser of one column: a coordinate, a cell index, or a value that is binned."""
 
     name: str
     low: float = -math.inf

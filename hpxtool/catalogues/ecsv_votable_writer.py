@@ -14,10 +14,8 @@ from hpxtool.catalogues.column_types import TypedColumn, typed_table
 from hpxtool.catalogues.ecsv_reader import FIRST_LINE, SERIALIZED_COLUMNS
 from hpxtool.catalogues.splitting import SPACE, quoted_cells
 from hpxtool.catalogues.text_stream import encoded
-from hpxtool.catalogues.text_writer import cells_of, joined_lines
-from hpxtool.geometry.ranges import split
+from hpxtool.catalogues.text_writer import cells_of, joined_lines, row_slices
 
-_CELLS_AT_ONCE = 1 << 16
 _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 # A VOTable has no unsigned type of 64 bits, so such numbers are written as text.
 _VOTABLE_TYPES = {"b1": "boolean", "u1": "unsignedByte", "i1": "short", "i2": "short", "u2": "int", "i4": "int"}
@@ -112,8 +110,7 @@ def _votable_cells(column: TypedColumn, cells: list[str]) -> list[str]:
 def _text_batches(batches: Iterator[list[MaskedValues]]) -> Iterator[list[list[str]]]:
     """Yield the text of each column, for a few rows at a time. A gap is an empty string."""
     for columns in batches:
-        for rows in split(range(len(columns[0].gaps)), max(_CELLS_AT_ONCE // len(columns), 256)):
-            part = slice(rows.start, rows.stop)
+        for part in row_slices(len(columns[0].gaps), len(columns)):
             yield [_texts(MaskedValues(numbers[part], gaps[part])) for numbers, gaps in columns]
 
 

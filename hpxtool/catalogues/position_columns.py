@@ -172,6 +172,7 @@ _FIELDS = {
 }
 _USUAL_NAMES = {"sky": "ra and dec, or glon and glat", "plane": "x and y", "cells": "cell"}
 _MAX_LISTED = 30
+_COLUMN_NUMBER = re.compile(r"[1-9][0-9]{0,8}")
 
 
 @dataclass(frozen=True)
@@ -230,7 +231,7 @@ class PositionSpec:
     @property
     def numbered(self) -> tuple[int, ...]:
         """The column indices, if the user gave column numbers."""
-        is_numbered = all(re.fullmatch(r"[1-9][0-9]{0,8}", each) for each in self.given)
+        is_numbered = all(_COLUMN_NUMBER.fullmatch(each) for each in self.given)
         return tuple(int(each) - 1 for each in self.given) if is_numbered else ()
 
     def indices_in(self, names: Sequence[str]) -> tuple[int, ...]:
@@ -313,7 +314,7 @@ class PositionSpec:
 
 def column_index(owner: str, name_or_number: str, names: Sequence[str], *, prefers_number: bool = False) -> int:
     """Return the index of the column that has this name, or else this number from 1."""
-    is_number = re.fullmatch(r"[1-9][0-9]{0,8}", name_or_number) and (prefers_number or name_or_number not in names)
+    is_number = _COLUMN_NUMBER.fullmatch(name_or_number) and (prefers_number or name_or_number not in names)
     if is_number and int(name_or_number) <= len(names):
         return int(name_or_number) - 1
     indices = _places_of(name_or_number, names)
@@ -324,9 +325,10 @@ def column_index(owner: str, name_or_number: str, names: Sequence[str], *, prefe
     return indices[0]
 
 
-def _places_of(name_or_number: str, names: Sequence[str]) -> list[int]:
-    exact = [at for at, name in enumerate(names) if name == name_or_number]
-    return exact or [at for at, name in enumerate(names) if name.casefold() == name_or_number.casefold()]
+def _places_of(wanted: str, names: Sequence[str]) -> list[int]:
+    """Return the indices of the columns with this name. Case is ignored only if no name matches exactly."""
+    exact = [at for at, name in enumerate(names) if name == wanted]
+    return exact or [at for at, name in enumerate(names) if name.casefold() == wanted.casefold()]
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -23,7 +23,10 @@ _MAX_NOTED_VARIABLES = 4
 
 
 class Sampler:
-    """`frame` is the frame of the positions. Q and U stay in the frame of the map, unless `to_frame` names another."""
+    """Looks up the values of a map at positions that are given in `frame`.
+
+    Q and U stay in the frame of the map, unless `to_frame` names another.
+    """
 
     def __init__(
         self,

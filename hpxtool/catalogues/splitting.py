@@ -14,9 +14,9 @@ SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", SPACE
 
 OPEN_QUOTE = "a quote opens here, and is never closed."
 
-_ERROR_OR_NOT = rf"(?!{SPREADSHEET_ERROR})"
-_COMMENT = re.compile(rf"\s*{_ERROR_OR_NOT}#")
-_TRAILING_COMMENT = re.compile(rf"\s*{_ERROR_OR_NOT}#.*")
+_NOT_AN_ERROR = rf"(?!{SPREADSHEET_ERROR})"  # a cell such as #N/A does not start a comment
+_COMMENT = re.compile(rf"\s*{_NOT_AN_ERROR}#")
+_TRAILING_COMMENT = re.compile(rf"\s*{_NOT_AN_ERROR}#.*")
 _BLANK = re.compile(r'(?:[\s,;|]|"")*+|\s*```\w*\s*')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _ALIGNED = re.compile(r"\s{2,}|\t")

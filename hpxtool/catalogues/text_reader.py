@@ -95,7 +95,7 @@ _MAX_BYTES = 24 << 20  # of text in one batch
 _PIPE_WAIT_SECONDS = 0.05  # how long to wait for more rows from a pipe before processing those so far
 _TOTAL = r'"?(?:Total|TOTAL)"?[,;|\s]'
 _IS_TOTAL = re.compile(_TOTAL)
-_ODD = re.compile(rf"\n(?:[^\S\n]*#|{_TOTAL})|[\ufeff\x1a]")
+_IRREGULAR = re.compile(rf"\n(?:[^\S\n]*#|{_TOTAL})|[\ufeff\x1a]")
 _IRREGULAR_MARKERS = ("#", "\ufeff", "\x1a", "Total", "TOTAL")  # substrings are far quicker to search for than patterns
 _DOTTED_THOUSANDS = re.compile(r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$", re.MULTILINE)
 _THOUSANDS_WITH_COMMAS = re.compile(r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$", re.MULTILINE)
@@ -174,7 +174,7 @@ class TextCatalogue(Catalogue):
             yield from results
 
     def _some_cells(self, rows: list[str], indices: Sequence[int]) -> list[ColumnContent]:
-        """A mark that is not the file's decimal mark may separate thousands, so it is refused."""
+        """Return the cells of some columns. Refuse a number whose point or comma could be a thousands mark."""
         columns = super()._some_cells(rows, indices) if rows else [[] for _ in indices]
         doubtful = _DOTTED_THOUSANDS if self.has_decimal_commas else _THOUSANDS_WITH_COMMAS
         for index, cells in zip(indices, columns, strict=True):
@@ -298,7 +298,7 @@ class TextCatalogue(Catalogue):
 
 
 def _is_irregular(text: str) -> bool:
-    return any(sign[0] in text and sign in text for sign in _IRREGULAR_MARKERS) and bool(_ODD.search("\n" + text))
+    return any(sign[0] in text and sign in text for sign in _IRREGULAR_MARKERS) and bool(_IRREGULAR.search("\n" + text))
 
 
 def _read_top(stream: TextStream, spec: PositionSpec) -> tuple[Preamble, Block, Iterator[Block], bool]:

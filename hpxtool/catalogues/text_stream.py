@@ -93,14 +93,14 @@ class TextStream:
             yield number, unfinished + "\n"
 
     def _next(self) -> bytes:
-        # A reader of lines answers as soon as it can, and a reader of texts wants large blocks.
+        # `lines` must yield whatever a pipe has ready. After `stop_lines`, large blocks are faster to parse.
         return self._plain.read(_TEXT_BLOCK_SIZE) if self._is_stopped else self._plain.read1(_BLOCK_SIZE)
 
     def _decoded(self) -> Iterator[str]:
         for magic, kind in _OTHER_FORMATS.items():
             if self.head.startswith(magic):
                 raise InputError(f"{self.name} is {kind}. Give text such as CSV, a FITS table, a VOTable or Parquet.")
-        # Numbers are ASCII in every code page, so none need be guessed: its bytes pass through as they are.
+        # Numbers are ASCII in every code page, so the code page need not be known. Other bytes are preserved.
         errors = "surrogateescape" if self.encoding.startswith("utf-8") else "replace"
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)(errors), translate=True)
         for data in self.chunks():

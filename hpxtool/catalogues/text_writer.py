@@ -1,7 +1,8 @@
 """Writing a catalogue as text, with numbers in digits that read back as exactly the same values.
 
-A float is written as by `%.15g` if that is exact, so that 0.1 stays short, and otherwise as by `%.17g`. Python's own
-formatting would take longer than the rest of a command, so angles and float32 are formatted with array operations.
+`format_rows` writes a float as by `%.15g` if it is below 999 and has at most 12 decimals, so that 0.1 stays short, and
+otherwise as by `%.17g`. `format_cells` writes the fewest digits. Python's own formatting would take longer than the
+rest of a command, so angles and float32 are formatted with array operations.
 """
 
 import re
@@ -20,6 +21,7 @@ _DECIMALS = 18
 _GROUPS = _DECIMALS // 3
 _POWERS = 10 ** np.arange(_DECIMALS + 1, dtype=np.int64)
 _SPLITTER = 2.0**27 + 1
+_CELLS_AT_ONCE = 1 << 16
 
 
 def format_rows(columns: Sequence[Array]) -> bytes:
@@ -88,7 +90,10 @@ def _write_angles(values: Array, is_short: Array, slots: Array) -> None:
 
 
 def _write_decimals(whole: Indices, fraction: Indices, slots: Array) -> None:
-    """`whole` has 1000 added if it is negative, and `fraction` has three digits for each slot after the first."""
+    """Write the text of decimal numbers into `slots`.
+
+    `whole` has 1000 added if the number is negative, and `fraction` has three digits for each slot after the first.
+    """
     wholes, first_groups, later_groups = _digit_tables()
     slots[:, 0] = wholes[whole]
     groups = slots.shape[1] - 1
@@ -135,9 +140,6 @@ def _digit_tables() -> tuple[Array, Array, Array]:
         np.array([b"." + group if group else b"" for group in groups], "S4"),
         np.array(groups, "S4"),
     )
-
-
-_CELLS_AT_ONCE = 1 << 16
 
 
 def bare_lines(results: Results) -> Iterator[bytes]:
@@ -208,12 +210,15 @@ def _extended(row: str, separator: str, width: int, cells: list[str]) -> bytes:
 
 
 def _in_small_batches(results: Results, width: int) -> Results:
-    """Split the batches further, because text takes far more memory than numbers."""
-    step = max(_CELLS_AT_ONCE // width, 256)
     for rows, added in results:
-        for at in range(0, len(rows), step):
-            part = slice(at, at + step)
+        for part in row_slices(len(rows), width):
             yield rows[part], [MaskedValues(numbers[part], gaps[part]) for numbers, gaps in added]
+
+
+def row_slices(row_count: int, width: int) -> Iterator[slice]:
+    """Split a batch of `width` columns into parts to format, because text takes far more memory than numbers."""
+    step = max(_CELLS_AT_ONCE // width, 256)
+    return (slice(at, at + step) for at in range(0, row_count, step))
 
 
 def joined_lines(columns: Sequence[Sequence[str]], separator: str) -> bytes:

@@ -108,14 +108,14 @@ class Chart:
             return [SkySector(placement, range(middle - 4 * n, middle + 4 * n + 1))]
         north = self.aspect == "north"
         rotate_90 = Placement((0, 0), (1, 0), (0, -1)) if north else Placement((0, 0), (-1, 0), (0, 1))
-        sheets = []
+        sectors = []
         for gore in range(4):
             meridian = middle + (2 * gore + 1) * n
             placement = Placement((meridian, 0 if north else 4 * n), down=(0, -1), across=(-1, 0))
             for _ in range(gore):
                 placement = placement.then(rotate_90)
-            sheets.append(SkySector(placement, range(meridian - n, meridian + n + 1)))
-        return sheets
+            sectors.append(SkySector(placement, range(meridian - n, meridian + n + 1)))
+        return sectors
 
     def pieces(self) -> list[FacetPiece]:
         """Return the pieces of facets that the image shows. They do not overlap in the image."""

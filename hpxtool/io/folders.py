@@ -27,7 +27,7 @@ class Folder(ABC):
     def open(self, name: str, spooler: Spooler, check_format: FormatCheck) -> AbstractContextManager[InputFile]:
         """Open a file that exists, and unpack it if it is gzip."""
 
-    def prefetch(self, names: Iterable[str]) -> None:  # noqa: B027 (a disk needs no warning)
+    def prefetch(self, names: Iterable[str]) -> None:  # noqa: B027 (a local folder has nothing to do)
         """Say that these files are about to be read."""
 
     def announce(self, size: int) -> None:  # noqa: B027

@@ -181,8 +181,8 @@ def open_stream(path: PathLike) -> io.BufferedReader:
 def open_input_file(path: PathLike, spooler: Spooler, check_format: FormatCheck, *, whole: bool) -> Iterator[InputFile]:
     """Open a file or stdin for random access.
 
-    `check_format` is called before a pipe or a gzip file is copied, so that a wrong input fails at once. The last
-    argument says whether the caller will read all of the file, which decides how far to read ahead.
+    `check_format` is called before a pipe or a gzip file is copied, so that a wrong input fails at once. `whole`
+    says whether the caller will read all of the file, which decides how far to read ahead.
     """
     name = source_name(path)
     with open_stream(path) as file:

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from hpxtool.geometry.ranges import concatenate_ranges, split
-from hpxtool.io.memory import available_memory as available_memory
+from hpxtool.io.memory import available_memory
 from hpxtool.types import Indices
 
 _LONG_WINDOW = 4 << 20

@@ -124,7 +124,7 @@ class CentreMask(Source):
 
     @cached_property
     def _tiles(self) -> list[list[Box]]:
-        """The tiles of each facet that the discs touch. They are a few dozen to the width of the whole area."""
+        """The tiles of each facet that the discs touch. Their size grows with the area, so that they stay few."""
         width = math.sqrt(min(float((self._discs.radii**2).sum()), 1)) * self.nside
         side = 1 << max(int(width / 8), _MIN_TILE_SIDE).bit_length() - 1
         tiles = tiles_near(self.nside, whole_facets(self.nside), self._discs, side)

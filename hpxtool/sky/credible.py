@@ -106,7 +106,7 @@ def mark_credible_region(footprint: Footprint, column: Column, percent: float) -
 def mark_coarse_credible_region(footprint: Footprint, sky: SkyMap, fraction: float) -> None:
     """Add a credible region of the first column to `footprint`, estimated from a copy at a low nside.
 
-    Nothing is added if the values are no probability, or if halving the nside does not make the map small.
+    Nothing is added if the values are not a probability, or if halving the nside does not make the map small.
     """
     nside = sky.nside
     while nside > _COARSE_NSIDE and nside % 2 == 0:

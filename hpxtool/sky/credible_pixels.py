@@ -42,7 +42,7 @@ def credible_mask(column: Column, percent: float) -> Source:
 
 
 def _physical(column: Column) -> Source:
-    """Return the physical values as floats. A list of cells stays one."""
+    """Return the physical values as floats. A `CellSource` stays a `CellSource`."""
     source = column.source
     return source if column.is_plain_float else converted(source, np.dtype(">f8"), None, column.decode_floats)
 

@@ -103,7 +103,7 @@ def rough_enclosing_disc(cells: RangeSet) -> Disc | None:
     nside = 1 << cells.level
     ends = np.r_[cells.starts, cells.stops - 1]  # so that a small island is not missed
     sample = np.r_[cells.sample_cells(_SAMPLED_CELLS), ends[:: len(ends) // _SAMPLED_CELLS + 1]]
-    facets, rows, cols = nested_to_pixels(1 << cells.level, sample)
+    facets, rows, cols = nested_to_pixels(nside, sample)
     grid = HealpixGrid(nside)
     points = grid.directions(*grid.from_facets(facets, rows + 0.5, cols + 0.5)).vectors()
     centre = (points.min(axis=1, keepdims=True) + points.max(axis=1, keepdims=True)) / 2

@@ -19,7 +19,7 @@ from hpxtool.types import Array, Indices
 
 # Finding the pixels' places in the chunks of an array costs about as much as reading this many planes by boxes.
 _MIN_PLANES_FOR_CHUNKS = 4
-_MAX_JOINED_VALUES = 32  # for each pixel that is taken from them
+_MAX_JOINED_VALUES = 32  # the most values of chunks that may be joined for each pixel that is read
 
 
 class PixelLookup(ABC):

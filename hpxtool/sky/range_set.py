@@ -55,7 +55,7 @@ class RangeSet:
 
     @classmethod
     def of_mask(cls, mask: Source, advance: Callable[[int], object]) -> "RangeSet":
-        """Return the pixels of a mask, whose nside is a power of two. `advance` is told the bytes that are read."""
+        """Return the pixels of a mask, whose nside is a power of two. `advance` gets the number of bytes read."""
         level = level_of(mask.nside)
         if isinstance(mask, CellSource):
             lists = ((each.nside, pixels_to_nested(each.nside, *each.pixels())) for each in mask.levels)
@@ -79,7 +79,7 @@ class RangeSet:
         return CellSource(1 << self.level, MASK_DTYPE, 0, levels)
 
     def largest_cells(self) -> Iterator[tuple[int, Indices]]:
-        """Yield each level from the deepest, with the ends of the ranges that do not fill a cell of the next."""
+        """Yield the set as the fewest cells: each level, from the deepest, with the nested indices of its cells."""
         starts, stops = self.starts, self.stops
         for level in range(self.level, 0, -1):
             first = np.minimum(starts + 3 & ~3, stops)

@@ -112,14 +112,11 @@ class RegionSettings:
         if self.credible is not None:
             discs = credible_region_discs(probability_column(sky, "--credible"), self.credible)
             return discs.enclosing().to_degrees(Rotation.between(sky.frame, frame, sky.name))
-        if box := self.box_area(sky, frame):
-            return box.discs().enclosing().to_degrees(Rotation(frame, frame))
-        if self.region is None:
-            return None
-        region_frame = frame_named(self.region_frame, frame).geodetic
-        lon, lat, radius = self._parse_region(hours=region_frame.name == "equatorial")
-        lons, lats = Rotation.between(region_frame, frame, sky.name).of_degrees(np.array([lon]), np.array([lat]))
-        return lons.item(), lats.item(), radius
+        area = self.area(sky, frame)
+        if isinstance(area, DiscArea):
+            lons, lats = area.rotation.of_degrees(np.array([area.lon]), np.array([area.lat]))
+            return lons.item(), lats.item(), area.radius
+        return area.discs().enclosing().to_degrees(Rotation(frame, frame)) if area else None
 
     def add_to_footprint(self, footprint: Footprint, sky: SkyMap) -> None:
         """Add the region's pixels to `footprint`."""

@@ -56,8 +56,7 @@ def partial_parts(nside: int, ordering: Ordering, boxes: list[Box], pixels: int)
     """Yield parts that together hold the pixels of `boxes`. For ring ordering, each facet may have only one box."""
     if ordering == "nested":
         for box in _in_nested_order(nside, boxes, _side_for(pixels, nside)):
-            rows, cols = range_to_array(box.rows)[:, None], range_to_array(box.cols)
-            yield PartialRows(partial(_read_box, box), partial(_flat, pixels_to_nested, nside, box.facet, rows, cols))
+            yield PartialRows(partial(_read_box, box), partial(_nested_indices, nside, box))
         return
     spans = [_rings_of(nside, box) for box in boxes]
     count = min(max(pixels // max(sum(len(box.rows) for box in boxes), 1), 1), _MAX_RINGS)
@@ -142,14 +141,8 @@ def _read_box(box: Box, source: Source) -> Array:
     return source.read(box).reshape(-1)
 
 
-def _flat(
-    index: Callable[[int, int, Indices, Indices], Indices],
-    nside: int,
-    facet: int,
-    rows: Indices,
-    cols: Indices,
-) -> Indices:
-    return index(nside, facet, rows, cols).reshape(-1)
+def _nested_indices(nside: int, box: Box) -> Indices:
+    return pixels_to_nested(nside, box.facet, range_to_array(box.rows)[:, None], range_to_array(box.cols)).reshape(-1)
 
 
 def _rings_of(nside: int, box: Box) -> range:
