@@ -100,11 +100,11 @@ class ReadOptions:
     first_plane_only: bool = False
     """The command reads only the first plane of a variable, as in `plot` and `hips`."""
     reads_whole_sky: bool = False
-    """The command reads every pixel, so that a remote input can be fetched ahead of the work."""
+    """The command reads every pixel, so a remote input can be downloaded in advance. The CF reader sets this."""
     copies_arrays: bool = False
     """The command passes the map unchanged to an array format, whose writer copies the input's arrays directly."""
     _warned: set[str] = field(default_factory=set, compare=False)
-    """The inputs whose ordering has had its warning, which a reader may check once for each column."""
+    """The inputs that `check_ordering` has already warned about. A reader may call it once for each column."""
 
     @classmethod
     def of(cls, keywords: InputOptions) -> "ReadOptions":

@@ -368,7 +368,7 @@ def read_template(path: PathLike, beside: OpenInput, frame: SkyFrame, output_for
 
 
 def _candidates(opened: OpenInput, interface: type) -> Iterator[Format]:
-    """Yield the formats that implement `interface` and that the input may be of."""
+    """Yield the formats that implement `interface` and whose signature or folder matches the input."""
     return (format_ for format_ in FORMATS if interface in format_.interfaces and format_.matches(opened.head))
 
 

@@ -103,7 +103,7 @@ def _neutral_ctype(name: str) -> str:
 
 
 def logarithmic_ctype(ctype: str) -> str:
-    """Add -LOG to a CTYPE. That leaves four letters for the name, which must not gain a special meaning by the cut."""
+    """Add -LOG to a CTYPE. The name is cut to four letters, which must not spell a type with a special meaning."""
     stem = ctype[:4]
     if ctype != stem and _neutral_ctype(stem) != stem:
         stem = stem[:3] if _neutral_ctype(stem[:3]) == stem[:3] else "AXIS"

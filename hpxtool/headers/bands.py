@@ -101,7 +101,10 @@ class Bands:
         return rows
 
     def collapsed(self, columns: list[Column], new_axis: Axis) -> AuxiliaryTable:
-        """Return the rows of `columns`, which lie at the start of an axis, with the edges of the whole `new_axis`."""
+        """Return the table after an axis was collapsed into `new_axis`.
+
+        `columns` are the planes at index 0 of that axis. Their rows are kept, with the centre and edges of `new_axis`.
+        """
         rows = self.table.rows()[self.rows_of(columns) or []]
         for names in self._axis_columns().values():
             if _axis_name(names[0]) == new_axis.name and new_axis.values is not None and new_axis.bounds is not None:

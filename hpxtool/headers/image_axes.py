@@ -46,7 +46,7 @@ def describe_planes(
 
 
 def stokes_axis(hdu: Hdu) -> int | None:
-    """Return the number of the STOKES axis. The WCS may have one that the array lacks, which matters unless it is I."""
+    """Return the number of the STOKES axis, or None. An axis that only the WCS has is ignored if its value is I."""
     number = next((each for each in WCS_AXIS_NUMBERS if hdu.keywords.word(f"CTYPE{each}") == "STOKES"), None)
     if number and number > len(hdu.axes) and AxisWcs.read(hdu.keywords, number).values(1)[0] == STOKES_CODES["I"]:
         return None

@@ -86,7 +86,7 @@ def read_celestial_wcs(keywords: Keywords, hdus: Sequence[Hdu] = ()) -> Celestia
 
 
 def cards_of_sky_axes(keywords: Keywords, axes: list[int]) -> Iterator[Card]:
-    """Yield the cards for astropy. Those of other axes are left out, so that a fault in them does not lose the sky."""
+    """Yield the cards for astropy. Those of other axes are left out, so that a faulty one cannot cause an error."""
     for card in without_stale_wcs(keywords.cards):
         keyword, of_axis = card.keyword, _OF_ONE_AXIS.fullmatch(card.keyword)
         if keyword in COMMENTARY or card.is_hierarch or _STRUCTURE.fullmatch(keyword) or is_reference_system(card):

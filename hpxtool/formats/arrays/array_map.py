@@ -66,7 +66,7 @@ class ArrayMap:
     index: Variable | None = None
     """`mapping` declares the grid, and `index` numbers its cells. A writer rebuilds both under the same names."""
     is_bare: bool = False
-    """Whether the input format has no attributes, as .npy has none."""
+    """Whether the input is in a format without attributes, such as .npy."""
     frame: SkyFrame = field(default_factory=SkyFrame)
     cache: ChunkCache = field(default_factory=ChunkCache)
 
@@ -88,7 +88,7 @@ class ArrayMap:
 
 @dataclass(eq=False)
 class _ReadRecord:
-    """What the reader made of an ArrayMap. `unchanged_arrays` compares a map's columns with it."""
+    """The columns that the reader made from an ArrayMap, which `unchanged_arrays` compares with a map's columns."""
 
     has_every_plane: bool
     signatures: list[object] = field(default_factory=list)
@@ -167,7 +167,7 @@ def _selected_spans(
 
 
 def _read_ahead(arrays: ArrayMap, variable: Variable, options: ReadOptions) -> Variable:
-    """Let the first read of a remote variable start the download of all that the command will read of it."""
+    """Make the first read of a remote variable start downloading every part that the command will need."""
     collapsed = {name.lower() for name in options.collapse}
     unread = [dim for dim in arrays.leading(variable) if options.first_plane_only and dim.lower() not in collapsed]
     return variable.prefetching(
@@ -176,7 +176,7 @@ def _read_ahead(arrays: ArrayMap, variable: Variable, options: ReadOptions) -> V
 
 
 def _collapse(arrays: ArrayMap, axes: dict[str, Axis], options: ReadOptions, notes: list[str]) -> tuple[ArrayMap, str]:
-    """Apply `--collapse`, and return the history of that too. This updates `axes` and appends to `notes`."""
+    """Apply `--collapse`, and return the new arrays and the HISTORY text. Update `axes`, and append to `notes`."""
     values, coordinates, others, history = arrays.values, arrays.coordinates, list(arrays.others), []
     if options.collapse and options.blank is not None:
         values = [with_fill_value(arrays.owner, variable, options.blank) for variable in values]

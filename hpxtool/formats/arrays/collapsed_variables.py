@@ -1,4 +1,4 @@
-"""`--collapse` for arrays, whose chunks are then read once each, however many planes there are."""
+"""Applying `--collapse` to arrays. Each chunk is read only once, however many planes there are."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -11,7 +11,7 @@ import numpy as np
 
 from hpxtool.choices import Collapse
 from hpxtool.errors import InputError
-from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, RANGE_ATTRIBUTES, SCALE_ATTRIBUTES, Encoding
+from hpxtool.formats.arrays.encoding import FLAG_ATTRIBUTES, RANGE_ATTRIBUTES, STORED_VALUE_ATTRIBUTES, Encoding
 from hpxtool.formats.arrays.variables import Spans, Variable, spans_to_shape
 from hpxtool.geometry.ranges import split, within
 from hpxtool.io.threads import ordered_map
@@ -21,8 +21,7 @@ from hpxtool.model.collapse import INTEGER_NULL, PlaneTotals, collapsed_dtype
 from hpxtool.types import Array, DType
 
 _CF_METHODS = {"sum": "sum", "mean": "mean", "min": "minimum", "max": "maximum"}
-_OUTDATED = (*FILL_ATTRIBUTES, *SCALE_ATTRIBUTES, *RANGE_ATTRIBUTES, "actual_range", "healpix_absent")
-_FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
+_OUTDATED = (*STORED_VALUE_ATTRIBUTES, "healpix_absent")
 
 
 def with_fill_value(owner: str, variable: Variable, blank: float) -> Variable:
@@ -45,7 +44,7 @@ def collapsed_variable(owner: str, variable: Variable, axis: Axis, rule: Collaps
         raise InputError(f"--collapse cannot combine the complex numbers of {variable.name} in {owner}.")
     position, encoding = variable.dims.index(axis.name), Encoding.from_variable(owner, variable)
     dtype = collapsed_dtype(encoding.physical_dtype, rule)
-    attributes = variable.attributes_except(*_OUTDATED, *(_FLAG_ATTRIBUTES if rule in ("sum", "mean") else ()))
+    attributes = variable.attributes_except(*_OUTDATED, *(FLAG_ATTRIBUTES if rule in ("sum", "mean") else ()))
     attributes["cell_methods"] = f"{variable.get_text('cell_methods')} {axis.name}: {_CF_METHODS[rule]}".strip()
     if dtype.kind == "f" or encoding.has_blank_values:
         attributes["_FillValue"] = dtype.type(np.nan if dtype.kind == "f" else INTEGER_NULL)

@@ -18,6 +18,9 @@ from hpxtool.types import Array, DType
 FILL_ATTRIBUTES = ("_FillValue", "missing_value")
 RANGE_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
 SCALE_ATTRIBUTES = ("scale_factor", "add_offset")
+FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
+STORED_VALUE_ATTRIBUTES = (*FILL_ATTRIBUTES, *SCALE_ATTRIBUTES, *RANGE_ATTRIBUTES, "actual_range")
+"""The attributes that describe a variable's stored values, and so may be wrong for values computed from them."""
 
 # These floats are blanks even if no attribute says so: netCDF's default fill value, and HEALPix's UNSEEN in double
 # and in single precision.
@@ -167,7 +170,11 @@ class Encoding:
 
     @property
     def _scales_on_reading(self) -> bool:
-        """Whether the scaling is applied at once, because FITS would store floats and others would scale UNSEEN too."""
+        """Whether values are scaled as they are read, so that the source holds physical values.
+
+        Other programs would scale UNSEEN in a scaled float column. FITS has to offset uint32 and uint64, and that
+        offset would interfere with the variable's own scaling.
+        """
         return bool(self.scaling) and (self.dtype.kind == "f" or (self.dtype.kind == "u" and self.dtype.itemsize > 2))
 
     @property

@@ -118,7 +118,7 @@ def _read_sky_block(sources: Sequence[Source], dtype: DType, arrangement: Arrang
     out = np.empty((len(sources), *spans_to_shape(sky_spans)), dtype)
     batches = [slice(batch.start, batch.stop) for batch in batches_to_read(sources, _PLANES_PER_BATCH)]
     jobs = [partial(_read_batch, sources[batch], arrangement, sky_spans, out[batch]) for batch in batches]
-    # Such a block stands for so much input that the whole output may be one block, and would then use one thread.
+    # A costly source reads much input for each pixel, and the whole output may be one block. So use two threads here.
     is_costly = len(jobs) > 1 and any(source.is_costly for source in sources)
     list(ordered_map(jobs, 2) if is_costly else (job() for job in jobs))
     return out
@@ -212,7 +212,7 @@ def rearranged_variable(
     )
     lengths, depths, itemsize = tuple(leading.values()), variable.chunks[: len(leading)], variable.dtype.itemsize
     is_local = stored.matches(arrangement) or (stored.has_square_blocks and arrangement.has_square_blocks)
-    # A netCDF chunk may be too small to deserve a file of its own.
+    # Only Zarr chunks are preserved. Each Zarr chunk is a file, and a netCDF chunk may be too small for that.
     keeps_chunks = "zarr" in variable.storage and not contiguous
     region_shape = None
     if is_local:

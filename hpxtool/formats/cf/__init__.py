@@ -69,6 +69,7 @@ def open_template(opened: OpenInput, frame: SkyFrame, *, needs_wcs: bool) -> "Wc
 
 
 def _with_extent(opened: OpenInput, options: ReadOptions) -> ReadOptions:
+    """Return the options with `reads_whole_sky` set, which lets a remote input be downloaded in advance."""
     return replace(options, reads_whole_sky=opened.whole and not (options.describes_only or options.selects_pixels))
 
 

@@ -88,7 +88,7 @@ def graticule_of(dataset: Dataset) -> tuple[Variable, Variable] | None:
 
 
 def _is_auxiliary(variable: Variable) -> bool:
-    return variable.dims != (variable.name,)
+    return not variable.is_dimension_coordinate
 
 
 def orderings_that_fit(

@@ -74,7 +74,7 @@ def declaration_for(owner: str, dataset: Dataset, variable: Variable) -> GridDec
     mappings = [each for each in mappings if each.name in named] or mappings
     found = [replace(_parse_declaration(owner, each.attributes), mapping_name=each.name) for each in mappings]
     if len({(each.nside, each.scheme) for each in found}) > 1:
-        found = [each for each in found if each.nside and 12 * each.nside**2 in variable.shape]
+        found = [each for each in found if each.nside and pixel_count(each.nside) in variable.shape]
         if len({(each.nside, each.scheme) for each in found}) != 1:
             return None
     if found:
@@ -155,7 +155,7 @@ class DatasetGrid:
 
 
 def sky_dimensions_of(owner: str, dataset: Dataset, variable: Variable, options: ReadOptions) -> SkyDimensions | None:
-    lengths = dict(zip(variable.dims, variable.shape, strict=True))
+    lengths = variable.lengths
     if not lengths or len(lengths) < len(variable.dims):
         return None
     declared = declaration_for(owner, dataset, variable)
@@ -187,7 +187,7 @@ def _named_index(owner: str, variable: Variable, indices: list[Variable]) -> str
 
 
 def _cell_dim(dataset: Dataset, variable: Variable, declared: GridDeclaration | None) -> str | None:
-    lengths = dict(zip(variable.dims, variable.shape, strict=True))
+    lengths = variable.lengths
     if declared and declared.dim:
         return declared.dim if declared.dim in lengths else None
     if numbered := [dim for dim in lengths if _marked_indices(dataset, dim)]:
@@ -217,9 +217,9 @@ def _marked_indices(dataset: Dataset, dim: str) -> list[Variable]:
 
 
 def own_attributes(dataset: Dataset, sky_dims: SkyDimensions) -> Attributes:
-    """Return the attributes in which hpxtool's own may be.
+    """Return the global attributes together with those of the sky's coordinate.
 
-    It repeats them on the sky's coordinate, where xarray keeps them.
+    hpxtool writes its own attributes in both places, because xarray preserves those of a coordinate.
     """
     coordinate = dataset.variables.get(sky_dims.dims[0])
     return {**dataset.attributes, **(coordinate.attributes if coordinate else {})}
@@ -275,7 +275,7 @@ def _index(owner: str, dataset: Dataset, dim: str, declared: GridDeclaration) ->
 
 def _is_counting(index: Variable) -> bool:
     """Return whether a coordinate only counts the cells. One that is not declared as the index may count from 1."""
-    is_plain = index.dims == (index.name,) and not index.get_text("standard_name")
+    is_plain = index.is_dimension_coordinate and not index.get_text("standard_name")
     return cell_coordinates.counts_from(0, index) or (is_plain and cell_coordinates.counts_from(1, index))
 
 

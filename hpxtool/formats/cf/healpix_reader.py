@@ -63,7 +63,7 @@ def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset
 def has_map(owner: str, dataset: Dataset, options: ReadOptions) -> bool:
     """Return whether any variable is declared to be HEALPix.
 
-    A length of 12 n^2 alone may be chance, as with 48 levels.
+    A length of 12 nside^2 is not enough, because another axis may have it by chance, such as 48 vertical levels.
     """
     return any(sky_dims.declaration for sky_dims in _variables_on_sky(owner, dataset, options).values())
 
@@ -72,7 +72,7 @@ def coordinate_names(dataset: Dataset) -> set[str]:
     variables = dataset.variables.values()
     lists = [dataset.attributes.get("coordinates"), *(each.get_text(key) for each in variables for key in _REFERENCES)]
     named = {path.rpartition("/")[2] for text in lists if isinstance(text, str) for path in text.split()}
-    return named | {each.name for each in variables if each.dims == (each.name,)}
+    return named | {each.name for each in variables if each.is_dimension_coordinate}
 
 
 def _variables_on_sky(owner: str, dataset: Dataset, options: ReadOptions) -> dict[str, SkyDimensions]:
@@ -121,7 +121,7 @@ def _read(
     as_axes = {
         name
         for each in arrays.others
-        if each.dims == (each.name,) and each.dtype.kind not in "mMV"
+        if each.is_dimension_coordinate and each.dtype.kind not in "mMV"
         for name in (each.name, each.get_text("bounds"))
     }
     if off_sky := [each.name for each in arrays.others if each.name not in as_axes]:

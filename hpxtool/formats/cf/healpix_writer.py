@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpxtool.formats.arrays.arrangement import Arrangement
+from hpxtool.formats.arrays.arrangement import FACE_DIMS, Arrangement
 from hpxtool.formats.arrays.array_map import (
     ABSENT_ATTRIBUTE,
     KIND_ATTRIBUTE,
@@ -17,7 +17,13 @@ from hpxtool.formats.arrays.array_map import (
     stated_kind,
     unchanged_arrays,
 )
-from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, RANGE_ATTRIBUTES, SCALE_ATTRIBUTES, Encoding, output_dtype
+from hpxtool.formats.arrays.encoding import (
+    FILL_ATTRIBUTES,
+    FLAG_ATTRIBUTES,
+    STORED_VALUE_ATTRIBUTES,
+    Encoding,
+    output_dtype,
+)
 from hpxtool.formats.arrays.output_blocks import column_groups_of, rearranged_variable, variable_from_sources
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, contiguous_chunks
 from hpxtool.formats.cf import frame_and_header
@@ -33,10 +39,6 @@ from hpxtool.model.meaning import absent_value
 from hpxtool.model.skymap import Column, SkyMap, plane_count
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
-
-# These attributes describe the old stored values, and may be wrong for new values.
-_OUTDATED = (*FILL_ATTRIBUTES, *SCALE_ATTRIBUTES, *RANGE_ATTRIBUTES, "actual_range")
-_FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 
 
 def value_variables(
@@ -83,7 +85,7 @@ def _variable_attributes(column: Column, dtype: DType) -> dict[str, Any]:
     field = column.field
     if isinstance(field, VariableField):
         attributes = dict(
-            field.variable.attributes_except(*_OUTDATED, *(_FLAG_ATTRIBUTES if dtype.kind == "f" else ()))
+            field.variable.attributes_except(*STORED_VALUE_ATTRIBUTES, *(FLAG_ATTRIBUTES if dtype.kind == "f" else ()))
         )
         if field.kind and field.kind != stated_kind(field.variable, field.arrays):
             attributes[KIND_ATTRIBUTE] = field.kind
@@ -140,7 +142,7 @@ def cf_dataset(sky: SkyMap, arrangement: Arrangement, *, contiguous: bool) -> tu
     own = [mapping, *coordinates]
     reserved = {*dims, *(each.name for each in own)}
     variables, notes = with_legal_names([*values, *others], dict(zip(placeholders, dims, strict=True)), reserved)
-    attached = [each.name for each in coordinates if each.dims != (each.name,)]
+    attached = [each.name for each in coordinates if not each.is_dimension_coordinate]
     variables[: len(values)] = [_on_grid(each, mapping.name, attached) for each in variables[: len(values)]]
     left_out += [f"the table {each.title}" for each in sky.auxiliary_tables]
     if left_out:
@@ -153,7 +155,7 @@ def cf_dataset(sky: SkyMap, arrangement: Arrangement, *, contiguous: bool) -> tu
 
 def _sky_dims(arrays: ArrayMap | None, arrangement: Arrangement) -> tuple[str, ...]:
     if arrangement.kind == "faces":
-        return "face", "y", "x"
+        return FACE_DIMS
     return (
         arrays.sky_dims
         if arrays and len(arrays.sky_dims) == 1 and not arrays.sky_dims[0].startswith("axis")

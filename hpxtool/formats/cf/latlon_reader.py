@@ -147,10 +147,8 @@ def _stated_edges(owner: str, dataset: Dataset, coordinate: Variable, centres: A
 def _check_mappings(owner: str, dataset: Dataset, values: list[Variable], lon: Variable, lat: Variable) -> set[str]:
     """Return the names of the grid mappings of `values`, which must leave the coordinates geographic."""
     mappings = {each.get_text("grid_mapping") for each in values} & dataset.variables.keys()
-    for kind in {dataset.variables[name].get_text("grid_mapping_name") for name in mappings} - {
-        "",
-        "latitude_longitude",
-    }:
+    kinds = {dataset.variables[name].get_text("grid_mapping_name") for name in mappings}
+    for kind in kinds - {"", "latitude_longitude"}:
         raise InputError(
             f"{owner} has the grid mapping {kind}, so {lat.name} and {lon.name} are not geographic coordinates."
         )
@@ -206,7 +204,7 @@ def _grid(owner: str, lons: _EvenAxis, lats: _EvenAxis, frame: SkyFrame) -> WcsG
 def _with_header(attributes: Attributes) -> Attributes:
     """Restore the FITS keywords that hpxtool stored as attributes.
 
-    Some, such as POLCCONV, affect the meaning of values.
+    Some keywords, such as POLCCONV, affect the meaning of values.
     """
     cards: list[Card] = []
     rest = dict(attributes)

@@ -136,7 +136,7 @@ def _dataset(owner: str, group: Any, remote_arrays: dict[str, Any]) -> Dataset:
 
 
 def _variable(owner: str, stored: Any, values: Any) -> Variable:
-    """`values` is the object that reads the stored values: `stored` itself, or h5py's array in a remote file."""
+    """Describe a netCDF variable. Its values are read from `values`: `stored` itself, or h5py's remote array."""
     attributes, shape = dict(stored.__dict__), tuple(stored.shape)
     is_plain = isinstance(stored.datatype, np.dtype | netCDF4.EnumType)
     dtype = np.dtype(stored.dtype).newbyteorder("=") if is_plain else np.dtype(object if stored.dtype is str else "V1")

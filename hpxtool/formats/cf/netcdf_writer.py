@@ -32,10 +32,6 @@ class NetcdfFile:
         self._name = name
 
     @property
-    def dimensions(self) -> set[str]:
-        return set(self._root.dimensions)
-
-    @property
     def variables(self) -> set[str]:
         return set(self._root.variables)
 

@@ -1,7 +1,7 @@
-"""HEALPix maps in FITS files: binary tables with any indexing, 1-D images and healsparse files.
+"""HEALPix maps in FITS files: binary tables with any indexing, 1-D images, healsparse files and MOCs.
 
-`reader.py` finds the map and calls the reader for its form: `implicit.py`, `explicit.py`, `gamma_ray.py` or
-`healsparse.py`. `writer.py` writes full-sky and partial tables.
+`reader.py` finds the map and calls the reader for its form: `implicit.py`, `explicit.py`, `gamma_ray.py`,
+`healsparse.py` or `moc.py`. `writer.py` writes full-sky and partial tables.
 """
 
 from hpxtool.formats.healpix_table.reader import read_fits_map

@@ -130,7 +130,7 @@ def _vector_axis_number(keywords: Keywords) -> int | None:
     return others[0] if len(others) == 1 else None
 
 
-# Writing. In both functions, `first_planes` holds the first plane of each value column of one table, and
+# Writing. In these functions, `first_planes` holds the first plane of each value column of one table, and
 # `first_number` is the column number of the first of them.
 
 
@@ -159,7 +159,7 @@ def record_axes(sky: SkyMap, first_planes: list[Column], first_number: int) -> t
 
 
 def record_kinds(first_planes: list[Column], first_number: int) -> Iterator[Card]:
-    """Yield HPXKDn for each column whose format stated whether it is extensive, if its name and unit do not show it."""
+    """Yield HPXKDn for each column whose name and unit would wrongly suggest that it is, or is not, extensive."""
     for number, column in enumerate(first_planes, first_number):
         kind = column.field.kind
         if kind in ("amount", "other") and (kind == "amount") != (kind_of(_without_kind(column)) == "amount"):

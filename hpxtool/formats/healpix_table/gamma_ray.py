@@ -40,7 +40,7 @@ def needs_gamma_ray_reader(header: MapHeader) -> bool:
 
 
 def read_gamma_ray_table(header: MapHeader, fields: list[TableField]) -> MapContents:
-    """Read such a table into memory. The map gets the largest nside of its bands."""
+    """Read a gamma-ray table into memory. The map gets the largest nside of its bands."""
     scheme, nsides = header.keywords.word("INDXSCHM"), _band_nsides(header)
     if len(set(nsides)) > 1 and header.options.nside is None:
         bands = "SPARSE bands" if scheme == "SPARSE" else "bands"

@@ -1,6 +1,6 @@
 """Computing all tiles of a map in one pass.
 
-The deepest hold the stored values, and each other is the mean of its children.
+The deepest tiles hold the stored values. Every other tile holds the means of its four children.
 """
 
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -75,7 +75,7 @@ class Pyramid:
     def is_footprint(self) -> bool:
         """Whether the column is a mask that is false outside its pixels.
 
-        Its means are then the fraction that is covered.
+        A mean of such a mask is the fraction of the area that it covers.
         """
         return absent_value(self.column) == 0
 

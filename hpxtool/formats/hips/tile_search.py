@@ -73,7 +73,7 @@ def _listed_tiles(folder: LocalFolder, order: int, stated_width: int | None) -> 
 
 
 def _existing_tiles(folder: Folder, tiles: RangeSet, suffix: str) -> Iterator[int]:
-    """Yield those of `tiles` that exist, perhaps twice. Most are found by going down through the lower orders."""
+    """Yield the first of `tiles` if it exists, then those found by descending from order 3. One may come twice."""
 
     def search(order: int, indices: Sequence[int]) -> Iterator[int]:
         for probe in split(range(len(indices)), _TILES_PER_PROBE):

@@ -24,10 +24,8 @@ from hpxtool.model.skymap import Column, Scaling
 from hpxtool.model.source import Source
 from hpxtool.types import Array
 
-_R2_STEPS = (
-    0.7548776662466927,
-    0.5698402909980532,
-)  # of the R2 sequence, which spreads points evenly and has no symmetry
+# The steps of the R2 sequence, which spreads points evenly and has no symmetry.
+_R2_STEPS = (0.7548776662466927, 0.5698402909980532)
 
 _PROBES_PER_IMAGE = 16
 _PROBES_PER_FACE = 2

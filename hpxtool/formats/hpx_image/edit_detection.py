@@ -66,7 +66,7 @@ class CheckPixelComparison:
         return all(matches.values()) and (is_varied or any(pixel.is_distinctive for pixel in found))
 
     def confirms_exactly(self, placement: Placement, planes: PlaneMap) -> bool:
-        """Return whether they also rule out a shift of one pixel, which a map of large uniform patches cannot."""
+        """Like `confirms`, but also rule out a shift of one pixel. That is not possible in large uniform patches."""
         x, y = placement.origin
         shifted = (replace(placement, origin=(x - dx, y - dy)) for dx, dy in ((1, 0), (0, 1), (1, 1)))
         return self.confirms(placement, planes) and not any(self.confirms(each, planes) for each in shifted)
@@ -176,7 +176,7 @@ class RowContents(NamedTuple):
 def scan_rows(grid: ImageGrid, planes: list[LongArray], stored: Field, *, max_pixels: int) -> RowContents:
     """Look for data off the sky in at most `max_pixels` pixels, from evenly spaced rows of a few planes."""
     view = PlacedPanel(grid.panels[0], grid.views[0].to_file)
-    placed = view.to_file.window_of(view.panel.window.ys, view.panel.window.xs)
+    placed = view.file_window
     chosen = sorted({round(each) for each in np.linspace(0, len(planes) - 1, _SCANNED_PLANES)})
     xs = placed.xs[: max_pixels // 4]
     step = -(-len(placed.ys) * len(xs) * len(chosen) // max_pixels)
@@ -274,8 +274,8 @@ def check_edits(
     if not grid.is_trusted:
         if _is_flipped_by_cdelt(grid) and not comparison.confirms_exactly(grid.from_written, moved):
             raise InputError(f"{grid.title} seems to have been flipped, with a wrong WCS. {_FITSCOPY_ADVICE}")
-        if describe_move := comparison.describe_move(grid.from_written, moved):
-            raise InputError(f"{grid.title} {describe_move}. {FIX_WCS}")
+        if move := comparison.describe_move(grid.from_written, moved):
+            raise InputError(f"{grid.title} {move}. {FIX_WCS}")
         if (change := _change_of_size(grid)) and not comparison.confirms_exactly(grid.from_written, moved):
             raise InputError(f"{grid.title} {change}. {FIX_WCS}")
         notes += _check_version_1_size(grid)

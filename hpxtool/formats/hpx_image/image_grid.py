@@ -28,7 +28,7 @@ from hpxtool.model.skymap import SkyFrame
 
 FACE_AXES = {"CUBEFACE": 6, "FACET": 12}
 
-faces_of = lru_cache(maxsize=2)(faces)  # every HDU of a file has the same
+faces_of = lru_cache(maxsize=2)(faces)  # every HDU of a file has the same faces
 
 
 def read_stack(
@@ -152,7 +152,7 @@ class ImageGrid:
     def copies(self, view: PlacedPanel, pixels: LongArray) -> list[FacetCopy]:
         """Return all copies of the facets in a plane. Where copies overlap, the earlier one is used."""
         chart = replace(view.panel.chart, facet4=self.facet4 or "duplicate")
-        placed = view.to_file.window_of(view.panel.window.ys, view.panel.window.xs)
+        placed = view.file_window
         pieces = pieces_to_read(chart, is_known=self.facet4 is not None)
         return [
             FacetCopy(
@@ -213,7 +213,7 @@ def read_image_grid(keywords: Keywords, axes: tuple[int, ...], *, trust_wcs: boo
                 "Corrected the longitudes in HPXcvt's polar header by 180 degrees. Pass --trust-wcs to use the "
                 "header as it is."
             )
-        if by_hpxcvt:  # which writes only whole images
+        if by_hpxcvt:  # HPXcvt writes only whole images
             written = CheckRecord(chart.window.shape[::-1], (chart.reference[0] + 1, chart.reference[1] + 1))
         from_written = _from_written(keywords, views[0], written)
     if record.nside not in (None, nside := views[0].panel.chart.nside) and not trust_wcs:

@@ -29,7 +29,7 @@ def notes_on_sums(sky: SkyMap, canvas: Canvas) -> list[str]:
         if canvas.fill == "blank" and len(canvas.panels) == 1 and not _crosses_its_edge(panel):
             return []
         excess = (
-            "repeats the pixels on its edges" if canvas.fill == "blank" else ("adds a point between every two pixels")
+            "repeats the pixels on its edges" if canvas.fill == "blank" else "adds a point between every two pixels"
         )
         remedy = "grid --facet4 join" if len(canvas.panels) == 1 else "--faces 12"
         name = extensive[0].variable

@@ -154,7 +154,7 @@ def _grids(file: FitsFile, hdus: list[Hdu], trust_wcs: bool) -> tuple[list[tuple
 def _grid_of(hdu: Hdu, trust_wcs: bool) -> ImageGrid:
     if not hdu.is_image or len(hdu.axes) < 2 or is_empty(hdu):
         found = "a table" if not hdu.is_image else "no data" if is_empty(hdu) else "a 1-D array"
-        advice = (" If it is a HEALPix map, `hpxtool grid` converts it to an image.") if not is_empty(hdu) else ""
+        advice = " If it is a HEALPix map, `hpxtool grid` converts it to an image." if not is_empty(hdu) else ""
         raise InputError(f"{hdu.owner} holds {found} in HDU {hdu.title}, not an image.{advice}")
     if prod(hdu.axes[2:]) > MAX_IMAGE_PLANES:
         raise InputError(f"{hdu.owner} has more than {MAX_IMAGE_PLANES:,} planes, which is the limit.")

@@ -113,7 +113,7 @@ def plan_extensions(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
 
 
 def image_cards(sky: SkyMap, canvas: Canvas, members: Members, names: Counter[str]) -> list[Card]:
-    """Return the header for one column that `Canvas.drawable` has prepared. `names` counts the EXTNAMEs so far."""
+    """Return the header for one column from `Canvas.with_common_type`. `names` counts the EXTNAMEs so far."""
     return _Headers(sky, canvas, names).image(HduColumns(members))
 
 

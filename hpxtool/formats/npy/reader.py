@@ -12,7 +12,7 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.keywords import Keywords
-from hpxtool.formats.arrays.arrangement import Arrangement
+from hpxtool.formats.arrays.arrangement import FACE_DIMS, Arrangement
 from hpxtool.formats.arrays.array_map import (
     ArrayMap,
     arrays_to_map,
@@ -142,7 +142,7 @@ def read_array(file: InputFile, options: ReadOptions) -> SkyMap:
             f"The faces of {name} are assumed to have the orientation {arrangement.pixel_order}. For another, see "
             "`ungrid --orientation`."
         )
-    sky_dims = ("face", "y", "x") if content == "twelve" else ("cell",)
+    sky_dims = FACE_DIMS if content == "twelve" else ("cell",)
     if content == "six":
         if array.is_fortran:
             raise InputError(f"{name} holds six faces in Fortran order. Save numpy.ascontiguousarray of them.")

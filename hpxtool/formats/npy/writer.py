@@ -35,7 +35,7 @@ def common_dtype(sky: SkyMap, dtypes: Sequence[DType]) -> DType:
 
 
 def with_dtype(column: Column, dtype: DType) -> Column:
-    """Return the column's physical values in `dtype`. NaNs keep their payloads, so that they can return to a table."""
+    """Return the column's physical values in `dtype`. NaNs keep their payloads, so a table can be restored."""
     if column.source.dtype.kind == "f" and not column.scaling:
         return replace(column, source=_FloatCast(column.source, dtype, None))
     return as_physical(column, dtype)

@@ -52,7 +52,7 @@ class _StampCubes(ColumnGroup):
 
 
 def plan_fits_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
-    """`sky` describes the output, and `positions` has a longitude and a latitude in each row."""
+    """Plan a FITS file of stamps. `sky` describes the output, and each row of `positions` is (lon, lat)."""
     cubes, headers, plans = _StampCubes(stamper, positions), ImageHeaderBuilder(sky), []
     row_axis = cards_of({"CTYPE3": "ROW", "CRPIX3": 1.0, "CRVAL3": 1.0, "CDELT3": 1.0}) + comment_cards(
         _CUBE_COMMENT, "COMMENT"
@@ -64,7 +64,7 @@ def plan_fits_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
 
 
 def plan_npy_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
-    """The array holds physical values, as floats with NaN for blanks."""
+    """Plan a .npy array of stamps, which holds physical values as floats, with NaN for blanks."""
     cubes, dtype = _StampCubes(stamper, positions), np.result_type(*(column.float_dtype for column in sky.columns))
     plans = [cubes.plan(at, dtype, column.decode_floats) for at, column in enumerate(sky.columns)]
     return Plan.joined([Plan.of_bytes(npy_header(dtype, _with_column_axis(sky, cubes.shape))), *plans])
