@@ -5,8 +5,6 @@ from collections.abc import Hashable
 from typing import Literal, get_args
 
 from hpxtool.errors import OptionError
-from hpxtool.limits import DEFAULT_MAX_SIZE as DEFAULT_MAX_SIZE
-from hpxtool.limits import MAX_NSIDE as MAX_NSIDE
 
 PathLike = str | os.PathLike[str]
 

@@ -1,6 +1,6 @@
 """The limits that a user can meet, each with its reason.
 
-Input or options beyond one of these give an error. A constant that only tunes speed or memory stays beside its code.
+Going beyond most of these gives an error. A constant that only tunes speed or memory stays beside its code.
 This module imports nothing, so that `--help` can use it.
 """
 
@@ -61,6 +61,7 @@ MAX_COMPRESSED_TILE_BYTES = 2 << 30
 MAX_LINE_LENGTH = 1024**2
 """The longest row of a text catalogue, in bytes. An unclosed quote would otherwise swallow the rest of the file."""
 
+# Maps and stamps from catalogues
 MAX_FULL_SKY_BIN_NSIDE = 2048
 """The highest nside at which `bin` writes every pixel by default. COUNT then takes 400 MB."""
 
@@ -73,7 +74,7 @@ DEFAULT_TIMEOUT_SECONDS = 20
 """How long a server may be silent. A request is not made again after twice this time. HPXTOOL_TIMEOUT changes it."""
 
 MAX_ATTEMPTS = 5
-"""How often a request is made, if the connection breaks or the server answers 429 or 5xx."""
+"""The most times that a request is made, if the connection breaks or the server answers 429 or 5xx."""
 
 MIN_BYTES_PER_SECOND = 1024
 """The lowest rate of a transfer, so that a server that sends a byte now and then does not hold a command for ever."""

@@ -1,4 +1,4 @@
-"""The decorator that every public function has: it checks the arguments' types and completes what `help` shows."""
+"""The decorator of the public functions in `api`: it checks the arguments' types and completes what `help` shows."""
 
 import inspect
 import os

@@ -126,8 +126,8 @@ def conversion(
     """Check the options and the output, and then open the input.
 
     `writes` lists the usual suffix of each format that the command can write, or is the kind of folder that it writes.
-    `whole` is False if only a region of the input will be read. `cuts_out` says that the command uses the
-    region options itself, so that they blank no pixels.
+    `whole` is False if only a region of the input will be read. `cuts_out` says that the command applies the
+    region options itself, so the reader must not blank the pixels outside the region.
     """
     read_options, progress = ReadOptions.of(options), options.get("progress", False)
     if cuts_out:

@@ -65,7 +65,8 @@ def plot(
     target : str or os.PathLike
         The figure to write: .png, .pdf or .svg. ``"-"`` writes PNG to stdout.
     projection : str, optional
-        A WCS projection code, such as ``"MOL"`` or ``"TAN"``. By default, the upright HEALPix layout is drawn.
+        A WCS projection code, such as ``"MOL"`` or ``"TAN"``. By default, a HEALPix layout that suits the map is
+        drawn, or CAR for a `box`.
     contours : float or sequence of float or str, optional
         The percentages of the credible regions to outline, such as ``(50, 90)``.
     facets : bool, default False
@@ -91,8 +92,8 @@ def plot(
         title = "" if source == STANDARD_STREAM else base_name(source)
     colouring = Colouring(cmap, vmin, vmax, scale)
     # A picture is upright unless an option says otherwise.
-    is_open = not (options.get("layout") or options.get("facet4") or projection or to_frame)
-    if is_open and (options.get("fill") or options.get("center") is not None):
+    has_default_view = not (options.get("layout") or options.get("facet4") or projection or to_frame)
+    if has_default_view and (options.get("fill") or options.get("center") is not None):
         options["layout"] = "upright"
     if options.get("box") is not None and not (projection or options.get("layout") or options.get("facet4") or facets):
         projection = "CAR"

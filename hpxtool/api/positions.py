@@ -32,6 +32,8 @@ class CatalogueOptions(TypedDict, total=False):
 
 
 class FilterOptions(CatalogueOptions, total=False):
+    """The keywords of the public functions that read a catalogue and no map."""
+
     overwrite: bool
     progress: bool
 

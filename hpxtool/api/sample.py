@@ -66,8 +66,7 @@ def sample(
     """
     check_choice("--method", method, Interpolation)
     check_choice("--to-frame", to_frame, FrameName)
-    if os.fspath(source) == os.fspath(catalogue) == STANDARD_STREAM:
-        raise OptionError("MAP and CATALOGUE cannot both come from stdin. Name a file for one.")
+    check_one_stdin(source, catalogue)
     read_options, spec, progress = ReadOptions.of(options), position_spec(options), options.get("progress", False)
     output = Output(target, options.get("overwrite", False), size_limit(options))
     check_output(output, source, catalogue, *filter(None, [read_options.mask]))
@@ -85,6 +84,12 @@ def sample(
             )
     emit_notes([*processor.notes(), *sampler.closing_notes(processor.count)])
     return processor.count
+
+
+def check_one_stdin(source: PathLike, catalogue: PathLike) -> None:
+    """Raise OptionError if both the map and the catalogue are stdin."""
+    if os.fspath(source) == os.fspath(catalogue) == STANDARD_STREAM:
+        raise OptionError("MAP and CATALOGUE cannot both come from stdin. Name a file for one.")
 
 
 def _probability(opened: OpenInput, options: ReadOptions) -> Column:

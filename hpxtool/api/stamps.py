@@ -1,6 +1,5 @@
 """`stamps`: cut-outs of a map at the positions of a catalogue, as a cube or stacked."""
 
-import os
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -11,10 +10,10 @@ import numpy as np
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Written, checked_output
 from hpxtool.api.positions import position_spec
-from hpxtool.api.sample import SampleOptions
+from hpxtool.api.sample import SampleOptions, check_one_stdin
 from hpxtool.catalogues.catalogue import RowCount, has_position
 from hpxtool.catalogues.files import open_catalogue
-from hpxtool.choices import STANDARD_STREAM, FrameName, Method, PathLike, check_choice
+from hpxtool.choices import FrameName, Method, PathLike, check_choice
 from hpxtool.errors import InputError, OptionError, counted
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import ReadOptions
@@ -55,7 +54,7 @@ def stamps(
 ) -> Written:
     """Cut a small TAN image out of a map or an image at each position of a catalogue.
 
-    North is up and east is to the left. Q and U refer to each stamp's own axes.
+    North is up and east is to the left, or on the Earth to the right. Q and U refer to each stamp's own axes.
 
     Parameters
     ----------
@@ -89,8 +88,7 @@ def stamps(
         raise OptionError(
             f"--size is {size}, but must be from 1 to {MAX_STAMP_SIZE}. For larger images, use reproject."
         )
-    if os.fspath(source) == os.fspath(catalogue) == STANDARD_STREAM:
-        raise OptionError("MAP and CATALOGUE cannot both come from stdin. Name a file for one.")
+    check_one_stdin(source, catalogue)
     read_options, progress = ReadOptions.of(options), options.get("progress", False)
     output = checked_output(target, options, (".fits", ".npy"), [source, catalogue])
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:

@@ -7,7 +7,7 @@ from hpxtool.cli.reporting import announce, is_interactive, library_function, pr
 
 
 def convert(name: str, *, quiet: bool, batch: Batch | None, skip_existing: bool, **settings: Any) -> None:
-    """Call the public function `name` with `settings`, and print its notes and its summary."""
+    """Call the public function `name` for each input of `batch`, or else once, unless its output is skipped."""
     if batch is not None:
         from hpxtool.cli.batch import run_batch
 
@@ -23,6 +23,7 @@ def convert(name: str, *, quiet: bool, batch: Batch | None, skip_existing: bool,
 
 
 def run_once(name: str, *, quiet: bool, **settings: Any) -> None:
+    """Call the public function `name` for one output, and print its notes and its summary."""
     with printing_messages(quiet=quiet, at_once=True):
         written = library_function(name)(progress=is_interactive(quiet=quiet), **settings)
     announce(written, quiet=quiet)

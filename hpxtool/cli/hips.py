@@ -42,6 +42,6 @@ def hips(**settings: Any) -> None:
     """Write a map as a HiPS, a folder of tiles for sky viewers and archives.
 
     OUTPUT is a folder. Its deepest FITS tiles hold the map's exact values, and the lower orders hold means. Every
-    command can read the folder as a map. PNG tiles need matplotlib.
+    command that reads a map can read the folder. PNG tiles need matplotlib.
     """
     convert("hips", **settings)

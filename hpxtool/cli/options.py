@@ -211,14 +211,14 @@ _READER_OPTIONS = {
     "stokes": _shared(_INPUT, "--stokes", metavar="IQU", help="Read the columns or planes as these Stokes parameters."),
     "mask": combine_options(
         _shared(_AREA, "--mask", metavar="FILE", type=PATH, help="Keep only the pixels where this map or MOC is true."),
-        _shared(_AREA, "--invert-mask", is_flag=True, help="Keep the other pixels instead."),
+        _shared(_AREA, "--invert-mask", is_flag=True, help="Keep only the pixels that --mask would remove."),
     ),
     "box": _box_options,
 }
 
 
 def reader_options(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
-    """Return the options for reading a map. A command omits those to which it gives a meaning of its own."""
+    """Return the options for reading a map. `without` names those that a command lacks or defines itself."""
     return combine_options(*(option for name, option in _READER_OPTIONS.items() if name not in without))
 
 
@@ -265,7 +265,7 @@ layout_options = combine_options(
     click.option(
         "--facet4",
         type=LiteralChoice(Facet4, {"join-lower-left": "join"}),
-        help="Where to draw the base pixel that the image's edge cuts.  [default: duplicate]",
+        help="Where to draw the facet at the edge of the diagonal layout.  [default: duplicate]",
     ),
     fill_option,
     click.option("--crop", is_flag=True, help="Keep only the smallest rectangle that holds the data."),
@@ -276,7 +276,7 @@ to_frame_option = click.option(
     "--to-frame",
     type=FRAME_NAME,
     metavar="FRAME",
-    help="Rotate to this frame: galactic, equatorial, ecliptic, fk5 or fk4.",
+    help="Rotate to this frame: galactic, equatorial, ecliptic, icrs, fk5 or fk4.",
 )
 region_options = combine_options(
     _shared(
@@ -325,12 +325,18 @@ class Batch:
 
 
 _parameters = combine_options(
-    click.argument("paths", metavar="[INPUT] [OUTPUT]", nargs=-1, type=click.Path(readable=False, allow_dash=True)),
+    click.argument("paths", metavar="[INPUT] [OUTPUT]", nargs=-1, type=PATH),
     _shared(
         _BATCH, "--into", metavar="DIR", type=click.Path(readable=False), help="Convert many INPUTs into this folder."
     ),
     _shared(_BATCH, "--suffix", help="End of each output's name in DIR, such as .fits.gz."),
-    _shared(_BATCH, "--jobs", metavar="N", type=int, help="Convert N inputs at once.  [default: the number of cores]"),
+    _shared(
+        _BATCH,
+        "--jobs",
+        metavar="N",
+        type=int,
+        help="Convert N inputs at once.  [default: one for each core, at most 8]",
+    ),
     _shared(_BATCH, "--skip-existing", is_flag=True, help="Skip inputs whose output exists, to resume a run."),
 )
 

@@ -51,7 +51,7 @@ def failure_text(error: Exception) -> str:
 
 
 def library_function(name: str) -> Any:
-    """Import a public function. The garbage collector is told to ignore the imported modules, which saves time."""
+    """Import and return a public function. The garbage collector then ignores the imported modules, to save time."""
     gc.disable()
     try:
         return getattr(hpxtool, name)

@@ -6,7 +6,6 @@ import click
 
 from hpxtool.choices import STANDARD_STREAM, Interpolation
 from hpxtool.cli import options
-from hpxtool.cli.options import FRAME_NAME, position_options
 from hpxtool.cli.reporting import is_interactive, printing_messages
 
 _EXAMPLES = """\b
@@ -21,7 +20,7 @@ Examples:
 @click.argument("source", metavar="MAP", type=options.PATH)
 @click.argument("catalogue", metavar="[CATALOGUE]", type=options.PATH, default=STANDARD_STREAM)
 @options.output_argument
-@position_options
+@options.position_options
 @click.option(
     "--method",
     type=options.LiteralChoice(Interpolation),
@@ -30,9 +29,11 @@ Examples:
     help="nearest (the pixel's exact value) or bilinear.  [default: nearest]",
 )
 @click.option(
-    "--to-frame", type=FRAME_NAME, metavar="FRAME", help="Rotate Q and U to this frame.  [default: the map's]"
+    "--to-frame", type=options.FRAME_NAME, metavar="FRAME", help="Rotate Q and U to this frame.  [default: the map's]"
 )
-@click.option("--credible-level", is_flag=True, help="Add the percentage of the probability in likelier pixels.")
+@click.option(
+    "--credible-level", is_flag=True, help="Add the percentage of the probability in pixels at least as probable."
+)
 @options.reader_options()
 @options.writer_options
 def sample(quiet: bool, **settings: Any) -> None:

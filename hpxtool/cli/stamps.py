@@ -37,6 +37,6 @@ def stamps(**settings: Any) -> None:
     """Cut out a TAN image at each position of a catalogue, or stack them.
 
     OUTPUT has a cube (row, y, x) for each column, and is FITS unless it ends in .npy. North is up and east is to the
-    left, and Q and U refer to each stamp's own axes. The path - means stdin or stdout.
+    left, or on the Earth to the right. Q and U refer to each stamp's own axes. The path - means stdin or stdout.
     """
     run_once("stamps", **settings)

@@ -1,6 +1,6 @@
 """Worker processes that share a list of tasks.
 
-Unlike a standard pool, they report which task killed a worker, and continue.
+Unlike a standard pool, `results` reports which task killed a worker, and continues with the other tasks.
 """
 
 import multiprocessing

@@ -51,7 +51,7 @@ class Axis:
 
     @property
     def is_logarithmic(self) -> bool:
-        """Whether the planes are energies, whose ratios count and not their differences."""
+        """Whether the planes are energies, which are compared by their ratios and not their differences."""
         return self.name.lower().startswith("energy") and self.values is not None and bool((self.values > 0).all())
 
     @property

@@ -14,7 +14,7 @@ from hpxtool.geometry.facets import Box, is_power_of_two, pixel_count, pixel_siz
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.model.cells import Cells, CellSource, enlarged, pixels_to_keys
 from hpxtool.model.converted import ConvertedSource
-from hpxtool.model.meaning import may_be_extensive, meaning_of, notes_on_guesses, without_distances
+from hpxtool.model.meaning import EXTENSIVE_RULES, may_be_extensive, meaning_of, notes_on_guesses, without_distances
 from hpxtool.model.reduction import ReducedSource, Reduction, grouped_reductions
 from hpxtool.model.rules import CoverageCount
 from hpxtool.model.skymap import Column, SkyMap
@@ -24,7 +24,6 @@ from hpxtool.types import Array
 _NSIDE_KEYWORD = re.compile(r"RESOL\w*|RES|(HPX?_?)?(NSIDE|LEVEL|ORDER|NPIX(ELS)?)|MAXORDER")
 _PIXEL_SIZE_KEYWORD = re.compile(r"RESOL\w*|RESO|PIX(EL)?_?(SIZE|RES\w*|SCALE?|AREA)|PIXAR_(SR|A2)")
 _ROUNDING = 0.02
-_DIVIDING_RULES = ("sum", "quadrature")  # the other rules copy a value when its pixel is split
 
 
 def update_resolution_cards(sky: SkyMap, nside: int) -> SkyMap:
@@ -128,16 +127,16 @@ def _history(sky: SkyMap, nside: int, sizes: set[int], rules: list[Reduce]) -> s
         listed = short_list(each.variable for each, own in zip(sky.columns, rules, strict=True) if own == rule)
         ways = [f"merged by {rule}"] if merges else []
         if splits or not merges:
-            ways.append("shared out" if rule in _DIVIDING_RULES else "copied")
+            ways.append("shared out" if rule in EXTENSIVE_RULES else "copied")
         steps.append(f"{listed} {' or '.join(ways)}")
     return f"from {old} to nside {nside}: {'; '.join(steps)}."
 
 
 def column_at_nside(column: Column, nside: int, how: Reduce, count: CoverageCount | None = None) -> Column:
-    """Return one column at another nside. `count` is told how much of each merged pixel has data."""
+    """Return one column at another nside. `count` records how much of each merged pixel has data."""
     source, sizes = column.source, _cell_nsides(column.source)
     splits, merges = any(size < nside for size in sizes), any(size > nside for size in sizes)
-    if not merges and not (splits and how in _DIVIDING_RULES):
+    if not merges and not (splits and how in EXTENSIVE_RULES):
         # Values are only copied, so they keep their type.
         if isinstance(source, CellSource):
             return replace(column, source=CellSource(nside, source.dtype, source.null, source.levels))

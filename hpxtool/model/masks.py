@@ -131,7 +131,7 @@ def masked(sky: SkyMap, mask: Source) -> SkyMap:
 
 
 def with_room_for_blanks(column: Column) -> Column:
-    """Give an integer column a null if it has none, for which all of its values may have to be read."""
+    """Give an integer column a null if it has none. Finding an unused value may read the whole column."""
     source = column.source
     if source.dtype.kind == "f" or source.null is not None:
         return column
@@ -140,7 +140,7 @@ def with_room_for_blanks(column: Column) -> Column:
 
 
 def _masked_source(source: Source, mask: Source) -> Source:
-    """Lists of cells stay lists where they can, so that a large cell is never expanded to pixels."""
+    """Apply a mask to a source. A list of cells stays a list if possible, so that large cells are not expanded."""
     if cells := cells_at_own_nside(source):
         is_kept = [take_pixels([mask], *part.pixels())[0] for part in cells.parts()]
         levels = [_some_cells(cells, np.concatenate([np.empty(0, MASK_DTYPE), *is_kept]))]
@@ -152,7 +152,7 @@ def _masked_source(source: Source, mask: Source) -> Source:
 
 
 def _common_cells(source: CellSource, mask: CellSource) -> list[Cells]:
-    """Return the cells of each of the two that lie within a cell of the other, with the source's values."""
+    """Return the intersection of a source's cells with a mask's cells, with the source's values."""
     levels = []
     for nside in sorted({cells.nside for cells in (*source.levels, *mask.levels)}):
         covering_mask = CellSource(nside, MASK_DTYPE, 0, [each for each in mask.levels if each.nside <= nside])

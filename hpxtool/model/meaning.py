@@ -53,6 +53,9 @@ _UNKNOWN = (
 )
 _NOTICEABLE_CHANGE = 0.02  # of a total
 
+EXTENSIVE_RULES = ("sum", "quadrature")
+"""The rules that divide a value when its pixel is split. The other rules copy it."""
+
 
 @dataclass(frozen=True)
 class Meaning:
@@ -67,7 +70,7 @@ class Meaning:
     @property
     def is_extensive(self) -> bool:
         """Whether the values grow with the area of a pixel."""
-        return self.rule in ("sum", "quadrature")
+        return self.rule in EXTENSIVE_RULES
 
     @property
     def is_unknown(self) -> bool:

@@ -232,9 +232,7 @@ class ImagePlane(Source):
     """The base class for one plane of an ordinary image."""
 
     def __init__(self, shape: tuple[int, int], dtype: DType, null: int | None) -> None:
-        grid = ImageShape(*shape)
-        super().__init__(grid, dtype, null)
-        self.whole = grid.box
+        super().__init__(ImageShape(*shape), dtype, null)
 
 
 def take_by_class(sources: Sequence[Source], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:

@@ -105,7 +105,7 @@ class Statistics:
 
 
 def finite_or_none(number: float) -> float | None:
-    """JSON has no infinity."""
+    """Return the number, or None if it is infinite or NaN, which JSON cannot hold."""
     return number if math.isfinite(number) else None
 
 

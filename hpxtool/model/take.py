@@ -1,4 +1,4 @@
-"""Reading any list of pixels from several sources, with as few and as small reads as will do."""
+"""Reading any list of pixels from several sources, with reads that are as few and as small as possible."""
 
 import math
 from collections.abc import Sequence

@@ -117,7 +117,10 @@ def unit_ratio(unit: str, other: str) -> float | None:
 
 
 def converted_value(value: float, unit: str, new_unit: str, *, is_spectral: bool) -> float | None:
-    """Return a value in another unit, or None if that is impossible. A spectral value may change its kind too."""
+    """Return a value in another unit, or None if that is impossible.
+
+    With `is_spectral`, energies, frequencies and wavelengths can be converted to one another.
+    """
     from astropy import units
 
     with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):

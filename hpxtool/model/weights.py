@@ -17,7 +17,7 @@ COVERAGE = "COVERAGE"
 
 
 def with_coverage(sky: SkyMap) -> SkyMap:
-    """Add the column COVERAGE, which is 1 where the first column has data. The rule `fraction` then does the rest.
+    """Add the column COVERAGE, which is 1 where the first column has data. It is reduced by the rule `fraction`.
 
     If the map has that column already, it is kept, so that fractions stay right through several steps.
     """

@@ -56,7 +56,7 @@ def _segments(folder: Path, resolution: str, least_area: float) -> tuple[Array, 
     is_start = np.repeat((is_land & (areas >= least_area)) | is_lake, counts)
     is_start[np.cumsum(counts) - 1] = False
     starts, stops = points[:, is_start], points[:, np.roll(is_start, 1)]
-    # Polygons are cut along the date line, and Antarctica also along longitude 0 to the pole. Those edges are no coast.
+    # Polygons are cut along the date line, and Antarctica also along longitude 0 to the pole. Those are not coasts.
     is_on_meridian = np.maximum(*(np.abs((each[0] + 90) % 180 - 90) for each in (starts, stops))) < _ON_CUT
     is_coast = ~is_on_meridian & (np.minimum(starts[1], stops[1]) > _ON_CUT - 90)
     return starts[:, is_coast], stops[:, is_coast]

@@ -57,7 +57,7 @@ def best_view(nside: int, footprint: Footprint | None, *, may_zoom_out: bool) ->
     return Panel(panel.chart, Window(ys, xs) & panel.chart.window)
 
 
-def is_torn(footprint: Footprint, panel: Panel) -> bool:
+def is_split_by_gaps(footprint: Footprint, panel: Panel) -> bool:
     """Return whether the gaps between the polar facets of an upright panel run through a footprint."""
     if panel.chart.aspect != "equator":
         return False

@@ -11,7 +11,7 @@ from hpxtool.geometry.placement import Window
 from hpxtool.model.change_nside import change_nside
 from hpxtool.model.skymap import ImageLayout, SkyMap
 from hpxtool.plotting.contours import credible_contours
-from hpxtool.plotting.default_view import ZOOM_FRACTION, area_of_interest, best_view, is_torn
+from hpxtool.plotting.default_view import ZOOM_FRACTION, area_of_interest, best_view, is_split_by_gaps
 from hpxtool.plotting.projected import projected_scene
 from hpxtool.plotting.scenes import Scene, map_scene
 from hpxtool.reprojection.output_grids import ZENITHAL
@@ -89,13 +89,15 @@ class PlotSettings:
         else:
             interest = area_of_interest(coarse)
             panel = best_view(nside, interest, may_zoom_out=True)
-            if interest and sky.is_partial and is_torn(interest, panel) and not self.facets:
-                return self._untorn_drawer(sky, interest)
+            if interest and sky.is_partial and is_split_by_gaps(interest, panel) and not self.facets:
+                return self._gapless_drawer(sky, interest)
             notes = [] if panel.is_whole else [_zoom_note(sky, "--layout upright")]
         return lambda shown: (map_scene(shown, [panel], layout_settings.fill), []), notes
 
-    def _untorn_drawer(self, sky: SkyMap, footprint: Footprint) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
-        """Draw a footprint in an equal-area projection that has no gaps."""
+    def _gapless_drawer(
+        self, sky: SkyMap, footprint: Footprint
+    ) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
+        """Return a function that draws a footprint in an equal-area projection without gaps, and any notes."""
         frame = sky.frame.geodetic
         disc = _widened(Discs.around_footprint(footprint).enclosing().to_degrees(Rotation(sky.frame, frame)))
         if disc[2] > _WIDEST_DISC:
@@ -128,7 +130,7 @@ def _widened(disc: Disc) -> Disc:
 
 
 def _zoom_note(sky: SkyMap, remedy: str) -> str:
-    shown = "the data" if sky.index else f"{ZOOM_FRACTION:.0%} of the probability"
+    shown = "the data" if sky.is_partial else f"{ZOOM_FRACTION:.0%} of the probability"
     return f"Zoomed in on {shown}. For the whole sky, pass {remedy}."
 
 

@@ -75,7 +75,7 @@ class AreaAccumulator:
         *,
         has_edges: bool,
     ) -> None:
-        """`count` is told how much of the output pixels is covered, if the input has blanks or `has_edges`."""
+        """`count` records how much of the output pixels is covered, if the input has blanks or `has_edges`."""
         self._finder, self._methods, self._stokes = finder, methods, stokes
         self._layers = {index: 2 * number for number, index in enumerate(methods)}
         self._count, self._has_gaps = count, has_edges
@@ -133,7 +133,7 @@ class AreaAccumulator:
 
     def _count_coverage(self, count: CoverageCount, areas: Array, window: Window) -> None:
         with_data = np.flatnonzero(areas)
-        # Steps of the golden ratio sample evenly, and never fall in with the width of the window.
+        # Steps of the golden ratio sample evenly, and never repeat with the width of the window.
         picks = (np.arange(_COUNTED_PIXELS) * 0.6180339887 % 1 * len(with_data)).astype(np.intp)
         chosen = with_data[picks] if len(with_data) > _COUNTED_PIXELS else with_data
         if chosen.size:
@@ -220,7 +220,7 @@ class AreaAccumulator:
             return method.column.decode_floats(stored).astype(np.float64)
 
     def _clear_blanks(self, index: int, numbers: Array, stored: Array) -> Array | None:
-        """Give each blank in `numbers` a value that changes no total. If there is one, return a mask of the others."""
+        """Give each blank in `numbers` a value that changes no total. Return a mask of the data, if any is blank."""
         method = self._methods[index]
         is_blank = ~method.column.source.has_data(stored) if method.combines_bits else np.isnan(numbers)
         if not is_blank.any():

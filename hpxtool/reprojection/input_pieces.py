@@ -25,7 +25,7 @@ from hpxtool.writing.table_order import read_rings
 
 _SIDE = 256  # in pixels of the finer grid
 _SIDE_WITH_RUNS = 512
-_MANY_RUNS = 8  # from this width of an output pixel, in input pixels, few of those are cut
+_MANY_RUNS = 8  # an output pixel that is this many input pixels wide cuts few of them
 _MIN_SIDE = 32
 _MAX_TARGET_PIXELS = 3 * _SIDE**2
 _LARGEST_CELL = 4  # in pixels of the target

@@ -30,7 +30,7 @@ class ListedAxis:
 
     @cached_property
     def halves(self) -> Array:
-        """The edges and the centres in turn."""
+        """The edges and the centres, alternating."""
         return np.insert(self.edges, np.arange(1, len(self.edges)), self.centres)
 
     def to_degrees(self, positions: Array) -> Array:
@@ -77,7 +77,7 @@ class _ListedTransform(WcsTransform):
 
 
 class LatLonGrid(WcsGrid):
-    """It has no FITS WCS, so only netCDF can hold it."""
+    """A grid of listed longitudes and latitudes. It has no FITS WCS, so only netCDF can hold it."""
 
     def __init__(self, lons: ListedAxis, lats: ListedAxis, frame: SkyFrame) -> None:
         super().__init__(_ListedTransform(lons, lats), (len(lats.centres), len(lons.centres)), frame=frame)
@@ -88,7 +88,7 @@ class LatLonGrid(WcsGrid):
         return float(math.radians(abs(self.lons.step)) * np.ptp(np.sin(np.radians(self.lats.edges))) / self.shape[0])
 
     def sample_points(self, count: int) -> tuple[Array, Array]:
-        """The points are evenly spaced in degrees, so that discs around them cover even the largest cells."""
+        """Return points that are evenly spaced in degrees, so that discs around them cover even the largest cells."""
         fractions = (np.arange(count) + 0.5) / count
         ys, xs = (
             np.interp(

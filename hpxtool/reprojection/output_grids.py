@@ -193,7 +193,6 @@ def _disc_points(lon: float, lat: float, radius: float) -> Array:
     centre, east, north = (
         Directions.of_degrees(*each).vectors()[:, None] for each in ((lon, lat), (lon + 90, 0), (lon, lat + 90))
     )
-    points: Array = centre * np.cos(distances) + (north * np.cos(bearings) + east * np.sin(bearings)) * np.sin(
-        distances
-    )
+    outwards = north * np.cos(bearings) + east * np.sin(bearings)
+    points: Array = centre * np.cos(distances) + outwards * np.sin(distances)
     return points

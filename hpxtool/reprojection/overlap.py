@@ -192,9 +192,9 @@ class OverlapFinder:
         return parts
 
     def _is_small_enough(self, side: float, centres: Array) -> Array:
-        """Return whether cut squares may be treated as points.
+        """Return whether squares that a seam or a pole cuts may be treated as points.
 
-        `side` is relative to the usual limit, which narrow pixels lower.
+        `side` is a fraction of the side at which quartering usually stops. Narrow target pixels need smaller squares.
         """
         if min(self.source.pixel_size, self.target.pixel_size) > _LARGE and side > 1 / 4:
             return np.zeros(centres.shape[1], bool)

@@ -17,8 +17,8 @@ from hpxtool.types import Array
 
 _KEPT_BYTES = 128 << 20
 _SIDES = (1024, 512, 256)
-# A band of the output touches squares that hold this many times N x side pixels of a map, or this many times
-# longer side x side pixels of an image.
+# The squares that one band of the output touches, laid in a row, are about this many times as long as the nside of a
+# map, or as the longer side of an image.
 _SWEPT_IN_MAP = 20
 _SWEPT_IN_IMAGE = 3
 

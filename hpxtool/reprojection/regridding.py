@@ -202,7 +202,8 @@ class Regridder:
     def batches(self) -> list[range]:
         """Return the groups of columns to read together.
 
-        A long series goes a few planes at a time, or each read would be tiny. A map is one batch.
+        A long series is read a few planes at a time, or each read would be tiny. All columns are one batch if the
+        output is a map, or if Q and U are rotated.
         """
         sources = [method.column.source for method in self.methods]
         is_one_batch = self._plan.stokes.pairs or self._plan.target.window is None

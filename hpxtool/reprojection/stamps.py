@@ -50,9 +50,8 @@ class _TangentPlane(WcsTransform):
     def to_pixels(self, lon: Array, lat: Array) -> tuple[Array, Array]:
         east, north, centre = np.tensordot(self._axes, Directions.of_degrees(lon, lat).vectors(), 1)
         scale = np.degrees(1 / np.where(centre > 0, centre, np.nan))
-        return north * scale / self.steps[1, 1] + self.reference_pixel[0], east * scale / self.steps[
-            0, 0
-        ] + self.reference_pixel[1]
+        y, x = self.reference_pixel
+        return north * scale / self.steps[1, 1] + y, east * scale / self.steps[0, 0] + x
 
 
 def stamp_axes(lon: Array, lat: Array) -> Array:
@@ -120,7 +119,7 @@ class Stamper:
             plane = _TangentPlane(lon[row], lat[row], self._size, self._pixel_size, self._frame)
             grid = WcsGrid(plane, self.grid.shape, frame=self._frame)
             plan = RegriddingPlan(sky, self._source, grid, "area", always_rotates_qu=True)
-            plan.rotation = self.plan.rotation  # which has its matrix already
+            plan.rotation = self.plan.rotation  # so that its matrix is computed only once
             with ExitStack() as stack:
                 for result, values in zip(results, plan.start(stack, progress=False).read(grid.window), strict=True):
                     result[row] = values.reshape(-1)
