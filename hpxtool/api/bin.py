@@ -157,6 +157,11 @@ def _rotation(table: Catalogue, named: FrameName | None, to_frame: FrameName | N
 
 def _binned_column(table: Catalogue, index: int, rule: BinRule) -> BinnedColumn:
     declared = table.declared.columns[index]
+    if f"{declared.name}.mask" in table.names:
+        raise InputError(
+            f"{table.name} marks the missing values of {declared.name} in the column {declared.name}.mask, which bin "
+            "does not apply. Save the table with NaN or empty cells instead."
+        )
     is_integer = isinstance(table, TypedCatalogue) and declared.dtype is not None and declared.dtype.kind in "iub"
     return BinnedColumn(declared.name or f"COLUMN{index + 1}", declared.unit, is_integer, rule)
 

@@ -3,11 +3,10 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from hpxtool.choices import PathLike
-from hpxtool.errors import HpxError, OptionError, counted
+from hpxtool.errors import HpxError, OptionError, counted, require_extra
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import InputOptions, ReadOptions
 from hpxtool.formats.registry import MapWriter, OpenInput, OrdinaryImage, WriteTarget
@@ -187,8 +186,6 @@ def choose_column(options: InputOptions, column: str | int | None) -> None:
         options["columns"] = [column]
 
 
-def check_matplotlib(message_start: str, alternative: str = "") -> None:
-    """Raise HpxError if matplotlib is not installed. `message_start` begins the message, as in "plot needs"."""
-    if find_spec("matplotlib") is None:
-        remedy = 'Install it with: pip install "matplotlib>=3.8".'
-        raise HpxError(f"{message_start} matplotlib, the extra hpxtool[plot]. {remedy}{alternative}")
+def check_matplotlib(reason: str) -> None:
+    """Raise HpxError if matplotlib is not installed. `reason` begins the message."""
+    require_extra("plot", reason, "matplotlib", error=HpxError)

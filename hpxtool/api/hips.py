@@ -69,7 +69,7 @@ def hips(
     if format == "fits" and (cmap or scale):
         raise OptionError("--cmap and --scale colour the PNG tiles, and --format fits writes none.")
     if format != "fits":
-        check_matplotlib("PNG tiles need", " For FITS tiles alone, pass --format fits.")
+        check_matplotlib("Without --format fits, hips writes PNG tiles")
     if names_a_format(os.fspath(target)):
         raise OptionError(f"Cannot write {Output(target).name}: a HiPS is a folder. Remove the suffix from the name.")
     colouring = Colouring(cmap, vmin, vmax, scale)

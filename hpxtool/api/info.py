@@ -101,7 +101,11 @@ def _image_integrals(sky: SkyMap, grid: "WcsGrid") -> list[dict[str, float | Non
             with np.errstate(all="ignore"):
                 total += areas.sum(where=~np.isnan(values)), (values * areas).sum(where=np.isfinite(values))
     return [
-        {"area_deg2": area * math.degrees(1) ** 2, "integral": finite_or_none(integral)}
+        {
+            "coverage": min(area / (4 * math.pi), 1.0),
+            "area_deg2": area * math.degrees(1) ** 2,
+            "integral": finite_or_none(integral),
+        }
         for area, integral in totals.tolist()
     ]
 

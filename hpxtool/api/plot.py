@@ -85,7 +85,7 @@ def plot(
     >>> hpxtool.plot("map.fits", "mollweide.png", projection="MOL").name
     'mollweide.png'
     """
-    check_matplotlib("plot needs")
+    check_matplotlib("plot draws a figure")
     from hpxtool.plotting.figure import render
 
     if title is None:

@@ -168,6 +168,8 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
     job = _announce(job, size, result.notes, _SMALLER_MAP)
     columns, has_data = target.compute(plan, progress=job.target.progress)
     _note_on_coverage(job, plan, has_data=has_data)
+    if not (isinstance(source, HealpixGrid) and source.nside == nside):
+        columns = [each.with_kind(column) for each, column in zip(plan.methods, columns, strict=True)]
     index = sky.index or Field("PIXEL", "K") if is_partial else None
     return write_map(
         replace(result, nside=nside, columns=columns, index=index, notes=[]), job.target, partial=is_partial

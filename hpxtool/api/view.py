@@ -39,7 +39,7 @@ def viewing(
 ) -> Iterator[Server]:
     """Yield a server that is ready for `serve_forever`. The arguments are the options of `hpxtool view`."""
     if cmap is not None:
-        check_matplotlib("--cmap needs")
+        check_matplotlib("--cmap names a colour map")
     colouring = Colouring(cmap, vmin, vmax, scale)
     choose_column(options, column)
     read_options, progress = ReadOptions.of(options), options.get("progress", False)

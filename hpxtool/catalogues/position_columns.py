@@ -306,7 +306,9 @@ class PositionSpec:
             reason = f"--catalogue-frame says {self.frame}" if len(frames) == 1 else "a position has one frame"
             raise InputError(f"{lon} and {lat} in {owner} are {' and '.join(sorted(map(str, frames)))}, but {reason}.")
         frame = self.frame or next(iter(frames), None)
-        equinox = known[0].equinox if known and frame == "equatorial" else None
+        equinox = known[0].equinox if known and frame in ("equatorial", "ecliptic") else None
+        if equinox and (known[-1].equinox not in (None, equinox) or re.search("2000|icrs|fk5", lat, re.IGNORECASE)):
+            raise InputError(f"{lon} and {lat} in {owner} have different equinoxes. Choose a pair with {self.options}.")
         return PositionColumns(
             indices, frame, "FK4" if equinox else "", equinox, (unit_in_name(lon), unit_in_name(lat))
         )

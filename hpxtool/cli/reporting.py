@@ -16,7 +16,7 @@ import click
 import hpxtool
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable
 from hpxtool.io.descriptors import STOP_REQUESTED, BlockingFile
-from hpxtool.io.urls import without_secrets
+from hpxtool.io.urls import is_url, without_secrets
 
 FAILURES = (HpxError, MemoryError, OSError)
 
@@ -26,12 +26,13 @@ _BROKEN_PIPE_STATUS = 141  # as a shell reports SIGPIPE
 class ReportingGroup(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         _wait_on_full_pipes()
+        urls = list(filter(is_url, ctx.args))
         try:
             with exit_on_signals():
                 return super().invoke(ctx)
         except click.UsageError as error:
             # click repeats the words that it does not understand.
-            if (message := without_secrets(error.format_message())) == error.format_message():
+            if (message := without_secrets(error.format_message(), urls)) == error.format_message():
                 raise
             raise click.UsageError(message, error.ctx) from None
         except OptionError as error:

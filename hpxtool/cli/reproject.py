@@ -33,7 +33,12 @@ Examples:
 @click.option(
     "--method", type=options.LiteralChoice(Method), help="Resampling method.  [default: chosen for each column]"
 )
-@click.option("--nside", type=int, metavar="N", help="NSIDE of the output map.")
+@click.option(
+    "--nside",
+    type=int,
+    metavar="N",
+    help="NSIDE of the output map, or to which a map is changed before it becomes an image.",
+)
 @options.to_ordering_option
 @click.option(
     "--partial/--full", default=None, help="List only the pixels with data in the output map, or write the full sky."

@@ -26,7 +26,7 @@ from hpxtool.headers.axis_types import (
     epoch_offset,
     logarithmic_ctype,
 )
-from hpxtool.headers.dates import epoch_cards
+from hpxtool.headers.dates import epoch_cards, read_epoch
 from hpxtool.headers.image_wcs import tabulated_values
 from hpxtool.model.axes import Axis
 from hpxtool.model.units import fits_unit, unit_ratio
@@ -229,8 +229,8 @@ def read_axis(
             attributes["CDELT"] = wcs.step  # the width of a channel, which a single plane cannot show by its value
     if values is None or not np.isfinite(values).all():
         return Axis(name or default_name, length)
-    if stem in TIME_SCALES and "DATEREF" in keywords:
-        unit = f"{_CF_TIME_UNITS.get(unit, unit)} since {keywords.text('DATEREF')}"
+    if stem in TIME_SCALES and (epoch := keywords.text("DATEREF") or read_epoch(keywords)):
+        unit = f"{_CF_TIME_UNITS.get(unit, unit)} since {epoch}"
     return Axis(name or default_name, length, values, unit, attributes={"CTYPE": stem, **attributes})
 
 

@@ -12,8 +12,8 @@ from hpxtool.fits.tables import DTYPES, INTEGER_CODES, FieldPosition, row_layout
 from hpxtool.headers.dates import read_epoch
 from hpxtool.headers.image_cards import read_scaling
 from hpxtool.model.axes import Axis, Plane, planes_of
-from hpxtool.model.skymap import AuxiliaryTable, Column, SkyMap
-from hpxtool.types import Array
+from hpxtool.model.skymap import AuxiliaryTable, Column, Scaling, SkyMap
+from hpxtool.types import Array, Indices
 
 # The usual names of a bands table, each with the unit that applies if the table has no TUNIT.
 _DEFAULT_UNITS = {"EBOUNDS": "keV", "ENERGIES": "MeV", "BANDS": "", "CTHETABOUNDS": ""}
@@ -56,8 +56,7 @@ class Bands:
         """Return the physical values of a numeric column, or None if the table has no such column."""
         if (position := self._numeric_columns.get(name)) is None:
             return None
-        scaling = read_scaling(self.table.keywords, f"TSCAL{position.number}", f"TZERO{position.number}")
-        return scaling.apply(_column_view(self.table.rows(), position))
+        return self._scaling(position).apply(_column_view(self.table.rows(), position))
 
     @cached_property
     def axes(self) -> tuple[Axis, ...]:
@@ -67,7 +66,7 @@ class Bands:
         axis_columns = self._axis_columns()
         for number, names in axis_columns.items():  # the first axis that the table names runs fastest
             columns = [values for name in names if (values := self.column(name)) is not None]
-            labels = self._text_column(names[0])
+            labels = self._text_column(names[0], self.table.rows())
             if (len(columns) != len(names) and labels is None) or not self.count:
                 break
             by_row = np.stack(columns[:2], axis=1) if labels is None else labels
@@ -76,8 +75,9 @@ class Bands:
             if len(edges) < length or not np.array_equal(by_row, edges[np.arange(self.count) // stride % length]):
                 break
             spacing = self.table.keywords.word(f"INTERP{number}")
-            axis = self._numeric_axis(names[0], edges, spacing) if labels is None else Axis(names[0].lower(), length)
-            axes.insert(0, axis)
+            axes.insert(
+                0, self._numeric_axis(names[0], edges, spacing) if labels is None else _text_axis(names[0], edges)
+            )
             stride *= length
         return tuple(axes) if axes and stride == self.count else (Axis("band", self.count),)
 
@@ -100,20 +100,31 @@ class Bands:
             rows.append(int(np.ravel_multi_index(index, [axis.length for axis in self.axes])))
         return rows
 
-    def collapsed(self, columns: list[Column], new_axis: Axis) -> AuxiliaryTable:
-        """Return the table after an axis was collapsed into `new_axis`.
-
-        `columns` are the planes at index 0 of that axis. Their rows are kept, with the centre and edges of `new_axis`.
-        """
-        rows = self.table.rows()[self.rows_of(columns) or []]
-        for names in self._axis_columns().values():
-            if _axis_name(names[0]) == new_axis.name and new_axis.values is not None and new_axis.bounds is not None:
-                centres = dict.fromkeys((_EDGE_SUFFIX.sub("", names[0]), new_axis.name.upper()), new_axis.values[0])
-                edges = dict(zip(names, new_axis.bounds[0], strict=True)) if len(names) == 2 else {}
-                for name, value in (centres | edges).items():
-                    if position := self._numeric_columns.get(name):
-                        _column_view(rows, position)[:] = value
+    def collapsed(self, rows_to_combine: Indices, new_axis: Axis) -> AuxiliaryTable:
+        """Return the table after an axis was collapsed. Each row of `rows_to_combine` lists rows that become one."""
+        rows = self.table.rows()[rows_to_combine[:, 0]]
+        names = next(names for names in self._axis_columns().values() if _axis_name(names[0]) == new_axis.name)
+        stem = _EDGE_SUFFIX.sub("", names[0])
+        # gammapy writes the edges too where the planes are nodes, and the centre where they are bands.
+        edges = names if len(names) == 2 else (f"{stem}_MIN", f"{stem}_MAX")
+        changes: dict[str, Array] = {
+            name: extreme(values[rows_to_combine], axis=1)
+            for name, extreme in zip(edges, (np.min, np.max), strict=True)
+            if (values := self.column(name)) is not None
+        }
+        if new_axis.values is not None:
+            changes |= dict.fromkeys((stem, new_axis.name.upper()), new_axis.values)
+        for name, values in changes.items():
+            if position := self._numeric_columns.get(name):
+                scaling = self._scaling(position)
+                _column_view(rows, position)[:] = (values - scaling.zero) / scaling.scale
+        if (texts := self._text_column(names[0], rows)) is not None:
+            width = texts.shape[1]
+            texts[:] = np.frombuffer(new_axis.collapsed_by.encode().ljust(width)[:width], np.uint8)
         return self.table.with_rows(rows)
+
+    def _scaling(self, position: FieldPosition) -> Scaling:
+        return read_scaling(self.table.keywords, f"TSCAL{position.number}", f"TZERO{position.number}")
 
     def with_constant_columns(self, values: dict[str, int]) -> AuxiliaryTable:
         """Return the table with each named integer column, if present, set to one value (0 if that does not fit)."""
@@ -128,11 +139,11 @@ class Bands:
         positions = row_layout(self.table.keywords)
         return {column.name.upper(): column for column in positions if column.code in "BIJKED" and column.repeat == 1}
 
-    def _text_column(self, name: str) -> Array | None:
-        """Return the bytes of a text column, or None if the table has no such column."""
+    def _text_column(self, name: str, rows: Array) -> Array | None:
+        """Return a view of the bytes of a text column in `rows`, or None if the table has no such column."""
         for column in row_layout(self.table.keywords):
             if column.name.upper() == name and column.code == "A":
-                return self.table.rows()[:, column.offset : column.offset + column.repeat]
+                return rows[:, column.offset : column.offset + column.repeat]
         return None
 
     def _axis_columns(self) -> dict[int, Sequence[str]]:
@@ -149,13 +160,20 @@ class Bands:
         name = _axis_name(column_name)
         unit = self.table.keywords.text(f"TUNIT{self._numeric_columns[column_name].number}")
         unit = unit or _DEFAULT_UNITS.get(self.table.name.upper(), "")
+        attributes = {}
         if name.startswith("time") and unit and (epoch := read_epoch(self.table.keywords)):
             unit = f"{unit} since {epoch.isoformat()}"
+            attributes = {"TIMESYS": scale} if (scale := self.table.keywords.word("TIMESYS")) else {}
         has_bounds = edges.shape[1] == 2
         centres = edges.mean(axis=1)
         if has_bounds and (name.startswith("energy") or spacing == "LOG") and (edges > 0).all():
             centres = np.sqrt(edges[:, 0] * edges[:, 1])
-        return Axis(name, len(edges), centres, unit, edges if has_bounds else None)
+        return Axis(name, len(edges), centres, unit, edges if has_bounds else None, attributes)
+
+
+def _text_axis(column_name: str, texts: Array) -> Axis:
+    labels = tuple(row.tobytes().decode("latin-1").strip(" \0") for row in texts)
+    return Axis(column_name.lower(), len(labels), labels=labels)
 
 
 def _axis_name(column_name: str) -> str:
@@ -208,9 +226,15 @@ def with_collapsed_bands(before: SkyMap, sky: SkyMap, axis: Axis) -> SkyMap:
     planes = next((each for each in before.variables() if bands and bands.rows_of(each)), None)
     if not (bands and planes and planes[0].plane and axis in planes[0].plane.axes):
         return sky
-    position = planes[0].plane.axes.index(axis)
-    firsts = [column for column in planes if column.plane and column.plane.index[position] == 0]
-    table = bands.collapsed(firsts, next(each for each in sky.axes if each.name == axis.name))
+    axes = planes[0].plane.axes
+    rows = np.reshape(bands.rows_of(planes) or [], [each.length for each in axes])
+    groups = np.moveaxis(rows, axes.index(axis), -1).reshape(-1, axis.length)
+    new_axis = next(each for each in sky.axes if each.name == axis.name)
+    table = (
+        bands.collapsed(groups, new_axis)
+        if axis.is_described
+        else bands.table.with_rows(bands.table.rows()[groups[:, 0]])
+    )
     return replace(sky, auxiliary_tables=[table if old is bands.table else old for old in sky.auxiliary_tables])
 
 

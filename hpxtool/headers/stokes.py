@@ -7,7 +7,7 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card, with_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.headers.axis_cards import AxisWcs
-from hpxtool.model.polarisation import qu_letter, stated_convention
+from hpxtool.model.polarisation import convention_of_column, qu_letter, stated_convention
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.stokes import STOKES_CODES, stokes_parameter
 
@@ -63,7 +63,7 @@ def with_image_convention(sky: SkyMap, images: Iterable[tuple[Column, Keywords]]
                 f"{sky.name} has images of U with different POLCCONV, but a table can have only one. "
                 "Choose an image with --hdu."
             )
-        if convention == _convention(sky, column) or (is_implied and _convention_in_headers(sky, column)):
+        if convention == _convention(sky, column) or (is_implied and convention_of_column(sky, column)):
             continue
         sky = _with_polcconv(sky, table, convention)
         if is_implied:
@@ -79,9 +79,4 @@ def _with_polcconv(sky: SkyMap, table: str, convention: str) -> SkyMap:
 
 
 def _convention(sky: SkyMap, column: Column) -> str:
-    return _convention_in_headers(sky, column) or "COSMO"
-
-
-def _convention_in_headers(sky: SkyMap, column: Column) -> str:
-    """Return the POLCCONV that applies to a column, or an empty string if no header has one."""
-    return stated_convention([*sky.further_tables.get(column.field.extension, []), *sky.keywords.all])
+    return convention_of_column(sky, column) or "COSMO"

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from urllib.parse import SplitResult, unquote, urlsplit
 
@@ -32,8 +33,10 @@ def shown_url(url: PathLike) -> str:
     return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
 
 
-def without_secrets(text: str) -> str:
-    """Apply `shown_url` to each URL in a message."""
+def without_secrets(text: str, known: Iterable[str] = ()) -> str:
+    """Apply `shown_url` to each URL in a message. A URL that has spaces is found only if it is `known`."""
+    for url in known:
+        text = text.replace(url, shown_url(url))
     return _IN_TEXT.sub(lambda match: shown_url(match[0]), text)
 
 

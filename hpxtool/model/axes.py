@@ -32,6 +32,8 @@ class Axis:
     """The index of the first plane in the input, which is not 0 after `--select`."""
     labels: tuple[str, ...] = ()
     """The name of each plane, if the coordinate is text, as for the members of an ensemble."""
+    collapsed_by: str = ""
+    """The rule of `--collapse`, if that made the only plane."""
 
     @property
     def is_described(self) -> bool:
@@ -102,12 +104,25 @@ class Axis:
         """Return the coordinate of one plane, such as `316.2 GeV` or `2020-03-01`, or else an empty string."""
         if self.values is None:
             return self.labels[index] if self.labels else ""
-        return self.date(index) or f"{self.values[index]:.7g} {self.unit}".rstrip()
+        scale = str(self.attributes.get("TIMESYS", "")).upper().removeprefix("UTC")
+        return (f"{date} {scale}" if (date := self.date(index)) else f"{self.values[index]:.7g} {self.unit}").rstrip()
+
+    def range_text(self, span: range) -> str:
+        """Return the lowest and the highest edge of some bands, such as `1 GeV to 10 GeV`."""
+        assert self.bounds is not None
+        edges = self.bounds[span.start : span.stop]
+        ends = replace(self, values=np.array([edges.min(), edges.max()]))
+        return f"{ends.value_text(0)} to {ends.value_text(1)}"
+
+    def plane_name(self, index: int) -> str:
+        return f"{self.collapsed_by} over {self.name}" if self.collapsed_by else f"{self.name} {self.first + index}"
 
     def label(self, index: int) -> str:
         """Return a label for one plane, such as `energy 2 (316.2 GeV)`."""
         value = self.value_text(index)
-        return f"{self.name} {self.first + index} ({value})" if value else f"{self.name} {self.first + index}"
+        if self.collapsed_by:
+            value = "" if self.bounds is None else self.range_text(range(1))
+        return f"{self.plane_name(index)} ({value})" if value else self.plane_name(index)
 
 
 @dataclass(frozen=True)

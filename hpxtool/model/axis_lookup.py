@@ -79,7 +79,7 @@ class _AxisLookup:
         return self._range(typed[0], typed[0]) if typed[0].period in ("year", "month") else self._one(typed[0])
 
     def _range(self, low: _TypedValue | None, high: _TypedValue | None) -> tuple[range, str]:
-        if low and high and low.start > (high.start if high.stop is None else high.stop):
+        if low and high and low.start > high.start and (high.stop is None or low.start >= high.stop):
             low, high = high, low
         places = np.flatnonzero(self._within(low, high))
         if not places.size:
@@ -100,19 +100,20 @@ class _AxisLookup:
         return is_within
 
     def _note_on_edges(self, span: range, low: _TypedValue | None, high: _TypedValue | None) -> str:
-        """Say how far the chosen bands reach, if the range cuts a band."""
+        """Say how far the chosen bands reach, if that is not the range that was asked for."""
         axis = self._axis
-        if axis.bounds is None or axis.has_dates:
+        if axis.bounds is None:
             return ""
-        edges, slack = np.sort(axis.bounds.astype(float), axis=1).T, 4 * self._slack
-        if not any(
-            ((edges[0] + slack < end.start) & (end.start < edges[1] - slack)).any() for end in (low, high) if end
-        ):
+        (lows, highs), slack = np.sort(axis.bounds.astype(float), axis=1).T, 4 * self._slack
+        limits = ([low.start] if low else []) + ([high.start if high.stop is None else high.stop] if high else [])
+        cuts_band = any(((lows + slack < limit) & (limit < highs - slack)).any() for limit in limits)
+        # Some models stamp a monthly mean with the end of its month.
+        is_before = low is not None and highs[span.start : span.stop].min() <= low.start
+        if not (cuts_band or is_before):
             return ""
-        reach = edges[:, span.start : span.stop]
         return (
-            f"{self._option} takes each band whose centre lies in that range: {counted(len(span), 'band')} from "
-            f"{reach.min():.7g} to {f'{reach.max():.7g} {axis.unit}'.rstrip()}."
+            f"{self._option} takes each band whose coordinate lies in that range: {counted(len(span), 'band')} from "
+            f"{axis.range_text(span)}."
         )
 
     def _one(self, typed: _TypedValue) -> tuple[range, str]:

@@ -86,12 +86,12 @@ def collapsed_dtype(physical: DType, rule: Collapse) -> DType:
 def collapsed_axis(axis: Axis, rule: Collapse) -> Axis:
     """Return an axis of one plane, whose bounds enclose all the planes of `axis`."""
     if axis.values is None:
-        return Axis(axis.name, 1, labels=(rule,) if axis.labels else ())
+        return Axis(axis.name, 1, labels=(rule,) if axis.labels else (), collapsed_by=rule)
     edges = (axis.values if axis.bounds is None else axis.bounds).astype(np.float64)
     low, high = np.fmin.reduce(edges, axis=None), np.fmax.reduce(edges, axis=None)
     centre = np.sqrt(low * high) if axis.is_logarithmic and low > 0 else (low + high) / 2
     attributes = {key: value for key, value in axis.attributes.items() if key not in ("CDELT", "actual_range")}
-    return Axis(axis.name, 1, np.array([centre]), axis.unit, np.array([[low, high]]), attributes)
+    return Axis(axis.name, 1, np.array([centre]), axis.unit, np.array([[low, high]]), attributes, collapsed_by=rule)
 
 
 def notes_on_collapse(axis: Axis, rule: Collapse, units: Mapping[str, str]) -> Iterator[str]:

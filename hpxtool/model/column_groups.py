@@ -10,7 +10,6 @@ from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import split
 from hpxtool.model.source import BLOCK_SIDE, ColumnGroup, Source, take_by_class
-from hpxtool.model.source import GROUP_BYTES as GROUP_BYTES
 from hpxtool.types import Array, Indices
 
 

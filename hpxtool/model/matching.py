@@ -11,7 +11,7 @@ from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.model.axes import Axis
 from hpxtool.model.converted import as_physical, converted
 from hpxtool.model.meaning import absent_value
-from hpxtool.model.polarisation import qu_letter, stated_convention
+from hpxtool.model.polarisation import convention_of_map, qu_letter
 from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.types import DType
 
@@ -74,8 +74,8 @@ def matching_columns(first: SkyMap, sky: SkyMap) -> list[Column]:
         if (absent_value(theirs) == 1) != (absent_value(own) == 1):
             raise InputError(f"Only one of {first.name} and {sky.name} is a mask that is true outside its pixels.")
     if len(first.axes) != len(sky.axes) or not all(map(_is_same_axis, first.axes, sky.axes)):
-        raise InputError(f"{sky.name} and {first.name} differ in the names, units or values of their axes.")
-    stated = [stated_convention(each.keywords.all) for each in (first, sky)]
+        raise InputError(f"{sky.name} and {first.name} differ in the names, units, calendars or values of their axes.")
+    stated = [convention_of_map(each) for each in (first, sky)]
     if any(map(qu_letter, columns)) or all(stated):
         check("POLCCONV", *(each or "COSMO" for each in stated))
     return columns
@@ -89,6 +89,8 @@ def _is_same_axis(first: Axis, second: Axis) -> bool:
         second.labels,
     ):
         return False
+    if first.date(first.length - 1)[:10] != second.date(second.length - 1)[:10]:
+        return False  # the calendars differ
     if first.values is None or second.values is None:
         return first.values is second.values
     steps = np.abs(np.diff(first.values))

@@ -68,9 +68,20 @@ def stated_convention(cards: Iterable[Card]) -> str:
     return "" if first is None else str(first.value).strip().upper()
 
 
+def convention_of_column(sky: SkyMap, column: Column) -> str:
+    """Return the POLCCONV that applies to a column, or an empty string if no header has one."""
+    return stated_convention([*sky.further_tables.get(column.field.extension, []), *sky.keywords.all])
+
+
+def convention_of_map(sky: SkyMap) -> str:
+    """Return the POLCCONV of a map's U, which may have a table and a header of its own, or else an empty string."""
+    u_column = next((column for column in sky.columns if qu_letter(column) == "U"), sky.columns[0])
+    return convention_of_column(sky, u_column)
+
+
 def polarisation_convention(sky: SkyMap) -> Literal["COSMO", "IAU"]:
     """Return the map's POLCCONV. The two conventions differ in the sign of U, and the HEALPix default is COSMO."""
-    word = stated_convention(sky.keywords.all) or "COSMO"
+    word = convention_of_map(sky) or "COSMO"
     if word not in ("COSMO", "IAU"):
         raise InputError(
             f"{sky.name} has POLCCONV = {word!r}, which is neither COSMO nor IAU, so the sign of U is unknown."

@@ -110,7 +110,7 @@ def _axis_label(axis: Axis, index: int) -> str:
     # Bands are wide, and channels may be very close.
     digits = 4 if prefixed[2] == "eV" else 7
     numbers = " to ".join(f"{value:.{digits}g}" for value in values)
-    return f"{axis.name} {axis.first + index} ({numbers} {_PREFIXES[best]}{prefixed[2]})"
+    return f"{axis.plane_name(index)} ({numbers} {_PREFIXES[best]}{prefixed[2]})"
 
 
 _MAX_SIDE = 2100  # pixels across the whole scene

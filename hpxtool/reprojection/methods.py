@@ -102,6 +102,10 @@ class ColumnMethod:
         """
         return "other" if self.is_per_old_pixel else self.column.field.kind
 
+    def with_kind(self, output: Column) -> Column:
+        """Mark an output column whose values are still per pixel of the input."""
+        return replace(output, field=replace(output.field, kind="other")) if self.is_per_old_pixel else output
+
     @property
     def is_per_old_pixel(self) -> bool:
         is_extensive = meaning_of(replace(self.column, rule=None)).is_extensive

@@ -16,7 +16,8 @@ from typing import Literal, get_args
 import numpy as np
 
 from hpxtool.choices import Interpolation, Method
-from hpxtool.errors import warn
+from hpxtool.errors import InputError, warn
+from hpxtool.fits.cards import with_card
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split, within
 from hpxtool.io import buffers
@@ -27,7 +28,14 @@ from hpxtool.model.column_groups import batches_to_read
 from hpxtool.model.converted import ConvertedSource, as_floats
 from hpxtool.model.masks import with_room_for_blanks
 from hpxtool.model.meaning import notes_on_guesses
-from hpxtool.model.polarisation import has_unnamed_polarisation, may_be_iqu, polarisation_convention, stokes_pairs
+from hpxtool.model.polarisation import (
+    convention_of_map,
+    has_unnamed_polarisation,
+    may_be_iqu,
+    polarisation_convention,
+    stated_convention,
+    stokes_pairs,
+)
 from hpxtool.model.rules import CoverageCount
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.reprojection.coarse_grid import map_lattice, map_lattice_to_pixels
@@ -92,6 +100,9 @@ class RegriddingPlan:
         pairs, self._unpaired = stokes_pairs(sky.columns) if self.rotation or always_rotates_qu else ([], [])
         self.stokes = StokesPairs(pairs, polarisation_convention(sky) if pairs else "COSMO")
         for q, u in pairs:
+            if methods[q].rule != methods[u].rule:
+                names = f"{sky.columns[q].variable} and {sky.columns[u].variable}"
+                raise InputError(f"{names} are rotated together, so --reduce must give them the same rule.")
             columns = [sky.columns[q], sky.columns[u]]
             if not same_cells(columns[0].source, columns[1].source):
                 columns = [_hide_cell_list(column) for column in columns]
@@ -123,7 +134,10 @@ class RegriddingPlan:
         frames = f", from {frame_title(sky.frame)} to {frame_title(frame)}" if rotates else ""
         stokes = f" Q and U were turned ({self.stokes.convention})." if self.stokes.pairs else ""
         sky = sky.with_history(f"reprojected to {target_title}{frames}: {describe_methods(methods)}.{stokes}")
-        if self._unpaired and self.rotation:
+        if (convention := convention_of_map(sky)) != stated_convention(sky.keywords.all):
+            # An image or a dataset has one header for all its columns.
+            sky = replace(sky, table_cards=with_card(sky.table_cards, "POLCCONV", convention))
+        if self._unpaired:
             warn(
                 f"{list_names(sky.columns[index] for index in self._unpaired)} cannot be rotated: only a matching pair "
                 f"of Q and U columns can. The values still refer to {frame_title(sky.frame)} north."

@@ -167,3 +167,18 @@ def test_integers_are_exact_or_refused(workspace, tmp_path):
     assert [(each["sum"], each["valid_pixels"]) for each in columns] == [(2**60 + 3, 12), (2, 1), (2**60 + 1, 1)]
     with pytest.raises(hpxtool.InputError, match="too large"):
         hpxtool.bin(tmp_path / "in.fits", workspace.back, nside=1, reduce="huge=sum")
+
+
+def test_a_separate_mask_column_and_mixed_equinoxes_are_refused(workspace):
+    path = workspace.folder / "rows.csv"
+    path.write_text("ra,dec,z,z.mask\n1,2,1,False\n1,2,99,True\n")
+    workspace.refuses("z.mask", hpxtool.bin, path, nside=1, reduce="z=mean")
+    path.write_text("RAB1950,DEJ2000\n1,2\n")
+    workspace.refuses("different equinoxes", hpxtool.bin, path, nside=1)
+
+
+def test_an_ecliptic_equinox_in_the_names_is_honoured(workspace):
+    (path := workspace.folder / "rows.csv").write_text("elon_B1950,elat_B1950\n10,20\n")
+    hpxtool.bin(path, workspace.map, nside=4096, to_frame="ecliptic", to_ordering="ring")
+    lon, lat = healpy.pix2ang(4096, fits.getdata(workspace.map, 1)["PIXEL"][0], lonlat=True)
+    assert (lon, lat) == pytest.approx((10.698, 20), abs=0.02)  # the equinox moves by 50.3 arcseconds a year

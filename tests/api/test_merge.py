@@ -177,3 +177,12 @@ def test_scattered_pixels_merge_at_any_nside(workspace, tmp_path):
     assert_array_equal(
         np.transpose(fits.getdata(workspace.back).tolist()), np.unique(np.concatenate(lists), return_counts=True)
     )
+
+
+def test_planes_in_other_calendars_are_not_merged(tmp_path):
+    paths = [tmp_path / f"{calendar}.nc" for calendar in ("noleap", "360_day")]
+    for path in paths:
+        time = ("time", [3600.0], {"units": "days since 2000-01-01", "calendar": path.stem})
+        arrays.save(arrays.dataset(np.zeros((1, 1, 12)), time=time), path)
+    with pytest.raises(hpxtool.InputError, match="calendars"):
+        hpxtool.merge(paths, tmp_path / "out.nc", overlap="mean")

@@ -363,3 +363,39 @@ def test_a_default_zea_field_keeps_the_flux_of_a_barely_resolved_source(workspac
     hpxtool.reproject(write_map(workspace.map, values), workspace.image, projection="ZEA", region=(*centre, 8))
     image, header = read(workspace.image)
     assert image.sum() * header["PIXAR_SR"] == pytest.approx(values.sum() * healpy.nside2pixarea(64), rel=0.01)
+
+
+def test_the_sign_convention_may_stand_only_in_the_table_of_u(tmp_path):
+    results = []
+    for first in ("IAU", None):
+        tables = [
+            support.table_hdu({"SIGNAL": support.noise(4, seed=seed)}, EXTNAME=name, POLCCONV=convention)
+            for seed, (name, convention) in enumerate(
+                [("T", first), ("Q_POLARISATION", "IAU"), ("U_POLARISATION", "IAU")]
+            )
+        ]
+        source, image = support.write_hdus(tmp_path / "map.fits", *tables), tmp_path / "image.fits"
+        hpxtool.reproject(source, image, to_frame="icrs", overwrite=True)
+        assert fits.getval(image, "POLCCONV", ext=2) == "IAU"
+        hpxtool.reproject(image, tmp_path / "back.fits", to_frame="ecliptic", overwrite=True)
+        results.append(support.table_bytes(tmp_path / "back.fits"))
+    assert results[0] == results[1]
+
+
+def test_q_and_u_need_one_rule_and_a_stamp_needs_both(workspace):
+    source = support.SAMPLES / "iqu_ring.fits"
+    workspace.refuses("the same rule", hpxtool.reproject, source, to_frame="icrs", reduce="U_STOKES=sum")
+    paths = source, support.SAMPLES / "recipes/sources.csv", workspace.image
+    assert "Q_STOKES cannot be rotated" in support.messages_of(hpxtool.stamps, *paths, columns="Q_STOKES", size=3)
+
+
+def test_a_total_that_was_sampled_onto_other_pixels_is_not_summed_later(workspace):
+    support.write_map(workspace.map, {"PROB": np.ones(192)}, TUNIT1="pix-1")
+    hpxtool.reproject(workspace.map, workspace.image, projection="healpix", nside=8, method="nearest")
+    assert set(fits.getdata(workspace.ungrid(nside=4), 1)["PROB"].ravel()) == {1}
+
+
+def test_info_gives_the_coverage_of_an_image_by_area(workspace):
+    hpxtool.reproject(support.SAMPLES / "dust_nested.fits", workspace.image, box=(0, 360, 60, 90), pixel_size=2)
+    (column,) = hpxtool.info(workspace.image, stats=True)["columns"]
+    assert column["coverage"] == pytest.approx((1 - 3**0.5 / 2) / 2, 1e-3)

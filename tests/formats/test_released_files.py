@@ -46,3 +46,12 @@ def test_the_axes_of_format_2_still_return(form):
 def test_a_released_resampled_image_is_still_described(scheme, cells):
     facts = hpxtool.info(FOLDER / "version1" / f"{scheme}.fits.gz", stats=True)
     assert (facts["columns"][0]["valid_pixels"], facts["columns"][0]["mean"]) == (cells, pytest.approx(23.5))
+
+
+def test_the_ellipsoid_and_the_names_of_planes_still_return():
+    """Release 0.3 added these keywords to format 2."""
+    for name in ("earth", "earth-cube", "earth-diagonal"):
+        facts = hpxtool.info(FOLDER / "version2" / f"{name}.fits.gz", at="member=warm")
+        assert (facts["axes"][0]["first_label"], facts["columns"][0]["kind"]) == ("warm", "amount")
+        with opened(FOLDER / "version2" / f"{name}.fits.gz") as (sky, _):
+            assert sky.frame.ellipsoid.inverse_flattening == 298.257223563

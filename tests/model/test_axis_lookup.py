@@ -38,6 +38,7 @@ def test_values_and_ranges_equal_xarray(tmp_path, name, calendar):
         ("time=2020-03", {"time": "2020-03"}),
         ("time=2020", {"time": "2020"}),
         ("time=2020-02-27..2020-03-02", {"time": slice("2020-02-27", "2020-03-02")}),
+        ("time=2020-03..2020-02", {"time": slice("2020-02", "2020-03")}),
         ("time=2020-03-02T06:00..", {"time": slice("2020-03-02T06:00", None)}),
         ("time=2020-03-01T12:00", {"time": slice("2020-03-01T12", "2020-03-01T12")}),
         ({"level": (85000, 100000), "time": slice("2020-04", None)}, {"level": LEVELS[:2], "time": "2020-04"}),
@@ -70,6 +71,7 @@ def test_a_date_takes_a_plane_of_that_day_or_the_band_that_holds_it(tmp_path):
     ends = ("time", [31, 60], {"units": "days since 2020-01-01", "bounds": "edges"})
     made = arrays.dataset(np.zeros((2, 1, 12)), time=ends).assign(edges=(("time", "two"), [[0, 31], [31, 60]]))
     assert "the band that holds it: time 1 (2020-03-01)" in chosen(arrays.save(made, source), "time=2020-02-03")[1]
+    assert "1 band from 2020-02-01 to 2020-03-01" in chosen(source, "time=2020-03")[1]
 
 
 def test_nanoseconds_and_float32_days_are_dates(tmp_path):
@@ -144,8 +146,21 @@ def test_energy_bands_equal_gammapy(tmp_path, gammapy):
             assert_array_equal(found.data, expected.data)
             assert units.allclose(found.geom.axes[0].edges, expected.geom.axes[0].edges)
     notes = messages_of(hpxtool.grid, source, tmp_path / "cut.fits", at="energy=900..12000MeV")
-    assert "whose centre lies in that range: 2 bands from 1 to 10 GeV" in notes
+    assert "whose coordinate lies in that range: 2 bands from 1 GeV to 10 GeV" in notes
 
 
 def test_a_wavelength_chooses_an_energy():
     assert hpxtool.info(SAMPLES / "recipes/counts.fits", at="energy=1e-15m")["axes"][0]["length"] == 1
+
+
+def test_absolute_times_and_native_dates(tmp_path):
+    import zarr
+
+    absolute = ("time", [20200130.5, 20200131.5, 20200201.5], {"units": "day as %Y%m%d.%f"})
+    made = arrays.dataset(np.arange(3.0)[:, None, None] + np.zeros(12), time=absolute)
+    store = zarr.open_group(arrays.save(made, tmp_path / "native.zarr", zarr_format=2), use_consolidated=False)
+    dates = np.array(["2020-01-30T12", "2020-01-31T12", "2020-02-01T12"], "M8[ns]")
+    store.create_array("time", data=dates, attributes={"_ARRAY_DIMENSIONS": ["time"]}, overwrite=True)
+    for source in (arrays.save(made, tmp_path / "absolute.nc"), tmp_path / "native.zarr"):
+        found, _ = chosen(source, "time=2020-01-31..", collapse="time=mean")
+        assert (found.time.values[0], found.tas.values.max()) == (np.datetime64("2020-02-01T00:00"), 1.5)

@@ -189,3 +189,21 @@ def test_hdus_that_disagree_are_refused(workspace, second, message):
 def test_an_hdu_named_all_is_still_read_alone(workspace):
     write_hdus(workspace.map, table_hdu(noise(2)), table_hdu(noise(4), EXTNAME="ALL"))
     assert hpxtool.info(workspace.map, hdu="all")["nside"] == 4
+
+
+def test_nodes_and_labels_of_gammapy(tmp_path, gammapy):
+    nodes = gammapy.MapAxis.from_nodes([1, 10, 100], unit="GeV", name="energy_true", interp="log")
+    cube = gammapy.HpxNDMap.create(nside=1, axes=[nodes, gammapy.LabelMapAxis(["PSF0", "PSF1"], name="psf")])
+    cube.data = np.arange(72, dtype="f4").reshape(2, 3, 12)
+    cube.write(source := tmp_path / "cube.fits")
+    hpxtool.ungrid(source, tmp_path / "a.fits", at="psf=PSF1", collapse="energy_true=max")
+    assert_array_equal(gammapy.Map.read(tmp_path / "a.fits").data.ravel(), cube.data[1, 2])
+    bands = fits.getdata(tmp_path / "a.fits", 2)
+    assert_allclose([bands["ENERGY_TRUE_MIN"][0], bands["ENERGY_TRUE_MAX"][0]], nodes.edges.value[[0, -1]])
+    hpxtool.ungrid(source, tmp_path / "b.fits", collapse="psf=sum")
+    assert gammapy.Map.read(tmp_path / "b.fits").geom.axes["psf"].center.tolist() == ["sum"]
+
+
+def test_a_label_shows_the_rule_and_the_range(tmp_path):
+    hpxtool.hips(support.SAMPLES / "recipes/weather.nc", tmp_path / "tiles", format="fits", collapse="time=mean")
+    assert "mean over time (2020-01-01 to 2020-01-01T18:00:00)" in (tmp_path / "tiles/properties").read_text()

@@ -277,7 +277,7 @@ def test_secrets_reach_the_server_and_nothing_else(site, tmp_path, capfd, monkey
         ["grid", "--into", "f", sky, sky],
         ["grid", sky, sky],
         ["hips", sky, sky.replace("?", "#")],
-        ["info", sky, sky],
+        ["info", sky, sky.replace("?", "?a=b c&")],
         ["grid", "a", "b", sky],
         ["reproject", "--like", sky, sky, "h.fits"],
         ["info", sky.replace(f":{SECRET}@", f":{SECRET}/{SECRET}@")],

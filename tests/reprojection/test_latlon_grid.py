@@ -48,8 +48,9 @@ def test_a_total_is_divided_among_the_cells_by_their_areas(tmp_path, grid):
         tmp_path, *GRIDS[grid], np.full(12 * 64**2, pixel_area), attributes={"cell_methods": "area: sum"}
     )
     heights, widths = np.diff(np.sin(np.radians(found.latitude_bnds))), np.diff(np.radians(found.longitude_bnds))
-    assert_allclose(found.tas, np.abs(heights * widths.T), rtol=3e-3)
-    if len(heights) > 10:
+    is_global = len(heights) > 10  # the overlaps with a narrow grid are found to 0.003 of a cell along each edge
+    assert_allclose(found.tas, np.abs(heights * widths.T), rtol=1e-5 if is_global else 6e-3)
+    if is_global:
         assert found.tas.sum() == pytest.approx(4 * np.pi, 1e-9)
 
 

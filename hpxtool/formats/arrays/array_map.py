@@ -14,9 +14,8 @@ from hpxtool.errors import InputError, short_list
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.chunk_cache import CachedVariable, ChunkCache
 from hpxtool.formats.arrays.collapsed_variables import collapsed_variable, with_collapsed_coordinate, with_fill_value
+from hpxtool.formats.arrays.coordinates import read_coordinate
 from hpxtool.formats.arrays.encoding import (
-    FILL_ATTRIBUTES,
-    SCALE_ATTRIBUTES,
     Encoding,
     ensure_fill_value,
     warn_of_doubtful_range,
@@ -41,7 +40,6 @@ ABSENT_ATTRIBUTE = "healpix_absent"
 """The attribute that gives the value of a mask outside its listed cells: 0, as in healsparse, or 1."""
 
 _MANY_PLANES = 2000
-_MAX_COORDINATE_BYTES = 64 << 20
 _MAX_LOADED_BYTES = 32 << 20
 _FEW_CELLS = 200
 
@@ -127,7 +125,10 @@ def arrays_to_map(
         arrays = replace(arrays, values=list(map(with_default_fill, arrays.values)))
     for variable in arrays.values:
         warn_of_doubtful_range(arrays.owner, variable)
-    axes = {dim: _axis(arrays, dim, spans.get(dim, range(length))) for dim, length in lengths.items()}
+    axes = {
+        dim: read_coordinate(arrays.owner, arrays.others, dim, spans.get(dim, range(length)))
+        for dim, length in lengths.items()
+    }
     arrays, history = _collapse(arrays, axes, options, notes)
     count = sum(prod(arrays.leading(variable).values()) for variable in arrays.values)
     only_first = not options.reads_every_plane and count > _MANY_PLANES and make_source is None
@@ -157,7 +158,7 @@ def _selected_spans(
     """Return the selected planes of each named dimension, and any notes. Only those coordinates are read."""
     named = {name.lower() for name in options.selection}
     axes = [
-        _axis(arrays, dim, range(length))
+        read_coordinate(arrays.owner, arrays.others, dim, range(length))
         if dim.lower() in named or (named and len(lengths) == 1)
         else Axis(dim, length)
         for dim, length in lengths.items()
@@ -187,7 +188,8 @@ def _collapse(arrays: ArrayMap, axes: dict[str, Axis], options: ReadOptions, not
         )
         along = [each.name for each in (*coordinates, *others) if axis.name in each.dims]
         values = [collapsed_variable(arrays.owner, variable, axis, rule) for variable in values]
-        axes[axis.name] = collapsed_axis(axis, rule)
+        covered = read_coordinate(arrays.owner, others, axis.name, range(axis.length), is_climatology=True)
+        axes[axis.name] = collapsed_axis(covered, rule)
         coordinates = [each for each in coordinates if axis.name not in each.dims]
         others = with_collapsed_coordinate(others, axes[axis.name])
         if lost := [name for name in along if all(each.name != name for each in others)]:
@@ -309,32 +311,6 @@ def _is_summed_over_area(variable: Variable, sky_dims: tuple[str, ...]) -> bool:
     return any(
         all(methods.get(name) == "sum" for name in names) for names in (("area",), sky_dims, ("latitude", "longitude"))
     )
-
-
-def _labels(arrays: ArrayMap, dim: str) -> tuple[str, ...]:
-    """Return the text of a dimension's coordinate, if that is text."""
-    for variable in arrays.others:
-        if variable.name == dim and variable.dims[:1] == (dim,) and variable.dtype.kind in "OUS":
-            # Classic netCDF stores each text as a row of single characters.
-            rows = variable.read().reshape(variable.shape[0], -1).tolist()
-            return tuple(
-                "".join(each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in row)
-                for row in rows
-            )
-    return ()
-
-
-def _axis(arrays: ArrayMap, dim: str, span: range) -> Axis:
-    others = {each.name: each for each in arrays.others if each.is_numeric and each.nbytes <= _MAX_COORDINATE_BYTES}
-    coordinate = others.get(dim)
-    if coordinate is None or coordinate.dims != (dim,) or coordinate.dtype.kind not in "iuf":
-        return Axis(dim, len(span), first=span.start, labels=_labels(arrays, dim))
-    edges = others.get(coordinate.get_text("bounds"))
-    values = Encoding.from_variable(arrays.owner, coordinate).apply_scaling(coordinate.read())
-    has_bounds = edges is not None and edges.shape == (len(span), 2)
-    bounds = Encoding.from_variable(arrays.owner, edges).apply_scaling(edges.read()) if edges and has_bounds else None
-    attributes = coordinate.attributes_except("units", "bounds", *FILL_ATTRIBUTES, *SCALE_ATTRIBUTES)
-    return Axis(dim, len(span), values, coordinate.get_text("units"), bounds, attributes, span.start)
 
 
 def chosen_variables(

@@ -61,7 +61,8 @@ def with_collapsed_coordinate(others: list[Variable], axis: Axis) -> list[Variab
         return [*kept, Variable.from_array(axis.name, (axis.name,), np.array(axis.labels, object), {})]
     if axis.values is None or axis.bounds is None:
         return kept
-    old_name = next(each for each in others if each.name == axis.name).get_text("bounds")
+    old = next(each for each in others if each.name == axis.name)
+    old_name = old.get_text("bounds") or old.get_text("climatology")
     old_bounds = next((each for each in others if each.name == old_name and each.shape[1:] == (2,)), None)
     name, edge_dim = (old_name, old_bounds.dims[1]) if old_bounds else (f"{axis.name}_bounds", "edge")
     attributes = {key: value for key, value in axis.attributes.items() if key not in (*RANGE_ATTRIBUTES, "climatology")}

@@ -121,10 +121,13 @@ def _read(
     as_axes = {
         name
         for each in arrays.others
-        if each.is_dimension_coordinate and each.dtype.kind not in "mMV"
+        if each.is_dimension_coordinate and each.dtype.kind not in "mV"
         for name in (each.name, each.get_text("bounds"))
     }
-    if off_sky := [each.name for each in arrays.others if each.name not in as_axes]:
+    kept = [
+        each for each in arrays.others if not any(axis.collapsed_by and axis.name in each.dims for axis in sky.axes)
+    ]
+    if off_sky := [each.name for each in kept if each.name not in as_axes]:
         notes.append(
             f"These variables are not on the sky, so only a netCDF or Zarr output keeps them: {_listed(off_sky)}."
         )

@@ -87,7 +87,9 @@ def read_latlon(
 def read_template(owner: str, dataset: Dataset, input_frame: SkyFrame, *, needs_wcs: bool) -> WcsGrid:
     """Return a dataset's grid for `--like`. A dataset that states no frame is taken to be in that of the input."""
     if (graticule := graticule_of(dataset)) is None:
-        raise InputError(f"--like {owner} has no longitudes and latitudes that each have a dimension of their own.")
+        raise InputError(
+            f"--like {owner} has no longitudes and latitudes in its root group, each with a dimension of its own."
+        )
     lon, lat = graticule
     on_grid = [each for each in dataset.variables.values() if {*lon.dims, *lat.dims} <= set(each.dims)]
     _check_mappings(owner, dataset, on_grid, lon, lat)

@@ -90,13 +90,12 @@ def _variable(owner: str, name: str, stored: Any) -> Variable:
     chunks = tuple(max(min(pair), 1) for pair in zip(stored.shards if is_small else stored.chunks, shape, strict=True))
     storage = {"zarr": {"version": version, "compressors": stored.compressors}}
     masks_invalid = bool(attributes.pop(MASKS_INVALID_ATTRIBUTE, False))
-    description, start_fetch = None, None
-    if isinstance(stored.store, zarr.storage.LocalStore):
-        description = stored.store.root / stored.path / (".zarray" if version == 2 else "zarr.json")
-    else:
-        start_fetch = partial(stored.store.start_fetch, stored)
-    variable = Variable(name, dims, shape, dtype, _ZarrReader(owner, stored, description), chunks, attributes, storage)
-    return with_declared_sign(replace(variable, is_chunked=True, masks_invalid=masks_invalid, start_fetch=start_fetch))
+    is_local = isinstance(stored.store, zarr.storage.LocalStore)
+    description = stored.store.root / stored.path / (".zarray" if version == 2 else "zarr.json") if is_local else None
+    reader = _ZarrReader(owner, stored, description)
+    variable = Variable(name, dims, shape, dtype, reader, chunks, attributes, storage, is_chunked=True)
+    start_fetch = None if is_local else reader.start_fetch
+    return with_declared_sign(replace(variable, masks_invalid=masks_invalid, start_fetch=start_fetch))
 
 
 def _decoded_fill(value: Any) -> Any:
@@ -115,10 +114,20 @@ class _ZarrReader:
     description: Path | None
     """The file that describes the array, if the store is on a disk."""
 
+    @property
+    def _name(self) -> str:
+        return str(self.stored.path or "the array")
+
+    def _check_chunk_fits(self) -> None:
+        check_chunk_fits(self.owner, self._name, prod(self.stored.chunks) * self.stored.dtype.itemsize)
+
+    def start_fetch(self, spans: Spans) -> None:
+        self._check_chunk_fits()
+        self.stored.store.start_fetch(self.stored, spans)
+
     def read(self, spans: Spans) -> Array:
-        name = self.stored.path or "the array"
-        check_chunk_fits(self.owner, name, prod(self.stored.chunks) * self.stored.dtype.itemsize)
-        with _reading(f"{name} in {self.owner}"):
+        self._check_chunk_fits()
+        with _reading(f"{self._name} in {self.owner}"):
             values = np.asarray(self.stored[spans_to_slices(spans)])
         # zarr reads a missing chunk as fill values, even if the whole store is missing.
         if self.description and not self.description.is_file():

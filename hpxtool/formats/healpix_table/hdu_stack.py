@@ -50,6 +50,7 @@ def stack_maps(hdus: list[Hdu], maps: list[SkyMap]) -> SkyMap:
         auxiliary_tables=[table for table in first.auxiliary_tables if table.name not in bands_names],
     ).with_notes(
         *(note for sky in maps for note in sky.notes),
+        f"Left out the table {short_list(sorted(bands_names))}, whose bands are now an axis." if bands_names else "",
         f"Left out the keywords that differ between the HDUs: {short_list(differing, 8)}." if differing else "",
     )
 

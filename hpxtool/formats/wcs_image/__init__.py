@@ -26,7 +26,8 @@ def open_template(opened: OpenInput, frame: SkyFrame, *, needs_wcs: bool) -> Wcs
 
 
 def check_image(sky: SkyMap, grid: WcsGrid, target: WriteTarget) -> list[str]:
-    return []  # FITS can store every grid and every table
+    named = [axis.name for axis in sky.axes if axis.labels]
+    return [f"The image does not record the names of the planes of {name}. Choose them by index." for name in named]
 
 
 def write_image(sky: SkyMap, regridder: Regridder, grid: WcsGrid, target: WriteTarget) -> int:

@@ -23,6 +23,7 @@ from hpxtool.headers.hpx_wcs import is_grid_image
 from hpxtool.headers.image_axes import describe_planes, stokes_axis
 from hpxtool.headers.image_cards import image_field
 from hpxtool.headers.image_wcs import cards_of_sky_axes, celestial_axes, is_sky_image, supports_wcs
+from hpxtool.headers.stokes import with_image_convention
 from hpxtool.headers.user_keywords import cards_from_image, defines_positions, is_wcs_card
 from hpxtool.io.long_arrays import LongArray, TranslatedArray
 from hpxtool.model.axes import Axis
@@ -103,10 +104,12 @@ def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple
     is_by_hpxtool, bands_name = METHOD_KEYWORD in first.keywords, first.keywords.word("BANDSHDU") or None
     tables = [hdu for hdu in hdus_to_read(opened.fits, None) if not hdu.is_image]
     tables = [hdu for hdu in tables if is_by_hpxtool or hdu.name.upper() in (*_USUAL_TABLES, bands_name)]
-    columns = [column for hdu in images for column in _columns(hdu, sky_axes, grid.shape, all_hdus)]
+    found = [(column, hdu.keywords) for hdu in images for column in _columns(hdu, sky_axes, grid.shape, all_hdus)]
+    columns = [column for column, _ in found]
     variables = list(dict.fromkeys(column.field.name for column in columns))
     labels = [(variables.index(each.field.name) + 1, each.field.name, each.name) for each in columns]
-    columns = [columns[at] for at in choose_columns(opened.name, labels, options.columns)]
+    found = [found[at] for at in choose_columns(opened.name, labels, options.columns)]
+    columns = [column for column, _ in found]
     primary, table = _user_cards(
         all_hdus[0], first, has_iau_signs=any(map(stokes_axis, images)) and any(map(qu_letter, columns))
     )
@@ -119,7 +122,10 @@ def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple
         sky = sky.with_notes(
             f"Left out HDU {', '.join(left)}: not on the grid of HDU {first.title}. Choose one with --hdu."
         )
-    sky = _with_shared_unnamed_axes(with_shared_axes(sky))
+    headers = [
+        (column, keywords) for column, keywords in found if qu_letter(column) and stated_convention(keywords.all)
+    ]
+    sky = _with_shared_unnamed_axes(with_shared_axes(with_image_convention(sky, headers)))
     return (sky if is_by_hpxtool else _with_channel_columns(sky)), grid
 
 

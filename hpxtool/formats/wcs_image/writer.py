@@ -13,7 +13,7 @@ from hpxtool.headers.axis_records import axis_table
 from hpxtool.headers.bands import is_channel
 from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.io.descriptors import Chunk
-from hpxtool.model.polarisation import qu_letter, stated_convention
+from hpxtool.model.polarisation import convention_of_column, qu_letter
 from hpxtool.model.skymap import Column, SkyMap, plane_count
 from hpxtool.model.source import ColumnGroup
 from hpxtool.reprojection.interpolation import WORKERS
@@ -102,5 +102,5 @@ def _origin_cards(columns: list[Column], method: ColumnMethod) -> list[Card]:
 
 def _convention_cards(sky: SkyMap, column: Column) -> list[Card]:
     """Return POLCCONV for an extension of Q or U, for programs that open only this HDU."""
-    convention = stated_convention(sky.keywords.all) or "COSMO"
+    convention = convention_of_column(sky, column) or "COSMO"
     return [make_card("POLCCONV", convention, "the sign convention of U")] if qu_letter(column) else []

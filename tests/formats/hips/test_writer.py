@@ -320,4 +320,4 @@ def test_only_png_files_need_matplotlib(workspace):
         [sys.executable, "-c", script, workspace.map, workspace.folder / "t"], capture_output=True, text=True
     )
     assert result.stdout == "b'PNG'\n"
-    assert re.search(r"hpxtool\[plot\].*--format fits", result.stderr)
+    assert re.search(r"--format fits.*hpxtool\[plot\]", result.stderr)

@@ -98,7 +98,7 @@ def test_a_partial_map_fills_the_sky_and_says_with_what(workspace):
 
 
 def test_the_columns_of_a_table_go_to_faces_together(workspace, monkeypatch):
-    monkeypatch.setattr("hpxtool.model.column_groups.GROUP_BYTES", 1000)
+    monkeypatch.setattr("hpxtool.model.source.GROUP_BYTES", 1000)
     columns = {name: noise(16, np.float32, seed) for seed, name in enumerate("IQU")}
     hpxtool.cubeface(write_map(workspace.map, columns), workspace.folder / "faces.npy", orientation="dlwp")
     expected = true_faces(healpy.read_map(workspace.map, None).astype("f4"), "ring", "north-cw")
