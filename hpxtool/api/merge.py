@@ -11,7 +11,7 @@ from typing import Unpack
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, Written, checked_output, write_map
 from hpxtool.choices import STANDARD_STREAM, Ordering, Overlap, PathLike, check_choice
-from hpxtool.errors import HpxError, InputError, OptionError, OutputError, counted, short_list, warn
+from hpxtool.errors import HpxError, InputError, OptionError, OutputError, counted
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import ReadOptions, apply_read_options
 from hpxtool.formats.registry import MAP_SUFFIXES, OpenInput, WriteTarget
@@ -20,6 +20,7 @@ from hpxtool.io.output import Output
 from hpxtool.io.progress import file_progress
 from hpxtool.io.urls import is_url
 from hpxtool.model.matching import StoredType, matching_columns
+from hpxtool.model.overlap_rules import rule_of
 from hpxtool.model.skymap import Field, SkyMap
 from hpxtool.reprojection.merging import ListMerger, Merger, TileMerger, is_scattered, listed_keys
 from hpxtool.sky.frames import frame_title
@@ -55,7 +56,7 @@ def merge(
         The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
     overlap : {"first", "last", "mean", "sum", "min", "max", "or"}, optional
         What to do where several inputs have a value. By default, those values must be equal. A mean is weighted by
-        the column COVERAGE, if there is one.
+        the column COVERAGE, if there is one. A sum of maps from `bin` keeps their minima and maxima.
     partial : bool, optional
         Whether to list only the pixels with data. By default, the map is partial unless the inputs cover the sky.
 
@@ -112,9 +113,6 @@ class _Merge:
             with suppress(_NeedsAnotherPassError):
                 sky = self._joined()
                 break
-        statistics = [each.name for each in sky.columns if each.name.endswith(("_mean", "_min", "_max"))]
-        if self._overlap == "sum" and statistics:
-            warn(f"{short_list(statistics)} cannot be added, so the sum is wrong where inputs overlap.")
         last = replace(self._options, selection={}, collapse={}, stokes="", blank=None)
         if self._each.nside:
             last = replace(last, nside=None, rules={}, coverage=False, weight=None)
@@ -191,7 +189,7 @@ class _Merge:
                 f"{frame_title(first.frame)} frame. Rotate one with `hpxtool reproject`, or name both with --frame."
             )
         columns = matching_columns(first, sky) if first else sky.columns
-        own = [StoredType.of(column, self._overlap) for column in columns]
+        own = [StoredType.of(column, rule_of(column, sky, self._overlap)) for column in columns]
         earlier, self._types = self._types, list(map(StoredType.holding, self._types or own, own))
         if first and earlier != self._types:
             raise _NeedsAnotherPassError

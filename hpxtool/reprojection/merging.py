@@ -13,7 +13,7 @@ from hpxtool.model.blanks import unused_value
 from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside, keys_to_pixels, pixels_to_keys, same_cells
 from hpxtool.model.column_groups import start_shared_reads
 from hpxtool.model.meaning import absent_value
-from hpxtool.model.overlap_rules import MergedColumn
+from hpxtool.model.overlap_rules import MergedColumn, rule_of
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.reprojection.tile_store import TileStore
@@ -26,17 +26,19 @@ _BLOCK_BYTES = 16 << 20
 _SMALLEST_WEIGHT = 1e-30
 _TILE_SIDE = 64
 _SPARSE = 8  # cells are scattered if the tiles around them have this many times their number of pixels
+_REMEDY = "Pass --overlap first, last, mean, sum, min, max or 'or'."
+_REMEDY_FOR_MEANS = "Means cannot be added. Make sums with `bin --reduce COLUMN=sum`, and divide by COUNT afterwards."
 
 
 class Merger(ABC):
     """Pastes maps whose columns have the types of those of `first`."""
 
     def __init__(self, first: SkyMap, overlap: Overlap | None) -> None:
-        self._nside = first.nside
+        self._nside, self._overlap = first.nside, overlap
         self._columns: list[MergedColumn] = []
         self._layer_kinds: list[tuple[DType, float]] = []
         for column in first.columns:
-            self._columns.append(MergedColumn(column, overlap, len(self._layer_kinds)))
+            self._columns.append(MergedColumn(column, rule_of(column, first, overlap), len(self._layer_kinds)))
             self._layer_kinds += self._columns[-1].layers
 
     @abstractmethod
@@ -65,10 +67,10 @@ class Merger(ABC):
             differs = merged.paste(merged.own(layers), column, new, None if merged.is_coverage else weights)
             if differs is not None:
                 pixels = keys_to_pixels(sky.nside, np.array([key_at(int(differs.argmax()))]))
+                remedy = _REMEDY_FOR_MEANS if self._overlap else _REMEDY
                 raise InputError(
                     f"{sky.name} overlaps an earlier input, and has another value of {column.name} in {sky.ordering} "
-                    f"pixel {pixels_to_indices(sky.nside, sky.ordering, *pixels).item()}. Pass --overlap first, last, "
-                    "mean, sum, min, max or 'or'."
+                    f"pixel {pixels_to_indices(sky.nside, sky.ordering, *pixels).item()}. {remedy}"
                 )
 
     def _stored_type(

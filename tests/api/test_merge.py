@@ -160,11 +160,31 @@ def test_many_tiles_need_few_files_and_the_last_is_never_overwritten(tmp_path):
     assert_array_equal(healpy.read_map(tmp_path / "all.fits"), np.arange(192))
 
 
-def test_adding_the_means_of_binned_maps_gives_a_warning(workspace, tmp_path):
-    (tmp_path / "in.csv").write_text("ra,dec,z\n10,20,1\n")
-    hpxtool.bin(tmp_path / "in.csv", workspace.map, nside=1, reduce="z=mean")
-    with pytest.warns(hpxtool.HpxWarning, match="z_mean cannot be added"):
-        hpxtool.merge([workspace.map] * 2, workspace.back, overlap="sum")
+def binned(tmp_path, name, rows, **options):
+    np.savetxt(catalogue := tmp_path / f"{name}.csv", rows, "%.6f", ",", header="ra,dec,z", comments="")
+    hpxtool.bin(catalogue, path := tmp_path / f"{name}.fits", nside=4, **options)
+    return path
+
+
+@pytest.mark.parametrize("is_partial", [False, True])
+def test_a_sum_of_binned_maps_keeps_the_minima_and_maxima(workspace, tmp_path, is_partial):
+    rows = np.random.default_rng(0).uniform([0, -90, -1], [360, 90, 1], (300, 3))
+    options = {"reduce": ["z=min", "z=max", "z=sum"], "partial": is_partial}
+    parts = [binned(tmp_path, f"part{at}", rows[at::3], **options) for at in range(3)]
+    hpxtool.merge(parts, workspace.back, overlap="sum")
+    merged, whole = fits.getdata(workspace.back), fits.getdata(binned(tmp_path, "whole", rows, **options))
+    for name in whole.names:
+        assert_allclose(merged[name], whole[name], atol=1e-12)
+
+
+def test_the_means_of_binned_maps_are_never_added(workspace, tmp_path):
+    rows = {"first": (10, 20, 1), "apart": (200, -20, 2), "same_pixel": (10, 20, 3)}
+    first, apart, same_pixel = (binned(tmp_path, name, [row], reduce="z=mean") for name, row in rows.items())
+    with pytest.raises(hpxtool.InputError, match=r"another value of z_mean .* Means cannot be added"):
+        hpxtool.merge([first, same_pixel], workspace.back, overlap="sum")
+    hpxtool.merge([first, apart, first], workspace.back, overlap="sum")
+    counts, means = healpy.read_map(workspace.back, field=None)
+    assert (counts[counts > 0].tolist(), means[counts > 0].tolist()) == ([2, 1], [1, 2])
 
 
 def test_scattered_pixels_merge_at_any_nside(workspace, tmp_path):
