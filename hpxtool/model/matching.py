@@ -82,12 +82,7 @@ def matching_columns(first: SkyMap, sky: SkyMap) -> list[Column]:
 
 
 def _is_same_axis(first: Axis, second: Axis) -> bool:
-    if (first.name.lower(), first.length, first.unit, first.labels) != (
-        second.name.lower(),
-        second.length,
-        second.unit,
-        second.labels,
-    ):
+    if len({(axis.name.lower(), axis.length, axis.unit, axis.labels) for axis in (first, second)}) > 1:
         return False
     if first.date(first.length - 1)[:10] != second.date(second.length - 1)[:10]:
         return False  # the calendars differ

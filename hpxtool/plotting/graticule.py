@@ -58,11 +58,9 @@ def cut_out_lines(panel: PlotPanel, notation: Notation) -> list[Line]:
 
 def seams(panel: PlotPanel) -> list[Array]:
     """Return the edges of the sky in the projection, as lines in pixel coordinates."""
-    count = (
-        4
-        if panel.chart_panel
-        else int(next(value for _, number, value in panel.transform.wcs.wcs.get_pv() if number == 1))
-    )
+    count = 4
+    if not panel.chart_panel:
+        count = int(next(value for _, number, value in panel.transform.wcs.wcs.get_pv() if number == 1))
     edge = panel.transform.reference_longitude + 180
     caps = np.r_[np.linspace(-90, -TRANSITION_LATITUDE, 50), np.nan, np.linspace(TRANSITION_LATITUDE, 90, 50)]
     aspect = panel.chart_panel.chart.aspect if panel.chart_panel else "equator"

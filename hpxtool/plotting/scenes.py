@@ -222,16 +222,8 @@ def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
         values = block_average(
             partial(_painted, Painter(column.source, panel, fill or "copy")), panel.window.shape, step
         )
-        plot_panels.append(
-            PlotPanel(
-                values,
-                step,
-                panel.window.shape,
-                _transform(panel_cards(panel, SkyFrame()), panel.window.shape),
-                to_page,
-                panel,
-            )
-        )
+        transform = _transform(panel_cards(panel, SkyFrame()), panel.window.shape)
+        plot_panels.append(PlotPanel(values, step, panel.window.shape, transform, to_page, panel))
     quantity = Quantity.of(sky.columns[0], (plot_panel.values for plot_panel in plot_panels))
     return _scene(plot_panels, sky.frame, quantity, is_cut_out=len(panels) == 1 and not panels[0].is_whole)
 

@@ -71,10 +71,7 @@ class RingOverlaps:
 
     def strips(self, max_pixels: int, max_cells: int) -> Iterator[Strips]:
         """Yield all strips, in groups whose rings hold about `max_pixels` and which cross about `max_cells` cells."""
-        north, south = (
-            np.minimum(self._parallels[:-1], self._parallels[1:]),
-            np.maximum(self._parallels[:-1], self._parallels[1:]),
-        )
+        north, south = np.sort([self._parallels[:-1], self._parallels[1:]], axis=0)
         rows = np.argsort(north)
         first = np.maximum(np.floor(north[rows]).astype(np.int64), 1)
         counts = np.minimum(np.ceil(south[rows]).astype(np.int64), 4 * self._nside - 1) - first + 1

@@ -88,9 +88,8 @@ class WcsGrid(PixelGrid):
         lon, lat = self.transform.to_sky(y, xs)[0], self.transform.to_sky(ys, x)[1]
         if self._period:
             # wcslib gives no position more than 180 degrees from the reference point, but many grids extend further.
-            lon = np.where(
-                np.isnan(lon), (self.transform.reference_longitude + (xs - x) * self._steps[0, 0]) % 360, lon
-            )
+            continued = (self.transform.reference_longitude + (xs - x) * self._steps[0, 0]) % 360
+            lon = np.where(np.isnan(lon), continued, lon)
         return lon, lat
 
     def edges_and_centres(self) -> tuple[Array, Array]:

@@ -78,10 +78,8 @@ def _stacked(columns: list[Column], axis: Axis) -> Iterator[Column]:
 
 def _with_one_type(columns: list[Column]) -> list[Column]:
     """Return columns that store their values alike, as the elements of one table column must."""
-    if (
-        len({(each.field.code, each.field.null, each.source.dtype, each.source.null, each.scaling) for each in columns})
-        == 1
-    ):
+    types = {(each.field.code, each.field.null, each.source.dtype, each.source.null, each.scaling) for each in columns}
+    if len(types) == 1:
         return columns
     are_integers = all(each.holds_integers and each.type_name != "uint64" for each in columns)
     dtype = np.dtype(">i8" if are_integers else ">f8")

@@ -66,10 +66,8 @@ def tiles_in_moc(file: FitsFile, order: int, frame: Frame | None) -> RangeSet | 
     """Return the tiles of this order that a MOC covers, or None if the MOC is too coarse or in another frame."""
     hdu = file.hdus[-1]
     stated = hdu.keywords.integer("MOCORD_S") or hdu.keywords.integer("MOCORDER") or 0
-    is_alike = (hdu.keywords.word("ORDERING"), hdu.keywords.word("COORDSYS")) == (
-        "NUNIQ",
-        FRAME_LETTERS.get(frame, "C"),
-    )
-    if not (hdu.is_binary_table and is_alike and order <= stated <= MAX_LEVEL):
+    is_nuniq = hdu.is_binary_table and hdu.keywords.word("ORDERING") == "NUNIQ"
+    is_in_frame = hdu.keywords.word("COORDSYS") == FRAME_LETTERS.get(frame, "C")
+    if not (is_nuniq and is_in_frame and order <= stated <= MAX_LEVEL):
         return None
     return read_moc_cells(hdu).at_level(order)

@@ -109,10 +109,8 @@ def _check_depths(files: TileFiles) -> None:
     for steps in range(1, files.order + 1):
         if (lower := lower_tiles(files, steps, None)) is None:
             continue
-        if (
-            count := RangeSet.union(lower.order, [lower.tiles, deeper.tiles]).count
-            - deeper.tiles.at_level(lower.order).count
-        ):
+        parents = deeper.tiles.at_level(lower.order)
+        if count := RangeSet.union(lower.order, [lower.tiles, parents]).count - parents.count:
             warn(
                 f"{files.owner} has fields that end at order {lower.order}, in {counted(count, 'tile')}. Only the "
                 f"tiles of order {files.order} are read, so those fields are blank. To read them, set hips_order to "
