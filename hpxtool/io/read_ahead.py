@@ -27,7 +27,7 @@ class ReadAhead:
     """
 
     def __init__(self, descriptor: int, size: int, *, will_read_all: bool) -> None:
-        self._descriptor = descriptor
+        self._descriptor, self._size = descriptor, size
         self._will_read_all = will_read_all
         # The output passes through the page cache too, so the input can count on only half of the memory.
         self._cached_fraction = available_memory() / 2 / size if will_read_all and size > _SMALL_FILE_BYTES else 1
@@ -87,7 +87,8 @@ class ReadAhead:
     def _fetch(self, windows: Indices, window_size: int) -> None:
         run_starts = np.flatnonzero(np.diff(windows, prepend=-2) > 1)
         firsts, counts = windows[run_starts], np.diff(run_starts, append=len(windows))
-        byte_ranges = map(range, (firsts * window_size).tolist(), ((firsts + counts) * window_size).tolist())
+        stops = np.minimum((firsts + counts) * window_size, self._size)
+        byte_ranges = map(range, (firsts * window_size).tolist(), stops.tolist())
         with suppress(OSError):  # the read itself will report the problem
             for byte_range in byte_ranges:
                 for span in split(byte_range, _MAX_ADVICE_BYTES):

@@ -7,14 +7,16 @@ import shutil
 import subprocess
 import termios
 import time
+import tracemalloc
 from collections import namedtuple
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
 import hpxtool
 from hpxtool.io import memory, read_ahead
-from hpxtool.io.input import InputFile
+from hpxtool.io.input import InputFile, Spooler
 from hpxtool.io.temporary import temporary_file
 from tests import support
 from tests.support import HPXTOOL, SAMPLES
@@ -85,8 +87,8 @@ def test_pieces_of_any_sizes_arrive_and_a_file_cut_short_is_noticed(workspace, w
     out, expected = np.zeros(300 * 101, np.uint8), bytearray(300 * 101)
     for position, offset, size in zip(positions, offsets, sizes, strict=True):
         expected[position : position + size] = content[offset : offset + size]
-    with workspace.map.open("rb") as file:
-        first, second = (InputFile("map", file, None, will_read_all=whole) for _ in range(2))
+    with workspace.map.open("rb") as file, ExitStack() as stack:
+        first, second = (InputFile("map", file, Spooler(stack, 0, False), will_read_all=whole) for _ in range(2))
         first.read_pieces(out, positions, offsets, sizes)
         assert out.tobytes() == expected
         os.truncate(workspace.map, len(content) - 1)
@@ -125,10 +127,10 @@ def test_a_whole_file_is_fetched_once_in_long_pieces_before_it_is_read(workspace
         workspace.grid()
         requests.clear()
     getattr(workspace, command)()
-    fetched = set()
+    fetched, file_size = set(), (workspace.image if command == "ungrid" else workspace.map).stat().st_size
     for kind, offset, size in requests:
         if kind == "fetch":
-            assert (size, offset in fetched) == (1 << 16, False)
+            assert (size, offset in fetched) == (min(1 << 16, file_size - offset), False)
             fetched.add(offset)
         elif size:
             assert {offset >> 16 << 16, offset + size - 1 >> 16 << 16} <= fetched
@@ -167,3 +169,20 @@ def test_the_memory_limit_of_a_batch_system_counts(workspace, monkeypatch, line,
     assert memory.available_memory() == 9 << 10
     monkeypatch.setattr(memory, "_CGROUPS", workspace.folder)
     assert memory.available_memory() == 5000
+
+
+def test_a_closed_input_holds_no_copy_of_its_file(tmp_path):
+    """`merge` and `--into` open thousands of inputs, and Python may not collect any of them for a long time."""
+    (path := tmp_path / "bytes").write_bytes(content := bytes(range(256)) * 4096)
+    out, offsets = np.empty(1000, np.uint8), np.arange(1000) * 1001
+    tracemalloc.start()
+    try:
+        with ExitStack() as stack:
+            file = InputFile("bytes", stack.enter_context(path.open("rb")), Spooler(stack, 1 << 30, False))
+            file.read_pieces(out, np.arange(1000), offsets, np.ones(1000, int))
+            while_open = tracemalloc.get_traced_memory()[0]
+        after_closing = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert out.tobytes() == content[::1001][:1000]
+    assert while_open - after_closing > 0.9 * len(content)
