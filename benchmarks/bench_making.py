@@ -83,6 +83,10 @@ def masking(bench):
         healpy.write_map(mask, is_kept, ordering == "nested", np.uint8, coord="G", overwrite=True)
         commands = [*HPXTOOL, "grid", "--mask", mask, bench.map, bench.out], [*HPXTOOL, "grid", bench.map, bench.image]
         bench.compare(f"`grid --mask`, nside 2048, {ordering}", "`grid`", *commands, 0.66)
+        measure([*HPXTOOL, "ungrid", "--overwrite", bench.out, bench.image])
+        masked, whole = (healpy.read_map(path, nest=None) for path in (bench.image, bench.map))
+        wrong = np.count_nonzero(masked != np.where(is_kept, whole, np.float32(healpy.UNSEEN)))
+        bench.check_agreement(f"`grid --mask`, {ordering}: values that differ from numpy's", wrong, 0)
 
 
 SECTIONS = {"bin": binning, "stamps": stamps, "merge": merging, "mask": masking}

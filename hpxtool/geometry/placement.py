@@ -72,7 +72,7 @@ class Placement:
 
     def then(self, outer: "Placement") -> "Placement":
         """Compose two placements: first this one, and then `outer`, which places the resulting image's `[y, x]`."""
-        linear = replace(outer, origin=(0, 0))
+        linear = Placement((0, 0), outer.down, outer.across)
         return Placement(
             outer.to_image(*self.origin[::-1]),
             linear.to_image(*self.down[::-1]),

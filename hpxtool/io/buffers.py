@@ -9,6 +9,7 @@ import numpy as np
 from hpxtool.types import Array, DType
 
 _MIN_POOLED_BYTES = 1 << 20
+_RETAINED_HEAP_BYTES = 30 << 20
 
 _thread_state = threading.local()
 
@@ -50,6 +51,12 @@ def empty(shape: tuple[int, ...], dtype: DType) -> Array:
     if pool is None or size < _MIN_POOLED_BYTES:
         return np.empty(shape, dtype)
     return pool.allocate(size).view(dtype).reshape(shape)
+
+
+def retain_freed_memory() -> None:
+    """Make the process reuse the memory of its temporary arrays, before work that makes very many of them."""
+    # glibc returns freed memory to the system, which must zero it again, until a block this large has been freed.
+    np.empty(_RETAINED_HEAP_BYTES, np.uint8)
 
 
 def padded_length(length: int) -> int:

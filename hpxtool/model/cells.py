@@ -63,6 +63,9 @@ class Cells:
         row_keys = pixels_to_keys(self.nside, np.int64(box.facet), range_to_array(box.rows), np.int64(box.cols.start))
         starts = np.searchsorted(self.keys, row_keys)
         counts = np.searchsorted(self.keys, row_keys + len(box.cols)) - starts
+        if out.size and counts.sum() == out.size <= _CELLS_AT_ONCE:
+            out[...] = np.lib.stride_tricks.sliding_window_view(self.values, len(box.cols))[starts]  # whole rows
+            return
         for rows in np.array_split(np.flatnonzero(counts), counts.sum() // _CELLS_AT_ONCE + 1):
             found, row = concatenate_ranges(starts[rows], counts[rows]), np.repeat(rows, counts[rows])
             out[row, self.keys[found] - row_keys[row]] = self.values[found]
@@ -113,9 +116,8 @@ class CellSource(Source):
         # A large cell has its own box. Smaller cells share a box with the others in the same aligned square.
         for cells in self.levels:
             side = self.nside // cells.nside
-            for facets, rows, cols in (
-                part.ends_of_runs(max(BLOCK_SIDE // side, 1)).pixels() for part in cells.parts()
-            ):
+            for part in cells.parts():
+                facets, rows, cols = part.ends_of_runs(max(BLOCK_SIDE // side, 1)).pixels()
                 edges = np.stack([rows, rows + 1, cols, cols + 1]) * side
                 for facet in np.unique(facets).tolist():
                     found[facet].append(_merged(edges[:, facets == facet]))
@@ -189,8 +191,9 @@ def pixels_to_keys(nside: int, facets: Indices | np.int64, rows: Indices, cols: 
 
 
 def keys_to_pixels(nside: int, keys: Indices) -> tuple[Indices, Indices, Indices]:
-    facets, rest = np.divmod(keys, nside**2)
-    return facets, *np.divmod(rest, nside)
+    stacked_rows = keys // nside  # several times as fast as `divmod`
+    facets = stacked_rows // nside
+    return facets, stacked_rows - facets * nside, keys - stacked_rows * nside
 
 
 def indices_to_pixels(nside: int, ordering: Ordering, indices: Indices) -> tuple[Indices, Indices, Indices]:
@@ -209,6 +212,23 @@ def indices_to_keys(nside: int, ordering: Ordering, indices: Indices) -> Indices
         part = slice(start, start + _CELLS_AT_ONCE)
         keys[part] = pixels_to_keys(nside, *indices_to_pixels(nside, ordering, indices[part]))
     return keys
+
+
+def sorted_keys(keys: Indices) -> tuple[Indices, Indices]:
+    """Return the keys in ascending order, and the place in `keys` that each came from."""
+    bits, lowest = len(keys).bit_length(), int(keys.min()) if len(keys) else 0
+    if (int(keys.max(initial=0)) - lowest).bit_length() + bits > 63:
+        places = np.argsort(keys)
+        return keys[places], places
+    # Sorting numbers is several times as fast as `argsort`, so each key carries its place in its low bits.
+    packed = keys - lowest
+    packed <<= bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    places = packed & (1 << bits) - 1
+    packed >>= bits
+    packed += lowest
+    return packed, places
 
 
 _FIRST_OF_LEVEL = 4 ** np.arange(1, MAX_LEVEL + 3, dtype=np.int64)
@@ -249,7 +269,6 @@ class MultiOrderCells:
         levels = []
         for level in np.unique(self._level).tolist():
             places = np.flatnonzero(self._level == level)
-            keys = indices_to_keys(1 << level, "nested", self._nested[places])
-            order = np.argsort(keys)
-            levels.append(Cells(1 << level, keys[order], places[order]))
+            keys, order = sorted_keys(indices_to_keys(1 << level, "nested", self._nested[places]))
+            levels.append(Cells(1 << level, keys, places[order]))
         return levels

@@ -9,6 +9,7 @@ import numpy as np
 from hpxtool.choices import Overlap
 from hpxtool.errors import InputError
 from hpxtool.geometry.facets import FACETS, Box, merge_by_square, pixel_count, pixels_to_indices, whole_facets
+from hpxtool.io import buffers
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside, keys_to_pixels, pixels_to_keys, same_cells
 from hpxtool.model.column_groups import start_shared_reads
@@ -34,6 +35,7 @@ class Merger(ABC):
     """Pastes maps whose columns have the types of those of `first`."""
 
     def __init__(self, first: SkyMap, overlap: Overlap | None) -> None:
+        buffers.retain_freed_memory()
         self._nside, self._overlap = first.nside, overlap
         self._columns: list[MergedColumn] = []
         self._layer_kinds: list[tuple[DType, float]] = []

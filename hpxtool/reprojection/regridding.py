@@ -61,7 +61,6 @@ _BAND_BYTES = 8 << 20
 _SHARED_BAND_PIXELS = 1 << 16
 _SHARED_BYTES = 96 << 20
 _INTERPOLATOR_BYTES = {"nearest": 8, "bilinear": 64}  # for each output pixel
-_RETAINED_HEAP_BYTES = 30 << 20
 # Reads are cached for a large output whose pixels are not much wider than the input's, as it uses most of each read.
 _MIN_PIXELS_FOR_CACHE = 1 << 22
 _MAX_SIZE_RATIO_FOR_CACHE = 8
@@ -186,8 +185,7 @@ class Regridder:
         """Whether any window that was read so far had data."""
         self._plan = plan
         self._outputs = [method.result.source for method in self.methods]  # for their types and blanks
-        # glibc returns freed memory to the system, which must zero it again, until a block this large has been freed.
-        np.empty(_RETAINED_HEAP_BYTES, np.uint8)
+        buffers.retain_freed_memory()
         self._sampled_columns = self._columns_to_sample()
         stack.callback(self._sampled_columns.clear)
         self._has_nearest = any(method.method == "nearest" for method in self.methods)

@@ -31,11 +31,9 @@ def credible_mask(column: Column, percent: float) -> Source:
         total += float(values.sum(dtype=np.float64)) * pixels
         above += float(values[values > threshold].sum(dtype=np.float64)) * pixels
         tied += int(np.count_nonzero(values == threshold)) * pixels
-    needed = (
-        tied
-        if percent == 100
-        else min(max(math.ceil((total * percent / 100 - above) / threshold - _ROUNDING), 1), tied)
-    )
+    needed = tied
+    if percent < 100:
+        needed = min(max(math.ceil((total * percent / 100 - above) / threshold - _ROUNDING), 1), tied)
     if isinstance(source, CellSource) and is_power_of_two(source.nside):
         return _credible_cells(source, threshold, needed).to_mask()
     return _AboveThreshold(source, threshold, _key_of_tied_pixel(source, threshold, needed))

@@ -16,7 +16,7 @@ from hpxtool.formats.healpix_table.header import ORDERING_KEYWORDS, MapHeader
 from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.io.long_arrays import read_whole
 from hpxtool.model.blanks import unused_value
-from hpxtool.model.cells import Cells, CellSource, MultiOrderCells, indices_to_keys
+from hpxtool.model.cells import Cells, CellSource, MultiOrderCells, indices_to_keys, sorted_keys
 from hpxtool.model.skymap import Column, Field
 from hpxtool.types import Array, Indices
 
@@ -136,9 +136,7 @@ def sort_pixels(header: MapHeader, nside: int, indices: Indices) -> CellRows:
             f"{header.file_name} lists pixel {out_of_range[0]}, which is out of range: "
             f"nside {nside} has pixels 0 to {pixel_count(nside) - 1}."
         )
-    keys = indices_to_keys(nside, ordering, indices)
-    rows = np.argsort(keys)
-    keys = keys[rows]
+    keys, rows = sorted_keys(indices_to_keys(nside, ordering, indices))
     if (repeated := np.flatnonzero(keys[1:] == keys[:-1])).size:
         raise InputError(
             f"{header.file_name} has repeated pixels: {indices[rows[repeated[0]]]} is listed more than once."
