@@ -322,7 +322,8 @@ def column_index(owner: str, name_or_number: str, names: Sequence[str], *, prefe
     indices = _places_of(name_or_number, names)
     if len(indices) != 1:
         found = f"{len(indices)} columns named" if indices else "no column"
-        known = f"Its columns, from 1, are {_listed(names)}" if any(names) else f"It has {len(names)}, and no header"
+        unnamed = f"It has {len(names)}, and no header" if is_number else "It has no header line that names columns"
+        known = f"Its columns, from 1, are {_listed(names)}" if any(names) else unnamed
         raise InputError(f"{owner} has {found} {name_or_number}. {known}.")
     return indices[0]
 
