@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import product
+from itertools import groupby, product
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from hpxtool.geometry.facets import Box, whole_facets
+from hpxtool.geometry.facets import Box, merge_by_square, whole_facets
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import range_to_array, split
 from hpxtool.model.cells import CellSource
@@ -91,7 +92,7 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
         for strips in rings.strips(max(_VALUE_BYTES // pixel_bytes, 1), max_cells):
             yield partial(_ring_piece, grid, rings, sources, strips)
         return
-    for box in tiles_near(grid.nside, filled, near, side if size_ratio <= _LARGEST_CELL else 64):
+    for box in _boxes_near(grid, filled, near, side if size_ratio <= _LARGEST_CELL else 64):
         window = grid.window_of(box)
         if size_ratio <= _LARGEST_CELL:
             yield from (partial(_map_piece, finder, sources, part) for part in _split_window(finder, window))
@@ -99,6 +100,14 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
             ys, xs = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*pixel_centres(window)))
             values = [each.reshape(-1) for each in grid.read(sources, window)]
             yield from _listed_pieces(finder, Squares(range_to_array(range(len(ys))), ys, xs, 1), values, near)
+
+
+def _boxes_near(grid: HealpixGrid, filled: set[Box], near: Discs, side: int) -> list[Box]:
+    """Return the aligned tiles that an output needs. For a small output, such as a stamp, return only their parts."""
+    radius = float(np.degrees(near.radii.max(initial=0))) / grid.pixel_size
+    small_side = min(1 << int(radius / 4).bit_length(), side)
+    tiles = tiles_near(grid.nside, filled, near, small_side)
+    return [box for _, own in groupby(tiles, attrgetter("facet")) for box in merge_by_square(own, side)]
 
 
 def occupied_boxes(sources: Sequence[Source], nside: int) -> set[Box]:
