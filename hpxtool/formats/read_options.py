@@ -15,7 +15,7 @@ from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.change_nside import change_nside
 from hpxtool.model.collapse import collapse_axis
 from hpxtool.model.converted import with_blank_value
-from hpxtool.model.meaning import kind_of
+from hpxtool.model.meaning import kind_of, with_rules_for_binned_columns
 from hpxtool.model.polarisation import with_stokes_names
 from hpxtool.model.selection import Selection, axis_named, select_planes, with_consistent_axes
 from hpxtool.model.skymap import Column, SkyMap
@@ -273,6 +273,8 @@ def _collapsed(sky: SkyMap, rules: Mapping[str, Collapse]) -> SkyMap:
 
 def _at_nside(sky: SkyMap, options: ReadOptions) -> SkyMap:
     nside, keep_distances = options.nside or sky.nside, bool(options.columns)
+    if nside < sky.nside:
+        sky = with_rules_for_binned_columns(sky, is_weighted=options.weight is not None)
     if options.weight is not None:
         return change_nside_weighted(sky, nside, options.weight, keep_distances=keep_distances)
     return change_nside(sky, nside, keep_distances=keep_distances) if options.nside or sky.is_multi_order else sky

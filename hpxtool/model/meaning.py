@@ -7,6 +7,7 @@ unknown (it is averaged, with a note).
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from hpxtool.choices import Kind, Reduce
 from hpxtool.errors import InputError, short_list, warn
@@ -51,6 +52,7 @@ _UNKNOWN = (
     "{names} may be counts or totals per pixel, but the total is not kept: it is multiplied by about {factor}. "
     "To keep it, pass {reduce}sum."
 )
+_BINNED_STATISTICS: dict[str, Literal["min", "max", "mean"]] = {"_min": "min", "_max": "max", "_mean": "mean"}
 _NOTICEABLE_CHANGE = 0.02  # of a total
 
 EXTENSIVE_RULES = ("sum", "quadrature")
@@ -200,6 +202,30 @@ def is_probability(column: Column) -> bool:
     if column.is_on_earth and _PROBABILITY.fullmatch(name):
         return column.variable == "PROB" and not column.field.unit
     return any(pattern.fullmatch(name) for pattern in (_PROBABILITY, _DENSITY))
+
+
+def binned_statistic(column: Column, sky: SkyMap) -> Literal["min", "max", "mean"] | None:
+    """Return what a column holds, if it is named like one that `bin` writes beside its COUNT, and is not a sum."""
+    statistic = _BINNED_STATISTICS.get("".join(column.name.rpartition("_")[1:]))
+    return statistic if statistic and any(each.name == "COUNT" for each in sky.columns) else None
+
+
+def with_rules_for_binned_columns(sky: SkyMap, *, is_weighted: bool) -> SkyMap:
+    """Prepare a map from `bin` for a lower nside: its minima and maxima must stay so, and its means need weights."""
+    columns = []
+    extremes: list[str] = []
+    means: list[str] = []
+    for column in sky.columns:
+        statistic = None if column.rule else binned_statistic(column, sky)
+        columns.append(replace(column, rule=statistic) if statistic else column)
+        if statistic:
+            (means if statistic == "mean" else extremes).append(column.name)
+    notes = []
+    if extremes:
+        notes.append(f"Kept the minimum or maximum of {short_list(extremes)}. For another rule, pass --reduce.")
+    if means and not is_weighted:
+        notes.append(f"Averaged {short_list(means)} over the pixels. For the mean of the rows, pass --weight COUNT.")
+    return replace(sky, columns=columns).with_notes(*notes)
 
 
 def without_distances(sky: SkyMap) -> SkyMap:

@@ -5,20 +5,19 @@ import numpy as np
 from hpxtool.choices import Overlap
 from hpxtool.errors import InputError
 from hpxtool.model.blanks import is_listed
-from hpxtool.model.meaning import meaning_of
+from hpxtool.model.meaning import binned_statistic, meaning_of
 from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.model.weights import COVERAGE
 from hpxtool.types import Array, DType
 
 _COMBINE = {"min": np.minimum, "max": np.maximum, "or": np.bitwise_or, "sum": np.add}
-_RULES_OF_STATISTICS: dict[str, Overlap | None] = {"_min": "min", "_max": "max", "_mean": None}
 
 
 def rule_of(column: Column, sky: SkyMap, overlap: Overlap | None) -> Overlap | None:
     """Return the rule for one column. A sum of maps from `bin` must not add their minima, maxima or means."""
-    if overlap != "sum" or all(each.name != "COUNT" for each in sky.columns):
-        return overlap
-    return next((rule for suffix, rule in _RULES_OF_STATISTICS.items() if column.name.endswith(suffix)), overlap)
+    if overlap == "sum" and (statistic := binned_statistic(column, sky)):
+        return None if statistic == "mean" else statistic
+    return overlap
 
 
 class MergedColumn:

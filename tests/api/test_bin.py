@@ -182,3 +182,14 @@ def test_an_ecliptic_equinox_in_the_names_is_honoured(workspace):
     hpxtool.bin(path, workspace.map, nside=4096, to_frame="ecliptic", to_ordering="ring")
     lon, lat = healpy.pix2ang(4096, fits.getdata(workspace.map, 1)["PIXEL"][0], lonlat=True)
     assert (lon, lat) == pytest.approx((10.698, 20), abs=0.02)  # the equinox moves by 50.3 arcseconds a year
+
+
+def test_a_lower_nside_gives_the_map_that_is_binned_at_that_nside(workspace, tmp_path):
+    catalogue, reduce = support.SAMPLES / "recipes" / "galaxies.csv", ["z=min", "z=max", "z=mean", "z=sum"]
+    hpxtool.bin(catalogue, workspace.map, nside=16, reduce=reduce)
+    hpxtool.bin(catalogue, direct := tmp_path / "direct.fits", nside=4, reduce=reduce)
+    lowered, expected = fits.getdata(workspace.ungrid(workspace.map, nside=4, weight="COUNT")), fits.getdata(direct)
+    for name in expected.names:
+        assert_allclose(lowered[name], expected[name], rtol=1e-12)
+    with pytest.warns(hpxtool.HpxNotice, match="Averaged z_mean over the pixels"):
+        workspace.ungrid(workspace.map, nside=4)
