@@ -11,7 +11,7 @@ import numpy as np
 from hpxtool.geometry.facets import Box
 from hpxtool.io.cache import BlockCache
 from hpxtool.model.blanks import is_listed, unused_value
-from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside
+from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside, sorted_keys
 from hpxtool.model.change_nside import column_at_nside
 from hpxtool.model.converted import converted
 from hpxtool.model.meaning import absent_value
@@ -161,11 +161,8 @@ def _common_cells(source: CellSource, mask: CellSource) -> list[Cells]:
         for cells in (each for each in mask.levels if each.nside == nside):
             values = larger.take(*cells.pixels())
             parts.append(_some_cells(replace(cells, values=values), _within(larger, cells)))
-        keys = np.concatenate([part.keys for part in parts])
-        order = np.argsort(keys)
-        levels.append(
-            Cells(nside, keys[order], np.concatenate([part.values for part in parts], dtype=source.dtype)[order])
-        )
+        keys, places = sorted_keys(np.concatenate([part.keys for part in parts]))
+        levels.append(Cells(nside, keys, np.concatenate([part.values for part in parts], dtype=source.dtype)[places]))
     return levels
 
 

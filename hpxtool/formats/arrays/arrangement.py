@@ -23,7 +23,7 @@ from hpxtool.geometry.facets import (
     square_to_nested,
 )
 from hpxtool.geometry.ranges import range_to_array, split
-from hpxtool.model.cells import Cells, CellSource, indices_to_keys
+from hpxtool.model.cells import Cells, CellSource, indices_to_keys, sorted_keys
 from hpxtool.types import Indices
 
 PixelOrder = Ordering | Orientation
@@ -88,9 +88,7 @@ class Arrangement:
     def listed_cells(self) -> Cells:
         """The listed cells, sorted by key. The value of each cell is its position."""
         assert self.indices is not None
-        keys = indices_to_keys(self.nside, self.ordering, self.indices)
-        positions = np.argsort(keys)
-        return Cells(self.nside, keys[positions], positions)
+        return Cells(self.nside, *sorted_keys(indices_to_keys(self.nside, self.ordering, self.indices)))
 
     @cached_property
     def position_source(self) -> CellSource:
