@@ -20,7 +20,7 @@ from hpxtool.io.output import Output
 from hpxtool.io.progress import file_progress
 from hpxtool.io.urls import is_url
 from hpxtool.model.matching import StoredType, matching_columns
-from hpxtool.model.overlap_rules import rule_of
+from hpxtool.model.overlap_rules import overlap_rule_of
 from hpxtool.model.skymap import Field, SkyMap
 from hpxtool.reprojection.merging import ListMerger, Merger, TileMerger, is_scattered, listed_keys
 from hpxtool.sky.frames import frame_title
@@ -189,7 +189,7 @@ class _Merge:
                 f"{frame_title(first.frame)} frame. Rotate one with `hpxtool reproject`, or name both with --frame."
             )
         columns = matching_columns(first, sky) if first else sky.columns
-        own = [StoredType.of(column, rule_of(column, sky, self._overlap)) for column in columns]
+        own = [StoredType.of(column, overlap_rule_of(column, sky, self._overlap)) for column in columns]
         earlier, self._types = self._types, list(map(StoredType.holding, self._types or own, own))
         if first and earlier != self._types:
             raise _NeedsAnotherPassError

@@ -85,7 +85,7 @@ class InputFile:
         """The whole of a small file, whose many short pieces would cost more in system calls than in copying."""
         content, start, size = np.empty(self.size, np.uint8), np.array([0]), np.array([self.size])
         self._read_from_file(content, start, start, size)
-        # Sources refer to themselves, so a closed input would keep this memory until Python collects its garbage.
+        # Drop this copy when the input is closed. Reference cycles would keep it until the garbage collector runs.
         self.spooler.stack.callback(vars(self).pop, "_content", None)
         return content
 

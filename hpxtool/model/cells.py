@@ -63,8 +63,9 @@ class Cells:
         row_keys = pixels_to_keys(self.nside, np.int64(box.facet), range_to_array(box.rows), np.int64(box.cols.start))
         starts = np.searchsorted(self.keys, row_keys)
         counts = np.searchsorted(self.keys, row_keys + len(box.cols)) - starts
-        if out.size and counts.sum() == out.size <= _CELLS_AT_ONCE:
-            out[...] = np.lib.stride_tricks.sliding_window_view(self.values, len(box.cols))[starts]  # whole rows
+        if counts.sum() == out.size and 0 < out.size <= _CELLS_AT_ONCE:
+            # The box has no gaps, so each of its rows is one run of values.
+            out[...] = np.lib.stride_tricks.sliding_window_view(self.values, len(box.cols))[starts]
             return
         for rows in np.array_split(np.flatnonzero(counts), counts.sum() // _CELLS_AT_ONCE + 1):
             found, row = concatenate_ranges(starts[rows], counts[rows]), np.repeat(rows, counts[rows])

@@ -52,7 +52,7 @@ _UNKNOWN = (
     "{names} may be counts or totals per pixel, but the total is not kept: it is multiplied by about {factor}. "
     "To keep it, pass {reduce}sum."
 )
-_BINNED_STATISTICS: dict[str, Literal["min", "max", "mean"]] = {"_min": "min", "_max": "max", "_mean": "mean"}
+_BINNED_STATISTICS: tuple[Literal["min", "max", "mean"], ...] = ("min", "max", "mean")
 _NOTICEABLE_CHANGE = 0.02  # of a total
 
 EXTENSIVE_RULES = ("sum", "quadrature")
@@ -205,13 +205,13 @@ def is_probability(column: Column) -> bool:
 
 
 def binned_statistic(column: Column, sky: SkyMap) -> Literal["min", "max", "mean"] | None:
-    """Return what a column holds, if it is named like one that `bin` writes beside its COUNT, and is not a sum."""
-    statistic = _BINNED_STATISTICS.get("".join(column.name.rpartition("_")[1:]))
+    """Return "min", "max" or "mean" for a column such as z_min in a map with a COUNT, as `bin` writes, or else None."""
+    statistic = next((each for each in _BINNED_STATISTICS if column.name.endswith(f"_{each}")), None)
     return statistic if statistic and any(each.name == "COUNT" for each in sky.columns) else None
 
 
 def with_rules_for_binned_columns(sky: SkyMap, *, is_weighted: bool) -> SkyMap:
-    """Prepare a map from `bin` for a lower nside: its minima and maxima must stay so, and its means need weights."""
+    """Give the minima and maxima of a map from `bin` the rules min and max. Add a note on unweighted means."""
     columns = []
     extremes: list[str] = []
     means: list[str] = []

@@ -13,7 +13,7 @@ from hpxtool.types import Array, DType
 _COMBINE = {"min": np.minimum, "max": np.maximum, "or": np.bitwise_or, "sum": np.add}
 
 
-def rule_of(column: Column, sky: SkyMap, overlap: Overlap | None) -> Overlap | None:
+def overlap_rule_of(column: Column, sky: SkyMap, overlap: Overlap | None) -> Overlap | None:
     """Return the rule for one column. A sum of maps from `bin` must not add their minima, maxima or means."""
     if overlap == "sum" and (statistic := binned_statistic(column, sky)):
         return None if statistic == "mean" else statistic

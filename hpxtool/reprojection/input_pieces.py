@@ -103,7 +103,7 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
 
 
 def _boxes_near(grid: HealpixGrid, filled: set[Box], near: Discs, side: int) -> list[Box]:
-    """Return the aligned tiles that an output needs. For a small output, such as a stamp, return only their parts."""
+    """Return the parts of the map that lie near the output, as one box in each aligned square of `side` pixels."""
     radius = float(np.degrees(near.radii.max(initial=0))) / grid.pixel_size
     small_side = min(1 << int(radius / 4).bit_length(), side)
     tiles = tiles_near(grid.nside, filled, near, small_side)

@@ -14,7 +14,7 @@ from hpxtool.model.blanks import unused_value
 from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside, keys_to_pixels, pixels_to_keys, same_cells
 from hpxtool.model.column_groups import start_shared_reads
 from hpxtool.model.meaning import absent_value
-from hpxtool.model.overlap_rules import MergedColumn, rule_of
+from hpxtool.model.overlap_rules import MergedColumn, overlap_rule_of
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.reprojection.tile_store import TileStore
@@ -40,7 +40,7 @@ class Merger(ABC):
         self._columns: list[MergedColumn] = []
         self._layer_kinds: list[tuple[DType, float]] = []
         for column in first.columns:
-            self._columns.append(MergedColumn(column, rule_of(column, first, overlap), len(self._layer_kinds)))
+            self._columns.append(MergedColumn(column, overlap_rule_of(column, first, overlap), len(self._layer_kinds)))
             self._layer_kinds += self._columns[-1].layers
 
     @abstractmethod
@@ -69,6 +69,7 @@ class Merger(ABC):
             differs = merged.paste(merged.own(layers), column, new, None if merged.is_coverage else weights)
             if differs is not None:
                 pixels = keys_to_pixels(sky.nside, np.array([key_at(int(differs.argmax()))]))
+                # With --overlap, only the means of binned maps can still disagree.
                 remedy = _REMEDY_FOR_MEANS if self._overlap else _REMEDY
                 raise InputError(
                     f"{sky.name} overlaps an earlier input, and has another value of {column.name} in {sky.ordering} "
