@@ -3,19 +3,18 @@
 import gc
 import io
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from types import FrameType
 from typing import Any
 
 import click
 
 import hpxtool
 from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable
-from hpxtool.io.descriptors import STOP_REQUESTED, BlockingFile
+from hpxtool.io.descriptors import BlockingFile
+from hpxtool.io.stopping import stop_on_signals
 from hpxtool.io.urls import is_url, without_secrets
 
 FAILURES = (HpxError, MemoryError, OSError)
@@ -28,7 +27,7 @@ class ReportingGroup(click.Group):
         _wait_on_full_pipes()
         urls = list(filter(is_url, ctx.args))
         try:
-            with exit_on_signals():
+            with stop_on_signals():
                 return super().invoke(ctx)
         except click.UsageError as error:
             # click repeats the words that it does not understand.
@@ -112,30 +111,3 @@ def _wait_on_full_pipes() -> None:
         if stream is not None and stream is getattr(sys, f"__{name}__") and not os.get_blocking(stream.fileno()):
             file = io.BufferedWriter(BlockingFile(io.FileIO(stream.fileno(), "w", closefd=False)))
             setattr(sys, name, io.TextIOWrapper(file, stream.encoding, stream.errors, line_buffering=True))
-
-
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-
-
-@contextmanager
-def exit_on_signals() -> Iterator[None]:
-    """Convert a stop signal to SystemExit, so that temporary files are removed."""
-
-    is_stopping = False
-
-    def stop(number: int, _frame: FrameType | None) -> None:
-        nonlocal is_stopping
-        if not is_stopping:  # a second signal must not interrupt the clean-up
-            is_stopping = True
-            STOP_REQUESTED.set()
-            raise SystemExit(128 + number)
-
-    # nohup and background jobs ignore some of these on purpose.
-    handled = [number for number in _STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
-    previous = {number: signal.signal(number, stop) for number in handled}
-    try:
-        yield
-    finally:
-        if not is_stopping:
-            for number, handler in previous.items():
-                signal.signal(number, handler)

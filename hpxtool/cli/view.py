@@ -10,6 +10,7 @@ import click
 from hpxtool.cli import options
 from hpxtool.cli.hips import display_options
 from hpxtool.cli.reporting import is_interactive, printing_messages
+from hpxtool.io.stopping import POLL_SECONDS
 
 _EXAMPLES = """\b
 Examples:
@@ -57,7 +58,7 @@ def view(*, no_browser: bool, quiet: bool, **settings: Any) -> None:
 
             # Some browsers return only when they are closed.
             threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()
-        server.serve_forever()
+        server.serve_forever(POLL_SECONDS)
 
 
 def _has_desktop() -> bool:

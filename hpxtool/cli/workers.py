@@ -13,7 +13,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import TypeVar, cast
 
-from hpxtool.cli.reporting import exit_on_signals
+from hpxtool.io.stopping import POLL_SECONDS, STOP_SIGNALS, check_stop, cleaning_up, stop_on_signals, without_deadline
 
 WorkItem = TypeVar("WorkItem")
 Result = TypeVar("Result")
@@ -41,22 +41,27 @@ def results(
     waiting = list(reversed(tasks))
     workers: dict[Connection, BaseProcess] = {}
     busy: dict[Connection, WorkItem] = {}
-    try:
+
+    def stop_workers() -> None:
+        for connection, worker in list(workers.items()):
+            if connection in busy:
+                worker.terminate()
+            connection.close()
+        for worker in list(workers.values()):
+            worker.join()
+
+    # Each worker has a deadline of its own.
+    with without_deadline(), cleaning_up(stop_workers):
         while waiting or busy:
             while waiting and len(busy) < count:
                 connection = next((each for each in workers if each not in busy), None) or _start(work, workers)
                 busy[connection] = waiting.pop()
                 with suppress(OSError):  # a dead worker is noticed when its result is read
                     connection.send(busy[connection])
-            for connection in cast(list[Connection], wait(list(busy))):
+            finished = cast(list[Connection], wait(list(busy), POLL_SECONDS))
+            check_stop()
+            for connection in finished:
                 yield busy.pop(connection), _receive(connection, workers)
-    finally:
-        for connection, worker in workers.items():
-            connection.close()
-            if connection in busy:
-                worker.terminate()
-        for worker in workers.values():
-            worker.join()
 
 
 def _start(work: Callable[[WorkItem], object], workers: dict[Connection, BaseProcess]) -> Connection:
@@ -64,8 +69,13 @@ def _start(work: Callable[[WorkItem], object], workers: dict[Connection, BasePro
     # A forked worker inherits the imported modules, but the system libraries of macOS are not safe to fork.
     context = multiprocessing.get_context("spawn") if sys.platform == "darwin" else multiprocessing.get_context("fork")
     worker = context.Process(target=_serve, args=(work, child_end, [parent_end, *workers]))
-    worker.start()
-    workers[parent_end] = worker
+    # Python forgets a signal that arrives during a fork, so signals are held back until the worker is ready.
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        worker.start()
+        workers[parent_end] = worker
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     child_end.close()
     return parent_end
 
@@ -84,6 +94,7 @@ def _serve(work: Callable[[WorkItem], object], connection: Connection, inherited
     # If these stayed open, the worker would never notice that its parent has exited.
     for each in inherited:
         each.close()
-    with exit_on_signals(), suppress(EOFError, ConnectionError):
+    with stop_on_signals(), suppress(EOFError, ConnectionError):
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
         while True:
             connection.send(work(connection.recv()))

@@ -3,19 +3,16 @@
 import io
 import os
 import select
-import threading
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from hpxtool.errors import HpxError
+from hpxtool.io.stopping import check_stop
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer, WriteableBuffer
 
 Chunk = bytes | memoryview
-
-STOP_REQUESTED = threading.Event()
-"""Set when a signal ends the command, so that a thread in a long download need not finish it."""
 
 _CHUNKS_PER_CALL = 1024  # IOV_MAX on Linux and macOS
 
@@ -77,6 +74,7 @@ def write_at(descriptor: int, data: memoryview, offset: int) -> None:
 def _write_some(descriptor: int, chunks: Sequence[Chunk]) -> int:
     """Write as much as the descriptor accepts in one call, and return the number of bytes."""
     while True:
+        check_stop()
         try:
             return os.writev(descriptor, chunks)
         except BlockingIOError:

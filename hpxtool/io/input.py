@@ -18,6 +18,7 @@ from hpxtool.io.descriptors import BlockingFile, check_system, write_all
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.read_ahead import ReadAhead
 from hpxtool.io.sizes import format_size
+from hpxtool.io.stopping import check_stop
 from hpxtool.io.temporary import temporary_errors, temporary_file
 from hpxtool.io.threads import ordered_map
 from hpxtool.io.urls import is_url, shown_url
@@ -57,6 +58,7 @@ class InputFile:
 
     def read_pieces(self, out: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
         """Copy `sizes[i]` bytes from `offsets[i]` in the file to byte `positions[i]` of the contiguous array `out`."""
+        check_stop()
         self._prepare_pieces(offsets, sizes)
         out_bytes = out.reshape(-1).view(np.uint8)
         if self._may_load and len(sizes) >= _MANY_PIECES and 0 < (size := int(sizes.max())) <= _SHORT_PIECE_BYTES:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,11 +16,13 @@ from hpxtool.errors import OptionError, OutputError
 from hpxtool.io.folders import FolderKind, LocalFolder
 from hpxtool.io.sinks import FileSink, GzipSink, Sink
 from hpxtool.io.sizes import format_size
+from hpxtool.io.stopping import cleaning_up, publishing
 from hpxtool.io.temporary import temporary_errors, temporary_file, temporary_folder
 from hpxtool.io.urls import is_url, shown_url
 from hpxtool.limits import DEFAULT_MAX_SIZE
 
 _COPY_BYTES = 1 << 22
+_REMOVAL_ATTEMPTS = 3  # if the process must end at once, a thread may still be adding its last file to a folder
 _RUN_ID = os.urandom(4).hex()  # forked workers inherit this, so the parent can find their temporary files
 
 
@@ -213,7 +215,7 @@ class Output:
     def _atomic_path(self) -> Iterator[Path]:
         """Yield a temporary path, and on success rename the file there to the output."""
         temporary = self.temporary_path()
-        try:
+        with cleaning_up(partial(_remove, temporary)):
             yield temporary
             self._check_overwrite()
             if self.target.exists():
@@ -222,20 +224,21 @@ class Output:
                     os.fsync(file)
                 with suppress(FileNotFoundError):
                     shutil.copymode(self.target, temporary)
-            temporary.replace(self.target)
-        finally:
-            with suppress(OSError):
-                temporary.unlink()
+            with publishing():
+                temporary.replace(self.target)
 
 
 def remove_leftovers(output: Output, process_id: int) -> None:
     """Remove the temporary files and folders that a killed worker process left in the output's folder."""
     for path in output.target.parent.glob(f".hpxtool-{_RUN_ID}-{process_id}-*.tmp"):
-        with suppress(OSError):
-            if path.is_dir():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
+        _remove(path)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
+    for _ in range(_REMOVAL_ATTEMPTS):
+        shutil.rmtree(path, ignore_errors=True)
 
 
 def _copy_to_sink(file: BinaryIO, sink: Sink) -> None:
@@ -274,20 +277,22 @@ def open_folder(output: Output, kind: FolderKind) -> Iterator[Path]:
     """Yield an empty temporary folder. On success, that folder becomes the output."""
     new = output.temporary_path()
     old = new.with_suffix(".old")
-    with output.errors():
-        try:
-            new.mkdir()
-            yield new
-            _check_folder_overwrite(output, kind)
+    with output.errors(), cleaning_up(partial(_remove, new)):
+        new.mkdir()
+        yield new
+        _check_folder_overwrite(output, kind)
+        if output.target.exists():
+            os.sync()  # the new folder must be on the disk before the old folder is removed, in case of a crash
+        with publishing():
             if output.target.exists():
-                os.sync()  # the new folder must be on the disk before the old folder is removed, in case of a crash
                 output.target.rename(old)
-            new.rename(output.target)
-        finally:
-            if old.exists() and not output.target.exists():
-                old.rename(output.target)
-            for leftover in (new, old):
-                shutil.rmtree(leftover, ignore_errors=True)
+            try:
+                new.rename(output.target)
+            except OSError:
+                with suppress(FileNotFoundError):
+                    old.rename(output.target)
+                raise
+            _remove(old)
 
 
 def _check_folder_overwrite(output: Output, kind: FolderKind) -> None:

@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 from hpxtool.errors import HpxError, OutputError
 from hpxtool.io.sizes import format_size
+from hpxtool.io.stopping import cleaning_up
 
 _REMEDY = "Set TMPDIR to a folder with enough free space."
 
@@ -37,8 +38,8 @@ def temporary_folder(description: str, size: int = 0, error: type[HpxError] = Ou
     with temporary_errors(description, error):
         _check_free_space(description, size, error)
         folder = tempfile.TemporaryDirectory(prefix="hpxtool-", dir=_tmpdir(), ignore_cleanup_errors=True)
-    with folder as name:
-        yield Path(name)
+    with cleaning_up(folder.cleanup):
+        yield Path(folder.name)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from contextlib import closing
 from typing import Generic, TypeVar
 
 from hpxtool.io.buffers import BufferPool
+from hpxtool.io.stopping import check_stop
 
 Result = TypeVar("Result")
 
@@ -52,6 +53,7 @@ class OrderedPool(Generic[Result]):
 
     def submit(self, job: Callable[[], Result]) -> Iterator[Result]:
         """Start `job`, and return the oldest results, which the caller must consume before submitting another."""
+        check_stop()
         self._pending.append(self._executor.submit(job))
         return self._oldest_results(leave=self._max_pending)
 

@@ -21,9 +21,9 @@ import urllib3
 from hpxtool import __version__
 from hpxtool.choices import PathLike
 from hpxtool.errors import InputError, OptionError, emit_notes
-from hpxtool.io.descriptors import STOP_REQUESTED
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.sizes import format_size
+from hpxtool.io.stopping import is_stopping
 from hpxtool.io.urls import shown_url, split_url
 from hpxtool.limits import DEFAULT_TIMEOUT_SECONDS, MAX_ATTEMPTS, MIN_BYTES_PER_SECOND
 
@@ -127,7 +127,7 @@ class Client:
                 reason, pause = str(failure), max(failure.pause, _FIRST_PAUSE_SECONDS * 2 ** (attempt - 1))
             if attempt == MAX_ATTEMPTS or time.monotonic() + pause > started + 2 * self._timeout:
                 break
-            STOP_REQUESTED.wait(pause)
+            self._closed.wait(pause)
         tries = f", after {attempt} attempts" if attempt > 1 else ""
         raise InputError(f"Cannot read {self.name_of(key)}{tries}: {reason}.")
 
@@ -203,7 +203,7 @@ class Client:
             yield data
 
     def _check_running(self) -> None:
-        if self._closed.is_set() or STOP_REQUESTED.is_set():
+        if self._closed.is_set() or is_stopping():
             raise InputError(f"The download of {self.name} was stopped.")
 
     def _refusal(self, key: str, response: requests.Response) -> Exception:

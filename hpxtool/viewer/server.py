@@ -10,6 +10,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from hpxtool.errors import HpxError, OutputError, warn
+from hpxtool.io.stopping import check_stop
 from hpxtool.viewer.page import PAGE_PATH, PUBLISHED_SCRIPT, page_html
 
 Site = Callable[[str], bytes | None]
@@ -54,6 +55,9 @@ class Server(socketserver.ThreadingTCPServer):
 
     def content(self, name: str) -> bytes | None:
         return self._own[name] if name in self._own else self.site(name)
+
+    def service_actions(self) -> None:
+        check_stop()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         # A browser drops requests that it no longer needs, and requests during shutdown find the input closed.

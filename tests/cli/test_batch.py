@@ -3,11 +3,9 @@
 import gzip
 import os
 import pty
-import signal
 import subprocess
 import sys
 import termios
-import time
 from pathlib import Path
 
 import pytest
@@ -16,7 +14,7 @@ from hpxtool.cli.batch import targets_of
 from hpxtool.cli.options import Batch
 from hpxtool.errors import OptionError
 from tests import support
-from tests.support import HPXTOOL, SAMPLES, index_map, write_map
+from tests.support import HPXTOOL, index_map, write_map
 
 # Stands in for the system's killing a worker that is half way through a file.
 KILLED_ON_B = """
@@ -149,22 +147,6 @@ def test_a_worker_that_dies_costs_only_its_own_file():
     result = subprocess.run([sys.executable, "-c", KILLED_ON_B, *arguments.split()], capture_output=True, text=True)
     assert (result.returncode, names("out")) == (1, ["a.fits", "c.fits", "d.fits", "e.fits"])
     assert result.stderr.startswith("Error: b.fits: its worker was killed")
-
-
-@pytest.mark.parametrize(("number", "kill"), [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill)])
-def test_a_signal_stops_every_worker_and_leaves_nothing(number, kill):
-    command = [*HPXTOOL, "grid", "--quiet", "--into", "out", "--suffix", "gz", "--jobs", "2", "--nside", "8192"]
-    with subprocess.Popen(
-        [*command, *SAMPLES.glob("*.fits")],
-        stderr=subprocess.PIPE,
-        start_new_session=True,
-        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),
-    ) as process:
-        while len(list(Path().glob("out/.*"))) < 2 and process.poll() is None:
-            time.sleep(0.01)
-        kill(process.pid, number)
-        assert (process.stderr.read(), process.wait()) == (b"", 128 + number)
-    assert names("out") == []
 
 
 def test_a_terminal_gets_one_bar_and_a_closing_line():

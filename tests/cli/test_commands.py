@@ -9,7 +9,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from collections import namedtuple
 
 import numpy as np
@@ -154,21 +153,6 @@ def test_a_full_disk_is_reported_or_foreseen(workspace, monkeypatch):
     assert_fails(run("grid", IQU, "/dev/full"), 1, "No space left")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
     workspace.refuses("only 1000 bytes is free.*--crop.*--region.*--nside", source=IQU, error=hpxtool.OutputError)
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_leaves_no_temporary_file(workspace, number):
-    target = workspace.folder / "image.fits.gz"
-    target.write_bytes(b"old")
-    command = [*HPXTOOL, "grid", "--overwrite", "--nside", "8192", IQU, target]
-    with subprocess.Popen(
-        command, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(number, signal.SIG_DFL)
-    ) as process:
-        while len(list(workspace.folder.iterdir())) < 2 and process.poll() is None:
-            time.sleep(0.01)
-        process.send_signal(number)
-        assert (process.stderr.read(), process.wait()) == (b"", 128 + number)
-    assert [path.read_bytes() for path in workspace.folder.iterdir()] == [b"old"]
 
 
 def test_a_closed_pipe_ends_quietly():

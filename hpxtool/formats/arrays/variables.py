@@ -13,6 +13,7 @@ from hpxtool.errors import InputError
 from hpxtool.geometry.ranges import split
 from hpxtool.io.memory import allocatable_memory
 from hpxtool.io.sizes import format_size
+from hpxtool.io.stopping import check_stop
 from hpxtool.limits import CHUNK_COPIES
 from hpxtool.types import Array, DType
 
@@ -89,6 +90,7 @@ class Variable:
 
     def read(self, spans: Spans | None = None) -> Array:
         """Return one block, or the whole array."""
+        check_stop()
         values = self.reader.read(full_spans(self.shape) if spans is None else spans)
         return np.asarray(values).astype(self.dtype, copy=False)
 

@@ -2,6 +2,7 @@
 
 import logging
 import pickle
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -15,6 +16,7 @@ import distributed
 from hpxtool.errors import HpxError, OptionError, OutputError
 from hpxtool.formats.arrays.batching import BlockBatch, BlockWriter, make_batches, write_batch
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable
+from hpxtool.io.stopping import POLL_SECONDS, check_stop, without_deadline
 from hpxtool.types import Array
 
 CONNECT_SECONDS = 10
@@ -60,8 +62,11 @@ class Cluster:
                 work = self.client.submit(pickle.loads, pickle.dumps(_Work(dataset, store, flag)), pure=False)
                 listed = make_batches(dataset, whole_regions=True)
                 futures = self.client.map(_Work.run, [work] * len(listed), listed, pure=False)
-            for future in distributed.as_completed(futures, loop=self.client.loop):
-                advance(future.result())
+            finished = distributed.as_completed(futures, loop=self.client.loop)
+            while not finished.is_empty():
+                time.sleep(POLL_SECONDS)
+                check_stop()
+                advance(sum(future.result() for future in finished.next_batch(block=False)))
         except (HpxError, MemoryError):
             raise
         except CancelledError as error:
@@ -75,7 +80,7 @@ class Cluster:
         finally:
             # No worker may still be writing when a failed store is removed.
             flag.unlink()
-            with suppress(Exception), self.client.as_current():
+            with without_deadline(), suppress(Exception), self.client.as_current():
                 if not all(future.done() for future in futures) and self.client.nthreads():
                     distributed.wait(futures, timeout=_SETTLE_SECONDS)
         for unfinished in folder.rglob("*.partial"):  # left by a worker that was lost
