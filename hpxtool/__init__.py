@@ -11,6 +11,7 @@ from hpxtool.errors import HpxError, HpxNotice, HpxWarning, InputError, OptionEr
 if TYPE_CHECKING:
     from hpxtool.api.bin import bin
     from hpxtool.api.conversion import Written
+    from hpxtool.api.convert import convert
     from hpxtool.api.cubeface import cubeface
     from hpxtool.api.faces import faces_to_map, map_to_faces
     from hpxtool.api.grid import grid
@@ -42,6 +43,7 @@ __all__ = [
     "Projection",
     "Written",
     "bin",
+    "convert",
     "cubeface",
     "faces_to_map",
     "grid",
@@ -69,6 +71,7 @@ _MODULES = {
     "Projection": "geometry.projection",
     "Written": "api.conversion",
     "bin": "api.bin",
+    "convert": "api.convert",
     "cubeface": "api.cubeface",
     "faces_to_map": "api.faces",
     "grid": "api.grid",

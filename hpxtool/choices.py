@@ -17,9 +17,20 @@ Frame = Literal["galactic", "equatorial", "ecliptic", "earth"]
 FrameName = Literal["galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"]
 """A frame to convert to or from. Unlike `Frame`, it can say which equatorial system is meant."""
 Collapse = Literal["sum", "mean", "min", "max"]
-Reduce = Literal["mean", "sum", "min", "max", "variance", "fraction", "quadrature", "or"]
+Reduce = Literal["mean", "sum", "min", "max", "variance", "fraction", "quadrature", "or", "mode", "median"]
 Kind = Literal[
-    "amount", "counts", "variance", "uncertainty", "fraction", "mask", "flags", "Q", "U", "distance", "other"
+    "amount",
+    "counts",
+    "variance",
+    "uncertainty",
+    "fraction",
+    "mask",
+    "flags",
+    "category",
+    "Q",
+    "U",
+    "distance",
+    "other",
 ]
 """What the values of a column mean. "amount" is an extensive quantity, such as a probability per pixel."""
 
@@ -50,8 +61,3 @@ def check_choice(name: str, value: object, choices: object) -> None:
     """Raise OptionError unless `value` is None or a value of the Literal type `choices`."""
     if value is not None and (not isinstance(value, Hashable) or value not in get_args(choices)):
         raise OptionError(f"{name} is {value!r}, but must be one of {', '.join(map(str, get_args(choices)))}.")
-
-
-def kind_named(text: object) -> Kind | None:
-    """Return the kind that a keyword or an attribute names, or None if it names none."""
-    return next((kind for kind in get_args(Kind) if kind == text), None)

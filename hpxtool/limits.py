@@ -18,6 +18,9 @@ MAX_NSIDE = 1 << MAX_LEVEL
 MAX_RESAMPLE_NSIDE = 16384
 """The largest nside that `resample` takes, because it visits the whole sky even for a partial map."""
 
+MAX_SORTED_SIDE = 4096
+"""The largest ratio of nsides for a mode or a median, since all values in an output pixel are sorted in memory."""
+
 MIN_PIXEL_SIZE = 1e-9
 """The smallest `--pixel-size`, in degrees: a hundredth of a pixel at MAX_NSIDE."""
 
@@ -34,6 +37,9 @@ MAX_IMAGE_PLANES = 12 * MAX_COLUMNS
 
 MAX_ARRAY_PLANES = 100_000
 """The most planes of a .npy, netCDF or Zarr input that are read at once. Each takes about a kilobyte as a column."""
+
+MANY_PLANES = 2000
+"""Above this number of planes, `info` lists only the first, and an array output is computed a batch at a time."""
 
 CHUNK_COPIES = 3
 """How many times a netCDF or Zarr chunk must fit in memory: as it is stored, decompressed, and converted."""

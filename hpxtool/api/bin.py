@@ -99,15 +99,9 @@ def bin(
         )
         count = _add_rows(table, indices, _KeyFinder(nside, ordering, rotation), binner, progress=progress)
     frame, index = rotation.end, Field("PIXEL", "K") if is_partial else None
-    sky = SkyMap(
-        table.name,
-        "catalogue",
-        nside,
-        to_ordering or ordering or "ring",
-        frame,
-        binner.finish(is_partial=is_partial),
-        index,
-    )
+    columns, own_counts = binner.finish(is_partial=is_partial)
+    columns += [] if output.suffix == ".npy" else own_counts  # no later step could know them in an array without names
+    sky = SkyMap(table.name, "catalogue", nside, to_ordering or ordering or "ring", frame, columns, index)
     sky = replace(sky, table_cards=with_frame(frame, [], [])[1]).with_notes(*count.notes("were left out"))
     sky = sky.with_history(f"binned {count.with_position} rows of a catalogue.")
     return write_map(sky, WriteTarget(output, progress), partial=is_partial)
@@ -163,7 +157,9 @@ def _binned_column(table: Catalogue, index: int, rule: BinRule) -> BinnedColumn:
             "does not apply. Save the table with NaN or empty cells instead."
         )
     is_integer = isinstance(table, TypedCatalogue) and declared.dtype is not None and declared.dtype.kind in "iub"
-    return BinnedColumn(declared.name or f"COLUMN{index + 1}", declared.unit, is_integer, rule)
+    return BinnedColumn(
+        declared.name or f"COLUMN{index + 1}", declared.unit, is_integer, not isinstance(table, TypedCatalogue), rule
+    )
 
 
 class _KeyFinder:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from hpxtool.choices import PathLike
@@ -15,7 +15,9 @@ from hpxtool.io.output import Output, check_folder
 from hpxtool.io.sizes import format_size
 from hpxtool.io.suffixes import check_suffix
 from hpxtool.limits import DEFAULT_MAX_SIZE
+from hpxtool.model.planes import every_plane, first_planes, has_many_planes
 from hpxtool.model.skymap import SkyMap, plane_count
+from hpxtool.steps.columns import with_absent_pixels
 
 if TYPE_CHECKING:
     from hpxtool.model.resampled_image import ResampledImage
@@ -75,17 +77,21 @@ class Conversion:
     def output(self) -> Output:
         return self.target.output
 
-    def with_options(self, **changes: Any) -> "Conversion":
-        """Return a copy in which the given fields of the ReadOptions are changed."""
-        return replace(self, read_options=replace(self.read_options, **changes))
+    def open_map(self) -> SkyMap:
+        return registry.open_map(self.opened, self.read_options)
 
-    def read_map(self, *, combines_pixels: bool = False) -> SkyMap:
-        return registry.read_map(self.opened, self.read_options, combines_pixels=combines_pixels)
+    def read_map(self) -> SkyMap:
+        return registry.read_map(self.opened, self.read_options)
 
-    def read_map_for_direct_write(self) -> SkyMap:
-        """Read a map that will go straight to the output's writer. Use `read_map` if you will change its values."""
-        copies_arrays = registry.map_format(self.output).stores_arrays and not self.read_options.changes_columns
-        return self.with_options(copies_arrays=copies_arrays).read_map()
+    def read_first_planes(self) -> SkyMap:
+        return registry.with_usual_steps(self.opened, first_planes(self.open_map()), self.read_options)
+
+    def read_map_to_write(self) -> SkyMap:
+        """Read a map that goes straight to its writer. An array takes many planes in batches, or copies them."""
+        sky, options = self.open_map(), self.read_options
+        is_copied = not (options.nside or options.blank is not None or options.selects_pixels)
+        is_batched = registry.map_format(self.output).stores_arrays and (is_copied or has_many_planes(sky))
+        return registry.with_usual_steps(self.opened, (first_planes if is_batched else every_plane)(sky), options)
 
     def open_image(self) -> OrdinaryImage | None:
         return registry.open_image(self.opened, self.read_options)
@@ -119,18 +125,15 @@ def conversion(
     *,
     writes: Sequence[str] | FolderKind = (".fits",),
     whole: bool = True,
-    cuts_out: bool = False,
+    read_options: ReadOptions | None = None,
     scheduler: str | None = None,
 ) -> Iterator[Conversion]:
     """Check the options and the output, and then open the input.
 
     `writes` lists the usual suffix of each format that the command can write, or is the kind of folder that it writes.
-    `whole` is False if only a region of the input will be read. `cuts_out` says that the command applies the
-    region options itself, so the reader must not blank the pixels outside the region.
+    `whole` is False if only a region of the input will be read. `read_options` replace those in `options`.
     """
-    read_options, progress = ReadOptions.of(options), options.get("progress", False)
-    if cuts_out:
-        read_options = replace(read_options, region=None)
+    read_options, progress = read_options or ReadOptions.of(options), options.get("progress", False)
     whole = whole and not (read_options.region and read_options.region.sky_fraction)
     output = checked_output(target, options, writes, [source])
     if scheduler is not None and output.suffix != ".zarr":
@@ -162,7 +165,7 @@ def write_map(sky: SkyMap, target: WriteTarget, *, partial: bool) -> Written:
     if target.output.is_tiled:
         raise target.output.fz_error()
     format_ = registry.map_format(target.output)
-    size = format_.load(MapWriter).write_map(sky, target, partial=partial)
+    size = format_.load(MapWriter).write_map(sky if partial else with_absent_pixels(sky), target, partial=partial)
     description = f"{'partial' if partial else 'full-sky'} {sky.ordering} {'map' if format_.stores_arrays else 'table'}"
     return _summary(target.output, sky, description, size)
 

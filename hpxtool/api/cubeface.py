@@ -95,6 +95,6 @@ def _check(
 
 
 def _write_twelve(job: Conversion, orientation: Orientation) -> Written:
-    sky = job.read_map_for_direct_write()
+    sky = job.read_map_to_write()
     size = registry.map_format(job.output).load(registry.FaceWriter).write_faces(sky, job.target, orientation)
     return job.summary(sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)

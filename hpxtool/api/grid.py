@@ -6,8 +6,12 @@ from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, Written, conversion
 from hpxtool.choices import PathLike
 from hpxtool.formats.hpx_image.writer import plan_images
+from hpxtool.formats.option_steps import check_unused_options
+from hpxtool.formats.registry import masked_at_nside
 from hpxtool.geometry import layouts
+from hpxtool.model.planes import every_plane
 from hpxtool.sky.cutouts import LayoutOptions, LayoutSettings
+from hpxtool.steps.columns import without_helpers
 from hpxtool.writing.canvas import Canvas
 
 
@@ -36,8 +40,11 @@ def grid(source: PathLike, target: PathLike, *, cube: bool = False, **options: U
     '80 x 80 diagonal image, nside 16, 1 column'
     """
     layout_settings = LayoutSettings.of(options)
-    with conversion(source, target, options, whole=not layout_settings.sky_fraction, cuts_out=True) as job:
-        sky = job.read_map()
+    with conversion(source, target, options) as job:
+        # The region is the rectangle that is cut out, so the pixels around it keep their values.
+        sky = every_plane(job.open_map())
+        check_unused_options(sky, job.read_options)
+        sky = without_helpers(masked_at_nside(job.opened, sky, job.read_options))
         crop = "" if not sky.is_partial and sky.has_multi_order_input else "--crop (if much is blank), "
         advice = f"For a smaller output, use grid's {crop}--region or a lower --nside."
         job.check_image_size(sky, layout_settings.min_pixel_count(sky.nside), advice)

@@ -76,7 +76,7 @@ def hips(
     properties = {"creator_did": _identifier(id), "obs_title": title, "hips_release_date": _release_date(source)}
     choose_column(options, column)
     with conversion(source, target, options, writes=HIPS_FOLDER) as job:
-        sky = first_plane(job.with_options(first_plane_only=True).read_map())
+        sky = first_plane(job.read_first_planes())
         writer = HipsWriter(sky, width, ["png", "fits"] if format == "both" else [format], colouring)
         if sky.has_multi_order_input and job.read_options.nside is None:
             writer.check_multi_order_size()

@@ -29,6 +29,7 @@ from hpxtool.model.converted import as_physical
 from hpxtool.model.full_sky import full_sky_source
 from hpxtool.model.skymap import Column, Field, Scaling, SkyMap
 from hpxtool.sky.cutouts import LayoutSettings
+from hpxtool.steps.columns import with_meanings
 from hpxtool.types import Array
 from hpxtool.writing.canvas import Canvas
 from hpxtool.writing.plans import PART_BYTES
@@ -86,8 +87,9 @@ def map_to_image(
     column = Column(field, full_sky_source(nside, ordering, decoded, null), scaling)
     sky = SkyMap("The map", "array", nside, ordering, described_frame(frame, Keywords("", [])), [column])
 
+    sky = with_meanings(sky)
     canvas = Canvas([layout_settings.panel(sky)], fill)
-    (column,) = canvas.with_common_type([column])
+    (column,) = canvas.with_common_type(sky.columns)
     header = fits.Header.fromstring(format_header(image_cards(sky, canvas, {1: column}, Counter())))
     dtype = np.dtype("uint8" if column.type_name == "bool" else column.type_name)
     if column.scaling and dtype.kind == "f":

@@ -13,15 +13,15 @@ from hpxtool.api.conversion import RegionInputOptions, size_limit
 from hpxtool.choices import PathLike
 from hpxtool.errors import HpxWarning
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.formats.registry import open_input, read_map_or_image
+from hpxtool.formats.registry import open_input, open_map_or_image, with_usual_steps
 from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split
-from hpxtool.model.axes import Axis
+from hpxtool.model.axes import Axis, planes_of
 from hpxtool.model.column_groups import ungrouped, valid_values_of
 from hpxtool.model.full_sky import FullSkySource
-from hpxtool.model.meaning import kind_of, meaning_of
+from hpxtool.model.planes import every_plane, first_planes, has_many_planes
 from hpxtool.model.resampled_image import ResampledImage
 from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.model.statistics import Statistics, finite_or_none, is_smoother_in_other_ordering
@@ -52,11 +52,14 @@ def info(source: PathLike, *, stats: bool = False, **options: Unpack[RegionInput
     >>> facts["frame"], len(facts["columns"])
     ('galactic', 3)
     """
-    read_options, progress = replace(ReadOptions.of(options), describes_only=not stats), options.get("progress", False)
+    read_options, progress = ReadOptions.of(options), options.get("progress", False)
     with open_input(source, max_size=size_limit(options), progress=progress, whole=stats) as opened:
         if images := open_resampled(opened, read_options):
             return _resampled_facts(opened.name, images, stats)
-        facts = _facts(*read_map_or_image(opened, read_options), stats)
+        sky, grid = open_map_or_image(opened, read_options)
+        # A mask or a region reads some values too.
+        sky = every_plane(sky) if stats else first_planes(sky) if read_options.selects_pixels else sky
+        facts = _facts(with_usual_steps(opened, sky, read_options), grid, stats)
     for warning in facts["warnings"]:
         warnings.warn(warning, HpxWarning, stacklevel=2)
     return facts
@@ -64,15 +67,18 @@ def info(source: PathLike, *, stats: bool = False, **options: Unpack[RegionInput
 
 def _facts(sky: SkyMap, grid: "WcsGrid | None", stats: bool) -> dict[str, Any]:
     """Return the facts of a map, or of an ordinary image on `grid`."""
-    pixels_on_sphere = pixel_count(sky.nside) if grid is None else 4 * math.pi / grid.mean_pixel_area
+    if sky.load_planes and not has_many_planes(sky):
+        sky = replace(sky, columns=[each for first in sky.columns for each in _planes_like(first)])
     columns = [_column_facts(column) for column in sky.columns]
     if stats:
         statistics = [Statistics(column.scaling) for column in sky.columns]
-        for at, values, weight in valid_values_of([column.source for column in sky.columns]):
-            statistics[at].add(values, weight)
-        columns = [facts | each.facts(pixels_on_sphere) for facts, each in zip(columns, statistics, strict=True)]
-        if grid is not None:
-            columns = [facts | areas for facts, areas in zip(columns, _image_integrals(sky, grid), strict=True)]
+        if grid is None:
+            for at, values, weight in valid_values_of([column.source for column in sky.columns]):
+                statistics[at].add(values, weight)
+            measured = [each.facts(pixel_count(sky.nside)) for each in statistics]
+        else:
+            measured = _image_statistics(sky, grid, statistics)
+        columns = [facts | more for facts, more in zip(columns, measured, strict=True)]
         sky = sky.with_notes(*islice(filter(None, map(_sentinel_note, sky.columns, statistics)), _MAX_SENTINELS))
     return {
         "file": sky.name,
@@ -89,35 +95,48 @@ def _facts(sky: SkyMap, grid: "WcsGrid | None", stats: bool) -> dict[str, Any]:
     }
 
 
-def _image_integrals(sky: SkyMap, grid: "WcsGrid") -> list[dict[str, float | None]]:
-    """Return the area with data and the integral of each column of an image, whose pixels differ in area."""
-    from hpxtool.reprojection.output_grids import pixel_areas
+def _planes_like(first: Column) -> list[Column]:
+    """Return a column that describes each plane of a variable, given its first. They must not be read."""
+    planes = planes_of(first.variable, first.plane.axes) if first.plane else []
+    return [replace(first, element=element, plane=plane) for element, plane in enumerate(planes)] or [first]
 
-    totals = np.zeros((len(sky.columns), 2))
+
+def _image_statistics(sky: SkyMap, grid: "WcsGrid", statistics: list[Statistics]) -> list[dict[str, float | None]]:
+    """Return the statistics of each column of an image, whose pixels differ in area and may lie off the sky."""
+    from hpxtool.reprojection.output_grids import pixel_areas
+    from hpxtool.sky.pixel_grid import pixel_centres
+
+    totals = np.zeros((len(sky.columns), 3))
     for block in sky.columns[0].source.blocks():
-        areas = pixel_areas(grid, Window(block.rows, block.cols))
-        for column, total in zip(sky.columns, totals, strict=True):
-            values = column.decode_floats(column.source.read(block))
+        window = Window(block.rows, block.cols)
+        areas = pixel_areas(grid, window)
+        is_on_sky = grid.is_on_sky(*pixel_centres(window)) if grid.has_off_sky_pixels else True
+        for column, own, total in zip(sky.columns, statistics, totals, strict=True):
+            stored = column.source.read(block)
+            values, has_data = column.decode_floats(stored), column.source.has_data(stored) & is_on_sky
+            own.add(stored[has_data], 1)
+            is_finite = has_data & np.isfinite(values)
             with np.errstate(all="ignore"):
-                total += areas.sum(where=~np.isnan(values)), (values * areas).sum(where=np.isfinite(values))
-    return [
-        {
-            "coverage": min(area / (4 * math.pi), 1.0),
-            "area_deg2": area * math.degrees(1) ** 2,
-            "integral": finite_or_none(integral),
-        }
-        for area, integral in totals.tolist()
-    ]
+                total += areas.sum(where=has_data), areas.sum(where=is_finite), (values * areas).sum(where=is_finite)
+    measured = []
+    for own, (area, finite_area, integral) in zip(statistics, totals.tolist(), strict=True):
+        facts = own.facts(4 * math.pi / grid.mean_pixel_area)
+        low, high = facts["min"], facts["max"]
+        if low is not None and high is not None and finite_area and math.isfinite(integral):
+            facts["mean"] = min(max(integral / finite_area, low), high)
+        facts |= {"coverage": min(area / (4 * math.pi), 1.0), "area_deg2": area * math.degrees(1) ** 2}
+        measured.append(facts | {"integral": finite_or_none(integral)})
+    return measured
 
 
 def _column_facts(column: Column) -> dict[str, Any]:
     # An integer column may be held in a wider type, to make room for a blank.
     type_name = (column if column.source.dtype.kind == "f" else column.field).type_name
     facts: dict[str, Any] = {"name": column.name, "type": type_name, "unit": column.field.unit or None}
-    facts["kind"] = meaning_of(column).kind
+    facts["kind"] = column.meaning.kind
     if column.plane is None:
         return facts
-    indices = {axis.name: axis.first + at for axis, at in zip(column.plane.axes, column.plane.index, strict=True)}
+    indices = {axis.name: axis.number(at) for axis, at in zip(column.plane.axes, column.plane.index, strict=True)}
     return facts | {"variable": column.variable, "plane": indices}
 
 
@@ -131,7 +150,12 @@ def _axis_facts(axis: Axis) -> dict[str, Any]:
 
 
 def _sentinel_note(column: Column, statistics: Statistics) -> str:
-    if (found := statistics.likely_sentinel()) is None or kind_of(column) in ("flags", "amount", "distance"):
+    if (found := statistics.likely_sentinel()) is None or column.meaning.kind in (
+        "flags",
+        "category",
+        "amount",
+        "distance",
+    ):
         return ""
     value, pixels = found
     text = str(np.float32(value) if column.type_name == "float32" else value).removesuffix(".0")
@@ -145,7 +169,7 @@ def _ordering_warnings(sky: SkyMap) -> list[str]:
         if isinstance(source, FullSkySource) and is_smoother_in_other_ordering(source, sky.ordering):
             return [
                 f"{column.name} is far smoother in {other} ordering than in {sky.ordering}, so the file may be "
-                f"mislabelled. Try --ordering {other}."
+                f"mislabelled. If it is, repair it with `hpxtool convert --ordering {other}`."
             ]
     return []
 

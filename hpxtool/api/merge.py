@@ -2,36 +2,37 @@
 
 import os
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Unpack
+from typing import Unpack, cast
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, Written, checked_output, write_map
 from hpxtool.choices import STANDARD_STREAM, Ordering, Overlap, PathLike, check_choice
-from hpxtool.errors import HpxError, InputError, OptionError, OutputError, counted
-from hpxtool.formats import registry
-from hpxtool.formats.read_options import ReadOptions, apply_read_options
+from hpxtool.errors import HpxError, InputError, OptionError, OutputError, counted, short_list
+from hpxtool.formats import option_steps, registry
+from hpxtool.formats.option_syntax import parse_rules
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import MAP_SUFFIXES, OpenInput, WriteTarget
 from hpxtool.geometry.facets import check_ordering, pixel_count
 from hpxtool.io.output import Output
 from hpxtool.io.progress import file_progress
 from hpxtool.io.urls import is_url
-from hpxtool.model.matching import StoredType, matching_columns
-from hpxtool.model.overlap_rules import overlap_rule_of
-from hpxtool.model.skymap import Field, SkyMap
-from hpxtool.reprojection.merging import ListMerger, Merger, TileMerger, is_scattered, listed_keys
+from hpxtool.model.matching import matching_columns
+from hpxtool.model.meaning import COUNT
+from hpxtool.model.merged_column import MergedColumn
+from hpxtool.model.planes import every_plane
+from hpxtool.model.skymap import Column, Field, SkyMap
+from hpxtool.model.weights import is_coverage
+from hpxtool.reprojection.merging import Merger
 from hpxtool.sky.frames import frame_title
+from hpxtool.steps.columns import rules_by_name, without_helpers
 from hpxtool.writing.partial_pixels import pixels_to_visit
 
 _HISTORY = "merged"
 _MAX_NOTES = 8
-
-
-class _NeedsAnotherPassError(Exception):
-    """An input has shown that the earlier inputs must be read in another way."""
 
 
 @check_arguments
@@ -39,7 +40,7 @@ def merge(
     sources: Sequence[PathLike],
     target: PathLike,
     *,
-    overlap: Overlap | None = None,
+    overlap: Mapping[str, Overlap] | Sequence[str] | str | None = None,
     partial: bool | None = None,
     to_ordering: Ordering | None = None,
     **options: Unpack[ConversionOptions],
@@ -54,9 +55,11 @@ def merge(
         The maps to join, in any form. They must agree in frame, columns, units and axes. ``"-"`` means stdin.
     target : str or os.PathLike
         The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
-    overlap : {"first", "last", "mean", "sum", "min", "max", "or"}, optional
-        What to do where several inputs have a value. By default, those values must be equal. A mean is weighted by
-        the column COVERAGE, if there is one. A sum of maps from `bin` keeps their minima and maxima.
+    overlap : str or list of str or dict, optional
+        What to do where several inputs have a value: ``"first"``, ``"last"``, ``"mean"``, ``"sum"``, ``"min"``,
+        ``"max"`` or ``"or"``. Give one rule for all columns, or rules by name or shell pattern, as in
+        ``["mean", "FLAGS=or"]``. By default, the values must be equal. A mean is weighted by the column COVERAGE, if
+        there is one. A sum of maps from `bin` is the map of all their rows.
     partial : bool, optional
         Whether to list only the pixels with data. By default, the map is partial unless the inputs cover the sky.
 
@@ -70,130 +73,175 @@ def merge(
     >>> hpxtool.merge(["map.fits", "patch.fits"], "joined.fits", overlap="last").description
     'full-sky ring table, nside 16, 3 columns'
     """
-    check_choice("--overlap", overlap, Overlap)
+    rules: Mapping[str, Overlap] = parse_rules(overlap)
+    for rule in rules.values():
+        check_choice("--overlap", rule, Overlap)
     check_choice("--to-ordering", to_ordering, Ordering)
     if not len(sources) or [os.fspath(each) for each in sources].count(STANDARD_STREAM) > 1:
         raise OptionError("merge needs at least one INPUT before its OUTPUT, and only one of them can be stdin.")
-    read_options, progress = ReadOptions.of(options), options.get("progress", False)
+    read_options, progress = ReadOptions.of(options, "weight"), options.get("progress", False)
     output = checked_output(target, options, MAP_SUFFIXES, sources)
     _check_is_no_tile(output, sources)
     with ExitStack() as stack:
-        job = _Merge(sources, read_options, overlap, output, stack, progress=progress)
-        sky = job.result()
+        inputs = _Inputs(sources, read_options, output, stack)
+        first = inputs.open(0, stack)
+        # Tiles of one nside are joined before their pixels are combined, since a larger pixel may span several.
+        if read_options.nside and inputs.differ_in_nside():
+            mask = registry.read_mask(first, read_options)
+            maps = (
+                option_steps.at_nside(option_steps.masked(each, mask, read_options), read_options) for each in inputs
+            )
+            sky = _joined(maps, len(sources), rules, output, progress=progress)
+        else:
+            sky = _joined(inputs, len(sources), rules, output, progress=progress)
+            sky = registry.masked_at_nside(first, sky, read_options)
+        sky = without_helpers(option_steps.in_region(sky, read_options))
         sky = replace(sky, ordering=to_ordering or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)
         return write_map(sky, WriteTarget(output, progress), partial=sky.is_partial if partial is None else partial)
 
 
-class _Merge:
-    """Reads the inputs in turn. The first stays open, since the output copies its tables, and so does stdin."""
+class _Inputs:
+    """Opens the inputs in turn. The first stays open, since the output copies its tables, and so does a pipe."""
 
-    def __init__(
-        self,
-        sources: Sequence[PathLike],
-        options: ReadOptions,
-        overlap: Overlap | None,
-        output: Output,
-        stack: ExitStack,
-        *,
-        progress: bool,
-    ) -> None:
-        self._sources, self._options, self._overlap = sources, options, overlap
-        self._output, self._stack, self._progress = output, stack, progress
+    def __init__(self, sources: Sequence[PathLike], options: ReadOptions, output: Output, stack: ExitStack) -> None:
+        self._sources, self._options, self._max_size, self._stack = sources, options, output.max_size, stack
         self._kept_open: dict[int, OpenInput] = {}
-        self._types: list[StoredType] = []
-        self._may_list = True
-        # Tiles of one nside are joined before their pixels are combined, since a larger pixel may span several.
-        self._each = replace(
-            options, nside=None, rules={}, coverage=False, weight=None, mask=None, invert_mask=False, region=None
-        )
 
-    def result(self) -> SkyMap:
-        while True:
-            with suppress(_NeedsAnotherPassError):
-                sky = self._joined()
-                break
-        last = replace(self._options, selection={}, collapse={}, stokes="", blank=None)
-        if self._each.nside:
-            last = replace(last, nside=None, rules={}, coverage=False, weight=None)
-        opened = self._kept_open[0]
-        sky = apply_read_options(sky, last, combines_pixels=False, mask=registry.read_mask(opened, last))
-        opened.late_notes.extend(sky.late_notes)
-        return sky
+    def __iter__(self) -> Iterator[SkyMap]:
+        for sky in self._maps():
+            option_steps.check_unused_options(sky, self._options)
+            yield every_plane(sky)
 
-    def _joined(self) -> SkyMap:
-        first = self._typed(self._read(self._open(0, self._stack)), None)
-        merger = (ListMerger if self._may_list and is_scattered(first) else TileMerger)(first, self._overlap)
-        notes: dict[str, None] = {}
-        is_partial = are_cut_outs = lists_blanks = True
-        with file_progress(len(self._sources), shown=self._progress) as advance:
-            for number in range(len(self._sources)):
-                with ExitStack() as stack:
-                    sky = self._typed(self._read(self._open(number, stack)), first) if number else first
-                    self._paste(merger, sky)
-                notes |= dict.fromkeys(sky.notes)
-                is_partial &= sky.is_partial
-                are_cut_outs &= sky.image_layout is not None and not sky.lists_blanks
-                lists_blanks &= sky.lists_blanks
-                advance([])
-        columns = merger.columns()
-        if is_partial and merger.covers_sky():
-            with_data = (len(values) for values, _ in columns[0].source.valid_values())
-            is_partial = not are_cut_outs and sum(with_data) < pixel_count(first.nside)
-        index = first.index or Field("PIXEL", "K") if is_partial else None
-        sky = replace(first, columns=columns, index=index, lists_blanks=lists_blanks, image_layout=None, late_notes=())
-        rule = f", with --overlap {self._overlap}" if self._overlap else ""
-        history = f"{_HISTORY} {counted(len(self._sources), 'input')}{rule}."
-        return replace(sky, notes=list(notes)[:_MAX_NOTES]).with_history(history)
+    def differ_in_nside(self) -> bool:
+        """Return whether the inputs, or the pixels of one input, have several sizes."""
+        nsides = set()
+        with warnings.catch_warnings(action="ignore"):
+            for sky in self._maps():
+                nsides |= {sky.nside, *(column.source.nside for column in sky.columns)}
+                if len(nsides) > 1 or sky.is_multi_order:
+                    return True
+        return False
 
-    def _paste(self, merger: Merger, sky: SkyMap) -> None:
-        if isinstance(merger, ListMerger) and listed_keys(sky) is None:
-            self._may_list = False
-            raise _NeedsAnotherPassError
-        if (pixels := pixels_to_visit([sky.columns[0].source])) > self._output.max_size:
-            self._output.check_size(pixels, "For a smaller output, use a lower --nside.")
-        merger.paste(sky)
-
-    def _open(self, number: int, stack: ExitStack) -> OpenInput:
+    def open(self, number: int, stack: ExitStack) -> OpenInput:
         path = self._sources[number]
-        opening = registry.open_input(path, max_size=self._output.max_size, progress=False)
-        if (
-            number
-            and os.fspath(path) != STANDARD_STREAM
-            and (is_url(path) or Path(path).is_file() or Path(path).is_dir())
-        ):
+        opening = registry.open_input(path, max_size=self._max_size, progress=False)
+        is_stored = os.fspath(path) != STANDARD_STREAM and (is_url(path) or Path(path).is_file() or Path(path).is_dir())
+        if number and is_stored:
             return stack.enter_context(opening)
-        if number not in self._kept_open:  # a pipe cannot be read again
+        if number not in self._kept_open:
             self._kept_open[number] = self._stack.enter_context(opening)
         return self._kept_open[number]
 
-    def _read(self, opened: OpenInput) -> SkyMap:
-        sky = registry.read_map(opened, self._each)
-        if sky.has_multi_order_input and self._options.nside and not self._each.nside:
-            self._change_each_nside()
-        return sky
+    def _maps(self) -> Iterator[SkyMap]:
+        for number in range(len(self._sources)):
+            with ExitStack() as stack:
+                yield registry.open_map(self.open(number, stack), self._options)
 
-    def _change_each_nside(self) -> None:
-        self._each, self._types = replace(self._options, mask=None, invert_mask=False, region=None), []
-        raise _NeedsAnotherPassError
 
-    def _typed(self, sky: SkyMap, first: SkyMap | None) -> SkyMap:
-        """Check a map against the first, and return it with the types in which its columns are merged."""
-        if first and sky.nside != first.nside:
-            if self._options.nside:
-                self._change_each_nside()
-            raise InputError(f"{sky.name} has nside {sky.nside}, but {first.name} has {first.nside}. Pass --nside.")
-        if first and (frame_title(sky.frame), sky.frame.ellipsoid) != (frame_title(first.frame), first.frame.ellipsoid):
-            raise InputError(
-                f"{sky.name} is in the {frame_title(sky.frame)} frame, but {first.name} is in the "
-                f"{frame_title(first.frame)} frame. Rotate one with `hpxtool reproject`, or name both with --frame."
-            )
-        columns = matching_columns(first, sky) if first else sky.columns
-        own = [StoredType.of(column, overlap_rule_of(column, sky, self._overlap)) for column in columns]
-        earlier, self._types = self._types, list(map(StoredType.holding, self._types or own, own))
-        if first and earlier != self._types:
-            raise _NeedsAnotherPassError
-        return replace(sky, columns=list(map(StoredType.applied_to, self._types, columns)))
+def _joined(
+    maps: Iterable[SkyMap], count: int, rules: Mapping[str, Overlap], output: Output, *, progress: bool
+) -> SkyMap:
+    """Return one map with the values of all the maps, and with the keywords of the first."""
+    first, notes, own_counts = None, dict[str, None](), set[str]()
+    is_partial = are_cut_outs = lists_blanks = True
+    with file_progress(count, shown=progress) as advance:
+        for sky in maps:
+            own_counts |= {column.name for column in sky.columns if not column.field.is_helper}
+            sky = _with_own_counts(option_steps.at_nside(sky, ReadOptions()))
+            if first is None:
+                first, merger = sky, Merger(sky, merged := _merged_columns(sky, rules))
+            if (pixels := pixels_to_visit([sky.columns[0].source])) > output.max_size:
+                output.check_size(pixels, "For a smaller output, use a lower --nside.")
+            merger.paste(sky, _matched(first, sky))
+            notes |= dict.fromkeys(sky.notes)
+            is_partial &= sky.is_partial
+            are_cut_outs &= sky.image_layout is not None and not sky.lists_blanks
+            lists_blanks &= sky.lists_blanks
+            advance([])
+    assert first is not None
+    columns = merger.columns()
+    if is_partial and merger.covers_sky():
+        with_data = (len(values) for values, _ in columns[0].source.valid_values())
+        is_partial = not are_cut_outs and sum(with_data) < pixel_count(first.nside)
+    index = first.index or Field("PIXEL", "K") if is_partial else None
+    sky = replace(first, columns=_with_shared_counts(columns, own_counts), index=index, lists_blanks=lists_blanks)
+    sky = replace(sky, image_layout=None, notes=list(notes)[:_MAX_NOTES])
+    if averaged := [
+        each.column.variable
+        for each in merged
+        if each.overlap == "mean" and each.column.meaning.kind in ("flags", "category")
+    ]:
+        sky = sky.with_notes(
+            f"{short_list(averaged)} may be bit flags or categories, whose mean is not meaningful. To combine bits, "
+            f"pass --overlap {averaged[0]}=or."
+        )
+    given = "".join(f", with --overlap {name}{'=' * bool(name)}{rule}" for name, rule in rules.items())
+    return sky.with_history(f"{_HISTORY} {counted(count, 'input')}{given}.")
+
+
+def _merged_columns(sky: SkyMap, rules: Mapping[str, Overlap]) -> list[MergedColumn]:
+    """Give each column the rule that names it, or else what the rule for all columns means for it."""
+    default, named = rules.get(""), rules_by_name(sky, rules, "--overlap")
+    overlaps: list[Overlap | None] = []
+    for column, rule in zip(sky.columns, named, strict=True):
+        # A sum of maps from `bin` is the map of all their rows, so it does not add their means, minima and maxima.
+        is_statistic = default == "sum" and column.meaning.is_binned and column.meaning.rule in ("mean", "min", "max")
+        overlaps.append(rule or (cast(Overlap, column.meaning.rule) if is_statistic else default))
+    weights = {column.meaning.weight for column, rule in zip(sky.columns, overlaps, strict=True) if rule == "mean"}
+    merged = []
+    for column, rule, overlap in zip(sky.columns, named, overlaps, strict=True):
+        adds_coverage = is_coverage(column) and bool(weights) and rule in (None, "mean")
+        is_summed = adds_coverage or (overlap is None and column.variable in weights)
+        merged.append(MergedColumn(column, "sum" if is_summed else overlap, is_coverage=adds_coverage))
+    return merged
+
+
+def _matched(first: SkyMap, sky: SkyMap) -> list[Column | None]:
+    """Check a map against the first, and return its column for each column of the first."""
+    if sky.nside != first.nside:
+        raise InputError(f"{sky.name} has nside {sky.nside}, but {first.name} has {first.nside}. Pass --nside.")
+    if (frame_title(sky.frame), sky.frame.ellipsoid) != (frame_title(first.frame), first.frame.ellipsoid):
+        raise InputError(
+            f"{sky.name} is in the {frame_title(sky.frame)} frame, but {first.name} is in the "
+            f"{frame_title(first.frame)} frame. Rotate one with `hpxtool reproject`, or name both with --frame."
+        )
+    written = iter(matching_columns(without_helpers(first), without_helpers(sky)))
+    helpers = {column.name: column for column in sky.columns if column.field.is_helper}
+    return [helpers.get(column.name) if column.field.is_helper else next(written) for column in first.columns]
+
+
+def _with_own_counts(sky: SkyMap) -> SkyMap:
+    """Give each mean from `bin` a count of its own, as a helper. `bin` writes one only if some rows had no value."""
+    by_name = {column.name: column for column in sky.columns}
+    columns, counts = [], []
+    for column in sky.columns:
+        name = _own_count(column)
+        if name and column.meaning.weight == COUNT and COUNT in by_name and name not in by_name:
+            counts.append(replace(by_name[COUNT], field=replace(by_name[COUNT].field, name=name, is_helper=True)))
+            column = replace(column, meaning=replace(column.meaning, weight=name))
+        columns.append(column)
+    own = set(map(_own_count, columns))
+    return replace(sky, columns=[each.as_helper() if each.name in own else each for each in columns] + counts)
+
+
+def _with_shared_counts(columns: list[Column], written: set[str]) -> list[Column]:
+    """Undo `_with_own_counts`. A count is written if an input had it, and otherwise COUNT serves again."""
+    own = set(map(_own_count, columns))
+    has_count = any(column.name == COUNT and not column.field.is_helper for column in columns)
+    restored = []
+    for column in columns:
+        if column.name in own & written:
+            column = replace(column, field=replace(column.field, is_helper=False))
+        elif has_count and _own_count(column) == column.meaning.weight and column.meaning.weight not in written | {""}:
+            column = replace(column, meaning=replace(column.meaning, weight=COUNT))
+        restored.append(column)
+    return restored
+
+
+def _own_count(column: Column) -> str:
+    is_mean = column.meaning.is_binned and column.meaning.rule == "mean" and column.name.endswith("_mean")
+    return f"{column.name.removesuffix('_mean')}_count" if is_mean else ""
 
 
 def _check_is_no_tile(output: Output, sources: Sequence[PathLike]) -> None:
@@ -206,7 +254,7 @@ def _check_is_no_tile(output: Output, sources: Sequence[PathLike]) -> None:
             warnings.catch_warnings(action="ignore"),
             registry.open_input(path, max_size=output.max_size, progress=False, whole=False) as opened,
         ):
-            sky = registry.read_map(opened, ReadOptions(default_ordering="ring", describes_only=True))
+            sky = registry.open_map(opened, ReadOptions(default_ordering="ring"))
     except HpxError:
         return
     history = [str(card.value) for card in sky.table_cards if str(card.value).startswith("hpxtool: ")]

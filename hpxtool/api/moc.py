@@ -6,16 +6,17 @@ from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Conversion, RegionConversionOptions, Written, conversion
 from hpxtool.choices import PathLike
 from hpxtool.errors import InputError
+from hpxtool.formats import registry
 from hpxtool.formats.healpix_table.moc import moc_bytes
 from hpxtool.geometry.facets import SKY_SQUARE_DEGREES, pixel_count
 from hpxtool.io.progress import byte_progress
 from hpxtool.model.cells import CellSource
 from hpxtool.model.masks import pixels_with_data, true_pixels
-from hpxtool.model.meaning import kind_of
-from hpxtool.model.skymap import Column, SkyMap
+from hpxtool.model.planes import every_plane
+from hpxtool.model.skymap import SkyMap
 from hpxtool.sky.frames import frame_named
-from hpxtool.sky.masking import mask_on_grid
 from hpxtool.sky.range_set import RangeSet
+from hpxtool.steps.masks import as_truth_values, mask_on_grid
 from hpxtool.writing.partial_pixels import pixels_to_visit
 
 
@@ -40,12 +41,12 @@ def moc(source: PathLike, target: PathLike, **options: Unpack[RegionConversionOp
     with conversion(source, target, options) as job:
         if job.output.is_tiled:
             raise job.output.fz_error()
-        sky = job.read_map()
+        sky = registry.with_usual_steps(job.opened, as_truth_values(every_plane(job.open_map())), job.read_options)
         cells = _footprint(job, sky)
     content, notes = moc_bytes(cells, "equatorial"), list(sky.notes)
     if not cells.count:
         notes.append(f"No pixel of {sky.name} has data, so the MOC is empty.")
-    elif cells.count == pixel_count(1 << cells.level) and not any(map(_is_mask, sky.columns)):
+    elif cells.count == pixel_count(1 << cells.level) and not any(each.meaning.is_mask for each in sky.columns):
         notes.append(f"Every pixel of {sky.name} has data. If it is a mask of 0 and 1, pass --blank 0.")
     job.target.begin(len(content), notes, "For a smaller output, use a lower --nside.")
     with job.output.open() as sink:
@@ -59,13 +60,9 @@ def _footprint(job: Conversion, sky: SkyMap) -> RangeSet:
     cells = RangeSet.union(level, [])
     with byte_progress("Reading", None, shown=job.target.progress) as advance:
         for column in sky.columns:
-            mask = true_pixels(column) if _is_mask(column) else pixels_with_data(column.source)
+            mask = true_pixels(column) if column.meaning.is_mask else pixels_with_data(column.source)
             mask = mask_on_grid(mask, sky.frame, icrs, 1 << level, sky.name)
             if not isinstance(mask, CellSource) and pixels_to_visit([mask]) > job.output.max_size:
                 raise InputError(f"{sky.name} has too many pixels to test at nside {sky.nside}. Pass a lower --nside.")
             cells = RangeSet.union(level, [cells, RangeSet.of_mask(mask, advance)])
     return cells
-
-
-def _is_mask(column: Column) -> bool:
-    return kind_of(column) == "mask" or (kind_of(column) == "other" and "MASK" in column.variable.upper())

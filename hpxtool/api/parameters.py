@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Iterable
+from typing import get_args
 
+from hpxtool.choices import Reduce
 from hpxtool.limits import DEFAULT_MAX_SIZE
 
 SHARED_DEFAULTS = {
@@ -53,10 +55,9 @@ collapse : dict or str or list of str, optional
 nside : int, optional
     Change the map to this nside as it is read. The two nsides must differ by a power of two.
 reduce : str or list of str or dict, optional
-    How to combine pixels: ``"mean"``, ``"sum"``, ``"min"``, ``"max"``, ``"variance"`` (of the mean), ``"fraction"``
-    (the mean with absent pixels as 0), ``"quadrature"`` or ``"or"`` (bitwise). Give one rule for all columns, or
-    rules by name or shell pattern, as in ``{"HITS": "sum"}`` or ``["*_COV=variance"]``. By default, each column's
-    name and unit decide.
+    How to combine pixels: RULES.
+    Give one rule for all columns, or rules by name or shell pattern, as in ``{"HITS": "sum"}`` or
+    ``["*_COV=variance"]``. By default, the meaning of each column decides.
 coverage : bool, default False
     Where pixels are combined, add the column COVERAGE: the fraction of each output pixel in which the first column
     had data.
@@ -121,7 +122,7 @@ catalogue_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "
     The frame of the catalogue's positions. By default, the names of the columns decide.
 catalogue_hdu : str or int, optional
     The table to read from a FITS catalogue, by name or by number.
-"""
+""".replace("RULES", ", ".join(f'``"{rule}"``' for rule in get_args(Reduce)))
 
 _PARAMETERS_HEADING = "Parameters\n----------\n"
 

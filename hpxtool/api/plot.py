@@ -12,15 +12,16 @@ import numpy as np
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Conversion, ConversionOptions, Written, check_matplotlib, choose_column, conversion
 from hpxtool.choices import STANDARD_STREAM, FrameName, PathLike, Scale
-from hpxtool.errors import InputError, OptionError
-from hpxtool.formats.read_options import apply_read_options
+from hpxtool.errors import OptionError
+from hpxtool.formats import option_steps, registry
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.io.output import Output
 from hpxtool.io.urls import base_name
-from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import ConvertedSource, as_floats
-from hpxtool.model.meaning import is_probability, meaning_of
-from hpxtool.model.polarisation import qu_letter, stokes_pairs
-from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.model.planes import first_planes
+from hpxtool.model.polarisation import stokes_pairs
+from hpxtool.model.rules import RULES
+from hpxtool.model.skymap import Column, SkyFrame, SkyMap
 from hpxtool.plotting.coastlines import coastline_folder
 from hpxtool.plotting.colours import Colouring
 from hpxtool.plotting.contours import parse_percents
@@ -29,6 +30,8 @@ from hpxtool.plotting.scene_builder import PlotSettings, SceneWithNotes
 from hpxtool.plotting.scenes import plane_label, resampled_scene
 from hpxtool.reprojection.output_grids import check_projection
 from hpxtool.sky.cutouts import LayoutOptions, LayoutSettings
+from hpxtool.steps.columns import Need
+from hpxtool.steps.nside import to_nside
 
 _FORMATS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
 
@@ -103,8 +106,10 @@ def plot(
     output = Output(target)
     if output.suffix not in _FORMATS and not output.is_stream:
         raise OptionError(f"{output.name} must end in .png, .pdf or .svg.")
+    needs: list[Need] = ["partner"] if to_frame else []
+    needs += ["probability"] if settings.percents else []
     with conversion(
-        source, target, options, writes=tuple(_FORMATS), whole=not settings.layout_settings.sky_fraction, cuts_out=True
+        source, target, options, writes=tuple(_FORMATS), read_options=ReadOptions.of(options, *needs)
     ) as job:
         scene, notes = _scene(job, settings)
     coasts = None
@@ -127,9 +132,9 @@ def _scene(job: Conversion, settings: PlotSettings) -> SceneWithNotes:
         return resampled_scene(replace(resampled[0], frame=frame)), []
     if image := job.open_image():
         _check_no_map_options(job, settings, f"{job.opened.name} is an ordinary image, and is drawn as it is")
-        sky = apply_read_options(image[0], job.read_options, combines_pixels=False)
+        sky = registry.with_usual_steps(job.opened, first_planes(image[0]), job.read_options)
         return image_scene(sky.columns[0], image[1]), _plane_notes(sky)
-    sky = _read_map(job.with_options(first_plane_only=True), settings)
+    sky = _read_map(job, settings)
     scene, notes = settings.scene(sky)
     return scene, sky.notes + notes
 
@@ -142,45 +147,40 @@ def _check_no_map_options(job: Conversion, settings: PlotSettings, reason: str) 
 
 
 def _read_map(job: Conversion, settings: PlotSettings) -> SkyMap:
-    """Return a map of the column to draw, followed by any that it needs: its Q or U, or a probability."""
-    nside = job.read_options.nside
-    if job.read_options.weight is not None:
-        raise OptionError("plot cannot weight its means. Pipe the map through `hpxtool ungrid --nside N --weight`.")
-    try:
-        job = job.with_options(nside=None)
-        sky = job.read_map(combines_pixels=nside is not None)
-    except InputError:
-        if nside is None:
-            raise
-        # A map whose bands differ in nside can be read only at a given nside.
-        job = job.with_options(nside=min(nside, _MAX_BAND_NSIDE))
-        sky = job.read_map()
-    drawn, others = sky.columns[0], sky.columns[1:]
-    needs_partner = settings.to_frame is not None and bool(qu_letter(drawn))
-    needs_probability = bool(settings.percents or settings.layout_settings.credible) and not is_probability(drawn)
-    if job.read_options.columns and (needs_partner or needs_probability):
-        all_columns = job.with_options(columns=()).read_map(combines_pixels=True).columns
-        others = [column for column in all_columns if column.name != drawn.name]
-    pairs = stokes_pairs([drawn, *others])[0] if needs_partner else []
-    needed = [others[max(pair) - 1] for pair in pairs if 0 in pair]
-    needed += [column for column in others if needs_probability and is_probability(column)][:1]
-    sky = replace(sky, columns=[drawn, *needed]).with_notes(*_plane_notes(sky))
-    return sky if nside is None else _at_nside(sky, nside)
+    """Return a map of the column to draw, followed by its Q or U if it has one."""
+    options, sky = job.read_options, first_planes(job.open_map())
+    option_steps.check_unused_options(sky, options)
+    if settings.percents or settings.layout_settings.credible:
+        sky = option_steps.with_probability(sky, "--contours" if settings.percents else "--credible")
+    drawn = sky.columns[0]
+    partners = [sky.columns[max(pair)] for pair in stokes_pairs(sky.columns)[0] if 0 in pair and settings.to_frame]
+    weights = [
+        each
+        for each in sky.columns[1:]
+        if each.variable.upper() in (drawn.meaning.weight.upper(), (options.weight or "").upper())
+    ]
+    sky = replace(sky, columns=[drawn, *(each.as_helper() for each in (*partners, *weights))]).with_notes(
+        *_plane_notes(sky)
+    )
+
+    # Split pixels would look the same, so for a higher nside only the values are changed.
+    nside = options.nside and min(options.nside, _MAX_BAND_NSIDE if option_steps.has_several_nsides(sky) else sky.nside)
+    sky = registry.masked_at_nside(job.opened, sky, replace(options, nside=nside, columns=[drawn.name]))
+    columns = sky.columns[: 1 + len(partners)]
+    if options.nside and options.nside > sky.nside:
+        sky = sky.with_notes(*to_nside(sky, options.nside).notes)
+        columns = [_per_part(column, (sky.nside / options.nside) ** 2) for column in columns]
+    return replace(sky, columns=columns)
 
 
-def _at_nside(sky: SkyMap, nside: int) -> SkyMap:
-    """Apply `--nside`. Split pixels would look the same, so for a higher nside only the values are changed."""
-    changed = change_nside(sky, nside, keep_distances=True)
-    if nside <= sky.nside:
-        return changed
-    columns = []
-    for column in sky.columns:
-        if (meaning := meaning_of(column)).is_extensive:
-            column, fraction = as_floats(column), (sky.nside / nside) ** (2 if meaning.rule == "sum" else 1)
-            source = ConvertedSource(column.source, np.dtype(">f8"), None, partial(np.multiply, fraction, dtype=float))
-            column = replace(column, source=source)
-        columns.append(column)
-    return replace(sky, columns=columns, notes=changed.notes)
+def _per_part(column: Column, part: float) -> Column:
+    """Return the values that a part of each pixel has."""
+    if (factor := RULES[column.meaning.rule].of_equal_pixels(part)) == 1:
+        return column
+    column = as_floats(column)
+    return replace(
+        column, source=ConvertedSource(column.source, np.dtype(">f8"), None, partial(np.multiply, factor, dtype=float))
+    )
 
 
 def _plane_notes(sky: SkyMap) -> list[str]:

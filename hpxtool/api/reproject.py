@@ -7,14 +7,15 @@ from typing import Unpack
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion, write_map
 from hpxtool.choices import FrameName, Method, Ordering, PathLike, check_choice
-from hpxtool.errors import InputError, OptionError, counted, emit_notes
-from hpxtool.formats.read_options import apply_read_options
+from hpxtool.errors import OptionError, counted, emit_notes
+from hpxtool.formats import option_steps, registry
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import IMAGE_SUFFIXES, MAP_SUFFIXES, Format, ImageWriter, image_format, read_template
 from hpxtool.formats.wcs_image.writer import in_whole_cubes
 from hpxtool.geometry.facets import check_ordering, is_power_of_two, pixel_count, pixel_size
 from hpxtool.limits import MAX_NSIDE
-from hpxtool.model.meaning import without_distances
-from hpxtool.model.skymap import Field, SkyFrame, SkyMap
+from hpxtool.model.planes import every_plane, first_planes, has_many_planes
+from hpxtool.model.skymap import Field, SkyFrame, SkyMap, plane_count
 from hpxtool.reprojection.map_target import MapTarget
 from hpxtool.reprojection.output_grids import ProjectedField, check_projection, discs_of
 from hpxtool.reprojection.regridding import RegriddingPlan
@@ -24,6 +25,7 @@ from hpxtool.sky.frames import Rotation, frame_named, frame_title
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.sky.regions import RegionOptions, RegionSettings, parse_pixel_size
+from hpxtool.steps.columns import without_distances
 
 _HEALPIX = "healpix"
 _MIN_SIDE = 8
@@ -110,38 +112,27 @@ def reproject(
     settings = ReprojectSettings(
         projection, like, to_frame, size, method, RegionSettings.of(options), partial, to_ordering
     )
-    is_whole = not settings.region.sky_fraction and like is None
-    with conversion(source, target, options, writes=MAP_SUFFIXES, whole=is_whole, cuts_out=True) as job:
+    read_options = ReadOptions.of(options, "partner", "weight")
+    with conversion(source, target, options, writes=MAP_SUFFIXES, whole=like is None, read_options=read_options) as job:
         image = job.open_image()
         makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
-        if image is None:
-            sky = (
-                _read_at_own_nside(job)
-                if makes_map
-                else job.with_options(output_ordering="ring").read_map(combines_pixels=True)
-            )
-            grid: PixelGrid = HealpixGrid(sky.nside, sky.frame)
-        elif settings.region.credible is not None or (job.read_options.nside and not makes_map):
+        if image and (settings.region.credible is not None or (read_options.nside and not makes_map)):
             option = "--nside" if settings.region.credible is None else "--credible"
             raise OptionError(f"{option} is for maps, and {job.opened.name} is an ordinary image.")
-        else:
-            sky, grid = (
-                apply_read_options(image[0], replace(job.read_options, nside=None), combines_pixels=True),
-                image[1],
-            )
-        if method in ("bilinear", "area") and not job.read_options.columns:
+        if not (image or makes_map):
+            read_options = replace(read_options, to_ordering="ring")  # it has no effect, so it needs no note
+        sky = image[0] if image else registry.open_map(job.opened, read_options)
+        is_batched = has_many_planes(sky) and registry.map_format(job.output).stores_arrays
+        sky = first_planes(sky) if is_batched else every_plane(sky)
+        # For an output map, --nside describes that map. Bands that differ in nside are brought to it beforehand.
+        if makes_map and (image or not option_steps.has_several_nsides(sky)):
+            read_options = replace(read_options, nside=None)
+        option_steps.check_rules_for_regridding(read_options)
+        sky = registry.masked_at_nside(job.opened, sky, read_options)
+        if method in ("bilinear", "area") and not read_options.columns:
             sky = without_distances(sky)
+        grid = image[1] if image else HealpixGrid(sky.nside, sky.frame)
         return (_write_map if makes_map else _write_image)(job, sky, grid, settings)
-
-
-def _read_at_own_nside(job: Conversion) -> SkyMap:
-    """Read the map without `--nside`, which describes the output, unless its bands differ in nside and so need it."""
-    try:
-        return job.with_options(nside=None).read_map(combines_pixels=True)
-    except InputError:
-        if job.read_options.nside is None:
-            raise
-    return job.read_map(combines_pixels=True)
 
 
 def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:
@@ -166,14 +157,16 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
         note = f"The output is in ring ordering, since nested ordering is impossible at nside {nside}."
         result = replace(result, ordering="ring").with_notes(note)
     job = _announce(job, size, result.notes, _SMALLER_MAP)
-    columns, has_data = target.compute(plan, progress=job.target.progress)
-    _note_on_coverage(job, plan, has_data=has_data)
-    if not (isinstance(source, HealpixGrid) and source.nside == nside):
-        columns = [each.with_kind(column) for each, column in zip(plan.methods, columns, strict=True)]
+    result = replace(result, nside=nside, columns=target.compute(plan, progress=job.target.progress), notes=[])
+    if load := sky.load_planes:
+        result = replace(
+            result,
+            load_planes=lambda choice: target.compute(plan.for_map(replace(sky, columns=load(choice))), progress=False),
+        )
+    else:
+        _note_on_coverage(job, plan)
     index = sky.index or Field("PIXEL", "K") if is_partial else None
-    return write_map(
-        replace(result, nside=nside, columns=columns, index=index, notes=[]), job.target, partial=is_partial
-    )
+    return write_map(replace(result, index=index), job.target, partial=is_partial)
 
 
 def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:
@@ -186,7 +179,7 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Repr
             f"Images are written as {' or '.join(IMAGE_SUFFIXES)}. "
             f"For a map as {job.output.suffix}, add --projection healpix."
         )
-    writer, sky = format_.load(ImageWriter), in_whole_cubes(sky)
+    writer, sky = format_.load(ImageWriter), sky if sky.load_planes else in_whole_cubes(sky)
     if not (settings.like or settings.projection):
         settings = replace(settings, projection=format_.default_projection)
     grid, grid_notes = _image_grid(job, sky, source, settings, format_)
@@ -196,12 +189,13 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Repr
     job.output.check_size(size, _SMALLER_IMAGE)
     result = plan.describe(grid.projection).with_notes(*grid_notes, *format_notes)
     job = _announce(job, size, result.notes, _SMALLER_IMAGE)
-    regridder = plan.start(job.opened.stack, progress=job.target.progress)
-    size = writer.write_image(result, regridder, grid, job.target)
-    _note_on_coverage(job, plan, has_data=regridder.has_found_data)
+    size = writer.write_image(result, plan, grid, job.target)
+    _note_on_coverage(job, plan)
     height, width = grid.shape
     description = f"{width} x {height} {grid.projection} image, {frame_title(grid.frame)}"
-    return Written(job.output.name, f"{description}, {counted(len(sky.columns), 'column')}", size)
+    return Written(
+        job.output.name, f"{description}, {counted(sum(map(plane_count, result.variables())), 'column')}", size
+    )
 
 
 def _announce(job: Conversion, size: int, notes: list[str], advice: str) -> Conversion:
@@ -210,10 +204,10 @@ def _announce(job: Conversion, size: int, notes: list[str], advice: str) -> Conv
     return replace(job, target=replace(job.target, input_size=None))
 
 
-def _note_on_coverage(job: Conversion, plan: RegriddingPlan, *, has_data: bool) -> None:
+def _note_on_coverage(job: Conversion, plan: RegriddingPlan) -> None:
     if plan.coverage_count:
         job.opened.late_notes.append(plan.coverage_count.note)
-    if not has_data:
+    if not plan.has_found_data:
         emit_notes([f"No pixel of {job.output.name} has data. Check the region and its frame."])
 
 

@@ -9,7 +9,7 @@ from hpxtool.errors import InputError
 from hpxtool.formats.resampled_image.writer import plan_resampled
 from hpxtool.geometry.pixelisations.overlaps import CELL_KINDS
 from hpxtool.limits import MAX_RESAMPLE_NSIDE
-from hpxtool.model.meaning import meaning_of, without_distances
+from hpxtool.steps.columns import without_distances
 
 
 @check_arguments
@@ -58,7 +58,7 @@ def resample(
         notes = [
             f"{column.variable} stays per HEALPix pixel of nside {sky.nside}, not per new cell."
             for column in sky.columns
-            if meaning_of(column).may_depend_on_area
+            if (column.meaning.is_extensive or column.meaning.may_be_extensive)
         ]
         what = f"{cells.cell_count:,} {scheme} cells (resolution {cells.resolution}) resampled from a map"
         return job.write_plan(

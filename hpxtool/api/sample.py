@@ -1,7 +1,6 @@
 """`sample`: a map's values at the positions of a catalogue."""
 
 import os
-from dataclasses import replace
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
@@ -13,13 +12,12 @@ from hpxtool.catalogues.sampler import Sampler
 from hpxtool.choices import STANDARD_STREAM, FrameName, Interpolation, PathLike, check_choice
 from hpxtool.errors import OptionError, emit_notes
 from hpxtool.formats import registry
+from hpxtool.formats.option_steps import check_unused_options, in_region, with_probability
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.formats.registry import OpenInput
 from hpxtool.io.output import Output
-from hpxtool.model.meaning import is_probability
-from hpxtool.model.skymap import Column
-from hpxtool.sky.credible import probability_column
+from hpxtool.model.planes import every_plane
 from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.steps.columns import Need
 
 
 class SampleOptions(CatalogueOptions, ConversionOptions, total=False):
@@ -67,15 +65,20 @@ def sample(
     check_choice("--method", method, Interpolation)
     check_choice("--to-frame", to_frame, FrameName)
     check_one_stdin(source, catalogue)
-    read_options, spec, progress = ReadOptions.of(options), position_spec(options), options.get("progress", False)
+    needs: list[Need] = ["partner"] if to_frame else []
+    needs += ["probability"] if credible_level else []
+    read_options = ReadOptions.of(options, *needs)
+    spec, progress = position_spec(options), options.get("progress", False)
     output = Output(target, options.get("overwrite", False), size_limit(options))
     check_output(output, source, catalogue, *filter(None, [read_options.mask]))
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:
-        sky, grid = registry.read_map_or_image(opened, read_options)
-        probability = _probability(opened, read_options) if credible_level else None
+        sky, grid = registry.open_map_or_image(opened, read_options)
+        check_unused_options(sky, read_options)
+        sky = with_probability(every_plane(sky), "--credible-level") if credible_level else every_plane(sky)
+        sky = in_region(registry.masked_at_nside(opened, sky, read_options), read_options)
         with open_catalogue(catalogue, spec, output.max_size) as table:
             frame = table.frame(options.get("catalogue_frame"), sky.frame)
-            sampler = Sampler(sky, grid or HealpixGrid(sky.nside), frame.geodetic, method, to_frame, probability)
+            sampler = Sampler(sky, grid or HealpixGrid(sky.nside), frame.geodetic, method, to_frame)
             emit_notes([*sky.notes, *table.notes, *sampler.notes])
             table.notes.clear()
             processor = RowProcessor(table, sampler.values)
@@ -90,13 +93,3 @@ def check_one_stdin(source: PathLike, catalogue: PathLike) -> None:
     """Raise OptionError if both the map and the catalogue are stdin."""
     if os.fspath(source) == os.fspath(catalogue) == STANDARD_STREAM:
         raise OptionError("MAP and CATALOGUE cannot both come from stdin. Name a file for one.")
-
-
-def _probability(opened: OpenInput, options: ReadOptions) -> Column:
-    """Return the probability of the whole map, whichever pixels and columns are sampled."""
-    options = replace(options, mask=None, invert_mask=False, region=None)
-    sky = registry.read_map(opened, options)
-    if options.columns and not any(map(is_probability, sky.columns)):
-        whole = registry.read_map(opened, replace(options, columns=()))
-        sky = whole if any(map(is_probability, whole.columns)) else sky
-    return probability_column(sky, "--credible-level")

@@ -16,6 +16,7 @@ from hpxtool.catalogues.files import open_catalogue
 from hpxtool.choices import FrameName, Method, PathLike, check_choice
 from hpxtool.errors import InputError, OptionError, counted
 from hpxtool.formats import registry
+from hpxtool.formats.option_steps import check_rules_for_regridding, in_region
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.formats.wcs_image import stamp_writer
@@ -24,14 +25,17 @@ from hpxtool.io.progress import row_progress
 from hpxtool.io.threads import ordered_map
 from hpxtool.limits import MAX_STAMP_SIZE
 from hpxtool.model.cells import CellSource
-from hpxtool.model.meaning import without_distances
+from hpxtool.model.converted import as_physical
+from hpxtool.model.planes import every_plane
+from hpxtool.model.reduction import FLOAT64, PlaneTotals, Reduction
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.model.whole_map import read_whole_map
 from hpxtool.reprojection.interpolation import WORKERS
-from hpxtool.reprojection.stamps import Stack, Stamper
+from hpxtool.reprojection.stamps import Stamper
 from hpxtool.sky.frames import Rotation, frame_named
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.regions import parse_pixel_size
+from hpxtool.steps.columns import without_distances, without_helpers
 from hpxtool.types import Array
 
 _MAX_LOADED_BYTES = 200 << 20
@@ -89,16 +93,18 @@ def stamps(
             f"--size is {size}, but must be from 1 to {MAX_STAMP_SIZE}. For larger images, use reproject."
         )
     check_one_stdin(source, catalogue)
-    read_options, progress = ReadOptions.of(options), options.get("progress", False)
+    read_options, progress = ReadOptions.of(options, "partner", "weight"), options.get("progress", False)
     output = checked_output(target, options, (".fits", ".npy"), [source, catalogue])
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:
-        sky, image = registry.read_map_or_image(opened, read_options, combines_pixels=True)
+        check_rules_for_regridding(read_options)
+        sky, image = registry.open_map_or_image(opened, read_options)
+        sky = in_region(registry.masked_at_nside(opened, every_plane(sky), read_options), read_options)
         if method in ("bilinear", "area") and not read_options.columns:
             sky = without_distances(sky)
         frame = frame_named(to_frame, sky.frame).geodetic
         positions, notes = _centres(catalogue, options, sky, frame, output.max_size)
         if not stack:
-            output.check_size(len(positions) * size**2 * len(sky.columns), _ADVICE)
+            output.check_size(len(positions) * size**2 * len(without_helpers(sky).columns), _ADVICE)
         sky = _loaded_if_quicker(sky, len(positions) * size**2)
         grid = image or HealpixGrid(sky.nside, sky.frame)
         stamper = Stamper(sky, grid, frame, size, step or (image.pixel_sides[0] if image else 60 / sky.nside), method)
@@ -115,7 +121,7 @@ def stamps(
             plan = (stamp_writer.plan_npy_cubes if is_npy else stamp_writer.plan_fits_cubes)(result, stamper, positions)
         written = WriteTarget(output, progress).write_plan(plan, result.notes, _ADVICE)
     what = f"{'the mean of ' if stack else ''}{counted(len(positions), 'stamp')} of {size} x {size} pixels"
-    return Written(output.name, f"{what}, {counted(len(sky.columns), 'column')}", written)
+    return Written(output.name, f"{what}, {counted(len(result.columns), 'column')}", written)
 
 
 def _centres(
@@ -152,15 +158,17 @@ def _described(stamper: Stamper) -> SkyMap:
     return sky.with_cards(lambda cards: [card for card in cards if card.keyword != "BPA"])
 
 
-def _stacks(stamper: Stamper, result: SkyMap, positions: Array, *, progress: bool) -> list[Stack]:
-    stacks = [Stack(column, stamper.grid.shape[0]) for column in result.columns]
+def _stacks(stamper: Stamper, result: SkyMap, positions: Array, *, progress: bool) -> list[PlaneTotals]:
+    stacks = [
+        PlaneTotals(Reduction(as_physical(column, FLOAT64), "mean"), stamper.grid.shape) for column in result.columns
+    ]
     jobs = (partial(stamper.read, *positions[rows.start : rows.stop].T) for rows in stamper.batches(len(positions)))
     with (
         closing(ordered_map(jobs, WORKERS)) as batches,
         row_progress("Stacking", len(positions), shown=progress) as advance,
     ):
         for batch in batches:
-            for stack, values in zip(stacks, batch, strict=True):
-                stack.add(values)
+            for stack, column, stored in zip(stacks, result.columns, batch, strict=True):
+                stack.add(column.decode_floats(stored))
             advance(len(batch[0]))
     return stacks

@@ -1,14 +1,14 @@
-"""`ungrid`: images, and maps in any form, to a HEALPix map."""
+"""`ungrid`: images to a HEALPix map."""
 
 from dataclasses import replace
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import RegionConversionOptions, Written, conversion, write_map
-from hpxtool.choices import Ordering, PathLike, check_choice
+from hpxtool.api.conversion import RegionConversionOptions, Written
+from hpxtool.api.convert import convert_map
+from hpxtool.choices import Ordering, PathLike
 from hpxtool.errors import OptionError
-from hpxtool.formats.registry import MAP_SUFFIXES
-from hpxtool.geometry.facets import check_ordering
+from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, ReadOptions
 
 
 @check_arguments
@@ -21,7 +21,7 @@ def ungrid(
     scheduler: str | None = None,
     **options: Unpack[RegionConversionOptions],
 ) -> Written:
-    """Convert images back to a HEALPix map, or convert a map to another format, ordering or nside.
+    """Convert images back to a HEALPix map. Like `convert`, it also reads a map in any other form.
 
     Parameters
     ----------
@@ -44,11 +44,5 @@ def ungrid(
     ordering = options.pop("ordering", None)
     if ordering and to_ordering not in (None, ordering):
         raise OptionError("In ungrid, --ordering and --to-ordering both set the output's ordering, so give only one.")
-    ordering = to_ordering or ordering
-    check_choice("The ordering", ordering, Ordering)
-    with conversion(source, target, options, writes=MAP_SUFFIXES, scheduler=scheduler) as job:
-        job = job.with_options(output_ordering=ordering, ordering_describes_input=False)
-        sky = job.read_map_for_direct_write()
-        sky = replace(sky, ordering=ordering or sky.ordering)
-        check_ordering(sky.name, sky.nside, sky.ordering)
-        return write_map(sky, job.target, partial=sky.is_partial if partial is None else partial)
+    read_options = replace(ReadOptions.of(options), ordering_advice=DEFAULT_ORDERING_ADVICE)
+    return convert_map(source, target, options, read_options, partial, to_ordering or ordering, scheduler)

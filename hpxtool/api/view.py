@@ -19,6 +19,7 @@ from hpxtool.formats.read_options import InputOptions, ReadOptions
 from hpxtool.formats.registry import OpenInput
 from hpxtool.io.folders import Folder
 from hpxtool.io.input import read_errors
+from hpxtool.model.planes import first_planes
 from hpxtool.plotting.colours import Colouring
 from hpxtool.viewer.server import Server, Site
 
@@ -66,7 +67,9 @@ def _site(
                 return FolderSite(opened.content, properties, title)
             colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
         title, opened = title or properties.text("obs_title"), replace(opened, whole=False)
-    sky = first_plane(registry.read_map(opened, replace(read_options, first_plane_only=True)))
+    sky = first_plane(
+        registry.with_usual_steps(opened, first_planes(registry.open_map(opened, read_options)), read_options)
+    )
     site = LiveSite(sky, colouring, title, progress=progress)
     emit_notes(sky.notes)
     return site

@@ -9,22 +9,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpxtool.catalogues.catalogue import MaskedValues
-from hpxtool.choices import BinRule, Kind
-from hpxtool.errors import InputError
+from hpxtool.choices import BinRule
+from hpxtool.errors import InputError, warn
 from hpxtool.fits.tables import code_of
 from hpxtool.geometry.facets import pixel_count
+from hpxtool.geometry.ranges import split
+from hpxtool.model.blanks import INT64_NULL
 from hpxtool.model.cells import Cells, CellSource, SparseSource
+from hpxtool.model.guessing import resolved_meaning
+from hpxtool.model.meaning import COUNT
+from hpxtool.model.reduction import FLOAT64, INT64, Reduction
 from hpxtool.model.skymap import Column, Field, Scaling
-from hpxtool.model.source import Source
+from hpxtool.model.source import Source, TypeOnly
 from hpxtool.model.whole_map import MemorySource
-from hpxtool.types import Array, DType, Indices
+from hpxtool.types import Array, Indices
 
-COUNT = "COUNT"
 _ALWAYS_DENSE_PIXELS = pixel_count(1024)
 _DENSE_FRACTION = 1 / 6  # while it is sorted, a list needs six times the memory of an array for each pixel
 _MIN_PENDING_ROWS = 1 << 20
-_INT64 = np.iinfo(np.int64)
-_NULL = int(_INT64.min)
+_PIXELS_AT_ONCE = 1 << 18
+_ROUNDED_INTEGERS = (2**53, 2**64)  # the 64-bit integers that a float may not hold
 
 
 @dataclass(frozen=True)
@@ -34,54 +38,67 @@ class BinnedColumn:
     name: str
     unit: str
     is_integer: bool
+    is_text: bool
     rule: BinRule
 
-    @property
-    def dtype(self) -> DType:
-        return np.dtype(np.int64 if self.is_integer and self.rule != "mean" else np.float64)
 
-    @property
-    def neutral(self) -> float:
-        """The value of a pixel before any row is added."""
-        if self.rule not in ("min", "max"):
-            return 0
-        if self.is_integer:
-            return _INT64.max if self.rule == "min" else _NULL
-        return np.nan
+@dataclass
+class _Layer:
+    """One total for each pixel."""
+
+    combine: np.ufunc
+    neutral: float
+    values: Array
 
 
 class Binner:
-    """The totals of each pixel, in layers: the count, and then the totals of each column, two of them for a mean."""
+    """The totals of each pixel: its count, the terms of each column, and their weights where they are not the count."""
 
     def __init__(self, owner: str, nside: int, columns: Sequence[BinnedColumn]) -> None:
         self._owner, self._nside, self._columns = owner, nside, columns
-        counter = (np.add, np.dtype(np.int64), 0)
-        self._kinds: list[tuple[np.ufunc, DType, float]] = [counter]
-        """For each layer, the function that combines two values, the type, and the value before any row is added."""
-        for column in columns:
-            combine = {"min": np.fmin, "max": np.fmax}.get(column.rule, np.add)
-            self._kinds.append((combine, column.dtype, column.neutral))
-            if column.rule == "mean":
-                self._kinds.append(counter)
+        types = (TypeOnly(INT64, INT64_NULL) if each.is_integer else TypeOnly(FLOAT64, None) for each in columns)
+        self._reductions = [
+            Reduction(Column(Field(each.name, code_of(source.dtype)), source, Scaling()), each.rule)
+            for each, source in zip(columns, types, strict=True)
+        ]
+        self._counts = _Layer(np.add, 0, np.empty(0, np.int64))
+        self._totals = [_Layer(each.combine, each.neutral, np.empty(0, each.term_dtype)) for each in self._reductions]
+        self._weights = {
+            at: _Layer(np.add, 0, np.empty(0)) for at, each in enumerate(self._reductions) if each.may_overflow
+        }
         self._keys: Indices | None = np.empty(0, np.int64)
         """The sorted keys of the occupied pixels, or None if the layers hold every pixel."""
-        self._layers = [np.empty(0, dtype) for _, dtype, _ in self._kinds]
         self._pending: list[tuple[Indices, list[Array]]] = []
-        self._magnitudes = [0.0] * len(columns)
         if pixel_count(nside) <= _ALWAYS_DENSE_PIXELS:
             self._make_dense()
 
+    @property
+    def _layers(self) -> list[_Layer]:
+        return [self._counts, *self._totals, *self._weights.values()]
+
     def add(self, keys: Indices, values: Sequence[MaskedValues]) -> None:
         """Add rows, given the key of each row's pixel and its value in each column."""
-        terms = [np.ones(1, np.int64)]
-        for at, (column, (numbers, gaps)) in enumerate(zip(self._columns, values, strict=True)):
-            self._check_range(at, numbers, gaps)
-            terms.append(np.where(gaps, np.array(column.neutral, column.dtype), numbers.astype(column.dtype)))
-            terms += [(~gaps).astype(np.int64)] if column.rule == "mean" else []
+        terms, weights = [], []
+        for at, (column, reduction, (numbers, gaps)) in enumerate(
+            zip(self._columns, self._reductions, values, strict=True)
+        ):
+            self._check_integers(column, numbers, gaps)
+            if gaps.any() and at not in self._weights and column.rule != "sum":
+                # Until now, every row had a value.
+                self._merge_pending()
+                self._weights[at] = replace(self._counts, values=self._counts.values.copy())
+            own_terms, own_weights = reduction.terms(numbers, has_data=~gaps)
+            terms.append(own_terms)
+            weights.append(own_weights)
+        terms = [
+            np.ones(1, np.int64),
+            *terms,
+            *(weights[at].astype(each.values.dtype) for at, each in self._weights.items()),
+        ]
         if self._keys is None:
             with np.errstate(all="ignore"):
-                for (combine, _, _), layer, own in zip(self._kinds, self._layers, terms, strict=True):
-                    combine.at(layer, keys, own if len(own) != 1 else own[0])
+                for layer, own in zip(self._layers, terms, strict=True):
+                    layer.combine.at(layer.values, keys, own if len(own) != 1 else own[0])
             return
         self._pending.append((keys, [np.broadcast_to(own, keys.shape) for own in terms]))
         if sum(len(each) for each, _ in self._pending) > max(len(self._keys) // 2, _MIN_PENDING_ROWS):
@@ -89,55 +106,67 @@ class Binner:
             if len(self._keys) > _DENSE_FRACTION * pixel_count(self._nside):
                 self._make_dense()
 
-    def finish(self, *, is_partial: bool) -> list[Column]:
-        """Return the columns of the map. A partial map lists the pixels that have a row."""
-        self._merge_pending()
-        keys, layers = self._keys, self._layers
-        if keys is None and is_partial:
-            keys = np.flatnonzero(layers[0])
-            layers = [layer[keys] for layer in layers]
-        remaining = iter(layers)
-        columns = [
-            self._column(
-                Field(COUNT, "K", comment="number of rows", kind="amount"), keys, next(remaining), 0, is_partial
-            )
-        ]
-        for column in self._columns:
-            values = next(remaining)
-            if column.rule == "mean":
-                with np.errstate(all="ignore"):
-                    np.divide(values, next(remaining), out=values)
-            elif column.is_integer and column.rule == "min":
-                values[values == column.neutral] = _NULL
-            kind: Kind = "amount" if column.rule == "sum" else "other"
-            field = Field(f"{column.name}_{column.rule}", code_of(values.dtype), unit=column.unit, kind=kind)
-            columns.append(self._column(field, keys, values, 0 if column.rule == "sum" else None, is_partial))
-        return columns
+    def finish(self, *, is_partial: bool) -> tuple[list[Column], list[Column]]:
+        """Return the columns of the map, and the count of each mean that some rows had no value for.
 
-    def _column(self, field: Field, keys: Indices | None, values: Array, empty: int | None, is_partial: bool) -> Column:
-        """`empty` is the value of a pixel without rows, or None if such a pixel is blank."""
-        null = _NULL if values.dtype.kind == "i" and (empty is None or is_partial) else None
+        A partial map lists the pixels that have a row.
+        """
+        self._merge_pending()
+        if self._keys is None and is_partial:
+            self._keys = np.flatnonzero(self._counts.values)
+            for layer in self._layers:
+                layer.values = layer.values[self._keys]
+
+        def count_column(name: str, comment: str, layer: _Layer) -> Column:
+            return self._column(Field(name, "K", comment=comment, record={"kind": "amount"}), layer.values, is_partial)
+
+        columns, own_counts = [count_column(COUNT, "number of rows", self._counts)], []
+        for at, (column, reduction) in enumerate(zip(self._columns, self._reductions, strict=True)):
+            totals, weights = self._totals[at].values, self._weights.get(at, self._counts).values
+            for span in split(range(len(totals)), _PIXELS_AT_ONCE):
+                part = slice(span.start, span.stop)
+                results = reduction.finish(totals[part], weights[part])
+                # The sum of no rows is 0, as their count is.
+                totals[part] = np.where(weights[part], results, 0) if column.rule == "sum" else results
+            record = {"kind": "other", "rule": column.rule, "weight": COUNT}
+            if column.rule == "mean" and at in self._weights:
+                record["weight"] = f"{column.name}_count"
+                own_counts.append(count_column(record["weight"], "number of rows with a value", self._weights[at]))
+            field = Field(f"{column.name}_{column.rule}", code_of(totals.dtype), unit=column.unit)
+            columns.append(
+                self._column(
+                    replace(field, record={"kind": "amount"} if column.rule == "sum" else record), totals, is_partial
+                )
+            )
+        return columns, own_counts
+
+    def _column(self, field: Field, values: Array, is_partial: bool) -> Column:
+        is_amount = field.record["kind"] == "amount"  # so it is 0, and not blank, in a pixel without rows
+        null = INT64_NULL if values.dtype.kind == "i" and (is_partial or not is_amount) else None
         source: Source
-        if keys is None:
+        if self._keys is None:
             source = MemorySource(values.reshape(12, self._nside, self._nside), null)
         else:
-            cells = Cells(self._nside, keys, values.astype(values.dtype.newbyteorder(">")))
-            is_listed = is_partial or empty is None
+            cells = Cells(self._nside, self._keys, values.astype(values.dtype.newbyteorder(">")))
+            is_listed = is_partial or not is_amount
             source = (
                 CellSource(self._nside, cells.values.dtype, null, [cells]) if is_listed else SparseSource(cells, None)
             )
-        return Column(replace(field, null=null if empty is None else None), source, Scaling())
+        column = Column(replace(field, null=None if is_amount else null), source, Scaling())
+        return replace(column, meaning=resolved_meaning(column))
 
-    def _check_range(self, at: int, numbers: Array, gaps: Array) -> None:
-        """Refuse integers whose totals might not fit in 64 bits."""
-        column = self._columns[at]
-        if column.dtype.kind == "i":
-            sizes = np.abs(np.where(gaps, 0, numbers).astype(np.float64))
-            self._magnitudes[at] = self._magnitudes[at] + sizes.sum() if column.rule == "sum" else sizes.max(initial=0)
-            if self._magnitudes[at] >= _INT64.max:
-                raise InputError(
-                    f"The {column.rule} of {column.name} in {self._owner} is too large for 64-bit integers."
-                )
+    def _check_integers(self, column: BinnedColumn, numbers: Array, gaps: Array) -> None:
+        """Refuse integers that int64 cannot hold, and warn of those that were rounded as they were read."""
+        if column.rule == "mean" or not (column.is_integer or column.is_text):
+            return
+        largest = np.abs(np.where(gaps, 0, numbers).astype(np.float64)).max(initial=0)
+        if column.is_integer and largest >= -INT64_NULL:
+            raise InputError(f"The {column.rule} of {column.name} in {self._owner} is too large for 64-bit integers.")
+        if column.is_text and _ROUNDED_INTEGERS[0] <= largest <= _ROUNDED_INTEGERS[1]:
+            warn(
+                f"{column.name} in {self._owner} has numbers above 2^53. Text is read as floats, which round them. For "
+                "exact integers, save the catalogue as FITS or Parquet."
+            )
 
     def _merge_pending(self) -> None:
         if self._keys is None or not self._pending:
@@ -146,17 +175,17 @@ class Binner:
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
         starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        for at, (combine, _, _) in enumerate(self._kinds):
-            terms = np.concatenate([self._layers[at], *(each[at] for _, each in self._pending)])[order]
+        for at, layer in enumerate(self._layers):
+            terms = np.concatenate([layer.values, *(each[at] for _, each in self._pending)])[order]
             with np.errstate(all="ignore"):
-                self._layers[at] = combine.reduceat(terms, starts)
+                layer.values = layer.combine.reduceat(terms, starts)
         self._keys, self._pending = keys[starts], []
 
     def _make_dense(self) -> None:
-        for at, (_, dtype, neutral) in enumerate(self._kinds):
+        for layer in self._layers:
             # Unlike `full`, `zeros` takes memory only where it is written.
-            size = pixel_count(self._nside)
-            layer = np.full(size, neutral, dtype) if neutral else np.zeros(size, dtype)
-            layer[self._keys] = self._layers[at]
-            self._layers[at] = layer
+            size, dtype = pixel_count(self._nside), layer.values.dtype
+            values = np.full(size, layer.neutral, dtype) if layer.neutral else np.zeros(size, dtype)
+            values[self._keys] = layer.values
+            layer.values = values
         self._keys = None

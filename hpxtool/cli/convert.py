@@ -1,29 +1,33 @@
-"""Running a command that writes one output for each input, either once or for the many inputs of `--into`."""
+"""`hpxtool convert`."""
 
 from typing import Any
 
-from hpxtool.cli.options import Batch
-from hpxtool.cli.reporting import announce, is_interactive, library_function, printing_messages
+import click
+
+from hpxtool.cli import options
+from hpxtool.cli.running import run_each
+
+_EXAMPLES = """\b
+Examples:
+  hpxtool convert map.fits map.nc
+  hpxtool convert --to-ordering ring --nside 256 map.fits small.fits
+  hpxtool convert --mask footprint.moc.fits --box 0,90,-30,0 map.fits part.fits
+  hpxtool convert --ordering nested mislabelled.fits repaired.fits
+"""
 
 
-def convert(name: str, *, quiet: bool, batch: Batch | None, skip_existing: bool, **settings: Any) -> None:
-    """Call the public function `name` for each input of `batch`, or else once, unless its output is skipped."""
-    if batch is not None:
-        from hpxtool.cli.batch import run_batch
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
+@options.paths
+@options.to_ordering_option
+@options.partial_options("for a partial input or a region")
+@options.region_options
+@options.reader_options(without=["box"])
+@options.scheduler_option
+@options.writer_options
+def convert(**settings: Any) -> None:
+    """Convert a map to another format, ordering or nside.
 
-        del settings["source"], settings["target"]
-        run_batch(name, batch, settings, quiet=quiet, skip_existing=skip_existing)
-        return
-    from hpxtool.io.output import Output
-
-    if skip_existing and (output := Output(settings["target"])).exists and not output.overwrite:
-        announce(f"Skipped {output.name}, which exists.", quiet=quiet)
-        return
-    run_once(name, quiet=quiet, **settings)
-
-
-def run_once(name: str, *, quiet: bool, **settings: Any) -> None:
-    """Call the public function `name` for one output, and print its notes and its summary."""
-    with printing_messages(quiet=quiet, at_once=True):
-        written = library_function(name)(progress=is_interactive(quiet=quiet), **settings)
-    announce(written, quiet=quiet)
+    INPUT is a map in any form. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr. --ordering describes the
+    input, and --to-ordering the output. A missing path or - means stdin or stdout.
+    """
+    run_each("convert", **settings)

@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import Faces
 from hpxtool.cli import options
-from hpxtool.cli.convert import convert
+from hpxtool.cli.running import run_each
 
 _EXAMPLES = """\b
 Examples:
@@ -45,4 +45,4 @@ def cubeface(**settings: Any) -> None:
 
     DS9 shows every face of a cube with the coordinates of the first. For DS9, pass --extensions.
     """
-    convert("cubeface", **settings)
+    run_each("cubeface", **settings)

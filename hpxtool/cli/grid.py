@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from hpxtool.cli import options
-from hpxtool.cli.convert import convert
+from hpxtool.cli.running import run_each
 
 _FRAMES = {"g": "galactic", "e": "ecliptic", "q": "equatorial"}
 _POLES = {"n": "north", "s": "south"}
@@ -55,7 +55,7 @@ def grid(*, system: str | None, quadrant: int | None, pole: str | None, **settin
         _set_option(settings, "center", 90 * (quadrant % 4), "-q")
     if pole is not None:
         _set_option(settings, "layout", _POLES[pole], "-x")
-    convert("grid", default_frame=_FRAMES.get(system or ""), **settings)
+    run_each("grid", default_frame=_FRAMES.get(system or ""), **settings)
 
 
 def _set_option(settings: dict[str, Any], name: str, value: object, flag: str) -> None:

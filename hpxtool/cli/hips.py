@@ -5,15 +5,15 @@ from typing import Any
 import click
 
 from hpxtool.cli import options
-from hpxtool.cli.convert import convert
 from hpxtool.cli.plot import colour_options
+from hpxtool.cli.running import run_each
 
 _EXAMPLES = """\b
 Examples:
   hpxtool hips map.fits map_hips
   hpxtool hips --column Q_STOKES --cmap RdBu_r --min -0.05 --max 0.05 map.fits q_hips
   hpxtool hips --format fits --nside 2048 bayestar.multiorder.fits event_hips
-  hpxtool ungrid map_hips back.fits
+  hpxtool convert map_hips back.fits
 """
 
 display_options = options.combine_options(
@@ -44,4 +44,4 @@ def hips(**settings: Any) -> None:
     OUTPUT is a folder. Its deepest FITS tiles hold the map's exact values, and the lower orders hold means. Every
     command that reads a map can read the folder. PNG tiles need matplotlib.
     """
-    convert("hips", **settings)
+    run_each("hips", **settings)

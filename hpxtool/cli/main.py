@@ -12,7 +12,7 @@ from hpxtool.cli.reporting import ReportingGroup
 
 # The command NAME is the function NAME in the module hpxtool.cli.NAME. The keys are the headings of --help.
 COMMANDS = {
-    "Convert exactly": ("grid", "ungrid", "cubeface"),
+    "Convert exactly": ("grid", "ungrid", "cubeface", "convert"),
     "Inspect and display": ("info", "plot", "view", "hips"),
     "Interpolate": ("reproject", "resample"),
     "Make and combine maps": ("bin", "merge", "moc"),

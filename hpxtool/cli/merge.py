@@ -4,15 +4,15 @@ from typing import Any
 
 import click
 
-from hpxtool.choices import Overlap
 from hpxtool.cli import options
-from hpxtool.cli.convert import run_once
+from hpxtool.cli.running import run_once
 
 _EXAMPLES = """\b
 Examples:
   hpxtool merge tiles/*.fits map.fits
   hpxtool merge --overlap last map.fits edited_cutout.fits new.fits
   hpxtool merge --overlap sum counts/*.fits total.fits
+  hpxtool merge --overlap mean --overlap FLAGS=or exposures/*.fits mosaic.fits
 """
 
 
@@ -21,9 +21,10 @@ Examples:
 @click.argument("target", metavar="OUTPUT", type=options.PATH)
 @click.option(
     "--overlap",
-    type=options.LiteralChoice(Overlap),
-    metavar="RULE",
-    help="Where inputs overlap: first, last, mean, sum, min, max or 'or'.  [default: they must be equal]",
+    metavar="[COLUMN=]RULE",
+    multiple=True,
+    help="Where inputs overlap: first, last, mean, sum, min, max or 'or'. May be repeated.  "
+    "[default: they must be equal]",
 )
 @options.to_ordering_option
 @options.partial_options("unless the inputs cover the sky")

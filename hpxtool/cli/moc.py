@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from hpxtool.cli import options
-from hpxtool.cli.convert import convert
+from hpxtool.cli.running import run_each
 
 _EXAMPLES = """\b
 Examples:
@@ -26,4 +26,4 @@ def moc(**settings: Any) -> None:
     The MOC holds the pixels that have data or, for a mask, those that are true. It is in ICRS, and mocpy, Aladin and
     healsparse read it. A missing path or - means stdin or stdout.
     """
-    convert("moc", **settings)
+    run_each("moc", **settings)

@@ -8,7 +8,18 @@ from typing import Any, TypeVar, get_args
 
 import click
 
-from hpxtool.choices import STANDARD_STREAM, Center, Facet4, Fill, Frame, FrameName, LayoutName, Ordering, Orientation
+from hpxtool.choices import (
+    STANDARD_STREAM,
+    Center,
+    Facet4,
+    Fill,
+    Frame,
+    FrameName,
+    LayoutName,
+    Ordering,
+    Orientation,
+    Reduce,
+)
 from hpxtool.errors import OptionError
 from hpxtool.io.sizes import parse_size
 
@@ -202,7 +213,7 @@ _READER_OPTIONS = {
         "--reduce",
         metavar="[COLUMN=]RULE",
         multiple=True,
-        help="Rule for combining pixels: mean, sum, min, max, variance, fraction, quadrature or 'or'.",
+        help=f"Rule for combining pixels: {', '.join(get_args(Reduce))}.",
     ),
     "coverage": _shared(
         _RESOLUTION, "--coverage", is_flag=True, help="Add a column: the fraction of each output pixel that had data."
@@ -342,7 +353,7 @@ _parameters = combine_options(
 
 
 def paths(command: Callable[..., None]) -> Callable[..., None]:
-    """Add INPUT, OUTPUT and the options of `--into`. The command gets the arguments that `convert` takes."""
+    """Add INPUT, OUTPUT and the options of `--into`. The command gets the arguments that `run_each` takes."""
 
     @wraps(command)
     def split_paths(

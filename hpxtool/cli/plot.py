@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import Scale
 from hpxtool.cli import options
-from hpxtool.cli.convert import convert
+from hpxtool.cli.running import run_each
 
 _EXAMPLES = """\b
 Examples:
@@ -46,4 +46,4 @@ def plot(**settings: Any) -> None:
 
     OUTPUT ends in .png, .pdf or .svg, and a pipe gets PNG. Sky without data is grey. This command needs matplotlib.
     """
-    convert("plot", **settings)
+    run_each("plot", **settings)

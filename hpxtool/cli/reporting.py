@@ -83,9 +83,12 @@ def printing_messages(*, quiet: bool, at_once: bool = False) -> Iterator[None]:
 def redirect_messages(handle: Callable[[str, str], object], *, quiet: bool) -> Iterator[None]:
     """Pass the label and the text of each note and warning to `handle`, and send anything that is printed to stderr."""
     labels: dict[type[Warning], str] = {HpxWarning: "Warning"} | ({} if quiet else {HpxNotice: "Note"})
+    shown: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_where: Any, **_more: Any) -> None:
-        if category in labels:
+        # Each batch of planes or rows may give the same message.
+        if category in labels and str(message) not in shown:
+            shown.add(str(message))
             handle(labels[category], str(message))
 
     # Data goes straight to file descriptor 1, so whatever another library prints would corrupt it.

@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import Method
 from hpxtool.cli import options
-from hpxtool.cli.convert import convert
+from hpxtool.cli.running import run_each
 
 _EXAMPLES = """\b
 Examples:
@@ -52,4 +52,4 @@ def reproject(**settings: Any) -> None:
     interpolated. For exact values, use grid. Q and U are rotated with the frame, and extensive columns keep their
     total.
     """
-    convert("reproject", **settings)
+    run_each("reproject", **settings)

@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import ImageScheme
 from hpxtool.cli import options
-from hpxtool.cli.convert import convert
+from hpxtool.cli.running import run_each
 
 _EXAMPLES = """\b
 Examples:
@@ -37,4 +37,4 @@ def resample(**settings: Any) -> None:
     Writes a FITS image with one pixel for each cell, which holds the area-weighted mean of the map there. The values
     are not exact, so ungrid cannot undo this. A missing path or - means stdin or stdout.
     """
-    convert("resample", **settings)
+    run_each("resample", **settings)

@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import Method
 from hpxtool.cli import options
-from hpxtool.cli.convert import run_once
+from hpxtool.cli.running import run_once
 
 _EXAMPLES = """\b
 Examples:

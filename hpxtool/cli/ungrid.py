@@ -5,14 +5,12 @@ from typing import Any
 import click
 
 from hpxtool.cli import options
-from hpxtool.cli.convert import convert
+from hpxtool.cli.running import run_each
 
 _EXAMPLES = """\b
 Examples:
   hpxtool ungrid image.fits map.fits
   hpxtool ungrid --to-ordering nested --full cutout.fits map.fits
-  hpxtool ungrid --to-ordering ring --nside 256 map.fits small.fits
-  hpxtool ungrid --mask footprint.moc.fits --box 0,90,-30,0 map.fits part.fits
   hpxtool ungrid -n faces.npy map.nc
 """
 
@@ -28,12 +26,12 @@ Examples:
 @options.scheduler_option
 @options.writer_options
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:
-    """Convert images, or a map in any form, to a HEALPix map.
+    """Convert images or faces back to a HEALPix map.
 
-    It can also change a map's ordering or nside. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr. Most
-    flips and crops that do not match an image's header are rejected, but some cannot be detected. A missing path or -
-    means stdin or stdout.
+    Like convert, it also reads any other form of map. OUTPUT is a FITS table, unless it ends in .npy, .nc or .zarr.
+    Most flips and crops that do not match an image's header are rejected, but some cannot be detected. A missing path
+    or - means stdin or stdout.
     """
     if partial and full:
         raise click.UsageError("--partial and --full are opposites, so give only one.")
-    convert("ungrid", partial=partial if partial or full else None, **settings)
+    run_each("ungrid", partial=partial if partial or full else None, **settings)

@@ -1,4 +1,4 @@
-"""Parsing the options that take NAME=VALUE: `--select`, `--at`, `--collapse` and `--reduce`.
+"""Parsing the options that take NAME=VALUE: `--select`, `--at`, `--collapse`, `--reduce` and `--overlap`.
 
 In Python, each takes a dict, or the same text as on the command line.
 """
@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import TypeVar, cast
 
-from hpxtool.choices import Collapse, Reduce, check_choice
+from hpxtool.choices import Collapse, check_choice
 from hpxtool.errors import OptionError
 from hpxtool.model.axis_lookup import ValueChoice
-from hpxtool.model.selection import Selection
+from hpxtool.steps.selection import Selection
 
 Value = TypeVar("Value")
 Pairs = Mapping[str, Value] | Sequence[str] | None
@@ -38,13 +38,14 @@ def parse_collapse(collapse: Pairs[Collapse]) -> dict[str, Collapse]:
     return dict(rules)
 
 
-def parse_reduce(reduce: Pairs[Reduce]) -> Mapping[str, Reduce]:
-    if isinstance(reduce, Mapping):
-        return reduce
+def parse_rules(given: Pairs[Value]) -> Mapping[str, Value]:
+    """Parse `[COLUMN=]RULE`. The rule for all other columns has the key ""."""
+    if isinstance(given, Mapping):
+        return given
     rules = {}
-    for text in _text_list(reduce):
+    for text in _text_list(given):
         name, _, rule = text.rpartition("=")
-        rules[name.strip()] = cast(Reduce, rule.strip().lower())  # as with any option, the last one counts
+        rules[name.strip()] = cast(Value, rule.strip().lower())  # as with any option, the last one counts
     return rules
 
 

@@ -7,9 +7,9 @@ To add a format:
 
 1. Make a folder beside this file. `npy` is a small example.
 2. In its `__init__.py`, define the functions of one or more of the interfaces below, such as `MapReader` and
-   `MapWriter`. A reader returns a `SkyMap`, and leaves `--nside`, `--reduce` and `--blank` to `read_map`.
+   `MapWriter`. A reader returns a `SkyMap`, and leaves `--nside`, `--reduce` and `--blank` to the steps.
 3. Add a `Format` to `FORMATS`, with those interfaces and the format's signatures and suffixes.
-4. Name the format in `io/suffixes.py`, in the errors below, in the help of `ungrid` and in `api/parameters.py`.
+4. Name the format in `io/suffixes.py`, in the errors below, in the help of `convert` and in `api/parameters.py`.
 
 For a minimal `SkyMap`, see `map_to_image` in `api/in_memory.py`.
 
@@ -20,7 +20,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar, cast
@@ -28,19 +28,21 @@ from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 from hpxtool.choices import STANDARD_STREAM, Orientation, PathLike
 from hpxtool.errors import InputError, OptionError, emit_notes, require_extra
 from hpxtool.fits.hdus import FitsFile, scan_hdus
-from hpxtool.formats.read_options import ReadOptions, apply_read_options
+from hpxtool.formats import option_steps
+from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, ReadOptions
 from hpxtool.io.descriptors import check_system
 from hpxtool.io.folders import Folder, FolderKind, LocalFolder
 from hpxtool.io.input import InputFile, Spooler, open_input_file, source_name
 from hpxtool.io.output import Output
 from hpxtool.io.sizes import format_size
 from hpxtool.io.urls import is_url
-from hpxtool.model.probability import with_density_for_probability, with_probability_per_pixel
+from hpxtool.model.planes import every_plane, first_planes
 from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.steps.columns import without_helpers
 
 if TYPE_CHECKING:
     from hpxtool.model.resampled_image import ResampledImage
-    from hpxtool.reprojection.regridding import Regridder
+    from hpxtool.reprojection.regridding import RegriddingPlan
     from hpxtool.reprojection.wcs_grid import WcsGrid
     from hpxtool.writing.plans import Plan
 
@@ -174,8 +176,8 @@ class ImageWriter(Protocol):
     def check_image(self, sky: SkyMap, grid: "WcsGrid", target: WriteTarget, /) -> list[str]:
         """Raise an error if `sky` cannot be written on `grid`. Return notes on anything that will be left out."""
 
-    def write_image(self, sky: SkyMap, regridder: "Regridder", grid: "WcsGrid", target: WriteTarget, /) -> int:
-        """Write an image, with values from `regridder` and metadata from `sky`. Return its size in bytes."""
+    def write_image(self, sky: SkyMap, plan: "RegriddingPlan", grid: "WcsGrid", target: WriteTarget, /) -> int:
+        """Write the image that `plan` computes and `sky` describes. Return its size in bytes."""
 
 
 # The formats
@@ -287,29 +289,60 @@ def open_input(
         emit_notes(filter(None, (note() for note in opened.late_notes)))
 
 
-def read_map(opened: OpenInput, options: ReadOptions, *, combines_pixels: bool = False) -> SkyMap:
-    """Return the HEALPix map in the input, with all of `options` applied.
+def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
+    """Return the HEALPix map in the input, after the options for columns and planes, `--blank` and `--collapse`.
 
-    If the caller combines pixels itself, as `reproject` does, then `--reduce` is allowed without `--nside`.
+    Before its values are read, pass it to `first_planes` or `every_plane`.
     """
     format_ = next(
         format_
         for format_ in _candidates(opened, MapReader)
         if MapDetector not in format_.interfaces or format_.load(MapDetector).can_open(opened, options)
     )
-    open_map, mask = partial(format_.load(MapReader).open_map, opened), read_mask(opened, options)
+    return option_steps.prepared(
+        replace(format_.load(MapReader).open_map(opened, options), late_notes=opened.late_notes), options
+    )
+
+
+def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
+    """Do the same for an ordinary image. Return None if the input is a HEALPix map or an HPX image."""
+    from hpxtool.reprojection.methods import notes_on_resampled_totals
+
+    for format_ in _candidates(opened, ImageReader):
+        if image := format_.load(ImageReader).open_image(opened, options):
+            sky = option_steps.prepared(image[0], options)
+            return sky.with_notes(*notes_on_resampled_totals(sky.columns)), image[1]
+    return None
+
+
+def open_map_or_image(opened: OpenInput, options: ReadOptions) -> "tuple[SkyMap, WcsGrid | None]":
+    """Return the map in the input, or else its ordinary image and that image's grid."""
     try:
-        sky, needs_probability = open_map(options), False
+        return open_map(opened, options), None
     except InputError:
-        if (names := with_density_for_probability(options.columns)) is None:
+        if (image := open_image(opened, options)) is None:
             raise
-        try:
-            sky, needs_probability = open_map(replace(options, columns=names)), True
-        except InputError:
-            sky = open_map(options)  # for the error about the user's own columns
-    sky = apply_read_options(sky, options, combines_pixels=combines_pixels, mask=mask)
-    opened.late_notes.extend(sky.late_notes)
-    return with_probability_per_pixel(sky, options.columns) if needs_probability else sky
+    if options.nside is not None:
+        raise OptionError(f"--nside is for maps, and {opened.name} is an ordinary image.")
+    return image
+
+
+def read_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
+    """Return every plane of the HEALPix map in the input, with all of `options` applied."""
+    return with_usual_steps(opened, every_plane(open_map(opened, options)), options)
+
+
+def with_usual_steps(opened: OpenInput, sky: SkyMap, options: ReadOptions) -> SkyMap:
+    """Apply `--mask`, `--nside` and the region to a map from `open_map`, and leave out its helper columns."""
+    option_steps.check_unused_options(sky, options)
+    return without_helpers(option_steps.in_region(masked_at_nside(opened, sky, options), options))
+
+
+def masked_at_nside(opened: OpenInput, sky: SkyMap, options: ReadOptions) -> SkyMap:
+    """Apply `--mask` and then `--nside`, so that no masked pixel enters a larger pixel."""
+    if options.region and options.region.credible is not None and not sky.is_image:
+        sky = option_steps.with_probability(sky, "--credible")
+    return option_steps.at_nside(option_steps.masked(sky, read_mask(opened, options), options), options)
 
 
 def read_mask(opened: OpenInput, options: ReadOptions) -> SkyMap | None:
@@ -321,36 +354,8 @@ def read_mask(opened: OpenInput, options: ReadOptions) -> SkyMap | None:
     file = opened.stack.enter_context(
         open_input(options.mask, max_size=opened.spooler.max_size, progress=False, whole=opened.whole)
     )
-    own = ReadOptions(default_ordering=options.default_ordering, ordering_describes_input=False, first_plane_only=True)
-    return read_map(file, own)
-
-
-def read_map_or_image(
-    opened: OpenInput, options: ReadOptions, *, combines_pixels: bool = False
-) -> "tuple[SkyMap, WcsGrid | None]":
-    """Return the map in the input, or else its ordinary image and that image's grid, with `options` applied."""
-    try:
-        return read_map(opened, options, combines_pixels=combines_pixels), None
-    except InputError:
-        if (image := open_image(opened, options)) is None:
-            raise
-    if options.nside is not None:
-        raise OptionError(f"--nside is for maps, and {opened.name} is an ordinary image.")
-    return apply_read_options(image[0], options, combines_pixels=combines_pixels), image[1]
-
-
-def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
-    """Return the ordinary image in the input, or None if the input is a HEALPix map or an HPX image.
-
-    The caller checks that its options suit an image, and then passes the columns to `apply_read_options`.
-    """
-    from hpxtool.reprojection.methods import notes_on_resampled_totals
-
-    for format_ in _candidates(opened, ImageReader):
-        if image := format_.load(ImageReader).open_image(opened, options):
-            sky, grid = image
-            return sky.with_notes(*notes_on_resampled_totals(sky.columns)), grid
-    return None
+    own = ReadOptions(default_ordering=options.default_ordering, ordering_advice=DEFAULT_ORDERING_ADVICE)
+    return option_steps.at_nside(first_planes(open_map(file, own)), own)
 
 
 def open_resampled(opened: OpenInput, options: ReadOptions) -> "list[ResampledImage]":

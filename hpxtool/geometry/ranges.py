@@ -55,3 +55,12 @@ def concatenate_ranges(starts: Indices, counts: Indices) -> Indices:
     """Return the numbers of many ranges in one array, one range after another."""
     offsets: Indices = np.repeat(starts - (np.cumsum(counts) - counts), counts)
     return offsets + range_to_array(range(len(offsets)))
+
+
+def contiguous_chunks(shape: tuple[int, ...], itemsize: int, max_bytes: int) -> tuple[int, ...]:
+    """Return the shape of the largest block of at most `max_bytes` that is contiguous in a C-ordered array."""
+    chunks, max_items = [], max_bytes // max(itemsize, 1)
+    for length in reversed(shape):
+        chunks.append(max(min(length, max_items), 1))
+        max_items //= max(length, 1)
+    return tuple(reversed(chunks))

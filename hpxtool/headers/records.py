@@ -10,13 +10,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import cast, get_args
 
-from hpxtool.choices import Facet4, Fill, Frame, Kind, Ordering
+from hpxtool.choices import Facet4, Fill, Frame, Ordering
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, comment_cards, make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import COMPLEX_CODES, INTEGER_CODES
 from hpxtool.geometry.charts import Chart
 from hpxtool.headers.axis_records import PlaneRecord, plane_record_cards, read_plane_records
+from hpxtool.headers.meaning_cards import GRID_KEYWORDS, meaning_cards, read_meaning
 from hpxtool.headers.user_keywords import UserCards
 from hpxtool.limits import MAX_COLUMNS, MAX_IMAGE_PLANES
 from hpxtool.model.axes import Axis
@@ -179,12 +180,11 @@ def _run_cards(sky: SkyMap, number: int, column: Column, position: int, count: i
         ("HPXB", field.null, "its TNULL"),
         ("HPXS", field.scaling.scale if field.scaling else None, "its TSCAL"),
         ("HPXZ", field.scaling.zero if field.scaling else None, "its TZERO"),
-        ("HPXM", field.kind, "what its values mean"),
         ("HPXX", field.extension or None, "the further table that it is in"),
         ("HPXH", further.index(field.extension) + 1 if field.extension in further else None, "that table's HPXFn"),
     ]
     cards += [make_card(f"{stem}{number}", value, comment) for stem, value, comment in optional if value is not None]
-    return cards
+    return cards + meaning_cards(column, sky, GRID_KEYWORDS, number)
 
 
 def read_column_records(keywords: Keywords, user_cards: UserCards) -> list[ColumnRecord]:
@@ -207,7 +207,7 @@ def read_column_records(keywords: Keywords, user_cards: UserCards) -> list[Colum
             null=keywords.integer(f"HPXB{number}"),
             cards=user_cards.get(f"COLUMN {number}", []),
             extension=keywords.text(f"HPXX{number}"),
-            kind=cast(Kind | None, _read_choice(keywords, f"HPXM{number}", Kind)),
+            record=read_meaning(keywords, GRID_KEYWORDS, number),
         )
         position, element = keywords.count(f"HPXC{number}", number), keywords.count(f"HPXE{number}", 1) - 1
         further_table, planes = keywords.integer(f"HPXH{number}"), read_plane_records(keywords, number, count)

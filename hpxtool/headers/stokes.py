@@ -7,7 +7,7 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card, with_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.headers.axis_cards import AxisWcs
-from hpxtool.model.polarisation import convention_of_column, qu_letter, stated_convention
+from hpxtool.model.polarisation import convention_of_column, named_letter, qu_letter, stated_convention
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.stokes import STOKES_CODES, stokes_parameter
 
@@ -55,7 +55,7 @@ def with_image_convention(sky: SkyMap, images: Iterable[tuple[Column, Keywords]]
         stated = stated_convention(keywords.all)
         is_new = stated not in ("", keywords.word("HPXPOL"))
         is_implied = not stated and "HPXVER" not in keywords and "STOKES" in map(keywords.word, ("CTYPE3", "CTYPE4"))
-        if not (is_new or is_implied) or qu_letter(column) != "U":
+        if not (is_new or is_implied) or named_letter(column) != "U":
             continue
         convention, table = stated or "IAU", column.field.extension
         if by_table.setdefault(table, convention) != convention:

@@ -34,6 +34,8 @@ class Axis:
     """The name of each plane, if the coordinate is text, as for the members of an ensemble."""
     collapsed_by: str = ""
     """The rule of `--collapse`, if that made the only plane."""
+    numbers: tuple[int, ...] = ()
+    """The index in the input of each plane, if planes between them were left out."""
 
     @property
     def is_described(self) -> bool:
@@ -44,8 +46,13 @@ class Axis:
         """Return a new axis with only the planes at these indices."""
         values, bounds = (None if each is None else each[list(places)] for each in (self.values, self.bounds))
         labels = tuple(self.labels[place] for place in places) if self.labels else ()
-        first = self.first + places[0]
-        return replace(self, length=len(places), values=values, bounds=bounds, first=first, labels=labels)
+        axis = replace(self, length=len(places), values=values, bounds=bounds, labels=labels)
+        numbers = () if isinstance(places, range) and not self.numbers else tuple(map(self.number, places))
+        return replace(axis, first=self.number(places[0]), numbers=numbers)
+
+    def number(self, index: int) -> int:
+        """Return the index in the input of one plane."""
+        return self.numbers[index] if self.numbers else self.first + index
 
     @property
     def is_spectral(self) -> bool:
@@ -115,7 +122,7 @@ class Axis:
         return f"{ends.value_text(0)} to {ends.value_text(1)}"
 
     def plane_name(self, index: int) -> str:
-        return f"{self.collapsed_by} over {self.name}" if self.collapsed_by else f"{self.name} {self.first + index}"
+        return f"{self.collapsed_by} over {self.name}" if self.collapsed_by else f"{self.name} {self.number(index)}"
 
     def label(self, index: int) -> str:
         """Return a label for one plane, such as `energy 2 (316.2 GeV)`."""

@@ -16,6 +16,8 @@ from hpxtool.types import Array, DType
 
 UNSEEN = -1.6375e30
 LOGICAL_NULL = 255  # in an image, false is 0 and true is 1
+INT64_NULL = int(np.iinfo(np.int64).min)
+"""The blank of computed integers."""
 
 # These payloads are part of the file format. They are in the high bits of the mantissa, which survive a cast.
 _PAYLOAD_BASE = 0x0A5C00
@@ -134,11 +136,14 @@ def stored_integer(value: float | None, dtype: DType, scaling: Scaling) -> int |
     """Return the integer that stores the physical `value` in a column of `dtype`, or None if there is none."""
     if value is None or dtype.kind == "f":
         return None
-    stored = value - scaling.zero if scaling.scale == 1 else (value - scaling.zero) / scaling.scale
+    if scaling.keeps_integers and value % 1:
+        return None
+    # In floats, the offset of uint64 would swamp a small value.
+    stored = int(value) - scaling.zero if scaling.keeps_integers else (value - scaling.zero) / scaling.scale
     if not np.iinfo(dtype).min <= stored <= np.iinfo(dtype).max:
         return None
     # A physical value that was typed or printed is seldom an exact multiple of the scale.
-    return round(stored) if abs(stored - round(stored)) <= (0 if scaling.keeps_integers else _STEP_SLACK) else None
+    return round(stored) if abs(stored - round(stored)) <= _STEP_SLACK else None
 
 
 def _as_float32(value: float) -> float:

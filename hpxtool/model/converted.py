@@ -1,19 +1,18 @@
-"""Sources whose values are converted as they are read: to another type, to physical values, or to blanks."""
+"""Sources whose values are converted as they are read: to another type, or to physical values."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from math import isnan
 from typing import Self
 
 import numpy as np
 
-from hpxtool.fits.cards import make_card
+from hpxtool.errors import InputError
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.model.blanks import UNSEEN, Translation, blanking, stored_integer
+from hpxtool.model.blanks import LOGICAL_NULL
 from hpxtool.model.cells import CellSource, same_cells
-from hpxtool.model.skymap import Column, Scaling, SkyMap
+from hpxtool.model.skymap import Column, Scaling
 from hpxtool.model.source import BLOCK_SIDE, Source, take_by_class
 from hpxtool.types import Array, DType, Indices
 
@@ -75,20 +74,21 @@ class ConvertedSource(Source):
         return self.convert(self._source.read_diagonals(facet, diagonals, rows))
 
 
-class _BlankedSource(ConvertedSource):
-    """The values of `source`, of which `make_blank` blanks some in place. NaNs keep their payloads."""
+class _FilledSource(ConvertedSource):
+    """The values of `source`, with `absent` in place of each blank."""
 
-    def __init__(self, source: Source, make_blank: Translation, null: int | None) -> None:
+    def __init__(self, source: Source, null: int | None, absent: int) -> None:
         super().__init__(source, source.dtype, null)
-        self._make_blank = make_blank
+        self._absent = absent
 
     def convert(self, values: Array) -> Array:
-        values = np.ascontiguousarray(values)
-        self._make_blank(values)
-        return values
+        return np.where(self._source.has_data(values), values, self._absent).astype(self.dtype)
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        return [box]
 
     def add_to_footprint(self, footprint: Footprint) -> None:
-        Source.add_to_footprint(self, footprint)  # the inner source has more pixels with data
+        Source.add_to_footprint(self, footprint)
 
 
 def converted(source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array] = np.asarray) -> Source:
@@ -149,47 +149,23 @@ def as_physical(column: Column, dtype: DType) -> Column:
     return replace(column, source=ConvertedSource(source, dtype, null, decode), scaling=Scaling())
 
 
-def with_blank_value(sky: SkyMap, value: float) -> SkyMap:
-    """Apply `--blank`: make the pixels blank that have this physical value.
-
-    If possible the value becomes the map's BAD_DATA, so that a table written from the map has the same value again.
-    """
-    if isnan(value) or value in (UNSEEN, sky.bad_data):
-        return sky
-    is_bad_data = (
-        sky.bad_data is None
-        and abs(value) < float(np.finfo(np.float32).max)
-        and not any(column.scaling for column in sky.columns if column.source.dtype.kind == "f")
-    )
-    columns = [_blank_column(column, value, is_bad_data=is_bad_data) for column in sky.columns]
-    if all(new is old for new, old in zip(columns, sky.columns, strict=True)):
-        return sky.with_notes(f"--blank {value} has no effect, because no column has a type that can hold this value.")
-    if is_bad_data:
-        cards = [card for card in sky.table_cards if card.keyword != "BAD_DATA"]
-        sky = replace(sky, bad_data=value, table_cards=[*cards, make_card("BAD_DATA", value, "no data")])
-    return replace(sky, columns=columns).with_history(f"the value {value} was taken to mark gaps.")
-
-
-def _blank_column(column: Column, value: float, *, is_bad_data: bool) -> Column:
-    """Return the column with `value` made blank, or the same column if its type cannot hold the value."""
-    source, scaling, field = column.source, column.scaling, column.field
-    if source.dtype.kind == "f":
-        make_blank = blanking(source.dtype, (value - scaling.zero) / scaling.scale, reversible=is_bad_data)
-        return replace(column, source=_blank_source(source, make_blank, None))
-    stored = stored_integer(value, source.dtype, scaling)
-    if stored is None or (field.code == "L" and stored not in (0, 1)):
+def with_absent_filled(column: Column) -> Column:
+    """Return a mask with a value in the pixels that it does not list. Any other column is returned as it is."""
+    if (absent := column.meaning.absent) is None:
         return column
-    if field.null is None and field.code != "L":
-        field = replace(field, null=stored)
-    null = stored if source.null is None else source.null
-    source = _blank_source(source, lambda values: np.putmask(values, values == stored, null), null)
-    return replace(column, field=field, source=source)
+    source = _FilledSource(column.source, LOGICAL_NULL if column.field.code == "L" else column.source.null, absent)
+    return replace(column, source=source, meaning=replace(column.meaning, absent=None))
 
 
-def _blank_source(source: Source, make_blank: Translation, null: int | None) -> Source:
-    if not isinstance(source, CellSource):
-        return _BlankedSource(source, make_blank, null)
-    levels = [replace(cells, values=cells.values.astype(source.dtype)) for cells in source.levels]
-    for cells in levels:
-        make_blank(cells.values)
-    return CellSource(source.nside, source.dtype, null, levels)
+def exactly(column: Column, stored: Array, dtype: DType, has_data: Array | None = None) -> Array:
+    """Return the physical values in a wider type. Raise InputError if it cannot hold one of the 64-bit integers."""
+    values = column.decode(stored, dtype)
+    if column.holds_integers and stored.itemsize == 8 and (dtype.kind == "f" or column.type_name == "uint64"):
+        has_data = column.source.has_data(stored) if has_data is None else has_data
+        integers, cast = column.decode(stored)[has_data], values[has_data]
+        with np.errstate(invalid="ignore"):
+            if (is_lost := (cast.astype(integers.dtype) != integers) | ((cast < 0) != (integers < 0))).any():
+                raise InputError(
+                    f"{column.variable} has the value {integers[is_lost][0]}, which {dtype.name} cannot hold exactly."
+                )
+    return values

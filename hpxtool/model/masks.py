@@ -5,17 +5,18 @@ A mask is a source of bytes with the null 0, so it has data exactly in the pixel
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
 from hpxtool.geometry.facets import Box
 from hpxtool.io.cache import BlockCache
+from hpxtool.limits import MANY_PLANES
 from hpxtool.model.blanks import is_listed, unused_value
 from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside, sorted_keys
-from hpxtool.model.change_nside import column_at_nside
-from hpxtool.model.converted import converted
-from hpxtool.model.meaning import absent_value
-from hpxtool.model.skymap import Column, Field, Scaling, SkyMap
+from hpxtool.model.converted import as_physical, converted, with_absent_filled
+from hpxtool.model.resolution import column_at_nside
+from hpxtool.model.skymap import Column, Field, Scaling, plane_count
 from hpxtool.model.source import Source
 from hpxtool.model.take import take_pixels
 from hpxtool.types import Array, DType, Indices
@@ -97,9 +98,13 @@ def inverted(mask: Source) -> Source:
 
 def true_pixels(column: Column) -> Source:
     """Return the mask of the pixels where a column is true or above zero."""
-    if absent_value(column) == 1:
-        return inverted(pixels_with_data(column.source))  # such a mask lists only its false pixels
-    return _as_mask(column.source, lambda stored: (column.decode_floats(stored) if column.scaling else stored) > 0)
+    if column.meaning.absent == 1:
+        return inverted(_as_mask(column.source, lambda stored: ~is_true(column, stored)))
+    return _as_mask(column.source, partial(is_true, column))
+
+
+def is_true(column: Column, stored: Array) -> Array:
+    return np.asarray((column.decode_floats(stored) if column.scaling else stored) > 0)
 
 
 def pixels_with_data(source: Source) -> Source:
@@ -121,13 +126,18 @@ def mask_at_nside(mask: Source, nside: int) -> Source:
     return fractions if fractions.dtype == MASK_DTYPE else _as_mask(fractions, lambda values: values >= 0.5)
 
 
-def masked(sky: SkyMap, mask: Source) -> SkyMap:
-    """Return the map, blank outside a mask of the same nside."""
-    if not isinstance(mask, CellSource | _DerivedMask) and len(sky.columns) > 1:
-        mask = _DerivedMask(mask, is_inverted=False)
-    columns = [with_room_for_blanks(column) for column in sky.columns]
-    columns = [replace(column, source=_masked_source(column.source, mask)) for column in columns]
-    return replace(sky, columns=columns)
+def masked_columns(columns: list[Column], mask_at: Callable[[int], Source]) -> list[Column]:
+    """Return the columns, blank outside the mask that `mask_at` gives for each nside."""
+
+    @cache
+    def shared_mask(nside: int) -> Source:
+        mask = mask_at(nside)
+        is_quick = isinstance(mask, CellSource | _DerivedMask) or len(columns) == 1
+        return mask if is_quick else _DerivedMask(mask, is_inverted=False)
+
+    # A blank of a mask that is true outside its pixels would mean true.
+    columns = [with_room_for_blanks(with_absent_filled(each) if each.meaning.absent else each) for each in columns]
+    return [replace(each, source=_masked_source(each.source, shared_mask(each.source.nside))) for each in columns]
 
 
 def with_room_for_blanks(column: Column) -> Column:
@@ -135,6 +145,11 @@ def with_room_for_blanks(column: Column) -> Column:
     source = column.source
     if source.dtype.kind == "f" or source.null is not None:
         return column
+    if plane_count([column]) > MANY_PLANES and source.dtype.itemsize < 8:
+        # Such planes are written in batches, and all need the same null. A wider type has one that no plane uses.
+        dtype = np.dtype(f">i{2 * source.dtype.itemsize}")
+        column = as_physical(column, dtype) if column.holds_integers else column
+        return replace(column, source=converted(column.source, dtype, int(np.iinfo(dtype).min)))
     dtype, null = unused_value(source.dtype, lambda: (values for values, _ in source.valid_values()), column.scaling)
     return replace(column, source=converted(source, dtype, null))
 

@@ -1,21 +1,20 @@
 """Checking that maps can be merged, and bringing their columns to common types."""
 
 from dataclasses import replace
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from hpxtool.choices import Overlap
 from hpxtool.errors import InputError, short_list
 from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.model.axes import Axis
-from hpxtool.model.converted import as_physical, converted
-from hpxtool.model.meaning import absent_value
-from hpxtool.model.polarisation import convention_of_map, qu_letter
+from hpxtool.model.blanks import INT64_NULL
+from hpxtool.model.converted import converted, exactly
+from hpxtool.model.polarisation import convention_of_map, named_letter
+from hpxtool.model.reduction import FLOAT64, INT64
 from hpxtool.model.skymap import Column, Scaling, SkyMap
-from hpxtool.types import DType
-
-_FLOAT64, _INT64 = np.dtype(">f8"), np.dtype(">i8")
+from hpxtool.types import Array, DType
 
 
 class StoredType(NamedTuple):
@@ -23,34 +22,47 @@ class StoredType(NamedTuple):
     scaling: Scaling
 
     @classmethod
-    def of(cls, column: Column, overlap: Overlap | None) -> "StoredType":
-        """Return the type in which a column is merged. Sums and means are of physical values."""
-        if overlap == "or" and not column.holds_integers:
-            raise InputError(f"--overlap or combines bits, but {column.variable} does not hold integers.")
-        if overlap in ("sum", "mean") and not column.is_plain_float:
-            return cls(_INT64 if overlap == "sum" and column.holds_integers else _FLOAT64, Scaling())
+    def of(cls, column: Column) -> "StoredType":
         return cls(column.source.dtype, column.scaling)
 
     def holding(self, other: "StoredType") -> "StoredType":
-        """Return a type that holds the values of both types."""
-        if self.scaling == other.scaling:
+        """Return a type for the values of both types. Only some 64-bit integers may not fit in it."""
+        if self.scaling == other.scaling and (
+            not self.scaling or (self.dtype.kind == "f") == (other.dtype.kind == "f")
+        ):
             return StoredType(np.promote_types(self.dtype, other.dtype).newbyteorder(">"), self.scaling)
-        are_integers = all(
-            each.dtype.kind != "f" and each.scaling.keeps_integers and each.scaling.zero < 2**63
-            for each in (self, other)
-        )
-        return StoredType(_INT64 if are_integers else _FLOAT64, Scaling())
+        are_integers = all(each.dtype.kind != "f" and each.scaling.keeps_integers for each in (self, other))
+        return StoredType(INT64 if are_integers else FLOAT64, Scaling())
+
+    def convert(self, column: Column, stored: Array, has_data: Array | None = None) -> Array:
+        """Return some stored values of a column in this type. Raise InputError if it cannot hold one of them."""
+        if column.scaling == self.scaling and (stored.dtype.kind == "f") == (self.dtype.kind == "f"):
+            return stored.astype(self.dtype, copy=False)
+        return exactly(column, stored, self.dtype, has_data)
 
     def applied_to(self, column: Column) -> Column:
-        if (column.source.dtype, column.scaling) == self:
+        """Return the column in this type. Reading a value that the type cannot hold raises InputError."""
+        if StoredType.of(column) == self:
             return column
-        if column.scaling == self.scaling:
-            null = None if self.dtype.kind == "f" else column.source.null
-            column = replace(column, source=converted(column.source, self.dtype, null))
-        else:
-            column = as_physical(column, self.dtype)
+        null = None if self.dtype.kind == "f" else column.source.null
+        null = INT64_NULL if null is not None and column.scaling != self.scaling else null
+        source = converted(column.source, self.dtype, null, partial(self.convert, column))
         code = column.field.code if column.field.code in COMPLEX_CODES else code_of(self.dtype)
-        return replace(column, field=replace(column.field, code=code, scaling=self.scaling, null=None))
+        field = replace(column.field, code=code, scaling=self.scaling, null=None)
+        return replace(column, field=field, source=source, scaling=self.scaling)
+
+
+def in_one_type(columns: list[Column]) -> list[Column]:
+    """Return the columns with one type, one scaling and one null."""
+    if len({(StoredType.of(column), column.source.null) for column in columns}) == 1:
+        return columns
+    common = reduce(StoredType.holding, map(StoredType.of, columns))
+    if all(column.holds_integers for column in columns):
+        wide = [StoredType(INT64, Scaling()).applied_to(column) for column in columns]
+        null = INT64_NULL if any(column.source.null is not None for column in columns) else None
+        return [replace(column, source=converted(column.source, INT64, null)) for column in wide]
+    common = common if common.dtype.kind == "f" and not common.scaling else StoredType(FLOAT64, Scaling())
+    return list(map(common.applied_to, columns))
 
 
 def matching_columns(first: SkyMap, sky: SkyMap) -> list[Column]:
@@ -60,23 +72,27 @@ def matching_columns(first: SkyMap, sky: SkyMap) -> list[Column]:
         if theirs != own:
             raise InputError(f"{sky.name} has {what} {own}, but {first.name} has {theirs}, so they cannot be combined.")
 
-    names = [[column.name.upper() for column in each.columns] for each in (first, sky)]
+    # The case of a name matters only if two columns differ by nothing else.
+    names = [[column.name for column in each.columns] for each in (first, sky)]
+    if sorted(names[0]) != sorted(names[1]) and len(set(map(str.upper, names[0]))) == len(set(names[0])):
+        names = [[name.upper() for name in each] for each in names]
     if sorted(names[0]) != sorted(names[1]):
         listed = (short_list(column.name for column in each.columns) for each in (sky, first))
         raise InputError(
             f"{sky.name} has the columns {next(listed)}, but {first.name} has {next(listed)}. Choose the same ones "
             "with --column or --select."
         )
-    by_name = dict(zip(names[1], sky.columns, strict=True))
-    columns = sky.columns if names[0] == names[1] else [by_name[name] for name in names[0]]
+    # Columns of the same name are matched in their order.
+    orders = [sorted(range(len(each)), key=each.__getitem__) for each in names]
+    columns = [sky.columns[own] for _, own in sorted(zip(*orders, strict=True))]
     for theirs, own in zip(first.columns, columns, strict=True):
         check(f"{own.name} in the unit", repr(theirs.field.unit), repr(own.field.unit))
-        if (absent_value(theirs) == 1) != (absent_value(own) == 1):
+        if (theirs.meaning.absent == 1) != (own.meaning.absent == 1):
             raise InputError(f"Only one of {first.name} and {sky.name} is a mask that is true outside its pixels.")
     if len(first.axes) != len(sky.axes) or not all(map(_is_same_axis, first.axes, sky.axes)):
         raise InputError(f"{sky.name} and {first.name} differ in the names, units, calendars or values of their axes.")
     stated = [convention_of_map(each) for each in (first, sky)]
-    if any(map(qu_letter, columns)) or all(stated):
+    if any(map(named_letter, columns)) or all(stated):
         check("POLCCONV", *(each or "COSMO" for each in stated))
     return columns
 

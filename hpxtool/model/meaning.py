@@ -1,259 +1,91 @@
-"""What a column means, which decides what happens to its values when pixels are merged or split.
+"""What a column means, and how that changes when its values are combined or resampled.
 
-This is the one place that decides whether a column is intensive (it is averaged), extensive (its total is kept) or
-unknown (it is averaged, with a note).
+`guessing.py` finds the meaning once, when the input is opened. Each step then derives the new meaning from the old one,
+and never looks at the column's name or type again.
 """
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from hpxtool.choices import Kind, Reduce
-from hpxtool.errors import InputError, short_list, warn
 from hpxtool.model import units
-from hpxtool.model.skymap import Column, SkyMap
-from hpxtool.model.stokes import split_qu_name
+from hpxtool.model.rules import RULES
 
-_SUFFIX = r"([_ -]?(MAP|\d+))*"
-_PROBABILITY = re.compile(rf"PROB(ABILITY)?{_SUFFIX}")
-_DENSITY = re.compile(r"PROB(ABILITY)?[_ ]?DENS(ITY)?")
-# The parameters of the distance distribution along each line of sight, in gravitational-wave maps.
-_DISTANCE = re.compile(r"DIST(MU|SIGMA|NORM)")
-_COUNTS = re.compile(
-    rf"(\w+_)?((N|NUM)[_ -]?(OBS|HITS?|COUNTS?|EVENTS?|SAMP(LES)?|GAL|STARS?|SRC|EXP|VISITS?)|HITS?|COUNTS?)"
-    rf"(_[IQUT]{{1,2}})?{_SUFFIX}"
-)
-_FLAGS = re.compile(r"(\w+_)?(FLAGS?|BITMASK|MASKBITS|BITS|DQ)")
-_FRACTION = re.compile(r"(\w+_)?(FRAC_?(GOOD|DET|AREA)|COVERAGE)(_\w+)?")
-_VARIANCE = re.compile(
-    rf"(?!(.*_)?(INV|INVERSE|FRAC|SKY)_)(\w+[_ ])?(COV|COVARIANCE|VAR|VARIANCE)(_[IQUT]{{1,2}})?{_SUFFIX}"
-)
-_UNCERTAINTY = re.compile(r"(^|[_ ])(S?ERR(OR)?S?|SIGMA|RMS|STD(DEV)?|STDEV|UNC(ERT(AINTY)?)?)($|[_ \d])")
-_WEIGHT = re.compile(r"(^|[_ ])(WEIGHTS?|WHT|I(NV_?)?VAR)($|[_ \d])")
-_NOT_SIGNAL = re.compile(r"(^|[_ ])(MASK|FLAGS?|[IQU]{1,2})($|[_ ])")
-_MAYBE_WIND = re.compile(r"\bm ?(/ ?s\b|s(\*\*|\^)?-1)|kg", re.IGNORECASE)
+COUNT = "COUNT"
+"""The number of rows of a catalogue in each pixel. For a mean of z that some rows lack, `z_count` counts the others."""
+COVERAGE = "COVERAGE"
+"""The fraction of each pixel that had data."""
 
-# The notes on a guess. `{names}` are the columns, and `{reduce}` begins the option that changes the rule.
-_EXTENSIVE = "{names} {is} assumed to be extensive (a total per pixel), and {is} summed. To average, pass {reduce}mean."
-_QUADRATURE = (
-    "{names} {is} assumed to be the uncertainty of a total per pixel, and {is} summed in quadrature. "
-    "To average, pass {reduce}mean."
-)
-_ABSENT_AS_ZERO = (
-    "{names} {is} assumed to be a coverage fraction, so a pixel without data counts as 0. "
-    "To leave such pixels out, pass {reduce}mean."
-)
-_AVERAGED_VARIANCE = (
-    "{names} may be a variance, but {is} averaged. For the variance of the mean, pass {reduce}variance."
-)
-_AVERAGED_FLAGS = "{names} may be bit flags, whose mean is not meaningful. To combine the bits, pass {reduce}or."
-_UNKNOWN = (
-    "{names} may be counts or totals per pixel, but the total is not kept: it is multiplied by about {factor}. "
-    "To keep it, pass {reduce}sum."
-)
-_BINNED_STATISTICS: tuple[Literal["min", "max", "mean"], ...] = ("min", "max", "mean")
-_NOTICEABLE_CHANGE = 0.02  # of a total
-
-EXTENSIVE_RULES = ("sum", "quadrature")
-"""The rules that divide a value when its pixel is split. The other rules copy it."""
+Doubt = Literal[
+    "", "extensive", "quadrature", "fraction", "variance", "flags", "counts", "integers", "unit", "binned", "coverage"
+]
 
 
 @dataclass(frozen=True)
 class Meaning:
-    """The kind of quantity in a column, and how to resample it."""
+    # A file records these, unless its reader would find them anyway.
+    kind: Kind = "other"
+    rule: Reduce = "mean"
+    """How the values combine when pixels are merged."""
+    weight: str = ""
+    """The name of the column that says how much data lies behind each value. It weights the means."""
+    absent: int | None = None
+    """The value of a pixel that a mask does not list: 0 in a MOC, and 0 or 1 in healsparse. Otherwise it is blank."""
 
-    kind: Kind
-    rule: Reduce
-    """How values combine when pixels merge. With `sum`, a value is also divided up when its pixel is split."""
-    guess: str = ""
-    """The template of the note to print, if the rule is only a guess."""
+    # These follow from the name and the unit.
+    unit: str = field(default="", compare=False)
+    stokes: tuple[str, str] | None = field(default=None, compare=False)
+    """For a Q or a U: its letter, and the rest of its name, which its partner shares."""
+    depends_on_frame: bool = field(default=False, compare=False)
+    """Whether it is a Q or a U, or an error, a weight or a covariance of one."""
+    is_probability: bool = field(default=False, compare=False)
+    """Whether it is the probability of a position, per pixel or per unit of area."""
+    is_mask: bool = field(default=False, compare=False)
+    """Whether only its pixels above 0 belong to its footprint."""
+
+    doubt: Doubt = field(default="", compare=False)
+    """The note to print if the rule, which is only a guess, affects a result."""
+    is_chosen: bool = field(default=False, compare=False)
+    """Whether the user gave the rule to this command."""
 
     @property
     def is_extensive(self) -> bool:
         """Whether the values grow with the area of a pixel."""
-        return self.rule in EXTENSIVE_RULES
+        return RULES[self.rule].is_extensive
 
     @property
-    def is_unknown(self) -> bool:
-        """Whether the values may be extensive, although they are averaged."""
-        return self.guess == _UNKNOWN
+    def may_be_extensive(self) -> bool:
+        """Whether the values may be counts or totals, although they are averaged. This may import astropy."""
+        return self.doubt in ("counts", "integers") or (self.doubt == "unit" and not units.is_known(self.unit))
 
     @property
-    def may_depend_on_area(self) -> bool:
-        """Whether the values are extensive, or may be."""
-        return self.is_extensive or self.is_unknown
+    def is_binned(self) -> bool:
+        """Whether it is the mean, the minimum or the maximum of the rows of a catalogue."""
+        return self.weight == COUNT or self.weight.endswith("_count")
 
+    def with_rule(self, rule: Reduce) -> "Meaning":
+        """Return the meaning with a rule that the user gave."""
+        return replace(self, rule=rule, doubt="", is_chosen=True)
 
-def meaning_of(column: Column) -> Meaning:
-    """Return the meaning of a column. A rule that the user gave with `--reduce` takes precedence."""
-    default = _default_meaning(column)
-    return Meaning(default.kind, column.rule) if column.rule else default
+    def combined(self, rule: Reduce) -> "Meaning":
+        """Return the meaning after several values were combined by `rule`, whether of pixels, planes or maps."""
+        meaning = self
+        if not RULES[rule].keeps_type and self.kind in ("flags", "category"):
+            meaning = replace(
+                meaning, kind="other", rule="mean" if self.rule in ("mode", "or") else self.rule, doubt=""
+            )
+        if not (RULES[rule].keeps_type or rule == "sum") and self.doubt == "integers":
+            meaning = replace(meaning, doubt="")
+        if self.absent and RULES[rule].of_equal_pixels(2) != 1:
+            meaning = replace(meaning, absent=None)
+        return meaning
 
-
-def _default_meaning(column: Column) -> Meaning:
-    kind, name, unit = kind_of(column), column.variable.upper(), column.field.unit
-    if column.field.kind == "amount":
-        return Meaning(kind, "sum")
-    if kind == "fraction":
-        return Meaning(kind, "fraction", "" if column.field.kind else _ABSENT_AS_ZERO)
-    if kind == "flags":
-        return Meaning(kind, "mean", _AVERAGED_FLAGS)
-    if kind == "counts":
-        return Meaning(kind, "mean", _UNKNOWN)
-    if kind in ("mask", "distance") or column.field.kind == "other":
-        return Meaning(kind, "mean")
-    # By the CF conventions, a quantity on the Earth is intensive unless it is marked as a sum.
-    unit_class = (units.class_by_spelling(unit) or "intensive") if column.is_on_earth else units.class_of(unit)
-    has_extensive_unit = unit_class in ("per pixel", "flux density")
-    if kind == "variance":
-        return Meaning(kind, "sum", _EXTENSIVE) if has_extensive_unit else Meaning(kind, "mean", _AVERAGED_VARIANCE)
-    if has_extensive_unit and _UNCERTAINTY.search(name):
-        return Meaning("uncertainty", "quadrature", _QUADRATURE)
-    if kind == "amount" or has_extensive_unit:
-        is_sure = unit_class == "per pixel" and not (units.never_adds(unit) or _WEIGHT.search(name))
-        return Meaning("amount", "sum", "" if is_sure else _EXTENSIVE)
-    may_be_counts = unit_class == "none" and column.holds_integers and "MASK" not in name
-    return Meaning(kind, "mean", _UNKNOWN if may_be_counts or unit_class == "unknown" else "")
-
-
-def kind_of(column: Column) -> Kind:
-    """Return the kind of quantity in a column, as far as its format, its name and a common unit show it.
-
-    This is quick, since it never imports astropy. Where pixel areas change, call `meaning_of` instead.
-    """
-    name, unit_class = column.variable.upper(), units.class_by_spelling(column.field.unit)
-    if column.field.kind:
-        return column.field.kind
-    if column.field.code == "L":
-        return "mask"
-    if _DISTANCE.fullmatch(name):
-        return "distance"
-    if _VARIANCE.fullmatch(name):
-        return "variance"
-    if unit_class in ("per pixel", "flux density"):
-        return "uncertainty" if _UNCERTAINTY.search(name) else "amount"
-    if unit_class != "per solid angle" and _PROBABILITY.fullmatch(name) and is_probability(column):
-        return "amount"
-    if unit_class == "counts" or (_COUNTS.fullmatch(name) and unit_class != "per solid angle"):
-        return "counts"
-    if column.field.is_integer and _FLAGS.fullmatch(name):
-        return "flags"
-    if unit_class == "none" and not column.holds_integers and _FRACTION.fullmatch(name):
-        return "fraction"
-    if stokes := qu_name(column):
-        return "Q" if stokes[0] == "Q" else "U"
-    return "other"
-
-
-def notes_on_guesses(sky: SkyMap, columns: Sequence[Column], area_ratio: float) -> list[str]:
-    """Return one note for each kind of guess that is made about `columns`, and warn of a density that is summed.
-
-    `area_ratio` is the area of an input pixel over that of an output pixel. Averaging multiplies a total by this.
-    """
-    changes_total = abs(area_ratio - 1) > _NOTICEABLE_CHANGE
-    names_by_guess: dict[str, list[str]] = {}
-    densities = []
-    for name, column in {column.variable: column for column in columns}.items():
-        meaning = meaning_of(column)
-        if meaning.guess and (changes_total or not meaning.is_unknown):
-            names_by_guess.setdefault(meaning.guess, []).append(name)
-        if column.rule == "sum" and units.class_by_spelling(column.field.unit) == "per solid angle":
-            densities.append(name)
-    if densities and changes_total:
-        warn(
-            f"The unit of {short_list(densities)} is per solid angle, so --reduce sum multiplies the integral over the "
-            f"sky by about {_two_digits(1 / area_ratio)}. A density keeps its integral with --reduce mean."
-        )
-    variable_count = len({column.variable for column in sky.columns})
-    return [
-        guess.format_map(
-            {
-                "names": short_list(names),
-                "is": "is" if len(names) == 1 else "are",
-                "reduce": "--reduce " if len(names) == variable_count else f"--reduce {names[0]}=",
-                "factor": _two_digits(area_ratio),
-            }
-        )
-        for guess, names in names_by_guess.items()
-    ]
-
-
-def _two_digits(number: float) -> str:
-    return f"{number:,.0f}" if number >= 10 else f"{number:.2g}"
-
-
-def absent_value(column: Column) -> int | None:
-    """Return the value of a mask's absent pixels, or None if it is unknown. In healsparse they are false."""
-    return column.source.null if column.field.code == "L" and column.source.null in (0, 1) else None
-
-
-def may_be_extensive(column: Column) -> bool:
-    """Return whether nothing shows that the column's values are independent of the size of a cell."""
-    return kind_of(column) == "other" and not column.field.unit and not is_probability(column)
-
-
-def is_probability(column: Column) -> bool:
-    """Return whether the column is the probability of a position, per pixel or per unit of area.
-
-    On the Earth, a probability is more often that of an event at each position, such as rain.
-    """
-    name = column.variable.upper()
-    if column.is_on_earth and _PROBABILITY.fullmatch(name):
-        return column.variable == "PROB" and not column.field.unit
-    return any(pattern.fullmatch(name) for pattern in (_PROBABILITY, _DENSITY))
-
-
-def binned_statistic(column: Column, sky: SkyMap) -> Literal["min", "max", "mean"] | None:
-    """Return "min", "max" or "mean" for a column such as z_min in a map with a COUNT, as `bin` writes, or else None."""
-    statistic = next((each for each in _BINNED_STATISTICS if column.name.endswith(f"_{each}")), None)
-    return statistic if statistic and any(each.name == "COUNT" for each in sky.columns) else None
-
-
-def with_rules_for_binned_columns(sky: SkyMap, *, is_weighted: bool) -> SkyMap:
-    """Give the minima and maxima of a map from `bin` the rules min and max. Add a note on unweighted means."""
-    columns = []
-    extremes: list[str] = []
-    means: list[str] = []
-    for column in sky.columns:
-        statistic = None if column.rule else binned_statistic(column, sky)
-        columns.append(replace(column, rule=statistic) if statistic else column)
-        if statistic:
-            (means if statistic == "mean" else extremes).append(column.name)
-    notes = []
-    if extremes:
-        notes.append(f"Kept the minimum or maximum of {short_list(extremes)}. For another rule, pass --reduce.")
-    if means and not is_weighted:
-        notes.append(f"Averaged {short_list(means)} over the pixels. For the mean of the rows, pass --weight COUNT.")
-    return replace(sky, columns=columns).with_notes(*notes)
-
-
-def without_distances(sky: SkyMap) -> SkyMap:
-    """Remove the distance parameters of a gravitational-wave map, which cannot be averaged."""
-    left_out = [column.name for column in sky.columns if kind_of(column) == "distance" and not column.rule]
-    if not left_out:
-        return sky
-    reason = (
-        f"{', '.join(left_out)}: distance parameters cannot be averaged. To average them anyway, name them with "
-        "--column."
-    )
-    columns = [column for column in sky.columns if column.name not in left_out]
-    if not columns:
-        raise InputError(f"{sky.name} holds only {reason}")
-    return replace(sky, columns=columns).with_notes(f"Left out {reason}")
-
-
-def is_weather(column: Column) -> bool:
-    """Return whether the column is climate data, in which u is a wind and q is a humidity."""
-    if re.search("STOKES|POL", column.variable.upper()):
-        return False
-    return column.field.kind == "other" or bool(_MAYBE_WIND.search(column.field.unit))
-
-
-def qu_name(column: Column) -> tuple[str, str] | None:
-    """Return the letter Q or U and the rest of the name, or None if the column is not a Q or U signal."""
-    name = column.variable.upper()
-    parts = split_qu_name(name)
-    if parts is None or is_weather(column) or _VARIANCE.fullmatch(name) or _COUNTS.fullmatch(name):
-        return None
-    return None if any(pattern.search(parts[1]) for pattern in (_NOT_SIGNAL, _UNCERTAINTY, _WEIGHT)) else parts
+    def at_new_size(self, rule: Reduce) -> "Meaning":
+        """Return the meaning in pixels of another size, whose values `rule` gave. The next step uses that rule too."""
+        kind = self.kind
+        if RULES[rule].is_extensive and kind == "other":
+            kind = "amount" if rule == "sum" else "uncertainty"
+        elif not RULES[rule].is_extensive and kind in ("amount", "uncertainty"):
+            # The values are still per old pixel, so they must never be summed.
+            kind = "other" if self.stokes is None else "Q" if self.stokes[0] == "Q" else "U"
+        return replace(self, kind=kind, rule=rule, doubt=self.doubt if rule == self.rule else "")

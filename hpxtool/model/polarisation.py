@@ -1,27 +1,27 @@
-"""Finding the Stokes parameters Q and U among the columns of a map, naming them with `--stokes`, and the sign of U."""
+"""Finding the Stokes parameters Q and U among the columns of a map, and the sign of U."""
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
-from math import prod
 from typing import Literal
 
-from hpxtool.errors import InputError, counted
+from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card
-from hpxtool.model.axes import Axis, Plane
-from hpxtool.model.meaning import is_weather, kind_of, qu_name
+from hpxtool.model.guessing import stokes_of
 from hpxtool.model.skymap import Column, SkyMap
-from hpxtool.model.stokes import split_qu_name, stokes_parameter
+from hpxtool.model.stokes import stokes_parameter
 
-_POLARISED_VARIANCE = re.compile(r"(.*[_ ])?([IT][QU]|[QU][QU]|Q|U)([_ ].*)?")
+_NO_NAME = re.compile(r"(COL(UMN)?|FIELD|F|MAP|VALUE)?[_ ]?\d*", re.IGNORECASE)
 _CONVENTION_KEYWORDS = ("POLCCONV", "POLCONV")  # the second is a common misspelling
 
 
 def qu_letter(column: Column) -> str:
     """Return "Q" or "U" if the column is that Stokes parameter, and otherwise an empty string."""
-    if column.field.kind in ("Q", "U"):
-        return column.field.kind
-    return parts[0] if (parts := qu_name(column)) else ""
+    return column.meaning.stokes[0] if column.meaning.stokes else ""
+
+
+def named_letter(column: Column) -> str:
+    """Return `qu_letter` for a column that a reader is still making, and that has no meaning yet."""
+    return stokes[0] if (stokes := stokes_of(column.variable, column.field.unit)) else ""
 
 
 def stokes_pairs(columns: list[Column]) -> tuple[list[tuple[int, int]], list[int]]:
@@ -29,36 +29,32 @@ def stokes_pairs(columns: list[Column]) -> tuple[list[tuple[int, int]], list[int
     found: dict[object, dict[str, int]] = {}
     unrotatable = []
     for at, column in enumerate(columns):
-        if stokes := qu_name(column):
+        if stokes := column.meaning.stokes:
             pair = found.setdefault((stokes[1], column.plane and column.plane.index, column.element), {})
             if pair.setdefault(stokes[0], at) != at:
                 unrotatable.append(at)
-        elif _depends_on_frame(column):
+        elif column.meaning.depends_on_frame:
             unrotatable.append(at)
     unrotatable += [at for pair in found.values() if len(pair) == 1 for at in pair.values()]
     return [(pair["Q"], pair["U"]) for pair in found.values() if len(pair) == 2], sorted(unrotatable)
-
-
-def _depends_on_frame(column: Column) -> bool:
-    """Return whether the column is an error, a weight or a covariance of Q or U."""
-    name = column.variable.upper()
-    is_polarised = split_qu_name(name) or _POLARISED_VARIANCE.fullmatch(name)
-    return bool(is_polarised) and kind_of(column) != "counts" and not is_weather(column)
 
 
 def has_unnamed_polarisation(sky: SkyMap) -> bool:
     """Return whether the header declares polarisation, but no column's name identifies Q or U."""
     keywords = sky.keywords
     is_declared = keywords.word("POLAR") in ("T", "TRUE") if "POLAR" in keywords else stated_convention(keywords.all)
-    signals = [column for column in sky.columns if kind_of(column) == "other"]
+    signals = [column for column in sky.columns if column.meaning.kind == "other"]
     has_unnamed = any(stokes_parameter(column.variable) is None for column in signals)
     return bool(is_declared) and len(signals) > 1 and has_unnamed and not any(map(qu_letter, sky.columns))
 
 
 def may_be_iqu(sky: SkyMap) -> bool:
-    """Return whether floats lie on an axis of three planes about which nothing is known, as pixell writes I, Q, U."""
-    axes = {axis for column in sky.columns if column.plane and not column.holds_integers for axis in column.plane.axes}
-    return any(axis.length == 3 and not axis.is_described for axis in axes) and not any(map(qu_letter, sky.columns))
+    """Return whether there are three columns or planes of floats without names, as healpy and pixell write I, Q, U."""
+    floats = [column for column in sky.columns if not column.holds_integers]
+    axes = {axis for column in floats if column.plane for axis in column.plane.axes}
+    has_three_planes = any(axis.length == 3 and not axis.is_described for axis in axes)
+    has_three_columns = len(floats) == 3 and all(_NO_NAME.fullmatch(column.name) for column in floats)
+    return (has_three_planes or has_three_columns) and not any(map(qu_letter, sky.columns))
 
 
 def stated_convention(cards: Iterable[Card]) -> str:
@@ -75,7 +71,7 @@ def convention_of_column(sky: SkyMap, column: Column) -> str:
 
 def convention_of_map(sky: SkyMap) -> str:
     """Return the POLCCONV of a map's U, which may have a table and a header of its own, or else an empty string."""
-    u_column = next((column for column in sky.columns if qu_letter(column) == "U"), sky.columns[0])
+    u_column = next((column for column in sky.columns if named_letter(column) == "U"), sky.columns[0])
     return convention_of_column(sky, u_column)
 
 
@@ -87,50 +83,3 @@ def polarisation_convention(sky: SkyMap) -> Literal["COSMO", "IAU"]:
             f"{sky.name} has POLCCONV = {word!r}, which is neither COSMO nor IAU, so the sign of U is unknown."
         )
     return "IAU" if word == "IAU" else "COSMO"
-
-
-def with_stokes_names(sky: SkyMap, letters: str) -> SkyMap:
-    """Apply `--stokes`: name the variables, or else the planes along one axis, after these Stokes parameters."""
-    variables = sky.variables()
-    if len(variables) == len(letters) and not any(
-        _stokes_axis(planes[0], letters, unknown=True) for planes in variables
-    ):
-        pairs = zip(variables, letters, strict=True)
-        return replace(sky, columns=[_renamed(each, f"{letter}_STOKES") for own, letter in pairs for each in own])
-    columns = []
-    for planes in variables:
-        first = planes[0]
-        axis = _stokes_axis(first, letters, unknown=True) or _stokes_axis(first, letters, unknown=False)
-        if axis is None:
-            raise InputError(
-                f"--stokes {letters} needs {counted(len(letters), 'column')}, or an axis of that many planes, but "
-                f"{sky.name} has {counted(len(sky.columns), 'column')}. Choose some with --column or --select."
-            )
-        suffix = f"_{first.variable}" if len(variables) > 1 else ""
-        for index, letter in enumerate(letters):
-            taken = (_at_index(column, axis, index) for column in planes)
-            columns += [_renamed(column, f"{letter}_STOKES{suffix}") for column in taken if column]
-    return replace(sky, columns=columns)
-
-
-def _stokes_axis(column: Column, letters: str, *, unknown: bool) -> Axis | None:
-    """Return the column's first axis with a plane for each letter. With `unknown`, it must have no values."""
-    axes = column.plane.axes if column.plane else ()
-    return next((axis for axis in axes if axis.length == len(letters) and not (unknown and axis.is_described)), None)
-
-
-def _at_index(column: Column, axis: Axis, index: int) -> Column | None:
-    """Return the column without `axis` if it lies at `index` on that axis, and otherwise None."""
-    assert column.plane is not None
-    indices = dict(zip(column.plane.axes, column.plane.index, strict=True))
-    if indices.pop(axis) != index:
-        return None
-    plane = Plane(column.variable, tuple(indices), tuple(indices.values())) if indices else None
-    cards = [card for card in column.field.cards if card.keyword != "TDIM"]
-    field = replace(column.field, width=prod(each.length for each in indices), cards=cards)
-    return replace(column, field=field, plane=plane, element=plane.flat_index if plane else 0)
-
-
-def _renamed(column: Column, name: str) -> Column:
-    field = replace(column.field, name=name, kind=None, extension="")
-    return replace(column, field=field, plane=column.plane and replace(column.plane, variable=name))

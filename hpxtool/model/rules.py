@@ -1,85 +1,100 @@
-"""The arithmetic of the `--reduce` rules, which `--nside` and `reproject` share.
+"""The one definition of each rule for combining values. Whatever combines pixels, planes, maps or rows uses it.
 
-Each part of an input pixel that lies in an output pixel gives a term. The terms are combined, and the output value is
-computed from their total. So a rule must be computable from partial results, which a median is not.
+Most rules work on running totals. Each value gives a term, the terms are combined in any order, and the result is
+computed from their total. The mode and the median instead need all the values, sorted.
 """
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from hpxtool.choices import Reduce
-from hpxtool.errors import InputError
-from hpxtool.model.skymap import Column
-from hpxtool.types import Array
+from hpxtool.types import Array, Indices
 
 Factor = Array | float
 
-_NEARLY_FULL = 0.9
-# The rim of any small image is partly covered, which is not worth a note.
-_MANY = 0.5  # of the output pixels that have data
+
+def _unchanged(values: Array, _first: Factor, _second: Factor) -> Array:
+    return values
 
 
 @dataclass(frozen=True)
 class Rule:
-    term: Callable[[Array, Factor, Factor], Array]
-    """Return the terms for some values, given the area of each part and its share of its input pixel."""
-    finish: Callable[[Array, Factor, Factor], Array]
-    """Return the values for some totals, given the area with data in each output pixel and the pixel's whole area."""
+    term: Callable[[Array, Factor, Factor], Array] = _unchanged
+    """Return the terms of some values, given the area that each covers and the number of input pixels in that area."""
+    finish: Callable[[Array, Factor, Factor], Array] = _unchanged
+    """Return the results for some totals, given the area with data in each output pixel and the pixel's whole area."""
     combine: np.ufunc = np.add
-    neutral: float = 0
-    """The term that changes nothing when it is combined with another."""
+    pick: Callable[[Array, Array, Indices], Array] | None = None
+    """In place of totals: return a result for each run of sorted values, given their areas and the runs' starts."""
     adds_values: bool = False
     """Whether the total is simply the sum of the values, if each is a whole input pixel of area 1."""
+    is_extensive: bool = False
+    """Whether the result grows with the area, so that a value is divided when its pixel is split."""
+    keeps_type: bool = False
+    """Whether the result is one of the values, or is made of their bits."""
+    takes_weights: bool = False
+    """Whether a weight may multiply the area of each value."""
+    cf_method: str = ""
+    """The name of the rule in the CF attribute `cell_methods`, if it has one."""
+
+    @lru_cache(maxsize=256)  # noqa: B019 (the rules live as long as the program)
+    def of_equal_pixels(self, count: float) -> float:
+        """Return the result for `count` pixels that are all 1. A count below 1 is a part of one pixel."""
+        return float(self.finish(self.term(np.ones(1), 1, count), 1, 1).item())
 
 
-def _same(values: Array, _first: Factor, _second: Factor) -> Array:
-    return values
+def _mode(values: Array, areas: Array, starts: Indices) -> Array:
+    """Return the value that covers the largest area. Of several such values, return the first."""
+    is_new = np.r_[True, values[1:] != values[:-1]]
+    is_new[starts] = True
+    distinct = np.flatnonzero(is_new)
+    totals, firsts = np.add.reduceat(areas, distinct), distinct.searchsorted(starts)
+    largest = np.maximum.reduceat(totals, firsts).repeat(np.diff(firsts, append=len(totals)))
+    winners = np.flatnonzero(totals == largest)
+    return values.take(distinct[winners[winners.searchsorted(firsts)]])
+
+
+def _median(values: Array, areas: Array, starts: Indices) -> Array:
+    """Return the value in the middle of the area, or the mean of the two values that meet there."""
+    ends = np.cumsum(areas)
+    middles = ends[starts] - areas[starts] + np.add.reduceat(areas, starts) / 2
+    below, above = (values[ends.searchsorted(middles, side)].astype(np.float64) for side in ("left", "right"))
+    return np.asarray(np.where(below == above, below, below / 2 + above / 2))
 
 
 RULES: dict[Reduce, Rule] = {
-    "mean": Rule(lambda values, area, _: values * area, lambda total, area, _: total / area, adds_values=True),
-    "fraction": Rule(lambda values, area, _: values * area, lambda total, _, whole: total / whole, adds_values=True),
-    "sum": Rule(lambda values, _, share: values * share, _same, adds_values=True),
-    "variance": Rule(
-        lambda values, area, _: values * (area * area), lambda total, area, _: total / area / area, adds_values=True
+    "mean": Rule(
+        term=lambda values, area, _count: values * area,
+        finish=lambda total, area, _whole: total / area,
+        adds_values=True,
+        takes_weights=True,
+        cf_method="mean",
     ),
-    "quadrature": Rule(lambda values, _, share: values * values * share, lambda total, _area, _whole: np.sqrt(total)),
-    "min": Rule(_same, _same, np.minimum, np.inf),
-    "max": Rule(_same, _same, np.maximum, -np.inf),
-    "or": Rule(_same, _same, np.bitwise_or),
+    "fraction": Rule(
+        term=lambda values, area, _count: values * area,
+        finish=lambda total, _area, whole: total / whole,
+        adds_values=True,
+        cf_method="mean",
+    ),
+    "variance": Rule(
+        # The errors of several pixels are independent, but the parts of one pixel have the same error.
+        term=lambda values, area, count: values * (area * area / np.maximum(count, 1)),
+        finish=lambda total, area, _whole: total / area / area,
+        adds_values=True,
+        takes_weights=True,
+    ),
+    "sum": Rule(term=lambda values, _area, count: values * count, adds_values=True, is_extensive=True, cf_method="sum"),
+    "quadrature": Rule(
+        term=lambda values, _area, count: values * values * count,
+        finish=lambda total, _area, _whole: np.sqrt(total),
+        is_extensive=True,
+    ),
+    "min": Rule(combine=np.minimum, keeps_type=True, cf_method="minimum"),
+    "max": Rule(combine=np.maximum, keeps_type=True, cf_method="maximum"),
+    "or": Rule(combine=np.bitwise_or, keeps_type=True),
+    "mode": Rule(pick=_mode, keeps_type=True, cf_method="mode"),
+    "median": Rule(pick=_median, cf_method="median"),
 }
-
-
-def rule_for(column: Column, rule: Reduce) -> Reduce:
-    """Check that a rule suits a column, and return the rule that does its work."""
-    if rule == "or" and not column.holds_integers:
-        raise InputError(f"--reduce or combines bits, but {column.variable} does not hold integers.")
-    return "max" if rule == "or" and column.field.code == "L" else rule
-
-
-class CoverageCount:
-    """Counts the output pixels that are the mean of only a part of their area. Any thread may add to it."""
-
-    def __init__(self) -> None:
-        self._with_data = self._partly_covered = 0.0
-        self._lock = threading.Lock()
-
-    def add(self, areas: Array, whole: Factor, weight: float = 1) -> None:
-        """Count pixels, each `weight` times, from the area that has data and their whole area."""
-        with_data, nearly_full = np.count_nonzero(areas > 0), np.count_nonzero(areas >= _NEARLY_FULL * whole)
-        with self._lock:
-            self._with_data += weight * with_data
-            self._partly_covered += weight * (with_data - nearly_full)
-
-    def note(self) -> str:
-        """Return a note if many pixels were only partly covered, and otherwise an empty string."""
-        if self._partly_covered <= _MANY * self._with_data:
-            return ""
-        return (
-            f"{self._partly_covered / self._with_data:.0%} of the output pixels with data are only partly covered, and "
-            "hold the mean of that part. --coverage adds the covered fraction, and --reduce fraction counts the rest "
-            "as 0."
-        )

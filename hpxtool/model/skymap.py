@@ -2,21 +2,23 @@
 
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpxtool.choices import Fill, Frame, Kind, Ordering, Reduce
+from hpxtool.choices import Fill, Frame, Ordering
 from hpxtool.fits.cards import Card, comment_cards, with_card
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
-from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES
+from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES, code_of
 from hpxtool.geometry.ellipsoid import Ellipsoid
 from hpxtool.io.long_arrays import LongArray, MemoryArray, StoredArray
 from hpxtool.model.axes import Axis, Plane
+from hpxtool.model.meaning import COUNT, COVERAGE, Meaning
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 
@@ -27,6 +29,7 @@ NO_NSIDE = 0
 """The `SkyMap.nside` of an ordinary image, whose size is the `ImageShape` of its sources."""
 
 
+_NO_MEANING = Meaning()
 _RECOMPUTED_KEYWORDS = ("CHECKSUM", "DATASUM", "LONGSTRN")
 
 
@@ -116,8 +119,12 @@ class Field:
     """The column's other keywords, such as TLMIN, without their column number."""
     extension: str = ""
     """The name of the column's table, if the map has several tables and this is not the first."""
-    kind: Kind | None = None
-    """The meaning of the values, if the format states it and the name and unit do not show it."""
+    record: Mapping[str, str] = field(default_factory=dict)
+    """What the input states about the meaning of the values, under the names of the parts of a `Meaning`."""
+    beside: tuple[str, ...] = ()
+    """The input's columns COUNT and COVERAGE, if it has them. They show the meaning of a column without a record."""
+    is_helper: bool = False
+    """Whether the column is read only because another column needs it, and is not written."""
 
     @property
     def is_integer(self) -> bool:
@@ -148,10 +155,8 @@ class Column:
     scaling: Scaling
     element: int = 0
     plane: Plane | None = None
-    rule: Reduce | None = None
-    """The rule that the user gave with `--reduce`, if any."""
-    is_on_earth: bool = False
-    """Whether its map is of the Earth, where some names and units mean something else than on the sky."""
+    meaning: Meaning = _NO_MEANING
+    """`with_meanings` sets this when the input is opened, and each step derives the next."""
 
     @property
     def variable(self) -> str:
@@ -189,6 +194,16 @@ class Column:
     def float_dtype(self) -> DType:
         """The type for values that are computed from this column: float32 or float64, in native byte order."""
         return self.source.dtype.newbyteorder("=") if self.is_plain_float else np.dtype(np.float64)
+
+    def as_helper(self) -> "Column":
+        return replace(self, field=replace(self.field, is_helper=True))
+
+    def with_values(self, source: Source, meaning: Meaning, *, keeps_limits: bool = False) -> "Column":
+        """Return the column with computed, unscaled values, and with a declaration and a meaning that suit them."""
+        field = self.field.without_range(keeps_limits=keeps_limits)
+        if field.code not in COMPLEX_CODES:
+            field = replace(field, code=code_of(source.dtype), scaling=Scaling(), null=None)
+        return replace(self, field=field, source=source, scaling=Scaling(), meaning=meaning)
 
     def decode(self, stored: Array, dtype: DType | None = None) -> Array:
         """Return the physical values in `dtype`, by default `physical_dtype`. The result may be `stored` itself.
@@ -240,6 +255,9 @@ class ImageLayout:
     fill: Fill | None
 
 
+PlaneChoice = Callable[[str, tuple[Axis, ...]], tuple[range, ...]]
+"""A function that is given the name and the axes of a variable, and returns the planes to load along each axis."""
+
 _STATISTIC = re.compile(r"(DATA|GOOD|IRAF-)(MIN|MAX|MEAN|MED|MODE|SIG|RMS|STD)|NGOODPIX")
 
 
@@ -270,13 +288,16 @@ class SkyMap:
     """Whether its values are still those of cells of several sizes."""
     was_multi_order: bool = False
     """Whether its values were brought to one nside from cells of several sizes."""
-    is_masked: bool = False
-    """Whether `--mask` has made some pixels blank."""
-    is_selected: bool = False
-    """Whether the reader has already applied `--select`, `--at` and `--collapse`, to avoid opening every plane."""
+    probability: Column | None = None
+    """The column from which credible regions are computed, as it was before any pixel was masked."""
+    load_planes: Callable[[PlaneChoice], list[Column]] | None = None
+    """A function that returns the columns of other planes.
+
+    An array may have millions of planes, so its map has a column for only the first plane of each variable.
+    """
     image_layout: ImageLayout | None = None
-    late_notes: tuple[Callable[[], str], ...] = ()
-    """Functions that each return a note, or an empty string, once the values have been read."""
+    late_notes: list[Callable[[], str]] = field(default_factory=list)
+    """Functions that return a note, or "", once the values have been read. All maps of one input share this list."""
 
     @property
     def is_partial(self) -> bool:
@@ -301,6 +322,14 @@ class SkyMap:
     def keywords(self) -> Keywords:
         """The keywords of the table's header, and those of the primary header that the table lacks."""
         return Keywords(self.name, self.table_cards, Keywords(self.name, self.primary_cards))
+
+    @cached_property
+    def weight_names(self) -> tuple[str, ...]:
+        """The `Field.beside` that its columns will have when they are read again."""
+        names = {
+            each.variable.upper() for each in self.columns if each.name == COUNT or each.meaning.kind == "fraction"
+        }
+        return tuple(sorted(names & {COUNT, COVERAGE}))
 
     def variables(self) -> list[list[Column]]:
         """Return the columns in groups: the planes of each variable together, and every other column alone."""

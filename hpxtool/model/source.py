@@ -228,6 +228,16 @@ class Source(ABC):
             yield diagonal, easting, values[diagonal - span.start, start:stop]
 
 
+class TypeOnly(Source):
+    """The type and the blank of values that are not read through a source."""
+
+    def __init__(self, dtype: DType, null: int | None) -> None:
+        super().__init__(1, dtype, null)
+
+    def read_into(self, box: Box, out: Array) -> None:
+        raise NotImplementedError
+
+
 class ImagePlane(Source):
     """The base class for one plane of an ordinary image."""
 

@@ -4,9 +4,9 @@ import re
 import warnings
 from contextlib import suppress
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
-UnitClass = Literal["none", "per pixel", "per solid angle", "flux density", "counts", "intensive", "unknown"]
+UnitClass = Literal["none", "per pixel", "per solid angle", "flux density", "counts"]
 
 _PIXEL = r"(pix(el)?s?|pxl?|spaxel)"
 _SOLID_ANGLE = (
@@ -35,6 +35,8 @@ _NEVER_ADDS = re.compile(
 _DETECTOR_UNIT = re.compile(
     r"\b(counts?|cts?|cnts?|ph(otons?)?|adus?|dn|e(lectrons?)?|cps)\b(?![+-]?\d)", re.IGNORECASE
 )
+# A flux density is in janskys, or is a power divided by an area and by a frequency or a wavelength.
+_MAYBE_FLUX = re.compile(r"Jy|(?:(?i:erg|watt)|[WJ]|eV)(?=.*m)(?=.*(?:(?i:hz|ang|micron)|\bAA?\b|[nu]m|m\W*3|m.*m))")
 _MISSPELLINGS = {
     r"\bergs?\b": "erg",
     r"\bsec(ond)?s?\b": "s",
@@ -71,26 +73,29 @@ def never_adds(unit: str) -> bool:
     return _NEVER_ADDS.match(unit) is not None
 
 
+def is_flux_density(unit: str) -> bool:
+    """Return whether a unit without a common spelling is a flux density. Only a likely one needs astropy."""
+    if not _MAYBE_FLUX.search(unit) or never_adds(unit) or (parsed := _parsed(unit)) is None:
+        return False
+    return any(parsed.is_equivalent(flux) for flux in ("Jy", "erg / (s cm2 Angstrom)"))
+
+
+def is_known(unit: str) -> bool:
+    """Return whether a unit shows what a column means. Counts per second, ADU, electrons and misspellings do not."""
+    return never_adds(unit) or _parsed(unit) is not None
+
+
 @lru_cache
-def class_of(unit: str) -> UnitClass:
-    """Return the class of any unit. Counts per second, ADU and electrons are "unknown", like a misspelt unit."""
-    if known := class_by_spelling(unit):
-        return known
-    if never_adds(unit):
-        return "intensive"
+def _parsed(unit: str) -> Any:
     if _DETECTOR_UNIT.search(unit):
-        return "unknown"
+        return None
     from astropy import units
 
     for pattern, spelling in _MISSPELLINGS.items():
         unit = re.sub(pattern, spelling, unit, flags=re.IGNORECASE)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            parsed = units.Unit(unit)
-    except (ValueError, TypeError, ArithmeticError):
-        return "unknown"
-    fluxes = (units.Jy, units.Unit("erg / (s cm2 Angstrom)"))
-    return "flux density" if any(parsed.is_equivalent(flux) for flux in fluxes) else "intensive"
+    with suppress(ValueError, TypeError, ArithmeticError), warnings.catch_warnings(action="ignore"):
+        return units.Unit(unit)
+    return None
 
 
 def fits_unit(text: str) -> str:

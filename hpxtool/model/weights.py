@@ -1,94 +1,94 @@
-"""The options `--coverage` and `--weight`, which say how much of each pixel has data and how much each pixel counts."""
+"""Finding the column that weights the means of another column, and the weights that it gives."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from math import prod
 
 import numpy as np
 
-from hpxtool.errors import InputError, short_list
-from hpxtool.model.change_nside import change_nside, column_at_nside
-from hpxtool.model.converted import as_floats, combined, converted
-from hpxtool.model.meaning import kind_of, meaning_of, without_distances
-from hpxtool.model.skymap import Column, Field, Scaling, SkyMap
-from hpxtool.model.source import Source
+from hpxtool.errors import InputError, short_list, warn
+from hpxtool.model.meaning import COVERAGE
+from hpxtool.model.rules import RULES
+from hpxtool.model.skymap import Column
 from hpxtool.types import Array
 
-COVERAGE = "COVERAGE"
+_SMALLEST_COVERAGE = 1e-30
 
 
-def with_coverage(sky: SkyMap) -> SkyMap:
-    """Add the column COVERAGE, which is 1 where the first column has data. It is reduced by the rule `fraction`.
-
-    If the map has that column already, it is kept, so that fractions stay right through several steps.
-    """
-    existing = [column for column in sky.columns if column.variable.upper() == COVERAGE]
-    if existing and kind_of(existing[0]) != "fraction":
-        raise InputError(f"{sky.name} already has a column {COVERAGE}, which is not a fraction. Leave it out with -C.")
-    if existing:
-        return replace(
-            sky, columns=[replace(each, rule="fraction") if each in existing else each for each in sky.columns]
-        )
-    source = converted(sky.columns[0].source, np.dtype(">f4"), None, np.ones_like)
-    field = Field(COVERAGE, "E", comment="fraction of the pixel that had data")
-    return replace(sky, columns=[*sky.columns, Column(field, source, Scaling(), rule="fraction")])
+def is_coverage(column: Column) -> bool:
+    return column.meaning.kind == "fraction" and column.variable.upper() == COVERAGE
 
 
-def change_nside_weighted(sky: SkyMap, nside: int, weight_name: str, *, keep_distances: bool) -> SkyMap:
-    """Return the map at another nside, with its means weighted by one of its columns, which is itself summed."""
-    sky = sky if keep_distances or nside >= sky.nside else without_distances(sky)
-    weights = [
-        column for column in sky.columns if weight_name.upper() in (column.variable.upper(), column.name.upper())
-    ]
-    if not weights:
-        available = short_list((column.variable for column in sky.columns), 8)
-        raise InputError(f"--weight names {weight_name}, but the columns read from {sky.name} are {available}.")
-    columns = [
-        replace(column, rule="sum")
-        if column in weights and not column.rule and kind_of(column) != "fraction"
+class WeightFinder:
+    """Finds, among the columns of a map, the plane of a weight that belongs to each plane of another column."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self._columns = columns
+        self._planes: dict[str, dict[tuple[object, ...], Column]] = {}
+
+    def find(self, name: str, column: Column) -> Column | None:
+        """Return None if the map has no such weight, or if the weight has an axis that `column` lacks."""
+        if name not in self._planes:
+            named = [each for each in self._columns if name in (each.variable, each.name)]
+            named = named or [
+                each for each in self._columns if name.upper() in (each.variable.upper(), each.name.upper())
+            ]
+            self._planes[name] = {tuple(_position(each).values()): each for each in named}
+        if (first := next(iter(self._planes[name].values()), None)) is None:
+            return None
+        if (
+            first.plane is None
+            or prod(axis.length for axis in first.plane.axes) == 1
+            or name.upper() != first.variable.upper()
+        ):
+            return first
+        position = _position(column)
+        return self._planes[name].get(tuple(position.get(axis) for axis in _position(first)))
+
+    def weights(self, columns: Sequence[Column]) -> list[Column | None]:
+        """Return the weight of each column whose rule takes one, and warn of a weight that the map no longer has."""
+        names = [each.meaning.weight if RULES[each.meaning.rule].takes_weights else "" for each in columns]
+        weights = [self.find(name, each) if name else None for name, each in zip(names, columns, strict=True)]
+        if lost := {
+            each.variable: name for each, name, found in zip(columns, names, weights, strict=True) if name and not found
+        }:
+            warn(
+                f"The means of {short_list(lost)} need {short_list(lost.values())} as their weight, but the input does "
+                "not have it. So every pixel gets the same weight."
+            )
+        return weights
+
+
+def _position(column: Column) -> dict[str, object]:
+    """Return a column's place on each axis of the input, which does not change when other planes are left out."""
+    pairs = zip(column.plane.axes, column.plane.index, strict=True) if column.plane else ()
+    return {axis.name: axis.number(at) for axis, at in pairs}
+
+
+def weight_values(weight: Column, stored: Array) -> Array:
+    """Return the weights as float64, with 0 for a blank."""
+    values = weight.decode_floats(stored).astype(np.float64)
+    if (values < 0).any():
+        raise InputError(f"The weight {weight.variable} has negative values. If they mark gaps, pass --blank.")
+    # COVERAGE is that of the first column, and another column must not lose the data that it has elsewhere.
+    return np.fmax(values, _SMALLEST_COVERAGE if is_coverage(weight) else 0, out=values)
+
+
+def weighted_by_coverage(columns: list[Column]) -> list[Column]:
+    """Make COVERAGE, if the map has it, the weight of each mean that has no other weight."""
+    if not any(map(is_coverage, columns)):
+        return columns
+    finder = WeightFinder(columns)
+    return [
+        replace(column, meaning=replace(column.meaning, weight=COVERAGE))
+        if takes_coverage(column) and finder.find(COVERAGE, column)
         else column
-        for column in sky.columns
+        for column in columns
     ]
-    result = change_nside(replace(sky, columns=columns), nside, keep_distances=True)
-    if nside >= sky.nside and not sky.is_multi_order:
-        return result
-    weighted = []
-    for old, new in zip(sky.columns, result.columns, strict=True):
-        if old not in weights and kind_of(old) != "mask" and meaning_of(old).rule in ("mean", "variance"):
-            new = replace(new, source=_weighted_source(old, _weight_of(old, weights), nside), scaling=Scaling())
-        weighted.append(new)
-    return replace(result, columns=weighted).with_history(f"the means were weighted by {weights[0].variable}.")
 
 
-def _weight_of(column: Column, weights: list[Column]) -> Column:
-    """Return the one plane of the weights, or else the plane that has the column's position on their axes."""
-    if len(weights) == 1:
-        return weights[0]
-    indices = dict(zip(column.plane.axes, column.plane.index, strict=True)) if column.plane else {}
-    for weight in weights:
-        if weight.plane and weight.plane.index == tuple(map(indices.get, weight.plane.axes)):
-            return weight
-    raise InputError(f"The weight {weights[0].variable} has axes that {column.variable} lacks. Choose with --select.")
-
-
-def _weighted_source(column: Column, weight: Column, nside: int) -> Source:
-    """Return sum(w x) / sum(w), or for a variance sum(w^2 x) / sum(w)^2, over the pixels where both have data."""
-    power = 2 if meaning_of(column).rule == "variance" else 1
-    sources, float64 = [as_floats(each).source for each in (column, weight)], np.dtype(">f8")
-
-    def usable_weights(values: Array, weights: Array) -> Array:
-        if (weights < 0).any():
-            raise InputError(f"The weight {weight.variable} has negative values. If they mark gaps, pass --blank.")
-        return np.where(np.isnan(values) | (weights == 0), np.nan, weights.astype(np.float64))
-
-    def terms(values: Array, weights: Array) -> Array:
-        return np.asarray(values * usable_weights(values, weights) ** power)
-
-    sums = [
-        column_at_nside(Column(Field("", "D"), combined(sources, float64, compute), Scaling()), nside, "sum").source
-        for compute in (terms, usable_weights)
-    ]
-    return combined(sums, column.float_dtype.newbyteorder(">"), partial(_quotient, power))
-
-
-def _quotient(power: int, totals: Array, weights: Array) -> Array:
-    return np.asarray(totals / weights**power)
+def takes_coverage(column: Column) -> bool:
+    meaning = column.meaning
+    return (
+        RULES[meaning.rule].takes_weights and not meaning.weight and meaning.absent is None and not is_coverage(column)
+    )

@@ -10,7 +10,7 @@ from hpxtool.io.long_arrays import LoadedRange
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.cells import pixels_to_keys
 from hpxtool.model.full_sky import RingSource
-from hpxtool.model.reduction import ReducedSource
+from hpxtool.model.resolution import ReducedSource
 from hpxtool.model.source import BLOCK_SIDE, Source
 from hpxtool.types import Array, Indices
 
@@ -67,7 +67,7 @@ def read_whole_map(source: Source) -> Source:
             band = LoadedRange(stored.values, range(*ring_start(stored.nside, rings).tolist()), 2 * BLOCK_SIDE)
             reader = RingSource(stored.nside, band, stored.null)
             if isinstance(source, ReducedSource):
-                reader = ReducedSource(reader, source.nside, source.reduction)
+                reader = ReducedSource(reader, source.nside, source.merging)
         for square in squares:
             reader.read_into(square, result.view(square))
 

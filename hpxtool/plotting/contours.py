@@ -10,7 +10,6 @@ from hpxtool.errors import OptionError
 from hpxtool.geometry.facets import pixel_size
 from hpxtool.limits import MAX_CONTOURS
 from hpxtool.model.converted import as_floats
-from hpxtool.model.meaning import kind_of
 from hpxtool.model.skymap import Column
 from hpxtool.sky.credible import cells_above, credible_thresholds
 from hpxtool.sky.directions import Directions
@@ -56,20 +55,13 @@ def parse_percents(given: Sequence[float] | float | str | None) -> list[float]:
 def credible_contours(column: Column, percents: list[float], rotation: Rotation) -> tuple[list[Contour], list[str]]:
     """Return the contours, computed from the map's own pixels, and any notes. `rotation` leads to the plot's frame."""
     source, levels = as_floats(column).source, credible_thresholds(column, percents)
-    counts, total = np.zeros(len(levels)), 0.0
+    counts = np.zeros(len(levels))
     for values, pixels in source.valid_values():
         counts += [np.count_nonzero(values >= level) * float(pixels) for level in levels]
-        total += float(values.sum(dtype=np.float64)) * pixels
     area = pixel_size(source.nside) ** 2
     notes = []
     if percents[-1] < 1:
         notes.append(f"--contours takes percentages, so {percents[-1]:g} is less than a hundredth of the total.")
-    if column.field.unit.strip() in ("sr-1", "1/sr"):
-        total *= area * math.radians(1) ** 2
-    elif kind_of(column) != "amount":
-        total = 1
-    if abs(total - 1) > 0.01:
-        notes.append(f"{column.name} adds up to {total:.3g}, not 1. The contours hold percentages of that total.")
     areas = (counts * area).tolist()
     spots = (
         _spots(column, level, rotation) if size < _SMALL_AREA else np.empty((2, 0))

@@ -10,7 +10,6 @@ from hpxtool.geometry.facets import CENTRE_RING, EQUATORIAL_FACETS
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
 from hpxtool.geometry.placement import Window
-from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import SkyMap
 from hpxtool.sky.credible import mark_coarse_credible_region
 
@@ -26,7 +25,7 @@ def area_of_interest(sky: SkyMap) -> Footprint | None:
     footprint = Footprint(sky.nside)
     if sky.is_partial:
         sky.columns[0].source.add_to_footprint(footprint)
-    elif is_probability(sky.columns[0]):
+    elif sky.columns[0].meaning.is_probability:
         mark_coarse_credible_region(footprint, sky, ZOOM_FRACTION)
     return footprint or None
 

@@ -9,11 +9,10 @@ import numpy as np
 from hpxtool.errors import warn
 from hpxtool.geometry.facets import Box
 from hpxtool.io.threads import ordered_map
-from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import as_floats
 from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.polarisation import stokes_pairs
-from hpxtool.model.reduction import ReducedSource
+from hpxtool.model.resolution import ReducedSource
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
 from hpxtool.model.whole_map import read_whole_map
 from hpxtool.plotting import scenes
@@ -27,6 +26,7 @@ from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Disc
 from hpxtool.sky.frames import Rotation, frame_title
 from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.steps.nside import averaged
 from hpxtool.types import Array
 
 
@@ -36,6 +36,7 @@ class ProjectedImage:
     """The physical values, with row 0 at the bottom and NaN for blanks."""
     grid: WcsGrid
     notes: list[str]
+    is_rotated: bool
 
 
 def project_column(
@@ -61,23 +62,21 @@ def project_column(
             f"{column.name} was not rotated, because it is not one of a pair of Q and U. It still refers to "
             f"{frame_title(sky.frame)} north."
         )
-    partners = [sky.columns[q + u - at] for q, u in pairs if at in (q, u)]
+    partners = [sky.columns[q + u - at].as_helper() for q, u in pairs if at in (q, u)]
     nside = sky.nside
     while nside % 2 == 0 and HealpixGrid(nside // 2).pixel_size < 1.4 * grid.pixel_size:
         nside //= 2
-    shown = change_nside(replace(sky, columns=[column, *partners]), nside, "mean", keep_distances=True)
+    shown = averaged(replace(sky, columns=[column, *partners], probability=None), nside)
     if disc is None or disc[2] == 180:
         shown = replace(shown, columns=[_read_if_reduced(each) for each in shown.columns])
     shown = replace(shown, columns=[as_floats(each) if grid.has_off_sky_pixels else each for each in shown.columns])
     plan = RegriddingPlan(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
     with ExitStack() as stack:
         regridder = plan.start(stack, progress=False)
-        jobs = (partial(regridder.read, window) for window in regridder.bands(range(len(shown.columns))))
+        jobs = (partial(regridder.read, window) for window in regridder.bands(range(1)))
         bands = stack.enter_context(closing(ordered_map(jobs, WORKERS)))
-        values = np.concatenate(
-            [regridder.methods[0].result.decode_floats(band[0]).astype(np.float64) for band in bands]
-        )
-    return ProjectedImage(values, grid, field.notes)
+        values = np.concatenate([plan.results[0].decode_floats(band[0]).astype(np.float64) for band in bands])
+    return ProjectedImage(values, grid, field.notes, bool(partners))
 
 
 def _read_if_reduced(column: Column) -> Column:
@@ -114,7 +113,9 @@ def projected_scene(
     """Return a scene of the first column, and any notes. A second column is the partner of a Q or U."""
     width = round(scenes.longest_side() * (_SKY_FRACTION if disc is None or disc[2] == 180 else _FIELD_FRACTION))
     view = project_column(sky, sky.columns[0], projection=projection, frame=frame, disc=disc, width=width, box=box)
-    return _scene(view.values, 1, view.grid, sky.columns[0]), view.notes
+    return _scene(
+        view.values, 1, view.grid, Quantity.of(sky.columns[0], [view.values], is_rotated=view.is_rotated)
+    ), view.notes
 
 
 def image_scene(column: Column, grid: WcsGrid) -> Scene:
@@ -123,10 +124,10 @@ def image_scene(column: Column, grid: WcsGrid) -> Scene:
     if grid.has_off_sky_pixels:  # such pixels often hold 0 instead of a blank
         ys, xs = ((np.arange(count) + 0.5) * step for count in values.shape)
         values[~grid.is_on_sky(ys[:, None], xs)] = np.nan
-    return _scene(values, step, grid, column)
+    return _scene(values, step, grid, Quantity.of(column, [values]))
 
 
-def _scene(values: Array, step: int, grid: WcsGrid, column: Column) -> Scene:
+def _scene(values: Array, step: int, grid: WcsGrid, quantity: Quantity) -> Scene:
     # Pixels need not be square.
     to_page = np.diag([*np.hypot(*grid.transform.steps) / grid.pixel_size, 1])
     panel = ProjectedPanel(values, step, grid.shape, grid.transform, to_page, None, grid)
@@ -134,4 +135,4 @@ def _scene(values: Array, step: int, grid: WcsGrid, column: Column) -> Scene:
     x, y = np.meshgrid(np.linspace(0, width - 1, _EDGE_POINTS), np.linspace(0, height - 1, _EDGE_POINTS))
     is_edge = (x == 0) | (y == 0) | (x == width - 1) | (y == height - 1)
     fills_frame = bool(panel.is_on_sky(np.array([x[is_edge], y[is_edge]])).mean() > 0.5)
-    return Scene([panel], grid.frame, Quantity.of(column, [values]), is_cut_out=fills_frame)
+    return Scene([panel], grid.frame, quantity, is_cut_out=fills_frame)

@@ -8,7 +8,6 @@ from hpxtool.errors import OptionError
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
-from hpxtool.model.change_nside import change_nside
 from hpxtool.model.skymap import ImageLayout, SkyMap
 from hpxtool.plotting.contours import credible_contours
 from hpxtool.plotting.default_view import ZOOM_FRACTION, area_of_interest, best_view, is_split_by_gaps
@@ -19,6 +18,7 @@ from hpxtool.sky.credible import probability_column
 from hpxtool.sky.cutouts import LayoutSettings
 from hpxtool.sky.discs import Disc, Discs
 from hpxtool.sky.frames import Rotation, frame_named
+from hpxtool.steps.nside import averaged
 
 SceneWithNotes = tuple[Scene, list[str]]
 """A scene, and the notes about it for the user."""
@@ -61,14 +61,14 @@ class PlotSettings:
         return bool(self.projection or self.to_frame)
 
     def scene(self, sky: SkyMap) -> SceneWithNotes:
-        """Return the scene of a map's first column. Any other columns are its Q or U, or a probability."""
+        """Return the scene of a map's first column. A second column is its Q or U."""
         draw, notes = self._projection_drawer(sky) if self.is_projected else self._layout_drawer(sky)
         scene, scene_notes = draw(sky)
         if not self.percents:
             return scene, notes + scene_notes
         column = probability_column(sky, "--contours")
         contours, contour_notes = credible_contours(column, self.percents, Rotation(sky.frame, scene.frame))
-        probability = scene if column is sky.columns[0] else draw(replace(sky, columns=[column]))[0]
+        probability = scene if column.source is sky.columns[0].source else draw(replace(sky, columns=[column]))[0]
         return replace(scene, contours=contours, probabilities=probability.panels), notes + scene_notes + contour_notes
 
     def _layout_drawer(self, sky: SkyMap) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
@@ -81,7 +81,7 @@ class PlotSettings:
         region = LayoutSettings(region=disc) if disc else layout_settings
         while region.min_pixel_count(nside) > _MAX_REGION_PIXELS and nside % 2 == 0:
             nside //= 2
-        coarse = change_nside(sky, nside, "mean", keep_distances=True)
+        coarse = averaged(sky, nside)
         if layout_settings.layout or layout_settings.facet4:
             panel = layout_settings.panel(coarse)
         elif asked := layout_settings.footprint(coarse):

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil
-from typing import cast
 
 import numpy as np
 
@@ -21,12 +20,11 @@ from hpxtool.geometry.ranges import split
 from hpxtool.headers.hpx_wcs import panel_cards
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.axes import Axis
-from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import as_floats
-from hpxtool.model.meaning import absent_value, is_probability, kind_of
+from hpxtool.model.guessing import is_probability
 from hpxtool.model.resampled_image import ResampledImage
-from hpxtool.model.skymap import Column, Scaling, SkyFrame, SkyMap
-from hpxtool.model.source import Source
+from hpxtool.model.resolution import block_means, column_at_nside
+from hpxtool.model.skymap import Column, SkyFrame, SkyMap
 from hpxtool.plotting.contours import Contour
 from hpxtool.reprojection.wcs_transforms import WcslibTransform, WcsTransform
 from hpxtool.types import Array
@@ -53,22 +51,24 @@ class Quantity:
     """Its value at the pixels that the map does not list, if that is known."""
 
     @classmethod
-    def of(cls, column: Column, shown: Iterable[Array]) -> "Quantity":
+    def of(cls, column: Column, shown: Iterable[Array], *, is_rotated: bool = False) -> "Quantity":
         """Describe a column.
 
-        `shown` are the plotted values. They may be means, so the column itself is checked for few values too.
+        `shown` are the plotted values. They may be means, so the column itself is checked for few values too,
+        unless they were rotated from a Q and a U.
         """
         few: list[float] = []
-        if not is_probability(column) and kind_of(column) != "counts":
-            few = few_values(shown) or few_values(values for values, _ in as_floats(column).source.valid_values())
+        if not column.meaning.is_probability and column.meaning.kind != "counts":
+            stored = () if is_rotated else as_floats(column).source.valid_values()
+            few = few_values(shown) or few_values(values for values, _ in stored)
         name = column.variable if column.plane else column.name
-        unit = column.field.unit or ("counts" if column.field.kind == "counts" else "")
-        unlisted_value = absent_value(column)
+        unit = column.field.unit or ("counts" if column.field.record.get("kind") == "counts" else "")
+        unlisted_value = column.meaning.absent
         return cls(
             name,
             unit,
             plane_label(column),
-            is_probability(column),
+            column.meaning.is_probability,
             few if unlisted_value is None else [0.0, 1.0],
             unlisted_value,
         )
@@ -207,9 +207,7 @@ def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
     # A higher nside shows large pixels in their true shape, with clean edges.
     while 2 * across * nside <= _MAX_SIDE * own and nside < MAX_NSIDE and fill is None:
         nside *= 2
-    column = as_floats(
-        change_nside(replace(sky, columns=sky.columns[:1]), nside, "mean", keep_distances=True).columns[0]
-    )
+    column = as_floats(column_at_nside(sky.columns[0], nside, "mean"))
     scaled = [_scaled(panels[0], nside)] if len(panels) == 1 else faces(len(panels), nside)
     step = ceil(across * nside / own / _MAX_SIDE / 1.05)
     plot_panels = []
@@ -238,8 +236,7 @@ def resampled_scene(image: ResampledImage) -> Scene:
     plot_panel = PlotPanel(block_average(image.rows, image.shape, step), step, image.shape, transform, to_page, None)
     if (zoom := _MAX_SIDE // max(image.shape)) > 2 and image.cells.lattice.shape == image.shape:
         plot_panel = _in_true_cells(plot_panel, image.cells, zoom)
-    # Its cells are not HEALPix pixels, but a column's meaning needs only the field.
-    is_probable = is_probability(Column(image.field, cast(Source, None), Scaling()))
+    is_probable = is_probability(image.field.name, image.field.unit)
     quantity = Quantity(image.field.name, image.field.unit, "", is_probable, few_values([plot_panel.values]))
     return _scene([plot_panel], image.frame, quantity, is_cut_out=False)
 
@@ -296,13 +293,11 @@ def block_average(read_rows: Callable[[range], Array], shape: tuple[int, int], s
     height, width = shape
     bands = []
     for rows in split(range(height), step * max(_BAND_PIXELS // (width * step), 1)):
-        with np.errstate(all="ignore"):
+        with np.errstate(invalid="ignore"):
             values = read_rows(rows).astype(np.float64)
-            if step > 1:
-                values = np.pad(values, ((0, -len(rows) % step), (0, -width % step)), constant_values=np.nan)
-                values = values.reshape(-1, step, values.shape[1] // step, step)
-                finite = np.isfinite(values)
-                values = np.where(finite, values, 0).sum(axis=(1, 3)) / finite.sum(axis=(1, 3))
+        if step > 1:
+            values = np.pad(values, ((0, -len(rows) % step), (0, -width % step)), constant_values=np.nan)
+            values = block_means(np.where(np.isfinite(values), values, np.nan), step)
         bands.append(values)
     return np.concatenate(bands)
 

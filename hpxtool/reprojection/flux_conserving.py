@@ -10,12 +10,13 @@ import numpy as np
 from hpxtool.geometry.placement import Window
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.cells import same_cells
-from hpxtool.model.meaning import absent_value
-from hpxtool.model.rules import RULES, CoverageCount
+from hpxtool.model.reduction import CoverageCount
+from hpxtool.model.weights import weight_values
 from hpxtool.reprojection.input_pieces import InputPiece, PieceReader, pieces_of
 from hpxtool.reprojection.interpolation import WORKERS
-from hpxtool.reprojection.methods import ColumnMethod, StokesPairs
+from hpxtool.reprojection.methods import ColumnMethod
 from hpxtool.reprojection.overlap import NO_RUNS, OverlapFinder, Overlaps, Runs, joined_overlaps, merged_overlaps
+from hpxtool.reprojection.sampling import QuFactors
 from hpxtool.reprojection.tile_store import TileStore
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Discs
@@ -58,7 +59,6 @@ def _north_and_east(directions: Directions) -> Array:
 _COUNTED_PIXELS = 64  # in each window, to estimate how many are only partly covered
 _AREA_TOLERANCE = 5e-3  # the precision of the shared areas
 
-QuFactors = tuple[Array, Array]
 _Totals = tuple[Array, Array]
 """Some terms, and the area that has data in each."""
 
@@ -70,27 +70,33 @@ class AreaAccumulator:
         self,
         finder: OverlapFinder,
         methods: dict[int, ColumnMethod],
-        stokes: StokesPairs,
+        pairs: list[tuple[int, int]],
+        convention: Literal["COSMO", "IAU"],
         count: CoverageCount | None,
         *,
         has_edges: bool,
     ) -> None:
         """`count` records how much of the output pixels is covered, if the input has blanks or `has_edges`."""
-        self._finder, self._methods, self._stokes = finder, methods, stokes
+        self._finder, self._methods, self._pairs, self._convention = finder, methods, pairs, convention
         self._layers = {index: 2 * number for number, index in enumerate(methods)}
         self._count, self._has_gaps = count, has_edges
-        means = (index for index, each in methods.items() if each.rule == "mean" and absent_value(each.column) is None)
+        means = (
+            at
+            for at, each in methods.items()
+            if each.rule == "mean" and not each.weight and each.column.meaning.absent is None
+        )
         self._counted_column = next(means, None)
         layers: list[tuple[DType, float]] = []
         for method in methods.values():
-            term_dtype = np.dtype(np.int64 if method.combines_bits else np.float64)
-            layers += [(term_dtype, RULES[method.rule].neutral), (np.dtype(np.float64), 0)]
+            layers += [(method.reduction.term_dtype, method.reduction.neutral), (np.dtype(np.float64), 0)]
         self._store = TileStore(layers)
 
     def accumulate(self, near: Discs) -> Iterator[int]:
         """Read the part of the input that is `near` the output, and yield the number of bytes after each piece."""
         for group in self._groups():
-            makers = pieces_of(self._finder, [self._methods[index].column.source for index in group], near)
+            methods = [self._methods[index] for index in group]
+            columns = [each.column for each in methods] + [each.weight for each in methods if each.weight]
+            makers = pieces_of(self._finder, [column.source for column in columns], near)
             with closing(
                 ordered_map((partial(self._compute_piece, group, maker) for maker in makers), WORKERS)
             ) as pieces:
@@ -104,24 +110,19 @@ class AreaAccumulator:
         return ((index, self._read_column(index, window)) for index in self._methods)
 
     def _read_column(self, index: int, window: Window) -> Array:
-        method = self._methods[index]
-        rule, unlisted = RULES[method.rule], absent_value(method.column)
+        reduction, absent = self._methods[index].reduction, self._methods[index].column.meaning.absent
         terms, areas = (self._store.read(self._layers[index] + layer, window) for layer in (0, 1))
-        is_blank, whole = areas == 0, areas
         if self._count and self._has_gaps and index == self._counted_column:
             self._count_coverage(self._count, areas, window)
-        if method.combines_bits:
-            return np.where(is_blank, np.iinfo(np.int64).min, terms)
+        if absent is None and reduction.name != "fraction":
+            return reduction.finish(terms, areas, areas)
         with np.errstate(all="ignore"):
-            if method.rule == "fraction" or (unlisted is not None and method.rule != "sum"):
-                whole = self._whole_areas(*pixel_centres(window))
-                whole = np.where(whole - areas > _AREA_TOLERANCE * areas, whole, areas)
-            if unlisted is not None and method.rule in ("min", "max"):
-                terms = np.where(whole > areas, rule.combine(terms, unlisted), terms)
-            elif unlisted is not None and method.rule == "mean":
-                # The uncovered part of the pixel is not blank, but has this value.
-                terms, areas = terms + unlisted * (whole - areas), whole
-            return np.where(is_blank, np.nan, rule.finish(terms, areas, whole))
+            whole = self._whole_areas(*pixel_centres(window))
+            whole = np.where(whole - areas > _AREA_TOLERANCE * areas, whole, areas)
+        if absent is not None and self._finder.target.window is not None:
+            # An image cannot leave out the absent pixels of a mask, so none of its pixels on the sky is blank.
+            areas = np.where(whole > 0, np.maximum(areas, np.finfo(np.float64).tiny), 0)
+        return reduction.finish(terms, areas, whole, self._finder.source.mean_pixel_area)
 
     def _whole_areas(self, ys: Array, xs: Array) -> Array:
         """Return the areas of output pixels, as they are measured in the frame of the input."""
@@ -165,24 +166,34 @@ class AreaAccumulator:
         if piece.input_centres and not piece.is_empty and any(self._methods[index].is_rotated for index in group):
             centres = piece.input_centres()
             piece = _with_runs_as_overlaps(piece, self._finder.source.mean_pixel_area)  # each has its own angle
-            qu_factors = transport_angles(self._finder, centres, piece.overlaps, self._stokes.convention)
+            qu_factors = transport_angles(self._finder, centres, piece.overlaps, self._convention)
         if piece.runs.starts.size:
-            pairs = zip(group, piece.values, strict=True)
-            run_totals = {index: self._totals_in_runs(index, stored, piece.runs) for index, stored in pairs}
+            run_totals = {
+                index: self._totals_in_runs(index, *own, piece.runs)
+                for index, own in self._values(group, piece).items()
+            }
         return piece, qu_factors, run_totals
 
-    def _totals_in_runs(self, index: int, stored: Array, runs: Runs) -> _Totals:
-        rule, areas = RULES[self._methods[index].rule], runs.fractions * self._finder.source.mean_pixel_area
+    def _values(self, group: list[int], piece: InputPiece) -> dict[int, tuple[Array, Array | None]]:
+        """Return the stored values of each column in a piece, and its weights if it has any."""
+        weights = iter(piece.values[len(group) :])
+        return {
+            index: (stored, weight_values(weight, next(weights)) if (weight := self._methods[index].weight) else None)
+            for index, stored in zip(group, piece.values, strict=False)
+        }
+
+    def _totals_in_runs(self, index: int, stored: Array, weights: Array | None, runs: Runs) -> _Totals:
+        reduction, areas = self._methods[index].reduction, runs.fractions * self._finder.source.mean_pixel_area
         # `reduceat` combines the values from each bound to the next, which gives the gaps between the runs too.
         bounds, stored = np.stack([runs.starts, runs.stops], axis=1).reshape(-1), np.concatenate([stored, stored[-1:]])
-        numbers = self._numbers(index, stored)
-        has_data = self._clear_blanks(index, numbers, stored)
-        counts = runs.stops - runs.starts if has_data is None else np.add.reduceat(has_data, bounds, dtype=int)[::2]
+        terms, own_areas = reduction.terms(stored, 1 if weights is None else np.r_[weights, 0])
+        is_uniform = own_areas.strides == (0,)
+        self._has_gaps |= not is_uniform
+        counts = runs.stops - runs.starts if is_uniform else np.add.reduceat(own_areas, bounds, dtype=float)[::2]
         with np.errstate(all="ignore"):
-            terms = numbers if rule.adds_values else rule.term(numbers, 1, 1)
-            totals = rule.combine.reduceat(terms, bounds)[::2]
+            totals = reduction.combine.reduceat(terms, bounds)[::2]
             # Every rule's term is proportional to the term of the value 1.
-            return totals * rule.term(np.ones(1, terms.dtype), areas, runs.fractions), counts * areas
+            return totals * reduction.rule.term(np.ones(1, terms.dtype), areas, runs.fractions), counts * areas
 
     def _add_runs(self, runs: Runs, totals: dict[int, _Totals]) -> None:
         for chosen, positions in self._store.positions(runs.ys, runs.xs) if totals else ():
@@ -192,46 +203,37 @@ class AreaAccumulator:
     def _add_overlaps(self, piece: InputPiece, group: list[int], qu_factors: QuFactors | None) -> None:
         if not piece.fractions.size:
             return
-        values, overlaps = dict(zip(group, piece.values, strict=True)), piece.overlaps
+        values, overlaps = self._values(group, piece), piece.overlaps
         for chosen, positions in self._store.positions(overlaps.ys, overlaps.xs):
             owners, areas, fractions = overlaps.owners[chosen], overlaps.areas[chosen], piece.fractions[chosen]
             for unit in self._rotation_units(group):
-                stored = [values[index].take(owners, mode="wrap") for index in unit]  # the fastest mode
-                numbers = list(map(self._numbers, unit, stored))
+                stored = [values[index][0].take(owners, mode="wrap") for index in unit]  # the fastest mode
                 if qu_factors and len(unit) == 2:
-                    numbers[:] = rotate_qu(numbers[0], numbers[1], (qu_factors[0][chosen], qu_factors[1][chosen]))
-                for index, own_numbers, own_stored in zip(unit, numbers, stored, strict=True):
-                    has_data = self._clear_blanks(index, own_numbers, own_stored)
-                    with np.errstate(all="ignore"):
-                        terms = RULES[self._methods[index].rule].term(own_numbers, areas, fractions)
-                    self._add_totals(index, positions, terms, areas if has_data is None else areas * has_data)
+                    q, u = (
+                        self._methods[at].column.decode_floats(own).astype(np.float64)
+                        for at, own in zip(unit, stored, strict=True)
+                    )
+                    stored = list(rotate_qu(q, u, (qu_factors[0][chosen], qu_factors[1][chosen])))
+                for index, own in zip(unit, stored, strict=True):
+                    method, weights, own_areas = self._methods[index], values[index][1], areas
+                    if method.weight and weights is not None:
+                        # A count belongs to its whole pixel, whose area may differ from the others in an image.
+                        is_count = method.weight.meaning.is_extensive
+                        own_areas = (fractions * self._finder.source.mean_pixel_area if is_count else areas) * weights[
+                            owners
+                        ]
+                    terms, with_data = method.reduction.terms(own, own_areas, fractions)
+                    self._has_gaps |= with_data is not own_areas
+                    self._add_totals(index, positions, terms, with_data)
 
     def _rotation_units(self, group: list[int]) -> list[tuple[int, ...]]:
         """Return each Q paired with its U, and every other column alone."""
-        pairs = [pair for pair in self._stokes.pairs if pair[0] in group]
+        pairs = [pair for pair in self._pairs if pair[0] in group]
         return [*pairs, *((index,) for index in group if not self._methods[index].is_rotated)]
-
-    def _numbers(self, index: int, stored: Array) -> Array:
-        """Return a column's physical values in a new array: as int64 for their bits, and otherwise as float64."""
-        method = self._methods[index]
-        if method.combines_bits:
-            return method.column.scaling.apply_exactly(stored)
-        with np.errstate(invalid="ignore"):
-            return method.column.decode_floats(stored).astype(np.float64)
-
-    def _clear_blanks(self, index: int, numbers: Array, stored: Array) -> Array | None:
-        """Give each blank in `numbers` a value that changes no total. Return a mask of the data, if any is blank."""
-        method = self._methods[index]
-        is_blank = ~method.column.source.has_data(stored) if method.combines_bits else np.isnan(numbers)
-        if not is_blank.any():
-            return None
-        self._has_gaps = True
-        np.putmask(numbers, is_blank, RULES[method.rule].neutral)
-        return ~is_blank
 
     def _add_totals(self, index: int, positions: Indices, terms: Array, areas: Array) -> None:
         with np.errstate(all="ignore"):
-            RULES[self._methods[index].rule].combine.at(self._store.layer(self._layers[index]), positions, terms)
+            self._methods[index].reduction.combine.at(self._store.layer(self._layers[index]), positions, terms)
         np.add.at(self._store.layer(self._layers[index] + 1), positions, areas)
 
 

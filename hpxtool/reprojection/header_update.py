@@ -10,12 +10,12 @@ from hpxtool.errors import warn
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.tables import DTYPES, row_layout
 from hpxtool.headers.frames import with_frame
-from hpxtool.model.change_nside import update_resolution_cards
 from hpxtool.model.skymap import AuxiliaryTable, SkyMap
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.frames import Rotation
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid
+from hpxtool.steps.nside import update_resolution_cards
 from hpxtool.types import Array
 
 # These give the area of an image's pixels, and the disc that a gamma-ray map covers.

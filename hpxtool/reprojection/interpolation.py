@@ -11,7 +11,6 @@ import numpy as np
 
 from hpxtool.choices import Interpolation
 from hpxtool.io.threads import usable_cores
-from hpxtool.model.meaning import absent_value
 from hpxtool.model.skymap import Column
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.directions import Directions
@@ -120,8 +119,6 @@ class Interpolator:
         if self._weights is None:
             return np.empty(0, column.float_dtype)
         values = column.decode_floats(stored).reshape(4, -1)
-        if (absent := absent_value(column)) is not None:
-            values = np.where(np.isnan(values) & ~np.isnan(values).all(axis=0), absent, values)
         with np.errstate(all="ignore"):
             means: Array = np.einsum("ij,ij->j", values, self._weights).astype(column.float_dtype, copy=False)
             if (is_undefined := np.isnan(means)).any():

@@ -64,9 +64,9 @@ class MapTarget:
         self.pixel_count = int(min(sky_fraction, 1) * pixel_count(grid.nside))
         """An estimate of the number of pixels that will be filled."""
 
-    def compute(self, plan: RegriddingPlan, *, progress: bool) -> tuple[list[Column], bool]:
-        """Return the reprojected columns, and whether any pixel has data."""
-        grid, columns = self._grid, [method.result for method in plan.methods]
+    def compute(self, plan: RegriddingPlan, *, progress: bool) -> list[Column]:
+        """Return the reprojected columns."""
+        grid, columns = self._grid, plan.results
         outputs = [column.source for column in columns]  # for their types and blanks
         pixel_bytes = sum(output.dtype.itemsize for output in outputs)
         store = TileStore([(output.dtype, output.blank) for output in outputs])
@@ -84,11 +84,11 @@ class MapTarget:
                     filled.append(box)
                 advance(sum(values.nbytes for values in layers))
         occupied = filled if self.is_partial else None
-        stored = [
+        plan.has_found_data = bool(filled)
+        return [
             replace(column, source=_StoredSource(grid, column.source, store, layer, occupied))
             for layer, column in enumerate(columns)
         ]
-        return stored, bool(filled)
 
     def _tile_side(self, min_side: int, pixel_bytes: int) -> int:
         """Choose the side of a tile. Large tiles are quicker, but around scattered pixels they are nearly empty."""

@@ -11,12 +11,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import chain, product
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 
-from hpxtool.choices import Interpolation, Method
-from hpxtool.errors import InputError, warn
+from hpxtool.choices import Method
+from hpxtool.errors import warn
 from hpxtool.fits.cards import with_card
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split, within
@@ -25,9 +25,10 @@ from hpxtool.io.cache import BlockCache
 from hpxtool.io.progress import byte_progress
 from hpxtool.model.cells import same_cells
 from hpxtool.model.column_groups import batches_to_read
-from hpxtool.model.converted import ConvertedSource, as_floats
+from hpxtool.model.converted import ConvertedSource, with_absent_filled
+from hpxtool.model.guessing import notes_on_guesses
 from hpxtool.model.masks import with_room_for_blanks
-from hpxtool.model.meaning import notes_on_guesses
+from hpxtool.model.planes import in_batches
 from hpxtool.model.polarisation import (
     convention_of_map,
     has_unnamed_polarisation,
@@ -36,20 +37,23 @@ from hpxtool.model.polarisation import (
     stated_convention,
     stokes_pairs,
 )
-from hpxtool.model.rules import CoverageCount
-from hpxtool.model.skymap import Column, SkyMap
+from hpxtool.model.reduction import CoverageCount
+from hpxtool.model.skymap import Column, SkyMap, plane_count
+from hpxtool.model.weights import WeightFinder, is_coverage, weighted_by_coverage
 from hpxtool.reprojection.coarse_grid import map_lattice, map_lattice_to_pixels
 from hpxtool.reprojection.flux_conserving import AreaAccumulator
 from hpxtool.reprojection.header_update import update_header
-from hpxtool.reprojection.interpolation import ImagePositions, Interpolator, Positions, locate
-from hpxtool.reprojection.methods import ColumnMethod, StokesPairs, describe_methods, is_coverage, list_names
+from hpxtool.reprojection.interpolation import ImagePositions, Positions, locate
+from hpxtool.reprojection.methods import ColumnMethod, describe_methods, list_names, with_rotated_pairs
 from hpxtool.reprojection.output_grids import discs_of, sky_area
 from hpxtool.reprojection.overlap import OverlapFinder
 from hpxtool.reprojection.read_cache import with_read_cache
+from hpxtool.reprojection.sampling import PointSampler
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Discs
-from hpxtool.sky.frames import Rotation, frame_title, rotate_qu
+from hpxtool.sky.frames import Rotation, frame_title
+from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid, pixel_centres
 from hpxtool.types import Array
 
@@ -85,33 +89,57 @@ class RegriddingPlan:
     ) -> None:
         self.source, self.target = source, target
         self._sky, self._is_partial = sky, is_partial
-        self.rotation = Rotation.between(source.frame, target.frame, sky.name)
-        size_ratio, has_coverage_column = (
-            target.pixel_sides[1] / source.pixel_sides[0],
-            any(map(is_coverage, sky.columns)),
+        self.for_map = partial(
+            RegriddingPlan,
+            source=source,
+            target=target,
+            method=method,
+            is_partial=is_partial,
+            always_rotates_qu=always_rotates_qu,
         )
-        methods = [
-            ColumnMethod.choose(each, method, size_ratio, has_coverage_column=has_coverage_column)
-            for each in sky.columns
-        ]
+        """A function that returns the same plan for other planes of the map."""
+        self.rotation = Rotation.between(source.frame, target.frame, sky.name)
+        self.has_found_data = False
+        """Whether any window that was computed so far had data."""
+
+        # The columns of the output come first, and then any U that only helps to rotate its Q.
+        columns = [column for column in sky.columns if not column.field.is_helper]
+        self._output_count, rotates_qu = len(columns), self.rotation or always_rotates_qu
+        columns += [column for column in sky.columns if column.field.is_helper and column.meaning.stokes and rotates_qu]
+        pairs, unpaired = stokes_pairs(columns) if rotates_qu else ([], [])
+        self.pairs = pairs
+        """The indices of each Q and its U that must be rotated."""
+        self._unpaired = [columns[index] for index in unpaired if index < self._output_count]
+        self.convention = polarisation_convention(sky) if pairs else "COSMO"
+
+        size_ratio = target.pixel_sides[1] / source.pixel_sides[0]
+        has_coverage_column = any(is_coverage(column) and column.meaning.is_chosen for column in columns)
         self.coverage_count = None if has_coverage_column else CoverageCount()
         """Counts the output pixels that are only partly covered, unless the output has a column that shows them."""
-        pairs, self._unpaired = stokes_pairs(sky.columns) if self.rotation or always_rotates_qu else ([], [])
-        self.stokes = StokesPairs(pairs, polarisation_convention(sky) if pairs else "COSMO")
-        for q, u in pairs:
-            if methods[q].rule != methods[u].rule:
-                names = f"{sky.columns[q].variable} and {sky.columns[u].variable}"
-                raise InputError(f"{names} are rotated together, so --reduce must give them the same rule.")
-            columns = [sky.columns[q], sky.columns[u]]
-            if not same_cells(columns[0].source, columns[1].source):
-                columns = [_hide_cell_list(column) for column in columns]
-            methods[q], methods[u] = (replace(methods[q], column=column, is_rotated=True) for column in columns)
+        methods = [
+            ColumnMethod.choose(each, method, size_ratio, has_coverage_column=has_coverage_column) for each in columns
+        ]
+        methods = with_rotated_pairs(methods, pairs)
+        by_area = [index for index, each in enumerate(methods) if each.method == "area"]
+        for index, weight in zip(
+            by_area, WeightFinder(sky.columns).weights([columns[at] for at in by_area]), strict=True
+        ):
+            methods[index] = replace(methods[index], weight=weight)
+        for unit in [*pairs, *((index,) for index in by_area)]:
+            sources = [each.source for at in unit for each in (methods[at].column, methods[at].weight) if each]
+            if not all(same_cells(each, sources[0]) for each in sources):
+                for at in unit:
+                    methods[at] = _without_cell_lists(methods[at])
         self._methods_without_nulls = methods
 
     @property
     def min_pixel_bytes(self) -> int:
         """The bytes in an output pixel, before any integer is widened to make room for a null. Nothing is read."""
-        return sum(method.result.source.dtype.itemsize for method in self._methods_without_nulls)
+        methods = self._methods_without_nulls[: self._output_count]
+        is_batched = self._sky.load_planes is not None
+        return sum(
+            each.result().source.dtype.itemsize * (plane_count([each.column]) if is_batched else 1) for each in methods
+        )
 
     @property
     def has_edges(self) -> bool:
@@ -122,23 +150,54 @@ class RegriddingPlan:
     def methods(self) -> list[ColumnMethod]:
         """The method of each column. Finding a null value for an integer column may read all of that column."""
         has_off_sky_pixels = isinstance(self.target, WcsGrid) and self.target.has_off_sky_pixels
-        if self._is_partial or has_off_sky_pixels or isinstance(self.source, WcsGrid):
-            return [self._allow_blanks(method) for method in self._methods_without_nulls]
-        return self._methods_without_nulls
+        has_blanks = self._is_partial or has_off_sky_pixels or isinstance(self.source, WcsGrid)
+        methods = []
+        for method in self._methods_without_nulls:
+            column = method.column
+            # Only a map can leave out the absent pixels of a mask.
+            if method.method == "bilinear" or (method.method == "nearest" and self.target.window is not None):
+                column = with_absent_filled(column)
+            if has_blanks and method.is_exact:
+                column = with_room_for_blanks(column)
+            methods.append(method if column is method.column else replace(method, column=column))
+        return methods
+
+    @cached_property
+    def results(self) -> list[Column]:
+        """The description of each column of the output."""
+        grids, columns = (self.source, self.target), []
+        has_new_size = (
+            not all(isinstance(each, HealpixGrid) for each in grids) or len({each.pixel_size for each in grids}) > 1
+        )
+        for method, before in zip(self.methods[: self._output_count], self._methods_without_nulls, strict=False):
+            result = method.result(has_new_size=has_new_size)
+            absent = before.column.meaning.combined(method.rule).absent if self.target.window is None else None
+            columns.append(
+                result
+                if absent == result.meaning.absent
+                else replace(result, meaning=replace(result.meaning, absent=absent))
+            )
+        return weighted_by_coverage(columns)
+
+    def batches(self) -> Iterator["RegriddingPlan"]:
+        """Yield this plan or, if the map has planes that are not loaded yet, a plan for each batch of them."""
+        for sky in in_batches(self._sky):
+            yield (plan := self if sky is self._sky else self.for_map(sky))
+            self.has_found_data |= plan.has_found_data
 
     def describe(self, target_title: str) -> SkyMap:
         """Return the input with the result's column types, frame, history and notes, and warn of unrotated columns."""
-        sky, frame, methods = self._sky, self.target.frame, self.methods
+        sky, frame, methods = self._sky, self.target.frame, self.methods[: self._output_count]
         rotates = bool(self.rotation) and frame.name != "earth"
         frames = f", from {frame_title(sky.frame)} to {frame_title(frame)}" if rotates else ""
-        stokes = f" Q and U were turned ({self.stokes.convention})." if self.stokes.pairs else ""
+        stokes = f" Q and U were turned ({self.convention})." if self.pairs else ""
         sky = sky.with_history(f"reprojected to {target_title}{frames}: {describe_methods(methods)}.{stokes}")
         if (convention := convention_of_map(sky)) != stated_convention(sky.keywords.all):
             # An image or a dataset has one header for all its columns.
             sky = replace(sky, table_cards=with_card(sky.table_cards, "POLCCONV", convention))
         if self._unpaired:
             warn(
-                f"{list_names(sky.columns[index] for index in self._unpaired)} cannot be rotated: only a matching pair "
+                f"{list_names(self._unpaired)} cannot be rotated: only a matching pair "
                 f"of Q and U columns can. The values still refer to {frame_title(sky.frame)} north."
             )
         if rotates and has_unnamed_polarisation(sky):
@@ -148,15 +207,14 @@ class RegriddingPlan:
             )
         elif rotates and may_be_iqu(sky):
             sky = sky.with_notes(
-                f"The three planes of {sky.name} have no names. If they are I, Q and U, pass --stokes IQU, so that Q "
-                "and U are rotated with the frame."
+                f"The three {'planes' if sky.axes else 'columns'} of {sky.name} have no names. If they are I, Q and U, "
+                "pass --stokes IQU, so that Q and U are rotated with the frame."
             )
         sky = update_header(sky, self.source, self.target, self.rotation)
         guessed = [method.column for method in methods if method.relies_on_guess]
         sky = sky.with_notes(*notes_on_guesses(sky, guessed, self.source.mean_pixel_area / self.target.mean_pixel_area))
         sky = sky.with_notes(*(method.note for method in methods))
-        columns = [method.result for method in methods]
-        return replace(sky, columns=columns, frame=frame, lists_blanks=False, image_layout=None)
+        return replace(sky, columns=self.results, load_planes=None, frame=frame, lists_blanks=False, image_layout=None)
 
     def start(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> "Regridder":
         """Return a regridder that works until `stack` closes. The area method may read its input here.
@@ -165,48 +223,31 @@ class RegriddingPlan:
         """
         return Regridder(self, stack, progress, near)
 
-    def _allow_blanks(self, method: ColumnMethod) -> ColumnMethod:
-        """Give an integer column a way to mark the pixels without data, if it has none."""
-        column, source = method.column, method.column.source
-        if source.dtype.kind == "f" or source.null is not None:
-            return method
-        if method.is_exact:
-            return replace(method, column=with_room_for_blanks(column))
-        is_converted = isinstance(self.source, WcsGrid) and not method.combines_bits
-        return replace(method, column=as_floats(column)) if is_converted else method
-
 
 class Regridder:
     """Computes the output of a `RegriddingPlan`, a window at a time. Any thread may call `read`."""
 
     def __init__(self, plan: RegriddingPlan, stack: ExitStack, progress: bool, near: Discs | None) -> None:
-        self.methods = plan.methods
-        self.has_found_data = False
-        """Whether any window that was read so far had data."""
-        self._plan = plan
-        self._outputs = [method.result.source for method in self.methods]  # for their types and blanks
+        self.methods, self._plan = plan.methods, plan
+        self._outputs = [column.source for column in plan.results]  # for their types and blanks
         buffers.retain_freed_memory()
-        self._sampled_columns = self._columns_to_sample()
-        stack.callback(self._sampled_columns.clear)
+
+        self._sampled = self._methods_to_sample()
+        stack.callback(self._sampled.clear)
         self._has_nearest = any(method.method == "nearest" for method in self.methods)
         self._shared_batches = self._batches_that_share_positions()
         self._shared_pixel_bytes = max(
             [_BAND_BYTES // _SHARED_BAND_PIXELS, *map(self._pixel_bytes, self._shared_batches)]
         )
-        self._shared_interpolators: BlockCache[Window, dict[Interpolation, Interpolator]] = BlockCache(
-            _SHARED_BYTES, size_of=lambda found: sum(each.nbytes for each in found.values())
-        )
-        stack.callback(self._shared_interpolators.clear)
+        self._shared_samplers: BlockCache[Window, PointSampler] = BlockCache(_SHARED_BYTES)
+        stack.callback(self._shared_samplers.clear)
+
         self._progress, self._near = progress, near or Discs.whole_sky()
         # Only the sums of the latest two batches are kept, so a series of any length needs no more memory.
         self._accumulators: BlockCache[range, AreaAccumulator | None] = BlockCache(1, size_of=lambda _: 1)
         self._summing = threading.Lock()  # one batch at a time, since each uses every core
         stack.callback(self._accumulators.clear)
         self._accumulator(self.batches()[0])
-
-    @property
-    def pixel_bytes(self) -> int:
-        return self._pixel_bytes(range(len(self._outputs)))
 
     def _pixel_bytes(self, batch: range) -> int:
         return sum(self._outputs[index].dtype.itemsize for index in batch)
@@ -217,15 +258,15 @@ class Regridder:
         A long series is read a few planes at a time, or each read would be tiny. All columns are one batch if the
         output is a map, or if Q and U are rotated.
         """
-        sources = [method.column.source for method in self.methods]
-        is_one_batch = self._plan.stokes.pairs or self._plan.target.window is None
+        sources = [method.column.source for method in self.methods[: len(self._outputs)]]
+        is_one_batch = self._plan.pairs or self._plan.target.window is None
         return [range(len(sources))] if is_one_batch else batches_to_read(sources, _BATCH_COLUMNS)
 
     def bands(self, batch: range) -> list[Window]:
         """Split the output image into bands of whole rows that fit in memory for the columns of `batch`."""
         window = self._plan.target.window
         assert window is not None
-        # Batches that share their interpolators need the same bands.
+        # Batches that share their samplers need the same bands.
         row_bytes = len(window.xs) * (
             self._shared_pixel_bytes if batch in self._shared_batches else self._pixel_bytes(batch)
         )
@@ -233,12 +274,14 @@ class Regridder:
 
     def read(self, window: Window, batch: range | None = None, byte_order: Literal[">", "="] = ">") -> list[Array]:
         """Return the stored values in `window` of the columns of one of the `batches`, or of all columns."""
-        batch = batch or range(len(self.methods))
+        batch = batch or range(len(self._outputs))
         dtypes = {index: self._outputs[index].dtype.newbyteorder(byte_order) for index in batch}
         accumulator, results = self._accumulator(batch), {}
-        # Shared interpolators cost nothing to make, and work best on many pixels at once.
+        # Shared samplers cost nothing to make, and work best on many pixels at once.
         for block in [window] if batch in self._shared_batches else _blocks(window, len(batch)):
             for index, values in chain(accumulator.read(block) if accumulator else (), self._sample(block, batch)):
+                if index not in batch:
+                    continue  # a U that only helped to rotate its Q
                 with np.errstate(over="ignore"):
                     if block == window:
                         results[index] = values.astype(dtypes[index], copy=False)
@@ -246,33 +289,43 @@ class Regridder:
                     if index not in results:
                         results[index] = buffers.empty(window.shape, dtypes[index])
                     results[index][within(block.ys, window.ys), within(block.xs, window.xs)] = values
-        if not self.has_found_data and any(self._outputs[index].has_data(results[index]).any() for index in batch):
-            self.has_found_data = True
+        if not self._plan.has_found_data and any(
+            self._outputs[index].has_data(results[index]).any() for index in batch
+        ):
+            self._plan.has_found_data = True
         return [results[index] for index in batch]
 
-    def _columns_to_sample(self) -> dict[int, Column]:
-        """Return the columns that are sampled at pixel centres, by index, with a read cache where that helps."""
+    def _methods_of(self, batch: range) -> range:
+        """Return the indices of the methods that a batch needs. If any Q is rotated, there is only one batch."""
+        return range(len(self.methods)) if self._plan.pairs else batch
+
+    def _methods_to_sample(self) -> dict[int, ColumnMethod]:
+        """Return the methods that sample at pixel centres, by index, with a read cache where that helps."""
         source, target = self._plan.source, self._plan.target
-        columns = {index: method.column for index, method in enumerate(self.methods) if method.method != "area"}
+        methods = {index: method for index, method in enumerate(self.methods) if method.method != "area"}
+        sources = [method.column.source for method in methods.values()]
         is_large = target.window is None or math.prod(target.window.shape) > _MIN_PIXELS_FOR_CACHE
-        is_large = is_large or any(column.source.is_costly for column in columns.values())
         is_dense = target.pixel_size < _MAX_SIZE_RATIO_FOR_CACHE * source.pixel_size
-        if not (is_large and is_dense):
-            return columns
-        sources = with_read_cache([column.source for column in columns.values()])
-        return {index: replace(columns[index], source=cached) for index, cached in zip(columns, sources, strict=True)}
+        if not (is_dense and (is_large or any(each.is_costly for each in sources))):
+            return methods
+        return {
+            index: replace(method, column=replace(method.column, source=cached))
+            for (index, method), cached in zip(methods.items(), with_read_cache(sources), strict=True)
+        }
 
     def _accumulate_areas(self, batch: range) -> AreaAccumulator | None:
         """Run the area method over the input, if any column of `batch` uses it."""
         plan = self._plan
-        methods = {index: self.methods[index] for index in batch if self.methods[index].method == "area"}
+        methods = {
+            index: self.methods[index] for index in self._methods_of(batch) if self.methods[index].method == "area"
+        }
         if not methods:
             return None
         finder = OverlapFinder(plan.source, plan.rotation, plan.target)
         count = plan.coverage_count if batch.start == 0 else None
-        accumulator = AreaAccumulator(finder, methods, plan.stokes, count, has_edges=plan.has_edges)
+        accumulator = AreaAccumulator(finder, methods, plan.pairs, plan.convention, count, has_edges=plan.has_edges)
         near = discs_of(plan.target, 16).enclosing() if isinstance(plan.target, WcsGrid) else self._near
-        is_shown = self._progress and len(batch) == len(self.methods)  # otherwise the writer's bar shows the progress
+        is_shown = self._progress and len(batch) == len(self._outputs)  # otherwise the writer's bar shows the progress
         with self._summing, byte_progress("Summing overlaps", None, shown=is_shown) as advance:
             for size in accumulator.accumulate(near.rotate(plan.rotation.inverse)):
                 advance(size)
@@ -283,51 +336,28 @@ class Regridder:
 
     def _sample(self, window: Window, batch: range) -> Iterator[tuple[int, Array]]:
         """Yield the index and the values of each column that is sampled at the centres of a window's pixels."""
-        plan, methods = self._plan, self.methods
-        if not any(index in self._sampled_columns for index in batch):
-            return
-        directions = cache(partial(self._input_directions, *pixel_centres(window)))
-        to_rotate: dict[int, Array] = {}
-        for how, interpolator in self._interpolators(window, batch, directions).items():
-            columns = self._columns_by(how, batch)
-            for (index, column), values in zip(columns.items(), interpolator.values([*columns.values()]), strict=True):
-                if methods[index].is_rotated:
-                    to_rotate[index] = column.decode_floats(values) if how == "nearest" else values
-                else:
-                    yield index, values
-        if to_rotate:
-            factors = plan.rotation.qu_factors(directions(), plan.stokes.convention)
-            for q, u in (pair for pair in plan.stokes.pairs if pair[0] in to_rotate):
-                yield from zip((q, u), rotate_qu(to_rotate[q], to_rotate[u], factors), strict=True)
+        if not (methods := self._sampled_in(batch)):
+            return iter(())
+        plan, directions = self._plan, cache(partial(self._input_directions, *pixel_centres(window)))
 
-    def _interpolators(
-        self, window: Window, batch: range, directions: Callable[[], Directions]
-    ) -> dict[Interpolation, Interpolator]:
-        """Return an interpolator for each method. Other batches of columns share them, if memory allows."""
-        is_shared = batch in self._shared_batches
+        def new_sampler(batches: list[range]) -> PointSampler:
+            return PointSampler(self._positions(window, directions), list(map(self._sampled_in, batches)))
 
-        def make() -> dict[Interpolation, Interpolator]:
-            positions = self._positions(window, directions)
-            interpolators = {}
-            for how in get_args(Interpolation):
-                batches = [
-                    [*self._columns_by(how, each).values()] for each in (self._shared_batches if is_shared else [batch])
-                ]
-                if any(batches):
-                    interpolators[how] = Interpolator(positions, how, list(filter(None, batches)))
-            return interpolators
+        if batch in self._shared_batches:
+            sampler = self._shared_samplers.get(window, partial(new_sampler, self._shared_batches))
+        else:
+            sampler = new_sampler([batch])
+        return sampler.values(methods, plan.pairs, lambda: plan.rotation.qu_factors(directions(), plan.convention))
 
-        return self._shared_interpolators.get(window, make) if is_shared else make()
+    def _sampled_in(self, batch: range) -> dict[int, ColumnMethod]:
+        return {index: self._sampled[index] for index in self._methods_of(batch) if index in self._sampled}
 
     def _batches_that_share_positions(self) -> list[range]:
         """Return the `batches` if there are several, and if the interpolators of the whole output fit in memory."""
         window, batches = self._plan.target.window, self.batches()
-        pixel_bytes = sum(_INTERPOLATOR_BYTES[how] for how in {self.methods[at].method for at in self._sampled_columns})
+        pixel_bytes = sum(_INTERPOLATOR_BYTES[how] for how in {each.method for each in self._sampled.values()})
         fits = window is not None and math.prod(window.shape) * pixel_bytes <= _SHARED_BYTES
         return batches if fits and len(batches) > 1 else []
-
-    def _columns_by(self, how: Interpolation, batch: range) -> dict[int, Column]:
-        return {index: self._sampled_columns[index] for index in batch if self.methods[index].method == how}
 
     def _positions(self, window: Window, directions: Callable[[], Directions]) -> Positions:
         """Return the centres of a window's pixels on the input's grid. `directions` returns them on the sky."""
@@ -356,6 +386,10 @@ def _blocks(window: Window, column_count: int) -> Iterator[Window]:
     return (Window(ys, xs) for ys, xs in product(*spans))
 
 
-def _hide_cell_list(column: Column) -> Column:
-    """Make a column read as plain pixels, so that it can be read with a partner that lists other cells."""
-    return replace(column, source=ConvertedSource(column.source, column.source.dtype, column.source.null))
+def _without_cell_lists(method: ColumnMethod) -> ColumnMethod:
+    """Make a column and its weight read as plain pixels, to be read with columns that list other cells."""
+
+    def plain(column: Column) -> Column:
+        return replace(column, source=ConvertedSource(column.source, column.source.dtype, column.source.null))
+
+    return replace(method, column=plain(method.column), weight=method.weight and plain(method.weight))

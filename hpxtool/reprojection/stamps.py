@@ -1,18 +1,17 @@
 """Small TAN images of a map at many positions. All share one grid of offsets, which is rotated to each position."""
 
-from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import get_args
 
 import numpy as np
 
-from hpxtool.choices import Interpolation, Method
+from hpxtool.choices import Method
 from hpxtool.geometry.ranges import split
-from hpxtool.model.skymap import Column, SkyFrame, SkyMap
-from hpxtool.reprojection.interpolation import Interpolator, locate
+from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.reprojection.interpolation import locate
 from hpxtool.reprojection.output_grids import projection_cards
 from hpxtool.reprojection.regridding import RegriddingPlan
+from hpxtool.reprojection.sampling import PointSampler
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.reprojection.wcs_transforms import WcsTransform
 from hpxtool.sky.directions import Directions
@@ -83,38 +82,39 @@ class Stamper:
 
     def read(self, lon: Array, lat: Array) -> list[Array]:
         """Return each column's stored values at some centres, in the shape (n, size, size). A NaN centre is blank."""
-        methods, axes = self.plan.methods, stamp_axes(lon, lat)
-        vectors = np.matmul(axes.transpose(1, 2, 0), self._offsets)
-        results = dict(self._sampled(vectors, axes[1])) | dict(self._by_area(lon, lat, vectors, axes[1]))
+        plan, axes = self.plan, stamp_axes(lon, lat)
+        vectors, to_source = np.matmul(axes.transpose(1, 2, 0), self._offsets), plan.rotation.inverse
+        # Q and U are rotated from the local north to the stamp's y axis, whose lines all meet in the direction `north`.
+        north, methods = axes[1][..., None], dict(enumerate(plan.methods))
+        directions = Directions.of_vectors(to_source.rotate_vectors(vectors))
+        sampler = PointSampler(locate(self._source, directions), [methods])
+        results = dict(
+            sampler.values(
+                methods,
+                plan.pairs,
+                lambda: qu_factors_towards(to_source.rotate_vectors(north), directions, plan.convention),
+            )
+        )
+        if by_area := self._by_area(lon, lat):
+            results |= by_area
+            for q, u in (pair for pair in plan.pairs if pair[0] in by_area):
+                factors = qu_factors_towards(north, Directions.of_vectors(vectors), plan.convention)
+                results[q], results[u] = rotate_qu(results[q], results[u], factors)
         with np.errstate(over="ignore"):
             return [
-                results[at].astype(method.result.source.dtype).reshape(-1, self._size, self._size)
-                for at, method in enumerate(methods)
+                results[at].astype(column.source.dtype).reshape(-1, *self.grid.shape)
+                for at, column in enumerate(plan.results)
             ]
 
-    def _sampled(self, vectors: Array, north: Array) -> Iterator[tuple[int, Array]]:
-        methods, to_source = self.plan.methods, self.plan.rotation.inverse
-        directions = Directions.of_vectors(to_source.rotate_vectors(vectors))
-        positions, results = locate(self._source, directions), {}
-        for how in get_args(Interpolation):
-            if chosen := {at: method.column for at, method in enumerate(methods) if method.method == how}:
-                columns = list(chosen.values())
-                for (at, column), values in zip(
-                    chosen.items(), Interpolator(positions, how, [columns]).values(columns), strict=True
-                ):
-                    results[at] = (
-                        column.decode_floats(values) if methods[at].is_rotated and how == "nearest" else values
-                    )
-        return self._with_own_axes(results, directions, to_source.rotate_vectors(north))
-
-    def _by_area(self, lon: Array, lat: Array, vectors: Array, north: Array) -> Iterator[tuple[int, Array]]:
+    def _by_area(self, lon: Array, lat: Array) -> dict[int, Array]:
         """Reproject each stamp by itself, which is far slower than sampling it."""
         chosen = {at: method for at, method in enumerate(self.plan.methods) if method.method == "area"}
         if not chosen:
-            return iter(())
-        sky = replace(self._sky, columns=[method.column for method in chosen.values()])
-        outputs = [method.result.source for method in chosen.values()]
-        results = [np.full(vectors.shape[1:], output.blank, output.dtype) for output in outputs]
+            return {}
+        columns = [replace(each.column, field=replace(each.column.field, is_helper=False)) for each in chosen.values()]
+        sky = replace(self._sky, columns=columns + [each.weight.as_helper() for each in chosen.values() if each.weight])
+        outputs = [method.reduction.output for method in chosen.values()]
+        results = [np.full((len(lon), self._size**2), output.blank, output.dtype) for output in outputs]
         for row in np.flatnonzero(~np.isnan(lon + lat)).tolist():
             plane = _TangentPlane(lon[row], lat[row], self._size, self._pixel_size, self._frame)
             grid = WcsGrid(plane, self.grid.shape, frame=self._frame)
@@ -123,34 +123,4 @@ class Stamper:
             with ExitStack() as stack:
                 for result, values in zip(results, plan.start(stack, progress=False).read(grid.window), strict=True):
                     result[row] = values.reshape(-1)
-        return self._with_own_axes(dict(zip(chosen, results, strict=True)), Directions.of_vectors(vectors), north)
-
-    def _with_own_axes(
-        self, results: dict[int, Array], directions: Directions, north: Array
-    ) -> Iterator[tuple[int, Array]]:
-        """Rotate Q and U from the local north to the stamp's y axis, whose lines all meet in the direction `north`."""
-        if pairs := [(q, u) for q, u in self.plan.stokes.pairs if q in results]:
-            factors = qu_factors_towards(north[..., None], directions, self.plan.stokes.convention)
-            for q, u in pairs:
-                results[q], results[u] = rotate_qu(results[q], results[u], factors)
-        return iter(results.items())
-
-
-class Stack:
-    """The running mean of the stamps of one column."""
-
-    def __init__(self, column: Column, size: int) -> None:
-        self._column = column
-        self._sums, self.counts = np.zeros((size, size)), np.zeros((size, size), np.int64)
-
-    def add(self, stored: Array) -> None:
-        values = self._column.decode_floats(stored)
-        has_data = ~np.isnan(values)
-        with np.errstate(all="ignore"):
-            self._sums += values.sum(axis=0, dtype=np.float64, where=has_data)
-        self.counts += has_data.sum(axis=0)
-
-    @property
-    def means(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.asarray(self._sums / self.counts)
+        return dict(zip(chosen, results, strict=True))

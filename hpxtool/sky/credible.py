@@ -3,39 +3,41 @@
 A region is described by its threshold, the lowest value inside it.
 """
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from hpxtool.errors import InputError, warn
-from hpxtool.geometry.facets import whole_facets
+from hpxtool.geometry.facets import pixel_count, whole_facets
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.model.cells import CellSource, keys_to_pixels, pixels_to_keys
-from hpxtool.model.change_nside import change_nside
 from hpxtool.model.converted import as_floats
-from hpxtool.model.meaning import is_probability
-from hpxtool.model.skymap import Column, SkyMap
+from hpxtool.model.resolution import column_at_nside
+from hpxtool.model.skymap import Column, SkyMap, plane_count
 from hpxtool.model.source import Source
+from hpxtool.model.units import unit_ratio
 from hpxtool.sky.discs import Discs
 from hpxtool.types import Array, Indices
 
 _DIGIT_BITS = 16
 _MAX_NEGATIVE_FRACTION = 1e-6  # of the total, to allow for rounding
+_TOTAL_TOLERANCE = 2e-3
 _MAX_COVERING_CELLS = 4096
 _COARSE_NSIDE = 256
 
 
 def probability_column(sky: SkyMap, option: str) -> Column:
     """Return the column that is named as a probability, or else the only column. `option` is named in the error."""
-    named = [column for column in sky.columns if is_probability(column)]
-    if len(sky.columns) > 1 and not named:
+    if sky.probability:
+        return sky.probability
+    named = [column for column in sky.columns if column.meaning.is_probability]
+    planes = [each for each in sky.variables() if not each[0].field.is_helper]
+    if not named and sum(map(plane_count, planes)) > 1:
         raise InputError(
             f"{option} needs a probability, but no column read from {sky.name} is PROB or PROBDENSITY. "
             "Choose one with --column."
         )
-    if sky.is_masked:
-        warn(f"Here the percentages of {option} are of the probability that --mask leaves, and not of the whole map.")
     return (named or sky.columns)[0]
 
 
@@ -50,7 +52,7 @@ def credible_thresholds(column: Column, percents: Sequence[float]) -> list[float
     missing: list[float] = []  # the probability that each region still needs from values with its prefix
     for shift in range(8 * itemsize - _DIGIT_BITS, -1, -_DIGIT_BITS):
         histograms = {prefix: np.zeros(1 << _DIGIT_BITS) for prefix in prefixes}
-        for values, pixels in positive_values(source, column.name):
+        for values, pixels in positive_values(source, column):
             leading_bits = values.view(f"u{values.itemsize}") >> shift
             for prefix, histogram in histograms.items():
                 has_prefix = leading_bits >> _DIGIT_BITS == prefix
@@ -113,7 +115,7 @@ def mark_coarse_credible_region(footprint: Footprint, sky: SkyMap, fraction: flo
         nside //= 2
     if nside > 2 * _COARSE_NSIDE:
         return
-    source = as_floats(change_nside(replace(sky, columns=sky.columns[:1]), nside, "mean").columns[0]).source
+    source = as_floats(column_at_nside(sky.columns[0], nside, "mean")).source
     values = np.nan_to_num([source.read(box).astype(np.float64) for box in whole_facets(nside)], posinf=0, neginf=0)
     if values.max() > 0 and values.min() >= 0:
         threshold = array_threshold(values, fraction)
@@ -133,8 +135,8 @@ def credible_region_discs(column: Column, percent: float) -> Discs:
     return Discs.concatenate(parts)
 
 
-def positive_values(source: Source, column_name: str) -> Iterator[tuple[Array, int]]:
-    """Yield the positive values of `source.valid_values()`, and then raise if the column is not a probability."""
+def positive_values(source: Source, column: Column) -> Iterator[tuple[Array, int]]:
+    """Yield the positive values of `source.valid_values()`, which are those of `column`, and then check their total."""
     positive = negative = 0.0
     for stored, pixels in source.valid_values():
         values = stored.astype(stored.dtype.newbyteorder("="))
@@ -144,4 +146,13 @@ def positive_values(source: Source, column_name: str) -> Iterator[tuple[Array, i
         yield values, pixels
     if not 0 < positive < np.inf or negative > _MAX_NEGATIVE_FRACTION * positive:
         found = "negative values" if negative else "infinite values" if positive else "no value above 0"
-        raise InputError(f"Column {column_name} has {found}, so it is not a probability and has no credible region.")
+        raise InputError(f"Column {column.name} has {found}, so it is not a probability and has no credible region.")
+    meaning = column.meaning
+    if meaning.rule == "fraction":  # a density
+        per_steradian = unit_ratio(meaning.unit or "sr-1", "sr-1") or math.nan
+        positive *= per_steradian * 4 * math.pi / pixel_count(source.nside)
+    if meaning.is_probability and abs(positive - 1) > _TOTAL_TOLERANCE:
+        warn(
+            f"{column.name} adds up to {positive:.3g}, not 1, so the percentages are of that total. If it is a part of "
+            "a map, use the whole map."
+        )

@@ -27,7 +27,7 @@ def credible_mask(column: Column, percent: float) -> Source:
     source, (threshold,) = _physical(column), credible_thresholds(column, [percent])
     total = above = 0.0
     tied = 0
-    for values, pixels in positive_values(source, column.name):
+    for values, pixels in positive_values(source, column):
         total += float(values.sum(dtype=np.float64)) * pixels
         above += float(values[values > threshold].sum(dtype=np.float64)) * pixels
         tied += int(np.count_nonzero(values == threshold)) * pixels
@@ -94,9 +94,9 @@ class CredibleLevels:
     """Finds the percentage of a column's total that lies in the pixels of at least a given value."""
 
     def __init__(self, column: Column) -> None:
-        self._source, self._name = _physical(column), column.name
+        self._source, self._column = _physical(column), column
         self._total, count = 0.0, 0
-        for values, pixels in positive_values(self._source, self._name):
+        for values, pixels in positive_values(self._source, self._column):
             self._total, count = self._total + float(values.sum(dtype=np.float64)) * pixels, count + len(values)
         # A larger map is sorted again for each batch of positions, a block at a time.
         self._kept = list(self._sorted_blocks()) if count <= _MAX_KEPT_VALUES else None
@@ -110,6 +110,6 @@ class CredibleLevels:
         return np.where(np.isnan(values), np.nan, np.minimum(100 * totals[places] / self._total, 100))
 
     def _sorted_blocks(self) -> Iterator[tuple[Array, Array]]:
-        for values, pixels in positive_values(self._source, self._name):
+        for values, pixels in positive_values(self._source, self._column):
             values.sort()
             yield values, np.r_[np.cumsum(values[::-1], dtype=np.float64)[::-1] * float(pixels), 0]

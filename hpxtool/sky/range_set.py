@@ -93,6 +93,10 @@ class RangeSet:
         """The level of the smallest cell that is needed to describe the set."""
         return next((level for level, cells in self.largest_cells() if cells.size), 0)
 
+    def complement(self) -> "RangeSet":
+        starts, stops = np.r_[0, self.stops], np.r_[self.starts, pixel_count(1 << self.level)]
+        return RangeSet(self.level, starts[starts < stops], stops[starts < stops])
+
     def first(self, count: int) -> "RangeSet":
         """Return the `count` cells with the lowest indices."""
         lengths = self.stops - self.starts

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from hpxtool.choices import Ordering, Orientation
-from hpxtool.formats.arrays.variables import Shape, Spans, contiguous_chunks
+from hpxtool.formats.arrays.variables import CHUNK_BYTES, Shape, Spans
 from hpxtool.geometry.face_arrays import FACE_TRANSFORMS, FaceTransform
 from hpxtool.geometry.facets import (
     FACETS,
@@ -22,7 +22,7 @@ from hpxtool.geometry.facets import (
     pixels_to_indices,
     square_to_nested,
 )
-from hpxtool.geometry.ranges import range_to_array, split
+from hpxtool.geometry.ranges import contiguous_chunks, range_to_array, split
 from hpxtool.model.cells import Cells, CellSource, indices_to_keys, sorted_keys
 from hpxtool.types import Indices
 
@@ -138,7 +138,7 @@ class Arrangement:
         if self.kind == "nested":
             return (facets * side**2,)
         if contiguous and side < nside:
-            max_rows = contiguous_chunks((nside, nside), 1, max_pixels)[0]
+            max_rows = contiguous_chunks((nside, nside, CHUNK_BYTES), 1, max_pixels)[0]
             return 1, 1 << (max_rows.bit_length() - 1), nside
         return facets, side, side
 

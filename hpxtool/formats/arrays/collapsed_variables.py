@@ -1,6 +1,5 @@
 """Applying `--collapse` to arrays. Each chunk is read only once, however many planes there are."""
 
-from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,17 +10,19 @@ import numpy as np
 
 from hpxtool.choices import Collapse
 from hpxtool.errors import InputError
+from hpxtool.fits.tables import code_of
 from hpxtool.formats.arrays.encoding import FLAG_ATTRIBUTES, RANGE_ATTRIBUTES, STORED_VALUE_ATTRIBUTES, Encoding
 from hpxtool.formats.arrays.variables import Spans, Variable, spans_to_shape
 from hpxtool.geometry.ranges import split, within
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.axes import Axis
 from hpxtool.model.blanks import stored_integer
-from hpxtool.model.collapse import INTEGER_NULL, PlaneTotals, collapsed_dtype
-from hpxtool.types import Array, DType
-
-_CF_METHODS = {"sum": "sum", "mean": "mean", "min": "minimum", "max": "maximum"}
-_OUTDATED = (*STORED_VALUE_ATTRIBUTES, "healpix_absent")
+from hpxtool.model.guessing import record_of, resolved_meaning
+from hpxtool.model.reduction import PlaneTotals, Reduction
+from hpxtool.model.skymap import Column, Scaling, SkyFrame
+from hpxtool.model.source import TypeOnly
+from hpxtool.steps.collapse import collapsing
+from hpxtool.types import Array
 
 
 def with_fill_value(owner: str, variable: Variable, blank: float) -> Variable:
@@ -36,22 +37,33 @@ def with_fill_value(owner: str, variable: Variable, blank: float) -> Variable:
     return replace(variable, attributes={**variable.attributes, "missing_value": [*encoding.fill_values, stored]})
 
 
-def collapsed_variable(owner: str, variable: Variable, axis: Axis, rule: Collapse) -> Variable:
+def collapsed_variable(owner: str, variable: Variable, axis: Axis, rule: Collapse, frame: SkyFrame) -> Variable:
     """Return the variable with one plane along `axis`, or the same variable if it lacks that axis."""
     if axis.name not in variable.dims:
         return variable
     if variable.dtype.kind == "c":
         raise InputError(f"--collapse cannot combine the complex numbers of {variable.name} in {owner}.")
     position, encoding = variable.dims.index(axis.name), Encoding.from_variable(owner, variable)
-    dtype = collapsed_dtype(encoding.physical_dtype, rule)
-    attributes = variable.attributes_except(*_OUTDATED, *(FLAG_ATTRIBUTES if rule in ("sum", "mean") else ()))
-    attributes["cell_methods"] = f"{variable.get_text('cell_methods')} {axis.name}: {_CF_METHODS[rule]}".strip()
-    if dtype.kind == "f" or encoding.has_blank_values:
-        attributes["_FillValue"] = dtype.type(np.nan if dtype.kind == "f" else INTEGER_NULL)
+    assert variable.chosen is not None
+    field = replace(variable.chosen, code=encoding.source_code, scaling=encoding.source_scaling)
+    column = Column(field, TypeOnly(encoding.source_dtype, encoding.source_null), field.scaling)
+    meaning = resolved_meaning(column, is_on_earth=frame.name == "earth")
+    reduction, meaning = collapsing(replace(column, meaning=meaning), rule), meaning.combined(rule)
+    dtype = reduction.output.dtype.newbyteorder("=")
+
+    attributes = variable.attributes_except(
+        *STORED_VALUE_ATTRIBUTES, *(() if reduction.rule.keeps_type else FLAG_ATTRIBUTES)
+    )
+    attributes["cell_methods"] = f"{variable.get_text('cell_methods')} {axis.name}: {reduction.rule.cf_method}".strip()
+    if dtype.kind == "f" or reduction.output.null is not None:
+        attributes["_FillValue"] = dtype.type(reduction.output.blank)
     shape, chunks = (_with_item(sizes, position, 1) for sizes in (variable.shape, variable.chunks))
-    reader = _CollapsingReader(variable, encoding, position, axis.first, rule, dtype)
+    reader = _CollapsingReader(variable, encoding, position, axis.first, reduction)
     result = Variable(variable.name, variable.dims, shape, dtype, reader, chunks, attributes, variable.storage)
-    return replace(result, is_chunked=variable.is_chunked)
+    chosen = replace(field, code=code_of(dtype), scaling=Scaling())
+    chosen = replace(chosen, record=record_of(replace(column, field=chosen, meaning=meaning), frame, chosen.beside))
+    start_fetch = reader.prefetch if variable.start_fetch else None
+    return replace(result, is_chunked=variable.is_chunked, start_fetch=start_fetch, chosen=chosen)
 
 
 def with_collapsed_coordinate(others: list[Variable], axis: Axis) -> list[Variable]:
@@ -79,35 +91,25 @@ class _CollapsingReader:
     """The position of the collapsed axis among the dimensions."""
     first: int
     """The index in the file of the first plane, which says where the stored chunks begin."""
-    rule: Collapse
-    dtype: DType
+    reduction: Reduction
+
+    def prefetch(self, spans: Spans) -> None:
+        self.variable.prefetch(_with_item(spans, self.position, range(self.variable.shape[self.position])))
 
     def read(self, spans: Spans) -> Array:
-        out = np.empty(spans_to_shape(spans), self.dtype)
+        out = np.empty(spans_to_shape(spans), self.reduction.output.dtype.newbyteorder("="))
+        length, depth = self.variable.shape[self.position], self.variable.chunks[self.position]
         for part in product(*map(split, spans, self.variable.chunks)):
+            self.prefetch(part)
             place = tuple(map(within, part, spans))
-            totals = PlaneTotals(self.variable.name, self.rule, self.dtype, out[place].shape)
-            for plane, has_data in self._planes(part):
-                totals.add(plane, has_data)
+            totals = PlaneTotals(self.reduction, out[place].shape)
+            blocks = (_with_item(part, self.position, span) for span in split(range(length), depth, -self.first))
+            # A second thread reads the next chunk of the input meanwhile.
+            with closing(ordered_map((partial(self.variable.read, block) for block in blocks), 1)) as results:
+                for stored in (plane for block in results for plane in np.moveaxis(block, self.position, 0)):
+                    totals.add(self.encoding.to_source_values(stored))
             out[place] = totals.result()
         return out
-
-    def _planes(self, part: Spans) -> Iterator[tuple[Array, Array | None]]:
-        """Yield each plane of one chunk of the result. A second thread reads the next chunk of the input meanwhile."""
-        length, depth = self.variable.shape[self.position], self.variable.chunks[self.position]
-        blocks = [_with_item(part, self.position, span) for span in split(range(length), depth, -self.first)]
-        self.variable.prefetch(_with_item(part, self.position, range(length)))
-        with closing(ordered_map((partial(self.variable.read, block) for block in blocks), 1)) as results:
-            for block in results:
-                for stored in np.moveaxis(block, self.position, 0):
-                    yield self._decoded(stored)
-
-    def _decoded(self, stored: Array) -> tuple[Array, Array | None]:
-        encoding = self.encoding
-        if self.dtype.kind == "f":
-            return encoding.decode(stored, self.dtype), None
-        values = encoding.decode(stored, stored.dtype)
-        return values, values != encoding.blank if encoding.has_blank_values else None
 
 
 def _with_item(items: tuple[Any, ...], position: int, item: object) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 """How the stored numbers of a variable become physical values and blanks, according to its CF attributes."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ from hpxtool.errors import InputError, warn
 from hpxtool.fits.tables import code_of
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, unused_value
-from hpxtool.model.meaning import absent_value
+from hpxtool.model.planes import VariablePlanes
 from hpxtool.model.skymap import Column, Scaling
 from hpxtool.types import Array, DType
 
@@ -273,13 +274,19 @@ def ensure_fill_value(input_name: str, variable: Variable) -> Variable:
     return replace(variable, dtype=dtype, attributes={**variable.attributes, "_FillValue": dtype.type(null)})
 
 
-def output_dtype(column: Column, cell_count: int) -> DType:
-    """Return the type of a column's physical values in an output array of `cell_count` cells.
+def common_dtype(columns: Sequence[Column], cell_count: int) -> DType:
+    """Return the type of the physical values of some columns, in an output array of `cell_count` cells.
 
     A mask stays boolean if every cell has data, or if an absent pixel has a known value, as in healsparse. Otherwise
     the mask becomes uint8, which has room for a blank.
     """
-    if column.type_name != "bool" or absent_value(column) is not None:
-        return np.dtype(column.type_name)
-    valid_count = sum(values.size * weight for values, weight in column.source.valid_values())
-    return np.dtype(bool if valid_count == cell_count else np.uint8)
+    if isinstance(columns, VariablePlanes) and columns[0].type_name != "bool":
+        return np.dtype(str(columns[0].type_name))
+    dtypes: set[DType] = set()
+    for column in columns:
+        may_lack_cells = column.type_name == "bool" and column.source.null not in (0, 1)
+        lacks_cells = (
+            may_lack_cells and sum(len(values) * size for values, size in column.source.valid_values()) < cell_count
+        )
+        dtypes.add(np.dtype(np.uint8) if lacks_cells else column.physical_dtype)
+    return np.result_type(*dtypes)

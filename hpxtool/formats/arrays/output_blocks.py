@@ -1,6 +1,6 @@
 """Output variables whose blocks are computed only as they are written, from an input array or from any sources."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import product
@@ -10,7 +10,7 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import MAX_SQUARE_SIDE, Arrangement, square_permutation
-from hpxtool.formats.arrays.array_map import ArrayMap, all_sources, unchanged_arrays
+from hpxtool.formats.arrays.array_map import ArrayMap, unchanged_arrays
 from hpxtool.formats.arrays.chunk_cache import CachedVariable
 from hpxtool.formats.arrays.encoding import Encoding, ensure_fill_value
 from hpxtool.formats.arrays.plane_sources import SourceDecoding, StoredPlane, make_plane_source
@@ -19,18 +19,18 @@ from hpxtool.formats.arrays.variables import (
     Shape,
     Spans,
     Variable,
-    contiguous_chunks,
     full_spans,
     spans_to_shape,
     spans_to_slices,
 )
 from hpxtool.geometry.facets import ring_start
-from hpxtool.geometry.ranges import bounding_range, range_to_array, split, within
+from hpxtool.geometry.ranges import bounding_range, contiguous_chunks, range_to_array, split, within
 from hpxtool.io.output import Output
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.cells import indices_to_pixels
 from hpxtool.model.column_groups import batches_to_read
-from hpxtool.model.skymap import SkyMap
+from hpxtool.model.planes import PLANES_PER_BATCH, VariablePlanes, in_batches
+from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import ColumnGroup, Source
 from hpxtool.model.take import take_pixels
 from hpxtool.types import Array, DType, Indices
@@ -48,8 +48,9 @@ _PLANES_PER_BATCH = 4
 class BlocksFromSources:
     """Computes the blocks of an output variable by reading sources."""
 
-    sources: Sequence[Source]
-    """One source for each plane, with the last axis varying fastest."""
+    columns: Sequence[Column]
+    """One column for each plane, with the last axis varying fastest."""
+    source_of: Callable[[Column], Source]
     leading_shape: Shape
     dtype: DType
     arrangement: Arrangement
@@ -57,7 +58,7 @@ class BlocksFromSources:
     def read(self, spans: Spans) -> Array:
         planes, sky_spans = spans[: len(self.leading_shape)], spans[len(self.leading_shape) :]
         sources = [
-            self.sources[int(np.ravel_multi_index(index, self.leading_shape)) if index else 0]
+            self.source_of(self.columns[int(np.ravel_multi_index(index, self.leading_shape)) if index else 0])
             for index in product(*planes)
         ]
         return _read_sky_block(sources, self.dtype, self.arrangement, sky_spans).reshape(spans_to_shape(spans))
@@ -184,14 +185,19 @@ def cell_arrangement(sky: SkyMap, output: Output, *, partial: bool) -> Arrangeme
 
         renumber = healpy.ring2nest if sky.ordering == "nested" else healpy.nest2ring
         return Arrangement(sky.nside, sky.ordering, np.sort(renumber(sky.nside, arrays.arrangement.indices)))
-    sources = all_sources(arrays) if arrays else [column.source for column in sky.columns]
-    if (pixels := pixels_to_visit(sources)) > output.max_size:  # even counting them would take too long
-        output.check_size(pixels * _INDEX_BYTES, _ADVICE)
-    listed = list_pixels(sources, sky.ordering, lists_blanks=sky.lists_blanks)
-    output.check_size(listed.rows * _INDEX_BYTES, _ADVICE)
-    if not listed.rows:
+    indices = np.empty(0, np.int64)
+    for batch in in_batches(sky):
+        sources = [column.source for column in batch.columns if not column.field.is_helper]
+        if (pixels := pixels_to_visit(sources)) > output.max_size:  # even counting them would take too long
+            output.check_size(pixels * _INDEX_BYTES, _ADVICE)
+        listed = list_pixels(sources, sky.ordering, lists_blanks=sky.lists_blanks)
+        output.check_size(listed.rows * _INDEX_BYTES, _ADVICE)
+        if listed.rows:
+            own = np.concatenate([rows()[0] for rows in listed.parts(SMALL_SKY)])
+            indices = np.union1d(indices, own) if indices.size else own
+    if not indices.size:
         raise InputError(f"{sky.name} has no pixel with data, so a partial map would list none. Pass --full.")
-    return Arrangement(sky.nside, sky.ordering, np.concatenate([rows()[0] for rows in listed.parts(SMALL_SKY)]))
+    return Arrangement(sky.nside, sky.ordering, indices)
 
 
 def rearranged_variable(
@@ -202,6 +208,8 @@ def rearranged_variable(
     `contiguous` is for an output without chunks, in which each block should be a few long runs of bytes.
     """
     stored, leading = arrays.arrangement, arrays.leading(variable)
+    if arrays.will_read_sky:
+        variable = variable.prefetching(full_spans(variable.shape))
     if stored.is_partial and arrangement.kind != "listed":
         variable = ensure_fill_value(arrays.owner, variable)
     blocks = BlocksFromArray(
@@ -227,7 +235,7 @@ def rearranged_variable(
     depths = _dividing_depths(depths, plane_bytes, _MAX_BLOCK_BYTES if is_local or uses_one_table else CHUNK_BYTES)
     if not keeps_chunks and uses_one_table and depths == variable.chunks[: len(leading)]:
         counts = tuple(-(-length // depth) for length, depth in zip(lengths, depths, strict=True))
-        times = contiguous_chunks(counts, plane_bytes * prod(depths))
+        times = contiguous_chunks(counts, plane_bytes * prod(depths), CHUNK_BYTES)
         depths, region_shape = (
             tuple(min(a * b, length) for a, b, length in zip(depths, times, lengths, strict=True)),
             None,
@@ -240,7 +248,8 @@ def rearranged_variable(
 
 def variable_from_sources(
     name: str,
-    sources: Sequence[Source],
+    columns: Sequence[Column],
+    source_of: Callable[[Column], Source],
     leading: dict[str, int],
     dtype: DType,
     arrangement: Arrangement,
@@ -249,7 +258,7 @@ def variable_from_sources(
     contiguous: bool,
     groups: Sequence[ColumnGroup],
 ) -> Variable:
-    """Return an output variable that reads `sources`.
+    """Return an output variable that reads the `source_of` each column.
 
     If there are column `groups`, all variables get the same blocks of the sky, and each block holds all planes.
     """
@@ -262,7 +271,9 @@ def variable_from_sources(
     depths = contiguous_chunks(
         lengths, prod(sky_shape) * dtype.itemsize, 4 * _MAX_BLOCK_BYTES if groups else CHUNK_BYTES
     )
-    blocks = BlocksFromSources(sources, lengths, dtype, arrangement)
+    if isinstance(columns, VariablePlanes):
+        depths = tuple(map(min, depths, contiguous_chunks(lengths, 1, PLANES_PER_BATCH)))
+    blocks = BlocksFromSources(columns, source_of, lengths, dtype, arrangement)
     return Variable(name, (*leading, *dims), (*lengths, *arrangement.shape), dtype, blocks, (*depths, *sky_shape))
 
 

@@ -10,11 +10,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.geometry.ranges import split
+from hpxtool.geometry.ranges import contiguous_chunks, split
 from hpxtool.io.memory import allocatable_memory
 from hpxtool.io.sizes import format_size
 from hpxtool.io.stopping import check_stop
 from hpxtool.limits import CHUNK_COPIES
+from hpxtool.model.skymap import Field
 from hpxtool.types import Array, DType
 
 Shape = tuple[int, ...]
@@ -57,6 +58,8 @@ class Variable:
     """Whether values outside the valid range are blanks. They are for netCDF4, but not for xarray, which reads Zarr."""
     start_fetch: Callable[[Spans], None] | None = None
     """For a remote variable: a function that starts to download the chunks of a block, and returns at once."""
+    chosen: Field | None = None
+    """For a variable of a map: its record of meaning, and whether it is only a helper."""
     region_shape: Shape | None = None
     """For an output variable: the shape of the regions whose blocks all read the same input chunks.
 
@@ -66,7 +69,7 @@ class Variable:
     @classmethod
     def from_array(cls, name: str, dims: tuple[str, ...], values: Array, attributes: Attributes) -> "Variable":
         values = values.astype(values.dtype.newbyteorder("="))
-        chunks = contiguous_chunks(values.shape, values.itemsize)
+        chunks = contiguous_chunks(values.shape, values.itemsize, CHUNK_BYTES)
         return cls(name, dims, values.shape, values.dtype, _InMemoryReader(values), chunks, attributes)
 
     @property
@@ -200,15 +203,6 @@ def spans_to_shape(spans: Spans) -> Shape:
 
 def spans_to_slices(spans: Spans) -> tuple[slice, ...]:
     return tuple(slice(span.start, span.stop) for span in spans)
-
-
-def contiguous_chunks(shape: Shape, itemsize: int, max_bytes: int = CHUNK_BYTES) -> Shape:
-    """Return the shape of the largest block of at most `max_bytes` that is contiguous in a C-ordered array."""
-    chunks, max_items = [], max_bytes // max(itemsize, 1)
-    for length in reversed(shape):
-        chunks.append(max(min(length, max_items), 1))
-        max_items //= max(length, 1)
-    return tuple(reversed(chunks))
 
 
 @dataclass(frozen=True)

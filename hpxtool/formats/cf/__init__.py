@@ -1,7 +1,6 @@
 """netCDF files and Zarr stores that follow the CF conventions. They need the extra `xarray`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from hpxtool.choices import Orientation
@@ -16,18 +15,16 @@ from hpxtool.io.urls import is_url
 from hpxtool.model.skymap import SkyFrame, SkyMap
 
 if TYPE_CHECKING:
-    from hpxtool.reprojection.regridding import Regridder
+    from hpxtool.reprojection.regridding import RegriddingPlan
     from hpxtool.reprojection.wcs_grid import WcsGrid
 
 
 def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     from hpxtool.formats.cf.healpix_reader import read_groups
 
+    kind = "Zarr" if isinstance(opened.content, Folder) else "netCDF"
     return read_groups(
-        opened.name,
-        "Zarr" if isinstance(opened.content, Folder) else "netCDF",
-        open_groups(opened),
-        _with_extent(opened, options),
+        opened.name, kind, open_groups(opened), options, whole=opened.whole and not options.selects_pixels
     )
 
 
@@ -59,18 +56,13 @@ def write_faces(sky: SkyMap, target: WriteTarget, orientation: Orientation) -> i
 def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
     from hpxtool.formats.cf.latlon_reader import read_latlon
 
-    return read_latlon(opened.name, open_groups(opened), _with_extent(opened, options))
+    return read_latlon(opened.name, open_groups(opened), options, whole=opened.whole)
 
 
 def open_template(opened: OpenInput, frame: SkyFrame, *, needs_wcs: bool) -> "WcsGrid":
     from hpxtool.formats.cf.latlon_reader import read_template
 
     return read_template(opened.name, open_groups(opened)[""](), frame, needs_wcs=needs_wcs)
-
-
-def _with_extent(opened: OpenInput, options: ReadOptions) -> ReadOptions:
-    """Return the options with `reads_whole_sky` set, which lets a remote input be downloaded in advance."""
-    return replace(options, reads_whole_sky=opened.whole and not (options.describes_only or options.selects_pixels))
 
 
 def check_image(sky: SkyMap, grid: "WcsGrid", target: WriteTarget) -> list[str]:
@@ -83,10 +75,10 @@ def check_image(sky: SkyMap, grid: "WcsGrid", target: WriteTarget) -> list[str]:
     return [f"Left out the table {names}, which netCDF cannot hold."] if sky.auxiliary_tables else []
 
 
-def write_image(sky: SkyMap, regridder: "Regridder", grid: "WcsGrid", target: WriteTarget) -> int:
+def write_image(sky: SkyMap, plan: "RegriddingPlan", grid: "WcsGrid", target: WriteTarget) -> int:
     from hpxtool.formats.cf.latlon_writer import write_latlon
 
-    return write_latlon(sky, regridder, grid, target)
+    return write_latlon(sky, plan, grid, target)
 
 
 def _check_writer(sky: SkyMap, target: WriteTarget) -> None:

@@ -17,7 +17,7 @@ from hpxtool.formats.arrays.array_map import ordering_for_faces, ordering_from_o
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Variable
 from hpxtool.formats.cf import cell_coordinates
 from hpxtool.formats.cf.ellipsoids import read_ellipsoid
-from hpxtool.formats.read_options import ReadOptions
+from hpxtool.formats.read_options import OVERRIDE_ORDERING_ADVICE, ReadOptions
 from hpxtool.geometry.ellipsoid import Ellipsoid
 from hpxtool.geometry.face_arrays import canonical_orientation
 from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
@@ -302,7 +302,7 @@ def _ordering(
     fitting = cell_coordinates.orderings_that_fit(owner, positions, nside, indices, everywhere=not stated)
     if stated:
         if fitting and stated not in fitting:
-            remedy = f"--ordering {fitting[0]}" + ("" if options.ordering_describes_input else " in `hpxtool grid`")
+            remedy = f"`hpxtool convert --ordering {fitting[0]}`"
             warn(f"{owner} declares {stated} ordering, but its {names} match the other ordering. Try {remedy}.")
         elif not fitting and not (sky_dims.declaration and sky_dims.declaration.ellipsoid):
             warn(
@@ -312,7 +312,7 @@ def _ordering(
     if not fitting:
         raise InputError(
             f"{owner} declares no ordering, and its {names} are not the centres of HEALPix cells in either. "
-            f"If it is HEALPix all the same, pass {options.ordering_advice(ordering_is_missing=False)}."
+            f"If it is HEALPix all the same, pass {OVERRIDE_ORDERING_ADVICE}."
         )
     notes.append(f"The dataset gives no ordering. Assumed {fitting[0]}, which matches its {names}.")
     return fitting[0]

@@ -33,10 +33,13 @@ _ELLIPSOID_NOTE = (
 )
 
 
-def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset]], options: ReadOptions) -> SkyMap:
+def read_groups(
+    owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset]], options: ReadOptions, *, whole: bool
+) -> SkyMap:
     """Read the group that `--hdu` names.
 
     By default, read the root if it has a map, and otherwise the only group that has one.
+    `whole` says that the command will read the whole sky.
     """
     paths = list(groups)
     if isinstance(options.hdu, tuple):
@@ -57,7 +60,7 @@ def read_groups(owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset
         raise InputError(_describe_non_map(owner, kind, groups[paths[0]]()))
     if len(found) > 1:
         raise InputError(f"{owner} has maps in the groups {_listed(list(found))}. Choose one with --hdu.")
-    return _read(owner, kind, *next(iter(found.values())), options)
+    return _read(owner, kind, *next(iter(found.values())), options, whole)
 
 
 def has_map(owner: str, dataset: Dataset, options: ReadOptions) -> bool:
@@ -90,14 +93,21 @@ def _variables_on_sky(owner: str, dataset: Dataset, options: ReadOptions) -> dic
 
 
 def _read(
-    owner: str, kind: str, dataset: Dataset, dims_by_variable: dict[str, SkyDimensions], options: ReadOptions
+    owner: str,
+    kind: str,
+    dataset: Dataset,
+    dims_by_variable: dict[str, SkyDimensions],
+    options: ReadOptions,
+    whole: bool,
 ) -> SkyMap:
     notes: list[str] = []
-    wanted = chosen_variables(owner, [dataset.variables[name] for name in dims_by_variable], options, notes)
+    candidates = {dataset.variables[name]: each.dims for name, each in dims_by_variable.items()}
+    found = chosen_variables(owner, candidates, options, notes)
+    wanted = [each for each in found if not (each.chosen and each.chosen.is_helper)]
     sky_dims = max(
         (dims_by_variable[each.name] for each in wanted), key=lambda each: (bool(each.declaration), each.shape)
     )
-    values = [variable for variable in wanted if dims_by_variable[variable.name] == sky_dims]
+    values = [variable for variable in found if dims_by_variable[variable.name] == sky_dims]
     if elsewhere := [variable.name for variable in wanted if variable not in values]:
         if options.columns:
             raise InputError(f"{elsewhere[0]} and {values[0].name} of {owner} lie on different grids. Choose one grid.")
@@ -113,11 +123,8 @@ def _read(
     if frame.name == "earth" and sky_dims.declaration:
         frame = replace(frame, ellipsoid=sky_dims.declaration.ellipsoid)
     maker = partial(load_plane_source, grid.multi_order.nside, grid.multi_order.levels) if grid.multi_order else None
+    arrays = replace(arrays, will_read_sky=whole)
     sky = arrays_to_map(arrays, options, form=_form(kind, grid), ordering=grid.ordering, frame=frame, make_source=maker)
-    if grid.multi_order:
-        sky = replace(sky, is_multi_order=True, index=None if grid.multi_order.is_complete else sky.index)
-    elif grid.was_partial:
-        sky = replace(sky, index=Field("PIXEL", "K"))
     as_axes = {
         name
         for each in arrays.others
@@ -132,6 +139,10 @@ def _read(
             f"These variables are not on the sky, so only a netCDF or Zarr output keeps them: {_listed(off_sky)}."
         )
     notes += [_ELLIPSOID_NOTE] if frame.ellipsoid else []
+    if grid.multi_order:
+        sky = replace(sky, is_multi_order=True, index=None if grid.multi_order.is_complete else sky.index)
+    elif grid.was_partial:
+        sky = replace(sky, index=Field("PIXEL", "K"))
     return frame_and_header.with_cards(sky, dataset.attributes).with_notes(*notes, *grid.notes)
 
 

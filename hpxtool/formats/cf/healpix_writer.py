@@ -1,129 +1,84 @@
 """Describing a map or its faces as a dataset that follows CF 1.13, for the netCDF and Zarr writers."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
 from typing import Any
 
 import numpy as np
 
 from hpxtool.formats.arrays.arrangement import FACE_DIMS, Arrangement
-from hpxtool.formats.arrays.array_map import (
-    ABSENT_ATTRIBUTE,
-    KIND_ATTRIBUTE,
-    ArrayMap,
-    VariableField,
-    stated_kind,
-    unchanged_arrays,
-)
-from hpxtool.formats.arrays.encoding import (
-    FILL_ATTRIBUTES,
-    FLAG_ATTRIBUTES,
-    STORED_VALUE_ATTRIBUTES,
-    Encoding,
-    output_dtype,
-)
+from hpxtool.formats.arrays.array_map import ArrayMap, VariableField, unchanged_arrays
+from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, Encoding, common_dtype
+from hpxtool.formats.arrays.meaning_attributes import with_meaning
 from hpxtool.formats.arrays.output_blocks import column_groups_of, rearranged_variable, variable_from_sources
-from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, contiguous_chunks
+from hpxtool.formats.arrays.variables import CHUNK_BYTES, Dataset, Spans, Variable
 from hpxtool.formats.cf import frame_and_header
 from hpxtool.formats.cf.ellipsoids import ELLIPSOID_ATTRIBUTES, ellipsoid_attributes
 from hpxtool.formats.cf.grid_detection import LEVEL_KEYS, NSIDE_KEYS, ORIENTATION, SCHEME_KEYS, WAS_PARTIAL
 from hpxtool.formats.cf.names import CONVENTION, with_legal_names, without_dangling_names
+from hpxtool.formats.cf.variables import axis_names, described, input_arrays, off_sky_variables
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
-from hpxtool.geometry.ranges import range_to_array
-from hpxtool.model.axes import Axis
+from hpxtool.geometry.ranges import contiguous_chunks, range_to_array
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.converted import as_floats, as_physical, with_null
-from hpxtool.model.meaning import absent_value
+from hpxtool.model.planes import VariablePlanes, planes_by_variable
 from hpxtool.model.skymap import Column, SkyMap, plane_count
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 
 
-def value_variables(
-    sky: SkyMap, names: dict[Axis, str], arrangement: Arrangement, dims: tuple[str, ...], *, contiguous: bool
+def _computed_variables(
+    sky: SkyMap, arrangement: Arrangement, dims: tuple[str, ...], *, contiguous: bool
 ) -> Iterator[Variable]:
-    groups = column_groups_of(sky)
-    for planes in sky.variables():
-        is_whole = plane_count(planes) == len(planes)
+    groups, names = column_groups_of(sky), axis_names(sky)
+    for planes in planes_by_variable(sky):
+        is_whole = plane_count([planes[0]]) == len(planes)
         for columns in [planes] if is_whole else [[replace(column, plane=None)] for column in planes]:
             first = columns[0]
             leading = {names[axis]: axis.length for axis in first.plane.axes} if first.plane else {}
-            sources, dtype, encoding = _encode_columns(columns, arrangement.cell_count)
-            name = first.variable if first.plane else first.name
+            source_of, dtype, encoding = _encode_columns(columns, arrangement.cell_count)
             variable = variable_from_sources(
-                name, sources, leading, dtype, arrangement, dims, contiguous=contiguous, groups=groups
+                "", columns, source_of, leading, dtype, arrangement, dims, contiguous=contiguous, groups=groups
             )
-            storage = first.field.variable.storage if isinstance(first.field, VariableField) else {}
-            yield replace(variable, attributes=_variable_attributes(first, dtype) | encoding, storage=storage)
+            yield described(replace(variable, attributes=encoding), first, sky)
 
 
-def axis_names(sky: SkyMap) -> dict[Axis, str]:
-    """Return a dimension name for each axis. Different axes with the same name get numbered names."""
-    names: dict[Axis, str] = {}
-    for axis in sky.axes:
-        choices = (f"{axis.name}_{number}" if number > 1 else axis.name for number in count(1))
-        names[axis] = next(name for name in choices if name not in names.values())
-    return names
-
-
-def axis_variables(names: dict[Axis, str]) -> Iterator[Variable]:
-    for axis, name in names.items():
-        if axis.labels:
-            yield Variable.from_array(name, (name,), np.array(axis.labels, object), {})
-        if axis.values is None:
-            continue
-        attributes = dict(axis.attributes) | ({"units": axis.unit} if axis.unit else {})
-        if axis.bounds is not None:
-            attributes["bounds"] = f"{name}_bounds"
-            yield Variable.from_array(f"{name}_bounds", (name, "edge"), axis.bounds, {})
-        yield Variable.from_array(name, (name,), axis.values, attributes)
-
-
-def _variable_attributes(column: Column, dtype: DType) -> dict[str, Any]:
-    field = column.field
-    if isinstance(field, VariableField):
-        attributes = dict(
-            field.variable.attributes_except(*STORED_VALUE_ATTRIBUTES, *(FLAG_ATTRIBUTES if dtype.kind == "f" else ()))
-        )
-        if field.kind and field.kind != stated_kind(field.variable, field.arrays):
-            attributes[KIND_ATTRIBUTE] = field.kind
-    else:
-        attributes = {"long_name": field.comment} if field.comment else {}
-        # A logical column that has blanks is stored as bytes.
-        kind = field.kind or ("mask" if field.code == "L" and dtype.kind != "b" else None)
-        attributes |= {KIND_ATTRIBUTE: kind} if kind else {}
-    attributes.pop(ABSENT_ATTRIBUTE, None)
-    if (absent := absent_value(column)) is not None:
-        attributes[ABSENT_ATTRIBUTE] = np.int32(absent)
-    return attributes | ({"units": field.unit} if field.unit else {})
-
-
-def _encode_columns(columns: list[Column], pixels: int) -> tuple[list[Source], DType, dict[str, Any]]:
-    """Return sources with one type and one blank, that type, and the attributes that decode it.
+def _encode_columns(columns: Sequence[Column], pixels: int) -> tuple[Callable[[Column], Source], DType, dict[str, Any]]:
+    """Return a function that gives each column one type and one blank, that type, and the attributes that decode it.
 
     Scaled integers stay packed.
     """
-    if len({(column.scaling, column.source.dtype.kind == "f") for column in columns}) > 1:
-        columns = [as_floats(column) for column in columns]
-    scaling, sources = columns[0].scaling, [column.source for column in columns]
+    # Planes that are loaded in batches all have the type of the first.
+    samples = [columns[0]] if isinstance(columns, VariablePlanes) else list(columns)
+    is_mixed = len({(column.scaling, column.source.dtype.kind == "f") for column in samples}) > 1
+    samples = list(map(as_floats, samples)) if is_mixed else samples
+    scaling, null, sources = samples[0].scaling, samples[0].source.null, [column.source for column in samples]
     widest = max((source.dtype for source in sources), key=lambda dtype: dtype.itemsize)
     if widest.kind != "f" and len({(source.dtype, source.null) for source in sources}) > 1:
         widest, null = unused_value(
             widest, lambda: (part for each in sources for part, _ in each.valid_values()), scaling
         )
-        columns = [replace(column, source=with_null(column.source, widest, null)) for column in columns]
-    attributes: dict[str, Any] = {}
-    if scaling and columns[0].type_name == "float64":
-        dtype = widest.newbyteorder("=")
-        attributes = {"scale_factor": np.float64(scaling.scale), "add_offset": np.float64(scaling.zero)}
-    else:
-        dtype = np.result_type(*(output_dtype(column, pixels) for column in columns))
-        columns = [as_physical(column, dtype) for column in columns] if scaling else columns
-    if (fill := np.nan if dtype.kind == "f" else columns[0].source.null) is not None and dtype.kind != "b":
+
+    def with_one_null(column: Column) -> Column:
+        column = as_floats(column) if is_mixed else column
+        return column if widest.kind == "f" else replace(column, source=with_null(column.source, widest, null))
+
+    is_packed = scaling and with_one_null(samples[0]).type_name == "float64"
+    typed = columns if isinstance(columns, VariablePlanes) else list(map(with_one_null, samples))
+    dtype = widest.newbyteorder("=") if is_packed else common_dtype(typed, pixels)
+
+    def source_of(column: Column) -> Source:
+        return (
+            as_physical(with_one_null(column), dtype) if scaling and not is_packed else with_one_null(column)
+        ).source
+
+    attributes = (
+        {"scale_factor": np.float64(scaling.scale), "add_offset": np.float64(scaling.zero)} if is_packed else {}
+    )
+    if (fill := np.nan if dtype.kind == "f" else source_of(samples[0]).null) is not None and dtype.kind != "b":
         attributes["_FillValue"] = dtype.type(fill)
-    return [column.source for column in columns], dtype, attributes
+    return source_of, dtype, attributes
 
 
 _OLD_GRID_ATTRIBUTES = ("dggs", "zarr_conventions", "healpix_nside", "healpix_order", "healpix_level", "CDI_grid_type")
@@ -131,8 +86,7 @@ _OLD_GRID_ATTRIBUTES = ("dggs", "zarr_conventions", "healpix_nside", "healpix_or
 
 def cf_dataset(sky: SkyMap, arrangement: Arrangement, *, contiguous: bool) -> tuple[Dataset, list[str]]:
     """Return the dataset, and notes on what was renamed or left out."""
-    field = sky.columns[0].field
-    arrays = field.arrays if isinstance(field, VariableField) and not field.arrays.is_bare else None
+    arrays = input_arrays(sky)
     dims = _sky_dims(arrays, arrangement)
     mapping, coordinates = _mapping(sky, arrays), _sky_coordinates(sky, arrays, arrangement, dims)
     # Until the names are final, another dimension may also be called x, so the sky's dimensions get placeholders.
@@ -165,10 +119,16 @@ def _sky_dims(arrays: ArrayMap | None, arrangement: Arrangement) -> tuple[str, .
 
 def _values(sky: SkyMap, arrangement: Arrangement, dims: tuple[str, ...], contiguous: bool) -> list[Variable]:
     if (unchanged := unchanged_arrays(sky)) is None:
-        return list(value_variables(sky, axis_names(sky), arrangement, dims, contiguous=contiguous))
+        return list(_computed_variables(sky, arrangement, dims, contiguous=contiguous))
+    columns = {each.field.variable: each for each in sky.columns if isinstance(each.field, VariableField)}
     values = [
-        rearranged_variable(unchanged, variable, arrangement, dims, contiguous=contiguous)
-        for variable in unchanged.values
+        with_meaning(
+            rearranged_variable(unchanged, each, arrangement, dims, contiguous=contiguous),
+            columns[each],
+            sky,
+            unchanged.sky_dims,
+        )
+        for each in unchanged.values
     ]
     if not unchanged.is_bare:
         return values
@@ -176,7 +136,7 @@ def _values(sky: SkyMap, arrangement: Arrangement, dims: tuple[str, ...], contig
     return [
         replace(
             each.astype(each.dtype, Encoding.from_variable(unchanged.owner, each).blanks_to_nan),
-            attributes={"_FillValue": np.nan},
+            attributes={**each.attributes, "_FillValue": np.nan},
         )
         if each.dtype.kind == "f"
         else each
@@ -188,10 +148,9 @@ def _other_variables(
     sky: SkyMap, arrays: ArrayMap | None, arrangement: Arrangement, dims: tuple[str, ...], contiguous: bool
 ) -> tuple[list[Variable], list[str]]:
     """Return the variables that accompany the values, and the names of those that are outdated or cannot be copied."""
+    others, left_out = off_sky_variables(sky, "bounds", "edge")
     if arrays is None:
-        return list(axis_variables(axis_names(sky))), []
-    others = [each for each in arrays.others if each.dtype.kind != "V"]
-    left_out = [each.name for each in arrays.others if each.dtype.kind == "V"]
+        return others, left_out
     if (arrays.arrangement.nside, arrays.frame) != (sky.nside, sky.frame):
         return others, left_out + [f"the old cells' {each.name}" for each in arrays.coordinates]
     bounds = {each.get_text("bounds") for each in arrays.coordinates}
@@ -244,7 +203,7 @@ def _sky_coordinates(
     name = arrays.index.name if arrays and arrays.index else dims[0]
     attributes = {"standard_name": "healpix_index", "units": "1", **_own_attributes(sky, arrangement)}
     dtype = np.dtype(np.int32 if pixel_count(sky.nside) < 2**31 else np.int64)
-    chunks = contiguous_chunks(arrangement.shape, dtype.itemsize)
+    chunks = contiguous_chunks(arrangement.shape, dtype.itemsize, CHUNK_BYTES)
     return [Variable(name, dims, arrangement.shape, dtype, _CellNumbers(arrangement), chunks, attributes)]
 
 

@@ -57,7 +57,7 @@ class _LatLonPlane(ImagePlane):
 
 
 def read_latlon(
-    owner: str, groups: Mapping[str, Callable[[], Dataset]], options: ReadOptions
+    owner: str, groups: Mapping[str, Callable[[], Dataset]], options: ReadOptions, *, whole: bool
 ) -> tuple[SkyMap, WcsGrid] | None:
     """Read the root, or the group that `--hdu` names.
 
@@ -77,7 +77,9 @@ def read_latlon(
     lats = _even_axis(owner, lat, 180, remedy, ascends=True)
     grid = _grid(owner, lons, lats, frame)
     attributes, ordering = _with_header(dataset.attributes), options.ordering or options.default_ordering or "ring"
-    arrays = ArrayMap(owner, Arrangement(NO_NSIDE, "ring"), dims, values, others=others, attributes=attributes)
+    arrays = ArrayMap(
+        owner, Arrangement(NO_NSIDE, "ring"), dims, values, others=others, attributes=attributes, will_read_sky=whole
+    )
     sky = arrays_to_map(
         arrays, options, form="image", ordering=ordering, frame=frame, make_source=partial(_LatLonPlane, lons, lats)
     )
@@ -166,7 +168,9 @@ def _variables(
     on_grid = [each for each in along_grid if set(dims) <= set(each.dims) and each.name not in coordinates]
     if not on_grid:
         raise InputError(f"{owner} has {lat.name} and {lon.name}, but no values that lie along both.")
-    values = [each.move_dims_last(dims) for each in chosen_variables(owner, on_grid, options, notes)]
+    values = [
+        each.move_dims_last(dims) for each in chosen_variables(owner, dict.fromkeys(on_grid, dims), options, notes)
+    ]
     mappings = _check_mappings(owner, dataset, values, lon, lat)
     used = {lon.name, lat.name, lon.get_text("bounds"), lat.get_text("bounds"), *(each.name for each in on_grid)}
     if (left := [each.name for each in along_grid if each.name not in used]) and not options.columns:

@@ -17,16 +17,16 @@ import numpy as np
 from hpxtool.errors import InputError, require_extra
 from hpxtool.formats.arrays.encoding import with_declared_sign
 from hpxtool.formats.arrays.variables import (
+    CHUNK_BYTES,
     Dataset,
     Spans,
     Variable,
     check_chunk_fits,
-    contiguous_chunks,
     spans_to_slices,
 )
 from hpxtool.formats.cf.names import CONVENTION
 from hpxtool.formats.registry import OpenInput
-from hpxtool.geometry.ranges import split
+from hpxtool.geometry.ranges import contiguous_chunks, split
 from hpxtool.io.sizes import format_size
 from hpxtool.io.temporary import temporary_errors, temporary_folder
 from hpxtool.types import Array, DType
@@ -142,7 +142,7 @@ def _variable(owner: str, stored: Any, values: Any) -> Variable:
     dtype = np.dtype(stored.dtype).newbyteorder("=") if is_plain else np.dtype(object if stored.dtype is str else "V1")
     if dtype == np.int8 and str(attributes.get("dtype")) == "bool":  # as xarray writes booleans
         dtype = np.dtype(attributes.pop("dtype"))
-    filters, chunks = stored.filters() or {}, contiguous_chunks(shape, dtype.itemsize)
+    filters, chunks = stored.filters() or {}, contiguous_chunks(shape, dtype.itemsize, CHUNK_BYTES)
     reader = _NetcdfReader(owner, stored.name, values)
     variable = Variable(stored.name, stored.dimensions, shape, dtype, reader, chunks, attributes)
     variable = with_declared_sign(replace(variable, default_fill=_default_fill(stored, dtype), masks_invalid=True))

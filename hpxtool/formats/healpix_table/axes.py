@@ -5,7 +5,6 @@ axes of column n as `number:length` pairs, and HPXGn names the variable that the
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 
@@ -20,11 +19,10 @@ from hpxtool.headers.axis_records import axis_table, described_axis, description
 from hpxtool.headers.axis_types import SPECTRAL_TYPES, TIME_SCALES
 from hpxtool.headers.bands import Bands, cube_name, is_channel
 from hpxtool.model.axes import Axis, Plane, planes_of
-from hpxtool.model.meaning import kind_of
 from hpxtool.model.skymap import AuxiliaryTable, Column, Field, SkyMap, element_name
 
-AXIS_KEYWORD = re.compile(r"HPX(S|G|A|AU|AD|AT|AN|KD)\d+")
-"""The keywords in which hpxtool records the axes of a table, and the kind of a column."""
+AXIS_KEYWORD = re.compile(r"HPX(S|G|A|AU|AD|AT|AN|KD|RL|WN|AB)\d+")
+"""The keywords in which hpxtool records the axes of a table, and the meaning of a column."""
 
 _AXIS_LIST = re.compile(r"\d{1,3}:\d{1,9}(,\d{1,3}:\d{1,9})*")
 _WCS_KEYWORD = re.compile(r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CNAME)\d|(PC|CD)\d_\d|1(CTYP|CUNI|CRPX|CRVL|CDLT)\d+")
@@ -156,18 +154,6 @@ def record_axes(sky: SkyMap, first_planes: list[Column], first_number: int) -> t
         else:
             tables.append(axis_table(axis, number))
     return cards, tables
-
-
-def record_kinds(first_planes: list[Column], first_number: int) -> Iterator[Card]:
-    """Yield HPXKDn for each column whose name and unit would wrongly suggest that it is, or is not, extensive."""
-    for number, column in enumerate(first_planes, first_number):
-        kind = column.field.kind
-        if kind in ("amount", "other") and (kind == "amount") != (kind_of(_without_kind(column)) == "amount"):
-            yield make_card(f"HPXKD{number}", kind, "what its values mean")
-
-
-def _without_kind(column: Column) -> Column:
-    return replace(column, field=replace(column.field, kind=None))
 
 
 def update_vector_wcs(cards: list[Card], first_planes: list[Column], first_number: int) -> list[Card]:

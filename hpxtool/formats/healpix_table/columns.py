@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from hpxtool.choices import Ordering, kind_named
+from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import make_card
 from hpxtool.fits.images import image_dtype, image_planes
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, TableField
 from hpxtool.formats.healpix_table.axes import find_planes
 from hpxtool.formats.healpix_table.header import MapHeader
-from hpxtool.formats.read_options import choose_columns
 from hpxtool.headers.image_axes import describe_planes
 from hpxtool.headers.image_cards import image_field, read_scaling
+from hpxtool.headers.meaning_cards import TABLE_KEYWORDS, read_meaning
 from hpxtool.headers.user_keywords import COLUMN_KEYWORD
 from hpxtool.io.long_arrays import AlternateArray, LongArray, TranslatedArray
 from hpxtool.limits import MAX_COLUMNS
@@ -22,6 +22,7 @@ from hpxtool.model.axes import Plane
 from hpxtool.model.blanks import LOGICAL_NULL, stored_integer, table_to_image
 from hpxtool.model.skymap import Column, Field, Scaling, element_name
 from hpxtool.model.source import Source
+from hpxtool.steps.columns import Candidate
 from hpxtool.types import Array
 
 UNIT_FROM_BUNIT = make_card("TUNIT", "BUNIT", "its unit is that of the table")
@@ -130,8 +131,10 @@ def select_columns(header: MapHeader, columns: list[StoredColumn]) -> list[Store
 
 
 def _chosen(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
-    labels = [(column.number, column.field.name, column.name) for column in columns]
-    return [columns[position] for position in choose_columns(header.file_name, labels, header.options.columns)]
+    candidates = [Candidate(column.number, column.field.name, column.name, column.field) for column in columns]
+    return [
+        replace(columns[at], field=field) for at, field in header.options.choose_columns(header.file_name, candidates)
+    ]
 
 
 def too_many_values_error(header: MapHeader) -> InputError:
@@ -155,7 +158,7 @@ def read_field(table_field: TableField, *, one_pixel_per_row: bool = False) -> F
         unit=keywords.text(f"TUNIT{number}"),
         comment=keywords.comment(f"TTYPE{number}"),
         cards=other_cards,
-        kind=kind_named(keywords.text(f"HPXKD{number}")),
+        record=read_meaning(keywords, TABLE_KEYWORDS, number),
     )
     if not field.unit and "BUNIT" in keywords:
         field = replace(field, unit=keywords.text("BUNIT"), cards=[*field.cards, UNIT_FROM_BUNIT])
@@ -189,7 +192,7 @@ def _with_plane(column: StoredColumn, plane: Plane | None) -> StoredColumn:
     field = column.field
     # A gamma-ray cube holds counts unless it gives a unit.
     if not field.unit and re.fullmatch(r"CHANNEL\d+", field.name.upper()):
-        field = replace(field, kind="counts")
+        field = replace(field, record=field.record or {"kind": "counts"})
     return replace(column, plane=plane, field=field)
 
 

@@ -42,12 +42,6 @@ def needs_gamma_ray_reader(header: MapHeader) -> bool:
 def read_gamma_ray_table(header: MapHeader, fields: list[TableField]) -> MapContents:
     """Read a gamma-ray table into memory. The map gets the largest nside of its bands."""
     scheme, nsides = header.keywords.word("INDXSCHM"), _band_nsides(header)
-    if len(set(nsides)) > 1 and header.options.nside is None:
-        bands = "SPARSE bands" if scheme == "SPARSE" else "bands"
-        raise InputError(
-            f"{header.file_name} has {bands} of different nside ({', '.join(map(str, sorted(set(nsides))))}). "
-            "Pass --nside to bring them all to one nside."
-        )
     nside = max(nsides, default=header.declared_nside())
     if nside is None:
         raise InputError(f"{header.file_name} has {scheme} indexing, but no NSIDE keyword to give the resolution.")

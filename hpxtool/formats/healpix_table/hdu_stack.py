@@ -9,13 +9,11 @@ import numpy as np
 from hpxtool.errors import InputError, short_list
 from hpxtool.fits.cards import COMMENTARY, Card
 from hpxtool.fits.hdus import Hdu
-from hpxtool.fits.tables import COMPLEX_CODES
+from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.headers.bands import Bands
 from hpxtool.model.axes import Axis, planes_of
-from hpxtool.model.collapse import INTEGER_NULL
-from hpxtool.model.converted import as_physical, with_null
-from hpxtool.model.matching import matching_columns
-from hpxtool.model.skymap import Column, Scaling, SkyMap
+from hpxtool.model.matching import in_one_type, matching_columns
+from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.sky.frames import frame_title
 
 
@@ -69,24 +67,21 @@ def _stacked(columns: list[Column], axis: Axis) -> Iterator[Column]:
     first = columns[0]
     if first.field.code in COMPLEX_CODES:
         raise InputError(f"{first.field.name} holds complex numbers, which cannot have the axis hdu.")
-    columns, axes = _with_one_type(columns), (axis, *(first.plane.axes if first.plane else ()))
+    if (
+        len({(each.field.code, each.field.null, each.source.dtype, each.source.null, each.scaling) for each in columns})
+        > 1
+    ):
+        # The elements of one table column must be stored alike.
+        columns = in_one_type(columns)
+        source, scaling = columns[0].source, columns[0].scaling
+        first = replace(
+            first, field=replace(first.field, code=code_of(source.dtype), scaling=scaling, null=source.null)
+        )
+    axes = (axis, *(first.plane.axes if first.plane else ()))
     name = first.variable if first.plane else first.name
-    field = replace(columns[0].field, name=name, width=prod(each.length for each in axes), cards=[])
+    field = replace(first.field, name=name, width=prod(each.length for each in axes), cards=[])
     for element, (column, plane) in enumerate(zip(columns, planes_of(name, axes), strict=True)):
         yield replace(column, field=field, element=element, plane=plane)
-
-
-def _with_one_type(columns: list[Column]) -> list[Column]:
-    """Return columns that store their values alike, as the elements of one table column must."""
-    types = {(each.field.code, each.field.null, each.source.dtype, each.source.null, each.scaling) for each in columns}
-    if len(types) == 1:
-        return columns
-    are_integers = all(each.holds_integers and each.type_name != "uint64" for each in columns)
-    dtype = np.dtype(">i8" if are_integers else ">f8")
-    null = INTEGER_NULL if are_integers and any(each.source.null is not None for each in columns) else None
-    field = replace(columns[0].field, code="K" if are_integers else "D", scaling=Scaling(), null=null)
-    physical = (as_physical(column, dtype) for column in columns)
-    return [replace(each, field=field, source=with_null(each.source, dtype, null)) for each in physical]
 
 
 def _common_cards(maps: list[SkyMap]) -> tuple[list[Card], list[str]]:

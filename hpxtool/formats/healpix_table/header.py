@@ -11,7 +11,7 @@ from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
-from hpxtool.formats.read_options import ReadOptions
+from hpxtool.formats.read_options import OVERRIDE_ORDERING_ADVICE, ReadOptions
 from hpxtool.geometry.facets import check_ordering
 from hpxtool.headers.bands import Bands
 from hpxtool.limits import MAX_LEVEL, MAX_NSIDE
@@ -99,7 +99,7 @@ class MapHeader:
         if default := self.options.default_ordering:
             self.notes.append(f"The header gives no ordering. Assumed {default}, as you asked.")
             return default
-        advice = self.options.ordering_advice(ordering_is_missing=True)
+        advice = self.options.ordering_advice
         raise InputError(
             f"{self.file_name} has no ORDERING keyword, so its pixels could be ring or nested. Pass {advice}."
         )
@@ -107,7 +107,7 @@ class MapHeader:
 
 def _declared_ordering(keywords: Keywords, options: ReadOptions) -> Ordering | None:
     """Return the ordering that ORDERING, NEST or NESTED gives in one header."""
-    word, advice = keywords.word("ORDERING"), options.ordering_advice(ordering_is_missing=False)
+    word, advice = keywords.word("ORDERING"), OVERRIDE_ORDERING_ADVICE
     if word and word not in _ORDERINGS:
         raise InputError(
             f"{keywords.owner} has ORDERING = {keywords.text('ORDERING')!r}, which is neither RING nor NESTED. "

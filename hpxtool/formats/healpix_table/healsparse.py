@@ -125,7 +125,9 @@ def _wide_mask_columns(header: MapHeader, make_source: _MakeSource, width: int) 
     """Return one column for each of the `width` bytes of a pixel. A pixel has data if any of its bits is set."""
     pixels = _require_bytes(header, image_pixels(header.hdu))
     any_bit_set = make_source(NonZero(pixels, width), 0)
-    field = replace(image_field(header.hdu.keywords, pixels.dtype, header.hdu.name), width=width, kind="flags")
+    field = replace(
+        image_field(header.hdu.keywords, pixels.dtype, header.hdu.name), width=width, record={"kind": "flags"}
+    )
     stored = [StoredColumn(1, field, byte, AlternateArray(pixels, byte, width)) for byte in range(width)]
     return [
         _masked_column(column, make_source(column.values, None), any_bit_set)

@@ -9,11 +9,12 @@ from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.tables import INTEGER_CODES, read_fields
 from hpxtool.formats.healpix_table.columns import MapContents
 from hpxtool.formats.healpix_table.explicit import read_indices
-from hpxtool.formats.read_options import ReadOptions, choose_columns
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.limits import MAX_LEVEL
 from hpxtool.model.skymap import Column, Field, Scaling
 from hpxtool.sky.range_set import RangeSet
+from hpxtool.steps.columns import Candidate
 from hpxtool.types import Indices
 
 FRAME_LETTERS: dict[Frame | None, str] = {"galactic": "G", "ecliptic": "E"}
@@ -42,11 +43,11 @@ def read_moc_cells(hdu: Hdu) -> RangeSet:
 
 
 def read_moc(hdu: Hdu, options: ReadOptions) -> MapContents:
-    choose_columns(hdu.owner, [(1, _COLUMN, _COLUMN)], options.columns)
+    ((_, field),) = options.choose_columns(hdu.owner, [Candidate(1, _COLUMN, _COLUMN, Field(_COLUMN, "L"))])
     if options.ordering == "ring":
         raise InputError(f"{hdu.owner} is a MOC, whose cells are always nested. Remove --ordering ring.")
     mask = read_moc_cells(hdu).to_mask()
-    column = Column(Field(_COLUMN, "L"), mask, Scaling())
+    column = Column(field, mask, Scaling())
     return MapContents(MOC_FORM, mask.nside, "nested", [column], Field("PIXEL", "K"), _KEYWORDS)
 
 

@@ -21,7 +21,6 @@ from hpxtool.headers.bands import Bands
 from hpxtool.headers.image_cards import ALWAYS_WRITTEN
 from hpxtool.model.blanks import stored_integer
 from hpxtool.model.column_groups import valid_values_of
-from hpxtool.model.meaning import absent_value
 from hpxtool.model.skymap import Column, Field, SkyMap
 from hpxtool.types import Array
 
@@ -150,7 +149,7 @@ def declare_integer_blanks(
 
     healpy and healsparse ignore TNULL, and an integer cannot hold UNSEEN.
     """
-    absent_values = {absent_value(column.first) for column in columns}
+    absent_values = {column.first.meaning.absent if column.field.code == "L" else None for column in columns}
     if len(absent_values) == 1 and (mask_value := absent_values.pop()) is not None:
         return with_card(cards, "BAD_DATA", bool(mask_value), "absent pixels"), []
     integers = (column for column in columns if column.field.code in INTEGER_CODES)

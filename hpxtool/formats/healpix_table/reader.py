@@ -21,14 +21,15 @@ from hpxtool.formats.healpix_table.hdu_kinds import (
     missing_keywords_error,
 )
 from hpxtool.formats.healpix_table.header import MapHeader
-from hpxtool.formats.read_options import ReadOptions, choose_columns
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.headers.axis_records import is_axis_table
 from hpxtool.headers.bands import with_band_planes
 from hpxtool.headers.frames import described_frame, frame_words, named_frame, with_frame
 from hpxtool.headers.user_keywords import map_cards
 from hpxtool.model.blanks import UNSEEN
-from hpxtool.model.polarisation import qu_letter
+from hpxtool.model.polarisation import named_letter
 from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.steps.columns import Candidate
 
 
 def read_fits_map(file: FitsFile, options: ReadOptions) -> SkyMap:
@@ -75,7 +76,7 @@ def _candidate_hdus(file: FitsFile, hdus: list[Hdu], options: ReadOptions) -> li
     name = file.name if options.hdu is None else f"HDU {hdus[0].title} of {file.name}"
     if description := describe_non_map(hdus[0], primary):
         raise InputError(f"{name} is not a HEALPix map. It seems to be {description}.")
-    raise missing_keywords_error(name, hdus[0], options.ordering_advice(ordering_is_missing=True))
+    raise missing_keywords_error(name, hdus[0], options.ordering_advice)
 
 
 def _read_map_at(file: FitsFile, hdu: Hdu, options: ReadOptions, unreadable: list[Hdu]) -> SkyMap:
@@ -113,7 +114,7 @@ def _read_cube(file: FitsFile, hdus: list[Hdu], options: ReadOptions) -> SkyMap:
 def _read_polarised_map(header: MapHeader, polarisation: dict[str, Hdu]) -> SkyMap:
     """Read a map whose temperature, Q and U each have a table of their own."""
     # The user's columns can be selected only when those of all three tables are known.
-    choices = header.options.columns
+    options = header.options
     header = replace(header, options=replace(header.options, columns=()))
     sky = _read_hdu(header)
     for name, table in polarisation.items():
@@ -126,16 +127,18 @@ def _read_polarised_map(header: MapHeader, polarisation: dict[str, Hdu]) -> SkyM
         further_tables = sky.further_tables | {name: stokes.table_cards}
         sky = replace(sky, columns=sky.columns + stokes.columns, further_tables=further_tables)
     first_number = 1 if sky.index is None else 2
-    labels = [(number, column.variable, column.name) for number, column in enumerate(sky.columns, first_number)]
-    positions = choose_columns(header.file_name, labels, choices)
-    return replace(sky, columns=[sky.columns[position] for position in positions])
+    candidates = [
+        Candidate(at, each.variable, each.name, each.field) for at, each in enumerate(sky.columns, first_number)
+    ]
+    chosen = options.choose_columns(header.file_name, candidates)
+    return replace(sky, columns=[replace(sky.columns[at], field=field) for at, field in chosen])
 
 
 def _has_lost_polarisation(sky: SkyMap) -> bool:
     """Return whether the header says POLAR = T although neither Q nor U was read."""
     says_polarised = any(card.keyword == "POLAR" and card.value is True for card in sky.table_cards)
-    signals = [column for column in sky.columns if column.field.name not in ("N_OBS", "SERROR")]
-    return says_polarised and len(signals) < 3 and not any(map(qu_letter, signals))
+    signals = [each for each in sky.columns if each.field.name not in ("N_OBS", "SERROR") and not each.field.is_helper]
+    return says_polarised and len(signals) < 3 and not any(map(named_letter, signals))
 
 
 def _read_hdu(header: MapHeader) -> SkyMap:

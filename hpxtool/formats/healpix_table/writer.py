@@ -10,16 +10,18 @@ from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card
 from hpxtool.fits.tables import DTYPES
 from hpxtool.formats.healpix_table import output_header
-from hpxtool.formats.healpix_table.axes import record_axes, record_kinds, update_vector_wcs
+from hpxtool.formats.healpix_table.axes import record_axes, update_vector_wcs
 from hpxtool.formats.healpix_table.column_types import TableColumn, table_columns
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.bands import with_bands_to_match
+from hpxtool.headers.meaning_cards import TABLE_KEYWORDS, meaning_cards
 from hpxtool.io import buffers
 from hpxtool.io.descriptors import Chunk
 from hpxtool.limits import MAX_TABLE_COLUMNS
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, image_to_table
 from hpxtool.model.skymap import AuxiliaryTable, Column, Field, SkyMap
+from hpxtool.model.source import TypeOnly
 from hpxtool.types import Array
 from hpxtool.writing.partial_pixels import Rows, list_pixels, pixels_to_visit
 from hpxtool.writing.plans import PART_BYTES, Job, Plan, plan_auxiliary_table, raw_bytes
@@ -101,11 +103,14 @@ class _MapTable:
         cards, fields = output_header.update_units(cards, fields)
         first_planes, first_number = [column.first for column in self._columns], len(self._index_fields) + 1
         axis_cards, self.axis_tables = record_axes(self._sky, first_planes, first_number)
-        cards = [
-            *update_vector_wcs(cards, first_planes, first_number),
-            *axis_cards,
-            *record_kinds(first_planes, first_number),
-        ]
+        cards = [*update_vector_wcs(cards, first_planes, first_number), *axis_cards]
+        has_bad_data = any(card.keyword == "BAD_DATA" and isinstance(card.value, bool) for card in cards)
+        for number, column in enumerate(self._columns, first_number):
+            # A reader sees the table's declaration, and only BAD_DATA tells it of the absent pixels of a mask.
+            source = column.first.source if has_bad_data else TypeOnly(column.sources[0].dtype, None)
+            cards += meaning_cards(
+                replace(column.first, field=column.field, source=source), self._sky, TABLE_KEYWORDS, number
+            )
         header = self.headers.table_header(fields, self._row_dtype.itemsize, cards)
         # Ring ordering is built in steps so short that a second thread would only compete for the GIL.
         workers = 2 if self._column_groups or (self._sky.ordering == "nested" and not self._listed_pixels) else 1

@@ -16,7 +16,6 @@ from hpxtool.formats.hips.tiling import ALLSKY_ORDER, Tiling
 from hpxtool.geometry.facets import is_power_of_two, level_of, nested_sequence, nested_square, pixel_count, pixel_size
 from hpxtool.io.suffixes import stem_of
 from hpxtool.io.urls import base_name
-from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap, plane_count
 from hpxtool.sky.credible import array_threshold
 from hpxtool.sky.discs import rough_enclosing_disc
@@ -237,7 +236,7 @@ def _even_ticks(low: float, high: float) -> list[float]:
 def _first_view(sky: SkyMap, statistics: TileStatistics, coverage: RangeSet) -> tuple[float, float, float]:
     """Return the centre and the diameter, in degrees, of a circle around the data or around most of the probability."""
     regions = [coverage]
-    if is_probability(sky.columns[0]):
+    if sky.columns[0].meaning.is_probability:
         regions.append(statistics.brightest(_SHOWN_PROBABILITY))
     elif statistics.extremes()[:1] == [0]:
         regions.append(statistics.brightest(1))  # counts and masks have zeros for the rest of the sky

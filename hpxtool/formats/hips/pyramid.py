@@ -16,7 +16,7 @@ from hpxtool.formats.hips.tiling import Tiling
 from hpxtool.geometry.facets import level_of, nested_square
 from hpxtool.io import buffers
 from hpxtool.io.threads import ordered_map, usable_cores
-from hpxtool.model.meaning import absent_value
+from hpxtool.model.resolution import block_means
 from hpxtool.model.skymap import Column
 from hpxtool.model.source import BLOCK_SIDE
 from hpxtool.sky.range_set import RangeSet
@@ -77,7 +77,7 @@ class Pyramid:
 
         A mean of such a mask is the fraction of the area that it covers.
         """
-        return absent_value(self.column) == 0
+        return self.column.meaning.absent == 0
 
     def halved(self, values: Array) -> Array:
         """Return the mean of each 2 x 2 pixels, ignoring blanks. A single pixel is returned unchanged."""
@@ -152,29 +152,17 @@ class Pyramid:
 
 
 def _means(values: Array) -> Array:
+    """Most tiles have no blanks, and their means need neither a wider type nor weights."""
     with np.errstate(all="ignore"):
-        means = _summed(values)
+        pairs = values[::2] + values[1::2]
+        means: Array = pairs[:, ::2] + pairs[:, 1::2]
         means *= 0.25
-        if np.isfinite(means).all():
-            return means
-        is_blank = np.isnan(values)
-        quarters = values * 0.25  # divide first, so that the largest floats do not overflow
-        np.putmask(quarters, is_blank, 0)
-        means = _summed(quarters)
-        means /= (4 - _summed(is_blank.view(np.uint8))) * np.float32(0.25)
-    np.putmask(means, np.isnan(means), np.nan)  # the bits of 0 / 0 depend on the processor
-    return means
+    return means if np.isfinite(means).all() else block_means(values, 2)
 
 
 def _joined(quarters: dict[int, Array]) -> Array:
     blank = np.full_like(next(iter(quarters.values())), np.nan)
     return np.block([[quarters.get(child, blank) for child in row] for row in ((1, 3), (0, 2))])
-
-
-def _summed(values: Array) -> Array:
-    pairs = values[::2] + values[1::2]
-    sums: Array = pairs[:, ::2] + pairs[:, 1::2]
-    return sums
 
 
 def _has_data(values: Array) -> bool:

@@ -9,13 +9,14 @@ from hpxtool.formats.hips.coverage import MOC_PATH
 from hpxtool.formats.hips.properties import Properties
 from hpxtool.formats.hips.tile_search import covered_tiles, find_tiles, lower_tiles
 from hpxtool.formats.hips.tile_source import TileFiles, TileSource
-from hpxtool.formats.read_options import ReadOptions, choose_columns
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.frames import described_frame, with_frame
 from hpxtool.io.folders import Folder, LocalFolder
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.skymap import Column, Field, SkyFrame, SkyMap
 from hpxtool.sky.range_set import RangeSet
+from hpxtool.steps.columns import Candidate
 from hpxtool.types import Array
 
 _FRAMES: dict[Frame, tuple[str, ...]] = {
@@ -51,7 +52,7 @@ def read_hips(folder: Folder, options: ReadOptions, *, whole: bool) -> SkyMap:
     sky = SkyMap(name, form, files.tiling.nside, "nested", SkyFrame(), [column], index)
     if properties.is_by_hpxtool:
         sky = roundtrip_metadata.restore_metadata(sky, properties, folder)
-    choose_columns(name, [(1, sky.columns[0].name, sky.columns[0].name)], options.columns)
+    options.choose_columns(name, [Candidate(1, sky.columns[0].name, sky.columns[0].name, sky.columns[0].field)])
 
     frame = described_frame(options.frame or stated or options.default_frame, sky.keywords)
     primary, table = with_frame(frame, sky.primary_cards, sky.table_cards)

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.choices import kind_named
 from hpxtool.fits.cards import CARD_SIZE, Card, parse_cards
 from hpxtool.fits.tables import code_of
+from hpxtool.formats.hips.description import shown_name
 from hpxtool.formats.hips.properties import Properties
 from hpxtool.formats.hips.tiling import Tiling
 from hpxtool.headers.user_keywords import map_cards
 from hpxtool.io.folders import Folder
+from hpxtool.model.guessing import RECORD_PARTS, record_of
 from hpxtool.model.skymap import Field, SkyMap
 from hpxtool.sky.range_set import RangeSet
 from hpxtool.types import Array, DType
@@ -28,8 +29,11 @@ def roundtrip_properties(sky: SkyMap, tiling: Tiling, tiles: RangeSet) -> dict[s
     column = sky.columns[0]
     field, source = column.field, column.source
     code = field.code if field.is_integer and field.scaling == column.scaling else code_of(source.dtype)
+    as_read = replace(
+        column, field=replace(field, name=shown_name(column), width=1, extension="", code=code), plane=None
+    )
     return {
-        "hpxtool_kind": field.kind,
+        **{f"hpxtool_{part}": text for part, text in record_of(as_read, sky.frame, ()).items()},
         "hpxtool_tform": code,
         "hpxtool_tnull": field.null if code == field.code else None,
         "hpxtool_ordering": sky.ordering,
@@ -53,11 +57,11 @@ def header_file(sky: SkyMap) -> bytes:
 def restore_metadata(sky: SkyMap, properties: Properties, folder: Folder) -> SkyMap:
     """Add the recorded metadata to a map that was read like any other HiPS."""
     column = sky.columns[0]
-    code, kind = properties.text("hpxtool_tform"), properties.text("hpxtool_kind")
+    code = properties.text("hpxtool_tform")
     field = replace(column.field, name=properties.text("hpxtool_column") or column.field.name)
     if code in ("B", "I", "J", "K", "L") and field.is_integer:
         field = replace(field, code=code, null=properties.integer("hpxtool_tnull"))
-    field = replace(field, kind=kind_named(kind))
+    field = replace(field, record={part: text for part in RECORD_PARTS if (text := properties.text(f"hpxtool_{part}"))})
     index = properties.text("hpxtool_index")
     primary, table = _headers(folder)
     return replace(

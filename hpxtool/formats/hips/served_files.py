@@ -19,10 +19,9 @@ from hpxtool.io.buffers import BufferPool
 from hpxtool.io.folders import Folder, LocalFolder
 from hpxtool.io.progress import byte_progress
 from hpxtool.model.cells import CellSource
-from hpxtool.model.change_nside import change_nside
-from hpxtool.model.meaning import is_probability
 from hpxtool.model.skymap import SkyMap
 from hpxtool.plotting.colours import Colouring
+from hpxtool.steps.nside import averaged
 
 _OTHER_PATHS = re.compile(rf"{PROPERTIES_PATH}|{re.escape(MOC_PATH)}|Norder[0-3]/Allsky\.[a-z]{{3,4}}")
 _SAMPLED_PIXELS = 1 << 24
@@ -64,7 +63,7 @@ class LiveSite:
         self._kept: dict[tuple[int, int], HipsTile] = {}
         statistics = self._gather_statistics(progress)
         self._fits_tiles = FitsTiles(column, self._tiling.width)
-        self._png_tiles = PngTiles.of(colouring, statistics.sample(), is_probability=is_probability(column))
+        self._png_tiles = PngTiles.of(colouring, statistics.sample(), is_probability=column.meaning.is_probability)
         properties = describe_map(sky, self._tiling, statistics, self._png_tiles) | {"hips_tile_format": "png fits"}
         self._files = {
             PROPERTIES_PATH: properties_file(properties | ({"obs_title": title} if title else {})),
@@ -127,7 +126,7 @@ class LiveSite:
                 return self._pyramid_down_to(order + 1)
             column = replace(column, source=tile_source(files), scaling=files.field.scaling)
         elif isinstance(source, CellSource) and self._has_few(source):
-            column = change_nside(self._sky, tiling.nside, "mean", keep_distances=True).columns[0]
+            column = averaged(self._sky, tiling.nside).columns[0]
         else:
             return self._whole
         return Pyramid(column, tiling, self._whole.coverage.at_level(order))

@@ -16,7 +16,6 @@ from hpxtool.formats.registry import WriteTarget
 from hpxtool.io.output import open_folder
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.sizes import format_size
-from hpxtool.model.meaning import is_probability, kind_of, meaning_of
 from hpxtool.model.skymap import SkyMap
 from hpxtool.plotting.colours import Colouring
 from hpxtool.viewer.page import PAGE_PATH, page_html
@@ -79,7 +78,7 @@ class HipsWriter:
 
     def _write_png_tiles(self, folder: "_OutputFolder", statistics: TileStatistics) -> PngTiles:
         """Write the PNG tiles, if they are wanted, and return the colours for the page's colour bar."""
-        sample, probability = statistics.sample(), is_probability(self._sky.columns[0])
+        sample, probability = statistics.sample(), self._sky.columns[0].meaning.is_probability
         if "png" not in self._formats:
             # The browser colours FITS tiles itself.
             return PngTiles.plain(replace(self._colouring, scale="linear").stretch(sample, is_probability=probability))
@@ -105,13 +104,13 @@ class HipsWriter:
 
     def _notes(self) -> list[str]:
         column, notes = self._sky.columns[0], []
-        meaning = meaning_of(column)
-        if self.tiling.order and meaning.may_depend_on_area:
+        meaning = column.meaning
+        if self.tiling.order and (meaning.is_extensive or meaning.may_be_extensive):
             notes.append(
                 f"The lower orders hold means of {shown_name(column)}, as viewers expect, "
                 f"so only the tiles of order {self.tiling.order} add up to its total."
             )
-        if self.tiling.order and kind_of(column) == "flags":
+        if self.tiling.order and meaning.kind in ("flags", "category"):
             notes.append(
                 f"The lower orders hold means of {shown_name(column)}, which are not valid flags. Zoom in to read the "
                 "flags."

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 from hpxtool.errors import InputError
 from hpxtool.fits.hdus import hdus_to_read
-from hpxtool.formats.read_options import ReadOptions, choose_columns
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput
 from hpxtool.headers.frames import described_frame
 from hpxtool.headers.hpx_wcs import is_grid_image
-from hpxtool.model.selection import select_planes
 from hpxtool.model.skymap import SkyMap
+from hpxtool.steps.columns import Candidate
+from hpxtool.steps.selection import select_planes
 
 
 def can_open(opened: OpenInput, options: ReadOptions) -> bool:
@@ -24,10 +25,10 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     """Read the images as a map."""
     from hpxtool.formats.hpx_image.reader import read_images, warn_of_disagreements
 
-    ordering = options.output_ordering or options.ordering
+    ordering = options.to_ordering or options.ordering
     sky = read_images(opened.fits, options.hdu, ordering=ordering, trust_wcs=options.trust_wcs, whole=opened.whole)
-    labels = [(number, column.field.name, column.name) for number, column in enumerate(sky.columns, 1)]
-    columns = [sky.columns[at] for at in choose_columns(opened.name, labels, options.columns)]
+    candidates = [Candidate(at, each.field.name, each.name, each.field) for at, each in enumerate(sky.columns, 1)]
+    columns = [replace(sky.columns[at], field=field) for at, field in options.choose_columns(opened.name, candidates)]
     keywords = hdus_to_read(opened.fits, options.hdu)[0].keywords
     options.check_frame(opened.name, sky.frame.name)
     name = options.frame or (None if sky.frame.name else options.default_frame)

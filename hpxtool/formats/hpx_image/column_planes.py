@@ -132,7 +132,7 @@ def _with_image_name(record: ColumnRecord, name: str) -> ColumnRecord:
         return record
     if record.field.width > 1 or record.plane:
         return record  # the planes of a variable stay together under the variable's name
-    return replace(record, field=replace(record.field, name=name, comment="", kind=None))
+    return replace(record, field=replace(record.field, name=name, comment="", record={}))
 
 
 class PlaneLayout:

@@ -10,7 +10,6 @@ from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.tables import read_fields
 from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.layouts import Panel
-from hpxtool.model.meaning import is_probability, kind_of
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.writing.canvas import Canvas
 
@@ -21,7 +20,7 @@ _MAX_CHECKED_COLUMNS = 3
 def notes_on_sums(sky: SkyMap, canvas: Canvas) -> list[str]:
     """Return a note if the layout shows some pixels of an extensive column more than once."""
     firsts = (variable[0] for variable in sky.variables())
-    extensive = [each for each in firsts if (each.rule == "sum" if each.rule else kind_of(each) == "amount")]
+    extensive = [each for each in firsts if each.meaning.rule == "sum"]
     panel = canvas.panels[0]
     if not extensive or len(canvas.panels) == 12:
         return []
@@ -61,7 +60,7 @@ def _drawn_twice(panel: Panel) -> list[Box]:
 
 def _has_noticeable_part(column: Column, boxes: list[Box]) -> bool:
     part = _total(column, boxes)
-    if not part or is_probability(column):
+    if not part or column.meaning.is_probability:
         return part > _NOTICEABLE_FRACTION  # a probability sums to 1, which saves a pass over the map
     whole = 0.0
     for facet in whole_facets(column.source.nside):

@@ -19,8 +19,8 @@ from hpxtool.headers.user_keywords import cards_from_image
 from hpxtool.limits import MAX_IMAGE_PLANES
 from hpxtool.model.axes import Axis
 from hpxtool.model.image_source import ImageSource
-from hpxtool.model.selection import with_shared_axes
 from hpxtool.model.skymap import AuxiliaryTable, Field, ImageLayout, SkyMap
+from hpxtool.steps.selection import with_shared_axes
 
 _AUXILIARY_TABLE_NAMES = ("BANDS", "EBOUNDS", "ENERGIES", "GTI")
 

@@ -21,12 +21,13 @@ from hpxtool.formats.arrays.array_map import (
     ordering_from_options,
 )
 from hpxtool.formats.arrays.plane_sources import PlaneArray, SourceDecoding, StoredPlane
-from hpxtool.formats.arrays.variables import Shape, Spans, Variable, contiguous_chunks, spans_to_slices
+from hpxtool.formats.arrays.variables import CHUNK_BYTES, Shape, Spans, Variable, spans_to_slices
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.face_arrays import canonical_orientation
 from hpxtool.geometry.facets import check_ordering, nside_of
 from hpxtool.geometry.layouts import six_faces
 from hpxtool.geometry.placement import Placement, Window
+from hpxtool.geometry.ranges import contiguous_chunks
 from hpxtool.headers.frames import described_frame
 from hpxtool.io.input import InputFile, read_errors
 from hpxtool.io.sizes import format_size
@@ -81,7 +82,7 @@ class ArrayFile:
     def variables(self, dims: tuple[str, ...]) -> list[Variable]:
         """Return one variable, or one for each field of a structured array."""
         step = -1 if self.is_fortran else 1
-        chunks = contiguous_chunks(self.shape[::step], self.dtype.itemsize)[::step]
+        chunks = contiguous_chunks(self.shape[::step], self.dtype.itemsize, CHUNK_BYTES)[::step]
         dtypes = {name: self.dtype[name] for name in self.dtype.names or ()} or {"": self.dtype}
         return [
             Variable(
@@ -149,7 +150,7 @@ def read_array(file: InputFile, options: ReadOptions) -> SkyMap:
         array = replace(array, shape=(*array.shape[:-3], 6 * (2 * nside + 1) ** 2))
     count = len(array.shape) - len(sky_dims)
     leading = ("element",) if count == 1 else tuple(f"axis{number}" for number in range(count))
-    values = chosen_variables(name, array.variables((*leading, *sky_dims)), options, notes)
+    values = chosen_variables(name, dict.fromkeys(array.variables((*leading, *sky_dims)), sky_dims), options, notes)
     frame = described_frame(options.frame or options.default_frame, Keywords(name, []))
     maker = partial(_six_faces_source, nside) if content == "six" else None
     arrays = ArrayMap(name, arrangement, sky_dims, values, is_bare=True)

@@ -13,31 +13,32 @@ from hpxtool.errors import InputError, OptionError
 from hpxtool.formats.arrays.arrangement import Arrangement, PixelOrder
 from hpxtool.formats.arrays.array_map import ArrayMap, VariableField, unchanged_arrays
 from hpxtool.formats.arrays.batching import write_all_blocks
-from hpxtool.formats.arrays.encoding import Encoding, output_dtype
+from hpxtool.formats.arrays.encoding import Encoding, common_dtype
 from hpxtool.formats.arrays.output_blocks import column_groups_of, rearranged_variable, variable_from_sources
 from hpxtool.formats.arrays.variables import Dataset, Shape, Spans, Variable
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.image_cards import ALWAYS_WRITTEN
 from hpxtool.io.descriptors import write_at
-from hpxtool.model.converted import ConvertedSource, as_physical
-from hpxtool.model.skymap import Column, SkyMap
+from hpxtool.model.converted import ConvertedSource, as_physical, exactly
+from hpxtool.model.planes import planes_by_variable
+from hpxtool.model.skymap import Column, Scaling, SkyMap
+from hpxtool.model.source import Source
 from hpxtool.types import Array, DType
 from hpxtool.writing.canvas import Canvas
 from hpxtool.writing.plans import Plan, raw_bytes
-
-
-def common_dtype(sky: SkyMap, dtypes: Sequence[DType]) -> DType:
-    common = np.result_type(*dtypes)
-    if common.kind in "fc" and any(dtype.kind in "iu" and dtype.itemsize == 8 for dtype in dtypes):
-        raise InputError(f"No single array type can hold all columns of {sky.name} exactly. Choose some with --column.")
-    return common
 
 
 def with_dtype(column: Column, dtype: DType) -> Column:
     """Return the column's physical values in `dtype`. NaNs keep their payloads, so a table can be restored."""
     if column.source.dtype.kind == "f" and not column.scaling:
         return replace(column, source=_FloatCast(column.source, dtype, None))
+    if dtype.kind == "f" and column.holds_integers:
+        return replace(
+            column,
+            source=ConvertedSource(column.source, dtype, None, partial(exactly, column, dtype=dtype)),
+            scaling=Scaling(),
+        )
     return as_physical(column, dtype)
 
 
@@ -107,7 +108,13 @@ def write_cells(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:
 def write_array(sky: SkyMap, target: WriteTarget, order: PixelOrder, notes: list[str]) -> int:
     arrangement, arrays = Arrangement(sky.nside, order), unchanged_arrays(sky)
     target.output.check_size(arrangement.cell_count, _ADVICE)  # before anything is read to choose a type
-    variables, nulls = _copied_variables(sky, arrays, arrangement) if arrays else _computed_variables(sky, arrangement)
+    if (
+        arrays
+        and len({each.dtype for each in arrays.values}) > 1
+        and any(each.dtype.name.endswith("int64") for each in arrays.values)
+    ):
+        arrays = None  # each value must be checked as it is converted
+    variables, nulls = _copied_variables(arrays, arrangement) if arrays else _computed_variables(sky, arrangement)
     shapes = [each.shape[: -len(arrangement.shape)] for each in variables] if arrays else column_shapes(sky)
     header = npy_header(variables[0].dtype, leading_shape(sky, shapes) + arrangement.shape)
     *offsets, size = accumulate((each.nbytes for each in variables), initial=len(header))
@@ -121,14 +128,14 @@ def write_array(sky: SkyMap, target: WriteTarget, order: PixelOrder, notes: list
 
 
 def _copied_variables(
-    sky: SkyMap, arrays: ArrayMap, arrangement: Arrangement
+    arrays: ArrayMap, arrangement: Arrangement
 ) -> tuple[list[Variable], Sequence[tuple[str, object]]]:
     variables = [
         rearranged_variable(arrays, each, arrangement, arrangement.default_dims, contiguous=True)
         for each in arrays.values
     ]
     encodings = {each: Encoding.from_variable(arrays.owner, each) for each in variables}
-    common = common_dtype(sky, [encoding.physical_dtype for encoding in encodings.values()])
+    common = np.result_type(*(encoding.physical_dtype for encoding in encodings.values()))
     nulls = [
         (each.name, encoding.blank)
         for each, encoding in encodings.items()
@@ -140,23 +147,29 @@ def _copied_variables(
 
 
 def _computed_variables(sky: SkyMap, arrangement: Arrangement) -> tuple[list[Variable], Sequence[tuple[str, object]]]:
-    common = common_dtype(sky, [output_dtype(column, arrangement.cell_count) for column in sky.columns])
-    sources = [with_dtype(column, common).source for column in sky.columns]
-    named = zip(sky.columns, sources, strict=True)
-    nulls = [(column.variable, source.null) for column, source in named if source.null is not None]
-    leading = {"plane": len(sources)}
-    return [
+    parts = list(planes_by_variable(sky)) if sky.load_planes else [sky.columns]
+    common = np.result_type(*(common_dtype(columns, arrangement.cell_count) for columns in parts))
+
+    def source_of(column: Column) -> Source:
+        return with_dtype(column, common).source
+
+    nulls = [(each.variable, null) for each in sky.columns if (null := source_of(each).null) is not None]
+    dims, groups = arrangement.default_dims, column_groups_of(sky)
+    variables = [
         variable_from_sources(
-            "",
-            sources,
-            leading,
+            str(at),
+            columns,
+            source_of,
+            {"plane": len(columns)},
             common,
             arrangement,
-            arrangement.default_dims,
+            dims,
             contiguous=True,
-            groups=column_groups_of(sky),
+            groups=groups,
         )
-    ], nulls
+        for at, columns in enumerate(parts)
+    ]
+    return variables, nulls
 
 
 def _write_block(
@@ -177,10 +190,10 @@ def _write_block(
 def plan_six_faces(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
     """Return the plan for an array of six faces, and the notes on what it cannot record."""
     columns = [canvas.with_common_type([column])[0] for column in sky.columns]
-    dtypes = [output_dtype(column, pixel_count(sky.nside)) for column in columns]
+    dtypes = [common_dtype([column], pixel_count(sky.nside)) for column in columns]
     if canvas.fill == "blank" and bool in dtypes:
         dtypes.append(np.dtype(np.uint8))  # a boolean has no room for a blank
-    common = common_dtype(sky, dtypes)
+    common = np.result_type(*dtypes)
     converted = [with_dtype(column, common) for column in columns]
     # The fill follows each column's own type, not the array's.
     plans = [

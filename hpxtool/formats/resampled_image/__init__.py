@@ -5,13 +5,14 @@ from math import prod
 from hpxtool.errors import InputError, OptionError
 from hpxtool.fits.hdus import Hdu, hdus_to_read
 from hpxtool.fits.images import image_pixels
-from hpxtool.formats.read_options import ReadOptions, choose_columns
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput
 from hpxtool.geometry.pixelisations.overlaps import CELL_KINDS
 from hpxtool.headers.hpx_wcs import image_frame
 from hpxtool.headers.image_cards import image_field
 from hpxtool.headers.records import read_map_record
 from hpxtool.model.resampled_image import ResampledImage
+from hpxtool.steps.columns import Candidate
 
 
 def open_resampled(opened: OpenInput, options: ReadOptions) -> list[ResampledImage]:
@@ -20,8 +21,8 @@ def open_resampled(opened: OpenInput, options: ReadOptions) -> list[ResampledIma
     if not hdus or not is_resampled(hdus[0]):
         return []
     images = [read_resampled(hdu) for hdu in hdus if is_resampled(hdu)]
-    labels = [(number, image.field.name, image.field.name) for number, image in enumerate(images, 1)]
-    return [images[at] for at in choose_columns(opened.name, labels, options.columns)]
+    candidates = [Candidate(at, each.field.name, each.field.name, each.field) for at, each in enumerate(images, 1)]
+    return [images[at] for at, _ in options.choose_columns(opened.name, candidates)]
 
 
 def is_resampled(hdu: Hdu) -> bool:

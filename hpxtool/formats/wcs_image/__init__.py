@@ -1,10 +1,12 @@
 """Ordinary FITS images with a celestial WCS, which hold no exact HEALPix map."""
 
+from contextlib import ExitStack
+
 from hpxtool.errors import InputError
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput, OrdinaryImage, WriteTarget
 from hpxtool.model.skymap import SkyFrame, SkyMap
-from hpxtool.reprojection.regridding import Regridder
+from hpxtool.reprojection.regridding import RegriddingPlan
 from hpxtool.reprojection.wcs_grid import WcsGrid
 
 
@@ -30,8 +32,9 @@ def check_image(sky: SkyMap, grid: WcsGrid, target: WriteTarget) -> list[str]:
     return [f"The image does not record the names of the planes of {name}. Choose them by index." for name in named]
 
 
-def write_image(sky: SkyMap, regridder: Regridder, grid: WcsGrid, target: WriteTarget) -> int:
+def write_image(sky: SkyMap, plan: RegriddingPlan, grid: WcsGrid, target: WriteTarget) -> int:
     from hpxtool.formats.wcs_image.writer import plan_wcs_images
 
     advice = "For a smaller output, use --region or a larger --pixel-size."
-    return target.write_plan(plan_wcs_images(sky, regridder, grid), [], advice)
+    with ExitStack() as stack:
+        return target.write_plan(plan_wcs_images(sky, plan.start(stack, progress=target.progress), grid), [], advice)

@@ -7,8 +7,6 @@ from hpxtool.model.skymap import AuxiliaryTable
 
 METHOD_KEYWORD = "HPXMETH"
 """The method by which `reproject` computed an image. Its presence shows that the values are not exact."""
-KIND_KEYWORD = "HPXKIND"
-"""The meaning of the values, if the map's format stated it and their name does not show it."""
 CHANNEL_KEYWORD = "HPXCHAN"
 """The name of the first plane's column, if the planes came from numbered columns, as in a gamma-ray map."""
 

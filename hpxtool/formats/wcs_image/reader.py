@@ -5,15 +5,14 @@ from dataclasses import replace
 from math import prod
 from typing import cast
 
-from hpxtool.choices import kind_named
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card, with_card
 from hpxtool.fits.hdus import Hdu, hdus_to_read, means_all_hdus
 from hpxtool.fits.images import image_dtype, image_pixels
-from hpxtool.formats.read_options import ReadOptions, choose_columns
-from hpxtool.formats.registry import OpenInput, OrdinaryImage, read_map
+from hpxtool.formats.read_options import ReadOptions
+from hpxtool.formats.registry import OpenInput, OrdinaryImage, open_map
 from hpxtool.formats.wcs_image.grids import input_grid
-from hpxtool.formats.wcs_image.keywords import CHANNEL_KEYWORD, KIND_KEYWORD, METHOD_KEYWORD, beside_map
+from hpxtool.formats.wcs_image.keywords import CHANNEL_KEYWORD, METHOD_KEYWORD, beside_map
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.ranges import range_to_array, split, within
 from hpxtool.headers.axis_records import is_axis_table
@@ -23,16 +22,18 @@ from hpxtool.headers.hpx_wcs import is_grid_image
 from hpxtool.headers.image_axes import describe_planes, stokes_axis
 from hpxtool.headers.image_cards import image_field
 from hpxtool.headers.image_wcs import cards_of_sky_axes, celestial_axes, is_sky_image, supports_wcs
+from hpxtool.headers.meaning_cards import IMAGE_KEYWORDS, read_meaning
 from hpxtool.headers.stokes import with_image_convention
 from hpxtool.headers.user_keywords import cards_from_image, defines_positions, is_wcs_card
 from hpxtool.io.long_arrays import LongArray, TranslatedArray
 from hpxtool.model.axes import Axis
 from hpxtool.model.blanks import UNSEEN, values_to_nan
-from hpxtool.model.polarisation import qu_letter, stated_convention
-from hpxtool.model.selection import with_shared_axes
+from hpxtool.model.polarisation import named_letter, stated_convention
 from hpxtool.model.skymap import NO_NSIDE, AuxiliaryTable, Column, SkyMap
 from hpxtool.model.source import ImagePlane
 from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.steps.columns import Candidate
+from hpxtool.steps.selection import with_shared_axes
 from hpxtool.types import Array
 
 _USUAL_TABLES = ("EBOUNDS", "ENERGIES", "BANDS", "GTI", "BEAMS")
@@ -72,7 +73,7 @@ def read_ordinary_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImag
     if is_grid_image(hdu) and METHOD_KEYWORD not in hdu.keywords:
         # Another program's image in the HEALPix projection may hold an exact map, which only reading it can show.
         try:
-            read_map(replace(opened, whole=False), replace(options, nside=None, frame=None), combines_pixels=True)
+            open_map(replace(opened, whole=False), replace(options, frame=None))
             return None
         except InputError as error:
             note = f"The input is read as an ordinary image, by its WCS alone, since it holds no exact map: {error}"
@@ -107,11 +108,16 @@ def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple
     found = [(column, hdu.keywords) for hdu in images for column in _columns(hdu, sky_axes, grid.shape, all_hdus)]
     columns = [column for column, _ in found]
     variables = list(dict.fromkeys(column.field.name for column in columns))
-    labels = [(variables.index(each.field.name) + 1, each.field.name, each.name) for each in columns]
-    found = [found[at] for at in choose_columns(opened.name, labels, options.columns)]
+    candidates = [
+        Candidate(variables.index(each.field.name) + 1, each.field.name, each.name, each.field) for each in columns
+    ]
+    found = [
+        (replace(columns[at], field=field), found[at][1])
+        for at, field in options.choose_columns(opened.name, candidates)
+    ]
     columns = [column for column, _ in found]
     primary, table = _user_cards(
-        all_hdus[0], first, has_iau_signs=any(map(stokes_axis, images)) and any(map(qu_letter, columns))
+        all_hdus[0], first, has_iau_signs=any(map(stokes_axis, images)) and any(map(named_letter, columns))
     )
     auxiliary = [beside_map(AuxiliaryTable.of(hdu)) for hdu in tables if not is_axis_table(hdu.keywords)]
     ordering = options.ordering or options.default_ordering or "ring"
@@ -123,7 +129,7 @@ def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple
             f"Left out HDU {', '.join(left)}: not on the grid of HDU {first.title}. Choose one with --hdu."
         )
     headers = [
-        (column, keywords) for column, keywords in found if qu_letter(column) and stated_convention(keywords.all)
+        (column, keywords) for column, keywords in found if named_letter(column) and stated_convention(keywords.all)
     ]
     sky = _with_shared_unnamed_axes(with_shared_axes(with_image_convention(sky, headers)))
     return (sky if is_by_hpxtool else _with_channel_columns(sky)), grid
@@ -144,7 +150,7 @@ def _columns(hdu: Hdu, sky_axes: tuple[int, int], shape: tuple[int, int], hdus: 
         field = replace(field, name=f"{field.name}_{version}")
     if pixels.dtype.kind == "f":
         pixels = TranslatedArray(pixels, values_to_nan(pixels.dtype, [UNSEEN]))
-    kind = kind_named(hdu.keywords.text(KIND_KEYWORD))
+    field = replace(field, record=read_meaning(hdu.keywords, IMAGE_KEYWORDS))
     bands = None
     if METHOD_KEYWORD not in hdu.keywords:
         names = (hdu.keywords.word("BANDSHDU") or None, *_USUAL_TABLES)
@@ -154,7 +160,7 @@ def _columns(hdu: Hdu, sky_axes: tuple[int, int], shape: tuple[int, int], hdus: 
     strides = (prod(hdu.axes[: sky_axes[1] - 1]), prod(hdu.axes[: sky_axes[0] - 1]))
     columns = [
         Column(own, _ImageArray(pixels, offset, strides, shape, field.null), field.scaling, element, plane)
-        for own, element, plane, offset in describe_planes(hdu, replace(field, kind=kind), numbers, hdus, bands)
+        for own, element, plane, offset in describe_planes(hdu, field, numbers, hdus, bands)
     ]
     return _as_channels(columns, hdu.keywords.text(CHANNEL_KEYWORD))
 
@@ -179,7 +185,7 @@ def _with_channel_columns(sky: SkyMap) -> SkyMap:
     convention, first_name = _CONVENTIONS.get(bands.table.name.upper(), _OTHER_CONVENTION)
     columns = _as_channels(sky.columns, first_name)
     if not columns[0].field.unit and first_name.startswith("CHANNEL"):  # it holds counts unless it gives a unit
-        columns = [replace(column, field=replace(column.field, kind="counts")) for column in columns]
+        columns = [replace(column, field=replace(column.field, record={"kind": "counts"})) for column in columns]
     return replace(sky, columns=columns, table_cards=with_card(sky.table_cards, "HPX_CONV", convention))
 
 

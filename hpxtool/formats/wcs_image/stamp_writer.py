@@ -14,25 +14,25 @@ from hpxtool.geometry.facets import Box
 from hpxtool.headers.frames import axis_names, system_cards
 from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.io.descriptors import Chunk
-from hpxtool.model.converted import ConvertedSource, as_physical
+from hpxtool.model.converted import as_physical
+from hpxtool.model.reduction import FLOAT64, INT64, PlaneTotals
 from hpxtool.model.skymap import Column, Field, Scaling, SkyMap
-from hpxtool.model.source import ColumnGroup
+from hpxtool.model.source import ColumnGroup, TypeOnly
 from hpxtool.reprojection.interpolation import WORKERS
-from hpxtool.reprojection.stamps import Stack, Stamper
+from hpxtool.reprojection.stamps import Stamper
 from hpxtool.types import Array, DType
 from hpxtool.writing.plans import InterleaveGroup, Plan, raw_bytes
 
 _CUBE_COMMENT = (
     "Plane N is centred on row N of the table POSITIONS. For its WCS, put that position in CRVAL1 and CRVAL2."
 )
-_FLOAT64, _INT64 = np.dtype(">f8"), np.dtype(">i8")
 
 
 class _StampCubes(ColumnGroup):
     """The cubes of all columns, which are computed together, a batch of stamps at a time."""
 
     def __init__(self, stamper: Stamper, positions: Array) -> None:
-        super().__init__(sum(method.result.source.dtype.itemsize for method in stamper.plan.methods))
+        super().__init__(sum(column.source.dtype.itemsize for column in stamper.plan.results))
         self._stamper, self._positions = stamper, positions
         self.shape = (len(positions), *stamper.grid.shape)
 
@@ -70,20 +70,20 @@ def plan_npy_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
     return Plan.joined([Plan.of_bytes(npy_header(dtype, _with_column_axis(sky, cubes.shape))), *plans])
 
 
-def plan_fits_stacks(sky: SkyMap, stamper: Stamper, stacks: Sequence[Stack], positions: Array) -> Plan:
+def plan_fits_stacks(sky: SkyMap, stamper: Stamper, stacks: Sequence[PlaneTotals], positions: Array) -> Plan:
     headers, plans = ImageHeaderBuilder(sky), []
     for at, (column, stack) in enumerate(zip(sky.columns, stacks, strict=True)):
-        means = as_physical(column, _FLOAT64)
+        means = as_physical(column, FLOAT64)
         field = Field(f"{column.name}_COUNT", "K", comment="number of stamps with data")
-        counts = Column(field, ConvertedSource(column.source, _INT64, None), Scaling())
-        for each, values in ((means, stack.means), (counts, stack.counts)):
+        counts = Column(field, TypeOnly(INT64, None), Scaling())
+        for each, values in ((means, stack.result()), (counts, stack.weights)):
             cards = _header(headers, stamper, at, each, values.shape, [])
             plans.append(Plan.of_hdu(cards, Plan.of_bytes(values.astype(each.source.dtype).tobytes())))
     return Plan.joined([*plans, _positions_table(sky, positions)])
 
 
-def plan_npy_stacks(sky: SkyMap, stacks: Sequence[Stack]) -> Plan:
-    values = np.array([(stack.means, stack.counts) for stack in stacks])
+def plan_npy_stacks(sky: SkyMap, stacks: Sequence[PlaneTotals]) -> Plan:
+    values = np.array([(stack.result(), stack.weights) for stack in stacks])
     return Plan.of_bytes(npy_header(values.dtype, _with_column_axis(sky, values.shape[1:])) + values.tobytes())
 
 
@@ -110,4 +110,4 @@ def _positions_table(sky: SkyMap, positions: Array) -> Plan:
     for number, name in enumerate(axis_names(sky.frame.name), 1):
         keywords |= {f"TTYPE{number}": name.rstrip("-"), f"TFORM{number}": "D", f"TUNIT{number}": "deg"}
     cards = cards_of(keywords | {"EXTNAME": "POSITIONS"}) + system_cards(sky.frame)
-    return Plan.of_hdu(cards, Plan.of_bytes(positions.astype(_FLOAT64).tobytes()))
+    return Plan.of_hdu(cards, Plan.of_bytes(positions.astype(FLOAT64).tobytes()))

@@ -5,19 +5,20 @@ from functools import partial
 from math import prod
 
 from hpxtool.fits.cards import Card, make_card
-from hpxtool.formats.wcs_image.keywords import CHANNEL_KEYWORD, KIND_KEYWORD, METHOD_KEYWORD, beside_image
+from hpxtool.fits.tables import code_of
+from hpxtool.formats.wcs_image.keywords import CHANNEL_KEYWORD, METHOD_KEYWORD, beside_image
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.placement import Window
 from hpxtool.headers.axis_cards import cube_axis_cards
 from hpxtool.headers.axis_records import axis_table
 from hpxtool.headers.bands import is_channel
 from hpxtool.headers.image_cards import ImageHeaderBuilder
+from hpxtool.headers.meaning_cards import IMAGE_KEYWORDS, meaning_cards
 from hpxtool.io.descriptors import Chunk
 from hpxtool.model.polarisation import convention_of_column, qu_letter
 from hpxtool.model.skymap import Column, SkyMap, plane_count
 from hpxtool.model.source import ColumnGroup
 from hpxtool.reprojection.interpolation import WORKERS
-from hpxtool.reprojection.methods import ColumnMethod
 from hpxtool.reprojection.output_grids import constant_area
 from hpxtool.reprojection.regridding import Regridder
 from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -51,7 +52,7 @@ def in_whole_cubes(sky: SkyMap) -> SkyMap:
     """Sort the planes of each variable. Planes that do not form a complete cube of one type become separate images."""
     columns = []
     for planes in sky.variables():
-        types = {(column.source.dtype, column.source.null, column.scaling, column.rule) for column in planes}
+        types = {(column.source.dtype, column.source.null, column.scaling, column.meaning) for column in planes}
         if planes[0].plane and len(types) == 1 and len(planes) == plane_count(planes):
             columns += sorted(planes, key=lambda column: column.plane.index if column.plane else ())
         else:
@@ -74,7 +75,7 @@ def plan_wcs_images(sky: SkyMap, regridder: Regridder, grid: WcsGrid) -> Plan:
             *cube_axis_cards(axes),
             *([] if area is None else [make_card("PIXAR_SR", area, "[sr] the true area of each pixel")]),
             make_card(METHOD_KEYWORD, regridder.methods[positions[id(first)]].method, "how hpxtool made the values"),
-            *_origin_cards(columns, regridder.methods[positions[id(first)]]),
+            *_origin_cards(sky, first),
         ]
         lengths = (*grid.shape[::-1], *(axis.length for axis in reversed(axes)))
         if not headers.next_is_primary:
@@ -91,11 +92,11 @@ def plan_wcs_images(sky: SkyMap, regridder: Regridder, grid: WcsGrid) -> Plan:
     )
 
 
-def _origin_cards(columns: list[Column], method: ColumnMethod) -> list[Card]:
-    """Return the cards from which a map that is later made from the image regains its kind and its column names."""
-    field = columns[0].field
-    cards = [make_card(KIND_KEYWORD, method.kind, "what the values mean")] if method.kind else []
-    if columns[0].plane and field.width == 1 and is_channel(field.name):
+def _origin_cards(sky: SkyMap, column: Column) -> list[Card]:
+    """Return the cards from which a map that is later made from the image regains its meaning and its column names."""
+    field = replace(column.field, code=code_of(column.source.dtype), scaling=column.scaling)
+    cards = meaning_cards(replace(column, field=field), sky, IMAGE_KEYWORDS)
+    if column.plane and field.width == 1 and is_channel(field.name):
         cards.append(make_card(CHANNEL_KEYWORD, field.name, "the column of the first plane"))
     return cards
 

@@ -12,6 +12,7 @@ from hpxtool.fits.tables import COMPLEX_CODES
 from hpxtool.geometry.ranges import overlap
 from hpxtool.model.axes import Axis, Plane, planes_of
 from hpxtool.model.axis_lookup import ValueChoice, planes_at
+from hpxtool.model.planes import every_plane
 from hpxtool.model.skymap import Column, SkyMap
 
 Selection = Mapping[str, int | slice | ValueChoice]
@@ -68,6 +69,7 @@ def select_planes(sky: SkyMap, selection: Selection) -> SkyMap:
 
     An axis with one plane left is kept, so that its value is not lost.
     """
+    sky = every_plane(sky)
     spans, notes = selected_spans(sky.name, sky.axes, selection)
     sky = sky.with_notes(*notes)
     spans_by_axis = {axis: spans.get(axis, range(axis.length)) for axis in sky.axes}
@@ -95,11 +97,7 @@ def with_consistent_axes(sky: SkyMap) -> SkyMap:
     moved: dict[int, Plane | None] = {}
     for columns in sky.variables():
         planes = [column.plane for column in columns if column.plane]
-        if (
-            not planes
-            or sky.is_selected
-            or [each.index for each in planes] == [each.index for each in planes_of("", planes[0].axes)]
-        ):
+        if not planes or [each.index for each in planes] == [each.index for each in planes_of("", planes[0].axes)]:
             continue
         places = [list(dict.fromkeys(along)) for along in zip(*(plane.index for plane in planes), strict=True)]
         if [plane.index for plane in planes] == list(product(*places)):
