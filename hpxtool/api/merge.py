@@ -24,6 +24,7 @@ from hpxtool.model.matching import matching_columns
 from hpxtool.model.meaning import COUNT
 from hpxtool.model.merged_column import MergedColumn
 from hpxtool.model.planes import every_plane
+from hpxtool.model.resolution import value_nsides
 from hpxtool.model.skymap import Column, Field, SkyMap
 from hpxtool.model.weights import is_coverage
 from hpxtool.reprojection.merging import Merger
@@ -92,6 +93,8 @@ def merge(
                 option_steps.at_nside(option_steps.masked(each, mask, read_options), read_options) for each in inputs
             )
             sky = _joined(maps, len(sources), rules, output, progress=progress)
+            if rules and len(sources) > 1:
+                sky = sky.with_notes("The pixels of the inputs differ in size, so --nside applied before --overlap.")
         else:
             sky = _joined(inputs, len(sources), rules, output, progress=progress)
             sky = registry.masked_at_nside(first, sky, read_options)
@@ -119,7 +122,8 @@ class _Inputs:
         with warnings.catch_warnings(action="ignore"):
             for sky in self._maps():
                 nsides |= {sky.nside, *(column.source.nside for column in sky.columns)}
-                if len(nsides) > 1 or sky.is_multi_order:
+                nsides.update(value_nsides(sky.columns[0], is_per_cell=True) if sky.is_multi_order else ())
+                if len(nsides) > 1:
                     return True
         return False
 

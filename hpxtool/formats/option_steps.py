@@ -8,6 +8,7 @@ from dataclasses import replace
 from hpxtool.errors import InputError, OptionError, short_list, warn
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.headers.bands import with_band_planes, with_bands_to_match
+from hpxtool.model.meaning import COVERAGE
 from hpxtool.model.rules import RULES
 from hpxtool.model.skymap import SkyMap
 from hpxtool.model.table_rows import group_table_columns
@@ -68,12 +69,13 @@ def masked(sky: SkyMap, mask: SkyMap | None, options: ReadOptions) -> SkyMap:
 
 def at_nside(sky: SkyMap, options: ReadOptions) -> SkyMap:
     """Apply `--nside`, `--coverage` and `--weight`. Without `--nside`, a multi-order map gets its finest nside."""
-    if options.coverage:
-        sky = with_coverage(sky)
     if options.weight is not None:
         if options.nside is None and not sky.is_multi_order:
             raise OptionError("--weight applies only where --nside merges the pixels of a map, as in convert --nside.")
-        sky = with_weight(sky, options.weight)
+        is_coverage = options.coverage and options.weight.upper() == COVERAGE
+        sky = with_weight(with_coverage(sky) if is_coverage else sky, options.weight)
+    if options.coverage:
+        sky = with_coverage(sky)
     if sky.is_image:
         return sky
     if options.nside is None and has_several_nsides(sky):

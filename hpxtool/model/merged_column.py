@@ -63,11 +63,7 @@ class MergedColumn:
             values = StoredType.of(self.column).convert(typed, values, has_data)
             values = self.reduction.numbers(values, has_data)[0] if self.reduction else values
         dtype, initial = self.layers[0]
-        values = (
-            values.astype(dtype)
-            if dtype.kind == layers[0].dtype.kind
-            else np.where(has_data, values, initial).astype(dtype)
-        )
+        values = np.where(has_data, values, layers[0] if layers[0].dtype.kind == "f" else initial).astype(dtype)
         weights = [*layers[1:], np.zeros(values.shape)] if len(layers) > 1 else [has_data, np.zeros(values.shape)]
         return [values, *(own.astype(dtype) for own, (dtype, _) in zip(weights, self.layers[1:], strict=False))]
 

@@ -281,8 +281,11 @@ def block_means(values: Array, side: int) -> Array:
     """Return the mean of each square of `side` by `side` floats, in their own type. NaNs are blanks."""
     reduction = Reduction(Column(Field("", code_of(values.dtype)), TypeOnly(values.dtype, None), Scaling()), "mean")
     totals = _empty_totals(reduction, (len(values) // side, values.shape[1] // side))
-    _add_block(reduction, values, None, *totals)
-    return reduction.finish(*totals)
+    if values.itemsize == 4:
+        _add_block(reduction, values, None, *totals)
+        return reduction.finish(*totals)
+    _add_block(reduction, values / side**2, None, *totals)  # so that the largest values do not overflow
+    return reduction.finish(totals[0], totals[1] / side**2)
 
 
 def _add_block(reduction: Reduction, values: Array, areas: Array | None, terms: Array, weights: Array) -> None:

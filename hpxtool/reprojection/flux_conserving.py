@@ -58,6 +58,8 @@ def _north_and_east(directions: Directions) -> Array:
 
 _COUNTED_PIXELS = 64  # in each window, to estimate how many are only partly covered
 _AREA_TOLERANCE = 5e-3  # the precision of the shared areas
+_LARGE_PIXEL_DEGREES = 5
+_GAUSS_POINTS = (-(12**-0.5), 12**-0.5)
 
 _Totals = tuple[Array, Array]
 """Some terms, and the area that has data in each."""
@@ -128,6 +130,10 @@ class AreaAccumulator:
         """Return the areas of output pixels, as they are measured in the frame of the input."""
         source, target = self._finder.source, self._finder.target
         areas = target.areas(ys, xs)
+        if target.pixel_size > _LARGE_PIXEL_DEGREES:
+            # The scale changes within so large a pixel. Gaussian quadrature follows it, except at the edge of the sky.
+            means = sum(target.areas(ys + dy, xs + dx) for dy in _GAUSS_POINTS for dx in _GAUSS_POINTS) / 4
+            areas = np.where(np.isnan(means), areas, means)
         if source.frame.ellipsoid and not target.frame.ellipsoid:
             return areas * source.frame.ellipsoid.area_ratio(target.directions(ys, xs).z)
         return areas

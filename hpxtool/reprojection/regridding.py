@@ -113,7 +113,7 @@ class RegriddingPlan:
         self.convention = polarisation_convention(sky) if pairs else "COSMO"
 
         size_ratio = target.pixel_sides[1] / source.pixel_sides[0]
-        has_coverage_column = any(is_coverage(column) and column.meaning.is_chosen for column in columns)
+        has_coverage_column = any(is_coverage(column) and column.meaning.is_chosen for column in sky.columns)
         self.coverage_count = None if has_coverage_column else CoverageCount()
         """Counts the output pixels that are only partly covered, unless the output has a column that shows them."""
         methods = [
@@ -172,11 +172,9 @@ class RegriddingPlan:
         for method, before in zip(self.methods[: self._output_count], self._methods_without_nulls, strict=False):
             result = method.result(has_new_size=has_new_size)
             absent = before.column.meaning.combined(method.rule).absent if self.target.window is None else None
-            columns.append(
-                result
-                if absent == result.meaning.absent
-                else replace(result, meaning=replace(result.meaning, absent=absent))
-            )
+            if absent != result.meaning.absent:
+                result = replace(result, meaning=replace(result.meaning, absent=absent))
+            columns.append(result)
         return weighted_by_coverage(columns)
 
     def batches(self) -> Iterator["RegriddingPlan"]:
@@ -324,12 +322,17 @@ class Regridder:
         finder = OverlapFinder(plan.source, plan.rotation, plan.target)
         count = plan.coverage_count if batch.start == 0 else None
         accumulator = AreaAccumulator(finder, methods, plan.pairs, plan.convention, count, has_edges=plan.has_edges)
-        near = discs_of(plan.target, 16).enclosing() if isinstance(plan.target, WcsGrid) else self._near
         is_shown = self._progress and len(batch) == len(self._outputs)  # otherwise the writer's bar shows the progress
         with self._summing, byte_progress("Summing overlaps", None, shown=is_shown) as advance:
-            for size in accumulator.accumulate(near.rotate(plan.rotation.inverse)):
+            for size in accumulator.accumulate(self._near_in_input):
                 advance(size)
         return accumulator
+
+    @cached_property
+    def _near_in_input(self) -> Discs:
+        target = self._plan.target
+        near = discs_of(target, 16).enclosing() if isinstance(target, WcsGrid) else self._near
+        return near.rotate(self._plan.rotation.inverse)
 
     def _accumulator(self, batch: range) -> AreaAccumulator | None:
         return self._accumulators.get(batch, partial(self._accumulate_areas, batch))

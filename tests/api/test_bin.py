@@ -51,7 +51,7 @@ def test_every_format_gives_the_map_of_healpy(workspace, tmp_path, suffix, nside
     hpxtool.bin(path, workspace.map, nside=nside, reduce=RULES)
     assert_is_binned(workspace.map, galaxies(), nside)
     support.assert_verifies(workspace.map)
-    assert fits.getdata(workspace.map).names == ["COUNT", "z_mean", "z_sum", "z_min", "z_max"]
+    assert fits.getdata(workspace.map).names == ["COUNT", "z_mean", "z_sum", "z_min", "z_max", "z_count"]
 
 
 SAVED = {
@@ -188,8 +188,7 @@ def test_a_lower_nside_gives_the_map_that_is_binned_at_that_nside(workspace, tmp
     catalogue, reduce = support.SAMPLES / "recipes" / "galaxies.csv", ["z=min", "z=max", "z=mean", "z=sum"]
     hpxtool.bin(catalogue, workspace.map, nside=16, reduce=reduce)
     hpxtool.bin(catalogue, direct := tmp_path / "direct.fits", nside=4, reduce=reduce)
-    lowered, expected = fits.getdata(workspace.ungrid(workspace.map, nside=4, weight="COUNT")), fits.getdata(direct)
-    for name in expected.names:
-        assert_allclose(lowered[name], expected[name], rtol=1e-12)
-    with pytest.warns(hpxtool.HpxNotice, match="Averaged z_mean over the pixels"):
-        workspace.ungrid(workspace.map, nside=4)
+    for weight in ("COUNT", None):
+        lowered, expected = fits.getdata(workspace.ungrid(workspace.map, nside=4, weight=weight)), fits.getdata(direct)
+        for name in expected.names:
+            assert_allclose(lowered[name], expected[name], rtol=1e-12)

@@ -148,8 +148,8 @@ def test_npy_stacks_columns_in_a_type_that_holds_them_all(workspace):
     array = np.load(workspace.folder / "faces.npy")
     assert (array.shape, array.dtype) == ((2, 12, 1, 1), np.float32)
     assert_array_equal(array.reshape(2, 12), [range(12), np.where(index_map(1) == 3, np.nan, index_map(1))])
-    write(workspace, {"T": index_map(1), "N": index_map(1, np.int64)})
-    with pytest.raises(hpxtool.InputError, match="--column"):
+    write(workspace, {"T": index_map(1), "N": index_map(1, np.int64) + 2**60})
+    with pytest.raises(hpxtool.InputError, match="cannot hold exactly"):
         hpxtool.cubeface(workspace.map, workspace.folder / "other.npy")
 
 

@@ -163,11 +163,13 @@ def test_a_credible_cut_out_holds_the_most_probable_pixels(workspace, percent, d
     order = np.argsort(-probability)
     totals = np.cumsum(probability[order], dtype=float)
     wanted = order[: np.searchsorted(totals, totals[-1] * percent / 100) + 1]
-    image, _ = read(workspace.grid(credible=percent))
+    with pytest.warns(hpxtool.HpxWarning, match="PROB adds up to 122, not 1"):
+        image, _ = read(workspace.grid(credible=percent))
     assert np.isin(wanted, image).all()
     assert_is_tight(image, wanted)
 
 
+@pytest.mark.filterwarnings("ignore:PROBDENSITY adds up to")
 def test_a_credible_region_weighs_the_cells_of_a_multi_order_map_by_their_area(workspace):
     # The denser cell, of level 20, holds next to nothing.
     uniq, density = [4 * 4**20, 4 * 4**17 + 10**9], [50.0, 1.0]

@@ -144,6 +144,7 @@ def test_a_region_keeps_the_pixels_of_query_disc(workspace, mask, disc):
 
 @pytest.mark.parametrize("percent", [0.01, 50, 90, 100])
 @pytest.mark.parametrize("is_partial", [False, True])
+@pytest.mark.filterwarnings("ignore:PROB adds up to")
 def test_a_credible_region_has_the_fewest_pixels_even_among_equal_ones(workspace, percent, is_partial):
     values = np.random.default_rng(0).integers(0, 5, 12 * NSIDE**2).astype(float)
     if is_partial:

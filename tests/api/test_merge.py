@@ -54,7 +54,7 @@ def test_an_edited_cut_out_is_pasted_back(workspace):
 )
 @pytest.mark.parametrize("as_lists", [False, True])
 def test_overlap_rules(workspace, tmp_path, monkeypatch, as_lists, dtype, overlap, middle):
-    monkeypatch.setattr("hpxtool.api.merge.is_scattered", lambda _: as_lists)
+    monkeypatch.setattr("hpxtool.reprojection.merging.is_scattered", lambda _: as_lists)
     paths = [tmp_path / f"{name}.fits" for name in "abc"]
     for at, (path, value) in enumerate(zip(paths, (6, 12, 3), strict=True)):
         pixels, ordering = np.array([at, 20]), "NESTED" if at == 1 else "RING"
@@ -180,11 +180,9 @@ def test_a_sum_of_binned_maps_keeps_the_minima_and_maxima(workspace, tmp_path, i
 def test_the_means_of_binned_maps_are_never_added(workspace, tmp_path):
     rows = {"first": (10, 20, 1), "apart": (200, -20, 2), "same_pixel": (10, 20, 3)}
     first, apart, same_pixel = (binned(tmp_path, name, [row], reduce="z=mean") for name, row in rows.items())
-    with pytest.raises(hpxtool.InputError, match=r"another value of z_mean .* Means cannot be added"):
-        hpxtool.merge([first, same_pixel], workspace.back, overlap="sum")
-    hpxtool.merge([first, apart, first], workspace.back, overlap="sum")
+    hpxtool.merge([first, apart, same_pixel, same_pixel, same_pixel], workspace.back, overlap="sum")
     counts, means = healpy.read_map(workspace.back, field=None)
-    assert (counts[counts > 0].tolist(), means[counts > 0].tolist()) == ([2, 1], [1, 2])
+    assert (counts[counts > 0].tolist(), means[counts > 0].tolist()) == ([4, 1], [2.5, 2])
 
 
 def test_scattered_pixels_merge_at_any_nside(workspace, tmp_path):

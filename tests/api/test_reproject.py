@@ -382,11 +382,12 @@ def test_the_sign_convention_may_stand_only_in_the_table_of_u(tmp_path):
     assert results[0] == results[1]
 
 
-def test_q_and_u_need_one_rule_and_a_stamp_needs_both(workspace):
+def test_q_and_u_need_one_rule_and_a_stamp_needs_both_in_the_input(workspace):
     source = support.SAMPLES / "iqu_ring.fits"
     workspace.refuses("the same rule", hpxtool.reproject, source, to_frame="icrs", reduce="U_STOKES=sum")
-    paths = source, support.SAMPLES / "recipes/sources.csv", workspace.image
-    assert "Q_STOKES cannot be rotated" in support.messages_of(hpxtool.stamps, *paths, columns="Q_STOKES", size=3)
+    hpxtool.convert(source, workspace.map, columns="Q_STOKES")
+    paths = workspace.map, support.SAMPLES / "recipes/sources.csv", workspace.image
+    assert "Q_STOKES cannot be rotated" in support.messages_of(hpxtool.stamps, *paths, size=3)
 
 
 def test_a_total_that_was_sampled_onto_other_pixels_is_not_summed_later(workspace):

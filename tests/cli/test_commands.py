@@ -220,9 +220,8 @@ def test_ungrid_advises_no_ordering_option_that_it_gives_another_meaning(workspa
     assert fits.getval(target, "ORDERING", 1) == "NESTED"
 
     write_map(workspace.map, values, ORDERING="SPIRAL")
-    assert_fails(run("ungrid", workspace.map), 1, "through `hpxtool grid --ordering ring`")
-    image = run("grid", "--ordering", "ring", workspace.map).stdout
-    assert run("ungrid", "--overwrite", "-", target, stdin=image).returncode == 0
+    assert_fails(run("ungrid", workspace.map), 1, "--ordering nested to `hpxtool convert`")
+    assert run("convert", "--overwrite", "--ordering", "ring", workspace.map, target).returncode == 0
     assert_array_equal(fits.getdata(target, 1).field(0).ravel(), values)
 
 

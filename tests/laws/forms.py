@@ -117,12 +117,14 @@ def read(path):
             return {
                 name: _floats(each[...].astype(float).filled(np.nan), each.shape[-1]) for name, each in maps.items()
             }
-    with fits.open(path, memmap=False) as hdus:
+    # astropy warns of the blanks in a logical column, which are found here from the stored bytes.
+    with fits.open(path, memmap=False) as hdus, warnings.catch_warnings(action="ignore"):
         table, columns = hdus[1], {}
         for column in table.columns:
             stored, values = table.data.view(np.ndarray)[column.name], table.data[column.name].astype(float)
             null = 0 if column.format.endswith("L") else column.null
             is_blank = (values < -1e30) | (null is not None and stored == null)
+            is_blank |= (values == table.header.get("BAD_DATA")) & (stored.dtype.kind == "f")
             columns[column.name] = _floats(np.where(is_blank, np.nan, values).T, len(values))
         return columns
 
@@ -131,7 +133,7 @@ def _floats(values, pixels):
     return values.reshape(-1, pixels)
 
 
-def assert_same(found, expected):
-    assert list(found) == list(expected)
+def assert_same(found, expected, rtol=3e-6):
+    assert sorted(found) == sorted(expected)  # the arrays of a Zarr store have no order
     for name, values in expected.items():
-        assert_allclose(found[name], getattr(values, "values", values), rtol=3e-6, atol=1e-6, err_msg=name)
+        assert_allclose(found[name], getattr(values, "values", values), rtol=rtol, atol=1e-6, err_msg=name)

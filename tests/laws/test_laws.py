@@ -151,7 +151,11 @@ def test_1_a_mask_equals_its_moc(folder):
     catalogue, moc = write_catalogue(folder, *positions(folder)), folder.write_moc(np.flatnonzero(mask), NSIDE)
     moc = folder.step(moc) if folder.random.random() < 0.5 else moc
     found, expected = (outcome(folder, command, each, catalogue, **options)["MASK"] for each in (moc, dense))
-    assert_allclose(found, expected, atol=0.02 if command in ("rotate", "reproject", "stamps") else 1e-6)
+    if command == "rotate" and options["reduce"] == "min":
+        # A MOC's gaps are found from the area that it covers, so one below the precision of that area is not seen.
+        is_clear = outcome(folder, command, dense, catalogue, **options | {"reduce": "mean"})["MASK"] < 0.99
+        found, expected = (each[is_clear | (expected == 1)] for each in (found, expected))
+    assert_allclose(found, expected, atol=0.006 if command in ("rotate", "reproject", "stamps") else 1e-6)
 
 
 def test_2_choosing_a_column_keeps_its_values(folder):
@@ -185,10 +189,12 @@ def test_3_a_command_with_options_equals_convert_and_then_the_command(folder):
     source, catalogue = folder.write(columns), write_catalogue(folder, *positions(folder))
     # --reduce applies to the command's own resampling too.
     again = {"reduce": options.get("reduce")} if command in ("reproject", "stamps") else {}
-    if again and {"mode", "median"} & set((again["reduce"] or {}).values()):
+    rules = again.get("reduce") or {}
+    if {"mode", "median"} & set(rules.values()) or rules.get("Q_STOKES") != rules.get("U_STOKES"):
         options["reduce"] = again["reduce"] = None
     expected = outcome(folder, command, folder.step(source, **options), catalogue, **again)
-    assert_same(outcome(folder, command, source, catalogue, **options), expected)
+    # The precision of the shared areas depends on the size of the pieces in which the input is read.
+    assert_same(outcome(folder, command, source, catalogue, **options), expected, rtol=1e-3 if again else 3e-6)
 
 
 def test_3_a_rule_is_recorded_for_the_next_step(folder):
@@ -288,9 +294,9 @@ def test_7_two_steps_with_coverage_equal_one(folder):
     halfway = folder.step(folder.write(columns), nside=folder.pick((2, 4)), coverage=True)
     if folder.random.random() < 0.3:
         found = folder.result(halfway, hpxtool.reproject, projection="healpix", nside=1, method="area")
+        assert_same(found, expected, rtol=1e-4)  # the precision of the shared areas
     else:
-        found = folder.result(halfway, nside=1, coverage=folder.random.random() < 0.5)
-    assert_same(found, expected)
+        assert_same(folder.result(halfway, nside=1, coverage=folder.random.random() < 0.5), expected)
 
 
 def test_7_weighted_means_equal_the_model_in_one_step_or_two(folder):

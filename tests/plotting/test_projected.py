@@ -164,7 +164,7 @@ def test_contours_hold_their_share_of_the_probability(workspace, staged, options
 
 def test_the_legend_gives_the_areas_and_a_part_of_a_probability_is_noted(workspace):
     write_map(workspace.map, {"PROB": BURST / 2}, COORDSYS="C")
-    with pytest.warns(hpxtool.HpxNotice, match="adds up to 0.5"):
+    with pytest.warns(hpxtool.HpxWarning, match="adds up to 0.5"):
         found = texts(workspace, projection="MOL", contours=[50, 90])
     assert {"50%: 109 deg²", "Right ascension and declination (ICRS)", "6ʰ"} <= set(found)
 

@@ -7,7 +7,7 @@ from itertools import product
 from math import prod
 from operator import mul
 from typing import cast
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, ReadOptions
 from hpxtool.headers.frames import with_frame
 from hpxtool.model.axes import Axis, Plane
 from hpxtool.model.blanks import LOGICAL_NULL, UNSEEN, is_plain_nan, table_to_image
-from hpxtool.model.skymap import Column, Field, PlaneChoice, SkyFrame, SkyMap
+from hpxtool.model.skymap import Column, Field, PlaneChoice, Scaling, SkyFrame, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.steps.collapse import collapse_history, collapsed_axis, notes_on_collapse
 from hpxtool.steps.columns import Candidate
@@ -85,8 +85,8 @@ class VariableField(Field):
 
     variable: Variable = field(kw_only=True, compare=False, repr=False)
     arrays: ArrayMap = field(kw_only=True, compare=False, repr=False)
-    own_sources: WeakSet[Source] = field(kw_only=True, compare=False, repr=False)
-    """The sources that the reader made for this field, and whose values are therefore those of the variable."""
+    own_sources: WeakKeyDictionary[Source, Scaling] = field(kw_only=True, compare=False, repr=False)
+    """The sources that the reader made for this field, each with the scaling that gives the variable's values."""
 
 
 def arrays_to_map(
@@ -128,7 +128,7 @@ def arrays_to_map(
             column for each, own in spans.items() for column in _columns(arrays, each, axes, own, maker, with_nulls)
         ]
         for column in found if make_source is None else ():
-            cast(VariableField, column.field).own_sources.add(column.source)
+            cast(VariableField, column.field).own_sources[column.source] = column.scaling
         return found
 
     first = columns(arrays, lambda _, own: (range(1),) * len(own), may_load=False)
@@ -190,7 +190,9 @@ def unchanged_arrays(sky: SkyMap) -> ArrayMap | None:
     variables = []
     for planes in sky.variables():
         first, field = planes[0], planes[0].field
-        if not (isinstance(field, VariableField) and all(column.source in field.own_sources for column in planes)):
+        if not isinstance(field, VariableField) or any(
+            field.own_sources.get(each.source) != each.scaling for each in planes
+        ):
             return None
         shape = tuple(axis.length for axis in first.plane.axes) if first.plane else ()
         if not field.name.startswith(field.variable.name) or shape != tuple(
@@ -251,7 +253,7 @@ def _columns(
             is_helper=chosen.is_helper,
             variable=variable,
             arrays=arrays,
-            own_sources=WeakSet(),
+            own_sources=WeakKeyDictionary(),
         )
         strides = [prod(axis.length for axis in own_axes[at + 1 :]) for at in range(len(own_axes))]
         for index in product(*spans):

@@ -150,8 +150,10 @@ def declare_integer_blanks(
     healpy and healsparse ignore TNULL, and an integer cannot hold UNSEEN.
     """
     absent_values = {column.first.meaning.absent if column.field.code == "L" else None for column in columns}
-    if len(absent_values) == 1 and (mask_value := absent_values.pop()) is not None:
+    if len(absent_values) == 1 and (mask_value := next(iter(absent_values))) is not None:
         return with_card(cards, "BAD_DATA", bool(mask_value), "absent pixels"), []
+    if absent_values <= {None}:  # the mask that it described has become numbers
+        cards = [card for card in cards if card.keyword != "BAD_DATA" or not isinstance(card.value, bool)]
     integers = (column for column in columns if column.field.code in INTEGER_CODES)
     nulls = {column.field.name: null for column in integers if (null := _physical_null(column)) is not None}
     if not nulls or not (partial or has_blanks):

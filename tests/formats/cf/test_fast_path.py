@@ -8,8 +8,9 @@ from numpy.testing import assert_array_equal
 
 import hpxtool
 from hpxtool.formats import npy
-from hpxtool.formats.arrays import array_map
+from hpxtool.model import planes
 from hpxtool.model.source import Source
+from hpxtool.steps import step
 from tests.arrays import load
 
 VALUES = np.arange(3 * 48.0).reshape(3, 48)
@@ -36,11 +37,8 @@ def transform_after_reading(monkeypatch, transform):
     """Make the .npy reader pass its list of columns through `transform`, which adds no HISTORY."""
     open_map = npy.open_map
 
-    def open_and_transform(*arguments, **options):
-        sky = open_map(*arguments, **options)
-        return replace(sky, columns=transform(sky.columns))
-
-    monkeypatch.setattr(npy, "open_map", open_and_transform)
+    apply = step(lambda sky: replace(sky, columns=transform(sky.columns)))
+    monkeypatch.setattr(npy, "open_map", lambda *arguments: apply(open_map(*arguments)))
 
 
 def convert(folder, name):
@@ -66,11 +64,10 @@ def test_a_renamed_column_is_written_under_its_new_name(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["out.npy", "out.nc"])
-def test_a_map_with_only_its_first_planes_is_copied_whole_or_refused(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(array_map, "_MANY_PLANES", 1)
+def test_a_map_of_many_planes_is_copied_or_transformed_whole(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(planes, "MANY_PLANES", 1)
+    monkeypatch.setattr(planes, "PLANES_PER_BATCH", 2)
     assert_array_equal(convert(tmp_path, name), VALUES)
     (tmp_path / name).unlink()
     transform_after_reading(monkeypatch, lambda columns: [double(column) for column in columns])
-    with pytest.raises(RuntimeError, match="Only the first planes"):
-        convert(tmp_path, name)
-    assert not (tmp_path / name).exists()
+    assert_array_equal(convert(tmp_path, name), 2 * VALUES)

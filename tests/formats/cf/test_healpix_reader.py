@@ -113,7 +113,7 @@ def test_positions_prove_an_ordering_and_contradict_a_false_one(workspace, order
     lon, lat = np.radians(healpy.pix2ang(4, np.arange(192), nest=ordering == "nested", lonlat=True)).astype("f4")
     positions = {"lon": ("cell", lon - 2 * np.pi, {"units": "radian"}), "lat": ("cell", lat, {"units": "radian"})}
     made = dataset(noise(4), "ring" if ordering == "nested" else "nested", **positions)
-    with pytest.warns(hpxtool.HpxWarning, match=f"Try --ordering {ordering}"):
+    with pytest.warns(hpxtool.HpxWarning, match=f"Try `hpxtool convert --ordering {ordering}`"):
         hpxtool.info(save(made, workspace.folder / "false.nc"))
     silent = made.drop_vars("crs")
     assert hpxtool.info(save(silent, workspace.folder / "silent.nc"))["ordering"] == ordering

@@ -9,6 +9,7 @@ from astropy.io import fits
 import hpxtool
 from hpxtool.fits.cards import comment_cards, make_card
 from hpxtool.model.skymap import AuxiliaryTable
+from hpxtool.steps.columns import with_meanings
 from tests import support
 from tests.formats.hpx_image.maps import FORMS, opened, redrawn
 from tests.support import index_map, write_map
@@ -26,11 +27,13 @@ def test_auxiliary_tables_further_tables_and_kinds_are_restored(workspace, optio
     }
     with opened(workspace.map) as (sky, _), opened(workspace.back, read=False) as (_, entry):
         columns = [
-            replace(column, field=replace(column.field, name="SIGNAL", extension=name, kind=kind))
-            for column, name, kind in zip(sky.columns, ("", "Q", "U"), (None, "Q", "flags"), strict=True)
+            replace(column, field=replace(column.field, name="SIGNAL", extension=name, record=record))
+            for column, name, record in zip(
+                sky.columns, ("", "Q", "U"), ({}, {"kind": "U"}, {"kind": "flags"}), strict=True
+            )
         ]
         tables = [AuxiliaryTable.of(hdu) for hdu in entry.fits.hdus[1:]]
-        sky = replace(sky, columns=columns, further_tables=further, auxiliary_tables=tables)
+        sky = with_meanings(replace(sky, columns=columns, further_tables=further, auxiliary_tables=tables))
         with redrawn(sky, workspace.image, **options) as back:
             assert [column.field for column in back.columns] == [column.field for column in columns]
             assert back.further_tables == further
