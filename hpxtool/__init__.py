@@ -65,40 +65,27 @@ __all__ = [
     "ungrid",
 ]
 
-# These load on first use, so that `hpxtool --help` imports none of numpy, astropy and healpy.
+# The names load on first use, so that `hpxtool --help` imports none of numpy, astropy and healpy. A name that is not
+# listed here is in the module of the same name in `api`.
 _MODULES = {
     "Pixelisation": "geometry.pixelisations.base",
     "Projection": "geometry.projection",
     "Written": "api.conversion",
-    "bin": "api.bin",
-    "convert": "api.convert",
-    "cubeface": "api.cubeface",
     "faces_to_map": "api.faces",
-    "grid": "api.grid",
-    "hips": "api.hips",
     "image_to_map": "api.in_memory",
-    "info": "api.info",
     "locate": "api.positions",
     "map_to_faces": "api.faces",
     "map_to_image": "api.in_memory",
-    "merge": "api.merge",
-    "moc": "api.moc",
     "pixelisation": "geometry.pixelisations",
-    "plot": "api.plot",
     "project": "api.positions",
-    "reproject": "api.reproject",
-    "resample": "api.resample",
-    "sample": "api.sample",
-    "stamps": "api.stamps",
-    "ungrid": "api.ungrid",
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name):
-        if name not in _MODULES:
+        if name not in __all__:
             raise AttributeError(f"module 'hpxtool' has no attribute {name!r}")
-        return getattr(import_module(f"hpxtool.{_MODULES[name]}"), name)
+        return getattr(import_module("hpxtool." + _MODULES.get(name, f"api.{name}")), name)
 
     def __dir__():
         return [*__all__, "__version__"]

@@ -14,7 +14,7 @@ from hpxtool.api.positions import FilterOptions, position_spec
 from hpxtool.catalogues.binning import BinnedColumn, Binner
 from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, RowCount, TypedCatalogue
 from hpxtool.catalogues.files import open_catalogue
-from hpxtool.choices import BinRule, FrameName, Ordering, PathLike, check_choice
+from hpxtool.choices import BinRule, FrameName, Ordering, PathLike
 from hpxtool.errors import InputError, OptionError
 from hpxtool.formats.registry import MAP_SUFFIXES, WriteTarget
 from hpxtool.geometry.facets import check_ordering, pixel_count
@@ -54,8 +54,6 @@ def bin(
 
     Parameters
     ----------
-    catalogue : str or os.PathLike
-        Delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
     target : str or os.PathLike
         The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
     nside : int
@@ -115,11 +113,9 @@ def _check_options(
     ordering: Ordering | None,
     options: BinOptions,
 ) -> None:
-    check_choice("--to-frame", to_frame, FrameName)
     if not 1 <= nside <= MAX_NSIDE:
         raise OptionError(f"--nside is {nside!r}, but must be a whole number from 1 to 2^29.")
-    for option, each in (("--ordering", ordering), ("--to-ordering", to_ordering)):
-        check_choice(option, each, Ordering)
+    for each in (ordering, to_ordering):
         check_ordering("The map", int(nside), each or "ring")
     if pixel_column is None and ordering:
         raise OptionError("--ordering describes the indices of --pixel-column. For the map, use --to-ordering.")

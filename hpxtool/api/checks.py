@@ -10,6 +10,7 @@ from types import UnionType
 from typing import Any, Literal, ParamSpec, TypeVar, Union, Unpack, get_args, get_origin
 
 from hpxtool.api.parameters import SHARED_DEFAULTS, complete_docstring
+from hpxtool.choices import check_choice
 from hpxtool.errors import OptionError
 from hpxtool.io.urls import without_secrets
 
@@ -31,7 +32,8 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
 
     - Its signature lists each keyword of `**options: Unpack[...]`, with its default.
     - Its docstring gains the shared description of each parameter that it does not describe itself.
-    - An argument that does not match its annotation raises OptionError, and a misspelt keyword raises TypeError.
+    - An argument that does not match its annotation, or is none of its choices, raises OptionError. A misspelt
+      keyword raises TypeError.
     """
     signature = _expand_options(inspect.signature(function))
 
@@ -46,6 +48,9 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
             if not _matches_type(value, hint):
                 shown = without_secrets(repr(value)) if "://" in repr(value) else reprlib.repr(value)
                 raise OptionError(f"{name} is {shown}, but must be {_describe_type(hint)}.")
+            for choices in (each for each in (hint, *get_args(hint)) if get_origin(each) is Literal):
+                is_command = "target" in signature.parameters
+                check_choice(f"--{name.replace('_', '-')}" if is_command else f"The {name}", value, choices)
             if isinstance(value, str) and "\0" in value:
                 raise OptionError(f"{name} contains a NUL character.")
         return function(*args, **kwargs)

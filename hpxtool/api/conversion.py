@@ -1,6 +1,6 @@
 """The steps that every file-to-file function shares: check the output, open the input, and report what was written."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -20,7 +20,6 @@ from hpxtool.model.skymap import SkyMap, plane_count
 from hpxtool.steps.columns import with_absent_pixels
 
 if TYPE_CHECKING:
-    from hpxtool.model.resampled_image import ResampledImage
     from hpxtool.writing.plans import Plan
 
 _NO_SIZE_LIMIT = 1 << 100  # stands for max_size=inf, which is not an integer
@@ -80,11 +79,8 @@ class Conversion:
     def open_map(self) -> SkyMap:
         return registry.open_map(self.opened, self.read_options)
 
-    def read_map(self) -> SkyMap:
-        return registry.read_map(self.opened, self.read_options)
-
-    def read_first_planes(self) -> SkyMap:
-        return registry.with_usual_steps(self.opened, first_planes(self.open_map()), self.read_options)
+    def read_map(self, planes: Callable[[SkyMap], SkyMap] = every_plane) -> SkyMap:
+        return registry.read_map(self.opened, self.read_options, planes)
 
     def read_map_to_write(self) -> SkyMap:
         """Read a map that goes straight to its writer. An array takes many planes in batches, or copies them."""
@@ -95,9 +91,6 @@ class Conversion:
 
     def open_image(self) -> OrdinaryImage | None:
         return registry.open_image(self.opened, self.read_options)
-
-    def open_resampled(self) -> "list[ResampledImage]":
-        return registry.open_resampled(self.opened, self.read_options)
 
     def check_image_size(self, sky: SkyMap, pixel_count: int, advice: str) -> None:
         """Raise OutputError if an image of `pixel_count` pixels for each column would be too large.

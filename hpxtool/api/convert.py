@@ -5,7 +5,7 @@ from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import RegionConversionOptions, Written, conversion, write_map
-from hpxtool.choices import Ordering, PathLike, check_choice
+from hpxtool.choices import Ordering, PathLike
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import MAP_SUFFIXES
 from hpxtool.geometry.facets import check_ordering
@@ -52,7 +52,6 @@ def convert_map(
     scheduler: str | None,
 ) -> Written:
     """Do the work of `convert` and `ungrid`, which differ only in what their `--ordering` means."""
-    check_choice("The ordering", ordering, Ordering)
     read_options = replace(read_options, to_ordering=ordering)
     with conversion(
         source, target, options, writes=MAP_SUFFIXES, read_options=read_options, scheduler=scheduler

@@ -4,7 +4,7 @@ from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion
-from hpxtool.choices import Faces, Fill, Orientation, PathLike, check_choice
+from hpxtool.choices import Faces, Fill, Orientation, PathLike
 from hpxtool.errors import OptionError
 from hpxtool.formats import registry
 from hpxtool.geometry import layouts
@@ -77,9 +77,6 @@ def _holds_six_faces(suffix: str, is_array: bool) -> bool:
 def _check(
     suffix: str, is_array: bool, faces: Faces, extensions: bool, fill: Fill | None, orientation: Orientation | None
 ) -> None:
-    check_choice("--faces", faces, Faces)
-    check_choice("--fill", fill, Fill)
-    check_choice("--orientation", orientation, Orientation)
     if fill and faces == 12:
         raise OptionError("--fill applies only to six faces, since twelve faces have no added points.")
     if extensions and is_array:

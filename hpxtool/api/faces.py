@@ -5,9 +5,10 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.choices import Ordering, Orientation, check_choice
+from hpxtool.choices import Ordering, Orientation
 from hpxtool.errors import InputError, OptionError
 from hpxtool.geometry.face_arrays import (
     DEFAULT_ORIENTATION,
@@ -53,7 +54,7 @@ def map_to_faces(
     >>> hpxtool.map_to_faces(np.zeros((5, 12 * 8**2)), ordering="nested", pad=1).shape
     (5, 12, 10, 10)
     """
-    array, transform = _array_of(values), _transform_of(ordering, orientation, pad)
+    array, transform = _array_of(values), _transform_of(orientation, pad)
     nside = nside_of(array.shape[-1]) if array.ndim else None
     if nside is None:
         raise InputError(f"The map has shape {array.shape}, but its last axis must have 12 nside^2 values.")
@@ -95,7 +96,7 @@ def faces_to_map(
     >>> hpxtool.faces_to_map(faces, ordering="ring")[:5].tolist()
     [0, 1, 2, 3, 4]
     """
-    array, transform = _array_of(faces), _transform_of(ordering, orientation, pad)
+    array, transform = _array_of(faces), _transform_of(orientation, pad)
     if array.ndim < 3 or array.shape[-3:] != (12, array.shape[-1], array.shape[-1]) or array.shape[-1] <= 2 * pad:
         side = f"N + {2 * pad}" if pad else "N"
         raise InputError(f"The faces have shape {array.shape}, but must be (..., 12, {side}, {side}).")
@@ -113,8 +114,12 @@ def faces_to_map(
 
 def _array_of(given: Any) -> Any:
     given = given.data if hasattr(given, "dims") and hasattr(given, "data") else given  # xarray's own array
+    return given if _is_lazy(given) else as_array(given)
+
+
+def as_array(given: ArrayLike) -> Array:
     try:
-        return given if _is_lazy(given) else np.asanyarray(given)
+        return np.asanyarray(given)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The values cannot be converted to a numpy array: {error}") from error
 
@@ -123,9 +128,7 @@ def _is_lazy(array: Any) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "map_blocks")
 
 
-def _transform_of(ordering: Ordering, orientation: Orientation, pad: int) -> FaceTransform:
-    check_choice("The ordering", ordering, Ordering)
-    check_choice("The orientation", orientation, Orientation)
+def _transform_of(orientation: Orientation, pad: int) -> FaceTransform:
     if pad < 0:
         raise OptionError(f"pad is {pad}, but cannot be negative.")
     return FACE_TRANSFORMS[canonical_orientation(orientation)]

@@ -8,7 +8,7 @@ from typing import Literal, Unpack
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, Written, check_matplotlib, choose_column, conversion
-from hpxtool.choices import STANDARD_STREAM, PathLike, Scale, check_choice
+from hpxtool.choices import STANDARD_STREAM, PathLike, Scale
 from hpxtool.errors import OptionError
 from hpxtool.formats.hips.description import first_plane
 from hpxtool.formats.hips.properties import HIPS_FOLDER
@@ -16,6 +16,7 @@ from hpxtool.formats.hips.tiling import check_width
 from hpxtool.formats.hips.writer import HipsWriter
 from hpxtool.io.output import Output
 from hpxtool.io.suffixes import names_a_format
+from hpxtool.model.planes import first_planes
 from hpxtool.plotting.colours import Colouring
 
 TileFormat = Literal["both", "fits", "png"]
@@ -63,7 +64,6 @@ def hips(
     >>> hpxtool.hips("map.fits", "tiles", column=1, format="fits", nside=16).description
     'HiPS of order 1 with tiles 8 wide, nside 16, 1 column'
     """
-    check_choice("--format", format, TileFormat)
     width = None if tile_width is None else int(tile_width)
     check_width(width)
     if format == "fits" and (cmap or scale):
@@ -76,7 +76,7 @@ def hips(
     properties = {"creator_did": _identifier(id), "obs_title": title, "hips_release_date": _release_date(source)}
     choose_column(options, column)
     with conversion(source, target, options, writes=HIPS_FOLDER) as job:
-        sky = first_plane(job.read_first_planes())
+        sky = first_plane(job.read_map(first_planes))
         writer = HipsWriter(sky, width, ["png", "fits"] if format == "both" else [format], colouring)
         if sky.has_multi_order_input and job.read_options.nside is None:
             writer.check_multi_order_size()

@@ -11,7 +11,8 @@ from astropy.io import fits
 from numpy.typing import ArrayLike, NDArray
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.choices import Center, Facet4, Fill, Frame, LayoutName, Ordering, check_choice
+from hpxtool.api.faces import as_array
+from hpxtool.choices import Center, Facet4, Fill, Frame, LayoutName, Ordering
 from hpxtool.errors import InputError, OptionError, emit_notes
 from hpxtool.fits.cards import CARD_SIZE, Card, format_header, make_card, parse_cards
 from hpxtool.fits.keywords import Keywords
@@ -72,9 +73,7 @@ def map_to_image(
     ((20, 20), 'GLON-HPX')
     """
     layout_settings = LayoutSettings(layout, center, facet4, fill)
-    check_choice("The ordering", ordering, Ordering)
-    check_choice("The frame", frame, Frame)
-    array = _array(values)
+    array = as_array(values)
     nside = nside_of(array.size)
     if array.ndim != 1 or nside is None:
         raise InputError(f"The map has shape {array.shape}, but must be one row of 12 nside^2 values.")
@@ -126,10 +125,9 @@ def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, t
     >>> hpxtool.image_to_map(2 * image, header, ordering="ring")[:3].tolist()
     [0.0, 2.0, 4.0]
     """
-    check_choice("The ordering", ordering, Ordering)
     if not isinstance(header, fits.Header):
         raise OptionError(f"header is a {type(header).__name__}, but must be an astropy.io.fits.Header.")
-    array = _array(image)
+    array = as_array(image)
     if array.ndim < 2 or not array.size:
         raise InputError(f"The image has shape {array.shape}, but must have two axes or more.")
     stored, scaling, null = _stored(array)
@@ -144,13 +142,6 @@ def image_to_map(image: ArrayLike, header: fits.Header, *, ordering: Ordering, t
     warn_of_disagreements(sky)
     stack = np.ma.stack if any(map(np.ma.isMaskedArray, maps)) else np.stack
     return maps[0] if len(maps) == 1 else stack(maps)
-
-
-def _array(values: ArrayLike) -> Array:
-    try:
-        return np.asanyarray(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The values do not make an array: {error}") from error
 
 
 def _stored(array: Array) -> tuple[Array, Scaling, int | None]:

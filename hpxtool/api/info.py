@@ -150,12 +150,8 @@ def _axis_facts(axis: Axis) -> dict[str, Any]:
 
 
 def _sentinel_note(column: Column, statistics: Statistics) -> str:
-    if (found := statistics.likely_sentinel()) is None or column.meaning.kind in (
-        "flags",
-        "category",
-        "amount",
-        "distance",
-    ):
+    has_outliers = column.meaning.kind in ("flags", "category", "amount", "distance")
+    if has_outliers or (found := statistics.likely_sentinel()) is None:
         return ""
     value, pixels = found
     text = str(np.float32(value) if column.type_name == "float32" else value).removesuffix(".0")

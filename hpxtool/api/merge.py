@@ -77,7 +77,6 @@ def merge(
     rules: Mapping[str, Overlap] = parse_rules(overlap)
     for rule in rules.values():
         check_choice("--overlap", rule, Overlap)
-    check_choice("--to-ordering", to_ordering, Ordering)
     if not len(sources) or [os.fspath(each) for each in sources].count(STANDARD_STREAM) > 1:
         raise OptionError("merge needs at least one INPUT before its OUTPUT, and only one of them can be stdin.")
     read_options, progress = ReadOptions.of(options, "weight"), options.get("progress", False)

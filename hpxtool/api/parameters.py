@@ -22,6 +22,8 @@ _SHARED_DESCRIPTIONS = """\
 source : str or os.PathLike
     The map to read: a HEALPix FITS table, an image that `grid` or `cubeface` wrote, a .npy or netCDF file, a Zarr
     store or a HiPS folder. It may be an http or https URL, and ``"-"`` means stdin.
+catalogue : str or os.PathLike
+    Delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
 columns : str or int, or a list of them, optional
     The columns to read, by name or by number from 1. By default, all are read.
 column : str or int, optional
@@ -62,7 +64,7 @@ coverage : bool, default False
     Where pixels are combined, add the column COVERAGE: the fraction of each output pixel in which the first column
     had data.
 weight : str, optional
-    With `nside`, weight the means by this column, which is itself summed.
+    With `nside`, weight the means by this column, which is itself summed, unless it is a fraction of the area.
 stokes : str, optional
     The Stokes parameter of each column, or of each plane along an axis, as in ``"IQU"``.
 mask : str or os.PathLike, optional

@@ -126,7 +126,7 @@ def plot(
 
 def _scene(job: Conversion, settings: PlotSettings) -> SceneWithNotes:
     """Read the input, whether it is a map or an image, and return its scene."""
-    if resampled := job.open_resampled():
+    if resampled := registry.open_resampled(job.opened, job.read_options):
         _check_no_map_options(job, settings, "A resampled image has only one layout")
         frame = SkyFrame(job.read_options.frame) if job.read_options.frame else resampled[0].frame
         return resampled_scene(replace(resampled[0], frame=frame)), []

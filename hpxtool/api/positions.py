@@ -11,7 +11,7 @@ from hpxtool.catalogues.catalogue import MaskedValues, NewColumn, RowProcessor
 from hpxtool.catalogues.files import check_output, open_catalogue, output_format, write_catalogue, write_numbers
 from hpxtool.catalogues.position_columns import Kind, PositionSpec
 from hpxtool.catalogues.text_reader import TextCatalogue
-from hpxtool.choices import Centers, FrameName, Ordering, PathLike, Scheme, check_choice
+from hpxtool.choices import Centers, FrameName, Ordering, PathLike, Scheme
 from hpxtool.errors import emit_notes
 from hpxtool.geometry.pixelisations import pixelisation
 from hpxtool.geometry.projection import Floats, Projection
@@ -139,7 +139,6 @@ def locate(
 
 def position_spec(options: CatalogueOptions, kind: Kind = "sky", cell_count: int | None = None) -> PositionSpec:
     name = options.get("catalogue_frame")
-    check_choice("--catalogue-frame", name, FrameName)
     frame = "equatorial" if name in ("icrs", "fk5", "fk4") else name
     return PositionSpec(kind, options.get("lon"), options.get("lat"), frame, options.get("catalogue_hdu"), cell_count)
 

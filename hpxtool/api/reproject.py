@@ -6,7 +6,7 @@ from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion, write_map
-from hpxtool.choices import FrameName, Method, Ordering, PathLike, check_choice
+from hpxtool.choices import FrameName, Method, Ordering, PathLike
 from hpxtool.errors import OptionError, counted, emit_notes
 from hpxtool.formats import option_steps, registry
 from hpxtool.formats.read_options import ReadOptions
@@ -50,13 +50,10 @@ class ReprojectSettings:
     to_ordering: Ordering | None
 
     def __post_init__(self) -> None:
-        check_choice("--to-frame", self.to_frame, FrameName)
-        check_choice("--method", self.method, Method)
-        check_choice("--to-ordering", self.to_ordering, Ordering)
         others = {"--projection": self.projection, "--to-frame": self.to_frame, "--pixel-size": self.pixel_size}
         others |= dict.fromkeys(self.region.given_options, True)
-        for name in (name for name, value in others.items() if value is not None and self.like is not None):
-            raise OptionError(f"--like gives the whole grid and its frame, so it cannot be used with {name}.")
+        if self.like is not None and (given := [name for name, value in others.items() if value is not None]):
+            raise OptionError(f"--like gives the whole grid and its frame, so it cannot be used with {given[0]}.")
 
 
 @check_arguments

@@ -4,7 +4,7 @@ from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, Written, conversion
-from hpxtool.choices import ImageScheme, PathLike, check_choice
+from hpxtool.choices import ImageScheme, PathLike
 from hpxtool.errors import InputError
 from hpxtool.formats.resampled_image.writer import plan_resampled
 from hpxtool.geometry.pixelisations.overlaps import CELL_KINDS
@@ -43,7 +43,6 @@ def resample(
     >>> hpxtool.resample("map.fits", "hexagons.fits", scheme="hexagonal", resolution=10).name
     'hexagons.fits'
     """
-    check_choice("--scheme", scheme or "", ImageScheme)
     kind = CELL_KINDS[scheme]
     cells = None if resolution is None else kind(resolution)
     with conversion(source, target, options) as job:

@@ -9,7 +9,7 @@ from hpxtool.api.positions import CatalogueOptions, position_spec
 from hpxtool.catalogues.catalogue import RowProcessor
 from hpxtool.catalogues.files import check_output, open_catalogue, write_catalogue
 from hpxtool.catalogues.sampler import Sampler
-from hpxtool.choices import STANDARD_STREAM, FrameName, Interpolation, PathLike, check_choice
+from hpxtool.choices import STANDARD_STREAM, FrameName, Interpolation, PathLike
 from hpxtool.errors import OptionError, emit_notes
 from hpxtool.formats import registry
 from hpxtool.formats.option_steps import check_unused_options, in_region, with_probability
@@ -39,8 +39,6 @@ def sample(
 
     Parameters
     ----------
-    catalogue : str or os.PathLike
-        Delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
     target : str or os.PathLike
         The catalogue to write: .csv, .tsv, .txt, .ecsv, .vot or .fits. ``"-"`` means stdout.
     method : {"nearest", "bilinear"}, default "nearest"
@@ -62,8 +60,6 @@ def sample(
     >>> hpxtool.sample("map.fits", "sources.txt", "values.txt", catalogue_frame="icrs")
     1
     """
-    check_choice("--method", method, Interpolation)
-    check_choice("--to-frame", to_frame, FrameName)
     check_one_stdin(source, catalogue)
     needs: list[Need] = ["partner"] if to_frame else []
     needs += ["probability"] if credible_level else []

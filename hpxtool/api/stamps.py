@@ -13,7 +13,7 @@ from hpxtool.api.positions import position_spec
 from hpxtool.api.sample import SampleOptions, check_one_stdin
 from hpxtool.catalogues.catalogue import RowCount, has_position
 from hpxtool.catalogues.files import open_catalogue
-from hpxtool.choices import FrameName, Method, PathLike, check_choice
+from hpxtool.choices import FrameName, Method, PathLike
 from hpxtool.errors import InputError, OptionError, counted
 from hpxtool.formats import registry
 from hpxtool.formats.option_steps import check_rules_for_regridding, in_region
@@ -62,8 +62,6 @@ def stamps(
 
     Parameters
     ----------
-    catalogue : str or os.PathLike
-        Delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
     target : str or os.PathLike
         A FITS file with a cube (row, y, x) for each column, or a .npy array. ``"-"`` means stdout.
     size : int, default 65
@@ -85,8 +83,6 @@ def stamps(
     >>> hpxtool.stamps("map.fits", "clusters.csv", "stamps.fits", size=9).description
     '1 stamp of 9 x 9 pixels, 3 columns'
     """
-    check_choice("--method", method, Method)
-    check_choice("--to-frame", to_frame, FrameName)
     size, step = int(size), None if pixel_size is None else parse_pixel_size(pixel_size)
     if not 1 <= size <= MAX_STAMP_SIZE:
         raise OptionError(

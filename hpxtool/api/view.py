@@ -67,9 +67,7 @@ def _site(
                 return FolderSite(opened.content, properties, title)
             colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
         title, opened = title or properties.text("obs_title"), replace(opened, whole=False)
-    sky = first_plane(
-        registry.with_usual_steps(opened, first_planes(registry.open_map(opened, read_options)), read_options)
-    )
+    sky = first_plane(registry.read_map(opened, read_options, first_planes))
     site = LiveSite(sky, colouring, title, progress=progress)
     emit_notes(sky.notes)
     return site

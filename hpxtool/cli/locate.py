@@ -5,17 +5,8 @@ from typing import Any
 import click
 
 from hpxtool.choices import Centers, Scheme
-from hpxtool.cli.options import (
-    ORDERING,
-    LiteralChoice,
-    SectionedCommand,
-    input_argument,
-    output_argument,
-    overwrite_option,
-    position_options,
-    quiet_option,
-)
-from hpxtool.cli.reporting import is_interactive, printing_messages
+from hpxtool.cli import options
+from hpxtool.cli.running import run_filter
 
 _EXAMPLES = """\b
 Examples:
@@ -24,12 +15,12 @@ Examples:
 """
 
 
-@click.command(cls=SectionedCommand, epilog=_EXAMPLES)
-@input_argument
-@output_argument
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
+@options.input_argument
+@options.output_argument
 @click.option(
     "--scheme",
-    type=LiteralChoice(Scheme),
+    type=options.LiteralChoice(Scheme),
     required=True,
     metavar="NAME",
     help="Shape of the cells: healpix, double, triangular or hexagonal.",
@@ -43,24 +34,24 @@ Examples:
 )
 @click.option("--inverse", is_flag=True, help="Read cell indices (named by --lon), and add their centres.")
 @click.option(
-    "--ordering", type=ORDERING, metavar="NAME", help="Numbering of healpix cells: ring or nested.  [default: ring]"
+    "--ordering",
+    type=options.ORDERING,
+    metavar="NAME",
+    help="Numbering of healpix cells: ring or nested.  [default: ring]",
 )
 @click.option(
     "--centers",
-    type=LiteralChoice(Centers),
+    type=options.LiteralChoice(Centers),
     metavar="NAME",
     help="Centres of triangular cells: centroid or halfway.  [default: centroid]",
 )
-@position_options
-@overwrite_option
-@quiet_option
-def locate(source: str, target: str, quiet: bool, **options: Any) -> None:
+@options.position_options
+@options.overwrite_option
+@options.quiet_option
+def locate(**settings: Any) -> None:
     """Find the cell of each sky position, or the centre of each cell.
 
     Adds the column `cell`, counted from 0, to a catalogue. Lines of just `lon lat` give just the index. A missing path
     or - means stdin or stdout.
     """
-    from hpxtool.api import positions
-
-    with printing_messages(quiet=quiet):
-        positions.locate(source, target, progress=is_interactive(quiet=quiet), **options)
+    run_filter("locate", **settings)

@@ -4,15 +4,8 @@ from typing import Any
 
 import click
 
-from hpxtool.cli.options import (
-    SectionedCommand,
-    input_argument,
-    output_argument,
-    overwrite_option,
-    position_options,
-    quiet_option,
-)
-from hpxtool.cli.reporting import is_interactive, printing_messages
+from hpxtool.cli import options
+from hpxtool.cli.running import run_filter
 
 _EXAMPLES = """\b
 Examples:
@@ -22,21 +15,18 @@ Examples:
 """
 
 
-@click.command(cls=SectionedCommand, epilog=_EXAMPLES)
-@input_argument
-@output_argument
+@click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
+@options.input_argument
+@options.output_argument
 @click.option("-H", "h", type=int, default=4, metavar="N", help="Number of facets around each pole.  [default: 4]")
 @click.option("--inverse", is_flag=True, help="Convert x and y to lon and lat. Points off the map give nan.")
-@position_options
-@overwrite_option
-@quiet_option
-def project(source: str, target: str, quiet: bool, **options: Any) -> None:
+@options.position_options
+@options.overwrite_option
+@options.quiet_option
+def project(**settings: Any) -> None:
     """Project sky positions onto the HEALPix plane, or back.
 
     Adds x and y, in degrees, to each row of a catalogue. Lines of just `lon lat` give lines of `x y`. A
     missing path or - means stdin or stdout.
     """
-    from hpxtool.api import positions
-
-    with printing_messages(quiet=quiet):
-        positions.project(source, target, progress=is_interactive(quiet=quiet), **options)
+    run_filter("project", **settings)

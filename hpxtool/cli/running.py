@@ -27,3 +27,9 @@ def run_once(name: str, *, quiet: bool, **settings: Any) -> None:
     with printing_messages(quiet=quiet, at_once=True):
         written = library_function(name)(progress=is_interactive(quiet=quiet), **settings)
     announce(written, quiet=quiet)
+
+
+def run_filter(name: str, *, quiet: bool, at_once: bool = False, **settings: Any) -> None:
+    """Call the public function `name`, which adds columns to a catalogue, and print its notes."""
+    with printing_messages(quiet=quiet, at_once=at_once):
+        library_function(name)(progress=is_interactive(quiet=quiet), **settings)

@@ -6,7 +6,7 @@ import click
 
 from hpxtool.choices import STANDARD_STREAM, Interpolation
 from hpxtool.cli import options
-from hpxtool.cli.reporting import is_interactive, printing_messages
+from hpxtool.cli.running import run_filter
 
 _EXAMPLES = """\b
 Examples:
@@ -36,14 +36,11 @@ Examples:
 )
 @options.reader_options()
 @options.writer_options
-def sample(quiet: bool, **settings: Any) -> None:
+def sample(**settings: Any) -> None:
     """Add the values of a map or an image to each row of a catalogue.
 
     CATALOGUE is delimited text, ECSV, IPAC, FITS, a VOTable or Parquet. Column names such as ra and dec, or glon and
     glat, identify the positions. OUTPUT ends in .csv, .tsv, .txt, .ecsv, .vot or .fits. A missing path or - means stdin
     or stdout.
     """
-    from hpxtool.api import sample as library
-
-    with printing_messages(quiet=quiet, at_once=True):
-        library.sample(progress=is_interactive(quiet=quiet), **settings)
+    run_filter("sample", at_once=True, **settings)

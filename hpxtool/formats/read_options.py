@@ -125,11 +125,6 @@ class ReadOptions:
         )
 
     def __post_init__(self) -> None:
-        for ordering in (self.ordering, self.default_ordering):
-            check_choice("The ordering", ordering, Ordering)
-        for frame in (self.frame, self.default_frame):
-            check_choice("The frame", frame, Frame)
-        check_choice("--orientation", self.orientation, Orientation)
         for rule in self.rules.values():
             check_choice("--reduce", rule, Reduce)
         if not set(self.stokes) <= set("IQUV") or len(set(self.stokes)) < len(self.stokes):

@@ -327,9 +327,9 @@ def open_map_or_image(opened: OpenInput, options: ReadOptions) -> "tuple[SkyMap,
     return image
 
 
-def read_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
-    """Return every plane of the HEALPix map in the input, with all of `options` applied."""
-    return with_usual_steps(opened, every_plane(open_map(opened, options)), options)
+def read_map(opened: OpenInput, options: ReadOptions, planes: Callable[[SkyMap], SkyMap] = every_plane) -> SkyMap:
+    """Return the HEALPix map in the input, with all of `options` applied to the planes that `planes` loads."""
+    return with_usual_steps(opened, planes(open_map(opened, options)), options)
 
 
 def with_usual_steps(opened: OpenInput, sky: SkyMap, options: ReadOptions) -> SkyMap:

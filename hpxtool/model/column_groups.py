@@ -1,7 +1,7 @@
 """The sources of a `ColumnGroup`, and passes over several sources that read each group only once."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from math import ceil, prod
 from typing import Self
@@ -9,22 +9,18 @@ from typing import Self
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import split
-from hpxtool.model.source import BLOCK_SIDE, ColumnGroup, Source, take_by_class
+from hpxtool.model.source import BLOCK_SIDE, ColumnGroup, Source, WrappingSource, take_by_class
 from hpxtool.types import Array, Indices
 
 
-class GroupedSource(Source):
+class GroupedSource(WrappingSource):
     """The values of `source`, read through the group in which it has the index `member`."""
 
     group: ColumnGroup
 
     def __init__(self, source: Source, group: ColumnGroup, member: int) -> None:
-        super().__init__(source.grid, source.dtype, source.null)
-        self.reads_short_runs = source.reads_short_runs
-        self.is_costly = source.is_costly
-        self.group = group
-        self.source = source
-        self.member = member
+        super().__init__(source, source.dtype, source.null)
+        self.group, self.member = group, member
 
     def read_into(self, box: Box, out: Array) -> None:
         values = self._read_shared(box)
@@ -37,21 +33,12 @@ class GroupedSource(Source):
         values = self._read_shared(box)
         return self.source.read(box) if values is None else values
 
-    def strip_height(self, facet: int) -> int:
-        return self.source.strip_height(facet)
-
-    def occupied(self, box: Box) -> Iterable[Box]:
-        return self.source.occupied(box)
-
     def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
         return self.source.take(facets, rows, cols)
 
     @classmethod
     def take_together(cls, sources: Sequence[Self], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
         return take_by_class([grouped.source for grouped in sources], facets, rows, cols)
-
-    def take_cost(self, *, scattered: bool) -> float:
-        return self.source.take_cost(scattered=scattered)
 
     def valid_values(self) -> Iterator[tuple[Array, int]]:
         return self.source.valid_values()

@@ -1,6 +1,6 @@
 """Sources whose values are converted as they are read: to another type, or to physical values."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -8,87 +8,78 @@ from typing import Self
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.geometry.facets import Box
+from hpxtool.geometry.facets import Box, merge_by_square
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.model.blanks import LOGICAL_NULL
 from hpxtool.model.cells import CellSource, same_cells
+from hpxtool.model.column_groups import start_shared_reads
 from hpxtool.model.skymap import Column, Scaling
-from hpxtool.model.source import BLOCK_SIDE, Source, take_by_class
+from hpxtool.model.source import BLOCK_SIDE, Source, WrappingSource, take_by_class
+from hpxtool.model.take import take_pixels
 from hpxtool.types import Array, DType, Indices
 
+_SOURCES_PER_TAKE = 16
 
-class ConvertedSource(Source):
+
+class ConvertedSource(WrappingSource):
     """The values of `source`, passed through `convert` and cast to `dtype`. Blanks stay blank."""
 
     def __init__(
         self, source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array] = np.asarray
     ) -> None:
-        super().__init__(source.grid, dtype, null)
-        self.reads_short_runs = source.reads_short_runs
-        self.is_costly = source.is_costly
-        self.group = source.group
-        self.chunk_layout, self.chunk_key = source.chunk_layout, source.chunk_key
-        self.run_ordering = source.run_ordering
-        self._source = source
-        self._convert = convert
+        super().__init__(source, dtype, null)
+        self.chunk_layout, self.run_ordering, self._convert = source.chunk_layout, source.run_ordering, convert
 
     def convert(self, values: Array) -> Array:
         """Return this source's values for these values of the inner source."""
         with np.errstate(all="ignore"):
             out = self._convert(values).astype(self.dtype)
-        if self._source.null is not None or self._source.dtype.kind == "f":
-            out[~self._source.has_data(values)] = self.blank
+        if self.source.null is not None or self.source.dtype.kind == "f":
+            out[~self.source.has_data(values)] = self.blank
         return out
 
     def read_into(self, box: Box, out: Array) -> None:
         for block in [box] if self.group else box.tiles(BLOCK_SIDE):  # a column group shares only equal boxes
-            out[block.within(box)] = self.convert(self._source.read(block))
+            out[block.within(box)] = self.convert(self.source.read(block))
 
     def read_run(self, indices: range) -> Array:
-        return self.convert(self._source.read_run(indices).astype(self._source.dtype))
-
-    def strip_height(self, facet: int) -> int:
-        return self._source.strip_height(facet)
-
-    def occupied(self, box: Box) -> Iterable[Box]:
-        return self._source.occupied(box)
+        return self.convert(self.source.read_run(indices).astype(self.source.dtype))
 
     def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
-        return self.convert(self._source.take(facets, rows, cols))
+        return self.convert(self.source.take(facets, rows, cols))
 
     @classmethod
     def take_together(cls, sources: Sequence[Self], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
-        found = take_by_class([source._source for source in sources], facets, rows, cols)
+        found = take_by_class([each.source for each in sources], facets, rows, cols)
         return [source.convert(values) for source, values in zip(sources, found, strict=True)]
 
     def take_from_chunks(self, numbers: Sequence[int], offsets: Indices) -> Array:
-        return self.convert(self._source.take_from_chunks(numbers, offsets).astype(self._source.dtype, copy=False))
-
-    def take_cost(self, *, scattered: bool) -> float:
-        return self._source.take_cost(scattered=scattered)
+        return self.convert(self.source.take_from_chunks(numbers, offsets).astype(self.source.dtype, copy=False))
 
     def add_to_footprint(self, footprint: Footprint) -> None:
-        self._source.add_to_footprint(footprint)
+        self.source.add_to_footprint(footprint)
 
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
-        return self.convert(self._source.read_diagonals(facet, diagonals, rows))
+        return self.convert(self.source.read_diagonals(facet, diagonals, rows))
 
 
-class _FilledSource(ConvertedSource):
-    """The values of `source`, with `absent` in place of each blank."""
+class RewrittenSource(ConvertedSource):
+    """The values of `source`, blanks too, passed through `rewrite`. With `fills_gaps`, any blank may become data."""
 
-    def __init__(self, source: Source, null: int | None, absent: int) -> None:
-        super().__init__(source, source.dtype, null)
-        self._absent = absent
+    def __init__(
+        self, source: Source, null: int | None, rewrite: Callable[[Array], Array], *, fills_gaps: bool
+    ) -> None:
+        super().__init__(source, source.dtype, null, rewrite)
+        self._fills_gaps = fills_gaps
 
     def convert(self, values: Array) -> Array:
-        return np.where(self._source.has_data(values), values, self._absent).astype(self.dtype)
+        return self._convert(values).astype(self.dtype, copy=False)
 
     def occupied(self, box: Box) -> Iterable[Box]:
-        return [box]
+        return [box] if self._fills_gaps else self.source.occupied(box)
 
     def add_to_footprint(self, footprint: Footprint) -> None:
-        Source.add_to_footprint(self, footprint)
+        Source.add_to_footprint(self, footprint)  # the inner source has data in other pixels
 
 
 def converted(source: Source, dtype: DType, null: int | None, convert: Callable[[Array], Array] = np.asarray) -> Source:
@@ -100,34 +91,42 @@ def converted(source: Source, dtype: DType, null: int | None, convert: Callable[
     return CellSource(source.nside, dtype, null, levels)
 
 
-class _CombinedSource(Source):
-    """Floats that `compute` makes from the values of several sources. It has data only where the first source has."""
+Combination = Callable[[Iterator[Array]], Array]
+"""A function that makes new values from the stored values of each of several sources at the same pixels."""
 
-    def __init__(self, sources: Sequence[Source], dtype: DType, compute: Callable[..., Array]) -> None:
-        super().__init__(sources[0].grid, dtype, None)
-        self.is_costly = any(source.is_costly for source in sources)
+
+class _CombinedSource(WrappingSource):
+    def __init__(self, sources: Sequence[Source], dtype: DType, null: int | None, compute: Combination) -> None:
+        super().__init__(sources[0], dtype, null)
         self._sources, self._compute = sources, compute
+        self.is_costly |= len(sources) > 1
+        self.group = self.chunk_key = None
 
     def read_into(self, box: Box, out: Array) -> None:
-        for block in box.tiles(BLOCK_SIDE):
-            with np.errstate(all="ignore"):
-                out[block.within(box)] = self._compute(*(source.read_no_copy(block) for source in self._sources))
+        for block in box.tiles(self.source.group.block_side if self.source.group else BLOCK_SIDE):
+            start_shared_reads(self._sources)
+            out[block.within(box)] = self._compute(each.read_no_copy(block) for each in self._sources)
 
     def occupied(self, box: Box) -> Iterable[Box]:
-        return self._sources[0].occupied(box)
+        parts = {part for source in self._sources for part in source.occupied(box)}
+        return [box] if box in parts else merge_by_square(sorted(parts, key=repr), BLOCK_SIDE)
+
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        batches = (self._sources[at : at + _SOURCES_PER_TAKE] for at in range(0, len(self._sources), _SOURCES_PER_TAKE))
+        found = (values for batch in batches for values in take_pixels(batch, facets, rows, cols, scattered=True))
+        return self._compute(found).astype(self.dtype, copy=False)
 
 
-def combined(sources: Sequence[Source], dtype: DType, compute: Callable[..., Array]) -> Source:
-    """Return a source of floats that `compute` makes from the stored values of each source at the same pixels."""
+def combined(sources: Sequence[Source], dtype: DType, null: int | None, compute: Combination) -> Source:
+    """Return a source that combines others. Lists of the same cells stay a list, so no large cell is expanded."""
     lists = [source for source in sources if isinstance(source, CellSource) and same_cells(source, sources[0])]
     if len(lists) < len(sources):
-        return _CombinedSource(sources, dtype, compute)
-    with np.errstate(all="ignore"):
-        levels = [
-            replace(level[0], values=compute(*(cells.values for cells in level)).astype(dtype))
-            for level in zip(*(source.levels for source in lists), strict=True)
-        ]
-    return CellSource(sources[0].nside, dtype, None, levels)
+        return _CombinedSource(sources, dtype, null, compute)
+    levels = [
+        replace(level[0], values=compute(cells.values for cells in level).astype(dtype, copy=False))
+        for level in zip(*(source.levels for source in lists), strict=True)
+    ]
+    return CellSource(sources[0].nside, dtype, null, levels)
 
 
 def with_null(source: Source, dtype: DType, null: int | None) -> Source:
@@ -153,7 +152,8 @@ def with_absent_filled(column: Column) -> Column:
     """Return a mask with a value in the pixels that it does not list. Any other column is returned as it is."""
     if (absent := column.meaning.absent) is None:
         return column
-    source = _FilledSource(column.source, LOGICAL_NULL if column.field.code == "L" else column.source.null, absent)
+    old, null = column.source, LOGICAL_NULL if column.field.code == "L" else column.source.null
+    source = RewrittenSource(old, null, lambda values: np.where(old.has_data(values), values, absent), fills_gaps=True)
     return replace(column, source=source, meaning=replace(column.meaning, absent=None))
 
 

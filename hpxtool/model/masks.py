@@ -14,10 +14,10 @@ from hpxtool.io.cache import BlockCache
 from hpxtool.limits import MANY_PLANES
 from hpxtool.model.blanks import is_listed, unused_value
 from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside, sorted_keys
-from hpxtool.model.converted import as_physical, converted, with_absent_filled
+from hpxtool.model.converted import RewrittenSource, as_physical, converted, with_absent_filled
 from hpxtool.model.resolution import column_at_nside
 from hpxtool.model.skymap import Column, Field, Scaling, plane_count
-from hpxtool.model.source import Source
+from hpxtool.model.source import Source, WrappingSource
 from hpxtool.model.take import take_pixels
 from hpxtool.types import Array, DType, Indices
 
@@ -25,75 +25,57 @@ MASK_DTYPE = np.dtype(np.uint8)
 _CACHED_BYTES = 32 << 20
 
 
-class MaskedSource(Source):
+class MaskedSource(WrappingSource):
     """A source that is blank wherever `valid`, which is a mask or a partial map, lists no pixel."""
 
     def __init__(self, source: Source, valid: Source, dtype: DType, null: int | None) -> None:
-        super().__init__(source.nside, dtype, null)
-        self.reads_short_runs, self.is_costly = source.reads_short_runs, source.is_costly
-        self.group, self.chunk_key = source.group, source.chunk_key
-        self._source, self._valid = source, valid
+        super().__init__(source, dtype, null)
+        self._valid = valid
 
     def occupied(self, box: Box) -> Iterable[Box]:
-        return [each for part in self._valid.occupied(box) if part for each in self._source.occupied(part)]
+        return [each for part in self._valid.occupied(box) if part for each in self.source.occupied(part)]
 
     def strip_height(self, facet: int) -> int:
-        return max(self._source.strip_height(facet), self._valid.strip_height(facet))
+        return max(self.source.strip_height(facet), self._valid.strip_height(facet))
 
     def read_into(self, box: Box, out: Array) -> None:
         is_kept = is_listed(self._valid, self._valid.read_no_copy(box))
         if not is_kept.any():
             out[...] = self.blank
             return
-        if self._source.dtype == self.dtype:
-            self._source.read_into(box, out)
+        if self.source.dtype == self.dtype:
+            self.source.read_into(box, out)
         else:
-            out[...] = self._source.read(box)
+            out[...] = self.source.read(box)
         if not is_kept.all():
             np.copyto(out, np.array(self.blank, self.dtype), where=~is_kept)
 
     def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
-        values, valid = take_pixels([self._source, self._valid], facets, rows, cols, scattered=True)
+        values, valid = take_pixels([self.source, self._valid], facets, rows, cols, scattered=True)
         values = values.astype(self.dtype)
         values[~is_listed(self._valid, valid)] = self.blank
         return values
 
-    def take_cost(self, *, scattered: bool) -> float:
-        return self._source.take_cost(scattered=scattered)
 
+class _CachedMask(WrappingSource):
+    """A mask whose latest boxes are kept, since every column asks for the same ones."""
 
-class _DerivedMask(Source):
-    """Another mask, or its opposite. Its latest boxes are kept, since every column asks for the same ones."""
-
-    def __init__(self, mask: Source, *, is_inverted: bool) -> None:
-        super().__init__(mask.nside, MASK_DTYPE, 0)
-        self._mask, self._is_inverted = mask, is_inverted
+    def __init__(self, mask: Source) -> None:
+        super().__init__(mask, MASK_DTYPE, 0)
         self._boxes: BlockCache[Box, Array] = BlockCache(_CACHED_BYTES)
 
     def read_no_copy(self, box: Box) -> Array:
-        return self._boxes.get(box, lambda: self._convert(self._mask.read(box)))
+        return self._boxes.get(box, partial(self.source.read, box))
 
     def read_into(self, box: Box, out: Array) -> None:
         out[...] = self.read_no_copy(box)
 
-    def occupied(self, box: Box) -> Iterable[Box]:
-        return [box] if self._is_inverted else self._mask.occupied(box)
-
-    def strip_height(self, facet: int) -> int:
-        return self._mask.strip_height(facet)
-
     def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
-        return self._convert(self._mask.take(facets, rows, cols))
-
-    def take_cost(self, *, scattered: bool) -> float:
-        return self._mask.take_cost(scattered=scattered)
-
-    def _convert(self, values: Array) -> Array:
-        return values ^ 1 if self._is_inverted else values
+        return self.source.take(facets, rows, cols)
 
 
 def inverted(mask: Source) -> Source:
-    return _DerivedMask(mask, is_inverted=True)
+    return RewrittenSource(mask, 0, lambda values: values ^ 1, fills_gaps=True)
 
 
 def true_pixels(column: Column) -> Source:
@@ -132,8 +114,7 @@ def masked_columns(columns: list[Column], mask_at: Callable[[int], Source]) -> l
     @cache
     def shared_mask(nside: int) -> Source:
         mask = mask_at(nside)
-        is_quick = isinstance(mask, CellSource | _DerivedMask) or len(columns) == 1
-        return mask if is_quick else _DerivedMask(mask, is_inverted=False)
+        return mask if isinstance(mask, CellSource) or len(columns) == 1 else _CachedMask(mask)
 
     # A blank of a mask that is true outside its pixels would mean true.
     columns = [with_room_for_blanks(with_absent_filled(each) if each.meaning.absent else each) for each in columns]

@@ -228,6 +228,24 @@ class Source(ABC):
             yield diagonal, easting, values[diagonal - span.start, start:stop]
 
 
+class WrappingSource(Source):
+    """The base class of a source that makes each box from the same box of another, and is best read as that one is."""
+
+    def __init__(self, source: Source, dtype: DType, null: int | None) -> None:
+        super().__init__(source.grid, dtype, null)
+        self.source, self.group, self.chunk_key = source, source.group, source.chunk_key
+        self.reads_short_runs, self.is_costly = source.reads_short_runs, source.is_costly
+
+    def strip_height(self, facet: int) -> int:
+        return self.source.strip_height(facet)
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        return self.source.occupied(box)
+
+    def take_cost(self, *, scattered: bool) -> float:
+        return self.source.take_cost(scattered=scattered)
+
+
 class TypeOnly(Source):
     """The type and the blank of values that are not read through a source."""
 

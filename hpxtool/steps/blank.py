@@ -6,10 +6,9 @@ from math import isnan
 import numpy as np
 
 from hpxtool.fits.cards import make_card
-from hpxtool.geometry.footprints import Footprint
 from hpxtool.model.blanks import UNSEEN, Translation, blanking, stored_integer
 from hpxtool.model.cells import CellSource
-from hpxtool.model.converted import ConvertedSource
+from hpxtool.model.converted import RewrittenSource
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.steps import step
@@ -55,25 +54,13 @@ def _blank_column(column: Column, value: float, *, is_bad_data: bool) -> Column:
 
 
 def _blank_source(source: Source, make_blank: Translation, null: int | None) -> Source:
-    if not isinstance(source, CellSource):
-        return _BlankedSource(source, make_blank, null)
-    levels = [replace(cells, values=cells.values.astype(source.dtype)) for cells in source.levels]
-    for cells in levels:
-        make_blank(cells.values)
-    return CellSource(source.nside, source.dtype, null, levels)
+    """Return a source in which `make_blank` has blanked some values. NaNs keep their payloads."""
 
-
-class _BlankedSource(ConvertedSource):
-    """The values of `source`, of which `make_blank` blanks some in place. NaNs keep their payloads."""
-
-    def __init__(self, source: Source, make_blank: Translation, null: int | None) -> None:
-        super().__init__(source, source.dtype, null)
-        self._make_blank = make_blank
-
-    def convert(self, values: Array) -> Array:
-        values = np.ascontiguousarray(values)
-        self._make_blank(values)
+    def rewrite(values: Array) -> Array:
+        make_blank(values := np.ascontiguousarray(values))
         return values
 
-    def add_to_footprint(self, footprint: Footprint) -> None:
-        Source.add_to_footprint(self, footprint)  # the inner source has more pixels with data
+    if not isinstance(source, CellSource):
+        return RewrittenSource(source, null, rewrite, fills_gaps=False)
+    levels = [replace(cells, values=rewrite(cells.values.astype(source.dtype))) for cells in source.levels]
+    return CellSource(source.nside, source.dtype, null, levels)

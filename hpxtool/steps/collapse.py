@@ -1,29 +1,27 @@
 """Combining the planes along an axis into one plane (`--collapse`). Blanks are left out."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from hpxtool.choices import Collapse
 from hpxtool.errors import InputError, short_list
 from hpxtool.fits.tables import code_of
-from hpxtool.geometry.facets import Box, merge_by_square
 from hpxtool.headers.bands import with_collapsed_bands
 from hpxtool.model.axes import Axis, Plane, planes_of
-from hpxtool.model.cells import CellSource, same_cells
-from hpxtool.model.column_groups import start_shared_reads
+from hpxtool.model.cells import CellSource
+from hpxtool.model.converted import combined
 from hpxtool.model.matching import in_one_type
 from hpxtool.model.planes import every_plane
 from hpxtool.model.reduction import INT64, PlaneTotals, Reduction
 from hpxtool.model.skymap import Column, Scaling, SkyMap
-from hpxtool.model.source import BLOCK_SIDE, Source
-from hpxtool.model.take import take_pixels
 from hpxtool.steps.selection import axis_named
-from hpxtool.types import Array, Indices
+from hpxtool.types import Array
 
-_PLANES_PER_TAKE = 16
 _UNEVEN_RATIO = 1.2  # months differ by less
 _PER_SPECTRAL_UNIT = re.compile(r"/ *(\([^)]*)?\b[kMGT]?(eV|Hz)\b|\b[kMGT]?(eV|Hz)(\^|\*\*)?\(?-1")
 
@@ -96,7 +94,8 @@ def _collapsed_variable(
     numbers = np.arange(len(planes)).reshape([each.length for each in first.axes])
     groups = np.moveaxis(numbers, position, -1).reshape(-1, axis.length).tolist()
     axes = tuple(new_axis if each is axis else each for each in first.axes)
-    sources = [_collapsed_source([typed[number].source for number in group], reduction) for group in groups]
+    output, compute = reduction.output, partial(_reduced, reduction)
+    sources = [combined([typed[at].source for at in group], output.dtype, output.null, compute) for group in groups]
     is_vector = all(each.field is planes[0].field or each.field.width > 1 for each in planes)
     # Columns such as CHANNEL0 and CHANNEL1 must stay numbered in sequence, so the first names are used again.
     for element, (plane, source) in enumerate(zip(planes_of(first.variable, axes), sources, strict=True)):
@@ -106,51 +105,8 @@ def _collapsed_variable(
         yield Column(field, source, Scaling(), element * is_vector, plane, meaning)
 
 
-def _collapsed_source(sources: list[Source], reduction: Reduction) -> Source:
-    """Lists of the same cells stay a list, so that a large cell is never expanded to pixels."""
-    source = _CollapsedSource(sources, reduction)
-    lists = [each for each in sources if isinstance(each, CellSource) and same_cells(each, sources[0])]
-    if len(lists) < len(sources):
-        return source
-    levels = [
-        replace(level[0], values=source.combined(level[0].values.shape, (cells.values for cells in level)))
-        for level in zip(*(each.levels for each in lists), strict=True)
-    ]
-    return CellSource(source.nside, source.dtype, source.null, levels)
-
-
-class _CollapsedSource(Source):
-    is_costly = True
-
-    def __init__(self, sources: list[Source], reduction: Reduction) -> None:
-        super().__init__(sources[0].grid, reduction.output.dtype, reduction.output.null)
-        self._sources, self._reduction = sources, reduction
-        self.reads_short_runs = sources[0].reads_short_runs
-
-    def combined(self, shape: tuple[int, ...], planes: Iterable[Array]) -> Array:
-        """Return the result for the stored values of each source at the same pixels."""
-        totals = PlaneTotals(self._reduction, shape)
-        for plane in planes:
-            totals.add(plane)
-        return totals.result()
-
-    def read_into(self, box: Box, out: Array) -> None:
-        group = self._sources[0].group
-        for block in box.tiles(group.block_side if group else BLOCK_SIDE):
-            start_shared_reads(self._sources)
-            out[block.within(box)] = self.combined(block.shape, (each.read_no_copy(block) for each in self._sources))
-
-    def strip_height(self, facet: int) -> int:
-        return self._sources[0].strip_height(facet)
-
-    def occupied(self, box: Box) -> Iterable[Box]:
-        parts = {part for source in self._sources for part in source.occupied(box)}
-        return [box] if box in parts else merge_by_square(sorted(parts, key=repr), BLOCK_SIDE)
-
-    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
-        batches = (self._sources[at : at + _PLANES_PER_TAKE] for at in range(0, len(self._sources), _PLANES_PER_TAKE))
-        planes = (values for batch in batches for values in take_pixels(batch, facets, rows, cols, scattered=True))
-        return self.combined(facets.shape, planes)
-
-    def take_cost(self, *, scattered: bool) -> float:
-        return self._sources[0].take_cost(scattered=scattered)
+def _reduced(reduction: Reduction, planes: Iterator[Array]) -> Array:
+    totals = PlaneTotals(reduction, (first := next(planes)).shape)
+    for plane in chain([first], planes):
+        totals.add(plane)
+    return totals.result()

@@ -1,6 +1,7 @@
 """The steps that change the nside of a map (`--nside`, `--coverage` and `--weight`), and the cards that state it."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from math import isclose, radians
 
@@ -222,9 +223,9 @@ def _coverage_source(first: Column, others: list[Column]) -> Source:
     unlike = [each for each in others if not same_cells(each.source, first.source)]
     others = [each for each in others if same_cells(each.source, first.source)]
 
-    def ones(values: Array, *other_values: Array) -> Array:
-        has_data = first.source.has_data(values)
-        for column, own in zip(others, other_values, strict=True):
+    def ones(values: Iterator[Array]) -> Array:
+        has_data = first.source.has_data(next(values))
+        for column, own in zip(others, values, strict=True):
             if column not in unlike and (column.source.has_data(own) != has_data).any():
                 unlike.append(column)
                 _warn_of_other_gaps(first, column)
@@ -232,7 +233,7 @@ def _coverage_source(first: Column, others: list[Column]) -> Source:
 
     for column in unlike:
         _warn_of_other_gaps(first, column)
-    return combined([each.source for each in (first, *others)], np.dtype(">f4"), ones)
+    return combined([each.source for each in (first, *others)], np.dtype(">f4"), None, ones)
 
 
 def _warn_of_other_gaps(first: Column, other: Column) -> None:
