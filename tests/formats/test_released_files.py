@@ -5,8 +5,10 @@ Each folder has some maps, and images that the release made of them: NAME-FORM i
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 from astropy.io import fits
+from numpy.testing import assert_allclose
 
 import hpxtool
 from tests import support
@@ -55,3 +57,25 @@ def test_the_ellipsoid_and_the_names_of_planes_still_return():
         assert (facts["axes"][0]["first_label"], facts["columns"][0]["kind"]) == ("warm", "amount")
         with opened(FOLDER / "version2" / f"{name}.fits.gz") as (sky, _):
             assert sky.frame.ellipsoid.inverse_flattening == 298.257223563
+
+
+@pytest.mark.parametrize("name", ["binned.fits.gz", "binned.nc"])
+def test_a_map_that_release_0_3_binned_keeps_its_values_and_its_rules(workspace, name):
+    """It has no record of the rules, so they come from the names of its columns."""
+    catalogue, reduce = support.SAMPLES / "recipes" / "galaxies.csv", ["z=mean", "z=max", "z=sum"]
+    for nside in (2, 1):
+        hpxtool.bin(catalogue, workspace.map, nside=nside, reduce=reduce, overwrite=True)
+        messages = support.messages_of(workspace.ungrid, FOLDER / "version2" / name, nside=nside)
+        assert ("assumed to come from `bin`" in messages) == (nside == 1)
+        found, expected = fits.getdata(workspace.back), fits.getdata(workspace.map)
+        assert found.names == expected.names
+        assert_allclose(found.tolist(), expected.tolist(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["rules.fits.gz", "rules-diagonal.fits.gz", "rules.nc"])
+def test_recorded_rules_and_weights_are_still_applied(workspace, name):
+    """Release 0.4 added these keywords. The map at nside 4 had PROB = T = n and W = n % 3 + 1 in nested pixel n."""
+    found, numbers = fits.getdata(workspace.ungrid(FOLDER / "version2" / name, nside=1)), np.arange(192).reshape(12, 16)
+    assert_allclose(found["PROB"], numbers.max(axis=1))
+    assert_allclose(found["T"], np.average(numbers, axis=1, weights=numbers % 3 + 1))
+    assert found["CLASS"].dtype == ">i2"
