@@ -1,6 +1,6 @@
 """Divide the blocks of an output dataset into batches, which threads or Dask workers can write independently."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -9,12 +9,10 @@ from math import prod
 
 import numpy as np
 
-from hpxtool.formats.arrays.output_blocks import BlocksFromSources
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, full_spans
 from hpxtool.geometry.ranges import split
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import ordered_map
-from hpxtool.model.source import ColumnGroup
 from hpxtool.types import Array
 
 BlockWriter = Callable[[Variable, Spans, Array], None]
@@ -36,9 +34,7 @@ class BlockRange:
 BlockBatch = list[BlockRange]
 
 
-def make_batches(
-    dataset: Dataset, column_groups: Sequence[ColumnGroup] = (), *, whole_regions: bool = False
-) -> list[BlockBatch]:
+def make_batches(dataset: Dataset, *, whole_regions: bool = False) -> list[BlockBatch]:
     """Return batches that together hold every block of the dataset.
 
     With `whole_regions`, blocks that read the same input chunks stay in one batch. Workers that share no cache need
@@ -50,43 +46,41 @@ def make_batches(
         if not variable.nbytes:
             continue
         blocks_per_batch = max(batch_bytes // (prod(variable.chunks) * variable.dtype.itemsize), 1)
-        region_shape, sky_ndim = variable.region_shape or variable.shape, 0
-        if column_groups and isinstance(variable.reader, BlocksFromSources):
-            sky_ndim = len(variable.reader.arrangement.shape)
-            region_shape = (*variable.reader.leading_shape, *variable.chunks[-sky_ndim:])
-        for region in product(*map(split, full_spans(variable.shape), region_shape)):
+        regions = product(*map(split, full_spans(variable.shape), variable.region_shape or variable.shape))
+        for region_number, region in enumerate(regions):
             block_count = prod(_block_counts(variable, region))
             step = block_count if whole_regions and variable.region_shape else blocks_per_batch
             for block_numbers in split(range(block_count), step):
                 # Columns that are read together share one batch for each part of the sky.
-                key = region[-sky_ndim:] if sky_ndim else len(batches)
+                key = ("sky", region_number) if variable.column_groups else len(batches)
                 batches.setdefault(key, []).append(BlockRange(variable.name, region, block_numbers))
     return list(batches.values())
 
 
-def write_batch(
-    dataset: Dataset, column_groups: Sequence[ColumnGroup], write_block: BlockWriter, batch: BlockBatch
-) -> int:
+def write_batch(dataset: Dataset, write_block: BlockWriter, batch: BlockBatch) -> int:
     """Compute and write the blocks of one batch, and return their size in bytes."""
-    for group in column_groups:
+    for group in dataset.variables[batch[0].variable_name].column_groups:
         group.start_shared_read()
     nbytes = 0
     for block_range in batch:
         variable = dataset.variables[block_range.variable_name]
-        for spans in _block_spans(variable, block_range):
+        counts = _block_counts(variable, block_range.region)
+        for number in block_range.block_numbers:
+            axes = zip(block_range.region, np.unravel_index(number, counts), variable.chunks, strict=True)
+            spans = tuple(span[index * size : (index + 1) * size] for span, index, size in axes)
             values = variable.read(spans)
             write_block(variable, spans, values)
             nbytes += values.nbytes
     return nbytes
 
 
-def write_all_blocks(
-    dataset: Dataset, column_groups: Sequence[ColumnGroup], write_block: BlockWriter, *, progress: bool
-) -> None:
-    """Compute and write the whole dataset on two threads."""
-    batches = make_batches(dataset, column_groups)
-    jobs = (partial(write_batch, dataset, column_groups, write_block, batch) for batch in batches)
-    with byte_progress("Writing", dataset.nbytes, shown=progress) as advance, closing(ordered_map(jobs, 2)) as sizes:
+def write_all_blocks(dataset: Dataset, write_block: BlockWriter, *, progress: bool, threads: int = 2) -> None:
+    """Compute and write the whole dataset. No thread is still writing when this returns or fails."""
+    jobs = (partial(write_batch, dataset, write_block, batch) for batch in make_batches(dataset))
+    with (
+        byte_progress("Writing", dataset.nbytes, shown=progress) as advance,
+        closing(ordered_map(jobs, threads, small_jobs=True)) as sizes,
+    ):
         for size in sizes:
             advance(size)
 
@@ -94,10 +88,3 @@ def write_all_blocks(
 def _block_counts(variable: Variable, region: Spans) -> list[int]:
     """Return the number of blocks along each axis of the region."""
     return [-(-len(span) // size) for span, size in zip(region, variable.chunks, strict=True)]
-
-
-def _block_spans(variable: Variable, block_range: BlockRange) -> Iterator[Spans]:
-    counts = _block_counts(variable, block_range.region)
-    for number in block_range.block_numbers:
-        axes = zip(block_range.region, np.unravel_index(number, counts), variable.chunks, strict=True)
-        yield tuple(span[index * size : (index + 1) * size] for span, index, size in axes)

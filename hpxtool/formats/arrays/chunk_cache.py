@@ -118,7 +118,7 @@ class CachedVariable:
     def read_chunk(self, chunk_index: Shape) -> Array:
         variable = self.variable
         if variable.is_memory_mapped:
-            return variable.reader.read(self._chunk_spans(chunk_index))
+            return variable.reader(self._chunk_spans(chunk_index))
         return self.cache.get((variable, chunk_index), lambda: variable.read(self._chunk_spans(chunk_index)))
 
     def read(self, spans: Spans) -> Array:

@@ -59,7 +59,7 @@ def collapsed_variable(owner: str, variable: Variable, axis: Axis, rule: Collaps
         attributes["_FillValue"] = dtype.type(reduction.output.blank)
     shape, chunks = (_with_item(sizes, position, 1) for sizes in (variable.shape, variable.chunks))
     reader = _CollapsingReader(variable, encoding, position, axis.first, reduction)
-    result = Variable(variable.name, variable.dims, shape, dtype, reader, chunks, attributes, variable.storage)
+    result = Variable(variable.name, variable.dims, shape, dtype, reader.read, chunks, attributes, variable.storage)
     chosen = replace(field, code=code_of(dtype), scaling=Scaling())
     chosen = replace(chosen, record=record_of(replace(column, field=chosen, meaning=meaning), frame, chosen.beside))
     start_fetch = reader.prefetch if variable.start_fetch else None

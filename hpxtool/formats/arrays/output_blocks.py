@@ -45,26 +45,6 @@ _PLANES_PER_BATCH = 4
 
 
 @dataclass(frozen=True)
-class BlocksFromSources:
-    """Computes the blocks of an output variable by reading sources."""
-
-    columns: Sequence[Column]
-    """One column for each plane, with the last axis varying fastest."""
-    source_of: Callable[[Column], Source]
-    leading_shape: Shape
-    dtype: DType
-    arrangement: Arrangement
-
-    def read(self, spans: Spans) -> Array:
-        planes, sky_spans = spans[: len(self.leading_shape)], spans[len(self.leading_shape) :]
-        sources = [
-            self.source_of(self.columns[int(np.ravel_multi_index(index, self.leading_shape)) if index else 0])
-            for index in product(*planes)
-        ]
-        return _read_sky_block(sources, self.dtype, self.arrangement, sky_spans).reshape(spans_to_shape(spans))
-
-
-@dataclass(frozen=True)
 class BlocksFromArray:
     """Computes the blocks of an output variable by rearranging the stored values of an array, bit for bit."""
 
@@ -242,7 +222,7 @@ def rearranged_variable(
         )
     shape, chunks = (*lengths, *arrangement.shape), (*depths, *sky_shape)
     return replace(
-        variable, dims=(*leading, *dims), shape=shape, reader=blocks, chunks=chunks, region_shape=region_shape
+        variable, dims=(*leading, *dims), shape=shape, reader=blocks.read, chunks=chunks, region_shape=region_shape
     )
 
 
@@ -260,6 +240,7 @@ def variable_from_sources(
 ) -> Variable:
     """Return an output variable that reads the `source_of` each column.
 
+    There is one column for each plane, with the last axis varying fastest.
     If there are column `groups`, all variables get the same blocks of the sky, and each block holds all planes.
     """
     lengths = tuple(leading.values())
@@ -273,8 +254,15 @@ def variable_from_sources(
     )
     if isinstance(columns, VariablePlanes):
         depths = tuple(map(min, depths, contiguous_chunks(lengths, 1, PLANES_PER_BATCH)))
-    blocks = BlocksFromSources(columns, source_of, lengths, dtype, arrangement)
-    return Variable(name, (*leading, *dims), (*lengths, *arrangement.shape), dtype, blocks, (*depths, *sky_shape))
+
+    def read(spans: Spans) -> Array:
+        planes, sky_spans = spans[: len(lengths)], spans[len(lengths) :]
+        numbers = (int(np.ravel_multi_index(index, lengths)) if index else 0 for index in product(*planes))
+        sources = [source_of(columns[number]) for number in numbers]
+        return _read_sky_block(sources, dtype, arrangement, sky_spans).reshape(spans_to_shape(spans))
+
+    variable = Variable(name, (*leading, *dims), (*lengths, *arrangement.shape), dtype, read, (*depths, *sky_shape))
+    return replace(variable, region_shape=(*lengths, *sky_shape), column_groups=groups) if groups else variable
 
 
 def _dividing_depths(depths: Shape, plane_bytes: int, budget: int) -> Shape:

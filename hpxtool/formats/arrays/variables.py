@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from math import prod
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hpxtool.io.sizes import format_size
 from hpxtool.io.stopping import check_stop
 from hpxtool.limits import CHUNK_COPIES
 from hpxtool.model.skymap import Field
+from hpxtool.model.source import ColumnGroup
 from hpxtool.types import Array, DType
 
 Shape = tuple[int, ...]
@@ -27,12 +29,6 @@ CHUNK_BYTES = 4 << 20
 _ALWAYS_FITTING_BYTES = 32 << 20
 
 
-class BlockReader(Protocol):
-    """Provides the values of a variable. Any thread may call `read`, and must not modify the result."""
-
-    def read(self, spans: Spans) -> Array: ...
-
-
 @dataclass(frozen=True, eq=False)
 class Variable:
     """An array with named dimensions. Its values are as stored: not scaled, and with their fill values."""
@@ -42,7 +38,11 @@ class Variable:
     shape: Shape
     dtype: DType
     """The stored type, in native byte order."""
-    reader: BlockReader
+    reader: Callable[[Spans], Array]
+    """Returns a block. Any thread may call it, and must not modify the result.
+
+    A Dask worker gets the variables of a local Zarr store by pickling, so their readers must not be closures.
+    """
     chunks: Shape
     """The shape of the blocks that are cheapest to read whole."""
     attributes: Attributes = field(default_factory=dict)
@@ -65,12 +65,14 @@ class Variable:
 
     It is None if each block has input chunks of its own.
     """
+    column_groups: Sequence[ColumnGroup] = ()
+    """For an output variable: the groups of the map's columns. Each region is then one block of the sky."""
 
     @classmethod
     def from_array(cls, name: str, dims: tuple[str, ...], values: Array, attributes: Attributes) -> "Variable":
         values = values.astype(values.dtype.newbyteorder("="))
         chunks = contiguous_chunks(values.shape, values.itemsize, CHUNK_BYTES)
-        return cls(name, dims, values.shape, values.dtype, _InMemoryReader(values), chunks, attributes)
+        return cls(name, dims, values.shape, values.dtype, partial(_block_of, values), chunks, attributes)
 
     @property
     def nbytes(self) -> int:
@@ -94,7 +96,7 @@ class Variable:
     def read(self, spans: Spans | None = None) -> Array:
         """Return one block, or the whole array."""
         check_stop()
-        values = self.reader.read(full_spans(self.shape) if spans is None else spans)
+        values = self.reader(full_spans(self.shape) if spans is None else spans)
         return np.asarray(values).astype(self.dtype, copy=False)
 
     def prefetch(self, spans: Spans) -> None:
@@ -106,8 +108,18 @@ class Variable:
         """Return a variable that prefetches a block as soon as any part of the variable is needed."""
         if self.start_fetch is None:
             return self
-        reader = _PrefetchingReader(self, [spans])
-        return replace(self, reader=reader, start_fetch=reader.prefetch)
+        unrequested = [spans]
+
+        def start_fetch(needed: Spans) -> None:
+            with suppress(IndexError):
+                self.prefetch(unrequested.pop())
+            self.prefetch(needed)
+
+        def read(needed: Spans) -> Array:
+            start_fetch(needed)
+            return self.reader(needed)
+
+        return replace(self, reader=read, start_fetch=start_fetch)
 
     def read_chunks(self) -> Iterator[tuple[Spans, Array]]:
         """Yield the spans and the values of every chunk."""
@@ -128,7 +140,7 @@ class Variable:
 
     def astype(self, dtype: DType, convert: Callable[[Array], Array] = np.asarray) -> "Variable":
         """Return a variable whose blocks pass through `convert` and are then cast to `dtype`."""
-        return replace(self, dtype=dtype, reader=_ConvertingReader(self, convert))
+        return replace(self, dtype=dtype, reader=partial(_converted_block, self, convert))
 
     def select(self, selection: Mapping[str, range]) -> "Variable":
         """Return the part of the variable that lies in the given range of each named dimension."""
@@ -137,7 +149,7 @@ class Variable:
         spans = tuple(selection.get(dim, span) for dim, span in zip(self.dims, full_spans(self.shape), strict=True))
         shape = spans_to_shape(spans)
         chunks = tuple(map(min, self.chunks, shape))
-        return replace(self._viewed(_SelectionReader(self.reader, spans)), shape=shape, chunks=chunks)
+        return replace(self._viewed(spans, range(len(spans))), shape=shape, chunks=chunks)
 
     def move_dims_last(self, last_dims: Sequence[str]) -> "Variable":
         """Return the variable transposed so that it ends in `last_dims`."""
@@ -146,16 +158,16 @@ class Variable:
         if axes == sorted(axes):
             return self
         return replace(
-            self._viewed(_TransposingReader(self.reader, axes)),
+            self._viewed(full_spans(self.shape), axes),
             dims=tuple(self.dims[axis] for axis in axes),
             shape=tuple(self.shape[axis] for axis in axes),
             chunks=tuple(self.chunks[axis] for axis in axes),
             region_shape=None,
         )
 
-    def _viewed(self, reader: "_SelectionReader | _TransposingReader") -> "Variable":
-        start_fetch = self.start_fetch and (lambda spans: self.prefetch(reader.original_spans(spans)))
-        return replace(self, reader=reader, start_fetch=start_fetch)
+    def _viewed(self, selection: Spans, axes: Sequence[int]) -> "Variable":
+        view = _View(self, selection, axes)
+        return replace(self, reader=view.read, start_fetch=self.start_fetch and view.start_fetch)
 
 
 @dataclass(frozen=True)
@@ -205,57 +217,28 @@ def spans_to_slices(spans: Spans) -> tuple[slice, ...]:
     return tuple(slice(span.start, span.stop) for span in spans)
 
 
+def _block_of(values: Array, spans: Spans) -> Array:
+    return values[spans_to_slices(spans)]
+
+
+def _converted_block(variable: Variable, convert: Callable[[Array], Array], spans: Spans) -> Array:
+    return convert(variable.read(spans))
+
+
 @dataclass(frozen=True)
-class _InMemoryReader:
-    values: Array
+class _View:
+    """The `selection` of a variable, transposed to the order of `axes`."""
 
-    def read(self, spans: Spans) -> Array:
-        return self.values[spans_to_slices(spans)]
-
-
-@dataclass(frozen=True)
-class _ConvertingReader:
     variable: Variable
-    convert: Callable[[Array], Array]
-
-    def read(self, spans: Spans) -> Array:
-        return self.convert(self.variable.read(spans))
-
-
-@dataclass(frozen=True)
-class _SelectionReader:
-    reader: BlockReader
     selection: Spans
-
-    def original_spans(self, spans: Spans) -> Spans:
-        return tuple(selected[part] for selected, part in zip(self.selection, spans_to_slices(spans), strict=True))
+    axes: Sequence[int]
 
     def read(self, spans: Spans) -> Array:
-        return self.reader.read(self.original_spans(spans))
+        return self.variable.reader(self._original_spans(spans)).transpose(self.axes)
 
+    def start_fetch(self, spans: Spans) -> None:
+        self.variable.prefetch(self._original_spans(spans))
 
-@dataclass(frozen=True)
-class _TransposingReader:
-    reader: BlockReader
-    axes: list[int]
-
-    def original_spans(self, spans: Spans) -> Spans:
-        return tuple(spans[self.axes.index(axis)] for axis in range(len(spans)))
-
-    def read(self, spans: Spans) -> Array:
-        return self.reader.read(self.original_spans(spans)).transpose(self.axes)
-
-
-@dataclass(frozen=True)
-class _PrefetchingReader:
-    variable: Variable
-    unrequested: list[Spans]
-
-    def prefetch(self, spans: Spans) -> None:
-        with suppress(IndexError):
-            self.variable.prefetch(self.unrequested.pop())
-        self.variable.prefetch(spans)
-
-    def read(self, spans: Spans) -> Array:
-        self.prefetch(spans)
-        return self.variable.reader.read(spans)
+    def _original_spans(self, spans: Spans) -> Spans:
+        parts = spans_to_slices(spans)
+        return tuple(selected[parts[self.axes.index(axis)]] for axis, selected in enumerate(self.selection))

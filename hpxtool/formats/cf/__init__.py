@@ -98,7 +98,6 @@ def _check_writer(sky: SkyMap, target: WriteTarget) -> None:
 
 
 def _write(sky: SkyMap, target: WriteTarget, arrangement: Arrangement) -> int:
-    from hpxtool.formats.arrays.output_blocks import column_groups_of
     from hpxtool.formats.cf.healpix_writer import cf_dataset
 
     is_store = target.output.suffix == ".zarr"
@@ -111,9 +110,9 @@ def _write(sky: SkyMap, target: WriteTarget, arrangement: Arrangement) -> int:
     if is_store:
         from hpxtool.formats.cf.zarr_writer import write_store
 
-        write_store(dataset, column_groups_of(sky), target, [*sky.notes, *notes], advice)
+        write_store(dataset, target, [*sky.notes, *notes], advice)
     else:
         from hpxtool.formats.cf.netcdf_writer import write_file
 
-        write_file(dataset, column_groups_of(sky), target, [*sky.notes, *notes], advice)
+        write_file(dataset, target, [*sky.notes, *notes], advice)
     return dataset.nbytes

@@ -4,7 +4,7 @@ import logging
 import pickle
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ import distributed
 from hpxtool.errors import HpxError, OptionError, OutputError
 from hpxtool.formats.arrays.batching import BlockBatch, BlockWriter, make_batches, write_batch
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable
+from hpxtool.io.progress import byte_progress
 from hpxtool.io.stopping import POLL_SECONDS, check_stop, without_deadline
 from hpxtool.types import Array
 
@@ -34,7 +35,7 @@ class _Work:
 
     def run(self, batch: BlockBatch) -> int:
         self._check()
-        return write_batch(self.dataset, (), self._store, batch)
+        return write_batch(self.dataset, self._store, batch)
 
     def _store(self, variable: Variable, spans: Spans, values: Array) -> None:
         self._check()
@@ -53,7 +54,7 @@ class Cluster:
     def notes(self) -> list[str]:
         return [] if self.client.nthreads() else [f"The cluster at {self.address} has no workers yet. Waiting for one."]
 
-    def run(self, dataset: Dataset, store: BlockWriter, folder: Path, advance: Callable[[int], object]) -> None:
+    def run(self, dataset: Dataset, store: BlockWriter, folder: Path, *, progress: bool) -> None:
         flag, futures = folder / _FLAG, []
         flag.touch()
         try:
@@ -63,10 +64,11 @@ class Cluster:
                 listed = make_batches(dataset, whole_regions=True)
                 futures = self.client.map(_Work.run, [work] * len(listed), listed, pure=False)
             finished = distributed.as_completed(futures, loop=self.client.loop)
-            while not finished.is_empty():
-                time.sleep(POLL_SECONDS)
-                check_stop()
-                advance(sum(future.result() for future in finished.next_batch(block=False)))
+            with byte_progress("Writing", dataset.nbytes, shown=progress) as advance:
+                while not finished.is_empty():
+                    time.sleep(POLL_SECONDS)
+                    check_stop()
+                    advance(sum(future.result() for future in finished.next_batch(block=False)))
         except (HpxError, MemoryError):
             raise
         except CancelledError as error:
@@ -91,7 +93,10 @@ class Cluster:
 @contextmanager
 def connected(address: str) -> Iterator[Cluster]:
     _check_address(address)
-    with _silenced_logger():
+    # Silence the client's logger, which would print a traceback for each error that it also raises.
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
         try:
             # Dask warns about differing versions, which give a clear error if they matter.
             with warnings.catch_warnings(action="ignore"):
@@ -108,6 +113,8 @@ def connected(address: str) -> Iterator[Cluster]:
         finally:
             with suppress(Exception):
                 client.close(timeout=CONNECT_SECONDS)
+    finally:
+        logger.disabled = was_disabled
 
 
 def _check_address(address: str) -> None:
@@ -117,14 +124,3 @@ def _check_address(address: str) -> None:
         if host and 0 < port < 1 << 16:
             return
     raise OptionError(f"--scheduler is {address!r}, but must be an address such as tcp://host:8786.")
-
-
-@contextmanager
-def _silenced_logger() -> Iterator[None]:
-    """Silence the client's logger, which would print a traceback for each error that it also raises."""
-    logger = logging.getLogger("distributed.client")
-    was_disabled, logger.disabled = logger.disabled, True
-    try:
-        yield
-    finally:
-        logger.disabled = was_disabled

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -204,16 +205,12 @@ def _sky_coordinates(
     attributes = {"standard_name": "healpix_index", "units": "1", **_own_attributes(sky, arrangement)}
     dtype = np.dtype(np.int32 if pixel_count(sky.nside) < 2**31 else np.int64)
     chunks = contiguous_chunks(arrangement.shape, dtype.itemsize, CHUNK_BYTES)
-    return [Variable(name, dims, arrangement.shape, dtype, _CellNumbers(arrangement), chunks, attributes)]
+    return [Variable(name, dims, arrangement.shape, dtype, partial(_cell_numbers, arrangement), chunks, attributes)]
 
 
-@dataclass(frozen=True)
-class _CellNumbers:
-    arrangement: Arrangement
-
-    def read(self, spans: Spans) -> Array:
-        (span,), indices = spans, self.arrangement.indices
-        return range_to_array(span) if indices is None else indices[span.start : span.stop]
+def _cell_numbers(arrangement: Arrangement, spans: Spans) -> Array:
+    (span,), indices = spans, arrangement.indices
+    return range_to_array(span) if indices is None else indices[span.start : span.stop]
 
 
 def _own_attributes(sky: SkyMap, arrangement: Arrangement) -> dict[str, Any]:

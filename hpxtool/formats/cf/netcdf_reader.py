@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -35,7 +35,7 @@ from hpxtool.types import Array, DType
 LIBRARY_LOCK = threading.RLock()
 
 _COPIED_BYTES = 4 << 20
-_COMPRESSIONS = ("zlib", "zstd", "bzip2", "szip", "blosc")
+_FILTERS = ("zlib", "zstd", "bzip2", "szip", "blosc", "shuffle", "fletcher32")
 
 
 def open_file(opened: OpenInput) -> dict[str, Callable[[], Dataset]]:
@@ -142,21 +142,25 @@ def _variable(owner: str, stored: Any, values: Any) -> Variable:
     dtype = np.dtype(stored.dtype).newbyteorder("=") if is_plain else np.dtype(object if stored.dtype is str else "V1")
     if dtype == np.int8 and str(attributes.get("dtype")) == "bool":  # as xarray writes booleans
         dtype = np.dtype(attributes.pop("dtype"))
-    filters, chunks = stored.filters() or {}, contiguous_chunks(shape, dtype.itemsize, CHUNK_BYTES)
-    reader = _NetcdfReader(owner, stored.name, values)
-    variable = Variable(stored.name, stored.dimensions, shape, dtype, reader, chunks, attributes)
-    variable = with_declared_sign(replace(variable, default_fill=_default_fill(stored, dtype), masks_invalid=True))
-    if not isinstance(chunking := stored.chunking(), list):
-        return variable
-    # `ChunkCache` holds the chunks, and the library would add a cache for each variable.
-    stored.set_var_chunk_cache(size=0)
-    if not any(filters.get(name) for name in (*_COMPRESSIONS, "shuffle", "fletcher32")):
-        return variable
-    chunks = tuple(max(min(size, length), 1) for size, length in zip(chunking, shape, strict=True))
-    level = min(filters["complevel"], 9) if filters["zlib"] else 1
-    storage = {"netcdf": {"compression": "zlib", "complevel": level, "shuffle": filters["shuffle"]}}
-    reader = replace(reader, chunk_bytes=prod(chunking) * dtype.itemsize)
-    return replace(variable, reader=reader, chunks=chunks, storage=storage, is_chunked=True)
+    filters, chunking = stored.filters() or {}, stored.chunking()
+    if isinstance(chunking, list):
+        # `ChunkCache` holds the chunks, and the library would add a cache for each variable.
+        stored.set_var_chunk_cache(size=0)
+    is_chunked = isinstance(chunking, list) and any(filters.get(name) for name in _FILTERS)
+    name, chunk_bytes = stored.name, prod(chunking) * dtype.itemsize if is_chunked else 0
+
+    def read(spans: Spans) -> Array:
+        check_chunk_fits(owner, name, chunk_bytes)
+        with _reading(owner):
+            return np.asarray(values[spans_to_slices(spans) or ...])
+
+    chunks, storage = contiguous_chunks(shape, dtype.itemsize, CHUNK_BYTES), {}
+    if is_chunked:
+        chunks = tuple(max(min(size, length), 1) for size, length in zip(chunking, shape, strict=True))
+        level = min(filters["complevel"], 9) if filters["zlib"] else 1
+        storage = {"netcdf": {"compression": "zlib", "complevel": level, "shuffle": filters["shuffle"]}}
+    variable = Variable(name, stored.dimensions, shape, dtype, read, chunks, attributes, storage, is_chunked)
+    return with_declared_sign(replace(variable, default_fill=_default_fill(stored, dtype), masks_invalid=True))
 
 
 def _default_fill(stored: Any, dtype: DType) -> int | None:
@@ -168,19 +172,6 @@ def _default_fill(stored: Any, dtype: DType) -> int | None:
     if stored.get_fill_value() is None and str(stored.group().__dict__.get("Conventions")).startswith(CONVENTION):
         return None
     return int(netCDF4.default_fillvals[dtype.str[1:]])
-
-
-@dataclass(frozen=True)
-class _NetcdfReader:
-    owner: str
-    name: str
-    stored: Any
-    chunk_bytes: int = 0
-
-    def read(self, spans: Spans) -> Array:
-        check_chunk_fits(self.owner, self.name, self.chunk_bytes)
-        with _reading(self.owner):
-            return np.asarray(self.stored[spans_to_slices(spans) or ...])
 
 
 def _check_length(opened: OpenInput, root: Any) -> None:

@@ -1,7 +1,7 @@
 """Writing netCDF-4 files. Every netCDF output goes through `create_netcdf`."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +17,6 @@ from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variabl
 from hpxtool.formats.cf.names import legal_name
 from hpxtool.formats.cf.netcdf_reader import LIBRARY_LOCK
 from hpxtool.formats.registry import WriteTarget
-from hpxtool.model.source import ColumnGroup
 from hpxtool.types import Array, DType
 
 _RESERVED_ATTRIBUTES = ("NAME", "CLASS", "DIMENSION_LIST", "REFERENCE_LIST")  # by HDF5
@@ -52,14 +51,12 @@ def create_netcdf(dataset: Dataset, path: Path, name: str) -> Iterator[BlockWrit
         root.close()
 
 
-def write_file(
-    dataset: Dataset, groups: Sequence[ColumnGroup], target: WriteTarget, notes: list[str], advice: str
-) -> None:
+def write_file(dataset: Dataset, target: WriteTarget, notes: list[str], advice: str) -> None:
     """Write a whole dataset."""
     dataset = replace(dataset, variables={key: storable(variable) for key, variable in dataset.variables.items()})
     target.begin(dataset.nbytes, notes, advice)
     with target.output.open_path() as path, create_netcdf(dataset, path, target.output.name) as write_block:
-        write_all_blocks(dataset, groups, write_block, progress=target.progress)
+        write_all_blocks(dataset, write_block, progress=target.progress)
 
 
 def storable(variable: Variable) -> Variable:

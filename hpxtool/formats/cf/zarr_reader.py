@@ -93,7 +93,7 @@ def _variable(owner: str, name: str, stored: Any) -> Variable:
     is_local = isinstance(stored.store, zarr.storage.LocalStore)
     description = stored.store.root / stored.path / (".zarray" if version == 2 else "zarr.json") if is_local else None
     reader = _ZarrReader(owner, stored, description)
-    variable = Variable(name, dims, shape, dtype, reader, chunks, attributes, storage, is_chunked=True)
+    variable = Variable(name, dims, shape, dtype, reader.read, chunks, attributes, storage, is_chunked=True)
     start_fetch = None if is_local else reader.start_fetch
     return with_declared_sign(replace(variable, masks_invalid=masks_invalid, start_fetch=start_fetch))
 

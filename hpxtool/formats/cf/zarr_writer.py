@@ -1,48 +1,30 @@
-"""Writing a dataset as a Zarr store. Its chunks are the tasks of a Dask graph, for local threads or for a cluster."""
+"""Writing a dataset as a Zarr store. Its chunks are written by local threads or by a Dask cluster."""
 
 import base64
 import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
 from math import prod
 from typing import Any
 
-import dask.threaded
 import numcodecs
 import numpy as np
 import zarr
 
-from hpxtool.formats.arrays.batching import BlockBatch, make_batches, write_batch
+from hpxtool.formats.arrays.batching import write_all_blocks
 from hpxtool.formats.arrays.encoding import RANGE_ATTRIBUTES, cast_fill_value
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, spans_to_slices
 from hpxtool.formats.cf.zarr_reader import DIMENSIONS_ATTRIBUTE, MASKS_INVALID_ATTRIBUTE, ORDER_ATTRIBUTE
 from hpxtool.formats.registry import ZARR, WriteTarget
 from hpxtool.io.output import open_folder
-from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import usable_cores
-from hpxtool.model.source import ColumnGroup
 from hpxtool.types import Array
 
 _WORKING_BYTES = 256 << 20
 _COPIES_OF_A_BLOCK = 6
 
 
-@dataclass(frozen=True)
-class _ChunkWriter:
-    """Writes whole chunks, so that a task does no harm if it is run twice, as after the loss of a worker."""
-
-    arrays: dict[str, Any]
-
-    def __call__(self, variable: Variable, spans: Spans, values: Array) -> None:
-        self.arrays[variable.name][spans_to_slices(spans)] = values
-
-
-def write_store(
-    dataset: Dataset, groups: Sequence[ColumnGroup], target: WriteTarget, notes: list[str], advice: str
-) -> None:
+def write_store(dataset: Dataset, target: WriteTarget, notes: list[str], advice: str) -> None:
     """Write a whole dataset. The Zarr version is that of the input, or else 2, which the most programs read."""
     version = max(each.storage.get("zarr", {}).get("version", 2) for each in dataset.variables.values())
     with ExitStack() as stack:
@@ -58,29 +40,24 @@ def write_store(
             maps = [name for name, each in dataset.variables.items() if each.get_text("grid_mapping")]
             attributes = _as_json(dataset.attributes) | ({} if maps == sorted(maps) else {ORDER_ATTRIBUTE: maps})
             group = zarr.create_group(folder, zarr_format=version, attributes=attributes)
-            chunks = _ChunkWriter({name: _declare(group, each, version) for name, each in dataset.variables.items()})
+            arrays = {name: _declare(group, each, version) for name, each in dataset.variables.items()}
             zarr.consolidate_metadata(folder)
-        advance = stack.enter_context(byte_progress("Writing", dataset.nbytes, shown=target.progress))
+        write_block = partial(_write_chunk, arrays)
         if cluster:
-            cluster.run(dataset, chunks, folder, advance)
+            cluster.run(dataset, write_block, folder, progress=target.progress)
         else:
-            task = partial(write_batch, dataset, groups, chunks)
-            _run_locally(
-                lambda batch: advance(task(batch)), make_batches(dataset, groups), _thread_count(dataset, groups)
-            )
+            write_all_blocks(dataset, write_block, progress=target.progress, threads=_thread_count(dataset))
 
 
-def _run_locally(task: Callable[[BlockBatch], object], work: list[BlockBatch], threads: int) -> None:
-    graph = {f"chunks-{number:09}": (partial(task, batch),) for number, batch in enumerate(work)}
-    # The pool is created here so that no thread is still writing when a failed store is removed.
-    with ThreadPoolExecutor(threads) as pool:
-        dask.threaded.get(graph, list(graph), pool=pool)
+def _write_chunk(arrays: dict[str, Any], variable: Variable, spans: Spans, values: Array) -> None:
+    """Write a whole chunk, so that a task does no harm if it is run twice, as after the loss of a worker."""
+    arrays[variable.name][spans_to_slices(spans)] = values
 
 
-def _thread_count(dataset: Dataset, groups: Sequence[ColumnGroup]) -> int:
+def _thread_count(dataset: Dataset) -> int:
     cores = usable_cores()
     variables = dataset.variables.values()
-    if groups or any(each.region_shape for each in variables):  # these need much more memory than their blocks
+    if any(each.region_shape for each in variables):  # these need much more memory than their blocks
         return min(cores, 2)
     block = max(prod(each.chunks) * each.dtype.itemsize for each in variables)
     return max(min(cores, _WORKING_BYTES // (_COPIES_OF_A_BLOCK * block), 16), 1)

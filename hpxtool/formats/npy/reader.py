@@ -71,50 +71,31 @@ class ArrayFile:
             )
         return cls(file, head.tell(), shape, dtype, is_fortran)
 
-    def byte_range(self, spans: Spans) -> range:
-        """Return the bytes from the first value of a block to its last."""
-        if not all(spans):
-            return range(0)
-        corners = [(span[0], span[-1]) for span in spans]
-        first, last = np.ravel_multi_index(corners, self.shape, order="F" if self.is_fortran else "C").tolist()
-        return range(self.offset + first * self.dtype.itemsize, self.offset + (last + 1) * self.dtype.itemsize)
-
     def variables(self, dims: tuple[str, ...]) -> list[Variable]:
         """Return one variable, or one for each field of a structured array."""
         step = -1 if self.is_fortran else 1
         chunks = contiguous_chunks(self.shape[::step], self.dtype.itemsize, CHUNK_BYTES)[::step]
-        dtypes = {name: self.dtype[name] for name in self.dtype.names or ()} or {"": self.dtype}
-        return [
-            Variable(
-                name or "VALUE",
-                dims,
-                self.shape,
-                dtype.newbyteorder("="),
-                _MappedReader(self, name),
-                chunks,
-                is_memory_mapped=True,
-            )
-            for name, dtype in dtypes.items()
-        ]
+        variables = []
+        for field in self.dtype.names or [""]:
+            dtype, read = (self.dtype[field] if field else self.dtype).newbyteorder("="), partial(self._read, field)
+            variables.append(Variable(field or "VALUE", dims, self.shape, dtype, read, chunks, is_memory_mapped=True))
+        return variables
 
-
-@dataclass(frozen=True)
-class _MappedReader:
-    array: ArrayFile
-    field: str
-
-    def read(self, spans: Spans) -> Array:
+    def _read(self, field: str, spans: Spans) -> Array:
         """Return a block. The file is mapped anew for each block, so that only the pages in use count as memory."""
-        array = self.array
-        array.file.fetch(array.byte_range(spans))
-        with read_errors(array.file.name):
-            memory = mmap.mmap(array.file.file.fileno(), 0, access=mmap.ACCESS_READ)
-        if len(memory) < array.file.size:
-            raise InputError(f"{array.file.name} became shorter while it was being read.")
-        values: Array = np.ndarray(
-            array.shape, array.dtype, memory, array.offset, order="F" if array.is_fortran else "C"
-        )
-        return (values[self.field] if self.field else values)[spans_to_slices(spans)]
+        file, itemsize = self.file, self.dtype.itemsize
+        order: Literal["F", "C"] = "F" if self.is_fortran else "C"
+        if all(spans):
+            # Fetch the bytes from the first value of the block to its last.
+            corners = [(span[0], span[-1]) for span in spans]
+            first, last = np.ravel_multi_index(corners, self.shape, order=order).tolist()
+            file.fetch(range(self.offset + first * itemsize, self.offset + (last + 1) * itemsize))
+        with read_errors(file.name):
+            memory = mmap.mmap(file.file.fileno(), 0, access=mmap.ACCESS_READ)
+        if len(memory) < file.size:
+            raise InputError(f"{file.name} became shorter while it was being read.")
+        values: Array = np.ndarray(self.shape, self.dtype, memory, self.offset, order=order)
+        return (values[field] if field else values)[spans_to_slices(spans)]
 
 
 Content = Literal["cells", "twelve", "six"]

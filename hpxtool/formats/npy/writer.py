@@ -123,7 +123,7 @@ def write_array(sky: SkyMap, target: WriteTarget, order: PixelOrder, notes: list
     with target.output.open_path() as path, path.open("xb", buffering=0) as file:
         write_at(file.fileno(), memoryview(header), 0)
         store = partial(_write_block, file.fileno(), dict(zip(variables, offsets, strict=True)))
-        write_all_blocks(dataset, column_groups_of(sky), store, progress=target.progress)
+        write_all_blocks(dataset, store, progress=target.progress)
     return size
 
 
