@@ -24,7 +24,7 @@ from hpxtool.formats.arrays.encoding import (
     with_default_fill,
 )
 from hpxtool.formats.arrays.meaning_attributes import declared_field
-from hpxtool.formats.arrays.plane_sources import SourceDecoding, StoredPlane, load_plane_source, make_plane_source
+from hpxtool.formats.arrays.plane_sources import StoredPlane, load_plane_source, make_plane_source
 from hpxtool.formats.arrays.variables import Attributes, Spans, Variable
 from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, ReadOptions
 from hpxtool.headers.frames import with_frame
@@ -35,12 +35,12 @@ from hpxtool.model.source import Source
 from hpxtool.steps.collapse import collapse_history, collapsed_axis, notes_on_collapse
 from hpxtool.steps.columns import Candidate
 from hpxtool.steps.selection import axis_named, selected_spans
-from hpxtool.types import Array, DType
+from hpxtool.types import Array
 
 _MAX_LOADED_BYTES = 32 << 20
 _FEW_CELLS = 200
 
-SourceMaker = Callable[[StoredPlane, SourceDecoding], Source]
+SourceMaker = Callable[[StoredPlane], Source]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,11 +119,17 @@ def arrays_to_map(
     # Searching integers for a fill value reads them, so it is done once, and only when their values are needed.
     with_fills = cache(partial(_with_default_fills, arrays))
     with_nulls = cache(partial(ensure_fill_value, arrays.owner))
+    arrangement = arrays.arrangement
+    is_long_list = arrangement.kind == "listed" and arrangement.cell_count > _FEW_CELLS
 
     def columns(arrays: ArrayMap, choose: PlaneChoice, *, may_load: bool) -> list[Column]:
         spans = {each: choose(each.name, tuple(axes[dim] for dim in arrays.leading(each))) for each in arrays.values}
         is_whole = all(tuple(map(len, own)) == each.shape[: len(own)] for each, own in spans.items())
-        maker = make_source or _source_maker(arrays, may_load=may_load and is_whole)
+        is_small = sum(each.nbytes for each in arrays.values) <= _MAX_LOADED_BYTES
+        maker = make_source or partial(make_plane_source, arrangement)
+        if make_source is None and is_long_list and may_load and is_whole and is_small:
+            # A small list of cells is loaded, so that the gaps between them cost nothing.
+            maker = partial(load_plane_source, arrangement.nside, [arrangement.listed_cells])
         found = [
             column for each, own in spans.items() for column in _columns(arrays, each, axes, own, maker, with_nulls)
         ]
@@ -132,8 +138,8 @@ def arrays_to_map(
         return found
 
     first = columns(arrays, lambda _, own: (range(1),) * len(own), may_load=False)
-    index = Field("PIXEL", "K") if arrays.arrangement.is_partial else None
-    sky = SkyMap(arrays.owner, form, arrays.arrangement.nside, ordering, frame, first, index)
+    index = Field("PIXEL", "K") if arrangement.is_partial else None
+    sky = SkyMap(arrays.owner, form, arrangement.nside, ordering, frame, first, index)
     zeros = [each.name for each in arrays.values if "zarr" in each.storage and each.attributes.get("_FillValue") == 0]
     zero_note = f"In {short_list(zeros, 8)}, 0 is the fill value, so each 0 is a blank." if zeros else ""
     sky = replace(sky, table_cards=with_frame(frame, [], [])[1], lists_blanks=index is not None)
@@ -203,18 +209,6 @@ def unchanged_arrays(sky: SkyMap) -> ArrayMap | None:
     return replace(cast(VariableField, field).arrays, values=list(dict.fromkeys(variables)))
 
 
-def _source_maker(arrays: ArrayMap, *, may_load: bool) -> SourceMaker:
-    """Return the function that makes sources.
-
-    A small list of cells is loaded, so that the gaps between them cost nothing.
-    """
-    arrangement = arrays.arrangement
-    is_small = arrangement.cell_count > _FEW_CELLS and sum(each.nbytes for each in arrays.values) <= _MAX_LOADED_BYTES
-    if may_load and arrangement.kind == "listed" and is_small:
-        return partial(load_plane_source, arrangement.nside, [arrangement.listed_cells])
-    return partial(make_plane_source, arrangement)
-
-
 def _columns(
     arrays: ArrayMap,
     variable: Variable,
@@ -226,18 +220,14 @@ def _columns(
     """Yield a column for each plane of a variable that lies in `spans`."""
     own_axes = tuple(axes[dim] for dim in arrays.leading(variable))
     declared, chosen = Encoding.from_variable(arrays.owner, variable), variable.chosen or Field("", "")
-    is_mask = variable.dtype.kind == "b"
-    readable = with_nulls(variable) if arrays.arrangement.is_partial and not is_mask else variable
+    is_mask, is_partial = variable.dtype.kind == "b", arrays.arrangement.is_partial
+    readable = with_nulls(variable) if is_partial and not is_mask else variable
     if arrays.will_read_sky:
         readable = readable.prefetching((*spans, *map(range, variable.shape[len(spans) :])))
     encoding, cached = Encoding.from_variable(arrays.owner, readable), CachedVariable(readable, arrays.cache)
     null = {"0": 0, "1": 1}.get(chosen.record.get("absent", ""), LOGICAL_NULL) if is_mask else encoding.source_null
     for suffix, part in {"_REAL": np.real, "_IMAG": np.imag}.items() if variable.dtype.kind == "c" else [("", None)]:
-        name = variable.name + suffix
-        convert = encoding.to_source_values if part is None else partial(_part_of, encoding, part)
-        if arrays.arrangement.is_partial and encoding.source_dtype.kind == "f":
-            convert = partial(_as_listed, convert, encoding.source_dtype)
-        decoding = SourceDecoding(encoding.source_dtype, null, convert, np.nan if null is None else null)
+        name, convert = variable.name + suffix, partial(_source_values, encoding, part, is_partial)
         # A type that was widened to hold a blank is declared as the original type, unless its FITS offset differs.
         declaration = declared if declared.source_scaling == encoding.source_scaling else encoding
         described = VariableField(
@@ -259,20 +249,20 @@ def _columns(
         for index in product(*spans):
             element = sum(map(mul, index, strides))
             plane = Plane(name, own_axes, index) if own_axes else None
-            yield Column(
-                described, maker(StoredPlane(cached, index), decoding), encoding.source_scaling, element, plane
-            )
+            stored = StoredPlane(cached, index, encoding.source_dtype, null, convert, np.nan if null is None else null)
+            yield Column(described, maker(stored), encoding.source_scaling, element, plane)
 
 
-def _part_of(encoding: Encoding, part: Callable[[Array], Array], stored: Array) -> Array:
-    return part(encoding.to_source_values(stored))
-
-
-def _as_listed(convert: Callable[[Array], Array], dtype: DType, stored: Array) -> Array:
-    """Convert values, and mark a listed cell that is blank in the same way as a row of UNSEEN in a partial table."""
-    values, mark = convert(stored).astype(dtype), np.array([UNSEEN], dtype)
-    table_to_image(dtype, listed=True)(mark)
-    values[is_plain_nan(values)] = mark
+def _source_values(encoding: Encoding, part: Callable[[Array], Array] | None, is_partial: bool, stored: Array) -> Array:
+    """Convert stored values to those of a source, or to one `part` of them if they are complex."""
+    values, dtype = encoding.to_source_values(stored), encoding.source_dtype
+    if part:
+        values = part(values)
+    if is_partial and dtype.kind == "f":
+        # Mark a listed cell that is blank in the same way as a row of UNSEEN in a partial table.
+        values, mark = values.astype(dtype), np.array([UNSEEN], dtype)
+        table_to_image(dtype, listed=True)(mark)
+        values[is_plain_nan(values)] = mark
     return values
 
 

@@ -94,24 +94,16 @@ class Encoding:
         return stored * self.scaling.scale + self.scaling.zero if self.scaling else stored
 
     def blanks_to_nan(self, values: Array) -> Array:
+        fill_values = self.fill_values
+        if values.dtype.kind == "f" and values.itemsize > 2:
+            fill_values += _IMPLICIT_FILL_VALUES
         with np.errstate(invalid="ignore"):
-            fill_values = self._possible_fill_values(values)
             if self.valid_range and (is_invalid := self._is_invalid(values)).any():
                 values = np.where(is_invalid, values.dtype.type(np.nan), values)
-            for fill_value in fill_values:
-                is_blank = values == values.dtype.type(fill_value)
-                if is_blank.any():
+            for fill_value in set(map(values.dtype.type, fill_values)):
+                if (is_blank := values == fill_value).any():
                     values = np.where(is_blank, values.dtype.type(np.nan), values)
         return values
-
-    def _possible_fill_values(self, values: Array) -> list[Any]:
-        """Return the fill values that lie within the range of `values`, since each costs a pass to search for."""
-        if values.dtype.kind != "f" or values.itemsize == 2 or not values.size:
-            return list(self.fill_values)
-        # Unlike max and min, fmax and fmin ignore NaN.
-        low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-        candidates = map(values.dtype.type, (*self.fill_values, *_IMPLICIT_FILL_VALUES))
-        return [value for value in dict.fromkeys(candidates) if low <= value <= high]
 
     @cached_property
     def source_dtype(self) -> DType:
@@ -194,11 +186,8 @@ def _valid_range(variable: Variable) -> tuple[Any, Any] | None:
         cast_values = [cast_fill_value(variable.dtype, value) for value in given]
         return cast_values if [value if value is None else value.item() for value in cast_values] == given else []
 
-    whole = (
-        (-np.inf, np.inf)
-        if variable.dtype.kind == "f"
-        else (np.iinfo(variable.dtype).min, np.iinfo(variable.dtype).max)
-    )
+    dtype = variable.dtype
+    whole = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
     found = limits("valid_range")
     if len(found) != 2:
         found = [(limits(name) or [default])[0] for name, default in zip(RANGE_ATTRIBUTES, whole, strict=False)]
@@ -209,12 +198,8 @@ def warn_of_doubtful_range(input_name: str, variable: Variable) -> None:
     """Warn if a valid range seems to be in physical units, although CF and netCDF4 apply it to the packed values."""
     encoding = Encoding.from_variable(input_name, variable)
     given = (np.asarray(variable.attributes.get(name, 0)) for name in RANGE_ATTRIBUTES)
-    if (
-        encoding.valid_range
-        and encoding.scaling
-        and variable.dtype.kind != "f"
-        and any(each.dtype.kind == "f" for each in given)
-    ):
+    is_packed = encoding.scaling and variable.dtype.kind != "f"
+    if is_packed and encoding.valid_range and any(each.dtype.kind == "f" for each in given):
         warn(
             f"{variable.name} in {input_name} is packed into integers, but its valid range is given as floats. The "
             "range is applied to the packed values, as netCDF4 does. If it is in physical units, remove it."

@@ -13,7 +13,7 @@ from hpxtool.formats.arrays.arrangement import MAX_SQUARE_SIDE, Arrangement, squ
 from hpxtool.formats.arrays.array_map import ArrayMap, unchanged_arrays
 from hpxtool.formats.arrays.chunk_cache import CachedVariable
 from hpxtool.formats.arrays.encoding import Encoding, ensure_fill_value
-from hpxtool.formats.arrays.plane_sources import SourceDecoding, StoredPlane, make_plane_source
+from hpxtool.formats.arrays.plane_sources import StoredPlane, make_plane_source
 from hpxtool.formats.arrays.variables import (
     CHUNK_BYTES,
     Shape,
@@ -31,7 +31,7 @@ from hpxtool.model.cells import indices_to_pixels
 from hpxtool.model.column_groups import batches_to_read
 from hpxtool.model.planes import PLANES_PER_BATCH, VariablePlanes, in_batches
 from hpxtool.model.skymap import Column, SkyMap
-from hpxtool.model.source import ColumnGroup, Source
+from hpxtool.model.source import Source
 from hpxtool.model.take import take_pixels
 from hpxtool.types import Array, DType, Indices
 from hpxtool.writing.partial_pixels import list_pixels, pixels_to_visit
@@ -66,22 +66,18 @@ class BlocksFromArray:
             return values
         if self.stored.kind == self.arrangement.kind == "listed":
             positions = _positions(self.stored, self.arrangement)[spans_to_slices(sky_spans)]
-            values = np.stack([StoredPlane(self.cached, at).take(positions.clip(0)) for at in product(*planes)])
+            values = np.stack([StoredPlane(self.cached, at, dtype).take(positions.clip(0)) for at in product(*planes)])
             values[:, positions < 0] = self.fill
             return values.reshape(spans_to_shape(spans))
         if not (self.stored.has_square_blocks and self.arrangement.has_square_blocks):
-            decoding = SourceDecoding(dtype, unlisted_value=self.fill)
-            sources = [
-                make_plane_source(self.stored, StoredPlane(self.cached, at), decoding) for at in product(*planes)
-            ]
+            stored_planes = (StoredPlane(self.cached, at, dtype, unlisted_value=self.fill) for at in product(*planes))
+            sources = [make_plane_source(self.stored, plane) for plane in stored_planes]
             return _read_sky_block(sources, dtype, self.arrangement, sky_spans).reshape(spans_to_shape(spans))
         out = np.empty(spans_to_shape(spans), dtype)
         for square, place in self.arrangement.split_into_squares(sky_spans):
             permutation = square_permutation(self.stored.pixel_order, self.arrangement.pixel_order, len(square.rows))
             values = self._rearrange(planes, self.stored.box_to_spans(square), permutation, place)
-            if place == sky_spans:
-                return values
-            out[spans_to_slices(full_spans(spans_to_shape(planes))) + tuple(map(within, place, sky_spans))] = values
+            out[(slice(None),) * count + tuple(map(within, place, sky_spans))] = values
         return out
 
     def _rearrange(self, planes: Spans, old: Spans, positions: Indices, new: Spans) -> Array:
@@ -128,26 +124,17 @@ def _read_batch(sources: Sequence[Source], arrangement: Arrangement, sky_spans: 
         for source, plane in zip(sources, out, strict=True):
             plane[:] = read_rings(rings, source)[first : first + len(plane)]
     else:
+        assert arrangement.indices is not None
         for cells in split(sky_spans[0], _CELLS_PER_TAKE, sky_spans[0].start):
-            _take_cells(sources, arrangement, cells, out[:, within(cells, sky_spans[0])])
-
-
-def _take_cells(sources: Sequence[Source], arrangement: Arrangement, cells: range, out: Array) -> None:
-    assert arrangement.indices is not None
-    indices = arrangement.indices[cells.start : cells.stop]
-    pixels = indices_to_pixels(arrangement.nside, arrangement.ordering, indices)
-    for plane, values in zip(out, take_pixels(sources, *pixels), strict=True):
-        plane[:] = values
+            pixels = indices_to_pixels(n, arrangement.ordering, arrangement.indices[cells.start : cells.stop])
+            for plane, values in zip(out, take_pixels(sources, *pixels), strict=True):
+                plane[within(cells, sky_spans[0])] = values
 
 
 _MAX_BLOCK_BYTES = 16 << 20
 _MIN_BLOCK_PIXELS = 64 * 64
 _INDEX_BYTES = 4  # the smallest size of a cell's index
 _ADVICE = "For a smaller output, use a lower --nside."
-
-
-def column_groups_of(sky: SkyMap) -> list[ColumnGroup]:
-    return list(dict.fromkeys(column.source.group for column in sky.columns if column.source.group))
 
 
 def cell_arrangement(sky: SkyMap, output: Output, *, partial: bool) -> Arrangement:
@@ -192,12 +179,8 @@ def rearranged_variable(
         variable = variable.prefetching(full_spans(variable.shape))
     if stored.is_partial and arrangement.kind != "listed":
         variable = ensure_fill_value(arrays.owner, variable)
-    blocks = BlocksFromArray(
-        CachedVariable(variable, arrays.cache),
-        stored,
-        arrangement,
-        Encoding.from_variable(arrays.owner, variable).blank,
-    )
+    blank = Encoding.from_variable(arrays.owner, variable).blank
+    blocks = BlocksFromArray(CachedVariable(variable, arrays.cache), stored, arrangement, blank)
     lengths, depths, itemsize = tuple(leading.values()), variable.chunks[: len(leading)], variable.dtype.itemsize
     is_local = stored.matches(arrangement) or (stored.has_square_blocks and arrangement.has_square_blocks)
     # Only Zarr chunks are preserved. Each Zarr chunk is a file, and a netCDF chunk may be too small for that.
@@ -216,10 +199,8 @@ def rearranged_variable(
     if not keeps_chunks and uses_one_table and depths == variable.chunks[: len(leading)]:
         counts = tuple(-(-length // depth) for length, depth in zip(lengths, depths, strict=True))
         times = contiguous_chunks(counts, plane_bytes * prod(depths), CHUNK_BYTES)
-        depths, region_shape = (
-            tuple(min(a * b, length) for a, b, length in zip(depths, times, lengths, strict=True)),
-            None,
-        )
+        depths = tuple(min(a * b, length) for a, b, length in zip(depths, times, lengths, strict=True))
+        region_shape = None
     shape, chunks = (*lengths, *arrangement.shape), (*depths, *sky_shape)
     return replace(
         variable, dims=(*leading, *dims), shape=shape, reader=blocks.read, chunks=chunks, region_shape=region_shape
@@ -227,7 +208,7 @@ def rearranged_variable(
 
 
 def variable_from_sources(
-    name: str,
+    sky: SkyMap,
     columns: Sequence[Column],
     source_of: Callable[[Column], Source],
     leading: dict[str, int],
@@ -236,14 +217,14 @@ def variable_from_sources(
     dims: tuple[str, ...],
     *,
     contiguous: bool,
-    groups: Sequence[ColumnGroup],
 ) -> Variable:
-    """Return an output variable that reads the `source_of` each column.
+    """Return an output variable, as yet without a name, that reads the `source_of` each column.
 
     There is one column for each plane, with the last axis varying fastest.
-    If there are column `groups`, all variables get the same blocks of the sky, and each block holds all planes.
+    If the map has column groups, all variables get the same blocks of the sky, and each block holds all planes.
     """
     lengths = tuple(leading.values())
+    groups = list(dict.fromkeys(column.source.group for column in sky.columns if column.source.group))
     pixels = min(
         [_MAX_BLOCK_BYTES // 8 if contiguous else SMALL_SKY]
         + [min(each.pixels_at_once, each.block_side**2) // len(groups) or 1 for each in groups]
@@ -261,7 +242,7 @@ def variable_from_sources(
         sources = [source_of(columns[number]) for number in numbers]
         return _read_sky_block(sources, dtype, arrangement, sky_spans).reshape(spans_to_shape(spans))
 
-    variable = Variable(name, (*leading, *dims), (*lengths, *arrangement.shape), dtype, read, (*depths, *sky_shape))
+    variable = Variable("", (*leading, *dims), (*lengths, *arrangement.shape), dtype, read, (*depths, *sky_shape))
     return replace(variable, region_shape=(*lengths, *sky_shape), column_groups=groups) if groups else variable
 
 

@@ -1,6 +1,6 @@
 """Sources that read one plane of a variable, with one class for each way in which an array can hold the sky."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import floordiv
@@ -26,43 +26,31 @@ _CELLS_PER_READ = 1 << 18
 
 
 @dataclass(frozen=True)
-class SourceDecoding:
-    """The type and null of a source, and the function that converts stored values to that type."""
-
-    dtype: DType
-    null: int | None = None
-    convert: Callable[[Array], Array] = np.asarray
-    unlisted_value: Any = 0
-    """The source's value for a cell that a partial array does not list."""
-
-
-@dataclass(frozen=True)
 class StoredPlane:
-    """The stored values of a variable at one index of its leading axes, such as one time and level."""
+    """The values of a variable at one index of its leading axes, such as one time and level."""
 
     cached: CachedVariable
     index: Shape
+    dtype: DType
+    null: int | None = None
+    convert: Callable[[Array], Array] = np.asarray
+    """`dtype` and `null` are those of the plane's source, and `convert` turns stored values into that type."""
+    unlisted_value: Any = 0
+    """The source's value for a cell that a partial array does not list."""
 
     @property
     def variable(self) -> Variable:
         return self.cached.variable
 
-    @property
-    def chunk_key(self) -> Hashable:
-        return self.variable, tuple(map(floordiv, self.index, self.variable.chunks))
-
     def read(self, sky_spans: Spans) -> Array:
-        return self.cached.read(self._spans(sky_spans)).reshape(spans_to_shape(sky_spans))
+        """Return the converted values of a block of the sky axes."""
+        return self.convert(self.cached.read(self.spans(sky_spans)).reshape(spans_to_shape(sky_spans)))
 
-    def read_once(self, span: range) -> Array:
-        """Return a part of a one-dimensional sky axis that will not be needed again. It must not be changed."""
-        return self.cached.read_once(self._spans((span,))).reshape(-1)
-
-    def _spans(self, sky_spans: Spans) -> Spans:
+    def spans(self, sky_spans: Spans) -> Spans:
         return *(range(index, index + 1) for index in self.index), *sky_spans
 
     def read_chunk(self, number: int) -> Array:
-        """Return this plane's values in one chunk of a one-dimensional sky axis."""
+        """Return this plane's stored values in one chunk of a one-dimensional sky axis."""
         pairs = [divmod(index, size) for index, size in zip(self.index, self.variable.chunks, strict=False)]
         chunk = self.cached.read_chunk((*(chunk_number for chunk_number, _ in pairs), number))
         values: Array = chunk[tuple(offset for _, offset in pairs)]
@@ -73,7 +61,7 @@ class StoredPlane:
         length = self.variable.chunks[-1]
         for number in numbers if self.variable.start_fetch else ():
             span = range(self.variable.shape[-1])[number * length : (number + 1) * length]
-            self.variable.prefetch(self._spans((span,)))
+            self.variable.prefetch(self.spans((span,)))
 
     def group_by_chunk(self, chunk_numbers: Indices) -> Iterator[tuple[Indices, Array]]:
         """Yield, for each distinct chunk, where its number occurs in `chunk_numbers`, and the chunk's values."""
@@ -84,47 +72,43 @@ class StoredPlane:
             yield sorter[start:stop], self.read_chunk(int(chunk_numbers[sorter[start]]))
 
     def take(self, positions: Indices) -> Array:
-        """Return the stored values at `positions` of a one-dimensional sky axis."""
+        """Return the converted values at `positions` of a one-dimensional sky axis."""
         chunk_numbers, offsets = np.divmod(positions, self.variable.chunks[-1])
         out = np.empty(len(positions), self.variable.dtype)
         for group, chunk in self.group_by_chunk(chunk_numbers):
             out[group] = chunk[offsets[group]]
-        return out
+        return self.convert(out)
 
 
-def make_plane_source(arrangement: Arrangement, plane: StoredPlane, decoding: SourceDecoding) -> Source:
+def make_plane_source(arrangement: Arrangement, plane: StoredPlane) -> Source:
     """Return a source that reads the plane from its file on demand."""
-    source = _plane_source(arrangement, plane, decoding)
-    source.chunk_key = plane.chunk_key
+    source: Source
+    if arrangement.kind == "faces":
+        source = _FacesSource(arrangement, plane)
+    elif arrangement.kind == "listed":
+        source = _ListedSource(arrangement, plane)
+    elif arrangement.nside <= _MAX_SMALL_NSIDE and plane.variable.chunks[-1] == arrangement.cell_count:
+        source = (_SmallRingSource if arrangement.kind == "ring" else _SmallNestedSource)(arrangement, plane)
+    else:
+        source = full_sky_source(arrangement.nside, arrangement.ordering, PlaneArray(plane), plane.null)
+    source.chunk_key = plane.variable, tuple(map(floordiv, plane.index, plane.variable.chunks))
     return source
 
 
-def _plane_source(arrangement: Arrangement, plane: StoredPlane, decoding: SourceDecoding) -> Source:
-    if arrangement.kind == "faces":
-        return _FacesSource(arrangement, plane, decoding)
-    if arrangement.kind == "listed":
-        return _ListedSource(arrangement, plane, decoding)
-    if arrangement.nside <= _MAX_SMALL_NSIDE and plane.variable.chunks[-1] == arrangement.cell_count:
-        source_class = _SmallRingSource if arrangement.kind == "ring" else _SmallNestedSource
-        return source_class(arrangement, plane, decoding)
-    return full_sky_source(arrangement.nside, arrangement.ordering, PlaneArray(plane, decoding), decoding.null)
-
-
-def load_plane_source(nside: int, levels: list[Cells], plane: StoredPlane, decoding: SourceDecoding) -> Source:
+def load_plane_source(nside: int, levels: list[Cells], plane: StoredPlane) -> Source:
     """Read a plane of listed cells into memory. The values of `levels` are the cells' positions in the plane."""
-    values = decoding.convert(plane.read(full_spans(plane.variable.shape[-1:]))).astype(decoding.dtype)
+    values = plane.read(full_spans(plane.variable.shape[-1:])).astype(plane.dtype)
     loaded_levels = [replace(cells, values=values[cells.values]) for cells in levels]
-    return CellSource(nside, decoding.dtype, decoding.null, loaded_levels)
+    return CellSource(nside, plane.dtype, plane.null, loaded_levels)
 
 
 class PlaneArray(LongArray):
     """A plane with a one-dimensional sky axis, from position `first` onwards, as a `LongArray`."""
 
-    def __init__(self, plane: StoredPlane, decoding: SourceDecoding, first: int = 0) -> None:
+    def __init__(self, plane: StoredPlane, first: int = 0) -> None:
         self._plane = plane
         self._first = first
-        self._convert = decoding.convert
-        self.dtype = decoding.dtype
+        self.dtype = plane.dtype
         self.size = plane.variable.shape[-1] - first
         self.chunk_length = 0 if first else plane.variable.chunks[-1]
 
@@ -135,10 +119,11 @@ class PlaneArray(LongArray):
         return self._native_values(joined.take(offsets, mode="wrap"))  # the fastest mode; nothing wraps
 
     def read_no_copy(self, span: range) -> Array:
-        return self._native_values(self._plane.read_once(range(self._first + span.start, self._first + span.stop)))
+        spans = self._plane.spans((range(self._first + span.start, self._first + span.stop),))
+        return self._native_values(self._plane.cached.read_once(spans).reshape(-1))
 
     def _native_values(self, stored: Array) -> Array:
-        values = self._convert(stored.astype(self._plane.variable.dtype, copy=False))
+        values = self._plane.convert(stored.astype(self._plane.variable.dtype, copy=False))
         return values.astype(self.dtype.newbyteorder("="), copy=False)
 
     def read_into(self, starts: Indices, out: Array) -> None:
@@ -146,7 +131,7 @@ class PlaneArray(LongArray):
         plane_length, chunk_length = variable.shape[-1], variable.chunks[-1]
         starts = starts + self._first
         if run_length == 1:
-            out[:, 0] = self._convert(self._plane.take(starts.clip(0, plane_length - 1)))
+            out[:, 0] = self._plane.take(starts.clip(0, plane_length - 1))
             return
         stored = buffers.empty(out.shape, variable.dtype)
         run_starts, run_stops = starts.clip(0, plane_length), (starts + run_length).clip(0, plane_length)
@@ -167,17 +152,16 @@ class PlaneArray(LongArray):
         for group, chunk in self._plane.group_by_chunk(chunk_numbers):
             for out_offset, chunk_offset, length in segments[group].tolist():
                 flat[out_offset : out_offset + length] = chunk[chunk_offset : chunk_offset + length]
-        out[...] = self._convert(stored)
+        out[...] = self._plane.convert(stored)
 
 
 class _SmallSource(FullSkySource):
     """A small full sky in one chunk. Such maps come in thousands of planes, so each read is one table lookup."""
 
-    def __init__(self, arrangement: Arrangement, plane: StoredPlane, decoding: SourceDecoding) -> None:
-        super().__init__(arrangement.nside, PlaneArray(plane, decoding), decoding.null)
+    def __init__(self, arrangement: Arrangement, plane: StoredPlane) -> None:
+        super().__init__(arrangement.nside, PlaneArray(plane), plane.null)
         self._arrangement = arrangement
         self._plane = plane
-        self._convert = decoding.convert
 
     def read_into(self, box: Box, out: Array) -> None:
         table = self._arrangement.position_table
@@ -185,7 +169,7 @@ class _SmallSource(FullSkySource):
         out[...] = self.take_from_chunks([0], positions)
 
     def valid_values(self) -> Iterator[tuple[Array, int]]:
-        values = self._convert(self._plane.read((range(self._arrangement.cell_count),))).astype(self.dtype)
+        values = self._plane.read((range(self._arrangement.cell_count),)).astype(self.dtype)
         yield values[self.has_data(values)], 1
 
 
@@ -198,11 +182,10 @@ class _SmallNestedSource(_SmallSource, NestedSource):
 
 
 class _PlaneSource(Source):
-    def __init__(self, arrangement: Arrangement, plane: StoredPlane, decoding: SourceDecoding) -> None:
-        super().__init__(arrangement.nside, decoding.dtype, decoding.null)
+    def __init__(self, arrangement: Arrangement, plane: StoredPlane) -> None:
+        super().__init__(arrangement.nside, plane.dtype, plane.null)
         self._arrangement = arrangement
         self._plane = plane
-        self._decoding = decoding
 
 
 class _FacesSource(_PlaneSource):
@@ -212,36 +195,35 @@ class _FacesSource(_PlaneSource):
         return 256
 
     def read_into(self, box: Box, out: Array) -> None:
-        stored = self._plane.read(self._arrangement.box_to_spans(box))[0]
-        out[...] = self._arrangement.face_transform.undo(self._decoding.convert(stored))
+        values = self._plane.read(self._arrangement.box_to_spans(box))[0]
+        out[...] = self._arrangement.face_transform.undo(values)
 
 
 class _ListedSource(_PlaneSource):
     """A plane of listed cells. All planes share the list in memory, while their values stay in the file."""
 
     def read_into(self, box: Box, out: Array) -> None:
-        out[...] = self._decoding.unlisted_value
+        out[...] = self._plane.unlisted_value
         for rows in split(box.rows, max(_CELLS_PER_READ // len(box.cols), 1), box.rows.start):
             strip = Box(box.facet, rows, box.cols)
             positions = np.full(strip.shape, -1, np.int64)
             self._arrangement.listed_cells.paint(strip, positions)
             is_listed = positions >= 0
             if is_listed.any():
-                out[strip.within(box)][is_listed] = self._decoding.convert(self._plane.take(positions[is_listed]))
+                out[strip.within(box)][is_listed] = self._plane.take(positions[is_listed])
 
     def occupied(self, box: Box) -> Iterable[Box]:
         return self._arrangement.position_source.occupied(box)
 
     def valid_values(self) -> Iterator[tuple[Array, int]]:
         for span in split(range(self._arrangement.cell_count), self._plane.variable.chunks[-1]):
-            values = self._decoding.convert(self._plane.read((span,))).astype(self.dtype)
+            values = self._plane.read((span,)).astype(self.dtype)
             yield values[self.has_data(values)], 1
 
     def add_to_footprint(self, footprint: Footprint) -> None:
         cells = self._arrangement.listed_cells
         for start in range(0, len(cells.keys), _CELLS_PER_READ):
             part = slice(start, start + _CELLS_PER_READ)
-            values = self._decoding.convert(self._plane.take(cells.values[part])).astype(self.dtype)
-            CellSource(
-                self.nside, self.dtype, self.null, [Cells(self.nside, cells.keys[part], values)]
-            ).add_to_footprint(footprint)
+            values = self._plane.take(cells.values[part]).astype(self.dtype)
+            loaded = CellSource(self.nside, self.dtype, self.null, [Cells(self.nside, cells.keys[part], values)])
+            loaded.add_to_footprint(footprint)

@@ -1,7 +1,7 @@
 """The coordinates of a dataset's cells: their HEALPix indices, and their longitudes and latitudes."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -73,22 +73,17 @@ def is_position(variable: Variable, direction: str) -> bool:
     return variable.dtype.kind in "iuf" and (is_named or has_units)
 
 
-def positions_along(dim: str, variables: Iterable[Variable]) -> tuple[Variable, Variable] | None:
-    """Return the longitudes and latitudes of the cells along `dim`, if the dataset has both."""
-    along = [variable for variable in variables if variable.dims == (dim,)]
-    lon, lat = (next((each for each in along if is_position(each, direction)), None) for direction in _NAMES)
+def positions_among(variables: Sequence[Variable]) -> tuple[Variable, Variable] | None:
+    """Return the first longitudes and the first latitudes among the variables, if there are both."""
+    lon, lat = (next((each for each in variables if is_position(each, direction)), None) for direction in _NAMES)
     return (lon, lat) if lon and lat else None
 
 
 def graticule_of(dataset: Dataset) -> tuple[Variable, Variable] | None:
     """Return the longitudes and the latitudes of a dataset, if each has a dimension of its own."""
-    vectors = sorted((each for each in dataset.variables.values() if len(each.dims) == 1), key=_is_auxiliary)
-    lon, lat = (next((each for each in vectors if is_position(each, direction)), None) for direction in _NAMES)
-    return (lon, lat) if lon and lat and lon.dims != lat.dims else None
-
-
-def _is_auxiliary(variable: Variable) -> bool:
-    return not variable.is_dimension_coordinate
+    vectors = [each for each in dataset.variables.values() if len(each.dims) == 1]
+    found = positions_among(sorted(vectors, key=lambda each: not each.is_dimension_coordinate))
+    return found if found and found[0].dims != found[1].dims else None
 
 
 def orderings_that_fit(

@@ -80,17 +80,15 @@ def declaration_for(owner: str, dataset: Dataset, variable: Variable) -> GridDec
     if found:
         return found[0]
     # Some writers put the keys of a mapping on the variable itself, or on the dataset.
-    places = (each for each in (variable.attributes, dataset.attributes) if each.keys() & {"healpix_order"})
-    return next((_parse_declaration(owner, _prefixed(each)) for each in places), None)
+    for attributes in (variable.attributes, dataset.attributes):
+        if "healpix_order" in attributes:
+            return _parse_declaration(owner, {key: attributes[key] for key in attributes if key.startswith("healpix_")})
+    return None
 
 
 def is_mapping(variable: Variable) -> bool:
     is_named = variable.get_text("grid_mapping_name").lower() == "healpix"
     return is_named or (variable.shape in ((), (1,)) and "healpix_nside" in variable.attributes)
-
-
-def _prefixed(attributes: Attributes) -> Attributes:
-    return {key: value for key, value in attributes.items() if key.startswith("healpix_")}
 
 
 def _check_name(owner: str, name: Any) -> None:
@@ -292,7 +290,9 @@ def _ordering(
     if options.ordering:
         options.check_ordering(owner, stated)
         return options.ordering
-    positions = cell_coordinates.positions_along(sky_dims.dims[0], dataset.variables.values())
+    positions = cell_coordinates.positions_among(
+        [each for each in dataset.variables.values() if each.dims == sky_dims.dims]
+    )
     is_in_range = indices is None or (indices.min() >= 0 and indices.max() < pixel_count(nside))
     if positions is None or not is_in_range:
         if not stated and options.default_ordering:

@@ -162,7 +162,8 @@ def _collect_arrays(
     of_grid = [each for each in variables if each is grid.index or each.name in (mapping_name, *sky_dims.dims)]
     rest = [each for each in variables if each.name not in skipped and each not in of_grid and not is_mapping(each)]
     used = {dim for variable in values for dim in variable.dims}
-    kept = [each for each in rest if used.issuperset(each.dims) or (is_all and not _is_index(each))]
+    indices = [each for each in rest if each.get_text("standard_name") == "healpix_index" or each.get_text("grid_name")]
+    kept = [each for each in rest if used.issuperset(each.dims) or (is_all and each not in indices)]
     bounds = {each.get_text(key) for each in kept for key in _REFERENCES}
     kept = [each for each in rest if each in kept or each.name in bounds]
     on_sky = [
@@ -185,10 +186,6 @@ def check_lengths(owner: str, dataset: Dataset) -> None:
             name, known = first.setdefault(dim, (variable.name, length))
             if known != length:
                 raise InputError(f"{dim} of {owner} has length {known:,} in {name}, but {length:,} in {variable.name}.")
-
-
-def _is_index(variable: Variable) -> bool:
-    return variable.get_text("standard_name") == "healpix_index" or bool(variable.get_text("grid_name"))
 
 
 def _form(kind: str, grid: DatasetGrid) -> str:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from hpxtool.formats.arrays.arrangement import FACE_DIMS, Arrangement
+from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import ArrayMap, VariableField, unchanged_arrays
 from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, Encoding, common_dtype
 from hpxtool.formats.arrays.meaning_attributes import with_meaning
-from hpxtool.formats.arrays.output_blocks import column_groups_of, rearranged_variable, variable_from_sources
+from hpxtool.formats.arrays.output_blocks import rearranged_variable, variable_from_sources
 from hpxtool.formats.arrays.variables import CHUNK_BYTES, Dataset, Spans, Variable
 from hpxtool.formats.cf import frame_and_header
 from hpxtool.formats.cf.ellipsoids import ELLIPSOID_ATTRIBUTES, ellipsoid_attributes
@@ -32,7 +32,7 @@ from hpxtool.types import Array, DType
 def _computed_variables(
     sky: SkyMap, arrangement: Arrangement, dims: tuple[str, ...], *, contiguous: bool
 ) -> Iterator[Variable]:
-    groups, names = column_groups_of(sky), axis_names(sky)
+    names = axis_names(sky)
     for planes in planes_by_variable(sky):
         is_whole = plane_count([planes[0]]) == len(planes)
         for columns in [planes] if is_whole else [[replace(column, plane=None)] for column in planes]:
@@ -40,7 +40,7 @@ def _computed_variables(
             leading = {names[axis]: axis.length for axis in first.plane.axes} if first.plane else {}
             source_of, dtype, encoding = _encode_columns(columns, arrangement.cell_count)
             variable = variable_from_sources(
-                "", columns, source_of, leading, dtype, arrangement, dims, contiguous=contiguous, groups=groups
+                sky, columns, source_of, leading, dtype, arrangement, dims, contiguous=contiguous
             )
             yield described(replace(variable, attributes=encoding), first, sky)
 
@@ -88,11 +88,16 @@ _OLD_GRID_ATTRIBUTES = ("dggs", "zarr_conventions", "healpix_nside", "healpix_or
 def cf_dataset(sky: SkyMap, arrangement: Arrangement, *, contiguous: bool) -> tuple[Dataset, list[str]]:
     """Return the dataset, and notes on what was renamed or left out."""
     arrays = input_arrays(sky)
-    dims = _sky_dims(arrays, arrangement)
+    dims = arrangement.default_dims
+    if len(dims) == 1 and arrays and len(arrays.sky_dims) == 1 and not arrays.sky_dims[0].startswith("axis"):
+        dims = arrays.sky_dims
     mapping, coordinates = _mapping(sky, arrays), _sky_coordinates(sky, arrays, arrangement, dims)
     # Until the names are final, another dimension may also be called x, so the sky's dimensions get placeholders.
     placeholders = tuple(f"\0{dim}" for dim in dims)
-    values = _values(sky, arrangement, placeholders, contiguous)
+    if unchanged := unchanged_arrays(sky):
+        values = list(_copied_variables(sky, unchanged, arrangement, placeholders, contiguous=contiguous))
+    else:
+        values = list(_computed_variables(sky, arrangement, placeholders, contiguous=contiguous))
     others, left_out = _other_variables(sky, arrays, arrangement, placeholders, contiguous)
     own = [mapping, *coordinates]
     reserved = {*dims, *(each.name for each in own)}
@@ -108,41 +113,18 @@ def cf_dataset(sky: SkyMap, arrangement: Arrangement, *, contiguous: bool) -> tu
     return without_dangling_names(dataset), notes
 
 
-def _sky_dims(arrays: ArrayMap | None, arrangement: Arrangement) -> tuple[str, ...]:
-    if arrangement.kind == "faces":
-        return FACE_DIMS
-    return (
-        arrays.sky_dims
-        if arrays and len(arrays.sky_dims) == 1 and not arrays.sky_dims[0].startswith("axis")
-        else ("cell",)
-    )
-
-
-def _values(sky: SkyMap, arrangement: Arrangement, dims: tuple[str, ...], contiguous: bool) -> list[Variable]:
-    if (unchanged := unchanged_arrays(sky)) is None:
-        return list(_computed_variables(sky, arrangement, dims, contiguous=contiguous))
+def _copied_variables(
+    sky: SkyMap, arrays: ArrayMap, arrangement: Arrangement, dims: tuple[str, ...], *, contiguous: bool
+) -> Iterator[Variable]:
     columns = {each.field.variable: each for each in sky.columns if isinstance(each.field, VariableField)}
-    values = [
-        with_meaning(
-            rearranged_variable(unchanged, each, arrangement, dims, contiguous=contiguous),
-            columns[each],
-            sky,
-            unchanged.sky_dims,
-        )
-        for each in unchanged.values
-    ]
-    if not unchanged.is_bare:
-        return values
-    # Readers of netCDF and Zarr do not recognise UNSEEN as a blank.
-    return [
-        replace(
-            each.astype(each.dtype, Encoding.from_variable(unchanged.owner, each).blanks_to_nan),
-            attributes={**each.attributes, "_FillValue": np.nan},
-        )
-        if each.dtype.kind == "f"
-        else each
-        for each in values
-    ]
+    for stored in arrays.values:
+        variable = rearranged_variable(arrays, stored, arrangement, dims, contiguous=contiguous)
+        variable = with_meaning(variable, columns[stored], sky, arrays.sky_dims)
+        if arrays.is_bare and variable.dtype.kind == "f":
+            # Readers of netCDF and Zarr do not recognise UNSEEN as a blank.
+            variable = variable.astype(variable.dtype, Encoding.from_variable(arrays.owner, variable).blanks_to_nan)
+            variable = replace(variable, attributes={**variable.attributes, "_FillValue": np.nan})
+        yield variable
 
 
 def _other_variables(

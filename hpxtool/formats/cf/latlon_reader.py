@@ -12,7 +12,7 @@ from hpxtool.fits.cards import COMMENTARY, Card, cards_of, comment_cards, make_c
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import ArrayMap, arrays_to_map, chosen_variables
 from hpxtool.formats.arrays.encoding import Encoding
-from hpxtool.formats.arrays.plane_sources import SourceDecoding, StoredPlane
+from hpxtool.formats.arrays.plane_sources import StoredPlane
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Variable
 from hpxtool.formats.cf import frame_and_header
 from hpxtool.formats.cf.cell_coordinates import degrees_of, graticule_of
@@ -47,12 +47,12 @@ class _EvenAxis(NamedTuple):
 
 
 class _LatLonPlane(ImagePlane):
-    def __init__(self, lons: _EvenAxis, lats: _EvenAxis, plane: StoredPlane, decoding: SourceDecoding) -> None:
-        super().__init__((lats.length, lons.length), decoding.dtype, decoding.null)
-        self._lons, self._lats, self._plane, self._convert = lons, lats, plane, decoding.convert
+    def __init__(self, lons: _EvenAxis, lats: _EvenAxis, plane: StoredPlane) -> None:
+        super().__init__((lats.length, lons.length), plane.dtype, plane.null)
+        self._lons, self._lats, self._plane = lons, lats, plane
 
     def read_into(self, box: Box, out: Array) -> None:
-        values = self._convert(self._plane.read((self._lats.in_file(box.rows), self._lons.in_file(box.cols))))
+        values = self._plane.read((self._lats.in_file(box.rows), self._lons.in_file(box.cols)))
         out[...] = values[:: -1 if self._lats.is_reversed else 1, :: -1 if self._lons.is_reversed else 1]
 
 

@@ -32,7 +32,12 @@ _MAX_SHARD_BYTES = 16 << 20
 
 def open_store(folder: Folder) -> dict[str, Callable[[], Dataset]]:
     with _opening(folder.name):
-        root = _open_local(folder.path) if isinstance(folder, LocalFolder) else _open_remote(folder)
+        if isinstance(folder, LocalFolder):
+            root = _open_local(folder.path)
+        else:
+            from hpxtool.remote.zarr_store import open_remote_store
+
+            root = open_remote_store(folder)
         if isinstance(root, zarr.Array):
             variable = _variable(folder.name, Path(base_name(folder.name)).stem, root)
             return {"": partial(Dataset, {variable.name: variable}, {})}
@@ -40,21 +45,13 @@ def open_store(folder: Folder) -> dict[str, Callable[[], Dataset]]:
 
 
 def _open_local(folder: Path) -> Any:
+    described = folder / "zarr.json"
+    is_array = (folder / ".zarray").is_file() or (
+        described.is_file() and json.loads(described.read_bytes()).get("node_type") == "array"
+    )
     # Consolidated metadata goes stale when a store is edited, and on a disk it saves little.
     store = zarr.storage.LocalStore(folder.resolve(), read_only=True)
-    return zarr.open(store, mode="r", **({} if (folder / ".zarray").is_file() else _unconsolidated(folder)))
-
-
-def _open_remote(folder: Folder) -> Any:
-    from hpxtool.remote.zarr_store import open_remote_store
-
-    return open_remote_store(folder)
-
-
-def _unconsolidated(folder: Path) -> dict[str, bool]:
-    described = folder / "zarr.json"
-    is_array = described.is_file() and json.loads(described.read_bytes()).get("node_type") == "array"
-    return {} if is_array else {"use_consolidated": False}
+    return zarr.open(store, mode="r", **({} if is_array else {"use_consolidated": False}))
 
 
 def _groups(owner: str, group: Any, parent: Callable[[], Dataset]) -> Iterator[tuple[str, Callable[[], Dataset]]]:

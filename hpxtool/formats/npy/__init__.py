@@ -1,6 +1,7 @@
 """numpy's .npy files. The last axes hold a map, twelve faces or six faces."""
 
 from hpxtool.choices import Orientation
+from hpxtool.errors import OptionError
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput, WriteTarget
 from hpxtool.model.skymap import SkyMap
@@ -13,9 +14,14 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
 
 
 def write_map(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:
-    from hpxtool.formats.npy.writer import write_cells
+    from hpxtool.formats.npy.writer import write_array
 
-    return write_cells(sky, target, partial=partial)
+    if partial and not sky.is_partial:
+        raise OptionError(
+            "--partial needs a list of pixel numbers, which a .npy file cannot hold. Write .fits, .nc or .zarr."
+        )
+    note = f"The array has every pixel of the sky in {sky.ordering} ordering. A .npy file cannot record the ordering."
+    return write_array(sky, target, sky.ordering, [note])
 
 
 def write_faces(sky: SkyMap, target: WriteTarget, orientation: Orientation) -> int:

@@ -20,7 +20,7 @@ from hpxtool.formats.arrays.array_map import (
     ordering_for_faces,
     ordering_from_options,
 )
-from hpxtool.formats.arrays.plane_sources import PlaneArray, SourceDecoding, StoredPlane
+from hpxtool.formats.arrays.plane_sources import PlaneArray, StoredPlane
 from hpxtool.formats.arrays.variables import CHUNK_BYTES, Shape, Spans, Variable, spans_to_slices
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.face_arrays import canonical_orientation
@@ -166,11 +166,11 @@ def _identify_content(array: ArrayFile, options: ReadOptions) -> tuple[Content, 
     )
 
 
-def _six_faces_source(nside: int, plane: StoredPlane, decoding: SourceDecoding) -> Source:
+def _six_faces_source(nside: int, plane: StoredPlane) -> Source:
     side, copies = 2 * nside + 1, []
     for number, panel in enumerate(six_faces(nside)):
-        pixels = PlaneArray(plane, decoding, first=number * side**2)
+        pixels = PlaneArray(plane, first=number * side**2)
         shift = Placement((-panel.window.xs.start, -panel.window.ys.start), (0, 1), (1, 0))
         pieces = (replace(piece, placement=piece.placement.then(shift)) for piece in panel.chart.pieces())
         copies += [FacetCopy(piece, pixels, Window(range(side), range(side))) for piece in pieces]
-    return ImageSource(nside, decoding.dtype, decoding.null, copies)
+    return ImageSource(nside, plane.dtype, plane.null, copies)

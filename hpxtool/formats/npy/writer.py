@@ -9,12 +9,12 @@ from math import prod
 
 import numpy as np
 
-from hpxtool.errors import InputError, OptionError
+from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement, PixelOrder
 from hpxtool.formats.arrays.array_map import ArrayMap, VariableField, unchanged_arrays
 from hpxtool.formats.arrays.batching import write_all_blocks
 from hpxtool.formats.arrays.encoding import Encoding, common_dtype
-from hpxtool.formats.arrays.output_blocks import column_groups_of, rearranged_variable, variable_from_sources
+from hpxtool.formats.arrays.output_blocks import rearranged_variable, variable_from_sources
 from hpxtool.formats.arrays.variables import Dataset, Shape, Spans, Variable
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.geometry.facets import pixel_count
@@ -34,11 +34,8 @@ def with_dtype(column: Column, dtype: DType) -> Column:
     if column.source.dtype.kind == "f" and not column.scaling:
         return replace(column, source=_FloatCast(column.source, dtype, None))
     if dtype.kind == "f" and column.holds_integers:
-        return replace(
-            column,
-            source=ConvertedSource(column.source, dtype, None, partial(exactly, column, dtype=dtype)),
-            scaling=Scaling(),
-        )
+        source = ConvertedSource(column.source, dtype, None, partial(exactly, column, dtype=dtype))
+        return replace(column, source=source, scaling=Scaling())
     return as_physical(column, dtype)
 
 
@@ -77,48 +74,31 @@ def npy_header(dtype: DType, shape: Shape) -> bytes:
     return text.getvalue()
 
 
-def blank_notes(nulls: Iterable[tuple[str, object]]) -> list[str]:
-    return [f"In the array, {null} marks the pixels of {name} that have no data." for name, null in nulls]
-
-
-def loss_notes(sky: SkyMap) -> list[str]:
-    """Return a note on the metadata that a .npy file cannot hold."""
+def _array_notes(sky: SkyMap, nulls: Iterable[tuple[str, object]]) -> list[str]:
+    """Return notes on the value that marks the blanks of each variable, and on what a .npy file cannot hold."""
+    notes = [f"In the array, {null} marks the pixels of {name} that have no data." for name, null in nulls]
     if isinstance(field := sky.columns[0].field, VariableField):
         lost = [] if field.arrays.is_bare else ["attributes", "coordinates"]
     else:
         has_keywords = any(card.keyword not in ALWAYS_WRITTEN for card in (*sky.primary_cards, *sky.table_cards))
         lost = (["keywords"] if has_keywords else []) + [f"the table {each.title}" for each in sky.auxiliary_tables]
-    return [f"A .npy file holds only the values. Left out: {', '.join(lost)}."] if lost else []
+    return [*notes, f"A .npy file holds only the values. Left out: {', '.join(lost)}."] if lost else notes
 
 
 _ADVICE = "For a smaller output, use --select, --column or a lower --nside."
 
 
-def write_cells(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:
-    if partial and not sky.is_partial:
-        raise OptionError(
-            "--partial needs a list of pixel numbers, which a .npy file cannot hold. Write .fits, .nc or .zarr."
-        )
-    notes = [
-        f"The array has every pixel of the sky in {sky.ordering} ordering. A .npy file cannot record the ordering."
-    ]
-    return write_array(sky, target, sky.ordering, notes)
-
-
 def write_array(sky: SkyMap, target: WriteTarget, order: PixelOrder, notes: list[str]) -> int:
     arrangement, arrays = Arrangement(sky.nside, order), unchanged_arrays(sky)
     target.output.check_size(arrangement.cell_count, _ADVICE)  # before anything is read to choose a type
-    if (
-        arrays
-        and len({each.dtype for each in arrays.values}) > 1
-        and any(each.dtype.name.endswith("int64") for each in arrays.values)
-    ):
+    dtypes = {each.dtype for each in arrays.values} if arrays else set()
+    if len(dtypes) > 1 and any(dtype.name.endswith("int64") for dtype in dtypes):
         arrays = None  # each value must be checked as it is converted
     variables, nulls = _copied_variables(arrays, arrangement) if arrays else _computed_variables(sky, arrangement)
     shapes = [each.shape[: -len(arrangement.shape)] for each in variables] if arrays else column_shapes(sky)
     header = npy_header(variables[0].dtype, leading_shape(sky, shapes) + arrangement.shape)
     *offsets, size = accumulate((each.nbytes for each in variables), initial=len(header))
-    target.begin(size, [*sky.notes, *notes, *blank_notes(nulls), *loss_notes(sky)], _ADVICE)
+    target.begin(size, [*sky.notes, *notes, *_array_notes(sky, nulls)], _ADVICE)
     dataset = Dataset({each.name: each for each in variables}, {})
     with target.output.open_path() as path, path.open("xb", buffering=0) as file:
         write_at(file.fileno(), memoryview(header), 0)
@@ -154,21 +134,11 @@ def _computed_variables(sky: SkyMap, arrangement: Arrangement) -> tuple[list[Var
         return with_dtype(column, common).source
 
     nulls = [(each.variable, null) for each in sky.columns if (null := source_of(each).null) is not None]
-    dims, groups = arrangement.default_dims, column_groups_of(sky)
-    variables = [
-        variable_from_sources(
-            str(at),
-            columns,
-            source_of,
-            {"plane": len(columns)},
-            common,
-            arrangement,
-            dims,
-            contiguous=True,
-            groups=groups,
-        )
-        for at, columns in enumerate(parts)
-    ]
+    dims, variables = arrangement.default_dims, []
+    for at, columns in enumerate(parts):
+        leading = {"plane": len(columns)}
+        variable = variable_from_sources(sky, columns, source_of, leading, common, arrangement, dims, contiguous=True)
+        variables.append(replace(variable, name=str(at)))
     return variables, nulls
 
 
@@ -204,4 +174,4 @@ def plan_six_faces(sky: SkyMap, canvas: Canvas) -> tuple[Plan, list[str]]:
     nulls = [(column.variable, column.source.null) for column in converted if column.source.null is not None]
     leading = leading_shape(sky, column_shapes(sky))
     header = npy_header(common, (*leading, len(canvas.panels), *canvas.panels[0].window.shape))
-    return Plan.joined([Plan.of_bytes(header), *plans]), blank_notes(nulls) + loss_notes(sky)
+    return Plan.joined([Plan.of_bytes(header), *plans]), _array_notes(sky, nulls)
