@@ -39,12 +39,8 @@ def _cells_with_data(source: CellSource, order: int) -> Iterator[RangeSet]:
 def _cells_around(tiles: Box, order: int) -> RangeSet:
     coarsening = level_of((max(tiles.shape) - 1) // _MAX_SQUARES_ALONG_A_BOX) + 1
     box, order = tiles.coarser(1 << coarsening), order - coarsening
-    return RangeSet.from_cells(
-        order,
-        pixels_to_nested(1 << order, box.facet, range_to_array(box.rows)[:, None], range_to_array(box.cols)).reshape(
-            -1
-        ),
-    )
+    nested = pixels_to_nested(1 << order, box.facet, range_to_array(box.rows)[:, None], range_to_array(box.cols))
+    return RangeSet.from_cells(order, nested.reshape(-1))
 
 
 MOC_PATH = "Moc.fits"

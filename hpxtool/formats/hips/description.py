@@ -21,7 +21,7 @@ from hpxtool.sky.credible import array_threshold
 from hpxtool.sky.discs import rough_enclosing_disc
 from hpxtool.sky.frames import Rotation, frame_title
 from hpxtool.sky.range_set import RangeSet
-from hpxtool.types import Array, Indices
+from hpxtool.types import Array
 
 _SAMPLE_SIZE = 1 << 19
 _MAX_CELLS = 1 << 22
@@ -91,23 +91,20 @@ class TileStatistics:
         return RangeSet.from_cells(ALLSKY_ORDER + level_of(self._thumbnails.shape[-1]), cells)
 
     def _add_deepest(self, tile: HipsTile) -> None:
-        values, order = tile.values, tile.order + level_of(self._cells_along)
+        values, along = tile.values, self._cells_along
         low, high = values.min(), values.max()
         if np.isfinite(low) and np.isfinite(high):
             self._coverage_parts.append(RangeSet(tile.order, np.array([tile.index]), np.array([tile.index + 1])))
             self._extremes += [float(low), float(high)]
         else:
-            self._coverage_parts.append(RangeSet.from_cells(order, self._cells_with_data(tile)))
+            is_blank: Array = np.isnan(values).reshape(along, -1, self._tiling.width)
+            is_blank = np.logical_and.reduce(np.logical_and.reduce(is_blank, 1).reshape(along, along, -1), 2)
+            with_data = tile.index * along**2 + np.flatnonzero(~_in_nested_order(is_blank))
+            self._coverage_parts.append(RangeSet.from_cells(tile.order + level_of(along), with_data))
             values = values[np.isfinite(values)]
             self.add_extremes(values)
         # An odd step avoids sampling the same few columns.
         self._samples[tile.index] = values.flat[:: values.size // self._quota | 1]
-
-    def _cells_with_data(self, tile: HipsTile) -> Indices:
-        along = self._cells_along
-        is_blank: Array = np.isnan(tile.values).reshape(along, -1, self._tiling.width)
-        is_blank = np.logical_and.reduce(np.logical_and.reduce(is_blank, 1).reshape(along, along, -1), 2)
-        return tile.index * along**2 + np.flatnonzero(~_in_nested_order(is_blank))
 
     def _add_thumbnail(self, tile: HipsTile) -> None:
         along, side = 1 << ALLSKY_ORDER - tile.order, self._thumbnails.shape[-1]
@@ -240,13 +237,12 @@ def _first_view(sky: SkyMap, statistics: TileStatistics, coverage: RangeSet) -> 
         regions.append(statistics.brightest(_SHOWN_PROBABILITY))
     elif statistics.extremes()[:1] == [0]:
         regions.append(statistics.brightest(1))  # counts and masks have zeros for the rest of the sky
-    views = [_view_around(each) for each in regions if 0 < each.sky_fraction < 0.5]
-    return min([_WHOLE_SKY, *views], key=lambda view: view[2])
-
-
-def _view_around(cells: RangeSet) -> tuple[float, float, float]:
-    disc = rough_enclosing_disc(cells)
-    return _WHOLE_SKY if disc is None or disc[2] > _WIDEST_RADIUS else (disc[0], disc[1], 2 * _MARGIN * disc[2])
+    views = [_WHOLE_SKY]
+    for region in regions:
+        disc = rough_enclosing_disc(region) if 0 < region.sky_fraction < 0.5 else None
+        if disc and disc[2] <= _WIDEST_RADIUS:
+            views.append((disc[0], disc[1], 2 * _MARGIN * disc[2]))
+    return min(views, key=lambda view: view[2])
 
 
 def _in_icrs(frame: SkyFrame, lon: float, lat: float) -> tuple[float, float]:

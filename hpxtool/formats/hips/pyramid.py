@@ -83,10 +83,15 @@ class Pyramid:
         """Return the mean of each 2 x 2 pixels, ignoring blanks. A single pixel is returned unchanged."""
         if len(values) == 1:
             return np.copy(values)
-        if not self.is_footprint:
-            return _means(values)
-        fractions = _means(np.nan_to_num(values))
-        return np.where(fractions > 0, fractions, np.nan)
+        values = np.nan_to_num(values) if self.is_footprint else values
+        # Most tiles have no blanks, and their means need neither a wider type nor weights.
+        with np.errstate(all="ignore"):
+            pairs = values[::2] + values[1::2]
+            means: Array = pairs[:, ::2] + pairs[:, 1::2]
+            means *= 0.25
+        if not np.isfinite(means).all():
+            means = block_means(values, 2)
+        return np.where(means > 0, means, np.nan) if self.is_footprint else means
 
     def walk(self, visit: Visit) -> None:
         """Call `visit`, on several threads, with every tile that has data. It must copy any array that it keeps."""
@@ -123,7 +128,7 @@ class Pyramid:
         box, width = self.tiling.box(top, index), self.tiling.width
         stored = buffers.empty(box.shape, self.column.source.dtype)
         self.column.source.read_into(box, stored.T)
-        values = self._physical_values(stored)
+        values = self.column.decode_floats(stored, keep_payloads=True).astype(self.column.float_dtype, copy=False)
         for order in reversed(range(top, self.tiling.order + 1)):
             along = 1 << order - top
             for (col, row), position in np.ndenumerate(nested_square(along)):
@@ -136,33 +141,14 @@ class Pyramid:
 
     def _parents(self, quarters: _Quarters, order: int, visit: Visit) -> Iterator[tuple[int, Array]]:
         for index, children in groupby(quarters, lambda quarter: quarter[0] >> 2):
-            values = _joined({child & 3: quarter for child, quarter in children})
+            found = {child & 3: quarter for child, quarter in children}
+            blank = np.full_like(next(iter(found.values())), np.nan)
+            values = np.block([[found.get(child, blank) for child in row] for row in ((1, 3), (0, 2))])
             if len(values) > self.tiling.width:
                 values = self.halved(values)  # tiles of one pixel could not be halved before
             if _has_data(values):
                 visit(HipsTile(order, index, values))
             yield index, self.halved(values)
-
-    def _physical_values(self, stored: Array) -> Array:
-        if not self.column.is_plain_float:
-            return self.column.decode_floats(stored, keep_payloads=True)
-        values = buffers.empty(stored.shape, self.column.float_dtype)
-        values[...] = stored
-        return values
-
-
-def _means(values: Array) -> Array:
-    """Most tiles have no blanks, and their means need neither a wider type nor weights."""
-    with np.errstate(all="ignore"):
-        pairs = values[::2] + values[1::2]
-        means: Array = pairs[:, ::2] + pairs[:, 1::2]
-        means *= 0.25
-    return means if np.isfinite(means).all() else block_means(values, 2)
-
-
-def _joined(quarters: dict[int, Array]) -> Array:
-    blank = np.full_like(next(iter(quarters.values())), np.nan)
-    return np.block([[quarters.get(child, blank) for child in row] for row in ((1, 3), (0, 2))])
 
 
 def _has_data(values: Array) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.fits.cards import CARD_SIZE, Card, parse_cards
+from hpxtool.fits.cards import CARD_SIZE, parse_cards
 from hpxtool.fits.tables import code_of
 from hpxtool.formats.hips.description import shown_name
 from hpxtool.formats.hips.properties import Properties
@@ -63,7 +63,9 @@ def restore_metadata(sky: SkyMap, properties: Properties, folder: Folder) -> Sky
         field = replace(field, code=code, null=properties.integer("hpxtool_tnull"))
     field = replace(field, record={part: text for part in RECORD_PARTS if (text := properties.text(f"hpxtool_{part}"))})
     index = properties.text("hpxtool_index")
-    primary, table = _headers(folder)
+    lines = (folder.read(HEADER_PATH) or b"").splitlines()
+    end = lines.index(_END) if _END in lines else 0
+    primary, table = (parse_cards(line for line in part if line != _END)[0] for part in (lines[:end], lines[end:]))
     return replace(
         sky,
         columns=[replace(column, field=field)],
@@ -71,8 +73,8 @@ def restore_metadata(sky: SkyMap, properties: Properties, folder: Folder) -> Sky
         index=Field(index, "K") if index else None,
         lists_blanks=bool(properties.text("hpxtool_lists_blanks")),
         bad_data=next(iter(properties.numbers("hpxtool_bad_data")), None),
-        primary_cards=primary,
-        table_cards=table,
+        primary_cards=map_cards(primary, is_image=False),
+        table_cards=map_cards(table, is_image=False),
     )
 
 
@@ -91,10 +93,3 @@ def _blank_bits(sky: SkyMap, tiling: Tiling, tiles: RangeSet) -> str | None:
         return None
     first = 0 if tiles.starts[0] else int(tiles.stops[0])
     return source.read(next(tiling.box(tiling.order, first).tiles(1))).tobytes().hex()
-
-
-def _headers(folder: Folder) -> tuple[list[Card], list[Card]]:
-    lines = (folder.read(HEADER_PATH) or b"").splitlines()
-    end = lines.index(_END) if _END in lines else 0
-    primary, table = (parse_cards(line for line in part if line != _END)[0] for part in (lines[:end], lines[end:]))
-    return map_cards(primary, is_image=False), map_cards(table, is_image=False)

@@ -118,19 +118,15 @@ class LiveSite:
     def _quickest_pyramid(self, order: int) -> Pyramid:
         """Return a pyramid that ends at `order` if that avoids reading every pixel, or else the whole pyramid."""
         column, tiling = self._whole.column, Tiling(self._tiling.width << order, self._tiling.width)
-        source = column.source
+        source, max_cells = column.source, self._whole.coverage.count * tiling.width**2 / _PIXELS_PER_CELL
         if order == self._tiling.order:
             return self._whole
         if isinstance(source, TileSource):
             if (files := lower_tiles(source.files, self._tiling.order - order, self._sky.frame.name)) is None:
                 return self._pyramid_down_to(order + 1)
             column = replace(column, source=tile_source(files), scaling=files.field.scaling)
-        elif isinstance(source, CellSource) and self._has_few(source):
+        elif isinstance(source, CellSource) and sum(len(level.keys) for level in source.levels) < max_cells:
             column = averaged(self._sky, tiling.nside).columns[0]
         else:
             return self._whole
         return Pyramid(column, tiling, self._whole.coverage.at_level(order))
-
-    def _has_few(self, source: CellSource) -> bool:
-        cells = sum(len(level.keys) for level in source.levels)
-        return cells * _PIXELS_PER_CELL < self._whole.coverage.count * self._tiling.width**2

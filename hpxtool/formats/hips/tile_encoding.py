@@ -21,11 +21,9 @@ _UINT64 = Scaling(1, 2**63)
 class FitsTiles:
     """Encodes FITS tiles. Every order has the column's own type, because viewers expect a single type."""
 
-    suffix = "fits"
-
     def __init__(self, column: Column, width: int) -> None:
         self._column = column
-        self._header = self._header_of(column.source.dtype, (width, width), column.source.null)
+        self._header = format_header(bare_image_header(column, column.source.dtype, (width, width), column.source.null))
         self.tile_size = len(self._header) + padded(width**2 * column.source.dtype.itemsize)
 
     def tile(self, tile: HipsTile) -> bytes:
@@ -43,10 +41,7 @@ class FitsTiles:
         elif stored.itemsize == 8 and not self._column.scaling and not (np.abs(values) > _INT32.max).any():
             null = None if null is None else _INT32.min
             stored = np.where(np.isnan(values), null or 0, stored).astype(">i4")
-        return _file(self._header_of(stored.dtype, stored.shape, null), stored)
-
-    def _header_of(self, dtype: DType, shape: tuple[int, ...], null: int | None) -> bytes:
-        return format_header(bare_image_header(self._column, dtype, shape[::-1], null))
+        return _file(format_header(bare_image_header(self._column, stored.dtype, stored.shape[::-1], null)), stored)
 
     def _stored(self, means: Array) -> Array:
         source, scaling = self._column.source, self._column.scaling
@@ -84,8 +79,6 @@ class PngTiles:
     stretch: Stretch
     colours: Array
     """The red, green and blue bytes of each palette index from 1."""
-
-    suffix = "png"
 
     @classmethod
     def of(cls, colouring: Colouring, sample: Array, *, is_probability: bool) -> "PngTiles":

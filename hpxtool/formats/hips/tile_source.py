@@ -136,9 +136,6 @@ class TileSource(Source):
         self._cache: BlockCache[int, Array | None] = BlockCache(max_bytes, size_of=lambda _: tile_bytes)
         self._has_warned = False
 
-    def _tile(self, index: int) -> Array | None:
-        return self._cache.get(index, partial(self._read_tile, index)) if self.files.lists(index) else None
-
     def _read_tile(self, index: int) -> Array | None:
         files = self.files
         if isinstance(files.folder, LocalFolder) or files.exists(index):
@@ -159,7 +156,8 @@ class TileSource(Source):
         )
         self.files.prefetch(listed := indices.reshape(-1).tolist())
         for part, index in zip(box.tiles(width), listed, strict=True):
-            whole, tile = part.coarser(width).finer(width), self._tile(index)
+            whole = part.coarser(width).finer(width)
+            tile = self._cache.get(index, partial(self._read_tile, index)) if self.files.lists(index) else None
             out[part.within(box)] = self._gap if tile is None else tile.T[part.within(whole)]
 
     def occupied(self, box: Box) -> Iterator[Box]:

@@ -1,8 +1,7 @@
 """Writing a HiPS: the FITS tiles in one pass, and the PNG tiles in a second, once the colours are known."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
 from hpxtool.errors import InputError, OutputError
 from hpxtool.formats.hips.coverage import MOC_PATH, moc_file
@@ -22,12 +21,21 @@ from hpxtool.viewer.page import PAGE_PATH, page_html
 
 _MAX_MULTI_ORDER_BYTES = 1 << 30
 _MIN_FILE_BYTES = 4096
+_TO_EQUATORIAL = "`hpxtool reproject --projection healpix --to-frame equatorial`"
 
 
 class HipsWriter:
     def __init__(self, sky: SkyMap, width: int | None, formats: list[str], colouring: Colouring) -> None:
         """`sky` has one column."""
-        _check_frame(sky)
+        if sky.frame.name is None:
+            raise InputError(
+                f"{sky.name} has no known frame, but a HiPS needs one. Pass --frame galactic, equatorial, ecliptic "
+                "or earth."
+            )
+        if label := frame_label(sky.frame):
+            raise InputError(
+                f"{sky.name} is in the frame {label}, which a HiPS cannot state. Convert it with {_TO_EQUATORIAL}."
+            )
         self._sky, self._formats, self._colouring = sky, formats, colouring
         self._pyramid = Pyramid.of(sky.columns[0], width)
         self.tiling = self._pyramid.tiling
@@ -44,48 +52,55 @@ class HipsWriter:
 
     def write(self, target: WriteTarget, properties: Mapping[str, object]) -> int:
         """Write the folder and return its size in bytes. `properties` override the defaults."""
-        sky, size = self._sky, self._size(self._sky.nside)
+        sky, size, formats = self._sky, self._size(self._sky.nside), self._formats
+        column, statistics, sizes = sky.columns[0], TileStatistics(self._pyramid), []
         target.begin(size, [*sky.notes, *self._notes()], self._advice(min(size // 2, target.output.max_size)))
         with (
-            open_folder(target.output, HIPS_FOLDER) as path,
+            open_folder(target.output, HIPS_FOLDER) as folder,
             byte_progress("Writing", size, shown=target.progress) as advance,
         ):
-            folder, statistics = _OutputFolder(path, advance), TileStatistics(self._pyramid)
-            self._write_fits_tiles(folder, statistics)
-            png_tiles = self._write_png_tiles(folder, statistics)
-            defaults = describe_map(sky, self.tiling, statistics, png_tiles) | {
-                "hips_tile_format": " ".join(self._formats)
-            }
-            defaults |= roundtrip_properties(sky, self.tiling, statistics.tiles())
-            folder.put(PROPERTIES_PATH, properties_file(_updated(defaults, properties)))
-            folder.put(MOC_PATH, moc_file(statistics.coverage(), self.tiling.order, sky.frame.name))
-            folder.put(HEADER_PATH, header_file(sky))
-            folder.put(PAGE_PATH, page_html())
-        return sum(folder.sizes)
 
-    def _write_fits_tiles(self, folder: "_OutputFolder", statistics: TileStatistics) -> None:
-        files = FitsTiles(self._sky.columns[0], self.tiling.width) if "fits" in self._formats else None
+            def put(name: str, content: bytes) -> None:
+                path = folder / name
+                try:
+                    path.write_bytes(content)
+                except FileNotFoundError:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    path.write_bytes(content)
+                sizes.append(len(content))
+                advance(len(content))
 
-        def visit(tile: HipsTile) -> None:
-            statistics.add(tile)
-            if files:
-                folder.put_tile(files, tile)
+            def first_pass(tile: HipsTile) -> None:
+                statistics.add(tile)
+                if "fits" in formats:
+                    put(tile_path(tile.order, tile.index, "fits"), fits_tiles.tile(tile))
 
-        self._pyramid.walk(visit)
-        check_has_data(self._sky, statistics)
-        if files:
-            folder.put(allsky_path(files.suffix), files.allsky(statistics.allsky()))
+            fits_tiles = FitsTiles(column, self.tiling.width)
+            self._pyramid.walk(first_pass)
+            check_has_data(sky, statistics)
+            if "fits" in formats:
+                put(allsky_path("fits"), fits_tiles.allsky(statistics.allsky()))
 
-    def _write_png_tiles(self, folder: "_OutputFolder", statistics: TileStatistics) -> PngTiles:
-        """Write the PNG tiles, if they are wanted, and return the colours for the page's colour bar."""
-        sample, probability = statistics.sample(), self._sky.columns[0].meaning.is_probability
-        if "png" not in self._formats:
-            # The browser colours FITS tiles itself.
-            return PngTiles.plain(replace(self._colouring, scale="linear").stretch(sample, is_probability=probability))
-        png_tiles = PngTiles.of(self._colouring, sample, is_probability=probability)
-        replace(self._pyramid, coverage=statistics.tiles()).walk(lambda tile: folder.put_tile(png_tiles, tile))
-        folder.put(allsky_path(png_tiles.suffix), png_tiles.allsky(statistics.allsky()))
-        return png_tiles
+            sample, is_probability = statistics.sample(), column.meaning.is_probability
+            if "png" in formats:
+                png_tiles = PngTiles.of(self._colouring, sample, is_probability=is_probability)
+                with_data = replace(self._pyramid, coverage=statistics.tiles())
+                with_data.walk(lambda tile: put(tile_path(tile.order, tile.index, "png"), png_tiles.tile(tile)))
+                put(allsky_path("png"), png_tiles.allsky(statistics.allsky()))
+            else:
+                # The browser colours FITS tiles itself, and the page needs only the colours for its bar.
+                linear = replace(self._colouring, scale="linear")
+                png_tiles = PngTiles.plain(linear.stretch(sample, is_probability=is_probability))
+
+            described = describe_map(sky, self.tiling, statistics, png_tiles) | {"hips_tile_format": " ".join(formats)}
+            described |= roundtrip_properties(sky, self.tiling, statistics.tiles())
+            described |= {key: value for key, value in properties.items() if value}
+            standard_first = dict(sorted(described.items(), key=lambda item: item[0].startswith("hpxtool")))
+            put(PROPERTIES_PATH, properties_file(standard_first))
+            put(MOC_PATH, moc_file(statistics.coverage(), self.tiling.order, sky.frame.name))
+            put(HEADER_PATH, header_file(sky))
+            put(PAGE_PATH, page_html())
+        return sum(sizes)
 
     def _size(self, nside: int) -> int:
         """Return an upper estimate of the size of all tiles at this nside."""
@@ -124,43 +139,3 @@ class HipsWriter:
             names = ", ".join(table.title for table in self._sky.auxiliary_tables)
             notes.append(f"Left out the tables that a HiPS cannot hold: {names}.")
         return notes
-
-
-_TO_EQUATORIAL = "`hpxtool reproject --projection healpix --to-frame equatorial`"
-
-
-class _OutputFolder:
-    def __init__(self, path: Path, advance: Callable[[int], object]) -> None:
-        self.sizes: list[int] = []
-        self._path, self._advance = path, advance
-
-    def put_tile(self, files: FitsTiles | PngTiles, tile: HipsTile) -> None:
-        self.put(tile_path(tile.order, tile.index, files.suffix), files.tile(tile))
-
-    def put(self, name: str, content: bytes) -> None:
-        path = self._path / name
-        try:
-            path.write_bytes(content)
-        except FileNotFoundError:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(content)
-        self.sizes.append(len(content))
-        self._advance(len(content))
-
-
-def _updated(defaults: Mapping[str, object], given: Mapping[str, object]) -> dict[str, object]:
-    """Merge the user's properties into the defaults, and put the standard keys before hpxtool's own."""
-    merged = {**defaults, **{key: value for key, value in given.items() if value}}
-    return dict(sorted(merged.items(), key=lambda item: item[0].startswith("hpxtool")))
-
-
-def _check_frame(sky: SkyMap) -> None:
-    if sky.frame.name is None:
-        raise InputError(
-            f"{sky.name} has no known frame, but a HiPS needs one. Pass --frame galactic, equatorial, ecliptic or "
-            "earth."
-        )
-    if label := frame_label(sky.frame):
-        raise InputError(
-            f"{sky.name} is in the frame {label}, which a HiPS cannot state. Convert it with {_TO_EQUATORIAL}."
-        )
