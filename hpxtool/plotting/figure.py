@@ -54,7 +54,9 @@ def render(
         for panel in scene.panels:
             _draw_values(axes, panel, palette)
             if coasts:
-                _draw_coastlines(axes, panel, coasts)
+                halo = patheffects.withStroke(linewidth=1.6, foreground="white", alpha=0.55)
+                coastlines = panel.pixels_to_page(coastline_pixels(coasts, panel))
+                axes.plot(*coastlines, color="black", linewidth=0.5, path_effects=[halo])
             if facets:
                 _draw_facets(axes, panel)
         # A probability is near 0 over most of the picture.
@@ -86,22 +88,12 @@ def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
     room = _FIELD_INCHES if isinstance(scene.panels[0], ProjectedPanel) else _MAP_INCHES
     width, height = np.maximum((high - low) * min(np.divide(room, high - low)), 0.1)
     page_width, below = max(width, 6.0), 1.25 if scene.is_cut_out else 0.95
-    figure = Figure((page_width, height + below))
-    axes = figure.add_axes(
-        (
-            (1 - width / page_width) / 2,
-            below / (height + below),
-            width / page_width,
-            height / (height + below),
-        )
-    )
+    page_height = height + below
+    figure, share = Figure((page_width, page_height)), width / page_width
+    axes = figure.add_axes(((1 - share) / 2, below / page_height, share, height / page_height))
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], frame_on=scene.is_cut_out)
     bar_width = max(0.6 * page_width, 6.0) / page_width
-    return (
-        figure,
-        axes,
-        figure.add_axes(((1 - bar_width) / 2, 0.2 / (height + below), bar_width, 0.2 / (height + below))),
-    )
+    return figure, axes, figure.add_axes(((1 - bar_width) / 2, 0.2 / page_height, bar_width, 0.2 / page_height))
 
 
 def _extent(panel: PlotPanel) -> Array:
@@ -115,12 +107,6 @@ def _extent(panel: PlotPanel) -> Array:
 
 def _draw_values(axes: Axes, panel: PlotPanel, palette: Palette) -> None:
     rows, cols = panel.values.shape
-    style: dict[str, Any] = {
-        "origin": "lower",
-        "extent": (-0.5, cols * panel.step - 0.5, -0.5, rows * panel.step - 0.5),
-        "transform": transforms.Affine2D(panel.to_page) + axes.transData,
-        "aspect": "auto",
-    }
     pixels = palette.pixels(panel.values)
     is_blank = np.isnan(panel.values)
     pixels[is_blank] = (255, 255, 255, 0)
@@ -134,7 +120,10 @@ def _draw_values(axes: Axes, panel: PlotPanel, palette: Palette) -> None:
     axes.imshow(
         pixels,
         interpolation="nearest" if max(rows, cols) * len(axes.images or [0]) < 600 else "antialiased",
-        **style,
+        origin="lower",
+        extent=(-0.5, cols * panel.step - 0.5, -0.5, rows * panel.step - 0.5),
+        transform=transforms.Affine2D(panel.to_page) + axes.transData,
+        aspect="auto",
     )
 
 
@@ -174,11 +163,6 @@ def _draw_rim(axes: Axes, panel: PlotPanel, on_sky: Array) -> None:
         padded = np.pad(np.swapaxes(blurred, 0, axis), ((1, 1), (0, 0)))
         blurred = np.swapaxes((padded[:-2] + padded[1:-1] + padded[2:]) / 3, 0, axis)
     _draw_outline(axes, panel, blurred, linewidths=0.9).set_clip_on(False)
-
-
-def _draw_coastlines(axes: Axes, panel: PlotPanel, folder: Path) -> None:
-    halo = patheffects.withStroke(linewidth=1.6, foreground="white", alpha=0.55)
-    axes.plot(*panel.pixels_to_page(coastline_pixels(folder, panel)), color="black", linewidth=0.5, path_effects=[halo])
 
 
 def _draw_facets(axes: Axes, panel: PlotPanel) -> None:

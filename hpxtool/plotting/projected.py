@@ -10,11 +10,8 @@ from hpxtool.errors import warn
 from hpxtool.geometry.facets import Box
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.converted import as_floats
-from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.polarisation import stokes_pairs
-from hpxtool.model.resolution import ReducedSource
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
-from hpxtool.model.whole_map import read_whole_map
 from hpxtool.plotting import scenes
 from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene, block_average
 from hpxtool.reprojection.interpolation import WORKERS
@@ -28,64 +25,6 @@ from hpxtool.sky.frames import Rotation, frame_title
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.steps.nside import averaged
 from hpxtool.types import Array
-
-
-@dataclass(frozen=True)
-class ProjectedImage:
-    values: Array
-    """The physical values, with row 0 at the bottom and NaN for blanks."""
-    grid: WcsGrid
-    notes: list[str]
-    is_rotated: bool
-
-
-def project_column(
-    sky: SkyMap,
-    column: Column,
-    *,
-    projection: str | None,
-    frame: SkyFrame,
-    disc: Disc | None,
-    width: int,
-    box: BoxArea | None = None,
-) -> ProjectedImage:
-    """Return an image whose longer side is `width`.
-
-    Map pixels keep their shape, or are averaged if too small to see.
-    """
-    field = ProjectedField(projection, frame, disc, box)
-    grid = field.grid(field.width / width, round_up=disc is None)
-    pairs, unrotatable = stokes_pairs(sky.columns) if Rotation.between(sky.frame, frame, sky.name) else ([], [])
-    at = next(at for at, each in enumerate(sky.columns) if each is column)
-    if at in unrotatable:
-        warn(
-            f"{column.name} was not rotated, because it is not one of a pair of Q and U. It still refers to "
-            f"{frame_title(sky.frame)} north."
-        )
-    partners = [sky.columns[q + u - at].as_helper() for q, u in pairs if at in (q, u)]
-    nside = sky.nside
-    while nside % 2 == 0 and HealpixGrid(nside // 2).pixel_size < 1.4 * grid.pixel_size:
-        nside //= 2
-    shown = averaged(replace(sky, columns=[column, *partners], probability=None), nside)
-    if disc is None or disc[2] == 180:
-        shown = replace(shown, columns=[_read_if_reduced(each) for each in shown.columns])
-    shown = replace(shown, columns=[as_floats(each) if grid.has_off_sky_pixels else each for each in shown.columns])
-    plan = RegriddingPlan(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
-    with ExitStack() as stack:
-        regridder = plan.start(stack, progress=False)
-        jobs = (partial(regridder.read, window) for window in regridder.bands(range(1)))
-        bands = stack.enter_context(closing(ordered_map(jobs, WORKERS)))
-        values = np.concatenate([plan.results[0].decode_floats(band[0]).astype(np.float64) for band in bands])
-    return ProjectedImage(values, grid, field.notes, bool(partners))
-
-
-def _read_if_reduced(column: Column) -> Column:
-    """Read a whole map in its own order, which is quicker than in the order of the picture."""
-    source = column.source
-    if isinstance(source, ReducedSource) and isinstance(source.source, FullSkySource):
-        return replace(column, source=read_whole_map(source))
-    return column
-
 
 _SKY_FRACTION = 0.8  # of the longest side, which gives one value for each dot of a PNG
 _FIELD_FRACTION = 0.7
@@ -110,17 +49,37 @@ class ProjectedPanel(PlotPanel):
 def projected_scene(
     sky: SkyMap, projection: str | None, frame: SkyFrame, disc: Disc | None, box: BoxArea | None = None
 ) -> tuple[Scene, list[str]]:
-    """Return a scene of the first column, and any notes. A second column is the partner of a Q or U."""
-    width = round(scenes.longest_side() * (_SKY_FRACTION if disc is None or disc[2] == 180 else _FIELD_FRACTION))
-    view = project_column(sky, sky.columns[0], projection=projection, frame=frame, disc=disc, width=width, box=box)
-    return _scene(
-        view.values, 1, view.grid, Quantity.of(sky.columns[0], [view.values], is_rotated=view.is_rotated)
-    ), view.notes
+    """Return a scene of the first column, and any notes. A second column is the partner of a Q or U.
+
+    Map pixels keep their shape, or are averaged if too small to see.
+    """
+    column, field = sky.columns[0], ProjectedField(projection, frame, disc, box)
+    width = round(scenes.MAX_SIDE * (_SKY_FRACTION if disc is None or disc[2] == 180 else _FIELD_FRACTION))
+    grid = field.grid(field.width / width, round_up=disc is None)
+    pairs, unrotatable = stokes_pairs(sky.columns) if Rotation.between(sky.frame, frame, sky.name) else ([], [])
+    if 0 in unrotatable:
+        warn(
+            f"{column.name} was not rotated, because it is not one of a pair of Q and U. It still refers to "
+            f"{frame_title(sky.frame)} north."
+        )
+    partners = [sky.columns[max(pair)].as_helper() for pair in pairs if 0 in pair]
+    nside = sky.nside
+    while nside % 2 == 0 and HealpixGrid(nside // 2).pixel_size < 1.4 * grid.pixel_size:
+        nside //= 2
+    shown = averaged(replace(sky, columns=[column, *partners], probability=None), nside)
+    shown = replace(shown, columns=[as_floats(each) if grid.has_off_sky_pixels else each for each in shown.columns])
+    plan = RegriddingPlan(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
+    with ExitStack() as stack:
+        regridder = plan.start(stack, progress=False)
+        jobs = (partial(regridder.read, window) for window in regridder.bands(range(1)))
+        bands = stack.enter_context(closing(ordered_map(jobs, WORKERS)))
+        values = np.concatenate([plan.results[0].decode_floats(band[0]).astype(np.float64) for band in bands])
+    return _scene(values, 1, grid, Quantity.of(column, [values], is_rotated=bool(partners))), field.notes
 
 
 def image_scene(column: Column, grid: WcsGrid) -> Scene:
-    source, step = as_floats(column).source, -(-max(grid.shape) // scenes.longest_side())
-    values = block_average(lambda rows: source.read(Box(0, rows, range(grid.shape[1]))), grid.shape, step)
+    source, step = as_floats(column).source, -(-max(grid.shape) // scenes.MAX_SIDE)
+    values = block_average(lambda band: source.read(Box(0, band.ys, band.xs)), grid.window, step)
     if grid.has_off_sky_pixels:  # such pixels often hold 0 instead of a blank
         ys, xs = ((np.arange(count) + 0.5) * step for count in values.shape)
         values[~grid.is_on_sky(ys[:, None], xs)] = np.nan

@@ -22,6 +22,7 @@ from hpxtool.steps.nside import averaged
 
 SceneWithNotes = tuple[Scene, list[str]]
 """A scene, and the notes about it for the user."""
+_Drawer = Callable[[SkyMap], SceneWithNotes]
 
 _MAX_REGION_PIXELS = 1 << 26  # far more than a picture shows, and still quick to outline
 _WHOLE_SKY_ZENITHAL = ("ZEA", "ARC", "ZPN")
@@ -40,20 +41,15 @@ class PlotSettings:
 
     def __post_init__(self) -> None:
         check_choice("--to-frame", self.to_frame, FrameName)
-        exact = {
-            "--layout": self.layout_settings.layout,
-            "--facet4": self.layout_settings.facet4,
-            "--facets": self.facets,
-        }
-        for name in (name for name, value in exact.items() if value and self.is_projected):
+        if not self.is_projected:
+            return
+        settings = self.layout_settings
+        exact = {"--layout": settings.layout, "--facet4": settings.facet4, "--facets": self.facets}
+        if name := next((name for name, value in exact.items() if value), None):
             raise OptionError(
                 f"{name} applies only to the HEALPix layouts, so it cannot be used with --projection or --to-frame."
             )
-        if (
-            self.is_projected
-            and self.layout_settings.center is not None
-            and (self.layout_settings.has_region or self.layout_settings.crop)
-        ):
+        if settings.center is not None and (settings.has_region or settings.crop):
             raise OptionError("--center is for the whole sky: a projected field is centred on its region.")
 
     @property
@@ -71,7 +67,7 @@ class PlotSettings:
         probability = scene if column.source is sky.columns[0].source else draw(replace(sky, columns=[column]))[0]
         return replace(scene, contours=contours, probabilities=probability.panels), notes + scene_notes + contour_notes
 
-    def _layout_drawer(self, sky: SkyMap) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
+    def _layout_drawer(self, sky: SkyMap) -> tuple[_Drawer, list[str]]:
         layout_settings, nside, notes = self.layout_settings, sky.nside, []
         image = sky.image_layout
         if image and (image.is_whole or len(image.panels) == 1) and layout_settings == LayoutSettings():
@@ -94,9 +90,7 @@ class PlotSettings:
             notes = [] if panel.is_whole else [_zoom_note(sky, "--layout upright")]
         return lambda shown: (map_scene(shown, [panel], layout_settings.fill), []), notes
 
-    def _gapless_drawer(
-        self, sky: SkyMap, footprint: Footprint
-    ) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
+    def _gapless_drawer(self, sky: SkyMap, footprint: Footprint) -> tuple[_Drawer, list[str]]:
         """Return a function that draws a footprint in an equal-area projection without gaps, and any notes."""
         frame = sky.frame.geodetic
         disc = _widened(Discs.around_footprint(footprint).enclosing().to_degrees(Rotation(sky.frame, frame)))
@@ -104,7 +98,7 @@ class PlotSettings:
             return lambda shown: projected_scene(shown, "MOL", frame, None), []
         return lambda shown: projected_scene(shown, "ZEA", frame, disc), [_zoom_note(sky, "--projection MOL")]
 
-    def _projection_drawer(self, sky: SkyMap) -> tuple[Callable[[SkyMap], SceneWithNotes], list[str]]:
+    def _projection_drawer(self, sky: SkyMap) -> tuple[_Drawer, list[str]]:
         layout_settings, code = self.layout_settings, self.projection
         frame = frame_named(self.to_frame, sky.frame).geodetic
         rotation, notes = Rotation.between(sky.frame, frame, sky.name), layout_settings.notes(frame)

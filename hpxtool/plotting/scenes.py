@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from math import ceil
 
 import numpy as np
@@ -57,21 +56,15 @@ class Quantity:
         `shown` are the plotted values. They may be means, so the column itself is checked for few values too,
         unless they were rotated from a Q and a U.
         """
-        few: list[float] = []
-        if not column.meaning.is_probability and column.meaning.kind != "counts":
+        meaning, few = column.meaning, []
+        if not meaning.is_probability and meaning.kind != "counts":
             stored = () if is_rotated else as_floats(column).source.valid_values()
             few = few_values(shown) or few_values(values for values, _ in stored)
+        if meaning.absent is not None:
+            few = [0.0, 1.0]
         name = column.variable if column.plane else column.name
         unit = column.field.unit or ("counts" if column.field.record.get("kind") == "counts" else "")
-        unlisted_value = column.meaning.absent
-        return cls(
-            name,
-            unit,
-            plane_label(column),
-            column.meaning.is_probability,
-            few if unlisted_value is None else [0.0, 1.0],
-            unlisted_value,
-        )
+        return cls(name, unit, plane_label(column), meaning.is_probability, few, meaning.absent)
 
 
 def few_values(parts: Iterable[Array]) -> list[float]:
@@ -113,7 +106,7 @@ def _axis_label(axis: Axis, index: int) -> str:
     return f"{axis.plane_name(index)} ({numbers} {_PREFIXES[best]}{prefixed[2]})"
 
 
-_MAX_SIDE = 2100  # pixels across the whole scene
+MAX_SIDE = 2100  # pixels across the whole scene
 _ROUNDING = 1e-6
 _BAND_PIXELS = 1 << 21
 
@@ -190,11 +183,6 @@ class Scene:
     """The probability from which the contours are drawn, with one panel for each of `panels`."""
 
 
-def longest_side() -> int:
-    """Return the number of pixels that a scene should have across."""
-    return _MAX_SIDE
-
-
 def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
     """Return a scene of the first column in a HEALPix layout.
 
@@ -202,14 +190,14 @@ def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
     """
     across = max(panels[0].window.shape) * (4 if len(panels) > 1 else 1)
     nside = own = panels[0].chart.nside
-    while across * nside > _MAX_SIDE * own and nside % 2 == 0:
+    while across * nside > MAX_SIDE * own and nside % 2 == 0:
         nside //= 2
     # A higher nside shows large pixels in their true shape, with clean edges.
-    while 2 * across * nside <= _MAX_SIDE * own and nside < MAX_NSIDE and fill is None:
+    while 2 * across * nside <= MAX_SIDE * own and nside < MAX_NSIDE and fill is None:
         nside *= 2
     column = as_floats(column_at_nside(sky.columns[0], nside, "mean"))
     scaled = [_scaled(panels[0], nside)] if len(panels) == 1 else faces(len(panels), nside)
-    step = ceil(across * nside / own / _MAX_SIDE / 1.05)
+    step = ceil(across * nside / own / MAX_SIDE / 1.05)
     plot_panels = []
     for number, panel in enumerate(scaled):
         to_page = np.eye(3)
@@ -217,9 +205,7 @@ def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
             side = len(panel.window.xs)
             pitch = side - 1 if len(scaled) == 6 else side * (1 + _FACET_GAP)
             to_page[:2, 2] = np.multiply(_FACE_PLACES[len(scaled)][number], pitch)
-        values = block_average(
-            partial(_painted, Painter(column.source, panel, fill or "copy")), panel.window.shape, step
-        )
+        values = block_average(Painter(column.source, panel, fill or "copy").paint, panel.window, step)
         transform = _transform(panel_cards(panel, SkyFrame()), panel.window.shape)
         plot_panels.append(PlotPanel(values, step, panel.window.shape, transform, to_page, panel))
     quantity = Quantity.of(sky.columns[0], (plot_panel.values for plot_panel in plot_panels))
@@ -227,14 +213,15 @@ def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:
 
 
 def resampled_scene(image: ResampledImage) -> Scene:
-    step = ceil(max(image.shape) / _MAX_SIDE)
+    step = ceil(max(image.shape) / MAX_SIDE)
     cards = [card for card in image.keywords.cards if re.match(r"(C(TYPE|RPIX|RVAL|DELT)|P[CV])\d", card.keyword)]
     transform = _transform(cards, image.shape)
     # On the page, the cells are the regular triangles and hexagons of the paper.
     to_page = np.eye(3)
     to_page[:2, :2] = np.diag([-1, 3**0.5 if image.scheme == "triangular" else 3**-0.5]) @ transform.steps
-    plot_panel = PlotPanel(block_average(image.rows, image.shape, step), step, image.shape, transform, to_page, None)
-    if (zoom := _MAX_SIDE // max(image.shape)) > 2 and image.cells.lattice.shape == image.shape:
+    values = block_average(lambda band: image.rows(band.ys), Window(*map(range, image.shape)), step)
+    plot_panel = PlotPanel(values, step, image.shape, transform, to_page, None)
+    if (zoom := MAX_SIDE // max(image.shape)) > 2 and image.cells.lattice.shape == image.shape:
         plot_panel = _in_true_cells(plot_panel, image.cells, zoom)
     is_probable = is_probability(image.field.name, image.field.unit)
     quantity = Quantity(image.field.name, image.field.unit, "", is_probable, few_values([plot_panel.values]))
@@ -244,12 +231,8 @@ def resampled_scene(image: ResampledImage) -> Scene:
 def _scene(plot_panels: list[PlotPanel], frame: SkyFrame, quantity: Quantity, *, is_cut_out: bool) -> Scene:
     # The layouts show the sphere from inside, and the Earth is seen from outside.
     mirror = np.diag([-1 if frame.name == "earth" else 1, 1, 1])
-    return Scene(
-        [replace(plot_panel, to_page=mirror @ plot_panel.to_page) for plot_panel in plot_panels],
-        frame,
-        quantity,
-        is_cut_out,
-    )
+    mirrored = [replace(plot_panel, to_page=mirror @ plot_panel.to_page) for plot_panel in plot_panels]
+    return Scene(mirrored, frame, quantity, is_cut_out)
 
 
 def _in_true_cells(plot_panel: PlotPanel, cells: ImageCells, zoom: int) -> PlotPanel:
@@ -283,18 +266,12 @@ def _scaled(panel: Panel, nside: int) -> Panel:
     return Panel(chart, Window(ys, xs) & chart.window)
 
 
-def _painted(painter: Painter, rows: range) -> Array:
-    window = painter.panel.window
-    return painter.paint(Window(window.ys[rows.start : rows.stop], window.xs))
-
-
-def block_average(read_rows: Callable[[range], Array], shape: tuple[int, int], step: int) -> Array:
-    """Return the mean of the finite values in each square of `step` pixels."""
-    height, width = shape
-    bands = []
-    for rows in split(range(height), step * max(_BAND_PIXELS // (width * step), 1)):
+def block_average(read: Callable[[Window], Array], window: Window, step: int) -> Array:
+    """Return the mean of the finite values in each square of `step` pixels of a window."""
+    width, bands = len(window.xs), []
+    for rows in split(window.ys, step * max(_BAND_PIXELS // (width * step), 1), window.ys.start):
         with np.errstate(invalid="ignore"):
-            values = read_rows(rows).astype(np.float64)
+            values = read(Window(rows, window.xs)).astype(np.float64)
         if step > 1:
             values = np.pad(values, ((0, -len(rows) % step), (0, -width % step)), constant_values=np.nan)
             values = block_means(np.where(np.isfinite(values), values, np.nan), step)

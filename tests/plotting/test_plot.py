@@ -23,7 +23,7 @@ LOW, HIGH = colormaps["viridis"](0.0), colormaps["viridis"](1.0)
 
 @pytest.fixture(autouse=True)
 def small_scenes(monkeypatch):
-    monkeypatch.setattr(scenes, "_MAX_SIDE", 600)
+    monkeypatch.setattr(scenes, "MAX_SIDE", 600)
     monkeypatch.setitem(figure._DOTS_PER_INCH, "png", 100)
 
 

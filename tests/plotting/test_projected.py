@@ -30,7 +30,7 @@ BURST = np.exp(-0.5 * (DISTANCES / 5) ** 2) / np.exp(-0.5 * (DISTANCES / 5) ** 2
 
 @pytest.fixture(autouse=True)
 def small_scenes(monkeypatch):
-    monkeypatch.setattr(scenes, "_MAX_SIDE", 400)
+    monkeypatch.setattr(scenes, "MAX_SIDE", 400)
     monkeypatch.setitem(figure._DOTS_PER_INCH, "png", 50)
 
 

@@ -1,5 +1,7 @@
 """The array that a projected plot shows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,19 +9,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.model.skymap import SkyFrame
-from hpxtool.plotting.projected import project_column
+from hpxtool.plotting import projected, scenes
 from hpxtool.sky.pixel_grid import pixel_centres
 from tests.reprojection.skies import centres, moved, smooth
 from tests.support import write_map
 
 
 @pytest.mark.parametrize(("projection", "disc", "width"), [("MOL", None, 100), (None, (10, 80, 5), 50)])
-def test_a_view_shows_the_values_of_the_maps_own_pixels(workspace, projection, disc, width):
+def test_a_view_shows_the_values_of_the_maps_own_pixels(workspace, monkeypatch, projection, disc, width):
+    monkeypatch.setattr(scenes, "MAX_SIDE", width / (projected._FIELD_FRACTION if disc else projected._SKY_FRACTION))
     write_map(workspace.map, {"N": np.zeros(49152, np.int16), "PROB": smooth(*centres(64))})
     with registry.open_input(workspace.map, max_size=1 << 30, progress=False) as entry:
         sky = registry.read_map(entry, ReadOptions())
         counts, view = (
-            project_column(sky, column, projection=projection, frame=SkyFrame("equatorial"), disc=disc, width=width)
+            projected.projected_scene(replace(sky, columns=[column]), projection, SkyFrame("equatorial"), disc)[
+                0
+            ].panels[0]
             for column in sky.columns
         )
     lon, lat = view.grid.transform.wcs.wcs_pix2world(*np.indices(view.values.shape)[::-1], 0)
