@@ -4,8 +4,9 @@
 further plane costs only its reading and its arithmetic.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -25,59 +26,37 @@ WORKERS = min(usable_cores(), 4)
 _ALL = slice(None)
 
 
-class Positions(ABC):
-    """An array of positions on a grid. Its methods concern only those that the grid covers, in a flat list."""
+@dataclass(frozen=True)
+class Positions:
+    """An array of positions on a grid. Its functions concern only those that the grid covers, in a flat list."""
 
-    def __init__(self, grid: PixelGrid, is_covered: Array) -> None:
-        self.grid = grid
-        self.is_covered = is_covered
-        """Whether each position is on the sky and, for an image, inside it."""
-        self._covered = _ALL if is_covered.all() else np.flatnonzero(is_covered)
-
-    @abstractmethod
-    def nearest(self, chosen: Indices | slice = _ALL) -> tuple[Indices, Indices]:
-        """Return the pixel that holds each of the chosen positions."""
-
-    @abstractmethod
-    def neighbours(self) -> tuple[Indices, Indices, Array]:
-        """Return the four pixels around each of n positions and their weights, which broadcast to (2, 2, n)."""
-
-
-class MapPositions(Positions):
-    grid: HealpixGrid
-
-    def __init__(self, grid: HealpixGrid, directions: Directions) -> None:
-        super().__init__(grid, np.asarray(~np.isnan(directions.quarters + directions.z)))
-        self._directions = directions.flattened()[self._covered]
-
-    def nearest(self, chosen: Indices | slice = _ALL) -> tuple[Indices, Indices]:
-        return self.grid.nearest(self._directions[chosen])
-
-    def neighbours(self) -> tuple[Indices, Indices, Array]:
-        ys, xs, weights = (each.reshape(2, 2, -1) for each in self.grid.neighbours(self._directions))
-        return ys, xs, weights
-
-
-class ImagePositions(Positions):
-    grid: WcsGrid
-
-    def __init__(self, grid: WcsGrid, ys: Array, xs: Array) -> None:
-        super().__init__(grid, grid.contains(ys, xs))
-        self._ys, self._xs = (each.reshape(-1)[self._covered] for each in (ys, xs))
-
-    def nearest(self, chosen: Indices | slice = _ALL) -> tuple[Indices, Indices]:
-        return self.grid.nearest(self._ys[chosen], self._xs[chosen])
-
-    def neighbours(self) -> tuple[Indices, Indices, Array]:
-        return self.grid.neighbours(self._ys, self._xs)
+    grid: PixelGrid
+    is_covered: Array
+    """Whether each position is on the sky and, for an image, inside it."""
+    nearest: Callable[[Indices | slice], tuple[Indices, Indices]]
+    """Returns the pixel that holds each of the chosen positions."""
+    neighbours: Callable[[], tuple[Indices, Indices, Array]]
+    """Returns the four pixels around each of n positions and their weights, which broadcast to (4, n) or (2, 2, n)."""
 
 
 def locate(grid: PixelGrid, directions: Directions) -> Positions:
     """Return the positions of `directions`, which are in the grid's frame and may be NaN."""
     if isinstance(grid, WcsGrid):
-        return ImagePositions(grid, *grid.points(directions))
+        return locate_in_image(grid, *grid.points(directions))
     assert isinstance(grid, HealpixGrid)
-    return MapPositions(grid, directions)
+    is_covered = np.asarray(~np.isnan(directions.quarters + directions.z))
+    on_sky = directions.flattened()[_ALL if is_covered.all() else np.flatnonzero(is_covered)]
+    return Positions(grid, is_covered, lambda chosen: grid.nearest(on_sky[chosen]), lambda: grid.neighbours(on_sky))
+
+
+def locate_in_image(grid: WcsGrid, ys: Array, xs: Array) -> Positions:
+    """Return the positions of points in an image's plane, which may be NaN."""
+    is_covered = grid.contains(ys, xs)
+    covered = _ALL if is_covered.all() else np.flatnonzero(is_covered)
+    ys, xs = ys.reshape(-1)[covered], xs.reshape(-1)[covered]
+    return Positions(
+        grid, is_covered, lambda chosen: grid.nearest(ys[chosen], xs[chosen]), lambda: grid.neighbours(ys, xs)
+    )
 
 
 class Interpolator:
@@ -90,11 +69,14 @@ class Interpolator:
         self._is_covered, self._count = positions.is_covered, np.count_nonzero(positions.is_covered)
         self._weights: Array | None = None
         if how == "nearest" or not self._count:
-            ys, xs = positions.nearest()
+            ys, xs = positions.nearest(_ALL)
         else:
             ys, xs, weights = positions.neighbours()
             self._weights = weights.reshape(4, -1)
-            self._nearest_corners = _NearestCorners(positions, ys, xs, weights, finds_all=len(batches) > 1)
+            # Only positions beside a blank need their nearest corner. For several batches, all are found at once, so
+            # that the positions and the pixels need not stay in memory.
+            find = partial(_nearest_corners, positions, ys, xs, weights)
+            self._nearest_corners = find(_ALL).take if len(batches) > 1 else find
         self._is_bilinear = how == "bilinear"
         sources = [[column.source for column in batch] for batch in batches]
         self._lookup = pixel_lookup(positions.grid, sources, ys, xs, scattered=scattered)
@@ -123,30 +105,22 @@ class Interpolator:
             means: Array = np.einsum("ij,ij->j", values, self._weights).astype(column.float_dtype, copy=False)
             if (is_undefined := np.isnan(means)).any():
                 mixed = np.flatnonzero(is_undefined & ~np.isnan(values).all(axis=0))
-                nearest = column.decode_floats(stored.reshape(4, -1)[self._nearest_corners.of(mixed), mixed])
+                nearest = column.decode_floats(stored.reshape(4, -1)[self._nearest_corners(mixed), mixed])
                 means[mixed] = _without_blanks(values.take(mixed, axis=1), self._weights.take(mixed, axis=1), nearest)
         return means
 
 
-class _NearestCorners:
-    """Tells which of its four neighbours holds a position. Only positions beside a blank need to know.
-
-    With `finds_all`, all are found at once, so that the positions and the pixels need not stay in memory.
-    """
-
-    def __init__(self, positions: Positions, ys: Indices, xs: Indices, weights: Array, *, finds_all: bool) -> None:
-        def find(chosen: Indices | slice) -> Array:
-            own_ys, own_xs = positions.nearest(chosen)
-            down, across = ys[..., chosen] - own_ys, xs[..., chosen] - own_xs
-            if isinstance(grid := positions.grid, HealpixGrid):
-                is_own = (down == across) & (down % (4 * grid.nside) == 0)  # the plane repeats itself
-            else:
-                is_own = (down == 0) & (across == 0)
-            # The weights decide if rounding has put a position on a pixel's corner into a fifth pixel.
-            corners: Array = (2 * is_own + weights[..., chosen]).reshape(4, -1).argmax(axis=0).astype(np.uint8)
-            return corners
-
-        self.of = find(_ALL).take if finds_all else find
+def _nearest_corners(positions: Positions, ys: Indices, xs: Indices, weights: Array, chosen: Indices | slice) -> Array:
+    """Return which of its four neighbours holds each of the chosen positions."""
+    own_ys, own_xs = positions.nearest(chosen)
+    down, across = ys[..., chosen] - own_ys, xs[..., chosen] - own_xs
+    if isinstance(grid := positions.grid, HealpixGrid):
+        is_own = (down == across) & (down % (4 * grid.nside) == 0)  # the plane repeats itself
+    else:
+        is_own = (down == 0) & (across == 0)
+    # The weights decide if rounding has put a position on a pixel's corner into a fifth pixel.
+    corners: Array = (2 * is_own + weights[..., chosen]).reshape(4, -1).argmax(axis=0).astype(np.uint8)
+    return corners
 
 
 def _without_blanks(values: Array, weights: Array, nearest: Array) -> Array:

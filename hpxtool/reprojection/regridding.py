@@ -43,7 +43,7 @@ from hpxtool.model.weights import WeightFinder, is_coverage, weighted_by_coverag
 from hpxtool.reprojection.coarse_grid import map_lattice, map_lattice_to_pixels
 from hpxtool.reprojection.flux_conserving import AreaAccumulator
 from hpxtool.reprojection.header_update import update_header
-from hpxtool.reprojection.interpolation import ImagePositions, Positions, locate
+from hpxtool.reprojection.interpolation import Positions, locate, locate_in_image
 from hpxtool.reprojection.methods import ColumnMethod, describe_methods, list_names, with_rotated_pairs
 from hpxtool.reprojection.output_grids import discs_of, sky_area
 from hpxtool.reprojection.overlap import OverlapFinder
@@ -373,8 +373,8 @@ class Regridder:
             return source.points(self._input_directions(ys, xs))
 
         if self._has_nearest:
-            return ImagePositions(source, *map_lattice_to_pixels(mapping, ys[:, 0], xs, source.edge_tolerance))
-        return ImagePositions(source, *map_lattice(mapping, ys[:, 0], xs)[0])
+            return locate_in_image(source, *map_lattice_to_pixels(mapping, ys[:, 0], xs, source.edge_tolerance))
+        return locate_in_image(source, *map_lattice(mapping, ys[:, 0], xs)[0])
 
     def _input_directions(self, ys: Array, xs: Array) -> Directions:
         """Return the directions, in the input's frame, of points of the output."""
