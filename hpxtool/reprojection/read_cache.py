@@ -4,7 +4,7 @@ A box takes one read for each ring or row, and the boxes for neighbouring parts 
 squares, each only once, takes a fifth of the reads.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -23,57 +23,41 @@ _SWEPT_IN_MAP = 20
 _SWEPT_IN_IMAGE = 3
 
 
-class _SquareCache:
-    """Aligned squares of all the sources, which are read together."""
-
-    def __init__(self, sources: Sequence[Source], side: int) -> None:
-        self.side = side
-        self._sources = sources
-        square_bytes = side**2 * sum(source.dtype.itemsize for source in sources)
-        max_squares = min(_KEPT_BYTES // square_bytes, 2 * _swept_length(sources[0]) // side + 12)
-        self._squares: BlockCache[Box, list[Array]] = BlockCache(
-            (max_squares - 1) * square_bytes, size_of=lambda _: square_bytes
-        )
-
-    def values(self, square: Box) -> list[Array]:
-        return self._squares.get(square, partial(self._read, square))
-
-    def _read(self, square: Box) -> list[Array]:
-        squares = [np.empty(square.shape, source.dtype) for source in self._sources]
-        read_together(self._sources, square, squares)
-        return squares
-
-
 class _CachedSource(Source):
-    def __init__(self, source: Source, cache: _SquareCache, number: int) -> None:
+    """The source at index `number` of those whose aligned squares of `side` pixels `read_square` returns."""
+
+    def __init__(self, source: Source, number: int, side: int, read_square: Callable[[Box], list[Array]]) -> None:
         super().__init__(source.grid, source.dtype, source.null)
-        self._cache, self._number = cache, number
+        self._number, self._side, self._read_square = number, side, read_square
 
     def read_into(self, box: Box, out: Array) -> None:
-        side = self._cache.side
-        whole = (
-            self.grid.box if isinstance(self.grid, ImageShape) else Box(box.facet, range(self.grid), range(self.grid))
-        )
-        for part in box.tiles(side):
-            square = part.coarser(side).finer(side) & whole
-            out[part.within(box)] = self._cache.values(square)[self._number][part.within(square)]
-
-
-def _max_side(source: Source) -> int:
-    return 256 if source.is_costly else 1024 if source.is_image else 512
-
-
-def _swept_length(source: Source) -> int:
-    return _SWEPT_IN_IMAGE * max(source.grid) if isinstance(source.grid, ImageShape) else _SWEPT_IN_MAP * source.grid
+        height, width = self.grid if isinstance(self.grid, ImageShape) else (self.grid, self.grid)
+        whole = Box(box.facet, range(height), range(width))
+        for part in box.tiles(self._side):
+            square = part.coarser(self._side).finer(self._side) & whole
+            out[part.within(box)] = self._read_square(square)[self._number][part.within(square)]
 
 
 def with_read_cache(sources: Sequence[Source]) -> Sequence[Source]:
     """Return cached versions of sources whose reads are slow, unless one band's squares would not fit in memory."""
     if not any(source.reads_short_runs or source.is_costly for source in sources):
         return sources
-    swept = sum(_swept_length(source) * source.dtype.itemsize for source in sources)
-    sides = (side for side in _SIDES if side <= _max_side(sources[0]))
-    if (side := next((side for side in sides if swept * side <= _KEPT_BYTES), None)) is None:
+    grid, pixel_bytes = sources[0].grid, sum(source.dtype.itemsize for source in sources)
+    swept_length = _SWEPT_IN_IMAGE * max(grid) if isinstance(grid, ImageShape) else _SWEPT_IN_MAP * grid
+    max_side = 256 if sources[0].is_costly else 1024 if sources[0].is_image else 512
+    sides = (side for side in _SIDES if side <= max_side and swept_length * side * pixel_bytes <= _KEPT_BYTES)
+    if (side := next(sides, None)) is None:
         return sources
-    cache = _SquareCache(sources, side)
-    return [_CachedSource(source, cache, number) for number, source in enumerate(sources)]
+    square_bytes = side**2 * pixel_bytes
+    max_squares = min(_KEPT_BYTES // square_bytes, 2 * swept_length // side + 12)
+    cache: BlockCache[Box, list[Array]] = BlockCache((max_squares - 1) * square_bytes, size_of=lambda _: square_bytes)
+
+    def load(square: Box) -> list[Array]:
+        values = [np.empty(square.shape, source.dtype) for source in sources]
+        read_together(sources, square, values)
+        return values
+
+    def read_square(square: Box) -> list[Array]:
+        return cache.get(square, partial(load, square))
+
+    return [_CachedSource(source, number, side, read_square) for number, source in enumerate(sources)]
