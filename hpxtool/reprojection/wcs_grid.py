@@ -13,7 +13,7 @@ from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import within
 from hpxtool.headers.image_wcs import frame_of_wcs, parse_celestial_wcs
 from hpxtool.model.skymap import AuxiliaryTable, SkyFrame
-from hpxtool.reprojection.wcs_transforms import WcslibTransform, WcsTransform, equatorial_transform
+from hpxtool.reprojection.wcs_transforms import EquatorialTransform, WcslibTransform, WcsTransform
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.types import Array, Indices
@@ -58,7 +58,9 @@ class WcsGrid(PixelGrid):
     @classmethod
     def of_cards(cls, owner: str, cards: list[Card], shape: tuple[int, int]) -> "WcsGrid":
         """Return the grid that hpxtool's own WCS cards describe."""
-        if transform := equatorial_transform(Keywords(owner, cards)):
+        keywords = Keywords(owner, cards)
+        if keywords.word("CTYPE1")[5:] in ("CAR", "MOL") and keywords.number("CRVAL2") == 0:
+            transform = EquatorialTransform(keywords)
             return cls(transform, shape, frame=transform.frame, cards=cards)
         wcs = parse_celestial_wcs(owner, cards)
         return cls(WcslibTransform(wcs, shape), shape, frame=frame_of_wcs(wcs), cards=cards)

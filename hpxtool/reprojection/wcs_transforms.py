@@ -118,14 +118,15 @@ class WcslibTransform(WcsTransform):
 
 
 class EquatorialTransform(WcsTransform):
-    """A common projection, from cards that hpxtool made, with its reference point on the equator.
+    """The CAR or the MOL projection, from cards that hpxtool made, with its reference point on the equator.
 
     Importing astropy would take longer than most conversions to such a grid. The arithmetic follows wcslib's rounding,
     so that a position on the very edge of a pixel falls to the same side for every program that reads the cards.
     """
 
     def __init__(self, keywords: Keywords) -> None:
-        self._keywords = keywords
+        self._keywords, self.projection = keywords, keywords.word("CTYPE1")[5:]
+        self.is_graticule = self.projection == "CAR"
         self._crpix = (keywords.real("CRPIX2", 0), keywords.real("CRPIX1", 0))
         self.steps = np.diag([keywords.real("CDELT1", 1), keywords.real("CDELT2", 1)])
         self.reference_pixel = (self._crpix[0] - 0.5, self._crpix[1] - 0.5)
@@ -151,7 +152,7 @@ class EquatorialTransform(WcsTransform):
 
     def to_sky(self, ys: Array, xs: Array) -> tuple[Array, Array]:
         x, y = self.steps[0, 0] * (xs + 0.5 - self._crpix[1]), self.steps[1, 1] * (ys + 0.5 - self._crpix[0])
-        eastwards, lat = self._from_plane(x, y)
+        eastwards, lat = (x, y) if self.projection == "CAR" else _from_mollweide(x, y)
         is_on_sky = (np.abs(eastwards) <= 180 + _WCSLIB_TOLERANCE) & (np.abs(lat) <= 90 + _WCSLIB_TOLERANCE)
         lon = np.clip(eastwards, -180, 180) + (self._opposite + 180) % 360
         lon = np.where(lon < 0, lon + 360, np.where(lon > 360, lon - 360, lon))
@@ -160,55 +161,30 @@ class EquatorialTransform(WcsTransform):
     def to_pixels(self, lon: Array, lat: Array) -> tuple[Array, Array]:
         eastwards = np.fmod(lon + np.fmod(-180 - self._opposite, 360), 360)
         eastwards = np.where(eastwards > 180, eastwards - 360, np.where(eastwards < -180, eastwards + 360, eastwards))
-        x, y = self._to_plane(eastwards, lat)
+        x, y = (eastwards, lat) if self.projection == "CAR" else _to_mollweide(eastwards, lat)
         return y / self.steps[1, 1] + self._crpix[0] - 0.5, x / self.steps[0, 0] + self._crpix[1] - 0.5
 
-    @abstractmethod
-    def _from_plane(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return the longitudes from the reference point, and the latitudes. Off the sky they are out of range."""
 
-    @abstractmethod
-    def _to_plane(self, eastwards: Array, lat: Array) -> tuple[Array, Array]: ...
+def _from_mollweide(x: Array, y: Array) -> tuple[Array, Array]:
+    """Return the longitudes from the reference point, and the latitudes. Off the sky they are out of range.
 
-
-class _PlateCarree(EquatorialTransform):
-    projection = "CAR"
-
-    def _from_plane(self, x: Array, y: Array) -> tuple[Array, Array]:
-        return x, y
-
-    def _to_plane(self, eastwards: Array, lat: Array) -> tuple[Array, Array]:
-        return eastwards, lat
+    The equations, here and in `_to_mollweide`, are those of Calabretta & Greisen (2002), section 5.3.3.
+    """
+    height = y / _RADIUS
+    with np.errstate(all="ignore"):
+        width = np.sqrt(np.maximum(2 - height * height, 0))
+        sine = np.arcsin(y * (1 / _MOLLWEIDE_POLE)) * (2 / np.pi) + height * width / np.pi
+        eastwards = np.where(x == 0, 0, 90 / _RADIUS * x * (1 / width))
+        return eastwards, np.arcsin(np.clip(sine, -1, 1)) * _RADIUS
 
 
-class _Mollweide(EquatorialTransform):
-    """The equations are those of Calabretta & Greisen (2002), section 5.3.3."""
-
-    projection = "MOL"
-    is_graticule = False
-
-    def _from_plane(self, x: Array, y: Array) -> tuple[Array, Array]:
-        height = y / _RADIUS
-        with np.errstate(all="ignore"):
-            width = np.sqrt(np.maximum(2 - height * height, 0))
-            sine = np.arcsin(y * (1 / _MOLLWEIDE_POLE)) * (2 / np.pi) + height * width / np.pi
-            eastwards = np.where(x == 0, 0, 90 / _RADIUS * x * (1 / width))
-            return eastwards, np.arcsin(np.clip(sine, -1, 1)) * _RADIUS
-
-    def _to_plane(self, eastwards: Array, lat: Array) -> tuple[Array, Array]:
-        # Solve angle - sin(angle) = depth by Newton's method. Near a pole, the series is more precise.
-        depth = 2 * np.pi * np.sin(np.radians(90 - np.abs(lat)) / 2) ** 2
-        first_term = np.cbrt(6 * depth)
-        angle = series = first_term * (1 + first_term**2 / 60)
-        with np.errstate(all="ignore"):
-            for _ in range(_NEWTON_STEPS):
-                angle = angle - (angle - np.sin(angle) - depth) / (1 - np.cos(angle))
-        half = np.where(series < 5e-3, series, angle) / 2
-        return eastwards * np.sin(half) * (_MOLLWEIDE_POLE / 90), np.sign(lat) * np.cos(half) * _MOLLWEIDE_POLE
-
-
-def equatorial_transform(keywords: Keywords) -> EquatorialTransform | None:
-    """Return the transform for cards that hpxtool made, or None if they need wcslib."""
-    classes = {each.projection: each for each in (_PlateCarree, _Mollweide)}
-    transform_class = classes.get(keywords.word("CTYPE1")[5:])
-    return transform_class(keywords) if transform_class and keywords.number("CRVAL2") == 0 else None
+def _to_mollweide(eastwards: Array, lat: Array) -> tuple[Array, Array]:
+    # Solve angle - sin(angle) = depth by Newton's method. Near a pole, the series is more precise.
+    depth = 2 * np.pi * np.sin(np.radians(90 - np.abs(lat)) / 2) ** 2
+    first_term = np.cbrt(6 * depth)
+    angle = series = first_term * (1 + first_term**2 / 60)
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            angle = angle - (angle - np.sin(angle) - depth) / (1 - np.cos(angle))
+    half = np.where(series < 5e-3, series, angle) / 2
+    return eastwards * np.sin(half) * (_MOLLWEIDE_POLE / 90), np.sign(lat) * np.cos(half) * _MOLLWEIDE_POLE
