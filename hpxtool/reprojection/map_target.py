@@ -56,10 +56,8 @@ class MapTarget:
             self.is_partial, discs, sky_fraction = False, Discs.whole_sky(), 1
         self._discs = discs.rotate(Rotation.between(source.frame, grid.frame, sky.name))
         if region is not None:
-            lon, lat, radius = region
-            self._region = Discs(Directions.of_degrees(lon, lat).vectors()[:, None], np.radians([radius]))
-            self.is_partial = True
-            if (region_fraction := math.sin(math.radians(radius) / 2) ** 2) < sky_fraction:
+            self._region, self.is_partial = Discs.of_degrees(*region), True
+            if (region_fraction := math.sin(self._region.radii.item() / 2) ** 2) < sky_fraction:
                 self._discs, sky_fraction = box.discs() if box else self._region, region_fraction
         self.pixel_count = int(min(sky_fraction, 1) * pixel_count(grid.nside))
         """An estimate of the number of pixels that will be filled."""
@@ -72,9 +70,11 @@ class MapTarget:
         store = TileStore([(output.dtype, output.blank) for output in outputs])
         boxes = tiles_near(grid.nside, whole_facets(grid.nside), self._discs, self._tile_side(store.side, pixel_bytes))
         size = sum(math.prod(box.shape) for box in boxes) * pixel_bytes
+        # This disc holds the whole of every pixel whose centre is in the region.
+        near = self._region and replace(self._region, radii=self._region.radii + math.radians(2 * grid.pixel_size))
         filled = []
         with ExitStack() as work:
-            regridder = plan.start(work, progress=progress, near=self._padded_region())
+            regridder = plan.start(work, progress=progress, near=near)
             jobs = (partial(self._compute_tile, regridder, outputs, box) for box in boxes)
             tiles = work.enter_context(closing(ordered_map(jobs, WORKERS)))
             advance = work.enter_context(byte_progress("Reprojecting", size, shown=progress))
@@ -96,12 +96,6 @@ class MapTarget:
         while side < max_side and (2 * side) ** 2 * pixel_bytes <= _MAX_TILE_BYTES:
             side *= 2
         return side
-
-    def _padded_region(self) -> Discs | None:
-        """Return a disc that holds the whole of every pixel whose centre is in the region."""
-        if self._region is None:
-            return None
-        return Discs(self._region.centres, self._region.radii + math.radians(2 * self._grid.pixel_size))
 
     def _compute_tile(self, regridder: Regridder, outputs: list[Source], box: Box) -> list[Array]:
         window = self._grid.window_of(box)

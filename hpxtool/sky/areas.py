@@ -1,7 +1,6 @@
 """Discs and boxes on the sky, and masks that are decided by the centre of each pixel."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,44 +25,29 @@ _MIN_TILE_SIDE = 32
 
 
 @dataclass(frozen=True)
-class SkyArea(ABC):
-    """A part of the sky, which is given in one frame and used in another."""
+class DiscArea:
+    """A disc, which is given in one frame and used in another. `rotation` leads from the first to the second."""
 
     rotation: Rotation
-    """From the frame in which it is given to the frame in which it is used."""
-
-    def contains(self, directions: Directions) -> Array:
-        return self._contains(self.rotation.inverse(directions))
-
-    def discs(self) -> Discs:
-        """Return discs that cover the area."""
-        return self._discs().rotate(self.rotation)
-
-    @abstractmethod
-    def _contains(self, directions: Directions) -> Array: ...
-
-    @abstractmethod
-    def _discs(self) -> Discs: ...
-
-
-@dataclass(frozen=True)
-class DiscArea(SkyArea):
     lon: float
     lat: float
     radius: float
 
-    def _contains(self, directions: Directions) -> Array:
-        centre = self._discs().centres.reshape(3, *[1] * len(directions.shape))
-        return separation(directions.vectors(), centre) <= math.radians(self.radius + _ON_THE_EDGE)
+    def contains(self, directions: Directions) -> Array:
+        centre = Directions.of_degrees(self.lon, self.lat).vectors().reshape(3, *[1] * len(directions.shape))
+        distances = separation(self.rotation.inverse(directions).vectors(), centre)
+        return distances <= math.radians(self.radius + _ON_THE_EDGE)
 
-    def _discs(self) -> Discs:
-        return Discs(Directions.of_degrees(self.lon, self.lat).vectors()[:, None], np.radians([self.radius]))
+    def discs(self) -> Discs:
+        return Discs.of_degrees(self.lon, self.lat, self.radius).rotate(self.rotation)
 
 
 @dataclass(frozen=True)
-class BoxArea(SkyArea):
+class BoxArea:
     """The area from `west` eastwards over `width` degrees of longitude, between two latitudes."""
 
+    rotation: Rotation
+    """From the frame in which it is given to the frame in which it is used."""
     west: float
     width: float
     south: float
@@ -82,22 +66,23 @@ class BoxArea(SkyArea):
         )
         return self.rotation.rotate_vectors(own.vectors().reshape(3, -1))
 
-    def _contains(self, directions: Directions) -> Array:
-        lon, lat = directions.degrees()
+    def contains(self, directions: Directions) -> Array:
+        lon, lat = self.rotation.inverse(directions).degrees()
         is_between_parallels = (lat >= self.south - _ON_THE_EDGE) & (lat <= self.north + _ON_THE_EDGE)
         return np.asarray(
             is_between_parallels & ((lon - self.west + _ON_THE_EDGE) % 360 <= self.width + 2 * _ON_THE_EDGE)
         )
 
-    def _discs(self) -> Discs:
+    def discs(self) -> Discs:
+        """Return discs that cover the area."""
         height = self.north - self.south
         longest_parallel = self.width * math.cos(math.radians(max(self.south, -self.north, 0)))
         side = max(math.sqrt(longest_parallel * height / _MAX_DISCS), max(longest_parallel, height) / _MAX_DISCS)
         across, up = (max(math.ceil(length / side), 1) for length in (longest_parallel, height))
         lon = self.west + self.width * (np.arange(across) + 0.5) / across
         lat = self.south + height * (np.arange(up)[:, None] + 0.5) / up
-        radius = math.radians(longest_parallel / across + height / up) / 2
-        return Discs(Directions.of_degrees(lon, lat).vectors().reshape(3, -1), np.full(across * up, radius))
+        radius = (longest_parallel / across + height / up) / 2
+        return Discs.of_degrees(lon, lat, radius).rotate(self.rotation)
 
 
 class CentreMask(Source):

@@ -32,6 +32,11 @@ class Discs:
     """In radians."""
 
     @classmethod
+    def of_degrees(cls, lon: Array | float, lat: Array | float, radius: float) -> "Discs":
+        centres = Directions.of_degrees(lon, lat).vectors().reshape(3, -1)
+        return cls(centres, np.full(centres.shape[1], math.radians(radius)))
+
+    @classmethod
     def around_rectangles(
         cls, nside: int, facets: Indices, top: Indices, bottom: Indices, left: Indices, right: Indices
     ) -> "Discs":
@@ -103,9 +108,7 @@ def rough_enclosing_disc(cells: RangeSet) -> Disc | None:
     nside = 1 << cells.level
     ends = np.r_[cells.starts, cells.stops - 1]  # so that a small island is not missed
     sample = np.r_[cells.sample_cells(_SAMPLED_CELLS), ends[:: len(ends) // _SAMPLED_CELLS + 1]]
-    facets, rows, cols = nested_to_pixels(nside, sample)
-    grid = HealpixGrid(nside)
-    points = grid.directions(*grid.from_facets(facets, rows + 0.5, cols + 0.5)).vectors()
+    points = Discs.around_cells(nside, *nested_to_pixels(nside, sample)).centres
     centre = (points.min(axis=1, keepdims=True) + points.max(axis=1, keepdims=True)) / 2
     if not (length := np.linalg.norm(centre)):
         return None

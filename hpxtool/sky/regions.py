@@ -15,7 +15,7 @@ from hpxtool.errors import OptionError
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.limits import MIN_PIXEL_SIZE
 from hpxtool.model.skymap import SkyFrame, SkyMap
-from hpxtool.sky.areas import BoxArea, CentreMask, DiscArea, SkyArea
+from hpxtool.sky.areas import BoxArea, CentreMask, DiscArea
 from hpxtool.sky.credible import credible_region_discs, mark_credible_region, probability_column
 from hpxtool.sky.discs import Disc
 from hpxtool.sky.frames import Rotation, frame_named, frame_title
@@ -84,11 +84,12 @@ class RegionSettings:
     def sky_fraction(self) -> float:
         """The fraction of the sky that `--region` or `--box` covers, and 0 without them."""
         if self.box is None:
-            return math.sin(math.radians(self.radius or 0) / 2) ** 2
+            radius = 0 if self.region is None else self._parse_region(hours=False)[2]
+            return math.sin(math.radians(radius) / 2) ** 2
         _, width, south, north = self._parse_box(hours=False)
         return width / 720 * (math.sin(math.radians(north)) - math.sin(math.radians(south)))
 
-    def area(self, sky: SkyMap, frame: SkyFrame) -> SkyArea | None:
+    def area(self, sky: SkyMap, frame: SkyFrame) -> DiscArea | BoxArea | None:
         """Return the area of `--region` or `--box`, for an output in `frame`."""
         if self.region is None and self.box is None:
             return None
@@ -101,11 +102,6 @@ class RegionSettings:
     def box_area(self, sky: SkyMap, frame: SkyFrame) -> BoxArea | None:
         area = self.area(sky, frame)
         return area if isinstance(area, BoxArea) else None
-
-    @property
-    def radius(self) -> float | None:
-        """The radius of `--region`, in degrees."""
-        return None if self.region is None else self._parse_region(hours=False)[2]
 
     def disc(self, sky: SkyMap, frame: SkyFrame) -> Disc | None:
         """Return the region in the output's `frame`. For `--box` and `--credible`, return a disc around it."""
