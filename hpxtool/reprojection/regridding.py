@@ -8,7 +8,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import chain, product
 from typing import Literal
@@ -70,6 +70,7 @@ _MIN_PIXELS_FOR_CACHE = 1 << 22
 _MAX_SIZE_RATIO_FOR_CACHE = 8
 
 
+@dataclass(eq=False)
 class RegriddingPlan:
     """How each column of `sky` goes from the grid `source` to the grid `target`. Making a plan reads no values.
 
@@ -77,34 +78,23 @@ class RegriddingPlan:
     that the caller rotates Q and U further, even if the frame stays.
     """
 
-    def __init__(
-        self,
-        sky: SkyMap,
-        source: PixelGrid,
-        target: PixelGrid,
-        method: Method | None,
-        *,
-        is_partial: bool = False,
-        always_rotates_qu: bool = False,
-    ) -> None:
-        self.source, self.target = source, target
-        self._sky, self._is_partial = sky, is_partial
-        self.for_map = partial(
-            RegriddingPlan,
-            source=source,
-            target=target,
-            method=method,
-            is_partial=is_partial,
-            always_rotates_qu=always_rotates_qu,
-        )
-        """A function that returns the same plan for other planes of the map."""
+    sky: SkyMap
+    source: PixelGrid
+    target: PixelGrid
+    method: Method | None
+    _: KW_ONLY
+    is_partial: bool = False
+    always_rotates_qu: bool = False
+
+    def __post_init__(self) -> None:
+        sky, source, target = self.sky, self.source, self.target
         self.rotation = Rotation.between(source.frame, target.frame, sky.name)
         self.has_found_data = False
         """Whether any window that was computed so far had data."""
 
         # The columns of the output come first, and then any U that only helps to rotate its Q.
         columns = [column for column in sky.columns if not column.field.is_helper]
-        self._output_count, rotates_qu = len(columns), self.rotation or always_rotates_qu
+        self._output_count, rotates_qu = len(columns), self.rotation or self.always_rotates_qu
         columns += [column for column in sky.columns if column.field.is_helper and column.meaning.stokes and rotates_qu]
         pairs, unpaired = stokes_pairs(columns) if rotates_qu else ([], [])
         self.pairs = pairs
@@ -117,7 +107,8 @@ class RegriddingPlan:
         self.coverage_count = None if has_coverage_column else CoverageCount()
         """Counts the output pixels that are only partly covered, unless the output has a column that shows them."""
         methods = [
-            ColumnMethod.choose(each, method, size_ratio, has_coverage_column=has_coverage_column) for each in columns
+            ColumnMethod.choose(each, self.method, size_ratio, has_coverage_column=has_coverage_column)
+            for each in columns
         ]
         methods = with_rotated_pairs(methods, pairs)
         by_area = [index for index, each in enumerate(methods) if each.method == "area"]
@@ -136,21 +127,16 @@ class RegriddingPlan:
     def min_pixel_bytes(self) -> int:
         """The bytes in an output pixel, before any integer is widened to make room for a null. Nothing is read."""
         methods = self._methods_without_nulls[: self._output_count]
-        is_batched = self._sky.load_planes is not None
+        is_batched = self.sky.load_planes is not None
         return sum(
             each.result().source.dtype.itemsize * (plane_count([each.column]) if is_batched else 1) for each in methods
         )
-
-    @property
-    def has_edges(self) -> bool:
-        """Whether the input may cover only a part of some output pixels, even if it has no blanks."""
-        return self._sky.is_partial or (isinstance(self.source, WcsGrid) and sky_area(self.source) < 0.99 * 4 * math.pi)
 
     @cached_property
     def methods(self) -> list[ColumnMethod]:
         """The method of each column. Finding a null value for an integer column may read all of that column."""
         has_off_sky_pixels = isinstance(self.target, WcsGrid) and self.target.has_off_sky_pixels
-        has_blanks = self._is_partial or has_off_sky_pixels or isinstance(self.source, WcsGrid)
+        has_blanks = self.is_partial or has_off_sky_pixels or isinstance(self.source, WcsGrid)
         methods = []
         for method in self._methods_without_nulls:
             column = method.column
@@ -177,15 +163,19 @@ class RegriddingPlan:
             columns.append(result)
         return weighted_by_coverage(columns)
 
+    def for_map(self, sky: SkyMap) -> "RegriddingPlan":
+        """Return the same plan for other planes of the map."""
+        return replace(self, sky=sky)
+
     def batches(self) -> Iterator["RegriddingPlan"]:
         """Yield this plan or, if the map has planes that are not loaded yet, a plan for each batch of them."""
-        for sky in in_batches(self._sky):
-            yield (plan := self if sky is self._sky else self.for_map(sky))
+        for sky in in_batches(self.sky):
+            yield (plan := self if sky is self.sky else self.for_map(sky))
             self.has_found_data |= plan.has_found_data
 
     def describe(self, target_title: str) -> SkyMap:
         """Return the input with the result's column types, frame, history and notes, and warn of unrotated columns."""
-        sky, frame, methods = self._sky, self.target.frame, self.methods[: self._output_count]
+        sky, frame, methods = self.sky, self.target.frame, self.methods[: self._output_count]
         rotates = bool(self.rotation) and frame.name != "earth"
         frames = f", from {frame_title(sky.frame)} to {frame_title(frame)}" if rotates else ""
         stokes = f" Q and U were turned ({self.convention})." if self.pairs else ""
@@ -230,10 +220,16 @@ class Regridder:
         self._outputs = [column.source for column in plan.results]  # for their types and blanks
         buffers.retain_freed_memory()
 
+        self._by_area = {index: method for index, method in enumerate(self.methods) if method.method == "area"}
         self._sampled = self._methods_to_sample()
         stack.callback(self._sampled.clear)
-        self._has_nearest = any(method.method == "nearest" for method in self.methods)
-        self._shared_batches = self._batches_that_share_positions()
+        self._interpolations = {method.method for method in self._sampled.values()}
+
+        # Several batches share their samplers, if the interpolators of the whole output fit in memory.
+        window, batches = plan.target.window, self.batches()
+        sampler_bytes = sum(_INTERPOLATOR_BYTES[how] for how in self._interpolations)
+        fits = window is not None and math.prod(window.shape) * sampler_bytes <= _SHARED_BYTES
+        self._shared_batches = batches if fits and len(batches) > 1 else []
         self._shared_pixel_bytes = max(
             [_BAND_BYTES // _SHARED_BAND_PIXELS, *map(self._pixel_bytes, self._shared_batches)]
         )
@@ -245,7 +241,7 @@ class Regridder:
         self._accumulators: BlockCache[range, AreaAccumulator | None] = BlockCache(1, size_of=lambda _: 1)
         self._summing = threading.Lock()  # one batch at a time, since each uses every core
         stack.callback(self._accumulators.clear)
-        self._accumulator(self.batches()[0])
+        self._accumulator(batches[0])
 
     def _pixel_bytes(self, batch: range) -> int:
         return sum(self._outputs[index].dtype.itemsize for index in batch)
@@ -293,9 +289,9 @@ class Regridder:
             self._plan.has_found_data = True
         return [results[index] for index in batch]
 
-    def _methods_of(self, batch: range) -> range:
-        """Return the indices of the methods that a batch needs. If any Q is rotated, there is only one batch."""
-        return range(len(self.methods)) if self._plan.pairs else batch
+    def _in_batch(self, methods: dict[int, ColumnMethod], batch: range) -> dict[int, ColumnMethod]:
+        """Return those of `methods` that a batch needs. If any Q is rotated, there is only one batch."""
+        return methods if self._plan.pairs else {index: methods[index] for index in batch if index in methods}
 
     def _methods_to_sample(self) -> dict[int, ColumnMethod]:
         """Return the methods that sample at pixel centres, by index, with a read cache where that helps."""
@@ -314,14 +310,14 @@ class Regridder:
     def _accumulate_areas(self, batch: range) -> AreaAccumulator | None:
         """Run the area method over the input, if any column of `batch` uses it."""
         plan = self._plan
-        methods = {
-            index: self.methods[index] for index in self._methods_of(batch) if self.methods[index].method == "area"
-        }
-        if not methods:
+        if not (methods := self._in_batch(self._by_area, batch)):
             return None
         finder = OverlapFinder(plan.source, plan.rotation, plan.target)
         count = plan.coverage_count if batch.start == 0 else None
-        accumulator = AreaAccumulator(finder, methods, plan.pairs, plan.convention, count, has_edges=plan.has_edges)
+        # An input with edges may cover only a part of some output pixels, even if it has no blanks.
+        is_small_image = isinstance(plan.source, WcsGrid) and sky_area(plan.source) < 0.99 * 4 * math.pi
+        has_edges = plan.sky.is_partial or is_small_image
+        accumulator = AreaAccumulator(finder, methods, plan.pairs, plan.convention, count, has_edges=has_edges)
         is_shown = self._progress and len(batch) == len(self._outputs)  # otherwise the writer's bar shows the progress
         with self._summing, byte_progress("Summing overlaps", None, shown=is_shown) as advance:
             for size in accumulator.accumulate(self._near_in_input):
@@ -339,28 +335,19 @@ class Regridder:
 
     def _sample(self, window: Window, batch: range) -> Iterator[tuple[int, Array]]:
         """Yield the index and the values of each column that is sampled at the centres of a window's pixels."""
-        if not (methods := self._sampled_in(batch)):
+        if not (methods := self._in_batch(self._sampled, batch)):
             return iter(())
         plan, directions = self._plan, cache(partial(self._input_directions, *pixel_centres(window)))
 
         def new_sampler(batches: list[range]) -> PointSampler:
-            return PointSampler(self._positions(window, directions), list(map(self._sampled_in, batches)))
+            positions = self._positions(window, directions)
+            return PointSampler(positions, [self._in_batch(self._sampled, each) for each in batches])
 
         if batch in self._shared_batches:
             sampler = self._shared_samplers.get(window, partial(new_sampler, self._shared_batches))
         else:
             sampler = new_sampler([batch])
         return sampler.values(methods, plan.pairs, lambda: plan.rotation.qu_factors(directions(), plan.convention))
-
-    def _sampled_in(self, batch: range) -> dict[int, ColumnMethod]:
-        return {index: self._sampled[index] for index in self._methods_of(batch) if index in self._sampled}
-
-    def _batches_that_share_positions(self) -> list[range]:
-        """Return the `batches` if there are several, and if the interpolators of the whole output fit in memory."""
-        window, batches = self._plan.target.window, self.batches()
-        pixel_bytes = sum(_INTERPOLATOR_BYTES[how] for how in {each.method for each in self._sampled.values()})
-        fits = window is not None and math.prod(window.shape) * pixel_bytes <= _SHARED_BYTES
-        return batches if fits and len(batches) > 1 else []
 
     def _positions(self, window: Window, directions: Callable[[], Directions]) -> Positions:
         """Return the centres of a window's pixels on the input's grid. `directions` returns them on the sky."""
@@ -372,7 +359,7 @@ class Regridder:
         def mapping(ys: Array, xs: Array) -> tuple[Array, Array]:
             return source.points(self._input_directions(ys, xs))
 
-        if self._has_nearest:
+        if "nearest" in self._interpolations:
             return locate_in_image(source, *map_lattice_to_pixels(mapping, ys[:, 0], xs, source.edge_tolerance))
         return locate_in_image(source, *map_lattice(mapping, ys[:, 0], xs)[0])
 
