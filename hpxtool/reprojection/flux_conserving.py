@@ -109,22 +109,21 @@ class AreaAccumulator:
 
     def read(self, window: Window) -> Iterator[tuple[int, Array]]:
         """Yield the index and the finished values of each column in a window of the output."""
-        return ((index, self._read_column(index, window)) for index in self._methods)
-
-    def _read_column(self, index: int, window: Window) -> Array:
-        reduction, absent = self._methods[index].reduction, self._methods[index].column.meaning.absent
-        terms, areas = (self._store.read(self._layers[index] + layer, window) for layer in (0, 1))
-        if self._count and self._has_gaps and index == self._counted_column:
-            self._count_coverage(self._count, areas, window)
-        if absent is None and reduction.name != "fraction":
-            return reduction.finish(terms, areas, areas)
-        with np.errstate(all="ignore"):
-            whole = self._whole_areas(*pixel_centres(window))
-            whole = np.where(whole - areas > _AREA_TOLERANCE * areas, whole, areas)
-        if absent is not None and self._finder.target.window is not None:
-            # An image cannot leave out the absent pixels of a mask, so none of its pixels on the sky is blank.
-            areas = np.where(whole > 0, np.maximum(areas, np.finfo(np.float64).tiny), 0)
-        return reduction.finish(terms, areas, whole, self._finder.source.mean_pixel_area)
+        for index, method in self._methods.items():
+            reduction, absent = method.reduction, method.column.meaning.absent
+            terms, areas = (self._store.read(self._layers[index] + layer, window) for layer in (0, 1))
+            if self._count and self._has_gaps and index == self._counted_column:
+                self._count_coverage(self._count, areas, window)
+            if absent is None and reduction.name != "fraction":
+                yield index, reduction.finish(terms, areas, areas)
+                continue
+            with np.errstate(all="ignore"):
+                whole = self._whole_areas(*pixel_centres(window))
+                whole = np.where(whole - areas > _AREA_TOLERANCE * areas, whole, areas)
+            if absent is not None and self._finder.target.window is not None:
+                # An image cannot leave out the absent pixels of a mask, so none of its pixels on the sky is blank.
+                areas = np.where(whole > 0, np.maximum(areas, np.finfo(np.float64).tiny), 0)
+            yield index, reduction.finish(terms, areas, whole, self._finder.source.mean_pixel_area)
 
     def _whole_areas(self, ys: Array, xs: Array) -> Array:
         """Return the areas of output pixels, as they are measured in the frame of the input."""
@@ -171,8 +170,13 @@ class AreaAccumulator:
             piece = piece._replace(overlaps=overlaps, fractions=fractions)
         if piece.input_centres and not piece.is_empty and any(self._methods[index].is_rotated for index in group):
             centres = piece.input_centres()
-            piece = _with_runs_as_overlaps(piece, self._finder.source.mean_pixel_area)  # each has its own angle
-            qu_factors = transport_angles(self._finder, centres, piece.overlaps, self._convention)
+            # Each pixel of a run has its own angle, so the runs become overlaps.
+            pixel_area = self._finder.source.mean_pixel_area
+            of_runs = piece.runs.to_overlaps(pixel_area)
+            overlaps = joined_overlaps([of_runs, piece.overlaps])
+            fractions = np.concatenate([of_runs.areas / pixel_area, piece.fractions])
+            piece = piece._replace(overlaps=overlaps, fractions=fractions, runs=NO_RUNS)
+            qu_factors = transport_angles(self._finder, centres, overlaps, self._convention)
         if piece.runs.starts.size:
             run_totals = {
                 index: self._totals_in_runs(index, *own, piece.runs)
@@ -225,9 +229,8 @@ class AreaAccumulator:
                     if method.weight and weights is not None:
                         # A count belongs to its whole pixel, whose area may differ from the others in an image.
                         is_count = method.weight.meaning.is_extensive
-                        own_areas = (fractions * self._finder.source.mean_pixel_area if is_count else areas) * weights[
-                            owners
-                        ]
+                        unweighted = fractions * self._finder.source.mean_pixel_area if is_count else areas
+                        own_areas = unweighted * weights[owners]
                     terms, with_data = method.reduction.terms(own, own_areas, fractions)
                     self._has_gaps |= with_data is not own_areas
                     self._add_totals(index, positions, terms, with_data)
@@ -241,9 +244,3 @@ class AreaAccumulator:
         with np.errstate(all="ignore"):
             self._methods[index].reduction.combine.at(self._store.layer(self._layers[index]), positions, terms)
         np.add.at(self._store.layer(self._layers[index] + 1), positions, areas)
-
-
-def _with_runs_as_overlaps(piece: InputPiece, pixel_area: float) -> InputPiece:
-    whole = piece.runs.to_overlaps(pixel_area)
-    fractions = np.concatenate([whole.areas / pixel_area, piece.fractions])
-    return piece._replace(overlaps=joined_overlaps([whole, piece.overlaps]), fractions=fractions, runs=NO_RUNS)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpxtool.geometry.facets import Box, merge_by_square, whole_facets
 from hpxtool.geometry.placement import Window
-from hpxtool.geometry.ranges import range_to_array, split
+from hpxtool.geometry.ranges import split
 from hpxtool.model.cells import CellSource
 from hpxtool.model.column_groups import start_shared_reads
 from hpxtool.model.source import Source
@@ -67,22 +67,15 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
     widest = min(usual_side, (_VALUE_BYTES / pixel_bytes) ** 0.5)
     side = 1 << max(round(np.log2(widest)), 0)
     if isinstance(grid, WcsGrid):
-        windows = (Window(ys, xs) for ys, xs in product(split(grid.window.ys, side), split(grid.window.xs, side)))
-        yield from (
-            partial(_image_piece, finder, sources, window) for each in windows for window in _split_window(finder, each)
-        )
+        for ys, xs in product(split(grid.window.ys, side), split(grid.window.xs, side)):
+            yield from _window_pieces(finder, sources, Window(ys, xs))
         return
     assert isinstance(grid, HealpixGrid)
     if lists := [source for source in sources if isinstance(source, CellSource)]:
-        for parts in (
-            zip(*(cells.parts() for cells in level), strict=True)
-            for level in zip(*(each.levels for each in lists), strict=True)
-        ):
-            for part in parts:
+        for level in zip(*(each.levels for each in lists), strict=True):
+            for part in zip(*(cells.parts() for cells in level), strict=True):
                 factor, (facets, rows, cols) = grid.nside // part[0].nside, part[0].pixels()
-                squares = Squares(
-                    range_to_array(range(len(rows))), *grid.from_facets(facets, rows * factor, cols * factor), factor
-                )
+                squares = Squares(np.arange(len(rows)), *grid.from_facets(facets, rows * factor, cols * factor), factor)
                 yield from _listed_pieces(finder, squares, [cells.values for cells in part], near)
         return
     filled = occupied_boxes(sources, grid.nside)
@@ -95,11 +88,11 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
     for box in _boxes_near(grid, filled, near, side if size_ratio <= _LARGEST_CELL else 64):
         window = grid.window_of(box)
         if size_ratio <= _LARGEST_CELL:
-            yield from (partial(_map_piece, finder, sources, part) for part in _split_window(finder, window))
+            yield from _window_pieces(finder, sources, window)
         else:
-            ys, xs = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*pixel_centres(window)))
+            rows, cols = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*pixel_centres(window)))
             values = [each.reshape(-1) for each in grid.read(sources, window)]
-            yield from _listed_pieces(finder, Squares(range_to_array(range(len(ys))), ys, xs, 1), values, near)
+            yield from _listed_pieces(finder, Squares(np.arange(len(rows)), rows, cols, 1), values, near)
 
 
 def _boxes_near(grid: HealpixGrid, filled: set[Box], near: Discs, side: int) -> list[Box]:
@@ -114,22 +107,14 @@ def occupied_boxes(sources: Sequence[Source], nside: int) -> set[Box]:
     return {box for source in sources for facet in whole_facets(nside) for box in source.occupied(facet)}
 
 
-def _split_window(finder: OverlapFinder, window: Window) -> Iterator[Window]:
+def _window_pieces(finder: OverlapFinder, sources: Sequence[Source], window: Window) -> Iterator[PieceReader]:
     """Yield the window, or its quarters if it covers very many output pixels, as at the pole of a CAR image."""
     half = -(-max(window.shape) // 2)
     if half < _MIN_SIDE or not finder.reach(window) > _MAX_TARGET_PIXELS:
-        yield window
+        yield partial(_window_piece, finder, sources, window)
         return
     for ys, xs in product(split(window.ys, half, window.ys.start), split(window.xs, half, window.xs.start)):
-        yield from _split_window(finder, Window(ys, xs))
-
-
-def _map_piece(finder: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
-    assert isinstance(finder.source, HealpixGrid)
-    overlaps, runs = finder.of_window(window)
-    ys, xs, is_held = finder.target.canonical_pixels(runs.ys, runs.xs)
-    runs = Runs(*(each[is_held] for each in runs._replace(ys=ys, xs=xs)))
-    return _window_piece(finder, sources, window, overlaps, overlaps.areas / finder.source.pixel_area, runs)
+        yield from _window_pieces(finder, sources, Window(ys, xs))
 
 
 def _ring_piece(grid: HealpixGrid, rings: RingOverlaps, sources: Sequence[Source], strips: Strips) -> InputPiece:
@@ -140,39 +125,31 @@ def _ring_piece(grid: HealpixGrid, rings: RingOverlaps, sources: Sequence[Source
     return InputPiece(overlaps, overlaps.areas / grid.pixel_area, values, None, runs)
 
 
-def _image_piece(finder: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
+def _window_piece(finder: OverlapFinder, sources: Sequence[Source], window: Window) -> InputPiece:
     grid = finder.source
-    assert isinstance(grid, WcsGrid)
-    if grid.has_off_sky_pixels:
+    if isinstance(grid, WcsGrid) and grid.has_off_sky_pixels:
         # A pixel at the edge of the sky also represents the part of its off-sky neighbours that is on the sky.
         wider = Window(*(range(span.start - 1, span.stop + 1) for span in (window.ys, window.xs))) & grid.window
-        overlaps = finder.of_window(wider)[0]
+        overlaps, runs = finder.of_window(wider)
         rows, cols = np.divmod(overlaps.owners, len(wider.xs))
         ys, xs, _ = grid.canonical_pixels(rows + wider.ys.start, cols + wider.xs.start)
         rows, cols = ys - window.ys.start, xs - window.xs.start
         is_own = (rows >= 0) & (rows < len(window.ys)) & (cols >= 0) & (cols < len(window.xs))
         overlaps = _subset(overlaps._replace(owners=rows * len(window.xs) + cols), is_own & (overlaps.areas > 0))
     else:
-        overlaps = finder.of_window(window)[0]
-    wholes = np.bincount(overlaps.owners, overlaps.areas)
-    return _window_piece(
-        finder, sources, window, overlaps, overlaps.areas / np.maximum(wholes, 1e-300)[overlaps.owners]
-    )
-
-
-def _window_piece(
-    finder: OverlapFinder,
-    sources: Sequence[Source],
-    window: Window,
-    overlaps: Overlaps,
-    fractions: Array,
-    runs: Runs = NO_RUNS,
-) -> InputPiece:
+        overlaps, runs = finder.of_window(window)
+    if isinstance(grid, HealpixGrid):  # only a map has runs, and pixels of one area
+        ys, xs, is_held = finder.target.canonical_pixels(runs.ys, runs.xs)
+        runs = Runs(*(each[is_held] for each in runs._replace(ys=ys, xs=xs)))
+        fractions = overlaps.areas / grid.pixel_area
+    else:
+        wholes = np.bincount(overlaps.owners, overlaps.areas)
+        fractions = overlaps.areas / np.maximum(wholes, 1e-300)[overlaps.owners]
     overlaps, fractions = _on_canonical_pixels(finder, overlaps, fractions)
     piece = InputPiece(overlaps, fractions, [], partial(pixel_centres, window), runs)
     if piece.is_empty:
         return piece
-    return piece._replace(values=[each.reshape(-1) for each in finder.source.read(sources, window)])
+    return piece._replace(values=[each.reshape(-1) for each in grid.read(sources, window)])
 
 
 def _listed_pieces(finder: OverlapFinder, squares: Squares, values: list[Array], near: Discs) -> Iterator[PieceReader]:

@@ -6,7 +6,6 @@ straight or tiny. Every part is assigned to some pixel, so totals are exact.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -121,9 +120,8 @@ class OverlapFinder:
             owners = np.flatnonzero(is_chosen)
             rows = owners // width
             positions = owners + rows + (_CORNERS[0] * (width + 1) + _CORNERS[1])
-            return Squares(owners, ys[0] + rows, xs[0] + (owners - rows * width), 1), lattice.reshape(2, -1).take(
-                positions, axis=1
-            )
+            squares = Squares(owners, ys[0] + rows, xs[0] + (owners - rows * width), 1)
+            return squares, lattice.reshape(2, -1).take(positions, axis=1)
 
         squares, corners = taken(is_straight)
         parts = _clipped(squares.owners, corners, self._areas_of_straight(squares, corners))
@@ -145,16 +143,11 @@ class OverlapFinder:
         probes = points[:, ::_PROBE_STEP, ::_PROBE_STEP]
         if is_smooth and _curvature(probes).max() <= 2 * _STRAIGHT_TOLERANCE * _PROBE_STEP**2:
             return points, np.ones((len(ys) - 1, len(xs) - 1), bool)
-        return points, np.logical_and.reduce(_at_corners(_curvature(points) <= 4 * _STRAIGHT_TOLERANCE))
+        is_flat = _curvature(points) <= 4 * _STRAIGHT_TOLERANCE
+        return points, is_flat[:-1, :-1] & is_flat[:-1, 1:] & is_flat[1:, 1:] & is_flat[1:, :-1]
 
     def of_squares(self, squares: Squares) -> Overlaps:
         return joined_overlaps(self._refined(squares, np.array(self._points(*squares.at(_CORNERS)))))
-
-    def _refined_in_parts(self, squares: Squares, corners: Array, tiny: float) -> Iterator[Overlaps]:
-        """Do the work of `_refined` in bounded memory. Around a pole, a few pixels become millions of squares."""
-        for span in split(range(len(squares.owners)), _MAX_SQUARES // 4):
-            part = slice(span.start, span.stop)
-            yield merged_overlaps(joined_overlaps(self._refined(squares[part], corners[..., part], tiny)))[0]
 
     def _refined(self, squares: Squares, corners: Array, tiny: float | None = None) -> list[Overlaps]:
         """Quarter squares until they are straight.
@@ -167,7 +160,11 @@ class OverlapFinder:
         parts: list[Overlaps] = []
         while squares.owners.size:
             if len(squares.owners) > _MAX_SQUARES:
-                parts += self._refined_in_parts(squares, corners, tiny)
+                # Work in bounded memory. Around a pole, a few pixels become millions of squares.
+                for span in split(range(len(squares.owners)), _MAX_SQUARES // 4):
+                    some = slice(span.start, span.stop)
+                    overlaps = joined_overlaps(self._refined(squares[some], corners[..., some], tiny))
+                    parts.append(merged_overlaps(overlaps)[0])
                 break
             centres = np.array(self._points(*squares.at(_CENTRE)))[:, None]
             probes = np.concatenate([corners, centres], axis=1)
@@ -259,11 +256,6 @@ def _curvature(lattice: Array) -> Array:
     down, across = (np.abs(np.diff(lattice, 2, axis=axis)).max(axis=0) for axis in (1, 2))
     bends: Array = np.maximum(np.pad(down, ((1, 1), (0, 0)), "edge"), np.pad(across, ((0, 0), (1, 1)), "edge"))
     return bends
-
-
-def _at_corners(values: Array) -> list[Array]:
-    """Return the values of a lattice at each of the four corners of its squares."""
-    return [values[:-1, :-1], values[:-1, 1:], values[1:, 1:], values[1:, :-1]]
 
 
 def _lies_in_one_pixel(lattice: Array) -> Array:
