@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -24,7 +23,6 @@ _OF_ANY_GRID = re.compile(r"PIXAR_SR|PIXAR_A2|HPX_REG")
 _OF_AN_IMAGE = re.compile(
     r"PIX(EL)?_?(SIZE|SCALE?|AREA)\d?|(PXSCAL|SECPIX)\d?|ORIENTAT|WCSSHAPE|LTV\d|LTM\d_\d|(DATA|TRIM|BIAS)SEC"
 )
-Angle = TypeVar("Angle", float, Array)
 _WIDEST_FIELD = 30  # degrees: across a wider image, no one angle between the two norths is right
 
 
@@ -91,7 +89,7 @@ def _with_rotated_beam(sky: SkyMap, change: float) -> SkyMap:
             if card.keyword != "BPA":
                 kept.append(card)
             elif np.isfinite(angle := _wrapped(_number(card) + change)):
-                kept.append(make_card("BPA", round(angle, 6), card.comment))
+                kept.append(make_card("BPA", round(float(angle), 6), card.comment))
         return kept
 
     tables = [
@@ -114,7 +112,6 @@ def _rotated_beams(table: AuxiliaryTable, change: float) -> AuxiliaryTable:
     return table.with_rows(rows)
 
 
-def _wrapped(angle: Angle) -> Angle:
+def _wrapped(angle: float | Array) -> float | Array:
     """Return the same axis of an ellipse, as an angle from -90 to 90 degrees."""
-    wrapped: Angle = (angle + 90) % 180 - 90
-    return wrapped
+    return (angle + 90) % 180 - 90

@@ -53,20 +53,14 @@ def check_projection(code: str) -> str:
     return code.upper()
 
 
-def default_projection(disc: Disc | None) -> str:
-    return "CAR" if disc is None else "TAN" if disc[2] <= _WIDEST_TAN else "ZEA"
-
-
 class ProjectedField:
     """A projection, and the rectangle of its plane that holds a disc, a box or the whole sky."""
 
     def __init__(self, projection: str | None, frame: SkyFrame, disc: Disc | None, box: BoxArea | None = None) -> None:
         """With a `box`, `disc` is the disc around it."""
-        self.projection = (
-            default_projection(None if box else disc) if projection is None else check_projection(projection)
-        )
-        self._frame = frame
-        code = self.projection
+        default = "CAR" if box or disc is None else "TAN" if disc[2] <= _WIDEST_TAN else "ZEA"
+        code = default if projection is None else check_projection(projection)
+        self.projection, self._frame = code, frame
         lon, lat, radius = disc or (0, 90 if code == "XPH" else 45 if code in _CONIC else 0, 180)
         if radius >= _MAX_RADIUS.get(code, 360):
             raise OptionError(
