@@ -163,8 +163,8 @@ class OverlapFinder:
                 # Work in bounded memory. Around a pole, a few pixels become millions of squares.
                 for span in split(range(len(squares.owners)), _MAX_SQUARES // 4):
                     some = slice(span.start, span.stop)
-                    overlaps = joined_overlaps(self._refined(squares[some], corners[..., some], tiny))
-                    parts.append(merged_overlaps(overlaps)[0])
+                    merged, _ = merged_overlaps(joined_overlaps(self._refined(squares[some], corners[..., some], tiny)))
+                    parts.append(merged)
                 break
             centres = np.array(self._points(*squares.at(_CENTRE)))[:, None]
             probes = np.concatenate([corners, centres], axis=1)

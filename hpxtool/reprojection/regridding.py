@@ -269,25 +269,20 @@ class Regridder:
     def read(self, window: Window, batch: range | None = None, byte_order: Literal[">", "="] = ">") -> list[Array]:
         """Return the stored values in `window` of the columns of one of the `batches`, or of all columns."""
         batch = batch or range(len(self._outputs))
-        dtypes = {index: self._outputs[index].dtype.newbyteorder(byte_order) for index in batch}
-        accumulator, results = self._accumulator(batch), {}
+        accumulator = self._accumulator(batch)
+        results = {
+            index: buffers.empty(window.shape, self._outputs[index].dtype.newbyteorder(byte_order)) for index in batch
+        }
         # Shared samplers cost nothing to make, and work best on many pixels at once.
         for block in [window] if batch in self._shared_batches else _blocks(window, len(batch)):
             for index, values in chain(accumulator.read(block) if accumulator else (), self._sample(block, batch)):
-                if index not in batch:
-                    continue  # a U that only helped to rotate its Q
-                with np.errstate(over="ignore"):
-                    if block == window:
-                        results[index] = values.astype(dtypes[index], copy=False)
-                        continue
-                    if index not in results:
-                        results[index] = buffers.empty(window.shape, dtypes[index])
-                    results[index][within(block.ys, window.ys), within(block.xs, window.xs)] = values
-        if not self._plan.has_found_data and any(
-            self._outputs[index].has_data(results[index]).any() for index in batch
-        ):
+                if index in batch:  # any other is a U that only helped to rotate its Q
+                    with np.errstate(over="ignore"):
+                        results[index][within(block.ys, window.ys), within(block.xs, window.xs)] = values
+        has_data = (self._outputs[index].has_data(results[index]).any() for index in batch)
+        if not self._plan.has_found_data and any(has_data):
             self._plan.has_found_data = True
-        return [results[index] for index in batch]
+        return list(results.values())
 
     def _in_batch(self, methods: dict[int, ColumnMethod], batch: range) -> dict[int, ColumnMethod]:
         """Return those of `methods` that a batch needs. If any Q is rotated, there is only one batch."""
