@@ -41,38 +41,30 @@ def _floats(column: Any) -> Array:
     return np.concatenate([np.empty(0), *(np.where(gaps, np.nan, numbers) for numbers, gaps in parts)])
 
 
-class ArrowReader:
-    """Reads regular blocks only. Any other block is left to the reader of single rows, so the results never differ."""
+def read_numbers(
+    text: str, separator: str, width: int, columns: Sequence[tuple[int, PositionColumn]], decimal_mark: str
+) -> list[Array] | None:
+    """Return each column's numbers, with NaN for a missing one. `text` has whole lines.
 
-    def __init__(
-        self, separator: str, width: int, columns: Sequence[tuple[int, PositionColumn]], *, has_decimal_commas: bool
-    ) -> None:
-        self._separator, self._columns = separator, [(str(index), field) for index, field in columns]
-        types = {name: pyarrow.float64() for name, _ in self._columns}
-        self._options = {
-            "read_options": csv.ReadOptions(
-                column_names=list(map(str, range(width))), use_threads=False, block_size=_MAX_BYTES
+    Return None for an irregular block, which is left to the reader of single rows, so the results never differ.
+    """
+    if separator == SPACE and (text[0] == " " or any(each in text for each in ('"', ",", *_UNEVEN_SPACES))):
+        return None
+    types = {str(index): pyarrow.float64() for index, _ in columns}
+    try:
+        table = csv.read_csv(
+            pyarrow.py_buffer(encoded(text)),
+            csv.ReadOptions(column_names=list(map(str, range(width))), use_threads=False, block_size=_MAX_BYTES),
+            csv.ParseOptions(delimiter=separator, quote_char='"' in text and '"'),
+            csv.ConvertOptions(
+                column_types=types, include_columns=list(types), null_values=_MISSING, decimal_point=decimal_mark
             ),
-            "convert_options": csv.ConvertOptions(
-                column_types=types,
-                include_columns=list(types),
-                null_values=_MISSING,
-                decimal_point="," if has_decimal_commas else ".",
-            ),
-        }
-        self._blank_row = re.compile(rf'\n[\s"{re.escape(separator)}]+\n')
-
-    def read(self, text: str) -> list[Array] | None:
-        """Return each column's numbers, with NaN for a missing one. `text` has whole lines."""
-        if self._separator == SPACE and (text[0] == " " or any(each in text for each in ('"', ",", *_UNEVEN_SPACES))):
-            return None
-        try:
-            parsing = csv.ParseOptions(delimiter=self._separator, quote_char='"' in text and '"')
-            table = csv.read_csv(pyarrow.py_buffer(encoded(text)), parse_options=parsing, **self._options)
-            columns = [checked_values(field, _floats(table[name])) for name, field in self._columns]
-        except (ValueError, pyarrow.ArrowException):
-            return None
-        if '"' in text and (len(table) != text.count("\n") or text.count('"') % 2 or ' "' in text):
-            return None  # a quoted cell may span lines
-        has_gaps = all(table[name].null_count for name, _ in self._columns)
-        return None if has_gaps and self._blank_row.search("\n" + text) else columns
+        )
+        numbers = [checked_values(field, _floats(table[str(index)])) for index, field in columns]
+    except (ValueError, pyarrow.ArrowException):
+        return None
+    if '"' in text and (len(table) != text.count("\n") or text.count('"') % 2 or ' "' in text):
+        return None  # a quoted cell may span lines
+    has_gaps = all(column.null_count for column in table.columns)
+    has_blank_row = has_gaps and re.search(rf'\n[\s"{re.escape(separator)}]+\n', "\n" + text)
+    return None if has_blank_row else numbers

@@ -12,15 +12,15 @@ from pathlib import Path
 from hpxtool.catalogues.catalogue import Catalogue, CatalogueFormat, NewColumn, Results
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.catalogues.text_reader import TextCatalogue
-from hpxtool.catalogues.text_stream import TextStream, open_text_stream
+from hpxtool.catalogues.text_stream import TextStream
 from hpxtool.catalogues.text_writer import appended_lines, bare_lines, delimited_lines
 from hpxtool.choices import STANDARD_STREAM, PathLike
 from hpxtool.errors import InputError, require_extra
-from hpxtool.io.input import InputFile, Spooler, open_input_file
+from hpxtool.io.input import InputFile, Spooler, open_input_file, open_stream, source_name
 from hpxtool.io.output import Output
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.suffixes import check_suffix
-from hpxtool.io.urls import is_url, shown_url
+from hpxtool.io.urls import is_url
 
 _FORMATS_BY_SUFFIX: dict[str, CatalogueFormat] = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "text"),
@@ -47,16 +47,24 @@ def open_catalogue(path: PathLike, spec: PositionSpec, max_size: int) -> Iterato
         yield _open_parquet(Path(path), spec)
         return
     with ExitStack() as stack:
-        spooler = Spooler(stack, max_size, progress=False)
-        stream = _downloaded(path, spooler) if is_url(path) else stack.enter_context(open_text_stream(path))
+        name, spooler = source_name(path), Spooler(stack, max_size, progress=False)
+        if is_url(path):
+            require_extra("remote", f"{name} is a URL", "requests")
+            from hpxtool.remote.opening import open_url
+
+            download = open_url(path, spooler, lambda *_: None, (), whole=True)
+            assert isinstance(download, InputFile)
+            stream = TextStream(name, stack.enter_context(download.reopened()))
+        else:
+            stream = TextStream(name, stack.enter_context(open_stream(path)))
         if not (stream.head.startswith((_FITS_START, _PARQUET_START)) or _XML_START.match(stream.head)):
-            _refuse_hdu(stream.name, "text", spec)
+            _refuse_hdu(name, "text", spec)
             yield TextCatalogue(stream, spec)
             return
         if is_named and Path(path).is_file():
             file = stack.enter_context(open_input_file(path, spooler, lambda *_: None, whole=True))
         else:
-            file = spooler.copy(stream.name, stream.chunks())
+            file = spooler.copy(name, stream.chunks())
         if stream.head.startswith(_FITS_START):
             from hpxtool.catalogues.fits_reader import find_catalogue
 
@@ -66,16 +74,7 @@ def open_catalogue(path: PathLike, spec: PositionSpec, max_size: int) -> Iterato
         else:
             from hpxtool.catalogues.votable_reader import VoTableCatalogue
 
-            yield VoTableCatalogue(file.name, stack.enter_context(file.reopened()), spec)
-
-
-def _downloaded(url: PathLike, spooler: Spooler) -> TextStream:
-    require_extra("remote", f"{shown_url(url)} is a URL", "requests")
-    from hpxtool.remote.opening import open_url
-
-    file = open_url(url, spooler, lambda _name, _head: None, (), whole=True)
-    assert isinstance(file, InputFile)
-    return TextStream(file.name, spooler.stack.enter_context(file.reopened()))
+            yield VoTableCatalogue(name, stack.enter_context(file.reopened()), spec)
 
 
 def _open_parquet(source: Path | InputFile, spec: PositionSpec) -> Catalogue:

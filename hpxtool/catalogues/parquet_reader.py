@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import IO, Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
@@ -29,7 +29,7 @@ class ParquetPart(NamedTuple):
     """One file of a catalogue."""
 
     name: str
-    open: Callable[[], BinaryIO]
+    open: Callable[[], IO[bytes]]
     keys: dict[str, str]
     """The columns whose values are in the names of its folders, as in `band=g/`."""
 
@@ -41,14 +41,10 @@ def parts_in_folder(folder: Path) -> list[ParquetPart]:
         steps = path.relative_to(folder).parts
         if path.suffix.lower() in _SUFFIXES and path.is_file() and not any(step[0] in "._" for step in steps):
             keys = {key: unquote(value) for key, sign, value in (step.partition("=") for step in steps[:-1]) if sign}
-            parts.append(ParquetPart(str(path), partial(_open_binary, path), keys))
+            parts.append(ParquetPart(str(path), partial(path.open, "rb"), keys))
     if not parts:
         raise InputError(f"{folder} is a folder without Parquet files, so it is not a catalogue.")
     return parts
-
-
-def _open_binary(path: Path) -> BinaryIO:
-    return path.open("rb")
 
 
 class ParquetCatalogue(TypedCatalogue):
@@ -82,7 +78,7 @@ class ParquetCatalogue(TypedCatalogue):
                 while (batch := _next_batch(part, batches)) is not None:
                     yield batch
 
-    def _read(self, part: ParquetPart, file: BinaryIO, size: int) -> Iterator[Any]:
+    def _read(self, part: ParquetPart, file: IO[bytes], size: int) -> Iterator[Any]:
         reader = parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
         names = [field.name for field in self._read_fields]
         for batch in reader.iter_batches(size, columns=names if len(names) < len(self._schema) else None):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from itertools import chain
@@ -11,11 +11,11 @@ from itertools import chain
 import numpy as np
 
 from hpxtool.catalogues.catalogue import Catalogue, ColumnContent, MaskedValues, NumberBatch, RowBatch, has_position
-from hpxtool.catalogues.cell_parsing import LineError, PositionColumn, checked_values, is_number, parse_cells, shown
+from hpxtool.catalogues.cell_parsing import LineError, checked_values, is_number, parse_cells, shown
 from hpxtool.catalogues.ecsv_reader import FIRST_LINE, read_ecsv_preamble
 from hpxtool.catalogues.ipac_reader import read_ipac_preamble
 from hpxtool.catalogues.position_columns import PositionSpec
-from hpxtool.catalogues.preamble import Preamble, read_preamble
+from hpxtool.catalogues.preamble import read_preamble
 from hpxtool.catalogues.splitting import (
     OPEN_QUOTE,
     SPACE,
@@ -35,62 +35,6 @@ from hpxtool.io.threads import ordered_map
 from hpxtool.limits import MAX_LINE_LENGTH
 from hpxtool.types import Array
 
-
-@dataclass(frozen=True)
-class BulkReader:
-    """Reads the positions in a block of regular rows with numpy.
-
-    It leaves any irregular block to the reader of single rows.
-    """
-
-    separator: str
-    width: int
-    indices: tuple[int, ...]
-    fields: Sequence[PositionColumn]
-    has_decimal_commas: bool
-
-    def read(self, lines: list[str], text: str) -> Array | None:
-        """Return the position in each of `lines`, or None if the block is irregular. `text` is the lines joined."""
-        if '"' in text and not self._has_plain_quotes(lines[-1], text):
-            return None
-        if "," in text and self.separator == SPACE and not self.has_decimal_commas and self.width == len(self.fields):
-            return None
-        try:
-            columns = self._positions(lines)
-        except (ValueError, OverflowError, LineError):
-            return None
-        positions = np.stack(columns, axis=1)
-        if len(positions) != len(lines):
-            return None
-        return None if any(is_blank(lines[at]) for at in np.flatnonzero(~has_position(positions))) else positions
-
-    def _has_plain_quotes(self, last: str, text: str) -> bool:
-        """Return False for quotes that numpy misreads: one left open at the end, or one after a space."""
-        is_closed = all(is_complete for *_, is_complete in whole_rows(0, [last], self.separator))
-        is_padded = self.separator != SPACE and any(f'{before} "' in text for before in (self.separator, " ", "\n"))
-        return is_closed and not is_padded
-
-    def _positions(self, lines: list[str]) -> list[Array]:
-        if self.width == 1:
-            return [parse_cells(self.fields[0], lines)]
-        # np.loadtxt cannot read indices: numpy 1.26 truncates 1.5 to 1.
-        if not self.fields[0].whole:
-            is_swapped = self.has_decimal_commas and self.separator != ","
-            with suppress(ValueError):
-                columns = self._columns([line.replace(",", ".") for line in lines] if is_swapped else lines, "f8")
-                return [checked_values(field, values) for field, values in zip(self.fields, columns, strict=True)]
-        columns = self._columns(lines, "O")
-        return [parse_cells(field, cells.tolist()) for field, cells in zip(self.fields, columns, strict=True)]
-
-    def _columns(self, lines: list[str], kind: str) -> list[Array]:
-        # A field for every column makes numpy count the cells of each row.
-        dtype = np.dtype([(str(at), kind if at in self.indices else "U1") for at in range(self.width)])
-        zeros = self.separator.join("0" * self.width)  # so that a block of blank lines is not empty
-        delimiter = None if self.separator == SPACE else self.separator
-        table = np.loadtxt(chain([zeros], lines), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
-        return [table[str(at)][1:] for at in self.indices]
-
-
 _MAX_BYTES = 24 << 20  # of text in one batch
 _PIPE_WAIT_SECONDS = 0.05  # how long to wait for more rows from a pipe before processing those so far
 _TOTAL = r'"?(?:Total|TOTAL)"?[,;|\s]'
@@ -106,7 +50,16 @@ class TextCatalogue(Catalogue):
     """A text catalogue. Blocks are read in bulk if possible, and otherwise row by row, which also finds any errors."""
 
     def __init__(self, stream: TextStream, spec: PositionSpec) -> None:
-        self.preamble, first, blocks, self._is_plain = _read_top(stream, spec)
+        blocks, preamble = stream.lines(), None
+        if top := next(blocks, None):
+            start, blocks = next(filter(None, top[1]), ""), chain([top], blocks)
+            if start.startswith(FIRST_LINE):
+                preamble, blocks = read_ecsv_preamble(stream.name, blocks, spec)
+            elif start.startswith(("\\", "|")):
+                preamble, blocks = read_ipac_preamble(stream.name, blocks, spec)
+        # ECSV and IPAC are not plain, because their blocks are not simply the lines of the stream.
+        self._is_plain = preamble is None
+        self.preamble, first = (preamble, next(blocks)) if preamble else read_preamble(stream.name, blocks, spec)
         super().__init__(stream.name, self.preamble.declared, self.preamble.choice, spec)
         self.notes[:0] = self.preamble.notes
         self.has_bom = stream.encoding != "utf-8"
@@ -121,21 +74,21 @@ class TextCatalogue(Catalogue):
         self._open_row: Block = (0, [])
         self._rows_in_comments = 0
         self.has_decimal_commas = self._shows_decimal_commas(first[1])
-        self._bulk = BulkReader(self._separator, self._width, self._indices, self._fields, self.has_decimal_commas)
 
     def batches(self, size: int) -> Iterator[RowBatch]:
-        parts: list[RowBatch] = []
-        count = held = 0
+        rows: list[str] = []
+        positions, held = [], 0
         for number, lines in self._blocks:
-            parts.append(self._read(number, lines))
-            count += len(parts[-1].rows)
-            held += sum(map(len, lines)) if count < size else 0
-            if count and (count >= size or held > _MAX_BYTES or not self._stream.is_ready(_PIPE_WAIT_SECONDS)):
-                yield _joined(parts)
-                parts, count, held = [], 0, 0
+            block = self._read(number, lines)
+            rows += block.rows
+            positions.append(block.positions)
+            held += sum(map(len, lines)) if len(rows) < size else 0
+            if rows and (len(rows) >= size or held > _MAX_BYTES or not self._stream.is_ready(_PIPE_WAIT_SECONDS)):
+                yield RowBatch(rows, np.concatenate(positions))
+                rows, positions, held = [], [], 0
         self._check_quotes(0)
-        if count:
-            yield _joined(parts)
+        if rows:
+            yield RowBatch(rows, np.concatenate(positions))
         self._note_comments()
 
     def number_batches(self, indices: Sequence[int]) -> Iterator[NumberBatch]:
@@ -159,13 +112,13 @@ class TextCatalogue(Catalogue):
         """Yield each text with its numbers, or with None if it is not regular."""
         if (first := next(texts, None)) is None:
             return  # a short catalogue is not worth the import
-        from hpxtool.catalogues.arrow import ArrowReader
+        from hpxtool.catalogues.arrow import read_numbers
 
         columns = [*zip(self._indices, self._fields, strict=True), *((at, self._value_field(at)) for at in indices)]
-        reader = ArrowReader(self._separator, self._width, columns, has_decimal_commas=self.has_decimal_commas)
 
         def read(number: int, text: str) -> tuple[int, str, NumberBatch | None]:
-            if (numbers := reader.read(text)) is None or _is_irregular(text):
+            numbers = read_numbers(text, self._separator, self._width, columns, "," if self.has_decimal_commas else ".")
+            if numbers is None or _is_irregular(text):
                 return number, text, None
             values = [MaskedValues(each, np.isnan(each)) for each in numbers[2:]]
             return number, text, NumberBatch(np.stack(numbers[:2]).T, values)
@@ -242,15 +195,51 @@ class TextCatalogue(Catalogue):
             raise InputError(f"{self.name}, line {self._open_row[0]}: {OPEN_QUOTE}")
 
     def _read_in_bulk(self, lines: list[str]) -> RowBatch | None:
-        text = "\n" + "\n".join(lines)
+        """Read a block of regular rows with numpy. Return None to leave any other block to `_read_row`."""
+        text, separator = "\n" + "\n".join(lines), self._separator
         if not all(lines):
             lines = list(filter(None, lines))
         if self.preamble.is_bare and "#" in text and '"' not in text:
             lines = [row for row in map(without_comment, lines) if row]
         elif _is_irregular(text):
             return None
-        positions = self._bulk.read(lines, text) if lines else None
-        return None if positions is None else RowBatch(lines, positions)
+        if not lines:
+            return None
+        if '"' in text:
+            # numpy misreads a quote that is left open at the end, and a quote after a space.
+            is_closed = all(is_complete for *_, is_complete in whole_rows(0, lines[-1:], separator))
+            is_padded = separator != SPACE and any(f'{before} "' in text for before in (separator, " ", "\n"))
+            if is_padded or not is_closed:
+                return None
+        if "," in text and separator == SPACE and not self.has_decimal_commas and self._width == len(self._fields):
+            return None
+        try:
+            positions = np.stack(self._position_columns(lines), axis=1)
+        except (ValueError, OverflowError, LineError):
+            return None
+        if len(positions) != len(lines) or any(is_blank(lines[at]) for at in np.flatnonzero(~has_position(positions))):
+            return None
+        return RowBatch(lines, positions)
+
+    def _position_columns(self, lines: list[str]) -> list[Array]:
+        if self._width == 1:
+            return [parse_cells(self._fields[0], lines)]
+        # np.loadtxt cannot read indices: numpy 1.26 truncates 1.5 to 1.
+        if not self._fields[0].whole:
+            is_swapped = self.has_decimal_commas and self._separator != ","
+            with suppress(ValueError):
+                columns = self._load([line.replace(",", ".") for line in lines] if is_swapped else lines, "f8")
+                return list(map(checked_values, self._fields, columns))
+        columns = self._load(lines, "O")
+        return [parse_cells(field, cells.tolist()) for field, cells in zip(self._fields, columns, strict=True)]
+
+    def _load(self, lines: list[str], kind: str) -> list[Array]:
+        # A field for every column makes numpy count the cells of each row.
+        dtype = np.dtype([(str(at), kind if at in self._indices else "U1") for at in range(self._width)])
+        zeros = self._separator.join("0" * self._width)  # so that a block of blank lines is not empty
+        delimiter = None if self._separator == SPACE else self._separator
+        table = np.loadtxt(chain([zeros], lines), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)
+        return [table[str(at)][1:] for at in self._indices]
 
     def _read_row(self, text: str) -> tuple[str, list[float]] | None:
         if is_comment(text):
@@ -299,26 +288,3 @@ class TextCatalogue(Catalogue):
 
 def _is_irregular(text: str) -> bool:
     return any(sign[0] in text and sign in text for sign in _IRREGULAR_MARKERS) and bool(_IRREGULAR.search("\n" + text))
-
-
-def _read_top(stream: TextStream, spec: PositionSpec) -> tuple[Preamble, Block, Iterator[Block], bool]:
-    """Return the preamble, the rows that were read with it, the blocks that follow, and whether the text is plain.
-
-    ECSV and IPAC are not plain, because their blocks are not simply the lines of the stream.
-    """
-    blocks, preamble = stream.lines(), None
-    if first := next(blocks, None):
-        start, blocks = next(filter(None, first[1]), ""), chain([first], blocks)
-        if start.startswith(FIRST_LINE):
-            preamble, blocks = read_ecsv_preamble(stream.name, blocks, spec)
-        elif start.startswith(("\\", "|")):
-            preamble, blocks = read_ipac_preamble(stream.name, blocks, spec)
-    if preamble:
-        return preamble, next(blocks), blocks, False
-    return *read_preamble(stream.name, blocks, spec), blocks, True
-
-
-def _joined(parts: list[RowBatch]) -> RowBatch:
-    if len(parts) == 1:
-        return parts[0]
-    return RowBatch(list(chain.from_iterable(part.rows for part in parts)), np.concatenate([each for _, each in parts]))

@@ -4,13 +4,11 @@ import codecs
 import io
 import select
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from itertools import chain
 
-from hpxtool.choices import PathLike
 from hpxtool.errors import InputError
 from hpxtool.io.deflate import open_gzip
-from hpxtool.io.input import open_stream, read_errors, source_name
+from hpxtool.io.input import read_errors
 from hpxtool.limits import MAX_LINE_LENGTH
 
 Block = tuple[int, list[str]]
@@ -78,8 +76,17 @@ class TextStream:
         return self._texts
 
     def _whole_lines(self) -> Iterator[tuple[int, str]]:
+        for magic, kind in _OTHER_FORMATS.items():
+            if self.head.startswith(magic):
+                raise InputError(f"{self.name} is {kind}. Give text such as CSV, a FITS table, a VOTable or Parquet.")
+        # Numbers are ASCII in every code page, so the code page need not be known. Other bytes are preserved.
+        errors = "surrogateescape" if self.encoding.startswith("utf-8") else "replace"
+        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)(errors), translate=True)
         number, unfinished = 1, ""
-        for text in self._decoded():
+        for data in chain(self.chunks(), [b""]):
+            text = decoder.decode(data, final=not data)
+            if "\0" in text:
+                raise InputError(f"{self.name} holds NUL bytes, so it is damaged or is not text.")
             if end := text.rfind("\n") + 1:
                 yield number, unfinished + text[:end]
                 number, unfinished = number + text.count("\n"), text[end:]
@@ -95,26 +102,6 @@ class TextStream:
     def _next(self) -> bytes:
         # `lines` must yield whatever a pipe has ready. After `stop_lines`, large blocks are faster to parse.
         return self._plain.read(_TEXT_BLOCK_SIZE) if self._is_stopped else self._plain.read1(_BLOCK_SIZE)
-
-    def _decoded(self) -> Iterator[str]:
-        for magic, kind in _OTHER_FORMATS.items():
-            if self.head.startswith(magic):
-                raise InputError(f"{self.name} is {kind}. Give text such as CSV, a FITS table, a VOTable or Parquet.")
-        # Numbers are ASCII in every code page, so the code page need not be known. Other bytes are preserved.
-        errors = "surrogateescape" if self.encoding.startswith("utf-8") else "replace"
-        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)(errors), translate=True)
-        for data in self.chunks():
-            text = decoder.decode(data)
-            if "\0" in text:
-                raise InputError(f"{self.name} holds NUL bytes, so it is damaged or is not text.")
-            yield text
-        yield decoder.decode(b"", final=True)
-
-
-@contextmanager
-def open_text_stream(path: PathLike) -> Iterator[TextStream]:
-    with open_stream(path) as file:
-        yield TextStream(source_name(path), file)
 
 
 def leading_lines(blocks: Iterator[Block], is_leading: Callable[[str], bool]) -> tuple[list[str], Iterator[Block]]:

@@ -8,6 +8,7 @@ rest of a command, so angles and float32 are formatted with array operations.
 import re
 from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -148,7 +149,7 @@ def bare_lines(results: Results) -> Iterator[bytes]:
         if added[0].numbers.dtype.kind == "f":
             yield format_rows([np.where(gaps, np.nan, numbers) for numbers, gaps in added])
         elif added[0].gaps.any():
-            yield joined_lines([_formatted(each, SPACE) for each in added], SPACE)
+            yield joined_lines([cells_of(each, "nan") for each in added], SPACE)
         else:
             yield format_rows([numbers for numbers, _ in added])
 
@@ -162,9 +163,8 @@ def appended_lines(catalogue: TextCatalogue, new_columns: Sequence[NewColumn], r
     for _, row in preamble.subheaders:
         rule = re.search(r"[-=]+", row) if re.fullmatch(r"\W*", row) else None
         yield _extended(row, separator, width, [rule[0] if rule else as_text(each.unit) for each in new_columns])
-    for rows, added in _in_small_batches(results, len(new_columns)):
-        columns = [_formatted(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
-        yield joined_lines([rows, *columns], separator)
+    for rows, added in _formatted_batches(catalogue, results, separator, len(new_columns)):
+        yield joined_lines([rows, *added], separator)
 
 
 def delimited_lines(
@@ -174,10 +174,9 @@ def delimited_lines(
     if any(catalogue.names):
         names = [*catalogue.names, *(each.name for each in new_columns)]
         yield joined_lines([quoted_cells([as_text(name)], separator) for name in names], separator)
-    for rows, added in _in_small_batches(results, len(catalogue.names) + len(new_columns)):
-        columns = [_own_cells(catalogue, cells, separator) for cells in catalogue.cells(rows)]
-        columns += [_formatted(each, separator, has_decimal_commas=catalogue.has_decimal_commas) for each in added]
-        yield joined_lines(columns, separator)
+    for rows, added in _formatted_batches(catalogue, results, separator, len(catalogue.names) + len(new_columns)):
+        own = [_own_cells(catalogue, cells, separator) for cells in catalogue.cells(rows)]
+        yield joined_lines([*own, *added], separator)
 
 
 def _own_cells(catalogue: Catalogue, cells: ColumnContent, separator: str) -> list[str]:
@@ -194,13 +193,6 @@ def cells_of(values: MaskedValues, gap: str = "") -> list[str]:
     return cells
 
 
-def _formatted(values: MaskedValues, separator: str, *, has_decimal_commas: bool = False) -> list[str]:
-    cells = cells_of(values, "nan" if separator == SPACE else "")
-    if has_decimal_commas:
-        return quoted_cells("\n".join(cells).replace(".", ",").split("\n"), separator)
-    return cells
-
-
 def _extended(row: str, separator: str, width: int, cells: list[str]) -> bytes:
     if separator == SPACE:
         row = row[0] + without_comment(row[1:]) if not row.lstrip().startswith("#") else row
@@ -209,10 +201,17 @@ def _extended(row: str, separator: str, width: int, cells: list[str]) -> bytes:
     return encoded(separator.join([row, *quoted_cells(cells, separator)]) + "\n")
 
 
-def _in_small_batches(results: Results, width: int) -> Results:
+def _formatted_batches(
+    catalogue: Catalogue, results: Results, separator: str, width: int
+) -> Iterator[tuple[Any, list[list[str]]]]:
+    """Yield a few rows at a time, with the text of their new cells in the style of the catalogue."""
+    gap = "nan" if separator == SPACE else ""
     for rows, added in results:
         for part in row_slices(len(rows), width):
-            yield rows[part], [MaskedValues(numbers[part], gaps[part]) for numbers, gaps in added]
+            columns = [cells_of(MaskedValues(numbers[part], gaps[part]), gap) for numbers, gaps in added]
+            if catalogue.has_decimal_commas:
+                columns = [quoted_cells("\n".join(each).replace(".", ",").split("\n"), separator) for each in columns]
+            yield rows[part], columns
 
 
 def row_slices(row_count: int, width: int) -> Iterator[slice]:

@@ -18,6 +18,7 @@ from astropy.io import fits
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import format_header
 from hpxtool.fits.hdus import Hdu, padded
+from hpxtool.io.input import VirtualFile
 from hpxtool.types import Array
 
 _VALID_RICE_SETTINGS = {"BLOCKSIZE": (16, 32), "BYTEPIX": (1, 2, 4, 8)}
@@ -42,8 +43,8 @@ class AstropyTileReader:
         with _SET_UP_LOCK, warnings.catch_warnings(action="ignore"):
             if hdu.keywords.word("ZQUANTIZ").startswith("SUBTRACTIVE_DITHER"):
                 _fill_dither_table()
-            # The HDU list is never closed, because `_SingleHduFile` holds no resources.
-            self._hdus = fits.open(_SingleHduFile(hdu), memmap=False, do_not_scale_image_data=True, uint=False)
+            # The HDU list is never closed, because a `VirtualFile` holds no resources.
+            self._hdus = fits.open(_single_hdu_file(hdu), memmap=False, do_not_scale_image_data=True, uint=False)
             self._section = self._hdus[1].section
             # astropy initialises itself on the first read, which must not happen on two threads at once.
             self.read((slice(0, 1),) * len(hdu.axes))
@@ -61,29 +62,13 @@ def _fill_dither_table() -> None:
     fits.CompImageHDU(image, quantize_method=1, dither_seed=1).writeto(io.BytesIO())
 
 
-class _SingleHduFile(io.RawIOBase):
-    """A virtual FITS file that holds just one extension, and keeps a separate position for each thread.
+def _single_hdu_file(hdu: Hdu) -> VirtualFile:
+    """Return a FITS file that holds just one extension."""
+    headers: bytes = fits.PrimaryHDU().header.tostring().encode() + format_header(hdu.keywords.cards)
 
-    A memory map would be simpler, but its pages would count as resident memory.
-    """
+    def read(offset: int, count: int) -> bytes:
+        header_part = headers[offset : offset + count]
+        data = hdu.file.read(hdu.data_offset + max(offset - len(headers), 0), count - len(header_part))
+        return (header_part + data).ljust(count, b"\0")
 
-    def __init__(self, hdu: Hdu) -> None:
-        self._hdu = hdu
-        self._headers: bytes = fits.PrimaryHDU().header.tostring().encode() + format_header(hdu.keywords.cards)
-        self._size = len(self._headers) + padded(hdu.data_size)
-        self._thread_state = threading.local()
-
-    def tell(self) -> int:
-        return int(getattr(self._thread_state, "position", 0))
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._thread_state.position = offset + (0, self.tell(), self._size)[whence]
-        return self.tell()
-
-    def read(self, size: int = -1) -> bytes:
-        start = self.tell()
-        size = max(self._size - start if size < 0 else min(size, self._size - start), 0)
-        header_part = self._headers[start : start + size]
-        data = self._hdu.file.read(self._hdu.data_offset + max(start - len(self._headers), 0), size - len(header_part))
-        self.seek(start + size)
-        return (header_part + data).ljust(size, b"\0")
+    return VirtualFile(read, len(headers) + padded(hdu.data_size))

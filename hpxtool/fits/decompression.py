@@ -1,7 +1,6 @@
 """Read a tile-compressed image through a temporary file, into which only the parts that are read get decompressed."""
 
 import threading
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
 from itertools import product
@@ -30,14 +29,11 @@ _SLAB_BYTES = 2 << 20
 _BATCH_BYTES = 64 << 20
 
 
-def decompressed_pixels(hdu: Hdu, dtype: DType) -> StoredArray:
-    """Return the pixels of a compressed image as an array that decompresses them on demand."""
-    image = _DecompressedImage(hdu, dtype)
-    return StoredArray.contiguous(image, dtype, prod(hdu.axes), image.start)
+class DecompressedImage(InputFile):
+    """A temporary file that is filled on demand, slab by slab. The pixels begin at its offset `start`.
 
-
-class _DecompressedImage(InputFile):
-    """A temporary file that is filled slab by slab. A slab is a set of whole tiles whose pixels are contiguous."""
+    A slab is a set of whole tiles whose pixels are contiguous.
+    """
 
     def __init__(self, hdu: Hdu, dtype: DType) -> None:
         fields = read_fields(hdu)
@@ -47,7 +43,16 @@ class _DecompressedImage(InputFile):
         super().__init__(hdu.owner, file, hdu.file.spooler, will_read_all=hdu.file.will_read_all)
         self._may_load = False  # the file has no content yet
         with _wrap_decoder_errors(hdu.owner):
-            self._read_section = _section_reader(hdu, fields, dtype, tile_shape)
+            if (
+                hdu.keywords.word("ZCMPTYPE") in ("GZIP_1", "GZIP_2")
+                and [field.name.upper() for field in fields] == ["COMPRESSED_DATA"]
+                and hdu.keywords.word("TFORM1").removeprefix("1").startswith(("PB", "QB"))
+            ):
+                self._read_section = _GzipTileReader(fields[0], dtype, tile_shape).read
+            else:
+                from hpxtool.fits.astropy_tiles import AstropyTileReader  # astropy is slow to import
+
+                self._read_section = AstropyTileReader(hdu).read
         # Slabs are cut along the slowest axis on which a tile spans several pixels, or whose stride fits in a slab.
         strides = [prod(self._shape[axis + 1 :]) * dtype.itemsize for axis in range(len(tile_shape))]
         self._axis = next(axis for axis, side in enumerate(tile_shape) if side > 1 or strides[axis] <= _SLAB_BYTES)
@@ -139,21 +144,6 @@ class _GzipTileReader:
         content, ends = np.empty(sizes.sum(), np.uint8), np.cumsum(sizes)
         self._file.read_pieces(content, ends - sizes, self._heap_offset + offsets, sizes)
         return [part.tobytes() for part in np.split(content, ends[:-1])]
-
-
-def _section_reader(
-    hdu: Hdu, fields: list[TableField], dtype: DType, tile_shape: list[int]
-) -> Callable[[Section], Array]:
-    """Return a function that decompresses a section of the image."""
-    if (
-        hdu.keywords.word("ZCMPTYPE") in ("GZIP_1", "GZIP_2")
-        and [field.name.upper() for field in fields] == ["COMPRESSED_DATA"]
-        and hdu.keywords.word("TFORM1").removeprefix("1").startswith(("PB", "QB"))
-    ):
-        return _GzipTileReader(fields[0], dtype, tile_shape).read
-    from hpxtool.fits.astropy_tiles import AstropyTileReader  # astropy is slow to import
-
-    return AstropyTileReader(hdu).read
 
 
 def _wrap_decoder_errors(name: str) -> AbstractContextManager[None]:

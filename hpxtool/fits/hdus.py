@@ -196,20 +196,18 @@ def _find_data_offset(file: InputFile, offset: int, header_size: int, data_size:
     padding = file.read(end, padded_end - end)
     if not padding.strip(b" "):
         return padded_end
-    stops = (end + data_size, end + padded(data_size))
-    if any(stop == file.size or file.read(stop, 8) == _XTENSION for stop in stops):
+
+    def is_end_of_hdu(stop: int) -> bool:
+        return stop == file.size or file.read(stop, 8) == _XTENSION
+
+    if is_end_of_hdu(end + data_size) or is_end_of_hdu(end + padded(data_size)):
         return end
-    if re.fullmatch(rb"[ -~\0]*", padding) and _ends_on_block(file, padded_end, data_size):
-        return padded_end
+    # The padding may hold stray text, if the data after it would be followed by valid padding.
+    if re.fullmatch(rb"[ -~\0]*", padding):
+        data_padding = file.read(padded_end + data_size, -data_size % BLOCK_SIZE)
+        if not data_padding.strip(_PADDING_BYTES) and is_end_of_hdu(padded_end + padded(data_size)):
+            return padded_end
     raise InputError(f"{file.name} has a header whose padding is damaged, so the start of its data is unknown.")
-
-
-def _ends_on_block(file: InputFile, start: int, size: int) -> bool:
-    """Return whether data at `start` would be followed by valid padding, and then by an extension or nothing."""
-    stop = start + padded(size)
-    return not file.read(start + size, stop - start - size).strip(_PADDING_BYTES) and (
-        stop == file.size or file.read(stop, 8) == _XTENSION
-    )
 
 
 def _find_next_header(hdu: Hdu) -> int | None:

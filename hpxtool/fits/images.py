@@ -30,9 +30,10 @@ def image_pixels(hdu: Hdu) -> StoredArray:
     dtype, size = image_dtype(hdu), prod(hdu.axes)
     if not hdu.is_compressed:
         return StoredArray.contiguous(hdu.file, dtype, size, hdu.data_offset)
-    from hpxtool.fits.decompression import decompressed_pixels
+    from hpxtool.fits.decompression import DecompressedImage
 
-    return decompressed_pixels(hdu, dtype)
+    image = DecompressedImage(hdu, dtype)
+    return StoredArray.contiguous(image, dtype, size, image.start)
 
 
 def image_planes(hdu: Hdu, plane_size: int) -> list[StoredArray]:

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -37,15 +36,24 @@ def code_of(dtype: DType) -> str:
 
 
 @dataclass(frozen=True)
-class TableField:
-    """A column of a binary table in a file. See `FieldPosition` for the attributes."""
+class FieldPosition:
+    """What the header says about a column's position in a row.
 
-    hdu: Hdu
+    `number` counts from 1, `code` and `repeat` come from TFORM, and `offset` is in bytes from the start of the row.
+    """
+
     number: int
     name: str
     code: str
     repeat: int
     offset: int
+
+
+@dataclass(frozen=True)
+class TableField(FieldPosition):
+    """A column of a binary table in a file."""
+
+    hdu: Hdu
 
     @property
     def is_numeric(self) -> bool:
@@ -74,22 +82,9 @@ class TableField:
         return StoredArray(self.hdu.file, dtype, self.rows * repeat, offset, repeat, self.hdu.stored_axes[0])
 
 
-class FieldPosition(NamedTuple):
-    """What the header says about a column's position in a row.
-
-    `number` counts from 1, `code` and `repeat` come from TFORM, and `offset` is in bytes from the start of the row.
-    """
-
-    number: int
-    name: str
-    code: str
-    repeat: int
-    offset: int
-
-
 def read_fields(hdu: Hdu) -> list[TableField]:
     """Return the columns of a binary table."""
-    return [TableField(hdu, *position) for position in row_layout(hdu.keywords)]
+    return [TableField(**vars(position), hdu=hdu) for position in row_layout(hdu.keywords)]
 
 
 def row_layout(keywords: Keywords) -> list[FieldPosition]:

@@ -46,17 +46,15 @@ class BlockCache(Generic[Key, Block]):
                 return self._blocks[key]
             other_load = self._loading.get(key)
             if other_load is None:
-                self._evict()
+                while self._blocks and self._size > self._max_bytes:
+                    old_key, old_block = self._blocks.popitem(last=False)
+                    self._size -= self._size_of(old_block)
+                    if self._on_evict:
+                        self._on_evict(old_key, old_block)
                 self._loading[key] = Future()
-        return self._load(key, load) if other_load is None else other_load.result()
-
-    def clear(self) -> None:
-        with self._lock:
-            self._blocks.clear()
-            self._size = 0
-
-    def _load(self, key: Key, load: Callable[[], Block]) -> Block:
-        """Load and store a block, and pass it, or the error, to the threads that wait for it."""
+        if other_load is not None:
+            return other_load.result()
+        # Load and store the block, and pass it, or the error, to the threads that wait for it.
         try:
             block = load()
             size = self._size_of(block)
@@ -69,10 +67,3 @@ class BlockCache(Generic[Key, Block]):
             self._size += size
             self._loading.pop(key).set_result(block)
         return block
-
-    def _evict(self) -> None:
-        while self._blocks and self._size > self._max_bytes:
-            key, block = self._blocks.popitem(last=False)
-            self._size -= self._size_of(block)
-            if self._on_evict:
-                self._on_evict(key, block)

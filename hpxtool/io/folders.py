@@ -1,8 +1,8 @@
 """An input that is a folder of files, such as a Zarr store or a HiPS, on a disk or on a web server."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,10 +48,8 @@ class LocalFolder(Folder):
             with (self.path / name).open("rb") as file:
                 return file.read(max_bytes)
 
-    @contextmanager
-    def open(self, name: str, spooler: Spooler, check_format: FormatCheck) -> Iterator[InputFile]:
-        with open_input_file(self.path / name, spooler, check_format, whole=False) as file:
-            yield file
+    def open(self, name: str, spooler: Spooler, check_format: FormatCheck) -> AbstractContextManager[InputFile]:
+        return open_input_file(self.path / name, spooler, check_format, whole=False)
 
 
 @dataclass(frozen=True)

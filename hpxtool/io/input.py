@@ -3,11 +3,12 @@
 import io
 import os
 import stat
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from itertools import chain, repeat
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class InputFile:
     def read(self, offset: int, count: int) -> bytes:
         """Return `count` bytes from `offset`, or fewer at the end of the file."""
         with read_errors(self.name):
-            return os.pread(self.file.fileno(), count, offset) if offset < self.size else b""
+            return os.pread(self.file.fileno(), count, offset) if offset <= self.size else b""
 
     def read_pieces(self, out: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
         """Copy `sizes[i]` bytes from `offsets[i]` in the file to byte `positions[i]` of the contiguous array `out`."""
@@ -117,6 +118,37 @@ def _copy_equal_pieces(content: Array, out_bytes: Array, positions: Indices, off
     step = max(_CPU_CACHE_BYTES // size, 1)
     for start in range(0, len(offsets), step):
         targets[positions[start : start + step]] = sources[offsets[start : start + step]]
+
+
+class VirtualFile(io.RawIOBase):
+    """A file object for another library, whose bytes come from `read(offset, count)`.
+
+    It keeps a separate position for each thread. A memory map would be simpler, but its pages would count as resident
+    memory.
+    """
+
+    def __init__(self, read: Callable[[int, int], bytes], size: int) -> None:
+        self._read, self._size = read, size
+        self._thread_state = threading.local()
+
+    def tell(self) -> int:
+        return int(getattr(self._thread_state, "position", 0))
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._thread_state.position = offset + (0, self.tell(), self._size)[whence]
+        return self.tell()
+
+    def read(self, size: int = -1) -> bytes:
+        remaining = max(self._size - self.tell(), 0)
+        data = self._read(self.tell(), remaining if size < 0 else min(size, remaining))
+        self.seek(len(data), io.SEEK_CUR)
+        return data
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        data = self.read(len(view))
+        view[: len(data)] = data
+        return len(data)
 
 
 class Spooler:
@@ -195,19 +227,10 @@ def open_input_file(path: PathLike, spooler: Spooler, check_format: FormatCheck,
                 raise InputError(f"{name} is a terminal. Name an INPUT file, or pipe one in.")
             is_regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
             can_read_in_place = is_regular and os.lseek(file.fileno(), 0, os.SEEK_CUR) == 0
-            head = file.read(_HEAD_BYTES)
-        if can_read_in_place and not head.startswith(deflate.GZIP_MAGIC):
-            check_format(name, head)
-            yield InputFile(name, file, spooler, will_read_all=whole)
+        if can_read_in_place:
+            yield unpacked(InputFile(name, file, spooler, will_read_all=whole), check_format)
         else:
-            yield unpacked_copy(name, head, file, spooler, check_format)
-
-
-def unpacked_copy(name: str, head: bytes, rest: BinaryIO, spooler: Spooler, check_format: FormatCheck) -> InputFile:
-    """Copy a stream whose `head` has been read to a temporary file, and decompress it if it is gzip."""
-    head = head or rest.read(_HEAD_BYTES)
-    chunks = _read_chunks(name, _RewoundStream(head, rest), head.startswith(deflate.GZIP_MAGIC), check_format)
-    return spooler.copy(name, chunks)
+            yield unpacked_copy(name, file, spooler, check_format)
 
 
 def unpacked(file: InputFile, check_format: FormatCheck) -> InputFile:
@@ -215,8 +238,24 @@ def unpacked(file: InputFile, check_format: FormatCheck) -> InputFile:
     if not (head := file.read(0, _HEAD_BYTES)).startswith(deflate.GZIP_MAGIC):
         check_format(file.name, head)
         return file
-    with file.reopened() as stream:
-        return unpacked_copy(file.name, b"", stream, file.spooler, check_format)
+    with read_errors(file.name), file.reopened() as stream:
+        return unpacked_copy(file.name, stream, file.spooler, check_format)
+
+
+def unpacked_copy(name: str, stream: BinaryIO, spooler: Spooler, check_format: FormatCheck) -> InputFile:
+    """Copy a stream to a temporary file, and decompress it if it is gzip."""
+
+    def chunks() -> Iterator[bytes]:
+        with read_errors(name):
+            head = stream.read(_HEAD_BYTES)
+            content: BinaryIO | io.BufferedIOBase = stream
+            if head.startswith(deflate.GZIP_MAGIC):
+                content = deflate.open_gzip(_RewoundStream(head, stream))
+                head = content.read(_HEAD_BYTES)
+            check_format(name, head)
+            yield from chain([head], iter(partial(content.read, _CHUNK_BYTES), b""))
+
+    return spooler.copy(name, chunks())
 
 
 class _RewoundStream(io.BufferedIOBase):
@@ -228,13 +267,6 @@ class _RewoundStream(io.BufferedIOBase):
 
     def read(self, size: int | None = -1) -> bytes:
         return self._head.read(size) or self._rest.read(-1 if size is None else size)
-
-
-def _read_chunks(name: str, stream: _RewoundStream, is_gzip: bool, check_format: FormatCheck) -> Iterator[bytes]:
-    with read_errors(name), deflate.open_gzip(stream) if is_gzip else stream as uncompressed:
-        head = uncompressed.read(_HEAD_BYTES)
-        check_format(name, head)
-        yield from chain([head], iter(lambda: uncompressed.read(_CHUNK_BYTES), b""))
 
 
 @contextmanager

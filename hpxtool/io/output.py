@@ -1,5 +1,6 @@
 """Write an output file or folder atomically: it gets its name only once it is complete."""
 
+import io
 import os
 import shutil
 import stat
@@ -114,7 +115,7 @@ class Output:
             if input_status is not None and os.path.samestat(status, input_status):
                 raise OutputError(f"{self.name} is the input file. Name another OUTPUT.")
             if not self.is_stream:
-                self._check_overwrite()
+                self.check_overwrite()
 
     def check_size(self, size: int, advice: str = "") -> None:
         """Raise an error that ends with `advice` if `size` bytes exceed `max_size` or the free disk space."""
@@ -193,23 +194,16 @@ class Output:
     def _open_uncompressed(self) -> Iterator[Sink]:
         with self.errors():
             if self.is_stream:
-                with self._open_stream() as descriptor:
+                descriptor = os.dup(1) if self._means_stdout else os.open(self.path, os.O_WRONLY)
+                with io.FileIO(descriptor, "w"):  # which closes the descriptor
                     yield FileSink(descriptor, can_seek=False)
             else:
                 with self._atomic_path() as path, path.open("xb", buffering=0) as file:
                     yield FileSink(file.fileno(), can_seek=True)
 
-    def _check_overwrite(self) -> None:
+    def check_overwrite(self) -> None:
         if not self.overwrite and self.target.exists():
             raise OutputError(f"{self.name} exists. Pass --overwrite to replace it.")
-
-    @contextmanager
-    def _open_stream(self) -> Iterator[int]:
-        descriptor = os.dup(1) if self._means_stdout else os.open(self.path, os.O_WRONLY)
-        try:
-            yield descriptor
-        finally:
-            os.close(descriptor)
 
     @contextmanager
     def _atomic_path(self) -> Iterator[Path]:
@@ -217,7 +211,7 @@ class Output:
         temporary = self.temporary_path()
         with cleaning_up(partial(_remove, temporary)):
             yield temporary
-            self._check_overwrite()
+            self.check_overwrite()
             if self.target.exists():
                 # After a crash, the new name must not be on the disk without the new content.
                 with temporary.open("rb") as file:
@@ -303,5 +297,4 @@ def _check_folder_overwrite(output: Output, kind: FolderKind) -> None:
         raise OutputError(
             f"{output.name} exists and is not {kind.name}, so not even --overwrite replaces it. Name another OUTPUT."
         )
-    if not output.overwrite:
-        raise OutputError(f"{output.name} exists. Pass --overwrite to replace it.")
+    output.check_overwrite()

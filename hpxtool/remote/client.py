@@ -163,7 +163,11 @@ class Client:
         if status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             return Reply(range(0), 0, etag, modified)  # the file is empty, or has become shorter
         if status not in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
-            raise self._refusal(key, response)
+            phrase = next((f" ({each.phrase})" for each in HTTPStatus if each == status), "")
+            reason, pause = f"the server answered {status}{phrase}", headers.get("Retry-After", "")
+            if status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS) or status >= 500:
+                raise _PassingFailureError(reason, float(pause) if pause.isdecimal() else 0)
+            raise RefusedError(f"Cannot read {self.name_of(key)}: {reason}.")
         start, size, length = 0, None, response.raw.length_remaining
         if status == HTTPStatus.PARTIAL_CONTENT:
             span, size = self._sent_range(key, headers.get("Content-Range", ""), byte_range)
@@ -173,7 +177,15 @@ class Client:
         offset = start
         # A file of a folder may be stored compressed, and be sent so although that was not asked for.
         is_encoded = bool(key) and size is None and "Content-Encoding" in headers
-        for data in self._body(response, decodes=is_encoded):
+        deadline = time.monotonic() + self._timeout
+        while data := response.raw.read1(_READ_BYTES, decode_content=is_encoded):
+            self._check_running()
+            with self._lock:
+                self.check_size(len(data))
+                self._downloaded += len(data)
+                self._advance(len(data))
+            if time.monotonic() > (deadline := deadline + len(data) / MIN_BYTES_PER_SECOND):
+                raise _PassingFailureError(f"the server sent less than {format_size(MIN_BYTES_PER_SECOND)} a second")
             write(offset, data)
             offset += len(data)
         if size is not None and offset - start != length:
@@ -190,29 +202,9 @@ class Client:
                 return asked, size
         raise InputError(f"Cannot read {self.name_of(key)}: the server sent other bytes than were asked for.")
 
-    def _body(self, response: requests.Response, *, decodes: bool) -> Iterator[bytes]:
-        deadline = time.monotonic() + self._timeout
-        while data := response.raw.read1(_READ_BYTES, decode_content=decodes):
-            self._check_running()
-            with self._lock:
-                self.check_size(len(data))
-                self._downloaded += len(data)
-                self._advance(len(data))
-            if time.monotonic() > (deadline := deadline + len(data) / MIN_BYTES_PER_SECOND):
-                raise _PassingFailureError(f"the server sent less than {format_size(MIN_BYTES_PER_SECOND)} a second")
-            yield data
-
     def _check_running(self) -> None:
         if self._closed.is_set() or is_stopping():
             raise InputError(f"The download of {self.name} was stopped.")
-
-    def _refusal(self, key: str, response: requests.Response) -> Exception:
-        status, pause = response.status_code, response.headers.get("Retry-After", "")
-        phrase = next((f" ({each.phrase})" for each in HTTPStatus if each == status), "")
-        reason = f"the server answered {status}{phrase}"
-        if status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS) or status >= 500:
-            return _PassingFailureError(reason, float(pause) if pause.isdecimal() else 0)
-        return RefusedError(f"Cannot read {self.name_of(key)}: {reason}.")
 
     def _failure(self, key: str, error: Exception) -> Exception:
         """Return what to raise for an exception of requests or urllib3."""

@@ -99,7 +99,11 @@ class RemoteFile(InputFile):
             parts = (part for span in spans for part in split(span, _REQUEST_BYTES, span.start))
             list(ordered_map((partial(self._fetch_range, part) for part in parts), PARALLEL_REQUESTS))
             if not self._first.etag:
-                self._check_head()
+                # Fetch the first bytes again, since a size and a date in whole seconds would not show every change.
+                reply, head = self.client.get_bytes("", f"0-{len(self._head) - 1}")
+                self._check_reply(reply)
+                if not head.startswith(self._head):
+                    raise changed_error(self.name)
             for run in runs:
                 self._is_fetched[run.start : run.stop] = True
             self._fetched_bytes += size
@@ -123,13 +127,6 @@ class RemoteFile(InputFile):
             _store(self.name, self.file, offset, data)
 
         self._check_reply(self.client.get("", write, f"{span.start}-{span.stop - 1}"))
-
-    def _check_head(self) -> None:
-        """Fetch the first bytes again, since a size and a date in whole seconds would not show every change."""
-        reply, head = self.client.get_bytes("", f"0-{len(self._head) - 1}")
-        self._check_reply(reply)
-        if not head.startswith(self._head):
-            raise changed_error(self.name)
 
     def _check_reply(self, reply: Reply | None) -> None:
         if reply is None or reply.version != self._first.version:

@@ -5,7 +5,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -61,12 +61,7 @@ class RemoteFolder(Folder):
 
     @contextmanager
     def open(self, name: str, spooler: Spooler, check_format: FormatCheck) -> Iterator[InputFile]:
-        yield unpacked_copy(self.client.name_of(name), b"", io.BytesIO(self.read(name) or b""), spooler, check_format)
-
-    def _check_still_there(self) -> None:
-        """A folder that has been removed must not be read as sky without data."""
-        if self.client.get_bytes(self.marker, "0-0")[0] is None:
-            raise changed_error(self.name)
+        yield unpacked_copy(self.client.name_of(name), io.BytesIO(self.read(name) or b""), spooler, check_format)
 
     def prefetch(self, names: Iterable[str]) -> None:
         self.run_ahead(partial(self._download, name) for name in names if (name, "") not in self._downloads)
@@ -91,13 +86,12 @@ class RemoteFolder(Folder):
     def _work(self, job: Callable[[], object] | None) -> None:
         self._start_worker()
         while job:
-            has_failed = True
-            with suppress(Exception):  # the reader that needs the file asks for it again, and reports the failure
+            try:
                 job()
-                has_failed = False
-            with self._lock:
-                if has_failed:
+            except Exception:  # the reader that needs the file asks for it again, and reports the failure
+                with self._lock:
                     self._waiting.clear()
+            with self._lock:
                 if (job := self._next_job()) is None:
                     self._worker_count -= 1
 
@@ -118,8 +112,9 @@ class RemoteFolder(Folder):
         if byte_range and self._versions.setdefault(name, reply and reply.version) != (reply and reply.version):
             raise changed_error(self.client.name_of(name))
         if reply is None:
-            if self.marker and "/" in name:
-                self._check_still_there()
+            # A folder that has been removed must not be read as sky without data.
+            if self.marker and "/" in name and self.client.get_bytes(self.marker, "0-0")[0] is None:
+                raise changed_error(self.name)
             return None
         with self._lock, temporary_errors(self.name, InputError):
             download, self._size = _Download(self._size, reply), self._size + len(content)

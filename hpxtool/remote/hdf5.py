@@ -4,18 +4,13 @@ netCDF4 reads only from a path, but h5py can read from a Python object. So h5py 
 fetches those bytes into the temporary file, where netCDF4 then interprets them. h5py also reads the stored numbers.
 """
 
-import io
-from collections.abc import Callable
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import h5py
 
 from hpxtool.errors import HpxError
-from hpxtool.io.input import InputFile
-
-if TYPE_CHECKING:
-    from _typeshed import WriteableBuffer
+from hpxtool.io.input import InputFile, VirtualFile
 
 
 def numeric_arrays(file: InputFile, stack: ExitStack) -> dict[str, Any] | None:
@@ -36,7 +31,7 @@ def numeric_arrays(file: InputFile, stack: ExitStack) -> dict[str, Any] | None:
         arrays[f"/{path}"] = member
 
     try:
-        root = stack.enter_context(h5py.File(_SeekableFile(file.read, file.size), "r"))
+        root = stack.enter_context(h5py.File(VirtualFile(file.read, file.size), "r"))
         visit("", root)
         root.visititems(visit)
     except HpxError:
@@ -44,22 +39,3 @@ def numeric_arrays(file: InputFile, stack: ExitStack) -> dict[str, Any] | None:
     except Exception:  # h5py raises many types, and netCDF4 may still read the whole file
         return None
     return arrays
-
-
-class _SeekableFile(io.RawIOBase):
-    def __init__(self, read: Callable[[int, int], bytes], size: int) -> None:
-        self._read, self._size, self._position = read, size, 0
-
-    def tell(self) -> int:
-        return self._position
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
-        return self._position
-
-    def readinto(self, buffer: "WriteableBuffer") -> int:
-        view = memoryview(buffer).cast("B")
-        data = self._read(self._position, len(view))
-        view[: len(data)] = data
-        self._position += len(data)
-        return len(data)

@@ -13,7 +13,7 @@ from hpxtool.catalogues import text_stream as text_lines
 from hpxtool.catalogues.catalogue import RowProcessor
 from hpxtool.catalogues.files import open_catalogue
 from hpxtool.catalogues.position_columns import PositionSpec
-from hpxtool.catalogues.text_reader import BulkReader
+from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.catalogues.text_writer import format_rows
 from hpxtool.errors import HpxNotice, InputError, emit_notes
 
@@ -233,7 +233,7 @@ def test_bulk_and_row_by_row_reading_agree(read, monkeypatch, fields, first):
     width = first.partition("\n")[0].count(separator) + 1
     texts = [f"{first}\n{separator.join(cell() for _ in range(width))}\n" for _ in range(150)]
     in_bulk = list(map(outcome, texts))
-    monkeypatch.setattr(BulkReader, "read", lambda *_: None)
+    monkeypatch.setattr(TextCatalogue, "_read_in_bulk", lambda *_: None)
     assert dict(zip(texts, in_bulk, strict=True)) == {text: outcome(text) for text in texts}
 
 
