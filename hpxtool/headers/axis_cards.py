@@ -89,15 +89,11 @@ class AxisWcs:
         """Whether the axis only numbers the planes, and has no physical values."""
         return self.ctype in ("", "COLUMN", "PIXEL", "STOKES") or self.ctype.startswith("INDEX")
 
-    def cards(self, number: int) -> list[Card]:
-        """Return the cards that describe this as FITS axis `number`."""
-        return [
-            make_card(f"CTYPE{number}", self.ctype),
-            *([make_card(f"CUNIT{number}", self.unit)] if self.unit else []),
-            make_card(f"CRPIX{number}", float(self.crpix)),
-            make_card(f"CRVAL{number}", float(self.crval)),
-            make_card(f"CDELT{number}", float(self.step)),
-        ]
+    def cards(self, number: int, key: str = "") -> list[Card]:
+        """Return the cards that describe this as FITS axis `number`. `key` is the letter of an alternate WCS."""
+        texts = {"CTYPE": self.ctype, "CUNIT": self.unit} if self.unit else {"CTYPE": self.ctype}
+        numbers = {"CRPIX": float(self.crpix), "CRVAL": float(self.crval), "CDELT": float(self.step)}
+        return [make_card(f"{stem}{number}{key}", value) for stem, value in (texts | numbers).items()]
 
     def values(self, length: int) -> Array:
         """Return the world coordinates of the first `length` planes."""

@@ -12,7 +12,7 @@ axes of a file are numbered from 1:
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from math import isfinite
 from typing import Any
 
@@ -59,7 +59,10 @@ def described_axis(keywords: Keywords, number: int, length: int, values: Array |
     values, bounds = _restore_dtype(values, value_type), _restore_dtype(bounds, bound_type)
     name, unit = keywords.text(f"HPXA{number}") or "element", keywords.text(f"HPXAU{number}")
     labels = _read_labels(keywords, number)
-    attributes = _read_attributes(keywords, f"HPXAT{number}")
+    try:
+        attributes = dict(json.loads(keywords.text(f"HPXAT{number}") or "{}"))
+    except (ValueError, TypeError, RecursionError):
+        raise InputError(f"{keywords.owner} has a damaged HPXAT{number} card: it must hold a JSON object.") from None
     return Axis(name, length, values, unit, bounds, attributes, labels=labels if len(labels) == length else ())
 
 
@@ -81,14 +84,7 @@ def _restore_dtype(values: Array | None, type_name: str) -> Array | None:
         return converted if np.array_equal(converted.astype(values.dtype), values, equal_nan=True) else values
 
 
-def _read_attributes(keywords: Keywords, keyword: str) -> Mapping[str, Any]:
-    try:
-        return dict(json.loads(keywords.text(keyword) or "{}"))
-    except (ValueError, TypeError, RecursionError):
-        raise InputError(f"{keywords.owner} has a damaged {keyword} card: it must hold a JSON object.") from None
-
-
-def axis_table(axis: Axis, number: int = 1) -> AuxiliaryTable:
+def axis_table(axis: Axis, number: int) -> AuxiliaryTable:
     """Return the table AXISn for an axis that has values."""
     assert axis.values is not None
     columns = [axis.values, *([] if axis.bounds is None else axis.bounds.T)]
@@ -179,23 +175,16 @@ def axis_record_cards(planes: list[Plane], axis_numbers: Mapping[Axis, int], *, 
     return cards
 
 
-@dataclass
-class _PartialAxis:
-    """What the images that were read so far say about one axis."""
-
-    keywords: Keywords
-    """The first header that mentions the axis."""
-    rows: dict[int, list[object]] = field(default_factory=dict)
-    """For each index that is present in the file: its value and its two bounds, as far as they are known."""
-
-
 class AxisCollector:
     """Rebuilds the axes of a map from the planes that its file still has."""
 
     def __init__(self, table_axes: Mapping[int, Axis]) -> None:
         """`table_axes` are the axes from the file's axis tables, by number."""
         self._table_axes = table_axes
-        self._partial_axes: dict[int, _PartialAxis] = {}
+        self._headers: dict[int, Keywords] = {}
+        """The first header that mentions each axis."""
+        self._rows: dict[int, dict[int, list[object]]] = {}
+        """For each axis, and each index that is present in the file: its value and two bounds, as far as known."""
         self.notes: list[str] = []
 
     def add(self, keywords: Keywords, records: list[PlaneRecord], original_wcs: list[AxisWcs]) -> None:
@@ -206,7 +195,8 @@ class AxisCollector:
                 indices_by_axis.setdefault(number, set()).add(index)
         wcs_by_axis = dict(zip(records[0].axis_numbers[::-1], original_wcs, strict=False)) if records else {}
         for number, indices in indices_by_axis.items():
-            rows = self._partial_axes.setdefault(number, _PartialAxis(keywords)).rows
+            self._headers.setdefault(number, keywords)
+            rows = self._rows.setdefault(number, {})
             recorded = [keywords.get(f"{stem}{number}") for stem in _VALUE_COMMENTS if f"{stem}{number}" in keywords]
             wcs = wcs_by_axis.get(number)
             if recorded or number in self._table_axes or wcs is None or wcs.is_counting:
@@ -219,10 +209,8 @@ class AxisCollector:
 
     def planes(self, records: list[PlaneRecord | None]) -> list[Plane | None]:
         """Return the plane for each record, on axes that have only the planes that were added."""
-        axes, new_indices = {}, {}
-        for number, partial_axis in self._partial_axes.items():
-            axes[number] = self._build_axis(number, partial_axis)
-            new_indices[number] = {old: new for new, old in enumerate(sorted(partial_axis.rows))}
+        axes = {number: self._build_axis(number) for number in self._rows}
+        new_indices = {number: {old: new for new, old in enumerate(sorted(self._rows[number]))} for number in axes}
 
         def plane(record: PlaneRecord) -> Plane:
             numbers = record.axis_numbers
@@ -231,11 +219,11 @@ class AxisCollector:
 
         return [plane(record) if record else None for record in records]
 
-    def _build_axis(self, number: int, partial_axis: _PartialAxis) -> Axis:
-        indices, keywords = sorted(partial_axis.rows), partial_axis.keywords
+    def _build_axis(self, number: int) -> Axis:
+        indices, keywords = sorted(self._rows[number]), self._headers[number]
         if (table_axis := self._table_axes.get(number)) and indices[-1] < table_axis.length:
             return sub_axis(table_axis, np.array(indices))
-        rows = [partial_axis.rows[index] for index in indices]
+        rows = [self._rows[number][index] for index in indices]
         values = _number_array(keywords, [row[0] for row in rows]) if all(rows) else None
         bounds = _number_array(keywords, [row[1:] for row in rows]) if all(len(row) == 3 for row in rows) else None
         axis = described_axis(keywords, number, len(indices), values, bounds)

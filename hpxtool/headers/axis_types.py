@@ -12,7 +12,6 @@ import numpy as np
 from hpxtool.fits.keywords import Keywords
 from hpxtool.model.axes import Axis
 from hpxtool.model.units import fits_unit, unit_ratio
-from hpxtool.types import Array
 
 SPECTRAL_TYPES = {
     "FREQ": ("frequency", "Hz"),
@@ -56,14 +55,33 @@ class AxisType(NamedTuple):
 
 
 def axis_type_with_dates(axis: Axis) -> AxisType:
-    """Return `axis_type`, with the epoch and the time scale that make FITS give the dates of a CF time axis."""
+    """Return `axis_type`, with the epoch and the time scale that make FITS give the dates of a CF time axis.
+
+    A CF time axis counts no leap seconds, but the UTC of FITS does. The epoch moves to the first date if a leap second
+    lies between the two. If one lies among the dates themselves, only a time scale without leap seconds gives them all.
+    """
     if axis.values is None:
         return AxisType("", "")
     written = axis_type(axis)
     is_from_fits = any(keyword in axis.attributes for keyword in TIME_KEYWORDS)
     if written.epoch is None or is_from_fits:
         return written
-    return _without_leap_seconds(written, axis.values.astype(np.float64) * written.factor)
+    import erfa
+
+    def leap_seconds(date: datetime) -> float:
+        return float(erfa.dat(date.year, date.month, date.day, 0.0))
+
+    seconds = axis.values.astype(np.float64) * written.factor
+    with suppress(OverflowError, ValueError), warnings.catch_warnings(action="ignore"):
+        days = math.floor(seconds.min() / _SECONDS_PER_DAY)
+        first, last = (written.epoch + timedelta(seconds=float(each)) for each in (seconds.min(), seconds.max()))
+        start = written.epoch + timedelta(days=days)
+        if leap_seconds(written.epoch) == leap_seconds(first) == leap_seconds(last):
+            return written
+        if leap_seconds(start) == leap_seconds(last):
+            return written._replace(epoch=start, offset=days * _SECONDS_PER_DAY)
+        return written._replace(scale="TAI")
+    return written
 
 
 def epoch_offset(axis: Axis, keywords: Keywords) -> float:
@@ -108,30 +126,6 @@ def logarithmic_ctype(ctype: str) -> str:
     if ctype != stem and _neutral_ctype(stem) != stem:
         stem = stem[:3] if _neutral_ctype(stem[:3]) == stem[:3] else "AXIS"
     return f"{stem:-<4}-LOG"
-
-
-def _without_leap_seconds(axis_type: AxisType, seconds: Array) -> AxisType:
-    """Make a CF time axis, which counts no leap seconds, give the same dates in FITS, whose UTC counts them.
-
-    The epoch moves to the first date if a leap second lies between the two. If one lies among the dates themselves,
-    only a time scale without leap seconds gives them all.
-    """
-    import erfa
-
-    def leap_seconds(date: datetime) -> float:
-        return float(erfa.dat(date.year, date.month, date.day, 0.0))
-
-    with suppress(OverflowError, ValueError), warnings.catch_warnings(action="ignore"):
-        assert axis_type.epoch is not None
-        days = math.floor(seconds.min() / _SECONDS_PER_DAY)
-        first, last = (axis_type.epoch + timedelta(seconds=float(each)) for each in (seconds.min(), seconds.max()))
-        start = axis_type.epoch + timedelta(days=days)
-        if leap_seconds(axis_type.epoch) == leap_seconds(first) == leap_seconds(last):
-            return axis_type
-        if leap_seconds(start) == leap_seconds(last):
-            return axis_type._replace(epoch=start, offset=days * _SECONDS_PER_DAY)
-        return axis_type._replace(scale="TAI")
-    return axis_type
 
 
 def _gregorian_epoch(date: str, calendar: str) -> datetime | None:

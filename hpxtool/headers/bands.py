@@ -25,6 +25,7 @@ _DEFAULT_AXIS_COLUMNS = (
     ("ENERGY",),
     ("CTHETA_MIN", "CTHETA_MAX"),
 )
+_CONVENTIONS = {"EBOUNDS": ("FGST-CCUBE", "CHANNEL1"), "ENERGIES": ("FGST-TEMPLATE", "ENERGY1")}
 _CHANNEL_NAME = re.compile(r"(CHANNEL|ENERGY|BIN)_?(\d+)")
 _EDGE_SUFFIX = re.compile(r"_(MIN|MAX|LO|HI)$")
 
@@ -52,6 +53,11 @@ class Bands:
         """The number of bands."""
         return self.table.keywords.count("NAXIS2")
 
+    @property
+    def convention(self) -> tuple[str, str]:
+        """The HPX_CONV by which gammapy reads a map with this table, and the name of the map's first channel."""
+        return _CONVENTIONS.get(self.table.name.upper(), ("GADF", "CHANNEL0"))
+
     def column(self, name: str) -> Array | None:
         """Return the physical values of a numeric column, or None if the table has no such column."""
         if (position := self._numeric_columns.get(name)) is None:
@@ -75,9 +81,11 @@ class Bands:
             if len(edges) < length or not np.array_equal(by_row, edges[np.arange(self.count) // stride % length]):
                 break
             spacing = self.table.keywords.word(f"INTERP{number}")
-            axes.insert(
-                0, self._numeric_axis(names[0], edges, spacing) if labels is None else _text_axis(names[0], edges)
-            )
+            if labels is None:
+                axes.insert(0, self._numeric_axis(names[0], edges, spacing))
+            else:
+                texts = tuple(row.tobytes().decode("latin-1").strip(" \0") for row in edges)
+                axes.insert(0, Axis(names[0].lower(), length, labels=texts))
             stride *= length
         return tuple(axes) if axes and stride == self.count else (Axis("band", self.count),)
 
@@ -169,11 +177,6 @@ class Bands:
         if has_bounds and (name.startswith("energy") or spacing == "LOG") and (edges > 0).all():
             centres = np.sqrt(edges[:, 0] * edges[:, 1])
         return Axis(name, len(edges), centres, unit, edges if has_bounds else None, attributes)
-
-
-def _text_axis(column_name: str, texts: Array) -> Axis:
-    labels = tuple(row.tobytes().decode("latin-1").strip(" \0") for row in texts)
-    return Axis(column_name.lower(), len(labels), labels=labels)
 
 
 def _axis_name(column_name: str) -> str:

@@ -65,19 +65,14 @@ class CheckRecord:
         with suppress(ValueError):
             naxes = tuple(map(int, keywords.text("HPXSHAPE").split()))
             x, y = map(float, keywords.text("HPXCRPIX").split())
-            axes = [_read_axis_wcs(keywords, number) for number in range(3, len(naxes) + 1)]
-            if len(naxes) > 1 and min(naxes) > 0 and prod(naxes) < 2**62 and isfinite(x + y):
-                pixels = [pixel for pixel in _read_check_pixels(keywords) if pixel.flat_index < prod(naxes)]
-                return cls(naxes, (x, y), axes, pixels)
+            axes = []
+            for number in range(3, len(naxes) + 1):
+                crval, step, *unit = keywords.text(f"HPXWS{number}").split()
+                axes.append(AxisWcs(keywords.word(f"HPXWT{number}"), " ".join(unit), float(crval), float(step)))
+            if len(naxes) < 2 or min(naxes) < 1 or prod(naxes) >= 2**62 or not isfinite(x + y):
+                return None
+            text = " ".join(takewhile(bool, (keywords.text(f"HPXW{number}") for number in count(1))))
+            matches = _CHECK_PIXEL.findall(text)[:_MAX_CHECK_PIXELS]
+            pixels = [CheckPixel(int(flat_index), int(bits, 16), mark == "!") for flat_index, mark, bits in matches]
+            return cls(naxes, (x, y), axes, [pixel for pixel in pixels if pixel.flat_index < prod(naxes)])
         return None
-
-
-def _read_axis_wcs(keywords: Keywords, number: int) -> AxisWcs:
-    crval, step, *unit = keywords.text(f"HPXWS{number}").split()
-    return AxisWcs(keywords.word(f"HPXWT{number}"), " ".join(unit), float(crval), float(step))
-
-
-def _read_check_pixels(keywords: Keywords) -> list[CheckPixel]:
-    text = " ".join(takewhile(bool, (keywords.text(f"HPXW{number}") for number in count(1))))
-    matches = _CHECK_PIXEL.findall(text)[:_MAX_CHECK_PIXELS]
-    return [CheckPixel(int(flat_index), int(bits, 16), mark == "!") for flat_index, mark, bits in matches]

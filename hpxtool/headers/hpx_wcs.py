@@ -1,6 +1,7 @@
 """The WCS of an image in the HPX or XPH projection: writing it for a panel, and recognising the panel from it."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from hpxtool.geometry.charts import Aspect, Chart, Matrix
 from hpxtool.geometry.facets import is_power_of_two
 from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Placement, Window
+from hpxtool.headers.axis_cards import AxisWcs
 from hpxtool.headers.frames import axis_names, described_frame, frame_of_axis, system_cards
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.skymap import SkyFrame
@@ -58,14 +60,8 @@ def celestial_cards(
     """Return the WCS cards of an HPX projection with `h` facets around the equator, or of XPH if `h` is None."""
     cards = []
     for axis, name in enumerate(axis_names(frame.name)):
-        suffix = f"{axis + 1}{key}"
-        cards += [
-            make_card(f"CTYPE{suffix}", f"{name}-{'HPX' if h else 'XPH'}"),
-            make_card(f"CUNIT{suffix}", "deg"),
-            make_card(f"CRPIX{suffix}", float(crpix[axis])),
-            make_card(f"CRVAL{suffix}", float(crval[axis])),
-            make_card(f"CDELT{suffix}", float(cdelt[axis])),
-        ]
+        wcs = AxisWcs(f"{name}-{'HPX' if h else 'XPH'}", "deg", crval[axis], cdelt[axis], crpix[axis])
+        cards += wcs.cards(axis + 1, key)
     if pc != ((1, 0), (0, 1)):
         cards += [make_card(f"PC{i + 1}_{j + 1}{key}", float(pc[i][j])) for i in (0, 1) for j in (0, 1)]
     if h:
@@ -76,16 +72,6 @@ def celestial_cards(
     else:
         cards.append(make_card(f"LONPOLE{key}", 180.0))
     return cards + system_cards(frame, key)
-
-
-def counting_axis_cards(number: int, ctype: str, *, key: str = "") -> list[Card]:
-    """Return the WCS cards of an axis whose coordinate is the pixel index, counted from 0."""
-    return [
-        make_card(f"CTYPE{number}{key}", ctype),
-        make_card(f"CRPIX{number}{key}", 1.0),
-        make_card(f"CRVAL{number}{key}", 0.0),
-        make_card(f"CDELT{number}{key}", 1.0),
-    ]
 
 
 def is_grid_image(hdu: Hdu) -> bool:
@@ -135,77 +121,62 @@ def recognise_panel(
     """
     lon_axis, lat_axis = _celestial_axes(keywords)
     aspect, center = _aspect_and_center(keywords, lon_axis, lat_axis)
+    # Degrees of the projection plane per pixel, as in a CD matrix, and the reference pixel (x, y), counted from 0.
     matrix = np.array([_degrees_per_pixel(keywords, axis) for axis in (lon_axis, lat_axis)])
     reference = np.array([keywords.real(f"CRPIX{axis}", 0) - 1 for axis in (1, 2)], float)
-    wcs = _LinearWcs(matrix, reference, Window(range(height), range(width)), (center + lon_offset) % 360)
-    for doubled in (False, True):
-        for chart, is_nside_confirmed in wcs.candidate_charts(Chart(1, aspect, doubled=doubled), nside_hint):
-            if placed := wcs.place_on(chart, is_nside_confirmed):
-                return placed
+    window, center = Window(range(height), range(width)), (center + lon_offset) % 360
+    # A reference longitude that is not a multiple of 90 degrees merely shifts the equatorial zone of HPX.
+    chart_center = round(center / 90) * 90
+    reach = np.abs(reference).max() + max(width, height)
+    to_corners = np.array([[0, 0], [width - 1, height - 1]]) - reference
+
+    # Look for a chart whose pixels coincide with the image's.
+    for chart, is_nside_confirmed in _candidate_charts(aspect, matrix, window, nside_hint):
+        chart_matrix = np.diag([-chart.scale, chart.scale]) @ np.array(chart.rotation)
+        # A step of one image pixel must be a step of one chart pixel, along either axis and in either direction.
+        exact_steps = np.linalg.solve(chart_matrix, matrix)
+        steps = np.rint(exact_steps)
+        error = np.abs(exact_steps - steps).max()
+        if error > _MAX_SCALE_ERROR or reach > 16 * MAX_NSIDE or not np.array_equal(steps @ steps.T, np.eye(2)):
+            continue
+        if not is_nside_confirmed and error * np.abs(to_corners).max() > _MAX_OFFSET:
+            continue
+        shift = np.linalg.solve(chart_matrix, [center - chart_center, 0])
+        origin = np.array(chart.reference) + shift - steps @ reference
+        if np.abs(origin - np.rint(origin)).max() > _MAX_OFFSET:
+            continue
+        x, y = np.rint(origin).astype(int).tolist()
+        (x_per_x, x_per_y), (y_per_x, y_per_y) = steps.astype(int).tolist()
+        to_chart = Placement((x, y), down=(x_per_y, y_per_y), across=(x_per_x, y_per_x))
+        shown = to_chart.window_of(window.ys, window.xs)
+        is_in_equatorial_zone = aspect == "equator" and chart.doubled and shown & chart.gapless_window == shown
+        if np.abs(shift).max() > _MAX_OFFSET and not is_in_equatorial_zone:
+            continue
+        return PlacedPanel(Panel(replace(chart, center=chart_center % 360), shown), to_chart.inverse())
     raise _off_grid_error(keywords, "its pixel size, rotation or reference point does not fit any nside")
 
 
-@dataclass(frozen=True)
-class _LinearWcs:
-    """The linear part of an image's WCS, which is compared with that of each chart."""
-
-    matrix: Array
-    """Degrees of the projection plane per pixel, as in a CD matrix."""
-    reference: Array
-    """The reference pixel `(x, y)`, counted from 0."""
-    window: Window
-    center: float
-    """The central longitude, in degrees."""
-
-    def candidate_charts(self, unit_chart: Chart, nside_hint: int | None) -> list[tuple[Chart, bool]]:
-        """Return `unit_chart` at each nside worth trying, and whether the hint or the image size confirms it."""
+def _candidate_charts(
+    aspect: Aspect, matrix: Array, window: Window, nside_hint: int | None
+) -> Iterator[tuple[Chart, bool]]:
+    """Yield a chart at each nside worth trying, and whether the hint or the image size confirms that nside."""
+    for unit_chart in (Chart(1, aspect), Chart(1, aspect, doubled=True)):
         with np.errstate(all="ignore"):
-            estimate = float(unit_chart.scale / np.sqrt(abs(np.linalg.det(self.matrix))))
+            estimate = float(unit_chart.scale / np.sqrt(abs(np.linalg.det(matrix))))
         if not 0.5 < estimate < 1.5 * MAX_NSIDE:
-            return []
+            continue
         nearest = round(estimate)
         power_of_two = 1 << max(round(np.log2(estimate)), 0)
         from_scale = (
             [nearest] if abs(estimate - nearest) < 1e-4 or is_power_of_two(nearest) else [power_of_two, nearest]
         )
         confirmed = [nside_hint] if nside_hint and 0 < nside_hint <= MAX_NSIDE else []
-        from_size = max(self.window.shape) // (8 if unit_chart.doubled else len(unit_chart.window.xs)) or 1
-        if sorted(replace(unit_chart, nside=from_size).window.shape) == sorted(self.window.shape):
+        from_size = max(window.shape) // (8 if unit_chart.doubled else len(unit_chart.window.xs)) or 1
+        if sorted(replace(unit_chart, nside=from_size).window.shape) == sorted(window.shape):
             confirmed.append(from_size)
-        nsides = [nside for nside in confirmed + from_scale if nside <= MAX_NSIDE]
-        return [(replace(unit_chart, nside=nside), nside in confirmed) for nside in nsides]
-
-    def place_on(self, chart: Chart, is_nside_confirmed: bool) -> PlacedPanel | None:
-        """Return the image as a panel of `chart`, or None if its pixels do not coincide with the chart's."""
-        chart_matrix = np.diag([-chart.scale, chart.scale]) @ np.array(chart.rotation)
-        # A step of one image pixel must be a step of one chart pixel, along either axis and in either direction.
-        exact_steps = np.linalg.solve(chart_matrix, self.matrix)
-        steps = np.rint(exact_steps)
-        error = np.abs(exact_steps - steps).max()
-        reach = np.abs(self.reference).max() + max(self.window.shape)
-        if error > _MAX_SCALE_ERROR or reach > 16 * MAX_NSIDE or not np.array_equal(steps @ steps.T, np.eye(2)):
-            return None
-        corners = np.array([[0, 0], [self.window.xs[-1], self.window.ys[-1]]])
-        if not is_nside_confirmed and error * np.abs(corners - self.reference).max() > _MAX_OFFSET:
-            return None
-        # A reference longitude that is not a multiple of 90 degrees merely shifts the equatorial zone of HPX.
-        center = round(self.center / 90) * 90
-        shift = np.linalg.solve(chart_matrix, [self.center - center, 0])
-        origin = np.array(chart.reference) + shift - steps @ self.reference
-        if np.abs(origin - np.rint(origin)).max() > _MAX_OFFSET:
-            return None
-        x, y = np.rint(origin).astype(int).tolist()
-        (x_per_x, x_per_y), (y_per_x, y_per_y) = steps.astype(int).tolist()
-        to_chart = Placement((x, y), down=(x_per_y, y_per_y), across=(x_per_x, y_per_x))
-        panel = Panel(replace(chart, center=center % 360), to_chart.window_of(self.window.ys, self.window.xs))
-        if np.abs(shift).max() > _MAX_OFFSET and not _is_in_equatorial_zone(panel):
-            return None
-        return PlacedPanel(panel, to_chart.inverse())
-
-
-def _is_in_equatorial_zone(panel: Panel) -> bool:
-    is_upright = panel.chart.aspect == "equator" and panel.chart.doubled
-    return is_upright and panel.window & panel.chart.gapless_window == panel.window
+        for nside in confirmed + from_scale:
+            if nside <= MAX_NSIDE:
+                yield replace(unit_chart, nside=nside), nside in confirmed
 
 
 def _celestial_axes(keywords: Keywords) -> tuple[int, int]:

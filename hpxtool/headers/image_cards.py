@@ -54,22 +54,19 @@ class ImageHeaderBuilder:
         source = columns[0].source
         opening = {"SIMPLE": True} if is_primary else {"XTENSION": "IMAGE"}
         closing = {"EXTEND": True} if is_primary else {"PCOUNT": 0, "GCOUNT": 1}
+        # EXTNAME is cut short if it is long, and gets an EXTVER if it is taken.
+        doubled_quotes = min(name.count("'"), _MAX_NAME_LENGTH // 2)
+        name = name[: _MAX_NAME_LENGTH - doubled_quotes].rstrip() + name_suffix
+        self._name_counts[name.upper()] += 1
+        version = self._name_counts[name.upper()]
         user_cards = (column_cards or {}) | (self._user_cards(replaced) if is_primary else {})
         return [
             *cards_of(opening | _array_keywords(source.dtype, naxes) | closing),
-            *self._name_cards(name, name_suffix),
+            *cards_of({"EXTNAME": name, "EXTVER": version} if version > 1 else {"EXTNAME": name}),
             *_value_cards(columns, source.null, null_comment="no data"),
             *cards,
             *cards_for_image(user_cards, added),
         ]
-
-    def _name_cards(self, name: str, suffix: str) -> list[Card]:
-        """Return EXTNAME, cut short if it is long, and EXTVER if the name is taken."""
-        doubled_quotes = min(name.count("'"), _MAX_NAME_LENGTH // 2)
-        name = name[: _MAX_NAME_LENGTH - doubled_quotes].rstrip() + suffix
-        self._name_counts[name.upper()] += 1
-        version = self._name_counts[name.upper()]
-        return cards_of({"EXTNAME": name, "EXTVER": version} if version > 1 else {"EXTNAME": name})
 
     def _user_cards(self, replaced: Collection[str] = ()) -> UserCards:
         sky = self._sky

@@ -50,12 +50,8 @@ def celestial_axes(keywords: Keywords) -> list[int]:
     found = [number for number, ctype in types.items() if _LONGITUDE.fullmatch(ctype) or _LATITUDE.fullmatch(ctype)]
     if len(found) > 1 or any(_WITH_PROJECTION.fullmatch(types[number]) for number in found):
         return found
-    return [1, 2] if _has_plate_solution(keywords) else []
-
-
-def _has_plate_solution(keywords: Keywords) -> bool:
-    """Return whether the header has the plate solution of the Digitized Sky Survey, which needs no other WCS."""
-    return "PLTRAH" in keywords and "AMDX1" in keywords
+    # The plate solution of the Digitized Sky Survey needs no other WCS.
+    return [1, 2] if "PLTRAH" in keywords and "AMDX1" in keywords else []
 
 
 def is_sky_image(hdu: Hdu) -> bool:

@@ -6,7 +6,7 @@ neither, from their WCS alone.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import cast, get_args
 
@@ -131,28 +131,21 @@ def column_record_cards(
     `columns` are keyed by their position in the map. Consecutive elements of one table column share a record, so that
     the header does not grow with the number of planes.
     """
-    runs = list(_element_runs(columns))
+    runs: dict[int, int] = {}  # the length of each run of consecutive elements, by its first position
+    for position, column in columns.items():
+        if position - 1 not in columns or not _is_next_element(columns[position - 1], column):
+            start = position
+        runs[start] = position - start + 1
     if len(runs) > MAX_COLUMNS:
         raise InputError(f"{sky.name} has more than the {MAX_COLUMNS} columns that a cube can name. Omit --cube.")
     cards, user_cards = [], {}
-    for number, (position, count) in enumerate(runs, 1):
+    for number, (position, count) in enumerate(runs.items(), 1):
         column = columns[position]
         cards += _run_cards(sky, number, column, position, count)
         if column.plane:
             cards += plane_record_cards(number, column.plane, axis_numbers)
         user_cards[f"COLUMN {number}"] = column.field.cards
     return cards, user_cards
-
-
-def _element_runs(columns: Mapping[int, Column]) -> Iterator[tuple[int, int]]:
-    """Yield the first position and the length of each run of consecutive elements of one table column."""
-    start, count = next(iter(columns)), 0
-    for position, column in columns.items():
-        if count and not (position == start + count and _is_next_element(columns[position - 1], column)):
-            yield start, count
-            start, count = position, 0
-        count += 1
-    yield start, count
 
 
 def _is_next_element(previous: Column, column: Column) -> bool:

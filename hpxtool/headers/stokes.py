@@ -65,17 +65,14 @@ def with_image_convention(sky: SkyMap, images: Iterable[tuple[Column, Keywords]]
             )
         if convention == _convention(sky, column) or (is_implied and convention_of_column(sky, column)):
             continue
-        sky = _with_polcconv(sky, table, convention)
+        if table in sky.further_tables:
+            cards = with_card(sky.further_tables[table], "POLCCONV", convention)
+            sky = replace(sky, further_tables=sky.further_tables | {table: cards})
+        else:
+            sky = replace(sky, table_cards=with_card(sky.table_cards, "POLCCONV", convention))
         if is_implied:
             sky = sky.with_notes("A STOKES axis implies IAU signs, so the map has POLCCONV = IAU.")
     return sky
-
-
-def _with_polcconv(sky: SkyMap, table: str, convention: str) -> SkyMap:
-    if table not in sky.further_tables:
-        return replace(sky, table_cards=with_card(sky.table_cards, "POLCCONV", convention))
-    cards = with_card(sky.further_tables[table], "POLCCONV", convention)
-    return replace(sky, further_tables=sky.further_tables | {table: cards})
 
 
 def _convention(sky: SkyMap, column: Column) -> str:

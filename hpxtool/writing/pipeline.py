@@ -22,110 +22,90 @@ from hpxtool.io.progress import byte_progress
 from hpxtool.io.sinks import FileSink, Sink
 from hpxtool.io.temporary import temporary_errors, temporary_file
 from hpxtool.io.threads import ordered_map
-from hpxtool.writing.plans import Job, Plan
+from hpxtool.writing.plans import InterleaveGroup, Job, Plan
 
 _COPY_BYTES = 1 << 22
 _SPOOL_CONTENT = "the later planes of the output"
 
-Pieces = list[tuple[int, list[Chunk]]]
-"""Lists of chunks, each with the number of the part of the file that it continues."""
-
 
 @dataclass
 class _Part:
+    """A part of the file, and how much of it has been written."""
+
     plan: Plan
     offset: int
-    spool_offset: int | None = None
+    """Where the part begins in the output, or in `spool` if it has one."""
+    spool: BinaryIO | None = None
+    """The temporary file in which the part waits for its turn."""
     written: int = 0
 
-
-class InterleavedWriter:
-    """Provides the tasks that compute a plan, and writes their results, which must arrive in the same order."""
-
-    def __init__(self, plan: Plan, sink: Sink, stack: ExitStack) -> None:
-        parts = plan.parts or [plan]
-        offsets = accumulate((part.size for part in parts), initial=0)
-        self._parts = [_Part(part, offset) for part, offset in zip(parts, offsets, strict=False)]
-        self._sink = sink
-        self._position = 0
-        self._spool: BinaryIO | None = None
-        self._groups: dict[int, list[int]] = {}
-        groups: dict[object, list[int]] = {}
-        for number, part in enumerate(parts):
-            groups.setdefault(part.interleave or number, []).append(number)
-        if sink.can_seek or self._reserve_spool([later for group in groups.values() for later in group[1:]], stack):
-            self._groups = {number: group for group in groups.values() if len(group) > 1 for number in group}
-
-    @property
-    def is_interleaved(self) -> bool:
-        return bool(self._groups)
-
-    def tasks(self) -> Iterator[Callable[[], Pieces]]:
-        for number, part in enumerate(self._parts):
-            group = self._groups.get(number, [number])
-            if number == group[0]:
-                for jobs in zip_longest(*(self._parts[each].plan.jobs for each in group)):
-                    yield partial(self._run, group, jobs)
-            elif part.spool_offset is not None:
-                # An empty piece tells the writing thread to copy this part from the temporary file, which is now
-                # complete.
-                yield partial(list, [(number, [])])
-
-    def write_pieces(self, pieces: Pieces) -> int:
-        """Write the result of one task, and return its size in bytes."""
-        total = 0
-        for number, chunks in pieces:
-            part, size = self._parts[number], sum(map(len, chunks))
-            if part.spool_offset is None:
-                if self._sink.can_seek and self._position != part.offset + part.written:
-                    self._sink.seek(part.offset + part.written)
-                self._sink.write(chunks)
-                self._position = part.offset + part.written + size
-            else:
-                self._spool_or_copy(part, part.spool_offset, chunks)
-            part.written += size
-            total += size
-        return total
-
-    def _run(self, group: list[int], jobs: tuple[Job | None, ...]) -> Pieces:
-        if len(group) > 1 and (interleave := self._parts[group[0]].plan.interleave) and interleave.group:
-            interleave.group.start_shared_read()
-        return [(number, job()) for number, job in zip(group, jobs, strict=True) if job]
-
-    def _reserve_spool(self, numbers: list[int], stack: ExitStack) -> bool:
-        """Reserve temporary space for these parts.
-
-        Return False if TMPDIR has no room, so that they are computed one by one.
-        """
-        places = list(accumulate((self._parts[number].plan.size for number in numbers), initial=0))
-        try:
-            self._spool = stack.enter_context(temporary_file(_SPOOL_CONTENT, places[-1])) if numbers else None
-        except OutputError as error:
-            emit_notes([f"{error} The table is read once for each column instead, which is slower."])
-            return False
-        for number, place in zip(numbers, places, strict=False):
-            self._parts[number].spool_offset = place
-        return True
-
-    def _spool_or_copy(self, part: _Part, place: int, chunks: list[Chunk]) -> None:
-        assert self._spool is not None
-        if chunks:
+    def write(self, chunks: list[Chunk], sink: Sink) -> int:
+        """Write the part's next chunks, and return their size in bytes."""
+        position, size = self.offset + self.written, sum(map(len, chunks))
+        if self.spool is None:
+            if sink.can_seek:
+                sink.seek(position)
+            sink.write(chunks)
+        elif chunks:
             with temporary_errors(_SPOOL_CONTENT):
-                spool = FileSink(self._spool.fileno(), can_seek=True)
-                spool.seek(place + part.written)
+                spool = FileSink(self.spool.fileno(), can_seek=True)
+                spool.seek(position)
                 spool.write(chunks)
-            return
-        for span in split(range(place, place + part.written), _COPY_BYTES, place):
-            self._sink.write([os.pread(self._spool.fileno(), len(span), span.start)])
+        else:
+            for span in split(range(self.offset, position), _COPY_BYTES, self.offset):
+                sink.write([os.pread(self.spool.fileno(), len(span), span.start)])
+        self.written += size
+        return size
+
+
+_Pieces = list[tuple[_Part, list[Chunk]]]
+"""Lists of chunks, each with the part of the file that it continues."""
 
 
 def write_plan(plan: Plan, output: Output, *, progress: bool) -> None:
     """Write a plan to an output."""
+    parts, offset = [], 0
+    groups: dict[InterleaveGroup | None, list[_Part]] = {}
+    for each in plan.parts or [plan]:
+        parts.append(_Part(each, offset))
+        offset += each.size
+        if each.interleave:
+            groups.setdefault(each.interleave, []).append(parts[-1])
+    later_parts = [part for group in groups.values() for part in group[1:]]
+
     with ExitStack() as stack:
-        writer = InterleavedWriter(plan, stack.enter_context(open_sink(output)), stack)
+        sink = stack.enter_context(open_sink(output))
+        if later_parts and not sink.can_seek:
+            places = list(accumulate((part.plan.size for part in later_parts), initial=0))
+            try:
+                spool = stack.enter_context(temporary_file(_SPOOL_CONTENT, places[-1]))
+            except OutputError as error:  # TMPDIR has no room, so the parts are computed one by one
+                emit_notes([f"{error} The table is read once for each column instead, which is slower."])
+                groups, later_parts = {}, []
+            else:
+                for part, place in zip(later_parts, places, strict=False):
+                    part.spool, part.offset = spool, place
         advance = stack.enter_context(byte_progress("Writing", plan.size, shown=progress))
         # Splitting a table's rows into columns takes longer than writing them.
-        workers = max(plan.workers, 1 + writer.is_interleaved)
-        for pieces in stack.enter_context(closing(ordered_map(writer.tasks(), workers))):
-            advance(writer.write_pieces(pieces))
+        workers = max(plan.workers, 2 if later_parts else 1)
+        for pieces in stack.enter_context(closing(ordered_map(_tasks(parts, groups), workers))):
+            advance(sum(part.write(chunks, sink) for part, chunks in pieces))
             pieces.clear()  # free the memory before another job starts
+
+
+def _tasks(parts: list[_Part], groups: dict[InterleaveGroup | None, list[_Part]]) -> Iterator[Callable[[], _Pieces]]:
+    """Yield the tasks that compute the parts. Their results must be written in the same order."""
+
+    def run(group: list[_Part], jobs: tuple[Job | None, ...]) -> _Pieces:
+        if len(group) > 1 and (interleave := group[0].plan.interleave):
+            interleave.group.start_shared_read()
+        return [(part, job()) for part, job in zip(group, jobs, strict=True) if job]
+
+    for part in parts:
+        group = groups.get(part.plan.interleave, [part])
+        if part is group[0]:
+            for jobs in zip_longest(*(each.plan.jobs for each in group)):
+                yield partial(run, group, jobs)
+        elif part.spool:
+            # An empty piece tells the writing thread to copy this part from the temporary file, which is now complete.
+            yield partial(list, [(part, [])])

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ PART_BYTES = 48 << 20
 class InterleaveGroup(NamedTuple):
     """A key shared by plans that read the same table rows. They run together, so that the table is read once."""
 
-    group: ColumnGroup | None
+    group: ColumnGroup
     key: Hashable
 
 
@@ -37,7 +36,7 @@ class Plan:
     workers: int = 1
     interleave: InterleaveGroup | None = None
     parts: list["Plan"] = field(default_factory=list)
-    """The plans from which this plan was joined."""
+    """The plans from which this plan was joined, which hold all its jobs."""
 
     @classmethod
     def of_bytes(cls, content: bytes) -> "Plan":
@@ -46,8 +45,7 @@ class Plan:
     @classmethod
     def joined(cls, plans: list["Plan"]) -> "Plan":
         parts = [part for plan in plans for part in plan.parts or [plan]]
-        jobs = chain.from_iterable(part.jobs for part in parts)
-        return cls(sum(plan.size for plan in plans), jobs, max(plan.workers for plan in plans), parts=parts)
+        return cls(sum(plan.size for plan in plans), [], max(plan.workers for plan in plans), parts=parts)
 
     @classmethod
     def of_hdu(cls, cards: list[Card], *data: "Plan", fill: bytes = b"\0") -> "Plan":

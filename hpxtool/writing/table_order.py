@@ -58,15 +58,10 @@ def partial_parts(nside: int, ordering: Ordering, boxes: list[Box], pixels: int)
         for box in _in_nested_order(nside, boxes, _side_for(pixels, nside)):
             yield PartialRows(partial(_read_box, box), partial(_nested_indices, nside, box))
         return
-    spans = [_rings_of(nside, box) for box in boxes]
+    spans = [bounding_range(CENTRE_RING[box.facet] * nside + each for each in ends(box.diagonals)) for box in boxes]
     count = min(max(pixels // max(sum(len(box.rows) for box in boxes), 1), 1), _MAX_RINGS)
     for band in sorted({rings.start // count for span in spans for rings in split(span, count)}):
-        rings = range(band * count, (band + 1) * count)
-        bands = [
-            _DiagonalBand.of(nside, box, overlap(rings, span))
-            for box, span in zip(boxes, spans, strict=True)
-            if overlap(rings, span)
-        ]
+        bands = _bands_on(nside, boxes, range(band * count, (band + 1) * count))
         yield PartialRows(partial(_read_bands, bands), partial(_band_indices, nside, bands))
 
 
@@ -111,10 +106,9 @@ def read_rings(rings: range, source: Source) -> Array:
         return source.read_run(range(first, stop)).astype(source.dtype)
     if len(rings) * 4 * n <= _SMALL_PART_PIXELS:
         # For small maps a loop over rings costs more than their pixels, so cached index arrays are used.
-        count, gathers = _ring_gathers(n, rings)
-        out = np.empty(count, source.dtype)
-        for piece, inside, places in gathers:
-            out[places] = source.read_diagonals(piece.box.facet, piece.diagonals, piece.box.rows)[inside]
+        out = np.empty(stop - first, source.dtype)
+        for band, inside, places in _ring_gathers(n, rings, first):
+            out[places] = source.read_diagonals(band.box.facet, band.diagonals, band.box.rows)[inside]
         return out
     runs: dict[tuple[int, int], Array] = {}
     for facet in FACETS:
@@ -129,12 +123,10 @@ def read_rings(rings: range, source: Source) -> Array:
 
 
 @lru_cache(maxsize=4)
-def _ring_gathers(nside: int, rings: range) -> tuple[int, list[tuple["_DiagonalBand", Array, Indices]]]:
-    """Return the number of pixels on the rings and, for each facet, where the values of its diagonals go."""
-    first, stop = ring_start(nside, np.array([rings.start, rings.stop])).tolist()
-    crossed = ((box, overlap(rings, _rings_of(nside, box))) for box in whole_facets(nside))
-    pieces = [_DiagonalBand.of(nside, box, own) for box, own in crossed if own]
-    return stop - first, [(piece, piece.pixels()[2], _band_indices(nside, [piece]) - first) for piece in pieces]
+def _ring_gathers(nside: int, rings: range, first: int) -> list[tuple["_DiagonalBand", Array, Indices]]:
+    """Return, for each facet, where the values of its diagonals go among the pixels from number `first` on."""
+    bands = _bands_on(nside, whole_facets(nside), rings)
+    return [(band, band.pixels()[2], _band_indices(nside, [band]) - first) for band in bands]
 
 
 def _read_box(box: Box, source: Source) -> Array:
@@ -145,10 +137,6 @@ def _nested_indices(nside: int, box: Box) -> Indices:
     return pixels_to_nested(nside, box.facet, range_to_array(box.rows)[:, None], range_to_array(box.cols)).reshape(-1)
 
 
-def _rings_of(nside: int, box: Box) -> range:
-    return bounding_range(CENTRE_RING[box.facet] * nside + diagonal for diagonal in ends(box.diagonals))
-
-
 @dataclass(frozen=True)
 class _DiagonalBand:
     """The pixels of a box that lie on some of its diagonals."""
@@ -156,22 +144,22 @@ class _DiagonalBand:
     box: Box
     diagonals: range
 
-    @classmethod
-    def of(cls, nside: int, box: Box, rings: range) -> "_DiagonalBand":
-        middle = CENTRE_RING[box.facet] * nside
-        diagonals = range(rings.start - middle, rings.stop - middle)
-        rows = overlap(box.rows, range(box.cols.start - diagonals[-1], box.cols.stop - diagonals[0]))
-        return cls(Box(box.facet, rows, box.cols), diagonals)
-
     def pixels(self) -> tuple[Indices, Indices, Array]:
         """Return the rows, the columns and a mask of the pixels in the box, arranged as by `read_diagonals`."""
         rows = range_to_array(self.box.rows)[::-1]
         cols = range_to_array(self.diagonals)[:, None] + rows
-        return (
-            np.broadcast_to(rows, cols.shape),
-            cols,
-            (cols >= self.box.cols.start) & (cols < self.box.cols.stop),
-        )
+        return np.broadcast_to(rows, cols.shape), cols, (cols >= self.box.cols.start) & (cols < self.box.cols.stop)
+
+
+def _bands_on(nside: int, boxes: list[Box], rings: range) -> list[_DiagonalBand]:
+    """Return the pixels that each box has on these rings. A box that has none is left out."""
+    bands = []
+    for box in boxes:
+        middle = CENTRE_RING[box.facet] * nside
+        if diagonals := overlap(box.diagonals, range(rings.start - middle, rings.stop - middle)):
+            rows = overlap(box.rows, range(box.cols.start - diagonals[-1], box.cols.stop - diagonals[0]))
+            bands.append(_DiagonalBand(Box(box.facet, rows, box.cols), diagonals))
+    return bands
 
 
 def _read_bands(bands: list[_DiagonalBand], source: Source) -> Array:

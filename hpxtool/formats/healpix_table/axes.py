@@ -50,7 +50,11 @@ def find_planes(header: MapHeader, elements: list[NumberedField]) -> dict[int, P
     for number, positions in vector_columns.items():
         _, field = elements[positions[0]]
         if field.width not in axes_by_length:
-            axes_by_length[field.width] = _vector_axes(header, number, field.width)
+            if header.bands and header.bands.count == field.width:
+                axes_by_length[field.width] = header.bands.axes
+            else:
+                axis = _wcs_axis(header.keywords, number, field.width) or Axis("element", field.width)
+                axes_by_length[field.width] = (axis,)
         variable = element_name(replace(field, width=1), 0)
         planes |= zip(positions, planes_of(variable, axes_by_length[field.width]), strict=True)
     return planes
@@ -92,13 +96,6 @@ def _recorded_planes(header: MapHeader, elements: list[NumberedField]) -> dict[i
         if has_all_columns and all(axes[number].length == length for number, length in pairs):
             planes |= zip(positions, planes_of(variable, tuple(axes[number] for number, _ in pairs)), strict=True)
     return planes
-
-
-def _vector_axes(header: MapHeader, column_number: int, length: int) -> tuple[Axis, ...]:
-    """Return the axes of a column that has `length` values per pixel."""
-    if header.bands and header.bands.count == length:
-        return header.bands.axes
-    return (_wcs_axis(header.keywords, column_number, length) or Axis("element", length),)
 
 
 def _wcs_axis(header_keywords: Keywords, column_number: int, length: int) -> Axis | None:

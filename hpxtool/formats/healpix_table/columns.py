@@ -91,7 +91,14 @@ def select_table_columns(header: MapHeader, fields: list[TableField], *, one_pix
     for field in fields:
         content = _NON_NUMERIC_TYPES.get(field.code, "nothing")
         if field.is_numeric:
-            columns += _split_into_elements(field, one_pixel_per_row)
+            # Each value per pixel is a column. A complex number counts as two values.
+            declared = read_field(field, one_pixel_per_row=one_pixel_per_row)
+            arrays: Sequence[LongArray] = [field.flattened()]
+            if one_pixel_per_row:
+                arrays = [field.element(element) for element in range(declared.width)]
+            elif field.code in COMPLEX_CODES:
+                arrays = [AlternateArray(arrays[0], part) for part in (0, 1)]
+            columns += [StoredColumn(field.number, declared, element, array) for element, array in enumerate(arrays)]
         elif any(str(choice).upper() in (field.name.upper(), str(field.number)) for choice in choices):
             raise InputError(f"Column {field.name} of {header.file_name} holds {content}, but a map must hold numbers.")
         elif not choices:
@@ -113,7 +120,7 @@ def select_stack_columns(header: MapHeader) -> list[StoredColumn]:
     hdu = header.hdu
     planes, field = image_planes(hdu, hdu.axes[0]), image_field(hdu.keywords, image_dtype(hdu), hdu.name)
     described = list(describe_planes(hdu, field, range(2, len(hdu.axes) + 1), header.hdus, header.bands))
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(each.field.name for each in described), 1)}
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(own.name for own, *_ in described), 1)}
     columns = [
         StoredColumn(numbers[own.name], own, element, planes[offset // hdu.axes[0]], plane)
         for own, element, plane, offset in described
@@ -125,9 +132,14 @@ def select_columns(header: MapHeader, columns: list[StoredColumn]) -> list[Store
     """Place the columns of a cube and the elements of a vector on their axes, and return those asked for."""
     if header.extension:
         columns = [replace(column, field=replace(column.field, extension=header.extension)) for column in columns]
-    planes = find_planes(header, [(column.number, column.field) for column in columns])
-    columns = [_with_plane(column, planes.get(position)) for position, column in enumerate(columns)]
-    return _chosen(header, columns)
+    placed = list(columns)
+    for position, plane in find_planes(header, [(column.number, column.field) for column in columns]).items():
+        field = columns[position].field
+        # A gamma-ray cube holds counts unless it gives a unit.
+        if not field.unit and re.fullmatch(r"CHANNEL\d+", field.name.upper()):
+            field = replace(field, record=field.record or {"kind": "counts"})
+        placed[position] = replace(columns[position], plane=plane, field=field)
+    return _chosen(header, placed)
 
 
 def _chosen(header: MapHeader, columns: list[StoredColumn]) -> list[StoredColumn]:
@@ -173,27 +185,6 @@ def read_field(table_field: TableField, *, one_pixel_per_row: bool = False) -> F
         # Some programs give the TNULL of an unsigned column as a physical value, which no stored value can equal.
         null = stored_integer(declared_null, DTYPES[code], scaling)
     return replace(field, scaling=scaling, null=null)
-
-
-def _split_into_elements(table_field: TableField, one_pixel_per_row: bool) -> list[StoredColumn]:
-    """Return one column for each value per pixel. A complex number counts as two values."""
-    field = read_field(table_field, one_pixel_per_row=one_pixel_per_row)
-    arrays: Sequence[LongArray] = [table_field.flattened()]
-    if one_pixel_per_row:
-        arrays = [table_field.element(element) for element in range(field.width)]
-    elif field.code in COMPLEX_CODES:
-        arrays = [AlternateArray(arrays[0], part) for part in (0, 1)]
-    return [StoredColumn(table_field.number, field, element, array) for element, array in enumerate(arrays)]
-
-
-def _with_plane(column: StoredColumn, plane: Plane | None) -> StoredColumn:
-    if plane is None:
-        return column
-    field = column.field
-    # A gamma-ray cube holds counts unless it gives a unit.
-    if not field.unit and re.fullmatch(r"CHANNEL\d+", field.name.upper()):
-        field = replace(field, record=field.record or {"kind": "counts"})
-    return replace(column, plane=plane, field=field)
 
 
 def _decode_logicals(file_name: str, column_name: str, null: int, values: Array) -> None:

@@ -5,7 +5,7 @@ A partial map lists pixel numbers at one nside. A multi-order map lists cells of
 """
 
 import re
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,20 +27,19 @@ _MOC_KEYWORDS = ("MOC", "MOCORDER", "MOCORD_S", "MOCVERS", "MOCDIM")
 _SAMPLE_SIZE = 4096
 
 
-class CellRows(NamedTuple):
-    """The cells of one size, sorted by key as `Cells` needs, and the table row of each."""
-
-    nside: int
-    keys: Indices
-    rows: Indices
-
-
 # Partial maps
 
 
 def find_index_field(header: MapHeader, fields: list[TableField]) -> TableField | None:
     """Return the column of pixel numbers, or None if the table has implicit indexing."""
-    scheme = _indexing_scheme(header)
+    scheme, grain = header.keywords.word("INDXSCHM"), header.keywords.word("GRAIN")
+    if scheme not in ("", "IMPLICIT", "EXPLICIT"):
+        stated = header.keywords.text("INDXSCHM")
+        raise InputError(f"{header.file_name} has INDXSCHM = {stated!r}, which is an unknown indexing scheme.")
+    if grain not in ("", "0", "1"):
+        raise InputError(f"{header.file_name} has GRAIN = {grain}, but only 0 and 1 are supported.")
+    scheme = scheme or ("EXPLICIT" if grain == "1" else "")
+
     numeric = [field for field in fields if field.is_numeric]
     named_like_index = [field for field in numeric if _INDEX_NAME.fullmatch(field.name.upper())]
     # healpy takes the first column, whatever its name.
@@ -85,19 +84,6 @@ def find_index_field(header: MapHeader, fields: list[TableField]) -> TableField 
     return index
 
 
-def _indexing_scheme(header: MapHeader) -> str:
-    """Return "IMPLICIT", "EXPLICIT", or "" if the header does not say."""
-    keywords = header.keywords
-    scheme, grain = keywords.word("INDXSCHM"), keywords.word("GRAIN")
-    if scheme not in ("", "IMPLICIT", "EXPLICIT"):
-        raise InputError(
-            f"{header.file_name} has INDXSCHM = {keywords.text('INDXSCHM')!r}, which is an unknown indexing scheme."
-        )
-    if grain not in ("", "0", "1"):
-        raise InputError(f"{header.file_name} has GRAIN = {grain}, but only 0 and 1 are supported.")
-    return scheme or ("EXPLICIT" if grain == "1" else "")
-
-
 def _looks_like_pixel_numbers(field: TableField) -> bool:
     """Return whether the first values are whole numbers that mostly differ, unlike those of a mask or of counts."""
     field.hdu.check_readable()
@@ -127,8 +113,8 @@ def read_listed_pixels(
     return MapContents(form, nside, header.ordering(nside), columns, index_field)
 
 
-def sort_pixels(header: MapHeader, nside: int, indices: Indices) -> CellRows:
-    """Sort pixel numbers by key, and check that each is in range and is listed once."""
+def sort_pixels(header: MapHeader, nside: int, indices: Indices) -> Cells:
+    """Return the pixels as cells whose values are their table rows. Check that each is in range and is listed once."""
     ordering = header.ordering(nside)
     out_of_range = indices[(indices < 0) | (indices >= pixel_count(nside))]
     if out_of_range.size:
@@ -141,7 +127,7 @@ def sort_pixels(header: MapHeader, nside: int, indices: Indices) -> CellRows:
         raise InputError(
             f"{header.file_name} has repeated pixels: {indices[rows[repeated[0]]]} is listed more than once."
         )
-    return CellRows(nside, keys, rows)
+    return Cells(nside, keys, rows)
 
 
 # Multi-order maps
@@ -176,8 +162,7 @@ def read_multi_order_table(header: MapHeader, fields: list[TableField], index: T
         raise InputError(f"{name} lists UNIQ {cells.invalid[0]}, which is out of range: it must be from 4 to 4^31 - 1.")
     if pair := cells.overlapping():
         raise InputError(f"{name} has overlapping cells: UNIQ {pair[0]} and {pair[1]} cover the same part of the sky.")
-    levels = [CellRows(level.nside, level.keys, level.values) for level in cells.levels]
-    columns = _read_cell_columns(header, stored, cells.nside, levels, covers_sky=cells.is_complete)
+    columns = _read_cell_columns(header, stored, cells.nside, cells.levels, covers_sky=cells.is_complete)
     index_field = None if cells.is_complete else Field("PIXEL", "K")
     return MapContents(MULTI_ORDER_FORM, cells.nside, "nested", columns, index_field, _MOC_KEYWORDS)
 
@@ -212,18 +197,21 @@ def read_indices(index: TableField) -> Indices:
 
 
 def make_cell_column(
-    stored: StoredColumn, values: Array, null: int | None, nside: int, levels: list[CellRows], *, covers_sky: bool
+    stored: StoredColumn, values: Array, null: int | None, nside: int, levels: list[Cells], *, covers_sky: bool
 ) -> Column:
-    """Return a column that holds `values` in memory. An integer column gets a null value if the map needs one."""
+    """Return a column that holds `values` in memory. An integer column gets a null value if the map needs one.
+
+    `levels` has the cells of each size, each with its row in `values`.
+    """
     dtype = values.dtype
     if dtype.kind != "f" and null is None and not covers_sky:
         dtype, null = unused_value(dtype, lambda: [values], stored.field.scaling)
-    cells = [Cells(level.nside, level.keys, values[level.rows]) for level in levels]
+    cells = [replace(level, values=values[level.values]) for level in levels]
     return stored.to_column(CellSource(nside, dtype, null, cells))
 
 
 def _read_cell_columns(
-    header: MapHeader, stored: list[StoredColumn], nside: int, levels: list[CellRows], *, covers_sky: bool
+    header: MapHeader, stored: list[StoredColumn], nside: int, levels: list[Cells], *, covers_sky: bool
 ) -> list[Column]:
     arrays_and_nulls = [column.values_and_null(header, listed=True) for column in stored]
     values = read_whole([array for array, _ in arrays_and_nulls])

@@ -5,7 +5,9 @@ within the region HPX_REG. With any indexing, each energy band may have an nside
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -25,7 +27,7 @@ from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
 from hpxtool.io.long_arrays import MemoryArray, read_whole
 from hpxtool.limits import MAX_COLUMNS, MAX_NSIDE, MAX_REGION_PIXELS
-from hpxtool.model.cells import Cells, SparseSource
+from hpxtool.model.cells import SparseSource
 from hpxtool.model.skymap import Column, Field
 from hpxtool.types import Array, Indices
 
@@ -48,11 +50,12 @@ def read_gamma_ray_table(header: MapHeader, fields: list[TableField]) -> MapCont
     header.hdu.check_readable()
     header.hdu.check_ends_as_declared()
     ordering = header.ordering(nside)
-    reader = _BandReader(header, ordering, nsides or [nside])
+    region, nsides = region_text(header.keywords), nsides or [nside]
+    in_region = cache(partial(region_pixels, header.file_name, region, ordering=ordering))
     if scheme == "SPARSE":
-        columns, is_partial = reader.read_sparse(fields), bool(reader.region)
+        columns, is_partial = _read_sparse(header, fields, nsides, in_region), bool(region)
     else:
-        columns, is_partial = reader.read_dense(fields, is_local=scheme == "LOCAL"), scheme == "LOCAL"
+        columns, is_partial = _read_dense(header, fields, nsides, in_region), scheme == "LOCAL"
     index_field = Field("PIX", "K") if is_partial else None
     return MapContents(f"gamma-ray table, {scheme or 'IMPLICIT'}", nside, ordering, columns, index_field)
 
@@ -67,111 +70,96 @@ def _band_nsides(header: MapHeader) -> list[int]:
     return [int(nside) for nside in nsides]
 
 
-class _BandReader:
-    """Reads each band of a gamma-ray table as one column, at the band's own nside."""
+# The next two functions read each band as one column, at the band's own nside. `in_region` returns the sorted pixels
+# of the region at an nside.
 
-    def __init__(self, header: MapHeader, ordering: Ordering, nsides: list[int]) -> None:
-        self.region = region_text(header.keywords)
-        self._header, self._ordering, self._nsides = header, ordering, nsides
-        self._region_pixels_by_nside: dict[int, Indices] = {}
 
-    def read_sparse(self, fields: list[TableField]) -> list[Column]:
-        """Read rows of PIX, CHANNEL and VALUE. A pixel of the region that has no row is 0."""
-        header, name = self._header, self._header.file_name
-        by_name = {field.name.upper(): field for field in fields if field.is_numeric}
-        if (
-            not {"PIX", "VALUE"} <= set(by_name)
-            or any(by_name[key].code not in INTEGER_CODES for key in ("PIX", "CHANNEL") if key in by_name)
-            or any(field.width > 1 for field in by_name.values())
-        ):
-            raise InputError(f"{name} has SPARSE indexing, which needs one integer PIX and one VALUE in each row.")
-        pixels = read_indices(by_name["PIX"])
-        channels = read_indices(by_name["CHANNEL"]) if "CHANNEL" in by_name else np.zeros(len(pixels), np.int64)
-        count = header.bands.count if header.bands else int(channels.max(initial=0)) + 1
-        if not 0 < count <= MAX_COLUMNS:
-            raise InputError(f"{name} has {count} SPARSE channels, but the number must be from 1 to {MAX_COLUMNS}.")
-        if (out_of_range := channels[(channels < 0) | (channels >= count)]).size:
-            raise InputError(f"{name} lists SPARSE channel {out_of_range[0]}, but has only channels 0 to {count - 1}.")
-        value_field = by_name["VALUE"]
-        field, values = read_field(value_field), value_field.flattened().read(range(value_field.rows))
-        if field.scaling.zero:
-            raise InputError(
-                f"{name} has SPARSE values with an offset (TZERO), so the value of an unlisted pixel is ambiguous."
-            )
-        by_channel = np.argsort(channels, kind="stable")
-        channel_rows = np.split(by_channel, np.searchsorted(channels[by_channel], np.arange(1, count)))
-        stored = [
-            StoredColumn(channel + 1, replace(field, name=f"CHANNEL{channel}"), 0, MemoryArray(values[rows]))
-            for channel, rows in enumerate(channel_rows)
-        ]
-        columns = []
-        for column in select_columns(header, stored):
-            channel = column.number - 1
-            columns.append(self._fill_with_zeros(column, self._band_nside(channel), pixels[channel_rows[channel]]))
-        return columns
+def _read_sparse(
+    header: MapHeader, fields: list[TableField], nsides: list[int], in_region: Callable[[int], Indices]
+) -> list[Column]:
+    """Read rows of PIX, CHANNEL and VALUE. A pixel of the region, or else of the sky, that has no row is 0."""
+    name, region = header.file_name, region_text(header.keywords)
+    by_name = {field.name.upper(): field for field in fields if field.is_numeric}
+    if (
+        not {"PIX", "VALUE"} <= set(by_name)
+        or any(by_name[key].code not in INTEGER_CODES for key in ("PIX", "CHANNEL") if key in by_name)
+        or any(field.width > 1 for field in by_name.values())
+    ):
+        raise InputError(f"{name} has SPARSE indexing, which needs one integer PIX and one VALUE in each row.")
+    all_pixels = read_indices(by_name["PIX"])
+    channels = read_indices(by_name["CHANNEL"]) if "CHANNEL" in by_name else np.zeros(len(all_pixels), np.int64)
+    count = header.bands.count if header.bands else int(channels.max(initial=0)) + 1
+    if not 0 < count <= MAX_COLUMNS:
+        raise InputError(f"{name} has {count} SPARSE channels, but the number must be from 1 to {MAX_COLUMNS}.")
+    if (out_of_range := channels[(channels < 0) | (channels >= count)]).size:
+        raise InputError(f"{name} lists SPARSE channel {out_of_range[0]}, but has only channels 0 to {count - 1}.")
+    value_field = by_name["VALUE"]
+    field, all_values = read_field(value_field), value_field.flattened().read(range(value_field.rows))
+    if field.scaling.zero:
+        raise InputError(
+            f"{name} has SPARSE values with an offset (TZERO), so the value of an unlisted pixel is ambiguous."
+        )
+    by_channel = np.argsort(channels, kind="stable")
+    channel_rows = np.split(by_channel, np.searchsorted(channels[by_channel], np.arange(1, count)))
+    stored = [
+        StoredColumn(channel + 1, replace(field, name=f"CHANNEL{channel}"), 0, MemoryArray(all_values[rows]))
+        for channel, rows in enumerate(channel_rows)
+    ]
 
-    def read_dense(self, fields: list[TableField], *, is_local: bool) -> list[Column]:
-        """Read one table column for each band. A band with fewer pixels than the table has rows uses the first rows."""
-        header, name = self._header, self._header.file_name
-        index = next((field for field in fields if field.name.upper() == "PIX" and field.code in INTEGER_CODES), None)
-        if index and not is_local:
-            raise InputError(
-                f"{name} has bands of different nside, which cannot share its one column of pixel numbers."
-            )
-        if is_local and not (index and self.region):
-            raise InputError(f"{name} has LOCAL indexing, which needs a column PIX and the region keyword HPX_REG.")
-        if index:
-            stored, numbers = select_value_columns(header, fields, index), read_indices(index)
-        else:
-            stored, numbers = (
-                select_table_columns(header, fields, one_pixel_per_row=True),
-                np.arange(header.hdu.axes[1]),
-            )
-        arrays_and_nulls = [column.values_and_null(header, listed=True) for column in stored]
-        band_values = read_whole([array for array, _ in arrays_and_nulls])
-        columns = []
-        for column, values, (_, null) in zip(stored, band_values, arrays_and_nulls, strict=True):
-            nside = self._band_nside(column.plane.flat_index if column.plane else None)
-            count = len(self._region_pixels(nside)) if is_local else pixel_count(nside)
-            in_band = (numbers >= 0) & (numbers < count)
-            has_invalid_rows = not in_band.all() and (nside == max(self._nsides) or numbers.min() < 0)
-            has_too_few_rows = not is_local and len(numbers) < count
-            if has_invalid_rows or has_too_few_rows:
-                raise InputError(f"The rows of {name} do not match the {count:,} pixels of its band {column.name}.")
-            pixels = self._region_pixels(nside)[numbers[in_band]] if is_local else numbers[in_band]
-            cells = sort_pixels(header, nside, pixels)
-            columns.append(make_cell_column(column, values[in_band], null, nside, [cells], covers_sky=not is_local))
-        return columns
+    columns = []
+    for column in select_columns(header, stored):
+        nside, pixels = _band_nside(header, nsides, column.number - 1), all_pixels[channel_rows[column.number - 1]]
+        array, null = column.values_and_null(header, listed=True)
+        values, cells = array.read(range(array.size)), sort_pixels(header, nside, pixels)
+        if not region:
+            columns.append(column.to_column(SparseSource(replace(cells, values=values[cells.values]), null)))
+            continue
+        if (outside := np.setdiff1d(pixels, in_region(nside))).size:
+            raise InputError(f"{name} lists pixel {outside[0]}, which is outside its region {region}.")
+        filled: Array = np.zeros(len(in_region(nside)), values.dtype)
+        filled[np.searchsorted(in_region(nside), pixels)] = values
+        cells = sort_pixels(header, nside, in_region(nside))
+        columns.append(make_cell_column(column, filled, null, nside, [cells], covers_sky=False))
+    return columns
 
-    def _fill_with_zeros(self, stored: StoredColumn, nside: int, pixels: Indices) -> Column:
-        """Return a column that has the stored values at `pixels`, and 0 in the rest of the region or the sky."""
-        header = self._header
-        array, null = stored.values_and_null(header, listed=True)
-        values = array.read(range(array.size))
+
+def _read_dense(
+    header: MapHeader, fields: list[TableField], nsides: list[int], in_region: Callable[[int], Indices]
+) -> list[Column]:
+    """Read one table column for each band. A band with fewer pixels than the table has rows uses the first rows."""
+    name, is_local = header.file_name, header.keywords.word("INDXSCHM") == "LOCAL"
+    index = next((field for field in fields if field.name.upper() == "PIX" and field.code in INTEGER_CODES), None)
+    if index and not is_local:
+        raise InputError(f"{name} has bands of different nside, which cannot share its one column of pixel numbers.")
+    if is_local and not (index and region_text(header.keywords)):
+        raise InputError(f"{name} has LOCAL indexing, which needs a column PIX and the region keyword HPX_REG.")
+    if index:
+        stored, numbers = select_value_columns(header, fields, index), read_indices(index)
+    else:
+        stored, numbers = select_table_columns(header, fields, one_pixel_per_row=True), np.arange(header.hdu.axes[1])
+    arrays_and_nulls = [column.values_and_null(header, listed=True) for column in stored]
+    band_values = read_whole([array for array, _ in arrays_and_nulls])
+    columns = []
+    for column, values, (_, null) in zip(stored, band_values, arrays_and_nulls, strict=True):
+        nside = _band_nside(header, nsides, column.plane.flat_index if column.plane else None)
+        count = len(in_region(nside)) if is_local else pixel_count(nside)
+        in_band = (numbers >= 0) & (numbers < count)
+        has_invalid_rows = not in_band.all() and (nside == max(nsides) or numbers.min() < 0)
+        has_too_few_rows = not is_local and len(numbers) < count
+        if has_invalid_rows or has_too_few_rows:
+            raise InputError(f"The rows of {name} do not match the {count:,} pixels of its band {column.name}.")
+        pixels = in_region(nside)[numbers[in_band]] if is_local else numbers[in_band]
         cells = sort_pixels(header, nside, pixels)
-        if not self.region:
-            return stored.to_column(SparseSource(Cells(nside, cells.keys, values[cells.rows]), null))
-        region = self._region_pixels(nside)
-        if (outside := np.setdiff1d(pixels, region)).size:
-            raise InputError(f"{header.file_name} lists pixel {outside[0]}, which is outside its region {self.region}.")
-        filled: Array = np.zeros(len(region), values.dtype)
-        filled[np.searchsorted(region, pixels)] = values
-        return make_cell_column(stored, filled, null, nside, [sort_pixels(header, nside, region)], covers_sky=False)
+        columns.append(make_cell_column(column, values[in_band], null, nside, [cells], covers_sky=not is_local))
+    return columns
 
-    def _band_nside(self, band: int | None) -> int:
-        if len(set(self._nsides)) == 1:
-            return self._nsides[0]
-        if band is None:
-            raise InputError(
-                f"{self._header.file_name} has bands of different nside, and a column that belongs to none of them."
-            )
-        return self._nsides[band]
 
-    def _region_pixels(self, nside: int) -> Indices:
-        if nside not in self._region_pixels_by_nside:
-            pixels = region_pixels(self._header.file_name, self.region, nside, self._ordering)
-            self._region_pixels_by_nside[nside] = pixels
-        return self._region_pixels_by_nside[nside]
+def _band_nside(header: MapHeader, nsides: list[int], band: int | None) -> int:
+    if len(set(nsides)) == 1:
+        return nsides[0]
+    if band is None:
+        raise InputError(f"{header.file_name} has bands of different nside, and a column that belongs to none of them.")
+    return nsides[band]
 
 
 def region_text(keywords: Keywords) -> str:

@@ -25,8 +25,13 @@ def stack_maps(hdus: list[Hdu], maps: list[SkyMap]) -> SkyMap:
     axis = Axis("hdu", len(hdus), labels=names) if has_names else Axis("hdu", len(hdus), numbers)
     first = maps[0]
     titled = [replace(sky, name=f"HDU {hdu.title} of {sky.name}") for hdu, sky in zip(hdus, maps, strict=True)]
-    for sky in titled:
-        _check_same_grid(titled[0], sky)
+    grids = [f"nside {sky.nside} in the {frame_title(sky.frame)} frame" for sky in maps]
+    for sky, grid in zip(titled, grids, strict=True):
+        if grid != grids[0]:
+            raise InputError(
+                f"{sky.name} has {grid}, but {titled[0].name} has {grids[0]}, so they cannot be planes of one cube. "
+                "Repeat --hdu to choose HDUs that agree."
+            )
     matched = [matching_columns(titled[0], sky) for sky in titled]
     positions = {id(column): at for at, column in enumerate(first.columns)}
     columns = [
@@ -53,24 +58,13 @@ def stack_maps(hdus: list[Hdu], maps: list[SkyMap]) -> SkyMap:
     )
 
 
-def _check_same_grid(first: SkyMap, sky: SkyMap) -> None:
-    grids = [f"nside {each.nside} in the {frame_title(each.frame)} frame" for each in (first, sky)]
-    if grids[0] != grids[1]:
-        raise InputError(
-            f"{sky.name} has {grids[1]}, but {first.name} has {grids[0]}, so they cannot be planes of one cube. "
-            "Repeat --hdu to choose HDUs that agree."
-        )
-
-
 def _stacked(columns: list[Column], axis: Axis) -> Iterator[Column]:
     """Yield the planes of one variable. `columns` has its planes in the first HDU, then in the second, and so on."""
     first = columns[0]
     if first.field.code in COMPLEX_CODES:
         raise InputError(f"{first.field.name} holds complex numbers, which cannot have the axis hdu.")
-    if (
-        len({(each.field.code, each.field.null, each.source.dtype, each.source.null, each.scaling) for each in columns})
-        > 1
-    ):
+    types = {(each.field.code, each.field.null, each.source.dtype, each.source.null, each.scaling) for each in columns}
+    if len(types) > 1:
         # The elements of one table column must be stored alike.
         columns = in_one_type(columns)
         source, scaling = columns[0].source, columns[0].scaling

@@ -80,32 +80,28 @@ class MapHeader:
 
     def ordering(self, nside: int) -> Ordering:
         """Return the ordering that the user or the header gives, and check that it is possible at `nside`."""
-        ordering = self.options.ordering or self._ordering_from_headers()
-        if self.options.ordering:
+        if ordering := self.options.ordering:
             with suppress(InputError):  # --ordering may be there to settle keywords that cannot be used
-                self.options.check_ordering(self.file_name, _declared_ordering(self.keywords, self.options))
+                self.options.check_ordering(self.file_name, _declared_ordering(self.keywords))
+        else:
+            in_map, in_primary = _declared_ordering(self.hdu.keywords), _declared_ordering(self.primary.keywords)
+            ordering = in_map or in_primary or self.options.default_ordering
+            if ordering is None:
+                advice = self.options.ordering_advice
+                raise InputError(
+                    f"{self.file_name} has no ORDERING keyword, so its pixels could be ring or nested. Pass {advice}."
+                )
+            if not (in_map or in_primary):
+                self.notes.append(f"The header gives no ordering. Assumed {ordering}, as you asked.")
+            elif in_primary not in (None, ordering):
+                self.notes.append(
+                    f"Used {in_map} ordering, as the map's header says. The primary header says {in_primary}."
+                )
         check_ordering(self.file_name, nside, ordering)
         return ordering
 
-    def _ordering_from_headers(self) -> Ordering:
-        in_map = _declared_ordering(self.hdu.keywords, self.options)
-        in_primary = _declared_ordering(self.primary.keywords, self.options)
-        if in_map and in_primary and in_map != in_primary:
-            self.notes.append(
-                f"Used {in_map} ordering, as the map's header says. The primary header says {in_primary}."
-            )
-        if ordering := in_map or in_primary:
-            return ordering
-        if default := self.options.default_ordering:
-            self.notes.append(f"The header gives no ordering. Assumed {default}, as you asked.")
-            return default
-        advice = self.options.ordering_advice
-        raise InputError(
-            f"{self.file_name} has no ORDERING keyword, so its pixels could be ring or nested. Pass {advice}."
-        )
 
-
-def _declared_ordering(keywords: Keywords, options: ReadOptions) -> Ordering | None:
+def _declared_ordering(keywords: Keywords) -> Ordering | None:
     """Return the ordering that ORDERING, NEST or NESTED gives in one header."""
     word, advice = keywords.word("ORDERING"), OVERRIDE_ORDERING_ADVICE
     if word and word not in _ORDERINGS:

@@ -9,7 +9,6 @@ from math import prod
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.tables import INTEGER_CODES, TableField, read_fields
 from hpxtool.formats.healpix_table.columns import (
     MapContents,
@@ -28,7 +27,6 @@ from hpxtool.headers.user_keywords import is_reference_system, is_wcs_card
 from hpxtool.limits import MAX_COLUMNS
 from hpxtool.model.full_sky import full_sky_source
 from hpxtool.model.skymap import Field
-from hpxtool.types import Indices
 
 _USUAL_PIXELS_PER_ROW = 1024  # as the HEALPix library writes its tables
 
@@ -65,7 +63,15 @@ def read_stack(header: MapHeader) -> MapContents:
     if prod(hdu.axes) > length * MAX_COLUMNS:
         raise too_many_values_error(header)
     table = next((each for each in header.hdus if each.is_binary_table and each.name.upper() == PIXEL_TABLE_NAME), None)
-    listed = None if table is None else _listed_pixels(table, length)
+    listed = None
+    if table is not None:
+        table.check_readable()
+        fields = read_fields(table)
+        if not fields or fields[0].code not in INTEGER_CODES or fields[0].rows * fields[0].repeat != length:
+            raise InputError(
+                f"The table {table.name} of {table.owner} must list one integer for each of {length:,} pixels."
+            )
+        listed = read_indices(fields[0])
     nside = header.declared_nside()
     if listed is None or (nside and length == pixel_count(nside) and np.array_equal(listed, np.arange(length))):
         contents = _map_contents(
@@ -80,14 +86,6 @@ def read_stack(header: MapHeader) -> MapContents:
     # The columns now hold what the WCS said, and a table has other axes.
     wcs_keywords = (card.keyword for card in hdu.keywords.cards if is_wcs_card(card) and not is_reference_system(card))
     return replace(contents, dropped_keywords=tuple(wcs_keywords))
-
-
-def _listed_pixels(table: Hdu, count: int) -> Indices:
-    table.check_readable()
-    fields = read_fields(table)
-    if not fields or fields[0].code not in INTEGER_CODES or fields[0].rows * fields[0].repeat != count:
-        raise InputError(f"The table {table.name} of {table.owner} must list one integer for each of {count:,} pixels.")
-    return read_indices(fields[0])
 
 
 def _map_contents(
@@ -151,7 +149,12 @@ def _nside_and_pixel_range(header: MapHeader, value_count: int, per_row: int) ->
         header.notes.append(f"The header gives no NSIDE. Assumed {nside}, because there are {value_count:,} pixels.")
     full_sky = pixel_count(nside)
     if matches_value_count(full_sky):
-        _note_ignored_keywords(header, declared_range, full_sky)
+        if declared_range == range(1, full_sky + 1):
+            header.notes.append("FIRSTPIX and LASTPIX count from 1 instead of 0. The map covers the full sky.")
+        elif declared_range and declared_range != range(full_sky):
+            header.notes.append(f"Ignored FIRSTPIX and LASTPIX: the map holds all {full_sky:,} pixels.")
+        if header.keywords.get("NPIX") not in (None, full_sky):
+            header.notes.append(f"Ignored NPIX = {header.keywords.text('NPIX')}: the map holds {full_sky:,} pixels.")
         return nside, range(full_sky)
     if declared_range and matches_value_count(len(declared_range)) and declared_range.stop <= full_sky:
         # A range that starts at the first pixel and is a full sky at another nside means that NSIDE is wrong.
@@ -174,13 +177,3 @@ def _declared_range(header: MapHeader) -> range | None:
     except InputError:
         return None  # a full sky does not need these keywords, and any other map is refused without them
     return range(first, last + 1) if last is not None and 0 <= first <= last < np.iinfo(np.int64).max else None
-
-
-def _note_ignored_keywords(header: MapHeader, declared_range: range | None, full_sky: int) -> None:
-    """Add a note if FIRSTPIX, LASTPIX or NPIX disagrees with a map that holds all `full_sky` pixels."""
-    if declared_range == range(1, full_sky + 1):
-        header.notes.append("FIRSTPIX and LASTPIX count from 1 instead of 0. The map covers the full sky.")
-    elif declared_range and declared_range != range(full_sky):
-        header.notes.append(f"Ignored FIRSTPIX and LASTPIX: the map holds all {full_sky:,} pixels.")
-    if header.keywords.get("NPIX") not in (None, full_sky):
-        header.notes.append(f"Ignored NPIX = {header.keywords.text('NPIX')}: the map holds {full_sky:,} pixels.")

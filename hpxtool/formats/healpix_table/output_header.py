@@ -4,13 +4,12 @@ The user's cards are preserved. Those that describe the map are updated to match
 """
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.choices import Ordering
 from hpxtool.errors import InputError, short_list
-from hpxtool.fits.cards import EMPTY_PRIMARY, Card, cards_of, make_card, table_structure, with_card
+from hpxtool.fits.cards import Card, cards_of, make_card, with_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import INTEGER_CODES
 from hpxtool.formats.healpix_table.column_types import TableColumn
@@ -24,64 +23,51 @@ from hpxtool.model.column_groups import valid_values_of
 from hpxtool.model.skymap import Column, Field, SkyMap
 from hpxtool.types import Array
 
-
-@dataclass(frozen=True)
-class HeaderBuilder:
-    """Builds the primary header and the table header for a map with these properties."""
-
-    nside: int
-    ordering: Ordering
-    row_count: int
-    is_partial: bool
-
-    def primary_header(self, user_cards: list[Card]) -> list[Card]:
-        return cards_of(EMPTY_PRIMARY) + self._update_cards(user_cards)
-
-    def table_header(self, fields: list[Field], row_size: int, user_cards: list[Card]) -> list[Card]:
-        user_cards = self._update_cards([card for card in user_cards if card.keyword not in ALWAYS_WRITTEN])
-        required = set(ALWAYS_WRITTEN)
-        if not any(card.keyword == "OBJECT" for card in user_cards):
-            required.add("OBJECT")
-        healpix = {key: value for key, value in self._healpix_values().items() if key in required and value is not None}
-        structure = table_structure(row_size, self.row_count, len(fields))
-        column_cards = [card for number, field in enumerate(fields, 1) for card in _column_cards(number, field)]
-        return cards_of(structure) + column_cards + cards_of(healpix) + user_cards
-
-    def _healpix_values(self) -> dict[str, str | int | None]:
-        """Return the correct value of each keyword that describes a map, or None if the keyword does not apply."""
-        return {
-            "PIXTYPE": "HEALPIX",
-            "ORDERING": self.ordering.upper(),
-            "NSIDE": self.nside,
-            "INDXSCHM": "EXPLICIT" if self.is_partial else "IMPLICIT",
-            "FIRSTPIX": None if self.is_partial else 0,
-            "LASTPIX": None if self.is_partial else self.row_count - 1,
-            "OBJECT": "PARTIAL" if self.is_partial else "FULLSKY",
-            "NPIX": pixel_count(self.nside),
-            "OBS_NPIX": self.row_count,
-            "GRAIN": int(self.is_partial),
-            "ORDER": self.nside.bit_length() - 1 if is_power_of_two(self.nside) else -1,
-            "NEST": self.ordering == "nested",
-            "NESTED": self.ordering == "nested",
-        }
-
-    def _update_cards(self, cards: list[Card]) -> list[Card]:
-        """Correct the cards that describe the map, and remove those that no longer apply."""
-        correct = self._healpix_values()
-        updated = []
-        for card in cards:
-            if card.keyword not in correct or _has_other_meaning(card) or correct[card.keyword] == card.value:
-                updated.append(card)
-            elif (value := correct[card.keyword]) is not None:
-                updated.append(make_card(card.keyword, value, card.comment))
-        return updated
+HealpixValues = dict[str, str | int | None]
+"""The correct value of each keyword that describes a map, or None if the keyword does not apply."""
 
 
-def _has_other_meaning(card: Card) -> bool:
-    """Return whether OBJECT or ORDER is used for something unrelated to HEALPix, such as the name of a source."""
-    if card.keyword == "OBJECT":
-        return str(card.value).strip().upper() not in ("FULLSKY", "PARTIAL")
-    return card.keyword == "ORDER" and not isinstance(card.value, int)
+def healpix_values(sky: SkyMap, row_count: int, *, partial: bool) -> HealpixValues:
+    return {
+        "PIXTYPE": "HEALPIX",
+        "ORDERING": sky.ordering.upper(),
+        "NSIDE": sky.nside,
+        "INDXSCHM": "EXPLICIT" if partial else "IMPLICIT",
+        "FIRSTPIX": None if partial else 0,
+        "LASTPIX": None if partial else row_count - 1,
+        "OBJECT": "PARTIAL" if partial else "FULLSKY",
+        "NPIX": pixel_count(sky.nside),
+        "OBS_NPIX": row_count,
+        "GRAIN": int(partial),
+        "ORDER": sky.nside.bit_length() - 1 if is_power_of_two(sky.nside) else -1,
+        "NEST": sky.ordering == "nested",
+        "NESTED": sky.ordering == "nested",
+    }
+
+
+def table_cards(fields: list[Field], user_cards: list[Card], correct: HealpixValues) -> list[Card]:
+    """Return the cards of a table that follow its mandatory keywords."""
+    user_cards = update_cards([card for card in user_cards if card.keyword not in ALWAYS_WRITTEN], correct)
+    required = set(ALWAYS_WRITTEN)
+    if not any(card.keyword == "OBJECT" for card in user_cards):
+        required.add("OBJECT")
+    healpix = {key: value for key, value in correct.items() if key in required and value is not None}
+    column_cards = [card for number, field in enumerate(fields, 1) for card in _column_cards(number, field)]
+    return column_cards + cards_of(healpix) + user_cards
+
+
+def update_cards(cards: list[Card], correct: HealpixValues) -> list[Card]:
+    """Correct the cards that describe the map, and remove those that no longer apply."""
+    updated = []
+    for card in cards:
+        # OBJECT and ORDER may be used for something unrelated to HEALPix, such as the name of a source.
+        is_other_object = card.keyword == "OBJECT" and str(card.value).strip().upper() not in ("FULLSKY", "PARTIAL")
+        is_other_order = card.keyword == "ORDER" and not isinstance(card.value, int)
+        if card.keyword not in correct or is_other_object or is_other_order or correct[card.keyword] == card.value:
+            updated.append(card)
+        elif (value := correct[card.keyword]) is not None:
+            updated.append(make_card(card.keyword, value, card.comment))
+    return updated
 
 
 def _column_cards(number: int, field: Field) -> list[Card]:
@@ -197,7 +183,7 @@ def add_convention_if_needed(sky: SkyMap) -> SkyMap:
         return sky
     if any(card.keyword == "EXTNAME" and card.value == "HPXEXPOSURES" for card in sky.table_cards):
         return sky  # gammapy recognises this table by its name
-    convention = {"EBOUNDS": "FGST-CCUBE", "ENERGIES": "FGST-TEMPLATE"}.get(bands.table.name.upper(), "GADF")
+    convention, _ = bands.convention
     return replace(sky, table_cards=with_card(sky.table_cards, "HPX_CONV", convention))
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.fits.cards import Card
+from hpxtool.fits.cards import EMPTY_PRIMARY, Card, cards_of, table_structure
 from hpxtool.fits.tables import DTYPES
 from hpxtool.formats.healpix_table import output_header
 from hpxtool.formats.healpix_table.axes import record_axes, update_vector_wcs
@@ -42,25 +42,20 @@ def write_tables(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:
     elif (pixels := pixels_to_visit(sources)) > target.output.max_size:
         row_size = 8 + sum(source.dtype.itemsize for source in sources)
         target.output.check_size(pixels * row_size, advice)
-    plan, notes = _plan_file(sky, partial=partial)
-    return target.write_plan(plan, notes, advice)
 
-
-def _plan_file(sky: SkyMap, *, partial: bool) -> tuple[Plan, list[str]]:
-    """Return the plan for the primary HDU, the map's tables and its auxiliary tables, and the notes for the user."""
     sky = output_header.add_convention_if_needed(output_header.drop_bad_data_if_in_use(sky))
     columns_by_extension: dict[str, list[Column]] = {}
     for column in sky.columns:
         columns_by_extension.setdefault(column.field.extension, []).append(column)
     tables = {name: _MapTable(sky, columns, partial=partial) for name, columns in columns_by_extension.items()}
     first_table = next(iter(tables.values()))
-    row_count = first_table.headers.row_count
+    row_count = first_table.row_count
     sky = with_bands_to_match(output_header.drop_outdated_region(sky, row_count, partial=partial), rows=row_count)
-    plans = [Plan.of_hdu(first_table.headers.primary_header(sky.primary_cards))]
+    plans = [Plan.of_hdu(cards_of(EMPTY_PRIMARY) + output_header.update_cards(sky.primary_cards, first_table.healpix))]
     plans += [table.plan(sky.further_tables.get(name, sky.table_cards)) for name, table in tables.items()]
     plans += map(plan_auxiliary_table, sky.auxiliary_tables + first_table.axis_tables)
     notes = [*sky.notes, *(note for table in tables.values() for note in table.notes)]
-    return Plan.joined(plans), notes
+    return target.write_plan(Plan.joined(plans), notes, advice)
 
 
 class _MapTable:
@@ -76,9 +71,9 @@ class _MapTable:
         self._index_fields = [_index_field(sky)] if partial else []
         # gammapy would read UNSEEN as an ordinary number.
         self._float_blank = np.nan if sky.index and output_header.is_gamma_ray(sky) else UNSEEN
-        row_count = self._listed_pixels.rows if self._listed_pixels else pixel_count(sky.nside)
-        self.headers = output_header.HeaderBuilder(sky.nside, sky.ordering, row_count, partial)
-        self._columns = table_columns(columns, row_count, self.notes)
+        self.row_count = self._listed_pixels.rows if self._listed_pixels else pixel_count(sky.nside)
+        self.healpix = output_header.healpix_values(sky, self.row_count, partial=partial)
+        self._columns = table_columns(columns, self.row_count, self.notes)
         if len(self._index_fields) + len(self._columns) > MAX_TABLE_COLUMNS:
             raise InputError(
                 f"{sky.name} has more columns than the {MAX_TABLE_COLUMNS} that a FITS table allows. "
@@ -92,11 +87,9 @@ class _MapTable:
         """Return the plan for this HDU. `cards` are the preserved cards of its header."""
         declared_nulls = {column.field.null for column in self._map_columns}
         has_new_null = any(column.field.null not in declared_nulls for column in self._columns)
+        is_partial, has_blanks = self._listed_pixels is not None, self._sky.index is not None or has_new_null
         cards, notes = output_header.declare_integer_blanks(
-            cards,
-            self._columns,
-            partial=self.headers.is_partial,
-            has_blanks=self._sky.index is not None or has_new_null,
+            cards, self._columns, partial=is_partial, has_blanks=has_blanks
         )
         self.notes += notes
         fields = self._index_fields + [column.field for column in self._columns]
@@ -111,10 +104,11 @@ class _MapTable:
             cards += meaning_cards(
                 replace(column.first, field=column.field, source=source), self._sky, TABLE_KEYWORDS, number
             )
-        header = self.headers.table_header(fields, self._row_dtype.itemsize, cards)
+        structure = table_structure(self._row_dtype.itemsize, self.row_count, len(fields))
+        header = cards_of(structure) + output_header.table_cards(fields, cards, self.healpix)
         # Ring ordering is built in steps so short that a second thread would only compete for the GIL.
         workers = 2 if self._column_groups or (self._sky.ordering == "nested" and not self._listed_pixels) else 1
-        return Plan.of_hdu(header, Plan(self.headers.row_count * self._row_dtype.itemsize, self._jobs(), workers))
+        return Plan.of_hdu(header, Plan(self.row_count * self._row_dtype.itemsize, self._jobs(), workers))
 
     def _jobs(self) -> Iterable[Job]:
         """Return jobs that each encode a run of consecutive rows."""

@@ -34,11 +34,8 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     name = options.frame or (None if sky.frame.name else options.default_frame)
     sky = replace(sky, columns=columns, frame=described_frame(name, keywords) if name else sky.frame)
     if opened.whole:
-        warn_of_disagreements(_planes_to_read(sky, options))
-    return sky
-
-
-def _planes_to_read(sky: SkyMap, options: ReadOptions) -> SkyMap:
-    with suppress(InputError):  # the axis may come from a bands table, which is applied later
-        return select_planes(sky, options.selection) if options.selection else sky
+        planes_to_read = sky
+        with suppress(InputError):  # the axis may come from a bands table, which is applied later
+            planes_to_read = select_planes(sky, options.selection) if options.selection else sky
+        warn_of_disagreements(planes_to_read)
     return sky

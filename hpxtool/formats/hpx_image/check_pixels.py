@@ -5,7 +5,7 @@ an image that was flipped or cut without an update of its WCS.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate, islice
 from math import prod
@@ -40,7 +40,8 @@ class ProbePixel(NamedTuple):
     face: int
     window: Window
     piece: FacetPiece
-    pixel: Box
+    row: int
+    col: int
 
     def shows(self, rows: Number, cols: Number) -> Array:
         """Return a mask of the pixels of this facet that the image shows through the same piece."""
@@ -54,44 +55,15 @@ class ProbePixel(NamedTuple):
         return (self.face * len(ys) + y - ys.start) * len(xs) + x - xs.start
 
 
-class ProbePixels:
-    """The candidates for one layout, which serve every column."""
-
-    def __init__(self, probes: list[ProbePixel]) -> None:
-        self.probes = probes
-        self.flat_indices = [probe.flat_index(probe.pixel.rows.start, probe.pixel.cols.start) for probe in probes]
-        pixels = [(probe.pixel.facet, probe.pixel.rows.start, probe.pixel.cols.start) for probe in probes]
-        self._coordinates = np.array(pixels, np.int64).reshape(-1, 3).T
-
-    def read(self, source: Source) -> Array:
-        return source.take(*self._coordinates)
-
-
-def probe_pixels_on(panels: list[Panel], source: Source) -> ProbePixels:
-    """Return candidates that are scattered over the parts of the panels where `source` may have data."""
-
-    def parts(panel: Panel) -> _Parts:
-        found = (
-            (piece, part) for piece, box in _visible_parts(panel) for part in islice(source.occupied(box), _MAX_PARTS)
-        )
-        return tuple(each for each in found if each[1]) or _visible_parts(panel)
-
-    return _probes(tuple((panel.window, parts(panel)) for panel in panels))
-
-
 @lru_cache(maxsize=16)
 def _visible_parts(panel: Panel) -> _Parts:
     return tuple((piece, box) for piece in panel.chart.pieces() if (box := piece.box_in(panel.window)))
 
 
 @lru_cache(maxsize=16)
-def _probes(faces: tuple[tuple[Window, _Parts], ...]) -> ProbePixels:
-    count = _PROBES_PER_IMAGE if len(faces) == 1 else _PROBES_PER_FACE
-    return ProbePixels([probe for face, each in enumerate(faces) for probe in islice(_scattered(face, *each), count)])
-
-
-def _scattered(face: int, window: Window, parts: _Parts) -> Iterator[ProbePixel]:
-    seen = set()
+def _scattered(face: int, window: Window, parts: _Parts, count: int) -> list[ProbePixel]:
+    """Return up to `count` candidates that are scattered over these parts of a face."""
+    probes: list[ProbePixel] = []
     for attempt in range(8 * _PROBES_PER_IMAGE if parts else 0):
         # A step that is coprime to the number of parts visits them all, in an order unrelated to the sky.
         piece, box = parts[attempt * 7919 % len(parts)]
@@ -99,10 +71,12 @@ def _scattered(face: int, window: Window, parts: _Parts) -> Iterator[ProbePixel]
             span[int(len(span) * ((attempt + 1 + 5 * face) * step % 1))]
             for span, step in zip((box.rows, box.cols), _R2_STEPS, strict=True)
         )
-        probe = ProbePixel(face, window, piece, Box(piece.facet, range(row, row + 1), range(col, col + 1)))
-        if probe not in seen and probe.shows(row, col):
-            seen.add(probe)
-            yield probe
+        probe = ProbePixel(face, window, piece, row, col)
+        if probe not in probes and probe.shows(row, col):
+            probes.append(probe)
+        if len(probes) == count:
+            break
+    return probes
 
 
 _CHECK_PIXELS_PER_PLANE = 8  # in a cube, on each plane that has any
@@ -126,8 +100,18 @@ def value_bits(stored: Array, scaling: Scaling, null: int | None) -> Array:
 class CheckPixelFinder:
     """Finds the check pixels for each HDU of a file, at positions where the `first` column may have data."""
 
-    def __init__(self, panels: list[Panel], first: Source) -> None:
-        self._probes = probe_pixels_on(panels, first)
+    def __init__(self, panels: Sequence[Panel], first: Source) -> None:
+        self._probes: list[ProbePixel] = []  # the candidates, which serve every column
+        count = _PROBES_PER_IMAGE if len(panels) == 1 else _PROBES_PER_FACE
+        for face, panel in enumerate(panels):
+            visible = _visible_parts(panel)
+            parts = [
+                (piece, part) for piece, box in visible for part in islice(first.occupied(box), _MAX_PARTS) if part
+            ]
+            self._probes += _scattered(face, panel.window, tuple(parts) or visible, count)
+        self._flat_indices = [probe.flat_index(probe.row, probe.col) for probe in self._probes]
+        pixels = [(probe.piece.facet, probe.row, probe.col) for probe in self._probes]
+        self._coordinates = np.array(pixels, np.int64).reshape(-1, 3).T
         self._size = len(panels) * prod(panels[0].window.shape)
         self._searches_left = _SEARCHED_COLUMNS
 
@@ -148,12 +132,12 @@ class CheckPixelFinder:
     def _choose(self, column: Column, limit: int | None) -> dict[int, tuple[int, bool]]:
         """Return the bits of up to `limit` pixels, and whether each is distinctive, by flat index."""
         source = column.source
-        bits = value_bits(self._probes.read(source), column.scaling, source.null).tolist()
+        bits = value_bits(source.take(*self._coordinates), column.scaling, source.null).tolist()
         counts = Counter(bits)
         is_varied = 2 * len(counts) > max(len(bits), 2)
         found = {
             flat_index: (each, is_varied and counts[each] == 1)
-            for flat_index, each in zip(self._probes.flat_indices[:limit], bits, strict=False)
+            for flat_index, each in zip(self._flat_indices[:limit], bits, strict=False)
         }
         if is_varied or not bits or not self._searches_left or source.is_costly:
             return found
@@ -163,8 +147,9 @@ class CheckPixelFinder:
     def _rare_pixels(self, column: Column) -> dict[int, tuple[int, bool]]:
         """For a column in which most pixels are equal, find the rarest value near each candidate, and a few others."""
         tiles = {}
-        for probe in self._probes.probes:
-            tile = probe.pixel.coarser(_SEARCHED_SIDE).finer(_SEARCHED_SIDE) & probe.piece.box_in(probe.window)
+        for probe in self._probes:
+            pixel = Box(probe.piece.facet, range(probe.row, probe.row + 1), range(probe.col, probe.col + 1))
+            tile = pixel.coarser(_SEARCHED_SIDE).finer(_SEARCHED_SIDE) & probe.piece.box_in(probe.window)
             tiles[probe.face, probe.piece, tile] = probe
         flat_indices, values = [], []
         for (*_, tile), probe in tiles.items():

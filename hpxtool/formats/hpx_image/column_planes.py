@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hpxtool.formats.hpx_image.edit_detection import CheckPixelComparison, check_edits
-from hpxtool.formats.hpx_image.image_grid import ImageGrid
-from hpxtool.formats.hpx_image.plane_identity import PlaneIdentities, identify_planes
+from hpxtool.formats.hpx_image.image_grid import ImageGrid, pieces_to_read
+from hpxtool.formats.hpx_image.plane_identity import identify_planes
 from hpxtool.geometry.facets import FACETS, Box
 from hpxtool.geometry.layouts import Panel, faces
 from hpxtool.geometry.ranges import split
@@ -19,7 +19,7 @@ from hpxtool.headers.records import ColumnRecord, read_column_records
 from hpxtool.io.long_arrays import LongArray, TranslatedArray
 from hpxtool.model.axes import Plane
 from hpxtool.model.blanks import UNSEEN, unused_value, values_to_nan
-from hpxtool.model.image_source import ImageSource
+from hpxtool.model.image_source import FacetCopy, ImageSource
 from hpxtool.model.skymap import Column, Field, element_name
 from hpxtool.types import Array
 
@@ -51,73 +51,54 @@ class ColumnPlanes:
     """The number of the column's first image, and the column's rank within that image."""
 
 
-@dataclass
-class ColumnCollector:
-    """Collects the columns of a file image by image, and checks each image for edits."""
+def collect_columns(
+    images: list[ImageHdu], axes: AxisCollector, *, thorough: bool
+) -> tuple[list[ColumnPlanes], set[int], list[str]]:
+    """Check each image for edits, and add its planes to `axes`. `thorough` lets the checks read a large part of it.
 
-    axes: AxisCollector
-    thorough: bool
-    """Whether the checks may read a large part of each image."""
-    columns: list[ColumnPlanes] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    positions: set[int] = field(default_factory=set)
-    """The positions in the original map of all columns that the headers record."""
-    _by_identity: dict[object, list[ColumnPlanes]] = field(default_factory=dict)
-    _layouts: dict[object, "PlaneLayout"] = field(default_factory=dict)
-
-    def add(self, image: ImageHdu, number: int) -> None:
+    Return the columns, the positions in the original map of all columns that the headers record, and the notes.
+    """
+    columns: list[ColumnPlanes] = []
+    positions: set[int] = set()
+    notes: list[str] = []
+    by_identity: dict[object, list[ColumnPlanes]] = {}
+    for image_number, image in enumerate(images):
         grid, planes = image.grid, image.planes
         stored = image_field(grid.keywords, planes[0].dtype, _FACE_SUFFIX.sub("", image.name))
         if planes[0].dtype.kind == "f" and not grid.record.is_by_hpxtool:
             # Another program may have left UNSEEN in the image as a number.
             translate = values_to_nan(planes[0].dtype, [UNSEEN])
             planes = [TranslatedArray(plane, translate) for plane in planes]
-        found = self._identify(grid, planes, stored)
-        written = grid.written.axes[bool(grid.faces) :] if grid.written else []
-        self.axes.add(grid.keywords, [record.plane for record in found.records if record.plane], written)
-        count = len(grid.views)
-        by_face = sorted(range(count), key=grid.faces.__getitem__) if grid.faces else [0]
-        for at, record in enumerate(found.records):
-            views, own = [grid.views[each] for each in by_face], [planes[at * count + each] for each in by_face]
-            plane = found.planes[at] if found.planes else None
-            record = _with_image_name(record, stored.name) if len(found.records) == 1 else record
-            self._add_planes(ColumnPlanes(record, plane, stored, grid, views, own, (number, record.rank)))
-
-    def layout(self, column_planes: ColumnPlanes) -> "PlaneLayout":
-        """Return the geometry of a column's planes, which is shared by all columns that have the same views."""
-        key = (column_planes.grid.facet4, *column_planes.views)
-        if key not in self._layouts:
-            self._layouts[key] = PlaneLayout(column_planes)
-        return self._layouts[key]
-
-    def _identify(self, grid: ImageGrid, planes: list[LongArray], stored: Field) -> PlaneIdentities:
         records = read_column_records(grid.keywords, grid.user_cards_by_origin)
+        positions.update(record.position for record in records)
+
         comparison = CheckPixelComparison(grid.written or CheckRecord(grid.axes, (0, 0)), planes, grid.axes[:2], stored)
-        found = identify_planes(grid, records, stored, comparison)
+        found, count = identify_planes(grid, records, stored, comparison), len(grid.views)
         moved = {
-            number * grid.face_count + face: at * len(grid.views) + each
+            number * grid.face_count + face: at * count + each
             for at, number in enumerate(found.numbers)
             for each, face in enumerate(grid.faces or [0])
         }
-        self.notes += [
-            *grid.notes,
-            found.note,
-            *check_edits(grid, planes, stored, comparison, moved, thorough=self.thorough),
-        ]
-        self.positions.update(record.position for record in records)
-        return found
+        notes += [*grid.notes, found.note, *check_edits(grid, planes, stored, comparison, moved, thorough=thorough)]
+        written = grid.written.axes[bool(grid.faces) :] if grid.written else []
+        axes.add(grid.keywords, [record.plane for record in found.records if record.plane], written)
 
-    def _add_planes(self, column_planes: ColumnPlanes) -> None:
-        """Add planes as a new column, or as another face of an existing column."""
-        record, stored, panel = column_planes.record, column_planes.as_stored, column_planes.views[0].panel
-        identity = (record.field.name, record.element, record.position, stored.code, stored.scaling, stored.null)
-        alike = [] if panel.is_whole else self._by_identity.setdefault(identity, [])
-        if earlier := next((each for each in alike if all(view.panel != panel for view in each.views)), None):
-            earlier.views.extend(column_planes.views)
-            earlier.planes.extend(column_planes.planes)
-        else:
-            alike.append(column_planes)
-            self.columns.append(column_planes)
+        by_face = sorted(range(count), key=grid.faces.__getitem__) if grid.faces else [0]
+        for at, record in enumerate(found.records):
+            views, own = [grid.views[each] for each in by_face], [planes[at * count + each] for each in by_face]
+            record = _with_image_name(record, stored.name) if len(found.records) == 1 else record
+            # The planes are either another face of an earlier column, or a new column.
+            identity = (record.field.name, record.element, record.position, stored.code, stored.scaling, stored.null)
+            panel = views[0].panel
+            alike = [] if panel.is_whole else by_identity.setdefault(identity, [])
+            if earlier := next((each for each in alike if all(view.panel != panel for view in each.views)), None):
+                earlier.views.extend(views)
+                earlier.planes.extend(own)
+            else:
+                plane = found.planes[at] if found.planes else None
+                columns.append(ColumnPlanes(record, plane, stored, grid, views, own, (image_number, record.rank)))
+                alike.append(columns[-1])
+    return columns, positions, notes
 
 
 def _with_image_name(record: ColumnRecord, name: str) -> ColumnRecord:
@@ -142,8 +123,13 @@ class PlaneLayout:
         self._planes = column_planes.planes
         grid = replace(column_planes.grid, views=column_planes.views)
         self.panels: list[Panel] = grid.panels
-        pairs = zip(column_planes.views, column_planes.planes, strict=True)
-        self._copies = [copy for view, plane in pairs for copy in grid.copies(view, plane)]
+        self._copies = []  # where copies of a facet overlap, the earlier one is used
+        for panel, view, plane in zip(self.panels, grid.views, column_planes.planes, strict=True):
+            pieces, window = pieces_to_read(panel.chart, is_known=grid.facet4 is not None), view.file_window
+            for piece in pieces:
+                may_be_absent = grid.facet4 is None and sum(other.facet == piece.facet for other in pieces) > 1
+                in_file = replace(piece, placement=piece.placement.then(view.to_file))
+                self._copies.append(FacetCopy(in_file, plane, window, may_be_absent))
         self._source = ImageSource(grid.nside, column_planes.planes[0].dtype, None, self._copies)
 
     @cached_property
@@ -162,7 +148,7 @@ class PlaneLayout:
 
     def column(self, column_planes: ColumnPlanes, plane: Plane | None) -> Column:
         """Return the map column that reads these planes."""
-        stored = column_planes.as_stored
+        record, stored = column_planes.record, column_planes.as_stored
         dtype, null = column_planes.planes[0].dtype, stored.null
         if dtype.kind != "f" and null is None and not self.is_whole:
 
@@ -171,10 +157,4 @@ class PlaneLayout:
 
             dtype, null = unused_value(dtype, read_values, stored.scaling)
         source = self._source.in_other_planes(dtype, null, zip(self._planes, column_planes.planes, strict=True))
-        return Column(
-            column_planes.record.field,
-            source,
-            stored.scaling,
-            column_planes.record.element,
-            column_planes.plane or plane,
-        )
+        return Column(record.field, source, stored.scaling, record.element, column_planes.plane or plane)

@@ -36,12 +36,6 @@ PlaneMap = Mapping[int, int]
 _Matches = dict[CheckPixel, bool]
 
 
-class _RecordedPixel(NamedTuple):
-    pixel: CheckPixel
-    y: int
-    x: int
-
-
 class CheckPixelComparison:
     """Compares the recorded check pixels with an image, for any assumed placement and order of its planes."""
 
@@ -51,16 +45,16 @@ class CheckPixelComparison:
         self._size = size
         self._stored = stored
         self._cached_matches: dict[tuple[int, int, Placement], _Matches] = {}
-        self._by_plane: dict[int, list[_RecordedPixel]] = {}
+        self._by_plane: dict[int, list[tuple[CheckPixel, int, int]]] = {}  # each pixel with its y and x as written
         for pixel in written.check_pixels:
             plane, place = divmod(pixel.flat_index, written.naxes[0] * written.naxes[1])
-            self._by_plane.setdefault(plane, []).append(_RecordedPixel(pixel, *divmod(place, written.naxes[0])))
+            self._by_plane.setdefault(plane, []).append((pixel, *divmod(place, written.naxes[0])))
 
     def confirms(self, placement: Placement, planes: PlaneMap) -> bool:
         """Return whether the check pixels show that the image has this placement and these planes."""
         matches = self._match_all(placement, planes)
         # The first row and column stay where they are in a strided image.
-        inner = [each.pixel for own in self._by_plane.values() for each in own if each.x and each.y]
+        inner = [pixel for own in self._by_plane.values() for pixel, y, x in own if x and y]
         found = [pixel for pixel in inner if pixel in matches]
         is_varied = len(found) >= _MIN_COMMON_PIXELS and len({pixel.bits for pixel in found}) > 1
         return all(matches.values()) and (is_varied or any(pixel.is_distinctive for pixel in found))
@@ -92,7 +86,7 @@ class CheckPixelComparison:
                     continue
                 # If only some planes changed places, the others are not evidence.
                 asked = {each for each in order if moved != placement or order[each] != planes[each]}
-                evidence = [each.pixel for plane in asked for each in self._by_plane[plane] if each.pixel in matches]
+                evidence = [pixel for plane in asked for pixel, _, _ in self._by_plane[plane] if pixel in matches]
                 if _is_conclusive(evidence, missing):
                     is_reordered = any(written != now for written, now in order.items())
                     what = f"was {verb}" if verb else "had its planes reordered" if is_reordered else ""
@@ -134,7 +128,7 @@ class CheckPixelComparison:
     def _match(self, written: int, now: int, placement: Placement) -> _Matches:
         if (key := (written, now, placement)) not in self._cached_matches:
             width, height = self._size
-            moved = ((each.pixel, *placement.to_image(each.y, each.x)) for each in self._by_plane[written])
+            moved = ((pixel, *placement.to_image(y, x)) for pixel, y, x in self._by_plane[written])
             places = {pixel: y * width + x for pixel, x, y in moved if 0 <= x < width and 0 <= y < height}
             bits = []
             if places:
@@ -186,13 +180,10 @@ def scan_rows(grid: ImageGrid, planes: list[LongArray], stored: Field, *, max_pi
         return RowContents()
     starts = np.array(ys, np.int64) * len(placed.xs)
     samples = [planes[plane].read_runs(starts, len(xs)) for plane in chosen]
-    if all(_is_blank(values[is_off], stored.null) for values in samples):
+    off_sky = (values[is_off] for values in samples)
+    if all((np.isnan(values) if values.dtype.kind == "f" else values == stored.null).all() for values in off_sky):
         return RowContents()
     return max((_plane_contents(values, is_off, stored) for values in samples), key=lambda each: each.off_sky_count)
-
-
-def _is_blank(values: Array, null: int | None) -> bool:
-    return bool((np.isnan(values) if values.dtype.kind == "f" else values == null).all())
 
 
 def _plane_contents(values: Array, is_off: Array, stored: Field) -> RowContents:

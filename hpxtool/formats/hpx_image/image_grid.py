@@ -21,9 +21,7 @@ from hpxtool.headers.frames import described_frame, with_frame
 from hpxtool.headers.hpx_wcs import PlacedPanel, image_frame, projection_of, recognise_panel
 from hpxtool.headers.records import MapRecord, read_map_record
 from hpxtool.headers.user_keywords import UserCards, cards_from_image
-from hpxtool.io.long_arrays import LongArray
 from hpxtool.limits import MAX_INPUT_AXES, MAX_NSIDE
-from hpxtool.model.image_source import FacetCopy
 from hpxtool.model.skymap import SkyFrame
 
 FACE_AXES = {"CUBEFACE": 6, "FACET": 12}
@@ -149,21 +147,6 @@ class ImageGrid:
         kind = "image" if panel.is_whole else "cut-out"
         return f"{layout_name(panel.chart)} {kind}, centre {panel.chart.center}"
 
-    def copies(self, view: PlacedPanel, pixels: LongArray) -> list[FacetCopy]:
-        """Return all copies of the facets in a plane. Where copies overlap, the earlier one is used."""
-        chart = replace(view.panel.chart, facet4=self.facet4 or "duplicate")
-        placed = view.file_window
-        pieces = pieces_to_read(chart, is_known=self.facet4 is not None)
-        return [
-            FacetCopy(
-                replace(piece, placement=piece.placement.then(view.to_file)),
-                pixels,
-                placed,
-                may_be_absent=self.facet4 is None and sum(other.facet == piece.facet for other in pieces) > 1,
-            )
-            for piece in pieces
-        ]
-
     def user_cards(self, primary_cards: list[Card]) -> tuple[list[Card], list[Card]]:
         """Return the user's cards for the map's primary header and for its table."""
         own, first = self.user_cards_by_origin, cards_from_image(primary_cards)
@@ -200,11 +183,8 @@ def read_image_grid(keywords: Keywords, axes: tuple[int, ...], *, trust_wcs: boo
         written = written or CheckRecord((side, side, face_count), (0, 0), [AxisWcs(keywords.word("CTYPE3"))])
     else:
         needs_correction = by_hpxcvt and projection_of(keywords) == "XPH" and not trust_wcs
-        views = [
-            recognise_panel(
-                keywords, axes[0], axes[1], nside_hint=record.nside, lon_offset=180 if needs_correction else 0
-            )
-        ]
+        lon_offset = 180 if needs_correction else 0
+        views = [recognise_panel(keywords, axes[0], axes[1], nside_hint=record.nside, lon_offset=lon_offset)]
         chart = views[0].panel.chart
         if axes[2:] == (6,) and "CTYPE3" not in keywords and views[0].panel == faces_of(6, chart.nside)[1]:
             raise InputError(f"{keywords.owner} seems to be a stack of six faces, but has no CTYPE3 = 'CUBEFACE'.")

@@ -9,7 +9,6 @@ from hpxtool.errors import short_list
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.tables import read_fields
 from hpxtool.geometry.facets import Box, whole_facets
-from hpxtool.geometry.layouts import Panel
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.writing.canvas import Canvas
 
@@ -21,11 +20,12 @@ def notes_on_sums(sky: SkyMap, canvas: Canvas) -> list[str]:
     """Return a note if the layout shows some pixels of an extensive column more than once."""
     firsts = (variable[0] for variable in sky.variables())
     extensive = [each for each in firsts if each.meaning.rule == "sum"]
-    panel = canvas.panels[0]
+    chart, window = canvas.panels[0].chart, canvas.panels[0].window
     if not extensive or len(canvas.panels) == 12:
         return []
-    if panel.chart.doubled:
-        if canvas.fill == "blank" and len(canvas.panels) == 1 and not _crosses_its_edge(panel):
+    if chart.doubled:
+        crosses_its_edge = len(window.xs) == len(chart.window.xs)
+        if canvas.fill == "blank" and len(canvas.panels) == 1 and not crosses_its_edge:
             return []
         excess = (
             "repeats the pixels on its edges" if canvas.fill == "blank" else "adds a point between every two pixels"
@@ -36,7 +36,10 @@ def notes_on_sums(sky: SkyMap, canvas: Canvas) -> list[str]:
             f"{name} is extensive (a total per pixel), but this layout {excess}, so a sum over the image is too "
             f"large. For sums, use {remedy}."
         ]
-    twice = _drawn_twice(panel)
+    if chart.aspect != "equator" or chart.facet4 != "duplicate":
+        return []
+    copies = [piece.box_in(window) for piece in chart.pieces() if chart.is_cut_by_edge(piece.facet)]
+    twice = [first & second for first, second in combinations(copies, 2) if first & second]
     for column in extensive[:_MAX_CHECKED_COLUMNS] if twice else []:
         if _has_noticeable_part(column, twice):
             return [
@@ -44,18 +47,6 @@ def notes_on_sums(sky: SkyMap, canvas: Canvas) -> list[str]:
                 "twice. For sums, pass --facet4 join."
             ]
     return []
-
-
-def _crosses_its_edge(panel: Panel) -> bool:
-    return len(panel.window.xs) == len(panel.chart.window.xs)
-
-
-def _drawn_twice(panel: Panel) -> list[Box]:
-    chart = panel.chart
-    if chart.aspect != "equator" or chart.facet4 != "duplicate":
-        return []
-    copies = [piece.box_in(panel.window) for piece in chart.pieces() if chart.is_cut_by_edge(piece.facet)]
-    return [first & second for first, second in combinations(copies, 2) if first & second]
 
 
 def _has_noticeable_part(column: Column, boxes: list[Box]) -> bool:

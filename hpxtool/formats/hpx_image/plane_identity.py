@@ -14,7 +14,7 @@ from hpxtool.formats.hpx_image.image_grid import ImageGrid
 from hpxtool.headers.axis_cards import AxisWcs, read_axis
 from hpxtool.headers.records import ColumnRecord
 from hpxtool.headers.stokes import column_axis
-from hpxtool.model.axes import Axis, Plane, planes_of
+from hpxtool.model.axes import Plane, planes_of
 from hpxtool.model.skymap import Field
 from hpxtool.model.stokes import STOKES_PARAMETERS
 from hpxtool.types import Indices
@@ -39,7 +39,11 @@ def identify_planes(
     grid: ImageGrid, records: list[ColumnRecord], stored: Field, comparison: CheckPixelComparison
 ) -> PlaneIdentities:
     """Match the planes that the image has now with `records`, which describe the planes as they were written."""
-    axes, written = list(grid.further_axes.values()), _written_axes(grid, records)
+    axes = list(grid.further_axes.values())
+    if grid.written and (grid.record.version or 0) > 1:
+        written = list(zip(grid.written.axes, grid.written.naxes[2:], strict=True))[bool(grid.faces) :]
+    else:  # format version 1 had at most one extra axis, whose type followed from the column names
+        written = [(column_axis([record.name for record in records]), len(records))] if len(records) > 1 else []
     if not records or prod(_lengths(written)) != len(records):
         return _by_wcs(grid, stored)
     numbers, count = _original_numbers(written, axes), prod(_lengths(axes))
@@ -67,20 +71,13 @@ def identify_planes(
     found_text = f"{grid.title} was written with {len(records)} planes and has {count}, but its WCS is the same"
     if count > 1 and [wcs.ctype for wcs, _ in written] != ["COLUMN"]:
         raise InputError(f"{found_text}. {FIX_WCS}")
-    return PlaneIdentities(
-        _anonymous_records(stored, count), note=f"{found_text}, so it is unknown which columns they are."
-    )
+    vector = replace(stored, width=count)
+    anonymous = [ColumnRecord(vector, element, 0) for element in range(count)]
+    return PlaneIdentities(anonymous, note=f"{found_text}, so it is unknown which columns they are.")
 
 
 def _lengths(axes: list[tuple[AxisWcs, int]]) -> list[int]:
     return [length for _, length in axes if length > 1]
-
-
-def _written_axes(grid: ImageGrid, records: list[ColumnRecord]) -> list[tuple[AxisWcs, int]]:
-    if grid.written and (grid.record.version or 0) > 1:
-        return list(zip(grid.written.axes, grid.written.naxes[2:], strict=True))[bool(grid.faces) :]
-    # Format version 1 had at most one extra axis, whose type followed from the column names.
-    return [(column_axis([record.name for record in records]), len(records))] if len(records) > 1 else []
 
 
 def _find_axis(written: AxisWcs, limit: int, axes: list[tuple[AxisWcs, int]]) -> tuple[int, Indices] | None:
@@ -130,14 +127,16 @@ def _by_wcs(grid: ImageGrid, stored: Field) -> PlaneIdentities:
     described = dict(reversed(grid.further_axes.items()))
     stokes = next((number for number, (wcs, _) in described.items() if wcs.ctype == "STOKES"), None)
     names = [stored.name] if stokes is None else _stokes_names(grid, *described[stokes])
-    read = {
-        number: read_axis(grid.keywords, number, length, hdus=grid.hdus)
-        for number, (_, length) in described.items()
-        if number != stokes
-    }
-    axes = _with_unique_names(
-        {number: axis for number, axis in read.items() if axis.length > 1 or axis.values is not None}
-    )
+    axes = {}
+    for number, (_, length) in described.items():
+        if number != stokes:
+            axis = read_axis(grid.keywords, number, length, hdus=grid.hdus)
+            if length > 1 or axis.values is not None:
+                axes[number] = axis
+    axis_names = [axis.name for axis in axes.values()]
+    for number, axis in axes.items():
+        if axis_names.count(axis.name) > 1:
+            axes[number] = replace(axis, name=f"{axis.name}{number}")
     width = prod(axis.length for axis in axes.values())
     variables = [replace(stored, name=name, width=width) for name in names]
     grids = [planes_of(name, tuple(axes.values())) for name in names]
@@ -163,16 +162,3 @@ def _stokes_names(grid: ImageGrid, wcs: AxisWcs, length: int) -> list[str]:
             f"{grid.title} has a STOKES axis whose values ({found}) are not all Stokes codes. Fix its WCS."
         )
     return [f"{STOKES_PARAMETERS[code]}_STOKES" if code > 0 else STOKES_PARAMETERS[code] for code in codes.tolist()]
-
-
-def _with_unique_names(axes: dict[int, Axis]) -> dict[int, Axis]:
-    names = [axis.name for axis in axes.values()]
-    return {
-        number: replace(axis, name=f"{axis.name}{number}") if names.count(axis.name) > 1 else axis
-        for number, axis in axes.items()
-    }
-
-
-def _anonymous_records(stored: Field, count: int) -> list[ColumnRecord]:
-    vector = replace(stored, width=count)
-    return [ColumnRecord(vector, element, 0) for element in range(count)]

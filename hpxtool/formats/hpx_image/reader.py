@@ -9,7 +9,7 @@ from hpxtool.errors import InputError, counted, short_list, warn
 from hpxtool.fits.cards import Card
 from hpxtool.fits.hdus import FitsFile, Hdu, HduChoice, hdus_to_read, is_empty, means_all_hdus
 from hpxtool.fits.images import image_planes
-from hpxtool.formats.hpx_image.column_planes import ColumnCollector, ColumnPlanes, ImageHdu
+from hpxtool.formats.hpx_image.column_planes import ColumnPlanes, ImageHdu, PlaneLayout, collect_columns
 from hpxtool.formats.hpx_image.image_grid import ImageGrid, read_image_grid
 from hpxtool.formats.hpx_image.notes import note_on_compression
 from hpxtool.headers.axis_records import AxisCollector, is_axis_table, read_axis_table
@@ -26,12 +26,7 @@ _AUXILIARY_TABLE_NAMES = ("BANDS", "EBOUNDS", "ENERGIES", "GTI")
 
 
 def read_images(
-    file: FitsFile,
-    choice: HduChoice,
-    *,
-    ordering: Ordering | None = None,
-    trust_wcs: bool = False,
-    whole: bool = True,
+    file: FitsFile, choice: HduChoice, *, ordering: Ordering | None, trust_wcs: bool, whole: bool
 ) -> SkyMap:
     """Read a file's images as one map. If `whole` is set, all pixels will be read, so the checks may be thorough."""
     choice = None if means_all_hdus(file, choice) else choice
@@ -79,24 +74,29 @@ def assemble_map(
     `primary_cards` is the file's primary header, or is empty if the first image is the primary HDU. `table_axes` come
     from the file's axis tables, and `expected` is the number of columns that the map should have.
     """
-    collector, grid = ColumnCollector(AxisCollector(table_axes or {}), thorough), images[0].grid
-    for number, image in enumerate(images):
-        collector.add(image, number)
-    if (found := max(len(collector.positions), len(collector.columns))) < expected:
+    axes, grid = AxisCollector(table_axes or {}), images[0].grid
+    entries, positions, notes = collect_columns(images, axes, thorough=thorough)
+    if (found := max(len(positions), len(entries))) < expected:
         warn(f"{grid.keywords.owner} was written with {expected} columns but has {found}. It may be cut short.")
     is_by_hpxtool = all(image.grid.record.is_by_hpxtool for image in images)
     # An image that a user added, with a copy of another image's header, goes after the map's own columns.
-    first_images = {entry.record.position: entry.order[0] for entry in reversed(collector.columns)}
-    entries = sorted(
-        collector.columns,
+    first_images = {entry.record.position: entry.order[0] for entry in reversed(entries)}
+    entries.sort(
         key=lambda entry: (
             is_by_hpxtool and first_images[entry.record.position] != entry.order[0],
             entry.record.position * is_by_hpxtool,
             entry.order,
         ),
     )
-    layouts = list(map(collector.layout, entries))
-    planes = collector.axes.planes([entry.record.plane for entry in entries])
+    # Columns that have the same views share their geometry.
+    shared_layouts: dict[object, PlaneLayout] = {}
+    layouts = []
+    for entry in entries:
+        key = (entry.grid.facet4, *entry.views)
+        if key not in shared_layouts:
+            shared_layouts[key] = PlaneLayout(entry)
+        layouts.append(shared_layouts[key])
+    planes = axes.planes([entry.record.plane for entry in entries])
     is_whole, panels = all(layout.is_whole for layout in layouts), layouts[0].panels
     primary, table = grid.user_cards(primary_cards)
     sky = SkyMap(
@@ -113,7 +113,7 @@ def assemble_map(
         further_tables=_further_tables(entries, grid, primary_cards),
         lists_blanks=grid.record.index is not None,
         image_layout=ImageLayout(panels, is_whole, grid.record.fill),
-    ).with_notes(*collector.notes, *collector.axes.notes)
+    ).with_notes(*notes, *axes.notes)
     sky = sky if is_by_hpxtool else with_shared_axes(sky)
     if not (ordering or grid.ordering):
         sky = sky.with_notes("The image does not record the ordering of its map, so ring is used.")

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from math import pi, prod
 
 from hpxtool.errors import InputError
@@ -16,7 +16,7 @@ from hpxtool.headers.axis_records import axis_record_cards, axis_table
 from hpxtool.headers.check_record import CheckRecord
 from hpxtool.headers.dates import missing_date_cards
 from hpxtool.headers.frames import system_cards
-from hpxtool.headers.hpx_wcs import counting_axis_cards, panel_cards
+from hpxtool.headers.hpx_wcs import panel_cards
 from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.headers.records import column_record_cards, map_record_cards
 from hpxtool.headers.stokes import column_axis, convention_cards, stokes_axis_note
@@ -28,6 +28,7 @@ from hpxtool.writing.plans import Plan, plan_auxiliary_table
 
 # The columns of one HDU, keyed by their position in the map, counted from 1.
 Members = dict[int, Column]
+_Panels = tuple[Panel, ...]
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,12 @@ def columns_by_hdu(sky: SkyMap, *, cube: bool) -> list[HduColumns]:
     for position, column in members.items():
         if column.plane and any(axis.values is not None for axis in column.plane.axes):
             variables.setdefault((column.plane.variable, column.plane.axes), {})[position] = column
-    groups = [HduColumns(own, True, axes) for (_, axes), own in variables.items() if _is_complete_cube(own, axes)]
+    groups = []
+    for (_, axes), own in variables.items():
+        # A cube needs all the planes of its axes, in order, and in one type.
+        indices = [column.plane.flat_index for column in own.values() if column.plane]
+        if indices == list(range(prod(axis.length for axis in axes))) and len(set(map(_type_of, own.values()))) == 1:
+            groups.append(HduColumns(own, True, axes))
     in_cubes = {position for group in groups for position in group.members}
     by_type: dict[object, Members] = {}
     for position, column in members.items():
@@ -72,13 +78,6 @@ def columns_by_hdu(sky: SkyMap, *, cube: bool) -> list[HduColumns]:
 
 def _type_of(column: Column) -> object:
     return column.field.code == "L", column.source.dtype, column.scaling
-
-
-def _is_complete_cube(members: Members, axes: tuple[Axis, ...]) -> bool:
-    """Return whether the columns are all the planes of these axes, in order, and have one type."""
-    indices = [column.plane.flat_index for column in members.values() if column.plane]
-    has_all_planes = indices == list(range(prod(axis.length for axis in axes)))
-    return has_all_planes and len(set(map(_type_of, members.values()))) == 1
 
 
 def plan_images(sky: SkyMap, canvas: Canvas, *, cube: bool = False) -> tuple[Plan, list[str]]:
@@ -136,12 +135,13 @@ class _Headers:
     def __init__(self, sky: SkyMap, canvas: Canvas, names: Counter[str] | None = None) -> None:
         self._sky = sky
         self._canvas = canvas
+        self._finders: dict[_Panels, CheckPixelFinder] = {}
         self.builder = ImageHeaderBuilder(sky, names)
         self.axis_numbers = {axis: number for number, axis in enumerate(sky.axes, 1)}
 
     def image(self, group: HduColumns) -> list[Card]:
-        panels, columns, is_primary = self._canvas.panels, group.columns, self.builder.next_is_primary
-        cards = list(_coordinate_cards(self._sky.frame, tuple(panels)))
+        panels, columns, is_primary = tuple(self._canvas.panels), group.columns, self.builder.next_is_primary
+        cards = list(_coordinate_cards(self._sky.frame, panels))
         lengths, axes = [], []
         if len(panels) > 1:
             lengths, axes = [len(panels)], [AxisWcs("FACET" if len(panels) == 12 else "CUBEFACE")]
@@ -153,27 +153,23 @@ class _Headers:
         elif group.is_cube:
             lengths, axes = [len(columns)], [column_axis([column.name for column in columns])]
             cards += axes[0].cards(3)
-        shape = (*panels[0].window.shape[::-1], *lengths)
-        written = CheckRecord(shape, _crpix(cards), axes, self._check_pixel_finder.find(columns, lengths))
-        return self._header(group, "", cards, written)
+        return self._header(group, "", panels, cards, axes, lengths)
 
     def face(self, group: HduColumns, number: int) -> list[Card]:
         panel = self._canvas.panels[number]
         cards = panel_cards(panel, self._sky.frame, centred=panel.chart.doubled)
-        check_pixels = self._face_check_pixel_finders[number].find(group.columns)
-        written = CheckRecord(panel.window.shape[::-1], _crpix(cards), [], check_pixels)
-        return self._header(group, f"_FACE{number}", cards, written)
+        return self._header(group, f"_FACE{number}", (panel,), cards, [], [])
 
-    @cached_property
-    def _check_pixel_finder(self) -> CheckPixelFinder:
-        return CheckPixelFinder(self._canvas.panels, self._sky.columns[0].source)
-
-    @cached_property
-    def _face_check_pixel_finders(self) -> list[CheckPixelFinder]:
-        return [CheckPixelFinder([panel], self._sky.columns[0].source) for panel in self._canvas.panels]
-
-    def _header(self, group: HduColumns, suffix: str, wcs: list[Card], written: CheckRecord) -> list[Card]:
+    def _header(
+        self, group: HduColumns, suffix: str, panels: _Panels, wcs: list[Card], axes: list[AxisWcs], lengths: list[int]
+    ) -> list[Card]:
+        """Return the header of an HDU that shows `panels`. `axes` and `lengths` describe its axes 3 and up."""
         sky, canvas, columns = self._sky, self._canvas, group.columns
+        if panels not in self._finders:
+            self._finders[panels] = CheckPixelFinder(panels, sky.columns[0].source)
+        x, y = (float(str(card.value)) for card in wcs if card.keyword in ("CRPIX1", "CRPIX2"))
+        naxes = (*panels[0].window.shape[::-1], *lengths)
+        written = CheckRecord(naxes, (x, y), axes, self._finders[panels].find(columns, lengths))
         chart = canvas.panels[0].chart
         area = 4 * pi / pixel_count(sky.nside) / (1 + chart.doubled)
         added = [make_card("PIXAR_SR", area, "[sr] true area of a pixel"), *convention_cards(sky, columns)]
@@ -193,7 +189,7 @@ class _Headers:
         return self.builder.image(
             group.name,
             columns,
-            written.naxes,
+            naxes,
             cards,
             name_suffix=suffix,
             column_cards=user_cards,
@@ -201,21 +197,15 @@ class _Headers:
         )
 
 
-def _crpix(cards: list[Card]) -> tuple[float, float]:
-    x, y = (float(str(card.value)) for card in cards if card.keyword in ("CRPIX1", "CRPIX2"))
-    return x, y
-
-
 @lru_cache(maxsize=1)
-def _coordinate_cards(frame: SkyFrame, panels: tuple[Panel, ...]) -> list[Card]:
+def _coordinate_cards(frame: SkyFrame, panels: _Panels) -> list[Card]:
     if len(panels) == 1:
         return panel_cards(panels[0], frame)
     if len(panels) == 12:
         # If this axis were named CUBEFACE, wcslib would apply the offsets of a six-faced cube.
-        axes = [counting_axis_cards(axis, name) for axis, name in enumerate(("COLUMN", "ROW", "FACET"), 1)]
-        return [card for cards in axes for card in cards] + system_cards(frame)
-    cards = panel_cards(panels[1], frame) + counting_axis_cards(3, "CUBEFACE")
+        return AxisWcs("COLUMN").cards(1) + AxisWcs("ROW").cards(2) + AxisWcs("FACET").cards(3) + system_cards(frame)
+    cards = panel_cards(panels[1], frame) + AxisWcs("CUBEFACE").cards(3)
     for key, pole, plane in (("N", "north", 0), ("S", "south", 5)):
         cards.append(make_card(f"WCSNAME{key}", f"{pole} face, plane {plane} only"))
-        cards += panel_cards(panels[plane], frame, key=key) + counting_axis_cards(3, "PLANE", key=key)
+        cards += panel_cards(panels[plane], frame, key=key) + AxisWcs("PLANE").cards(3, key)
     return cards

@@ -18,15 +18,11 @@ from hpxtool.steps.columns import Candidate
 def open_resampled(opened: OpenInput, options: ReadOptions) -> list[ResampledImage]:
     """Return the images that the user chose, or an empty list if `resample` did not write the input."""
     hdus = hdus_to_read(opened.fits, options.hdu) if opened.is_fits else []
-    if not hdus or not is_resampled(hdus[0]):
+    if not hdus or "HPXRESAM" not in hdus[0].keywords:
         return []
-    images = [read_resampled(hdu) for hdu in hdus if is_resampled(hdu)]
+    images = [read_resampled(hdu) for hdu in hdus if "HPXRESAM" in hdu.keywords]
     candidates = [Candidate(at, each.field.name, each.field.name, each.field) for at, each in enumerate(images, 1)]
     return [images[at] for at, _ in options.choose_columns(opened.name, candidates)]
-
-
-def is_resampled(hdu: Hdu) -> bool:
-    return "HPXRESAM" in hdu.keywords
 
 
 def read_resampled(hdu: Hdu) -> ResampledImage:

@@ -30,26 +30,15 @@ _RINGS_AT_ONCE = 64
 def plan_resampled(sky: SkyMap, scheme: ImageScheme, cells: ImageCells) -> Plan:
     lattice = cells.lattice
     height, width = lattice.shape
-    coordinates = celestial_cards(
-        sky.frame,
-        crpix=lattice.crpix,
-        crval=(0, 0),
-        cdelt=lattice.cdelt,
-        pc=lattice.pc,
-        h=lattice.h,
-    )
-    plans = []
-    headers = ImageHeaderBuilder(sky)
-    area = make_card("PIXAR_SR", 4 * np.pi / cells.cell_count, "[sr] true area of a cell")
+    cards = [
+        *celestial_cards(sky.frame, crpix=lattice.crpix, crval=(0, 0), cdelt=lattice.cdelt, pc=lattice.pc, h=lattice.h),
+        make_card("PIXAR_SR", 4 * np.pi / cells.cell_count, "[sr] true area of a cell"),
+        *resampled_record_cards(scheme, cells.resolution),
+    ]
+    headers, plans = ImageHeaderBuilder(sky), []
     for column in (as_floats(with_absent_filled(each)) for each in sky.columns):
-        dtype = column.source.dtype
-        cards = headers.image(
-            column.name,
-            [column],
-            (width, height),
-            [*coordinates, area, *resampled_record_cards(scheme, cells.resolution)],
-        )
-        plans.append(Plan.of_hdu(cards, Plan(height * width * dtype.itemsize, _jobs(column, cells), workers=2)))
+        data = Plan(height * width * column.source.dtype.itemsize, _jobs(column, cells), workers=2)
+        plans.append(Plan.of_hdu(headers.image(column.name, [column], (width, height), cards), data))
     return Plan.joined([*plans, *map(plan_auxiliary_table, sky.auxiliary_tables)])
 
 

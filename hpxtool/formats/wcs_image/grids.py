@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpxtool.errors import InputError, emit_notes
-from hpxtool.fits.cards import CARD_SIZE, Card, parse_cards
+from hpxtool.fits.cards import CARD_SIZE, parse_cards
 from hpxtool.fits.hdus import Hdu, scan_hdus
 from hpxtool.fits.keywords import Keywords
 from hpxtool.headers.frames import ellipsoid_cards
@@ -50,7 +50,10 @@ def input_grid(hdu: Hdu, hdus: list[Hdu]) -> tuple[WcsGrid, tuple[int, int], lis
             f"By the FITS standard, the CAR grid of {hdu.owner} is tilted by its reference latitude, and much of it is "
             "off the sky. It was read as a plain grid of longitudes and latitudes instead, as old surveys meant it."
         )
-        wcs = _with_reference_on_equator(wcs)
+        wcs = wcs.deepcopy()  # with its reference point moved to the equator
+        wcs.wcs.crpix[1] -= wcs.wcs.crval[1] / wcs.pixel_scale_matrix[1, 1]
+        wcs.wcs.crval[1], wcs.wcs.lonpole, wcs.wcs.latpole = 0, 0, 90
+        wcs.wcs.set()
     return WcsGrid(WcslibTransform(wcs, shape), shape, frame=frame_of_image(wcs, hdu.keywords)), axes, notes
 
 
@@ -71,14 +74,6 @@ def _is_linear_in_latitude(wcs: Any, shape: tuple[int, int]) -> bool:
     fits_sphere = np.abs(ends).max() <= 90 + 1e-6 and abs(steps[0, 0]) * (shape[1] - 2) <= 360
     xs, ys = np.meshgrid(*(np.linspace(0, side - 1, _SAMPLES) for side in shape[::-1]))
     return bool(fits_sphere and np.isnan(wcs.wcs_pix2world(xs, ys, 0)[1]).mean() > _MOST_OFF_SKY)
-
-
-def _with_reference_on_equator(wcs: Any) -> Any:
-    wcs = wcs.deepcopy()
-    wcs.wcs.crpix[1] -= wcs.wcs.crval[1] / wcs.pixel_scale_matrix[1, 1]
-    wcs.wcs.crval[1], wcs.wcs.lonpole, wcs.wcs.latpole = 0, 0, 90
-    wcs.wcs.set()
-    return wcs
 
 
 def template_grid(file: InputFile) -> WcsGrid:
@@ -104,7 +99,12 @@ def template_grid(file: InputFile) -> WcsGrid:
 def _output_grid(celestial: CelestialWcs, keywords: Keywords, lengths: tuple[int, ...]) -> WcsGrid:
     """Return a template's grid as its cards describe it, since those cards are what the output's readers will see."""
     shape, frame = _shape(lengths, celestial.axes, keywords.owner), frame_of_image(celestial.wcs, keywords)
-    cards = [card for card in _cards_on_first_axes(celestial) if defines_positions(card)]
+    cards = celestial.cards
+    if celestial.axes != (1, 2):  # the output has the sky on its first two axes
+        with quiet_astropy():
+            header = celestial.wcs.to_header(relax=True)
+        cards = parse_cards(card.image.encode() for card in header.cards)[0]
+    cards = [card for card in cards if defines_positions(card)]
     wcs = parse_celestial_wcs(keywords.owner, cards, celestial.extensions)
     xs, ys = np.meshgrid(*(np.linspace(0, side - 1, 5) for side in shape[::-1]))
     if not np.allclose(wcs.all_pix2world(xs, ys, 0), celestial.wcs.all_pix2world(xs, ys, 0), 0, 1e-8, equal_nan=True):
@@ -112,11 +112,3 @@ def _output_grid(celestial: CelestialWcs, keywords: Keywords, lengths: tuple[int
     emit_notes(celestial.notes)
     cards += ellipsoid_cards(frame)
     return WcsGrid(WcslibTransform(wcs, shape), shape, frame=frame, cards=cards, extensions=celestial.extensions)
-
-
-def _cards_on_first_axes(celestial: CelestialWcs) -> list[Card]:
-    if celestial.axes == (1, 2):
-        return celestial.cards
-    with quiet_astropy():
-        header = celestial.wcs.to_header(relax=True)
-    return parse_cards(card.image.encode() for card in header.cards)[0]

@@ -37,9 +37,6 @@ from hpxtool.steps.selection import with_shared_axes
 from hpxtool.types import Array
 
 _USUAL_TABLES = ("EBOUNDS", "ENERGIES", "BANDS", "GTI", "BEAMS")
-# For each usual bands table: the convention by which gammapy reads a map, and the name of its first channel.
-_CONVENTIONS = {"EBOUNDS": ("FGST-CCUBE", "CHANNEL1"), "ENERGIES": ("FGST-TEMPLATE", "ENERGY1")}
-_OTHER_CONVENTION = ("GADF", "CHANNEL0")
 _VALUES_AT_ONCE = 1 << 22
 
 
@@ -66,8 +63,14 @@ class _ImageArray(ImagePlane):
 
 def read_ordinary_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
     """Return the ordinary image in a FITS file, or None if there is none or the file holds an exact map."""
-    hdu = first_sky_image(opened, options)
-    if hdu is None or ("HPXVER" in hdu.keywords and is_grid_image(hdu)):
+    for hdu in hdus_to_read(opened.fits, options.hdu) if opened.is_fits else []:
+        if is_sky_image(hdu):
+            break
+        if hdu.is_binary_table and any(keyword in hdu.keywords for keyword in ("PIXTYPE", "NSIDE", "ORDERING")):
+            return None  # a HEALPix table comes before the first image
+    else:
+        return None
+    if "HPXVER" in hdu.keywords and is_grid_image(hdu):
         return None
     note = ""
     if is_grid_image(hdu) and METHOD_KEYWORD not in hdu.keywords:
@@ -79,16 +82,6 @@ def read_ordinary_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImag
             note = f"The input is read as an ordinary image, by its WCS alone, since it holds no exact map: {error}"
     sky, grid = read_sky_image(opened, options, hdu)
     return sky.with_notes(note), grid
-
-
-def first_sky_image(opened: OpenInput, options: ReadOptions) -> Hdu | None:
-    """Return the first image with a celestial WCS, or None if there is none or a HEALPix table comes before it."""
-    for hdu in hdus_to_read(opened.fits, options.hdu) if opened.is_fits else []:
-        if is_sky_image(hdu):
-            return hdu
-        if hdu.is_binary_table and any(keyword in hdu.keywords for keyword in ("PIXTYPE", "NSIDE", "ORDERING")):
-            break
-    return None
 
 
 def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple[SkyMap, WcsGrid]:
@@ -182,7 +175,7 @@ def _with_channel_columns(sky: SkyMap) -> SkyMap:
     bands = Bands.of(sky)
     if bands is None or len(sky.variables()) > 1 or bands.rows_of(sky.columns) != list(range(bands.count)):
         return sky
-    convention, first_name = _CONVENTIONS.get(bands.table.name.upper(), _OTHER_CONVENTION)
+    convention, first_name = bands.convention
     columns = _as_channels(sky.columns, first_name)
     if not columns[0].field.unit and first_name.startswith("CHANNEL"):  # it holds counts unless it gives a unit
         columns = [replace(column, field=replace(column.field, record={"kind": "counts"})) for column in columns]

@@ -1,8 +1,7 @@
 """Writing stamps as a FITS file with a cube for each column, or as one numpy array."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from math import prod
 
 import numpy as np
@@ -10,64 +9,50 @@ import numpy as np
 from hpxtool.fits.cards import Card, cards_of, comment_cards, make_card, table_structure
 from hpxtool.formats.npy.writer import npy_header
 from hpxtool.formats.wcs_image.keywords import METHOD_KEYWORD
-from hpxtool.geometry.facets import Box
+from hpxtool.formats.wcs_image.writer import ComputedColumns
+from hpxtool.geometry.placement import Window
+from hpxtool.headers.axis_cards import AxisWcs
 from hpxtool.headers.frames import axis_names, system_cards
 from hpxtool.headers.image_cards import ImageHeaderBuilder
-from hpxtool.io.descriptors import Chunk
 from hpxtool.model.converted import as_physical
 from hpxtool.model.reduction import FLOAT64, INT64, PlaneTotals
 from hpxtool.model.skymap import Column, Field, Scaling, SkyMap
-from hpxtool.model.source import ColumnGroup, TypeOnly
-from hpxtool.reprojection.interpolation import WORKERS
+from hpxtool.model.source import TypeOnly
 from hpxtool.reprojection.stamps import Stamper
-from hpxtool.types import Array, DType
-from hpxtool.writing.plans import InterleaveGroup, Plan, raw_bytes
+from hpxtool.types import Array
+from hpxtool.writing.plans import Plan
 
 _CUBE_COMMENT = (
     "Plane N is centred on row N of the table POSITIONS. For its WCS, put that position in CRVAL1 and CRVAL2."
 )
 
 
-class _StampCubes(ColumnGroup):
-    """The cubes of all columns, which are computed together, a batch of stamps at a time."""
+def _cubes(stamper: Stamper, positions: Array) -> ComputedColumns:
+    """Return the cubes of all columns, which are computed together. A window is a batch of stamps, one in each row."""
 
-    def __init__(self, stamper: Stamper, positions: Array) -> None:
-        super().__init__(sum(column.source.dtype.itemsize for column in stamper.plan.results))
-        self._stamper, self._positions = stamper, positions
-        self.shape = (len(positions), *stamper.grid.shape)
+    def read(window: Window) -> list[Array]:
+        return stamper.read(*positions[window.ys.start : window.ys.stop].T)
 
-    def read_all(self, box: Box) -> list[Array]:
-        return self._stamper.read(*self._positions[box.rows.start : box.rows.stop].T)
-
-    def plan(self, member: int, dtype: DType, convert: Callable[[Array], Array] = np.asarray) -> Plan:
-        def take(rows: range) -> list[Chunk]:
-            box = Box(0, rows, range(prod(self.shape[1:])))
-            values = self.read_shared(member, box, prod(box.shape), partial(self.read_all, box))
-            return [
-                raw_bytes(convert(self.read_all(box)[member] if values is None else values).astype(dtype, copy=False))
-            ]
-
-        jobs = (partial(take, rows) for rows in self._stamper.batches(self.shape[0]))
-        return Plan(prod(self.shape) * dtype.itemsize, jobs, WORKERS, InterleaveGroup(self, None))
+    windows = [Window(rows, range(prod(stamper.grid.shape))) for rows in stamper.batches(len(positions))]
+    return ComputedColumns(stamper.plan.results, windows, read)
 
 
 def plan_fits_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
     """Plan a FITS file of stamps. `sky` describes the output, and each row of `positions` is (lon, lat)."""
-    cubes, headers, plans = _StampCubes(stamper, positions), ImageHeaderBuilder(sky), []
-    row_axis = cards_of({"CTYPE3": "ROW", "CRPIX3": 1.0, "CRVAL3": 1.0, "CDELT3": 1.0}) + comment_cards(
-        _CUBE_COMMENT, "COMMENT"
-    )
+    cubes, headers, plans = _cubes(stamper, positions), ImageHeaderBuilder(sky), []
+    row_axis = AxisWcs("ROW", crval=1).cards(3) + comment_cards(_CUBE_COMMENT)
     for at, column in enumerate(sky.columns):
-        cards = _header(headers, stamper, at, column, cubes.shape, row_axis)
+        cards = _header(headers, stamper, at, column, (len(positions), *stamper.grid.shape), row_axis)
         plans.append(Plan.of_hdu(cards, cubes.plan(at, column.source.dtype)))
     return Plan.joined([*plans, _positions_table(sky, positions)])
 
 
 def plan_npy_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
     """Plan a .npy array of stamps, which holds physical values as floats, with NaN for blanks."""
-    cubes, dtype = _StampCubes(stamper, positions), np.result_type(*(column.float_dtype for column in sky.columns))
+    cubes, dtype = _cubes(stamper, positions), np.result_type(*(column.float_dtype for column in sky.columns))
     plans = [cubes.plan(at, dtype, column.decode_floats) for at, column in enumerate(sky.columns)]
-    return Plan.joined([Plan.of_bytes(npy_header(dtype, _with_column_axis(sky, cubes.shape))), *plans])
+    header = npy_header(dtype, _with_column_axis(sky, (len(positions), *stamper.grid.shape)))
+    return Plan.joined([Plan.of_bytes(header), *plans])
 
 
 def plan_fits_stacks(sky: SkyMap, stamper: Stamper, stacks: Sequence[PlaneTotals], positions: Array) -> Plan:

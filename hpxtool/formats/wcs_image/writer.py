@@ -1,8 +1,11 @@
 """Writing reprojected images as FITS, with an HDU for each variable and its planes as a cube."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import prod
+
+import numpy as np
 
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.tables import code_of
@@ -22,30 +25,32 @@ from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.output_grids import constant_area
 from hpxtool.reprojection.regridding import Regridder
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.types import Array
+from hpxtool.types import Array, DType
 from hpxtool.writing.plans import InterleaveGroup, Plan, plan_auxiliary_table, raw_bytes
 
 
-class _RegriddedColumns(ColumnGroup):
-    """Output columns that are written together, band by band, so that each band's positions are computed once."""
+class ComputedColumns(ColumnGroup):
+    """Output columns that are written together, window by window, so that each position is computed once."""
 
-    def __init__(self, regridder: Regridder, batch: range, sky: SkyMap) -> None:
-        self._sizes = {at: sky.columns[at].source.dtype.itemsize for at in batch}
-        super().__init__(sum(self._sizes.values()))
-        self._regridder, self._batch, self._windows = regridder, batch, regridder.bands(batch)
+    def __init__(self, columns: list[Column], windows: list[Window], compute: Callable[[Window], list[Array]]) -> None:
+        """`compute` returns the values of every column in one of the `windows`, which are in file order."""
+        super().__init__(sum(column.source.dtype.itemsize for column in columns))
+        self._windows, self._compute = windows, compute
 
     def read_all(self, box: Box) -> list[Array]:
-        return self._regridder.read(Window(box.rows, box.cols), self._batch)
+        return self._compute(Window(box.rows, box.cols))
 
-    def plan(self, at: int) -> Plan:
-        size = sum(prod(window.shape) for window in self._windows) * self._sizes[at]
-        jobs = (partial(self._take, at - self._batch.start, window) for window in self._windows)
-        return Plan(size, jobs, WORKERS, InterleaveGroup(self, None))
+    def plan(self, member: int, dtype: DType, convert: Callable[[Array], Array] = np.asarray) -> Plan:
+        """Return the plan that writes one column's values, passed through `convert`, as `dtype`."""
 
-    def _take(self, member: int, window: Window) -> list[Chunk]:
-        box = Box(0, window.ys, window.xs)
-        values = self.read_shared(member, box, prod(box.shape), partial(self.read_all, box))
-        return [raw_bytes(self.read_all(box)[member] if values is None else values)]
+        def take(window: Window) -> list[Chunk]:
+            compute = partial(self._compute, window)
+            shared = self.read_shared(member, window, prod(window.shape), compute)
+            values = compute()[member] if shared is None else shared
+            return [raw_bytes(convert(values).astype(dtype, copy=False))]
+
+        size = sum(prod(window.shape) for window in self._windows) * dtype.itemsize
+        return Plan(size, (partial(take, window) for window in self._windows), WORKERS, InterleaveGroup(self, None))
 
 
 def in_whole_cubes(sky: SkyMap) -> SkyMap:
@@ -62,7 +67,11 @@ def in_whole_cubes(sky: SkyMap) -> SkyMap:
 
 def plan_wcs_images(sky: SkyMap, regridder: Regridder, grid: WcsGrid) -> Plan:
     """Return the plan for the file. `sky` describes the output, and has been through `in_whole_cubes`."""
-    bands = [each for batch in regridder.batches() for each in [_RegriddedColumns(regridder, batch, sky)] * len(batch)]
+    data_plans = []
+    for batch in regridder.batches():
+        columns = sky.columns[batch.start : batch.stop]
+        group = ComputedColumns(columns, regridder.bands(batch), partial(regridder.read, batch=batch))
+        data_plans += [group.plan(at, each.source.dtype.newbyteorder(">")) for at, each in enumerate(columns)]
     area = constant_area(grid)
     positions = {id(column): at for at, column in enumerate(sky.columns)}
     headers = ImageHeaderBuilder(sky)
@@ -78,18 +87,15 @@ def plan_wcs_images(sky: SkyMap, regridder: Regridder, grid: WcsGrid) -> Plan:
             *_origin_cards(sky, first),
         ]
         lengths = (*grid.shape[::-1], *(axis.length for axis in reversed(axes)))
-        if not headers.next_is_primary:
-            own += _convention_cards(sky, first)
+        if not headers.next_is_primary and qu_letter(first):  # for programs that open only this HDU
+            own.append(make_card("POLCCONV", convention_of_column(sky, first) or "COSMO", "the sign convention of U"))
         name = first.variable if axes else first.name
         cards = headers.image(name, columns, lengths, own, replaced={card.keyword for card in own})
-        plans.append(Plan.of_hdu(cards, *(bands[at].plan(at) for at in (positions[id(each)] for each in columns))))
-    tables = [
-        axis_table(axis, number)
-        for number, axis in enumerate((each for each in sky.axes if each.values is not None), 1)
-    ]
-    return Plan.joined(
-        [*plans, *map(plan_auxiliary_table, [*grid.extensions, *tables, *map(beside_image, sky.auxiliary_tables)])]
-    )
+        plans.append(Plan.of_hdu(cards, *(data_plans[positions[id(each)]] for each in columns)))
+    axes_with_values = [axis for axis in sky.axes if axis.values is not None]
+    axis_tables = [axis_table(axis, number) for number, axis in enumerate(axes_with_values, 1)]
+    tables = [*grid.extensions, *axis_tables, *map(beside_image, sky.auxiliary_tables)]
+    return Plan.joined([*plans, *map(plan_auxiliary_table, tables)])
 
 
 def _origin_cards(sky: SkyMap, column: Column) -> list[Card]:
@@ -99,9 +105,3 @@ def _origin_cards(sky: SkyMap, column: Column) -> list[Card]:
     if column.plane and field.width == 1 and is_channel(field.name):
         cards.append(make_card(CHANNEL_KEYWORD, field.name, "the column of the first plane"))
     return cards
-
-
-def _convention_cards(sky: SkyMap, column: Column) -> list[Card]:
-    """Return POLCCONV for an extension of Q or U, for programs that open only this HDU."""
-    convention = convention_of_column(sky, column) or "COSMO"
-    return [make_card("POLCCONV", convention, "the sign convention of U")] if qu_letter(column) else []
