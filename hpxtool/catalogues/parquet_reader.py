@@ -41,10 +41,14 @@ def parts_in_folder(folder: Path) -> list[ParquetPart]:
         steps = path.relative_to(folder).parts
         if path.suffix.lower() in _SUFFIXES and path.is_file() and not any(step[0] in "._" for step in steps):
             keys = {key: unquote(value) for key, sign, value in (step.partition("=") for step in steps[:-1]) if sign}
-            parts.append(ParquetPart(str(path), partial(path.open, "rb"), keys))
+            parts.append(ParquetPart(str(path), partial(_open_binary, path), keys))
     if not parts:
         raise InputError(f"{folder} is a folder without Parquet files, so it is not a catalogue.")
     return parts
+
+
+def _open_binary(path: Path) -> IO[bytes]:
+    return path.open("rb")
 
 
 class ParquetCatalogue(TypedCatalogue):

@@ -67,3 +67,8 @@ class BlockCache(Generic[Key, Block]):
             self._size += size
             self._loading.pop(key).set_result(block)
         return block
+
+    def clear(self) -> None:
+        with self._lock:
+            self._blocks.clear()
+            self._size = 0

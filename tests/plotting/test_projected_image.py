@@ -21,12 +21,8 @@ def test_a_view_shows_the_values_of_the_maps_own_pixels(workspace, monkeypatch, 
     write_map(workspace.map, {"N": np.zeros(49152, np.int16), "PROB": smooth(*centres(64))})
     with registry.open_input(workspace.map, max_size=1 << 30, progress=False) as entry:
         sky = registry.read_map(entry, ReadOptions())
-        counts, view = (
-            projected.projected_scene(replace(sky, columns=[column]), projection, SkyFrame("equatorial"), disc)[
-                0
-            ].panels[0]
-            for column in sky.columns
-        )
+        maps, frame = [replace(sky, columns=[column]) for column in sky.columns], SkyFrame("equatorial")
+        counts, view = (projected.projected_scene(each, projection, frame, disc)[0].panels[0] for each in maps)
     lon, lat = view.grid.transform.wcs.wcs_pix2world(*np.indices(view.values.shape)[::-1], 0)
     assert view.values.shape[1] == width
     assert_array_equal(

@@ -85,7 +85,7 @@ def _check_writer(sky: SkyMap, target: WriteTarget) -> None:
     name, is_store = target.output.name, target.output.suffix == ".zarr"
     if not is_store:
         return require_extra("xarray", f"{name} would be a netCDF file", "netCDF4", error=OutputError)
-    require_extra("xarray", f"{name} would be a Zarr store", "zarr", "dask", error=OutputError)
+    require_extra("xarray", f"{name} would be a Zarr store", "zarr", error=OutputError)
     if target.scheduler is not None:
         require_extra("xarray", "--scheduler names a Dask cluster", "distributed", error=OutputError)
         arrays = unchanged_arrays(sky)
