@@ -53,7 +53,7 @@ Centers = Literal["centroid", "halfway"]
 Interpolation = Literal["nearest", "bilinear"]
 Method = Literal["nearest", "bilinear", "area"]
 BinRule = Literal["mean", "sum", "min", "max"]
-Overlap = Literal["first", "last", "mean", "sum", "min", "max", "or"]
+MergeRule = Literal["first", "last", "mean", "sum", "min", "max", "or"]
 Scale = Literal["linear", "log", "asinh", "hist"]
 
 

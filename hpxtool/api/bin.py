@@ -88,7 +88,7 @@ def bin(
         output.check_size(8 * (1 + len(rules)) * pixel_count(nside), "For a smaller output, use --partial.")
     spec = position_spec(options)
     if pixel_column is not None:
-        spec = replace(spec, kind="cells", lon=pixel_column, cell_count=pixel_count(nside))
+        spec = replace(spec, space="cells", lon=pixel_column, cell_count=pixel_count(nside))
     with open_catalogue(catalogue, spec, output.max_size) as table:
         rotation = _rotation(table, options.get("catalogue_frame"), to_frame)
         indices = [table.value_column(name) for name, _ in rules]

@@ -10,7 +10,7 @@ from hpxtool.errors import HpxError, OptionError, counted, require_extra
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import InputOptions, ReadOptions
 from hpxtool.formats.registry import MapWriter, OpenInput, OrdinaryImage, WriteTarget
-from hpxtool.io.folders import FolderKind
+from hpxtool.io.folders import FolderFormat
 from hpxtool.io.output import Output, check_folder
 from hpxtool.io.sizes import format_size
 from hpxtool.io.suffixes import check_suffix
@@ -116,7 +116,7 @@ def conversion(
     target: PathLike,
     options: ConversionOptions,
     *,
-    writes: Sequence[str] | FolderKind = (".fits",),
+    writes: Sequence[str] | FolderFormat = (".fits",),
     whole: bool = True,
     read_options: ReadOptions | None = None,
     scheduler: str | None = None,
@@ -138,13 +138,13 @@ def conversion(
 
 
 def checked_output(
-    target: PathLike, options: Mapping[str, Any], writes: Sequence[str] | FolderKind, sources: Sequence[PathLike]
+    target: PathLike, options: Mapping[str, Any], writes: Sequence[str] | FolderFormat, sources: Sequence[PathLike]
 ) -> Output:
     """Return the output, after checking that it has a suitable name and would destroy no input."""
     output = Output(target, options.get("overwrite", False), size_limit(options))
-    if not isinstance(writes, FolderKind):
+    if not isinstance(writes, FolderFormat):
         check_suffix(output, writes)
-    folder = writes if isinstance(writes, FolderKind) else registry.ZARR if output.suffix == ".zarr" else None
+    folder = writes if isinstance(writes, FolderFormat) else registry.ZARR if output.suffix == ".zarr" else None
     for source in [*sources, *filter(None, [options.get("mask")])]:
         if folder:
             check_folder(output, folder, source)

@@ -10,7 +10,7 @@ from typing import Unpack, cast
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, Written, checked_output, write_map
-from hpxtool.choices import STANDARD_STREAM, Ordering, Overlap, PathLike, check_choice
+from hpxtool.choices import STANDARD_STREAM, MergeRule, Ordering, PathLike, check_choice
 from hpxtool.errors import HpxError, InputError, OptionError, OutputError, counted, short_list
 from hpxtool.formats import option_steps, registry
 from hpxtool.formats.option_syntax import parse_rules
@@ -41,7 +41,7 @@ def merge(
     sources: Sequence[PathLike],
     target: PathLike,
     *,
-    overlap: Mapping[str, Overlap] | Sequence[str] | str | None = None,
+    overlap: Mapping[str, MergeRule] | Sequence[str] | str | None = None,
     partial: bool | None = None,
     to_ordering: Ordering | None = None,
     **options: Unpack[ConversionOptions],
@@ -74,9 +74,9 @@ def merge(
     >>> hpxtool.merge(["map.fits", "patch.fits"], "joined.fits", overlap="last").description
     'full-sky ring table, nside 16, 3 columns'
     """
-    rules: Mapping[str, Overlap] = parse_rules(overlap)
+    rules: Mapping[str, MergeRule] = parse_rules(overlap)
     for rule in rules.values():
-        check_choice("--overlap", rule, Overlap)
+        check_choice("--overlap", rule, MergeRule)
     if not len(sources) or [os.fspath(each) for each in sources].count(STANDARD_STREAM) > 1:
         raise OptionError("merge needs at least one INPUT before its OUTPUT, and only one of them can be stdin.")
     read_options, progress = ReadOptions.of(options, "weight"), options.get("progress", False)
@@ -143,7 +143,7 @@ class _Inputs:
 
 
 def _joined(
-    maps: Iterable[SkyMap], count: int, rules: Mapping[str, Overlap], output: Output, *, progress: bool
+    maps: Iterable[SkyMap], count: int, rules: Mapping[str, MergeRule], output: Output, *, progress: bool
 ) -> SkyMap:
     """Return one map with the values of all the maps, and with the keywords of the first."""
     first, notes, own_counts = None, dict[str, None](), set[str]()
@@ -173,7 +173,7 @@ def _joined(
     if averaged := [
         each.column.variable
         for each in merged
-        if each.overlap == "mean" and each.column.meaning.kind in ("flags", "category")
+        if each.rule == "mean" and each.column.meaning.kind in ("flags", "category")
     ]:
         sky = sky.with_notes(
             f"{short_list(averaged)} may be bit flags or categories, whose mean is not meaningful. To combine bits, "
@@ -183,20 +183,20 @@ def _joined(
     return sky.with_history(f"{_HISTORY} {counted(count, 'input')}{given}.")
 
 
-def _merged_columns(sky: SkyMap, rules: Mapping[str, Overlap]) -> list[MergedColumn]:
+def _merged_columns(sky: SkyMap, rules: Mapping[str, MergeRule]) -> list[MergedColumn]:
     """Give each column the rule that names it, or else what the rule for all columns means for it."""
     default, named = rules.get(""), rules_by_name(sky, rules, "--overlap")
-    overlaps: list[Overlap | None] = []
+    merge_rules: list[MergeRule | None] = []
     for column, rule in zip(sky.columns, named, strict=True):
         # A sum of maps from `bin` is the map of all their rows, so it does not add their means, minima and maxima.
         is_statistic = default == "sum" and column.meaning.is_binned and column.meaning.rule in ("mean", "min", "max")
-        overlaps.append(rule or (cast(Overlap, column.meaning.rule) if is_statistic else default))
-    weights = {column.meaning.weight for column, rule in zip(sky.columns, overlaps, strict=True) if rule == "mean"}
+        merge_rules.append(rule or (cast(MergeRule, column.meaning.rule) if is_statistic else default))
+    weights = {column.meaning.weight for column, rule in zip(sky.columns, merge_rules, strict=True) if rule == "mean"}
     merged = []
-    for column, rule, overlap in zip(sky.columns, named, overlaps, strict=True):
-        adds_coverage = is_coverage(column) and bool(weights) and rule in (None, "mean")
-        is_summed = adds_coverage or (overlap is None and column.variable in weights)
-        merged.append(MergedColumn(column, "sum" if is_summed else overlap, is_coverage=adds_coverage))
+    for column, own_rule, rule in zip(sky.columns, named, merge_rules, strict=True):
+        adds_coverage = is_coverage(column) and bool(weights) and own_rule in (None, "mean")
+        is_summed = adds_coverage or (rule is None and column.variable in weights)
+        merged.append(MergedColumn(column, "sum" if is_summed else rule, is_coverage=adds_coverage))
     return merged
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from hpxtool.api.checks import check_arguments
 from hpxtool.catalogues.catalogue import MaskedValues, NewColumn, RowProcessor
 from hpxtool.catalogues.files import check_output, open_catalogue, output_format, write_catalogue, write_numbers
-from hpxtool.catalogues.position_columns import Kind, PositionSpec
+from hpxtool.catalogues.position_columns import PositionSpec, Space
 from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.choices import Centers, FrameName, Ordering, PathLike, Scheme
 from hpxtool.errors import emit_notes
@@ -137,10 +137,10 @@ def locate(
     return _filter(source, target, spec, [added], lambda lon, lat: [cells.sky_to_index(lon, lat)], options)
 
 
-def position_spec(options: CatalogueOptions, kind: Kind = "sky", cell_count: int | None = None) -> PositionSpec:
+def position_spec(options: CatalogueOptions, space: Space = "sky", cell_count: int | None = None) -> PositionSpec:
     name = options.get("catalogue_frame")
     frame = "equatorial" if name in ("icrs", "fk5", "fk4") else name
-    return PositionSpec(kind, options.get("lon"), options.get("lat"), frame, options.get("catalogue_hdu"), cell_count)
+    return PositionSpec(space, options.get("lon"), options.get("lat"), frame, options.get("catalogue_hdu"), cell_count)
 
 
 def _filter(

@@ -7,7 +7,7 @@ from hpxtool.api.conversion import ConversionOptions, Written, conversion
 from hpxtool.choices import ImageScheme, PathLike
 from hpxtool.errors import InputError
 from hpxtool.formats.resampled_image.writer import plan_resampled
-from hpxtool.geometry.pixelisations.overlaps import CELL_KINDS
+from hpxtool.geometry.pixelisations.overlaps import CELL_CLASSES
 from hpxtool.limits import MAX_RESAMPLE_NSIDE
 from hpxtool.steps.columns import without_distances
 
@@ -43,8 +43,8 @@ def resample(
     >>> hpxtool.resample("map.fits", "hexagons.fits", scheme="hexagonal", resolution=10).name
     'hexagons.fits'
     """
-    kind = CELL_KINDS[scheme]
-    cells = None if resolution is None else kind(resolution)
+    cell_class = CELL_CLASSES[scheme]
+    cells = None if resolution is None else cell_class(resolution)
     with conversion(source, target, options) as job:
         sky = job.read_map()
         if sky.nside > MAX_RESAMPLE_NSIDE:
@@ -53,7 +53,7 @@ def resample(
                 "--nside."
             )
         sky = sky if job.read_options.columns else without_distances(sky)
-        cells = cells or kind.nearest_to_nside(sky.nside)
+        cells = cells or cell_class.nearest_to_nside(sky.nside)
         notes = [
             f"{column.variable} stays per HEALPix pixel of nside {sky.nside}, not per new cell."
             for column in sky.columns

@@ -272,7 +272,7 @@ class RowCount:
         if self.with_position < self.rows:
             yield f"Rows without a position {outcome}: {self.rows - self.with_position:,} of {self.rows:,}."
         lon, lat = self._max_abs
-        if catalogue.spec.kind != "sky" or choice.units[0] or self.with_position < _MANY_ROWS:
+        if catalogue.spec.space != "sky" or choice.units[0] or self.with_position < _MANY_ROWS:
             return
         name, lat_name = (catalogue.names[index] for index in choice.indices)
         if 0 < lon <= 2 * np.pi and lat <= np.pi / 2:

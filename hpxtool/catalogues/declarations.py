@@ -71,7 +71,7 @@ class Declarations:
         if declared := self._declared_position(spec):
             spec = replace(spec, lon=declared[0] + 1, lat=declared[1] + 1)
         choice = spec.choose(owner, self.names, may_be_bare=may_be_bare)
-        if spec.kind != "sky":
+        if spec.space != "sky":
             return choice
         lon, lat = (self.columns[index] for index in choice.indices)
         if (lon.axis, lat.axis) == (1, 0):
@@ -104,7 +104,7 @@ class Declarations:
 
     def _declared_position(self, spec: PositionSpec) -> tuple[int, int] | None:
         """Return the one position that is declared, unless the user or plain names such as ra and dec choose."""
-        if spec.kind != "sky" or spec.given or any(not name.affix for name, _ in named_positions(self.names, "sky")):
+        if spec.space != "sky" or spec.given or any(not name.affix for name, _ in named_positions(self.names, "sky")):
             return None
         found = []
         for axis in (0, 1):
@@ -133,12 +133,12 @@ def frame_keywords(owner: str, meta: Mapping[Any, Any]) -> Keywords | None:
 
 
 @contextmanager
-def library_errors(owner: str, format_name: str) -> Iterator[None]:
+def library_errors(owner: str, form: str) -> Iterator[None]:
     """Turn any failure of another library's parser into an InputError, and hide its remarks on style."""
 
     def message(error: Exception) -> str:
         cause = " ".join(str(error.__cause__ or error).split())[:200] or type(error).__name__
-        return f"{owner} cannot be read as {format_name}: {cause.rstrip('.')}."
+        return f"{owner} cannot be read as {form}: {cause.rstrip('.')}."
 
     with as_input_error(message), warnings.catch_warnings(action="ignore"):
         yield

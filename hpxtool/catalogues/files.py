@@ -78,18 +78,18 @@ def open_catalogue(path: PathLike, spec: PositionSpec, max_size: int) -> Iterato
 
 
 def _open_parquet(source: Path | InputFile, spec: PositionSpec) -> Catalogue:
-    name, kind = (str(source), "a folder") if isinstance(source, Path) else (source.name, "a Parquet file")
-    _refuse_hdu(name, kind, spec)
-    require_extra("parquet", f"{name} is {kind}", "pyarrow")
+    name, form = (str(source), "a folder") if isinstance(source, Path) else (source.name, "a Parquet file")
+    _refuse_hdu(name, form, spec)
+    require_extra("parquet", f"{name} is {form}", "pyarrow")
     from hpxtool.catalogues.parquet_reader import ParquetCatalogue, ParquetPart, parts_in_folder
 
     parts = parts_in_folder(source) if isinstance(source, Path) else [ParquetPart(name, source.reopened, {})]
     return ParquetCatalogue(name, parts, spec)
 
 
-def _refuse_hdu(name: str, kind: str, spec: PositionSpec) -> None:
+def _refuse_hdu(name: str, form: str, spec: PositionSpec) -> None:
     if spec.hdu is not None:
-        raise InputError(f"{name} is {kind}, so it has no HDU for --catalogue-hdu.")
+        raise InputError(f"{name} is {form}, so it has no HDU for --catalogue-hdu.")
 
 
 def output_format(catalogue: Catalogue, output: Output) -> CatalogueFormat:

@@ -12,7 +12,7 @@ from hpxtool.catalogues.cell_parsing import PositionColumn, shown
 from hpxtool.choices import Frame
 from hpxtool.errors import InputError, OptionError
 
-Kind = Literal["sky", "plane", "cells"]
+Space = Literal["sky", "plane", "cells"]
 
 _LON, _LAT = r"lon(?:g(?:itude)?)?|lng", r"lat(?:itude)?"
 _GALACTIC, _ECLIPTIC = r"g(?:al(?:actic)?)?", r"e(?:cl(?:iptic)?)?"
@@ -30,7 +30,7 @@ def _in_frame(frame: str, *coordinates: str) -> tuple[str, ...]:
 
 
 # If a catalogue has several pairs, the earliest in this list is used.
-_FAMILIES: dict[Kind, tuple[CoordinateNames, ...]] = {
+_FAMILIES: dict[Space, tuple[CoordinateNames, ...]] = {
     "sky": (
         CoordinateNames((r"r_?a|right_?ascension", r"de(?:c(?:l(?:ination)?)?)?"), "equatorial"),
         CoordinateNames(_in_frame(_GALACTIC, f"{_LON}|l", f"{_LAT}|b"), "galactic"),
@@ -85,11 +85,11 @@ class ParsedName(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def read_name(name: str, kind: Kind) -> ParsedName | None:
+def read_name(name: str, space: Space) -> ParsedName | None:
     bracketed = re.sub(r"[(\[/] *h *[)\]]?$", " hours", name[:100])
     text = _normalised(re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", bracketed))
     readings = []
-    for family in _FAMILIES[kind]:
+    for family in _FAMILIES[space]:
         for axis, pattern in enumerate(family.patterns):
             for match in re.finditer(rf"(?:^|(?<=_))(?:{pattern})(?=$|[_\d]|{_QUALIFIER.pattern})", text):
                 at, unit, equinox = match.end(), "", None
@@ -103,9 +103,9 @@ def read_name(name: str, kind: Kind) -> ParsedName | None:
     return min(readings, key=lambda each: len(each.affix), default=None)
 
 
-def named_positions(names: Sequence[str], kind: Kind) -> list[tuple[ParsedName, tuple[int, ...]]]:
+def named_positions(names: Sequence[str], space: Space) -> list[tuple[ParsedName, tuple[int, ...]]]:
     """Return the column indices of each position that the names suggest, with the most likely first."""
-    found = [(at, reading) for at, name in enumerate(names) if (reading := read_name(name, kind))]
+    found = [(at, reading) for at, name in enumerate(names) if (reading := read_name(name, space))]
     positions: list[tuple[ParsedName, tuple[int, ...]]] = []
     for at, first in found:
         partners = [
@@ -125,7 +125,8 @@ def named_positions(names: Sequence[str], kind: Kind) -> list[tuple[ParsedName, 
             positions.append((first, (at, min(partners)[-1])))
 
     def rank(reading: ParsedName) -> tuple[bool, int, bool, bool]:
-        return bool(reading.affix), _FAMILIES[kind].index(reading.family), bool(reading.equinox), "ms" in reading.unit
+        family = _FAMILIES[space].index(reading.family)
+        return bool(reading.affix), family, bool(reading.equinox), "ms" in reading.unit
 
     return sorted(positions, key=lambda position: rank(position[0]))
 
@@ -202,7 +203,7 @@ class PositionColumns:
 class PositionSpec:
     """The kind of position that a command needs from each row, and the user's options for finding it."""
 
-    kind: Kind = "sky"
+    space: Space = "sky"
     lon: str | int | None = None
     lat: str | int | None = None
     frame: Frame | None = None
@@ -211,18 +212,18 @@ class PositionSpec:
     """The number of cells, if indices are read or written."""
 
     def __post_init__(self) -> None:
-        if self.kind == "cells" and self.lat is not None:
+        if self.space == "cells" and self.lat is not None:
             raise OptionError("An index is one column, so with --inverse name it by --lon alone.")
-        if self.kind != "cells" and (self.lon is None) != (self.lat is None):
+        if self.space != "cells" and (self.lon is None) != (self.lat is None):
             raise OptionError("--lon and --lat name the two columns of a position, so give both.")
 
     @property
     def fields(self) -> tuple[PositionColumn, ...]:
-        return _FIELDS.get(self.kind) or (PositionColumn("index", 0, (self.cell_count or 0) - 1, whole=True),)
+        return _FIELDS.get(self.space) or (PositionColumn("index", 0, (self.cell_count or 0) - 1, whole=True),)
 
     @property
     def options(self) -> str:
-        return "--lon" if self.kind == "cells" else "--lon and --lat"
+        return "--lon" if self.space == "cells" else "--lon and --lat"
 
     @property
     def given(self) -> list[str]:
@@ -239,7 +240,7 @@ class PositionSpec:
         if self.given and not self.numbered:
             indices = [_places_of(each, names) for each in self.given]
             return tuple(each[0] for each in indices) if all(indices) else ()
-        return next((indices for _, indices in named_positions(names, self.kind)), ())
+        return next((indices for _, indices in named_positions(names, self.space)), ())
 
     def choose(self, owner: str, names: Sequence[str], *, may_be_bare: bool) -> PositionColumns:
         """Choose the position columns. With `may_be_bare`, a table of only those columns need not name them."""
@@ -248,7 +249,7 @@ class PositionSpec:
             if len(set(indices)) < len(indices):
                 raise OptionError("--lon and --lat name the same column.")
             return self._described(owner, indices, names)
-        found = named_positions(names, self.kind)
+        found = named_positions(names, self.space)
         if not found:
             if may_be_bare and len(names) == len(self.fields):
                 choice = self._described(owner, self._order(owner, names), names)
@@ -257,7 +258,7 @@ class PositionSpec:
                 )
                 return replace(choice, note=f"Used {' and '.join(taken)}." if any(names) else "")
             raise InputError(
-                f"{owner} has no columns with names such as {_USUAL_NAMES[self.kind]}. "
+                f"{owner} has no columns with names such as {_USUAL_NAMES[self.space]}. "
                 f"Choose with {self.options} among {_listed(names)}."
             )
         if self.frame:
@@ -268,14 +269,14 @@ class PositionSpec:
         if is_ambiguous or any(names.count(names[at]) > 1 for at in indices):
             raise InputError(f"{owner} has several positions: {'; '.join(listed)}. Choose one with {self.options}.")
         choice = self._described(owner, indices, names)
-        if others or best.affix or (self.kind == "cells" and len(names) > 1):
+        if others or best.affix or (self.space == "cells" and len(names) > 1):
             rest = f", not from {'; '.join(listed[1:])}" if others else ""
             return replace(choice, note=f"Positions are from {listed[0]}{rest}. To choose, pass {self.options}.")
         return choice
 
     def fields_for(self, choice: PositionColumns) -> tuple[PositionColumn, ...]:
         """Return the parsers for the chosen columns, in their units."""
-        if self.kind != "sky":
+        if self.space != "sky":
             return self.fields
         lon, lat = (
             replace(field, scale=degrees_in(unit) or 1) for field, unit in zip(self.fields, choice.units, strict=True)
@@ -289,11 +290,11 @@ class PositionSpec:
         """Return the order of the columns in a table that holds only the position, whose header does not name both."""
         if [re.sub(r"[^a-z].*", "", name.lower()) for name in names] == ["theta", "phi"]:
             raise InputError(f"{owner}: the header puts theta before phi. Give longitude, then latitude, in degrees.")
-        axes = [reading.axis if (reading := read_name(name, self.kind)) else None for name in names]
+        axes = [reading.axis if (reading := read_name(name, self.space)) else None for name in names]
         return (1, 0) if axes in ([1, None], [None, 0], [1, 0]) else tuple(range(len(names)))
 
     def _described(self, owner: str, indices: tuple[int, ...], names: Sequence[str]) -> PositionColumns:
-        if self.kind != "sky":
+        if self.space != "sky":
             return PositionColumns(indices)
         lon, lat = (names[at] for at in indices)
         known = [reading for name in (lon, lat) if (reading := read_name(name, "sky"))]

@@ -252,7 +252,7 @@ def _interpret(owner: str, top: TopRows, spec: PositionSpec) -> tuple[Preamble, 
     notes = _skipped(owner, titles)
     if header and header.is_comment and not (is_bare and choice.indices == tuple(range(count))):
         notes.append(f"{owner}, line {header.row.number}: the comment {shown(header.row.text)} was taken as a header.")
-    if spec.kind == "sky":
+    if spec.space == "sky":
         stated = (angle_unit(units[at]) or own for at, own in zip(choice.indices, choice.units, strict=True))
         choice, lon = replace(choice, units=tuple(stated)), _padded(cells, len(names))[choice.indices[0]]
         if choice.frame is None and not (header and header.indices) and is_sexagesimal(lon):

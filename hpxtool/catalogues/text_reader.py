@@ -233,9 +233,9 @@ class TextCatalogue(Catalogue):
         columns = self._load(lines, "O")
         return [parse_cells(field, cells.tolist()) for field, cells in zip(self._fields, columns, strict=True)]
 
-    def _load(self, lines: list[str], kind: str) -> list[Array]:
+    def _load(self, lines: list[str], cell_type: str) -> list[Array]:
         # A field for every column makes numpy count the cells of each row.
-        dtype = np.dtype([(str(at), kind if at in self._indices else "U1") for at in range(self._width)])
+        dtype = np.dtype([(str(at), cell_type if at in self._indices else "U1") for at in range(self._width)])
         zeros = self._separator.join("0" * self._width)  # so that a block of blank lines is not empty
         delimiter = None if self._separator == SPACE else self._separator
         table = np.loadtxt(chain([zeros], lines), dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1)

@@ -76,9 +76,9 @@ class TextStream:
         return self._texts
 
     def _whole_lines(self) -> Iterator[tuple[int, str]]:
-        for magic, kind in _OTHER_FORMATS.items():
+        for magic, form in _OTHER_FORMATS.items():
             if self.head.startswith(magic):
-                raise InputError(f"{self.name} is {kind}. Give text such as CSV, a FITS table, a VOTable or Parquet.")
+                raise InputError(f"{self.name} is {form}. Give text such as CSV, a FITS table, a VOTable or Parquet.")
         # Numbers are ASCII in every code page, so the code page need not be known. Other bytes are preserved.
         errors = "surrogateescape" if self.encoding.startswith("utf-8") else "replace"
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(self.encoding)(errors), translate=True)

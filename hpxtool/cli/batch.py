@@ -145,20 +145,20 @@ class _Repeats:
         self._first_texts: dict[tuple[str, str], str] = {}
 
     def is_new(self, source: str, target: Path, label: str, text: str) -> bool:
-        kind = label, re.sub(r"\d[\d,.]*", "", text.replace(str(target), "").replace(source, ""))
-        sources = self._sources.setdefault(kind, [])
-        self._first_texts.setdefault(kind, text)
+        pattern = label, re.sub(r"\d[\d,.]*", "", text.replace(str(target), "").replace(source, ""))
+        sources = self._sources.setdefault(pattern, [])
+        self._first_texts.setdefault(pattern, text)
         if sources[-1:] != [source]:
             sources.append(source)
         return len(sources) == 1
 
     def summaries(self) -> list[str]:
         lines = []
-        for (label, kind), (_, *others) in self._sources.items():
+        for (label, pattern), (_, *others) in self._sources.items():
             if others:
                 # A warning casts doubt on the data, so every input that had one is named.
                 names = _listed(sorted(others), len(others) if label == "Warning" else _NAMES_SHOWN)
-                opening = " ".join(self._first_texts[label, kind].split()[:7]).rstrip(".,")
+                opening = " ".join(self._first_texts[label, pattern].split()[:7]).rstrip(".,")
                 lines.append(f'{label}: "{opening} ..." also applies to {names}.')
         return lines
 

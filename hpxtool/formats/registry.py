@@ -31,7 +31,7 @@ from hpxtool.fits.hdus import FitsFile, scan_hdus
 from hpxtool.formats import option_steps
 from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, ReadOptions
 from hpxtool.io.descriptors import check_system
-from hpxtool.io.folders import Folder, FolderKind, LocalFolder
+from hpxtool.io.folders import Folder, FolderFormat, LocalFolder
 from hpxtool.io.input import InputFile, Spooler, open_input_file, source_name
 from hpxtool.io.output import Output
 from hpxtool.io.sizes import format_size
@@ -193,7 +193,7 @@ class Format:
     """The interfaces above that the module implements."""
     signatures: tuple[bytes, ...] = ()
     """The bytes with which a file can begin, at most 8 each. Give `magic.upper()`, since matching ignores case."""
-    folder: FolderKind | None = None
+    folder: FolderFormat | None = None
     """How to recognise a folder of this format."""
     map_suffixes: tuple[str, ...] = ()
     """The suffixes of the outputs that its MapWriter and FaceWriter write."""
@@ -218,7 +218,7 @@ class Format:
         return cast(Interface, import_module(f"hpxtool.formats.{self.name}"))
 
 
-ZARR = FolderKind("a Zarr store", ("zarr.json", ".zmetadata", ".zgroup", ".zarray"))
+ZARR = FolderFormat("a Zarr store", ("zarr.json", ".zmetadata", ".zgroup", ".zarray"))
 _FITS = (b"SIMPLE",)
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
@@ -240,7 +240,7 @@ FORMATS = (
         default_projection="CAR",
         needs_whole_cells=True,
     ),
-    Format("hips", (MapReader,), folder=FolderKind("a HiPS", ("properties",))),
+    Format("hips", (MapReader,), folder=FolderFormat("a HiPS", ("properties",))),
 )
 
 _MAP_WRITERS = {suffix: format_ for format_ in FORMATS for suffix in format_.map_suffixes}

@@ -14,7 +14,7 @@ from typing import Literal
 from hpxtool.choices import Facet4
 from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box
 from hpxtool.geometry.placement import Pair, Placement, Window
-from hpxtool.geometry.ranges import overlap
+from hpxtool.geometry.ranges import intersection
 from hpxtool.types import Array, Indices
 
 Aspect = Literal["equator", "north", "south"]
@@ -148,7 +148,7 @@ class Chart:
         n = self.nside
         for facet, centre in facets_within(n, sector.steps):
             on_lattice = Placement((centre + n - 1, CENTRE_RING[facet] * n), down=(-1, -1), across=(-1, 1))
-            eastings = overlap(range(1 - n, n), range(sector.steps.start - centre, sector.steps.stop - centre))
+            eastings = intersection(range(1 - n, n), range(sector.steps.start - centre, sector.steps.stop - centre))
             yield FacetPiece(n, facet, self.to_pixels(on_lattice.then(sector.placement)), eastings)
 
     def to_pixels(self, placement: Placement) -> Placement:
@@ -166,5 +166,5 @@ def facets_within(nside: int, steps: range) -> Iterator[Pair]:
     for revolution in (2, 1, 0, -1):
         for facet in FACETS:
             centre = (CENTRE_STEP[facet] + 8 * revolution) * nside
-            if overlap(steps, range(centre + 1 - nside, centre + nside)):
+            if intersection(steps, range(centre + 1 - nside, centre + nside)):
                 yield facet, centre

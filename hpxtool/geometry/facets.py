@@ -22,7 +22,7 @@ import numpy as np
 
 from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
-from hpxtool.geometry.ranges import bounding_range, coarser, ends, finer, overlap, split, within
+from hpxtool.geometry.ranges import bounding_range, coarser, ends, finer, intersection, split, within
 from hpxtool.types import Array, Indices
 
 SKY_SQUARE_DEGREES = 360**2 / np.pi
@@ -48,7 +48,7 @@ class Box:
         return bool(self.rows and self.cols)
 
     def __and__(self, other: "Box") -> "Box":
-        return Box(self.facet, overlap(self.rows, other.rows), overlap(self.cols, other.cols))
+        return Box(self.facet, intersection(self.rows, other.rows), intersection(self.cols, other.cols))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box, quarter_length
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.projection import Projection
-from hpxtool.geometry.ranges import bounding_range, overlap, range_to_array, split
+from hpxtool.geometry.ranges import bounding_range, intersection, range_to_array, split
 from hpxtool.types import Array, Indices
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ class Footprint:
         top, bottom = (_ring_at(n, np.clip(edge, -90, 90)) for edge in (lat + radius, lat - radius))
         for facet in FACETS:
             middle = CENTRE_RING[facet] * n
-            spanned = overlap(range(int(top), int(bottom) + 2), range(middle + 1 - n, middle + n))
+            spanned = intersection(range(int(top), int(bottom) + 2), range(middle + 1 - n, middle + n))
             for part in split(spanned, _RINGS_AT_ONCE):
                 self._add_arcs(facet, range_to_array(part), lon % 360, lat, radius)
 

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from hpxtool.geometry.ranges import bounding_range, ends, overlap
+from hpxtool.geometry.ranges import bounding_range, ends, intersection
 from hpxtool.types import Array, Indices
 
 Pair = tuple[int, int]
@@ -23,7 +23,7 @@ class Window:
         return bool(self.ys and self.xs)
 
     def __and__(self, other: "Window") -> "Window":
-        return Window(overlap(self.ys, other.ys), overlap(self.xs, other.xs))
+        return Window(intersection(self.ys, other.ys), intersection(self.xs, other.xs))
 
     @property
     def shape(self) -> Pair:

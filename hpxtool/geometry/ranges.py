@@ -7,7 +7,7 @@ import numpy as np
 from hpxtool.types import Indices
 
 
-def overlap(first: range, second: range) -> range:
+def intersection(first: range, second: range) -> range:
     return range(max(first.start, second.start), min(first.stop, second.stop))
 
 
@@ -30,7 +30,7 @@ def split(span: range, size: int, origin: int = 0) -> Iterator[range]:
     """Cut `span` at `origin` plus every multiple of `size`, and yield the parts."""
     if span:
         for start in range(span.start - (span.start - origin) % size, span.stop, size):
-            yield overlap(span, range(start, start + size))
+            yield intersection(span, range(start, start + size))
 
 
 def coarser(span: range, factor: int) -> range:

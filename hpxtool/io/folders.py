@@ -53,7 +53,7 @@ class LocalFolder(Folder):
 
 
 @dataclass(frozen=True)
-class FolderKind:
+class FolderFormat:
     """A format that is stored as a folder."""
 
     name: str

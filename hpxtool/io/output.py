@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 from hpxtool.choices import STANDARD_STREAM, PathLike
 from hpxtool.errors import OptionError, OutputError
-from hpxtool.io.folders import FolderKind, LocalFolder
+from hpxtool.io.folders import FolderFormat, LocalFolder
 from hpxtool.io.sinks import FileSink, GzipSink, Sink
 from hpxtool.io.sizes import format_size
 from hpxtool.io.stopping import cleaning_up, publishing
@@ -248,11 +248,11 @@ def _stat(path: PathLike, *, standard_descriptor: int) -> os.stat_result | None:
         return None
 
 
-def check_folder(output: Output, kind: FolderKind, source: PathLike) -> None:
+def check_folder(output: Output, format_: FolderFormat, source: PathLike) -> None:
     """Raise an error, before any work is done, if an output folder would destroy data or cannot be created."""
     if output.is_stream and not output.target.is_dir():
         raise OutputError(
-            f"The output is {kind.name}, which is a folder and cannot go to {output.name}. Name an OUTPUT folder."
+            f"The output is {format_.name}, which is a folder and cannot go to {output.name}. Name an OUTPUT folder."
         )
     with output.errors():
         if not output.target.parent.is_dir():
@@ -263,18 +263,18 @@ def check_folder(output: Output, kind: FolderKind, source: PathLike) -> None:
             raise OutputError(
                 f"{output.name} is the input, contains the input or is inside the input. Name another OUTPUT."
             )
-        _check_folder_overwrite(output, kind)
+        _check_folder_overwrite(output, format_)
 
 
 @contextmanager
-def open_folder(output: Output, kind: FolderKind) -> Iterator[Path]:
+def open_folder(output: Output, format_: FolderFormat) -> Iterator[Path]:
     """Yield an empty temporary folder. On success, that folder becomes the output."""
     new = output.temporary_path()
     old = new.with_suffix(".old")
     with output.errors(), cleaning_up(partial(_remove, new)):
         new.mkdir()
         yield new
-        _check_folder_overwrite(output, kind)
+        _check_folder_overwrite(output, format_)
         if output.target.exists():
             os.sync()  # the new folder must be on the disk before the old folder is removed, in case of a crash
         with publishing():
@@ -289,12 +289,12 @@ def open_folder(output: Output, kind: FolderKind) -> Iterator[Path]:
             _remove(old)
 
 
-def _check_folder_overwrite(output: Output, kind: FolderKind) -> None:
+def _check_folder_overwrite(output: Output, format_: FolderFormat) -> None:
     target = output.target
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
-    if not kind.is_at(LocalFolder(output.name, target)):
+    if not format_.is_at(LocalFolder(output.name, target)):
         raise OutputError(
-            f"{output.name} exists and is not {kind.name}, so not even --overwrite replaces it. Name another OUTPUT."
+            f"{output.name} exists and is not {format_.name}, so not even --overwrite replaces it. Name another OUTPUT."
         )
     output.check_overwrite()

@@ -38,5 +38,5 @@ def _png(rows: Array, width: int, colour_type: int, filter_type: int, other_chun
     return b"\x89PNG\r\n\x1a\n" + b"".join(_chunk(*item) for item in chunks.items())
 
 
-def _chunk(kind: bytes, content: bytes) -> bytes:
-    return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(content, zlib.crc32(kind)))
+def _chunk(tag: bytes, content: bytes) -> bytes:
+    return struct.pack(">I", len(content)) + tag + content + struct.pack(">I", zlib.crc32(content, zlib.crc32(tag)))

@@ -18,7 +18,7 @@ from hpxtool.geometry.facets import (
     position_on_ring,
     ring_start,
 )
-from hpxtool.geometry.ranges import coarser, overlap, range_to_array, split, within
+from hpxtool.geometry.ranges import coarser, intersection, range_to_array, split, within
 from hpxtool.io import buffers
 from hpxtool.io.long_arrays import LongArray
 from hpxtool.model.source import LOOKUP_COST, ChunkLayout, Source
@@ -142,7 +142,7 @@ class NestedSource(FullSkySource):
         covered = tiles.finer(side)
         starts = self._tile_starts(box.facet, range_to_array(tiles.rows)[:, None], range_to_array(tiles.cols))
         for rows, strip_starts in zip(split(covered.rows, side), starts, strict=True):
-            if self.dtype.kind == "V" and (rows, box.cols) == (overlap(rows, box.rows), covered.cols):
+            if self.dtype.kind == "V" and (rows, box.cols) == (intersection(rows, box.rows), covered.cols):
                 # Copying a wide value costs as much as finding it, so each goes straight to its place.
                 runs, table = self.values.read_runs(strip_starts, side**2), _strip_table(side, len(tiles.cols))
                 runs.take(table, out=out[within(rows, box.rows)], mode="wrap")

@@ -10,7 +10,7 @@ import numpy as np
 from hpxtool.geometry.charts import FacetPiece
 from hpxtool.geometry.facets import FACETS, Box, enclosing, whole_facets
 from hpxtool.geometry.placement import Placement, Window
-from hpxtool.geometry.ranges import contains, overlap, range_to_array, split
+from hpxtool.geometry.ranges import contains, intersection, range_to_array, split
 from hpxtool.io import buffers
 from hpxtool.io.long_arrays import LongArray
 from hpxtool.model.source import Source
@@ -43,7 +43,7 @@ class FacetCopy:
     def part_of(self, box: Box) -> Box | None:
         """Return the part of `box` that this copy shows, or None if it shows none of it."""
         part = box & self.box
-        if part and overlap(part.eastings(self.piece.nside), self.piece.eastings):
+        if part and intersection(part.eastings(self.piece.nside), self.piece.eastings):
             return part if self.piece.placement.window_of(part.rows, part.cols) & self.window else None
         return None
 

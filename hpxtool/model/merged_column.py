@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpxtool.choices import Overlap
+from hpxtool.choices import MergeRule
 from hpxtool.model.blanks import is_listed
 from hpxtool.model.matching import StoredType
 from hpxtool.model.reduction import Reduction
@@ -20,17 +20,17 @@ class MergedColumn:
     inputs that list each pixel.
     """
 
-    def __init__(self, column: Column, overlap: Overlap | None, *, is_coverage: bool = False) -> None:
+    def __init__(self, column: Column, rule: MergeRule | None, *, is_coverage: bool = False) -> None:
         """`column` has a type that holds the values of every input so far. A coverage is summed, up to 1."""
         source = TypeOnly(column.source.dtype, column.source.null)
-        self.column, self.overlap, self._is_coverage = replace(column, source=source), overlap, is_coverage
-        self.reduction = None if overlap in (None, "first", "last") else Reduction(self.column, overlap)
+        self.column, self.rule, self._is_coverage = replace(column, source=source), rule, is_coverage
+        self.reduction = None if rule in (None, "first", "last") else Reduction(self.column, rule)
         self.mask_count = 0
         """The number of inputs in which an absent pixel has a value."""
 
         dtype = self.reduction.term_dtype if self.reduction else source.dtype
         self.layers: list[tuple[DType, float]] = [(dtype, np.nan if dtype.kind == "f" else 0)]
-        if self.reduction and (overlap == "mean" or self.reduction.may_overflow or column.meaning.absent is not None):
+        if self.reduction and (rule == "mean" or self.reduction.may_overflow or column.meaning.absent is not None):
             self.layers += [(np.dtype(np.float64), 0)] * (1 if column.meaning.absent is None else 2)
         elif self.reduction or dtype.kind != "f":
             self.layers.append((np.dtype(bool), 0))
@@ -48,18 +48,18 @@ class MergedColumn:
             wider = replace(wider, source=TypeOnly(wider.source.dtype, meaning.absent))
         if StoredType.of(wider) == StoredType.of(self.column) and meaning is self.column.meaning:
             return self
-        merged = MergedColumn(replace(wider, meaning=meaning), self.overlap, is_coverage=self._is_coverage)
+        merged = MergedColumn(replace(wider, meaning=meaning), self.rule, is_coverage=self._is_coverage)
         merged.mask_count = self.mask_count
         return merged
 
     def converted_layers(self, old: "MergedColumn", layers: list[Array]) -> list[Array]:
         """Return the layers of the narrower column `old` in the types of this column."""
         has_data, values = old.has_data(layers), layers[0]
-        if old.overlap not in ("mean", "sum"):
+        if old.rule not in ("mean", "sum"):
             # The layer has stored values, or bits that `finish` turns into stored values.
             typed = old.result
             typed = replace(typed, source=TypeOnly(typed.source.dtype, None))  # the layer has no null
-            values = old.reduction.finish(values, has_data) if old.reduction and old.overlap == "or" else values
+            values = old.reduction.finish(values, has_data) if old.reduction and old.rule == "or" else values
             values = StoredType.of(self.column).convert(typed, values, has_data)
             values = self.reduction.numbers(values, has_data)[0] if self.reduction else values
         dtype, initial = self.layers[0]
@@ -100,12 +100,12 @@ class MergedColumn:
             new = terms if is_kept is has_new else np.where(has_new, terms, new)
 
         if (in_both := has_old & has_new).any():
-            if self.overlap is None and (differs := in_both & (values != new)).any():
+            if self.rule is None and (differs := in_both & (values != new)).any():
                 return np.asarray(differs)
             if self.reduction:
                 with np.errstate(all="ignore"):
                     values[in_both] = self.reduction.combine(values[in_both], new[in_both])
-            elif self.overlap == "last":
+            elif self.rule == "last":
                 values[in_both] = new[in_both]
         is_first = is_kept & ~has_old
         np.copyto(values, new, where=True if is_first.all() else is_first, casting="unsafe")
@@ -123,7 +123,7 @@ class MergedColumn:
             values = self.reduction.finish(values, layers[1], whole)
             if self._is_coverage:
                 values = np.minimum(values, 1)
-            elif self.overlap == "mean" and self.column.meaning.rule == "sum":
+            elif self.rule == "mean" and self.column.meaning.rule == "sum":
                 values = values * np.minimum(layers[1], 1)
             if layers[0].dtype.kind == "f":
                 values = np.where(self.has_data(layers), values, layers[0].astype(values.dtype))

@@ -13,7 +13,7 @@ import numpy as np
 from hpxtool.choices import Ordering
 from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.geometry.ranges import bounding_range, overlap, range_to_array, split
+from hpxtool.geometry.ranges import bounding_range, intersection, range_to_array, split
 from hpxtool.io import buffers
 from hpxtool.types import Array, DType, Indices
 
@@ -208,7 +208,7 @@ class Source(ABC):
     def ring_runs(self, facet: int, diagonals: range, eastings: range) -> Iterator[tuple[int, int, Array]]:
         """Yield each diagonal that has pixels within `eastings`, its first easting, and its values eastwards."""
         nside = self.nside
-        numbers = range_to_array(overlap(diagonals, range(1 - nside, nside)))
+        numbers = range_to_array(intersection(diagonals, range(1 - nside, nside)))
         # A pixel's easting is `at_row_zero - 2 * row`.
         at_row_zero = nside - 1 - numbers
         last_rows = np.minimum(np.minimum(at_row_zero, nside - 1), (at_row_zero - eastings.start) // 2)

@@ -40,9 +40,9 @@ _DASHES: list[Any] = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5
 
 
 def render(
-    scene: Scene, colouring: Colouring, title: str, kind: str, *, facets: bool, coasts: Path | None = None
+    scene: Scene, colouring: Colouring, title: str, form: str, *, facets: bool, coasts: Path | None = None
 ) -> bytes:
-    """Return the plot as the bytes of a file of this `kind`. Text from the user is never interpreted as markup.
+    """Return the plot as the bytes of a file of this format. Text from the user is never interpreted as markup.
 
     `coasts` is the folder of the coastline data, if coastlines are to be drawn.
     """
@@ -66,17 +66,17 @@ def render(
         _draw_contours(axes, scene, is_plain=is_plain)
         axes.set_title(printable(title), pad=26 if graticule.has_labels_above else 12, fontsize=14)
         palette.draw(bar_axes)
-        return _saved(figure, kind)
+        return _saved(figure, form)
 
 
-def _saved(figure: Figure, kind: str) -> bytes:
-    picture, dpi = io.BytesIO(), _DOTS_PER_INCH[kind]
+def _saved(figure: Figure, form: str) -> bytes:
+    picture, dpi = io.BytesIO(), _DOTS_PER_INCH[form]
     figure.set_dpi(dpi)
     canvas: Any = FigureCanvasAgg(figure)
     # With bbox_inches="tight", matplotlib would draw the images twice.
     box = figure.get_tightbbox(canvas.get_renderer()).padded(_MARGIN_INCHES)
-    if kind != "png":
-        figure.savefig(picture, format=kind, dpi=dpi, bbox_inches=box, metadata=_NO_DATE[kind])
+    if form != "png":
+        figure.savefig(picture, format=form, dpi=dpi, bbox_inches=box, metadata=_NO_DATE[form])
         return picture.getvalue()
     figure.savefig(picture, format="rgba", dpi=dpi, bbox_inches=box)
     return rgba_png(np.asarray(canvas.buffer_rgba()), dpi)

@@ -28,7 +28,7 @@ _BLOCK_BYTES = 16 << 20
 _TILE_SIDE = 64
 _SPARSE = 8  # cells are scattered if the tiles around them have this many times their number of pixels
 
-_LayerKinds = list[tuple[DType, float]]
+_LayerTypes = list[tuple[DType, float]]
 """The type and the initial value of each layer."""
 _Paste = Callable[[list[Array], list[Array], Callable[[int], int]], None]
 """A function that adds the values of some sources to the layers. Its last argument gives the key of a pixel."""
@@ -41,7 +41,7 @@ class Merger:
         buffers.retain_freed_memory()
         self._nside, self._columns = first.nside, columns
         self._layers: _ListedLayers | _TiledLayers = (_ListedLayers if is_scattered(first) else _TiledLayers)(
-            first.nside, [kind for column in columns for kind in column.layers]
+            first.nside, [layer for column in columns for layer in column.layers]
         )
 
     def paste(self, sky: SkyMap, columns: list[Column | None]) -> None:
@@ -49,7 +49,7 @@ class Merger:
         self._make_room(sky, columns)
         finder = WeightFinder(sky.columns)
         parts = [
-            (merged, place, column, _weight_of(column, finder) if merged.overlap == "mean" else None)
+            (merged, place, column, _weight_of(column, finder) if merged.rule == "mean" else None)
             for merged, place, column in zip(self._columns, self._places(), columns, strict=True)
             if column
         ]
@@ -103,11 +103,11 @@ class Merger:
                 for each in (layers[place] if new is old else new.converted_layers(old, layers[place]))
             ]
 
-        kinds = [kind for column in self._columns for kind in column.layers]
+        types = [layer for column in self._columns for layer in column.layers]
         if is_listed and isinstance(self._layers, _ListedLayers):
-            self._layers.kinds, self._layers.arrays = kinds, convert(self._layers.arrays)
+            self._layers.types, self._layers.arrays = types, convert(self._layers.arrays)
             return
-        old, self._layers = self._layers, _TiledLayers(self._nside, kinds)
+        old, self._layers = self._layers, _TiledLayers(self._nside, types)
         for box in old.boxes():
             self._layers.write(box, convert(old.read(box)))
 
@@ -154,9 +154,9 @@ def is_scattered(sky: SkyMap) -> bool:
 class _ListedLayers:
     """The layers of maps that have `listed_keys`. Their memory follows the number of pixels, at any nside."""
 
-    def __init__(self, nside: int, kinds: _LayerKinds) -> None:
+    def __init__(self, nside: int, types: _LayerTypes) -> None:
         self._nside, self._keys = nside, np.empty(0, np.int64)
-        self.kinds, self.arrays = kinds, [np.empty(0, dtype) for dtype, _ in kinds]
+        self.types, self.arrays = types, [np.empty(0, dtype) for dtype, _ in types]
 
     def paste(self, sources: list[Source], paste_values: _Paste) -> None:
         lists = [cells for source in sources if (cells := cells_at_own_nside(source))]
@@ -164,7 +164,7 @@ class _ListedLayers:
         places = self._keys.searchsorted(keys)
         is_new = np.append(self._keys, -1)[places] != keys
         self._keys = np.insert(self._keys, places[is_new], keys[is_new])
-        for at, (_, initial) in enumerate(self.kinds):
+        for at, (_, initial) in enumerate(self.types):
             self.arrays[at] = np.insert(self.arrays[at], places[is_new], initial)
         places += np.cumsum(is_new) - is_new
         layers = [array[places] for array in self.arrays]
@@ -179,7 +179,7 @@ class _ListedLayers:
         return CellSource(self._nside, self._keys.dtype, None, [Cells(self._nside, self._keys, self._keys)]).blocks()
 
     def read(self, box: Box) -> list[Array]:
-        layers = [np.full(box.shape, initial, dtype) for dtype, initial in self.kinds]
+        layers = [np.full(box.shape, initial, dtype) for dtype, initial in self.types]
         for array, layer in zip(self.arrays, layers, strict=True):
             Cells(self._nside, self._keys, array).paint(box, layer)
         return layers
@@ -194,10 +194,10 @@ class _ListedLayers:
 class _TiledLayers:
     """The layers of any maps. The tiles that exceed its memory go to a temporary file."""
 
-    def __init__(self, nside: int, kinds: _LayerKinds) -> None:
-        self._nside, self._numbers = nside, range(len(kinds))
-        self._grid, self._store = HealpixGrid(nside), TileStore(kinds, _MEMORY_BYTES)
-        pixels = _BLOCK_BYTES // sum(dtype.itemsize for dtype, _ in kinds)
+    def __init__(self, nside: int, types: _LayerTypes) -> None:
+        self._nside, self._numbers = nside, range(len(types))
+        self._grid, self._store = HealpixGrid(nside), TileStore(types, _MEMORY_BYTES)
+        pixels = _BLOCK_BYTES // sum(dtype.itemsize for dtype, _ in types)
         self._side = min(max(1 << int(pixels**0.5).bit_length() - 1, self._store.side), _BLOCK_SIDE)
         self._boxes: list[list[Box]] = [[] for _ in FACETS]
 

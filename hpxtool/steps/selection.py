@@ -9,7 +9,7 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.tables import COMPLEX_CODES
-from hpxtool.geometry.ranges import overlap
+from hpxtool.geometry.ranges import intersection
 from hpxtool.model.axes import Axis, Plane, planes_of
 from hpxtool.model.axis_lookup import ValueChoice, planes_at
 from hpxtool.model.planes import every_plane
@@ -44,7 +44,7 @@ def selected_spans(owner: str, axes: Sequence[Axis], selection: Selection) -> tu
         length = max(axis.length for axis in namesakes)
         if not (span := _span(length, choice)):
             raise InputError(f"--select matches no plane of {name}, whose planes are 0 to {length - 1} in {owner}.")
-        spans |= {axis: overlap(span, range(axis.length)) for axis in namesakes}
+        spans |= {axis: intersection(span, range(axis.length)) for axis in namesakes}
         notes += [_note_on_index(axis, choice) for axis in namesakes if spans[axis]]
     return spans, notes
 

@@ -13,7 +13,7 @@ from hpxtool.choices import Fill
 from hpxtool.geometry.charts import Chart, facets_within
 from hpxtool.geometry.facets import CENTRE_RING, Box, quarter_length
 from hpxtool.geometry.placement import Window
-from hpxtool.geometry.ranges import contains, overlap, range_to_array, split, within
+from hpxtool.geometry.ranges import contains, intersection, range_to_array, split, within
 from hpxtool.io import buffers
 from hpxtool.model.source import Source
 from hpxtool.types import Array
@@ -31,11 +31,11 @@ def paint_doubled(source: Source, chart: Chart, fill: Fill, window: Window, out:
     for sector in chart.sectors():
         placement = chart.to_pixels(sector.placement)
         rings, steps = placement.spans_in(window)
-        for band in split(overlap(rings, range(4 * n + 1)), _RINGS_AT_ONCE, rings.start):
+        for band in split(intersection(rings, range(4 * n + 1)), _RINGS_AT_ONCE, rings.start):
             # A gore narrows towards the pole, and only the part of it that may hold sky needs work.
             reach = quarter_length(n, range_to_array(band))[:, None]
             for meridian in sector.steps[n :: 2 * n]:
-                if not (part := overlap(steps, _around(meridian, int(reach.max())))):
+                if not (part := intersection(steps, _around(meridian, int(reach.max())))):
                     continue
                 if chart.aspect == "equator":
                     _paint_lattice(source, fill, band, part, placement.view(out, window, band, part))
@@ -133,7 +133,7 @@ def _fill_seams(source: Source, fill: Fill, rings: range, steps: range, out: Arr
     n = source.nside
     for first_facet, pole, sense in ((0, 0, 1), (8, 4 * n, -1)):
         # `depth` counts rings from the pole.
-        depths = overlap(
+        depths = intersection(
             range(n),
             range(rings.start, rings.stop) if sense > 0 else range(pole + 1 - rings.stop, pole + 1 - rings.start),
         )
@@ -141,7 +141,7 @@ def _fill_seams(source: Source, fill: Fill, rings: range, steps: range, out: Arr
             meridian = (2 * gore + 1) * n
             for side in (-1, 1):
                 inside = range(steps.start - meridian, steps.stop - meridian)
-                on_edge = overlap(depths, inside if side > 0 else range(1 - inside.stop, 1 - inside.start))
+                on_edge = intersection(depths, inside if side > 0 else range(1 - inside.stop, 1 - inside.start))
                 if on_edge:
                     eastern = gore + (side > 0)
                     values = _seam(source, fill, first_facet + (eastern - 1) % 4, first_facet + eastern % 4, on_edge)
@@ -152,7 +152,7 @@ def _fill_seams(source: Source, fill: Fill, rings: range, steps: range, out: Arr
 def _seam(source: Source, fill: Fill, western: int, eastern: int, depths: range) -> Array:
     """Return the values of the corners between two polar facets, at `depths` rings from the pole."""
     values = np.empty(len(depths), source.dtype)
-    if between := overlap(depths, range(1, source.nside)):
+    if between := intersection(depths, range(1, source.nside)):
         touching = range(between.start, between.stop + 1)
         edges = np.stack([_edge(source, western, touching, east=True), _edge(source, eastern, touching, east=False)], 1)
         sides = (slice(at, at + 2 * len(between), 2) for at in range(4))

@@ -21,7 +21,7 @@ from hpxtool.geometry.facets import (
     square_to_nested,
     whole_facets,
 )
-from hpxtool.geometry.ranges import bounding_range, ends, overlap, range_to_array, split
+from hpxtool.geometry.ranges import bounding_range, ends, intersection, range_to_array, split
 from hpxtool.io import buffers
 from hpxtool.model.full_sky import NESTED_TILE
 from hpxtool.model.source import Source
@@ -156,8 +156,8 @@ def _bands_on(nside: int, boxes: list[Box], rings: range) -> list[_DiagonalBand]
     bands = []
     for box in boxes:
         middle = CENTRE_RING[box.facet] * nside
-        if diagonals := overlap(box.diagonals, range(rings.start - middle, rings.stop - middle)):
-            rows = overlap(box.rows, range(box.cols.start - diagonals[-1], box.cols.stop - diagonals[0]))
+        if diagonals := intersection(box.diagonals, range(rings.start - middle, rings.stop - middle)):
+            rows = intersection(box.rows, range(box.cols.start - diagonals[-1], box.cols.stop - diagonals[0]))
             bands.append(_DiagonalBand(Box(box.facet, rows, box.cols), diagonals))
     return bands
 

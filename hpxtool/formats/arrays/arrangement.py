@@ -44,7 +44,7 @@ class Arrangement:
     """The HEALPix index of the cell at each position, if the cells are listed."""
 
     @property
-    def kind(self) -> Literal["ring", "nested", "listed", "faces"]:
+    def structure(self) -> Literal["ring", "nested", "listed", "faces"]:
         if self.pixel_order == "ring" or self.pixel_order == "nested":
             return self.pixel_order if self.indices is None else "listed"
         return "faces"
@@ -62,11 +62,11 @@ class Arrangement:
 
     @property
     def shape(self) -> Shape:
-        return (12, self.nside, self.nside) if self.kind == "faces" else (self.cell_count,)
+        return (12, self.nside, self.nside) if self.structure == "faces" else (self.cell_count,)
 
     @property
     def default_dims(self) -> tuple[str, ...]:
-        return FACE_DIMS if self.kind == "faces" else ("cell",)
+        return FACE_DIMS if self.structure == "faces" else ("cell",)
 
     @property
     def cell_count(self) -> int:
@@ -79,7 +79,7 @@ class Arrangement:
     @property
     def has_square_blocks(self) -> bool:
         """Whether each aligned square of a facet is one block of the array."""
-        return self.kind in ("nested", "faces") and is_power_of_two(self.nside)
+        return self.structure in ("nested", "faces") and is_power_of_two(self.nside)
 
     def matches(self, other: "Arrangement") -> bool:
         return (self.nside, self.pixel_order) == (other.nside, other.pixel_order) and self.indices is other.indices
@@ -98,7 +98,7 @@ class Arrangement:
     @cached_property
     def position_table(self) -> Indices:
         """The position of each pixel of a full sky, indexed by `[facet, row, col]`."""
-        if self.kind == "faces" or self.kind == "listed":
+        if self.structure == "faces" or self.structure == "listed":
             return _invert_permutation(self.cell_keys()).reshape(12, self.nside, self.nside)
         table, cols = np.empty((12, self.nside, self.nside), np.int64), range_to_array(range(self.nside))
         for facet in FACETS:
@@ -109,7 +109,7 @@ class Arrangement:
         """Return the key, as `Cells` defines it, of the pixel at each position."""
         if self.indices is not None:
             return indices_to_keys(self.nside, self.ordering, self.indices)
-        if self.kind == "faces":
+        if self.structure == "faces":
             keys = range_to_array(range(self.cell_count))
             return self.face_transform.apply(keys.reshape(self.shape)).reshape(-1)
         return _invert_permutation(self.position_table)
@@ -131,11 +131,11 @@ class Arrangement:
         facet is a band of whole rows instead of a square.
         """
         nside = self.nside
-        if self.kind in ("ring", "listed"):
+        if self.structure in ("ring", "listed"):
             return (max(min(max_pixels, self.cell_count), 1),)
         facets = max(count for count in (1, 2, 3, 4, 6, 12) if count == 1 or count * nside**2 <= max_pixels)
         side = nside if nside**2 <= max_pixels else _largest_square_side(max_pixels)
-        if self.kind == "nested":
+        if self.structure == "nested":
             return (facets * side**2,)
         if contiguous and side < nside:
             max_rows = contiguous_chunks((nside, nside, CHUNK_BYTES), 1, max_pixels)[0]
@@ -145,7 +145,7 @@ class Arrangement:
     def split_into_squares(self, sky_spans: Spans) -> Iterator[tuple[Box, Spans]]:
         """Yield each aligned square of a block that has a `block_shape`, with the square's spans in the array."""
         nside = self.nside
-        if self.kind == "faces":
+        if self.structure == "faces":
             facets, all_ys, all_xs = sky_spans
             side = min(len(all_ys), MAX_SQUARE_SIDE)
             for facet in facets:
@@ -163,7 +163,7 @@ class Arrangement:
 
     def box_to_spans(self, box: Box) -> Spans:
         """Return the block of the array that holds `box`. For a nested array, `box` must be an aligned square."""
-        if self.kind == "faces":
+        if self.structure == "faces":
             return range(box.facet, box.facet + 1), *self.face_transform.spans_of(self.nside, box)
         return (square_to_nested(self.nside, box),)
 

@@ -120,7 +120,7 @@ def arrays_to_map(
     with_fills = cache(partial(_with_default_fills, arrays))
     with_nulls = cache(partial(ensure_fill_value, arrays.owner))
     arrangement = arrays.arrangement
-    is_long_list = arrangement.kind == "listed" and arrangement.cell_count > _FEW_CELLS
+    is_long_list = arrangement.structure == "listed" and arrangement.cell_count > _FEW_CELLS
 
     def columns(arrays: ArrayMap, choose: PlaneChoice, *, may_load: bool) -> list[Column]:
         spans = {each: choose(each.name, tuple(axes[dim] for dim in arrays.leading(each))) for each in arrays.values}

@@ -15,7 +15,7 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.variables import Shape, Spans, Variable, spans_to_shape
-from hpxtool.geometry.ranges import coarser, overlap, within
+from hpxtool.geometry.ranges import coarser, intersection, within
 from hpxtool.io.cache import BlockCache
 from hpxtool.io.descriptors import write_all
 from hpxtool.io.temporary import temporary_errors, temporary_file
@@ -127,7 +127,7 @@ class CachedVariable:
         out = np.empty(spans_to_shape(spans), self.variable.dtype)
         for chunk_index in product(*map(coarser, spans, self.variable.chunks)):
             chunk_spans = self._chunk_spans(chunk_index)
-            common = tuple(map(overlap, spans, chunk_spans))
+            common = tuple(map(intersection, spans, chunk_spans))
             in_block, in_chunk = tuple(map(within, common, spans)), tuple(map(within, common, chunk_spans))
             out[in_block] = self.read_chunk(chunk_index)[in_chunk]
         return out

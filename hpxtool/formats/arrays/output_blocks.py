@@ -64,7 +64,7 @@ class BlocksFromArray:
             if self.stored.is_partial:
                 values.reshape(-1, len(positions))[:, positions < 0] = self.fill
             return values
-        if self.stored.kind == self.arrangement.kind == "listed":
+        if self.stored.structure == self.arrangement.structure == "listed":
             positions = _positions(self.stored, self.arrangement)[spans_to_slices(sky_spans)]
             values = np.stack([StoredPlane(self.cached, at, dtype).take(positions.clip(0)) for at in product(*planes)])
             values[:, positions < 0] = self.fill
@@ -104,20 +104,20 @@ def _read_sky_block(sources: Sequence[Source], dtype: DType, arrangement: Arrang
 def _read_batch(sources: Sequence[Source], arrangement: Arrangement, sky_spans: Spans, out: Array) -> None:
     """Read each box from all sources before the next, since they may share their stored rows or chunks."""
     n = arrangement.nside
-    if arrangement.kind == "faces":
+    if arrangement.structure == "faces":
         for at, facet in enumerate(sky_spans[0]):
             box = arrangement.face_transform.box_at(n, facet, *sky_spans[1:])
             for source, plane in zip(sources, out, strict=True):
                 plane[at] = arrangement.face_transform.apply(source.read(box))
-    elif all(source.run_ordering == arrangement.kind for source in sources):
+    elif all(source.run_ordering == arrangement.structure for source in sources):
         for source, plane in zip(sources, out, strict=True):
             plane[:] = source.read_run(sky_spans[0])
-    elif arrangement.kind == "nested":
+    elif arrangement.structure == "nested":
         for square, (run,) in arrangement.split_into_squares(sky_spans):
             permutation = square_permutation("west-cw", "nested", len(square.rows))
             for source, plane in zip(sources, out, strict=True):
                 plane[within(run, sky_spans[0])] = source.read(square).take(permutation, mode="wrap")
-    elif arrangement.kind == "ring":
+    elif arrangement.structure == "ring":
         starts = ring_start(n, range_to_array(range(1, 4 * n)))
         rings = bounding_range(np.searchsorted(starts, [sky_spans[0][0], sky_spans[0][-1]], side="right").tolist())
         first = sky_spans[0].start - int(starts[rings.start - 1])
@@ -177,7 +177,7 @@ def rearranged_variable(
     stored, leading = arrays.arrangement, arrays.leading(variable)
     if arrays.will_read_sky:
         variable = variable.prefetching(full_spans(variable.shape))
-    if stored.is_partial and arrangement.kind != "listed":
+    if stored.is_partial and arrangement.structure != "listed":
         variable = ensure_fill_value(arrays.owner, variable)
     blank = Encoding.from_variable(arrays.owner, variable).blank
     blocks = BlocksFromArray(CachedVariable(variable, arrays.cache), stored, arrangement, blank)

@@ -83,12 +83,12 @@ class StoredPlane:
 def make_plane_source(arrangement: Arrangement, plane: StoredPlane) -> Source:
     """Return a source that reads the plane from its file on demand."""
     source: Source
-    if arrangement.kind == "faces":
+    if arrangement.structure == "faces":
         source = _FacesSource(arrangement, plane)
-    elif arrangement.kind == "listed":
+    elif arrangement.structure == "listed":
         source = _ListedSource(arrangement, plane)
     elif arrangement.nside <= _MAX_SMALL_NSIDE and plane.variable.chunks[-1] == arrangement.cell_count:
-        source = (_SmallRingSource if arrangement.kind == "ring" else _SmallNestedSource)(arrangement, plane)
+        source = (_SmallRingSource if arrangement.structure == "ring" else _SmallNestedSource)(arrangement, plane)
     else:
         source = full_sky_source(arrangement.nside, arrangement.ordering, PlaneArray(plane), plane.null)
     source.chunk_key = plane.variable, tuple(map(floordiv, plane.index, plane.variable.chunks))

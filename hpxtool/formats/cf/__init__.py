@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     from hpxtool.formats.cf.healpix_reader import read_groups
 
-    kind = "Zarr" if isinstance(opened.content, Folder) else "netCDF"
+    form = "Zarr" if isinstance(opened.content, Folder) else "netCDF"
     return read_groups(
-        opened.name, kind, open_groups(opened), options, whole=opened.whole and not options.selects_pixels
+        opened.name, form, open_groups(opened), options, whole=opened.whole and not options.selects_pixels
     )
 
 
@@ -101,7 +101,7 @@ def _write(sky: SkyMap, target: WriteTarget, arrangement: Arrangement) -> int:
     from hpxtool.formats.cf.healpix_writer import cf_dataset
 
     is_store = target.output.suffix == ".zarr"
-    could_be_partial = sky.is_partial and arrangement.kind in ("ring", "nested")
+    could_be_partial = sky.is_partial and arrangement.structure in ("ring", "nested")
     advice = (
         f"For a smaller output, use {'--partial, ' if could_be_partial else ''}--select, --column or a lower --nside."
     )

@@ -34,7 +34,7 @@ _ELLIPSOID_NOTE = (
 
 
 def read_groups(
-    owner: str, kind: str, groups: Mapping[str, Callable[[], Dataset]], options: ReadOptions, *, whole: bool
+    owner: str, form: str, groups: Mapping[str, Callable[[], Dataset]], options: ReadOptions, *, whole: bool
 ) -> SkyMap:
     """Read the group that `--hdu` names.
 
@@ -43,7 +43,7 @@ def read_groups(
     """
     paths = list(groups)
     if isinstance(options.hdu, tuple):
-        raise InputError(f"{owner} is {kind}, of which --hdu chooses one group. Only FITS HDUs can be read as a cube.")
+        raise InputError(f"{owner} is {form}, of which --hdu chooses one group. Only FITS HDUs can be read as a cube.")
     if options.hdu is not None:
         paths = [str(options.hdu).strip("/")]
         if paths[0] not in groups:
@@ -57,10 +57,10 @@ def read_groups(
             if not path:
                 break
     if not found:
-        raise InputError(_describe_non_map(owner, kind, groups[paths[0]]()))
+        raise InputError(_describe_non_map(owner, form, groups[paths[0]]()))
     if len(found) > 1:
         raise InputError(f"{owner} has maps in the groups {_listed(list(found))}. Choose one with --hdu.")
-    return _read(owner, kind, *next(iter(found.values())), options, whole)
+    return _read(owner, form, *next(iter(found.values())), options, whole)
 
 
 def has_map(owner: str, dataset: Dataset, options: ReadOptions) -> bool:
@@ -94,7 +94,7 @@ def _variables_on_sky(owner: str, dataset: Dataset, options: ReadOptions) -> dic
 
 def _read(
     owner: str,
-    kind: str,
+    form: str,
     dataset: Dataset,
     dims_by_variable: dict[str, SkyDimensions],
     options: ReadOptions,
@@ -124,7 +124,7 @@ def _read(
         frame = replace(frame, ellipsoid=sky_dims.declaration.ellipsoid)
     maker = partial(load_plane_source, grid.multi_order.nside, grid.multi_order.levels) if grid.multi_order else None
     arrays = replace(arrays, will_read_sky=whole)
-    sky = arrays_to_map(arrays, options, form=_form(kind, grid), ordering=grid.ordering, frame=frame, make_source=maker)
+    sky = arrays_to_map(arrays, options, form=_form(form, grid), ordering=grid.ordering, frame=frame, make_source=maker)
     as_axes = {
         name
         for each in arrays.others
@@ -188,17 +188,17 @@ def check_lengths(owner: str, dataset: Dataset) -> None:
                 raise InputError(f"{dim} of {owner} has length {known:,} in {name}, but {length:,} in {variable.name}.")
 
 
-def _form(kind: str, grid: DatasetGrid) -> str:
-    if grid.arrangement.kind == "faces":
-        return f"{kind} faces, {grid.arrangement.pixel_order}"
-    return f"{'multi-order ' if grid.multi_order else 'partial ' if grid.arrangement.is_partial else ''}{kind} map"
+def _form(form: str, grid: DatasetGrid) -> str:
+    if grid.arrangement.structure == "faces":
+        return f"{form} faces, {grid.arrangement.pixel_order}"
+    return f"{'multi-order ' if grid.multi_order else 'partial ' if grid.arrangement.is_partial else ''}{form} map"
 
 
-def _describe_non_map(owner: str, kind: str, dataset: Dataset) -> str:
+def _describe_non_map(owner: str, form: str, dataset: Dataset) -> str:
     """Return an error message that says what a dataset without a map holds."""
     variables = [each for each in dataset.variables.values() if each.dims]
     if not variables:
-        return f"{owner} is {'netCDF or HDF5' if kind == 'netCDF' else kind}, but holds no array that could be a map."
+        return f"{owner} is {'netCDF or HDF5' if form == 'netCDF' else form}, but holds no array that could be a map."
     if graticule_of(dataset):
         return f"{owner} is on a latitude-longitude grid, not HEALPix. `hpxtool reproject` converts it to a map."
     angles = [each for each in variables if is_position(each, "east") or is_position(each, "north")]
@@ -209,4 +209,4 @@ def _describe_non_map(owner: str, kind: str, dataset: Dataset) -> str:
         )
     lengths = {dim: length for each in variables for dim, length in zip(each.dims, each.shape, strict=True)}
     listed = _listed([f"{dim} {length:,}" for dim, length in lengths.items()])
-    return f"{owner} is {kind}, but has no HEALPix metadata and no dimension of 12 nside^2 cells ({listed})."
+    return f"{owner} is {form}, but has no HEALPix metadata and no dimension of 12 nside^2 cells ({listed})."

@@ -176,7 +176,7 @@ def _is_for_cdo(sky: SkyMap) -> bool:
 def _sky_coordinates(
     sky: SkyMap, arrays: ArrayMap | None, arrangement: Arrangement, dims: tuple[str, ...]
 ) -> list[Variable]:
-    if arrangement.kind == "faces":
+    if arrangement.structure == "faces":
         face = {"long_name": "HEALPix base pixel", **_own_attributes(sky, arrangement)}
         described = (face, {"long_name": "row of the face"}, {"long_name": "column of the face"})
         return [
@@ -197,7 +197,7 @@ def _cell_numbers(arrangement: Arrangement, spans: Spans) -> Array:
 
 def _own_attributes(sky: SkyMap, arrangement: Arrangement) -> dict[str, Any]:
     attributes = frame_and_header.frame_attributes(sky.frame)
-    if arrangement.kind == "faces":
+    if arrangement.structure == "faces":
         attributes |= {ORIENTATION: arrangement.pixel_order} | ({WAS_PARTIAL: np.int32(1)} if sky.index else {})
     return attributes
 

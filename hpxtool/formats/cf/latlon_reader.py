@@ -151,10 +151,10 @@ def _stated_edges(owner: str, dataset: Dataset, coordinate: Variable, centres: A
 def _check_mappings(owner: str, dataset: Dataset, values: list[Variable], lon: Variable, lat: Variable) -> set[str]:
     """Return the names of the grid mappings of `values`, which must leave the coordinates geographic."""
     mappings = {each.get_text("grid_mapping") for each in values} & dataset.variables.keys()
-    kinds = {dataset.variables[name].get_text("grid_mapping_name") for name in mappings}
-    for kind in kinds - {"", "latitude_longitude"}:
+    names = {dataset.variables[name].get_text("grid_mapping_name") for name in mappings}
+    for mapping_name in names - {"", "latitude_longitude"}:
         raise InputError(
-            f"{owner} has the grid mapping {kind}, so {lat.name} and {lon.name} are not geographic coordinates."
+            f"{owner} has the grid mapping {mapping_name}, so {lat.name} and {lon.name} are not geographic coordinates."
         )
     return mappings
 

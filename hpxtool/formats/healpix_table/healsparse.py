@@ -22,12 +22,12 @@ from hpxtool.formats.healpix_table.columns import (
     select_table_columns,
 )
 from hpxtool.formats.healpix_table.header import MapHeader
+from hpxtool.formats.healpix_table.healsparse_source import HealsparseSource
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
 from hpxtool.headers.image_cards import image_field
 from hpxtool.io.long_arrays import AlternateArray, LongArray, NonZero, PackedBits, TranslatedArray
 from hpxtool.limits import MAX_COLUMNS
 from hpxtool.model.blanks import UNSEEN, is_listed, stored_integer, unused_value, values_to_nan
-from hpxtool.model.coverage import CoverageSource
 from hpxtool.model.masks import MaskedSource
 from hpxtool.model.skymap import Column, Field, Scaling
 from hpxtool.model.source import Source
@@ -68,7 +68,7 @@ def read_healsparse(header: MapHeader) -> MapContents:
     block_side, block_starts = _read_coverage(header, nside, size * 8 if is_bit_packed else size // values_per_pixel)
 
     def make_source(values: LongArray, null: int | None) -> Source:
-        return CoverageSource(nside, values, null, block_side, block_starts)
+        return HealsparseSource(nside, values, null, block_side, block_starts)
 
     is_boolean = keywords.word("SENTINEL") in ("TRUE", "FALSE")
     sentinel = keywords.flag("SENTINEL") if is_boolean else keywords.number("SENTINEL")

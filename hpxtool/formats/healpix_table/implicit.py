@@ -19,7 +19,7 @@ from hpxtool.formats.healpix_table.columns import (
     too_many_values_error,
 )
 from hpxtool.formats.healpix_table.explicit import read_indices, read_listed_pixels
-from hpxtool.formats.healpix_table.hdu_kinds import PIXEL_TABLE_NAME
+from hpxtool.formats.healpix_table.hdu_contents import PIXEL_TABLE_NAME
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.geometry.ranges import range_to_array

@@ -10,7 +10,7 @@ from hpxtool.fits.tables import read_fields
 from hpxtool.formats.healpix_table import explicit, gamma_ray, healsparse, implicit
 from hpxtool.formats.healpix_table.axes import AXIS_KEYWORD
 from hpxtool.formats.healpix_table.columns import MapContents
-from hpxtool.formats.healpix_table.hdu_kinds import (
+from hpxtool.formats.healpix_table.hdu_contents import (
     MapEvidence,
     classify_other_hdus,
     describe_non_map,

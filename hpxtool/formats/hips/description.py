@@ -31,16 +31,16 @@ _ALLSKY_TILES = pixel_count(1 << ALLSKY_ORDER)
 
 
 class TileStatistics:
-    """The values, the coverage and a thumbnail of a map. Any thread may `add` tiles, in any order."""
+    """The values, the footprint and a thumbnail of a map. Any thread may `add` tiles, in any order."""
 
     def __init__(self, pyramid: Pyramid) -> None:
         self._tiling, self._halved = pyramid.tiling, pyramid.halved
-        tiles, side = max(pyramid.coverage.count, 1), min(pyramid.tiling.width, _MAX_ALLSKY_WIDTH)
+        tiles, side = max(pyramid.footprint.count, 1), min(pyramid.tiling.width, _MAX_ALLSKY_WIDTH)
         self._quota = max(_SAMPLE_SIZE // tiles, 1)
         self._cells_along = min(pyramid.tiling.width, 1 << level_of(max(_MAX_CELLS // tiles, 1)) // 2)
         self._samples: dict[int, Array] = {}
         self._extremes = [0.0] if pyramid.is_footprint else []
-        self._coverage_parts: list[RangeSet] = []
+        self._footprint_parts: list[RangeSet] = []
         self._thumbnails = np.full((_ALLSKY_SHAPE[0] * _ALLSKY_SHAPE[1], side, side), np.nan)
 
     def add(self, tile: HipsTile) -> None:
@@ -60,9 +60,9 @@ class TileStatistics:
     def tiles(self) -> RangeSet:
         return RangeSet.from_cells(self._tiling.order, np.array(list(self._samples), np.int64))
 
-    def coverage(self) -> RangeSet:
+    def footprint(self) -> RangeSet:
         """Return the cells that have data, at a finer level than the tiles."""
-        return RangeSet.union(self._tiling.order + level_of(self._cells_along), self._coverage_parts)
+        return RangeSet.union(self._tiling.order + level_of(self._cells_along), self._footprint_parts)
 
     def extremes(self) -> list[float]:
         """Return the lowest and the highest finite value, or an empty list if there is none."""
@@ -94,13 +94,13 @@ class TileStatistics:
         values, along = tile.values, self._cells_along
         low, high = values.min(), values.max()
         if np.isfinite(low) and np.isfinite(high):
-            self._coverage_parts.append(RangeSet(tile.order, np.array([tile.index]), np.array([tile.index + 1])))
+            self._footprint_parts.append(RangeSet(tile.order, np.array([tile.index]), np.array([tile.index + 1])))
             self._extremes += [float(low), float(high)]
         else:
             is_blank: Array = np.isnan(values).reshape(along, -1, self._tiling.width)
             is_blank = np.logical_and.reduce(np.logical_and.reduce(is_blank, 1).reshape(along, along, -1), 2)
             with_data = tile.index * along**2 + np.flatnonzero(~_in_nested_order(is_blank))
-            self._coverage_parts.append(RangeSet.from_cells(tile.order + level_of(along), with_data))
+            self._footprint_parts.append(RangeSet.from_cells(tile.order + level_of(along), with_data))
             values = values[np.isfinite(values)]
             self.add_extremes(values)
         # An odd step avoids sampling the same few columns.
@@ -174,10 +174,10 @@ def frame_label(frame: SkyFrame) -> str | None:
 
 def describe_map(sky: SkyMap, tiling: Tiling, statistics: TileStatistics, png_tiles: PngTiles) -> dict[str, object]:
     """Return the properties that follow from the map."""
-    column, frame, stretch, coverage = sky.columns[0], sky.frame, png_tiles.stretch, statistics.coverage()
+    column, frame, stretch, footprint = sky.columns[0], sky.frame, png_tiles.stretch, statistics.footprint()
     name = "" if sky.name == "stdin" else base_name(sky.name)
     low, high = float(stretch.low), float(stretch.high)
-    lon, lat, field_of_view = _first_view(sky, statistics, coverage)
+    lon, lat, field_of_view = _first_view(sky, statistics, footprint)
     ra, dec = _in_icrs(frame, lon, lat)
     ticks = _even_ticks(low, high) if stretch.scale == "linear" else stretch.ticks()
     positions = stretch.positions(np.array(ticks, np.float64))
@@ -202,7 +202,7 @@ def describe_map(sky: SkyMap, tiling: Tiling, statistics: TileStatistics, png_ti
         "hips_initial_ra": f"{ra:.8f}",
         "hips_initial_dec": f"{dec:.8f}",
         "hips_initial_fov": f"{field_of_view:.4g}",
-        "moc_sky_fraction": f"{coverage.sky_fraction:.4g}",
+        "moc_sky_fraction": f"{footprint.sky_fraction:.4g}",
         "hpxtool_column": shown_name(column),
         "hpxtool_plane": column.plane and column.plane.label,
         "hpxtool_frame": frame_label(frame),
@@ -230,9 +230,9 @@ def _even_ticks(low: float, high: float) -> list[float]:
     ]
 
 
-def _first_view(sky: SkyMap, statistics: TileStatistics, coverage: RangeSet) -> tuple[float, float, float]:
+def _first_view(sky: SkyMap, statistics: TileStatistics, footprint: RangeSet) -> tuple[float, float, float]:
     """Return the centre and the diameter, in degrees, of a circle around the data or around most of the probability."""
-    regions = [coverage]
+    regions = [footprint]
     if sky.columns[0].meaning.is_probability:
         regions.append(statistics.brightest(_SHOWN_PROBABILITY))
     elif statistics.extremes()[:1] == [0]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hpxtool.errors import InputError, printable
-from hpxtool.io.folders import Folder, FolderKind
+from hpxtool.io.folders import Folder, FolderFormat
 
 PROPERTIES_PATH = "properties"
 
@@ -50,7 +50,7 @@ class Properties:
         return "hpxtool_column" in self.values
 
 
-class HipsFolder(FolderKind):
+class HipsFolder(FolderFormat):
     """Recognises a HiPS by the content of `properties`, because other programs' folders have files of that name too."""
 
     def is_at(self, folder: Folder) -> bool:

@@ -11,7 +11,7 @@ from itertools import groupby
 
 import numpy as np
 
-from hpxtool.formats.hips.coverage import occupied_tiles
+from hpxtool.formats.hips.footprint import occupied_tiles
 from hpxtool.formats.hips.tiling import Tiling
 from hpxtool.geometry.facets import level_of, nested_square
 from hpxtool.io import buffers
@@ -47,7 +47,7 @@ _Quarters = Iterable[tuple[int, Array]]
 class Pyramid:
     column: Column
     tiling: Tiling
-    coverage: RangeSet
+    footprint: RangeSet
     """The deepest tiles that may hold data."""
 
     @classmethod
@@ -65,7 +65,7 @@ class Pyramid:
 
     def tile_count(self, deepest: int) -> int:
         """Return an upper limit on the number of tiles in orders 0 to `deepest`."""
-        return sum(self.coverage.at_level(order).count for order in range(deepest + 1))
+        return sum(self.footprint.at_level(order).count for order in range(deepest + 1))
 
     @property
     def _pixel_count(self) -> int:
@@ -95,7 +95,7 @@ class Pyramid:
 
     def walk(self, visit: Visit) -> None:
         """Call `visit`, on several threads, with every tile that has data. It must copy any array that it keeps."""
-        self._walk(self.coverage, 0, visit, partial(ordered_map, workers=_WORKERS))
+        self._walk(self.footprint, 0, visit, partial(ordered_map, workers=_WORKERS))
 
     def tile(self, order: int, index: int, encode: Callable[[HipsTile], bytes]) -> bytes | None:
         """Compute and encode one tile on this thread, reading only the pixels that it covers."""
@@ -105,17 +105,17 @@ class Pyramid:
             if tile.order == order:
                 found.append(encode(tile))
 
-        self._walk(self.coverage.within_cell(order, index), order, visit, lambda jobs: (job() for job in jobs))
+        self._walk(self.footprint.within_cell(order, index), order, visit, lambda jobs: (job() for job in jobs))
         return found[0] if found else None
 
-    def _walk(self, coverage: RangeSet, top: int, visit: Visit, run: _Runner) -> None:
+    def _walk(self, footprint: RangeSet, top: int, visit: Visit, run: _Runner) -> None:
         # A block of many tiles takes fewer reads than its tiles would, unless most of them are empty.
         deepest = self.tiling.order
         orders = range(max(deepest - max(level_of(BLOCK_SIDE // self.tiling.width), 0), top), deepest + 1)
         order = next(
-            each for each in orders if coverage.at_level(each).count << 2 * (deepest - each) <= 2 * coverage.count
+            each for each in orders if footprint.at_level(each).count << 2 * (deepest - each) <= 2 * footprint.count
         )
-        blocks = coverage.at_level(order)
+        blocks = footprint.at_level(order)
         with closing(run(partial(self._block, order, index, visit) for index in blocks)) as results:
             quarters: _Quarters = zip(blocks, results, strict=True)
             for parent in reversed(range(top, order)):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from hpxtool.choices import Frame
 from hpxtool.errors import InputError, counted, warn
 from hpxtool.formats.hips import roundtrip_metadata
-from hpxtool.formats.hips.coverage import MOC_PATH
+from hpxtool.formats.hips.footprint import MOC_PATH
 from hpxtool.formats.hips.properties import Properties
 from hpxtool.formats.hips.tile_search import covered_tiles, find_tiles, lower_tiles
 from hpxtool.formats.hips.tile_source import TileFiles, TileSource

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 
-from hpxtool.formats.hips.coverage import MOC_PATH, moc_file
 from hpxtool.formats.hips.description import TileStatistics, check_has_data, describe_map
+from hpxtool.formats.hips.footprint import MOC_PATH, moc_file
 from hpxtool.formats.hips.properties import PROPERTIES_PATH, Properties, properties_file
 from hpxtool.formats.hips.pyramid import HipsTile, Pyramid
 from hpxtool.formats.hips.reader import tile_source
@@ -67,7 +67,7 @@ class LiveSite:
         properties = describe_map(sky, self._tiling, statistics, self._png_tiles) | {"hips_tile_format": "png fits"}
         self._files = {
             PROPERTIES_PATH: properties_file(properties | ({"obs_title": title} if title else {})),
-            MOC_PATH: moc_file(statistics.coverage(), self._tiling.order, sky.frame.name),
+            MOC_PATH: moc_file(statistics.footprint(), self._tiling.order, sky.frame.name),
             allsky_path("png"): self._png_tiles.allsky(statistics.allsky()),
         }
 
@@ -94,7 +94,7 @@ class LiveSite:
         statistics = TileStatistics(pyramid)
         kept = self._deepest_order_within(_KEPT_BYTES // pyramid.column.float_dtype.itemsize)
         tile_size = self._tiling.width**2 * pyramid.column.source.dtype.itemsize
-        with byte_progress("Reading", pyramid.coverage.count * tile_size, shown=progress) as advance:
+        with byte_progress("Reading", pyramid.footprint.count * tile_size, shown=progress) as advance:
 
             def visit(tile: HipsTile) -> None:
                 statistics.add(tile)
@@ -113,12 +113,12 @@ class LiveSite:
 
     def _deepest_order_within(self, pixels: int) -> int:
         max_tiles = pixels // self._tiling.width**2
-        return sum(self._whole.coverage.at_level(order + 1).count <= max_tiles for order in range(self._tiling.order))
+        return sum(self._whole.footprint.at_level(order + 1).count <= max_tiles for order in range(self._tiling.order))
 
     def _quickest_pyramid(self, order: int) -> Pyramid:
         """Return a pyramid that ends at `order` if that avoids reading every pixel, or else the whole pyramid."""
         column, tiling = self._whole.column, Tiling(self._tiling.width << order, self._tiling.width)
-        source, max_cells = column.source, self._whole.coverage.count * tiling.width**2 / _PIXELS_PER_CELL
+        source, max_cells = column.source, self._whole.footprint.count * tiling.width**2 / _PIXELS_PER_CELL
         if order == self._tiling.order:
             return self._whole
         if isinstance(source, TileSource):
@@ -129,4 +129,4 @@ class LiveSite:
             column = averaged(self._sky, tiling.nside).columns[0]
         else:
             return self._whole
-        return Pyramid(column, tiling, self._whole.coverage.at_level(order))
+        return Pyramid(column, tiling, self._whole.footprint.at_level(order))

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpxtool.choices import Frame
 from hpxtool.errors import InputError
-from hpxtool.formats.hips.coverage import MOC_PATH, tiles_in_moc
+from hpxtool.formats.hips.footprint import MOC_PATH, tiles_in_moc
 from hpxtool.formats.hips.tile_source import TILE_SUFFIXES, TileFiles, open_fits
 from hpxtool.formats.hips.tiling import ALLSKY_ORDER, tile_path
 from hpxtool.geometry.facets import pixel_count

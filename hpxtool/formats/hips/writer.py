@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from hpxtool.errors import InputError, OutputError
-from hpxtool.formats.hips.coverage import MOC_PATH, moc_file
 from hpxtool.formats.hips.description import TileStatistics, check_has_data, describe_map, frame_label, shown_name
+from hpxtool.formats.hips.footprint import MOC_PATH, moc_file
 from hpxtool.formats.hips.properties import HIPS_FOLDER, PROPERTIES_PATH, properties_file
 from hpxtool.formats.hips.pyramid import HipsTile, Pyramid
 from hpxtool.formats.hips.roundtrip_metadata import HEADER_PATH, header_file, roundtrip_properties
@@ -84,7 +84,7 @@ class HipsWriter:
             sample, is_probability = statistics.sample(), column.meaning.is_probability
             if "png" in formats:
                 png_tiles = PngTiles.of(self._colouring, sample, is_probability=is_probability)
-                with_data = replace(self._pyramid, coverage=statistics.tiles())
+                with_data = replace(self._pyramid, footprint=statistics.tiles())
                 with_data.walk(lambda tile: put(tile_path(tile.order, tile.index, "png"), png_tiles.tile(tile)))
                 put(allsky_path("png"), png_tiles.allsky(statistics.allsky()))
             else:
@@ -97,7 +97,7 @@ class HipsWriter:
             described |= {key: value for key, value in properties.items() if value}
             standard_first = dict(sorted(described.items(), key=lambda item: item[0].startswith("hpxtool")))
             put(PROPERTIES_PATH, properties_file(standard_first))
-            put(MOC_PATH, moc_file(statistics.coverage(), self.tiling.order, sky.frame.name))
+            put(MOC_PATH, moc_file(statistics.footprint(), self.tiling.order, sky.frame.name))
             put(HEADER_PATH, header_file(sky))
             put(PAGE_PATH, page_html())
         return sum(sizes)

@@ -19,7 +19,7 @@ from hpxtool.formats.hpx_image.check_pixels import BLANK_BITS, value_bits
 from hpxtool.formats.hpx_image.image_grid import ImageGrid, pieces_to_read
 from hpxtool.geometry.facets import quarter_length
 from hpxtool.geometry.placement import Placement, Window
-from hpxtool.geometry.ranges import contains, overlap, range_to_array, within
+from hpxtool.geometry.ranges import contains, intersection, range_to_array, within
 from hpxtool.headers.check_record import CheckPixel, CheckRecord
 from hpxtool.headers.hpx_wcs import PlacedPanel
 from hpxtool.io.long_arrays import LongArray
@@ -189,9 +189,9 @@ def scan_rows(grid: ImageGrid, planes: list[LongArray], stored: Field, *, max_pi
 def _plane_contents(values: Array, is_off: Array, stored: Field) -> RowContents:
     bits, blank, fill = value_bits(values, stored.scaling, stored.null), BLANK_BITS, None
     if not (bits == blank).any():
-        kinds, counts = np.unique(bits[is_off], return_counts=True)
-        if counts.max() >= max(counts.sum() / 8, _MIN_FILL_PIXELS) or not kinds[counts.argmax()]:
-            blank = kinds[counts.argmax()]
+        distinct, counts = np.unique(bits[is_off], return_counts=True)
+        if counts.max() >= max(counts.sum() / 8, _MIN_FILL_PIXELS) or not distinct[counts.argmax()]:
+            blank = distinct[counts.argmax()]
             fill = float(stored.scaling.apply(values[is_off & (bits == blank)][:1])[0])
     is_blank = bits == blank
     is_off_sky_data, is_data = is_off & ~is_blank, ~is_off & ~is_blank
@@ -229,7 +229,7 @@ def _off_sky(view: PlacedPanel, ys: range, xs: range, *, is_known: bool) -> Arra
         rows = slice(*np.searchsorted(y[:, 0], (square.ys.start, square.ys.stop)))
         if not square:
             continue
-        part = is_off[rows, within(overlap(square.xs, xs), xs)]
+        part = is_off[rows, within(intersection(square.xs, xs), xs)]
         if contains(piece.eastings, range(1 - n, n)):
             part[...] = False
         else:

@@ -14,7 +14,7 @@ from hpxtool.geometry.charts import Chart, FacetPiece
 from hpxtool.geometry.facets import EQUATORIAL_FACETS
 from hpxtool.geometry.layouts import Panel, faces, layout_name
 from hpxtool.geometry.placement import Placement, Window
-from hpxtool.geometry.ranges import overlap
+from hpxtool.geometry.ranges import intersection
 from hpxtool.headers.axis_cards import AxisWcs
 from hpxtool.headers.check_record import CheckRecord
 from hpxtool.headers.frames import described_frame, with_frame
@@ -261,6 +261,6 @@ def pieces_to_read(chart: Chart, *, is_known: bool) -> list[FacetPiece]:
         replace(piece, eastings=half)
         for piece in on_sky
         for half in halves
-        if chart.is_cut_by_edge(piece.facet) and half and not overlap(half, piece.eastings)
+        if chart.is_cut_by_edge(piece.facet) and half and not intersection(half, piece.eastings)
     ]
     return on_sky + beyond

@@ -7,7 +7,7 @@ from hpxtool.fits.hdus import Hdu, hdus_to_read
 from hpxtool.fits.images import image_pixels
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput
-from hpxtool.geometry.pixelisations.overlaps import CELL_KINDS
+from hpxtool.geometry.pixelisations.overlaps import CELL_CLASSES
 from hpxtool.headers.hpx_wcs import image_frame
 from hpxtool.headers.image_cards import image_field
 from hpxtool.headers.records import read_map_record
@@ -32,7 +32,7 @@ def read_resampled(hdu: Hdu) -> ResampledImage:
     field = image_field(hdu.keywords, pixels.dtype, hdu.name)
     scheme = read_map_record(hdu.keywords).resampled_to
     try:
-        cells = CELL_KINDS[scheme](hdu.keywords.count("HPXRESOL"))
+        cells = CELL_CLASSES[scheme](hdu.keywords.count("HPXRESOL"))
     except (KeyError, OptionError) as error:
         raise InputError(f"{hdu.owner} has an invalid HPXRESAM or HPXRESOL.") from error
     return ResampledImage(

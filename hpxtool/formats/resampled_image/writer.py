@@ -11,7 +11,7 @@ from hpxtool.fits.cards import make_card
 from hpxtool.geometry.facets import ring_start
 from hpxtool.geometry.pixelisations.base import OFF_MAP
 from hpxtool.geometry.pixelisations.overlaps import ImageCells, shared_areas, strips
-from hpxtool.geometry.ranges import overlap, split
+from hpxtool.geometry.ranges import intersection, split
 from hpxtool.headers.hpx_wcs import celestial_cards
 from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.headers.records import resampled_record_cards
@@ -68,7 +68,7 @@ def _means(column: Column, cells: ImageCells, heights: range, wanted: range) -> 
         for batch, batch_strips in groupby(
             strips(n, cells.resolution, heights), lambda strip: strip.ring // _RINGS_AT_ONCE
         ):
-            rings = overlap(range(batch * _RINGS_AT_ONCE, (batch + 1) * _RINGS_AT_ONCE + 1), range(1, 4 * n))
+            rings = intersection(range(batch * _RINGS_AT_ONCE, (batch + 1) * _RINGS_AT_ONCE + 1), range(1, 4 * n))
             values = read_rings(rings, column.source).astype(column.float_dtype)
             first_pixel = ring_start(n, np.array(rings.start))
             least, greatest = np.fmin.reduce(values, initial=least), np.fmax.reduce(values, initial=greatest)

@@ -19,7 +19,7 @@ from hpxtool.geometry.projection import Floats
 from hpxtool.types import Indices
 
 ImageCells = Triangular | Hexagonal
-CELL_KINDS: dict[str, type[ImageCells]] = {"triangular": Triangular, "hexagonal": Hexagonal}
+CELL_CLASSES: dict[str, type[ImageCells]] = {"triangular": Triangular, "hexagonal": Hexagonal}
 
 _FINE_ENOUGH = 1024  # coarse grids get about this many strips per unit of height, which costs little
 _MAX_PARTS = 16

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import hpxtool
 from hpxtool.formats.hips import pyramid
-from hpxtool.formats.hips.coverage import moc_file
+from hpxtool.formats.hips.footprint import moc_file
 from hpxtool.sky.range_set import RangeSet
 from tests.formats.hips.folders import contents, in_nested_order, nested_map, picture, properties, tiles
 from tests.support import UNSEEN, assert_verifies, fits_column, index_map, noise, read, run, write_map, write_partial

@@ -48,14 +48,14 @@ MOC_PATH = "Moc.fits"
 _MAX_RUNS = 20_000  # every viewer downloads the whole file
 
 
-def moc_file(coverage: RangeSet, min_order: int, frame: Frame | None) -> bytes:
+def moc_file(footprint: RangeSet, min_order: int, frame: Frame | None) -> bytes:
     """Return the bytes of `Moc.fits`.
 
     The cells are in the frame of the tiles: the standard asks for ICRS, but viewers do not convert.
     """
-    while len(coverage.starts) > _MAX_RUNS and coverage.level > min_order:
-        coverage = coverage.at_level(coverage.level - 1)
-    return moc_bytes(coverage, frame)
+    while len(footprint.starts) > _MAX_RUNS and footprint.level > min_order:
+        footprint = footprint.at_level(footprint.level - 1)
+    return moc_bytes(footprint, frame)
 
 
 def tiles_in_moc(file: FitsFile, order: int, frame: Frame | None) -> RangeSet | None:

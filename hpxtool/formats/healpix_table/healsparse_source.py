@@ -11,7 +11,7 @@ from hpxtool.model.full_sky import NestedSource
 from hpxtool.types import Array, Indices
 
 
-class CoverageSource(NestedSource):
+class HealsparseSource(NestedSource):
     """A nested map that is blank outside its stored squares."""
 
     def __init__(self, nside: int, stored: LongArray, null: int | None, side: int, starts: Indices) -> None:
