@@ -1,9 +1,9 @@
 """`bin`: a catalogue to a map of counts, sums, means, minima or maxima."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from typing import Unpack, cast, get_args
 
 import numpy as np
@@ -16,6 +16,7 @@ from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, RowCount, Type
 from hpxtool.catalogues.files import open_catalogue
 from hpxtool.choices import BinRule, FrameName, Ordering, PathLike
 from hpxtool.errors import InputError, OptionError
+from hpxtool.formats.option_syntax import as_list
 from hpxtool.formats.registry import MAP_SUFFIXES, WriteTarget
 from hpxtool.geometry.facets import check_ordering, pixel_count
 from hpxtool.headers.frames import with_frame
@@ -54,8 +55,6 @@ def bin(
 
     Parameters
     ----------
-    target : str or os.PathLike
-        The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
     nside : int
         The nside of the map.
     reduce : str or list of str or dict, optional
@@ -70,17 +69,23 @@ def bin(
     partial : bool, optional
         Whether to list only the pixels that have a row. By default, a map above nside 2048 is partial.
 
-    Returns
-    -------
-    Written
-
     Examples
     --------
     >>> _ = Path("galaxies.csv").write_text("ra,dec,z\\n83.63,22.01,0.3")
     >>> hpxtool.bin("galaxies.csv", "counts.fits", nside=8, reduce="z=mean").description
     'full-sky ring table, nside 8, 2 columns'
     """
-    _check_options(nside, to_frame, to_ordering, pixel_column, ordering, options)
+    if not 1 <= nside <= MAX_NSIDE:
+        raise OptionError(f"--nside is {nside!r}, but must be a whole number from 1 to 2^29.")
+    for each in (ordering, to_ordering):
+        check_ordering("The map", int(nside), each or "ring")
+    if pixel_column is None and ordering:
+        raise OptionError("--ordering describes the indices of --pixel-column. For the map, use --to-ordering.")
+    if pixel_column is not None and not ordering:
+        raise OptionError("The indices of --pixel-column could be ring or nested. Pass --ordering ring or nested.")
+    if pixel_column is not None and (to_frame or options.get("lon") or options.get("lat")):
+        raise OptionError("--pixel-column takes the place of positions, so --lon, --lat and --to-frame do not apply.")
+
     nside, rules, progress = int(nside), _parse_rules(reduce), options.get("progress", False)
     is_partial = nside > MAX_FULL_SKY_BIN_NSIDE if partial is None else bool(partial)
     output = checked_output(target, options, MAP_SUFFIXES, [catalogue])
@@ -95,7 +100,17 @@ def bin(
         binner = Binner(
             table.name, nside, [_binned_column(table, at, rule) for at, (_, rule) in zip(indices, rules, strict=True)]
         )
-        count = _add_rows(table, indices, _KeyFinder(nside, ordering, rotation), binner, progress=progress)
+
+        def located(positions: Array, values: list[MaskedValues]) -> tuple[Indices, list[MaskedValues]]:
+            return _pixel_keys(nside, ordering, rotation, positions), values
+
+        # This thread reads the catalogue, while other threads find the pixels.
+        count = RowCount(table)
+        jobs = (functools.partial(located, *count.known_rows(batch)) for batch in table.number_batches(indices))
+        with closing(ordered_map(jobs, 2)) as batches, row_progress("Binning", None, shown=progress) as advance:
+            for keys, values in batches:
+                binner.add(keys, values)
+                advance(len(keys))
     frame, index = rotation.end, Field("PIXEL", "K") if is_partial else None
     columns, own_counts = binner.finish(is_partial=is_partial)
     columns += [] if output.suffix == ".npy" else own_counts  # no later step could know them in an array without names
@@ -105,30 +120,10 @@ def bin(
     return write_map(sky, WriteTarget(output, progress), partial=is_partial)
 
 
-def _check_options(
-    nside: int,
-    to_frame: FrameName | None,
-    to_ordering: Ordering | None,
-    pixel_column: str | int | None,
-    ordering: Ordering | None,
-    options: BinOptions,
-) -> None:
-    if not 1 <= nside <= MAX_NSIDE:
-        raise OptionError(f"--nside is {nside!r}, but must be a whole number from 1 to 2^29.")
-    for each in (ordering, to_ordering):
-        check_ordering("The map", int(nside), each or "ring")
-    if pixel_column is None and ordering:
-        raise OptionError("--ordering describes the indices of --pixel-column. For the map, use --to-ordering.")
-    if pixel_column is not None and not ordering:
-        raise OptionError("The indices of --pixel-column could be ring or nested. Pass --ordering ring or nested.")
-    if pixel_column is not None and (to_frame or options.get("lon") or options.get("lat")):
-        raise OptionError("--pixel-column takes the place of positions, so --lon, --lat and --to-frame do not apply.")
-
-
 def _parse_rules(reduce: Mapping[str, BinRule] | Sequence[str] | None) -> list[tuple[str, BinRule]]:
-    texts = [f"{name}={rule}" for name, rule in reduce.items()] if isinstance(reduce, Mapping) else reduce or []
+    texts = [f"{name}={rule}" for name, rule in reduce.items()] if isinstance(reduce, Mapping) else as_list(reduce)
     rules = []
-    for text in [texts] if isinstance(texts, str) else texts:
+    for text in texts:
         name, _, rule = (part.strip() for part in text.rpartition("="))
         if not name or rule.lower() not in get_args(BinRule):
             raise OptionError(f"--reduce is {text}, but must be COLUMN=mean, COLUMN=sum, COLUMN=min or COLUMN=max.")
@@ -158,32 +153,12 @@ def _binned_column(table: Catalogue, index: int, rule: BinRule) -> BinnedColumn:
     )
 
 
-class _KeyFinder:
-    """Finds the key of the pixel of each position or, with an `ordering`, of each index."""
-
-    def __init__(self, nside: int, ordering: Ordering | None, rotation: Rotation) -> None:
-        self._grid, self._ordering, self._rotation = HealpixGrid(nside), ordering, rotation
-
-    def keys(self, positions: Array) -> Indices:
-        grid, keys = self._grid, np.empty(len(positions), np.int64)
-        if self._ordering:
-            return indices_to_keys(grid.nside, self._ordering, positions[:, 0])
-        for start in range(0, len(positions), _CACHED_ROWS):
-            directions = self._rotation(Directions.of_degrees(*positions[start : start + _CACHED_ROWS].T))
-            keys[start : start + _CACHED_ROWS] = pixels_to_keys(grid.nside, *grid.to_facets(*grid.nearest(directions)))
-        return keys
-
-
-def _add_rows(table: Catalogue, indices: list[int], finder: _KeyFinder, binner: Binner, *, progress: bool) -> RowCount:
-    """Read the catalogue in this thread, while other threads find the pixels."""
-    count = RowCount(table)
-
-    def located(positions: Array, values: list[MaskedValues]) -> tuple[Indices, list[MaskedValues]]:
-        return finder.keys(positions), values
-
-    jobs = (partial(located, *count.known_rows(batch)) for batch in table.number_batches(indices))
-    with closing(ordered_map(jobs, 2)) as batches, row_progress("Binning", None, shown=progress) as advance:
-        for keys, values in batches:
-            binner.add(keys, values)
-            advance(len(keys))
-    return count
+def _pixel_keys(nside: int, ordering: Ordering | None, rotation: Rotation, positions: Array) -> Indices:
+    """Return the key of the pixel of each position or, with an `ordering`, of each index."""
+    if ordering:
+        return indices_to_keys(nside, ordering, positions[:, 0])
+    grid, keys = HealpixGrid(nside), np.empty(len(positions), np.int64)
+    for start in range(0, len(positions), _CACHED_ROWS):
+        directions = rotation(Directions.of_degrees(*positions[start : start + _CACHED_ROWS].T))
+        keys[start : start + _CACHED_ROWS] = pixels_to_keys(nside, *grid.to_facets(*grid.nearest(directions)))
+    return keys

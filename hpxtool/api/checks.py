@@ -59,7 +59,7 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
     check_and_call.__annotations__ = {name: parameter.annotation for name, parameter in signature.parameters.items()}
     check_and_call.__annotations__["return"] = signature.return_annotation
     if function.__doc__:  # python -OO removes docstrings
-        check_and_call.__doc__ = complete_docstring(inspect.cleandoc(function.__doc__), signature.parameters)
+        check_and_call.__doc__ = complete_docstring(inspect.cleandoc(function.__doc__), signature)
     return check_and_call
 
 

@@ -25,14 +25,8 @@ def convert(
 
     Parameters
     ----------
-    target : str or os.PathLike
-        The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
     partial : bool, optional
         Whether to list only the pixels with data. By default, a partial map, a cut-out or a region gives a partial map.
-
-    Returns
-    -------
-    Written
 
     Examples
     --------

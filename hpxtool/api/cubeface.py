@@ -3,8 +3,8 @@
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion
-from hpxtool.choices import Faces, Fill, Orientation, PathLike
+from hpxtool.api.conversion import ConversionOptions, Written, conversion
+from hpxtool.choices import Faces, Fill, PathLike
 from hpxtool.errors import OptionError
 from hpxtool.formats import registry
 from hpxtool.geometry import layouts
@@ -39,10 +39,6 @@ def cubeface(
     orientation : str, optional
         The orientation of twelve faces in an array output, as in `map_to_faces`. The default is ``"west-cw"``.
 
-    Returns
-    -------
-    Written
-
     Examples
     --------
     >>> hpxtool.cubeface("map.fits", "faces.npy", faces=12, nside=4).description
@@ -50,11 +46,26 @@ def cubeface(
     """
     orientation, output = options.pop("orientation", None), Output(target)
     suffix, is_array = output.suffix, registry.map_format(output).stores_arrays
-    faces = (12 if orientation or not _holds_six_faces(suffix, is_array) else 6) if faces is None else faces
-    _check(suffix, is_array, faces, extensions, fill, orientation)
+    holds_six_faces = not is_array or suffix == ".npy"
+    faces = (12 if orientation or not holds_six_faces else 6) if faces is None else faces
+    if fill and faces == 12:
+        raise OptionError("--fill applies only to six faces, since twelve faces have no added points.")
+    if extensions and is_array:
+        raise OptionError(f"--extensions is for FITS: a {suffix} output holds the faces in one array.")
+    if faces == 6 and orientation:
+        raise OptionError("--orientation applies only to --faces 12, since six faces always have north up.")
+    if faces == 6 and not holds_six_faces:
+        raise OptionError(f"A {suffix} output takes only --faces 12. Six faces go to FITS or .npy.")
+    if canonical_orientation(orientation) != DEFAULT_ORIENTATION and not is_array:
+        raise OptionError(
+            f"Faces in FITS always have the orientation {DEFAULT_ORIENTATION}. For another, write .npy, .nc or .zarr."
+        )
+
     with conversion(source, target, options, writes=registry.MAP_SUFFIXES, scheduler=scheduler) as job:
         if faces == 12 and is_array:
-            return _write_twelve(job, canonical_orientation(orientation))
+            sky, orientation = job.read_map_to_write(), canonical_orientation(orientation)
+            size = registry.map_format(job.output).load(registry.FaceWriter).write_faces(sky, job.target, orientation)
+            return job.summary(sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)
         sky = job.read_map()
         canvas = Canvas(layouts.faces(faces, sky.nside), fill)
         job.check_image_size(sky, canvas.pixel_count, _ADVICE)
@@ -68,30 +79,3 @@ def cubeface(
             plan, notes = plan_extensions(sky, canvas) if extensions else plan_images(sky, canvas)
         side = len(canvas.panels[0].window.xs)
         return job.write_plan(plan, sky, f"{faces} faces of {side} x {side}", _ADVICE, notes)
-
-
-def _holds_six_faces(suffix: str, is_array: bool) -> bool:
-    return not is_array or suffix == ".npy"
-
-
-def _check(
-    suffix: str, is_array: bool, faces: Faces, extensions: bool, fill: Fill | None, orientation: Orientation | None
-) -> None:
-    if fill and faces == 12:
-        raise OptionError("--fill applies only to six faces, since twelve faces have no added points.")
-    if extensions and is_array:
-        raise OptionError(f"--extensions is for FITS: a {suffix} output holds the faces in one array.")
-    if faces == 6 and orientation:
-        raise OptionError("--orientation applies only to --faces 12, since six faces always have north up.")
-    if faces == 6 and not _holds_six_faces(suffix, is_array):
-        raise OptionError(f"A {suffix} output takes only --faces 12. Six faces go to FITS or .npy.")
-    if canonical_orientation(orientation) != DEFAULT_ORIENTATION and not is_array:
-        raise OptionError(
-            f"Faces in FITS always have the orientation {DEFAULT_ORIENTATION}. For another, write .npy, .nc or .zarr."
-        )
-
-
-def _write_twelve(job: Conversion, orientation: Orientation) -> Written:
-    sky = job.read_map_to_write()
-    size = registry.map_format(job.output).load(registry.FaceWriter).write_faces(sky, job.target, orientation)
-    return job.summary(sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)

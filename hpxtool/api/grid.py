@@ -30,10 +30,6 @@ def grid(source: PathLike, target: PathLike, *, cube: bool = False, **options: U
     cube : bool, default False
         Write columns of the same type as the planes of one cube, instead of one image each.
 
-    Returns
-    -------
-    Written
-
     Examples
     --------
     >>> hpxtool.grid("map.fits", "small.fits", columns=1, nside=16).description

@@ -55,10 +55,6 @@ def hips(
     id : str, optional
         The IVOA identifier, such as ``"ivo://my.institute/P/name"``.
 
-    Returns
-    -------
-    Written
-
     Examples
     --------
     >>> hpxtool.hips("map.fits", "tiles", column=1, format="fits", nside=16).description

@@ -54,8 +54,6 @@ def merge(
     ----------
     sources : list of str or os.PathLike
         The maps to join, in any form. They must agree in frame, columns, units and axes. ``"-"`` means stdin.
-    target : str or os.PathLike
-        The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
     overlap : str or list of str or dict, optional
         What to do where several inputs have a value: ``"first"``, ``"last"``, ``"mean"``, ``"sum"``, ``"min"``,
         ``"max"`` or ``"or"``. Give one rule for all columns, or rules by name or shell pattern, as in
@@ -63,10 +61,6 @@ def merge(
         there is one. A sum of maps from `bin` is the map of all their rows.
     partial : bool, optional
         Whether to list only the pixels with data. By default, the map is partial unless the inputs cover the sky.
-
-    Returns
-    -------
-    Written
 
     Examples
     --------

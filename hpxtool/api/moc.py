@@ -29,10 +29,6 @@ def moc(source: PathLike, target: PathLike, **options: Unpack[RegionConversionOp
     target : str or os.PathLike
         The FITS file to write. ``"-"`` means stdout.
 
-    Returns
-    -------
-    Written
-
     Examples
     --------
     >>> hpxtool.moc("map.fits", "north.moc.fits", box=(0, 360, 30, 90)).name

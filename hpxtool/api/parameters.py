@@ -1,7 +1,7 @@
 """The defaults and numpydoc descriptions of the parameters that several public functions share."""
 
 import re
-from collections.abc import Iterable
+from inspect import Signature
 from typing import get_args
 
 from hpxtool.choices import Reduce
@@ -22,6 +22,8 @@ _SHARED_DESCRIPTIONS = """\
 source : str or os.PathLike
     The map to read: a HEALPix FITS table, an image that `grid` or `cubeface` wrote, a .npy or netCDF file, a Zarr
     store or a HiPS folder. It may be an http or https URL, and ``"-"`` means stdin.
+target : str or os.PathLike
+    The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
 catalogue : str or os.PathLike
     Delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
 columns : str or int, or a list of them, optional
@@ -129,18 +131,19 @@ catalogue_hdu : str or int, optional
 _PARAMETERS_HEADING = "Parameters\n----------\n"
 
 
-def complete_docstring(docstring: str, names: Iterable[str]) -> str:
-    """Return a numpydoc docstring whose Parameters section describes each of `names`, in that order.
+def complete_docstring(docstring: str, signature: Signature) -> str:
+    """Return a numpydoc docstring whose Parameters section describes each parameter of `signature`, in order.
 
-    A description in the docstring takes precedence over the shared one.
+    A description in the docstring takes precedence over the shared one. So does its Returns section, if it has one.
     """
     summary, heading, rest = docstring.partition(_PARAMETERS_HEADING)
     if not heading:
         return docstring
     section, _, later_sections = rest.partition("\n\n")
     descriptions = _SHARED_BY_NAME | _split_by_parameter(section)
-    section = "\n".join(descriptions[name] for name in names if name in descriptions)
-    return f"{summary}{heading}{section}\n\n{later_sections}"
+    section = "\n".join(descriptions[name] for name in signature.parameters if name in descriptions)
+    returns = "" if "Returns\n" in later_sections else f"Returns\n-------\n{signature.return_annotation.__name__}\n\n"
+    return f"{summary}{heading}{section}\n\n{returns}{later_sections}"
 
 
 def _split_by_parameter(section: str) -> dict[str, str]:

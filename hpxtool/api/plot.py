@@ -79,10 +79,6 @@ def plot(
     title : str, optional
         The title. The default is the name of the input.
 
-    Returns
-    -------
-    Written
-
     Examples
     --------
     >>> hpxtool.plot("map.fits", "mollweide.png", projection="MOL").name

@@ -94,10 +94,6 @@ def reproject(
     nside : int, optional
         The nside of an output map.
 
-    Returns
-    -------
-    Written
-
     Examples
     --------
     >>> hpxtool.reproject("map.fits", "field.fits", to_frame="icrs", region=(83.6, 22, 5), pixel_size=0.5).description

@@ -34,10 +34,6 @@ def resample(
     resolution : int, optional
         The n that gives 36 n^2 triangles or 3 n^2 hexagons. By default, the cells are about as large as the pixels.
 
-    Returns
-    -------
-    Written
-
     Examples
     --------
     >>> hpxtool.resample("map.fits", "hexagons.fits", scheme="hexagonal", resolution=10).name

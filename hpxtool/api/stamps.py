@@ -73,10 +73,6 @@ def stamps(
     stack : bool, default False
         Write the mean of the stamps, and the number that had data in each pixel.
 
-    Returns
-    -------
-    Written
-
     Examples
     --------
     >>> _ = Path("clusters.csv").write_text("ra,dec\\n83.63,22.01")

@@ -25,16 +25,10 @@ def ungrid(
 
     Parameters
     ----------
-    target : str or os.PathLike
-        The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
     partial : bool, optional
         Whether to list only the pixels with data. By default, a partial map, a cut-out or a region gives a partial map.
     ordering : {"ring", "nested"}, optional
         The same as `to_ordering`. In every other function, it describes the input.
-
-    Returns
-    -------
-    Written
 
     Examples
     --------

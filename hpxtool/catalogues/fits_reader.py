@@ -122,7 +122,8 @@ def _astropy_yaml(hdu: Hdu) -> list[str]:
 def find_catalogue(content: InputFile, spec: PositionSpec) -> FitsCatalogue:
     """Return the table that the user chose, or else the first table that has position columns."""
     file = scan_hdus(content)
-    tables = [hdu for hdu in (file.hdus if spec.hdu is None else [file.select(spec.hdu)]) if _is_table(hdu)]
+    hdus = file.hdus if spec.hdu is None else [file.select(spec.hdu)]
+    tables = [hdu for hdu in hdus if hdu.is_binary_table or hdu.is_ascii_table]
     if not tables:
         where = "" if spec.hdu is None else f" in HDU {spec.hdu}"
         raise file.damage or InputError(f"{file.name} is a FITS file with no table{where}, so it is not a catalogue.")
@@ -133,10 +134,6 @@ def find_catalogue(content: InputFile, spec: PositionSpec) -> FitsCatalogue:
         others = ", ".join(hdu.title for hdu in fitting[1:])
         catalogue.notes.append(f"Read HDU {fitting[0].title} of {file.name}. For {others}, pass --catalogue-hdu.")
     return catalogue
-
-
-def _is_table(hdu: Hdu) -> bool:
-    return hdu.is_binary_table or hdu.is_ascii_table
 
 
 def _columns(hdu: Hdu) -> tuple[list[_TableCell], list[str]]:

@@ -6,7 +6,7 @@ In Python, each takes a dict, or the same text as on the command line.
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from hpxtool.choices import Collapse, check_choice
 from hpxtool.errors import OptionError
@@ -43,23 +43,22 @@ def parse_rules(given: Pairs[Value]) -> Mapping[str, Value]:
     if isinstance(given, Mapping):
         return given
     rules = {}
-    for text in _text_list(given):
+    for text in as_list(given):
         name, _, rule = text.rpartition("=")
         rules[name.strip()] = cast(Value, rule.strip().lower())  # as with any option, the last one counts
     return rules
 
 
-def _text_list(texts: Sequence[str] | None) -> Sequence[str]:
-    if texts is None:
-        return []
-    return [texts] if isinstance(texts, str) else texts
+def as_list(given: Any) -> list[Any]:
+    """Return the items of an argument that takes one item or several."""
+    return [] if given is None else [given] if isinstance(given, str | Integral) else list(given)
 
 
 def _pairs(option: str, given: Pairs[Value], syntax: str) -> Iterator[tuple[str, Value | str]]:
     if isinstance(given, Mapping):
         yield from given.items()
         return
-    for text in _text_list(given):
+    for text in as_list(given):
         name, _, value = (part.strip() for part in text.partition("="))
         if not (name and value):
             raise OptionError(f"{option} {text} is {syntax}.")

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from hpxtool.choices import Collapse, Frame, FrameName, Ordering, Orientation, PathLike, Reduce, check_choice
 from hpxtool.errors import OptionError, warn
 from hpxtool.fits.hdus import HduChoice
-from hpxtool.formats.option_syntax import parse_collapse, parse_rules, parse_selection
+from hpxtool.formats.option_syntax import as_list, parse_collapse, parse_rules, parse_selection
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.skymap import Field
 from hpxtool.steps.columns import Candidate, Need, choose_columns
@@ -20,6 +19,9 @@ if TYPE_CHECKING:
 OVERRIDE_ORDERING_ADVICE = "--ordering ring or --ordering nested to `hpxtool convert`"
 DEFAULT_ORDERING_ADVICE = "-r for ring or -n for nested"
 """The `ordering_advice` where `--ordering` does not describe the input: in `ungrid`, and for a mask."""
+
+_UNPARSED = {"ordering", "frame", "default_ordering", "default_frame", "orientation", "trust_wcs", "blank"}
+_UNPARSED |= {"coverage", "weight", "mask", "invert_mask"}
 
 
 class InputOptions(TypedDict, total=False):
@@ -98,30 +100,21 @@ class ReadOptions:
     @classmethod
     def of(cls, keywords: InputOptions, *needs: Need) -> "ReadOptions":
         """Parse and check the keyword arguments of a public function, which itself `needs` some helpers."""
-        nside, hdus = keywords.get("nside"), tuple(dict.fromkeys(_as_list(keywords.get("hdu"))))
+        nside, hdus = keywords.get("nside"), tuple(dict.fromkeys(as_list(keywords.get("hdu"))))
         needs += () if nside is None else ("weight",)
         needs += () if keywords.get("credible") is None else ("probability",)
+        unparsed: dict[str, Any] = {key: value for key, value in keywords.items() if key in _UNPARSED}
         return cls(
-            columns=_as_list(keywords.get("columns")),
+            columns=as_list(keywords.get("columns")),
             hdu=hdus if len(hdus) > 1 else next(iter(hdus), None),
-            ordering=keywords.get("ordering"),
-            frame=keywords.get("frame"),
-            default_ordering=keywords.get("default_ordering"),
-            default_frame=keywords.get("default_frame"),
-            orientation=keywords.get("orientation"),
-            trust_wcs=keywords.get("trust_wcs", False),
-            blank=keywords.get("blank"),
             selection=parse_selection(keywords.get("select"), keywords.get("at")),
             collapse=parse_collapse(keywords.get("collapse")),
             nside=None if nside is None else int(nside),
             rules=parse_rules(keywords.get("reduce")),
-            coverage=bool(keywords.get("coverage")),
-            weight=keywords.get("weight"),
             stokes=(keywords.get("stokes") or "").replace(",", "").upper(),
-            mask=keywords.get("mask"),
-            invert_mask=bool(keywords.get("invert_mask")),
             region=_region_settings(keywords),
             needs=frozenset(needs),
+            **unparsed,
         )
 
     def __post_init__(self) -> None:
@@ -169,9 +162,3 @@ def _region_settings(keywords: Mapping[str, Any]) -> "RegionSettings | None":
     from hpxtool.sky.regions import RegionSettings
 
     return RegionSettings(**given)
-
-
-def _as_list(choices: Sequence[str | int] | str | int | None) -> list[str | int]:
-    if choices is None:
-        return []
-    return [choices] if isinstance(choices, str | int | Integral) else list(choices)

@@ -51,13 +51,6 @@ class Cells:
         values[np.searchsorted(keys, self.keys)] = self.values
         return values
 
-    def look_up(self, keys: Indices, absent: float) -> Array:
-        """Return the value for each of `keys`, which may be in any order, or `absent` where there is no cell."""
-        if not self.keys.size:
-            return np.full(len(keys), absent, self.values.dtype)
-        found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        return np.where(self.keys[found] == keys, self.values[found], absent)
-
     def paint(self, box: Box, out: Array) -> None:
         """Copy the cells that lie in `box` into `out`, and leave the other pixels unchanged."""
         row_keys = pixels_to_keys(self.nside, np.int64(box.facet), range_to_array(box.rows), np.int64(box.cols.start))

@@ -256,13 +256,6 @@ class TypeOnly(Source):
         raise NotImplementedError
 
 
-class ImagePlane(Source):
-    """The base class for one plane of an ordinary image."""
-
-    def __init__(self, shape: tuple[int, int], dtype: DType, null: int | None) -> None:
-        super().__init__(ImageShape(*shape), dtype, null)
-
-
 def take_by_class(sources: Sequence[Source], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:
     """Return `take` of each source, through one call of `take_together` for each class among them."""
     found: dict[int, Array] = {}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpxtool.choices import Scale, check_choice
+from hpxtool.choices import Scale
 from hpxtool.errors import InputError, OptionError
 from hpxtool.types import Array
 
@@ -64,7 +64,6 @@ class Colouring:
     scale: Scale | None = None
 
     def __post_init__(self) -> None:
-        check_choice("--scale", self.scale, Scale)
         if self.cmap is not None:
             self.colormap(is_probability=False)
         limits = [limit for limit in (self.vmin, self.vmax) if limit is not None]

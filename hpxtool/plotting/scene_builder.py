@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from hpxtool.choices import FrameName, check_choice
+from hpxtool.choices import FrameName
 from hpxtool.errors import OptionError
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel
@@ -40,7 +40,6 @@ class PlotSettings:
     facets: bool
 
     def __post_init__(self) -> None:
-        check_choice("--to-frame", self.to_frame, FrameName)
         if not self.is_projected:
             return
         settings = self.layout_settings

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import get_args
 
-from hpxtool.choices import Center, Facet4, Fill, LayoutName, check_choice
+from hpxtool.choices import Center, Facet4, Fill, LayoutName
 from hpxtool.errors import InputError, OptionError, emit_notes
 from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.facets import pixel_count
@@ -30,8 +30,6 @@ class LayoutSettings(RegionSettings):
     crop: bool = False
 
     def __post_init__(self) -> None:
-        for name, choices in (("layout", LayoutName), ("center", Center), ("facet4", Facet4), ("fill", Fill)):
-            check_choice(f"--{name}", getattr(self, name), choices)
         if self.facet4 and self.layout not in (None, "diagonal"):
             raise OptionError(f"--facet4 applies only to the diagonal layout, and not to the {self.layout} layout.")
         if self.fill and self.layout != "upright":

@@ -10,7 +10,7 @@ from typing import Any, Self, TypedDict
 
 import numpy as np
 
-from hpxtool.choices import FrameName, check_choice
+from hpxtool.choices import FrameName
 from hpxtool.errors import OptionError
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.limits import MIN_PIXEL_SIZE
@@ -51,7 +51,6 @@ class RegionSettings:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        check_choice("--region-frame", self.region_frame, FrameName)
         if len(given := self.given_options) > 1:
             raise OptionError(f"{given[0]} and {given[1]} each choose the region, so give only one.")
         if self.region is not None:

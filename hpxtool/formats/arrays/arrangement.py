@@ -23,7 +23,7 @@ from hpxtool.geometry.facets import (
     square_to_nested,
 )
 from hpxtool.geometry.ranges import contiguous_chunks, range_to_array, split
-from hpxtool.model.cells import Cells, CellSource, indices_to_keys, sorted_keys
+from hpxtool.model.cells import Cells, CellSource, indices_to_keys, keys_to_pixels, sorted_keys
 from hpxtool.types import Indices
 
 PixelOrder = Ordering | Orientation
@@ -122,7 +122,7 @@ class Arrangement:
         keys = other.cell_keys()
         if self.indices is None:
             return self.position_table.reshape(-1)[keys]
-        return self.listed_cells.look_up(keys, -1)
+        return self.position_source.take(*keys_to_pixels(self.nside, keys))
 
     def block_shape(self, max_pixels: int, *, contiguous: bool) -> Shape:
         """Return the largest shape of at most `max_pixels` that suits blocks of the sky axes.

@@ -21,7 +21,7 @@ from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.facets import Box
 from hpxtool.headers.frames import axis_names, system_cards
 from hpxtool.model.skymap import NO_NSIDE, SkyFrame, SkyMap
-from hpxtool.model.source import ImagePlane
+from hpxtool.model.source import ImageShape, Source
 from hpxtool.reprojection.latlon_grid import LatLonGrid, ListedAxis
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.types import Array
@@ -46,9 +46,9 @@ class _EvenAxis(NamedTuple):
         return range(self.length - span.stop, self.length - span.start) if self.is_reversed else span
 
 
-class _LatLonPlane(ImagePlane):
+class _LatLonPlane(Source):
     def __init__(self, lons: _EvenAxis, lats: _EvenAxis, plane: StoredPlane) -> None:
-        super().__init__((lats.length, lons.length), plane.dtype, plane.null)
+        super().__init__(ImageShape(lats.length, lons.length), plane.dtype, plane.null)
         self._lons, self._lats, self._plane = lons, lats, plane
 
     def read_into(self, box: Box, out: Array) -> None:

@@ -30,7 +30,7 @@ from hpxtool.model.axes import Axis
 from hpxtool.model.blanks import UNSEEN, values_to_nan
 from hpxtool.model.polarisation import named_letter, stated_convention
 from hpxtool.model.skymap import NO_NSIDE, AuxiliaryTable, Column, SkyMap
-from hpxtool.model.source import ImagePlane
+from hpxtool.model.source import ImageShape, Source
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.steps.columns import Candidate
 from hpxtool.steps.selection import with_shared_axes
@@ -40,7 +40,7 @@ _USUAL_TABLES = ("EBOUNDS", "ENERGIES", "BANDS", "GTI", "BEAMS")
 _VALUES_AT_ONCE = 1 << 22
 
 
-class _ImageArray(ImagePlane):
+class _ImageArray(Source):
     """One plane of an image. `strides` are the steps from one row to the next and from one column to the next."""
 
     reads_short_runs = True
@@ -48,7 +48,7 @@ class _ImageArray(ImagePlane):
     def __init__(
         self, pixels: LongArray, offset: int, strides: tuple[int, int], shape: tuple[int, int], null: int | None
     ) -> None:
-        super().__init__(shape, pixels.dtype, null)
+        super().__init__(ImageShape(*shape), pixels.dtype, null)
         self._pixels, self._offset, self._strides = pixels, offset, strides
 
     def read_into(self, box: Box, out: Array) -> None:
