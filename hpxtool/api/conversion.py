@@ -9,7 +9,7 @@ from hpxtool.choices import PathLike
 from hpxtool.errors import HpxError, OptionError, counted, require_extra
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import InputOptions, ReadOptions
-from hpxtool.formats.registry import MapWriter, OpenInput, OrdinaryImage, WriteTarget
+from hpxtool.formats.registry import MapWriter, OpenInput, WriteTarget
 from hpxtool.io.folders import FolderFormat
 from hpxtool.io.output import Output, check_folder
 from hpxtool.io.sizes import format_size
@@ -89,9 +89,6 @@ class Conversion:
         is_batched = registry.map_format(self.output).stores_arrays and (is_copied or has_many_planes(sky))
         return registry.with_usual_steps(self.opened, (first_planes if is_batched else every_plane)(sky), options)
 
-    def open_image(self) -> OrdinaryImage | None:
-        return registry.open_image(self.opened, self.read_options)
-
     def check_image_size(self, sky: SkyMap, pixel_count: int, advice: str) -> None:
         """Raise OutputError if an image of `pixel_count` pixels for each column would be too large.
 
@@ -103,11 +100,7 @@ class Conversion:
     def write_plan(self, plan: "Plan", sky: SkyMap, description: str, advice: str, notes: Iterable[str]) -> Written:
         """Issue the map's notes and `notes`, and write `plan`. `advice` says how to get a smaller output."""
         size = self.target.write_plan(plan, [*sky.notes, *notes], advice)
-        return self.summary(sky, description, size)
-
-    def summary(self, sky: SkyMap, description: str, size: int) -> Written:
-        """Return the record of an output of `size` bytes that was made from `sky`."""
-        return _summary(self.output, sky, description, size)
+        return summary(self.output, sky, description, size)
 
 
 @contextmanager
@@ -160,10 +153,11 @@ def write_map(sky: SkyMap, target: WriteTarget, *, partial: bool) -> Written:
     format_ = registry.map_format(target.output)
     size = format_.load(MapWriter).write_map(sky if partial else with_absent_pixels(sky), target, partial=partial)
     description = f"{'partial' if partial else 'full-sky'} {sky.ordering} {'map' if format_.stores_arrays else 'table'}"
-    return _summary(target.output, sky, description, size)
+    return summary(target.output, sky, description, size)
 
 
-def _summary(output: Output, sky: SkyMap, description: str, size: int) -> Written:
+def summary(output: Output, sky: SkyMap, description: str, size: int) -> Written:
+    """Return the record of an output of `size` bytes that was made from `sky`."""
     column_count = sum(map(plane_count, sky.variables()))
     return Written(output.name, f"{description}, nside {sky.nside}, {counted(column_count, 'column')}", size)
 

@@ -3,7 +3,7 @@
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, conversion
+from hpxtool.api.conversion import ConversionOptions, Written, conversion, summary
 from hpxtool.choices import Faces, Fill, PathLike
 from hpxtool.errors import OptionError
 from hpxtool.formats import registry
@@ -65,7 +65,7 @@ def cubeface(
         if faces == 12 and is_array:
             sky, orientation = job.read_map_to_write(), canonical_orientation(orientation)
             size = registry.map_format(job.output).load(registry.FaceWriter).write_faces(sky, job.target, orientation)
-            return job.summary(sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)
+            return summary(job.output, sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)
         sky = job.read_map()
         canvas = Canvas(layouts.faces(faces, sky.nside), fill)
         job.check_image_size(sky, canvas.pixel_count, _ADVICE)

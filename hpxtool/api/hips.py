@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal, Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, check_matplotlib, choose_column, conversion
+from hpxtool.api.conversion import ConversionOptions, Written, check_matplotlib, choose_column, conversion, summary
 from hpxtool.choices import STANDARD_STREAM, PathLike, Scale
 from hpxtool.errors import OptionError
 from hpxtool.formats.hips.description import first_plane
@@ -77,7 +77,8 @@ def hips(
         if sky.has_multi_order_input and job.read_options.nside is None:
             writer.check_multi_order_size()
         size = writer.write(job.target, properties)
-        return job.summary(sky, f"HiPS of order {writer.tiling.order} with tiles {writer.tiling.width} wide", size)
+        description = f"HiPS of order {writer.tiling.order} with tiles {writer.tiling.width} wide"
+        return summary(job.output, sky, description, size)
 
 
 def _identifier(text: str | None) -> str | None:

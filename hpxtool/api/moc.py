@@ -11,7 +11,7 @@ from hpxtool.formats.healpix_table.moc import moc_bytes
 from hpxtool.geometry.facets import SKY_SQUARE_DEGREES, pixel_count
 from hpxtool.io.progress import byte_progress
 from hpxtool.model.cells import CellSource
-from hpxtool.model.masks import pixels_with_data, true_pixels
+from hpxtool.model.masks import as_mask, true_pixels
 from hpxtool.model.planes import every_plane
 from hpxtool.model.skymap import SkyMap
 from hpxtool.sky.frames import frame_named
@@ -56,7 +56,7 @@ def _footprint(job: Conversion, sky: SkyMap) -> RangeSet:
     cells = RangeSet.union(level, [])
     with byte_progress("Reading", None, shown=job.target.progress) as advance:
         for column in sky.columns:
-            mask = true_pixels(column) if column.meaning.is_mask else pixels_with_data(column.source)
+            mask = true_pixels(column) if column.meaning.is_mask else as_mask(column.source, column.source.has_data)
             mask = mask_on_grid(mask, sky.frame, icrs, 1 << level, sky.name)
             if not isinstance(mask, CellSource) and pixels_to_visit([mask]) > job.output.max_size:
                 raise InputError(f"{sky.name} has too many pixels to test at nside {sky.nside}. Pass a lower --nside.")

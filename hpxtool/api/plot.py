@@ -15,6 +15,7 @@ from hpxtool.choices import STANDARD_STREAM, FrameName, PathLike, Scale
 from hpxtool.errors import OptionError
 from hpxtool.formats import option_steps, registry
 from hpxtool.formats.read_options import ReadOptions
+from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.io.output import Output
 from hpxtool.io.urls import base_name
 from hpxtool.model.converted import ConvertedSource, as_floats
@@ -122,11 +123,11 @@ def plot(
 
 def _scene(job: Conversion, settings: PlotSettings) -> SceneWithNotes:
     """Read the input, whether it is a map or an image, and return its scene."""
-    if resampled := registry.open_resampled(job.opened, job.read_options):
+    if resampled := open_resampled(job.opened, job.read_options):
         _check_no_map_options(job, settings, "A resampled image has only one layout")
         frame = SkyFrame(job.read_options.frame) if job.read_options.frame else resampled[0].frame
         return resampled_scene(replace(resampled[0], frame=frame)), []
-    if image := job.open_image():
+    if image := registry.open_image(job.opened, job.read_options):
         _check_no_map_options(job, settings, f"{job.opened.name} is an ordinary image, and is drawn as it is")
         sky = registry.with_usual_steps(job.opened, first_planes(image[0]), job.read_options)
         return image_scene(sky.columns[0], image[1]), _plane_notes(sky)

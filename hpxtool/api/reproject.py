@@ -107,7 +107,7 @@ def reproject(
     )
     read_options = ReadOptions.of(options, "partner", "weight")
     with conversion(source, target, options, writes=MAP_SUFFIXES, whole=like is None, read_options=read_options) as job:
-        image = job.open_image()
+        image = registry.open_image(job.opened, job.read_options)
         makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
         if image and (settings.region.credible is not None or (read_options.nside and not makes_map)):
             option = "--nside" if settings.region.credible is None else "--credible"

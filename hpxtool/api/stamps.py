@@ -100,7 +100,9 @@ def stamps(
         sky = _loaded_if_quicker(sky, len(positions) * size**2)
         grid = image or HealpixGrid(sky.nside, sky.frame)
         stamper = Stamper(sky, grid, frame, size, step or (image.pixel_sides[0] if image else 60 / sky.nside), method)
-        result = _described(stamper).with_notes(*notes)
+        result = stamper.plan.describe("TAN stamps").with_notes(*notes)
+        if stamper.plan.rotation:  # the direction of the old north differs from stamp to stamp
+            result = result.with_cards(lambda cards: [card for card in cards if card.keyword != "BPA"])
         is_npy = output.suffix == ".npy"
         if stack:
             stacks = _stacks(stamper, result, positions, progress=progress)
@@ -140,14 +142,6 @@ def _loaded_if_quicker(sky: SkyMap, stamp_pixels: int) -> SkyMap:
     if size > _MAX_LOADED_BYTES or stamp_pixels * _READS_PER_STAMP_PIXEL < pixel_count(sky.nside):
         return sky
     return replace(sky, columns=[replace(column, source=read_whole_map(column.source)) for column in sky.columns])
-
-
-def _described(stamper: Stamper) -> SkyMap:
-    sky = stamper.plan.describe("TAN stamps")
-    if not stamper.plan.rotation:
-        return sky
-    # The direction of the old north differs from stamp to stamp.
-    return sky.with_cards(lambda cards: [card for card in cards if card.keyword != "BPA"])
 
 
 def _stacks(stamper: Stamper, result: SkyMap, positions: Array, *, progress: bool) -> list[PlaneTotals]:

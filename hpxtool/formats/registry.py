@@ -1,7 +1,8 @@
 """The registry of file formats, through which the commands open their input and write maps and ordinary images.
 
 An input's format is recognised by its content, and an output's by the suffix of its name. `grid`, `resample` and
-`hips` each write only one format, so they call its writer directly.
+`hips` each write only one format, so they call its writer directly. `info` and `plot` call the reader of
+resampled images directly too.
 
 To add a format:
 
@@ -41,7 +42,6 @@ from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.steps.columns import without_helpers
 
 if TYPE_CHECKING:
-    from hpxtool.model.resampled_image import ResampledImage
     from hpxtool.reprojection.regridding import RegriddingPlan
     from hpxtool.reprojection.wcs_grid import WcsGrid
     from hpxtool.writing.plans import Plan
@@ -152,11 +152,6 @@ class ImageReader(Protocol):
         """Return the ordinary image in the input, or None for a HEALPix map, an HPX image or a file with no image."""
 
 
-class ResampledReader(Protocol):
-    def open_resampled(self, opened: OpenInput, options: ReadOptions, /) -> "list[ResampledImage]":
-        """Return the images of triangular or hexagonal cells in the input. The list is empty if there are none."""
-
-
 class TemplateReader(Protocol):
     def open_template(self, opened: OpenInput, frame: SkyFrame, /, *, needs_wcs: bool) -> "WcsGrid":
         """Return the grid for `--like`. `frame` is that of the input, and `needs_wcs` says that the output is FITS."""
@@ -227,7 +222,6 @@ FORMATS = (
     Format("hpx_image", (MapDetector, MapReader), _FITS),
     Format("healpix_table", (MapReader, MapWriter), _FITS, map_suffixes=(".fits",)),
     Format("wcs_image", (ImageReader, ImageWriter, TemplateReader), _FITS, image_suffixes=(".fits",)),
-    Format("resampled_image", (ResampledReader,), _FITS),
     Format("npy", (MapReader, MapWriter, FaceWriter), (b"\x93NUMPY",), map_suffixes=(".npy",), stores_arrays=True),
     Format(
         "cf",
@@ -356,12 +350,6 @@ def read_mask(opened: OpenInput, options: ReadOptions) -> SkyMap | None:
     )
     own = ReadOptions(default_ordering=options.default_ordering, ordering_advice=DEFAULT_ORDERING_ADVICE)
     return option_steps.at_nside(first_planes(open_map(file, own)), own)
-
-
-def open_resampled(opened: OpenInput, options: ReadOptions) -> "list[ResampledImage]":
-    """Return the images that `resample` wrote to the input. The list is empty for any other input."""
-    readers = (format_.load(ResampledReader) for format_ in _candidates(opened, ResampledReader))
-    return [image for reader in readers for image in reader.open_resampled(opened, options)]
 
 
 def read_template(path: PathLike, beside: OpenInput, frame: SkyFrame, output_format: Format) -> "WcsGrid":

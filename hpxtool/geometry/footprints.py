@@ -74,7 +74,8 @@ class Footprint:
         """Add the pixels whose centres lie in the disc, and the one that holds its centre. Angles are degrees."""
         n = self.nside
         self.add_pixel_at(lon, lat)
-        top, bottom = (_ring_at(n, np.clip(edge, -90, 90)) for edge in (lat + radius, lat - radius))
+        _, heights = Projection().sky_to_plane(np.zeros(2), np.clip([lat + radius, lat - radius], -90, 90))
+        top, bottom = n * (2 - heights / 45)  # as ring numbers
         for facet in FACETS:
             middle = CENTRE_RING[facet] * n
             spanned = intersection(range(int(top), int(bottom) + 2), range(middle + 1 - n, middle + n))
@@ -134,10 +135,6 @@ def _latitude_of(nside: int, rings: Indices) -> Array:
     in_belt = np.arcsin(np.clip(from_equator / (1.5 * nside), -1, 1))
     in_cap = np.pi / 2 - 2 * np.arcsin(quarter_length(nside, rings) / (np.sqrt(6) * nside))
     return np.degrees(np.where(np.abs(from_equator) <= nside, in_belt, np.sign(from_equator) * in_cap))
-
-
-def _ring_at(nside: int, lat: float) -> float:
-    return float(nside * (2 - Projection().sky_to_plane(0, lat)[1] / 45))
 
 
 def _pixel_at(nside: int, lon: float, lat: float) -> tuple[int, Indices, Indices]:

@@ -248,7 +248,7 @@ class Interleaved:
             np.ndarray((len(block), len(flat)), block.dtype, flat, offset, (block.itemsize, width))
             for block, offset in zip(blocks, self._group_offsets, strict=True)
         ]
-        translations = [_translation(array) for array in chain(*self._groups)]
+        translations = [each.translate if isinstance(each, TranslatedArray) else None for each in chain(*self._groups)]
         # If all columns are alike, whole rows are translated a part at a time, which also caches that part for copying.
         are_alike = len(self._groups) == 1 and len(set(translations)) == 1
         for span in split(range(len(flat)), max(_CPU_CACHE_BYTES // width, 64)):
@@ -292,10 +292,6 @@ def read_whole(arrays: Sequence[LongArray]) -> list[Array]:
             for index, part in zip(group, table.split_columns(table.rows.read(span)), strict=True):
                 values[index][span.start : span.stop] = part
     return [values[index] if index in values else array.read(range(array.size)) for index, array in enumerate(arrays)]
-
-
-def _translation(array: LongArray) -> Callable[[Array], None] | None:
-    return array.translate if isinstance(array, TranslatedArray) else None
 
 
 def stored_array(array: LongArray) -> StoredArray | None:

@@ -5,7 +5,7 @@ UNSEEN becomes the plain NaN that any program writes, so a pixel that a user bla
 other value becomes a NaN with its own payload (the spare bits of a NaN), from which it can be restored.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cache, reduce
 
 import numpy as np
@@ -191,7 +191,8 @@ def _replacing(dtype: DType, pairs: list[tuple[Array, Array]], then: Translation
     shared = reduce(np.bitwise_and, (old for old, _ in pairs), _bits(dtype, np.nan) if then else ~_bits(dtype, 0))
 
     def translate(values: Array) -> None:
-        for bits in _cache_sized(values.reshape(-1).view(f"u{dtype.itemsize}")):
+        flat = values.reshape(-1).view(f"u{dtype.itemsize}")
+        for bits in (flat[start : start + _CACHED_VALUES] for start in range(0, len(flat), _CACHED_VALUES)):
             if (bits & shared).max() == shared:
                 for old, new in pairs:
                     if (found := bits == old).any():
@@ -220,7 +221,3 @@ def _shifting(dtype: DType, old: Array, new: Array) -> Translation:
             bits.view(number)[places[near]] = distances[near] + end
 
     return shift
-
-
-def _cache_sized(values: Array) -> Iterator[Array]:
-    return (values[start : start + _CACHED_VALUES] for start in range(0, len(values), _CACHED_VALUES))

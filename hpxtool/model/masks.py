@@ -81,19 +81,15 @@ def inverted(mask: Source) -> Source:
 def true_pixels(column: Column) -> Source:
     """Return the mask of the pixels where a column is true or above zero."""
     if column.meaning.absent == 1:
-        return inverted(_as_mask(column.source, lambda stored: ~is_true(column, stored)))
-    return _as_mask(column.source, partial(is_true, column))
+        return inverted(as_mask(column.source, lambda stored: ~is_true(column, stored)))
+    return as_mask(column.source, partial(is_true, column))
 
 
 def is_true(column: Column, stored: Array) -> Array:
     return np.asarray((column.decode_floats(stored) if column.scaling else stored) > 0)
 
 
-def pixels_with_data(source: Source) -> Source:
-    return _as_mask(source, source.has_data)
-
-
-def _as_mask(source: Source, is_kept: Callable[[Array], Array]) -> Source:
+def as_mask(source: Source, is_kept: Callable[[Array], Array]) -> Source:
     mask = converted(source, MASK_DTYPE, 0, is_kept)
     if not isinstance(mask, CellSource):
         return mask
@@ -105,7 +101,7 @@ def mask_at_nside(mask: Source, nside: int) -> Source:
     """Return the pixels of which a mask covers at least half. The two nsides must differ by a power of two."""
     column = Column(Field("MASK", "B"), mask, Scaling())
     fractions = column_at_nside(column, nside, "fraction").source
-    return fractions if fractions.dtype == MASK_DTYPE else _as_mask(fractions, lambda values: values >= 0.5)
+    return fractions if fractions.dtype == MASK_DTYPE else as_mask(fractions, lambda values: values >= 0.5)
 
 
 def masked_columns(columns: list[Column], mask_at: Callable[[int], Source]) -> list[Column]:

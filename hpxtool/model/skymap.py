@@ -19,7 +19,7 @@ from hpxtool.geometry.ellipsoid import Ellipsoid
 from hpxtool.io.long_arrays import LongArray, MemoryArray, StoredArray
 from hpxtool.model.axes import Axis, Plane
 from hpxtool.model.meaning import COUNT, COVERAGE, Meaning
-from hpxtool.model.source import Source
+from hpxtool.model.source import ImageShape, Source
 from hpxtool.types import Array, DType
 
 if TYPE_CHECKING:
@@ -169,16 +169,11 @@ class Column:
 
     @property
     def type_name(self) -> str:
-        """The numpy name of the physical values' type."""
-        return _type_name(self.source.dtype, self.scaling, self.field.code)
-
-    @property
-    def physical_dtype(self) -> DType:
-        """The type of the physical values, in native byte order.
+        """The numpy name of the physical values' type.
 
         FITS's offsets give the unsigned types and int8, a logical column gives bool, and other scaling gives float64.
         """
-        return np.dtype(self.type_name)
+        return _type_name(self.source.dtype, self.scaling, self.field.code)
 
     @property
     def holds_integers(self) -> bool:
@@ -206,11 +201,11 @@ class Column:
         return replace(self, field=field, source=source, scaling=Scaling(), meaning=meaning)
 
     def decode(self, stored: Array, dtype: DType | None = None) -> Array:
-        """Return the physical values in `dtype`, by default `physical_dtype`. The result may be `stored` itself.
+        """Return the physical values in `dtype`, by default `type_name`. The result may be `stored` itself.
 
         Among floats a blank is NaN. Integers are exact, and a blank becomes the physical value of `source.null`.
         """
-        dtype = self.physical_dtype if dtype is None else dtype
+        dtype = np.dtype(self.type_name) if dtype is None else dtype
         values = self.decode_floats(stored) if dtype.kind == "f" else self.scaling.apply_exactly(stored)
         return values.astype(dtype, copy=False)
 
@@ -307,7 +302,7 @@ class SkyMap:
     @property
     def is_image(self) -> bool:
         """Whether it is an ordinary image, and not a HEALPix map."""
-        return self.columns[0].source.is_image
+        return isinstance(self.columns[0].source.grid, ImageShape)
 
     @property
     def has_multi_order_input(self) -> bool:

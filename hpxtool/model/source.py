@@ -76,11 +76,6 @@ class Source(ABC):
         self.null = null
 
     @property
-    def is_image(self) -> bool:
-        """Whether the pixels are those of an ordinary image, and not of a HEALPix map."""
-        return isinstance(self.grid, ImageShape)
-
-    @property
     def nside(self) -> int:
         """The nside of a HEALPix map. Asking an ordinary image for it is a programming error."""
         if isinstance(self.grid, ImageShape):

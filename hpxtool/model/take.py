@@ -72,7 +72,9 @@ class _BoxReader:
             offsets = ys * len(box.cols)
             offsets += xs
             offsets -= top * len(box.cols) + left
-            self._read_box(box, places, offsets)
+            start_shared_reads(self._sources)
+            for source, result in zip(self._sources, self._results, strict=True):
+                result[places] = source.read_no_copy(box).take(offsets, mode="wrap")  # the fastest mode; nothing wraps
             return
 
         side = sides[0]
@@ -84,22 +86,14 @@ class _BoxReader:
         starts, counts = edges[:-1], np.diff(edges)
         if self._take_cost < math.inf:
             is_sparse = counts * self._take_cost < _extents(ys, starts) * _extents(xs, starts) + _BOX_COST
-            if is_sparse.any():
-                self._take_singly(places[np.repeat(is_sparse, counts)])
+            if (singles := places[np.repeat(is_sparse, counts)]).size:
+                found = take_by_class(self._sources, *(coordinate[singles] for coordinate in self._pixels))
+                for result, values in zip(self._results, found, strict=True):
+                    result[singles] = values
             starts, counts = starts[~is_sparse], counts[~is_sparse]
         for start, stop in zip(starts.tolist(), (starts + counts).tolist(), strict=True):
             tile = slice(start, stop)
             self._read_region(places[tile], ys[tile], xs[tile], sides[1:], min(self._take_cost, _BOX_COST))
-
-    def _read_box(self, box: Box, places: Indices | slice, offsets: Indices) -> None:
-        start_shared_reads(self._sources)
-        for source, result in zip(self._sources, self._results, strict=True):
-            result[places] = source.read_no_copy(box).take(offsets, mode="wrap")  # the fastest mode; nothing wraps
-
-    def _take_singly(self, places: Indices) -> None:
-        found = take_by_class(self._sources, *(coordinate[places] for coordinate in self._pixels))
-        for result, values in zip(self._results, found, strict=True):
-            result[places] = values
 
 
 def _extents(coordinates: Indices, starts: Indices) -> Indices:

@@ -4,7 +4,6 @@ Writers read a map in an order of their own, and some read it twice, so the whol
 """
 
 import math
-from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -20,7 +19,7 @@ from hpxtool.reprojection.input_pieces import occupied_boxes
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.output_grids import discs_of, sky_area
 from hpxtool.reprojection.regridding import Regridder, RegriddingPlan
-from hpxtool.reprojection.tile_store import TileStore
+from hpxtool.reprojection.tile_store import StoredSource, TileStore
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.areas import BoxArea
 from hpxtool.sky.directions import Directions, separation
@@ -83,12 +82,14 @@ class MapTarget:
                     store.write(grid.window_of(box), layers)
                     filled.append(box)
                 advance(sum(values.nbytes for values in layers))
-        occupied = filled if self.is_partial else None
-        plan.has_found_data = bool(filled)
-        return [
-            replace(column, source=_StoredSource(grid, column.source, store, layer, occupied))
-            for layer, column in enumerate(columns)
-        ]
+        plan.has_found_data, occupied = bool(filled), filled if self.is_partial else whole_facets(grid.nside)
+
+        def values_of(layer: int, box: Box) -> Array:
+            return store.read(layer, grid.window_of(box))
+
+        for at, like in enumerate(outputs):
+            outputs[at] = StoredSource(grid.nside, like.dtype, like.null, partial(values_of, at), occupied)
+        return [replace(column, source=source) for column, source in zip(columns, outputs, strict=True)]
 
     def _tile_side(self, min_side: int, pixel_bytes: int) -> int:
         """Choose the side of a tile. Large tiles are quicker, but around scattered pixels they are nearly empty."""
@@ -108,22 +109,6 @@ class MapTarget:
             for output, values in zip(outputs, layers, strict=True):
                 values[is_outside] = output.blank
         return layers
-
-
-class _StoredSource(Source):
-    """One layer of a `TileStore`. `filled` lists the boxes with data, if the map is partial."""
-
-    def __init__(self, grid: HealpixGrid, like: Source, store: TileStore, layer: int, filled: list[Box] | None) -> None:
-        super().__init__(grid.nside, like.dtype, like.null)
-        self._grid, self._store, self._layer, self._filled = grid, store, layer, filled
-
-    def read_into(self, box: Box, out: Array) -> None:
-        self._store.read_into(self._layer, self._grid.window_of(box), out)
-
-    def occupied(self, box: Box) -> Iterable[Box]:
-        if self._filled is None:
-            return [box]
-        return filter(None, (box & tile for tile in self._filled if tile.facet == box.facet))
 
 
 def _covers_whole_sky(image: WcsGrid) -> bool:

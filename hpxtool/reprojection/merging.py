@@ -18,7 +18,7 @@ from hpxtool.model.merged_column import MergedColumn
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.model.weights import WeightFinder, is_coverage, weight_values
-from hpxtool.reprojection.tile_store import TileStore
+from hpxtool.reprojection.tile_store import StoredSource, TileStore
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.types import Array, DType, Indices
 
@@ -208,11 +208,13 @@ class _TiledLayers:
 
         for facet in whole_facets(self._nside):
             occupied = {box for source in sources for box in source.occupied(facet) if box}
-            for box in (tile for part in merge_by_square(occupied, self._side) for tile in _tiles(part, self._side)):
-                layers = self.read(box)
-                start_shared_reads(sources)
-                paste_values([source.read(box) for source in sources], layers, partial(key_at, box))
-                self.write(box, layers)
+            for part in merge_by_square(occupied, self._side):
+                # A small box stays whole, even if it crosses the edge of an aligned square.
+                for box in [part] if max(part.shape) <= self._side else part.tiles(self._side):
+                    layers = self.read(box)
+                    start_shared_reads(sources)
+                    paste_values([source.read(box) for source in sources], layers, partial(key_at, box))
+                    self.write(box, layers)
 
     def covers_sky(self) -> bool:
         return all(map(_is_covered, whole_facets(self._nside), self._boxes))
@@ -231,8 +233,8 @@ class _TiledLayers:
         return (self.read(box, place) for boxes in self._boxes for box in merge_by_square(boxes, _BLOCK_SIDE))
 
     def source(self, place: slice, dtype: DType, null: int | None, finish: Callable[[list[Array]], Array]) -> Source:
-        boxes = [merge_by_square(each, _BLOCK_SIDE) for each in self._boxes]
-        return _MergedSource(self._nside, dtype, null, lambda box: finish(self.read(box, place)), boxes)
+        boxes = [box for each in self._boxes for box in merge_by_square(each, _BLOCK_SIDE)]
+        return StoredSource(self._nside, dtype, null, lambda box: finish(self.read(box, place)), boxes)
 
 
 def _is_covered(facet: Box, boxes: list[Box]) -> bool:
@@ -243,26 +245,3 @@ def _is_covered(facet: Box, boxes: list[Box]) -> bool:
     for (top, bottom), (left, right) in zip(rows[1:], cols[1:], strict=True):
         is_covered[top:bottom, left:right] = True
     return bool(is_covered.all())
-
-
-def _tiles(box: Box, side: int) -> Iterator[Box]:
-    """A small box stays whole, even if it crosses the edge of an aligned square."""
-    return iter([box]) if max(box.shape) <= side else box.tiles(side)
-
-
-class _MergedSource(Source):
-    def __init__(
-        self, nside: int, dtype: DType, null: int | None, values_of: Callable[[Box], Array], boxes: list[list[Box]]
-    ) -> None:
-        super().__init__(nside, dtype, null)
-        self._values_of, self._boxes = values_of, boxes
-
-    def occupied(self, box: Box) -> Iterator[Box]:
-        return filter(None, (box & each for each in self._boxes[box.facet]))
-
-    def strip_height(self, facet: int) -> int:
-        return 256
-
-    def read_into(self, box: Box, out: Array) -> None:
-        for block in box.tiles(_BLOCK_SIDE):
-            out[block.within(box)] = self._values_of(block)

@@ -44,7 +44,7 @@ def with_read_cache(sources: Sequence[Source]) -> Sequence[Source]:
         return sources
     grid, pixel_bytes = sources[0].grid, sum(source.dtype.itemsize for source in sources)
     swept_length = _SWEPT_IN_IMAGE * max(grid) if isinstance(grid, ImageShape) else _SWEPT_IN_MAP * grid
-    max_side = 256 if sources[0].is_costly else 1024 if sources[0].is_image else 512
+    max_side = 256 if sources[0].is_costly else 1024 if isinstance(grid, ImageShape) else 512
     sides = (side for side in _SIDES if side <= max_side and swept_length * side * pixel_bytes <= _KEPT_BYTES)
     if (side := next(sides, None)) is None:
         return sources

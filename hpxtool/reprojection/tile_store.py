@@ -6,17 +6,19 @@ Only the tiles in use exist, and those that exceed memory go to a temporary file
 import os
 import weakref
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import accumulate, product
 from typing import BinaryIO
 
 import numpy as np
 
+from hpxtool.geometry.facets import FACETS, Box
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split, within
 from hpxtool.io.descriptors import write_at
 from hpxtool.io.temporary import temporary_errors, temporary_file
+from hpxtool.model.source import Source
 from hpxtool.sky.pixel_grid import bounding_window
 from hpxtool.types import Array, DType, Indices
 
@@ -24,6 +26,7 @@ MEMORY_BYTES = 64 << 20
 
 _DESCRIPTION = "the reprojected values"
 _MIN_SLOTS = 64
+_BLOCK_SIDE = 512
 
 Key = tuple[int, int]
 
@@ -94,8 +97,9 @@ class TileStore:
             for array, values in zip(self._arrays, layers, strict=True):
                 array[slot][inner] = values[outer]
 
-    def read_into(self, number: int, window: Window, out: Array) -> None:
+    def read(self, number: int, window: Window) -> Array:
         array = self._arrays[number]
+        out = np.empty(window.shape, array.dtype)
         for key, inner, outer in self._tiles(window):
             if (slot := self._slots.get(key)) is not None:
                 out[outer] = array[slot][inner]
@@ -103,10 +107,6 @@ class TileStore:
                 out[outer] = self._read_spilled(key, number)[inner]
             else:
                 out[outer] = self._initial_values[number]
-
-    def read(self, number: int, window: Window) -> Array:
-        out = np.empty(window.shape, self._arrays[number].dtype)
-        self.read_into(number, window, out)
         return out
 
     def _tiles(self, window: Window) -> Iterator[tuple[Key, tuple[slice, slice], tuple[slice, slice]]]:
@@ -144,3 +144,23 @@ class TileStore:
         with temporary_errors(_DESCRIPTION):
             content = os.pread(self._file.fileno(), stop - start, self._offsets[key] + start)
         return np.frombuffer(content, self._arrays[number].dtype).reshape(self.side, self.side)
+
+
+class StoredSource(Source):
+    """A map whose values `values_of` takes from a `TileStore`. It has data only in `boxes`, which are disjoint."""
+
+    def __init__(
+        self, nside: int, dtype: DType, null: int | None, values_of: Callable[[Box], Array], boxes: list[Box]
+    ) -> None:
+        super().__init__(nside, dtype, null)
+        self._values_of, self._boxes = values_of, [[box for box in boxes if box.facet == facet] for facet in FACETS]
+
+    def occupied(self, box: Box) -> Iterator[Box]:
+        return filter(None, (box & each for each in self._boxes[box.facet]))
+
+    def strip_height(self, facet: int) -> int:
+        return 256
+
+    def read_into(self, box: Box, out: Array) -> None:
+        for block in box.tiles(_BLOCK_SIDE):
+            out[block.within(box)] = self._values_of(block)

@@ -10,7 +10,7 @@ from hpxtool.model.cells import Cells, CellSource, indices_to_pixels, pixels_to_
 from hpxtool.model.converted import ConvertedSource
 from hpxtool.model.full_sky import full_sky_source
 from hpxtool.model.skymap import Column, Field, Scaling
-from hpxtool.model.source import ImagePlane, Source
+from hpxtool.model.source import ImageShape, Source
 from hpxtool.model.take import take_pixels
 
 NSIDE = 256
@@ -28,9 +28,9 @@ class BoxesOnly(Source):
         self.source.read_into(box, out)
 
 
-class ArrayImage(ImagePlane):
+class ArrayImage(Source):
     def __init__(self, values):
-        super().__init__(values.shape, values.dtype, None)
+        super().__init__(ImageShape(*values.shape), values.dtype, None)
         self.values = values
 
     def read_into(self, box, out):
@@ -80,5 +80,5 @@ def test_an_image_has_pixels_but_no_nside():
 )
 def test_decode_gives_physical_values(stored, scaling, null, expected):
     column = Column(Field("A", "E"), full_sky_source(1, "ring", MemoryArray(stored), null), scaling)
-    assert column.physical_dtype == expected.dtype
+    assert column.type_name == expected.dtype
     assert_array_equal(column.decode(stored), expected, strict=True)

@@ -273,5 +273,5 @@ def common_dtype(columns: Sequence[Column], cell_count: int) -> DType:
         lacks_cells = (
             may_lack_cells and sum(len(values) * size for values, size in column.source.valid_values()) < cell_count
         )
-        dtypes.add(np.dtype(np.uint8) if lacks_cells else column.physical_dtype)
+        dtypes.add(np.dtype(np.uint8 if lacks_cells else column.type_name))
     return np.result_type(*dtypes)
