@@ -35,12 +35,6 @@ def quadrilateral_fractions(ys: Array, xs: Array) -> Iterator[tuple[Indices, Ind
             own_ys, own_xs = ys.take(which, axis=1), xs.take(which, axis=1)
             own_ys -= y
             own_xs -= x
-            if rows * cols == 2:
-                second = _fraction_beyond_one(own_ys, own_xs) if rows == 2 else _fraction_beyond_one(own_xs, own_ys)
-                for up, right, fractions in ((0, 0, 1 - second), (rows - 1, cols - 1, second)):
-                    kept = slice(None) if fractions.all() else np.flatnonzero(fractions)
-                    yield which[kept], y[kept] + up, x[kept] + right, fractions[kept]
-                continue
             parts = _fractions_in_squares(own_ys, own_xs, rows, cols)
             kept = np.flatnonzero(parts)
             squares, quads = np.divmod(kept.astype(np.uint32), np.uint32(len(which)))
@@ -59,29 +53,6 @@ def _rounded_up(lengths: Indices) -> Indices:
     if lengths.max(initial=0) <= 6:
         return lengths
     return np.where(lengths <= 6, lengths, np.ceil(1.5 ** np.ceil(np.log(lengths) / np.log(1.5))).astype(np.int64))
-
-
-def _fraction_beyond_one(across: Array, along: Array) -> Array:
-    """Return the fraction of each quadrilateral where `across` exceeds 1.
-
-    This is `_fractions_in_squares` for a single line, which is how a small pixel nearly always meets a large one.
-    """
-    heights = across - 1
-    sizes = np.abs(heights)
-    heights += sizes
-    beyond = np.zeros(across.shape[1])
-    for start, end in _EDGES:
-        doubled = heights[start] + heights[end]
-        doubled *= doubled
-        doubled /= sizes[start] + sizes[end] + 1e-100
-        doubled *= along[end] - along[start]
-        beyond += doubled
-    whole = (across[2] - across[0]) * (along[3] - along[1]) - (across[3] - across[1]) * (along[2] - along[0])
-    with np.errstate(all="ignore"):
-        beyond /= 4 * whole
-    beyond[~(beyond > _SLIVER)] = 0
-    beyond[beyond > 1 - _SLIVER] = 1
-    return beyond
 
 
 def _fractions_in_squares(ys: Array, xs: Array, rows: int, cols: int) -> Array:
