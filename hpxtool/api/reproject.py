@@ -132,8 +132,8 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
     if job.read_options.nside and settings.pixel_size:
         raise OptionError("--nside and --pixel-size each set the size of the pixels, so give only one.")
     keeps_nside = isinstance(source, HealpixGrid) and settings.pixel_size is None
-    default_nside = sky.nside if keeps_nside else _nside_for(settings.pixel_size or source.pixel_sides[0])
-    nside = job.read_options.nside or default_nside
+    closest_level = max(round(math.log2(pixel_size(1) / (settings.pixel_size or source.pixel_sides[0]))), 0)
+    nside = job.read_options.nside or (sky.nside if keeps_nside else min(1 << closest_level, MAX_NSIDE))
     grid = HealpixGrid(nside, frame_named(settings.to_frame, sky.frame))
     target = MapTarget(
         sky, source, grid, settings.region.disc(sky, grid.frame), settings.region.box_area(sky, grid.frame)
@@ -186,9 +186,8 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Repr
     _note_on_coverage(job, plan)
     height, width = grid.shape
     description = f"{width} x {height} {grid.projection} image, {frame_title(grid.frame)}"
-    return Written(
-        job.output.name, f"{description}, {counted(sum(map(plane_count, result.variables())), 'column')}", size
-    )
+    column_count = sum(map(plane_count, result.variables()))
+    return Written(job.output.name, f"{description}, {counted(column_count, 'column')}", size)
 
 
 def _announce(job: Conversion, size: int, notes: list[str], advice: str) -> Conversion:
@@ -239,8 +238,3 @@ def _footprint(sky: SkyMap, source: PixelGrid, frame: SkyFrame) -> tuple[float, 
         return None
     lon, lat = Rotation.between(sky.frame, frame, sky.name)(Directions.of_vectors(disc.centres)).degrees()
     return lon.item(), lat.item(), radius
-
-
-def _nside_for(size: float) -> int:
-    """Return the power of two whose pixel size is closest to `size` degrees."""
-    return min(1 << max(round(math.log2(pixel_size(1) / size)), 0), MAX_NSIDE)

@@ -281,8 +281,8 @@ class SkyMap:
     """Whether the input is a partial table, whose rows of NaN or UNSEEN must be preserved as rows."""
     is_multi_order: bool = False
     """Whether its values are still those of cells of several sizes."""
-    was_multi_order: bool = False
-    """Whether its values were brought to one nside from cells of several sizes."""
+    has_multi_order_input: bool = False
+    """Whether the input is a multi-order map, even if it has since been brought to one nside."""
     probability: Column | None = None
     """The column from which credible regions are computed, as it was before any pixel was masked."""
     load_planes: Callable[[PlaneChoice], list[Column]] | None = None
@@ -303,11 +303,6 @@ class SkyMap:
     def is_image(self) -> bool:
         """Whether it is an ordinary image, and not a HEALPix map."""
         return isinstance(self.columns[0].source.grid, ImageShape)
-
-    @property
-    def has_multi_order_input(self) -> bool:
-        """Whether the input is a multi-order map, even if it has since been brought to one nside."""
-        return self.is_multi_order or self.was_multi_order
 
     @property
     def axes(self) -> list[Axis]:

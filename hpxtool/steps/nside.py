@@ -110,8 +110,7 @@ def _resized(sky: SkyMap, nside: int, how: Reduce | None, count: CoverageCount |
 
     history = _history(sky, nside, sizes, weights)
     sky = replace(update_resolution_cards(sky, nside).with_history(history), probability=probability)
-    sky = replace(sky, is_multi_order=False, was_multi_order=sky.has_multi_order_input)
-    return replace(sky, nside=nside, columns=columns, image_layout=None)
+    return replace(sky, nside=nside, columns=columns, image_layout=None, is_multi_order=False)
 
 
 def _notes_on_assumptions(sky: SkyMap, nside: int) -> list[str]:
