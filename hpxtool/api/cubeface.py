@@ -10,6 +10,7 @@ from hpxtool.formats import registry
 from hpxtool.geometry import layouts
 from hpxtool.geometry.face_arrays import DEFAULT_ORIENTATION, canonical_orientation
 from hpxtool.io.output import Output
+from hpxtool.steps.columns import with_absent_pixels
 from hpxtool.writing.canvas import Canvas
 
 _ADVICE = "For a smaller output, use a lower --nside."
@@ -63,7 +64,7 @@ def cubeface(
 
     with conversion(source, target, options, writes=registry.MAP_SUFFIXES, scheduler=scheduler) as job:
         if faces == 12 and is_array:
-            sky, orientation = job.read_map_to_write(), canonical_orientation(orientation)
+            sky, orientation = with_absent_pixels(job.read_map_to_write()), canonical_orientation(orientation)
             size = registry.map_format(job.output).load(registry.FaceWriter).write_faces(sky, job.target, orientation)
             return summary(job.output, sky, f"12 faces of {sky.nside} x {sky.nside}, {orientation}", size)
         sky = job.read_map()
@@ -72,7 +73,7 @@ def cubeface(
         if suffix == ".npy":
             from hpxtool.formats.npy.writer import plan_six_faces
 
-            plan, notes = plan_six_faces(sky, canvas)
+            plan, notes = plan_six_faces(with_absent_pixels(sky), canvas)
         else:
             from hpxtool.formats.hpx_image.writer import plan_extensions, plan_images
 

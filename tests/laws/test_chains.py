@@ -287,3 +287,51 @@ def test_a_tie_in_the_mode_goes_to_the_smallest_value():
         assert (found.tolist(), found.dtype) == (expected * 6, dtype)
     with pytest.raises(hpxtool.OptionError, match="Apply it first, with `hpxtool convert --nside`"):
         hpxtool.reproject("map.fits", "image.fits", reduce="mode")
+
+
+@pytest.mark.parametrize(("rule", "expected"), [("mode", [0, 0, 1, 1]), ("median", [0, 0.5, 1, 1])])
+def test_the_mode_and_the_median_of_a_moc_count_its_outside_as_false(rule, expected):
+    write_moc("moc.fits", 2, np.array([0, 4, 5, 8, 9, 10, 12, 13, 14, 15]))
+    hpxtool.convert("moc.fits", "out.npy", nside=1, reduce=rule)
+    assert np.load("out.npy").tolist() == expected + [0] * 8
+
+
+@pytest.mark.parametrize(("rule", "expected"), [("mode", [-4, -1]), ("median", [-2.5, -1.5])])
+def test_the_mode_and_the_median_follow_the_values_of_a_negative_scale(rule, expected):
+    path = nested("packed.fits", {"V": np.r_[1, 1, 4, 4, 1, 1, 2, 3, np.zeros(40)].astype(np.int16)})
+    fits.setval(path, "TSCAL1", value=-1.0, ext=1)
+    hpxtool.convert(path, "out.npy", nside=1, reduce=rule)
+    assert np.load("out.npy")[:2].tolist() == expected
+
+
+@pytest.mark.parametrize(("rule", "expected"), [("mode", 1), ("median", 1.5)])
+def test_the_mode_and_the_median_keep_a_large_cell_of_a_multi_order_map(rule, expected):
+    cells = {"UNIQ": np.r_[64 + np.arange(4), 17, 18, 19, 5:16], "V": np.r_[1.0, 1, 2, 9, 7, 7, 7, 11:22]}
+    hpxtool.convert(nested("cells.fits", cells, ORDERING="NUNIQ", NSIDE=None), "out.npy", nside=2, reduce=rule)
+    assert np.load("out.npy").tolist() == [expected, 7, 7, 7, *np.repeat(np.arange(11, 22), 4)]
+
+
+def test_a_median_of_medians_gets_a_note():
+    hpxtool.convert(nested("map.fits", {"V": BURST}), "medians.fits", nside=4, reduce="median")
+    assert "their median is not that of" in messages_of(hpxtool.convert, "medians.fits", "out.fits", nside=1)
+
+
+def test_a_mean_whose_weight_was_left_out_gets_a_warning():
+    hpxtool.convert(nested("map.fits", {"V": BURST, "W": LON}), "means.fits", nside=4, weight="W", columns="V")
+    assert "Warning: The means of V need W" in messages_of(hpxtool.convert, "means.fits", "out.fits", nside=1)
+
+
+def test_scattered_pixels_of_a_wider_type_merge_exactly():
+    keywords = {"NSIDE": 1024, "INDXSCHM": "EXPLICIT"}
+    nested("a.fits", {"PIXEL": np.array([5, 900_000]), "V": np.array([1, 2], np.int16)}, **keywords)
+    nested("b.fits", {"PIXEL": np.array([5, 7_000_000]), "V": np.array([2**40, 3])}, **keywords)
+    for inputs in (["a.fits", "b.fits"], ["b.fits", "a.fits"]):
+        hpxtool.merge(inputs, "out.fits", overlap="max", overwrite=True)
+        assert fits.getdata("out.fits").tolist() == [[5, 2**40], [900_000, 2], [7_000_000, 3]]
+
+
+@pytest.mark.parametrize("faces", [6, 12])
+def test_the_outside_of_a_moc_is_false_in_an_array_of_faces(faces):
+    hpxtool.cubeface(write_moc("moc.fits", 4, np.array([5])), "moc.npy", nside=2, faces=faces)
+    hpxtool.cubeface(nested("mask.fits", {"MASK": np.arange(192) == 5}), "mask.npy", nside=2, faces=faces)
+    assert_array_equal(np.load("moc.npy"), np.load("mask.npy"))

@@ -109,3 +109,13 @@ def test_unsigned_integers_with_a_fill_value_are_summed(tmp_path):
     source = save(dataset({"V": ("cell", values, {"_FillValue": np.uint64(2**64 - 2)})}), tmp_path / "in.nc")
     hpxtool.merge([source, source], tmp_path / "out.nc", overlap="sum")
     assert_array_equal(load(tmp_path / "out.nc").V, 2 * values)
+
+
+@pytest.mark.parametrize("dtype", [np.int8, np.uint16])
+def test_integers_in_many_planes_can_be_masked_although_they_use_every_value(tmp_path, dtype):
+    limits = np.iinfo(dtype)
+    values = np.resize(np.arange(limits.min, limits.max + 1).astype(dtype), (3000, 48))
+    source = save(dataset({"count": (("time", "cell"), values, {"units": "K"})}), tmp_path / "counts.zarr")
+    mask = save(dataset({"mask": ("cell", np.arange(48) < 20)}), tmp_path / "mask.nc")
+    masked = converted(source, hpxtool.convert, mask=mask, partial=False)["count"]
+    assert_array_equal(masked, np.where(np.arange(48) < 20, values, np.nan))

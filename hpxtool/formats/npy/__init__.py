@@ -5,6 +5,7 @@ from hpxtool.errors import OptionError
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput, WriteTarget
 from hpxtool.model.skymap import SkyMap
+from hpxtool.steps.columns import with_absent_pixels
 
 
 def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
@@ -21,7 +22,7 @@ def write_map(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:
             "--partial needs a list of pixel numbers, which a .npy file cannot hold. Write .fits, .nc or .zarr."
         )
     note = f"The array has every pixel of the sky in {sky.ordering} ordering. A .npy file cannot record the ordering."
-    return write_array(sky, target, sky.ordering, [note])
+    return write_array(with_absent_pixels(sky), target, sky.ordering, [note])
 
 
 def write_faces(sky: SkyMap, target: WriteTarget, orientation: Orientation) -> int:
