@@ -60,6 +60,8 @@ class ConvertedSource(WrappingSource):
         self.source.add_to_footprint(footprint)
 
     def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
+        if self.source.dtype.itemsize == 8 and self.source.dtype.kind != "f":
+            return super().read_diagonals(facet, diagonals, rows)  # `exactly` would refuse the undefined values
         return self.convert(self.source.read_diagonals(facet, diagonals, rows))
 
 

@@ -279,7 +279,7 @@ class _RecentReads(threading.local):
         self.is_sharing = False
 
 
-class ColumnGroup(ABC):
+class ColumnGroup:
     """Sources that are cheapest read all at once, as the columns of one table are.
 
     Callers should read each box from every source before the next box. The group notices this, reads the box once
@@ -301,9 +301,9 @@ class ColumnGroup(ABC):
         """The side, a power of two, of the square that a caller should read at a time."""
         return min(1 << math.isqrt(self.pixels_at_once).bit_length() - 1, BLOCK_SIDE)
 
-    @abstractmethod
     def read_all(self, box: Box) -> Sequence[Array]:
-        """Return the values of `box` for each source."""
+        """Return the values of `box` for each `GroupedSource` of the group."""
+        raise NotImplementedError
 
     def may_contain(self, member: int, value: int) -> bool:
         """Return `Source.may_contain` for the source with index `member`."""

@@ -10,7 +10,6 @@ import numpy as np
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.tables import code_of
 from hpxtool.formats.wcs_image.keywords import CHANNEL_KEYWORD, METHOD_KEYWORD, beside_image
-from hpxtool.geometry.facets import Box
 from hpxtool.geometry.placement import Window
 from hpxtool.headers.axis_cards import cube_axis_cards
 from hpxtool.headers.axis_records import axis_table
@@ -36,9 +35,6 @@ class ComputedColumns(ColumnGroup):
         """`compute` returns the values of every column in one of the `windows`, which are in file order."""
         super().__init__(sum(column.source.dtype.itemsize for column in columns))
         self._windows, self._compute = windows, compute
-
-    def read_all(self, box: Box) -> list[Array]:
-        return self._compute(Window(box.rows, box.cols))
 
     def plan(self, member: int, dtype: DType, convert: Callable[[Array], Array] = np.asarray) -> Plan:
         """Return the plan that writes one column's values, passed through `convert`, as `dtype`."""
