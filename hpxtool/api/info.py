@@ -19,7 +19,7 @@ from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split
 from hpxtool.model.axes import Axis, planes_of
-from hpxtool.model.column_groups import ungrouped, valid_values_of
+from hpxtool.model.column_groups import GroupedSource, valid_values_of
 from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.planes import every_plane, first_planes, has_many_planes
 from hpxtool.model.resampled_image import ResampledImage
@@ -161,7 +161,7 @@ def _sentinel_note(column: Column, statistics: Statistics) -> str:
 def _ordering_warnings(sky: SkyMap) -> list[str]:
     other = "nested" if sky.ordering == "ring" else "ring"
     for column in sky.columns[:4]:
-        source = ungrouped(column.source)
+        source = column.source.source if isinstance(column.source, GroupedSource) else column.source
         if isinstance(source, FullSkySource) and is_smoother_in_other_ordering(source, sky.ordering):
             return [
                 f"{column.name} is far smoother in {other} ordering than in {sky.ordering}, so the file may be "

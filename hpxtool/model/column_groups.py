@@ -53,11 +53,6 @@ class GroupedSource(WrappingSource):
         return self.group.read_shared(self.member, box, prod(box.shape), lambda: self.group.read_all(box))
 
 
-def ungrouped(source: Source) -> Source:
-    """Return the source inside a `GroupedSource`, or any other source as it is."""
-    return source.source if isinstance(source, GroupedSource) else source
-
-
 def start_shared_reads(sources: Sequence[Source]) -> None:
     """Declare that this thread will read the same boxes from each of the sources."""
     for group, count in Counter(source.group for source in sources).items():

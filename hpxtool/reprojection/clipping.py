@@ -57,13 +57,17 @@ def _rounded_up(lengths: Indices) -> Indices:
 
 def _fractions_in_squares(ys: Array, xs: Array, rows: int, cols: int) -> Array:
     """Apply Green's theorem, which gives the area in each column and below each line as a sum over the four edges."""
+    if rows == 1 < cols:  # a single column is quicker, since no edge is cut
+        return _fractions_in_squares(xs, ys, cols, 1).reshape(1, cols, -1)
     lefts, lines = np.arange(cols, dtype=np.float64)[:, None], np.arange(1.0, rows + 1)[:, None, None]
     below = np.zeros((rows, cols, ys.shape[1]))
-    clipped = np.minimum(np.maximum(xs[:, None], lefts), lefts + 1)
+    clipped = xs if cols == 1 else np.minimum(np.maximum(xs[:, None], lefts), lefts + 1)
     for start, end in _EDGES:
-        run = xs[end] - xs[start]
-        slope = (ys[end] - ys[start]) / np.where(run == 0, 1, run)
-        first, last = (ys[start] + slope * (clipped[corner] - xs[start]) for corner in (start, end))
+        first, last = ys[start], ys[end]
+        if cols > 1:
+            run = xs[end] - xs[start]
+            slope = (last - first) / np.where(run == 0, 1, run)
+            first, last = (ys[start] + slope * (clipped[corner] - xs[start]) for corner in (start, end))
         # The mean depth of the edge below the line, counting 0 where it is above.
         depths = lines - first, lines - last
         spread = np.abs(depths[0]) + np.abs(depths[1]) + 1e-100
