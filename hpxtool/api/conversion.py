@@ -76,15 +76,12 @@ class Conversion:
     def output(self) -> Output:
         return self.target.output
 
-    def open_map(self) -> SkyMap:
-        return registry.open_map(self.opened, self.read_options)
-
     def read_map(self, planes: Callable[[SkyMap], SkyMap] = every_plane) -> SkyMap:
         return registry.read_map(self.opened, self.read_options, planes)
 
     def read_map_to_write(self) -> SkyMap:
         """Read a map that goes straight to its writer. An array takes many planes in batches, or copies them."""
-        sky, options = self.open_map(), self.read_options
+        sky, options = registry.open_map(self.opened, self.read_options), self.read_options
         is_copied = not (options.nside or options.blank is not None or options.selects_pixels)
         is_batched = registry.map_format(self.output).stores_arrays and (is_copied or has_many_planes(sky))
         return registry.with_usual_steps(self.opened, (first_planes if is_batched else every_plane)(sky), options)

@@ -7,7 +7,7 @@ from hpxtool.api.conversion import ConversionOptions, Written, conversion
 from hpxtool.choices import PathLike
 from hpxtool.formats.hpx_image.writer import plan_images
 from hpxtool.formats.option_steps import check_unused_options
-from hpxtool.formats.registry import masked_at_nside
+from hpxtool.formats.registry import masked_at_nside, open_map
 from hpxtool.geometry import layouts
 from hpxtool.model.planes import every_plane
 from hpxtool.sky.cutouts import LayoutOptions, LayoutSettings
@@ -38,7 +38,7 @@ def grid(source: PathLike, target: PathLike, *, cube: bool = False, **options: U
     layout_settings = LayoutSettings.of(options)
     with conversion(source, target, options) as job:
         # The region is the rectangle that is cut out, so the pixels around it keep their values.
-        sky = every_plane(job.open_map())
+        sky = every_plane(open_map(job.opened, job.read_options))
         check_unused_options(sky, job.read_options)
         sky = without_helpers(masked_at_nside(job.opened, sky, job.read_options))
         crop = "" if not sky.is_partial and sky.has_multi_order_input else "--crop (if much is blank), "

@@ -6,7 +6,6 @@ from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Conversion, RegionConversionOptions, Written, conversion
 from hpxtool.choices import PathLike
 from hpxtool.errors import InputError
-from hpxtool.formats import registry
 from hpxtool.formats.healpix_table.moc import moc_bytes
 from hpxtool.geometry.facets import SKY_SQUARE_DEGREES, pixel_count
 from hpxtool.io.progress import byte_progress
@@ -37,7 +36,7 @@ def moc(source: PathLike, target: PathLike, **options: Unpack[RegionConversionOp
     with conversion(source, target, options) as job:
         if job.output.is_tiled:
             raise job.output.fz_error()
-        sky = registry.with_usual_steps(job.opened, as_truth_values(every_plane(job.open_map())), job.read_options)
+        sky = job.read_map(lambda each: as_truth_values(every_plane(each)))
         cells = _footprint(job, sky)
     content, notes = moc_bytes(cells, "equatorial"), list(sky.notes)
     if not cells.count:

@@ -145,7 +145,7 @@ def _check_no_map_options(job: Conversion, settings: PlotSettings, reason: str) 
 
 def _read_map(job: Conversion, settings: PlotSettings) -> SkyMap:
     """Return a map of the column to draw, followed by its Q or U if it has one."""
-    options, sky = job.read_options, first_planes(job.open_map())
+    options, sky = job.read_options, first_planes(registry.open_map(job.opened, job.read_options))
     option_steps.check_unused_options(sky, options)
     if settings.percents or settings.layout_settings.credible:
         sky = option_steps.with_probability(sky, "--contours" if settings.percents else "--credible")

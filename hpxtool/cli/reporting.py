@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from typing import Any
 
 import click
@@ -27,7 +27,7 @@ class ReportingGroup(click.Group):
         _wait_on_full_pipes()
         urls = list(filter(is_url, ctx.args))
         try:
-            with stop_on_signals():
+            with stop_on_signals() if os.name == "posix" else nullcontext():
                 return super().invoke(ctx)
         except click.UsageError as error:
             # click repeats the words that it does not understand.

@@ -5,17 +5,17 @@ the locks of a thread pool, and a lock that is never released makes the other th
 records the signal, and each thread stops when it next calls `check_stop`.
 
 A command may be waiting for a pipe, or be busy in another library. If it has not ended after half a second, or if a
-second signal arrives, its temporary files are removed and the process ends at once.
+second signal arrives, its temporary files are removed and the process ends at once. A thread of its own sees to that.
+It learns of signals through a pipe, because Python calls no handler until the main thread has stopped waiting.
 """
 
-import _thread
 import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from types import FrameType
+from select import select
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 POLL_SECONDS = 0.05
@@ -46,13 +46,21 @@ def stop_on_signals() -> Iterator[None]:
     _has_deadline.set()
     # nohup and background jobs ignore some of these on purpose.
     handled = [number for number in STOP_SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
-    previous = {number: signal.signal(number, _record_signal) for number in handled}
+    lowest, (reader, writer) = [*os.pipe(), *os.pipe()], os.pipe()
+    for descriptor in lowest:  # the pipe must not take the number of a closed stdin or stdout
+        os.close(descriptor)
+    os.set_blocking(writer, False)
+    signal.set_wakeup_fd(writer)
+    threading.Thread(target=_end_process_after_signal, args=[reader], daemon=True).start()
+    previous = {number: signal.signal(number, lambda number, _frame: _signals.append(number)) for number in handled}
     try:
         yield
     finally:
         check_stop()
         for number, handler in previous.items():
             signal.signal(number, handler)
+        signal.set_wakeup_fd(-1)
+        os.close(writer)
 
 
 @contextmanager
@@ -85,18 +93,17 @@ def publishing() -> Iterator[None]:
         yield
 
 
-def _record_signal(number: int, _frame: FrameType | None) -> None:
-    _signals.append(number)
-    if len(_signals) == 1:
-        _thread.start_new_thread(_end_process, ())  # unlike `threading.Thread`, this takes no lock
-
-
-def _end_process() -> None:
-    deadline = time.monotonic() + _GRACE_SECONDS
-    while len(_signals) < 2 and not (_has_deadline.is_set() and time.monotonic() > deadline):
-        time.sleep(0.01)
-    with _publishing:
-        for clean_up in _clean_ups[::-1]:
-            with suppress(Exception):
-                clean_up()
-        os._exit(128 + _signals[0])
+def _end_process_after_signal(descriptor: int) -> None:
+    with open(descriptor, "rb", buffering=0) as pipe:
+        # Each signal gives one byte, and the pipe is closed when the command ends.
+        if not (first := pipe.read(1)):
+            return
+        _signals.append(first[0])
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while not (_has_deadline.is_set() and time.monotonic() > deadline) and not select([pipe], [], [], 0.01)[0]:
+            pass
+        with _publishing:
+            for clean_up in _clean_ups[::-1]:
+                with suppress(Exception):
+                    clean_up()
+            os._exit(128 + _signals[0])

@@ -48,7 +48,7 @@ class PlotSettings:
             raise OptionError(
                 f"{name} applies only to the HEALPix layouts, so it cannot be used with --projection or --to-frame."
             )
-        if settings.center is not None and (settings.has_region or settings.crop):
+        if settings.center is not None and (settings.given_options or settings.crop):
             raise OptionError("--center is for the whole sky: a projected field is centred on its region.")
 
     @property

@@ -36,7 +36,7 @@ class LayoutSettings(RegionSettings):
             raise OptionError(
                 "--fill applies only to --layout upright, the one layout that adds points between pixels."
             )
-        if self.crop and self.has_region:
+        if self.crop and self.given_options:
             raise OptionError(f"--crop and {self.given_options[0]} each choose the rectangle, so give only one.")
         super().__post_init__()
 
@@ -59,7 +59,7 @@ class LayoutSettings(RegionSettings):
     def footprint(self, sky: SkyMap) -> Footprint | None:
         """Return the pixels that a cut-out must hold, or None for the whole sky."""
         footprint = Footprint(sky.nside)
-        if self.has_region:
+        if self.given_options:
             self.add_to_footprint(footprint, sky)
             emit_notes(self.notes(sky.frame))
         elif self.crop:

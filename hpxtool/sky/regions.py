@@ -68,10 +68,6 @@ class RegionSettings:
         return [name for name, value in values.items() if value is not None]
 
     @property
-    def has_region(self) -> bool:
-        return bool(self.given_options)
-
-    @property
     def description(self) -> str:
         if self.credible is not None:
             return f"the {self.credible:g}% credible region"

@@ -1,6 +1,7 @@
 """A signal stops every command, with its exit status, without a message and without a temporary file."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -46,8 +47,9 @@ def wait_for_temporary_files(process, count=1):
         time.sleep(0.01)
 
 
-def assert_stopped(process, number):
-    assert (process.wait(PATIENCE), process.stderr.read()) == (128 + number, b"")
+def assert_stopped(process, *numbers):
+    assert process.wait(PATIENCE) - 128 in numbers
+    assert process.stderr.read() == b""
     assert not list(Path().rglob("*hpxtool*"))
 
 
@@ -72,7 +74,8 @@ def test_a_signal_leaves_the_old_output(number):
 @pytest.mark.parametrize(("number", "kill"), [(signal.SIGINT, os.killpg), (signal.SIGTERM, os.kill)])
 def test_a_signal_stops_every_worker_and_leaves_nothing(number, kill):
     options = ["--quiet", "--into", "out", "--suffix", "gz", "--jobs", 2, "--nside", 8192]
-    with started(*HPXTOOL, "grid", *options, *SAMPLES.glob("*.fits")) as process:
+    inputs = [shutil.copy(IQU, f"{number}.fits") for number in range(3)]  # alike, so none ends before two have begun
+    with started(*HPXTOOL, "grid", *options, *inputs) as process:
         wait_for_temporary_files(process, 2)
         kill(process.pid, number)
         assert_stopped(process, number)
@@ -129,4 +132,21 @@ FileSink.write = lambda *_: print(flush=True, file=open("stuck", "w")) or time.s
             time.sleep(0.01)
         process.send_signal(signal.SIGINT)
         process.terminate()
-        assert_stopped(process, signal.SIGINT)
+        assert_stopped(process, signal.SIGINT, signal.SIGTERM)  # either may be handled first
+
+
+def test_a_signal_that_does_not_interrupt_the_main_thread_ends_the_process():
+    """The system may give a signal to any thread, whereas Python calls a handler only in the main thread."""
+    code = """import signal, threading, time
+from hpxtool.io.sinks import FileSink
+def wait_for_ever(*_):
+    threading.Timer(0.2, signal.raise_signal, [signal.SIGTERM]).start()
+    time.sleep(1000)
+FileSink.write = wait_for_ever"""
+    with started(*patched(code, "grid", IQU, "image.fits")) as process:
+        assert_stopped(process, signal.SIGTERM)
+
+
+def test_a_closed_stdin_is_not_replaced_by_the_pipe_for_signals():
+    with started("sh", "-c", '"$@" <&-', "sh", *HPXTOOL, "grid", "-", "image.fits") as process:
+        assert (process.wait(PATIENCE), process.stderr.read()[:24]) == (1, b"Error: Cannot read stdin")
