@@ -133,7 +133,7 @@ def _floats(values, pixels):
     return values.reshape(-1, pixels)
 
 
-def assert_same(found, expected, rtol=3e-6):
+def assert_same(found, expected, rtol=3e-6, atol=1e-6):
     assert sorted(found) == sorted(expected)  # the arrays of a Zarr store have no order
     for name, values in expected.items():
-        assert_allclose(found[name], getattr(values, "values", values), rtol=rtol, atol=1e-6, err_msg=name)
+        assert_allclose(found[name], getattr(values, "values", values), rtol=rtol, atol=atol, err_msg=name)

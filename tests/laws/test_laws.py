@@ -193,8 +193,10 @@ def test_3_a_command_with_options_equals_convert_and_then_the_command(folder):
     if {"mode", "median"} & set(rules.values()) or rules.get("Q_STOKES") != rules.get("U_STOKES"):
         options["reduce"] = again["reduce"] = None
     expected = outcome(folder, command, folder.step(source, **options), catalogue, **again)
-    # The precision of the shared areas depends on the size of the pieces in which the input is read.
-    assert_same(outcome(folder, command, source, catalogue, **options), expected, rtol=1e-3 if again else 3e-6)
+    # The precision of the shared areas depends on the size of the pieces in which the input is read. It is a fraction
+    # of an input pixel, however little of that pixel an output pixel holds.
+    tolerance = {"rtol": 1e-3, "atol": 1e-4} if again else {"rtol": 3e-6}
+    assert_same(outcome(folder, command, source, catalogue, **options), expected, **tolerance)
 
 
 def test_3_a_rule_is_recorded_for_the_next_step(folder):
