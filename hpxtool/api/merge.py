@@ -26,7 +26,7 @@ from hpxtool.model.merged_column import MergedColumn
 from hpxtool.model.planes import every_plane
 from hpxtool.model.resolution import value_nsides
 from hpxtool.model.skymap import Column, Field, SkyMap
-from hpxtool.model.weights import is_coverage
+from hpxtool.model.weights import is_binned, is_coverage
 from hpxtool.reprojection.merging import Merger
 from hpxtool.sky.frames import frame_title
 from hpxtool.steps.columns import rules_by_name, without_helpers
@@ -183,7 +183,7 @@ def _merged_columns(sky: SkyMap, rules: Mapping[str, MergeRule]) -> list[MergedC
     merge_rules: list[MergeRule | None] = []
     for column, rule in zip(sky.columns, named, strict=True):
         # A sum of maps from `bin` is the map of all their rows, so it does not add their means, minima and maxima.
-        is_statistic = default == "sum" and column.meaning.is_binned and column.meaning.rule in ("mean", "min", "max")
+        is_statistic = default == "sum" and is_binned(column) and column.meaning.rule in ("mean", "min", "max")
         merge_rules.append(rule or (cast(MergeRule, column.meaning.rule) if is_statistic else default))
     weights = {column.meaning.weight for column, rule in zip(sky.columns, merge_rules, strict=True) if rule == "mean"}
     merged = []
@@ -237,7 +237,7 @@ def _with_shared_counts(columns: list[Column], written: set[str]) -> list[Column
 
 
 def _own_count(column: Column) -> str:
-    is_mean = column.meaning.is_binned and column.meaning.rule == "mean" and column.name.endswith("_mean")
+    is_mean = is_binned(column) and column.meaning.rule == "mean" and column.name.endswith("_mean")
     return f"{column.name.removesuffix('_mean')}_count" if is_mean else ""
 
 

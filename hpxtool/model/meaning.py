@@ -58,11 +58,6 @@ class Meaning:
         """Whether the values may be counts or totals, although they are averaged. This may import astropy."""
         return self.doubt in ("counts", "integers") or (self.doubt == "unit" and not units.is_known(self.unit))
 
-    @property
-    def is_binned(self) -> bool:
-        """Whether it is the mean, the minimum or the maximum of the rows of a catalogue."""
-        return self.weight == COUNT or self.weight.endswith("_count")
-
     def with_rule(self, rule: Reduce) -> "Meaning":
         """Return the meaning with a rule that the user gave."""
         return replace(self, rule=rule, doubt="", is_chosen=True)

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from hpxtool.errors import InputError, short_list, warn
-from hpxtool.model.meaning import COVERAGE
+from hpxtool.model.meaning import COUNT, COVERAGE
 from hpxtool.model.rules import RULES
 from hpxtool.model.skymap import Column
 from hpxtool.types import Array
@@ -17,6 +17,12 @@ _SMALLEST_COVERAGE = 1e-30
 
 def is_coverage(column: Column) -> bool:
     return column.meaning.kind == "fraction" and column.variable.upper() == COVERAGE
+
+
+def is_binned(column: Column) -> bool:
+    """Return whether a column is a mean, a minimum or a maximum from `bin`, and still has the weight from `bin`."""
+    name, _, statistic = column.variable.rpartition("_")
+    return statistic in ("mean", "min", "max") and column.meaning.weight in (COUNT, f"{name}_count")
 
 
 class WeightFinder:

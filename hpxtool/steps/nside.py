@@ -20,7 +20,7 @@ from hpxtool.model.resolution import column_at_nside, grouped_reductions, value_
 from hpxtool.model.rules import RULES
 from hpxtool.model.skymap import Column, Field, Scaling, SkyMap, plane_count
 from hpxtool.model.source import Source
-from hpxtool.model.weights import WeightFinder, is_coverage, takes_coverage, weighted_by_coverage
+from hpxtool.model.weights import WeightFinder, is_binned, is_coverage, takes_coverage, weighted_by_coverage
 from hpxtool.steps import step
 from hpxtool.types import Array
 
@@ -175,7 +175,7 @@ def with_weight(sky: SkyMap, name: str) -> SkyMap:
         if name in (column.variable, column.name):
             if not meaning.is_chosen:
                 meaning = meaning.with_rule("fraction" if meaning.kind == "fraction" else "sum")
-        elif meaning.is_binned and name == COUNT:
+        elif is_binned(column) and name == COUNT:
             pass  # its own count leaves out the rows that had no value
         elif RULES[meaning.rule].takes_weights and meaning.kind != "mask":
             if finder.find(name, column) is None:

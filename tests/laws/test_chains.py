@@ -204,6 +204,18 @@ def test_rows_without_a_value_do_not_weight_a_binned_mean(weight):
     assert (facts("coarse.fits")["z_mean"]["max"], facts("coarse.fits")["COUNT"]["sum"]) == (2, 5)
 
 
+@pytest.mark.parametrize("weight", ["obs_count", "COUNT"])
+def test_the_name_of_a_weight_does_not_make_a_column_binned(weight):
+    values, observations, counts = np.random.default_rng(0).uniform(1, 9, (3, 192))
+    nested("map.fits", {"T": values, "obs_count": observations, "COUNT": counts})
+    hpxtool.convert("map.fits", "weighted.fits", nside=2, weight=weight)
+    values, counts = (fits.getdata("weighted.fits")[name].reshape(12, 4) for name in ("T", "COUNT"))
+    hpxtool.merge(["weighted.fits"] * 2, "sum.fits", overlap="sum")
+    assert_allclose(fits.getdata("sum.fits")["T"].ravel(), 2 * values.ravel())
+    hpxtool.convert("weighted.fits", "coarse.fits", nside=1, weight="COUNT")
+    assert_allclose(fits.getdata("coarse.fits")["T"].ravel(), np.average(values, axis=1, weights=counts))
+
+
 def test_a_large_identifier_is_exact_or_gets_a_warning():
     for suffix in ("fits", "csv"):
         path = write_rows(f"ids.{suffix}", ra=[40], dec=[30], id=[5853498713190525697], n=[7])
