@@ -40,7 +40,7 @@ def prepared(sky: SkyMap, options: ReadOptions) -> SkyMap:
     if options.columns:
         sky = with_probability_per_pixel(sky, options.columns)
     if options.rules:
-        sky = with_rules(sky, options.rules, spares="" if options.columns else "distance")
+        sky = with_rules(sky, options.rules, includes_distances=bool(options.columns))
     return with_bands_to_match(sky)
 
 

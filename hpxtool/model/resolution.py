@@ -174,7 +174,7 @@ class ReducedSource(Source):
                 f"The {reduction.name} of {reduction.column.variable} would sort {self.factor**2:,} values for each "
                 f"pixel, which is too many. Pass an --nside of at least {source.nside // MAX_SORTED_SIDE}."
             )
-        # Runs and boxes add their terms in different orders, which only totals with spare bits do not show.
+        # Runs and boxes add in different orders. They round alike only if the totals have more bits than the terms.
         has_spare_bits = source.dtype.itemsize <= 4 and not reduction.column.scaling and reduction.name != "quadrature"
         is_plain = has_spare_bits and not (merging.weight or reduction.rule.pick)
         if source.run_ordering == "nested" and is_plain and self.factor <= BLOCK_SIDE:

@@ -148,11 +148,11 @@ def _per_pixel(sky: SkyMap, density: Column) -> Column:
 
 
 @step
-def with_rules(sky: SkyMap, rules: Mapping[str, Reduce], *, spares: str = "") -> SkyMap:
-    """Give columns the rules of `--reduce`. A rule for all columns does not apply to the kind `spares`."""
+def with_rules(sky: SkyMap, rules: Mapping[str, Reduce], *, includes_distances: bool) -> SkyMap:
+    """Give columns the rules of `--reduce`. A rule for all columns covers distances only if `includes_distances`."""
     columns = []
     for column, named in zip(sky.columns, rules_by_name(sky, rules, "--reduce"), strict=True):
-        rule = named or (None if column.meaning.kind == spares else rules.get(""))
+        rule = named or (rules.get("") if includes_distances or column.meaning.kind != "distance" else None)
         columns.append(replace(column, meaning=column.meaning.with_rule(rule)) if rule else column)
     return replace(sky, columns=columns)
 
