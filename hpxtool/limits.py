@@ -27,6 +27,20 @@ MIN_PIXEL_SIZE = 1e-9
 MAX_REGION_PIXELS = 1 << 27
 """The most pixels in the HPX_REG region of a gamma-ray map, whose pixel numbers are all held in memory."""
 
+MAX_VISITED_PIXELS = 1 << 38
+"""The most pixels of a map that are read one by one, which would take hours. A full sky of nside 131072 has fewer."""
+
+# Masks and regions
+
+MAX_EDGE_SQUARES = 1 << 21
+"""The most squares of 8 by 8 pixels in which the edge of a region is followed through a MOC or a multi-order map."""
+
+MAX_ROTATED_TESTS = 1 << 27
+"""The most cells that are tested to bring a mask into another frame as a MOC. They take about half a minute."""
+
+MAX_SHAPE_EDGE_CELLS = 1 << 27
+"""The most cells along the edges of the shapes in a region file or `moc --radius`. Such a MOC takes a gigabyte."""
+
 # Columns, planes and axes
 
 MAX_COLUMNS = 9999

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from hpxtool.choices import PathLike
 from hpxtool.errors import HpxError, OptionError, counted, require_extra
 from hpxtool.formats import registry
-from hpxtool.formats.read_options import InputOptions, ReadOptions
+from hpxtool.formats.read_options import InputOptions, ReadOptions, mask_paths
 from hpxtool.formats.registry import MapWriter, OpenInput, WriteTarget
 from hpxtool.io.folders import FolderFormat
 from hpxtool.io.output import Output, check_folder
@@ -32,9 +32,8 @@ class ConversionOptions(InputOptions, total=False):
 
 
 class RegionInputOptions(InputOptions, total=False):
-    """The keyword arguments of the public functions that can keep exactly the pixels of any kind of region."""
+    """The keyword arguments of the public functions that can also keep exactly the pixels of a credible region."""
 
-    region: Sequence[float | str] | str | None
     credible: float | None
 
 
@@ -135,7 +134,7 @@ def checked_output(
     if not isinstance(writes, FolderFormat):
         check_suffix(output, writes)
     folder = writes if isinstance(writes, FolderFormat) else registry.ZARR if output.suffix == ".zarr" else None
-    for source in [*sources, *filter(None, [options.get("mask")])]:
+    for source in [*sources, *mask_paths(options)]:
         if folder:
             check_folder(output, folder, source)
         else:

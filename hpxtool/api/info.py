@@ -12,8 +12,9 @@ from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import RegionInputOptions, size_limit
 from hpxtool.choices import PathLike
 from hpxtool.errors import HpxWarning
+from hpxtool.formats.option_steps import with_usual_steps
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.formats.registry import open_input, open_map_or_image, with_usual_steps
+from hpxtool.formats.registry import open_input, open_map_or_image, read_masks
 from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.geometry.placement import Window
@@ -28,6 +29,7 @@ from hpxtool.model.statistics import Statistics, finite_or_none, is_smoother_in_
 
 if TYPE_CHECKING:
     from hpxtool.reprojection.wcs_grid import WcsGrid
+    from hpxtool.steps.masks import EdgeValues
 
 _MAX_SENTINELS = 3
 
@@ -59,14 +61,22 @@ def info(source: PathLike, *, stats: bool = False, **options: Unpack[RegionInput
         sky, grid = open_map_or_image(opened, read_options)
         # A mask or a region reads some values too.
         sky = every_plane(sky) if stats else first_planes(sky) if read_options.selects_pixels else sky
-        facts = _facts(with_usual_steps(opened, sky, read_options), grid, stats)
+        masks = read_masks(opened, read_options, sky.nside)
+        if stats and masks and masks.are_finer_than(sky) and (read_options.nside or sky.nside) >= sky.nside:
+            # No pixel is written or merged, so each can count by the fraction of it that the masks keep.
+            from hpxtool.steps.masks import split_by_masks
+
+            sky, edges = split_by_masks(with_usual_steps(sky, None, read_options), masks)
+        else:
+            sky, edges = with_usual_steps(sky, masks, read_options), iter(())
+        facts = _facts(sky, grid, stats, edges)
     for warning in facts["warnings"]:
         warnings.warn(warning, HpxWarning, stacklevel=2)
     return facts
 
 
-def _facts(sky: SkyMap, grid: "WcsGrid | None", stats: bool) -> dict[str, Any]:
-    """Return the facts of a map, or of an ordinary image on `grid`."""
+def _facts(sky: SkyMap, grid: "WcsGrid | None", stats: bool, edges: "EdgeValues") -> dict[str, Any]:
+    """Return the facts of a map and the `edges` that masks cut from it, or of an ordinary image on `grid`."""
     if sky.load_planes and not has_many_planes(sky):
         sky = replace(sky, columns=[each for first in sky.columns for each in _planes_like(first)])
     columns = [_column_facts(column) for column in sky.columns]
@@ -75,6 +85,8 @@ def _facts(sky: SkyMap, grid: "WcsGrid | None", stats: bool) -> dict[str, Any]:
         if grid is None:
             for at, values, weight in valid_values_of([column.source for column in sky.columns]):
                 statistics[at].add(values, weight)
+            for at, values, fractions in edges:
+                statistics[at].add(values, 1, fractions)
             measured = [each.facts(pixel_count(sky.nside)) for each in statistics]
         else:
             measured = _image_statistics(sky, grid, statistics)

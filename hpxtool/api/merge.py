@@ -81,9 +81,9 @@ def merge(
         first = inputs.open(0, stack)
         # Tiles of one nside are joined before their pixels are combined, since a larger pixel may span several.
         if read_options.nside and inputs.differ_in_nside():
-            mask = registry.read_mask(first, read_options)
+            masks = registry.read_masks(first, read_options, read_options.nside)
             maps = (
-                option_steps.at_nside(option_steps.masked(each, mask, read_options), read_options) for each in inputs
+                option_steps.at_nside(option_steps.masked(each, masks, read_options), read_options) for each in inputs
             )
             sky = _joined(maps, len(sources), rules, output, progress=progress)
             if rules and len(sources) > 1:

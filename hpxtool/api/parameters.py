@@ -69,10 +69,13 @@ weight : str, optional
     With `nside`, weight the means by this column, which is itself summed, unless it is a fraction of the area.
 stokes : str, optional
     The Stokes parameter of each column, or of each plane along an axis, as in ``"IQU"``.
-mask : str or os.PathLike, optional
-    A map or a MOC. Pixels where it is not true or above zero become blank.
+mask : str or os.PathLike, or a list of them, optional
+    A map, a MOC or a DS9 region file. ``"FILE[NAME]"`` chooses a column. Pixels become blank unless every mask is true
+    or above zero there.
 invert_mask : bool, default False
     Keep the pixels that `mask` would make blank, and make the others blank.
+exclude : str or os.PathLike, or a list of them, optional
+    Masks as in `mask`. Pixels become blank where any of them is true.
 box : str or sequence, optional
     Keep only the area (lon1, lon2, lat1, lat2), from lon1 eastwards to lon2. The angles are as in `region`.
 to_ordering : {"ring", "nested"}, optional
@@ -87,7 +90,8 @@ region : str or sequence, optional
     Keep only the field around a position, given as (longitude, latitude, radius). Each is a number of degrees, or
     text such as ``"05:34:32"`` or ``"30arcmin"``. One string with commas also works.
 region_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"}, optional
-    The frame in which `region` or `box` is given. By default, it is the frame of the output.
+    The frame in which `region` or `box` is given. By default, it is that of the input, or in `reproject` and `plot`
+    that of the output.
 credible : float, optional
     Keep only the smallest region that holds this percentage of the map's probability.
 layout : {"diagonal", "north", "south", "upright"}, optional

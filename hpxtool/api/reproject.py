@@ -24,7 +24,7 @@ from hpxtool.sky.directions import Directions
 from hpxtool.sky.frames import Rotation, frame_named, frame_title
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid
-from hpxtool.sky.regions import RegionOptions, RegionSettings, parse_pixel_size
+from hpxtool.sky.region_options import RegionOptions, RegionSettings, parse_pixel_size
 from hpxtool.steps.columns import without_distances
 
 _HEALPIX = "healpix"
@@ -136,7 +136,7 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
     nside = job.read_options.nside or (sky.nside if keeps_nside else min(1 << closest_level, MAX_NSIDE))
     grid = HealpixGrid(nside, frame_named(settings.to_frame, sky.frame))
     target = MapTarget(
-        sky, source, grid, settings.region.disc(sky, grid.frame), settings.region.box_area(sky, grid.frame)
+        sky, source, grid, settings.region.disc(sky, grid.frame), settings.region.box_region(sky, grid.frame)
     )
     plan = RegriddingPlan(sky, source, grid, settings.method, is_partial=target.is_partial)
     is_partial = target.is_partial if settings.partial is None else bool(settings.partial)
@@ -210,7 +210,7 @@ def _image_grid(
         return read_template(settings.like, job.opened, sky.frame, format_), []
     frame = frame_named(settings.to_frame, sky.frame).geodetic
     disc = settings.region.disc(sky, frame) or _footprint(sky, source, frame)
-    field = ProjectedField(settings.projection, frame, disc, settings.region.box_area(sky, frame))
+    field = ProjectedField(settings.projection, frame, disc, settings.region.box_region(sky, frame))
     # The default is within 3% of a map's own pixel size, and divides 180 degrees evenly.
     default_size = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_sides[0])
     if (

@@ -13,9 +13,10 @@ from hpxtool.choices import STANDARD_STREAM, FrameName, Interpolation, PathLike
 from hpxtool.errors import OptionError, emit_notes
 from hpxtool.formats import registry
 from hpxtool.formats.option_steps import check_unused_options, in_region, with_probability
-from hpxtool.formats.read_options import ReadOptions
+from hpxtool.formats.read_options import ReadOptions, mask_paths
 from hpxtool.io.output import Output
 from hpxtool.model.planes import every_plane
+from hpxtool.sky.frames import frame_named
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.steps.columns import Need
 
@@ -66,12 +67,13 @@ def sample(
     read_options = ReadOptions.of(options, *needs)
     spec, progress = position_spec(options), options.get("progress", False)
     output = Output(target, options.get("overwrite", False), size_limit(options))
-    check_output(output, source, catalogue, *filter(None, [read_options.mask]))
+    check_output(output, source, catalogue, *mask_paths(options))
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:
         sky, grid = registry.open_map_or_image(opened, read_options)
         check_unused_options(sky, read_options)
         sky = with_probability(every_plane(sky), "--credible-level") if credible_level else every_plane(sky)
-        sky = in_region(registry.masked_at_nside(opened, sky, read_options), read_options)
+        sky = registry.masked_at_nside(opened, sky, read_options)
+        sky = in_region(sky, read_options, frame_named(to_frame, sky.frame))
         with open_catalogue(catalogue, spec, output.max_size) as table:
             frame = table.frame(options.get("catalogue_frame"), sky.frame)
             sampler = Sampler(sky, grid or HealpixGrid(sky.nside), frame.geodetic, method, to_frame)

@@ -34,7 +34,7 @@ from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.stamps import Stamper
 from hpxtool.sky.frames import Rotation, frame_named
 from hpxtool.sky.healpix_grid import HealpixGrid
-from hpxtool.sky.regions import parse_pixel_size
+from hpxtool.sky.region_options import parse_pixel_size
 from hpxtool.steps.columns import without_distances, without_helpers
 from hpxtool.types import Array
 
@@ -90,10 +90,10 @@ def stamps(
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:
         check_rules_for_regridding(read_options)
         sky, image = registry.open_map_or_image(opened, read_options)
-        sky = in_region(registry.masked_at_nside(opened, every_plane(sky), read_options), read_options)
+        frame = frame_named(to_frame, sky.frame).geodetic
+        sky = in_region(registry.masked_at_nside(opened, every_plane(sky), read_options), read_options, frame)
         if method in ("bilinear", "area") and not read_options.columns:
             sky = without_distances(sky)
-        frame = frame_named(to_frame, sky.frame).geodetic
         positions, notes = _centres(catalogue, options, sky, frame, output.max_size)
         if not stack:
             output.check_size(len(positions) * size**2 * len(without_helpers(sky).columns), _ADVICE)

@@ -20,8 +20,8 @@ Examples:
 @options.paths
 @options.to_ordering_option
 @options.partial_options("for a partial input or a region")
-@options.region_options
-@options.reader_options(without=["box"])
+@options.reader_options()
+@options.credible_option
 @options.scheduler_option
 @options.writer_options
 def convert(**settings: Any) -> None:

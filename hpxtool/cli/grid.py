@@ -33,9 +33,9 @@ class _GridCommand(options.SectionedCommand):
 @click.command(cls=_GridCommand, epilog=_EXAMPLES)
 @options.paths
 @options.layout_options
-@options.region_options
 @click.option("--cube", is_flag=True, help="Write columns of the same type as the planes of one cube.")
-@options.reader_options(without=["box"])
+@options.reader_options()
+@options.credible_option
 @options.writer_options
 @click.option(
     "-c",

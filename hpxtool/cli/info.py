@@ -28,8 +28,8 @@ Examples:
 @click.option(
     "--stats", is_flag=True, help="Also read the values, to report areas, ranges and sums, and to check the ordering."
 )
-@options.region_options
-@options.reader_options(without=["box"])
+@options.reader_options()
+@options.credible_option
 @options.max_size_option
 @options.quiet_option
 def info(*, as_json: bool, quiet: bool, **settings: Any) -> None:

@@ -149,12 +149,6 @@ def _default_ordering_flag(flag: str, name: str) -> Callable[[Command], Command]
 
 
 FRAME_NAME = LiteralChoice(FrameName)
-_box_options = combine_options(
-    _shared(_AREA, "--box", metavar="LON1,LON2,LAT1,LAT2", help="Keep only this area, from LON1 east to LON2."),
-    _shared(
-        _AREA, "--region-frame", type=FRAME_NAME, metavar="FRAME", help="Frame of the region.  [default: the output's]"
-    ),
-)
 _READER_OPTIONS = {
     "columns": column_option,
     "select": _shared(
@@ -221,10 +215,40 @@ _READER_OPTIONS = {
     "weight": _shared(_RESOLUTION, "--weight", metavar="COLUMN", help="With --nside, weight the means by this column."),
     "stokes": _shared(_INPUT, "--stokes", metavar="IQU", help="Read the columns or planes as these Stokes parameters."),
     "mask": combine_options(
-        _shared(_AREA, "--mask", metavar="FILE", type=PATH, help="Keep only the pixels where this map or MOC is true."),
+        _shared(
+            _AREA,
+            "--mask",
+            metavar="FILE[COLUMN]",
+            type=PATH,
+            multiple=True,
+            help="Keep only the pixels where this map, MOC or region file is true. May be repeated.",
+        ),
         _shared(_AREA, "--invert-mask", is_flag=True, help="Keep only the pixels that --mask would remove."),
+        _shared(
+            _AREA,
+            "--exclude",
+            metavar="FILE[COLUMN]",
+            type=PATH,
+            multiple=True,
+            help="Remove the pixels where this mask is true. May be repeated.",
+        ),
     ),
-    "box": _box_options,
+    "region": combine_options(
+        _shared(
+            _AREA,
+            "--region",
+            metavar="LON,LAT,RADIUS",
+            help="Keep only this region, as in 83.6,22.0,2 or 05:34:32,+22:00:52,9arcmin.",
+        ),
+        _shared(_AREA, "--box", metavar="LON1,LON2,LAT1,LAT2", help="Keep only this area, from LON1 east to LON2."),
+        _shared(
+            _AREA,
+            "--region-frame",
+            type=FRAME_NAME,
+            metavar="FRAME",
+            help="Frame of the region.  [default: the input's, or in reproject and plot the output's]",
+        ),
+    ),
 }
 
 
@@ -289,21 +313,12 @@ to_frame_option = click.option(
     metavar="FRAME",
     help="Rotate to this frame: galactic, equatorial, ecliptic, icrs, fk5 or fk4.",
 )
-region_options = combine_options(
-    _shared(
-        _AREA,
-        "--region",
-        metavar="LON,LAT,RADIUS",
-        help="Keep only this region, as in 83.6,22.0,2 or 05:34:32,+22:00:52,9arcmin.",
-    ),
-    _box_options,
-    _shared(
-        _AREA,
-        "--credible",
-        type=float,
-        metavar="PERCENT",
-        help="Keep only the region that holds this percentage of the probability.",
-    ),
+credible_option = _shared(
+    _AREA,
+    "--credible",
+    type=float,
+    metavar="PERCENT",
+    help="Keep only the region that holds this percentage of the probability.",
 )
 
 

@@ -37,9 +37,9 @@ colour_options = options.combine_options(
 )
 @click.option("--title", help="Title of the plot.  [default: the file's name]")
 @options.layout_options
-@options.region_options
 @options.one_column_option("Draw this column.  [default: the first]")
-@options.reader_options(without=["box", "columns", "coverage", "weight"])
+@options.reader_options(without=["columns", "coverage", "weight"])
+@options.credible_option
 @options.writer_options
 def plot(**settings: Any) -> None:
     """Plot a map or an image, with a graticule.

@@ -26,7 +26,6 @@ Examples:
 )
 @click.option("--like", metavar="FILE", help="Use the grid of this FITS image, text header or netCDF file.")
 @options.to_frame_option
-@options.region_options
 @click.option(
     "--pixel-size", metavar="ANGLE", help="Output pixel size, in degrees or as in 2arcmin.  [default: the input's]"
 )
@@ -43,7 +42,8 @@ Examples:
 @click.option(
     "--partial/--full", default=None, help="List only the pixels with data in the output map, or write the full sky."
 )
-@options.reader_options(without=["box", "nside"])
+@options.reader_options(without=["nside"])
+@options.credible_option
 @options.writer_options
 def reproject(**settings: Any) -> None:
     """Resample a map or an image onto another grid or frame.

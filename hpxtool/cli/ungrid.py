@@ -21,8 +21,8 @@ Examples:
 @click.option("--ordering", type=options.ORDERING, help="The same as --to-ordering.")
 @click.option("--partial", is_flag=True, help="List only the pixels with data. This is the default for a region.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")
-@options.region_options
-@options.reader_options(without=["box", "ordering"])
+@options.reader_options(without=["ordering"])
+@options.credible_option
 @options.scheduler_option
 @options.writer_options
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:

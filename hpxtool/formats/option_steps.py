@@ -4,20 +4,30 @@ The usual order is `prepared`, which the registry calls, then `masked`, `at_nsid
 """
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from hpxtool.errors import InputError, OptionError, short_list, warn
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.headers.bands import with_band_planes, with_bands_to_match
 from hpxtool.model.meaning import COVERAGE
 from hpxtool.model.rules import RULES
-from hpxtool.model.skymap import SkyMap
+from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.model.table_rows import group_table_columns
 from hpxtool.steps.blank import with_blank_value
 from hpxtool.steps.collapse import collapse
-from hpxtool.steps.columns import with_meanings, with_probability_per_pixel, with_rules, without_distances
+from hpxtool.steps.columns import (
+    with_meanings,
+    with_probability_per_pixel,
+    with_rules,
+    without_distances,
+    without_helpers,
+)
 from hpxtool.steps.nside import to_nside, with_coverage, with_weight
 from hpxtool.steps.selection import select_planes, with_consistent_axes
 from hpxtool.steps.stokes import with_stokes_names
+
+if TYPE_CHECKING:
+    from hpxtool.steps.masks import Masks
 
 
 def prepared(sky: SkyMap, options: ReadOptions) -> SkyMap:
@@ -44,6 +54,19 @@ def prepared(sky: SkyMap, options: ReadOptions) -> SkyMap:
     return with_bands_to_match(sky)
 
 
+def with_usual_steps(sky: SkyMap, masks: "Masks | None", options: ReadOptions) -> SkyMap:
+    """Apply the masks, `--nside` and the region, and leave out the map's helper columns."""
+    check_unused_options(sky, options)
+    return without_helpers(in_region(masked_at_nside(sky, masks, options), options))
+
+
+def masked_at_nside(sky: SkyMap, masks: "Masks | None", options: ReadOptions) -> SkyMap:
+    """Apply the masks and then `--nside`, so that no masked pixel enters a larger pixel."""
+    if options.region and options.region.credible is not None and not sky.is_image:
+        sky = with_probability(sky, "--credible")
+    return at_nside(masked(sky, masks, options), options)
+
+
 def with_probability(sky: SkyMap, option: str) -> SkyMap:
     """Set aside the column from which `option` computes credible regions, so that no mask changes it."""
     from hpxtool.sky.credible import probability_column
@@ -55,17 +78,17 @@ def with_probability(sky: SkyMap, option: str) -> SkyMap:
     )
 
 
-def masked(sky: SkyMap, mask: SkyMap | None, options: ReadOptions) -> SkyMap:
-    """Apply `--mask`, whose map is `mask`."""
-    if mask is None:
+def masked(sky: SkyMap, masks: "Masks | None", options: ReadOptions) -> SkyMap:
+    """Apply `--mask` and `--exclude`, whose maps are `masks`."""
+    if masks is None:
         return sky
-    from hpxtool.steps.masks import with_mask
+    from hpxtool.steps.masks import with_masks
 
-    _check_is_map(sky, "--mask")
+    _check_is_map(sky, "--mask" if masks.kept else "--exclude")
     listed = [column.variable for column in sky.columns if column.meaning.absent == 0]
     if listed and (options.nside or sky.nside) < sky.nside:
         warn(f"{short_list(listed)} is false wherever it lists no pixel, so --nside takes the masked pixels as false.")
-    return with_mask(sky, mask, is_inverted=options.invert_mask)
+    return with_masks(sky, masks)
 
 
 def at_nside(sky: SkyMap, options: ReadOptions) -> SkyMap:
@@ -91,14 +114,14 @@ def at_nside(sky: SkyMap, options: ReadOptions) -> SkyMap:
     )
 
 
-def in_region(sky: SkyMap, options: ReadOptions) -> SkyMap:
-    """Apply `--region`, `--box` or `--credible`, by making every other pixel blank."""
+def in_region(sky: SkyMap, options: ReadOptions, output_frame: SkyFrame | None = None) -> SkyMap:
+    """Apply `--region`, `--box` or `--credible` in the map's own frame, by making every other pixel blank."""
     if options.region is None:
         return sky
     from hpxtool.steps.masks import within_region
 
     _check_is_map(sky, options.region.given_options[0])
-    return within_region(sky, options.region)
+    return within_region(sky, options.region).with_notes(*options.region.frame_notes(sky, output_frame or sky.frame))
 
 
 def has_several_nsides(sky: SkyMap) -> bool:

@@ -1,8 +1,10 @@
 """The options that control how a map is read. `option_steps.py` applies those that no format's reader does."""
 
+import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 from hpxtool.choices import Collapse, Frame, FrameName, Ordering, Orientation, PathLike, Reduce, check_choice
 from hpxtool.errors import OptionError, warn
@@ -14,14 +16,14 @@ from hpxtool.steps.columns import Candidate, Need, choose_columns
 from hpxtool.steps.selection import Selection
 
 if TYPE_CHECKING:
-    from hpxtool.sky.regions import RegionSettings
+    from hpxtool.sky.region_options import RegionSettings
 
 OVERRIDE_ORDERING_ADVICE = "--ordering ring or --ordering nested to `hpxtool convert`"
 DEFAULT_ORDERING_ADVICE = "-r for ring or -n for nested"
 """The `ordering_advice` where `--ordering` does not describe the input: in `ungrid`, and for a mask."""
 
 _UNPARSED = {"ordering", "frame", "default_ordering", "default_frame", "orientation", "trust_wcs", "blank"}
-_UNPARSED |= {"coverage", "weight", "mask", "invert_mask"}
+_UNPARSED |= {"coverage", "weight", "invert_mask"}
 
 
 class InputOptions(TypedDict, total=False):
@@ -44,12 +46,34 @@ class InputOptions(TypedDict, total=False):
     coverage: bool
     weight: str | None
     stokes: str | None
-    mask: PathLike | None
+    mask: PathLike | Sequence[PathLike] | None
     invert_mask: bool
+    exclude: PathLike | Sequence[PathLike] | None
+    region: Sequence[float | str] | str | None
     box: Sequence[float | str] | str | None
     region_frame: FrameName | None
     max_size: int | float
     progress: bool
+
+
+class MaskName(NamedTuple):
+    """A file of `--mask` or `--exclude`, and the column that `FILE[NAME]` chooses."""
+
+    path: PathLike
+    columns: tuple[str, ...] = ()
+
+
+def mask_names(given: PathLike | Sequence[PathLike] | None) -> tuple[MaskName, ...]:
+    names = []
+    for path in [given] if isinstance(given, os.PathLike) else as_list(given):
+        match = re.fullmatch(r"(.+)\[([^][]+)\]", os.fspath(path), re.DOTALL)
+        names.append(MaskName(match[1], (match[2],)) if match and not os.path.lexists(path) else MaskName(path))
+    return tuple(names)
+
+
+def mask_paths(keywords: Mapping[str, Any]) -> list[PathLike]:
+    """Return the files that `mask` and `exclude` name, which no output may replace."""
+    return [name.path for key in ("mask", "exclude") for name in mask_names(keywords.get(key))]
 
 
 @dataclass(frozen=True)
@@ -83,12 +107,15 @@ class ReadOptions:
     weight: str | None = None
     stokes: str = ""
     """The Stokes parameter of each column or plane, as in "IQU"."""
-    mask: PathLike | None = None
+    masks: Sequence[MaskName] = ()
     invert_mask: bool = False
+    excludes: Sequence[MaskName] = ()
     region: "RegionSettings | None" = None
 
     needs: frozenset[Need] = frozenset()
     """The kinds of column to read as helpers of the chosen `columns`."""
+    masked_nside: int | None = None
+    """The nside of the map to which this input is a mask. The shapes of a region file get cells that are finer."""
     to_ordering: Ordering | None = None
     """The ordering of a map that is made from an image or from faces, which have no ordering of their own."""
     ordering_advice: str = "--ordering ring or --ordering nested"
@@ -112,6 +139,8 @@ class ReadOptions:
             nside=None if nside is None else int(nside),
             rules=parse_rules(keywords.get("reduce")),
             stokes=(keywords.get("stokes") or "").replace(",", "").upper(),
+            masks=mask_names(keywords.get("mask")),
+            excludes=mask_names(keywords.get("exclude")),
             region=_region_settings(keywords),
             needs=frozenset(needs),
             **unparsed,
@@ -122,14 +151,14 @@ class ReadOptions:
             check_choice("--reduce", rule, Reduce)
         if not set(self.stokes) <= set("IQUV") or len(set(self.stokes)) < len(self.stokes):
             raise OptionError(f"--stokes is {self.stokes}, but must be some of the letters I, Q, U and V, as in IQU.")
-        if self.invert_mask and self.mask is None:
+        if self.invert_mask and not self.masks:
             raise OptionError("--invert-mask reverses the meaning of --mask, so it needs --mask.")
         if self.nside is not None and not 1 <= self.nside <= MAX_NSIDE:
             raise OptionError(f"--nside is {self.nside!r}, but must be a whole number from 1 to 2^29.")
 
     @property
     def selects_pixels(self) -> bool:
-        return self.mask is not None or self.region is not None
+        return bool(self.masks or self.excludes or self.region)
 
     def choose_columns(self, owner: str, candidates: Sequence[Candidate]) -> list[tuple[int, Field]]:
         """Return the index and the field of each candidate to read."""
@@ -159,6 +188,6 @@ def _region_settings(keywords: Mapping[str, Any]) -> "RegionSettings | None":
     given = {name: keywords.get(name) for name in ("region", "box", "region_frame", "credible")}
     if all(value is None for value in given.values()):
         return None
-    from hpxtool.sky.regions import RegionSettings
+    from hpxtool.sky.region_options import RegionSettings
 
     return RegionSettings(**given)

@@ -18,6 +18,7 @@ The folder is imported only when a file may be of its format, so a new format ad
 """
 
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -30,20 +31,20 @@ from hpxtool.choices import STANDARD_STREAM, Orientation, PathLike
 from hpxtool.errors import InputError, OptionError, emit_notes, require_extra
 from hpxtool.fits.hdus import FitsFile, scan_hdus
 from hpxtool.formats import option_steps
-from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, ReadOptions
+from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, MaskName, ReadOptions
 from hpxtool.io.descriptors import check_system
 from hpxtool.io.folders import Folder, FolderFormat, LocalFolder
-from hpxtool.io.input import InputFile, Spooler, open_input_file, source_name
+from hpxtool.io.input import HEAD_BYTES, InputFile, Spooler, open_input_file, source_name
 from hpxtool.io.output import Output
 from hpxtool.io.sizes import format_size
 from hpxtool.io.urls import is_url
 from hpxtool.model.planes import every_plane, first_planes
 from hpxtool.model.skymap import SkyFrame, SkyMap
-from hpxtool.steps.columns import without_helpers
 
 if TYPE_CHECKING:
     from hpxtool.reprojection.regridding import RegriddingPlan
     from hpxtool.reprojection.wcs_grid import WcsGrid
+    from hpxtool.steps.masks import Masks
     from hpxtool.writing.plans import Plan
 
 Interface = TypeVar("Interface")
@@ -87,7 +88,7 @@ class OpenInput:
     @property
     def head(self) -> bytes | Folder:
         """The first bytes of a file, or a folder. `Format.matches` takes either."""
-        return self.content if isinstance(self.content, Folder) else self.content.read(0, 8)
+        return self.content if isinstance(self.content, Folder) else self.content.read(0, HEAD_BYTES)
 
     @property
     def is_fits(self) -> bool:
@@ -188,6 +189,8 @@ class Format:
     """The interfaces above that the module implements."""
     signatures: tuple[bytes, ...] = ()
     """The bytes with which a file can begin, at most 8 each. Give `magic.upper()`, since matching ignores case."""
+    beginning: bytes | None = None
+    """A regular expression for the beginning of a text format, which has no signature."""
     folder: FolderFormat | None = None
     """How to recognise a folder of this format."""
     map_suffixes: tuple[str, ...] = ()
@@ -205,7 +208,9 @@ class Format:
         """Return whether a file that begins with these bytes, or this folder, may be of this format."""
         if isinstance(start, Folder):
             return self.folder is not None and self.folder.is_at(start)
-        return start.upper().startswith(self.signatures)
+        if self.beginning:
+            return re.match(self.beginning, start) is not None
+        return start[:8].upper().startswith(self.signatures)
 
     def load(self, interface: Callable[..., Interface]) -> Interface:
         """Import the format's module, and return it as one of its interfaces."""
@@ -216,6 +221,10 @@ class Format:
 ZARR = FolderFormat("a Zarr store", ("zarr.json", ".zmetadata", ".zgroup", ".zarray"))
 _FITS = (b"SIMPLE",)
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_REGION_TEXT = rb"""(?ix) (\xef\xbb\xbf)? \s* ( \#\ *region\ file | (\#[^\n]*+\s*+)*+ (  # after any comments:
+    s?\d+/ | \{\s*"\d+"\s*:                                                          # a MOC in ASCII or JSON
+    | (global|icrs|fk[45]|j2000|b1950|galactic|ecliptic|image|physical)[\s;]           # a DS9 frame
+    | [+-]?(circle|ellipse|box|annulus|polygon)[\s(] ))"""
 
 # Readers are tried in this order.
 FORMATS = (
@@ -234,6 +243,7 @@ FORMATS = (
         default_projection="CAR",
         needs_whole_cells=True,
     ),
+    Format("region_text", (MapReader,), beginning=_REGION_TEXT),
     Format("hips", (MapReader,), folder=FolderFormat("a HiPS", ("properties",))),
 )
 
@@ -327,29 +337,39 @@ def read_map(opened: OpenInput, options: ReadOptions, planes: Callable[[SkyMap],
 
 
 def with_usual_steps(opened: OpenInput, sky: SkyMap, options: ReadOptions) -> SkyMap:
-    """Apply `--mask`, `--nside` and the region to a map from `open_map`, and leave out its helper columns."""
-    option_steps.check_unused_options(sky, options)
-    return without_helpers(option_steps.in_region(masked_at_nside(opened, sky, options), options))
+    """Open the masks, and apply `option_steps.with_usual_steps` to a map from `open_map`."""
+    return option_steps.with_usual_steps(sky, read_masks(opened, options, sky.nside), options)
 
 
 def masked_at_nside(opened: OpenInput, sky: SkyMap, options: ReadOptions) -> SkyMap:
-    """Apply `--mask` and then `--nside`, so that no masked pixel enters a larger pixel."""
-    if options.region and options.region.credible is not None and not sky.is_image:
-        sky = option_steps.with_probability(sky, "--credible")
-    return option_steps.at_nside(option_steps.masked(sky, read_mask(opened, options), options), options)
+    """Open the masks, and apply `option_steps.masked_at_nside` to a map from `open_map`."""
+    return option_steps.masked_at_nside(sky, read_masks(opened, options, sky.nside), options)
 
 
-def read_mask(opened: OpenInput, options: ReadOptions) -> SkyMap | None:
-    """Open the file of `--mask`, for as long as the input is open."""
-    if options.mask is None:
+def read_masks(opened: OpenInput, options: ReadOptions, nside: int) -> "Masks | None":
+    """Open the files of `--mask` and `--exclude` for a map of this nside, for as long as the input is open."""
+    return open_masks(options, nside, opened.stack, opened.spooler.max_size, whole=opened.whole)
+
+
+def open_masks(options: ReadOptions, nside: int, stack: ExitStack, max_size: int, *, whole: bool) -> "Masks | None":
+    if not (options.masks or options.excludes):
         return None
-    if os.fspath(options.mask) == STANDARD_STREAM:
-        raise OptionError("--mask needs the name of a file, and cannot come from stdin.")
-    file = opened.stack.enter_context(
-        open_input(options.mask, max_size=opened.spooler.max_size, progress=False, whole=opened.whole)
-    )
-    own = ReadOptions(default_ordering=options.default_ordering, ordering_advice=DEFAULT_ORDERING_ADVICE)
-    return option_steps.at_nside(first_planes(open_map(file, own)), own)
+    from hpxtool.steps.masks import Masks
+
+    def read(name: MaskName) -> SkyMap:
+        if os.fspath(name.path) == STANDARD_STREAM:
+            raise OptionError("A mask needs the name of a file, and cannot come from stdin.")
+        file = stack.enter_context(open_input(name.path, max_size=max_size, progress=False, whole=whole))
+        own = ReadOptions(
+            name.columns,
+            default_ordering=options.default_ordering,
+            ordering_advice=DEFAULT_ORDERING_ADVICE,
+            masked_nside=nside or None,
+        )
+        return option_steps.at_nside(first_planes(open_map(file, own)), own)
+
+    kept, excluded = list(map(read, options.masks)), list(map(read, options.excludes))
+    return Masks(kept, excluded, options.invert_mask, bool(options.selection), whole)
 
 
 def read_template(path: PathLike, beside: OpenInput, frame: SkyFrame, output_format: Format) -> "WcsGrid":
@@ -376,7 +396,7 @@ def _check_signature(name: str, first_bytes: bytes) -> None:
     for signature, explanation in _UNSUPPORTED_SIGNATURES.items():
         if first_bytes.startswith(signature):
             raise InputError(f"{name} {explanation}.")
-    raise InputError(f"{name} is not a FITS file, a netCDF file or a numpy array.")
+    raise InputError(f"{name} is not a FITS file, a netCDF file, a numpy array, a MOC or a DS9 region file.")
 
 
 # Writing

@@ -5,16 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, FACETS, Box, quarter_length
+from hpxtool.geometry.facets import Box
 from hpxtool.geometry.placement import Window
-from hpxtool.geometry.projection import Projection
-from hpxtool.geometry.ranges import bounding_range, intersection, range_to_array, split
+from hpxtool.geometry.ranges import bounding_range, range_to_array
 from hpxtool.types import Array, Indices
 
 if TYPE_CHECKING:
     from hpxtool.geometry.charts import Chart
-
-_RINGS_AT_ONCE = 1 << 16
 
 
 class Footprint:
@@ -67,21 +64,6 @@ class Footprint:
             for col_offset in offsets:
                 self.add(facet, rows * side + row_offset, cols * side + col_offset)
 
-    def add_pixel_at(self, lon: float, lat: float) -> None:
-        self.add(*_pixel_at(self.nside, lon % 360, lat))
-
-    def add_disc(self, lon: float, lat: float, radius: float) -> None:
-        """Add the pixels whose centres lie in the disc, and the one that holds its centre. Angles are degrees."""
-        n = self.nside
-        self.add_pixel_at(lon, lat)
-        _, heights = Projection().sky_to_plane(np.zeros(2), np.clip([lat + radius, lat - radius], -90, 90))
-        top, bottom = n * (2 - heights / 45)  # as ring numbers
-        for facet in FACETS:
-            middle = CENTRE_RING[facet] * n
-            spanned = intersection(range(int(top), int(bottom) + 2), range(middle + 1 - n, middle + n))
-            for part in split(spanned, _RINGS_AT_ONCE):
-                self._add_arcs(facet, range_to_array(part), lon % 360, lat, radius)
-
     def window_in(self, chart: "Chart") -> Window:
         """Return the smallest window of `chart` that shows every pixel.
 
@@ -98,52 +80,3 @@ class Footprint:
                 xs += x.tolist()
                 ys += y.tolist()
         return Window(bounding_range(ys), bounding_range(xs))
-
-    def _add_arcs(self, facet: int, rings: Indices, lon: float, lat: float, radius: float) -> None:
-        n = self.nside
-        diagonals = rings - CENTRE_RING[facet] * n
-        reach = n - 1 - np.abs(diagonals)
-        half_width = _half_width(_latitude_of(n, rings), lat, radius)
-        steps_per_degree = quarter_length(n, rings) / 45
-        for wrap in (-360, 0, 360):
-            offset = lon + wrap - 45 * CENTRE_STEP[facet]
-            # Pixels of this ring are numbered 0 to `reach` from the facet's western edge.
-            first = np.ceil(((offset - half_width) * steps_per_degree + reach) / 2).astype(np.int64)
-            last = np.floor(((offset + half_width) * steps_per_degree + reach) / 2).astype(np.int64)
-            first, last = np.maximum(first, 0), np.minimum(last, reach)
-            crossed = first <= last
-            for place in (first, last, reach // 2 - 1, reach // 2, reach // 2 + 1):
-                eastings = 2 * np.clip(place, first, last) - reach
-                rows = (n - 1 - diagonals - eastings) // 2
-                self.add(facet, rows[crossed], (rows + diagonals)[crossed])
-
-
-def _half_width(latitudes: Array, lat: float, radius: float) -> Array:
-    """Return half the range of longitude that the disc covers at each latitude, or -1 where it covers none.
-
-    The haversine formula keeps the result precise for small discs.
-    """
-    apart = latitudes - lat
-    slack = np.sin(np.radians(radius + apart) / 2) * np.sin(np.radians(radius - apart) / 2)
-    cosines = np.sin(np.radians(90 - np.abs(latitudes))) * np.cos(np.radians(lat))
-    width = 2 * np.degrees(np.arcsin(np.sqrt(np.clip(slack / cosines, 0, 1))))
-    return np.where(np.abs(apart) <= radius, width, -1.0)
-
-
-def _latitude_of(nside: int, rings: Indices) -> Array:
-    from_equator = 2 * nside - rings
-    in_belt = np.arcsin(np.clip(from_equator / (1.5 * nside), -1, 1))
-    in_cap = np.pi / 2 - 2 * np.arcsin(quarter_length(nside, rings) / (np.sqrt(6) * nside))
-    return np.degrees(np.where(np.abs(from_equator) <= nside, in_belt, np.sign(from_equator) * in_cap))
-
-
-def _pixel_at(nside: int, lon: float, lat: float) -> tuple[int, Indices, Indices]:
-    x, y = Projection().sky_to_plane(lon, lat)
-    eastings = ((x / 45 - np.array(CENTRE_STEP) + 4) % 8 - 4) * nside
-    diagonals = (2 - y / 45 - np.array(CENTRE_RING)) * nside
-    facet = int(np.argmin(np.abs(eastings) + np.abs(diagonals)))
-    row, col = (
-        np.clip([(nside - eastings[facet] + sense * diagonals[facet]) // 2], 0, nside - 1).astype(np.int64)
-        for sense in (-1, 1)
-    )
-    return facet, row, col

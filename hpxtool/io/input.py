@@ -25,7 +25,7 @@ from hpxtool.io.threads import ordered_map
 from hpxtool.io.urls import is_url, shown_url
 from hpxtool.types import Array, Indices
 
-_HEAD_BYTES = 80  # enough to identify a format
+HEAD_BYTES = 4096  # enough to identify a format, even after the comments with which a text begins
 _CHUNK_BYTES = 1 << 20
 _CPU_CACHE_BYTES = 1 << 18
 # A small file is loaded into memory when a read asks for many short pieces of it.
@@ -235,7 +235,7 @@ def open_input_file(path: PathLike, spooler: Spooler, check_format: FormatCheck,
 
 def unpacked(file: InputFile, check_format: FormatCheck) -> InputFile:
     """Return `file` itself, or a decompressed copy if it is gzip."""
-    if not (head := file.read(0, _HEAD_BYTES)).startswith(deflate.GZIP_MAGIC):
+    if not (head := file.read(0, HEAD_BYTES)).startswith(deflate.GZIP_MAGIC):
         check_format(file.name, head)
         return file
     with read_errors(file.name), file.reopened() as stream:
@@ -247,11 +247,11 @@ def unpacked_copy(name: str, stream: BinaryIO, spooler: Spooler, check_format: F
 
     def chunks() -> Iterator[bytes]:
         with read_errors(name):
-            head = stream.read(_HEAD_BYTES)
+            head = stream.read(HEAD_BYTES)
             content: BinaryIO | io.BufferedIOBase = stream
             if head.startswith(deflate.GZIP_MAGIC):
                 content = deflate.open_gzip(_RewoundStream(head, stream))
-                head = content.read(_HEAD_BYTES)
+                head = content.read(HEAD_BYTES)
             check_format(name, head)
             yield from chain([head], iter(partial(content.read, _CHUNK_BYTES), b""))
 

@@ -1,6 +1,6 @@
 """Maps that are held in memory as lists of cells: partial maps, and multi-order maps, whose cells differ in size."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,6 +34,10 @@ class Cells:
     def pixels(self) -> tuple[Indices, Indices, Indices]:
         """Return the facet, row and column of each cell."""
         return keys_to_pixels(self.nside, self.keys)
+
+    def where(self, is_kept: Array) -> "Cells":
+        kept = np.flatnonzero(is_kept)
+        return Cells(self.nside, self.keys[kept], self.values[kept])
 
     def ends_of_runs(self, length: int) -> "Cells":
         """Return the first and the last cell in each aligned part of a row, which suffice to find bounding boxes."""
@@ -147,6 +151,23 @@ def cells_at_own_nside(source: Source) -> Cells | None:
     """Return the cells of a source if they all have the source's nside, and otherwise None."""
     levels = source.levels if isinstance(source, CellSource) else []
     return levels[0] if [cells.nside for cells in levels] == [source.nside] else None
+
+
+def has_large_cells(source: Source) -> bool:
+    """Return whether a source lists cells that each stand for several of its pixels."""
+    return isinstance(source, CellSource) and any(cells.nside < source.nside for cells in source.levels)
+
+
+def cells_where(source: Source, is_chosen: Callable[[Array], Array]) -> Iterator[Cells]:
+    """Yield batches of the cells or the pixels whose stored values pass a test."""
+    if isinstance(source, CellSource):
+        yield from (part.where(is_chosen(part.values)) for cells in source.levels for part in cells.parts())
+        return
+    for block in source.blocks():
+        values = source.read(block)
+        rows, cols = np.nonzero(is_chosen(values))
+        keys = pixels_to_keys(source.nside, np.int64(block.facet), rows + block.rows.start, cols + block.cols.start)
+        yield Cells(source.nside, keys, values[rows, cols])
 
 
 def same_cells(first: Source, second: Source) -> bool:

@@ -5,15 +5,15 @@ A mask is a source of bytes with the null 0, so it has data exactly in the pixel
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
-from hpxtool.geometry.facets import Box
+from hpxtool.geometry.facets import Box, pixel_count
 from hpxtool.io.cache import BlockCache
 from hpxtool.limits import MANY_PLANES
 from hpxtool.model.blanks import is_listed, unused_value
-from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside, sorted_keys
+from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside, has_large_cells, same_cells, sorted_keys
 from hpxtool.model.converted import RewrittenSource, as_physical, converted, with_absent_filled
 from hpxtool.model.resolution import column_at_nside
 from hpxtool.model.skymap import Column, Field, Scaling, plane_count
@@ -93,28 +93,49 @@ def as_mask(source: Source, is_kept: Callable[[Array], Array]) -> Source:
     mask = converted(source, MASK_DTYPE, 0, is_kept)
     if not isinstance(mask, CellSource):
         return mask
-    levels = [_some_cells(cells, cells.values) for cells in mask.levels]
+    levels = [cells.where(cells.values) for cells in mask.levels]
     return CellSource(mask.nside, MASK_DTYPE, 0, levels)
 
 
+def covered_fractions(mask: Source, nside: int) -> Source:
+    """Return the fraction of each pixel that a mask covers, or a blank for none. The nsides differ by a power of two.
+
+    If no pixel is partly covered, this may be a mask again.
+    """
+    return column_at_nside(Column(Field("MASK", "B"), mask, Scaling()), nside, "fraction").source
+
+
 def mask_at_nside(mask: Source, nside: int) -> Source:
-    """Return the pixels of which a mask covers at least half. The two nsides must differ by a power of two."""
-    column = Column(Field("MASK", "B"), mask, Scaling())
-    fractions = column_at_nside(column, nside, "fraction").source
+    """Return the pixels of which a mask covers at least half."""
+    fractions = covered_fractions(mask, nside)
     return fractions if fractions.dtype == MASK_DTYPE else as_mask(fractions, lambda values: values >= 0.5)
 
 
-def masked_columns(columns: list[Column], mask_at: Callable[[int], Source]) -> list[Column]:
-    """Return the columns, blank outside the mask that `mask_at` gives for each nside."""
+def sky_fraction(mask: Source) -> float:
+    return sum(values.size * pixels for values, pixels in mask.valid_values()) / pixel_count(mask.nside)
 
-    @cache
-    def shared_mask(nside: int) -> Source:
-        mask = mask_at(nside)
-        return mask if isinstance(mask, CellSource) or len(columns) == 1 else _CachedMask(mask)
 
-    # A blank of a mask that is true outside its pixels would mean true.
-    columns = [with_room_for_blanks(with_absent_filled(each) if each.meaning.absent else each) for each in columns]
-    return [replace(each, source=_masked_source(each.source, shared_mask(each.source.nside))) for each in columns]
+def masked_columns(columns: list[Column], mask_for: Callable[[Source], Source]) -> list[Column]:
+    """Return the columns, blank outside the mask that `mask_for` gives for each source."""
+    # The columns of a map nearly always need the same mask, so only the latest is kept.
+    masked, previous = [], None
+    for column in map(ready_for_blanks, columns):
+        if previous is None or not _needs_same_mask(previous, column.source):
+            previous, mask = column.source, mask_for(column.source)
+            mask = mask if isinstance(mask, CellSource) or len(columns) == 1 else _CachedMask(mask)
+        masked.append(replace(column, source=masked_source(column.source, mask)))
+    return masked
+
+
+def _needs_same_mask(first: Source, second: Source) -> bool:
+    if has_large_cells(first) or has_large_cells(second):
+        return first.nside == second.nside and same_cells(first, second)
+    return first.nside == second.nside
+
+
+def ready_for_blanks(column: Column) -> Column:
+    """Return a column in which any pixel can be made blank. In a mask that is true outside its pixels, none can."""
+    return with_room_for_blanks(with_absent_filled(column) if column.meaning.absent else column)
 
 
 def with_room_for_blanks(column: Column) -> Column:
@@ -131,11 +152,11 @@ def with_room_for_blanks(column: Column) -> Column:
     return replace(column, source=converted(source, dtype, null))
 
 
-def _masked_source(source: Source, mask: Source) -> Source:
+def masked_source(source: Source, mask: Source) -> Source:
     """Apply a mask to a source. A list of cells stays a list if possible, so that large cells are not expanded."""
     if cells := cells_at_own_nside(source):
         is_kept = [take_pixels([mask], *part.pixels())[0] for part in cells.parts()]
-        levels = [_some_cells(cells, np.concatenate([np.empty(0, MASK_DTYPE), *is_kept]))]
+        levels = [cells.where(np.concatenate([np.empty(0, MASK_DTYPE), *is_kept]))]
     elif isinstance(source, CellSource) and isinstance(mask, CellSource):
         levels = _common_cells(source, mask)
     else:
@@ -149,10 +170,10 @@ def _common_cells(source: CellSource, mask: CellSource) -> list[Cells]:
     for nside in sorted({cells.nside for cells in (*source.levels, *mask.levels)}):
         covering_mask = CellSource(nside, MASK_DTYPE, 0, [each for each in mask.levels if each.nside <= nside])
         larger = CellSource(nside, source.dtype, source.null, [each for each in source.levels if each.nside < nside])
-        parts = [_some_cells(each, covering_mask.take(*each.pixels())) for each in source.levels if each.nside == nside]
+        parts = [each.where(covering_mask.take(*each.pixels())) for each in source.levels if each.nside == nside]
         for cells in (each for each in mask.levels if each.nside == nside):
             values = larger.take(*cells.pixels())
-            parts.append(_some_cells(replace(cells, values=values), _within(larger, cells)))
+            parts.append(replace(cells, values=values).where(_within(larger, cells)))
         keys, places = sorted_keys(np.concatenate([part.keys for part in parts]))
         levels.append(Cells(nside, keys, np.concatenate([part.values for part in parts], dtype=source.dtype)[places]))
     return levels
@@ -162,8 +183,3 @@ def _within(source: CellSource, cells: Cells) -> Array:
     """Return whether each of `cells` lies in a cell of a source of the same nside."""
     ones = [replace(each, values=np.ones(len(each.keys), MASK_DTYPE)) for each in source.levels]
     return CellSource(source.nside, MASK_DTYPE, 0, ones).take(*cells.pixels()).astype(bool)
-
-
-def _some_cells(cells: Cells, is_kept: Array) -> Cells:
-    kept = np.flatnonzero(is_kept)
-    return Cells(cells.nside, cells.keys[kept], cells.values[kept])

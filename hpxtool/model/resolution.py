@@ -109,6 +109,9 @@ class _EnlargedSource(Source):
     def read_into(self, box: Box, out: Array) -> None:
         out[...] = enlarged(self._source.read(box.coarser(self._factor)), box, self._factor)
 
+    def valid_values(self) -> Iterator[tuple[Array, int]]:
+        return ((values, pixels * self._factor**2) for values, pixels in self._source.valid_values())
+
     def add_to_footprint(self, footprint: Footprint) -> None:
         coarse = Footprint(self._source.nside)
         self._source.add_to_footprint(coarse)

@@ -11,10 +11,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hpxtool.choices import Ordering
+from hpxtool.errors import InputError
 from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import bounding_range, intersection, range_to_array, split
 from hpxtool.io import buffers
+from hpxtool.limits import MAX_VISITED_PIXELS
 from hpxtool.types import Array, DType, Indices
 
 BLOCK_SIDE = 1024
@@ -121,9 +123,13 @@ class Source(ABC):
         """Yield boxes of at most BLOCK_SIDE that hold all the data in `boxes`, or in the whole grid."""
         if boxes is None:
             boxes = [self.grid.box] if isinstance(self.grid, ImageShape) else whole_facets(self.grid)
-        for box in boxes:
-            for part in self.occupied(box):
-                yield from part.tiles(BLOCK_SIDE)
+        parts = [part for box in boxes for part in self.occupied(box)]
+        if (count := sum(math.prod(part.shape) for part in parts)) > MAX_VISITED_PIXELS:
+            raise InputError(
+                f"The map would have {count:.2g} pixels to read one by one, which is too many. Pass a lower --nside."
+            )
+        for part in parts:
+            yield from part.tiles(BLOCK_SIDE)
 
     # Runs of consecutive pixels
 

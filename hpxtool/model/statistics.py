@@ -41,16 +41,19 @@ class Statistics:
     def __init__(self, scaling: Scaling) -> None:
         self._scaling = scaling
         self._valid = self._infinite = 0
+        self._area: float = 0  # in pixels, which is less than their number if some count only in part
+        self._finite_area: float = 0
         self._mean = 0.0
         self._sum: float = 0
         self._low, self._high = _Extreme(), _Extreme()  # the second holds negated values
 
-    def add(self, values: Array, weight: int) -> None:
-        """Add stored values that are not blank, each of which covers `weight` pixels."""
+    def add(self, values: Array, weight: int, fractions: Array | None = None) -> None:
+        """Add stored values that are not blank, each of which covers `weight` pixels, or a fraction of one."""
         values = values.astype(values.dtype.newbyteorder("="))
         is_finite = np.isfinite(values)
         finite = values if is_finite.all() else values[is_finite]
         self._valid += values.size * weight
+        self._area += values.size * weight if fractions is None else float(fractions.sum())
         self._infinite += (values.size - finite.size) * weight
         if not finite.size:
             return
@@ -61,11 +64,17 @@ class Statistics:
                 rest = np.where(is_end, finite.dtype.type(other), finite)
                 following = (rest.min() if sign > 0 else rest.max()).item()
                 end.add(sign * value, int(np.count_nonzero(is_end)) * weight, sign * following)
-        share = finite.size * weight / (self._valid - self._infinite)
+        area = finite.size * weight if fractions is None else float(fractions[is_finite].sum())
+        self._finite_area += area
         with np.errstate(all="ignore"):
             # Dividing first keeps the largest floats from overflowing.
-            self._mean = self._mean * (1 - share) + share * float((self._scaling.apply(finite) / finite.size).sum())
-            self._sum += self._total(finite) * weight
+            if fractions is None:
+                mean, total = float((self._scaling.apply(finite) / finite.size).sum()), self._total(finite) * weight
+            else:
+                mean = float((self._scaling.apply(finite) * (fractions[is_finite] / area)).sum())
+                total = mean * area
+        share = area / self._finite_area
+        self._mean, self._sum = self._mean * (1 - share) + share * mean, self._sum + total
 
     def _total(self, stored: Array) -> float:
         """Return the sum of the physical values. For integers it is exact, and is a Python int."""
@@ -77,10 +86,10 @@ class Statistics:
     def facts(self, pixels: float) -> dict[str, float | None]:
         """Return the statistics as `info` reports them, given how many pixels would cover the whole sky."""
         counts = {
-            "coverage": min(self._valid / pixels, 1.0),
+            "coverage": min(self._area / pixels, 1.0),
             "valid_pixels": self._valid,
             "infinite_pixels": self._infinite,
-            "area_deg2": self._valid / pixels * SKY_SQUARE_DEGREES,
+            "area_deg2": self._area / pixels * SKY_SQUARE_DEGREES,
             "sum": finite_or_none(self._sum),
             "integral": finite_or_none(self._sum * 4 * math.pi / pixels),
         }

@@ -9,9 +9,10 @@ import numpy as np
 from hpxtool.errors import OptionError
 from hpxtool.geometry.facets import pixel_size
 from hpxtool.limits import MAX_CONTOURS
+from hpxtool.model.cells import cells_where
 from hpxtool.model.converted import as_floats
 from hpxtool.model.skymap import Column
-from hpxtool.sky.credible import cells_above, credible_thresholds
+from hpxtool.sky.credible import credible_thresholds
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Discs
 from hpxtool.sky.frames import Rotation
@@ -72,7 +73,7 @@ def credible_contours(column: Column, percents: list[float], rotation: Rotation)
 
 def _spots(column: Column, level: float, rotation: Rotation) -> Array:
     parts = [
-        Discs.around_cells(nside, *(each[:: len(each) // _MAX_SPOTS + 1] for each in cells))
-        for nside, *cells in cells_above(column, level)
+        Discs.around_cells(cells.nside, *(each[:: len(each) // _MAX_SPOTS + 1] for each in cells.pixels()))
+        for cells in cells_where(column.source, lambda stored: column.decode_floats(stored) >= level)
     ]
     return np.array(rotation(Directions.of_vectors(Discs.concatenate(parts).centres)).degrees())

@@ -18,11 +18,11 @@ from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.output_grids import ProjectedField
 from hpxtool.reprojection.regridding import RegriddingPlan
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.sky.areas import BoxArea
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Disc
 from hpxtool.sky.frames import Rotation, frame_title
 from hpxtool.sky.healpix_grid import HealpixGrid
+from hpxtool.sky.shapes import BoxRegion
 from hpxtool.steps.nside import averaged
 from hpxtool.types import Array
 
@@ -47,7 +47,7 @@ class ProjectedPanel(PlotPanel):
 
 
 def projected_scene(
-    sky: SkyMap, projection: str | None, frame: SkyFrame, disc: Disc | None, box: BoxArea | None = None
+    sky: SkyMap, projection: str | None, frame: SkyFrame, disc: Disc | None, box: BoxRegion | None = None
 ) -> tuple[Scene, list[str]]:
     """Return a scene of the first column, and any notes. A second column is the partner of a Q or U.
 

@@ -115,7 +115,7 @@ class PlotSettings:
                     notes.append(_zoom_note(sky, "--projection MOL"))
         if code is None and layout_settings.region is None and (disc is None or disc[2] > _WIDEST_ZOOM):
             code, disc = "MOL", disc if layout_settings.center is not None else None
-        return lambda shown: projected_scene(shown, code, frame, disc, layout_settings.box_area(sky, frame)), notes
+        return lambda shown: projected_scene(shown, code, frame, disc, layout_settings.box_region(sky, frame)), notes
 
 
 def _widened(disc: Disc) -> Disc:

@@ -21,12 +21,11 @@ from hpxtool.reprojection.output_grids import discs_of, sky_area
 from hpxtool.reprojection.regridding import Regridder, RegriddingPlan
 from hpxtool.reprojection.tile_store import StoredSource, TileStore
 from hpxtool.reprojection.wcs_grid import WcsGrid
-from hpxtool.sky.areas import BoxArea
-from hpxtool.sky.directions import Directions, separation
 from hpxtool.sky.discs import Disc, Discs, tiles_near
 from hpxtool.sky.frames import Rotation
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid, pixel_centres
+from hpxtool.sky.shapes import BoxRegion, DiscRegion
 from hpxtool.types import Array
 
 _MAX_TILE_BYTES = 8 << 20
@@ -38,10 +37,10 @@ class MapTarget:
     """The part of the HEALPix `grid` that an input will fill, limited to the disc `region` if there is one."""
 
     def __init__(
-        self, sky: SkyMap, source: PixelGrid, grid: HealpixGrid, region: Disc | None, box: BoxArea | None
+        self, sky: SkyMap, source: PixelGrid, grid: HealpixGrid, region: Disc | None, box: BoxRegion | None
     ) -> None:
         """With a `box`, `region` is the disc around it."""
-        self._grid, self._region, self._box = grid, None, box
+        self._grid, self._region, self._kept = grid, None, None
         if isinstance(source, WcsGrid):
             self.is_partial = not _covers_whole_sky(source)
             discs = discs_of(source, 32) if self.is_partial else Discs.whole_sky()
@@ -56,6 +55,7 @@ class MapTarget:
         self._discs = discs.rotate(Rotation.between(source.frame, grid.frame, sky.name))
         if region is not None:
             self._region, self.is_partial = Discs.of_degrees(*region), True
+            self._kept = (box or DiscRegion(Rotation(grid.frame, grid.frame), *region)).pixels(grid.nside)
             if (region_fraction := math.sin(self._region.radii.item() / 2) ** 2) < sky_fraction:
                 self._discs, sky_fraction = box.discs() if box else self._region, region_fraction
         self.pixel_count = int(min(sky_fraction, 1) * pixel_count(grid.nside))
@@ -101,11 +101,8 @@ class MapTarget:
     def _compute_tile(self, regridder: Regridder, outputs: list[Source], box: Box) -> list[Array]:
         window = self._grid.window_of(box)
         layers = regridder.read(window)
-        if self._region is not None:
-            vectors = self._grid.directions(*pixel_centres(window)).vectors()
-            is_outside = separation(vectors, self._region.centres[:, None]) > self._region.radii
-            if self._box:
-                is_outside = ~self._box.contains(Directions.of_vectors(vectors))
+        if self._kept:
+            is_outside = self._kept.read(box) == 0
             for output, values in zip(outputs, layers, strict=True):
                 values[is_outside] = output.blank
         return layers

@@ -12,10 +12,10 @@ from hpxtool.model.skymap import SkyFrame
 from hpxtool.reprojection.coarse_grid import map_lattice
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.reprojection.wcs_transforms import CYLINDRICAL
-from hpxtool.sky.areas import BoxArea
 from hpxtool.sky.directions import Directions, separation
 from hpxtool.sky.discs import Disc, Discs
 from hpxtool.sky.pixel_grid import pixel_centres
+from hpxtool.sky.shapes import BoxRegion
 from hpxtool.types import Array
 
 _CONIC = ("COP", "COE", "COD", "COO")
@@ -56,7 +56,9 @@ def check_projection(code: str) -> str:
 class ProjectedField:
     """A projection, and the rectangle of its plane that holds a disc, a box or the whole sky."""
 
-    def __init__(self, projection: str | None, frame: SkyFrame, disc: Disc | None, box: BoxArea | None = None) -> None:
+    def __init__(
+        self, projection: str | None, frame: SkyFrame, disc: Disc | None, box: BoxRegion | None = None
+    ) -> None:
         """With a `box`, `disc` is the disc around it."""
         default = "CAR" if box or disc is None else "TAN" if disc[2] <= _WIDEST_TAN else "ZEA"
         code = default if projection is None else check_projection(projection)
@@ -100,7 +102,7 @@ class ProjectedField:
     def _cards(self, step: float, y: float, x: float) -> list[Card]:
         return projection_cards(self.projection, self._frame, self._reference, step, y, x)
 
-    def _limits_of(self, lon: float, lat: float, radius: float, box: BoxArea | None) -> list[tuple[float, float]]:
+    def _limits_of(self, lon: float, lat: float, radius: float, box: BoxRegion | None) -> list[tuple[float, float]]:
         """Return the range of y and the range of x, in degrees from the reference point."""
         plane = WcsGrid.of_cards("The output", self._cards(1, 0.5, 0.5), (1 << 10, 1 << 10))
         # Every projection has its extremes on the disc's rim, or next to its own poles and seams.

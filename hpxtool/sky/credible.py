@@ -11,19 +11,16 @@ import numpy as np
 from hpxtool.errors import InputError, warn
 from hpxtool.geometry.facets import pixel_count, whole_facets
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.model.cells import CellSource, keys_to_pixels, pixels_to_keys
 from hpxtool.model.converted import as_floats
 from hpxtool.model.resolution import column_at_nside
 from hpxtool.model.skymap import Column, SkyMap, plane_count
 from hpxtool.model.source import Source
 from hpxtool.model.units import unit_ratio
-from hpxtool.sky.discs import Discs
-from hpxtool.types import Array, Indices
+from hpxtool.types import Array
 
 _DIGIT_BITS = 16
 _MAX_NEGATIVE_FRACTION = 1e-6  # of the total, to allow for rounding
 _TOTAL_TOLERANCE = 2e-3
-_MAX_COVERING_CELLS = 4096
 _COARSE_NSIDE = 256
 
 
@@ -83,28 +80,6 @@ def array_threshold(values: Array, fraction: float, *, sum_from_lowest: bool = F
     return float(ordered[totals.searchsorted(wanted * totals[-1])])
 
 
-def cells_above(column: Column, threshold: float) -> Iterator[tuple[int, Indices, Indices, Indices]]:
-    """Yield batches of the cells whose physical value is at least `threshold`, as nside, facets, rows and columns."""
-    source = column.source
-    if isinstance(source, CellSource):
-        for part in (part for cells in source.levels for part in cells.parts()):
-            is_above = column.decode_floats(part.values) >= threshold
-            facets, rows, cols = (indices[is_above] for indices in part.pixels())
-            yield part.nside, facets, rows, cols
-        return
-    for block in source.blocks():
-        rows, cols = np.nonzero(column.decode_floats(source.read(block)) >= threshold)
-        yield source.nside, np.full(len(rows), block.facet), rows + block.rows.start, cols + block.cols.start
-
-
-def mark_credible_region(footprint: Footprint, column: Column, percent: float) -> None:
-    """Add the pixels of a credible region to `footprint`."""
-    for nside, facets, rows, cols in cells_above(column, credible_thresholds(column, [percent])[0]):
-        for facet in np.unique(facets).tolist():
-            in_facet = facets == facet
-            footprint.add_squares(facet, rows[in_facet], cols[in_facet], footprint.nside // nside)
-
-
 def mark_coarse_credible_region(footprint: Footprint, sky: SkyMap, fraction: float) -> None:
     """Add a credible region of the first column to `footprint`, estimated from a copy at a low nside.
 
@@ -122,17 +97,6 @@ def mark_coarse_credible_region(footprint: Footprint, sky: SkyMap, fraction: flo
         for facet, facet_values in enumerate(values):
             rows, cols = np.nonzero(facet_values >= threshold)
             footprint.add_squares(facet, rows, cols, sky.nside // nside)
-
-
-def credible_region_discs(column: Column, percent: float) -> Discs:
-    """Return discs that cover a credible region. Cells are merged to keep the discs few."""
-    parts = []
-    for nside, facets, rows, cols in cells_above(column, credible_thresholds(column, [percent])[0]):
-        while len(rows) > _MAX_COVERING_CELLS and nside % 2 == 0:
-            nside //= 2
-            facets, rows, cols = keys_to_pixels(nside, np.unique(pixels_to_keys(nside, facets, rows // 2, cols // 2)))
-        parts.append(Discs.around_cells(nside, facets, rows, cols))
-    return Discs.concatenate(parts)
 
 
 def positive_values(source: Source, column: Column) -> Iterator[tuple[Array, int]]:

@@ -10,7 +10,7 @@ from hpxtool.geometry.facets import pixel_count
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
 from hpxtool.model.skymap import SkyMap
-from hpxtool.sky.regions import RegionOptions, RegionSettings
+from hpxtool.sky.region_options import RegionOptions, RegionSettings
 
 
 class LayoutOptions(RegionOptions, total=False):
@@ -60,7 +60,7 @@ class LayoutSettings(RegionSettings):
         """Return the pixels that a cut-out must hold, or None for the whole sky."""
         footprint = Footprint(sky.nside)
         if self.given_options:
-            self.add_to_footprint(footprint, sky)
+            self.on_map(sky).add_to_footprint(footprint)
             emit_notes(self.notes(sky.frame))
         elif self.crop:
             for column in sky.columns:

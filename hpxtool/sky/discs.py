@@ -8,6 +8,8 @@ import numpy as np
 
 from hpxtool.geometry.facets import Box, nested_to_pixels, pixel_size
 from hpxtool.geometry.footprints import Footprint
+from hpxtool.model.cells import cells_where, keys_to_pixels, pixels_to_keys
+from hpxtool.model.source import Source
 from hpxtool.sky.directions import Directions, separation
 from hpxtool.sky.frames import Rotation
 from hpxtool.sky.healpix_grid import HealpixGrid
@@ -20,6 +22,7 @@ Disc = tuple[float, float, float]
 _CELL_RADIUS = 1.07  # radians at nside 1: no corner of a cell is further from its centre
 _MAX_SEARCHED_DISCS = 20_000
 _SAMPLED_CELLS = 2048
+_MAX_COVERING_CELLS = 4096
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,19 @@ class Discs:
         return cls.around_rectangles(nside, facets, rows, rows + 1, cols, cols + 1)
 
     @classmethod
+    def around_mask(cls, mask: Source) -> "Discs":
+        """Return discs around the pixels of a mask. Pixels are merged to keep the discs few."""
+        parts = []
+        for cells in cells_where(mask, mask.has_data):
+            nside, (facets, rows, cols) = cells.nside, cells.pixels()
+            while len(rows) > _MAX_COVERING_CELLS and nside % 2 == 0:
+                nside //= 2
+                keys = np.unique(pixels_to_keys(nside, facets, rows // 2, cols // 2))
+                facets, rows, cols = keys_to_pixels(nside, keys)
+            parts.append(cls.around_cells(nside, facets, rows, cols))
+        return cls.concatenate(parts)
+
+    @classmethod
     def around_boxes(cls, nside: int, boxes: Iterable[Box]) -> "Discs":
         return cls.around_rectangles(nside, *_box_edges(boxes))
 
@@ -73,6 +89,11 @@ class Discs:
     def concatenate(cls, parts: list["Discs"]) -> "Discs":
         centres = np.hstack([np.empty((3, 0)), *(part.centres for part in parts)])
         return cls(centres, np.hstack([np.empty(0), *(part.radii for part in parts)]))
+
+    @property
+    def safe_radii(self) -> Array:
+        """Radii that hold the discs in any frame. A change of the kind of latitude on the Earth stretches them."""
+        return 1.01 * self.radii
 
     def rotate(self, rotation: Rotation) -> "Discs":
         return Discs(rotation.rotate_vectors(self.centres), self.radii)

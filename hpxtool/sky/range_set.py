@@ -16,10 +16,11 @@ from hpxtool.geometry.facets import (
     square_to_nested,
 )
 from hpxtool.geometry.ranges import concatenate_ranges
+from hpxtool.io.stopping import check_stop
 from hpxtool.model.cells import Cells, CellSource, pixels_to_keys
 from hpxtool.model.masks import MASK_DTYPE
 from hpxtool.model.source import Source
-from hpxtool.types import Indices
+from hpxtool.types import Array, Indices
 
 _SQUARE_SIDE = 256
 
@@ -38,6 +39,10 @@ class RangeSet:
         return cls.from_ranges(level, cells, cells + 1)
 
     @classmethod
+    def whole_sky(cls, level: int) -> "RangeSet":
+        return cls(level, np.array([0]), np.array([pixel_count(1 << level)]))
+
+    @classmethod
     def union(cls, level: int, parts: Iterable["RangeSet"]) -> "RangeSet":
         """Return the cells of `level` that touch any of `parts`."""
         empty = np.empty(0, np.int64)
@@ -54,8 +59,11 @@ class RangeSet:
         return cls(level, starts[is_first], stops[np.roll(is_first, -1)])
 
     @classmethod
-    def of_mask(cls, mask: Source, advance: Callable[[int], object]) -> "RangeSet":
-        """Return the pixels of a mask, whose nside is a power of two. `advance` gets the number of bytes read."""
+    def of_mask(cls, mask: Source, advance: Callable[[int], object] = lambda _: None) -> "RangeSet":
+        """Return the pixels of a mask, or all the cells of any `CellSource`. The nside must be a power of two.
+
+        `advance` gets the number of bytes read.
+        """
         level = level_of(mask.nside)
         if isinstance(mask, CellSource):
             lists = ((each.nside, pixels_to_nested(each.nside, *each.pixels())) for each in mask.levels)
@@ -67,6 +75,7 @@ class RangeSet:
             edges += square_to_nested(mask.nside, square).start
             parts.append(cls(level, edges[::2], edges[1::2]))
             advance(is_kept.size)
+            check_stop()
         return cls.union(level, parts)
 
     def to_mask(self) -> CellSource:
@@ -97,6 +106,20 @@ class RangeSet:
         starts, stops = np.r_[0, self.stops], np.r_[self.starts, pixel_count(1 << self.level)]
         return RangeSet(self.level, starts[starts < stops], stops[starts < stops])
 
+    def intersection(self, other: "RangeSet") -> "RangeSet":
+        return self.union(max(self.level, other.level), [self.complement(), other.complement()]).complement()
+
+    def relation_to(self, level: int, cells: Indices) -> tuple[Array, Array]:
+        """Return whether each of some cells touches the set, and whether it lies wholly inside."""
+        if not len(self.starts):
+            return np.zeros(cells.shape, bool), np.zeros(cells.shape, bool)
+        shift = 2 * abs(level - self.level)
+        low = cells >> shift if level > self.level else cells << shift
+        high = low + (1 if level > self.level else 1 << shift)
+        following = np.minimum(self.stops.searchsorted(low, "right"), len(self.stops) - 1)
+        starts, stops = self.starts[following], self.stops[following]
+        return (starts < high) & (stops > low), (starts <= low) & (stops >= high)
+
     def first(self, count: int) -> "RangeSet":
         """Return the `count` cells with the lowest indices."""
         lengths = self.stops - self.starts
@@ -116,8 +139,10 @@ class RangeSet:
 
     def at_level(self, level: int) -> "RangeSet":
         """Return the cells of another level that this set touches."""
+        if level == self.level:
+            return self
         shift = 2 * abs(level - self.level)
-        if level >= self.level:
+        if level > self.level:
             return RangeSet(level, self.starts << shift, self.stops << shift)
         return self.from_ranges(level, self.starts >> shift, -(-self.stops >> shift))
 

@@ -1,5 +1,7 @@
 """Multi-Order Coverage maps (MOCs) of the sky, as the IVOA defines them in versions 1 and 2. A MOC is a mask."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpxtool.choices import Frame
@@ -11,11 +13,15 @@ from hpxtool.formats.healpix_table.columns import MapContents
 from hpxtool.formats.healpix_table.explicit import read_indices
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.facets import pixel_count
+from hpxtool.headers.frames import with_frame
+from hpxtool.io.descriptors import Chunk
 from hpxtool.limits import MAX_LEVEL
-from hpxtool.model.skymap import Column, Field, Scaling
+from hpxtool.model.skymap import Column, Field, Scaling, SkyFrame, SkyMap
+from hpxtool.sky.frames import frame_named
 from hpxtool.sky.range_set import RangeSet
 from hpxtool.steps.columns import Candidate
 from hpxtool.types import Indices
+from hpxtool.writing.plans import raw_bytes
 
 FRAME_LETTERS: dict[Frame | None, str] = {"galactic": "G", "ecliptic": "E"}
 MOC_FORM = "coverage map (MOC)"
@@ -43,12 +49,23 @@ def read_moc_cells(hdu: Hdu) -> RangeSet:
 
 
 def read_moc(hdu: Hdu, options: ReadOptions) -> MapContents:
-    ((_, field),) = options.choose_columns(hdu.owner, [Candidate(1, _COLUMN, _COLUMN, Field(_COLUMN, "L"))])
+    column = _moc_column(hdu.owner, read_moc_cells(hdu), options)
+    return MapContents(MOC_FORM, column.source.nside, "nested", [column], Field("PIXEL", "K"), _KEYWORDS)
+
+
+def moc_map(name: str, form: str, cells: RangeSet, options: ReadOptions) -> SkyMap:
+    """Return cells in ICRS that came from no FITS file as the map that their MOC would give."""
+    options.check_frame(name, "equatorial")
+    frame, column = frame_named(options.frame or "icrs", SkyFrame()), _moc_column(name, cells, options)
+    sky = SkyMap(name, form, column.source.nside, "nested", frame, [column], Field("PIXEL", "K"))
+    return replace(sky, table_cards=with_frame(frame, [], [])[1], lists_blanks=True, is_multi_order=True)
+
+
+def _moc_column(owner: str, cells: RangeSet, options: ReadOptions) -> Column:
+    ((_, field),) = options.choose_columns(owner, [Candidate(1, _COLUMN, _COLUMN, Field(_COLUMN, "L"))])
     if options.ordering == "ring":
-        raise InputError(f"{hdu.owner} is a MOC, whose cells are always nested. Remove --ordering ring.")
-    mask = read_moc_cells(hdu).to_mask()
-    column = Column(field, mask, Scaling())
-    return MapContents(MOC_FORM, mask.nside, "nested", [column], Field("PIXEL", "K"), _KEYWORDS)
+        raise InputError(f"{owner} is a MOC, whose cells are always nested. Remove --ordering ring.")
+    return Column(field, cells.to_mask(), Scaling())
 
 
 def _from_ranges(owner: str, numbers: Indices, level: int) -> RangeSet:
@@ -69,12 +86,15 @@ def _from_nuniq(owner: str, uniq: Indices) -> RangeSet:
     return RangeSet.union(MAX_LEVEL, (RangeSet.from_cells(at, part - firsts[at]) for at, part in enumerate(parts)))
 
 
-def moc_bytes(cells: RangeSet, frame: Frame | None) -> bytes:
-    """Return a FITS file of NUNIQ numbers, with the keywords of both versions of the standard."""
-    uniq = [(4 << 2 * level) + indices for level, indices in cells.largest_cells()]
-    data = np.sort(np.concatenate(uniq)).astype(">i8").tobytes()
-    table = table_structure(8, len(data) // 8, 1) | {"TTYPE1": "UNIQ", "TFORM1": "1K"}
+def moc_chunks(cells: RangeSet, frame: Frame | None) -> list[Chunk]:
+    """Return the parts of a FITS file of NUNIQ numbers, with the keywords of both versions of the standard."""
+    data: list[Chunk] = []
+    for level, indices in cells.largest_cells():
+        indices.sort()
+        data.insert(0, raw_bytes((indices + (4 << 2 * level)).astype(">i8")))
+    size = sum(map(len, data))
+    table = table_structure(8, size // 8, 1) | {"TTYPE1": "UNIQ", "TFORM1": "1K"}
     table |= {"PIXTYPE": "HEALPIX", "ORDERING": "NUNIQ", "COORDSYS": FRAME_LETTERS.get(frame, "C")}
     table |= {"MOCVERS": "2.0", "MOCDIM": "SPACE", "MOCORD_S": cells.level, "MOCORDER": cells.level}
     headers = format_header(cards_of(EMPTY_PRIMARY)), format_header(cards_of(table))
-    return b"".join([*headers, data, bytes(-len(data) % BLOCK_SIZE)])
+    return [*headers, *data, bytes(-size % BLOCK_SIZE)]

@@ -5,7 +5,7 @@ from itertools import chain
 
 from hpxtool.choices import Frame
 from hpxtool.fits.hdus import FitsFile
-from hpxtool.formats.healpix_table.moc import FRAME_LETTERS, moc_bytes, read_moc_cells
+from hpxtool.formats.healpix_table.moc import FRAME_LETTERS, moc_chunks, read_moc_cells
 from hpxtool.formats.hips.tile_source import TileSource
 from hpxtool.formats.hips.tiling import Tiling
 from hpxtool.geometry.facets import Box, level_of, pixels_to_nested, whole_facets
@@ -55,7 +55,7 @@ def moc_file(footprint: RangeSet, min_order: int, frame: Frame | None) -> bytes:
     """
     while len(footprint.starts) > _MAX_RUNS and footprint.level > min_order:
         footprint = footprint.at_level(footprint.level - 1)
-    return moc_bytes(footprint, frame)
+    return b"".join(moc_chunks(footprint, frame))
 
 
 def tiles_in_moc(file: FitsFile, order: int, frame: Frame | None) -> RangeSet | None:

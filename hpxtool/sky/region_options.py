@@ -8,17 +8,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self, TypedDict
 
-import numpy as np
-
 from hpxtool.choices import FrameName
 from hpxtool.errors import OptionError
-from hpxtool.geometry.footprints import Footprint
 from hpxtool.limits import MIN_PIXEL_SIZE
 from hpxtool.model.skymap import SkyFrame, SkyMap
-from hpxtool.sky.areas import BoxArea, CentreMask, DiscArea
-from hpxtool.sky.credible import credible_region_discs, mark_credible_region, probability_column
-from hpxtool.sky.discs import Disc
+from hpxtool.model.source import Source
+from hpxtool.sky.credible import probability_column
+from hpxtool.sky.credible_pixels import credible_mask
+from hpxtool.sky.discs import Disc, Discs
 from hpxtool.sky.frames import Rotation, frame_named, frame_title
+from hpxtool.sky.mask_region import MaskRegion
+from hpxtool.sky.region import Region
+from hpxtool.sky.shapes import BoxRegion, DiscRegion, Shape
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _WITH_UNIT = re.compile(rf"({_NUMBER}) *(d|deg|degrees?|°|arcmin|'|arcsec|\"|mas|rad)", re.IGNORECASE)
@@ -84,40 +85,46 @@ class RegionSettings:
         _, width, south, north = self._parse_box(hours=False)
         return width / 720 * (math.sin(math.radians(north)) - math.sin(math.radians(south)))
 
-    def area(self, sky: SkyMap, frame: SkyFrame) -> DiscArea | BoxArea | None:
-        """Return the area of `--region` or `--box`, for an output in `frame`."""
+    def shape(self, sky: SkyMap, frame: SkyFrame) -> Shape | None:
+        """Return the disc of `--region` or the box of `--box`, for an output in `frame`."""
         if self.region is None and self.box is None:
             return None
         own_frame = frame_named(self.region_frame, frame).geodetic
         rotation, hours = Rotation.between(own_frame, frame, sky.name), own_frame.name == "equatorial"
         if self.box is None:
-            return DiscArea(rotation, *self._parse_region(hours=hours))
-        return BoxArea(rotation, *self._parse_box(hours=hours))
+            return DiscRegion(rotation, *self._parse_region(hours=hours))
+        return BoxRegion(rotation, *self._parse_box(hours=hours))
 
-    def box_area(self, sky: SkyMap, frame: SkyFrame) -> BoxArea | None:
-        area = self.area(sky, frame)
-        return area if isinstance(area, BoxArea) else None
+    def box_region(self, sky: SkyMap, frame: SkyFrame) -> BoxRegion | None:
+        shape = self.shape(sky, frame)
+        return shape if isinstance(shape, BoxRegion) else None
+
+    def on_map(self, sky: SkyMap) -> Region:
+        """Return the region for the map's own pixels."""
+        return self.shape(sky, sky.frame) or MaskRegion(self._credible_mask(sky))
 
     def disc(self, sky: SkyMap, frame: SkyFrame) -> Disc | None:
         """Return the region in the output's `frame`. For `--box` and `--credible`, return a disc around it."""
         if self.credible is not None:
-            discs = credible_region_discs(probability_column(sky, "--credible"), self.credible)
+            discs = Discs.around_mask(self._credible_mask(sky))
             return discs.enclosing().to_degrees(Rotation.between(sky.frame, frame, sky.name))
-        area = self.area(sky, frame)
-        if isinstance(area, DiscArea):
-            lons, lats = area.rotation.of_degrees(np.array([area.lon]), np.array([area.lat]))
-            return lons.item(), lats.item(), area.radius
-        return area.discs().enclosing().to_degrees(Rotation(frame, frame)) if area else None
+        shape = self.shape(sky, frame)
+        if isinstance(shape, DiscRegion):
+            return *shape.centre(), shape.radius
+        return shape.discs().enclosing().to_degrees(Rotation(frame, frame)) if shape else None
 
-    def add_to_footprint(self, footprint: Footprint, sky: SkyMap) -> None:
-        """Add the region's pixels to `footprint`."""
-        if self.credible is not None:
-            mark_credible_region(footprint, probability_column(sky, "--credible"), self.credible)
-        elif box := self.box_area(sky, sky.frame):
-            CentreMask(sky.nside, box.contains, box.discs()).add_to_footprint(footprint)
-            footprint.add_pixel_at(*box.centre())  # for a box that is smaller than a pixel
-        elif disc := self.disc(sky, sky.frame):
-            footprint.add_disc(*disc)
+    def _credible_mask(self, sky: SkyMap) -> Source:
+        assert self.credible is not None
+        return credible_mask(probability_column(sky, "--credible"), self.credible)
+
+    def frame_notes(self, sky: SkyMap, output_frame: SkyFrame) -> list[str]:
+        """Return a note if a shape that is taken in the map's frame could have been meant in that of the output."""
+        if self.credible is not None or self.region_frame or sky.frame.name in (None, output_frame.name):
+            return []
+        return [
+            f"{self.description} is taken in the frame of {sky.name}, {frame_title(sky.frame)}, and not in that of the "
+            "output. For another frame, pass --region-frame."
+        ]
 
     def notes(self, frame: SkyFrame) -> list[str]:
         """Return notes on likely mistakes in the options, for an output in `frame`."""

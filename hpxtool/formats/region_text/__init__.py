@@ -1,0 +1,30 @@
+"""Regions as text: DS9 region files, and MOCs in ASCII or JSON. `regions` and `mocpy` parse them. Each is a MOC."""
+
+from hpxtool.errors import InputError, as_input_error, require_extra
+from hpxtool.formats.healpix_table.moc import MOC_FORM, moc_map
+from hpxtool.formats.read_options import ReadOptions
+from hpxtool.formats.registry import OpenInput
+from hpxtool.model.skymap import SkyMap
+from hpxtool.sky.shape_cells import cells_of_moc
+
+
+def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
+    text = opened.file.read(0, opened.file.size).decode("utf-8-sig", "replace")
+    lines = [line for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")]
+    first = lines[0].lstrip().removeprefix("s")[:1] if lines else ""
+    if options.hdu is not None:
+        raise InputError(f"{opened.name} is a text file, so it has no HDUs.")
+    if first == "{" or first.isdigit():
+        require_extra("regions", f"{opened.name} is a MOC as text", "mocpy")
+        from mocpy import MOC
+
+        with as_input_error(lambda error: f"{opened.name} cannot be read as a MOC of the sky: {str(error)[:200]}"):
+            moc = MOC.from_string(" ".join(lines).strip().removeprefix("s"), "json" if first == "{" else "ascii")
+        return moc_map(opened.name, MOC_FORM, cells_of_moc(moc), options)
+
+    require_extra("regions", f"{opened.name} is a DS9 region file", "mocpy", "regions")
+    from hpxtool.formats.region_text.ds9 import read_shapes
+
+    shapes = read_shapes(opened.name, text)
+    cells, note = shapes.cells_for(options.masked_nside or options.nside)
+    return moc_map(opened.name, "DS9 region file", cells, options).with_notes(note)

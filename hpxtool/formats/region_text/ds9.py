@@ -1,0 +1,96 @@
+"""The shapes of a DS9 region file, which `regions` parses, as the calls that make mocpy find their cells."""
+
+import warnings
+from collections import defaultdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+import regions
+from astropy import units
+from astropy.coordinates import SkyCoord
+from mocpy import MOC
+
+from hpxtool.errors import InputError, as_input_error
+from hpxtool.sky.shape_cells import Outline, Shapes, disc_outlines
+
+_MAX_SIDE = 180 * units.deg
+
+
+def read_shapes(name: str, text: str) -> Shapes:
+    """Return the shapes in the file. Raise InputError if one of them cannot be placed on the sky or has no area."""
+    with (
+        as_input_error(lambda error: f"{name} cannot be read as a DS9 region file: {str(error)[:200].rstrip('.')}."),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
+        parsed = regions.Regions.parse(text, format="ds9")
+    # The parser warns of each shape that it leaves out. Its other warnings are about colours, fonts and the like.
+    for message in (str(each.message) for each in caught or ()):
+        if "frame" in message or "Cannot parse" in message:
+            raise InputError(
+                f"{name} cannot be read whole: {message[:200].removesuffix(', skipping.')}. Save only circles, "
+                "ellipses, boxes, annuli and polygons, in sky coordinates."
+            )
+    if not len(parsed):
+        raise InputError(f"{name} has no shapes.")
+
+    outlines: dict[bool, list[Outline]] = {True: [], False: []}
+    circles = defaultdict(list)
+    for number, shape in enumerate(parsed, 1):
+        kind = type(shape).__name__.removesuffix("SkyRegion").removesuffix("PixelRegion").lower()
+        owner, is_included = f"Shape {number} of {name} ({kind})", bool(shape.meta.get("include", True))
+        if not isinstance(shape, regions.SkyRegion):
+            raise InputError(f"{owner} is in image coordinates. Save the file in sky coordinates, such as icrs.")
+        if isinstance(shape, regions.CircleSkyRegion):
+            circles[is_included, shape.center.frame.name].append(shape)
+        else:
+            outlines[is_included].append(_outline(owner, shape))
+
+    # A star mask has thousands of circles, and astropy and mocpy take far longer over them one at a time.
+    for (is_included, frame), shapes in circles.items():
+        lon, lat, radii = np.array(
+            [(c.center.data.lon.deg, c.center.data.lat.deg, _degrees(c.radius)) for c in shapes]
+        ).T
+        centres = SkyCoord(lon, lat, unit="deg", frame=frame).icrs
+        outlines[is_included] += disc_outlines(centres.ra.deg, centres.dec.deg, radii)
+    return Shapes(name, outlines[True], outlines[False])
+
+
+def _outline(owner: str, shape: Any) -> Outline:
+    if isinstance(shape, regions.PolygonSkyRegion):
+        vertices = shape.vertices.icrs
+        if len(np.unique([vertices.ra.deg, vertices.dec.deg], axis=1).T) < 3:
+            raise InputError(f"{owner} has fewer than three corners, so it has no area.")
+        width = _degrees(vertices.separation(vertices[0]).max())
+        return Outline(np.array([width / 2]), lambda level: MOC.from_polygon_skycoord(vertices, max_depth=level))
+    if isinstance(shape, regions.EllipseSkyRegion | regions.RectangleSkyRegion):
+        return _turned_outline(owner, shape, shape.width, shape.height)
+    if isinstance(shape, regions.CircleAnnulusSkyRegion):
+        if shape.outer_radius >= _MAX_SIDE:
+            raise InputError(f"{owner} has a radius of 180 degrees or more.")
+        return Outline(np.array([_degrees(shape.outer_radius)]), partial(MOC.from_astropy_regions, shape))
+    if isinstance(shape, regions.EllipseAnnulusSkyRegion | regions.RectangleAnnulusSkyRegion):
+        outer = _turned_outline(owner, shape, shape.outer_width, shape.outer_height)
+        inner = _turned_outline(owner, shape, shape.inner_width, shape.inner_height)
+        # Like every other shape, it includes the cells that its inner edge touches, so that nested ones leave no gap.
+        return Outline(outer.radii, lambda level: outer.moc(level) - inner.moc(level).contracted())
+    raise InputError(f"{owner} has no area. Remove it from the file.")
+
+
+def _turned_outline(owner: str, shape: Any, width: Any, height: Any) -> Outline:
+    """Return an ellipse or a box. Its angle refers to the north of its own frame, and mocpy's to that of ICRS."""
+    if max(width, height) >= _MAX_SIDE:
+        raise InputError(f"{owner} is 180 degrees wide or more.")
+    own_angle = shape.angle + (0 if width < height else 90) * units.deg  # of the long axis, east of north
+    centre, along = shape.center.icrs, shape.center.directional_offset_by(own_angle, 1 * units.deg).icrs
+    angle = centre.position_angle(along).deg % 180 % 180 * units.deg  # the first remainder may round up to 180
+    sizes = {"a": max(width, height) / 2, "b": min(width, height) / 2}
+    if isinstance(shape, regions.EllipseSkyRegion | regions.EllipseAnnulusSkyRegion):
+        moc = partial(MOC.from_elliptical_cone, centre.ra, centre.dec, pa=angle, **sizes)
+    else:
+        moc = partial(MOC.from_box, centre.ra, centre.dec, angle=angle, **sizes)
+    return Outline(np.array([_degrees(sizes["a"])]), lambda level: moc(max_depth=level))
+
+
+def _degrees(angle: Any) -> float:
+    return float(angle.to_value(units.deg))
