@@ -15,6 +15,7 @@ from hpxtool.model.source import BLOCK_SIDE, LOOKUP_COST, Source
 from hpxtool.types import Array, DType, Indices
 
 _CELLS_AT_ONCE = 1 << 20
+_MAX_LARGE_CELLS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -112,14 +113,17 @@ class CellSource(Source):
         """For each facet, disjoint boxes that hold all cells, as row start, row stop, column start and column stop."""
         found: list[list[Indices]] = [[np.empty((4, 0), np.int64)] for _ in FACETS]
         # A large cell has its own box. Smaller cells share a box with the others in the same aligned square.
+        # If very many cells are large, nothing can read all their pixels, and a few loose boxes serve better.
+        large_count = sum(len(cells.keys) for cells in self.levels if cells.nside * BLOCK_SIDE <= self.nside)
+        square = BLOCK_SIDE if large_count <= _MAX_LARGE_CELLS else 1 << max(self.nside >> 6, BLOCK_SIDE).bit_length()
         for cells in self.levels:
             side = self.nside // cells.nside
             for part in cells.parts():
-                facets, rows, cols = part.ends_of_runs(max(BLOCK_SIDE // side, 1)).pixels()
+                facets, rows, cols = part.ends_of_runs(max(square // side, 1)).pixels()
                 edges = np.stack([rows, rows + 1, cols, cols + 1]) * side
                 for facet in np.unique(facets).tolist():
-                    found[facet].append(_merged(edges[:, facets == facet]))
-        return [_merged(np.hstack(parts)) for parts in found]
+                    found[facet].append(_merged(edges[:, facets == facet], square))
+        return [_merged(np.hstack(parts), square) for parts in found]
 
     def valid_values(self) -> Iterator[tuple[Array, int]]:
         for cells in self.levels:
@@ -180,11 +184,11 @@ def same_cells(first: Source, second: Source) -> bool:
     )
 
 
-def _merged(edges: Indices) -> Indices:
+def _merged(edges: Indices, square: int) -> Indices:
     """Merge the boxes that begin in the same aligned square into one box that encloses them."""
     if not edges.size:
         return edges
-    squares = (edges[0] // BLOCK_SIDE << 32) + edges[2] // BLOCK_SIDE
+    squares = (edges[0] // square << 32) + edges[2] // square
     order = np.argsort(squares, kind="stable")
     starts = np.flatnonzero(np.diff(squares[order], prepend=-1))
     extremes = (np.minimum, np.maximum) * 2

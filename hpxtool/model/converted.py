@@ -56,6 +56,11 @@ class ConvertedSource(WrappingSource):
     def take_from_chunks(self, numbers: Sequence[int], offsets: Indices) -> Array:
         return self.convert(self.source.take_from_chunks(numbers, offsets).astype(self.source.dtype, copy=False))
 
+    def valid_values(self) -> Iterator[tuple[Array, int]]:
+        for stored, pixels in self.source.valid_values():  # which does not expand large cells
+            values = self.convert(stored)
+            yield values[self.has_data(values)], pixels
+
     def add_to_footprint(self, footprint: Footprint) -> None:
         self.source.add_to_footprint(footprint)
 
@@ -79,6 +84,9 @@ class RewrittenSource(ConvertedSource):
 
     def occupied(self, box: Box) -> Iterable[Box]:
         return [box] if self._fills_gaps else self.source.occupied(box)
+
+    def valid_values(self) -> Iterator[tuple[Array, int]]:
+        return Source.valid_values(self) if self._fills_gaps else super().valid_values()
 
     def add_to_footprint(self, footprint: Footprint) -> None:
         Source.add_to_footprint(self, footprint)  # the inner source has data in other pixels

@@ -124,10 +124,7 @@ class Source(ABC):
         if boxes is None:
             boxes = [self.grid.box] if isinstance(self.grid, ImageShape) else whole_facets(self.grid)
         parts = [part for box in boxes for part in self.occupied(box)]
-        if (count := sum(math.prod(part.shape) for part in parts)) > MAX_VISITED_PIXELS:
-            raise InputError(
-                f"The map would have {count:.2g} pixels to read one by one, which is too many. Pass a lower --nside."
-            )
+        check_visited_pixels(sum(math.prod(part.shape) for part in parts))
         for part in parts:
             yield from part.tiles(BLOCK_SIDE)
 
@@ -255,6 +252,12 @@ class TypeOnly(Source):
 
     def read_into(self, box: Box, out: Array) -> None:
         raise NotImplementedError
+
+
+def check_visited_pixels(count: float) -> None:
+    """Raise InputError if a map has too many pixels to read one by one."""
+    if count > MAX_VISITED_PIXELS:
+        raise InputError(f"This would read {count:.2g} pixels one by one, which is too many. Pass a lower --nside.")
 
 
 def take_by_class(sources: Sequence[Source], facets: Indices, rows: Indices, cols: Indices) -> list[Array]:

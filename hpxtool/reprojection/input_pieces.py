@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import groupby, product
+from math import prod
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split
 from hpxtool.model.cells import CellSource
 from hpxtool.model.column_groups import start_shared_reads
-from hpxtool.model.source import Source
+from hpxtool.model.source import Source, check_visited_pixels
 from hpxtool.reprojection.overlap import NO_RUNS, OverlapFinder, Overlaps, Runs, Squares
 from hpxtool.reprojection.ring_overlaps import RingOverlaps, Strips, has_ring_overlaps
 from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -79,6 +80,8 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
                 yield from _listed_pieces(finder, squares, [cells.values for cells in part], near)
         return
     filled = occupied_boxes(sources, grid.nside)
+    near_pixels = 4 * np.pi * (np.sin(np.minimum(near.radii, np.pi) / 2) ** 2).sum() / grid.pixel_area
+    check_visited_pixels(min(sum(prod(box.shape) for box in filled), near_pixels))
     if has_ring_overlaps(finder) and filled == set(whole_facets(grid.nside)):
         rings = RingOverlaps(finder)
         max_cells = min(_CELLS_AT_ONCE, _TOTALS_AT_ONCE // len(sources))

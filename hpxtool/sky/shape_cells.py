@@ -19,7 +19,9 @@ from hpxtool.limits import MAX_LEVEL, MAX_SHAPE_EDGE_CELLS
 from hpxtool.sky.range_set import RangeSet
 from hpxtool.types import Array
 
-_TOLERANCE = 0.019
+_TOLERANCE = 0.02
+_SMALLEST_RADIUS = 0.1 / 3600  # degrees: mocpy loses a smaller shape in rounding, below the next level
+_DEEPEST_SAFE_LEVEL = 22
 _STRIP_WIDTH = 0.7  # in cells
 _LEVELS_PER_PIXEL = 4  # so that the strip seldom decides whether a shape covers half of a pixel
 _QUICK_EDGE_CELLS = 1 << 19  # about a second
@@ -66,6 +68,8 @@ class Shapes:
     name: str
     included: Sequence[Outline]
     excluded: Sequence[Outline] = ()
+    aim: float = 0.95 * _TOLERANCE
+    """The error to aim for. That of discs can be predicted closely, but mocpy adds more around other shapes."""
 
     def cells(self, level: int) -> RangeSet:
         """Return the cells at this level. Raise InputError if there would be too many."""
@@ -74,6 +78,8 @@ class Shapes:
                 f"The edges of the shapes in {self.name} would have too many cells at nside {1 << level}. Pass an "
                 f"--nside of at most {1 << deepest}."
             )
+        if level > _DEEPEST_SAFE_LEVEL and self._radii([*self.included, *self.excluded]).min() < _SMALLEST_RADIUS:
+            raise InputError(f"{self.name} has a shape with a radius below 0.1 arcsec, which is too small for mocpy.")
         kept = _union(self.included, level) if self.included else RangeSet.whole_sky(level)
         return kept.intersection(_union(self.excluded, level).complement()) if self.excluded else kept
 
@@ -82,7 +88,7 @@ class Shapes:
         radii = self._radii(self.included or self.excluded)
         deepest, quick = self._deepest_level(MAX_SHAPE_EDGE_CELLS), self._deepest_level(_QUICK_EDGE_CELLS)
         # This is the level that discs would need. Narrow shapes and holes need more, which the first result shows.
-        level = math.ceil(math.log2(2 * _STRIP_WIDTH * pixel_size(1) * radii.sum() / (radii**2).sum() / _TOLERANCE))
+        level = math.ceil(math.log2(2 * _STRIP_WIDTH * pixel_size(1) * radii.sum() / (radii**2).sum() / self.aim))
         if nside is not None:
             level = max(level, min(level_of(nside) + _LEVELS_PER_PIXEL, quick))
         while True:
@@ -91,14 +97,14 @@ class Shapes:
             measured = cells if self.included else cells.complement()
             strip = measured.at_level(level - 1).count * 4 - measured.count
             error = strip / measured.count if measured.count else math.inf if level < quick else 0
-            if error <= _TOLERANCE:
+            if error <= self.aim or (error <= _TOLERANCE and level == deepest):
                 return cells, ""
             if level == deepest:
                 return cells, (
                     f"The shapes in {self.name} are too many or too narrow for cells finer than nside {1 << level}, so "
                     f"their area is wrong by about {error:.0%}."
                 )
-            level = quick if error == math.inf else level + math.ceil(math.log2(error / _TOLERANCE))
+            level = quick if error == math.inf else level + math.ceil(math.log2(error / self.aim))
 
     def _deepest_level(self, edge_cells: int) -> int:
         """Return the level at which the edges pass through at most this many cells."""
@@ -107,9 +113,9 @@ class Shapes:
 
     @staticmethod
     def _radii(outlines: Sequence[Outline]) -> Array:
-        # A disc that is wider than a hemisphere has the edge of the small disc that it leaves.
+        # A disc that is wider than a hemisphere has the edge of the smaller disc that it leaves.
         radii = np.concatenate([outline.radii for outline in outlines])
-        return np.asarray(np.clip(np.minimum(radii, 180 - radii), pixel_size(1 << MAX_LEVEL), None))
+        return np.asarray(np.minimum(radii, np.maximum(180 - radii, 1)))
 
 
 def _union(outlines: Sequence[Outline], level: int) -> RangeSet:

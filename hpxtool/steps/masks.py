@@ -23,7 +23,6 @@ from hpxtool.steps.nside import flattened
 from hpxtool.types import Array
 
 _MAX_STREAMED_NSIDE = 8192
-_MAX_SAMPLES_PER_SIDE = 16
 _MAX_MISPLACED_AREA = 0.003
 
 EdgeValues = Iterator[tuple[int, Array, Array]]
@@ -113,7 +112,8 @@ def _fine_mask(masks: Masks, regions: list[MaskRegion], nside: int) -> Source:
     if is_full and all(region.has_grid_of(nside) for region in regions):
         return masks.combined(regions).pixels(finest.nside)
     if not is_power_of_two(nside):
-        return masks.combined(regions).pixels(nside * _MAX_SAMPLES_PER_SIDE)
+        # The pixels are not made of cells, so the masks are tested at points less than an arcminute apart.
+        return masks.combined(regions).pixels(nside << max(level_of(_MAX_STREAMED_NSIDE // nside), 2))
     parts = []
     for region in regions:
         if region.mask.nside > nside:

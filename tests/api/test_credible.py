@@ -75,8 +75,7 @@ def test_the_probability_in_a_footprint(workspace, invert):
     is_in = healpy.pix2ang(256, np.arange(12 * 256**2), lonlat=True)[1] > -13
     hpxtool.moc(write_map(workspace.map, {"OK": is_in}, COORDSYS="C"), workspace.back)
     (column,) = hpxtool.info(EVENT, stats=True, mask=workspace.back, invert_mask=invert)["columns"]
-    kept = (healpy.ud_grade(is_in.astype(float), 128) >= 0.5) ^ invert
-    assert column["integral"] == pytest.approx(event_per_pixel()[kept].sum())
+    assert column["integral"] == pytest.approx(event_per_pixel() @ healpy.ud_grade(1.0 * (is_in ^ invert), 128))
     assert 0.1 < column["integral"] < 0.9
 
 

@@ -1,10 +1,8 @@
 """MOCs as output, as input and as masks, compared with mocpy."""
 
-import warnings
-from importlib.util import find_spec
-
 import healpy
 import healsparse
+import mocpy
 import numpy as np
 import pytest
 from astropy import units
@@ -17,22 +15,13 @@ from tests.reprojection.skies import centres, full_map, moved
 from tests.support import UNSEEN, noise, write_map, write_partial
 
 
-@pytest.fixture
-def mocpy():
-    support.need(find_spec("mocpy"), "mocpy")
-    with warnings.catch_warnings(action="ignore"):
-        import mocpy
-
-    return mocpy
-
-
-def cone(mocpy, lon, lat, radius, depth):
+def cone(lon, lat, radius, depth):
     return mocpy.MOC.from_cone(lon * units.deg, lat * units.deg, radius=radius * units.deg, max_depth=depth)
 
 
 @pytest.mark.parametrize("nside", [1, 8, 512])
 @pytest.mark.parametrize("form", ["blanks", "boolean", "partial", "named mask"])
-def test_a_moc_has_the_pixels_with_data(workspace, mocpy, nside, form):
+def test_a_moc_has_the_pixels_with_data(workspace, nside, form):
     is_in = (noise(nside) > 1.5) | (centres(nside, nest=True)[1] > 20)
     cards = {"ORDERING": "NESTED", "COORDSYS": "C"}
     if form == "partial":
@@ -53,16 +42,33 @@ def test_a_moc_has_the_pixels_with_data(workspace, mocpy, nside, form):
         )
 
 
-def test_a_galactic_map_gives_a_moc_in_icrs(workspace, mocpy):
-    write_map(workspace.map, {"OK": np.abs(centres(32)[1]) < 15}, COORDSYS="G")
-    hpxtool.moc(workspace.map, workspace.back)
-    under = healpy.ang2pix(32, *moved(*centres(32, nest=True), "equatorial", "galactic"), lonlat=True)
-    assert_array_equal(
-        mocpy.MOC.from_fits(workspace.back).flatten(), np.flatnonzero(np.abs(centres(32)[1][under]) < 15)
-    )
+@pytest.mark.parametrize(
+    ("nside", "letter", "frame"), [(32, "G", "galactic"), (2, "E", "ecliptic"), (12, "C", "equatorial")]
+)
+@pytest.mark.parametrize("form", ["one pixel", "scattered", "band"])
+def test_the_moc_of_a_map_on_another_grid_holds_the_map(workspace, nside, letter, frame, form):
+    lon, lat = centres(nside)
+    is_in = {"one pixel": np.arange(len(lat)) == 1, "scattered": noise(nside) > 1.5, "band": np.abs(lat) < 15}[form]
+    write_map(workspace.map, {"OK": is_in}, COORDSYS=letter)
+    assert support.messages_of(hpxtool.moc, workspace.map, workspace.back) == ""
+    moc = mocpy.MOC.from_fits(workspace.back)
+
+    def holds(lon, lat):
+        return moc.contains_lonlat(*(each * units.deg for each in moved(lon, lat, frame, "equatorial")))
+
+    assert_array_equal(holds(lon, lat), is_in)
+    assert moc.sky_fraction == pytest.approx(is_in.mean(), rel=0.02)
+    fine = centres(11 * nside)
+    assert holds(*(each[is_in[healpy.ang2pix(nside, *fine, lonlat=True)]] for each in fine)).mean() >= 0.95
 
 
-def test_an_empty_moc_is_written_and_read(workspace, tmp_path, mocpy):
+def test_a_moc_that_cannot_hold_the_map_gets_a_warning(workspace, monkeypatch):
+    monkeypatch.setattr("hpxtool.sky.mask_region.MAX_ROTATED_TESTS", 12 * 64**2)
+    with pytest.warns(hpxtool.HpxWarning, match="may miss 2.% of their area"):
+        hpxtool.moc(write_map(workspace.map, {"OK": noise(32) > 2}, COORDSYS="G"), workspace.back)
+
+
+def test_an_empty_moc_is_written_and_read(workspace, tmp_path):
     write_map(workspace.map, {"OK": np.zeros(48, bool)}, COORDSYS="C")
     assert "is empty" in support.messages_of(hpxtool.moc, workspace.map, workspace.back)
     assert mocpy.MOC.from_fits(workspace.back).empty()
@@ -71,8 +77,8 @@ def test_an_empty_moc_is_written_and_read(workspace, tmp_path, mocpy):
 
 @pytest.mark.parametrize("is_version_1", [False, True])
 @pytest.mark.parametrize("depth", [3, 5, 9, 14])
-def test_a_moc_of_any_version_is_a_mask(workspace, tmp_path, mocpy, is_version_1, depth):
-    moc, path = cone(mocpy, 0, 75, 20, depth), tmp_path / "moc.fits"
+def test_a_moc_of_any_version_is_a_mask(workspace, tmp_path, is_version_1, depth):
+    moc, path = cone(0, 75, 20, depth), tmp_path / "moc.fits"
     moc.save(str(path), v1_compatible=is_version_1)
     (column,) = hpxtool.info(path, stats=True)["columns"]
     assert column["coverage"] == pytest.approx(moc.sky_fraction, rel=1e-12)
@@ -86,8 +92,8 @@ def test_a_moc_of_any_version_is_a_mask(workspace, tmp_path, mocpy, is_version_1
     )
 
 
-def test_a_deep_moc_is_never_expanded(workspace, tmp_path, mocpy):
-    moc, path = cone(mocpy, 10, -20, 40, 4) | cone(mocpy, 200, 30, 1e-6, 29), tmp_path / "moc.fits"
+def test_a_deep_moc_is_never_expanded(workspace, tmp_path):
+    moc, path = cone(10, -20, 40, 4) | cone(200, 30, 1e-6, 29), tmp_path / "moc.fits"
     moc.save(str(path))
     hpxtool.moc(path, workspace.back)
     assert mocpy.MOC.from_fits(workspace.back) == moc

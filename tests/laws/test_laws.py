@@ -16,6 +16,7 @@ import hpxtool
 from tests.laws import model
 from tests.laws.forms import assert_same, read, seeds
 from tests.laws.model import FLOATS, INTEGERS, KINDS, RULES, SENTINEL, Column, random_map
+from tests.laws.regions import random_masks, random_region
 from tests.support import fits_column, write_map
 
 pytestmark = [seeds, pytest.mark.filterwarnings("ignore::hpxtool.HpxWarning")]
@@ -43,9 +44,9 @@ def random_steps(folder, columns):
             lambda each: replace(each, values=model.combine(each.values.T, how)[None], dtype="f8"),
         )
     if random.random() < 0.5:
-        mask, is_inverted = random.random(12 * folder.pick((2, 4, 8)) ** 2) < 0.6, random.random() < 0.3
-        is_blank = model.mask_at_nside(mask, NSIDE) == is_inverted
-        apply({"mask": folder.write_mask(mask), "invert_mask": is_inverted}, lambda each: model.blanked(each, is_blank))
+        planes = len(next(iter(columns.values())).values)
+        options, is_kept = random_masks(folder, NSIDE, planes if planes > 1 else 0)
+        apply(options, lambda each: model.blanked(each, ~is_kept))
     nside = folder.pick((1, 2, 2, 4, 8))
     if nside != NSIDE:
         rules = {name: folder.pick(RULES) for name in columns if random.random() < 0.4}
@@ -53,9 +54,10 @@ def random_steps(folder, columns):
         columns.update({name: replace(columns[name], rule=rule) for name, rule in rules.items()})
         apply({"nside": nside, "reduce": rules}, lambda each: model.at_nside(each, nside))
     if random.random() < 0.25:
-        lon, lat = healpy.pix2ang(nside, np.arange(12 * nside**2), nest=True, lonlat=True)
-        is_outside = ~((lon > 20.1) & (lon < 250.1) & (lat > -35))
-        apply({"box": (20.1, 250.1, -35, 90)}, lambda each: model.blanked(each, is_outside))
+        options, is_inside = random_region(folder, nside)
+        # A partial map without any pixel is refused.
+        if all(np.isfinite(each.values[:, is_inside]).any() for each in columns.values()):
+            apply(options, lambda each: model.blanked(each, ~is_inside))
     return steps, columns
 
 
@@ -131,11 +133,12 @@ def test_1_cells_of_several_sizes_equal_their_pixels(folder):
     source = write_map(folder.new("fits"), table, ORDERING="NUNIQ", NSIDE=None, COORDSYS="C")
     options, nside = {}, folder.pick((1, 2, 4, 8))
     if folder.random.random() < 0.6:
-        mask = folder.random.random(12 * folder.pick((2, 4, 8)) ** 2) < 0.6
-        options = {"mask": folder.write_mask(mask), "invert_mask": folder.random.random() < 0.3}
-        is_blank = model.mask_at_nside(mask, NSIDE) == options["invert_mask"]
-        columns = {name: model.blanked(column, is_blank) for name, column in columns.items()}
+        options, is_kept = random_masks(folder, NSIDE)
+        columns = {name: model.blanked(column, ~is_kept) for name, column in columns.items()}
     expected = {name: model.at_nside(column, nside) for name, column in columns.items()}
+    if folder.random.random() < 0.5:
+        region, is_inside = random_region(folder, nside)
+        options, expected = options | region, {name: model.blanked(each, ~is_inside) for name, each in expected.items()}
     assert_same(folder.result(source, nside=nside, **options), expected)
 
 
@@ -185,7 +188,9 @@ def test_3_several_options_equal_the_chain_of_steps(folder):
 
 def test_3_a_command_with_options_equals_convert_and_then_the_command(folder):
     columns, command = random_map(folder.random, NSIDE), folder.pick(("reproject", "sample", "stamps", "resample"))
-    options = joined(step for step in random_steps(folder, columns)[0] if "box" not in step)
+    options = random_steps(folder, columns)[0]
+    # In reproject, a region is the field of the output.
+    options = joined(step for step in options if command != "reproject" or "region_frame" not in step)
     source, catalogue = folder.write(columns), write_catalogue(folder, *positions(folder))
     # --reduce applies to the command's own resampling too.
     again = {"reduce": options.get("reduce")} if command in ("reproject", "stamps") else {}
@@ -212,8 +217,15 @@ def test_4_no_step_creates_probability(folder):
     probability = replace(probability, values=probability.values / probability.values.sum(), dtype="f8")
     density = Column(probability.values / healpy.nside2pixarea(NSIDE), "sr-1")
     source = folder.write(folder.pick(({"PROB": probability}, {"PROBDENSITY": density})))
-    mask = folder.random.random(12 * NSIDE**2) < 0.5
-    options, inside = {"mask": folder.write_mask(mask)}, probability.values[0, mask].sum()
+    options, (is_kept,) = random_masks(folder, NSIDE)
+    if folder.random.random() < 0.3:
+        # A credible region is that of the whole map, whatever the masks remove.
+        descending = np.sort(probability.values[0])[::-1]
+        threshold = descending[np.cumsum(descending).searchsorted(0.7)]
+        if np.count_nonzero(descending == threshold) == 1:
+            is_kept &= probability.values[0] >= threshold
+            source, options = folder.run(hpxtool.convert, source, "fits", credible=70, **options), {}
+    inside = probability.values[0, is_kept].sum()
     if folder.random.random() < 0.5:
         source, options = folder.step(source, **options), {}
     if folder.random.random() < 0.5:

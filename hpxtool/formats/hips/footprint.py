@@ -24,9 +24,10 @@ def occupied_tiles(source: Source, tiling: Tiling) -> RangeSet:
         return RangeSet.union(tiling.order, _cells_with_data(source, tiling.order))
     if isinstance(source, TileSource):
         return source.files.tiles.at_level(tiling.order)
-    boxes = (box for facet in whole_facets(source.nside) for box in source.occupied(facet))
+    boxes = [box for facet in whole_facets(source.nside) for box in source.occupied(facet) if box]
+    max_side = _MAX_SQUARES_ALONG_A_BOX // (1 if len(boxes) <= 12 else 8)
     return RangeSet.union(
-        tiling.order, (_cells_around(box.coarser(tiling.width), tiling.order) for box in boxes if box)
+        tiling.order, (_cells_around(box.coarser(tiling.width), tiling.order, max_side) for box in boxes)
     )
 
 
@@ -36,8 +37,8 @@ def _cells_with_data(source: CellSource, order: int) -> Iterator[RangeSet]:
         yield RangeSet.from_cells(level_of(part.nside), nested[source.has_data(part.values)]).at_level(order)
 
 
-def _cells_around(tiles: Box, order: int) -> RangeSet:
-    coarsening = level_of((max(tiles.shape) - 1) // _MAX_SQUARES_ALONG_A_BOX) + 1
+def _cells_around(tiles: Box, order: int, max_side: int) -> RangeSet:
+    coarsening = level_of((max(tiles.shape) - 1) // max_side) + 1
     box, order = tiles.coarser(1 << coarsening), order - coarsening
     nested = pixels_to_nested(1 << order, box.facet, range_to_array(box.rows)[:, None], range_to_array(box.cols))
     return RangeSet.from_cells(order, nested.reshape(-1))

@@ -4,6 +4,8 @@ from hpxtool.errors import InputError, as_input_error, require_extra
 from hpxtool.formats.healpix_table.moc import MOC_FORM, moc_map
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput
+from hpxtool.geometry.facets import pixel_count
+from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.skymap import SkyMap
 from hpxtool.sky.shape_cells import cells_of_moc
 
@@ -20,6 +22,9 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
 
         with as_input_error(lambda error: f"{opened.name} cannot be read as a MOC of the sky: {str(error)[:200]}"):
             moc = MOC.from_string(" ".join(lines).strip().removeprefix("s"), "json" if first == "{" else "ascii")
+        starts, stops = moc.to_depth29_ranges.reshape(-1, 2).T
+        if ((starts >= stops) | (stops > pixel_count(MAX_NSIDE))).any():  # mocpy lets some of these pass
+            raise InputError(f"{opened.name} cannot be read as a MOC of the sky: it has a cell that does not exist.")
         return moc_map(opened.name, MOC_FORM, cells_of_moc(moc), options)
 
     require_extra("regions", f"{opened.name} is a DS9 region file", "mocpy", "regions")

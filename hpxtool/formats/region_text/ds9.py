@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -47,13 +48,15 @@ def read_shapes(name: str, text: str) -> Shapes:
             outlines[is_included].append(_outline(owner, shape))
 
     # A star mask has thousands of circles, and astropy and mocpy take far longer over them one at a time.
-    for (is_included, frame), shapes in circles.items():
+    for (is_included, frame), alike in circles.items():
         lon, lat, radii = np.array(
-            [(c.center.data.lon.deg, c.center.data.lat.deg, _degrees(c.radius)) for c in shapes]
+            [(c.center.data.lon.deg, c.center.data.lat.deg, _degrees(c.radius)) for c in alike]
         ).T
         centres = SkyCoord(lon, lat, unit="deg", frame=frame).icrs
         outlines[is_included] += disc_outlines(centres.ra.deg, centres.dec.deg, radii)
-    return Shapes(name, outlines[True], outlines[False])
+    shapes = Shapes(name, outlines[True], outlines[False])
+    has_only_discs = sum(map(len, circles.values())) == len(parsed) and not shapes.excluded
+    return shapes if has_only_discs else replace(shapes, aim=shapes.aim / 2)
 
 
 def _outline(owner: str, shape: Any) -> Outline:
