@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpxtool.model.units import converted_value
 from hpxtool.types import Array
 
 _MAX_LISTED_VALUES = 8
@@ -25,7 +26,7 @@ class Axis:
     """The coordinate of each plane. For a band, this is its centre."""
     unit: str = ""
     bounds: Array | None = None
-    """The two edges of each band."""
+    """The two edges of each band, in the same unit and calendar."""
     attributes: Mapping[str, Any] = field(default_factory=dict)
     """Other metadata from the file: a CF `calendar`, or FITS keywords such as `CTYPE` and `RESTFRQ`."""
     first: int = 0
@@ -65,11 +66,21 @@ class Axis:
 
     @property
     def has_dates(self) -> bool:
-        return bool(self.date(0))
+        return self.values is not None and bool(self.date(int(np.isfinite(self.values).argmax())))
+
+    @property
+    def has_epoch(self) -> bool:
+        """Whether the unit counts from a date. cftime cannot make dates of all such units, or in all calendars."""
+        return " since " in self.unit.lower()
+
+    @property
+    def is_climatology(self) -> bool:
+        """Whether each plane combines the same season of many years. Its bounds then enclose all those years."""
+        return "climatology" in self.attributes
 
     @property
     def calendar(self) -> str:
-        return str(self.attributes.get("calendar", "standard")).lower()
+        return str(self.attributes.get("calendar", "standard")).strip().lower() or "standard"
 
     @property
     def summary(self) -> str:
@@ -80,7 +91,7 @@ class Axis:
 
     def date(self, index: int) -> str:
         """Return the date of one plane, without the time of day at midnight, or "" if the axis has no dates."""
-        if self.values is None or " since " not in self.unit.lower():
+        if self.values is None or not self.has_epoch:
             return ""
         import cftime
 
@@ -101,6 +112,26 @@ class Axis:
         unit, factor = self._unit_for_cftime
         return float(cftime.date2num(date, unit, self.calendar)) * factor
 
+    def converted(self, numbers: Array, target: "Axis") -> Array | None:
+        """Convert numbers from this axis's unit and calendar to those of `target`. Return None if that fails."""
+        if self.unit == target.unit and (self.calendar == target.calendar or not self.has_epoch):
+            return numbers
+        if not (self.has_epoch and target.has_epoch):
+            factor = converted_value(1, self.unit, target.unit, is_spectral=False)
+            return None if factor is None else numbers.astype(np.float64) * factor
+        import cftime
+
+        (unit, divisor), (new_unit, factor) = self._unit_for_cftime, target._unit_for_cftime
+        result, is_known = np.full(numbers.shape, np.nan), np.isfinite(numbers)
+        # cftime is slow, and neighbouring bands share an edge.
+        distinct, places = np.unique(numbers[is_known], return_inverse=True)
+        with suppress(ValueError, TypeError, OverflowError), warnings.catch_warnings(action="ignore"):
+            dates = cftime.num2date(distinct / divisor, unit, self.calendar)
+            result[is_known] = cftime.date2num(dates, new_unit, target.calendar)[places]
+            result *= factor
+            return result
+        return None
+
     @property
     def _unit_for_cftime(self) -> tuple[str, int]:
         """A unit that cftime knows, and its size in the axis's unit. xarray also writes nanoseconds."""
@@ -118,7 +149,7 @@ class Axis:
         """Return the lowest and the highest edge of some bands, such as `1 GeV to 10 GeV`."""
         assert self.bounds is not None
         edges = self.bounds[span.start : span.stop]
-        ends = replace(self, values=np.array([edges.min(), edges.max()]))
+        ends = replace(self, values=np.array([np.fmin.reduce(edges, axis=None), np.fmax.reduce(edges, axis=None)]))
         return f"{ends.value_text(0)} to {ends.value_text(1)}"
 
     def plane_name(self, index: int) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpxtool.errors import InputError, short_list
+from hpxtool.errors import InputError, counted, short_list
 from hpxtool.fits.tables import COMPLEX_CODES, code_of
 from hpxtool.model.axes import Axis
 from hpxtool.model.blanks import INT64_NULL
@@ -72,6 +72,14 @@ def matching_columns(first: SkyMap, sky: SkyMap) -> list[Column]:
         if theirs != own:
             raise InputError(f"{sky.name} has {what} {own}, but {first.name} has {theirs}, so they cannot be combined.")
 
+    # Axes come first, since the same variable with other planes would otherwise be reported as other columns.
+    has_same_axes = [axis.name.lower() for axis in first.axes] == [axis.name.lower() for axis in sky.axes]
+    for their_axis, axis in zip(first.axes, sky.axes, strict=True) if has_same_axes else ():
+        if difference := _axis_difference(their_axis, axis):
+            raise InputError(
+                f"{first.name} and {sky.name} differ along the axis {axis.name}: {difference}. Choose the same planes "
+                f"with --at or --select. To join files along {axis.name}, use xarray.open_mfdataset."
+            )
     # The case of a name matters only if two columns differ by nothing else.
     names = [[column.name for column in each.columns] for each in (first, sky)]
     if sorted(names[0]) != sorted(names[1]) and len(set(map(str.upper, names[0]))) == len(set(names[0])):
@@ -89,21 +97,39 @@ def matching_columns(first: SkyMap, sky: SkyMap) -> list[Column]:
         check(f"{own.name} in the unit", repr(theirs.field.unit), repr(own.field.unit))
         if (theirs.meaning.absent == 1) != (own.meaning.absent == 1):
             raise InputError(f"Only one of {first.name} and {sky.name} is a mask that is true outside its pixels.")
-    if len(first.axes) != len(sky.axes) or not all(map(_is_same_axis, first.axes, sky.axes)):
-        raise InputError(f"{sky.name} and {first.name} differ in the names, units, calendars or values of their axes.")
+    check("the axes", *(", ".join(axis.name.lower() for axis in each.axes) or "none" for each in (first, sky)))
     stated = [convention_of_map(each) for each in (first, sky)]
     if any(map(named_letter, columns)) or all(stated):
         check("POLCCONV", *(each or "COSMO" for each in stated))
     return columns
 
 
-def _is_same_axis(first: Axis, second: Axis) -> bool:
-    if len({(axis.name.lower(), axis.length, axis.unit, axis.labels) for axis in (first, second)}) > 1:
-        return False
-    if first.date(first.length - 1)[:10] != second.date(second.length - 1)[:10]:
-        return False  # the calendars differ
+def _axis_difference(first: Axis, second: Axis) -> str:
+    """Return a clause that shows how two axes differ, or "" if they have the same planes, in whatever unit."""
+    if first.length != second.length or first.is_described != second.is_described:
+        return " against ".join(map(_extent, (first, second)))
     if first.values is None or second.values is None:
-        return first.values is second.values
-    steps = np.abs(np.diff(first.values))
-    # A header gives the values with fewer digits than an array does.
-    return bool(np.allclose(first.values, second.values, rtol=1e-12, atol=1e-6 * steps.min() if steps.size else 0))
+        is_same = np.array([first.value_text(at) == second.value_text(at) for at in range(first.length)])
+    elif (values := second.converted(second.values, first)) is None:
+        units = (f"{each.unit!r} ({each.calendar})" if each.has_epoch else repr(each.unit) for each in (first, second))
+        return f"the unit {' against '.join(units)}"
+    else:
+        steps = np.abs(np.diff(first.values.astype(np.float64)))
+        # A header gives the values with fewer digits than an array does.
+        slack = 1e-6 * np.nan_to_num(np.fmin.reduce(steps, initial=np.nan))
+        is_same = np.isclose(first.values, values, rtol=1e-12, atol=slack, equal_nan=True)
+    if not is_same.all():
+        at = int(is_same.argmin())
+        return f"plane {at} is at {first.value_text(at)} against {second.value_text(at)}"
+    if first.bounds is None or second.bounds is None or (bounds := second.converted(second.bounds, first)) is None:
+        return ""
+    edges = np.sort(first.bounds.astype(np.float64))
+    is_same = np.isclose(edges, np.sort(bounds), rtol=1e-12, atol=1e-3 * np.nan_to_num(np.diff(edges)), equal_nan=True)
+    at = int(is_same.all(axis=1).argmin())
+    covered = (each.range_text(range(at, at + 1)) for each in (first, second))
+    return "" if is_same.all() else f"plane {at} covers {' against '.join(covered)}"
+
+
+def _extent(axis: Axis) -> str:
+    ends = " to ".join(dict.fromkeys(axis.value_text(at) for at in (0, axis.length - 1)))
+    return f"{counted(axis.length, 'plane')} ({ends or 'without values'})"

@@ -22,7 +22,8 @@ from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.steps.selection import axis_named
 from hpxtool.types import Array
 
-_UNEVEN_RATIO = 1.2  # months differ by less
+_UNEVEN_RATIO = 1.2
+_UNEVEN_DATES_RATIO = 1.01  # months differ by more, and years by less
 _PER_SPECTRAL_UNIT = re.compile(r"/ *(\([^)]*)?\b[kMGT]?(eV|Hz)\b|\b[kMGT]?(eV|Hz)(\^|\*\*)?\(?-1")
 
 
@@ -38,7 +39,8 @@ def collapsed_axis(axis: Axis, rule: Collapse) -> Axis:
     edges = (axis.values if axis.bounds is None else axis.bounds).astype(np.float64)
     low, high = np.fmin.reduce(edges, axis=None), np.fmax.reduce(edges, axis=None)
     centre = np.sqrt(low * high) if axis.is_logarithmic and low > 0 else (low + high) / 2
-    attributes = {key: value for key, value in axis.attributes.items() if key not in ("CDELT", "actual_range")}
+    outdated = ("CDELT", "actual_range", "climatology")
+    attributes = {key: value for key, value in axis.attributes.items() if key not in outdated}
     return Axis(axis.name, 1, np.array([centre]), axis.unit, np.array([[low, high]]), attributes, collapsed_by=rule)
 
 
@@ -51,9 +53,14 @@ def notes_on_collapse(axis: Axis, rule: Collapse, units: Mapping[str, str]) -> I
             "the planes are not multiplied by their widths."
         )
     if rule == "mean" and axis.values is not None and axis.length > 1 and axis.unit:
-        widths = np.abs(np.diff((axis.values if axis.bounds is None else axis.bounds).astype(np.float64)))
-        if widths.max() > _UNEVEN_RATIO * widths.min():
-            yield f"The planes of {axis.name} are unevenly spaced, but each has the same weight in the mean."
+        edges = axis.values if axis.bounds is None or axis.is_climatology else axis.bounds
+        widths, has_dates = np.abs(np.diff(edges.astype(np.float64))), axis.has_dates
+        # Dates in float32 may be rounded by a good part of a step.
+        rounding = 2 * np.spacing(np.fmax.reduce(np.abs(edges), axis=None)) if edges.dtype.kind == "f" else 0
+        shortest, longest = np.fmin.reduce(widths, axis=None), np.fmax.reduce(widths, axis=None)
+        if longest - rounding > (_UNEVEN_DATES_RATIO if has_dates else _UNEVEN_RATIO) * shortest:
+            problem = "steps of {} differ in length" if has_dates else "planes of {} are unevenly spaced"
+            yield f"The {problem.format(axis.name)}, but each has the same weight in the mean."
 
 
 def collapse_history(axis: Axis, rule: Collapse) -> str:

@@ -38,8 +38,8 @@ def selected_spans(owner: str, axes: Sequence[Axis], selection: Selection) -> tu
         namesakes = [axis for axis in axes if axis.name == name]
         if isinstance(choice, ValueChoice):
             for axis in namesakes:
-                spans[axis], note = planes_at(owner, axis, choice)
-                notes.append(note)
+                spans[axis], own_notes = planes_at(owner, axis, choice)
+                notes += own_notes
             continue
         length = max(axis.length for axis in namesakes)
         if not (span := _span(length, choice)):

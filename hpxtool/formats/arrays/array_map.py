@@ -60,6 +60,7 @@ class ArrayMap:
     mapping: Variable | None = None
     index: Variable | None = None
     """`mapping` declares the grid, and `index` numbers its cells. A writer rebuilds both under the same names."""
+    unlimited_dims: frozenset[str] = frozenset()
     is_bare: bool = False
     """Whether the input is in a format without attributes, such as .npy."""
     will_read_sky: bool = False
@@ -178,8 +179,7 @@ def _collapse(arrays: ArrayMap, axes: dict[str, Axis], options: ReadOptions, not
         )
         along = [each.name for each in (*coordinates, *others) if axis.name in each.dims]
         values = [collapsed_variable(arrays.owner, variable, axis, rule, arrays.frame) for variable in values]
-        covered = read_coordinate(arrays.owner, others, axis.name, range(axis.length), is_climatology=True)
-        axes[axis.name] = collapsed_axis(covered, rule)
+        axes[axis.name] = collapsed_axis(axis, rule)
         coordinates = [each for each in coordinates if axis.name not in each.dims]
         others = with_collapsed_coordinate(others, axes[axis.name])
         if lost := [name for name in along if all(each.name != name for each in others)]:

@@ -11,7 +11,9 @@ import numpy as np
 from hpxtool.choices import Collapse
 from hpxtool.errors import InputError
 from hpxtool.fits.tables import code_of
+from hpxtool.formats.arrays.coordinates import bounds_of
 from hpxtool.formats.arrays.encoding import FLAG_ATTRIBUTES, RANGE_ATTRIBUTES, STORED_VALUE_ATTRIBUTES, Encoding
+from hpxtool.formats.arrays.meaning_attributes import with_cell_method
 from hpxtool.formats.arrays.variables import Spans, Variable, spans_to_shape
 from hpxtool.geometry.ranges import split, within
 from hpxtool.io.threads import ordered_map
@@ -54,7 +56,7 @@ def collapsed_variable(owner: str, variable: Variable, axis: Axis, rule: Collaps
     attributes = variable.attributes_except(
         *STORED_VALUE_ATTRIBUTES, *(() if reduction.rule.keeps_type else FLAG_ATTRIBUTES)
     )
-    attributes["cell_methods"] = f"{variable.get_text('cell_methods')} {axis.name}: {reduction.rule.cf_method}".strip()
+    attributes["cell_methods"] = with_cell_method(variable.get_text("cell_methods"), axis, reduction.rule.cf_method)
     if dtype.kind == "f" or reduction.output.null is not None:
         attributes["_FillValue"] = dtype.type(reduction.output.blank)
     shape, chunks = (_with_item(sizes, position, 1) for sizes in (variable.shape, variable.chunks))
@@ -73,11 +75,9 @@ def with_collapsed_coordinate(others: list[Variable], axis: Axis) -> list[Variab
         return [*kept, Variable.from_array(axis.name, (axis.name,), np.array(axis.labels, object), {})]
     if axis.values is None or axis.bounds is None:
         return kept
-    old = next(each for each in others if each.name == axis.name)
-    old_name = old.get_text("bounds") or old.get_text("climatology")
-    old_bounds = next((each for each in others if each.name == old_name and each.shape[1:] == (2,)), None)
-    name, edge_dim = (old_name, old_bounds.dims[1]) if old_bounds else (f"{axis.name}_bounds", "edge")
-    attributes = {key: value for key, value in axis.attributes.items() if key not in (*RANGE_ATTRIBUTES, "climatology")}
+    old_bounds = bounds_of(next(each for each in others if each.name == axis.name), others)
+    name, edge_dim = (old_bounds.name, old_bounds.dims[1]) if old_bounds else (f"{axis.name}_bounds", "edge")
+    attributes = {key: value for key, value in axis.attributes.items() if key not in RANGE_ATTRIBUTES}
     attributes |= {"bounds": name} | ({"units": axis.unit} if axis.unit else {})
     coordinate = Variable.from_array(axis.name, (axis.name,), axis.values, attributes)
     return [*kept, coordinate, Variable.from_array(name, (axis.name, edge_dim), axis.bounds, {})]

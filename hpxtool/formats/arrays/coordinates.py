@@ -7,47 +7,75 @@ from datetime import timedelta
 
 import numpy as np
 
+from hpxtool.errors import warn
 from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, SCALE_ATTRIBUTES, Encoding
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.model.axes import Axis
-from hpxtool.types import Array
 
 _MAX_COORDINATE_BYTES = 64 << 20
 _ABSOLUTE_TIME = "day as %Y%m%d.%f"  # as `cdo -a` writes it
 _EPOCH_UNIT = "seconds since 1970-01-01"
+_NOT_A_TIME = np.iinfo(np.int64).min  # as xarray writes a missing date
 
 
-def read_coordinate(
-    owner: str, variables: Sequence[Variable], dim: str, span: range, *, is_climatology: bool = False
-) -> Axis:
-    """Return the axis of a dimension, whose planes in the file are `span`. The variables hold only those planes.
-
-    With `is_climatology`, the bounds may be those of a climatology, which overlap since each spans many years.
-    """
-    small = {each.name: each for each in variables if each.nbytes <= _MAX_COORDINATE_BYTES}
-    coordinate = small.get(dim)
-    if coordinate is None or coordinate.dims != (dim,) or not _has_values(coordinate):
+def read_coordinate(owner: str, variables: Sequence[Variable], dim: str, span: range) -> Axis:
+    """Return the axis of a dimension, whose planes in the file are `span`. The variables hold only those planes."""
+    coordinate = next((each for each in variables if each.name == dim and each.dims == (dim,)), None)
+    if coordinate is None or not _has_values(coordinate):
         return Axis(dim, len(span), first=span.start, labels=_labels(variables, dim))
-    edges = small.get(coordinate.get_text("bounds") or (coordinate.get_text("climatology") if is_climatology else ""))
-    bounds = _numbers(owner, edges) if edges and edges.shape == (len(span), 2) and _has_values(edges) else None
-    attributes = coordinate.attributes_except("units", "bounds", *FILL_ATTRIBUTES, *SCALE_ATTRIBUTES)
-    axis = Axis(
-        dim, len(span), _numbers(owner, coordinate), coordinate.get_text("units"), bounds, attributes, span.start
-    )
-    if coordinate.dtype.kind == "M":
-        return replace(axis, unit=_EPOCH_UNIT, attributes={**attributes, "calendar": "proleptic_gregorian"})
-    return _from_absolute_time(axis) if axis.unit == _ABSOLUTE_TIME else axis
+    axis, edges = replace(_as_axis(owner, coordinate), first=span.start), bounds_of(coordinate, variables)
+    if edges is None:
+        return axis
+    # CF gives bounds the unit and calendar of their coordinate, but xarray chooses a unit for each variable.
+    inherited = {
+        key: text for key in ("units", "calendar") if (text := edges.get_text(key) or coordinate.get_text(key))
+    }
+    _, since, epoch = axis.unit.partition(" since ")
+    if since and " since " not in inherited.get("units", since).lower() and inherited["units"] != _ABSOLUTE_TIME:
+        inherited["units"] += since + epoch  # GFDL's models give the bounds only a unit such as "days"
+    own = _as_axis(owner, replace(edges, attributes={**edges.attributes, **inherited}))
+    assert own.values is not None
+    if not np.isfinite(own.values).any():
+        return axis
+    if (bounds := own.converted(own.values, axis)) is None:
+        warn(
+            f"{edges.name} in {owner} cannot be converted to the unit and calendar of {dim}, so it is not used as the "
+            f"bounds of {dim}. Correct its attributes."
+        )
+    return replace(axis, bounds=bounds)
+
+
+def bounds_of(coordinate: Variable, variables: Sequence[Variable]) -> Variable | None:
+    """Return the variable with the bounds of a coordinate, or those of its climatology, as one row for each value."""
+    names, (dim,) = coordinate.names_in("bounds") or coordinate.names_in("climatology"), coordinate.dims
+    for each in variables:
+        edge_dims = [other for other in each.dims if other != dim]
+        if each.name in names and len(each.dims) == 2 and len(edge_dims) == 1 and _has_values(each):
+            return each.move_dims_last(edge_dims) if each.lengths[edge_dims[0]] == 2 else None
+    return None
 
 
 def _has_values(variable: Variable) -> bool:
-    return variable.dtype.kind in "iufM" and variable.dtype.itemsize <= 8
+    return variable.dtype.kind in "iufM" and variable.dtype.itemsize <= 8 and variable.nbytes <= _MAX_COORDINATE_BYTES
 
 
-def _numbers(owner: str, variable: Variable) -> Array:
-    if variable.dtype.kind == "M":
-        seconds: Array = (variable.read().astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
-        return seconds
-    return Encoding.from_variable(owner, variable).apply_scaling(variable.read())
+def _as_axis(owner: str, variable: Variable) -> Axis:
+    """Return the numbers of a coordinate or of its bounds, with their unit and attributes."""
+    ignored = ("units", "bounds", *FILL_ATTRIBUTES, *SCALE_ATTRIBUTES)
+    attributes = variable.attributes_except(*ignored, *(["climatology"] if variable.get_text("bounds") else []))
+    stored, unit = variable.read(), variable.get_text("units")
+    if stored.dtype.kind == "M":
+        values = (stored.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+        unit, attributes["calendar"] = _EPOCH_UNIT, "proleptic_gregorian"
+    else:
+        encoding = Encoding.from_variable(owner, variable)
+        # Zarr gives many a coordinate the fill value 0, which is then a value like any other.
+        gaps = replace(encoding, fill_values=(*filter(None, encoding.fill_values), _NOT_A_TIME), valid_range=None)
+        with_gaps = gaps.blanks_to_nan(stored.astype(np.float64))
+        has_gaps = np.isnan(with_gaps).sum() > np.isnan(stored).sum()
+        values = encoding.apply_scaling(with_gaps if has_gaps else stored)
+    axis = Axis(variable.name, len(values), values, unit, attributes=attributes)
+    return _from_absolute_time(axis) if unit == _ABSOLUTE_TIME else axis
 
 
 def _from_absolute_time(axis: Axis) -> Axis:
@@ -60,10 +88,7 @@ def _from_absolute_time(axis: Axis) -> Axis:
         return round(float(cftime.date2num(date + timedelta(days=float(number) - day), _EPOCH_UNIT, axis.calendar)))
 
     with suppress(ValueError, OverflowError):
-        values, bounds = (
-            None if each is None else np.vectorize(seconds, [float])(each) for each in (axis.values, axis.bounds)
-        )
-        return replace(axis, values=values, bounds=bounds, unit=_EPOCH_UNIT)
+        return replace(axis, values=np.vectorize(seconds, [float])(axis.values), unit=_EPOCH_UNIT)
     return axis
 
 

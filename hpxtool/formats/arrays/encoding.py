@@ -90,7 +90,7 @@ class Encoding:
         return self.apply_scaling(self.blanks_to_nan(stored.astype(dtype, copy=False)))
 
     def apply_scaling(self, stored: Array) -> Array:
-        """Return scaled values, ignoring fill values. A coordinate has no blanks, even if Zarr gives it a fill of 0."""
+        """Return scaled values, ignoring fill values."""
         return stored * self.scaling.scale + self.scaling.zero if self.scaling else stored
 
     def blanks_to_nan(self, values: Array) -> Array:

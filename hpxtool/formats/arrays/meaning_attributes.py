@@ -8,6 +8,7 @@ import numpy as np
 
 from hpxtool.formats.arrays.encoding import FLAG_ATTRIBUTES
 from hpxtool.formats.arrays.variables import Variable
+from hpxtool.model.axes import Axis
 from hpxtool.model.guessing import RECORD_PARTS, record_of
 from hpxtool.model.rules import RULES
 from hpxtool.model.skymap import Column, Field, SkyMap
@@ -62,6 +63,27 @@ def with_meaning(variable: Variable, column: Column, sky: SkyMap, sky_dims: tupl
         record["absent"] = np.int32(column.meaning.absent)
     attributes = {_RECORD_ATTRIBUTES[part]: value for part, value in record.items()}
     return replace(variable, attributes={**variable.attributes, **attributes})
+
+
+def with_cell_method(text: str, axis: Axis, method: str) -> str:
+    """Add to the text of `cell_methods` that an axis was collapsed by `method`.
+
+    CF allows an axis only one entry, so what an earlier entry said of it becomes a comment.
+    """
+    own_names = {axis.name, str(axis.attributes.get("standard_name"))}
+    entries = [(entry, re.findall(r"\w+", entry[1])) for entry in _CELL_METHOD.finditer(text)]
+    earlier = [(entry, names) for entry, names in entries if own_names.intersection(names)]
+    if len(earlier) == 1 and not re.search(r" (within|over) +(days|years)", earlier[0][0][0]):
+        since = [entry[2] for entry, _ in entries if entry.start() >= earlier[0][0].start()]
+        if set(since) == {method}:
+            return text  # a sum of sums is a sum, and so on
+    described = []
+    for entry, names in earlier:
+        other_names, what = "".join(f"{name}: " for name in names if name not in own_names), entry[0][len(entry[1]) :]
+        text = text.replace(entry[0], other_names + what if other_names else "", 1)
+        described += [] if entry[2] == "point" else [what.partition("(")[0].strip()]
+    comment = f" (comment: of the {', then '.join(described)} in each original step)" if described else ""
+    return " ".join(f"{text} {axis.name}: {method}{comment}".split())
 
 
 def still_true(

@@ -176,6 +176,8 @@ class Dataset:
 
     variables: Mapping[str, Variable]
     attributes: Attributes
+    unlimited_dims: frozenset[str] = frozenset()
+    """The dimensions along which a netCDF file can grow."""
 
     @property
     def nbytes(self) -> int:
@@ -193,7 +195,12 @@ class Dataset:
                 variable.dims in ((), (name,)) or name in named or variable.get_text("standard_name") == "healpix_index"
             )
         }
-        return Dataset({**inherited, **self.variables}, {**parent.attributes, **self.attributes})
+        bounds = {
+            name for each in inherited.values() for key in ("bounds", "climatology") for name in each.names_in(key)
+        }
+        inherited |= {name: variable for name, variable in parent.variables.items() if name in bounds}
+        attributes = {**parent.attributes, **self.attributes}
+        return Dataset({**inherited, **self.variables}, attributes, self.unlimited_dims | parent.unlimited_dims)
 
 
 def check_chunk_fits(owner: str, name: str, chunk_bytes: int) -> None:

@@ -129,7 +129,7 @@ def _read(
         name
         for each in arrays.others
         if each.is_dimension_coordinate and each.dtype.kind not in "mV"
-        for name in (each.name, each.get_text("bounds"))
+        for name in (each.name, *each.names_in("bounds"), *each.names_in("climatology"))
     }
     kept = [
         each for each in arrays.others if not any(axis.collapsed_by and axis.name in each.dims for axis in sky.axes)
@@ -164,7 +164,8 @@ def _collect_arrays(
     used = {dim for variable in values for dim in variable.dims}
     indices = [each for each in rest if each.get_text("standard_name") == "healpix_index" or each.get_text("grid_name")]
     kept = [each for each in rest if used.issuperset(each.dims) or (is_all and each not in indices)]
-    bounds = {each.get_text(key) for each in kept for key in _REFERENCES}
+    bounds = {name for each in kept for key in ("bounds", "climatology") for name in each.names_in(key)}
+    bounds |= {each.get_text("coordinates") for each in kept}
     kept = [each for each in rest if each in kept or each.name in bounds]
     on_sky = [
         each for each in kept if set(sky_dims.dims) <= set(each.dims) and each.is_numeric and not grid.multi_order
@@ -175,7 +176,7 @@ def _collect_arrays(
     if mapping is None and (ellipsoid := sky_dims.declaration and sky_dims.declaration.ellipsoid):
         mapping = Variable.from_array("crs", (), np.zeros((), np.int32), ellipsoid_attributes(ellipsoid))
     arrays = ArrayMap(owner, grid.arrangement, sky_dims.dims, values, on_sky, others, dataset.attributes)
-    return replace(arrays, mapping=mapping, index=grid.index)
+    return replace(arrays, mapping=mapping, index=grid.index, unlimited_dims=dataset.unlimited_dims)
 
 
 def check_lengths(owner: str, dataset: Dataset) -> None:

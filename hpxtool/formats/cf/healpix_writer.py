@@ -18,7 +18,7 @@ from hpxtool.formats.cf import frame_and_header
 from hpxtool.formats.cf.ellipsoids import ELLIPSOID_ATTRIBUTES, ellipsoid_attributes
 from hpxtool.formats.cf.grid_detection import LEVEL_KEYS, NSIDE_KEYS, ORIENTATION, SCHEME_KEYS, WAS_PARTIAL
 from hpxtool.formats.cf.names import CONVENTION, with_legal_names, without_dangling_names
-from hpxtool.formats.cf.variables import axis_names, described, input_arrays, off_sky_variables
+from hpxtool.formats.cf.variables import axis_names, described, input_arrays, off_sky_variables, unlimited_dims
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
 from hpxtool.geometry.ranges import contiguous_chunks, range_to_array
 from hpxtool.model.blanks import unused_value
@@ -107,8 +107,9 @@ def cf_dataset(sky: SkyMap, arrangement: Arrangement, *, contiguous: bool) -> tu
     left_out += [f"the table {each.title}" for each in sky.auxiliary_tables]
     if left_out:
         notes.append(f"Left out {', '.join(left_out)}, which the dataset cannot hold.")
+    attributes = _attributes(sky, arrays, arrangement, mapping.name)
     dataset = Dataset(
-        {each.name: each for each in (*own, *variables)}, _attributes(sky, arrays, arrangement, mapping.name)
+        {each.name: each for each in (*own, *variables)}, attributes, unlimited_dims(sky).difference(dims)
     )
     return without_dangling_names(dataset), notes
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -80,6 +81,7 @@ def read_latlon(
     arrays = ArrayMap(
         owner, Arrangement(NO_NSIDE, "ring"), dims, values, others=others, attributes=attributes, will_read_sky=whole
     )
+    arrays = replace(arrays, unlimited_dims=dataset.unlimited_dims)
     sky = arrays_to_map(
         arrays, options, form="image", ordering=ordering, frame=frame, make_source=partial(_LatLonPlane, lons, lats)
     )
@@ -137,7 +139,8 @@ def _stated_edges(owner: str, dataset: Dataset, coordinate: Variable, centres: A
     if bounds is None or bounds.shape != (len(centres), 2) or not bounds.is_numeric:
         return None
     degrees = Encoding.from_variable(owner, bounds).apply_scaling(bounds.read()).astype(np.float64)
-    degrees = np.degrees(degrees) if coordinate.get_text("units").lower().startswith("rad") else degrees
+    unit = bounds.get_text("units") or coordinate.get_text("units")
+    degrees = np.degrees(degrees) if unit.lower().startswith("rad") else degrees
     degrees -= 360 * np.round((degrees - centres[:, None]) / 360)
     starts, stops = np.sort(degrees, axis=1).T[:: 1 if centres[1] > centres[0] else -1]
     slack = _FLOAT32_TOLERANCE * np.abs(np.diff(centres)).min()

@@ -15,7 +15,7 @@ from hpxtool.formats.cf.ellipsoids import ellipsoid_attributes
 from hpxtool.formats.cf.frame_and_header import frame_attributes
 from hpxtool.formats.cf.names import CONVENTION, legal_name, with_legal_names, without_dangling_names
 from hpxtool.formats.cf.netcdf_writer import create_netcdf, storable
-from hpxtool.formats.cf.variables import axis_names, described, input_arrays, off_sky_variables
+from hpxtool.formats.cf.variables import axis_names, described, input_arrays, off_sky_variables, unlimited_dims
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import ordered_map
@@ -107,7 +107,10 @@ def _latlon_dataset(sky: SkyMap, grid: WcsGrid, eastwards: slice) -> tuple[Datas
     variables, notes = with_legal_names([*values, *others], dims, {each.name for each in own})
     emit_notes(notes)
     variables = [*own, *map(storable, variables[len(values) :]), *variables[: len(values)]]
-    dataset = without_dangling_names(Dataset({each.name: each for each in variables}, _global_attributes(sky)))
+    unlimited = unlimited_dims(sky).difference(dims.values())
+    dataset = without_dangling_names(
+        Dataset({each.name: each for each in variables}, _global_attributes(sky), unlimited)
+    )
     return dataset, list(dataset.variables.values())[-len(values) :]
 
 

@@ -56,14 +56,17 @@ def without_dangling_names(dataset: Dataset) -> Dataset:
         name: replace(variable, attributes=_update_references(variable.attributes, present, keep_others=False))
         for name, variable in dataset.variables.items()
     }
-    return Dataset(variables, _update_references(dataset.attributes, present, keep_others=False))
+    attributes = _update_references(dataset.attributes, present, keep_others=False)
+    return replace(dataset, variables=variables, attributes=attributes)
 
 
 def _update_references(attributes: Attributes, new_names: dict[str, str], *, keep_others: bool) -> dict[str, Any]:
     updated = dict(attributes)
     for key in _REFERRING_ATTRIBUTES:
         if isinstance(updated.get(key), str):
-            names = (name for name in updated[key].split() if keep_others or name in new_names)
+            # The output has no groups, so a path becomes a name.
+            listed = (each if each in new_names else each.rpartition("/")[2] for each in updated[key].split())
+            names = (name for name in listed if keep_others or name in new_names)
             updated[key] = " ".join(new_names.get(name, name) for name in names)
             if not updated[key]:
                 del updated[key]

@@ -132,7 +132,8 @@ def _dataset(owner: str, group: Any, remote_arrays: dict[str, Any]) -> Dataset:
             name: _variable(owner, each, remote_arrays.get(_hdf5_path(each), each))
             for name, each in group.variables.items()
         }
-        return Dataset(own, group.__dict__).inherit_from(parent)
+        unlimited = frozenset(name for name, dim in group.dimensions.items() if dim.isunlimited())
+        return Dataset(own, group.__dict__, unlimited).inherit_from(parent)
 
 
 def _variable(owner: str, stored: Any, values: Any) -> Variable:

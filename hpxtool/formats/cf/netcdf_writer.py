@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from math import ceil, prod
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,15 @@ import numpy as np
 from hpxtool.errors import InputError, OutputError
 from hpxtool.formats.arrays.batching import BlockWriter, write_all_blocks
 from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES
-from hpxtool.formats.arrays.variables import Attributes, Dataset, Spans, Variable, spans_to_slices
+from hpxtool.formats.arrays.variables import CHUNK_BYTES, Attributes, Dataset, Spans, Variable, spans_to_slices
 from hpxtool.formats.cf.names import legal_name
 from hpxtool.formats.cf.netcdf_reader import LIBRARY_LOCK
 from hpxtool.formats.registry import WriteTarget
+from hpxtool.geometry.ranges import contiguous_chunks
 from hpxtool.types import Array, DType
 
 _RESERVED_ATTRIBUTES = ("NAME", "CLASS", "DIMENSION_LIST", "REFERENCE_LIST")  # by HDF5
+_MIN_CHUNK_BYTES = 64 << 10
 _TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds", "ms": "milliseconds", "us": "microseconds"}
 
 
@@ -41,7 +44,7 @@ def create_netcdf(dataset: Dataset, path: Path, name: str) -> Iterator[BlockWrit
             root.set_fill_off()
             _set_attributes(root, dataset.attributes)
             for variable in dataset.variables.values():
-                _declare(root, variable)
+                _declare(root, variable, dataset.unlimited_dims)
         yield write_block
     except BaseException:
         with suppress(OutputError), _writing(name):
@@ -77,20 +80,38 @@ def storable(variable: Variable) -> Variable:
     return replace(variable, dtype=np.dtype(np.float32)) if dtype == np.float16 else variable
 
 
-def _declare(root: Any, variable: Variable) -> None:
+def _declare(root: Any, variable: Variable, unlimited_dims: frozenset[str]) -> None:
     for dim, length in variable.lengths.items():
         if dim not in root.dimensions:
-            root.createDimension(dim, length)
+            root.createDimension(dim, None if dim in unlimited_dims else length)
     attributes = _with_typed_attributes(variable.attributes, variable.dtype)
     compression = variable.storage.get("netcdf") if variable.dims and variable.is_numeric else None
     storage = {**compression, "chunksizes": variable.chunks} if compression else {}
+    if not compression and unlimited_dims.intersection(variable.dims):
+        storage = {"chunksizes": _plain_chunks(variable)}
     datatype, fill = str if variable.dtype.hasobject else variable.dtype, attributes.pop("_FillValue", None)
     array = root.createVariable(variable.name, datatype, variable.dims, fill_value=fill, **storage)
     array.set_auto_maskandscale(False)
     array.set_auto_chartostring(False)
     if storage:
-        array.set_var_chunk_cache(size=0)  # each chunk is written whole, and only once
+        array.set_var_chunk_cache(size=0)  # a compressed chunk is written whole, and any other is written in place
     _set_attributes(array, attributes)
+
+
+def _plain_chunks(variable: Variable) -> list[int]:
+    """Return chunks for an uncompressed variable that has an unlimited dimension, and so cannot be contiguous.
+
+    A chunk holds one step, or several if they are small. The library's own choice makes writing slow.
+    """
+    step_bytes = prod(variable.shape[1:]) * variable.dtype.itemsize
+    largest = contiguous_chunks(
+        variable.shape, variable.dtype.itemsize, min(max(step_bytes, _MIN_CHUNK_BYTES), CHUNK_BYTES)
+    )
+    # The last chunk takes its full size in the file, so all are made about equal.
+    return [
+        ceil(length / ceil(length / size)) if length else 1
+        for length, size in zip(variable.shape, largest, strict=True)
+    ]
 
 
 def _set_attributes(owner: Any, attributes: Attributes) -> None:

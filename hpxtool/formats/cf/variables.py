@@ -19,6 +19,12 @@ def input_arrays(sky: SkyMap) -> ArrayMap | None:
     return next((each.arrays for each in fields if isinstance(each, VariableField) and not each.arrays.is_bare), None)
 
 
+def unlimited_dims(sky: SkyMap) -> frozenset[str]:
+    """Return the input's unlimited dimensions, along which programs such as ncrcat join files."""
+    arrays = input_arrays(sky)
+    return arrays.unlimited_dims.difference(arrays.sky_dims) if arrays else frozenset()
+
+
 def described(variable: Variable, column: Column, sky: SkyMap) -> Variable:
     """Give the variable of a column's computed values its name and attributes. It has only those of its encoding."""
     field, sky_dims = column.field, tuple[str, ...]()
@@ -58,7 +64,10 @@ def off_sky_variables(sky: SkyMap, bounds_suffix: str, edge_dim: str) -> tuple[l
             continue
         attributes = dict(axis.attributes) | ({"units": axis.unit} if axis.unit else {})
         if axis.bounds is not None:
-            attributes["bounds"] = f"{name}_{bounds_suffix}"
-            variables.append(Variable.from_array(attributes["bounds"], (name, edge_dim), axis.bounds, {}))
+            key = "climatology" if axis.is_climatology else "bounds"
+            attributes[key] = f"{name}_{bounds_suffix}"
+            # xarray passes the unit on to bounds, but not to a climatology.
+            own = {each: attributes[each] for each in ("units", "calendar") if each in attributes and key != "bounds"}
+            variables.append(Variable.from_array(attributes[key], (name, edge_dim), axis.bounds, own))
         variables.append(Variable.from_array(name, (name,), axis.values, attributes))
     return variables, []
