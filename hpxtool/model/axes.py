@@ -13,6 +13,7 @@ from hpxtool.model.units import converted_value
 from hpxtool.types import Array
 
 _MAX_LISTED_VALUES = 8
+_MICROSECOND = timedelta(microseconds=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +123,20 @@ class Axis:
         import cftime
 
         (unit, divisor), (new_unit, factor) = self._unit_for_cftime, target._unit_for_cftime
-        result, is_known = np.full(numbers.shape, np.nan), np.isfinite(numbers)
-        # cftime is slow, and neighbouring bands share an edge.
-        distinct, places = np.unique(numbers[is_known], return_inverse=True)
+        result, is_known = numbers.astype(np.float64) / divisor, np.isfinite(numbers)
         with suppress(ValueError, TypeError, OverflowError), warnings.catch_warnings(action="ignore"):
-            dates = cftime.num2date(distinct / divisor, unit, self.calendar)
-            result[is_known] = cftime.date2num(dates, new_unit, target.calendar)[places]
+            if self.calendar == target.calendar:
+                # Making a date of each number would take seconds for a long series.
+                (zero, one), (new_zero, new_one) = (
+                    cftime.num2date([0, 1], each, self.calendar) for each in (unit, new_unit)
+                )
+                size, new_size, shift = (
+                    each / _MICROSECOND for each in (one - zero, new_one - new_zero, zero - new_zero)
+                )
+                result = (np.rint(result * size) + shift) / new_size
+            else:
+                dates = cftime.num2date(result[is_known], unit, self.calendar)
+                result[is_known] = cftime.date2num(dates, new_unit, target.calendar)
             result *= factor
             return result
         return None
