@@ -9,12 +9,12 @@ from typing import Unpack, cast, get_args
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import Written, checked_output, write_map
+from hpxtool.api.conversion import Written, checked_output, partial_for, write_map
 from hpxtool.api.positions import FilterOptions, position_spec
 from hpxtool.catalogues.binning import BinnedColumn, Binner
 from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, RowCount, TypedCatalogue
 from hpxtool.catalogues.files import open_catalogue
-from hpxtool.choices import BinRule, FrameName, Ordering, PathLike
+from hpxtool.choices import BinRule, Convention, FrameName, Ordering, PathLike
 from hpxtool.errors import InputError, OptionError
 from hpxtool.formats.option_syntax import as_list
 from hpxtool.formats.registry import MAP_SUFFIXES, WriteTarget
@@ -46,6 +46,7 @@ def bin(
     reduce: Mapping[str, BinRule] | Sequence[str] | str | None = None,
     to_frame: FrameName | None = None,
     to_ordering: Ordering | None = None,
+    convention: Convention | None = None,
     pixel_column: str | int | None = None,
     ordering: Ordering | None = None,
     partial: bool | None = None,
@@ -87,6 +88,7 @@ def bin(
         raise OptionError("--pixel-column takes the place of positions, so --lon, --lat and --to-frame do not apply.")
 
     nside, rules, progress = int(nside), _parse_rules(reduce), options.get("progress", False)
+    partial = partial_for(convention, target, partial=partial)
     is_partial = nside > MAX_FULL_SKY_BIN_NSIDE if partial is None else bool(partial)
     output = checked_output(target, options, MAP_SUFFIXES, [catalogue])
     if not is_partial:
@@ -117,7 +119,7 @@ def bin(
     sky = SkyMap(table.name, "catalogue", nside, to_ordering or ordering or "ring", frame, columns, index)
     sky = replace(sky, table_cards=with_frame(frame, [], [])[1]).with_notes(*count.notes("were left out"))
     sky = sky.with_history(f"binned {count.with_position} rows of a catalogue.")
-    return write_map(sky, WriteTarget(output, progress), partial=is_partial)
+    return write_map(sky, WriteTarget(output, progress, convention=convention), partial=is_partial)
 
 
 def _parse_rules(reduce: Mapping[str, BinRule] | Sequence[str] | None) -> list[tuple[str, BinRule]]:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from hpxtool.choices import PathLike
+from hpxtool.choices import Convention, PathLike
 from hpxtool.errors import HpxError, OptionError, counted, require_extra
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import InputOptions, ReadOptions
@@ -110,6 +110,7 @@ def conversion(
     whole: bool = True,
     read_options: ReadOptions | None = None,
     scheduler: str | None = None,
+    convention: Convention | None = None,
 ) -> Iterator[Conversion]:
     """Check the options and the output, and then open the input.
 
@@ -124,7 +125,7 @@ def conversion(
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=whole) as opened:
         # A higher --nside repeats values, which compress to almost nothing, so their size needs no warning.
         input_size = None if read_options.nside and output.is_compressed else opened.size
-        yield Conversion(opened, read_options, WriteTarget(output, progress, input_size, scheduler))
+        yield Conversion(opened, read_options, WriteTarget(output, progress, input_size, scheduler, convention))
 
 
 def checked_output(
@@ -141,6 +142,15 @@ def checked_output(
         else:
             output.check(source)
     return output
+
+
+def partial_for(convention: Convention | None, target: PathLike, *, partial: bool | None) -> bool | None:
+    """Check that `--convention` suits the output, and return `partial` as that convention needs it."""
+    if convention and Output(target).suffix not in (".nc", ".zarr"):
+        raise OptionError("--convention is for netCDF and Zarr, so it needs an OUTPUT that ends in .nc or .zarr.")
+    if convention == "cdo" and partial:
+        raise OptionError("CDO 2.5 misreads a partial map, so --convention cdo cannot be used with --partial.")
+    return False if convention == "cdo" else partial
 
 
 def write_map(sky: SkyMap, target: WriteTarget, *, partial: bool) -> Written:

@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import RegionConversionOptions, Written, conversion, write_map
-from hpxtool.choices import Ordering, PathLike
+from hpxtool.api.conversion import RegionConversionOptions, Written, conversion, partial_for, write_map
+from hpxtool.choices import Convention, Ordering, PathLike
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import MAP_SUFFIXES
 from hpxtool.geometry.facets import check_ordering
@@ -18,6 +18,7 @@ def convert(
     *,
     partial: bool | None = None,
     to_ordering: Ordering | None = None,
+    convention: Convention | None = None,
     scheduler: str | None = None,
     **options: Unpack[RegionConversionOptions],
 ) -> Written:
@@ -33,7 +34,7 @@ def convert(
     >>> hpxtool.convert("map.fits", "coarse.fits", to_ordering="nested", nside=8).description
     'full-sky nested table, nside 8, 3 columns'
     """
-    return convert_map(source, target, options, ReadOptions.of(options), partial, to_ordering, scheduler)
+    return convert_map(source, target, options, ReadOptions.of(options), partial, to_ordering, convention, scheduler)
 
 
 def convert_map(
@@ -43,12 +44,20 @@ def convert_map(
     read_options: ReadOptions,
     partial: bool | None,
     ordering: Ordering | None,
+    convention: Convention | None,
     scheduler: str | None,
 ) -> Written:
     """Do the work of `convert` and `ungrid`, which differ only in what their `--ordering` means."""
     read_options = replace(read_options, to_ordering=ordering)
+    partial = partial_for(convention, target, partial=partial)
     with conversion(
-        source, target, options, writes=MAP_SUFFIXES, read_options=read_options, scheduler=scheduler
+        source,
+        target,
+        options,
+        writes=MAP_SUFFIXES,
+        read_options=read_options,
+        scheduler=scheduler,
+        convention=convention,
     ) as job:
         sky = job.read_map_to_write()
         sky = replace(sky, ordering=ordering or sky.ordering)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Unpack, cast
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, checked_output, write_map
-from hpxtool.choices import STANDARD_STREAM, MergeRule, Ordering, PathLike, check_choice
+from hpxtool.api.conversion import ConversionOptions, Written, checked_output, partial_for, write_map
+from hpxtool.choices import STANDARD_STREAM, Convention, MergeRule, Ordering, PathLike, check_choice
 from hpxtool.errors import HpxError, InputError, OptionError, OutputError, counted, short_list
 from hpxtool.formats import option_steps, registry
 from hpxtool.formats.option_syntax import parse_rules
@@ -44,6 +44,7 @@ def merge(
     overlap: Mapping[str, MergeRule] | Sequence[str] | str | None = None,
     partial: bool | None = None,
     to_ordering: Ordering | None = None,
+    convention: Convention | None = None,
     **options: Unpack[ConversionOptions],
 ) -> Written:
     """Join tiles, partial maps and exact cut-outs into one map, bit for bit.
@@ -75,6 +76,7 @@ def merge(
         raise OptionError("merge needs at least one INPUT before its OUTPUT, and only one of them can be stdin.")
     read_options, progress = ReadOptions.of(options, "weight"), options.get("progress", False)
     output = checked_output(target, options, MAP_SUFFIXES, sources)
+    partial = partial_for(convention, target, partial=partial)
     _check_is_no_tile(output, sources)
     with ExitStack() as stack:
         inputs = _Inputs(sources, read_options, output, stack)
@@ -94,7 +96,8 @@ def merge(
         sky = without_helpers(option_steps.in_region(sky, read_options))
         sky = replace(sky, ordering=to_ordering or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)
-        return write_map(sky, WriteTarget(output, progress), partial=sky.is_partial if partial is None else partial)
+        is_partial = sky.is_partial if partial is None else partial
+        return write_map(sky, WriteTarget(output, progress, convention=convention), partial=is_partial)
 
 
 class _Inputs:

@@ -77,6 +77,9 @@ box : str or sequence, optional
     Keep only the area (lon1, lon2, lat1, lat2), from lon1 eastwards to lon2. The angles are as in `region`.
 to_ordering : {"ring", "nested"}, optional
     The ordering of the map that is written. The default is that of the input, or ring.
+convention : {"cf", "cdo"}, optional
+    Write a netCDF or Zarr map for CF and xdggs, or for CDO 2.5, which needs the full sky. The default is ``"cf"``,
+    with CDO's attributes too if the input has them or is from CDO.
 max_size : int or float, default 64 GiB
     The largest output, unpacked input or download that is allowed, in bytes.
 progress : bool, default False

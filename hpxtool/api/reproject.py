@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion, write_map
-from hpxtool.choices import FrameName, Method, Ordering, PathLike
+from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion, partial_for, write_map
+from hpxtool.choices import Convention, FrameName, Method, Ordering, PathLike
 from hpxtool.errors import OptionError, counted, emit_notes
 from hpxtool.formats import option_steps, registry
 from hpxtool.formats.read_options import ReadOptions
@@ -68,6 +68,7 @@ def reproject(
     method: Method | None = None,
     partial: bool | None = None,
     to_ordering: Ordering | None = None,
+    convention: Convention | None = None,
     **options: Unpack[ReprojectOptions],
 ) -> Written:
     """Resample a map or an image onto another grid, or into another frame.
@@ -102,11 +103,20 @@ def reproject(
     if projection is not None:
         projection = _HEALPIX if projection.lower() == _HEALPIX else check_projection(projection)
     size = None if pixel_size is None else parse_pixel_size(pixel_size)
+    partial = partial_for(convention, target, partial=partial)
     settings = ReprojectSettings(
         projection, like, to_frame, size, method, RegionSettings.of(options), partial, to_ordering
     )
     read_options = ReadOptions.of(options, "partner", "weight")
-    with conversion(source, target, options, writes=MAP_SUFFIXES, whole=like is None, read_options=read_options) as job:
+    with conversion(
+        source,
+        target,
+        options,
+        writes=MAP_SUFFIXES,
+        whole=like is None,
+        read_options=read_options,
+        convention=convention,
+    ) as job:
         image = registry.open_image(job.opened, job.read_options)
         makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
         if image and (settings.region.credible is not None or (read_options.nside and not makes_map)):
@@ -163,9 +173,10 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
 
 
 def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:
-    if settings.partial is not None or settings.to_ordering:
+    if settings.partial is not None or settings.to_ordering or job.target.convention:
         raise OptionError(
-            "--partial, --full and --to-ordering describe an output map, so they need --projection healpix."
+            "--partial, --full, --to-ordering and --convention describe an output map, so they need "
+            "--projection healpix."
         )
     if (format_ := image_format(job.output)) is None:
         raise OptionError(

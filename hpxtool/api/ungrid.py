@@ -6,7 +6,7 @@ from typing import Unpack
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import RegionConversionOptions, Written
 from hpxtool.api.convert import convert_map
-from hpxtool.choices import Ordering, PathLike
+from hpxtool.choices import Convention, Ordering, PathLike
 from hpxtool.errors import OptionError
 from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, ReadOptions
 
@@ -18,6 +18,7 @@ def ungrid(
     *,
     partial: bool | None = None,
     to_ordering: Ordering | None = None,
+    convention: Convention | None = None,
     scheduler: str | None = None,
     **options: Unpack[RegionConversionOptions],
 ) -> Written:
@@ -39,4 +40,4 @@ def ungrid(
     if ordering and to_ordering not in (None, ordering):
         raise OptionError("In ungrid, --ordering and --to-ordering both set the output's ordering, so give only one.")
     read_options = replace(ReadOptions.of(options), ordering_advice=DEFAULT_ORDERING_ADVICE)
-    return convert_map(source, target, options, read_options, partial, to_ordering or ordering, scheduler)
+    return convert_map(source, target, options, read_options, partial, to_ordering or ordering, convention, scheduler)

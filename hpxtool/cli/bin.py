@@ -28,6 +28,7 @@ Examples:
 @click.option("--pixel-column", metavar="COLUMN", help="Use this column of HEALPix indices in place of positions.")
 @click.option("--ordering", type=options.ORDERING, help="Ordering of the indices in --pixel-column.")
 @options.to_ordering_option
+@options.convention_option
 @options.partial_options("above NSIDE 2048")
 @options.writer_options
 def bin(**settings: Any) -> None:

@@ -19,6 +19,7 @@ Examples:
 @click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
 @options.to_ordering_option
+@options.convention_option
 @options.partial_options("for a partial input or a region")
 @options.region_options
 @options.reader_options(without=["box"])

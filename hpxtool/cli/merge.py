@@ -27,6 +27,7 @@ Examples:
     "[default: they must be equal]",
 )
 @options.to_ordering_option
+@options.convention_option
 @options.partial_options("unless the inputs cover the sky")
 @options.reader_options()
 @options.writer_options

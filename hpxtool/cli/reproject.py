@@ -40,6 +40,7 @@ Examples:
     help="NSIDE of the output map, or to which a map is changed before it becomes an image.",
 )
 @options.to_ordering_option
+@options.convention_option
 @click.option(
     "--partial/--full", default=None, help="List only the pixels with data in the output map, or write the full sky."
 )

@@ -18,6 +18,7 @@ Examples:
 @click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
 @options.to_ordering_option
+@options.convention_option
 @click.option("--ordering", type=options.ORDERING, help="The same as --to-ordering.")
 @click.option("--partial", is_flag=True, help="List only the pixels with data. This is the default for a region.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")

@@ -101,12 +101,12 @@ def _write(sky: SkyMap, target: WriteTarget, arrangement: Arrangement) -> int:
     from hpxtool.formats.cf.healpix_writer import cf_dataset
 
     is_store = target.output.suffix == ".zarr"
-    could_be_partial = sky.is_partial and arrangement.structure in ("ring", "nested")
+    could_be_partial = sky.is_partial and arrangement.structure in ("ring", "nested") and target.convention != "cdo"
     advice = (
         f"For a smaller output, use {'--partial, ' if could_be_partial else ''}--select, --column or a lower --nside."
     )
     target.output.check_size(arrangement.cell_count, advice)  # before anything is read to choose a type
-    dataset, notes = cf_dataset(sky, arrangement, contiguous=not is_store)
+    dataset, notes = cf_dataset(sky, arrangement, target.convention, contiguous=not is_store)
     if is_store:
         from hpxtool.formats.cf.zarr_writer import write_store
 

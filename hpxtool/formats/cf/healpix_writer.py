@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from hpxtool.choices import Convention
+from hpxtool.errors import OptionError
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import ArrayMap, VariableField, unchanged_arrays
-from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, Encoding, common_dtype
+from hpxtool.formats.arrays.coordinates import bounds_of
+from hpxtool.formats.arrays.encoding import FILL_ATTRIBUTES, STORED_VALUE_ATTRIBUTES, Encoding, common_dtype
 from hpxtool.formats.arrays.meaning_attributes import with_meaning
 from hpxtool.formats.arrays.output_blocks import rearranged_variable, variable_from_sources
 from hpxtool.formats.arrays.variables import CHUNK_BYTES, Dataset, Spans, Variable
@@ -85,13 +88,16 @@ def _encode_columns(columns: Sequence[Column], pixels: int) -> tuple[Callable[[C
 _OLD_GRID_ATTRIBUTES = ("dggs", "zarr_conventions", "healpix_nside", "healpix_order", "healpix_level", "CDI_grid_type")
 
 
-def cf_dataset(sky: SkyMap, arrangement: Arrangement, *, contiguous: bool) -> tuple[Dataset, list[str]]:
+def cf_dataset(
+    sky: SkyMap, arrangement: Arrangement, convention: Convention | None, *, contiguous: bool
+) -> tuple[Dataset, list[str]]:
     """Return the dataset, and notes on what was renamed or left out."""
     arrays = input_arrays(sky)
     dims = arrangement.default_dims
     if len(dims) == 1 and arrays and len(arrays.sky_dims) == 1 and not arrays.sky_dims[0].startswith("axis"):
         dims = arrays.sky_dims
-    mapping, coordinates = _mapping(sky, arrays), _sky_coordinates(sky, arrays, arrangement, dims)
+    mapping, dropped = _mapping(sky, arrays, convention)
+    coordinates = _sky_coordinates(sky, arrays, arrangement, dims)
     # Until the names are final, another dimension may also be called x, so the sky's dimensions get placeholders.
     placeholders = tuple(f"\0{dim}" for dim in dims)
     if unchanged := unchanged_arrays(sky):
@@ -99,6 +105,7 @@ def cf_dataset(sky: SkyMap, arrangement: Arrangement, *, contiguous: bool) -> tu
     else:
         values = list(_computed_variables(sky, arrangement, placeholders, contiguous=contiguous))
     others, left_out = _other_variables(sky, arrays, arrangement, placeholders, contiguous)
+    others = _with_plain_bounds(others, sky) if convention else others
     own = [mapping, *coordinates]
     reserved = {*dims, *(each.name for each in own)}
     variables, notes = with_legal_names([*values, *others], dict(zip(placeholders, dims, strict=True)), reserved)
@@ -108,6 +115,8 @@ def cf_dataset(sky: SkyMap, arrangement: Arrangement, *, contiguous: bool) -> tu
     if left_out:
         notes.append(f"Left out {', '.join(left_out)}, which the dataset cannot hold.")
     attributes = _attributes(sky, arrays, arrangement, mapping.name)
+    if dropped:
+        notes.append(f"Left out {', '.join(dropped)} from the attributes of {mapping.name}, which xdggs would refuse.")
     dataset = Dataset(
         {each.name: each for each in (*own, *variables)}, attributes, unlimited_dims(sky).difference(dims)
     )
@@ -144,14 +153,41 @@ def _other_variables(
     return others, left_out
 
 
-def _mapping(sky: SkyMap, arrays: ArrayMap | None) -> Variable:
-    """Return the grid mapping variable. For faces, it records their nside and the ordering of their map."""
+def _with_plain_bounds(others: list[Variable], sky: SkyMap) -> list[Variable]:
+    """Give bounds the unit and calendar of their coordinate, as CF requires and CDO assumes, and no coordinates."""
+    coordinates, replaced = {each.name: each for each in others if each.is_dimension_coordinate}, {}
+    for axis in sky.axes:
+        coordinate = coordinates.get(axis.name)
+        if coordinate is None or axis.bounds is None or (edges := bounds_of(coordinate, others)) is None:
+            continue
+        edges = replace(edges, attributes=edges.attributes_except("coordinates"))
+        shared = {key: coordinate.get_text(key) for key in ("units", "calendar")}
+        if axis.unit == shared["units"] and any(edges.get_text(key) not in ("", text) for key, text in shared.items()):
+            attributes = edges.attributes_except(*STORED_VALUE_ATTRIBUTES, *shared)
+            attributes |= {key: text for key, text in shared.items() if text}
+            edges = Variable.from_array(edges.name, edges.dims, axis.bounds, attributes)
+        replaced[edges.name] = edges
+    return [replaced.get(each.name, each) for each in others]
+
+
+def _mapping(sky: SkyMap, arrays: ArrayMap | None, convention: Convention | None) -> tuple[Variable, list[str]]:
+    """Return the grid mapping variable, and the input's attributes that `convention` has no place for.
+
+    CDO 2.5 needs healpix_nside and healpix_order, but xdggs refuses every attribute that it does not know, and a
+    second mapping. So no file serves both. For faces, the mapping records their nside and the ordering of their map.
+    """
+    if convention == "cf" and not is_power_of_two(sky.nside):
+        raise OptionError(f"CF cannot describe nside {sky.nside}, which is no power of two. Leave out --convention cf.")
     old = arrays and arrays.mapping
     attributes = dict(old.attributes_except(*LEVEL_KEYS, *NSIDE_KEYS, *SCHEME_KEYS, *FILL_ATTRIBUTES)) if old else {}
+    # An ellipsoid stays, since the positions of the cells depend on it.
+    needed = ("grid_mapping_name", *(ELLIPSOID_ATTRIBUTES if sky.frame.ellipsoid else ()))
+    dropped = [key for key in attributes if convention == "cf" and key not in needed]
+    attributes = {key: value for key, value in attributes.items() if key not in dropped}
     attributes["grid_mapping_name"] = "healpix"
     if is_power_of_two(sky.nside):
         attributes |= {"refinement_level": np.int32(sky.nside.bit_length() - 1), "indexing_scheme": sky.ordering}
-    if not is_power_of_two(sky.nside) or _is_for_cdo(sky):
+    if not is_power_of_two(sky.nside) or (convention == "cdo" if convention else _is_for_cdo(sky)):
         attributes |= {
             "healpix_nside": np.int32(sky.nside),
             "healpix_order": "nest" if sky.ordering == "nested" else "ring",
@@ -159,14 +195,11 @@ def _mapping(sky: SkyMap, arrays: ArrayMap | None) -> Variable:
     if (arrays and arrays.frame.ellipsoid) != sky.frame.ellipsoid:
         attributes = {key: value for key, value in attributes.items() if key not in ELLIPSOID_ATTRIBUTES}
         attributes |= ellipsoid_attributes(sky.frame.ellipsoid) if sky.frame.ellipsoid else {}
-    return Variable.from_array(old.name if old else "crs", (), np.zeros((), np.int32), attributes)
+    return Variable.from_array(old.name if old else "crs", (), np.zeros((), np.int32), attributes), dropped
 
 
 def _is_for_cdo(sky: SkyMap) -> bool:
-    """Return whether the input is from CDO or in its dialect.
-
-    CDO 2.1 needs healpix_nside and healpix_order, but xdggs refuses a grid mapping that has them.
-    """
+    """Return whether the input is from CDO or in its dialect."""
     field = sky.columns[0].field
     if not isinstance(field, VariableField):
         return False

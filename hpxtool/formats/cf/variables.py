@@ -67,7 +67,9 @@ def off_sky_variables(sky: SkyMap, bounds_suffix: str, edge_dim: str) -> tuple[l
             key = "climatology" if axis.is_climatology else "bounds"
             attributes[key] = f"{name}_{bounds_suffix}"
             # xarray passes the unit on to bounds, but not to a climatology.
-            own = {each: attributes[each] for each in ("units", "calendar") if each in attributes and key != "bounds"}
+            own = {
+                each: text for each, text in attributes.items() if axis.is_climatology and each in ("units", "calendar")
+            }
             variables.append(Variable.from_array(attributes[key], (name, edge_dim), axis.bounds, own))
         variables.append(Variable.from_array(name, (name,), axis.values, attributes))
     return variables, []
