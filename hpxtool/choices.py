@@ -13,6 +13,7 @@ STANDARD_STREAM = "-"
 
 # Maps
 Ordering = Literal["ring", "nested"]
+Convention = Literal["cf", "cdo"]
 Frame = Literal["galactic", "equatorial", "ecliptic", "earth"]
 FrameName = Literal["galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"]
 """A frame to convert to or from. Unlike `Frame`, it can say which equatorial system is meant."""

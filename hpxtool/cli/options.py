@@ -11,6 +11,7 @@ import click
 from hpxtool.choices import (
     STANDARD_STREAM,
     Center,
+    Convention,
     Facet4,
     Fill,
     Frame,
@@ -246,6 +247,11 @@ def one_column_option(text: str) -> Callable[[Command], Command]:
 
 to_ordering_option = click.option(
     "--to-ordering", type=ORDERING, help="Ordering of the output map.  [default: that of the input, or ring]"
+)
+convention_option = click.option(
+    "--convention",
+    type=LiteralChoice(Convention),
+    help="Write a netCDF or Zarr map for CF and xdggs, or for CDO 2.5.  [default: cf, unless the input is for CDO]",
 )
 
 

@@ -26,7 +26,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
-from hpxtool.choices import STANDARD_STREAM, Orientation, PathLike
+from hpxtool.choices import STANDARD_STREAM, Convention, Orientation, PathLike
 from hpxtool.errors import InputError, OptionError, emit_notes, require_extra
 from hpxtool.fits.hdus import FitsFile, scan_hdus
 from hpxtool.formats import option_steps
@@ -109,6 +109,8 @@ class WriteTarget:
     """Input size in bytes, used to warn when the output is much larger."""
     scheduler: str | None = None
     """The address of a Dask scheduler, for the formats that can use one."""
+    convention: Convention | None = None
+    """How a netCDF or Zarr map describes its grid. By default, that depends on the input."""
 
     def begin(self, size: int, notes: Iterable[str], advice: str) -> None:
         """Check that `size` bytes may be written, and issue the notes. Call this just before writing.
