@@ -68,7 +68,7 @@ def test_a_file_with_brackets_in_its_name_wins(folder):
     assert "The mask is NORTH, the first column of masks.fits" in kept("--mask", "masks.fits")[1]
     write_map("masks.fits[CAP]", {"OK": LAT < 0})
     assert_array_equal(kept("--mask", "masks.fits[CAP]")[0], LAT < 0)
-    with pytest.raises(hpxtool.InputError, match="no value column SOUTH. Its value columns are 1 .NORTH."):
+    with pytest.raises(hpxtool.InputError, match=r"no value column SOUTH\. Its value columns are 1 \(NORTH"):
         hpxtool.info("ones.fits", mask="masks.fits[SOUTH]")
 
 
