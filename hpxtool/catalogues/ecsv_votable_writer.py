@@ -68,6 +68,8 @@ def _votable_without_rows(catalogue: Catalogue, columns: Sequence[TypedColumn]) 
 
     choice, content = catalogue.choice, io.BytesIO()
     ucds = catalogue.position_ucds()
+    # Before astropy 7.2, a VOTableFile does not offer these settings to its elements.
+    config = {f"version_1_{minor}_or_later": minor <= 4 for minor in range(1, 6)}
     # astropy warns of units that the standard does not list, such as K_CMB, but writes them.
     with warnings.catch_warnings(action="ignore"):
         document, resource = tree.VOTableFile(version="1.4"), tree.Resource()
@@ -79,9 +81,7 @@ def _votable_without_rows(catalogue: Catalogue, columns: Sequence[TypedColumn]) 
             if choice.frame == "ecliptic":
                 system = "ecl_FK4" if system == "eq_FK4" else "ecl_FK5"
             equinox = choice.equinox and f"{'B' if system.endswith('FK4') else 'J'}{choice.equinox:g}"
-            resource.coordinate_systems.append(
-                tree.CooSys(ID="frame", system=system, equinox=equinox, config=document.config)
-            )
+            resource.coordinate_systems.append(tree.CooSys(ID="frame", system=system, equinox=equinox, config=config))
         for index, (declared, dtype, _) in enumerate(columns):
             datatype = _VOTABLE_TYPES.get(dtype.str[1:], "unicodeChar")
             field = tree.Field(
@@ -93,7 +93,7 @@ def _votable_without_rows(catalogue: Catalogue, columns: Sequence[TypedColumn]) 
                 unit=_clean(declared.unit) or None,
                 ucd=declared.ucd or ucds.get(index),
                 ref="frame" if has_coosys and index in ucds else None,
-                config=document.config,
+                config=config,
             )
             field.description = _clean(declared.description) or None
             table.fields.append(field)
