@@ -1,5 +1,6 @@
 """Reading the top of a delimited text file: its titles, header, units and separator, up to the first position."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -15,6 +16,7 @@ from hpxtool.catalogues.splitting import (
     SPACE,
     is_blank,
     is_comment,
+    is_empty_row,
     quoted_cells,
     separator_in,
     split_row,
@@ -64,6 +66,8 @@ class TopRows:
         self._spec, self._count = spec, len(spec.fields)
         self.rows: list[Row] = []
         """The rows that are neither blank nor comments, up to the first that has a position."""
+        self.blank_rows: set[Row] = set()
+        """The rows among them that are blank, but have separators or quotes."""
         self.open_quote: int | None = None
         """The number of the line on which an unfinished quoted cell begins."""
         self._separator: str | None = None
@@ -76,6 +80,8 @@ class TopRows:
             row, self.open_quote = Row(number, strip_marks(text)), None if is_complete else number
             if not is_complete:
                 return text.count("\n") > _MAX_ROWS
+            if row.text and is_blank(row.text):
+                self.blank_rows.add(row)
             if number <= self._seen or is_blank(row.text) or _EXCEL_HINT.fullmatch(row.text):
                 continue
             self._seen = number
@@ -203,6 +209,8 @@ class Preamble:
     """The rows of units or dashes below the header."""
     notes: list[str] = field(default_factory=list)
     is_ecsv: bool = False
+    empty_rows: int = 0
+    """The number of rows of empty cells between the header and the first row of data."""
 
 
 def read_preamble(owner: str, blocks: Iterator[Block], spec: PositionSpec) -> tuple[Preamble, Block]:
@@ -262,7 +270,10 @@ def _interpret(owner: str, top: TopRows, spec: PositionSpec) -> tuple[Preamble, 
     if header and header.separator != separator:
         row, subheaders = Row(header.row.number, separator.join(quoted_cells(names, separator))), []
     declared = Declarations(list(map(DeclaredColumn, names, units)))
-    return Preamble(separator, declared, choice, is_bare, row, subheaders, notes), body
+    start = max((each.number for each in (*titles, row, *subheaders) if each), default=0)
+    end = body[0].number if body else math.inf
+    empty_rows = sum(start < each.number < end and is_empty_row(each.text, separator) for each in top.blank_rows)
+    return Preamble(separator, declared, choice, is_bare, row, subheaders, notes, empty_rows=empty_rows), body
 
 
 def _parts(

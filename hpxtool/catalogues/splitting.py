@@ -34,6 +34,11 @@ def is_blank(line: str) -> bool:
     return _BLANK.fullmatch(line) is not None
 
 
+def is_empty_row(line: str, separator: str) -> bool:
+    """Return whether a blank line has cells. pandas writes a row of missing values so, and a spreadsheet a spacer."""
+    return is_blank(line) and ('"' in line or (separator != SPACE and separator in line))
+
+
 def strip_marks(line: str) -> str:
     """Remove the byte-order marks that concatenated files contain, and the Ctrl-Z that ends a DOS file."""
     return line.strip("\ufeff\x1a")

@@ -21,6 +21,7 @@ from hpxtool.catalogues.splitting import (
     SPACE,
     is_blank,
     is_comment,
+    is_empty_row,
     separator_in,
     split_row,
     strip_marks,
@@ -72,7 +73,7 @@ class TextCatalogue(Catalogue):
         self._fields = [replace(field, is_required=is_required) for field in spec.fields_for(self.choice)]
         self._dtype = np.dtype(np.int64 if self._fields[0].whole else np.float64)
         self._open_row: Block = (0, [])
-        self._rows_in_comments = 0
+        self._rows_in_comments, self._empty_rows, self._total_rows = 0, self.preamble.empty_rows, 0
         self.has_decimal_commas = self._shows_decimal_commas(first[1])
 
     def batches(self, size: int) -> Iterator[RowBatch]:
@@ -89,7 +90,7 @@ class TextCatalogue(Catalogue):
         self._check_quotes(0)
         if rows:
             yield RowBatch(rows, np.concatenate(positions))
-        self._note_comments()
+        self._note_doubtful_rows()
 
     def number_batches(self, indices: Sequence[int]) -> Iterator[NumberBatch]:
         if not (self._is_plain and len(self._fields) == 2 and find_spec("pyarrow")):
@@ -104,7 +105,7 @@ class TextCatalogue(Catalogue):
             start += len(batch.positions)
             yield batch
         self._check_quotes(0)
-        self._note_comments()
+        self._note_doubtful_rows()
 
     def _read_with_arrow(
         self, texts: Iterator[tuple[int, str]], indices: Sequence[int]
@@ -138,9 +139,13 @@ class TextCatalogue(Catalogue):
                 )
         return columns
 
-    def _note_comments(self) -> None:
+    def _note_doubtful_rows(self) -> None:
         if self._rows_in_comments:
             self.notes.append(f"Rows that begin with # were left out as comments: {self._rows_in_comments:,}.")
+        if self._empty_rows:
+            self.notes.append(f"Rows whose cells are all empty were left out: {self._empty_rows:,}.")
+        if self._total_rows:
+            self.notes.append(f"Rows named Total were read as data, since they have a position: {self._total_rows:,}.")
 
     def cells(self, rows: list[str]) -> list[ColumnContent]:
         text = self._separator.join(rows)
@@ -247,16 +252,29 @@ class TextCatalogue(Catalogue):
             self._rows_in_comments += is_like_row and not self.preamble.is_bare
             return None
         if is_blank(without_comment(text) if self.preamble.is_bare else text):
-            return None
+            is_empty = is_empty_row(text, self._separator)
+            # In ECSV and IPAC such a row is never a spacer, but a row of gaps.
+            if self._is_plain or not is_empty:
+                self._empty_rows += is_empty
+                return None
         # Files joined end to end repeat their header.
         if self.preamble.header and text == self.preamble.header.text:
             return None
         row, cells = self._split(text)
         if self._separator == SPACE and self.preamble.is_bare and "," in row and not self.has_decimal_commas:
             raise width_error(row, SPACE, self._width, "Write numbers such as 1234.5.")
-        if _IS_TOTAL.match(row) and not self.preamble.is_bare:
+        may_be_sums = _IS_TOTAL.match(row) and not self.preamble.is_bare
+        try:
+            position = [field.parse(cells[at]) for field, at in zip(self._fields, self._indices, strict=True)]
+        except LineError:
+            if not may_be_sums:
+                raise
             return row, [field.parse("") for field in self._fields]
-        return row, [field.parse(cells[at]) for field, at in zip(self._fields, self._indices, strict=True)]
+        if may_be_sums and self.spec.space == "sky" and abs(position[0]) > 360:
+            return row, [field.parse("") for field in self._fields]
+        if may_be_sums and cells[0].upper() == "TOTAL":
+            self._total_rows += bool(has_position(np.array([position], self._dtype))[0])
+        return row, position
 
     def _split(self, text: str) -> tuple[str, list[str]]:
         """Return the row, padded or trimmed to one cell for each column, and its cells."""

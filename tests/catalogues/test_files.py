@@ -86,7 +86,7 @@ def test_each_way_of_saving_gives_one_result(through, workspace, monkeypatch, fo
         ),
         (b"n;ra;dec\r\n\xe9;10,5;0\r\n", b"n;ra;dec;x;y\n\xe9;10,5;0;10,5;0,0\n"),
         ("n,l,b\né,1,0\n".encode("utf-16"), "n,l,b,x,y\né,1,0,1.0,0.0\n".encode("utf-8-sig")),
-        (b"n,ra,dec\n,deg,deg\na,1,0\nTotal,1,0\n", b"n,ra,dec,x,y\n,deg,deg,deg,deg\na,1,0,1.0,0.0\nTotal,1,0,,\n"),
+        (b"n,ra,dec\n,deg,deg\na,1,0\nTotal,1,99\n", b"n,ra,dec,x,y\n,deg,deg,deg,deg\na,1,0,1.0,0.0\nTotal,1,99,,\n"),
         (b"x,ra,dec\nNGC #5,1,0\n", b"x,ra,dec,x_2,y\nNGC #5,1,0,1.0,0.0\n"),
         (b"n,ra,dec\n", b"n,ra,dec,x,y\n"),
         (b"Declination,Right Ascension\n0,83.633\n", b"83.633 0\n"),
