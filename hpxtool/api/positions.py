@@ -7,7 +7,7 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.catalogues.catalogue import MaskedValues, NewColumn, RowProcessor
+from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, NewColumn, RowProcessor
 from hpxtool.catalogues.files import check_output, open_catalogue, output_format, write_catalogue, write_numbers
 from hpxtool.catalogues.position_columns import PositionSpec, Space
 from hpxtool.catalogues.text_reader import TextCatalogue
@@ -18,6 +18,8 @@ from hpxtool.geometry.projection import Floats, Projection
 from hpxtool.io.output import Output
 from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.types import Array
+
+_Converter = Callable[..., Sequence[Array]]
 
 _PLANE, _SKY = ([NewColumn(name, np.dtype(np.float64), "deg") for name in pair] for pair in ("xy", ("lon", "lat")))
 
@@ -78,8 +80,8 @@ def project(
         return lon, lat
 
     if not inverse:
-        return _filter(source, target, position_spec(options), _PLANE, projection.sky_to_plane, options)
-    count = _filter(source, target, position_spec(options, "plane"), _SKY, to_sky, options)
+        return _filter(source, target, position_spec(options), _PLANE, lambda _: projection.sky_to_plane, options)
+    count = _filter(source, target, position_spec(options, "plane"), _SKY, lambda _: to_sky, options)
     if off_map:
         emit_notes([f"Points off the map for H = {h} were written as empty or nan: {off_map:,} of {count:,}."])
     return count
@@ -112,7 +114,7 @@ def locate(
     resolution : int
         The nside, or the resolution of another scheme.
     ordering : {"ring", "nested"}, optional
-        The numbering of HEALPix cells. The default is ring.
+        The numbering of HEALPix cells. The default is ring or, with `inverse`, the ordering that the input states.
     centers : {"centroid", "halfway"}, optional
         The centres of triangular cells, as in `pixelisation`.
     inverse : bool, default False
@@ -131,10 +133,15 @@ def locate(
     """
     cells = pixelisation(scheme, resolution, ordering=ordering, centers=centers)
     spec = position_spec(options, "cells" if inverse else "sky", cells.cell_count)
+
+    def to_centres(table: Catalogue) -> _Converter:
+        stated = table.declared.cell_ordering(table.name, table.choice.indices[0], scheme, resolution, ordering)
+        return pixelisation(scheme, resolution, ordering=stated, centers=centers).index_to_sky
+
     if inverse:
-        return _filter(source, target, spec, _SKY, cells.index_to_sky, options)
+        return _filter(source, target, spec, _SKY, to_centres, options)
     added = NewColumn("cell", np.dtype(np.int64), comment=f"{scheme} {resolution} {ordering or ''}".strip())
-    return _filter(source, target, spec, [added], lambda lon, lat: [cells.sky_to_index(lon, lat)], options)
+    return _filter(source, target, spec, [added], lambda _: lambda lon, lat: [cells.sky_to_index(lon, lat)], options)
 
 
 def position_spec(options: CatalogueOptions, space: Space = "sky", cell_count: int | None = None) -> PositionSpec:
@@ -148,12 +155,13 @@ def _filter(
     target: PathLike,
     spec: PositionSpec,
     new_columns: Sequence[NewColumn],
-    convert: Callable[..., Sequence[Array]],
+    converter_for: Callable[[Catalogue], _Converter],
     options: FilterOptions,
 ) -> int:
     output, progress = Output(target, options.get("overwrite", False), sys.maxsize), options.get("progress", False)
     check_output(output, source)
     with open_catalogue(source, spec, DEFAULT_MAX_SIZE) as catalogue:
+        convert = converter_for(catalogue)
         processor = RowProcessor(
             catalogue, lambda *position: [MaskedValues(each, np.isnan(each)) for each in convert(*position)]
         )

@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, get_args
 
 from hpxtool.catalogues.cell_parsing import is_missing
 from hpxtool.catalogues.position_columns import PositionColumns, PositionSpec, angle_unit, degrees_in, named_positions
-from hpxtool.choices import Frame
+from hpxtool.choices import Frame, Ordering, Scheme
 from hpxtool.errors import InputError, as_input_error, warn
 from hpxtool.fits.cards import make_card
 from hpxtool.fits.keywords import Keywords
@@ -25,6 +25,9 @@ POSITION_UCDS: dict[Frame, tuple[str, str]] = {
 }
 # EPOCH is left out: outside FITS it is the date of the positions, and not their equinox.
 _FRAME_KEYS = ("COORDSYS", "RADESYS", "RADECSYS", "EQUINOX")
+_NUMBERING_KEYS = ("PIXTYPE", "INDXSCHM", "NSIDE", "ORDERING")
+CELL_DESCRIPTION = re.compile(rf"({'|'.join(get_args(Scheme))}) (\d+)(?: (ring|nested))?")
+"""The description that `locate` gives to its column: the scheme, the resolution, and any ordering but the default."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,8 @@ class Declarations:
     primary: Keywords | None = None
     ecsv_meta: Mapping[str, Any] = field(default_factory=dict)
     """The metadata of an astropy table, which an ECSV output preserves."""
+    position: tuple[str, ...] = ()
+    """The names of the right ascension and the declination, if the catalogue states them as HATS does."""
 
     @property
     def names(self) -> list[str]:
@@ -68,9 +73,11 @@ class Declarations:
 
     def choose(self, owner: str, spec: PositionSpec, *, may_be_bare: bool = False) -> PositionColumns:
         """Choose the position columns, and give them their declared units and frame."""
-        if declared := self._declared_position(spec):
+        if self._uses_stated_position(spec):
+            spec = replace(spec, lon=self.position[0], lat=self.position[1])
+        elif declared := self._declared_position(spec):
             spec = replace(spec, lon=declared[0] + 1, lat=declared[1] + 1)
-        choice = spec.choose(owner, self.names, may_be_bare=may_be_bare)
+        choice = spec.choose(owner, self.names, [column.unit for column in self.columns], may_be_bare=may_be_bare)
         if spec.space != "sky":
             return choice
         lon, lat = (self.columns[index] for index in choice.indices)
@@ -88,7 +95,50 @@ class Declarations:
             choice = replace(choice, frame=lon.frame.name, is_declared=True)
             if lon.frame.system:
                 return replace(choice, system=lon.frame.system, equinox=lon.frame.equinox)
-        return self._with_table_frame(choice, lon.name)
+        choice = self._with_table_frame(choice, lon.name)
+        return replace(choice, frame=choice.frame or "equatorial") if (lon.name, lat.name) == self.position else choice
+
+    def _uses_stated_position(self, spec: PositionSpec) -> bool:
+        """Return whether there is a stated position, and the user chose no other by its columns or by its frame."""
+        if not self.position or spec.space != "sky" or spec.given:
+            return False
+        frames = {name.family.frame for name, _ in named_positions(self.names, "sky")}
+        return spec.frame in (None, "equatorial") or spec.frame not in frames
+
+    def cell_ordering(
+        self, owner: str, index: int, scheme: Scheme, resolution: int, given: Ordering | None
+    ) -> Ordering | None:
+        """Return the ordering of a column of cell indices, after checking the user's options against the file."""
+        column, is_map = self.columns[index], False
+        # The keywords of a table describe its first column of indices, and not one that was added later.
+        first = min((indices[0] for name, indices in named_positions(self.names, "cells")), default=index)
+        if record := CELL_DESCRIPTION.fullmatch(column.description):
+            stated_scheme, stated_resolution, word = record[1], int(record[2]), (record[3] or "ring").upper()
+        elif self.keywords and index in (0, first) and self.keywords.word("INDXSCHM") != "IMPLICIT":
+            keywords = self.keywords.backed_by(self.primary) if self.primary else self.keywords
+            stated_scheme, stated_resolution = "healpix", keywords.integer("NSIDE") or 0
+            word, is_map = keywords.word("ORDERING"), index == 0 and keywords.word("PIXTYPE") == "HEALPIX"
+        else:
+            return given
+
+        if stated_resolution and (stated_scheme, stated_resolution) != (scheme, resolution):
+            message = (
+                f"{owner} says that {column.name} has {stated_scheme} cells of resolution {stated_resolution}, "
+                f"but the options say {scheme} cells of resolution {resolution}."
+            )
+            if is_map:
+                raise InputError(message)
+            warn(f"{message} The options were used.")
+        if not word or not scheme == stated_scheme == "healpix":
+            return given
+        stated: Ordering | None = "ring" if word == "RING" else "nested" if word in ("NEST", "NESTED") else None
+        if stated is None and (given is None or "UNIQ" in word):
+            raise InputError(
+                f"{owner} has ORDERING = {word!r}, so {column.name} holds neither ring nor nested indices."
+            )
+        if stated and given not in (None, stated):
+            warn(f"{owner} says that {column.name} is {stated}. --ordering {given} overrides that.")
+        return given or stated
 
     def _with_table_frame(self, choice: PositionColumns, lon_name: str) -> PositionColumns:
         if self.keywords is None:
@@ -127,8 +177,9 @@ def _unit(owner: str, column: DeclaredColumn) -> str:
 
 
 def frame_keywords(owner: str, meta: Mapping[Any, Any]) -> Keywords | None:
-    """Return the entries of a table's metadata that give its frame, or None if there are none."""
-    cards = [make_card(str(key).upper(), str(value)) for key, value in meta.items() if str(key).upper() in _FRAME_KEYS]
+    """Return the entries of a table's metadata that give its frame or its pixels, or None if there are none."""
+    wanted = (*_FRAME_KEYS, *_NUMBERING_KEYS)
+    cards = [make_card(str(key).upper(), str(value)) for key, value in meta.items() if str(key).upper() in wanted]
     return Keywords(owner, cards) if cards else None
 
 

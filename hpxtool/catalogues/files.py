@@ -81,10 +81,13 @@ def _open_parquet(source: Path | InputFile, spec: PositionSpec) -> Catalogue:
     name, form = (str(source), "a folder") if isinstance(source, Path) else (source.name, "a Parquet file")
     _refuse_hdu(name, form, spec)
     require_extra("parquet", f"{name} is {form}", "pyarrow")
-    from hpxtool.catalogues.parquet_reader import ParquetCatalogue, ParquetPart, parts_in_folder
+    if isinstance(source, Path):
+        from hpxtool.catalogues.parquet_folders import open_folder
 
-    parts = parts_in_folder(source) if isinstance(source, Path) else [ParquetPart(name, source.reopened, {})]
-    return ParquetCatalogue(name, parts, spec)
+        return open_folder(source, spec)
+    from hpxtool.catalogues.parquet_reader import ParquetCatalogue, ParquetPart
+
+    return ParquetCatalogue(name, [ParquetPart(name, source.reopened, {})], spec)
 
 
 def _refuse_hdu(name: str, form: str, spec: PositionSpec) -> None:

@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpxtool.catalogues.catalogue import ColumnContent, MaskedValues, TypedCatalogue
-from hpxtool.catalogues.declarations import Declarations, DeclaredColumn, library_errors
+from hpxtool.catalogues.declarations import CELL_DESCRIPTION, Declarations, DeclaredColumn, library_errors
 from hpxtool.catalogues.ecsv_reader import declared_by_astropy, parse_yaml_header
 from hpxtool.catalogues.position_columns import PositionSpec
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, warn
 from hpxtool.fits.hdus import Hdu, scan_hdus
-from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES, read_fields
+from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES, has_astropy_null, read_fields
 from hpxtool.geometry.ranges import split
 from hpxtool.io.input import InputFile
+from hpxtool.model.blanks import stored_integer
 from hpxtool.model.skymap import Scaling
 from hpxtool.types import Array
 
@@ -34,12 +35,18 @@ class _TableCell:
     scaling: Scaling
     null: int | str | None
     ucd: str
+    comment: str
     decimals: int = 0
     """In an ASCII table, how many digits of a number without a point are decimals."""
+    other_null: int | None = None
+    """The stored value that marks a gap if TNULL is a physical value, where the header leaves that open."""
+
+    def stored(self, rows: Array) -> Array:
+        stored: Array = np.ascontiguousarray(rows[:, self.span]).view(DTYPES[self.code])[:, 0]
+        return stored.astype(stored.dtype.newbyteorder("="))
 
     def numbers(self, rows: Array) -> MaskedValues:
-        stored = np.ascontiguousarray(rows[:, self.span]).view(DTYPES[self.code])[:, 0]
-        stored = stored.astype(stored.dtype.newbyteorder("="))
+        stored = self.stored(rows)
         if self.code == "L":
             return MaskedValues(stored == ord("T"), stored == 0)
         gaps = stored == self.null if isinstance(self.null, int) else np.isnan(stored)
@@ -90,7 +97,24 @@ class FitsCatalogue(TypedCatalogue):
             yield np.frombuffer(data, np.uint8).reshape(-1, width)
 
     def _column(self, rows: Array, index: int) -> ColumnContent:
+        if self._columns[index].other_null is not None:
+            self._columns[index] = self._with_settled_null(self._columns[index])
         return self._columns[index].cells(rows)
+
+    def _with_settled_null(self, cell: _TableCell) -> _TableCell:
+        """Take TNULL as a physical value, as astropy writes it, if the column has that value and not the stored one."""
+        has_stored = has_physical = False
+        for stored in map(cell.stored, self._row_batches(_MAX_BYTES)):
+            has_stored |= bool((stored == cell.null).any())
+            has_physical |= bool((stored == cell.other_null).any())
+        null = cell.other_null if has_physical and not has_stored else cell.null
+        if has_physical:
+            assert isinstance(null, int)
+            warn(
+                f"The TNULL of {cell.name} in {self.name} could be a stored value, as the standard says, or a physical "
+                f"value, as astropy writes it. The value {null + int(cell.scaling.zero)} was read as a gap."
+            )
+        return replace(cell, null=null, other_null=None)
 
 
 def _declarations(hdu: Hdu, primary: Hdu) -> Declarations:
@@ -98,7 +122,8 @@ def _declarations(hdu: Hdu, primary: Hdu) -> Declarations:
     for cell in _columns(hdu)[0]:
         dtype = cell.numbers(np.empty((0, cell.span.stop), np.uint8)).numbers.dtype if cell.code in DTYPES else None
         is_text = cell.code in ("A", "X")
-        column = DeclaredColumn(cell.name, cell.unit, np.dtype("U") if is_text else dtype)
+        description = cell.comment if CELL_DESCRIPTION.fullmatch(cell.comment) else ""  # others are seldom of use
+        column = DeclaredColumn(cell.name, cell.unit, np.dtype("U") if is_text else dtype, description)
         columns.append(column.with_ucd(cell.ucd))
     if yaml := _astropy_yaml(hdu):
         with library_errors(hdu.owner, "a table of astropy"):
@@ -160,16 +185,20 @@ def _columns(hdu: Hdu) -> tuple[list[_TableCell], list[str]]:
 def _column(hdu: Hdu, number: int, name: str, code: str, offset: int, size: int) -> _TableCell:
     keywords = hdu.keywords
     scaling = Scaling(keywords.real(f"TSCAL{number}", 1), keywords.real(f"TZERO{number}", 0))
-    null = keywords.integer(f"TNULL{number}") if code in INTEGER_CODES else keywords.text(f"TNULL{number}") or None
-    return _TableCell(
-        name,
-        keywords.text(f"TUNIT{number}"),
-        code,
-        slice(offset, offset + size),
-        scaling,
-        null,
-        keywords.text(f"TUCD{number}"),
+    unit, ucd = keywords.text(f"TUNIT{number}"), keywords.text(f"TUCD{number}")
+    cell = _TableCell(
+        name, unit, code, slice(offset, offset + size), scaling, None, ucd, keywords.comment(f"TTYPE{number}")
     )
+    if code not in INTEGER_CODES:
+        return replace(cell, null=keywords.text(f"TNULL{number}") or None)
+    if (null := keywords.integer(f"TNULL{number}")) is None:
+        return cell
+    physical, limits = stored_integer(null, DTYPES[code], scaling), np.iinfo(DTYPES[code])
+    if not limits.min <= null <= limits.max or has_astropy_null(keywords, number, code):
+        return replace(cell, null=null if physical is None else physical)
+    # Programs that follow the standard nearly always choose an end of the range.
+    is_open = scaling and scaling.keeps_integers and null not in (limits.min, limits.max)
+    return replace(cell, null=null, other_null=physical if is_open else None)
 
 
 def _ascii_column(hdu: Hdu, number: int) -> _TableCell:

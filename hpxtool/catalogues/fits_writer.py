@@ -7,6 +7,7 @@ import numpy as np
 
 from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, NewColumn, Results
 from hpxtool.catalogues.column_types import TypedColumn, as_typed, typed_table
+from hpxtool.catalogues.declarations import CELL_DESCRIPTION
 from hpxtool.catalogues.fits_reader import FitsCatalogue
 from hpxtool.catalogues.text_stream import encoded
 from hpxtool.errors import OutputError, warn
@@ -74,8 +75,7 @@ def _from_cells(catalogue: Catalogue, new_columns: Sequence[NewColumn], results:
     with typed_table(catalogue, new_columns, results, encode) as (columns, row_count, batches):
         catalogue.notes += notes
         width = sum(_stored_dtype(column).itemsize for column in columns)
-        # The description of a column may be far longer than the comment of a card.
-        own = [each._replace(declared=replace(each.declared, description="")) for each in columns[: -len(new_columns)]]
+        own = list(map(_without_long_description, columns[: -len(new_columns)]))
         cards = _column_cards([*own, *columns[len(own) :]], 0)
         yield format_header(cards_of(EMPTY_PRIMARY))
         yield format_header(
@@ -84,6 +84,13 @@ def _from_cells(catalogue: Catalogue, new_columns: Sequence[NewColumn], results:
         for values in batches:
             yield np.hstack(list(map(_stored_bytes, columns, values))).tobytes()
         yield bytes(-width * row_count % BLOCK_SIZE)
+
+
+def _without_long_description(column: TypedColumn) -> TypedColumn:
+    """A description may be far longer than the comment of a card, so only one that hpxtool reads is kept."""
+    if CELL_DESCRIPTION.fullmatch(column.declared.description):
+        return column
+    return column._replace(declared=replace(column.declared, description=""))
 
 
 def _check_column_count(count: int) -> None:

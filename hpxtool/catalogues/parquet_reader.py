@@ -1,12 +1,11 @@
-"""Reading a Parquet file, or a folder of them, with pyarrow, a batch of rows at a time."""
+"""Reading one or more Parquet files with pyarrow, a batch of rows at a time."""
 
 import io
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
-from pathlib import Path
+from functools import lru_cache
 from typing import IO, Any, NamedTuple
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow
@@ -20,9 +19,9 @@ from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.errors import InputError
 from hpxtool.types import DType
 
-_SUFFIXES = (".parquet", ".parq", ".pq")
 _ASTROPY_KEY, _VOTABLE_KEY = b"table_meta_yaml", b"IVOA.VOTable-Parquet.content"
 _BUFFER_BYTES = 1 << 20
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 class ParquetPart(NamedTuple):
@@ -31,31 +30,18 @@ class ParquetPart(NamedTuple):
     name: str
     open: Callable[[], IO[bytes]]
     keys: dict[str, str]
-    """The columns whose values are in the names of its folders, as in `band=g/`."""
-
-
-def parts_in_folder(folder: Path) -> list[ParquetPart]:
-    """Return the Parquet files in and below a folder, without the hidden files in which libraries keep metadata."""
-    parts = []
-    for path in sorted(folder.rglob("*")):
-        steps = path.relative_to(folder).parts
-        if path.suffix.lower() in _SUFFIXES and path.is_file() and not any(step[0] in "._" for step in steps):
-            keys = {key: unquote(value) for key, sign, value in (step.partition("=") for step in steps[:-1]) if sign}
-            parts.append(ParquetPart(str(path), partial(_open_binary, path), keys))
-    if not parts:
-        raise InputError(f"{folder} is a folder without Parquet files, so it is not a catalogue.")
-    return parts
-
-
-def _open_binary(path: Path) -> IO[bytes]:
-    return path.open("rb")
+    """The columns whose values are in the names of its folders, as in `band=g/`. A gap is an empty string."""
 
 
 class ParquetCatalogue(TypedCatalogue):
-    def __init__(self, name: str, parts: Sequence[ParquetPart], spec: PositionSpec) -> None:
-        self._parts, self._schema = parts, _common_schema(name, parts)
+    def __init__(
+        self, name: str, parts: Sequence[ParquetPart], spec: PositionSpec, position: tuple[str, ...] = ()
+    ) -> None:
+        """`position` has the names of the position columns, if a HATS catalogue states them."""
+        self._parts = parts
+        self._schema, self.row_count = _common_schema(name, parts)
         self._read_fields = list(self._schema)
-        declared = _declarations(name, self._schema)
+        declared = replace(_declarations(name, self._schema), position=position)
         # astropy saves the mask of a column as another column.
         saved = declared.ecsv_meta.get(SERIALIZED_COLUMNS, {})
         self._masks = {each: f"{each}.mask" for each in declared.names if saved and f"{each}.mask" in declared.names}
@@ -85,10 +71,15 @@ class ParquetCatalogue(TypedCatalogue):
     def _read(self, part: ParquetPart, file: IO[bytes], size: int) -> Iterator[Any]:
         reader = parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
         names = [field.name for field in self._read_fields]
-        for batch in reader.iter_batches(size, columns=names if len(names) < len(self._schema) else None):
-            columns = ((batch[field.name], field.type) for field in self._read_fields)
-            arrays = [column if column.type == wanted else column.cast(wanted) for column, wanted in columns]
-            arrays += [pyarrow.repeat(part.keys.get(key, ""), len(batch)) for key in self._keys]
+        ranges, start = _range_indices(reader.schema_arrow, reader.metadata.num_rows), 0
+        for batch in reader.iter_batches(size, columns=[name for name in names if name not in ranges]):
+            arrays = []
+            for field in self._read_fields:
+                labels = ranges.get(field.name)
+                column = batch[field.name] if labels is None else pyarrow.array(labels[start : start + len(batch)])
+                arrays.append(column if column.type == field.type else column.cast(field.type))
+            arrays += [pyarrow.repeat(part.keys[key], len(batch)) for key in self._keys]
+            start += len(batch)
             yield pyarrow.record_batch(arrays, [*names, *self._keys])
 
     def _column(self, rows: Any, index: int) -> ColumnContent:
@@ -113,25 +104,50 @@ def _next_batch(part: ParquetPart, batches: Iterator[Any]) -> Any:
         return next(batches, None)
 
 
-def _common_schema(name: str, parts: Sequence[ParquetPart]) -> Any:
-    """Return the schema that holds the values of all files, which must have the same columns, units and frames."""
-    schemas, first_meanings = [], None
+def _common_schema(name: str, parts: Sequence[ParquetPart]) -> tuple[Any, int]:
+    """Return the schema that holds the values of all files, and the number of rows.
+
+    The files must have the same columns, units and frames.
+    """
+    schemas, row_count, first_meanings, left_out = [], 0, None, set()
     for part in parts:
         with library_errors(part.name, "Parquet"), part.open() as file:
-            schemas.append(parquet.read_schema(file))
-        columns = _declarations(part.name, schemas[-1]).columns
+            reader = parquet.ParquetFile(file)
+            schema, rows = reader.schema_arrow, reader.metadata.num_rows
+            for index in _range_indices(schema, rows):
+                schema = schema.append(pyarrow.field(index, pyarrow.int64()))
+        schemas.append(schema)
+        row_count += rows
+        columns = _declarations(part.name, schema).columns
         meanings = {(column.name, column.unit, column.frame) for column in columns}
         if first_meanings is None:
             first_meanings = meanings
-        if len(set(schemas[-1].names)) < len(columns):
+        if len(set(schema.names)) < len(columns):
             raise InputError(f"{part.name} has two columns of the same name.")
-        if different := meanings ^ first_meanings:
-            column = min(name for name, *_ in different)
+        # pandas saves its unnamed index only in the files where that is not a range.
+        different = {name for name, *_ in meanings ^ first_meanings}
+        left_out |= set(filter(_UNNAMED_INDEX.fullmatch, different))
+        if different := different - left_out:
             raise InputError(
-                f"{part.name} and {parts[0].name} differ in the column {column}, so they are not one table."
+                f"{part.name} and {parts[0].name} differ in the column {min(different)}, so they are not one table."
             )
     with library_errors(name, "one Parquet table"):
-        return pyarrow.unify_schemas(schemas, promote_options="permissive")
+        kept = [
+            pyarrow.schema([field for field in each if field.name not in left_out], each.metadata) for each in schemas
+        ]
+        return pyarrow.unify_schemas(kept, promote_options="permissive"), row_count
+
+
+def _range_indices(schema: Any, row_count: int) -> dict[str, range]:
+    """Return the named indices that pandas saved as a range in the metadata, instead of as a column."""
+    indices = (schema.pandas_metadata or {}).get("index_columns", [])
+    ranges = {
+        str(each["name"]): range(each["start"], each["stop"], each["step"])
+        for each in indices
+        if isinstance(each, dict) and each.get("kind") == "range" and each["name"] is not None
+    }
+    # A part of a table keeps the metadata of the whole.
+    return {name: labels for name, labels in ranges.items() if len(labels) == row_count and name not in schema.names}
 
 
 def _declarations(owner: str, schema: Any) -> Declarations:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from hpxtool.catalogues.cell_parsing import PositionColumn, shown
+from hpxtool.catalogues.cell_parsing import PositionColumn, is_missing, shown
 from hpxtool.choices import Frame
 from hpxtool.errors import InputError, OptionError
 
@@ -39,6 +39,7 @@ _FAMILIES: dict[Space, tuple[CoordinateNames, ...]] = {
         CoordinateNames(("alpha|\u03b1", "delta|\u03b4"), "equatorial", is_weak=True),
         CoordinateNames(("l(?:ii)?", "b(?:ii)?"), "galactic", is_weak=True),
         CoordinateNames(("lambda|\u03bb", "beta|\u03b2"), "ecliptic", is_weak=True),
+        CoordinateNames(("s_ra", "s_dec"), "equatorial", is_weak=True),  # ObsCore
     ),
     "plane": (CoordinateNames(("x", "y")),),
     "cells": (
@@ -82,6 +83,8 @@ class ParsedName(NamedTuple):
     unit: str = ""
     equinox: float | None = None
     """The FK4 equinox, as in `RAB1950`."""
+    qualifiers: str = ""
+    """The unit and the reference system as they are spelt, such as `j2000` in `RAJ2000`."""
 
 
 @lru_cache(maxsize=4096)
@@ -99,23 +102,39 @@ def read_name(name: str, space: Space) -> ParsedName | None:
                     equinox = year if year <= _LAST_FK4_YEAR else equinox
                 affix = f"{text[: match.start()]}_{text[at:]}".strip("_")
                 if not text[at : at + 1].isalpha() and not (affix and (family.is_weak or _NO_POSITION.search(affix))):
-                    readings.append(ParsedName(family, axis, affix, unit, equinox))
+                    readings.append(ParsedName(family, axis, affix, unit, equinox, text[match.end() : at].strip("_")))
     return min(readings, key=lambda each: len(each.affix), default=None)
 
 
-def named_positions(names: Sequence[str], space: Space) -> list[tuple[ParsedName, tuple[int, ...]]]:
-    """Return the column indices of each position that the names suggest, with the most likely first."""
-    found = [(at, reading) for at, name in enumerate(names) if (reading := read_name(name, space))]
+def named_positions(
+    names: Sequence[str], space: Space, units: Sequence[str] = ()
+) -> list[tuple[ParsedName, tuple[int, ...]]]:
+    """Return the column indices of each position that the names suggest, with the most likely first.
+
+    `units` has the declared unit of each column, if the format has any.
+    """
+    found = {at: reading for at, name in enumerate(names) if (reading := read_name(name, space))}
+    for at, unit in enumerate(units):
+        if at in found and space == "sky" and not is_missing(unit):
+            found[at] = found[at]._replace(unit=angle_unit(unit) or "other")
+
+    def differences(lon: int, lat: int) -> tuple[bool, ...]:
+        """Return the ways in which two columns are unlike, with the most serious first."""
+        first, second = found[lon], found[lat]
+        return (
+            first.equinox != second.equinox,
+            ("ms" in first.unit) != ("ms" in second.unit),
+            bool(first.unit) != bool(second.unit),
+            first.qualifiers != second.qualifiers,
+            names[lon][0].isupper() != names[lat][0].isupper(),
+            names[lon].isupper() != names[lat].isupper(),
+        )
+
     positions: list[tuple[ParsedName, tuple[int, ...]]] = []
-    for at, first in found:
+    for at, first in found.items():
         partners = [
-            (
-                second.equinox != first.equinox,
-                ("ms" in second.unit) != ("ms" in first.unit),
-                abs(other - at - 0.5),
-                other,
-            )
-            for other, second in found
+            (differences(at, other), abs(other - at - 0.5), other)
+            for other, second in found.items()
             if (second.axis, second.family, second.affix) == (1, first.family, first.affix)
             and second.equinox in (None, first.equinox)
         ]
@@ -124,11 +143,19 @@ def named_positions(names: Sequence[str], space: Space) -> list[tuple[ParsedName
         elif first.axis == 0 and partners:
             positions.append((first, (at, min(partners)[-1])))
 
-    def rank(reading: ParsedName) -> tuple[bool, int, bool, bool]:
+    def rank(position: tuple[ParsedName, tuple[int, ...]]) -> tuple[int, ...]:
+        reading, indices = position
         family = _FAMILIES[space].index(reading.family)
-        return bool(reading.affix), family, bool(reading.equinox), "ms" in reading.unit
+        lacks_unit = not all(found[at].unit for at in indices)
+        # A longitude may have had to take the latitude of another pair.
+        partner = indices[-1]
+        has_closer_rival = any(
+            others[-1] == partner and differences(others[0], partner) < differences(indices[0], partner)
+            for _, others in positions
+        )
+        return bool(reading.affix), family, bool(reading.equinox), "ms" in reading.unit, lacks_unit, has_closer_rival
 
-    return sorted(positions, key=lambda position: rank(position[0]))
+    return sorted(positions, key=rank)
 
 
 def angle_unit(text: str) -> str:
@@ -242,14 +269,16 @@ class PositionSpec:
             return tuple(each[0] for each in indices) if all(indices) else ()
         return next((indices for _, indices in named_positions(names, self.space)), ())
 
-    def choose(self, owner: str, names: Sequence[str], *, may_be_bare: bool) -> PositionColumns:
+    def choose(
+        self, owner: str, names: Sequence[str], units: Sequence[str] = (), *, may_be_bare: bool
+    ) -> PositionColumns:
         """Choose the position columns. With `may_be_bare`, a table of only those columns need not name them."""
         if self.given:
             indices = tuple(column_index(owner, each, names, prefers_number=bool(self.numbered)) for each in self.given)
             if len(set(indices)) < len(indices):
                 raise OptionError("--lon and --lat name the same column.")
             return self._described(owner, indices, names)
-        found = named_positions(names, self.space)
+        found = named_positions(names, self.space, units)
         if not found:
             if may_be_bare and len(names) == len(self.fields):
                 choice = self._described(owner, self._order(owner, names), names)

@@ -37,7 +37,7 @@ Examples:
     "--ordering",
     type=options.ORDERING,
     metavar="NAME",
-    help="Numbering of healpix cells: ring or nested.  [default: ring]",
+    help="Numbering of healpix cells: ring or nested.  [default: ring, or with --inverse the input's]",
 )
 @click.option(
     "--centers",

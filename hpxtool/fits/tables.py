@@ -29,6 +29,18 @@ COMPLEX_CODES = ("C", "M")
 # The size of one value, for the codes whose size DTYPES does not give.
 _BITS_PER_VALUE = {"X": 1, "A": 8, "C": 64, "M": 128, "P": 64, "Q": 128}
 
+_ASTROPY_FILL_VALUE = 999999
+
+
+def has_astropy_null(keywords: Keywords, number: int, code: str) -> bool:
+    """Return whether the TNULL of an integer column is astropy's default fill value, cut to the size of the column.
+
+    astropy writes TNULL as a physical value, whereas the standard wants the stored one. The two differ if TZERO makes
+    the column unsigned.
+    """
+    is_shifted = keywords.real(f"TSCAL{number}", 1) == 1 and keywords.real(f"TZERO{number}", 0) != 0
+    return is_shifted and keywords.integer(f"TNULL{number}") == _ASTROPY_FILL_VALUE % 256 ** DTYPES[code].itemsize
+
 
 def code_of(dtype: DType) -> str:
     """Return the TFORM code that stores `dtype`."""
