@@ -9,8 +9,9 @@ from hpxtool.geometry.projection import TRANSITION_LATITUDE
 from hpxtool.plotting.scenes import PlotPanel
 from hpxtool.types import Array
 
-Notation = Literal["degrees", "hours", "compass"]
-"""Decimal degrees; hours and degrees with their minutes and seconds; or degrees east, west, north and south."""
+Notation = Literal["degrees", "hours", "compass", "offsets"]
+"""Decimal degrees; hours and degrees with their minutes and seconds; degrees east, west, north and south; or signed
+degrees, arcminutes or arcseconds."""
 
 _POINTS = 1441
 _LINES = 7
@@ -51,7 +52,8 @@ def cut_out_lines(panel: PlotPanel, notation: Notation) -> list[Line]:
     if span > 300:
         # A pole is in view, or soon would be.
         lats = (-90 if lats[0] < rise / 10 - 90 else lats[0], 90 if lats[1] > 90 - rise / 10 else lats[1])
-    choices = (_HOUR_STEPS, _DECLINATION_STEPS) if notation == "hours" else (_ROUND_STEPS, _ROUND_STEPS)
+    in_sixtieths = {"hours": (_HOUR_STEPS, _DECLINATION_STEPS), "offsets": (_DECLINATION_STEPS, _DECLINATION_STEPS)}
+    choices = in_sixtieths.get(notation, (_ROUND_STEPS, _ROUND_STEPS))
     steps = (30 if span > 300 else _round_step(span, choices[0]), _round_step(rise, choices[1]))
     return _lines(panel, lons, lats, steps, notation)
 
@@ -115,6 +117,8 @@ def _multiples(low: float, high: float, step: float) -> list[float]:
 
 
 def _longitude(lon: float, step: float, notation: Notation) -> str:
+    if notation == "offsets":
+        return _latitude(lon if lon < 180 else lon - 360, step, notation)
     if notation == "compass":
         return _degrees(min(lon, 360 - lon), step) + ("" if lon % 180 == 0 else "E" if lon < 180 else "W")
     return _in_sixtieths(lon / 15, step / 15, "ʰᵐˢ") if notation == "hours" else _degrees(lon, step)
@@ -124,6 +128,9 @@ def _latitude(lat: float, step: float, notation: Notation) -> str:
     if notation == "compass":
         return _degrees(abs(lat), step) + ("" if lat == 0 else "N" if lat > 0 else "S")
     size = _in_sixtieths(abs(lat), step, "°\N{PRIME}″") if notation == "hours" else _degrees(abs(lat), step)
+    if notation == "offsets" and step < 1:
+        parts, mark = (60, "\N{PRIME}") if step * 60 > 0.999 else (3600, "″")
+        size = f"{round(abs(lat) * parts, 4):g}{mark}"
     return ("+" if lat > 0 else _MINUS if lat < 0 else "") + size
 
 

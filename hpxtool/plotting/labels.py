@@ -40,6 +40,7 @@ class Graticule:
             is_projected = isinstance(panel, ProjectedPanel)
             in_hours = is_projected and scene.frame.name == "equatorial"
             notation: Notation = "hours" if in_hours else "compass" if scene.frame.name == "earth" else "degrees"
+            notation = "offsets" if scene.has_offsets else notation
             lines = (cut_out_lines if scene.is_cut_out else whole_sky_lines)(panel, notation)
             for line in lines:
                 page = panel.pixels_to_page(line.pixels)
@@ -61,11 +62,15 @@ class Graticule:
         frame = self._scene.frame
         lon, lat = _AXES[frame.name]
         remark = {"equatorial": f" ({frame_title(frame)})", None: " (frame unknown)"}.get(frame.name, "")
+        if self._scene.has_offsets:
+            lon, lat, remark = "Offset to the east", "Offset to the north", ""
         below, left = self.sides[_BELOW], self.sides[_LEFT]
         is_upright = all(each.is_meridian for each in below) and not any(each.is_meridian for each in left)
         if self._scene.is_cut_out and is_upright and below and left:
             widest = max(len(each.label) for each in left)
             self._write(lat, (0, 0.5), (-16 - 7.5 * widest, 0), ha="right", va="center", rotation=90)
+        elif self._scene.has_offsets:
+            lon += " and north"
         else:
             lon += " and declination" if frame.name == "equatorial" else " and latitude"
         self._write(lon + remark, (0.5, 0), (0, -28 if self._scene.is_cut_out else -10), ha="center", va="top")

@@ -17,6 +17,7 @@ from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene, block_average
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.output_grids import ProjectedField
 from hpxtool.reprojection.regridding import RegriddingPlan
+from hpxtool.reprojection.stamps import OffsetGrid
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.areas import BoxArea
 from hpxtool.sky.directions import Directions
@@ -78,6 +79,11 @@ def projected_scene(
 
 
 def image_scene(column: Column, grid: WcsGrid) -> Scene:
+    """Return a scene of the first of an image's chosen planes."""
+    if isinstance(grid, OffsetGrid):
+        if grid.first:
+            return image_scene(column, grid.first)
+        return replace(image_scene(column, grid.at_origin), frame=SkyFrame(), has_offsets=True)
     source, step = as_floats(column).source, -(-max(grid.shape) // scenes.MAX_SIDE)
     values = block_average(lambda band: source.read(Box(0, band.ys, band.xs)), grid.window, step)
     if grid.has_off_sky_pixels:  # such pixels often hold 0 instead of a blank

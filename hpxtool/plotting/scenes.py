@@ -181,6 +181,8 @@ class Scene:
     contours: list[Contour] = field(default_factory=list)
     probabilities: list[PlotPanel] = field(default_factory=list)
     """The probability from which the contours are drawn, with one panel for each of `panels`."""
+    has_offsets: bool = False
+    """Whether its coordinates are offsets from the centre of a stack."""
 
 
 def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:

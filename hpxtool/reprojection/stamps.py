@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpxtool.choices import Method
+from hpxtool.errors import InputError
 from hpxtool.geometry.ranges import split
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.reprojection.interpolation import locate
@@ -58,6 +59,26 @@ def stamp_axes(lon: Array, lat: Array) -> Array:
     return np.array(
         [Directions.of_degrees(*each).vectors() for each in ((lon + 90, 0 * lat), (lon, lat + 90), (lon, lat))]
     )
+
+
+class OffsetGrid(WcsGrid):
+    """The grid of a stack, or of stamps at several positions. Its pixels have offsets, but no place on the sky."""
+
+    def __init__(self, at_origin: WcsGrid, first: WcsGrid | None, refusal: str) -> None:
+        """`first` is the grid of the first stamp, if that has a position."""
+        super().__init__(at_origin.transform, at_origin.shape, frame=at_origin.frame)
+        self.at_origin, self.first, self._refusal = at_origin, first, refusal
+
+    def areas(self, ys: Array, xs: Array) -> Array:
+        return self.at_origin.areas(ys, xs)
+
+    # Every step that relates the pixels to the sky uses one of these two methods.
+
+    def directions(self, ys: Array, xs: Array) -> Directions:
+        raise InputError(self._refusal)
+
+    def points(self, directions: Directions) -> tuple[Array, Array]:
+        raise InputError(self._refusal)
 
 
 class Stamper:

@@ -2,6 +2,7 @@
 
 import healpy
 import numpy as np
+import pandas
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
@@ -122,3 +123,90 @@ def test_an_empty_catalogue_is_refused(workspace, tmp_path):
     (tmp_path / "in.csv").write_text("ra,dec\n")
     with pytest.raises(hpxtool.InputError, match="has no rows"):
         hpxtool.stamps(write_map(workspace.map, {"T": noise(2)}, COORDSYS="C"), tmp_path / "in.csv", workspace.image)
+
+
+def test_an_empty_row_that_has_no_plane_is_counted(workspace, tmp_path):
+    pandas.DataFrame({"ra": [150, None, 30], "dec": [40, None, -20]}).to_csv(tmp_path / "in.csv", index=False)
+    write_map(workspace.map, {"T": noise(2)}, COORDSYS="C")
+    with pytest.warns(hpxtool.HpxNotice, match="all empty were left out: 1"):
+        hpxtool.stamps(workspace.map, tmp_path / "in.csv", tmp_path / "o.npy", size=3)
+    assert len(np.load(tmp_path / "o.npy")) == 2
+
+
+@pytest.fixture
+def cube(workspace, catalogue):
+    write_map(workspace.map, {"T": smooth(*centres(64)), "OTHER": noise(64)}, COORDSYS="C")
+    hpxtool.stamps(workspace.map, catalogue, workspace.image, size=21, pixel_size=0.5, method="bilinear")
+    return workspace.image
+
+
+@pytest.mark.parametrize("row", range(len(CENTRES)))
+def test_one_stamp_is_read_at_its_position(cube, tmp_path, row):
+    hpxtool.reproject(cube, tmp_path / "back.fits", select={"row": row}, nside=64, method="bilinear", partial=True)
+    back = fits.getdata(tmp_path / "back.fits")
+    assert healpy.ang2pix(64, *CENTRES[row], lonlat=True) in back["PIXEL"]
+    assert_allclose(back["T"].ravel(), smooth(*healpy.pix2ang(64, back["PIXEL"], lonlat=True)), atol=0.02)
+
+
+@pytest.mark.parametrize("convention", ["IAU", "COSMO"])
+@pytest.mark.parametrize("columns", [None, "Q_STOKES", "U_STOKES"])
+def test_the_q_and_u_of_one_stamp_return_to_the_local_north(workspace, catalogue, tmp_path, convention, columns):
+    values = {"Q_STOKES": 1.0, "U_STOKES": 0.5}
+    constants = {name: np.full(3072, value) for name, value in values.items()}
+    write_map(workspace.map, constants, COORDSYS="C", POLCCONV=convention)
+    hpxtool.stamps(workspace.map, catalogue, workspace.image, size=21, pixel_size=1, method="nearest")
+    hpxtool.reproject(workspace.image, tmp_path / "o.fits", select="row=2", nside=32, method="nearest", columns=columns)
+    back = fits.getdata(tmp_path / "o.fits")
+    for name in [columns] if columns else values:
+        assert_allclose(back[name], values[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize("choice", [{"select": "row=1"}, {"select": "row=1:2"}, {"at": "row=2"}])
+def test_a_reprojected_stamp_is_an_ordinary_image(cube, tmp_path, catalogue, choice):
+    field = tmp_path / "field.fits"
+    hpxtool.reproject(cube, field, projection="TAN", region=(0, 0, 2), **choice)
+    assert "POSITIONS" not in repr(fits.getheader(field))
+    for source, options in ((cube, choice), (field, {})):
+        hpxtool.sample(source, catalogue, tmp_path / "o.fits", method="bilinear", overwrite=True, **options)
+        values = fits.getdata(tmp_path / "o.fits").field(2)
+        assert np.isfinite(values).tolist() == [at == 1 for at in range(6)]
+        assert_allclose(values[1], smooth(*CENTRES[1]), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("is_stack", "options", "cause"),
+    [
+        (False, {}, "6 positions. Choose one with --select"),
+        (False, {"select": "row=5"}, "has no position"),
+        (False, {"collapse": "row=mean"}, "has offsets, but no position"),
+        (True, {}, "has offsets, but no position"),
+    ],
+)
+def test_stamps_without_one_position_are_not_put_on_the_sky(workspace, cube, catalogue, is_stack, options, cause):
+    if is_stack:
+        hpxtool.stamps(workspace.map, catalogue, cube, size=5, stack=True, overwrite=True)
+    target = cube.with_name("o.fits")
+    for method in ("nearest", "bilinear", "area"):
+        for grid in ({"nside": 8}, {"projection": "CAR", "box": (-5, 5, -5, 5)}, {"region": (0, 0, 2), "nside": 64}):
+            with pytest.raises(hpxtool.InputError, match=cause):
+                hpxtool.reproject(cube, target, method=method, **grid, **options)
+    for function in (hpxtool.sample, hpxtool.stamps):
+        with pytest.raises(hpxtool.InputError, match=cause):
+            function(cube, catalogue, target, **options)
+    with pytest.raises(hpxtool.InputError, match="holds stamps"):
+        hpxtool.reproject(workspace.map, target, like=cube)
+    assert hpxtool.info(cube, stats=True, **options)["columns"]
+
+
+def test_a_plot_has_the_position_of_a_stamp_and_the_offsets_of_a_stack(workspace, cube, catalogue, monkeypatch):
+    def labels(**options):
+        figures = []
+        monkeypatch.setattr("hpxtool.plotting.figure._saved", lambda figure, _: figures.append(figure) or b"")
+        hpxtool.plot(cube, cube.with_name("o.png"), overwrite=True, **options)
+        return {text.get_text().replace("\N{MINUS SIGN}", "-") for text in figures[0].axes[0].texts}
+
+    assert {"Declination", "+22°"} <= labels()
+    assert {"Declination", "-44°"} <= labels(select="row=2")
+    assert {"Offset to the east", "-2°", "0°", "+2°"} <= labels(collapse="row=mean")
+    hpxtool.stamps(workspace.map, catalogue, cube, size=9, pixel_size=0.1, stack=True, overwrite=True)
+    assert {"Offset to the north", "-20\N{PRIME}", "+20\N{PRIME}"} <= labels()

@@ -9,6 +9,7 @@ from hpxtool.errors import InputError, emit_notes
 from hpxtool.fits.cards import CARD_SIZE, parse_cards
 from hpxtool.fits.hdus import Hdu, scan_hdus
 from hpxtool.fits.keywords import Keywords
+from hpxtool.formats.wcs_image.stamp_reader import stamp_centres
 from hpxtool.headers.frames import ellipsoid_cards
 from hpxtool.headers.image_wcs import (
     WCS_AXIS_NUMBERS,
@@ -85,6 +86,8 @@ def template_grid(file: InputFile) -> WcsGrid:
             raise InputError(
                 f"--like {file.name} has no image with a celestial WCS. For a map, use --projection healpix."
             )
+        if stamp_centres(hdu, hdus) is not None:
+            raise InputError(f"--like {file.name} holds stamps, whose header has no position on the sky. Use --region.")
         return _output_grid(read_celestial_wcs(hdu.keywords, hdus), hdu.keywords, hdu.axes)
     text = file.read(0, _MAX_TEXT_HEADER_BYTES).removeprefix(b"\xef\xbb\xbf")
     lines = text.splitlines() if b"\n" in text.strip() else re.findall(b".{1,80}", text)

@@ -9,6 +9,11 @@ METHOD_KEYWORD = "HPXMETH"
 """The method by which `reproject` computed an image. Its presence shows that the values are not exact."""
 CHANNEL_KEYWORD = "HPXCHAN"
 """The name of the first plane's column, if the planes came from numbered columns, as in a gamma-ray map."""
+POSITIONS_TABLE = "POSITIONS"
+"""The table that holds the centre of each stamp."""
+CUBE_COMMENT = (
+    "Plane N is centred on row N of the table POSITIONS. For its WCS, put that position in CRVAL1 and CRVAL2."
+)
 
 # A bands table counts a map's pixels in these columns. Next to an image, gammapy would read NPIX as the image's shape.
 _NAMES_BESIDE_IMAGE = {"NPIX": "HPX_NPIX", "NSIDE": "HPX_NSIDE"}

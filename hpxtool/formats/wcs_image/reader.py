@@ -13,6 +13,7 @@ from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput, OrdinaryImage, open_map
 from hpxtool.formats.wcs_image.grids import input_grid
 from hpxtool.formats.wcs_image.keywords import CHANNEL_KEYWORD, METHOD_KEYWORD, beside_map
+from hpxtool.formats.wcs_image.stamp_reader import as_stamps, stamp_centres
 from hpxtool.geometry.facets import Box
 from hpxtool.geometry.ranges import range_to_array, split, within
 from hpxtool.headers.axis_records import is_axis_table
@@ -99,13 +100,13 @@ def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple
     tables = [hdu for hdu in hdus_to_read(opened.fits, None) if not hdu.is_image]
     tables = [hdu for hdu in tables if is_by_hpxtool or hdu.name.upper() in (*_USUAL_TABLES, bands_name)]
     found = [(column, hdu.keywords) for hdu in images for column in _columns(hdu, sky_axes, grid.shape, all_hdus)]
-    columns = [column for column, _ in found]
-    variables = list(dict.fromkeys(column.field.name for column in columns))
+    all_columns = [column for column, _ in found]
+    variables = list(dict.fromkeys(column.field.name for column in all_columns))
     candidates = [
-        Candidate(variables.index(each.field.name) + 1, each.field.name, each.name, each.field) for each in columns
+        Candidate(variables.index(each.field.name) + 1, each.field.name, each.name, each.field) for each in all_columns
     ]
     found = [
-        (replace(columns[at], field=field), found[at][1])
+        (replace(all_columns[at], field=field), found[at][1])
         for at, field in options.choose_columns(opened.name, candidates)
     ]
     columns = [column for column, _ in found]
@@ -125,6 +126,8 @@ def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple
         (column, keywords) for column, keywords in found if named_letter(column) and stated_convention(keywords.all)
     ]
     sky = _with_shared_unnamed_axes(with_shared_axes(with_image_convention(sky, headers)))
+    if (centres := stamp_centres(first, all_hdus)) is not None:
+        return as_stamps(sky, all_columns, grid, centres, options)
     return (sky if is_by_hpxtool else _with_channel_columns(sky)), grid
 
 

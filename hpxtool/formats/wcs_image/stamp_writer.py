@@ -8,7 +8,7 @@ import numpy as np
 
 from hpxtool.fits.cards import Card, cards_of, comment_cards, make_card, table_structure
 from hpxtool.formats.npy.writer import npy_header
-from hpxtool.formats.wcs_image.keywords import METHOD_KEYWORD
+from hpxtool.formats.wcs_image.keywords import CUBE_COMMENT, METHOD_KEYWORD, POSITIONS_TABLE
 from hpxtool.formats.wcs_image.writer import ComputedColumns
 from hpxtool.geometry.placement import Window
 from hpxtool.headers.axis_cards import AxisWcs
@@ -21,10 +21,6 @@ from hpxtool.model.source import TypeOnly
 from hpxtool.reprojection.stamps import Stamper
 from hpxtool.types import Array
 from hpxtool.writing.plans import Plan
-
-_CUBE_COMMENT = (
-    "Plane N is centred on row N of the table POSITIONS. For its WCS, put that position in CRVAL1 and CRVAL2."
-)
 
 
 def _cubes(stamper: Stamper, positions: Array) -> ComputedColumns:
@@ -40,7 +36,7 @@ def _cubes(stamper: Stamper, positions: Array) -> ComputedColumns:
 def plan_fits_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
     """Plan a FITS file of stamps. `sky` describes the output, and each row of `positions` is (lon, lat)."""
     cubes, headers, plans = _cubes(stamper, positions), ImageHeaderBuilder(sky), []
-    row_axis = AxisWcs("ROW", crval=1).cards(3) + comment_cards(_CUBE_COMMENT)
+    row_axis = AxisWcs("ROW", crval=1).cards(3) + comment_cards(CUBE_COMMENT)
     for at, column in enumerate(sky.columns):
         cards = _header(headers, stamper, at, column, (len(positions), *stamper.grid.shape), row_axis)
         plans.append(Plan.of_hdu(cards, cubes.plan(at, column.source.dtype)))
@@ -94,5 +90,5 @@ def _positions_table(sky: SkyMap, positions: Array) -> Plan:
     keywords = table_structure(16, len(positions), 2)
     for number, name in enumerate(axis_names(sky.frame.name), 1):
         keywords |= {f"TTYPE{number}": name.rstrip("-"), f"TFORM{number}": "D", f"TUNIT{number}": "deg"}
-    cards = cards_of(keywords | {"EXTNAME": "POSITIONS"}) + system_cards(sky.frame)
+    cards = cards_of(keywords | {"EXTNAME": POSITIONS_TABLE}) + system_cards(sky.frame)
     return Plan.of_hdu(cards, Plan.of_bytes(positions.astype(FLOAT64).tobytes()))
