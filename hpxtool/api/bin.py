@@ -95,6 +95,8 @@ def bin(
     if pixel_column is not None:
         spec = replace(spec, space="cells", lon=pixel_column, cell_count=pixel_count(nside))
     with open_catalogue(catalogue, spec, output.max_size) as table:
+        if ordering:
+            table.declared.cell_ordering(table.name, table.choice.indices[0], "healpix", nside, ordering)
         rotation = _rotation(table, options.get("catalogue_frame"), to_frame)
         indices = [table.value_column(name) for name, _ in rules]
         binner = Binner(

@@ -79,6 +79,14 @@ def test_indices_have_the_ordering_of_the_header(located, tmp_path, nest, suffix
         located(source, inverse=True, resolution=128)
 
 
+def test_bin_checks_its_options_against_the_header(tmp_path):
+    paths = partial_map(tmp_path / "in.fits", True), tmp_path / "o.fits"
+    with pytest.raises(hpxtool.InputError, match="resolution 64, but"):
+        hpxtool.bin(*paths, nside=128, pixel_column="PIXEL", ordering="nested")
+    with pytest.warns(hpxtool.HpxWarning, match="PIXEL is nested"):
+        hpxtool.bin(*paths, nside=64, pixel_column="PIXEL", ordering="ring")
+
+
 def test_the_header_describes_only_the_index_of_the_map(located, tmp_path):
     table = Table.read(partial_map(tmp_path / "map.fits", True))
     table["parent"] = PIXELS // 4
@@ -119,6 +127,13 @@ def test_a_masked_integer_of_astropy_is_a_gap(tmp_path, dtype, fill):
     total, messages = summed(tmp_path / "in.fits", tmp_path)
     assert total == 4
     assert not messages or (fill is not None and f"The value {fill} was read as a gap" in messages)
+
+
+@pytest.mark.parametrize("dtype", ["u2", "u4", "u8"])
+def test_a_masked_integer_of_astropy_is_blank_in_a_map(tmp_path, dtype):
+    column = MaskedColumn(np.ones(12, dtype), mask=np.arange(12) < 2)
+    Table({"n": column}, meta={"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": 1}).write(tmp_path / "in.fits")
+    assert hpxtool.info(tmp_path / "in.fits", stats=True)["columns"][0]["sum"] == 10
 
 
 @pytest.mark.parametrize(

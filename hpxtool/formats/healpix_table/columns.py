@@ -9,7 +9,7 @@ from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import make_card
 from hpxtool.fits.images import image_dtype, image_planes
-from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, TableField
+from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, TableField, has_astropy_null
 from hpxtool.formats.healpix_table.axes import find_planes
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.headers.image_axes import describe_planes
@@ -181,8 +181,8 @@ def read_field(table_field: TableField, *, one_pixel_per_row: bool = False) -> F
     if code in COMPLEX_CODES and scaling.zero:
         raise InputError(f"{keywords.owner} has TZERO{number} on a complex column, which is not supported.")
     null = stored_integer(declared_null, DTYPES[code], Scaling())
-    if null is None:
-        # Some programs give the TNULL of an unsigned column as a physical value, which no stored value can equal.
+    if null is None or has_astropy_null(keywords, number, code):
+        # Some programs give the TNULL of an unsigned column as a physical value.
         null = stored_integer(declared_null, DTYPES[code], scaling)
     return replace(field, scaling=scaling, null=null)
 
