@@ -1,7 +1,8 @@
 """An input that is a folder of files, such as a Zarr store or a HiPS, on a disk or on a web server."""
 
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,22 @@ class Folder(ABC):
     @abstractmethod
     def has(self, name: str) -> bool:
         """Return whether a file exists. A failure to find out is an error."""
+
+    def has_optional(self, name: str) -> bool:
+        """Return whether a file exists whose absence would leave no pixel blank."""
+        return self.has(name)
+
+    def has_marker(self, markers: Sequence[str]) -> bool:
+        """Return whether one of these files shows the format of the folder."""
+        return any(map(self.has, markers))
+
+    @abstractmethod
+    def size_of(self, name: str) -> int:
+        """Return the size of a file from which a part has been read."""
+
+    @abstractmethod
+    def read_part(self, name: str, part: slice) -> bytes | None:
+        """Return a slice of a file, or None if it does not exist."""
 
     @abstractmethod
     def read(self, name: str, max_bytes: int = -1) -> bytes | None:
@@ -41,12 +58,21 @@ class LocalFolder(Folder):
     def has(self, name: str) -> bool:
         return (self.path / name).is_file()
 
-    def read(self, name: str, max_bytes: int = -1) -> bytes | None:
+    def size_of(self, name: str) -> int:
+        with read_errors(f"{name} of {self.name}"):
+            return (self.path / name).stat().st_size
+
+    def read_part(self, name: str, part: slice) -> bytes | None:
         with read_errors(f"{name} of {self.name}"):
             if not self.has(name):
                 return None
             with (self.path / name).open("rb") as file:
-                return file.read(max_bytes)
+                span = range(os.fstat(file.fileno()).st_size)[part]
+                file.seek(span.start)
+                return file.read(len(span))
+
+    def read(self, name: str, max_bytes: int = -1) -> bytes | None:
+        return self.read_part(name, slice(0, None if max_bytes < 0 else max_bytes))
 
     def open(self, name: str, spooler: Spooler, check_format: FormatCheck) -> AbstractContextManager[InputFile]:
         return open_input_file(self.path / name, spooler, check_format, whole=False)
@@ -62,4 +88,4 @@ class FolderFormat:
 
     def is_at(self, folder: Folder) -> bool:
         """Return whether `folder` has this format."""
-        return any(map(folder.has, self.markers))
+        return folder.has_marker(self.markers)

@@ -9,8 +9,8 @@ import re
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from http import HTTPStatus
 from ssl import SSLError
 from urllib.parse import quote
@@ -33,7 +33,9 @@ LARGE_TRANSFER_BYTES = 100 << 20
 _FIRST_PAUSE_SECONDS = 0.25
 _READ_BYTES = 1 << 20
 _MAX_REDIRECTS = 10
-_CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
+_TOO_SLOW = f"the server sent less than {format_size(MIN_BYTES_PER_SECOND)} a second"
+_CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+|\*)", re.IGNORECASE)
+_TUNNEL_STATUS = re.compile(r"Tunnel connection failed: (\d{3})")  # http.client has the status only in this text
 _NETWORK_ERRORS = (OSError, ValueError, urllib3.exceptions.HTTPError)  # those of requests are OSErrors
 
 BodyWriter = Callable[[int, bytes], object]
@@ -72,6 +74,14 @@ class _PassingFailureError(Exception):
         self.pause = pause
 
 
+class _Session(requests.Session):
+    def rebuild_auth(self, prepared_request: requests.PreparedRequest, response: requests.Response) -> None:
+        """Keep the login after a redirect within one server, where requests would replace it from `.netrc`."""
+        is_other_server = self.should_strip_auth(response.url, prepared_request.url)  # type: ignore[no-untyped-call]
+        if is_other_server or "Authorization" not in prepared_request.headers:
+            super().rebuild_auth(prepared_request, response)  # type: ignore[no-untyped-call]
+
+
 class Client:
     """Makes all the requests for one input, and counts their bytes. Any thread may use it until `stack` closes."""
 
@@ -82,7 +92,9 @@ class Client:
             problem = "it is malformed" if parts is None else "only http and https are supported"
             raise InputError(f"Cannot read {self.name}: {problem}.")
         self._parts, self._timeout, self._max_size = parts, _timeout_seconds(), max_size
-        self._session = stack.enter_context(requests.Session())
+        self._session = stack.enter_context(_Session())
+        if any(login := requests.utils.get_auth_from_url(parts.geturl())):
+            self._session.auth = login  # requests would otherwise prefer an entry of .netrc
         self._session.max_redirects = _MAX_REDIRECTS
         # A range of a compressed transfer would not be that range of the file.
         self._session.headers.update({"Accept-Encoding": "identity", "User-Agent": f"hpxtool/{__version__}"})
@@ -92,6 +104,8 @@ class Client:
         self._lock, self._closed = threading.Lock(), threading.Event()
         stack.callback(self._closed.set)
         self._downloaded, self._is_announced = 0, False
+        self.sizes: dict[str, int] = {}
+        """The size of each file from which a range has been fetched."""
 
     def name_of(self, key: str) -> str:
         """Return the name, for messages, of a file inside the folder at the URL. The key "" is the URL itself."""
@@ -120,6 +134,21 @@ class Client:
         A server may send the whole file in place of a range, which the reply shows.
         """
         started = time.monotonic()
+        reply = self._get_with_retries(key, write, byte_range)
+        # A server may also send only the start of a range, and leave the client to ask for the rest.
+        while reply and (stop := _asked_span(byte_range, reply.size).stop) > reply.span.stop:
+            if time.monotonic() > started + 2 * self._timeout + len(reply.span) / MIN_BYTES_PER_SECOND:
+                raise InputError(f"Cannot read {self.name_of(key)}: {_TOO_SLOW}.")
+            rest = self._get_with_retries(key, write, f"{reply.span.stop}-{stop - 1}")
+            if rest is None or rest.version != reply.version:
+                raise changed_error(self.name_of(key))
+            reply = replace(rest, span=range(min(reply.span.start, rest.span.start), rest.span.stop))
+        if reply and byte_range:
+            self.sizes.setdefault(key, reply.size)
+        return reply
+
+    def _get_with_retries(self, key: str, write: BodyWriter, byte_range: str) -> Reply | None:
+        started = time.monotonic()
         for attempt in range(1, MAX_ATTEMPTS + 1):
             try:
                 return self._attempt(key, write, byte_range)
@@ -127,7 +156,7 @@ class Client:
                 reason, pause = str(failure), max(failure.pause, _FIRST_PAUSE_SECONDS * 2 ** (attempt - 1))
             if attempt == MAX_ATTEMPTS or time.monotonic() + pause > started + 2 * self._timeout:
                 break
-            self._closed.wait(pause)
+            self._pause(pause)
         tries = f", after {attempt} attempts" if attempt > 1 else ""
         raise InputError(f"Cannot read {self.name_of(key)}{tries}: {reason}.")
 
@@ -136,8 +165,8 @@ class Client:
         parts: dict[int, bytes] = {}
 
         def write(offset: int, data: bytes) -> None:
-            if parts and offset <= next(reversed(parts)):
-                parts.clear()  # another attempt has begun
+            while parts and offset <= next(reversed(parts)):
+                parts.popitem()  # another attempt has begun
             parts[offset] = data
 
         reply = self.get(key, write, byte_range)
@@ -149,7 +178,13 @@ class Client:
         url, headers = self._parts._replace(path=path).geturl(), {"Range": f"bytes={byte_range}"} if byte_range else {}
         try:
             with self._session.get(url, headers=headers, stream=True, timeout=self._timeout) as response:
-                return self._receive(key, response, write, byte_range)
+                is_sizeless = response.status_code == HTTPStatus.PARTIAL_CONTENT and response.headers.get(
+                    "Content-Range", ""
+                ).strip().endswith("/*")
+                if not (is_sizeless and byte_range and key not in self.sizes):
+                    return self._receive(key, response, write, byte_range)
+            # No part can be used without the size of the file, which the server may know only once it has sent all.
+            return self._attempt(key, write, "")
         except _NETWORK_ERRORS as error:
             failure = self._failure(key, error)
         raise failure  # outside the handler, so that a traceback does not show the URL either
@@ -163,11 +198,8 @@ class Client:
         if status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             return Reply(range(0), 0, etag, modified)  # the file is empty, or has become shorter
         if status not in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
-            phrase = next((f" ({each.phrase})" for each in HTTPStatus if each == status), "")
-            reason, pause = f"the server answered {status}{phrase}", headers.get("Retry-After", "")
-            if status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS) or status >= 500:
-                raise _PassingFailureError(reason, float(pause) if pause.isdecimal() else 0)
-            raise RefusedError(f"Cannot read {self.name_of(key)}: {reason}.")
+            sender = "proxy" if status == HTTPStatus.PROXY_AUTHENTICATION_REQUIRED else "server"
+            raise self._status_failure(key, sender, status, headers.get("Retry-After", ""))
         start, size, length = 0, None, response.raw.length_remaining
         if status == HTTPStatus.PARTIAL_CONTENT:
             span, size = self._sent_range(key, headers.get("Content-Range", ""), byte_range)
@@ -185,7 +217,7 @@ class Client:
                 self._downloaded += len(data)
                 self._advance(len(data))
             if time.monotonic() > (deadline := deadline + len(data) / MIN_BYTES_PER_SECOND):
-                raise _PassingFailureError(f"the server sent less than {format_size(MIN_BYTES_PER_SECOND)} a second")
+                raise _PassingFailureError(_TOO_SLOW)
             write(offset, data)
             offset += len(data)
         if size is not None and offset - start != length:
@@ -194,37 +226,79 @@ class Client:
 
     def _sent_range(self, key: str, content_range: str, byte_range: str) -> tuple[range, int]:
         """Return the bytes that a partial reply holds, and the size of the file."""
-        if (match := _CONTENT_RANGE.fullmatch(content_range.strip())) and byte_range:
-            first, last, size = map(int, match.groups())
-            start, stop = byte_range.split("-")
-            asked = range(size)[int(start) : int(stop or size) + 1] if start else range(size)[-int(stop) :]
-            if range(first, last + 1) == asked:
-                return asked, size
+        if match := _CONTENT_RANGE.fullmatch(content_range.strip()):
+            sent = range(int(match[1]), int(match[2]) + 1)
+            size = self.sizes.get(key, 0) if match[3] == "*" else int(match[3])
+            asked = _asked_span(byte_range, size)
+            if sent and sent.start == asked.start and sent.stop <= asked.stop:
+                return sent, size
         raise InputError(f"Cannot read {self.name_of(key)}: the server sent other bytes than were asked for.")
+
+    def _pause(self, seconds: float) -> None:
+        self._closed.wait(seconds)
 
     def _check_running(self) -> None:
         if self._closed.is_set() or is_stopping():
             raise InputError(f"The download of {self.name} was stopped.")
 
+    def _status_failure(self, key: str, sender: str, status: int, retry_after: str = "") -> Exception:
+        """Return what to raise for an error status from the server or the proxy."""
+        phrase = next((f" ({each.phrase})" for each in HTTPStatus if each == status), "")
+        reason = f"the {sender} answered {status}{phrase}"
+        if status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS) or status >= 500:
+            pause = 0.0
+            with suppress(urllib3.exceptions.InvalidHeader, ValueError, OverflowError):
+                pause = urllib3.Retry().parse_retry_after(retry_after)
+            return _PassingFailureError(
+                f"{reason}, and asked for a pause of {pause:.0f} s" if pause >= 1 else reason, pause
+            )
+        if status == HTTPStatus.PROXY_AUTHENTICATION_REQUIRED:
+            return InputError(
+                f"Cannot read {self.name_of(key)}: {reason}. "
+                f"Give its login in {self._parts.scheme}_proxy, as in http://USER:PASSWORD@HOST:PORT."
+            )
+        return RefusedError(f"Cannot read {self.name_of(key)}: {reason}.")
+
     def _failure(self, key: str, error: Exception) -> Exception:
-        """Return what to raise for an exception of requests or urllib3."""
+        """Return what to raise for an exception of requests or urllib3. Some causes show only in its text."""
         causes, problems = list(_causes(error)), requests.exceptions
-        if isinstance(error, problems.InvalidSchema):
+        peer = "proxy" if isinstance(error, problems.ProxyError) or "SOCKS" in str(error) else "server"
+        ssl_error = next((each for each in causes if isinstance(each, SSLError)), None)
+        if tunnel := _TUNNEL_STATUS.search(str(error)):
+            return self._status_failure(key, "proxy", int(tunnel[1]))
+        if str(error).startswith("Missing dependencies for SOCKS"):
+            reason = "the proxy is a SOCKS proxy, which needs PySocks. Install it with: pip install PySocks"
+        elif str(error).startswith("Could not find a suitable TLS CA") or (ssl_error and ssl_error.library == "X509"):
+            variable = "REQUESTS_CA_BUNDLE" if os.environ.get("REQUESTS_CA_BUNDLE") else "CURL_CA_BUNDLE"
+            bundle = f"{os.environ[variable]}, which {variable} names," if os.environ.get(variable) else "of certifi"
+            reason = f"the CA bundle {bundle} is missing or holds no certificates"
+        elif any(isinstance(each, problems.InvalidProxyURL | urllib3.exceptions.ProxySchemeUnknown) for each in causes):
+            reason = "the address of the proxy is malformed, or is not http, https or socks"
+        elif isinstance(error, problems.InvalidSchema):
             reason = "it redirects to an address that is neither http nor https"
         elif isinstance(error, problems.TooManyRedirects):
             reason = f"it redirects more than {_MAX_REDIRECTS} times"
-        elif ssl_error := next((each for each in causes if isinstance(each, SSLError) and each.errno == 1), None):
+        elif ssl_error and ssl_error.errno == 1:
             reason = f"the secure connection failed ({getattr(ssl_error, 'verify_message', None) or ssl_error.reason})"
         elif isinstance(error, ValueError):
             reason = "the address, or the server's answer, is malformed"
         elif any(isinstance(each, TimeoutError) for each in causes):
-            return _PassingFailureError(f"the server did not answer for {self._timeout:g} s (HPXTOOL_TIMEOUT)")
+            return _PassingFailureError(f"the {peer} did not answer for {self._timeout:g} s (HPXTOOL_TIMEOUT)")
         else:
             texts = [each.strerror for each in causes if isinstance(each, OSError) and isinstance(each.errno, int)]
-            return _PassingFailureError(
-                next(filter(None, texts), "the connection closed before the answer was complete")
-            )
+            reason = next(filter(None, texts), "the connection closed before the answer was complete")
+            return _PassingFailureError(f"the proxy failed ({reason})" if peer == "proxy" else reason)
         return InputError(f"Cannot read {self.name_of(key)}: {reason}.")
+
+
+def changed_error(name: str) -> InputError:
+    return InputError(f"{name} was changed or removed on the server while it was being read. Try again.")
+
+
+def _asked_span(byte_range: str, size: int) -> range:
+    """Return the bytes of a file that a range such as "0-99", "100-" or "-100" means. "" means all of them."""
+    start, _, last = (byte_range or "0-").partition("-")
+    return range(size)[int(start) : int(last or size) + 1] if start else range(size)[-int(last) :]
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

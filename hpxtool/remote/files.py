@@ -15,7 +15,7 @@ from hpxtool.io.input import InputFile, Spooler
 from hpxtool.io.read_ahead import touched_windows
 from hpxtool.io.temporary import temporary_errors
 from hpxtool.io.threads import ordered_map
-from hpxtool.remote.client import LARGE_TRANSFER_BYTES, PARALLEL_REQUESTS, Client, Reply
+from hpxtool.remote.client import LARGE_TRANSFER_BYTES, PARALLEL_REQUESTS, Client, Reply, changed_error
 from hpxtool.types import Array, Indices
 
 _MIN_BLOCK_BYTES = 4 << 10
@@ -131,10 +131,6 @@ class RemoteFile(InputFile):
     def _check_reply(self, reply: Reply | None) -> None:
         if reply is None or reply.version != self._first.version:
             raise changed_error(self.name)
-
-
-def changed_error(name: str) -> InputError:
-    return InputError(f"{name} was changed or removed on the server while it was being read. Try again.")
 
 
 def _true_runs(flags: Array, first: int) -> Iterator[range]:

@@ -4,7 +4,7 @@ import io
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import NamedTuple
@@ -15,8 +15,7 @@ from hpxtool.io.descriptors import write_at
 from hpxtool.io.folders import Folder
 from hpxtool.io.input import FormatCheck, InputFile, Spooler, unpacked_copy
 from hpxtool.io.temporary import temporary_errors, temporary_file
-from hpxtool.remote.client import PARALLEL_REQUESTS, Client, Reply
-from hpxtool.remote.files import changed_error
+from hpxtool.remote.client import PARALLEL_REQUESTS, Client, RefusedError, Reply, changed_error
 
 _MAX_REMEMBERED = 1 << 18  # files: the locations of this many take about 100 MB
 
@@ -32,6 +31,8 @@ class RemoteFolder(Folder):
         self.name, self.client = client.name, client
         self.marker = ""
         """The file by which the folder's format was recognised."""
+        self.refuses_missing_files = False
+        """Whether the server refused the marker of another format, as S3 answers 403 for a file that is missing."""
         self._file = stack.enter_context(temporary_file(self.name, error=InputError))
         self._lock, self._size, self._is_closed = threading.Lock(), 0, False
         stack.callback(self._close)
@@ -46,6 +47,20 @@ class RemoteFolder(Folder):
 
     def has(self, name: str) -> bool:
         return self._download(name) is not None
+
+    def has_optional(self, name: str) -> bool:
+        try:
+            return self.has(name)
+        except RefusedError:
+            if not self.refuses_missing_files:
+                raise
+            return False
+
+    def has_marker(self, markers: Sequence[str]) -> bool:
+        return self.marker in markers
+
+    def size_of(self, name: str) -> int:
+        return self.client.sizes[name]
 
     def read(self, name: str, max_bytes: int = -1) -> bytes | None:
         return self.read_part(name, slice(0, None if max_bytes < 0 else max_bytes), is_ranged=False)

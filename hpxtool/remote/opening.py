@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 
 from hpxtool.choices import PathLike
 from hpxtool.errors import InputError
@@ -48,9 +47,11 @@ def _find_folder(client: Client, spooler: Spooler, markers: Sequence[str]) -> Fo
     folder = RemoteFolder(client, spooler.stack)
     folder.prefetch(markers)
     for marker in markers:
-        with suppress(RefusedError):  # some servers answer 403 for a file that does not exist
+        try:
             content = folder.read(marker, _SIGNATURE_BYTES)
-            if content is not None and not _WEB_PAGE.match(content):
-                folder.marker = marker
-                return folder
+        except RefusedError:
+            content, folder.refuses_missing_files = None, True
+        if content is not None and not _WEB_PAGE.match(content):
+            folder.marker = marker
+            return folder
     return None

@@ -36,7 +36,7 @@ class Handler(BaseHTTPRequestHandler):
             server.requests.append(self.record)
         fault = server.fault(self.record)
         if isinstance(fault, int):
-            self.reply(fault, b"no", {"Retry-After": "0"})
+            self.reply(fault, b"no", {"Retry-After": server.retry_after})
         elif fault == "stall":
             server.stopping.wait(30)
         elif fault == "hang up":
@@ -46,9 +46,15 @@ class Handler(BaseHTTPRequestHandler):
         else:
             self.send_file(server.folder / self.record.path, fault)
 
+    def do_CONNECT(self):
+        """As a proxy, it only ever refuses."""
+        self.do_GET()
+
     def send_file(self, path, fault):
+        if path.is_dir():
+            return self.reply(200, b"<!DOCTYPE html><html>", {})
         if not path.is_file():
-            return self.reply(*((200, b"<!DOCTYPE html><html>") if path.is_dir() else (404, b"no")), {})
+            return self.reply(self.server.missing_status, b"no", {})
         content, status = path.read_bytes(), 200
         headers = {"ETag": f'"{zlib.crc32(content)}"'} if self.server.sends_etags else {}
         match = re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))
@@ -58,7 +64,8 @@ class Handler(BaseHTTPRequestHandler):
             if not span:
                 return self.reply(416, b"", {})
             span = span[1:] if fault == "wrong range" else span
-            headers["Content-Range"] = f"bytes {span[0]}-{span[-1]}/{len(content)}"
+            span = span[: self.server.longest_range]
+            headers["Content-Range"] = f"bytes {span[0]}-{span[-1]}/{'*' if fault == 'no size' else len(content)}"
             content, status = content[span.start : span.stop], 206
         return self.reply(status, content[: len(content) // 2] if fault == "honest half" else content, headers, fault)
 
@@ -93,6 +100,7 @@ class Site(ThreadingHTTPServer):
     def __init__(self, folder):
         super().__init__((HOST, 0), Handler)
         self.folder, self.requests, self.sends_etags = folder, [], True
+        self.missing_status, self.retry_after, self.longest_range = 404, "0", None
         self.fault = lambda request: None
         self.lock, self.stopping = threading.Lock(), threading.Event()
 
@@ -112,7 +120,7 @@ class Site(ThreadingHTTPServer):
 
 
 @pytest.fixture(autouse=True)
-def only_loopback(monkeypatch):
+def only_loopback(monkeypatch, tmp_path):
     look_up, connect, blocked = socket.getaddrinfo, socket.socket.connect, []
 
     def check(host):
@@ -125,6 +133,7 @@ def only_loopback(monkeypatch):
     )
     monkeypatch.setattr(socket.socket, "connect", lambda self, address: check(address[0]) or connect(self, address))
     monkeypatch.setenv("no_proxy", "*")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
     monkeypatch.setattr(client, "_FIRST_PAUSE_SECONDS", 0.001)
     yield
     assert blocked == []

@@ -5,7 +5,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -17,6 +17,7 @@ import zarr
 from hpxtool.errors import InputError, as_input_error
 from hpxtool.formats.arrays.encoding import with_declared_sign
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, check_chunk_fits, spans_to_slices
+from hpxtool.formats.cf.zarr_chunks import with_checked_chunks
 from hpxtool.io.folders import Folder, LocalFolder
 from hpxtool.io.urls import base_name
 from hpxtool.types import Array
@@ -89,7 +90,10 @@ def _variable(owner: str, name: str, stored: Any) -> Variable:
     masks_invalid = bool(attributes.pop(MASKS_INVALID_ATTRIBUTE, False))
     is_local = isinstance(stored.store, zarr.storage.LocalStore)
     description = stored.store.root / stored.path / (".zarray" if version == 2 else "zarr.json") if is_local else None
-    reader = _ZarrReader(owner, stored, description)
+    folder, threads = (
+        (LocalFolder(owner, stored.store.root), None) if is_local else (stored.store.folder, stored.store.threads)
+    )
+    reader = _ZarrReader(owner, with_checked_chunks(stored, folder, threads), description)
     variable = Variable(name, dims, shape, dtype, reader.read, chunks, attributes, storage, is_chunked=True)
     start_fetch = None if is_local else reader.start_fetch
     return with_declared_sign(replace(variable, masks_invalid=masks_invalid, start_fetch=start_fetch))
@@ -110,6 +114,7 @@ class _ZarrReader:
     stored: Any
     description: Path | None
     """The file that describes the array, if the store is on a disk."""
+    requested: set[tuple[int, ...]] = field(default_factory=set, compare=False)
 
     @property
     def _name(self) -> str:
@@ -119,8 +124,10 @@ class _ZarrReader:
         check_chunk_fits(self.owner, self._name, prod(self.stored.chunks) * self.stored.dtype.itemsize)
 
     def start_fetch(self, spans: Spans) -> None:
+        from hpxtool.remote.zarr_store import start_fetch
+
         self._check_chunk_fits()
-        self.stored.store.start_fetch(self.stored, spans)
+        start_fetch(self.stored, spans, self.requested)
 
     def read(self, spans: Spans) -> Array:
         self._check_chunk_fits()

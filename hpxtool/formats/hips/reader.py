@@ -9,6 +9,7 @@ from hpxtool.formats.hips.footprint import MOC_PATH
 from hpxtool.formats.hips.properties import Properties
 from hpxtool.formats.hips.tile_search import covered_tiles, find_tiles, lower_tiles
 from hpxtool.formats.hips.tile_source import TileFiles, TileSource
+from hpxtool.formats.hips.tiling import tile_path
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.frames import described_frame, with_frame
@@ -93,6 +94,7 @@ def _deepest_tiles(properties: Properties, folder: Folder, *, whole: bool) -> Ti
         )
     files = find_tiles(folder, order, properties.integer("hips_tile_width"), stated_frame(properties), whole=whole)
     if files is None:
+        folder.has(tile_path(order, 0, "fits"))  # if a server refuses every tile, that is the error
         raise InputError(
             f"{name} has no FITS tile in Norder{order}, its deepest order. If only the lower orders were copied, set "
             "hips_order in its properties to the deepest of those."

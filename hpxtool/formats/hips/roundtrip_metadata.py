@@ -63,7 +63,7 @@ def restore_metadata(sky: SkyMap, properties: Properties, folder: Folder) -> Sky
         field = replace(field, code=code, null=properties.integer("hpxtool_tnull"))
     field = replace(field, record={part: text for part in RECORD_PARTS if (text := properties.text(f"hpxtool_{part}"))})
     index = properties.text("hpxtool_index")
-    lines = (folder.read(HEADER_PATH) or b"").splitlines()
+    lines = (folder.read(HEADER_PATH) or b"").splitlines() if folder.has_optional(HEADER_PATH) else []
     end = lines.index(_END) if _END in lines else 0
     primary, table = (parse_cards(line for line in part if line != _END)[0] for part in (lines[:end], lines[end:]))
     return replace(

@@ -46,7 +46,7 @@ class FolderSite:
         folder = self._folder
         if isinstance(folder, LocalFolder) and not (folder.path / name).resolve().is_relative_to(folder.path.resolve()):
             return None
-        return folder.read(name)
+        return folder.read(name) if TILE_PATH.fullmatch(name) or folder.has_optional(name) else None
 
 
 class LiveSite:

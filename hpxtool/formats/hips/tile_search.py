@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -33,11 +33,11 @@ def find_tiles(
     covered = covered_tiles(folder, order, frame)
     tiles = covered or RangeSet(order, np.array([0]), np.array([pixel_count(1 << order)]))
     for suffix in TILE_SUFFIXES:
-        found = _existing_tiles(folder, tiles, suffix)
-        if (index := next(found, None)) is not None:
+        # Any one tile gives the suffix and the type. A tile that this search passes over is not read as blank.
+        if (index := next(_existing_tiles(folder, tiles, suffix, folder.has_optional), None)) is not None:
             if whole and covered is None:
                 folder.announce(tiles.count * (stated_width or _USUAL_WIDTH) ** 2 * _USUAL_ITEMSIZE)
-                tiles = RangeSet.from_cells(order, np.array([index, *found]))
+                tiles = RangeSet.from_cells(order, np.array(list(_existing_tiles(folder, tiles, suffix, folder.has))))
             return TileFiles(folder, tiles, index, suffix, stated_width, has_every_tile=covered is not None)
     return None
 
@@ -49,7 +49,7 @@ def lower_tiles(files: TileFiles, steps: int, frame: Frame | None) -> TileFiles 
 
 def covered_tiles(folder: Folder, order: int, frame: Frame | None) -> RangeSet | None:
     """Return the tiles that the HiPS's MOC covers, or None if it has no MOC that says so."""
-    if folder.has(MOC_PATH):
+    if folder.has_optional(MOC_PATH):
         with suppress(InputError), open_fits(folder, MOC_PATH) as file:
             return tiles_in_moc(file, order, frame)
     return None
@@ -72,14 +72,14 @@ def _listed_tiles(folder: LocalFolder, order: int, stated_width: int | None) -> 
     return TileFiles(folder, tiles, int(tiles.starts[0]), suffix, stated_width)
 
 
-def _existing_tiles(folder: Folder, tiles: RangeSet, suffix: str) -> Iterator[int]:
+def _existing_tiles(folder: Folder, tiles: RangeSet, suffix: str, exists: Callable[[str], bool]) -> Iterator[int]:
     """Yield the first of `tiles` if it exists, then those found by descending from order 3. One may come twice."""
 
     def search(order: int, indices: Sequence[int]) -> Iterator[int]:
         for probe in split(range(len(indices)), _TILES_PER_PROBE):
             paths = {indices[at]: tile_path(order, indices[at], suffix) for at in probe}
             folder.prefetch(paths.values())
-            existing = [index for index, path in paths.items() if folder.has(path)]
+            existing = [index for index, path in paths.items() if exists(path)]
             children = [4 * index + child for index in existing for child in range(4)]
             yield from existing if order == tiles.level else search(order + 1, children)
 
