@@ -64,9 +64,13 @@ class LocalFolder(Folder):
 
     def read_part(self, name: str, part: slice) -> bytes | None:
         with read_errors(f"{name} of {self.name}"):
-            if not self.has(name):
+            try:
+                file = open(f"{self.path}/{name}", "rb")  # noqa: PTH123, SIM115 (a Path is slow for many small chunks)
+            except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+                if (self.path / name).is_symlink():
+                    raise  # the file was written, but its content is not here
                 return None
-            with (self.path / name).open("rb") as file:
+            with file:
                 span = range(os.fstat(file.fileno()).st_size)[part]
                 file.seek(span.start)
                 return file.read(len(span))

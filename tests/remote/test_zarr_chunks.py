@@ -114,6 +114,22 @@ def test_chunks_that_were_never_written_are_blank(site, tmp_path, storage):
         np.testing.assert_array_equal(values_of(source, tmp_path), values)
 
 
+def test_a_refused_part_of_a_shard_is_reported(site, tmp_path, monkeypatch):
+    monkeypatch.setattr("hpxtool.formats.cf.zarr_reader._MAX_SHARD_BYTES", 0)
+    path = write_store(site.folder / "map.zarr", "shards")
+    site.fault = lambda request: 403 if request.headers.get("Range", "bytes=-")[6] != "-" else None
+    with pytest.raises(hpxtool.InputError, match="the server answered 403"):
+        values_of(site.url(path.name), tmp_path)
+
+
+def test_a_chunk_that_is_a_broken_link_is_refused(tmp_path):
+    chunk = write_store(tmp_path / "map.zarr", "2 blosc") / "tas/1"
+    chunk.unlink()
+    chunk.symlink_to("elsewhere")
+    with pytest.raises(hpxtool.InputError, match="Cannot read tas/1 of"):
+        values_of(tmp_path / "map.zarr", tmp_path)
+
+
 class SynchronousPipeline(BatchedCodecPipeline):
     """Prefers a store's `get_sync`, as the FusedCodecPipeline of later versions of zarr does."""
 

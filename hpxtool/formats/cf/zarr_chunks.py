@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import zarr
 
-from hpxtool.errors import InputError
 from hpxtool.io.folders import Folder
 from hpxtool.io.zarr_store import FolderStore
 
@@ -44,7 +43,7 @@ class _BloscStore(FolderStore):
         if content is not None:
             stated = int.from_bytes(content[_BLOSC_LENGTH], "little")
             if len(content) < max(stated, _BLOSC_HEADER_BYTES):
-                raise _cut_short(self.folder, key, len(content), "Blosc header")
+                raise _cut_short(key, len(content), "Blosc header")
         return content
 
 
@@ -76,11 +75,9 @@ class _ShardStore(FolderStore):
             end = size if self._is_index_first else size - self._index_bytes
             if ((lengths > 0) & (offsets + lengths <= end)).all():
                 return
-        raise _cut_short(self.folder, key, size, "index")
+        raise _cut_short(key, size, "index")
 
 
-def _cut_short(folder: Folder, key: str, size: int, evidence: str) -> InputError:
-    return InputError(
-        f"The chunk {key} of {folder.name} has {size:,} bytes, which does not agree with its {evidence}. "
-        "The store may be damaged, or its copy cut short."
-    )
+def _cut_short(key: str, size: int, evidence: str) -> ValueError:
+    """The reader reports this as it does the failure of a codec."""
+    return ValueError(f"the chunk {key} has {size:,} bytes, which does not agree with its {evidence}")

@@ -132,7 +132,10 @@ class _ZarrReader:
     def read(self, spans: Spans) -> Array:
         self._check_chunk_fits()
         with _reading(f"{self._name} in {self.owner}"):
-            values = np.asarray(self.stored[spans_to_slices(spans)])
+            try:
+                values = np.asarray(self.stored[spans_to_slices(spans)])
+            except ExceptionGroup as failures:  # zarr 3.4 reads the parts of a shard as a group of tasks
+                raise failures.exceptions[0] from None
         # zarr reads a missing chunk as fill values, even if the whole store is missing.
         if self.description and not self.description.is_file():
             raise InputError(
