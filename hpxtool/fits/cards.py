@@ -2,6 +2,9 @@
 
 Importing astropy takes about as long as converting a map of nside 2048. So cards in the standard's simplest form are
 parsed here, and astropy is imported only when a card has another form.
+
+FITS allows only ASCII. The value and the comment of a `Card` may have any letter, which its image has as an escape
+such as \\xb5. The keyword HPXESC lists those cards, because other programs' backslashes must be read as they stand.
 """
 
 import re
@@ -24,6 +27,9 @@ _LOOSE_CARD = re.compile(r" {0,7}(?P<keyword>[A-Za-z0-9_-]{1,8}) *=(?P<rest>.*)"
 _LOOSE_TEXT = re.compile(rf" *{_TEXT}{_COMMENT}", re.DOTALL)
 _MANDATORY_KEYWORD = re.compile(r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|TFIELDS")
 _MAX_STRING_LENGTH = 68  # the characters that fit between the quotes of one card
+_ESCAPED_KEYWORDS = "HPXESC"
+_ESCAPE = re.compile(r"\\(x[0-9a-f]{2}|u[0-9a-f]{4}|U(?:000[0-9a-f]|0010)[0-9a-f]{4})")
+_NOT_TEXT = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,10 @@ class Card:
     def is_hierarch(self) -> bool:
         return self.image.startswith("HIERARCH")
 
+    @property
+    def has_escapes(self) -> bool:
+        return not f"{self.value}{self.comment}".isascii()
+
     def renamed(self, keyword: str) -> "Card":
         """Return a copy with another keyword, and exactly the same text for the value and the comment."""
         return replace(self, keyword=keyword, image=f"{keyword:8}{self.image[8:]}")
@@ -47,10 +57,10 @@ class Card:
 
 def make_card(keyword: str, value: str | int | float, comment: str = "") -> Card:
     """Return a legal card. A float keeps all its digits, and a long string continues on CONTINUE cards."""
-    comment = legal_text(comment)
+    value, comment = _as_text(value) if isinstance(value, str) else value, _as_text(comment)
+    written = str if f"{value}{comment}".isascii() else _escaped
     if isinstance(value, str):
-        value = legal_text(value)
-        quoted = value.replace("'", "''")
+        quoted = written(value).replace("'", "''")
         # A line break must not separate the two quotes that stand for one quote.
         *pieces, last = [quoted] if len(quoted) <= _MAX_STRING_LENGTH else re.findall(r"(?:''|[^']){1,33}", quoted)
         fields = [f"'{piece}&'" for piece in pieces] + [f"'{last:8}'".ljust(20)]
@@ -59,7 +69,7 @@ def make_card(keyword: str, value: str | int | float, comment: str = "") -> Card
     else:
         fields = [str(value).upper().rjust(20)]
     if comment:
-        fields[-1] += f" / {comment}"
+        fields[-1] += f" / {written(comment)}"
     starts = [f"{keyword:8}= "] + ["CONTINUE  "] * (len(fields) - 1)
     image = "".join(_fit_to_card(start + field) for start, field in zip(starts, fields, strict=True))
     return Card(keyword, value, comment, image)
@@ -96,6 +106,8 @@ def comment_cards(text: str, keyword: str = "COMMENT") -> list[Card]:
 def format_header(cards: Iterable[Card]) -> bytes:
     """Return a header's bytes, with the END card, the padding, and a LONGSTRN card if any string is continued."""
     cards = list(cards)
+    if escaped := [card.keyword for card in cards if card.has_escapes]:
+        cards.append(make_card(_ESCAPED_KEYWORDS, " ".join(escaped), "these cards have backslash escapes"))
     if any(len(card.image) > CARD_SIZE for card in cards):
         first_optional = next(
             index for index, card in enumerate(cards) if not _MANDATORY_KEYWORD.fullmatch(card.keyword)
@@ -118,7 +130,9 @@ def parse_cards(images: Iterable[bytes]) -> tuple[list[Card], list[str]]:
         else:
             cards += comment_cards(image.rstrip())
             unreadable.append(legal_text(re.split(r"[ =]", image.strip())[0][:8].upper()))
-    return cards, unreadable
+    escaped = {word for card in cards if card.keyword == _ESCAPED_KEYWORDS for word in str(card.value).split()}
+    cards = [card for card in cards if card.keyword != _ESCAPED_KEYWORDS]
+    return [_unescaped(card) if card.keyword in escaped else card for card in cards], unreadable
 
 
 def legal_text(text: str) -> str:
@@ -126,6 +140,24 @@ def legal_text(text: str) -> str:
     if text.isascii() and text.isprintable():
         return text
     return "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in text)
+
+
+def _as_text(text: str) -> str:
+    """Escape control characters and undecodable bytes for good, since no output can hold them."""
+    return _NOT_TEXT.sub(lambda match: legal_text(match[0]), text)
+
+
+def _escaped(text: str) -> str:
+    """Return the legal text that `_unescaped` restores. A backslash that looks like an escape is itself escaped."""
+    return legal_text(_ESCAPE.sub(r"\\x5c\1", text))
+
+
+def _unescaped(card: Card) -> Card:
+    def restored(text: str) -> str:
+        return _as_text(_ESCAPE.sub(lambda match: chr(int(match[1][1:], 16)), text))
+
+    value = restored(card.value) if isinstance(card.value, str) else card.value
+    return replace(card, value=value, comment=restored(card.comment))
 
 
 def _fit_to_card(line: str) -> str:

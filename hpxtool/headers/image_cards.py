@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 from hpxtool.errors import InputError
-from hpxtool.fits.cards import EMPTY_PRIMARY, Card, cards_of, make_card
+from hpxtool.fits.cards import EMPTY_PRIMARY, Card, cards_of, legal_text, make_card
 from hpxtool.fits.images import bitpix_of
 from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import code_of
@@ -55,8 +55,10 @@ class ImageHeaderBuilder:
         opening = {"SIMPLE": True} if is_primary else {"XTENSION": "IMAGE"}
         closing = {"EXTEND": True} if is_primary else {"PCOUNT": 0, "GCOUNT": 1}
         # EXTNAME is cut short if it is long, and gets an EXTVER if it is taken.
-        doubled_quotes = min(name.count("'"), _MAX_NAME_LENGTH // 2)
-        name = name[: _MAX_NAME_LENGTH - doubled_quotes].rstrip() + name_suffix
+        name = name[:_MAX_NAME_LENGTH]
+        while len(legal_text(name)) + name.count("'") > _MAX_NAME_LENGTH:
+            name = name[:-1]
+        name = name.rstrip() + name_suffix
         self._name_counts[name.upper()] += 1
         version = self._name_counts[name.upper()]
         user_cards = (column_cards or {}) | (self._user_cards(replaced) if is_primary else {})
