@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.choices import Ordering, Orientation
-from hpxtool.errors import InputError, OptionError
+from hpxtool.errors import InputError, OptionError, emit_notes
 from hpxtool.geometry.face_arrays import (
     DEFAULT_ORIENTATION,
     FACE_TRANSFORMS,
@@ -17,7 +17,7 @@ from hpxtool.geometry.face_arrays import (
     canonical_orientation,
     fill_halos,
 )
-from hpxtool.geometry.facets import FACETS, check_ordering, nside_of, pixels_to_nested, pixels_to_ring
+from hpxtool.geometry.facets import FACETS, check_ordering, is_power_of_two, nside_of, pixels_to_nested, pixels_to_ring
 from hpxtool.geometry.ranges import range_to_array, split
 from hpxtool.model.blanks import UNSEEN
 from hpxtool.types import Array, Indices
@@ -102,6 +102,8 @@ def faces_to_map(
         raise InputError(f"The faces have shape {array.shape}, but must be (..., 12, {side}, {side}).")
     nside = array.shape[-1] - 2 * pad
     _check_sizes(nside, ordering, pad)
+    if not pad and not is_power_of_two(nside):
+        emit_notes([f"The faces are read as nside {nside}, which is no power of two. If they have a halo, pass pad."])
     array = array[..., pad : pad + nside, pad : pad + nside]
     convert = partial(_to_map, ordering=ordering, transform=transform)
     if not _is_lazy(array):

@@ -24,7 +24,7 @@ from hpxtool.formats.arrays.plane_sources import PlaneArray, StoredPlane
 from hpxtool.formats.arrays.variables import CHUNK_BYTES, Shape, Spans, Variable, spans_to_slices
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.face_arrays import canonical_orientation
-from hpxtool.geometry.facets import check_ordering, nside_of
+from hpxtool.geometry.facets import check_ordering, is_power_of_two, nside_of
 from hpxtool.geometry.layouts import six_faces
 from hpxtool.geometry.placement import Placement, Window
 from hpxtool.geometry.ranges import contiguous_chunks
@@ -123,6 +123,11 @@ def read_array(file: InputFile, options: ReadOptions) -> SkyMap:
         notes.append(
             f"The faces of {name} are assumed to have the orientation {arrangement.pixel_order}. For another, see "
             "`ungrid --orientation`."
+        )
+    if content == "twelve" and not is_power_of_two(nside):
+        notes.append(
+            f"The faces of {name} are read as nside {nside}, which is no power of two. If they have a halo, remove it "
+            "first, as with faces[..., 2:-2, 2:-2] for a halo of 2."
         )
     sky_dims = FACE_DIMS if content == "twelve" else ("cell",)
     if content == "six":

@@ -5,12 +5,13 @@ import gzip
 import healpy
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_array_equal
 
 import hpxtool
 from tests import support
 from tests.arrays import any_bits, assert_same_bits, notes_of, reordered, through_fits, true_faces
-from tests.support import UNSEEN, index_map, noise, read, table_bytes, write_map, write_partial
+from tests.support import UNSEEN, index_map, messages_of, noise, read, table_bytes, write_map, write_partial
 
 
 @pytest.fixture
@@ -147,3 +148,17 @@ def test_a_file_that_is_cut_short_is_refused(saved, workspace, kept, message):
 def test_faces_that_a_format_cannot_hold_are_refused(saved, tmp_path, name, options, message):
     with pytest.raises(hpxtool.OptionError, match=message):
         hpxtool.cubeface(saved(np.zeros(48)), tmp_path / name, ordering="ring", **options)
+
+
+@pytest.mark.parametrize("pad", [0, 2])
+def test_faces_that_may_have_a_halo_get_a_note(tmp_path, pad):
+    faces = np.pad(np.ones((12, 16, 16)), [(0, 0), (pad, pad), (pad, pad)], "edge")
+    np.save(tmp_path / "faces.npy", faces)
+    xr.Dataset({"tas": (("face", "height", "width"), faces)}).to_netcdf(tmp_path / "faces.nc")
+    messages = [
+        messages_of(hpxtool.ungrid, tmp_path / name, tmp_path / f"{name}.fits", orientation="dlwp", frame="earth")
+        for name in ("faces.npy", "faces.nc")
+    ]
+    for message in [*messages, messages_of(hpxtool.faces_to_map, faces, ordering="ring")]:
+        assert "nside 20, which is no power of two. If they have a halo" in message if pad else not message
+    assert not messages_of(hpxtool.faces_to_map, faces, ordering="ring", pad=pad)
