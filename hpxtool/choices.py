@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Hashable
-from typing import Literal, get_args
+from typing import Literal, TypeVar, get_args
 
 from hpxtool.errors import OptionError
 
 PathLike = str | os.PathLike[str]
+Value = TypeVar("Value")
 
 STANDARD_STREAM = "-"
 """The path that means stdin or stdout."""
@@ -15,7 +16,7 @@ STANDARD_STREAM = "-"
 Ordering = Literal["ring", "nested"]
 Frame = Literal["galactic", "equatorial", "ecliptic", "earth"]
 FrameName = Literal["galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"]
-"""A frame to convert to or from. Unlike `Frame`, it can say which equatorial system is meant."""
+"""A frame as an option names it. Unlike `Frame`, it can say which equatorial system is meant."""
 Collapse = Literal["sum", "mean", "min", "max"]
 Reduce = Literal["mean", "sum", "min", "max", "variance", "fraction", "quadrature", "or", "mode", "median"]
 Kind = Literal[
@@ -55,6 +56,14 @@ Method = Literal["nearest", "bilinear", "area"]
 BinRule = Literal["mean", "sum", "min", "max"]
 MergeRule = Literal["first", "last", "mean", "sum", "min", "max", "or"]
 Scale = Literal["linear", "log", "asinh", "hist"]
+
+
+_ALIASES = {"nest": "nested"}
+
+
+def as_choice(value: Value) -> Value | str:
+    """Return a word in the spelling of the choices that options have: in lower case, and not as an alias."""
+    return _ALIASES.get(value.lower(), value.lower()) if isinstance(value, str) else value
 
 
 def check_choice(name: str, value: object, choices: object) -> None:

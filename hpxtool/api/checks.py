@@ -10,7 +10,7 @@ from types import UnionType
 from typing import Any, Literal, ParamSpec, TypeVar, Union, Unpack, get_args, get_origin
 
 from hpxtool.api.parameters import SHARED_DEFAULTS, complete_docstring
-from hpxtool.choices import check_choice
+from hpxtool.choices import as_choice, check_choice
 from hpxtool.errors import OptionError
 from hpxtool.io.urls import without_secrets
 
@@ -33,27 +33,29 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
     - Its signature lists each keyword of `**options: Unpack[...]`, with its default.
     - Its docstring gains the shared description of each parameter that it does not describe itself.
     - An argument that does not match its annotation, or is none of its choices, raises OptionError. A misspelt
-      keyword raises TypeError.
+      keyword raises TypeError. A choice may be spelt as on the command line, in any case.
     """
     signature = _expand_options(inspect.signature(function))
 
     @wraps(function)
     def check_and_call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         try:
-            arguments = signature.bind_partial(*args, **kwargs).arguments
+            bound = signature.bind_partial(*args, **kwargs)
         except TypeError as error:
             raise TypeError(f"{function.__name__}() {error}") from None
-        for name, value in arguments.items():
+        for name, value in bound.arguments.items():
             hint = signature.parameters[name].annotation
             if not _matches_type(value, hint):
                 shown = without_secrets(repr(value)) if "://" in repr(value) else reprlib.repr(value)
                 raise OptionError(f"{name} is {shown}, but must be {_describe_type(hint)}.")
             for choices in (each for each in (hint, *get_args(hint)) if get_origin(each) is Literal):
                 is_command = "target" in signature.parameters
+                if as_choice(value) in get_args(choices):
+                    value = bound.arguments[name] = as_choice(value)
                 check_choice(f"--{name.replace('_', '-')}" if is_command else f"The {name}", value, choices)
             if isinstance(value, str) and "\0" in value:
                 raise OptionError(f"{name} contains a NUL character.")
-        return function(*args, **kwargs)
+        return function(*bound.args, **bound.kwargs)
 
     check_and_call.__signature__ = signature  # type: ignore[attr-defined]
     check_and_call.__annotations__ = {name: parameter.annotation for name, parameter in signature.parameters.items()}

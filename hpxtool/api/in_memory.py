@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.faces import as_array
-from hpxtool.choices import Center, Facet4, Fill, Frame, LayoutName, Ordering
+from hpxtool.choices import Center, Facet4, Fill, FrameName, LayoutName, Ordering
 from hpxtool.errors import InputError, OptionError, emit_notes
 from hpxtool.fits.cards import CARD_SIZE, Card, format_header, make_card, parse_cards
 from hpxtool.fits.keywords import Keywords
@@ -42,7 +42,7 @@ def map_to_image(
     values: ArrayLike,
     *,
     ordering: Ordering,
-    frame: Frame | None = None,
+    frame: FrameName | None = None,
     layout: LayoutName | None = None,
     center: Center | None = None,
     facet4: Facet4 | None = None,
@@ -56,7 +56,7 @@ def map_to_image(
         The ``12 * nside**2`` values of the map. UNSEEN and masked values become blanks.
     ordering : {"ring", "nested"}
         The ordering of the map.
-    frame : {"galactic", "equatorial", "ecliptic", "earth"}, optional
+    frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"}, optional
         The frame of the map, which names the axes of the image.
 
     Returns

@@ -13,13 +13,14 @@ from hpxtool.choices import (
     Center,
     Facet4,
     Fill,
-    Frame,
     FrameName,
     LayoutName,
     Ordering,
     Orientation,
     Reduce,
+    as_choice,
 )
+from hpxtool.cli.reporting import warn_of_repeated_options
 from hpxtool.errors import OptionError
 from hpxtool.io.sizes import parse_size
 
@@ -48,7 +49,7 @@ class LiteralChoice(click.Choice[str]):
         super().__init__([name for name in self._values if name not in self._aliases], case_sensitive=False)
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        text = str(value).lower()
+        text = as_choice(str(value))
         return self._values[super().convert(self._aliases.get(text, text), param, ctx)]
 
 
@@ -61,6 +62,12 @@ class SharedOption(click.Option):
 
 
 class SectionedCommand(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        rest = super().parse_args(ctx, list(args))
+        if not ctx.resilient_parsing:
+            warn_of_repeated_options(ctx, args)
+        return rest
+
     def help_sections(self, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
         """Return the usage and the description of each option, under the heading of its section."""
         sections: dict[str, list[tuple[str, str]]] = {title: [] for title in (_OWN, *_SHARED_SECTIONS)}
@@ -123,7 +130,7 @@ max_size_option = _shared(
 )
 writer_options = combine_options(overwrite_option, max_size_option, quiet_option)
 
-ORDERING = LiteralChoice(Ordering, {"nest": "nested"})
+ORDERING = LiteralChoice(Ordering)
 
 column_option = _shared(
     _COLUMNS,
@@ -190,9 +197,10 @@ _READER_OPTIONS = {
     "frame": _shared(
         _INPUT,
         "--frame",
-        type=LiteralChoice(Frame),
+        type=FRAME_NAME,
         metavar="FRAME",
-        help="Frame of the input: galactic, equatorial, ecliptic or earth. Overrides the header, and rotates nothing.",
+        help="Frame of the input: galactic, equatorial, ecliptic, icrs, fk5, fk4 or earth. Overrides the header, and "
+        "rotates nothing.",
     ),
     "orientation": _shared(
         _INPUT,

@@ -7,12 +7,13 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
+from copy import copy
 from typing import Any
 
 import click
 
 import hpxtool
-from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable
+from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable, warn
 from hpxtool.io.descriptors import BlockingFile
 from hpxtool.io.stopping import stop_on_signals
 from hpxtool.io.urls import is_url, without_secrets
@@ -95,6 +96,28 @@ def redirect_messages(handle: Callable[[str, str], object], *, quiet: bool) -> I
     with warnings.catch_warnings(action="always"), redirect_stdout(sys.stderr):
         warnings.showwarning = show
         yield
+
+
+def warn_of_repeated_options(ctx: click.Context, args: list[str]) -> None:
+    """Warn of each option that takes one value but was given several. click silently keeps the last."""
+    params = [copy(param) for param in ctx.command.get_params(ctx)]
+    options = [each for each in params if isinstance(each, click.Option) and not (each.multiple or each.is_flag)]
+    for option in options:
+        option.multiple = True  # so that a second parse collects every value
+    given, _, _ = click.Command(None, params=params, add_help_option=False).make_parser(ctx).parse_args(list(args))
+    with printing_messages(quiet=False):
+        for option in options:
+            texts = given.get(option.name or "", [])
+            if len(texts) > 1 and not _mean_the_same(ctx, option, texts):
+                flag, last = max(option.opts, key=len), without_secrets(texts[-1], filter(is_url, texts))
+                warn(f"{flag} takes one value, but was given {len(texts)}. Only the last is used: {last}")
+
+
+def _mean_the_same(ctx: click.Context, option: click.Option, texts: list[str]) -> bool:
+    try:
+        return len({option.type(text, option, ctx) for text in set(texts)}) == 1
+    except click.BadParameter:
+        return False
 
 
 def is_interactive(*, quiet: bool) -> bool:

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, TypedDict
 from hpxtool.choices import Collapse, Frame, FrameName, Ordering, Orientation, PathLike, Reduce, check_choice
 from hpxtool.errors import OptionError, warn
 from hpxtool.fits.hdus import HduChoice
+from hpxtool.fits.keywords import Keywords
 from hpxtool.formats.option_syntax import as_list, parse_collapse, parse_rules, parse_selection
+from hpxtool.headers.frames import EQUATORIAL_SYSTEMS, stated_system
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.skymap import Field
 from hpxtool.steps.columns import Candidate, Need, choose_columns
@@ -30,9 +32,9 @@ class InputOptions(TypedDict, total=False):
     columns: Sequence[str | int] | str | int | None
     hdu: Sequence[str | int] | str | int | None
     ordering: Ordering | None
-    frame: Frame | None
+    frame: FrameName | None
     default_ordering: Ordering | None
-    default_frame: Frame | None
+    default_frame: FrameName | None
     orientation: Orientation | None
     trust_wcs: bool
     blank: float | None
@@ -61,10 +63,10 @@ class ReadOptions:
     """The names or numbers of the columns to read. Empty means all."""
     hdu: HduChoice = None
     ordering: Ordering | None = None
-    frame: Frame | None = None
+    frame: FrameName | None = None
     default_ordering: Ordering | None = None
     """Used only if the input states no ordering."""
-    default_frame: Frame | None = None
+    default_frame: FrameName | None = None
     """Used only if the input states no frame."""
     orientation: Orientation | None = None
     trust_wcs: bool = False
@@ -145,11 +147,16 @@ class ReadOptions:
                 f"{self.ordering} in convert or reproject."
             )
 
-    def check_frame(self, input_name: str, header_frame: Frame | None) -> None:
-        """Warn if `--frame` contradicts the frame that the input states."""
-        if header_frame and self.frame not in (None, header_frame):
+    def check_frame(self, input_name: str, header_frame: Frame | None, keywords: Keywords) -> None:
+        """Warn if `--frame` contradicts the frame that the input states, or the reference system in its `keywords`."""
+        stated: str | None = header_frame
+        if header_frame in (None, "equatorial") and self.frame and (named := EQUATORIAL_SYSTEMS.get(self.frame)):
+            system, equinox = stated_system(keywords)
+            year = "" if system == "ICRS" or equinox in (None, named.equinox) else f" {equinox:g}"
+            stated = system and f"{system.lower()}{year}"
+        if stated and self.frame not in (None, stated):
             warn(
-                f"The header of {input_name} says {header_frame}. --frame {self.frame} only changes the labels, and "
+                f"The header of {input_name} says {stated}. --frame {self.frame} only changes the labels, and "
                 f"rotates nothing. To convert, use --region-frame {self.frame} or "
                 f"`hpxtool reproject --to-frame {self.frame}`."
             )

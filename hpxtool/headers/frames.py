@@ -1,13 +1,14 @@
 """Reading and writing the coordinate frame: COORDSYS and its variants in tables, CTYPE in images, RADESYS in both."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-from hpxtool.choices import Frame
+from hpxtool.choices import Frame, FrameName
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card, make_card
 from hpxtool.fits.keywords import Keywords
 from hpxtool.geometry.ellipsoid import Ellipsoid
-from hpxtool.model.skymap import SkyFrame
+from hpxtool.model.skymap import SkyFrame, SkyMap
 
 
 class _FrameNames(NamedTuple):
@@ -36,6 +37,12 @@ _EQUINOX_KEYWORDS = ("EQUINOX", "EPOCH")
 _ELLIPSOID_KEYWORDS = ("HPXELLA", "HPXELLF", "HPXELLN")
 _REFERENCE_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E", "GAPPT")
 
+EQUATORIAL_SYSTEMS: dict[FrameName, SkyFrame] = {
+    "icrs": SkyFrame("equatorial", "ICRS"),
+    "fk5": SkyFrame("equatorial", "FK5", 2000.0),
+    "fk4": SkyFrame("equatorial", "FK4", 1950.0),
+}
+
 
 def named_frame(keywords: Keywords, primary: Keywords) -> Frame | None:
     """Return the frame that a table's header names. If it has no frame keyword, use the primary header."""
@@ -53,8 +60,10 @@ def frame_words(keywords: Keywords) -> dict[str, str]:
     return {key: keywords.text(key) for key in _FRAME_KEYWORDS if keywords.word(key) not in ("", "UNKNOWN")}
 
 
-def described_frame(name: Frame | None, keywords: Keywords) -> SkyFrame:
-    """Return the frame `name`, with the reference system and the equinox that the header gives."""
+def described_frame(name: FrameName | None, keywords: Keywords) -> SkyFrame:
+    """Return the frame `name`. The header gives the reference system and the equinox, unless the name does."""
+    if name == "icrs" or name == "fk5" or name == "fk4":
+        return EQUATORIAL_SYSTEMS[name]
     if name == "earth" and all(keywords.real(keyword, 0) > 1 for keyword in _ELLIPSOID_KEYWORDS[:2]):
         size, flattening, title = _ELLIPSOID_KEYWORDS
         return SkyFrame(
@@ -62,14 +71,18 @@ def described_frame(name: Frame | None, keywords: Keywords) -> SkyFrame:
         )
     if name in (None, "galactic", "earth"):
         return SkyFrame(name)
+    system, equinox = stated_system(keywords)
+    return SkyFrame(name, "ICRS") if system in ("", "ICRS") else SkyFrame(name, system, equinox)
+
+
+def stated_system(keywords: Keywords) -> tuple[str, float | None]:
+    """Return the reference system that a header names or that its equinox implies, or "", and the equinox."""
     equinox = next(filter(None, (_parse_equinox(keywords.word(key)) for key in _EQUINOX_KEYWORDS)), None)
     words = (keywords.word(key) for key in (*_SYSTEM_KEYWORDS, *_FRAME_KEYWORDS))
     system = next((word for word in words if word in _REFERENCE_SYSTEMS), "")
     if not system and equinox not in (None, 2000):
         system = "FK4" if equinox and equinox < 1984 else "FK5"
-    if system in ("", "ICRS"):
-        return SkyFrame(name, "ICRS")
-    return SkyFrame(name, system, equinox)
+    return system, equinox
 
 
 def _parse_equinox(text: str) -> float | None:
@@ -146,12 +159,15 @@ def with_frame(frame: SkyFrame, primary: list[Card], table: list[Card]) -> tuple
         return primary, table
     names = _FRAMES[frame.name]
     other_spellings = {word for other in _FRAMES.values() for word in other.spellings} - names.spellings
+    described = described_frame(frame.name, Keywords("The map", table, Keywords("The map", primary)))
+    # A frame keyword can name a system too, as in COORDSYS = 'ICRS'.
+    other_systems = set(_REFERENCE_SYSTEMS) - {frame.system} if described.system != frame.system else set()
 
     def correct_card(card: Card) -> Card:
         # COORDSYS always names a frame. The other keywords may mean something else, unless their value is a frame.
         word = str(card.value).strip().upper()
         is_wrong = word not in names.spellings if card.keyword == "COORDSYS" else word in other_spellings
-        if card.keyword in _FRAME_KEYWORDS and is_wrong:
+        if card.keyword in _FRAME_KEYWORDS and (is_wrong or word in other_systems):
             return make_card(card.keyword, names.coordsys, card.comment)
         return card
 
@@ -163,3 +179,10 @@ def with_frame(frame: SkyFrame, primary: list[Card], table: list[Card]) -> tuple
         primary, table = ([card for card in cards if card.keyword not in outdated] for cards in (primary, table))
         table += system_cards(frame)
     return primary, table
+
+
+def relabelled(sky: SkyMap, frame: SkyFrame) -> SkyMap:
+    """Return the same values as a map in `frame`, with headers that say so."""
+    primary, table = with_frame(frame, sky.primary_cards, sky.table_cards)
+    further = {name: with_frame(frame, primary, cards)[1] for name, cards in sky.further_tables.items()}
+    return replace(sky, frame=frame, primary_cards=primary, table_cards=table, further_tables=further)

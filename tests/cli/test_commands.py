@@ -18,6 +18,7 @@ from numpy.testing import assert_array_equal
 
 import hpxtool
 from hpxtool.cli.main import main
+from hpxtool.cli.options import SectionedCommand
 from tests import support
 from tests.support import HPXTOOL, SAMPLES, UNSEEN, index_map, read, run, write_map
 
@@ -243,3 +244,32 @@ def test_the_command_starts_without_the_signals_and_calls_that_windows_lacks():
     ]
     assert results[0].returncode == 0
     assert_fails(results[1], 1, "On Windows, run it in WSL")
+
+
+def test_an_option_that_is_given_twice_keeps_the_last_with_a_warning(workspace):
+    result = run("convert", "--quiet", "--nside", 2, "--nside=4", IQU, workspace.back)
+    assert result.stderr == b"Warning: --nside takes one value, but was given 2. Only the last is used: 4\n"
+    assert read(workspace.back, 1)[1]["NSIDE"] == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "warning"),
+    [
+        ("convert --nside 4 --nside 04 --to-ordering nest --to-ordering NESTED -C 1 -C 2 --quiet --quiet", ""),
+        ("convert --weight --nside --nside 4 -- --nside 2", ""),
+        ("convert --nside x --nside 4", "--nside"),
+        ("grid -cg -ce", "-c"),
+        ("bin --nside 4 --lon a --lon b", "--lon"),
+        ("reproject --like a --like https://ann:secret@127.0.0.1/b?secret", "used: https://127.0.0.1/b\n"),
+    ],
+)
+def test_which_repeated_options_get_a_warning(capsys, arguments, warning):
+    name, *words = arguments.split()
+    main.get_command(None, name).make_context(name, words)
+    printed = capsys.readouterr().err
+    assert warning in printed if warning else not printed
+
+
+@pytest.mark.parametrize("name", main.list_commands(None))
+def test_every_command_warns_of_a_repeated_option(name):
+    assert isinstance(main.get_command(None, name), SectionedCommand)

@@ -12,7 +12,7 @@ from hpxtool.formats.hips.tile_source import TileFiles, TileSource
 from hpxtool.formats.hips.tiling import tile_path
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.facets import pixel_count
-from hpxtool.headers.frames import described_frame, with_frame
+from hpxtool.headers.frames import described_frame, relabelled
 from hpxtool.io.folders import Folder, LocalFolder
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.skymap import Column, Field, SkyFrame, SkyMap
@@ -36,7 +36,6 @@ def read_hips(folder: Folder, options: ReadOptions, *, whole: bool) -> SkyMap:
     if options.ordering == "ring":
         raise InputError(f"{name} is a HiPS, whose tiles fix the position of each pixel. Remove --ordering ring.")
     stated = stated_frame(properties)
-    options.check_frame(name, stated)
     if isinstance(folder, LocalFolder) and not _is_full(files):
         _check_complete(files, stated)
         if not properties.is_by_hpxtool:
@@ -55,9 +54,9 @@ def read_hips(folder: Folder, options: ReadOptions, *, whole: bool) -> SkyMap:
         sky = roundtrip_metadata.restore_metadata(sky, properties, folder)
     options.choose_columns(name, [Candidate(1, sky.columns[0].name, sky.columns[0].name, sky.columns[0].field)])
 
+    options.check_frame(name, stated, sky.keywords)
     frame = described_frame(options.frame or stated or options.default_frame, sky.keywords)
-    primary, table = with_frame(frame, sky.primary_cards, sky.table_cards)
-    sky = replace(sky, frame=frame, primary_cards=primary, table_cards=table)
+    sky = relabelled(sky, frame)
     found = f"hips_frame = {properties.text('hips_frame')}" if properties.text("hips_frame") else "no hips_frame"
     return sky if frame.name else sky.with_notes(f"{name} has {found}, so its frame is unknown. Name it with --frame.")
 

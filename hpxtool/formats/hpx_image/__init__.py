@@ -7,7 +7,7 @@ from hpxtool.errors import InputError
 from hpxtool.fits.hdus import hdus_to_read
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput
-from hpxtool.headers.frames import described_frame
+from hpxtool.headers.frames import described_frame, relabelled
 from hpxtool.headers.hpx_wcs import is_grid_image
 from hpxtool.model.skymap import SkyMap
 from hpxtool.steps.columns import Candidate
@@ -30,9 +30,10 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     candidates = [Candidate(at, each.field.name, each.name, each.field) for at, each in enumerate(sky.columns, 1)]
     columns = [replace(sky.columns[at], field=field) for at, field in options.choose_columns(opened.name, candidates)]
     keywords = hdus_to_read(opened.fits, options.hdu)[0].keywords
-    options.check_frame(opened.name, sky.frame.name)
-    name = options.frame or (None if sky.frame.name else options.default_frame)
-    sky = replace(sky, columns=columns, frame=described_frame(name, keywords) if name else sky.frame)
+    options.check_frame(opened.name, sky.frame.name, keywords)
+    sky = replace(sky, columns=columns)
+    if name := options.frame or (None if sky.frame.name else options.default_frame):
+        sky = relabelled(sky, described_frame(name, keywords))
     if opened.whole:
         planes_to_read = sky
         with suppress(InputError):  # the axis may come from a bands table, which is applied later
