@@ -35,11 +35,11 @@ hdu : str or int, or a list of them, optional
     or ``"all"``, the maps in those HDUs are the planes of the axis ``hdu``.
 ordering : {"ring", "nested"}, optional
     The ordering of the input. It overrides the header.
-frame : {"galactic", "equatorial", "ecliptic", "earth"}, optional
+frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"}, optional
     The frame of the input. It overrides the header, and changes only the labels: nothing is rotated.
 default_ordering : {"ring", "nested"}, optional
     The ordering to assume if the input states none.
-default_frame : {"galactic", "equatorial", "ecliptic", "earth"}, optional
+default_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"}, optional
     The frame to assume if the input states none.
 orientation : str, optional
     The orientation of the twelve faces in a .npy input, as in `map_to_faces`. The default is ``"west-cw"``.

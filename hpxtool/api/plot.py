@@ -22,7 +22,7 @@ from hpxtool.model.converted import ConvertedSource, as_floats
 from hpxtool.model.planes import first_planes
 from hpxtool.model.polarisation import stokes_pairs
 from hpxtool.model.rules import RULES
-from hpxtool.model.skymap import Column, SkyFrame, SkyMap
+from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.plotting.coastlines import coastline_folder
 from hpxtool.plotting.colours import Colouring
 from hpxtool.plotting.contours import parse_percents
@@ -31,6 +31,7 @@ from hpxtool.plotting.scene_builder import PlotSettings, SceneWithNotes
 from hpxtool.plotting.scenes import plane_label, resampled_scene
 from hpxtool.reprojection.output_grids import check_projection
 from hpxtool.sky.cutouts import LayoutOptions, LayoutSettings
+from hpxtool.sky.frames import frame_named
 from hpxtool.steps.columns import Need
 from hpxtool.steps.nside import to_nside
 
@@ -125,7 +126,7 @@ def _scene(job: Conversion, settings: PlotSettings) -> SceneWithNotes:
     """Read the input, whether it is a map or an image, and return its scene."""
     if resampled := open_resampled(job.opened, job.read_options):
         _check_no_map_options(job, settings, "A resampled image has only one layout")
-        frame = SkyFrame(job.read_options.frame) if job.read_options.frame else resampled[0].frame
+        frame = frame_named(job.read_options.frame, resampled[0].frame)
         return resampled_scene(replace(resampled[0], frame=frame)), []
     if image := registry.open_image(job.opened, job.read_options):
         _check_no_map_options(job, settings, f"{job.opened.name} is an ordinary image, and is drawn as it is")

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpxtool.choices import FrameName
 from hpxtool.errors import InputError
+from hpxtool.headers.frames import EQUATORIAL_SYSTEMS
 from hpxtool.model.skymap import SkyFrame
 from hpxtool.sky.directions import Directions
 from hpxtool.types import Array
@@ -17,9 +18,7 @@ _NAMED: dict[FrameName, SkyFrame] = {
     "galactic": SkyFrame("galactic"),
     "equatorial": SkyFrame("equatorial", "ICRS"),
     "ecliptic": SkyFrame("ecliptic", "ICRS"),
-    "icrs": SkyFrame("equatorial", "ICRS"),
-    "fk5": SkyFrame("equatorial", "FK5", 2000.0),
-    "fk4": SkyFrame("equatorial", "FK4", 1950.0),
+    **EQUATORIAL_SYSTEMS,
     "earth": SkyFrame("earth"),
 }
 

@@ -34,10 +34,11 @@ def read_frame(owner: str, attributes: Attributes, options: ReadOptions) -> SkyF
             f"{owner} has {FRAME} = {stated}, which is none of {', '.join(get_args(Frame))}. Pass --frame."
         )
     known = stated if stated in get_args(Frame) else None
-    options.check_frame(owner, known)
     name = options.frame or known or options.default_frame or (None if stated else "earth")
     details = ((keyword, attributes.get(key)) for keyword, key in _FRAME_DETAILS.items())
-    return described_frame(name, Keywords(owner, [make_card(key, str(value)) for key, value in details if value]))
+    keywords = Keywords(owner, [make_card(key, str(value)) for key, value in details if value])
+    options.check_frame(owner, known, keywords)
+    return described_frame(name, keywords)
 
 
 def frame_attributes(frame: SkyFrame) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from hpxtool.formats.cf.ellipsoids import read_ellipsoid
 from hpxtool.formats.read_options import OVERRIDE_ORDERING_ADVICE, ReadOptions
 from hpxtool.geometry.ellipsoid import Ellipsoid
 from hpxtool.geometry.face_arrays import canonical_orientation
-from hpxtool.geometry.facets import check_ordering, nside_of, pixel_count
+from hpxtool.geometry.facets import check_ordering, is_power_of_two, nside_of, pixel_count
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.cells import MultiOrderCells
 from hpxtool.types import Indices
@@ -340,4 +340,10 @@ def _faces(owner: str, dataset: Dataset, sky_dims: SkyDimensions, options: ReadO
     recorded = declared.scheme if declared.scheme == "ring" or declared.scheme == "nested" else None
     ordering = ordering_for_faces(options, recorded)
     check_ordering(owner, nside, ordering)
-    return DatasetGrid(Arrangement(nside, orientation), ordering, was_partial=bool(attributes.get(WAS_PARTIAL)))
+    notes = []
+    if not (stated or declared.nside or is_power_of_two(nside)):
+        notes.append(
+            f"The faces of {owner} are read as nside {nside}, which is no power of two. If they have a halo, remove it "
+            "first."
+        )
+    return DatasetGrid(Arrangement(nside, orientation), ordering, notes, was_partial=bool(attributes.get(WAS_PARTIAL)))

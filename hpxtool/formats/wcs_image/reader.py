@@ -90,7 +90,7 @@ def read_sky_image(opened: OpenInput, options: ReadOptions, first: Hdu) -> tuple
         raise opened.fits.damage
     all_hdus = opened.fits.hdus
     grid, sky_axes, notes = input_grid(first, all_hdus)
-    options.check_frame(opened.name, grid.frame.name)
+    options.check_frame(opened.name, grid.frame.name, first.keywords)
     if (name := options.frame or grid.frame.name or options.default_frame) != grid.frame.name:
         grid.frame = described_frame(name, first.keywords)
     hdus = [hdu for hdu in hdus_to_read(opened.fits, options.hdu) if not supports_wcs(hdu, first.keywords)]

@@ -1,8 +1,8 @@
 """Four ways to divide the sphere into cells, with one interface."""
 
-from typing import Literal, overload
+from typing import Literal, cast, overload
 
-from hpxtool.choices import Centers, Ordering, Scheme
+from hpxtool.choices import Centers, Ordering, Scheme, as_choice
 from hpxtool.errors import OptionError
 from hpxtool.geometry.pixelisations.base import Pixelisation
 from hpxtool.geometry.pixelisations.double import Double
@@ -45,6 +45,7 @@ def pixelisation(
     >>> cells.cell_count, int(cells.sky_to_index(45, 89))
     (192, 15)
     """
+    ordering = cast(Ordering | None, as_choice(ordering))
     if ordering not in (None, "ring") and scheme != "healpix":
         raise OptionError(f"The ordering is {ordering!r}, but every scheme except healpix has only ring.")
     if centers is not None and scheme != "triangular":

@@ -163,7 +163,7 @@ def test_bad_positions_and_indices_are_refused(scheme):
         ("double", 2, {"centers": "halfway"}, "Only the triangular"),
         ("double", 2, {"ordering": "nested"}, "only ring"),
         ("healpix", 3, {"ordering": "nested"}, "power of 2"),
-        ("healpix", 2, {"ordering": "nest"}, "one of ring, nested"),
+        ("healpix", 2, {"ordering": "spiral"}, "one of ring, nested"),
     ],
 )
 def test_bad_options_are_refused(scheme, resolution, options, cause):
