@@ -66,7 +66,7 @@ def _from_cells(catalogue: Catalogue, new_columns: Sequence[NewColumn], results:
     """Yield a new table."""
 
     def encode(text: str) -> bytes:
-        if (escaped := _escaped(text)) != text and not text.isascii():
+        if (escaped := legal_text(_decoded(text))) != text and not text.isascii():
             notes.add("FITS text is ASCII, so other characters were written as escapes such as \\xe9.")
         return escaped.encode()
 
@@ -105,7 +105,7 @@ def _column_cards(columns: Sequence[TypedColumn], before: int) -> list[Card]:
     cards = []
     for number, column in enumerate(columns, before + 1):
         declared, dtype, has_gaps = column
-        cards += [make_card(f"TTYPE{number}", _escaped(declared.name), declared.description)]
+        cards += [make_card(f"TTYPE{number}", _decoded(declared.name), declared.description)]
         cards += [make_card(f"TFORM{number}", _form(dtype))]
         cards += [make_card(f"TUNIT{number}", declared.unit)] if declared.unit else []
         cards += [make_card(f"TUCD{number}", declared.ucd)] if declared.ucd else []
@@ -147,8 +147,9 @@ def _as_bytes(values: Array) -> Array:
     return values.view(np.uint8).reshape(len(values), values.itemsize)
 
 
-def _escaped(text: str) -> str:
-    return legal_text(encoded(text).decode("utf-8", "backslashreplace"))
+def _decoded(text: str) -> str:
+    """Return the text with an escape for each byte that was not UTF-8."""
+    return encoded(text).decode("utf-8", "backslashreplace")
 
 
 def _copied(file: InputFile, span: range) -> Iterator[bytes]:

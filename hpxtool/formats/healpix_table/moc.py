@@ -8,6 +8,7 @@ from hpxtool.choices import Frame
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import BLOCK_SIZE, EMPTY_PRIMARY, cards_of, format_header, table_structure
 from hpxtool.fits.hdus import Hdu
+from hpxtool.fits.keywords import Keywords
 from hpxtool.fits.tables import INTEGER_CODES, read_fields
 from hpxtool.formats.healpix_table.columns import MapContents
 from hpxtool.formats.healpix_table.explicit import read_indices
@@ -55,7 +56,7 @@ def read_moc(hdu: Hdu, options: ReadOptions) -> MapContents:
 
 def moc_map(name: str, form: str, cells: RangeSet, options: ReadOptions) -> SkyMap:
     """Return cells in ICRS that came from no FITS file as the map that their MOC would give."""
-    options.check_frame(name, "equatorial")
+    options.check_frame(name, "equatorial", Keywords(name, cards_of({"RADESYS": "ICRS"})))
     frame, column = frame_named(options.frame or "icrs", SkyFrame()), _moc_column(name, cells, options)
     sky = SkyMap(name, form, column.source.nside, "nested", frame, [column], Field("PIXEL", "K"))
     return replace(sky, table_cards=with_frame(frame, [], [])[1], lists_blanks=True, is_multi_order=True)
