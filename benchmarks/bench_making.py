@@ -1,4 +1,4 @@
-"""`bin`, `stamps`, `merge` and `--mask`."""
+"""`bin`, `stamps`, `merge`, `--mask` and `moc --radius`."""
 
 import sys
 from pathlib import Path
@@ -89,4 +89,22 @@ def masking(bench):
         bench.check_agreement(f"`grid --mask`, {ordering}: values that differ from numpy's", wrong, 0)
 
 
-SECTIONS = {"bin": binning, "stamps": stamps, "merge": merging, "mask": masking}
+def discs(bench):
+    from mocpy import MOC
+
+    bench.print_peer_heading()
+    catalogue, radii = bench.folder / "stars.csv", np.random.default_rng(0).uniform(0.5, 3, 100_000)
+    np.savetxt(
+        catalogue, np.transpose([*random_sky(len(radii)), radii]), "%.6f", ",", header="ra,dec,r_arcmin", comments=""
+    )
+    for level in (12, 14):
+        commands = (
+            [*HPXTOOL, "moc", "--radius", "r_arcmin", "--nside", 1 << level, catalogue, bench.image],
+            [*PEER, "discs", catalogue, level, bench.out],
+        )
+        bench.compare(f"`moc --radius`, 100,000 discs, nside {1 << level}", "mocpy", *commands, 0.67)
+        differing = MOC.from_fits(bench.image).symmetric_difference(MOC.from_fits(bench.out))
+        bench.check_agreement(f"`moc --radius` at nside {1 << level}: the sky that differs", differing.sky_fraction, 0)
+
+
+SECTIONS = {"bin": binning, "stamps": stamps, "merge": merging, "mask": masking, "discs": discs}

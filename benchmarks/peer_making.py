@@ -1,17 +1,18 @@
-"""The usual Python scripts for binning a catalogue and for cutting stamps.
+"""The usual Python scripts for binning a catalogue, for cutting stamps and for a mask of discs.
 
 python benchmarks/peer_making.py bin CATALOGUE NSIDE MAP
 python benchmarks/peer_making.py stamps MAP CATALOGUE OUTPUT.npy
+python benchmarks/peer_making.py discs CATALOGUE LEVEL MOC
 """
 
 import sys
 from functools import partial
 
-import healpy
 import numpy as np
 
 
 def bin_catalogue(path, nside, target):
+    import healpy
     import pandas
 
     names, nside = ["ra", "dec"], int(nside)
@@ -21,6 +22,8 @@ def bin_catalogue(path, nside, target):
 
 
 def cut_stamps(path, catalogue, target):
+    import healpy
+
     values = healpy.read_map(path)
     nside, stamps = healpy.get_nside(values), []
     for lon, lat in np.loadtxt(catalogue, delimiter=",", skiprows=1):
@@ -29,5 +32,16 @@ def cut_stamps(path, catalogue, target):
     np.save(target, stamps)
 
 
+def join_discs(path, level, target):
+    from astropy.units import arcmin, deg
+    from mocpy import MOC
+
+    lon, lat, radii = np.loadtxt(path, delimiter=",", skiprows=1).T
+    moc = MOC.from_cones(
+        lon * deg, lat * deg, radius=radii * arcmin, max_depth=int(level), union_strategy="small_cones"
+    )
+    moc.save(target)
+
+
 if __name__ == "__main__":
-    {"bin": bin_catalogue, "stamps": cut_stamps}[sys.argv[1]](*sys.argv[2:])
+    {"bin": bin_catalogue, "stamps": cut_stamps, "discs": join_discs}[sys.argv[1]](*sys.argv[2:])

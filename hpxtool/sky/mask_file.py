@@ -84,7 +84,7 @@ class MaskFile:
         return (
             f"{self._name} covers {own * SKY_SQUARE_DEGREES:.6g} square degrees, but in whole pixels of nside {nside} "
             f"it covers {found * SKY_SQUARE_DEGREES:.6g}. For a closer match, first raise the map's nside with "
-            "`hpxtool convert --nside`."
+            "`hpxtool convert --nside`, or that of a footprint with `hpxtool moc --nside`."
         )
 
 

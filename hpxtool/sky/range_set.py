@@ -45,15 +45,21 @@ class RangeSet:
     @classmethod
     def union(cls, level: int, parts: Iterable["RangeSet"]) -> "RangeSet":
         """Return the cells of `level` that touch any of `parts`."""
-        empty = np.empty(0, np.int64)
-        sets = [cls(level, empty, empty), *(part.at_level(level) for part in parts)]
-        starts, stops = zip(*((part.starts, part.stops) for part in sets), strict=True)
-        return cls.from_ranges(level, np.concatenate(starts), np.concatenate(stops))
+        sets, empty = [part.at_level(level) for part in parts], np.empty(0, np.int64)
+        starts = np.concatenate([empty, *(part.starts for part in sets)])
+        stops = np.concatenate([empty, *(part.stops for part in sets)])
+        del sets  # the parts may be as large as the result
+        starts.sort()
+        stops.sort()
+        return cls._from_sorted_ends(level, starts, stops)
 
     @classmethod
     def from_ranges(cls, level: int, starts: Indices, stops: Indices) -> "RangeSet":
         """Return the set of these ranges, which may overlap and need not be sorted."""
-        starts, stops = np.sort(starts), np.sort(stops)
+        return cls._from_sorted_ends(level, np.sort(starts), np.sort(stops))
+
+    @classmethod
+    def _from_sorted_ends(cls, level: int, starts: Indices, stops: Indices) -> "RangeSet":
         is_first = np.ones(len(starts), bool)
         is_first[1:] = starts[1:] > stops[:-1]
         return cls(level, starts[is_first], stops[np.roll(is_first, -1)])
@@ -144,7 +150,7 @@ class RangeSet:
         shift = 2 * abs(level - self.level)
         if level > self.level:
             return RangeSet(level, self.starts << shift, self.stops << shift)
-        return self.from_ranges(level, self.starts >> shift, -(-self.stops >> shift))
+        return self._from_sorted_ends(level, self.starts >> shift, -(-self.stops >> shift))
 
     def within_cell(self, level: int, index: int) -> "RangeSet":
         """Return the part of this set inside one cell, whose level is no deeper than the set's."""

@@ -119,8 +119,8 @@ class Shapes:
 
 
 def _union(outlines: Sequence[Outline], level: int) -> RangeSet:
-    parts = []
-    for outline in outlines:
+    def cells_of(outline: Outline) -> RangeSet:
         check_stop()
-        parts.append(cells_of_moc(outline.moc(level)))
-    return RangeSet.union(level, parts)
+        return cells_of_moc(outline.moc(level))
+
+    return RangeSet.union(level, map(cells_of, outlines))

@@ -27,6 +27,7 @@ from hpxtool.writing.plans import raw_bytes
 FRAME_LETTERS: dict[Frame | None, str] = {"galactic": "G", "ecliptic": "E"}
 MOC_FORM = "coverage map (MOC)"
 _COLUMN = "MASK"
+_RANGES_AT_ONCE = 1 << 18
 _RANGE_LEVELS = {"I": 5, "J": 13, "K": MAX_LEVEL}  # ranges are at the deepest level that their type can hold
 _KEYWORDS = ("MOC", "MOCVERS", "MOCDIM", "MOCORDER", "MOCORD_S", "MOCTOOL", "MOCTYPE", "MOCID", "PRE_V2")
 
@@ -89,10 +90,13 @@ def _from_nuniq(owner: str, uniq: Indices) -> RangeSet:
 
 def moc_chunks(cells: RangeSet, frame: Frame | None) -> list[Chunk]:
     """Return the parts of a FITS file of NUNIQ numbers, with the keywords of both versions of the standard."""
-    data: list[Chunk] = []
-    for level, indices in cells.largest_cells():
-        indices.sort()
-        data.insert(0, raw_bytes((indices + (4 << 2 * level)).astype(">i8")))
+    # The numbers ascend with the level, and within a level along the ranges, which are converted a batch at a time.
+    by_level: list[list[Chunk]] = [[] for _ in range(cells.level + 1)]
+    for start in range(0, len(cells.starts), _RANGES_AT_ONCE):
+        batch = slice(start, start + _RANGES_AT_ONCE)
+        for level, indices in RangeSet(cells.level, cells.starts[batch], cells.stops[batch]).largest_cells():
+            by_level[level].append(raw_bytes((np.sort(indices) + (4 << 2 * level)).astype(">i8")))
+    data = [chunk for chunks in by_level for chunk in chunks]
     size = sum(map(len, data))
     table = table_structure(8, size // 8, 1) | {"TTYPE1": "UNIQ", "TFORM1": "1K"}
     table |= {"PIXTYPE": "HEALPIX", "ORDERING": "NUNIQ", "COORDSYS": FRAME_LETTERS.get(frame, "C")}
