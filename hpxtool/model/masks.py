@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from hpxtool.geometry.facets import Box, pixel_count
+from hpxtool.geometry.ranges import range_to_array
 from hpxtool.io.cache import BlockCache
 from hpxtool.limits import MANY_PLANES
 from hpxtool.model.blanks import is_listed, unused_value
@@ -49,6 +50,16 @@ class MaskedSource(WrappingSource):
             out[...] = self.source.read(box)
         if not is_kept.all():
             np.copyto(out, np.array(self.blank, self.dtype), where=~is_kept)
+
+    def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
+        is_kept = is_listed(self._valid, self._valid.read_diagonals(facet, diagonals, rows))
+        # Beyond the edge of the facet, the mask is undefined too.
+        cols = range_to_array(diagonals)[:, None] + range_to_array(rows)[::-1]
+        if not (is_kept & (cols >= 0) & (cols < self.nside)).any():
+            return np.full(is_kept.shape, self.blank, self.dtype)
+        values = self.source.read_diagonals(facet, diagonals, rows).astype(self.dtype, copy=False)
+        np.copyto(values, np.array(self.blank, self.dtype), where=~is_kept)
+        return values
 
     def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
         values, valid = take_pixels([self.source, self._valid], facets, rows, cols, scattered=True)

@@ -65,8 +65,8 @@ class Discs:
             nside, (facets, rows, cols) = cells.nside, cells.pixels()
             while len(rows) > _MAX_COVERING_CELLS and nside % 2 == 0:
                 nside //= 2
-                keys = np.unique(pixels_to_keys(nside, facets, rows // 2, cols // 2))
-                facets, rows, cols = keys_to_pixels(nside, keys)
+                keys = np.sort(pixels_to_keys(nside, facets, rows // 2, cols // 2))  # `unique` is far slower
+                facets, rows, cols = keys_to_pixels(nside, keys[np.diff(keys, prepend=-1) > 0])
             parts.append(cls.around_cells(nside, facets, rows, cols))
         return cls.concatenate(parts)
 

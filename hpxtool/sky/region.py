@@ -14,6 +14,7 @@ import numpy as np
 from hpxtool.errors import emit_notes
 from hpxtool.geometry.facets import Box, is_power_of_two, level_of, nested_to_pixels, pixel_size, whole_facets
 from hpxtool.geometry.footprints import Footprint
+from hpxtool.geometry.ranges import range_to_array
 from hpxtool.io.stopping import check_stop
 from hpxtool.limits import MAX_EDGE_SQUARES
 from hpxtool.model.cells import has_large_cells
@@ -181,6 +182,14 @@ class _CentreMask(Source):
             elif touches:
                 centres = self._grid.directions(*pixel_centres(self._grid.window_of(block)))
                 out[block.within(box)] = self._region.contains(centres)
+
+    def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
+        if len(diagonals) > _BLOCK_SIDE or not self._region.has_quick_relation:
+            return super().read_diagonals(facet, diagonals, rows)
+        # The boxes around a few diagonals would hold many times their pixels.
+        eastwards = range_to_array(rows)[::-1]
+        cols = np.clip(range_to_array(diagonals)[:, None] + eastwards, 0, self.nside - 1)
+        return self.take(np.array([facet]), eastwards, cols)
 
     def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
         ys, xs = self._grid.from_facets(facets, rows, cols)
