@@ -102,7 +102,7 @@ def test_the_area_is_right_to_two_per_cent(folder, text, fraction):
     [
         b"\xef\xbb\xbf# Region file format: DS9 version 4.1\r\nfk5\r\ncircle(00:40:00,-30:00:00,30')\r\n",
         b"\n# " + b"A long comment. " * 30 + b"\n# Caf\xe9\nFK5;CIRCLE 10 -30 0.5d # text={a;b} color=nonsense\n",
-        gzip.compress(b"J2000\ncircle(10,-30,0.5)"),
+        gzip.compress(b"J2000\ncircle(10,-30,0.5)", mtime=0),
     ],
 )
 def test_a_region_file_as_people_save_it(folder, content):
