@@ -1,6 +1,7 @@
 """DS9 region files, MOCs as text and `moc --radius`, compared with `regions` and mocpy."""
 
 import gzip
+import re
 
 import healpy
 import numpy as np
@@ -63,14 +64,17 @@ def test_a_shape_holds_the_positions_that_regions_says(folder, kind, seed):
     lon, lat = [(0, random.uniform(-60, 60)), (70, 89.7), (300, -89.9), random.uniform((0, -80), (360, 80))][seed % 4]
     centre = SkyCoord(lon * DEG, lat * DEG, frame=FRAMES[seed % 5])
     random_shape(random, kind, centre).write("in.reg", format="ds9")
-    (shape,) = regions.Regions.read("in.reg", format="ds9")
+    # An angle refers to the north of the shape's own frame, but from version 0.12 `contains` refers it to that of the
+    # image. So `regions` is asked about the same numbers in ICRS, for which the two agree.
+    as_icrs = re.sub(r"(?m)^(j2000|b1950|galactic|ecliptic)$", "icrs", (folder / "in.reg").read_text())
+    (shape,) = regions.Regions.parse(as_icrs, format="ds9")
 
     tangent = WCS(naxis=2)
     tangent.wcs.ctype, tangent.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [-0.005, 0.005]
-    tangent.wcs.crval = centre.icrs.ra.deg, centre.icrs.dec.deg
+    tangent.wcs.crval = lon, lat
     points = tangent.pixel_to_world(*random.uniform(-220, 220, (2, 60_000)))
     expected, moc = shape.contains(points, tangent), as_moc("in.reg")
-    found = moc.contains_skycoords(points)
+    found = moc.contains_skycoords(SkyCoord(points.ra, points.dec, frame=centre.frame))
     assert (expected & ~found).sum() <= 0.003 * expected.sum()
     assert (found & ~expected).sum() <= 0.025 * expected.sum()
     assert moc.sky_fraction * 41252.96 == pytest.approx(shape.to_pixel(tangent).area * 0.005**2, rel=0.02)
@@ -102,6 +106,7 @@ def test_the_area_is_right_to_two_per_cent(folder, text, fraction):
     [
         b"\xef\xbb\xbf# Region file format: DS9 version 4.1\r\nfk5\r\ncircle(00:40:00,-30:00:00,30')\r\n",
         b"\n# " + b"A long comment. " * 30 + b"\n# Caf\xe9\nFK5;CIRCLE 10 -30 0.5d # text={a;b} color=nonsense\n",
+        b"# Region file format: DS9\rfk5\rcircle(10,-30,0.5)\r",
         gzip.compress(b"J2000\ncircle(10,-30,0.5)", mtime=0),
     ],
 )
@@ -128,11 +133,21 @@ def test_a_region_file_as_people_save_it(folder, content):
         ("icrs; circle(1,1,1); circle(2,2,5p)", "Cannot parse"),
         ("icrs; circle(1,100,1)", "cannot be read as a DS9 region file"),
         ("icrs; circle(1,1,0)", "cannot be read as a DS9 region file"),
+        ("icrs; circle(1,1,1); circle(nan,1,1)", "Shape 2 .* not a number"),
+        ("icrs; polygon(1,1,2,2,3,1,nan,3)", "not a number"),
+        ("icrs\ncircle(1,1,1)circle(9,9,1)", "Line 2 of in.reg has several shapes"),
+        ("icrs; box(1,1,1,1,nand)", "not a number"),
         ("icrs; circle(1,1)", "cannot be read as a DS9 region file"),
         ("icrs; box(1,1,200,1,0)", "180 degrees wide"),
         ("# Region file format: DS9 version 4.1\nfk5\n", "has no shapes"),
         ("3/10-20 x", "cannot be read as a MOC"),
         ("0/12", "cannot be read as a MOC"),
+        ('{"3": [1], "30": [2]}', "'30' is repeated, or is not an order"),
+        ('{"3": [1], "3": [2]}', "'3' is repeated"),
+        *[
+            (f'{{"3": {cells}}}', "not a list of cell numbers")
+            for cells in ("1", "[1, 2.0]", '[1, "2"]', "[1, null]", "[1, -2]", "[1, [2, 5]]", "[true]", [1 << 64])
+        ],
         ("3/5-2", "cannot be read as a MOC"),
         ("30/1", "cannot be read as a MOC"),
         ('{"3": [1, 2', "cannot be read as a MOC"),

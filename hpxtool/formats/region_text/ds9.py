@@ -1,5 +1,6 @@
 """The shapes of a DS9 region file, which `regions` parses, as the calls that make mocpy find their cells."""
 
+import re
 import warnings
 from collections import defaultdict
 from dataclasses import replace
@@ -16,10 +17,14 @@ from hpxtool.errors import InputError, as_input_error
 from hpxtool.sky.shape_cells import Outline, Shapes, disc_outlines
 
 _MAX_SIDE = 180 * units.deg
+_SHAPE_AFTER_SHAPE = re.compile(r"^[^#\n]*\)[ \t,]*[+-]?(circle|ellipse|box|annulus|polygon)", re.I | re.M)
 
 
 def read_shapes(name: str, text: str) -> Shapes:
     """Return the shapes in the file. Raise InputError if one of them cannot be placed on the sky or has no area."""
+    if found := _SHAPE_AFTER_SHAPE.search(text):  # the parser would drop the second without a warning
+        line = text.count("\n", 0, found.start()) + 1
+        raise InputError(f"Line {line} of {name} has several shapes. Put a semicolon or a new line between them.")
     with (
         as_input_error(lambda error: f"{name} cannot be read as a DS9 region file: {str(error)[:200].rstrip('.')}."),
         warnings.catch_warnings(record=True, action="always") as caught,
@@ -42,6 +47,8 @@ def read_shapes(name: str, text: str) -> Shapes:
         owner, is_included = f"Shape {number} of {name} ({kind})", bool(shape.meta.get("include", True))
         if not isinstance(shape, regions.SkyRegion):
             raise InputError(f"{owner} is in image coordinates. Save the file in sky coordinates, such as icrs.")
+        if not _is_finite(shape):
+            raise InputError(f"{owner} has a coordinate or an angle that is not a number.")
         if isinstance(shape, regions.CircleSkyRegion):
             circles[is_included, shape.center.frame.name].append(shape)
         else:
@@ -57,6 +64,12 @@ def read_shapes(name: str, text: str) -> Shapes:
     shapes = Shapes(name, outlines[True], outlines[False])
     has_only_discs = sum(map(len, circles.values())) == len(parsed) and not shapes.excluded
     return shapes if has_only_discs else replace(shapes, aim=shapes.aim / 2)
+
+
+def _is_finite(shape: Any) -> bool:
+    places = [getattr(shape, name).data for name in ("center", "vertices") if hasattr(shape, name)]
+    angles = [getattr(shape, "angle", 0), *(place.lon for place in places), *(place.lat for place in places)]
+    return all(np.isfinite(np.asarray(angle)).all() for angle in angles)
 
 
 def _outline(owner: str, shape: Any) -> Outline:
