@@ -98,7 +98,8 @@ class AreaAccumulator:
         for group in self._groups():
             methods = [self._methods[index] for index in group]
             columns = [each.column for each in methods] + [each.weight for each in methods if each.weight]
-            makers = pieces_of(self._finder, [column.source for column in columns], near)
+            sources = [column.source for column in columns]
+            makers = pieces_of(self._finder, sources, near, needs_single_pixels=self._has_variance(group))
             with closing(
                 ordered_map((partial(self._compute_piece, group, maker) for maker in makers), WORKERS)
             ) as pieces:
@@ -159,12 +160,16 @@ class AreaAccumulator:
                 group += unit
         return groups
 
+    def _has_variance(self, group: list[int]) -> bool:
+        """Return whether a column has the one rule whose result depends on which overlaps are of the same pixel."""
+        return any(self._methods[index].rule == "variance" for index in group)
+
     def _compute_piece(
         self, group: list[int], maker: PieceReader
     ) -> tuple[InputPiece, QuFactors | None, dict[int, _Totals]]:
         """Return a piece, the factors that rotate Q and U in its overlaps, and each column's totals in its runs."""
         piece, qu_factors, run_totals = maker(), None, {}
-        if piece.fractions.size and any(self._methods[index].rule == "variance" for index in group):
+        if piece.fractions.size and self._has_variance(group):
             # The overlaps between the same two pixels share one error, so they must be added before squaring.
             overlaps, (fractions,) = merged_overlaps(piece.overlaps, piece.fractions)
             piece = piece._replace(overlaps=overlaps, fractions=fractions)

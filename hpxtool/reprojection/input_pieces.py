@@ -59,8 +59,13 @@ class InputPiece(NamedTuple):
 PieceReader = Callable[[], InputPiece]
 
 
-def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> Iterator[PieceReader]:
-    """Yield a function that computes each piece. `same_cells` must hold for the sources. `near` encloses the output."""
+def pieces_of(
+    finder: OverlapFinder, sources: Sequence[Source], near: Discs, *, needs_single_pixels: bool
+) -> Iterator[PieceReader]:
+    """Yield a function that computes each piece. `same_cells` must hold for the sources. `near` encloses the output.
+
+    Unless it `needs_single_pixels`, a listed cell that holds many pixels is treated as one.
+    """
     grid = finder.source
     size_ratio = grid.pixel_size / finder.target.pixel_size
     pixel_bytes = sum(source.dtype.itemsize for source in sources)
@@ -72,7 +77,8 @@ def pieces_of(finder: OverlapFinder, sources: Sequence[Source], near: Discs) -> 
             yield from _window_pieces(finder, sources, Window(ys, xs))
         return
     assert isinstance(grid, HealpixGrid)
-    if lists := [source for source in sources if isinstance(source, CellSource)]:
+    lists = [source for source in sources if isinstance(source, CellSource)]
+    if lists and not (needs_single_pixels and any(cells.nside < grid.nside for cells in lists[0].levels)):
         for level in zip(*(each.levels for each in lists), strict=True):
             for part in zip(*(cells.parts() for cells in level), strict=True):
                 factor, (facets, rows, cols) = grid.nside // part[0].nside, part[0].pixels()

@@ -347,3 +347,13 @@ def test_the_outside_of_a_moc_is_false_in_an_array_of_faces(faces):
     hpxtool.cubeface(write_moc("moc.fits", 4, np.array([5])), "moc.npy", nside=2, faces=faces)
     hpxtool.cubeface(nested("mask.fits", {"MASK": np.arange(192) == 5}), "mask.npy", nside=2, faces=faces)
     assert_array_equal(np.load("moc.npy"), np.load("mask.npy"))
+
+
+def test_the_variance_of_copied_pixels_is_the_same_for_a_partial_map_as_for_a_full_one():
+    pixels = np.arange(5, 192)
+    values = np.random.default_rng(0).uniform(1, 9, len(pixels))
+    support.write_partial("partial.fits", 4, pixels, values, ORDERING="NESTED", COORDSYS="C")
+    write_map("full.fits", {"T": np.r_[[np.nan] * 5, values].repeat(4)}, ORDERING="NESTED", COORDSYS="C")
+    hpxtool.reproject("partial.fits", "found.fits", nside=8, pixel_size=20, reduce="variance")
+    hpxtool.reproject("full.fits", "expected.fits", pixel_size=20, reduce="variance")
+    assert_allclose(fits.getdata("found.fits"), fits.getdata("expected.fits"), rtol=2e-3)
