@@ -12,11 +12,14 @@ from typing import Any, Literal, ParamSpec, TypeVar, Union, Unpack, get_args, ge
 from hpxtool.api.parameters import SHARED_DEFAULTS, complete_docstring
 from hpxtool.choices import as_choice, check_choice
 from hpxtool.errors import OptionError
+from hpxtool.formats.read_options import InputOptions
 from hpxtool.io.urls import without_secrets
+from hpxtool.objects import CatalogueSource, MapSource, MaskSource, TemplateSource, is_stand_in
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
+_INPUT_OPTIONS = InputOptions.__annotations__
 _TYPE_NAMES = {
     object: "a value",
     int: "a whole number",
@@ -24,6 +27,13 @@ _TYPE_NAMES = {
     str: "text",
     bool: "True or False",
     os.PathLike: "a path",
+}
+# These unions have too many classes to list in a message.
+_UNION_NAMES = {
+    MapSource: "a path, a Map, an array, (array, wcs), or an object of astropy, xarray, mocpy or healsparse",
+    MaskSource: "a path, a Map, an array, a MOC or a sky region",
+    CatalogueSource: "a path, a Table, a DataFrame, a pyarrow table or a SkyCoord",
+    TemplateSource: "a path, a Header, a WCS, an image HDU or an xarray Dataset",
 }
 
 
@@ -46,7 +56,7 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
         for name, value in bound.arguments.items():
             hint = signature.parameters[name].annotation
             if not _matches_type(value, hint):
-                shown = without_secrets(repr(value)) if "://" in repr(value) else reprlib.repr(value)
+                shown = _shown(value)
                 raise OptionError(f"{name} is {shown}, but must be {_describe_type(hint)}.")
             for choices in (each for each in (hint, *get_args(hint)) if get_origin(each) is Literal):
                 is_command = "target" in signature.parameters
@@ -65,6 +75,14 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
     return check_and_call
 
 
+def _shown(value: object) -> str:
+    """Return a value for a message. A table or a large array is shown as its class."""
+    text = repr(value)
+    if "\n" in text:
+        return f"a {type(value).__name__}"
+    return without_secrets(text) if "://" in text else reprlib.repr(value)
+
+
 def _expand_options(signature: inspect.Signature) -> inspect.Signature:
     """Replace `**options: Unpack[SomeTypedDict]` with one keyword-only parameter for each key."""
     parameters = []
@@ -73,7 +91,8 @@ def _expand_options(signature: inspect.Signature) -> inspect.Signature:
             parameters.append(parameter)
             continue
         (typed_dict,) = get_args(parameter.annotation)
-        for name, hint in typed_dict.__annotations__.items():
+        # `help` shows the function's own options before the many that every reader of a map shares.
+        for name, hint in sorted(typed_dict.__annotations__.items(), key=lambda item: item[0] in _INPUT_OPTIONS):
             default = SHARED_DEFAULTS.get(name)
             parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=hint))
     return signature.replace(parameters=parameters)
@@ -101,7 +120,10 @@ def _matches_type(value: Any, hint: Any) -> bool:
         return isinstance(value, os.PathLike) and isinstance(os.fspath(value), str)
     if origin in (int, float):
         return isinstance(value, Integral if origin is int else Real)
-    if origin in (str, slice, type(None)):
+    if origin is tuple:
+        is_pair = isinstance(value, tuple | list) and len(value) == len(type_args)
+        return is_pair and all(map(_matches_type, value, type_args))
+    if origin in (str, slice, type(None)) or is_stand_in(origin):
         return isinstance(value, origin)
     return True  # an array or a header, which the function checks itself
 
@@ -110,12 +132,17 @@ def _describe_type(hint: Any) -> str:
     """Return an annotation in words, for an error message."""
     origin, type_args = get_origin(hint) or hint, get_args(hint)
     if origin in (Union, UnionType):
+        for union, name in _UNION_NAMES.items():
+            if set(get_args(union)) <= set(type_args):
+                return name
         alternatives = (_describe_type(alternative) for alternative in type_args if alternative is not type(None))
         return " or ".join(dict.fromkeys(alternatives))
     if origin is Literal:
         return f"one of {', '.join(map(str, type_args))}"
     if origin is Sequence:
         return f"a list of [{_describe_type(type_args[0])}]"
+    if origin is tuple:
+        return f"({', '.join(map(_describe_type, type_args))})"
     if origin is Mapping:
         return f"a dict of {{{_describe_type(type_args[0])}: {_describe_type(type_args[1])}}}"
     return _TYPE_NAMES.get(origin, f"a {origin.__name__}")

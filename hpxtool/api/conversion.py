@@ -11,12 +11,13 @@ from hpxtool.formats import registry
 from hpxtool.formats.read_options import InputOptions, ReadOptions, mask_paths
 from hpxtool.formats.registry import MapWriter, OpenInput, WriteTarget
 from hpxtool.io.folders import FolderFormat
-from hpxtool.io.output import Output, check_folder
+from hpxtool.io.output import MemoryOutput, Output, check_folder
 from hpxtool.io.sizes import format_size
 from hpxtool.io.suffixes import check_suffix
 from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.model.planes import every_plane, first_planes, has_many_planes
 from hpxtool.model.skymap import SkyMap, plane_count
+from hpxtool.objects import MapSource, paths_of
 from hpxtool.steps.columns import with_absent_pixels
 
 if TYPE_CHECKING:
@@ -101,8 +102,8 @@ class Conversion:
 
 @contextmanager
 def conversion(
-    source: PathLike,
-    target: PathLike,
+    source: MapSource,
+    target: PathLike | None,
     options: ConversionOptions,
     *,
     writes: Sequence[str] | FolderFormat = (".fits",),
@@ -128,24 +129,27 @@ def conversion(
 
 
 def checked_output(
-    target: PathLike, options: Mapping[str, Any], writes: Sequence[str] | FolderFormat, sources: Sequence[PathLike]
+    target: PathLike | None,
+    options: Mapping[str, Any],
+    writes: Sequence[str] | FolderFormat,
+    sources: Iterable[object],
 ) -> Output:
     """Return the output, after checking that it has a suitable name and would destroy no input."""
-    output = Output(target, options.get("overwrite", False), size_limit(options))
+    if target is None:
+        return MemoryOutput(max_size=size_limit(options))
+    output, paths = Output(target, options.get("overwrite", False), size_limit(options)), paths_of(*sources)
     if not isinstance(writes, FolderFormat):
         check_suffix(output, writes)
-    folder = writes if isinstance(writes, FolderFormat) else registry.ZARR if output.suffix == ".zarr" else None
-    for source in [*sources, *mask_paths(options)]:
-        if folder:
-            check_folder(output, folder, source)
-        else:
-            output.check(source)
+    if folder := writes if isinstance(writes, FolderFormat) else registry.ZARR if output.suffix == ".zarr" else None:
+        check_folder(output, folder, *paths, *mask_paths(options))
+    else:
+        output.check(*paths, *mask_paths(options))
     return output
 
 
-def partial_for(convention: Convention | None, target: PathLike, *, partial: bool | None) -> bool | None:
+def partial_for(convention: Convention | None, target: PathLike | None, *, partial: bool | None) -> bool | None:
     """Check that `--convention` suits the output, and return `partial` as that convention needs it."""
-    if convention and Output(target).suffix not in (".nc", ".zarr"):
+    if convention and (target is None or Output(target).suffix not in (".nc", ".zarr")):
         raise OptionError("--convention is for netCDF and Zarr, so it needs an OUTPUT that ends in .nc or .zarr.")
     if convention == "cdo" and partial:
         raise OptionError("CDO 2.5 misreads a partial map, so --convention cdo cannot be used with --partial.")

@@ -9,11 +9,17 @@ from hpxtool.limits import DEFAULT_MAX_SIZE
 
 SHARED_DEFAULTS = {
     "coverage": False,
+    "credible_level": False,
     "crop": False,
+    "cube": False,
+    "extensions": False,
+    "facets": False,
+    "inverse": False,
     "invert_mask": False,
     "max_size": DEFAULT_MAX_SIZE,
     "overwrite": False,
     "progress": False,
+    "stack": False,
     "trust_wcs": False,
 }
 """The defaults of the keywords in `**options`. The default of every other keyword is None."""
@@ -149,8 +155,9 @@ def complete_docstring(docstring: str, signature: Signature) -> str:
     section, _, later_sections = rest.partition("\n\n")
     descriptions = _SHARED_BY_NAME | _split_by_parameter(section)
     section = "\n".join(descriptions[name] for name in signature.parameters if name in descriptions)
-    returns = "" if "Returns\n" in later_sections else f"Returns\n-------\n{signature.return_annotation.__name__}\n\n"
-    return f"{summary}{heading}{section}\n\n{returns}{later_sections}"
+    if "Returns\n" not in later_sections:
+        later_sections = f"Returns\n-------\n{signature.return_annotation.__name__}\n\n{later_sections}"
+    return f"{summary}{heading}{section}\n\n{later_sections}"
 
 
 def _split_by_parameter(section: str) -> dict[str, str]:

@@ -23,6 +23,7 @@ from hpxtool.io.stopping import check_stop
 from hpxtool.io.temporary import temporary_errors, temporary_file
 from hpxtool.io.threads import ordered_map
 from hpxtool.io.urls import is_url, shown_url
+from hpxtool.objects import AnyArray, is_path
 from hpxtool.types import Array, Indices
 
 HEAD_BYTES = 4096  # enough to identify a format, even after the comments with which a text begins
@@ -108,6 +109,38 @@ class InputFile:
     def _prepare_pieces(self, offsets: Indices, sizes: Indices) -> None:
         """Get these pieces ready to be read. A subclass can override this method to produce them on demand."""
         self._read_ahead.prefetch(offsets, sizes)
+
+
+class MemoryFile(InputFile):
+    """The bytes of a file that exists only in memory, as consecutive parts such as a header and its data."""
+
+    def __init__(self, name: str, parts: Iterable[bytes | memoryview | Array], spooler: "Spooler") -> None:
+        self.name, self.spooler, self.will_read_all = name, spooler, False
+        self._parts = [np.frombuffer(part, np.uint8) for part in parts if len(part)]
+        self._starts = np.cumsum([0, *map(len, self._parts)])
+        self.size = int(self._starts[-1])
+
+    def read(self, offset: int, count: int) -> bytes:
+        pieces = (
+            part[max(offset - start, 0) : max(offset + count - start, 0)]
+            for part, start in zip(self._parts, self._starts.tolist(), strict=False)
+            if start < offset + count and offset < start + len(part)
+        )
+        return b"".join(piece.data for piece in pieces)
+
+    def read_pieces(self, out: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
+        """Copy pieces that all lie in one part."""
+        check_stop()
+        if not sizes.any():
+            return
+        number = int(self._starts.searchsorted(offsets[sizes.argmax()], side="right")) - 1
+        part, offsets, out_bytes = self._parts[number], offsets - self._starts[number], out.reshape(-1).view(np.uint8)
+        is_full = sizes == (size := int(sizes.max()))
+        if size <= _CPU_CACHE_BYTES:
+            _copy_equal_pieces(part, out_bytes, positions[is_full], offsets[is_full], size)
+            positions, offsets, sizes = positions[~is_full], offsets[~is_full], sizes[~is_full]
+        for position, offset, size in zip(positions.tolist(), offsets.tolist(), sizes.tolist(), strict=True):
+            out_bytes[position : position + size] = part[offset : offset + size]
 
 
 def _copy_equal_pieces(content: Array, out_bytes: Array, positions: Indices, offsets: Indices, size: int) -> None:
@@ -198,11 +231,17 @@ class Spooler:
             )
 
 
-def source_name(path: PathLike) -> str:
-    """Return the name of an input as messages show it."""
-    if is_url(path):
-        return shown_url(path)
-    return "stdin" if os.fspath(path) == STANDARD_STREAM else os.fspath(path)
+def source_name(source: object) -> str:
+    """Return the name of an input as messages show it. An object in memory is named after its class, as in <Table>."""
+    if not is_path(source):
+        return "<array>" if isinstance(source, AnyArray | list | tuple | dict) else f"<{type(source).__name__}>"
+    if is_url(source):
+        return shown_url(source)
+    return "stdin" if is_stdin(source) else os.fspath(source)
+
+
+def is_stdin(source: object) -> bool:
+    return is_path(source) and os.fspath(source) == STANDARD_STREAM
 
 
 def open_stream(path: PathLike) -> io.BufferedReader:

@@ -7,7 +7,7 @@ import stat
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import BinaryIO
@@ -15,7 +15,8 @@ from typing import BinaryIO
 from hpxtool.choices import STANDARD_STREAM, PathLike
 from hpxtool.errors import OptionError, OutputError
 from hpxtool.io.folders import FolderFormat, LocalFolder
-from hpxtool.io.sinks import FileSink, GzipSink, Sink
+from hpxtool.io.memory import allocatable_memory
+from hpxtool.io.sinks import FileSink, GzipSink, MemorySink, Sink
 from hpxtool.io.sizes import format_size
 from hpxtool.io.stopping import cleaning_up, publishing
 from hpxtool.io.temporary import temporary_errors, temporary_file, temporary_folder
@@ -95,7 +96,7 @@ class Output:
     def _means_stdout(self) -> bool:
         return self.is_stdout or self.name in ("/dev/stdout", "/dev/fd/1")
 
-    def check(self, source: PathLike, *, binary: bool = True) -> None:
+    def check(self, *sources: PathLike, binary: bool = True) -> None:
         """Raise an error, before any work is done, if the output would destroy data or cannot be created."""
         with self.errors():
             if self.is_stdout and sys.__stdout__ is None:
@@ -111,8 +112,8 @@ class Output:
                 raise OutputError(f"{self.name} is a folder. Name a file in it.")
             if not stat.S_ISREG(status.st_mode):
                 return
-            input_status = _stat(source, standard_descriptor=0)
-            if input_status is not None and os.path.samestat(status, input_status):
+            input_statuses = (_stat(source, standard_descriptor=0) for source in sources)
+            if any(each is not None and os.path.samestat(status, each) for each in input_statuses):
                 raise OutputError(f"{self.name} is the input file. Name another OUTPUT.")
             if not self.is_stream:
                 self.check_overwrite()
@@ -123,6 +124,9 @@ class Output:
         if size > self.max_size:
             limit = format_size(self.max_size)
             raise OutputError(f"{problem}, above the limit of {limit}. Raise it with --max-size. {advice}".strip())
+        self._check_space(size, problem, advice)
+
+    def _check_space(self, size: int, problem: str, advice: str) -> None:
         if self.is_stream or self.is_compressed:
             return
         with self.errors():
@@ -222,6 +226,34 @@ class Output:
                 temporary.replace(self.target)
 
 
+@dataclass(frozen=True)
+class MemoryOutput(Output):
+    """The destination of a result that a function returns as an object. Any bytes that are written go to `content`."""
+
+    path: PathLike = "the result"
+    suffix: str = ".fits"
+    content: io.BytesIO = field(default_factory=io.BytesIO)
+
+    @property
+    def exists(self) -> bool:
+        return False
+
+    @property
+    def is_stream(self) -> bool:
+        return False
+
+    def check(self, *sources: PathLike, binary: bool = True) -> None:
+        """Do nothing, since no file is touched."""
+
+    def _check_space(self, size: int, problem: str, advice: str) -> None:
+        if size > (free := allocatable_memory()):
+            raise OutputError(f"{problem}, but only {format_size(free)} of memory is free. {advice}".strip())
+
+    @contextmanager
+    def _open_uncompressed(self) -> Iterator[Sink]:
+        yield MemorySink(self.content)
+
+
 def remove_leftovers(output: Output, process_id: int) -> None:
     """Remove the temporary files and folders that a killed worker process left in the output's folder."""
     for path in output.target.parent.glob(f".hpxtool-{_RUN_ID}-{process_id}-*.tmp"):
@@ -248,7 +280,7 @@ def _stat(path: PathLike, *, standard_descriptor: int) -> os.stat_result | None:
         return None
 
 
-def check_folder(output: Output, format_: FolderFormat, source: PathLike) -> None:
+def check_folder(output: Output, format_: FolderFormat, *sources: PathLike) -> None:
     """Raise an error, before any work is done, if an output folder would destroy data or cannot be created."""
     if output.is_stream and not output.target.is_dir():
         raise OutputError(
@@ -257,12 +289,12 @@ def check_folder(output: Output, format_: FolderFormat, source: PathLike) -> Non
     with output.errors():
         if not output.target.parent.is_dir():
             raise OutputError(f"Cannot write {output.name}: its folder does not exist.")
-        input_path = Path(os.devnull if is_url(source) else os.path.realpath(source))
-        is_inside_input = input_path.is_dir() and output.target.is_relative_to(input_path)
-        if is_inside_input or input_path.is_relative_to(output.target):
-            raise OutputError(
-                f"{output.name} is the input, contains the input or is inside the input. Name another OUTPUT."
-            )
+        for input_path in (Path(os.path.realpath(source)) for source in sources if not is_url(source)):
+            is_inside_input = input_path.is_dir() and output.target.is_relative_to(input_path)
+            if is_inside_input or input_path.is_relative_to(output.target):
+                raise OutputError(
+                    f"{output.name} is the input, contains the input or is inside the input. Name another OUTPUT."
+                )
         _check_folder_overwrite(output, format_)
 
 

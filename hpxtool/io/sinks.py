@@ -1,5 +1,6 @@
 """Sinks: the objects that receive the bytes of an output."""
 
+import io
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -38,6 +39,21 @@ class FileSink(Sink):
 
     def seek(self, offset: int) -> None:
         os.lseek(self._descriptor, offset, os.SEEK_SET)
+
+
+class MemorySink(Sink):
+    """A sink that writes to memory."""
+
+    can_seek = True
+
+    def __init__(self, content: io.BytesIO) -> None:
+        self._content = content
+
+    def write(self, chunks: Sequence[Chunk]) -> None:
+        self._content.writelines(chunks)
+
+    def seek(self, offset: int) -> None:
+        self._content.seek(offset)
 
 
 class BlockSplitter:
