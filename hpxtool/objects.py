@@ -87,6 +87,8 @@ CatalogueSource: TypeAlias = PathLike | Table | DataFrame | ArrowTable | SkyCoor
 TemplateSource: TypeAlias = PathLike | Header | WCS | HDUList | PrimaryHDU | ImageHDU | AnyXarray | ImageWithWcs
 """What `like` takes."""
 Angle: TypeAlias = float | str | Quantity
+BoxArgument: TypeAlias = Sequence[Angle] | str | Quantity
+RegionArgument: TypeAlias = BoxArgument | tuple[SkyCoord, Angle]
 
 
 def is_stand_in(annotation: object) -> bool:
