@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 import hpxtool
-from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, printable, warn
+from hpxtool.errors import HpxError, HpxNotice, HpxWarning, OptionError, naming_flags, printable, warn
 from hpxtool.io.descriptors import BlockingFile
 from hpxtool.io.stopping import stop_on_signals
 from hpxtool.io.urls import is_url, without_secrets
@@ -28,7 +28,7 @@ class ReportingGroup(click.Group):
         _wait_on_full_pipes()
         urls = list(filter(is_url, ctx.args))
         try:
-            with stop_on_signals() if os.name == "posix" else nullcontext():
+            with naming_flags(), stop_on_signals() if os.name == "posix" else nullcontext():
                 return super().invoke(ctx)
         except click.UsageError as error:
             # click repeats the words that it does not understand.

@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from typing import Generic, TypeVar
 
+from hpxtool.errors import call_site, inherit_call_site
 from hpxtool.io.buffers import BufferPool
 from hpxtool.io.stopping import check_stop
 
@@ -47,7 +48,13 @@ class OrderedPool(Generic[Result]):
     """
 
     def __init__(self, workers: int, *, small_jobs: bool = False) -> None:
-        self._executor = ThreadPoolExecutor(workers, initializer=BufferPool().serve_this_thread)
+        buffers, site = BufferPool(), call_site()
+
+        def set_up_thread() -> None:
+            buffers.serve_this_thread()
+            inherit_call_site(site)
+
+        self._executor = ThreadPoolExecutor(workers, initializer=set_up_thread)
         self._pending: deque[Future[Result]] = deque()
         self._max_pending = 2 * workers + 2 if small_jobs else workers
 
