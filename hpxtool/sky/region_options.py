@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self, TypedDict
 
 from hpxtool.choices import FrameName
@@ -13,6 +13,7 @@ from hpxtool.errors import OptionError
 from hpxtool.limits import MIN_PIXEL_SIZE
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.model.source import Source
+from hpxtool.objects import Angle, BoxArgument, Quantity, RegionArgument, SkyCoord
 from hpxtool.sky.credible import probability_column
 from hpxtool.sky.credible_pixels import credible_mask
 from hpxtool.sky.discs import Disc, Discs
@@ -25,25 +26,35 @@ _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _WITH_UNIT = re.compile(rf"({_NUMBER}) *(d|deg|degrees?|°|arcmin|'|arcsec|\"|mas|rad)", re.IGNORECASE)
 _UNITS_PER_DEGREE = {"arcmin": 60, "'": 60, "arcsec": 3600, '"': 3600, "mas": 3_600_000, "rad": math.pi / 180}
 _BARE_SEXAGESIMAL = re.compile(r"[+\u2212-]? *\d+([: ] *[\d.]+){1,2}")
+# The frames of astropy that an option can name. A position in any other is converted to ICRS.
+_FRAME_NAMES: dict[str, FrameName] = {
+    "icrs": "icrs",
+    "fk5": "fk5",
+    "fk4": "fk4",
+    "galactic": "galactic",
+    "barycentricmeanecliptic": "ecliptic",
+}
 
 
 class RegionOptions(TypedDict, total=False):
     """The keyword arguments that choose a region."""
 
-    region: Sequence[float | str] | str | None
-    box: Sequence[float | str] | str | None
+    region: RegionArgument | None
+    box: BoxArgument | None
     region_frame: FrameName | None
     credible: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class RegionSettings:
-    """`RegionOptions`, checked and with their defaults."""
+    """`RegionOptions`, checked and with their defaults. Objects of astropy become degrees and a `region_frame`."""
 
-    region: Sequence[float | str] | str | None = None
-    box: Sequence[float | str] | str | None = None
+    region: RegionArgument | None = None
+    box: BoxArgument | None = None
     region_frame: FrameName | None = None
     credible: float | None = None
+    shown: str = field(default="", compare=False)
+    """The angles of `region` or `box`, as messages and HISTORY show them."""
 
     @classmethod
     def of(cls, options: RegionOptions) -> Self:
@@ -55,13 +66,34 @@ class RegionSettings:
         if len(given := self.given_options) > 1:
             raise OptionError(f"{given[0]} and {given[1]} each choose the region, so give only one.")
         if self.region is not None:
+            self._store_angles("region", self.region)
             self._parse_region(hours=False)
         elif self.box is not None:
+            self._store_angles("box", self.box)
             self._parse_box(hours=False)
         elif self.region_frame:
             raise OptionError("--region-frame says which frame a region is in, so it needs --region or --box.")
         if self.credible is not None and not 0 < self.credible <= 100:
             raise OptionError(f"--credible is {self.credible:g}, but must be a percentage above 0 and up to 100.")
+
+    def _store_angles(self, name: str, given: Any) -> None:
+        """Replace the field `name` with plain numbers and text, which can be compared, pickled and printed."""
+        option, frame_text = f"--{name}", ""
+        if getattr(given, "unit", None) is not None:
+            given = getattr(given, "quantity", given)  # the items of a table's column would have no unit
+        angles = [given] if getattr(given, "shape", None) == () else list(_split(given))
+        if name == "region" and len(angles) == 2 and isinstance(angles[0], SkyCoord):
+            lon, lat, frame = _position_of(angles[0], self.region_frame)
+            object.__setattr__(self, "region_frame", frame)
+            angles, frame_text = [lon, lat, angles[1]], f" ({frame_title(frame_named(frame, SkyFrame()))})"
+        plain = [parse_angle(each, option) if isinstance(each, Quantity) else each for each in angles]
+        texts = (
+            f"{new:.9g}" if isinstance(old, Quantity) else str(old).strip()
+            for old, new in zip(angles, plain, strict=True)
+        )
+        object.__setattr__(self, "shown", self.shown or ",".join(texts) + frame_text)
+        if not isinstance(given, str):
+            object.__setattr__(self, name, tuple(each if isinstance(each, str) else float(each) for each in plain))
 
     @property
     def given_options(self) -> list[str]:
@@ -72,9 +104,7 @@ class RegionSettings:
     def description(self) -> str:
         if self.credible is not None:
             return f"the {self.credible:g}% credible region"
-        angles = self.region if self.box is None else self.box
-        assert angles is not None
-        return f"{self.given_options[0]} {','.join(str(each).strip() for each in _split(angles))}"
+        return f"{self.given_options[0]} {self.shown}"
 
     @property
     def sky_fraction(self) -> float:
@@ -171,12 +201,43 @@ class RegionSettings:
         return lon, lat, radius
 
 
-def _split(angles: Sequence[float | str] | str) -> Sequence[float | str]:
-    return angles.split(",") if isinstance(angles, str) else angles
+def _split(angles: Any) -> Sequence[Any]:
+    return angles.split(",") if isinstance(angles, str) else list(angles)
 
 
-def parse_angle(angle: float | str, option: str, *, hours: bool = False) -> float:
+def _position_of(centre: SkyCoord, named_frame: FrameName | None) -> tuple[Quantity, Quantity, FrameName]:
+    """Return the longitude and latitude of a region's centre, and their frame. astropy applies any other equinox."""
+    from astropy.coordinates import UnitSphericalRepresentation
+
+    own, name = centre.frame, _FRAME_NAMES.get(centre.frame.name)
+    if not centre.isscalar:
+        raise OptionError(f"--region has a SkyCoord of shape {centre.shape}, but a region has one centre.")
+    if named_frame not in (None, name, name and frame_named(name, SkyFrame()).name):
+        raise OptionError(
+            f"--region has a SkyCoord in the frame {own.name}, which --region-frame {named_frame} contradicts. Leave "
+            "out --region-frame."
+        )
+    standard = type(own)() if name else "icrs"
+    # A distance is dropped where possible, or the Moon in GCRS would be seen from the centre of the Solar System.
+    for position in (own.realize_frame(own.represent_as(UnitSphericalRepresentation)), own):
+        try:
+            moved = type(centre)(position).transform_to(standard, merge_attributes=False)
+        except Exception as error:  # each pair of frames has its own exception types
+            failure = error
+            continue
+        direction = moved.represent_as(UnitSphericalRepresentation)
+        return direction.lon, direction.lat, name or "icrs"
+    raise OptionError(f"--region has a SkyCoord that astropy cannot convert from {own.name}: {failure}") from failure
+
+
+def parse_angle(angle: Angle, option: str, *, hours: bool = False) -> float:
     """Return an angle in degrees. With `hours`, a form without a unit such as 05:34:32 is a right ascension."""
+    if isinstance(angle, Quantity):
+        if not angle.isscalar:
+            raise OptionError(f"{option} has a Quantity of shape {angle.shape} where it needs one angle.")
+        if not angle.unit.is_equivalent("deg", None) or angle.dtype.kind == "c" or getattr(angle, "mask", False):
+            raise OptionError(f"{option} has the Quantity {angle}, which is not an angle.")
+        return float(angle.astype(float).to_value("deg"))
     degrees = _text_to_degrees(angle.strip(), hours=hours) if isinstance(angle, str) else float(angle)
     if degrees is None and hours and _is_bare_sexagesimal(angle):
         raise OptionError(f"{option} has {angle!r}, but a right ascension of that form is in hours, up to 24:00:00.")
@@ -185,7 +246,7 @@ def parse_angle(angle: float | str, option: str, *, hours: bool = False) -> floa
     return degrees
 
 
-def parse_pixel_size(angle: float | str) -> float:
+def parse_pixel_size(angle: Angle) -> float:
     degrees = parse_angle(angle, "--pixel-size")
     if not MIN_PIXEL_SIZE <= degrees <= 180:
         raise OptionError(f"--pixel-size is {degrees:g} degrees, but must be from 1e-9 to 180.")
