@@ -58,7 +58,6 @@ _PHRASES = [
     ("or -n or -r for", "or `default_ordering` for"),
     (r"with -C(?=\.)", "with `columns`"),
     ("--partial, --full,", "`partial`,"),
-    (f"{_START}--full{_END}", "partial=False"),
     (r"(?<=\), pass )--column(?=\.)", "`column`"),  # hips shows one column
     ("Repeat --hdu to", "Give --hdu a list to"),
     (r"^--like (?![a-z]+s )", "For --like, "),
@@ -94,6 +93,7 @@ def for_python(message: str) -> str:
 
 def _with_keywords(text: str, bare: str) -> str:
     """Replace each flag, and any values after it. `bare` is the format of a keyword that has no value."""
+    text = re.sub(f"{_START}--full{_END}", "partial=False", text)
     parts, done = [], 0
     for match in _FLAG.finditer(text):
         flag = match[1]

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 from hpxtool.choices import Collapse, check_choice
 from hpxtool.errors import OptionError
-from hpxtool.model.axis_lookup import ValueChoice
+from hpxtool.model.axis_lookup import parse_values
 from hpxtool.steps.selection import Selection
 
 Value = TypeVar("Value")
@@ -23,7 +23,7 @@ _SELECT_SYNTAX = "neither AXIS=INDEX nor AXIS=START:STOP, counted from 0"
 def parse_selection(select: Pairs[int | slice], at: Pairs[object]) -> Selection:
     by_index = [(axis, _planes(axis, given)) for axis, given in _pairs("--select", select, _SELECT_SYNTAX)]
     typed = _pairs("--at", at, "neither AXIS=VALUE nor AXIS=LOW..HIGH")
-    by_value = [(axis, ValueChoice.of(axis, given)) for axis, given in typed]
+    by_value = [(axis, parse_values(axis, given)) for axis, given in typed]
     options = " or ".join(name for name, pairs in (("--select", by_index), ("--at", by_value)) if pairs)
     _check_once(options, [axis for axis, _ in (*by_index, *by_value)], "Give one plane or one range for each axis.")
     return {**dict(by_index), **dict(by_value)}

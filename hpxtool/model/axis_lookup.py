@@ -2,15 +2,18 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any
 
 import numpy as np
 
-from hpxtool.errors import InputError, OptionError, counted
+from hpxtool.errors import InputError, OptionError, counted, warn
 from hpxtool.model.axes import Axis
 from hpxtool.model.units import converted_value
+from hpxtool.objects import DataArray
 from hpxtool.types import Array
 
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\d\s.,+-].*)?")
@@ -46,6 +49,34 @@ class ValueChoice:
 
 
 @dataclass(frozen=True)
+class ValueList:
+    """Several single values, whose planes are taken in this order. Only Python can give them."""
+
+    values: tuple[ValueChoice, ...]
+
+
+def parse_values(axis_name: str, given: Any) -> ValueChoice | ValueList:
+    """Parse what `--at` has for one axis: a value, a range, or a list or an array of values."""
+    if isinstance(given, DataArray):
+        given = given.values[()]
+    if isinstance(given, list) and len(given) == 2:
+        choice = ValueChoice.of(axis_name, given)
+        warn(
+            f"A list of two values of {axis_name} is read as a range. For that range, pass the tuple in "
+            f"--at {axis_name}={choice}. For only those two planes, give a numpy array."
+        )
+        return choice
+    if not (isinstance(given, list | range) or len(getattr(given, "shape", ())) > 0):
+        return ValueChoice.of(axis_name, given)
+    items = [each.values[()] if isinstance(each, DataArray) else each for each in given]
+    if not items or any(
+        isinstance(each, list | tuple | slice | None) or np.ndim(each) or ".." in str(each) for each in items
+    ):
+        raise OptionError(f"--at needs a list or a 1-D array of one or more single values for {axis_name}.")
+    return ValueList(tuple(ValueChoice.of(axis_name, each) for each in items))
+
+
+@dataclass(frozen=True)
 class _TypedValue:
     """A typed value, in the unit of the axis. A date stands for a whole period, which ends just before `stop`."""
 
@@ -54,29 +85,52 @@ class _TypedValue:
     period: str = ""
 
 
-def planes_at(owner: str, axis: Axis, choice: ValueChoice) -> tuple[range, list[str]]:
-    """Return the planes that `--at` asks for, and notes if they may not be those that were meant."""
-    return _AxisLookup(owner, axis, choice).find()
+def planes_at(owner: str, axis: Axis, choice: ValueChoice | ValueList) -> tuple[Sequence[int], list[str]]:
+    """Return the planes that `--at` asks for, and notes if they may not be those that were meant.
+
+    Planes that follow each other are a range.
+    """
+    lookup = _AxisLookup(owner, axis)
+    if isinstance(choice, ValueChoice):
+        return lookup.find(choice)
+    taken_by: dict[int, ValueChoice] = {}
+    noted = []
+    for value in choice.values:
+        span, notes = lookup.find(value)
+        noted += [notes] if any(notes) else []
+        for index in span:
+            if index in taken_by:
+                raise InputError(
+                    f"The values {taken_by[index]} and {value} of --at both take {axis.label(index)} of {owner}. Give "
+                    "each plane once."
+                )
+            taken_by[index] = value
+    notes = noted[0] if noted else []
+    if len(noted) > 1:
+        notes.append(f"A similar note applies to {len(noted) - 1:,} more of the values of {axis.name} in --at.")
+    places = tuple(taken_by)
+    span = range(places[0], places[0] + len(places))
+    return span if places == tuple(span) else places, notes
 
 
 class _AxisLookup:
-    def __init__(self, owner: str, axis: Axis, choice: ValueChoice) -> None:
-        self._owner, self._axis, self._ends = owner, axis, choice.ends
-        self._option = f"--at {axis.name}={choice}"
+    def __init__(self, owner: str, axis: Axis) -> None:
+        self._owner, self._axis = owner, axis
         if not axis.is_described:
             raise InputError(f"The axis {axis.name} of {owner} has no values for --at. Choose by index, with --select.")
         self._values = np.arange(axis.length, dtype=float) if axis.values is None else axis.values.astype(float)
         # The bounds of a climatology overlap, so they cannot say which plane holds a date.
         has_bands = axis.bounds is not None and not axis.is_climatology
         self._bands = np.sort(np.asarray(axis.bounds, float), axis=1).T if has_bands else None
-        self._notes: list[str] = []
         steps = np.diff(np.unique(self._values[np.isfinite(self._values)]))
         # Dates often count from long ago, so that a part in a million would be many minutes.
         is_precise = axis.has_dates and axis.values is not None and axis.values.itemsize > 4
         rounding = np.abs(self._values) * (1e-14 if is_precise else _FLOAT32_ROUNDING)
         self._slack = np.minimum(rounding, _MAX_ROUNDING * steps.min(initial=np.inf))
 
-    def find(self) -> tuple[range, list[str]]:
+    def find(self, choice: ValueChoice) -> tuple[range, list[str]]:
+        self._ends, self._option = choice.ends, f"--at {self._axis.name}={choice}"
+        self._notes: list[str] = []
         typed = self._parse_ends()
         if len(typed) == 2 or (typed[0] and typed[0].period in ("year", "month")):
             span, note = self._range(typed[0], typed[-1])

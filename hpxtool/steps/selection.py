@@ -1,5 +1,6 @@
 """Selecting planes of a map that has extra axes (`--select` and `--at`)."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
@@ -7,15 +8,16 @@ from math import prod
 
 import numpy as np
 
-from hpxtool.errors import InputError
+from hpxtool.errors import InputError, short_list
 from hpxtool.fits.tables import COMPLEX_CODES
 from hpxtool.geometry.ranges import intersection
+from hpxtool.headers.bands import is_channel
 from hpxtool.model.axes import Axis, Plane, planes_of
-from hpxtool.model.axis_lookup import ValueChoice, planes_at
+from hpxtool.model.axis_lookup import ValueChoice, ValueList, planes_at
 from hpxtool.model.planes import every_plane
 from hpxtool.model.skymap import Column, SkyMap
 
-Selection = Mapping[str, int | slice | ValueChoice]
+Selection = Mapping[str, int | slice | ValueChoice | ValueList]
 """For some axes, an index or a slice from `--select`, or the values from `--at`."""
 
 
@@ -30,13 +32,16 @@ def axis_named(owner: str, axes: Sequence[Axis], typed: str, option: str) -> str
     return typed if typed in matches else matches[0]
 
 
-def selected_spans(owner: str, axes: Sequence[Axis], selection: Selection) -> tuple[dict[Axis, range], list[str]]:
-    """Return the range of planes for each axis that `selection` names, and any notes."""
-    spans, notes = {}, []
+def selected_spans(
+    owner: str, axes: Sequence[Axis], selection: Selection
+) -> tuple[dict[Axis, Sequence[int]], list[str]]:
+    """Return the planes of each axis that `selection` names, and any notes. Consecutive planes are a range."""
+    spans: dict[Axis, Sequence[int]] = {}
+    notes = []
     for typed, choice in selection.items():
-        name = axis_named(owner, axes, typed, "--at" if isinstance(choice, ValueChoice) else "--select")
+        name = axis_named(owner, axes, typed, "--at" if isinstance(choice, ValueChoice | ValueList) else "--select")
         namesakes = [axis for axis in axes if axis.name == name]
-        if isinstance(choice, ValueChoice):
+        if isinstance(choice, ValueChoice | ValueList):
             for axis in namesakes:
                 spans[axis], own_notes = planes_at(owner, axis, choice)
                 notes += own_notes
@@ -74,19 +79,45 @@ def select_planes(sky: SkyMap, selection: Selection) -> SkyMap:
     sky = sky.with_notes(*notes)
     spans_by_axis = {axis: spans.get(axis, range(axis.length)) for axis in sky.axes}
     cut = {axis: axis.subset(span) for axis, span in spans_by_axis.items() if span}
+    new_places = {axis: {old: new for new, old in enumerate(span)} for axis, span in spans_by_axis.items()}
     columns = []
     for column in sky.columns:
         if (plane := column.plane) is None:
             columns.append(column)
-        elif all(at in spans_by_axis[axis] for axis, at in zip(plane.axes, plane.index, strict=True)):
-            index = tuple(at - spans_by_axis[axis].start for axis, at in zip(plane.axes, plane.index, strict=True))
+        elif all(at in new_places[axis] for axis, at in zip(plane.axes, plane.index, strict=True)):
+            index = tuple(new_places[axis][at] for axis, at in zip(plane.axes, plane.index, strict=True))
             columns.append(_at_plane(column, Plane(plane.variable, tuple(cut[axis] for axis in plane.axes), index)))
-    taken = ", ".join(dict.fromkeys(f"{axis.name} {span.start}:{span.stop}" for axis, span in spans.items()))
+    if not all(isinstance(span, range) for span in spans.values()):
+        columns = _in_order_of_planes(columns, sky)
+    taken = ", ".join(dict.fromkeys(f"{axis.name} {_planes_text(span)}" for axis, span in spans.items()))
     if whole := [each.field.name for each in columns if each.field.code in COMPLEX_CODES and each.field.width > 2]:
         sky = sky.with_notes(
             f"Complex columns have no axis, so --select does not apply to {', '.join(dict.fromkeys(whole))}."
         )
     return replace(sky, columns=columns).with_history(f"took the planes {taken}, counted from 0.")
+
+
+def _planes_text(span: Sequence[int]) -> str:
+    return f"{span.start}:{span.stop}" if isinstance(span, range) else f"[{short_list(map(str, span), 20)}]"
+
+
+def _in_order_of_planes(columns: list[Column], before: SkyMap) -> list[Column]:
+    """Sort the columns of each variable by their planes, within the positions that the variable has."""
+    positions = defaultdict(list)
+    for at, column in enumerate(columns):
+        if column.plane:
+            positions[column.plane.variable, column.plane.axes].append((column.plane.index, at))
+    old_names = defaultdict(list)
+    for column in before.columns:
+        old_names[column.plane and column.plane.variable].append(column.field.name)
+    ordered = list(columns)
+    for (variable, _), own in positions.items():
+        for (_, new), (_, old), name in zip(own, sorted(own), old_names[variable], strict=False):
+            column = columns[old]
+            # Columns such as CHANNEL0 and CHANNEL1 must stay numbered in sequence, so the first names are used again.
+            is_renamed = column.field.width == 1 and is_channel(column.field.name) and is_channel(name)
+            ordered[new] = replace(column, field=replace(column.field, name=name)) if is_renamed else column
+    return ordered
 
 
 def with_consistent_axes(sky: SkyMap) -> SkyMap:
@@ -126,7 +157,10 @@ def _at_plane(column: Column, plane: Plane) -> Column:
     """Return the column at a new plane. A column with several values per pixel is narrowed to the new axes."""
     assert column.plane is not None
     field, shape = column.field, [axis.length for axis in plane.axes]
-    if field.width != prod(axis.length for axis in column.plane.axes) or field.width == prod(shape):
+    if field.width != prod(axis.length for axis in column.plane.axes):
         return replace(column, plane=plane)
-    field = replace(field, width=prod(shape), cards=[card for card in field.cards if card.keyword != "TDIM"])
+    if field.width != prod(shape):
+        field = replace(field, width=prod(shape), cards=[card for card in field.cards if card.keyword != "TDIM"])
+    elif plane.index == column.plane.index:
+        return replace(column, plane=plane)
     return replace(column, field=field, plane=plane, element=plane.flat_index)

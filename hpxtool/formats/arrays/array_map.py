@@ -73,7 +73,7 @@ class ArrayMap:
         count = len(variable.dims) - len(self.sky_dims)
         return dict(zip(variable.dims[:count], variable.shape[:count], strict=True))
 
-    def cut(self, spans: dict[str, range]) -> "ArrayMap":
+    def cut(self, spans: Mapping[str, Sequence[int]]) -> "ArrayMap":
         values, coordinates, others = (
             [variable.select(spans) for variable in group] for group in (self.values, self.coordinates, self.others)
         )
@@ -154,7 +154,7 @@ def _with_default_fills(arrays: ArrayMap) -> ArrayMap:
 
 def _selected_spans(
     arrays: ArrayMap, lengths: dict[str, int], options: ReadOptions
-) -> tuple[dict[str, range], list[str]]:
+) -> tuple[dict[str, Sequence[int]], list[str]]:
     """Return the selected planes of each named dimension, and any notes. Only those coordinates are read."""
     named = {name.lower() for name in options.selection}
     axes = [

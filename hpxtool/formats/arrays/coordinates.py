@@ -18,12 +18,13 @@ _EPOCH_UNIT = "seconds since 1970-01-01"
 _NOT_A_TIME = np.iinfo(np.int64).min  # as xarray writes a missing date
 
 
-def read_coordinate(owner: str, variables: Sequence[Variable], dim: str, span: range) -> Axis:
+def read_coordinate(owner: str, variables: Sequence[Variable], dim: str, span: Sequence[int]) -> Axis:
     """Return the axis of a dimension, whose planes in the file are `span`. The variables hold only those planes."""
     coordinate = next((each for each in variables if each.name == dim and each.dims == (dim,)), None)
+    first, numbers = (span.start, ()) if isinstance(span, range) else (span[0], tuple(span))
     if coordinate is None or not _has_values(coordinate):
-        return Axis(dim, len(span), first=span.start, labels=_labels(variables, dim))
-    axis, edges = replace(_as_axis(owner, coordinate), first=span.start), bounds_of(coordinate, variables)
+        return Axis(dim, len(span), first=first, numbers=numbers, labels=_labels(variables, dim))
+    axis, edges = replace(_as_axis(owner, coordinate), first=first, numbers=numbers), bounds_of(coordinate, variables)
     if edges is None:
         return axis
     # CF gives bounds the unit and calendar of their coordinate, but xarray chooses a unit for each variable.

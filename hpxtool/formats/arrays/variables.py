@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.geometry.ranges import contiguous_chunks, split
+from hpxtool.geometry.ranges import bounding_range, contiguous_chunks, split
 from hpxtool.io.memory import allocatable_memory
 from hpxtool.io.sizes import format_size
 from hpxtool.io.stopping import check_stop
@@ -142,14 +142,27 @@ class Variable:
         """Return a variable whose blocks pass through `convert` and are then cast to `dtype`."""
         return replace(self, dtype=dtype, reader=partial(_converted_block, self, convert))
 
-    def select(self, selection: Mapping[str, range]) -> "Variable":
-        """Return the part of the variable that lies in the given range of each named dimension."""
+    def select(self, selection: Mapping[str, Sequence[int]]) -> "Variable":
+        """Return the part of the variable at the given indices of each named dimension: a range, or any others."""
         if not selection.keys() & set(self.dims):
             return self
-        spans = tuple(selection.get(dim, span) for dim, span in zip(self.dims, full_spans(self.shape), strict=True))
+        whole = full_spans(self.shape)
+        chosen = [selection.get(dim, span) for dim, span in zip(self.dims, whole, strict=True)]
+        spans = tuple(own if isinstance(own, range) else span for own, span in zip(chosen, whole, strict=True))
         shape = spans_to_shape(spans)
-        chunks = tuple(map(min, self.chunks, shape))
-        return replace(self._viewed(spans, range(len(spans))), shape=shape, chunks=chunks)
+        part = replace(self._viewed(spans, range(len(spans))), shape=shape, chunks=tuple(map(min, self.chunks, shape)))
+        for axis, places in enumerate(chosen):
+            if not isinstance(places, range):
+                part = part._taken(axis, places)
+        return part
+
+    def _taken(self, axis: int, places: Sequence[int]) -> "Variable":
+        taken, shape = _Taken(self, axis, places), (*self.shape[:axis], len(places), *self.shape[axis + 1 :])
+        chunks = list(map(min, self.chunks, shape))
+        if self.is_memory_mapped:
+            chunks[axis] = 1  # only a single plane is still a view
+        start_fetch = self.start_fetch and taken.start_fetch
+        return replace(self, shape=shape, chunks=tuple(chunks), reader=taken.read, start_fetch=start_fetch)
 
     def move_dims_last(self, last_dims: Sequence[str]) -> "Variable":
         """Return the variable transposed so that it ends in `last_dims`."""
@@ -249,3 +262,39 @@ class _View:
     def _original_spans(self, spans: Spans) -> Spans:
         parts = spans_to_slices(spans)
         return tuple(selected[parts[self.axes.index(axis)]] for axis, selected in enumerate(self.selection))
+
+
+@dataclass(frozen=True)
+class _Taken:
+    """The planes of a variable at any `places` along one axis."""
+
+    variable: Variable
+    axis: int
+    places: Sequence[int]
+
+    def read(self, spans: Spans) -> Array:
+        self.start_fetch(spans)
+        out = np.empty(spans_to_shape(spans), self.variable.dtype)
+        for block, positions, offsets in self._blocks(spans):
+            values = self.variable.reader(block)
+            if len(spans[self.axis]) == 1:
+                return values
+            np.moveaxis(out, self.axis, 0)[positions] = np.moveaxis(values, self.axis, 0)[offsets]
+        return out
+
+    def start_fetch(self, spans: Spans) -> None:
+        for block, _, _ in self._blocks(spans) if self.variable.start_fetch else ():
+            self.variable.prefetch(block)
+
+    def _blocks(self, spans: Spans) -> Iterator[tuple[Spans, Array, Array]]:
+        """Yield the blocks to read, with the positions of their planes in the result and in the block.
+
+        Planes that share a chunk are read together, so that the chunk is decompressed only once.
+        """
+        span = spans[self.axis]
+        places = np.array(self.places[span.start : span.stop], np.int64)
+        chunk_numbers = places // self.variable.chunks[self.axis]
+        for number in np.unique(chunk_numbers):
+            positions = np.flatnonzero(chunk_numbers == number)
+            own = bounding_range(places[positions].tolist())
+            yield (*spans[: self.axis], own, *spans[self.axis + 1 :]), positions, places[positions] - own.start
