@@ -1,21 +1,21 @@
 """`sample`: a map's values at the positions of a catalogue."""
 
-import os
-from typing import Unpack
+from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, size_limit
 from hpxtool.api.positions import CatalogueOptions, position_spec
 from hpxtool.catalogues.catalogue import RowProcessor
-from hpxtool.catalogues.files import check_output, open_catalogue, write_catalogue
+from hpxtool.catalogues.files import catalogue_output, open_catalogue, returned_table, write_catalogue
 from hpxtool.catalogues.sampler import Sampler
-from hpxtool.choices import STANDARD_STREAM, FrameName, Interpolation, PathLike
+from hpxtool.choices import FrameName, Interpolation, PathLike
 from hpxtool.errors import OptionError, emit_notes
 from hpxtool.formats import registry
 from hpxtool.formats.option_steps import check_unused_options, in_region, with_probability
 from hpxtool.formats.read_options import ReadOptions, mask_paths
-from hpxtool.io.output import Output
+from hpxtool.io.input import is_stdin
 from hpxtool.model.planes import every_plane
+from hpxtool.objects import CatalogueSource, DataFrame, MapSource, Table
 from hpxtool.sky.frames import frame_named
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.steps.columns import Need
@@ -25,22 +25,52 @@ class SampleOptions(CatalogueOptions, ConversionOptions, total=False):
     pass
 
 
-@check_arguments
+class _OwnSampleOptions(SampleOptions, total=False):
+    to_frame: FrameName | None
+    credible_level: bool
+
+
+@overload
 def sample(
-    source: PathLike,
-    catalogue: PathLike,
+    source: MapSource,
+    catalogue: CatalogueSource,
     target: PathLike,
     *,
+    method: Interpolation = ...,
+    **options: Unpack[_OwnSampleOptions],
+) -> int: ...
+@overload
+def sample(
+    source: MapSource,
+    catalogue: DataFrame,
+    target: None = None,
+    *,
+    method: Interpolation = ...,
+    **options: Unpack[_OwnSampleOptions],
+) -> DataFrame: ...
+@overload
+def sample(  # type: ignore[overload-cannot-match]  # without stubs for pandas, DataFrame is Any
+    source: MapSource,
+    catalogue: CatalogueSource,
+    target: None = None,
+    *,
+    method: Interpolation = ...,
+    **options: Unpack[_OwnSampleOptions],
+) -> Table: ...
+@check_arguments
+def sample(
+    source: MapSource,
+    catalogue: CatalogueSource,
+    target: PathLike | None = None,
+    *,
     method: Interpolation = "nearest",
-    to_frame: FrameName | None = None,
-    credible_level: bool = False,
-    **options: Unpack[SampleOptions],
-) -> int:
+    **options: Unpack[_OwnSampleOptions],
+) -> int | Table | DataFrame:
     """Add the values of a map or an image to each row of a catalogue.
 
     Parameters
     ----------
-    target : str or os.PathLike
+    target : str or os.PathLike, optional
         The catalogue to write: .csv, .tsv, .txt, .ecsv, .vot or .fits. ``"-"`` means stdout.
     method : {"nearest", "bilinear"}, default "nearest"
         Take the exact value of the pixel, or interpolate between four pixels.
@@ -52,22 +82,27 @@ def sample(
 
     Returns
     -------
-    int
-        The number of rows.
+    astropy.table.Table or pandas.DataFrame or int
+        A copy of the catalogue with the new columns, which is a DataFrame if the catalogue is one. With a `target`,
+        the number of rows that were written.
 
     Examples
     --------
     >>> _ = Path("sources.txt").write_text("83.63 22.01")
     >>> hpxtool.sample("map.fits", "sources.txt", "values.txt", catalogue_frame="icrs")
     1
+    >>> from astropy.coordinates import SkyCoord
+    >>> hpxtool.sample("map.fits", SkyCoord(83.63, 22.01, unit="deg")).colnames[:2]
+    ['ra', 'dec']
     """
     check_one_stdin(source, catalogue)
+    to_frame, credible_level = options.get("to_frame"), options.get("credible_level", False)
     needs: list[Need] = ["partner"] if to_frame else []
     needs += ["probability"] if credible_level else []
     read_options = ReadOptions.of(options, *needs)
     spec, progress = position_spec(options), options.get("progress", False)
-    output = Output(target, options.get("overwrite", False), size_limit(options))
-    check_output(output, source, catalogue, *mask_paths(options))
+    inputs = (source, catalogue, *mask_paths(options))
+    output = catalogue_output(target, options.get("overwrite", False), size_limit(options), *inputs)
     with registry.open_input(source, max_size=output.max_size, progress=progress, whole=False) as opened:
         sky, grid = registry.open_map_or_image(opened, read_options)
         check_unused_options(sky, read_options)
@@ -80,14 +115,16 @@ def sample(
             emit_notes([*sky.notes, *table.notes, *sampler.notes])
             table.notes.clear()
             processor = RowProcessor(table, sampler.values)
-            write_catalogue(
-                table, sampler.new_columns, processor.results(sampler.batch_size), output, progress=progress
-            )
+            results, rows = processor.results(sampler.batch_size), None
+            if target is None:
+                rows = returned_table(table, sampler.new_columns, results, output, progress=progress)
+            else:
+                write_catalogue(table, sampler.new_columns, results, output, progress=progress)
     emit_notes([*processor.notes(), *sampler.closing_notes(processor.count)])
-    return processor.count
+    return processor.count if rows is None else rows
 
 
-def check_one_stdin(source: PathLike, catalogue: PathLike) -> None:
+def check_one_stdin(source: MapSource, catalogue: CatalogueSource) -> None:
     """Raise OptionError if both the map and the catalogue are stdin."""
-    if os.fspath(source) == os.fspath(catalogue) == STANDARD_STREAM:
+    if is_stdin(source) and is_stdin(catalogue):
         raise OptionError("MAP and CATALOGUE cannot both come from stdin. Name a file for one.")

@@ -2,14 +2,15 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, count
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from hpxtool.catalogues.cell_parsing import NO_INDEX, LineError, PositionColumn, parse_cells
-from hpxtool.catalogues.declarations import POSITION_UCDS, Declarations
+from hpxtool.catalogues.declarations import POSITION_UCDS, SERIALIZED_COLUMNS, Declarations
 from hpxtool.catalogues.position_columns import PositionColumns, PositionSpec, column_index
 from hpxtool.choices import FrameName
 from hpxtool.errors import InputError
@@ -79,6 +80,8 @@ class Catalogue(ABC):
     own_format: CatalogueFormat = "text"
     """The format of an output whose name does not say."""
     has_decimal_commas = False
+    may_spool = True
+    """Whether its rows may wait in a temporary file. They may not if the input or the result is an object."""
 
     def __init__(self, name: str, declared: Declarations, choice: PositionColumns, spec: PositionSpec) -> None:
         self.name, self.declared, self.choice, self.spec = name, declared, choice, spec
@@ -94,6 +97,26 @@ class Catalogue(ABC):
     @abstractmethod
     def cells(self, rows: Any) -> list[ColumnContent]:
         """Return the content of these rows, column by column."""
+
+    def to_table(self) -> Any:
+        """Return a new Table or DataFrame of all rows, or None if one can only be made from `cells`."""
+        return None
+
+    def undivided_names(self, written: CatalogueFormat) -> list[str]:
+        """Return the names of the columns that `cells` divides, such as a SkyCoord, but this format keeps whole."""
+        return list(self.declared.ecsv_meta.get(SERIALIZED_COLUMNS, {})) if written == "ecsv" else []
+
+    def with_unique_names(self, new_columns: Sequence[NewColumn], other_names: Iterable[str]) -> list[NewColumn]:
+        """Return the new columns, each with a number added to its name if that is taken."""
+        taken, named = {name.casefold() for name in (*self.names, *other_names)}, []
+        for each in new_columns:
+            names = chain([each.name], (f"{each.name}_{number}" for number in count(2)))
+            name = next(name for name in names if name.casefold() not in taken)
+            if name != each.name:
+                self.notes.append(f"There is a column {each.name} already, so the new one is {name}.")
+            taken.add(name.casefold())
+            named.append(replace(each, name=name))
+        return named
 
     def frame(self, named: FrameName | None, of_map: SkyFrame) -> SkyFrame:
         """Return the frame of the positions. `named` is that of `--catalogue-frame`, and `of_map` is the default."""
@@ -181,6 +204,8 @@ class TypedCatalogue(Catalogue):
     """A catalogue in a format that declares the name and the type of each column."""
 
     def __init__(self, name: str, declared: Declarations, spec: PositionSpec) -> None:
+        if not declared.columns:
+            raise InputError(f"{name} has no columns, so it is not a catalogue.")
         super().__init__(name, declared, declared.choose(name, spec), spec)
         self._fields = spec.fields_for(self.choice)
 

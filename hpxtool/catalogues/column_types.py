@@ -2,8 +2,9 @@
 
 import pickle
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -106,23 +107,27 @@ def _boolean(cell: bytes) -> bool:
 def typed_table(
     catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results, encode: Callable[[str], bytes]
 ) -> Iterator[TypedTable]:
-    """Read all rows into a temporary file, and yield them with their types. `encode` converts non-ASCII text."""
+    """Read all rows, and yield them with their types. `encode` converts non-ASCII text."""
     trackers = [_TypeTracker(each.dtype, catalogue.has_decimal_commas, encode) for each in catalogue.declared.columns]
-    counts = []
-    with temporary_file(catalogue.name) as file:
+    counts, held = [], deque[tuple[list[Array | MaskedValues], list[MaskedValues]]]()
+    with temporary_file(catalogue.name) if catalogue.may_spool else nullcontext() as file:
         for rows, added in results:
             cells = [tracker.add(each) for tracker, each in zip(trackers, catalogue.cells(rows), strict=True)]
-            with temporary_errors(catalogue.name):
-                write_all(file.fileno(), [pickle.dumps((cells, added))])
+            if file:
+                with temporary_errors(catalogue.name):
+                    write_all(file.fileno(), [pickle.dumps((cells, added))])
+            else:
+                held.append((cells, added))
             counts.append(len(rows))
-        file.seek(0)
+        if file:
+            file.seek(0)
 
         def batches() -> Iterator[list[MaskedValues]]:
             for _ in counts:
-                cells, added = pickle.load(file)
+                cells, added = pickle.load(file) if file else held.popleft()
                 yield [*map(_TypeTracker.values, trackers, cells), *added]
 
-        own = zip(_output_columns(catalogue), trackers, strict=True)
+        own = zip(output_columns(catalogue), trackers, strict=True)
         columns = [TypedColumn(declared, tracker.dtype, tracker.has_gaps) for declared, tracker in own]
         yield TypedTable([*columns, *map(as_typed, new_columns)], sum(counts), batches())
 
@@ -131,7 +136,7 @@ def as_typed(column: NewColumn) -> TypedColumn:
     return TypedColumn(DeclaredColumn(column.name, column.unit, description=column.comment), column.dtype, True)
 
 
-def _output_columns(catalogue: Catalogue) -> Iterator[DeclaredColumn]:
+def output_columns(catalogue: Catalogue) -> Iterator[DeclaredColumn]:
     """Yield the columns with distinct names. A declared position is marked by UCDs, which every format can hold."""
     seen, ucds = {""}, catalogue.position_ucds() if catalogue.choice.is_declared else {}
     for index, column in enumerate(catalogue.declared.columns):

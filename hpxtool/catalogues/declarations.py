@@ -28,6 +28,8 @@ _FRAME_KEYS = ("COORDSYS", "RADESYS", "RADECSYS", "EQUINOX")
 _NUMBERING_KEYS = ("PIXTYPE", "INDXSCHM", "NSIDE", "ORDERING")
 CELL_DESCRIPTION = re.compile(rf"({'|'.join(get_args(Scheme))}) (\d+)(?: (ring|nested))?")
 """The description that `locate` gives to its column: the scheme, the resolution, and any ordering but the default."""
+SERIALIZED_COLUMNS = "__serialized_columns__"
+"""The key of the metadata in which astropy describes an object, such as a SkyCoord, that it saved as columns."""
 
 
 @dataclass(frozen=True)

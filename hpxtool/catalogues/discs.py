@@ -5,9 +5,10 @@ import numpy as np
 from hpxtool.catalogues.catalogue import Catalogue, RowCount
 from hpxtool.catalogues.files import open_catalogue
 from hpxtool.catalogues.position_columns import PositionSpec, angle_unit, degrees_in, unit_in_name
-from hpxtool.choices import FrameName, PathLike
+from hpxtool.choices import FrameName
 from hpxtool.errors import InputError, OptionError
 from hpxtool.model.skymap import SkyFrame
+from hpxtool.objects import Angle, CatalogueSource
 from hpxtool.sky.frames import Rotation, frame_named
 from hpxtool.sky.region_options import parse_angle
 from hpxtool.sky.shape_cells import Shapes, disc_outlines
@@ -16,17 +17,19 @@ _ICRS = frame_named("icrs", SkyFrame())
 
 
 def read_discs(
-    path: PathLike, spec: PositionSpec, named_frame: FrameName | None, radius: float | str, max_size: int
+    source: CatalogueSource, spec: PositionSpec, named_frame: FrameName | None, radius: Angle, max_size: int
 ) -> tuple[Shapes, list[str]]:
     """Return the discs in ICRS, and the notes. `radius` is an angle, or else the name of a column."""
     try:
         fixed = parse_angle(radius, "--radius")
     except OptionError:
+        if not isinstance(radius, str):
+            raise
         fixed = None
     if fixed is not None and not 0 < fixed <= 180:
         raise OptionError(f"--radius is {radius}, but must be above 0 and up to 180 degrees.")
 
-    with open_catalogue(path, spec, max_size) as table:
+    with open_catalogue(source, spec, max_size) as table:
         frame = table.frame(named_frame, SkyFrame())
         if frame.name is None:
             table.notes.append(f"{table.name} does not name its frame, so ICRS was assumed. Pass --catalogue-frame.")

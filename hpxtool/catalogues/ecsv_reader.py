@@ -8,7 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from hpxtool.catalogues.declarations import Declarations, DeclaredColumn, frame_keywords, library_errors
+from hpxtool.catalogues.declarations import (
+    SERIALIZED_COLUMNS,
+    Declarations,
+    DeclaredColumn,
+    frame_keywords,
+    library_errors,
+)
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.catalogues.preamble import Preamble, Row
 from hpxtool.catalogues.splitting import SPACE, is_comment, split_row
@@ -19,8 +25,6 @@ from hpxtool.model.skymap import SkyFrame
 from hpxtool.types import DType
 
 FIRST_LINE = "# %ECSV"
-SERIALIZED_COLUMNS = "__serialized_columns__"
-"""The key of the metadata in which astropy describes an object, such as a SkyCoord, that it saved as columns."""
 
 _COMPONENTS = (("ra", "dec"), ("l", "b"), ("lon", "lat"), ("sgl", "sgb"), ("az", "alt"))
 _ASTROPY_FRAMES: dict[str, tuple[Frame, str]] = {
@@ -73,8 +77,13 @@ def declared_by_astropy(owner: str, header: Mapping[str, Any], names: Sequence[s
         pair = next((pair for pair in _COMPONENTS if saved.keys() >= set(pair)), ()) if "frame" in saved else ()
         for axis, component in enumerate(pair):
             name = _column_name(saved[component])
-            columns[name] = replace(columns[name], axis=axis, frame=_frame(saved))
+            columns[name] = replace(columns[name], axis=axis, frame=astropy_frame(saved))
     return Declarations(list(columns.values()), frame_keywords(owner, meta), ecsv_meta=meta)
+
+
+def needs_astropy_reader(declared: Declarations) -> bool:
+    """Return whether astropy saved an object as several columns, or arrays as text, which only it can restore."""
+    return SERIALIZED_COLUMNS in declared.ecsv_meta or any("subtype" in each.ecsv_entry for each in declared.columns)
 
 
 def _column(name: str, entry: Mapping[str, Any]) -> DeclaredColumn:
@@ -95,7 +104,8 @@ def _column_name(saved: Mapping[str, Any]) -> str:
     return str(saved["name"]) if "name" in saved else _column_name(saved.get("value") or saved["data"])
 
 
-def _frame(saved: Mapping[str, Any]) -> SkyFrame | str:
+def astropy_frame(saved: Mapping[str, Any]) -> SkyFrame | str:
+    """Return the frame that has this name and these attributes in astropy, or its name if hpxtool lacks it."""
     if saved["frame"] not in _ASTROPY_FRAMES:
         return str(saved["frame"])
     name, system = _ASTROPY_FRAMES[saved["frame"]]

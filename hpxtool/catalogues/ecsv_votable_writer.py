@@ -11,10 +11,12 @@ import numpy as np
 
 from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, NewColumn, Results
 from hpxtool.catalogues.column_types import TypedColumn, typed_table
-from hpxtool.catalogues.ecsv_reader import FIRST_LINE, SERIALIZED_COLUMNS
+from hpxtool.catalogues.declarations import SERIALIZED_COLUMNS
+from hpxtool.catalogues.ecsv_reader import FIRST_LINE
 from hpxtool.catalogues.splitting import SPACE, quoted_cells
 from hpxtool.catalogues.text_stream import encoded
 from hpxtool.catalogues.text_writer import cells_of, joined_lines, row_slices
+from hpxtool.errors import as_input_error
 
 _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 # A VOTable has no unsigned type of 64 bits, so such numbers are written as text.
@@ -26,20 +28,27 @@ _COOSYS_SYSTEMS = {"ICRS": "ICRS", "FK5": "eq_FK5", "FK4": "eq_FK4", "FK4-NO-E":
 def ecsv_parts(catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results) -> Iterator[bytes]:
     from astropy.io.misc import yaml
 
-    with typed_table(catalogue, new_columns, results, _utf8) as table:
-        header: dict[str, Any] = {"datatype": [_ecsv_entry(column) for column in table.columns]}
-        meta = dict(catalogue.declared.ecsv_meta)
-        if catalogue.choice.is_declared and SERIALIZED_COLUMNS not in meta:
-            meta |= {card.keyword: card.value for card in catalogue.frame_cards()}
+    with typed_table(catalogue, new_columns, results, as_utf8) as table:
+        header: dict[str, Any] = {"datatype": [ecsv_entry(column) for column in table.columns]}
+        meta = ecsv_meta(catalogue)
         header |= ({"meta": meta} if meta else {}) | {"schema": "astropy-2.0"}
-        lines = ["---", *yaml.dump(header, default_flow_style=None, sort_keys=False, width=120).splitlines()]
+        with as_input_error(lambda error: f"{catalogue.name} has metadata that ECSV cannot hold: {error}."):
+            lines = ["---", *yaml.dump(header, default_flow_style=None, sort_keys=False, width=120).splitlines()]
         yield encoded(f"{FIRST_LINE} 1.0\n" + "".join(f"# {line}\n" for line in lines))
         yield joined_lines([quoted_cells([_clean(each.declared.name)], SPACE) for each in table.columns], SPACE)
         for columns in _text_batches(table.batches):
             yield joined_lines([quoted_cells(cells, SPACE) for cells in columns], SPACE)
 
 
-def _ecsv_entry(column: TypedColumn) -> dict[str, Any]:
+def ecsv_meta(catalogue: Catalogue) -> dict[str, Any]:
+    """Return the catalogue's metadata, with the frame of its positions unless a saved SkyCoord may give that."""
+    meta = dict(catalogue.declared.ecsv_meta)
+    if catalogue.choice.is_declared and SERIALIZED_COLUMNS not in meta:
+        meta |= {card.keyword: card.value for card in catalogue.frame_cards()}
+    return meta
+
+
+def ecsv_entry(column: TypedColumn) -> dict[str, Any]:
     declared = column.declared
     own = {"name": declared.name, "unit": declared.unit, "description": declared.description}
     entry = {key: _clean(text) for key, text in own.items() if text}
@@ -54,7 +63,7 @@ def _ecsv_entry(column: TypedColumn) -> dict[str, Any]:
 
 
 def votable_parts(catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results) -> Iterator[bytes]:
-    with typed_table(catalogue, new_columns, results, _utf8) as table:
+    with typed_table(catalogue, new_columns, results, as_utf8) as table:
         start, end_tag, end = _votable_without_rows(catalogue, table.columns).rpartition(b"</TABLE>")
         yield start + b"<DATA><TABLEDATA>\n"
         for columns in _text_batches(table.batches):
@@ -128,5 +137,5 @@ def _clean(text: str) -> str:
     return _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], decoded)
 
 
-def _utf8(text: str) -> bytes:
+def as_utf8(text: str) -> bytes:
     return _clean(text).encode()

@@ -3,24 +3,25 @@
 import codecs
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from itertools import chain, count
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from hpxtool.catalogues.catalogue import Catalogue, CatalogueFormat, NewColumn, Results
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.catalogues.text_stream import TextStream
 from hpxtool.catalogues.text_writer import appended_lines, bare_lines, delimited_lines
-from hpxtool.choices import STANDARD_STREAM, PathLike
+from hpxtool.choices import PathLike
 from hpxtool.errors import InputError, require_extra
-from hpxtool.io.input import InputFile, Spooler, open_input_file, open_stream, source_name
-from hpxtool.io.output import Output
-from hpxtool.io.progress import byte_progress
+from hpxtool.io.input import InputFile, Spooler, is_stdin, open_input_file, open_stream, source_name
+from hpxtool.io.output import MemoryOutput, Output
+from hpxtool.io.progress import byte_progress, row_progress
 from hpxtool.io.suffixes import check_suffix
 from hpxtool.io.urls import is_url
+from hpxtool.objects import AnyHdu, ArrowTable, CatalogueSource, DataFrame, HDUList, SkyCoord, is_path, paths_of
 
 _FORMATS_BY_SUFFIX: dict[str, CatalogueFormat] = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "text"),
@@ -32,17 +33,54 @@ _FITS_START, _PARQUET_START = b"SIMPLE  =", b"PAR1\x15"
 _XML_START = re.compile(rb"(\xef\xbb\xbf)?\s*<(\?xml|(\w+:)?VOTABLE)")
 
 
-def check_output(output: Output, *sources: PathLike) -> None:
+def catalogue_output(target: PathLike | None, overwrite: bool, max_size: int, *sources: object) -> Output:
+    """Return the output, after checking that it has a suitable name and would replace none of `sources`."""
+    if target is None:
+        return MemoryOutput(max_size=max_size)
+    output = Output(target, overwrite, max_size)
     check_suffix(output, (".csv", ".ecsv", ".vot", ".fits"))
     if output.is_tiled:
         raise output.fz_error()
-    for source in sources:
-        output.check(source, binary=False)
+    output.check(*paths_of(*sources), binary=False)
+    return output
 
 
 @contextmanager
-def open_catalogue(path: PathLike, spec: PositionSpec, max_size: int) -> Iterator[Catalogue]:
-    is_named = os.fspath(path) != STANDARD_STREAM and not is_url(path)
+def open_catalogue(source: CatalogueSource, spec: PositionSpec, max_size: int) -> Iterator[Catalogue]:
+    if is_path(source):
+        with _open_path(source, spec, max_size) as catalogue:
+            yield catalogue
+        return
+    with ExitStack() as stack:
+        catalogue = _open_object(source, spec, Spooler(stack, max_size, progress=False))
+        catalogue.may_spool = False
+        yield catalogue
+
+
+def _open_object(source: Any, spec: PositionSpec, spooler: Spooler) -> Catalogue:
+    name = source_name(source)
+    if isinstance(source, HDUList | AnyHdu):
+        from hpxtool.catalogues.fits_reader import find_catalogue
+        from hpxtool.fits.memory import file_of_hdus
+
+        return find_catalogue(file_of_hdus(name, source, spooler), spec)
+    _refuse_hdu(name, "not FITS", spec)
+    if isinstance(source, DataFrame):
+        from hpxtool.catalogues.pandas_reader import DataFrameCatalogue
+
+        return DataFrameCatalogue(name, source, spec)
+    if isinstance(source, ArrowTable):  # type: ignore[misc]
+        from hpxtool.catalogues.parquet_reader import ArrowTableCatalogue
+
+        return ArrowTableCatalogue(name, source, spec)
+    from hpxtool.catalogues.astropy_reader import TableCatalogue, open_coordinates
+
+    return open_coordinates(name, source, spec) if isinstance(source, SkyCoord) else TableCatalogue(name, source, spec)
+
+
+@contextmanager
+def _open_path(path: PathLike, spec: PositionSpec, max_size: int) -> Iterator[Catalogue]:
+    is_named = not (is_stdin(path) or is_url(path))
     if is_named and Path(path).is_dir():
         yield _open_parquet(Path(path), spec)
         return
@@ -108,8 +146,9 @@ def write_numbers(results: Results, output: Output, *, progress: bool) -> None:
 def write_catalogue(
     catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results, output: Output, *, progress: bool
 ) -> None:
-    new_columns = _with_unique_names(catalogue, new_columns)
-    if (written := output_format(catalogue, output)) != "text":
+    written = output_format(catalogue, output)
+    new_columns = catalogue.with_unique_names(new_columns, catalogue.undivided_names(written))
+    if written != "text":
         from hpxtool.catalogues.ecsv_votable_writer import ecsv_parts, votable_parts
         from hpxtool.catalogues.fits_writer import fits_parts
 
@@ -127,16 +166,21 @@ def write_catalogue(
     _write(chain([codecs.BOM_UTF8] if has_bom else [], parts), output, progress)
 
 
-def _with_unique_names(catalogue: Catalogue, new_columns: Sequence[NewColumn]) -> list[NewColumn]:
-    taken, named = {name.casefold() for name in catalogue.names}, []
-    for each in new_columns:
-        names = chain([each.name], (f"{each.name}_{number}" for number in count(2)))
-        name = next(name for name in names if name.casefold() not in taken)
-        if name != each.name:
-            catalogue.notes.append(f"There is a column {each.name} already, so the new one is {name}.")
-        taken.add(name.casefold())
-        named.append(replace(each, name=name))
-    return named
+def returned_table(
+    catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results, output: Output, *, progress: bool
+) -> Any:
+    """Return a new Table or DataFrame with the rows of the catalogue and the new columns."""
+    from hpxtool.catalogues.tables import extended_table
+
+    def checked(advance: Callable[[int], object]) -> Results:
+        size = 0
+        for rows, added in results:
+            output.check_size(size := size + sum(each.numbers.nbytes for each in added))
+            yield rows, added
+            advance(len(rows))
+
+    with row_progress("Reading", None, shown=progress) as advance:
+        return extended_table(catalogue, new_columns, checked(advance))
 
 
 def _write(parts: Iterator[bytes], output: Output, progress: bool) -> None:

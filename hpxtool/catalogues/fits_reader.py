@@ -1,17 +1,20 @@
 """Reading a catalogue from a binary or ASCII FITS table."""
 
+import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from hpxtool.catalogues.catalogue import ColumnContent, MaskedValues, TypedCatalogue
+from hpxtool.catalogues.catalogue import CatalogueFormat, ColumnContent, MaskedValues, TypedCatalogue
 from hpxtool.catalogues.declarations import CELL_DESCRIPTION, Declarations, DeclaredColumn, library_errors
 from hpxtool.catalogues.ecsv_reader import declared_by_astropy, parse_yaml_header
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.errors import InputError, warn
-from hpxtool.fits.hdus import Hdu, scan_hdus
+from hpxtool.fits.cards import EMPTY_PRIMARY, cards_of, format_header
+from hpxtool.fits.hdus import Hdu, padded, scan_hdus
 from hpxtool.fits.tables import COMPLEX_CODES, DTYPES, INTEGER_CODES, has_astropy_null, read_fields
 from hpxtool.geometry.ranges import split
 from hpxtool.io.input import InputFile
@@ -89,6 +92,30 @@ class FitsCatalogue(TypedCatalogue):
             self.notes.append(f"Left out {', '.join(self._left_out)}: long or varying arrays need a FITS OUTPUT.")
             self._left_out = []
         return super().cells(rows)
+
+    def undivided_names(self, written: CatalogueFormat) -> list[str]:
+        return [field.name for field in read_fields(self.hdu)] if written == "fits" and self.hdu.is_binary_table else []
+
+    def to_table(self) -> Any:
+        """Return a binary table as astropy reads it, which keeps the arrays that `cells` divides or leaves out."""
+        from astropy.table import Table
+
+        if not (hdu := self.hdu).is_binary_table:
+            return None
+        content = io.BytesIO(format_header(cards_of(EMPTY_PRIMARY)) + format_header(hdu.keywords.cards))
+        content.seek(0, io.SEEK_END)
+        for span in split(range(hdu.data_offset, hdu.data_offset + hdu.data_size), _MAX_BYTES):
+            content.write(hdu.file.read(span.start, len(span)))
+        content.write(bytes(padded(hdu.data_size) - hdu.data_size))
+        content.seek(0)
+        with library_errors(self.name, "a table of astropy"):
+            table = Table.read(content, format="fits", hdu=1)
+        for keyword in ("CHECKSUM", "DATASUM"):
+            table.meta.pop(keyword, None)
+        # The frame may come from the primary header, or from a keyword that means something else outside FITS.
+        for card in self.frame_cards():
+            table.meta.setdefault(card.keyword, card.value)
+        return table
 
     def _row_batches(self, size: int) -> Iterator[Array]:
         width, count = self.hdu.stored_axes

@@ -1,8 +1,8 @@
-"""Reading one or more Parquet files with pyarrow, a batch of rows at a time."""
+"""Reading one or more Parquet files, or a pyarrow table, a batch of rows at a time."""
 
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import IO, Any, NamedTuple
@@ -13,11 +13,11 @@ from pyarrow import parquet
 
 from hpxtool.catalogues.arrow import arrow_numbers
 from hpxtool.catalogues.catalogue import ColumnContent, MaskedValues, NumberBatch, TypedCatalogue, text_of_object
-from hpxtool.catalogues.declarations import Declarations, DeclaredColumn, library_errors
-from hpxtool.catalogues.ecsv_reader import SERIALIZED_COLUMNS, declared_by_astropy, parse_yaml_header
+from hpxtool.catalogues.declarations import SERIALIZED_COLUMNS, Declarations, DeclaredColumn, library_errors
+from hpxtool.catalogues.ecsv_reader import declared_by_astropy, parse_yaml_header
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.errors import InputError
-from hpxtool.types import DType
+from hpxtool.types import Array, DType
 
 _ASTROPY_KEY, _VOTABLE_KEY = b"table_meta_yaml", b"IVOA.VOTable-Parquet.content"
 _BUFFER_BYTES = 1 << 20
@@ -33,7 +33,85 @@ class ParquetPart(NamedTuple):
     """The columns whose values are in the names of its folders, as in `band=g/`. A gap is an empty string."""
 
 
-class ParquetCatalogue(TypedCatalogue):
+class _ArrowCatalogue(TypedCatalogue):
+    """A catalogue whose rows come as pyarrow's record batches or tables."""
+
+    def __init__(
+        self, name: str, schema: Any, spec: PositionSpec, keys: Iterable[str] = (), position: tuple[str, ...] = ()
+    ) -> None:
+        """`keys` are the names of further columns of text."""
+        declared = replace(_declarations(name, schema), position=position)
+        # astropy saves the mask of a column as another column.
+        saved = declared.ecsv_meta.get(SERIALIZED_COLUMNS, {})
+        self._masks = {each: f"{each}.mask" for each in declared.names if saved and f"{each}.mask" in declared.names}
+        columns = [each for each in declared.columns if each.name not in self._masks.values()]
+        self._keys = [key for key in keys if key not in declared.names]
+        if self._masks:
+            declared = replace(
+                declared, ecsv_meta={key: each for key, each in declared.ecsv_meta.items() if each is not saved}
+            )
+        super().__init__(name, replace(declared, columns=[*columns, *map(DeclaredColumn, self._keys)]), spec)
+
+    def _column(self, rows: Any, index: int) -> ColumnContent:
+        column, gaps = self._array_and_mask(rows, index)
+        if (dtype := self.declared.columns[index].dtype) is not None and dtype.kind != "U":
+            numbers, is_null = arrow_numbers(column, dtype)
+            return MaskedValues(numbers, gaps | is_null | np.isnan(numbers))
+        with library_errors(self.name, "Parquet"):
+            is_date = pyarrow.types.is_timestamp(column.type) or pyarrow.types.is_time(column.type)
+            values = (column.cast("string") if is_date else column).to_pylist()
+        return ["" if is_gap else text_of_object(value) for value, is_gap in zip(values, gaps.tolist(), strict=True)]
+
+    def _array_and_mask(self, rows: Any, index: int) -> tuple[Any, Array]:
+        """Return a column as one plain array, and the mask that astropy saved for it."""
+        name = self.names[index]
+        column = _in_one_piece(rows[name])
+        column = column.dictionary_decode() if pyarrow.types.is_dictionary(column.type) else column
+        if name in self._masks and pyarrow.types.is_boolean((mask := rows[self._masks[name]]).type):
+            return column, arrow_numbers(_in_one_piece(mask), np.dtype(bool)).numbers
+        return column, np.zeros(len(column), bool)
+
+
+class ArrowTableCatalogue(_ArrowCatalogue):
+    """A pyarrow table in memory."""
+
+    def __init__(self, name: str, table: Any, spec: PositionSpec) -> None:
+        for label, labels in _range_indices(table.schema, len(table)).items():
+            table = table.append_column(label, pyarrow.array(np.arange(labels.start, labels.stop, labels.step)))
+        if len(set(table.column_names)) < table.num_columns:
+            raise InputError(f"{name} has two columns of the same name.")
+        self._table = table
+        super().__init__(name, table.schema, spec)
+
+    def to_table(self) -> Any:
+        from astropy.table import Table
+
+        from hpxtool.catalogues.column_types import TypedColumn, output_columns
+        from hpxtool.catalogues.ecsv_votable_writer import ecsv_entry, ecsv_meta
+        from hpxtool.catalogues.tables import table_column
+
+        if SERIALIZED_COLUMNS in self.declared.ecsv_meta:
+            return None
+        table = Table(meta=ecsv_meta(self))
+        for index, declared in enumerate(output_columns(self)):
+            column, gaps = self._array_and_mask(self._table, index)
+            gaps = gaps | arrow_numbers(column.is_null(), np.dtype(bool)).numbers
+            with library_errors(self.name, "a table of astropy"):
+                if declared.dtype is not None and declared.dtype.kind != "U":
+                    values = arrow_numbers(column, declared.dtype).numbers
+                elif pyarrow.types.is_string(column.type) or pyarrow.types.is_large_string(column.type):
+                    values = column.fill_null("").to_numpy(zero_copy_only=False).astype(str)
+                else:
+                    values = column.to_numpy(zero_copy_only=False)
+                entry = ecsv_entry(TypedColumn(declared, values.dtype, bool(gaps.any())))
+                table.add_column(table_column(entry, MaskedValues(values, gaps)), copy=False)
+        return table
+
+    def _row_batches(self, size: int) -> Iterator[Any]:
+        return (self._table.slice(start, size) for start in range(0, len(self._table), size))
+
+
+class ParquetCatalogue(_ArrowCatalogue):
     def __init__(
         self, name: str, parts: Sequence[ParquetPart], spec: PositionSpec, position: tuple[str, ...] = ()
     ) -> None:
@@ -41,17 +119,7 @@ class ParquetCatalogue(TypedCatalogue):
         self._parts = parts
         self._schema, self.row_count = _common_schema(name, parts)
         self._read_fields = list(self._schema)
-        declared = replace(_declarations(name, self._schema), position=position)
-        # astropy saves the mask of a column as another column.
-        saved = declared.ecsv_meta.get(SERIALIZED_COLUMNS, {})
-        self._masks = {each: f"{each}.mask" for each in declared.names if saved and f"{each}.mask" in declared.names}
-        columns = [each for each in declared.columns if each.name not in self._masks.values()]
-        self._keys = [key for key in parts[0].keys if key not in declared.names]
-        if self._masks:
-            declared = replace(
-                declared, ecsv_meta={key: each for key, each in declared.ecsv_meta.items() if each is not saved}
-            )
-        super().__init__(name, replace(declared, columns=[*columns, *map(DeclaredColumn, self._keys)]), spec)
+        super().__init__(name, self._schema, spec, parts[0].keys, position)
 
     def number_batches(self, indices: Sequence[int]) -> Iterator[NumberBatch]:
         names = {self.names[index] for index in (*self.choice.indices, *indices)}
@@ -82,20 +150,9 @@ class ParquetCatalogue(TypedCatalogue):
             start += len(batch)
             yield pyarrow.record_batch(arrays, [*names, *self._keys])
 
-    def _column(self, rows: Any, index: int) -> ColumnContent:
-        declared = self.declared.columns[index]
-        column = rows[declared.name]
-        column = column.dictionary_decode() if pyarrow.types.is_dictionary(column.type) else column
-        gaps = np.zeros(len(column), bool)
-        if declared.name in self._masks and pyarrow.types.is_boolean((mask := rows[self._masks[declared.name]]).type):
-            gaps = arrow_numbers(mask, np.dtype(bool)).numbers
-        if declared.dtype is not None and declared.dtype.kind != "U":
-            numbers, is_null = arrow_numbers(column, declared.dtype)
-            return MaskedValues(numbers, gaps | is_null | np.isnan(numbers))
-        with library_errors(self.name, "Parquet"):
-            is_date = pyarrow.types.is_timestamp(column.type) or pyarrow.types.is_time(column.type)
-            values = (column.cast("string") if is_date else column).to_pylist()
-        return ["" if is_gap else text_of_object(value) for value, is_gap in zip(values, gaps.tolist(), strict=True)]
+
+def _in_one_piece(column: Any) -> Any:
+    return column.combine_chunks() if isinstance(column, pyarrow.ChunkedArray) else column
 
 
 def _next_batch(part: ParquetPart, batches: Iterator[Any]) -> Any:
