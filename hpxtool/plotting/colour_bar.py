@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib import colors
@@ -29,16 +29,19 @@ class Palette:
     """None if the quantity has only a few values, each with its own colour."""
     beyond: tuple[bool, bool] = (False, False)
     """Whether there are values below and above the limits."""
+    is_plain: bool = False
+    """Whether most of the picture is light and uniform, so that lines and labels on it need no white surround."""
 
     @classmethod
     def of(cls, quantity: Quantity, values: Array, colouring: Colouring) -> "Palette":
         colormap = colouring.colormap(is_probability=quantity.is_probability)
+        # A probability is near 0 over most of the picture.
+        is_plain = quantity.is_probability and min(colormap(0.0)[:2]) > 0.8 and colouring.scale is None
         if quantity.few_values and colouring == Colouring(colouring.cmap):
-            return cls(quantity, colormap, None)
+            return cls(quantity, colormap, None, is_plain=is_plain)
         stretch, finite = colouring.stretch(values, is_probability=quantity.is_probability), values[np.isfinite(values)]
-        return cls(
-            quantity, colormap, stretch, (bool((finite < stretch.low).any()), bool((finite > stretch.high).any()))
-        )
+        beyond = bool((finite < stretch.low).any()), bool((finite > stretch.high).any())
+        return cls(quantity, colormap, stretch, beyond, is_plain)
 
     def positions(self, values: Array) -> Array:
         """Return the position of each value on the bar, from 0 to 1. A mean of a mask's values lies between theirs."""
@@ -49,6 +52,43 @@ class Palette:
 
     def pixels(self, values: Array) -> Array:
         return np.asarray(self.colormap(self.positions(values), bytes=True))
+
+    def norm(self) -> colors.Normalize:
+        """Return a matplotlib norm that gives the same `positions`."""
+        stretch = self._continuous_stretch
+        if stretch.scale == "linear":
+            return colors.Normalize(stretch.low, stretch.high)
+        if stretch.scale == "log":
+            return colors.LogNorm(stretch.low, stretch.high, clip=True)  # or values below 0 would be blank
+        return colors.FuncNorm((stretch.forward, stretch.inverse), stretch.low, stretch.high)
+
+    def adjusted(self, colormap: colors.Colormap, low: float, high: float, parts: list[Array]) -> "Palette | None":
+        """Return the palette with other colours and limits, or None if its scale cannot have those limits.
+
+        `parts` are the plotted values.
+        """
+        stretch = self._continuous_stretch
+        if (low, high) == (stretch.low, stretch.high):
+            return replace(self, colormap=colormap)
+        if low is None or high is None or not (0 if stretch.scale == "log" else -np.inf) < low < high < np.inf:
+            return None
+        beyond = any((part < low).any() for part in parts), any((part > high).any() for part in parts)
+        return replace(self, colormap=colormap, stretch=replace(stretch, low=low, high=high), beyond=beyond)
+
+    @property
+    def _continuous_stretch(self) -> Stretch:
+        if self.stretch:
+            return self.stretch
+        few = self.quantity.few_values
+        if len(few) > 1:
+            return Stretch.through(np.array(few), np.linspace(0, 1, len(few)))
+        spread = abs(few[0]) or 1
+        return Stretch("linear", few[0] - spread, few[0] + spread)
+
+    def label(self, offset: str = "") -> str:
+        quantity = self.quantity
+        unit = f" [{_typeset(quantity.unit)}]" if quantity.unit else ""
+        return printable(", ".join(filter(None, (f"{quantity.name}{offset}{unit}", quantity.plane))))
 
     def draw(self, axes: Axes) -> None:
         colormap, quantity, offset = self.colormap, self.quantity, ""
@@ -63,8 +103,7 @@ class Palette:
         bar = Colorbar(axes, ScalarMappable(colors.Normalize(0, 1), colormap), orientation="horizontal", extend=extend)  # type: ignore[arg-type]
         bar.set_ticks(positions.tolist(), labels=labels)
         bar.minorticks_off()
-        unit = f" [{_typeset(quantity.unit)}]" if quantity.unit else ""
-        bar.set_label(printable(", ".join(filter(None, (f"{quantity.name}{offset}{unit}", quantity.plane)))))
+        bar.set_label(self.label(offset))
 
 
 def _distinct_labels(values: list[float]) -> list[str]:

@@ -36,6 +36,19 @@ class Stretch:
     forward: Callable[[Array], Array] = np.asarray
     inverse: Callable[[Array], Array] = np.asarray
 
+    @classmethod
+    def through(cls, levels: Array, positions: Array) -> "Stretch":
+        """Return a scale that is linear between ascending levels. It goes on beyond them, so its limits may change."""
+        low, high = float(levels[0]), float(levels[-1])
+
+        def forward(x: Array) -> Array:
+            return np.asarray(np.interp(x, levels, positions) + (x - np.clip(x, low, high)) / (high - low))
+
+        def inverse(y: Array) -> Array:
+            return np.asarray(np.interp(y, positions, levels) + (y - np.clip(y, *positions[[0, -1]])) * (high - low))
+
+        return cls("hist", low, high, forward, inverse)
+
     def positions(self, values: Array) -> Array:
         """Return the position of each value on the colour bar, from 0 to 1."""
         with np.errstate(all="ignore"):
@@ -111,9 +124,7 @@ class Colouring:
         inside = np.sort(np.r_[low, sample[(sample > low) & (sample < high)], high])
         levels = np.unique(inside[np.linspace(0, len(inside) - 1, 257).astype(int)])
         positions = (inside.searchsorted(levels, "left") + inside.searchsorted(levels, "right")) / len(inside)
-        return Stretch(
-            scale, low, high, lambda x: np.interp(x, levels, positions), lambda y: np.interp(y, positions, levels)
-        )
+        return Stretch.through(levels, positions)
 
     def _limits(self, finite: Array, sample: Array, is_probability: bool) -> tuple[float, float]:
         low, high = np.percentile(sample, [_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT]).tolist()

@@ -1,4 +1,4 @@
-"""Drawing a scene with matplotlib."""
+"""Drawing a scene with matplotlib, and saving it as a file."""
 
 import io
 from pathlib import Path
@@ -10,6 +10,8 @@ from matplotlib import colors, lines, patches, patheffects, transforms
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.legend import Legend
 
 from hpxtool.errors import printable
 from hpxtool.io.png import rgba_png
@@ -19,16 +21,17 @@ from hpxtool.plotting.colours import BLANK_COLOUR, Colouring
 from hpxtool.plotting.graticule import seams
 from hpxtool.plotting.labels import INK, Graticule
 from hpxtool.plotting.projected import ProjectedPanel
-from hpxtool.plotting.scenes import PlotPanel, Scene
+from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene
 from hpxtool.types import Array
+
+FONT_SIZE = 13
+PLAIN_TEXT: dict[Any, Any] = {"text.parse_math": False, "text.usetex": False}
 
 _MAP_INCHES = (11.0, 7.0)
 _FIELD_INCHES = (11.0, 6.0)
-_STYLE: dict[Any, Any] = {
-    "font.size": 13,
+_STYLE: dict[Any, Any] = PLAIN_TEXT | {
+    "font.size": FONT_SIZE,
     "text.color": INK,
-    "text.parse_math": False,
-    "text.usetex": False,
     "svg.hashsalt": "hpxtool",
     "pdf.fonttype": 42,  # journals refuse the default, Type 3
 }
@@ -47,26 +50,43 @@ def render(
     `coasts` is the folder of the coastline data, if coastlines are to be drawn.
     """
     with matplotlib.rc_context(_STYLE), np.errstate(all="ignore"):
-        palette = Palette.of(
-            scene.quantity, np.concatenate([panel.values.ravel() for panel in scene.panels]), colouring
-        )
+        palette = palette_of(scene, colouring)
         figure, axes, bar_axes = _page(scene)
-        for panel in scene.panels:
-            _draw_values(axes, panel, palette)
-            if coasts:
-                halo = patheffects.withStroke(linewidth=1.6, foreground="white", alpha=0.55)
-                coastlines = panel.pixels_to_page(coastline_pixels(coasts, panel))
-                axes.plot(*coastlines, color="black", linewidth=0.5, path_effects=[halo])
-            if facets:
-                _draw_facets(axes, panel)
-        # A probability is near 0 over most of the picture.
-        is_plain = scene.quantity.is_probability and min(palette.colormap(0.0)[:2]) > 0.8 and colouring.scale is None
-        graticule = Graticule(axes, scene, is_plain=is_plain)
-        graticule.draw()
-        _draw_contours(axes, scene, is_plain=is_plain)
-        axes.set_title(printable(title), pad=26 if graticule.has_labels_above else 12, fontsize=14)
+        for number, panel in enumerate(scene.panels):
+            # Bytes of colour are far quicker for matplotlib to draw than values.
+            values, on_sky = shown_values(axes, panel, scene.quantity)
+            pixels = palette.pixels(values)
+            pixels[np.isnan(values)] = np.multiply(colors.to_rgba(BLANK_COLOUR), 255)
+            pixels[~on_sky] = (255, 255, 255, 0)
+            draw_image(axes, panel, pixels, number)
+        draw_lines(axes, scene, facets=facets, coasts=coasts)
+        draw_contours(axes, scene, palette, fontsize=11, **_legend_place(axes, scene))
+        axes.set_title(printable(title), **draw_graticule(axes, scene, palette))
         palette.draw(bar_axes)
         return _saved(figure, form)
+
+
+def palette_of(scene: Scene, colouring: Colouring) -> Palette:
+    with np.errstate(all="ignore"):
+        return Palette.of(scene.quantity, np.concatenate([panel.values.ravel() for panel in scene.panels]), colouring)
+
+
+def draw_lines(axes: Axes, scene: Scene, *, facets: bool, coasts: Path | None, scale: float = 1) -> None:
+    """Draw the coastlines and the facets. `scale` multiplies the width of the coastlines."""
+    for panel in scene.panels:
+        if coasts:
+            halo = patheffects.withStroke(linewidth=1.6 * scale, foreground="white", alpha=0.55)
+            coastlines = panel.pixels_to_page(coastline_pixels(coasts, panel))
+            axes.plot(*coastlines, color="black", linewidth=0.5 * scale, path_effects=[halo])
+        if facets:
+            _draw_facets(axes, panel)
+
+
+def draw_graticule(axes: Axes, scene: Scene, palette: Palette, scale: float = 1) -> dict[str, Any]:
+    """Draw the graticule and its labels, and return the style of a title that clears them."""
+    graticule = Graticule(axes, scene, is_plain=palette.is_plain, scale=scale)
+    graticule.draw()
+    return {"pad": (26 if graticule.has_labels_above else 12) * scale, "fontsize": 14 * scale}
 
 
 def _saved(figure: Figure, form: str) -> bytes:
@@ -82,11 +102,21 @@ def _saved(figure: Figure, form: str) -> bytes:
     return rgba_png(np.asarray(canvas.buffer_rgba()), dpi)
 
 
-def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
+def page_limits(scene: Scene) -> Array:
+    """Return the lower left and the upper right corner of the picture."""
     corners = np.hstack([panel.pixels_to_page(_extent(panel)) for panel in scene.panels])
-    low, high = corners.min(axis=1), corners.max(axis=1)
+    return np.array([corners.min(axis=1), corners.max(axis=1)])
+
+
+def map_inches(scene: Scene) -> Array:
+    """Return the width and the height that the picture has in a file, without its labels."""
+    low, high = page_limits(scene)
     room = _FIELD_INCHES if isinstance(scene.panels[0], ProjectedPanel) else _MAP_INCHES
-    width, height = np.maximum((high - low) * min(np.divide(room, high - low)), 0.1)
+    return np.asarray(np.maximum((high - low) * min(np.divide(room, high - low)), 0.1))
+
+
+def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
+    (low, high), (width, height) = page_limits(scene), map_inches(scene)
     page_width, below = max(width, 6.0), 1.25 if scene.is_cut_out else 0.95
     page_height = height + below
     figure, share = Figure((page_width, page_height)), width / page_width
@@ -105,45 +135,54 @@ def _extent(panel: PlotPanel) -> Array:
     return np.array([[-0.5, width - 0.5], [-0.5, height - 0.5]])
 
 
-def _draw_values(axes: Axes, panel: PlotPanel, palette: Palette) -> None:
-    rows, cols = panel.values.shape
-    pixels = palette.pixels(panel.values)
-    is_blank = np.isnan(panel.values)
-    pixels[is_blank] = (255, 255, 255, 0)
-    y, x = np.nonzero(is_blank)
-    on_sky = panel.is_on_sky((np.array([x, y]) + 0.5) * panel.step - 0.5)
-    gap = palette.quantity.unlisted_value
-    grey = np.multiply(colors.to_rgba(BLANK_COLOUR), 255)
-    pixels[y[on_sky], x[on_sky]] = grey if gap is None else palette.pixels(np.array([gap], float))
+def shown_values(axes: Axes, panel: PlotPanel, quantity: Quantity) -> tuple[Array, Array]:
+    """Draw the edge of the sky, and return the values to show and a mask of those that are on the sky."""
+    values, on_sky = panel.values, ~np.isnan(panel.values)
+    y, x = np.nonzero(~on_sky)
+    on_sky[y, x] = panel.is_on_sky((np.array([x, y]) + 0.5) * panel.step - 0.5)
+    if quantity.unlisted_value is not None:
+        values = np.where(np.isnan(values) & on_sky, quantity.unlisted_value, values)
     if isinstance(panel, ProjectedPanel) and not on_sky.all():
-        _draw_rim(axes, panel, pixels[..., 3] > 0)
-    axes.imshow(
+        _draw_rim(axes, panel, on_sky)
+    return values, on_sky
+
+
+def draw_image(axes: Axes, panel: PlotPanel, pixels: Array, number: int, **style: Any) -> AxesImage:
+    """Draw an array with the shape of the panel's values. `number` counts the panels that were drawn before."""
+    rows, cols = panel.values.shape
+    return axes.imshow(
         pixels,
-        interpolation="nearest" if max(rows, cols) * len(axes.images or [0]) < 600 else "antialiased",
+        interpolation="nearest" if max(rows, cols) * max(number, 1) < 600 else "antialiased",
         origin="lower",
         extent=(-0.5, cols * panel.step - 0.5, -0.5, rows * panel.step - 0.5),
         transform=transforms.Affine2D(panel.to_page) + axes.transData,
         aspect="auto",
+        **style,
     )
 
 
-def _draw_contours(axes: Axes, scene: Scene, *, is_plain: bool) -> None:
+def draw_contours(axes: Axes, scene: Scene, palette: Palette, **legend_style: Any) -> None:
     if not scene.contours:
         return
-    halo = [] if is_plain else [patheffects.withStroke(linewidth=2.2, foreground="white", alpha=0.8)]
+    halo = [] if palette.is_plain else [patheffects.withStroke(linewidth=2.2, foreground="white", alpha=0.8)]
     keys = []
     for contour, dashes in zip(scene.contours[::-1], _DASHES, strict=False):
         for panel in scene.probabilities:
             outline = _draw_outline(axes, panel, panel.within(contour), linewidths=1.0, linestyles=[dashes])
             outline.set_path_effects(halo)
         keys.append(lines.Line2D([], [], color=INK, linewidth=1.2, linestyle=dashes, label=contour.label))
-    place: dict[str, Any] = {"loc": "best"}
-    if not scene.is_cut_out:
-        # Below a narrow plot, the legend would cover the name of the axes.
-        is_wide = axes.bbox.width > 1.4 * axes.bbox.height
-        corner, anchor = ("lower right", (1, -0.09)) if is_wide else ("lower left", (0.92, 0))
-        place = {"loc": corner, "bbox_to_anchor": anchor, "frameon": False}
-    axes.legend(handles=keys[::-1], fontsize=11, framealpha=0.85, borderaxespad=0.4 * scene.is_cut_out, **place)
+    # A legend from `axes.legend` would be replaced by the user's own.
+    labels = [contour.label for contour in scene.contours]
+    axes.add_artist(Legend(axes, keys[::-1], labels, **legend_style)).set_clip_on(False)
+
+
+def _legend_place(axes: Axes, scene: Scene) -> dict[str, Any]:
+    if scene.is_cut_out:
+        return {"loc": "best", "framealpha": 0.85, "borderaxespad": 0.4}
+    # Below a narrow plot, the legend would cover the name of the axes.
+    is_wide = axes.bbox.width > 1.4 * axes.bbox.height
+    corner, anchor = ("lower right", (1, -0.09)) if is_wide else ("lower left", (0.92, 0))
+    return {"loc": corner, "bbox_to_anchor": anchor, "frameon": False, "borderaxespad": 0}
 
 
 def _draw_outline(axes: Axes, panel: PlotPanel, inside: Array, **style: Any) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hpxtool.geometry.charts import Chart
+from hpxtool.model.skymap import SkyFrame
 from hpxtool.plotting.graticule import Line, Notation, cut_out_lines, seams, whole_sky_lines
 from hpxtool.plotting.projected import ProjectedPanel
 from hpxtool.plotting.scenes import PlotPanel, Scene
@@ -26,10 +27,15 @@ _AXES = {
 }
 
 
+def axis_names(frame: SkyFrame) -> tuple[str, str, str]:
+    """Return the names of the longitude and the latitude, and a remark on the frame to put after either."""
+    return *_AXES[frame.name], {"equatorial": f" ({frame_title(frame)})", None: " (frame unknown)"}.get(frame.name, "")
+
+
 class Graticule:
-    def __init__(self, axes: Axes, scene: Scene, *, is_plain: bool) -> None:
-        """`is_plain` says that the background is light and uniform, so that labels on it need no box."""
-        self._axes, self._scene, self._is_plain = axes, scene, is_plain
+    def __init__(self, axes: Axes, scene: Scene, *, is_plain: bool, scale: float) -> None:
+        """`is_plain` says that labels on the picture need no box. `scale` multiplies the size of the labels."""
+        self._axes, self._scene, self._is_plain, self._scale = axes, scene, is_plain, scale
         self._placed: list[tuple[Array, float]] = []
         self.sides: dict[Side, list[Line]] = {side: [] for side in (_LEFT, _RIGHT, _BELOW, _ABOVE, _ON)}
         """The lines that are labelled beside each edge."""
@@ -60,8 +66,7 @@ class Graticule:
 
     def _name_axes(self) -> None:
         frame = self._scene.frame
-        lon, lat = _AXES[frame.name]
-        remark = {"equatorial": f" ({frame_title(frame)})", None: " (frame unknown)"}.get(frame.name, "")
+        lon, lat, remark = axis_names(frame)
         if self._scene.has_offsets:
             lon, lat, remark = "Offset to the east", "Offset to the north", ""
         below, left = self.sides[_BELOW], self.sides[_LEFT]
@@ -76,6 +81,7 @@ class Graticule:
         self._write(lon + remark, (0.5, 0), (0, -28 if self._scene.is_cut_out else -10), ha="center", va="top")
 
     def _write(self, text: str, place: tuple[float, float], offset: tuple[float, float], **style: object) -> None:
+        offset = (offset[0] * self._scale, offset[1] * self._scale)
         self._axes.annotate(text, place, offset, xycoords="axes fraction", textcoords="offset points", **style)  # type: ignore[arg-type]
 
     def _label_chart(self, panel: PlotPanel, line: Line) -> None:
@@ -147,7 +153,8 @@ class Graticule:
         """Draw a label unless it would overlap another, and return whether it was drawn."""
         axes, half_width = self._axes, 0.29 * _LABEL_SIZE * len(line.label)
         shift = np.multiply(side if direction is None else direction, (half_width + 7, _LABEL_SIZE + 1))
-        dots = axes.transData.transform(spot) * 72 / axes.figure.dpi + shift
+        # These lengths are in points, divided by the scale.
+        dots = axes.transData.transform(spot) * 72 / axes.figure.dpi / self._scale + shift
         if any((np.abs(dots - other) < (half_width + room, _LABEL_SIZE + 2)).all() for other, room in self._placed):
             return False
         self._placed.append((dots, half_width + 4))
@@ -157,14 +164,14 @@ class Graticule:
         text = axes.annotate(
             line.label,
             (spot[0], spot[1]),
-            (shift[0] - lined_up * half_width, shift[1]),
+            ((shift[0] - lined_up * half_width) * self._scale, shift[1] * self._scale),
             textcoords="offset points",
             ha=("right", "center", "left")[lined_up + 1],
             va="center_baseline",
-            fontsize=_LABEL_SIZE - (side == _ON),
+            fontsize=(_LABEL_SIZE - (side == _ON)) * self._scale,
             annotation_clip=False,
             zorder=4,
         )
         if not self._is_plain and (side == _ON or not (self._scene.is_cut_out or direction is not None)):
-            text.set_bbox(_LABEL_BOX)
+            text.set(bbox=_LABEL_BOX, color=INK)
         return True

@@ -50,13 +50,18 @@ class ProjectedPanel(PlotPanel):
 def projected_scene(
     sky: SkyMap, projection: str | None, frame: SkyFrame, disc: Disc | None, box: BoxRegion | None = None
 ) -> tuple[Scene, list[str]]:
-    """Return a scene of the first column, and any notes. A second column is the partner of a Q or U.
-
-    Map pixels keep their shape, or are averaged if too small to see.
-    """
-    column, field = sky.columns[0], ProjectedField(projection, frame, disc, box)
+    """Return a scene of the first column, and any notes."""
+    field = ProjectedField(projection, frame, disc, box)
     width = round(scenes.MAX_SIDE * (_SKY_FRACTION if disc is None or disc[2] == 180 else _FIELD_FRACTION))
-    grid = field.grid(field.width / width, round_up=disc is None)
+    return regridded_scene(sky, field.grid(field.width / width, round_up=disc is None)), field.notes
+
+
+def regridded_scene(sky: SkyMap, grid: WcsGrid, image_grid: WcsGrid | None = None) -> Scene:
+    """Return a scene of the first column on `grid`. A later column may be the partner of a Q or U.
+
+    Map pixels keep their shape, or are averaged if too small to see. `image_grid` is given if `sky` is an image.
+    """
+    column, frame = sky.columns[0], grid.frame
     pairs, unrotatable = stokes_pairs(sky.columns) if Rotation.between(sky.frame, frame, sky.name) else ([], [])
     if 0 in unrotatable:
         warn(
@@ -64,18 +69,21 @@ def projected_scene(
             f"{frame_title(sky.frame)} north."
         )
     partners = [sky.columns[max(pair)].as_helper() for pair in pairs if 0 in pair]
-    nside = sky.nside
-    while nside % 2 == 0 and HealpixGrid(nside // 2).pixel_size < 1.4 * grid.pixel_size:
-        nside //= 2
-    shown = averaged(replace(sky, columns=[column, *partners], probability=None), nside)
-    shown = replace(shown, columns=[as_floats(each) if grid.has_off_sky_pixels else each for each in shown.columns])
-    plan = RegriddingPlan(shown, HealpixGrid(nside, sky.frame), grid, "nearest")
+    shown = replace(sky, columns=[column, *partners], probability=None)
+    if image_grid is None:
+        nside = sky.nside
+        while nside % 2 == 0 and HealpixGrid(nside // 2).pixel_size < 1.4 * grid.pixel_size:
+            nside //= 2
+        shown = averaged(shown, nside)
+    if grid.has_off_sky_pixels or image_grid:
+        shown = replace(shown, columns=[as_floats(each) for each in shown.columns])
+    plan = RegriddingPlan(shown, image_grid or HealpixGrid(shown.nside, sky.frame), grid, "nearest")
     with ExitStack() as stack:
         regridder = plan.start(stack, progress=False)
         jobs = (partial(regridder.read, window) for window in regridder.bands(range(1)))
         bands = stack.enter_context(closing(ordered_map(jobs, WORKERS)))
         values = np.concatenate([plan.results[0].decode_floats(band[0]).astype(np.float64) for band in bands])
-    return _scene(values, 1, grid, Quantity.of(column, [values], is_rotated=bool(partners))), field.notes
+    return _scene(values, 1, grid, Quantity.of(column, [values], is_rotated=bool(partners)))
 
 
 def image_scene(column: Column, grid: WcsGrid) -> Scene:

@@ -11,8 +11,9 @@ from hpxtool.geometry.placement import Window
 from hpxtool.model.skymap import ImageLayout, SkyMap
 from hpxtool.plotting.contours import credible_contours
 from hpxtool.plotting.default_view import ZOOM_FRACTION, area_of_interest, best_view, is_split_by_gaps
-from hpxtool.plotting.projected import projected_scene
+from hpxtool.plotting.projected import projected_scene, regridded_scene
 from hpxtool.plotting.scenes import Scene, map_scene
+from hpxtool.plotting.wcs_axes import WcsView
 from hpxtool.reprojection.output_grids import ZENITHAL
 from hpxtool.sky.credible import probability_column
 from hpxtool.sky.cutouts import LayoutSettings
@@ -38,11 +39,28 @@ class PlotSettings:
     to_frame: FrameName | None
     percents: list[float]
     facets: bool
+    view: WcsView | None = None
+    """What the user's WCSAxes shows."""
 
     def __post_init__(self) -> None:
+        settings = self.layout_settings
+        if self.view:
+            views = {
+                "--projection": self.projection,
+                "--to-frame": self.to_frame,
+                "--layout": settings.layout,
+                "--facet4": settings.facet4,
+                "--facets": self.facets,
+                "--center": settings.center is not None,
+                "--crop": settings.crop,
+            }
+            if given := [name for name, value in views.items() if value] + settings.given_options:
+                raise OptionError(
+                    "ax is a WCSAxes, which has its own projection, frame and field, so it cannot be used with "
+                    f"{given[0]}. Leave that out, or pass ordinary axes."
+                )
         if not self.is_projected:
             return
-        settings = self.layout_settings
         exact = {"--layout": settings.layout, "--facet4": settings.facet4, "--facets": self.facets}
         if name := next((name for name, value in exact.items() if value), None):
             raise OptionError(
@@ -55,9 +73,13 @@ class PlotSettings:
     def is_projected(self) -> bool:
         return bool(self.projection or self.to_frame)
 
+    @property
+    def may_rotate(self) -> bool:
+        return bool(self.to_frame or self.view)
+
     def scene(self, sky: SkyMap) -> SceneWithNotes:
         """Return the scene of a map's first column. A second column is its Q or U."""
-        draw, notes = self._projection_drawer(sky) if self.is_projected else self._layout_drawer(sky)
+        draw, notes = self._drawer(sky)
         scene, scene_notes = draw(sky)
         if not self.percents:
             return scene, notes + scene_notes
@@ -65,6 +87,11 @@ class PlotSettings:
         contours, contour_notes = credible_contours(column, self.percents, Rotation(sky.frame, scene.frame))
         probability = scene if column.source is sky.columns[0].source else draw(replace(sky, columns=[column]))[0]
         return replace(scene, contours=contours, probabilities=probability.panels), notes + scene_notes + contour_notes
+
+    def _drawer(self, sky: SkyMap) -> tuple[_Drawer, list[str]]:
+        if view := self.view:
+            return lambda shown: (view.placed(regridded_scene(shown, view.grid)), []), []
+        return self._projection_drawer(sky) if self.is_projected else self._layout_drawer(sky)
 
     def _layout_drawer(self, sky: SkyMap) -> tuple[_Drawer, list[str]]:
         layout_settings, nside, notes = self.layout_settings, sky.nside, []

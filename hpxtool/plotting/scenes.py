@@ -154,10 +154,11 @@ class PlotPanel:
         on_sky: Array = np.isfinite(lat) & (np.hypot(*(back - pixels)) < 0.01)
         return on_sky
 
-    def holds(self, pixels: Array) -> Array:
+    def holds(self, pixels: Array, slack: float = 0) -> Array:
+        """Return a mask of the pixels that are inside the panel, or at most `slack` outside it."""
         height, width = self.shape
-        inside: Array = (np.abs(pixels[0] - (width - 1) / 2) <= width / 2) & (
-            np.abs(pixels[1] - (height - 1) / 2) <= height / 2
+        inside: Array = (np.abs(pixels[0] - (width - 1) / 2) <= width / 2 + slack) & (
+            np.abs(pixels[1] - (height - 1) / 2) <= height / 2 + slack
         )
         return inside
 
