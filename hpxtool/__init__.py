@@ -1,6 +1,14 @@
 """Convert HEALPix maps to ordinary FITS images and back, exactly.
 
-The names in `__all__` are the public API. Every submodule is private.
+The public API is `open` and the names in `__all__`. Every submodule is private. `open` is not in `__all__`, so that
+`from hpxtool import *` does not hide the built-in function.
+
+`open` gives a `Map` of a file, an array, a table or a dataset. Every function takes paths or objects, and returns an
+object if it has no `target`:
+
+>>> sky = hpxtool.open("map.fits").select("I_STOKES").to_nside(8)
+>>> values = sky.to_numpy()    # for healpy
+>>> hdus = hpxtool.grid(sky)   # for astropy
 """
 
 from importlib import import_module
@@ -18,6 +26,8 @@ if TYPE_CHECKING:
     from hpxtool.api.hips import hips
     from hpxtool.api.in_memory import image_to_map, map_to_image
     from hpxtool.api.info import info
+    from hpxtool.api.map import Map
+    from hpxtool.api.map import open as open
     from hpxtool.api.merge import merge
     from hpxtool.api.moc import moc
     from hpxtool.api.plot import plot
@@ -37,6 +47,7 @@ __all__ = [
     "HpxNotice",
     "HpxWarning",
     "InputError",
+    "Map",
     "OptionError",
     "OutputError",
     "Pixelisation",
@@ -68,6 +79,7 @@ __all__ = [
 # The names load on first use, so that `hpxtool --help` imports none of numpy, astropy and healpy. A name that is not
 # listed here is in the module of the same name in `api`.
 _MODULES = {
+    "Map": "api.map",
     "Pixelisation": "geometry.pixelisations.base",
     "Projection": "geometry.projection",
     "Written": "api.conversion",
@@ -76,6 +88,7 @@ _MODULES = {
     "locate": "api.positions",
     "map_to_faces": "api.faces",
     "map_to_image": "api.in_memory",
+    "open": "api.map",
     "pixelisation": "geometry.pixelisations",
     "project": "api.positions",
 }
@@ -83,9 +96,9 @@ _MODULES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name):
-        if name not in __all__:
+        if name not in __dir__():
             raise AttributeError(f"module 'hpxtool' has no attribute {name!r}")
         return getattr(import_module("hpxtool." + _MODULES.get(name, f"api.{name}")), name)
 
     def __dir__():
-        return [*__all__, "__version__"]
+        return [*__all__, "open", "__version__"]

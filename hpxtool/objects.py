@@ -7,9 +7,11 @@ A type checker sees the real classes. At run time each name is a stand-in that w
 import os
 import sys
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 from hpxtool.choices import PathLike
+
+__all__ = ["ArrowTable", "DaskArray", "NumpyArray", "XarrayDataset"]  # for type checkers, as they are renamed
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord as SkyCoord
@@ -19,34 +21,29 @@ if TYPE_CHECKING:
     from astropy.table import Table as Table
     from astropy.units import Quantity as Quantity
     from astropy.wcs import WCS as WCS
-    from dask.array import Array as _DaskArray
+    from dask.array import Array as DaskArray
     from healsparse import HealSparseMap as HealSparseMap
     from matplotlib.axes import Axes as Axes
     from mocpy import MOC as MOC
-    from numpy.typing import NDArray
+    from numpy import ndarray as NumpyArray
     from pandas import DataFrame as DataFrame
-    from pyarrow import Table as _ArrowTable
+    from pyarrow import Table as ArrowTable
     from regions import Region as Region
     from regions import Regions as Regions
     from xarray import DataArray as DataArray
-    from xarray import Dataset as _XarrayDataset
+    from xarray import Dataset as XarrayDataset
 
     from hpxtool import Map as Map
-
-    ArrowTable: TypeAlias = _ArrowTable
-    DaskArray: TypeAlias = _DaskArray
-    NumpyArray: TypeAlias = NDArray[Any]
-    XarrayDataset: TypeAlias = _XarrayDataset
 else:
 
     class _StandIn(type):
         def __instancecheck__(cls, value):
             # No object of a class can exist before its library has been imported.
-            return isinstance(value, getattr(sys.modules.get(cls.__module__), cls.__name__, ()))
+            return isinstance(value, getattr(sys.modules.get(cls.home), cls.__name__, ()))
 
-    def _stand_in(path):
+    def _stand_in(path, home=None):
         module, _, name = path.rpartition(".")
-        return _StandIn(name, (), {"__module__": module})
+        return _StandIn(name, (), {"__module__": module, "home": home or module})
 
     ArrowTable = _stand_in("pyarrow.Table")
     Axes = _stand_in("matplotlib.axes.Axes")
@@ -58,7 +55,7 @@ else:
     Header = _stand_in("astropy.io.fits.Header")
     HealSparseMap = _stand_in("healsparse.HealSparseMap")
     ImageHDU = _stand_in("astropy.io.fits.ImageHDU")
-    Map = _stand_in("hpxtool.api.map.Map")
+    Map = _stand_in("hpxtool.Map", home="hpxtool.api.map")
     MOC = _stand_in("mocpy.MOC")
     NumpyArray = _stand_in("numpy.ndarray")
     PrimaryHDU = _stand_in("astropy.io.fits.PrimaryHDU")
@@ -78,12 +75,12 @@ AnyXarray: TypeAlias = XarrayDataset | DataArray
 Arrays: TypeAlias = AnyArray | Sequence[AnyArray] | Mapping[str, AnyArray]
 """One healpy array, several as rows, or several by name."""
 ImageWithWcs: TypeAlias = tuple[NumpyArray, WCS | Header]
-MaskSource: TypeAlias = (
-    PathLike | Map | HDUList | AnyHdu | Table | AnyXarray | MOC | Region | Regions | HealSparseMap | AnyArray
-)
+MaskObject: TypeAlias = Map | HDUList | AnyHdu | Table | AnyXarray | MOC | Region | Regions | HealSparseMap | AnyArray
+MaskSource: TypeAlias = PathLike | MaskObject
 MapSource: TypeAlias = MaskSource | Arrays | ImageWithWcs
 """A map or an image."""
-CatalogueSource: TypeAlias = PathLike | Table | DataFrame | ArrowTable | SkyCoord | HDUList | BinTableHDU | TableHDU
+CatalogueObject: TypeAlias = Table | DataFrame | ArrowTable | SkyCoord | HDUList | BinTableHDU | TableHDU
+CatalogueSource: TypeAlias = PathLike | CatalogueObject
 TemplateSource: TypeAlias = PathLike | Header | WCS | HDUList | PrimaryHDU | ImageHDU | AnyXarray | ImageWithWcs
 """What `like` takes."""
 Angle: TypeAlias = float | str | Quantity

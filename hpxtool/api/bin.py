@@ -2,21 +2,23 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
-from typing import Unpack, cast, get_args
+from typing import Unpack, cast, get_args, overload
 
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import Written, checked_output, partial_for, write_map
+from hpxtool.api.conversion import MapOutputOptions, Written, checked_output, partial_for, write_map
 from hpxtool.api.positions import FilterOptions, position_spec
 from hpxtool.catalogues.binning import BinnedColumn, Binner
 from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, RowCount, TypedCatalogue
 from hpxtool.catalogues.files import open_catalogue
-from hpxtool.choices import BinRule, Convention, FrameName, Ordering, PathLike
+from hpxtool.choices import BinRule, FrameName, Ordering, PathLike
 from hpxtool.errors import InputError, OptionError
+from hpxtool.formats import option_steps
 from hpxtool.formats.option_syntax import as_list
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import MAP_SUFFIXES, WriteTarget
 from hpxtool.geometry.facets import check_ordering, pixel_count
 from hpxtool.headers.frames import with_frame
@@ -25,6 +27,7 @@ from hpxtool.io.threads import ordered_map
 from hpxtool.limits import MAX_FULL_SKY_BIN_NSIDE, MAX_NSIDE
 from hpxtool.model.cells import indices_to_keys, pixels_to_keys
 from hpxtool.model.skymap import Field, SkyFrame, SkyMap
+from hpxtool.objects import CatalogueSource, Map
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.frames import Rotation, frame_named
 from hpxtool.sky.healpix_grid import HealpixGrid
@@ -33,25 +36,22 @@ from hpxtool.types import Array, Indices
 _CACHED_ROWS = 1 << 15
 
 
-class BinOptions(FilterOptions, total=False):
+class BinOptions(MapOutputOptions, FilterOptions, total=False):
+    reduce: Mapping[str, BinRule] | Sequence[str] | str | None
+    to_frame: FrameName | None
+    pixel_column: str | int | None
+    ordering: Ordering | None
     max_size: int | float
 
 
+@overload
+def bin(catalogue: CatalogueSource, target: PathLike, *, nside: int, **options: Unpack[BinOptions]) -> Written: ...
+@overload
+def bin(catalogue: CatalogueSource, target: None = None, *, nside: int, **options: Unpack[BinOptions]) -> Map: ...
 @check_arguments
 def bin(
-    catalogue: PathLike,
-    target: PathLike,
-    *,
-    nside: int,
-    reduce: Mapping[str, BinRule] | Sequence[str] | str | None = None,
-    to_frame: FrameName | None = None,
-    to_ordering: Ordering | None = None,
-    convention: Convention | None = None,
-    pixel_column: str | int | None = None,
-    ordering: Ordering | None = None,
-    partial: bool | None = None,
-    **options: Unpack[BinOptions],
-) -> Written:
+    catalogue: CatalogueSource, target: PathLike | None = None, *, nside: int, **options: Unpack[BinOptions]
+) -> Written | Map:
     """Count the rows of a catalogue into the pixels of a map, and reduce its columns there.
 
     Parameters
@@ -70,12 +70,19 @@ def bin(
     partial : bool, optional
         Whether to list only the pixels that have a row. By default, a map above nside 2048 is partial.
 
+    Returns
+    -------
+    Written or Map
+        Without a target, the map that the file would hold.
+
     Examples
     --------
     >>> _ = Path("galaxies.csv").write_text("ra,dec,z\\n83.63,22.01,0.3")
     >>> hpxtool.bin("galaxies.csv", "counts.fits", nside=8, reduce="z=mean").description
     'full-sky ring table, nside 8, 2 columns'
     """
+    ordering, to_ordering, convention = options.get("ordering"), options.get("to_ordering"), options.get("convention")
+    to_frame, pixel_column = options.get("to_frame"), options.get("pixel_column")
     if not 1 <= nside <= MAX_NSIDE:
         raise OptionError(f"--nside is {nside!r}, but must be a whole number from 1 to 2^29.")
     for each in (ordering, to_ordering):
@@ -87,8 +94,8 @@ def bin(
     if pixel_column is not None and (to_frame or options.get("lon") or options.get("lat")):
         raise OptionError("--pixel-column takes the place of positions, so --lon, --lat and --to-frame do not apply.")
 
-    nside, rules, progress = int(nside), _parse_rules(reduce), options.get("progress", False)
-    partial = partial_for(convention, target, partial=partial)
+    nside, rules, progress = int(nside), _parse_rules(options.get("reduce")), options.get("progress", False)
+    partial = partial_for(convention, target, partial=options.get("partial"))
     is_partial = nside > MAX_FULL_SKY_BIN_NSIDE if partial is None else bool(partial)
     output = checked_output(target, options, MAP_SUFFIXES, [catalogue])
     if not is_partial:
@@ -121,6 +128,10 @@ def bin(
     sky = SkyMap(table.name, "catalogue", nside, to_ordering or ordering or "ring", frame, columns, index)
     sky = replace(sky, table_cards=with_frame(frame, [], [])[1]).with_notes(*count.notes("were left out"))
     sky = sky.with_history(f"binned {count.with_position} rows of a catalogue.")
+    if target is None:
+        from hpxtool.api.map import computed_map
+
+        return computed_map(option_steps.prepared(sky, ReadOptions()), ExitStack(), [])
     return write_map(sky, WriteTarget(output, progress, convention=convention), partial=is_partial)
 
 

@@ -145,4 +145,4 @@ def _describe_type(hint: Any) -> str:
         return f"({', '.join(map(_describe_type, type_args))})"
     if origin is Mapping:
         return f"a dict of {{{_describe_type(type_args[0])}: {_describe_type(type_args[1])}}}"
-    return _TYPE_NAMES.get(origin, f"a {origin.__name__}")
+    return _TYPE_NAMES.get(origin, f"{'an' if origin.__name__[0] in 'AEIO' else 'a'} {origin.__name__}")

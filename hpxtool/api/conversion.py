@@ -1,15 +1,15 @@
 """The steps that every file-to-file function shares: check the output, open the input, and report what was written."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
-from hpxtool.choices import Convention, PathLike
+from hpxtool.choices import Convention, Ordering, PathLike
 from hpxtool.errors import HpxError, OptionError, counted, require_extra
 from hpxtool.formats import registry
 from hpxtool.formats.read_options import InputOptions, ReadOptions, mask_paths
-from hpxtool.formats.registry import MapWriter, OpenInput, WriteTarget
+from hpxtool.formats.registry import InMemory, MapWriter, OpenInput, WriteTarget
 from hpxtool.io.folders import FolderFormat
 from hpxtool.io.output import MemoryOutput, Output, check_folder
 from hpxtool.io.sizes import format_size
@@ -17,7 +17,7 @@ from hpxtool.io.suffixes import check_suffix
 from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.model.planes import every_plane, first_planes, has_many_planes
 from hpxtool.model.skymap import SkyMap, plane_count
-from hpxtool.objects import MapSource, paths_of
+from hpxtool.objects import HDUList, MapSource, paths_of
 from hpxtool.steps.columns import with_absent_pixels
 
 if TYPE_CHECKING:
@@ -40,6 +40,14 @@ class RegionInputOptions(InputOptions, total=False):
 
 class RegionConversionOptions(RegionInputOptions, ConversionOptions, total=False):
     pass
+
+
+class MapOutputOptions(TypedDict, total=False):
+    """The keyword arguments of every public function that can write a map."""
+
+    partial: bool | None
+    to_ordering: Ordering | None
+    convention: Convention | None
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,8 @@ class Conversion:
     opened: OpenInput
     read_options: ReadOptions
     target: WriteTarget
+    stack: ExitStack
+    """It holds the input open. A Map that is returned takes it over."""
 
     @property
     def output(self) -> Output:
@@ -83,6 +93,10 @@ class Conversion:
         """Read a map that goes straight to its writer. An array takes many planes in batches, or copies them."""
         sky, options = registry.open_map(self.opened, self.read_options), self.read_options
         is_copied = not (options.nside or options.blank is not None or options.selects_pixels)
+        if isinstance(self.opened.content, InMemory) and isinstance(self.opened.content.value, SkyMap):
+            from hpxtool.formats.arrays.array_map import unchanged_arrays
+
+            is_copied &= unchanged_arrays(sky) is not None  # a Map has had steps of its own
         is_batched = registry.map_format(self.output).stores_arrays and (is_copied or has_many_planes(sky))
         return registry.with_usual_steps(self.opened, (first_planes if is_batched else every_plane)(sky), options)
 
@@ -122,10 +136,13 @@ def conversion(
     output = checked_output(target, options, writes, [source])
     if scheduler is not None and output.suffix != ".zarr":
         raise OptionError("--scheduler needs an OUTPUT that ends in .zarr, the only format that a cluster writes.")
-    with registry.open_input(source, max_size=output.max_size, progress=progress, whole=whole) as opened:
+    with ExitStack() as stack:
+        opened = stack.enter_context(
+            registry.open_input(source, max_size=output.max_size, progress=progress, whole=whole)
+        )
         # A higher --nside repeats values, which compress to almost nothing, so their size needs no warning.
         input_size = None if read_options.nside and output.is_compressed else opened.size
-        yield Conversion(opened, read_options, WriteTarget(output, progress, input_size, scheduler, convention))
+        yield Conversion(opened, read_options, WriteTarget(output, progress, input_size, scheduler, convention), stack)
 
 
 def checked_output(
@@ -170,6 +187,16 @@ def summary(output: Output, sky: SkyMap, description: str, size: int) -> Written
     """Return the record of an output of `size` bytes that was made from `sky`."""
     column_count = sum(map(plane_count, sky.variables()))
     return Written(output.name, f"{description}, nside {sky.nside}, {counted(column_count, 'column')}", size)
+
+
+def written_or_hdus(output: Output, written: Written) -> Written | HDUList:
+    """Return the record of a FITS file or, if there was no target, the HDUs that were written to memory."""
+    if not isinstance(output, MemoryOutput):
+        return written
+    from astropy.io import fits
+
+    output.content.seek(0)
+    return fits.open(output.content, lazy_load_hdus=False)
 
 
 def size_limit(options: Mapping[str, Any]) -> int:

@@ -1,27 +1,35 @@
 """`convert`: a map in any form to a map in any form."""
 
 from dataclasses import replace
-from typing import Unpack
+from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import RegionConversionOptions, Written, conversion, partial_for, write_map
-from hpxtool.choices import Convention, Ordering, PathLike
+from hpxtool.api.conversion import (
+    MapOutputOptions,
+    RegionConversionOptions,
+    Written,
+    conversion,
+    partial_for,
+    size_limit,
+    write_map,
+)
+from hpxtool.choices import PathLike
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import MAP_SUFFIXES
 from hpxtool.geometry.facets import check_ordering
+from hpxtool.objects import Map, MapSource
 
 
+class ConvertOptions(MapOutputOptions, RegionConversionOptions, total=False):
+    scheduler: str | None
+
+
+@overload
+def convert(source: MapSource, target: PathLike, **options: Unpack[ConvertOptions]) -> Written: ...
+@overload
+def convert(source: MapSource, target: None = None, **options: Unpack[ConvertOptions]) -> Map: ...
 @check_arguments
-def convert(
-    source: PathLike,
-    target: PathLike,
-    *,
-    partial: bool | None = None,
-    to_ordering: Ordering | None = None,
-    convention: Convention | None = None,
-    scheduler: str | None = None,
-    **options: Unpack[RegionConversionOptions],
-) -> Written:
+def convert(source: MapSource, target: PathLike | None = None, **options: Unpack[ConvertOptions]) -> Written | Map:
     """Convert a HEALPix map to another format, ordering or nside, or keep a part of it.
 
     Parameters
@@ -29,27 +37,33 @@ def convert(
     partial : bool, optional
         Whether to list only the pixels with data. By default, a partial map, a cut-out or a region gives a partial map.
 
+    Returns
+    -------
+    Written or Map
+        Without a target, the map that the file would hold.
+
     Examples
     --------
     >>> hpxtool.convert("map.fits", "coarse.fits", to_ordering="nested", nside=8).description
     'full-sky nested table, nside 8, 3 columns'
     """
-    return convert_map(source, target, options, ReadOptions.of(options), partial, to_ordering, convention, scheduler)
+    return convert_map(
+        source, target, options, replace(ReadOptions.of(options), to_ordering=options.get("to_ordering"))
+    )
 
 
 def convert_map(
-    source: PathLike,
-    target: PathLike,
-    options: RegionConversionOptions,
-    read_options: ReadOptions,
-    partial: bool | None,
-    ordering: Ordering | None,
-    convention: Convention | None,
-    scheduler: str | None,
-) -> Written:
+    source: MapSource, target: PathLike | None, options: ConvertOptions, read_options: ReadOptions
+) -> Written | Map:
     """Do the work of `convert` and `ungrid`, which differ only in what their `--ordering` means."""
-    read_options = replace(read_options, to_ordering=ordering)
-    partial = partial_for(convention, target, partial=partial)
+    convention, scheduler = options.get("convention"), options.get("scheduler")
+    partial = partial_for(convention, target, partial=options.get("partial"))
+    if target is None and scheduler is None:
+        from hpxtool.api.map import map_after
+        from hpxtool.api.map_steps import MapStep
+
+        step = MapStep(read_options, partial, size_limit(options), options.get("progress", False), whole=True)
+        return map_after(step, source)
     with conversion(
         source,
         target,
@@ -60,6 +74,6 @@ def convert_map(
         convention=convention,
     ) as job:
         sky = job.read_map_to_write()
-        sky = replace(sky, ordering=ordering or sky.ordering)
+        sky = replace(sky, ordering=read_options.to_ordering or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)
         return write_map(sky, job.target, partial=sky.is_partial if partial is None else partial)

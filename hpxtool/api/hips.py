@@ -17,6 +17,7 @@ from hpxtool.formats.hips.writer import HipsWriter
 from hpxtool.io.output import Output
 from hpxtool.io.suffixes import names_a_format
 from hpxtool.model.planes import first_planes
+from hpxtool.objects import MapSource, paths_of
 from hpxtool.plotting.colours import Colouring
 
 TileFormat = Literal["both", "fits", "png"]
@@ -26,7 +27,7 @@ _IDENTIFIER = re.compile(r"(?:ivo://)?([A-Za-z0-9][\w.~-]{2,}(?:/[\w.~+-]+)+)", 
 
 @check_arguments
 def hips(
-    source: PathLike,
+    source: MapSource,
     target: PathLike,
     *,
     format: TileFormat = "both",
@@ -89,9 +90,9 @@ def _identifier(text: str | None) -> str | None:
     return f"ivo://{match[1]}"
 
 
-def _release_date(source: PathLike) -> str:
+def _release_date(source: MapSource) -> str:
     """Return the input's modification time, and not the current time, so that the same call gives the same bytes."""
-    fixed = os.environ.get("SOURCE_DATE_EPOCH", "")
+    fixed, source = os.environ.get("SOURCE_DATE_EPOCH", ""), next(iter(paths_of(source)), STANDARD_STREAM)
     try:
         is_stored = os.fspath(source) != STANDARD_STREAM and (Path(source).is_file() or Path(source).is_dir())
         date = datetime.fromtimestamp(int(fixed) if fixed else Path(source).stat().st_mtime if is_stored else 0, UTC)

@@ -1,7 +1,6 @@
 """`info`: describing a file."""
 
 import math
-import warnings
 from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Unpack
@@ -10,8 +9,7 @@ import numpy as np
 
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import RegionInputOptions, size_limit
-from hpxtool.choices import PathLike
-from hpxtool.errors import HpxWarning
+from hpxtool.errors import warn
 from hpxtool.formats.option_steps import with_usual_steps
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import open_input, open_map_or_image, read_masks
@@ -19,13 +17,14 @@ from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split
-from hpxtool.model.axes import Axis, planes_of
+from hpxtool.model.axes import planes_of
 from hpxtool.model.column_groups import GroupedSource, valid_values_of
 from hpxtool.model.full_sky import FullSkySource
 from hpxtool.model.planes import every_plane, first_planes, has_many_planes
 from hpxtool.model.resampled_image import ResampledImage
 from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.model.statistics import Statistics, finite_or_none, is_smoother_in_other_ordering
+from hpxtool.objects import MapSource
 
 if TYPE_CHECKING:
     from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -35,7 +34,7 @@ _MAX_SENTINELS = 3
 
 
 @check_arguments
-def info(source: PathLike, *, stats: bool = False, **options: Unpack[RegionInputOptions]) -> dict[str, Any]:
+def info(source: MapSource, *, stats: bool = False, **options: Unpack[RegionInputOptions]) -> dict[str, Any]:
     """Describe a map or an image.
 
     Parameters
@@ -61,7 +60,7 @@ def info(source: PathLike, *, stats: bool = False, **options: Unpack[RegionInput
         sky, grid = open_map_or_image(opened, read_options)
         # A mask or a region reads some values too.
         sky = every_plane(sky) if stats else first_planes(sky) if read_options.selects_pixels else sky
-        masks = read_masks(opened, read_options, sky.nside)
+        masks = read_masks(opened, read_options, sky)
         if stats and masks and masks.are_finer_than(sky) and (read_options.nside or sky.nside) >= sky.nside:
             # No pixel is written or merged, so each can count by the fraction of it that the masks keep.
             from hpxtool.steps.masks import split_by_masks
@@ -71,7 +70,7 @@ def info(source: PathLike, *, stats: bool = False, **options: Unpack[RegionInput
             sky, edges = with_usual_steps(sky, masks, read_options), iter(())
         facts = _facts(sky, grid, stats, edges)
     for warning in facts["warnings"]:
-        warnings.warn(warning, HpxWarning, stacklevel=2)
+        warn(warning)
     return facts
 
 
@@ -100,7 +99,7 @@ def _facts(sky: SkyMap, grid: "WcsGrid | None", stats: bool, edges: "EdgeValues"
         "ordering": sky.ordering if grid is None else None,
         "frame": sky.frame.name,
         "columns": columns,
-        "axes": [_axis_facts(axis) for axis in sky.axes],
+        "axes": [axis.facts() for axis in sky.axes],
         "tables": [table.name for table in sky.auxiliary_tables],
         "assumptions": sky.notes,
         "warnings": _ordering_warnings(sky) if stats else [],
@@ -150,15 +149,6 @@ def _column_facts(column: Column) -> dict[str, Any]:
         return facts
     indices = {axis.name: axis.number(at) for axis, at in zip(column.plane.axes, column.plane.index, strict=True)}
     return facts | {"variable": column.variable, "plane": indices}
-
-
-def _axis_facts(axis: Axis) -> dict[str, Any]:
-    ends = [] if axis.values is None else [float(each) for each in axis.values[[0, -1]]]
-    first, last = ends if ends and all(map(math.isfinite, ends)) else (None, None)
-    facts = {"name": axis.name, "length": axis.length, "unit": axis.unit or None, "first": first, "last": last}
-    if axis.labels or axis.has_dates:
-        facts |= {"first_label": axis.value_text(0), "last_label": axis.value_text(axis.length - 1)}
-    return facts
 
 
 def _sentinel_note(column: Column, statistics: Statistics) -> str:

@@ -1,22 +1,22 @@
 """`merge`: tiles, partial maps and exact cut-outs to one map."""
 
-import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Unpack, cast
+from typing import Unpack, cast, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, checked_output, partial_for, write_map
-from hpxtool.choices import STANDARD_STREAM, Convention, MergeRule, Ordering, PathLike, check_choice
+from hpxtool.api.conversion import ConversionOptions, MapOutputOptions, Written, checked_output, partial_for, write_map
+from hpxtool.choices import MergeRule, PathLike, check_choice
 from hpxtool.errors import HpxError, InputError, OptionError, OutputError, counted, short_list
 from hpxtool.formats import option_steps, registry
 from hpxtool.formats.option_syntax import parse_rules
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import MAP_SUFFIXES, OpenInput, WriteTarget
 from hpxtool.geometry.facets import check_ordering, pixel_count
+from hpxtool.io.input import is_stdin
 from hpxtool.io.output import Output
 from hpxtool.io.progress import file_progress
 from hpxtool.io.urls import is_url
@@ -27,6 +27,7 @@ from hpxtool.model.planes import every_plane
 from hpxtool.model.resolution import value_nsides
 from hpxtool.model.skymap import Column, Field, SkyMap
 from hpxtool.model.weights import is_binned, is_coverage
+from hpxtool.objects import Map, MapSource, is_path
 from hpxtool.reprojection.merging import Merger
 from hpxtool.sky.frames import frame_title
 from hpxtool.steps.columns import rules_by_name, without_helpers
@@ -36,24 +37,25 @@ _HISTORY = "merged"
 _MAX_NOTES = 8
 
 
+class MergeOptions(MapOutputOptions, ConversionOptions, total=False):
+    overlap: Mapping[str, MergeRule] | Sequence[str] | str | None
+
+
+@overload
+def merge(sources: Sequence[MapSource], target: PathLike, **options: Unpack[MergeOptions]) -> Written: ...
+@overload
+def merge(sources: Sequence[MapSource], target: None = None, **options: Unpack[MergeOptions]) -> Map: ...
 @check_arguments
 def merge(
-    sources: Sequence[PathLike],
-    target: PathLike,
-    *,
-    overlap: Mapping[str, MergeRule] | Sequence[str] | str | None = None,
-    partial: bool | None = None,
-    to_ordering: Ordering | None = None,
-    convention: Convention | None = None,
-    **options: Unpack[ConversionOptions],
-) -> Written:
+    sources: Sequence[MapSource], target: PathLike | None = None, **options: Unpack[MergeOptions]
+) -> Written | Map:
     """Join tiles, partial maps and exact cut-outs into one map, bit for bit.
 
     A blank never replaces a value. The first input gives the keywords.
 
     Parameters
     ----------
-    sources : list of str or os.PathLike
+    sources : list of paths or objects
         The maps to join, in any form. They must agree in frame, columns, units and axes. ``"-"`` means stdin.
     overlap : str or list of str or dict, optional
         What to do where several inputs have a value: ``"first"``, ``"last"``, ``"mean"``, ``"sum"``, ``"min"``,
@@ -63,27 +65,33 @@ def merge(
     partial : bool, optional
         Whether to list only the pixels with data. By default, the map is partial unless the inputs cover the sky.
 
+    Returns
+    -------
+    Written or Map
+        Without a target, the map that the file would hold.
+
     Examples
     --------
     >>> _ = hpxtool.grid("map.fits", "patch.fits", region=(83.6, 22, 10))
     >>> hpxtool.merge(["map.fits", "patch.fits"], "joined.fits", overlap="last").description
     'full-sky ring table, nside 16, 3 columns'
     """
-    rules: Mapping[str, MergeRule] = parse_rules(overlap)
+    convention = options.get("convention")
+    rules: Mapping[str, MergeRule] = parse_rules(options.get("overlap"))
     for rule in rules.values():
         check_choice("--overlap", rule, MergeRule)
-    if not len(sources) or [os.fspath(each) for each in sources].count(STANDARD_STREAM) > 1:
+    if not len(sources) or sum(map(is_stdin, sources)) > 1:
         raise OptionError("merge needs at least one INPUT before its OUTPUT, and only one of them can be stdin.")
     read_options, progress = ReadOptions.of(options, "weight"), options.get("progress", False)
     output = checked_output(target, options, MAP_SUFFIXES, sources)
-    partial = partial_for(convention, target, partial=partial)
+    partial = partial_for(convention, target, partial=options.get("partial"))
     _check_is_no_tile(output, sources)
     with ExitStack() as stack:
         inputs = _Inputs(sources, read_options, output, stack)
         first = inputs.open(0, stack)
         # Tiles of one nside are joined before their pixels are combined, since a larger pixel may span several.
         if read_options.nside and inputs.differ_in_nside():
-            masks = registry.read_masks(first, read_options, read_options.nside)
+            masks = registry.read_masks(first, read_options, replace(next(iter(inputs)), nside=read_options.nside))
             maps = (
                 option_steps.at_nside(option_steps.masked(each, masks, read_options), read_options) for each in inputs
             )
@@ -94,16 +102,22 @@ def merge(
             sky = _joined(inputs, len(sources), rules, output, progress=progress)
             sky = registry.masked_at_nside(first, sky, read_options)
         sky = without_helpers(option_steps.in_region(sky, read_options))
-        sky = replace(sky, ordering=to_ordering or sky.ordering)
+        sky = replace(sky, ordering=options.get("to_ordering") or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)
         is_partial = sky.is_partial if partial is None else partial
+        if target is None:
+            from hpxtool.api.map import computed_map
+            from hpxtool.api.map_steps import as_partial, with_own_late_notes
+
+            sky = with_own_late_notes(as_partial(sky, partial=is_partial), first)
+            return computed_map(sky, stack, [sources[0]], read_options)
         return write_map(sky, WriteTarget(output, progress, convention=convention), partial=is_partial)
 
 
 class _Inputs:
     """Opens the inputs in turn. The first stays open, since the output copies its tables, and so does a pipe."""
 
-    def __init__(self, sources: Sequence[PathLike], options: ReadOptions, output: Output, stack: ExitStack) -> None:
+    def __init__(self, sources: Sequence[MapSource], options: ReadOptions, output: Output, stack: ExitStack) -> None:
         self._sources, self._options, self._max_size, self._stack = sources, options, output.max_size, stack
         self._kept_open: dict[int, OpenInput] = {}
 
@@ -126,8 +140,8 @@ class _Inputs:
     def open(self, number: int, stack: ExitStack) -> OpenInput:
         path = self._sources[number]
         opening = registry.open_input(path, max_size=self._max_size, progress=False)
-        is_stored = os.fspath(path) != STANDARD_STREAM and (is_url(path) or Path(path).is_file() or Path(path).is_dir())
-        if number and is_stored:
+        is_pipe = is_path(path) and not (is_url(path) or Path(path).is_file() or Path(path).is_dir())
+        if number and not (is_pipe or is_stdin(path)):
             return stack.enter_context(opening)
         if number not in self._kept_open:
             self._kept_open[number] = self._stack.enter_context(opening)
@@ -244,8 +258,10 @@ def _own_count(column: Column) -> str:
     return f"{column.name.removesuffix('_mean')}_count" if is_mean else ""
 
 
-def _check_is_no_tile(output: Output, sources: Sequence[PathLike]) -> None:
+def _check_is_no_tile(output: Output, sources: Sequence[MapSource]) -> None:
     """Refuse to replace what may be the last file of a shell pattern, as in `merge --overwrite tiles/*.fits`."""
+    if not is_path(sources[-1]):
+        return
     path, before = Path(output.name), Path(sources[-1])
     if not (output.exists and (path.parent, path.suffix) == (before.parent, before.suffix)):
         return

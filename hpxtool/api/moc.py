@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 
@@ -11,18 +11,31 @@ from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import RegionConversionOptions, Written, checked_output, conversion
 from hpxtool.api.positions import CatalogueOptions, position_spec
 from hpxtool.choices import PathLike
-from hpxtool.errors import OptionError, require_extra, warn
+from hpxtool.errors import HpxError, OptionError, require_extra, warn
 from hpxtool.formats import option_steps, registry
 from hpxtool.formats.healpix_table.moc import MOC_FORM, moc_chunks, moc_map
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.geometry.facets import SKY_SQUARE_DEGREES, is_power_of_two, level_of, pixel_count
+from hpxtool.io.output import MemoryOutput
 from hpxtool.io.progress import byte_progress
+from hpxtool.limits import MAX_LEVEL
 from hpxtool.model.converted import combined
 from hpxtool.model.masks import MASK_DTYPE, as_mask, true_pixels
 from hpxtool.model.planes import every_plane
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.model.source import Source
+from hpxtool.objects import (
+    MOC,
+    Angle,
+    ArrowTable,
+    CatalogueObject,
+    CatalogueSource,
+    DataFrame,
+    MapSource,
+    SkyCoord,
+    is_path,
+)
 from hpxtool.sky.frames import frame_named
 from hpxtool.sky.mask_region import MaskRegion, grid_rotation
 from hpxtool.sky.range_set import RangeSet
@@ -40,34 +53,48 @@ _GENERAL_OPTIONS = ("overwrite", "max_size", "progress")
 
 
 class MocOptions(CatalogueOptions, RegionConversionOptions, total=False):
-    pass
+    radius: Angle | None
 
 
+@overload
+def moc(source: MapSource | CatalogueSource, target: PathLike, **options: Unpack[MocOptions]) -> Written: ...
+@overload
+def moc(source: MapSource | CatalogueSource, target: None = None, **options: Unpack[MocOptions]) -> MOC: ...
 @check_arguments
 def moc(
-    source: PathLike, target: PathLike, *, radius: float | str | None = None, **options: Unpack[MocOptions]
-) -> Written:
+    source: MapSource | CatalogueSource, target: PathLike | None = None, **options: Unpack[MocOptions]
+) -> Written | MOC:
     """Write the pixels of a map that have data, or those of a mask that are true, as a MOC in ICRS.
 
     Parameters
     ----------
-    source : str or os.PathLike
-        Any map that `grid` reads, such as a mask or a DS9 region file. With `radius`, it is a catalogue.
-    target : str or os.PathLike
+    source : path or object
+        Any map that `open` reads, such as a mask or a DS9 region file. With `radius`, it is a catalogue.
+    target : str or os.PathLike, optional
         The FITS file to write. ``"-"`` means stdout.
-    radius : float or str, optional
+    radius : float or str or Quantity, optional
         Write the union of a disc at each position of a catalogue. Give degrees, text such as ``"30arcsec"``, or the
         name of a column. This needs mocpy. `nside` sets the depth, which by default gives the area to 2%.
+
+    Returns
+    -------
+    Written or mocpy.MOC
+        Without a target, the MOC that the file would hold. This needs mocpy.
 
     Examples
     --------
     >>> hpxtool.moc("map.fits", "north.moc.fits", box=(0, 360, 30, 90)).name
     'north.moc.fits'
     """
+    if target is None:
+        require_extra("regions", "Without a target, moc returns a MOC object", "mocpy", error=HpxError)
+    radius = options.pop("radius", None)
     if radius is not None:
         return _moc_of_discs(source, target, radius, options)
     if given := [name for name in _CATALOGUE_OPTIONS if options.get(name) is not None]:
         raise OptionError(f"--{given[0].replace('_', '-')} describes a catalogue, so it needs --radius.")
+    if isinstance(source, SkyCoord | DataFrame | ArrowTable):
+        raise OptionError(f"A {type(source).__name__} is a catalogue, so it needs --radius.")
     with conversion(source, target, options) as job:
         if job.output.is_tiled:
             raise job.output.fz_error()
@@ -92,10 +119,12 @@ def moc(
     return _write(cells, job.target, notes)
 
 
-def _moc_of_discs(source: PathLike, target: PathLike, radius: float | str, options: MocOptions) -> Written:
+def _moc_of_discs(source: Any, target: PathLike | None, radius: Angle, options: MocOptions) -> Written | MOC:
     require_extra("regions", "--radius makes a MOC of discs", "mocpy")
     from hpxtool.catalogues.discs import read_discs
 
+    if not (is_path(source) or isinstance(source, CatalogueObject)):
+        raise OptionError(f"With --radius, the input is a catalogue, and not a {type(source).__name__}.")
     for name, value in options.items():
         is_given = not (value is None or value is False or (isinstance(value, tuple) and not value))
         if is_given and name not in (*_CATALOGUE_OPTIONS, *_DISC_OPTIONS, *_GENERAL_OPTIONS):
@@ -111,13 +140,19 @@ def _moc_of_discs(source: PathLike, target: PathLike, radius: float | str, optio
     if own.selects_pixels:
         sky = _as_map(shapes.name, cells)
         with ExitStack() as stack:
-            masks = registry.open_masks(own, sky.nside, stack, output.max_size, whole=True)
+            masks = registry.open_masks(own, sky, stack, output.max_size, whole=True)
             sky = option_steps.in_region(option_steps.masked(sky, masks, replace(own, nside=None)), own)
             cells, notes = _own_cells(sky, progress=False), notes + sky.notes
     return _write(cells, WriteTarget(output), [*notes, *filter(None, [note])])
 
 
-def _write(cells: RangeSet, target: WriteTarget, notes: list[str]) -> Written:
+def _write(cells: RangeSet, target: WriteTarget, notes: list[str]) -> Written | MOC:
+    if isinstance(target.output, MemoryOutput):
+        import mocpy
+
+        target.begin(2 * cells.starts.nbytes, notes, "For a smaller MOC, use a lower --nside.")
+        ranges = np.column_stack([cells.starts, cells.stops]) << 2 * (MAX_LEVEL - cells.level)
+        return mocpy.MOC.from_depth29_ranges(cells.level, ranges.astype(np.uint64) if cells.count else None)
     chunks = moc_chunks(cells, "equatorial")
     size = sum(map(len, chunks))
     target.begin(size, notes, "For a smaller output, use a lower --nside.")

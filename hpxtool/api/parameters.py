@@ -25,13 +25,16 @@ SHARED_DEFAULTS = {
 """The defaults of the keywords in `**options`. The default of every other keyword is None."""
 
 _SHARED_DESCRIPTIONS = """\
-source : str or os.PathLike
-    The map to read: a HEALPix FITS table, an image that `grid` or `cubeface` wrote, a .npy or netCDF file, a Zarr
-    store or a HiPS folder. It may be an http or https URL, and ``"-"`` means stdin.
-target : str or os.PathLike
+source : path or object
+    The map to read. A path names a HEALPix FITS table, an image that `grid` or `cubeface` wrote, a .npy or netCDF
+    file, a Zarr store or a HiPS folder. It may be an http or https URL, and ``"-"`` means stdin. An object may be a
+    Map, an HDUList or HDU, an astropy Table, an xarray Dataset or DataArray, a mocpy MOC, a HealSparseMap, or an array
+    together with `ordering`.
+target : str or os.PathLike, optional
     The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
-catalogue : str or os.PathLike
-    Delimited text, ECSV, IPAC, a FITS table, a VOTable or Parquet. ``"-"`` means stdin.
+catalogue : path or object
+    An astropy Table, a DataFrame, a pyarrow table or a SkyCoord. A file may be delimited text, ECSV, IPAC, a FITS
+    table, a VOTable or Parquet. ``"-"`` means stdin.
 columns : str or int, or a list of them, optional
     The columns to read, by name or by number from 1. By default, all are read.
 column : str or int, optional
@@ -58,7 +61,8 @@ select : dict or str or list of str, optional
     ``["time=0", "level=2:5"]``.
 at : dict or str or list of str, optional
     The planes to read, by value, as in ``{"level": 850, "time": "2020-03", "energy": ("1GeV", "10GeV")}`` or
-    ``["energy=1GeV..10GeV"]``. A range includes both ends. One value takes the nearest plane.
+    ``["energy=1GeV..10GeV"]``. A tuple is a range, which includes both ends. One value takes the nearest plane, and
+    so does each value in an array.
 collapse : dict or str or list of str, optional
     Combine the selected planes of an axis into one, as in ``{"time": "mean"}`` or ``"time=mean"``. The rules are
     ``"sum"``, ``"mean"``, ``"min"`` and ``"max"``. Blanks are left out.
@@ -75,12 +79,12 @@ weight : str, optional
     With `nside`, weight the means by this column, which is itself summed, unless it is a fraction of the area.
 stokes : str, optional
     The Stokes parameter of each column, or of each plane along an axis, as in ``"IQU"``.
-mask : str or os.PathLike, or a list of them, optional
-    A map, a MOC or a DS9 region file. ``"FILE[NAME]"`` chooses a column. Pixels become blank unless every mask is true
-    or above zero there.
+mask : path or object, or a list of them, optional
+    A map, a MOC, a DS9 region file, a sky region of `regions`, or an array in the map's ordering. ``"FILE[NAME]"``
+    chooses a column. Pixels become blank unless every mask is true or above zero there.
 invert_mask : bool, default False
     Keep the pixels that `mask` would make blank, and make the others blank.
-exclude : str or os.PathLike, or a list of them, optional
+exclude : path or object, or a list of them, optional
     Masks as in `mask`. Pixels become blank where any of them is true.
 box : str or sequence, optional
     Keep only the area (lon1, lon2, lat1, lat2), from lon1 eastwards to lon2. The angles are as in `region`.
@@ -96,8 +100,8 @@ progress : bool, default False
 overwrite : bool, default False
     Replace `target` if it exists.
 region : str or sequence, optional
-    Keep only the field around a position, given as (longitude, latitude, radius). Each is a number of degrees, or
-    text such as ``"05:34:32"`` or ``"30arcmin"``. One string with commas also works.
+    Keep only the field around a position, given as (longitude, latitude, radius) or (SkyCoord, radius). An angle is a
+    number of degrees, a Quantity, or text such as ``"05:34:32"`` or ``"30arcmin"``. One string with commas also works.
 region_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"}, optional
     The frame in which `region` or `box` is given. By default, it is that of the input, or in `reproject` and `plot`
     that of the output.
@@ -152,7 +156,7 @@ def complete_docstring(docstring: str, signature: Signature) -> str:
     summary, heading, rest = docstring.partition(_PARAMETERS_HEADING)
     if not heading:
         return docstring
-    section, _, later_sections = rest.partition("\n\n")
+    section, _, later_sections = f"\n{rest}".partition("\n\n")
     descriptions = _SHARED_BY_NAME | _split_by_parameter(section)
     section = "\n".join(descriptions[name] for name in signature.parameters if name in descriptions)
     if "Returns\n" not in later_sections:

@@ -1,21 +1,43 @@
 """`reproject`: maps and images to any other grid or frame."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Unpack
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import Conversion, ConversionOptions, Written, conversion, partial_for, write_map
-from hpxtool.choices import Convention, FrameName, Method, Ordering, PathLike
+from hpxtool.api.conversion import (
+    Conversion,
+    ConversionOptions,
+    MapOutputOptions,
+    Written,
+    conversion,
+    partial_for,
+    write_map,
+    written_or_hdus,
+)
+from hpxtool.api.map_steps import MapStep, Outcome, Recipe, as_partial, with_own_late_notes
+from hpxtool.choices import FrameName, Method, Ordering, PathLike
 from hpxtool.errors import OptionError, counted, emit_notes
 from hpxtool.formats import option_steps, registry
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.formats.registry import IMAGE_SUFFIXES, MAP_SUFFIXES, Format, ImageWriter, image_format, read_template
+from hpxtool.formats.registry import (
+    IMAGE_SUFFIXES,
+    MAP_SUFFIXES,
+    Format,
+    ImageWriter,
+    WriteTarget,
+    image_format,
+    read_template,
+)
 from hpxtool.formats.wcs_image.writer import in_whole_cubes
 from hpxtool.geometry.facets import check_ordering, is_power_of_two, pixel_count, pixel_size
+from hpxtool.io.output import MemoryOutput
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.planes import every_plane, first_planes, has_many_planes
-from hpxtool.model.skymap import Field, SkyFrame, SkyMap, plane_count
+from hpxtool.model.skymap import Column, Field, SkyFrame, SkyMap, plane_count
+from hpxtool.objects import Angle, AnyXarray, HDUList, Map, MapSource, TemplateSource, XarrayDataset
 from hpxtool.reprojection.map_target import MapTarget
 from hpxtool.reprojection.output_grids import ProjectedField, check_projection, discs_of
 from hpxtool.reprojection.regridding import RegriddingPlan
@@ -34,14 +56,18 @@ _SMALLER_MAP = "For a smaller output, use --region or a lower --nside."
 _SMALLER_IMAGE = "For a smaller output, use --region or a larger --pixel-size."
 
 
-class ReprojectOptions(RegionOptions, ConversionOptions, total=False):
-    pass
+class ReprojectOptions(MapOutputOptions, RegionOptions, ConversionOptions, total=False):
+    projection: str | None
+    like: TemplateSource | None
+    to_frame: FrameName | None
+    pixel_size: Angle | None
+    method: Method | None
 
 
 @dataclass(frozen=True)
 class ReprojectSettings:
     projection: str | None
-    like: PathLike | None
+    like: TemplateSource | None
     to_frame: FrameName | None
     pixel_size: float | None
     method: Method | None
@@ -56,37 +82,33 @@ class ReprojectSettings:
             raise OptionError(f"--like gives the whole grid and its frame, so it cannot be used with {given[0]}.")
 
 
+@overload
+def reproject(source: MapSource, target: PathLike, **options: Unpack[ReprojectOptions]) -> Written: ...
+@overload
+def reproject(
+    source: MapSource, target: None = None, **options: Unpack[ReprojectOptions]
+) -> HDUList | Map | XarrayDataset: ...
 @check_arguments
 def reproject(
-    source: PathLike,
-    target: PathLike,
-    *,
-    projection: str | None = None,
-    like: PathLike | None = None,
-    to_frame: FrameName | None = None,
-    pixel_size: float | str | None = None,
-    method: Method | None = None,
-    partial: bool | None = None,
-    to_ordering: Ordering | None = None,
-    convention: Convention | None = None,
-    **options: Unpack[ReprojectOptions],
-) -> Written:
+    source: MapSource, target: PathLike | None = None, **options: Unpack[ReprojectOptions]
+) -> Written | HDUList | Map | XarrayDataset:
     """Resample a map or an image onto another grid, or into another frame.
 
     Q and U are rotated with the frame, and extensive columns keep their total.
 
     Parameters
     ----------
-    source : str or os.PathLike
-        Any map that `grid` reads, a FITS image with a celestial WCS, or a dataset on a latitude-longitude grid.
-    target : str or os.PathLike
+    source : path or object
+        Any map that `open` reads, an image with a celestial WCS (a FITS file, an HDU or ``(array, wcs)``), or a dataset
+        on a latitude-longitude grid.
+    target : str or os.PathLike, optional
         The output: .fits or .nc, or for a map also .npy or .zarr. ``"-"`` means stdout.
     projection : str, optional
         A WCS projection code, or ``"healpix"`` for a map. By default, a map becomes a TAN image if there is a
         `region`, and a CAR image otherwise, and an ordinary image becomes a map.
-    like : str or os.PathLike, optional
-        A FITS image, a text header, or a dataset with latitudes and longitudes, whose grid the output takes.
-    pixel_size : float or str, optional
+    like : path or Header or WCS or xarray.Dataset, optional
+        The grid of the output: a FITS image, a header, a WCS with a shape, or a dataset with latitudes and longitudes.
+    pixel_size : float or str or Quantity, optional
         Degrees, or text such as ``"30arcmin"``. By default, it is about the size of the input's pixels.
     method : {"nearest", "bilinear", "area"}, optional
         By default, the meaning of each column and the change of resolution decide.
@@ -95,19 +117,36 @@ def reproject(
     nside : int, optional
         The nside of an output map.
 
+    Returns
+    -------
+    Written or xarray.Dataset or Map or astropy.io.fits.HDUList
+        Without a target, a lazy Dataset if `source` or `like` is an xarray object. Otherwise a Map if the result is a
+        map, and an HDUList if it is an image.
+
     Examples
     --------
     >>> hpxtool.reproject("map.fits", "field.fits", to_frame="icrs", region=(83.6, 22, 5), pixel_size=0.5).description
     '20 x 20 TAN image, ICRS, 3 columns'
     """
+    projection, like, convention = options.get("projection"), options.get("like"), options.get("convention")
     if projection is not None:
         projection = _HEALPIX if projection.lower() == _HEALPIX else check_projection(projection)
-    size = None if pixel_size is None else parse_pixel_size(pixel_size)
-    partial = partial_for(convention, target, partial=partial)
     settings = ReprojectSettings(
-        projection, like, to_frame, size, method, RegionSettings.of(options), partial, to_ordering
+        projection,
+        like,
+        options.get("to_frame"),
+        None if (size := options.get("pixel_size")) is None else parse_pixel_size(size),
+        options.get("method"),
+        RegionSettings.of(options),
+        partial_for(convention, target, partial=options.get("partial")),
+        options.get("to_ordering"),
     )
     read_options = ReadOptions.of(options, "partner", "weight")
+    if target is None and (isinstance(source, AnyXarray) or isinstance(like, AnyXarray)):
+        from hpxtool.api.xarray_results import xarray_of
+
+        return xarray_of(Recipe.of(source, _LazyStep(read_options, settings=settings)), is_new=True)
+
     with conversion(
         source,
         target,
@@ -117,28 +156,82 @@ def reproject(
         read_options=read_options,
         convention=convention,
     ) as job:
-        image = registry.open_image(job.opened, job.read_options)
-        makes_map = projection == _HEALPIX or (projection is None and like is None and image is not None)
-        if image and (settings.region.credible is not None or (read_options.nside and not makes_map)):
-            option = "--nside" if settings.region.credible is None else "--credible"
-            raise OptionError(f"{option} is for maps, and {job.opened.name} is an ordinary image.")
-        if not (image or makes_map):
-            read_options = replace(read_options, to_ordering="ring")  # it has no effect, so it needs no note
-        sky = image[0] if image else registry.open_map(job.opened, read_options)
-        is_batched = has_many_planes(sky) and registry.map_format(job.output).stores_arrays
-        sky = first_planes(sky) if is_batched else every_plane(sky)
-        # For an output map, --nside describes that map. Bands that differ in nside are brought to it beforehand.
-        if makes_map and (image or not option_steps.has_several_nsides(sky)):
-            read_options = replace(read_options, nside=None)
-        option_steps.check_rules_for_regridding(read_options)
-        sky = registry.masked_at_nside(job.opened, sky, read_options)
-        if method in ("bilinear", "area") and not read_options.columns:
-            sky = without_distances(sky)
-        grid = image[1] if image else HealpixGrid(sky.nside, sky.frame)
-        return (_write_map if makes_map else _write_image)(job, sky, grid, settings)
+        sky, grid, makes_map = _read_input(job, settings, is_lazy=False)
+        if not makes_map:
+            return written_or_hdus(job.output, _write_image(job, _plan_image(job, sky, grid, settings)))
+        result = _compute_map(job, _plan_map(job, sky, grid, settings))
+        if target is not None:
+            return write_map(result, replace(job.target, input_size=None), partial=result.is_partial)
+        from hpxtool.api.map import computed_map
+
+        result = with_own_late_notes(as_partial(result, partial=result.is_partial), job.opened)
+        result = replace(result, notes=[note for late in result.late_notes if (note := late())], late_notes=[])
+        return computed_map(result, job.stack, [source], read_options)
 
 
-def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:
+class _Planned(NamedTuple):
+    """What an output will be. No values have been computed yet."""
+
+    result: SkyMap
+    """The description of the output, with the notes."""
+    plan: RegriddingPlan
+    size: int
+    target: MapTarget | WcsGrid
+
+
+class _LazyOutput(MemoryOutput):
+    """Stands for a Dataset whose values are computed later, a block at a time, and so may have any size."""
+
+    def check_size(self, size: int, advice: str = "") -> None:
+        """Do nothing."""
+
+
+@dataclass(frozen=True)
+class _LazyStep(MapStep):
+    """Gives what a netCDF output would hold, but computes the values only as they are read."""
+
+    settings: ReprojectSettings = field(kw_only=True)
+
+    def apply(self, source: object, stack: ExitStack) -> Outcome:
+        opened = self.open(source, stack)
+        job = Conversion(opened, self.options, WriteTarget(_LazyOutput("the Dataset", suffix=".nc")), stack)
+        sky, grid, makes_map = _read_input(job, self.settings, is_lazy=True)
+        result, plan, _, target = (_plan_map if makes_map else _plan_image)(job, sky, grid, self.settings)
+        masks = registry.read_masks(opened, self.options, sky)
+        opened.late_notes.clear()
+        outcome = Outcome(result, None, is_regridded=True, has_masks_by_plane=bool(masks and masks.have_axes))
+        if isinstance(target, MapTarget):
+            return outcome._replace(sky=_with_values(result, plan, target.compute_later))
+        from hpxtool.formats.cf.latlon_writer import computed_latlon
+
+        return outcome._replace(latlon=computed_latlon(result, plan, target))
+
+
+def _read_input(job: Conversion, settings: ReprojectSettings, *, is_lazy: bool) -> tuple[SkyMap, PixelGrid, bool]:
+    """Return the input, its grid, and whether the output is a map."""
+    read_options, projection = job.read_options, settings.projection
+    image = registry.open_image(job.opened, read_options)
+    makes_map = projection == _HEALPIX or (projection is None and settings.like is None and image is not None)
+    if image and (settings.region.credible is not None or (read_options.nside and not makes_map)):
+        option = "--nside" if settings.region.credible is None else "--credible"
+        raise OptionError(f"{option} is for maps, and {job.opened.name} is an ordinary image.")
+    if not (image or makes_map):
+        read_options = replace(read_options, to_ordering="ring")  # it has no effect, so it needs no note
+    sky = image[0] if image else registry.open_map(job.opened, read_options)
+    # The planes of integers are loaded together where possible, since they must agree on a value for the blanks.
+    is_batched = has_many_planes(sky) or (is_lazy and not any(column.holds_integers for column in sky.columns))
+    sky = first_planes(sky) if is_batched and registry.map_format(job.output).stores_arrays else every_plane(sky)
+    # For an output map, --nside describes that map. Bands that differ in nside are brought to it beforehand.
+    if makes_map and (image or not option_steps.has_several_nsides(sky)):
+        read_options = replace(read_options, nside=None)
+    option_steps.check_rules_for_regridding(read_options)
+    sky = registry.masked_at_nside(job.opened, sky, read_options)
+    if settings.method in ("bilinear", "area") and not read_options.columns:
+        sky = without_distances(sky)
+    return sky, image[1] if image else HealpixGrid(sky.nside, sky.frame), makes_map
+
+
+def _plan_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> _Planned:
     if job.read_options.nside and settings.pixel_size:
         raise OptionError("--nside and --pixel-size each set the size of the pixels, so give only one.")
     keeps_nside = isinstance(source, HealpixGrid) and settings.pixel_size is None
@@ -149,6 +242,7 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
         sky, source, grid, settings.region.disc(sky, grid.frame), settings.region.box_region(sky, grid.frame)
     )
     plan = RegriddingPlan(sky, source, grid, settings.method, is_partial=target.is_partial)
+
     is_partial = target.is_partial if settings.partial is None else bool(settings.partial)
     size = (target.pixel_count if is_partial else pixel_count(nside)) * plan.min_pixel_bytes
     job.output.check_size(size, _SMALLER_MAP)
@@ -159,20 +253,32 @@ def _write_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproj
     elif sky.ordering == "nested" and not is_power_of_two(nside):
         note = f"The output is in ring ordering, since nested ordering is impossible at nside {nside}."
         result = replace(result, ordering="ring").with_notes(note)
-    job = _announce(job, size, result.notes, _SMALLER_MAP)
-    result = replace(result, nside=nside, columns=target.compute(plan, progress=job.target.progress), notes=[])
-    if load := sky.load_planes:
-        result = replace(
-            result,
-            load_planes=lambda choice: target.compute(plan.for_map(replace(sky, columns=load(choice))), progress=False),
-        )
-    else:
-        _note_on_coverage(job, plan)
     index = sky.index or Field("PIXEL", "K") if is_partial else None
-    return write_map(replace(result, index=index), job.target, partial=is_partial)
+    return _Planned(replace(result, nside=nside, index=index), plan, size, target)
 
 
-def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> Written:
+def _compute_map(job: Conversion, planned: _Planned) -> SkyMap:
+    result, plan, size, target = planned
+    assert isinstance(target, MapTarget)
+    job.target.begin(size, result.notes, _SMALLER_MAP)  # before the long computation
+
+    def compute(own: RegriddingPlan) -> list[Column]:
+        return target.compute(own, progress=job.target.progress and own is plan)
+
+    result = _with_values(replace(result, notes=[]), plan, compute)
+    if not plan.sky.load_planes:
+        _note_on_coverage(job, plan)
+    return result
+
+
+def _with_values(result: SkyMap, plan: RegriddingPlan, compute: Callable[[RegriddingPlan], list[Column]]) -> SkyMap:
+    """Return the map that `result` describes. The planes that the input loads later are computed as they are loaded."""
+    load = plan.sky.load_planes
+    load_planes = load and (lambda choice: compute(plan.for_map(replace(plan.sky, columns=load(choice)))))
+    return replace(result, columns=compute(plan), load_planes=load_planes)
+
+
+def _plan_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> _Planned:
     if settings.partial is not None or settings.to_ordering or job.target.convention:
         raise OptionError(
             "--partial, --full, --to-ordering and --convention describe an output map, so they need "
@@ -183,28 +289,34 @@ def _write_image(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Repr
             f"Images are written as {' or '.join(IMAGE_SUFFIXES)}. "
             f"For a map as {job.output.suffix}, add --projection healpix."
         )
-    writer, sky = format_.load(ImageWriter), sky if sky.load_planes else in_whole_cubes(sky)
-    if not (settings.like or settings.projection):
+    sky = sky if sky.load_planes else in_whole_cubes(sky)
+    if settings.like is None and not settings.projection:
         settings = replace(settings, projection=format_.default_projection)
     grid, grid_notes = _image_grid(job, sky, source, settings, format_)
-    format_notes = writer.check_image(sky, grid, job.target)
+    if isinstance(job.output, _LazyOutput) and not grid.transform.is_graticule:
+        raise OptionError(
+            f"An xarray object gives a Dataset, which cannot hold a {grid.projection} grid. For an HDUList, pass "
+            "hpxtool.open(source) as the source."
+        )
+    format_notes = format_.load(ImageWriter).check_image(sky, grid, job.target)
     plan = RegriddingPlan(sky, source, grid, settings.method)
+
     size = math.prod(grid.shape) * plan.min_pixel_bytes
     job.output.check_size(size, _SMALLER_IMAGE)
-    result = plan.describe(grid.projection).with_notes(*grid_notes, *format_notes)
-    job = _announce(job, size, result.notes, _SMALLER_IMAGE)
-    size = writer.write_image(result, plan, grid, job.target)
+    return _Planned(plan.describe(grid.projection).with_notes(*grid_notes, *format_notes), plan, size, grid)
+
+
+def _write_image(job: Conversion, planned: _Planned) -> Written:
+    (result, plan, size, grid), format_ = planned, image_format(job.output)
+    assert isinstance(grid, WcsGrid)
+    assert format_ is not None
+    job.target.begin(size, result.notes, _SMALLER_IMAGE)  # before the long computation
+    size = format_.load(ImageWriter).write_image(result, plan, grid, replace(job.target, input_size=None))
     _note_on_coverage(job, plan)
     height, width = grid.shape
     description = f"{width} x {height} {grid.projection} image, {frame_title(grid.frame)}"
     column_count = sum(map(plane_count, result.variables()))
     return Written(job.output.name, f"{description}, {counted(column_count, 'column')}", size)
-
-
-def _announce(job: Conversion, size: int, notes: list[str], advice: str) -> Conversion:
-    """Issue the notes before the long computation, and return a job that will not repeat them before writing."""
-    job.target.begin(size, notes, advice)
-    return replace(job, target=replace(job.target, input_size=None))
 
 
 def _note_on_coverage(job: Conversion, plan: RegriddingPlan) -> None:
@@ -221,7 +333,7 @@ def _image_grid(
         return read_template(settings.like, job.opened, sky.frame, format_), []
     frame = frame_named(settings.to_frame, sky.frame).geodetic
     disc = settings.region.disc(sky, frame) or _footprint(sky, source, frame)
-    field = ProjectedField(settings.projection, frame, disc, settings.region.box_region(sky, frame))
+    view = ProjectedField(settings.projection, frame, disc, settings.region.box_region(sky, frame))
     # The default is within 3% of a map's own pixel size, and divides 180 degrees evenly.
     default_size = 60 / sky.nside if isinstance(source, HealpixGrid) else 180 / math.ceil(180 / source.pixel_sides[0])
     if (
@@ -232,14 +344,14 @@ def _image_grid(
     ):
         # ZEA is chosen for photometry, and aliasing between two grids of equal size would change a source's flux by 4%.
         default_size /= 2
-    size = settings.pixel_size or (default_size if disc is None else min(default_size, field.width / _MIN_SIDE))
+    size = settings.pixel_size or (default_size if disc is None else min(default_size, view.width / _MIN_SIDE))
     notes = settings.region.notes(frame)
-    if format_.needs_whole_cells and field.spans_all_longitudes and abs(360 / size - round(360 / size)) > 1e-4:
+    if format_.needs_whole_cells and view.spans_all_longitudes and abs(360 / size - round(360 / size)) > 1e-4:
         size = 180 / round(180 / size)
         notes.append(f"The pixel size is {size:.7g} degrees, so that the cells cover each longitude exactly once.")
-    if settings.projection is None and field.projection == "ZEA":
+    if settings.projection is None and view.projection == "ZEA":
         notes.append("The region is too wide for TAN, so the projection is ZEA.")
-    return field.grid(size, round_up=settings.region.region is None), notes + field.notes
+    return view.grid(size, round_up=settings.region.region is None), notes + view.notes
 
 
 def _footprint(sky: SkyMap, source: PixelGrid, frame: SkyFrame) -> tuple[float, float, float] | None:

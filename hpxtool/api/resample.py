@@ -1,44 +1,58 @@
 """`resample`: maps to images of triangular or hexagonal cells."""
 
-from typing import Unpack
+from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, conversion
+from hpxtool.api.conversion import ConversionOptions, Written, conversion, written_or_hdus
 from hpxtool.choices import ImageScheme, PathLike
 from hpxtool.errors import InputError
 from hpxtool.formats.resampled_image.writer import plan_resampled
 from hpxtool.geometry.pixelisations.overlaps import CELL_CLASSES
 from hpxtool.limits import MAX_RESAMPLE_NSIDE
+from hpxtool.objects import HDUList, MapSource
 from hpxtool.steps.columns import without_distances
 
 
+class ResampleOptions(ConversionOptions, total=False):
+    resolution: int | None
+
+
+@overload
+def resample(
+    source: MapSource, target: PathLike, *, scheme: ImageScheme, **options: Unpack[ResampleOptions]
+) -> Written: ...
+@overload
+def resample(
+    source: MapSource, target: None = None, *, scheme: ImageScheme, **options: Unpack[ResampleOptions]
+) -> HDUList: ...
 @check_arguments
 def resample(
-    source: PathLike,
-    target: PathLike,
-    *,
-    scheme: ImageScheme,
-    resolution: int | None = None,
-    **options: Unpack[ConversionOptions],
-) -> Written:
+    source: MapSource, target: PathLike | None = None, *, scheme: ImageScheme, **options: Unpack[ResampleOptions]
+) -> Written | HDUList:
     """Average a map into triangular or hexagonal cells, and write them as a FITS image.
 
     Each cell gets the area-weighted mean of the map, so the original values cannot be recovered.
 
     Parameters
     ----------
-    target : str or os.PathLike
+    target : str or os.PathLike, optional
         The FITS file to write. ``"-"`` means stdout.
     scheme : {"triangular", "hexagonal"}
         The shape of the cells.
     resolution : int, optional
         The n that gives 36 n^2 triangles or 3 n^2 hexagons. By default, the cells are about as large as the pixels.
 
+    Returns
+    -------
+    Written or astropy.io.fits.HDUList
+        Without a target, the HDUs that the file would hold.
+
     Examples
     --------
     >>> hpxtool.resample("map.fits", "hexagons.fits", scheme="hexagonal", resolution=10).name
     'hexagons.fits'
     """
+    resolution = options.get("resolution")
     cell_class = CELL_CLASSES[scheme]
     cells = None if resolution is None else cell_class(resolution)
     with conversion(source, target, options) as job:
@@ -56,6 +70,5 @@ def resample(
             if (column.meaning.is_extensive or column.meaning.may_be_extensive)
         ]
         what = f"{cells.cell_count:,} {scheme} cells (resolution {cells.resolution}) resampled from a map"
-        return job.write_plan(
-            plan_resampled(sky, scheme, cells), sky, what, "For a smaller output, lower --resolution.", notes
-        )
+        plan, advice = plan_resampled(sky, scheme, cells), "For a smaller output, lower --resolution."
+        return written_or_hdus(job.output, job.write_plan(plan, sky, what, advice, notes))

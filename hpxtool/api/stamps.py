@@ -3,12 +3,12 @@
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Unpack
+from typing import Unpack, overload
 
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import Written, checked_output
+from hpxtool.api.conversion import Written, checked_output, written_or_hdus
 from hpxtool.api.positions import position_spec
 from hpxtool.api.sample import SampleOptions, check_one_stdin
 from hpxtool.catalogues.catalogue import RowCount, has_position
@@ -30,6 +30,7 @@ from hpxtool.model.planes import every_plane
 from hpxtool.model.reduction import FLOAT64, PlaneTotals, Reduction
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.model.whole_map import read_whole_map
+from hpxtool.objects import Angle, CatalogueSource, HDUList, MapSource
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.stamps import Stamper
 from hpxtool.sky.frames import Rotation, frame_named
@@ -43,35 +44,56 @@ _READS_PER_STAMP_PIXEL = 16  # reading a stamp by itself costs as much as readin
 _ADVICE = "For a smaller output, use --stack or a smaller --size."
 
 
-@check_arguments
+class StampsOptions(SampleOptions, total=False):
+    pixel_size: Angle | None
+    method: Method | None
+    to_frame: FrameName | None
+    stack: bool
+
+
+@overload
 def stamps(
-    source: PathLike,
-    catalogue: PathLike,
-    target: PathLike,
+    source: MapSource, catalogue: CatalogueSource, target: PathLike, *, size: int = 65, **options: Unpack[StampsOptions]
+) -> Written: ...
+@overload
+def stamps(
+    source: MapSource,
+    catalogue: CatalogueSource,
+    target: None = None,
     *,
     size: int = 65,
-    pixel_size: float | str | None = None,
-    method: Method | None = None,
-    to_frame: FrameName | None = None,
-    stack: bool = False,
-    **options: Unpack[SampleOptions],
-) -> Written:
+    **options: Unpack[StampsOptions],
+) -> HDUList: ...
+@check_arguments
+def stamps(
+    source: MapSource,
+    catalogue: CatalogueSource,
+    target: PathLike | None = None,
+    *,
+    size: int = 65,
+    **options: Unpack[StampsOptions],
+) -> Written | HDUList:
     """Cut a small TAN image out of a map or an image at each position of a catalogue.
 
     North is up and east is to the left, or on the Earth to the right. Q and U refer to each stamp's own axes.
 
     Parameters
     ----------
-    target : str or os.PathLike
+    target : str or os.PathLike, optional
         A FITS file with a cube (row, y, x) for each column, or a .npy array. ``"-"`` means stdout.
     size : int, default 65
         The side of a stamp in pixels.
-    pixel_size : float or str, optional
+    pixel_size : float or str or Quantity, optional
         Degrees, or text such as ``"30arcmin"``. By default, it is about the size of the input's pixels.
     method : {"nearest", "bilinear", "area"}, optional
         By default, the meaning of each column and the change of resolution decide, as in `reproject`.
     stack : bool, default False
         Write the mean of the stamps, and the number that had data in each pixel.
+
+    Returns
+    -------
+    Written or astropy.io.fits.HDUList
+        Without a target, the HDUs that the file would hold.
 
     Examples
     --------
@@ -79,6 +101,8 @@ def stamps(
     >>> hpxtool.stamps("map.fits", "clusters.csv", "stamps.fits", size=9).description
     '1 stamp of 9 x 9 pixels, 3 columns'
     """
+    pixel_size, method, to_frame = options.get("pixel_size"), options.get("method"), options.get("to_frame")
+    stack = options.get("stack", False)
     size, step = int(size), None if pixel_size is None else parse_pixel_size(pixel_size)
     if not 1 <= size <= MAX_STAMP_SIZE:
         raise OptionError(
@@ -115,14 +139,14 @@ def stamps(
             plan = (stamp_writer.plan_npy_cubes if is_npy else stamp_writer.plan_fits_cubes)(result, stamper, positions)
         written = WriteTarget(output, progress).write_plan(plan, result.notes, _ADVICE)
     what = f"{'the mean of ' if stack else ''}{counted(len(positions), 'stamp')} of {size} x {size} pixels"
-    return Written(output.name, f"{what}, {counted(len(result.columns), 'column')}", written)
+    return written_or_hdus(output, Written(output.name, f"{what}, {counted(len(result.columns), 'column')}", written))
 
 
 def _centres(
-    path: PathLike, options: SampleOptions, sky: SkyMap, frame: SkyFrame, max_size: int
+    catalogue: CatalogueSource, options: SampleOptions, sky: SkyMap, frame: SkyFrame, max_size: int
 ) -> tuple[Array, list[str]]:
     """Return the longitude and latitude of each row in `frame`, with NaN where there is none, and the notes."""
-    with open_catalogue(path, position_spec(options), max_size) as table:
+    with open_catalogue(catalogue, position_spec(options), max_size) as table:
         rotation = Rotation.between(table.frame(options.get("catalogue_frame"), sky.frame).geodetic, frame, sky.name)
         count, parts = RowCount(table), []
         for batch in table.number_batches([]):

@@ -1,27 +1,23 @@
 """`ungrid`: images to a HEALPix map."""
 
 from dataclasses import replace
-from typing import Unpack
+from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import RegionConversionOptions, Written
-from hpxtool.api.convert import convert_map
-from hpxtool.choices import Convention, Ordering, PathLike
+from hpxtool.api.conversion import Written
+from hpxtool.api.convert import ConvertOptions, convert_map
+from hpxtool.choices import PathLike
 from hpxtool.errors import OptionError
 from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, ReadOptions
+from hpxtool.objects import Map, MapSource
 
 
+@overload
+def ungrid(source: MapSource, target: PathLike, **options: Unpack[ConvertOptions]) -> Written: ...
+@overload
+def ungrid(source: MapSource, target: None = None, **options: Unpack[ConvertOptions]) -> Map: ...
 @check_arguments
-def ungrid(
-    source: PathLike,
-    target: PathLike,
-    *,
-    partial: bool | None = None,
-    to_ordering: Ordering | None = None,
-    convention: Convention | None = None,
-    scheduler: str | None = None,
-    **options: Unpack[RegionConversionOptions],
-) -> Written:
+def ungrid(source: MapSource, target: PathLike | None = None, **options: Unpack[ConvertOptions]) -> Written | Map:
     """Convert images back to a HEALPix map. Like `convert`, it also reads a map in any other form.
 
     Parameters
@@ -31,13 +27,20 @@ def ungrid(
     ordering : {"ring", "nested"}, optional
         The same as `to_ordering`. In every other function, it describes the input.
 
+    Returns
+    -------
+    Written or Map
+        Without a target, the map that the file would hold.
+
     Examples
     --------
     >>> hpxtool.ungrid("map.fits", "nested.fits", to_ordering="nested", nside=8).description
     'full-sky nested table, nside 8, 3 columns'
     """
-    ordering = options.pop("ordering", None)
+    ordering, to_ordering = options.pop("ordering", None), options.get("to_ordering")
     if ordering and to_ordering not in (None, ordering):
         raise OptionError("In ungrid, --ordering and --to-ordering both set the output's ordering, so give only one.")
-    read_options = replace(ReadOptions.of(options), ordering_advice=DEFAULT_ORDERING_ADVICE)
-    return convert_map(source, target, options, read_options, partial, to_ordering or ordering, convention, scheduler)
+    read_options = replace(
+        ReadOptions.of(options), ordering_advice=DEFAULT_ORDERING_ADVICE, to_ordering=to_ordering or ordering
+    )
+    return convert_map(source, target, options, read_options)

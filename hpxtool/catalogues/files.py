@@ -69,7 +69,7 @@ def _open_object(source: Any, spec: PositionSpec, spooler: Spooler) -> Catalogue
         from hpxtool.catalogues.pandas_reader import DataFrameCatalogue
 
         return DataFrameCatalogue(name, source, spec)
-    if isinstance(source, ArrowTable):  # type: ignore[misc]
+    if isinstance(source, ArrowTable):
         from hpxtool.catalogues.parquet_reader import ArrowTableCatalogue
 
         return ArrowTableCatalogue(name, source, spec)

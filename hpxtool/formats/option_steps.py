@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 def prepared(sky: SkyMap, options: ReadOptions) -> SkyMap:
     """Apply the options for columns and planes, `--blank` and `--collapse` to the map that a reader returned."""
-    sky = replace(sky, has_multi_order_input=sky.is_multi_order)
+    sky = replace(sky, has_multi_order_input=sky.has_multi_order_input or sky.is_multi_order)
     if sky.load_planes is None:
         sky = with_consistent_axes(with_band_planes(sky))
     else:

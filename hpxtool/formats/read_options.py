@@ -14,8 +14,10 @@ from hpxtool.formats.option_syntax import as_list, parse_collapse, parse_rules, 
 from hpxtool.headers.frames import EQUATORIAL_SYSTEMS, stated_system
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.skymap import Field
+from hpxtool.objects import BoxArgument, MaskObject, MaskSource, NumpyArray, RegionArgument, is_path, paths_of
 from hpxtool.steps.columns import Candidate, Need, choose_columns
 from hpxtool.steps.selection import Selection
+from hpxtool.types import Indices
 
 if TYPE_CHECKING:
     from hpxtool.sky.region_options import RegionSettings
@@ -48,34 +50,36 @@ class InputOptions(TypedDict, total=False):
     coverage: bool
     weight: str | None
     stokes: str | None
-    mask: PathLike | Sequence[PathLike] | None
+    mask: MaskSource | Sequence[MaskSource] | None
     invert_mask: bool
-    exclude: PathLike | Sequence[PathLike] | None
-    region: Sequence[float | str] | str | None
-    box: Sequence[float | str] | str | None
+    exclude: MaskSource | Sequence[MaskSource] | None
+    region: RegionArgument | None
+    box: BoxArgument | None
     region_frame: FrameName | None
     max_size: int | float
     progress: bool
 
 
 class MaskName(NamedTuple):
-    """A file of `--mask` or `--exclude`, and the column that `FILE[NAME]` chooses."""
+    """A mask of `--mask` or `--exclude`, and the column that `FILE[NAME]` chooses."""
 
-    path: PathLike
+    source: MaskSource
     columns: tuple[str, ...] = ()
 
 
-def mask_names(given: PathLike | Sequence[PathLike] | None) -> tuple[MaskName, ...]:
+def mask_names(given: Any) -> tuple[MaskName, ...]:
+    is_array_of_paths = isinstance(given, NumpyArray) and given.dtype.kind in "OU"
+    is_several = is_array_of_paths or not (is_path(given) or isinstance(given, MaskObject))
     names = []
-    for path in [given] if isinstance(given, os.PathLike) else as_list(given):
-        match = re.fullmatch(r"(.+)\[([^][]+)\]", os.fspath(path), re.DOTALL)
-        names.append(MaskName(match[1], (match[2],)) if match and not os.path.lexists(path) else MaskName(path))
+    for source in as_list(given) if is_several else [given]:
+        match = is_path(source) and re.fullmatch(r"(.+)\[([^][]+)\]", os.fspath(source), re.DOTALL)
+        names.append(MaskName(match[1], (match[2],)) if match and not os.path.lexists(source) else MaskName(source))
     return tuple(names)
 
 
 def mask_paths(keywords: Mapping[str, Any]) -> list[PathLike]:
-    """Return the files that `mask` and `exclude` name, which no output may replace."""
-    return [name.path for key in ("mask", "exclude") for name in mask_names(keywords.get(key))]
+    """Return the files that `mask` and `exclude` read, which no output may replace."""
+    return paths_of(*(name.source for key in ("mask", "exclude") for name in mask_names(keywords.get(key))))
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,8 @@ class ReadOptions:
     """The kinds of column to read as helpers of the chosen `columns`."""
     masked_nside: int | None = None
     """The nside of the map to which this input is a mask. The shapes of a region file get cells that are finer."""
+    listed_pixels: tuple[int, Indices] | None = None
+    """For arrays in memory that hold only some pixels: the nside, and the index of each pixel."""
     to_ordering: Ordering | None = None
     """The ordering of a map that is made from an image or from faces, which have no ordering of their own."""
     ordering_advice: str = "--ordering ring or --ordering nested"
@@ -192,7 +198,7 @@ class ReadOptions:
 
 
 def _region_settings(keywords: Mapping[str, Any]) -> "RegionSettings | None":
-    given = {name: keywords.get(name) for name in ("region", "box", "region_frame", "credible")}
+    given: dict[str, Any] = {name: keywords.get(name) for name in ("region", "box", "region_frame", "credible")}
     if all(value is None for value in given.values()):
         return None
     from hpxtool.sky.region_options import RegionSettings

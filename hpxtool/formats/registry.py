@@ -1,8 +1,8 @@
 """The registry of file formats, through which the commands open their input and write maps and ordinary images.
 
-An input's format is recognised by its content, and an output's by the suffix of its name. `grid`, `resample` and
-`hips` each write only one format, so they call its writer directly. `info` and `plot` call the reader of
-resampled images directly too.
+An input's format is recognised by its content, or for an object in memory by its class. An output's format is that of
+the suffix of its name. `grid`, `resample` and `hips` each write only one format, so they call its writer directly.
+`info` and `plot` call the reader of resampled images directly too.
 
 To add a format:
 
@@ -19,27 +19,45 @@ The folder is imported only when a file may be of its format, so a new format ad
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, TypeVar, cast
+from types import UnionType
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
-from hpxtool.choices import STANDARD_STREAM, Convention, Orientation, PathLike
+from hpxtool.choices import Convention, Orientation, PathLike
 from hpxtool.errors import InputError, OptionError, emit_notes, require_extra
 from hpxtool.fits.hdus import FitsFile, scan_hdus
 from hpxtool.formats import option_steps
+from hpxtool.formats.arrays.variables import Dataset
 from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, MaskName, ReadOptions
 from hpxtool.io.descriptors import check_system
 from hpxtool.io.folders import Folder, FolderFormat, LocalFolder
-from hpxtool.io.input import HEAD_BYTES, InputFile, Spooler, open_input_file, source_name
+from hpxtool.io.input import HEAD_BYTES, InputFile, Spooler, is_stdin, open_input_file, source_name
 from hpxtool.io.output import Output
 from hpxtool.io.sizes import format_size
 from hpxtool.io.urls import is_url
 from hpxtool.model.planes import every_plane, first_planes
 from hpxtool.model.skymap import SkyFrame, SkyMap
+from hpxtool.objects import (
+    MOC,
+    WCS,
+    AnyArray,
+    AnyHdu,
+    AnyXarray,
+    HDUList,
+    Header,
+    HealSparseMap,
+    Map,
+    Region,
+    Regions,
+    Table,
+    TemplateSource,
+    is_path,
+)
 
 if TYPE_CHECKING:
     from hpxtool.reprojection.regridding import RegriddingPlan
@@ -60,12 +78,19 @@ _LARGE_OUTPUT_TO_INPUT_RATIO = 50
 
 
 @dataclass(frozen=True)
+class InMemory:
+    """An object that is read in place of a file."""
+
+    value: Any
+
+
+@dataclass(frozen=True)
 class OpenInput:
     """An input that is open, and whose format may not be known yet."""
 
     name: str
-    content: InputFile | Folder
-    """A file, or a folder. A gzipped file or a pipe has already been unpacked."""
+    content: InputFile | Folder | InMemory
+    """A gzipped file or a pipe has already been unpacked, and an object of FITS has become a file in memory."""
     spooler: Spooler
     stack: ExitStack
     """A reader adds whatever it opens to this stack, which is closed when the command ends."""
@@ -76,23 +101,23 @@ class OpenInput:
 
     @property
     def file(self) -> InputFile:
-        if isinstance(self.content, Folder):
-            raise InputError(f"Cannot read {self.name}: it is a folder.")
+        if not isinstance(self.content, InputFile):
+            raise InputError(f"Cannot read {self.name}: it is not a file.")
         return self.content
 
     @property
     def size(self) -> int | None:
-        """The size of a file in bytes, or None for a folder."""
-        return None if isinstance(self.content, Folder) else self.content.size
+        """The size of a file in bytes, or else None."""
+        return self.content.size if isinstance(self.content, InputFile) else None
 
     @property
-    def head(self) -> bytes | Folder:
-        """The first bytes of a file, or a folder. `Format.matches` takes either."""
-        return self.content if isinstance(self.content, Folder) else self.content.read(0, HEAD_BYTES)
+    def head(self) -> bytes | Folder | InMemory:
+        """What `Format.matches` takes: the first bytes of a file, or else the content itself."""
+        return self.content.read(0, HEAD_BYTES) if isinstance(self.content, InputFile) else self.content
 
     @property
     def is_fits(self) -> bool:
-        return not isinstance(self.content, Folder) and self.content.read(0, 6).upper() == b"SIMPLE"
+        return isinstance(self.content, InputFile) and self.content.read(0, 6).upper() == b"SIMPLE"
 
     @cached_property
     def fits(self) -> FitsFile:
@@ -195,6 +220,8 @@ class Format:
     """A regular expression for the beginning of a text format, which has no signature."""
     folder: FolderFormat | None = None
     """How to recognise a folder of this format."""
+    classes: type | UnionType | tuple[()] = ()
+    """The classes of the objects in memory that its readers take."""
     map_suffixes: tuple[str, ...] = ()
     """The suffixes of the outputs that its MapWriter and FaceWriter write."""
     image_suffixes: tuple[str, ...] = ()
@@ -206,8 +233,10 @@ class Format:
     needs_whole_cells: bool = False
     """Whether a whole number of pixels must span 360 degrees, since its readers would count an overlap twice."""
 
-    def matches(self, start: bytes | Folder) -> bool:
-        """Return whether a file that begins with these bytes, or this folder, may be of this format."""
+    def matches(self, start: bytes | Folder | InMemory) -> bool:
+        """Return whether a file that begins with these bytes, this folder or this object may be of this format."""
+        if isinstance(start, InMemory):
+            return isinstance(start.value, self.classes)
         if isinstance(start, Folder):
             return self.folder is not None and self.folder.is_at(start)
         if self.beginning:
@@ -233,20 +262,29 @@ FORMATS = (
     Format("hpx_image", (MapDetector, MapReader), _FITS),
     Format("healpix_table", (MapReader, MapWriter), _FITS, map_suffixes=(".fits",)),
     Format("wcs_image", (ImageReader, ImageWriter, TemplateReader), _FITS, image_suffixes=(".fits",)),
-    Format("npy", (MapReader, MapWriter, FaceWriter), (b"\x93NUMPY",), map_suffixes=(".npy",), stores_arrays=True),
     Format(
         "cf",
         (MapReader, MapWriter, FaceWriter, ImageReader, ImageWriter, TemplateReader),
         _NETCDF,
         folder=ZARR,
+        classes=AnyXarray | Dataset,
         map_suffixes=(".nc", ".zarr"),
         image_suffixes=(".nc",),
         stores_arrays=True,
         default_projection="CAR",
         needs_whole_cells=True,
     ),
-    Format("region_text", (MapReader,), beginning=_REGION_TEXT),
+    Format(
+        "npy",
+        (MapReader, MapWriter, FaceWriter),
+        (b"\x93NUMPY",),
+        classes=AnyArray | list | tuple | Mapping,  # after cf, since an xarray Dataset is a Mapping too
+        map_suffixes=(".npy",),
+        stores_arrays=True,
+    ),
+    Format("region_text", (MapReader,), beginning=_REGION_TEXT, classes=MOC | Region | Regions),
     Format("hips", (MapReader,), folder=FolderFormat("a HiPS", ("properties",))),
+    Format("map_object", (MapReader,), classes=SkyMap),
 )
 
 _MAP_WRITERS = {suffix: format_ for format_ in FORMATS for suffix in format_.map_suffixes}
@@ -271,28 +309,47 @@ _UNSUPPORTED_SIGNATURES = {
 
 @contextmanager
 def open_input(
-    path: PathLike, *, max_size: int, progress: bool, whole: bool = True, any_file: bool = False
+    source: object, *, max_size: int, progress: bool, whole: bool = True, any_file: bool = False
 ) -> Iterator[OpenInput]:
-    """Open a file, a folder, a URL or stdin. Raise InputError if it is of no known format, unless `any_file` is set."""
+    """Open a file, a folder, a URL, stdin or an object.
+
+    Raise InputError for a file of no known format, unless `any_file` is set.
+    """
     check_system()
     with ExitStack() as stack:
-        name, spooler = source_name(path), Spooler(stack, max_size, progress)
-        check_format = (lambda _name, _head: None) if any_file else _check_signature
-        if is_url(path):
-            require_extra("remote", f"{name} is a URL", "requests")
-            from hpxtool.remote.opening import open_url
+        source = source._sky_to_read() if isinstance(source, Map) else source
+        name = source.name if isinstance(source, SkyMap) else source_name(source)
+        spooler, content = Spooler(stack, max_size, progress), cast(InputFile | Folder | InMemory, InMemory(source))
+        if is_path(source):
+            content = _open_path(source, spooler, whole=whole, any_file=any_file)
+        elif _is_fits_object(source):
+            from hpxtool.formats.fits_objects import file_of
 
-            markers = [marker for format_ in FORMATS if format_.folder for marker in format_.folder.markers]
-            content = open_url(path, spooler, check_format, markers, whole=whole)
-        elif os.fspath(path) != STANDARD_STREAM and os.path.isdir(path):  # noqa: PTH112 (Path raises on a long name)
-            content = LocalFolder(name, Path(path))
-            if not any(format_.matches(content) for format_ in FORMATS):
-                raise InputError(f"Cannot read {name}: it is a folder, but neither a Zarr store nor a HiPS.")
-        else:
-            content = stack.enter_context(open_input_file(path, spooler, check_format, whole=whole))
+            content = file_of(name, source, spooler)
         opened = OpenInput(name, content, spooler, stack, whole)
         yield opened
         emit_notes(filter(None, (note() for note in opened.late_notes)))
+
+
+def _open_path(path: PathLike, spooler: Spooler, *, whole: bool, any_file: bool) -> InputFile | Folder:
+    name, check_format = source_name(path), (lambda _name, _head: None) if any_file else _check_signature
+    if is_url(path):
+        require_extra("remote", f"{name} is a URL", "requests")
+        from hpxtool.remote.opening import open_url
+
+        markers = [marker for format_ in FORMATS if format_.folder for marker in format_.folder.markers]
+        return open_url(path, spooler, check_format, markers, whole=whole)
+    if is_stdin(path) or not os.path.isdir(path):  # noqa: PTH112 (Path raises on a long name)
+        return spooler.stack.enter_context(open_input_file(path, spooler, check_format, whole=whole))
+    folder = LocalFolder(name, Path(path).absolute())  # a Map may outlive the working directory
+    if not any(format_.matches(folder) for format_ in FORMATS):
+        raise InputError(f"Cannot read {name}: it is a folder, but neither a Zarr store nor a HiPS.")
+    return folder
+
+
+def _is_fits_object(source: object) -> bool:
+    is_pair = isinstance(source, tuple | list) and len(source) == 2 and isinstance(source[1], WCS | Header)
+    return is_pair or isinstance(source, HDUList | AnyHdu | Table | HealSparseMap | WCS | Header)
 
 
 def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
@@ -305,9 +362,9 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
         for format_ in _candidates(opened, MapReader)
         if MapDetector not in format_.interfaces or format_.load(MapDetector).can_open(opened, options)
     )
-    return option_steps.prepared(
-        replace(format_.load(MapReader).open_map(opened, options), late_notes=opened.late_notes), options
-    )
+    sky = format_.load(MapReader).open_map(opened, options)
+    opened.late_notes.extend(sky.late_notes)
+    return option_steps.prepared(replace(sky, late_notes=opened.late_notes), options)
 
 
 def open_image(opened: OpenInput, options: ReadOptions) -> OrdinaryImage | None:
@@ -340,43 +397,48 @@ def read_map(opened: OpenInput, options: ReadOptions, planes: Callable[[SkyMap],
 
 def with_usual_steps(opened: OpenInput, sky: SkyMap, options: ReadOptions) -> SkyMap:
     """Open the masks, and apply `option_steps.with_usual_steps` to a map from `open_map`."""
-    return option_steps.with_usual_steps(sky, read_masks(opened, options, sky.nside), options)
+    return option_steps.with_usual_steps(sky, read_masks(opened, options, sky), options)
 
 
 def masked_at_nside(opened: OpenInput, sky: SkyMap, options: ReadOptions) -> SkyMap:
     """Open the masks, and apply `option_steps.masked_at_nside` to a map from `open_map`."""
-    return option_steps.masked_at_nside(sky, read_masks(opened, options, sky.nside), options)
+    return option_steps.masked_at_nside(sky, read_masks(opened, options, sky), options)
 
 
-def read_masks(opened: OpenInput, options: ReadOptions, nside: int) -> "Masks | None":
-    """Open the files of `--mask` and `--exclude` for a map of this nside, for as long as the input is open."""
-    return open_masks(options, nside, opened.stack, opened.spooler.max_size, whole=opened.whole)
+def read_masks(opened: OpenInput, options: ReadOptions, sky: SkyMap) -> "Masks | None":
+    """Open `--mask` and `--exclude` for this map, for as long as the input is open."""
+    return open_masks(options, sky, opened.stack, opened.spooler.max_size, whole=opened.whole)
 
 
-def open_masks(options: ReadOptions, nside: int, stack: ExitStack, max_size: int, *, whole: bool) -> "Masks | None":
+def open_masks(options: ReadOptions, sky: SkyMap, stack: ExitStack, max_size: int, *, whole: bool) -> "Masks | None":
     if not (options.masks or options.excludes):
         return None
     from hpxtool.steps.masks import Masks
 
     def read(name: MaskName) -> SkyMap:
-        if os.fspath(name.path) == STANDARD_STREAM:
+        if is_stdin(name.source):
             raise OptionError("A mask needs the name of a file, and cannot come from stdin.")
-        file = stack.enter_context(open_input(name.path, max_size=max_size, progress=False, whole=whole))
+        file = stack.enter_context(open_input(name.source, max_size=max_size, progress=False, whole=whole))
         own = ReadOptions(
             name.columns,
             default_ordering=options.default_ordering,
             ordering_advice=DEFAULT_ORDERING_ADVICE,
-            masked_nside=nside or None,
+            masked_nside=sky.nside or None,
         )
-        return option_steps.at_nside(first_planes(open_map(file, own)), own)
+        # An array says nothing of its grid, so it is in the ordering and the frame of the map.
+        is_array = isinstance(name.source, AnyArray)
+        if is_array or isinstance(name.source, AnyXarray):
+            own = replace(own, default_ordering=sky.ordering)
+        mask = option_steps.at_nside(first_planes(open_map(file, own)), own)
+        return replace(mask, frame=sky.frame) if is_array else mask
 
     kept, excluded = list(map(read, options.masks)), list(map(read, options.excludes))
     return Masks(kept, excluded, options.invert_mask, bool(options.selection), whole)
 
 
-def read_template(path: PathLike, beside: OpenInput, frame: SkyFrame, output_format: Format) -> "WcsGrid":
+def read_template(like: TemplateSource, beside: OpenInput, frame: SkyFrame, output_format: Format) -> "WcsGrid":
     """Return the grid of `--like`. The file stays open as long as the input, since its lookup tables may be copied."""
-    opening = open_input(path, max_size=beside.spooler.max_size, progress=False, whole=False, any_file=True)
+    opening = open_input(like, max_size=beside.spooler.max_size, progress=False, whole=False, any_file=True)
     opened, fits_images = beside.stack.enter_context(opening), _IMAGE_WRITERS[".fits"]
     format_ = next(_candidates(opened, TemplateReader), fits_images)  # a header as text has no signature
     return format_.load(TemplateReader).open_template(opened, frame, needs_wcs=output_format is fits_images)

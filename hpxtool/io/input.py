@@ -116,7 +116,7 @@ class MemoryFile(InputFile):
 
     def __init__(self, name: str, parts: Iterable[bytes | memoryview | Array], spooler: "Spooler") -> None:
         self.name, self.spooler, self.will_read_all = name, spooler, False
-        self._parts = [np.frombuffer(part, np.uint8) for part in parts if len(part)]
+        self._parts = [part if isinstance(part, np.ndarray) else np.frombuffer(part, np.uint8) for part in parts]
         self._starts = np.cumsum([0, *map(len, self._parts)])
         self.size = int(self._starts[-1])
 
@@ -126,7 +126,7 @@ class MemoryFile(InputFile):
             for part, start in zip(self._parts, self._starts.tolist(), strict=False)
             if start < offset + count and offset < start + len(part)
         )
-        return b"".join(piece.data for piece in pieces)
+        return b"".join(piece.tobytes() for piece in pieces)
 
     def read_pieces(self, out: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
         """Copy pieces that all lie in one part."""

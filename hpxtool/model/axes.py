@@ -90,6 +90,15 @@ class Axis:
             return f"{self.name} has the values {', '.join(map(self.value_text, range(self.length)))}"
         return f"{self.name} has {self.length:,} values from {self.value_text(0)} to {self.value_text(self.length - 1)}"
 
+    def facts(self) -> dict[str, Any]:
+        """Return what `info` reports of the axis."""
+        ends = [] if self.values is None else [float(each) for each in self.values[[0, -1]]]
+        first, last = ends if ends and np.isfinite(ends).all() else (None, None)
+        facts = {"name": self.name, "length": self.length, "unit": self.unit or None, "first": first, "last": last}
+        if self.labels or self.has_dates:
+            facts |= {"first_label": self.value_text(0), "last_label": self.value_text(self.length - 1)}
+        return facts
+
     def date(self, index: int) -> str:
         """Return the date of one plane, without the time of day at midnight, or "" if the axis has no dates."""
         if self.values is None or not self.has_epoch:

@@ -132,6 +132,19 @@ def unused_value(dtype: DType, read_values: Callable[[], Iterable[Array]], scali
     return wider, int(np.iinfo(wider).max if scaling.zero < 0 else np.iinfo(wider).min)
 
 
+def filled(given: Array) -> tuple[Array, int | None]:
+    """Return a plain array in which masked floats are NaN, and the value given to masked integers and booleans."""
+    mask, values = np.ma.getmask(given), np.asarray(np.ma.getdata(given))
+    if not np.any(mask) or values.dtype.kind not in "biufc":
+        return values, None
+    if values.dtype.kind in "fc":
+        return np.where(mask, values.dtype.type(np.nan), values), None
+    if values.dtype.kind == "b":
+        return np.where(mask, np.uint8(LOGICAL_NULL), values), LOGICAL_NULL
+    dtype, null = unused_value(values.dtype, lambda: [values[~mask]], Scaling())
+    return np.where(mask, dtype.type(null), values), null
+
+
 def stored_integer(value: float | None, dtype: DType, scaling: Scaling) -> int | None:
     """Return the integer that stores the physical `value` in a column of `dtype`, or None if there is none."""
     if value is None or dtype.kind == "f":

@@ -107,8 +107,22 @@ def in_batches(sky: SkyMap) -> Iterator[SkyMap]:
         return
     for first in (column for column in sky.columns if not column.field.is_helper):
         planes = VariablePlanes(sky, first)
-        for columns in map(planes.load, planes.batches()):
-            others = [each.as_helper() for each in columns if each.variable != first.variable]
-            yield replace(
-                sky, columns=[each for each in columns if each.variable == first.variable] + others, load_planes=None
-            )
+        yield from (with_only(sky, first, spans) for spans in planes.batches())
+
+
+def with_only(sky: SkyMap, first: Column, spans: tuple[range, ...]) -> SkyMap:
+    """Return the map of some planes of the variable that begins with `first`. Any other column is a helper."""
+    span_of = dict(zip(first.plane.axes, spans, strict=True)) if first.plane else {}
+
+    def is_in_spans(column: Column) -> bool:
+        places = zip(column.plane.axes, column.plane.index, strict=True) if column.plane else ()
+        return all(at in span_of.get(axis, [at]) for axis, at in places)
+
+    own, helpers = [], []
+    for column in VariablePlanes(sky, first).load(spans) if sky.load_planes else sky.columns:
+        is_own = column.variable == first.variable and (column.plane is not None or column.name == first.name)
+        if is_own and is_in_spans(column):
+            own.append(column)
+        elif is_in_spans(column) or (is_own and column.meaning.stokes):
+            helpers.append(column.as_helper())
+    return replace(sky, columns=own + helpers, load_planes=None)

@@ -291,6 +291,8 @@ class SkyMap:
     An array may have millions of planes, so its map has a column for only the first plane of each variable.
     """
     image_layout: ImageLayout | None = None
+    check_whole: Callable[[], None] | None = None
+    """A check that reads much of the input. The reader left it for when all of the map is read."""
     late_notes: list[Callable[[], str]] = field(default_factory=list)
     """Functions that return a note, or "", once the values have been read. All maps of one input share this list."""
 

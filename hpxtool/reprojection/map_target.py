@@ -4,6 +4,8 @@ Writers read a map in an order of their own, and some read it twice, so the whol
 """
 
 import math
+from collections import Counter
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -11,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from hpxtool.geometry.facets import Box, pixel_count, whole_facets
+from hpxtool.io.cache import BlockCache
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.skymap import Column, SkyMap
@@ -91,6 +94,24 @@ class MapTarget:
             outputs[at] = StoredSource(grid.nside, like.dtype, like.null, partial(values_of, at), occupied)
         return [replace(column, source=source) for column, source in zip(columns, outputs, strict=True)]
 
+    def compute_later(self, plan: RegriddingPlan) -> list[Column]:
+        """Return the same columns, but compute each variable only when its values are first needed."""
+
+        def sources_of(variable: str) -> list[Source]:
+            columns = [each if each.variable == variable else each.as_helper() for each in plan.sky.columns]
+            return [
+                each.source for each in self.compute(plan.for_map(replace(plan.sky, columns=columns)), progress=False)
+            ]
+
+        computed: BlockCache[str, list[Source]] = BlockCache(len(plan.results), size_of=len)
+        columns, counts = [], Counter[str]()
+        for column in plan.results:
+            sources = partial(computed.get, column.variable, partial(sources_of, column.variable))
+            source = _LaterSource(self._grid.nside, column.source, sources, counts[column.variable])
+            columns.append(replace(column, source=source))
+            counts[column.variable] += 1
+        return columns
+
     def _tile_side(self, min_side: int, pixel_bytes: int) -> int:
         """Choose the side of a tile. Large tiles are quicker, but around scattered pixels they are nearly empty."""
         side, max_side = min_side, min(self._discs.radii.max(initial=0) * self._grid.nside, _MAX_TILE_SIDE)
@@ -106,6 +127,20 @@ class MapTarget:
             for output, values in zip(outputs, layers, strict=True):
                 values[is_outside] = output.blank
         return layers
+
+
+class _LaterSource(Source):
+    """One of the sources that a function computes when it is first called."""
+
+    def __init__(self, nside: int, like: Source, sources: Callable[[], list[Source]], number: int) -> None:
+        super().__init__(nside, like.dtype, like.null)
+        self._sources, self._number = sources, number
+
+    def occupied(self, box: Box) -> Iterable[Box]:
+        return self._sources()[self._number].occupied(box)
+
+    def read_into(self, box: Box, out: Array) -> None:
+        self._sources()[self._number].read_into(box, out)
 
 
 def _covers_whole_sky(image: WcsGrid) -> bool:

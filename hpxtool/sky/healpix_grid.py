@@ -13,11 +13,14 @@ from itertools import product
 
 import numpy as np
 
+from hpxtool.choices import Ordering
 from hpxtool.geometry.facets import CENTRE_RING, CENTRE_STEP, Box, pixel_size, quarter_length
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import split, within
+from hpxtool.model.cells import indices_to_pixels
 from hpxtool.model.skymap import SkyFrame
 from hpxtool.sky.directions import Directions
+from hpxtool.sky.frames import Rotation
 from hpxtool.sky.pixel_grid import PixelGrid
 from hpxtool.types import Array, Indices
 
@@ -178,3 +181,10 @@ def _cap_width(directions: Directions) -> Array:
     height = np.abs(directions.z)
     width: Array = directions.across / np.sqrt((1 + height) / 3)
     return width
+
+
+def centres_in_degrees(nside: int, ordering: Ordering, frame: SkyFrame, indices: Indices) -> tuple[Array, Array]:
+    """Return the longitudes and latitudes of some pixels of a map. On an ellipsoid, the latitudes are geodetic."""
+    grid = HealpixGrid(nside)
+    ys, xs = grid.from_facets(*indices_to_pixels(nside, ordering, indices))
+    return Rotation(frame, frame.geodetic)(grid.directions(ys + 0.5, xs + 0.5)).degrees()

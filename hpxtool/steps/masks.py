@@ -41,6 +41,10 @@ class Masks:
     is_read_whole: bool
     """Whether the command reads all of the map, and so can afford to measure the area of a large mask."""
 
+    @property
+    def have_axes(self) -> bool:
+        return any(mask.axes for mask in (*self.kept, *self.excluded))
+
     def are_finer_than(self, sky: SkyMap) -> bool:
         return not sky.is_image and any(mask.nside > sky.nside for mask in (*self.kept, *self.excluded))
 

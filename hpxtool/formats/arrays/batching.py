@@ -1,11 +1,16 @@
-"""Divide the blocks of an output dataset into batches, which threads or Dask workers can write independently."""
+"""Divide the blocks of an output dataset into batches, which threads or Dask workers can write independently.
 
-from collections.abc import Callable
+`read_at` computes only the blocks that hold some indices.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +18,7 @@ from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, full_span
 from hpxtool.geometry.ranges import split
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import ordered_map
-from hpxtool.types import Array
+from hpxtool.types import Array, Indices
 
 BlockWriter = Callable[[Variable, Spans, Array], None]
 """A function that writes one block of a variable to the output."""
@@ -88,3 +93,34 @@ def write_all_blocks(dataset: Dataset, write_block: BlockWriter, *, progress: bo
 def _block_counts(variable: Variable, region: Spans) -> list[int]:
     """Return the number of blocks along each axis of the region."""
     return [-(-len(span) // size) for span, size in zip(region, variable.chunks, strict=True)]
+
+
+def read_at(variable: Variable, wanted: Sequence[range | Indices]) -> Array:
+    """Return the values at some ascending indices of each axis. A computed variable gives only whole chunks."""
+    out = np.empty(tuple(map(len, wanted)), variable.dtype)
+
+    def copy(parts: tuple[tuple[range, Any, slice], ...]) -> None:
+        spans: Spans = tuple(span for span, _, _ in parts)
+        values = variable.read(spans)
+        for axis, (_, in_chunk, _) in enumerate(parts):
+            values = values[(slice(None),) * axis + (in_chunk,)]
+        out[tuple(in_out for _, _, in_out in parts)] = values
+
+    jobs = [partial(copy, parts) for parts in product(*map(_by_chunk, wanted, variable.chunks, variable.shape))]
+    if len(jobs) == 1:
+        jobs[0]()
+    else:
+        list(ordered_map(jobs, 2))
+    return out
+
+
+def _by_chunk(indices: range | Indices, size: int, length: int) -> Iterator[tuple[range, Any, slice]]:
+    """Yield each chunk that holds some of the indices, their places in that chunk, and their places among all."""
+    start = 0
+    while start < len(indices):
+        first = int(indices[start]) // size * size
+        stop = bisect_left(indices, first + size, start)
+        part = indices[start:stop]
+        in_chunk = slice(part[0] - first, part[-1] + 1 - first, part.step) if isinstance(part, range) else part - first
+        yield range(first, min(first + size, length)), in_chunk, slice(start, stop)
+        start = stop

@@ -13,7 +13,7 @@ from hpxtool.model.guessing import RECORD_PARTS, record_of
 from hpxtool.model.rules import RULES
 from hpxtool.model.skymap import Column, Field, SkyMap
 
-_RECORD_ATTRIBUTES = {part: f"healpix_{part}" for part in RECORD_PARTS}
+RECORD_ATTRIBUTES = {part: f"healpix_{part}" for part in RECORD_PARTS}
 # An entry of cell_methods, such as "area: mean where land" or "lat: lon: sum (comment: text)".
 _CELL_METHOD = re.compile(r"((?:\w+: *)+)(\w+)(?: +(?:where|over|within) +\w+)*(?: *\([^)]*\))?")
 _SKY_NAME = re.compile(r"area|lat(itude)?|lon(gitude)?")
@@ -22,7 +22,7 @@ _SKY_NAME = re.compile(r"area|lat(itude)?|lon(gitude)?")
 def declared_field(variable: Variable, sky_dims: tuple[str, ...]) -> Field:
     """Return as much of a variable's declaration as choosing it and finding its meaning need."""
     record = {
-        part: str(variable.attributes[name]) for part, name in _RECORD_ATTRIBUTES.items() if name in variable.attributes
+        part: str(variable.attributes[name]) for part, name in RECORD_ATTRIBUTES.items() if name in variable.attributes
     }
     return Field(
         variable.name,
@@ -51,7 +51,7 @@ def _implied_record(variable: Variable, sky_dims: tuple[str, ...]) -> dict[str, 
 
 def with_meaning(variable: Variable, column: Column, sky: SkyMap, sky_dims: tuple[str, ...]) -> Variable:
     """Return an output variable whose attributes record the meaning of its column."""
-    variable = replace(variable, attributes=variable.attributes_except(*_RECORD_ATTRIBUTES.values()))
+    variable = replace(variable, attributes=variable.attributes_except(*RECORD_ATTRIBUTES.values()))
     code = "B" if column.field.code == "L" and variable.dtype.kind != "b" else column.field.code
     record: dict[str, Any] = record_of(
         replace(column, field=replace(column.field, code=code)),
@@ -61,7 +61,7 @@ def with_meaning(variable: Variable, column: Column, sky: SkyMap, sky_dims: tupl
     )
     if column.meaning.absent is not None:
         record["absent"] = np.int32(column.meaning.absent)
-    attributes = {_RECORD_ATTRIBUTES[part]: value for part, value in record.items()}
+    attributes = {RECORD_ATTRIBUTES[part]: value for part, value in record.items()}
     return replace(variable, attributes={**variable.attributes, **attributes})
 
 

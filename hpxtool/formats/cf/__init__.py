@@ -1,4 +1,4 @@
-"""netCDF files and Zarr stores that follow the CF conventions. They need the extra `xarray`."""
+"""netCDF files, Zarr stores and xarray objects that follow the CF conventions. They need the extra `xarray`."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -9,7 +9,7 @@ from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.array_map import unchanged_arrays
 from hpxtool.formats.arrays.variables import Dataset
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.formats.registry import OpenInput, OrdinaryImage, WriteTarget
+from hpxtool.formats.registry import InMemory, OpenInput, OrdinaryImage, WriteTarget
 from hpxtool.io.folders import Folder
 from hpxtool.io.urls import is_url
 from hpxtool.model.skymap import SkyFrame, SkyMap
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     from hpxtool.formats.cf.healpix_reader import read_groups
 
-    form = "Zarr" if isinstance(opened.content, Folder) else "netCDF"
+    form = "Zarr" if isinstance(opened.content, Folder) else "netCDF" if opened.size is not None else "xarray"
     return read_groups(
         opened.name, form, open_groups(opened), options, whole=opened.whole and not options.selects_pixels
     )
@@ -30,6 +30,12 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
 
 def open_groups(opened: OpenInput) -> dict[str, Callable[[], Dataset]]:
     """Return a function for each group that reads its metadata, keyed by the group's path. The root's path is ""."""
+    if isinstance(opened.content, InMemory):
+        if isinstance(given := opened.content.value, Dataset):
+            return {"": lambda: given}
+        from hpxtool.formats.cf.xarray_reader import read_dataset
+
+        return {"": lambda: read_dataset(opened.name, given)}
     if isinstance(opened.content, Folder):
         require_extra("xarray", f"{opened.name} is a Zarr store", "zarr")
         from hpxtool.formats.cf.zarr_reader import open_store

@@ -9,11 +9,17 @@ from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.encoding import Encoding
-from hpxtool.formats.arrays.variables import Dataset, Variable
+from hpxtool.formats.arrays.variables import Dataset, Spans, Variable
 from hpxtool.geometry.facets import is_power_of_two, pixel_count, pixel_size
 from hpxtool.geometry.ranges import range_to_array, split
 from hpxtool.model.cells import MultiOrderCells
 from hpxtool.types import Array, Indices
+
+CENTRE_ATTRIBUTES = {
+    "lon": {"long_name": "longitude of the centre of the HEALPix cell", "units": "degrees_east"},
+    "lat": {"long_name": "latitude of the centre of the HEALPix cell", "units": "degrees_north"},
+}
+"""The attributes of the coordinates that `Map.to_xarray` adds."""
 
 _NAMES = {"east": ("lon", "longitude", "clon"), "north": ("lat", "latitude", "clat")}
 _SAMPLE_SIZE = 4096
@@ -21,8 +27,15 @@ _CELLS_AT_ONCE = 1 << 19
 _TOLERANCE = 0.25  # of a pixel
 
 
+def count_up(spans: Spans) -> Array:
+    """The reader of a coordinate that is known to count up from 0, and so is never stored or compared."""
+    return range_to_array(spans[0])
+
+
 def counts_from(first: int, coordinate: Variable) -> bool:
     """Return whether a coordinate counts up from `first`. It is compared in its own type, since ICON uses float32."""
+    if coordinate.reader is count_up:
+        return first == 0
     return coordinate.dtype.kind in "iuf" and all(
         np.array_equal(
             values, (range_to_array(span) + first).astype(values.dtype if values.dtype.kind == "f" else np.int64)

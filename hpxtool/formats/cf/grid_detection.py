@@ -215,12 +215,13 @@ def _marked_indices(dataset: Dataset, dim: str) -> list[Variable]:
 
 
 def own_attributes(dataset: Dataset, sky_dims: SkyDimensions) -> Attributes:
-    """Return the global attributes together with those of the sky's coordinate.
+    """Return the global attributes together with those of the sky's coordinate and of the grid mapping.
 
-    hpxtool writes its own attributes in both places, because xarray preserves those of a coordinate.
+    hpxtool writes its own attributes in several places, because xarray preserves those of a coordinate.
     """
-    coordinate = dataset.variables.get(sky_dims.dims[0])
-    return {**dataset.attributes, **(coordinate.attributes if coordinate else {})}
+    names = (sky_dims.dims[0], sky_dims.declaration and sky_dims.declaration.mapping_name)
+    coordinates = (dataset.variables[name] for name in names if name and name in dataset.variables)
+    return {**dataset.attributes, **{key: value for each in coordinates for key, value in each.attributes.items()}}
 
 
 def read_dataset_grid(owner: str, dataset: Dataset, sky_dims: SkyDimensions, options: ReadOptions) -> DatasetGrid:

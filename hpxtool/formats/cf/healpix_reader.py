@@ -210,4 +210,5 @@ def _describe_non_map(owner: str, form: str, dataset: Dataset) -> str:
         )
     lengths = {dim: length for each in variables for dim, length in zip(each.dims, each.shape, strict=True)}
     listed = _listed([f"{dim} {length:,}" for dim, length in lengths.items()])
-    return f"{owner} is {form}, but has no HEALPix metadata and no dimension of 12 nside^2 cells ({listed})."
+    subject = owner if form == "xarray" else f"{owner} is {form}, but"
+    return f"{subject} has no HEALPix metadata and no dimension of 12 nside^2 cells ({listed})."

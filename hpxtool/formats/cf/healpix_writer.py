@@ -18,12 +18,13 @@ from hpxtool.formats.arrays.meaning_attributes import with_meaning
 from hpxtool.formats.arrays.output_blocks import rearranged_variable, variable_from_sources
 from hpxtool.formats.arrays.variables import CHUNK_BYTES, Dataset, Spans, Variable
 from hpxtool.formats.cf import frame_and_header
+from hpxtool.formats.cf.cell_coordinates import count_up
 from hpxtool.formats.cf.ellipsoids import ELLIPSOID_ATTRIBUTES, ellipsoid_attributes
 from hpxtool.formats.cf.grid_detection import LEVEL_KEYS, NSIDE_KEYS, ORIENTATION, SCHEME_KEYS, WAS_PARTIAL
 from hpxtool.formats.cf.names import CONVENTION, with_legal_names, without_dangling_names
 from hpxtool.formats.cf.variables import axis_names, described, input_arrays, off_sky_variables, unlimited_dims
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
-from hpxtool.geometry.ranges import contiguous_chunks, range_to_array
+from hpxtool.geometry.ranges import contiguous_chunks
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.converted import as_floats, as_physical, with_null
 from hpxtool.model.planes import VariablePlanes, planes_by_variable
@@ -179,7 +180,8 @@ def _mapping(sky: SkyMap, arrays: ArrayMap | None, convention: Convention | None
     if convention == "cf" and not is_power_of_two(sky.nside):
         raise OptionError(f"CF cannot describe nside {sky.nside}, which is no power of two. Leave out --convention cf.")
     old = arrays and arrays.mapping
-    attributes = dict(old.attributes_except(*LEVEL_KEYS, *NSIDE_KEYS, *SCHEME_KEYS, *FILL_ATTRIBUTES)) if old else {}
+    outdated = (*LEVEL_KEYS, *NSIDE_KEYS, *SCHEME_KEYS, *FILL_ATTRIBUTES, *frame_and_header.FRAME_ATTRIBUTES)
+    attributes = old.attributes_except(*outdated) if old else {}
     # An ellipsoid stays, since the positions of the cells depend on it.
     needed = ("grid_mapping_name", *(ELLIPSOID_ATTRIBUTES if sky.frame.ellipsoid else ()))
     dropped = [key for key in attributes if convention == "cf" and key not in needed]
@@ -221,12 +223,12 @@ def _sky_coordinates(
     attributes = {"standard_name": "healpix_index", "units": "1", **_own_attributes(sky, arrangement)}
     dtype = np.dtype(np.int32 if pixel_count(sky.nside) < 2**31 else np.int64)
     chunks = contiguous_chunks(arrangement.shape, dtype.itemsize, CHUNK_BYTES)
-    return [Variable(name, dims, arrangement.shape, dtype, partial(_cell_numbers, arrangement), chunks, attributes)]
+    reader = count_up if arrangement.indices is None else partial(_listed_numbers, arrangement.indices)
+    return [Variable(name, dims, arrangement.shape, dtype, reader, chunks, attributes)]
 
 
-def _cell_numbers(arrangement: Arrangement, spans: Spans) -> Array:
-    (span,), indices = spans, arrangement.indices
-    return range_to_array(span) if indices is None else indices[span.start : span.stop]
+def _listed_numbers(indices: Array, spans: Spans) -> Array:
+    return indices[spans[0].start : spans[0].stop]
 
 
 def _own_attributes(sky: SkyMap, arrangement: Arrangement) -> dict[str, Any]:

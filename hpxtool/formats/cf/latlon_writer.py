@@ -1,30 +1,34 @@
-"""Writing a reprojected map as netCDF variables on a latitude-longitude grid, band by band."""
+"""Writing a reprojected map as netCDF variables on a latitude-longitude grid, band by band, or on demand."""
 
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from hpxtool.errors import emit_notes
-from hpxtool.formats.arrays.variables import Dataset, Variable
+from hpxtool.errors import InputError, emit_notes
+from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, spans_to_shape, spans_to_slices
 from hpxtool.formats.cf.ellipsoids import ellipsoid_attributes
 from hpxtool.formats.cf.frame_and_header import frame_attributes
 from hpxtool.formats.cf.names import CONVENTION, legal_name, with_legal_names, without_dangling_names
 from hpxtool.formats.cf.netcdf_writer import create_netcdf, storable
 from hpxtool.formats.cf.variables import axis_names, described, input_arrays, off_sky_variables, unlimited_dims
 from hpxtool.formats.registry import WriteTarget
+from hpxtool.geometry.ranges import contiguous_chunks
 from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import ordered_map
+from hpxtool.model.planes import with_only
 from hpxtool.model.skymap import NO_NSIDE, Column, SkyMap
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.latlon_grid import LatLonGrid
 from hpxtool.reprojection.regridding import RegriddingPlan
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.frames import frame_title
+from hpxtool.types import Array
 
 # These attributes describe the old grid.
 _OF_OLD_GRID = re.compile(
@@ -34,14 +38,13 @@ _OF_OLD_GRID = re.compile(
 _TABLE_KEYWORD = re.compile(
     r"PIXTYPE|ORDERING|NSIDE|ORDER|NPIX|FIRSTPIX|LASTPIX|INDXSCHM|GRAIN|OBS_NPIX|BAD_DATA|EXTNAME"
 )
+_CHUNK_BYTES = 64 << 20  # the planes of a chunk share the work of finding their pixels
 _COORDINATES = {"lat": ("latitude", "degrees_north", "Y"), "lon": ("longitude", "degrees_east", "X")}
 
 
 def write_latlon(sky: SkyMap, plan: RegriddingPlan, grid: WcsGrid, target: WriteTarget) -> int:
     """Write the result that `sky` describes. The rows and columns of `grid` must be parallels and meridians."""
-    lons = grid.edges_and_centres()[0]
-    # Longitudes ascend in the file, whichever way the image would be drawn, unless a template gives their order.
-    eastwards = slice(None, None, 1 if lons[1] > lons[0] or isinstance(grid, LatLonGrid) else -1)
+    eastwards = _eastwards(grid)
     dataset, values = _latlon_dataset(replace(sky, nside=NO_NSIDE), grid, eastwards)
     with (
         target.output.open_path() as path,
@@ -63,10 +66,52 @@ def write_latlon(sky: SkyMap, plan: RegriddingPlan, grid: WcsGrid, target: Write
                 for at, rows, stored in _bands(batch, progress=target.progress):
                     column, variable = (sky.columns if batch is plan else batch.results)[at], variables[at]
                     plane = [range(index, index + 1) for index in (column.plane.index if column.plane else ())]
-                    block = column.decode(stored, variable.dtype)[:, eastwards]
+                    block = _physical(column, stored, variable)[:, eastwards]
                     write_block(variable, (*plane, rows, range(grid.shape[1])), block)
                     advance(block.nbytes)
         return path.stat().st_size
+
+
+def computed_latlon(sky: SkyMap, plan: RegriddingPlan, grid: WcsGrid) -> Dataset:
+    """Return what `write_latlon` would write, as variables whose planes are computed as they are read."""
+    eastwards = _eastwards(grid)
+    dataset, values = _latlon_dataset(replace(sky, nside=NO_NSIDE), grid, eastwards)
+    inputs = [planes[0] for planes in plan.sky.variables() if not planes[0].field.is_helper]
+
+    def read(first: Column, variable: Variable, spans: Spans) -> Array:
+        batch = plan.for_map(with_only(plan.sky, first, spans[:-2]))
+        planes = np.empty((len(batch.results), *grid.shape), variable.dtype)
+        for at, rows, stored in _bands(batch, progress=False):
+            planes[at, rows.start : rows.stop] = _physical(batch.results[at], stored, variable)[:, eastwards]
+        return planes[(slice(None), *spans_to_slices(spans[-2:]))].reshape(spans_to_shape(spans))
+
+    computed = {}
+    for first, variable in zip(inputs, values, strict=True):
+        depths = contiguous_chunks(variable.shape[:-2], prod(grid.shape) * variable.dtype.itemsize, _CHUNK_BYTES)
+        computed[variable.name] = replace(
+            variable, reader=partial(read, first, variable), chunks=(*depths, *grid.shape)
+        )
+    return replace(dataset, variables={**dataset.variables, **computed})
+
+
+def _eastwards(grid: WcsGrid) -> slice:
+    """Longitudes ascend in a dataset, whichever way the image would be drawn, unless a template gives their order."""
+    lons = grid.edges_and_centres()[0]
+    return slice(None, None, 1 if lons[1] > lons[0] or isinstance(grid, LatLonGrid) else -1)
+
+
+def _physical(column: Column, stored: Array, variable: Variable) -> Array:
+    """Return the values of a plane as its variable holds them. Each plane of integers has chosen a blank of its own."""
+    values, fill = column.decode(stored, variable.dtype), variable.attributes.get("_FillValue")
+    if variable.dtype.kind == "f" or fill is None:
+        return values
+    has_data = column.source.has_data(stored)
+    if (values[has_data] == fill).any():
+        raise InputError(
+            f"A later plane of {column.variable} has the value {fill}, which marks the blanks of its first plane. "
+            "Give the input a fill value, or choose planes with --select."
+        )
+    return np.where(has_data, values, fill)
 
 
 def _bands(plan: RegriddingPlan, *, progress: bool) -> Iterator[tuple[int, range, Any]]:

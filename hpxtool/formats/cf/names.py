@@ -71,3 +71,18 @@ def _update_references(attributes: Attributes, new_names: dict[str, str], *, kee
             if not updated[key]:
                 del updated[key]
     return updated
+
+
+def renamed(dataset: Dataset, new_names: dict[str, str]) -> Dataset:
+    """Rename variables and dimensions, except where the new name is in use."""
+    used = {name for each in dataset.variables.values() for name in (each.name, *each.dims)} - new_names.keys()
+    new_names = {old: new for old, new in new_names.items() if new not in used}
+    variables = {}
+    for variable in dataset.variables.values():
+        attributes = _update_references(variable.attributes, new_names, keep_others=True)
+        if mapping := variable.get_text("grid_mapping"):
+            attributes["grid_mapping"] = new_names.get(mapping, mapping)
+        name, *dims = (new_names.get(each, each) for each in (variable.name, *variable.dims))
+        variables[name] = replace(variable, name=name, dims=tuple(dims), attributes=attributes)
+    attributes = _update_references(dataset.attributes, new_names, keep_others=True)
+    return replace(dataset, variables=variables, attributes=attributes)

@@ -34,9 +34,14 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     sky = replace(sky, columns=columns)
     if name := options.frame or (None if sky.frame.name else options.default_frame):
         sky = relabelled(sky, described_frame(name, keywords))
-    if opened.whole:
+
+    def check_whole() -> None:
         planes_to_read = sky
         with suppress(InputError):  # the axis may come from a bands table, which is applied later
             planes_to_read = select_planes(sky, options.selection) if options.selection else sky
         warn_of_disagreements(planes_to_read)
+
+    if not opened.whole:
+        return replace(sky, check_whole=check_whole)
+    check_whole()
     return sky

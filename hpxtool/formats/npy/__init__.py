@@ -1,17 +1,20 @@
-"""numpy's .npy files. The last axes hold a map, twelve faces or six faces."""
+"""numpy's .npy files, and arrays in memory. The last axes hold a map, twelve faces or six faces."""
 
 from hpxtool.choices import Orientation
 from hpxtool.errors import OptionError
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.formats.registry import OpenInput, WriteTarget
+from hpxtool.formats.registry import InMemory, OpenInput, WriteTarget
 from hpxtool.model.skymap import SkyMap
 from hpxtool.steps.columns import with_absent_pixels
 
 
 def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
-    from hpxtool.formats.npy.reader import read_array
+    from hpxtool.formats.npy.memory import NamedArrays
+    from hpxtool.formats.npy.reader import ArrayFile, read_array
 
-    return read_array(opened.file, options)
+    if isinstance(opened.content, InMemory):
+        return read_array(opened.name, NamedArrays.of(opened.name, opened.content.value), options)
+    return read_array(opened.name, ArrayFile.of(opened.file), options)
 
 
 def write_map(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:

@@ -1,4 +1,4 @@
-"""Reading a .npy file. It has no metadata, so its shape and the user's options decide what it holds."""
+"""Reading a .npy file or an array. It has no metadata, so its shape and the user's options decide what it holds."""
 
 import io
 import mmap
@@ -22,6 +22,8 @@ from hpxtool.formats.arrays.array_map import (
 )
 from hpxtool.formats.arrays.plane_sources import PlaneArray, StoredPlane
 from hpxtool.formats.arrays.variables import CHUNK_BYTES, Shape, Spans, Variable, spans_to_slices
+from hpxtool.formats.cf.cell_coordinates import listed_arrangement
+from hpxtool.formats.npy.memory import NamedArrays
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.face_arrays import canonical_orientation
 from hpxtool.geometry.facets import check_ordering, is_power_of_two, nside_of
@@ -71,6 +73,9 @@ class ArrayFile:
             )
         return cls(file, head.tell(), shape, dtype, is_fortran)
 
+    def reshaped(self, shape: Shape) -> "ArrayFile":
+        return replace(self, shape=shape)
+
     def variables(self, dims: tuple[str, ...]) -> list[Variable]:
         """Return one variable, or one for each field of a structured array."""
         step = -1 if self.is_fortran else 1
@@ -101,17 +106,21 @@ class ArrayFile:
 Content = Literal["cells", "twelve", "six"]
 
 
-def read_array(file: InputFile, options: ReadOptions) -> SkyMap:
-    array, name = ArrayFile.of(file), file.name
-    content, nside = _identify_content(array, options)
+def read_array(name: str, array: ArrayFile | NamedArrays, options: ReadOptions) -> SkyMap:
+    listed = options.listed_pixels
+    content, nside = ("cells", listed[0]) if listed else _identify_content(name, array.shape, options)
     if options.hdu is not None:
         raise InputError(f"{name} is a numpy array, which has no HDUs. Remove --hdu.")
     if options.orientation and content != "twelve":
         raise InputError(f"{name} has shape {array.shape}, but --orientation is for twelve faces, (..., 12, N, N).")
     notes: list[str] = []
     if content == "cells":
+        if isinstance(array, NamedArrays) and not (options.ordering or options.default_ordering):
+            raise InputError(f"{name} has no metadata, so it could be ring or nested. Pass {options.ordering_advice}.")
         ordering = ordering_from_options(f"{name} is a numpy array without metadata", options)
-        arrangement, form = Arrangement(nside, ordering), "numpy array"
+        check_ordering(name, nside, ordering)
+        arrangement = listed_arrangement(name, nside, ordering, listed[1]) if listed else Arrangement(nside, ordering)
+        form = "numpy array"
     else:
         ordering = ordering_for_faces(options, None)
         arrangement, form = (
@@ -131,9 +140,9 @@ def read_array(file: InputFile, options: ReadOptions) -> SkyMap:
         )
     sky_dims = FACE_DIMS if content == "twelve" else ("cell",)
     if content == "six":
-        if array.is_fortran:
+        if isinstance(array, ArrayFile) and array.is_fortran:
             raise InputError(f"{name} holds six faces in Fortran order. Save numpy.ascontiguousarray of them.")
-        array = replace(array, shape=(*array.shape[:-3], 6 * (2 * nside + 1) ** 2))
+        array = array.reshaped((*array.shape[:-3], 6 * (2 * nside + 1) ** 2))
     count = len(array.shape) - len(sky_dims)
     leading = ("element",) if count == 1 else tuple(f"axis{number}" for number in range(count))
     values = chosen_variables(name, dict.fromkeys(array.variables((*leading, *sky_dims)), sky_dims), options, notes)
@@ -145,9 +154,8 @@ def read_array(file: InputFile, options: ReadOptions) -> SkyMap:
     )
 
 
-def _identify_content(array: ArrayFile, options: ReadOptions) -> tuple[Content, int]:
+def _identify_content(name: str, shape: Shape, options: ReadOptions) -> tuple[Content, int]:
     """Return what the array holds, judged by its shape, and the nside."""
-    name, shape = array.file.name, array.shape
     nside = nside_of(shape[-1]) if shape else None
     faces, side = (shape[-3], shape[-1]) if len(shape) > 2 and shape[-1] == shape[-2] else (0, 0)
     if faces == 12 and side and nside:

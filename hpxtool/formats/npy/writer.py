@@ -1,4 +1,4 @@
-"""Writing a map or its faces as one .npy array of physical values, in native byte order."""
+"""A map or its faces as one array of physical values in native byte order, in a .npy file or in memory."""
 
 import io
 from collections.abc import Iterable, Sequence
@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from hpxtool.errors import InputError
 from hpxtool.formats.arrays.arrangement import Arrangement, PixelOrder
 from hpxtool.formats.arrays.array_map import ArrayMap, VariableField, unchanged_arrays
 from hpxtool.formats.arrays.batching import write_all_blocks
-from hpxtool.formats.arrays.encoding import Encoding, common_dtype
+from hpxtool.formats.arrays.encoding import Encoding, cast_fill_value, common_dtype
 from hpxtool.formats.arrays.output_blocks import rearranged_variable, variable_from_sources
-from hpxtool.formats.arrays.variables import Dataset, Shape, Spans, Variable
+from hpxtool.formats.arrays.variables import Dataset, Shape, Spans, Variable, spans_to_slices
 from hpxtool.formats.registry import WriteTarget
 from hpxtool.geometry.facets import pixel_count
 from hpxtool.headers.image_cards import ALWAYS_WRITTEN
 from hpxtool.io.descriptors import write_at
+from hpxtool.io.output import Output
 from hpxtool.model.converted import ConvertedSource, as_physical, exactly
 from hpxtool.model.planes import planes_by_variable
 from hpxtool.model.skymap import Column, Scaling, SkyMap
@@ -107,6 +109,42 @@ def write_array(sky: SkyMap, target: WriteTarget, order: PixelOrder, notes: list
     return size
 
 
+def array_in_memory(sky: SkyMap, output: Output, blank: float) -> Array:
+    """Return the values that the file would hold. Blank floats are `blank`, and blank integers are masked."""
+    arrangement = Arrangement(sky.nside, sky.ordering)
+    shape = (*(length for length in leading_shape(sky, column_shapes(sky)) if length > 1), arrangement.cell_count)
+    output.check_size(prod(shape) * max(column.source.dtype.itemsize for column in sky.columns), _ADVICE)
+    variables, _ = _computed_variables(sky, arrangement)
+    values = np.empty((prod(shape[:-1]), shape[-1]), variables[0].dtype)
+    firsts = dict(zip(variables, accumulate((each.shape[0] for each in variables), initial=0), strict=False))
+
+    def store(variable: Variable, spans: Spans, block: Array) -> None:
+        place = values[firsts[variable] :][spans_to_slices(spans)]
+        place[...] = block
+        if values.dtype.kind == "f" and (is_blank := np.isnan(place)).any():
+            place[is_blank] = blank  # which also drops the payload of a NaN
+
+    write_all_blocks(Dataset({each.name: each for each in variables}, {}), store, progress=False)
+    mask: Any = np.ma.nomask
+    columns = (column for planes in _planes_in_order(sky) for column in planes) if values.dtype.kind in "iu" else ()
+    for plane, column in enumerate(columns):
+        null = with_dtype(column, values.dtype).source.null
+        is_known = column.meaning.absent is not None
+        if null is not None and not is_known and (is_blank := values[plane] == null).any():
+            mask = np.zeros(values.shape, bool) if mask is np.ma.nomask else mask
+            mask[plane] = is_blank
+    if all(column.type_name == "bool" for column in sky.columns):
+        values = values == 1
+    if mask is np.ma.nomask:
+        return values.reshape(shape)
+    masked = np.ma.MaskedArray(values, mask, fill_value=cast_fill_value(values.dtype, blank))
+    return np.ma.MaskedArray(masked.filled(), mask, fill_value=masked.fill_value).reshape(shape)
+
+
+def _planes_in_order(sky: SkyMap) -> list[Sequence[Column]]:
+    return list(planes_by_variable(sky)) if sky.load_planes else [sky.columns]
+
+
 def _copied_variables(
     arrays: ArrayMap, arrangement: Arrangement
 ) -> tuple[list[Variable], Sequence[tuple[str, object]]]:
@@ -127,7 +165,7 @@ def _copied_variables(
 
 
 def _computed_variables(sky: SkyMap, arrangement: Arrangement) -> tuple[list[Variable], Sequence[tuple[str, object]]]:
-    parts = list(planes_by_variable(sky)) if sky.load_planes else [sky.columns]
+    parts = _planes_in_order(sky)
     common = np.result_type(*(common_dtype(columns, arrangement.cell_count) for columns in parts))
 
     def source_of(column: Column) -> Source:

@@ -1,5 +1,6 @@
 """The shapes of a DS9 region file, which `regions` parses, as the calls that make mocpy find their cells."""
 
+import operator
 import re
 import warnings
 from collections import defaultdict
@@ -37,19 +38,21 @@ def read_shapes(name: str, text: str) -> Shapes:
                 f"{name} cannot be read whole: {message[:200].removesuffix(', skipping.')}. Save only circles, "
                 "ellipses, boxes, annuli and polygons, in sky coordinates."
             )
-    if not len(parsed):
+    return shapes_of(name, list(parsed))
+
+
+def shapes_of(name: str, parsed: list[Any]) -> Shapes:
+    """Return the union of some shapes of `regions`, without those that are marked as excluded."""
+    if not parsed:
         raise InputError(f"{name} has no shapes.")
 
     outlines: dict[bool, list[Outline]] = {True: [], False: []}
     circles = defaultdict(list)
     for number, shape in enumerate(parsed, 1):
         kind = type(shape).__name__.removesuffix("SkyRegion").removesuffix("PixelRegion").lower()
-        owner, is_included = f"Shape {number} of {name} ({kind})", bool(shape.meta.get("include", True))
-        if not isinstance(shape, regions.SkyRegion):
-            raise InputError(f"{owner} is in image coordinates. Save the file in sky coordinates, such as icrs.")
-        if not _is_finite(shape):
-            raise InputError(f"{owner} has a coordinate or an angle that is not a number.")
-        if isinstance(shape, regions.CircleSkyRegion):
+        owner, is_included = f"Shape {number} of {name} ({kind})", _is_included(shape)
+        _check_shape(owner, shape)
+        if isinstance(shape, regions.CircleSkyRegion) and _has_plain_frame(shape.center):
             circles[is_included, shape.center.frame.name].append(shape)
         else:
             outlines[is_included].append(_outline(owner, shape))
@@ -66,13 +69,34 @@ def read_shapes(name: str, text: str) -> Shapes:
     return shapes if has_only_discs else replace(shapes, aim=shapes.aim / 2)
 
 
-def _is_finite(shape: Any) -> bool:
+def _is_included(shape: Any) -> bool:
+    # A compound region has the metadata of its first part.
+    return isinstance(shape, regions.CompoundSkyRegion) or bool(shape.meta.get("include", True))
+
+
+def _has_plain_frame(centre: Any) -> bool:
+    """Return whether a position is a longitude and a latitude in a frame that its name describes in full."""
+    frame = centre.frame
+    return hasattr(centre.data, "lon") and all(map(frame.is_frame_attr_default, frame.frame_attributes))
+
+
+def _check_shape(owner: str, shape: Any) -> None:
+    if isinstance(shape, regions.PixelRegion):
+        raise InputError(f"{owner} is in image coordinates. Give it in sky coordinates, such as icrs.")
+    if not isinstance(shape, regions.SkyRegion):
+        raise InputError(f"{owner} is not supported. Give a SkyRegion, such as a CircleSkyRegion.")
     places = [getattr(shape, name).data for name in ("center", "vertices") if hasattr(shape, name)]
-    angles = [getattr(shape, "angle", 0), *(place.lon for place in places), *(place.lat for place in places)]
-    return all(np.isfinite(np.asarray(angle)).all() for angle in angles)
+    numbers = [getattr(shape, "angle", 0), *(getattr(place, part) for place in places for part in place.components)]
+    if not all(np.isfinite(np.asarray(each)).all() for each in numbers):
+        raise InputError(f"{owner} has a coordinate or an angle that is not a number.")
 
 
 def _outline(owner: str, shape: Any) -> Outline:
+    if isinstance(shape, regions.CompoundSkyRegion):
+        return _compound_outline(owner, shape)
+    if isinstance(shape, regions.CircleSkyRegion):
+        centre = shape.center.icrs.spherical
+        return disc_outlines(*np.array([[centre.lon.deg], [centre.lat.deg], [_degrees(shape.radius)]]))[0]
     if isinstance(shape, regions.PolygonSkyRegion):
         vertices = shape.vertices.icrs
         if len(np.unique([vertices.ra.deg, vertices.dec.deg], axis=1).T) < 3:
@@ -90,7 +114,22 @@ def _outline(owner: str, shape: Any) -> Outline:
         inner = _turned_outline(owner, shape, shape.inner_width, shape.inner_height)
         # Like every other shape, it includes the cells that its inner edge touches, so that nested ones leave no gap.
         return Outline(outer.radii, lambda level: outer.moc(level) - inner.moc(level).contracted())
-    raise InputError(f"{owner} has no area. Remove it from the file.")
+    raise InputError(f"{owner} has no area. Remove it.")
+
+
+def _compound_outline(owner: str, shape: Any) -> Outline:
+    """Return the union, the intersection or the symmetric difference of two shapes."""
+    parts = shape.region1, shape.region2
+    for part in parts:
+        _check_shape(owner, part)
+    outlines = [_outline(owner, part) for part in parts]
+
+    def moc(level: int) -> Any:
+        mocs = (outline.moc(level) for outline in outlines)
+        first, second = (each if _is_included(part) else ~each for part, each in zip(parts, mocs, strict=True))
+        return (first | second) - (first & second) if shape.operator is operator.xor else shape.operator(first, second)
+
+    return Outline(np.concatenate([outline.radii for outline in outlines]), moc)
 
 
 def _turned_outline(owner: str, shape: Any, width: Any, height: Any) -> Outline:
