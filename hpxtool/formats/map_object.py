@@ -34,7 +34,7 @@ def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     if frame := options.frame or (None if sky.frame.name else options.default_frame):
         sky = relabelled(sky, described_frame(frame, sky.keywords))
     if (options.selection or options.collapse) and (sky.load_planes or input_arrays(sky)):
-        sky = _with_planes_chosen_as_arrays(sky, options)
+        return _with_chosen_columns(_with_planes_chosen_as_arrays(sky, options), options)
     return _with_chosen_columns(_with_records(sky), options)
 
 

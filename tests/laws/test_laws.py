@@ -4,6 +4,7 @@ HPXTOOL_LAW_SEEDS sets the number of cases in each test.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import healpy
 import numpy as np
@@ -114,7 +115,8 @@ def test_1_a_numpy_array_gives_the_answer_of_the_model(folder):
     columns = random_map(folder.random, NSIDE, ["TEMP"], planes=folder.pick((1, 3)))
     steps, expected = random_steps(folder, columns)
     options = joined(steps) | {"reduce": expected["TEMP"].rule if "nside" in joined(steps) else None}
-    np.save(source := folder.new("npy"), columns["TEMP"].values.squeeze())
+    np.save(path := folder.new("npy"), columns["TEMP"].values.squeeze())
+    source = folder.pick((path, np.load(path), np.ma.masked_invalid(np.load(path))))
     (found,) = folder.result(source, ordering="nested", frame="equatorial", **options).values()
     assert_same({"TEMP": found}, expected)
 
@@ -184,6 +186,42 @@ def test_3_several_options_equal_the_chain_of_steps(folder):
     for options in steps:
         source = folder.step(source, **options)
     assert_same(folder.result(source), expected)
+
+
+def test_3_the_steps_of_a_map_equal_the_model_in_every_order(folder):
+    random, columns = folder.random, random_map(folder.random, NSIDE, planes=folder.pick((1, 4, 4)))
+    sky, has_planes = hpxtool.open(folder.write(columns)), len(next(iter(columns.values())).values) > 1
+    for kind in random.permutation(["columns", "planes", "collapse", "mask", "mask", "nside", "nside"]):
+        first, change = next(iter(columns.values())), lambda each: each
+        if kind == "columns":
+            names = random.permutation(list(columns))[: random.integers(1, 3)].tolist()
+            sky, columns = sky.select(names), {name: columns[name] for name in names}
+        elif kind == "planes" and has_planes:
+            start = int(random.integers(len(first.values)))
+            sky = sky.select(select={"element": slice(start, start + 2)})
+            change = lambda each, start=start: replace(each, values=each.values[start : start + 2])  # noqa: E731
+        elif kind == "collapse" and has_planes and random.random() < 0.6:
+            how = folder.pick(("sum", "mean", "min", "max"))
+            sky = sky.collapse({"element": how})
+            change = lambda each, how=how: replace(each, values=model.combine(each.values.T, how)[None])  # noqa: E731
+        elif kind == "mask":
+            mask, invert = random.random(12 * folder.pick((1, 2, 4)) ** 2) < 0.8, random.random() < 0.2
+            in_own_ordering = healpy.reorder(mask, inp="NESTED", out=sky.ordering.upper())
+            as_map = hpxtool.Map.from_array(mask, ordering="nested", frame="icrs")
+            sky = sky.mask(
+                folder.pick((in_own_ordering, as_map, hpxtool.moc(as_map), folder.write_mask(mask))), invert=invert
+            )
+            change = partial(model.blanked, is_blank=model.mask_at_nside(mask, first.nside) == invert)
+        elif kind == "nside":
+            # The mode of computed floats would depend on their rounding.
+            nside, rule = folder.pick((1, 2, 4, 8)), folder.pick((None, None, "mean", "sum", "min", "max", "median"))
+            if rule and nside != first.nside:
+                columns = {name: replace(column, rule=rule) for name, column in columns.items()}
+            sky = sky.to_nside(nside, reduce=rule if nside != first.nside else None)
+            change = partial(model.at_nside, nside=nside)
+        columns = {name: change(column) for name, column in columns.items()}
+    assert sorted(sky.names) == sorted(columns)
+    assert_same(folder.result(sky), columns, rtol=1e-5)
 
 
 def test_3_a_command_with_options_equals_convert_and_then_the_command(folder):
