@@ -20,6 +20,7 @@ from hpxtool.geometry.face_arrays import (
 from hpxtool.geometry.facets import FACETS, check_ordering, is_power_of_two, nside_of, pixels_to_nested, pixels_to_ring
 from hpxtool.geometry.ranges import range_to_array, split
 from hpxtool.model.blanks import UNSEEN
+from hpxtool.objects import DataArray, XarrayDataset
 from hpxtool.types import Array, Indices
 
 _MAX_TABLE_NSIDE = 256
@@ -34,8 +35,9 @@ def map_to_faces(
 
     Parameters
     ----------
-    values : array_like
-        Maps of shape ``(..., 12 * N**2)``. A masked array keeps its mask, and a Dask array stays lazy.
+    values : array_like or xarray.DataArray or xarray.Dataset
+        Maps of shape ``(..., 12 * N**2)``. A masked array keeps its mask, and a Dask array stays lazy. In an xarray
+        object, the dimension of cells is found by its name or its metadata, and need not be the last.
     ordering : {"ring", "nested"}
         The ordering of the maps.
     orientation : str, default "west-cw"
@@ -46,15 +48,22 @@ def map_to_faces(
 
     Returns
     -------
-    array
-        Faces of shape ``(..., 12, N + 2 * pad, N + 2 * pad)``, with the dtype of `values`.
+    array or xarray.Dataset
+        Faces of shape ``(..., 12, N + 2 * pad, N + 2 * pad)``, with the dtype of `values`. A Dataset gives a Dataset,
+        in which each variable on the cells ends in the dimensions ``face``, ``y`` and ``x``.
 
     Examples
     --------
     >>> hpxtool.map_to_faces(np.zeros((5, 12 * 8**2)), ordering="nested", pad=1).shape
     (5, 12, 10, 10)
     """
-    array, transform = _array_of(values), _transform_of(orientation, pad)
+    transform = _transform_of(orientation, pad)
+    if isinstance(values, DataArray | XarrayDataset):
+        from hpxtool.api.xarray_faces import cells_to_faces
+
+        arrange = partial(map_to_faces, ordering=ordering, orientation=orientation, pad=pad)
+        return cells_to_faces(values, arrange, ordering, None if pad else orientation)
+    array = _array_of(values)
     nside = nside_of(array.shape[-1]) if array.ndim else None
     if nside is None:
         raise InputError(f"The map has shape {array.shape}, but its last axis must have 12 nside^2 values.")
@@ -76,8 +85,9 @@ def faces_to_map(
 
     Parameters
     ----------
-    faces : array_like
-        Faces of shape ``(..., 12, N + 2 * pad, N + 2 * pad)``.
+    faces : array_like or xarray.DataArray or xarray.Dataset
+        Faces of shape ``(..., 12, N + 2 * pad, N + 2 * pad)``. In an xarray object, the dimensions ``face``, ``y`` and
+        ``x`` are found by name.
     ordering : {"ring", "nested"}
         The ordering of the result.
     orientation : str, default "west-cw"
@@ -87,8 +97,8 @@ def faces_to_map(
 
     Returns
     -------
-    array
-        Maps of shape ``(..., 12 * N**2)``.
+    array or xarray.Dataset
+        Maps of shape ``(..., 12 * N**2)``. A Dataset gives a Dataset with the dimension ``cell``.
 
     Examples
     --------
@@ -96,7 +106,13 @@ def faces_to_map(
     >>> hpxtool.faces_to_map(faces, ordering="ring")[:5].tolist()
     [0, 1, 2, 3, 4]
     """
-    array, transform = _array_of(faces), _transform_of(orientation, pad)
+    transform = _transform_of(orientation, pad)
+    if isinstance(faces, DataArray | XarrayDataset):
+        from hpxtool.api.xarray_faces import faces_to_cells
+
+        arrange = partial(faces_to_map, ordering=ordering, orientation=orientation, pad=pad)
+        return faces_to_cells(faces, arrange, ordering, orientation)
+    array = _array_of(faces)
     if array.ndim < 3 or array.shape[-3:] != (12, array.shape[-1], array.shape[-1]) or array.shape[-1] <= 2 * pad:
         side = f"N + {2 * pad}" if pad else "N"
         raise InputError(f"The faces have shape {array.shape}, but must be (..., 12, {side}, {side}).")
@@ -115,7 +131,7 @@ def faces_to_map(
 
 
 def _array_of(given: Any) -> Any:
-    given = given.data if hasattr(given, "dims") and hasattr(given, "data") else given  # xarray's own array
+    given = given.data if hasattr(given, "dims") and hasattr(given, "data") else given  # as in an xarray Variable
     return given if _is_lazy(given) else as_array(given)
 
 
