@@ -16,7 +16,7 @@ import hpxtool
 from hpxtool.cli import workers
 from hpxtool.cli.options import Batch
 from hpxtool.cli.reporting import FAILURES, failure_text, is_interactive, library_function, redirect_messages
-from hpxtool.errors import InputError, OptionError, OutputError, counted, naming_flags, printable
+from hpxtool.errors import InputError, OptionError, OutputError, counted, printable
 from hpxtool.io.input import source_name
 from hpxtool.io.memory import available_memory
 from hpxtool.io.output import Output, remove_leftovers
@@ -111,8 +111,7 @@ def _check_options(name: str, target: Path, settings: dict[str, Any]) -> None:
 def _convert_one(name: str, settings: dict[str, Any], quiet: bool, task: BatchTask) -> TaskOutcome:
     outcome = TaskOutcome()
     try:
-        # A worker that was spawned, and not forked, inherits no state.
-        with naming_flags(), redirect_messages(lambda *message: outcome.messages.append(message), quiet=quiet):
+        with redirect_messages(lambda *message: outcome.messages.append(message), quiet=quiet):
             getattr(hpxtool, name)(source=task[0], target=task[1], **settings)
     except FAILURES as error:
         return TaskOutcome(failure=failure_text(error))

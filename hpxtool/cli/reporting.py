@@ -93,7 +93,7 @@ def redirect_messages(handle: Callable[[str, str], object], *, quiet: bool) -> I
             handle(labels[category], str(message))
 
     # Data goes straight to file descriptor 1, so whatever another library prints would corrupt it.
-    with warnings.catch_warnings(action="always"), redirect_stdout(sys.stderr):
+    with naming_flags(), warnings.catch_warnings(action="always"), redirect_stdout(sys.stderr):
         warnings.showwarning = show
         yield
 

@@ -155,7 +155,7 @@ def test_npy_stacks_columns_in_a_type_that_holds_them_all(workspace):
 
 def test_a_mean_that_would_round_integers_is_refused(workspace):
     write(workspace, index_map(1, np.int64) + 2**53)
-    workspace.refuses("--fill copy", hpxtool.cubeface, fill="mean")
+    workspace.refuses('fill="copy"', hpxtool.cubeface, fill="mean")
 
 
 def test_options_that_do_not_go_together_say_why(workspace):

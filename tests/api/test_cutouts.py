@@ -109,7 +109,7 @@ def test_a_map_without_data_cannot_be_cropped(workspace):
 @pytest.mark.parametrize("options", [{}, {"region": (0, 0, 10)}, {"crop": True}], ids=str)
 def test_an_enormous_image_is_refused_at_once(workspace, options):
     write_partial(workspace.map, 2**29, [0, 2**60, 3 * 2**60 - 1], np.ones(3, np.int16))
-    workspace.refuses(r"64 GiB.*--max-size.*--crop.*--region.*--nside", error=hpxtool.OutputError, **options)
+    workspace.refuses(r"64 GiB.*`max_size`.*crop=True.*`region`.*`nside`", error=hpxtool.OutputError, **options)
 
 
 CRAB = (184.55745, -5.78436)
@@ -133,7 +133,7 @@ def test_a_region_may_be_in_any_frame_and_notation(workspace, region, frame):
 
 def test_a_likely_right_ascension_on_a_galactic_map_gets_a_note(workspace):
     write_map(workspace.map, index_map(4))
-    with pytest.warns(hpxtool.HpxNotice, match="5.5756 degrees of galactic longitude.*--region-frame equatorial"):
+    with pytest.warns(hpxtool.HpxNotice, match='5.5756 degrees of galactic longitude.*region_frame="equatorial"'):
         workspace.grid(region="05:34:32,+22:00:52,1")
 
 
@@ -144,7 +144,7 @@ def test_a_likely_right_ascension_on_a_galactic_map_gets_a_note(workspace):
         ({"region": "1,10:70:00,1"}, "not an angle"),
         ({"region": "1,2,3km"}, "not an angle"),
         ({"region": "83:37:59,22,1", "region_frame": "fk5"}, "in hours"),
-        ({"region_frame": "galactic"}, "needs --region"),
+        ({"region_frame": "galactic"}, "needs `region`"),
         ({"region": "1,2,3", "credible": 90}, "only one"),
         ({"crop": True, "credible": 90}, "only one"),
         ({"credible": 101}, "percentage"),
@@ -182,7 +182,7 @@ def test_a_credible_region_weighs_the_cells_of_a_multi_order_map_by_their_area(w
     ("columns", "message"),
     [
         ({"T": support.noise(2)}, "negative"),
-        ({"A": np.ones(12), "B": np.ones(12)}, "--column"),
+        ({"A": np.ones(12), "B": np.ones(12)}, "`columns`"),
         (np.zeros(12), "above 0"),
     ],
 )

@@ -68,7 +68,7 @@ def test_what_is_too_large_is_refused(folder, options):
         lambda **more: hpxtool.stamps("ones.fits", "in.csv", "out.fits", pixel_size=1, **more),
         lambda **more: hpxtool.reproject("ones.fits", "out.fits", pixel_size=1, **more),
     ):
-        with pytest.raises(hpxtool.HpxError, match="a lower --nside"):
+        with pytest.raises(hpxtool.HpxError, match="a lower `nside`"):
             call(nside=DEEPEST, **options)
     hpxtool.sample("ones.fits", "in.csv", "out.csv", nside=DEEPEST, **options)
     assert (folder / "out.csv").read_text().split()[1] == "15,15,1.0"

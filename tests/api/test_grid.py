@@ -155,7 +155,7 @@ def test_integer_columns_with_different_nulls_share_a_cube(workspace):
         ({"region": (np.nan, 0, 1)}, "finite"),
         ({"center": 45}, "one of 0, 90"),
         ({"ordering": "spiral"}, "ring, nested"),
-        ({"reduce": "sum"}, "needs --nside"),
+        ({"reduce": "sum"}, "needs `nside`"),
         ({"nside": 0}, "from 1"),
     ],
 )

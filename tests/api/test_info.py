@@ -50,7 +50,7 @@ def test_our_images_are_described_as_the_map_they_hold(workspace, options, form)
 def test_a_mislabelled_ordering_is_noticed(name, wrong):
     assert hpxtool.info(SAMPLES / f"{name}.fits", stats=True)["warnings"] == []
     with (
-        pytest.warns(hpxtool.HpxWarning, match="--to-ordering"),
+        pytest.warns(hpxtool.HpxWarning, match="to_ordering="),
         pytest.warns(hpxtool.HpxWarning, match="far smoother"),
     ):
         hpxtool.info(SAMPLES / f"{name}.fits", stats=True, ordering=wrong)

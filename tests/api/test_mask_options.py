@@ -93,7 +93,7 @@ def test_a_region_in_sample_and_stamps_is_in_the_frame_of_the_map(folder):
     (folder / "in.csv").write_text("l,b\n10,5\n100,5\n")
     assert "taken" not in messages_of(hpxtool.sample, "ones.fits", "in.csv", "o.csv", region=(10, 0, 20))
     assert Table.read("o.csv")["T"].tolist() == [1, None]
-    note = "--region 10,0,20 is taken in the frame of ones.fits, galactic, and not in that of the output"
+    note = 'region="10,0,20" is taken in the frame of ones.fits, galactic, and not in that of the output'
     options = {"region": (10, 0, 20), "to_frame": "icrs", "size": 1, "overwrite": True}
     assert note in messages_of(hpxtool.stamps, "ones.fits", "in.csv", "o.npy", **options)
     assert_array_equal(np.load("o.npy").ravel(), [1, np.nan])

@@ -177,7 +177,7 @@ def test_the_integral_of_an_image_allows_for_the_areas_of_its_pixels(workspace):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"invert_mask": True}, "needs --mask"),
+        ({"invert_mask": True}, "needs `mask`"),
         ({"mask": "-"}, "cannot come from stdin"),
         ({"mask": "absent.fits"}, "absent.fits"),
         ({"box": "1,2,3"}, "LON1,LON2,LAT1,LAT2"),

@@ -40,7 +40,7 @@ def test_an_edited_cut_out_is_pasted_back(workspace):
     with fits.open(workspace.image, "update") as hdus:
         old, hdus[0].data[4, 4], hdus[0].data[5, 5] = hdus[0].data[4, 4], 99, np.nan
     with pytest.raises(
-        hpxtool.InputError, match=f"image.fits overlaps.*ring pixel {np.argmax(values == old)}.*--overlap"
+        hpxtool.InputError, match=f"image.fits overlaps.*ring pixel {np.argmax(values == old)}.*overlap="
     ):
         hpxtool.merge([workspace.map, workspace.image], workspace.back)
     assert not workspace.back.exists()
@@ -139,7 +139,7 @@ def test_cubes_need_the_same_axes_and_nside(workspace, tmp_path):
     assert_array_equal(arrays.load(tmp_path / "out.nc").tas, values)
     with pytest.raises(hpxtool.InputError, match="axes"):
         hpxtool.merge([tmp_path / "a.nc", tmp_path / "c.nc"], workspace.back)
-    with pytest.raises(hpxtool.InputError, match="Pass --nside"):
+    with pytest.raises(hpxtool.InputError, match="Pass `nside`"):
         hpxtool.merge(
             [write_map(workspace.map, {"T": noise(1)}), write_map(workspace.image, {"T": noise(2)})], workspace.back
         )

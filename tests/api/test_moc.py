@@ -100,7 +100,7 @@ def test_a_deep_moc_is_never_expanded(workspace, tmp_path):
     (tmp_path / "in.csv").write_text("ra,dec\n200,30\n200,30.00001\n10,-20\n")
     hpxtool.sample(path, tmp_path / "in.csv", tmp_path / "out.csv")
     assert [line[-1] for line in (tmp_path / "out.csv").read_text().split()[1:]] == ["1", "0", "1"]
-    with pytest.raises(hpxtool.OutputError, match="--nside"):
+    with pytest.raises(hpxtool.OutputError, match="`nside`"):
         hpxtool.grid(path, workspace.image)
     hpxtool.ungrid(path, workspace.map, nside=16, partial=False)
     assert np.nansum(full_map(workspace.map)) / (12 * 16**2) == pytest.approx(moc.sky_fraction)

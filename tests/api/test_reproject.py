@@ -302,11 +302,11 @@ def test_an_exact_image_is_read_as_its_map_and_an_interpolated_one_is_not(worksp
     ("options", "message"),
     [
         ({"projection": "FLAT"}, "must be one of TAN"),
-        ({"projection": "TAN"}, "whole sky.*--region"),
+        ({"projection": "TAN"}, "whole sky.*`region`"),
         ({"projection": "TAN", "region": (0, 0, 90)}, "below 90"),
-        ({"pixel_size": 0}, "--pixel-size"),
+        ({"pixel_size": 0}, "`pixel_size`"),
         ({"pixel_size": "fine"}, "not an angle"),
-        ({"like": "other.fits", "to_frame": "fk5"}, "--like.*--to-frame"),
+        ({"like": "other.fits", "to_frame": "fk5"}, "`like`.*`to_frame`"),
         ({"projection": "healpix", "nside": 4, "pixel_size": 1}, "only one"),
         ({"method": "cubic"}, "nearest, bilinear, area"),
     ],
@@ -319,7 +319,7 @@ def test_bad_options_are_refused(workspace, options, message):
 def test_bad_inputs_are_refused(workspace):
     write_map(workspace.map, noise(1), COORDSYS=None)
     assert read(reprojected(workspace))[1]["CTYPE1"] == "XLON-CAR"
-    workspace.refuses("no known frame.*--frame", hpxtool.reproject, to_frame="galactic")
+    workspace.refuses("no known frame.*`frame`", hpxtool.reproject, to_frame="galactic")
     workspace.refuses("no image with a celestial WCS", hpxtool.reproject, like=workspace.map)
     for cards, message in (
         ({"CDELT1": 0}, "wcslib refuses"),

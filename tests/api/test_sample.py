@@ -90,7 +90,7 @@ def test_q_and_u_stay_as_stored_with_a_note_or_turn_when_asked(workspace, conven
     angle = centres.position_angle(SkyCoord(0, 90, unit="deg")).rad
     write_map(workspace.map, {"Q": np.cos(2 * angle), "U": sign * np.sin(2 * angle)}, POLCCONV=convention)
     where = {"names": "ra,dec", "lon": centres.icrs.ra.deg, "lat": centres.icrs.dec.deg}
-    with pytest.warns(hpxtool.HpxNotice, match="map's galactic north.*--to-frame equatorial"):
+    with pytest.warns(hpxtool.HpxNotice, match="map's galactic north.*to_frame=.equatorial"):
         assert_array_equal(sampled(workspace, **where)["Q"], np.cos(2 * angle))
     assert fits.getheader(workspace.folder / "out.fits", 1).comments["TTYPE3"] == "galactic frame"
     table = sampled(workspace, **where, to_frame="equatorial")
@@ -101,10 +101,10 @@ def test_frames_are_never_guessed_in_silence(workspace):
     write_map(workspace.map, index_map(1))
     with pytest.warns(hpxtool.HpxNotice, match="the map's was assumed: galactic"):
         assert sampled(workspace, "lon,lat", [90], [0])["T"][0] == 5
-    with pytest.raises(hpxtool.OptionError, match="--catalogue-frame"):
+    with pytest.raises(hpxtool.OptionError, match="`catalogue_frame`"):
         sampled(workspace, to_frame="equatorial")
     write_map(workspace.map, index_map(1), COORDSYS=None)
-    with pytest.raises(hpxtool.InputError, match="--frame"):
+    with pytest.raises(hpxtool.InputError, match="`frame`"):
         sampled(workspace, "ra,dec")
 
 

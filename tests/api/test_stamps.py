@@ -176,7 +176,7 @@ def test_a_reprojected_stamp_is_an_ordinary_image(cube, tmp_path, catalogue, cho
 @pytest.mark.parametrize(
     ("is_stack", "options", "cause"),
     [
-        (False, {}, "6 positions. Choose one with --select"),
+        (False, {}, "6 positions. Choose one with select="),
         (False, {"select": "row=5"}, "has no position"),
         (False, {"collapse": "row=mean"}, "has offsets, but no position"),
         (True, {}, "has offsets, but no position"),

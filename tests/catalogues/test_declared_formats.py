@@ -128,7 +128,7 @@ def test_a_pipe_keeps_the_ecsv_header_only_if_the_positions_need_it(index, tmp_p
 def test_an_unsupported_or_contradicted_frame_is_refused(sampled):
     with pytest.raises(hpxtool.InputError, match="frame supergalactic"):
         sampled(QTable({"pos": positions().supergalactic}))
-    with pytest.raises(hpxtool.InputError, match="as galactic, but --catalogue-frame says equatorial"):
+    with pytest.raises(hpxtool.InputError, match="as galactic, but `catalogue_frame` says equatorial"):
         sampled(QTable({"pos": positions().galactic}), catalogue_frame="icrs")
 
 

@@ -126,7 +126,7 @@ def test_the_position_is_found_by_name_or_by_option(through, text, options, lon)
 @pytest.mark.parametrize(
     ("text", "options", "cause"),
     [
-        ("a,b,c\nx,1,2", {}, "--lon and --lat among a, b, c"),
+        ("a,b,c\nx,1,2", {}, "`lon` and `lat` among a, b, c"),
         ("x,1,2", {}, "numbers of the columns"),
         ("ra1,dec1,ra2,dec2\n1,2,3,4", {}, "several positions"),
         ("n,ra,dec\na,1,2", {"catalogue_frame": "galactic"}, "are equatorial"),

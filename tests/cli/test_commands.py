@@ -153,7 +153,7 @@ def test_a_full_disk_is_reported_or_foreseen(workspace, monkeypatch):
     support.need(os.path.exists("/dev/full"), "/dev/full")  # noqa: PTH110
     assert_fails(run("grid", IQU, "/dev/full"), 1, "No space left")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
-    workspace.refuses("only 1000 bytes is free.*--crop.*--region.*--nside", source=IQU, error=hpxtool.OutputError)
+    workspace.refuses("only 1000 bytes is free.*crop=True.*`region`.*`nside`", source=IQU, error=hpxtool.OutputError)
 
 
 def test_a_closed_pipe_ends_quietly():

@@ -96,7 +96,7 @@ def test_files_are_never_lost_or_left_half_written(tmp_path):
     good.write_text("10 0\n")
     bad.write_text("1 2\n" * 100_000 + "1 x\n")
     target.write_text("kept")
-    with pytest.raises(OutputError, match="--overwrite"):
+    with pytest.raises(OutputError, match="overwrite=True"):
         positions.project(good, target)
     with pytest.raises(OutputError, match="is the input file"):
         positions.project(good, good, overwrite=True)

@@ -20,7 +20,7 @@ CAUSES = {
     "not_csc_quadcube_image.fits": "CSC",
     "not_alm_f90.fits": "harmonic coefficients",
     "not_cl_ascii_table.fits": "power spectrum",
-    "not_cl_image_3072.fits": "--ordering",
+    "not_cl_image_3072.fits": "ordering=",
 }
 
 
@@ -73,5 +73,5 @@ def test_real_maps_return_bit_for_bit_and_are_not_taken_for_mislabelled(workspac
 )
 def test_real_maps_in_the_wrong_ordering_are_noticed(name, wrong):
     source = corpus(name)
-    with pytest.warns(hpxtool.HpxWarning, match="--to-ordering"), pytest.warns(hpxtool.HpxWarning, match="mislabelled"):
+    with pytest.warns(hpxtool.HpxWarning, match="to_ordering="), pytest.warns(hpxtool.HpxWarning, match="mislabelled"):
         hpxtool.info(source, stats=True, ordering=wrong)

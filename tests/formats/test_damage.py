@@ -167,4 +167,4 @@ def test_counts_that_would_lose_rows_or_hang_the_decoder_are_refused(workspace, 
 
 def test_unpacking_is_bounded(workspace):
     workspace.map.write_bytes(gzip.compress(write_map(workspace.map, VALUES).read_bytes() + bytes(10**7)))
-    workspace.refuses("unpacks to more than the limit of 1 MiB.*--max-size", max_size=2**20)
+    workspace.refuses("unpacks to more than the limit of 1 MiB.*`max_size`", max_size=2**20)

@@ -230,9 +230,9 @@ def test_discs_take_masks_and_regions(folder):
         ({"radius": "size"}, "size"),
         ({"radius": "r"}, "a radius of -1 degrees"),
         ({"radius": 1, "nside": 12}, "power of two"),
-        ({"radius": 9, "nside": 1 << 29}, "--nside of at most"),
-        ({"radius": 9, "credible": 90}, "--credible applies to a map"),
-        ({"lon": "ra"}, "needs --radius"),
+        ({"radius": 9, "nside": 1 << 29}, "`nside` of at most"),
+        ({"radius": 9, "credible": 90}, "`credible` applies to a map"),
+        ({"lon": "ra"}, "needs `radius`"),
     ],
 )
 def test_bad_discs_are_refused(folder, options, message):

@@ -55,10 +55,10 @@ def test_one_value_takes_the_nearest_plane_with_a_note(tmp_path):
     for value in (80000, 67500, 35000, 1001):
         found, notes = chosen(source, {"level": value})
         assert found.level == whole.level.sel(level=value, method="nearest")
-    assert notes == "Note: --at level=1001 takes the nearest plane: level 4 (1000 Pa)."
+    assert notes == 'Note: at={"level": 1001} takes the nearest plane: level 4 (1000 Pa).'
     found, notes = chosen(source, "time=2020-02-30")
     assert_array_equal(found.tas, whole.tas[20:21])
-    assert "For all 2 planes of that day, pass --at time=2020-02-30..2020-02-30." in notes
+    assert 'For all 2 planes of that day, pass at={"time": ("2020-02-30", "2020-02-30")}.' in notes
     assert "time 21 (2020-02-30T12:00:00)" in chosen(source, "time=2020-02-30T10:30")[1]
 
 
@@ -97,7 +97,7 @@ def test_nanoseconds_and_float32_days_are_dates(tmp_path):
         ("level=5km", "has the unit km, which cannot be converted to Pa"),
         ("level=850,500", "needs a number"),
         ("level=nan", "needs a number"),
-        ("depth=1", "no axis depth for --at. Its axes are time, level"),
+        ("depth=1", "no axis depth for `at`. Its axes are time, level"),
         ("level", "neither AXIS=VALUE nor"),
         ("level=1..2..3", "neither AXIS=VALUE nor"),
         (["level=1000", "Level=2000"], "names Level twice"),
@@ -117,7 +117,7 @@ def test_names_unsorted_values_and_axes_without_values(tmp_path):
         (source, "time=1..2", "not sorted"),
         (source, "time=2", "matches the planes 2 and 3"),
         (source, "level=top", "has the values low, Middle, high"),
-        (vector, "element=1", "has no values for --at"),
+        (vector, "element=1", "has no values for `at`"),
     ):
         with pytest.raises(hpxtool.InputError, match=message):
             hpxtool.info(path, at=at)

@@ -122,7 +122,7 @@ def test_notes_say_that_the_planes_are_not_weighted(tmp_path):
     assert "same weight" in hpxtool.info(source, collapse="energy=mean")["assumptions"][0]
     for collapse, message in (
         ("energy=median", "must be one of"),
-        ("time=sum", "no axis time for --collapse"),
+        ("time=sum", "no axis time for `collapse`"),
         ("sum", "not AXIS=RULE"),
     ):
         with pytest.raises(hpxtool.HpxError, match=message):

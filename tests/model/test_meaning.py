@@ -69,7 +69,7 @@ def test_hits_and_variances_are_means_with_a_note_unless_told(workspace):
         workspace.map, {"I_STOKES": np.full(3072, 5.0), "HITS": np.full(3072, 300, "i4"), "II_COV": np.ones(3072)}
     )
     notes = notes_of(workspace.grid, nside=2)
-    assert ("--reduce HITS=sum" in notes, "--reduce II_COV=variance" in notes) == (True, True)
+    assert ('reduce={"HITS": "sum"}' in notes, 'reduce={"II_COV": "variance"}' in notes) == (True, True)
     assert list(read(workspace.ungrid(), 1)[0][0]) == [5, 300, 1]
     result = run(
         "ungrid",
@@ -86,9 +86,9 @@ def test_hits_and_variances_are_means_with_a_note_unless_told(workspace):
     assert (result.stderr, list(read(workspace.back, 1)[0][0])) == (b"", [5, 19200, 1 / 64])
     assert list(table(workspace, nside=2, reduce=["max", "HITS=sum"])[0][0]) == [5, 19200, 1]
     assert list(table(workspace, nside=2, reduce={"II_COV": "variance"})[0][0]) == [5, 300, 1 / 64]
-    workspace.refuses("--reduce names HIT, but", nside=2, reduce="HIT=sum")
+    workspace.refuses("`reduce` names HIT, but", nside=2, reduce="HIT=sum")
     workspace.refuses("must be one of", nside=2, reduce="HITS=total", error=hpxtool.OptionError)
-    workspace.refuses("needs --nside", reduce="sum", error=hpxtool.OptionError)
+    workspace.refuses("needs `nside`", reduce="sum", error=hpxtool.OptionError)
 
 
 @pytest.mark.parametrize("partial", [False, True])
@@ -111,7 +111,7 @@ def test_cells_of_several_sizes_are_copied_with_a_note_or_shared_out(workspace):
     assert np.nansum(read(workspace.image)[0]) == 48
     assert notes_of(workspace.grid, facet4="join", reduce="sum") == ""
     assert np.nansum(read(workspace.image)[0]) == 15
-    workspace.refuses("use grid's --region or a lower --nside", error=hpxtool.OutputError, max_size=10)
+    workspace.refuses("use grid's `region` or a lower `nside`", error=hpxtool.OutputError, max_size=10)
 
 
 def test_a_change_of_nside_is_on_record(workspace):
@@ -182,7 +182,7 @@ def test_a_rule_for_all_columns_spares_distances(workspace):
 
 def test_noise_per_pixel_is_summed_only_with_a_note(workspace):
     write_map(workspace.map, [fits_column("NOISE", np.ones(48), unit="uK/pix")])
-    assert "--reduce mean" in notes_of(workspace.grid, nside=1)
+    assert 'reduce="mean"' in notes_of(workspace.grid, nside=1)
 
 
 def test_blank_finds_its_value_among_packed_integers(workspace):

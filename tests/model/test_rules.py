@@ -84,7 +84,7 @@ def test_an_absent_pixel_counts_as_zero_in_a_coverage_fraction(workspace):
     sparse = healsparse.HealSparseMap.make_empty(2, 16, np.float32)
     sparse[[0]] = np.ones(1, np.float32)
     sparse.write(str(source := workspace.folder / "fracdet.hsp"))
-    assert "--reduce fraction" in messages_of(workspace.ungrid, source, nside=4)
+    assert 'reduce="fraction"' in messages_of(workspace.ungrid, source, nside=4)
     assert read(workspace.back, 1)[0].field(1) == [1]
     assert read(workspace.ungrid(source, nside=4, reduce="fraction"), 1)[0].field(1) == [0.0625]
 

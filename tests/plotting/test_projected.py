@@ -185,7 +185,7 @@ def test_a_field_is_labelled_in_sexagesimal(workspace, staged):
 
 def test_the_first_plane_is_drawn_and_named(workspace, staged):
     source = support.corpus("fermi_ccube_galdiffuse.fits")
-    with pytest.warns(hpxtool.HpxNotice, match="first of 12 planes: energy 0 .*--select energy="):
+    with pytest.warns(hpxtool.HpxNotice, match='first of 12 planes: energy 0 .*select=."energy": INDEX'):
         assert "SKYMAP [counts], energy 0 (100 to 177.8 MeV)" in texts(workspace, source)
     assert staged(source, select="energy=4").quantity.plane == "energy 4 (1 to 1.778 GeV)"
 

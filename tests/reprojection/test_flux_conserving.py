@@ -127,7 +127,7 @@ def test_a_multi_order_map_of_level_20_keeps_its_total_and_its_integral(workspac
     image, header = read(reprojected(workspace, credible=10, to_frame="equatorial"))
     assert max(image.shape) < 40
     assert 0.1 < image.sum() < 0.25
-    workspace.refuses("--region or a larger --pixel-size", hpxtool.reproject, error=hpxtool.OutputError)
+    workspace.refuses("`region` or a larger `pixel_size`", hpxtool.reproject, error=hpxtool.OutputError)
 
 
 def test_little_memory_changes_no_value(workspace, monkeypatch):
@@ -140,5 +140,5 @@ def test_little_memory_changes_no_value(workspace, monkeypatch):
 
 def test_an_amount_taken_at_points_gets_a_note(workspace):
     write_map(workspace.map, {"PROB": blob(*centres(4), (0, 0), 30)})
-    with pytest.warns(hpxtool.HpxNotice, match="total is not kept.*--method area"):
+    with pytest.warns(hpxtool.HpxNotice, match='total is not kept.*method="area"'):
         reprojected(workspace, method="bilinear")

@@ -34,11 +34,11 @@ def centre_values(path):
 def test_unnamed_planes_are_rotated_only_with_stokes(workspace):
     write_image(workspace.map, np.ones((3, 21, 21)) * np.reshape([1, 1, 0], (3, 1, 1)), at_crab())
     options = {"projection": "TAN", "to_frame": "galactic"}
-    assert "--stokes IQU" in messages_of(reprojected, workspace, **options)
+    assert 'stokes="IQU"' in messages_of(reprojected, workspace, **options)
     assert_allclose(centre_values(workspace.image), [1, 1, 0])
-    assert "--stokes" not in messages_of(reprojected, workspace, stokes="IQU", **options)
+    assert "stokes=" not in messages_of(reprojected, workspace, stokes="IQU", **options)
     assert_allclose(centre_values(workspace.image), [1, np.cos(2 * NORTH), -np.sin(2 * NORTH)], atol=1e-3)
-    workspace.refuses("--stokes", hpxtool.reproject, error=hpxtool.HpxError, stokes="QU")
+    workspace.refuses("stokes=", hpxtool.reproject, error=hpxtool.HpxError, stokes="QU")
 
 
 def test_polconv_with_one_c_is_honoured(workspace):

@@ -46,5 +46,5 @@ def test_positions_and_polarisation_move_as_in_astropy(start, end):
 def test_a_frame_that_is_not_tied_to_the_stars_cannot_turn(name):
     assert not Rotation.between(SkyFrame(name), SkyFrame(name), "map")
     for pair in permutations([SkyFrame(name), SkyFrame("galactic")]):
-        with pytest.raises(hpxtool.InputError, match="--frame"):
+        with pytest.raises(hpxtool.InputError, match="`frame`"):
             Rotation.between(*pair, "map")

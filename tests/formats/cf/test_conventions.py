@@ -110,11 +110,11 @@ def test_cdo_gets_the_full_sky_and_bounds_in_the_unit_of_the_time(tmp_path, cdo)
 @pytest.mark.parametrize(
     ("convert", "name", "options", "message"),
     [
-        (hpxtool.convert, "out.fits", {"convention": "cf"}, "needs an OUTPUT that ends in .nc or .zarr"),
-        (hpxtool.convert, "out.nc", {"convention": "cdo", "partial": True}, "cannot be used with --partial"),
+        (hpxtool.convert, "out.fits", {"convention": "cf"}, "needs a `target` that ends in .nc or .zarr"),
+        (hpxtool.convert, "out.nc", {"convention": "cdo", "partial": True}, "cannot be used with partial=True"),
         (hpxtool.convert, "out.nc", {"convention": "cf"}, "CF cannot describe nside 3"),
         (hpxtool.convert, "out.nc", {"convention": "nextgems"}, "must be one of"),
-        (hpxtool.reproject, "out.nc", {"convention": "cdo"}, "need --projection healpix"),
+        (hpxtool.reproject, "out.nc", {"convention": "cdo"}, 'need projection="healpix"'),
     ],
 )
 def test_a_convention_that_cannot_apply_is_refused(workspace, convert, name, options, message):

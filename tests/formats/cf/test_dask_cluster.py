@@ -70,7 +70,7 @@ def test_a_scheduler_that_does_not_answer_is_named(tmp_path, start):
         message = client.communicate(timeout=60)[1]
         assert (client.returncode, message.count("\n")) == (1, 1)
         assert message.startswith(f"Error: No Dask scheduler answered at {address}")
-        with pytest.raises(hpxtool.OptionError, match="cannot be used with --nside"):
+        with pytest.raises(hpxtool.OptionError, match="cannot be used with `nside`"):
             hpxtool.ungrid(source, tmp_path / "b.zarr", scheduler=address, nside=2)
     with pytest.raises(hpxtool.OptionError, match="must be an address"):
         hpxtool.ungrid(source, tmp_path / "b.zarr", scheduler="127.0.0.1:port")

@@ -61,7 +61,9 @@ def test_public_files_are_partial_refused_or_alike_as_listed(workspace):
     for name, count in (("cdo_cells.nc", 100), ("xdggs_zarr.zarr", 260)):
         assert len(read(workspace.ungrid(corpus(f"arrays/{name}")), 1)[0]) == count
     workspace.refuses("463 cells .* no HEALPix metadata", source=corpus("arrays/cdo_region.nc"))
-    workspace.refuses("-r for ring or -n for nested", source=corpus("arrays/uxarray_outCSne30_data.nc"))
+    workspace.refuses(
+        'default_ordering="ring" or default_ordering="nested"', source=corpus("arrays/uxarray_outCSne30_data.nc")
+    )
     workspace.refuses(".npz archive", source=corpus("arrays/earth2grid_pad_ref.npz"))
 
 
@@ -113,7 +115,7 @@ def test_positions_prove_an_ordering_and_contradict_a_false_one(workspace, order
     lon, lat = np.radians(healpy.pix2ang(4, np.arange(192), nest=ordering == "nested", lonlat=True)).astype("f4")
     positions = {"lon": ("cell", lon - 2 * np.pi, {"units": "radian"}), "lat": ("cell", lat, {"units": "radian"})}
     made = dataset(noise(4), "ring" if ordering == "nested" else "nested", **positions)
-    with pytest.warns(hpxtool.HpxWarning, match=f"Try `hpxtool convert --ordering {ordering}`"):
+    with pytest.warns(hpxtool.HpxWarning, match=f'Try `hpxtool.convert.*ordering="{ordering}"'):
         hpxtool.info(save(made, workspace.folder / "false.nc"))
     silent = made.drop_vars("crs")
     assert hpxtool.info(save(silent, workspace.folder / "silent.nc"))["ordering"] == ordering
@@ -156,7 +158,7 @@ def test_groups_are_found_or_chosen(workspace):
     path = save(dataset(noise(1)), workspace.folder / "a.nc", group="low")
     assert hpxtool.info(path)["nside"] == 1
     save(dataset(noise(2)), path, group="high", mode="a")
-    workspace.refuses("groups low, high. Choose one with --hdu", source=path)
+    workspace.refuses("groups low, high. Choose one with `hdu`", source=path)
     assert hpxtool.info(path, hdu="high")["nside"] == 2
 
 
@@ -221,7 +223,7 @@ def test_only_the_needed_part_of_a_huge_store_is_read(workspace, reads):
     stored[77_777, 5, 4**8 : 2 * 4**8] = 3
     assert hpxtool.info(workspace.folder / "a.zarr")["nside"] == 1024
     assert not reads
-    workspace.refuses("9,000,000 planes .* --select", source=workspace.folder / "a.zarr")
+    workspace.refuses("9,000,000 planes .* `select`", source=workspace.folder / "a.zarr")
     lon, lat = healpy.pix2ang(4, 1, nest=True, lonlat=True)
     image, _ = read(workspace.grid(workspace.folder / "a.zarr", select=["time=77777", "level=5"], region=(lon, lat, 1)))
     assert (image == 3).all()

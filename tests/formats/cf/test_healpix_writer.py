@@ -265,11 +265,11 @@ def test_a_store_appears_whole_or_not_at_all_and_replaces_only_a_store(tmp_path)
     source, target = save(dataset(noise(2)), tmp_path / "a.zarr", zarr_format=2), tmp_path / "out.zarr"
     target.mkdir()
     (target / "thesis.tex").touch()
-    with pytest.raises(hpxtool.OutputError, match="not even --overwrite"):
+    with pytest.raises(hpxtool.OutputError, match="not even overwrite=True"):
         hpxtool.cubeface(source, target, overwrite=True)
     (target / "thesis.tex").unlink()
     hpxtool.ungrid(source, target)
-    with pytest.raises(hpxtool.OutputError, match="Pass --overwrite"):
+    with pytest.raises(hpxtool.OutputError, match="Pass overwrite=True"):
         hpxtool.cubeface(source, target)
     (source / "tas" / "0").write_bytes(b"nonsense")
     for name in ("out.zarr", "out.nc"):

@@ -80,7 +80,7 @@ def test_only_a_graticule_goes_to_netcdf(workspace):
     write_map(workspace.map, noise(1))
     with pytest.raises(hpxtool.OptionError, match="each row must have one latitude"):
         opened(workspace, projection="MOL")
-    with pytest.raises(hpxtool.OptionError, match="--projection healpix"):
+    with pytest.raises(hpxtool.OptionError, match='projection="healpix"'):
         reprojected(workspace, target=workspace.folder / "image.npy")
 
 
@@ -150,7 +150,7 @@ def test_grids_that_are_not_even_or_not_true_are_refused(workspace):
         "beyond the sphere", hpxtool.reproject, write_grid(workspace.folder / "over.nc", lon, np.arange(0, 180, 5))
     )
     even = write_grid(workspace.folder / "even.nc", lon, np.arange(-80, 81, 5))
-    workspace.refuses("`hpxtool reproject` converts it to a map", hpxtool.grid, even)
+    workspace.refuses("`hpxtool.reproject` converts it to a map", hpxtool.grid, even)
     rotated = xarray.load_dataset(even).assign(pole=((), 0, {"grid_mapping_name": "rotated_latitude_longitude"}))
     rotated.t2m.attrs["grid_mapping"] = "pole"
     rotated.to_netcdf(workspace.folder / "rotated.nc")

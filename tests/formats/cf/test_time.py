@@ -1,5 +1,6 @@
 """Time axes as xarray and climate models write them: bounds, years, cell methods and unlimited dimensions."""
 
+import ast
 import re
 
 import netCDF4
@@ -175,21 +176,21 @@ def hours(tmp_path):
         ("..1200", range(51), ""),
         ("1992.0..2040", range(83, 86), ""),
         ("2020-02..2020", range(31, 100), ""),
-        ("1200..", range(50, 100), "is read as hours since 2020-01-01. Pass --at time=1200-01.. for years."),
+        ("1200..", range(50, 100), 'is read as hours since 2020-01-01. Pass at={"time": ("1200-01", None)} for years.'),
         ("2020-01-05..1440", range(5), "has a date at one end, so 1440 is read as a year."),
     ],
 )
 def test_both_ends_are_numbers_or_both_are_dates(hours, typed, expected, note):
     found, notes = chosen_steps(hours, f"time={typed}")
     assert found == list(expected)
-    assert notes == (note and f"Note: --at time={typed} {note}")
+    assert re.sub(r'^Note: at=\{"time": \(.*?\)\} ', "", notes) == note
 
 
 @pytest.mark.parametrize("typed", ["2020", "2020..", "..2020", "2040..1992"])
 def test_a_number_with_two_meanings_is_refused_with_both_spellings(hours, typed):
     with pytest.raises(hpxtool.InputError, match="has two meanings") as error:
         hpxtool.info(hours, at=f"time={typed}")
-    as_years, as_hours = re.findall(r"--at (\S+) for", str(error.value))
+    as_years, as_hours = map(ast.literal_eval, re.findall(r"at=(\{[^}]*\}) for", str(error.value)))
     assert chosen_steps(hours, as_years) == (list(range(100)), "")
     expected = {"2020": [84], "2020..": range(85, 100), "..2020": range(85), "2040..1992": range(83, 86)}[typed]
     assert chosen_steps(hours, as_hours)[0] == list(expected)
@@ -204,7 +205,7 @@ def test_early_years_need_no_leading_zero_unless_they_are_ambiguous(tmp_path):
     made = steps(xr.date_range("0850-01-01", periods=20, freq="YS", calendar="noleap", use_cftime=True))
     source = arrays.save(made, tmp_path / "in.nc")
     assert chosen_steps(source, "time=0851..0852") == ([1, 2], "")
-    with pytest.raises(hpxtool.InputError, match=r"time=0851-01..0851-12 for years"):
+    with pytest.raises(hpxtool.InputError, match=r'"0851-01", "0851-12"\)\} for years'):
         hpxtool.info(source, at="time=851")
     arrays.save(made, source, encoding={"time": {"units": "days since 0001-01-01"}})
     assert chosen_steps(source, "time=851..852") == ([1, 2], "")

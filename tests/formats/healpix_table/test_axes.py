@@ -49,7 +49,7 @@ def test_a_vector_column_has_an_axis_of_elements(workspace):
     assert (data.names, data["V"].tolist()) == (["V", "T"], SPECTRA[:, -1].tolist())
     assert read(workspace.grid(cube=True))[1]["CTYPE3"] == "COLUMN"
     for wrong in ("element", "element=1:2:3", ["element=0", "ELEMENT=1"]):
-        workspace.refuses("--select", select=wrong, error=hpxtool.OptionError)
+        workspace.refuses("^`?select", select=wrong, error=hpxtool.OptionError)
 
 
 def test_the_fermi_cube_has_energies_within_its_bands(workspace):

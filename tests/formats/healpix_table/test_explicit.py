@@ -253,4 +253,4 @@ def test_scattered_pixels_at_a_very_high_nside_are_reordered_without_visiting_th
 
 def test_a_huge_partial_table_is_refused_at_once(workspace):
     write_map(workspace.map, {"UNIQ": np.array([4, 4**30 + 4**29]), "V": np.ones(2)}, ORDERING="NUNIQ", NSIDE=None)
-    workspace.refuses("lower --nside", hpxtool.ungrid, error=hpxtool.OutputError)
+    workspace.refuses("lower `nside`", hpxtool.ungrid, error=hpxtool.OutputError)

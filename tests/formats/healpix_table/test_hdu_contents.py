@@ -60,7 +60,7 @@ def test_the_bands_follow_a_choice_of_planes_and_of_nside(workspace, gammapy):
 def test_a_cut_out_for_gammapy_needs_the_full_sky_and_has_nan_in_its_gaps(workspace, gammapy):
     made = cube(gammapy, workspace.map)
     workspace.grid(region=(0, 0, 20))
-    with pytest.warns(hpxtool.HpxNotice, match="For gammapy, pass --full"):
+    with pytest.warns(hpxtool.HpxNotice, match="For gammapy, pass partial=False"):
         pixels = read(workspace.ungrid(), 1)[0]["PIX"]
     back = gammapy.Map.read(workspace.ungrid(partial=False)).data
     assert_array_equal(back[:, pixels], made.data[:, pixels])
@@ -97,7 +97,7 @@ def test_bands_of_any_indexing_and_nside(workspace, scheme, nsides):
         workspace.map, table_hdu(columns, HPX_REG=None if scheme == "IMPLICIT" else DISK, **keywords), bands(nsides)
     )
     if nsides[0] != 8:
-        workspace.refuses(r"bands of different nside \(4, 8\).*--nside")
+        workspace.refuses(r"bands of different nside \(4, 8\).*`nside`")
     workspace.grid(nside=8, reduce="sum")
     data = read(workspace.ungrid(partial=False), 1)[0]
     for at, (nside, region, own) in enumerate(zip(nsides, regions, values, strict=True)):

@@ -82,7 +82,7 @@ def test_options_override_the_header_and_defaults_only_fill_its_silence(workspac
     write_map(workspace.map, index_map(2), COORDSYS="SPACECRAFT")
     assert_reads(workspace, index_map(2), default_ordering="nested", default_frame="galactic")
     assert read(workspace.image)[1]["CTYPE1"] == "XLON-HPX"
-    with pytest.warns(hpxtool.HpxWarning, match="says ring.*--to-ordering nested"):
+    with pytest.warns(hpxtool.HpxWarning, match='says ring.*to_ordering="nested"'):
         assert_reads(workspace, index_map(2), nest=True, ordering="nested", frame="ecliptic")
     assert read(workspace.image)[1]["CTYPE1"] == "ELON-HPX"
     write_map(workspace.map, index_map(2), **SILENT)
@@ -161,15 +161,15 @@ def test_maps_stored_as_images(workspace, kind, dtype):
 
 def test_a_bare_array_needs_its_ordering(workspace):
     fits.PrimaryHDU(index_map(2)).writeto(workspace.map)
-    workspace.refuses("bare array of 48 values.*--ordering ring or --ordering nested")
+    workspace.refuses('bare array of 48 values.*ordering="ring" or ordering="nested"')
     assert_reads(workspace, index_map(2), nest=True, ordering="nested")
 
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"ORDERING": None}, "no ORDERING keyword.*--ordering"),
-        ({"ORDERING": None, "PIXTYPE": None}, "no ORDERING keyword.*--ordering"),
+        ({"ORDERING": None}, "no ORDERING keyword.*ordering="),
+        ({"ORDERING": None, "PIXTYPE": None}, "no ORDERING keyword.*ordering="),
         ({"ORDERING": "RINGS"}, "neither RING nor NESTED"),
         ({"NEST": True}, "disagree"),
         ({"NSIDE": 4}, r"NSIDE 4 \(192 pixels\) but holds 432"),
@@ -179,7 +179,7 @@ def test_a_bare_array_needs_its_ordering(workspace):
         ({"NSIDE": 6.5}, "whole number"),
         ({"ORDERING": "NESTED"}, "power of two"),
         ({"PIXTYPE": "GLESP"}, "GLESP"),
-        ({"SKYCOORD": "Ecliptic"}, "contradict.*--frame"),
+        ({"SKYCOORD": "Ecliptic"}, "contradict.*`frame`"),
         ({"INDXSCHM": "LOCAL"}, "LOCAL"),
         ({"BAD_DATA": "none"}, "should be a number"),
     ],

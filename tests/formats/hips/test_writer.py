@@ -198,7 +198,7 @@ def multi_order(path, finest):
 
 def test_a_huge_multi_order_map_is_refused_with_an_nside_that_fits(workspace, tiled):
     multi_order(workspace.map, 29)
-    refused(workspace, r"nside 536870912.*Pass --nside 2048 for \d+.* MiB", hpxtool.OutputError)
+    refused(workspace, r"nside 536870912.*Pass nside=2048 for \d+.* MiB", hpxtool.OutputError)
     assert nested_map(tiled(nside=8))[-1] == 10
     multi_order(workspace.map, 3)
     assert nested_map(tiled())[:5].tolist() == [20, 17, 18, 19, 14]
@@ -206,9 +206,9 @@ def test_a_huge_multi_order_map_is_refused_with_an_nside_that_fits(workspace, ti
 
 def test_the_size_limit_s_advice_works(workspace, tiled):
     write_map(workspace.map, noise(64))
-    with pytest.raises(hpxtool.OutputError, match="--max-size") as refusal:
+    with pytest.raises(hpxtool.OutputError, match="`max_size`") as refusal:
         tiled(max_size=500_000)
-    tiled(max_size=500_000, nside=int(re.search(r"--nside (\d+)", str(refusal.value))[1]))
+    tiled(max_size=500_000, nside=int(re.search(r"nside=(\d+)", str(refusal.value))[1]))
 
 
 def test_it_says_which_column_it_took(workspace, tiled):
@@ -224,7 +224,7 @@ def test_it_says_which_plane_it_took(workspace, tiled):
     options = {"source": workspace.folder / "stack.npy", "ordering": "nested", "frame": "galactic"}
     with pytest.warns(hpxtool.HpxNotice, match="the first of 2 planes") as notes:
         np.testing.assert_array_equal(nested_map(tiled(**options)), index_map(2))
-    axis = re.search(r"--select (\w+)=INDEX", " ".join(str(note.message) for note in notes))[1]
+    axis = re.search(r'select=\{"(\w+)": INDEX', " ".join(str(note.message) for note in notes))[1]
     folder = tiled(select={axis: 1}, **options)
     np.testing.assert_array_equal(nested_map(folder), -index_map(2))
     assert properties(folder)["hpxtool_plane"] == f"{axis} 1"
@@ -233,9 +233,9 @@ def test_it_says_which_plane_it_took(workspace, tiled):
 @pytest.mark.parametrize(
     ("values", "keywords", "message"),
     [
-        (noise(3), {}, "nside 3.*power of two.*reproject --projection healpix --nside 4"),
-        (noise(2), {"COORDSYS": None}, "Pass --frame"),
-        (noise(2), {"COORDSYS": "C", "EQUINOX": 1950}, "FK4 1950.*--to-frame equatorial"),
+        (noise(3), {}, "nside 3.*power of two.*reproject.*healpix.*nside=4"),
+        (noise(2), {"COORDSYS": None}, "Pass frame="),
+        (noise(2), {"COORDSYS": "C", "EQUINOX": 1950}, 'FK4 1950.*to_frame="equatorial"'),
         (np.full(48, UNSEEN), {}, "no pixel with data"),
     ],
 )
@@ -257,7 +257,7 @@ def test_maps_that_make_no_hips_are_refused(workspace, values, keywords, message
 )
 def test_bad_options_are_refused(workspace, options):
     write_map(workspace.map, noise(1))
-    refused(workspace, f"--{list(options)[-1].replace('_', '-')}", hpxtool.OptionError, **options)
+    refused(workspace, f"{list(options)[-1]}[`=]", hpxtool.OptionError, **options)
 
 
 def test_a_name_that_promises_a_file_is_refused(workspace, tiled):
@@ -269,7 +269,7 @@ def test_overwrite_replaces_only_a_hips_and_only_by_a_whole_one(workspace, tiled
     write_map(workspace.map, -np.ones(48))
     folder = tiled()
     before = contents(folder)
-    with pytest.raises(hpxtool.OutputError, match="--overwrite"):
+    with pytest.raises(hpxtool.OutputError, match="overwrite=True"):
         tiled(overwrite=False)
     with pytest.raises(hpxtool.InputError, match="no value above 0"):
         tiled(format="both", scale="log")
@@ -320,4 +320,4 @@ def test_only_png_files_need_matplotlib(workspace):
         [sys.executable, "-c", script, workspace.map, workspace.folder / "t"], capture_output=True, text=True
     )
     assert result.stdout == "b'PNG'\n"
-    assert re.search(r"--format fits.*hpxtool\[plot\]", result.stderr)
+    assert re.search(r'format="fits".*hpxtool\[plot\]', result.stderr)

@@ -61,4 +61,4 @@ def test_all_that_is_not_read_is_named_in_one_note(workspace):
 
 def test_an_interpolated_image_is_not_taken_for_an_exact_one(workspace):
     hpxtool.reproject(write_map(workspace.map, index_map(2)), workspace.back, like=workspace.grid(), method="bilinear")
-    workspace.refuses("interpolated by `hpxtool reproject`", hpxtool.ungrid, workspace.back)
+    workspace.refuses("interpolated by `hpxtool.reproject`", hpxtool.ungrid, workspace.back)

@@ -47,12 +47,12 @@ def test_an_amount_in_the_doubled_facet_gets_a_note(workspace, name, unit, total
         write_map(workspace.map, [support.fits_column(name, values, unit=unit)])
 
     write(178)
-    assert "--facet4 join" in notes_of(workspace.grid)
+    assert 'facet4="join"' in notes_of(workspace.grid)
     assert np.nansum(read(workspace.image)[0]) == pytest.approx(2 * total)
     for options in ({"facet4": "join"}, {"center": 180}, {"layout": "north"}, {"crop": True, "layout": "south"}):
         assert not notes_of(workspace.grid, **options)
     assert "a sum over the image is too large" in notes_of(workspace.grid, layout="upright")
-    assert "--faces 12" in notes_of(workspace.cubeface)
+    assert "faces=12" in notes_of(workspace.cubeface)
     assert not notes_of(workspace.cubeface, faces=12)
     write(10)
     assert not notes_of(workspace.grid)

@@ -287,4 +287,4 @@ def test_a_smoothed_masked_map_is_read_but_a_shifted_one_is_not(workspace):
         assert (column(workspace.ungrid())[np.abs(latitude) > 25] != UNSEEN).all()
     for shift in ((0, 2), (2, 0), (1, 1)):
         save(workspace.image, np.roll(image, shift, (0, 1)), header)
-        workspace.refuses("--trust-wcs", hpxtool.ungrid, workspace.image)
+        workspace.refuses("trust_wcs=True", hpxtool.ungrid, workspace.image)

@@ -116,7 +116,7 @@ def test_a_shape_that_could_be_either_needs_an_option(saved, workspace):
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
-        (np.zeros(48), {}, "-r for ring or -n for nested"),
+        (np.zeros(48), {}, 'default_ordering="ring" or default_ordering="nested"'),
         (np.zeros(108), {"default_ordering": "nested"}, "power of two"),
         (np.zeros((48, 3)), {}, "Move the pixels to the last axis"),
         (np.zeros(()), {}, "has shape"),
@@ -140,8 +140,8 @@ def test_a_file_that_is_cut_short_is_refused(saved, workspace, kept, message):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("a.npy", {"faces": 6, "orientation": "dlwp"}, "applies only to --faces 12"),
-        ("a.nc", {"faces": 6}, "only --faces 12"),
+        ("a.npy", {"faces": 6, "orientation": "dlwp"}, "applies only to faces=12"),
+        ("a.nc", {"faces": 6}, "only faces=12"),
         ("a.fits", {"orientation": "dlwp"}, "always have the orientation west-cw"),
     ],
 )

@@ -265,5 +265,5 @@ def test_info_describes_an_image_and_other_commands_name_reproject(workspace):
     assert facts["pixel_size_deg"] == pytest.approx(0.01)
     assert facts["columns"][0]["mean"] == pytest.approx(numbered().mean(), rel=1e-9)
     for command in (hpxtool.grid, hpxtool.hips):
-        with pytest.raises(hpxtool.InputError, match="hpxtool reproject --projection healpix"):
+        with pytest.raises(hpxtool.InputError, match=r'hpxtool.reproject.*projection="healpix"'):
             command(workspace.map, workspace.folder / "out")
