@@ -14,7 +14,15 @@ from hpxtool.choices import as_choice, check_choice
 from hpxtool.errors import OptionError
 from hpxtool.formats.read_options import InputOptions
 from hpxtool.io.urls import without_secrets
-from hpxtool.objects import CatalogueSource, MapSource, MaskSource, TemplateSource, is_stand_in
+from hpxtool.objects import (
+    BoxArgument,
+    CatalogueSource,
+    MapSource,
+    MaskSource,
+    RegionArgument,
+    TemplateSource,
+    is_stand_in,
+)
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -33,6 +41,8 @@ _UNION_NAMES = {
     MapSource: "a path, a Map, an array, (array, wcs), or an object of astropy, xarray, mocpy or healsparse",
     MaskSource: "a path, a Map, an array, a MOC or a sky region",
     CatalogueSource: "a path, a Table, a DataFrame, a pyarrow table or a SkyCoord",
+    RegionArgument: "(longitude, latitude, radius), (SkyCoord, radius) or text",
+    BoxArgument: "a list of angles, or text",
     TemplateSource: "a path, a Header, a WCS, an image HDU or an xarray Dataset",
 }
 

@@ -22,7 +22,7 @@ from hpxtool.io.output import MemoryOutput
 from hpxtool.limits import DEFAULT_MAX_SIZE, MAX_NSIDE
 from hpxtool.model.planes import every_plane
 from hpxtool.model.skymap import SkyMap
-from hpxtool.objects import MapSource, MaskSource, Table, XarrayDataset, paths_of
+from hpxtool.objects import AnyXarray, MapSource, MaskSource, Table, XarrayDataset, paths_of
 from hpxtool.sky.frames import frame_title
 from hpxtool.steps.columns import with_absent_pixels, without_helpers
 
@@ -432,7 +432,7 @@ def map_after(step: MapStep, source: object) -> Map:
 
             sky = describe(recipe, stack)[-1].sky
         else:
-            sky = step.apply(source, stack).sky
+            sky = step.apply(recipe.source if isinstance(source, AnyXarray) else source, stack).sky
         return computed_map(sky, stack, [source], step.options, recipe)
 
 

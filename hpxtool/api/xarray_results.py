@@ -32,9 +32,8 @@ def xarray_of(
             emit_notes(outcomes[-1].sky.notes if is_new else [])
             if (result := blockwise_xarray(recipe, outcomes)) is not None:
                 return result
-    # Each task of these chunks computes the parts of the input that it needs by itself.
-    chunks: dict[str, int] | None = {} if recipe.has_dask_input else None
-    return xarray.open_dataset(lazy_dataset(recipe, sky, check_open), engine=HpxtoolBackend, chunks=chunks)
+    # Otherwise this process computes the result, and asks Dask for each chunk of the input as it needs it.
+    return xarray.open_dataset(lazy_dataset(recipe, sky, check_open), engine=HpxtoolBackend)
 
 
 def lazy_dataset(recipe: Recipe, sky: SkyMap | None, check_open: Callable[[], object]) -> LazyDataset:

@@ -14,6 +14,7 @@ from hpxtool.model.converted import converted, exactly
 from hpxtool.model.polarisation import convention_of_map, named_letter
 from hpxtool.model.reduction import FLOAT64, INT64
 from hpxtool.model.skymap import Column, Scaling, SkyMap
+from hpxtool.model.units import unit_ratio
 from hpxtool.types import Array, DType
 
 
@@ -94,7 +95,8 @@ def matching_columns(first: SkyMap, sky: SkyMap) -> list[Column]:
     orders = [sorted(range(len(each)), key=each.__getitem__) for each in names]
     columns = [sky.columns[own] for _, own in sorted(zip(*orders, strict=True))]
     for theirs, own in zip(first.columns, columns, strict=True):
-        check(f"{own.name} in the unit", repr(theirs.field.unit), repr(own.field.unit))
+        if unit_ratio(theirs.field.unit, own.field.unit) != 1:  # astropy spells Jy/pixel as Jy / pix
+            check(f"{own.name} in the unit", repr(theirs.field.unit), repr(own.field.unit))
         if (theirs.meaning.absent == 1) != (own.meaning.absent == 1):
             raise InputError(f"Only one of {first.name} and {sky.name} is a mask that is true outside its pixels.")
     check("the axes", *(", ".join(axis.name.lower() for axis in each.axes) or "none" for each in (first, sky)))

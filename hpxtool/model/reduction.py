@@ -176,7 +176,7 @@ class PlaneTotals:
 
     def add(self, planes: Array) -> None:
         """Add one plane, or several along the first axis."""
-        reduction, rows = self._reduction, planes.reshape(-1, self._totals.size)
+        reduction, rows = self._reduction, planes.reshape(-1, self._totals.size or 1)  # a list may have no cells
         self._plane_count += len(rows)
         for span in split(range(self._totals.size), _CACHED_VALUES):
             part = slice(span.start, span.stop)

@@ -95,7 +95,7 @@ def _places(axis: Axis, own: Axis, has_selected_planes: bool) -> list[int] | Non
     if not (axis.is_described and own.is_described):
         numbers = [axis.number(at) for at in range(axis.length)]
         if axis.length == own.length:
-            return list(range(axis.length))
+            return numbers if sorted(numbers) == list(range(own.length)) else list(range(axis.length))
         return numbers if has_selected_planes and max(numbers) < own.length else None
 
     # As text, dates are equal whatever their units, and numbers whatever their precision.

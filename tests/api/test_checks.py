@@ -65,7 +65,10 @@ def test_the_array_functions_refuse_wrong_types_too(call):
 @pytest.mark.parametrize("name", ["huge.fits", "huge.fits.gz"])
 def test_a_huge_output_is_announced_before_any_of_it_is_written(workspace, name):
     write_partial(workspace.map, 4096, np.arange(1024), np.ones(1024, "f4"), ORDERING="NESTED")
-    with warnings.catch_warnings(action="error"), pytest.raises(hpxtool.HpxNotice, match=r"will take 1\.6 GiB.*--crop"):
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises(hpxtool.HpxNotice, match=r"take 1\.6 GiB.*crop=True"),
+    ):
         hpxtool.grid(workspace.map, workspace.folder / name)
     assert list(workspace.folder.iterdir()) == [workspace.map]
     assert read(workspace.grid(crop=True))[0].shape == (32, 32)

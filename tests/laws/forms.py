@@ -136,7 +136,7 @@ def _table(path, columns):
     table = Table(meta={key: header[key] for key in ("ORDERING", "NSIDE", "COORDSYS", "INDXSCHM") if key in header})
     for name, values in read(path).items():
         if name in columns:
-            stored = np.nan_to_num(values.T.squeeze()).astype(columns[name].dtype)
+            stored = np.where(np.isnan(values), 0, values).T.squeeze().astype(columns[name].dtype)
             table[name] = MaskedColumn(stored, mask=np.isnan(values.T.squeeze()), unit=columns[name].unit or None)
         else:
             table[name] = values[0].astype(int)

@@ -102,7 +102,7 @@ def test_coverage_keeps_the_flux_of_an_image_at_a_lower_nside():
 def test_flags_get_their_own_rule_in_a_mosaic(overlap):
     for name, lon, flags in (("a", 30, 1), ("b", 33, 4)):
         hpxtool.reproject(write_exposure("image.fits", lon, flags), f"{name}.fits", nside=64, coverage=True)
-    assert "--overlap FLAGS=or" in messages_of(hpxtool.merge, ["a.fits", "b.fits"], "mean.fits", overlap="mean")
+    assert 'overlap={"FLAGS": "or"}' in messages_of(hpxtool.merge, ["a.fits", "b.fits"], "mean.fits", overlap="mean")
     assert not messages_of(hpxtool.merge, ["a.fits", "b.fits"], "or.fits", overlap=overlap)
     assert {flags for flags in fits.getdata("or.fits")["FLAGS"] if flags > 0} == {1, 4, 5}
     assert_array_equal(fits.getdata("or.fits")["SCI"], fits.getdata("mean.fits")["SCI"])
@@ -139,7 +139,7 @@ def test_q_is_rotated_although_u_is_not_chosen(monkeypatch):
 def test_the_advice_on_a_wrong_ordering_repairs_the_map():
     smooth = np.sin(np.radians(LAT)) + np.cos(np.radians(LON)) * np.cos(np.radians(LAT))
     nested("wrong.fits", smooth, ORDERING="RING")
-    assert "`hpxtool convert --ordering nested`" in messages_of(hpxtool.info, "wrong.fits", stats=True)
+    assert '`hpxtool.convert(..., ordering="nested")`' in messages_of(hpxtool.info, "wrong.fits", stats=True)
     assert support.run("convert", "--ordering", "nested", "wrong.fits", "right.fits").returncode == 0
     assert_array_equal(healpy.read_map("right.fits", nest=True), smooth)
     assert not messages_of(hpxtool.info, "right.fits", stats=True)
@@ -150,7 +150,7 @@ def test_three_unnamed_columns_get_the_note_on_stokes():
     for number in "123":
         support.replace_card("unnamed.fits", f"TTYPE{number}", "")
     options = {"projection": "healpix", "to_frame": "ecliptic"}
-    assert "pass --stokes IQU" in messages_of(hpxtool.reproject, "unnamed.fits", "o.fits", **options)
+    assert 'pass stokes="IQU"' in messages_of(hpxtool.reproject, "unnamed.fits", "o.fits", **options)
 
 
 def moc_pixels(source, **options):
@@ -244,7 +244,7 @@ def test_signed_and_unsigned_identifiers_merge_exactly_or_are_refused():
 
 def test_a_blank_that_unsigned_integers_cannot_hold_has_no_effect():
     nested("map.fits", np.arange(48, dtype=np.uint64))
-    assert "--blank -99.9 has no effect" in messages_of(hpxtool.ungrid, "map.fits", "o.fits", blank=-99.9)
+    assert "blank=-99.9 has no effect" in messages_of(hpxtool.ungrid, "map.fits", "o.fits", blank=-99.9)
     assert facts("o.fits")["T"]["valid_pixels"] == 48
 
 
@@ -297,7 +297,7 @@ def test_a_tie_in_the_mode_goes_to_the_smallest_value():
         hpxtool.convert("map.fits", f"{rule}.fits", nside=1, reduce=rule)
         found = fits.getdata(f"{rule}.fits")["T"]
         assert (found.tolist(), found.dtype) == (expected * 6, dtype)
-    with pytest.raises(hpxtool.OptionError, match="Apply it first, with `hpxtool convert --nside`"):
+    with pytest.raises(hpxtool.OptionError, match=r"Apply it first, with `hpxtool\.convert"):
         hpxtool.reproject("map.fits", "image.fits", reduce="mode")
 
 

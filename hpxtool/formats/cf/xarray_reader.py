@@ -8,7 +8,7 @@ import numpy as np
 import pandas
 import xarray
 
-from hpxtool.errors import InputError, as_input_error
+from hpxtool.errors import InputError, as_input_error, emit_notes, short_list
 from hpxtool.formats.arrays.encoding import (
     FILL_ATTRIBUTES,
     RANGE_ATTRIBUTES,
@@ -31,10 +31,20 @@ def as_dataset(given: Any) -> Any:
         return given
     if given.name is not None and given.name not in given.coords:
         return given.to_dataset()
-    # Arithmetic between two variables gives no name, and the record of what one of them meant no longer holds.
-    attributes = {key: value for key, value in given.attrs.items() if key not in RECORD_ATTRIBUTES.values()}
+    # Arithmetic between two variables gives no name, but keeps attributes that say what only one of them meant.
     dataset = given.to_dataset(name="VALUE").copy()
-    dataset["VALUE"].attrs = attributes
+    attributes = dataset.variables["VALUE"].attrs
+    outdated = [key for key in RECORD_ATTRIBUTES.values() if key in attributes]
+    outdated += ["cell_methods"] if "sum" in str(attributes.get("cell_methods")) else []
+    for key in outdated:
+        del attributes[key]
+    if outdated:
+        emit_notes(
+            [
+                f"<DataArray> has no name, as after arithmetic, so its {short_list(outdated)} was ignored. If it holds "
+                "totals per pixel, give it a name or pass --reduce sum."
+            ]
+        )
     return dataset
 
 
@@ -46,7 +56,7 @@ def read_dataset(owner: str, given: Any) -> Dataset:
     auxiliary = {str(name): set(each.dims) for name, each in dataset.coords.items() if name not in dataset.dims}
     variables = {}
     for name, each in dataset.variables.items():
-        variable = read_variable(owner, str(name), each, dataset.indexes[name] if name in dataset.xindexes else None)
+        variable = read_variable(owner, str(name), each, dataset.xindexes.get(name))
         if name in dataset.data_vars and (own := [key for key, dims in auxiliary.items() if dims <= set(each.dims)]):
             variable = replace(variable, attributes={**variable.attributes, "coordinates": " ".join(own)})
         variables[variable.name] = variable
@@ -63,13 +73,16 @@ def read_variable(owner: str, name: str, given: Any, index: Any = None) -> Varia
     attributes = {key: encoding[key] for key in _REFERENCES if key in encoding} | {
         str(key): value for key, value in given.attrs.items()
     }
+    if hasattr(index, "grid_info"):  # xdggs moves the grid from the attributes into its index
+        attributes |= index.grid_info.to_dict()
     dtype = given.dtype.newbyteorder("=") if isinstance(given.dtype, np.dtype) else np.dtype(object)
     chunks = (
         tuple(map(max, given.chunks)) if given.chunks else contiguous_chunks(given.shape, dtype.itemsize, CHUNK_BYTES)
     )
     variable = Variable(name, dims, given.shape, dtype, partial(_block_of, given), chunks, attributes)
 
-    if isinstance(index, pandas.RangeIndex) and (index.start, index.step) == (0, 1):
+    labels = index.index if isinstance(index, xarray.indexes.PandasIndex) else None
+    if isinstance(labels, pandas.RangeIndex) and (labels.start, labels.step) == (0, 1):
         variable = replace(variable, reader=count_up)
     elif given.chunks:
         variable = replace(variable, is_chunked=True)

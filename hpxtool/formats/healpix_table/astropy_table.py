@@ -1,5 +1,7 @@
 """The pixels of a map that have data, as an astropy Table. `formats/fits_objects.py` reads such a table back."""
 
+from dataclasses import replace
+
 import numpy as np
 from astropy.table import Column as TableColumn
 from astropy.table import MaskedColumn, Table
@@ -11,6 +13,7 @@ from hpxtool.headers.frames import with_frame
 from hpxtool.io.output import Output
 from hpxtool.model.guessing import record_of
 from hpxtool.model.skymap import SkyMap
+from hpxtool.model.source import TypeOnly
 from hpxtool.sky.healpix_grid import centres_in_degrees
 from hpxtool.types import Array
 from hpxtool.writing.partial_pixels import list_pixels, pixels_to_visit
@@ -51,7 +54,8 @@ def table_of(sky: SkyMap, output: Output) -> Table:
 
         values = by_row([each.decode(stored[id(each)]) for each in planes])
         is_blank = ~by_row([each.source.has_data(stored.pop(id(each))) for each in planes])
-        record = record_of(first, sky.frame, sky.weight_names)
+        # A table has no blank that stands for the absent pixels of a mask, so that too must be recorded.
+        record = record_of(replace(first, source=TypeOnly(first.source.dtype, None)), sky.frame, sky.weight_names)
         settings = {"unit": Unit(first.field.unit, parse_strict="silent") if first.field.unit else None}
         settings |= {
             "name": first.variable if first.plane else first.name,

@@ -59,7 +59,7 @@ def named_rows(given: Any) -> dict[str, Any]:
     """Return the values of `Map.from_array` as 1-D arrays by name."""
     if not isinstance(given, Mapping):
         # The rows of a list are converted one by one, since they may differ in type and unit.
-        is_list_of_rows = isinstance(given, list | tuple) and any(hasattr(row, "__len__") for row in given[:1])
+        is_list_of_rows = isinstance(given, list | tuple) and any(_as_array(row).ndim for row in given[:1])
         rows = given if is_list_of_rows else _as_array(given)
         rows = list(map(_as_array, rows)) if is_list_of_rows or rows.ndim == 2 else rows
         given = NamedArrays.of("`values`", rows).arrays
