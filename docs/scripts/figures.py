@@ -1,6 +1,8 @@
 """Redraw the pictures of the manual from the synthetic samples."""
 
+import re
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 import healpy
@@ -125,6 +127,15 @@ def draw_making_figures(folder, paths):
     save("stack.png", [plot(one, "one stamp"), plot(stack, "stack.fits")], 2, 1100)
 
 
+def draw_python_panels(folder):
+    """Run the last recipe of the Python page."""
+    *_, recipe = re.findall(r"```python\n(.*?)```", (DOCS / "how-to" / "python.md").read_text(), re.DOTALL)
+    (folder / "sample_data").symlink_to(SKY.parent.resolve())
+    with chdir(folder):
+        exec(recipe, {})
+    save("panels.png", [folder / "panels.png"], 1, width=1100)
+
+
 def main(folder):
     paths = (folder / f"{number}.png" for number in range(99))
 
@@ -159,6 +170,7 @@ def main(folder):
     hpxtool.plot(RECIPES / "weather.nc", earth := next(paths), at="time=2020-01-01T12:00", projection="MOL")
     save("earth.png", [earth], 1, width=900)
     draw_making_figures(folder, paths)
+    draw_python_panels(folder)
     save("projections.png", [draw_graticules(next(paths))], 1)
 
 

@@ -363,7 +363,7 @@ class Map:
         ----------
         target : str or os.PathLike
             The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr.
-        **options
+        **options : dict
             The options of `hpxtool.convert`, such as `overwrite`, `partial` and `to_ordering`.
 
         Returns

@@ -123,7 +123,7 @@ def unused_value(dtype: DType, read_values: Callable[[], Iterable[Array]], scali
         free = np.ones(width, bool)
         for values in read_values():
             near = values[values >= low] if unsigned else values[values <= low + width - 1]
-            offsets = (near - near.dtype.type(low)).astype(np.int64) if unsigned else near.astype(np.int64) - low
+            offsets = near.astype(np.int64) - np.array(low, dtype).astype(np.int64)  # both wrap alike for uint64
             free[offsets[(offsets >= 0) & (offsets < width)]] = False
         if free.any():
             return dtype, low + int(np.flatnonzero(free)[-1 if unsigned else 0])

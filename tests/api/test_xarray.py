@@ -146,6 +146,21 @@ def test_planes_are_chosen_and_collapsed_in_dask_arrays(calendar):
     assert_allclose(highest.tas[0], expected.tas.max("time"), rtol=1e-6)
 
 
+@pytest.mark.parametrize("data_vars", ["all", "minimal"])
+def test_monthly_files_are_joined_by_xarray(tmp_path, data_vars):
+    dataset = climate()[["tas", "time_bnds"]].reset_coords("crs")
+    dataset.time.encoding["units"] = "days since 2020-01-01"
+    for month in range(6):
+        dataset.isel(time=[month]).to_netcdf(tmp_path / f"{month}.nc")
+    with xarray.open_mfdataset(f"{tmp_path}/*.nc", data_vars=data_vars, compat="equals") as joined:
+        with dask.config.set(scheduler=never):
+            lazy = hpxtool.open(joined).to_nside(4).to_xarray()
+        assert_allclose(lazy.tas, dataset.tas.coarsen(cell=4).mean(), rtol=1e-6)
+        assert_array_equal(lazy.time_bnds, dataset.time_bnds)
+        hpxtool.convert(joined, tmp_path / "year.zarr")
+    assert_array_equal(hpxtool.open(tmp_path / "year.zarr").to_numpy(), dataset.tas)
+
+
 def test_a_task_computes_only_the_input_that_it_needs():
     computed = []
 

@@ -133,6 +133,12 @@ class PlaneArray(LongArray):
         if run_length == 1:
             out[:, 0] = self._plane.take(starts.clip(0, plane_length - 1))
             return
+        are_inside = starts.size and starts.min() >= 0 and starts.max() + run_length <= plane_length
+        if are_inside and chunk_length == plane_length:
+            # One call gathers all the runs of an array in memory, twice as fast as the loop below.
+            runs = np.lib.stride_tricks.sliding_window_view(self._plane.read_chunk(0), run_length)[starts]
+            out[...] = self._plane.convert(runs.astype(variable.dtype, copy=False))
+            return
         stored = buffers.empty(out.shape, variable.dtype)
         run_starts, run_stops = starts.clip(0, plane_length), (starts + run_length).clip(0, plane_length)
         stored[run_stops - run_starts < run_length] = 0

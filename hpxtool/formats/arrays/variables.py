@@ -225,6 +225,11 @@ def check_chunk_fits(owner: str, name: str, chunk_bytes: int) -> None:
         )
 
 
+def memory_chunks(shape: Shape, dtype: DType) -> Shape:
+    """Return the chunks of an array in memory. A chunk is only a view there, so the last axis is never divided."""
+    return contiguous_chunks(shape, dtype.itemsize, max(CHUNK_BYTES, prod(shape[-1:]) * dtype.itemsize))
+
+
 def full_spans(shape: Shape) -> Spans:
     return tuple(map(range, shape))
 

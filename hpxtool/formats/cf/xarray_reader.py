@@ -17,7 +17,7 @@ from hpxtool.formats.arrays.encoding import (
     with_declared_sign,
 )
 from hpxtool.formats.arrays.meaning_attributes import RECORD_ATTRIBUTES
-from hpxtool.formats.arrays.variables import CHUNK_BYTES, Dataset, Spans, Variable, spans_to_slices
+from hpxtool.formats.arrays.variables import CHUNK_BYTES, Dataset, Spans, Variable, memory_chunks, spans_to_slices
 from hpxtool.formats.cf.cell_coordinates import CENTRE_ATTRIBUTES, count_up
 from hpxtool.geometry.ranges import contiguous_chunks
 from hpxtool.types import Array
@@ -87,10 +87,10 @@ def read_variable(owner: str, name: str, given: Any, index: Any = None) -> Varia
     elif given.chunks:
         variable = replace(variable, is_chunked=True)
     elif given._in_memory:
-        variable = replace(variable, is_memory_mapped=True)
+        variable = replace(variable, chunks=memory_chunks(given.shape, dtype), is_memory_mapped=True)
     elif preferred := encoding.get("preferred_chunks"):  # those of the file that xarray has not read yet
         sizes = (np.max(preferred.get(dim, length)).clip(1, length or 1) for dim, length in given.sizes.items())
-        variable = replace(variable, chunks=tuple(map(int, sizes)), is_chunked=True)
+        variable = replace(variable, chunks=(chunks := tuple(map(int, sizes))), is_chunked=True)
 
     if dtype.kind != "f" or index is not None or attributes.keys() & {*FILL_ATTRIBUTES, *SCALE_ATTRIBUTES}:
         return with_declared_sign(variable)
@@ -101,7 +101,7 @@ def read_variable(owner: str, name: str, given: Any, index: Any = None) -> Varia
     fill = cast_fill_value(stored, encoding.get("_FillValue", encoding.get("missing_value")))
     if stored.kind in "iu" and fill is not None and "_Unsigned" not in encoding:
         variable = variable.astype(stored, partial(_integers, f"{name} of {owner}", fill))
-        return replace(variable, attributes={**attributes, "_FillValue": fill}, is_memory_mapped=False)
+        return replace(variable, attributes={**attributes, "_FillValue": fill}, is_memory_mapped=False, chunks=chunks)
     return replace(variable, attributes={**attributes, "_FillValue": dtype.type(np.nan)}) if dims else variable
 
 

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpxtool.errors import InputError, as_input_error
-from hpxtool.formats.arrays.variables import CHUNK_BYTES, Shape, Spans, Variable, spans_to_slices
-from hpxtool.geometry.ranges import contiguous_chunks
+from hpxtool.formats.arrays.variables import Shape, Spans, Variable, memory_chunks, spans_to_slices
 from hpxtool.model.blanks import filled
 from hpxtool.objects import DaskArray
 from hpxtool.types import Array, Indices
@@ -49,7 +48,7 @@ class NamedArrays:
             attributes |= {"healpix_kind": "mask"} if given.dtype == bool and null is not None else {}
             attributes |= {"units": unit} if (unit := str(getattr(given, "unit", None) or "")) else {}
             dtype, is_lazy = values.dtype.newbyteorder("="), isinstance(values, DaskArray)
-            chunks = values.chunksize if is_lazy else contiguous_chunks(self.shape, dtype.itemsize, CHUNK_BYTES)
+            chunks = values.chunksize if is_lazy else memory_chunks(self.shape, dtype)
             variable = Variable(name, dims, self.shape, dtype, partial(_block_of, values), chunks, attributes)
             variables.append(replace(variable, is_chunked=is_lazy, is_memory_mapped=not is_lazy))
         return variables

@@ -115,6 +115,10 @@ def array_in_memory(sky: SkyMap, output: Output, blank: float) -> Array:
     shape = (*(length for length in leading_shape(sky, column_shapes(sky)) if length > 1), arrangement.cell_count)
     output.check_size(prod(shape) * max(column.source.dtype.itemsize for column in sky.columns), _ADVICE)
     variables, _ = _computed_variables(sky, arrangement)
+    if len(sky.columns) == 1 and sky.columns[0].source.is_costly and variables[0].chunks == variables[0].shape:
+        # A small result of much input would be one block, and so leave the second thread idle.
+        half = (variables[0].shape[0], *arrangement.block_shape(arrangement.cell_count // 2, contiguous=True))
+        variables = [replace(variables[0], chunks=half, region_shape=half)]
     values = np.empty((prod(shape[:-1]), shape[-1]), variables[0].dtype)
     firsts = dict(zip(variables, accumulate((each.shape[0] for each in variables), initial=0), strict=False))
 
