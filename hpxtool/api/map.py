@@ -256,7 +256,7 @@ class Map:
         weight: str | None = None,
         coverage: bool = False,
     ) -> objects.Map:
-        """Merge or split the pixels. By default, totals such as counts are summed, and other values are averaged.
+        """Merge or split the pixels. The name and the unit of each column decide whether it is summed or averaged.
 
         Parameters
         ----------
@@ -270,7 +270,7 @@ class Map:
         Examples
         --------
         >>> sky = hpxtool.Map.from_array({"HITS": np.ones(48, int)}, ordering="ring")
-        >>> sky.to_nside(1).to_numpy()[:3].tolist()
+        >>> sky.to_nside(1, reduce="sum").to_numpy()[:3].tolist()
         [4, 4, 4]
         """
         return self._with({"nside": nside, "reduce": reduce, "weight": weight, "coverage": coverage})
