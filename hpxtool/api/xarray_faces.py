@@ -27,6 +27,7 @@ Arrange = Callable[[Any], Any]
 """A function that rearranges the last axes of a numpy or Dask array."""
 
 _DEFAULT_DIM = re.compile(r"dim_\d+")  # xarray's name for a dimension that was given none
+_ADVICE = "Give the name cell to the dimension of cells, and to no other."
 # The other keys of an encoding describe the old shape.
 _VALUE_ENCODING = ("dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "grid_mapping")
 
@@ -44,9 +45,12 @@ def cells_to_faces(given: Any, arrange: Arrange, ordering: Ordering, orientation
         problem = (
             f"its cells could lie along {' or '.join(names)}" if names else "none is known to hold 12 nside^2 cells"
         )
-        raise InputError(
-            f"{owner} has the dimensions {_sizes(given)}, and {problem}. Give the name cell to the dimension of cells."
-        )
+        doubt = f"{owner} has the dimensions {_sizes(given)}, and {problem}."
+        if not is_array or "cell" in given.dims or (names and given.dims[-1] not in names):
+            raise InputError(f"{doubt} {_ADVICE}")
+        faces = arrange(given.data)
+        warn(f"{doubt} The last is used. {_ADVICE}")
+        return faces
     (dim,), options = names, ReadOptions(ordering=ordering)
     for sky_dims in dict.fromkeys(found):
         grid = read_dataset_grid(owner, dataset, sky_dims, options)

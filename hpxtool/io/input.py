@@ -121,12 +121,10 @@ class MemoryFile(InputFile):
         self.size = int(self._starts[-1])
 
     def read(self, offset: int, count: int) -> bytes:
-        pieces = (
-            part[max(offset - start, 0) : max(offset + count - start, 0)]
-            for part, start in zip(self._parts, self._starts.tolist(), strict=False)
-            if start < offset + count and offset < start + len(part)
-        )
-        return b"".join(piece.tobytes() for piece in pieces)
+        first = int(self._starts.searchsorted(offset, side="right")) - 1
+        last = int(self._starts.searchsorted(offset + count))
+        pieces = zip(self._parts[first:last], self._starts[first:last].tolist(), strict=False)
+        return b"".join(part[max(offset - start, 0) : offset + count - start].tobytes() for part, start in pieces)
 
     def read_pieces(self, out: Array, positions: Indices, offsets: Indices, sizes: Indices) -> None:
         """Copy pieces that all lie in one part."""

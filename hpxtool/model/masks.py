@@ -130,7 +130,7 @@ def masked_columns(columns: list[Column], mask_for: Callable[[Source], Source]) 
     """Return the columns, blank outside the mask that `mask_for` gives for each source."""
     # The columns of a map nearly always need the same mask, so only the latest is kept.
     masked, previous = [], None
-    for column in map(ready_for_blanks, columns):
+    for column in ready_for_blanks(columns):
         if previous is None or not _needs_same_mask(previous, column.source):
             previous, mask = column.source, mask_for(column.source)
             mask = mask if isinstance(mask, CellSource) or len(columns) == 1 else _CachedMask(mask)
@@ -144,23 +144,40 @@ def _needs_same_mask(first: Source, second: Source) -> bool:
     return first.nside == second.nside
 
 
-def ready_for_blanks(column: Column) -> Column:
-    """Return a column in which any pixel can be made blank. In a mask that is true outside its pixels, none can."""
-    return with_room_for_blanks(with_absent_filled(column) if column.meaning.absent else column)
+def ready_for_blanks(columns: list[Column]) -> list[Column]:
+    """Return columns in which any pixel can be made blank. In a mask that is true outside its pixels, none can."""
+    return with_room_for_blanks([with_absent_filled(each) if each.meaning.absent else each for each in columns])
 
 
-def with_room_for_blanks(column: Column) -> Column:
-    """Give an integer column a null if it has none. Finding an unused value may read the whole column."""
-    source = column.source
-    if source.dtype.kind == "f" or source.null is not None:
-        return column
-    if plane_count([column]) > MANY_PLANES and source.dtype.itemsize < 8:
-        # Such planes are written in batches, and all need the same null. A wider type has one that no plane uses.
-        dtype = np.dtype(f">i{2 * source.dtype.itemsize}")
-        column = as_physical(column, dtype) if column.holds_integers else column
-        return replace(column, source=converted(column.source, dtype, int(np.iinfo(dtype).min)))
-    dtype, null = unused_value(source.dtype, lambda: (values for values, _ in source.valid_values()), column.scaling)
-    return replace(column, source=converted(source, dtype, null))
+def with_room_for_blanks(columns: list[Column]) -> list[Column]:
+    """Give a null to the integer columns that have none. Finding an unused value may read all of them.
+
+    The planes of a variable get the same null, since an image or an array can declare only one.
+    """
+    groups: dict[object, list[int]] = {}
+    for at, column in enumerate(columns):
+        if column.source.dtype.kind != "f" and column.source.null is None:
+            key = (column.plane.variable, column.source.dtype, column.scaling) if column.plane else at
+            groups.setdefault(key, []).append(at)
+    changed = {}
+    for places in groups.values():
+        changed |= dict(zip(places, _with_shared_null([columns[at] for at in places]), strict=True))
+    return [changed.get(at, column) for at, column in enumerate(columns)]
+
+
+def _with_shared_null(planes: list[Column]) -> list[Column]:
+    dtype = planes[0].source.dtype
+    if plane_count(planes) > MANY_PLANES and dtype.itemsize < 8:
+        # Such planes are loaded in batches. A wider type has a value that no batch uses.
+        dtype = np.dtype(f">i{2 * dtype.itemsize}")
+        planes = [as_physical(each, dtype) if each.holds_integers else each for each in planes]
+        null = int(np.iinfo(dtype).min)
+    else:
+        sources = [each.source for each in planes]
+        dtype, null = unused_value(
+            dtype, lambda: (values for source in sources for values, _ in source.valid_values()), planes[0].scaling
+        )
+    return [replace(each, source=converted(each.source, dtype, null)) for each in planes]
 
 
 def masked_source(source: Source, mask: Source) -> Source:

@@ -137,15 +137,14 @@ class RegriddingPlan:
         """The method of each column. Finding a null value for an integer column may read all of that column."""
         has_off_sky_pixels = isinstance(self.target, WcsGrid) and self.target.has_off_sky_pixels
         has_blanks = self.is_partial or has_off_sky_pixels or isinstance(self.source, WcsGrid)
-        methods = []
-        for method in self._methods_without_nulls:
-            column = method.column
+        methods = list(self._methods_without_nulls)
+        for at, method in enumerate(methods):
             # Only a map can leave out the absent pixels of a mask.
             if method.method == "bilinear" or (method.method == "nearest" and self.target.window is not None):
-                column = with_absent_filled(column)
-            if has_blanks and method.is_exact:
-                column = with_room_for_blanks(column)
-            methods.append(method if column is method.column else replace(method, column=column))
+                methods[at] = replace(method, column=with_absent_filled(method.column))
+        exact = [at for at, method in enumerate(methods) if has_blanks and method.is_exact]
+        for at, column in zip(exact, with_room_for_blanks([methods[at].column for at in exact]), strict=True):
+            methods[at] = replace(methods[at], column=column)
         return methods
 
     @cached_property

@@ -91,7 +91,7 @@ def split_by_masks(sky: SkyMap, masks: Masks) -> tuple[SkyMap, EdgeValues]:
     """Return the map of the pixels that finer masks keep whole, and the pixels of which they keep a part."""
     files, edges = masks.files_for(sky), []
     whole_columns: list[Column] = []
-    for group, regions in _with_regions(list(map(ready_for_blanks, sky.columns)), files):
+    for group, regions in _with_regions(ready_for_blanks(sky.columns), files):
         fractions = covered_fractions(_fine_mask(masks, regions, sky.nside), sky.nside)
         edges.append((len(whole_columns), [column.source for column in group], fractions))
         whole_columns += masked_columns(group, MaskRegion(as_mask(fractions, lambda each: each >= 1)).mask_for)

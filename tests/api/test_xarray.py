@@ -203,3 +203,30 @@ def test_the_tasks_run_on_a_cluster_of_processes(tmp_path):
     result = subprocess.run([sys.executable, script, IQU], cwd=tmp_path, capture_output=True, text=True)
     assert result.stdout == "The workers gave the right values.\n", result.stderr
     assert not (tmp_path / "blocked").exists()
+
+
+@pytest.mark.parametrize("form", ["file", "dataset", "dask"])
+@pytest.mark.parametrize("has_region", [False, True])
+def test_masked_planes_of_integers_stay_one_variable_whatever_their_values(tmp_path, form, has_region):
+    values = np.ones((3, 768), "u1")
+    values[1, ::2], values[2, ::2] = 255, 254  # the values that the other planes would choose for their blanks
+    given = xarray.Dataset({"kind": (("time", "cell"), values)}, {"crs": ((), 0, GRID)})
+    is_kept = np.arange(768) > 100
+    options = {"pixel_size": 10, "method": "nearest", "mask": hpxtool.Map.from_array(is_kept, ordering="nested")}
+    options |= {"box": (0, 90, 0, 80)} if has_region else {}
+    if form == "file":
+        hpxtool.reproject(given, tmp_path / "out.nc", **options)
+        result = xarray.load_dataset(tmp_path / "out.nc")
+    else:
+        result = hpxtool.reproject(given.chunk(time=2) if form == "dask" else given, **options)
+    pixels = healpy.ang2pix(8, *np.meshgrid(result.lon, result.lat), nest=True, lonlat=True)
+    assert np.mean(np.isclose(result.kind, np.where(is_kept, values, np.nan)[:, pixels], equal_nan=True)) > 0.9
+    assert_array_equal(result.kind.max(["lat", "lon"]), [1, 255, 254])
+
+
+def test_a_later_batch_of_integers_that_contains_the_blank_is_refused(tmp_path):
+    values = np.ones((3000, 48), "i8")
+    values[-1] = np.iinfo("i8").min
+    given = xarray.Dataset({"kind": (("time", "cell"), values)}, {"crs": ((), 0, GRID | {"refinement_level": 1})})
+    with pytest.raises(hpxtool.InputError, match="marks the blanks"):
+        hpxtool.reproject(given, tmp_path / "out.nc", mask=hpxtool.Map.from_array(np.arange(48) > 9, ordering="nested"))

@@ -45,10 +45,19 @@ def test_without_a_known_name_the_last_dimension_still_holds_the_cells(dims, sha
     assert_array_equal(map_to_faces(xr.DataArray(values, dims=dims), ordering="ring"), true_faces(values, "ring"))
 
 
+@pytest.mark.parametrize("shape", [(48, 192), (5, 12)])
+def test_a_doubtful_last_dimension_of_a_data_array_is_used_with_a_warning(shape):
+    values = np.random.default_rng(2).normal(size=shape)
+    with pytest.warns(hpxtool.HpxWarning, match="The last is used"):
+        faces = map_to_faces(xr.DataArray(values, dims=("batch", "sky")), ordering="ring")
+    assert_array_equal(faces, true_faces(values, "ring"))
+
+
 @pytest.mark.parametrize(
     ("given", "cause"),
     [
-        (xr.DataArray(np.zeros((48, 192)), dims=("a", "b")), "along a or b"),
+        (xr.DataArray(np.zeros((48, 192, 5)), dims=("a", "b", "c")), "along a or b"),
+        (xr.DataArray(np.zeros((48, 192)), dims=("a", "b")).to_dataset(name="v"), "along a or b"),
         (xr.DataArray(np.zeros((48, 48)), dims=("cell", "pixel")), "along cell or pixel"),
         (xr.DataArray(np.zeros((40, 12)), dims=("cell", "month")), "none is known"),
         (xr.Dataset(), "none is known"),

@@ -101,7 +101,7 @@ def _eastwards(grid: WcsGrid) -> slice:
 
 
 def _physical(column: Column, stored: Array, variable: Variable) -> Array:
-    """Return the values of a plane as its variable holds them. Each plane of integers has chosen a blank of its own."""
+    """Return the values of a plane as its variable holds them. Each batch of integers has chosen a blank of its own."""
     values, fill = column.decode(stored, variable.dtype), variable.attributes.get("_FillValue")
     if variable.dtype.kind == "f" or fill is None:
         return values

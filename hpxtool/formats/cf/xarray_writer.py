@@ -41,14 +41,16 @@ class LazyDataset:
         """Let go of the files. As with xarray's own engines, reading a value later opens them again."""
         self._dataset, self.check_open = None, bool
 
+    def __deepcopy__(self, memo: object) -> "LazyDataset":
+        """Return this object, since nothing can change its values. xarray would otherwise copy it by pickling."""
+        return self
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _PickledDataset, self._pickled
 
     @cached_property
     def _pickled(self) -> tuple[str, bytes]:
-        import cloudpickle  # Dask's own, which can pickle the functions in a graph of its arrays
-
-        return uuid.uuid4().hex, cloudpickle.dumps(self._remaker())
+        return uuid.uuid4().hex, pickle.dumps(self._remaker())
 
 
 class _PickledDataset:
