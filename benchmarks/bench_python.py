@@ -23,7 +23,8 @@ LARGE_FILE_CASES = {
         100,
     ),
     "the mean through xarray and Dask": (
-        "import xarray; assert abs(xarray.open_dataset(path, engine='hpxtool', chunks={})['T'].mean().compute()) < 0.01",
+        "import xarray; dataset = xarray.open_dataset(path, engine='hpxtool', chunks={})\n"
+        "assert abs(dataset['T'].mean().compute()) < 0.01",
         400,
     ),
 }

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from dask.array import Array as DaskArray
     from healsparse import HealSparseMap as HealSparseMap
     from matplotlib.axes import Axes as Axes
+    from matplotlib.colors import Colormap as Colormap
     from mocpy import MOC as MOC
     from numpy import ndarray as NumpyArray
     from pandas import DataFrame as DataFrame
@@ -48,6 +49,7 @@ else:
     ArrowTable = _stand_in("pyarrow.Table")
     Axes = _stand_in("matplotlib.axes.Axes")
     BinTableHDU = _stand_in("astropy.io.fits.BinTableHDU")
+    Colormap = _stand_in("matplotlib.colors.Colormap")
     DaskArray = _stand_in("dask.array.Array")
     DataArray = _stand_in("xarray.DataArray")
     DataFrame = _stand_in("pandas.DataFrame")
@@ -81,7 +83,7 @@ MapSource: TypeAlias = MaskSource | Arrays | ImageWithWcs
 """A map or an image."""
 CatalogueObject: TypeAlias = Table | DataFrame | ArrowTable | SkyCoord | HDUList | BinTableHDU | TableHDU
 CatalogueSource: TypeAlias = PathLike | CatalogueObject
-TemplateSource: TypeAlias = PathLike | Header | WCS | HDUList | PrimaryHDU | ImageHDU | AnyXarray | ImageWithWcs
+TemplateSource: TypeAlias = PathLike | Header | WCS | HDUList | PrimaryHDU | ImageHDU | AnyXarray | ImageWithWcs | Map
 """What `like` takes."""
 Angle: TypeAlias = float | str | Quantity
 BoxArgument: TypeAlias = Sequence[Angle] | str | Quantity

@@ -38,12 +38,12 @@ _TYPE_NAMES = {
 }
 # These unions have too many classes to list in a message.
 _UNION_NAMES = {
-    MapSource: "a path, a Map, an array, (array, wcs), or an object of astropy, xarray, mocpy or healsparse",
+    MapSource: "a path, a Map, an array, (array, wcs), an HDU, a Table, or an object of xarray, mocpy or healsparse",
     MaskSource: "a path, a Map, an array, a MOC or a sky region",
     CatalogueSource: "a path, a Table, a DataFrame, a pyarrow table or a SkyCoord",
     RegionArgument: "(longitude, latitude, radius), (SkyCoord, radius) or text",
     BoxArgument: "a list of angles, or text",
-    TemplateSource: "a path, a Header, a WCS, an image HDU or an xarray Dataset",
+    TemplateSource: "a path, a Header, a WCS, an image HDU, a Map or an xarray Dataset",
 }
 
 
@@ -105,7 +105,20 @@ def _expand_options(signature: inspect.Signature) -> inspect.Signature:
         for name, hint in sorted(typed_dict.__annotations__.items(), key=lambda item: item[0] in _INPUT_OPTIONS):
             default = SHARED_DEFAULTS.get(name)
             parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=hint))
-    return signature.replace(parameters=parameters)
+    return signature.replace(
+        parameters=[
+            _Parameter(each.name, each.kind, default=each.default, annotation=each.annotation) for each in parameters
+        ]
+    )
+
+
+class _Parameter(inspect.Parameter):
+    """A parameter that `help` shows without its annotation, which can list twenty classes. Its docstring says more."""
+
+    __slots__ = ()
+
+    def __str__(self) -> str:
+        return str(inspect.Parameter(self.name, self.kind, default=self.default))
 
 
 def _matches_type(value: Any, hint: Any) -> bool:

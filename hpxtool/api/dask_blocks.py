@@ -126,7 +126,8 @@ def blockwise_xarray(recipe: Recipe, outcomes: list[Outcome]) -> Any | None:
         task = _Task(block_recipe, arrangement, name, result[name].dtype, arrays.sky_dims)
         result[name] = _blockwise(task, given[inputs], result[name].variable, out_sky_dims, smallest_block)
         if "_FillValue" not in skeleton.variables.get(name, template.variables[name]).attributes:
-            result[name].encoding = {}  # the true values may include the integer that the placeholders left free
+            # The true values may include the integer that the placeholders left free.
+            result[name].encoding = {"dtype": result[name].dtype}
     left_out = _finish(result, given, template, set(names), arrays.sky_dims)
     emit_notes([*notes, *([f"Left out {short_list(left_out)}, which is a Dask array."] if left_out else [])])
     return result

@@ -78,9 +78,7 @@ def map_to_faces(
 
 
 @check_arguments
-def faces_to_map(
-    faces: Any, *, ordering: Ordering, orientation: Orientation = DEFAULT_ORIENTATION, pad: int = 0
-) -> Any:
+def faces_to_map(faces: Any, *, ordering: Ordering, orientation: Orientation | None = None, pad: int = 0) -> Any:
     """Convert twelve square faces back to HEALPix maps, in memory.
 
     Parameters
@@ -90,8 +88,9 @@ def faces_to_map(
         ``x`` are found by name.
     ordering : {"ring", "nested"}
         The ordering of the result.
-    orientation : str, default "west-cw"
-        The orientation of the faces, as in `map_to_faces`.
+    orientation : str, optional
+        The orientation of the faces, as in `map_to_faces`. The default is the one that a Dataset states, or else
+        ``"west-cw"``.
     pad : int, default 0
         The width of the halo, which is dropped.
 
@@ -106,12 +105,11 @@ def faces_to_map(
     >>> hpxtool.faces_to_map(faces, ordering="ring")[:5].tolist()
     [0, 1, 2, 3, 4]
     """
-    transform = _transform_of(orientation, pad)
+    transform = _transform_of(orientation or DEFAULT_ORIENTATION, pad)
     if isinstance(faces, DataArray | XarrayDataset):
         from hpxtool.api.xarray_faces import faces_to_cells
 
-        arrange = partial(faces_to_map, ordering=ordering, orientation=orientation, pad=pad)
-        return faces_to_cells(faces, arrange, ordering, orientation)
+        return faces_to_cells(faces, partial(faces_to_map, ordering=ordering, pad=pad), ordering, orientation)
     array = _array_of(faces)
     if array.ndim < 3 or array.shape[-3:] != (12, array.shape[-1], array.shape[-1]) or array.shape[-1] <= 2 * pad:
         side = f"N + {2 * pad}" if pad else "N"

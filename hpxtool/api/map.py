@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Any, NoReturn, Self, Unpack
 
 from numpy.typing import ArrayLike, NDArray
 
@@ -172,6 +172,10 @@ class Map:
         names = short_list(self.names, 8) + (f" ({counted(len(self.names), 'column')})" if len(self.names) > 8 else "")
         return f"<hpxtool.Map of {', '.join(facts)}: {names}>"
 
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        # An array would not say its ordering, and healpy would assume ring.
+        raise TypeError('A Map is not an array. For its values, call to_numpy("ring") or to_xarray().')
+
     # Steps
 
     @check_arguments
@@ -289,13 +293,14 @@ class Map:
         ordering : {"ring", "nested"}, optional
             The ordering of the array. The default is that of the map.
         blank : float, default NaN
-            The value of a pixel without data, such as ``healpy.UNSEEN``.
+            The value of a pixel without data. For healpy's functions, pass ``healpy.UNSEEN``.
 
         Returns
         -------
         numpy.ndarray
             A new array of ``12 * nside**2`` values. Several columns give a leading axis, and so does each axis that
-            has several planes. Integers with blanks are a masked array.
+            has several planes. Integers with blanks are a masked array, which is of floats if `blank` does not fit
+            their type.
 
         Examples
         --------
@@ -338,13 +343,16 @@ class Map:
         return lazy_dataset(self._recipe, self._sky_to_read(), self._open)
 
     def to_table(self) -> Table:
-        """Return the pixels that have data as an astropy Table, which `hpxtool.open` takes back.
+        """Return the pixels that have data as an astropy Table.
+
+        `hpxtool.open` takes the table back as a partial map, without the names and values of any axes. To save a map,
+        use `write`: in a file of this table, ``lon`` and ``lat`` would count as columns of the map.
 
         Returns
         -------
         astropy.table.Table
             The index PIXEL, the centre ``lon`` and ``lat`` in degrees, and the map's columns. A blank float is NaN, and
-            a blank integer is masked.
+            a blank integer is masked. A column with axes has an array in each row.
 
         Examples
         --------

@@ -124,7 +124,7 @@ crop : bool, default False
 to_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4", "earth"}, optional
     Rotate to this frame. By default, the frame of the input is kept.
 cmap : str, optional
-    The name of a matplotlib colour map.
+    The name of a matplotlib colour map. `plot` also takes a Colormap.
 vmin : float, optional
     The value at the low end of the colour scale. By default, it is chosen from the data.
 vmax : float, optional

@@ -25,7 +25,7 @@ from hpxtool.model.planes import first_planes
 from hpxtool.model.polarisation import stokes_pairs
 from hpxtool.model.rules import RULES
 from hpxtool.model.skymap import Column, SkyMap
-from hpxtool.objects import Axes, MapSource, paths_of
+from hpxtool.objects import Axes, Colormap, MapSource, paths_of
 from hpxtool.plotting.coastlines import coastline_folder
 from hpxtool.plotting.colours import Colouring
 from hpxtool.plotting.contours import parse_percents
@@ -53,7 +53,7 @@ class PlotOptions(LayoutOptions, ConversionOptions, total=False):
     projection: str | None
     to_frame: FrameName | None
     contours: Sequence[float] | float | str | None
-    cmap: str | None
+    cmap: str | Colormap | None
     vmin: float | None
     vmax: float | None
     scale: Scale | None

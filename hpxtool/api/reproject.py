@@ -33,6 +33,7 @@ from hpxtool.formats.registry import (
 )
 from hpxtool.formats.wcs_image.writer import in_whole_cubes
 from hpxtool.geometry.facets import check_ordering, is_power_of_two, pixel_count, pixel_size
+from hpxtool.io.input import source_name
 from hpxtool.io.output import MemoryOutput
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.planes import every_plane, first_planes, has_many_planes
@@ -52,6 +53,10 @@ from hpxtool.steps.columns import without_distances
 _HEALPIX = "healpix"
 _MIN_SIDE = 8
 _WIDEST_FIELD = 60  # degrees of radius
+_RING_NOTE = (
+    "The result is in ring ordering, and xarray would not notice if you combined it with a nested map. Pass "
+    "--to-ordering, or give that map as --like."
+)
 _SMALLER_MAP = "For a smaller output, use --region or a lower --nside."
 _SMALLER_IMAGE = "For a smaller output, use --region or a larger --pixel-size."
 
@@ -74,6 +79,8 @@ class ReprojectSettings:
     region: RegionSettings
     partial: bool | None
     to_ordering: Ordering | None
+    map_frame: SkyFrame | None = None
+    """The frame of the map that `like` was."""
 
     def __post_init__(self) -> None:
         others = {"--projection": self.projection, "--to-frame": self.to_frame, "--pixel-size": self.pixel_size}
@@ -106,8 +113,9 @@ def reproject(
     projection : str, optional
         A WCS projection code, or ``"healpix"`` for a map. By default, a map becomes a TAN image if there is a
         `region`, and a CAR image otherwise, and an ordinary image becomes a map.
-    like : path or Header or WCS or xarray.Dataset, optional
+    like : path or Header or WCS or xarray.Dataset or Map, optional
         The grid of the output: a FITS image, a header, a WCS with a shape, or a dataset with latitudes and longitudes.
+        A Map, or an xarray object of HEALPix cells, gives its nside, ordering and frame.
     pixel_size : float or str or Quantity, optional
         Degrees, or text such as ``"30arcmin"``. By default, it is about the size of the input's pixels.
     method : {"nearest", "bilinear", "area"}, optional
@@ -115,7 +123,8 @@ def reproject(
     partial : bool, optional
         Whether an output map lists only the pixels with data. By default, it does if it covers part of the sky.
     nside : int, optional
-        The nside of an output map.
+        The nside of an output map, which needs ``projection="healpix"`` if the input is a map too. For an output
+        image, the input is brought to this nside first.
 
     Returns
     -------
@@ -142,6 +151,12 @@ def reproject(
         options.get("to_ordering"),
     )
     read_options = ReadOptions.of(options, "partner", "weight")
+    if template := _map_template(like):
+        if read_options.nside or settings.to_ordering:
+            raise OptionError("--like is a map, so it cannot be used with --nside or --to-ordering.")
+        read_options, frame = replace(read_options, nside=template.nside), template.frame
+        settings = replace(settings, like=None, projection=_HEALPIX, to_ordering=template.ordering)
+        settings = replace(settings, map_frame=frame if frame.name else None)
     if target is None and (isinstance(source, AnyXarray) or isinstance(like, AnyXarray)):
         from hpxtool.api.xarray_results import xarray_of
 
@@ -152,7 +167,7 @@ def reproject(
         target,
         options,
         writes=MAP_SUFFIXES,
-        whole=like is None,
+        whole=settings.like is None,
         read_options=read_options,
         convention=convention,
     ) as job:
@@ -167,6 +182,18 @@ def reproject(
         result = with_own_late_notes(as_partial(result, partial=result.is_partial), job.opened)
         result = replace(result, notes=[note for late in result.late_notes if (note := late())], late_notes=[])
         return computed_map(result, job.stack, [source], read_options)
+
+
+def _map_template(like: TemplateSource | None) -> SkyMap | None:
+    """Return the description of `like` if it is a HEALPix map in memory."""
+    if isinstance(like, AnyXarray):
+        from hpxtool.api.map import map_after
+        from hpxtool.formats.cf.healpix_reader import has_map
+        from hpxtool.formats.cf.xarray_reader import read_dataset
+
+        if has_map(name := source_name(like), read_dataset(name, like), ReadOptions()):
+            return map_after(MapStep(ReadOptions()), like)._description
+    return like._description if isinstance(like, Map) else None
 
 
 class _Planned(NamedTuple):
@@ -197,6 +224,8 @@ class _LazyStep(MapStep):
         job = Conversion(opened, self.options, WriteTarget(_LazyOutput("the Dataset", suffix=".nc")), stack)
         sky, grid, makes_map = _read_input(job, self.settings, is_lazy=True)
         result, plan, _, target = (_plan_map if makes_map else _plan_image)(job, sky, grid, self.settings)
+        if makes_map and not (isinstance(grid, HealpixGrid) or self.settings.to_ordering):
+            result = result.with_notes(_RING_NOTE)
         masks = registry.read_masks(opened, self.options, sky)
         opened.late_notes.clear()
         outcome = Outcome(result, None, is_regridded=True, has_masks_by_plane=bool(masks and masks.have_axes))
@@ -237,7 +266,7 @@ def _plan_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: Reproje
     keeps_nside = isinstance(source, HealpixGrid) and settings.pixel_size is None
     closest_level = max(round(math.log2(pixel_size(1) / (settings.pixel_size or source.pixel_sides[0]))), 0)
     nside = job.read_options.nside or (sky.nside if keeps_nside else min(1 << closest_level, MAX_NSIDE))
-    grid = HealpixGrid(nside, frame_named(settings.to_frame, sky.frame))
+    grid = HealpixGrid(nside, settings.map_frame or frame_named(settings.to_frame, sky.frame))
     target = MapTarget(
         sky, source, grid, settings.region.disc(sky, grid.frame), settings.region.box_region(sky, grid.frame)
     )

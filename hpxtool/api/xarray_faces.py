@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import xarray
@@ -20,7 +21,7 @@ from hpxtool.formats.cf.grid_detection import (
 )
 from hpxtool.formats.cf.xarray_reader import as_dataset, read_dataset
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.geometry.face_arrays import canonical_orientation
+from hpxtool.geometry.face_arrays import DEFAULT_ORIENTATION, canonical_orientation
 from hpxtool.io.input import source_name
 
 Arrange = Callable[[Any], Any]
@@ -69,20 +70,22 @@ def cells_to_faces(given: Any, arrange: Arrange, ordering: Ordering, orientation
     return result
 
 
-def faces_to_cells(given: Any, arrange: Arrange, ordering: Ordering, orientation: Orientation) -> Any:
+def faces_to_cells(given: Any, arrange: Callable[..., Any], ordering: Ordering, orientation: Orientation | None) -> Any:
     """Return an array for a DataArray, and for a Dataset a Dataset whose attributes state `ordering`."""
     owner = source_name(given)
     dataset, variables = _described(owner, given)
     # With an orientation, a dimension of length 12 before the last two counts as the faces, whatever its name.
-    for options in (ReadOptions(), ReadOptions(orientation=orientation)):
+    for options in (ReadOptions(), ReadOptions(orientation=orientation or DEFAULT_ORIENTATION)):
         candidates = (sky_dimensions_of(owner, dataset, each, options) for each in variables)
         if found := [each for each in candidates if each and len(each.dims) == 3]:
             break
     if len({each.dims for each in found}) != 1:
         raise InputError(f"{owner} has {_sizes(given)}, but needs the dimensions face, y and x, of shape (12, N, N).")
     dims, stated = found[0].dims, {**variables[0].attributes, **own_attributes(dataset, found[0])}.get(ORIENTATION)
-    if stated in get_args(Orientation) and canonical_orientation(stated) != canonical_orientation(orientation):
+    stated = stated if stated in get_args(Orientation) else None
+    if stated and orientation and canonical_orientation(stated) != canonical_orientation(orientation):
         warn(f"{owner} states the orientation {stated}, but its faces are read as {orientation}. See --orientation.")
+    arrange = partial(arrange, orientation=orientation or stated)
     if isinstance(given, xarray.DataArray):
         return arrange(given.transpose(..., *dims).data)
     labels = [name for name, each in given.coords.items() if 0 < len(set(dims) & set(each.dims)) < 3]

@@ -293,7 +293,7 @@ class RowCount:
         catalogue, choice = self._catalogue, self._catalogue.choice
         yield from catalogue.notes
         if not self.rows:
-            yield f"{catalogue.name} holds no line of numbers."
+            yield f"{catalogue.name} has no rows of numbers."
         if self.with_position < self.rows:
             yield f"Rows without a position {outcome}: {self.rows - self.with_position:,} of {self.rows:,}."
         lon, lat = self._max_abs

@@ -47,7 +47,7 @@ class Sampler:
         if to_frame and not pairs:
             raise OptionError(
                 f"--to-frame rotates Q and U, but {sky.name} has no such pair among the columns that are read. To "
-                "give the frame of the positions, use --catalogue-frame."
+                "name the pair, use --stokes. To give the frame of the positions, use --catalogue-frame."
             )
         self._pairs = pairs if self._qu_rotation else []
         self._convention = polarisation_convention(sky) if self._pairs else "COSMO"

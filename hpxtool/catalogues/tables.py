@@ -1,7 +1,6 @@
 """A catalogue with its new columns as an astropy Table or a pandas DataFrame, for a call that has no target."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,10 +32,10 @@ def extended_table(catalogue: Catalogue, new_columns: Sequence[NewColumn], resul
     else:
         batches = [added for _, added in results]
     new_columns = catalogue.with_unique_names(new_columns, map(str, table.columns))
-    for new, values in zip(new_columns, _joined([each.dtype for each in new_columns], batches), strict=True):
-        if isinstance(table, DataFrame):
-            _add_to_frame(table, new.name, values)
-            continue
+    joined = _joined([each.dtype for each in new_columns], batches)
+    if isinstance(table, DataFrame):
+        return _extended_frame(table, {new.name: values for new, values in zip(new_columns, joined, strict=True)})
+    for new, values in zip(new_columns, joined, strict=True):
         column = table_column(ecsv_entry(as_typed(new)), values)
         if isinstance(table, QTable) and new.unit and new.dtype.kind != "f":
             # A QTable would convert these integers to floats.
@@ -100,15 +99,18 @@ def _decoded(cells: Array) -> Array:
     return cells.astype(str) if is_ascii else np.char.decode(cells, "utf-8")
 
 
-def _add_to_frame(frame: DataFrame, name: str, values: MaskedValues) -> None:
-    from pandas import arrays, errors
+def _extended_frame(frame: DataFrame, new_columns: Mapping[str, MaskedValues]) -> DataFrame:
+    """Add all columns at once, since the time that pandas takes to insert one grows with their number."""
+    import pandas
 
-    numbers, gaps = values
-    if gaps.any() and numbers.dtype.kind == "f":
-        numbers = np.where(gaps, numbers.dtype.type("nan"), numbers)
-    elif gaps.any():
-        numbers = (arrays.BooleanArray if numbers.dtype.kind == "b" else arrays.IntegerArray)(numbers, gaps)
-    levels = frame.columns.nlevels
-    # pandas warns when a map of many planes adds over 100 columns, about which the caller can do nothing.
-    with warnings.catch_warnings(action="ignore", category=errors.PerformanceWarning):
-        frame[(name, *[""] * (levels - 1)) if levels > 1 else name] = numbers
+    added, levels = {}, frame.columns.nlevels
+    for name, (numbers, gaps) in new_columns.items():
+        if gaps.any() and numbers.dtype.kind == "f":
+            numbers = np.where(gaps, numbers.dtype.type("nan"), numbers)
+        elif gaps.any():
+            masked = pandas.arrays.BooleanArray if numbers.dtype.kind == "b" else pandas.arrays.IntegerArray
+            numbers = masked(numbers, gaps)
+        added[(name, *[""] * (levels - 1)) if levels > 1 else name] = numbers
+    extended = pandas.concat([frame, pandas.DataFrame(added, frame.index)], axis=1)
+    extended.columns.names, extended.attrs = frame.columns.names, frame.attrs
+    return extended

@@ -15,9 +15,15 @@ from hpxtool.io.input import MemoryFile, Spooler
 from hpxtool.model.blanks import filled
 from hpxtool.model.guessing import RECORD_PARTS
 from hpxtool.objects import WCS, Header, HealSparseMap, Table
+from hpxtool.types import DType
 
 TABLE_POSITIONS = ("lon", "lat")
 """The columns in which `Map.to_table` gives the centre of each pixel. They are not values of the map."""
+
+
+def column_label(name: str, dtype: DType) -> str:
+    """Return what ties a record of meaning to its column, since astropy copies `meta` to the result of arithmetic."""
+    return f"{name} {dtype.name}"
 
 
 def file_of(name: str, source: Any, spooler: Spooler) -> MemoryFile:
@@ -99,7 +105,7 @@ def _table_hdu(name: str, table: Any) -> Any:
             column.null = null - (column.bzero or 0)
         record = (getattr(getattr(given, "info", None), "meta", None) or {}).get("hpxtool", {})
         for part, stem in zip(RECORD_PARTS, TABLE_KEYWORDS, strict=True):
-            if part in record:
+            if part in record and record.get("column") == column_label(column.name, given.dtype):
                 hdu.header[f"{stem}{number}"] = record[part]
     return hdu
 

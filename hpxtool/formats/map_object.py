@@ -11,7 +11,7 @@ from hpxtool.formats.cf.variables import input_arrays
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import InMemory, OpenInput
 from hpxtool.headers.frames import described_frame, relabelled
-from hpxtool.model.guessing import record_of
+from hpxtool.model.guessing import INHERITED, record_of
 from hpxtool.model.skymap import Field, SkyMap
 from hpxtool.steps import step
 from hpxtool.steps.columns import Candidate
@@ -46,6 +46,7 @@ def _with_records(sky: SkyMap) -> SkyMap:
     for column in sky.columns:
         if (key := (id(column.field), column.meaning)) not in fields:
             record = record_of(column, sky.frame, sky.weight_names)
+            record |= INHERITED if column.meaning.doubt == "inherited" else {}
             fields[key] = replace(column.field, record=record, beside=sky.weight_names)
         columns.append(replace(column, field=fields[key]))
     return replace(sky, columns=columns)

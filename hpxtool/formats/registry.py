@@ -427,9 +427,11 @@ def open_masks(options: ReadOptions, sky: SkyMap, stack: ExitStack, max_size: in
         )
         # An array says nothing of its grid, so it is in the ordering and the frame of the map.
         is_array = isinstance(name.source, AnyArray)
-        if is_array or isinstance(name.source, AnyXarray):
+        if is_array:
             own = replace(own, default_ordering=sky.ordering)
         mask = option_steps.at_nside(first_planes(open_map(file, own)), own)
+        if is_array and sky.nside and mask.nside != sky.nside:  # so it did not come from this map
+            emit_notes([f"The array of a mask was read as a map of nside {mask.nside}, in {mask.ordering} ordering."])
         return replace(mask, frame=sky.frame) if is_array else mask
 
     kept, excluded = list(map(read, options.masks)), list(map(read, options.excludes))

@@ -117,7 +117,9 @@ class _AxisLookup:
     def __init__(self, owner: str, axis: Axis) -> None:
         self._owner, self._axis = owner, axis
         if not axis.is_described:
-            raise InputError(f"The axis {axis.name} of {owner} has no values for --at. Choose by index, with --select.")
+            raise InputError(
+                f"The axis {axis.name} of {owner} has no values that --at can use. Choose by index, with --select."
+            )
         self._values = np.arange(axis.length, dtype=float) if axis.values is None else axis.values.astype(float)
         # The bounds of a climatology overlap, so they cannot say which plane holds a date.
         has_bands = axis.bounds is not None and not axis.is_climatology

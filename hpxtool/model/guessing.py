@@ -17,6 +17,8 @@ from hpxtool.model.skymap import Column, Field, SkyFrame, SkyMap
 from hpxtool.model.stokes import split_qu_name
 
 RECORD_PARTS = ("kind", "rule", "weight", "absent")
+INHERITED = {"doubt": "inherited"}
+"""Marks a record that may describe another variable. It is never written."""
 
 _SUFFIX = r"([_ -]?(MAP|\d+))*"
 _PROBABILITY = re.compile(rf"PROB(ABILITY)?{_SUFFIX}")
@@ -27,6 +29,7 @@ _COUNTS = re.compile(
     rf"(\w+_)?((N|NUM)[_ -]?(OBS|HITS?|COUNTS?|EVENTS?|SAMP(LES)?|GAL|STARS?|SRC|EXP|VISITS?)|HITS?|COUNTS?)"
     rf"(_[IQUT]{{1,2}})?{_SUFFIX}"
 )
+_CHANNEL = re.compile(r"CHANNEL\d+")  # a plane of a gamma-ray cube that has lost its table of bands
 _FLAGS = re.compile(r"(\w+_)?(FLAGS?|BITMASK|MASKBITS|BITS|DQ)")
 _FRACTION = re.compile(r"(\w+_)?(FRAC_?(GOOD|DET|AREA)|COVERAGE)(_\w+)?")
 _VARIANCE = re.compile(
@@ -63,6 +66,8 @@ _NOTES: dict[Doubt, str] = {
     "flags": "{names} may be bit flags, whose mean is not meaningful. To combine the bits, pass {reduce}or.",
     "binned": "{names} {is} assumed to come from `bin`, so minima and maxima are kept, and means are weighted by "
     "COUNT. For another rule, pass --reduce.",
+    "inherited": "{names} {is} not averaged, because of attributes that xarray may have kept from before a "
+    "calculation. To average, pass {reduce}mean.",
     "coverage": "{names} {is} averaged with the column COVERAGE as the weight.",
 }
 _NOTICEABLE_CHANGE = 0.02  # of a total
@@ -72,6 +77,8 @@ def resolved_meaning(column: Column, *, is_on_earth: bool = False) -> Meaning:
     """Return the meaning of a column that a reader has made. On the Earth, some names and units mean something else."""
     field, null = column.field, column.source.null
     meaning = _meaning_of(column.variable, field, is_on_earth)
+    if INHERITED.items() <= field.record.items() and meaning.rule != "mean" and not meaning.doubt:
+        meaning = replace(meaning, doubt="inherited")
     # A logical column has room for only one blank, which stands for the value of the pixels that it does not list.
     return replace(meaning, absent=null) if field.code == "L" and null in (0, 1) else meaning
 
@@ -190,6 +197,8 @@ def _guess(variable: str, unit: str, code: str, is_unscaled: bool, stated: Kind 
         rule, doubt = "fraction", "" if stated else "fraction"
     elif is_probable and (_DENSITY.fullmatch(name) or unit_class == "per solid angle"):
         rule = "fraction"  # a mean over only the pixels with data would add to the probability
+    elif not stated and unit_class == "none" and _CHANNEL.fullmatch(name):
+        doubt = "counts"
     elif not stated and unit_class == "none" and holds_integers and "MASK" not in name:
         doubt = "integers"
     elif not stated and unit_class is None and not is_on_earth:

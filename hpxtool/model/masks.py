@@ -159,7 +159,7 @@ def with_room_for_blanks(columns: list[Column]) -> list[Column]:
         if column.source.dtype.kind != "f" and column.source.null is None:
             key = (column.plane.variable, column.source.dtype, column.scaling) if column.plane else at
             groups.setdefault(key, []).append(at)
-    changed = {}
+    changed: dict[int, Column] = {}
     for places in groups.values():
         changed |= dict(zip(places, _with_shared_null([columns[at] for at in places]), strict=True))
     return [changed.get(at, column) for at, column in enumerate(columns)]

@@ -17,7 +17,18 @@ COVERAGE = "COVERAGE"
 """The fraction of each pixel that had data."""
 
 Doubt = Literal[
-    "", "extensive", "quadrature", "fraction", "variance", "flags", "counts", "integers", "unit", "binned", "coverage"
+    "",
+    "extensive",
+    "quadrature",
+    "fraction",
+    "variance",
+    "flags",
+    "counts",
+    "integers",
+    "unit",
+    "binned",
+    "coverage",
+    "inherited",
 ]
 
 

@@ -71,7 +71,7 @@ class Stretch:
 class Colouring:
     """The user's options for colours."""
 
-    cmap: str | None = None
+    cmap: "str | colors.Colormap | None" = None
     vmin: float | None = None
     vmax: float | None = None
     scale: Scale | None = None
@@ -89,9 +89,9 @@ class Colouring:
         import matplotlib
 
         name = ("YlOrRd" if is_probability else "viridis") if self.cmap is None else self.cmap
-        if name not in matplotlib.colormaps:
+        if isinstance(name, str) and name not in matplotlib.colormaps:
             raise OptionError(f"--cmap {name} is not a matplotlib colour map. Try viridis, magma or RdBu_r.")
-        return matplotlib.colormaps[name].with_extremes(bad=(0, 0, 0, 0))
+        return matplotlib.colormaps.get_cmap(name).with_extremes(bad=(0, 0, 0, 0))
 
     def stretch(self, values: Array, *, is_probability: bool) -> Stretch:
         finite = values[np.isfinite(values)]
@@ -104,7 +104,7 @@ class Colouring:
         low, high = self._limits(finite, sample, is_probability)
         first, median, third = np.percentile(sample, [25, 50, 75]).tolist()
         width = third - first
-        is_diverging = (self.cmap or "").removesuffix("_r") in _DIVERGING
+        is_diverging = str(getattr(self.cmap, "name", self.cmap)).removesuffix("_r") in _DIVERGING
         if is_diverging and low < 0 < high and self.vmin is None and self.vmax is None:
             low, median, high = min(low, -high), 0, max(high, -low)
         reach = max(high - median, median - low)

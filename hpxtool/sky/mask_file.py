@@ -1,6 +1,8 @@
 """A file of `--mask` or `--exclude` as one map sees it: its column, its frame, and its plane for each of the map's."""
 
+import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +16,7 @@ from hpxtool.model.skymap import Column, SkyFrame, SkyMap
 from hpxtool.sky.frames import frame_title
 from hpxtool.sky.mask_region import MaskRegion
 
+_UNNAMED_AXIS = re.compile(r"element|axis\d+")  # of a plain array
 _AREA_TOLERANCE = 0.05
 _MANY_PIXELS = 100_000  # so many pixel centres measure the area of a mask to much better than that
 
@@ -26,10 +29,8 @@ class MaskFile:
         first, planes = mask.columns[0], next(planes_by_variable(mask))
         self.notes: list[str] = []
         if len(mask.variables()) > 1:
-            self.notes.append(
-                f"The mask is {first.variable}, the first column of {mask.name}. For another, write "
-                f"'{mask.name}[NAME]'."
-            )
+            advice = "pass it alone" if mask.name.startswith("<") else f"write '{mask.name}[NAME]'"
+            self.notes.append(f"The mask is {first.variable}, the first column of {mask.name}. For another, {advice}.")
         if (sky.frame.name is None) != (mask.frame.name is None):
             unnamed, named = (mask, sky) if mask.frame.name is None else (sky, mask)
             self.notes.append(
@@ -43,6 +44,9 @@ class MaskFile:
 
         # For each axis of the mask: the map's axes that match it, and the place of each of their planes.
         self._axes = first.plane.axes if first.plane else ()
+        is_bare = all(_UNNAMED_AXIS.fullmatch(own.name) and not own.is_described for own in self._axes)
+        if is_bare and [own.length for own in self._axes] == [axis.length for axis in sky.axes]:
+            self._axes = tuple(replace(own, name=axis.name) for own, axis in zip(self._axes, sky.axes, strict=True))
         self._places = [
             {axis: places for axis in sky.axes if (places := _places(axis, own, has_selected_planes))}
             for own in self._axes
@@ -54,7 +58,8 @@ class MaskFile:
             if own.length > 1 and lacking:
                 warn(
                     f"{lacking[0].variable} in {sky.name} does not have the same {own.name} axis as {mask.name}, so "
-                    f"only the first plane of that mask was used for it: {own.label(0)}."
+                    f"only the first plane of that mask was used for it: {own.label(0)}. Choose the plane of the mask "
+                    "beforehand, or mask the map before you select or collapse its planes."
                 )
 
     def plane_for(self, column: Column) -> int:

@@ -81,7 +81,7 @@ def test_a_header_is_skipped_with_a_notice(read, header):
 
 @pytest.mark.parametrize("text", ["", "\n\n", "# nothing\n"])
 def test_no_lines_give_no_rows_and_a_notice(read, text):
-    with pytest.warns(HpxNotice, match="holds no line of numbers"):
+    with pytest.warns(HpxNotice, match="has no rows of numbers"):
         assert read(text) == []
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from hpxtool.formats.arrays.encoding import FLAG_ATTRIBUTES
 from hpxtool.formats.arrays.variables import Variable
 from hpxtool.model.axes import Axis
-from hpxtool.model.guessing import RECORD_PARTS, record_of
+from hpxtool.model.guessing import INHERITED, RECORD_PARTS, record_of
 from hpxtool.model.rules import RULES
 from hpxtool.model.skymap import Column, Field, SkyMap
 
@@ -24,11 +24,12 @@ def declared_field(variable: Variable, sky_dims: tuple[str, ...]) -> Field:
     record = {
         part: str(variable.attributes[name]) for part, name in RECORD_ATTRIBUTES.items() if name in variable.attributes
     }
+    record = record if "kind" in record else _implied_record(variable, sky_dims) | record
     return Field(
         variable.name,
         "K" if variable.dtype.kind in "iub" and "scale_factor" not in variable.attributes else "D",
         unit=variable.get_text("units"),
-        record=record if "kind" in record else _implied_record(variable, sky_dims) | record,
+        record=record | INHERITED if record and variable.is_recomputed else record,
     )
 
 

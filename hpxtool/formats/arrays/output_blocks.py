@@ -163,7 +163,10 @@ def cell_arrangement(sky: SkyMap, output: Output, *, partial: bool) -> Arrangeme
             own = np.concatenate([rows()[0] for rows in listed.parts(SMALL_SKY)])
             indices = np.union1d(indices, own) if indices.size else own
     if not indices.size:
-        raise InputError(f"{sky.name} has no pixel with data, so a partial map would list none. Pass --full.")
+        raise InputError(
+            f"{sky.name} has no pixel with data, so a partial map would list none. `hpxtool convert --full` gives a "
+            "blank map."
+        )
     return Arrangement(sky.nside, sky.ordering, indices)
 
 

@@ -65,6 +65,8 @@ class Variable:
 
     It is None if each block has input chunks of its own.
     """
+    is_recomputed: bool = False
+    """Whether xarray may have computed the values from another variable, whose attributes it kept."""
     column_groups: Sequence[ColumnGroup] = ()
     """For an output variable: the groups of the map's columns. Each region is then one block of the sky."""
 

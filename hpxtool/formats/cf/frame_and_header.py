@@ -15,9 +15,11 @@ from hpxtool.formats.read_options import ReadOptions
 from hpxtool.headers.frames import described_frame, with_frame
 from hpxtool.headers.image_cards import ALWAYS_WRITTEN
 from hpxtool.headers.user_keywords import map_cards
+from hpxtool.model.polarisation import convention_of_map
 from hpxtool.model.skymap import SkyFrame, SkyMap
 
 FRAME = "healpix_frame"
+POLARISATION = "healpix_polcconv"
 HEADERS = ("fits_primary_header", "fits_header")
 
 _FRAME_DETAILS = {"RADESYS": "healpix_frame_system", "EQUINOX": "healpix_frame_equinox"}
@@ -58,6 +60,18 @@ def with_cards(sky: SkyMap, attributes: Attributes) -> SkyMap:
     return replace(
         sky, primary_cards=primary, table_cards=table, bad_data=bad_data if isinstance(bad_data, int | float) else None
     )
+
+
+def convention_attributes(sky: SkyMap) -> dict[str, str]:
+    """Return the sign convention of U, for a coordinate. xarray may drop the attributes that hold the headers."""
+    return {POLARISATION: convention} if (convention := convention_of_map(sky)) else {}
+
+
+def with_convention(sky: SkyMap, attributes: Attributes) -> SkyMap:
+    """Restore the sign convention of U if the headers were lost."""
+    if POLARISATION not in attributes or convention_of_map(sky):
+        return sky
+    return replace(sky, table_cards=[*sky.table_cards, make_card("POLCCONV", str(attributes[POLARISATION]))])
 
 
 def card_attributes(sky: SkyMap, inherited: Attributes | None) -> dict[str, str]:

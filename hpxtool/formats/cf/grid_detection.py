@@ -17,7 +17,7 @@ from hpxtool.formats.arrays.array_map import ordering_for_faces, ordering_from_o
 from hpxtool.formats.arrays.variables import Attributes, Dataset, Variable
 from hpxtool.formats.cf import cell_coordinates
 from hpxtool.formats.cf.ellipsoids import read_ellipsoid
-from hpxtool.formats.read_options import OVERRIDE_ORDERING_ADVICE, ReadOptions
+from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, OVERRIDE_ORDERING_ADVICE, ReadOptions
 from hpxtool.geometry.ellipsoid import Ellipsoid
 from hpxtool.geometry.face_arrays import canonical_orientation
 from hpxtool.geometry.facets import check_ordering, is_power_of_two, nside_of, pixel_count
@@ -257,6 +257,11 @@ def read_dataset_grid(owner: str, dataset: Dataset, sky_dims: SkyDimensions, opt
     if index and not (is_whole and _is_counting(index)):
         indices = cell_coordinates.read_numbers(owner, index)
     notes: list[str] = []
+    if index and indices is None and index.read((range(1),))[0] == 1:
+        notes.append(
+            f"The coordinate {index.name} of {owner} counts from 1. Subtract 1 from it before you take a part of the "
+            "cells, since the numbers of a part are read as HEALPix indices."
+        )
     ordering = _ordering(owner, dataset, sky_dims, nside, indices, options, notes)
     check_ordering(owner, nside, ordering)
     if indices is None:
@@ -298,6 +303,13 @@ def _ordering(
     if positions is None or not is_in_range:
         if not stated and options.default_ordering:
             notes.append(f"The dataset gives no ordering. Assumed {options.default_ordering}, as you asked.")
+        named = {name for each in dataset.variables.values() for name in each.names_in("grid_mapping")}
+        if not (stated or options.default_ordering) and (lost := sorted(named - dataset.variables.keys())):
+            raise InputError(
+                f"{owner} declares no ordering, because its grid mapping {lost[0]} is missing. In xarray, call "
+                f"set_coords({lost[0]!r}) on the Dataset before you take a variable from it. If the variable covers "
+                f"the whole sphere, you can pass {DEFAULT_ORDERING_ADVICE} instead."
+            )
         return stated or ordering_from_options(f"{owner} declares no ordering", options)
     names = " and ".join(each.name for each in positions)
     fitting = cell_coordinates.orderings_that_fit(owner, positions, nside, indices, everywhere=not stated)

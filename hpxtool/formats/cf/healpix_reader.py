@@ -11,7 +11,7 @@ from hpxtool.formats.arrays.array_map import ArrayMap, arrays_to_map, chosen_var
 from hpxtool.formats.arrays.plane_sources import load_plane_source
 from hpxtool.formats.arrays.variables import Dataset, Variable
 from hpxtool.formats.cf import frame_and_header
-from hpxtool.formats.cf.cell_coordinates import graticule_of, is_position
+from hpxtool.formats.cf.cell_coordinates import CENTRE_ATTRIBUTES, graticule_of, is_position
 from hpxtool.formats.cf.ellipsoids import ellipsoid_attributes
 from hpxtool.formats.cf.grid_detection import (
     DatasetGrid,
@@ -116,9 +116,9 @@ def _read(
         )
     check_lengths(owner, dataset)
     grid = read_dataset_grid(owner, dataset, sky_dims, options)
-    arrays = _collect_arrays(
-        owner, dataset, sky_dims, grid, values, skipped=set(dims_by_variable), is_all=not options.columns
-    )
+    centres = [name for name, each in dataset.variables.items() if each.attributes == CENTRE_ATTRIBUTES.get(name)]
+    skipped = {*dims_by_variable, *(centres if form == "xarray" else ())}
+    arrays = _collect_arrays(owner, dataset, sky_dims, grid, values, skipped=skipped, is_all=not options.columns)
     frame = frame_and_header.read_frame(owner, own_attributes(dataset, sky_dims), options)
     if frame.name == "earth" and sky_dims.declaration:
         frame = replace(frame, ellipsoid=sky_dims.declaration.ellipsoid)
@@ -134,7 +134,8 @@ def _read(
     kept = [
         each for each in arrays.others if not any(axis.collapsed_by and axis.name in each.dims for axis in sky.axes)
     ]
-    if off_sky := [each.name for each in kept if each.name not in as_axes]:
+    # xarray's `sel` leaves a scalar coordinate, which would otherwise give nearly every call a note.
+    if off_sky := [each.name for each in kept if each.name not in as_axes and (each.dims or form != "xarray")]:
         notes.append(
             f"These variables are not on the sky, so only a netCDF or Zarr output keeps them: {_listed(off_sky)}."
         )
@@ -143,7 +144,8 @@ def _read(
         sky = replace(sky, is_multi_order=True, index=None if grid.multi_order.is_complete else sky.index)
     elif grid.was_partial:
         sky = replace(sky, index=Field("PIXEL", "K"))
-    return frame_and_header.with_cards(sky, dataset.attributes).with_notes(*notes, *grid.notes)
+    sky = frame_and_header.with_cards(sky, dataset.attributes)
+    return frame_and_header.with_convention(sky, own_attributes(dataset, sky_dims)).with_notes(*notes, *grid.notes)
 
 
 def _collect_arrays(
@@ -198,8 +200,9 @@ def _form(form: str, grid: DatasetGrid) -> str:
 def _describe_non_map(owner: str, form: str, dataset: Dataset) -> str:
     """Return an error message that says what a dataset without a map holds."""
     variables = [each for each in dataset.variables.values() if each.dims]
+    subject = owner if form == "xarray" else f"{owner} is {form}, but"
     if not variables:
-        return f"{owner} is {'netCDF or HDF5' if form == 'netCDF' else form}, but holds no array that could be a map."
+        return f"{subject.replace('is netCDF, but', 'is netCDF or HDF5, but')} holds no array that could be a map."
     if graticule_of(dataset):
         return f"{owner} is on a latitude-longitude grid, not HEALPix. `hpxtool reproject` converts it to a map."
     angles = [each for each in variables if is_position(each, "east") or is_position(each, "north")]
@@ -210,5 +213,4 @@ def _describe_non_map(owner: str, form: str, dataset: Dataset) -> str:
         )
     lengths = {dim: length for each in variables for dim, length in zip(each.dims, each.shape, strict=True)}
     listed = _listed([f"{dim} {length:,}" for dim, length in lengths.items()])
-    subject = owner if form == "xarray" else f"{owner} is {form}, but"
     return f"{subject} has no HEALPix metadata and no dimension of 12 nside^2 cells ({listed})."

@@ -11,7 +11,7 @@ from hpxtool.formats.arrays.batching import read_at
 from hpxtool.formats.arrays.output_blocks import SMALL_SKY, cell_arrangement
 from hpxtool.formats.arrays.variables import Dataset, Spans, Variable, full_spans
 from hpxtool.formats.cf.cell_coordinates import CENTRE_ATTRIBUTES, count_up
-from hpxtool.formats.cf.frame_and_header import frame_attributes
+from hpxtool.formats.cf.frame_and_header import convention_attributes, frame_attributes
 from hpxtool.formats.cf.grid_detection import is_mapping
 from hpxtool.formats.cf.healpix_writer import cf_dataset
 from hpxtool.formats.cf.names import renamed
@@ -61,7 +61,9 @@ def for_xarray(sky: SkyMap, arrangement: Arrangement | None) -> tuple[Dataset, l
     dataset, notes = map_as_dataset(sky, arrangement)
     mapping = next(filter(is_mapping, dataset.variables.values()))
     index = next(each for each in dataset.variables.values() if each.get_text("standard_name") == "healpix_index")
-    mapping = replace(mapping, attributes={**mapping.attributes, **frame_attributes(frame)})
+    mapping = replace(
+        mapping, attributes={**mapping.attributes, **frame_attributes(frame), **convention_attributes(sky)}
+    )
     variables = {**dataset.variables, mapping.name: mapping}
     chunks = (min(arrangement.cell_count, SMALL_SKY),)
     centres = {

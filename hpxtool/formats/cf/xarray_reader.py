@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas
 import xarray
+from xarray.indexes import PandasIndex
 
 from hpxtool.errors import InputError, as_input_error, emit_notes, short_list
 from hpxtool.formats.arrays.encoding import (
@@ -51,19 +52,32 @@ def as_dataset(given: Any) -> Any:
 def read_dataset(owner: str, given: Any) -> Dataset:
     dataset = as_dataset(given)
     centres = [key for key, own in CENTRE_ATTRIBUTES.items() if key in dataset.coords and dataset[key].attrs == own]
+    variables = _centres_to_check(dataset, centres)
     dataset = dataset.drop_vars(centres)  # `Map.to_xarray` computed them, and would again
 
     auxiliary = {str(name): set(each.dims) for name, each in dataset.coords.items() if name not in dataset.dims}
-    variables = {}
     for name, each in dataset.variables.items():
         variable = read_variable(owner, str(name), each, dataset.xindexes.get(name))
         if name in dataset.data_vars and (own := [key for key, dims in auxiliary.items() if dims <= set(each.dims)]):
             variable = replace(variable, attributes={**variable.attributes, "coordinates": " ".join(own)})
-        variables[variable.name] = variable
+        # Arithmetic drops the encoding of a variable, but keeps the attributes that say what it meant before.
+        variables[variable.name] = replace(variable, is_recomputed=each.dtype.kind in "fb" and not each.encoding)
     named = {name for each in variables.values() for name in each.names_in("coordinates")}
     attributes = {str(key): value for key, value in dataset.attrs.items()}
     attributes |= {"coordinates": " ".join(rest)} if (rest := [name for name in auxiliary if name not in named]) else {}
     return Dataset(variables, attributes, frozenset(dataset.encoding.get("unlimited_dims") or ()))
+
+
+def _centres_to_check(dataset: Any, names: list[str]) -> dict[str, Variable]:
+    """Return the centres that `Map.to_xarray` added, which show if arithmetic has mixed maps of two orderings."""
+    if "crs" not in dataset.variables or any(each.chunks for each in dataset.variables.values()):
+        return {}
+    try:
+        dataset[names].head(1).compute()
+    except InputError:  # their Map has been closed
+        return {}
+    centres = {name: read_variable("", name, dataset.variables[name]) for name in names}
+    return {name: replace(each, attributes=CENTRE_ATTRIBUTES[name]) for name, each in centres.items()}
 
 
 def read_variable(owner: str, name: str, given: Any, index: Any = None) -> Variable:
@@ -81,7 +95,7 @@ def read_variable(owner: str, name: str, given: Any, index: Any = None) -> Varia
     )
     variable = Variable(name, dims, given.shape, dtype, partial(_block_of, given), chunks, attributes)
 
-    labels = index.index if isinstance(index, xarray.indexes.PandasIndex) else None
+    labels = index.index if isinstance(index, PandasIndex) else None
     if isinstance(labels, pandas.RangeIndex) and (labels.start, labels.step) == (0, 1):
         variable = replace(variable, reader=count_up)
     elif given.chunks:
@@ -106,7 +120,8 @@ def read_variable(owner: str, name: str, given: Any, index: Any = None) -> Varia
 
 
 def _with_times_as_numbers(given: Any) -> Any:
-    if given.dtype.kind not in "MO" or (given.dtype.kind == "O" and given.chunks and "calendar" not in given.encoding):
+    kind = given.dtype.kind if isinstance(given.dtype, np.dtype) else "other"  # such as the intervals of pandas
+    if kind not in ("M", "O") or (kind == "O" and given.chunks and "calendar" not in given.encoding):
         return given
     # An integer type would be right for the times that were read, but perhaps not for those computed since.
     given = given.to_base_variable().copy(deep=False)

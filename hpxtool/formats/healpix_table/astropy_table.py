@@ -8,7 +8,7 @@ from astropy.table import MaskedColumn, Table
 from astropy.units import Unit
 
 from hpxtool.errors import InputError
-from hpxtool.formats.fits_objects import TABLE_POSITIONS
+from hpxtool.formats.fits_objects import TABLE_POSITIONS, column_label
 from hpxtool.headers.frames import with_frame
 from hpxtool.io.output import Output
 from hpxtool.model.guessing import record_of
@@ -57,10 +57,8 @@ def table_of(sky: SkyMap, output: Output) -> Table:
         # A table has no blank that stands for the absent pixels of a mask, so that too must be recorded.
         record = record_of(replace(first, source=TypeOnly(first.source.dtype, None)), sky.frame, sky.weight_names)
         settings = {"unit": Unit(first.field.unit, parse_strict="silent") if first.field.unit else None}
-        settings |= {
-            "name": first.variable if first.plane else first.name,
-            "meta": {"hpxtool": record} if record else None,
-        }
+        settings["name"] = name = first.variable if first.plane else first.name
+        settings["meta"] = {"hpxtool": record | {"column": column_label(name, values.dtype)}} if record else None
         if values.dtype.kind == "f":
             values[is_blank] = np.nan
         elif is_blank.any() and first.meaning.absent is None:

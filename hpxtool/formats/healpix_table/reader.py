@@ -212,7 +212,10 @@ def _read_frame(header: MapHeader) -> SkyFrame:
         if name is None:
             cards = " and ".join(f"{keyword} = {word!r}" for keyword, word in unknown_words.items())
             problem = f"{cards} names no known frame" if unknown_words else "The header names no frame"
-            header.notes.append(f"{problem}, so an image gets the axes XLON and XLAT. Pass --frame to name the frame.")
+            header.notes.append(
+                f"{problem}, so the map cannot be rotated, and an image of it gets the axes XLON and XLAT. "
+                "Pass --frame to name the frame."
+            )
     with suppress(InputError):  # --frame may be there to settle keywords that contradict each other
         options.check_frame(header.file_name, named_frame(in_map, in_primary), header.keywords)
     return described_frame(name, header.keywords)

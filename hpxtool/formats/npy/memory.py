@@ -60,6 +60,11 @@ def named_rows(given: Any) -> dict[str, Any]:
         # The rows of a list are converted one by one, since they may differ in type and unit.
         is_list_of_rows = isinstance(given, list | tuple) and any(_as_array(row).ndim for row in given[:1])
         rows = given if is_list_of_rows else _as_array(given)
+        if not is_list_of_rows and (rows.ndim > 2 or (rows.ndim == 2 and rows.shape[0] > 12 > rows.shape[1])):
+            raise InputError(
+                f"`values` has shape {rows.shape}, but must be one map, or one map in each row. For more axes, use "
+                "hpxtool.open."
+            )
         rows = list(map(_as_array, rows)) if is_list_of_rows or rows.ndim == 2 else rows
         given = NamedArrays.of("`values`", rows).arrays
     columns = NamedArrays.of("`values`", {name: _as_array(values) for name, values in given.items()})

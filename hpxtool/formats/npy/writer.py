@@ -141,6 +141,10 @@ def array_in_memory(sky: SkyMap, output: Output, blank: float) -> Array:
         values = values == 1
     if mask is np.ma.nomask:
         return values.reshape(shape)
+    if not np.isnan(blank) and cast_fill_value(values.dtype, blank) is None:  # such as UNSEEN
+        if values.itemsize == 8 and max(-int(values[~mask].min(initial=0)), int(values[~mask].max(initial=0))) > 2**53:
+            raise InputError(f"{sky.name} has integers that no float can hold, so --blank must be an integer.")
+        values = values.astype(np.float64)
     masked = np.ma.MaskedArray(values, mask, fill_value=cast_fill_value(values.dtype, blank))
     return np.ma.MaskedArray(masked.filled(), mask, fill_value=masked.fill_value).reshape(shape)
 

@@ -95,7 +95,10 @@ def template_grid(file: InputFile) -> WcsGrid:
     count = max([2, *celestial_axes(keywords)])
     lengths = tuple(keywords.integer(f"NAXIS{number}") or 0 for number in range(1, count + 1))
     if min(lengths) < 1:
-        raise InputError(f"--like {file.name} is neither a FITS image nor a text header with NAXIS1 and NAXIS2.")
+        raise InputError(
+            f"--like {file.name} does not give the size of an image. It must be a FITS image, or a header with NAXIS1 "
+            "and NAXIS2."
+        )
     return _output_grid(read_celestial_wcs(keywords), keywords, lengths)
 
 
