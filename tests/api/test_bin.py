@@ -145,7 +145,7 @@ def test_a_list_of_pixels_gives_the_same_full_map(workspace, tmp_path, monkeypat
 @pytest.mark.parametrize("nside", [2, 8192])
 def test_an_empty_catalogue_gives_an_empty_map(workspace, tmp_path, nside):
     (tmp_path / "in.csv").write_text("ra,dec,z\n")
-    assert "no line" in support.messages_of(hpxtool.bin, tmp_path / "in.csv", workspace.map, nside=nside, reduce=RULES)
+    assert "no rows" in support.messages_of(hpxtool.bin, tmp_path / "in.csv", workspace.map, nside=nside, reduce=RULES)
     assert fits.getdata(workspace.map)["COUNT"].tolist() == ([0] * 48 if nside == 2 else [])
 
 

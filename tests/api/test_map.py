@@ -229,7 +229,7 @@ def test_a_moc_is_a_map_and_a_mask():
 def test_a_mask_without_coordinates_follows_planes_that_were_reordered():
     grid = {"grid_mapping_name": "healpix", "refinement_level": 0, "indexing_scheme": "ring"}
     cube = xarray.DataArray(np.ones((3, 12)), {"level": [850, 500, 200], "crs": ((), 0, grid)}, ("level", "cell"))
-    mask = xarray.DataArray(np.eye(3, 12, dtype=bool), dims=("level", "cell"))
+    mask = xarray.DataArray(np.eye(3, 12, dtype=bool), {"crs": cube.crs}, ("level", "cell"))
     values = hpxtool.open(cube, at={"level": [200, 850, 500]}, mask=mask).to_numpy()
     assert np.nanargmax(values, axis=1).tolist() == [2, 0, 1]
 
@@ -356,7 +356,8 @@ BAD_CALLS = {
     r"but its WCS is for \(3, 4\)": lambda: hpxtool.reproject((np.ones((4, 3)), tangent_wcs((3, 4)))),
     "arrays of one shape": lambda: Map.from_array({"a": np.zeros(12), "b": np.zeros(48)}, **RING),
     "one shape, but has none": lambda: Map.from_array({}, **RING),
-    "must have one axis": lambda: Map.from_array(np.zeros((2, 2, 12)), **RING),
+    "For more axes": lambda: Map.from_array(np.zeros((2, 2, 12)), **RING),
+    "must have one axis": lambda: Map.from_array({"T": np.zeros((2, 12))}, **RING),
     "a map needs booleans": lambda: Map.from_array(["a"] * 12, **RING),
     "needs `nside`": lambda: Map.from_array([1], pixels=[1], **RING),
     "nside 2 has 48 pixels": lambda: Map.from_array(np.zeros(12), nside=2, **RING),

@@ -111,5 +111,6 @@ def test_a_contradicted_ordering_or_orientation_gives_a_warning():
     for given in (weather("ring"), weather("ring").tas):
         with pytest.warns(hpxtool.HpxWarning, match='says ring. ordering="nested" overrides'):
             map_to_faces(given, ordering="nested")
+    faces = map_to_faces(weather(), ordering="nested", orientation="dlwp")
     with pytest.warns(hpxtool.HpxWarning, match="states the orientation north-cw"):
-        faces_to_map(map_to_faces(weather(), ordering="nested", orientation="dlwp"), ordering="nested")
+        faces_to_map(faces, ordering="nested", orientation="west-cw")

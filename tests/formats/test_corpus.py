@@ -20,7 +20,7 @@ CAUSES = {
     "not_csc_quadcube_image.fits": "CSC",
     "not_alm_f90.fits": "harmonic coefficients",
     "not_cl_ascii_table.fits": "power spectrum",
-    "not_cl_image_3072.fits": "ordering=",
+    "not_cl_image_3072.fits": "--ordering",
 }
 
 

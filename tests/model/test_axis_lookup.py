@@ -117,7 +117,7 @@ def test_names_unsorted_values_and_axes_without_values(tmp_path):
         (source, "time=1..2", "not sorted"),
         (source, "time=2", "matches the planes 2 and 3"),
         (source, "level=top", "has the values low, Middle, high"),
-        (vector, "element=1", "has no values for `at`"),
+        (vector, "element=1", "has no values that `at` can use"),
     ):
         with pytest.raises(hpxtool.InputError, match=message):
             hpxtool.info(path, at=at)
