@@ -11,7 +11,13 @@ from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 from hpxtool.choices import PathLike
 
-__all__ = ["ArrowTable", "DaskArray", "NumpyArray", "XarrayDataset"]  # for type checkers, as they are renamed
+__all__ = [
+    "ArrayDataset",
+    "ArrowTable",
+    "DaskArray",
+    "NumpyArray",
+    "XarrayDataset",
+]  # for type checkers, as they are renamed
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord as SkyCoord
@@ -35,6 +41,7 @@ if TYPE_CHECKING:
     from xarray import Dataset as XarrayDataset
 
     from hpxtool import Map as Map
+    from hpxtool.formats.arrays.variables import Dataset as ArrayDataset
 else:
 
     class _StandIn(type):
@@ -46,6 +53,7 @@ else:
         module, _, name = path.rpartition(".")
         return _StandIn(name, (), {"__module__": module, "home": home or module})
 
+    ArrayDataset = _stand_in("hpxtool.formats.arrays.variables.Dataset")
     ArrowTable = _stand_in("pyarrow.Table")
     Axes = _stand_in("matplotlib.axes.Axes")
     BinTableHDU = _stand_in("astropy.io.fits.BinTableHDU")

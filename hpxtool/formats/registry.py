@@ -32,7 +32,6 @@ from hpxtool.choices import Convention, Orientation, PathLike
 from hpxtool.errors import InputError, OptionError, emit_notes, require_extra
 from hpxtool.fits.hdus import FitsFile, scan_hdus
 from hpxtool.formats import option_steps
-from hpxtool.formats.arrays.variables import Dataset
 from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, MaskName, ReadOptions
 from hpxtool.io.descriptors import check_system
 from hpxtool.io.folders import Folder, FolderFormat, LocalFolder
@@ -48,6 +47,7 @@ from hpxtool.objects import (
     AnyArray,
     AnyHdu,
     AnyXarray,
+    ArrayDataset,
     HDUList,
     Header,
     HealSparseMap,
@@ -267,7 +267,7 @@ FORMATS = (
         (MapReader, MapWriter, FaceWriter, ImageReader, ImageWriter, TemplateReader),
         _NETCDF,
         folder=ZARR,
-        classes=AnyXarray | Dataset,
+        classes=AnyXarray | ArrayDataset,
         map_suffixes=(".nc", ".zarr"),
         image_suffixes=(".nc",),
         stores_arrays=True,

@@ -5,6 +5,7 @@ import healsparse
 import mocpy
 import numpy as np
 import pytest
+import xarray
 from astropy import units
 from astropy.io import fits
 from numpy.testing import assert_array_equal
@@ -114,3 +115,12 @@ def test_a_moc_of_times_is_refused(tmp_path):
     )
     with pytest.raises(hpxtool.InputError, match="MOC of TIME"):
         hpxtool.info(tmp_path / "t.fits")
+
+
+@pytest.mark.parametrize("suffix", ["npy", "nc", "zarr"])
+def test_the_cells_outside_a_moc_stay_false_when_its_netcdf_file_is_copied_to_the_full_sky(tmp_path, suffix):
+    hpxtool.convert(mocpy.MOC.from_healpix_cells(np.arange(20, 70, dtype="u8"), 2, 2), tmp_path / "listed.nc")
+    hpxtool.convert(tmp_path / "listed.nc", target := tmp_path / f"full.{suffix}", partial=False)
+    values = np.load(target) if suffix == "npy" else xarray.load_dataset(target).MASK.values
+    assert values.dtype == bool
+    assert np.flatnonzero(values).tolist() == list(range(20, 70))

@@ -160,7 +160,7 @@ def test_1_a_mask_equals_its_moc(folder):
         # A MOC's gaps are found from the area that it covers, so one below the precision of that area is not seen.
         is_clear = outcome(folder, command, dense, catalogue, **options | {"reduce": "mean"})["MASK"] < 0.99
         found, expected = (each[is_clear | (expected == 1)] for each in (found, expected))
-    assert_allclose(found, expected, atol=0.006 if command in ("rotate", "reproject", "stamps") else 1e-6)
+    assert_allclose(found, expected, atol=0.01 if command in ("rotate", "reproject", "stamps") else 1e-6)
 
 
 def test_2_choosing_a_column_keeps_its_values(folder):

@@ -225,7 +225,7 @@ def _columns(
     if arrays.will_read_sky:
         readable = readable.prefetching((*spans, *map(range, variable.shape[len(spans) :])))
     encoding, cached = Encoding.from_variable(arrays.owner, readable), CachedVariable(readable, arrays.cache)
-    null = {"0": 0, "1": 1}.get(chosen.record.get("absent", ""), LOGICAL_NULL) if is_mask else encoding.source_null
+    null = (LOGICAL_NULL if variable.absent is None else variable.absent) if is_mask else encoding.source_null
     for suffix, part in {"_REAL": np.real, "_IMAG": np.imag}.items() if variable.dtype.kind == "c" else [("", None)]:
         name, convert = variable.name + suffix, partial(_source_values, encoding, part, is_partial)
         # A type that was widened to hold a blank is declared as the original type, unless its FITS offset differs.

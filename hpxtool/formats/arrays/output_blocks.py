@@ -180,9 +180,9 @@ def rearranged_variable(
     stored, leading = arrays.arrangement, arrays.leading(variable)
     if arrays.will_read_sky:
         variable = variable.prefetching(full_spans(variable.shape))
-    if stored.is_partial and arrangement.structure != "listed":
+    if stored.is_partial and arrangement.structure != "listed" and variable.absent is None:
         variable = ensure_fill_value(arrays.owner, variable)
-    blank = Encoding.from_variable(arrays.owner, variable).blank
+    blank = Encoding.from_variable(arrays.owner, variable).blank if variable.absent is None else variable.absent
     blocks = BlocksFromArray(CachedVariable(variable, arrays.cache), stored, arrangement, blank)
     lengths, depths, itemsize = tuple(leading.values()), variable.chunks[: len(leading)], variable.dtype.itemsize
     is_local = stored.matches(arrangement) or (stored.has_square_blocks and arrangement.has_square_blocks)

@@ -77,6 +77,12 @@ class Variable:
         return cls(name, dims, values.shape, values.dtype, partial(_block_of, values), chunks, attributes)
 
     @property
+    def absent(self) -> int | None:
+        """For a boolean variable of a map: the value of the cells that it does not list, if that is recorded."""
+        record = self.chosen.record if self.chosen and self.dtype.kind == "b" else {}
+        return {"0": 0, "1": 1}.get(record.get("absent", ""))
+
+    @property
     def nbytes(self) -> int:
         return prod(self.shape) * self.dtype.itemsize
 
