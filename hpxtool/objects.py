@@ -11,13 +11,8 @@ from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 from hpxtool.choices import PathLike
 
-__all__ = [
-    "ArrayDataset",
-    "ArrowTable",
-    "DaskArray",
-    "NumpyArray",
-    "XarrayDataset",
-]  # for type checkers, as they are renamed
+# Type checkers need this list of the classes that are renamed.
+__all__ = ["ArrayDataset", "ArrowTable", "DaskArray", "NumpyArray", "XarrayDataset"]
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord as SkyCoord

@@ -200,9 +200,10 @@ def _form(form: str, grid: DatasetGrid) -> str:
 def _describe_non_map(owner: str, form: str, dataset: Dataset) -> str:
     """Return an error message that says what a dataset without a map holds."""
     variables = [each for each in dataset.variables.values() if each.dims]
+    form = "netCDF or HDF5" if form == "netCDF" and not variables else form
     subject = owner if form == "xarray" else f"{owner} is {form}, but"
     if not variables:
-        return f"{subject.replace('is netCDF, but', 'is netCDF or HDF5, but')} holds no array that could be a map."
+        return f"{subject} holds no array that could be a map."
     if graticule_of(dataset):
         return f"{owner} is on a latitude-longitude grid, not HEALPix. `hpxtool reproject` converts it to a map."
     angles = [each for each in variables if is_position(each, "east") or is_position(each, "north")]
