@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 from hpxtool.choices import PathLike
 
 # Type checkers need this list of the classes that are renamed.
-__all__ = ["ArrayDataset", "ArrowTable", "DaskArray", "NumpyArray", "XarrayDataset"]
+__all__ = ["ArrowTable", "DaskArray", "NumpyArray", "XarrayDataset"]
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord as SkyCoord
@@ -36,7 +36,6 @@ if TYPE_CHECKING:
     from xarray import Dataset as XarrayDataset
 
     from hpxtool import Map as Map
-    from hpxtool.formats.arrays.variables import Dataset as ArrayDataset
 else:
 
     class _StandIn(type):
@@ -48,7 +47,6 @@ else:
         module, _, name = path.rpartition(".")
         return _StandIn(name, (), {"__module__": module, "home": home or module})
 
-    ArrayDataset = _stand_in("hpxtool.formats.arrays.variables.Dataset")
     ArrowTable = _stand_in("pyarrow.Table")
     Axes = _stand_in("matplotlib.axes.Axes")
     BinTableHDU = _stand_in("astropy.io.fits.BinTableHDU")
@@ -91,6 +89,10 @@ TemplateSource: TypeAlias = PathLike | Header | WCS | HDUList | PrimaryHDU | Ima
 Angle: TypeAlias = float | str | Quantity
 BoxArgument: TypeAlias = Sequence[Angle] | str | Quantity
 RegionArgument: TypeAlias = BoxArgument | tuple[SkyCoord, Angle]
+
+
+class ArrayDataset:
+    """The base of hpxtool's own `Dataset`, by which the registry knows one without importing it at start-up."""
 
 
 def is_stand_in(annotation: object) -> bool:

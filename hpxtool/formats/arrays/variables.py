@@ -18,6 +18,7 @@ from hpxtool.io.stopping import check_stop
 from hpxtool.limits import CHUNK_COPIES
 from hpxtool.model.skymap import Field
 from hpxtool.model.source import ColumnGroup
+from hpxtool.objects import ArrayDataset
 from hpxtool.types import Array, DType
 
 Shape = tuple[int, ...]
@@ -192,7 +193,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Dataset:
+class Dataset(ArrayDataset):
     """The variables and global attributes of one group of a netCDF file or a Zarr store."""
 
     variables: Mapping[str, Variable]
