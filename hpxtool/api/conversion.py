@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 from hpxtool.choices import Convention, Ordering, PathLike
 from hpxtool.errors import HpxError, OptionError, counted, require_extra
-from hpxtool.formats import registry
+from hpxtool.formats import masked_input, registry
 from hpxtool.formats.read_options import InputOptions, ReadOptions, mask_paths
 from hpxtool.formats.registry import InMemory, MapWriter, OpenInput, WriteTarget
 from hpxtool.io.folders import FolderFormat
@@ -87,7 +87,7 @@ class Conversion:
         return self.target.output
 
     def read_map(self, planes: Callable[[SkyMap], SkyMap] = every_plane) -> SkyMap:
-        return registry.read_map(self.opened, self.read_options, planes)
+        return masked_input.read_map(self.opened, self.read_options, planes)
 
     def read_map_to_write(self) -> SkyMap:
         """Read a map that goes straight to its writer. An array takes many planes in batches, or copies them."""
@@ -98,7 +98,7 @@ class Conversion:
 
             is_copied &= unchanged_arrays(sky) is not None  # a Map has had steps of its own
         is_batched = registry.map_format(self.output).stores_arrays and (is_copied or has_many_planes(sky))
-        return registry.with_usual_steps(self.opened, (first_planes if is_batched else every_plane)(sky), options)
+        return masked_input.with_usual_steps(self.opened, (first_planes if is_batched else every_plane)(sky), options)
 
     def check_image_size(self, sky: SkyMap, pixel_count: int, advice: str) -> None:
         """Raise OutputError if an image of `pixel_count` pixels for each column would be too large.

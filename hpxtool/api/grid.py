@@ -6,8 +6,9 @@ from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, Written, conversion, written_or_hdus
 from hpxtool.choices import PathLike
 from hpxtool.formats.hpx_image.writer import plan_images
+from hpxtool.formats.masked_input import masked_at_nside
 from hpxtool.formats.option_steps import check_unused_options
-from hpxtool.formats.registry import masked_at_nside, open_map
+from hpxtool.formats.registry import open_map
 from hpxtool.geometry import layouts
 from hpxtool.model.planes import every_plane
 from hpxtool.objects import HDUList, MapSource

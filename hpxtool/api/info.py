@@ -10,9 +10,10 @@ import numpy as np
 from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import RegionInputOptions, size_limit
 from hpxtool.errors import warn
+from hpxtool.formats.masked_input import read_masks
 from hpxtool.formats.option_steps import with_usual_steps
 from hpxtool.formats.read_options import ReadOptions
-from hpxtool.formats.registry import open_input, open_map_or_image, read_masks
+from hpxtool.formats.registry import open_input, open_map_or_image
 from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.geometry.facets import pixel_count, pixel_size
 from hpxtool.geometry.placement import Window

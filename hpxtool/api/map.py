@@ -15,7 +15,7 @@ from hpxtool.api.conversion import RegionInputOptions, Written, size_limit
 from hpxtool.api.map_steps import MapStep, Recipe
 from hpxtool.choices import Collapse, Frame, FrameName, Ordering, PathLike, Reduce
 from hpxtool.errors import InputError, OptionError, counted, emit_notes, require_extra, short_list
-from hpxtool.formats import registry
+from hpxtool.formats import masked_input, registry
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry.facets import check_ordering
 from hpxtool.io.output import MemoryOutput
@@ -392,7 +392,7 @@ class Map:
     @contextmanager
     def _reading(self) -> Iterator[SkyMap]:
         with registry.open_input(self, max_size=DEFAULT_MAX_SIZE, progress=False) as opened:
-            sky = registry.read_map(opened, ReadOptions(), lambda sky: sky)
+            sky = masked_input.read_map(opened, ReadOptions(), lambda sky: sky)
             emit_notes(sky.notes)
             yield sky
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpxtool.formats import option_steps, registry
+from hpxtool.formats import masked_input, option_steps, registry
 from hpxtool.formats.arrays.arrangement import Arrangement
 from hpxtool.formats.arrays.variables import Dataset
 from hpxtool.formats.read_options import MaskName, ReadOptions
@@ -55,7 +55,7 @@ class MapStep:
         opened = self.open(source, stack)
         sky = first_planes(registry.open_map(opened, options))
         option_steps.check_unused_options(sky, options)
-        masks = registry.read_masks(opened, options, sky)
+        masks = masked_input.read_masks(opened, options, sky)
         if options.nside or options.weight or options.coverage or options.rules or options.region:
             sky = option_steps.in_region(option_steps.masked_at_nside(sky, masks, options), options)
         else:  # the cells of a multi-order map keep their sizes, which the next step may need to know

@@ -11,7 +11,7 @@ from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import ConversionOptions, MapOutputOptions, Written, checked_output, partial_for, write_map
 from hpxtool.choices import MergeRule, PathLike, check_choice
 from hpxtool.errors import HpxError, InputError, OptionError, OutputError, counted, short_list
-from hpxtool.formats import option_steps, registry
+from hpxtool.formats import masked_input, option_steps, registry
 from hpxtool.formats.option_syntax import parse_rules
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import MAP_SUFFIXES, OpenInput, WriteTarget
@@ -91,7 +91,7 @@ def merge(
         first = inputs.open(0, stack)
         # Tiles of one nside are joined before their pixels are combined, since a larger pixel may span several.
         if read_options.nside and inputs.differ_in_nside():
-            masks = registry.read_masks(first, read_options, replace(next(iter(inputs)), nside=read_options.nside))
+            masks = masked_input.read_masks(first, read_options, replace(next(iter(inputs)), nside=read_options.nside))
             maps = (
                 option_steps.at_nside(option_steps.masked(each, masks, read_options), read_options) for each in inputs
             )
@@ -100,7 +100,7 @@ def merge(
                 sky = sky.with_notes("The pixels of the inputs differ in size, so --nside applied before --overlap.")
         else:
             sky = _joined(inputs, len(sources), rules, output, progress=progress)
-            sky = registry.masked_at_nside(first, sky, read_options)
+            sky = masked_input.masked_at_nside(first, sky, read_options)
         sky = without_helpers(option_steps.in_region(sky, read_options))
         sky = replace(sky, ordering=options.get("to_ordering") or sky.ordering)
         check_ordering(sky.name, sky.nside, sky.ordering)

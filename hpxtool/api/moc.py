@@ -12,7 +12,7 @@ from hpxtool.api.conversion import RegionConversionOptions, Written, checked_out
 from hpxtool.api.positions import CatalogueOptions, position_spec
 from hpxtool.choices import PathLike
 from hpxtool.errors import HpxError, OptionError, require_extra, warn
-from hpxtool.formats import option_steps, registry
+from hpxtool.formats import masked_input, option_steps, registry
 from hpxtool.formats.healpix_table.moc import MOC_FORM, moc_chunks, moc_map
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import WriteTarget
@@ -104,11 +104,11 @@ def moc(
         has_mask = any(each.meaning.is_mask for each in sky.columns)
         if (own.nside or 0) > sky.nside and is_power_of_two(sky.nside) and not option_steps.has_several_nsides(sky):
             # As a list of cells, the footprint costs no more at a higher nside.
-            sky = without_helpers(registry.masked_at_nside(job.opened, sky, replace(own, nside=sky.nside)))
+            sky = without_helpers(masked_input.masked_at_nside(job.opened, sky, replace(own, nside=sky.nside)))
             sky = replace(sky, columns=_as_map(sky.name, _own_cells(sky, progress)).columns)
             sky = to_nside(sky, own.nside or sky.nside)
         else:
-            sky = registry.masked_at_nside(job.opened, sky, own)
+            sky = masked_input.masked_at_nside(job.opened, sky, own)
         icrs = frame_named("icrs", sky.frame)
         cells = _footprint(sky := without_helpers(option_steps.in_region(sky, own, icrs)), icrs, progress)
     notes = list(sky.notes)
@@ -140,7 +140,7 @@ def _moc_of_discs(source: Any, target: PathLike | None, radius: Angle, options: 
     if own.selects_pixels:
         sky = _as_map(shapes.name, cells)
         with ExitStack() as stack:
-            masks = registry.open_masks(own, sky, stack, output.max_size, whole=True)
+            masks = masked_input.open_masks(own, sky, stack, output.max_size, whole=True)
             sky = option_steps.in_region(option_steps.masked(sky, masks, replace(own, nside=None)), own)
             cells, notes = _own_cells(sky, progress=False), notes + sky.notes
     return _write(cells, WriteTarget(output), [*notes, *filter(None, [note])])

@@ -14,7 +14,7 @@ from hpxtool.api.checks import check_arguments
 from hpxtool.api.conversion import Conversion, ConversionOptions, Written, check_matplotlib, choose_column, conversion
 from hpxtool.choices import FrameName, PathLike, Scale
 from hpxtool.errors import InputError, OptionError, emit_notes
-from hpxtool.formats import option_steps, registry
+from hpxtool.formats import masked_input, option_steps, registry
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.resampled_image import open_resampled
 from hpxtool.io.input import is_stdin
@@ -250,7 +250,7 @@ def _scene(job: Conversion, settings: PlotSettings) -> SceneWithNotes:
         return resampled_scene(replace(resampled[0], frame=frame)), []
     if image := registry.open_image(job.opened, job.read_options):
         _check_no_map_options(job, settings, f"{job.opened.name} is an ordinary image, and is drawn as it is")
-        sky = registry.with_usual_steps(job.opened, first_planes(image[0]), job.read_options)
+        sky = masked_input.with_usual_steps(job.opened, first_planes(image[0]), job.read_options)
         grid, view = image[1], settings.view
         if view is None:
             return image_scene(sky.columns[0], grid), _plane_notes(sky)
@@ -288,7 +288,7 @@ def _read_map(job: Conversion, settings: PlotSettings) -> SkyMap:
 
     # Split pixels would look the same, so for a higher nside only the values are changed.
     nside = options.nside and min(options.nside, _MAX_BAND_NSIDE if option_steps.has_several_nsides(sky) else sky.nside)
-    sky = registry.masked_at_nside(job.opened, sky, replace(options, nside=nside, columns=[drawn.name]))
+    sky = masked_input.masked_at_nside(job.opened, sky, replace(options, nside=nside, columns=[drawn.name]))
     columns = sky.columns[: 1 + len(partners)]
     if options.nside and options.nside > sky.nside:
         sky = sky.with_notes(*to_nside(sky, options.nside).notes)

@@ -20,7 +20,7 @@ from hpxtool.api.conversion import (
 from hpxtool.api.map_steps import MapStep, Outcome, Recipe, as_partial, with_own_late_notes
 from hpxtool.choices import FrameName, Method, Ordering, PathLike
 from hpxtool.errors import OptionError, counted, emit_notes
-from hpxtool.formats import option_steps, registry
+from hpxtool.formats import masked_input, option_steps, registry
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import (
     IMAGE_SUFFIXES,
@@ -226,7 +226,7 @@ class _LazyStep(MapStep):
         result, plan, _, target = (_plan_map if makes_map else _plan_image)(job, sky, grid, self.settings)
         if makes_map and not (isinstance(grid, HealpixGrid) or self.settings.to_ordering):
             result = result.with_notes(_RING_NOTE)
-        masks = registry.read_masks(opened, self.options, sky)
+        masks = masked_input.read_masks(opened, self.options, sky)
         opened.late_notes.clear()
         outcome = Outcome(result, None, is_regridded=True, has_masks_by_plane=bool(masks and masks.have_axes))
         if isinstance(target, MapTarget):
@@ -254,7 +254,7 @@ def _read_input(job: Conversion, settings: ReprojectSettings, *, is_lazy: bool) 
     if makes_map and (image or not option_steps.has_several_nsides(sky)):
         read_options = replace(read_options, nside=None)
     option_steps.check_rules_for_regridding(read_options)
-    sky = registry.masked_at_nside(job.opened, sky, read_options)
+    sky = masked_input.masked_at_nside(job.opened, sky, read_options)
     if settings.method in ("bilinear", "area") and not read_options.columns:
         sky = without_distances(sky)
     return sky, image[1] if image else HealpixGrid(sky.nside, sky.frame), makes_map

@@ -10,7 +10,7 @@ from hpxtool.catalogues.files import catalogue_output, open_catalogue, returned_
 from hpxtool.catalogues.sampler import Sampler
 from hpxtool.choices import FrameName, Interpolation, PathLike
 from hpxtool.errors import OptionError, emit_notes
-from hpxtool.formats import registry
+from hpxtool.formats import masked_input, registry
 from hpxtool.formats.option_steps import check_unused_options, in_region, with_probability
 from hpxtool.formats.read_options import ReadOptions, mask_paths
 from hpxtool.io.input import is_stdin
@@ -107,7 +107,7 @@ def sample(
         sky, grid = registry.open_map_or_image(opened, read_options)
         check_unused_options(sky, read_options)
         sky = with_probability(every_plane(sky), "--credible-level") if credible_level else every_plane(sky)
-        sky = registry.masked_at_nside(opened, sky, read_options)
+        sky = masked_input.masked_at_nside(opened, sky, read_options)
         sky = in_region(sky, read_options, frame_named(to_frame, sky.frame))
         with open_catalogue(catalogue, spec, output.max_size) as table:
             frame = table.frame(options.get("catalogue_frame"), sky.frame)

@@ -15,7 +15,7 @@ from hpxtool.catalogues.catalogue import RowCount, has_position
 from hpxtool.catalogues.files import open_catalogue
 from hpxtool.choices import FrameName, Method, PathLike
 from hpxtool.errors import InputError, OptionError, counted
-from hpxtool.formats import registry
+from hpxtool.formats import masked_input, registry
 from hpxtool.formats.option_steps import check_rules_for_regridding, in_region
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import WriteTarget
@@ -115,7 +115,7 @@ def stamps(
         check_rules_for_regridding(read_options)
         sky, image = registry.open_map_or_image(opened, read_options)
         frame = frame_named(to_frame, sky.frame).geodetic
-        sky = in_region(registry.masked_at_nside(opened, every_plane(sky), read_options), read_options, frame)
+        sky = in_region(masked_input.masked_at_nside(opened, every_plane(sky), read_options), read_options, frame)
         if method in ("bilinear", "area") and not read_options.columns:
             sky = without_distances(sky)
         positions, notes = _centres(catalogue, options, sky, frame, output.max_size)

@@ -10,7 +10,7 @@ from typing import Unpack
 from hpxtool.api.conversion import check_matplotlib, choose_column, size_limit
 from hpxtool.choices import PathLike, Scale
 from hpxtool.errors import InputError, emit_notes
-from hpxtool.formats import registry
+from hpxtool.formats import masked_input, registry
 from hpxtool.formats.hips.description import first_plane
 from hpxtool.formats.hips.properties import HIPS_FOLDER, Properties
 from hpxtool.formats.hips.reader import has_only_pictures
@@ -67,7 +67,7 @@ def _site(
                 return FolderSite(opened.content, properties, title)
             colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
         title, opened = title or properties.text("obs_title"), replace(opened, whole=False)
-    sky = first_plane(registry.read_map(opened, read_options, first_planes))
+    sky = first_plane(masked_input.read_map(opened, read_options, first_planes))
     site = LiveSite(sky, colouring, title, progress=progress)
     emit_notes(sky.notes)
     return site

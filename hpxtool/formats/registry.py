@@ -32,14 +32,13 @@ from hpxtool.choices import Convention, Orientation, PathLike
 from hpxtool.errors import InputError, OptionError, emit_notes, require_extra
 from hpxtool.fits.hdus import FitsFile, scan_hdus
 from hpxtool.formats import option_steps
-from hpxtool.formats.read_options import DEFAULT_ORDERING_ADVICE, MaskName, ReadOptions
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.io.descriptors import check_system
 from hpxtool.io.folders import Folder, FolderFormat, LocalFolder
 from hpxtool.io.input import HEAD_BYTES, InputFile, Spooler, is_stdin, open_input_file, source_name
 from hpxtool.io.output import Output
 from hpxtool.io.sizes import format_size
 from hpxtool.io.urls import is_url
-from hpxtool.model.planes import every_plane, first_planes
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.objects import (
     MOC,
@@ -62,7 +61,6 @@ from hpxtool.objects import (
 if TYPE_CHECKING:
     from hpxtool.reprojection.regridding import RegriddingPlan
     from hpxtool.reprojection.wcs_grid import WcsGrid
-    from hpxtool.steps.masks import Masks
     from hpxtool.writing.plans import Plan
 
 Interface = TypeVar("Interface")
@@ -388,54 +386,6 @@ def open_map_or_image(opened: OpenInput, options: ReadOptions) -> "tuple[SkyMap,
     if options.nside is not None:
         raise OptionError(f"--nside is for maps, and {opened.name} is an ordinary image.")
     return image
-
-
-def read_map(opened: OpenInput, options: ReadOptions, planes: Callable[[SkyMap], SkyMap] = every_plane) -> SkyMap:
-    """Return the HEALPix map in the input, with all of `options` applied to the planes that `planes` loads."""
-    return with_usual_steps(opened, planes(open_map(opened, options)), options)
-
-
-def with_usual_steps(opened: OpenInput, sky: SkyMap, options: ReadOptions) -> SkyMap:
-    """Open the masks, and apply `option_steps.with_usual_steps` to a map from `open_map`."""
-    return option_steps.with_usual_steps(sky, read_masks(opened, options, sky), options)
-
-
-def masked_at_nside(opened: OpenInput, sky: SkyMap, options: ReadOptions) -> SkyMap:
-    """Open the masks, and apply `option_steps.masked_at_nside` to a map from `open_map`."""
-    return option_steps.masked_at_nside(sky, read_masks(opened, options, sky), options)
-
-
-def read_masks(opened: OpenInput, options: ReadOptions, sky: SkyMap) -> "Masks | None":
-    """Open `--mask` and `--exclude` for this map, for as long as the input is open."""
-    return open_masks(options, sky, opened.stack, opened.spooler.max_size, whole=opened.whole)
-
-
-def open_masks(options: ReadOptions, sky: SkyMap, stack: ExitStack, max_size: int, *, whole: bool) -> "Masks | None":
-    if not (options.masks or options.excludes):
-        return None
-    from hpxtool.steps.masks import Masks
-
-    def read(name: MaskName) -> SkyMap:
-        if is_stdin(name.source):
-            raise OptionError("A mask needs the name of a file, and cannot come from stdin.")
-        file = stack.enter_context(open_input(name.source, max_size=max_size, progress=False, whole=whole))
-        own = ReadOptions(
-            name.columns,
-            default_ordering=options.default_ordering,
-            ordering_advice=DEFAULT_ORDERING_ADVICE,
-            masked_nside=sky.nside or None,
-        )
-        # An array says nothing of its grid, so it is in the ordering and the frame of the map.
-        is_array = isinstance(name.source, AnyArray)
-        if is_array:
-            own = replace(own, default_ordering=sky.ordering)
-        mask = option_steps.at_nside(first_planes(open_map(file, own)), own)
-        if is_array and sky.nside and mask.nside != sky.nside:  # so it did not come from this map
-            emit_notes([f"The array of a mask was read as a map of nside {mask.nside}, in {mask.ordering} ordering."])
-        return replace(mask, frame=sky.frame) if is_array else mask
-
-    kept, excluded = list(map(read, options.masks)), list(map(read, options.excludes))
-    return Masks(kept, excluded, options.invert_mask, bool(options.selection), whole)
 
 
 def read_template(like: TemplateSource, beside: OpenInput, frame: SkyFrame, output_format: Format) -> "WcsGrid":

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hpxtool.formats import registry
+from hpxtool.formats import masked_input, registry
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.model.skymap import SkyFrame
 from hpxtool.plotting import projected, scenes
@@ -20,7 +20,7 @@ def test_a_view_shows_the_values_of_the_maps_own_pixels(workspace, monkeypatch, 
     monkeypatch.setattr(scenes, "MAX_SIDE", width / (projected._FIELD_FRACTION if disc else projected._SKY_FRACTION))
     write_map(workspace.map, {"N": np.zeros(49152, np.int16), "PROB": smooth(*centres(64))})
     with registry.open_input(workspace.map, max_size=1 << 30, progress=False) as entry:
-        sky = registry.read_map(entry, ReadOptions())
+        sky = masked_input.read_map(entry, ReadOptions())
         maps, frame = [replace(sky, columns=[column]) for column in sky.columns], SkyFrame("equatorial")
         counts, view = (projected.projected_scene(each, projection, frame, disc)[0].panels[0] for each in maps)
     lon, lat = view.grid.transform.wcs.wcs_pix2world(*np.indices(view.values.shape)[::-1], 0)

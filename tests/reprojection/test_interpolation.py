@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hpxtool.formats import registry
+from hpxtool.formats import masked_input, registry
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.reprojection.interpolation import Interpolator, locate
 from hpxtool.sky.directions import Directions
@@ -25,7 +25,7 @@ def scattered(count, seed=0):
 
 def sampled(path, lon, lat, how, **request):
     with registry.open_input(path, max_size=1 << 30, progress=False) as entry:
-        sky = registry.read_map(entry, ReadOptions(**request))
+        sky = masked_input.read_map(entry, ReadOptions(**request))
         positions = locate(HealpixGrid(sky.nside), Directions.of_degrees(lon, lat))
         return list(Interpolator(positions, how, [sky.columns]).values(sky.columns))
 

@@ -2,7 +2,7 @@
 
 from contextlib import contextmanager
 
-from hpxtool.formats import registry
+from hpxtool.formats import masked_input, registry
 from hpxtool.formats.hpx_image.writer import plan_extensions, plan_images
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.geometry import layouts
@@ -16,7 +16,7 @@ FORMS = [{}, {"cube": True}, {"faces": 6}, {"faces": 12, "extensions": True}]
 @contextmanager
 def opened(path, *, read=True, **options):
     with registry.open_input(path, max_size=1 << 30, progress=False) as entry:
-        yield registry.read_map(entry, ReadOptions.of(options)) if read else None, entry
+        yield masked_input.read_map(entry, ReadOptions.of(options)) if read else None, entry
 
 
 @contextmanager
