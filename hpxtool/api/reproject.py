@@ -80,7 +80,7 @@ class ReprojectSettings:
     partial: bool | None
     to_ordering: Ordering | None
     map_frame: SkyFrame | None = None
-    """The frame of the map that `like` was."""
+    """The frame of the output, if `like` is a HEALPix map that has one."""
 
     def __post_init__(self) -> None:
         others = {"--projection": self.projection, "--to-frame": self.to_frame, "--pixel-size": self.pixel_size}
@@ -171,7 +171,7 @@ def reproject(
         read_options=read_options,
         convention=convention,
     ) as job:
-        sky, grid, makes_map = _read_input(job, settings, is_lazy=False)
+        sky, grid, makes_map, _ = _read_input(job, settings, is_lazy=False)
         if not makes_map:
             return written_or_hdus(job.output, _write_image(job, _plan_image(job, sky, grid, settings)))
         result = _compute_map(job, _plan_map(job, sky, grid, settings))
@@ -222,13 +222,12 @@ class _LazyStep(MapStep):
     def apply(self, source: object, stack: ExitStack) -> Outcome:
         opened = self.open(source, stack)
         job = Conversion(opened, self.options, WriteTarget(_LazyOutput("the Dataset", suffix=".nc")), stack)
-        sky, grid, makes_map = _read_input(job, self.settings, is_lazy=True)
+        sky, grid, makes_map, has_masks_by_plane = _read_input(job, self.settings, is_lazy=True)
         result, plan, _, target = (_plan_map if makes_map else _plan_image)(job, sky, grid, self.settings)
         if makes_map and not (isinstance(grid, HealpixGrid) or self.settings.to_ordering):
             result = result.with_notes(_RING_NOTE)
-        masks = masked_input.read_masks(opened, self.options, sky)
         opened.late_notes.clear()
-        outcome = Outcome(result, None, is_regridded=True, has_masks_by_plane=bool(masks and masks.have_axes))
+        outcome = Outcome(result, None, is_regridded=True, has_masks_by_plane=has_masks_by_plane)
         if isinstance(target, MapTarget):
             return outcome._replace(sky=_with_values(result, plan, target.compute_later))
         from hpxtool.formats.cf.latlon_writer import computed_latlon
@@ -236,8 +235,15 @@ class _LazyStep(MapStep):
         return outcome._replace(latlon=computed_latlon(result, plan, target))
 
 
-def _read_input(job: Conversion, settings: ReprojectSettings, *, is_lazy: bool) -> tuple[SkyMap, PixelGrid, bool]:
-    """Return the input, its grid, and whether the output is a map."""
+class _Input(NamedTuple):
+    sky: SkyMap
+    grid: PixelGrid
+    makes_map: bool
+    """Whether the output is a map, and not an image."""
+    has_masks_by_plane: bool
+
+
+def _read_input(job: Conversion, settings: ReprojectSettings, *, is_lazy: bool) -> _Input:
     read_options, projection = job.read_options, settings.projection
     image = registry.open_image(job.opened, read_options)
     makes_map = projection == _HEALPIX or (projection is None and settings.like is None and image is not None)
@@ -254,10 +260,12 @@ def _read_input(job: Conversion, settings: ReprojectSettings, *, is_lazy: bool) 
     if makes_map and (image or not option_steps.has_several_nsides(sky)):
         read_options = replace(read_options, nside=None)
     option_steps.check_rules_for_regridding(read_options)
-    sky = masked_input.masked_at_nside(job.opened, sky, read_options)
+    masks = masked_input.read_masks(job.opened, read_options, sky)
+    sky = option_steps.masked_at_nside(sky, masks, read_options)
     if settings.method in ("bilinear", "area") and not read_options.columns:
         sky = without_distances(sky)
-    return sky, image[1] if image else HealpixGrid(sky.nside, sky.frame), makes_map
+    grid = image[1] if image else HealpixGrid(sky.nside, sky.frame)
+    return _Input(sky, grid, makes_map, bool(masks and masks.have_axes))
 
 
 def _plan_map(job: Conversion, sky: SkyMap, source: PixelGrid, settings: ReprojectSettings) -> _Planned:

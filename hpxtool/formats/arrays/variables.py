@@ -61,13 +61,13 @@ class Variable:
     """For a remote variable: a function that starts to download the chunks of a block, and returns at once."""
     chosen: Field | None = None
     """For a variable of a map: its record of meaning, and whether it is only a helper."""
+    is_recomputed: bool = False
+    """Whether xarray may have computed the values from another variable, whose attributes it kept."""
     region_shape: Shape | None = None
     """For an output variable: the shape of the regions whose blocks all read the same input chunks.
 
     It is None if each block has input chunks of its own.
     """
-    is_recomputed: bool = False
-    """Whether xarray may have computed the values from another variable, whose attributes it kept."""
     column_groups: Sequence[ColumnGroup] = ()
     """For an output variable: the groups of the map's columns. Each region is then one block of the sky."""
 

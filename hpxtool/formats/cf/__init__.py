@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 def open_map(opened: OpenInput, options: ReadOptions) -> SkyMap:
     from hpxtool.formats.cf.healpix_reader import read_groups
 
-    form = "Zarr" if isinstance(opened.content, Folder) else "netCDF" if opened.size is not None else "xarray"
+    content = opened.content
+    form = "Zarr" if isinstance(content, Folder) else "xarray" if isinstance(content, InMemory) else "netCDF"
     return read_groups(
         opened.name, form, open_groups(opened), options, whole=opened.whole and not options.selects_pixels
     )
