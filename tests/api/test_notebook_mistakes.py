@@ -172,3 +172,29 @@ def test_help_shows_a_signature_without_the_long_annotations():
     signature = inspect.signature(hpxtool.sample)
     assert str(signature).startswith("(source, catalogue, target=None, *, method='nearest'")
     assert "Table" in str(signature.parameters["catalogue"].annotation)
+
+
+@pytest.mark.parametrize("form", ["map", "dataset", "dask", "fits", "nc", "zarr"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "nearest", "select": {"time": slice(1, 3)}},
+        {"method": "area", "reduce": "max", "mask": LAT > 0},
+        {"collapse": {"time": "mean"}, "coverage": True},
+        {"mask": (TAS > 275).values, "invert_mask": True, "partial": True},
+    ],
+    ids=["select", "reduce", "collapse", "mask of planes"],
+)
+def test_a_map_as_the_template_equals_naming_its_grid_with_any_other_option(tmp_path, form, options):
+    given = TAS.to_dataset().assign(count=TAS.astype("i2").drop_attrs(deep=False))
+    like = Map.from_array(np.zeros(192), ordering="ring", frame="earth")
+    expected = hpxtool.reproject(hpxtool.open(given), projection="healpix", nside=4, to_ordering="ring", **options)
+    if form in ("map", "dataset", "dask"):
+        source = {"map": hpxtool.open(given), "dataset": given, "dask": given.chunk(time=2)}[form]
+        found = hpxtool.reproject(source, like=like, **options)
+    else:
+        hpxtool.reproject(given, found := tmp_path / f"out.{form}", like=like, **options)
+    found = hpxtool.open(found)
+    assert (found.nside, found.ordering, found.names) == (4, "ring", expected.names)
+    for name in expected.names:
+        assert_array_equal(*(np.ma.filled(each.select(name).to_numpy() * 1.0, np.nan) for each in (found, expected)))

@@ -1,5 +1,6 @@
 """An xarray Dataset or DataArray as the variables that its netCDF file would give. No values are read or packed."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -128,7 +129,10 @@ def _with_times_as_numbers(given: Any) -> Any:
     given.encoding = {key: value for key, value in given.encoding.items() if key != "dtype"}
     if given.chunks and "units" in given.encoding:
         given.encoding["dtype"] = np.dtype(np.float64)
-    return xarray.coders.CFDatetimeCoder().encode(given)
+    with warnings.catch_warnings():
+        # xarray warns when it chooses floats for times that are not whole numbers of their unit, which is intended.
+        warnings.filterwarnings("ignore", "Times can't be serialized faithfully")
+        return xarray.coders.CFDatetimeCoder().encode(given)
 
 
 def _block_of(variable: Any, spans: Spans) -> Array:
