@@ -112,6 +112,9 @@ MAX_INPUT_HIPS_TILE_WIDTH = 8192
 MAX_CONTOURS = 6
 """The most `--contours` percentages that a plot can tell apart."""
 
+MAX_OUTLINE_SIDES = 1 << 19
+"""The most sides of pixels in one `--outline`, at the resolution of the picture. So many would hide the map."""
+
 MAX_H = 1_000_000
 """The most facets around each pole of the HEALPix projection. It is far above any use, and catches a mistyped H."""
 

@@ -20,8 +20,9 @@ _SWITCHES = (
     "coverage credible-level crop cube extensions facets inverse invert-mask overwrite partial stack stats trust-wcs"
 )
 _WITHOUT_VALUES = (
-    "at catalogue-hdu center centers collapse column contours credible exclude hdu id lat like lon mask max max-size "
-    "min orientation pixel-column pixel-size radius resolution scheduler scheme select size tile-width title weight"
+    "at catalogue-hdu center centers collapse column contours credible exclude hdu id label lat like lon mask max "
+    "max-size min orientation outline pixel-column pixel-size points radius resolution scheduler scheme select "
+    "size tile-width title weight"
 )
 _VALUES = {
     "blank": _NUMBER,

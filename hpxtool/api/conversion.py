@@ -125,15 +125,17 @@ def conversion(
     read_options: ReadOptions | None = None,
     scheduler: str | None = None,
     convention: Convention | None = None,
+    other_sources: Iterable[object] = (),
 ) -> Iterator[Conversion]:
     """Check the options and the output, and then open the input.
 
     `writes` lists the usual suffix of each format that the command can write, or is the kind of folder that it writes.
     `whole` is False if only a region of the input will be read. `read_options` replace those in `options`.
+    `other_sources` are further inputs, which the output must not replace either.
     """
     read_options, progress = read_options or ReadOptions.of(options), options.get("progress", False)
     whole = whole and not (read_options.region and read_options.region.sky_fraction)
-    output = checked_output(target, options, writes, [source])
+    output = checked_output(target, options, writes, [source, *other_sources])
     if scheduler is not None and output.suffix != ".zarr":
         raise OptionError("--scheduler needs an OUTPUT that ends in .zarr, the only format that a cluster writes.")
     with ExitStack() as stack:

@@ -43,24 +43,31 @@ def open_masks(options: ReadOptions, sky: SkyMap, stack: ExitStack, max_size: in
         return None
     from hpxtool.steps.masks import Masks
 
-    def read(name: MaskName) -> SkyMap:
-        if is_stdin(name.source):
-            raise OptionError("A mask needs the name of a file, and cannot come from stdin.")
-        file = stack.enter_context(open_input(name.source, max_size=max_size, progress=False, whole=whole))
-        own = ReadOptions(
-            name.columns,
-            default_ordering=options.default_ordering,
-            ordering_advice=DEFAULT_ORDERING_ADVICE,
-            masked_nside=sky.nside or None,
-        )
-        # An array says nothing of its grid, so it is in the ordering and the frame of the map.
-        is_array = isinstance(name.source, AnyArray)
-        if is_array:
-            own = replace(own, default_ordering=sky.ordering)
-        mask = option_steps.at_nside(first_planes(open_map(file, own)), own)
-        if is_array and sky.nside and mask.nside != sky.nside:  # so it did not come from this map
-            emit_notes([f"The array of a mask was read as a map of nside {mask.nside}, in {mask.ordering} ordering."])
-        return replace(mask, frame=sky.frame) if is_array else mask
-
-    kept, excluded = list(map(read, options.masks)), list(map(read, options.excludes))
+    kept, excluded = (
+        [open_mask(name, options, sky, stack, max_size, whole=whole, shape_nside=sky.nside) for name in names]
+        for names in (options.masks, options.excludes)
+    )
     return Masks(kept, excluded, options.invert_mask, bool(options.selection), whole)
+
+
+def open_mask(
+    name: MaskName, options: ReadOptions, sky: SkyMap, stack: ExitStack, max_size: int, *, whole: bool, shape_nside: int
+) -> SkyMap:
+    """Open one mask for a map. The shapes of a region file get cells that are finer than `shape_nside`."""
+    if is_stdin(name.source):
+        raise OptionError("A mask needs the name of a file, and cannot come from stdin.")
+    file = stack.enter_context(open_input(name.source, max_size=max_size, progress=False, whole=whole))
+    own = ReadOptions(
+        name.columns,
+        default_ordering=options.default_ordering,
+        ordering_advice=DEFAULT_ORDERING_ADVICE,
+        masked_nside=shape_nside or None,
+    )
+    # An array says nothing of its grid, so it is in the ordering and the frame of the map.
+    is_array = isinstance(name.source, AnyArray)
+    if is_array:
+        own = replace(own, default_ordering=sky.ordering)
+    mask = option_steps.at_nside(first_planes(open_map(file, own)), own)
+    if is_array and sky.nside and mask.nside != sky.nside:  # so it did not come from this map
+        emit_notes([f"The array of a mask was read as a map of nside {mask.nside}, in {mask.ordering} ordering."])
+    return replace(mask, frame=sky.frame) if is_array else mask

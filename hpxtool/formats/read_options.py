@@ -78,8 +78,8 @@ def mask_names(given: Any) -> tuple[MaskName, ...]:
 
 
 def mask_paths(keywords: Mapping[str, Any]) -> list[PathLike]:
-    """Return the files that `mask` and `exclude` read, which no output may replace."""
-    return paths_of(*(name.source for key in ("mask", "exclude") for name in mask_names(keywords.get(key))))
+    """Return the files that `mask`, `exclude` and `outline` read, which no output may replace."""
+    return paths_of(*(name.source for key in ("mask", "exclude", "outline") for name in mask_names(keywords.get(key))))
 
 
 @dataclass(frozen=True)

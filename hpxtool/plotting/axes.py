@@ -1,6 +1,5 @@
 """Drawing a scene into axes that the user goes on working with."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
@@ -17,7 +16,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.image import AxesImage
 from matplotlib.text import Annotation
-from matplotlib.transforms import Bbox, ScaledTranslation, Transform, TransformedBbox
+from matplotlib.transforms import Bbox, Transform, TransformedBbox
 
 from hpxtool.errors import OptionError, printable
 from hpxtool.plotting.colour_bar import Palette
@@ -25,14 +24,16 @@ from hpxtool.plotting.colours import BLANK_COLOUR
 from hpxtool.plotting.figure import (
     FONT_SIZE,
     PLAIN_TEXT,
-    draw_contours,
     draw_graticule,
     draw_image,
+    draw_keyed_lines,
     draw_lines,
+    legend_gap,
+    legend_height,
     map_inches,
-    page_limits,
     shown_values,
 )
+from hpxtool.plotting.graticule import page_limits
 from hpxtool.plotting.labels import axis_names
 from hpxtool.plotting.scenes import Scene
 from hpxtool.plotting.wcs_axes import WcsView, is_wcs_axes
@@ -45,7 +46,6 @@ _BAR_HEIGHT = 14
 _BAR_TEXT = 46
 _BAR_WIDTHS = (300, 430)
 _LABEL_WIDTH = 40
-_LEGEND_ROW = 19
 
 _BEFORE_AND_AFTER: "WeakKeyDictionary[Axes, tuple[Bbox, Bbox]]" = WeakKeyDictionary()
 """The position of axes before and after they gave up room, so that drawing into them again takes no more."""
@@ -91,19 +91,9 @@ def draw_into(
     scale = float(np.clip(np.sqrt((room / (map_inches(scene) + 2)).min()), _SMALLEST_TEXT_SCALE, 1))
     # Below the picture come its labels, the legend and the colour bar. A WCSAxes has labels of the user's size.
     font_size = matplotlib.rcParams["font.size"] if view else FONT_SIZE * scale
-    to_legend = font_size * (4.4 if view else 4 if scene.is_cut_out else 2.6)
-    to_bar = to_legend + (2 + _LEGEND_ROW * math.ceil(len(scene.contours) / 2)) * scale
+    to_legend = font_size * (4.4 if view else legend_gap(scene))
+    to_bar = to_legend + (2 + legend_height(scene)) * scale
     _take_room(axes, left=0 if view else _LABEL_WIDTH * scale, below=to_bar + (_BAR_HEIGHT + _BAR_TEXT) * scale)
-    legend_style: dict[str, Any] = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "bbox_transform": axes.transAxes + ScaledTranslation(0, -to_legend / 72, axes.figure.dpi_scale_trans),
-        "ncols": 2,
-        "fontsize": 11 * scale,
-        "frameon": False,
-        "borderpad": 0,
-        "borderaxespad": 0,
-    }
 
     earlier = set(axes.get_children())
     with matplotlib.rc_context(PLAIN_TEXT | {"font.size": font_size}), np.errstate(all="ignore"):
@@ -113,7 +103,7 @@ def draw_into(
         axes.set_aspect("equal", adjustable="box")
         axes.apply_aspect()  # the labels are thinned out for the final size
         draw_lines(axes, scene, facets=facets, coasts=coasts, scale=scale)
-        draw_contours(axes, scene, palette, **legend_style)
+        draw_keyed_lines(axes, scene, palette, to_legend=to_legend, scale=scale)
         if view:
             _label_wcs_axes(axes, scene)
             title_style: dict[str, Any] = {}
@@ -246,8 +236,7 @@ class _ColourBar:
         axes.tick_params(labelsize=size)
         if palette and first.norm is self._norm:
             with matplotlib.rc_context(PLAIN_TEXT), np.errstate(all="ignore"):
-                palette.draw(axes)
-                self._thin_out_labels(axes)
+                palette.draw(axes, self._position().width * parent.figure.bbox.width * 72 / parent.figure.dpi / size)
         else:  # only matplotlib knows how to label the user's own norm
             mappable = ScalarMappable(deepcopy(first.norm), first.cmap)
             Colorbar(axes, mappable, orientation="horizontal", label=self._palette.label())
@@ -261,15 +250,3 @@ class _ColourBar:
         height = _BAR_HEIGHT * self._scale * dots
         bar = Bbox.from_bounds((box.x0 + box.x1 - width) / 2, box.y0 - self._gap * dots - height, width, height)
         return bar.transformed(parent.figure.transSubfigure.inverted())
-
-    def _thin_out_labels(self, axes: Axes) -> None:
-        """Keep every second or third tick if the labels would touch, with 0 among them."""
-        ticks, labels = axes.get_xticks(), np.array([each.get_text() for each in axes.get_xticklabels()])
-        points = self._position().width * axes.figure.bbox.width * 72 / axes.figure.dpi
-        widths = (np.char.str_len(labels) + 1) * 0.6 * FONT_SIZE * self._scale / points
-        zero = int((labels == "0").argmax())
-        for stride in range(1, len(ticks)):
-            kept = slice(zero % stride if zero % stride + stride < len(ticks) else 0, None, stride)
-            axes.set_xticks(ticks[kept], labels[kept])
-            if (np.diff(ticks[kept]) > (widths[kept][1:] + widths[kept][:-1]) / 2).all():
-                break

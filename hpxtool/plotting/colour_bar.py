@@ -9,6 +9,8 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from hpxtool.errors import printable
 from hpxtool.plotting.colours import Colouring, Stretch
@@ -17,6 +19,9 @@ from hpxtool.types import Array
 
 _MAX_STEPS = 6
 _MAX_DIGITS = 8  # in a label, before a common part is taken out
+_LABEL_GAP = 0.6  # times the size of the font
+_ARROW_LENGTH = 0.05  # of the bar, in matplotlib
+_SCALE_NAMES = {"linear": "", "log": "log scale", "asinh": "asinh scale", "hist": "histogram-equalised scale"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MINUS = "\N{MINUS SIGN}"
 
@@ -86,24 +91,45 @@ class Palette:
         return Stretch("linear", few[0] - spread, few[0] + spread)
 
     def label(self, offset: str = "") -> str:
+        """Return the name of the quantity. `offset` is what was subtracted from the values at the ticks."""
         quantity = self.quantity
+        if quantity.label is not None:
+            return printable(f"{quantity.label or 'value' * bool(offset)}{offset}")
         unit = f" [{_typeset(quantity.unit)}]" if quantity.unit else ""
         return printable(", ".join(filter(None, (f"{quantity.name}{offset}{unit}", quantity.plane))))
 
-    def draw(self, axes: Axes) -> None:
-        colormap, quantity, offset = self.colormap, self.quantity, ""
+    def draw(self, axes: Axes, width: float) -> None:
+        """Draw the colour bar. `width` is that of the axes, in multiples of the size of the font."""
+        colormap, quantity, offset, scale = self.colormap, self.quantity, "", ""
         if self.stretch is None:
             count = len(quantity.few_values)
             colormap = colors.ListedColormap(self.colormap(self.positions(np.array(quantity.few_values))))
             positions, labels = (np.arange(count) + 0.5) / count, _distinct_labels(quantity.few_values)
         else:
-            ticks = _ticks(self.stretch)
+            ticks, scale = _ticks(self.stretch), _SCALE_NAMES[self.stretch.scale]
             positions, (labels, offset) = self.positions(np.array(ticks)), _short_labels(ticks)
         extend = ("neither", "min", "max", "both")[self.beyond[0] + 2 * self.beyond[1]]
         bar = Colorbar(axes, ScalarMappable(colors.Normalize(0, 1), colormap), orientation="horizontal", extend=extend)  # type: ignore[arg-type]
-        bar.set_ticks(positions.tolist(), labels=labels)
+        kept = _labels_with_room(labels, positions * width / (1 + _ARROW_LENGTH * sum(self.beyond)))
+        bar.set_ticks(positions[kept].tolist(), labels=labels[kept])
         bar.minorticks_off()
-        bar.set_label(self.label(offset))
+        bar.set_label(", ".join(filter(None, (self.label(offset), scale))))
+
+
+def _labels_with_room(labels: list[str], places: Array) -> slice:
+    """Choose every label, or else every second or third and so on, so that none touch. 0 stays among them.
+
+    `places` are their positions in multiples of the size of the font.
+    """
+    font = FontProperties(size=100)
+    widths = np.array([text_to_path.get_text_width_height_descent(each, font, False)[0] / 100 for each in labels])
+    middle = labels.index("0") if "0" in labels else 0
+    for stride in range(1, len(labels)):
+        kept = slice(middle % stride, None, stride)
+        gaps = np.diff(places[kept]) - (widths[kept][1:] + widths[kept][:-1]) / 2
+        if gaps.size and gaps.min() >= _LABEL_GAP:
+            return kept
+    return slice(0, None, max(len(labels) - 1, 1))
 
 
 def _distinct_labels(values: list[float]) -> list[str]:

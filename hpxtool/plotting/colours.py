@@ -60,11 +60,16 @@ class Stretch:
 
     def ticks(self) -> list[float]:
         """Return round numbers that are about evenly spaced along the bar."""
-        start, stop = self.forward(np.array([self.low, self.high]))
-        marks = self.inverse(np.linspace(start, stop, 4 * _TICKS + 1))
-        if self.low == -self.high:
-            return [_roundest(*marks[at : at + 3]) for at in range(3, 4 * _TICKS - 4, 4)]
-        return [_roundest(*marks[at : at + 3]) for at in range(1, 4 * _TICKS, 4)]
+        # Symmetric limits get symmetric ticks.
+        is_symmetric = self.low == -self.high
+        count = _TICKS // 2 if is_symmetric else _TICKS
+        start, stop = self.forward(np.array([0 if is_symmetric else self.low, self.high]))
+        marks = self.inverse(np.linspace(start, stop, 4 * count + 1))
+        if not is_symmetric:
+            return [_roundest(*marks[at : at + 3]) for at in range(1, 4 * count, 4)]
+        upper = [_roundest(*marks[at : at + 3]) for at in range(3, 4 * count - 4, 4)]
+        upper.append(_roundest(marks[-3], self.high, self.high))
+        return [*(-tick for tick in reversed(upper)), 0.0, *upper]
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,9 @@ class Colouring:
         width = third - first
         is_diverging = str(getattr(self.cmap, "name", self.cmap)).removesuffix("_r") in _DIVERGING
         if is_diverging and low < 0 < high and self.vmin is None and self.vmax is None:
-            low, median, high = min(low, -high), 0, max(high, -low)
+            low, high = min(low, -high), max(high, -low)
+        if low == -high:
+            median = 0  # so that 0 has the middle colour
         reach = max(high - median, median - low)
         is_heavy_tailed = width > 0 and _HEAVY_TAIL * width < reach < 1e4 * width and not is_probability
         scale = self.scale or ("asinh" if is_heavy_tailed else "linear")
@@ -119,8 +126,8 @@ class Colouring:
             return Stretch(
                 scale, low, high, lambda x: np.arcsinh((x - median) / width), lambda y: np.sinh(y) * width + median
             )
-        if low == -high and median == 0:
-            sample = np.r_[sample, -sample]  # so that 0 has the middle colour
+        if low == -high:
+            sample = np.r_[sample, -sample]
         inside = np.sort(np.r_[low, sample[(sample > low) & (sample < high)], high])
         levels = np.unique(inside[np.linspace(0, len(inside) - 1, 257).astype(int)])
         positions = (inside.searchsorted(levels, "left") + inside.searchsorted(levels, "right")) / len(inside)

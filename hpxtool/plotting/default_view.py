@@ -20,14 +20,22 @@ _MARGIN = 0.12
 _WORTH_ZOOMING = 0.25  # of the whole image's area
 
 
-def area_of_interest(sky: SkyMap) -> Footprint | None:
-    """Return the pixels of a partial map, or those with most of a probability. Return None for any other map."""
+def area_of_interest(sky: SkyMap, *, must_zoom: bool = False) -> Footprint | None:
+    """Return the pixels of a partial map, or those with most of a probability.
+
+    To find the pixels with data in any other map, all of it must be read. That is done only with `must_zoom`.
+    """
     footprint = Footprint(sky.nside)
-    if sky.is_partial:
-        sky.columns[0].source.add_to_footprint(footprint)
-    elif sky.columns[0].meaning.is_probability:
+    if shows_probability(sky):
         mark_coarse_credible_region(footprint, sky, ZOOM_FRACTION)
+    elif sky.is_partial or must_zoom:
+        sky.columns[0].source.add_to_footprint(footprint)
     return footprint or None
+
+
+def shows_probability(sky: SkyMap) -> bool:
+    """Return whether the area of interest is a credible region, and not all pixels with data."""
+    return sky.columns[0].meaning.is_probability and not sky.is_partial
 
 
 def best_view(nside: int, footprint: Footprint | None, *, may_zoom_out: bool) -> Panel:

@@ -1,6 +1,7 @@
 """Drawing a scene with matplotlib, and saving it as a file."""
 
 import io
+import math
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,9 @@ from hpxtool.io.png import rgba_png
 from hpxtool.plotting.coastlines import coastline_pixels
 from hpxtool.plotting.colour_bar import Palette
 from hpxtool.plotting.colours import BLANK_COLOUR, Colouring
-from hpxtool.plotting.graticule import seams
+from hpxtool.plotting.graticule import extent, page_limits
 from hpxtool.plotting.labels import INK, Graticule
+from hpxtool.plotting.overlays import draw_overlays
 from hpxtool.plotting.projected import ProjectedPanel
 from hpxtool.plotting.scenes import PlotPanel, Quantity, Scene
 from hpxtool.types import Array
@@ -37,6 +39,8 @@ _STYLE: dict[Any, Any] = PLAIN_TEXT | {
 }
 _DOTS_PER_INCH = {"png": 150, "pdf": 240, "svg": 150}
 _MARGIN_INCHES = 0.15
+_LEGEND_COLUMNS = 2
+_LEGEND_ROW = 19  # points
 _NO_DATE: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 # From the outermost contour inwards.
 _DASHES: list[Any] = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2)), (0, (2, 3))]
@@ -60,9 +64,9 @@ def render(
             pixels[~on_sky] = (255, 255, 255, 0)
             draw_image(axes, panel, pixels, number)
         draw_lines(axes, scene, facets=facets, coasts=coasts)
-        draw_contours(axes, scene, palette, fontsize=11, **_legend_place(axes, scene))
+        draw_keyed_lines(axes, scene, palette, to_legend=legend_gap(scene) * FONT_SIZE)
         axes.set_title(printable(title), **draw_graticule(axes, scene, palette))
-        palette.draw(bar_axes)
+        palette.draw(bar_axes, bar_axes.bbox.width * 72 / figure.dpi / FONT_SIZE)
         return _saved(figure, form)
 
 
@@ -102,12 +106,6 @@ def _saved(figure: Figure, form: str) -> bytes:
     return rgba_png(np.asarray(canvas.buffer_rgba()), dpi)
 
 
-def page_limits(scene: Scene) -> Array:
-    """Return the lower left and the upper right corner of the picture."""
-    corners = np.hstack([panel.pixels_to_page(_extent(panel)) for panel in scene.panels])
-    return np.array([corners.min(axis=1), corners.max(axis=1)])
-
-
 def map_inches(scene: Scene) -> Array:
     """Return the width and the height that the picture has in a file, without its labels."""
     low, high = page_limits(scene)
@@ -117,22 +115,13 @@ def map_inches(scene: Scene) -> Array:
 
 def _page(scene: Scene) -> tuple[Figure, Axes, Axes]:
     (low, high), (width, height) = page_limits(scene), map_inches(scene)
-    page_width, below = max(width, 6.0), 1.25 if scene.is_cut_out else 0.95
+    page_width, below = max(width, 6.0), (1.25 if scene.is_cut_out else 0.95) + legend_height(scene) / 72
     page_height = height + below
     figure, share = Figure((page_width, page_height)), width / page_width
     axes = figure.add_axes(((1 - share) / 2, below / page_height, share, height / page_height))
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], frame_on=scene.is_cut_out)
     bar_width = max(0.6 * page_width, 6.0) / page_width
     return figure, axes, figure.add_axes(((1 - bar_width) / 2, 0.2 / page_height, bar_width, 0.2 / page_height))
-
-
-def _extent(panel: PlotPanel) -> Array:
-    """Return points that bound the panel's sky: its corners or, if it is sheared, the edge of the projection."""
-    if panel.chart_panel is None and not isinstance(panel, ProjectedPanel):
-        edge = np.hstack(seams(panel))
-        return edge[:, np.isfinite(edge[0])]
-    height, width = panel.shape
-    return np.array([[-0.5, width - 0.5], [-0.5, height - 0.5]])
 
 
 def shown_values(axes: Axes, panel: PlotPanel, quantity: Quantity) -> tuple[Array, Array]:
@@ -161,28 +150,48 @@ def draw_image(axes: Axes, panel: PlotPanel, pixels: Array, number: int, **style
     )
 
 
-def draw_contours(axes: Axes, scene: Scene, palette: Palette, **legend_style: Any) -> None:
-    if not scene.contours:
-        return
+def draw_keyed_lines(axes: Axes, scene: Scene, palette: Palette, *, to_legend: float, scale: float = 1) -> None:
+    """Draw the contours and the overlays, and their legend. That begins `to_legend` points below the picture."""
     halo = [] if palette.is_plain else [patheffects.withStroke(linewidth=2.2, foreground="white", alpha=0.8)]
-    keys = []
+    keys: list[lines.Line2D] = []
     for contour, dashes in zip(scene.contours[::-1], _DASHES, strict=False):
         for panel in scene.probabilities:
             outline = _draw_outline(axes, panel, panel.within(contour), linewidths=1.0, linestyles=[dashes])
             outline.set_path_effects(halo)
-        keys.append(lines.Line2D([], [], color=INK, linewidth=1.2, linestyle=dashes, label=contour.label))
+        keys.insert(0, lines.Line2D([], [], color=INK, linewidth=1.2, linestyle=dashes))
+    keys += draw_overlays(axes, scene, is_plain=palette.is_plain, scale=scale)
+    if not (labels := _legend_labels(scene)):
+        return
     # A legend from `axes.legend` would be replaced by the user's own.
-    labels = [contour.label for contour in scene.contours]
-    axes.add_artist(Legend(axes, keys[::-1], labels, **legend_style)).set_clip_on(False)
+    legend = Legend(
+        axes,
+        keys[: len(labels)],
+        labels,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=axes.transAxes + transforms.ScaledTranslation(0, -to_legend / 72, axes.figure.dpi_scale_trans),
+        ncols=_LEGEND_COLUMNS,
+        fontsize=11 * scale,
+        frameon=False,
+        borderpad=0,
+        borderaxespad=0,
+    )
+    axes.add_artist(legend).set_clip_on(False)
 
 
-def _legend_place(axes: Axes, scene: Scene) -> dict[str, Any]:
-    if scene.is_cut_out:
-        return {"loc": "best", "framealpha": 0.85, "borderaxespad": 0.4}
-    # Below a narrow plot, the legend would cover the name of the axes.
-    is_wide = axes.bbox.width > 1.4 * axes.bbox.height
-    corner, anchor = ("lower right", (1, -0.09)) if is_wide else ("lower left", (0.92, 0))
-    return {"loc": corner, "bbox_to_anchor": anchor, "frameon": False, "borderaxespad": 0}
+def legend_gap(scene: Scene) -> float:
+    """Return the room that the labels take below the picture, in multiples of the size of the font."""
+    return 4 if scene.is_cut_out else 2.6
+
+
+def legend_height(scene: Scene) -> float:
+    """Return the height of the legend in points, for text of the full size."""
+    return _LEGEND_ROW * math.ceil(len(_legend_labels(scene)) / _LEGEND_COLUMNS)
+
+
+def _legend_labels(scene: Scene) -> list[str]:
+    overlays = scene.overlays if scene.has_named_overlays else []
+    return [contour.label for contour in scene.contours] + [printable(overlay.name) for overlay in overlays]
 
 
 def _draw_outline(axes: Axes, panel: PlotPanel, inside: Array, **style: Any) -> Any:
@@ -208,7 +217,7 @@ def _draw_facets(axes: Axes, panel: PlotPanel) -> None:
     if panel.chart_panel is None:
         return
     window, n = panel.chart_panel.window, panel.chart_panel.chart.nside
-    low, high = panel.pixels_to_page(_extent(panel)).T
+    low, high = panel.pixels_to_page(extent(panel)).T
     frame = patches.Rectangle((low[0], low[1]), *(high - low), transform=axes.transData)
     for piece in panel.chart_panel.chart.pieces():
         # North, west, south and east, as [row, col]. Half a facet lacks one of them.

@@ -1,4 +1,4 @@
-"""Lines of longitude and latitude across a panel, with breaks where the projection is interrupted."""
+"""Lines of longitude and latitude across a panel, with breaks where the projection is interrupted, and its edges."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 
 from hpxtool.geometry.projection import TRANSITION_LATITUDE
-from hpxtool.plotting.scenes import PlotPanel
+from hpxtool.plotting.projected import ProjectedPanel
+from hpxtool.plotting.scenes import PlotPanel, Scene
 from hpxtool.types import Array
 
 Notation = Literal["degrees", "hours", "compass", "offsets"]
@@ -74,6 +75,21 @@ def seams(panel: PlotPanel) -> list[Array]:
         for side in (-_BESIDE_SEAM, _BESIDE_SEAM):
             edges.append(_traced(panel, np.full(len(lat), edge + 360 / count * number + side), lat))
     return edges
+
+
+def page_limits(scene: Scene) -> Array:
+    """Return the lower left and the upper right corner of the picture."""
+    corners = np.hstack([panel.pixels_to_page(extent(panel)) for panel in scene.panels])
+    return np.array([corners.min(axis=1), corners.max(axis=1)])
+
+
+def extent(panel: PlotPanel) -> Array:
+    """Return points that bound the panel's sky: its corners or, if it is sheared, the edge of the projection."""
+    if panel.chart_panel is None and not isinstance(panel, ProjectedPanel):
+        edge = np.hstack(seams(panel))
+        return edge[:, np.isfinite(edge[0])]
+    height, width = panel.shape
+    return np.array([[-0.5, width - 0.5], [-0.5, height - 0.5]])
 
 
 def _lines(

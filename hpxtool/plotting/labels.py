@@ -1,6 +1,7 @@
 """Drawing the graticule, its labels and the names of the axes."""
 
 import numpy as np
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 
 from hpxtool.geometry.charts import Chart
@@ -17,7 +18,7 @@ Side = tuple[int, int]
 
 _LEFT, _RIGHT, _BELOW, _ABOVE, _ON = (-1, 0), (1, 0), (0, -1), (0, 1), (0, 0)
 _LABEL_SIZE = 12
-_LABEL_BOX = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+_ON_EDGE = 0.004  # of the picture's size
 _AXES = {
     "galactic": ("Galactic longitude", "Galactic latitude"),
     "equatorial": ("Right ascension", "Declination"),
@@ -34,7 +35,7 @@ def axis_names(frame: SkyFrame) -> tuple[str, str, str]:
 
 class Graticule:
     def __init__(self, axes: Axes, scene: Scene, *, is_plain: bool, scale: float) -> None:
-        """`is_plain` says that labels on the picture need no box. `scale` multiplies the size of the labels."""
+        """`is_plain` says that labels on the picture need no outline. `scale` multiplies the size of the labels."""
         self._axes, self._scene, self._is_plain, self._scale = axes, scene, is_plain, scale
         self._placed: list[tuple[Array, float]] = []
         self.sides: dict[Side, list[Line]] = {side: [] for side in (_LEFT, _RIGHT, _BELOW, _ABOVE, _ON)}
@@ -55,9 +56,11 @@ class Graticule:
                 axes.plot(*page, color="white", alpha=0.4, linewidth=0.45)
             for edge in [] if is_projected else seams(panel):
                 axes.plot(*panel.pixels_to_page(edge), color=INK, linewidth=0.7, clip_on=False)
-            label = self._label_at_frame if scene.is_cut_out else self._label_sky if is_projected else self._label_chart
+            if scene.is_cut_out:
+                self._label_frame(panel, lines)
+                continue
             for line in lines:
-                label(panel, line)
+                (self._label_sky if is_projected else self._label_chart)(panel, line)
         self._name_axes()
 
     @property
@@ -89,6 +92,8 @@ class Graticule:
         chart = panel.chart_panel.chart if panel.chart_panel else Chart(1, doubled=True)
         is_face, side = len(self._scene.panels) > 1, _ON
         if line.is_meridian:
+            if chart.doubled and not is_face and chart.aspect == "equator" and (line.angle - chart.center) % 360 == 180:
+                return  # it is the edge of the picture
             spot = (line.angle + 1e-9, {"equator": -15.0, "north": 50.0, "south": -50.0}[chart.aspect])
         elif chart.doubled and not is_face:
             left = 180 + 1e-9 if self._scene.frame.name == "earth" else 180 - 1e-9
@@ -125,28 +130,59 @@ class Graticule:
         if panel.holds(pixels)[0]:
             self._label(line, panel.pixels_to_page(pixels)[:, 0], side)
 
-    def _label_at_frame(self, panel: PlotPanel, line: Line) -> None:
-        """Label a meridian where it crosses the bottom of the frame, and a parallel where it crosses the left."""
-        x, y = panel.pixels_to_page(line.pixels[:, np.isfinite(line.pixels[0])])
-        if not x.size:
-            return
+    def _label_frame(self, panel: PlotPanel, lines: list[Line]) -> None:
+        """Label the lines where they cross the frame. Each side has either meridians or parallels, and never both."""
+        waiting = [line for line in lines if np.isfinite(line.pixels[0]).any()]
+
+        def crossings(side: Side, *, of_meridians: bool) -> list[tuple[Line, Array]]:
+            found = ((line, self._crossing(panel, line, side)) for line in waiting if line.is_meridian == of_meridians)
+            return [(line, spot) for line, spot in found if spot is not None]
+
+        # Meridians are labelled below and parallels on the left, unless the picture is turned on its side.
+        across, up = np.abs(_northwards(panel, np.array([0.5]), np.array([0.45])))[:, 0]  # a pole may be at 0.5
+        is_turned = bool(across > 1.5 * up)
+        for side in (_BELOW, _LEFT, _ABOVE, _RIGHT):
+            of_meridians = (side in (_BELOW, _ABOVE)) != is_turned
+            chosen = crossings(side, of_meridians=of_meridians)
+            if not (chosen or of_meridians):  # around a pole, meridians cross every side
+                chosen = crossings(side, of_meridians=True)
+            for line, spot in chosen:
+                if self._label(line, spot, side):
+                    waiting = [each for each in waiting if each is not line]
+            if side == _LEFT and self.sides[_BELOW] and self.sides[_LEFT] and self._is_north_up(panel):
+                return
+        # The parallels around a pole cross none of their sides.
+        for line in waiting:
+            x, y = panel.pixels_to_page(line.pixels[:, np.isfinite(line.pixels[0])])
+            spot = np.array([x[len(x) // 8], y[len(x) // 8]])
+            if not line.is_meridian and min(map(np.min, self._margins(*spot).values())) > 0.04:
+                self._label(line, spot, _ON)
+
+    def _crossing(self, panel: PlotPanel, line: Line, side: Side) -> Array | None:
+        """Return the place on the page where a line crosses one side of the frame, or None."""
+        pixels = line.pixels[:, np.isfinite(line.pixels[0])]
+        page = panel.pixels_to_page(pixels)
+        margins = self._margins(*page)[side]
+        at = margins.argmin()
+        is_near = np.hypot(*(pixels - pixels[:, [at]])) < 8 * _ON_EDGE * max(panel.shape)
+        if margins[at] > _ON_EDGE or np.ptp(margins[is_near]) < 2 * _ON_EDGE:  # it misses the side, or only grazes it
+            return None
+        if line.is_meridian:  # at a pole, a label could belong to any of the meridians
+            lon, lat = panel.pixels_to_sky(*pixels[:, [at]])
+            beside = panel.sky_to_pixels(lon + np.array([-20, 20]), np.repeat(lat, 2)) - pixels[:, [at]]
+            if np.hypot(*beside).max() < _ON_EDGE * max(panel.shape):
+                return None
+        return np.asarray(page[:, at])
+
+    def _margins(self, x: Array, y: Array) -> dict[Side, Array]:
+        """Return the distance of points on the page from each side of the frame, as a fraction of its size."""
         (left, right), (low, high) = self._axes.get_xlim(), self._axes.get_ylim()
         margins = {_BELOW: y - low, _LEFT: x - left, _ABOVE: high - y, _RIGHT: right - x}
-        for side in [_BELOW, _ABOVE, _RIGHT, _LEFT] if line.is_meridian else [_LEFT, _RIGHT, _ABOVE, _BELOW]:
-            at = margins[side].argmin()
-            if margins[side][at] < 0.004 * max(right - left, high - low):
-                is_spare = side != (_BELOW if line.is_meridian else _LEFT) and self._is_north_up(panel)
-                if is_spare or self._label(line, np.array([x[at], y[at]]), side) or line.is_meridian:
-                    return
-                break
-        self._label(line, np.array([x[len(x) // 8], y[len(x) // 8]]), _ON)
+        return {side: margin / max(right - left, high - low) for side, margin in margins.items()}
 
     def _is_north_up(self, panel: PlotPanel) -> bool:
         """Return whether north is roughly up at every corner, so that labels at the bottom and left suffice."""
-        height, width = panel.shape
-        x, y = np.array([0, width - 1] * 2), np.repeat([0, height - 1], 2) * 0.98 + 0.01 * height
-        lon, lat = panel.pixels_to_sky(x * 0.98 + 0.01 * width, y)
-        across, up = np.diff([panel.sky_to_pixels(lon, lat + step) for step in (0, 1e-7)], axis=0)[0]
+        across, up = _northwards(panel, np.array([0.01, 0.99] * 2), np.repeat([0.01, 0.99], 2))
         return isinstance(panel, ProjectedPanel) and bool((up > 1.5 * np.abs(across)).all())
 
     def _label(self, line: Line, spot: Array, side: Side, direction: Array | None = None) -> bool:
@@ -172,6 +208,16 @@ class Graticule:
             annotation_clip=False,
             zorder=4,
         )
+        # A label beside a HEALPix layout may touch its slanted edge.
         if not self._is_plain and (side == _ON or not (self._scene.is_cut_out or direction is not None)):
-            text.set(bbox=_LABEL_BOX, color=INK)
+            colour, surround = ("white", INK) if side == _ON else (INK, "white")
+            outline = patheffects.withStroke(linewidth=1.9 * self._scale, foreground=surround, alpha=0.85)
+            text.set(color=colour, path_effects=[outline])
         return True
+
+
+def _northwards(panel: PlotPanel, x: Array, y: Array) -> Array:
+    """Return a small step to the north in pixels, at places that are given as fractions of the panel's sides."""
+    height, width = panel.shape
+    lon, lat = panel.pixels_to_sky(x * (width - 1), y * (height - 1))
+    return np.asarray(np.diff([panel.sky_to_pixels(lon, lat + step) for step in (0, 1e-7)], axis=0)[0])

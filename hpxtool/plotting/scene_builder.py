@@ -10,7 +10,13 @@ from hpxtool.geometry.layouts import Panel
 from hpxtool.geometry.placement import Window
 from hpxtool.model.skymap import ImageLayout, SkyMap
 from hpxtool.plotting.contours import credible_contours
-from hpxtool.plotting.default_view import ZOOM_FRACTION, area_of_interest, best_view, is_split_by_gaps
+from hpxtool.plotting.default_view import (
+    ZOOM_FRACTION,
+    area_of_interest,
+    best_view,
+    is_split_by_gaps,
+    shows_probability,
+)
 from hpxtool.plotting.projected import projected_scene, regridded_scene
 from hpxtool.plotting.scenes import Scene, map_scene
 from hpxtool.plotting.wcs_axes import WcsView
@@ -26,8 +32,10 @@ SceneWithNotes = tuple[Scene, list[str]]
 _Drawer = Callable[[SkyMap], SceneWithNotes]
 
 _MAX_REGION_PIXELS = 1 << 26  # far more than a picture shows, and still quick to outline
-_WHOLE_SKY_ZENITHAL = ("ZEA", "ARC", "ZPN")
-_WIDEST_ZOOM = 60  # degrees of radius
+# These are degrees of radius.
+_WIDEST_ZOOM = 60
+_WIDEST_ZENITHAL = {"ZEA": 180, "ARC": 180, "ZPN": 180, "STG": 140, "AIR": 140}
+_ALMOST_HEMISPHERE = 80
 _WIDEST_DISC = 120
 _MARGIN = 1.15
 
@@ -134,9 +142,11 @@ class PlotSettings:
         elif layout_settings.center is not None:
             disc = (float(layout_settings.center), 0, 180)
         elif disc is None and (layout_settings.crop or code in (None, *ZENITHAL)):
-            footprint = layout_settings.footprint(sky) or area_of_interest(sky)
+            footprint = layout_settings.footprint(sky) or area_of_interest(sky, must_zoom=code is not None)
             around = _widened(Discs.around_footprint(footprint).enclosing().to_degrees(rotation)) if footprint else None
-            if around and (layout_settings.crop or around[2] <= _WIDEST_ZOOM or code in _WHOLE_SKY_ZENITHAL):
+            # Data all over the sky have no centre, but a probability has.
+            widest = _WIDEST_ZOOM if code is None else _WIDEST_ZENITHAL.get(code, _ALMOST_HEMISPHERE)
+            if around and (layout_settings.crop or around[2] < widest or (widest == 180 and shows_probability(sky))):
                 disc = around
                 if not layout_settings.crop and disc[2] < 180:
                     notes.append(_zoom_note(sky, "--projection MOL"))
@@ -150,7 +160,7 @@ def _widened(disc: Disc) -> Disc:
 
 
 def _zoom_note(sky: SkyMap, remedy: str) -> str:
-    shown = "the data" if sky.is_partial else f"{ZOOM_FRACTION:.0%} of the probability"
+    shown = f"{ZOOM_FRACTION:.0%} of the probability" if shows_probability(sky) else "the data"
     return f"Zoomed in on {shown}. For the whole sky, pass {remedy}."
 
 

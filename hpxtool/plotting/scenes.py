@@ -26,6 +26,7 @@ from hpxtool.model.resolution import block_means, column_at_nside
 from hpxtool.model.skymap import Column, SkyFrame, SkyMap
 from hpxtool.plotting.contours import Contour
 from hpxtool.reprojection.wcs_transforms import WcslibTransform, WcsTransform
+from hpxtool.sky.frames import Rotation
 from hpxtool.types import Array
 from hpxtool.writing.painting import Painter
 
@@ -48,6 +49,8 @@ class Quantity:
     """All its distinct values, if there are only a few, as in a mask."""
     unlisted_value: float | None = None
     """Its value at the pixels that the map does not list, if that is known."""
+    label: str | None = None
+    """The user's text for the colour bar, in place of the name, the unit and the plane."""
 
     @classmethod
     def of(cls, column: Column, shown: Iterable[Array], *, is_rotated: bool = False) -> "Quantity":
@@ -173,6 +176,18 @@ class PlotPanel:
 
 
 @dataclass(frozen=True)
+class Overlay:
+    """The markers of a catalogue, or the outline of a mask."""
+
+    name: str
+    positions: Array
+    """The rows longitude and latitude. In an outline, NaN separates the lines."""
+    rotation: Rotation
+    """It leads from the frame of the positions to that of the scene."""
+    is_outline: bool
+
+
+@dataclass(frozen=True)
 class Scene:
     panels: list[PlotPanel]
     frame: SkyFrame
@@ -184,6 +199,12 @@ class Scene:
     """The probability from which the contours are drawn, with one panel for each of `panels`."""
     has_offsets: bool = False
     """Whether its coordinates are offsets from the centre of a stack."""
+    overlays: list[Overlay] = field(default_factory=list)
+
+    @property
+    def has_named_overlays(self) -> bool:
+        """Whether the legend names the overlays. One set of markers and one outline need no names."""
+        return len(self.overlays) > len({overlay.is_outline for overlay in self.overlays})
 
 
 def map_scene(sky: SkyMap, panels: list[Panel], fill: Fill | None) -> Scene:

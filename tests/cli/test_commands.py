@@ -190,7 +190,7 @@ def test_help_is_light_short_and_ends_with_examples(command):
     modules, text = imported_by(*command.split(), "--help")
     assert "click" in modules
     assert not {"numpy", "astropy", "healpy", "matplotlib"} & modules
-    assert len(text.splitlines()) <= 75
+    assert len(text.splitlines()) <= (85 if command == "plot" else 75)
     assert b"hpxtool" in text.split(b"Examples:")[1].splitlines()[-1]
 
 

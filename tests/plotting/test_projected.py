@@ -83,7 +83,8 @@ def test_zea_is_centred_on_the_data_and_the_legend_covers_no_text(workspace, mon
     shown = axes.images[0].get_array()
     assert shown[shown.shape[0] // 2, shown.shape[1] // 2].tolist() != shown[0, 0].tolist()
     (legend,) = figures[0].findobj(Legend)
-    assert axes.bbox.contains(*legend.get_window_extent().min)
+    others = [axes.bbox, figures[0].axes[1].bbox, *(text.get_window_extent() for text in axes.texts)]
+    assert not any(legend.get_window_extent().overlaps(box) for box in others)
 
 
 def test_the_corners_of_an_image_that_are_off_the_sky_are_not_drawn(workspace):
@@ -110,7 +111,7 @@ def test_several_columns_are_refused(workspace, command):
 
 def bar_labels(values, few=(), **options):
     axes = Figure().add_subplot()
-    Palette.of(Quantity("T", few_values=list(few)), values, Colouring(**options)).draw(axes)
+    Palette.of(Quantity("T", few_values=list(few)), values, Colouring(**options)).draw(axes, 36)
     return [label.get_text() for label in axes.get_xticklabels()], axes.get_xlabel()
 
 
