@@ -31,6 +31,7 @@ html_theme = "furo"
 html_title = f"hpxtool {release}"
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
+html_search_scorer = str(DOCS / "_ext" / "search_scorer.js")
 html_show_copyright = False
 html_copy_source = False
 html_domain_indices = False

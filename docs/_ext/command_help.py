@@ -9,6 +9,7 @@ import textwrap
 
 import click
 from docutils import nodes
+from sphinx import addnodes
 from sphinx.util import logging
 from sphinx.util.docutils import SphinxDirective
 
@@ -51,7 +52,11 @@ def paragraphs(text):
 def option_list(records):
     options = nodes.definition_list(classes=["command-options"])
     for usage, description in records:
-        term = nodes.term("", "", nodes.literal(text=usage))
+        # The search splits its words at hyphens, so it finds a whole option only as an entry of the index.
+        flags = re.findall(r"--[\w-]+", usage) or [usage]
+        anchor = f"option-{flags[0].lstrip('-')}"
+        index = addnodes.index(entries=[("single", flag, anchor, "main", None) for flag in flags])
+        term = nodes.term("", "", index, nodes.literal(text=usage), ids=[anchor])
         options += nodes.definition_list_item("", term, nodes.definition("", prose(description)))
     return options
 
