@@ -158,6 +158,9 @@ def main(folder):
     event = write_probability_map(folder / "event.fits")
     hpxtool.plot(event, field, projection="TAN", contours=[50, 90], title=title)
     save("plots.png", [sky, field], 2)
+    overlays = {"points": RECIPES / "clusters.csv", "outline": SKY.with_name("mask.fits"), "label": "Dust [MJy/sr]"}
+    hpxtool.plot(SKY, sky, projection="AIT", to_frame="equatorial", title="", overwrite=True, **overlays)
+    save("overlays.png", [sky], 1, width=1000)
     save("facet4.png", grid("facet4", "duplicate", "split", "join", "join-upper-right"), 2)
     save("polar.png", grid("layout", "north", "south"), 2)
     save("upright.png", grid("layout", "upright"), 1)

@@ -5,6 +5,7 @@ from matplotlib import patheffects
 from matplotlib.axes import Axes
 
 from hpxtool.geometry.charts import Chart
+from hpxtool.geometry.projection import TRANSITION_LATITUDE
 from hpxtool.model.skymap import SkyFrame
 from hpxtool.plotting.graticule import Line, Notation, cut_out_lines, seams, whole_sky_lines
 from hpxtool.plotting.projected import ProjectedPanel
@@ -99,7 +100,7 @@ class Graticule:
             left = 180 + 1e-9 if self._scene.frame.name == "earth" else 180 - 1e-9
             spot, side = (chart.center + left, line.angle), _LEFT
         else:
-            spot = (75 if is_face else chart.center + 165, line.angle)
+            spot = (75 if is_face else chart.center + 140, line.angle)
         if not (is_face and line.is_meridian and chart.aspect != "equator"):
             self._label_at(panel, line, spot, side)
 
@@ -127,8 +128,11 @@ class Graticule:
 
     def _label_at(self, panel: PlotPanel, line: Line, position: tuple[float, float], side: Side) -> None:
         pixels = panel.sky_to_pixels(*np.array(position)[:, None])
+        # Towards the poles, the edge of a HEALPix layout is slanted.
+        is_slanted = side == _LEFT and abs(line.angle) > TRANSITION_LATITUDE
+        outwards = np.array([-0.8, np.copysign(0.6, line.angle)]) if is_slanted else None
         if panel.holds(pixels)[0]:
-            self._label(line, panel.pixels_to_page(pixels)[:, 0], side)
+            self._label(line, panel.pixels_to_page(pixels)[:, 0], side, outwards)
 
     def _label_frame(self, panel: PlotPanel, lines: list[Line]) -> None:
         """Label the lines where they cross the frame. Each side has either meridians or parallels, and never both."""
@@ -208,11 +212,9 @@ class Graticule:
             annotation_clip=False,
             zorder=4,
         )
-        # A label beside a HEALPix layout may touch its slanted edge.
-        if not self._is_plain and (side == _ON or not (self._scene.is_cut_out or direction is not None)):
-            colour, surround = ("white", INK) if side == _ON else (INK, "white")
-            outline = patheffects.withStroke(linewidth=1.9 * self._scale, foreground=surround, alpha=0.85)
-            text.set(color=colour, path_effects=[outline])
+        if side == _ON and not self._is_plain:
+            outline = patheffects.withStroke(linewidth=1.9 * self._scale, foreground=INK, alpha=0.85)
+            text.set(color="white", path_effects=[outline])
         return True
 
 

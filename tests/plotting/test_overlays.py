@@ -276,10 +276,10 @@ def test_a_note_says_what_the_picture_does_not_show(bare, workspace, sky):
 
 
 def test_only_the_part_of_a_mask_near_the_picture_is_followed(bare, workspace, sky, monkeypatch):
-    monkeypatch.setattr(mask_edges, "MAX_OUTLINE_SIDES", 500)
+    monkeypatch.setattr(mask_edges, "MAX_OUTLINE_SIDES", 2000)
     mask = write_map(workspace.folder / "noise.fits", (noise(32) > 0).astype(np.uint8))
     assert pieces(draw(sky, region=(0, 0, 10), outline=mask))
-    with pytest.raises(hpxtool.InputError, match=r"noise.fits is so ragged.*500 sides"):
+    with pytest.raises(hpxtool.InputError, match=r"noise.fits is so ragged.*2,000 sides"):
         draw(sky, outline=mask)
 
 
