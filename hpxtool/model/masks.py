@@ -10,12 +10,13 @@ from functools import partial
 import numpy as np
 
 from hpxtool.geometry.facets import Box, pixel_count
+from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import range_to_array
 from hpxtool.io.cache import BlockCache
 from hpxtool.limits import MANY_PLANES
 from hpxtool.model.blanks import is_listed, unused_value
 from hpxtool.model.cells import Cells, CellSource, cells_at_own_nside, has_large_cells, same_cells, sorted_keys
-from hpxtool.model.converted import RewrittenSource, as_physical, converted, with_absent_filled
+from hpxtool.model.converted import ConvertedSource, RewrittenSource, as_physical, converted, with_absent_filled
 from hpxtool.model.resolution import column_at_nside
 from hpxtool.model.skymap import Column, Field, Scaling, plane_count
 from hpxtool.model.source import Source, WrappingSource
@@ -85,6 +86,13 @@ class _CachedMask(WrappingSource):
         return self.source.take(facets, rows, cols)
 
 
+class _ComputedMask(ConvertedSource):
+    """A mask that keeps some of the pixels where another source has data."""
+
+    def add_to_footprint(self, footprint: Footprint) -> None:
+        Source.add_to_footprint(self, footprint)  # that of the inner source would be too large
+
+
 def inverted(mask: Source) -> Source:
     return RewrittenSource(mask, 0, lambda values: values ^ 1, fills_gaps=True)
 
@@ -101,11 +109,11 @@ def is_true(column: Column, stored: Array) -> Array:
 
 
 def as_mask(source: Source, is_kept: Callable[[Array], Array]) -> Source:
-    mask = converted(source, MASK_DTYPE, 0, is_kept)
-    if not isinstance(mask, CellSource):
+    mask = _ComputedMask(source, MASK_DTYPE, 0, is_kept)
+    if not isinstance(source, CellSource):
         return mask
-    levels = [cells.where(cells.values) for cells in mask.levels]
-    return CellSource(mask.nside, MASK_DTYPE, 0, levels)
+    levels = [replace(cells, values=mask.convert(cells.values)) for cells in source.levels]
+    return CellSource(source.nside, MASK_DTYPE, 0, [cells.where(cells.values) for cells in levels])
 
 
 def covered_fractions(mask: Source, nside: int) -> Source:

@@ -35,7 +35,7 @@ class Palette:
     beyond: tuple[bool, bool] = (False, False)
     """Whether there are values below and above the limits."""
     is_plain: bool = False
-    """Whether most of the picture is light and uniform, so that lines and labels on it need no white surround."""
+    """Whether most of the picture is light and uniform, so that lines on it need no surround."""
 
     @classmethod
     def of(cls, quantity: Quantity, values: Array, colouring: Colouring) -> "Palette":

@@ -10,6 +10,7 @@ from hpxtool.geometry.facets import CENTRE_RING, EQUATORIAL_FACETS
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
 from hpxtool.geometry.placement import Window
+from hpxtool.model.masks import true_pixels
 from hpxtool.model.skymap import SkyMap
 from hpxtool.sky.credible import mark_coarse_credible_region
 
@@ -25,11 +26,15 @@ def area_of_interest(sky: SkyMap, *, must_zoom: bool = False) -> Footprint | Non
 
     To find the pixels with data in any other map, all of it must be read. That is done only with `must_zoom`.
     """
-    footprint = Footprint(sky.nside)
+    footprint, column = Footprint(sky.nside), sky.columns[0]
     if shows_probability(sky):
         mark_coarse_credible_region(footprint, sky, ZOOM_FRACTION)
-    elif sky.is_partial or must_zoom:
-        sky.columns[0].source.add_to_footprint(footprint)
+    elif sky.is_partial:
+        column.source.add_to_footprint(footprint)
+    elif must_zoom:
+        # Counts and masks have zeros for the rest of the sky.
+        has_zeros = column.meaning.kind == "counts" or column.meaning.is_mask
+        (true_pixels(column) if has_zeros else column.source).add_to_footprint(footprint)
     return footprint or None
 
 

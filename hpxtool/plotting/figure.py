@@ -88,7 +88,7 @@ def draw_lines(axes: Axes, scene: Scene, *, facets: bool, coasts: Path | None, s
 
 def draw_graticule(axes: Axes, scene: Scene, palette: Palette, scale: float = 1) -> dict[str, Any]:
     """Draw the graticule and its labels, and return the style of a title that clears them."""
-    graticule = Graticule(axes, scene, is_plain=palette.is_plain, scale=scale)
+    graticule = Graticule(axes, scene, palette, scale)
     graticule.draw()
     return {"pad": (26 if graticule.has_labels_above else 12) * scale, "fontsize": 14 * scale}
 

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from hpxtool.geometry.charts import Chart
 from hpxtool.geometry.projection import TRANSITION_LATITUDE
 from hpxtool.model.skymap import SkyFrame
+from hpxtool.plotting.colour_bar import Palette
 from hpxtool.plotting.graticule import Line, Notation, cut_out_lines, seams, whole_sky_lines
 from hpxtool.plotting.projected import ProjectedPanel
 from hpxtool.plotting.scenes import PlotPanel, Scene
@@ -19,6 +20,8 @@ Side = tuple[int, int]
 
 _LEFT, _RIGHT, _BELOW, _ABOVE, _ON = (-1, 0), (1, 0), (0, -1), (0, 1), (0, 0)
 _LABEL_SIZE = 12
+_LUMINANCE = (0.3, 0.59, 0.11)  # the weights of red, green and blue
+_LIGHT = 150  # of 255
 _ON_EDGE = 0.004  # of the picture's size
 _AXES = {
     "galactic": ("Galactic longitude", "Galactic latitude"),
@@ -35,9 +38,9 @@ def axis_names(frame: SkyFrame) -> tuple[str, str, str]:
 
 
 class Graticule:
-    def __init__(self, axes: Axes, scene: Scene, *, is_plain: bool, scale: float) -> None:
-        """`is_plain` says that labels on the picture need no outline. `scale` multiplies the size of the labels."""
-        self._axes, self._scene, self._is_plain, self._scale = axes, scene, is_plain, scale
+    def __init__(self, axes: Axes, scene: Scene, palette: Palette, scale: float) -> None:
+        """`scale` multiplies the size of the labels."""
+        self._axes, self._scene, self._palette, self._scale = axes, scene, palette, scale
         self._placed: list[tuple[Array, float]] = []
         self.sides: dict[Side, list[Line]] = {side: [] for side in (_LEFT, _RIGHT, _BELOW, _ABOVE, _ON)}
         """The lines that are labelled beside each edge."""
@@ -144,7 +147,7 @@ class Graticule:
 
         # Meridians are labelled below and parallels on the left, unless the picture is turned on its side.
         across, up = np.abs(_northwards(panel, np.array([0.5]), np.array([0.45])))[:, 0]  # a pole may be at 0.5
-        is_turned = bool(across > 1.5 * up)
+        is_turned = bool(across > 1.1 * up)
         for side in (_BELOW, _LEFT, _ABOVE, _RIGHT):
             of_meridians = (side in (_BELOW, _ABOVE)) != is_turned
             chosen = crossings(side, of_meridians=of_meridians)
@@ -212,9 +215,23 @@ class Graticule:
             annotation_clip=False,
             zorder=4,
         )
-        if side == _ON and not self._is_plain:
-            outline = patheffects.withStroke(linewidth=1.9 * self._scale, foreground=INK, alpha=0.85)
-            text.set(color="white", path_effects=[outline])
+        if side == _ON:
+            colour, surround = (INK, "white") if self._is_light(spot) else ("white", INK)
+            outline = patheffects.withStroke(linewidth=1.9 * self._scale, foreground=surround, alpha=0.85)
+            text.set(color=colour, path_effects=[outline])
+        return True
+
+    def _is_light(self, spot: Array) -> bool:
+        """Return whether the picture is light around a place on the page. Blanks are light grey."""
+        for panel in self._scene.panels:
+            pixel = np.linalg.solve(panel.to_page, [*spot, 1])[:2]
+            if panel.holds(pixel[:, None])[0]:
+                (x, y), reach = ((pixel + 0.5) // panel.step).astype(int), max(panel.values.shape) // 100
+                values = panel.values[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
+                if (unlisted := self._scene.quantity.unlisted_value) is not None:
+                    values = np.where(np.isnan(values), unlisted, values)
+                brightness = self._palette.pixels(values)[..., :3] @ _LUMINANCE
+                return bool(np.where(np.isnan(values), 255, brightness).sum() > _LIGHT * values.size)
         return True
 
 
@@ -222,4 +239,5 @@ def _northwards(panel: PlotPanel, x: Array, y: Array) -> Array:
     """Return a small step to the north in pixels, at places that are given as fractions of the panel's sides."""
     height, width = panel.shape
     lon, lat = panel.pixels_to_sky(x * (width - 1), y * (height - 1))
-    return np.asarray(np.diff([panel.sky_to_pixels(lon, lat + step) for step in (0, 1e-7)], axis=0)[0])
+    steps = (0, panel.transform.pixel_size / 2)  # some projections have too few digits for a much smaller step
+    return np.asarray(np.diff([panel.sky_to_pixels(lon, lat + step) for step in steps], axis=0)[0])

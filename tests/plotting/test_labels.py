@@ -90,6 +90,13 @@ def test_labels_on_the_sky_are_outlined_and_have_no_box(workspace, saved, option
     assert all(text.get_path_effects() for text in texts if text.get_text() in ("120°", "300°"))
 
 
+def test_a_label_is_dark_on_a_light_colour_and_light_on_a_dark_one(workspace, saved):
+    lon, _ = centres(8)
+    write_map(workspace.map, np.select([lon < 105, lon < 225], [0, np.nan], 1))
+    colours = {text.get_text(): text.get_color() for text in saved(workspace.map, projection="MOL").findobj(Text)}
+    assert [colours[label] for label in ("60°", "150°", "300°")] == ["white", labels.INK, labels.INK]
+
+
 @pytest.mark.parametrize("scale", [None, "asinh", "hist"])
 def test_symmetric_limits_give_symmetric_ticks_and_a_named_scale(workspace, saved, scale):
     drawn = draw(write_map(workspace.map, noise(8) * 0.005 + 0.002), vmin=-0.3, vmax=0.3, scale=scale)
@@ -122,11 +129,11 @@ def test_the_user_s_label_stays_text_and_keeps_what_the_ticks_need(workspace, sa
 
 
 @pytest.mark.parametrize("projection", ["TAN", "ZEA", "SIN", "STG"])
-@pytest.mark.parametrize("blank", [np.nan, UNSEEN])
+@pytest.mark.parametrize("blank", [np.nan, UNSEEN, 0])
 def test_a_zenithal_projection_zooms_in_on_the_data_of_a_full_sky_table(workspace, projection, blank):
     lon, lat = centres(16)
     is_kept = (np.abs(lon - 60) < 15) & (np.abs(lat + 30) < 10)
-    write_map(workspace.map, np.where(is_kept, lat, blank))
+    write_map(workspace.map, {"T" if blank else "COUNTS": np.where(is_kept, -lat.round(), blank)})
     found = []
     assert "Zoomed in on the data" in messages_of(lambda: found.append(draw(workspace.map, projection=projection)))
     places = (found[0].transform() - found[0].ax.transAxes).transform(np.c_[lon, lat][is_kept])

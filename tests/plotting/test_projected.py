@@ -167,7 +167,10 @@ def test_the_legend_gives_the_areas_and_a_part_of_a_probability_is_noted(workspa
     write_map(workspace.map, {"PROB": BURST / 2}, COORDSYS="C")
     with pytest.warns(hpxtool.HpxWarning, match="adds up to 0.5"):
         found = texts(workspace, projection="MOL", contours=[50, 90])
-    assert {"50%: 109 deg²", "Right ascension and declination (ICRS)", "6ʰ"} <= set(found)
+    assert {"50%: 109 deg²", "Right ascension and declination (ICRS)"} <= set(found)
+    assert "6ʰ" in [
+        text.get_text() for text in hpxtool.plot(workspace.map, projection="MOL", ax=Figure().gca()).ax.texts
+    ]
 
 
 def test_a_region_smaller_than_a_dot_is_still_outlined(workspace, staged):
