@@ -1,25 +1,25 @@
 """`view`: serving a map or a HiPS to a browser."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from math import isfinite
+from functools import partial
 from pathlib import Path
-from typing import Unpack
+from typing import Unpack, cast, get_args
 
 from hpxtool.api.conversion import check_matplotlib, choose_column, size_limit
 from hpxtool.choices import PathLike, Scale
-from hpxtool.errors import InputError, emit_notes
-from hpxtool.formats import masked_input, registry
-from hpxtool.formats.hips.description import first_plane
+from hpxtool.errors import InputError, OptionError, emit_notes
+from hpxtool.formats import registry
 from hpxtool.formats.hips.properties import HIPS_FOLDER, Properties
 from hpxtool.formats.hips.reader import has_only_pictures
-from hpxtool.formats.hips.served_files import FolderSite, LiveSite
+from hpxtool.formats.hips.served_choices import MapChoices
+from hpxtool.formats.hips.served_files import FolderSite
+from hpxtool.formats.hips.served_views import ViewSite, picture_site
 from hpxtool.formats.read_options import InputOptions, ReadOptions
 from hpxtool.formats.registry import OpenInput
 from hpxtool.io.folders import Folder
 from hpxtool.io.input import read_errors
-from hpxtool.model.planes import first_planes
 from hpxtool.plotting.colours import Colouring
 from hpxtool.viewer.server import Server, Site
 
@@ -56,26 +56,31 @@ def viewing(
 def _site(
     opened: OpenInput, read_options: ReadOptions, colouring: Colouring, title: str | None, progress: bool
 ) -> Site:
+    folder = None
     if isinstance(opened.content, Folder) and HIPS_FOLDER.is_at(opened.content):
         properties = Properties.read(opened.content)
         if (read_options, colouring) == (ReadOptions.of({}), Colouring()):
             if has_only_pictures(properties):
                 emit_notes([f"{opened.name} has no FITS tiles, so there are no values to show under the pointer."])
+                return picture_site(FolderSite(opened.content, properties, title))
             # Another program's PNG tiles do not record what their colours mean, so they are recomputed from its FITS
             # tiles.
-            if has_only_pictures(properties) or (properties.is_by_hpxtool and "png" in properties.formats):
-                return FolderSite(opened.content, properties, title)
-            colouring = _with_cuts(colouring, properties.numbers("hips_pixel_cut"))
+            if properties.is_by_hpxtool and "png" in properties.formats:
+                folder = FolderSite(opened.content, properties, title)
+            colouring = _stated_colouring(properties, properties.text("hpxtool_scale") if folder else "")
         title, opened = title or properties.text("obs_title"), replace(opened, whole=False)
-    sky = first_plane(masked_input.read_map(opened, read_options, first_planes))
-    site = LiveSite(sky, colouring, title, progress=progress)
-    emit_notes(sky.notes)
+    site = ViewSite(partial(MapChoices, opened, read_options), colouring, title, folder, progress=progress)
+    opened.stack.callback(site.close)
     return site
 
 
-def _with_cuts(colouring: Colouring, cuts: list[float]) -> Colouring:
-    is_usable = len(cuts) == 2 and all(map(isfinite, cuts)) and cuts[0] < cuts[1]
-    return replace(colouring, vmin=cuts[0], vmax=cuts[1]) if is_usable else colouring
+def _stated_colouring(properties: Properties, scale: str) -> Colouring:
+    """Return the limits of a HiPS with this scale, or automatic colours if it states no usable limits."""
+    cuts = properties.numbers("hips_pixel_cut")
+    if len(cuts) == 2:
+        with suppress(OptionError):
+            return Colouring(None, cuts[0], cuts[1], cast(Scale, scale) if scale in get_args(Scale) else None)
+    return Colouring()
 
 
 def _script(path: Path) -> bytes:

@@ -36,8 +36,9 @@ Examples:
 def view(*, no_browser: bool, quiet: bool, **settings: Any) -> None:
     """Explore a map or a HiPS in the browser, with the value under the pointer.
 
-    The server accepts connections only from this machine, runs until Ctrl-C, and writes no files. The page loads Aladin
-    Lite from its publisher, CDS, unless --aladin names a local copy.
+    The page has controls for the column, the plane and the colours, and the options set their first values. The server
+    accepts connections only from this machine, runs until Ctrl-C, and writes no files. The page loads Aladin Lite from
+    its publisher, CDS, unless --aladin names a local copy.
     """
     from hpxtool.api.view import viewing
 

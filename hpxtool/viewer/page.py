@@ -8,16 +8,23 @@ from string import Template
 PAGE_PATH = "index.html"
 PUBLISHED_SCRIPT = "https://aladin.cds.unistra.fr/AladinLite/api/v3/3.8.2/aladin.js"
 
+# These are joined into one module, so that a written HiPS needs only one file for its page.
+_SCRIPTS = ("coordinates.js", "values.js", "footer.js", "sky.js", "navigation.js", "controls.js", "page.js")
 
-def page_html(aladin: str = PUBLISHED_SCRIPT) -> bytes:
-    """Return the page. `aladin` is the URL of Aladin Lite, the only outside address that the page's policy allows."""
-    html, style, script = (
-        files(__package__).joinpath(f"page.{each}").read_text("utf-8") for each in ("html", "css", "js")
+
+def page_html(aladin: str = PUBLISHED_SCRIPT, run: str = "") -> bytes:
+    """Return the page. `aladin` is the URL of Aladin Lite, the only outside address that the page's policy allows.
+
+    `run` is the path under which this run of the server answers. A written HiPS has none.
+    """
+    html, style, *scripts = (
+        files(__package__).joinpath(name).read_text("utf-8") for name in ("page.html", "page.css", *_SCRIPTS)
     )
+    script = "\n".join(["", *scripts])
     digest = b64encode(sha256(script.encode()).digest()).decode()
     origin = aladin if aladin == PUBLISHED_SCRIPT else "'self'"
     policy = (
         "default-src 'self' data: blob:; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'; "
         f"script-src {origin} 'sha256-{digest}' 'wasm-unsafe-eval' blob:"
     )
-    return Template(html).substitute(policy=policy, aladin=aladin, style=style, script=script).encode()
+    return Template(html).substitute(policy=policy, aladin=aladin, run=run, style=style, script=script).encode()

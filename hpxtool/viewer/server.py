@@ -1,6 +1,7 @@
 """A web server for one HiPS and its page, which only this machine can reach."""
 
 import re
+import secrets
 import socketserver
 import sys
 from collections.abc import Callable
@@ -9,21 +10,26 @@ from http.server import BaseHTTPRequestHandler
 from pathlib import PurePosixPath
 from typing import Any
 
-from hpxtool.errors import HpxError, OutputError, warn
+from hpxtool.errors import HpxError, OptionError, OutputError, warn
 from hpxtool.io.stopping import check_stop
 from hpxtool.viewer.page import PAGE_PATH, PUBLISHED_SCRIPT, page_html
 
 Site = Callable[[str], bytes | None]
-"""A function that returns the content of a file by name, or None if there is no such file."""
+"""A function that returns the content of a file by its name and any query, or None if there is no such file.
+
+It raises OptionError for a bad parameter.
+"""
 
 _ADDRESS = "127.0.0.1"
 # Any port is accepted, since a tunnel may use another. Other host names are refused, to prevent DNS rebinding.
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:\d{1,5})?", re.IGNORECASE)
 _SCRIPT_PATH = "aladin.js"
+_RUN_PATH = re.compile(r"run/[0-9a-f]+/")
 _TYPES = {
     "": "text/plain; charset=utf-8",
     ".html": "text/html; charset=utf-8",
     ".js": "text/javascript; charset=utf-8",
+    ".json": "application/json",
     ".png": "image/png",
     ".jpg": "image/jpeg",
     ".webp": "image/webp",
@@ -51,10 +57,14 @@ class Server(socketserver.ThreadingTCPServer):
         self.site: Site = lambda _name: None
         self.port: int = self.server_address[1]
         self.url = f"http://{_ADDRESS}:{self.port}/"
-        self._own = {PAGE_PATH: page_html(PUBLISHED_SCRIPT if aladin is None else _SCRIPT_PATH), _SCRIPT_PATH: aladin}
+        # The page asks for everything under this path, so a tab of an earlier run gets nothing of the present map.
+        self.run_path = f"run/{secrets.token_hex(8)}/"
+        page = page_html(PUBLISHED_SCRIPT if aladin is None else _SCRIPT_PATH, self.run_path)
+        self._own = {"": page, PAGE_PATH: page, _SCRIPT_PATH: aladin, self.run_path: b""}
 
     def content(self, name: str) -> bytes | None:
-        return self._own[name] if name in self._own else self.site(name)
+        path = name.partition("?")[0]  # the page reads its own query, and shows what is wrong with it
+        return self._own[path] if path in self._own else self.site(name.removeprefix(self.run_path))
 
     def service_actions(self) -> None:
         check_stop()
@@ -74,15 +84,20 @@ class _Handler(BaseHTTPRequestHandler):
         hosts = self.headers.get_all("Host", [])
         if len(hosts) != 1 or not _OWN_HOST.fullmatch(hosts[0].strip()):
             return self._refuse(HTTPStatus.FORBIDDEN, f"This server answers only to {_ADDRESS} and localhost.")
-        name = self.path.partition("?")[0].removeprefix("/") or PAGE_PATH
+        name = self.path.removeprefix("/")
+        if (run := _RUN_PATH.match(name)) and run[0] != self.server.run_path:
+            return self._refuse(HTTPStatus.GONE, "This address belongs to an earlier run of the server.")
         try:
             content = self.server.content(name)
+        except OptionError as error:
+            return self._refuse(HTTPStatus.BAD_REQUEST, str(error))
         except (HpxError, OSError) as error:
             warn(str(error))
             return self._refuse(HTTPStatus.INTERNAL_SERVER_ERROR, str(error))
         if content is None:
             return self._refuse(HTTPStatus.NOT_FOUND, "There is no such file.")
-        return self._send(HTTPStatus.OK, _TYPES.get(PurePosixPath(name).suffix, "application/octet-stream"), content)
+        suffix = PurePosixPath(name.partition("?")[0] or PAGE_PATH).suffix
+        return self._send(HTTPStatus.OK, _TYPES.get(suffix, "application/octet-stream"), content)
 
     do_HEAD = do_GET
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shutil
 import threading
 from contextlib import contextmanager
@@ -9,10 +10,14 @@ from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import healpy
+import matplotlib
 import numpy as np
+from astropy.coordinates import SkyCoord
 from PIL import Image
 
 from hpxtool.api.view import viewing
+from hpxtool.viewer.page import PUBLISHED_SCRIPT
 from tests.support import ROOT, need
 
 ALADIN = Path(os.environ.get("HPXTOOL_ALADIN", ROOT / "build" / "aladin-lite" / "dist" / "aladin.js"))
@@ -58,17 +63,42 @@ def served(source, **options):
         yield server
 
 
+def published_script():
+    """The publisher serves the same code as npm, but as a classic script."""
+    script = re.sub(r"export\{(\w+) as default\};?", r"window.A=\1", ALADIN.read_text(encoding="utf-8"))
+    return {PUBLISHED_SCRIPT: f"(() => {{{script}}})()"}
+
+
+def centres(nside, lon, lat, frame="icrs"):
+    """The ring pixels at those positions, and the ICRS position of each one's centre."""
+    pixels = healpy.ang2pix(nside, lon, lat, lonlat=True)
+    icrs = SkyCoord(*healpy.pix2ang(nside, pixels, lonlat=True), unit="deg", frame=frame).icrs
+    return dict(zip(pixels.tolist(), zip(icrs.ra.deg, icrs.dec.deg, strict=True), strict=True))
+
+
+def colour(share, name="viridis"):
+    return matplotlib.colormaps[name](float(share), bytes=True)[:3]
+
+
 class Tab:
     """`outside` lists the requests for other hosts. None is sent: each fails, or gets its text from `stand_ins`."""
 
-    def __init__(self, browser, url, stand_ins=None, size=(720, 440)):
+    def __init__(self, browser, url, stand_ins=None, size=(720, 520)):
         self.outside, self.errors = [], []
         self._stand_ins = stand_ins or {}
         self.page = browser.new_page(viewport={"width": size[0], "height": size[1]})
-        self.page.route(lambda address: urlsplit(address).hostname not in ("127.0.0.1", None), self._intercept)
+        # Each frame of a stack in Aladin Lite has megabytes of its code as the address.
+        self.page.add_init_script("Error.stackTraceLimit = 0")
+        self.page.context.route(lambda address: urlsplit(address).hostname not in ("127.0.0.1", None), self._intercept)
         self.page.on("pageerror", lambda error: self.errors.append(str(error)))
         self.page.on("console", lambda line: "Content Security" in line.text and self.errors.append(line.text))
+        self.open(url)
+
+    def open(self, url):
         self.page.goto(url)
+        self.wait_for_start()
+
+    def wait_for_start(self):
         self.page.wait_for_function("() => window.aladin || !document.body.innerText.includes('Loading')", polling=50)
 
     def __enter__(self):
@@ -87,19 +117,34 @@ class Tab:
     def text(self, name):
         return self.page.text_content(f"#{name}")
 
+    def wait_for(self, condition, argument=None):
+        self.page.wait_for_function(condition, arg=argument, polling=20)
+
+    def wait_for_text(self, name, text):
+        self.wait_for("([name, text]) => document.getElementById(name).textContent.includes(text)", [name, text])
+
+    def wait_for_view(self):
+        """Wait until the page has the answer to the last change of a control."""
+        self.wait_for("() => document.getElementById('busy').hidden")
+
+    def next_frames(self):
+        self.page.evaluate("async () => { for (const _ of [1, 2]) await new Promise(requestAnimationFrame); }")
+
     def place_of(self, ra, dec):
-        return self.page.evaluate("([ra, dec]) => [...aladin.world2pix(ra, dec)]", [float(ra), float(dec)])
+        """The pixel of the window that shows an ICRS position."""
+        x, y = self.page.evaluate("([ra, dec]) => [...aladin.world2pix(ra, dec)]", [float(ra), float(dec)])
+        return x, y + self.page.locator("#sky").bounding_box()["y"]
 
     def value_at(self, ra, dec):
         """What the page says with the pointer at that ICRS position."""
         self.page.mouse.move(*self.place_of(ra, dec))
-        self.page.wait_for_function("() => !['', '…'].includes(document.getElementById('value').value)", polling=20)
+        self.wait_for("() => !['', '…'].includes(document.getElementById('value').value)")
         return self.text("value")
 
     def screenshot(self):
         return np.asarray(Image.open(io.BytesIO(self.page.screenshot())).convert("RGB")).astype(int)
 
-    def assert_shows(self, colours, tolerance=6, patience=20):
+    def assert_shows(self, colours, tolerance=6, patience=80):
         """`colours` is by ICRS position. Tiles fade in as they come, and a line of the grid may cross any one pixel."""
         for _ in range(patience):
             picture = self.screenshot()

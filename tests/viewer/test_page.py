@@ -1,36 +1,20 @@
 """The page in Chromium: what the screenshot shows, and what it says under the pointer."""
 
+import os
 import re
+import signal
+import subprocess
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import healpy
-import matplotlib
 import numpy as np
 import pytest
-from astropy.coordinates import SkyCoord
 
 import hpxtool
 from hpxtool.viewer.page import PUBLISHED_SCRIPT
-from tests.support import fits_column, index_map, replace_card, write_map, write_partial
-from tests.viewer.browser import ALADIN, BACKGROUND, Tab, chromium, running, served
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as started:
-        yield started
-
-
-def centres(nside, lon, lat, frame="icrs"):
-    """The ring pixels at those positions, and the ICRS position of each one's centre."""
-    pixels = healpy.ang2pix(nside, lon, lat, lonlat=True)
-    icrs = SkyCoord(*healpy.pix2ang(nside, pixels, lonlat=True), unit="deg", frame=frame).icrs
-    return dict(zip(pixels.tolist(), zip(icrs.ra.deg, icrs.dec.deg, strict=True), strict=True))
-
-
-def colour(share, name="viridis"):
-    return matplotlib.colormaps[name](float(share), bytes=True)[:3]
+from tests.support import HPXTOOL, fits_column, index_map, replace_card, write_map, write_partial
+from tests.viewer.browser import ALADIN, BACKGROUND, Tab, centres, colour, published_script, running, served
 
 
 def test_a_galactic_float64_map(browser, workspace):
@@ -82,6 +66,9 @@ def test_an_integer_mask_from_its_folder(browser, workspace):
     with served(workspace.folder / "tiles", aladin=ALADIN) as server, Tab(browser, server.url) as tab:
         tab.assert_shows({place: colour(mask[pixel], "cool") for pixel, place in places.items()})
         assert [tab.value_at(*place) for place in places.values()] == ["0", "0", "1", "1"]
+        assert not tab.page.is_visible("#column-menu")
+        tab.page.select_option("#cmap", "magma")
+        tab.assert_shows({place: colour(mask[pixel], "magma") for pixel, place in places.items()})
         assert (tab.outside, tab.errors) == ([], [])
 
 
@@ -103,8 +90,6 @@ def test_a_folder_s_own_page_asks_for_the_pinned_script_alone(browser, workspace
     hpxtool.hips(
         write_map(workspace.map, values, COORDSYS="E"), workspace.folder / "tiles", format="fits", vmin=0, vmax=3072
     )
-    # The publisher serves the same code as a classic script.
-    script = re.sub(r"export\{(\w+) as default\};?", r"window.A=\1", ALADIN.read_text(encoding="utf-8"))
     places = centres(16, [45, 290, 100], [10, -45, 42])
     asked = []
 
@@ -115,12 +100,56 @@ def test_a_folder_s_own_page_asks_for_the_pinned_script_alone(browser, workspace
     handler = partial(Handler, directory=workspace.folder)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server, running(server):
         address = f"http://127.0.0.1:{server.server_port}/tiles/index.html"
-        with Tab(browser, address, {PUBLISHED_SCRIPT: f"(() => {{{script}}})()"}) as tab:
+        with Tab(browser, address, published_script()) as tab:
             tab.assert_shows({place: colour(values[pixel] / 3072) for pixel, place in places.items()}, tolerance=14)
             assert [float(tab.value_at(*place)) for place in places.values()] == values[list(places)].tolist()
             assert tab.text("column").endswith("ecliptic")
+            # It has no server, and its frame is one that Aladin Lite cannot convert.
+            shown = [name for name in ("controls", "frame", "grid", "zoom-in") if tab.page.is_visible(f"#{name}")]
+            assert shown == ["grid", "zoom-in"]
+            tab.page.keyboard.press("+")
+            tab.wait_for("() => /^.lon=0&lat=0&fov=[\\d.]+$/.test(location.search)")
             assert (tab.outside, tab.errors) == ([PUBLISHED_SCRIPT], [])
     assert asked.index("Npix") < asked.index("Allsky.fits")
+
+
+def test_the_default_start_and_what_it_can_reach(browser, workspace):
+    write_map(workspace.map, index_map(4))
+    opener = workspace.folder / "opener"
+    opener.write_text('#!/bin/sh\necho "opened $1"\n')
+    opener.chmod(0o755)
+    command, environment = [*HPXTOOL, "view", workspace.map], os.environ | {"BROWSER": str(opener)}
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            printed, opened = (process.stdout.readline().split()[-1] for _ in range(2))
+            assert printed == opened
+            with Tab(browser, opened, published_script()) as tab:
+                page, ((pixel, place),) = tab.page, centres(4, [50], [20], "galactic").items()
+                assert tab.value_at(*place) == str(pixel)
+
+                # Aladin Lite's menu has entries that ask SIMBAD and hips2fits. A long touch opens it too.
+                page.mouse.click(*tab.place_of(*place), button="right")
+                page.evaluate(
+                    """async () => {
+                        const target = document.querySelector(".aladin-catalogCanvas");
+                        const touches = [new Touch({ identifier: 1, target, clientX: 300, clientY: 200 })];
+                        target.dispatchEvent(new TouchEvent("touchstart", { touches, targetTouches: touches, changedTouches: touches }));
+                        await new Promise((resolve) => setTimeout(resolve, 900)); // its own timer of 800 ms ends first
+                    }"""  # noqa: E501
+                )
+                assert page.locator(".aladin-context-menu-item").count() == 0
+                assert page.locator("#sky :is(button, select, input):visible").count() == 0
+                assert page.evaluate("[...document.links].map((link) => link.href)") == [
+                    "https://aladin.cds.unistra.fr/"
+                ]
+                for button in page.locator("button:visible").all():
+                    button.click()
+                assert (tab.outside, tab.errors, page.context.pages) == ([PUBLISHED_SCRIPT], [], [page])
+
+                process.send_signal(signal.SIGTERM)
+                tab.wait_for_text("reason", "The server does not answer")
+        finally:
+            process.terminate()
 
 
 def test_it_says_when_the_script_cannot_be_loaded(browser, workspace):

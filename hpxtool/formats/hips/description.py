@@ -57,6 +57,10 @@ class TileStatistics:
     def is_empty(self) -> bool:
         return not self._samples
 
+    @property
+    def nbytes(self) -> int:
+        return self._thumbnails.nbytes + sum(sample.nbytes for sample in self._samples.values())
+
     def tiles(self) -> RangeSet:
         return RangeSet.from_cells(self._tiling.order, np.array(list(self._samples), np.int64))
 
@@ -136,13 +140,17 @@ def shown_name(column: Column) -> str:
     return column.variable if column.plane and column.field.width > 1 else column.name
 
 
-def first_plane(sky: SkyMap) -> SkyMap:
-    """Return a map with only the first column, and a note if there were others."""
+def check_can_be_tiled(sky: SkyMap) -> None:
     if not is_power_of_two(sky.nside):
         raise InputError(
             f"{sky.name} has nside {sky.nside}, but the tiles of a HiPS need a power of two. Resample it first, "
             f"with `hpxtool reproject --projection healpix --nside {1 << sky.nside.bit_length()}`."
         )
+
+
+def first_plane(sky: SkyMap) -> SkyMap:
+    """Return a map with only the first column, and a note if there were others."""
+    check_can_be_tiled(sky)
     first, variables = sky.columns[0], sky.variables()
     if len(variables) > 1:
         names = [shown_name(each[0]) for each in variables]
@@ -172,15 +180,12 @@ def frame_label(frame: SkyFrame) -> str | None:
     return None if title in ("ICRS", "FK5 2000", frame.name) else title
 
 
-def describe_map(sky: SkyMap, tiling: Tiling, statistics: TileStatistics, png_tiles: PngTiles) -> dict[str, object]:
+def describe_map(sky: SkyMap, tiling: Tiling, statistics: TileStatistics) -> dict[str, object]:
     """Return the properties that follow from the map."""
-    column, frame, stretch, footprint = sky.columns[0], sky.frame, png_tiles.stretch, statistics.footprint()
+    column, frame, footprint = sky.columns[0], sky.frame, statistics.footprint()
     name = "" if sky.name == "stdin" else base_name(sky.name)
-    low, high = float(stretch.low), float(stretch.high)
     lon, lat, field_of_view = _first_view(sky, statistics, footprint)
     ra, dec = _in_icrs(frame, lon, lat)
-    ticks = _even_ticks(low, high) if stretch.scale == "linear" else stretch.ticks()
-    positions = stretch.positions(np.array(ticks, np.float64))
     return {
         "creator_did": _identifier(name, column),
         "obs_title": name or shown_name(column),
@@ -196,7 +201,6 @@ def describe_map(sky: SkyMap, tiling: Tiling, statistics: TileStatistics, png_ti
         "hips_pixel_scale": f"{pixel_size(tiling.nside):.5g}",
         "hips_pixel_bitpix": bitpix_of(column.source.dtype),
         "hips_bunit": column.field.unit,
-        "hips_pixel_cut": f"{low!r} {high!r}",
         "hips_data_range": " ".join(map(repr, statistics.extremes())),
         "hips_hierarchy": "mean",
         "hips_initial_ra": f"{ra:.8f}",
@@ -207,6 +211,17 @@ def describe_map(sky: SkyMap, tiling: Tiling, statistics: TileStatistics, png_ti
         "hpxtool_plane": column.plane and column.plane.label,
         "hpxtool_frame": frame_label(frame),
         "hpxtool_centre": f"{lon:.8f} {lat:.8f}",
+    }
+
+
+def describe_colours(png_tiles: PngTiles) -> dict[str, object]:
+    """Return the properties from which the page draws the colour bar."""
+    stretch = png_tiles.stretch
+    low, high = float(stretch.low), float(stretch.high)
+    ticks = _even_ticks(low, high) if stretch.scale == "linear" else stretch.ticks()
+    positions = stretch.positions(np.array(ticks, np.float64))
+    return {
+        "hips_pixel_cut": f"{low!r} {high!r}",
         "hpxtool_scale": stretch.scale,
         "hpxtool_ticks": " ".join(f"{tick:.15g}@{place:.4f}" for tick, place in zip(ticks, positions, strict=True)),
         "hpxtool_colours": png_tiles.colours.tobytes().hex(" ", 3),

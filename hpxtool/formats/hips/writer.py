@@ -4,7 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from hpxtool.errors import InputError, OutputError
-from hpxtool.formats.hips.description import TileStatistics, check_has_data, describe_map, frame_label, shown_name
+from hpxtool.formats.hips.description import (
+    TileStatistics,
+    check_has_data,
+    describe_colours,
+    describe_map,
+    frame_label,
+    shown_name,
+)
 from hpxtool.formats.hips.footprint import MOC_PATH, moc_file
 from hpxtool.formats.hips.properties import HIPS_FOLDER, PROPERTIES_PATH, properties_file
 from hpxtool.formats.hips.pyramid import HipsTile, Pyramid
@@ -92,7 +99,8 @@ class HipsWriter:
                 linear = replace(self._colouring, scale="linear")
                 png_tiles = PngTiles.plain(linear.stretch(sample, is_probability=is_probability))
 
-            described = describe_map(sky, self.tiling, statistics, png_tiles) | {"hips_tile_format": " ".join(formats)}
+            described = describe_map(sky, self.tiling, statistics) | describe_colours(png_tiles)
+            described["hips_tile_format"] = " ".join(formats)
             described |= roundtrip_properties(sky, self.tiling, statistics.tiles())
             described |= {key: value for key, value in properties.items() if value}
             standard_first = dict(sorted(described.items(), key=lambda item: item[0].startswith("hpxtool")))
