@@ -3,6 +3,8 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from hpxtool.formats.hips.description import TileStatistics, check_has_data, describe_colours, describe_map
 from hpxtool.formats.hips.footprint import MOC_PATH, moc_file
 from hpxtool.formats.hips.properties import PROPERTIES_PATH, Properties, properties_file
@@ -93,13 +95,18 @@ class LiveTiles:
         statistics = TileStatistics(pyramid)
         kept = self._deepest_order_within(_KEPT_BYTES // pyramid.column.float_dtype.itemsize)
         tile_size = self._tiling.width**2 * pyramid.column.source.dtype.itemsize
+        # The system takes back one large array when it is freed, but the heap would keep the memory of many small ones.
+        shape = pyramid.tile_count(min(kept, pyramid.tiling.order)), self._tiling.width, self._tiling.width
+        unused = list(np.empty(shape, pyramid.column.float_dtype))
         with byte_progress("Reading", pyramid.footprint.count * tile_size, shown=progress) as advance:
 
             def visit(tile: HipsTile) -> None:
                 statistics.add(tile)
                 advance(tile_size * (tile.stored is not None))
                 if tile.order <= kept:
-                    self._kept[tile.order, tile.index] = HipsTile(tile.order, tile.index, tile.values.copy())
+                    values = unused.pop()
+                    values[...] = tile.values
+                    self._kept[tile.order, tile.index] = HipsTile(tile.order, tile.index, values)
 
             pyramid.walk(visit)
         check_has_data(self._sky, statistics)
