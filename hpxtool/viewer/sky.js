@@ -102,9 +102,15 @@ function outlineLabels(context) {
   };
 }
 
+// A wheel event has only whole pixels, and in a view of the whole sky a fraction of a pixel is many pixels of the map.
+let lastMove = null;
+document.addEventListener("pointermove", (event) => (lastMove = event), true);
+
 function pixelOf(event) {
+  const isRounded = event.type === "wheel" && ["clientX", "clientY"].every((axis) => Math.abs(lastMove?.[axis] - event[axis]) < 1);
+  const { clientX, clientY } = isRounded ? lastMove : event;
   const box = element("sky").getBoundingClientRect();
-  return [event.clientX - box.left, event.clientY - box.top];
+  return [clientX - box.left, clientY - box.top];
 }
 
 // The ICRS position at a pixel, or null off the sky.

@@ -69,7 +69,7 @@ def field_of_view(tab):
     return tab.page.evaluate("aladin.getFov()[0]")
 
 
-@pytest.mark.parametrize("pointer", [(523, 171), (391, 66)], ids=["anywhere", "near the pole"])
+@pytest.mark.parametrize("pointer", [(523.5, 171.75), (391, 66)], ids=["anywhere", "near the pole"])
 def test_the_wheel_zooms_about_the_pointer(tab, pointer):
     tab.page.mouse.move(*pointer)
     first = checked_position(tab, *pointer)
