@@ -13,7 +13,7 @@ from tests.viewer.browser import ALADIN, Tab, chromium, served
 with (
     chromium() as browser,
     served(SAMPLES / "dust_nested.fits", aladin=ALADIN) as server,
-    Tab(browser, server.url, size=(1040, 610)) as tab,
+    Tab(browser, server.url, size=(1040, 630)) as tab,
 ):
     tab.page.wait_for_timeout(3000)  # the tiles fade in
     tab.value_at(80.9, -69.8)
