@@ -17,7 +17,7 @@ from matplotlib.path import Path
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
-from hpxtool.plotting import axes, figure, labels, scenes
+from hpxtool.plotting import figure, scenes
 from hpxtool.reprojection.output_grids import PROJECTIONS
 from tests import support
 from tests.reprojection.skies import FRAMES, centres, image_header, moved, positions, smooth, write_image
@@ -31,13 +31,6 @@ EQUATORIAL = ("RA--", "DEC-")
 @pytest.fixture(autouse=True)
 def small_scenes(monkeypatch):
     monkeypatch.setattr(scenes, "MAX_SIDE", 300)
-
-
-@pytest.fixture
-def bare(monkeypatch):
-    """Leave out the graticule and the colour bar, which take most of the time."""
-    monkeypatch.setattr(labels.Graticule, "draw", lambda self: None)
-    monkeypatch.setattr(axes._ColourBar, "draw", lambda self: None)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from scipy.spatial import KDTree
 
 import hpxtool
 from hpxtool.cli.main import main
-from hpxtool.plotting import axes, labels, overlays, scenes
+from hpxtool.plotting import overlays, scenes
 from hpxtool.reprojection.output_grids import PROJECTIONS
 from hpxtool.sky import mask_edges
 from tests import support
@@ -37,13 +37,6 @@ PLACES = SkyCoord([83.63, 266.4, 10.68, 350.0, 187.7, 0.2], [22.01, -28.9, 41.27
 @pytest.fixture(autouse=True)
 def small_scenes(monkeypatch):
     monkeypatch.setattr(scenes, "MAX_SIDE", 300)
-
-
-@pytest.fixture
-def bare(monkeypatch):
-    """Leave out the graticule and the colour bar, so that the overlays are the only lines."""
-    monkeypatch.setattr(labels.Graticule, "draw", lambda self: None)
-    monkeypatch.setattr(axes._ColourBar, "draw", lambda self: None)
 
 
 @pytest.fixture

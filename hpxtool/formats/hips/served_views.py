@@ -27,6 +27,7 @@ from hpxtool.formats.option_syntax import parse_selection
 from hpxtool.io.buffers import BufferPool
 from hpxtool.io.cache import BlockCache
 from hpxtool.plotting.colours import Colouring
+from hpxtool.viewer.page import for_page
 from hpxtool.viewer.server import Site
 
 _VIEW_PATH = "view.json"
@@ -44,17 +45,6 @@ _COLOUR_MAPS = (
     *("viridis", "magma", "inferno", "plasma", "cividis", "turbo", "gray", "gray_r", "YlOrRd", "Blues"),
     *("RdBu_r", "coolwarm", "BrBG", "Spectral_r", "twilight", "tab20"),
 )
-_CONTROL_NAMES = [
-    (r"--min(?![\w-])", "Min"),
-    (r"--max(?![\w-])", "Max"),
-    (r"^--scale log", "The log scale"),
-    (r"--scale log", "the log scale"),
-    (r"^--select matches", "The index matches"),
-    (r" for --(select|at)\.", "."),
-    (r"--cmap |--(select|at) (?=[^\s=]+=)", ""),
-    (r"--(select|at)\b", r"the parameter \1"),
-    (r", so there is no tile to make", ""),
-]
 
 
 class _ChosenView(NamedTuple):
@@ -113,10 +103,7 @@ class ViewSite:
                 return self._description(view)
             tiles, colours = self._prepared(view)
         except HpxError as error:
-            message = f"{error}"  # which has the flags, even for a Python caller
-            for flag, control in _CONTROL_NAMES:
-                message = re.sub(flag, control, message)
-            raise OptionError(message) from error
+            raise OptionError(for_page(f"{error}")) from error  # that text has the flags, even for a Python caller
         return self._description(view) if path == _VIEW_PATH else tiles.file(path, colours, code)
 
     def _parsed(self, query: str) -> _ChosenView:
