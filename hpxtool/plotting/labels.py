@@ -171,8 +171,10 @@ class Graticule:
         page = panel.pixels_to_page(pixels)
         margins = self._margins(*page)[side]
         at = margins.argmin()
-        is_near = np.hypot(*(pixels - pixels[:, [at]])) < 8 * _ON_EDGE * max(panel.shape)
-        if margins[at] > _ON_EDGE or np.ptp(margins[is_near]) < 2 * _ON_EDGE:  # it misses the side, or only grazes it
+        distances = np.hypot(*(pixels - pixels[:, [at]])) / max(panel.shape)
+        is_near = distances < 8 * _ON_EDGE
+        is_grazing = np.ptp(margins[is_near]) <= distances[is_near].max() / 4
+        if margins[at] > _ON_EDGE or is_grazing:
             return None
         if line.is_meridian:  # at a pole, a label could belong to any of the meridians
             lon, lat = panel.pixels_to_sky(*pixels[:, [at]])

@@ -46,12 +46,13 @@ def tick_values(bar):
 def sides_of(saved, monkeypatch):
     """Returns the labels below, to the left, above, to the right, and on the picture."""
 
+    found = []
+    monkeypatch.setattr(labels.Graticule, "_name_axes", lambda self: found.append(self.sides))
+
     def sides(source, **options):
-        found, name_axes = [], labels.Graticule._name_axes
-        monkeypatch.setattr(labels.Graticule, "_name_axes", lambda self: found.append(self.sides) or name_axes(self))
         saved(source, **options)
         order = (labels._BELOW, labels._LEFT, labels._ABOVE, labels._RIGHT, labels._ON)
-        return [[line.label for line in found[0][side]] for side in order]
+        return [[line.label for line in found[-1][side]] for side in order]
 
     return sides
 
@@ -63,6 +64,12 @@ def test_no_side_mixes_hours_and_degrees(workspace, sides_of, region):
     assert all(len({"ʰ" in label for label in side}) <= 1 for side in sides)
     every = [label for side in (*sides, inside) for label in side]
     assert min(sum(mark in label for label in every) for mark in "ʰ°") >= 3
+
+
+def test_a_thin_strip_has_labels_along_its_length(workspace, sides_of):
+    write_map(workspace.map, noise(2))
+    assert len(sides_of(workspace.map, box=(0, 360, -1, 1))[0]) == 12
+    assert len(sides_of(workspace.map, box=(10, 10.5, -60, 60))[1]) >= 5
 
 
 def test_an_image_on_its_side_has_the_hours_on_the_left(workspace, sides_of):
