@@ -194,6 +194,30 @@ def test_every_form_of_a_mask_has_the_same_outline(bare, workspace, sky):
     assert [text.get_text() for text in legend.texts] == ["mask MASK", "outline 2", "outline 3", "moc", "partial"]
 
 
+@pytest.mark.parametrize("form", ["mask.nc", "mask.zarr", "mask.npy", "image.fits", "mask.fits.gz", "tiles"])
+def test_an_outline_is_the_same_from_every_format(bare, workspace, sky, form):
+    mask, other = write_map(workspace.folder / "mask.fits", disc_mask(16, 200, 50, 30)), workspace.folder / form
+    {"image.fits": hpxtool.grid, "tiles": hpxtool.hips}.get(form, hpxtool.convert)(mask, other)
+    drawn = draw(sky, projection="MOL", outline=[mask, other], default_ordering="ring")
+    assert_same_curve(*(np.vstack(pieces(drawn, each)) for each in (0, 1)), 1e-6)
+
+
+@pytest.mark.parametrize("column", ["T", "COUNT", "PROB", "Q_STOKES"])
+@pytest.mark.parametrize("step", ["nside", "mask", "invert_mask", "exclude", "blank"])
+def test_the_options_for_reading_the_map_leave_the_overlays_alone(bare, workspace, column, step):
+    values = {"T": noise(8), "COUNT": index_map(8, np.int32), "PROB": np.full(768, 1 / 768)}
+    write_map(workspace.map, values | {"Q_STOKES": noise(8, seed=1), "U_STOKES": noise(8, seed=2)})
+    half = write_map(workspace.folder / "half.fits", disc_mask(8, 180, 0, 90))
+    options = {"nside": {"nside": 2}, "invert_mask": {"mask": half, "invert_mask": True}, "blank": {"blank": 1}}
+    view = {"projection": "AIT", "to_frame": "icrs", "points": PLACES, "outline": disc_mask(8, 100, 20, 40) > 0}
+    plain, drawn = (
+        draw(workspace.map, **view),
+        draw(workspace.map, column=column, **view, **options.get(step, {step: half})),
+    )
+    assert_allclose(markers(drawn), markers(plain))
+    assert_allclose(np.vstack(pieces(drawn, 1)), np.vstack(pieces(plain, 1)))
+
+
 @pytest.mark.parametrize("radius", [10, 1 / 60, 1 / 3600])
 def test_a_circle_of_any_size_is_round_in_its_field_and_a_dot_on_the_whole_sky(bare, sky, radius):
     centre = PLACES[2]
