@@ -12,6 +12,7 @@ from hpxtool.errors import InputError
 from hpxtool.formats.masked_input import open_mask
 from hpxtool.formats.read_options import MaskName
 from hpxtool.geometry.facets import pixel_size
+from hpxtool.io.input import is_stdin
 from hpxtool.io.suffixes import stem_of
 from hpxtool.io.urls import base_name
 from hpxtool.limits import MAX_NSIDE
@@ -23,7 +24,7 @@ from hpxtool.plotting.scenes import Scene
 from hpxtool.sky.frames import Rotation
 from hpxtool.sky.mask_file import MaskFile
 
-_FINER_SHAPES = 8  # the cells of a region file are at least this many times finer than those of the map
+_SHAPE_PIXEL_SIDE = 8  # in pixels of the picture. The reader of a region file divides such a pixel further.
 
 
 def with_overlays(
@@ -53,7 +54,7 @@ def with_overlays(
             notes.append(f"No position of {table.name} lies in the picture.")
 
     # The shapes of a region file get cells that suit the picture, and not the map.
-    shape_nside = min(max(int(pixel_size(1) / resolution(scene) / _FINER_SHAPES), 1), MAX_NSIDE)
+    shape_nside = min(max(int(pixel_size(1) / resolution(scene) / _SHAPE_PIXEL_SIDE), 1), MAX_NSIDE)
     for number, name in enumerate(masks, 1):
         mask = open_mask(name, job.read_options, sky, job.stack, max_size, whole=False, shape_nside=shape_nside)
         file = MaskFile(mask, sky, bool(job.read_options.selection))
@@ -69,4 +70,4 @@ def with_overlays(
 
 
 def _legend_name(source: Any) -> str:
-    return stem_of(base_name(source)) if is_path(source) and source != "-" else ""
+    return stem_of(base_name(source)) if is_path(source) and not is_stdin(source) else ""

@@ -26,8 +26,8 @@ from hpxtool.plotting.figure import (
     PLAIN_TEXT,
     draw_graticule,
     draw_image,
-    draw_keyed_lines,
     draw_lines,
+    draw_with_legend,
     legend_gap,
     legend_height,
     map_inches,
@@ -103,7 +103,7 @@ def draw_into(
         axes.set_aspect("equal", adjustable="box")
         axes.apply_aspect()  # the labels are thinned out for the final size
         draw_lines(axes, scene, facets=facets, coasts=coasts, scale=scale)
-        draw_keyed_lines(axes, scene, palette, to_legend=to_legend, scale=scale)
+        draw_with_legend(axes, scene, palette, to_legend=to_legend, scale=scale)
         if view:
             _label_wcs_axes(axes, scene)
             title_style: dict[str, Any] = {}

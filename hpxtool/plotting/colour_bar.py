@@ -94,7 +94,9 @@ class Palette:
         """Return the name of the quantity. `offset` is what was subtracted from the values at the ticks."""
         quantity = self.quantity
         if quantity.label is not None:
-            return printable(f"{quantity.label or 'value' * bool(offset)}{offset}")
+            # An offset needs a name before it, even if the user asked for no label.
+            name = "value" if offset and not quantity.label else quantity.label
+            return printable(name + offset)
         unit = f" [{_typeset(quantity.unit)}]" if quantity.unit else ""
         return printable(", ".join(filter(None, (f"{quantity.name}{offset}{unit}", quantity.plane))))
 

@@ -64,7 +64,7 @@ def render(
             pixels[~on_sky] = (255, 255, 255, 0)
             draw_image(axes, panel, pixels, number)
         draw_lines(axes, scene, facets=facets, coasts=coasts)
-        draw_keyed_lines(axes, scene, palette, to_legend=legend_gap(scene) * FONT_SIZE)
+        draw_with_legend(axes, scene, palette, to_legend=legend_gap(scene) * FONT_SIZE)
         axes.set_title(printable(title), **draw_graticule(axes, scene, palette))
         palette.draw(bar_axes, bar_axes.bbox.width * 72 / figure.dpi / FONT_SIZE)
         return _saved(figure, form)
@@ -150,7 +150,7 @@ def draw_image(axes: Axes, panel: PlotPanel, pixels: Array, number: int, **style
     )
 
 
-def draw_keyed_lines(axes: Axes, scene: Scene, palette: Palette, *, to_legend: float, scale: float = 1) -> None:
+def draw_with_legend(axes: Axes, scene: Scene, palette: Palette, *, to_legend: float, scale: float = 1) -> None:
     """Draw the contours and the overlays, and their legend. That begins `to_legend` points below the picture."""
     halo = [] if palette.is_plain else [patheffects.withStroke(linewidth=2.2, foreground="white", alpha=0.8)]
     keys: list[lines.Line2D] = []
