@@ -1,4 +1,4 @@
-"""`bin`, `stamps`, `merge`, `--mask` and `moc --radius`."""
+"""`bin`, `merge`, `--mask` and `moc --radius`."""
 
 import sys
 from pathlib import Path
@@ -49,19 +49,6 @@ def binning(bench):
     bench.check_agreement("`bin` of ten copies", difference, 0)
 
 
-def stamps(bench):
-    bench.print_peer_heading()
-    bench.make_map(2048, "ring")
-    catalogue, ours, theirs = (bench.folder / name for name in ("rows.csv", "ours.npy", "theirs.npy"))
-    np.savetxt(catalogue, np.transpose(random_sky(5000)), "%.6f", ",", header="glon,glat", comments="")
-    commands = (
-        [*HPXTOOL, "stamps", "--method", "nearest", bench.map, catalogue, ours],
-        [*PEER, "stamps", bench.map, catalogue, theirs],
-    )
-    bench.compare("5,000 stamps of 65 x 65, nside 2048", "a loop over `GnomonicProj`", *commands, 2)
-    bench.check_agreement("stamps: the fraction of values that differ", (np.load(ours) != np.load(theirs)).mean(), 1e-6)
-
-
 def merging(bench):
     bench.print_peer_heading()
     bench.make_map(2048, "nested")
@@ -107,4 +94,4 @@ def discs(bench):
         bench.check_agreement(f"`moc --radius` at nside {1 << level}: the sky that differs", differing.sky_fraction, 0)
 
 
-SECTIONS = {"bin": binning, "stamps": stamps, "merge": merging, "mask": masking, "discs": discs}
+SECTIONS = {"bin": binning, "merge": merging, "mask": masking, "discs": discs}

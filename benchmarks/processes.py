@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 HPXTOOL = [sys.executable, "-m", "hpxtool"]
-RELEASES = {"0.1": "6a75da8", "0.2": "81bace3"}
+RELEASES = {"0.1": "6a75da8", "0.2": "81bace3", "0.3": "c3b02f8"}
 
 # A child's peak memory starts at its parent's, so each command is started from a small process.
 _MEASURE = """
