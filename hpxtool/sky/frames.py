@@ -22,6 +22,32 @@ _NAMED: dict[FrameName, SkyFrame] = {
     "earth": SkyFrame("earth"),
 }
 
+# astropy's matrices from ICRS to the usual frames. Importing astropy.coordinates would take longer than many a job.
+_FROM_ICRS: dict[SkyFrame, Array] = {
+    _NAMED["icrs"]: np.eye(3),
+    _NAMED["fk5"]: np.array(
+        [
+            [0.9999999999999929, -1.1102233297408331e-07, -4.4118044980967715e-08],
+            [1.1102233723050045e-07, 0.9999999999999892, 9.64779224601013e-08],
+            [4.4118034269763294e-08, -9.647792751958128e-08, 0.9999999999999944],
+        ]
+    ),
+    _NAMED["galactic"]: np.array(
+        [
+            [-0.0548756577125917, -0.8734370519556163, -0.4838350736167155],
+            [0.49410943719272743, -0.4448297212232954, 0.7469821839866677],
+            [-0.8676661375596587, -0.19807633727300059, 0.4559838136873017],
+        ]
+    ),
+    _NAMED["ecliptic"]: np.array(
+        [
+            [0.9999999999999942, -7.078368960971557e-08, 8.056213977613186e-08],
+            [3.289700407741965e-08, 0.9174821299149585, 0.39777699944404793],
+            [-1.0207044725484357e-07, -0.3977769994440431, 0.9174821299149556],
+        ]
+    ),
+}
+
 _ASTROPY_LOCK = threading.Lock()  # astropy.coordinates caches results in shared objects, and promises no thread safety
 
 
@@ -92,7 +118,10 @@ class Rotation:
     @cached_property
     def matrix(self) -> Array:
         """The rotation matrix. For FK4 it ignores the E-terms of aberration, which reach a third of an arcsecond."""
-        return np.eye(3) if self.start.name == "earth" else self._by_astropy(np.eye(3))
+        if self.start.name == "earth" or not self:
+            return np.eye(3)
+        start, end = _matrix_from_icrs(self.start), _matrix_from_icrs(self.end)
+        return self._by_astropy(np.eye(3)) if start is None or end is None else end @ start.T
 
     @cached_property
     def _end_pole(self) -> Array:
@@ -148,6 +177,12 @@ def _canonical(frame: SkyFrame) -> tuple[str | None, str, float | None]:
     system = frame.system or "ICRS"
     equinox = None if system == "ICRS" else frame.equinox or (1950.0 if system.startswith("FK4") else 2000.0)
     return (frame.name, system, equinox) if frame.name == "equatorial" else (frame.name, "", equinox or 2000.0)
+
+
+def _matrix_from_icrs(frame: SkyFrame) -> Array | None:
+    if frame.system.startswith("FK4"):  # an ecliptic of B2000 is not that of J2000
+        return None
+    return next((matrix for usual, matrix in _FROM_ICRS.items() if _canonical(usual) == _canonical(frame)), None)
 
 
 def _astropy_frame(frame: SkyFrame) -> Any:

@@ -16,6 +16,7 @@ from hpxtool.sky.frames import Rotation, rotate_qu
 FRAMES = {
     SkyFrame("galactic"): coordinates.Galactic(),
     SkyFrame("equatorial", "ICRS"): coordinates.ICRS(),
+    SkyFrame("equatorial", "FK5"): coordinates.FK5(),
     SkyFrame("equatorial", "FK5", 1975): coordinates.FK5(equinox="J1975"),
     SkyFrame("equatorial", "FK4"): coordinates.FK4(),
     SkyFrame("equatorial", "FK4-NO-E", 1900): coordinates.FK4NoETerms(equinox="B1900"),
