@@ -71,7 +71,7 @@ def sample(
     Parameters
     ----------
     target : str or os.PathLike, optional
-        The catalogue to write: .csv, .tsv, .txt, .ecsv, .vot or .fits. ``"-"`` means stdout.
+        The catalogue to write: .csv, .tsv, .txt, .ecsv, .vot, .fits or .parquet. ``"-"`` means stdout.
     method : {"nearest", "bilinear"}, default "nearest"
         Take the exact value of the pixel, or interpolate between four pixels.
     to_frame : {"galactic", "equatorial", "ecliptic", "icrs", "fk5", "fk4"}, optional

@@ -1,4 +1,4 @@
-"""Converting pyarrow arrays to numpy, and parsing delimited text with pyarrow, which is faster than numpy."""
+"""Converting between pyarrow and numpy, and parsing delimited text with pyarrow, which is faster than numpy."""
 
 import re
 from collections.abc import Sequence
@@ -34,6 +34,22 @@ def arrow_numbers(array: Any, dtype: DType) -> MaskedValues:
         return MaskedValues(numbers, np.zeros(len(array), bool))
     gaps = ~bits(validity)
     return MaskedValues(np.where(gaps, dtype.type(0), numbers), gaps)
+
+
+def arrow_array(values: MaskedValues) -> Any:
+    """Return numbers, or text in UTF-8, as a pyarrow array. `pyarrow.array` would import pandas.
+
+    A gap becomes a null, but empty text stays empty, because astropy would read a null there as the word None.
+    """
+    cells, gaps = np.ascontiguousarray(values.numbers, values.numbers.dtype.newbyteorder("=")), values.gaps
+    if cells.dtype.kind == "S":
+        lengths = np.char.str_len(cells)
+        text = cells.view(np.uint8)[(np.arange(cells.itemsize) < lengths[:, None]).ravel()]
+        offsets = np.r_[0, lengths.cumsum()].astype(np.int32)
+        return pyarrow.StringArray.from_buffers(len(cells), pyarrow.py_buffer(offsets), pyarrow.py_buffer(text))
+    data = np.packbits(cells, bitorder="little") if cells.dtype.kind == "b" else cells
+    buffers = [pyarrow.py_buffer(np.packbits(~gaps, bitorder="little")), pyarrow.py_buffer(data)]
+    return pyarrow.Array.from_buffers(pyarrow.from_numpy_dtype(cells.dtype), len(cells), buffers)
 
 
 def _floats(column: Any) -> Array:

@@ -20,7 +20,7 @@ from hpxtool.model.skymap import SkyFrame
 from hpxtool.sky.frames import frame_named, frame_title
 from hpxtool.types import Array, DType
 
-CatalogueFormat = Literal["text", "fits", "ecsv", "votable"]
+CatalogueFormat = Literal["text", "fits", "ecsv", "votable", "parquet"]
 
 _MIN_ROWS, _MAX_CELLS = 1 << 14, 1 << 21  # in one batch of a typed catalogue
 _ROWS_OF_NUMBERS = 1 << 18
@@ -104,7 +104,7 @@ class Catalogue(ABC):
 
     def undivided_names(self, written: CatalogueFormat) -> list[str]:
         """Return the names of the columns that `cells` divides, such as a SkyCoord, but this format keeps whole."""
-        return list(self.declared.ecsv_meta.get(SERIALIZED_COLUMNS, {})) if written == "ecsv" else []
+        return list(self.declared.ecsv_meta.get(SERIALIZED_COLUMNS, {})) if written in ("ecsv", "parquet") else []
 
     def with_unique_names(self, new_columns: Sequence[NewColumn], other_names: Iterable[str]) -> list[NewColumn]:
         """Return the new columns, each with a number added to its name if that is taken."""

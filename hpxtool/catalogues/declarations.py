@@ -98,7 +98,9 @@ class Declarations:
             if lon.frame.system:
                 return replace(choice, system=lon.frame.system, equinox=lon.frame.equinox)
         choice = self._with_table_frame(choice, lon.name)
-        return replace(choice, frame=choice.frame or "equatorial") if (lon.name, lat.name) == self.position else choice
+        if (lon.name, lat.name) == self.position:
+            return replace(choice, frame=choice.frame or "equatorial", is_declared=True)
+        return choice
 
     def _uses_stated_position(self, spec: PositionSpec) -> bool:
         """Return whether there is a stated position, and the user chose no other by its columns or by its frame."""

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, NewColumn, Results
 from hpxtool.catalogues.column_types import TypedColumn, typed_table
-from hpxtool.catalogues.declarations import SERIALIZED_COLUMNS
+from hpxtool.catalogues.declarations import SERIALIZED_COLUMNS, Declarations
 from hpxtool.catalogues.ecsv_reader import FIRST_LINE
 from hpxtool.catalogues.splitting import SPACE, quoted_cells
 from hpxtool.catalogues.text_stream import encoded
@@ -23,26 +23,31 @@ _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _VOTABLE_TYPES = {"b1": "boolean", "u1": "unsignedByte", "i1": "short", "i2": "short", "u2": "int", "i4": "int"}
 _VOTABLE_TYPES |= {"u4": "long", "i8": "long", "f2": "float", "f4": "float", "f8": "double"}
 _COOSYS_SYSTEMS = {"ICRS": "ICRS", "FK5": "eq_FK5", "FK4": "eq_FK4", "FK4-NO-E": "eq_FK4"}
+# Before astropy 7.2, a VOTableFile does not offer these settings to its elements.
+_VERSION = {f"version_1_{minor}_or_later": minor <= 4 for minor in range(1, 6)}
 
 
 def ecsv_parts(catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results) -> Iterator[bytes]:
-    from astropy.io.misc import yaml
-
     with typed_table(catalogue, new_columns, results, as_utf8) as table:
-        header: dict[str, Any] = {"datatype": [ecsv_entry(column) for column in table.columns]}
-        meta = ecsv_meta(catalogue)
-        header |= ({"meta": meta} if meta else {}) | {"schema": "astropy-2.0"}
-        with as_input_error(lambda error: f"{catalogue.name} has metadata that ECSV cannot hold: {error}."):
-            lines = ["---", *yaml.dump(header, default_flow_style=None, sort_keys=False, width=120).splitlines()]
+        lines = ["---", *yaml_header(catalogue.name, table.columns, ecsv_meta(catalogue), "ECSV").splitlines()]
         yield encoded(f"{FIRST_LINE} 1.0\n" + "".join(f"# {line}\n" for line in lines))
         yield joined_lines([quoted_cells([_clean(each.declared.name)], SPACE) for each in table.columns], SPACE)
         for columns in _text_batches(table.batches):
             yield joined_lines([quoted_cells(cells, SPACE) for cells in columns], SPACE)
 
 
-def ecsv_meta(catalogue: Catalogue) -> dict[str, Any]:
+def yaml_header(owner: str, columns: Sequence[TypedColumn], meta: Mapping[str, Any], form: str) -> str:
+    """Return astropy's description of a table, which is the same in ECSV and in Parquet."""
+    from astropy.io.misc import yaml
+
+    header = {"datatype": list(map(ecsv_entry, columns)), **({"meta": meta} if meta else {}), "schema": "astropy-2.0"}
+    with as_input_error(lambda error: f"{owner} has metadata that {form} cannot hold: {error}."):
+        return str(yaml.dump(header, default_flow_style=None, sort_keys=False, width=120))
+
+
+def ecsv_meta(catalogue: Catalogue, declared: Declarations | None = None) -> dict[str, Any]:
     """Return the catalogue's metadata, with the frame of its positions unless a saved SkyCoord may give that."""
-    meta = dict(catalogue.declared.ecsv_meta)
+    meta = dict((declared or catalogue.declared).ecsv_meta)
     if catalogue.choice.is_declared and SERIALIZED_COLUMNS not in meta:
         meta |= {card.keyword: card.value for card in catalogue.frame_cards()}
     return meta
@@ -77,8 +82,6 @@ def _votable_without_rows(catalogue: Catalogue, columns: Sequence[TypedColumn]) 
 
     choice, content = catalogue.choice, io.BytesIO()
     ucds = catalogue.position_ucds()
-    # Before astropy 7.2, a VOTableFile does not offer these settings to its elements.
-    config = {f"version_1_{minor}_or_later": minor <= 4 for minor in range(1, 6)}
     # astropy warns of units that the standard does not list, such as K_CMB, but writes them.
     with warnings.catch_warnings(action="ignore"):
         document, resource = tree.VOTableFile(version="1.4"), tree.Resource()
@@ -90,24 +93,31 @@ def _votable_without_rows(catalogue: Catalogue, columns: Sequence[TypedColumn]) 
             if choice.frame == "ecliptic":
                 system = "ecl_FK4" if system == "eq_FK4" else "ecl_FK5"
             equinox = choice.equinox and f"{'B' if system.endswith('FK4') else 'J'}{choice.equinox:g}"
-            resource.coordinate_systems.append(tree.CooSys(ID="frame", system=system, equinox=equinox, config=config))
-        for index, (declared, dtype, _) in enumerate(columns):
-            datatype = _VOTABLE_TYPES.get(dtype.str[1:], "unicodeChar")
-            field = tree.Field(
-                document,
-                ID=f"column_{index + 1}" if declared.name == "frame" else None,
-                name=_clean(declared.name),
-                datatype=datatype,
-                arraysize="*" if datatype == "unicodeChar" else None,
-                unit=_clean(declared.unit) or None,
-                ucd=declared.ucd or ucds.get(index),
-                ref="frame" if has_coosys and index in ucds else None,
-                config=config,
-            )
-            field.description = _clean(declared.description) or None
+            resource.coordinate_systems.append(tree.CooSys(ID="frame", system=system, equinox=equinox, config=_VERSION))
+        for index, column in enumerate(columns):
+            field = votable_field(document, column, index, ucds.get(index))
+            field.ref = "frame" if has_coosys and index in ucds else None
             table.fields.append(field)
         document.to_xml(content)
     return content.getvalue()
+
+
+def votable_field(document: Any, column: TypedColumn, index: int, default_ucd: str | None = None) -> Any:
+    from astropy.io.votable import tree
+
+    declared, datatype = column.declared, _VOTABLE_TYPES.get(column.dtype.str[1:], "unicodeChar")
+    field = tree.Field(
+        document,
+        ID=f"column_{index + 1}" if declared.name == "frame" else None,
+        name=_clean(declared.name),
+        datatype=datatype,
+        arraysize="*" if datatype == "unicodeChar" else None,
+        unit=_clean(declared.unit) or None,
+        ucd=declared.ucd or default_ucd,
+        config=_VERSION,
+    )
+    field.description = _clean(declared.description) or None
+    return field
 
 
 def _votable_cells(column: TypedColumn, cells: list[str]) -> list[str]:

@@ -15,7 +15,7 @@ from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.catalogues.text_stream import TextStream
 from hpxtool.catalogues.text_writer import appended_lines, bare_lines, delimited_lines
 from hpxtool.choices import PathLike
-from hpxtool.errors import InputError, require_extra
+from hpxtool.errors import InputError, OutputError, require_extra
 from hpxtool.io.input import InputFile, Spooler, is_stdin, open_input_file, open_stream, source_name
 from hpxtool.io.output import MemoryOutput, Output
 from hpxtool.io.progress import byte_progress, row_progress
@@ -27,6 +27,7 @@ _FORMATS_BY_SUFFIX: dict[str, CatalogueFormat] = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "text"),
     **dict.fromkeys((".fits", ".fit", ".fts"), "fits"),
     **dict.fromkeys((".vot", ".votable", ".xml"), "votable"),
+    **dict.fromkeys((".parquet", ".parq", ".pq"), "parquet"),
     ".ecsv": "ecsv",
 }
 _FITS_START, _PARQUET_START = b"SIMPLE  =", b"PAR1\x15"
@@ -38,10 +39,16 @@ def catalogue_output(target: PathLike | None, overwrite: bool, max_size: int, *s
     if target is None:
         return MemoryOutput(max_size=max_size)
     output = Output(target, overwrite, max_size)
-    check_suffix(output, (".csv", ".ecsv", ".vot", ".fits"))
+    if is_parquet := _FORMATS_BY_SUFFIX.get(output.suffix) == "parquet":
+        require_extra("parquet", f"{output.name} is a Parquet file", "pyarrow", error=OutputError)
+    else:
+        check_suffix(output, (".csv", ".ecsv", ".vot", ".fits"))
     if output.is_tiled:
         raise output.fz_error()
     output.check(*paths_of(*sources), binary=False)
+    for path in paths_of(*sources):
+        if is_parquet and Path(os.path.realpath(path)) in output.target.parents:
+            raise OutputError(f"{output.name} would become a part of the input {path}. Name an OUTPUT outside it.")
     return output
 
 
@@ -148,6 +155,11 @@ def write_catalogue(
 ) -> None:
     written = output_format(catalogue, output)
     new_columns = catalogue.with_unique_names(new_columns, catalogue.undivided_names(written))
+    if written == "parquet":
+        from hpxtool.catalogues.parquet_writer import parquet_parts
+
+        _write(parquet_parts(catalogue, new_columns, results, output), output, progress)
+        return
     if written != "text":
         from hpxtool.catalogues.ecsv_votable_writer import ecsv_parts, votable_parts
         from hpxtool.catalogues.fits_writer import fits_parts

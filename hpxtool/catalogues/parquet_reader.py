@@ -1,8 +1,9 @@
 """Reading one or more Parquet files, or a pyarrow table, a batch of rows at a time."""
 
 import io
+import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import IO, Any, NamedTuple
@@ -12,16 +13,27 @@ import pyarrow
 from pyarrow import parquet
 
 from hpxtool.catalogues.arrow import arrow_numbers
-from hpxtool.catalogues.catalogue import ColumnContent, MaskedValues, NumberBatch, TypedCatalogue, text_of_object
+from hpxtool.catalogues.catalogue import (
+    CatalogueFormat,
+    ColumnContent,
+    MaskedValues,
+    NumberBatch,
+    TypedCatalogue,
+    text_of_object,
+)
 from hpxtool.catalogues.declarations import SERIALIZED_COLUMNS, Declarations, DeclaredColumn, library_errors
 from hpxtool.catalogues.ecsv_reader import declared_by_astropy, parse_yaml_header
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.errors import InputError
 from hpxtool.types import Array, DType
 
-_ASTROPY_KEY, _VOTABLE_KEY = b"table_meta_yaml", b"IVOA.VOTable-Parquet.content"
+ASTROPY_KEY, VOTABLE_KEY = b"table_meta_yaml", b"IVOA.VOTable-Parquet.content"
+LENGTH_PREFIX = b"table::len::"
+"""With the name of a column of text, the key of its longest length. astropy cuts the cells to that length."""
+
 _BUFFER_BYTES = 1 << 20
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
+_WHOLE_OR_GAP = re.compile(r"(?:0|-?[1-9][0-9]{0,17})?")
 
 
 class ParquetPart(NamedTuple):
@@ -33,24 +45,36 @@ class ParquetPart(NamedTuple):
     """The columns whose values are in the names of its folders, as in `band=g/`. A gap is an empty string."""
 
 
-class _ArrowCatalogue(TypedCatalogue):
+class ArrowCatalogue(TypedCatalogue):
     """A catalogue whose rows come as pyarrow's record batches or tables."""
 
     def __init__(
-        self, name: str, schema: Any, spec: PositionSpec, keys: Iterable[str] = (), position: tuple[str, ...] = ()
+        self, name: str, schema: Any, spec: PositionSpec, keys: Mapping[str, list[str]], position: tuple[str, ...] = ()
     ) -> None:
-        """`keys` are the names of further columns of text."""
-        declared = replace(_declarations(name, schema), position=position)
+        """`keys` has further columns, each with the texts that it holds."""
+        self._keys = []
+        for key, texts in keys.items():
+            is_whole = all(map(_WHOLE_OR_GAP.fullmatch, texts))
+            length = {LENGTH_PREFIX + key.encode(): str(max(1, *map(len, texts)))}
+            self._keys.append(pyarrow.field(key, pyarrow.int64() if is_whole else pyarrow.string()))
+            schema = schema if is_whole else schema.with_metadata((schema.metadata or {}) | length)
+        self.schema = pyarrow.schema([*schema, *self._keys], schema.metadata)
+        """The schema of the rows."""
+        declared = _declarations(name, schema)
+        self.stored = replace(declared, columns=[*declared.columns, *map(DeclaredColumn, keys)], position=position)
+        """What is declared about each field of `schema`. Unlike `declared`, it includes the columns that are masks."""
+
         # astropy saves the mask of a column as another column.
-        saved = declared.ecsv_meta.get(SERIALIZED_COLUMNS, {})
-        self._masks = {each: f"{each}.mask" for each in declared.names if saved and f"{each}.mask" in declared.names}
-        columns = [each for each in declared.columns if each.name not in self._masks.values()]
-        self._keys = [key for key in keys if key not in declared.names]
-        if self._masks:
-            declared = replace(
-                declared, ecsv_meta={key: each for key, each in declared.ecsv_meta.items() if each is not saved}
-            )
-        super().__init__(name, replace(declared, columns=[*columns, *map(DeclaredColumn, self._keys)]), spec)
+        meta = dict(declared.ecsv_meta)
+        masks = {each: f"{each}.mask" for each in declared.names if f"{each}.mask" in declared.names}
+        self._masks = masks if masks and meta.pop(SERIALIZED_COLUMNS, None) else {}
+        columns = [each for each in self.stored.columns if each.name not in self._masks.values()]
+        super().__init__(name, replace(self.stored, columns=columns, ecsv_meta=meta), spec)
+
+    def undivided_names(self, written: CatalogueFormat) -> list[str]:
+        if written == "parquet":
+            return [*self.stored.names, *self.stored.ecsv_meta.get(SERIALIZED_COLUMNS, {})]
+        return super().undivided_names(written)
 
     def _column(self, rows: Any, index: int) -> ColumnContent:
         column, gaps = self._array_and_mask(rows, index)
@@ -72,7 +96,7 @@ class _ArrowCatalogue(TypedCatalogue):
         return column, np.zeros(len(column), bool)
 
 
-class ArrowTableCatalogue(_ArrowCatalogue):
+class ArrowTableCatalogue(ArrowCatalogue):
     """A pyarrow table in memory."""
 
     def __init__(self, name: str, table: Any, spec: PositionSpec) -> None:
@@ -81,7 +105,7 @@ class ArrowTableCatalogue(_ArrowCatalogue):
         if len(set(table.column_names)) < table.num_columns:
             raise InputError(f"{name} has two columns of the same name.")
         self._table = table
-        super().__init__(name, table.schema, spec)
+        super().__init__(name, table.schema, spec, {})
 
     def to_table(self) -> Any:
         from astropy.table import Table
@@ -111,20 +135,21 @@ class ArrowTableCatalogue(_ArrowCatalogue):
         return (self._table.slice(start, size) for start in range(0, len(self._table), size))
 
 
-class ParquetCatalogue(_ArrowCatalogue):
+class ParquetCatalogue(ArrowCatalogue):
     def __init__(
         self, name: str, parts: Sequence[ParquetPart], spec: PositionSpec, position: tuple[str, ...] = ()
     ) -> None:
         """`position` has the names of the position columns, if a HATS catalogue states them."""
         self._parts = parts
-        self._schema, self.row_count = _common_schema(name, parts)
-        self._read_fields = list(self._schema)
-        super().__init__(name, self._schema, spec, parts[0].keys, position)
+        schema, self.row_count = _common_schema(name, parts)
+        self._read_fields = list(schema)
+        keys = {key: [part.keys[key] for part in parts] for key in parts[0].keys if key not in schema.names}
+        super().__init__(name, schema, spec, keys, position)
 
     def number_batches(self, indices: Sequence[int]) -> Iterator[NumberBatch]:
         names = {self.names[index] for index in (*self.choice.indices, *indices)}
         names |= {self._masks[name] for name in names if name in self._masks}
-        self._read_fields = [field for field in self._schema if field.name in names]
+        self._read_fields = [field for field in self._read_fields if field.name in names]
         return super().number_batches(indices)
 
     def _row_batches(self, size: int) -> Iterator[Any]:
@@ -146,9 +171,12 @@ class ParquetCatalogue(_ArrowCatalogue):
                 labels = ranges.get(field.name)
                 column = batch[field.name] if labels is None else pyarrow.array(labels[start : start + len(batch)])
                 arrays.append(column if column.type == field.type else column.cast(field.type))
-            arrays += [pyarrow.repeat(part.keys[key], len(batch)) for key in self._keys]
+            for key in self._keys:
+                text = part.keys[key.name]
+                value = text if key.type == pyarrow.string() else int(text) if text else None
+                arrays.append(pyarrow.repeat(pyarrow.scalar(value, key.type), len(batch)))
             start += len(batch)
-            yield pyarrow.record_batch(arrays, [*names, *self._keys])
+            yield pyarrow.record_batch(arrays, [*names, *(key.name for key in self._keys)])
 
 
 def _in_one_piece(column: Any) -> Any:
@@ -192,7 +220,25 @@ def _common_schema(name: str, parts: Sequence[ParquetPart]) -> tuple[Any, int]:
         kept = [
             pyarrow.schema([field for field in each if field.name not in left_out], each.metadata) for each in schemas
         ]
-        return pyarrow.unify_schemas(kept, promote_options="permissive"), row_count
+        common = pyarrow.unify_schemas(kept, promote_options="permissive")
+        return common.with_metadata(_common_metadata(common, kept)), row_count
+
+
+def _common_metadata(common: Any, schemas: Sequence[Any]) -> dict[bytes, bytes]:
+    """Return the metadata of the first file, as far as it is true of all files together."""
+    metadata, all_metadata = {}, [each.metadata or {} for each in schemas]
+    for key, first in all_metadata[0].items():
+        values = [each.get(key, b"") for each in all_metadata]
+        if key == b"pandas" and len(schemas) > 1:
+            described = json.loads(first)
+            widened = {field.name for field in schemas[0] if field.type != common.field(field.name).type}
+            described["columns"] = [each for each in described["columns"] if each.get("field_name") not in widened]
+            metadata[key] = json.dumps(described).encode()
+        elif key.startswith(LENGTH_PREFIX) and all(each.isdigit() for each in values):
+            metadata[key] = max(values, key=int)
+        elif key in (ASTROPY_KEY, VOTABLE_KEY) or len(set(values)) == 1:
+            metadata[key] = first
+    return metadata
 
 
 def _range_indices(schema: Any, row_count: int) -> dict[str, range]:
@@ -210,7 +256,7 @@ def _range_indices(schema: Any, row_count: int) -> dict[str, range]:
 def _declarations(owner: str, schema: Any) -> Declarations:
     metadata = schema.metadata or {}
     with library_errors(owner, "Parquet"):
-        declared = _embedded_declarations(tuple(schema.names), metadata.get(_ASTROPY_KEY), metadata.get(_VOTABLE_KEY))
+        declared = _embedded_declarations(tuple(schema.names), metadata.get(ASTROPY_KEY), metadata.get(VOTABLE_KEY))
     columns = []
     for field, column in zip(schema, declared.columns, strict=True):
         own = {
@@ -218,7 +264,8 @@ def _declarations(owner: str, schema: Any) -> Declarations:
         }
         unit = column.unit or own.get("unit") or own.get("units", "")
         column = column if column.ucd or column.frame else column.with_ucd(own.get("ucd", ""))
-        columns.append(replace(column, name=field.name, unit=unit, dtype=_dtype(field.type)))
+        description = column.description or own.get("description", "")
+        columns.append(replace(column, name=field.name, unit=unit, dtype=_dtype(field.type), description=description))
     return replace(declared, columns=columns)
 
 
@@ -226,17 +273,18 @@ def _declarations(owner: str, schema: Any) -> Declarations:
 def _embedded_declarations(names: tuple[str, ...], yaml: bytes | None, xml: bytes | None) -> Declarations:
     """Return what astropy's YAML or a VOTable header declares. The files of a folder usually have the same text."""
     owner = "The Parquet metadata"
+    declared = Declarations([DeclaredColumn(name) for name in names])
     if yaml:
-        header = parse_yaml_header(yaml.decode().splitlines())
-        return declared_by_astropy(owner, header, names)
-    if xml:
+        declared = declared_by_astropy(owner, parse_yaml_header(yaml.decode().splitlines()), names)
+    # Only a SkyCoord says as much about the frames as a VOTable header does.
+    if xml and SERIALIZED_COLUMNS not in declared.ecsv_meta:
         from hpxtool.catalogues.votable_reader import declared_by_votable, parse_votable
 
         document = parse_votable(owner, io.BytesIO(xml))
-        declared = declared_by_votable(owner, document, document.get_first_table())
-        if len(declared.columns) == len(names):
-            return declared
-    return Declarations([DeclaredColumn(name) for name in names])
+        by_votable = declared_by_votable(owner, document, document.get_first_table())
+        if len(by_votable.columns) == len(names):
+            return by_votable
+    return declared
 
 
 def _dtype(arrow_type: Any) -> DType | None:
