@@ -1,10 +1,7 @@
 """The values that options can take, as Literal types. This module imports nothing heavy, so `--help` can use it."""
 
 import os
-from collections.abc import Hashable
-from typing import Literal, TypeVar, get_args
-
-from hpxtool.errors import OptionError
+from typing import Literal, TypeVar
 
 PathLike = str | os.PathLike[str]
 Value = TypeVar("Value")
@@ -65,9 +62,3 @@ _ALIASES = {"nest": "nested"}
 def as_choice(value: Value) -> Value | str:
     """Return a word in the spelling of the choices that options have: in lower case, and not as an alias."""
     return _ALIASES.get(value.lower(), value.lower()) if isinstance(value, str) else value
-
-
-def check_choice(name: str, value: object, choices: object) -> None:
-    """Raise OptionError unless `value` is None or a value of the Literal type `choices`."""
-    if value is not None and (not isinstance(value, Hashable) or value not in get_args(choices)):
-        raise OptionError(f"{name} is {value!r}, but must be one of {', '.join(map(str, get_args(choices)))}.")

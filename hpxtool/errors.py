@@ -7,11 +7,11 @@ it with `python_wording`, and makes a warning point at the caller's line.
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from types import FrameType
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 CallSite = tuple[str, int, dict[str, Any]]
 """The file, the line and the global variables of the code that called hpxtool."""
@@ -137,6 +137,12 @@ def short_list(names: Iterable[str], most: int = 4) -> str:
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, as in "1 column" or "3 columns"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def check_choice(name: str, value: object, choices: object) -> None:
+    """Raise OptionError unless `value` is None or a value of the Literal type `choices`."""
+    if value is not None and (not isinstance(value, Hashable) or value not in get_args(choices)):
+        raise OptionError(f"{name} is {value!r}, but must be one of {', '.join(map(str, get_args(choices)))}.")
 
 
 def require_extra(extra: str, reason: str, *modules: str, error: type[HpxError] = InputError) -> None:

@@ -1,58 +1,47 @@
 """Rewording a message for Python callers, so that it names keywords and functions, and not flags and commands.
 
 Messages are written for the command line, and `errors` passes each through `for_python`. A flag is recognised only if
-it is listed here and stands as a word of its own, so that a path such as `x--nside` or `a --nside.fits` is kept.
+it is known and stands as a word of its own, so that a path such as `x--nside` or `a --nside.fits` is kept.
 """
 
 import re
+
+from hpxtool.shared_options import DECLARATIONS
 
 _START = r"(?<![^\s(])"
 _END = r"(?=[.,;:)]?(?:\s|$))"
 
 _NUMBER = r"-?(?:(?:0|[1-9]\d*)(?:\.\d+)?(?:e[+-]?\d+)?)"
-_ORDERING = "ring|nested"
-_FRAME = "galactic|equatorial|ecliptic|icrs|fk5|fk4|earth"
 # The rule "or" differs from the English word by being in quotes, or at the end of a sentence.
 _RULE = r"(?:[^\s=]+=)?(?:mean|sum|min|max|variance|fraction|quadrature|mode|median|first|last|'or'|or(?=\.|$))"
 _ANGLES = r"[^\s,]+(?:,[^\s,]+){2,3}"
 
-_SWITCHES = (
-    "coverage credible-level crop cube extensions facets inverse invert-mask overwrite partial stack stats trust-wcs"
-)
-_WITHOUT_VALUES = (
-    "at catalogue-hdu center centers collapse column contours credible exclude hdu id label lat like lon mask max "
-    "max-size min orientation outline pixel-column pixel-size points radius resolution scheduler scheme select "
-    "size tile-width title weight"
-)
+# The flags that only one or two commands have. The loop below adds the shared ones.
+_SWITCHES = {"credible-level", "cube", "extensions", "facets", "inverse", "partial", "stack", "stats"}
+_OTHER_FLAGS = "centers contours id label like outline pixel-column pixel-size points radius resolution scheme size"
+_OTHER_FLAGS += " tile-width title"
 _VALUES = {
-    "blank": _NUMBER,
     "box": _ANGLES,
-    "catalogue-frame": _FRAME,
     "cmap": r"\S+(?= is not a)",
-    "convention": "cf|cdo",
-    "default-frame": _FRAME,
-    "default-ordering": _ORDERING,
     "faces": _NUMBER,
-    "facet4": "duplicate|split|join",
-    "fill": "mean|copy|blank",
     "format": "fits|png",
-    "frame": _FRAME,
-    "layout": "diagonal|north|south|upright",
     "method": "nearest|bilinear|area",
-    "nside": _NUMBER,
-    "ordering": _ORDERING,
     "overlap": _RULE,
     "projection": "healpix|[A-Z]{3}",
     "reduce": _RULE,
     "region": _ANGLES,
-    "region-frame": _FRAME,
-    "scale": "linear|log|asinh|hist",
     "stokes": "[IQUV]+",
-    "to-frame": _FRAME,
-    "to-ordering": _ORDERING,
 }
 """For the flags that a message may give with a value, the words after the flag that are a value and not English."""
-_KEYWORDS = {"column": "columns", "min": "vmin", "max": "vmax"}
+_KEYWORDS = {flag: flag.replace("-", "_") for flag in (*_SWITCHES, *_OTHER_FLAGS.split(), *_VALUES)}
+
+for _keyword, _option in DECLARATIONS.items():
+    _flag = _option.flag.names[-1].removeprefix("--") if _option.flag else _keyword.replace("_", "-")
+    _KEYWORDS[_flag] = _keyword
+    if _option.types == (bool,):
+        _SWITCHES.add(_flag)
+    elif _option.choices or _option.types in ((int,), (float,)):
+        _VALUES[_flag] = "|".join(map(str, _option.choices)) or _NUMBER
 
 _PHRASES = [
     ("-r for ring or -n for nested", 'default_ordering="ring" or default_ordering="nested"'),
@@ -80,7 +69,7 @@ _PLANES = re.compile(
     rf"{_START}--(at|select) ([^\s=]+)=(.*?)"
     r"(?= (?:is|has|takes|matches|needs|for|--select) |, |(?<!\.)\.(?: |$)|$)"
 )
-_FLAG = re.compile(rf"{_START}--({'|'.join([*_SWITCHES.split(), *_WITHOUT_VALUES.split(), *_VALUES])}){_END}")
+_FLAG = re.compile(rf"{_START}--({'|'.join(_KEYWORDS)}){_END}")
 
 
 def for_python(message: str) -> str:
@@ -97,8 +86,7 @@ def _with_keywords(text: str, bare: str) -> str:
     text = re.sub(f"{_START}--full{_END}", "partial=False", text)
     parts, done = [], 0
     for match in _FLAG.finditer(text):
-        flag = match[1]
-        keyword = _KEYWORDS.get(flag, flag.replace("-", "_"))
+        flag, keyword = match[1], _KEYWORDS[match[1]]
         parts.append(text[done : match.start()])
         done = match.end()
         # Several values may share one flag, as in "--frame galactic, ecliptic or earth".
@@ -107,7 +95,7 @@ def _with_keywords(text: str, bare: str) -> str:
             parts.append((f"{keyword}=" if found[1] == " " else found[1]) + _value(found[2]))
             done = found.end()
         if done == match.end():
-            parts.append(f"{keyword}=True" if flag in _SWITCHES.split() else bare.format(keyword))
+            parts.append(f"{keyword}=True" if flag in _SWITCHES else bare.format(keyword))
     return "".join(parts) + text[done:]
 
 

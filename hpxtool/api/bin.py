@@ -9,7 +9,7 @@ from typing import Unpack, cast, get_args, overload
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import MapOutputOptions, Written, checked_output, partial_for, write_map
+from hpxtool.api.conversion import Written, checked_output, partial_for, write_map
 from hpxtool.api.positions import FilterOptions, position_spec
 from hpxtool.catalogues.binning import BinnedColumn, Binner
 from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, RowCount, TypedCatalogue
@@ -28,6 +28,7 @@ from hpxtool.limits import MAX_FULL_SKY_BIN_NSIDE, MAX_NSIDE
 from hpxtool.model.cells import indices_to_keys, pixels_to_keys
 from hpxtool.model.skymap import Field, SkyFrame, SkyMap
 from hpxtool.objects import CatalogueSource, Map
+from hpxtool.shared_options import MapOutputOptions
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.frames import Rotation, frame_named
 from hpxtool.sky.healpix_grid import HealpixGrid

@@ -2,18 +2,18 @@
 
 import inspect
 import os
+import re
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from numbers import Integral, Real
 from types import UnionType
-from typing import Any, Literal, ParamSpec, TypeVar, Union, Unpack, get_args, get_origin
+from typing import Annotated, Any, Literal, ParamSpec, TypeVar, Union, Unpack, get_args, get_origin
 
-from hpxtool.api.parameters import SHARED_DEFAULTS, complete_docstring
-from hpxtool.choices import as_choice, check_choice
-from hpxtool.errors import OptionError
-from hpxtool.formats.read_options import InputOptions
+from hpxtool.choices import as_choice
+from hpxtool.errors import OptionError, check_choice
 from hpxtool.io.urls import without_secrets
+from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.objects import (
     BoxArgument,
     CatalogueSource,
@@ -23,11 +23,24 @@ from hpxtool.objects import (
     TemplateSource,
     is_stand_in,
 )
+from hpxtool.shared_options import DECLARATIONS, Declaration, InputOptions
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 _INPUT_OPTIONS = InputOptions.__annotations__
+_PARAMETERS_HEADING = "Parameters\n----------\n"
+_POSITIONAL_ENTRIES = """\
+source : path or object
+    The map to read. A path names a HEALPix FITS table, an image that `grid` or `cubeface` wrote, a .npy or netCDF
+    file, a Zarr store or a HiPS folder. It may be an http or https URL, and ``"-"`` means stdin. An object may be a
+    Map, an HDUList or HDU, an astropy Table, an xarray Dataset or DataArray, a mocpy MOC, a HealSparseMap, or an array
+    together with `ordering`.
+target : str or os.PathLike, optional
+    The map to write: a FITS table, unless the name ends in .npy, .nc or .zarr. ``"-"`` means stdout.
+catalogue : path or object
+    An astropy Table, a DataFrame, a pyarrow table or a SkyCoord. A file may be delimited text, ECSV, IPAC, a FITS
+    table, a VOTable or Parquet. ``"-"`` means stdin."""
 _TYPE_NAMES = {
     object: "a value",
     int: "a whole number",
@@ -81,8 +94,39 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
     check_and_call.__annotations__ = {name: parameter.annotation for name, parameter in signature.parameters.items()}
     check_and_call.__annotations__["return"] = signature.return_annotation
     if function.__doc__:  # python -OO removes docstrings
-        check_and_call.__doc__ = complete_docstring(inspect.cleandoc(function.__doc__), signature)
+        check_and_call.__doc__ = _complete_docstring(inspect.cleandoc(function.__doc__), signature)
     return check_and_call
+
+
+def _complete_docstring(docstring: str, signature: inspect.Signature) -> str:
+    """Return a numpydoc docstring whose Parameters section describes each parameter of `signature`, in order.
+
+    An entry in the docstring takes precedence over the shared one. So does its Returns section, if it has one.
+    """
+    summary, heading, rest = docstring.partition(_PARAMETERS_HEADING)
+    if not heading:
+        return docstring
+    section, _, later_sections = f"\n{rest}".partition("\n\n")
+    # Each entry begins with a line that is not indented.
+    own = {text.partition(" ")[0]: text for text in re.split(r"\n(?=\w)", _POSITIONAL_ENTRIES + section)}
+    names = [name for name in signature.parameters if name in own or name in DECLARATIONS]
+    section = "\n".join(own.get(name) or _entry(name, DECLARATIONS[name]) for name in names)
+    if "Returns\n" not in later_sections:
+        later_sections = f"Returns\n-------\n{signature.return_annotation.__name__}\n\n{later_sections}"
+    return f"{summary}{heading}{section}\n\n{later_sections}"
+
+
+def _entry(name: str, option: Declaration) -> str:
+    """Return the numpydoc entry of a shared option."""
+    classes = [get_origin(each) or each for each in option.types]
+    if option.choices:
+        types = "{" + ", ".join(map(repr, option.choices)).replace("'", '"') + "}"
+    elif os.PathLike in classes:
+        types = "path or object, or a list of them"
+    else:
+        types = " or ".join({Mapping: "dict", Sequence: "list"}.get(each) or each.__name__ for each in classes)
+    heading = f"{name} : {types}, {'default False' if types == 'bool' else 'optional'}"
+    return "\n    ".join([heading, *map(str.strip, option.description.splitlines())])
 
 
 def _shown(value: object) -> str:
@@ -102,8 +146,9 @@ def _expand_options(signature: inspect.Signature) -> inspect.Signature:
             continue
         (typed_dict,) = get_args(parameter.annotation)
         # `help` shows the function's own options before the many that every reader of a map shares.
-        for name, hint in sorted(typed_dict.__annotations__.items(), key=lambda item: item[0] in _INPUT_OPTIONS):
-            default = SHARED_DEFAULTS.get(name)
+        for name, field in sorted(typed_dict.__annotations__.items(), key=lambda item: item[0] in _INPUT_OPTIONS):
+            hint = get_args(field)[0] if get_origin(field) is Annotated else field
+            default = DEFAULT_MAX_SIZE if name == "max_size" else False if hint is bool else None
             parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=hint))
     return signature.replace(
         parameters=[

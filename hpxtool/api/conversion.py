@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any
 
-from hpxtool.choices import Convention, Ordering, PathLike
+from hpxtool.choices import Convention, PathLike
 from hpxtool.errors import HpxError, OptionError, counted, require_extra
 from hpxtool.formats import masked_input, registry
-from hpxtool.formats.read_options import InputOptions, ReadOptions, mask_paths
+from hpxtool.formats.read_options import ReadOptions, mask_paths
 from hpxtool.formats.registry import InMemory, MapWriter, OpenInput, WriteTarget
 from hpxtool.io.folders import FolderFormat
 from hpxtool.io.output import MemoryOutput, Output, check_folder
@@ -18,36 +18,13 @@ from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.model.planes import every_plane, first_planes, has_many_planes
 from hpxtool.model.skymap import SkyMap, plane_count
 from hpxtool.objects import HDUList, MapSource, paths_of
+from hpxtool.shared_options import ConversionOptions, InputOptions
 from hpxtool.steps.columns import with_absent_pixels
 
 if TYPE_CHECKING:
     from hpxtool.writing.plans import Plan
 
 _NO_SIZE_LIMIT = 1 << 100  # stands for max_size=inf, which is not an integer
-
-
-class ConversionOptions(InputOptions, total=False):
-    """The keyword arguments of every public function that reads a map and writes a file."""
-
-    overwrite: bool
-
-
-class RegionInputOptions(InputOptions, total=False):
-    """The keyword arguments of the public functions that can also keep exactly the pixels of a credible region."""
-
-    credible: float | None
-
-
-class RegionConversionOptions(RegionInputOptions, ConversionOptions, total=False):
-    pass
-
-
-class MapOutputOptions(TypedDict, total=False):
-    """The keyword arguments of every public function that can write a map."""
-
-    partial: bool | None
-    to_ordering: Ordering | None
-    convention: Convention | None
 
 
 @dataclass(frozen=True)

@@ -4,23 +4,16 @@ from dataclasses import replace
 from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import (
-    MapOutputOptions,
-    RegionConversionOptions,
-    Written,
-    conversion,
-    partial_for,
-    size_limit,
-    write_map,
-)
+from hpxtool.api.conversion import Written, conversion, partial_for, size_limit, write_map
 from hpxtool.choices import PathLike
 from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import MAP_SUFFIXES
 from hpxtool.geometry.facets import check_ordering
 from hpxtool.objects import Map, MapSource
+from hpxtool.shared_options import ConversionOptions, MapOutputOptions, RegionOptions
 
 
-class ConvertOptions(MapOutputOptions, RegionConversionOptions, total=False):
+class ConvertOptions(MapOutputOptions, RegionOptions, ConversionOptions, total=False):
     scheduler: str | None
 
 

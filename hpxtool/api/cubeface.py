@@ -3,7 +3,7 @@
 from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, conversion, summary, written_or_hdus
+from hpxtool.api.conversion import Written, conversion, summary, written_or_hdus
 from hpxtool.choices import Faces, Fill, PathLike
 from hpxtool.errors import OptionError
 from hpxtool.formats import registry
@@ -11,6 +11,7 @@ from hpxtool.geometry import layouts
 from hpxtool.geometry.face_arrays import DEFAULT_ORIENTATION, canonical_orientation
 from hpxtool.io.output import MemoryOutput, Output
 from hpxtool.objects import HDUList, MapSource
+from hpxtool.shared_options import ConversionOptions
 from hpxtool.steps.columns import with_absent_pixels
 from hpxtool.writing.canvas import Canvas
 

@@ -3,7 +3,7 @@
 from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, conversion, written_or_hdus
+from hpxtool.api.conversion import Written, conversion, written_or_hdus
 from hpxtool.choices import PathLike
 from hpxtool.formats.hpx_image.writer import plan_images
 from hpxtool.formats.masked_input import masked_at_nside
@@ -12,12 +12,13 @@ from hpxtool.formats.registry import open_map
 from hpxtool.geometry import layouts
 from hpxtool.model.planes import every_plane
 from hpxtool.objects import HDUList, MapSource
-from hpxtool.sky.cutouts import LayoutOptions, LayoutSettings
+from hpxtool.shared_options import ConversionOptions, LayoutOptions, RegionOptions
+from hpxtool.sky.cutouts import LayoutSettings
 from hpxtool.steps.columns import without_helpers
 from hpxtool.writing.canvas import Canvas
 
 
-class GridOptions(LayoutOptions, ConversionOptions, total=False):
+class GridOptions(LayoutOptions, RegionOptions, ConversionOptions, total=False):
     cube: bool
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal, Unpack
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, check_matplotlib, choose_column, conversion, summary
+from hpxtool.api.conversion import Written, check_matplotlib, choose_column, conversion, summary
 from hpxtool.choices import STANDARD_STREAM, PathLike, Scale
 from hpxtool.errors import OptionError
 from hpxtool.formats.hips.description import first_plane
@@ -19,6 +19,7 @@ from hpxtool.io.suffixes import names_a_format
 from hpxtool.model.planes import first_planes
 from hpxtool.objects import MapSource, paths_of
 from hpxtool.plotting.colours import Colouring
+from hpxtool.shared_options import ConversionOptions
 
 TileFormat = Literal["both", "fits", "png"]
 

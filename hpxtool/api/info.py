@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import RegionInputOptions, size_limit
+from hpxtool.api.conversion import size_limit
 from hpxtool.errors import warn
 from hpxtool.formats.masked_input import read_masks
 from hpxtool.formats.option_steps import with_usual_steps
@@ -26,6 +26,7 @@ from hpxtool.model.resampled_image import ResampledImage
 from hpxtool.model.skymap import Column, Scaling, SkyMap
 from hpxtool.model.statistics import Statistics, finite_or_none, is_smoother_in_other_ordering
 from hpxtool.objects import MapSource
+from hpxtool.shared_options import RegionOptions
 
 if TYPE_CHECKING:
     from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -35,7 +36,7 @@ _MAX_SENTINELS = 3
 
 
 @check_arguments
-def info(source: MapSource, *, stats: bool = False, **options: Unpack[RegionInputOptions]) -> dict[str, Any]:
+def info(source: MapSource, *, stats: bool = False, **options: Unpack[RegionOptions]) -> dict[str, Any]:
     """Describe a map or an image.
 
     Parameters

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hpxtool import objects
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import RegionInputOptions, Written, size_limit
+from hpxtool.api.conversion import Written, size_limit
 from hpxtool.api.map_steps import MapStep, Recipe
 from hpxtool.choices import Collapse, Frame, FrameName, Ordering, PathLike, Reduce
 from hpxtool.errors import InputError, OptionError, counted, emit_notes, require_extra, short_list
@@ -23,12 +23,13 @@ from hpxtool.limits import DEFAULT_MAX_SIZE, MAX_NSIDE
 from hpxtool.model.planes import every_plane
 from hpxtool.model.skymap import SkyMap
 from hpxtool.objects import AnyXarray, MapSource, MaskSource, Table, XarrayDataset, paths_of
+from hpxtool.shared_options import RegionOptions
 from hpxtool.sky.frames import frame_title
 from hpxtool.steps.columns import with_absent_pixels, without_helpers
 
 
 @check_arguments
-def open(source: MapSource, **options: Unpack[RegionInputOptions]) -> objects.Map:
+def open(source: MapSource, **options: Unpack[RegionOptions]) -> objects.Map:
     """Open a HEALPix map in a file or in another library's object. Its values are read only when they are needed.
 
     Parameters
@@ -279,7 +280,7 @@ class Map:
         """
         return self._with({"nside": nside, "reduce": reduce, "weight": weight, "coverage": coverage})
 
-    def _with(self, options: RegionInputOptions) -> "Map":
+    def _with(self, options: RegionOptions) -> "Map":
         return map_after(MapStep(ReadOptions.of(options)), self)
 
     # The values

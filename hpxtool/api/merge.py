@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Unpack, cast, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, MapOutputOptions, Written, checked_output, partial_for, write_map
-from hpxtool.choices import MergeRule, PathLike, check_choice
-from hpxtool.errors import HpxError, InputError, OptionError, OutputError, counted, short_list
+from hpxtool.api.conversion import Written, checked_output, partial_for, write_map
+from hpxtool.choices import MergeRule, PathLike
+from hpxtool.errors import HpxError, InputError, OptionError, OutputError, check_choice, counted, short_list
 from hpxtool.formats import masked_input, option_steps, registry
 from hpxtool.formats.option_syntax import parse_rules
 from hpxtool.formats.read_options import ReadOptions
@@ -29,6 +29,7 @@ from hpxtool.model.skymap import Column, Field, SkyMap
 from hpxtool.model.weights import is_binned, is_coverage
 from hpxtool.objects import Map, MapSource, is_path
 from hpxtool.reprojection.merging import Merger
+from hpxtool.shared_options import ConversionOptions, MapOutputOptions
 from hpxtool.sky.frames import frame_title
 from hpxtool.steps.columns import rules_by_name, without_helpers
 from hpxtool.writing.partial_pixels import pixels_to_visit

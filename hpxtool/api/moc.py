@@ -8,8 +8,8 @@ from typing import Any, Unpack, overload
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import RegionConversionOptions, Written, checked_output, conversion
-from hpxtool.api.positions import CatalogueOptions, position_spec
+from hpxtool.api.conversion import Written, checked_output, conversion
+from hpxtool.api.positions import position_spec
 from hpxtool.choices import PathLike
 from hpxtool.errors import HpxError, OptionError, require_extra, warn
 from hpxtool.formats import masked_input, option_steps, registry
@@ -36,6 +36,7 @@ from hpxtool.objects import (
     SkyCoord,
     is_path,
 )
+from hpxtool.shared_options import CatalogueOptions, ConversionOptions, RegionOptions
 from hpxtool.sky.frames import frame_named
 from hpxtool.sky.mask_region import MaskRegion, grid_rotation
 from hpxtool.sky.range_set import RangeSet
@@ -52,7 +53,7 @@ _DISC_OPTIONS = ("nside", "mask", "invert_mask", "exclude", "default_ordering", 
 _GENERAL_OPTIONS = ("overwrite", "max_size", "progress")
 
 
-class MocOptions(CatalogueOptions, RegionConversionOptions, total=False):
+class MocOptions(CatalogueOptions, RegionOptions, ConversionOptions, total=False):
     radius: Angle | None
 
 

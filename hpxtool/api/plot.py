@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Unpack, overload
 import numpy as np
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import Conversion, ConversionOptions, Written, check_matplotlib, choose_column, conversion
-from hpxtool.api.positions import CatalogueOptions
+from hpxtool.api.conversion import Conversion, Written, check_matplotlib, choose_column, conversion
 from hpxtool.choices import FrameName, PathLike, Scale
 from hpxtool.errors import InputError, OptionError, emit_notes
 from hpxtool.formats import masked_input, option_steps, registry
@@ -37,7 +36,8 @@ from hpxtool.plotting.scenes import Scene, plane_label, resampled_scene
 from hpxtool.plotting.wcs_axes import WcsView
 from hpxtool.reprojection.output_grids import check_projection
 from hpxtool.reprojection.stamps import OffsetGrid
-from hpxtool.sky.cutouts import LayoutOptions, LayoutSettings
+from hpxtool.shared_options import CatalogueOptions, ConversionOptions, LayoutOptions, RegionOptions
+from hpxtool.sky.cutouts import LayoutSettings
 from hpxtool.sky.frames import Rotation, frame_named
 from hpxtool.steps.columns import Need
 from hpxtool.steps.nside import to_nside
@@ -51,7 +51,7 @@ _FORMATS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
 _MAX_BAND_NSIDE = 1 << 11
 
 
-class PlotOptions(LayoutOptions, CatalogueOptions, ConversionOptions, total=False):
+class PlotOptions(LayoutOptions, RegionOptions, CatalogueOptions, ConversionOptions, total=False):
     projection: str | None
     to_frame: FrameName | None
     contours: Sequence[float] | float | str | None

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from hpxtool.api.conversion import Conversion
-from hpxtool.api.positions import CatalogueOptions, position_spec
+from hpxtool.api.positions import position_spec
 from hpxtool.catalogues.catalogue import RowCount
 from hpxtool.catalogues.files import open_catalogue
 from hpxtool.errors import InputError
@@ -21,6 +21,7 @@ from hpxtool.objects import CatalogueSource, is_path
 from hpxtool.plotting.overlays import outline_overlay, points_overlay, resolution
 from hpxtool.plotting.scene_builder import SceneWithNotes
 from hpxtool.plotting.scenes import Scene
+from hpxtool.shared_options import CatalogueOptions
 from hpxtool.sky.frames import Rotation
 from hpxtool.sky.mask_file import MaskFile
 

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import TypedDict, Unpack, overload
+from typing import Unpack, overload
 
 import numpy as np
 
@@ -18,26 +18,18 @@ from hpxtool.catalogues.files import (
 )
 from hpxtool.catalogues.position_columns import PositionSpec, Space
 from hpxtool.catalogues.text_reader import TextCatalogue
-from hpxtool.choices import Centers, FrameName, Ordering, PathLike, Scheme
+from hpxtool.choices import Centers, Ordering, PathLike, Scheme
 from hpxtool.errors import emit_notes
 from hpxtool.geometry.pixelisations import pixelisation
 from hpxtool.geometry.projection import Floats, Projection
 from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.objects import CatalogueSource, DataFrame, Table
+from hpxtool.shared_options import CatalogueOptions
 from hpxtool.types import Array
 
 _Converter = Callable[..., Sequence[Array]]
 
 _PLANE, _SKY = ([NewColumn(name, np.dtype(np.float64), "deg") for name in pair] for pair in ("xy", ("lon", "lat")))
-
-
-class CatalogueOptions(TypedDict, total=False):
-    """The keywords of every public function that reads a catalogue."""
-
-    lon: str | int | None
-    lat: str | int | None
-    catalogue_frame: FrameName | None
-    catalogue_hdu: str | int | None
 
 
 class FilterOptions(CatalogueOptions, total=False):

@@ -7,16 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import (
-    Conversion,
-    ConversionOptions,
-    MapOutputOptions,
-    Written,
-    conversion,
-    partial_for,
-    write_map,
-    written_or_hdus,
-)
+from hpxtool.api.conversion import Conversion, Written, conversion, partial_for, write_map, written_or_hdus
 from hpxtool.api.map_steps import MapStep, Outcome, Recipe, as_partial, with_own_late_notes
 from hpxtool.choices import FrameName, Method, Ordering, PathLike
 from hpxtool.errors import OptionError, counted, emit_notes
@@ -43,11 +34,12 @@ from hpxtool.reprojection.map_target import MapTarget
 from hpxtool.reprojection.output_grids import ProjectedField, check_projection, discs_of
 from hpxtool.reprojection.regridding import RegriddingPlan
 from hpxtool.reprojection.wcs_grid import WcsGrid
+from hpxtool.shared_options import ConversionOptions, MapOutputOptions, RegionOptions
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.frames import Rotation, frame_named, frame_title
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid
-from hpxtool.sky.region_options import RegionOptions, RegionSettings, parse_pixel_size
+from hpxtool.sky.region_options import RegionSettings, parse_pixel_size
 from hpxtool.steps.columns import without_distances
 
 _HEALPIX = "healpix"

@@ -3,13 +3,14 @@
 from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, Written, conversion, written_or_hdus
+from hpxtool.api.conversion import Written, conversion, written_or_hdus
 from hpxtool.choices import ImageScheme, PathLike
 from hpxtool.errors import InputError
 from hpxtool.formats.resampled_image.writer import plan_resampled
 from hpxtool.geometry.pixelisations.overlaps import CELL_CLASSES
 from hpxtool.limits import MAX_RESAMPLE_NSIDE
 from hpxtool.objects import HDUList, MapSource
+from hpxtool.shared_options import ConversionOptions
 from hpxtool.steps.columns import without_distances
 
 

@@ -3,8 +3,8 @@
 from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
-from hpxtool.api.conversion import ConversionOptions, size_limit
-from hpxtool.api.positions import CatalogueOptions, position_spec
+from hpxtool.api.conversion import size_limit
+from hpxtool.api.positions import position_spec
 from hpxtool.catalogues.catalogue import RowProcessor
 from hpxtool.catalogues.files import catalogue_output, open_catalogue, returned_table, write_catalogue
 from hpxtool.catalogues.sampler import Sampler
@@ -16,6 +16,7 @@ from hpxtool.formats.read_options import ReadOptions, mask_paths
 from hpxtool.io.input import is_stdin
 from hpxtool.model.planes import every_plane
 from hpxtool.objects import CatalogueSource, DataFrame, MapSource, Table
+from hpxtool.shared_options import CatalogueOptions, ConversionOptions
 from hpxtool.sky.frames import frame_named
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.steps.columns import Need

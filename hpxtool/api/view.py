@@ -16,11 +16,12 @@ from hpxtool.formats.hips.reader import has_only_pictures
 from hpxtool.formats.hips.served_choices import MapChoices
 from hpxtool.formats.hips.served_files import FolderSite
 from hpxtool.formats.hips.served_views import ViewSite, picture_site
-from hpxtool.formats.read_options import InputOptions, ReadOptions
+from hpxtool.formats.read_options import ReadOptions
 from hpxtool.formats.registry import OpenInput
 from hpxtool.io.folders import Folder
 from hpxtool.io.input import read_errors
 from hpxtool.plotting.colours import Colouring
+from hpxtool.shared_options import InputOptions
 from hpxtool.viewer.server import Server, Site
 
 

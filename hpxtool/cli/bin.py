@@ -7,6 +7,7 @@ import click
 from hpxtool.choices import STANDARD_STREAM
 from hpxtool.cli import options
 from hpxtool.cli.running import run_once
+from hpxtool.shared_options import OWN
 
 _EXAMPLES = """\b
 Examples:
@@ -24,11 +25,10 @@ Examples:
     "--reduce", metavar="COLUMN=RULE", multiple=True, help="Add the mean, sum, min or max of a column. May be repeated."
 )
 @options.position_options
-@options.to_frame_option
+@options.shared("to_frame")
 @click.option("--pixel-column", metavar="COLUMN", help="Use this column of HEALPix indices in place of positions.")
-@click.option("--ordering", type=options.ORDERING, help="Ordering of the indices in --pixel-column.")
-@options.to_ordering_option
-@options.convention_option
+@options.shared("ordering", section=OWN, help="Ordering of the indices in --pixel-column.")
+@options.shared("to_ordering", "convention")
 @options.partial_options("above NSIDE 2048")
 @options.writer_options
 def bin(**settings: Any) -> None:

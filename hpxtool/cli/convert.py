@@ -18,12 +18,10 @@ Examples:
 
 @click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
-@options.to_ordering_option
-@options.convention_option
+@options.shared("to_ordering", "convention")
 @options.partial_options("for a partial input or a region")
 @options.reader_options()
-@options.credible_option
-@options.scheduler_option
+@options.shared("credible", "scheduler")
 @options.writer_options
 def convert(**settings: Any) -> None:
     """Convert a map to another format, ordering or nside.

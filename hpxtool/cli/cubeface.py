@@ -7,6 +7,7 @@ import click
 from hpxtool.choices import Faces
 from hpxtool.cli import options
 from hpxtool.cli.running import run_each
+from hpxtool.shared_options import OWN
 
 _EXAMPLES = """\b
 Examples:
@@ -24,17 +25,16 @@ Examples:
     type=options.LiteralChoice(Faces),
     help="Six faces of a cube, or the twelve facets.  [default: 6, or 12 for .nc, .zarr or --orientation]",
 )
-@click.option(
-    "--orientation",
-    type=options.ORIENTATION,
-    metavar="NAME",
+@options.shared(
+    "orientation",
+    section=OWN,
     help="Orientation of twelve faces in an array: the corner at [0, 0] (north, east, south or west), followed by "
     "-cw or -ccw. dlwp is north-cw.  [default: west-cw]",
 )
 @click.option("--extensions", is_flag=True, help="Write each face as its own image, with a complete WCS.")
-@options.fill_option
+@options.shared("fill")
 @options.reader_options(without=["orientation"])
-@options.scheduler_option
+@options.shared("scheduler")
 @options.writer_options
 def cubeface(**settings: Any) -> None:
     """Convert a HEALPix map to a stack of square faces, with no gaps.

@@ -35,7 +35,7 @@ class _GridCommand(options.SectionedCommand):
 @options.layout_options
 @click.option("--cube", is_flag=True, help="Write columns of the same type as the planes of one cube.")
 @options.reader_options()
-@options.credible_option
+@options.shared("credible")
 @options.writer_options
 @click.option(
     "-c",

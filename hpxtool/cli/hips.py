@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 from hpxtool.cli import options
-from hpxtool.cli.plot import colour_options
 from hpxtool.cli.running import run_each
 
 _EXAMPLES = """\b
@@ -18,8 +17,7 @@ Examples:
 
 display_options = options.combine_options(
     click.option("--title", help="Title that the viewer shows.  [default: the file's name]"),
-    colour_options,
-    options.one_column_option("Column to show.  [default: the first]"),
+    options.shared("cmap", "vmin", "vmax", "scale", "column"),
     options.reader_options(without=["columns", "coverage"]),
 )
 

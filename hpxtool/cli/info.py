@@ -29,8 +29,7 @@ Examples:
     "--stats", is_flag=True, help="Also read the values, to report areas, ranges and sums, and to check the ordering."
 )
 @options.reader_options()
-@options.credible_option
-@options.max_size_option
+@options.shared("credible", "max_size")
 @options.quiet_option
 def info(*, as_json: bool, quiet: bool, **settings: Any) -> None:
     """Describe a map or an image, and list what is assumed in reading it."""

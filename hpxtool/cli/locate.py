@@ -7,6 +7,7 @@ import click
 from hpxtool.choices import Centers, Scheme
 from hpxtool.cli import options
 from hpxtool.cli.running import run_filter
+from hpxtool.shared_options import OWN
 
 _EXAMPLES = """\b
 Examples:
@@ -33,9 +34,9 @@ Examples:
     help="NSIDE, or the resolution of another scheme. Hexagons allow no multiple of 3.",
 )
 @click.option("--inverse", is_flag=True, help="Read cell indices (named by --lon), and add their centres.")
-@click.option(
-    "--ordering",
-    type=options.ORDERING,
+@options.shared(
+    "ordering",
+    section=OWN,
     metavar="NAME",
     help="Numbering of healpix cells: ring or nested.  [default: ring, or with --inverse the input's]",
 )
@@ -46,7 +47,7 @@ Examples:
     help="Centres of triangular cells: centroid or halfway.  [default: centroid]",
 )
 @options.position_options
-@options.overwrite_option
+@options.shared("overwrite")
 @options.quiet_option
 def locate(**settings: Any) -> None:
     """Find the cell of each sky position, or the centre of each cell.

@@ -26,8 +26,7 @@ Examples:
     help="Where inputs overlap: first, last, mean, sum, min, max or 'or'. May be repeated.  "
     "[default: they must be equal]",
 )
-@options.to_ordering_option
-@options.convention_option
+@options.shared("to_ordering", "convention")
 @options.partial_options("unless the inputs cover the sky")
 @options.reader_options()
 @options.writer_options

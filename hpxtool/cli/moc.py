@@ -25,7 +25,7 @@ Examples:
 )
 @options.position_options
 @options.reader_options()
-@options.credible_option
+@options.shared("credible")
 @options.writer_options
 def moc(**settings: Any) -> None:
     """Write a footprint as a MOC (Multi-Order Coverage map).

@@ -1,43 +1,34 @@
-"""The arguments and options that several commands share."""
+"""The arguments and options that several commands share. Most are made from their fields in `shared_options`."""
 
-from collections.abc import Callable, Collection, Mapping
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import wraps
-from typing import Any, TypeVar, get_args
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
 import click
 
-from hpxtool.choices import (
-    STANDARD_STREAM,
-    Center,
-    Convention,
-    Facet4,
-    Fill,
-    FrameName,
-    LayoutName,
-    Ordering,
-    Orientation,
-    Reduce,
-    as_choice,
-)
+from hpxtool.choices import STANDARD_STREAM, Facet4, as_choice
 from hpxtool.cli.reporting import warn_of_repeated_options
 from hpxtool.errors import OptionError
 from hpxtool.io.sizes import parse_size
+from hpxtool.shared_options import (
+    BATCH,
+    DECLARATIONS,
+    GENERAL,
+    INPUT,
+    OWN,
+    SECTIONS,
+    CatalogueOptions,
+    InputOptions,
+    LayoutOptions,
+)
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+# The library checks paths itself, so that a bad path is reported as a failed read or write, and not as bad usage.
+PATH = click.Path(readable=False, allow_dash=True)
 
-_OWN = "Options"
-_SHARED_SECTIONS = _COLUMNS, _AREA, _RESOLUTION, _INPUT, _CATALOGUE, _BATCH, _GENERAL = (
-    "Choosing columns and planes",
-    "Choosing an area",
-    "Changing the resolution",
-    "Describing the input",
-    "Reading the catalogue",
-    "Converting many inputs",
-    "General",
-)
 _MAX_USAGE_WIDTH = 30
 
 
@@ -55,7 +46,7 @@ class LiteralChoice(click.Choice[str]):
 
 
 class SharedOption(click.Option):
-    """An option that many commands have. The help lists it under `section`, after the command's own options."""
+    """An option that many commands have. The help lists it under `section`."""
 
     def __init__(self, *declarations: Any, section: str, **settings: Any) -> None:
         super().__init__(*declarations, **settings)
@@ -71,10 +62,10 @@ class SectionedCommand(click.Command):
 
     def help_sections(self, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
         """Return the usage and the description of each option, under the heading of its section."""
-        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in (_OWN, *_SHARED_SECTIONS)}
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in SECTIONS}
         for param in self.get_params(ctx):
             if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
-                own = _GENERAL if "--help" in param.opts else _OWN
+                own = GENERAL if "--help" in param.opts else OWN
                 sections[param.section if isinstance(param, SharedOption) else own].append(record)
         return {title: records for title, records in sections.items() if records}
 
@@ -86,7 +77,7 @@ class SectionedCommand(click.Command):
                 formatter.write_dl([(usage.ljust(width), text) for usage, text in records], col_max=width)
 
 
-def _shared(section: str, *declarations: str, **settings: Any) -> Callable[[Command], Command]:
+def _option(section: str, *declarations: str, **settings: Any) -> Callable[[Command], Command]:
     return click.option(*declarations, cls=SharedOption, section=section, **settings)
 
 
@@ -105,44 +96,11 @@ def _number(_ctx: click.Context, _param: click.Parameter, text: str | None) -> f
     raise click.BadParameter(f"{text!r} is not a number.")
 
 
-def combine_options(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
-    def apply(command: Command) -> Command:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
-
-
-# The library checks paths itself, so that a bad path is reported as a failed read or write, and not as bad usage.
-PATH = click.Path(readable=False, allow_dash=True)
-
-input_argument = click.argument("source", metavar="[INPUT]", type=PATH, default=STANDARD_STREAM)
-output_argument = click.argument("target", metavar="[OUTPUT]", type=PATH, default=STANDARD_STREAM)
-overwrite_option = _shared(_GENERAL, "--overwrite", is_flag=True, help="Replace an existing OUTPUT.")
-quiet_option = _shared(_GENERAL, "--quiet", is_flag=True, help="Show no notes and no progress.")
-max_size_option = _shared(
-    _GENERAL,
-    "--max-size",
-    metavar="SIZE",
-    default="64GiB",
-    callback=_size,
-    help="Refuse a larger output, download or unpacked input.  [default: 64GiB]",
-)
-writer_options = combine_options(overwrite_option, max_size_option, quiet_option)
-
-ORDERING = LiteralChoice(Ordering)
-
-column_option = _shared(
-    _COLUMNS,
-    "-C",
-    "--column",
-    "columns",
-    metavar="NAME|NUMBER",
-    multiple=True,
-    help="Read only this column. May be repeated.",
-)
-ORIENTATION = LiteralChoice(Orientation)
+def _only_one(_ctx: click.Context, _param: click.Parameter, columns: tuple[str, ...]) -> str | None:
+    """Parse `--column` for a command that takes one column, and so must not drop the others silently."""
+    if len(set(columns)) > 1:
+        raise click.BadParameter(f"this command takes one column, but {', '.join(columns)} were given.")
+    return columns[0] if columns else None
 
 
 def _default_ordering(ctx: click.Context, param: click.Parameter, is_given: bool) -> None:
@@ -153,138 +111,54 @@ def _default_ordering(ctx: click.Context, param: click.Parameter, is_given: bool
 
 def _default_ordering_flag(flag: str, name: str) -> Callable[[Command], Command]:
     text = f"Assume {name.upper()} if the input states no ordering."
-    return _shared(_INPUT, flag, name, is_flag=True, expose_value=False, callback=_default_ordering, help=text)
+    return _option(INPUT, flag, name, is_flag=True, expose_value=False, callback=_default_ordering, help=text)
 
 
-FRAME_NAME = LiteralChoice(FrameName)
-_READER_OPTIONS = {
-    "columns": column_option,
-    "select": _shared(
-        _COLUMNS,
-        "--select",
-        metavar="AXIS=INDEX",
-        multiple=True,
-        help="Read only this plane, counted from 0, or the planes START:STOP. May be repeated.",
-    ),
-    "at": _shared(
-        _COLUMNS,
-        "--at",
-        metavar="AXIS=VALUE",
-        multiple=True,
-        help="Read planes by value, as in level=850, time=2020-03 or energy=1GeV..10GeV.",
-    ),
-    "collapse": _shared(
-        _COLUMNS,
-        "--collapse",
-        metavar="AXIS=RULE",
-        multiple=True,
-        help="Combine the planes of an axis: sum, mean, min or max.",
-    ),
-    "hdu": _shared(
-        _COLUMNS,
-        "--hdu",
-        metavar="NAME|NUMBER|all",
-        multiple=True,
-        help="Read this HDU (the primary is 0) or group. Several HDUs, or all, make a cube.",
-    ),
-    "ordering": _shared(_INPUT, "--ordering", type=ORDERING, help="Ordering of the input. Overrides the header."),
-    "default_ordering": combine_options(_default_ordering_flag("-n", "nested"), _default_ordering_flag("-r", "ring")),
-    "frame": _shared(
-        _INPUT,
-        "--frame",
-        type=FRAME_NAME,
-        metavar="FRAME",
-        help="Frame of the input: galactic, equatorial, ecliptic, icrs, fk5, fk4 or earth. Overrides the header, and "
-        "rotates nothing.",
-    ),
-    "orientation": _shared(
-        _INPUT,
-        "--orientation",
-        type=ORIENTATION,
-        metavar="NAME",
-        help="Orientation of the faces in a .npy input.  [default: west-cw]",
-    ),
-    "trust_wcs": _shared(_INPUT, "--trust-wcs", is_flag=True, help="Trust an image's WCS, without checking for edits."),
-    "blank": _shared(
-        _INPUT, "--blank", metavar="VALUE", callback=_number, help="Treat pixels with this value as blank."
-    ),
-    "nside": _shared(
-        _RESOLUTION, "--nside", type=int, metavar="N", help="Change the map to this NSIDE, by a power of two."
-    ),
-    "reduce": _shared(
-        _RESOLUTION,
-        "--reduce",
-        metavar="[COLUMN=]RULE",
-        multiple=True,
-        help=f"Rule for combining pixels: {', '.join(get_args(Reduce))}.",
-    ),
-    "coverage": _shared(
-        _RESOLUTION, "--coverage", is_flag=True, help="Add a column: the fraction of each output pixel that had data."
-    ),
-    "weight": _shared(_RESOLUTION, "--weight", metavar="COLUMN", help="With --nside, weight the means by this column."),
-    "stokes": _shared(_INPUT, "--stokes", metavar="IQU", help="Read the columns or planes as these Stokes parameters."),
-    "mask": combine_options(
-        _shared(
-            _AREA,
-            "--mask",
-            metavar="FILE[COLUMN]",
-            type=PATH,
-            multiple=True,
-            help="Keep only the pixels where this map, MOC or region file is true. May be repeated.",
-        ),
-        _shared(_AREA, "--invert-mask", is_flag=True, help="Keep only the pixels that --mask would remove."),
-        _shared(
-            _AREA,
-            "--exclude",
-            metavar="FILE[COLUMN]",
-            type=PATH,
-            multiple=True,
-            help="Remove the pixels where this mask is true. May be repeated.",
-        ),
-    ),
-    "region": combine_options(
-        _shared(
-            _AREA,
-            "--region",
-            metavar="LON,LAT,RADIUS",
-            help="Keep only this region, as in 83.6,22.0,2 or 05:34:32,+22:00:52,9arcmin.",
-        ),
-        _shared(_AREA, "--box", metavar="LON1,LON2,LAT1,LAT2", help="Keep only this area, from LON1 east to LON2."),
-        _shared(
-            _AREA,
-            "--region-frame",
-            type=FRAME_NAME,
-            metavar="FRAME",
-            help="Frame of the region.  [default: the input's, or in reproject and plot the output's]",
-        ),
-    ),
+# The settings of click that do not follow from the type of a keyword.
+_SPECIAL_SETTINGS: dict[str, dict[str, Any]] = {
+    "blank": {"type": str, "callback": _number},
+    "column": {"multiple": True, "callback": _only_one},
+    "facet4": {"type": LiteralChoice(Facet4, {"join-lower-left": "join"})},
+    "max_size": {"type": str, "default": "64GiB", "callback": _size},
 }
 
 
+def shared(*keywords: str, **changes: Any) -> Callable[[Command], Command]:
+    """Return the click options of keywords in `shared_options`. `changes` replace their help, section or metavar."""
+    options: list[Callable[[Any], Any]] = []
+    for keyword in keywords:
+        if keyword == "default_ordering":
+            options += [_default_ordering_flag("-n", "nested"), _default_ordering_flag("-r", "ring")]
+        declared = DECLARATIONS[keyword]
+        if (flag := declared.flag) is None:
+            continue
+        settings: dict[str, Any] = {"section": flag.section, "metavar": flag.metavar, "help": flag.help}
+        classes = [get_origin(each) or each for each in declared.types]
+        if classes == [bool]:
+            settings["is_flag"] = True
+        elif declared.choices:
+            settings["type"] = LiteralChoice(declared.types[0])
+        else:
+            settings["type"] = PATH if os.PathLike in classes else str if str in classes else classes[0]
+            settings["multiple"] = Sequence in classes and "," not in (flag.metavar or "")
+        settings |= _SPECIAL_SETTINGS.get(keyword, {}) | changes
+        options.append(click.option(*flag.names, keyword, cls=SharedOption, **settings))
+    return combine_options(*options)
+
+
+def combine_options(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
 def reader_options(*, without: Collection[str] = ()) -> Callable[[Command], Command]:
-    """Return the options for reading a map. `without` names those that a command lacks or defines itself."""
-    return combine_options(*(option for name, option in _READER_OPTIONS.items() if name not in without))
-
-
-def one_column_option(text: str) -> Callable[[Command], Command]:
-    """Return `--column` for a command that takes one column, and so must not drop the others silently."""
-
-    def only_one(_ctx: click.Context, _param: click.Parameter, columns: tuple[str, ...]) -> str | None:
-        if len(set(columns)) > 1:
-            raise click.BadParameter(f"this command takes one column, but {', '.join(columns)} were given.")
-        return columns[0] if columns else None
-
-    return _shared(_COLUMNS, "-C", "--column", metavar="NAME|NUMBER", multiple=True, callback=only_one, help=text)
-
-
-to_ordering_option = click.option(
-    "--to-ordering", type=ORDERING, help="Ordering of the output map.  [default: that of the input, or ring]"
-)
-convention_option = click.option(
-    "--convention",
-    type=LiteralChoice(Convention),
-    help="Write a netCDF or Zarr map for CF and xdggs, or for CDO 2.5.  [default: cf, unless the input is for CDO]",
-)
+    """Return the options for reading a map. `without` names those that a command lacks or describes itself."""
+    # --max-size comes with the options for writing.
+    return shared(*(keyword for keyword in InputOptions.__annotations__ if keyword not in (*without, "max_size")))
 
 
 def partial_options(when: str) -> Callable[[Command], Command]:
@@ -293,69 +167,15 @@ def partial_options(when: str) -> Callable[[Command], Command]:
     return click.option("--partial/--full", default=None, help=text)
 
 
-scheduler_option = click.option(
-    "--scheduler", metavar="ADDRESS", help="Address of a Dask scheduler, whose cluster writes the Zarr store."
-)
-fill_option = click.option(
-    "--fill",
-    type=LiteralChoice(Fill),
-    help="How an upright image fills the corners of HEALPix pixels.  [default: mean, or copy for integers]",
-)
-layout_options = combine_options(
-    click.option(
-        "--layout",
-        type=LiteralChoice(LayoutName),
-        metavar="NAME",
-        help="Arrangement of the facets: diagonal, north, south or upright.",
-    ),
-    click.option(
-        "--center", type=LiteralChoice(Center), help="Longitude at the centre.  [default: 0, or the best for a cut-out]"
-    ),
-    click.option(
-        "--facet4",
-        type=LiteralChoice(Facet4, {"join-lower-left": "join"}),
-        help="Where to draw the facet at the edge of the diagonal layout.  [default: duplicate]",
-    ),
-    fill_option,
-    click.option("--crop", is_flag=True, help="Keep only the smallest rectangle that holds the data."),
-)
+input_argument = click.argument("source", metavar="[INPUT]", type=PATH, default=STANDARD_STREAM)
+output_argument = click.argument("target", metavar="[OUTPUT]", type=PATH, default=STANDARD_STREAM)
+quiet_option = _option(GENERAL, "--quiet", is_flag=True, help="Show no notes and no progress.")
+writer_options = combine_options(shared("overwrite", "max_size"), quiet_option)
+layout_options = shared(*LayoutOptions.__annotations__)
+position_options = shared(*CatalogueOptions.__annotations__)
 
 
-to_frame_option = click.option(
-    "--to-frame",
-    type=FRAME_NAME,
-    metavar="FRAME",
-    help="Rotate to this frame: galactic, equatorial, ecliptic, icrs, fk5 or fk4.",
-)
-credible_option = _shared(
-    _AREA,
-    "--credible",
-    type=float,
-    metavar="PERCENT",
-    help="Keep only the region that holds this percentage of the probability.",
-)
-
-
-position_options = combine_options(
-    _shared(
-        _CATALOGUE, "--lon", metavar="COLUMN", help="Name or number of the longitude column.  [default: found by name]"
-    ),
-    _shared(
-        _CATALOGUE, "--lat", metavar="COLUMN", help="Name or number of the latitude column.  [default: found by name]"
-    ),
-    _shared(
-        _CATALOGUE,
-        "--catalogue-frame",
-        type=FRAME_NAME,
-        metavar="NAME",
-        help="Frame of the positions.  [default: from the column names]",
-    ),
-    _shared(_CATALOGUE, "--catalogue-hdu", metavar="HDU", help="The table to read in a FITS file."),
-)
-
-
-@dataclass(frozen=True)
-class Batch:
+class Batch(NamedTuple):
     """The inputs and the options of `--into`."""
 
     sources: tuple[str, ...]
@@ -366,18 +186,18 @@ class Batch:
 
 _parameters = combine_options(
     click.argument("paths", metavar="[INPUT] [OUTPUT]", nargs=-1, type=PATH),
-    _shared(
-        _BATCH, "--into", metavar="DIR", type=click.Path(readable=False), help="Convert many INPUTs into this folder."
+    _option(
+        BATCH, "--into", metavar="DIR", type=click.Path(readable=False), help="Convert many INPUTs into this folder."
     ),
-    _shared(_BATCH, "--suffix", help="End of each output's name in DIR, such as .fits.gz."),
-    _shared(
-        _BATCH,
+    _option(BATCH, "--suffix", help="End of each output's name in DIR, such as .fits.gz."),
+    _option(
+        BATCH,
         "--jobs",
         metavar="N",
         type=int,
         help="Convert N inputs at once.  [default: one for each core, at most 8]",
     ),
-    _shared(_BATCH, "--skip-existing", is_flag=True, help="Skip inputs whose output exists, to resume a run."),
+    _option(BATCH, "--skip-existing", is_flag=True, help="Skip inputs whose output exists, to resume a run."),
 )
 
 

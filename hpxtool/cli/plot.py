@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from hpxtool.choices import STANDARD_STREAM, Scale
+from hpxtool.choices import STANDARD_STREAM
 from hpxtool.cli import options
 from hpxtool.cli.running import run_each
 
@@ -16,20 +16,11 @@ Examples:
   hpxtool plot --points clusters.csv --outline survey.moc.fits --label "Compton y" ymap.fits y.pdf
 """
 
-colour_options = options.combine_options(
-    click.option("--cmap", metavar="NAME", help="Name of a matplotlib colour map."),
-    click.option("--min", "vmin", type=float, help="Value at the low end of the colour bar."),
-    click.option("--max", "vmax", type=float, help="Value at the high end of the colour bar."),
-    click.option(
-        "--scale", type=options.LiteralChoice(Scale), metavar="NAME", help="Colour scale: linear, log, asinh or hist."
-    ),
-)
-
 
 @click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
 @click.option("--projection", metavar="CODE", help="WCS projection, such as MOL, AIT, TAN, ZEA or CAR.")
-@options.to_frame_option
+@options.shared("to_frame")
 @click.option("--contours", metavar="PERCENTS", help="Outline credible regions, such as 50,90.")
 @click.option(
     "--points",
@@ -45,7 +36,7 @@ colour_options = options.combine_options(
     multiple=True,
     help="Draw the edge of this mask, MOC or region file. May be repeated.",
 )
-@colour_options
+@options.shared("cmap", "vmin", "vmax", "scale")
 @click.option("--facets", is_flag=True, help="Outline and number the twelve facets.")
 @click.option(
     "--no-coastlines", "coastlines", flag_value=False, default=True, help="Draw the Earth without coastlines."
@@ -53,9 +44,9 @@ colour_options = options.combine_options(
 @click.option("--title", help="Title of the plot.  [default: the file's name]")
 @click.option("--label", help="Label of the colour bar.  [default: the column's name and unit]")
 @options.layout_options
-@options.one_column_option("Draw this column.  [default: the first]")
+@options.shared("column")
 @options.reader_options(without=["columns", "coverage", "weight"])
-@options.credible_option
+@options.shared("credible")
 @options.position_options
 @options.writer_options
 def plot(**settings: Any) -> None:

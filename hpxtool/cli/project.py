@@ -21,7 +21,7 @@ Examples:
 @click.option("-H", "h", type=int, default=4, metavar="N", help="Number of facets around each pole.  [default: 4]")
 @click.option("--inverse", is_flag=True, help="Convert x and y to lon and lat. Points off the map give nan.")
 @options.position_options
-@options.overwrite_option
+@options.shared("overwrite")
 @options.quiet_option
 def project(**settings: Any) -> None:
     """Project sky positions onto the HEALPix plane, or back.

@@ -7,6 +7,7 @@ import click
 from hpxtool.choices import Method
 from hpxtool.cli import options
 from hpxtool.cli.running import run_each
+from hpxtool.shared_options import OWN
 
 _EXAMPLES = """\b
 Examples:
@@ -25,26 +26,22 @@ Examples:
     "--projection", metavar="CODE", help="WCS projection, such as TAN, ZEA, CAR, MOL or AIT, or healpix for a map."
 )
 @click.option("--like", metavar="FILE", help="Use the grid of this FITS image, text header or netCDF file.")
-@options.to_frame_option
+@options.shared("to_frame")
 @click.option(
     "--pixel-size", metavar="ANGLE", help="Output pixel size, in degrees or as in 2arcmin.  [default: the input's]"
 )
 @click.option(
     "--method", type=options.LiteralChoice(Method), help="Resampling method.  [default: chosen for each column]"
 )
-@click.option(
-    "--nside",
-    type=int,
-    metavar="N",
-    help="NSIDE of the output map, or to which a map is changed before it becomes an image.",
+@options.shared(
+    "nside", section=OWN, help="NSIDE of the output map, or to which a map is changed before it becomes an image."
 )
-@options.to_ordering_option
-@options.convention_option
+@options.shared("to_ordering", "convention")
 @click.option(
     "--partial/--full", default=None, help="List only the pixels with data in the output map, or write the full sky."
 )
 @options.reader_options(without=["nside"])
-@options.credible_option
+@options.shared("credible")
 @options.writer_options
 def reproject(**settings: Any) -> None:
     """Resample a map or an image onto another grid or frame.

@@ -28,9 +28,7 @@ Examples:
     metavar="NAME",
     help="nearest (the pixel's exact value) or bilinear.  [default: nearest]",
 )
-@click.option(
-    "--to-frame", type=options.FRAME_NAME, metavar="FRAME", help="Rotate Q and U to this frame.  [default: the map's]"
-)
+@options.shared("to_frame", help="Rotate Q and U to this frame.  [default: the map's]")
 @click.option(
     "--credible-level", is_flag=True, help="Add the percentage of the probability in pixels at least as probable."
 )

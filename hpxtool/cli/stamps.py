@@ -29,7 +29,7 @@ Examples:
     help="nearest, bilinear or area.  [default: as in reproject]",
 )
 @click.option("--stack", is_flag=True, help="Write the mean of the stamps, and the count in each pixel.")
-@options.to_frame_option
+@options.shared("to_frame")
 @options.position_options
 @options.reader_options()
 @options.writer_options

@@ -6,6 +6,7 @@ import click
 
 from hpxtool.cli import options
 from hpxtool.cli.running import run_each
+from hpxtool.shared_options import OWN
 
 _EXAMPLES = """\b
 Examples:
@@ -17,14 +18,12 @@ Examples:
 
 @click.command(cls=options.SectionedCommand, epilog=_EXAMPLES)
 @options.paths
-@options.to_ordering_option
-@options.convention_option
-@click.option("--ordering", type=options.ORDERING, help="The same as --to-ordering.")
+@options.shared("to_ordering", "convention")
+@options.shared("ordering", section=OWN, help="The same as --to-ordering.")
 @click.option("--partial", is_flag=True, help="List only the pixels with data. This is the default for a region.")
 @click.option("--full", is_flag=True, help="Write every pixel of the sky.")
 @options.reader_options(without=["ordering"])
-@options.credible_option
-@options.scheduler_option
+@options.shared("credible", "scheduler")
 @options.writer_options
 def ungrid(*, partial: bool, full: bool, **settings: Any) -> None:
     """Convert images or faces back to a HEALPix map.

@@ -31,7 +31,7 @@ Examples:
     "--aladin", metavar="FILE", type=click.Path(readable=False), help="Use this local copy of Aladin Lite's aladin.js."
 )
 @display_options
-@options.max_size_option
+@options.shared("max_size")
 @options.quiet_option
 def view(*, no_browser: bool, quiet: bool, **settings: Any) -> None:
     """Explore a map or a HiPS in the browser, with the value under the pointer.

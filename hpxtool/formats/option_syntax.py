@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any, TypeVar, cast
 
-from hpxtool.choices import Collapse, check_choice
-from hpxtool.errors import OptionError
+from hpxtool.choices import Collapse
+from hpxtool.errors import OptionError, check_choice
 from hpxtool.model.axis_lookup import parse_values
 from hpxtool.steps.selection import Selection
 

@@ -4,17 +4,18 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from hpxtool.choices import Collapse, Frame, FrameName, Ordering, Orientation, PathLike, Reduce, check_choice
-from hpxtool.errors import OptionError, warn
+from hpxtool.choices import Collapse, Frame, FrameName, Ordering, Orientation, PathLike, Reduce
+from hpxtool.errors import OptionError, check_choice, warn
 from hpxtool.fits.hdus import HduChoice
 from hpxtool.fits.keywords import Keywords
 from hpxtool.formats.option_syntax import as_list, parse_collapse, parse_rules, parse_selection
 from hpxtool.headers.frames import EQUATORIAL_SYSTEMS, stated_system
 from hpxtool.limits import MAX_NSIDE
 from hpxtool.model.skymap import Field
-from hpxtool.objects import BoxArgument, MaskObject, MaskSource, NumpyArray, RegionArgument, is_path, paths_of
+from hpxtool.objects import MaskObject, MaskSource, NumpyArray, is_path, paths_of
+from hpxtool.shared_options import InputOptions
 from hpxtool.steps.columns import Candidate, Need, choose_columns
 from hpxtool.steps.selection import Selection
 from hpxtool.types import Indices
@@ -25,39 +26,6 @@ if TYPE_CHECKING:
 OVERRIDE_ORDERING_ADVICE = "--ordering ring or --ordering nested to `hpxtool convert`"
 DEFAULT_ORDERING_ADVICE = "-r for ring or -n for nested"
 """The `ordering_advice` where `--ordering` does not describe the input: in `ungrid`, and for a mask."""
-
-_UNPARSED = {"ordering", "frame", "default_ordering", "default_frame", "orientation", "trust_wcs", "blank"}
-_UNPARSED |= {"coverage", "weight", "invert_mask"}
-
-
-class InputOptions(TypedDict, total=False):
-    """The keyword arguments of every public function that reads a map. `api/parameters.py` describes them."""
-
-    columns: Sequence[str | int] | str | int | None
-    hdu: Sequence[str | int] | str | int | None
-    ordering: Ordering | None
-    frame: FrameName | None
-    default_ordering: Ordering | None
-    default_frame: FrameName | None
-    orientation: Orientation | None
-    trust_wcs: bool
-    blank: float | None
-    select: Mapping[str, int | slice] | Sequence[str] | str | None
-    at: Mapping[str, object] | Sequence[str] | str | None
-    collapse: Mapping[str, Collapse] | Sequence[str] | str | None
-    nside: int | None
-    reduce: Mapping[str, Reduce] | Sequence[str] | str | None
-    coverage: bool
-    weight: str | None
-    stokes: str | None
-    mask: MaskSource | Sequence[MaskSource] | None
-    invert_mask: bool
-    exclude: MaskSource | Sequence[MaskSource] | None
-    region: RegionArgument | None
-    box: BoxArgument | None
-    region_frame: FrameName | None
-    max_size: int | float
-    progress: bool
 
 
 class MaskName(NamedTuple):
@@ -138,8 +106,10 @@ class ReadOptions:
         nside, hdus = keywords.get("nside"), tuple(dict.fromkeys(as_list(keywords.get("hdu"))))
         needs += () if nside is None else ("weight",)
         needs += () if keywords.get("credible") is None else ("probability",)
-        unparsed: dict[str, Any] = {key: value for key, value in keywords.items() if key in _UNPARSED}
-        return cls(
+        # A keyword goes as it is to the field of its name, unless it is parsed below.
+        same_names = InputOptions.__annotations__.keys() & cls.__dataclass_fields__
+        fields: dict[str, Any] = {key: value for key, value in keywords.items() if key in same_names}
+        fields.update(
             columns=as_list(keywords.get("columns")),
             hdu=hdus if len(hdus) > 1 else next(iter(hdus), None),
             selection=parse_selection(keywords.get("select"), keywords.get("at")),
@@ -150,9 +120,8 @@ class ReadOptions:
             masks=mask_names(keywords.get("mask")),
             excludes=mask_names(keywords.get("exclude")),
             region=_region_settings(keywords),
-            needs=frozenset(needs),
-            **unparsed,
         )
+        return cls(needs=frozenset(needs), **fields)
 
     def __post_init__(self) -> None:
         for rule in self.rules.values():

@@ -10,7 +10,7 @@ To add a format:
 2. In its `__init__.py`, define the functions of one or more of the interfaces below, such as `MapReader` and
    `MapWriter`. A reader returns a `SkyMap`, and leaves `--nside`, `--reduce` and `--blank` to the steps.
 3. Add a `Format` to `FORMATS`, with those interfaces and the format's signatures and suffixes.
-4. Name the format in `io/suffixes.py`, in the errors below, in the help of `convert` and in `api/parameters.py`.
+4. Name the format in `io/suffixes.py`, in the errors below, in the help of `convert` and in `api/checks.py`.
 
 For a minimal `SkyMap`, see `map_to_image` in `api/in_memory.py`.
 

@@ -10,15 +10,7 @@ from hpxtool.geometry.facets import pixel_count
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.layouts import Panel, named_chart, smallest_panel
 from hpxtool.model.skymap import SkyMap
-from hpxtool.sky.region_options import RegionOptions, RegionSettings
-
-
-class LayoutOptions(RegionOptions, total=False):
-    layout: LayoutName | None
-    center: Center | None
-    facet4: Facet4 | None
-    fill: Fill | None
-    crop: bool
+from hpxtool.sky.region_options import RegionSettings
 
 
 @dataclass(frozen=True)

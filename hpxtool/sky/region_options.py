@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, Self, TypedDict
+from typing import Any, Self
 
 from hpxtool.choices import FrameName
 from hpxtool.errors import OptionError
@@ -14,6 +14,7 @@ from hpxtool.limits import MIN_PIXEL_SIZE
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.model.source import Source
 from hpxtool.objects import Angle, BoxArgument, Quantity, RegionArgument, SkyCoord
+from hpxtool.shared_options import RegionOptions
 from hpxtool.sky.credible import probability_column
 from hpxtool.sky.credible_pixels import credible_mask
 from hpxtool.sky.discs import Disc, Discs
@@ -36,18 +37,9 @@ _FRAME_NAMES: dict[str, FrameName] = {
 }
 
 
-class RegionOptions(TypedDict, total=False):
-    """The keyword arguments that choose a region."""
-
-    region: RegionArgument | None
-    box: BoxArgument | None
-    region_frame: FrameName | None
-    credible: float | None
-
-
 @dataclass(frozen=True, kw_only=True)
 class RegionSettings:
-    """`RegionOptions`, checked and with their defaults. Objects of astropy become degrees and a `region_frame`."""
+    """The keywords that choose a region, checked. Objects of astropy become degrees and a `region_frame`."""
 
     region: RegionArgument | None = None
     box: BoxArgument | None = None

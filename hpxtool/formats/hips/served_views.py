@@ -18,8 +18,8 @@ from urllib.parse import parse_qs, urlencode
 
 import numpy as np
 
-from hpxtool.choices import Scale, check_choice
-from hpxtool.errors import HpxError, OptionError, require_extra
+from hpxtool.choices import Scale
+from hpxtool.errors import HpxError, OptionError, check_choice, require_extra
 from hpxtool.formats.hips.served_choices import ChosenPlane, MapChoices
 from hpxtool.formats.hips.served_files import FolderSite, LiveTiles
 from hpxtool.formats.hips.tile_encoding import PngTiles

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from hpxtool.choices import Ordering, check_choice
-from hpxtool.errors import OptionError
+from hpxtool.choices import Ordering
+from hpxtool.errors import OptionError, check_choice
 from hpxtool.geometry.pixelisations.base import Integers, Pixelisation
 from hpxtool.geometry.projection import TRANSITION_LATITUDE, Floats
 from hpxtool.limits import MAX_NSIDE

@@ -19,8 +19,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpxtool.choices import Centers, check_choice
-from hpxtool.errors import OptionError
+from hpxtool.choices import Centers
+from hpxtool.errors import OptionError, check_choice
 from hpxtool.geometry.pixelisations.base import OFF_MAP, Integers, Lattice, Pixelisation, edge_longitudes
 from hpxtool.geometry.pixelisations.outlines import along_edges, facet_middle, facet_to_sky
 from hpxtool.geometry.pixelisations.rings import Rings
