@@ -48,18 +48,16 @@ def run_in_bash(code):
     assert subprocess.run(["bash", "-eo", "pipefail", "-c", code]).returncode == 0, code
 
 
-def command_lines(code):
-    """Return the commands of a shell example, with continued lines joined and comments removed."""
-    lines = code.replace("\\\n", "").replace("|\n", "|").splitlines()
-    return [command for line in lines if (command := re.sub(r"(^|\s)#.*", "", line).strip())]
+def commands(code):
+    """Return the commands of a shell example. Continued lines are joined, and a here-document stays in its command."""
+    found = re.findall(r"^.*<<'?END'?\n(?s:.*?)^END$|^.+", code.replace("\\\n", "").replace("|\n", "|"), re.MULTILINE)
+    without_comments = (text if "<<" in text else re.sub(r"(^|\s)#.*", "", text).strip() for text in found)
+    return list(filter(None, without_comments))
 
 
 def run_shell_example(code, monkeypatch):
     """Run plain hpxtool commands in this process, because imports take most of the time of a small conversion."""
-    if "<<" in code:  # a here-document spans several lines
-        run_in_bash(code)
-        return
-    for line in command_lines(code):
+    for line in commands(code):
         expanded = os.path.expandvars(line)
         if assignment := re.fullmatch(r"(\w+)=([\w./]+)", line):
             monkeypatch.setenv(*assignment.groups())
