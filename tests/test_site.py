@@ -11,8 +11,13 @@ import pytest
 from tests.support import ROOT, need
 from tests.viewer.browser import chromium, running
 
-# The words of code that stand on two lines, and whether the page is wider than the window.
-BROKEN_WORDS = r"""() => {
+# The words of code that stand on two lines, and whether the page is wider than the window. All pages have the same
+# styles, so replacing the body shows a page as opening it would, in a fraction of the time.
+BROKEN_WORDS = r"""async (page) => {
+  history.replaceState(null, "", `/${page}`);
+  const text = await (await fetch(location)).text();
+  document.body = new DOMParser().parseFromString(text, "text/html").body;
+  await Promise.all([...document.images].map((image) => image.decode()));
   const broken = [];
   for (const code of document.querySelectorAll("article pre, article code")) {
     const texts = document.createTreeWalker(code, NodeFilter.SHOW_TEXT);
@@ -52,10 +57,8 @@ def test_code_scrolls_on_a_phone_and_the_search_finds_options_and_american_spell
         path.relative_to(folder).as_posix() for path in folder.rglob("*.html") if "_static" not in path.parts
     )
     assert len(pages) > 50
-    faults = {}
-    for page in pages:
-        tab.goto(page)
-        faults[page] = tab.evaluate(BROKEN_WORDS)
+    tab.goto("index.html")
+    faults = {page: tab.evaluate(BROKEN_WORDS, page) for page in pages}
     assert {page: found for page, found in faults.items() if found != [[], False]} == {}
     tab.goto("how-to/plot.html")
     assert tab.evaluate("[...document.querySelectorAll('pre')].some((block) => block.scrollWidth > block.clientWidth)")
