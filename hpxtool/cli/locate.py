@@ -52,7 +52,7 @@ Examples:
 def locate(**settings: Any) -> None:
     """Find the cell of each sky position, or the centre of each cell.
 
-    Adds the column `cell`, counted from 0, to a catalogue. Lines of just `lon lat` give just the index. A missing path
-    or - means stdin or stdout.
+    Adds the column `cell`, counted from 0, to a catalogue. Lines of just `lon lat` give just the index. OUTPUT ends in
+    .csv, .tsv, .txt, .ecsv, .vot, .fits or .parquet. A missing path or - means stdin or stdout.
     """
     run_filter("locate", **settings)

@@ -25,6 +25,7 @@ Examples:
   hpxtool info map.fits
   hpxtool grid map.fits image.fits
   hpxtool ungrid image.fits back.fits
+  hpxtool convert --nside 64 run.zarr coarse.nc
 """
 
 
@@ -54,7 +55,11 @@ class _Commands(ReportingGroup):
 )
 @click.version_option(__version__, prog_name="hpxtool")
 def main() -> None:
-    """Convert HEALPix maps to ordinary FITS images and back, exactly."""
+    """Convert HEALPix maps to ordinary FITS images and back, exactly.
+
+    A map may be a FITS table, a netCDF file, a Zarr store or a .npy array. Maps can also be reprojected, plotted,
+    sampled and merged.
+    """
     # No command multiplies large matrices, and numpy would otherwise start a thread for every core.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # pyarrow's own allocator keeps much more memory than it uses.

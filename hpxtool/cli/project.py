@@ -26,7 +26,7 @@ Examples:
 def project(**settings: Any) -> None:
     """Project sky positions onto the HEALPix plane, or back.
 
-    Adds x and y, in degrees, to each row of a catalogue. Lines of just `lon lat` give lines of `x y`. A
-    missing path or - means stdin or stdout.
+    Adds x and y, in degrees, to each row of a catalogue. Lines of just `lon lat` give lines of `x y`. OUTPUT ends in
+    .csv, .tsv, .txt, .ecsv, .vot, .fits or .parquet. A missing path or - means stdin or stdout.
     """
     run_filter("project", **settings)

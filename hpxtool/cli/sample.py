@@ -38,7 +38,7 @@ def sample(**settings: Any) -> None:
     """Add the values of a map or an image to each row of a catalogue.
 
     CATALOGUE is delimited text, ECSV, IPAC, FITS, a VOTable or Parquet. Column names such as ra and dec, or glon and
-    glat, identify the positions. OUTPUT ends in .csv, .tsv, .txt, .ecsv, .vot or .fits. A missing path or - means stdin
-    or stdout.
+    glat, identify the positions. OUTPUT ends in .csv, .tsv, .txt, .ecsv, .vot, .fits or .parquet. A missing path or -
+    means stdin or stdout.
     """
     run_filter("sample", at_once=True, **settings)
