@@ -29,11 +29,10 @@ from hpxtool.choices import (
 )
 from hpxtool.objects import BoxArgument, MaskSource, RegionArgument
 
-SECTIONS = OWN, COLUMNS, AREA, RESOLUTION, INPUT, CATALOGUE, BATCH, GENERAL = (
+SECTIONS = OWN, COLUMNS, AREA, INPUT, CATALOGUE, BATCH, GENERAL = (
     "Options",
     "Choosing columns and planes",
-    "Choosing an area",
-    "Changing the resolution",
+    "Choosing the area and the resolution",
     "Describing the input",
     "Reading the catalogue",
     "Converting many inputs",
@@ -153,25 +152,25 @@ class InputOptions(TypedDict, total=False):
     ]
     nside: Annotated[
         int | None,
-        Flag(RESOLUTION, "N", "Change the map to this NSIDE, by a power of two."),
+        Flag(AREA, "N", "Change the map to this NSIDE, by a power of two."),
         "Change the map to this nside as it is read. The two nsides must differ by a power of two.",
     ]
     reduce: Annotated[
         Mapping[str, Reduce] | Sequence[str] | str | None,
-        Flag(RESOLUTION, "[COLUMN=]RULE", f"Combine pixels by {', '.join(get_args(Reduce))}."),
+        Flag(AREA, "[COLUMN=]RULE", f"Combine pixels by {', '.join(get_args(Reduce))}."),
         f"""How to combine pixels: {", ".join(f'``"{rule}"``' for rule in get_args(Reduce))}.
         Give one rule for all columns, or rules by name or shell pattern, as in ``{{"HITS": "sum"}}`` or
         ``["*_COV=variance"]``. By default, the meaning of each column decides.""",
     ]
     coverage: Annotated[
         bool,
-        Flag(RESOLUTION, None, "Add a column: the fraction of each output pixel that had data."),
+        Flag(AREA, None, "Add a column: the fraction of each output pixel that had data."),
         """Where pixels are combined, add the column COVERAGE: the fraction of each output pixel in which the first
         column had data.""",
     ]
     weight: Annotated[
         str | None,
-        Flag(RESOLUTION, "COLUMN", "With --nside, weight the means by this column."),
+        Flag(AREA, "COLUMN", "With --nside, weight the means by this column."),
         "With `nside`, weight the means by this column, which is itself summed, unless it is a fraction of the area.",
     ]
     max_size: Annotated[
@@ -314,6 +313,22 @@ class _SingleOptions(TypedDict, total=False):
         Flag(OWN, "NAME", "Colour scale: linear, log, asinh or hist."),
         'How values are mapped to colours. ``"hist"`` is histogram equalisation.',
     ]
+
+
+_ONE_COLUMN = "has no effect here, because only one column is shown"
+_NOT_FOR_MOC = "is of no use for a MOC, and may change which pixels count. Leave it out"
+UNLISTED = {
+    "hips": {"coverage": _ONE_COLUMN},
+    "moc": {"coverage": _NOT_FOR_MOC, "stokes": _NOT_FOR_MOC, "weight": _NOT_FOR_MOC},
+    # In these three, --weight applies to the step of --nside, whereas a reader would expect it to weight the result.
+    "plot": {"coverage": _ONE_COLUMN, "weight": ""},
+    "reproject": {"weight": ""},
+    "stamps": {"weight": ""},
+}
+"""The keywords that a command and its function leave out of their help, each with the end of a warning, if it gets one.
+
+A release accepted them, so they are still accepted.
+"""
 
 
 class Declaration(NamedTuple):

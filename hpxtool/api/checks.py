@@ -4,14 +4,14 @@ import inspect
 import os
 import re
 import reprlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import wraps
 from numbers import Integral, Real
 from types import UnionType
 from typing import Annotated, Any, Literal, ParamSpec, TypeVar, Union, Unpack, get_args, get_origin
 
 from hpxtool.choices import as_choice
-from hpxtool.errors import OptionError, check_choice
+from hpxtool.errors import OptionError, check_choice, warn
 from hpxtool.io.urls import without_secrets
 from hpxtool.limits import DEFAULT_MAX_SIZE
 from hpxtool.objects import (
@@ -23,7 +23,7 @@ from hpxtool.objects import (
     TemplateSource,
     is_stand_in,
 )
-from hpxtool.shared_options import DECLARATIONS, Declaration, InputOptions
+from hpxtool.shared_options import DECLARATIONS, UNLISTED, Declaration, InputOptions
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -65,10 +65,11 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
 
     - Its signature lists each keyword of `**options: Unpack[...]`, with its default.
     - Its docstring gains the shared description of each parameter that it does not describe itself.
+    - A keyword that is `UNLISTED` for it is left out of the docstring, and may give a warning.
     - An argument that does not match its annotation, or is none of its choices, raises OptionError. A misspelt
       keyword raises TypeError. A choice may be spelt as on the command line, in any case.
     """
-    signature = _expand_options(inspect.signature(function))
+    signature, unlisted = _expand_options(inspect.signature(function)), UNLISTED.get(function.__name__, {})
 
     @wraps(function)
     def check_and_call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
@@ -88,18 +89,22 @@ def check_arguments(function: Callable[Parameters, Result]) -> Callable[Paramete
                 check_choice(f"--{name.replace('_', '-')}" if is_command else f"The {name}", value, choices)
             if isinstance(value, str) and "\0" in value:
                 raise OptionError(f"{name} contains a NUL character.")
-        return function(*bound.args, **bound.kwargs)
+        result = function(*bound.args, **bound.kwargs)
+        for name, warning in unlisted.items():
+            if warning and kwargs.get(name):
+                warn(f"--{name} {warning}.")
+        return result
 
     check_and_call.__signature__ = signature  # type: ignore[attr-defined]
     check_and_call.__annotations__ = {name: parameter.annotation for name, parameter in signature.parameters.items()}
     check_and_call.__annotations__["return"] = signature.return_annotation
     if function.__doc__:  # python -OO removes docstrings
-        check_and_call.__doc__ = _complete_docstring(inspect.cleandoc(function.__doc__), signature)
+        check_and_call.__doc__ = _complete_docstring(inspect.cleandoc(function.__doc__), signature, unlisted)
     return check_and_call
 
 
-def _complete_docstring(docstring: str, signature: inspect.Signature) -> str:
-    """Return a numpydoc docstring whose Parameters section describes each parameter of `signature`, in order.
+def _complete_docstring(docstring: str, signature: inspect.Signature, unlisted: Container[str]) -> str:
+    """Return a numpydoc docstring whose Parameters section describes each listed parameter of `signature`, in order.
 
     An entry in the docstring takes precedence over the shared one. So does its Returns section, if it has one.
     """
@@ -109,7 +114,7 @@ def _complete_docstring(docstring: str, signature: inspect.Signature) -> str:
     section, _, later_sections = f"\n{rest}".partition("\n\n")
     # Each entry begins with a line that is not indented.
     own = {text.partition(" ")[0]: text for text in re.split(r"\n(?=\w)", _POSITIONAL_ENTRIES + section)}
-    names = [name for name in signature.parameters if name in own or name in DECLARATIONS]
+    names = [name for name in signature.parameters if (name in own or name in DECLARATIONS) and name not in unlisted]
     section = "\n".join(own.get(name) or _entry(name, DECLARATIONS[name]) for name in names)
     if "Returns\n" not in later_sections:
         later_sections = f"Returns\n-------\n{signature.return_annotation.__name__}\n\n{later_sections}"

@@ -19,6 +19,7 @@ from hpxtool.shared_options import (
     INPUT,
     OWN,
     SECTIONS,
+    UNLISTED,
     CatalogueOptions,
     InputOptions,
     LayoutOptions,
@@ -63,7 +64,8 @@ class SectionedCommand(click.Command):
     def help_sections(self, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
         """Return the usage and the description of each option, under the heading of its section."""
         sections: dict[str, list[tuple[str, str]]] = {title: [] for title in SECTIONS}
-        for param in self.get_params(ctx):
+        listed = [param for param in self.get_params(ctx) if param.name not in UNLISTED.get(self.name or "", ())]
+        for param in listed:
             if isinstance(param, click.Option) and (record := param.get_help_record(ctx)):
                 own = GENERAL if "--help" in param.opts else OWN
                 sections[param.section if isinstance(param, SharedOption) else own].append(record)

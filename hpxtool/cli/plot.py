@@ -7,6 +7,7 @@ import click
 from hpxtool.choices import STANDARD_STREAM
 from hpxtool.cli import options
 from hpxtool.cli.running import run_each
+from hpxtool.shared_options import OWN, CatalogueOptions
 
 _EXAMPLES = """\b
 Examples:
@@ -29,6 +30,7 @@ Examples:
     multiple=True,
     help="Mark the positions in this catalogue. May be repeated.",
 )
+@options.shared(*CatalogueOptions.__annotations__, section=OWN)
 @click.option(
     "--outline",
     metavar="MASK",
@@ -47,7 +49,6 @@ Examples:
 @options.shared("column")
 @options.reader_options(without=["columns", "coverage", "weight"])
 @options.shared("credible")
-@options.position_options
 @options.writer_options
 def plot(**settings: Any) -> None:
     """Plot a map or an image, with a graticule.

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import hpxtool
+from hpxtool.shared_options import UNLISTED
 from tests.support import noise, write_map
 
 PUBLIC = {name: getattr(hpxtool, name) for name in dir(hpxtool)}
@@ -26,7 +27,7 @@ def test_every_argument_is_documented_and_shows_its_default(name):
         each.strip(" *") for line in re.findall(r"^(\S.*?) : ", text, re.MULTILINE) for each in line.split(",")
     }
     parameters = inspect.signature(function).parameters
-    assert set(parameters) - {"self"} <= documented
+    assert set(parameters) - documented - {"self"} == set(UNLISTED.get(name, ()))
     assert all(parameter.default is not ... for parameter in parameters.values())
 
 
