@@ -46,6 +46,7 @@ def test_no_message_keeps_a_flag_and_each_keyword_is_a_parameter():
     # Only the command line runs the viewer.
     paths = [path for path in package.rglob("*.py") if path.parent.name not in ("cli", "viewer")]
     paths = [path for path in paths if path.name not in ("python_wording.py", "shared_options.py")]
+    paths = [path for path in paths if FLAG.search(path.read_text())]  # since parsing is slow
     messages = {text for path in paths for text in strings_of(path) if FLAG.search(text)}
     assert len(messages) > 200
     worded = {message: for_python(message) for message in messages}

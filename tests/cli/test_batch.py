@@ -39,8 +39,8 @@ def maps(workspace, monkeypatch):
         write_map(f"{name}.fits", index_map(2) + number, COORDSYS=None)
 
 
-def run(command):
-    result = support.run(*command.split())
+def run(command, start=support.run):
+    result = start(*command.split())
     assert result.stdout == b""
     return result.returncode, result.stderr.decode().splitlines()
 
@@ -74,14 +74,14 @@ def test_every_input_with_a_warning_is_named():
     assert all(f"{name}.fits" in "".join(lines) for name in "abcde")
 
 
-def test_existing_outputs_are_kept_skipped_or_overwritten():
+def test_existing_outputs_are_kept_skipped_or_overwritten(call):
     Path("out").mkdir()
     old = Path("out/a.fits")
     old.write_bytes(b"old")
     code, lines = run("grid --quiet --into out a.fits b.fits")
     assert (code, lines[0]) == (1, "Error: out/a.fits exists. Pass --skip-existing to resume, or --overwrite.")
     assert run("grid --quiet --into out --skip-existing a.fits b.fits c.fits") == (0, [])
-    assert run("grid --skip-existing a.fits out/a.fits") == (0, [])
+    assert run("grid --skip-existing a.fits out/a.fits", call) == (0, [])
     assert (old.read_bytes(), names("out")) == (b"old", ["a.fits", "b.fits", "c.fits"])
     assert run("grid --quiet --into out --overwrite a.fits") == (0, [])
     assert old.read_bytes().startswith(b"SIMPLE")
@@ -136,8 +136,8 @@ def test_outputs_that_would_spoil_each_other_or_an_input_are_refused(command, so
         ("cubeface --into out --faces 12 --fill mean a.fits b.fits", "no added points"),
     ],
 )
-def test_bad_usage_is_refused_once_and_before_any_work(command, text):
-    code, lines = run(command)
+def test_bad_usage_is_refused_once_and_before_any_work(call, command, text):
+    code, lines = run(command, call)
     assert (code, [text in line for line in lines if line.startswith("Error")]) == (2, [True])
     assert not Path("out").exists()
 

@@ -33,9 +33,7 @@ def assert_fails(result, code, text):
     assert code == 2 or len(lines) == 1
 
 
-@pytest.mark.parametrize(
-    "command", ["grid", "grid --layout upright", "cubeface", "cubeface --faces 12", "cubeface --extensions"]
-)
+@pytest.mark.parametrize("command", ["grid", "cubeface --extensions"])
 def test_a_pipeline_gives_the_map_back(workspace, command):
     columns = {"T": np.where(index_map(8) % 7, support.noise(8), UNSEEN), "N": index_map(8, np.int32)}
     write_map(workspace.map, columns, ORDERING="NESTED")
@@ -45,10 +43,22 @@ def test_a_pipeline_gives_the_map_back(workspace, command):
     assert support.table_bytes(workspace.back) == support.table_bytes(workspace.map)
 
 
-def test_a_file_a_pipe_and_gzip_get_the_same_bytes_each_time(workspace):
+@pytest.mark.parametrize("command", ["grid --layout upright", "cubeface", "cubeface --faces 12"])
+def test_the_other_arrangements_give_the_map_back_through_stdout(call, workspace, command):
+    columns = {"T": np.where(index_map(8) % 7, support.noise(8), UNSEEN), "N": index_map(8, np.int32)}
+    write_map(workspace.map, columns, ORDERING="NESTED")
+    drawn = call(*command.split(), workspace.map)
+    workspace.image.write_bytes(drawn.stdout)
+    back = call("ungrid", workspace.image)
+    workspace.back.write_bytes(back.stdout)
+    assert drawn.stderr == back.stderr == b""
+    assert support.table_bytes(workspace.back) == support.table_bytes(workspace.map)
+
+
+def test_a_file_a_pipe_and_gzip_get_the_same_bytes_each_time(call, workspace):
     packed = [workspace.folder / name for name in ("one.fits.gz", "two.FITS.GZ")]
-    for target in (workspace.image, *packed):
-        assert run("grid", IQU, target).returncode == 0
+    for start, target in ((call, workspace.image), (call, packed[0]), (run, packed[1])):
+        assert start("grid", IQU, target).returncode == 0
     assert packed[0].read_bytes() == packed[1].read_bytes()
     assert (
         gzip.decompress(packed[0].read_bytes())
@@ -59,10 +69,10 @@ def test_a_file_a_pipe_and_gzip_get_the_same_bytes_each_time(workspace):
 
 
 @pytest.mark.parametrize("flags", ["-C2 -cg -n -q1 -xn", "-r -ce -q-1", "-x -n -cq", "-xs -r -cg -q6"])
-def test_the_flags_of_hpxcvt_mean_the_same(workspace, flags):
+def test_the_flags_of_hpxcvt_mean_the_same(call, workspace, flags):
     write_map(workspace.map, {"A": index_map(4, "f4"), "B": -index_map(4, "f4")}, ORDERING=None, COORDSYS=None)
     support.hpxcvt(workspace.map, workspace.back, *flags.split())
-    assert run("grid", *flags.split(), workspace.map, workspace.image).returncode == 0
+    assert call("grid", *flags.split(), workspace.map, workspace.image).returncode == 0
     (ours, header), (theirs, their_header) = read(workspace.image), read(workspace.back)
     assert_array_equal(ours, theirs)
     assert header["CTYPE1"] == their_header["CTYPE1"]
@@ -82,47 +92,47 @@ def test_the_flags_of_hpxcvt_mean_the_same(workspace, flags):
         ("resample --scheme hexagonal --resolution 6", "multiple of 3"),
     ],
 )
-def test_bad_usage_exits_2_and_says_why(arguments, text):
-    assert_fails(run(*arguments.split(), IQU), 2, text)
+def test_bad_usage_exits_2_and_says_why(call, arguments, text):
+    assert_fails(call(*arguments.split(), IQU), 2, text)
 
 
-def test_notes_go_to_stderr_unless_quiet_and_never_beside_an_error(workspace):
+def test_notes_go_to_stderr_unless_quiet_and_never_beside_an_error(call, workspace):
     write_map(workspace.map, index_map(1), COORDSYS=None)
-    assert run("grid", workspace.map).stderr.startswith(b"Note: The header names no frame")
-    assert run("grid", "--quiet", workspace.map).stderr == b""
-    assert_fails(run("grid", "--max-size", "1K", workspace.map), 1, "above the limit of 1 KiB")
+    assert call("grid", workspace.map).stderr.startswith(b"Note: The header names no frame")
+    assert call("grid", "--quiet", workspace.map).stderr == b""
+    assert_fails(call("grid", "--max-size", "1K", workspace.map), 1, "above the limit of 1 KiB")
 
 
-def test_existing_files_are_safe(workspace):
+def test_existing_files_are_safe(call, workspace):
     shutil.copy(IQU, workspace.map)
     workspace.image.write_bytes(b"old")
     workspace.image.chmod(0o640)
     workspace.back.symlink_to(workspace.map)
-    assert_fails(run("grid", workspace.map, workspace.image), 1, "--overwrite")
-    assert_fails(run("grid", "--overwrite", workspace.map, workspace.back), 1, "is the input file")
-    assert_fails(run("grid", "--overwrite", "-C9", workspace.map, workspace.image), 1, "no value column")
+    assert_fails(call("grid", workspace.map, workspace.image), 1, "--overwrite")
+    assert_fails(call("grid", "--overwrite", workspace.map, workspace.back), 1, "is the input file")
+    assert_fails(call("grid", "--overwrite", "-C9", workspace.map, workspace.image), 1, "no value column")
     assert (workspace.image.read_bytes(), workspace.map.read_bytes()) == (b"old", IQU.read_bytes())
-    assert run("grid", "--overwrite", workspace.map, workspace.image).returncode == 0
+    assert call("grid", "--overwrite", workspace.map, workspace.image).returncode == 0
     assert (read(workspace.image)[0].shape, workspace.image.stat().st_mode & 0o777) == ((320, 320), 0o640)
 
 
-def test_bad_paths_exit_1(workspace):
-    assert_fails(run("grid", workspace.folder / "no\x1b[2Jne"), 1, r"no\x1b[2Jne: No such file")
-    assert_fails(run("grid", workspace.folder), 1, "it is a folder")
-    assert_fails(run("grid", IQU, workspace.folder), 1, "is a folder")
-    assert_fails(run("grid", IQU, workspace.folder / "no" / "out.fits"), 1, "folder does not exist")
-    assert_fails(run("grid", IQU, workspace.folder / ("x" * 300)), 1, "too long")
+def test_bad_paths_exit_1(call, workspace):
+    assert_fails(call("grid", workspace.folder / "no\x1b[2Jne"), 1, r"no\x1b[2Jne: No such file")
+    assert_fails(call("grid", workspace.folder), 1, "it is a folder")
+    assert_fails(call("grid", IQU, workspace.folder), 1, "is a folder")
+    assert_fails(call("grid", IQU, workspace.folder / "no" / "out.fits"), 1, "folder does not exist")
+    assert_fails(call("grid", IQU, workspace.folder / ("x" * 300)), 1, "too long")
     assert_fails(run("grid"), 1, "stdin is empty")
     assert_fails(run("grid", IQU, preexec_fn=lambda: os.close(1)), 1, "stdout is closed")
 
 
-def test_long_and_foreign_paths_work(workspace):
+def test_long_and_foreign_paths_work(call, workspace):
     folder = workspace.folder / ("天空 " * 30) / os.fsdecode(b"\xff'[1]")
     folder.mkdir(parents=True)
     source, target = shutil.copy(IQU, folder / "é.fits"), folder / ("x" * 250 + ".fits")
-    assert run("grid", source, target).returncode == 0
+    assert call("grid", source, target).returncode == 0
     assert target.read_bytes() == workspace.grid(IQU).read_bytes()
-    assert json.loads(run("info", "--json", source).stdout)["file"] == str(source)
+    assert json.loads(call("info", "--json", source).stdout)["file"] == str(source)
     assert b"\\udcff" in run("info", source).stdout
 
 
@@ -149,9 +159,9 @@ def test_a_write_that_fails_half_way_leaves_the_older_output(workspace, source, 
     assert [path.read_bytes() for path in workspace.folder.iterdir()] == [b"old"]
 
 
-def test_a_full_disk_is_reported_or_foreseen(workspace, monkeypatch):
+def test_a_full_disk_is_reported_or_foreseen(call, workspace, monkeypatch):
     support.need(os.path.exists("/dev/full"), "/dev/full")  # noqa: PTH110
-    assert_fails(run("grid", IQU, "/dev/full"), 1, "No space left")
+    assert_fails(call("grid", IQU, "/dev/full"), 1, "No space left")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(1000))
     workspace.refuses("only 1000 bytes is free.*crop=True.*`region`.*`nside`", source=IQU, error=hpxtool.OutputError)
 
@@ -175,63 +185,68 @@ def test_a_terminal_gets_a_closing_line_but_no_fits(workspace):
     os.close(terminal)
 
 
-def imported_by(*arguments):
-    result = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "hpxtool", *arguments],
-        capture_output=True,
-        check=True,
-        env=os.environ | {"COLUMNS": "120"},
-    )
-    return {line.split("|")[-1].strip() for line in result.stderr.decode().splitlines()}, result.stdout
+def imported_by(*command_lines):
+    """Return the modules that one process has imported after it has run these commands."""
+    script = """import sys
+from hpxtool.cli.main import main
+for line in sys.argv[1:]:
+    assert not main(line.split("\\n"), standalone_mode=False)
+print(*sys.modules, file=sys.stderr)"""
+    lines = ["\n".join(map(str, words)) for words in command_lines]
+    result = subprocess.run([sys.executable, "-c", script, *lines], capture_output=True, check=True)
+    return set(result.stderr.decode().split())
+
+
+def test_help_imports_nothing_heavy():
+    modules = imported_by(["--help"], *([name, "--help"] for name in main.list_commands(None)))
+    assert {"click", "numpy", "astropy", "healpy", "matplotlib"} & modules == {"click"}
 
 
 @pytest.mark.parametrize("command", ["", *main.list_commands(None)])
-def test_help_is_light_short_and_ends_with_examples(command):
-    modules, text = imported_by(*command.split(), "--help")
-    assert "click" in modules
-    assert not {"numpy", "astropy", "healpy", "matplotlib"} & modules
-    assert len(text.splitlines()) <= (85 if command == "plot" else 75)
-    assert b"hpxtool" in text.split(b"Examples:")[1].splitlines()[-1]
+def test_help_is_short_and_ends_with_examples(call, command):
+    text = call(*command.split(), "--help").stdout.decode()
+    assert len(text.splitlines()) <= (30 if command in ("project", "locate") else 75)
+    assert "hpxtool" in text.split("Examples:")[1].splitlines()[-1]
 
 
 def test_a_plain_conversion_imports_only_numpy():
-    modules, _ = imported_by("grid", IQU)
+    modules = imported_by(["grid", IQU])
     assert {"numpy", "astropy", "healpy", "tqdm", "requests", "urllib3", "ssl", "h5py"} & modules == {"numpy"}
 
 
-def test_version():
-    assert run("--version").stdout.decode() == f"hpxtool, version {hpxtool.__version__}\n"
+def test_version(call):
+    assert call("--version").stdout.decode() == f"hpxtool, version {hpxtool.__version__}\n"
 
 
 @pytest.mark.parametrize(("command", "suffix"), [("grid", "fits"), ("cubeface", "npy"), ("reproject", "fits")])
-def test_every_command_takes_the_option_that_a_refusal_names(workspace, command, suffix):
+def test_every_command_takes_the_option_that_a_refusal_names(call, workspace, command, suffix):
     write_map(workspace.map, support.noise(8))
     with fits.open(workspace.grid(layout="north"), "update") as hdus:
         hdus[0].data = hdus[0].data[::-1]
     target = workspace.folder / f"out.{suffix}"
-    assert_fails(run(command, workspace.image, target), 1, "--trust-wcs")
-    assert run(command, "--trust-wcs", workspace.image, target).returncode == 0
+    assert_fails(call(command, workspace.image, target), 1, "--trust-wcs")
+    assert call(command, "--trust-wcs", workspace.image, target).returncode == 0
 
 
-def test_ungrid_advises_no_ordering_option_that_it_gives_another_meaning(workspace):
+def test_ungrid_advises_no_ordering_option_that_it_gives_another_meaning(call, workspace):
     values, target = support.noise(8), workspace.folder / "out.fits"
     write_map(workspace.map, values, ORDERING=None)
-    assert_fails(run("ungrid", "--ordering", "nested", workspace.map, target), 1, "-n for nested")
-    assert run("ungrid", "-n", workspace.map, target).returncode == 0
+    assert_fails(call("ungrid", "--ordering", "nested", workspace.map, target), 1, "-n for nested")
+    assert call("ungrid", "-n", workspace.map, target).returncode == 0
     assert fits.getval(target, "ORDERING", 1) == "NESTED"
 
     write_map(workspace.map, values, ORDERING="SPIRAL")
-    assert_fails(run("ungrid", workspace.map), 1, "--ordering nested to `hpxtool convert`")
-    assert run("convert", "--overwrite", "--ordering", "ring", workspace.map, target).returncode == 0
+    assert_fails(call("ungrid", workspace.map), 1, "--ordering nested to `hpxtool convert`")
+    assert call("convert", "--overwrite", "--ordering", "ring", workspace.map, target).returncode == 0
     assert_array_equal(fits.getdata(target, 1).field(0).ravel(), values)
 
 
-def test_the_help_of_cubeface_says_what_ds9_needs():
-    assert "For DS9, pass --extensions" in " ".join(run("cubeface", "--help").stdout.decode().split())
+def test_the_help_of_cubeface_says_what_ds9_needs(call):
+    assert "For DS9, pass --extensions" in " ".join(call("cubeface", "--help").stdout.decode().split())
 
 
-def test_help_lists_a_commands_own_options_first():
-    text = run("reproject", "--help").stdout.decode()
+def test_help_lists_a_commands_own_options_first(call):
+    text = call("reproject", "--help").stdout.decode()
     words = ["Options:", "--like", "--nside", "Choosing columns and planes:", "--collapse", "General:", "--overwrite"]
     assert sorted(words, key=lambda word: text.index(f" {word} " if word[0] == "-" else word)) == words
 
@@ -246,8 +261,8 @@ def test_the_command_starts_without_the_signals_and_calls_that_windows_lacks():
     assert_fails(results[1], 1, "On Windows, run it in WSL")
 
 
-def test_an_option_that_is_given_twice_keeps_the_last_with_a_warning(workspace):
-    result = run("convert", "--quiet", "--nside", 2, "--nside=4", IQU, workspace.back)
+def test_an_option_that_is_given_twice_keeps_the_last_with_a_warning(call, workspace):
+    result = call("convert", "--quiet", "--nside", 2, "--nside=4", IQU, workspace.back)
     assert result.stderr == b"Warning: --nside takes one value, but was given 2. Only the last is used: 4\n"
     assert read(workspace.back, 1)[1]["NSIDE"] == 4
 

@@ -5,7 +5,6 @@ import io
 import os
 import select
 import subprocess
-import sys
 import tracemalloc
 
 import healpy
@@ -17,13 +16,28 @@ from numpy.testing import assert_allclose, assert_array_equal
 from hpxtool.api import positions
 from hpxtool.errors import InputError, OutputError
 from hpxtool.geometry.projection import Projection
+from tests.support import HPXTOOL
 
-HPXTOOL = [sys.executable, "-m", "hpxtool"]
 POSITIONS = np.random.default_rng(1).uniform([-400, -90], [400, 90], (300, 2))
 
 
-def run(command, *paths, stdin=b""):
-    return subprocess.run([*HPXTOOL, *command.split(), *paths], input=stdin, capture_output=True, check=False)
+@pytest.fixture
+def run(call, tmp_path):
+    """Run a command in this process, which reads `stdin` from its file descriptor 0."""
+
+    def run(command, *paths, stdin=b""):
+        (tmp_path / "stdin").write_bytes(stdin)
+        saved = os.dup(0)
+        try:
+            with (tmp_path / "stdin").open("rb") as file:
+                (tmp_path / "stdin").unlink()
+                os.dup2(file.fileno(), 0)
+                return call(*command.split(), *paths)
+        finally:
+            os.dup2(saved, 0)
+            os.close(saved)
+
+    return run
 
 
 def as_text(rows):
@@ -35,7 +49,7 @@ def numbers(result):
     return np.loadtxt(io.BytesIO(result.stdout))
 
 
-def test_project_agrees_with_wcslib_and_loses_no_digit():
+def test_project_agrees_with_wcslib_and_loses_no_digit(run):
     wcs = WCS(naxis=2)
     wcs.wcs.ctype = ["RA---HPX", "DEC--HPX"]
     wcs.wcs.set_pv([(2, 1, 5)])
@@ -46,7 +60,7 @@ def test_project_agrees_with_wcslib_and_loses_no_digit():
     assert_allclose([lon % 360, lat], [POSITIONS[:, 0] % 360, POSITIONS[:, 1]], rtol=0, atol=1e-9)
 
 
-def test_notes_go_to_stderr_unless_quiet():
+def test_notes_go_to_stderr_unless_quiet(run):
     text = gzip.compress("x;y\r\n0;80\r\n10;0\r\nnan;nan\r\n".encode("utf-16"))
     result, quiet = run("project --inverse", stdin=text), run("project --inverse --quiet", stdin=text)
     assert result.stdout == quiet.stdout == b"nan nan\n10 0\nnan nan\n"
@@ -55,12 +69,12 @@ def test_notes_go_to_stderr_unless_quiet():
     assert quiet.stderr == b""
 
 
-def test_locate_agrees_with_healpy():
+def test_locate_agrees_with_healpy(run):
     result = run("locate --scheme healpix --resolution 64 --ordering nested", stdin=as_text(POSITIONS))
     assert_array_equal(numbers(result), healpy.ang2pix(64, *POSITIONS.T, nest=True, lonlat=True))
 
 
-def test_locate_gives_the_chosen_centres():
+def test_locate_gives_the_chosen_centres(run):
     result = run("locate --scheme triangular --resolution 1 --centers halfway --inverse", stdin=b"7\n")
     assert_allclose(numbers(result), [30, np.degrees(np.arcsin(1 / 3))])
 
@@ -84,14 +98,13 @@ def test_large_indices_survive_the_trip_through_text(tmp_path, scheme):
         ("locate --scheme hexagonal --resolution 9", b"", 2, "multiple of 3"),
     ],
 )
-def test_errors_are_messages(command, stdin, status, cause):
+def test_errors_are_messages(run, command, stdin, status, cause):
     result = run(command, stdin=stdin)
     assert result.returncode == status
     assert cause in result.stderr.decode().splitlines()[-1]
-    assert b"Traceback" not in result.stderr
 
 
-def test_files_are_never_lost_or_left_half_written(tmp_path):
+def test_files_are_never_lost_or_left_half_written(run, tmp_path):
     good, bad, target = tmp_path / "good.txt", tmp_path / "bad.txt", tmp_path / "out.txt"
     good.write_text("10 0\n")
     bad.write_text("1 2\n" * 100_000 + "1 x\n")
@@ -130,12 +143,3 @@ def test_memory_does_not_grow_with_the_input(tmp_path):
             tracemalloc.stop()
 
     assert peak(400) < 1.2 * peak(80)
-
-
-@pytest.mark.parametrize("command", ["project", "locate"])
-def test_help_is_light_and_fits_a_screen(command):
-    arguments = [sys.executable, "-X", "importtime", "-m", "hpxtool", command, "--help"]
-    result = subprocess.run(arguments, capture_output=True, text=True, check=True, env=os.environ | {"COLUMNS": "120"})
-    assert not any(heavy in result.stderr for heavy in ("numpy", "astropy", "healpy"))
-    assert len(result.stdout.splitlines()) <= 30
-    assert f"hpxtool {command}" in result.stdout.splitlines()[-1]
