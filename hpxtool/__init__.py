@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from hpxtool.geometry.pixelisations.base import Pixelisation
     from hpxtool.geometry.projection import Projection
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "HpxError",
     "HpxNotice",
