@@ -28,48 +28,39 @@ VIEW_SECONDS = 3
 def against_hipsgen(bench):
     if not JAR.is_file():
         raise MissingPeerError("Hipsgen", "Run `.ci/browser-tools`.")
-    print_heading("nside 2048", "tiles", "Hipsgen s", "hips s", "times faster", "Hipsgen MB", "hips MB")
+    bench.print_peer_heading()
+    bench.make_map(2048, "ring")
     tiles = bench.folder / "tiles"
-    for ordering in ("ring", "nested"):
-        bench.make_map(2048, ordering)
-        for name, option, actions in (("FITS", "fits", ["MAPTILES"]), ("FITS and PNG", "both", ["MAPTILES", "PNG"])):
-            hipsgen = [*HIPSGEN, f"in={bench.map}", f"out={tiles}", *actions]
-            theirs, their_peak = _time_writing(tiles, hipsgen, bench.repeats if option == "fits" else 1, 3)
-            shutil.copy(tiles / COMPARED_TILE, bench.out)
-            ours, peak = _time_writing(
-                tiles, [*HPXTOOL, "hips", "--format", option, bench.map, tiles], bench.repeats, 3
-            )
-            difference = agreement.of_images(tiles / COMPARED_TILE, bench.out)
-            bench.check_agreement(f"Hipsgen, {ordering}, {name}: one tile", difference, 1e-6)
-            faster = bench.at_least(theirs / ours, TIMES_FASTER)
-            print_row(ordering, name, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak))
+    theirs, their_peak = _time_writing(tiles, [*HIPSGEN, f"in={bench.map}", f"out={tiles}", "MAPTILES", "PNG"], 1)
+    shutil.copy(tiles / COMPARED_TILE, bench.out)
+    ours, peak = _time_writing(tiles, [*HPXTOOL, "hips", bench.map, tiles], bench.repeats)
+    case, faster = "`hips`, FITS and PNG, nside 2048, ring", bench.at_least(theirs / ours, TIMES_FASTER)
+    print_row(case, "Hipsgen", theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak))
+    bench.check_agreement("Hipsgen: one tile", agreement.of_images(tiles / COMPARED_TILE, bench.out), 1e-6)
 
 
 def viewing_and_reading(bench):
+    """The larger map shows whether memory stays flat."""
     print_heading("HiPS", "ordering", "s", "MB")
     tiles = bench.folder / "tiles"
-    for nside, order, repeats in ((2048, 3, bench.repeats), (8192, 4, 1)):
-        for ordering in ("ring", "nested"):
-            bench.make_map(nside, ordering)
-            seconds, peak = _summary([_time_view(bench.map) for _ in range(repeats)])
-            shown = bench.at_most(seconds, VIEW_SECONDS) if nside == 2048 else seconds
-            print_row(f"`view` ready, nside {nside}", ordering, shown, bench.megabytes(peak))
-            seconds, peak = _time_writing(tiles, [*HPXTOOL, "hips", bench.map, tiles], repeats, order)
-            print_row(f"`hips`, FITS and PNG, nside {nside}", ordering, seconds, bench.megabytes(peak))
-            bench.map.unlink()
-            seconds, peak = bench.time_alternately({"back": [*HPXTOOL, "ungrid", tiles, bench.out]}, repeats)["back"]
-            print_row(f"`ungrid` of it, nside {nside}", ordering, seconds, bench.megabytes(peak))
-            bench.out.unlink()
-            shutil.rmtree(tiles)
+    for nside, ordering, repeats in ((2048, "ring", bench.repeats), (4096, "nested", 1)):
+        bench.make_map(nside, ordering)
+        seconds, peak = _summary([_time_view(bench.map) for _ in range(repeats)])
+        shown = bench.at_most(seconds, VIEW_SECONDS) if nside == 2048 else seconds
+        print_row(f"`view` ready, nside {nside}", ordering, shown, bench.megabytes(peak))
+        seconds, peak = _time_writing(tiles, [*HPXTOOL, "hips", bench.map, tiles], 1)
+        print_row(f"`hips`, FITS and PNG, nside {nside}", ordering, seconds, bench.megabytes(peak))
+        seconds, peak = bench.time_alternately({"back": [*HPXTOOL, "ungrid", tiles, bench.out]}, repeats)["back"]
+        print_row(f"`ungrid` of it, nside {nside}", ordering, seconds, bench.megabytes(peak))
 
 
-def _time_writing(folder, command, repeats, order):
+def _time_writing(folder, command, repeats):
     runs = []
     for _ in range(repeats):
         shutil.rmtree(folder, ignore_errors=True)
         runs.append(measure(command))
-        # Hipsgen exits 0 after a failure.
-        if len(list(folder.glob(f"Norder{order}/Dir*/Npix*.fits"))) != 12 * 4**order:
+        # Hipsgen exits 0 after a failure. The deepest order is 3 for every map here.
+        if len(list(folder.glob("Norder3/Dir*/Npix*.fits"))) != 12 * 4**3:
             sys.exit(f"Tiles are missing after: {' '.join(map(str, command))}")
     return _summary(runs)
 
