@@ -16,7 +16,6 @@ HPXADDED lists the standard keywords that hpxtool added to the image, so that th
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
 
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import COMMENTARY, Card, make_card
@@ -148,9 +147,4 @@ def _would_mislead(card: Card) -> bool:
 
 
 def _matches(card: Card, *patterns: re.Pattern[str]) -> bool:
-    return not card.is_hierarch and _keyword_matches(card.keyword, patterns)
-
-
-@lru_cache(maxsize=1024)  # every HDU of a file has much the same keywords
-def _keyword_matches(keyword: str, patterns: tuple[re.Pattern[str], ...]) -> bool:
-    return any(pattern.fullmatch(keyword) for pattern in patterns)
+    return not card.is_hierarch and any(pattern.fullmatch(card.keyword) for pattern in patterns)
