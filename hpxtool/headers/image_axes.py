@@ -18,7 +18,7 @@ from hpxtool.model.stokes import STOKES_CODES, STOKES_PARAMETERS
 
 
 def describe_planes(
-    hdu: Hdu, field: Field, numbers: Sequence[int], hdus: Sequence[Hdu], bands: Bands | None = None
+    hdu: Hdu, field: Field, numbers: Sequence[int], hdus: Sequence[Hdu], bands: Bands | None
 ) -> Iterator[tuple[Field, int, Plane | None, int]]:
     """Yield the planes along the FITS axes `numbers`, variable by variable. Each Stokes parameter is a variable.
 

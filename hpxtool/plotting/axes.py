@@ -36,7 +36,7 @@ from hpxtool.plotting.figure import (
 from hpxtool.plotting.graticule import page_limits
 from hpxtool.plotting.labels import axis_names
 from hpxtool.plotting.scenes import Scene
-from hpxtool.plotting.wcs_axes import WcsView, is_wcs_axes
+from hpxtool.plotting.wcs_axes import WcsView
 
 _NEW_FIGURE_SCALE = 0.75  # of the size in a file, which is too large for a notebook or a laptop
 _SMALLEST_TEXT_SCALE = 0.58
@@ -53,7 +53,7 @@ _BEFORE_AND_AFTER: "WeakKeyDictionary[Axes, tuple[Bbox, Bbox]]" = WeakKeyDiction
 
 def wcs_view(axes: Axes) -> WcsView | None:
     """Return what a WCSAxes shows, or None for ordinary axes. Raise OptionError for any other kind of axes."""
-    if is_wcs_axes(axes):
+    if hasattr(axes, "reset_wcs"):  # importing WCSAxes would take longer than a small plot
         return WcsView.of(axes)
     if axes.name != "rectilinear" or not axes.transData.is_affine:
         found = "a nonlinear scale" if axes.name == "rectilinear" else f"the projection {axes.name!r}"
@@ -85,7 +85,9 @@ def draw_into(
     axes: Axes, scene: Scene, palette: Palette, title: str, *, facets: bool, coasts: Path | None, view: WcsView | None
 ) -> AxesImage:
     """Draw a scene with its colour bar, and return its first image. `view` is given for a WCSAxes."""
-    _give_back_room(axes)
+    before, after = _BEFORE_AND_AFTER.get(axes, (None, None))
+    if before and after and axes.get_position(original=True).bounds == after.bounds:
+        _move(axes, before)  # give back the room that an earlier picture took
     # Text shrinks with the picture, but less, so that it stays legible.
     room = np.divide(_cell(axes).size, axes.figure.dpi)
     scale = float(np.clip(np.sqrt((room / (map_inches(scene) + 2)).min()), _SMALLEST_TEXT_SCALE, 1))
@@ -196,12 +198,6 @@ def _take_room(axes: Axes, *, left: float, below: float) -> None:
     margins = np.minimum(dots / axes.figure.bbox.size, np.multiply(position.size, _MOST_ROOM))
     _move(axes, Bbox([position.min + margins, position.max]))
     _BEFORE_AND_AFTER[axes] = position, axes.get_position(original=True)
-
-
-def _give_back_room(axes: Axes) -> None:
-    before, after = _BEFORE_AND_AFTER.get(axes, (None, None))
-    if before and after and axes.get_position(original=True).bounds == after.bounds:
-        _move(axes, before)
 
 
 def _move(axes: Axes, position: Bbox) -> None:

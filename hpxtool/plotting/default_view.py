@@ -78,6 +78,8 @@ def is_split_by_gaps(footprint: Footprint, panel: Panel) -> bool:
         if facet not in EQUATORIAL_FACETS:
             # A gap runs along the two edges of a facet that meet at the pole.
             east, west = (cols == 0, rows == nside - 1) if facet < 4 else (rows == 0, cols == nside - 1)
-            eastern_edges |= {facet} if east.any() else set()
-            western_edges |= {facet} if west.any() else set()
+            if east.any():
+                eastern_edges.add(facet)
+            if west.any():
+                western_edges.add(facet)
     return any(facet - facet % 4 + (facet + 1) % 4 in western_edges for facet in eastern_edges)

@@ -46,9 +46,7 @@ _NO_DATE: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"D
 _DASHES: list[Any] = ["solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2)), (0, (2, 3))]
 
 
-def render(
-    scene: Scene, colouring: Colouring, title: str, form: str, *, facets: bool, coasts: Path | None = None
-) -> bytes:
+def render(scene: Scene, colouring: Colouring, title: str, form: str, *, facets: bool, coasts: Path | None) -> bytes:
     """Return the plot as the bytes of a file of this format. Text from the user is never interpreted as markup.
 
     `coasts` is the folder of the coastline data, if coastlines are to be drawn.
@@ -57,7 +55,7 @@ def render(
         palette = palette_of(scene, colouring)
         figure, axes, bar_axes = _page(scene)
         for number, panel in enumerate(scene.panels):
-            # Bytes of colour are far quicker for matplotlib to draw than values.
+            # matplotlib needs much less memory to draw bytes of colour than to draw values.
             values, on_sky = shown_values(axes, panel, scene.quantity)
             pixels = palette.pixels(values)
             pixels[np.isnan(values)] = np.multiply(colors.to_rgba(BLANK_COLOUR), 255)
@@ -230,14 +228,4 @@ def _draw_facets(axes: Axes, panel: PlotPanel) -> None:
         if panel.holds(middle)[0]:
             x, y = panel.pixels_to_page(middle)[:, 0]
             box = {"boxstyle": "circle,pad=0.25", "facecolor": "white", "edgecolor": INK, "linewidth": 0.7}
-            axes.text(
-                x,
-                y,
-                str(piece.facet),
-                ha="center",
-                va="center",
-                weight="bold",
-                color=INK,
-                bbox=box,
-                zorder=4,
-            )
+            axes.text(x, y, str(piece.facet), ha="center", va="center", weight="bold", color=INK, bbox=box, zorder=4)

@@ -16,10 +16,6 @@ from hpxtool.reprojection.wcs_transforms import WcslibTransform, WcsTransform
 from hpxtool.types import Array
 
 
-def is_wcs_axes(axes: object) -> bool:
-    return hasattr(axes, "reset_wcs")  # importing the class would take longer than a small plot
-
-
 class _WindowTransform(WcsTransform):
     """The WCS of a rectangle that begins at the pixel `origin`, (y, x), and whose pixels are `step` times as wide."""
 

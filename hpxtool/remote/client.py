@@ -128,8 +128,8 @@ class Client:
                 "Raise it with --max-size, or ask for less."
             )
 
-    def get(self, key: str, write: BodyWriter, byte_range: str = "") -> Reply | None:
-        """Fetch a file, or a `byte_range` such as "0-99" or "-100". Return None if the server says 404.
+    def get(self, key: str, write: BodyWriter, byte_range: str) -> Reply | None:
+        """Fetch a `byte_range` such as "0-99" or "-100", or "" for all of a file. Return None if the server says 404.
 
         A server may send the whole file in place of a range, which the reply shows.
         """
@@ -160,7 +160,7 @@ class Client:
         tries = f", after {attempt} attempts" if attempt > 1 else ""
         raise InputError(f"Cannot read {self.name_of(key)}{tries}: {reason}.")
 
-    def get_bytes(self, key: str, byte_range: str = "") -> tuple[Reply | None, bytes]:
+    def get_bytes(self, key: str, byte_range: str) -> tuple[Reply | None, bytes]:
         """Return the reply of `get`, and its bytes."""
         parts: dict[int, bytes] = {}
 
@@ -178,9 +178,8 @@ class Client:
         url, headers = self._parts._replace(path=path).geturl(), {"Range": f"bytes={byte_range}"} if byte_range else {}
         try:
             with self._session.get(url, headers=headers, stream=True, timeout=self._timeout) as response:
-                is_sizeless = response.status_code == HTTPStatus.PARTIAL_CONTENT and response.headers.get(
-                    "Content-Range", ""
-                ).strip().endswith("/*")
+                content_range = response.headers.get("Content-Range", "").strip()
+                is_sizeless = response.status_code == HTTPStatus.PARTIAL_CONTENT and content_range.endswith("/*")
                 if not (is_sizeless and byte_range and key not in self.sizes):
                     return self._receive(key, response, write, byte_range)
             # No part can be used without the size of the file, which the server may know only once it has sent all.

@@ -91,7 +91,7 @@ def header_attributes(primary: list[Card], table: list[Card]) -> dict[str, str]:
 def _cards_of(attributes: Attributes) -> tuple[list[Card], list[Card]]:
     if any(key in attributes for key in HEADERS):
         texts = (str(attributes.get(key, "")).encode().splitlines() for key in HEADERS)
-        primary, table = (parse_cards(line[:CARD_SIZE].ljust(CARD_SIZE) for line in lines)[0] for lines in texts)
+        primary, table = (parse_cards(lines)[0] for lines in texts)
         return map_cards(primary, is_image=False), map_cards(table, is_image=False)
     plain = {key: value for key, value in attributes.items() if key not in ("coordinates", "dggs", "zarr_conventions")}
     lines = (f"{key}: {value}"[:_MAX_COMMENT_LENGTH] for key, value in plain.items() if not key.startswith("healpix_"))

@@ -119,7 +119,8 @@ def _read(
     centres = [name for name, each in dataset.variables.items() if each.attributes == CENTRE_ATTRIBUTES.get(name)]
     skipped = {*dims_by_variable, *(centres if form == "xarray" else ())}
     arrays = _collect_arrays(owner, dataset, sky_dims, grid, values, skipped=skipped, is_all=not options.columns)
-    frame = frame_and_header.read_frame(owner, own_attributes(dataset, sky_dims), options)
+    attributes = own_attributes(dataset, sky_dims)
+    frame = frame_and_header.read_frame(owner, attributes, options)
     if frame.name == "earth" and sky_dims.declaration:
         frame = replace(frame, ellipsoid=sky_dims.declaration.ellipsoid)
     maker = partial(load_plane_source, grid.multi_order.nside, grid.multi_order.levels) if grid.multi_order else None
@@ -145,7 +146,7 @@ def _read(
     elif grid.was_partial:
         sky = replace(sky, index=Field("PIXEL", "K"))
     sky = frame_and_header.with_cards(sky, dataset.attributes)
-    return frame_and_header.with_convention(sky, own_attributes(dataset, sky_dims)).with_notes(*notes, *grid.notes)
+    return frame_and_header.with_convention(sky, attributes).with_notes(*notes, *grid.notes)
 
 
 def _collect_arrays(

@@ -66,14 +66,14 @@ def for_xarray(sky: SkyMap, arrangement: Arrangement | None) -> tuple[Dataset, l
     )
     variables = {**dataset.variables, mapping.name: mapping}
     chunks = (min(arrangement.cell_count, SMALL_SKY),)
+    taken = {name for each in variables.values() for name in (each.name, *each.dims)}
     centres = {
         name: Variable(
             name, index.dims, index.shape, np.dtype(float), partial(_centres, arrangement, frame, at), chunks, own
         )
         for at, (name, own) in enumerate(CENTRE_ATTRIBUTES.items())
+        if name not in taken
     }
-    if taken := {name for each in variables.values() for name in (each.name, *each.dims)} & centres.keys():
-        centres = {name: each for name, each in centres.items() if name not in taken}
     coordinates = " ".join([dataset.attributes["coordinates"], *centres])
     dataset = replace(
         dataset, variables=variables | centres, attributes={**dataset.attributes, "coordinates": coordinates}

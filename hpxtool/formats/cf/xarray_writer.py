@@ -3,7 +3,6 @@
 import pickle
 import uuid
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -107,16 +106,12 @@ def decoded_xarray(lazy: LazyDataset, dropped: Any, decoders: dict[str, Any]) ->
         else:
             values = indexing.LazilyIndexedArray(_LazyArray(lazy, variable))
         chunks = {"preferred_chunks": dict(zip(variable.dims, variable.chunks, strict=True))}
-        variables[name] = xarray.Variable(variable.dims, values, _attributes(variable), chunks)
+        attributes = dict(variable.attributes)
+        if variable.dtype.kind == "f" and "_FillValue" in attributes:
+            attributes["_FillValue"] = variable.dtype.type(attributes["_FillValue"])
+        variables[name] = xarray.Variable(variable.dims, values, attributes, chunks)
     stored = xarray.Dataset(variables, attrs=dict(lazy.dataset.attributes))
     dataset = xarray.decode_cf(stored, drop_variables=dropped, **decoders)
     dataset = dataset.assign_coords(counters).drop_vars(dropped or [], errors="ignore")
     dataset.encoding["unlimited_dims"] = set(lazy.dataset.unlimited_dims)
     return dataset
-
-
-def _attributes(variable: Variable) -> dict[str, Any]:
-    if variable.dtype.kind == "f" and "_FillValue" in variable.attributes:
-        fill = variable.dtype.type(variable.attributes["_FillValue"])
-        variable = replace(variable, attributes={**variable.attributes, "_FillValue": fill})
-    return dict(variable.attributes)

@@ -125,7 +125,7 @@ class TileFiles:
 
 
 class TileSource(Source):
-    def __init__(self, files: TileFiles, dtype: DType, null: int | None, gap: Array | None = None) -> None:
+    def __init__(self, files: TileFiles, dtype: DType, null: int | None, gap: Array | None) -> None:
         """`gap` is the NaN for the pixels of missing tiles."""
         super().__init__(files.tiling.nside, dtype, null)
         self.files = files
