@@ -16,8 +16,7 @@ from hpxtool.io.long_arrays import LongArray
 from hpxtool.model.source import Source
 from hpxtool.types import Array, DType, Indices
 
-_SLANTED_TILE = 512
-_CACHED_ROWS = 256
+_TILE_SIDE = 512
 _REMEMBERED_BOXES = 256
 
 
@@ -111,8 +110,7 @@ class ImageSource(Source):
         return source
 
     def strip_height(self, facet: int) -> int:
-        along_rows = all(copy.runs_along_rows for copy in self._copies[facet])
-        return _CACHED_ROWS if along_rows else _SLANTED_TILE
+        return _TILE_SIDE
 
     def occupied(self, box: Box) -> list[Box]:
         return enclosing([part for _, part in self._copies_of(box)])
@@ -121,17 +119,12 @@ class ImageSource(Source):
         for tile in self._tiles(box):
             self._read_tile(tile, out[tile.within(box)])
 
-    def read_diagonals(self, facet: int, diagonals: range, rows: range) -> Array:
-        whole = Box(facet, range(self.nside), range(self.nside))
-        copy = self._sole_copy(whole)
-        if copy is None or not copy.runs_along_rows:
-            return super().read_diagonals(facet, diagonals, rows)
-        out = buffers.empty((len(diagonals), len(rows)), self.dtype)
-        for strip in split(rows, _CACHED_ROWS, rows.start):
-            out[:, rows.stop - strip.stop : rows.stop - strip.start] = copy.read_sheared(
-                strip, diagonals, self._pixels(copy)
-            )[::-1].T
-        return out
+    def _read_sheared(self, facet: int, diagonals: range, rows: range) -> Array:
+        cols = intersection(range(self.nside), range(rows[0] + diagonals[0], rows[-1] + diagonals[-1] + 1))
+        copy = self._sole_copy(Box(facet, rows, cols))
+        if copy and copy.runs_along_rows:
+            return copy.read_sheared(rows, diagonals, self._pixels(copy))
+        return super()._read_sheared(facet, diagonals, rows)
 
     def count_disagreements(self) -> int:
         """Count the pixels that have a copy with another value than the copy that is used."""
@@ -156,10 +149,10 @@ class ImageSource(Source):
     def _tiles(self, box: Box) -> Iterator[Box]:
         copies = self._copies[box.facet]
         if all(copy.runs_along_rows for copy in copies):
-            height = max(2 * _SLANTED_TILE**2 // len(box.cols), 1)
+            height = max(2 * _TILE_SIDE**2 // len(box.cols), 1)
             return (Box(box.facet, rows, box.cols) for rows in split(box.rows, height, box.rows.start))
         # On the doubled lattice a box is rotated by 45 degrees, so only a square box fills much of its window.
-        return box.tiles(_SLANTED_TILE)
+        return box.tiles(_TILE_SIDE)
 
     def _may_disagree(self, box: Box, copies: list[FacetCopy]) -> bool:
         """Return False if all copies of `box` have identical bits, as they do in an image that was not edited."""

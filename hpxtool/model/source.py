@@ -14,7 +14,7 @@ from hpxtool.choices import Ordering
 from hpxtool.errors import InputError
 from hpxtool.geometry.facets import Box, whole_facets
 from hpxtool.geometry.footprints import Footprint
-from hpxtool.geometry.ranges import bounding_range, intersection, range_to_array, split
+from hpxtool.geometry.ranges import bounding_range, intersection, range_to_array, split, within
 from hpxtool.io import buffers
 from hpxtool.limits import MAX_VISITED_PIXELS
 from hpxtool.types import Array, DType, Indices
@@ -189,19 +189,19 @@ class Source(ABC):
         """
         out = buffers.empty((len(diagonals), len(rows)), self.dtype)
         for strip in split(rows, self.strip_height(facet)):
-            crossed = Box(facet, strip, range(strip[0] + diagonals[0], strip[-1] + diagonals[-1] + 1))
-            if on_facet := crossed & Box(facet, strip, range(self.nside)):
-                values = buffers.empty(crossed.shape, self.dtype)
-                self.read_into(on_facet, values[on_facet.within(crossed)])
-                diagonal_stride = values.strides[0] + values.itemsize
-                out[:, rows.stop - strip.stop : rows.stop - strip.start] = np.ndarray(
-                    (len(diagonals), len(strip)),
-                    self.dtype,
-                    values,
-                    offset=(len(strip) - 1) * diagonal_stride,
-                    strides=(values.itemsize, -diagonal_stride),
-                )
+            if crossing := intersection(diagonals, range(-strip[-1], self.nside - strip[0])):
+                place = within(crossing, diagonals), slice(rows.stop - strip.stop, rows.stop - strip.start)
+                out[place] = self._read_sheared(facet, crossing, strip)[::-1].T
         return out
+
+    def _read_sheared(self, facet: int, diagonals: range, rows: range) -> Array:
+        """Return one strip for `read_diagonals`, indexed by `[row, diagonal]`."""
+        crossed = Box(facet, rows, range(rows[0] + diagonals[0], rows[-1] + diagonals[-1] + 1))
+        on_facet = crossed & Box(facet, rows, range(self.nside))
+        values = buffers.empty(crossed.shape, self.dtype)
+        self.read_into(on_facet, values[on_facet.within(crossed)])
+        strides = values.strides[0] + values.itemsize, values.itemsize
+        return np.ndarray((len(rows), len(diagonals)), self.dtype, values, strides=strides)
 
     def ring_runs(self, facet: int, diagonals: range, eastings: range) -> Iterator[tuple[int, int, Array]]:
         """Yield each diagonal that has pixels within `eastings`, its first easting, and its values eastwards."""

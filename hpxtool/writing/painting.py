@@ -76,7 +76,7 @@ class Painter:
 
     def _jobs(self) -> Iterator[Job]:
         chart, window = self.panel.chart, self.panel.window
-        budget = PART_BYTES // self.source.dtype.itemsize // (1 if self.works_ring_by_ring else 4)
+        budget = PART_BYTES // self.source.dtype.itemsize // (1 if self.works_ring_by_ring else 5)
         if self.source.group:
             budget = min(PART_BYTES // 8, self.source.group.pixels_at_once)
         for facet_row in [window.ys] if chart.doubled else split(window.ys, chart.nside):

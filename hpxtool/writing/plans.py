@@ -16,8 +16,8 @@ from hpxtool.types import Array
 
 Job = Callable[[], list[Chunk]]
 
-# A ring table is read one short run per ring, so the larger a part, the fewer reads it takes in all.
-PART_BYTES = 48 << 20
+# A ring table is read in one short run per ring, and an image in one per row, so larger parts take fewer reads.
+PART_BYTES = 64 << 20
 
 
 class InterleaveGroup(NamedTuple):

@@ -17,6 +17,7 @@ from hpxtool.geometry.facets import (
     nested_square,
     pixels_to_nested,
     pixels_to_ring,
+    quarter_length,
     ring_start,
     square_to_nested,
     whole_facets,
@@ -104,22 +105,26 @@ def read_rings(rings: range, source: Source) -> Array:
     first, stop = ring_start(n, np.array([rings.start, rings.stop])).tolist()
     if source.run_ordering == "ring":
         return source.read_run(range(first, stop)).astype(source.dtype)
+    out = buffers.empty((stop - first,), source.dtype)
     if len(rings) * 4 * n <= _SMALL_PART_PIXELS:
         # For small maps a loop over rings costs more than their pixels, so cached index arrays are used.
-        out = np.empty(stop - first, source.dtype)
         for band, inside, places in _ring_gathers(n, rings, first):
             out[places] = source.read_diagonals(band.box.facet, band.diagonals, band.box.rows)[inside]
         return out
-    runs: dict[tuple[int, int], Array] = {}
+    numbers = range_to_array(rings)
+    starts, quarters = (ring_start(n, numbers) - first).tolist(), quarter_length(n, numbers).tolist()
     for facet in FACETS:
         middle, step = CENTRE_RING[facet] * n, CENTRE_STEP[facet]
         diagonals = range(rings.start - middle, rings.stop - middle)
         for diagonal, easting, values in source.ring_runs(facet, diagonals, range(-n, n)):
-            if step == 0:
-                # The half west of longitude 0 ends the ring.
-                runs[middle + diagonal, 8], values = values[: (1 - easting) // 2], values[(1 - easting) // 2 :]
-            runs[middle + diagonal, step] = values
-    return np.concatenate([runs[key] for key in sorted(runs)], out=buffers.empty((stop - first,), source.dtype))
+            at = diagonal - diagonals.start
+            start = starts[at] + (step * quarters[at] + easting) // 2  # as in `position_on_ring`
+            if (western := starts[at] - start) > 0:
+                # The pixels west of longitude 0 end the ring.
+                out[start + 4 * n : start + 4 * n + western] = values[:western]
+                start, values = starts[at], values[western:]
+            out[start : start + len(values)] = values
+    return out
 
 
 @lru_cache(maxsize=4)
