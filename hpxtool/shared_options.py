@@ -351,9 +351,7 @@ class Declaration(NamedTuple):
         return get_args(self.types[0]) if get_origin(self.types[0]) is Literal else ()
 
 
-DECLARATIONS = {
-    keyword: Declaration.of(keyword, field)
-    for group in (_SingleOptions, ConversionOptions, RegionOptions, LayoutOptions, MapOutputOptions, CatalogueOptions)
-    for keyword, field in group.__annotations__.items()
-    if hasattr(field, "__metadata__")  # as only an Annotated has
-}
+_GROUPS = _SingleOptions, ConversionOptions, RegionOptions, LayoutOptions, MapOutputOptions, CatalogueOptions
+_FIELDS = {keyword: field for group in _GROUPS for keyword, field in group.__annotations__.items()}
+DECLARATIONS = {name: Declaration.of(name, field) for name, field in _FIELDS.items() if hasattr(field, "__metadata__")}
+"""The declaration of each keyword whose field is Annotated."""

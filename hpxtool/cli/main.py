@@ -32,6 +32,12 @@ Examples:
 class _Commands(ReportingGroup):
     """Imports only the command that runs, and groups the commands by purpose in the help."""
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        # The garbage collector would otherwise search the imported modules many times, and again as Python exits.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
+        return super().parse_args(ctx, args)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [name for names in COMMANDS.values() for name in names]
 
@@ -64,6 +70,3 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # pyarrow's own allocator keeps much more memory than it uses.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    # The garbage collector would otherwise search the imported modules many times, and again as Python exits.
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    atexit.register(gc.freeze)
