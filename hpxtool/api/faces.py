@@ -199,11 +199,10 @@ def _to_map(faces: Array, *, ordering: Ordering, transform: FaceTransform) -> Ar
         )
         return np.ma.MaskedArray(data, mask, fill_value=faces.fill_value)
     facets, nside = faces.shape[-3:-1]
-    values = np.empty_like(faces, shape=(*faces.shape[:-3], facets * nside**2), order="C")
+    shape = (*faces.shape[:-3], facets * nside**2)
     if nside <= _MAX_TABLE_NSIDE:
-        return faces.reshape(values.shape).take(
-            _inverse_table(nside, ordering, transform, facets), axis=-1, mode="wrap"
-        )
+        return faces.reshape(shape).take(_inverse_table(nside, ordering, transform, facets), axis=-1, mode="wrap")
+    values = np.empty_like(faces, shape=shape, order="C")
     for index, table in _tables(nside, ordering, transform, facets):
         for plane in np.ndindex(values.shape[:-1]):
             values[plane][table] = faces[plane][index]

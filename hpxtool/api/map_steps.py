@@ -118,14 +118,11 @@ class Recipe:
         return os.fspath(Path(source).absolute()) if is_local else source
 
     @property
-    def has_dask_input(self) -> bool:
-        return isinstance(self.source, XarrayDataset) and any(each.chunks for each in self.source.data_vars.values())
-
-    @property
     def is_for_dask(self) -> bool:
         """Whether the input has Dask arrays, and the form of the result does not depend on their values."""
+        is_dask = isinstance(self.source, XarrayDataset) and any(each.chunks for each in self.source.data_vars.values())
         regions = (step.options.region for step in self.steps)
-        return self.has_dask_input and all(region is None or region.credible is None for region in regions)
+        return is_dask and all(region is None or region.credible is None for region in regions)
 
     def apply(self, stack: ExitStack) -> list[Outcome]:
         """Return the result of each step."""

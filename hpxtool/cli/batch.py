@@ -25,7 +25,12 @@ from hpxtool.io.suffixes import names_a_format, stem_of
 from hpxtool.io.threads import usable_cores
 from hpxtool.io.urls import base_name, is_url
 
+BatchTask = tuple[str, Path]
+
 _USUAL_SUFFIXES = {"plot": ".png", "hips": ""}
+_WORKER_BYTES = 512 << 20
+_MAX_DEFAULT_JOBS = 8  # more would overload a disk, or a machine that others share
+_NAMES_SHOWN = 3
 
 
 def targets_of(batch: Batch, command: str) -> list[Path]:
@@ -59,13 +64,6 @@ def _full_suffix(given: str, usual: str) -> str:
 def _canonical_path(path: str | Path) -> Path:
     real = os.path.realpath(path)
     return Path(real.casefold() if sys.platform == "darwin" else real)  # macOS disks usually ignore case
-
-
-BatchTask = tuple[str, Path]
-
-_WORKER_BYTES = 512 << 20
-_MAX_DEFAULT_JOBS = 8  # more would overload a disk, or a machine that others share
-_NAMES_SHOWN = 3
 
 
 @dataclass
