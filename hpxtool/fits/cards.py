@@ -11,6 +11,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 CARD_SIZE = 80
 BLOCK_SIZE = 2880
@@ -172,7 +173,7 @@ def _join_continued(images: Iterable[bytes]) -> Iterator[str]:
             text = image.decode("utf-8")
         except UnicodeDecodeError:
             text = image.decode("latin-1")
-        text = _fit_to_card(re.sub(r"[\0\t\r\n]", " ", text))
+        text = _fit_to_card(text if text.isprintable() else re.sub(r"[\0\t\r\n]", " ", text))
         if text.startswith("CONTINUE") and re.search(r"&\s*' *(/.*)?$", pending[-CARD_SIZE:]):
             pending += text
             continue
@@ -183,6 +184,7 @@ def _join_continued(images: Iterable[bytes]) -> Iterator[str]:
         yield pending
 
 
+@lru_cache(maxsize=4096)  # the files of a merge or a batch have most cards in common
 def _parse_simple(image: str) -> Card | None:
     """Parse a legal card that holds a string, a boolean or a real number. Return None for any other card."""
     match = _SIMPLE_CARD.fullmatch(image) if len(image) == CARD_SIZE and legal_text(image) == image else None

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 from hpxtool.errors import InputError, warn
@@ -58,7 +59,7 @@ class Hdu:
         """The number and name of the HDU, for messages."""
         return f"{self.number} ({self.name})" if self.name else str(self.number)
 
-    @property
+    @cached_property
     def is_compressed(self) -> bool:
         return self._extension_type == "BINTABLE" and bool(self.keywords.flag("ZIMAGE"))
 
@@ -74,17 +75,17 @@ class Hdu:
     def is_ascii_table(self) -> bool:
         return self._extension_type == "TABLE"
 
-    @property
+    @cached_property
     def axes(self) -> tuple[int, ...]:
         """The lengths of the axes, NAXIS1 first. For a compressed image, these are the axes of the image."""
         return _read_axes(self.keywords, "ZNAXIS") if self.is_compressed else self.stored_axes
 
-    @property
+    @cached_property
     def stored_axes(self) -> tuple[int, ...]:
         """The NAXISn values. For a compressed image, these are the axes of the table that holds the tiles."""
         return _read_axes(self.keywords, "NAXIS")
 
-    @property
+    @cached_property
     def _extension_type(self) -> str:
         return self.keywords.word("XTENSION") if self.number else "IMAGE"
 

@@ -33,7 +33,9 @@ class Keywords:
 
     def backed_by(self, fallback: "Keywords") -> "Keywords":
         """Return a copy that looks up absent keywords in `fallback`, which is usually the primary header."""
-        return Keywords(self.owner, self.cards, fallback)
+        backed = Keywords(self.owner, [], fallback)
+        backed.cards, backed._values = self.cards, self._values
+        return backed
 
     def get(self, keyword: str) -> Any:
         """Return the value, or None if it is absent. A keyword that is repeated with another value is an error."""
