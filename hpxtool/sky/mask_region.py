@@ -74,7 +74,8 @@ class MaskRegion(CentreRegion):
         if self.has_grid_of(1) or not own.count:
             return own, 0
         # Lengths are in sides of a facet. The cells of any one size are about as many as would line the edge.
-        edge = max(4 * len(cells) / 2**level for level, cells in own.largest_cells())
+        counts = np.sum([[len(cells) for _, cells in batch.largest_cells()] for batch in own.batches()], axis=0)
+        edge = max(4 * count / 2**level for level, count in enumerate(reversed(counts.tolist())))
         area = own.count / 4**own.level
         enough = max(math.log2(_LOST_CELLS * edge / area / max_loss), math.log2(_MIN_CELLS / area) / 2)
         level = min(max(math.ceil(enough), own.deepest_level + extra_levels), MAX_LEVEL)

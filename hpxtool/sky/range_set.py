@@ -1,5 +1,6 @@
 """Sets of nested HEALPix cells, stored as ranges so that a vast set costs no more than a small one."""
 
+from array import array
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -23,6 +24,7 @@ from hpxtool.model.source import Source
 from hpxtool.types import Array, Indices
 
 _SQUARE_SIDE = 256
+_RANGES_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,9 @@ class RangeSet:
     @classmethod
     def union(cls, level: int, parts: Iterable["RangeSet"]) -> "RangeSet":
         """Return the cells of `level` that touch any of `parts`."""
-        sets, empty = [part.at_level(level) for part in parts], np.empty(0, np.int64)
+        sets, empty = [part.at_level(level) for part in parts if len(part.starts)], np.empty(0, np.int64)
+        if len(sets) == 1:
+            return sets[0]
         starts = np.concatenate([empty, *(part.starts for part in sets)])
         stops = np.concatenate([empty, *(part.stops for part in sets)])
         del sets  # the parts may be as large as the result
@@ -74,15 +78,21 @@ class RangeSet:
         if isinstance(mask, CellSource):
             lists = ((each.nside, pixels_to_nested(each.nside, *each.pixels())) for each in mask.levels)
             return cls.union(level, (cls.from_cells(level_of(nside), cells) for nside, cells in lists))
-        side, parts = min(mask.nside, _SQUARE_SIDE), []
-        for square in {tile.coarser(side).finer(side) for block in mask.blocks() for tile in block.tiles(side)}:
+        side = min(mask.nside, _SQUARE_SIDE)
+        squares = {tile.coarser(side).finer(side) for block in mask.blocks() for tile in block.tiles(side)}
+        # The ranges of a ragged mask take more memory than anything else, and these arrays grow without a copy.
+        starts, stops = array("q"), array("q")
+        for first, square in sorted((square_to_nested(mask.nside, square).start, square) for square in squares):
             is_kept = mask.read(square).take(nested_sequence(side)).astype(bool)
-            edges = np.flatnonzero(np.diff(is_kept, prepend=False, append=False))
-            edges += square_to_nested(mask.nside, square).start
-            parts.append(cls(level, edges[::2], edges[1::2]))
+            edges = np.flatnonzero(np.diff(is_kept, prepend=False, append=False)) + first
+            if len(edges) and stops and stops[-1] == edges[0]:  # the latest range goes on into this square
+                stops.pop()
+                edges[0] = starts.pop()
+            starts.frombytes(edges[::2].tobytes())
+            stops.frombytes(edges[1::2].tobytes())
             advance(is_kept.size)
             check_stop()
-        return cls.union(level, parts)
+        return cls(level, np.frombuffer(starts, np.int64), np.frombuffer(stops, np.int64))
 
     def to_mask(self) -> CellSource:
         """Return the set as a mask, in which each cell is as large as it can be."""
@@ -92,6 +102,12 @@ class RangeSet:
                 keys = np.sort(pixels_to_keys(1 << level, *nested_to_pixels(1 << level, cells)))
                 levels.append(Cells(1 << level, keys, np.ones(len(keys), MASK_DTYPE)))
         return CellSource(1 << self.level, MASK_DTYPE, 0, levels)
+
+    def batches(self) -> Iterator["RangeSet"]:
+        """Yield the ranges a few at a time, to bound the memory of temporary arrays."""
+        for start in range(0, len(self.starts), _RANGES_AT_ONCE):
+            part = slice(start, start + _RANGES_AT_ONCE)
+            yield RangeSet(self.level, self.starts[part], self.stops[part])
 
     def largest_cells(self) -> Iterator[tuple[int, Indices]]:
         """Yield the set as the fewest cells: each level, from the deepest, with the nested indices of its cells."""
@@ -106,7 +122,8 @@ class RangeSet:
     @property
     def deepest_level(self) -> int:
         """The level of the smallest cell that is needed to describe the set."""
-        return next((level for level, cells in self.largest_cells() if cells.size), 0)
+        ends = int(np.bitwise_or.reduce(self.starts) | np.bitwise_or.reduce(self.stops)) | 1 << 2 * self.level
+        return self.level - level_of(ends & -ends) // 2  # each level up clears two more low bits of every end
 
     def complement(self) -> "RangeSet":
         starts, stops = np.r_[0, self.stops], np.r_[self.starts, pixel_count(1 << self.level)]
@@ -137,7 +154,7 @@ class RangeSet:
 
     @property
     def count(self) -> int:
-        return int((self.stops - self.starts).sum())
+        return sum(int((part.stops - part.starts).sum()) for part in self.batches())
 
     @property
     def sky_fraction(self) -> float:

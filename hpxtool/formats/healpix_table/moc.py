@@ -27,7 +27,6 @@ from hpxtool.writing.plans import raw_bytes
 FRAME_LETTERS: dict[Frame | None, str] = {"galactic": "G", "ecliptic": "E"}
 MOC_FORM = "coverage map (MOC)"
 _COLUMN = "MASK"
-_RANGES_AT_ONCE = 1 << 18
 _RANGE_LEVELS = {"I": 5, "J": 13, "K": MAX_LEVEL}  # ranges are at the deepest level that their type can hold
 _KEYWORDS = ("MOC", "MOCVERS", "MOCDIM", "MOCORDER", "MOCORD_S", "MOCTOOL", "MOCTYPE", "MOCID", "PRE_V2")
 
@@ -92,9 +91,8 @@ def moc_chunks(cells: RangeSet, frame: Frame | None) -> list[Chunk]:
     """Return the parts of a FITS file of NUNIQ numbers, with the keywords of both versions of the standard."""
     # The numbers ascend with the level, and within a level along the ranges, which are converted a batch at a time.
     by_level: list[list[Chunk]] = [[] for _ in range(cells.level + 1)]
-    for start in range(0, len(cells.starts), _RANGES_AT_ONCE):
-        batch = slice(start, start + _RANGES_AT_ONCE)
-        for level, indices in RangeSet(cells.level, cells.starts[batch], cells.stops[batch]).largest_cells():
+    for batch in cells.batches():
+        for level, indices in batch.largest_cells():
             by_level[level].append(raw_bytes((np.sort(indices) + (4 << 2 * level)).astype(">i8")))
     data = [chunk for chunks in by_level for chunk in chunks]
     size = sum(map(len, data))
