@@ -32,7 +32,7 @@ from hpxtool.reprojection.merging import Merger
 from hpxtool.shared_options import ConversionOptions, MapOutputOptions
 from hpxtool.sky.frames import frame_title
 from hpxtool.steps.columns import rules_by_name, without_helpers
-from hpxtool.writing.partial_pixels import pixels_to_visit
+from hpxtool.writing.partial_pixels import list_pixels, pixels_to_visit
 
 _HISTORY = "merged"
 _MAX_NOTES = 8
@@ -165,7 +165,7 @@ def _joined(
             own_counts |= {column.name for column in sky.columns if not column.field.is_helper}
             sky = _with_own_counts(option_steps.at_nside(sky, ReadOptions()))
             if first is None:
-                first, merger = sky, Merger(sky, merged := _merged_columns(sky, rules))
+                first, merger = sky, Merger(sky, merged := _merged_columns(sky, rules), count)
             if (pixels := pixels_to_visit([sky.columns[0].source])) > output.max_size:
                 output.check_size(pixels, "For a smaller output, use a lower --nside.")
             merger.paste(sky, _matched(first, sky))
@@ -176,9 +176,9 @@ def _joined(
             advance([])
     assert first is not None
     columns = merger.columns()
-    if is_partial and merger.covers_sky():
-        with_data = (len(values) for values, _ in columns[0].source.valid_values())
-        is_partial = not are_cut_outs and sum(with_data) < pixel_count(first.nside)
+    if is_partial and merger.may_cover_sky():
+        first_source, whole = columns[0].source, pixel_count(first.nside)
+        is_partial = not are_cut_outs and list_pixels([first_source], first.ordering, lists_blanks=False).rows < whole
     index = first.index or Field("PIXEL", "K") if is_partial else None
     sky = replace(first, columns=_with_shared_counts(columns, own_counts), index=index, lists_blanks=lists_blanks)
     sky = replace(sky, image_layout=None, notes=list(notes)[:_MAX_NOTES])

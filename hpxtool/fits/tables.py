@@ -1,14 +1,14 @@
 """Find the fields (columns) of a binary table, and access their values."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.hdus import Hdu
 from hpxtool.fits.keywords import Keywords
-from hpxtool.io.long_arrays import StoredArray
+from hpxtool.io.long_arrays import LongArray, MemoryArray, StoredArray
 from hpxtool.types import DType
 
 # The stored type for each numeric TFORM code. A logical value is read as a byte, and a complex value as two floats.
@@ -30,6 +30,7 @@ COMPLEX_CODES = ("C", "M")
 _BITS_PER_VALUE = {"X": 1, "A": 8, "C": 64, "M": 128, "P": 64, "Q": 128}
 
 _ASTROPY_FILL_VALUE = 999999
+_MAX_LOADED_BYTES = 8 << 20
 
 
 def has_astropy_null(keywords: Keywords, number: int, code: str) -> bool:
@@ -66,6 +67,8 @@ class TableField(FieldPosition):
     """A column of a binary table in a file."""
 
     hdu: Hdu
+    content: bytes | None = field(default=None, repr=False)
+    """The rows of the whole table, if they have been loaded."""
 
     @property
     def is_numeric(self) -> bool:
@@ -80,18 +83,30 @@ class TableField(FieldPosition):
     def rows(self) -> int:
         return self.hdu.stored_axes[1]
 
-    def flattened(self) -> StoredArray:
+    def flattened(self) -> LongArray:
         """Return all values of the column, row after row."""
         return self._array(self.width, 0)
 
-    def element(self, index: int) -> StoredArray:
+    def element(self, index: int) -> LongArray:
         """Return the value at `index` in each row."""
         return self._array(1, index)
 
-    def _array(self, repeat: int, first: int) -> StoredArray:
-        dtype = DTYPES[self.code]
-        offset = self.hdu.data_offset + self.offset + first * dtype.itemsize
-        return StoredArray(self.hdu.file, dtype, self.rows * repeat, offset, repeat, self.hdu.stored_axes[0])
+    def _array(self, repeat: int, first: int) -> LongArray:
+        dtype, row_size = DTYPES[self.code], self.hdu.stored_axes[0]
+        offset = self.offset + first * dtype.itemsize
+        if self.content:
+            return MemoryArray(np.ndarray((self.rows, repeat), dtype, self.content, offset, (row_size, dtype.itemsize)))
+        return StoredArray(self.hdu.file, dtype, self.rows * repeat, self.hdu.data_offset + offset, repeat, row_size)
+
+
+def loaded(fields: list[TableField]) -> list[TableField]:
+    """Prepare to read all of a table. A small one is read in one call, which costs less than a call for each column."""
+    hdu = fields[0].hdu
+    hdu.check_readable()
+    if hdu.data_size > _MAX_LOADED_BYTES:
+        return fields
+    content = hdu.file.read(hdu.data_offset, hdu.data_size)
+    return [replace(each, content=content) for each in fields] if len(content) == hdu.data_size else fields
 
 
 def read_fields(hdu: Hdu) -> list[TableField]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpxtool.choices import Ordering
-from hpxtool.geometry.facets import FACETS, Box, nested_to_pixels, pixel_count
+from hpxtool.geometry.facets import FACETS, Box, nested_to_pixels, pixel_count, pixels_to_indices
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import concatenate_ranges, range_to_array
 from hpxtool.limits import MAX_LEVEL
@@ -15,6 +15,7 @@ from hpxtool.model.source import BLOCK_SIDE, LOOKUP_COST, Source
 from hpxtool.types import Array, DType, Indices
 
 _CELLS_AT_ONCE = 1 << 20
+_CACHED_CELLS = 1 << 15  # the temporary arrays for so many fit in the CPU cache
 _MAX_LARGE_CELLS = 1 << 16
 
 
@@ -51,7 +52,7 @@ class Cells:
     def values_at(self, keys: Indices, blank: float, dtype: DType) -> Array:
         """Return the value for each of `keys`, or `blank`. The keys must be sorted and include all of `self.keys`."""
         if keys is self.keys:
-            return self.values.astype(dtype)
+            return self.values.astype(dtype, copy=False)
         values = np.full(len(keys), blank, dtype)
         values[np.searchsorted(keys, self.keys)] = self.values
         return values
@@ -217,20 +218,58 @@ def keys_to_pixels(nside: int, keys: Indices) -> tuple[Indices, Indices, Indices
 
 def indices_to_pixels(nside: int, ordering: Ordering, indices: Indices) -> tuple[Indices, Indices, Indices]:
     """Return the facet, row and column of each HEALPix index."""
-    if ordering == "nested":
-        return nested_to_pixels(nside, indices)
-    import healpy  # slow to import, and full-sky maps never need it
+    return (nested_to_pixels if ordering == "nested" else _ring_to_pixels)(nside, indices)
 
-    x, y, facets = healpy.pix2xyf(nside, indices)
-    return facets.astype(np.int64), y.astype(np.int64), nside - 1 - x.astype(np.int64)
+
+def _ring_to_pixels(nside: int, indices: Indices) -> tuple[Indices, Indices, Indices]:
+    """The inverse of `pixels_to_ring`. healpy has it too, but takes longer to import than most maps take to read."""
+    indices = indices.astype(np.int64, copy=False)
+    cap, last = 2 * nside * (nside - 1), pixel_count(nside) - 1
+    facets, rows, cols = np.empty((3, *indices.shape), np.int64)
+    in_north, in_south = indices < cap, indices > last - cap
+
+    if (in_belt := ~(in_north | in_south)).any():
+        # Between the caps, the rows and the columns of all facets form one grid, which is turned by 45 degrees.
+        places = indices[in_belt] - cap
+        rings = places // (4 * nside)
+        up = places - rings * (4 * nside) + (rings >> 1)
+        down = up - rings
+        facets_up, facets_down = up // nside, down // nside
+        facets[in_belt] = 4 * (facets_up - facets_down) + (facets_up + facets_down + 1 >> 1 & 3)
+        rows[in_belt], cols[in_belt] = (facets_up + 1) * nside - 1 - up, (facets_down + 1) * nside - 1 - down
+    if in_north.any():
+        rings, quarters, along = _places_in_cap(indices[in_north])
+        facets[in_north], rows[in_north], cols[in_north] = quarters, nside - 1 - along, rings - 1 - along
+    if in_south.any():
+        rings, quarters, along = _places_in_cap(last - indices[in_south])
+        facets[in_south], rows[in_south], cols[in_south] = 11 - quarters, along, nside - rings + along
+    return facets, rows, cols
+
+
+def _places_in_cap(indices: Indices) -> tuple[Indices, Indices, Indices]:
+    """Return the ring, the quarter of that ring, and the place in that quarter of pixels counted from a pole."""
+    # Ring r begins at 2r(r-1). The root is raised by more than its rounding error, so it is right or one too high.
+    rings = (np.sqrt(0.5 * indices + 0.25) + 0.501).astype(np.int64)
+    rings -= 2 * rings * (rings - 1) > indices
+    along = indices - 2 * rings * (rings - 1)
+    quarters = along // rings
+    return rings, quarters, along - quarters * rings
 
 
 def indices_to_keys(nside: int, ordering: Ordering, indices: Indices) -> Indices:
-    keys = np.empty(len(indices), np.int64)
-    for start in range(0, len(indices), _CELLS_AT_ONCE):
-        part = slice(start, start + _CELLS_AT_ONCE)
-        keys[part] = pixels_to_keys(nside, *indices_to_pixels(nside, ordering, indices[part]))
-    return keys
+    return _in_batches(lambda part: pixels_to_keys(nside, *indices_to_pixels(nside, ordering, part)), indices)
+
+
+def keys_to_indices(nside: int, ordering: Ordering, keys: Indices) -> Indices:
+    return _in_batches(lambda part: pixels_to_indices(nside, ordering, *keys_to_pixels(nside, part)), keys)
+
+
+def _in_batches(convert: Callable[[Indices], Indices], numbers: Indices) -> Indices:
+    out = np.empty(len(numbers), np.int64)
+    for start in range(0, len(numbers), _CACHED_CELLS):
+        part = slice(start, start + _CACHED_CELLS)
+        out[part] = convert(numbers[part])
+    return out
 
 
 def sorted_keys(keys: Indices) -> tuple[Indices, Indices]:

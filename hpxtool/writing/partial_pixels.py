@@ -12,12 +12,14 @@ from hpxtool.geometry.facets import (
     Box,
     enclosing,
     merge_by_square,
-    pixels_to_indices,
+    pixel_count,
     pixels_to_ring,
     whole_facets,
 )
+from hpxtool.geometry.ranges import split
 from hpxtool.model.blanks import is_listed
-from hpxtool.model.cells import cells_at_own_nside, keys_to_pixels
+from hpxtool.model.full_sky import FullSkySource
+from hpxtool.model.listed_pixels import are_lists, in_table_order
 from hpxtool.model.source import BLOCK_SIDE, Source
 from hpxtool.types import Array, Indices
 from hpxtool.writing.table_order import PartialRows, Reader, partial_parts
@@ -26,7 +28,7 @@ Rows = Callable[[], tuple[Indices, Reader]]
 """A function that returns some sorted pixel numbers, and a reader that gets those pixels from any of the sources."""
 
 _SPARSE = 8  # if the enclosing boxes are this many times larger than the data, the data is sorted in memory instead
-_CELLS_AT_ONCE = 1 << 18
+_COUNTED_AT_ONCE = 1 << 18
 _MAX_SORTED_IN_MEMORY = 1 << 23
 
 
@@ -35,7 +37,7 @@ class PixelList(NamedTuple):
 
     rows: int
     parts: Callable[[int], Iterable[Rows]]
-    """Gives the rows in parts, each of which reads about this many pixels unless the map is already in memory."""
+    """Gives the rows in parts, each of which reads about this many pixels unless few of them have a row."""
 
 
 def list_pixels(sources: Sequence[Source], ordering: Ordering, *, lists_blanks: bool) -> PixelList:
@@ -49,37 +51,38 @@ def list_pixels(sources: Sequence[Source], ordering: Ordering, *, lists_blanks: 
         """Return a mask of the pixels that have a row, among those that `read` gives."""
         return reduce(np.logical_or, (has_row(source, read(source)) for source in sources))
 
-    return (_list_cells if all(map(cells_at_own_nside, sources)) else _list_boxes)(sources, ordering, rows_among)
+    if are_lists(sources):
+        indices, columns = in_table_order(sources, ordering)
+        values = dict(zip(sources, columns, strict=True))
+        return _list_runs(indices, lambda run, source: values[source][run.start : run.stop], rows_among)
+    if all(isinstance(source, FullSkySource) and source.run_ordering == ordering for source in sources):
+        return _list_runs(range(pixel_count(sources[0].nside)), lambda run, source: source.read_run(run), rows_among)
+    return _list_boxes(sources, ordering, rows_among)
 
 
 def pixels_to_visit(sources: Sequence[Source]) -> int:
     """Return the number of pixels that `list_pixels` would have to read."""
-    if all(map(cells_at_own_nside, sources)):
+    if are_lists(sources):
         return 0
     return _area([box for facet in whole_facets(sources[0].nside) for box in sources[0].occupied(facet)])
 
 
-def _list_cells(sources: Sequence[Source], ordering: Ordering, rows_among: Callable[[Reader], Array]) -> PixelList:
-    """List the pixels of sources that are lists of cells. The cost depends only on the number of cells."""
-    nside = sources[0].nside
-    distinct_keys = {id(cells.keys): cells.keys for cells in map(cells_at_own_nside, sources) if cells}
-    all_keys = reduce(np.union1d, distinct_keys.values())
+def _list_runs(
+    indices: Indices | range, read_run: Callable[[range, Source], Array], rows_among: Callable[[Reader], Array]
+) -> PixelList:
+    """List the pixels of sources that hold `indices` in ascending order. `read_run` takes places in that order."""
 
-    def read(source: Source) -> Array:
-        cells = cells_at_own_nside(source)
-        assert cells is not None
-        return cells.values_at(all_keys, source.blank, source.dtype)
+    def read(run: range, source: Source) -> Array:
+        return read_run(run, source).astype(source.dtype, copy=False)
 
-    listed = np.flatnonzero(rows_among(read))
+    def rows_of(run: range) -> tuple[Indices, Reader]:
+        listed = np.flatnonzero(rows_among(partial(read, run)))
+        numbers = listed + run.start if isinstance(indices, range) else indices[run.start : run.stop][listed]
+        return numbers, lambda source: read(run, source)[listed]
 
-    def all_rows() -> tuple[Indices, Reader]:
-        keys, indices = all_keys[listed], np.empty(len(listed), np.int64)
-        for part in (slice(start, start + _CELLS_AT_ONCE) for start in range(0, len(listed), _CELLS_AT_ONCE)):
-            indices[part] = pixels_to_indices(nside, ordering, *keys_to_pixels(nside, keys[part]))
-        order = np.argsort(indices)
-        return indices[order], lambda source: read(source)[listed[order]]
-
-    return PixelList(len(listed), lambda _: [all_rows])
+    places = range(len(indices))
+    count = sum(int(np.count_nonzero(rows_among(partial(read, run)))) for run in split(places, _COUNTED_AT_ONCE))
+    return PixelList(count, lambda pixels: (partial(rows_of, run) for run in split(places, max(pixels, 1))))
 
 
 def _list_boxes(sources: Sequence[Source], ordering: Ordering, rows_among: Callable[[Reader], Array]) -> PixelList:

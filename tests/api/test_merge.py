@@ -19,7 +19,7 @@ from tests.support import UNSEEN, noise, table_bytes, write_map, write_partial
 @pytest.mark.parametrize("seed", range(12))
 def test_cut_outs_return_the_map_bit_for_bit(workspace, tmp_path, monkeypatch, seed):
     random = np.random.default_rng(seed)
-    monkeypatch.setattr(merging, "_MEMORY_BYTES", int(random.choice([20_000, 1 << 24])))
+    monkeypatch.setattr(merging, "_TILE_BYTES", int(random.choice([20_000, 1 << 24])))
     nside, ordering = int(random.choice([2, 8, 32])), str(random.choice(["RING", "NESTED"]))
     types = random.choice(["f4", "f8", "i2", "i8", "u1"], 3)
     columns = {f"C{at}": arrays.any_bits(12 * nside**2, np.dtype(each), seed + at) for at, each in enumerate(types)}
@@ -54,7 +54,7 @@ def test_an_edited_cut_out_is_pasted_back(workspace):
 )
 @pytest.mark.parametrize("as_lists", [False, True])
 def test_overlap_rules(workspace, tmp_path, monkeypatch, as_lists, dtype, overlap, middle):
-    monkeypatch.setattr("hpxtool.reprojection.merging.is_scattered", lambda _: as_lists)
+    monkeypatch.setattr(merging, "_SPARSE", 0 if as_lists else 99)
     paths = [tmp_path / f"{name}.fits" for name in "abc"]
     for at, (path, value) in enumerate(zip(paths, (6, 12, 3), strict=True)):
         pixels, ordering = np.array([at, 20]), "NESTED" if at == 1 else "RING"

@@ -5,26 +5,31 @@ A partial map lists pixel numbers at one nside. A multi-order map lists cells of
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from hpxtool.errors import InputError
-from hpxtool.fits.tables import INTEGER_CODES, TableField
+from hpxtool.fits.tables import INTEGER_CODES, TableField, loaded
 from hpxtool.formats.healpix_table.columns import MapContents, StoredColumn, read_field, select_table_columns
 from hpxtool.formats.healpix_table.header import ORDERING_KEYWORDS, MapHeader
 from hpxtool.geometry.facets import nside_of, pixel_count
 from hpxtool.io.long_arrays import read_whole
 from hpxtool.model.blanks import unused_value
-from hpxtool.model.cells import Cells, CellSource, MultiOrderCells, indices_to_keys, sorted_keys
+from hpxtool.model.cells import CellSource, MultiOrderCells, sorted_keys
+from hpxtool.model.listed_pixels import ListedPixels, ListedSource
 from hpxtool.model.skymap import Column, Field
-from hpxtool.types import Array, Indices
+from hpxtool.types import Array, DType, Indices
 
 MULTI_ORDER_FORM = "multi-order table"
 
 _INDEX_NAME = re.compile(r"(I|H|HP|HPX|HEALPIX)?_?PIX(EL)?S?(_?(ID|INDEX|NUM|NUMBER|NEST|RING|\d+))?|HEALPIX\w*|HPX")
 _MOC_KEYWORDS = ("MOC", "MOCORDER", "MOCORD_S", "MOCVERS", "MOCDIM")
 _SAMPLE_SIZE = 4096
+
+_MakeSource = Callable[[Array, DType, int | None], CellSource]
+"""A function that makes a source from the values of a column's rows, its type and its null."""
 
 
 # Partial maps
@@ -98,6 +103,8 @@ def read_partial_table(header: MapHeader, fields: list[TableField], index: Table
     nside = header.declared_nside()
     if nside is None:
         raise InputError(f"{header.file_name} lists pixel numbers, but has no NSIDE keyword to give their resolution.")
+    fields = loaded(fields)
+    index = fields[index.number - 1]
     stored = select_value_columns(header, fields, index)
     return read_listed_pixels(
         header, "partial table", nside, read_indices(index), Field(index.name, index.code), stored
@@ -108,26 +115,28 @@ def read_listed_pixels(
     header: MapHeader, form: str, nside: int, indices: Indices, index_field: Field, stored: list[StoredColumn]
 ) -> MapContents:
     """Read into memory a map whose values belong to the pixels `indices`."""
-    cells = sort_pixels(header, nside, indices)
-    columns = _read_cell_columns(header, stored, nside, [cells], covers_sky=len(indices) == pixel_count(nside))
+    make_source = listed_source_maker(header, nside, indices)
+    columns = _read_cell_columns(header, stored, make_source, covers_sky=len(indices) == pixel_count(nside))
     return MapContents(form, nside, header.ordering(nside), columns, index_field)
 
 
-def sort_pixels(header: MapHeader, nside: int, indices: Indices) -> Cells:
-    """Return the pixels as cells whose values are their table rows. Check that each is in range and is listed once."""
+def listed_source_maker(header: MapHeader, nside: int, indices: Indices) -> _MakeSource:
+    """Check that each pixel is in range and is listed once, and return the function that gives them values."""
     ordering = header.ordering(nside)
-    out_of_range = indices[(indices < 0) | (indices >= pixel_count(nside))]
-    if out_of_range.size:
+    is_sorted = (indices[1:] > indices[:-1]).all()
+    ends = indices[[0, -1]] if is_sorted and indices.size else indices
+    if (out_of_range := ends[(ends < 0) | (ends >= pixel_count(nside))]).size:
         raise InputError(
             f"{header.file_name} lists pixel {out_of_range[0]}, which is out of range: "
             f"nside {nside} has pixels 0 to {pixel_count(nside) - 1}."
         )
-    keys, rows = sorted_keys(indices_to_keys(nside, ordering, indices))
-    if (repeated := np.flatnonzero(keys[1:] == keys[:-1])).size:
-        raise InputError(
-            f"{header.file_name} has repeated pixels: {indices[rows[repeated[0]]]} is listed more than once."
-        )
-    return Cells(nside, keys, rows)
+    rows: Indices | slice = slice(None)
+    if not is_sorted:
+        indices, rows = sorted_keys(indices)
+        if (repeated := indices[1:][indices[1:] == indices[:-1]]).size:
+            raise InputError(f"{header.file_name} has repeated pixels: {repeated[0]} is listed more than once.")
+    pixels = ListedPixels(nside, ordering, indices)
+    return lambda values, dtype, null: ListedSource(pixels, values[rows], dtype, null)
 
 
 # Multi-order maps
@@ -162,7 +171,12 @@ def read_multi_order_table(header: MapHeader, fields: list[TableField], index: T
         raise InputError(f"{name} lists UNIQ {cells.invalid[0]}, which is out of range: it must be from 4 to 4^31 - 1.")
     if pair := cells.overlapping():
         raise InputError(f"{name} has overlapping cells: UNIQ {pair[0]} and {pair[1]} cover the same part of the sky.")
-    columns = _read_cell_columns(header, stored, cells.nside, cells.levels, covers_sky=cells.is_complete)
+    levels = cells.levels
+
+    def make_source(values: Array, dtype: DType, null: int | None) -> CellSource:
+        return CellSource(cells.nside, dtype, null, [replace(each, values=values[each.values]) for each in levels])
+
+    columns = _read_cell_columns(header, stored, make_source, covers_sky=cells.is_complete)
     index_field = None if cells.is_complete else Field("PIXEL", "K")
     return MapContents(MULTI_ORDER_FORM, cells.nside, "nested", columns, index_field, _MOC_KEYWORDS)
 
@@ -197,26 +211,22 @@ def read_indices(index: TableField) -> Indices:
 
 
 def make_cell_column(
-    stored: StoredColumn, values: Array, null: int | None, nside: int, levels: list[Cells], *, covers_sky: bool
+    stored: StoredColumn, values: Array, null: int | None, make_source: _MakeSource, *, covers_sky: bool
 ) -> Column:
-    """Return a column that holds `values` in memory. An integer column gets a null value if the map needs one.
-
-    `levels` has the cells of each size, each with its row in `values`.
-    """
+    """Return a column that holds `values` in memory. An integer column gets a null value if the map needs one."""
     dtype = values.dtype
     if dtype.kind != "f" and null is None and not covers_sky:
         dtype, null = unused_value(dtype, lambda: [values], stored.field.scaling)
-    cells = [replace(level, values=values[level.values]) for level in levels]
-    return stored.to_column(CellSource(nside, dtype, null, cells))
+    return stored.to_column(make_source(values, dtype, null))
 
 
 def _read_cell_columns(
-    header: MapHeader, stored: list[StoredColumn], nside: int, levels: list[Cells], *, covers_sky: bool
+    header: MapHeader, stored: list[StoredColumn], make_source: _MakeSource, *, covers_sky: bool
 ) -> list[Column]:
     arrays_and_nulls = [column.values_and_null(header, listed=True) for column in stored]
     values = read_whole([array for array, _ in arrays_and_nulls])
     # `pop` frees each unsorted array as soon as its sorted copy is made.
     return [
-        make_cell_column(column, values.pop(0), null, nside, levels, covers_sky=covers_sky)
+        make_cell_column(column, values.pop(0), null, make_source, covers_sky=covers_sky)
         for column, (_, null) in zip(stored, arrays_and_nulls, strict=True)
     ]

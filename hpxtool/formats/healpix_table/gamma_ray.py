@@ -22,7 +22,12 @@ from hpxtool.formats.healpix_table.columns import (
     select_columns,
     select_table_columns,
 )
-from hpxtool.formats.healpix_table.explicit import make_cell_column, read_indices, select_value_columns, sort_pixels
+from hpxtool.formats.healpix_table.explicit import (
+    listed_source_maker,
+    make_cell_column,
+    read_indices,
+    select_value_columns,
+)
 from hpxtool.formats.healpix_table.header import MapHeader
 from hpxtool.geometry.facets import is_power_of_two, pixel_count
 from hpxtool.io.long_arrays import MemoryArray, read_whole
@@ -110,16 +115,17 @@ def _read_sparse(
     for column in select_columns(header, stored):
         nside, pixels = _band_nside(header, nsides, column.number - 1), all_pixels[channel_rows[column.number - 1]]
         array, null = column.values_and_null(header, listed=True)
-        values, cells = array.read(range(array.size)), sort_pixels(header, nside, pixels)
+        values, make_source = array.read(range(array.size)), listed_source_maker(header, nside, pixels)
         if not region:
-            columns.append(column.to_column(SparseSource(replace(cells, values=values[cells.values]), null)))
+            (cells,) = make_source(values, values.dtype, null).levels
+            columns.append(column.to_column(SparseSource(cells, null)))
             continue
         if (outside := np.setdiff1d(pixels, in_region(nside))).size:
             raise InputError(f"{name} lists pixel {outside[0]}, which is outside its region {region}.")
         filled: Array = np.zeros(len(in_region(nside)), values.dtype)
         filled[np.searchsorted(in_region(nside), pixels)] = values
-        cells = sort_pixels(header, nside, in_region(nside))
-        columns.append(make_cell_column(column, filled, null, nside, [cells], covers_sky=False))
+        make_source = listed_source_maker(header, nside, in_region(nside))
+        columns.append(make_cell_column(column, filled, null, make_source, covers_sky=False))
     return columns
 
 
@@ -149,8 +155,8 @@ def _read_dense(
         if has_invalid_rows or has_too_few_rows:
             raise InputError(f"The rows of {name} do not match the {count:,} pixels of its band {column.name}.")
         pixels = in_region(nside)[numbers[in_band]] if is_local else numbers[in_band]
-        cells = sort_pixels(header, nside, pixels)
-        columns.append(make_cell_column(column, values[in_band], null, nside, [cells], covers_sky=not is_local))
+        make_source = listed_source_maker(header, nside, pixels)
+        columns.append(make_cell_column(column, values[in_band], null, make_source, covers_sky=not is_local))
     return columns
 
 
