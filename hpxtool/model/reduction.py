@@ -87,7 +87,11 @@ class Reduction:
                 numbers = exactly(column, stored, self.term_dtype, has_data)
         if has_data.all():
             return numbers, None
-        np.putmask(numbers, ~has_data, self.neutral)
+        if self.neutral:
+            np.putmask(numbers, ~has_data, self.neutral)
+        else:
+            bits = numbers.view(f"u{numbers.itemsize}")
+            bits *= has_data  # unlike putmask, this is no slower for scattered blanks
         return numbers, has_data
 
     def terms(

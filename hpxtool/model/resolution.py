@@ -294,9 +294,8 @@ def block_means(values: Array, side: int) -> Array:
 def _add_block(reduction: Reduction, values: Array, areas: Array | None, terms: Array, weights: Array) -> None:
     """Divide `values` into equal rectangles, and add each to one element of the running `terms` and `weights`."""
     height, width = (side // count for side, count in zip(values.shape, terms.shape, strict=True))
-    sums_raw_values = reduction.can_sum_raw_values and areas is None
     with np.errstate(all="ignore"):
-        if sums_raw_values:
+        if reduction.can_sum_raw_values and areas is None:
             # Any blank makes its sum NaN, so the sums show whether there was one.
             sums = _combine_blocks(np.add, values, terms.shape, terms.dtype)
             if np.isfinite(sums).all():
@@ -311,20 +310,9 @@ def _add_block(reduction: Reduction, values: Array, areas: Array | None, terms: 
             part = np.s_[rows.start : rows.stop, cols.start : cols.stop]
             place = tuple(slice(span.start, span.stop) for span in (coarser(rows, height), coarser(cols, width)))
             totals = terms[place]
-            if sums_raw_values:
-                _add_floats(values[part], totals, weights[place])
-            else:
-                new_terms, new_weights = reduction.terms(values[part], 1 if areas is None else areas[part])
-                reduction.combine(totals, _combine_blocks(reduction.combine, new_terms, totals.shape), out=totals)
-                weights[place] += _combine_blocks(np.add, new_weights, totals.shape, weights.dtype)
-
-
-def _add_floats(values: Array, sums: Array, counts: Array) -> None:
-    """Add floats that are their own terms. A map with blanks is reduced a quarter faster than by `Reduction.terms`."""
-    has_data = ~np.isnan(values)
-    zeroed = (values.view(f"u{values.itemsize}") * has_data).view(values.dtype)
-    sums += _combine_blocks(np.add, zeroed, sums.shape, sums.dtype)
-    counts += _combine_blocks(np.add, has_data.view(np.uint8), sums.shape, np.dtype(np.uint32))
+            new_terms, new_weights = reduction.terms(values[part], 1 if areas is None else areas[part])
+            reduction.combine(totals, _combine_blocks(reduction.combine, new_terms, totals.shape), out=totals)
+            weights[place] += _combine_blocks(np.add, new_weights, totals.shape, weights.dtype)
 
 
 def _combine_blocks(combine: np.ufunc, values: Array, shape: tuple[int, ...], dtype: DType | None = None) -> Array:
