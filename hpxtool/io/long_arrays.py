@@ -137,25 +137,6 @@ class MemoryArray(LongArray):
             run[max(-start, 0) :][: len(inside)] = inside
 
 
-class LoadedRange(LongArray):
-    """One range of an array, which is read at once so that many short runs cost no system calls.
-
-    The values outside that range are undefined.
-    """
-
-    def __init__(self, stored: LongArray, span: range, max_run_length: int) -> None:
-        self.dtype, self.size = stored.dtype, stored.size
-        self._first = span.start - max_run_length
-        self._values = stored.read(range(self._first, span.stop + max_run_length))
-
-    def read_into(self, starts: Indices, out: Array) -> None:
-        out[...] = self.read_runs(starts, out.shape[1])
-
-    def read_runs(self, starts: Indices, length: int) -> Array:
-        runs = np.lib.stride_tricks.sliding_window_view(self._values, length)
-        return np.asarray(runs[np.clip(starts - self._first, 0, len(runs) - 1)])
-
-
 class AlternateArray(LongArray):
     """The values `stored[first::step]`, such as the real parts of complex numbers or one byte of a wide mask."""
 
@@ -236,10 +217,7 @@ class Interleaved:
             next_adjacent = (column.dtype, column.offset + column.dtype.itemsize)
 
     def split_columns(self, rows: Array) -> list[Array]:
-        """Split values that were read from `self.rows` into an array of the same shape for each column.
-
-        This may modify `rows`.
-        """
+        """Split values that were read from `self.rows` into an array of the same shape for each column."""
         flat, width = np.ascontiguousarray(rows).reshape(-1), rows.itemsize
         blocks = [
             buffers.empty((len(group), buffers.padded_length(len(flat))), group[0].dtype) for group in self._groups
@@ -248,19 +226,13 @@ class Interleaved:
             np.ndarray((len(block), len(flat)), block.dtype, flat, offset, (block.itemsize, width))
             for block, offset in zip(blocks, self._group_offsets, strict=True)
         ]
-        translations = [each.translate if isinstance(each, TranslatedArray) else None for each in chain(*self._groups)]
-        # If all columns are alike, whole rows are translated a part at a time, which also caches that part for copying.
-        are_alike = len(self._groups) == 1 and len(set(translations)) == 1
         for span in split(range(len(flat)), max(_CPU_CACHE_BYTES // width, 64)):
-            if are_alike and (translate := translations[0]):
-                translate(flat[span.start : span.stop].view(blocks[0].dtype))
             for block, view in zip(blocks, views, strict=True):
                 block[:, span.start : span.stop] = view[:, span.start : span.stop]
         columns = [values for block in blocks for values in block[:, : len(flat)]]
-        if not are_alike:
-            for values, translate in zip(columns, translations, strict=True):
-                if translate:
-                    translate(values)
+        for values, array in zip(columns, chain(*self._groups), strict=True):
+            if isinstance(array, TranslatedArray):
+                array.translate(values)
         return [values.reshape(rows.shape) for values in columns]
 
 

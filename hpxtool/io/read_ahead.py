@@ -17,7 +17,6 @@ _LONG_WINDOW = 4 << 20
 _SHORT_WINDOW = 16 << 10
 _MAX_ADVICE_BYTES = 128 << 10  # Linux ignores the rest of a longer request, on a disk with the default read-ahead
 _SMALL_FILE_BYTES = 64 << 20
-_LOOK_AHEAD = np.arange(4)  # the window in which a piece starts, and the next three
 
 
 class ReadAhead:
@@ -42,19 +41,10 @@ class ReadAhead:
         # The system predicts consecutive single reads by itself, and advice would hide that pattern from it.
         if self._is_all_requested or (len(offsets) < 2 and not self._fetches_all):
             return
-        if self._fetches_all and self._is_far_enough_ahead(offsets, sizes):
-            return
         if self._fits_in_memory:
             self._request_new_windows(touched_windows(offsets, sizes, self._window_size))
         else:
             self._fetch_what_fits(offsets, sizes)
-
-    def _is_far_enough_ahead(self, offsets: Indices, sizes: Indices) -> bool:
-        """Return whether the nearby windows are all requested. This spares most reads the cost of listing windows."""
-        if int(sizes.max(initial=0)) > self._window_size:
-            return False
-        nearby = offsets[:, None] // self._window_size + _LOOK_AHEAD
-        return bool(self._is_requested.take(nearby, mode="clip").all())
 
     def _request_new_windows(self, windows: Indices) -> None:
         windows = windows[windows < len(self._is_requested)]

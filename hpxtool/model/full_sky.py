@@ -18,7 +18,7 @@ from hpxtool.geometry.facets import (
     position_on_ring,
     ring_start,
 )
-from hpxtool.geometry.ranges import coarser, intersection, range_to_array, split, within
+from hpxtool.geometry.ranges import coarser, range_to_array, split, within
 from hpxtool.io import buffers
 from hpxtool.io.long_arrays import LongArray
 from hpxtool.model.source import LOOKUP_COST, ChunkLayout, Source
@@ -142,11 +142,6 @@ class NestedSource(FullSkySource):
         covered = tiles.finer(side)
         starts = self._tile_starts(box.facet, range_to_array(tiles.rows)[:, None], range_to_array(tiles.cols))
         for rows, strip_starts in zip(split(covered.rows, side), starts, strict=True):
-            if self.dtype.kind == "V" and (rows, box.cols) == (intersection(rows, box.rows), covered.cols):
-                # Copying a wide value costs as much as finding it, so each goes straight to its place.
-                runs, table = self.values.read_runs(strip_starts, side**2), _strip_table(side, len(tiles.cols))
-                runs.take(table, out=out[within(rows, box.rows)], mode="wrap")
-                continue
             squares = self._arranged(strip_starts, side**2, nested_square(side)).swapaxes(0, 1)
             wanted = box & Box(box.facet, rows, box.cols)
             place, squares = out[wanted.within(box)], squares[within(wanted.rows, rows)]
@@ -203,13 +198,6 @@ class IndexSource(Source):
 def _few_indices(nside: int, ordering: Ordering, *coordinates: int) -> Indices:
     """Return the indices for facets, then rows, then columns. Thousands of planes may ask for the same check pixels."""
     return pixels_to_indices(nside, ordering, *np.array(coordinates, np.int64).reshape(3, -1))
-
-
-@lru_cache(maxsize=8)
-def _strip_table(side: int, count: int) -> Indices:
-    """Return the position of each pixel of a row of `count` tiles, when the tiles are read one after another."""
-    table: Indices = np.hstack([nested_square(side) + tile * side**2 for tile in range(count)])
-    return table
 
 
 @lru_cache(maxsize=8)

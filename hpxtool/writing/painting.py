@@ -53,9 +53,7 @@ class Painter:
             if piece is None or box is None:
                 out[place] = self.source.blank
                 continue
-            # Most pieces have the orientation of their facet, and need no strided view.
-            is_rotated = (piece.placement.down, piece.placement.across) != ((0, 1), (1, 0))
-            placed = piece.placement.view(out, window, box.rows, box.cols) if is_rotated else out[place]
+            placed = piece.placement.view(out, window, box.rows, box.cols)
             self.source.read_into(box, placed)
             if is_cut:
                 placed[~piece.holds(range_to_array(box.rows)[:, None], range_to_array(box.cols))] = self.source.blank

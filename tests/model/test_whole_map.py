@@ -11,10 +11,8 @@ from tests import support
 
 
 @pytest.mark.parametrize(("nside", "factor"), [(64, 2), (64, 8), (48, 4)])
-@pytest.mark.parametrize("band_side", [8, 20, 1000])
-def test_a_map_that_is_read_in_bands_has_the_means_of_its_children(workspace, monkeypatch, nside, factor, band_side):
-    monkeypatch.setattr(whole_map, "_MIN_BAND_SIDE", 1)
-    monkeypatch.setattr(whole_map, "_BAND_BYTES", band_side * 8 * nside * 8)
+def test_a_loaded_map_has_the_means_of_its_children(workspace, monkeypatch, nside, factor):
+    monkeypatch.setattr(whole_map, "BLOCK_SIDE", 5)
     values, low = support.noise(nside), nside // factor
     support.write_map(workspace.map, {"T": values})
     with registry.open_input(workspace.map, max_size=1 << 30, progress=False) as opened:

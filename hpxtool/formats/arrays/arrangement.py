@@ -98,7 +98,7 @@ class Arrangement:
     @cached_property
     def position_table(self) -> Indices:
         """The position of each pixel of a full sky, indexed by `[facet, row, col]`."""
-        if self.structure == "faces" or self.structure == "listed":
+        if self.structure == "faces":
             return _invert_permutation(self.cell_keys()).reshape(12, self.nside, self.nside)
         table, cols = np.empty((12, self.nside, self.nside), np.int64), range_to_array(range(self.nside))
         for facet in FACETS:
