@@ -31,7 +31,6 @@ from hpxtool.model.reduction import FLOAT64, PlaneTotals, Reduction
 from hpxtool.model.skymap import SkyFrame, SkyMap
 from hpxtool.model.whole_map import read_whole_map
 from hpxtool.objects import Angle, CatalogueSource, HDUList, MapSource
-from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.stamps import Stamper
 from hpxtool.sky.frames import Rotation, frame_named
 from hpxtool.sky.healpix_grid import HealpixGrid
@@ -40,7 +39,9 @@ from hpxtool.steps.columns import without_distances, without_helpers
 from hpxtool.types import Array
 
 _MAX_LOADED_BYTES = 200 << 20
-_READS_PER_STAMP_PIXEL = 16  # reading a stamp by itself costs as much as reading this many times its pixels at once
+# The cost of reading one stamp, and each row of the map in it, in pixels of a map that is read whole.
+_STAMP_COST = 20_000
+_STAMP_ROW_COST = 1000
 _ADVICE = "For a smaller output, use --stack or a smaller --size."
 
 
@@ -121,9 +122,10 @@ def stamps(
         positions, notes = _centres(catalogue, options, sky, frame, output.max_size)
         if not stack:
             output.check_size(len(positions) * size**2 * len(without_helpers(sky).columns), _ADVICE)
-        sky = _loaded_if_quicker(sky, len(positions) * size**2)
         grid = image or HealpixGrid(sky.nside, sky.frame)
-        stamper = Stamper(sky, grid, frame, size, step or (image.pixel_sides[0] if image else 60 / sky.nside), method)
+        step = step or (image.pixel_sides[0] if image else 60 / sky.nside)
+        sky = _loaded_if_quicker(sky, len(positions), size * step / grid.pixel_size)
+        stamper = Stamper(sky, grid, frame, size, step, method)
         result = stamper.plan.describe("TAN stamps").with_notes(*notes)
         if stamper.plan.rotation:  # the direction of the old north differs from stamp to stamp
             result = result.with_cards(lambda cards: [card for card in cards if card.keyword != "BPA"])
@@ -158,27 +160,32 @@ def _centres(
     return np.concatenate(parts), list(count.notes("have no data"))
 
 
-def _loaded_if_quicker(sky: SkyMap, stamp_pixels: int) -> SkyMap:
-    """Read a whole map into memory, if it is small enough and the stamps would read much of it anyway."""
+def _loaded_if_quicker(sky: SkyMap, stamp_count: int, width: float) -> SkyMap:
+    """Read a whole map into memory if it is small, and that is quicker than reading stamps `width` pixels wide."""
     if sky.is_image or any(isinstance(column.source, CellSource) for column in sky.columns):
         return sky
     size = pixel_count(sky.nside) * sum(column.source.dtype.itemsize for column in sky.columns)
-    if size > _MAX_LOADED_BYTES or stamp_pixels * _READS_PER_STAMP_PIXEL < pixel_count(sky.nside):
+    if size > _MAX_LOADED_BYTES or stamp_count * (_STAMP_COST + _STAMP_ROW_COST * width) < pixel_count(sky.nside):
         return sky
     return replace(sky, columns=[replace(column, source=read_whole_map(column.source)) for column in sky.columns])
 
 
-def _stacks(stamper: Stamper, result: SkyMap, positions: Array, *, progress: bool) -> list[PlaneTotals]:
-    stacks = [
-        PlaneTotals(Reduction(as_physical(column, FLOAT64), "mean"), stamper.grid.shape) for column in result.columns
-    ]
-    jobs = (partial(stamper.read, *positions[rows.start : rows.stop].T) for rows in stamper.batches(len(positions)))
-    with (
-        closing(ordered_map(jobs, WORKERS)) as batches,
-        row_progress("Stacking", len(positions), shown=progress) as advance,
-    ):
-        for batch in batches:
-            for stack, column, stored in zip(stacks, result.columns, batch, strict=True):
-                stack.add(column.decode_floats(stored))
-            advance(len(batch[0]))
+def _stacks(stamper: Stamper, result: SkyMap, positions: Array, *, progress: bool) -> list[tuple[Array, Array]]:
+    """Return for each column the mean of the stamps, and the number that had data."""
+    reductions = [Reduction(as_physical(column, FLOAT64), "mean") for column in result.columns]
+    stacks = [(np.empty(stamper.grid.shape), np.empty(stamper.grid.shape, np.int32)) for _ in reductions]
+    with row_progress("Stacking", len(positions) * len(stamper.bands), shown=progress) as advance:
+        for rows in stamper.bands:
+            totals = [PlaneTotals(each, (len(rows), stamper.grid.shape[1])) for each in reductions]
+            jobs = (
+                partial(stamper.read, positions[some.start : some.stop], rows)
+                for some in stamper.batches(len(positions))
+            )
+            with closing(ordered_map(jobs, stamper.workers)) as batches:
+                for batch in batches:
+                    for own, column, stored in zip(totals, result.columns, batch, strict=True):
+                        own.add(column.decode_floats(stored))
+                    advance(len(batch[0]))
+            for own, (means, counts) in zip(totals, stacks, strict=True):
+                means[rows.start : rows.stop], counts[rows.start : rows.stop] = own.result(), own.weights
     return stacks

@@ -43,6 +43,26 @@ def quadrilateral_fractions(ys: Array, xs: Array) -> Iterator[tuple[Indices, Ind
             yield which.take(quads), y.take(quads) + ups, x.take(quads) + rights, parts.take(kept)
 
 
+def divide_at_one_edge(corners: Array) -> tuple[Array, Indices, Indices, Array]:
+    """Divide squares between two rows or two columns, given that coordinate at their four corners in sequence.
+
+    Return whether each square is narrow enough for this, the row with its larger part, the row with its smaller part,
+    and the fraction in the smaller part. The coordinate is taken to vary linearly over the square.
+    """
+    diagonals = np.abs(corners[:2] - corners[2:])
+    # The coordinate changes by `longer` along one side of the square, and by `shorter` along the other.
+    longer, shorter = (diagonals[0] + diagonals[1]) / 2, np.abs(diagonals[0] - diagonals[1]) / 2
+    centres, half_extents = corners.sum(axis=0) / 4, np.maximum(*diagonals) / 2
+    edges = np.rint(centres)
+    depths = half_extents - np.abs(centres - edges)
+    depths[depths < _SLIVER] = 0
+    # The part beyond the edge is a triangle until the edge passes a second corner, and then gains a strip.
+    tips = np.minimum(depths, shorter)
+    fractions = (tips * tips / (2 * shorter + 1e-100) + (depths - tips)) / (longer + 1e-100)
+    larger = np.floor(centres).astype(np.int64)
+    return half_extents < 0.5, larger, 2 * edges.astype(np.int64) - 1 - larger, fractions
+
+
 def _span(values: Array) -> tuple[Indices, Indices]:
     first = np.floor(reduce(np.minimum, values) + _SLIVER)
     return first.astype(np.int64), np.maximum(np.ceil(reduce(np.maximum, values) - _SLIVER) - first, 1).astype(np.int64)

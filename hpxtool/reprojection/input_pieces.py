@@ -31,6 +31,8 @@ _MANY_RUNS = 8  # an output pixel that is this many input pixels wide cuts few o
 _MIN_SIDE = 32
 _MAX_TARGET_PIXELS = 3 * _SIDE**2
 _LARGEST_CELL = 4  # in pixels of the target
+_LARGE_CELLS_SIDE = 64
+_SMALL_WINDOW_PIXELS = 1 << 20
 _SQUARES_AT_ONCE = 1 << 15
 _CELLS_AT_ONCE = 1 << 17
 _TOTALS_AT_ONCE = 1 << 18
@@ -72,12 +74,19 @@ def pieces_of(
     usual_side = _SIDE_WITH_RUNS if size_ratio < 1 / _MANY_RUNS and finder.finds_runs else _SIDE / max(size_ratio, 1)
     widest = min(usual_side, (_VALUE_BYTES / pixel_bytes) ** 0.5)
     side = 1 << max(round(np.log2(widest)), 0)
+    under = finder.window_under_target()
     if isinstance(grid, WcsGrid):
-        for ys, xs in product(split(grid.window.ys, side), split(grid.window.xs, side)):
-            yield from _window_pieces(finder, sources, Window(ys, xs))
+        for window in _tiles(grid.window if under is None else under, side):
+            yield from _window_pieces(finder, sources, window)
         return
     assert isinstance(grid, HealpixGrid)
     lists = [source for source in sources if isinstance(source, CellSource)]
+    # A search for the parts of the map that have data would take longer than reading all of a small window.
+    max_pixels = sum(len(cells.keys) for cells in lists[0].levels) if lists else _SMALL_WINDOW_PIXELS
+    if under is not None and prod(under.shape) <= min(max_pixels, _SMALL_WINDOW_PIXELS):
+        for window in _tiles(under, side if size_ratio <= _LARGEST_CELL else _LARGE_CELLS_SIDE):
+            yield from _map_pieces(finder, sources, window, near)
+        return
     if lists and not (needs_single_pixels and any(cells.nside < grid.nside for cells in lists[0].levels)):
         for level in zip(*(each.levels for each in lists), strict=True):
             for part in zip(*(cells.parts() for cells in level), strict=True):
@@ -94,14 +103,22 @@ def pieces_of(
         for strips in rings.strips(max(_VALUE_BYTES // pixel_bytes, 1), max_cells):
             yield partial(_ring_piece, grid, rings, sources, strips)
         return
-    for box in _boxes_near(grid, filled, near, side if size_ratio <= _LARGEST_CELL else 64):
-        window = grid.window_of(box)
-        if size_ratio <= _LARGEST_CELL:
-            yield from _window_pieces(finder, sources, window)
-        else:
-            rows, cols = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*pixel_centres(window)))
-            values = [each.reshape(-1) for each in grid.read(sources, window)]
-            yield from _listed_pieces(finder, Squares(np.arange(len(rows)), rows, cols, 1), values, near)
+    for box in _boxes_near(grid, filled, near, side if size_ratio <= _LARGEST_CELL else _LARGE_CELLS_SIDE):
+        yield from _map_pieces(finder, sources, grid.window_of(box), near)
+
+
+def _tiles(window: Window, side: int) -> Iterator[Window]:
+    spans = (split(span, side, span.start) for span in (window.ys, window.xs))
+    return (Window(ys, xs) for ys, xs in product(*spans))
+
+
+def _map_pieces(finder: OverlapFinder, sources: Sequence[Source], window: Window, near: Discs) -> Iterator[PieceReader]:
+    """Yield the pieces for a window of a map. Pixels that are much larger than those of the output are listed."""
+    if finder.source.pixel_size / finder.target.pixel_size <= _LARGEST_CELL:
+        return _window_pieces(finder, sources, window)
+    rows, cols = (each.reshape(-1) - 0.5 for each in np.broadcast_arrays(*pixel_centres(window)))
+    values = [each.reshape(-1) for each in finder.source.read(sources, window)]
+    return _listed_pieces(finder, Squares(np.arange(len(rows)), rows, cols, 1), values, near)
 
 
 def _boxes_near(grid: HealpixGrid, filled: set[Box], near: Discs, side: int) -> list[Box]:
@@ -119,11 +136,12 @@ def occupied_boxes(sources: Sequence[Source], nside: int) -> set[Box]:
 def _window_pieces(finder: OverlapFinder, sources: Sequence[Source], window: Window) -> Iterator[PieceReader]:
     """Yield the window, or its quarters if it covers very many output pixels, as at the pole of a CAR image."""
     half = -(-max(window.shape) // 2)
-    if half < _MIN_SIDE or not finder.reach(window) > _MAX_TARGET_PIXELS:
+    is_small_target = finder.target.window is not None and prod(finder.target.window.shape) <= _MAX_TARGET_PIXELS
+    if half < _MIN_SIDE or is_small_target or not finder.reach(window) > _MAX_TARGET_PIXELS:
         yield partial(_window_piece, finder, sources, window)
         return
-    for ys, xs in product(split(window.ys, half, window.ys.start), split(window.xs, half, window.xs.start)):
-        yield from _window_pieces(finder, sources, Window(ys, xs))
+    for quarter in _tiles(window, half):
+        yield from _window_pieces(finder, sources, quarter)
 
 
 def _ring_piece(grid: HealpixGrid, rings: RingOverlaps, sources: Sequence[Source], strips: Strips) -> InputPiece:

@@ -158,7 +158,7 @@ def pixel_areas(grid: WcsGrid, window: Window) -> Array:
         return areas, areas
 
     ys, xs = pixel_centres(window)
-    return np.asarray(np.nan_to_num(map_lattice(relative_areas, ys[:, 0], xs)[0][0]) * grid.mean_pixel_area)
+    return np.asarray(np.nan_to_num(map_lattice(relative_areas, ys[:, 0], xs)[0]) * grid.mean_pixel_area)
 
 
 def discs_of(grid: WcsGrid, count: int) -> Discs:

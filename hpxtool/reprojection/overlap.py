@@ -1,8 +1,10 @@
 """The area that each pixel of one grid shares with each pixel of another.
 
 A pixel's corners are mapped to the other grid's plane, and the resulting quadrilateral is clipped to that grid's
-pixels. A pixel whose edges are curved there, or that is cut by a seam or a pole, is quartered until its parts are
-straight or tiny. Every part is assigned to some pixel, so totals are exact.
+pixels. A small pixel of a map needs no clipping if at most one edge cuts it.
+
+A pixel whose edges are curved there, or that is cut by a seam or a pole, is quartered until its parts are straight or
+tiny. Every part is assigned to some pixel, so totals are exact.
 """
 
 import math
@@ -13,8 +15,8 @@ import numpy as np
 
 from hpxtool.geometry.placement import Window
 from hpxtool.geometry.ranges import concatenate_ranges, split
-from hpxtool.reprojection.clipping import quadrilateral_fractions
-from hpxtool.reprojection.coarse_grid import map_lattice
+from hpxtool.reprojection.clipping import divide_at_one_edge, quadrilateral_fractions
+from hpxtool.reprojection.coarse_grid import map_blocks
 from hpxtool.sky.frames import Rotation
 from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.sky.pixel_grid import PixelGrid
@@ -29,6 +31,7 @@ _NARROW = 4  # times narrower than usual
 
 _LARGE = 0.4  # degrees: pixels of this size are so few that it costs little to quarter them twice more
 _MAX_SQUARES = 1 << 16
+_OUTLINE_POINTS = 17  # along each side of the target
 _PROBE_STEP = 8  # pixels between the points at which the curvature of a smooth lattice is measured
 # Points within a unit square.
 _CORNERS = np.array([(0, 0, 1, 1), (0, 1, 1, 0)])[:, :, None]
@@ -109,23 +112,67 @@ class OverlapFinder:
         """
         ys, xs = (np.arange(span.start, span.stop + 1.0) for span in (window.ys, window.xs))
         lattice, is_straight = self._lattice(ys, xs)
-        if self._is_outside(*lattice.reshape(2, -1, 1)).all():
-            return joined_overlaps([]), NO_RUNS
+        parts: list[Overlaps] = []
         runs, is_curved, width = NO_RUNS, ~is_straight, len(window.xs)
-        if self.finds_runs:
-            is_whole = is_straight & _lies_in_one_pixel(lattice)
-            runs, is_straight = _runs_of(is_whole, lattice), is_straight ^ is_whole
+        if isinstance(self.source, HealpixGrid) and self.target.pixel_size > self.source.pixel_size:
+            parts, runs, is_straight = self._of_small_pixels(lattice, is_straight, self.source.pixel_area)
+        elif self._is_outside(*lattice.reshape(2, -1, 1)).all():
+            return joined_overlaps([]), NO_RUNS
 
         def taken(is_chosen: Array) -> tuple[Squares, Array]:
             owners = np.flatnonzero(is_chosen)
             rows = owners // width
-            positions = owners + rows + (_CORNERS[0] * (width + 1) + _CORNERS[1])
             squares = Squares(owners, ys[0] + rows, xs[0] + (owners - rows * width), 1)
-            return squares, lattice.reshape(2, -1).take(positions, axis=1)
+            return squares, _corners_of(lattice, owners)
 
         squares, corners = taken(is_straight)
-        parts = _clipped(squares.owners, corners, self._areas_of_straight(squares, corners))
-        return joined_overlaps(parts + self._refined(*taken(is_curved))), runs
+        parts += _clipped(squares.owners, corners, self._areas_of_straight(squares, corners))
+        if is_curved.any():
+            parts += self._refined(*taken(is_curved))
+        return joined_overlaps(parts), runs
+
+    def _of_small_pixels(
+        self, lattice: Array, is_straight: Array, pixel_area: float
+    ) -> tuple[list[Overlaps], Runs, Array]:
+        """Handle the pixels that at most one edge of the target cuts, and return a mask of those left to be clipped."""
+        pixels = np.floor(lattice)
+        is_same_across = pixels[..., :-1] == pixels[..., 1:]
+        # For each axis, whether all four corners are in the same row or column of the target.
+        is_uncut = is_same_across[:, :-1] & is_same_across[:, 1:] & (pixels[:, :-1, :-1] == pixels[:, 1:, :-1])
+        is_left = is_straight.copy()
+        for values, length in zip(lattice, self.target.window.shape, strict=True) if self.target.window else ():
+            probes = values[::_PROBE_STEP, ::_PROBE_STEP]
+            if probes.min() < 0 or probes.max() > length:  # skip the pixels beyond the target's edges
+                is_left &= ~(_at_all_corners(values < 0) | _at_all_corners(values > length))
+        runs = _runs_of(is_left & is_uncut[0] & is_uncut[1], pixels)
+        parts = []
+        for axis in (0, 1):
+            owners = np.flatnonzero(is_left & is_uncut[1 - axis] & ~is_uncut[axis])
+            is_halved, larger, smaller, fractions = divide_at_one_edge(_corners_of(lattice[axis], owners))
+            along = pixels[1 - axis].take(owners + owners // is_left.shape[1]).astype(np.int64)
+            for chosen, across, shares in (
+                (is_halved, larger, 1 - fractions),
+                (is_halved & (fractions > 0), smaller, fractions),
+            ):
+                rows, cols = (across, along) if axis == 0 else (along, across)
+                part = Overlaps(owners, rows, cols, shares * pixel_area)
+                parts.append(part if chosen.all() else Overlaps(*(each[chosen] for each in part)))
+            is_left.reshape(-1)[owners[is_halved]] = False
+        is_left &= ~(is_uncut[0] & is_uncut[1])
+        return (parts, runs, is_left) if self.finds_runs else ([*parts, runs.to_overlaps(pixel_area)], NO_RUNS, is_left)
+
+    def window_under_target(self) -> Window | None:
+        """Return a window of the source that holds all of the target, or None if a seam or a pole is in the way."""
+        if self.target.window is None:
+            return None
+        ys, xs = (np.linspace(0, length, _OUTLINE_POINTS) for length in self.target.window.shape)
+        points = np.array(self.source.points(self.rotation.inverse(self.target.directions(ys[:, None], xs))))
+        if not np.isfinite(points).all():
+            return None
+        # No point of the target is further from these points than they are from each other.
+        margin = max(np.abs(np.diff(points, axis=axis)).max() for axis in (1, 2))
+        spans = (range(math.floor(each.min() - margin), math.ceil(each.max() + margin)) for each in points)
+        return self.source.seamless_part(Window(*spans))
 
     def reach(self, window: Window) -> float:
         """Estimate the number of target pixels in the bounding box of a source window."""
@@ -136,15 +183,16 @@ class OverlapFinder:
 
     def _lattice(self, ys: Array, xs: Array) -> tuple[Array, Array]:
         """Return the target coordinates of a lattice of points, and a mask of its squares that are straight."""
-        if self.source.is_smooth and self.target.is_smooth:
-            points, is_smooth = map_lattice(self._points, ys, xs)
-        else:
-            points, is_smooth = np.array(self._points(ys[:, None], xs)), False
-        probes = points[:, ::_PROBE_STEP, ::_PROBE_STEP]
-        if is_smooth and _curvature(probes).max() <= 2 * _STRAIGHT_TOLERANCE * _PROBE_STEP**2:
-            return points, np.ones((len(ys) - 1, len(xs) - 1), bool)
-        is_flat = _curvature(points) <= 4 * _STRAIGHT_TOLERANCE
-        return points, is_flat[:-1, :-1] & is_flat[:-1, 1:] & is_flat[1:, 1:] & is_flat[1:, :-1]
+        blocks = map_blocks(self._points, ys, xs, may_interpolate=self.source.is_smooth and self.target.is_smooth)
+        count, height, width = blocks.points.shape[1:]
+        # Where one polynomial fits, a few points show that the whole block is straight.
+        bends = _curvature(blocks.points[..., ::_PROBE_STEP, ::_PROBE_STEP]).max(axis=(1, 2))
+        is_doubtful = blocks.is_exact | ~(bends <= 2 * _STRAIGHT_TOLERANCE * _PROBE_STEP**2)
+        is_straight = np.ones((count, height - 1, width - 1), bool)
+        if is_doubtful.any():
+            is_flat = _curvature(blocks.points[:, is_doubtful]) <= 4 * _STRAIGHT_TOLERANCE
+            is_straight[is_doubtful] = _at_all_corners(is_flat)
+        return blocks.joined(blocks.points), blocks.joined(is_straight)
 
     def of_squares(self, squares: Squares) -> Overlaps:
         return joined_overlaps(self._refined(squares, np.array(self._points(*squares.at(_CORNERS)))))
@@ -155,7 +203,7 @@ class OverlapFinder:
         `corners` has the shape (2, 4, n): target y and x, corner, and square. `tiny` is the side at which
         quartering stops.
         """
-        tiny = tiny or _TINY * min(self.target.pixel_size / self.source.pixel_size, squares.side)
+        tiny = tiny or min(_TINY * self.target.pixel_size / self.source.pixel_size, squares.side / 8)
         straight = []
         parts: list[Overlaps] = []
         while squares.owners.size:
@@ -169,7 +217,7 @@ class OverlapFinder:
             centres = np.array(self._points(*squares.at(_CENTRE)))[:, None]
             probes = np.concatenate([corners, centres], axis=1)
             is_outside = self._is_outside(*probes)
-            is_straight = _is_straight(*probes, roughly=squares.side <= tiny) & ~is_outside
+            is_straight = self._is_straight(*probes, roughly=squares.side <= tiny) & ~is_outside
             chosen, own = squares[is_straight], corners.compress(is_straight, axis=2)
             straight.append((chosen.owners, own, self._areas_of_straight(chosen, own)))
             # The parts outside the target still count towards the total area of their pixel.
@@ -187,6 +235,27 @@ class OverlapFinder:
         if straight:
             parts += _clipped(*(np.concatenate(each, axis=-1) for each in zip(*straight, strict=True)))
         return parts
+
+    def _is_straight(self, ys: Array, xs: Array, *, roughly: bool) -> Array:
+        """Return whether each square maps to a straight-sided quadrilateral.
+
+        `roughly` requires only that no seam cuts it.
+        """
+        extents = [np.ptp(values[:4], axis=0) for values in (ys, xs)]
+        # The edges of a long quadrilateral can bulge evenly, which its centre does not show.
+        is_straight: Array = np.maximum(*extents) <= (_ROUGHLY_LONGEST if roughly else _LONGEST)
+        for values, extent in zip((ys, xs), extents, strict=True):
+            if roughly:
+                tolerance = np.maximum(extent / 8, _STRAIGHT_TOLERANCE)
+            elif self.finds_runs:
+                # So small a pixel is long only near a pole, where the errors along a target pixel's edges cancel.
+                tolerance = _STRAIGHT_TOLERANCE * np.clip(3 * extent, 1, 8)
+            else:
+                tolerance = _STRAIGHT_TOLERANCE * np.clip(extent / 2, 1, 3)
+            # Each diagonal's middle should be the centre.
+            curvature = np.maximum(*(np.abs((values[at] + values[at + 2]) / 2 - values[4]) for at in (0, 1)))
+            is_straight &= curvature <= tolerance
+        return is_straight
 
     def _is_small_enough(self, side: float, centres: Array) -> Array:
         """Return whether squares that a seam or a pole cuts may be treated as points.
@@ -232,49 +301,41 @@ class OverlapFinder:
         return is_outside
 
 
-def _is_straight(ys: Array, xs: Array, *, roughly: bool) -> Array:
-    """Return whether each square maps to a straight-sided quadrilateral.
-
-    `roughly` requires only that no seam cuts it.
-    """
-    extents = [np.ptp(values[:4], axis=0) for values in (ys, xs)]
-    # The edges of a long quadrilateral can bulge evenly, which its centre does not show.
-    is_straight: Array = np.maximum(*extents) <= (_ROUGHLY_LONGEST if roughly else _LONGEST)
-    for values, extent in zip((ys, xs), extents, strict=True):
-        # Each diagonal's middle should be the centre.
-        curvature = np.maximum(*(np.abs((values[at] + values[at + 2]) / 2 - values[4]) for at in (0, 1)))
-        is_straight &= curvature <= (
-            np.maximum(extent / 8, _STRAIGHT_TOLERANCE) if roughly else _STRAIGHT_TOLERANCE * np.clip(extent / 2, 1, 3)
-        )
-    return is_straight
-
-
-def _curvature(lattice: Array) -> Array:
-    """Return the largest second difference at each point of a stack of planes, or NaN if the lattice is too small."""
-    if min(lattice.shape[1:]) < 3:
-        return np.full(lattice.shape[1:], np.nan)
-    down, across = (np.abs(np.diff(lattice, 2, axis=axis)).max(axis=0) for axis in (1, 2))
-    bends: Array = np.maximum(np.pad(down, ((1, 1), (0, 0)), "edge"), np.pad(across, ((0, 0), (1, 1)), "edge"))
+def _curvature(blocks: Array) -> Array:
+    """Return the largest second difference at each of `LatticeBlocks.points`, or NaN if the blocks are too small."""
+    if min(blocks.shape[2:]) < 3:
+        return np.full(blocks.shape[1:], np.nan)
+    bends = np.zeros(blocks.shape[1:])
+    for axis in (1, 2):
+        # The points on the border take the value of their neighbours.
+        inner = np.abs(np.diff(blocks, 2, axis=axis + 1)).max(axis=0)
+        np.maximum(bends, inner.take(np.arange(bends.shape[axis]) - 1, axis=axis, mode="clip"), out=bends)
     return bends
 
 
-def _lies_in_one_pixel(lattice: Array) -> Array:
-    """Return whether all four corners of each square of a lattice are in the same pixel."""
-    pixels = np.floor(lattice)
-    is_same_across = pixels[..., :-1] == pixels[..., 1:]
-    is_same = is_same_across[:, :-1] & is_same_across[:, 1:] & (pixels[:, :-1, :-1] == pixels[:, 1:, :-1])
-    in_one: Array = is_same[0] & is_same[1]
-    return in_one
+def _at_all_corners(is_true: Array) -> Array:
+    """Return whether a condition on the points of a lattice holds at all four corners of each square."""
+    at_both = is_true[..., :-1] & is_true[..., 1:]
+    at_all: Array = at_both[..., :-1, :] & at_both[..., 1:, :]
+    return at_all
 
 
-def _runs_of(is_whole: Array, lattice: Array) -> Runs:
+def _corners_of(lattice: Array, squares: Indices) -> Array:
+    """Return the values at the corners of some squares of a lattice, which are numbered row by row."""
+    pitch = lattice.shape[-1]
+    positions = squares + squares // (pitch - 1) + (_CORNERS[0] * pitch + _CORNERS[1])
+    corners: Array = lattice.reshape(*lattice.shape[:-2], -1).take(positions, axis=-1, mode="wrap")  # the fastest mode
+    return corners
+
+
+def _runs_of(is_whole: Array, pixels: Array) -> Runs:
     """Return the runs along the rows of a mask. Neighbours share a corner, so all of a run is in the same pixel."""
     height, width = is_whole.shape
     # With one more column, a run ends with its row, and the flat indices are those of the lattice.
     padded = np.zeros(height * (width + 1) + 1, bool)
     padded[1:].reshape(height, -1)[:, :-1] = is_whole
     firsts, ends = np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2).T
-    ys, xs = np.floor(lattice.reshape(2, -1).take(firsts, axis=1)).astype(np.int64)
+    ys, xs = pixels.reshape(2, -1).take(firsts, axis=1).astype(np.int64)
     rows = firsts // (width + 1)
     return Runs(firsts - rows, ends - rows, ys, xs, np.ones(len(rows)))
 

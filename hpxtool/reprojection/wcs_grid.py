@@ -138,6 +138,15 @@ class WcsGrid(PixelGrid):
         if part := window & self.window:
             yield Box(0, part.ys, part.xs), (within(part.ys, window.ys), within(part.xs, window.xs))
 
+    def seamless_part(self, window: Window) -> Window | None:
+        part = window & self.window
+        if self._period and (part.xs != window.xs or window.xs.start < 2 or window.xs.stop > self.shape[1] - 2):
+            return None  # the image continues, or repeats a meridian, at its other end
+        if self.has_off_sky_pixels:
+            ys, xs = (np.array([span.start, span.stop], float) for span in (window.ys, window.xs))
+            return part if self.is_on_sky(ys[:, None], xs).all() else None
+        return part
+
     def areas(self, ys: Array, xs: Array) -> Array:
         # Short enough to be on one side of a seam nearly always, and long enough for the precision of the positions.
         step = min(max(1e-4 / self.pixel_size, 1e-3), 16)

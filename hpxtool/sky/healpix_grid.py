@@ -63,6 +63,11 @@ class HealpixGrid(PixelGrid):
                 box = Box(facet, range(row, row + len(ys)), range(col, col + len(xs)))
                 yield box, (within(ys, window.ys), within(xs, window.xs))
 
+    def seamless_part(self, window: Window) -> Window | None:
+        n, ys, xs = self.nside, window.ys, window.xs
+        has_no_gap = xs[0] // n - ys[-1] // n >= 1 and xs[-1] // n - ys[0] // n <= 3
+        return window if has_no_gap else None
+
     def areas(self, ys: Array, xs: Array) -> Array:
         return np.broadcast_to(self.pixel_area, np.broadcast_shapes(ys.shape, xs.shape))
 

@@ -58,6 +58,10 @@ class PixelGrid(ABC):
     def canonical_pixels(self, ys: Indices, xs: Indices) -> tuple[Indices, Indices, Array]:
         """Return the pixel that represents each of these unit squares, and a mask of the squares that have one."""
 
+    @abstractmethod
+    def seamless_part(self, window: Window) -> Window | None:
+        """Return the part of `window` that is on the grid, or None if a seam runs through the window."""
+
     def read(self, sources: Sequence[Source], window: Window) -> list[Array]:
         """Return the stored values of each source in `window`. Points of the plane without a pixel are blank."""
         results = [np.empty(window.shape, source.dtype) for source in sources]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from hpxtool.reprojection.coarse_grid import MAX_ERROR, map_lattice
+from hpxtool.reprojection.coarse_grid import MAX_ERROR, map_blocks, map_lattice
 from tests import support
 from tests.reprojection.skies import image_header, positions, reprojected, write_image
 
@@ -49,7 +49,7 @@ def test_a_fold_that_barely_enters_a_block_is_found(seed):
         return ys + np.maximum(radius - np.hypot(ys + radius - depth, xs - x), 0), xs + 1e-4 * ys**2
 
     along = np.arange(256.0)
-    assert_allclose(map_lattice(mapping, along, along)[0], mapping(along[:, None], along), rtol=0, atol=MAX_ERROR)
+    assert_allclose(map_lattice(mapping, along, along), mapping(along[:, None], along), rtol=0, atol=MAX_ERROR)
 
 
 def test_a_smooth_mapping_is_computed_at_few_points():
@@ -59,7 +59,7 @@ def test_a_smooth_mapping_is_computed_at_few_points():
         sizes.append(np.broadcast(ys, xs).size)
         return 900 * np.sin((ys + xs) / 900), 700 * np.tan((ys - xs) / 700)
 
-    assert map_lattice(mapping, np.arange(256.0), np.arange(256.0))[1]
+    assert not map_blocks(mapping, np.arange(256.0), np.arange(256.0)).is_exact.any()
     assert sum(sizes) < 0.02 * 256**2
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import prod
 
 import numpy as np
 
@@ -11,26 +10,30 @@ from hpxtool.formats.npy.writer import npy_header
 from hpxtool.formats.wcs_image.keywords import CUBE_COMMENT, METHOD_KEYWORD, POSITIONS_TABLE
 from hpxtool.formats.wcs_image.writer import ComputedColumns
 from hpxtool.geometry.placement import Window
+from hpxtool.geometry.ranges import coarser, finer
 from hpxtool.headers.axis_cards import AxisWcs
 from hpxtool.headers.frames import axis_names, system_cards
 from hpxtool.headers.image_cards import ImageHeaderBuilder
 from hpxtool.model.converted import as_physical
-from hpxtool.model.reduction import FLOAT64, INT64, PlaneTotals
+from hpxtool.model.reduction import FLOAT64, INT64
 from hpxtool.model.skymap import Column, Field, Scaling, SkyMap
 from hpxtool.model.source import TypeOnly
 from hpxtool.reprojection.stamps import Stamper
-from hpxtool.types import Array
-from hpxtool.writing.plans import Plan
+from hpxtool.types import Array, DType
+from hpxtool.writing.plans import Plan, raw_bytes
 
 
 def _cubes(stamper: Stamper, positions: Array) -> ComputedColumns:
-    """Return the cubes of all columns, which are computed together. A window is a batch of stamps, one in each row."""
+    """Return the cubes of all columns, which are computed together. A window has one stamp in each row."""
+    size = stamper.grid.shape[1]
 
     def read(window: Window) -> list[Array]:
-        return stamper.read(*positions[window.ys.start : window.ys.stop].T)
+        return stamper.read(positions[window.ys.start : window.ys.stop], coarser(window.xs, size))
 
-    windows = [Window(rows, range(prod(stamper.grid.shape))) for rows in stamper.batches(len(positions))]
-    return ComputedColumns(stamper.plan.results, windows, read)
+    windows = [
+        Window(stamps, finer(rows, size)) for stamps in stamper.batches(len(positions)) for rows in stamper.bands
+    ]
+    return ComputedColumns(stamper.plan.results, windows, read, stamper.workers)
 
 
 def plan_fits_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
@@ -51,21 +54,26 @@ def plan_npy_cubes(sky: SkyMap, stamper: Stamper, positions: Array) -> Plan:
     return Plan.joined([Plan.of_bytes(header), *plans])
 
 
-def plan_fits_stacks(sky: SkyMap, stamper: Stamper, stacks: Sequence[PlaneTotals], positions: Array) -> Plan:
+def plan_fits_stacks(sky: SkyMap, stamper: Stamper, stacks: Sequence[tuple[Array, Array]], positions: Array) -> Plan:
+    """Plan a FITS file of stacks. Each column has its means, and the numbers of stamps with data."""
     headers, plans = ImageHeaderBuilder(sky), []
     for at, (column, stack) in enumerate(zip(sky.columns, stacks, strict=True)):
-        means = as_physical(column, FLOAT64)
         field = Field(f"{column.name}_COUNT", "K", comment="number of stamps with data")
-        counts = Column(field, TypeOnly(INT64, None), Scaling())
-        for each, values in ((means, stack.result()), (counts, stack.weights)):
-            cards = _header(headers, stamper, at, each, values.shape, [])
-            plans.append(Plan.of_hdu(cards, Plan.of_bytes(values.astype(each.source.dtype).tobytes())))
+        outputs = as_physical(column, FLOAT64), Column(field, TypeOnly(INT64, None), Scaling())
+        for output, values in zip(outputs, stack, strict=True):
+            cards = _header(headers, stamper, at, output, values.shape, [])
+            plans.append(Plan.of_hdu(cards, _plan_array(values, output.source.dtype)))
     return Plan.joined([*plans, _positions_table(sky, positions)])
 
 
-def plan_npy_stacks(sky: SkyMap, stacks: Sequence[PlaneTotals]) -> Plan:
-    values = np.array([(stack.result(), stack.weights) for stack in stacks])
-    return Plan.of_bytes(npy_header(values.dtype, _with_column_axis(sky, values.shape[1:])) + values.tobytes())
+def plan_npy_stacks(sky: SkyMap, stacks: Sequence[tuple[Array, Array]]) -> Plan:
+    dtype = np.dtype(np.float64)
+    header = npy_header(dtype, _with_column_axis(sky, (2, *stacks[0][0].shape)))
+    return Plan.joined([Plan.of_bytes(header), *(_plan_array(values, dtype) for stack in stacks for values in stack)])
+
+
+def _plan_array(values: Array, dtype: DType) -> Plan:
+    return Plan(values.size * dtype.itemsize, [lambda: [raw_bytes(values.astype(dtype, copy=False))]])
 
 
 def _with_column_axis(sky: SkyMap, shape: tuple[int, ...]) -> tuple[int, ...]:

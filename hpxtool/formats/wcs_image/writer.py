@@ -31,10 +31,12 @@ from hpxtool.writing.plans import InterleaveGroup, Plan, plan_auxiliary_table, r
 class ComputedColumns(ColumnGroup):
     """Output columns that are written together, window by window, so that each position is computed once."""
 
-    def __init__(self, columns: list[Column], windows: list[Window], compute: Callable[[Window], list[Array]]) -> None:
+    def __init__(
+        self, columns: list[Column], windows: list[Window], compute: Callable[[Window], list[Array]], workers: int
+    ) -> None:
         """`compute` returns the values of every column in one of the `windows`, which are in file order."""
         super().__init__(sum(column.source.dtype.itemsize for column in columns))
-        self._windows, self._compute = windows, compute
+        self._windows, self._compute, self._workers = windows, compute, workers
 
     def plan(self, member: int, dtype: DType, convert: Callable[[Array], Array] = np.asarray) -> Plan:
         """Return the plan that writes one column's values, passed through `convert`, as `dtype`."""
@@ -46,7 +48,9 @@ class ComputedColumns(ColumnGroup):
             return [raw_bytes(convert(values).astype(dtype, copy=False))]
 
         size = sum(prod(window.shape) for window in self._windows) * dtype.itemsize
-        return Plan(size, (partial(take, window) for window in self._windows), WORKERS, InterleaveGroup(self, None))
+        return Plan(
+            size, (partial(take, window) for window in self._windows), self._workers, InterleaveGroup(self, None)
+        )
 
 
 def in_whole_cubes(sky: SkyMap) -> SkyMap:
@@ -66,7 +70,7 @@ def plan_wcs_images(sky: SkyMap, regridder: Regridder, grid: WcsGrid) -> Plan:
     data_plans = []
     for batch in regridder.batches():
         columns = sky.columns[batch.start : batch.stop]
-        group = ComputedColumns(columns, regridder.bands(batch), partial(regridder.read, batch=batch))
+        group = ComputedColumns(columns, regridder.bands(batch), partial(regridder.read, batch=batch), WORKERS)
         data_plans += [group.plan(at, each.source.dtype.newbyteorder(">")) for at, each in enumerate(columns)]
     area = constant_area(grid)
     positions = {id(column): at for at, column in enumerate(sky.columns)}
