@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -18,11 +19,12 @@ from hpxtool.io.progress import byte_progress
 from hpxtool.io.threads import ordered_map
 from hpxtool.model.skymap import Column, SkyMap
 from hpxtool.model.source import Source
+from hpxtool.reprojection.finished_tiles import FinishedTiles
 from hpxtool.reprojection.input_pieces import occupied_boxes
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.output_grids import discs_of, sky_area
 from hpxtool.reprojection.regridding import Regridder, RegriddingPlan
-from hpxtool.reprojection.tile_store import StoredSource, TileStore
+from hpxtool.reprojection.tile_store import StoredSource
 from hpxtool.reprojection.wcs_grid import WcsGrid
 from hpxtool.sky.discs import Disc, Discs, tiles_near
 from hpxtool.sky.frames import Rotation
@@ -32,6 +34,7 @@ from hpxtool.sky.shapes import BoxRegion, DiscRegion
 from hpxtool.types import Array
 
 _MAX_TILE_BYTES = 8 << 20
+_SCATTERED_TILE_SIDE = 64
 _MAX_TILE_SIDE = 256
 _PROBE_NSIDE = 64
 
@@ -66,33 +69,32 @@ class MapTarget:
 
     def compute(self, plan: RegriddingPlan, *, progress: bool) -> list[Column]:
         """Return the reprojected columns."""
-        grid, columns = self._grid, plan.results
-        outputs = [column.source for column in columns]  # for their types and blanks
-        pixel_bytes = sum(output.dtype.itemsize for output in outputs)
-        store = TileStore([(output.dtype, output.blank) for output in outputs])
-        boxes = tiles_near(grid.nside, whole_facets(grid.nside), self._discs, self._tile_side(store.side, pixel_bytes))
-        size = sum(math.prod(box.shape) for box in boxes) * pixel_bytes
+        grid, outputs = self._grid, [column.source for column in plan.results]  # for their types and blanks
         # This disc holds the whole of every pixel whose centre is in the region.
         near = self._region and replace(self._region, radii=self._region.radii + math.radians(2 * grid.pixel_size))
-        filled = []
+        filled: dict[Box, None] = {}
         with ExitStack() as work:
-            regridder = plan.start(work, progress=progress, near=near)
-            jobs = (partial(self._compute_tile, regridder, outputs, box) for box in boxes)
-            tiles = work.enter_context(closing(ordered_map(jobs, WORKERS)))
+            regridder = plan.start(work, progress=progress, near=near, pixel_count=self.pixel_count)
+            batches = regridder.batches()
+            side = self._tile_side(max(map(regridder.pixel_bytes, batches)))
+            boxes = tiles_near(grid.nside, whole_facets(grid.nside), self._discs, side)
+            size = sum(math.prod(box.shape) for box in boxes) * regridder.pixel_bytes(range(len(outputs)))
+            store = FinishedTiles(grid.nside, side, outputs, size)
             advance = work.enter_context(byte_progress("Reprojecting", size, shown=progress))
-            for box, layers in zip(boxes, tiles, strict=True):
-                if any(output.has_data(values).any() for output, values in zip(outputs, layers, strict=True)):
-                    store.write(grid.window_of(box), layers)
-                    filled.append(box)
-                advance(sum(values.nbytes for values in layers))
-        plan.has_found_data, occupied = bool(filled), filled if self.is_partial else whole_facets(grid.nside)
-
-        def values_of(layer: int, box: Box) -> Array:
-            return store.read(layer, grid.window_of(box))
-
-        for at, like in enumerate(outputs):
-            outputs[at] = StoredSource(grid.nside, like.dtype, like.null, partial(values_of, at), occupied)
-        return [replace(column, source=source) for column, source in zip(columns, outputs, strict=True)]
+            jobs = (partial(self._compute_tile, regridder, batch, box) for batch, box in product(batches, boxes))
+            tiles = work.enter_context(closing(ordered_map(jobs, WORKERS)))
+            for (batch, box), layers in zip(product(batches, boxes), tiles, strict=True):
+                for index, values in zip(batch, layers, strict=True):
+                    if outputs[index].has_data(values).any():
+                        store.add(index, box, values)
+                        filled[box] = None
+                    advance(values.nbytes)
+        plan.has_found_data, occupied = bool(filled), list(filled) if self.is_partial else whole_facets(grid.nside)
+        sources = (
+            StoredSource(grid.nside, like.dtype, like.null, partial(store.read, index), occupied)
+            for index, like in enumerate(outputs)
+        )
+        return [replace(column, source=source) for column, source in zip(plan.results, sources, strict=True)]
 
     def compute_later(self, plan: RegriddingPlan) -> list[Column]:
         """Return the same columns, but compute each variable only when its values are first needed."""
@@ -112,20 +114,20 @@ class MapTarget:
             counts[column.variable] += 1
         return columns
 
-    def _tile_side(self, min_side: int, pixel_bytes: int) -> int:
+    def _tile_side(self, pixel_bytes: int) -> int:
         """Choose the side of a tile. Large tiles are quicker, but around scattered pixels they are nearly empty."""
-        side, max_side = min_side, min(self._discs.radii.max(initial=0) * self._grid.nside, _MAX_TILE_SIDE)
+        side, disc_radius = 16, self._discs.radii.max(initial=0) * self._grid.nside
+        max_side = min(max(disc_radius, _SCATTERED_TILE_SIDE), _MAX_TILE_SIDE)
         while side < max_side and (2 * side) ** 2 * pixel_bytes <= _MAX_TILE_BYTES:
             side *= 2
         return side
 
-    def _compute_tile(self, regridder: Regridder, outputs: list[Source], box: Box) -> list[Array]:
-        window = self._grid.window_of(box)
-        layers = regridder.read(window)
+    def _compute_tile(self, regridder: Regridder, batch: range, box: Box) -> list[Array]:
+        layers = regridder.read(self._grid.window_of(box), batch)
         if self._kept:
             is_outside = self._kept.read(box) == 0
-            for output, values in zip(outputs, layers, strict=True):
-                values[is_outside] = output.blank
+            for index, values in zip(batch, layers, strict=True):
+                values[is_outside] = regridder.outputs[index].blank
         return layers
 
 

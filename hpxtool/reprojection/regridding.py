@@ -203,20 +203,26 @@ class RegriddingPlan:
         sky = sky.with_notes(*(method.note for method in methods))
         return replace(sky, columns=self.results, load_planes=None, frame=frame, lists_blanks=False, image_layout=None)
 
-    def start(self, stack: ExitStack, *, progress: bool, near: Discs | None = None) -> "Regridder":
+    def start(
+        self, stack: ExitStack, *, progress: bool, near: Discs | None = None, pixel_count: int = 0
+    ) -> "Regridder":
         """Return a regridder that works until `stack` closes. The area method may read its input here.
 
-        For a target that is a map, `near` is a disc around all the pixels that will be asked for.
+        For a target that is a map, `near` is a disc around all the pixels that will be asked for, and `pixel_count`
+        is about their number.
         """
-        return Regridder(self, stack, progress, near)
+        window = self.target.window
+        return Regridder(self, stack, progress, near, pixel_count if window is None else math.prod(window.shape))
 
 
 class Regridder:
     """Computes the output of a `RegriddingPlan`, a window at a time. Any thread may call `read`."""
 
-    def __init__(self, plan: RegriddingPlan, stack: ExitStack, progress: bool, near: Discs | None) -> None:
+    def __init__(
+        self, plan: RegriddingPlan, stack: ExitStack, progress: bool, near: Discs | None, pixel_count: int
+    ) -> None:
         self.methods, self._plan = plan.methods, plan
-        self._outputs = [column.source for column in plan.results]  # for their types and blanks
+        self.outputs = [column.source for column in plan.results]  # for their types and blanks
         buffers.retain_freed_memory()
 
         self._by_area = {index: method for index, method in enumerate(self.methods) if method.method == "area"}
@@ -225,12 +231,12 @@ class Regridder:
         self._interpolations = {method.method for method in self._sampled.values()}
 
         # Several batches share their samplers, if the interpolators of the whole output fit in memory.
-        window, batches = plan.target.window, self.batches()
+        batches = self.batches()
         sampler_bytes = sum(_INTERPOLATOR_BYTES[how] for how in self._interpolations)
-        fits = window is not None and math.prod(window.shape) * sampler_bytes <= _SHARED_BYTES
+        fits = pixel_count * sampler_bytes <= _SHARED_BYTES
         self._shared_batches = batches if fits and len(batches) > 1 else []
         self._shared_pixel_bytes = max(
-            [_BAND_BYTES // _SHARED_BAND_PIXELS, *map(self._pixel_bytes, self._shared_batches)]
+            [_BAND_BYTES // _SHARED_BAND_PIXELS, *map(self.pixel_bytes, self._shared_batches)]
         )
         self._shared_samplers: BlockCache[Window, PointSampler] = BlockCache(_SHARED_BYTES)
         stack.callback(self._shared_samplers.clear)
@@ -242,18 +248,17 @@ class Regridder:
         stack.callback(self._accumulators.clear)
         self._accumulator(batches[0])
 
-    def _pixel_bytes(self, batch: range) -> int:
-        return sum(self._outputs[index].dtype.itemsize for index in batch)
+    def pixel_bytes(self, batch: range) -> int:
+        return sum(self.outputs[index].dtype.itemsize for index in batch)
 
     def batches(self) -> list[range]:
         """Return the groups of columns to read together.
 
-        A long series is read a few planes at a time, or each read would be tiny. All columns are one batch if the
-        output is a map, or if Q and U are rotated.
+        A long series is read a few planes at a time, or each read would be tiny. All columns are one batch if Q
+        and U are rotated.
         """
-        sources = [method.column.source for method in self.methods[: len(self._outputs)]]
-        is_one_batch = self._plan.pairs or self._plan.target.window is None
-        return [range(len(sources))] if is_one_batch else batches_to_read(sources, _BATCH_COLUMNS)
+        sources = [method.column.source for method in self.methods[: len(self.outputs)]]
+        return [range(len(sources))] if self._plan.pairs else batches_to_read(sources, _BATCH_COLUMNS)
 
     def bands(self, batch: range) -> list[Window]:
         """Split the output image into bands of whole rows that fit in memory for the columns of `batch`."""
@@ -261,16 +266,16 @@ class Regridder:
         assert window is not None
         # Batches that share their samplers need the same bands.
         row_bytes = len(window.xs) * (
-            self._shared_pixel_bytes if batch in self._shared_batches else self._pixel_bytes(batch)
+            self._shared_pixel_bytes if batch in self._shared_batches else self.pixel_bytes(batch)
         )
         return [Window(ys, window.xs) for ys in split(window.ys, min(max(_BAND_BYTES // row_bytes, 1), _BAND_ROWS))]
 
     def read(self, window: Window, batch: range | None = None, byte_order: Literal[">", "="] = ">") -> list[Array]:
         """Return the stored values in `window` of the columns of one of the `batches`, or of all columns."""
-        batch = batch or range(len(self._outputs))
+        batch = batch or range(len(self.outputs))
         accumulator = self._accumulator(batch)
         results = {
-            index: buffers.empty(window.shape, self._outputs[index].dtype.newbyteorder(byte_order)) for index in batch
+            index: buffers.empty(window.shape, self.outputs[index].dtype.newbyteorder(byte_order)) for index in batch
         }
         # Shared samplers cost nothing to make, and work best on many pixels at once.
         for block in [window] if batch in self._shared_batches else _blocks(window, len(batch)):
@@ -278,7 +283,7 @@ class Regridder:
                 if index in batch:  # any other is a U that only helped to rotate its Q
                     with np.errstate(over="ignore"):
                         results[index][within(block.ys, window.ys), within(block.xs, window.xs)] = values
-        has_data = (self._outputs[index].has_data(results[index]).any() for index in batch)
+        has_data = (self.outputs[index].has_data(results[index]).any() for index in batch)
         if not self._plan.has_found_data and any(has_data):
             self._plan.has_found_data = True
         return list(results.values())
@@ -312,7 +317,7 @@ class Regridder:
         is_small_image = isinstance(plan.source, WcsGrid) and sky_area(plan.source) < 0.99 * 4 * math.pi
         has_edges = plan.sky.is_partial or is_small_image
         accumulator = AreaAccumulator(finder, methods, plan.pairs, plan.convention, count, has_edges=has_edges)
-        is_shown = self._progress and len(batch) == len(self._outputs)  # otherwise the writer's bar shows the progress
+        is_shown = self._progress and len(batch) == len(self.outputs)  # otherwise the writer's bar shows the progress
         with self._summing, byte_progress("Summing overlaps", None, shown=is_shown) as advance:
             for size in accumulator.accumulate(self._near_in_input):
                 advance(size)
@@ -355,7 +360,7 @@ class Regridder:
 
         if "nearest" in self._interpolations:
             return locate_in_image(source, *map_lattice_to_pixels(mapping, ys[:, 0], xs, source.edge_tolerance))
-        return locate_in_image(source, *map_lattice(mapping, ys[:, 0], xs)[0])
+        return locate_in_image(source, *map_lattice(mapping, ys[:, 0], xs))
 
     def _input_directions(self, ys: Array, xs: Array) -> Directions:
         """Return the directions, in the input's frame, of points of the output."""

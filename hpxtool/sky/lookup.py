@@ -48,16 +48,20 @@ def pixel_lookup(
         if lookup := chunk_lookup(planes, lambda source: next(pixel_lookup(grid, [[source]], ys, xs).read([source]))):
             return lookup
         window = bounding_window(ys, xs)
-        if all(is_worth_one_read(batch, prod(window.shape), prod(shape)) for batch in batches):
+        units = (unit for batch in batches for unit in _read_together(batch))
+        if all(is_worth_one_read(unit, prod(window.shape), prod(shape)) for unit in units):
             # Pick the pixels from one window around them, which may span several facets.
             row_starts = ys * len(window.xs)
             row_starts -= window.ys.start * len(window.xs) + window.xs.start
             offsets = row_starts + xs
-            # "wrap" is the fastest mode. Nothing wraps.
-            return PixelLookup(
-                lambda sources: (values.take(offsets, mode="wrap") for values in grid.read(sources, window)),
-                offsets.nbytes,
-            )
+
+            def read_from_window(sources: Sequence[Source]) -> Iterator[Array]:
+                for values in (each for unit in _read_together(sources) for each in grid.read(unit, window)):
+                    if values.size < offsets.size:  # swap the bytes of the shorter array
+                        values = values.astype(values.dtype.newbyteorder("="))
+                    yield values.take(offsets, mode="wrap")  # the fastest mode; nothing wraps
+
+            return PixelLookup(read_from_window, offsets.nbytes)
     # Leave it to `take_pixels` to read pixels that are far apart.
     ys, xs = (np.broadcast_to(each, shape).reshape(-1) for each in (ys, xs))
     pixels = grid.to_facets(ys, xs) if isinstance(grid, HealpixGrid) else (np.zeros_like(ys), ys, xs)
@@ -65,6 +69,11 @@ def pixel_lookup(
         lambda sources: (values.reshape(shape) for values in take_pixels(sources, *pixels, scattered=scattered)),
         3 * ys.nbytes,
     )
+
+
+def _read_together(sources: Sequence[Source]) -> Sequence[Sequence[Source]]:
+    """Return the columns of a group as one list. Other sources are read singly, so that they stay in the CPU cache."""
+    return [sources] if any(source.group for source in sources) else [[source] for source in sources]
 
 
 def chunk_lookup(sources: Sequence[Source], read: Callable[[Source], Array]) -> PixelLookup | None:

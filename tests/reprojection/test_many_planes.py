@@ -10,6 +10,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
+from hpxtool.reprojection import tile_store
 from tests import arrays
 
 NSIDE, PLANES = 16, 40
@@ -63,6 +64,17 @@ def test_area_keeps_the_total_of_each_plane(tmp_path, output):
     hpxtool.reproject(path, tmp_path / output, pixel_size=12, reduce="sum")
     found = arrays.load(tmp_path / output).tas if output == "out.nc" else fits.getdata(tmp_path / output)
     assert_allclose(np.nansum(found, axis=(1, 2), dtype=float), np.nansum(values, axis=1, dtype=float), rtol=1e-6)
+
+
+@pytest.mark.parametrize("memory", [0, 1 << 26])
+@pytest.mark.parametrize("options", [{}, {"method": "area"}, {"region": (10, 40, 35)}, {"nside": 24}], ids=str)
+def test_each_plane_of_a_grid_becomes_the_map_that_it_gives_alone(tmp_path, monkeypatch, options, memory):
+    hpxtool.reproject(series(tmp_path, "ring", "netCDF")[0], grid := tmp_path / "grid.nc", pixel_size=5)
+    options = {"nside": 8, "method": "bilinear", "partial": False} | options
+    expected = [hpxtool.reproject(grid, select={"time": at}, **options).to_numpy() for at in (0, 17, PLANES - 1)]
+    monkeypatch.setattr(tile_store, "MEMORY_BYTES", memory)
+    hpxtool.reproject(grid, tmp_path / "map.nc", **options)
+    assert_allclose(arrays.load(tmp_path / "map.nc").tas[[0, 17, -1]], np.squeeze(expected), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
