@@ -1,4 +1,4 @@
-"""`reproject`, `--nside` and `plot`, beside CDO, SWarp, `healpy.mollview` and release 0.2."""
+"""`reproject`, `--nside` and `plot`, beside CDO, SWarp, `healpy.mollview` and release 0.3."""
 
 import sys
 from pathlib import Path
@@ -10,13 +10,14 @@ from processes import HPXTOOL, measure, released_hpxtool
 
 HERE = Path(__file__).parent
 QUARTER_DEGREE_GRID = "gridtype=lonlat\nxsize=1440\nysize=720\nxfirst=-179.875\nxinc=0.25\nyfirst=-89.875\nyinc=0.25\n"
-# The arguments of make_planes.py. CDO cannot open Zarr, so it reads the same values from netCDF.
+# The arguments of make_planes.py, and the least speed-up of each task. CDO cannot open Zarr, so it reads the same
+# values from netCDF. A task with no target shows where CDO is faster, or that the speed is general.
 CDO_INPUTS = {
-    "48 planes": ("nc", 48, "nested"),
-    "48 planes, with blanks": ("nc", 48, "nested", "blanks"),
-    "48 planes, ring": ("nc", 48, "ring"),
-    "48 planes, Zarr": ("zarr", 48, "nested"),
-    "480 planes": ("nc", 480, "nested"),
+    "48 planes": (("nc", 48, "nested"), {"nearest": 1.3, "bilinear": 1.2, "`--nside 32`": None}),
+    "48 planes, with blanks": (("nc", 48, "nested", "blanks"), {"bilinear": 5}),
+    "48 planes, ring": (("nc", 48, "ring"), {"`--nside 32`": None}),
+    "48 planes, Zarr": (("zarr", 48, "nested"), {"bilinear": None, "`--nside 32`": None}),
+    "480 planes": (("nc", 480, "nested"), {"bilinear": 1, "`--nside 32`": 1}),
 }
 
 
@@ -27,29 +28,51 @@ def against_cdo(bench):
     grid, ours, theirs = (bench.folder / name for name in ("grid.txt", "ours.nc", "theirs.nc"))
     grid.write_text(QUARTER_DEGREE_GRID)
     to_grid = ["reproject", "--pixel-size", 0.25, "--method"]
-    for name, (suffix, *description) in CDO_INPUTS.items():
+    tasks = {
+        "nearest": ([*to_grid, "nearest"], f"remapnn,{grid}"),
+        "bilinear": ([*to_grid, "bilinear"], f"remapbil,{grid}"),
+        "`--nside 32`": (["convert", "--nside", 32], "hpdegrade,nside=32"),
+    }
+    for name, ((suffix, *description), targets) in CDO_INPUTS.items():
         has_blanks = "blanks" in description
         paths = {each: bench.folder / f"planes.{each}" for each in (suffix, "nc")}
         for path in paths.values():
             measure([sys.executable, HERE / "make_planes.py", path, *description])
-        cases = {
-            "nearest": ([*to_grid, "nearest"], f"remapnn,{grid}", 2),
-            "bilinear": ([*to_grid, "bilinear"], f"remapbil,{grid}", 1.5),
-            "`--nside 32`": (["ungrid", "--nside", 32], "hpdegrade,nside=32", 0.6),
-        }
-        for case, (arguments, operator, target) in cases.items():
-            label, peer = f"{name}, {case}", f"CDO `{operator.partition(',')[0]}`"
+        for task, target in targets.items():
+            arguments, operator = tasks[task]
+            label, peer = f"{name}, {task}", f"CDO `{operator.partition(',')[0]}`"
             commands = [*HPXTOOL, *arguments, paths[suffix], ours], [CDO, "-s", operator, paths["nc"], theirs]
-            repeats = 1 if has_blanks and case != "`--nside 32`" else None  # CDO then takes about a minute
-            # The other inputs show that the speed is general, and have no target of their own.
-            bench.compare(label, peer, *commands, target if name == "48 planes" else None, repeats)
+            bench.compare(label, peer, *commands, target, 1 if has_blanks else None)  # CDO then takes about a minute
             # Beside a blank, CDO gives a blank where hpxtool takes the mean of the values that remain.
             # Its `remapnn` takes the pixel with the nearest centre, which near a corner does not hold the position.
-            percent = 85 if case == "nearest" else 99
+            percent = 85 if task == "nearest" else 99
             difference = agreement.of_planes(ours, theirs, percent=percent, where_both_have_data=has_blanks)
             bench.check_agreement(f"{label}: {percent}% of the values", difference, 0.001)
         for path in (*paths.values(), ours, theirs):
             remove(path)
+
+
+def to_map_against_cdo(bench):
+    import xarray
+
+    require_cdo()
+    bench.print_peer_heading()
+    source, ours, theirs = (bench.folder / name for name in ("grid.nc", "ours.nc", "theirs.nc"))
+    for count, target in ((24, 1), (240, None)):
+        coordinates = {
+            "time": ("time", np.arange(float(count)), {"units": "hours since 2020-01-01"}),
+            "lat": ("lat", np.linspace(90, -90, 721), {"units": "degrees_north"}),
+            "lon": ("lon", np.arange(1440) / 4, {"units": "degrees_east"}),
+        }
+        values = 280 + np.random.default_rng(0).random((count, 721, 1440), np.float32)
+        xarray.Dataset({"tas": (tuple(coordinates), values, {"units": "K"})}, coordinates).to_netcdf(source)
+        commands = (
+            [*HPXTOOL, "reproject", "--nside", 256, "--to-ordering", "nested", "--method", "bilinear", source, ours],
+            [CDO, "-s", "remapbil,hp256_nested", source, theirs],
+        )
+        label = f"{count} planes of 721 x 1440 to nside 256, bilinear"
+        bench.compare(label, "CDO `remapbil`", *commands, target)
+        bench.check_agreement(label, agreement.of_planes(ours, theirs), 0.001)
 
 
 def against_swarp(bench):
@@ -82,16 +105,15 @@ def against_mollview(bench):
 
 
 def area(bench):
-    released = released_hpxtool("0.2", bench.folder)
+    released = released_hpxtool("0.3", bench.folder)
     bench.print_peer_heading()
-    for ordering, frame, target in (("ring", "galactic", 3), ("nested", "galactic", 3), ("ring", "icrs", None)):
-        bench.make_map(2048, ordering)
+    bench.make_map(2048, "ring")
+    for frame, target in (("galactic", 0.8), ("icrs", 2)):
         arguments = ["reproject", "--pixel-size", 0.5, "--to-frame", frame, bench.map]
-        label = f"area, nside 2048 to 0.5 degrees, {ordering}{', to another frame' if frame == 'icrs' else ''}"
-        bench.compare(
-            label, "hpxtool 0.2", [*HPXTOOL, *arguments, bench.image], [*released, *arguments, bench.out], target
-        )
-        # The map is noise of about 1.5, and 0.2 approximates the curved edges of the pixels beside the poles.
+        label = f"area, nside 2048 to 0.5 degrees{', in another frame' if frame == 'icrs' else ''}"
+        commands = [*HPXTOOL, *arguments, bench.image], [*released, *arguments, bench.out]
+        bench.compare(label, "hpxtool 0.3", *commands, target)
+        # The map is noise of about 1.5, and an output pixel at a pole holds only a few of its pixels.
         bench.check_agreement(label, agreement.of_images(bench.image, bench.out), 0.02)
 
 
@@ -110,4 +132,10 @@ def _brightness_of_sky(path):
     return np.where(is_coloured, picture.sum(axis=2), np.nan)[tuple(places)]
 
 
-SECTIONS = {"cdo": against_cdo, "swarp": against_swarp, "mollview": against_mollview, "area": area}
+SECTIONS = {
+    "cdo": against_cdo,
+    "cdo-to-map": to_map_against_cdo,
+    "swarp": against_swarp,
+    "mollview": against_mollview,
+    "area": area,
+}

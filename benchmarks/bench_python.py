@@ -64,13 +64,12 @@ def seconds_of(call):
 
 
 def of_a_large_file(bench):
-    print_heading("nside 8192, whole process", "ordering", "hpxtool s", "hpxtool MB")
-    for ordering in ("ring", "nested"):
-        bench.make_map(8192, ordering)
-        for name, (code, megabytes) in LARGE_FILE_CASES.items():
-            command = [sys.executable, "-c", f"import sys; path = sys.argv[1]; {code}", bench.map, bench.out]
-            ((seconds, peak),) = bench.time_alternately({name: command}).values()
-            print_row(name, ordering, seconds, bench.megabytes(peak, megabytes))
+    print_heading("nside 8192, ring, whole process", "hpxtool s", "hpxtool MB")
+    bench.make_map(8192, "ring")
+    for name, (code, megabytes) in LARGE_FILE_CASES.items():
+        command = [sys.executable, "-c", f"import sys; path = sys.argv[1]; {code}", bench.map, bench.out]
+        ((seconds, peak),) = bench.time_alternately({name: command}).values()
+        print_row(name, seconds, bench.megabytes(peak, megabytes))
 
 
 SECTIONS = {"python": in_one_process, "python-memory": of_a_large_file}

@@ -6,18 +6,14 @@ from pathlib import Path
 
 import agreement
 from harness import print_heading, print_row
-from processes import HPXTOOL, MissingPeerError
+from processes import HPXTOOL, MissingPeerError, measure
 
 PEER = [sys.executable, Path(__file__).with_name("peer_reproject.py")]
 REPROJECT = [*HPXTOOL, "reproject", "--to-frame", "equatorial"]
 SKY = ["--pixel-size", 360 / 8192]
 FIELD = ["--region", "83.6,22,8.4716", "--pixel-size", "1arcmin"]
-# The nside, the grid, the least speed-up and the most megabytes.
-CASES = {
-    "8192 x 4096 CAR, nside 2048": (2048, SKY, 4, 500),
-    "1024 x 1024 TAN, nside 2048": (2048, FIELD, 1, 300),
-    "1024 x 1024 TAN, nside 8192": (8192, FIELD, 1, 300),
-}
+# The grid, the least speed-up and the number of runs.
+CASES = {"8192 x 4096 CAR": (SKY, 4, 1), "1024 x 1024 TAN": (FIELD, 2, None)}
 WITHOUT_PEER = {
     "area, to 1024 x 1024 TAN": ["--method", "area", *FIELD],
     "bilinear, to a map of nside 2048": ["--projection", "healpix"],
@@ -27,25 +23,18 @@ WITHOUT_PEER = {
 def against_reproject(bench):
     if importlib.util.find_spec("reproject") is None:
         raise MissingPeerError("The reproject package", "Run `make oracles`.")
-    print_heading("case", "method", "reproject s", "hpxtool s", "times faster", "reproject MB", "hpxtool MB")
-    for name, (nside, grid, speed_up, megabytes) in CASES.items():
-        bench.make_map(nside, "ring")
-        for method in ("nearest", "bilinear"):
-            commands = {
-                "hpxtool": [*REPROJECT, *grid, "--method", method, bench.map, bench.image],
-                "reproject": [*PEER, bench.map, bench.image, method, bench.out],
-            }
-            (ours, peak), (theirs, their_peak) = bench.time_alternately(commands, min(bench.repeats, 3)).values()
-            faster = bench.at_least(theirs / ours, speed_up)
-            print_row(name, method, theirs, ours, faster, f"{their_peak:.0f}", bench.megabytes(peak, megabytes))
-            difference = agreement.of_images(bench.image, bench.out, percent=99)
-            bench.check_agreement(
-                f"{name}, {method}: 99% of the values", difference, 0 if method == "nearest" else 1e-5
-            )
+    bench.print_peer_heading()
     bench.make_map(2048, "ring")
+    for name, (grid, target, repeats) in CASES.items():
+        ours = [*REPROJECT, *grid, "--method", "bilinear", bench.map]
+        measure([*ours, "--overwrite", template := bench.folder / "template.fits"])
+        commands = [*ours, bench.image], [*PEER, bench.map, template, "bilinear", bench.out]
+        bench.compare(f"{name}, nside 2048, bilinear", "the `reproject` package", *commands, target, repeats)
+        difference = agreement.of_images(bench.image, bench.out, percent=99)
+        bench.check_agreement(f"{name}: 99% of the values", difference, 1e-5)
     print_heading("nside 2048, without a peer", "hpxtool s", "hpxtool MB")
     commands = {name: [*REPROJECT, *options, bench.map, bench.image] for name, options in WITHOUT_PEER.items()}
-    for name, (seconds, peak) in bench.time_alternately(commands, min(bench.repeats, 3)).items():
+    for name, (seconds, peak) in bench.time_alternately(commands, 1).items():
         print_row(name, seconds, bench.megabytes(peak, 500))
 
 

@@ -12,7 +12,8 @@ from processes import MissingPeerError, measure
 
 MAKE_MAP = [sys.executable, str(Path(__file__).with_name("make_map.py"))]
 MEMORY_TARGET = 400
-CDO = os.environ.get("CDO", "cdo")
+_INSTALLED_CDO = Path(__file__).parents[1] / "build/cdo/bin/cdo"  # where .ci/cdo puts it
+CDO = os.environ.get("CDO", str(_INSTALLED_CDO) if _INSTALLED_CDO.exists() else "cdo")
 
 
 class Bench:
@@ -89,9 +90,7 @@ def require_cdo():
     version = subprocess.run([CDO, "-V"], capture_output=True, text=True).stdout if shutil.which(CDO) else ""
     found = re.search(r"version (\d+)\.(\d+)", version)
     if not found or tuple(map(int, found.groups())) < (2, 5):
-        raise MissingPeerError(
-            "CDO 2.5 or later", "Run `micromamba create -p DIR -c conda-forge cdo`, and set CDO to DIR/bin/cdo."
-        )
+        raise MissingPeerError("CDO 2.5 or later", "Run `.ci/cdo`, or set CDO to its path.")
 
 
 def print_row(*cells):

@@ -11,6 +11,7 @@ import importlib.util
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from harness import Bench
@@ -38,7 +39,7 @@ def main():
             tempfile.TemporaryDirectory(dir=arguments.folder) as folder,
             tempfile.TemporaryDirectory(dir=arguments.disk) as disk,
         ):
-            os.environ["TMPDIR"] = folder
+            os.environ["TMPDIR"], start = folder, time.perf_counter()
             bench = Bench(Path(folder), arguments.repeats, Path(disk))
             try:
                 SECTIONS[section](bench)
@@ -47,6 +48,7 @@ def main():
                 missed += 1
             if bench.checks:
                 print("\nDifferences between the outputs:", *bench.checks, sep="\n")
+            print(f"\nThe section {section} took {time.perf_counter() - start:.0f} s.")
             missed += bench.missed
     sys.exit(f"\n{missed} targets were missed or could not be checked." if missed else 0)
 
