@@ -117,11 +117,13 @@ def test_the_frame_is_still_known_in_the_output(sampled, tmp_path, written_as, f
         votable.parse(first, verify="exception")
 
 
-def test_a_pipe_keeps_the_ecsv_header_only_if_the_positions_need_it(index, tmp_path):
+def test_a_pipe_keeps_the_ecsv_header_only_if_the_positions_need_it(index, tmp_path, capfd):
     plain = Table({"id": np.arange(30), "ra": positions().ra, "dec": positions().dec})
-    assert run("sample", index, saved(plain, tmp_path / "a.ecsv")).stdout.startswith(b"id ra dec N\n")
-    first = run("sample", index, saved(QTable({"id": np.arange(30), "p": positions().fk4}), tmp_path / "a.ecsv"))
-    second = Table.read(run("sample", index, stdin=first.stdout).stdout.decode(), format="ascii.ecsv")
+    hpxtool.sample(index, saved(plain, tmp_path / "a.ecsv"), "-")
+    assert capfd.readouterr().out.startswith("id ra dec N\n")
+    hpxtool.sample(index, saved(QTable({"id": np.arange(30), "p": positions().fk4}), tmp_path / "a.ecsv"), "-")
+    piped = run("sample", index, stdin=capfd.readouterr().out.encode())
+    second = Table.read(piped.stdout.decode(), format="ascii.ecsv")
     assert_array_equal(second["N_2"], pixels(positions()))
 
 

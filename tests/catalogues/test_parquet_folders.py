@@ -57,13 +57,13 @@ def assert_has_each_row_once(found, messages):
 
 @pytest.mark.parametrize("suffix", [".parquet", "/", ".snappy.pqt"])
 @pytest.mark.parametrize("name", ["hats.properties", "properties"])
-@pytest.mark.parametrize("given", ["", "stars", "stars/dataset"])
-def test_only_the_pixels_of_the_main_hats_catalogue_are_data(located, tmp_path, suffix, name, given):
+def test_only_the_pixels_of_the_main_hats_catalogue_are_data(located, tmp_path, suffix, name):
     collection = tmp_path / "collection"
     write_hats(collection / "stars", suffix=suffix, name=name)
     write_hats(collection / "margin", ROWS[:20])
     (collection / "collection.properties").write_text("hats_primary_table_url = stars\nall_margins=margin\n")
-    assert_has_each_row_once(*located(collection / given))
+    for given in ("", "stars", "stars/dataset"):
+        assert_has_each_row_once(*located(collection / given))
 
 
 def test_hats_states_the_position_unless_the_user_chooses(located, tmp_path):

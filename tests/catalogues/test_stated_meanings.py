@@ -171,8 +171,10 @@ def test_a_row_with_a_valid_position_is_data(located, tmp_path, row, is_data, no
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
-@pytest.mark.parametrize("count", [3, 100_000])
-def test_empty_rows_are_counted_wherever_they_are(tmp_path, separator, count):
+@pytest.mark.parametrize("count", [3, 1000])
+def test_empty_rows_are_counted_wherever_they_are(tmp_path, monkeypatch, separator, count):
+    monkeypatch.setattr("hpxtool.catalogues.text_stream._BLOCK_SIZE", 1000)
+    monkeypatch.setattr("hpxtool.catalogues.text_stream._TEXT_BLOCK_SIZE", 1000)
     rows = pandas.DataFrame({"ra": [83.6] * (count + 2), "dec": 22.0})
     rows.iloc[[0, 2, -1]] = np.nan
     rows.to_csv(tmp_path / "in.csv", sep=separator, index=False)
