@@ -1,5 +1,6 @@
 """`sample`: a map's values at the positions of a catalogue."""
 
+from contextlib import closing
 from typing import Unpack, overload
 
 from hpxtool.api.checks import check_arguments
@@ -116,11 +117,12 @@ def sample(
             emit_notes([*sky.notes, *table.notes, *sampler.notes])
             table.notes.clear()
             processor = RowProcessor(table, sampler.values)
-            results, rows = processor.results(sampler.batch_size), None
-            if target is None:
-                rows = returned_table(table, sampler.new_columns, results, output, progress=progress)
-            else:
-                write_catalogue(table, sampler.new_columns, results, output, progress=progress)
+            rows = None
+            with closing(processor.results(sampler.batch_size)) as results:
+                if target is None:
+                    rows = returned_table(table, sampler.new_columns, results, output, progress=progress)
+                else:
+                    write_catalogue(table, sampler.new_columns, results, output, progress=progress)
     emit_notes([*processor.notes(), *sampler.closing_notes(processor.count)])
     return processor.count if rows is None else rows
 

@@ -16,7 +16,7 @@ from hpxtool.types import Array, DType
 
 _MAX_BYTES = 16 << 20  # so that a text is parsed in one piece
 _MISSING = ["", "NA", "N/A", "NULL", "null", "None", "--"]
-_UNEVEN_SPACES = ("  ", "\n ", " \n", "\t")
+_UNEVEN_SPACES = ("  ", "\n ", " \n", *"\t\v\f\x1c\x1d\x1e\x1f")
 
 
 def arrow_numbers(array: Any, dtype: DType) -> MaskedValues:
@@ -64,7 +64,9 @@ def read_numbers(
 
     Return None for an irregular block, which is left to the reader of single rows, so the results never differ.
     """
-    if separator == SPACE and (text[0] == " " or any(each in text for each in ('"', ",", *_UNEVEN_SPACES))):
+    if separator == SPACE and (
+        text[0] == " " or not text.isascii() or any(each in text for each in ('"', ",", *_UNEVEN_SPACES))
+    ):
         return None
     types = {str(index): pyarrow.float64() for index, _ in columns}
     try:

@@ -9,7 +9,7 @@ from astropy.table import Column, QTable, Table, represent_mixins_as_columns
 from astropy.utils.data_info import serialize_context_as
 
 from hpxtool.catalogues.catalogue import ColumnContent, MaskedValues, TypedCatalogue, text_of_object
-from hpxtool.catalogues.declarations import POSITION_UCDS, SERIALIZED_COLUMNS, library_errors
+from hpxtool.catalogues.declarations import POSITION_UCDS, SERIALIZED_COLUMNS, library_errors, row_errors
 from hpxtool.catalogues.ecsv_reader import astropy_frame, declared_by_astropy
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.catalogues.tables import table_column
@@ -54,7 +54,7 @@ class TableCatalogue(TypedCatalogue):
         column = self._table[origin]
         if declared.name != origin or not isinstance(column, np.ndarray):
             if origin not in self._plain_tables:
-                with library_errors(self.name, "a catalogue"):
+                with row_errors(self.name, "a catalogue"):
                     self._plain_tables[origin] = _as_plain_table(origin, column[:])
             column = self._plain_tables[origin][declared.name]
         values = _as_masked_array(column[rows.start : rows.stop])

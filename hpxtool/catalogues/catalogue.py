@@ -2,8 +2,10 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, count
 from typing import Any, Literal, NamedTuple
 
@@ -16,6 +18,7 @@ from hpxtool.choices import FrameName
 from hpxtool.errors import InputError
 from hpxtool.fits.cards import Card
 from hpxtool.headers.frames import with_frame
+from hpxtool.io.threads import OrderedPool
 from hpxtool.model.skymap import SkyFrame
 from hpxtool.sky.frames import frame_named, frame_title
 from hpxtool.types import Array, DType
@@ -23,6 +26,7 @@ from hpxtool.types import Array, DType
 CatalogueFormat = Literal["text", "fits", "ecsv", "votable", "parquet"]
 
 _MIN_ROWS, _MAX_CELLS = 1 << 14, 1 << 21  # in one batch of a typed catalogue
+_MIN_ROWS_FOR_THREADS = 1 << 14
 _ROWS_OF_NUMBERS = 1 << 18
 _MANY_ROWS = 20  # enough for the range of the positions to hint at their unit
 
@@ -32,6 +36,8 @@ class RowBatch(NamedTuple):
     """The rows as the catalogue stores them: lines of text, or a part of a table."""
     positions: Array
     """For each row, two angles in degrees (NaN if missing) or one cell index (`NO_INDEX` if missing)."""
+    is_before_pause: bool = False
+    """Whether a pipe has no more rows yet, so that the results should not wait for those of the next batch."""
 
 
 @dataclass(frozen=True)
@@ -253,15 +259,26 @@ class RowProcessor:
     def count(self) -> int:
         return self._count.rows
 
-    def results(self, size: int = 1) -> Results:
-        """Yield the results in batches. `size` is the number of rows that is efficient to compute at once."""
-        for rows, positions in self._catalogue.batches(size):
-            known = self._count.known_rows(NumberBatch(positions, [])).positions
+    def results(self, size: int = 1) -> Generator[tuple[Any, list[MaskedValues]], None, None]:
+        """Yield the results in batches. `size` is the number of rows that is efficient to compute at once.
+
+        If `compute` reads a file, close the generator before the file.
+        """
+
+        def compute(batch: RowBatch, known: Array) -> tuple[Any, list[MaskedValues]]:
             added = self._compute(*known.T)
-            yield (
-                rows,
-                added if len(known) == len(positions) else [each.expand(has_position(positions)) for each in added],
-            )
+            if len(known) < len(batch.positions):
+                added = [each.expand(has_position(batch.positions)) for each in added]
+            return batch.rows, added
+
+        # Other threads compute long batches, while this thread reads and writes.
+        with closing(OrderedPool[tuple[Any, list[MaskedValues]]](2)) as pool:
+            for batch in self._catalogue.batches(size):
+                known = self._count.known_rows(NumberBatch(batch.positions, [])).positions
+                yield from pool.submit(partial(compute, batch, known))
+                if batch.is_before_pause or size < _MIN_ROWS_FOR_THREADS:
+                    yield from pool.drain()
+            yield from pool.drain()
 
     def notes(self) -> Iterator[str]:
         return self._count.notes("got an empty result")

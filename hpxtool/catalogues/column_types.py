@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from hpxtool.catalogues.catalogue import Catalogue, ColumnContent, MaskedValues, NewColumn, Results
 from hpxtool.catalogues.cell_parsing import is_missing
 from hpxtool.catalogues.declarations import DeclaredColumn
+from hpxtool.catalogues.text_writer import row_slices
 from hpxtool.io.descriptors import write_all
 from hpxtool.io.temporary import temporary_errors, temporary_file
 from hpxtool.types import Array, DType
@@ -112,13 +114,16 @@ def typed_table(
     counts, held = [], deque[tuple[list[Array | MaskedValues], list[MaskedValues]]]()
     with temporary_file(catalogue.name) if catalogue.may_spool else nullcontext() as file:
         for rows, added in results:
-            cells = [tracker.add(each) for tracker, each in zip(trackers, catalogue.cells(rows), strict=True)]
-            if file:
-                with temporary_errors(catalogue.name):
-                    write_all(file.fileno(), [pickle.dumps((cells, added))])
-            else:
-                held.append((cells, added))
-            counts.append(len(rows))
+            # Lines of text take far more memory once they are split into cells.
+            for part in row_slices(len(rows), len(trackers)) if isinstance(rows, list) else [slice(len(rows))]:
+                cells = list(map(_TypeTracker.add, trackers, catalogue.cells(rows[part])))
+                batch = cells, [MaskedValues(numbers[part], gaps[part]) for numbers, gaps in added]
+                if file:
+                    with temporary_errors(catalogue.name):
+                        write_all(file.fileno(), [pickle.dumps(batch)])
+                else:
+                    held.append(batch)
+                counts.append(len(rows[part]))
         if file:
             file.seek(0)
 
@@ -138,8 +143,13 @@ def as_typed(column: NewColumn) -> TypedColumn:
 
 def output_columns(catalogue: Catalogue) -> Iterator[DeclaredColumn]:
     """Yield the columns with distinct names. A declared position is marked by UCDs, which every format can hold."""
-    seen, ucds = {""}, catalogue.position_ucds() if catalogue.choice.is_declared else {}
+    ucds = catalogue.position_ucds() if catalogue.choice.is_declared else {}
+    seen, taken = {""}, {name.upper() for name in catalogue.names}
     for index, column in enumerate(catalogue.declared.columns):
-        name = f"{column.name or 'col'}_{index + 1}" if column.name.upper() in seen else column.name
+        name = column.name
+        if name.upper() in seen:
+            numbered = (f"{name or 'col'}_{number}" for number in count(index + 1))
+            name = next(each for each in numbered if each.upper() not in taken)
+            taken.add(name.upper())
         yield replace(column, name=name, ucd=column.ucd or ucds.get(index, ""))
         seen.add(column.name.upper())

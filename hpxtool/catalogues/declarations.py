@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, get_args
 
@@ -190,10 +190,15 @@ def frame_keywords(owner: str, meta: Mapping[Any, Any]) -> Keywords | None:
 @contextmanager
 def library_errors(owner: str, form: str) -> Iterator[None]:
     """Turn any failure of another library's parser into an InputError, and hide its remarks on style."""
+    with row_errors(owner, form), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def row_errors(owner: str, form: str) -> AbstractContextManager[None]:
+    """Do the same while rows are read, but hide no warning, since it may come from a thread that samples the map."""
 
     def message(error: Exception) -> str:
         cause = " ".join(str(error.__cause__ or error).split())[:200] or type(error).__name__
         return f"{owner} cannot be read as {form}: {cause.rstrip('.')}."
 
-    with as_input_error(message), warnings.catch_warnings(action="ignore"):
-        yield
+    return as_input_error(message)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpxtool.catalogues.catalogue import Catalogue, CatalogueFormat, NewColumn, Results
+from hpxtool.catalogues.column_types import output_columns
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.catalogues.text_stream import TextStream
@@ -154,7 +155,8 @@ def write_catalogue(
     catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results, output: Output, *, progress: bool
 ) -> None:
     written = output_format(catalogue, output)
-    new_columns = catalogue.with_unique_names(new_columns, catalogue.undivided_names(written))
+    renamed = [] if written == "text" else [each.name for each in output_columns(catalogue)]
+    new_columns = catalogue.with_unique_names(new_columns, [*renamed, *catalogue.undivided_names(written)])
     if written == "parquet":
         from hpxtool.catalogues.parquet_writer import parquet_parts
 

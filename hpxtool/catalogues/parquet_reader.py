@@ -21,7 +21,7 @@ from hpxtool.catalogues.catalogue import (
     TypedCatalogue,
     text_of_object,
 )
-from hpxtool.catalogues.declarations import SERIALIZED_COLUMNS, Declarations, DeclaredColumn, library_errors
+from hpxtool.catalogues.declarations import SERIALIZED_COLUMNS, Declarations, DeclaredColumn, library_errors, row_errors
 from hpxtool.catalogues.ecsv_reader import declared_by_astropy, parse_yaml_header
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.errors import InputError
@@ -31,7 +31,8 @@ ASTROPY_KEY, VOTABLE_KEY = b"table_meta_yaml", b"IVOA.VOTable-Parquet.content"
 LENGTH_PREFIX = b"table::len::"
 """With the name of a column of text, the key of its longest length. astropy cuts the cells to that length."""
 
-_BUFFER_BYTES = 1 << 20
+_BUFFER_BYTES = 1 << 16  # for each column
+_BATCH_BYTES = 8 << 20
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 _WHOLE_OR_GAP = re.compile(r"(?:0|-?[1-9][0-9]{0,17})?")
 
@@ -81,7 +82,7 @@ class ArrowCatalogue(TypedCatalogue):
         if (dtype := self.declared.columns[index].dtype) is not None and dtype.kind != "U":
             numbers, is_null = arrow_numbers(column, dtype)
             return MaskedValues(numbers, gaps | is_null | np.isnan(numbers))
-        with library_errors(self.name, "Parquet"):
+        with row_errors(self.name, "Parquet"):
             is_date = pyarrow.types.is_timestamp(column.type) or pyarrow.types.is_time(column.type)
             values = (column.cast("string") if is_date else column).to_pylist()
         return ["" if is_gap else text_of_object(value) for value, is_gap in zip(values, gaps.tolist(), strict=True)]
@@ -154,17 +155,20 @@ class ParquetCatalogue(ArrowCatalogue):
 
     def _row_batches(self, size: int) -> Iterator[Any]:
         for part in self._parts:
-            with library_errors(part.name, "Parquet"):
-                file = part.open()
-            with file:
-                batches = self._read(part, file, size)
-                while (batch := _next_batch(part, batches)) is not None:
-                    yield batch
+            with row_errors(part.name, "Parquet"), part.open() as file:
+                yield from self._read(part, file, size)
 
     def _read(self, part: ParquetPart, file: IO[bytes], size: int) -> Iterator[Any]:
         reader = parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
         names = [field.name for field in self._read_fields]
         ranges, start = _range_indices(reader.schema_arrow, reader.metadata.num_rows), 0
+        # A cell may be a long list or text, so the number of cells says little about a batch's memory.
+        groups = map(reader.metadata.row_group, range(reader.num_row_groups))
+        stored = [group.column(at) for group in groups for at in range(group.num_columns)]
+        read_bytes = sum(
+            each.total_uncompressed_size for each in stored if each.path_in_schema.startswith(tuple(names))
+        )
+        size = max(min(size, _BATCH_BYTES * reader.metadata.num_rows // max(read_bytes, 1)), 1)
         for batch in reader.iter_batches(size, columns=[name for name in names if name not in ranges]):
             arrays = []
             for field in self._read_fields:
@@ -181,12 +185,6 @@ class ParquetCatalogue(ArrowCatalogue):
 
 def _in_one_piece(column: Any) -> Any:
     return column.combine_chunks() if isinstance(column, pyarrow.ChunkedArray) else column
-
-
-def _next_batch(part: ParquetPart, batches: Iterator[Any]) -> Any:
-    # Around a `yield`, `library_errors` would also hide the warnings of the code that uses the batch.
-    with library_errors(part.name, "Parquet"):
-        return next(batches, None)
 
 
 def _common_schema(name: str, parts: Sequence[ParquetPart]) -> tuple[Any, int]:

@@ -19,7 +19,7 @@ from hpxtool.catalogues.parquet_reader import ASTROPY_KEY, LENGTH_PREFIX, VOTABL
 from hpxtool.errors import OutputError
 from hpxtool.io.output import Output
 
-_GROUP_ROWS, _GROUP_BYTES = 1 << 18, 32 << 20  # a row group ends when it reaches either
+_GROUP_ROWS, _GROUP_BYTES = 1 << 18, 16 << 20  # a row group ends when it reaches either
 _DICTIONARY_BYTES = 1 << 16  # pyarrow's own limit spends long on columns whose values all differ
 # These list the columns, so their programs would not see the new ones. Without them, they read Parquet's own schema.
 _OTHER_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema", b"iceberg.schema")

@@ -70,13 +70,16 @@ class Sampler:
         if sky.probability:
             self._methods[-1] = ColumnMethod(sky.probability, "nearest")
             self.new_columns.append(NewColumn("CREDIBLE_LEVEL", np.dtype(np.float64), "%"))
-        self.batch_size = max(min(_MAX_ROWS, _MAX_VALUES // self._count // (4 if method == "bilinear" else 1)), 1)
+        # Each batch takes a sweep through the map, so batches are as long as memory allows while two are computed.
+        max_rows, max_values = (_MAX_ROWS // 2, _MAX_VALUES // 4) if method == "bilinear" else (_MAX_ROWS, _MAX_VALUES)
+        self.batch_size = max(min(max_rows, max_values // self._count), 1)
         self.notes = list(self._notes(frame, method, has_pairs=bool(pairs)))
         if self._qu_rotation and (unrotatable := [at for at in unrotatable if at < self._count]):
             warn(f"{self._listed(unrotatable)} cannot be rotated, and stay in the {frame_title(sky.frame)} frame.")
-        self._blank_rows = 0
+        self._blank_counts: list[int] = []
 
     def values(self, lon: Array, lat: Array) -> list[MaskedValues]:
+        """Return the values of the new columns. Any thread may call this."""
         directions = self._to_map(Directions.of_degrees(lon, lat))
         positions = locate(self._grid, directions)
         sampler = PointSampler(positions, [self._methods], scattered=True)
@@ -90,15 +93,15 @@ class Sampler:
             # An integer column may have no value that marks the positions which the grid lacks.
             gaps = ~(column.source.has_data(stored[at]) & positions.is_covered)
             found.append(MaskedValues(column.decode(stored[at], new.dtype), gaps))
-        self._blank_rows += int(np.logical_or.reduce([each.gaps for each in found]).sum())
+        self._blank_counts.append(int(np.logical_or.reduce([each.gaps for each in found]).sum()))
         if self._levels:
             levels = self._levels.of(self._methods[-1].column.decode_floats(stored[-1]))
             found.append(MaskedValues(levels, np.isnan(levels)))
         return found
 
     def closing_notes(self, count: int) -> Iterator[str]:
-        if self._blank_rows:
-            yield f"Rows where the map has no data got an empty result: {self._blank_rows:,} of {count:,}."
+        if blank_rows := sum(self._blank_counts):
+            yield f"Rows where the map has no data got an empty result: {blank_rows:,} of {count:,}."
 
     def _new_column(self, index: int) -> NewColumn:
         method, column = self._methods[index], self._results[index]

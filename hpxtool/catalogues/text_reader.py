@@ -1,10 +1,10 @@
 """Reading a catalogue in delimited text, a block of rows at a time."""
 
+import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from functools import partial
 from importlib.util import find_spec
 from itertools import chain
 
@@ -30,13 +30,14 @@ from hpxtool.catalogues.splitting import (
     width_error,
     without_comment,
 )
-from hpxtool.catalogues.text_stream import Block, TextStream
+from hpxtool.catalogues.text_stream import Block, TextStream, lines_of
 from hpxtool.errors import InputError
-from hpxtool.io.threads import ordered_map
+from hpxtool.io.threads import OrderedPool
 from hpxtool.limits import MAX_LINE_LENGTH
 from hpxtool.types import Array
 
 _MAX_BYTES = 24 << 20  # of text in one batch
+_LINES_BEFORE_ARROW = 50_000  # a shorter catalogue is not worth importing pyarrow
 _PIPE_WAIT_SECONDS = 0.05  # how long to wait for more rows from a pipe before processing those so far
 _TOTAL = r'"?(?:Total|TOTAL)"?[,;|\s]'
 _IS_TOTAL = re.compile(_TOTAL)
@@ -46,9 +47,16 @@ _DOTTED_THOUSANDS = re.compile(r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$", re.MULTILINE
 _THOUSANDS_WITH_COMMAS = re.compile(r"^[+-]?[1-9][0-9]{0,2},[0-9]{3}$", re.MULTILINE)
 _COMMA_POSITION = re.compile(r"[0-9],[0-9]")
 
+_ParsedText = tuple[int, str | list[str], NumberBatch | None]
+"""The number of the first line, some whole lines as a text or a list, and their numbers if pyarrow has read them."""
+
 
 class TextCatalogue(Catalogue):
-    """A text catalogue. Blocks are read in bulk if possible, and otherwise row by row, which also finds any errors."""
+    """A text catalogue.
+
+    A regular block is read by pyarrow if that is installed, and otherwise by numpy. Any other block is read row by row,
+    which is ten times as slow, but accepts more and names the cause of an error.
+    """
 
     def __init__(self, stream: TextStream, spec: PositionSpec) -> None:
         blocks, preamble = stream.lines(), None
@@ -79,53 +87,75 @@ class TextCatalogue(Catalogue):
     def batches(self, size: int) -> Iterator[RowBatch]:
         rows: list[str] = []
         positions, held = [], 0
-        for number, lines in self._blocks:
-            block = self._read(number, lines)
+        # For short batches, pyarrow would triple the memory and save little time.
+        lines_before_arrow = _LINES_BEFORE_ARROW if size >= _LINES_BEFORE_ARROW else math.inf
+        for number, text, found in self._texts([], lines_before_arrow, may_wait=False):
+            lines = lines_of(text) if isinstance(text, str) else text
+            if found is None:
+                block = self._read(number, lines)
+            else:
+                block = RowBatch(
+                    lines if len(lines) == len(found.positions) else [*filter(None, lines)], found.positions
+                )
             rows += block.rows
             positions.append(block.positions)
-            held += sum(map(len, lines)) if len(rows) < size else 0
-            if rows and (len(rows) >= size or held > _MAX_BYTES or not self._stream.is_ready(_PIPE_WAIT_SECONDS)):
-                yield RowBatch(rows, np.concatenate(positions))
+            held += len(text) if isinstance(text, str) else sum(map(len, lines))
+            is_paused = not self._stream.is_ready(_PIPE_WAIT_SECONDS)
+            if rows and (is_paused or len(rows) >= size or held > _MAX_BYTES):
+                yield RowBatch(rows, np.concatenate(positions), is_paused)
                 rows, positions, held = [], [], 0
-        self._check_quotes(0)
         if rows:
             yield RowBatch(rows, np.concatenate(positions))
-        self._note_doubtful_rows()
 
     def number_batches(self, indices: Sequence[int]) -> Iterator[NumberBatch]:
-        if not (self._is_plain and len(self._fields) == 2 and find_spec("pyarrow")):
-            yield from super().number_batches(indices)
-            return
-        start, texts = 0, self._stream.stop_lines()
-        first_blocks = ((number, lines, None) for number, lines in self._blocks)
-        for number, text, batch in chain(first_blocks, self._read_with_arrow(texts, indices)):
-            if batch is None or self._open_row[1]:
-                lines = text[:-1].split("\n") if isinstance(text, str) else list(text)
-                batch = self._numbers_of(self._read(number, lines), indices, start)
+        start = 0
+        for number, text, found in self._texts(indices, 0, may_wait=True):
+            if (batch := found) is None:
+                rows = self._read(number, lines_of(text) if isinstance(text, str) else text)
+                batch = self._numbers_of(rows, indices, start)
             start += len(batch.positions)
             yield batch
+
+    def _texts(self, indices: Sequence[int], lines_before_arrow: float, *, may_wait: bool) -> Iterator[_ParsedText]:
+        """Yield the rest of the input, with the positions and the columns `indices` where pyarrow could read them.
+
+        `may_wait` allows rows to wait for more from a pipe.
+        """
+        suits_arrow = self._is_plain and len(self._fields) == 2 and find_spec("pyarrow")
+        texts: Iterable[tuple[int, str]] = ()
+        for number, lines in self._blocks:
+            yield number, lines, None
+            if suits_arrow and number >= lines_before_arrow:
+                texts = self._stream.stop_lines(may_wait=may_wait)
+
+        def parsed(pool: OrderedPool[_ParsedText]) -> Iterator[_ParsedText]:
+            for number, text in texts:
+                yield from pool.submit(self._arrow_job(number, text, indices))
+                if not (may_wait or self._stream.is_ready(0)):
+                    yield from pool.drain()
+            yield from pool.drain()
+
+        with closing(OrderedPool[_ParsedText](2)) as pool:
+            for number, text, found in parsed(pool):
+                # pyarrow does not know that a text begins inside quotes.
+                yield number, text, None if self._open_row[1] else found
         self._check_quotes(0)
         self._note_doubtful_rows()
 
-    def _read_with_arrow(
-        self, texts: Iterator[tuple[int, str]], indices: Sequence[int]
-    ) -> Iterator[tuple[int, str, NumberBatch | None]]:
-        """Yield each text with its numbers, or with None if it is not regular."""
-        if (first := next(texts, None)) is None:
-            return  # a short catalogue is not worth the import
+    def _arrow_job(self, number: int, text: str, indices: Sequence[int]) -> Callable[[], _ParsedText]:
+        """Return a job that reads the positions and the columns `indices`, if the text is regular."""
         from hpxtool.catalogues.arrow import read_numbers
 
         columns = [*zip(self._indices, self._fields, strict=True), *((at, self._value_field(at)) for at in indices)]
 
-        def read(number: int, text: str) -> tuple[int, str, NumberBatch | None]:
+        def read() -> _ParsedText:
             numbers = read_numbers(text, self._separator, self._width, columns, "," if self.has_decimal_commas else ".")
             if numbers is None or _is_irregular(text):
                 return number, text, None
             values = [MaskedValues(each, np.isnan(each)) for each in numbers[2:]]
             return number, text, NumberBatch(np.stack(numbers[:2]).T, values)
 
-        with closing(ordered_map((partial(read, *each) for each in chain([first], texts)), 2)) as results:
-            yield from results
+        return read
 
     def _some_cells(self, rows: list[str], indices: Sequence[int]) -> list[ColumnContent]:
         """Return the cells of some columns. Refuse a number whose point or comma could be a thousands mark."""
@@ -227,8 +257,6 @@ class TextCatalogue(Catalogue):
         return RowBatch(lines, positions)
 
     def _position_columns(self, lines: list[str]) -> list[Array]:
-        if self._width == 1:
-            return [parse_cells(self._fields[0], lines)]
         # np.loadtxt cannot read indices: numpy 1.26 truncates 1.5 to 1.
         if not self._fields[0].whole:
             is_swapped = self.has_decimal_commas and self._separator != ","

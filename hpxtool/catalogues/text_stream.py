@@ -40,7 +40,7 @@ class TextStream:
     def __init__(self, name: str, file: io.BufferedReader) -> None:
         self.name = name
         self._file = file
-        self._texts, self._is_stopped = self._whole_lines(), False
+        self._texts, self._is_stopped, self._may_wait = self._whole_lines(), False, False
         self.head = b""
         """Enough bytes to identify the format, or one short line, so that typed input gets an answer at once."""
         with read_errors(name):
@@ -68,11 +68,14 @@ class TextStream:
     def lines(self) -> Iterator[Block]:
         """Yield blocks of lines, up to the end or until `stop_lines` is called."""
         while not self._is_stopped and (block := next(self._texts, None)):
-            yield block[0], block[1][:-1].split("\n")
+            yield block[0], lines_of(block[1])
 
-    def stop_lines(self) -> Iterator[tuple[int, str]]:
-        """End `lines`, and return the rest as texts of whole lines, each with the number of its first line."""
-        self._is_stopped = True
+    def stop_lines(self, *, may_wait: bool) -> Iterator[tuple[int, str]]:
+        """End `lines`, and return the rest as texts of whole lines, each with the number of its first line.
+
+        The texts are large, which is faster to parse. Without `may_wait`, each has only what a pipe has ready.
+        """
+        self._is_stopped, self._may_wait = True, may_wait
         return self._texts
 
     def _whole_lines(self) -> Iterator[tuple[int, str]]:
@@ -100,8 +103,15 @@ class TextStream:
             yield number, unfinished + "\n"
 
     def _next(self) -> bytes:
-        # `lines` must yield whatever a pipe has ready. After `stop_lines`, large blocks are faster to parse.
-        return self._plain.read(_TEXT_BLOCK_SIZE) if self._is_stopped else self._plain.read1(_BLOCK_SIZE)
+        size = _TEXT_BLOCK_SIZE if self._is_stopped else _BLOCK_SIZE
+        return self._plain.read(size) if self._may_wait else self._plain.read1(size)
+
+
+def lines_of(text: str) -> list[str]:
+    """Return the lines of a text in which each ends with a line feed."""
+    lines = text.split("\n")
+    del lines[-1]
+    return lines
 
 
 def leading_lines(blocks: Iterator[Block], is_leading: Callable[[str], bool]) -> tuple[list[str], Iterator[Block]]:

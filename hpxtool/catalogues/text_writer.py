@@ -26,10 +26,7 @@ _CELLS_AT_ONCE = 1 << 16
 
 
 def format_rows(columns: Sequence[Array]) -> bytes:
-    rows = np.stack(columns, axis=1)
-    if rows.dtype.kind == "i":
-        return (b" ".join([b"%d"] * len(columns)) + b"\n") * len(rows) % tuple(rows.ravel().tolist())
-    values = rows.ravel() + 0.0  # no negative zero
+    values = np.stack(columns, axis=1).ravel() + 0.0  # no negative zero
     size = np.abs(values)
     is_angle = (size >= 0.01) & (size < 999) | (size == 0)
     is_short = np.clip(values, -999, 999).round(12) == values
@@ -148,10 +145,8 @@ def bare_lines(results: Results) -> Iterator[bytes]:
     for _, added in results:
         if added[0].numbers.dtype.kind == "f":
             yield format_rows([np.where(gaps, np.nan, numbers) for numbers, gaps in added])
-        elif added[0].gaps.any():
-            yield joined_lines([cells_of(each, "nan") for each in added], SPACE)
         else:
-            yield format_rows([numbers for numbers, _ in added])
+            yield joined_lines([cells_of(each, "nan") for each in added], SPACE)
 
 
 def appended_lines(catalogue: TextCatalogue, new_columns: Sequence[NewColumn], results: Results) -> Iterator[bytes]:
@@ -221,4 +216,9 @@ def row_slices(row_count: int, width: int) -> Iterator[slice]:
 
 
 def joined_lines(columns: Sequence[Sequence[str]], separator: str) -> bytes:
-    return encoded("\n".join(map(separator.join, zip(*columns, strict=True))) + "\n")
+    # One join of all cells is twice as fast as one for each line.
+    step = 2 * len(columns)
+    pieces = [*[separator] * (step - 1), "\n"] * len(columns[0])
+    for at, cells in enumerate(columns):
+        pieces[2 * at :: step] = cells
+    return encoded("".join(pieces))

@@ -7,6 +7,7 @@ import io
 import os
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import healpy
 import numpy as np
@@ -68,6 +69,8 @@ def test_each_way_of_saving_gives_one_result(through, workspace, monkeypatch, fo
         hpxtool.sample(support.SAMPLES / "iqu_ring.fits", *paths, columns=1, **options)
 
     monkeypatch.setattr(text_lines, "_BLOCK_SIZE", block_size)
+    monkeypatch.setattr(text_lines, "_TEXT_BLOCK_SIZE", block_size)
+    monkeypatch.setattr("hpxtool.catalogues.text_reader._LINES_BEFORE_ARROW", 0)
     plane = support.wcslib(4).wcs_world2pix(np.c_[RA, DEC], 1)
     assert_allclose(last(through(FORMS[form], name="out.tsv"), 2), plane, atol=1e-9)
     cells = through(FORMS[form], hpxtool.locate, "out.tsv", scheme="healpix", resolution=512)
@@ -164,6 +167,35 @@ def test_the_inverses_take_what_was_added(through):
     back = Table.read(through(found, hpxtool.locate, "out.fits", inverse=True, **cells))
     assert_allclose([back["lon"][:3], back["lat"][:3]], [RA, DEC], atol=1e-6)
     assert back["lon"].mask.tolist() == [False, False, False, True]
+
+
+def test_a_long_text_keeps_its_rows_in_order_and_its_line_numbers(through, monkeypatch):
+    monkeypatch.setattr(text_lines, "_BLOCK_SIZE", 100)
+    monkeypatch.setattr(text_lines, "_TEXT_BLOCK_SIZE", 100)
+    monkeypatch.setattr("hpxtool.catalogues.text_reader._LINES_BEFORE_ARROW", 1)
+    monkeypatch.setattr("hpxtool.catalogues.catalogue._MIN_ROWS_FOR_THREADS", 1)
+    names = {50: '"a' + "\nb,1,2" * 50 + '"', 90: "é 100%", 150: '"c, d"'}
+    rows = [f"{names.get(lon, 'n')},{lon},{'' if lon == 70 else 0}" for lon in range(170)]
+    text = "n,ra,dec\n" + "".join(row + {30: "\n\n", 120: "\n# c,1,2\n"}.get(at, "\n") for at, row in enumerate(rows))
+    expected = [
+        row + ("," if lon == 70 else f",{healpy.ang2pix(64, lon, 0, lonlat=True)}") for lon, row in enumerate(rows)
+    ]
+    found = through(text, hpxtool.locate, scheme="healpix", resolution=64).read_text()
+    assert found == "\n".join(["n,ra,dec,cell", *expected, ""])
+    with pytest.raises(hpxtool.InputError, match="line 224: latitude is '91'"):
+        through(text + "n,1,91\n")
+
+
+def test_sample_answers_a_pipe_that_pauses_after_many_rows(tmp_path):
+    support.write_map(tmp_path / "map.fits", support.index_map(1))
+    command, pipes = (
+        [*support.HPXTOOL, "sample", tmp_path / "map.fits"],
+        dict.fromkeys(["stdin", "stdout"], subprocess.PIPE),
+    )
+    with subprocess.Popen(command, **pipes) as process, ThreadPoolExecutor(1) as feeder:
+        feeder.submit(os.write, process.stdin.fileno(), b"n,l,b\n" + b"a,90,0\n" * 100_000)
+        assert {process.stdout.readline() for _ in range(100_001)} == {b"n,l,b,T\n", b"a,90,0,5.0\n"}
+    assert process.returncode == 0
 
 
 def test_a_non_blocking_stdin_loses_no_line():

@@ -107,8 +107,8 @@ def test_pandas_reads_a_new_name_beside_labels_that_are_not_text(sampled, source
 
 
 def test_many_row_groups_keep_the_order_of_rows_and_of_categories(source, tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet_writer, "_GROUP_ROWS", 20_000)
-    numbers = np.arange(70_000)
+    monkeypatch.setattr(parquet_writer, "_GROUP_ROWS", 1)
+    numbers = np.arange(40_000)
     names = pandas.Categorical.from_codes(numbers % 9000, [f"name {-each}" for each in range(10_000)], ordered=True)
     frame = pandas.DataFrame({"ra": numbers / 200, "dec": np.where(numbers % 7, 10.0, np.nan), "name": names})
     frame.to_parquet(source)
@@ -163,6 +163,12 @@ def test_the_last_row_of_a_long_text_can_decide_a_type(sampled, tmp_path):
     assert list(map(str, found.schema.types)) == [*["int64"] * 2, "double", *["string"] * 2, *["int64"] * 2, "float"]
     assert list(found.to_pylist()[0].values()) == [10, 70, 1, "1", "1", None, 1, PIXELS[0]]
     assert list(found.to_pylist()[-1].values()) == [10, 70, 2.5, "A\\xe9", "007", 3, None, PIXELS[0]]
+
+
+def test_repeated_names_become_distinct(sampled, tmp_path):
+    (tmp_path / "in.csv").write_text("T,T,T_2,ra,dec\n1,2,3,10,70\n")
+    found = parquet.read_table(sampled(tmp_path / "in.csv")).to_pylist()
+    assert found == [{"T": 1, "T_3": 2, "T_2": 3, "ra": 10, "dec": 70, "T_4": PIXELS[0]}]
 
 
 def test_a_text_without_rows_gives_a_table_without_rows(sampled, tmp_path):

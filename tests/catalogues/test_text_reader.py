@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from hpxtool.catalogues import text_stream as text_lines
-from hpxtool.catalogues.catalogue import RowProcessor
+from hpxtool.catalogues.catalogue import RowBatch, RowProcessor
 from hpxtool.catalogues.files import open_catalogue
 from hpxtool.catalogues.position_columns import PositionSpec
-from hpxtool.catalogues.text_reader import TextCatalogue
 from hpxtool.catalogues.text_writer import format_rows
 from hpxtool.errors import HpxNotice, InputError, emit_notes
 
@@ -216,25 +215,29 @@ def test_an_unreadable_path_is_refused(tmp_path, name, cause):
         (SKY, "ra;dec;a\n1,5;2;b"),
     ],
 )
-def test_bulk_and_row_by_row_reading_agree(read, monkeypatch, fields, first):
-    def outcome(text):
-        try:
-            return repr(read(text, fields))
-        except InputError as error:
-            return str(error)
-
+def test_numpy_and_pyarrow_read_a_block_as_single_rows_are_read(tmp_path, monkeypatch, fields, first):
     random = np.random.default_rng(1)
     separator = next((each for each in ";, " if each in first), " ")
+    width = first.partition("\n")[0].count(separator) + 1
     pieces = [*'111222 ,.e-+;#_""\t\xa0\x0c\n', "nan", "0x", "", "01:02:03", "-00 02 03"]
 
     def cell():
         return "".join(random.choice(pieces, random.choice([1, 1, 1, 2, 3])))
 
-    width = first.partition("\n")[0].count(separator) + 1
-    texts = [f"{first}\n{separator.join(cell() for _ in range(width))}\n" for _ in range(150)]
-    in_bulk = list(map(outcome, texts))
-    monkeypatch.setattr(TextCatalogue, "_read_in_bulk", lambda *_: None)
-    assert dict(zip(texts, in_bulk, strict=True)) == {text: outcome(text) for text in texts}
+    (tmp_path / "in.txt").write_text(first + "\n")
+    with open_catalogue(tmp_path / "in.txt", fields, 2**30) as catalogue:
+        texts = [separator.join(cell() for _ in range(width)) for _ in range(400)]
+        found = [(text, catalogue._read_in_bulk(text.split("\n"))) for text in texts]
+        if fields is SKY:
+            found += [(text, catalogue._arrow_job(1, text + "\n", [])()[2]) for text in texts]
+        monkeypatch.setattr(catalogue, "_read_in_bulk", lambda _: None)
+        accepted = [(text, batch) for text, batch in found if batch is not None]
+        assert len(accepted) > 10
+        for text, batch in accepted:
+            expected = catalogue._read(1, text.split("\n"))
+            rows = batch.rows if isinstance(batch, RowBatch) else filter(None, text.split("\n"))
+            assert list(map(str.strip, rows)) == list(map(str.strip, expected.rows))
+            assert_array_equal(batch.positions, expected.positions, repr(text))
 
 
 @settings(derandomize=True, database=None, deadline=None)
@@ -242,8 +245,3 @@ def test_bulk_and_row_by_row_reading_agree(read, monkeypatch, fields, first):
 def test_written_numbers_read_back_the_same(values):
     lines = format_rows([np.array(values), np.array(values[::-1])]).splitlines()
     assert_array_equal([[float(word) for word in line.split()] for line in lines], np.c_[values, values[::-1]])
-
-
-def test_short_numbers_are_written_short():
-    assert format_rows([np.array([0.1, -0.0]), np.array([45.0, np.nan])]) == b"0.1 45\n0 nan\n"
-    assert format_rows([np.array([0, 2**62 + 1])]) == b"0\n4611686018427387905\n"

@@ -27,6 +27,7 @@ def test_the_digits_are_pythons_and_read_back_exactly(values):
 
 def test_short_numbers_stay_short():
     assert format_rows([np.array([0.1, -0.0]), np.array([-83.63, 100.0])]) == b"0.1 -83.63\n0 100\n"
+    assert format_rows([np.array([45.0, np.nan])]) == b"45\nnan\n"
 
 
 def test_float32_has_numpys_shortest_digits_and_reads_back_exactly():
