@@ -1,12 +1,32 @@
-"""`sample` on long catalogues, with a change of frame."""
+"""`sample` on long catalogues."""
+
+import sys
+from pathlib import Path
 
 import numpy as np
-from harness import print_heading, print_row
+from harness import print_heading, print_row, remove
 from processes import HPXTOOL, measure
 from projection import random_sky
 
+PEER = [sys.executable, Path(__file__).with_name("peer_catalogues.py")]
 ROWS = 1_000_000
-ROWS_A_SECOND = 300_000
+THOUSAND_ROWS_A_SECOND = 300
+
+
+def catalogue(rows):
+    import pyarrow
+
+    lon, lat = random_sky(rows)
+    columns = [[f"S{number}" for number in range(rows)], lon.round(7), lat.round(7), np.arange(rows) % 997 / 50]
+    return pyarrow.table(columns, ["id", "ra", "dec", "mag"])
+
+
+def write_csv(table, path, repeats=1):
+    from pyarrow import csv
+
+    with csv.CSVWriter(path, table.schema, write_options=csv.WriteOptions(quoting_style="none")) as writer:
+        for _ in range(repeats):
+            writer.write(table)
 
 
 def sexagesimal(angles):
@@ -16,57 +36,64 @@ def sexagesimal(angles):
     ]
 
 
-def catalogue_forms():
-    """Yield the name and text of each way of saving a million rows."""
-    lon, lat = random_sky(ROWS)
+def differing_fraction(ours, theirs):
+    """Return the fraction of rows whose new values differ, or 1 if another column does."""
+    from pyarrow import csv, parquet
 
-    def text(name, lons, lats):
-        return "".join(
-            f"{name % number},{ra},{dec},{number % 997 / 50}\n"
-            for number, (ra, dec) in enumerate(zip(lons, lats, strict=True))
-        )
-
-    lons, lats = lon.round(7).tolist(), lat.round(7).tolist()
-    plain = text("S%d", lons, lats)
-    yield "CSV", plain
-    yield (
-        "quotes and empty cells",
-        text('"S, %d"', [ra if number % 100 else "" for number, ra in enumerate(lons)], lats),
+    first, second = (
+        csv.read_csv(each) if each.suffix == ".csv" else parquet.read_table(each) for each in (ours, theirs)
     )
-    yield "semicolons and decimal commas", plain.replace(",", ";").replace(".", ",")
-    yield "sexagesimal", text("S%d", sexagesimal(lon / 15), sexagesimal(lat))
+    if not first.drop_columns("T").equals(second.drop_columns("T")):
+        return 1
+    return np.mean(first["T"].to_numpy().astype(np.float32) != second["T"].to_numpy().astype(np.float32))
 
 
-def sample(bench):
-    source, table, target = (bench.folder / name for name in ("in.csv", "in.fits", "out.csv"))
+def beside_peers(bench):
+    bench.print_peer_heading()
+    table = catalogue(2 * ROWS)
+    # healpy's Galactic frame is not exactly astropy's, so a few rotated positions fall in the next pixel.
+    for frame, names, tolerance in (("the map's", ("glon", "glat"), 0), ("another", ("ra", "dec"), 0.001)):
+        table = table.rename_columns(["id", *names, "mag"])
+        write_csv(table, bench.folder / "in.csv")
+        table.to_pandas().to_parquet(bench.folder / "in.parquet")
+        for form, peer, target in (("CSV", "pyarrow + healpy", 1.6), ("Parquet", "pandas + healpy", 2)):
+            source, ours, theirs = (bench.folder / f"{name}.{form.lower()}" for name in ("in", "ours", "theirs"))
+            case = f"`sample`, 2 million rows of {form} in {frame} frame"
+            commands = [*HPXTOOL, "sample", bench.map, source, ours], [*PEER, bench.map, source, *names, theirs]
+            bench.compare(case, peer, *commands, target)
+            bench.check_agreement(f"{case}, fraction of rows", differing_fraction(ours, theirs), tolerance)
 
-    def save(text, repeats=1):
-        with source.open("w") as file:
-            file.writelines(["id;ra;dec;mag\n" if ";" in text[:50] else "id,ra,dec,mag\n", *[text] * repeats])
 
-    def time(name, *arguments, rows=ROWS, has_target=False):
-        seconds, peak = bench.time_alternately({name: [*HPXTOOL, "sample", "--quiet", bench.map, *arguments]})[name]
-        rate = rows / seconds / 1000
-        shown = bench.at_least(rate, ROWS_A_SECOND // 1000) if has_target else f"{rate:.1f}"
-        print_row(name, f"{rows:,}", seconds, shown, bench.megabytes(peak))
+def other_forms(bench):
+    source, fits_table, target = (bench.folder / name for name in ("in.csv", "in.fits", "out.csv"))
+
+    def time(name, *arguments, rows=ROWS, least=0):
+        remove(arguments[-1])
+        seconds, peak = measure([*HPXTOOL, "sample", bench.map, *arguments])
+        print_row(name, f"{rows:,}", seconds, bench.at_least(rows / seconds / 1000, least), bench.megabytes(peak))
 
     print_heading(
         "`sample`, equatorial rows on a Galactic ring map of nside 2048", "rows", "seconds", "1000 rows a second", "MB"
     )
-    bench.make_map(2048, "ring")
-    forms = dict(catalogue_forms())
-    for name, text in forms.items():
-        save(text)
-        time(name, source, target, has_target=name == "CSV")
-    save(forms["CSV"], 4)
-    time("CSV", source, target, rows=4 * ROWS, has_target=True)
-    save(forms["CSV"])
+    table = catalogue(ROWS)
+    write_csv(table, source, 8)
+    time("CSV", source, target, rows=8 * ROWS, least=THOUSAND_ROWS_A_SECOND)
+    lon, lat = table["ra"].to_numpy(), table["dec"].to_numpy()
+    write_csv(table.set_column(1, "ra", [sexagesimal(lon / 15)]).set_column(2, "dec", [sexagesimal(lat)]), source)
+    time("sexagesimal CSV", source, target)
+    write_csv(table, source)
+    time("CSV", source, target, least=THOUSAND_ROWS_A_SECOND)
     time("CSV, `--method bilinear`", "--method", "bilinear", source, target)
-    time("CSV to a FITS table", source, bench.out)
-    measure([*HPXTOOL, "project", source, table])
-    time("a FITS table", table, bench.out)
+    time("CSV to a FITS table", source, fits_table)
+    time("a FITS table", fits_table, bench.out)
     bench.make_map(2048, "ring", "three")
-    time("CSV, and a map of three columns", source, target, has_target=True)
+    time("CSV, and a map of three columns", source, target, least=THOUSAND_ROWS_A_SECOND)
+
+
+def sample(bench):
+    bench.make_map(2048, "ring")
+    beside_peers(bench)
+    other_forms(bench)
 
 
 SECTIONS = {"sample": sample}
