@@ -1,71 +1,75 @@
-"""Zarr to faces and back, compared with a plain copy and with the usual method of indexing whole planes."""
+"""Zarr to faces and back, beside a plain copy."""
 
-import shutil
 import sys
 
-from harness import print_heading, print_row
-from processes import HPXTOOL, measure
+import agreement
+import numpy as np
+from harness import print_heading, print_row, remove
+from processes import HPXTOOL
 
-# As in nextGEMS data: nested float32 at nside 512, in Blosc chunks of 20 times and 4^8 cells. 80 times are 1 GB.
-_MAKE = """
-import numcodecs, numpy as np, sys, zarr
-path, times, ordering, cells = sys.argv[1], int(sys.argv[2]), sys.argv[3], 12 * 512**2
-group = zarr.create_group(path, zarr_format=2)
-grid = {"grid_mapping_name": "healpix", "healpix_nside": 512, "healpix_order": ordering, "_ARRAY_DIMENSIONS": []}
-group.create_array("crs", shape=(), dtype="i4", attributes=grid)
-array = group.create_array(
-    "tas", shape=(times, cells), dtype="f4", chunks=(20, 4**8), fill_value=np.nan,
-    compressors=numcodecs.Blosc("lz4", 5, 1), attributes={"_ARRAY_DIMENSIONS": ["time", "cell"]},
-)
-random = np.random.default_rng(0)
-for time in range(0, times, 20):
-    for cell in range(0, cells, 4**8):
-        array[time : time + 20, cell : cell + 4**8] = 280 + random.random((20, 4**8), np.float32)
-"""
-_OPEN = """
-import dask.array as da, numpy as np, sys, zarr
+# As in nextGEMS data: nested float32 at nside 512, in Blosc chunks of 20 times and 4^8 cells. 320 times are 4 GB.
+NSIDE, TIMES, CHUNKS = 512, 320, (20, 4**8)
+
+_COPY = """
+import dask.array as da, sys, zarr
 old = zarr.open_array(sys.argv[1] + "/tas", mode="r")
-def store(values):
-    new = zarr.create_array(
-        sys.argv[2], shape=values.shape, dtype=old.dtype, chunks=values.chunksize, compressors=old.compressors,
-        zarr_format=2,
-    )
-    da.store(values, new, lock=False)
-"""
-_COPY = _OPEN + "store(da.from_zarr(old))"
-_INDEX = (
-    _OPEN
-    + """
-import healpy
-face, row, col = np.indices((12, 512, 512))
-table = healpy.xyf2pix(512, 511 - col, row, face, nest=True)
-planes = da.from_zarr(old).rechunk({1: -1})
-faces = planes.map_blocks(lambda block: block[:, table], chunks=(20, *table.shape), new_axis=[2, 3], dtype=old.dtype)
-store(faces.rechunk((20, 1, 256, 256)))
-"""
+new = zarr.create_array(
+    sys.argv[2] + "/tas", shape=old.shape, dtype=old.dtype, chunks=old.chunks, compressors=old.compressors,
+    zarr_format=2,
 )
+da.store(da.from_zarr(old), new, lock=False)
+"""
+
+
+def make_store(path):
+    import numcodecs
+    import zarr
+
+    group = zarr.create_group(path, zarr_format=2)
+    grid = {"grid_mapping_name": "healpix", "healpix_nside": NSIDE, "healpix_order": "nested", "_ARRAY_DIMENSIONS": []}
+    group.create_array("crs", shape=(), dtype="i4", attributes=grid)
+    array = group.create_array(
+        "tas",
+        shape=(TIMES, 12 * NSIDE**2),
+        dtype="f4",
+        chunks=CHUNKS,
+        fill_value=np.nan,
+        compressors=numcodecs.Blosc("lz4", 5, 1),
+        attributes={"_ARRAY_DIMENSIONS": ["time", "cell"]},
+    )
+    noise = 280 + np.random.default_rng(0).random((CHUNKS[0], array.shape[1]), np.float32)
+    for time in range(0, TIMES, len(noise)):
+        array[time : time + len(noise)] = noise + time / TIMES
+
+
+def some_planes(path):
+    import zarr
+
+    return zarr.open_array(path / "tas", mode="r").oindex[[0, TIMES // 2 + 1, TIMES - 1]]
 
 
 def zarr_to_faces(bench):
-    print_heading("Zarr, nside 512", "GB", "s", "times a copy", "MB")
+    import healpy
+
+    print_heading("4 GB of nested Zarr, nside 512", "s", "times a copy", "MB")
     store, faces, out = (bench.folder / f"{name}.zarr" for name in ("map", "faces", "out"))
-    for times, ordering in ((80, "nested"), (320, "nested"), (80, "ring")):
-        measure([sys.executable, "-c", _MAKE, store, times, ordering])
-        commands = {
-            "a chunk-for-chunk copy with Dask": [sys.executable, "-c", _COPY, store, out],
-            f"`cubeface`, {ordering}": [*HPXTOOL, "cubeface", "--orientation", "dlwp", store, faces],
-            f"`ungrid` of those faces, {ordering}": [*HPXTOOL, "ungrid", faces, out],
-        }
-        if (times, ordering) == (80, "nested"):
-            commands["indexing whole planes with Dask"] = [sys.executable, "-c", _INDEX, store, out]
-        results = bench.time_alternately(commands, repeats=1 if times > 80 else None)
-        copy, size = next(iter(results.values()))[0], f"{times * 48 * 512**2 / 1e9:.0f}"
-        for name, (seconds, peak) in results.items():
-            is_ours = name.startswith("`")
-            ratio = bench.at_most(seconds / copy, 1.5) if is_ours and ordering == "nested" else seconds / copy
-            print_row(name, size, seconds, ratio, bench.megabytes(peak) if is_ours else f"{peak:.0f}")
-        for path in (store, faces, out):
-            shutil.rmtree(path)
+    make_store(store)
+    planes = some_planes(store)
+    face, row, col = np.indices((12, NSIDE, NSIDE))
+    cells = healpy.xyf2pix(NSIDE, NSIDE - 1 - row, NSIDE - 1 - col, face, nest=True)
+
+    copy, peak = bench.time_alternately({"": [sys.executable, "-c", _COPY, store, out]}, repeats=1)[""]
+    print_row("a chunk-for-chunk copy with Dask", copy, 1.0, f"{peak:.0f}")
+    bench.check_agreement("The copy and the map", agreement.differences(some_planes(out), planes).max(), 0)
+    remove(out)
+    for name, arguments, expected in (
+        ("`cubeface`", ["cubeface", "--orientation", "dlwp", store, faces], planes[:, cells]),
+        ("`ungrid` of those faces", ["ungrid", faces, out], planes),
+    ):
+        seconds, peak = bench.time_alternately({"": [*HPXTOOL, *arguments]}, repeats=1)[""]
+        print_row(name, seconds, bench.at_most(seconds / copy, 1.5), bench.megabytes(peak))
+        difference = agreement.differences(some_planes(arguments[-1]), expected).max()
+        bench.check_agreement(f"{name} and the map", difference, 0)
 
 
 SECTIONS = {"zarr": zarr_to_faces}

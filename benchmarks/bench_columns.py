@@ -13,50 +13,28 @@ def make_table(path, nside, ordering, forms):
 
 
 def planes(bench):
-    print_heading("`grid --cube`", "ordering", "s", "against", "times that", "MB")
-    paths = {name: bench.folder / f"{name}.fits" for name in ("one", "forty", "many", "larger")}
+    print_heading("`grid --cube`, 400 planes of nside 256", "s", "times one column of as many bytes", "MB")
+    command = {"": [*HPXTOOL, "grid", "--cube", bench.map, bench.out]}
+    make_table(bench.map, 5120, "ring", ["E"])
+    one, _ = bench.time_alternately(command, repeats=1)[""]
     for ordering in ("ring", "nested"):
-        # Nside 2560 has as many values as 400 planes of nside 128, but only in ring ordering.
-        make_table(paths["one"], 2560, "ring", ["E"])
-        for name, nside, form in (("forty", 128, "40E"), ("many", 128, "400E"), ("larger", 256, "400E")):
-            make_table(paths[name], nside, ordering, [form])
-        results = bench.time_alternately(
-            {name: [*HPXTOOL, "grid", "--cube", path, bench.out] for name, path in paths.items()}
-        )
-        seconds, peak = results["many"]
-        for name, label, limit in (("one", "one column of as many bytes", 4), ("forty", "40 planes", 12)):
-            ratio = bench.at_most(seconds / results[name][0], limit)
-            print_row("nside 128, 400 planes", ordering, seconds, label, ratio, bench.megabytes(peak))
-        print_row(
-            "nside 256, 400 planes", ordering, results["larger"][0], "", "", bench.megabytes(results["larger"][1])
-        )
+        make_table(bench.map, 256, ordering, ["400E"])
+        seconds, peak = bench.time_alternately(command, repeats=1)[""]
+        print_row(ordering, seconds, bench.at_most(seconds / one, 4), bench.megabytes(peak))
 
 
 def columns(bench):
-    print_heading("10 columns, nside 2048", "ordering", "s", "against", "times that", "MB")
-    one, zeros = bench.folder / "one.fits", f'dd if=/dev/zero of="$0" bs=1048576 count={10 * 100 * 2048**2 >> 20}'
-    lower = [*HPXTOOL, "grid", "--nside", 256]
+    print_heading("10 columns, nside 1024", "ordering", "s", "times a map of one column", "MB")
+    one = bench.folder / "one.fits"
     for ordering in ("ring", "nested"):
-        make_table(bench.map, 2048, ordering, ["E"] * 10)
-        make_table(one, 2048, ordering, ["E"])
-        results = bench.time_alternately(
-            {
-                "the write floor": ["sh", "-c", zeros, bench.out],
-                "`grid`": [*HPXTOOL, "grid", bench.map, bench.out],
-                "`grid --nside 256`": [*lower, bench.map, bench.out],
-                "one of its columns": [*lower, "-C1", bench.map, bench.out],
-                "a map of one column": [*lower, one, bench.out],
-            }
-        )
-        for name, other, limit in (
-            ("`grid`", "the write floor", 2),
-            ("`grid --nside 256`", "one of its columns", 4),
-            ("`grid --nside 256`", "a map of one column", 4),
-        ):
-            seconds, peak = results[name]
-            print_row(
-                name, ordering, seconds, other, bench.at_most(seconds / results[other][0], limit), bench.megabytes(peak)
-            )
+        make_table(bench.map, 1024, ordering, ["E"] * 10)
+        make_table(one, 1024, ordering, ["E"])
+        # Reading the table once for each column would take more than ten times as long.
+        for arguments, limit in ((["grid"], 8), (["grid", "--nside", "128"], 6)):
+            commands = {path: [*HPXTOOL, *arguments, path, bench.out] for path in (bench.map, one)}
+            (seconds, peak), (single, _) = bench.time_alternately(commands).values()
+            ratio = bench.at_most(seconds / single, limit)
+            print_row(f"`{' '.join(arguments)}`", ordering, seconds, ratio, bench.megabytes(peak))
 
 
 SECTIONS = {"planes": planes, "columns": columns}

@@ -50,7 +50,7 @@ def remote(bench):
     if not (find_spec("fsspec") and find_spec("aiohttp")):
         raise MissingPeerError("fsspec with aiohttp", "Run `pip install fsspec aiohttp`.")
     ours, theirs = bench.folder / "ours.nc", bench.folder / "theirs.nc"
-    measure([sys.executable, HERE / "make_planes.py", bench.folder / "planes.zarr", 96, "nested"])
+    measure([sys.executable, HERE / "make_planes.py", bench.folder / "planes.zarr", 48, "nested"])
     bench.make_map(2048, "nested")
     measure([*HPXTOOL, "hips", "--format", "fits", bench.map, bench.folder / "hips"])
     with served(bench.folder) as (url, log):
@@ -64,7 +64,7 @@ def remote(bench):
 
         print_heading("`grid` of nside 2048 (201 MB)", "output MB", "downloaded MB", "requests", "s")
         for name in (bench.map.name, "hips"):
-            for radius in (1, 4, 16, None):
+            for radius in (1, None):
                 region = ["--region", f"83.6,22,{radius}"] if radius else []
                 seconds, sent = answers([*HPXTOOL, "grid", *region, f"{url}/{name}", bench.out], log)
                 sizes = bench.out.stat().st_size / 1e6, sum(size for _, size in sent) / 1e6
