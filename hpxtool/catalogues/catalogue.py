@@ -108,6 +108,10 @@ class Catalogue(ABC):
         """Return a new Table or DataFrame of all rows, or None if one can only be made from `cells`."""
         return None
 
+    def to_arrow(self) -> Any:
+        """Return a pyarrow table of all rows, or None. If there is one, each batch of rows is a range of its rows."""
+        return None
+
     def undivided_names(self, written: CatalogueFormat) -> list[str]:
         """Return the names of the columns that `cells` divides, such as a SkyCoord, but this format keeps whole."""
         return list(self.declared.ecsv_meta.get(SERIALIZED_COLUMNS, {})) if written in ("ecsv", "parquet") else []

@@ -29,18 +29,19 @@ _VERSION = {f"version_1_{minor}_or_later": minor <= 4 for minor in range(1, 6)}
 
 def ecsv_parts(catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results) -> Iterator[bytes]:
     with typed_table(catalogue, new_columns, results, as_utf8) as table:
-        lines = ["---", *yaml_header(catalogue.name, table.columns, ecsv_meta(catalogue), "ECSV").splitlines()]
+        entries = list(map(ecsv_entry, table.columns))
+        lines = ["---", *yaml_header(catalogue.name, entries, ecsv_meta(catalogue), "ECSV").splitlines()]
         yield encoded(f"{FIRST_LINE} 1.0\n" + "".join(f"# {line}\n" for line in lines))
         yield joined_lines([quoted_cells([_clean(each.declared.name)], SPACE) for each in table.columns], SPACE)
         for columns in _text_batches(table.batches):
             yield joined_lines([quoted_cells(cells, SPACE) for cells in columns], SPACE)
 
 
-def yaml_header(owner: str, columns: Sequence[TypedColumn], meta: Mapping[str, Any], form: str) -> str:
+def yaml_header(owner: str, entries: list[dict[str, Any]], meta: Mapping[str, Any], form: str) -> str:
     """Return astropy's description of a table, which is the same in ECSV and in Parquet."""
     from astropy.io.misc import yaml
 
-    header = {"datatype": list(map(ecsv_entry, columns)), **({"meta": meta} if meta else {}), "schema": "astropy-2.0"}
+    header = {"datatype": entries, **({"meta": meta} if meta else {}), "schema": "astropy-2.0"}
     with as_input_error(lambda error: f"{owner} has metadata that {form} cannot hold: {error}."):
         return str(yaml.dump(header, default_flow_style=None, sort_keys=False, width=120))
 

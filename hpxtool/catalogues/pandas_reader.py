@@ -8,7 +8,7 @@ import numpy as np
 import pandas
 
 from hpxtool.catalogues.catalogue import ColumnContent, MaskedValues, TypedCatalogue, text_of_object
-from hpxtool.catalogues.declarations import Declarations, DeclaredColumn
+from hpxtool.catalogues.declarations import Declarations, DeclaredColumn, library_errors
 from hpxtool.catalogues.position_columns import PositionSpec
 from hpxtool.geometry.ranges import split
 from hpxtool.types import DType
@@ -35,6 +35,12 @@ class DataFrameCatalogue(TypedCatalogue):
 
     def to_table(self) -> pandas.DataFrame:
         return self._frame.copy()
+
+    def to_arrow(self) -> Any:
+        import pyarrow
+
+        with library_errors(self.name, "a table of pyarrow"):
+            return pyarrow.Table.from_pandas(self._frame)
 
     def _row_batches(self, size: int) -> Iterator[range]:
         yield from split(range(len(self._frame)), size)

@@ -61,7 +61,7 @@ class ArrowCatalogue(TypedCatalogue):
             schema = schema if is_whole else schema.with_metadata((schema.metadata or {}) | length)
         self.schema = pyarrow.schema([*schema, *self._keys], schema.metadata)
         """The schema of the rows."""
-        declared = _declarations(name, schema)
+        declared = declared_by_schema(name, schema)
         self.stored = replace(declared, columns=[*declared.columns, *map(DeclaredColumn, keys)], position=position)
         """What is declared about each field of `schema`. Unlike `declared`, it includes the columns that are masks."""
 
@@ -201,7 +201,7 @@ def _common_schema(name: str, parts: Sequence[ParquetPart]) -> tuple[Any, int]:
                 schema = schema.append(pyarrow.field(index, pyarrow.int64()))
         schemas.append(schema)
         row_count += rows
-        columns = _declarations(part.name, schema).columns
+        columns = declared_by_schema(part.name, schema).columns
         meanings = {(column.name, column.unit, column.frame) for column in columns}
         if first_meanings is None:
             first_meanings = meanings
@@ -251,7 +251,7 @@ def _range_indices(schema: Any, row_count: int) -> dict[str, range]:
     return {name: labels for name, labels in ranges.items() if len(labels) == row_count and name not in schema.names}
 
 
-def _declarations(owner: str, schema: Any) -> Declarations:
+def declared_by_schema(owner: str, schema: Any) -> Declarations:
     metadata = schema.metadata or {}
     with library_errors(owner, "Parquet"):
         declared = _embedded_declarations(tuple(schema.names), metadata.get(ASTROPY_KEY), metadata.get(VOTABLE_KEY))

@@ -2,6 +2,8 @@
 
 import io
 import json
+import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,16 +13,23 @@ import pyarrow
 from pyarrow import parquet
 
 from hpxtool.catalogues.arrow import arrow_array
-from hpxtool.catalogues.catalogue import Catalogue, NewColumn, Results
+from hpxtool.catalogues.catalogue import Catalogue, MaskedValues, NewColumn, Results
 from hpxtool.catalogues.column_types import TypedColumn, as_typed, output_columns, typed_table
-from hpxtool.catalogues.declarations import library_errors
+from hpxtool.catalogues.declarations import Declarations, library_errors, row_errors
 from hpxtool.catalogues.ecsv_votable_writer import as_utf8, ecsv_entry, ecsv_meta, votable_field, yaml_header
-from hpxtool.catalogues.parquet_reader import ASTROPY_KEY, LENGTH_PREFIX, VOTABLE_KEY, ArrowCatalogue
+from hpxtool.catalogues.parquet_reader import (
+    ASTROPY_KEY,
+    LENGTH_PREFIX,
+    VOTABLE_KEY,
+    ArrowCatalogue,
+    declared_by_schema,
+)
 from hpxtool.errors import OutputError
 from hpxtool.io.output import Output
 
 _GROUP_ROWS, _GROUP_BYTES = 1 << 18, 16 << 20  # a row group ends when it reaches either
 _DICTIONARY_BYTES = 1 << 16  # pyarrow's own limit spends long on columns whose values all differ
+_ARRAY_SUBTYPE = re.compile(r"(?P<type>bool|u?int(?:8|16|32|64)|float(?:32|64))\[(?P<shape>null|\d+(?:,\d+)*)\]")
 # These list the columns, so their programs would not see the new ones. Without them, they read Parquet's own schema.
 _OTHER_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema", b"iceberg.schema")
 
@@ -29,20 +38,19 @@ def parquet_parts(
     catalogue: Catalogue, new_columns: Sequence[NewColumn], results: Results, output: Output
 ) -> Iterator[bytes]:
     if isinstance(catalogue, ArrowCatalogue):
-        with library_errors(catalogue.name, "Parquet"):
-            schema = _extended_schema(catalogue, list(map(as_typed, new_columns)))
+        schema = _extended_schema(catalogue, catalogue.schema, catalogue.stored, new_columns)
         yield from _file(schema, ([*rows.columns, *map(arrow_array, added)] for rows, added in results), output)
-        return
-    with typed_table(catalogue, new_columns, results, as_utf8) as (columns, _, batches):
-        fields = list(map(_field, columns))
-        metadata = {
-            b"pandas": _pandas_metadata({}, columns, []),
-            ASTROPY_KEY: _astropy_metadata(catalogue.name, columns, ecsv_meta(catalogue)),
-        }
-        for field, column in zip(fields, columns, strict=True):
-            if column.dtype.kind == "S":
-                metadata[LENGTH_PREFIX + field.name.encode()] = str(column.dtype.itemsize)
-        yield from _file(pyarrow.schema(fields, metadata), (list(map(arrow_array, each)) for each in batches), output)
+    elif (table := catalogue.to_arrow()) is not None:
+        schema = _extended_schema(
+            catalogue, table.schema, declared_by_schema(catalogue.name, table.schema), new_columns
+        )
+        parts = ([*table[rows.start : rows.stop].columns, *map(arrow_array, added)] for rows, added in results)
+        yield from _file(schema, parts, output)
+    else:
+        with typed_table(catalogue, new_columns, results, as_utf8) as (columns, _, batches):
+            schema = _new_schema(catalogue, columns)
+            parts = ([_array(catalogue.name, *pair) for pair in zip(schema, each, strict=True)] for each in batches)
+            yield from _file(schema, parts, output)
 
 
 def _file(schema: Any, batches: Iterator[list[Any]], output: Output) -> Iterator[bytes]:
@@ -67,37 +75,66 @@ def _file(schema: Any, batches: Iterator[list[Any]], output: Output) -> Iterator
     yield written.getvalue()
 
 
+def _array(owner: str, field: Any, values: MaskedValues) -> Any:
+    if not pyarrow.types.is_nested(field.type):
+        return arrow_array(values)
+    missing = [None] * getattr(field.type, "list_size", 0)
+    with row_errors(owner, f"a table with arrays in {field.name}"):
+        cells = [np.array(json.loads(cell), object).ravel().tolist() if cell else missing for cell in values.numbers]
+        return pyarrow.array(cells, field.type)
+
+
 def _field(column: TypedColumn) -> Any:
     entry = ecsv_entry(column) | {"ucd": column.declared.ucd}
-    arrow_type = pyarrow.string() if column.dtype.kind == "S" else pyarrow.from_numpy_dtype(np.dtype(column.dtype.name))
+    if column.dtype.kind != "S":
+        arrow_type = pyarrow.from_numpy_dtype(np.dtype(column.dtype.name))
+    elif array := _ARRAY_SUBTYPE.fullmatch(str(entry.get("subtype"))):
+        # ECSV has arrays as JSON text. In Parquet, astropy expects flat lists.
+        size = -1 if array["shape"] == "null" else math.prod(map(int, array["shape"].split(",")))
+        arrow_type = pyarrow.list_(pyarrow.from_numpy_dtype(np.dtype(array["type"])), size)
+    else:
+        arrow_type = pyarrow.string()
     metadata = {key: entry[key] for key in ("unit", "description", "ucd") if entry.get(key)}
     return pyarrow.field(entry["name"], arrow_type, metadata=metadata or None)
 
 
-def _extended_schema(catalogue: ArrowCatalogue, added: list[TypedColumn]) -> Any:
+def _new_schema(catalogue: Catalogue, columns: Sequence[TypedColumn]) -> Any:
+    fields = list(map(_field, columns))
+    metadata = {
+        b"pandas": _pandas_metadata({}, columns, []),
+        ASTROPY_KEY: _astropy_metadata(catalogue.name, fields, columns, ecsv_meta(catalogue)),
+    }
+    for field, column in zip(fields, columns, strict=True):
+        if field.type == pyarrow.string():
+            metadata[LENGTH_PREFIX + field.name.encode()] = str(column.dtype.itemsize)
+    return pyarrow.schema(fields, metadata)
+
+
+def _extended_schema(catalogue: Catalogue, schema: Any, stored: Declarations, new_columns: Sequence[NewColumn]) -> Any:
     """Return the schema of the input with the new columns, in which all metadata is still true."""
-    schema, stored = catalogue.schema, catalogue.stored
-    metadata = {key: value for key, value in (schema.metadata or {}).items() if key not in _OTHER_SCHEMAS}
     ucds = {name: each.ucd for name, each in zip(catalogue.names, output_columns(catalogue), strict=True)}
-    columns = []
+    columns, added = [], list(map(as_typed, new_columns))
     for each in stored.columns:
         dtype = np.dtype("S") if each.dtype is None or each.dtype.kind == "U" else each.dtype
         columns.append(TypedColumn(replace(each, ucd=ucds.get(each.name, "")), dtype, has_gaps=False))
-    columns += added
-    metadata[ASTROPY_KEY] = _astropy_metadata(catalogue.name, columns, ecsv_meta(catalogue, stored))
-    metadata[b"pandas"] = _pandas_metadata(schema.pandas_metadata or {}, added, schema.names)
-    if VOTABLE_KEY in metadata:
-        metadata[VOTABLE_KEY] = _votable_metadata(metadata[VOTABLE_KEY], columns)
-    return pyarrow.schema([*schema, *map(_field, added)], metadata)
+    columns, fields = [*columns, *added], [*schema, *map(_field, added)]
+    metadata = {key: value for key, value in (schema.metadata or {}).items() if key not in _OTHER_SCHEMAS}
+    with library_errors(catalogue.name, "Parquet"):
+        metadata[ASTROPY_KEY] = _astropy_metadata(catalogue.name, fields, columns, ecsv_meta(catalogue, stored))
+        metadata[b"pandas"] = _pandas_metadata(schema.pandas_metadata or {}, added, schema.names)
+        if VOTABLE_KEY in metadata:
+            metadata[VOTABLE_KEY] = _votable_metadata(metadata[VOTABLE_KEY], columns)
+    return pyarrow.schema(fields, metadata)
 
 
-def _astropy_metadata(owner: str, columns: Sequence[TypedColumn], meta: dict[str, Any]) -> str:
+def _astropy_metadata(owner: str, fields: Sequence[Any], columns: Sequence[TypedColumn], meta: dict[str, Any]) -> str:
+    entries = [ecsv_entry(column) | {"name": field.name} for field, column in zip(fields, columns, strict=True)]
     # astropy takes as long to import as a million rows take to write. Plain text can do without, since JSON is YAML.
     if not (meta or any(column.declared.ecsv_entry for column in columns)):
-        text = json.dumps({"datatype": list(map(ecsv_entry, columns))}, ensure_ascii=False)
+        text = json.dumps({"datatype": entries}, ensure_ascii=False)
         if text.isprintable():
             return text
-    return yaml_header(owner, columns, meta, "Parquet")
+    return yaml_header(owner, entries, meta, "Parquet")
 
 
 def _pandas_metadata(described: dict[str, Any], added: Sequence[TypedColumn], names: Sequence[str]) -> str:

@@ -87,7 +87,7 @@ class TextCatalogue(Catalogue):
     def batches(self, size: int) -> Iterator[RowBatch]:
         rows: list[str] = []
         positions, held = [], 0
-        # For short batches, pyarrow would triple the memory and save little time.
+        # For short batches, pyarrow would take more memory than they do, and save little time.
         lines_before_arrow = _LINES_BEFORE_ARROW if size >= _LINES_BEFORE_ARROW else math.inf
         for number, text, found in self._texts([], lines_before_arrow, may_wait=False):
             lines = lines_of(text) if isinstance(text, str) else text

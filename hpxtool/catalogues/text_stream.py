@@ -73,7 +73,7 @@ class TextStream:
     def stop_lines(self, *, may_wait: bool) -> Iterator[tuple[int, str]]:
         """End `lines`, and return the rest as texts of whole lines, each with the number of its first line.
 
-        The texts are large, which is faster to parse. Without `may_wait`, each has only what a pipe has ready.
+        With `may_wait`, the texts are large, which is faster to parse. Otherwise each has what a pipe has ready.
         """
         self._is_stopped, self._may_wait = True, may_wait
         return self._texts
@@ -103,8 +103,7 @@ class TextStream:
             yield number, unfinished + "\n"
 
     def _next(self) -> bytes:
-        size = _TEXT_BLOCK_SIZE if self._is_stopped else _BLOCK_SIZE
-        return self._plain.read(size) if self._may_wait else self._plain.read1(size)
+        return self._plain.read(_TEXT_BLOCK_SIZE) if self._may_wait else self._plain.read1(_BLOCK_SIZE)
 
 
 def lines_of(text: str) -> list[str]:

@@ -69,7 +69,6 @@ def test_each_way_of_saving_gives_one_result(through, workspace, monkeypatch, fo
         hpxtool.sample(support.SAMPLES / "iqu_ring.fits", *paths, columns=1, **options)
 
     monkeypatch.setattr(text_lines, "_BLOCK_SIZE", block_size)
-    monkeypatch.setattr(text_lines, "_TEXT_BLOCK_SIZE", block_size)
     monkeypatch.setattr("hpxtool.catalogues.text_reader._LINES_BEFORE_ARROW", 0)
     plane = support.wcslib(4).wcs_world2pix(np.c_[RA, DEC], 1)
     assert_allclose(last(through(FORMS[form], name="out.tsv"), 2), plane, atol=1e-9)
@@ -171,7 +170,6 @@ def test_the_inverses_take_what_was_added(through):
 
 def test_a_long_text_keeps_its_rows_in_order_and_its_line_numbers(through, monkeypatch):
     monkeypatch.setattr(text_lines, "_BLOCK_SIZE", 100)
-    monkeypatch.setattr(text_lines, "_TEXT_BLOCK_SIZE", 100)
     monkeypatch.setattr("hpxtool.catalogues.text_reader._LINES_BEFORE_ARROW", 1)
     monkeypatch.setattr("hpxtool.catalogues.catalogue._MIN_ROWS_FOR_THREADS", 1)
     names = {50: '"a' + "\nb,1,2" * 50 + '"', 90: "é 100%", 150: '"c, d"'}

@@ -9,6 +9,7 @@ import numpy as np
 import pandas
 import pyarrow
 import pytest
+from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.io import fits, votable
 from astropy.table import MaskedColumn, Table
@@ -94,10 +95,10 @@ def test_pandas_reads_its_index_and_types(sampled, source, index):
     frame["grade"] = pandas.Categorical(["low", "high", "low"], ["low", "middle", "high"], ordered=True)
     frame.attrs["survey"] = "deep"
     frame.to_parquet(source)
-    target = sampled(source)
-    found = pandas.read_parquet(target)
-    assert_frame_equal(found, frame.assign(T=np.float32([PIXELS[0], np.nan, PIXELS[2]])))
-    assert found.attrs == frame.attrs
+    for catalogue in (source, frame):
+        found = pandas.read_parquet(sampled(catalogue, overwrite=True))
+        assert_frame_equal(found, frame.assign(T=np.float32([PIXELS[0], np.nan, PIXELS[2]])))
+        assert found.attrs == frame.attrs
 
 
 @pytest.mark.parametrize("labels", [[10, 20], pandas.MultiIndex.from_tuples([("a", "x"), ("a", "y")])])
@@ -123,10 +124,15 @@ def test_many_row_groups_keep_the_order_of_rows_and_of_categories(source, tmp_pa
 def test_astropy_reads_its_objects_masks_and_metadata(sampled, tmp_path, form):
     table = Table({"T": SkyCoord(RA, DEC, unit="deg").galactic, "name": ["a", "Müller", ""]}, meta={"survey": [1]})
     table["flux"] = MaskedColumn([1, 2, 3], mask=[0, 1, 0], unit="Jy", description="Flux", dtype="f4")
+    table["motion"] = np.arange(6.0).reshape(3, 2) * units.mas
+    table["hits"] = [np.arange(count) for count in (2, 1, 3)]
     if form != "table":
         table.write(tmp_path / f"in.{form}")
     found = Table.read(sampled(table if form == "table" else tmp_path / f"in.{form}"))
-    assert found.colnames == ["T", "name", "flux", "T_2"]
+    assert found.colnames == ["T", "name", "flux", "motion", "hits", "T_2"]
+    assert_array_equal(found["motion"].quantity, table["motion"].quantity)
+    if form != "table":  # in memory, nothing declares the type of a column of objects
+        assert [list(each) for each in found["hits"]] == [[0, 1], [0], [0, 1, 2]]
     assert_array_equal(found["T"].l, table["T"].l)
     assert_array_equal(np.ma.filled(found["flux"], np.nan), [1, np.nan, 3])
     assert (found["flux"].unit, found["flux"].description, found["T_2"].unit) == ("Jy", "Flux", "K")
@@ -134,7 +140,7 @@ def test_astropy_reads_its_objects_masks_and_metadata(sampled, tmp_path, form):
     assert_array_equal(found["T_2"], [PIXELS[0], np.nan, PIXELS[2]])
 
 
-@pytest.mark.parametrize("name", ["größe \U0001f52d", "a\x85b: 'c'"])
+@pytest.mark.parametrize("name", ["größe \U0001f52d", "a\x85b: 'c'", "a\x01"])
 def test_astropy_reads_the_units_of_fields(sampled, source, name):
     field = pyarrow.field(name, "float64", metadata={"units": "mag", "description": "1e3"})
     parquet.write_table(pyarrow.table({"ra": RA, "dec": DEC}).append_column(field, [RA]), source)
