@@ -31,7 +31,22 @@ _FLAGS = [
     "--no-proxy-server",
     "--disable-background-networking",
     "--disable-component-update",
+    # Only WebGL needs the emulated graphics card, which is slow.
+    "--disable-accelerated-2d-canvas",
+    "--disable-gpu-compositing",
+    "--disable-gpu-rasterization",
+    # Each window would start a process for its address bar. This list replaces that of playwright, so it also has
+    # the services that playwright turns off.
+    "--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup,"
+    "AimEnabled,HttpsUpgrades,LensOverlay,MediaRouter,NetworkTimeServiceQuerying,OptimizationHints,PaintHolding",
 ]
+
+# Aladin Lite draws the sky in every frame, which takes every core without a graphics card. Only a screenshot needs it.
+_DRAW_ON_REQUEST = """
+for (const name of ["clear", "drawElements", "drawElementsInstanced"]) {
+    const draw = WebGL2RenderingContext.prototype[name];
+    WebGL2RenderingContext.prototype[name] = function (...args) { if (window.isDrawing) draw.apply(this, args); };
+}"""
 
 
 @contextmanager
@@ -89,6 +104,7 @@ class Tab:
         self.page = browser.new_page(viewport={"width": size[0], "height": size[1]})
         # Each frame of a stack in Aladin Lite has megabytes of its code as the address.
         self.page.add_init_script("Error.stackTraceLimit = 0")
+        self.page.add_init_script(_DRAW_ON_REQUEST)
         self.page.context.route(lambda address: urlsplit(address).hostname not in ("127.0.0.1", None), self._intercept)
         self.page.on("pageerror", lambda error: self.errors.append(str(error)))
         self.page.on("console", lambda line: "Content Security" in line.text and self.errors.append(line.text))
@@ -142,6 +158,9 @@ class Tab:
         return self.text("value")
 
     def screenshot(self):
+        self.page.evaluate("window.isDrawing = true")
+        self.next_frames()
+        self.page.evaluate("window.isDrawing = false")
         return np.asarray(Image.open(io.BytesIO(self.page.screenshot())).convert("RGB")).astype(int)
 
     def assert_shows(self, colours, tolerance=6, patience=80):
