@@ -4,7 +4,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hpxtool
+from hpxtool.formats.arrays import output_blocks
 from hpxtool.formats.healpix_table import writer
+from hpxtool.model import masks, planes
 from hpxtool.writing import painting
 from tests.support import gammapy_maps
 
@@ -12,6 +14,10 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    gc.set_threshold(50_000)  # the default collects so often that it slows the imports and the tests
 
 
 def pytest_collection_finish():
@@ -57,6 +63,22 @@ def any_band_size(request, monkeypatch):
     """Make small maps use the code that splits large maps into bands."""
     for module in (painting, writer):
         monkeypatch.setattr(module, "PART_BYTES", request.param)
+    return request.param
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    """Load more than 20 planes in batches of 8, as if they were thousands."""
+    for module in (masks, planes):
+        monkeypatch.setattr(module, "MANY_PLANES", 20)
+    for module in (output_blocks, planes):
+        monkeypatch.setattr(module, "PLANES_PER_BATCH", 8)
+
+
+@pytest.fixture
+def thick_strips(monkeypatch):
+    """Make `resample` of a small map quick. Totals stay exact, but are divided less finely between neighbours."""
+    monkeypatch.setattr("hpxtool.geometry.pixelisations.overlaps._MAX_PARTS", 2)
 
 
 @pytest.fixture

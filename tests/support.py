@@ -14,8 +14,10 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS, FITSFixedWarning
+from click.testing import CliRunner
 
 import hpxtool
+from hpxtool.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "sample_data"
@@ -40,6 +42,12 @@ def corpus(name):
 
 def run(*arguments, stdin=b"", **options):
     return subprocess.run([*HPXTOOL, *map(str, arguments)], input=stdin, capture_output=True, **options)
+
+
+def run_here(*arguments):
+    """Like `run`, but without the time that a new process takes. The command may use no pipe for its data."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), prog_name="hpxtool", catch_exceptions=False)
+    return subprocess.CompletedProcess(arguments, result.exit_code, result.stdout_bytes, result.stderr_bytes)
 
 
 def hpxcvt(source, target, *flags):

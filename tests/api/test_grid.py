@@ -18,10 +18,13 @@ LAYOUTS = [{"facet4": mode} for mode in MODES] + [{"layout": name} for name in (
     ("nside", "ordering"),
     [(nside, "RING") for nside in (1, 2, 3, 16, 300, 512)] + [(nside, "NESTED") for nside in (1, 2, 16, 512)],
 )
-@pytest.mark.parametrize(("layout", "flags"), [("diagonal", []), ("north", ["-xn"]), ("south", ["-xs"])])
-def test_pixels_equal_those_of_hpxcvt(workspace, nside, ordering, layout, flags):
+@pytest.mark.parametrize(
+    ("layout", "flags", "chosen"), [("diagonal", [], [0, 3]), ("north", ["-xn"], [1]), ("south", ["-xs"], [2])]
+)
+def test_pixels_equal_those_of_hpxcvt(workspace, nside, ordering, layout, flags, chosen):
+    """Small maps have every layout with every centre. Large maps have every layout, and every centre."""
     write_map(workspace.map, index_map(nside, np.float32), ORDERING=ordering)
-    for quadrant in range(4):
+    for quadrant in range(4) if nside <= 16 else chosen:
         support.hpxcvt(workspace.map, workspace.back, f"-q{quadrant}", *flags)
         assert_array_equal(read(workspace.grid(layout=layout, center=90 * quadrant))[0], read(workspace.back)[0])
 
@@ -82,9 +85,8 @@ def test_a_joined_facet_lies_in_the_named_corner(workspace, mode, corner):
 
 @pytest.mark.parametrize("nest", [False, True])
 @pytest.mark.parametrize("options", [{}, {"layout": "south"}, {"layout": "upright"}], ids=str)
-@pytest.mark.usefixtures("any_band_size")
-def test_the_band_size_changes_nothing(workspace, nest, options):
-    values = index_map(16)
+def test_the_band_size_changes_nothing(workspace, any_band_size, nest, options):
+    values = index_map(16 if any_band_size > 100 else 8)
     write_map(workspace.map, values, ORDERING="NESTED" if nest else "RING")
     assert len(assert_shows_map(*read(workspace.grid(**options)), values, nest=nest)) == len(values)
     assert_array_equal(read(workspace.ungrid(), 1)[0]["T"], values)

@@ -6,7 +6,7 @@ import pytest
 
 import hpxtool
 from tests import support
-from tests.support import SAMPLES, UNSEEN, fits_column, index_map, run, write_map
+from tests.support import SAMPLES, UNSEEN, fits_column, index_map, run_here, write_map
 
 
 def test_json_is_strict_and_complete(workspace):
@@ -14,7 +14,7 @@ def test_json_is_strict_and_complete(workspace):
     values[:3] = UNSEEN, np.nan, np.inf
     columns = [fits_column("T", values, unit="K"), fits_column("N", np.full(12, 2**64 - 1, np.uint64))]
     write_map(workspace.map, [*columns, fits_column("NONE", np.full(12, np.nan))], NSIDE=None, COORDSYS="C")
-    facts = json.loads(run("info", "--json", "--stats", workspace.map).stdout, parse_constant=pytest.fail)
+    facts = json.loads(run_here("info", "--json", "--stats", workspace.map).stdout, parse_constant=pytest.fail)
     assert [facts[key] for key in ("form", "nside", "ordering", "frame")] == ["full-sky table", 1, "ring", "equatorial"]
     assert facts["pixel_size_deg"] == pytest.approx(healpy.nside2resol(1, arcmin=True) / 60)
     assert facts["assumptions"] == ["The header gives no NSIDE. Assumed 1, because there are 12 pixels."]
@@ -27,7 +27,7 @@ def test_json_is_strict_and_complete(workspace):
     assert [facts["columns"][2][key] for key in ("valid_pixels", "min")] == [0, None]
     assert (
         b"T     float32  K  10 pixels (83.33% of the sky)  min 3, mean 7, max 11"
-        in run("info", "--stats", workspace.map).stdout
+        in run_here("info", "--stats", workspace.map).stdout
     )
 
 

@@ -27,7 +27,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def kept(*words):
-    result = support.run("convert", "--overwrite", *words, "ones.fits", "out.fits")
+    result = support.run_here("convert", "--overwrite", *words, "ones.fits", "out.fits")
     assert result.returncode == 0, result.stderr
     return np.isfinite(full_map("out.fits")), result.stderr.decode()
 
@@ -85,7 +85,7 @@ def test_no_mask_is_overwritten(folder, option):
 )
 def test_a_region_works_wherever_a_box_does(folder, command):
     write_map("M", LAT)
-    assert support.run(*command.split(), "--region", "0,90,30").returncode == 0
+    assert support.run_here(*command.split(), "--region", "0,90,30").returncode == 0
     assert 55 < statistics(command.split()[-1])["min"] < 65
 
 
@@ -133,9 +133,10 @@ def test_each_plane_has_its_own_mask(days, folder, source, options, counts):
     assert [48 - each["valid_pixels"] for each in found] == np.repeat(counts, 2).tolist()
 
 
+@pytest.mark.usefixtures("small_batches")
 def test_planes_that_are_written_in_batches_have_their_own_masks(folder):
-    mask = np.random.default_rng(0).random((2100, 12)) < 0.5
-    times = xr.date_range("2020-01-01", periods=2100)
+    mask = np.random.default_rng(0).random((21, 12)) < 0.5
+    times = xr.date_range("2020-01-01", periods=21)
     arrays.save(arrays.dataset({"t": (("time", "cell"), np.ones(mask.shape))}, time=times), folder / "t.nc")
     arrays.save(arrays.dataset({"ok": (("time", "cell"), mask[::-1])}, time=times[::-1]), folder / "m.nc")
     hpxtool.convert("t.nc", "o.nc", mask="m.nc")

@@ -149,7 +149,7 @@ def test_many_tiles_need_few_files_and_the_last_is_never_overwritten(tmp_path):
     paths = [write_partial(tmp_path / f"t{at:03}.fits", 4, [at], np.array([at], float)) for at in range(192)]
     before = paths[-1].read_bytes()
     for flags in ([], ["--overwrite"]):
-        assert support.run("merge", *flags, *paths).returncode == 1
+        assert support.run_here("merge", *flags, *paths).returncode == 1
     assert paths[-1].read_bytes() == before
     for _ in range(2):
         limit = partial(resource.setrlimit, resource.RLIMIT_NOFILE, (32, 32))

@@ -25,6 +25,7 @@ def smooth_sky(lon, lat):
 
 
 @pytest.mark.parametrize(("nside", "resolution"), [(1, None), (3, None), (1, 20), (16, 1), (16, 7), (16, None)])
+@pytest.mark.usefixtures("thick_strips")
 def test_a_constant_stays_constant_and_even_a_point_keeps_its_flux(workspace, scheme, nside, resolution):
     write_map(workspace.map, np.full(12 * nside**2, 0.1))
     values, *_ = resampled(workspace, scheme, resolution=resolution)
@@ -55,6 +56,7 @@ def test_each_cell_is_the_mean_of_fine_samples_that_have_data(workspace, scheme)
     assert_allclose(means, (np.bincount(index, samples) / np.bincount(index))[cells.sky_to_index(lon, lat)], atol=0.02)
 
 
+@pytest.mark.usefixtures("thick_strips")
 def test_bands_join_without_a_trace(workspace, scheme, monkeypatch):
     write_map(workspace.map, noise(12))
     whole = resampled(workspace, scheme)[0]
@@ -62,6 +64,7 @@ def test_bands_join_without_a_trace(workspace, scheme, monkeypatch):
     assert_allclose(resampled(workspace, scheme)[0], whole, rtol=1e-12)
 
 
+@pytest.mark.usefixtures("thick_strips")
 def test_the_file_is_valid_says_what_it_is_and_cannot_be_ungridded(workspace, scheme):
     write_map(
         workspace.map,
@@ -77,6 +80,7 @@ def test_the_file_is_valid_says_what_it_is_and_cannot_be_ungridded(workspace, sc
     support.assert_verifies(workspace.image)
 
 
+@pytest.mark.usefixtures("thick_strips")
 def test_the_true_area_of_a_cell_and_the_maps_tables_are_in_the_file(workspace, scheme):
     times = fits.BinTableHDU.from_columns([support.fits_column("START", [1.0])], name="GTI")
     support.write_hdus(workspace.map, support.table_hdu(np.ones(48)), times)

@@ -56,6 +56,7 @@ IMAGE_OPTIONS = {
 
 
 @pytest.mark.parametrize("name", IMAGE_OPTIONS)
+@pytest.mark.usefixtures("thick_strips")
 def test_an_hdu_list_has_the_bytes_of_the_file(folder, name, monkeypatch):
     source, options = random_input(folder)
     options |= folder.pick(IMAGE_OPTIONS[name])

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 import hpxtool
 from tests import arrays
-from tests.support import index_map, messages_of, read, run, write_map
+from tests.support import index_map, messages_of, read, run_here, write_map
 
 NSIDE = 64
 SYSTEMS = {"icrs": ("ICRS", None), "fk5": ("FK5", 2000), "fk4": ("FK4", 1950)}
@@ -84,7 +84,9 @@ def test_the_frame_of_an_image_reaches_the_header_of_its_map(tmp_path):
 
 
 def test_the_command_line_takes_a_reference_system(tmp_path):
-    result = run("grid", "--frame", "FK4", "--ordering", "nest", make("map.npy", tmp_path), tmp_path / "image.fits")
+    result = run_here(
+        "grid", "--frame", "FK4", "--ordering", "nest", make("map.npy", tmp_path), tmp_path / "image.fits"
+    )
     assert (result.returncode, result.stderr) == (0, b"")
     assert system_of(read(tmp_path / "image.fits")[1]) == SYSTEMS["fk4"]
 

@@ -224,8 +224,9 @@ def test_masked_planes_of_integers_stay_one_variable_whatever_their_values(tmp_p
     assert_array_equal(result.kind.max(["lat", "lon"]), [1, 255, 254])
 
 
+@pytest.mark.usefixtures("small_batches")
 def test_a_later_batch_of_integers_that_contains_the_blank_is_refused(tmp_path):
-    values = np.ones((3000, 48), "i8")
+    values = np.ones((30, 48), "i8")
     values[-1] = np.iinfo("i8").min
     given = xarray.Dataset({"kind": (("time", "cell"), values)}, {"crs": ((), 0, GRID | {"refinement_level": 1})})
     with pytest.raises(hpxtool.InputError, match="marks the blanks"):

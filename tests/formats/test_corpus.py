@@ -30,7 +30,7 @@ def test_each_file_gives_its_expected_result(workspace, row):
     if row["result"] == "ungrid":
         assert_array_equal(healpy.read_map(workspace.ungrid(source, ordering="nested"), nest=True), np.arange(49152))
         return
-    result = support.run("grid", *row["options"].split(), source, workspace.image)
+    result = support.run_here("grid", *row["options"].split(), source, workspace.image)
     if row["result"] == "refuse":
         assert (result.returncode, result.stderr.count(b"\n"), list(workspace.folder.iterdir())) == (1, 1, [])
         assert CAUSES.get(row["file"], "") in result.stderr.decode()

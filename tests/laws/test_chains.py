@@ -140,7 +140,7 @@ def test_the_advice_on_a_wrong_ordering_repairs_the_map():
     smooth = np.sin(np.radians(LAT)) + np.cos(np.radians(LON)) * np.cos(np.radians(LAT))
     nested("wrong.fits", smooth, ORDERING="RING")
     assert '`hpxtool.convert(..., ordering="nested")`' in messages_of(hpxtool.info, "wrong.fits", stats=True)
-    assert support.run("convert", "--ordering", "nested", "wrong.fits", "right.fits").returncode == 0
+    assert support.run_here("convert", "--ordering", "nested", "wrong.fits", "right.fits").returncode == 0
     assert_array_equal(healpy.read_map("right.fits", nest=True), smooth)
     assert not messages_of(hpxtool.info, "right.fits", stats=True)
 

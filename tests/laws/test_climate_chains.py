@@ -73,7 +73,6 @@ def test_arrays_may_have_more_planes_than_a_fits_file(tmp_path, monkeypatch):
     assert_allclose(image.tas.mean(["lat", "lon"]), values.mean(-1), rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
 @pytest.mark.parametrize(
     ("command", "options"),
     [
@@ -88,7 +87,7 @@ def test_arrays_may_have_more_planes_than_a_fits_file(tmp_path, monkeypatch):
     ],
 )
 @pytest.mark.filterwarnings("ignore::hpxtool.HpxWarning")
-def test_planes_in_batches_equal_planes_that_are_read_at_once(tmp_path, monkeypatch, name, command, options):
+def test_planes_in_batches_equal_planes_that_are_read_at_once(tmp_path, monkeypatch, command, options):
     random, dims = np.random.default_rng(0), ("time", "level", "cell")
     values = np.where(random.random((5, 3, 48)) < 0.2, np.nan, random.random((5, 3, 48)))
     variables = {
@@ -97,11 +96,12 @@ def test_planes_in_batches_equal_planes_that_are_read_at_once(tmp_path, monkeypa
         "w": (("time", "cell"), random.random((5, 48))),
     }
     source = save(dataset(variables, time=np.arange(5.0)), tmp_path / "in.nc")
-    name = "out.nc" if "pixel_size" in options else name  # an image cannot be Zarr
-    expected = converted(source, command, name, **options)
+    names = ["out.nc"] if "pixel_size" in options else ["out.nc", "out.zarr"]  # an image cannot be Zarr
+    expected = {name: converted(source, command, name, **options) for name in names}
     monkeypatch.setattr(planes, "MANY_PLANES", 1)
     monkeypatch.setattr(planes, "PLANES_PER_BATCH", 2)
-    xr.testing.assert_equal(converted(source, command, name, **options), expected)
+    for name in names:
+        xr.testing.assert_equal(converted(source, command, name, **options), expected[name])
 
 
 def test_unsigned_integers_with_a_fill_value_are_summed(tmp_path):
@@ -112,10 +112,11 @@ def test_unsigned_integers_with_a_fill_value_are_summed(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", [np.int8, np.uint16])
+@pytest.mark.usefixtures("small_batches")
 def test_integers_in_many_planes_can_be_masked_although_they_use_every_value(tmp_path, dtype):
     limits = np.iinfo(dtype)
-    values = np.resize(np.arange(limits.min, limits.max + 1).astype(dtype), (3000, 48))
+    values = np.resize(np.arange(limits.min, limits.max + 1).astype(dtype), (30, 3072))
     source = save(dataset({"count": (("time", "cell"), values, {"units": "K"})}), tmp_path / "counts.zarr")
-    mask = save(dataset({"mask": ("cell", np.arange(48) < 20)}), tmp_path / "mask.nc")
+    mask = save(dataset({"mask": ("cell", np.arange(3072) < 1280)}), tmp_path / "mask.nc")
     masked = converted(source, hpxtool.convert, mask=mask, partial=False)["count"]
-    assert_array_equal(masked, np.where(np.arange(48) < 20, values, np.nan))
+    assert_array_equal(masked, np.where(np.arange(3072) < 1280, values, np.nan))

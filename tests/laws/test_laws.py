@@ -20,7 +20,7 @@ from tests.laws.model import FLOATS, INTEGERS, KINDS, RULES, SENTINEL, Column, r
 from tests.laws.regions import random_masks, random_region
 from tests.support import fits_column, write_map
 
-pytestmark = [seeds, pytest.mark.filterwarnings("ignore::hpxtool.HpxWarning")]
+pytestmark = [seeds, pytest.mark.usefixtures("thick_strips"), pytest.mark.filterwarnings("ignore::hpxtool.HpxWarning")]
 
 NSIDE = 4
 

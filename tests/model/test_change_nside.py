@@ -15,18 +15,18 @@ def result(workspace, **options):
     return read(workspace.ungrid(ordering="nested", partial=False), 1)[0]
 
 
-@pytest.mark.parametrize("how", ["mean", "sum", "min", "max"])
 @pytest.mark.parametrize("form", ["RING", "NESTED", "partial"])
 @pytest.mark.parametrize(("nside", "lower"), [(16, 8), (16, 1), (512, 1)])
-def test_reductions_ignore_blanks(workspace, how, form, nside, lower):
+def test_reductions_ignore_blanks(workspace, form, nside, lower):
     values = np.ma.masked_where((noise(nside, seed=1) > 0) | (index_map(nside) < nside**2), noise(nside))
     if form == "partial":
         write_partial(workspace.map, nside, np.flatnonzero(~values.mask), values.compressed(), ORDERING="NESTED")
     else:
         stored = values.filled(UNSEEN)
         write_map(workspace.map, stored if form == "NESTED" else healpy.reorder(stored, n2r=True), ORDERING=form)
-    expected = getattr(values.reshape(12 * lower**2, -1), how)(axis=1)
-    assert_allclose(result(workspace, nside=lower, reduce=how)["T"], expected.filled(UNSEEN), rtol=1e-11)
+    for how in ("mean", "sum", "min", "max"):
+        expected = getattr(values.reshape(12 * lower**2, -1), how)(axis=1).filled(UNSEEN)
+        assert_allclose(result(workspace, nside=lower, reduce=how)["T"], expected, rtol=1e-11, err_msg=how)
 
 
 @pytest.mark.parametrize(

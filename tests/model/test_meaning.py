@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
 from tests import support
-from tests.support import UNSEEN, fits_column, index_map, noise, read, run, write_map, write_partial
+from tests.support import UNSEEN, fits_column, index_map, noise, read, run_here, write_map, write_partial
 
 
 def notes_of(call, *arguments, **options):
@@ -71,7 +71,7 @@ def test_hits_and_variances_are_means_with_a_note_unless_told(workspace):
     notes = notes_of(workspace.grid, nside=2)
     assert ('reduce={"HITS": "sum"}' in notes, 'reduce={"II_COV": "variance"}' in notes) == (True, True)
     assert list(read(workspace.ungrid(), 1)[0][0]) == [5, 300, 1]
-    result = run(
+    result = run_here(
         "ungrid",
         "--nside",
         2,

@@ -164,6 +164,7 @@ def test_an_ordinary_image_has_markers_where_astropy_has_its_pixels(bare, worksp
 
 
 @pytest.mark.parametrize(("scheme", "resolution"), [("triangular", 8), ("hexagonal", 16)])
+@pytest.mark.usefixtures("thick_strips")
 def test_a_resampled_image_has_markers_on_its_values(bare, workspace, scheme, resolution):
     write_map(workspace.map, smooth(*centres(8)))
     hpxtool.resample(workspace.map, workspace.image, scheme=scheme, resolution=resolution)

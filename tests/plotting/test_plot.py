@@ -67,6 +67,7 @@ def test_every_image_form_is_drawn_with_true_areas(workspace, options):
 
 
 @pytest.mark.parametrize(("scheme", "resolution"), [("triangular", 8), ("hexagonal", 32), ("hexagonal", 200)])
+@pytest.mark.usefixtures("thick_strips")
 def test_resampled_images_are_drawn(workspace, scheme, resolution):
     write_map(workspace.map, (index_map(32) < 6 * 32**2).astype(float))
     hpxtool.resample(workspace.map, workspace.image, scheme=scheme, resolution=resolution)

@@ -47,14 +47,26 @@ def random_region(random, kind):
     return Complement(Intersection([first, Complement(second)]))
 
 
+@pytest.fixture(scope="module")
+def every_pixel():
+    return nested_to_pixels(1 << LEVEL, np.arange(12 * 4**LEVEL))
+
+
+def assert_has_cells(ranges, is_inside):
+    edges = np.flatnonzero(np.diff(is_inside, prepend=False, append=False))
+    assert_array_equal([ranges.starts, ranges.stops], [edges[::2], edges[1::2]])
+
+
 @pytest.mark.parametrize("kind", ["disc", "box", "mask", "combined"])
 @pytest.mark.parametrize("seed", range(12))
-def test_cells_boxes_and_single_pixels_agree(kind, seed):
+def test_cells_boxes_and_single_pixels_agree(every_pixel, kind, seed):
     random = np.random.default_rng(seed)
     region, nside = random_region(random, kind), 1 << LEVEL
     mask = region.pixels(nside)
-    expected = np.flatnonzero(mask.take(*nested_to_pixels(nside, np.arange(12 * nside**2))))
-    assert_array_equal(list(region.cells(LEVEL)), expected)
-    assert_array_equal(list(RangeSet.of_mask(mask)), expected)
-    within = RangeSet.from_cells(3, random.integers(768, size=200)).at_level(LEVEL)
-    assert_array_equal(list(region.cells(LEVEL, within).intersection(within)), np.intersect1d(expected, list(within)))
+    expected = mask.take(*every_pixel) != 0
+    assert_has_cells(region.cells(LEVEL), expected)
+    assert_has_cells(RangeSet.of_mask(mask), expected)
+    large_cells = random.integers(768, size=200)
+    within = RangeSet.from_cells(3, large_cells).at_level(LEVEL)
+    is_within = np.isin(np.arange(768), large_cells).repeat(4 ** (LEVEL - 3))
+    assert_has_cells(region.cells(LEVEL, within).intersection(within), expected & is_within)

@@ -60,7 +60,7 @@ def write_latitudes(command, target, *options):
         options += ("--nside", "8", "--reduce", "t=mean")
     else:
         arrays.save(arrays.dataset({"t": ("cell", LATITUDES)}), source)
-    result = support.run(command, *options, source, target)
+    result = support.run_here(command, *options, source, target)
     assert result.returncode == 0, result.stderr
     return "t_mean" if command == "bin" else "t"
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
 from tests import support
-from tests.support import read, run, write_map
+from tests.support import read, run_here, write_map
 
 SPECTRA = np.arange(48 * 5, dtype="f4").reshape(48, 5)
 
@@ -44,7 +44,7 @@ def test_a_spectral_wcs_gives_an_axis_that_survives_a_table_and_a_choice(workspa
 
 def test_a_vector_column_has_an_axis_of_elements(workspace):
     write_map(workspace.map, {"V": SPECTRA, "T": np.ones(48)})
-    assert b"V (element)  float32" in run("info", workspace.map).stdout
+    assert b"V (element)  float32" in run_here("info", workspace.map).stdout
     data = read(workspace.ungrid(workspace.map, select="element=-1"), 1)[0]
     assert (data.names, data["V"].tolist()) == (["V", "T"], SPECTRA[:, -1].tolist())
     assert read(workspace.grid(cube=True))[1]["CTYPE3"] == "COLUMN"

@@ -244,7 +244,7 @@ def test_scattered_pixels_at_a_very_high_nside_are_reordered_without_visiting_th
         write_partial(workspace.map, nside, pixels, np.arange(60, dtype="u1"), ORDERING="NESTED")
     else:
         sparse = healsparse.HealSparseMap.make_empty(128, nside, np.int16)
-        sparse[pixels] = np.arange(60, dtype="i2")
+        sparse.update_values_pix(pixels, np.arange(60, dtype="i2"), check_unique=False)  # the check visits the sky
         sparse.write(str(workspace.map), format="fits", nocompress=True)
     expected = healpy.nest2ring(nside, pixels) if ordering == "ring" else pixels
     table = read(workspace.ungrid(workspace.map, ordering=ordering), 1)[0]
