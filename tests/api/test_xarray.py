@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import dask
 import dask.array
@@ -12,7 +13,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpxtool
-from tests.support import ROOT, SAMPLES, write_map
+from tests.support import ROOT, SAMPLES, need, write_map
 
 IQU = SAMPLES / "iqu_ring.fits"
 GRID = {"grid_mapping_name": "healpix", "refinement_level": 3, "indexing_scheme": "nested"}
@@ -96,7 +97,9 @@ def test_values_in_memory_win_over_the_encoding_of_their_file():
 
 
 def test_an_xdggs_dataset_is_read():
-    xdggs = pytest.importorskip("xdggs")
+    need(find_spec("xdggs"), "xdggs")
+    import xdggs
+
     attributes = {"grid_name": "healpix", "level": 2, "indexing_scheme": "ring"}
     dataset = xdggs.decode(xarray.Dataset({"a": ("cells", [1.0, 2])}, {"cell_ids": ("cells", [50, 3], attributes)}))
     for source in (dataset, dataset.chunk()):
