@@ -9,7 +9,7 @@ from astropy.io import fits
 import hpxtool
 from hpxtool.api.view import viewing
 from hpxtool.formats.hips import served_files
-from tests.formats.hips.folders import contents, set_properties
+from tests.formats.hips.folders import contents, decoded, set_properties
 from tests.formats.hips.test_writer import holed, multi_order
 from tests.support import HPXTOOL, noise, write_map
 from tests.viewer.browser import served
@@ -60,7 +60,7 @@ def test_tiles_made_on_demand_are_those_that_hips_writes(workspace, folder, monk
     wanted = [name for name in written if name.endswith(".png") or name.startswith(("Norder1", "Moc"))]
     assert len(wanted) > 80
     with viewing(workspace.map, cmap="magma") as server:
-        assert [name for name in wanted if server.content(name) != written[name]] == []
+        assert [name for name in wanted if decoded(server.content(name)) != written[name]] == []
         for name in ("Norder1/Dir0/Npix0.png", "Norder1/Dir0/Npix48.png", "Norder2/Dir0/Npix40.png"):
             assert server.content(name) is None
 

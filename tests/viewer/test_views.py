@@ -13,7 +13,7 @@ from astropy.io import fits
 import hpxtool
 from hpxtool.api.view import viewing
 from hpxtool.formats.hips import served_files, served_views
-from tests.formats.hips.folders import set_properties
+from tests.formats.hips.folders import decoded, set_properties
 from tests.support import corpus, fits_column, index_map, noise, write_map
 from tests.viewer.browser import served
 from tests.viewer.maps import write_climate
@@ -33,7 +33,7 @@ def files_of(server, query=""):
     properties = {key.strip(): value.strip() for key, _, value in lines if not key.startswith("creator_did")}
     order = int(properties["hips_order"])
     names = ["Norder3/Allsky.png", *(f"Norder{order}/Dir0/Npix{index}.fits" for index in range(12))]
-    return properties, [server.content(tiles + name) for name in names]
+    return properties, [decoded(server.content(tiles + name)) for name in names]
 
 
 def assert_as_on_the_command_line(source, query, chosen, first=None, **options):

@@ -1,5 +1,6 @@
 """Reading a HiPS with no help from hpxtool, and asking Hipsgen."""
 
+import io
 import subprocess
 from functools import cache
 from pathlib import Path
@@ -67,5 +68,10 @@ def nested_map(folder, order=None, suffix="fits", blank=np.nan):
     return np.concatenate([found[at] if at in found else np.full_like(some, blank) for at in range(12 * 4**order)])
 
 
+def decoded(content):
+    """The pixels of a PNG, or any other file as it is. ISA-L now and then compresses equal data to other bytes."""
+    return picture(io.BytesIO(content)).tobytes() if content and content.startswith(b"\x89PNG") else content
+
+
 def contents(folder):
-    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path.relative_to(folder): decoded(path.read_bytes()) for path in folder.rglob("*") if path.is_file()}
