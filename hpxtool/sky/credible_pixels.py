@@ -1,19 +1,19 @@
 """The fewest pixels that hold a given probability, and the credible level at which a pixel enters them."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from hpxtool.geometry.facets import Box, is_power_of_two, level_of, pixels_to_nested
-from hpxtool.model.cells import CellSource, pixels_to_keys
+from hpxtool.geometry.facets import Box, is_power_of_two, level_of
+from hpxtool.model.cells import CellSource, keys_to_indices, pixels_to_keys
 from hpxtool.model.converted import converted
 from hpxtool.model.masks import MASK_DTYPE
 from hpxtool.model.skymap import Column
-from hpxtool.model.source import Source
+from hpxtool.model.source import Source, WrappingSource
 from hpxtool.sky.credible import credible_thresholds, positive_values
 from hpxtool.sky.range_set import RangeSet
-from hpxtool.types import Array
+from hpxtool.types import Array, Indices
 
 _ROUNDING = 1e-6  # of a pixel
 _MAX_KEPT_VALUES = 1 << 23
@@ -49,7 +49,7 @@ def _credible_cells(source: CellSource, threshold: float, needed: int) -> RangeS
     level = level_of(source.nside)
 
     def where(is_chosen: np.ufunc) -> RangeSet:
-        parts = ((each.nside, pixels_to_nested(each.nside, *each.pixels()), each.values) for each in source.levels)
+        parts = ((each.nside, keys_to_indices(each.nside, "nested", each.keys), each.values) for each in source.levels)
         sets = (RangeSet.from_cells(level_of(n), cells[is_chosen(values, threshold)]) for n, cells, values in parts)
         return RangeSet.union(level, sets)
 
@@ -72,22 +72,23 @@ def _key_of_tied_pixel(source: Source, threshold: float, number: int) -> int:
     raise AssertionError("The threshold is one of the values.")
 
 
-class _AboveThreshold(Source):
+class _AboveThreshold(WrappingSource):
     """The mask of the values above a threshold, and of those that equal it up to the pixel `last_key`."""
 
     def __init__(self, source: Source, threshold: float, last_key: int) -> None:
-        super().__init__(source.nside, MASK_DTYPE, 0)
-        self._source, self._threshold, self._last_key = source, threshold, last_key
-
-    def occupied(self, box: Box) -> Iterable[Box]:
-        return self._source.occupied(box)
+        super().__init__(source, MASK_DTYPE, 0)
+        self._threshold, self._last_key = threshold, last_key
 
     def read_into(self, box: Box, out: Array) -> None:
-        values = self._source.read(box)
+        values = self.source.read(box)
         out[...] = values > self._threshold
         rows, cols = np.nonzero(values == self._threshold)
         keys = pixels_to_keys(self.nside, np.int64(box.facet), rows + box.rows.start, cols + box.cols.start)
         out[rows, cols] = keys <= self._last_key
+
+    def take(self, facets: Indices, rows: Indices, cols: Indices) -> Array:
+        values, keys = self.source.take(facets, rows, cols), pixels_to_keys(self.nside, facets, rows, cols)
+        return np.where(values == self._threshold, keys <= self._last_key, values > self._threshold).astype(MASK_DTYPE)
 
 
 class CredibleLevels:
