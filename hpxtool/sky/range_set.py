@@ -8,17 +8,10 @@ from operator import itemgetter
 
 import numpy as np
 
-from hpxtool.geometry.facets import (
-    level_of,
-    nested_sequence,
-    nested_to_pixels,
-    pixel_count,
-    pixels_to_nested,
-    square_to_nested,
-)
+from hpxtool.geometry.facets import level_of, nested_sequence, pixel_count, square_to_nested
 from hpxtool.geometry.ranges import concatenate_ranges
 from hpxtool.io.stopping import check_stop
-from hpxtool.model.cells import Cells, CellSource, pixels_to_keys
+from hpxtool.model.cells import Cells, CellSource, indices_to_keys, keys_to_indices
 from hpxtool.model.masks import MASK_DTYPE
 from hpxtool.model.source import Source
 from hpxtool.types import Array, Indices
@@ -76,7 +69,7 @@ class RangeSet:
         """
         level = level_of(mask.nside)
         if isinstance(mask, CellSource):
-            lists = ((each.nside, pixels_to_nested(each.nside, *each.pixels())) for each in mask.levels)
+            lists = ((each.nside, keys_to_indices(each.nside, "nested", each.keys)) for each in mask.levels)
             return cls.union(level, (cls.from_cells(level_of(nside), cells) for nside, cells in lists))
         side = min(mask.nside, _SQUARE_SIDE)
         squares = {tile.coarser(side).finer(side) for block in mask.blocks() for tile in block.tiles(side)}
@@ -99,7 +92,7 @@ class RangeSet:
         levels = []
         for level, cells in sorted(self.largest_cells(), key=itemgetter(0)):
             if cells.size:
-                keys = np.sort(pixels_to_keys(1 << level, *nested_to_pixels(1 << level, cells)))
+                keys = np.sort(indices_to_keys(1 << level, "nested", cells))
                 levels.append(Cells(1 << level, keys, np.ones(len(keys), MASK_DTYPE)))
         return CellSource(1 << self.level, MASK_DTYPE, 0, levels)
 
