@@ -24,7 +24,7 @@ from hpxtool.types import Array, DType, Indices
 
 MEMORY_BYTES = 64 << 20
 
-_DESCRIPTION = "the reprojected values"
+_DESCRIPTION = "the values of the output"
 _MIN_SLOTS = 64
 _BLOCK_SIDE = 512
 
