@@ -28,6 +28,7 @@ from hpxtool.writing.plans import PART_BYTES, Job, Plan, plan_auxiliary_table, r
 from hpxtool.writing.table_order import Reader, full_sky_parts
 
 _INDEX_WORK_BYTES = 96  # the memory per pixel that computing and sorting pixel numbers takes
+_RUN_PIXELS = 1 << 20  # a part that is one run gains nothing from being large, and a small one stays in the CPU cache
 
 
 def write_tables(sky: SkyMap, target: WriteTarget, *, partial: bool) -> int:
@@ -120,6 +121,8 @@ class _MapTable:
         pixels = min([PART_BYTES // bytes_per_pixel, *(group.pixels_at_once for group in self._column_groups)])
         if self._listed_pixels:
             return (partial(self._encode_listed_rows, part) for part in self._listed_pixels.parts(pixels))
+        if all(column.source.run_ordering == self._sky.ordering for column in self._map_columns):
+            pixels = min(pixels, _RUN_PIXELS)
         parts = full_sky_parts(self._sky.nside, self._sky.ordering, pixels)
         return (partial(self._encode_full_sky_rows, read) for read in parts)
 
