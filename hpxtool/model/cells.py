@@ -62,10 +62,6 @@ class Cells:
         row_keys = pixels_to_keys(self.nside, np.int64(box.facet), range_to_array(box.rows), np.int64(box.cols.start))
         starts = np.searchsorted(self.keys, row_keys)
         counts = np.searchsorted(self.keys, row_keys + len(box.cols)) - starts
-        if counts.sum() == out.size and 0 < out.size <= _CELLS_AT_ONCE:
-            # The box has no gaps, so each of its rows is one run of values.
-            out[...] = np.lib.stride_tricks.sliding_window_view(self.values, len(box.cols))[starts]
-            return
         for rows in np.array_split(np.flatnonzero(counts), counts.sum() // _CELLS_AT_ONCE + 1):
             found, row = concatenate_ranges(starts[rows], counts[rows]), np.repeat(rows, counts[rows])
             out[row, self.keys[found] - row_keys[row]] = self.values[found]
@@ -200,8 +196,6 @@ def enlarged(coarse: Array, box: Box, factor: int) -> Array:
     """Return the values of `box`, by repeating the values `coarse` of `box.coarser(factor)`."""
     if factor == 1:
         return coarse
-    if coarse.size == 1:
-        return np.full(box.shape, coarse, coarse.dtype)
     rows, cols = (range_to_array(span) // factor - span.start // factor for span in (box.rows, box.cols))
     return coarse.take(cols, axis=1).take(rows, axis=0)
 

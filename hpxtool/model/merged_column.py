@@ -107,8 +107,7 @@ class MergedColumn:
                     values[in_both] = self.reduction.combine(values[in_both], new[in_both])
             elif self.rule == "last":
                 values[in_both] = new[in_both]
-        is_first = is_kept & ~has_old
-        np.copyto(values, new, where=True if is_first.all() else is_first, casting="unsafe")
+        np.copyto(values, new, where=is_kept & ~has_old, casting="unsafe")
         if len(layers) > 1:
             layers[1] += new_weights.astype(layers[1].dtype, copy=False)
         if len(layers) > 2 and column.meaning.absent is not None:

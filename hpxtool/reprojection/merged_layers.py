@@ -157,11 +157,7 @@ class FullLayers(Layers):
         self._arrays = self._initial(pixel_count(nside))
 
     def edit(self, indices: Indices) -> _Edits:
-        first, last = int(indices[0]), int(indices[-1])
-        if last - first + 1 == len(indices):
-            yield slice(None), [array[first : last + 1] for array in self._arrays]
-            return
-        layers = [array.take(indices) for array in self._arrays]
+        layers = [array.take(indices, mode="wrap") for array in self._arrays]  # the fastest mode; nothing wraps
         yield slice(None), layers
         for array, layer in zip(self._arrays, layers, strict=True):
             array[indices] = layer

@@ -19,7 +19,6 @@ from hpxtool.geometry.ranges import split, within
 from hpxtool.io.descriptors import write_at
 from hpxtool.io.temporary import temporary_errors, temporary_file
 from hpxtool.model.source import Source
-from hpxtool.sky.pixel_grid import bounding_window
 from hpxtool.types import Array, DType, Indices
 
 MEMORY_BYTES = 64 << 20
@@ -58,21 +57,6 @@ class TileStore:
 
     def positions(self, ys: Indices, xs: Indices) -> Iterator[tuple[Indices | slice, Indices]]:
         """Yield batches of these pixels with their positions in `layer`, which are valid until the next batch."""
-        window = bounding_window(ys, xs)
-        height, width = window.shape
-        tile_count = (height // self.side + 2) * (width // self.side + 2)
-        if 4 * height * width > len(ys) or tile_count > self._capacity:
-            yield from self._positions(ys, xs)
-            return
-        # Many of the pixels are the same, so each pixel of the window is looked up only once.
-        rows, cols = np.indices(window.shape).reshape(2, -1)
-        ((_, table),) = self._positions(rows + window.ys.start, cols + window.xs.start)
-        places = ys * width
-        places += xs
-        places -= window.ys.start * width + window.xs.start
-        yield slice(None), table.take(places, mode="wrap")  # the fastest mode; nothing wraps
-
-    def _positions(self, ys: Indices, xs: Indices) -> Iterator[tuple[Indices | slice, Indices]]:
         shift = self.side.bit_length() - 1
         rows, cols = ys >> shift, xs >> shift
         top, left = int(rows.min()), int(cols.min())

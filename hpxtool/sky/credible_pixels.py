@@ -1,7 +1,6 @@
 """The fewest pixels that hold a given probability, and the credible level at which a pixel enters them."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from hpxtool.sky.range_set import RangeSet
 from hpxtool.types import Array, Indices
 
 _ROUNDING = 1e-6  # of a pixel
-_MAX_KEPT_VALUES = 1 << 23
 
 
 def credible_mask(column: Column, percent: float) -> Source:
@@ -96,21 +94,16 @@ class CredibleLevels:
 
     def __init__(self, column: Column) -> None:
         self._source, self._column = _physical(column), column
-        self._total, count = 0.0, 0
-        for values, pixels in positive_values(self._source, self._column):
-            self._total, count = self._total + float(values.sum(dtype=np.float64)) * pixels, count + len(values)
-        # A larger map is sorted again for each batch of positions, a block at a time.
-        self._kept = list(self._sorted_blocks()) if count <= _MAX_KEPT_VALUES else None
+        blocks = positive_values(self._source, self._column)
+        self._total = sum(float(values.sum(dtype=np.float64)) * pixels for values, pixels in blocks)
 
     def of(self, values: Array) -> Array:
         """Return the level of each physical value, or NaN for a NaN."""
         distinct, places = np.unique(values, return_inverse=True)
         totals = np.zeros(len(distinct))
-        for ascending, from_here_up in self._kept or self._sorted_blocks():
+        # The map is sorted again for each batch of positions, a block at a time, so its size does not matter.
+        for ascending, pixels in positive_values(self._source, self._column):
+            ascending.sort()
+            from_here_up = np.r_[np.cumsum(ascending[::-1], dtype=np.float64)[::-1] * float(pixels), 0]
             totals += from_here_up[ascending.searchsorted(distinct.astype(ascending.dtype))]
         return np.where(np.isnan(values), np.nan, np.minimum(100 * totals[places] / self._total, 100))
-
-    def _sorted_blocks(self) -> Iterator[tuple[Array, Array]]:
-        for values, pixels in positive_values(self._source, self._column):
-            values.sort()
-            yield values, np.r_[np.cumsum(values[::-1], dtype=np.float64)[::-1] * float(pixels), 0]

@@ -86,11 +86,7 @@ class MaskRegion(CentreRegion):
     def contains(self, directions: Directions) -> Array:
         grid = HealpixGrid(self.mask.nside)
         pixels = grid.nearest(self._rotation.inverse(directions).flattened())
-        if self.has_quick_relation:  # one search among the ranges, instead of one among the cells of each size
-            nested = pixels_to_nested(grid.nside, *grid.to_facets(*pixels))
-            values, _ = self._ranges.relation_to(level_of(grid.nside), nested)
-        else:
-            (values,) = pixel_lookup(grid, [[self.mask]], *pixels).read([self.mask])
+        (values,) = pixel_lookup(grid, [[self.mask]], *pixels).read([self.mask])
         return np.asarray(values.reshape(directions.shape))
 
     def relation_to(self, discs: Discs) -> tuple[Array, Array]:

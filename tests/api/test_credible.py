@@ -8,7 +8,6 @@ from astropy.table import Table
 from numpy.testing import assert_allclose
 
 import hpxtool
-from hpxtool.sky import credible_pixels
 from tests.reprojection.skies import full_map
 from tests.support import SAMPLES, corpus, write_map
 
@@ -79,9 +78,7 @@ def test_the_probability_in_a_footprint(workspace, invert):
     assert 0.1 < column["integral"] < 0.9
 
 
-@pytest.mark.parametrize("is_kept", [True, False])
-def test_a_level_is_of_the_whole_map_and_includes_its_own_pixel(tmp_path, monkeypatch, is_kept):
-    monkeypatch.setattr(credible_pixels, "_MAX_KEPT_VALUES", 1 << 20 if is_kept else 0)
+def test_a_level_is_of_the_whole_map_and_includes_its_own_pixel(tmp_path):
     lon, lat = np.random.default_rng(0).normal((196, -13), 4, (50, 2)).T
     Table({"ra": lon, "dec": lat}).write(tmp_path / "in.csv")
     hpxtool.sample(EVENT, tmp_path / "in.csv", tmp_path / "out.csv", credible_level=True, box="0,360,-13,90")
