@@ -1,4 +1,4 @@
-"""`bin`, `merge`, `--mask` and `moc --radius`."""
+"""`bin`, `merge`, `--mask` and `moc`."""
 
 import sys
 from pathlib import Path
@@ -6,22 +6,17 @@ from pathlib import Path
 import agreement
 import healpy
 import numpy as np
-from processes import HPXTOOL, measure
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from processes import HPXTOOL, measure, released_hpxtool
 from projection import random_sky
 
 PEER = [sys.executable, Path(__file__).with_name("peer_making.py")]
 ROWS = 10_000_000
-# Each tile is an aligned square of 256 x 256 pixels, as a cut-out or as a partial table.
-_MAKE_TILES = """
-import sys, healpy, hpxtool, numpy as np
-from astropy.io import fits
-path, folder = sys.argv[1:]
-values, cards = healpy.read_map(path, nest=True).reshape(768, -1), {"ORDERING": "NESTED", "NSIDE": 2048}
-for tile, own in enumerate(values):
-    table = np.rec.fromarrays([tile * len(own) + np.arange(len(own)), own], names="PIXEL,T")
-    header = fits.Header(cards | {"PIXTYPE": "HEALPIX", "INDXSCHM": "EXPLICIT", "COORDSYS": "G"})
-    fits.BinTableHDU(table, header).writeto(name := f"{folder}/table{tile:03}.fits")
-    hpxtool.grid(name, f"{folder}/image{tile:03}.fits", crop=True)
+_CROP_TILES = """
+import sys, hpxtool
+for path in sys.argv[1:]:
+    hpxtool.grid(path, path.replace("part", "image"), crop=True)
 """
 
 
@@ -42,23 +37,59 @@ def binning(bench):
         bench.check_agreement(f"`bin` of {name}", agreement.of_maps(bench.map, bench.out), 0)
     header, _, rows = text.read_bytes().partition(b"\n")
     with (long := bench.folder / "long.csv").open("wb") as file:
-        file.writelines([header + b"\n", *[rows] * 10])
+        file.writelines([header + b"\n", *[rows] * 5])
     commands = [*command, long, bench.image], [*command, text, bench.map]
-    bench.compare("`bin`, 100 million rows of CSV", "10 million rows", *commands, 0.1)
-    difference = np.abs(healpy.read_map(bench.image) - 10 * healpy.read_map(bench.map)).max()
-    bench.check_agreement("`bin` of ten copies", difference, 0)
+    bench.compare("`bin`, 50 million rows of CSV", "10 million rows", *commands, 1 / 5, repeats=1)
+    difference = np.abs(healpy.read_map(bench.image) - 5 * healpy.read_map(bench.map)).max()
+    bench.check_agreement("`bin` of five copies", difference, 0)
+
+
+def write_parts(folder, nside, ordering, pixel_lists, values_of):
+    """Write a partial table for each list of pixels, and return their paths."""
+    header = fits.BinTableHDU.from_columns([fits.Column("PIXEL", "K"), fits.Column("T", "E")]).header
+    header.update(PIXTYPE="HEALPIX", ORDERING=ordering.upper(), NSIDE=nside, COORDSYS="G", INDXSCHM="EXPLICIT")
+    primary, paths = fits.PrimaryHDU().header.tostring(), []
+    for number, pixels in enumerate(pixel_lists):
+        header["NAXIS2"] = len(pixels)
+        rows = np.rec.fromarrays([pixels, values_of(pixels)], formats=">i8,>f4").tobytes()
+        paths.append(folder / f"part{number:04}.fits")
+        paths[-1].write_bytes((primary + header.tostring()).encode() + rows + bytes(-len(rows) % 2880))
+    return paths
 
 
 def merging(bench):
     bench.print_peer_heading()
-    bench.make_map(2048, "nested")
-    measure([sys.executable, "-c", _MAKE_TILES, bench.map, bench.folder])
-    for name, stem in (("cut-outs", "image"), ("partial tables", "table")):
-        merge = [*HPXTOOL, "merge", *sorted(bench.folder.glob(f"{stem}???.fits")), bench.out]
-        bench.compare(
-            f"`merge` of 768 {name}, nside 2048", "`grid`", merge, [*HPXTOOL, "grid", bench.map, bench.image], 0.33
-        )
-        bench.check_agreement(f"`merge` of {name}, and the map", agreement.of_maps(bench.out, bench.map), 0)
+    # Each table is a square of 256 x 256 pixels.
+    squares = np.arange(12 * 1024**2).reshape(192, -1)
+    for ordering, pixel_lists in (("ring", np.sort(healpy.nest2ring(1024, squares))), ("nested", squares)):
+        paths = write_parts(bench.folder, 1024, ordering, pixel_lists, np.sin)
+        commands = [*HPXTOOL, "merge", *paths, bench.map], [*PEER, "merge", *paths, bench.out]
+        bench.compare(f"`merge`, 192 partial tables, nside 1024, {ordering}", "a loop over `getdata`", *commands, 2)
+        bench.check_agreement(f"`merge` of {ordering} tables", agreement.of_maps(bench.map, bench.out), 0)
+
+    measure([sys.executable, "-c", _CROP_TILES, *paths])
+    merge = ["merge", *sorted(bench.folder.glob("image????.fits"))]
+    commands = [*HPXTOOL, *merge, bench.map], [*released_hpxtool("0.3", bench.folder), *merge, bench.image]
+    bench.compare("`merge`, 192 cut-outs, nside 1024", "hpxtool 0.3", *commands, 0.9)
+    bench.check_agreement("`merge` of cut-outs, and of their tables", agreement.of_maps(bench.map, bench.out), 0)
+
+
+def merging_scattered(bench):
+    """Ten times as many maps, of about 2,000 pixels each, may take ten times as long."""
+    bench.print_peer_heading()
+    random, centres = np.random.default_rng(0), healpy.ang2vec(*random_sky(2000), lonlat=True)
+    for nside in (1024, 32768):
+        patches = [healpy.query_disc(nside, centre, 25 / nside) for centre in centres]
+        spread = [np.unique(random.integers(0, 12 * nside**2, 2000)) for _ in centres]
+        for name, pixel_lists in (("small patches", patches), ("maps of pixels all over the sky", spread)):
+            paths = write_parts(bench.folder, nside, "ring", pixel_lists, lambda pixels: pixels % 1000)
+            merge, case = [*HPXTOOL, "merge", "--overlap", "sum"], f"`merge`, 2,000 {name}, nside {nside}"
+            commands = [*merge, *paths, bench.map], [*merge, *paths[:200], bench.out]
+            bench.compare(case, "200 of them", *commands, 1 / 10, repeats=1)
+            pixels, counts = np.unique(np.concatenate(pixel_lists), return_counts=True)
+            table = fits.getdata(bench.map)
+            difference = agreement.differences([table["PIXEL"], table["T"]], [pixels, pixels % 1000 * counts]).max()
+            bench.check_agreement(f"{case}, and numpy's sums", difference, 0)
 
 
 def masking(bench):
@@ -74,6 +105,39 @@ def masking(bench):
         masked, whole = (healpy.read_map(path, nest=None) for path in (bench.image, bench.map))
         wrong = np.count_nonzero(masked != np.where(is_kept, whole, np.float32(healpy.UNSEEN)))
         bench.check_agreement(f"`grid --mask`, {ordering}: values that differ from numpy's", wrong, 0)
+
+
+def ragged_regions(bench):
+    """The time may grow as the number of pixels or cells does."""
+    from mocpy import MOC
+
+    bench.print_peer_heading()
+    random, small = np.random.default_rng(0), bench.folder / "small.fits"
+    for nside, path in ((1024, small), (2048, bench.map)):
+        noise = random.random(12 * nside**2, np.float32)
+        healpy.write_map(path, noise, nest=True, dtype=np.float32, coord="C")
+    moc = [*HPXTOOL, "moc", "--credible", 50]
+    commands = [*moc, bench.map, bench.out], [*moc, small, bench.image]
+    bench.compare("`moc --credible 50` of noise, nside 2048", "nside 1024", *commands, 1 / 4, repeats=1)
+    is_inside = np.zeros(len(noise), bool)
+    is_inside[MOC.from_fits(bench.out).flatten()] = True
+    is_highest = noise[is_inside].min() >= noise[~is_inside].max()
+    surplus = noise[is_inside].sum(dtype=float) - noise.sum(dtype=float) / 2
+    bench.check_agreement("`moc --credible`: the sum beyond one half", abs(surplus) if is_highest else np.inf, 1)
+
+    # Half of the pixels have a cell at their centre, and the other cells are far too small to hold any centre.
+    healpy.write_map(bench.map, np.ones(768), dtype=np.float32, coord="G", overwrite=True)
+    is_kept, masks = random.random(768) < 0.5, {count: bench.folder / f"{count}.fits" for count in (10**5, 10**6)}
+    centres = SkyCoord(*healpy.pix2ang(8, np.flatnonzero(is_kept), lonlat=True), unit="deg", frame="galactic").icrs
+    around = healpy.ang2pix(1 << 29, centres.ra.deg, centres.dec.deg, nest=True, lonlat=True)
+    for count, path in masks.items():
+        cells = np.unique(np.r_[around, random.integers(0, 12 * 4**29, count - len(around))])
+        MOC.from_healpix_cells(cells.astype(np.uint64), 29, 29).save(path)
+    convert = [*HPXTOOL, "convert", "--full", bench.map, "--mask"]
+    commands = [*convert, masks[10**6], bench.out], [*convert, masks[10**5], bench.image]
+    bench.compare("`--mask` of a million level-29 cells, Galactic nside 8", "100,000 cells", *commands, 1 / 10)
+    wrong = np.count_nonzero((healpy.read_map(bench.out) == 1) != is_kept)
+    bench.check_agreement("`--mask` of level-29 cells: pixels that differ from astropy's and healpy's", wrong, 0)
 
 
 def discs(bench):
@@ -94,4 +158,11 @@ def discs(bench):
         bench.check_agreement(f"`moc --radius` at nside {1 << level}: the sky that differs", differing.sky_fraction, 0)
 
 
-SECTIONS = {"bin": binning, "merge": merging, "mask": masking, "discs": discs}
+SECTIONS = {
+    "bin": binning,
+    "merge": merging,
+    "scattered": merging_scattered,
+    "mask": masking,
+    "ragged": ragged_regions,
+    "discs": discs,
+}

@@ -1,8 +1,9 @@
-"""The usual Python scripts for binning a catalogue, for cutting stamps and for a mask of discs.
+"""The usual Python scripts for binning a catalogue, cutting stamps, making a mask of discs and joining partial maps.
 
 python benchmarks/peer_making.py bin CATALOGUE NSIDE MAP
 python benchmarks/peer_making.py stamps MAP CATALOGUE OUTPUT.npy
 python benchmarks/peer_making.py discs CATALOGUE LEVEL MOC
+python benchmarks/peer_making.py merge TABLE... MAP
 """
 
 import sys
@@ -43,5 +44,17 @@ def join_discs(path, level, target):
     moc.save(target)
 
 
+def join_tables(*paths):
+    from astropy.io import fits
+
+    header = fits.getheader(paths[0], 1)
+    values = np.full(12 * header["NSIDE"] ** 2, -1.6375e30, np.float32)
+    for path in paths[:-1]:
+        table = fits.getdata(path)
+        values[table["PIXEL"]] = table["T"]
+    cards = {key: header[key] for key in ("PIXTYPE", "ORDERING", "NSIDE", "COORDSYS")}
+    fits.BinTableHDU.from_columns([fits.Column("T", "E", array=values)], fits.Header(cards)).writeto(paths[-1])
+
+
 if __name__ == "__main__":
-    {"bin": bin_catalogue, "stamps": cut_stamps, "discs": join_discs}[sys.argv[1]](*sys.argv[2:])
+    {"bin": bin_catalogue, "stamps": cut_stamps, "discs": join_discs, "merge": join_tables}[sys.argv[1]](*sys.argv[2:])
