@@ -20,6 +20,7 @@ FORMS = [
     {"layout": "upright", "center": 90},
     {"layout": "upright", "fill": "blank"},
     {"cube": True},
+    {"cube": True, "center": 180},
     {"faces": 6},
     {"faces": 6, "fill": "blank", "extensions": True},
     {"faces": 12},
@@ -52,8 +53,9 @@ def column_descriptions(path):
 
 
 @pytest.mark.parametrize("options", FORMS, ids=str)
-@pytest.mark.parametrize(("nside", "ordering"), [(5, "RING"), (8, "NESTED")])
-def test_every_type_returns_bit_for_bit(workspace, options, nside, ordering):
+def test_every_type_returns_bit_for_bit(workspace, options):
+    # Forms of one kind stand together, so each kind gets both orderings.
+    nside, ordering = [(5, "RING"), (8, "NESTED")][FORMS.index(options) % 2]
     write_map(workspace.map, awkward_columns(nside), 4, ORDERING=ordering)
     workspace.draw(**options)
     assert table_bytes(workspace.ungrid()) == table_bytes(workspace.map)

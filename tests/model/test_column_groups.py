@@ -44,15 +44,14 @@ def bytes_read(monkeypatch):
     ],
     ids=str,
 )
-@pytest.mark.usefixtures("any_bundle_size")
-def test_columns_read_together_equal_those_read_alone(workspace, ordering, options):
+def test_columns_read_together_equal_those_read_alone(workspace, monkeypatch, ordering, options):
     columns = {"A": np.where(noise(16) > 1, UNSEEN, noise(16)), "B": noise(16, "f4", 1), "C": noise(16, "f4", 2)}
     write_map(workspace.map, columns | {"N": index_map(16, "u1"), "L": noise(16) > 0}, ORDERING=ordering)
-    together = [read(workspace.draw(**options), number, raw=True)[0] for number in [0]] + [
-        read(workspace.image, number, raw=True)[0] for number in range(1, 5)
-    ]
-    for number, image in enumerate(together, 1):
-        assert read(workspace.draw(columns=[number], **options), raw=True)[0].tobytes() == image.tobytes()
+    alone = [read(workspace.draw(columns=[number], **options), raw=True)[0].tobytes() for number in range(1, 6)]
+    for size in (source.GROUP_BYTES, 3000):
+        monkeypatch.setattr(source, "GROUP_BYTES", size)
+        workspace.draw(**options)
+        assert [read(workspace.image, number, raw=True)[0].tobytes() for number in range(5)] == alone
 
 
 @pytest.mark.parametrize("ordering", ["RING", "NESTED"])
