@@ -316,7 +316,7 @@ class _SingleOptions(TypedDict, total=False):
 
 
 _ONE_COLUMN = "has no effect here, because only one column is shown"
-_NOT_FOR_MOC = "is of no use for a MOC, and may change which pixels count. Leave it out"
+_NOT_FOR_MOC = "has no effect here, because a MOC holds no values"
 UNLISTED = {
     "hips": {"coverage": _ONE_COLUMN},
     "moc": {"coverage": _NOT_FOR_MOC, "stokes": _NOT_FOR_MOC, "weight": _NOT_FOR_MOC},

@@ -96,6 +96,8 @@ def moc(
         raise OptionError(f"--{given[0].replace('_', '-')} describes a catalogue, so it needs --radius.")
     if isinstance(source, SkyCoord | DataFrame | ArrowTable):
         raise OptionError(f"A {type(source).__name__} is a catalogue, so it needs --radius.")
+    # These would add a column or change the meaning of a mask, and so put the wrong pixels into the MOC.
+    options.update({"coverage": False, "stokes": None, "weight": None})
     with conversion(source, target, options) as job:
         if job.output.is_tiled:
             raise job.output.fz_error()

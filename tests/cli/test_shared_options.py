@@ -145,9 +145,9 @@ def test_each_option_for_reading_that_is_described_has_an_effect(command):
     [
         ("hips", "coverage", "coverage=True has no effect"),
         ("plot", "coverage", "coverage=True has no effect"),
-        ("moc", "coverage", "coverage=True is of no use"),
-        ("moc", "stokes", "`stokes` is of no use"),
-        ("moc", "weight", "`weight` is of no use"),
+        ("moc", "coverage", "coverage=True has no effect"),
+        ("moc", "stokes", "`stokes` has no effect"),
+        ("moc", "weight", "`weight` has no effect"),
         ("plot", "weight", None),
         ("reproject", "weight", None),
         ("stamps", "weight", None),
@@ -163,7 +163,16 @@ def test_an_unlisted_option_is_accepted_and_warns_unless_it_has_an_effect(comman
         assert result(command, source, **others, **{keyword: value}) != result(command, source, **others)
 
 
+@pytest.mark.filterwarnings("ignore:.*has no effect")
+@pytest.mark.parametrize("option", [{"coverage": True}, {"stokes": "I"}, {"weight": "W"}], ids=str)
+def test_options_for_values_leave_a_moc_alone(option):
+    is_kept = np.arange(192) % 48 < 20
+    columns = {"MASK": is_kept} | ({"W": np.where(np.arange(192) < 8, 0.0, np.nan)} if "weight" in option else {})
+    sky = hpxtool.Map.from_array(columns, ordering="nested", frame="icrs")
+    assert hpxtool.moc(sky, nside=2, **option).sky_fraction == pytest.approx(is_kept.mean())
+
+
 def test_a_command_takes_a_flag_that_its_help_leaves_out(call):
     assert b"--weight" not in call("moc", "--help").stdout
     done = call("moc", "--quiet", "--overwrite", "--nside", 1, "--weight", "W", "map.fits", "moc.fits")
-    assert (done.returncode, done.stderr[:30]) == (0, b"Warning: --weight is of no use")
+    assert (done.returncode, done.stderr[:31]) == (0, b"Warning: --weight has no effect")

@@ -127,7 +127,6 @@ def _in_nested_order(tiles: Array) -> Array:
 
 
 _WHOLE_SKY = (0.0, 0.0, 360.0)
-_GALACTIC_CENTRE = (266.40499, -28.93617)
 _SHOWN_PROBABILITY = 0.99
 _WIDEST_RADIUS = 70
 _MAX_TICKS = 7
@@ -263,7 +262,5 @@ def _first_view(sky: SkyMap, statistics: TileStatistics, footprint: RangeSet) ->
 def _in_icrs(frame: SkyFrame, lon: float, lat: float) -> tuple[float, float]:
     if frame.name not in ("galactic", "ecliptic"):
         return lon, lat
-    if lon == lat == 0:  # the first view of most maps, which then need not wait for astropy to be imported
-        return _GALACTIC_CENTRE if frame.name == "galactic" else (0, 0)
     ra, dec = Rotation(frame, SkyFrame("equatorial", "ICRS")).of_degrees(np.array([lon]), np.array([lat]))
     return ra.item(), dec.item()
