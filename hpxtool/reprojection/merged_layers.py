@@ -23,7 +23,8 @@ from hpxtool.sky.healpix_grid import HealpixGrid
 from hpxtool.types import Array, DType, Indices
 
 _PIXELS_AT_ONCE = 1 << 17
-_LIST_RATIO = 4
+_LIST_RATIO = 2
+_FILTER_SIZE = 33_554_393  # a prime, so that regular pixel numbers spread evenly
 _BLOCK_SIDE = 512
 _BLOCK_BYTES = 16 << 20
 _TILE_SIDE = 64
@@ -93,6 +94,7 @@ class ListedLayers(Layers):
     def __init__(self, nside: int, ordering: Ordering, types: _Types) -> None:
         super().__init__(nside, ordering, types)
         self._lists: list[_Rows] = []
+        self._is_remainder_listed = np.zeros(_FILTER_SIZE, bool)
 
     @property
     def count(self) -> int:
@@ -102,11 +104,16 @@ class ListedLayers(Layers):
         while len(self._lists) > 1 and len(self._lists[-2][0]) < _LIST_RATIO * len(self._lists[-1][0]):
             self._join_last_lists()
         layers, is_new, found = self._initial(len(indices)), np.ones(len(indices), bool), []
-        for listed, arrays in self._lists:
-            places = listed.searchsorted(indices)
-            chosen = np.flatnonzero(listed.take(places, mode="clip") == indices)
+        # Searching long lists is slow, and a pixel is surely new if no listed pixel has the same remainder.
+        remainders = indices % _FILTER_SIZE
+        doubtful = np.flatnonzero(self._is_remainder_listed[remainders])
+        self._is_remainder_listed[remainders] = True
+        for listed, arrays in self._lists if len(doubtful) else ():
+            places = listed.searchsorted(indices[doubtful])
+            is_found = listed.take(places, mode="clip") == indices[doubtful]
+            places, chosen = places[is_found], doubtful[is_found]
             is_new[chosen] = False
-            found += [(array, places[chosen], layer, chosen) for array, layer in zip(arrays, layers, strict=True)]
+            found += [(array, places, layer, chosen) for array, layer in zip(arrays, layers, strict=True)]
         for array, places, layer, chosen in found:
             layer[chosen] = array[places]
         yield slice(None), layers
@@ -138,15 +145,15 @@ class ListedLayers(Layers):
         return ListedPixels(self._nside, self._ordering, self._lists[0][0] if self._lists else np.empty(0, np.int64))
 
     def _join_last_lists(self) -> None:
-        short, long = ([indices, *layers] for indices, layers in (self._lists.pop(), self._lists.pop()))
-        places = long[0].searchsorted(short[0])
-        places += np.arange(len(places))
-        is_long = np.ones(len(long[0]) + len(places), bool)
-        is_long[places] = False
-        joined = [np.empty(len(is_long), array.dtype) for array in long]
-        for array in joined:
-            array[is_long], array[places] = long.pop(0), short.pop(0)  # `pop` frees each as soon as it is copied
-        self._lists.append((joined[0], joined[1:]))
+        (short, short_layers), (long, long_layers) = self._lists.pop(), self._lists.pop()
+        indices = np.concatenate([long, short])
+        del short, long  # each array is freed as soon as it is copied
+        order = indices.argsort(kind="stable")  # which takes linear time for two sorted runs
+        indices = indices[order]
+        layers = [
+            np.concatenate([long_layers.pop(0), short_layers.pop(0)], dtype=each)[order] for each, _ in self._types
+        ]
+        self._lists.append((indices, layers))
 
 
 class FullLayers(Layers):
@@ -157,6 +164,10 @@ class FullLayers(Layers):
         self._arrays = self._initial(pixel_count(nside))
 
     def edit(self, indices: Indices) -> _Edits:
+        first, last = int(indices[0]), int(indices[-1])
+        if last - first + 1 == len(indices):  # one run, which can be edited in place
+            yield slice(None), [array[first : last + 1] for array in self._arrays]
+            return
         layers = [array.take(indices, mode="wrap") for array in self._arrays]  # the fastest mode; nothing wraps
         yield slice(None), layers
         for array, layer in zip(self._arrays, layers, strict=True):
