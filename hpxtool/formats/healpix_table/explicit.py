@@ -12,9 +12,10 @@ import numpy as np
 
 from hpxtool.errors import InputError
 from hpxtool.fits.tables import INTEGER_CODES, TableField, loaded
-from hpxtool.formats.healpix_table.columns import MapContents, StoredColumn, read_field, select_table_columns
+from hpxtool.formats.healpix_table.columns import MapContents, StoredColumn, select_table_columns
 from hpxtool.formats.healpix_table.header import ORDERING_KEYWORDS, MapHeader
 from hpxtool.geometry.facets import nside_of, pixel_count
+from hpxtool.headers.image_cards import read_scaling
 from hpxtool.io.long_arrays import read_whole
 from hpxtool.model.blanks import unused_value
 from hpxtool.model.cells import CellSource, MultiOrderCells, sorted_keys
@@ -202,12 +203,14 @@ def select_value_columns(header: MapHeader, fields: list[TableField], index: Tab
 
 def read_indices(index: TableField) -> Indices:
     """Read a whole integer column as int64."""
-    stored, scaling = index.flattened(), read_field(index).scaling
+    stored = index.flattened()
+    scaling = read_scaling(index.hdu.keywords, f"TSCAL{index.number}", f"TZERO{index.number}")
     if not scaling.keeps_integers:
         raise InputError(
             f"Column {index.name} of {index.hdu.owner} is scaled by TSCAL or TZERO, so it cannot hold pixel numbers."
         )
-    return scaling.apply_exactly(stored.read(range(stored.size)))
+    numbers = stored.read(range(stored.size))
+    return scaling.apply_exactly(numbers) if scaling else numbers.astype(np.int64)
 
 
 def make_cell_column(
