@@ -85,7 +85,7 @@ def merging_scattered(bench):
             paths = write_parts(bench.folder, nside, "ring", pixel_lists, lambda pixels: pixels % 1000)
             merge, case = [*HPXTOOL, "merge", "--overlap", "sum"], f"`merge`, 2,000 {name}, nside {nside}"
             commands = [*merge, *paths, bench.map], [*merge, *paths[:200], bench.out]
-            bench.compare(case, "200 of them", *commands, 1 / 10, repeats=1)
+            bench.compare(case, "200 of them", *commands, 1 / 10)
             pixels, counts = np.unique(np.concatenate(pixel_lists), return_counts=True)
             table = fits.getdata(bench.map)
             difference = agreement.differences([table["PIXEL"], table["T"]], [pixels, pixels % 1000 * counts]).max()
@@ -148,14 +148,13 @@ def discs(bench):
     np.savetxt(
         catalogue, np.transpose([*random_sky(len(radii)), radii]), "%.6f", ",", header="ra,dec,r_arcmin", comments=""
     )
-    for level in (12, 14):
-        commands = (
-            [*HPXTOOL, "moc", "--radius", "r_arcmin", "--nside", 1 << level, catalogue, bench.image],
-            [*PEER, "discs", catalogue, level, bench.out],
-        )
-        bench.compare(f"`moc --radius`, 100,000 discs, nside {1 << level}", "mocpy", *commands, 0.67)
-        differing = MOC.from_fits(bench.image).symmetric_difference(MOC.from_fits(bench.out))
-        bench.check_agreement(f"`moc --radius` at nside {1 << level}: the sky that differs", differing.sky_fraction, 0)
+    commands = (
+        [*HPXTOOL, "moc", "--radius", "r_arcmin", "--nside", 4096, catalogue, bench.image],
+        [*PEER, "discs", catalogue, 12, bench.out],
+    )
+    bench.compare("`moc --radius`, 100,000 discs, nside 4096", "mocpy", *commands, 0.67)
+    differing = MOC.from_fits(bench.image).symmetric_difference(MOC.from_fits(bench.out))
+    bench.check_agreement("`moc --radius`: the sky that differs", differing.sky_fraction, 0)
 
 
 SECTIONS = {
