@@ -40,10 +40,9 @@ def catalogue_output(target: PathLike | None, overwrite: bool, max_size: int, *s
     if target is None:
         return MemoryOutput(max_size=max_size)
     output = Output(target, overwrite, max_size)
+    check_suffix(output, (".csv", ".ecsv", ".vot", ".fits", ".parquet"))
     if is_parquet := _FORMATS_BY_SUFFIX.get(output.suffix) == "parquet":
         require_extra("parquet", f"{output.name} is a Parquet file", "pyarrow", error=OutputError)
-    else:
-        check_suffix(output, (".csv", ".ecsv", ".vot", ".fits"))
     if output.is_tiled:
         raise output.fz_error()
     output.check(*paths_of(*sources), binary=False)

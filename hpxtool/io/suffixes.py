@@ -14,6 +14,7 @@ _SUFFIXES_BY_FORMAT = {
     "text": (".csv", ".tsv", ".txt"),
     "ECSV": (".ecsv",),
     "a VOTable": (".vot", ".votable", ".xml"),
+    "Parquet": (".parquet",),
     "PNG": (".png",),
     "PDF": (".pdf",),
     "SVG": (".svg",),
@@ -23,7 +24,7 @@ _SUFFIXES_BY_FORMAT = {
     "HDF5 or netCDF": (".h5", ".hdf5", ".hdf", ".nc4", ".cdf"),
     "this compression format": (".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz", ".lz4", ".7z"),
     "a doubly compressed file": (".gz", ".fz"),
-    "this format": (".parquet", ".json", ".html", ".xlsx", ".asdf", ".grib", ".pt", ".pkl"),
+    "this format": (".json", ".html", ".xlsx", ".asdf", ".grib", ".pt", ".pkl"),
 }
 
 

@@ -86,7 +86,7 @@ def make_plane_source(arrangement: Arrangement, plane: StoredPlane) -> Source:
     if arrangement.structure == "faces":
         source = _FacesSource(arrangement, plane)
     elif arrangement.structure == "listed":
-        source = _ListedSource(arrangement, plane)
+        source = _PartialPlaneSource(arrangement, plane)
     elif arrangement.nside <= _MAX_SMALL_NSIDE and plane.variable.chunks[-1] == arrangement.cell_count:
         source = (_SmallRingSource if arrangement.structure == "ring" else _SmallNestedSource)(arrangement, plane)
     else:
@@ -205,7 +205,7 @@ class _FacesSource(_PlaneSource):
         out[...] = self._arrangement.face_transform.undo(values)
 
 
-class _ListedSource(_PlaneSource):
+class _PartialPlaneSource(_PlaneSource):
     """A plane of listed cells. All planes share the list in memory, while their values stay in the file."""
 
     def read_into(self, box: Box, out: Array) -> None:
