@@ -12,12 +12,12 @@ from hpxtool.io.threads import ordered_map
 from hpxtool.model.cells import same_cells
 from hpxtool.model.reduction import CoverageCount
 from hpxtool.model.weights import weight_values
-from hpxtool.reprojection import tile_store
 from hpxtool.reprojection.input_pieces import InputPiece, PieceReader, pieces_of
 from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.methods import ColumnMethod
 from hpxtool.reprojection.overlap import NO_RUNS, OverlapFinder, Overlaps, Runs, joined_overlaps, merged_overlaps
 from hpxtool.reprojection.sampling import QuFactors
+from hpxtool.reprojection.tile_store import store_for
 from hpxtool.sky.directions import Directions
 from hpxtool.sky.discs import Discs
 from hpxtool.sky.frames import rotate_qu
@@ -59,7 +59,6 @@ def _north_and_east(directions: Directions) -> Array:
 _COUNTED_PIXELS = 64  # in each window, to estimate how many are only partly covered
 _AREA_TOLERANCE = 5e-3  # the precision of the shared areas
 _LARGE_PIXEL_DEGREES = 5
-_SMALL_SIDE = 512
 _GAUSS_POINTS = (-(12**-0.5), 12**-0.5)
 
 _Totals = tuple[Array, Array]
@@ -92,11 +91,7 @@ class AreaAccumulator:
         layers: list[tuple[DType, float]] = []
         for method in methods.values():
             layers += [(method.reduction.term_dtype, method.reduction.neutral), (np.dtype(np.float64), 0)]
-        memory_bytes = tile_store.MEMORY_BYTES
-        if finder.target.window is not None and max(finder.target.window.shape) <= _SMALL_SIDE:
-            # A small store reuses freed memory, which matters when there is one for each of thousands of stamps.
-            memory_bytes = min(memory_bytes, _SMALL_SIDE**2 * sum(dtype.itemsize for dtype, _ in layers))
-        self._store = tile_store.TileStore(layers, memory_bytes)
+        self._store = store_for(layers, finder.target.window)
 
     def accumulate(self, near: Discs, *, threads: bool = True) -> Iterator[int]:
         """Read the part of the input that is `near` the output, and yield the number of bytes after each piece."""
@@ -106,7 +101,7 @@ class AreaAccumulator:
             sources = [column.source for column in columns]
             makers = pieces_of(self._finder, sources, near, needs_single_pixels=self._has_variance(group))
             jobs = (partial(self._compute_piece, group, maker) for maker in makers)
-            with closing(ordered_map(jobs, WORKERS, small_jobs=True) if threads else (job() for job in jobs)) as pieces:
+            with closing(ordered_map(jobs, WORKERS) if threads else (job() for job in jobs)) as pieces:
                 for piece, qu_factors, run_totals in pieces:
                     self._add_overlaps(piece, group, qu_factors)
                     self._add_runs(piece.runs, run_totals)

@@ -15,6 +15,7 @@ from hpxtool.geometry.ranges import split
 from hpxtool.model.cells import CellSource
 from hpxtool.model.column_groups import start_shared_reads
 from hpxtool.model.source import Source, check_visited_pixels
+from hpxtool.reprojection.interpolation import WORKERS
 from hpxtool.reprojection.overlap import NO_RUNS, OverlapFinder, Overlaps, Runs, Squares
 from hpxtool.reprojection.ring_overlaps import RingOverlaps, Strips, has_ring_overlaps
 from hpxtool.reprojection.wcs_grid import WcsGrid
@@ -71,7 +72,12 @@ def pieces_of(
     grid = finder.source
     size_ratio = grid.pixel_size / finder.target.pixel_size
     pixel_bytes = sum(source.dtype.itemsize for source in sources)
-    usual_side = _SIDE_WITH_RUNS if size_ratio < 1 / _MANY_RUNS and finder.finds_runs else _SIDE / max(size_ratio, 1)
+    usual_side = _SIDE / max(size_ratio, 1)
+    if finder.finds_runs and size_ratio < 1 / _MANY_RUNS:
+        # Threads gain more on larger pieces, which fit in memory if nearly all their pixels stay in runs.
+        is_plain = len(sources) == 1 and not needs_single_pixels
+        has_room = size_ratio < 1 / (2 * _MANY_RUNS) and is_plain and WORKERS <= 2
+        usual_side = 2 * _SIDE_WITH_RUNS if has_room else _SIDE_WITH_RUNS
     widest = min(usual_side, (_VALUE_BYTES / pixel_bytes) ** 0.5)
     side = 1 << max(round(np.log2(widest)), 0)
     under = finder.window_under_target()
@@ -167,7 +173,8 @@ def _window_piece(finder: OverlapFinder, sources: Sequence[Source], window: Wind
         overlaps, runs = finder.of_window(window)
     if isinstance(grid, HealpixGrid):  # only a map has runs, and pixels of one area
         ys, xs, is_held = finder.target.canonical_pixels(runs.ys, runs.xs)
-        runs = Runs(*(each[is_held] for each in runs._replace(ys=ys, xs=xs)))
+        runs = runs._replace(ys=ys, xs=xs)
+        runs = runs if is_held.all() else Runs(*(each[is_held] for each in runs))
         fractions = overlaps.areas / grid.pixel_area
     else:
         wholes = np.bincount(overlaps.owners, overlaps.areas)

@@ -144,10 +144,11 @@ class OverlapFinder:
             probes = values[::_PROBE_STEP, ::_PROBE_STEP]
             if probes.min() < 0 or probes.max() > length:  # skip the pixels beyond the target's edges
                 is_left &= ~(_at_all_corners(values < 0) | _at_all_corners(values > length))
-        runs = _runs_of(is_left & is_uncut[0] & is_uncut[1], pixels)
-        parts = []
+        is_whole = is_uncut[0] & is_uncut[1]
+        runs, parts = _runs_of(is_left & is_whole, pixels), []
+        is_left &= ~is_whole
         for axis in (0, 1):
-            owners = np.flatnonzero(is_left & is_uncut[1 - axis] & ~is_uncut[axis])
+            owners = np.flatnonzero(is_left & is_uncut[1 - axis])
             is_halved, larger, smaller, fractions = divide_at_one_edge(_corners_of(lattice[axis], owners))
             along = pixels[1 - axis].take(owners + owners // is_left.shape[1]).astype(np.int64)
             for chosen, across, shares in (
@@ -157,8 +158,7 @@ class OverlapFinder:
                 rows, cols = (across, along) if axis == 0 else (along, across)
                 part = Overlaps(owners, rows, cols, shares * pixel_area)
                 parts.append(part if chosen.all() else Overlaps(*(each[chosen] for each in part)))
-            is_left.reshape(-1)[owners[is_halved]] = False
-        is_left &= ~(is_uncut[0] & is_uncut[1])
+            is_left.reshape(-1)[owners] = ~is_halved
         return (parts, runs, is_left) if self.finds_runs else ([*parts, runs.to_overlaps(pixel_area)], NO_RUNS, is_left)
 
     def window_under_target(self) -> Window | None:

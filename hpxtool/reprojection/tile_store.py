@@ -9,6 +9,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import accumulate, product
+from math import prod
 from typing import BinaryIO
 
 import numpy as np
@@ -128,6 +129,29 @@ class TileStore:
         with temporary_errors(_DESCRIPTION):
             content = os.pread(self._file.fileno(), stop - start, self._offsets[key] + start)
         return np.frombuffer(content, self._arrays[number].dtype).reshape(self.side, self.side)
+
+
+class ImageStore:
+    """What a `TileStore` offers to running sums, for an image that fits in memory. Its positions cost far less."""
+
+    def __init__(self, layers: Sequence[tuple[DType, float]], shape: tuple[int, int]) -> None:
+        self._width, self._arrays = shape[1], [np.full(shape, initial, dtype) for dtype, initial in layers]
+
+    def layer(self, number: int) -> Array:
+        return self._arrays[number].reshape(-1)
+
+    def positions(self, ys: Indices, xs: Indices) -> Iterator[tuple[Indices | slice, Indices]]:
+        yield slice(None), ys * self._width + xs
+
+    def read(self, number: int, window: Window) -> Array:
+        return self._arrays[number][window.ys.start : window.ys.stop, window.xs.start : window.xs.stop].copy()
+
+
+def store_for(layers: Sequence[tuple[DType, float]], image: Window | None) -> TileStore | ImageStore:
+    """Return a store for the pixels of an image, or else of a map."""
+    if image is not None and prod(image.shape) * sum(dtype.itemsize for dtype, _ in layers) <= MEMORY_BYTES:
+        return ImageStore(layers, image.shape)
+    return TileStore(layers)
 
 
 class StoredSource(Source):
