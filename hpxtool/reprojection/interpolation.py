@@ -119,8 +119,9 @@ def _nearest_corners(positions: Positions, ys: Indices, xs: Indices, weights: Ar
     else:
         is_own = (down == 0) & (across == 0)
     # The weights decide if rounding has put a position on a pixel's corner into a fifth pixel.
-    corners: Array = (2 * is_own + weights[..., chosen]).reshape(4, -1).argmax(axis=0).astype(np.uint8)
-    return corners
+    first, second, third, fourth = np.where(is_own, 2, weights[..., chosen]).reshape(4, -1)
+    is_later = np.maximum(third, fourth) > np.maximum(first, second)  # `argmax` is slow along so short an axis
+    return np.where(is_later, (fourth > third) + np.uint8(2), second > first)
 
 
 def _without_blanks(values: Array, weights: Array, nearest: Array) -> Array:

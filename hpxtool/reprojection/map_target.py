@@ -85,11 +85,12 @@ class MapTarget:
             tiles = work.enter_context(closing(ordered_map(jobs, WORKERS)))
             for (batch, box), layers in zip(product(batches, boxes), tiles, strict=True):
                 for index, values in zip(batch, layers, strict=True):
-                    if outputs[index].has_data(values).any():
+                    if not self.is_partial or outputs[index].has_data(values).any():
                         store.add(index, box, values)
                         filled[box] = None
                     advance(values.nbytes)
-        plan.has_found_data, occupied = bool(filled), list(filled) if self.is_partial else whole_facets(grid.nside)
+        plan.has_found_data &= bool(filled)  # the region may have removed all that was found
+        occupied = list(filled) if self.is_partial else whole_facets(grid.nside)
         sources = (
             StoredSource(grid.nside, like.dtype, like.null, partial(store.read, index), occupied)
             for index, like in enumerate(outputs)

@@ -129,9 +129,10 @@ class WcsGrid(PixelGrid):
             height, width = self.shape[0], round(self._period)
             for row, middle in ((-1, 0.5), (height, height - 0.5)):
                 # Beyond a pole lies the opposite meridian.
-                if 90 - abs(self.degrees(np.array(middle), np.array(0.5))[1]) < 0.51 * abs(self._steps[1, 1]):
-                    cols = cols + (rows == row) * (width // 2)
-            cols %= width
+                to_pole = 90 - abs(self.degrees(np.array(middle), np.array(0.5))[1])
+                if to_pole < 0.51 * abs(self._steps[1, 1]) and (is_beyond := rows == row).any():
+                    cols = cols + is_beyond * (width // 2)
+            np.remainder(cols, width, out=cols, where=(cols < 0) | (cols >= width))  # the remainder is slow
         return *self._pixels(rows, cols), row_weights[:, None] * col_weights
 
     def boxes(self, window: Window) -> Iterator[tuple[Box, tuple[slice, slice]]]:
