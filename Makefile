@@ -31,7 +31,6 @@ docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
 
 bench: $(VENV)/has-test $(VENV)/has-oracles
-	$(BIN)/python benchmarks/projection.py
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
 figures: $(VENV)/has-plot

@@ -1,12 +1,11 @@
-"""`sample` on long catalogues."""
+"""`sample`, `project` and `locate` on long catalogues."""
 
 import sys
 from pathlib import Path
 
 import numpy as np
-from harness import print_heading, print_row, remove
+from harness import print_heading, print_row, random_sky, remove
 from processes import HPXTOOL, measure
-from projection import random_sky
 
 PEER = [sys.executable, Path(__file__).with_name("peer_catalogues.py")]
 ROWS = 1_000_000
@@ -90,10 +89,20 @@ def other_forms(bench):
     time("CSV, and a map of three columns", source, target, least=THOUSAND_ROWS_A_SECOND)
 
 
+def filters(bench):
+    print_heading("lines of `lon lat`", "lines", "seconds", "MB")
+    source, target = bench.folder / "in.txt", bench.folder / "out.txt"
+    block = "".join(f"{lon!r} {lat!r}\n" for lon, lat in np.transpose(random_sky(ROWS // 20)).tolist())
+    source.write_text(block * 40)
+    for command in ("project", "locate --resolution 2048", "locate --scheme hexagonal --resolution 2048"):
+        seconds, peak = bench.time_alternately({"": [*HPXTOOL, *command.split(), source, target]}, repeats=1)[""]
+        print_row(f"`{command}`", f"{2 * ROWS:,}", seconds, bench.megabytes(peak))
+
+
 def sample(bench):
     bench.make_map(2048, "ring")
     beside_peers(bench)
     other_forms(bench)
 
 
-SECTIONS = {"sample": sample}
+SECTIONS = {"sample": sample, "filters": filters}

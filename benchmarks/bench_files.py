@@ -23,7 +23,7 @@ def cold(bench):
         blocks = resource.getrusage(resource.RUSAGE_CHILDREN).ru_inblock - before
         return seconds, blocks * 512 / 1e6 / repeats, peak
 
-    for ordering, target in (("ring", 2), ("nested", 6)):
+    for ordering, target in (("ring", 3), ("nested", 6)):
         bench.make_map(4096, ordering, path=source)
         (floor, fetched, _), size = timed("sh", "-c", 'cat "$0" > /dev/null'), source.stat().st_size / 1e6
         if fetched < 0.9 * size:
@@ -85,7 +85,7 @@ def batches(bench):
     print_heading("maps", "HPXcvt under `xargs -P2` s", "`grid --into --jobs 2` s", "times faster", "MB a worker")
     maps, images, their_images = (bench.folder / name for name in ("maps", "images", "theirs"))
     xargs = 'mkdir "$1" && cd "$0" && ls | xargs -P2 -I{} HPXcvt {} ../theirs/{}'
-    for count, nside, ordering, target in ((500, 64, "ring", 0.8), (50, 512, "nested", 1.3)):
+    for count, nside, ordering, target in ((500, 64, "ring", 1), (50, 512, "nested", 1.3)):
         bench.make_map(nside, ordering)
         maps.mkdir()
         paths = [shutil.copy(bench.map, maps / f"{number}.fits") for number in range(count)]

@@ -8,8 +8,8 @@ import healpy
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from harness import random_sky
 from processes import HPXTOOL, measure, released_hpxtool
-from projection import random_sky
 
 PEER = [sys.executable, Path(__file__).with_name("peer_making.py")]
 ROWS = 10_000_000

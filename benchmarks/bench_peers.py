@@ -13,7 +13,7 @@ QUARTER_DEGREE_GRID = "gridtype=lonlat\nxsize=1440\nysize=720\nxfirst=-179.875\n
 # The arguments of make_planes.py, and the least speed-up of each task. CDO cannot open Zarr, so it reads the same
 # values from netCDF. A task with no target shows where CDO is faster, or that the speed is general.
 CDO_INPUTS = {
-    "48 planes": (("nc", 48, "nested"), {"nearest": 1.3, "bilinear": 1.2, "`--nside 32`": None}),
+    "48 planes": (("nc", 48, "nested"), {"nearest": 2, "bilinear": 1.5, "`--nside 32`": 0.6}),
     "48 planes, with blanks": (("nc", 48, "nested", "blanks"), {"bilinear": 5}),
     "48 planes, ring": (("nc", 48, "ring"), {"`--nside 32`": None}),
     "48 planes, Zarr": (("zarr", 48, "nested"), {"bilinear": None, "`--nside 32`": None}),

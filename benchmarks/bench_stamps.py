@@ -6,9 +6,8 @@ from pathlib import Path
 import agreement
 import healpy
 import numpy as np
-from harness import print_heading, print_row
+from harness import print_heading, print_row, random_sky
 from processes import HPXTOOL, released_hpxtool
-from projection import random_sky
 
 PEER = [sys.executable, Path(__file__).with_name("peer_making.py")]
 

@@ -8,10 +8,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 from processes import MissingPeerError, measure
 
 MAKE_MAP = [sys.executable, str(Path(__file__).with_name("make_map.py"))]
 MEMORY_TARGET = 400
+NOISE = 1.2
+"""A time that misses its target by less than this factor is marked, but is no failure, since runs vary as much."""
 _INSTALLED_CDO = Path(__file__).parents[1] / "build/cdo/bin/cdo"  # where .ci/cdo puts it
 CDO = os.environ.get("CDO", str(_INSTALLED_CDO) if _INSTALLED_CDO.exists() else "cdo")
 
@@ -54,17 +57,23 @@ class Bench:
         self.checks.append(f"- {what}: {text} (tolerance {tolerance})")
 
     def at_most(self, value, limit, digits=2):
-        return self._check_target(f"{value:.{digits}f}", value <= limit, f"at most {limit}")
+        return self._check_target(f"{value:.{digits}f}", value <= limit, f"at most {limit}", value <= limit * NOISE)
 
     def at_least(self, value, limit):
-        return self._check_target(f"{value:.{1 if value >= 3 else 2}f}", value >= limit, f"at least {limit}")
+        text = f"{value:.{1 if value >= 3 else 2}f}"
+        return self._check_target(text, value >= limit, f"at least {limit}", value * NOISE >= limit)
 
     def megabytes(self, peak, limit=MEMORY_TARGET):
-        return self.at_most(peak, limit, 0)
+        return self._check_target(f"{peak:.0f}", peak <= limit, f"at most {limit}")
 
-    def _check_target(self, text, is_met, target):
-        self.missed += not is_met
-        return text if is_met else f"**{text}, MISSED: {target}**"
+    def _check_target(self, text, is_met, target, is_within_noise=False):
+        self.missed += not (is_met or is_within_noise)
+        return text if is_met else f"**{text}, {'just missed' if is_within_noise else 'MISSED'}: {target}**"
+
+
+def random_sky(count):
+    random = np.random.default_rng(1)
+    return random.uniform(0, 360, count), np.degrees(np.arcsin(random.uniform(-1, 1, count)))
 
 
 def remove(path):

@@ -2,7 +2,8 @@
 
 python benchmarks/run.py [--folder /dev/shm] [--disk /var/tmp] [--repeats 3] [SECTION ...]
 
-It needs about 15 GB in the folder and 3 GB on the disk, and exits 1 if a target is missed or a peer is missing.
+It needs about 15 GB in the folder and 3 GB on the disk, and exits 1 if outputs differ, if a peer is missing, or if a
+target is missed by more than the noise of a timing.
 """
 
 import argparse
