@@ -94,7 +94,11 @@ def filters(bench):
     source, target = bench.folder / "in.txt", bench.folder / "out.txt"
     block = "".join(f"{lon!r} {lat!r}\n" for lon, lat in np.transpose(random_sky(ROWS // 20)).tolist())
     source.write_text(block * 40)
-    for command in ("project", "locate --resolution 2048", "locate --scheme hexagonal --resolution 2048"):
+    for command in (
+        "project",
+        "locate --scheme healpix --resolution 2048",
+        "locate --scheme hexagonal --resolution 2048",
+    ):
         seconds, peak = bench.time_alternately({"": [*HPXTOOL, *command.split(), source, target]}, repeats=1)[""]
         print_row(f"`{command}`", f"{2 * ROWS:,}", seconds, bench.megabytes(peak))
 

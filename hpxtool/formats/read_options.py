@@ -161,8 +161,8 @@ class ReadOptions:
         if stated and self.frame not in (None, stated):
             warn(
                 f"The header of {input_name} says {stated}. --frame {self.frame} only changes the labels, and "
-                f"rotates nothing. To convert, use --region-frame {self.frame} or "
-                f"`hpxtool reproject --to-frame {self.frame}`."
+                f"rotates nothing. To rotate the data, use `hpxtool reproject --to-frame {self.frame}`. To give a "
+                f"region in that frame, use --region-frame {self.frame}."
             )
 
 

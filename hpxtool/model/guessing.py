@@ -250,4 +250,6 @@ def notes_on_guesses(sky: SkyMap, columns: Sequence[Column], area_ratio: float) 
 
 
 def _two_digits(number: float) -> str:
+    if abs(number - 1) < 0.1:
+        return f"{number:.2f}"  # a factor that changes a total must not look like 1
     return f"{number:,.0f}" if number >= 10 else f"{number:.2g}"
