@@ -1,4 +1,5 @@
 import gc
+import os
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,6 +18,7 @@ settings.load_profile("seeded")
 
 
 def pytest_configure():
+    os.fsync = lambda file: None  # thousands of outputs are replaced, and each would wait for the disk
     gc.set_threshold(50_000)  # the default collects so often that it slows the imports and the tests
 
 

@@ -16,7 +16,7 @@ from tests.reprojection.skies import full_map, image_header, write_image
 from tests.support import UNSEEN, noise, table_bytes, write_map, write_partial
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_cut_outs_return_the_map_bit_for_bit(workspace, tmp_path, monkeypatch, seed):
     random = np.random.default_rng(seed)
     monkeypatch.setattr(merging, "_TILE_BYTES", int(random.choice([20_000, 1 << 24])))

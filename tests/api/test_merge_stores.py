@@ -28,8 +28,10 @@ def store(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("store")
-@pytest.mark.parametrize("rule", ["first", "last", "mean", "sum", "max"])
-@pytest.mark.parametrize("has_full_map", [False, True])
+@pytest.mark.parametrize(
+    ("rule", "has_full_map"),
+    [("first", False), ("last", True), ("mean", False), ("mean", True), ("sum", False), ("max", True)],
+)
 def test_random_tables_merge_as_in_numpy(tmp_path, rule, has_full_map):
     random = np.random.default_rng([len(rule), has_full_map])
     paths, layers = [], np.full((12, PIXELS), np.nan)

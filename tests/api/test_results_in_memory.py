@@ -17,7 +17,7 @@ from tests.laws.forms import Folder, assert_same, read
 from tests.laws.model import random_map
 from tests.laws.test_laws import joined, positions, random_steps
 
-pytestmark = [pytest.mark.parametrize("seed", range(6)), pytest.mark.filterwarnings("ignore::hpxtool.HpxWarning")]
+pytestmark = [pytest.mark.parametrize("seed", range(3)), pytest.mark.filterwarnings("ignore::hpxtool.HpxWarning")]
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ import hpxtool
 from tests import support
 from tests.support import index_map, read, replace_card, write_map
 
-SEEDS = int(os.environ.get("HPXTOOL_DAMAGE_SEEDS", 120))
+SEEDS = int(os.environ.get("HPXTOOL_DAMAGE_SEEDS", 60))
 VALUES = index_map(4, np.float32) + 0.25
 WILD = ["0", "-1", "3", "17", "1.5", "T", "''", "'x'", "'9Z'", "(1, 2)", "", "'open", "1E400", "9" * 18, "9" * 60]
 

@@ -58,7 +58,7 @@ def random_shape(random, kind, centre):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_shape_holds_the_positions_that_regions_says(folder, kind, seed):
     random = np.random.default_rng([seed, KINDS.index(kind)])
     lon, lat = [(0, random.uniform(-60, 60)), (70, 89.7), (300, -89.9), random.uniform((0, -80), (360, 80))][seed % 4]

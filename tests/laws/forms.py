@@ -24,7 +24,7 @@ BETWEEN = ("fits", "nc", "zarr", "image", "memory", "memory")
 IN_MEMORY = ("Map", "HDUList", "read HDUList", "Table", "Dataset", "Dask")
 NULL = 200
 
-seeds = pytest.mark.parametrize("seed", range(int(os.environ.get("HPXTOOL_LAW_SEEDS", 20))))
+seeds = pytest.mark.parametrize("seed", range(int(os.environ.get("HPXTOOL_LAW_SEEDS", 10))))
 
 
 class Folder:

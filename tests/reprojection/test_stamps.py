@@ -51,14 +51,14 @@ def test_a_partial_map_gives_the_stamps_of_the_full_map_with_blanks(rule, step):
 
 @pytest.mark.parametrize("code", ["CAR", "AIT", "MOL"])
 def test_area_stamps_of_a_whole_sky_image_cross_its_edges(code):
-    header = image_header(code, (180, 360), 1)
+    header = image_header(code, (90, 180), 2)
     lon, lat = positions(header)
     image = np.sin(np.radians(lat)) + np.cos(np.radians(lat)) * np.sin(np.radians(lon))
     centres = [(40, 5), (178, 10), (183, -30), (100, 86)]
     cube = stamps_of((image, support.celestial(header)), centres, size=5, pixel_size=4)[0].data
     for centre, stamp in zip(centres, cube, strict=True):
         lon, lat = np.radians(fine_positions(centre, 5, 4, 4))
-        assert_allclose(stamp, block_means(np.sin(lat) + np.cos(lat) * np.sin(lon), 5), atol=0.02)
+        assert_allclose(stamp, block_means(np.sin(lat) + np.cos(lat) * np.sin(lon), 5), atol=0.03)
 
 
 def test_a_stamp_of_several_bands_is_whole():

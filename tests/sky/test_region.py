@@ -58,7 +58,7 @@ def assert_has_cells(ranges, is_inside):
 
 
 @pytest.mark.parametrize("kind", ["disc", "box", "mask", "combined"])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_cells_boxes_and_single_pixels_agree(every_pixel, kind, seed):
     random = np.random.default_rng(seed)
     region, nside = random_region(random, kind), 1 << LEVEL

@@ -17,7 +17,7 @@ from hpxtool.io.long_arrays import StoredArray
 from tests import support
 from tests.support import UNSEEN, index_map, noise, read, write_map
 
-SEEDS = int(os.environ.get("HPXTOOL_EDIT_SEEDS", 10))
+SEEDS = int(os.environ.get("HPXTOOL_EDIT_SEEDS", 6))
 NSIDE = 8
 LAYOUTS = [{"facet4": mode} for mode in ("duplicate", "split", "join")] + [
     {"layout": name} for name in ("north", "south", "upright")

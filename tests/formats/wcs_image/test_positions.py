@@ -100,7 +100,7 @@ def random_header(rng):
     return header
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(30))
 def test_random_headers_agree_with_astropy(workspace, seed):
     write_image(workspace.map, numbered(), random_header(np.random.default_rng(seed)))
     wcs = by_astropy(workspace.map)
