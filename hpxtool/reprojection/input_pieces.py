@@ -80,7 +80,8 @@ def pieces_of(
         usual_side = 2 * _SIDE_WITH_RUNS if has_room else _SIDE_WITH_RUNS
     widest = min(usual_side, (_VALUE_BYTES / pixel_bytes) ** 0.5)
     side = 1 << max(round(np.log2(widest)), 0)
-    under = finder.window_under_target()
+    by_rings = has_ring_overlaps(finder)  # which is exact, and so is used even for a small target
+    under = None if by_rings else finder.window_under_target()
     if isinstance(grid, WcsGrid):
         for window in _tiles(grid.window if under is None else under, side):
             yield from _window_pieces(finder, sources, window)
@@ -103,7 +104,7 @@ def pieces_of(
     filled = occupied_boxes(sources, grid.nside)
     near_pixels = 4 * np.pi * (np.sin(np.minimum(near.radii, np.pi) / 2) ** 2).sum() / grid.pixel_area
     check_visited_pixels(min(sum(prod(box.shape) for box in filled), near_pixels))
-    if has_ring_overlaps(finder) and filled == set(whole_facets(grid.nside)):
+    if by_rings and filled == set(whole_facets(grid.nside)):
         rings = RingOverlaps(finder)
         max_cells = min(_CELLS_AT_ONCE, _TOTALS_AT_ONCE // len(sources))
         for strips in rings.strips(max(_VALUE_BYTES // pixel_bytes, 1), max_cells):

@@ -42,7 +42,7 @@ def test_means_are_those_of_dense_samples(workspace, tmp_path, grid, nside, orde
     assert_allclose(found, expected, atol=0.03)
 
 
-@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("grid", [*GRIDS, ("CAR", (4, 60), 1.5, 45)])
 @pytest.mark.parametrize("nside", [1, 2, 5, 64])
 def test_the_shares_of_the_pixels_add_up_to_the_exact_area_of_each_cell(workspace, tmp_path, monkeypatch, grid, nside):
     monkeypatch.setattr(input_pieces, "_CELLS_AT_ONCE", 300)
