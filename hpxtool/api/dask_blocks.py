@@ -219,7 +219,7 @@ def _blockwise(task: "_Task", inputs: Any, like: Any, out_sky_dims: int, smalles
     out_dims = [*like.dims[:-out_sky_dims], *([cell_dim] if is_local else ["\0y", "\0x"][:out_sky_dims])]
     new_axes = {dim: length for dim, length in zip(out_dims, like.shape, strict=True) if dim not in chunks}
     forms = {name: (each.dims, each.attrs, each.encoding) for name, each in inputs.items()}
-    task = replace(task, split_dims=split_dims, forms=forms, out_dims=out_dims)
+    task = replace(task, split_dims=split_dims, forms=forms)
     key = f"hpxtool-{uuid.uuid4().hex}"
     values = dask.array.blockwise(
         _Task.run,
@@ -249,7 +249,6 @@ class _Task:
     sky_dims: tuple[str, ...]
     """Those of the input."""
     split_dims: Sequence[str] = ()
-    out_dims: Sequence[str] = ()
     forms: Mapping[str, tuple[Any, ...]] | None = None
     """The dimensions, attributes and encoding of each input variable."""
 

@@ -157,6 +157,41 @@ def pixels_to_ring(nside: int, facet: int | Indices, rows: Indices, cols: Indice
     return ring_start(nside, rings) + places % (4 * quarter_length(nside, rings))
 
 
+def ring_to_pixels(nside: int, indices: Indices) -> tuple[Indices, Indices, Indices]:
+    """The inverse of `pixels_to_ring`. healpy has it too, but takes longer to import than most maps take to read."""
+    indices = indices.astype(np.int64, copy=False)
+    cap, last = 2 * nside * (nside - 1), pixel_count(nside) - 1
+    facets, rows, cols = np.empty((3, *indices.shape), np.int64)
+    in_north, in_south = indices < cap, indices > last - cap
+
+    if (in_belt := ~(in_north | in_south)).any():
+        # Between the caps, the rows and the columns of all facets form one grid, which is turned by 45 degrees.
+        places = indices[in_belt] - cap
+        rings = places // (4 * nside)
+        up = places - rings * (4 * nside) + (rings >> 1)
+        down = up - rings
+        facets_up, facets_down = up // nside, down // nside
+        facets[in_belt] = 4 * (facets_up - facets_down) + (facets_up + facets_down + 1 >> 1 & 3)
+        rows[in_belt], cols[in_belt] = (facets_up + 1) * nside - 1 - up, (facets_down + 1) * nside - 1 - down
+    if in_north.any():
+        rings, quarters, along = _places_in_cap(indices[in_north])
+        facets[in_north], rows[in_north], cols[in_north] = quarters, nside - 1 - along, rings - 1 - along
+    if in_south.any():
+        rings, quarters, along = _places_in_cap(last - indices[in_south])
+        facets[in_south], rows[in_south], cols[in_south] = 11 - quarters, along, nside - rings + along
+    return facets, rows, cols
+
+
+def _places_in_cap(indices: Indices) -> tuple[Indices, Indices, Indices]:
+    """Return the ring, the quarter of that ring, and the place in that quarter of pixels counted from a pole."""
+    # Ring r begins at 2r(r-1). The root is raised by more than its rounding error, so it is right or one too high.
+    rings = (np.sqrt(0.5 * indices + 0.25) + 0.501).astype(np.int64)
+    rings -= 2 * rings * (rings - 1) > indices
+    along = indices - 2 * rings * (rings - 1)
+    quarters = along // rings
+    return rings, quarters, along - quarters * rings
+
+
 def pixels_to_nested(nside: int, facet: int | Indices, rows: Indices, cols: Indices) -> Indices:
     """Return nested indices. `rows` and `cols` broadcast, so a whole box costs little more than its sides."""
     return facet * nside * nside + 2 * _spread_bits(rows) + _spread_bits(nside - 1 - cols)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hpxtool.choices import Ordering
-from hpxtool.geometry.facets import FACETS, Box, nested_to_pixels, pixel_count, pixels_to_indices
+from hpxtool.geometry.facets import FACETS, Box, nested_to_pixels, pixel_count, pixels_to_indices, ring_to_pixels
 from hpxtool.geometry.footprints import Footprint
 from hpxtool.geometry.ranges import concatenate_ranges, range_to_array
 from hpxtool.limits import MAX_LEVEL
@@ -212,42 +212,7 @@ def keys_to_pixels(nside: int, keys: Indices) -> tuple[Indices, Indices, Indices
 
 def indices_to_pixels(nside: int, ordering: Ordering, indices: Indices) -> tuple[Indices, Indices, Indices]:
     """Return the facet, row and column of each HEALPix index."""
-    return (nested_to_pixels if ordering == "nested" else _ring_to_pixels)(nside, indices)
-
-
-def _ring_to_pixels(nside: int, indices: Indices) -> tuple[Indices, Indices, Indices]:
-    """The inverse of `pixels_to_ring`. healpy has it too, but takes longer to import than most maps take to read."""
-    indices = indices.astype(np.int64, copy=False)
-    cap, last = 2 * nside * (nside - 1), pixel_count(nside) - 1
-    facets, rows, cols = np.empty((3, *indices.shape), np.int64)
-    in_north, in_south = indices < cap, indices > last - cap
-
-    if (in_belt := ~(in_north | in_south)).any():
-        # Between the caps, the rows and the columns of all facets form one grid, which is turned by 45 degrees.
-        places = indices[in_belt] - cap
-        rings = places // (4 * nside)
-        up = places - rings * (4 * nside) + (rings >> 1)
-        down = up - rings
-        facets_up, facets_down = up // nside, down // nside
-        facets[in_belt] = 4 * (facets_up - facets_down) + (facets_up + facets_down + 1 >> 1 & 3)
-        rows[in_belt], cols[in_belt] = (facets_up + 1) * nside - 1 - up, (facets_down + 1) * nside - 1 - down
-    if in_north.any():
-        rings, quarters, along = _places_in_cap(indices[in_north])
-        facets[in_north], rows[in_north], cols[in_north] = quarters, nside - 1 - along, rings - 1 - along
-    if in_south.any():
-        rings, quarters, along = _places_in_cap(last - indices[in_south])
-        facets[in_south], rows[in_south], cols[in_south] = 11 - quarters, along, nside - rings + along
-    return facets, rows, cols
-
-
-def _places_in_cap(indices: Indices) -> tuple[Indices, Indices, Indices]:
-    """Return the ring, the quarter of that ring, and the place in that quarter of pixels counted from a pole."""
-    # Ring r begins at 2r(r-1). The root is raised by more than its rounding error, so it is right or one too high.
-    rings = (np.sqrt(0.5 * indices + 0.25) + 0.501).astype(np.int64)
-    rings -= 2 * rings * (rings - 1) > indices
-    along = indices - 2 * rings * (rings - 1)
-    quarters = along // rings
-    return rings, quarters, along - quarters * rings
+    return (nested_to_pixels if ordering == "nested" else ring_to_pixels)(nside, indices)
 
 
 def indices_to_keys(nside: int, ordering: Ordering, indices: Indices) -> Indices:
